@@ -1,0 +1,1 @@
+"""The Monte Carlo pipeline behind the `spf` command. Everything here is private."""
