@@ -1,0 +1,45 @@
+"""Running sums over the runs, so that a study of any size is read a slice at a time."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import xarray as xr
+from scipy import sparse
+
+BATCHES = 1000  # beyond this many runs, the bootstrap resamples batches of them
+NUMBERS_AT_ONCE = 500_000
+
+
+def slices(results: xr.Dataset) -> Iterator[xr.Dataset]:
+    """The per-run variables that scores need, loaded a few runs at a time."""
+    sizes = results.sizes
+    wanted = results.drop_dims(["state2", "kept_run"], errors="ignore").drop_vars("reason")
+    per_filter = sizes["step"] * sizes["state"] + 3 * sizes["filter"]  # its steps and its rivals
+    runs = max(1, NUMBERS_AT_ONCE // (sizes["filter"] * sizes["particles"] * per_filter))
+    for start in range(0, sizes["run"], runs):
+        yield wanted.isel(run=slice(start, start + runs)).compute()
+
+
+class Tally:
+    """The total and the count of each score, with run r added to batch r mod `batches`."""
+
+    def __init__(self, batches: int = BATCHES) -> None:
+        self.batches = batches
+        self.total, self.count = xr.Dataset(), xr.Dataset()
+
+    def add(self, scores: xr.Dataset) -> "Tally":
+        runs = scores["run"].values
+        batches, rows = np.unique(runs % self.batches, return_inverse=True)
+        gather = sparse.csr_array((np.ones(runs.size), (rows, np.arange(runs.size))))
+        for name, score in scores.transpose("run", ...).items():
+            values = score.values.reshape(runs.size, -1).astype(float)
+            counts = ~np.isnan(values)
+            for sums, terms in (self.total, np.where(counts, values, 0)), (self.count, counts):
+                if name not in sums:
+                    zeros = xr.zeros_like(score.isel(run=0, drop=True), float)
+                    sums[name] = zeros.expand_dims(batch=self.batches).copy(deep=True)
+                sums[name].values[batches] += (gather @ terms).reshape(-1, *score.shape[1:])
+        return self
+
+    def mean(self) -> xr.Dataset:
+        return self.total.sum("batch", skipna=False) / self.count.sum("batch")

@@ -1,0 +1,105 @@
+"""How large the errors are."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from pipeline.metrics.summary import column
+from pipeline.report.figures.canvas import (
+    RUN_SETS,
+    YARDSTICKS,
+    View,
+    legend,
+    log_scale,
+    panels,
+    with_unit,
+)
+
+
+def rmse(view: View) -> Figure | None:
+    """RMSE over all steps of all finished runs, beside Ψ, with 95 % intervals.
+
+    A bar that reaches far past its median run is ruled by a few bad runs.
+    """
+    rows, units = view.rows, view.study.units
+    if not units:
+        return None
+    with_psi = rows["psi"].notna().any()
+    figure, grid = panels(len(units) + with_psi, 3, 0.25 * len(rows) + 0.6, sharey=True)
+    places = np.arange(len(rows))
+    for axes, (group, unit) in zip(grid, units.items(), strict=False):
+        _bars(view, axes, column(group, "rmse"))
+        marks = {"color": "black", "markerfacecolor": "white", "linestyle": "", "markersize": 4}
+        axes.plot(rows[column(group, "median_error")], places, "o", label="Median run", **marks)
+        if rows["lost"].any():
+            tracked = rows[column(group, "rmse_tracked")].where(rows["lost"] > 0)
+            axes.plot(tracked, places, "D", label=RUN_SETS["tracked"], **marks)
+        for name in view.yardsticks:
+            level = rows[column(group, f"rmse_{name}")].iloc[0]
+            axes.plot([level, level], [-0.5, len(rows) - 0.5], **YARDSTICKS[name])
+        axes.set_xlabel(with_unit(f"RMSE, {group}", unit))
+    if with_psi:
+        _bars(view, grid[-1], "psi")
+        grid[-1].set_xlabel("Effective particles Ψ (%)")
+    for axes in grid:
+        axes.margins(x=0.12)
+        log_scale(axes.xaxis)
+    grid[0].set_yticks(places, [_label(view, name, row) for name, row in rows.iterrows()])
+    grid[0].set_ylim(len(rows) - 0.5, -0.5)
+    return legend(figure)
+
+
+def _bars(view: View, axes: Axes, name: str) -> None:
+    rows = view.rows.replace(np.inf, np.nan)
+    places = np.arange(len(rows))
+    axes.barh(places, rows[name], 0.7, color=[view.looks[f].color for f in rows.index], alpha=0.85)
+    low = rows[f"{name}_low"].where(rows[f"{name}_low"] != 0, rows[name] / 10)
+    axes.hlines(places, low, rows[f"{name}_high"], color="black", linewidth=0.9)
+    axes.grid(False, axis="y")
+
+
+def _label(view: View, name: str, row: pd.Series) -> str:
+    missing = ", ".join(f"{row[kind]} {kind}" for kind in ("failed", "lost") if row[kind])
+    return with_unit(view.looks[name].label, missing)
+
+
+def rmse_over_time(view: View) -> Figure | None:
+    """RMSE at each step, per group of states."""
+    study = view.study
+    if not study.units or view.clock.size < 2:
+        return None
+    cells = [(group, among) for group in study.units for among in view.run_sets]
+    figure, grid = panels(len(cells), 2, 2.1, sharex=True)
+    errors = study.by_group(view.steps["square"]) ** 0.5
+    for axes, (group, among) in zip(grid, cells, strict=True):
+        view.curves(axes, errors.sel(group=group, among=among))
+        for name in view.yardsticks:
+            squares = study.yardsticks[name].broadcast_like(study.results["particles"])
+            level = study.by_group(squares.sel(particles=view.count)).sel(group=group) ** 0.5
+            view.curve(axes, level, **YARDSTICKS[name])
+        axes.set_ylabel(with_unit(f"RMSE, {group}", study.units[group]))
+        axes.set_title(RUN_SETS[among] if len(view.run_sets) > 1 else "")
+        log_scale(axes.yaxis)
+    return legend(figure)
+
+
+def error_by_run(view: View) -> Figure | None:
+    """The share of finished runs whose own RMSE exceeds a value. Lost tracks form a long foot."""
+    study = view.study
+    if not study.units or study.recorded or study.results.sizes["run"] < 10:
+        return None
+    figure, grid = panels(len(study.units), 2, 2.2, sharey=True)
+    for axes, (group, unit) in zip(grid, study.units.items(), strict=True):
+        for name in view.filters:
+            errors = study.run_errors.sel(filter=name, particles=view.count, group=group)
+            if runs := int(errors.count()):
+                ranks = np.unique(np.geomspace(1, max(1, 0.95 * runs), 150).astype(int))
+                worst_first = -np.sort(-errors.values)[ranks - 1]
+                axes.plot(worst_first, 100 * ranks / runs, **view.looks[name].line(ranks.size))
+        axes.set_xlabel(with_unit(f"A run's RMSE, {group}", unit))
+        log_scale(axes.xaxis)
+    log_scale(grid[0].yaxis)
+    for axes in grid[::2]:
+        axes.set_ylabel("Runs at least this bad (%)")
+    return legend(figure)

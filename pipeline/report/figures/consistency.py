@@ -1,0 +1,106 @@
+"""Whether a filter's own uncertainty matches its errors."""
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+
+from pipeline.metrics.intervals import chi2_band
+from pipeline.report.figures.canvas import (
+    RUN_SETS,
+    View,
+    legend,
+    log_scale,
+    panels,
+    with_unit,
+)
+
+GREY_POINTS = 5000  # in a panel: 100 runs of a short study, one of a long study
+
+
+def errors(view: View, name: str) -> Figure | None:
+    """Each state's error, with the 3σ that the filter estimates and the 3σ that its errors have.
+
+    The curves leave out lost runs. The grey lines are the first finished runs, lost or not.
+    """
+    steps = view.steps.sel(filter=name, among="tracked")
+    states = steps["state"].values[steps["error"].notnull().any("step")]
+    if not view.study.has_truth or view.clock.size < 2 or not states.size:
+        return None
+    runs = int(np.clip(GREY_POINTS // view.clock.size, 1, 100))
+    single = view.study.first_runs(name, view.count, runs).error.compute()
+    figure, grid = panels(states.size, 2 if states.size <= 4 else 3, 1.6, sharex=True)
+    colour = view.looks[name].color
+    for axes, state in zip(grid, states, strict=True):
+        one = steps.sel(state=state)
+        lines = single.sel(state=state).dropna("step", how="all")
+        clock = view.clock.sel(step=lines["step"]).values
+        broken = np.pad(lines.transpose("run", "step"), [(0, 0), (0, 1)], constant_values=np.nan)
+        grey = {"color": "0.75", "linewidth": 0.3, "scaley": False, "label": "Single runs"}
+        axes.plot(np.tile(np.append(clock, np.nan), len(broken)), broken.ravel(), **grey)
+        view.curve(axes, one["error"], color="black", linewidth=0.8, label="Mean error")
+        estimated, effective = 3 * one["variance"] ** 0.5, 3 * _variance(view, one) ** 0.5
+        for sign in 1, -1:
+            view.curve(axes, sign * estimated, color=colour, label="Estimated 3σ")
+            if effective.notnull().any():
+                view.curve(axes, sign * effective, color="black", ls="--", label="Effective 3σ")
+        reach = np.fmax(np.fmax(estimated, effective), abs(one["error"])).values
+        if (reach := reach[np.isfinite(reach) & (reach > 0)]).size:
+            limit = min(1.4 * reach.max(), 6 * np.median(reach))  # zoom past a wide start
+            axes.set_ylim(-limit, limit)
+        axes.set_ylabel(view.state_label(state, " error"))
+        view.time_axis(axes)
+    figure.suptitle(view.looks[name].label)
+    return legend(figure)
+
+
+def _variance(view: View, steps: xr.Dataset) -> xr.DataArray:
+    """The errors' variance across runs, which runs on one recording cannot show."""
+    runs = view.study.step_counts["error"].sel(
+        {k: v for k, v in steps.coords.items() if k in view.study.step_counts.dims}
+    )
+    variance = (steps["square"] - steps["error"] ** 2).clip(0) * runs / (runs - 1)
+    return variance.where((runs > 1) & (not view.study.recorded))
+
+
+def sigma(view: View) -> Figure | None:
+    """Each filter's estimated σ (solid) and the effective σ of its errors (dashed).
+
+    Lost runs are left out. A dashed line above its solid one is overconfidence.
+    """
+    study = view.study
+    if not study.has_truth:
+        return None
+    steps = view.steps.sel(among="tracked")
+    estimated = study.by_group(steps["variance"]) ** 0.5
+    effective = study.by_group(_variance(view, steps)) ** 0.5
+    figure, grid = panels(len(study.units), 2, 2.4, sharex=True)
+    for axes, (group, unit) in zip(grid, study.units.items(), strict=True):
+        view.curves(axes, estimated.sel(group=group), linestyle="-")
+        view.curves(axes, effective.sel(group=group), linestyle="--", markerfacecolor="white")
+        axes.set_ylabel(with_unit(f"σ, {group}", unit))
+        log_scale(axes.yaxis)
+    if effective.notnull().any():
+        grid[-1].plot([], [], "-", color="0.3", label="Estimated")
+        grid[-1].plot([], [], "--", color="0.3", label="Effective")
+    return legend(figure)
+
+
+def anees(view: View) -> Figure | None:
+    """ANEES at each step. A consistent filter stays in the χ² band at 95 steps in 100.
+
+    The band is for all the study's runs: a filter with fewer deserves a wider one.
+    """
+    study = view.study
+    if not study.has_truth:
+        return None
+    independent_runs = 1 if study.recorded else study.step_counts["freedom"].values
+    low, high = chi2_band(independent_runs * view.steps["freedom"].values)
+    known = np.isfinite(low)
+    figure, grid = panels(len(view.run_sets), 2, 2.4)
+    for axes, among in zip(grid, view.run_sets, strict=True):
+        view.curves(axes, view.steps["nees"].sel(among=among))
+        band = {"color": "0.85", "linewidth": 0 if known.sum() > 1 else 30, "label": "95 % χ² band"}
+        axes.fill_between(view.clock.values[known], low[known], high[known], **band)
+        axes.set(ylabel="ANEES", title=RUN_SETS[among] if len(grid) > 1 else "")
+        log_scale(axes.yaxis)
+    return legend(figure)

@@ -1,0 +1,36 @@
+"""How well the particles are spent, and which update drew them."""
+
+from matplotlib.figure import Figure
+
+from pipeline.report.figures.canvas import View, legend, log_scale, panels
+
+
+def psi_over_time(view: View) -> Figure | None:
+    """The share of effective particles, Ψ = 100 / (N Σw²), averaged over the runs."""
+    if view.clock.size < 2 or view.steps["psi"].isnull().all():
+        return None
+    figure, (axes,) = panels(1, 1, 2.4)
+    view.curves(axes, view.steps["psi"])
+    axes.set_ylabel("Effective particles Ψ (%)")
+    log_scale(axes.yaxis)
+    return legend(figure)
+
+
+def scout_selection(view: View) -> Figure | None:
+    """How often each step used the scout update, for the filters that ever did."""
+    return _frequency(view, "scouted", "Scout update chosen (% of runs)")
+
+
+def fallbacks(view: View) -> Figure | None:
+    """How often each step was flagged as a fallback, for the filters that ever flagged one."""
+    return _frequency(view, "fallback", "Fallback flagged (% of runs)")
+
+
+def _frequency(view: View, flag: str, label: str) -> Figure | None:
+    percent = 100 * view.steps[flag]
+    if view.clock.size < 2 or not (percent > 0).any():
+        return None
+    figure, (axes,) = panels(1, 1, 2.2)
+    view.curves(axes, percent.where((percent > 0).any("step")), drawstyle="steps-mid")
+    axes.set(ylabel=label, ylim=(-4, 104))
+    return legend(figure)

@@ -1,0 +1,75 @@
+"""The first run on recorded measurements. None of these figures needs a truth."""
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+
+from pipeline.metrics.intervals import chi2_band
+from pipeline.report.figures.canvas import View, legend, log_scale, panels
+
+
+def _first_run(view: View) -> xr.Dataset:
+    return view.study.results.sel(particles=view.count).isel(run=0)
+
+
+def estimates(view: View) -> Figure:
+    """Each state's estimate with its 3σ band, in the first run."""
+    run = _first_run(view)
+    states = run["state"].values
+    figure, grid = panels(
+        states.size, 1 if states.size <= 3 else 2 if states.size <= 8 else 3, 1.6, sharex=True
+    )
+    for axes, state in zip(grid, states, strict=True):
+        one = run[["estimate", "std", "truth"]].sel(state=state).compute()
+        view.curves(axes, one["estimate"], linewidth=0.8)
+        for name in view.filters:
+            middle, spread = one["estimate"].sel(filter=name), 3 * one["std"].sel(filter=name)
+            band = {"color": view.looks[name].color, "alpha": 0.15, "linewidth": 0}
+            axes.fill_between(view.clock, middle - spread, middle + spread, **band)
+        if one["truth"].notnull().any():
+            view.curve(axes, one["truth"], color="black", linestyle=":", label="Truth")
+        axes.set_ylabel(view.state_label(state))
+    grid[-1].fill_between([], [], color="0.85", linewidth=0, label="±3σ")
+    return legend(figure)
+
+
+def innovations(view: View) -> Figure:
+    """The normalised innovation squared ÷ the number of components measured, in the first run.
+
+    If the model fits the data, 95 points in 100 lie between the black χ² limits.
+    """
+    run = _first_run(view)
+    measured = run["observation"].count("measurement")
+    figure, grid = panels(len(view.filters), 3, 1.7, sharex=True, sharey=True)
+    low, high = (measured.copy(data=limit) for limit in chi2_band(measured))
+    for axes, name in zip(grid, view.filters, strict=True):
+        nis = run["nis"].sel(filter=name) / measured.where(measured > 0)
+        dots = {"marker": ".", "linestyle": "", "markersize": 4 if nis.count() < 300 else 1.5}
+        view.curve(axes, nis, color=view.looks[name].color, **dots)
+        for limit in low, high:
+            view.curve(axes, limit, color="black", linewidth=0.7, label="95 % χ² limits")
+        title = view.looks[name].label
+        if nis.count():
+            title += (
+                f": {100 * float(((nis >= low) & (nis <= high)).sum() / nis.count()):.0f} % inside"
+            )
+        axes.set_title(title)
+        view.time_axis(axes)
+    log_scale(grid[0].yaxis)
+    if grid[0].get_yscale() == "log":  # an innovation may be as near zero as it likes
+        grid[0].set_ylim(bottom=max(grid[0].get_ylim()[0], 1e-5))
+    for axes in grid[::3]:
+        axes.set_ylabel("NIS per component")
+    return legend(figure)
+
+
+def log_likelihood(view: View) -> Figure:
+    """The log-likelihood of the measurements so far, in the first run. Higher is better."""
+    so_far = _first_run(view)["log_likelihood"].cumsum("step", skipna=False)
+    figure, grid = panels(min(2, len(view.filters)), 2, 2.2)
+    view.curves(grid[0], so_far)
+    grid[0].set_ylabel("Log-likelihood")
+    for axes in grid[1:]:
+        view.curves(axes, so_far - so_far.fillna(-np.inf).max("filter"))
+        axes.set_ylabel("Log-likelihood less the best filter's")
+    return legend(figure)

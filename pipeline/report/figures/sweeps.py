@@ -1,0 +1,115 @@
+"""Errors against a setting: the particle count, the CPU time, or whatever a sweep varied."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from pipeline.metrics.summary import column
+from pipeline.report.figures.canvas import YARDSTICKS, View, legend, log_scale, panels, with_unit
+from pipeline.report.style import Look
+
+
+def _points(axes: Axes, x: Any, rows: pd.DataFrame, name: str, look: Look) -> None:
+    """A statistic with its intervals."""
+    rows = rows.replace(np.inf, np.nan)
+    if rows[name].notna().any():
+        axes.plot(x, rows[name], **look.line())
+        low = rows[f"{name}_low"].where(rows[f"{name}_low"] != 0, rows[name] / 10)
+        axes.vlines(x, low, rows[f"{name}_high"], color=look.color, linewidth=0.7)
+
+
+def _against(view: View, setting: str, label: str) -> tuple[Figure, dict[str, Axes]]:
+    """A panel for each group and each reference, by the name of its column in the summary."""
+    summary, study = view.summary.query("applicable"), view.study
+    errors = {"rmse": ("RMSE", view.yardsticks)}
+    if "rmse_vs_exact" in summary and study.results.attrs["scored_against"] == "truth":
+        errors["rmse_vs_exact"] = (
+            "RMSE from the exact mean",
+            ["floor"] * ("floor" in study.yardsticks),
+        )
+    cells = [(error, group) for error in errors for group in study.units]
+    figure, grid = panels(len(cells), 2, 2.6)
+    for axes, (error, group) in zip(grid, cells, strict=True):
+        title, yardsticks = errors[error]
+        for name, rows in summary.groupby("filter", sort=False):
+            _points(axes, rows[setting], rows, column(group, error), view.looks[str(name)])
+        for name in yardsticks:
+            levels = summary.groupby("particles")[column(group, f"rmse_{name}")].first()
+            if name != "floor":
+                axes.axhline(levels.iloc[0], **YARDSTICKS[name])
+            elif setting == "particles":
+                axes.plot(levels, **YARDSTICKS[name])
+        axes.set(xlabel=label, ylabel=with_unit(f"{title}, {group}", study.units[group]))
+        log_scale(axes.xaxis)
+        log_scale(axes.yaxis)
+    return figure, {
+        column(group, error): axes for axes, (error, group) in zip(grid, cells, strict=True)
+    }
+
+
+def rmse_by_particles(view: View) -> Figure | None:
+    """RMSE against the particle count, with each filter's fitted slope.
+
+    Plain Monte Carlo error has the slope −0.5. A filter that has converged has the slope 0.
+    """
+    if len(view.study.counts) < 2 or not view.study.units:
+        return None
+    figure, grid = _against(view, "particles", "Particles")
+    for name, axes in grid.items():
+        slopes = view.summary.groupby("filter", sort=False)[f"{name}_slope"].first().dropna()
+        lines = {line.get_label(): line for line in axes.lines}
+        if not slopes.empty:
+            handles = [lines[view.looks[f].label] for f in slopes.index]
+            texts = [f"{slope:z.2f}".replace("-", "−") for slope in slopes]
+            axes.legend(
+                handles,
+                texts,
+                title="Slope",
+                loc="upper left",
+                bbox_to_anchor=(1, 1),
+                borderaxespad=0,
+            )
+    return legend(figure)
+
+
+def rmse_by_cpu_time(view: View) -> Figure | None:
+    """RMSE against the CPU time of one run, a point for each particle count. Lower left is best."""
+    if not view.study.units:
+        return None
+    return legend(_against(view, "seconds", "CPU time a run (s)")[0])
+
+
+def along_setting(
+    rows: pd.DataFrame, setting: str, labels: dict[str, str], looks: dict[str, Look]
+) -> Figure | None:
+    """The sweep's jobs along the swept setting, with 95 % intervals."""
+    rows = rows.query("applicable")
+    labels = {name: label for name, label in labels.items() if rows[name].notna().any()}
+    if not labels:
+        return None
+    numeric = rows[setting].dtype.kind in "if"
+    if numeric:
+        rows = rows.sort_values(setting, kind="stable")
+    places = rows[setting] if numeric else rows[setting].map(str)
+    figure, grid = panels(len(labels), 2, 2.0, sharex=True)
+    for axes, (name, label) in zip(grid, labels.items(), strict=True):
+        axes.xaxis.update_units(places.to_numpy())
+        for filter_name, own in rows.groupby("filter", sort=False):
+            _points(axes, places[own.index].to_numpy(), own, name, looks[str(filter_name)])
+        if f"{name}_bound" in rows and rows[f"{name}_bound"].notna().any():
+            bounds = rows[f"{name}_bound"].groupby(places, sort=False).first()
+            axes.plot(bounds.index.to_numpy(), bounds.to_numpy(), **YARDSTICKS["bound"])
+        axes.set(xlabel=setting if axes in grid[-2:] else "", ylabel=label)
+        axes.tick_params(labelbottom=True)
+        if name.endswith("rate"):
+            axes.yaxis.set_major_formatter(lambda rate, _: f"{100 * rate:g}")
+        elif name != "log_likelihood":
+            log_scale(axes.yaxis)
+    if numeric and places.min() > 0 and places.max() >= 30 * places.min():
+        log_scale(grid[0].xaxis)
+    elif numeric and places.nunique() <= 8:
+        grid[0].set_xticks(places.unique())
+    return legend(figure)

@@ -1,0 +1,90 @@
+"""The self-contained HTML page, and the folder of figures beside it."""
+
+import base64
+import inspect
+import re
+import zlib
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import matplotlib.style
+import pandas as pd
+from matplotlib.figure import Figure
+
+from pipeline.report.figures.canvas import STYLE
+
+
+@dataclass
+class Table:
+    caption: str
+    cells: pd.DataFrame  # of text
+
+
+@dataclass
+class Picture:
+    name: str
+    caption: str
+    png: str  # in base 64
+
+
+@dataclass
+class Section:
+    title: str
+    parts: list[Table | Picture | None] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    listing: str = ""
+
+
+class Gallery:
+    """Draws figures into a folder, as PNG and PDF."""
+
+    def __init__(self, folder: Path, prefix: str = "") -> None:
+        self.folder, self.prefix = folder, prefix
+
+    def draw(
+        self, plot: Callable[..., Figure | None], *data: Any, suffix: str = "", note: str = ""
+    ) -> Picture | None:
+        """The figure is named after the function that plots it, whose docstring is its caption."""
+        name = file_name(self.prefix + plot.__name__ + suffix)
+        png = self.folder / f"{name}.png"
+        with matplotlib.style.context(["default", STYLE]):
+            if (figure := plot(*data)) is None:
+                return None
+            self.folder.mkdir(parents=True, exist_ok=True)
+            figure.get_layout_engine().execute(figure)  # type: ignore[union-attr]
+            figure.set_layout_engine(None)  # or each format would lay it out again
+            figure.savefig(png, metadata={"Software": None})
+            figure.savefig(png.with_suffix(".pdf"), metadata={"CreationDate": None})
+        caption = " ".join(f"{inspect.getdoc(plot) or ''} {note}".split())
+        return Picture(name, caption, base64.b64encode(png.read_bytes()).decode())
+
+
+def file_name(text: str) -> str:
+    """A name that is safe on any file system, and different for different texts."""
+    plain = re.sub(r"[^a-z0-9_]+", "_", text.lower())[:80]
+    return plain if plain == text else f"{plain}_{zlib.crc32(text.encode()):08x}"
+
+
+def write_page(out: Path, title: str, sections: list[Section]) -> Path:
+    """Write report.html, and remove the figures that only its previous version showed."""
+    path = out / "report.html"
+    for section in sections:
+        section.parts = [part for part in section.parts if part]
+    shown = [s for s in sections if s.parts or s.notes or s.warnings or s.listing]
+    source = Path(__file__).with_name("page.html").read_text(encoding="utf-8")
+    template = jinja2.Template(source, autoescape=True, trim_blocks=True, lstrip_blocks=True)
+    page = template.render(title=title, sections=shown)
+    previous = path.read_text(encoding="utf-8", errors="replace") if path.exists() else ""
+    path.write_text(page, encoding="utf-8")
+    for name in _figure_names(previous) - _figure_names(page):
+        for kind in "png", "pdf":
+            (out / "figures" / f"{name}.{kind}").unlink(missing_ok=True)
+    return path
+
+
+def _figure_names(page: str) -> set[str]:
+    return set(re.findall(r'<figure id="(\w+)">', page))

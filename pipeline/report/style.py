@@ -1,0 +1,76 @@
+"""How each filter looks: one label, colour, marker and dash pattern in every figure."""
+
+import zlib
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+# From the colour-blind-safe palettes of Okabe and Ito, and of Tol. No palette tells twenty lines
+# apart, so a colour is shared only by filters that seldom meet, and never with its marker.
+BLUE, SKY, GREEN, ORANGE, RED, PINK = (
+    "#0072B2",
+    "#56B4E9",
+    "#009E73",
+    "#E69F00",
+    "#D55E00",
+    "#CC79A7",
+)
+INDIGO, WINE, OLIVE, GREY, BLACK, TEAL = (
+    "#332288",
+    "#882255",
+    "#999933",
+    "#888888",
+    "#000000",
+    "#44AA99",
+)
+OWN_COLOURS = ("#AA3377", "#225522", "#663300", "#EE6677", "#6677DD", "#BBAA00")
+OWN_MARKERS = ("X", "P", "*", "h", "p")
+
+
+class Look(NamedTuple):
+    label: str
+    color: str
+    marker: str
+    linestyle: str = "-"
+
+    def line(self, points: int = 1) -> dict[str, Any]:
+        """Keywords for `Axes.plot`, with a dozen markers or so along a line of many points."""
+        return self._asdict() | {"markevery": max(1, points // 12)}
+
+
+BUILT_IN = {
+    "spf1": Look("SPF-1", SKY, "s"),
+    "spf2": Look("SPF-2", BLUE, "o"),
+    "spf2_gpf": Look("SPF-2/GPF", INDIGO, "D"),
+    "spf1_paper": Look("SPF-1 as published", SKY, "x", "--"),
+    "spf2_paper": Look("SPF-2 as published", BLUE, "+", "--"),
+    "spfx": Look("SPF-X", GREEN, "d"),
+    "bpf": Look("BPF", RED, "v"),
+    "apf": Look("APF", ORANGE, "^"),
+    "gpf": Look("GPF", PINK, "<"),
+    "rpf": Look("RPF", WINE, "^", "--"),
+    "lpf": Look("LPF", OLIVE, ">", "--"),
+    "sis_ekf": Look("SIS-EKF", WINE, ">"),
+    "sis_ukf": Look("SIS-UKF", OLIVE, "p"),
+    "sis_gsf": Look("SIS-GSF", TEAL, "h"),
+    "mcfpf": Look("MCFPF", INDIGO, "v", "--"),
+    "ekf": Look("EKF", GREY, "s", "-."),
+    "iekf": Look("IEKF", BLACK, "1", "-."),
+    "ukf": Look("UKF", ORANGE, "D", "-."),
+    "gsf": Look("GSF", TEAL, "<", "-."),
+    "grid": Look("Grid", GREY, "2", "--"),
+}
+
+
+def looks_of(names: Iterable[str]) -> dict[str, Look]:
+    """A user's filter gets its look from its name; of two that clash, the later name moves on."""
+    looks, taken = dict(BUILT_IN), set[int]()
+    for name in sorted(set(names) - set(BUILT_IN)):
+        slot = zlib.crc32(name.encode())
+        if len(taken) == len(OWN_COLOURS):
+            taken.clear()
+        while slot % len(OWN_COLOURS) in taken:
+            slot += 1
+        taken.add(slot % len(OWN_COLOURS))
+        colour, marker = OWN_COLOURS[slot % len(OWN_COLOURS)], OWN_MARKERS[slot % len(OWN_MARKERS)]
+        looks[name] = Look(name, colour, marker)
+    return looks
