@@ -1,0 +1,2 @@
+apf:
+  class: APF

@@ -1,0 +1,2 @@
+bpf:
+  class: BPF

@@ -1,0 +1,2 @@
+ekf:
+  class: EKF

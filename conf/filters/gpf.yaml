@@ -1,0 +1,2 @@
+gpf:
+  class: GPF

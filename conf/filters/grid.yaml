@@ -1,0 +1,2 @@
+grid:
+  class: Grid

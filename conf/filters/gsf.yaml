@@ -1,0 +1,2 @@
+gsf:
+  class: GSF

@@ -1,0 +1,2 @@
+iekf:
+  class: IEKF

@@ -1,0 +1,2 @@
+lpf:
+  class: LPF

@@ -1,0 +1,2 @@
+mcfpf:
+  class: MCFPF

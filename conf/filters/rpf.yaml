@@ -1,0 +1,2 @@
+rpf:
+  class: RPF

@@ -1,0 +1,2 @@
+sis_ekf:
+  class: SISEKF

@@ -1,0 +1,2 @@
+sis_gsf:
+  class: SISGSF

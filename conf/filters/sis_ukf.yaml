@@ -1,0 +1,2 @@
+sis_ukf:
+  class: SISUKF

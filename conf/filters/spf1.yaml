@@ -1,0 +1,2 @@
+spf1:
+  class: SPF1

@@ -1,0 +1,2 @@
+spf2:
+  class: SPF2

@@ -1,0 +1,2 @@
+spfx:
+  class: SPFX

@@ -1,0 +1,2 @@
+ukf:
+  class: UKF

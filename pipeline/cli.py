@@ -1,0 +1,126 @@
+"""The `spf` command: its arguments and how it ends. It imports little, so that help is quick."""
+
+import argparse
+import os
+import signal
+import sys
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+from pipeline.errors import StudyError, UserError
+
+_THREAD_SETTINGS = (
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+)
+_RUN_EXAMPLES = """\
+examples:
+  spf run
+  spf run scenario=orbit filters=[spf2,bpf] particles=[100,1000] runs=200 seed=1 out=outputs/demo
+  spf run scenario=file scenario.path=pendulum.py data=swing.csv runs=1
+  spf run study.yaml executor=cluster executor.address=auto
+  spf run -m scenario=range_angle filters=[spf2] filters.spf2.order=2,4,6
+
+`spf list` names the scenarios and filters, and `spf run --cfg job` shows every setting.
+Repeat a command with the same out to resume it.
+"""
+
+
+def main(argv: list[str] | None = None) -> int:
+    arguments = _parse(sys.argv[1:] if argv is None else argv)
+    os.environ.update(dict.fromkeys(_THREAD_SETTINGS, "1"))  # threads would reorder sums
+    for stream in sys.stdout, sys.stderr:
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="replace")  # not every terminal can show Ψ
+    stopped_by = signal.SIGINT
+
+    def terminate(*_: object) -> None:
+        nonlocal stopped_by
+        stopped_by = signal.SIGTERM
+        raise KeyboardInterrupt
+
+    signal.signal(signal.SIGTERM, terminate)
+    try:
+        from pipeline import commands
+
+        getattr(commands, arguments.handler)(arguments)
+    except UserError as error:
+        return _end(f"spf: {error}", error, 2)
+    except StudyError as error:
+        return _end(f"spf: {error}", error, 1)
+    except KeyboardInterrupt as interruption:
+        return _end("spf: stopped.", interruption, 128 + stopped_by)
+    return 0
+
+
+def _end(message: str, error: BaseException, status: int) -> int:
+    advice = [] if isinstance(error, UserError) else getattr(error, "__notes__", [])
+    print(message, *advice, sep="\n", file=sys.stderr)
+    return status
+
+
+def _parse(argv: list[str]) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(
+        prog="spf", description="Compare the Scout Particle Filter and others by Monte Carlo."
+    )
+    version: Any = {"action": "version", "version": metadata.version("scout-particle-filter")}
+    parser.add_argument("--version", **version)
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND")
+
+    def command(name: str, summary: str, **options: Any) -> argparse.ArgumentParser:
+        sub = commands.add_parser(name, help=summary, description=summary, **options)
+        sub.set_defaults(handler=f"spf_{name}", argv=argv)
+        return sub
+
+    run = command(
+        "run",
+        "run or resume a study, and write its report",
+        epilog=_RUN_EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    run.add_argument("overrides", nargs="*", metavar="KEY=VALUE", help="settings, or a study.yaml")
+    _add_hydra_flags(run, version)
+
+    report = command("report", "write a report from stored results")
+    report.add_argument("folders", nargs="+", type=Path, metavar="DIR", help="a study or a sweep")
+    report.add_argument("--out", type=Path, metavar="DIR", help="default: DIR, if there is one")
+    report.add_argument("--lost-quantile", type=float, metavar="Q", help="replaces lost.quantile")
+    report.add_argument("--lost-error", type=float, metavar="E", help="replaces lost.error")
+
+    reproduce = command("reproduce", "run the paper's five studies, and judge its claims")
+    reproduce.add_argument("--out", type=Path, metavar="DIR", help="default: a dated folder")
+    reproduce.add_argument("--quick", action="store_true", help="fewer runs")
+    reproduce.add_argument("overrides", nargs="*", metavar="KEY=VALUE", help="for every study")
+
+    command("list", "list the scenarios, filters, executors and experiments")
+    command("new", "write a working study to start from").add_argument(
+        "folder", type=Path, metavar="DIR"
+    )
+
+    if argv and argv[0] in commands.choices:  # this way, flags may stand among the settings
+        return commands.choices[argv[0]].parse_intermixed_args(argv[1:])
+    parser.parse_args(argv)
+    parser.print_help()
+    parser.exit()
+
+
+def _add_hydra_flags(run: argparse.ArgumentParser, version: dict[str, Any]) -> None:
+    flags = run.add_argument_group("Hydra's flags")
+    mode = flags.add_mutually_exclusive_group()
+    mode.add_argument("--run", "-r", action="store_true", help="run one study (the default)")
+    mode.add_argument("--multirun", "-m", action="store_true", help="sweep over key=a,b,c")
+    mode.add_argument("--cfg", "-c", choices=["job", "hydra", "all"], help="show the config")
+    topics = ["all", "config", "defaults", "defaults-tree", "plugins", "searchpath"]
+    mode.add_argument(
+        "--info", "-i", nargs="?", const="all", choices=topics, help="show its origin"
+    )
+    flags.add_argument("--package", "-p", metavar="KEY", help="with --cfg, show this part alone")
+    flags.add_argument("--resolve", action="store_true", help="accepted: --cfg always resolves")
+    flags.add_argument("--config-dir", "-cd", type=Path, metavar="DIR", help="more config groups")
+    flags.add_argument("--config-path", "-cp", type=Path, metavar="DIR", help="use DIR/config.yaml")
+    flags.add_argument("--config-name", "-cn", metavar="NAME", help="use NAME.yaml, from DIR")
+    flags.add_argument("--hydra-help", action="help", help="show this help")
+    flags.add_argument("--version", **version)

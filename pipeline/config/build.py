@@ -1,0 +1,160 @@
+"""Builds the scenario and the filters that a config describes."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import spf
+from pipeline.config import catalogue, user_code
+from pipeline.config.keys import Config
+from pipeline.errors import UserError, blaming, unknown
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """A filter's class and all its settings but the particle count."""
+
+    cls: type[spf.Filter]
+    settings: Config
+    path: str | None = None
+    files: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def has_particles(self) -> bool:
+        return "particles" in inspect.signature(self.cls).parameters
+
+    def build(self, particles: int) -> spf.Filter:
+        return self.cls(**self.settings, **({"particles": particles} if self.has_particles else {}))
+
+    def written_out(self) -> Config:
+        source = {"path": self.path} if self.path else {}
+        return source | {"class": self.cls.__name__} | self.settings
+
+
+def build_scenario(config: Config) -> tuple[spf.Scenario, dict[str, str]]:
+    """The scenario, and a digest of each of the user's files that went into it."""
+    section = config["scenario"]
+    files: dict[str, str] = {}
+    if section["name"] != "file":
+        scenario = _call_scenario(getattr(spf.scenarios, section["name"]), section["options"])
+    elif section["path"] is None:
+        raise UserError("scenario=file needs scenario.path=your_file.py")
+    else:
+        path = Path(section["path"])
+        with user_code.tracking(path) as files:
+            with blaming(path.name):
+                make = getattr(user_code.load_module(path), "scenario", None)
+            if not callable(make):
+                raise UserError(f"{path} must define scenario(**options) -> spf.Scenario")
+            scenario = _call_scenario(make, section["options"])
+    if config["data"]:
+        from pipeline.table import read_recording
+
+        scenario = read_recording(Path(config["data"]), scenario)
+        files["given as data"] = user_code.digest(Path(config["data"]))
+    return scenario, files
+
+
+def _call_scenario(make: Callable[..., Any], options: Config) -> spf.Scenario:
+    _check_arguments(make, options, "scenario.options.")
+    with blaming("the scenario"):
+        scenario = make(**options)
+    if not isinstance(scenario, spf.Scenario):
+        raise UserError(f"scenario() must return an spf.Scenario, not {type(scenario).__name__}")
+    return scenario
+
+
+def build_recipes(config: Config) -> dict[str, Recipe]:
+    return {name: _recipe(name, _entry(name, config)) for name in config["filters"]}
+
+
+def _entry(name: str, config: Config) -> Config:
+    """The filter's own settings over the scenario's, over those of the filter it is based on."""
+    entry, tuning = config["filters"][name], config["scenario"]["tuning"]
+    if not isinstance(entry, dict):
+        raise UserError(f"filters.{name} holds several settings, so it cannot be {entry!r}")
+    packaged = catalogue.names("filters")
+    if "base" not in entry:
+        if entry.keys() & {"class", "path"}:
+            return tuning.get(name, {}) | entry
+        if name in packaged:
+            raise UserError(f"filters.{name} has settings, but is not listed in filters=[...]")
+        error = unknown("filter", name, packaged)
+        raise UserError(f"{error} For your own, set filters.{name}.path or filters.{name}.base.")
+    base = entry["base"]
+    own = [key for key, other in config["filters"].items() if "path" in other and key != name]
+    if base in packaged:
+        inherited = catalogue.read(f"filters/{base}")[base] | tuning.get(base, {})
+    elif base in own:
+        inherited = config["filters"][base]
+    else:
+        raise unknown("filter", base, packaged + own)
+    return {key: value for key, value in (inherited | entry).items() if key != "base"}
+
+
+def _recipe(name: str, entry: Config) -> Recipe:
+    settings = {key: value for key, value in entry.items() if key not in ("class", "path")}
+    if "particles" in settings:
+        raise UserError(f"filters.{name}.particles: all filters share the key `particles`")
+    if "path" not in entry:
+        cls = _filter_class(spf, entry["class"], name)
+        return Recipe(cls, _complete(cls, settings, name))
+    path = Path(str(entry["path"])).expanduser().resolve()
+    with user_code.tracking(path) as files, blaming(path.name):
+        cls = _filter_class(user_code.load_module(path), entry.get("class"), name)
+    return Recipe(cls, _complete(cls, settings, name), str(path), files)
+
+
+def _filter_class(module: ModuleType, wanted: str | None, name: str) -> type[spf.Filter]:
+    classes = {
+        key: value
+        for key, value in inspect.getmembers(module, inspect.isclass)
+        if issubclass(value, spf.Filter) and not inspect.isabstract(value)
+    }
+    if wanted is not None:
+        if str(wanted) not in classes:
+            raise unknown("filter class", wanted, classes)
+        return classes[wanted]
+    defined = [key for key, value in classes.items() if value.__module__ == module.__name__]
+    if not defined:
+        raise UserError(f"{module.__file__} must define a subclass of spf.Filter, with its `step`")
+    if len(defined) > 1:
+        raise UserError(
+            f"{module.__file__} defines {' and '.join(defined)}: choose with filters.{name}.class"
+        )
+    return classes[defined[0]]
+
+
+def _complete(cls: type, settings: Config, name: str) -> Config:
+    """The settings, with every default that YAML can hold written out."""
+    _check_arguments(cls, settings, f"filters.{name}.", supplied="particles")
+    defaults = {
+        key: parameter.default
+        for key, parameter in inspect.signature(cls).parameters.items()
+        if key != "particles" and type(parameter.default) in (bool, int, float, str, type(None))
+    }
+    for key, value in settings.items():
+        kind = type(defaults.get(key))
+        if kind is int and isinstance(value, float) and value.is_integer():
+            settings[key] = int(value)  # 1e3
+        elif kind is bool and not isinstance(value, bool):
+            raise UserError(f"filters.{name}.{key} must be true or false, not {value!r}")
+        elif kind in (int, float) and not isinstance(value, int | float | None):
+            raise UserError(f"filters.{name}.{key} must be a number, not {value!r}")
+    return defaults | settings
+
+
+def _check_arguments(function: Callable, given: Config, prefix: str, supplied: str = "") -> None:
+    parameters = inspect.signature(function).parameters.values()
+    named = [p for p in parameters if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)]
+    known = [p.name for p in named if p.name != supplied]
+    if not any(p.kind is p.VAR_KEYWORD for p in parameters):
+        for key in given:
+            if key not in known:
+                raise unknown("key", key, known, prefix)
+    for parameter in named:
+        if parameter.default is parameter.empty and parameter.name not in [*given, supplied]:
+            raise UserError(f"{prefix}{parameter.name} has no default: give it a value")

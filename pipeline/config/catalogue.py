@@ -1,0 +1,40 @@
+"""The configs that come with the package."""
+
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+GROUPS = ("scenario", "filters", "executor", "experiment")
+
+_PACKAGE = Path(__file__).resolve().parents[1]
+# A wheel carries the configs inside the package; a checkout has them beside it.
+CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
+
+
+def names(group: str) -> list[str]:
+    return sorted(path.stem for path in (CONF / group).glob("*.yaml"))
+
+
+def read(name: str) -> dict[str, Any]:
+    """One config, such as "executor/local"."""
+    return yaml.safe_load(_text(name))
+
+
+def describe(group: str, name: str) -> str:
+    """The config's opening comment, or else the first line of its class's or function's help."""
+    import spf
+
+    for line in _text(f"{group}/{name}").splitlines():
+        if line.startswith("# ") and "@package" not in line:
+            return line.removeprefix("# ")
+    described = None
+    if group == "filters":
+        described = getattr(spf, read(f"filters/{name}")[name]["class"])
+    elif group == "scenario":
+        described = getattr(spf.scenarios, name)
+    return (described.__doc__ or "").strip().partition("\n")[0] if described else ""
+
+
+def _text(name: str) -> str:
+    return (CONF / f"{name}.yaml").read_text(encoding="utf-8")

@@ -1,0 +1,172 @@
+"""Composes configs with Hydra, and expands sweeps into jobs."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, cast
+
+import yaml
+from hydra._internal.config_loader_impl import ConfigLoaderImpl
+from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
+from hydra._internal.hydra import Hydra
+from hydra._internal.utils import create_config_search_path
+from hydra.core.config_store import ConfigStore
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Override, Quote, QuotedString
+from hydra.errors import HydraException
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from pipeline.config.catalogue import CONF, GROUPS
+from pipeline.config.keys import Config, check_keys
+from pipeline.config.study_file import StudyFile
+from pipeline.errors import UserError, unknown
+
+
+@dataclass(frozen=True)
+class Job:
+    """One study's config and, in a sweep, the settings that tell it from the others."""
+
+    config: Config
+    swept: dict[str, Any]
+
+
+class Composer:
+    """The packaged configs, under any folders of the user's and under a study file."""
+
+    def __init__(self, study_file: Path | None = None, folders: Sequence[Path] = ()) -> None:
+        search_path = create_config_search_path(None)
+        for folder in reversed([*folders, CONF]):
+            if not folder.is_dir():
+                raise UserError(f"there is no config folder {folder}")
+            search_path.prepend("spf", f"file://{folder.resolve()}")
+        self.loader = ConfigLoaderImpl(search_path)
+        with _hydra_errors():
+            self.study_file = StudyFile.read(study_file) if study_file else StudyFile()
+
+    def jobs(self, arguments: Sequence[str], multirun: bool = False) -> list[Job]:
+        """One job, or one for each combination of the swept values."""
+        with _hydra_errors():
+            overrides = [_parse(argument) for argument in arguments]
+            hydra = self._compose([o for o in overrides if _is_for_hydra(o)])[0].hydra
+            if multirun or hydra.mode == RunMode.MULTIRUN:
+                listed = (hydra.sweeper.params or {}).items()
+                overrides = [_parse(f"{key}={values}") for key, values in listed] + overrides
+            elif sweeps := [o.input_line for o in overrides if o.is_sweep_override()]:
+                raise UserError(f"{sweeps[0]} has several values: add -m to sweep, or write [a,b]")
+            last = {override.key_or_group: override for override in overrides}
+            fixed = [o for o in last.values() if not o.is_sweep_override()]
+            swept = [o for o in last.values() if o.is_sweep_override()]
+            (combinations,) = BasicSweeper.split_arguments(swept, max_batch_size=None)
+            return [self._job(fixed, list(map(_parse, chosen))) for chosen in combinations]
+
+    def hydra_settings(self, arguments: Sequence[str]) -> Config:
+        """Hydra's own part of the config."""
+        with _hydra_errors():
+            composed, _ = self._compose([_parse(argument) for argument in arguments])
+            return cast(Config, OmegaConf.to_container(composed.hydra, enum_to_str=True))
+
+    def show_info(self, topic: str, arguments: Sequence[str]) -> None:
+        """Hydra's --info."""
+        with _hydra_errors():
+            name, lines, _ = self._translate([_parse(argument) for argument in arguments])
+            Hydra("spf", self.loader).show_info(topic, name, lines)
+
+    def _job(self, fixed: list[Override], swept: list[Override]) -> Job:
+        composed, selected = self._compose(fixed + swept)
+        folder = composed.hydra.sweep.dir if swept else composed.hydra.run.dir
+        job = OmegaConf.masked_copy(composed, [str(key) for key in composed if key != "hydra"])
+        config = cast(Config, OmegaConf.to_container(job, resolve=True, throw_on_missing=True))
+        config["out"] = config.get("out") or folder or None
+        if selected is not None:
+            _select_filters(config, selected, fixed + swept)
+        return Job(check_keys(config), {o.key_or_group: o.value() for o in swept})
+
+    def _compose(self, overrides: list[Override]) -> tuple[DictConfig, list[str] | None]:
+        name, lines, selected = self._translate(overrides)
+        return self.loader.load_configuration(name, lines, RunMode.RUN), selected
+
+    def _translate(self, overrides: list[Override]) -> tuple[str, list[str], list[str] | None]:
+        """The config name and overrides for Hydra, and the filters' names if they were listed.
+
+        Every key is let through, with or without a `+`: a filter's settings are known only once
+        its class is loaded, and `check_keys` can suggest the nearest.
+        """
+        typed = {o.key_or_group: o.value() for o in overrides if o.key_or_group in GROUPS}
+        if any(o.key_or_group == "scenario.path" for o in overrides):
+            typed.setdefault("scenario", "file")
+        choices = self.study_file.choices | typed
+        selected = _filter_names(choices.pop("filters")) if "filters" in choices else None
+        lines = [self._choose(group, choice) for group, choice in choices.items()]
+        if selected is not None:
+            packaged = self.loader.get_group_options("filters")
+            lines.append(f"filters=[{','.join(name for name in selected if name in packaged)}]")
+        lines += [_forced(o) for o in overrides if o.key_or_group not in GROUPS]
+        ConfigStore.instance().store("_study_", self.study_file.body_under(typed))
+        return "_study_", lines, selected
+
+    def _choose(self, group: str, choice: object) -> str:
+        options = self.loader.get_group_options(group)
+        if choice not in options:
+            raise unknown(group, choice, options)
+        return f"{group}={choice}"
+
+
+def _parse(argument: str) -> Override:
+    parser = OverridesParser.create()
+    try:
+        return parser.parse_overrides([argument])[0]
+    except HydraException:
+        key, equals, value = argument.partition("=")
+        if not equals:
+            raise UserError(f"expected key=value or a .yaml file, not '{argument}'") from None
+        if not key.endswith(("out", "data", "path")):
+            raise
+        # File names hold characters that Hydra's grammar wants quoted.
+        quoted = QuotedString(value, Quote.single).with_quotes()
+        return parser.parse_overrides([f"{key}={quoted}"])[0]
+
+
+def _forced(override: Override) -> str:
+    line = str(override.input_line)
+    return line if override.is_delete() or override.is_hydra_override() else "++" + line.lstrip("+")
+
+
+def _is_for_hydra(override: Override) -> bool:
+    """Whether this override may decide if, and over what, there is a sweep."""
+    deciding = override.is_hydra_override() or override.key_or_group == "experiment"
+    return deciding and not override.is_sweep_override()
+
+
+def _filter_names(choice: object) -> list[str]:
+    names = [str(name) for name in (choice if isinstance(choice, list) else [choice])]
+    for name in names:
+        if names.count(name) > 1:
+            raise UserError(
+                f"filter '{name}' is listed twice. Give the second its own name, as in "
+                f"filters=[{name},other] filters.other.base={name}"
+            )
+    return names
+
+
+def _select_filters(config: Config, selected: list[str], overrides: list[Override]) -> None:
+    """Keep the listed filters alone: a file may hold settings for others, but typed ones count."""
+    for override in overrides:
+        group, *rest = override.key_or_group.split(".")
+        if group == "filters" and rest and rest[0] not in selected:
+            raise UserError(
+                f"{override.key_or_group} is set, but '{rest[0]}' is not in "
+                f"filters=[{','.join(selected)}]"
+            )
+    described = config.get("filters") or {}
+    config["filters"] = {name: described.get(name) or {} for name in selected}
+
+
+@contextmanager
+def _hydra_errors() -> Iterator[None]:
+    try:
+        yield
+    except (HydraException, OmegaConfBaseException, yaml.YAMLError, UnicodeError) as error:
+        raise UserError(str(error).partition("\n\nConfig search path")[0].strip()) from None

@@ -1,0 +1,107 @@
+"""Checks a composed config's keys and values. Filters' settings are checked by their classes."""
+
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from pipeline.config import catalogue
+from pipeline.errors import UserError, unknown
+
+Config = dict[str, Any]
+
+
+def check_keys(config: Config) -> Config:
+    """The config with its values in their proper types, or a UserError."""
+    expected = catalogue.read("default")
+    del expected["defaults"], expected["hydra"]
+    expected |= {"scenario": _group(config, "scenario"), "executor": _group(config, "executor")}
+    expected["scenario"]["tuning"] = expected["filters"] = {}
+    if isinstance(config.get("scenario"), dict):
+        config["scenario"].setdefault("tuning", {})
+    _check_section(config, expected, prefix="")
+    if not config["filters"]:
+        raise UserError("there are no filters: list some, as in filters=[spf2,bpf]")
+    return config
+
+
+def _group(config: Config, group: str) -> Config:
+    name = config[group].get("name") if isinstance(config.get(group), dict) else None
+    if name not in catalogue.names(group):
+        raise unknown(group, name, catalogue.names(group))
+    return catalogue.read(f"{group}/{name}")
+
+
+def _check_section(section: Config, expected: Config, prefix: str) -> None:
+    for key in section:
+        if key not in expected:
+            raise unknown("key", key, expected, prefix)
+    for key, default in expected.items():
+        name = prefix + key
+        if key not in section:
+            raise UserError(f"the config has no {name}")
+        if isinstance(default, dict):
+            if not isinstance(section[key], dict):
+                raise UserError(f"{name} holds several settings, so it cannot be {section[key]!r}")
+            if default:  # an empty section takes any key
+                _check_section(section[key], default, f"{name}.")
+        elif name in _RULES and not (section[key] is None and default is None):
+            convert, wanted = _RULES[name]
+            try:
+                section[key] = convert(section[key])
+            except (TypeError, ValueError, OverflowError):
+                raise UserError(f"{name} must be {wanted}, not {section[key]!r}") from None
+
+
+def _number(value: Any, above: float = 0, below: float = math.inf) -> float:
+    if isinstance(value, bool) or not above < value < below:
+        raise ValueError
+    return value
+
+
+def _whole(value: Any, above: int = 0) -> int:
+    if _number(value, above, 2**63) != int(value):
+        raise ValueError
+    return int(value)
+
+
+def _counts(value: Any) -> list[int]:
+    if value == []:
+        raise ValueError
+    return sorted({_whole(count) for count in (value if isinstance(value, list) else [value])})
+
+
+def _switch(value: Any) -> bool:
+    if not isinstance(value, bool):
+        raise TypeError
+    return value
+
+
+def _path(value: Any) -> str:
+    if isinstance(value, list | dict) or value == "":
+        raise TypeError
+    return str(Path(str(value)).expanduser().resolve())
+
+
+_COUNT = (_whole, "a whole number, 1 or more")
+_POSITIVE = (_number, "a positive number")
+_SWITCH = (_switch, "true or false")
+_PATH = (_path, "a path")
+_RULES: dict[str, tuple[Callable[[Any], Any], str]] = {
+    "particles": (_counts, "a whole number, 1 or more, or a list of them"),
+    "runs": _COUNT,
+    "seed": (lambda value: _whole(value, above=-1), "a whole number from 0 to 2^63 - 1"),
+    "data": _PATH,
+    "out": _PATH,
+    "exact": _SWITCH,
+    "bound": _SWITCH,
+    "report": _SWITCH,
+    "store.covariance": _SWITCH,
+    "lost.quantile": (lambda value: _number(value, below=1), "between 0 and 1"),
+    "lost.error": _POSITIVE,
+    "scenario.path": _PATH,
+    "executor.address": (str, "auto or host:port"),
+    "executor.workers": _COUNT,
+    "executor.runs_per_task": _COUNT,
+    "executor.time_limit": _POSITIVE,
+}

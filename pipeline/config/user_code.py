@@ -1,0 +1,97 @@
+"""Loads a user's Python files so that they can travel to workers, and notes what they read."""
+
+import hashlib
+import os
+import site
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from types import ModuleType
+
+from pipeline.errors import UserError
+
+_NOT_THE_USERS = [
+    Path(folder).resolve()
+    for folder in (
+        *site.getsitepackages(),
+        site.getusersitepackages(),
+        Path(os.__file__).parent,
+        Path(__file__).parents[1],
+        Path(__file__).parents[2] / "spf",
+        Path.home() / ".cache",
+        *("/dev", "/etc", "/proc", "/sys", "/usr/share"),
+    )
+]
+_listeners: list[set[str]] = []
+
+
+def _note_opened_file(event: str, arguments: tuple) -> None:
+    if event == "open" and _listeners:
+        path, _, flags = arguments
+        if not isinstance(path, int) and not flags & (os.O_WRONLY | os.O_RDWR):
+            _listeners[-1].add(os.path.abspath(os.fsdecode(path)))
+
+
+sys.addaudithook(_note_opened_file)
+
+
+def digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()[:16]
+
+
+def load_module(path: Path) -> ModuleType:
+    """Run a file as a module. Use it inside `tracking`."""
+    if not path.is_file():
+        raise UserError(f"there is no file {path}")
+    module = ModuleType(f"_spf_user_{path.stem.replace('.', '_')}")
+    module.__file__ = str(path)
+    sys.modules[module.__name__] = module
+    exec(compile(path.read_bytes(), path, "exec"), module.__dict__)
+    return module
+
+
+@contextmanager
+def tracking(path: Path) -> Iterator[dict[str, str]]:
+    """Let `path` import its neighbours; on leaving, the result holds a digest of each file read.
+
+    The user's modules are then forgotten, so cloudpickle sends their code instead of their names
+    and the workers need none of the files.
+    """
+    digests: dict[str, str] = {}
+    opened: set[str] = set()
+    known = set(sys.modules)
+    sys.path.insert(0, str(path.parent))
+    _listeners.append(opened)
+    try:
+        yield digests
+    finally:
+        _listeners.pop()
+        sys.path.remove(str(path.parent))
+        forgotten = []
+        for name in sys.modules.keys() - known:
+            source = _source(sys.modules[name])
+            if source and _is_own(source):
+                opened.add(source)
+                forgotten.append(name)
+        for name in forgotten:
+            del sys.modules[name]
+    # A file goes by its name alone, so that a study can move to another folder or machine.
+    for file in sorted(Path(name) for name in opened if _is_own(name)):
+        if file.is_file() and file.suffix != ".pyc":
+            digests[file.name] = digests.get(file.name, "") + digest(file)
+
+
+def _source(module: ModuleType) -> str | None:
+    """A Python module's file, or the folder of a package that has no __init__.py."""
+    spec = getattr(module, "__spec__", None)
+    if spec and not spec.origin:
+        return next(iter(spec.submodule_search_locations or ()), None)
+    file = getattr(module, "__file__", None)
+    return file if file and file.endswith(".py") else None
+
+
+def _is_own(name: str) -> bool:
+    path = Path(name).resolve()
+    return not any(path.is_relative_to(folder) for folder in _NOT_THE_USERS)

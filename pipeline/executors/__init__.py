@@ -1,0 +1,18 @@
+"""Where tasks run: in this process, on a private Ray, or on a cluster."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from pipeline.config.keys import Config
+from pipeline.executors.base import Executor, Inline
+
+
+@contextmanager
+def open_executor(settings: Config) -> Iterator[Executor]:
+    if settings["name"] == "inline":
+        yield Inline()
+        return
+    from pipeline.executors import on_ray
+
+    with on_ray.connected(settings) as executor:
+        yield executor

@@ -1,0 +1,68 @@
+"""What the scheduler asks of an executor, and the simplest one."""
+
+import time
+from dataclasses import dataclass
+from typing import Protocol
+
+from pipeline.store.schema import Status
+from pipeline.store.shard import Shard
+from pipeline.study import Study
+from pipeline.work.bench import Bench, Task
+from pipeline.work.time_limit import TimedOut
+
+
+@dataclass(frozen=True)
+class Done:
+    shard: Shard
+    seconds: float
+
+
+@dataclass(frozen=True)
+class Fault:
+    """A task gave no result, and no filter is to blame."""
+
+    status: Status
+    reason: str
+
+
+class Executor(Protocol):
+    def workers(self) -> int:
+        """How many tasks can run at once just now."""
+
+    def has_room(self) -> bool:
+        """Whether to submit another task."""
+
+    def submit(self, study: Study, task: Task) -> None: ...
+
+    def collect(self) -> list[tuple[Task, Done | Fault]]:
+        """Wait a little, and return the tasks that have ended."""
+
+
+def attempt(bench: Bench, task: Task) -> Done | Fault:
+    began = time.perf_counter()
+    try:
+        return Done(bench.compute(task), time.perf_counter() - began)
+    except TimedOut as error:
+        return Fault(Status.TIMED_OUT, str(error))
+    except MemoryError:
+        return Fault(Status.CRASHED, "it ran out of memory")
+
+
+class Inline:
+    """Runs each task in this process."""
+
+    def __init__(self) -> None:
+        self._ended: list[tuple[Task, Done | Fault]] = []
+
+    def workers(self) -> int:
+        return 1
+
+    def has_room(self) -> bool:
+        return not self._ended
+
+    def submit(self, study: Study, task: Task) -> None:
+        self._ended.append((task, attempt(study.bench, task)))
+
+    def collect(self) -> list[tuple[Task, Done | Fault]]:
+        ended, self._ended = self._ended, []
+        return ended

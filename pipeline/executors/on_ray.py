@@ -1,0 +1,142 @@
+"""Runs tasks on Ray. This is the only module that imports it, once its settings are in place."""
+
+import logging
+import os
+import signal
+import socket
+import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+from unittest import mock
+
+from pipeline import limits
+from pipeline.config.keys import Config
+from pipeline.errors import StudyError, UserError
+from pipeline.executors.base import Done, Fault
+from pipeline.executors.worker import work
+from pipeline.store.schema import Status
+from pipeline.study import NUMERICAL_PACKAGES, Study, versions
+from pipeline.work.bench import Task
+from pipeline.work.time_limit import GRACE_SECONDS
+
+_TASKS_PER_WORKER = 2  # one running and one waiting, so that no worker waits for the driver
+_CONNECT_SECONDS = 5
+
+_ALWAYS = {"RAY_USAGE_STATS_ENABLED": "0", "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0"}
+_LOOPBACK_ONLY = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}  # despite its name, on Linux too
+
+
+@contextmanager
+def connected(settings: Config) -> Iterator["RayExecutor"]:
+    local = settings["name"] == "local"
+    os.environ.update(_ALWAYS | (_LOOPBACK_ONLY if local else {}))
+    import ray
+
+    # Ray's sockets live in its folder, and their paths must be short.
+    parent = "/tmp" if os.name == "posix" and len(tempfile.gettempdir()) > 20 else None
+    on_terminate = signal.getsignal(signal.SIGTERM)
+    with tempfile.TemporaryDirectory("", "spf-", parent, ignore_cleanup_errors=True) as scratch:
+        try:
+            _start(settings["workers"], scratch) if local else _join(settings["address"])
+            signal.signal(signal.SIGTERM, on_terminate)  # Ray has put in its own
+            yield RayExecutor()
+        finally:
+            ray.shutdown()
+
+
+def _start(workers: int | None, scratch: str) -> None:
+    import ray
+
+    # Even with no dashboard, the API server would ask cloud metadata addresses where it runs.
+    with mock.patch("ray._private.node.Node.start_api_server"):
+        ray.init(
+            address="local",
+            num_cpus=workers,
+            num_gpus=0,
+            object_store_memory=500_000_000,
+            include_dashboard=False,
+            logging_level=logging.ERROR,
+            _temp_dir=scratch,
+        )
+
+
+def _join(address: str) -> None:
+    import ray
+    from ray._private.services import canonicalize_bootstrap_address_or_die
+
+    if "://" in address:
+        raise UserError(f"executor.address must be auto or the head's host:port, not {address}")
+    try:
+        # Ray would try a silent address for many minutes.
+        host, _, port = canonicalize_bootstrap_address_or_die(address).rpartition(":")
+        socket.create_connection((host.strip("[]"), int(port)), _CONNECT_SECONDS).close()
+        ray.init(address=address, logging_level=logging.ERROR)
+    except (OSError, ValueError, RuntimeError, ray.exceptions.RayError) as error:
+        raise UserError(f"cannot join a Ray cluster at {address}: {error}") from None
+
+
+class RayExecutor:
+    def __init__(self) -> None:
+        import ray
+
+        self._ray = ray
+        self._work = ray.remote(max_retries=0)(work)  # the scheduler decides what to retry
+        self._versions = versions(NUMERICAL_PACKAGES)
+        self._running: dict[Any, tuple[Task, float]] = {}
+        self._study: Study | None = None
+        self._counted = (0, -float("inf"))
+
+    def workers(self) -> int:
+        count, when = self._counted
+        if time.monotonic() - when > 1:  # nodes come and go
+            count = max(1, int(self._ray.cluster_resources().get("CPU", 0)))
+            self._counted = count, time.monotonic()
+        return count
+
+    def has_room(self) -> bool:
+        return len(self._running) < _TASKS_PER_WORKER * self.workers()
+
+    def submit(self, study: Study, task: Task) -> None:
+        if study is not self._study:
+            self._study, self._bench = study, self._ray.put(study.packed_bench)
+            self._work = self._work_within_memory(study)
+        handle = self._work.remote(self._bench, self._versions, task)
+        self._running[handle] = task, time.monotonic()
+
+    def collect(self) -> list[tuple[Task, Done | Fault]]:
+        ended, _ = self._ray.wait(list(self._running), timeout=0.2)
+        if ended:
+            ended, _ = self._ray.wait(
+                list(self._running), num_returns=len(self._running), timeout=0
+            )
+        return [(self._running[handle][0], self._outcome(handle)) for handle in ended]
+
+    def _work_within_memory(self, study: Study) -> Any:
+        """Ray then starts no more tasks on a node than its memory can hold."""
+        nodes = [node["Resources"] for node in self._ray.nodes() if node["Alive"]]
+        sizes = [node.get("memory", 0) for node in nodes if node.get("CPU")]
+        if sizes:  # an autoscaling cluster may have no workers yet
+            limits.check_memory(study.layout, max(sizes))
+        return self._ray.remote(max_retries=0, memory=limits.worker_bytes(study.layout))(work)
+
+    def _outcome(self, handle: Any) -> Done | Fault:
+        _, submitted = self._running.pop(handle)
+        errors = self._ray.exceptions
+        try:
+            outcome = self._ray.get(handle)
+        except errors.RayTaskError as error:  # `work` catches all else, so it never began
+            raise UserError(
+                "a node cannot run this study: install the same version of scout-particle-filter "
+                f"on every node. It said: {str(error).strip().splitlines()[-1]}"
+            ) from None
+        except errors.RayError as error:
+            assert self._study is not None
+            limit = self._study.bench.time_limit
+            if limit and time.monotonic() - submitted > limit + GRACE_SECONDS:
+                return Fault(Status.TIMED_OUT, f"its worker ended after more than {limit:g} s")
+            return Fault(Status.CRASHED, f"its worker died ({type(error).__name__})")
+        if isinstance(outcome, UserError | StudyError):
+            raise outcome
+        return outcome

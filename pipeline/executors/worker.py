@@ -1,0 +1,43 @@
+"""A Ray worker's side of a task."""
+
+import functools
+import pickle
+import socket
+import traceback
+
+from threadpoolctl import threadpool_limits
+
+from pipeline.errors import StudyError, UserError
+from pipeline.executors.base import Done, Fault, attempt
+from pipeline.study import NUMERICAL_PACKAGES, versions
+from pipeline.work.bench import Bench, Task
+from pipeline.work.time_limit import allow_exit
+
+
+def work(packed_bench: bytes, wanted: dict[str, str], task: Task) -> Done | Fault | Exception:
+    """The task's outcome, or the error that must stop the study."""
+    try:
+        return attempt(_unpack(packed_bench, tuple(wanted.items())), task)
+    except UserError as error:
+        return error
+    except Exception:  # the original may not survive pickling
+        return StudyError(f"a worker met a programming error.\n{traceback.format_exc().strip()}")
+
+
+@functools.lru_cache(maxsize=1)
+def _unpack(packed_bench: bytes, wanted: tuple[tuple[str, str], ...]) -> Bench:
+    """Once a study, so that whatever the model compiles serves all its tasks."""
+    node, found = socket.gethostname(), versions(NUMERICAL_PACKAGES)
+    for package, version in wanted:
+        if found[package] != version:
+            raise UserError(
+                f"{package} is {version} here, but {found[package]} on the node {node}: "
+                "install the same versions on every node"
+            )
+    try:
+        bench = pickle.loads(packed_bench)
+    except ImportError as error:
+        raise UserError(f"on the node {node}: {error}. Install it on every node.") from None
+    threadpool_limits(1)
+    allow_exit()
+    return bench

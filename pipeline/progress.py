@@ -1,0 +1,42 @@
+"""What the user sees while a study runs."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from datetime import timedelta
+
+from rich import progress
+from rich.console import Console
+
+_LOG_SECONDS = 30  # between lines, where there is no terminal to draw a bar on
+
+console = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
+
+
+@contextmanager
+def progress_bar(total: int, done: int) -> Iterator[Callable[[int], None]]:
+    """Yields the function that advances the bar."""
+    columns = (
+        progress.BarColumn(),
+        progress.MofNCompleteColumn(),
+        "filter runs in",
+        progress.TimeElapsedColumn(),
+        "with",
+        progress.TimeRemainingColumn(),
+        "left",
+    )
+    with progress.Progress(
+        *columns, console=console, refresh_per_second=2, speed_estimate_period=600
+    ) as bar:
+        task = bar.add_task("", total=total, completed=done)
+        logged = time.monotonic()
+
+        def advance(count: int) -> None:
+            nonlocal logged
+            bar.advance(task, count)
+            if not console.is_terminal and time.monotonic() - logged > _LOG_SECONDS:
+                logged, state = time.monotonic(), bar.tasks[0]
+                left = timedelta(seconds=state.time_remaining) if state.time_remaining else "?"
+                console.print(f"{state.completed:,.0f} of {total:,} filter runs, {left} left")
+
+        yield advance

@@ -1,0 +1,123 @@
+"""Runs studies: config -> tasks -> executor -> shards -> results.nc."""
+
+import hashlib
+import itertools
+import re
+from collections import Counter
+from contextlib import ExitStack
+from dataclasses import replace
+from datetime import datetime
+from pathlib import Path
+
+import psutil
+from threadpoolctl import threadpool_limits
+
+from pipeline import limits
+from pipeline.config.compose import Composer, Job
+from pipeline.errors import UserError
+from pipeline.executors import open_executor
+from pipeline.executors.base import Executor
+from pipeline.progress import console, progress_bar
+from pipeline.schedule import Schedule
+from pipeline.store.folder import Folder
+from pipeline.store.schema import Status
+from pipeline.study import Study
+
+
+def run_studies(override_lists: list[list[str]]) -> list[Path]:
+    """Run or resume a study for each list of overrides, all on one Ray. Returns their folders."""
+    composer = Composer()
+    jobs = [job for overrides in override_lists for job in placed(composer.jobs(overrides))[1]]
+    return run_jobs(jobs)
+
+
+def run_jobs(jobs: list[Job]) -> list[Path]:
+    """Check every job before computing any, so that a mistake costs no time and no results."""
+    with threadpool_limits(1), ExitStack() as locks:
+        studies = [_prepare(job) for job in jobs]
+        if len({study.out for study in studies}) < len(studies):
+            raise UserError("two of these studies are the same, or have the same out")
+        limits.check_disk({s.out: s.layout for s in studies if not _is_stored(s)})
+        folders = [locks.enter_context(Folder(study.out).locked()) for study in studies]
+        for study, folder in zip(studies, folders, strict=True):
+            folder.check_resumable(study.layout)
+        pairs = zip(studies, folders, strict=True)
+        for settings, group in itertools.groupby(pairs, key=lambda pair: _machines(pair[0])):
+            _run_together(list(group), settings)
+    return [study.out for study in studies]
+
+
+def placed(jobs: list[Job]) -> tuple[Path, list[Job]]:
+    """The folder for all the jobs, and each with its `out`: in a sweep, a subfolder."""
+    root = Path(jobs[0].config["out"] or dated_folder())
+    outs = [Path(job.config["out"] or root) / _subfolder(job) for job in jobs]
+    return root, [
+        replace(job, config=job.config | {"out": str(out)})
+        for job, out in zip(jobs, outs, strict=True)
+    ]
+
+
+def dated_folder() -> Path:
+    stem = Path("outputs", datetime.now().strftime("%Y-%m-%d_%H-%M-%S")).resolve()
+    candidates = (Path(f"{stem}_{n}") if n > 1 else stem for n in itertools.count(1))
+    return next(path for path in candidates if not path.exists())
+
+
+def _subfolder(job: Job) -> str:
+    """Named by the swept values, so that a job keeps its folder when the sweep grows."""
+    name = "_".join(f"{key}-{value}" for key, value in job.swept.items())
+    plain = re.sub(r"[^A-Za-z0-9_.+-]+", "_", name)[:100]
+    return name if plain == name else f"{plain}_{hashlib.sha256(name.encode()).hexdigest()[:8]}"
+
+
+def _prepare(job: Job) -> Study:
+    study = Study.of(job)
+    if study.config["executor"]["name"] != "cluster":
+        limits.check_memory(study.layout, psutil.virtual_memory().total)
+    if study.config["executor"]["name"] != "inline":
+        study.packed_bench  # noqa: B018 (packed now, to refuse what cannot be sent)
+    for note in study.try_filters():
+        console.print(note)
+    return study
+
+
+def _is_stored(study: Study) -> bool:
+    folder = Folder(study.out)
+    finished = folder.manifest.exists() and not folder.is_unfinished
+    return finished and folder.layout() == study.layout
+
+
+def _machines(study: Study) -> dict:
+    settings = study.config["executor"]
+    return {key: settings.get(key) for key in ("name", "workers", "address")}
+
+
+def _run_together(group: list[tuple[Study, Folder]], settings: dict) -> None:
+    with ExitStack() as stack:
+        executor = None  # Ray starts only if something is missing
+        for study, folder in group:
+            console.print(f"{limits.describe(study.layout)} in {study.out}")
+            folder.begin(study.layout)
+            done, bound_done = folder.settled(study.layout)
+            if done.any():
+                console.print(f"Resuming: {done.sum():,} of {done.size:,} filter runs are stored.")
+            schedule = Schedule(study, done, bound_done)
+            if schedule.has_work:
+                executor = executor or stack.enter_context(open_executor(settings))
+                _compute(schedule, executor, folder, done.size, int(done.sum()))
+            folder.finish(study.layout)
+
+
+def _compute(schedule: Schedule, executor: Executor, folder: Folder, total: int, done: int) -> None:
+    unsettled: Counter[str] = Counter()
+    with progress_bar(total, done) as advance:
+        for task, shard, fault in schedule.run(executor):
+            folder.add(shard)
+            advance(len(task.runs) * len(task.cells))
+            if fault:
+                console.print(f"Gave up on {task}: {fault.reason}.")
+            if task.cells:
+                unsettled["timed out"] += int((shard.arrays["status"] == Status.TIMED_OUT).sum())
+                unsettled["crashed"] += int((shard.arrays["status"] == Status.CRASHED).sum())
+    for what, count in (+unsettled).items():
+        console.print(f"{count:,} of the filter runs {what}. The same command tries them again.")

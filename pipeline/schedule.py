@@ -1,0 +1,97 @@
+"""Cuts the missing work into tasks, and retries those that the machinery loses."""
+
+import math
+from collections import Counter, deque
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from pipeline.executors.base import Done, Executor, Fault
+from pipeline.store.schema import Cell
+from pipeline.store.shard import Shard
+from pipeline.study import Study
+from pipeline.work.bench import Task
+
+TASK_SECONDS = 1.0  # long enough to hide a task's overhead, short enough to lose
+ATTEMPTS = 3  # for one filter on one run, alone in its task
+_PIECES = 8  # of a task that met a fault
+_GROWTH = 20  # from a measured task to the next, in runs
+
+
+class Schedule:
+    """The work that is left of one study. `done` is indexed by (cell, run)."""
+
+    def __init__(self, study: Study, done: np.ndarray, bound_done: bool) -> None:
+        self.study = study
+        self._done = done
+        self._cells = study.layout.cells
+        self._unfinished_runs = int((~done.all(axis=0)).sum())
+        self._next_run = 0
+        self._queue = deque([] if bound_done else [Task()])
+        self._faults: Counter[Task] = Counter()
+        self._measured: dict[tuple[Cell, ...], tuple[int, float]] = {}  # runs, and their seconds
+
+    @property
+    def has_work(self) -> bool:
+        return bool(self._queue or self._unfinished_runs)
+
+    def run(self, executor: Executor) -> Iterator[tuple[Task, Shard, Fault | None]]:
+        """Each task's shard as it arrives, with the fault if it was given up."""
+        running = 0
+        while running or self.has_work:
+            while self.has_work and executor.has_room():
+                if not self._queue:
+                    self._queue.extend(self._cut(executor.workers()))
+                executor.submit(self.study, self._queue.popleft())
+                running += 1
+            for task, outcome in executor.collect():
+                running -= 1
+                if isinstance(outcome, Done):
+                    self._measured[task.cells] = len(task.runs), outcome.seconds
+                    yield task, outcome.shard, None
+                elif not self._retry(task):
+                    yield task, task.given_up(outcome.status, outcome.reason), outcome
+
+    def _cut(self, workers: int) -> list[Task]:
+        """The next runs that lack the same cells: one task, or near the end one for each cell."""
+        while self._done[:, self._next_run].all():
+            self._next_run += 1
+        start = self._next_run
+        done = self._done[:, start]
+        cells = tuple(cell for cell, is_done in zip(self._cells, done, strict=True) if not is_done)
+        runs, seconds = self._measured.get(cells, (0, math.inf))
+        chosen = self.study.config["executor"]["runs_per_task"]
+        size = chosen or min(
+            int(runs * min(_GROWTH, TASK_SECONDS / seconds)),
+            math.ceil(self._unfinished_runs / (2 * workers)),  # so that the workers end together
+        )
+        size = min(max(size, 1), self.study.layout.runs_per_block)
+        alike = (self._done[:, start : start + size] == done[:, None]).all(axis=0)
+        size = len(alike) if alike.all() else int(alike.argmin())
+        self._next_run += size
+        self._unfinished_runs -= size
+        task = Task(range(start, start + size), cells, exact=not done.any())
+        too_few = workers > 1 and self._unfinished_runs < workers
+        return _by_cell(task) if too_few and seconds > 2 * TASK_SECONDS and not chosen else [task]
+
+    def _retry(self, task: Task) -> bool:
+        """Try again in smaller pieces, until the one run of one filter at fault stands alone."""
+        if len(task.runs) > 1:
+            size = math.ceil(len(task.runs) / _PIECES)
+            starts = range(0, len(task.runs), size)
+            self._queue.extend(replace(task, runs=task.runs[i : i + size]) for i in starts)
+        elif len(task.cells) > 1:
+            self._queue.extend(_by_cell(task))
+        else:
+            self._faults[task] += 1
+            if self._faults[task] >= ATTEMPTS:
+                return False
+            self._queue.append(task)
+        return True
+
+
+def _by_cell(task: Task) -> list[Task]:
+    """The costliest first."""
+    cells = sorted(task.cells, key=lambda cell: -cell.particles)
+    return [replace(task, cells=(cell,)) for cell in cells]

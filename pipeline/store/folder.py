@@ -1,0 +1,207 @@
+"""A study's `out` folder: what is done, what is missing, and who may write there."""
+
+import atexit
+import json
+import shutil
+import tempfile
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+from filelock import FileLock, Timeout
+
+from pipeline.errors import DiskError, UserError
+from pipeline.store.netcdf import read_results, write_results
+from pipeline.store.schema import FORMAT_VERSION, VARIABLES, Cell, Layout, is_settled
+from pipeline.store.shard import Shard, atomically
+
+if TYPE_CHECKING:
+    import xarray
+
+
+class Folder:
+    """The results are those of results.nc, if it exists, and then of the shards in partial/."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.results = path / "results.nc"
+        self.config = path / "config.yaml"
+        self.manifest = path / "study.json"
+        self.partial = path / "partial"
+        self._next_shard = 0
+
+    @property
+    def is_unfinished(self) -> bool:
+        return self.manifest.exists() and (self.partial.exists() or not self.results.exists())
+
+    @contextmanager
+    def locked(self) -> Iterator["Folder"]:
+        """The system lifts this lock when its process ends, however it ends."""
+        lock = FileLock(self.path / ".lock", timeout=0)
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+            lock.acquire()
+        except Timeout:
+            raise UserError(f"another spf run is writing to {self.path}") from None
+        except OSError as error:
+            raise UserError(f"cannot write to {self.path}: {error.strerror}") from None
+        try:
+            yield self
+        finally:
+            lock.release()
+
+    def layout(self) -> Layout:
+        try:
+            stored = json.loads(self.manifest.read_text(encoding="utf-8"))
+            _check_format(stored.pop("format_version"), self.manifest)
+            return Layout(**stored)
+        except (ValueError, TypeError, KeyError, AttributeError):
+            raise UserError(f"{self.manifest} is damaged: choose another out") from None
+
+    def check_resumable(self, layout: Layout) -> None:
+        """Refuse, touching nothing, unless `layout` is the stored study or a larger one."""
+        if not self.manifest.exists():
+            for path in (self.results, self.config, self.partial):
+                if path.exists():
+                    raise UserError(f"{path} is in the way, and cannot be resumed: use another out")
+        elif self._holds_runs() and (found := differences(self.layout(), layout)):
+            raise UserError(
+                f"{self.path} holds a different study:\n  " + "\n  ".join(found) + "\n"
+                "Choose another out, or delete that folder."
+            )
+
+    def begin(self, layout: Layout) -> None:
+        """Record that this is the study from now on."""
+        manifest = json.dumps({"format_version": FORMAT_VERSION} | asdict(layout))
+        with self._writing():
+            if not self._holds_runs():
+                self._clear_partial()
+            if self.results.exists():
+                if self.manifest.read_text(encoding="utf-8") == manifest and self.config.exists():
+                    return
+                self.partial.mkdir(exist_ok=True)  # results.nc is about to be out of date
+            for path, text in (self.manifest, manifest), (self.config, layout.attributes["config"]):
+                with atomically(path) as draft:
+                    draft.write_text(text, encoding="utf-8")
+
+    def settled(self, layout: Layout) -> tuple[np.ndarray, bool]:
+        """Which (cell, run) pairs need no more work, and whether the bound needs none."""
+        rows: dict[Cell, int] = {cell: row for row, cell in enumerate(layout.cells)}
+        done, bound = np.zeros((len(rows), layout.runs), dtype=bool), False
+        for shard in self._shards(layout, ("status", "bound_status")):
+            if "bound_status" in shard.arrays:
+                bound = bool(is_settled(shard.arrays["bound_status"]))
+            for cell, status in zip(shard.cells, shard.arrays.get("status", ()), strict=True):
+                done[rows[cell], shard.runs.start : shard.runs.stop] = is_settled(status)
+        self._next_shard = max((int(path.stem) + 1 for path in self._shard_files()), default=0)
+        return done, bound
+
+    def add(self, shard: Shard) -> None:
+        with self._writing():
+            self.partial.mkdir(exist_ok=True)
+            shard.save(self.partial / f"{self._next_shard:08}.npz")
+        self._next_shard += 1
+
+    def gather(self, layout: Layout, path: Path) -> None:
+        with self._writing(), atomically(path) as draft:
+            write_results(draft, layout, self._shards(layout))
+
+    def finish(self, layout: Layout) -> None:
+        if self.is_unfinished:
+            self.gather(layout, self.results)
+            self._clear_partial()
+
+    def _shards(self, layout: Layout, names: Collection[str] = VARIABLES) -> Iterator[Shard]:
+        if self.results.exists():
+            try:
+                yield from read_results(self.results, layout.runs_per_block, names)
+            except (OSError, RuntimeError, IndexError):
+                raise UserError(f"{self.results} is damaged: delete it to start again") from None
+        yield from self._partial_shards()
+
+    def _partial_shards(self) -> Iterator[Shard]:
+        return filter(None, map(Shard.load, self._shard_files()))
+
+    def _shard_files(self) -> list[Path]:
+        return sorted(self.partial.glob("[0-9]" * 8 + ".npz"))
+
+    def _holds_runs(self) -> bool:
+        return self.results.exists() or any(shard.cells for shard in self._partial_shards())
+
+    def _clear_partial(self) -> None:
+        # In order, so that an interruption cannot leave a shard without those that replace it.
+        for path in [*self._shard_files(), *self.partial.glob(".*.draft")]:
+            path.unlink()
+        with suppress(OSError):
+            self.partial.rmdir()
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        try:
+            yield
+        except (OSError, RuntimeError) as error:  # netCDF4 raises RuntimeError on a full disk
+            free = shutil.disk_usage(self.path).free / 1e6
+            raise DiskError(f"cannot write to {self.path} ({free:,.0f} MB free): {error}") from None
+
+
+def differences(old: Layout, new: Layout) -> list[str]:
+    """What stops `new` from continuing `old`, in words."""
+    found = [f"runs was {old.runs}, and cannot fall to {new.runs}"] if new.runs < old.runs else []
+    found += [f"filter {name} would be dropped" for name in old.filters if name not in new.filters]
+    found += [f"particles={n} would be dropped" for n in old.counts if n not in new.counts]
+    for section in [name for name in old.fingerprint if name in new.fingerprint]:
+        was, now = old.fingerprint[section], new.fingerprint[section]
+        for key in sorted(was.keys() | now.keys()):
+            if key.startswith("file ") and was.get(key) != now.get(key):
+                found.append(f"the {key} has changed")
+            elif was.get(key) != now.get(key):
+                found.append(f"{key} was {was.get(key, 'unset')}, and is {now.get(key, 'unset')}")
+    return found
+
+
+def open_results(folder: Path) -> "xarray.Dataset":
+    """A study's results, read lazily. Where the study is unfinished, the rest is pending."""
+    import xarray
+
+    study = Folder(Path(folder))
+    path = study.results
+    if study.is_unfinished:
+        scratch = tempfile.mkdtemp(prefix="spf-")
+        atexit.register(shutil.rmtree, scratch, ignore_errors=True)
+        path = Path(scratch) / path.name
+        study.gather(study.layout(), path)
+    elif not path.is_file():
+        raise UserError(f"there is no results.nc in {folder}")
+    try:
+        results = xarray.open_dataset(path, engine="netcdf4", cache=False)
+    except (OSError, ValueError) as error:
+        raise UserError(f"cannot read {path}: {error}") from None
+    _check_format(results.attrs.get("format_version"), path)
+    return results
+
+
+def study_folders(path: Path) -> list[Path]:
+    """The study at `path`, or the jobs of the sweep there."""
+
+    def holds_study(folder: Folder) -> bool:
+        return folder.results.is_file() or folder.manifest.is_file()
+
+    if holds_study(Folder(path)):
+        return [path]
+    jobs = [job for job in sorted(path.glob("*/")) if holds_study(Folder(job))]
+    if not jobs:
+        raise UserError(f"there is no study in {path}")
+    return jobs
+
+
+def _check_format(version: object, path: Path) -> None:
+    if not isinstance(version, int | np.integer):
+        raise UserError(f"{path} was not written by spf: it has no format_version")
+    if version > FORMAT_VERSION:
+        raise UserError(
+            f"{path} has format version {version}, and this release reads up to "
+            f"{FORMAT_VERSION}: upgrade scout-particle-filter"
+        )

@@ -1,0 +1,149 @@
+"""Writes shards into results.nc and reads them back, a block at a time."""
+
+from collections.abc import Collection, Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+import netCDF4
+import numpy as np
+
+from pipeline.store.schema import (
+    ALWAYS,
+    FORMAT_VERSION,
+    REASON_BYTES,
+    VARIABLES,
+    Layout,
+    Status,
+    cells_of,
+)
+from pipeline.store.shard import Shard
+
+_CHUNK_CACHE_BYTES = 4_000_000
+
+
+def write_results(path: Path, layout: Layout, shards: Iterable[Shard]) -> None:
+    """Later shards replace earlier ones, and what no shard holds is pending."""
+    with netCDF4.Dataset(path, "w") as file:
+        _write_labels(file, layout)
+        for name in [*ALWAYS, *["covariance"] * layout.has_covariance]:
+            _create(file, name, VARIABLES[name].dims, layout)
+        for shard in shards:
+            for name, array in shard.arrays.items():
+                _write_array(file, name, array, shard, layout)
+        reference = "posterior_mean" if "posterior_mean" in file.variables else "nothing"
+        file.setncatts(
+            {"format_version": FORMAT_VERSION}
+            | layout.attributes
+            | {"scored_against": "truth" if layout.has_truth else reference}
+        )
+
+
+def read_results(path: Path, block: int, names: Collection[str] = VARIABLES) -> Iterator[Shard]:
+    """The named variables, as shards of `block` runs."""
+    with netCDF4.Dataset(path) as file:
+        file.set_auto_mask(False)
+        file.set_auto_chartostring(False)
+        filters = dict(zip(file["filter"][:], map(bool, file["has_particles"][:]), strict=True))
+        counts = file["particles"][:].tolist()
+        cells = tuple(cells_of(filters, counts))
+        places = [(list(filters).index(f), counts.index(n) if n else 0) for f, n in cells]
+        stored = {name: file[name] for name in names if name in file.variables}
+        file["reason"].set_var_chunk_cache(_CHUNK_CACHE_BYTES)
+        for runs in _blocks(len(file.dimensions["run"]), block):
+            arrays = {}
+            for name, variable in stored.items():
+                dims = variable.dimensions
+                index = tuple(_slice(runs) if dim.endswith("run") else slice(None) for dim in dims)
+                if "kept_run" in dims and runs.start >= len(file.dimensions["kept_run"]):
+                    continue
+                if VARIABLES[name].per_cell:
+                    arrays[name] = np.stack([variable[(*at, *index[2:])] for at in places])
+                else:
+                    arrays[name] = np.asarray(variable[index])
+            if "reason" in arrays:
+                arrays["reason"] = arrays["reason"].view(f"S{REASON_BYTES}")[..., 0]
+            yield Shard(runs, cells, arrays)
+
+
+def _write_labels(file: netCDF4.Dataset, layout: Layout) -> None:
+    def label(name: str, dim: str, values: Any, dtype: Any) -> None:
+        if dim not in file.dimensions:
+            file.createDimension(dim, len(values))
+        variable = file.createVariable(name, dtype, dim)
+        variable[:] = np.array(values, dtype=object if dtype is str else dtype)
+
+    label("filter", "filter", list(layout.filters), str)
+    label("particles", "particles", layout.counts, "i8")
+    label("run", "run", np.arange(layout.runs), "i8")
+    label("step", "step", np.arange(len(layout.times)) + 1, "i8")
+    label("time", "step", layout.times, "f8")
+    label("state", "state", layout.states, str)
+    if layout.has_covariance:
+        label("state2", "state2", layout.states, str)
+    label("measurement", "measurement", layout.measurements, str)
+    label("has_particles", "filter", list(layout.filters.values()), "i1")
+    label("is_angle", "state", [i in layout.angles for i in range(len(layout.states))], "i1")
+
+
+def _create(
+    file: netCDF4.Dataset, name: str, dims: tuple[str, ...], layout: Layout, nodes: int = 0
+) -> None:
+    sizes = layout.sizes | {"node": nodes, "node2": nodes}
+    for dim in dims:
+        if dim not in file.dimensions:
+            file.createDimension(dim, sizes[dim])
+            if dim == "kept_run":
+                file.createVariable(dim, "i8", dim)[:] = np.arange(sizes[dim])
+    spec = VARIABLES[name]
+    options: dict[str, Any] = {"fill_value": {"f8": np.nan, "i1": False, "S1": None}[spec.dtype]}
+    if name == "reason" or "kept_run" in dims:  # mostly padding, which compresses to nothing
+        chunk = sizes | {"filter": 1, "particles": 1, "kept_run": 1, "run": min(layout.runs, 256)}
+        options |= {"zlib": True, "complevel": 1, "chunksizes": [chunk[dim] for dim in dims]}
+        options |= {"chunk_cache": _CHUNK_CACHE_BYTES}
+    variable = file.createVariable(name, spec.dtype, dims, **options)
+    variable.set_auto_mask(False)
+    variable.set_auto_chartostring(False)
+    variable.long_name = spec.long_name
+    if "step" in dims:
+        variable.coordinates = "time"
+    if name == "reason":
+        variable._Encoding = "utf-8"
+    if name.endswith("status"):
+        variable.flag_values = np.array(list(Status), dtype="i1")
+        variable.flag_meanings = " ".join(status.name.lower() for status in Status)
+    # A fill value would make xarray read these integers as floats.
+    if name == "bound_status":
+        variable[...] = Status.PENDING.value
+    elif spec.dtype == "i1":
+        for runs in _blocks(layout.runs, layout.runs_per_block):
+            variable[:, :, _slice(runs)] = Status.PENDING.value if name == "status" else 0
+
+
+def _write_array(
+    file: netCDF4.Dataset, name: str, array: np.ndarray, shard: Shard, layout: Layout
+) -> None:
+    spec = VARIABLES[name]
+    if name == "reason":
+        array = array.astype(f"S{REASON_BYTES}")[..., None].view("S1")
+    dims = spec.dims[2:] if spec.per_cell else spec.dims[: array.ndim]
+    if name not in file.variables:
+        _create(file, name, spec.dims if spec.per_cell else dims, layout, nodes=array.shape[-1])
+    first = [shard.runs.start if dim.endswith("run") else 0 for dim in dims]
+    shape = array.shape[1:] if spec.per_cell else array.shape
+    index = tuple(slice(start, start + size) for start, size in zip(first, shape, strict=True))
+    if not spec.per_cell:
+        file[name][index or ...] = array
+        return
+    for cell, values in zip(shard.cells, array, strict=True):
+        row = list(layout.filters).index(cell.filter)
+        for column, count in enumerate(layout.counts):
+            if cell.particles in (count, 0):
+                file[name][(row, column, *index)] = values
+
+
+def _blocks(runs: int, block: int) -> Iterator[range]:
+    return (range(start, min(start + block, runs)) for start in range(0, runs, block))
+
+
+def _slice(runs: range) -> slice:
+    return slice(runs.start, runs.stop)

@@ -1,0 +1,156 @@
+"""What results.nc holds."""
+
+import math
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+import numpy as np
+
+FORMAT_VERSION = 1
+KEPT_RUNS = 3  # so many runs keep their particles and densities, for figures
+REASON_BYTES = 400
+
+
+class Status(IntEnum):
+    OK = 0
+    FAILED = 1
+    NOT_APPLICABLE = 2
+    PENDING = 3
+    TIMED_OUT = 4
+    CRASHED = 5
+
+
+def is_settled(status: np.ndarray) -> np.ndarray:
+    """True where the status is the filter's own doing. Resuming computes the rest again."""
+    return status < Status.PENDING
+
+
+class Cell(NamedTuple):
+    """A filter at one particle count, which is 0 if it has no particles."""
+
+    filter: str
+    particles: int
+
+    def __str__(self) -> str:
+        return f"{self.filter} with {self.particles:,} particles" if self.particles else self.filter
+
+
+class Variable(NamedTuple):
+    dims: tuple[str, ...]
+    long_name: str
+    dtype: str = "f8"
+
+    @property
+    def per_cell(self) -> bool:
+        return self.dims[:1] == ("filter",)
+
+
+_RUN = ("filter", "particles", "run")
+_STEP = (*_RUN, "step")
+_KEPT = ("filter", "particles", "kept_run", "step", "particle")
+_GRID = ("kept_run", "step", "node", "node2")  # one state has no node2
+
+ALWAYS = {
+    "truth": Variable(("run", "step", "state"), "true state"),
+    "observation": Variable(("run", "step", "measurement"), "measurement"),
+    "estimate": Variable((*_STEP, "state"), "estimated state"),
+    "std": Variable((*_STEP, "state"), "estimated standard deviation"),
+    "psi": Variable(_STEP, "effective sample size, in percent of the particles"),
+    "scouted": Variable(_STEP, "the update used scouts", "i1"),
+    "fallback": Variable(_STEP, "the update fell back on a safe method", "i1"),
+    "nees": Variable(_STEP, "normalised estimation error squared"),
+    "nis": Variable(_STEP, "normalised innovation squared"),
+    "log_likelihood": Variable(_STEP, "log-likelihood of this step's measurement"),
+    "status": Variable(_RUN, "how the run ended", "i1"),
+    "reason": Variable((*_RUN, "character"), "why the run is not ok", "S1"),
+    "seconds": Variable(_RUN, "CPU time in seconds, without one-off compiling"),
+    "bound_status": Variable((), "how computing the bound ended", "i1"),
+}
+OPTIONAL = {
+    "covariance": Variable((*_STEP, "state", "state2"), "estimated covariance"),
+    "posterior_mean": Variable(("run", "step", "state"), "exact posterior mean"),
+    "posterior_std": Variable(("run", "step", "state"), "exact posterior standard deviation"),
+    "posterior_log_likelihood": Variable(("run", "step"), "exact log-likelihood of each step"),
+    "bound_std": Variable(("step", "state"), "posterior Cramer-Rao bound, as a deviation"),
+    "particle_state": Variable((*_KEPT, "state"), "particles"),
+    "particle_weight": Variable(_KEPT, "particles' weights"),
+    "density_axis": Variable(("kept_run", "state", "node"), "nodes of the exact densities"),
+    "prior_density": Variable(_GRID, "exact predicted density"),
+    "likelihood_density": Variable(_GRID, "exact likelihood"),
+    "posterior_density": Variable(_GRID, "exact posterior density"),
+}
+VARIABLES = ALWAYS | OPTIONAL
+
+
+def kept_particles(count: int, steps: int) -> int:
+    """How many of `count` particles a kept run stores at each step."""
+    return max(1, min(count, 10_000, 100_000 // steps))
+
+
+def encode_reasons(reasons: list[list[str]]) -> np.ndarray:
+    """Text as bytes, cut between characters to fit."""
+    cut = [
+        [text.encode(errors="replace")[:REASON_BYTES].decode(errors="ignore") for text in row]
+        for row in reasons
+    ]
+    return np.array([[text.encode() for text in row] for row in cut])
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A study's labels and attributes: all of results.nc but the numbers."""
+
+    filters: dict[str, bool]  # whether each has particles
+    counts: list[int]
+    runs: int
+    times: list[float]
+    states: list[str]
+    angles: list[int]
+    measurements: list[str]
+    has_truth: bool
+    has_covariance: bool
+    attributes: dict[str, Any]
+    fingerprint: dict[str, Any]  # all that a resumed study must have in common with this one
+
+    @property
+    def cells(self) -> list[Cell]:
+        return cells_of(self.filters, self.counts)
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        return {
+            "filter": len(self.filters),
+            "particles": len(self.counts),
+            "run": self.runs,
+            "kept_run": min(self.runs, KEPT_RUNS),
+            "step": len(self.times),
+            "state": len(self.states),
+            "state2": len(self.states),
+            "measurement": len(self.measurements),
+            "particle": kept_particles(max(self.counts), len(self.times)),
+            "character": REASON_BYTES,
+        }
+
+    @property
+    def bytes_per_run(self) -> int:
+        """About what each run adds to results.nc."""
+        sizes = self.sizes | {"run": 1}
+        names = [*ALWAYS.keys() - {"reason"}, *["covariance"] * self.has_covariance]
+        return sum(
+            np.dtype(variable.dtype).itemsize * math.prod(sizes[dim] for dim in variable.dims)
+            for variable in map(VARIABLES.__getitem__, names)
+        )
+
+    @property
+    def runs_per_block(self) -> int:
+        """The most runs that are held in memory at once."""
+        return max(1, min(10_000, 16_000_000 // self.bytes_per_run))
+
+
+def cells_of(filters: dict[str, bool], counts: list[int]) -> list[Cell]:
+    return [
+        Cell(name, count)
+        for name, has_particles in filters.items()
+        for count in (counts if has_particles else [0])
+    ]

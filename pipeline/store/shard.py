@@ -1,0 +1,65 @@
+"""A piece of the results, and its file."""
+
+import os
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from pipeline.store.schema import Cell
+
+
+@dataclass(frozen=True)
+class Shard:
+    """Variables of results.nc for some cells on consecutive runs.
+
+    In each array, one axis over `cells` stands for the dimensions `filter` and `particles`.
+    """
+
+    runs: range
+    cells: tuple[Cell, ...]
+    arrays: dict[str, np.ndarray]
+
+    def save(self, path: Path) -> None:
+        labels = {
+            "_runs": np.array([self.runs.start, self.runs.stop]),
+            "_filters": np.array([cell.filter for cell in self.cells], dtype=str),
+            "_particles": np.array([cell.particles for cell in self.cells], dtype=int),
+        }
+        with atomically(path) as draft, draft.open("wb") as file:
+            np.savez(file, allow_pickle=False, **labels, **self.arrays)
+
+    @classmethod
+    def load(cls, path: Path) -> "Shard | None":
+        """The shard, or None if it is damaged, which the archive's checksums reveal."""
+        try:
+            with zipfile.ZipFile(path) as archive:
+                if archive.testzip() is not None:
+                    return None
+            with np.load(path) as stored:
+                arrays = dict(stored)
+            runs = range(*arrays.pop("_runs"))
+            cells = map(Cell, arrays.pop("_filters").tolist(), arrays.pop("_particles").tolist())
+        except (OSError, ValueError, KeyError, EOFError, RuntimeError, *_ARCHIVE_ERRORS):
+            return None
+        return cls(runs, tuple(cells), arrays)
+
+
+_ARCHIVE_ERRORS = (zipfile.BadZipFile, zlib.error)
+
+
+@contextmanager
+def atomically(path: Path) -> Iterator[Path]:
+    """A draft beside `path`, which takes its place only when it is whole and on the disk."""
+    draft = path.with_name(f".{path.name}.draft")
+    try:
+        yield draft
+        with draft.open("r+b") as file:
+            os.fsync(file.fileno())
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
