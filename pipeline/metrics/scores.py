@@ -8,8 +8,9 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
-STATUSES = ("ok", "failed", "not_applicable", "pending", "timed_out", "crashed")
-FAILURES = ("failed", "timed_out", "crashed")
+from pipeline.store.schema import Status
+
+FAILURES = (Status.FAILED, Status.TIMED_OUT, Status.CRASHED)
 WHOLE_STATE = ""  # the group of all states, whose columns have no prefix
 
 
@@ -51,12 +52,13 @@ class Scores:
     results: xr.Dataset
     rule: LostRule
 
-    def has_status(self, *names: str) -> xr.DataArray:
-        return self.results["status"].isin([STATUSES.index(name) for name in names])
-
     @cached_property
     def finished(self) -> xr.DataArray:
-        return self.has_status("ok")
+        return self.results["status"] == Status.OK
+
+    @cached_property
+    def failed(self) -> xr.DataArray:
+        return self.results["status"].isin(FAILURES)
 
     @cached_property
     def reference(self) -> xr.DataArray:
@@ -85,19 +87,19 @@ class Scores:
         return nees.where(self.finished & (self.freedom > 0))
 
     @cached_property
+    def astray(self) -> xr.DataArray:
+        """The steps of finished runs that break the rule for lost runs."""
+        if self.rule.error is not None:
+            return (self.error**2).sum("state") ** 0.5 > self.rule.error
+        limits = special.chdtri(np.arange(self.results.sizes["state"] + 1), 1 - self.rule.quantile)
+        return self.nees * self.freedom > self.freedom.copy(data=limits[self.freedom])
+
+    @cached_property
     def lost(self) -> xr.DataArray:
-        """Judged at the last step that has a truth."""
-        if self.rule.error is None:
-            known = self.freedom > 0
-            limits = special.chdtri(
-                np.arange(self.results.sizes["state"] + 1), 1 - self.rule.quantile
-            )
-            beyond = self.nees * self.freedom > self.freedom.copy(data=limits[self.freedom])
-        else:
-            known = self.reference.notnull().any("state")
-            beyond = np.sqrt((self.error**2).sum("state")) > self.rule.error
-        last = known["step"] == (known * known["step"]).max("step")
-        return (beyond & last).any("step")
+        """Judged at the last step that has something to be scored against."""
+        step = self.results["step"]
+        last = (step * self.reference.notnull().any("state")).max("step")
+        return (self.astray & (step == last)).any("step")
 
     @cached_property
     def among(self) -> xr.DataArray:
@@ -108,6 +110,11 @@ class Scores:
     def mean_square(self, error: xr.DataArray) -> xr.DataArray:
         return sum_by_group(mean(error**2, "step"), self.results)
 
+    @property
+    def square_vs_exact(self) -> xr.DataArray:
+        gap = self.difference(self.results["estimate"], self.results["posterior_mean"])
+        return self.mean_square(gap).where(self.finished)
+
     def by_run(self) -> xr.Dataset:
         """One number a run, for the tables."""
         results, finished = self.results, self.finished
@@ -115,8 +122,8 @@ class Scores:
         measured = results["observation"].count("measurement")
         scores = {
             "finished": finished,
-            "failed": self.has_status(*FAILURES),
-            "pending": self.has_status("pending"),
+            "failed": self.failed,
+            "pending": results["status"] == Status.PENDING,
             "lost": self.lost,
             "square": square.where(self.among),
             "shared_square": only_where_both_count(square),
@@ -130,8 +137,7 @@ class Scores:
             "fallbacks": results["fallback"].sum("step"),
         }
         if "posterior_mean" in results:
-            gap = self.difference(results["estimate"], results["posterior_mean"])
-            scores["square_vs_exact"] = self.mean_square(gap).where(finished)
+            scores["square_vs_exact"] = self.square_vs_exact
         if "posterior_log_likelihood" in results:
             exact = results["posterior_log_likelihood"].sum("step", skipna=False)
             scores["log_likelihood_vs_exact"] = scores["log_likelihood"] - exact

@@ -10,8 +10,9 @@ import xarray as xr
 import yaml
 
 from pipeline.errors import UserError
-from pipeline.metrics.scores import STATUSES, LostRule, Scores, groups_of, mean, sum_by_group
+from pipeline.metrics.scores import LostRule, Scores, groups_of, mean, sum_by_group
 from pipeline.metrics.tally import BATCHES, Tally, slices
+from pipeline.store.schema import Status
 
 MEDIAN_RUNS = 100_000  # a median cannot be summed, so it is taken over this many runs at most
 
@@ -24,7 +25,7 @@ class Trouble:
     runs: int = 0
 
 
-class Study:
+class ScoredStudy:
     """`runs` tallies the per-run scores, and `steps` holds the per-step scores' means."""
 
     def __init__(
@@ -39,7 +40,7 @@ class Study:
         self.filters: list[str] = results["filter"].values.tolist()
         self.counts: list[int] = sorted(results["particles"].values.tolist())
         self.rule = lost_rule(self.config.get("lost") or {}, lost_quantile, lost_error)
-        self.troubles: dict[tuple[str, int, str], Trouble] = {}
+        self.troubles: dict[tuple[str, int, Status], Trouble] = {}
         self.runs, steps = Tally(min(BATCHES, results.sizes["run"])), Tally(1)
         squares = []
         with np.errstate(all="ignore"):
@@ -51,8 +52,22 @@ class Study:
                 self._note_troubles(part["status"])
                 if part["run"][0] < MEDIAN_RUNS:
                     squares.append(by_run["square"].sel(among="finished", drop=True).copy())
-        self.steps, self.step_counts = steps.mean(), steps.count.sum("batch")
+            self.steps = self._across_runs(steps)
         self.run_errors = xr.concat(squares, "run").isel(run=slice(MEDIAN_RUNS)) ** 0.5
+
+    def _across_runs(self, tally: Tally) -> xr.Dataset:
+        """The per-step means, with the errors' variance and the degrees of freedom of ANEES."""
+        steps = tally.mean()
+        counts = tally.count.sum("batch")
+        spread = (steps["square"] - steps["error"] ** 2).clip(0)
+        steps["error_variance"] = (
+            spread * counts["error"] / (counts["error"] - 1).where(counts["error"] > 1)
+        )
+        steps["total_freedom"] = steps["freedom"] * counts["freedom"]
+        if self.recorded:  # such runs are not independent, and differ only by the filters' draws
+            steps["error_variance"] *= np.nan
+            steps["total_freedom"] = steps["freedom"]
+        return steps
 
     def _note_troubles(self, status: xr.DataArray) -> None:
         flags = status.transpose("filter", "particles", "run").values
@@ -60,14 +75,14 @@ class Study:
             found = np.unique(flags[i, j], return_index=True, return_counts=True)
             for flag, first, runs in zip(*found, strict=True):
                 if flag:
-                    key = self.filters[i], int(status["particles"][j]), STATUSES[flag]
+                    key = self.filters[i], int(status["particles"][j]), Status(flag)
                     self.troubles.setdefault(key, Trouble(int(status["run"][first]))).runs += runs
 
     def has_particles(self, name: str) -> bool:
         return bool(self.results["has_particles"].sel(filter=name))
 
     def applicable(self, count: int) -> list[str]:
-        return [f for f in self.filters if (f, count, "not_applicable") not in self.troubles]
+        return [f for f in self.filters if (f, count, Status.NOT_APPLICABLE) not in self.troubles]
 
     def first_runs(self, name: str, count: int, runs: int) -> Scores:
         """The scores of one filter's first few runs, for figures that show single runs."""
@@ -90,8 +105,8 @@ class Study:
         """Whether all runs filter one and the same series of measurements."""
         if self.config.get("data") or self.results.attrs["scored_against"] == "nothing":
             return True
-        first, last = self.results["observation"].isel(run=[0, -1]).values
-        same = np.isfinite(first).any() and np.array_equal(first, last, equal_nan=True)
+        two = self.results["observation"].isel(run=slice(2)).values
+        same = np.isfinite(two[0]).any() and np.array_equal(two[0], two[-1], equal_nan=True)
         return bool(same) and self.results.sizes["step"] > 1
 
     def by_group(self, squares: xr.DataArray) -> xr.DataArray:

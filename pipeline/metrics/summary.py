@@ -9,7 +9,7 @@ import xarray as xr
 
 from pipeline.metrics.intervals import Interval, log_log_slope, proportion, ratio_of_sums
 from pipeline.metrics.scores import WHOLE_STATE, sum_by_group
-from pipeline.metrics.study import Study
+from pipeline.metrics.study import ScoredStudy
 
 
 def column(group: str, statistic: str) -> str:
@@ -20,7 +20,7 @@ def with_limits(name: str, interval: Interval) -> dict[str, float]:
     return {name: interval.value, f"{name}_low": interval.low, f"{name}_high": interval.high}
 
 
-def summarise(study: Study) -> pd.DataFrame:
+def summarise(study: ScoredStudy) -> pd.DataFrame:
     """One row per filter and particle count."""
     table = pd.DataFrame([_row(study, *cell) for cell in product(study.filters, study.counts)])
     if len(study.counts) > 1:
@@ -35,7 +35,7 @@ def summarise(study: Study) -> pd.DataFrame:
     return table
 
 
-def _row(study: Study, name: str, count: int) -> dict[str, Any]:
+def _row(study: ScoredStudy, name: str, count: int) -> dict[str, Any]:
     cell = {"filter": name, "particles": count}
     totals, counts = study.runs.total.sel(cell), study.runs.count.sel(cell)
 
@@ -82,7 +82,7 @@ def _row(study: Study, name: str, count: int) -> dict[str, Any]:
     return row | {"scouted_rate": average("scouted").value, "fallback_steps": total("fallbacks")}
 
 
-def compare(study: Study) -> pd.DataFrame:
+def compare(study: ScoredStudy) -> pd.DataFrame:
     """Each filter's RMSE ÷ each rival's, on the runs that both finished."""
     rows = []
     for count, group in product(study.counts, study.units):

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from pipeline.metrics.study import Study
+from pipeline.metrics.study import ScoredStudy
 from pipeline.report import tables
 from pipeline.report.jobs import Job, SweepReport
 from pipeline.report.page import Gallery, write_page
@@ -26,7 +26,7 @@ def write_report(
     """
     if len(folders) == 1:
         with open_results(folders[0]) as results:
-            report = StudyReport(Study(results, lost_quantile, lost_error))
+            report = StudyReport(ScoredStudy(results, lost_quantile, lost_error))
             out.mkdir(parents=True, exist_ok=True)
             write_csv(report.comparisons, out / "comparisons.csv")
             if report.study.recorded:
@@ -35,7 +35,7 @@ def write_report(
     jobs = {}
     for folder in folders:
         with open_results(folder) as results:
-            jobs[folder] = Job.of(StudyReport(Study(results, lost_quantile, lost_error)))
+            jobs[folder] = Job.of(StudyReport(ScoredStudy(results, lost_quantile, lost_error)))
     out.mkdir(parents=True, exist_ok=True)
     return _publish(SweepReport(jobs), f"Comparison of {len(jobs)} studies", out, figures)
 

@@ -10,7 +10,7 @@ from pipeline.metrics.summary import column
 from pipeline.report import tables
 from pipeline.report.figures.canvas import with_unit
 from pipeline.report.figures.sweeps import along_setting
-from pipeline.report.page import Gallery, Picture, Section, Table
+from pipeline.report.page import Gallery, Section, Table
 from pipeline.report.sections import StudyReport
 from pipeline.report.style import looks_of
 
@@ -78,7 +78,7 @@ class SweepReport:
         along, *others = self.swept
         held = [key for key in dict.fromkeys([*others, "particles"]) if key != along]
         slices = list(self.summary.groupby(held, sort=False)) if held else [((), self.summary)]
-        pictures: list[Table | Picture | None] = [
+        pictures = [
             gallery.draw(
                 along_setting,
                 *(rows, along, labels, looks),

@@ -4,7 +4,7 @@ import base64
 import inspect
 import re
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -14,7 +14,7 @@ import matplotlib.style
 import pandas as pd
 from matplotlib.figure import Figure
 
-from pipeline.report.figures.canvas import STYLE
+from pipeline.report.figures.canvas import STYLE, View
 
 
 @dataclass
@@ -33,7 +33,7 @@ class Picture:
 @dataclass
 class Section:
     title: str
-    parts: list[Table | Picture | None] = field(default_factory=list)
+    parts: Sequence[Table | Picture | None] = ()  # None stands for a part with nothing to show
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     listing: str = ""
@@ -61,6 +61,12 @@ class Gallery:
             figure.savefig(png.with_suffix(".pdf"), metadata={"CreationDate": None})
         caption = " ".join(f"{inspect.getdoc(plot) or ''} {note}".split())
         return Picture(name, caption, base64.b64encode(png.read_bytes()).decode())
+
+    def show(self, plot: Callable[..., Figure | None], view: View, *filters: str) -> Picture | None:
+        """Draw a figure of one particle count, which is part of its name if there are several."""
+        tags = [*filters, view.count] if len(view.study.counts) > 1 else filters
+        suffix = "".join(f"_{tag}" for tag in tags)
+        return self.draw(plot, view, *filters, suffix=suffix, note=f"Particles: {view.count}.")
 
 
 def file_name(text: str) -> str:

@@ -8,13 +8,14 @@ from functools import cached_property
 import pandas as pd
 
 from pipeline.metrics.scores import FAILURES
-from pipeline.metrics.study import Study
+from pipeline.metrics.study import ScoredStudy
 from pipeline.metrics.summary import column, compare, summarise
 from pipeline.report import tables
 from pipeline.report.figures import accuracy, consistency, efficiency, posteriors, recording, sweeps
 from pipeline.report.figures.canvas import View
 from pipeline.report.page import Gallery, Picture, Section, Table
 from pipeline.report.style import looks_of
+from pipeline.store.schema import Status
 
 REFERENCES = {
     "truth": "Errors are measured from the truth.",
@@ -25,7 +26,7 @@ REFERENCES = {
 
 @dataclass
 class StudyReport:
-    study: Study
+    study: ScoredStudy
 
     @cached_property
     def summary(self) -> pd.DataFrame:
@@ -50,7 +51,7 @@ class StudyReport:
             text += (
                 f" A run is lost if its last NEES is beyond the χ² quantile {study.rule.quantile}."
             )
-        if study.recorded:
+        if study.recorded and sizes["run"] > 1:
             text += "  The runs share one recording: intervals cover only the filters' randomness."
         return [text]
 
@@ -74,7 +75,7 @@ class StudyReport:
                     f"{who} lost {row['lost']} of {row['finished']} finished runs, "
                     f"which make {100 * share:.0f} % of its squared error."
                 )
-        reasons = tables.troubles(self.study, ["not_applicable"])
+        reasons = tables.troubles(self.study, [Status.NOT_APPLICABLE])
         for _, row in reasons.cells.drop_duplicates("Filter").iterrows() if reasons else ():
             found.append(f"{row['Filter']} is not applicable: {row['Its reason']}")
         return found
@@ -97,12 +98,8 @@ class StudyReport:
         def once(*plots: Callable) -> list[Picture | None]:
             return [gallery.draw(plot, view) for plot in plots for view in views[-1:]]
 
-        def draw(plot: Callable, view: View, *name: str) -> Picture | None:
-            suffix = "_".join(["", *name, *[str(view.count)] * (len(views) > 1)])
-            return gallery.draw(plot, view, *name, suffix=suffix, note=f"Particles: {view.count}.")
-
         def each(*plots: Callable) -> list[Picture | None]:
-            return [draw(plot, view) for plot in plots for view in views]
+            return [gallery.show(plot, view) for plot in plots for view in views]
 
         on_recording = recording.estimates, recording.innovations, recording.log_likelihood
         return [
@@ -121,7 +118,7 @@ class StudyReport:
                 "Consistency",
                 [tables.consistency(summary), *each(consistency.sigma, consistency.anees)]
                 + [
-                    draw(consistency.errors, view, name)
+                    gallery.show(consistency.errors, view, name)
                     for view in views
                     for name in view.filters
                     if study.has_particles(name) or view is views[-1]
@@ -142,17 +139,17 @@ class StudyReport:
                     *each(efficiency.fallbacks),
                 ],
             ),
-            Section("Provenance", listing=self._provenance()),
+            Section("Provenance", listing=self.provenance()),
         ]
 
-    def _comparison_tables(self) -> list[Table | Picture | None]:
+    def _comparison_tables(self) -> list[Table]:
         runs = self.study.results.sizes["run"]
         return [
             tables.comparison(pairs, self.study.applicable(pairs["particles"].iloc[0]), runs)
             for _, pairs in self.comparisons.groupby(["particles", "group"], sort=False)
         ]
 
-    def _provenance(self) -> str:
+    def provenance(self) -> str:
         attributes = self.study.results.attrs
         versions = json.loads(attributes["versions"]) | {"backend": attributes["backend"]}
         return attributes["config"] + "\n" + "\n".join(f"# {k} {v}" for k, v in versions.items())

@@ -23,7 +23,7 @@ INDIGO, WINE, OLIVE, GREY, BLACK, TEAL = (
     "#44AA99",
 )
 OWN_COLOURS = ("#AA3377", "#225522", "#663300", "#EE6677", "#6677DD", "#BBAA00")
-OWN_MARKERS = ("X", "P", "*", "h", "p")
+OWN_MARKERS = ("X", "P", "*", "d", "^")
 
 
 class Look(NamedTuple):
@@ -63,14 +63,17 @@ BUILT_IN = {
 
 def looks_of(names: Iterable[str]) -> dict[str, Look]:
     """A user's filter gets its look from its name; of two that clash, the later name moves on."""
-    looks, taken = dict(BUILT_IN), set[int]()
+    looks = dict(BUILT_IN)
     for name in sorted(set(names) - set(BUILT_IN)):
-        slot = zlib.crc32(name.encode())
-        if len(taken) == len(OWN_COLOURS):
-            taken.clear()
-        while slot % len(OWN_COLOURS) in taken:
-            slot += 1
-        taken.add(slot % len(OWN_COLOURS))
-        colour, marker = OWN_COLOURS[slot % len(OWN_COLOURS)], OWN_MARKERS[slot % len(OWN_MARKERS)]
-        looks[name] = Look(name, colour, marker)
+        first = zlib.crc32(name.encode())
+        choices = [
+            Look(name, OWN_COLOURS[i % len(OWN_COLOURS)], OWN_MARKERS[i % len(OWN_MARKERS)])
+            for i in range(first, first + len(OWN_COLOURS) * len(OWN_MARKERS))
+        ]
+        looks[name] = min(choices, key=lambda choice: _clashes(choice, looks.values()))
     return looks
+
+
+def _clashes(choice: Look, taken: Iterable[Look]) -> tuple[int, int]:
+    markers = [look.marker for look in taken if look.color == choice.color]
+    return markers.count(choice.marker), len(markers)

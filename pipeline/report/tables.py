@@ -10,10 +10,11 @@ import rich.table
 from rich.text import Text
 
 from pipeline.metrics.intervals import Interval
-from pipeline.metrics.study import Study
+from pipeline.metrics.study import ScoredStudy
 from pipeline.metrics.summary import column
 from pipeline.report.figures.canvas import with_unit
 from pipeline.report.page import Table
+from pipeline.store.schema import Status
 
 BLANK = "–"
 
@@ -60,7 +61,7 @@ def overview(summary: pd.DataFrame, units: dict[str, str], keys: Iterable[str] =
         fit = {"Log-likelihood": _cells(rows, "log_likelihood", 5)}
     cost = {"Ψ (%)": map(number, rows["psi"]), "CPU a run (s)": map(number, rows["seconds"])}
     caption = "Averages over the finished runs, lost ones included, with 95 % intervals."
-    return _table(caption, rows, errors | fit | cost, keys)
+    return _table(caption, rows, {**errors, **fit, **cost}, keys)
 
 
 def accuracy(summary: pd.DataFrame, group: str, unit: str) -> Table:
@@ -115,7 +116,7 @@ def reliability(summary: pd.DataFrame) -> Table:
     )
 
 
-def troubles(study: Study, statuses: Iterable[str]) -> Table | None:
+def troubles(study: ScoredStudy, statuses: Iterable[Status]) -> Table | None:
     """The runs that ended with one of these statuses, and why the first of them did."""
     rows = []
     for (name, count, status), trouble in sorted(study.troubles.items()):
@@ -127,7 +128,7 @@ def troubles(study: Study, statuses: Iterable[str]) -> Table | None:
                 [
                     name,
                     count,
-                    status.replace("_", " "),
+                    status.name.lower().replace("_", " "),
                     trouble.runs,
                     trouble.first_run,
                     reason.item(),

@@ -9,12 +9,15 @@ from pipeline.metrics.summary import column
 from pipeline.report.figures.canvas import (
     RUN_SETS,
     YARDSTICKS,
+    Style,
     View,
     legend,
     log_scale,
     panels,
     with_unit,
 )
+
+WIDE_RANGE = 20  # bars start from zero unless one is this many times another
 
 
 def rmse(view: View) -> Figure | None:
@@ -30,7 +33,7 @@ def rmse(view: View) -> Figure | None:
     places = np.arange(len(rows))
     for axes, (group, unit) in zip(grid, units.items(), strict=False):
         _bars(view, axes, column(group, "rmse"))
-        marks = {"color": "black", "markerfacecolor": "white", "linestyle": "", "markersize": 4}
+        marks: Style = {"color": "black", "markerfacecolor": "white", "markersize": 4}
         axes.plot(rows[column(group, "median_error")], places, "o", label="Median run", **marks)
         if rows["lost"].any():
             tracked = rows[column(group, "rmse_tracked")].where(rows["lost"] > 0)
@@ -43,8 +46,10 @@ def rmse(view: View) -> Figure | None:
         _bars(view, grid[-1], "psi")
         grid[-1].set_xlabel("Effective particles Ψ (%)")
     for axes in grid:
-        axes.margins(x=0.12)
-        log_scale(axes.xaxis)
+        ends = np.array([bar.get_width() for bar in axes.containers[0]])
+        if (ends[:, None] > WIDE_RANGE * ends).any():
+            axes.margins(x=0.12)
+            log_scale(axes.xaxis)
     grid[0].set_yticks(places, [_label(view, name, row) for name, row in rows.iterrows()])
     grid[0].set_ylim(len(rows) - 0.5, -0.5)
     return legend(figure)

@@ -14,8 +14,10 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 
 from pipeline.metrics.scores import groups_of
-from pipeline.metrics.study import Study
+from pipeline.metrics.study import ScoredStudy
 from pipeline.report.style import Look
+
+Style = dict[str, Any]
 
 WIDTH = 7.2  # inches: both columns of a journal's page
 LONG_GAP = 10  # times the usual interval between steps
@@ -36,7 +38,7 @@ STYLE = {
     "savefig.dpi": 170,
     "text.parse_math": False,  # a user's names stay text
 }
-YARDSTICKS: dict[str, dict[str, Any]] = {
+YARDSTICKS: dict[str, Style] = {
     "bound": {"label": "Cramér-Rao bound", "color": "black", "linestyle": ":"},
     "exact": {"label": "Exact posterior mean", "color": "0.45", "linestyle": (0, (6, 2))},
     "floor": {"label": "Independent posterior draws", "color": "0.3", "linestyle": (0, (1, 1))},
@@ -48,7 +50,7 @@ RUN_SETS = {"finished": "All finished runs", "tracked": "Without lost runs"}
 class View:
     """A study at one particle count, as the figures see it."""
 
-    study: Study
+    study: ScoredStudy
     summary: pd.DataFrame  # of all particle counts
     looks: dict[str, Look]
     count: int
@@ -92,7 +94,7 @@ class View:
 
     def time_axis(self, axes: Axes) -> None:
         """Label the horizontal axis, and mark the long gaps."""
-        per_second = any(unit.endswith("/s") for unit in self.study.units.values())
+        per_second = any(g["unit"].endswith("/s") for g in groups_of(self.study.results).values())
         if axes.get_subplotspec().is_last_row():  # type: ignore[union-attr]
             time = "Time (s)" if per_second else "Time"
             axes.set_xlabel("Step" if self.clock.name == "step" else time)
@@ -101,12 +103,12 @@ class View:
         if self.gaps.size:
             middles = (self.clock.values[self.gaps] + self.clock.values[self.gaps + 1]) / 2
             across = axes.get_xaxis_transform()
-            axes.vlines(middles, 0, 1, "0.6", "dashdot", "Long gap", transform=across, lw=0.8)
+            axes.vlines(middles, 0, 1, "0.6", "dashdot", label="Long gap", transform=across, lw=0.8)
 
     def curve(self, axes: Axes, values: xr.DataArray, **style: Any) -> None:
         """A line through the steps that have a value; an infinite one leaves a break."""
         known = values.notnull().values
-        alone = {"marker": "_", "markersize": 30} if known.sum() == 1 else {}
+        alone: Style = {"marker": "_", "markersize": 30} if known.sum() == 1 else {}
         axes.plot(self.clock.values[known], values.values[known], **alone | style)
 
     def curves(self, axes: Axes, values: xr.DataArray, **style: Any) -> None:
@@ -150,7 +152,9 @@ def legend(figure: Figure) -> Figure:
                 entries.setdefault(label, artist)
     if entries:
         letters = max(map(len, entries)) + 9  # the longest label and its sample line
-        columns = max(1, int(15 * figure.get_figwidth() / letters))
+        rows = math.ceil(len(entries) / max(1, int(17 * figure.get_figwidth() / letters)))
+        columns = math.ceil(len(entries) / rows)
+        figure.set_figheight(figure.get_figheight() + 0.17 * (rows - 1))
         figure.legend(entries.values(), entries, loc="outside lower center", ncols=columns)
     return figure
 

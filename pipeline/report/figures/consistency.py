@@ -1,12 +1,12 @@
 """Whether a filter's own uncertainty matches its errors."""
 
 import numpy as np
-import xarray as xr
 from matplotlib.figure import Figure
 
 from pipeline.metrics.intervals import chi2_band
 from pipeline.report.figures.canvas import (
     RUN_SETS,
+    Style,
     View,
     legend,
     log_scale,
@@ -35,15 +35,15 @@ def errors(view: View, name: str) -> Figure | None:
         lines = single.sel(state=state).dropna("step", how="all")
         clock = view.clock.sel(step=lines["step"]).values
         broken = np.pad(lines.transpose("run", "step"), [(0, 0), (0, 1)], constant_values=np.nan)
-        grey = {"color": "0.75", "linewidth": 0.3, "scaley": False, "label": "Single runs"}
+        grey: Style = {"color": "0.75", "linewidth": 0.3, "scaley": False, "label": "Single runs"}
         axes.plot(np.tile(np.append(clock, np.nan), len(broken)), broken.ravel(), **grey)
         view.curve(axes, one["error"], color="black", linewidth=0.8, label="Mean error")
-        estimated, effective = 3 * one["variance"] ** 0.5, 3 * _variance(view, one) ** 0.5
+        estimated, effective = 3 * one["variance"] ** 0.5, 3 * one["error_variance"] ** 0.5
         for sign in 1, -1:
             view.curve(axes, sign * estimated, color=colour, label="Estimated 3σ")
             if effective.notnull().any():
                 view.curve(axes, sign * effective, color="black", ls="--", label="Effective 3σ")
-        reach = np.fmax(np.fmax(estimated, effective), abs(one["error"])).values
+        reach = np.fmax.reduce([estimated, effective, abs(one["error"])])
         if (reach := reach[np.isfinite(reach) & (reach > 0)]).size:
             limit = min(1.4 * reach.max(), 6 * np.median(reach))  # zoom past a wide start
             axes.set_ylim(-limit, limit)
@@ -51,15 +51,6 @@ def errors(view: View, name: str) -> Figure | None:
         view.time_axis(axes)
     figure.suptitle(view.looks[name].label)
     return legend(figure)
-
-
-def _variance(view: View, steps: xr.Dataset) -> xr.DataArray:
-    """The errors' variance across runs, which runs on one recording cannot show."""
-    runs = view.study.step_counts["error"].sel(
-        {k: v for k, v in steps.coords.items() if k in view.study.step_counts.dims}
-    )
-    variance = (steps["square"] - steps["error"] ** 2).clip(0) * runs / (runs - 1)
-    return variance.where((runs > 1) & (not view.study.recorded))
 
 
 def sigma(view: View) -> Figure | None:
@@ -72,7 +63,7 @@ def sigma(view: View) -> Figure | None:
         return None
     steps = view.steps.sel(among="tracked")
     estimated = study.by_group(steps["variance"]) ** 0.5
-    effective = study.by_group(_variance(view, steps)) ** 0.5
+    effective = study.by_group(steps["error_variance"]) ** 0.5
     figure, grid = panels(len(study.units), 2, 2.4, sharex=True)
     for axes, (group, unit) in zip(grid, study.units.items(), strict=True):
         view.curves(axes, estimated.sel(group=group), linestyle="-")
@@ -93,13 +84,16 @@ def anees(view: View) -> Figure | None:
     study = view.study
     if not study.has_truth:
         return None
-    independent_runs = 1 if study.recorded else study.step_counts["freedom"].values
-    low, high = chi2_band(independent_runs * view.steps["freedom"].values)
+    low, high = chi2_band(view.steps["total_freedom"])
     known = np.isfinite(low)
     figure, grid = panels(len(view.run_sets), 2, 2.4)
     for axes, among in zip(grid, view.run_sets, strict=True):
         view.curves(axes, view.steps["nees"].sel(among=among))
-        band = {"color": "0.85", "linewidth": 0 if known.sum() > 1 else 30, "label": "95 % χ² band"}
+        band: Style = {
+            "color": "0.85",
+            "linewidth": 0 if known.sum() > 1 else 30,
+            "label": "95 % χ² band",
+        }
         axes.fill_between(view.clock.values[known], low[known], high[known], **band)
         axes.set(ylabel="ANEES", title=RUN_SETS[among] if len(grid) > 1 else "")
         log_scale(axes.yaxis)

@@ -12,6 +12,7 @@ def psi_over_time(view: View) -> Figure | None:
     figure, (axes,) = panels(1, 1, 2.4)
     view.curves(axes, view.steps["psi"])
     axes.set_ylabel("Effective particles Ψ (%)")
+    axes.update_datalim([(0, 10), (0, 100)], updatex=False)  # a flat line should look flat
     log_scale(axes.yaxis)
     return legend(figure)
 

@@ -6,10 +6,16 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 
-from pipeline.report.figures.canvas import View, legend, panels
+from pipeline.report.figures.canvas import Style, View, legend, panels
 
 FIRST_STEPS = 25
-ESTIMATE = {"color": "#D55E00", "label": "Estimate"}
+ESTIMATE: Style = {
+    "color": "#D55E00",
+    "marker": "o",
+    "fillstyle": "none",
+    "ls": "",
+    "label": "Estimate",
+}
 
 
 def _first_run(view: View) -> xr.Dataset:
@@ -90,17 +96,10 @@ def particles(view: View) -> Figure | None:
         weights = cloud["particle_weight"].values
         seen = weights > 1e-3 / np.isfinite(weights).sum()
         areas = np.minimum(1500 * weights[seen], 150)
-        axes.scatter(
-            *cloud["particle_state"].values[seen].T,
-            areas,
-            view.looks[name].color,
-            linewidths=0,
-            alpha=0.8,
-        )
+        x, y = cloud["particle_state"].values[seen].T
+        axes.scatter(x, y, areas, view.looks[name].color, linewidths=0, alpha=0.8)
         axes.plot(
             *cloud["estimate"].values,
-            "o",
-            fillstyle="none",
             markersize=8,
             markeredgewidth=1.5,
             **ESTIMATE,
@@ -203,9 +202,7 @@ def first_posteriors(view: View) -> Figure | None:
             rasterized=step.size > 2000,
         )
         axes.plot(run["truth"][:, 0], rows + 0.1, "k^", markersize=3, label="Truth")
-        axes.plot(
-            cloud["estimate"][:, 0], rows + 0.1, "o", fillstyle="none", markersize=3, **ESTIMATE
-        )
+        axes.plot(cloud["estimate"][:, 0], rows + 0.1, markersize=3, **ESTIMATE)
         axes.set(
             title=view.looks[name].label,
             xlabel=view.state_label(run["state"].item()),

@@ -24,8 +24,8 @@ def estimates(view: View) -> Figure:
         view.curves(axes, one["estimate"], linewidth=0.8)
         for name in view.filters:
             middle, spread = one["estimate"].sel(filter=name), 3 * one["std"].sel(filter=name)
-            band = {"color": view.looks[name].color, "alpha": 0.15, "linewidth": 0}
-            axes.fill_between(view.clock, middle - spread, middle + spread, **band)
+            colour = view.looks[name].color
+            axes.fill_between(view.clock, middle - spread, middle + spread, fc=colour, alpha=0.15)
         if one["truth"].notnull().any():
             view.curve(axes, one["truth"], color="black", linestyle=":", label="Truth")
         axes.set_ylabel(view.state_label(state))

@@ -1,0 +1,60 @@
+"""`spf reproduce`: run the paper's studies, redraw its figures and judge its claims."""
+
+from contextlib import ExitStack
+from pathlib import Path
+
+import pandas as pd
+
+from pipeline.errors import UserError
+from pipeline.metrics.study import ScoredStudy
+from pipeline.paper.chapters import CHAPTERS, NOT_FROM_THE_PAPER
+from pipeline.paper.verdicts import as_markdown, judge
+from pipeline.report import tables
+from pipeline.report.page import Gallery, Section, Table, write_page
+from pipeline.report.sections import StudyReport
+from pipeline.report.spreadsheets import write_csv
+from pipeline.run import run_studies
+from pipeline.store import open_results
+
+FIXED_KEYS = ("experiment", "scenario", "data", "out")
+HOW_TO_READ = (
+    "A claim holds if each interval lies wholly in the range that it needs, and does not hold if "
+    "one lies wholly outside. “As published” follows the paper to the letter; “defaults” adds this "
+    "project's repairs. Ratios are taken on the runs that both filters finished."
+)
+
+
+def reproduce(out: Path, quick: bool, overrides: list[str]) -> Path:
+    """Run what is missing of each study, in a folder of its own under `out`, and report on all."""
+    for override in overrides:
+        if override.lstrip("+~").split("=")[0].split(".")[0] in FIXED_KEYS:
+            raise UserError(f"{override}: spf reproduce sets {', '.join(FIXED_KEYS)} itself.")
+    studies = [
+        [*chapter.overrides, *[f"runs={chapter.quick_runs}"] * quick, *overrides, _out(out / name)]
+        for name, chapter in CHAPTERS.items()
+    ]
+    return write_paper_report(dict(zip(CHAPTERS, run_studies(studies), strict=True)), out)
+
+
+def _out(folder: Path) -> str:
+    quoted = str(folder).replace("'", r"\'")  # Hydra reads commas and brackets in a bare value
+    return f"out='{quoted}'"
+
+
+def write_paper_report(folders: dict[str, Path], out: Path) -> Path:
+    with ExitStack() as files:
+        studies = {
+            name: ScoredStudy(files.enter_context(open_results(f))) for name, f in folders.items()
+        }
+        claims = judge(studies)
+        (out / "claims.md").write_text(as_markdown(claims), encoding="utf-8")
+        tables.show(Table("", claims.drop(columns="Measured [95 %]")))
+        reports = {name: StudyReport(study) for name, study in studies.items()}
+        summary = pd.concat({name: r.summary for name, r in reports.items()}, names=["study"])
+        summary.insert(1, "from_paper", ~summary["filter"].isin(NOT_FROM_THE_PAPER))
+        write_csv(summary.reset_index("study"), out / "summary.csv")
+        sizes = ", ".join(f"{name} {s.results.sizes['run']:,}" for name, s in studies.items())
+        sections = [Section("Claims", [Table(HOW_TO_READ, claims)], [f"Runs: {sizes}."])]
+        for name, report in reports.items():
+            sections.append(CHAPTERS[name].section(report, Gallery(out / "figures", f"{name}_")))
+        return write_page(out, "The Scout Particle Filter paper, reproduced", sections)

@@ -1,0 +1,93 @@
+"""The paper's studies, and the figures that the reproduction shows of each."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from pipeline.metrics.scores import FAILURES
+from pipeline.report import tables
+from pipeline.report.figures.accuracy import rmse, rmse_over_time
+from pipeline.report.figures.canvas import View
+from pipeline.report.figures.consistency import anees, errors, sigma
+from pipeline.report.figures.efficiency import psi_over_time, scout_selection
+from pipeline.report.figures.posteriors import (
+    densities,
+    density_over_time,
+    first_posteriors,
+    particles,
+)
+from pipeline.report.figures.sweeps import rmse_by_cpu_time
+from pipeline.report.page import Gallery, Picture, Section, Table
+from pipeline.report.sections import StudyReport
+from pipeline.report.style import looks_of
+
+NOT_FROM_THE_PAPER = ("spfx", "iekf")
+MARK = " (not from the paper)"
+
+
+class Chapter(NamedTuple):
+    title: str
+    overrides: list[str]
+    quick_runs: int
+    plots: list[Callable]  # each is drawn for every particle count
+    errors_of: tuple[str, ...] = ()  # at the smallest count
+
+    def section(self, report: StudyReport, gallery: Gallery) -> Section:
+        study, looks = report.study, looks_of(report.study.filters)
+        for name in NOT_FROM_THE_PAPER:
+            looks[name] = looks[name]._replace(label=looks[name].label + MARK)
+        views = [View(study, report.summary, looks, count) for count in study.counts]
+        marked = report.summary.replace({"filter": {f: f + MARK for f in NOT_FROM_THE_PAPER}})
+        parts: list[Table | Picture | None] = [tables.overview(marked, study.units)]
+        parts += [tables.accuracy(marked, *group) for group in study.units.items()]
+        parts += [gallery.show(plot, view) for plot in self.plots for view in views]
+        parts += [
+            gallery.show(errors, views[0], f) for f in self.errors_of if f in views[0].filters
+        ]
+        parts += [tables.reliability(marked), tables.troubles(study, FAILURES)]
+        return Section(
+            self.title, parts, report.description(), report.warnings(), report.provenance()
+        )
+
+
+CHAPTERS = {
+    "range_angle": Chapter(
+        "Range and angle",
+        ["experiment=paper_range_angle"],
+        300,
+        [densities, particles, rmse, rmse_by_cpu_time],
+    ),
+    "range_angle_10000": Chapter(
+        "Range and angle, the rivals with 10⁴ particles",
+        [
+            "experiment=paper_range_angle",
+            "filters=[bpf,sis_ekf,sis_ukf]",
+            "particles=10000",
+            "runs=1000",
+        ],
+        100,
+        [particles],
+    ),
+    "range_only": Chapter(
+        "Range only",
+        ["experiment=paper_range_only"],
+        300,
+        [densities, particles, rmse, rmse_by_cpu_time],
+    ),
+    "projectile": Chapter(
+        "Projectile",
+        ["experiment=paper_projectile"],
+        40,
+        [rmse, sigma, anees, psi_over_time],
+        ("spf2_paper", "spf2"),
+    ),
+    "orbit": Chapter(
+        "Orbit",
+        ["experiment=paper_orbit"],
+        20,
+        [rmse_over_time, anees, scout_selection],
+        ("spf2_paper", "spf2_gpf"),
+    ),
+    "bimodal": Chapter(
+        "Two modes", ["experiment=paper_bimodal"], 20, [rmse, density_over_time, first_posteriors]
+    ),
+}
