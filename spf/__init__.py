@@ -1,1 +1,52 @@
+"""The Scout Particle Filter and its rivals. The names in `__all__` are the public interface."""
+
+from spf import scenarios
+from spf.belief import Belief
+from spf.densities.cloud import Cloud
+from spf.densities.gaussian import Gaussian
+from spf.dynamics import Continuous, Discrete
+from spf.errors import FilterError, FilterWarning, NotApplicable
+from spf.filters.base import Filter
+from spf.filters.bootstrap import APF, BPF, RPF
+from spf.filters.gaussian_sum import GSF
+from spf.filters.importance import GPF, MCFPF, SISEKF, SISGSF, SISUKF
+from spf.filters.kalman import EKF, IEKF, UKF
+from spf.filters.scout.filter import LPF, SPF1, SPF2
+from spf.model import Model
+from spf.scenario import Scenario
+from spf.sensor import Sensor
+from spf.track import Track
+
 __version__ = "0.1.0"
+
+__all__ = [
+    "APF",
+    "BPF",
+    "EKF",
+    "GPF",
+    "GSF",
+    "IEKF",
+    "LPF",
+    "MCFPF",
+    "RPF",
+    "SISEKF",
+    "SISGSF",
+    "SISUKF",
+    "SPF1",
+    "SPF2",
+    "UKF",
+    "Belief",
+    "Cloud",
+    "Continuous",
+    "Discrete",
+    "Filter",
+    "FilterError",
+    "FilterWarning",
+    "Gaussian",
+    "Model",
+    "NotApplicable",
+    "Scenario",
+    "Sensor",
+    "Track",
+    "scenarios",
+]

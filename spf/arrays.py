@@ -1,0 +1,43 @@
+"""The array type, and the check that a user's numbers go through.
+
+A batch of N states is an (n, N) array throughout, so that each component is contiguous.
+"""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Array = NDArray[Any]
+
+
+def as_floats(values: ArrayLike, what: str) -> Array:
+    """A float copy of `values`, with NaN where they are masked."""
+    try:
+        if np.iscomplexobj(values):
+            raise TypeError("they are complex")
+        if isinstance(values, np.ma.MaskedArray):
+            return values.astype(float).filled(np.nan)
+        return np.array(values, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{what} must be an array of real numbers: {error}") from None
+
+
+def squared_norms(columns: Array) -> Array:
+    return np.einsum("i...,i...->...", columns, columns)
+
+
+def log_sum_exp(logs: Array) -> Array:
+    """log Σ exp over the first axis; -inf where every term is."""
+    peak = np.maximum(logs.max(axis=0), -np.finfo(float).max)
+    shifted = logs - peak
+    with np.errstate(divide="ignore"):
+        return peak + np.log(np.exp(shifted, out=shifted).sum(axis=0))
+
+
+def in_blocks(function: Any, columns: Array, width: int) -> Array:
+    """Apply `function` to `width` columns at a time, so that temporaries stay in the cache."""
+    if columns.shape[-1] <= width:
+        return function(columns)
+    starts = range(0, columns.shape[-1], width)
+    return np.concatenate([function(columns[..., i : i + width]) for i in starts], axis=-1)

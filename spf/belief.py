@@ -1,0 +1,51 @@
+"""What a filter knows after a step."""
+
+from dataclasses import dataclass
+from math import nan
+from typing import Any
+
+from spf.arrays import Array
+from spf.densities.cloud import Cloud
+
+
+@dataclass(frozen=True)
+class Belief:
+    """The state's distribution at one time, and what the step that led to it found.
+
+    `density` is a `Gaussian`, a `Cloud`, or anything else with `mean` and `cov`. `memory` is
+    whatever more a filter wants to hand to its next step.
+    """
+
+    time: float
+    density: Any
+    log_likelihood: float = 0.0
+    nis: float = nan
+    scouted: bool = False
+    fallback: bool = False
+    memory: Any = None
+    step: int = 0
+
+    def replace(self, **changes: Any) -> "Belief":
+        """A copy with some fields changed."""
+        return Belief(**(vars(self) | changes))
+
+    @property
+    def estimate(self) -> Array:
+        return self.density.mean
+
+    @property
+    def covariance(self) -> Array:
+        return self.density.cov
+
+    @property
+    def particles(self) -> Array | None:
+        """(N, n), a row a particle."""
+        return self.density.points.T if isinstance(self.density, Cloud) else None
+
+    @property
+    def weights(self) -> Array | None:
+        return self.density.weights if isinstance(self.density, Cloud) else None
+
+    @property
+    def psi(self) -> float:
+        return self.density.psi if isinstance(self.density, Cloud) else nan

@@ -1,0 +1,1 @@
+"""Probability distributions over batches of states, and ways to draw from them."""

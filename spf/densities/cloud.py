@@ -1,0 +1,85 @@
+"""Weighted particles."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from spf.angles import gather_rows
+from spf.arrays import Array
+from spf.densities.gaussian import Gaussian
+from spf.densities.resampling import SCHEMES, Scheme
+from spf.errors import Breakdown
+
+
+class Cloud:
+    """Particles `points` (n, N) with unnormalised `log_weights` (N,), equal by default.
+
+    A particle gets weight zero if its weight is NaN or its state is not finite. `weights` sum
+    to 1, and `log_evidence` is the log of the mean unnormalised weight.
+    """
+
+    def __init__(self, points: Array, log_weights: Array | None = None) -> None:
+        self.count = points.shape[1]
+        if not math.isfinite(points.sum()):
+            finite = np.isfinite(points).all(axis=0)
+            log_weights = np.where(finite, 0.0 if log_weights is None else log_weights, -np.inf)
+            points = np.where(finite, points, points[:, [finite.argmax()]])
+        self.points = points
+        self.log_weights = log_weights
+        if log_weights is None:
+            self.weights, self.log_evidence = np.full(self.count, 1 / self.count), 0.0
+            return
+        peak = np.fmax.reduce(log_weights)
+        if not math.isfinite(peak):
+            raise Breakdown("no particle can explain the measurement")
+        self.log_weights = np.fmax(log_weights, -np.inf)
+        self.weights = np.exp(self.log_weights - peak)
+        total = self.weights.sum()
+        self.weights *= 1 / total
+        self.log_evidence = float(peak) + math.log(total / self.count)
+
+    @cached_property
+    def mean(self) -> Array:
+        return self.points @ self.weights
+
+    @cached_property
+    def cov(self) -> Array:
+        return self._deviations @ self._deviations.T
+
+    @cached_property
+    def gaussian(self) -> Gaussian:
+        """The Gaussian with the same mean and covariance."""
+        return Gaussian.from_deviations(self.mean, self._deviations)
+
+    @cached_property
+    def psi(self) -> float:
+        """The effective share of the particles, in per cent."""
+        return min(100.0, 100 / (self.count * float(self.weights @ self.weights)))
+
+    def reweighted(self, log_factors: Array) -> "Cloud":
+        """Multiply the weights. The result's `log_evidence` is that of the factors alone."""
+        return self.moved(self.points, log_factors)
+
+    def moved(self, points: Array, log_factors: Array | None = None) -> "Cloud":
+        """The same weights on other points."""
+        if self.log_weights is None:
+            return Cloud(points, log_factors)
+        log_weights = self.log_weights - self.log_evidence
+        return Cloud(points, log_weights if log_factors is None else log_weights + log_factors)
+
+    def sample(self, count: int, rng: np.random.Generator, scheme: Scheme = "systematic") -> Array:
+        """Resample: `count` equally weighted points."""
+        return self.points.take(SCHEMES[scheme](self.weights, count, rng), axis=1)
+
+    def wrapped(self, angles: Sequence[int]) -> "Cloud":
+        if not angles:
+            return self
+        return Cloud(gather_rows(self.points, angles, self.weights), self.log_weights)
+
+    @cached_property
+    def _deviations(self) -> Array:
+        deviations = self.points - self.mean[:, None]
+        deviations *= np.sqrt(self.weights)
+        return deviations

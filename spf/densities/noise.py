@@ -1,0 +1,159 @@
+"""Noise from `scipy.stats`, behind the same methods as a `Gaussian`."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy
+
+from spf.arrays import Array
+from spf.clock import one_off
+from spf.densities.gaussian import LOG_TURN, Gaussian
+from spf.errors import ModelError, NotApplicable
+
+ONE_SIGMA = 0.8413447460685429  # Φ(1)
+
+
+class Independent:
+    """Independent components, each a frozen continuous `scipy.stats` distribution."""
+
+    def __init__(self, parts: Sequence[Any], any_size: bool = False) -> None:
+        self.parts = tuple(parts)
+        self.size = self.rank = len(self.parts)
+        self._any_size = any_size
+        self._derived: dict[tuple[int, ...], Independent] = {}
+
+    @cached_property
+    @one_off()
+    def gaussian(self) -> Gaussian:
+        """The same moments or, where there are none, the same median and central 68 %."""
+        means, variances = np.array([part.stats("mv") for part in self.parts], dtype=float).T
+        median, scale = self._bulk
+        exists = np.isfinite(variances)
+        return Gaussian(np.where(exists, means, median), np.where(exists, variances, scale**2))
+
+    @property
+    def mean(self) -> Array:
+        return self.gaussian.mean
+
+    @property
+    def cov(self) -> Array:
+        return self.gaussian.cov
+
+    def sample(self, count: int, rng: np.random.Generator) -> Array:
+        return np.array([part.rvs(size=count, random_state=rng) for part in self.parts])
+
+    def log_density(self, points: Array) -> Array:
+        return self._each("logpdf", points).sum(axis=0)
+
+    def from_normal(self, normals: Array) -> Array:
+        """F⁻¹(Φ(u)), from the nearer tail so that neither rounds to 1."""
+        tail = scipy.special.ndtr(-abs(normals))
+        return np.where(normals < 0, self._each("ppf", tail), self._each("isf", tail))
+
+    def slope(self, normals: Array) -> Array:
+        """The Jacobians (N, n, n) of `from_normal`."""
+        log_densities = self._each("logpdf", self.from_normal(normals))
+        return _diagonals(np.exp(-0.5 * (normals**2 + LOG_TURN) - log_densities))
+
+    def residuals(self, errors: Array) -> tuple[Array, Array]:
+        """Errors in standard normal units, and the Jacobians (N, m, m) of that.
+
+        The normal score Φ⁻¹(F(e)) tames heavy tails. Where tails are light or cut off it would
+        blow up, so the plain distance from the median takes over.
+        """
+        median, scale = (column[:, None] for column in self._bulk)
+        distance = (errors - median) / scale
+        tail = np.where(distance < 0, self._each("cdf", errors), self._each("sf", errors))
+        score = -scipy.special.ndtri(tail)
+        score_slope = np.exp(self._each("logpdf", errors) + 0.5 * (score**2 + LOG_TURN))
+        tamed = score < abs(distance)
+        return (
+            np.where(tamed, np.copysign(score, distance), distance),
+            _diagonals(np.where(tamed, score_slope, 1 / scale)),
+        )
+
+    def marginal(self, rows: Sequence[int]) -> "Independent":
+        key = tuple(rows)
+        if key not in self._derived:
+            self._derived[key] = Independent([self.parts[row] for row in rows])
+        return self._derived[key]
+
+    def repeated(self, size: int) -> "Independent":
+        return self.marginal([0] * size) if self._any_size else self
+
+    @cached_property
+    def equally_informative(self) -> Gaussian:
+        """The Gaussian with the same Fisher information about a shift."""
+        normals = np.tile(np.linspace(-6, 6, 2401), (self.size, 1))
+        points = self.from_normal(normals)
+        log_densities = self._each("logpdf", points)
+        scores = np.diff(log_densities) / np.diff(points)
+        shares = scores**2 * np.diff(scipy.special.ndtr(normals))
+        information = shares.sum(axis=1)
+        vanishes = log_densities[:, [0, -1]].max(axis=1) < log_densities.max(axis=1) - 5
+        if not (
+            vanishes & (shares[:, :200].sum(1) + shares[:, -200:].sum(1) < information / 50)
+        ).all():
+            raise NotApplicable(
+                "a noise density with a sharp edge has no finite Fisher information"
+            )
+        return Gaussian(self.mean, 1 / information)
+
+    @cached_property
+    @one_off()
+    def _bulk(self) -> tuple[Array, Array]:
+        levels = np.tile([1 - ONE_SIGMA, 0.5, ONE_SIGMA], (self.size, 1))
+        low, median, high = self._each("ppf", levels).T
+        return median, (high - low) / 2
+
+    def _each(self, method: str, rows: Array) -> Array:
+        return np.array([getattr(p, method)(row) for p, row in zip(self.parts, rows, strict=True)])
+
+
+Noise = Gaussian | Independent
+
+
+def as_noise(given: Any, what: str) -> Noise:
+    """What a user gave as a prior or a noise."""
+    if isinstance(given, Gaussian | Independent):
+        return given
+    if type(given).__name__ == "multivariate_normal_frozen":
+        return Gaussian(given.mean, given.cov)
+    listed = isinstance(given, list | tuple)
+    parts = [part for item in (given if listed else [given]) for part in _parts(item, what)]
+    if not parts or not all(
+        np.isfinite(part.support()).any() or part.pdf(0) >= 0 for part in parts
+    ):
+        raise ModelError(f"{what} is empty, or has parameters that scipy.stats does not allow")
+    return Independent(parts, any_size=not listed and len(parts) == 1)
+
+
+def sized(noise: Noise, size: int, what: str) -> Noise:
+    noise = noise.repeated(size)
+    if noise.size != size:
+        raise ModelError(f"{what} has {noise.size} components, but must have {size}")
+    return noise
+
+
+def _parts(item: Any, what: str) -> list[Any]:
+    """One scalar distribution a component."""
+    if isinstance(item, Gaussian) and item.size == item.rank == 1:
+        return [scipy.stats.norm(item.mean[0], item.std[0])]
+    if not (hasattr(item, "dist") and hasattr(item.dist, "pdf")):
+        raise ModelError(
+            f"{what} must be spf.Gaussian(cov=...), a frozen continuous scipy.stats distribution "
+            f"of one variable such as scipy.stats.t(3), or a list of those; got {item!r}"
+        )
+    parameters = np.broadcast(0, *item.args, *item.kwds.values())
+    if parameters.ndim == 0:
+        return [item]
+    split = 1 + len(item.args)
+    return [
+        item.dist(*p[1:split], **dict(zip(item.kwds, p[split:], strict=True))) for p in parameters
+    ]
+
+
+def _diagonals(rows: Array) -> Array:
+    return rows.T[:, :, None] * np.eye(len(rows))

@@ -1,0 +1,31 @@
+"""What can go wrong, by whose fault it is."""
+
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from spf.track import Track
+
+
+class ModelError(ValueError):
+    """A model is wrong as written. The message says what to change."""
+
+
+class NotApplicable(ValueError):
+    """A method cannot serve this model, however it is set."""
+
+
+class Breakdown(ArithmeticError):
+    """A computation gave out. A filter falls back, or gives up with a `FilterError`."""
+
+
+class FilterError(RuntimeError):
+    """A filter cannot go on. `step` counts from 1, and `track` holds the steps before it."""
+
+    def __init__(self, message: str, step: int = 0, track: "Track | None" = None) -> None:
+        super().__init__(message)
+        self.step = step
+        self.track = track
+
+
+class FilterWarning(RuntimeWarning):
+    """A step gave finite numbers that should not be trusted."""

@@ -1,0 +1,149 @@
+"""The loop that runs every filter."""
+
+import dataclasses
+import math
+import warnings
+from collections.abc import Callable
+from functools import cache
+from numbers import Integral, Real
+from typing import Any, Literal, get_args, get_origin
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from spf.belief import Belief
+from spf.clock import one_off
+from spf.dynamics import Transition
+from spf.errors import Breakdown, FilterError, FilterWarning
+from spf.model import Model
+from spf.sensor import Measurement
+from spf.track import Track
+
+OUTLIER_SIGMAS = 30
+COLLAPSED_PARTICLES = 1.05  # the effective number
+
+Generator = np.random.Generator
+
+
+class Filter:
+    """A filter holds only its settings: the state of a run is a `Belief`.
+
+    To write one, make a frozen keyword-only dataclass of this with `predict` and `update`, or
+    override `start` and `step`. A field named `particles` joins a study's sweep.
+    """
+
+    def __post_init__(self) -> None:
+        if type(self).__module__.startswith("spf."):
+            for field in dataclasses.fields(self):  # type: ignore[arg-type]
+                _check_setting(field.name, getattr(self, field.name), field.type)
+
+    def run(
+        self,
+        model: Model,
+        observations: ArrayLike,
+        times: ArrayLike | None = None,
+        rng: int | Generator | None = None,
+        *,
+        watch: Callable[[Belief], None] | None = None,
+    ) -> Track:
+        """Filter `observations` (steps, m), where NaN marks a missing component.
+
+        `times` defaults to start + 1, start + 2, ...; `watch` is called with each step's belief.
+        """
+        observations, times = model.checked_data(observations, times)
+        rng = np.random.default_rng(rng)
+        _import_scipy()
+        track, belief = Track.blank(model.names, times), self.start(model, rng)
+        for row, time in enumerate(times.tolist()):
+            try:
+                belief = self.step(model, belief, observations[row], time, rng)
+                if not math.isfinite(np.sum(belief.estimate) + np.sum(belief.covariance)):
+                    raise FilterError("the estimate is not finite")
+            except FilterError as error:
+                where = "" if error.step else f"step {row + 1}: "
+                raise FilterError(f"{where}{error}", row + 1, track.first(row)) from error
+            track.record(row, belief)
+            if watch is not None:
+                watch(belief)
+        return track
+
+    def start(self, model: Model, rng: Generator) -> Belief:
+        """The belief before any measurement. Raises `NotApplicable` if the model does not suit."""
+        return Belief(model.start, model.prior.gaussian)
+
+    def step(
+        self, model: Model, belief: Belief, observation: ArrayLike, time: float, rng: Generator
+    ) -> Belief:
+        """The belief at `time`, given one more observation."""
+        if not isinstance(rng, Generator):
+            raise ValueError("`rng` must be one np.random.default_rng(seed), passed to every step")
+        step = belief.step + 1
+        try:
+            with np.errstate(all="ignore"):
+                transition = model.transition(belief.time, time, belief.estimate)
+                measurement = model.measurement(observation, time)
+                fresh = Belief(float(time), belief.density, memory=belief.memory, step=step)
+                belief = self._advance(fresh, transition, measurement, rng)
+                if model.angles:
+                    belief = belief.replace(density=belief.density.wrapped(model.angles))
+        except (Breakdown, np.linalg.LinAlgError) as error:
+            raise FilterError(f"step {step}: {error}", step) from error
+        if measurement is not None:
+            _warn_if_untrustworthy(belief)
+        return belief
+
+    def predict(self, belief: Belief, transition: Transition, rng: Generator) -> Belief:
+        """The belief after a move. Not called when no time passes."""
+        raise NotImplementedError(f"{type(self).__name__} must define `predict`, or `step`")
+
+    def update(self, belief: Belief, measurement: Measurement, rng: Generator) -> Belief:
+        """The belief after a measurement. Not called when every component is missing."""
+        raise NotImplementedError(f"{type(self).__name__} must define `update`, or `step`")
+
+    def _advance(
+        self,
+        belief: Belief,
+        transition: Transition | None,
+        measurement: Measurement | None,
+        rng: Generator,
+    ) -> Belief:
+        """Filters that look at the measurement before they move override this."""
+        if transition is not None:
+            belief = self.predict(belief, transition, rng)
+        return belief if measurement is None else self.update(belief, measurement, rng)
+
+
+@cache
+@one_off()
+def _import_scipy() -> None:
+    """Late, to keep `import spf` quick, but off the clock."""
+    import scipy.linalg
+    import scipy.special  # noqa: F401
+
+
+def _check_setting(name: str, value: Any, kind: Any) -> None:
+    is_number = isinstance(value, Real) and not isinstance(value, bool)
+    if get_origin(kind) is Literal:
+        valid, wanted = value in get_args(kind), "one of " + ", ".join(get_args(kind))
+    elif kind is bool:
+        valid, wanted = isinstance(value, bool | np.bool_), "true or false"
+    elif value is None and type(None) in get_args(kind):
+        return
+    elif int in (kind, *get_args(kind)):
+        valid = is_number and isinstance(value, Integral) and int(value) >= 1
+        wanted = "a whole number from 1"
+    else:
+        valid, wanted = is_number and 0 <= value < math.inf, "a number from 0"
+    if not valid:
+        raise ValueError(f"`{name}` must be {wanted}, not {value!r}")
+
+
+def _warn_if_untrustworthy(belief: Belief) -> None:
+    count = 0 if belief.weights is None else len(belief.weights)
+    if belief.nis > OUTLIER_SIGMAS**2:
+        trouble = f"the measurement is an outlier, {math.sqrt(belief.nis):.0f}σ from its prediction"
+    elif count > 1 and belief.psi * count < 100 * COLLAPSED_PARTICLES:
+        trouble = "the weights collapsed onto one particle, so the covariance means nothing"
+    else:
+        return
+    warnings.warn(f"step {belief.step}: {trouble}", FilterWarning, stacklevel=3)

@@ -1,0 +1,135 @@
+"""The Gaussian sum filter (Alspach and Sorenson, 1972), with splitting and merging."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from spf.angles import unbroken
+from spf.arrays import Array, log_sum_exp, squared_norms
+from spf.belief import Belief
+from spf.densities.gaussian import Gaussian
+from spf.densities.mixtures import GaussianSum
+from spf.dynamics import Transition
+from spf.errors import Breakdown
+from spf.filters.base import Filter, Generator
+from spf.filters.parts.linearization import (
+    condition,
+    sigma_points,
+    tangent_error,
+    tangent_prediction,
+    unscented_nis,
+)
+from spf.model import Model
+from spf.sensor import Measurement
+
+BEND_TOLERANCE = 0.3  # a second difference, in standard deviations of what blurs it
+NARROWING = 0.5  # a piece's width along the split, relative to its parent's
+# Gauss-Hermite nodes, so that the five pieces keep their parent's moments up to the ninth.
+_NODES, _SHARES = np.polynomial.hermite_e.hermegauss(5)
+
+Bend = Callable[[Gaussian], Array]  # how far from linear a function is along each factor column
+
+
+@dataclass(frozen=True, kw_only=True)
+class GSF(Filter):
+    """Gaussian sum filter: a bank of EKFs that splits where the model bends.
+
+    It holds up to `components` Gaussians, and merges them to a fifth of that before each stage.
+    """
+
+    components: int = 25
+
+    def start(self, model: Model, rng: Generator) -> Belief:
+        return Belief(model.start, GaussianSum.of(model.prior.gaussian))
+
+    def predict(self, belief: Belief, transition: Transition, rng: Generator) -> Belief:
+        bank = _refine(belief.density, partial(_move_bend, transition), self.components)
+        moved = GaussianSum([tangent_prediction(p, transition) for p in bank.parts], bank.weights)
+        return belief.replace(density=moved.wrapped(transition.angles))
+
+    def update(self, belief: Belief, measurement: Measurement, rng: Generator) -> Belief:
+        bank, log_likelihood = update_bank(belief.density, measurement, self.components)
+        nis = unscented_nis(belief.density.gaussian, measurement)
+        return belief.replace(density=bank, log_likelihood=log_likelihood, nis=nis)
+
+
+def update_bank(
+    bank: GaussianSum, measurement: Measurement, most: int
+) -> tuple[GaussianSum, float]:
+    """The posterior bank and the log-likelihood. Parts outside the sensor's domain drop out."""
+    bank = _refine(bank, partial(_sensor_bend, measurement), most)
+    parts, logs = [], []
+    for part, weight in zip(bank.parts, bank.weights, strict=True):
+        with suppress(Breakdown):
+            updated = condition(part, tangent_error(part, measurement), measurement.noise.gaussian)
+            parts.append(updated.density)
+            logs.append(np.log(weight) + updated.log_likelihood)
+    if not parts:
+        raise Breakdown("the sensor or its derivative is not finite at any component")
+    total = float(log_sum_exp(np.array(logs)))
+    weights = np.exp(np.array(logs) - max(logs))
+    return GaussianSum(parts, weights / weights.sum()), total
+
+
+def _refine(bank: GaussianSum, bend: Bend, most: int) -> GaussianSum:
+    """Merge, then split the parts that are heaviest and most bent while there is room."""
+    bank = _merge(bank, max(1, most // len(_NODES)))
+    entries = [(w, part, bend(part)) for w, part in zip(bank.weights, bank.parts, strict=True)]
+    while len(entries) + len(_NODES) - 1 <= most:
+        urgency = [w * (bends.max(initial=0) - BEND_TOLERANCE) for w, _, bends in entries]
+        if max(urgency) <= 0:
+            break
+        weight, part, bends = entries.pop(int(np.argmax(urgency)))
+        axis = int(bends.argmax())
+        factor = part.factor.copy()
+        factor[:, axis] *= NARROWING
+        for node, share in zip(_NODES, _SHARES / _SHARES.sum(), strict=True):
+            mean = part.mean + node * np.sqrt(1 - NARROWING**2) * part.factor[:, axis]
+            piece = Gaussian.from_factor(mean, factor)
+            entries.append((weight * share, piece, bend(piece)))
+    return GaussianSum([part for _, part, _ in entries], np.array([w for w, _, _ in entries]))
+
+
+def _merge(bank: GaussianSum, count: int) -> GaussianSum:
+    """Gather the parts about `count` leaders, chosen as heavy and far apart. Moments are kept."""
+    if len(bank.parts) <= count and bank.weights.all():
+        return bank
+    means = bank.gaussian.whiten(bank.means)
+    distances = [squared_norms(means - means[:, [bank.weights.argmax()]])]
+    while len(distances) < count:
+        leader = (bank.weights * np.min(distances, axis=0)).argmax()
+        distances.append(squared_norms(means - means[:, [leader]]))
+    nearest = np.argmin(distances, axis=0)
+    groups = [np.flatnonzero(nearest == k) for k in np.unique(nearest[bank.weights > 0])]
+    totals = np.array([bank.weights[group].sum() for group in groups])
+    parts = [
+        GaussianSum([bank.parts[i] for i in group], bank.weights[group] / total).gaussian
+        for group, total in zip(groups, totals, strict=True)
+    ]
+    return GaussianSum(parts, totals)
+
+
+def _second_differences(values: Array, blur: Gaussian) -> Array:
+    """From values at the sigma points. Leaving the function's domain counts as a sharp bend."""
+    ahead, behind = np.split(values[:, 1:] - values[:, :1], 2, axis=1)
+    bends = np.sqrt(squared_norms(blur.whitener @ (ahead + behind)))
+    return np.where(np.isfinite(bends), bends, 1e3)
+
+
+def _sensor_bend(measurement: Measurement, part: Gaussian) -> Array:
+    predicted = measurement.function(part.from_normal(sigma_points(part.rank).points))
+    errors = unbroken(measurement.errors(predicted), measurement.angles)
+    return _second_differences(errors, measurement.noise.gaussian)
+
+
+def _move_bend(transition: Transition, part: Gaussian) -> Array:
+    if transition.is_linear:
+        return np.zeros(part.rank)
+    points = part.from_normal(sigma_points(part.rank).points)
+    moved = transition(points, transition.noise.mean[:, None].repeat(points.shape[1], axis=1))
+    return _second_differences(
+        unbroken(moved, transition.angles), tangent_prediction(part, transition)
+    )

@@ -1,0 +1,67 @@
+"""Filters that carry one Gaussian. They see any noise as its mean and covariance."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from spf.belief import Belief
+from spf.densities.gaussian import Gaussian
+from spf.dynamics import Transition
+from spf.filters.base import Filter, Generator
+from spf.filters.parts.gauss_newton import descend, sensor_residuals
+from spf.filters.parts.linearization import (
+    Linear,
+    as_gaussian,
+    condition,
+    regressed_error,
+    sigma_points,
+    tangent_error,
+    tangent_prediction,
+    unscented_move,
+)
+from spf.sensor import Measurement
+
+
+@dataclass(frozen=True, kw_only=True)
+class EKF(Filter):
+    """Extended Kalman filter: linearises at the mean."""
+
+    def predict(self, belief: Belief, transition: Transition, rng: Generator) -> Belief:
+        return belief.replace(density=tangent_prediction(belief.density, transition))
+
+    def update(self, belief: Belief, measurement: Measurement, rng: Generator) -> Belief:
+        error = self._linearize(belief.density, measurement)
+        posterior = condition(belief.density, error, measurement.noise.gaussian)
+        return belief.replace(**posterior._asdict())
+
+    def _linearize(self, prior: Gaussian, measurement: Measurement) -> Linear:
+        return tangent_error(prior, measurement)
+
+
+@dataclass(frozen=True, kw_only=True)
+class IEKF(EKF):
+    """Iterated extended Kalman filter: linearises the sensor at the posterior's mode."""
+
+    iterations: int = 20
+
+    def _linearize(self, prior: Gaussian, measurement: Measurement) -> Linear:
+        residuals, mean = sensor_residuals(measurement, prior), np.zeros((prior.rank, 1))
+        mode = descend(residuals, mean, 0.0, self.iterations, tolerance=1e-4).points[:, 0]
+        return tangent_error(prior, measurement, at=mode)
+
+
+@dataclass(frozen=True, kw_only=True)
+class UKF(EKF):
+    """Unscented Kalman filter: linearises over sigma points.
+
+    `kappa` is 3 − n by default, and at least 0.
+    """
+
+    kappa: float | None = None
+
+    def predict(self, belief: Belief, transition: Transition, rng: Generator) -> Belief:
+        moved = unscented_move(belief.density, transition, self.kappa)
+        return belief.replace(density=as_gaussian(moved))
+
+    def _linearize(self, prior: Gaussian, measurement: Measurement) -> Linear:
+        return regressed_error(prior, measurement, sigma_points(prior.rank, self.kappa))

@@ -1,0 +1,101 @@
+"""Monte Carlo prediction, directly or through the dynamics' Taylor map."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from spf.angles import wrap_rows
+from spf.arrays import Array, squared_norms
+from spf.densities.cloud import Cloud
+from spf.densities.draws import matched
+from spf.densities.gaussian import Gaussian
+from spf.densities.mixtures import KernelSum
+from spf.dynamics import Transition
+from spf.errors import Breakdown
+from spf.filters.parts.linearization import tangent_prediction
+from spf.taylor.polynomial import MOST_TERMS, count_terms
+from spf.taylor.program import Program
+
+Resampling = Literal["gaussian", "systematic", "stratified", "multinomial", "residual"]
+Propagation = Literal["auto", "taylor", "direct"]
+
+MAP_TOLERANCE = 0.1  # in standard deviations of the prediction
+MAP_CHECKS = 8
+PARTICLES_PER_TERM = 150  # integrating one term of a map costs as much as this many particles
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """Each prediction comes with a flag: whether the Taylor map had to be given up."""
+
+    count: int
+    resampling: Resampling = "gaussian"
+    match_moments: bool = True
+    propagation: Propagation = "direct"
+    order: int = 3
+    check_map: bool = True
+
+    def gaussian(
+        self, density: Any, transition: Transition, rng: np.random.Generator
+    ) -> tuple[Gaussian, bool]:
+        """The Gaussian fitted to moved draws."""
+        if transition.is_linear and self.match_moments and self.resampling == "gaussian":
+            return tangent_prediction(density.gaussian, transition), False  # the same moments
+        moved, gave_up = self._move(*self._draw(density, transition, rng), transition)
+        return Cloud(moved).wrapped(transition.angles).gaussian, gave_up
+
+    def mixture(
+        self, density: Any, transition: Transition, rng: np.random.Generator
+    ) -> tuple[KernelSum, bool]:
+        """The weighted sum of the particles' transition densities."""
+        cloud = density if isinstance(density, Cloud) else Cloud(density.sample(self.count, rng))
+        centres, gave_up = self._move(cloud.points, np.zeros_like(cloud.points), transition)
+        moved = cloud.moved(centres).wrapped(transition.angles)
+        return KernelSum(moved, transition.noise).thinned(rng), gave_up
+
+    def _draw(
+        self, density: Any, transition: Transition, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
+        """Equally weighted states, and process noise for each."""
+        noise = transition.noise
+        if isinstance(density, Cloud):
+            if self.resampling != "gaussian":
+                states = density.sample(self.count, rng, self.resampling)
+                return states, noise.from_normal(self._normals(noise.rank, rng))
+            density = density.gaussian
+        normals = self._normals(density.rank + noise.rank, rng)
+        return density.from_normal(normals[: density.rank]), noise.from_normal(
+            normals[density.rank :]
+        )
+
+    def _normals(self, size: int, rng: np.random.Generator) -> Array:
+        normals = rng.standard_normal((size, self.count))
+        return matched(normals) if self.match_moments else normals
+
+    def _move(self, states: Array, noise: Array, transition: Transition) -> tuple[Array, bool]:
+        if not self._uses_map(states, transition):
+            return transition(states, noise), False
+        inputs = states if transition.additive else np.vstack([states, noise])
+        with suppress(Breakdown):
+            mapped = transition.expand(inputs.mean(axis=1), self.order)(inputs)
+            moved = mapped + noise if transition.additive else mapped
+            if not self.check_map or _agrees(moved, states, noise, transition):
+                return moved, False
+        return transition(states, noise), True
+
+    def _uses_map(self, states: Array, transition: Transition) -> bool:
+        if self.propagation != "auto":
+            return self.propagation == "taylor"
+        terms = count_terms(len(states), self.order)
+        integrates = not isinstance(transition.function, Program)
+        return integrates and terms <= min(MOST_TERMS, states.shape[1] / PARTICLES_PER_TERM)
+
+
+def _agrees(moved: Array, states: Array, noise: Array, transition: Transition) -> bool:
+    """Whether a few particles, moved directly, land where the map put them."""
+    few = slice(None, None, max(1, states.shape[1] // MAP_CHECKS))
+    errors = wrap_rows(transition(states[:, few], noise[:, few]) - moved[:, few], transition.angles)
+    whitened = Cloud(moved).gaussian.whitener @ errors
+    return bool(squared_norms(whitened).max() <= MAP_TOLERANCE**2)

@@ -1,0 +1,93 @@
+"""Importance sampling, and the distributions that it draws from."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from spf.arrays import Array, log_sum_exp
+from spf.densities.cloud import Cloud
+from spf.densities.gaussian import Gaussian, standard_log_density
+from spf.densities.mixtures import GaussianSum, KernelSum
+from spf.densities.noise import Noise
+from spf.densities.resampling import systematic
+from spf.errors import Breakdown
+
+BOX_SIGMAS = 3.0
+EM_ROUNDS = 10
+
+Prior = Noise | KernelSum
+
+
+class Box(NamedTuple):
+    """Uniform over ±3σ of a Gaussian along the state's axes, with the methods of a Gaussian."""
+
+    frame: Gaussian  # its factor holds the half-edges
+
+    @classmethod
+    def around(cls, gaussian: Gaussian) -> "Box":
+        if gaussian.rank == gaussian.size:
+            edges = np.diag(gaussian.std)
+        else:  # box as many axes as are free; the others follow them
+            units = np.where(gaussian.std > 0, gaussian.std, 1.0)[:, None]
+            pivots = scipy.linalg.qr((gaussian.factor / units).T, mode="r", pivoting=True)[1]
+            free = pivots[: gaussian.rank]
+            edges = gaussian.factor @ np.linalg.inv(gaussian.factor[free]) * gaussian.std[free]
+        return cls(Gaussian.from_factor(gaussian.mean, BOX_SIGMAS * edges))
+
+    def sample(self, count: int, rng: np.random.Generator) -> Array:
+        return self.frame.from_normal(rng.uniform(-1, 1, (self.frame.rank, count)))
+
+    def log_density(self, points: Array) -> Array:
+        inside = (abs(self.frame.whiten(points)) <= 1 + 1e-4).all(axis=0)  # allows for rounding
+        return np.where(inside, -self.frame.log_volume - self.frame.rank * np.log(2), -np.inf)
+
+
+def draw(
+    proposal: GaussianSum, count: int, rng: np.random.Generator, boxed: bool = False
+) -> tuple[Array, Array]:
+    """Points from the parts, or from a box around each, and the log density of the whole there."""
+    if len(proposal.parts) == 1 and not boxed:
+        (part,) = proposal.parts
+        normals = rng.standard_normal((part.rank, count))
+        return part.from_normal(normals), standard_log_density(normals, part.log_volume)
+    parts = [Box.around(part) if boxed else part for part in proposal.parts]
+    counts = np.bincount(systematic(proposal.weights, count, rng), minlength=len(parts))
+    points = np.hstack([part.sample(n, rng) for part, n in zip(parts, counts, strict=True)])
+    logs = np.array([part.log_density(points) for part in parts])
+    return points, log_sum_exp(logs + np.log(proposal.weights)[:, None])
+
+
+def importance_sample(
+    proposal: GaussianSum,
+    prior: Prior,
+    log_likelihood: Callable[[Array], Array],
+    count: int,
+    rng: np.random.Generator,
+    boxed: bool = False,
+) -> Cloud:
+    """Draw from the proposal, and weigh by likelihood × prior ÷ proposal."""
+    if any(part.rank != prior.gaussian.rank for part in proposal.parts):
+        raise Breakdown("the proposal does not span the prior")
+    points, log_proposal = draw(proposal, count, rng, boxed)
+    return Cloud(points, log_likelihood(points) + prior.log_density(points) - log_proposal)
+
+
+def fit_by_em(points: Array, components: int) -> GaussianSum:
+    """Expectation maximisation, started from equal slices along the widest direction."""
+    whole = Cloud(points).gaussian
+    components = min(components, points.shape[1] // (2 * whole.rank + 2))
+    if components <= 1 or not whole.rank:
+        return GaussianSum.of(whole)
+    widest = np.linalg.svd(whole.factor)[0][:, 0]
+    slices = np.argsort(np.argsort(widest @ points)) * components // points.shape[1]
+    logs = np.log(slices == np.arange(components)[:, None])
+    floor = whole.factor / np.sqrt(points.shape[1])  # keeps a part from collapsing onto few points
+    for _ in range(EM_ROUNDS):
+        clouds = [Cloud(points, row) for row in logs]
+        parts = [Gaussian.from_deviations(c.mean, c.gaussian.factor, floor) for c in clouds]
+        log_weights = np.array([cloud.log_evidence for cloud in clouds])
+        logs = np.array([part.log_density(points) for part in parts]) + log_weights[:, None]
+        logs -= log_sum_exp(logs)
+    return GaussianSum(parts, np.exp(log_weights))

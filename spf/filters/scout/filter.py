@@ -1,0 +1,192 @@
+"""SPF-1 and SPF-2, and the likelihood filter, which is scouting with no regard for the prior."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar, Literal
+
+import numpy as np
+
+from spf.arrays import Array
+from spf.belief import Belief
+from spf.densities.cloud import Cloud
+from spf.densities.gaussian import Gaussian
+from spf.densities.mixtures import GaussianSum, KernelSum
+from spf.dynamics import Discrete, Transition
+from spf.errors import Breakdown, NotApplicable
+from spf.filters.base import Generator
+from spf.filters.importance import GPF
+from spf.filters.parts.linearization import Linear, condition
+from spf.filters.parts.prediction import Predictor, Propagation, Resampling
+from spf.filters.parts.proposals import Prior, fit_by_em, importance_sample
+from spf.filters.scout.branches import Branch, scout_branches
+from spf.filters.scout.inverse import SensorInverse
+from spf.model import Model
+from spf.sensor import Measurement
+from spf.taylor.algebra import expand
+
+EVEN_SHARE = 0.2  # of the particles, spread evenly over the branches whatever the prior says
+NEEDS_DENSITY = "the mixture prior needs additive process noise of full rank"
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Scouting(GPF):
+    """The settings are described in docs/method.md."""
+
+    prediction_particles: int | None = None
+    scouts: int = 100
+    order: int = 3
+    prediction_order: int = 3
+    fictitious: Literal["conditional", "marginal"] = "conditional"
+    fuse: bool = True
+    likelihood: Literal["exact", "polynomial"] = "exact"
+    prior: Literal["gaussian", "mixture"] = "gaussian"
+    branches: bool = False
+    switch: bool = False
+    propagation: Propagation = "auto"
+    check_map: bool = True
+    match_moments: bool = True
+    resampling: Resampling = "gaussian"
+
+    _boxed: ClassVar[bool] = False
+
+    def start(self, model: Model, rng: Generator) -> Belief:
+        if self.scouts <= model.size:
+            raise ValueError(f"`scouts` must be more than the {model.size} states, to span them")
+        if self.prior == "mixture" and not _may_have_density(model):
+            raise NotApplicable(NEEDS_DENSITY)
+        return super().start(model, rng)
+
+    def predict(self, belief: Belief, transition: Transition, rng: Generator) -> Belief:
+        predictor = Predictor(
+            self.prediction_particles or self.particles,
+            self.resampling,
+            self.match_moments,
+            self.propagation,
+            self.prediction_order,
+            self.check_map,
+        )
+        if self.prior == "mixture" and not transition.has_density:
+            raise NotApplicable(NEEDS_DENSITY)
+        predict = predictor.mixture if self.prior == "mixture" else predictor.gaussian
+        density, gave_up_map = predict(belief.density, transition, rng)
+        return belief.replace(density=density, fallback=gave_up_map)
+
+    def _weigh(
+        self, belief: Belief, prior: Prior, measurement: Measurement, rng: Generator
+    ) -> Belief:
+        prediction = prior.gaussian
+        scouts, branches = self._scout(prediction, measurement, rng)
+        if self.switch and np.linalg.norm(scouts.cov) >= np.linalg.norm(prediction.cov):
+            return self._weigh_prior(belief, prior, measurement, rng)
+        parts = [self._fit(branch, prediction) for branch in branches]
+        proposal = GaussianSum(parts, scouts.weights)
+        log_likelihood = self._log_likelihood(measurement, prediction)
+        cloud = importance_sample(proposal, prior, log_likelihood, self.particles, rng, self._boxed)
+        return belief.replace(density=cloud, scouted=True)
+
+    def _scout(
+        self, prediction: Gaussian, measurement: Measurement, rng: Generator
+    ) -> tuple[GaussianSum, list[Branch]]:
+        noise = measurement.noise.sample(self.scouts, rng)
+        conditional = self.fictitious == "conditional"
+        if self.branches:
+            branches = scout_branches(measurement, prediction, noise, self.order, conditional, rng)
+            parts = [branch.scouts for branch in branches]
+            return GaussianSum(parts, self._shares(parts, prediction)), branches
+        inverse = SensorInverse.build(measurement, prediction, prediction.mean, self.order)
+        scouts = self._summarize(inverse.scout(measurement, noise, prediction, conditional, rng))
+        return scouts, [Branch(part, inverse.jacobian) for part in scouts.parts]
+
+    def _summarize(self, scouts: Array) -> GaussianSum:
+        return GaussianSum.of(Cloud(scouts).gaussian)
+
+    def _shares(self, parts: list[Gaussian], prediction: Gaussian) -> Array:
+        means = np.column_stack([part.mean for part in parts])
+        likely = Cloud(means, prediction.log_density(means)).weights
+        even_share = EVEN_SHARE if self.fuse else 1.0
+        return (1 - even_share) * likely + even_share / len(parts)
+
+    def _fit(self, branch: Branch, prediction: Gaussian) -> Gaussian:
+        """A proposal within the prediction's range, from the scouts alone or fused with it."""
+        scouts, jacobian = branch
+        offset = scouts.mean - prediction.mean
+        if self.fuse and jacobian is not None:
+            # The scouts stand for a linear measurement: H x = H x̂ₛ, with noise H Pₛ Hᵀ.
+            noise = Gaussian.from_deviations(np.zeros(len(jacobian)), jacobian @ scouts.factor)
+            if noise.rank < noise.size:
+                raise Breakdown("the scouts have collapsed")
+            error = Linear(jacobian @ offset, -jacobian @ prediction.factor)
+            return condition(prediction, error, noise).density
+        if prediction.rank == prediction.size:
+            return scouts
+        within = Gaussian.from_deviations(
+            prediction.whitener @ offset, prediction.whitener @ scouts.factor
+        )
+        return Gaussian.from_factor(
+            prediction.mean + prediction.factor @ within.mean, prediction.factor @ within.factor
+        )
+
+    def _log_likelihood(
+        self, measurement: Measurement, prediction: Gaussian
+    ) -> Callable[[Array], Array]:
+        if self.likelihood == "exact":
+            return measurement.log_likelihood
+        reads = measurement.function.reads
+        sensor = expand(measurement.function, prediction.mean, self.order, reads)
+        return lambda points: measurement.noise.log_density(
+            measurement.errors(sensor(points[reads]))
+        )
+
+    def _smooth(self, density: Any) -> Prior:
+        if self.prior == "mixture" and isinstance(density, Cloud):
+            return KernelSum.smoothing(density)
+        return super()._smooth(density)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SPF1(_Scouting):
+    """Scout particle filter that proposes from a uniform box of ±3σ about the scouts."""
+
+    _boxed = True
+
+
+@dataclass(frozen=True, kw_only=True)
+class SPF2(_Scouting):
+    """Scout particle filter that proposes from a Gaussian fitted to the scouts.
+
+    With `components` above 1, the fit is a Gaussian sum by expectation maximisation.
+    """
+
+    components: int = 1
+
+    def _summarize(self, scouts: Array) -> GaussianSum:
+        return fit_by_em(scouts, self.components)
+
+
+@dataclass(frozen=True, kw_only=True)
+class LPF(GPF):
+    """Likelihood particle filter: proposes from the likelihood, and weighs by the mixture prior."""
+
+    def start(self, model: Model, rng: Generator) -> Belief:
+        if not _may_have_density(model):
+            raise NotApplicable("the likelihood filter needs additive process noise of full rank")
+        return super().start(model, rng)
+
+    def _advance(
+        self,
+        belief: Belief,
+        transition: Transition | None,
+        measurement: Measurement | None,
+        rng: Generator,
+    ) -> Belief:
+        scouting = SPF2(particles=self.particles, prior="mixture", branches=True, fuse=False)
+        return scouting._advance(belief, transition, measurement, rng).replace(scouted=False)
+
+
+def _may_have_density(model: Model) -> bool:
+    """As far as can be told before a step: the noise may change with the time."""
+    dynamics = model.dynamics
+    if dynamics is None or not (dynamics.has_noise and dynamics.additive):
+        return False
+    fixed = isinstance(dynamics, Discrete) and not callable(dynamics.noise)
+    return not fixed or dynamics.noise.rank == dynamics.noise.size

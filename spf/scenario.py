@@ -1,0 +1,174 @@
+"""A model with what a study needs: times, a way to make data, and groups of states to score."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from spf.angles import wrap_rows
+from spf.arrays import Array, as_floats
+from spf.errors import ModelError
+from spf.model import Model, positions
+
+
+class Group(NamedTuple):
+    states: tuple[str, ...]
+    unit: str
+
+
+class Realization(NamedTuple):
+    truth: Array  # (steps, n), NaN where unknown
+    observations: Array  # (steps, m), NaN where missing
+
+
+@dataclass(eq=False)
+class Scenario:
+    """A problem to compare filters on.
+
+    `truth_model` is simulated in place of `model`, and scored on the state names that both have.
+    `available` is a (steps, m) mask of what is measured when. `groups` maps a name to states and
+    their unit, as in {"position": (["x", "y"], "m")}. `observations`, with or without `truth`,
+    replace the simulation.
+    """
+
+    model: Model
+    times: Any
+    _: KW_ONLY
+    truth_model: Model | None = None
+    available: Any = None
+    groups: Any = None
+    observations: Any = None
+    truth: Any = None
+
+    def __post_init__(self) -> None:
+        model = self.model
+        if not isinstance(model, Model) or not isinstance(self.truth_model, Model | None):
+            raise ModelError("a Scenario's `model` and `truth_model` must be spf.Model objects")
+        self.times = model.checked_times(self.times)
+        if not len(self.times):
+            raise ModelError("a Scenario needs at least one time")
+        self.groups = _groups(self.groups or {}, model.names)
+        if self.available is not None:
+            self.available = self._table(self.available, model.sensor.size, "`available`") > 0
+        if self.observations is not None:
+            self.observations = model.checked_data(self.observations, self.times)[0]
+        if self.truth is not None:
+            self.truth = self._table(self.truth, model.size, "`truth`")
+        if self.truth_model is not None:
+            self._check_truth_model(self.truth_model)
+        self._check_functions(model)
+
+    def realize(
+        self,
+        initial_rng: np.random.Generator,
+        process_rng: np.random.Generator,
+        sensor_rng: np.random.Generator,
+    ) -> Realization:
+        """One run's truth, in the filter's states, and its observations."""
+        world = self.truth_model or self.model
+        truth = np.full((len(self.times), self.model.size), np.nan)
+        if self.truth is not None:
+            truth = self.truth.copy()
+        if self.observations is not None:
+            observations = self.observations.copy()
+        elif self.truth is not None:
+            observations = self._observe(self.model, self.truth, sensor_rng)
+        else:
+            states = self._simulate(world, initial_rng, process_rng)
+            observations = self._observe(world, states, sensor_rng)
+            ours, theirs = self.shared_states()
+            truth[:, ours] = states[:, theirs]
+        if self.available is not None:
+            observations[~self.available] = np.nan
+        return Realization(truth, observations)
+
+    def shared_states(self) -> tuple[list[int], list[int]]:
+        """Where the states that both models have stand in the filter's, and in the truth's."""
+        ours, theirs = self.model.names, (self.truth_model or self.model).names
+        shared = [name for name in ours if name in theirs]
+        return [ours.index(name) for name in shared], [theirs.index(name) for name in shared]
+
+    @np.errstate(all="ignore")
+    def _simulate(
+        self, world: Model, initial_rng: np.random.Generator, process_rng: np.random.Generator
+    ) -> Array:
+        state, previous = world.prior.sample(1, initial_rng), world.start
+        states = np.empty((len(self.times), world.size))
+        for step, time in enumerate(self.times.tolist()):
+            if transition := world.transition(previous, time, state[:, 0]):
+                state = transition.sample(state, process_rng)
+            states[step], previous = state[:, 0], time
+        if not np.isfinite(states).all():
+            time = self.times[np.isfinite(states).all(axis=1).argmin()]
+            raise ModelError(
+                f"the simulated truth is not finite at time {time:g}: check the dynamics"
+            )
+        return wrap_rows(states.T, world.angles).T
+
+    @np.errstate(all="ignore")
+    def _observe(self, world: Model, states: Array, rng: np.random.Generator) -> Array:
+        """Noise is drawn at every step, so that an outage leaves the other steps' data alone."""
+        observations = np.empty((len(self.times), world.sensor.size))
+        for step, time in enumerate(self.times.tolist()):
+            observations[step] = world.sensor.noise_at(time).sample(1, rng)[:, 0]
+            wanted = np.array(True) if self.available is None else self.available[step]
+            if wanted.any():
+                observations[step] += world.sensing(time)(states[step, :, None])[:, 0]
+            if (wanted & ~np.isfinite(observations[step])).any():
+                raise ModelError(
+                    f"`measure` is not finite at the true state {states[step]} (time {time:g}): "
+                    "keep the truth within the sensor's domain"
+                )
+        return wrap_rows(observations.T, world.sensor.angles).T
+
+    def _table(self, values: ArrayLike, columns: int, what: str) -> Array:
+        table, shape = as_floats(values, what), (len(self.times), columns)
+        if table.shape != shape and not (columns == 1 and table.shape == shape[:1]):
+            raise ModelError(f"{what} must have shape {shape}, a row a step, not {table.shape}")
+        return table.reshape(shape)
+
+    def _check_truth_model(self, world: Model) -> None:
+        world.checked_times(self.times)
+        ours, theirs = self.model.sensor.names or (), world.sensor.names or ()
+        if len(ours) != len(theirs) or (set(ours) == set(theirs) and ours != theirs):
+            raise ModelError(
+                f"the truth model measures {theirs}, but the filter's expects {ours} in that order"
+            )
+        if not self.shared_states()[0]:
+            raise ModelError("the two models share no state: give common states the same `names`")
+        self._check_functions(world)
+
+    def _check_functions(self, model: Model) -> None:
+        """Meet a model's mistakes now, not in the middle of a study."""
+        later = self.times[self.times > model.start]
+        measured = np.ones(len(self.times), dtype=bool)
+        if self.available is not None:
+            measured &= self.available.any(axis=1)
+        if self.observations is not None:
+            measured &= ~np.isnan(self.observations).all(axis=1)
+        with np.errstate(all="ignore"):
+            for time in later[:1]:
+                model.transition(model.start, time, model.prior.mean)
+            for time in self.times[measured][:1]:
+                model.measurement(np.zeros(model.sensor.size), time)
+
+
+def _groups(given: Mapping[str, Any], names: Sequence[str]) -> dict[str, Group]:
+    """The given groups, then the states that they leave out."""
+    groups = {}
+    for name, value in given.items():
+        has_unit = len(value) == 2 and not isinstance(value[0], str | int | np.integer)
+        states, unit = value if has_unit else (value, "")
+        rows = positions(states, names, f"group {name!r}, written as ([states], unit),")
+        if not rows:
+            raise ModelError(f"group {name!r} has no states")
+        groups[str(name)] = Group(tuple(names[row] for row in rows), str(unit))
+    if not groups:
+        return {"state": Group(tuple(names), "")}
+    grouped = {state for group in groups.values() for state in group.states}
+    for state in names:
+        if state not in grouped:
+            groups[state if state not in groups else f"{state} (state)"] = Group((state,), "")
+    return groups

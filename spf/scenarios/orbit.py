@@ -1,0 +1,57 @@
+"""A satellite in low Earth orbit, seen in three passes 12 hours apart. Units are km and s."""
+
+from typing import Any
+
+import numpy as np
+
+from spf.densities.gaussian import Gaussian
+from spf.dynamics import Continuous
+from spf.model import Model
+from spf.scenario import Scenario
+from spf.sensor import Sensor
+
+MU = 398600.4418
+EARTH_RADIUS = 6378.137
+J2 = 0.0010826267
+J3 = -0.0000025327
+ARCSECOND = np.deg2rad(1 / 3600)
+
+
+def gravity(state: Any, t: float) -> Any:
+    """Two-body motion with the zonal harmonics J2 and J3."""
+    x, y, z, *velocity = state
+    per_radius = (x * x + y * y + z * z) ** -0.5
+    sine, closeness = z * per_radius, EARTH_RADIUS * per_radius  # of the latitude; R / r
+    square = sine**2
+    oblate, pear = 1.5 * J2 * closeness**2, 0.5 * J3 * closeness**3
+    radial = 1 + oblate * (1 - 5 * square) + pear * sine * (15 - 35 * square)
+    polar = 2 * oblate * sine + pear * (15 * square - 3)
+    pull = -MU * per_radius**2
+    inward = pull * radial * per_radius
+    return *velocity, inward * x, inward * y, inward * z + pull * polar
+
+
+def tracker(x: Any, t: float) -> Any:
+    distance = np.linalg.norm(x[:3])
+    return distance, np.arctan2(x[1], x[0]), np.arcsin(x[2] / distance)
+
+
+def orbit() -> Scenario:
+    """Orbit determination across 12-hour gaps, with no process noise."""
+    model = Model(
+        prior=Gaussian(
+            [-2012.151, -381.450, 6316.615, 5.400366, -5.916814, 1.362965], [30] * 3 + [0.01] * 3
+        ),
+        dynamics=Continuous(gravity),
+        sensor=Sensor(
+            tracker,
+            Gaussian(cov=[1, ARCSECOND**2, ARCSECOND**2]),
+            angles=[1, 2],
+            names=["range", "azimuth", "elevation"],
+        ),
+        names=["x", "y", "z", "vx", "vy", "vz"],
+    )
+    gaps = np.full(18, 120.0)
+    gaps[[6, 12]] = 12 * 3600
+    groups = {"position": (["x", "y", "z"], "km"), "velocity": (["vx", "vy", "vz"], "km/s")}
+    return Scenario(model, gaps.cumsum(), groups=groups)

@@ -1,0 +1,30 @@
+"""A ball in gusty wind, tracked by a precise radar."""
+
+from typing import Any
+
+import numpy as np
+
+from spf.densities.gaussian import Gaussian
+from spf.dynamics import Discrete
+from spf.model import Model
+from spf.scenario import Scenario
+from spf.scenarios.static import radar
+from spf.sensor import Sensor
+
+GRAVITY = 9.81
+
+
+def fly(x: Any, t: float, dt: float) -> Any:
+    return x[0] + dt * x[2], x[1] + dt * x[3] - GRAVITY * dt**2 / 2, x[2], x[3] - GRAVITY * dt
+
+
+def projectile() -> Scenario:
+    """Range and bearing at 5 Hz, far sharper than the process noise."""
+    model = Model(
+        prior=Gaussian([0, 0, 1, 12], 0.01),
+        dynamics=Discrete(fly, noise=Gaussian(cov=[5e-4, 5e-4, 2.5e-3, 2.5e-3])),
+        sensor=Sensor(radar, Gaussian(cov=[1e-5, 1e-6]), angles=[1], names=["range", "bearing"]),
+        names=["x", "y", "vx", "vy"],
+    )
+    groups = {"position": (["x", "y"], "m"), "velocity": (["vx", "vy"], "m/s")}
+    return Scenario(model, np.arange(1, 13) / 5, groups=groups)

@@ -1,0 +1,40 @@
+"""One fixed measurement of a point in the plane, scored against the exact posterior mean."""
+
+from typing import Any
+
+import numpy as np
+
+from spf.densities.gaussian import Gaussian
+from spf.model import Model
+from spf.scenario import Scenario
+from spf.sensor import Sensor
+
+
+def distance(x: Any, t: float) -> Any:
+    return np.hypot(x[0], x[1])
+
+
+def bearing(x: Any, t: float) -> Any:
+    return np.arctan2(x[1], x[0])
+
+
+def radar(x: Any, t: float) -> Any:
+    return distance(x, t), bearing(x, t)
+
+
+def range_angle() -> Scenario:
+    """A sharp range and a vague bearing, far out in the prior."""
+    noise = Gaussian(cov=[0.015**2, np.deg2rad(20) ** 2])
+    sensor = Sensor(radar, noise, angles=[1], names=["range", "bearing"])
+    return _one_measurement([0.3, 0.4], sensor, [0.2, 0.0])
+
+
+def range_only() -> Scenario:
+    """A sharp range alone, which leaves a curved posterior."""
+    sensor = Sensor(distance, Gaussian(cov=0.015**2), names=["range"], fictitious=bearing)
+    return _one_measurement([0.2, 0.4], sensor, [0.1])
+
+
+def _one_measurement(prior_mean: list[float], sensor: Sensor, measured: list[float]) -> Scenario:
+    model = Model(Gaussian(prior_mean, [0.01, 0.02]), sensor, names=["x", "y"])
+    return Scenario(model, [1.0], observations=[measured], groups={"position": (["x", "y"], "")})

@@ -1,0 +1,130 @@
+"""Taylor expansion in daceypy's differential algebra."""
+
+import operator
+import threading
+from collections.abc import Callable, Sequence
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+
+from spf.arrays import Array
+from spf.clock import one_off
+from spf.errors import Breakdown
+from spf.taylor.operations import Operation, hypot, partials
+from spf.taylor.polynomial import Monomials, TaylorMap, monomials
+from spf.taylor.program import Program
+
+# A process has one algebra. It is not thread-safe, and a new shape corrupts live polynomials.
+_lock = threading.Lock()
+
+Polynomials = Sequence[Any]
+
+
+def expand(
+    function: Program | Callable[[Polynomials], Polynomials],
+    around: Array,
+    order: int,
+    variables: Sequence[int] | None = None,
+) -> TaylorMap:
+    """The Taylor map in the given `variables` (all by default), the others held at `around`."""
+    variables = list(range(len(around)) if variables is None else variables)
+    basis = monomials(len(variables), order)
+    if isinstance(function, Program):
+        function = partial(on_polynomials, function)
+    with _lock, np.errstate(all="ignore"):
+        coefficients = _coefficients(function, around, variables, basis)
+    if not np.isfinite(coefficients).all():
+        raise Breakdown("the model has no Taylor expansion at the estimate")
+    return TaylorMap(basis, around[variables], coefficients)
+
+
+def on_polynomials(program: Program, inputs: Polynomials) -> Polynomials:
+    return program.replay(inputs, _apply, float)
+
+
+@cache
+@one_off()
+def _daceypy() -> Any:
+    import daceypy
+
+    return daceypy
+
+
+def _coefficients(
+    function: Callable[[Polynomials], Polynomials],
+    around: Array,
+    variables: list[int],
+    basis: Monomials,
+) -> Array:
+    """No polynomial outlives this call, not even in a traceback."""
+    da = _daceypy().DA
+    shape = (basis.order, basis.variables)
+    if not da.isInitialized() or (da.getMaxOrder(), da.getMaxVariables()) != shape:
+        da.init(*shape)
+    inputs: list[Any] = around.tolist()
+    for number, variable in enumerate(variables, start=1):
+        inputs[variable] += da(number)
+    try:
+        outputs = [da(float(y)) if _is_number(y) else y for y in function(inputs)]
+    except _daceypy().DACEException:
+        return np.array(np.nan)
+    exponents = basis.exponents.tolist()
+    return np.array([[y.getCoefficient(e) for e in exponents] for y in outputs])
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, float | int)
+
+
+def _constant_part(value: Any) -> float:
+    return value if _is_number(value) else value.cons()
+
+
+def _arctan2(y: Any, x: Any) -> Any:
+    """The angle at the centre plus the turn from it; daceypy's own errs on the negative axis."""
+    y0, x0 = _constant_part(y), _constant_part(x)
+    return ((y * x0 - x * y0) / (x * x0 + y * y0)).atan() + float(np.arctan2(y0, x0))
+
+
+def _power(base: Any, exponent: Any) -> Any:
+    if _is_number(exponent):
+        return base ** (int(exponent) if exponent == round(exponent) else exponent)
+    return (exponent * _apply(np.log, [base])).exp()
+
+
+_RULES: dict[Operation, Callable[..., Any]] = {
+    np.add: operator.add,
+    np.subtract: operator.sub,
+    np.multiply: operator.mul,
+    np.divide: operator.truediv,
+    np.power: _power,
+    np.arctan2: _arctan2,
+    np.expm1: lambda a: a.exp() - 1.0,
+    np.log1p: lambda a: (a + 1.0).log(),
+    hypot: lambda a, b: (a * a + b * b).sqrt(),
+    **{
+        ufunc: operator.methodcaller(ufunc.__name__.replace("arc", "a"))
+        for ufunc in (
+            *(np.sqrt, np.cbrt, np.exp, np.log, np.sin, np.cos, np.tan, np.sinh, np.cosh, np.tanh),
+            *(np.arcsin, np.arccos, np.arctan, np.arcsinh, np.arccosh, np.arctanh),
+        )
+    },
+}
+
+
+def _apply(operation: Operation, arguments: list[Any]) -> Any:
+    if all(map(_is_number, arguments)):
+        return float(operation(*arguments))
+    if operation in _RULES:
+        return _RULES[operation](*arguments)
+    centres = [np.float64(_constant_part(argument)) for argument in arguments]
+    if operation is np.where:
+        return arguments[1] if centres[0] else arguments[2]
+    # What remains is linear on the piece that holds the centre.
+    result = float(operation(*centres))
+    for slope, argument, centre in zip(
+        partials(operation, result, centres), arguments, centres, strict=True
+    ):
+        result = (argument - float(centre)) * float(slope) + result
+    return result

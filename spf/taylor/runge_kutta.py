@@ -1,0 +1,122 @@
+"""The flow of a differential equation by Dormand and Prince's 8th-order method, in NumPy."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy
+
+from spf.arrays import Array
+from spf.errors import Breakdown
+from spf.taylor import algebra
+from spf.taylor.polynomial import TaylorMap
+from spf.taylor.program import Program
+
+TOLERANCE = 1e-12
+TOLERANCE_WITH_KINKS = 1e-7  # every particle that crosses a kink shortens the common step
+MOST_STEPS = 100_000
+
+Rate = Callable[[float, Array], Array]
+
+
+@dataclass(frozen=True)
+class RungeKuttaFlow:
+    """Carries states from `start` to `end` under the program that `rate_at(t)` gives."""
+
+    rate_at: Callable[[float], Program]
+    start: float
+    end: float
+
+    def __call__(self, points: Array) -> Array:
+        return self._integrate(lambda t, x: self.rate_at(t)(x), points)[0]
+
+    def linearize(self, points: Array) -> tuple[Array, Array]:
+        state, _ = self._integrate_variations(points)
+        return state[:, 0], state[:, 1:].transpose(2, 0, 1)
+
+    def expand(self, around: Array, order: int) -> TaylorMap:
+        """Integrate polynomials, on the steps that the linearised flow needed."""
+        _, times = self._integrate_variations(around[:, None])
+
+        def rate(t: float, x: Array) -> Array:
+            return _objects(algebra.on_polynomials(self.rate_at(t), list(x)))
+
+        def flow(polynomials: algebra.Polynomials) -> algebra.Polynomials:
+            x = _objects(polynomials)
+            for t, size in zip(times, np.diff(times).tolist(), strict=False):
+                x, _ = _step(rate, t, x, size)
+            return list(x)
+
+        return algebra.expand(flow, around, order)
+
+    def spread(self, around: Array, diffusion: Array) -> Array:
+        """The covariance that white noise leaves: Q' = A Q + Q Aᵀ + D along the path."""
+
+        def rate(t: float, state: Array) -> Array:
+            value, jacobian = self.rate_at(t).linearize(state[:, 0])
+            growth = jacobian[0] @ state[:, 1:, 0]
+            return np.hstack([value, growth + growth.T + diffusion])[..., None]
+
+        initial = np.column_stack([around, np.zeros_like(diffusion)])[..., None]
+        return self._integrate(rate, initial)[0][:, 1:, 0]
+
+    def _integrate_variations(self, points: Array) -> tuple[Array, list[float]]:
+        def rate(t: float, state: Array) -> Array:
+            value, jacobian = self.rate_at(t).linearize(state[:, 0])
+            growth = np.einsum("pij,jkp->ikp", jacobian, state[:, 1:])
+            return np.concatenate([value[:, None], growth], axis=1)
+
+        identities = np.eye(len(points))[..., None].repeat(points.shape[1], axis=2)
+        return self._integrate(rate, np.concatenate([points[:, None], identities], axis=1))
+
+    def _integrate(self, rate: Rate, state: Array) -> tuple[Array, list[float]]:
+        """The final state and the times stepped to. The last axis holds independent points."""
+        tolerance = TOLERANCE if self.rate_at(self.start).smooth else TOLERANCE_WITH_KINKS
+        times, size = [self.start], self.end - self.start
+        shortest = 1e-9 * size
+        for _ in range(MOST_STEPS):
+            size = min(size, self.end - times[-1])
+            trial, slopes = _step(rate, times[-1], state, size)
+            errors = _errors(state, trial, slopes, size) / tolerance
+            errors[~np.isfinite(state).reshape(-1, state.shape[-1]).all(axis=0)] = 0.0
+            if size <= shortest:  # give up the points that blow up or leave the domain
+                trial[..., errors > 1e3] = np.nan
+            if errors.max() <= 1 or size <= shortest:
+                if size == self.end - times[-1]:
+                    return trial, [*times, self.end]
+                state = trial
+                times.append(times[-1] + size)
+            size *= float(np.clip(0.9 * (errors.max() + 1e-30) ** -0.125, 0.2, 8))
+            size = max(size, shortest)
+        raise Breakdown(f"the dynamics need over {MOST_STEPS:,} steps: they may be stiff")
+
+
+def _objects(items: algebra.Polynomials) -> Array:
+    return np.fromiter(items, dtype=object)
+
+
+def _combine(weights: Array, slopes: list[Array]) -> Any:
+    terms = [slope * w for w, slope in zip(weights.tolist(), slopes, strict=False) if w]
+    return sum(terms[1:], terms[0])
+
+
+def _step(rate: Rate, t: float, x: Array, size: float) -> tuple[Array, list[Array]]:
+    method = scipy.integrate.DOP853
+    slopes = [rate(t, x)]
+    for weights, fraction in zip(method.A[1:], method.C[1:].tolist(), strict=True):
+        slopes.append(rate(t + fraction * size, x + _combine(size * weights, slopes)))
+    return x + _combine(size * method.B, slopes), slopes
+
+
+def _errors(before: Array, after: Array, slopes: list[Array], size: float) -> Array:
+    """Each point's local error, relative to the largest magnitude of each component."""
+    method = scipy.integrate.DOP853
+    magnitude = np.nan_to_num(abs(before) + abs(after), posinf=0).max(axis=-1, keepdims=True)
+    scale = magnitude + 1e-6 * magnitude.max(axis=0) + 1e-300
+    fifth, third = (
+        (abs(_combine(weights, slopes)) / scale).reshape(-1, before.shape[-1]).max(axis=0)
+        for weights in (method.E5, method.E3)
+    )
+    errors = size * fifth**2 / (np.hypot(fifth, 0.1 * third) + 1e-300)
+    return np.where(np.isnan(errors), np.inf, errors)

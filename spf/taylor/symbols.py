@@ -1,0 +1,216 @@
+"""What `x` is inside a model function: an array of symbols that record what is done to them."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NoReturn
+
+import numpy as np
+
+from spf.taylor.operations import Interpolation, Operation, hypot
+
+
+class Tape:
+    """The steps and constants recorded so far, numbered as in a `Program`."""
+
+    def __init__(self, inputs: int) -> None:
+        self.inputs = inputs
+        self.steps: list[tuple[Operation, tuple[int, ...]]] = []
+        self.constants: list[float] = []
+
+    def slot(self, value: Any) -> int:
+        if type(value) is Symbol:
+            if value.tape is not self:
+                raise TypeError("a value kept from an earlier call was used")
+            return value.slot
+        self.constants.append(float(value))
+        return -len(self.constants)
+
+
+def apply(operation: Operation, *arguments: Any) -> Any:
+    """Record one operation on symbols and numbers."""
+    rewrite = _REWRITES.get(operation)
+    return rewrite(*arguments) if rewrite else _record(operation, *arguments)
+
+
+def _record(operation: Operation, *arguments: Any) -> Any:
+    for argument in arguments:
+        if type(argument) is Symbol:
+            tape = argument.tape
+            tape.steps.append((operation, tuple(map(tape.slot, arguments))))
+            return Symbol(tape, tape.inputs + len(tape.steps) - 1)
+    return operation(*arguments)
+
+
+def _is(value: Any, number: float) -> bool:
+    return type(value) is not Symbol and value == number
+
+
+def _multiply(a: Any, b: Any) -> Any:
+    # Dropping zeros shows which states `A @ x` really reads.
+    return 0.0 if _is(a, 0) or _is(b, 0) else _record(np.multiply, a, b)
+
+
+def _power(a: Any, b: Any) -> Any:
+    if _is(b, 0):
+        return 1.0
+    if any(_is(b, whole) for whole in (1, 2, 3, 4)):  # exact at zero, and faster
+        return a if b == 1 else _multiply(_power(a, b - 1), a)
+    return _record(np.power, a, b)
+
+
+_REWRITES: dict[Operation, Callable[..., Any]] = {
+    np.multiply: _multiply,
+    np.power: _power,
+    np.float_power: _power,
+    np.hypot: partial(_record, hypot),
+    np.fabs: partial(_record, np.absolute),
+    np.bitwise_and: partial(_record, np.logical_and),
+    np.bitwise_or: partial(_record, np.logical_or),
+    np.invert: partial(_record, np.logical_not),
+    np.positive: lambda a: a,
+    np.conjugate: lambda a: a,
+    np.negative: lambda a: -1.0 * a,
+    np.square: lambda a: a * a,
+    np.reciprocal: lambda a: 1.0 / a,
+    np.exp2: lambda a: 2.0**a,
+    np.log2: lambda a: np.log(a) / np.log(2),
+    np.log10: lambda a: np.log(a) / np.log(10),
+    np.logaddexp: lambda a, b: np.maximum(a, b) + np.log1p(np.exp(-abs(a - b))),
+    **dict.fromkeys([np.deg2rad, np.radians], lambda a: a * (np.pi / 180)),
+    **dict.fromkeys([np.rad2deg, np.degrees], lambda a: a * (180 / np.pi)),
+}
+
+
+def _plain(value: Any) -> Any:
+    """An object array that NumPy handles by itself."""
+    return np.asarray(value, dtype=object)
+
+
+def _symbolic(value: Any) -> Any:
+    is_objects = isinstance(value, np.ndarray) and value.dtype == object
+    return value.view(Symbols) if is_objects else value
+
+
+def _elementwise(operation: Operation, *arguments: Any) -> Any:
+    function = np.frompyfunc(partial(apply, operation), len(arguments), 1)
+    return _symbolic(function(*map(_plain, arguments)))
+
+
+def _array_ufunc(_: Any, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+    if method == "__call__" and not options and not any(isinstance(i, _MANY) for i in inputs):
+        return apply(ufunc, *inputs)
+    out = options.pop("out", None)
+    options.pop("dtype", None)
+    if ufunc.signature is None:  # not matmul or its like, which work on objects as they are
+        ufunc = np.frompyfunc(partial(apply, ufunc), ufunc.nin, 1, identity=None)
+    result = getattr(ufunc, method)(*map(_plain, inputs), **options)
+    if out is None:
+        return _symbolic(result)
+    out[0][...] = result
+    return out[0]
+
+
+def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None) -> Any:
+    for limit, bound in ((np.maximum, a_min), (np.maximum, min)):
+        a = a if bound is None else limit(a, bound)
+    for limit, bound in ((np.minimum, a_max), (np.minimum, max)):
+        a = a if bound is None else limit(a, bound)
+    return a
+
+
+def _norm(x: Any, ord: float | None = None, axis: Any = None, keepdims: bool = False) -> Any:
+    if ord is not None and axis is None and np.ndim(x) > 1:
+        raise TypeError("np.linalg.norm of a matrix works only without `ord`")
+    if ord in (None, 2):
+        return np.sqrt(np.sum(x * x, axis=axis, keepdims=keepdims))
+    if ord == np.inf:
+        return np.max(abs(x), axis=axis, keepdims=keepdims)
+    return np.sum(abs(x) ** ord, axis=axis, keepdims=keepdims) ** (1 / ord)
+
+
+_FUNCTIONS: dict[Any, Callable[..., Any]] = {
+    np.where: partial(_elementwise, np.where),
+    np.clip: _clip,
+    np.linalg.norm: _norm,
+    np.linalg.solve: lambda a, b: np.linalg.inv(np.asarray(a, dtype=float)) @ b,
+    np.round: lambda a, decimals=0: np.rint(a * 10.0**decimals) / 10.0**decimals,
+    np.interp: lambda x, xp, fp: _elementwise(Interpolation(tuple(xp), tuple(fp)), x),
+}
+
+
+def _array_function(_: Any, function: Any, types: Any, arguments: Any, options: Any) -> Any:
+    try:
+        if function in _FUNCTIONS:
+            return _FUNCTIONS[function](*arguments, **options)
+        return _symbolic(np.empty(0).__array_function__(function, (), arguments, options))
+    except (TypeError, ValueError, AttributeError) as error:
+        raise TypeError(f"np.{function.__name__}: {error}") from error
+
+
+class Symbol:
+    """One number that depends on the state."""
+
+    __slots__ = ("slot", "tape")
+    __array_ufunc__ = _array_ufunc
+    __array_function__ = _array_function
+    clip = _clip
+
+    def __init__(self, tape: Tape, slot: int) -> None:
+        self.tape = tape
+        self.slot = slot
+
+    def __bool__(self) -> NoReturn:
+        raise TypeError(
+            "`if`, `and`, `or`, `min` and `max` cannot decide on the state; "
+            "use np.where, &, |, np.minimum and np.maximum"
+        )
+
+    def __float__(self) -> NoReturn:
+        raise TypeError(
+            "the state cannot become a float, as in `float`, `math.sin` or a float array; "
+            "use NumPy's functions, and return a tuple or fill np.zeros_like(x)"
+        )
+
+
+class Symbols(np.ndarray):
+    """An object array of symbols and numbers."""
+
+    __array_ufunc__ = _array_ufunc
+    __array_function__ = _array_function
+    clip = _clip
+
+
+_MANY = (np.ndarray, list, tuple)
+
+
+def _method(ufunc: np.ufunc, reflected: bool = False) -> Callable[..., Any]:
+    def method(self: Symbol, *others: Any) -> Any:
+        arguments = (*others, self) if reflected else (self, *others)
+        if others and isinstance(others[0], _MANY):
+            return _elementwise(ufunc, *arguments)
+        return apply(ufunc, *arguments)
+
+    return method
+
+
+def _give_methods_to_symbol() -> None:
+    arithmetic = {
+        **{"add": np.add, "sub": np.subtract, "mul": np.multiply, "truediv": np.divide},
+        **{"pow": np.power, "mod": np.remainder, "floordiv": np.floor_divide},
+        **{"and": np.logical_and, "or": np.logical_or},
+    }
+    others = {
+        **{"lt": np.less, "le": np.less_equal, "gt": np.greater, "ge": np.greater_equal},
+        **{"eq": np.equal, "ne": np.not_equal, "invert": np.logical_not},
+        **{"neg": np.negative, "pos": np.positive, "abs": np.absolute},
+    }
+    for name, ufunc in (arithmetic | others).items():
+        setattr(Symbol, f"__{name}__", _method(ufunc))
+    for name, ufunc in arithmetic.items():
+        setattr(Symbol, f"__r{name}__", _method(ufunc, reflected=True))
+    for name, member in vars(np).items():  # np.sin on a plain object array calls item.sin()
+        if isinstance(member, np.ufunc):
+            setattr(Symbol, name, _method(member))
+
+
+_give_methods_to_symbol()

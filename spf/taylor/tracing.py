@@ -1,0 +1,96 @@
+"""Record a model function as a `Program`, and hold the record to plain calls."""
+
+import traceback
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from spf.arrays import Array
+from spf.clock import one_off
+from spf.errors import ModelError
+from spf.taylor.program import Program, shared
+from spf.taylor.symbols import Symbol, Symbols, Tape
+
+Function = Callable[[Any], Any]
+
+
+def trace(function: Function, size: int) -> Program:
+    """Record `function` of a vector of `size` numbers.
+
+    Callers trace anew at every step. That takes microseconds, and lets a model look things up by
+    time, or depend on a variable that has changed, without ever meeting a stale record.
+    """
+    tape = Tape(size)
+    x = np.empty(size, dtype=object)
+    for slot in range(size):
+        x[slot] = Symbol(tape, slot)
+    outputs = tuple(map(tape.slot, components(function(x.view(Symbols)))))
+    return shared(Program(size, tuple(tape.steps), tuple(tape.constants), outputs))
+
+
+def components(result: Any) -> list[Any]:
+    """The items that a model function returned, one a component."""
+    if isinstance(result, np.ndarray):
+        if sum(length > 1 for length in result.shape) > 1:
+            raise ModelError(f"a model function must return a vector, not shape {result.shape}")
+        return list(result.flat)
+    if isinstance(result, tuple | list):
+        return [item for part in result for item in components(part)]
+    if result is None:
+        raise ModelError("a model function returned None: add a `return`")
+    return [result]
+
+
+class Tracer:
+    """Traces one model's functions, and checks each at the `probes` (n, N) on first use."""
+
+    def __init__(self, probes: Array) -> None:
+        self.probes = probes
+        self._checked: set[str] = set()
+
+    def __call__(self, name: str, function: Function, noise: Array | None = None) -> Program:
+        """`noise` holds plausible values of any further inputs that follow the state."""
+        probes = self.probes
+        if noise is not None:
+            probes = np.vstack([probes, np.repeat(noise[:, None], probes.shape[1], axis=1)])
+        try:
+            program = trace(function, len(probes))
+        except ModelError:
+            raise
+        except Exception as error:
+            failure = error
+        else:
+            if name not in self._checked:
+                _compare(name, function, program, probes)
+                self._checked.add(name)
+            return program
+        function(probes[:, 0].copy())  # a plain bug shows here, with its own traceback
+        raise ModelError(_cannot_trace(name, failure)) from failure
+
+
+@one_off()
+@np.errstate(all="ignore")
+def _compare(name: str, function: Function, program: Program, probes: Array) -> None:
+    plain = np.array([components(function(point.copy())) for point in probes.T], dtype=float).T
+    traced = program(probes)
+    finite = np.isfinite(plain)
+    rounding = 1e-9 * np.abs(plain, where=finite, out=np.zeros_like(plain)).max(axis=1)[:, None]
+    rounding += 1e-13 * np.abs(probes).max()
+    if plain.shape != traced.shape or not (abs(plain - traced) <= rounding)[finite].all():
+        raise ModelError(
+            f"`{name}` gives other values on a batch than on single states. It must depend on its "
+            "arguments alone: no random numbers, no memory of earlier calls, no tests of type."
+        )
+
+
+def _cannot_trace(name: str, error: BaseException) -> str:
+    frames = [
+        frame
+        for frame in traceback.extract_tb(error.__traceback__)
+        if not {"numpy", "scipy", "taylor"} & set(frame.filename.replace("\\", "/").split("/"))
+    ]
+    place = f" in `{frames[-1].line}` ({frames[-1].filename}:{frames[-1].lineno})" if frames else ""
+    # NumPy reports a refused float as "setting an array element with a sequence".
+    reason = error.__cause__ if isinstance(error, ValueError) and error.__cause__ else error
+    return f"`{name}` cannot be batched{place}: {reason}"
