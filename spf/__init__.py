@@ -9,9 +9,11 @@ from spf.errors import FilterError, FilterWarning, NotApplicable
 from spf.filters.base import Filter
 from spf.filters.bootstrap import APF, BPF, RPF
 from spf.filters.gaussian_sum import GSF
+from spf.filters.grid import Grid
 from spf.filters.importance import GPF, MCFPF, SISEKF, SISGSF, SISUKF
 from spf.filters.kalman import EKF, IEKF, UKF
 from spf.filters.scout.filter import LPF, SPF1, SPF2
+from spf.filters.spfx.filter import SPFX
 from spf.model import Model
 from spf.scenario import Scenario
 from spf.sensor import Sensor
@@ -34,6 +36,7 @@ __all__ = [
     "SISUKF",
     "SPF1",
     "SPF2",
+    "SPFX",
     "UKF",
     "Belief",
     "Cloud",
@@ -43,6 +46,7 @@ __all__ = [
     "FilterError",
     "FilterWarning",
     "Gaussian",
+    "Grid",
     "Model",
     "NotApplicable",
     "Scenario",

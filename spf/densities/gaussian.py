@@ -1,7 +1,7 @@
 """The Gaussian distribution, held as a square root of its covariance."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -46,6 +46,11 @@ class Gaussian:
         gaussian = cls.__new__(cls)
         gaussian.mean, gaussian.factor = mean, factor
         return gaussian
+
+    @staticmethod
+    @cache
+    def standard(size: int) -> "Gaussian":
+        return Gaussian.from_factor(np.zeros(size), np.eye(size))
 
     @classmethod
     def from_deviations(cls, mean: Array, *deviations: Array) -> "Gaussian":

@@ -1,0 +1,73 @@
+"""Quadrature on a regular lattice that is refined only where the density is."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from spf.arrays import Array
+from spf.errors import Breakdown, NotApplicable
+
+REACH = 10.0
+FIRST_CELLS = {1: 64, 2: 32, 3: 20, 4: 12}  # along each axis, by dimension
+NEGLIGIBLE = 25.0  # in log density, below the peak
+SMOOTH = 0.4  # the second difference over half a cell; the midpoint rule then errs by 1e-5
+MOST_LEVELS = 60
+
+LogDensity = Callable[[Array], Array]
+
+
+class Lattice(NamedTuple):
+    nodes: Array
+    spacing: Array
+    log_masses: Array
+
+
+def integrate(log_density: LogDensity, size: int, least: int, most: int) -> Lattice:
+    """From `least` to `most` nodes that resolve a density of about unit scale and unknown place."""
+    if size == 0:
+        return Lattice(np.zeros((0, 1)), np.zeros(0), log_density(np.zeros((0, 1))))
+    for reach in REACH * 4.0 ** np.arange(8):
+        lattice = _refine(log_density, size, reach, least, most)
+        edge = abs(lattice.nodes).max(axis=0) > 0.9 * reach
+        if not (lattice.log_masses[edge] > lattice.log_masses.max() - NEGLIGIBLE / 2).any():
+            break
+    return lattice
+
+
+def _refine(log_density: LogDensity, size: int, reach: float, least: int, most: int) -> Lattice:
+    """Drop the cells that cannot hold mass, and halve the others, until the density is smooth."""
+    spacing = np.full(size, 2 * reach / FIRST_CELLS[size])
+    nodes = (np.indices([FIRST_CELLS[size]] * size).reshape(size, -1) + 0.5) * spacing[0] - reach
+    for _ in range(MOST_LEVELS):
+        logs, ceilings, roughness = _survey(log_density, nodes, spacing)
+        kept = ceilings >= logs.max() - NEGLIGIBLE
+        nodes, logs = nodes[:, kept], logs[kept]
+        rough = roughness > SMOOTH
+        if not rough.any():
+            if np.count_nonzero(np.isfinite(logs)) >= least:
+                return Lattice(nodes, spacing, logs + np.log(spacing).sum())
+            rough[(np.ptp(nodes, axis=1) / spacing).argmin()] = True
+        for axis in np.flatnonzero(rough):
+            spacing[axis] /= 2
+            shift = np.eye(size)[:, [axis]] * spacing[axis] / 2
+            nodes = np.hstack([nodes - shift, nodes + shift])
+        if nodes.shape[1] > most:
+            break
+    if not np.isfinite(logs).any():
+        raise Breakdown("no node of the grid can explain the measurement")
+    raise NotApplicable(f"the posterior is too sharp for a grid of {most:,} nodes")
+
+
+def _survey(log_density: LogDensity, nodes: Array, spacing: Array) -> tuple[Array, Array, Array]:
+    """The log density at each node, a ceiling over its cell, and the roughness along each axis."""
+    shifts = np.diag(spacing / 2)
+    shifts = np.hstack([np.zeros((len(nodes), 1)), shifts, -shifts])
+    points = (nodes[:, None, :] + shifts[:, :, None]).reshape(len(nodes), -1)
+    logs = np.fmax(log_density(points), -np.inf).reshape(shifts.shape[1], -1)
+    ahead, behind = np.split(np.nan_to_num(logs[1:] - logs[0], posinf=0, neginf=0), 2)
+    ceilings = logs.max(axis=0) + 1.5 * np.maximum(abs(ahead), abs(behind)).sum(axis=0)
+    if not np.isfinite(logs).any():
+        return logs[0], ceilings, np.full(len(nodes), np.inf)
+    importance = np.exp(np.minimum(ceilings - logs.max(), 0))
+    return logs[0], ceilings, abs(ahead + behind) @ importance / importance.sum()

@@ -1,0 +1,169 @@
+"""The point-mass filter."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from spf.angles import wrap_rows
+from spf.arrays import Array
+from spf.belief import Belief
+from spf.densities.cloud import Cloud
+from spf.densities.gaussian import Gaussian, standard_log_density
+from spf.densities.lattice import FIRST_CELLS, Lattice, integrate
+from spf.densities.mixtures import KernelSum
+from spf.densities.noise import Noise
+from spf.dynamics import Transition
+from spf.errors import NotApplicable
+from spf.filters.base import Filter, Generator
+from spf.model import Model
+from spf.sensor import Measurement
+
+MOST_NOISY_STATES = 2
+MOST_NODES = 2_000_000
+MOST_KERNEL_NODES = 100_000
+BLUR = 0.5  # the least variance of a kernel, in squared node spacings
+
+
+@dataclass(frozen=True)
+class History:
+    """All that happened since the last process noise, as a function of the lattice's coordinates."""
+
+    chart: Noise
+    kernels: KernelSum | None = None  # the prior, if it is not the chart itself
+    events: tuple[Transition | Measurement, ...] = ()
+
+    def then(self, event: Transition | Measurement) -> "History":
+        return replace(self, events=(*self.events, event))
+
+    def states(self, nodes: Array) -> Array:
+        return self._walk(nodes, lambda measurement, states: 0.0)[0]
+
+    def log_density(self, nodes: Array) -> Array:
+        if self.kernels is None:
+            log_prior = standard_log_density(nodes)
+        else:
+            volume = self.chart.gaussian.log_volume
+            log_prior = self.kernels.log_density(self.chart.from_normal(nodes)) + volume
+        return log_prior + self._walk(nodes, Measurement.log_likelihood)[1]
+
+    def _walk(
+        self, nodes: Array, score: Callable[[Measurement, Array], Array | float]
+    ) -> tuple[Array, Array]:
+        states, total = self.chart.from_normal(nodes), np.zeros(nodes.shape[1])
+        for event in self.events:
+            if isinstance(event, Measurement):
+                total += score(event, states)
+            else:
+                states = event(states, event.noise.mean[:, None].repeat(len(total), axis=1))
+        return states, total
+
+
+@dataclass(frozen=True)
+class Tabulation:
+    """A history, integrated. `cloud` holds the present state of each node."""
+
+    history: History
+    lattice: Lattice
+    cloud: Cloud
+
+    @property
+    def log_evidence(self) -> float:
+        return self.cloud.log_evidence + float(np.log(self.cloud.count))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Grid(Filter):
+    """Point-mass filter on a lattice that follows the posterior, with at least `nodes` nodes.
+
+    Process noise finer than the lattice is widened, with the moments kept and the step flagged.
+    """
+
+    nodes: int = 200
+
+    def start(self, model: Model, rng: Generator) -> Belief:
+        most = MOST_NOISY_STATES if model.has_process_noise else max(FIRST_CELLS)
+        if model.size > most:
+            raise NotApplicable(
+                f"a grid serves up to {most} states here, and there are {model.size}"
+            )
+        if model.dynamics and model.has_process_noise and not model.dynamics.additive:
+            raise NotApplicable("a grid needs the process noise to be additive")
+        return Belief(
+            model.start, model.prior.gaussian, memory=self._tabulate(History(model.prior))
+        )
+
+    def _advance(
+        self,
+        belief: Belief,
+        transition: Transition | None,
+        measurement: Measurement | None,
+        rng: Generator,
+    ) -> Belief:
+        table = belief.memory
+        if transition is not None:
+            history, widened = _move(table, transition)
+            table, belief = self._tabulate(history), belief.replace(fallback=widened)
+        if measurement is not None:
+            errors = measurement.errors(measurement.function(table.cloud.points))
+            nis = measurement.nis(errors, table.cloud.weights)
+            before, table = table.log_evidence, self._tabulate(table.history.then(measurement))
+            belief = belief.replace(log_likelihood=table.log_evidence - before, nis=nis)
+        return belief.replace(density=PointMasses(table.cloud), memory=table)
+
+    def _tabulate(self, history: History) -> Tabulation:
+        most = MOST_NODES if history.kernels is None else MOST_KERNEL_NODES
+        lattice = integrate(history.log_density, history.chart.rank, self.nodes, most)
+        return Tabulation(
+            history, lattice, Cloud(history.states(lattice.nodes), lattice.log_masses)
+        )
+
+
+@dataclass(frozen=True)
+class PointMasses:
+    """A cloud's moments, without the claim that its nodes are particles."""
+
+    cloud: Cloud
+
+    @property
+    def mean(self) -> Array:
+        return self.cloud.mean
+
+    @property
+    def cov(self) -> Array:
+        return self.cloud.cov
+
+    def wrapped(self, angles: tuple[int, ...]) -> "PointMasses":
+        return PointMasses(self.cloud.wrapped(angles))
+
+
+def _move(table: Tabulation, transition: Transition) -> tuple[History, bool]:
+    """The history after a move, and whether its noise had to be widened."""
+    noise = transition.noise
+    if noise.rank == 0:
+        return table.history.then(transition), False
+    moved = transition.function(table.cloud.points)
+    centres = table.cloud.moved(moved).wrapped(transition.angles)
+    neighbours = [
+        transition.function(table.history.states(table.lattice.nodes + shift[:, None]))
+        for shift in np.diag(table.lattice.spacing)
+    ]
+    gaps = [np.nan_to_num(wrap_rows(n - moved, transition.angles)) for n in neighbours]
+    blur = [gap * np.sqrt(BLUR * centres.weights) for gap in gaps]
+    kernels = KernelSum(centres, noise)
+    too_fine = not transition.has_density or (
+        sum(np.square(noise.gaussian.whitener @ part).sum() for part in blur) > 1
+    )
+    if too_fine:
+        kernels = _widened(kernels, blur)
+    return History(kernels.gaussian, kernels), too_fine
+
+
+def _widened(kernels: KernelSum, blur: list[Array]) -> KernelSum:
+    """Move a little of the centres' spread into the kernel."""
+    centres, noise = kernels.centres, kernels.kernel.gaussian
+    spread = centres.gaussian
+    share = min(1.0, sum(np.square(spread.whitener @ part).sum() for part in blur))
+    points = spread.mean[:, None] + np.sqrt(1 - share) * (centres.points - spread.mean[:, None])
+    kernel = Gaussian.from_deviations(noise.mean, noise.factor, np.sqrt(share) * spread.factor)
+    return KernelSum(centres.moved(points), kernel)

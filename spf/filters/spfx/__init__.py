@@ -1,0 +1,1 @@
+"""SPF-X: scouts that know the prior and travel back through the dynamics. See docs/spfx.md."""

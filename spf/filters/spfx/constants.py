@@ -1,0 +1,35 @@
+"""Every constant of SPF-X. Lengths are in prior standard deviations, residuals in the noise's."""
+
+# Scouts
+ANCHOR_SPREAD = 3.0  # of where scouts start
+TARGET_SPREAD = 1.5  # of the residuals that they aim for
+FEW_SCOUTS = 16
+FEW_STEPS = 6
+LINEAR_WITHIN = 1.0  # how well the mode's linear model must predict every scout's residual
+SETTLED = 0.5  # a scout stops when a step promises less than this fall in its cost
+PARTICLES_PER_SCOUT = 8
+SCOUT_LIMITS = (64, 256)
+SCOUT_STEPS = 12
+
+# Patches
+DEGREES_OF_FREEDOM = 12
+STEEP = 10.0  # a patch bends to follow the directions where the residual's slope is above this
+PROBE = 0.1  # the step, in a patch's own widths, over which curvature is measured
+CURVATURE_WEIGHT = 3.0
+MOST_TURN = 0.3  # radians that a level set may turn within one width of a patch
+BEND_STEP_LIMITS = (2, 16)
+BEND_REACH = 5.0  # a patch is straight past this many widths, plus √dimension
+SPACING = 1.0  # the least Mahalanobis distance between patches
+NEGLIGIBLE_LOG_MASS = 15.0
+PARTICLES_PER_PATCH = 4
+FIT_ROUNDS = 10
+SHARE_POWER = 0.8  # below 1, so that faint patches get more than their mass
+DEFENSIVE_SHARE = 0.02
+
+# The carried belief
+DIVERGENCE_BUDGET = 4.0  # refit a Gaussian when that loses under this ÷ particles, in nats
+KERNEL_COVER = 3.0  # effective particles needed per cell of process noise for a mixture prior
+MOST_MOVES = 8
+MOST_LEGS = 32
+TRUSTED_PSI = 20.0  # below this a step is flagged
+LAPLACE_PSI = 80.0  # below this the cheap path is abandoned

@@ -1,0 +1,141 @@
+"""Patches: the Student-t that each scout leaves, bent along the measurement's level set."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from spf.arrays import Array, squared_norms
+from spf.filters.parts.gauss_newton import times
+from spf.filters.spfx import constants, student
+from spf.filters.spfx.scouts import Scouts
+from spf.filters.spfx.window import Window
+
+
+@dataclass(frozen=True)
+class Patches:
+    """The first axis of every array is the patch."""
+
+    window: Window
+    means: Array
+    factors: Array
+    whiteners: Array
+    log_volumes: Array
+    # What the bend needs: the scout, its linear model, and the split into steep and flat.
+    origins: Array
+    residuals: Array
+    jacobians: Array
+    correctors: Array  # B, the pseudo-inverse of the Jacobian over its steep directions
+    flat_whiteners: Array  # measure a point's distance from the mean along the flat ones
+
+    @classmethod
+    def around(cls, scouts: Scouts, window: Window) -> "Patches":
+        """Laplace's Gaussian at each scout, shrunk by the curvature that bending leaves."""
+        size, jacobians = window.size, scouts.jacobians
+        outputs, gains, inputs = np.linalg.svd(jacobians, full_matrices=jacobians.shape[1] < size)
+        seen = gains.shape[1]
+        slopes = np.pad(gains, ((0, 0), (0, size - seen)))
+        widths = 1 / np.sqrt(1 + slopes**2)
+        laplace = _t(inputs) * widths[:, None]
+        steep = slopes > constants.STEEP
+        steep[steep.all(axis=1)] = False  # a point has no level set to follow
+        correctors = (_t(inputs) * np.where(steep, 1 / slopes, 0)[:, None])[..., :seen] @ _t(
+            outputs
+        )
+
+        stiffness = _stiffness(scouts, window, laplace, correctors)
+        root = np.linalg.cholesky(stiffness)
+        shrink = _t(np.linalg.inv(root))
+        factors = laplace @ shrink
+        gradients = times(_t(factors), scouts.points - scouts.centres)
+        gradients += times(_t(jacobians @ factors), scouts.residuals)
+
+        both_flat = ~steep[:, :, None] & ~steep[:, None, :]
+        flat = np.linalg.cholesky(np.where(both_flat, shrink @ _t(shrink), np.eye(size)))
+        unscale = inputs / widths[..., None]
+        return cls(
+            window,
+            means=(scouts.points - times(factors, gradients)).T,
+            factors=factors,
+            whiteners=_t(root) @ unscale,
+            log_volumes=np.log(widths / root.diagonal(axis1=1, axis2=2)).sum(axis=1),
+            origins=scouts.points.T,
+            residuals=scouts.residuals.T,
+            jacobians=jacobians,
+            correctors=correctors,
+            flat_whiteners=np.linalg.inv(flat) @ (unscale * ~steep[..., None]),
+        )
+
+    def __len__(self) -> int:
+        return len(self.means)
+
+    def __getitem__(self, chosen: Array | list[int]) -> "Patches":
+        arrays = {name: value for name, value in vars(self).items() if name != "window"}
+        return replace(self, **{name: value[chosen] for name, value in arrays.items()})
+
+    def place(self, owners: Array, draws: Array) -> Array:
+        """Carry standard Student-t `draws` into the patch that owns each."""
+        offsets = times(self.factors[owners], draws)
+        points = self.means[owners].T + offsets
+        near = self._bends_at(owners, squared_norms(times(self.flat_whiteners[owners], offsets)))
+        if near.any():
+            points[:, near] += self._bend(owners[near], points[:, near])
+        return points
+
+    def squared_distances(self, points: Array) -> Array:
+        """(patches, N): each point's Mahalanobis distance in each patch, with the bend undone."""
+        offsets = points - self.means[..., None]
+        if self.correctors.any():
+            flat = squared_norms((self.flat_whiteners @ offsets).transpose(1, 0, 2))
+            owners, columns = self._bends_at(np.arange(len(self))[:, None], flat).nonzero()
+            offsets[owners, :, columns] -= self._bend(owners, points[:, columns]).T
+        return squared_norms((self.whiteners @ offsets).transpose(1, 0, 2))
+
+    def log_densities(self, squared_distances: Array) -> Array:
+        return student.log_density(squared_distances, self.window.size) - self.log_volumes[:, None]
+
+    def _bends_at(self, owners: Array, flat_squared_distances: Array) -> Array:
+        reach = constants.BEND_REACH + np.sqrt(self.window.size)
+        return self.correctors.any(axis=(1, 2))[owners] & (flat_squared_distances < reach**2)
+
+    def _bend(self, owners: Array, points: Array) -> Array:
+        """The steep shift that makes the residual what the owner's linear model expects.
+
+        It depends on a point's flat coordinates alone. So it is a shear, which keeps volume and
+        is undone by subtracting it, whether or not the iteration has converged.
+        """
+        origins, jacobians = self.origins[owners].T, self.jacobians[owners]
+        correctors = self.correctors[owners]
+        flat = points - origins - times(correctors, times(jacobians, points - origins))
+        expected = self.residuals[owners].T + times(jacobians, flat)
+        start, shift = origins + flat, np.zeros_like(points)
+        for _ in range(
+            int(np.clip(np.log(abs(self.jacobians).max()), *constants.BEND_STEP_LIMITS))
+        ):
+            shift -= times(correctors, self.window.residuals(start + shift) - expected)
+        return np.where(squared_norms(shift) <= squared_norms(flat), shift, 0.0)
+
+
+def _stiffness(scouts: Scouts, window: Window, laplace: Array, correctors: Array) -> Array:
+    """The precision, in Laplace widths, that keeps a patch where its model holds."""
+    count, size, _ = laplace.shape
+    probes = scouts.points[..., None] + constants.PROBE * laplace.transpose(1, 0, 2)
+    ahead = window.linearize(probes.reshape(size, -1))[1].reshape(count, size, -1, size)
+    changes = np.nan_to_num(ahead - scouts.jacobians[:, None], posinf=0, neginf=0) / constants.PROBE
+    turns = correctors[:, None] @ changes
+    unbent = (changes - scouts.jacobians[:, None] @ turns) @ laplace[:, None]
+    values, vectors = np.linalg.eigh(_gram(unbent))
+    curvature = (vectors * np.sqrt(abs(values))[:, None]) @ _t(vectors)
+    return (
+        np.eye(size)
+        + constants.CURVATURE_WEIGHT * curvature
+        + _gram(turns) / constants.MOST_TURN**2
+    )
+
+
+def _gram(blocks: Array) -> Array:
+    rows = blocks.reshape(*blocks.shape[:2], -1)
+    return rows @ _t(rows)
+
+
+def _t(matrices: Array) -> Array:
+    return matrices.swapaxes(-1, -2)

@@ -1,0 +1,60 @@
+"""Scouts: each starts far out in the prior, and descends toward a perturbed measurement."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from spf.arrays import Array, squared_norms
+from spf.densities.draws import sobol_normals
+from spf.densities.gaussian import Gaussian
+from spf.errors import Breakdown
+from spf.filters.parts.gauss_newton import descend
+from spf.filters.parts.linearization import Conditioned, Linear, condition
+from spf.filters.spfx import constants
+from spf.filters.spfx.window import Window
+
+
+class Scouts(NamedTuple):
+    points: Array
+    residuals: Array
+    jacobians: Array
+    centres: Array  # of the prior, as each scout knows it
+
+
+def laplace(window: Window, rng: np.random.Generator) -> Conditioned | None:
+    """The Gaussian at the mode, if a few scouts find the residuals linear wherever they land."""
+    anchors, targets = _errands(window, constants.FEW_SCOUTS, rng)
+    seeker = squared_norms(anchors).argmin()  # the least adventurous scout goes for the mode
+    anchors[:, seeker], targets[:, seeker] = 0.0, 0.0
+    found = descend(window.linearize, anchors, targets, constants.FEW_STEPS, constants.SETTLED)
+    slope = found.jacobians[seeker]
+    tangent = Linear(found.residuals[:, seeker] - slope @ found.points[:, seeker], slope)
+    surprises = found.residuals - tangent.value[:, None] - slope @ found.points
+    if (
+        np.isfinite(found.costs.sum())
+        and found.gains[seeker] <= constants.SETTLED
+        and abs(surprises).max() <= constants.LINEAR_WITHIN
+    ):
+        return condition(Gaussian.standard(window.size), tangent, Gaussian.standard(len(slope)))
+    return None
+
+
+def send_scouts(window: Window, count: int, rng: np.random.Generator) -> Scouts:
+    """Those that found the model finite."""
+    centres = window.centres(count, rng)
+    offsets, targets = _errands(window, count, rng)
+    anchors = centres + offsets
+    found = descend(window.linearize, anchors, targets, constants.SCOUT_STEPS, constants.SETTLED)
+    valid = np.isfinite(found.costs)
+    if not valid.any():
+        raise Breakdown("no scout found the model finite")
+    return Scouts(
+        found.points[:, valid], found.residuals[:, valid], found.jacobians[valid], centres[:, valid]
+    )
+
+
+def _errands(window: Window, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Where each scout starts, and the residual that it aims for."""
+    size, rows = window.size, sum(len(measurement.value) for measurement in window.measurements)
+    normals = sobol_normals(size + rows, count, rng)
+    return constants.ANCHOR_SPREAD * normals[:size], constants.TARGET_SPREAD * normals[size:]

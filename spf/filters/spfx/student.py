@@ -1,0 +1,33 @@
+"""The standard multivariate Student-t, whose tails keep the weights bounded."""
+
+import math
+from functools import cache
+
+import numpy as np
+import scipy
+
+from spf.arrays import Array
+from spf.clock import one_off
+from spf.densities.draws import sobol_normals
+from spf.filters.spfx.constants import DEGREES_OF_FREEDOM as NU
+
+
+def sample(size: int, count: int, rng: np.random.Generator) -> Array:
+    """Sobol points; the last coordinate sets the radial stretch."""
+    normals = sobol_normals(size + 1, count, rng)
+    return normals[:size] * np.interp(normals[size], *_stretches())
+
+
+def log_density(squared_distances: Array, size: int) -> Array:
+    constant = (
+        math.lgamma((NU + size) / 2) - math.lgamma(NU / 2) - size / 2 * math.log(NU * math.pi)
+    )
+    return constant - (NU + size) / 2 * np.log(1 + squared_distances / NU)
+
+
+@cache
+@one_off()
+def _stretches() -> tuple[Array, Array]:
+    """√(ν/χ²) against the normal score, tabulated to 1e-7 because the quantile is slow."""
+    scores = np.linspace(-6.5, 6.5, 8193)
+    return scores, np.sqrt(NU / scipy.special.chdtri(NU, scipy.special.ndtr(scores)))

@@ -1,0 +1,161 @@
+"""The unknown u: the whitened state at some past step, and every process noise since."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from spf.arrays import Array
+from spf.densities.cloud import Cloud
+from spf.densities.draws import sobol_normals
+from spf.densities.gaussian import Gaussian, standard_log_density
+from spf.densities.mixtures import KernelSum
+from spf.densities.noise import Noise
+from spf.densities.resampling import systematic
+from spf.dynamics import Transition
+from spf.filters.parts.linearization import tangent_prediction
+from spf.sensor import Measurement
+
+
+class Leg(NamedTuple):
+    transition: Transition | None
+    measurement: Measurement | None
+
+
+@dataclass(frozen=True)
+class Window:
+    """The steps since the belief was last summarised, as a function of u.
+
+    `origin` turns the first entries of u into a state. Their prior is N(0, I), or the unit
+    `kernels`; the other entries are always N(0, I). `log_evidence` covers the legs filtered so far.
+    """
+
+    origin: Noise
+    kernels: KernelSum | None = None
+    legs: tuple[Leg, ...] = ()
+    log_evidence: float = 0.0
+
+    @classmethod
+    def over_mixture(cls, centres: Cloud, noise: Gaussian) -> "Window":
+        origin = Gaussian.from_factor(centres.mean + noise.mean, noise.factor)
+        whitened = centres.moved(noise.whitener @ (centres.points - centres.mean[:, None]))
+        return cls(origin, KernelSum(whitened, Gaussian.standard(noise.rank)))
+
+    def extended(self, transition: Transition | None, measurement: Measurement | None) -> "Window":
+        if (
+            transition is not None
+            and transition.is_linear
+            and not self.legs
+            and isinstance(self.origin, Gaussian)
+            and isinstance(transition.noise, Gaussian)
+        ):  # the prediction is exactly Gaussian, so u need not grow
+            return Window(
+                tangent_prediction(self.origin, transition), legs=(Leg(None, measurement),)
+            )
+        return replace(self, legs=(*self.legs, Leg(transition, measurement)))
+
+    @cached_property
+    def transitions(self) -> list[Transition]:
+        return [leg.transition for leg in self.legs if leg.transition]
+
+    @cached_property
+    def measurements(self) -> list[Measurement]:
+        return [leg.measurement for leg in self.legs if leg.measurement]
+
+    @cached_property
+    def size(self) -> int:
+        return self.origin.rank + sum(transition.noise.rank for transition in self.transitions)
+
+    @property
+    def is_gaussian(self) -> bool:
+        """Whether the posterior of u would be Gaussian if the residuals were linear."""
+        return self.kernels is None and all(
+            isinstance(m.noise, Gaussian) for m in self.measurements
+        )
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the state is linear in u."""
+        noises = [self.origin, *(transition.noise for transition in self.transitions)]
+        return all(isinstance(noise, Gaussian) for noise in noises) and all(
+            transition.is_linear for transition in self.transitions
+        )
+
+    @property
+    def prior(self) -> Gaussian:
+        """The prior's mean and covariance."""
+        mean, factor = np.zeros(self.size), np.eye(self.size)
+        if self.kernels is not None:
+            first, fit = slice(self.origin.rank), self.kernels.gaussian
+            mean[first], factor[first, first] = fit.mean, fit.factor
+        return Gaussian.from_factor(mean, factor)
+
+    def centres(self, count: int, rng: np.random.Generator) -> Array:
+        """The centre of the prior that each of `count` scouts answers to."""
+        centres = np.zeros((self.size, count))
+        if self.kernels is not None:
+            cloud = self.kernels.centres
+            chosen = rng.permutation(systematic(np.sqrt(cloud.weights), count, rng))
+            centres[: self.origin.rank] = cloud.points[:, chosen]
+        return centres
+
+    def sample(self, count: int, rng: np.random.Generator) -> Array:
+        u = sobol_normals(self.size, count, rng)
+        if self.kernels is not None:
+            u[: self.origin.rank] += self.kernels.centres.sample(count, rng)
+        return u
+
+    def log_prior(self, u: Array) -> Array:
+        if self.kernels is None:
+            return standard_log_density(u)
+        first, rest = np.split(u, [self.origin.rank])
+        return self.kernels.log_density(first) + standard_log_density(rest)
+
+    def evaluate(self, u: Array) -> tuple[Array, Array]:
+        """The present states, and log π: the prior times the exact likelihood."""
+        states, errors = self._walk(u)
+        log_target = self.log_prior(u)
+        for measurement, error in zip(self.measurements, errors, strict=True):
+            log_target += measurement.noise.log_density(error)
+        return states, log_target
+
+    def residuals(self, u: Array) -> Array:
+        """r(u): every measurement's error in standard normal units."""
+        pairs = zip(self.measurements, self._walk(u)[1], strict=True)
+        return np.concatenate([m.noise.residuals(errors)[0] for m, errors in pairs])
+
+    def linearize(self, u: Array) -> tuple[Array, Array]:
+        """r(u), and its Jacobians (N, rows, size)."""
+        used = self.origin.rank
+        states = self.origin.from_normal(u[:used])
+        slopes = self.origin.slope(u[:used])
+        if used < self.size:
+            slopes, first = np.zeros((u.shape[1], len(states), self.size)), slopes
+            slopes[..., :used] = first
+        residuals, jacobians = [], []
+        for transition, measurement in self.legs:
+            if transition is not None:
+                noise, own = transition.noise, slice(used, used + transition.noise.rank)
+                states, by_state, by_noise = transition.linearize(states, noise.from_normal(u[own]))
+                slopes, used = by_state @ slopes, own.stop
+                slopes[..., own] = by_noise @ noise.slope(u[own])
+            if measurement is not None:
+                predicted, by_state = measurement.function.linearize(states)
+                residual, by_error = measurement.noise.residuals(measurement.errors(predicted))
+                residuals.append(residual)
+                jacobians.append(-by_error @ by_state @ slopes)
+        if len(residuals) == 1:
+            return residuals[0], jacobians[0]
+        return np.concatenate(residuals), np.concatenate(jacobians, axis=1)
+
+    def _walk(self, u: Array) -> tuple[Array, list[Array]]:
+        used = self.origin.rank
+        states, errors = self.origin.from_normal(u[:used]), []
+        for transition, measurement in self.legs:
+            if transition is not None:
+                own = slice(used, used + transition.noise.rank)
+                states, used = transition(states, transition.noise.from_normal(u[own])), own.stop
+            if measurement is not None:
+                errors.append(measurement.errors(measurement.function(states)))
+        return states, errors
