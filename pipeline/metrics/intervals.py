@@ -52,9 +52,10 @@ def ratio_of_sums(above: ArrayLike, below: ArrayLike) -> Interval:
     levels = special.ndtr(shift + z / np.maximum(1 - acceleration * z, 0.01))
     low, high = resampled[np.rint(levels * (RESAMPLES - 1)).astype(int)]
     if size < FEW_RUNS:
-        plain = value + student * scale * np.linalg.norm(influence) / b.sum()
+        margins = student * scale * np.linalg.norm(influence) / b.sum()
+        plain = value * np.exp(margins / value) if (a >= 0).all() else value + margins
         low, high = min(low, plain[0]), max(high, plain[1])
-    return Interval(value, max(low, 0) if (a >= 0).all() else low, high)
+    return Interval(value, low, high)
 
 
 @lru_cache(maxsize=2)

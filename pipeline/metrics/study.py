@@ -98,7 +98,7 @@ class ScoredStudy:
 
     @cached_property
     def has_truth(self) -> bool:
-        return bool(self.steps["freedom"].notnull().any())
+        return self.results.attrs["scored_against"] == "truth"
 
     @cached_property
     def recorded(self) -> bool:
@@ -123,7 +123,7 @@ class ScoredStudy:
         `floor` is that of independent draws from the posterior, from the posterior's mean.
         """
         found = xr.Dataset()
-        if self.results.attrs["scored_against"] == "truth":
+        if self.has_truth:
             if "bound_std" in self.results:
                 found["bound"] = self.results["bound_std"] ** 2
             if "exact_square" in self.steps:

@@ -6,15 +6,11 @@ from typing import NamedTuple
 from pipeline.metrics.scores import FAILURES
 from pipeline.report import tables
 from pipeline.report.figures.accuracy import rmse, rmse_over_time
-from pipeline.report.figures.canvas import View
+from pipeline.report.figures.canvas import View, rmse_labels
 from pipeline.report.figures.consistency import anees, errors, sigma
 from pipeline.report.figures.efficiency import psi_over_time, scout_selection
-from pipeline.report.figures.posteriors import (
-    densities,
-    density_over_time,
-    first_posteriors,
-    particles,
-)
+from pipeline.report.figures.one_state import density_over_time, first_posteriors
+from pipeline.report.figures.posteriors import densities, particles
 from pipeline.report.figures.sweeps import rmse_by_cpu_time
 from pipeline.report.page import Gallery, Picture, Section, Table
 from pipeline.report.sections import StudyReport
@@ -37,7 +33,7 @@ class Chapter(NamedTuple):
             looks[name] = looks[name]._replace(label=looks[name].label + MARK)
         views = [View(study, report.summary, looks, count) for count in study.counts]
         marked = report.summary.replace({"filter": {f: f + MARK for f in NOT_FROM_THE_PAPER}})
-        parts: list[Table | Picture | None] = [tables.overview(marked, study.units)]
+        parts: list[Table | Picture | None] = [tables.overview(marked, rmse_labels(study))]
         parts += [tables.accuracy(marked, *group) for group in study.units.items()]
         parts += [gallery.show(plot, view) for plot in self.plots for view in views]
         parts += [

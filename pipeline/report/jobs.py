@@ -8,7 +8,7 @@ import pandas as pd
 
 from pipeline.metrics.summary import column
 from pipeline.report import tables
-from pipeline.report.figures.canvas import with_unit
+from pipeline.report.figures.canvas import rmse_labels
 from pipeline.report.figures.sweeps import along_setting
 from pipeline.report.page import Gallery, Section, Table
 from pipeline.report.sections import StudyReport
@@ -21,7 +21,7 @@ class Job:
 
     settings: dict[str, Any]
     summary: pd.DataFrame
-    units: dict[str, str]
+    rmse_labels: dict[str, str]
     warnings: list[str]
 
     @classmethod
@@ -30,7 +30,7 @@ class Job:
             key: value if type(value) in (int, float) else str(value)
             for key, value in report.study.overrides.items()
         }
-        return cls(settings, report.summary, report.study.units, report.warnings())
+        return cls(settings, report.summary, rmse_labels(report.study), report.warnings())
 
 
 class SweepReport:
@@ -43,7 +43,9 @@ class SweepReport:
                 {"job": names if len(set(names)) == len(names) else list(map(str, jobs))}
             )
         self.jobs = list(zip(settings.to_dict("records"), jobs.values(), strict=True))
-        self.units = {group: unit for job in jobs.values() for group, unit in job.units.items()}
+        self.rmse_labels = {
+            g: label for job in jobs.values() for g, label in job.rmse_labels.items()
+        }
         parts = [
             job.summary.assign(**{k: v for k, v in own.items() if k not in job.summary})
             for own, job in self.jobs
@@ -54,7 +56,7 @@ class SweepReport:
 
     def overview(self) -> Table:
         return tables.overview(
-            self.summary, self.units, [k for k in self.swept if k != "particles"]
+            self.summary, self.rmse_labels, [k for k in self.swept if k != "particles"]
         )
 
     def warnings(self) -> list[str]:
@@ -62,9 +64,7 @@ class SweepReport:
 
     def sections(self, gallery: Gallery) -> list[Section]:
         looks = looks_of(self.summary["filter"])
-        labels = {
-            column(g, "rmse"): with_unit(f"RMSE, {g}", unit) for g, unit in self.units.items()
-        }
+        labels = {column(g, "rmse"): label for g, label in self.rmse_labels.items()}
         labels |= (
             {"anees": "ANEES"}
             if self.summary["anees"].notna().any()

@@ -11,8 +11,16 @@ from pipeline.metrics.scores import FAILURES
 from pipeline.metrics.study import ScoredStudy
 from pipeline.metrics.summary import column, compare, summarise
 from pipeline.report import tables
-from pipeline.report.figures import accuracy, consistency, efficiency, posteriors, recording, sweeps
-from pipeline.report.figures.canvas import View
+from pipeline.report.figures import (
+    accuracy,
+    consistency,
+    efficiency,
+    one_state,
+    posteriors,
+    recording,
+    sweeps,
+)
+from pipeline.report.figures.canvas import View, rmse_labels
 from pipeline.report.page import Gallery, Picture, Section, Table
 from pipeline.report.style import looks_of
 from pipeline.store.schema import Status
@@ -37,7 +45,7 @@ class StudyReport:
         return compare(self.study)
 
     def overview(self) -> Table:
-        return tables.overview(self.summary, self.study.units)
+        return tables.overview(self.summary, rmse_labels(self.study))
 
     def description(self) -> list[str]:
         study, sizes = self.study, self.study.results.sizes
@@ -128,7 +136,7 @@ class StudyReport:
                 "Posteriors",
                 once(posteriors.densities)
                 + each(
-                    posteriors.particles, posteriors.density_over_time, posteriors.first_posteriors
+                    posteriors.particles, one_state.density_over_time, one_state.first_posteriors
                 ),
             ),
             Section(

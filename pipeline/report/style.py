@@ -2,7 +2,7 @@
 
 import zlib
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 # From the colour-blind-safe palettes of Okabe and Ito, and of Tol. No palette tells twenty lines
 # apart, so a colour is shared only by filters that seldom meet, and never with its marker.
@@ -27,14 +27,12 @@ OWN_MARKERS = ("X", "P", "*", "d", "^")
 
 
 class Look(NamedTuple):
+    """The fields are keywords of `Axes.plot`."""
+
     label: str
     color: str
     marker: str
     linestyle: str = "-"
-
-    def line(self, points: int = 1) -> dict[str, Any]:
-        """Keywords for `Axes.plot`, with a dozen markers or so along a line of many points."""
-        return self._asdict() | {"markevery": max(1, points // 12)}
 
 
 BUILT_IN = {
@@ -54,10 +52,10 @@ BUILT_IN = {
     "sis_gsf": Look("SIS-GSF", TEAL, "h"),
     "mcfpf": Look("MCFPF", INDIGO, "v", "--"),
     "ekf": Look("EKF", GREY, "s", "-."),
-    "iekf": Look("IEKF", BLACK, "1", "-."),
+    "iekf": Look("IEKF", BLACK, "P", "-."),
     "ukf": Look("UKF", ORANGE, "D", "-."),
     "gsf": Look("GSF", TEAL, "<", "-."),
-    "grid": Look("Grid", GREY, "2", "--"),
+    "grid": Look("Grid", GREY, "X", "--"),
 }
 
 

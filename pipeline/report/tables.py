@@ -51,11 +51,9 @@ def _table(
     return Table(caption, pd.DataFrame(filled))
 
 
-def overview(summary: pd.DataFrame, units: dict[str, str], keys: Iterable[str] = ()) -> Table:
+def overview(summary: pd.DataFrame, labels: dict[str, str], keys: Iterable[str] = ()) -> Table:
     rows = summary.query("applicable")
-    errors = {
-        with_unit(f"RMSE, {g}", unit): _cells(rows, column(g, "rmse")) for g, unit in units.items()
-    }
+    errors = {label: _cells(rows, column(group, "rmse")) for group, label in labels.items()}
     fit = {"ANEES": _cells(rows, "anees")}
     if rows["anees"].isna().all():
         fit = {"Log-likelihood": _cells(rows, "log_likelihood", 5)}

@@ -68,3 +68,9 @@ def test_chi2_band_matches_the_printed_tables():
 def test_slope_skips_points_without_a_logarithm():
     assert log_log_slope([1, 4, 9, 16], [1, 1 / 2, np.nan, 1 / 4]) == pytest.approx(-0.5)
     assert np.isnan(log_log_slope([1, 4], [1, 0]))
+
+
+def test_a_few_runs_can_tell_a_vast_difference_either_way_round():
+    small, vast = np.random.default_rng(3).chisquare(1, (2, 8)) * [[1], [1e6]]
+    assert ratio_of_sums(vast, small).low > 1e4
+    assert ratio_of_sums(small, vast).high < 1e-4

@@ -11,9 +11,11 @@ from pipeline.report.figures.canvas import (
     YARDSTICKS,
     Style,
     View,
+    label_edges,
     legend,
     log_scale,
     panels,
+    rmse_labels,
     with_unit,
 )
 
@@ -25,13 +27,13 @@ def rmse(view: View) -> Figure | None:
 
     A bar that reaches far past its median run is ruled by a few bad runs.
     """
-    rows, units = view.rows, view.study.units
-    if not units:
+    rows, labels = view.rows, rmse_labels(view.study)
+    if not labels:
         return None
     with_psi = rows["psi"].notna().any()
-    figure, grid = panels(len(units) + with_psi, 3, 0.25 * len(rows) + 0.6, sharey=True)
+    figure, grid = panels(len(labels) + with_psi, 3, 0.25 * len(rows) + 0.6, sharey=True)
     places = np.arange(len(rows))
-    for axes, (group, unit) in zip(grid, units.items(), strict=False):
+    for axes, (group, label) in zip(grid, labels.items(), strict=False):
         _bars(view, axes, column(group, "rmse"))
         marks: Style = {"color": "black", "markerfacecolor": "white", "markersize": 4}
         axes.plot(rows[column(group, "median_error")], places, "o", label="Median run", **marks)
@@ -41,7 +43,7 @@ def rmse(view: View) -> Figure | None:
         for name in view.yardsticks:
             level = rows[column(group, f"rmse_{name}")].iloc[0]
             axes.plot([level, level], [-0.5, len(rows) - 0.5], **YARDSTICKS[name])
-        axes.set_xlabel(with_unit(f"RMSE, {group}", unit))
+        axes.set_xlabel(label)
     if with_psi:
         _bars(view, grid[-1], "psi")
         grid[-1].set_xlabel("Effective particles Ψ (%)")
@@ -58,9 +60,12 @@ def rmse(view: View) -> Figure | None:
 def _bars(view: View, axes: Axes, name: str) -> None:
     rows = view.rows.replace(np.inf, np.nan)
     places = np.arange(len(rows))
-    axes.barh(places, rows[name], 0.7, color=[view.looks[f].color for f in rows.index], alpha=0.85)
-    low = rows[f"{name}_low"].where(rows[f"{name}_low"] != 0, rows[name] / 10)
-    axes.hlines(places, low, rows[f"{name}_high"], color="black", linewidth=0.9)
+    looks = [view.looks[f] for f in rows.index]
+    fills = [(look.color, 0.85 if look.linestyle == "-" else 0.4) for look in looks]
+    axes.barh(
+        places, rows[name], 0.7, color=fills, edgecolor=[look.color for look in looks], lw=0.6
+    )
+    axes.hlines(places, rows[f"{name}_low"], rows[f"{name}_high"], color="black", linewidth=0.9)
     axes.grid(False, axis="y")
 
 
@@ -83,7 +88,7 @@ def rmse_over_time(view: View) -> Figure | None:
             squares = study.yardsticks[name].broadcast_like(study.results["particles"])
             level = study.by_group(squares.sel(particles=view.count)).sel(group=group) ** 0.5
             view.curve(axes, level, **YARDSTICKS[name])
-        axes.set_ylabel(with_unit(f"RMSE, {group}", study.units[group]))
+        axes.set_ylabel(rmse_labels(study)[group])
         axes.set_title(RUN_SETS[among] if len(view.run_sets) > 1 else "")
         log_scale(axes.yaxis)
     return legend(figure)
@@ -101,10 +106,11 @@ def error_by_run(view: View) -> Figure | None:
             if runs := int(errors.count()):
                 ranks = np.unique(np.geomspace(1, max(1, 0.95 * runs), 150).astype(int))
                 worst_first = -np.sort(-errors.values)[ranks - 1]
-                axes.plot(worst_first, 100 * ranks / runs, **view.looks[name].line(ranks.size))
+                axes.plot(
+                    worst_first, 100 * ranks / runs, **view.looks[name]._asdict(), markevery=0.15
+                )
         axes.set_xlabel(with_unit(f"A run's RMSE, {group}", unit))
+        label_edges(axes, y="Runs at least this bad (%)")
         log_scale(axes.xaxis)
     log_scale(grid[0].yaxis)
-    for axes in grid[::2]:
-        axes.set_ylabel("Runs at least this bad (%)")
     return legend(figure)

@@ -43,6 +43,7 @@ YARDSTICKS: dict[str, Style] = {
     "exact": {"label": "Exact posterior mean", "color": "0.45", "linestyle": (0, (6, 2))},
     "floor": {"label": "Independent posterior draws", "color": "0.3", "linestyle": (0, (1, 1))},
 }
+FROM_EXACT = "RMSE from the exact mean"
 RUN_SETS = {"finished": "All finished runs", "tracked": "Without lost runs"}
 
 
@@ -68,14 +69,20 @@ class View:
         return self.study.steps.sel(particles=self.count)
 
     @cached_property
+    def first_run(self) -> xr.Dataset:
+        results = self.study.results.sel(particles=self.count)
+        return results.isel(run=0, kept_run=0, missing_dims="ignore")
+
+    @cached_property
     def run_sets(self) -> list[str]:
         return list(RUN_SETS) if self.rows["lost"].any() else ["finished"]
 
     @cached_property
     def yardsticks(self) -> list[str]:
         """Those that are measured from the same reference as the filters' errors."""
-        from_truth = self.study.results.attrs["scored_against"] == "truth"
-        return [str(name) for name in self.study.yardsticks if (name != "floor") == from_truth]
+        return [
+            str(name) for name in self.study.yardsticks if (name != "floor") == self.study.has_truth
+        ]
 
     @cached_property
     def gaps(self) -> np.ndarray:
@@ -95,9 +102,8 @@ class View:
     def time_axis(self, axes: Axes) -> None:
         """Label the horizontal axis, and mark the long gaps."""
         per_second = any(g["unit"].endswith("/s") for g in groups_of(self.study.results).values())
-        if axes.get_subplotspec().is_last_row():  # type: ignore[union-attr]
-            time = "Time (s)" if per_second else "Time"
-            axes.set_xlabel("Step" if self.clock.name == "step" else time)
+        time = "Time (s)" if per_second else "Time"
+        label_edges(axes, x="Step" if self.clock.name == "step" else time)
         if self.clock.name == "step":
             axes.xaxis.set_major_locator(ticker.MaxNLocator(6, integer=True, min_n_ticks=1))
         if self.gaps.size:
@@ -108,15 +114,16 @@ class View:
     def curve(self, axes: Axes, values: xr.DataArray, **style: Any) -> None:
         """A line through the steps that have a value; an infinite one leaves a break."""
         known = values.notnull().values
-        alone: Style = {"marker": "_", "markersize": 30} if known.sum() == 1 else {}
-        axes.plot(self.clock.values[known], values.values[known], **alone | style)
+        axes.plot(self.clock.values[known], values.values[known], **style)
 
     def curves(self, axes: Axes, values: xr.DataArray, **style: Any) -> None:
         """A line for each filter that has values."""
-        for name in self.filters:
+        for index, name in enumerate(self.filters):
             line = values.sel(filter=name)
+            every = max(1, int(line.count()) // 12)
+            staggered = {"markevery": (index * every // len(self.filters), every)}
             if np.isfinite(line).any():
-                self.curve(axes, line, **self.looks[name].line(int(line.count())) | style)
+                self.curve(axes, line, **self.looks[name]._asdict() | staggered | style)
         self.time_axis(axes)
 
     def state_label(self, state: str, suffix: str = "") -> str:
@@ -127,6 +134,12 @@ class View:
 
 def with_unit(text: str, unit: str) -> str:
     return f"{text} ({unit})" if unit else text
+
+
+def rmse_labels(study: ScoredStudy) -> dict[str, str]:
+    """For each scored group. An error that is not from the truth says so."""
+    name = "RMSE" if study.has_truth else FROM_EXACT
+    return {group: with_unit(f"{name}, {group}", unit) for group, unit in study.units.items()}
 
 
 def panels(count: int, columns: int, height: float, **options: Any) -> tuple[Figure, list[Axes]]:
@@ -140,6 +153,16 @@ def panels(count: int, columns: int, height: float, **options: Any) -> tuple[Fig
     for spare in grid[count:]:
         spare.remove()
     return figure, grid[:count]
+
+
+def label_edges(axes: Axes, x: str = "", y: str = "") -> None:
+    """Label x if no panel lies below this one, and y if none lies to its left."""
+    grid, columns = axes.figure.axes, axes.get_gridspec().ncols  # type: ignore[union-attr]
+    if x and axes in grid[-columns:]:
+        axes.set_xlabel(x)
+        axes.tick_params(labelbottom=True)
+    if y and axes in grid[::columns]:
+        axes.set_ylabel(y)
 
 
 def legend(figure: Figure) -> Figure:

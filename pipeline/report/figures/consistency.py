@@ -14,6 +14,7 @@ from pipeline.report.figures.canvas import (
     with_unit,
 )
 
+CLOSE_UP = 4  # a collapsed filter's ANEES can be 10²⁰, beside which the band is invisible
 GREY_POINTS = 5000  # in a panel: 100 runs of a short study, one of a long study
 
 
@@ -35,12 +36,13 @@ def errors(view: View, name: str) -> Figure | None:
         lines = single.sel(state=state).dropna("step", how="all")
         clock = view.clock.sel(step=lines["step"]).values
         broken = np.pad(lines.transpose("run", "step"), [(0, 0), (0, 1)], constant_values=np.nan)
-        grey: Style = {"color": "0.75", "linewidth": 0.3, "scaley": False, "label": "Single runs"}
+        grey: Style = {"color": "0.65", "linewidth": 0.3, "scaley": False, "label": "Single runs"}
         axes.plot(np.tile(np.append(clock, np.nan), len(broken)), broken.ravel(), **grey)
         view.curve(axes, one["error"], color="black", linewidth=0.8, label="Mean error")
         estimated, effective = 3 * one["variance"] ** 0.5, 3 * one["error_variance"] ** 0.5
+        shade: Style = {"facecolor": (colour, 0.15), "edgecolor": colour, "label": "Estimated 3σ"}
+        axes.fill_between(view.clock, -estimated, estimated, **shade)
         for sign in 1, -1:
-            view.curve(axes, sign * estimated, color=colour, label="Estimated 3σ")
             if effective.notnull().any():
                 view.curve(axes, sign * effective, color="black", ls="--", label="Effective 3σ")
         reach = np.fmax.reduce([estimated, effective, abs(one["error"])])
@@ -59,7 +61,7 @@ def sigma(view: View) -> Figure | None:
     Lost runs are left out. A dashed line above its solid one is overconfidence.
     """
     study = view.study
-    if not study.has_truth:
+    if not study.has_truth or not study.units or view.clock.size < 2:
         return None
     steps = view.steps.sel(among="tracked")
     estimated = study.by_group(steps["variance"]) ** 0.5
@@ -82,19 +84,20 @@ def anees(view: View) -> Figure | None:
     The band is for all the study's runs: a filter with fewer deserves a wider one.
     """
     study = view.study
-    if not study.has_truth:
+    if not study.has_truth or view.clock.size < 2:
         return None
     low, high = chi2_band(view.steps["total_freedom"])
     known = np.isfinite(low)
-    figure, grid = panels(len(view.run_sets), 2, 2.4)
-    for axes, among in zip(grid, view.run_sets, strict=True):
-        view.curves(axes, view.steps["nees"].sel(among=among))
-        band: Style = {
-            "color": "0.85",
-            "linewidth": 0 if known.sum() > 1 else 30,
-            "label": "95 % χ² band",
-        }
+    values = view.steps["nees"]
+    with_close_up = len(view.run_sets) > 1 or (values > CLOSE_UP).any().item()
+    figure, grid = panels(1 + with_close_up, 2, 2.4)
+    for axes, among in zip(grid, RUN_SETS, strict=False):
+        view.curves(axes, values.sel(among=among))
+        band: Style = {"color": "0.85", "lw": 0, "label": "95 % χ² band"}
         axes.fill_between(view.clock.values[known], low[known], high[known], **band)
-        axes.set(ylabel="ANEES", title=RUN_SETS[among] if len(grid) > 1 else "")
-        log_scale(axes.yaxis)
+        axes.set(ylabel="ANEES", title=RUN_SETS[among])
+        if among == "tracked" and axes.dataLim.ymax > CLOSE_UP:
+            axes.set(ylim=(0, CLOSE_UP), title=f"{RUN_SETS[among]}, close up")
+        else:
+            log_scale(axes.yaxis)
     return legend(figure)

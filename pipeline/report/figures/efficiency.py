@@ -6,7 +6,10 @@ from pipeline.report.figures.canvas import View, legend, log_scale, panels
 
 
 def psi_over_time(view: View) -> Figure | None:
-    """The share of effective particles, Ψ = 100 / (N Σw²), averaged over the runs."""
+    """The share of effective particles, Ψ = 100 / (N Σw²), averaged over the runs.
+
+    A cloud that has collapsed onto one point has equal weights, so a lost filter can score high.
+    """
     if view.clock.size < 2 or view.steps["psi"].isnull().all():
         return None
     figure, (axes,) = panels(1, 1, 2.4)
@@ -32,6 +35,6 @@ def _frequency(view: View, flag: str, label: str) -> Figure | None:
     if view.clock.size < 2 or not (percent > 0).any():
         return None
     figure, (axes,) = panels(1, 1, 2.2)
-    view.curves(axes, percent.where((percent > 0).any("step")), drawstyle="steps-mid")
+    view.curves(axes, percent.where((percent > 0).any("step")))
     axes.set(ylabel=label, ylim=(-4, 104))
     return legend(figure)

@@ -1,20 +1,15 @@
 """The first run on recorded measurements. None of these figures needs a truth."""
 
 import numpy as np
-import xarray as xr
 from matplotlib.figure import Figure
 
 from pipeline.metrics.intervals import chi2_band
-from pipeline.report.figures.canvas import View, legend, log_scale, panels
-
-
-def _first_run(view: View) -> xr.Dataset:
-    return view.study.results.sel(particles=view.count).isel(run=0)
+from pipeline.report.figures.canvas import View, label_edges, legend, log_scale, panels
 
 
 def estimates(view: View) -> Figure:
     """Each state's estimate with its 3σ band, in the first run."""
-    run = _first_run(view)
+    run = view.first_run
     states = run["state"].values
     figure, grid = panels(
         states.size, 1 if states.size <= 3 else 2 if states.size <= 8 else 3, 1.6, sharex=True
@@ -38,7 +33,7 @@ def innovations(view: View) -> Figure:
 
     If the model fits the data, 95 points in 100 lie between the black χ² limits.
     """
-    run = _first_run(view)
+    run = view.first_run
     measured = run["observation"].count("measurement")
     figure, grid = panels(len(view.filters), 3, 1.7, sharex=True, sharey=True)
     low, high = (measured.copy(data=limit) for limit in chi2_band(measured))
@@ -54,18 +49,17 @@ def innovations(view: View) -> Figure:
                 f": {100 * float(((nis >= low) & (nis <= high)).sum() / nis.count()):.0f} % inside"
             )
         axes.set_title(title)
+        label_edges(axes, y="NIS per component")
         view.time_axis(axes)
     log_scale(grid[0].yaxis)
     if grid[0].get_yscale() == "log":  # an innovation may be as near zero as it likes
         grid[0].set_ylim(bottom=max(grid[0].get_ylim()[0], 1e-5))
-    for axes in grid[::3]:
-        axes.set_ylabel("NIS per component")
     return legend(figure)
 
 
 def log_likelihood(view: View) -> Figure:
     """The log-likelihood of the measurements so far, in the first run. Higher is better."""
-    so_far = _first_run(view)["log_likelihood"].cumsum("step", skipna=False)
+    so_far = view.first_run["log_likelihood"].cumsum("step", skipna=False)
     figure, grid = panels(min(2, len(view.filters)), 2, 2.2)
     view.curves(grid[0], so_far)
     grid[0].set_ylabel("Log-likelihood")

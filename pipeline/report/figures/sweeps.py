@@ -8,7 +8,16 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from pipeline.metrics.summary import column
-from pipeline.report.figures.canvas import YARDSTICKS, View, legend, log_scale, panels, with_unit
+from pipeline.report.figures.canvas import (
+    FROM_EXACT,
+    YARDSTICKS,
+    View,
+    label_edges,
+    legend,
+    log_scale,
+    panels,
+    with_unit,
+)
 from pipeline.report.style import Look
 
 
@@ -16,18 +25,17 @@ def _points(axes: Axes, x: Any, rows: pd.DataFrame, name: str, look: Look) -> No
     """A statistic with its intervals."""
     rows = rows.replace(np.inf, np.nan)
     if rows[name].notna().any():
-        axes.plot(x, rows[name], **look.line())
-        low = rows[f"{name}_low"].where(rows[f"{name}_low"] != 0, rows[name] / 10)
-        axes.vlines(x, low, rows[f"{name}_high"], color=look.color, linewidth=0.7)
+        axes.plot(x, rows[name], **look._asdict(), markersize=5)
+        axes.vlines(x, rows[f"{name}_low"], rows[f"{name}_high"], color=look.color, linewidth=0.7)
 
 
 def _against(view: View, setting: str, label: str) -> tuple[Figure, dict[str, Axes]]:
     """A panel for each group and each reference, by the name of its column in the summary."""
     summary, study = view.summary.query("applicable"), view.study
-    errors = {"rmse": ("RMSE", view.yardsticks)}
-    if "rmse_vs_exact" in summary and study.results.attrs["scored_against"] == "truth":
+    errors = {"rmse": ("RMSE" if study.has_truth else FROM_EXACT, view.yardsticks)}
+    if "rmse_vs_exact" in summary and study.has_truth:
         errors["rmse_vs_exact"] = (
-            "RMSE from the exact mean",
+            FROM_EXACT,
             ["floor"] * ("floor" in study.yardsticks),
         )
     cells = [(error, group) for error in errors for group in study.units]
@@ -38,7 +46,7 @@ def _against(view: View, setting: str, label: str) -> tuple[Figure, dict[str, Ax
             _points(axes, rows[setting], rows, column(group, error), view.looks[str(name)])
         for name in yardsticks:
             levels = summary.groupby("particles")[column(group, f"rmse_{name}")].first()
-            if name != "floor":
+            if levels.nunique() == 1:
                 axes.axhline(levels.iloc[0], **YARDSTICKS[name])
             elif setting == "particles":
                 axes.plot(levels, **YARDSTICKS[name])
@@ -99,11 +107,12 @@ def along_setting(
         axes.xaxis.update_units(places.to_numpy())
         for filter_name, own in rows.groupby("filter", sort=False):
             _points(axes, places[own.index].to_numpy(), own, name, looks[str(filter_name)])
-        if f"{name}_bound" in rows and rows[f"{name}_bound"].notna().any():
-            bounds = rows[f"{name}_bound"].groupby(places, sort=False).first()
-            axes.plot(bounds.index.to_numpy(), bounds.to_numpy(), **YARDSTICKS["bound"])
-        axes.set(xlabel=setting if axes in grid[-2:] else "", ylabel=label)
-        axes.tick_params(labelbottom=True)
+        stored = [yardstick for yardstick in YARDSTICKS if f"{name}_{yardstick}" in rows]
+        for yardstick in [y for y in stored if y != "floor"] or stored:  # it is not from the truth
+            levels = rows[f"{name}_{yardstick}"].groupby(places, sort=False).first()
+            axes.plot(levels.index.to_numpy(), levels.to_numpy(), **YARDSTICKS[yardstick])
+        axes.set_ylabel(label)
+        label_edges(axes, x=setting)
         if name.endswith("rate"):
             axes.yaxis.set_major_formatter(lambda rate, _: f"{100 * rate:g}")
         elif name != "log_likelihood":
