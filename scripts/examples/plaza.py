@@ -1,0 +1,50 @@
+"""Recorded data: a robot with odometry, ranging to four radio beacons.
+
+    spf run scenario=file scenario.path=scripts/examples/plaza.py filters=[spf2,ekf] runs=1
+
+The recording is "Plaza 2" of Djugash, Hamner and Roth, "Navigating with Ranging Radios" (2009).
+`scenario.options.folder=DIR` says where its two tables are:
+
+    drive.csv     time, distance and turn since the row before, range_<beacon>, true_x, true_y
+    beacons.csv   beacon, x, y
+"""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import spf
+
+RANGE_SCALE = 1.0695  # the radios read long by this factor, fitted against the GPS truth
+
+
+def scenario(folder=None):
+    folder = Path(folder or Path(__file__).parent / "../../../shared/data/plaza2").expanduser()
+    drive, beacons = pd.read_csv(folder / "drive.csv"), pd.read_csv(folder / "beacons.csv")
+    times, odometry = drive["time"].to_numpy(), drive[["distance", "turn"]].to_numpy()
+    sites = beacons[["x", "y"]].to_numpy()
+    names = [f"range_{beacon}" for beacon in beacons["beacon"]]
+
+    def move(x, t, dt):
+        distance, turn = odometry[np.searchsorted(times, t, side="right")]
+        course = x[2] + turn / 2
+        return x[0] + distance * np.cos(course), x[1] + distance * np.sin(course), x[2] + turn
+
+    def ranges(x, t):
+        return [RANGE_SCALE * np.linalg.norm(x[:2] - site) for site in sites]
+
+    model = spf.Model(
+        prior=spf.Gaussian([-34.209, 45.301, 1.121], [1, 1, 0.1]),
+        dynamics=spf.Discrete(move, noise=spf.Gaussian(cov=np.square([0.02, 0.02, 0.005]))),
+        sensor=spf.Sensor(ranges, noise=spf.Gaussian(cov=0.55**2), names=names),
+        names=["x", "y", "heading"],
+        angles=["heading"],
+    )
+    return spf.Scenario(
+        model,
+        times,
+        groups={"position": (["x", "y"], "m"), "heading": (["heading"], "rad")},
+        observations=drive[names],
+        truth=drive.reindex(columns=["true_x", "true_y", "true_heading"]),  # NaN where unknown
+    )

@@ -1,0 +1,22 @@
+import signal
+
+import pytest
+
+from pipeline.cli import main
+
+
+@pytest.fixture
+def spf(capsys, tmp_path, monkeypatch):
+    """Runs the command in this process, checks its exit status, and returns all it printed."""
+    monkeypatch.chdir(tmp_path)
+    on_terminate = signal.getsignal(signal.SIGTERM)
+
+    def run(*arguments, status=0):
+        capsys.readouterr()
+        ended = main([str(argument) for argument in arguments])
+        printed = "".join(capsys.readouterr())
+        assert ended == status, printed
+        return printed
+
+    yield run
+    signal.signal(signal.SIGTERM, on_terminate)
