@@ -37,9 +37,10 @@ def _test(claim: Claim, evidence: Evidence, variant: Variant) -> tuple[str, str]
             findings = claim.test(evidence, variant)
     except NotRun as missing:
         return str(missing), CANNOT_TELL
-    return "; ".join(map(str, findings)), verdict_on(findings)
+    return "\n".join(map(str, findings)), verdict_on(findings)
 
 
 def as_markdown(table: pd.DataFrame) -> str:
     rows = [table.columns, ["---"] * table.shape[1], *table.values]
-    return "".join(f"| {' | '.join(row)} |\n" for row in rows)
+    lines = [" | ".join(row).replace("\n", "<br>") for row in rows]
+    return "".join(f"| {line} |\n" for line in lines)

@@ -71,7 +71,7 @@ def _bars(view: View, axes: Axes, name: str) -> None:
 
 def _label(view: View, name: str, row: pd.Series) -> str:
     missing = ", ".join(f"{row[kind]} {kind}" for kind in ("failed", "lost") if row[kind])
-    return with_unit(view.looks[name].label, missing)
+    return view.looks[name].label + (f": {missing}" if missing else "")
 
 
 def rmse_over_time(view: View) -> Figure | None:
