@@ -4,11 +4,11 @@ import argparse
 import os
 import signal
 import sys
-from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from pipeline.errors import StudyError, UserError
+from pipeline.errors import StudyError, UserError, WorkerError
+from pipeline.versions import PROJECT, versions
 
 _THREAD_SETTINGS = (
     "OMP_NUM_THREADS",
@@ -49,7 +49,7 @@ def main(argv: list[str] | None = None) -> int:
         getattr(commands, arguments.handler)(arguments)
     except UserError as error:
         return _end(f"spf: {error}", error, 2)
-    except StudyError as error:
+    except (StudyError, WorkerError) as error:
         return _end(f"spf: {error}", error, 1)
     except KeyboardInterrupt as interruption:
         return _end("spf: stopped.", interruption, 128 + stopped_by)
@@ -66,9 +66,9 @@ def _parse(argv: list[str]) -> argparse.Namespace:
     parser = argparse.ArgumentParser(
         prog="spf", description="Compare the Scout Particle Filter and others by Monte Carlo."
     )
-    version: Any = {"action": "version", "version": metadata.version("scout-particle-filter")}
+    version: Any = {"action": "version", "version": versions((PROJECT,))[PROJECT]}
     parser.add_argument("--version", **version)
-    commands = parser.add_subparsers(title="commands", metavar="COMMAND")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
 
     def command(name: str, summary: str, **options: Any) -> argparse.ArgumentParser:
         sub = commands.add_parser(name, help=summary, description=summary, **options)
@@ -100,11 +100,9 @@ def _parse(argv: list[str]) -> argparse.Namespace:
         "folder", type=Path, metavar="DIR"
     )
 
-    if argv and argv[0] in commands.choices:  # this way, flags may stand among the settings
-        return commands.choices[argv[0]].parse_intermixed_args(argv[1:])
-    parser.parse_args(argv)
-    parser.print_help()
-    parser.exit()
+    if not argv or argv[0] not in commands.choices:
+        return parser.parse_args(argv or ["--help"])
+    return commands.choices[argv[0]].parse_intermixed_args(argv[1:])  # flags among the settings
 
 
 def _add_hydra_flags(run: argparse.ArgumentParser, version: dict[str, Any]) -> None:

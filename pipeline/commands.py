@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from pipeline.config import catalogue
-from pipeline.errors import DiskError, UserError, unknown
+from pipeline.errors import StudyError, UserError, unknown
 
 if TYPE_CHECKING:
     from pipeline.config.compose import Composer
@@ -86,7 +86,7 @@ def _dated_folder() -> Path:
 def _resumable(argv: list[str]) -> Iterator[None]:
     try:
         yield
-    except (KeyboardInterrupt, DiskError) as error:
+    except (KeyboardInterrupt, StudyError) as error:
         error.add_note(f"Finished work is kept. To resume:\n  {shlex.join(['spf', *argv])}")
         raise
 

@@ -1,9 +1,13 @@
 """The ways a command can end early, and whose fault each one is."""
 
 import difflib
+import linecache
 import traceback
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
+
+USER_PREFIX = "_spf_user_"  # of the module that a user's file becomes
 
 
 class UserError(Exception):
@@ -11,11 +15,11 @@ class UserError(Exception):
 
 
 class StudyError(Exception):
-    """The study cannot go on: the message, and exit status 1."""
+    """The study cannot go on for now, as when the disk is full: how to resume, and status 1."""
 
 
-class DiskError(StudyError):
-    """Results cannot be written. The study can be resumed once they can."""
+class WorkerError(Exception):
+    """A programming error on a worker: its traceback as the message, and exit status 1."""
 
 
 def unknown(kind: str, name: object, known: Iterable[str], prefix: str = "") -> UserError:
@@ -36,9 +40,16 @@ def blaming(subject: str) -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        *_, (innermost, _) = traceback.walk_tb(error.__traceback__)
-        package = innermost.f_globals.get("__name__", "").partition(".")[0]
-        if isinstance(error, ValueError) and package == "spf":
-            raise UserError(f"{subject}: {error}") from None
+        frames = [
+            (frame.f_globals.get("__name__", ""), Path(frame.f_code.co_filename), line)
+            for frame, line in traceback.walk_tb(error.__traceback__)
+        ]
+        module, file, line = frames[-1]
+        deliberate = "raise" in linecache.getline(str(file), line)
+        if isinstance(error, ValueError) and module.startswith("spf.") and deliberate:
+            own = [
+                f" ({f.name}, line {n})" for name, f, n in frames if name.startswith(USER_PREFIX)
+            ]
+            raise UserError(f"{subject}{own[-1] if own else ''}: {error}") from None
         error.add_note(f"This happened in {subject}.")
         raise

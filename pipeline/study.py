@@ -3,25 +3,21 @@
 import json
 from dataclasses import dataclass
 from functools import cached_property
-from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-import cloudpickle
 import numpy as np
 import yaml
 
 import spf
+from pipeline.config import user_code
 from pipeline.config.build import Recipe, build_recipes, build_scenario
 from pipeline.config.compose import Job
 from pipeline.config.keys import Config
 from pipeline.errors import UserError, blaming
 from pipeline.store.schema import Layout, cells_of
+from pipeline.versions import RECORDED, versions
 from pipeline.work.bench import Bench
-
-# These decide the numbers, so every worker and every resumed run must have the same versions.
-NUMERICAL_PACKAGES = ("scout-particle-filter", "numpy", "scipy", "daceypy", "heyoka")
-OTHER_PACKAGES = ("ray", "xarray", "netcdf4", "hydra-core", "matplotlib")
 
 
 @dataclass(frozen=True)
@@ -57,7 +53,7 @@ class Study:
     @cached_property
     def packed_bench(self) -> bytes:
         try:
-            return cloudpickle.dumps(self.bench)
+            return user_code.pack(self.bench)
         except Exception as error:  # whatever an object's own pickling raises
             raise UserError(
                 f"the scenario or a filter cannot be sent to workers ({error}). "
@@ -90,16 +86,6 @@ def as_yaml(config: Any) -> str:
     return yaml.safe_dump(config, sort_keys=False, allow_unicode=True)
 
 
-def versions(packages: tuple[str, ...]) -> dict[str, str]:
-    found = {}
-    for package in packages:
-        try:
-            found[package] = metadata.version(package)
-        except metadata.PackageNotFoundError:
-            found[package] = "absent"
-    return found
-
-
 def _has_particles(recipes: dict[str, Recipe]) -> dict[str, bool]:
     return {name: recipe.has_particles for name, recipe in recipes.items()}
 
@@ -124,7 +110,7 @@ def _layout(
         times=np.asarray(scenario.times, dtype=float).tolist(),
         states=list(model.names),
         angles=[int(index) for index in model.angles],
-        measurements=list(model.sensor.names),
+        measurements=list(model.sensor.names or ()),
         has_truth=scenario.observations is None or recorded_truth,
         has_covariance=config["store"]["covariance"],
         attributes={
@@ -132,7 +118,7 @@ def _layout(
             "seed": config["seed"],
             "scenario": Path(section["path"]).stem if section.get("path") else section["name"],
             "groups": json.dumps(groups),
-            "versions": json.dumps(versions(NUMERICAL_PACKAGES + OTHER_PACKAGES)),
+            "versions": json.dumps(versions(RECORDED)),
             "backend": model.backend,
             "overrides": json.dumps(swept),
         },
@@ -151,7 +137,7 @@ def _fingerprint(config: Config, recipes: dict[str, Recipe], files: dict[str, st
     study |= {"scenario": config["scenario"]["name"]}
     study |= {"store.covariance": config["store"]["covariance"]}
     study |= {f"scenario.options.{k}": v for k, v in config["scenario"]["options"].items()}
-    study |= {f"the version of {k}": v for k, v in versions(NUMERICAL_PACKAGES).items()}
+    study |= {f"the version of {k}": v for k, v in versions().items()}
     return {"study": section("", study, files)} | {
         f"filters.{name}": section(
             f"filters.{name}.", {"class": recipe.cls.__name__} | recipe.settings, recipe.files

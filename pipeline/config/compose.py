@@ -118,12 +118,12 @@ def _parse(argument: str) -> Override:
     parser = OverridesParser.create()
     try:
         return parser.parse_overrides([argument])[0]
-    except HydraException:
+    except HydraException as error:
         key, equals, value = argument.partition("=")
         if not equals:
             raise UserError(f"expected key=value or a .yaml file, not '{argument}'") from None
         if not key.endswith(("out", "data", "path")):
-            raise
+            raise UserError(f"cannot read {argument}: {error}") from None
         # File names hold characters that Hydra's grammar wants quoted.
         quoted = QuotedString(value, Quote.single).with_quotes()
         return parser.parse_overrides([f"{key}={quoted}"])[0]

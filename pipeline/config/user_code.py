@@ -1,18 +1,23 @@
 """Loads a user's Python files so that they can travel to workers, and notes what they read."""
 
 import hashlib
+import io
+import marshal
 import os
 import site
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from types import ModuleType
+from types import CodeType, ModuleType
+from typing import Any
 
-from pipeline.errors import UserError
+import cloudpickle
+
+from pipeline.errors import USER_PREFIX, UserError
 
 _NOT_THE_USERS = [
-    Path(folder).resolve()
+    Path(str(folder)).resolve()
     for folder in (
         *site.getsitepackages(),
         site.getusersitepackages(),
@@ -45,7 +50,7 @@ def load_module(path: Path) -> ModuleType:
     """Run a file as a module. Use it inside `tracking`."""
     if not path.is_file():
         raise UserError(f"there is no file {path}")
-    module = ModuleType(f"_spf_user_{path.stem.replace('.', '_')}")
+    module = ModuleType(USER_PREFIX + path.stem.replace(".", "_"))
     module.__file__ = str(path)
     sys.modules[module.__name__] = module
     exec(compile(path.read_bytes(), path, "exec"), module.__dict__)
@@ -81,6 +86,20 @@ def tracking(path: Path) -> Iterator[dict[str, str]]:
     for file in sorted(Path(name) for name in opened if _is_own(name)):
         if file.is_file() and file.suffix != ".pyc":
             digests[file.name] = digests.get(file.name, "") + digest(file)
+
+
+def pack(thing: object) -> bytes:
+    """A pickle that holds the user's code itself, with the file names that tracebacks need."""
+
+    class Pickler(cloudpickle.Pickler):
+        def reducer_override(self, obj: Any) -> Any:
+            if isinstance(obj, CodeType):
+                return marshal.loads, (marshal.dumps(obj),)
+            return super().reducer_override(obj)
+
+    buffer = io.BytesIO()
+    Pickler(buffer).dump(thing)
+    return buffer.getvalue()
 
 
 def _source(module: ModuleType) -> str | None:

@@ -2,13 +2,15 @@
 
 import time
 from dataclasses import dataclass
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
 from pipeline.store.schema import Status
 from pipeline.store.shard import Shard
-from pipeline.study import Study
 from pipeline.work.bench import Bench, Task
 from pipeline.work.time_limit import TimedOut
+
+if TYPE_CHECKING:  # workers need not import Hydra
+    from pipeline.study import Study
 
 
 @dataclass(frozen=True)
@@ -32,7 +34,7 @@ class Executor(Protocol):
     def has_room(self) -> bool:
         """Whether to submit another task."""
 
-    def submit(self, study: Study, task: Task) -> None: ...
+    def submit(self, study: "Study", task: Task) -> None: ...
 
     def collect(self) -> list[tuple[Task, Done | Fault]]:
         """Wait a little, and return the tasks that have ended."""
@@ -60,7 +62,7 @@ class Inline:
     def has_room(self) -> bool:
         return not self._ended
 
-    def submit(self, study: Study, task: Task) -> None:
+    def submit(self, study: "Study", task: Task) -> None:
         self._ended.append((task, attempt(study.bench, task)))
 
     def collect(self) -> list[tuple[Task, Done | Fault]]:

@@ -4,25 +4,28 @@ import logging
 import os
 import signal
 import socket
-import tempfile
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 from unittest import mock
 
 from pipeline import limits
 from pipeline.config.keys import Config
-from pipeline.errors import StudyError, UserError
+from pipeline.errors import StudyError, UserError, WorkerError
 from pipeline.executors.base import Done, Fault
+from pipeline.executors.janitor import scratch_folder
 from pipeline.executors.worker import work
 from pipeline.store.schema import Status
-from pipeline.study import NUMERICAL_PACKAGES, Study, versions
+from pipeline.study import Study
+from pipeline.versions import versions
 from pipeline.work.bench import Task
 from pipeline.work.time_limit import GRACE_SECONDS
 
 _TASKS_PER_WORKER = 2  # one running and one waiting, so that no worker waits for the driver
 _CONNECT_SECONDS = 5
+_HTTP2_GREETING = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n"
+_HTTP2_SETTINGS_FRAME = b"\x04"
 
 _ALWAYS = {"RAY_USAGE_STATS_ENABLED": "0", "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0"}
 _LOOPBACK_ONLY = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}  # despite its name, on Linux too
@@ -34,14 +37,17 @@ def connected(settings: Config) -> Iterator["RayExecutor"]:
     os.environ.update(_ALWAYS | (_LOOPBACK_ONLY if local else {}))
     import ray
 
-    # Ray's sockets live in its folder, and their paths must be short.
-    parent = "/tmp" if os.name == "posix" and len(tempfile.gettempdir()) > 20 else None
     on_terminate = signal.getsignal(signal.SIGTERM)
-    with tempfile.TemporaryDirectory("", "spf-", parent, ignore_cleanup_errors=True) as scratch:
+    with scratch_folder() if local else nullcontext() as scratch:
         try:
-            _start(settings["workers"], scratch) if local else _join(settings["address"])
+            if scratch:
+                _start(settings["workers"], scratch)
+            else:
+                _join(settings["address"])
             signal.signal(signal.SIGTERM, on_terminate)  # Ray has put in its own
             yield RayExecutor()
+        except ray.exceptions.RayError as error:
+            raise StudyError(f"Ray itself has failed: {error}") from None
         finally:
             ray.shutdown()
 
@@ -69,12 +75,20 @@ def _join(address: str) -> None:
     if "://" in address:
         raise UserError(f"executor.address must be auto or the head's host:port, not {address}")
     try:
-        # Ray would try a silent address for many minutes.
-        host, _, port = canonicalize_bootstrap_address_or_die(address).rpartition(":")
-        socket.create_connection((host.strip("[]"), int(port)), _CONNECT_SECONDS).close()
+        _knock(canonicalize_bootstrap_address_or_die(address))
         ray.init(address=address, logging_level=logging.ERROR)
     except (OSError, ValueError, RuntimeError, ray.exceptions.RayError) as error:
         raise UserError(f"cannot join a Ray cluster at {address}: {error}") from None
+
+
+def _knock(address: str) -> None:
+    """Raise unless gRPC answers there. Ray itself would keep trying for many minutes."""
+    host, _, port = address.rpartition(":")
+    with socket.create_connection((host.strip("[]"), int(port)), _CONNECT_SECONDS) as head:
+        if os.environ.get("RAY_USE_TLS", "0").lower() not in ("1", "true"):
+            head.sendall(_HTTP2_GREETING)
+            if head.recv(9)[3:4] != _HTTP2_SETTINGS_FRAME:
+                raise ConnectionError("something else listens there (Ray's usual port is 6379)")
 
 
 class RayExecutor:
@@ -83,7 +97,7 @@ class RayExecutor:
 
         self._ray = ray
         self._work = ray.remote(max_retries=0)(work)  # the scheduler decides what to retry
-        self._versions = versions(NUMERICAL_PACKAGES)
+        self._versions = versions()
         self._running: dict[Any, tuple[Task, float]] = {}
         self._study: Study | None = None
         self._counted = (0, -float("inf"))
@@ -137,6 +151,6 @@ class RayExecutor:
             if limit and time.monotonic() - submitted > limit + GRACE_SECONDS:
                 return Fault(Status.TIMED_OUT, f"its worker ended after more than {limit:g} s")
             return Fault(Status.CRASHED, f"its worker died ({type(error).__name__})")
-        if isinstance(outcome, UserError | StudyError):
+        if isinstance(outcome, UserError | WorkerError):
             raise outcome
         return outcome

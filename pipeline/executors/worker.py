@@ -7,9 +7,9 @@ import traceback
 
 from threadpoolctl import threadpool_limits
 
-from pipeline.errors import StudyError, UserError
+from pipeline.errors import UserError, WorkerError
 from pipeline.executors.base import Done, Fault, attempt
-from pipeline.study import NUMERICAL_PACKAGES, versions
+from pipeline.versions import versions
 from pipeline.work.bench import Bench, Task
 from pipeline.work.time_limit import allow_exit
 
@@ -21,13 +21,13 @@ def work(packed_bench: bytes, wanted: dict[str, str], task: Task) -> Done | Faul
     except UserError as error:
         return error
     except Exception:  # the original may not survive pickling
-        return StudyError(f"a worker met a programming error.\n{traceback.format_exc().strip()}")
+        return WorkerError(f"a worker met a programming error.\n{traceback.format_exc().strip()}")
 
 
 @functools.lru_cache(maxsize=1)
 def _unpack(packed_bench: bytes, wanted: tuple[tuple[str, str], ...]) -> Bench:
     """Once a study, so that whatever the model compiles serves all its tasks."""
-    node, found = socket.gethostname(), versions(NUMERICAL_PACKAGES)
+    node, found = socket.gethostname(), versions()
     for package, version in wanted:
         if found[package] != version:
             raise UserError(

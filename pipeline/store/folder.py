@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from filelock import FileLock, Timeout
 
-from pipeline.errors import DiskError, UserError
+from pipeline.errors import StudyError, UserError
 from pipeline.store.netcdf import read_results, write_results
 from pipeline.store.schema import FORMAT_VERSION, VARIABLES, Cell, Layout, is_settled
 from pipeline.store.shard import Shard, atomically
@@ -144,7 +144,9 @@ class Folder:
             yield
         except (OSError, RuntimeError) as error:  # netCDF4 raises RuntimeError on a full disk
             free = shutil.disk_usage(self.path).free / 1e6
-            raise DiskError(f"cannot write to {self.path} ({free:,.0f} MB free): {error}") from None
+            raise StudyError(
+                f"cannot write to {self.path} ({free:,.0f} MB free): {error}"
+            ) from None
 
 
 def differences(old: Layout, new: Layout) -> list[str]:

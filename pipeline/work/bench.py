@@ -69,8 +69,8 @@ class Bench:
     def _compute_bound(self) -> Arrays:
         if not self.bound:
             return {"bound_status": np.array(Status.NOT_APPLICABLE, "i1")}
-        with blaming("the Cramér-Rao bound (bound=false skips it)"), time_limit(self.time_limit):
-            return yardsticks.bound(self.scenario, self.stream("bound"))
+        with blaming("the Cramér-Rao bound (bound=false skips it)"):
+            return yardsticks.bound(self.scenario, self.stream("bound"), self.time_limit)
 
     def _compute_runs(self, task: Task) -> Arrays:
         truth, observations = self._realize(task.runs)
@@ -95,7 +95,8 @@ class Bench:
     def _realize(self, runs: range) -> tuple[np.ndarray, np.ndarray]:
         def realize(run: int) -> tuple[np.ndarray, np.ndarray]:
             streams = (self.stream("truth", run, part) for part in ("initial", "process", "sensor"))
-            with blaming(f"the simulation of run {run}"), time_limit(self.time_limit):
+            subject = f"the simulation of run {run}"
+            with blaming(subject), time_limit(self.time_limit, subject):
                 realization = self.scenario.realize(*streams)
             return realization.truth, realization.observations
 
@@ -119,9 +120,9 @@ class Bench:
         kept_runs = len(range(task.runs.start, min(task.runs.stop, KEPT_RUNS)))
         most = max(cell.particles for cell in task.cells)
         if kept_runs and most and n <= 2:
-            shape = (len(task.cells), kept_runs, steps, kept_particles(most, steps))
-            arrays["particle_state"] = np.full((*shape, n), np.nan)
-            arrays["particle_weight"] = np.full(shape, np.nan)
+            kept = (len(task.cells), kept_runs, steps, kept_particles(most, steps))
+            arrays["particle_state"] = np.full((*kept, n), np.nan)
+            arrays["particle_weight"] = np.full(kept, np.nan)
         return arrays
 
     def _run_filter(self, cell: Cell, run: int, arrays: Arrays, at: tuple[int, int]) -> str:
@@ -130,10 +131,11 @@ class Bench:
         keeps = cell.particles and run < KEPT_RUNS and "particle_state" in arrays
         keeper = _Keeper(arrays, at, cell.particles) if keeps else None
         observations, reason = arrays["observation"][at[1]], ""
+        track: spf.Track | None
         with blaming(f"filter {cell.filter}, run {run}"):
             began = working_seconds()
             try:
-                with time_limit(self.time_limit):
+                with time_limit(self.time_limit, "the filter"):
                     track = self.filters[cell].run(
                         self.model, observations, self.scenario.times, rng, watch=keeper
                     )

@@ -21,14 +21,14 @@ def allow_exit() -> None:
     _expendable = True
 
 
-def time_limit(seconds: float | None) -> AbstractContextManager[None]:
-    return nullcontext() if seconds is None else _alarm(seconds)
+def time_limit(seconds: float | None, subject: str) -> AbstractContextManager[None]:
+    return nullcontext() if seconds is None else _alarm(seconds, subject)
 
 
 @contextmanager
-def _alarm(seconds: float) -> Iterator[None]:
+def _alarm(seconds: float, subject: str) -> Iterator[None]:
     def ring(*_: object) -> None:
-        raise TimedOut(f"it took over executor.time_limit={seconds:g} s")
+        raise TimedOut(f"{subject} took over executor.time_limit={seconds:g} s")
 
     # Compiled code never hears the alarm, but faulthandler's thread needs no interpreter.
     if _expendable:

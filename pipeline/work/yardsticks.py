@@ -7,17 +7,18 @@ import numpy as np
 import spf
 from pipeline.store.schema import KEPT_RUNS, Status
 from pipeline.work.time_limit import time_limit
+from spf.bound import cramer_rao
+from spf.exact import exact_densities, exact_posterior
 
 Arrays = dict[str, np.ndarray]
 
 _LARGEST_DENSITY = 2_000_000  # values a run; beyond it, they would dwarf the results
 
 
-def bound(scenario: spf.Scenario, rng: np.random.Generator) -> Arrays:
-    from spf.bound import cramer_rao
-
+def bound(scenario: spf.Scenario, rng: np.random.Generator, limit: float | None) -> Arrays:
     try:
-        covariance = cramer_rao(scenario, rng)
+        with time_limit(limit, "the bound"):
+            covariance = cramer_rao(scenario, rng)
     except spf.NotApplicable:
         return {"bound_status": np.array(Status.NOT_APPLICABLE, "i1")}
     return {"bound_status": np.array(Status.OK, "i1"), "bound_std": _deviations(covariance)}
@@ -37,7 +38,7 @@ class Posteriors:
         kept = observations[: max(0, KEPT_RUNS - runs.start)]
         for solve, batch in (_moments, observations), (_densities, kept):
             for i, measured in enumerate(batch):
-                with time_limit(limit):
+                with time_limit(limit, "the exact posterior"):
                     solution = self._solve(solve, scenario, measured)
                 for name, values in solution.items():
                     if name not in arrays:
@@ -56,8 +57,6 @@ class Posteriors:
 
 
 def _moments(scenario: spf.Scenario, observations: np.ndarray) -> Arrays:
-    from spf.exact import exact_posterior
-
     exact = exact_posterior(scenario.model, observations, scenario.times)
     return {
         "posterior_mean": exact.mean,
@@ -67,8 +66,6 @@ def _moments(scenario: spf.Scenario, observations: np.ndarray) -> Arrays:
 
 
 def _densities(scenario: spf.Scenario, observations: np.ndarray) -> Arrays:
-    from spf.exact import exact_densities
-
     densities = exact_densities(scenario.model, observations, scenario.times)
     if densities.posterior.size > _LARGEST_DENSITY:
         return {}

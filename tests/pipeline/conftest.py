@@ -1,0 +1,32 @@
+import pytest
+from harness import Driver, Trial
+
+from pipeline.cli import main
+
+
+@pytest.fixture
+def trial(tmp_path):
+    return Trial(tmp_path)
+
+
+@pytest.fixture(scope="session")
+def reference(tmp_path_factory):
+    """The results of the trial study, undisturbed and inline."""
+    trial = Trial(tmp_path_factory.mktemp("reference"))
+    assert main(trial.arguments()) == 0
+    return trial.results()
+
+
+@pytest.fixture
+def launch(tmp_path):
+    """Starts the command in a process of its own."""
+    drivers = []
+
+    def start(arguments, **options):
+        drivers.append(Driver(arguments, tmp_path / f"driver-{len(drivers)}.log", **options))
+        return drivers[-1]
+
+    yield start
+    for driver in drivers:
+        driver.end()
+        print(driver.output)

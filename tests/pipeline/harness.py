@@ -1,0 +1,120 @@
+"""A small study that the tests run in many ways, and the means to watch it."""
+
+import os
+import shutil
+import subprocess
+import sys
+import time
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+import xarray as xr
+
+FILES = Path(__file__).parent / "files"
+SPF = [sys.executable, "-c", "import sys, pipeline.cli; sys.exit(pipeline.cli.main())"]
+RUNS = 24
+PATIENCE = 180  # seconds; only a test that is going to fail waits so long
+
+
+class Trial:
+    """The study's files in a folder of their own, with the saboteur's cues."""
+
+    def __init__(self, folder):
+        self.code, self.cues, self.out = folder / "code", folder / "cues", folder / "out"
+        self.code.mkdir()
+        self.cues.mkdir()
+        for name in ("walk.py", "saboteur.py"):
+            shutil.copy(FILES / name, self.code)
+
+    def arguments(self, *more):
+        return [
+            "run",
+            f"scenario.path={self.code / 'walk.py'}",
+            "filters=[spf2,ekf,mine]",
+            f"filters.mine.path={self.code / 'saboteur.py'}",
+            f"filters.mine.cues='{self.cues}'",
+            "particles=[20,50]",
+            f"runs={RUNS}",
+            f"out={self.out}",
+            "report=false",
+            "executor=inline",
+            *more,
+        ]
+
+    def cue(self, reference, run, order, step=1):
+        measured = reference.observation.sel(run=run, step=step).item()
+        path = self.cues / measured.hex()
+        path.write_text(order)
+        return path
+
+    def waiting(self, count=1):
+        """The processes that have met the cue to wait, once there are so many."""
+        wait_until(lambda: len(list(self.cues.glob("waiting-*"))) >= count)
+        return [int(path.name.split("-")[1]) for path in self.cues.glob("waiting-*")]
+
+    def shards(self):
+        return sorted(self.out.glob("partial/*.npz"))
+
+    def results(self):
+        return xr.load_dataset(self.out / "results.nc")
+
+
+class Driver:
+    """`spf` in a session of its own, so that all it starts can be told from everything else."""
+
+    def __init__(self, arguments, log, command=SPF, **options):
+        self.log = log
+        with log.open("w") as file:
+            self.process = psutil.Popen(
+                [*command, *arguments],
+                stdout=file,
+                stderr=subprocess.STDOUT,
+                cwd=log.parent,
+                start_new_session=True,
+                **options,
+            )
+
+    @property
+    def output(self):
+        return self.log.read_text()
+
+    def wait(self):
+        return self.process.wait(PATIENCE)
+
+    def family(self):
+        members = []
+        for process in psutil.process_iter():
+            with suppress(psutil.Error, ProcessLookupError):
+                if os.getsid(process.pid) == self.process.pid and process.status() != "zombie":
+                    members.append(process)
+        return members
+
+    def end(self):
+        for process in self.family():
+            with suppress(psutil.Error):
+                process.kill()
+
+
+def wait_until(condition, seconds=PATIENCE):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "waited in vain"
+        time.sleep(0.05)
+
+
+def assert_same_bits(results, reference):
+    """Every variable but `seconds`, label by label."""
+    assert set(results.variables) == set(reference.variables)
+    results = results.sel(filter=reference["filter"])
+    for name in reference.variables.keys() - {"seconds"}:
+        ours, theirs = results[name].values, reference[name].values
+        assert ours.shape == theirs.shape, name
+        if ours.dtype.kind in "OU":
+            assert ours.tolist() == theirs.tolist(), name
+        else:
+            assert ours.tobytes() == theirs.tobytes(), name
+
+
+def snapshot(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}

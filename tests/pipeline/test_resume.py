@@ -1,0 +1,146 @@
+"""The same command with the same `out` computes what is missing, and nothing else."""
+
+import shutil
+
+import numpy as np
+import pytest
+from harness import RUNS, assert_same_bits, snapshot
+
+from pipeline import versions
+from pipeline.report import write_report
+from pipeline.store import open_results
+from pipeline.store.schema import Status
+
+
+def stop_at(spf, trial, reference, run):
+    """Leave the study unfinished, with the runs before `run` stored one to a shard."""
+    cue = trial.cue(reference, run, "bug")
+    with pytest.raises(ZeroDivisionError):
+        spf(*trial.arguments("executor.runs_per_task=1"))
+    cue.unlink()
+
+
+@pytest.mark.parametrize(
+    "change",
+    ["executor.runs_per_task=1", "executor.runs_per_task=7", "filters=[mine,ekf,spf2]"],
+)
+def test_batching_and_order_change_no_bit(spf, trial, reference, change):
+    spf(*trial.arguments(change))
+    assert_same_bits(trial.results(), reference)
+
+
+def test_a_study_grows_in_runs_filters_and_particles(spf, trial, reference):
+    spf(*trial.arguments("runs=2", "filters=[mine]", "particles=50"))
+    first = trial.results().seconds
+    spf(*trial.arguments("runs=9", "filters=[ekf,mine]", "particles=50"))
+    assert "Resuming: 18 of 120" in spf(*trial.arguments())
+    assert_same_bits(trial.results(), reference)
+    assert trial.results().seconds.sel(first.coords).equals(first)
+
+
+def test_a_finished_study_is_left_alone(spf, trial):
+    spf(*trial.arguments())
+    before = (trial.out / "results.nc").stat()
+    spf(*trial.arguments())
+    assert (trial.out / "results.nc").stat().st_mtime_ns == before.st_mtime_ns
+
+
+def test_the_executor_and_the_report_may_change(spf, trial):
+    spf(*trial.arguments())
+    before = trial.results()
+    spf(*trial.arguments("executor=local", "executor.time_limit=9", "lost.error=0.25"))
+    assert trial.results().equals(before)
+    assert "error: 0.25" in trial.results().attrs["config"]
+
+
+@pytest.mark.parametrize(
+    ("change", "named"),
+    [
+        ("seed=1", "seed was 0, and is 1"),
+        ("filters.spf2.scouts=7", "filters.spf2.scouts was 100, and is 7"),
+        ("scenario.options.noise=2", "scenario.options.noise was unset, and is 2"),
+        ("store.covariance=false", "store.covariance was true"),
+        ("runs=2", "runs was 3"),
+        ("filters=[spf2,mine]", "filter ekf would be dropped"),
+        ("particles=20", "particles=50 would be dropped"),
+    ],
+)
+def test_other_settings_may_not_change(spf, trial, change, named):
+    spf(*trial.arguments("runs=3"))
+    before = snapshot(trial.out)
+    assert named in spf(*trial.arguments("runs=3", change), status=2)
+    assert snapshot(trial.out) == before
+
+
+@pytest.mark.parametrize("name", ["walk.py", "saboteur.py", "near.py", "noise.txt", "data.csv"])
+def test_no_file_of_the_users_may_change(spf, trial, name):
+    (trial.code / "noise.txt").write_text("0.5\n")
+    (trial.code / "near.py").write_text("SCALE = 1\n")
+    (trial.code / "data.csv").write_text("time,y\n1,0.2\n")
+    with (trial.code / "walk.py").open("a") as file:
+        file.write("import near, numpy\nnumpy.loadtxt(__file__.replace('walk.py', 'noise.txt'))\n")
+    arguments = trial.arguments("runs=1", f"data={trial.code / 'data.csv'}")
+    spf(*arguments)
+    spf(*arguments)
+    with (trial.code / name).open("a") as file:
+        file.write("2,0.3\n" if name == "data.csv" else "2\n")
+    named = "given as data" if name == "data.csv" else name
+    assert f"the file {named} has changed" in spf(*arguments, status=2)
+
+
+def test_the_version_may_not_change(spf, trial, monkeypatch):
+    spf(*trial.arguments("runs=1"))
+    monkeypatch.setattr(versions.metadata, "version", lambda _: "99.0")
+    assert "the version of scout-particle-filter was" in spf(*trial.arguments("runs=2"), status=2)
+
+
+def test_a_study_and_its_files_may_move(spf, trial, reference, tmp_path):
+    spf(*trial.arguments("runs=5"))
+    trial.code = shutil.move(trial.code, tmp_path / "elsewhere")
+    trial.out = shutil.move(trial.out, tmp_path / "moved")
+    assert "Resuming" in spf(*trial.arguments())
+    assert_same_bits(trial.results(), reference)
+
+
+def test_a_mistake_that_stored_no_run_may_be_mended(spf, trial, reference):
+    stop_at(spf, trial, reference, run=0)
+    spf(*trial.arguments("runs=1", "seed=5"))
+
+
+def test_files_that_are_not_a_studys_are_not_overwritten(spf, trial):
+    trial.out.mkdir()
+    (trial.out / "config.yaml").write_text("mine")
+    assert "config.yaml is in the way" in spf(*trial.arguments(), status=2)
+    assert (trial.out / "config.yaml").read_text() == "mine"
+
+
+def test_damaged_shards_are_computed_again(spf, trial, reference):
+    stop_at(spf, trial, reference, run=10)
+    empty, cut, flipped = trial.shards()[2:5]
+    empty.write_bytes(b"")
+    cut.write_bytes(cut.read_bytes()[:-200])
+    truth = reference.truth.sel(run=3).values.tobytes()
+    assert truth in flipped.read_bytes()
+    flipped.write_bytes(flipped.read_bytes().replace(truth, truth[::-1]))
+    assert "Resuming: 35 of 120" in spf(*trial.arguments())
+    assert_same_bits(trial.results(), reference)
+    assert not (trial.out / "partial").exists()
+
+
+def test_an_unfinished_study_can_be_read_and_reported(spf, trial, reference, capsys):
+    stop_at(spf, trial, reference, run=10)
+    with open_results(trial.out) as results:
+        pending = (results.status == Status.PENDING).all(["filter", "particles"])
+        assert pending.values.tolist() == [False] * 10 + [True] * (RUNS - 10)
+        np.testing.assert_array_equal(results.estimate[:, :, :10], reference.estimate[:, :, :10])
+    write_report([trial.out], trial.out, figures=False)
+    assert "unfinished" in "".join(capsys.readouterr()).lower()
+
+
+def test_the_stored_config_reruns_the_study(spf, trial, reference, tmp_path):
+    spf(*trial.arguments())
+    stored = trial.out
+    for i, way in enumerate([[stored / "config.yaml"], ["-cd", stored, "-cn", "config"]]):
+        trial.out = tmp_path / f"again{i}"
+        spf("run", *way, f"out={trial.out}")
+        assert_same_bits(trial.results(), reference)
