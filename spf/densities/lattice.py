@@ -12,6 +12,7 @@ REACH = 10.0
 FIRST_CELLS = {1: 64, 2: 32, 3: 20, 4: 12}  # along each axis, by dimension
 NEGLIGIBLE = 25.0  # in log density, below the peak
 SMOOTH = 0.4  # the second difference over half a cell; the midpoint rule then errs by 1e-5
+ROUGHEST = 100.0  # caps one cell's say, as a singular point never becomes smooth
 MOST_LEVELS = 60
 
 LogDensity = Callable[[Array], Array]
@@ -42,6 +43,11 @@ def _refine(log_density: LogDensity, size: int, reach: float, least: int, most: 
     for _ in range(MOST_LEVELS):
         logs, ceilings, roughness = _survey(log_density, nodes, spacing)
         kept = ceilings >= logs.max() - NEGLIGIBLE
+        if (empty := np.isneginf(ceilings)).any():
+            # A density with edges can hide between nodes: trust a zero only on a fine lattice,
+            # and only if the neighbours agree.
+            neighbours = _around(log_density, nodes[:, empty], spacing).max(axis=0)
+            kept[empty] = (len(logs) < 8 * least) | (neighbours >= logs.max() - NEGLIGIBLE)
         nodes, logs = nodes[:, kept], logs[kept]
         rough = roughness > SMOOTH
         if not rough.any():
@@ -61,13 +67,21 @@ def _refine(log_density: LogDensity, size: int, reach: float, least: int, most: 
 
 def _survey(log_density: LogDensity, nodes: Array, spacing: Array) -> tuple[Array, Array, Array]:
     """The log density at each node, a ceiling over its cell, and the roughness along each axis."""
-    shifts = np.diag(spacing / 2)
-    shifts = np.hstack([np.zeros((len(nodes), 1)), shifts, -shifts])
-    points = (nodes[:, None, :] + shifts[:, :, None]).reshape(len(nodes), -1)
-    logs = np.fmax(log_density(points), -np.inf).reshape(shifts.shape[1], -1)
+    logs = _around(log_density, nodes, spacing / 2)
     ahead, behind = np.split(np.nan_to_num(logs[1:] - logs[0], posinf=0, neginf=0), 2)
     ceilings = logs.max(axis=0) + 1.5 * np.maximum(abs(ahead), abs(behind)).sum(axis=0)
     if not np.isfinite(logs).any():
         return logs[0], ceilings, np.full(len(nodes), np.inf)
     importance = np.exp(np.minimum(ceilings - logs.max(), 0))
-    return logs[0], ceilings, abs(ahead + behind) @ importance / importance.sum()
+    return (
+        logs[0],
+        ceilings,
+        np.minimum(abs(ahead + behind), ROUGHEST) @ importance / importance.sum(),
+    )
+
+
+def _around(log_density: LogDensity, nodes: Array, steps: Array) -> Array:
+    """The log density at each node, then a step ahead along each axis, then a step behind."""
+    shifts = np.hstack([np.zeros((len(nodes), 1)), np.diag(steps), -np.diag(steps)])
+    points = (nodes[:, None, :] + shifts[:, :, None]).reshape(len(nodes), -1)
+    return np.fmax(log_density(points), -np.inf).reshape(shifts.shape[1], -1)

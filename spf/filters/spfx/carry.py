@@ -1,11 +1,10 @@
 """How one step's posterior becomes the next step's prior."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from spf.arrays import Array, squared_norms
+from spf.arrays import Array
 from spf.densities.cloud import Cloud
 from spf.densities.gaussian import LOG_TURN, Gaussian
 from spf.dynamics import Transition
@@ -15,9 +14,9 @@ from spf.sensor import Measurement
 
 
 class Memory(NamedTuple):
-    """Kept when the posterior is too far from a Gaussian to be replaced by one."""
+    """Kept while the belief is too far from a Gaussian to be replaced by one."""
 
-    window: Window | None  # to extend, if there is room and its sample could be trusted
+    window: Window | None  # to extend, if it has room and its sample could be trusted
 
 
 def open_window(
@@ -27,12 +26,14 @@ def open_window(
     measurement: Measurement | None,
     rng: np.random.Generator,
 ) -> Window:
-    """A mixture over the particles if they can bear one, else the old window, else a Gaussian."""
-    if memory and memory.window and not memory.window.legs:  # the model's own prior
-        return memory.window.extended(transition, measurement)
-    if memory and transition and (mixture := _mixture(cloud, transition, rng)):
-        return mixture.extended(None, measurement)
-    return (memory and memory.window or Window(cloud.gaussian)).extended(transition, measurement)
+    """Over a mixture of the particles where that serves, else the old window, else a Gaussian."""
+    window = memory.window if memory else None
+    is_first = window is not None and not window.legs
+    if memory and transition and not is_first:
+        mixture = _mixture(cloud, transition, rng)
+        if mixture and not (window and _is_ragged(mixture, cloud, transition, measurement, rng)):
+            return mixture.extended(None, measurement)
+    return (window or Window(cloud.gaussian)).extended(transition, measurement)
 
 
 def remember(window: Window, cloud: Cloud, u: Array, divergence: float) -> Memory | None:
@@ -54,6 +55,13 @@ def divergence_from_gaussian(cloud: Cloud, u: Array, log_target: Array) -> float
     return abs(0.5 * len(u) * (LOG_TURN + 1) + fit.log_volume - entropy)
 
 
+def predictive_nis(
+    before: Cloud, transition: Transition | None, measurement: Measurement, rng: np.random.Generator
+) -> float:
+    points = before.points if transition is None else transition.sample(before.points, rng)
+    return measurement.nis(measurement.errors(measurement.function(points)), before.weights)
+
+
 def _bent_share(window: Window, cloud: Cloud, u: Array) -> float:
     """The state's whitened variance that no linear function of u explains."""
     if window.transitions:
@@ -61,7 +69,7 @@ def _bent_share(window: Window, cloud: Cloud, u: Array) -> float:
     roots = np.sqrt(cloud.weights)
     states = cloud.gaussian.whiten(cloud.points) * roots
     causes = cloud.moved(u).gaussian.whiten(u) * roots
-    return float(squared_norms(states - (states @ causes.T) @ causes).sum())
+    return float(np.square(states - (states @ causes.T) @ causes).sum())
 
 
 def _mixture(cloud: Cloud, transition: Transition, rng: np.random.Generator) -> Window | None:
@@ -70,9 +78,27 @@ def _mixture(cloud: Cloud, transition: Transition, rng: np.random.Generator) -> 
     if not (transition.has_density and isinstance(noise, Gaussian)):
         return None
     centres = cloud.moved(transition.function(cloud.points)).wrapped(transition.angles)
-    window = Window.over_mixture(centres, noise)
-    assert window.kernels is not None
-    cells = np.exp(window.kernels.gaussian.log_volume)
-    if centres.count * centres.psi / 100 < constants.KERNEL_COVER * cells:
-        return None
-    return replace(window, kernels=window.kernels.thinned(rng))
+    window = Window.over_mixture(centres, noise, rng)
+    effective = cloud.count * cloud.psi / 100
+    return window if effective >= constants.KERNEL_COVER * _cells(window) else None
+
+
+def _is_ragged(
+    mixture: Window,
+    cloud: Cloud,
+    transition: Transition,
+    measurement: Measurement | None,
+    rng: np.random.Generator,
+) -> bool:
+    """Whether the mixture is lumpy where it matters: all over, or out in its tail."""
+    if _cells(mixture) > constants.FEW_CELLS and cloud.psi >= constants.FAIR_PSI:
+        return True
+    return measurement is not None and (
+        predictive_nis(cloud, transition, measurement, rng)
+        > len(measurement.value) + constants.SURPRISE
+    )
+
+
+def _cells(mixture: Window) -> float:
+    """How many kernels it takes to tile the mixture."""
+    return float(np.exp(mixture.prior.log_volume))

@@ -22,14 +22,27 @@ BEND_REACH = 5.0  # a patch is straight past this many widths, plus √dimension
 SPACING = 1.0  # the least Mahalanobis distance between patches
 NEGLIGIBLE_LOG_MASS = 15.0
 PARTICLES_PER_PATCH = 4
+MOST_PATCHES = 256
 FIT_ROUNDS = 10
 SHARE_POWER = 0.8  # below 1, so that faint patches get more than their mass
 DEFENSIVE_SHARE = 0.02
 
+# Mending
+MENDING_ROUNDS = 2
+MOST_PILOT = 4096
+EM_ROUNDS = 3
+INERTIA = 0.3  # the say that the old shares keep
+
+# Grades of Ψ, in per cent
+GOOD_PSI = 80.0  # below this a better proposal is sought
+PSI_PER_DIMENSION = 1.0  # what patches may fall short of that, as their tails cost some
+FAIR_PSI = 50.0
+TRUSTED_PSI = 20.0  # below this a step is flagged
+
 # The carried belief
 DIVERGENCE_BUDGET = 4.0  # refit a Gaussian when that loses under this ÷ particles, in nats
 KERNEL_COVER = 3.0  # effective particles needed per cell of process noise for a mixture prior
+FEW_CELLS = 8.0  # up to here a mixture is as good as extending the window, and cheaper
+SURPRISE = 9.0  # NIS in excess of its mean that puts a measurement in the prior's tail
 MOST_MOVES = 8
 MOST_LEGS = 32
-TRUSTED_PSI = 20.0  # below this a step is flagged
-LAPLACE_PSI = 80.0  # below this the cheap path is abandoned

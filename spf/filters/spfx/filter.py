@@ -16,10 +16,16 @@ from spf.dynamics import Transition
 from spf.errors import Breakdown
 from spf.filters.base import Filter, Generator
 from spf.filters.spfx import constants
-from spf.filters.spfx.carry import Memory, divergence_from_gaussian, open_window, remember
+from spf.filters.spfx.carry import (
+    Memory,
+    divergence_from_gaussian,
+    open_window,
+    predictive_nis,
+    remember,
+)
 from spf.filters.spfx.patches import Patches
 from spf.filters.spfx.quilt import Quilt
-from spf.filters.spfx.scouts import laplace, send_scouts
+from spf.filters.spfx.scouts import laplace, post_scouts, send_scouts
 from spf.filters.spfx.window import Window
 from spf.model import Model
 from spf.sensor import Measurement
@@ -57,7 +63,7 @@ class SPFX(Filter):
         cloud, u, divergence, flagged, nis = self._sample(window, rng)
         if measurement is not None:
             if len(window.measurements) > 1 or np.isnan(nis):
-                nis = _predictive_nis(belief.density, transition, measurement, rng)
+                nis = predictive_nis(belief.density, transition, measurement, rng)
             log_likelihood = cloud.log_evidence - window.log_evidence
             belief = belief.replace(log_likelihood=log_likelihood, nis=nis, scouted=True)
             window = replace(window, log_evidence=cloud.log_evidence)
@@ -74,7 +80,7 @@ class SPFX(Filter):
         with suppress(Breakdown, np.linalg.LinAlgError):
             if window.is_gaussian and (mode := laplace(window, rng)):
                 sample = self._from_gaussian(window, mode.density, rng)
-                if sample.cloud.psi >= constants.LAPLACE_PSI:
+                if sample.cloud.psi >= constants.GOOD_PSI:
                     return sample._replace(nis=mode.nis)
             return self._from_patches(window, rng)
         return self._from_prior(window, rng)._replace(flagged=True)
@@ -87,16 +93,33 @@ class SPFX(Filter):
         return Sample(cloud, u, divergence=(100 / cloud.psi - 1) / 2)
 
     def _from_patches(self, window: Window, rng: Generator) -> Sample:
-        scouts = int(
+        """A sample with uneven weights shows where patches lack: mend there, and draw afresh."""
+        count = int(
             np.clip(self.particles / constants.PARTICLES_PER_SCOUT, *constants.SCOUT_LIMITS)
         )
-        patches = Patches.around(send_scouts(window, scouts, rng), window)
-        quilt = Quilt.fit(patches, most=max(1, self.particles // constants.PARTICLES_PER_PATCH))
+        most = int(
+            np.clip(self.particles / constants.PARTICLES_PER_PATCH, 1, constants.MOST_PATCHES)
+        )
+        quilt = Quilt.fit(Patches.around(send_scouts(window, count, rng), window), most)
+        too_sparse = len(quilt.patches) > count / 2  # few overlap, so there may be gaps
+        sample = self._from_quilt(quilt, rng)
+        for _ in range(constants.MENDING_ROUNDS):
+            if sample.cloud.psi >= constants.GOOD_PSI - constants.PSI_PER_DIMENSION * window.size:
+                break
+            pilot = sample.cloud.moved(sample.u)
+            extra = Patches.around(post_scouts(window, pilot, count, rng), window)
+            quilt = quilt.mended(extra, pilot, most)
+            redrawn = self._from_quilt(quilt, rng)
+            if pilot.psi >= max(redrawn.cloud.psi, constants.FAIR_PSI):
+                break
+            sample = redrawn
+        return sample._replace(flagged=too_sparse)
+
+    def _from_quilt(self, quilt: Quilt, rng: Generator) -> Sample:
         u, log_proposal = quilt.draw(self.particles, rng)
-        states, log_target = window.evaluate(u)
+        states, log_target = quilt.patches.window.evaluate(u)
         cloud = Cloud(states, log_target - log_proposal)
-        too_sparse = len(quilt.patches) > scouts / 2  # few overlap, so there may be gaps
-        return Sample(cloud, u, divergence_from_gaussian(cloud, u, log_target), too_sparse)
+        return Sample(cloud, u, divergence_from_gaussian(cloud, u, log_target))
 
     def _from_prior(self, window: Window, rng: Generator) -> Sample:
         if window.kernels is None:
@@ -104,10 +127,3 @@ class SPFX(Filter):
         u = window.sample(self.particles, rng)
         states, log_target = window.evaluate(u)
         return Sample(Cloud(states, log_target - window.log_prior(u)), u, divergence=np.inf)
-
-
-def _predictive_nis(
-    before: Cloud, transition: Transition | None, measurement: Measurement, rng: Generator
-) -> float:
-    points = before.points if transition is None else transition.sample(before.points, rng)
-    return measurement.nis(measurement.errors(measurement.function(points)), before.weights)

@@ -1,6 +1,7 @@
 """Patches: the Student-t that each scout leaves, bent along the measurement's level set."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -69,50 +70,63 @@ class Patches:
         return len(self.means)
 
     def __getitem__(self, chosen: Array | list[int]) -> "Patches":
-        arrays = {name: value for name, value in vars(self).items() if name != "window"}
-        return replace(self, **{name: value[chosen] for name, value in arrays.items()})
+        return replace(self, **{name: value[chosen] for name, value in self._arrays().items()})
+
+    def __add__(self, other: "Patches") -> "Patches":
+        pairs = zip(self._arrays().items(), other._arrays().values(), strict=True)
+        return replace(self, **{name: np.concatenate([a, b]) for (name, a), b in pairs})
+
+    def centres(self) -> Array:
+        return self.place(np.arange(len(self)), np.zeros_like(self.means.T))
 
     def place(self, owners: Array, draws: Array) -> Array:
         """Carry standard Student-t `draws` into the patch that owns each."""
-        offsets = times(self.factors[owners], draws)
-        points = self.means[owners].T + offsets
-        near = self._bends_at(owners, squared_norms(times(self.flat_whiteners[owners], offsets)))
-        if near.any():
-            points[:, near] += self._bend(owners[near], points[:, near])
+        points = self.means[owners].T + times(self.factors[owners], draws)
+        if self.correctors.any():
+            owned, columns = self[owners], points.T[..., None]
+            points += (owned._bend(columns) * owned._bends_at(columns)[:, None])[..., 0].T
         return points
 
     def squared_distances(self, points: Array) -> Array:
         """(patches, N): each point's Mahalanobis distance in each patch, with the bend undone."""
-        offsets = points - self.means[..., None]
-        if self.correctors.any():
-            flat = squared_norms((self.flat_whiteners @ offsets).transpose(1, 0, 2))
-            owners, columns = self._bends_at(np.arange(len(self))[:, None], flat).nonzero()
-            offsets[owners, :, columns] -= self._bend(owners, points[:, columns]).T
-        return squared_norms((self.whiteners @ offsets).transpose(1, 0, 2))
+        distances = _lengths(self.whiteners @ (points - self.means[..., None]))
+        if self.correctors.any() and (near := self._bends_at(points)).any():
+            # Only near points need the costly bend. Line them up first in each patch's row.
+            columns = np.argsort(~near, axis=1, kind="stable")[:, : near.sum(axis=1).max()]
+            own, rows = points.take(columns, axis=1).swapaxes(0, 1), np.arange(len(self))[:, None]
+            unbent = _lengths(self.whiteners @ (own - self._bend(own) - self.means[..., None]))
+            distances[rows, columns] = np.where(
+                near[rows, columns], unbent, distances[rows, columns]
+            )
+        return distances
 
     def log_densities(self, squared_distances: Array) -> Array:
         return student.log_density(squared_distances, self.window.size) - self.log_volumes[:, None]
 
-    def _bends_at(self, owners: Array, flat_squared_distances: Array) -> Array:
-        reach = constants.BEND_REACH + np.sqrt(self.window.size)
-        return self.correctors.any(axis=(1, 2))[owners] & (flat_squared_distances < reach**2)
+    def _arrays(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "window"}
 
-    def _bend(self, owners: Array, points: Array) -> Array:
-        """The steep shift that makes the residual what the owner's linear model expects.
+    def _bends_at(self, points: Array) -> Array:
+        reach = constants.BEND_REACH + np.sqrt(self.window.size)
+        return _lengths(self.flat_whiteners @ (points - self.means[..., None])) < reach**2
+
+    def _bend(self, points: Array) -> Array:
+        """For (patches, size, N): the steep shift that makes the residual what the patch expects.
 
         It depends on a point's flat coordinates alone. So it is a shear, which keeps volume and
         is undone by subtracting it, whether or not the iteration has converged.
         """
-        origins, jacobians = self.origins[owners].T, self.jacobians[owners]
-        correctors = self.correctors[owners]
-        flat = points - origins - times(correctors, times(jacobians, points - origins))
-        expected = self.residuals[owners].T + times(jacobians, flat)
-        start, shift = origins + flat, np.zeros_like(points)
+        count, size, width = points.shape
+        flat = points - self.origins[..., None]
+        flat -= self.correctors @ (self.jacobians @ flat)
+        expected = self.residuals[..., None] + self.jacobians @ flat
+        start, shift = self.origins[..., None] + flat, np.zeros(points.shape)
         for _ in range(
             int(np.clip(np.log(abs(self.jacobians).max()), *constants.BEND_STEP_LIMITS))
         ):
-            shift -= times(correctors, self.window.residuals(start + shift) - expected)
-        return np.where(squared_norms(shift) <= squared_norms(flat), shift, 0.0)
+            found = self.window.residuals((start + shift).swapaxes(0, 1).reshape(size, -1))
+            shift -= self.correctors @ (found.reshape(-1, count, width).swapaxes(0, 1) - expected)
+        return np.where((_lengths(shift) <= _lengths(flat))[:, None], shift, 0.0)
 
 
 def _stiffness(scouts: Scouts, window: Window, laplace: Array, correctors: Array) -> Array:
@@ -130,6 +144,11 @@ def _stiffness(scouts: Scouts, window: Window, laplace: Array, correctors: Array
         + constants.CURVATURE_WEIGHT * curvature
         + _gram(turns) / constants.MOST_TURN**2
     )
+
+
+def _lengths(vectors: Array) -> Array:
+    """Squared, along the middle axis."""
+    return squared_norms(vectors.swapaxes(0, 1))
 
 
 def _gram(blocks: Array) -> Array:

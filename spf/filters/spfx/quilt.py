@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from spf.arrays import Array, in_blocks, log_sum_exp, squared_norms
+from spf.densities.cloud import Cloud
 from spf.errors import Breakdown
 from spf.filters.spfx import constants, student
 from spf.filters.spfx.patches import Patches
@@ -17,8 +18,7 @@ class Quilt:
 
     @classmethod
     def fit(cls, patches: Patches, most: int) -> "Quilt":
-        size, count = patches.window.size, len(patches)
-        centres = patches.place(np.arange(count), np.zeros((size, count)))
+        centres = patches.centres()
         log_targets = np.fmax(patches.window.evaluate(centres)[1], -np.inf)
         log_masses = log_targets + patches.log_volumes
         best = np.argsort(-log_targets, kind="stable")
@@ -34,6 +34,23 @@ class Quilt:
         shares = masses**constants.SHARE_POWER
         return cls(kept, shares / shares.sum())
 
+    def mended(self, extra: Patches, pilot: Cloud, most: int) -> "Quilt":
+        """Add patches, and share out anew by expectation maximisation on a weighted sample."""
+        extra = extra[_spaced(extra.squared_distances(extra.centres()) < constants.SPACING**2)]
+        patches = self.patches + extra
+        weighty = np.flatnonzero(pilot.weights)[:: 1 + pilot.count // constants.MOST_PILOT]
+        weights = pilot.weights[weighty] / pilot.weights[weighty].sum()
+        logs = _log_densities(patches, pilot.points[:, weighty])
+        densities = np.exp(logs - logs.max(axis=0))
+        masses = np.concatenate([self.shares, np.full(len(extra), 1 / len(extra))])
+        for _ in range(constants.EM_ROUNDS):
+            masses *= densities @ (weights / (masses @ densities))
+        # The old shares keep a say, as the pilot may have been unlucky.
+        masses[: len(self.shares)] += constants.INERTIA * self.shares
+        kept = np.sort(np.argsort(-masses, kind="stable")[:most])
+        shares = masses[kept] ** constants.SHARE_POWER
+        return Quilt(patches[kept], shares / shares.sum())
+
     def draw(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """Points, and the exact log density of the mixture that they came from.
 
@@ -48,13 +65,21 @@ class Quilt:
         owners = np.arange(len(patches)).repeat(counts)
         points = np.hstack([patches.place(owners, own), prior.from_normal(rest)])
         log_shares = np.log(np.append(counts, defensive) / count)[:, None]
+        wide = (
+            student.log_density(squared_norms(prior.whiten(points)), prior.size) - prior.log_volume
+        )
 
-        def log_density(points: Array) -> Array:
-            wide = student.log_density(squared_norms(prior.whiten(points)), prior.size)
-            narrow = patches.log_densities(patches.squared_distances(points))
-            return log_sum_exp(np.vstack([narrow, wide - prior.log_volume]) + log_shares)
+        def log_mixture(block: Array) -> Array:
+            return log_sum_exp(_log_densities(patches, block) + log_shares[:-1])
 
-        return points, in_blocks(log_density, points, max(64, 2**17 // patches.means.size))
+        return points, np.logaddexp(
+            in_blocks(log_mixture, points, constants.MOST_PILOT), wide + log_shares[-1]
+        )
+
+
+def _log_densities(patches: Patches, points: Array) -> Array:
+    width = max(32, 2**16 // patches.means.size)
+    return patches.log_densities(in_blocks(patches.squared_distances, points, width))
 
 
 def _spaced(crowds: Array) -> list[int]:

@@ -5,8 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from spf.arrays import Array, squared_norms
+from spf.densities.cloud import Cloud
 from spf.densities.draws import sobol_normals
 from spf.densities.gaussian import Gaussian
+from spf.densities.resampling import systematic
 from spf.errors import Breakdown
 from spf.filters.parts.gauss_newton import descend
 from spf.filters.parts.linearization import Conditioned, Linear, condition
@@ -45,12 +47,29 @@ def send_scouts(window: Window, count: int, rng: np.random.Generator) -> Scouts:
     offsets, targets = _errands(window, count, rng)
     anchors = centres + offsets
     found = descend(window.linearize, anchors, targets, constants.SCOUT_STEPS, constants.SETTLED)
-    valid = np.isfinite(found.costs)
+    residuals = np.where(np.isfinite(found.costs), found.residuals, np.nan)
+    return _finite(Scouts(found.points, residuals, found.jacobians, centres))
+
+
+def post_scouts(window: Window, pilot: Cloud, count: int, rng: np.random.Generator) -> Scouts:
+    """Scouts at the pilot's heavy draws, where the proposal was thin.
+
+    Each goes twice: once answering to the prior, and once to its own place, so that its patch
+    stays there even where the local model is poor.
+    """
+    chosen = np.unique(systematic(pilot.weights**2, count // 2, rng))
+    points = pilot.points[:, chosen[np.argsort(-pilot.weights[chosen], kind="stable")]]
+    centres = np.hstack([window.prior.mean[:, None] + 0 * points, points])
+    points = np.tile(points, 2)
+    return _finite(Scouts(points, *window.linearize(points), centres))
+
+
+def _finite(scouts: Scouts) -> Scouts:
+    points, residuals, jacobians, centres = scouts
+    valid = np.isfinite(residuals.sum(axis=0) + jacobians.sum(axis=(1, 2)))
     if not valid.any():
         raise Breakdown("no scout found the model finite")
-    return Scouts(
-        found.points[:, valid], found.residuals[:, valid], found.jacobians[valid], centres[:, valid]
-    )
+    return Scouts(points[:, valid], residuals[:, valid], jacobians[valid], centres[:, valid])
 
 
 def _errands(window: Window, count: int, rng: np.random.Generator) -> tuple[Array, Array]:

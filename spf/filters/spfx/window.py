@@ -37,10 +37,10 @@ class Window:
     log_evidence: float = 0.0
 
     @classmethod
-    def over_mixture(cls, centres: Cloud, noise: Gaussian) -> "Window":
+    def over_mixture(cls, centres: Cloud, noise: Gaussian, rng: np.random.Generator) -> "Window":
         origin = Gaussian.from_factor(centres.mean + noise.mean, noise.factor)
         whitened = centres.moved(noise.whitener @ (centres.points - centres.mean[:, None]))
-        return cls(origin, KernelSum(whitened, Gaussian.standard(noise.rank)))
+        return cls(origin, KernelSum(whitened, Gaussian.standard(noise.rank)).thinned(rng))
 
     def extended(self, transition: Transition | None, measurement: Measurement | None) -> "Window":
         if (
@@ -82,7 +82,7 @@ class Window:
             transition.is_linear for transition in self.transitions
         )
 
-    @property
+    @cached_property
     def prior(self) -> Gaussian:
         """The prior's mean and covariance."""
         mean, factor = np.zeros(self.size), np.eye(self.size)
