@@ -7,7 +7,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import chain, zip_longest
+from itertools import chain, product, zip_longest
 from typing import NamedTuple
 
 from pipeline.table import headings
@@ -60,28 +60,34 @@ def _split(lines: Iterator[str], delimiter: str) -> list[str]:
 
 
 def _find_header(source: Source, lines: list[str], required: Sequence[str]) -> tuple[str, Row]:
-    """The delimiter and line that give the most required names. A comment loses a tie."""
-    best, most = (",", Row(0, [])), (0, False, False)
+    """The delimiter and line that give the most required names. Comments and spaces lose ties."""
+    delimiter, header, best = ",", Row(0, []), (0, True, True)
     for number, line in enumerate(lines, 1):
+        line = line[: csv.field_size_limit()]
         comment = COMMENT.match(line)
-        for delimiter in DELIMITERS:
-            text = line[comment.end() if comment else 0 :][: csv.field_size_limit()]
-            cells = _split(iter([text]), delimiter)
-            rank = (len(_names_in(cells, required)), delimiter != " ", not comment)
-            if rank[0] and rank > most:
-                best, most = (delimiter, Row(number, cells)), rank
-        if most == (len(required), True, True):
+        readings = [line[comment.end() :], line] if comment else [line]  # as np.savetxt writes it
+        for text, candidate in product(readings, DELIMITERS):
+            cells = _split(iter([text]), candidate)
+            rank = (len(_names_in(cells, required)), candidate != " ", not comment)
+            if rank > best:
+                delimiter, header, best = candidate, Row(number, cells), rank
+        if best == (len(required), True, True):
             break
-    header = best[1]
-    if missing := [name for name in required if name not in _names_in(header.cells, required)]:
+    _check_names(source, header, required)
+    return delimiter, header
+
+
+def _check_names(source: Source, header: Row, required: Sequence[str]) -> None:
+    found = _names_in(header.cells, required)
+    if missing := [name for name in required if name not in found]:
         others = [cell for cell in header.cells if not headings.match(cell, required)]
         near = difflib.get_close_matches(missing[0], others, n=1)
+        hint = f" (rename {near[0]!r}?)" if near else ""
         raise source.error(
-            f"no column is headed {missing[0]!r}{f' (rename {near[0]!r}?)' if near else ''}. "
+            f"no column is headed {missing[0]!r}{hint}. "
             f"The table needs a header with these columns: {', '.join(required)}.",
             header.line,
         )
-    return best
 
 
 def _names_in(cells: list[str], names: Sequence[str]) -> set[str]:

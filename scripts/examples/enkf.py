@@ -1,6 +1,8 @@
 """A filter of your own, made of the library's parts.
 
-spf run filters=[spf2,enkf] filters.enkf.path=scripts/examples/enkf.py
+To run it:
+
+    spf run filters=[spf2,enkf] filters.enkf.path=scripts/examples/enkf.py
 """
 
 from dataclasses import dataclass

@@ -1,6 +1,8 @@
 """A continuous-time model: a pendulum in gusts, with a camera on its horizontal position.
 
-spf run scenario=file scenario.path=scripts/examples/pendulum.py scenario.options.length=2
+To run it:
+
+    spf run scenario=file scenario.path=scripts/examples/pendulum.py scenario.options.length=2
 """
 
 import numpy as np

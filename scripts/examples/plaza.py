@@ -7,6 +7,9 @@ The recording is "Plaza 2" of Djugash, Hamner and Roth, "Navigating with Ranging
 
     drive.csv     time, distance and turn since the row before, range_<beacon>, true_x, true_y
     beacons.csv   beacon, x, y
+
+The report calls the run lost, as that goes by the last step's NEES alone. Here every filter, the
+EKF too, ends a metre from the GPS, which is several of its standard deviations.
 """
 
 from pathlib import Path
@@ -16,11 +19,14 @@ import pandas as pd
 
 import spf
 
+BESIDE_THE_CHECKOUT = Path(__file__).parent / "../../../shared/data/plaza2"
 RANGE_SCALE = 1.0695  # the radios read long by this factor, fitted against the GPS truth
 
 
 def scenario(folder=None):
-    folder = Path(folder or Path(__file__).parent / "../../../shared/data/plaza2").expanduser()
+    folder = Path(folder or BESIDE_THE_CHECKOUT).expanduser().resolve()
+    if not folder.is_dir():
+        raise SystemExit(f"there is no folder {folder}: set scenario.options.folder=DIR")
     drive, beacons = pd.read_csv(folder / "drive.csv"), pd.read_csv(folder / "beacons.csv")
     times, odometry = drive["time"].to_numpy(), drive[["distance", "turn"]].to_numpy()
     sites = beacons[["x", "y"]].to_numpy()

@@ -1,7 +1,9 @@
 """Another library's filter in a study: Stone Soup's unscented Kalman filter.
 
-pip install stonesoup
-spf run filters=[spf2,ukf,soup] filters.soup.path=scripts/examples/stone_soup.py
+To run it:
+
+    pip install stonesoup
+    spf run filters=[spf2,ukf,soup] filters.soup.path=scripts/examples/stone_soup.py
 """
 
 from dataclasses import dataclass

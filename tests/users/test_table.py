@@ -128,6 +128,7 @@ def test_any_bytes_give_a_scenario_or_a_message(read, body, headed):
     [
         ("# time range bearing\n1.0e0   2.5  3\n", [1, 2.5, 3]),
         ("#,time,range,bearing\n7,1,2.5,3\n", [1, 2.5, 3]),
+        ('"#","time","range","bearing"\n7,1,2.5,3\n', [1, 2.5, 3]),
         (",time,range,bearing\r0,1,2.5,3\r", [1, 2.5, 3]),
         (HEADER + "1,2.5,3,\n", [1, 2.5, 3]),
         ("range,time,bearing\n#N/A,1,3\n", [1, NAN, 3]),
