@@ -81,6 +81,20 @@ class Scores:
         return self.results["truth"].count("state")
 
     @cached_property
+    def measured(self) -> xr.DataArray:
+        """The number of components measured at each step, NaN where there was no update."""
+        components = self.results["observation"].count("measurement")
+        return components.where(components > 0)
+
+    @cached_property
+    def reached(self) -> xr.DataArray:
+        return self.results["estimate"].notnull().any("state")
+
+    def at_updates(self, name: str) -> xr.DataArray:
+        """A stored variable at the steps that had a measurement, until the run failed."""
+        return self.results[name].where(self.reached & self.measured.notnull())
+
+    @cached_property
     def nees(self) -> xr.DataArray:
         """NEES ÷ its degrees of freedom."""
         nees = self.results["nees"].fillna(np.inf) / self.freedom
@@ -119,7 +133,6 @@ class Scores:
         """One number a run, for the tables."""
         results, finished = self.results, self.finished
         square = self.mean_square(self.error)
-        measured = results["observation"].count("measurement")
         scores = {
             "finished": finished,
             "failed": self.failed,
@@ -129,11 +142,11 @@ class Scores:
             "shared_square": only_where_both_count(square),
             "error": mean(self.error, "step"),
             "nees": mean(self.nees, "step").where(self.among),
-            "nis": mean(results["nis"] / measured.where(measured > 0), "step").where(finished),
-            "psi": mean(results["psi"], "step").where(finished),
+            "nis": mean(results["nis"] / self.measured, "step").where(finished),
+            "psi": mean(self.at_updates("psi"), "step").where(finished),
             "log_likelihood": results["log_likelihood"].sum("step", skipna=False).where(finished),
             "seconds": results["seconds"].where(finished),
-            "scouted": results["scouted"].mean("step").where(finished),
+            "scouted": mean(self.at_updates("scouted"), "step").where(finished),
             "fallbacks": results["fallback"].sum("step"),
         }
         if "posterior_mean" in results:
@@ -144,9 +157,8 @@ class Scores:
         return xr.Dataset(scores)
 
     def by_step(self) -> xr.Dataset:
-        """One number a run and step, for the curves. A failed run's Ψ counts until it fails."""
+        """One number a run and step, for the curves."""
         results = self.results
-        reached = results["estimate"].notnull().any("state")
         error = self.error.where(self.among)
         scores = {
             "error": error,
@@ -155,7 +167,9 @@ class Scores:
             "nees": self.nees.where(self.among),
             "freedom": self.freedom.where(self.freedom > 0),
             "known": self.reference.notnull(),
-            **{name: results[name].where(reached) for name in ("psi", "scouted", "fallback")},
+            "psi": self.at_updates("psi"),
+            "scouted": self.at_updates("scouted"),
+            "fallback": results["fallback"].where(self.reached),
         }
         if "posterior_mean" in results:
             scores["exact_square"] = self.difference(results["posterior_mean"], self.reference) ** 2

@@ -4,14 +4,14 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from pipeline.metrics.scores import FAILURES
-from pipeline.report import tables
+from pipeline.report import notes, tables
 from pipeline.report.figures.accuracy import rmse, rmse_over_time
-from pipeline.report.figures.canvas import View, rmse_labels
 from pipeline.report.figures.consistency import anees, errors, sigma
 from pipeline.report.figures.efficiency import psi_over_time, scout_selection
 from pipeline.report.figures.one_state import density_over_time, first_posteriors
 from pipeline.report.figures.posteriors import densities, particles
 from pipeline.report.figures.sweeps import rmse_by_cpu_time
+from pipeline.report.figures.view import View, rmse_labels
 from pipeline.report.page import Gallery, Picture, Section, Table
 from pipeline.report.sections import StudyReport
 from pipeline.report.style import looks_of
@@ -41,7 +41,11 @@ class Chapter(NamedTuple):
         ]
         parts += [tables.reliability(marked), tables.troubles(study, FAILURES)]
         return Section(
-            self.title, parts, report.description(), report.warnings(), report.provenance()
+            self.title,
+            parts,
+            [notes.description(study)],
+            report.warnings(),
+            notes.provenance(study),
         )
 
 

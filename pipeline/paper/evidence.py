@@ -173,8 +173,8 @@ class Evidence:
         return Finding("Runs that fail or spike (%)", rate)
 
     def scouted(self, name: str, step: int) -> Finding:
-        run = self.scores(name).results.sel(step=step)
-        rate = percent(run["scouted"] == 1, run["estimate"].notnull().any("state"))
+        flags = self.scores(name).at_updates("scouted").sel(step=step)
+        rate = percent(flags == 1, flags.notnull())
         return Finding(f"Runs that scout at step {step} (%)", rate)
 
     def both_modes_kept(self, name: str, split: float) -> Finding:

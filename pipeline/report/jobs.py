@@ -8,8 +8,8 @@ import pandas as pd
 
 from pipeline.metrics.summary import column
 from pipeline.report import tables
-from pipeline.report.figures.canvas import rmse_labels
 from pipeline.report.figures.sweeps import along_setting
+from pipeline.report.figures.view import rmse_labels
 from pipeline.report.page import Gallery, Section, Table
 from pipeline.report.sections import StudyReport
 from pipeline.report.style import looks_of
@@ -33,26 +33,35 @@ class Job:
         return cls(settings, report.summary, rmse_labels(report.study), report.warnings())
 
 
+def _settings(jobs: dict[Path, Job]) -> pd.DataFrame:
+    """What tells the jobs apart, sorted: the swept settings or, failing that, the folders."""
+    table = pd.DataFrame([job.settings for job in jobs.values()], index=list(jobs))
+    table = table.loc[:, table.nunique(dropna=False) > 1]
+    if table.empty or table.duplicated().any() or table.isna().any(axis=None):
+        names = [folder.resolve().name for folder in jobs]
+        table = pd.DataFrame(
+            {"job": names if len(set(names)) == len(jobs) else jobs.keys()}, table.index
+        )
+    table = table.apply(lambda values: values if values.dtype.kind in "if" else values.map(str))
+    return table.sort_values(list(table))
+
+
 class SweepReport:
     def __init__(self, jobs: dict[Path, Job]) -> None:
-        settings = pd.DataFrame([job.settings for job in jobs.values()])
-        settings = settings.loc[:, settings.nunique(dropna=False) > 1]
-        if settings.empty or settings.duplicated().any() or settings.isna().any(axis=None):
-            names = [folder.resolve().name for folder in jobs]  # not one sweep: go by folder
-            settings = pd.DataFrame(
-                {"job": names if len(set(names)) == len(names) else list(map(str, jobs))}
-            )
-        self.jobs = list(zip(settings.to_dict("records"), jobs.values(), strict=True))
-        self.rmse_labels = {
-            g: label for job in jobs.values() for g, label in job.rmse_labels.items()
-        }
+        settings = _settings(jobs)
+        self.jobs = [(own, jobs[folder]) for folder, own in settings.to_dict("index").items()]
+        self.swept = [key for key in settings if key != "filters"] or ["filters"]
         parts = [
-            job.summary.assign(**{k: v for k, v in own.items() if k not in job.summary})
+            job.summary.assign(**{key: own[key] for key in own if key not in job.summary})
             for own, job in self.jobs
         ]
         summary = pd.concat(parts, ignore_index=True)
-        self.swept = [key for key in settings if key != "filters"] or ["filters"]
         self.summary = summary[list(dict.fromkeys([*settings, *summary]))]
+        self.rmse_labels: dict[str, str] = {}
+        for _, job in self.jobs:
+            for group, label in job.rmse_labels.items():
+                if self.rmse_labels.setdefault(group, label) != label:
+                    self.rmse_labels[group] = f"RMSE, {group} (units or references differ)"
 
     def overview(self) -> Table:
         return tables.overview(

@@ -14,7 +14,8 @@ import matplotlib.style
 import pandas as pd
 from matplotlib.figure import Figure
 
-from pipeline.report.figures.canvas import STYLE, View
+from pipeline.report.figures.canvas import STYLE
+from pipeline.report.figures.view import View
 
 
 @dataclass

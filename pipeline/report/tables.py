@@ -22,7 +22,11 @@ BLANK = "–"
 def number(value: float, digits: int = 3) -> str:
     if not np.isfinite(value):
         return BLANK if np.isnan(value) else str(value).replace("inf", "∞")
-    return f"{value:.0f}" if 10 ** (digits - 1) <= abs(value) < 1e6 else f"{value:#.{digits}g}"
+    return (
+        f"{value:.0f}"
+        if 10 ** (digits - 1) <= abs(value) < 1e6
+        else f"{value:#.{digits}g}".rstrip(".")
+    )
 
 
 def with_interval(found: Interval, digits: int = 3) -> str:

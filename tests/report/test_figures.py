@@ -9,7 +9,7 @@ from scipy import stats
 from pipeline.metrics.study import ScoredStudy
 from pipeline.metrics.summary import summarise
 from pipeline.report.figures import accuracy, consistency, efficiency, one_state, recording, sweeps
-from pipeline.report.figures.canvas import View
+from pipeline.report.figures.view import View
 from pipeline.report.style import looks_of
 
 SIGMAS = {"spf2": 0.1, "mine": 0.3}
@@ -67,6 +67,15 @@ def test_three_sigma_and_the_chi_squared_band(view):
     (band,) = drawn(consistency.anees(view).axes[0], "95 % χ² band")
     limits = np.unique(band.get_paths()[0].vertices[:, 1])
     assert limits == pytest.approx(np.array(stats.chi2.interval(0.95, 1600)) / 1600)
+
+
+def test_a_filter_that_lost_every_run_is_still_shown():
+    data = synthetic.results(SIGMAS)
+    synthetic.lose(data, "mine", slice(None))
+    synthetic.lose(data, "spf2", [0])
+    for name, error in ("mine", 100), ("spf2", 0):
+        (line,) = drawn(consistency.errors(view_of(data), name).axes[0], "Mean error")
+        assert line.get_ydata() == pytest.approx(error, abs=0.2)
 
 
 def test_innovations_are_judged_by_the_components_measured():

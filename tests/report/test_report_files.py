@@ -111,6 +111,16 @@ def test_a_study_in_which_no_run_finished(tmp_path, status):
     assert (tmp_path / "report.html").exists()
 
 
+def test_a_state_known_exactly_beside_runs_that_blow_up(tmp_path):
+    data = synthetic.results({"bpf": 1}, runs=12, steps=3)
+    synthetic.lose(data, "bpf", [0], by=1e150)
+    data["estimate"][0, 0, 1, 1, 0] = np.inf
+    data["estimate"][..., 2:] = data["truth"][..., 2:]
+    data["std"][..., 2:] = data["bound_std"][..., 2:] = 0
+    (row,) = pd.read_csv(report(data, tmp_path) / "summary.csv").itertuples()
+    assert (row.lost, row.position_rmse, row.velocity_rmse) == (1, np.inf, 0)
+
+
 def test_without_figures_only_tables_are_written(tmp_path, capsys):
     report(synthetic.results({"spf2": 1}, counts=(10, 100)), tmp_path, figures=False)
     assert {path.name for path in tmp_path.iterdir()} == {
@@ -143,6 +153,22 @@ def test_jobs_are_compared_along_the_swept_setting(tmp_path, key, values, shown)
     assert summary["rmse"].tolist() == pytest.approx([2, 0.2], rel=0.1)
     assert f"Along {shown}" in page
     assert (tmp_path / "figures" / "along_setting.pdf").exists()
+
+
+def test_unlike_studies_do_not_share_a_unit_and_their_order_does_not_matter(tmp_path, capsys):
+    folders = [
+        synthetic.save(
+            synthetic.results({"bpf": 1}, groups={"g": {"states": ["x"], "unit": unit}}),
+            tmp_path / unit,
+        )
+        for unit in ("m", "km")
+    ]
+    tables = [
+        write_report(order, tmp_path, figures=False).read_text()
+        for order in (folders, folders[::-1])
+    ]
+    assert tables[0] == tables[1]
+    assert "RMSE, g (units or references differ)" in capsys.readouterr().out
 
 
 def test_looks_are_distinct_and_do_not_depend_on_the_company():

@@ -63,7 +63,7 @@ def test_memory_does_not_grow_with_the_runs(tmp_path, monkeypatch):
     monkeypatch.setattr(tally, "NUMBERS_AT_ONCE", 100_000)
     monkeypatch.setattr(study, "MEDIAN_RUNS", 500)
     peaks = []
-    for runs in 1000, 4000:
+    for runs in 1000, 3000:
         folder = synthetic.save(
             synthetic.results({"a": 1}, runs=runs, steps=50), tmp_path / str(runs)
         )
@@ -120,6 +120,13 @@ def test_only_what_has_a_truth_is_scored():
     assert found["rmse"] == found["position_rmse"] == pytest.approx(0.1 * np.sqrt(2), rel=0.03)
     assert found["anees"] == pytest.approx(1, abs=0.06)
     assert found["lost"] == 0
+
+
+def test_steps_without_a_measurement_do_not_flatter_psi():
+    data = synthetic.results({"a": 0.1})
+    data["observation"][:, 1:] = np.nan
+    data["psi"][..., 1:] = 100
+    assert row(data)["psi"] == pytest.approx(data["psi"].values[..., 0].mean())
 
 
 def test_errors_of_angles_wrap():

@@ -6,18 +6,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from pipeline.metrics.summary import column
-from pipeline.report.figures.canvas import (
-    RUN_SETS,
-    YARDSTICKS,
-    Style,
-    View,
-    label_edges,
-    legend,
-    log_scale,
-    panels,
-    rmse_labels,
-    with_unit,
-)
+from pipeline.report.figures.canvas import Style, label_edges, legend, log_scale, panels, with_unit
+from pipeline.report.figures.view import RUN_SETS, YARDSTICKS, View, rmse_labels
 
 WIDE_RANGE = 20  # bars start from zero unless one is this many times another
 
@@ -37,7 +27,7 @@ def rmse(view: View) -> Figure | None:
         _bars(view, axes, column(group, "rmse"))
         marks: Style = {"color": "black", "markerfacecolor": "white", "markersize": 4}
         axes.plot(rows[column(group, "median_error")], places, "o", label="Median run", **marks)
-        if rows["lost"].any():
+        if "tracked" in view.run_sets:
             tracked = rows[column(group, "rmse_tracked")].where(rows["lost"] > 0)
             axes.plot(tracked, places, "D", label=RUN_SETS["tracked"], **marks)
         for name in view.yardsticks:

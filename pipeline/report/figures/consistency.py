@@ -4,15 +4,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from pipeline.metrics.intervals import chi2_band
-from pipeline.report.figures.canvas import (
-    RUN_SETS,
-    Style,
-    View,
-    legend,
-    log_scale,
-    panels,
-    with_unit,
-)
+from pipeline.report.figures.canvas import Style, legend, log_scale, panels, with_unit
+from pipeline.report.figures.view import RUN_SETS, View
 
 CLOSE_UP = 4  # a collapsed filter's ANEES can be 10²⁰, beside which the band is invisible
 GREY_POINTS = 5000  # in a panel: 100 runs of a short study, one of a long study
@@ -21,9 +14,9 @@ GREY_POINTS = 5000  # in a panel: 100 runs of a short study, one of a long study
 def errors(view: View, name: str) -> Figure | None:
     """Each state's error, with the 3σ that the filter estimates and the 3σ that its errors have.
 
-    The curves leave out lost runs. The grey lines are the first finished runs, lost or not.
+    The curves leave out lost runs, unless all were. The grey lines are the first finished runs.
     """
-    steps = view.steps.sel(filter=name, among="tracked")
+    steps = view.typical_steps.sel(filter=name)
     states = steps["state"].values[steps["error"].notnull().any("step")]
     if not view.study.has_truth or view.clock.size < 2 or not states.size:
         return None
@@ -58,12 +51,12 @@ def errors(view: View, name: str) -> Figure | None:
 def sigma(view: View) -> Figure | None:
     """Each filter's estimated σ (solid) and the effective σ of its errors (dashed).
 
-    Lost runs are left out. A dashed line above its solid one is overconfidence.
+    Lost runs are left out, unless all were. A dashed line above its solid one is overconfidence.
     """
     study = view.study
     if not study.has_truth or not study.units or view.clock.size < 2:
         return None
-    steps = view.steps.sel(among="tracked")
+    steps = view.typical_steps
     estimated = study.by_group(steps["variance"]) ** 0.5
     effective = study.by_group(steps["error_variance"]) ** 0.5
     figure, grid = panels(len(study.units), 2, 2.4, sharex=True)
@@ -89,14 +82,14 @@ def anees(view: View) -> Figure | None:
     low, high = chi2_band(view.steps["total_freedom"])
     known = np.isfinite(low)
     values = view.steps["nees"]
-    with_close_up = len(view.run_sets) > 1 or (values > CLOSE_UP).any().item()
-    figure, grid = panels(1 + with_close_up, 2, 2.4)
-    for axes, among in zip(grid, RUN_SETS, strict=False):
+    second = len(view.run_sets) > 1 or (values > 10 * CLOSE_UP).any().item()
+    figure, grid = panels(1 + second, 2, 2.4)
+    for axes, among in zip(grid, ["finished", view.run_sets[-1]], strict=False):
         view.curves(axes, values.sel(among=among))
         band: Style = {"color": "0.85", "lw": 0, "label": "95 % χ² band"}
         axes.fill_between(view.clock.values[known], low[known], high[known], **band)
         axes.set(ylabel="ANEES", title=RUN_SETS[among])
-        if among == "tracked" and axes.dataLim.ymax > CLOSE_UP:
+        if axes is not grid[0] and axes.dataLim.ymax > CLOSE_UP:
             axes.set(ylim=(0, CLOSE_UP), title=f"{RUN_SETS[among]}, close up")
         else:
             log_scale(axes.yaxis)

@@ -2,7 +2,8 @@
 
 from matplotlib.figure import Figure
 
-from pipeline.report.figures.canvas import View, legend, log_scale, panels
+from pipeline.report.figures.canvas import legend, log_scale, panels
+from pipeline.report.figures.view import View
 
 
 def psi_over_time(view: View) -> Figure | None:

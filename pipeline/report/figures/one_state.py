@@ -5,8 +5,9 @@ import xarray as xr
 from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 
-from pipeline.report.figures.canvas import View, label_edges, legend, panels
+from pipeline.report.figures.canvas import label_edges, legend, panels
 from pipeline.report.figures.posteriors import ESTIMATE, around, clouds_of, has_densities
+from pipeline.report.figures.view import View
 
 FIRST_STEPS = 25
 

@@ -5,7 +5,8 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from pipeline.report.figures.canvas import Style, View, label_edges, legend, panels
+from pipeline.report.figures.canvas import Style, label_edges, legend, panels
+from pipeline.report.figures.view import View
 
 ESTIMATE: Style = {
     "color": "black",

@@ -4,7 +4,10 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from pipeline.metrics.intervals import chi2_band
-from pipeline.report.figures.canvas import View, label_edges, legend, log_scale, panels
+from pipeline.report.figures.canvas import Style, label_edges, legend, log_scale, panels
+from pipeline.report.figures.view import View
+
+DOTS: Style = {"linestyle": "", "marker": ".", "markersize": 2, "markevery": 1}
 
 
 def estimates(view: View) -> Figure:
@@ -16,13 +19,16 @@ def estimates(view: View) -> Figure:
     )
     for axes, state in zip(grid, states, strict=True):
         one = run[["estimate", "std", "truth"]].sel(state=state).compute()
-        view.curves(axes, one["estimate"], linewidth=0.8)
+        style = DOTS if run["is_angle"].sel(state=state) else {}  # a line would cross at ±π
+        view.curves(axes, one["estimate"], **style)
         for name in view.filters:
             middle, spread = one["estimate"].sel(filter=name), 3 * one["std"].sel(filter=name)
             colour = view.looks[name].color
             axes.fill_between(view.clock, middle - spread, middle + spread, fc=colour, alpha=0.15)
         if one["truth"].notnull().any():
-            view.curve(axes, one["truth"], color="black", linestyle=":", label="Truth")
+            view.curve(
+                axes, one["truth"], color="black", label="Truth", **{"linestyle": ":"} | style
+            )
         axes.set_ylabel(view.state_label(state))
     grid[-1].fill_between([], [], color="0.85", linewidth=0, label="±3σ")
     return legend(figure)
@@ -39,7 +45,7 @@ def innovations(view: View) -> Figure:
     low, high = (measured.copy(data=limit) for limit in chi2_band(measured))
     for axes, name in zip(grid, view.filters, strict=True):
         nis = run["nis"].sel(filter=name) / measured.where(measured > 0)
-        dots = {"marker": ".", "linestyle": "", "markersize": 4 if nis.count() < 300 else 1.5}
+        dots = DOTS | {"markersize": 4 if nis.count() < 300 else 1.5}
         view.curve(axes, nis, color=view.looks[name].color, **dots)
         for limit in low, high:
             view.curve(axes, limit, color="black", linewidth=0.7, label="95 % χ² limits")

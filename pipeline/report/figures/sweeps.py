@@ -8,16 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from pipeline.metrics.summary import column
-from pipeline.report.figures.canvas import (
-    FROM_EXACT,
-    YARDSTICKS,
-    View,
-    label_edges,
-    legend,
-    log_scale,
-    panels,
-    with_unit,
-)
+from pipeline.report.figures.canvas import label_edges, legend, log_scale, panels, with_unit
+from pipeline.report.figures.view import FROM_EXACT, YARDSTICKS, View
 from pipeline.report.style import Look
 
 
@@ -99,9 +91,8 @@ def along_setting(
     if not labels:
         return None
     numeric = rows[setting].dtype.kind in "if"
-    if numeric:
-        rows = rows.sort_values(setting, kind="stable")
-    places = rows[setting] if numeric else rows[setting].map(str)
+    rows = rows.sort_values(setting, kind="stable")
+    places = rows[setting]
     figure, grid = panels(len(labels), 2, 2.0, sharex=True)
     for axes, (name, label) in zip(grid, labels.items(), strict=True):
         axes.xaxis.update_units(places.to_numpy())

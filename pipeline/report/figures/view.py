@@ -1,0 +1,125 @@
+"""A study at one particle count, and the ways to draw its values along time."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib import ticker
+from matplotlib.axes import Axes
+
+from pipeline.metrics.scores import groups_of
+from pipeline.metrics.study import ScoredStudy
+from pipeline.report.figures.canvas import Style, label_edges, with_unit
+from pipeline.report.style import Look
+
+LONG_GAP = 10  # times the usual interval between steps
+YARDSTICKS: dict[str, Style] = {
+    "bound": {"label": "Cramér-Rao bound", "color": "black", "linestyle": ":"},
+    "exact": {"label": "Exact posterior mean", "color": "0.45", "linestyle": (0, (6, 2))},
+    "floor": {"label": "Independent posterior draws", "color": "0.3", "linestyle": (0, (1, 1))},
+}
+FROM_EXACT = "RMSE from the exact mean"
+RUN_SETS = {"finished": "All finished runs", "tracked": "Without lost runs"}
+
+
+@dataclass
+class View:
+    """A study at one particle count, as the figures see it."""
+
+    study: ScoredStudy
+    summary: pd.DataFrame  # of all particle counts
+    looks: dict[str, Look]
+    count: int
+
+    @cached_property
+    def filters(self) -> list[str]:
+        return self.study.applicable(self.count)
+
+    @cached_property
+    def rows(self) -> pd.DataFrame:
+        return self.summary.query("particles == @self.count and applicable").set_index("filter")
+
+    @cached_property
+    def steps(self) -> xr.Dataset:
+        return self.study.steps.sel(particles=self.count)
+
+    @cached_property
+    def first_run(self) -> xr.Dataset:
+        results = self.study.results.sel(particles=self.count)
+        return results.isel(run=0, kept_run=0, missing_dims="ignore")
+
+    @cached_property
+    def run_sets(self) -> list[str]:
+        some_lost = 0 < self.rows["lost"].sum() < self.rows["finished"].sum()
+        return list(RUN_SETS) if some_lost else ["finished"]
+
+    @cached_property
+    def typical_steps(self) -> xr.Dataset:
+        """Without the lost runs, unless a filter has no others."""
+        has_others = self.rows["lost"] < self.rows["finished"]
+        among = xr.DataArray(has_others.map({True: "tracked", False: "finished"}))
+        return self.steps.sel(filter=self.filters).sel(among=among)
+
+    @cached_property
+    def yardsticks(self) -> list[str]:
+        """Those that are measured from the same reference as the filters' errors."""
+        return [
+            str(name) for name in self.study.yardsticks if (name != "floor") == self.study.has_truth
+        ]
+
+    @cached_property
+    def gaps(self) -> np.ndarray:
+        """The indices of the steps that a long gap follows."""
+        intervals = np.diff(self.study.results["time"].values)
+        if not intervals.any():
+            return np.array([], int)
+        return np.flatnonzero(intervals > LONG_GAP * np.median(intervals[intervals > 0]))
+
+    @cached_property
+    def clock(self) -> xr.DataArray:
+        """The horizontal axis: time, or the step where gaps would squeeze the steps together."""
+        time = self.study.results["time"]
+        squeezed = np.diff(time)[self.gaps].sum() >= 0.5 * np.ptp(time.values)
+        return self.study.results["step"] if squeezed else time
+
+    def time_axis(self, axes: Axes) -> None:
+        """Label the horizontal axis, and mark the long gaps."""
+        per_second = any(g["unit"].endswith("/s") for g in groups_of(self.study.results).values())
+        time = "Time (s)" if per_second else "Time"
+        label_edges(axes, x="Step" if self.clock.name == "step" else time)
+        if self.clock.name == "step":
+            axes.xaxis.set_major_locator(ticker.MaxNLocator(6, integer=True, min_n_ticks=1))
+        if self.gaps.size:
+            middles = (self.clock.values[self.gaps] + self.clock.values[self.gaps + 1]) / 2
+            across = axes.get_xaxis_transform()
+            axes.vlines(middles, 0, 1, "0.6", "dashdot", label="Long gap", transform=across, lw=0.8)
+
+    def curve(self, axes: Axes, values: xr.DataArray, **style: Any) -> None:
+        """A line through the steps that have a value; an infinite one leaves a break."""
+        known = values.notnull().values
+        thin: Style = {"linewidth": 0.5} if known.sum() > 500 else {}
+        axes.plot(self.clock.values[known], values.values[known], **thin | style)
+
+    def curves(self, axes: Axes, values: xr.DataArray, **style: Any) -> None:
+        """A line for each filter that has values."""
+        for index, name in enumerate(self.filters):
+            line = values.sel(filter=name)
+            every = max(1, int(line.count()) // 12)
+            staggered = {"markevery": (index * every // len(self.filters), every)}
+            if np.isfinite(line).any():
+                self.curve(axes, line, **self.looks[name]._asdict() | staggered | style)
+        self.time_axis(axes)
+
+    def state_label(self, state: str, suffix: str = "") -> str:
+        groups = groups_of(self.study.results).values()
+        unit = next((g["unit"] for g in groups if state in g["states"] and g["unit"]), "")
+        return with_unit(state + suffix, unit)
+
+
+def rmse_labels(study: ScoredStudy) -> dict[str, str]:
+    """For each scored group. An error that is not from the truth says so."""
+    name = "RMSE" if study.has_truth else FROM_EXACT
+    return {group: with_unit(f"{name}, {group}", unit) for group, unit in study.units.items()}
