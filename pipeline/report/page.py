@@ -11,6 +11,7 @@ from typing import Any
 
 import jinja2
 import matplotlib.style
+import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
@@ -52,7 +53,8 @@ class Gallery:
         """The figure is named after the function that plots it, whose docstring is its caption."""
         name = file_name(self.prefix + plot.__name__ + suffix)
         png = self.folder / f"{name}.png"
-        with matplotlib.style.context(["default", STYLE]):
+        # The ticks of a filter that blew up may overflow, which does no harm.
+        with matplotlib.style.context(["default", STYLE]), np.errstate(over="ignore"):
             if (figure := plot(*data)) is None:
                 return None
             self.folder.mkdir(parents=True, exist_ok=True)

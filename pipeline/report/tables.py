@@ -146,8 +146,8 @@ def comparison(pairs: pd.DataFrame, filters: list[str], runs: int) -> Table:
     """The verdicts of one group and particle count, as a matrix."""
     first, text = pairs.iloc[0], {}
     for pair, ratio in zip(pairs.itertuples(), _cells(pairs, "rmse_ratio"), strict=True):
-        shared = f", {pair.shared_runs} runs" if pair.shared_runs != runs else ""
-        text[pair.filter, pair.rival] = f"{pair.verdict}, {ratio}{shared}"
+        shared = f"\non {pair.shared_runs} runs" if pair.shared_runs != runs else ""
+        text[pair.filter, pair.rival] = f"{pair.verdict}\n{ratio}{shared}"
     rows = [[name, *(text.get((name, rival), "") for rival in filters)] for name in filters]
     caption = (
         f"Errors in {first['group']} with {first['particles']} particles: "

@@ -57,6 +57,7 @@ def _bars(view: View, axes: Axes, name: str) -> None:
     )
     axes.hlines(places, rows[f"{name}_low"], rows[f"{name}_high"], color="black", linewidth=0.9)
     axes.grid(False, axis="y")
+    axes.locator_params("x", nbins=4)
 
 
 def _label(view: View, name: str, row: pd.Series) -> str:
