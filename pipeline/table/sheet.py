@@ -7,7 +7,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import chain, product, zip_longest
+from itertools import chain, product
 from typing import NamedTuple
 
 from pipeline.table import headings
@@ -43,7 +43,7 @@ def read_sheet(source: Source, required: Sequence[str]) -> Sheet:
             rows.append(row)
     if skipped:
         source.note("skipped as titles, comments or repeated headers.", skipped)
-    if rows and _holds_units(rows[0]):
+    if rows and len(rows[0].cells) == len(header.cells) and _holds_units(rows[0]):
         header = _with_units(header, rows.pop(0))
     if not rows:
         raise source.error("there are no rows below this header.", header.line)
@@ -125,8 +125,10 @@ def _holds_units(row: Row) -> bool:
 
 
 def _with_units(header: Row, units: Row) -> Row:
-    pairs = zip_longest(header.cells, (cell.strip("()[]-") for cell in units.cells), fillvalue="")
-    cells = [f"{n} ({unit})" if unit and f"({unit})" not in n else n for n, unit in pairs]
+    cells = []
+    for name, cell in zip(header.cells, units.cells, strict=True):
+        unit = f"({cell.strip('()[]-')})"
+        cells.append(name if unit == "()" or unit in name else f"{name} {unit}")
     return Row(header.line, cells)
 
 

@@ -199,6 +199,7 @@ def test_two_instruments_rows_make_one_step_but_a_second_reading_makes_two(read)
         (HEADER + "1,1_0,3\n", "line 2: '1_0'"),
         ("range,time,bearing\n#DIV/0!,1,3\n", "line 2: '#DIV/0!'"),
         (HEADER + "1,2,3\n2,3", "line 3: the header has 3 cells, and this row has 2"),
+        ("bearing,time,range\ndeg\n1,2,3\n", "line 2: the header has 3 cells"),
         (HEADER + "1,2,5,3\n", "line 2: .* decimal commas"),
         (HEADER + "1,2,3\n2,2,5,\n3,2,3\n", "line 3: .* decimal commas"),
         (HEADER + '1,"1,234",3\n', "line 2: '1,234' .* ambiguous"),
