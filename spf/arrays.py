@@ -10,6 +10,9 @@ from numpy.typing import ArrayLike, NDArray
 
 Array = NDArray[Any]
 
+FAINTEST = -300.0
+_FAINTEST_TERM = np.exp(FAINTEST)
+
 
 def as_floats(values: ArrayLike, what: str) -> Array:
     """A float copy of `values`, with NaN where they are masked."""
@@ -27,12 +30,22 @@ def squared_norms(columns: Array) -> Array:
     return np.einsum("i...,i...->...", columns, columns)
 
 
+def exp_from_peak(logs: Array, peak: Array) -> Array:
+    """exp(logs − peak), with exactly 0 for NaN and for what is too faint to matter.
+
+    An exp that underflows takes ten times as long, so faint terms are cut off before it.
+    """
+    with np.errstate(invalid="ignore"):
+        terms = logs - peak
+    np.exp(np.fmax(terms, FAINTEST, out=terms), out=terms)
+    terms -= _FAINTEST_TERM
+    return terms
+
+
 def log_sum_exp(logs: Array) -> Array:
     """log Σ exp over the first axis; -inf where every term is."""
-    peak = np.maximum(logs.max(axis=0), -np.finfo(float).max)
-    shifted = logs - peak
-    with np.errstate(divide="ignore"):
-        return peak + np.log(np.exp(shifted, out=shifted).sum(axis=0))
+    peak = logs.max(axis=0)
+    return peak + np.log(exp_from_peak(logs, peak).sum(axis=0) + _FAINTEST_TERM)
 
 
 def in_blocks(function: Any, columns: Array, width: int) -> Array:

@@ -18,7 +18,7 @@ class Belief:
 
     time: float
     density: Any
-    log_likelihood: float = 0.0
+    log_likelihood: float = nan
     nis: float = nan
     scouted: bool = False
     fallback: bool = False

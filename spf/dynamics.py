@@ -16,7 +16,9 @@ from spf.taylor.compiled import CompiledFlow, can_compile
 from spf.taylor.polynomial import TaylorMap
 from spf.taylor.program import Program
 from spf.taylor.runge_kutta import RungeKuttaFlow
-from spf.taylor.tracing import Tracer, trace
+from spf.taylor.tracing import Tracer, check_signature, trace
+
+FORCED_STEPS = 16  # at least, under a rate that reads the time, so that a pulse is not stepped over
 
 Flow = CompiledFlow | RungeKuttaFlow
 
@@ -79,9 +81,10 @@ class Discrete:
     additive: bool = True
 
     def __post_init__(self) -> None:
-        if not callable(self.move):
-            raise ModelError("Discrete's first argument must be a function move(x, t, dt)")
-        if self.noise is not None and not callable(self.noise):
+        check_signature(self.move, "move", "x", "t", "dt", *([] if self.additive else ["v"]))
+        if callable(self.noise):
+            check_signature(self.noise, "noise", "t", "dt")
+        elif self.noise is not None:
             object.__setattr__(self, "noise", as_noise(self.noise, "the process noise"))
 
     @property
@@ -110,6 +113,9 @@ class Continuous:
 
     `diffusion` takes the forms of a covariance. Over an interval it becomes one Gaussian,
     integrated along the linearised flow. `compiled=False` keeps heyoka out of it.
+
+    An input in t that lasts under 2 % of an interval can be missed: put times, with NaN
+    observations, at its edges.
     """
 
     rate: Callable[..., Any]
@@ -119,8 +125,7 @@ class Continuous:
     _white_noise: Gaussian = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
-        if not callable(self.rate):
-            raise ModelError("Continuous's first argument must be a function rate(x, t)")
+        check_signature(self.rate, "rate", "x", "t")
         white_noise = Gaussian(cov=0.0 if self.diffusion is None else self.diffusion)
         object.__setattr__(self, "_white_noise", white_noise)
 
@@ -158,10 +163,11 @@ class Continuous:
             return _one_item_a_state(tracer("rate", lambda x: self.rate(x, time)), size, "rate")
 
         initial, rate = rate_at(start), self._rate_of_state_and_time(size)
-        if self.compiled and rate and can_compile(rate):
-            return CompiledFlow(rate, start, end)
         autonomous = rate is not None and size not in rate.reads
-        return RungeKuttaFlow((lambda _: initial) if autonomous else rate_at, start, end)
+        longest = (end - start) * (1 if autonomous else 1 / FORCED_STEPS)
+        if self.compiled and rate and can_compile(rate):
+            return CompiledFlow(rate, start, end, longest)
+        return RungeKuttaFlow((lambda _: initial) if autonomous else rate_at, start, end, longest)
 
     def _rate_of_state_and_time(self, size: int) -> Program | None:
         """None if the rate needs the time as a plain number, say to look something up."""

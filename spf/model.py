@@ -130,8 +130,11 @@ class Model:
             )
         return times
 
-    def checked_data(self, observations: ArrayLike, times: ArrayLike | None) -> tuple[Array, Array]:
+    def checked_data(self, observations: Any, times: ArrayLike | None) -> tuple[Array, Array]:
         """Observations as (steps, m), and their times."""
+        names = list(self.sensor.names or ())
+        if set(names) <= set(getattr(observations, "columns", ())):  # a data frame: go by name
+            observations = observations[names]
         observations = as_floats(observations, "`observations`")
         if observations.ndim == 1 and self.sensor.size == 1:
             observations = observations[:, None]

@@ -1,16 +1,19 @@
 """The sensor, and one measurement made with it."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
+import scipy
 
 from spf.angles import unbroken, wrap_rows
 from spf.arrays import Array
 from spf.densities.noise import Noise, as_noise, sized
 from spf.errors import ModelError
 from spf.taylor.program import Program
+from spf.taylor.tracing import check_signature
 
 
 @dataclass(frozen=True)
@@ -30,9 +33,12 @@ class Sensor:
     fictitious: Callable[..., Any] | None = None
 
     def __post_init__(self) -> None:
-        if not callable(self.measure):
-            raise ModelError("a Sensor's first argument must be a function measure(x, t)")
-        if not callable(self.noise):
+        check_signature(self.measure, "measure", "x", "t")
+        if self.fictitious is not None:
+            check_signature(self.fictitious, "fictitious", "x", "t")
+        if callable(self.noise):
+            check_signature(self.noise, "noise", "t")
+        else:
             object.__setattr__(self, "noise", _checked(self.noise))
 
     @property
@@ -72,7 +78,7 @@ class Measurement:
     def errors(self, predicted: Array) -> Array:
         """y − h(x), the noise that each predicted measurement (m, N) implies."""
         errors = self.value[:, None] - predicted
-        if self.angles and self.noise.mean.any():  # wrap about the noise's own centre
+        if self.angles and any(self.noise.mean.tolist()):  # wrap about the noise's own centre
             return (
                 wrap_rows(errors - self.noise.mean[:, None], self.angles) + self.noise.mean[:, None]
             )
@@ -80,15 +86,18 @@ class Measurement:
 
     def nis(self, errors: Array, weights: Array) -> float:
         """The normalised innovation squared, from the errors of weighted predicted states."""
-        if not np.isfinite(errors.sum()):
-            valid = np.isfinite(errors).all(axis=0)
-            errors, weights = errors[:, valid], weights[valid] / weights[valid].sum()
-            if not weights.size:
-                return np.nan
         errors = unbroken(errors, self.angles)
         mean = errors @ weights
-        whitener = self.noise.gaussian.whitener
-        spread = errors - mean[:, None]
-        values, vectors = np.linalg.eigh(whitener @ ((spread * weights) @ spread.T) @ whitener.T)
-        innovation = (whitener @ (mean - self.noise.mean)) @ vectors
-        return float(innovation**2 @ (1 / (1 + abs(values))))
+        if not math.isfinite(mean.sum()):
+            valid = np.isfinite(errors).all(axis=0)
+            share = weights[valid].sum()
+            return (
+                self.nis(errors[:, valid], weights[valid] / share)
+                if 0 < share and not valid.all()
+                else np.nan
+            )
+        noise, spread = self.noise.gaussian, errors - mean[:, None]
+        cov = (spread * weights) @ spread.T + noise.cov
+        cov.flat[:: len(cov) + 1] *= 1 + 1e-14  # stays positive where rounding swallows the noise
+        innovation = mean - noise.mean
+        return float(innovation @ scipy.linalg.lapack.dposv(cov, innovation)[1])

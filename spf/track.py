@@ -1,5 +1,6 @@
 """A filter's results over a run."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -39,9 +40,16 @@ class Track:
             tuple(names), times, estimate, covariance, psi, scouted, fallback, nis, log_likelihood
         )
 
-    def record(self, row: int, belief: Belief) -> None:
+    def record(self, row: int, belief: Belief) -> bool:
+        """Fill one row, and tell whether its estimate is finite."""
+        if np.shape(belief.estimate) != self.estimate.shape[1:]:
+            raise ValueError(
+                f"the estimate has shape {np.shape(belief.estimate)} for {len(self.names)} states: "
+                "a Cloud's points have a column a particle"
+            )
         for name in ("estimate", "covariance", *PER_STEP):
             getattr(self, name)[row] = getattr(belief, name)
+        return math.isfinite(sum(self.estimate[row].tolist()) + self.covariance[row].sum())
 
     def first(self, steps: int) -> "Track":
         columns = {name: value[:steps] for name, value in vars(self).items() if name != "names"}

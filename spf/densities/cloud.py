@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from spf.angles import gather_rows
-from spf.arrays import Array
+from spf.arrays import Array, exp_from_peak
 from spf.densities.gaussian import Gaussian
 from spf.densities.resampling import SCHEMES, Scheme
 from spf.errors import Breakdown
@@ -34,8 +34,7 @@ class Cloud:
         peak = np.fmax.reduce(log_weights)
         if not math.isfinite(peak):
             raise Breakdown("no particle can explain the measurement")
-        self.log_weights = np.fmax(log_weights, -np.inf)
-        self.weights = np.exp(self.log_weights - peak)
+        self.weights = exp_from_peak(log_weights, peak)
         total = self.weights.sum()
         self.weights *= 1 / total
         self.log_evidence = float(peak) + math.log(total / self.count)
@@ -57,6 +56,12 @@ class Cloud:
     def psi(self) -> float:
         """The effective share of the particles, in per cent."""
         return min(100.0, 100 / (self.count * float(self.weights @ self.weights)))
+
+    @property
+    def log_shares(self) -> Array:
+        """log `weights`, without their underflow."""
+        logs = np.zeros(self.count) if self.log_weights is None else self.log_weights
+        return np.fmax(logs - self.log_evidence - math.log(self.count), -np.inf)
 
     def reweighted(self, log_factors: Array) -> "Cloud":
         """Multiply the weights. The result's `log_evidence` is that of the factors alone."""

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from spf.angles import wrap_rows
 from spf.arrays import Array, as_floats, squared_norms
+from spf.densities.draws import independent_normals
 from spf.errors import Breakdown
 
 LOG_TURN = float(np.log(2 * np.pi))
@@ -110,7 +111,7 @@ class Gaussian:
 
     def sample(self, count: int, rng: np.random.Generator) -> Array:
         """`count` independent draws, as columns."""
-        return self.from_normal(rng.standard_normal((self.rank, count)))
+        return self.from_normal(independent_normals(self.rank, count, rng))
 
     def log_density(self, points: Array) -> Array:
         """At each column. A singular Gaussian is a density within its range."""

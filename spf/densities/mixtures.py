@@ -97,7 +97,7 @@ class KernelSum:
     def _sum_any(self, points: Array) -> Array:
         gaps = points[:, None, :] - self.centres.points[:, :, None]
         logs = self.kernel.log_density(gaps.reshape(len(points), -1)).reshape(gaps.shape[1:])
-        return log_sum_exp(logs + np.log(self.centres.weights)[:, None])
+        return log_sum_exp(logs + self.centres.log_shares[:, None])
 
     def _sum_gaussians(self, points: Array) -> Array:
         """−½|z − c|² = z·c − ½|c|² − ½|z|², so all pairs take one matrix product."""
@@ -112,4 +112,4 @@ class KernelSum:
     @cached_property
     def _whitened_centres(self) -> tuple[Array, Array]:
         centres = self.kernel.gaussian.whitener @ (self.centres.points - self.centres.mean[:, None])
-        return centres, np.log(self.centres.weights) - 0.5 * squared_norms(centres)
+        return centres, self.centres.log_shares - 0.5 * squared_norms(centres)

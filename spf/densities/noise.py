@@ -123,9 +123,7 @@ def as_noise(given: Any, what: str) -> Noise:
         return Gaussian(given.mean, given.cov)
     listed = isinstance(given, list | tuple)
     parts = [part for item in (given if listed else [given]) for part in _parts(item, what)]
-    if not parts or not all(
-        np.isfinite(part.support()).any() or part.pdf(0) >= 0 for part in parts
-    ):
+    if not parts or np.isnan([part.support() for part in parts]).any():
         raise ModelError(f"{what} is empty, or has parameters that scipy.stats does not allow")
     return Independent(parts, any_size=not listed and len(parts) == 1)
 

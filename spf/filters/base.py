@@ -57,12 +57,11 @@ class Filter:
         for row, time in enumerate(times.tolist()):
             try:
                 belief = self.step(model, belief, observations[row], time, rng)
-                if not math.isfinite(np.sum(belief.estimate) + np.sum(belief.covariance)):
+                if not track.record(row, belief):
                     raise FilterError("the estimate is not finite")
             except FilterError as error:
                 where = "" if error.step else f"step {row + 1}: "
                 raise FilterError(f"{where}{error}", row + 1, track.first(row)) from error
-            track.record(row, belief)
             if watch is not None:
                 watch(belief)
         return track
@@ -82,7 +81,10 @@ class Filter:
             with np.errstate(all="ignore"):
                 transition = model.transition(belief.time, time, belief.estimate)
                 measurement = model.measurement(observation, time)
-                fresh = Belief(float(time), belief.density, memory=belief.memory, step=step)
+                log_likelihood = 0.0 if measurement is None else math.nan  # until `update` sets it
+                fresh = Belief(
+                    float(time), belief.density, log_likelihood, memory=belief.memory, step=step
+                )
                 belief = self._advance(fresh, transition, measurement, rng)
                 if model.angles:
                     belief = belief.replace(density=belief.density.wrapped(model.angles))
@@ -109,8 +111,10 @@ class Filter:
     ) -> Belief:
         """Filters that look at the measurement before they move override this."""
         if transition is not None:
-            belief = self.predict(belief, transition, rng)
-        return belief if measurement is None else self.update(belief, measurement, rng)
+            belief = _returned(self.predict(belief, transition, rng), "predict")
+        if measurement is not None:
+            belief = _returned(self.update(belief, measurement, rng), "update")
+        return belief
 
 
 @cache
@@ -119,6 +123,12 @@ def _import_scipy() -> None:
     """Late, to keep `import spf` quick, but off the clock."""
     import scipy.linalg
     import scipy.special  # noqa: F401
+
+
+def _returned(belief: Any, method: str) -> Belief:
+    if not isinstance(belief, Belief):
+        raise ValueError(f"`{method}` must return belief.replace(density=...), not {belief!r}")
+    return belief
 
 
 def _check_setting(name: str, value: Any, kind: Any) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 from spf.arrays import Array
 from spf.clock import one_off
 from spf.errors import Breakdown
-from spf.taylor.operations import Operation, hypot, partials
+from spf.taylor.operations import Operation, erf, erfc, hypot, partials
 from spf.taylor.polynomial import Monomials, TaylorMap, monomials
 from spf.taylor.program import Program
 
@@ -65,10 +65,7 @@ def _coefficients(
     inputs: list[Any] = around.tolist()
     for number, variable in enumerate(variables, start=1):
         inputs[variable] += da(number)
-    try:
-        outputs = [da(float(y)) if _is_number(y) else y for y in function(inputs)]
-    except _daceypy().DACEException:
-        return np.array(np.nan)
+    outputs = [da(float(y)) if _is_number(y) else y for y in function(inputs)]
     exponents = basis.exponents.tolist()
     return np.array([[y.getCoefficient(e) for e in exponents] for y in outputs])
 
@@ -88,9 +85,12 @@ def _arctan2(y: Any, x: Any) -> Any:
 
 
 def _power(base: Any, exponent: Any) -> Any:
-    if _is_number(exponent):
-        return base ** (int(exponent) if exponent == round(exponent) else exponent)
-    return (exponent * _apply(np.log, [base])).exp()
+    if not _is_number(exponent):
+        return (exponent * _apply(np.log, [base])).exp()
+    if exponent != round(exponent):
+        return base**exponent
+    whole = base ** abs(int(exponent))  # daceypy's negative whole powers are wrong
+    return whole if exponent > 0 else 1.0 / whole
 
 
 _RULES: dict[Operation, Callable[..., Any]] = {
@@ -107,7 +107,7 @@ _RULES: dict[Operation, Callable[..., Any]] = {
         ufunc: operator.methodcaller(ufunc.__name__.replace("arc", "a"))
         for ufunc in (
             *(np.sqrt, np.cbrt, np.exp, np.log, np.sin, np.cos, np.tan, np.sinh, np.cosh, np.tanh),
-            *(np.arcsin, np.arccos, np.arctan, np.arcsinh, np.arccosh, np.arctanh),
+            *(np.arcsin, np.arccos, np.arctan, np.arcsinh, np.arccosh, np.arctanh, erf, erfc),
         )
     },
 }
@@ -117,7 +117,10 @@ def _apply(operation: Operation, arguments: list[Any]) -> Any:
     if all(map(_is_number, arguments)):
         return float(operation(*arguments))
     if operation in _RULES:
-        return _RULES[operation](*arguments)
+        try:
+            return _RULES[operation](*arguments)
+        except _daceypy().DACEException:
+            return np.nan  # outside its domain, which is no fault in a branch not taken
     centres = [np.float64(_constant_part(argument)) for argument in arguments]
     if operation is np.where:
         return arguments[1] if centres[0] else arguments[2]

@@ -46,13 +46,14 @@ class CompiledFlow:
     rate: Program
     start: float
     end: float
+    longest_step: float
 
     def __call__(self, points: Array) -> Array:
         return self._integrate(_compile(self.rate, 0, LANES), points)
 
     def linearize(self, points: Array) -> tuple[Array, Array]:
         size = len(points)
-        state = self._integrate(_compile(self.rate, 1, LANES // 2), points)
+        state = self._integrate(_compile(self.rate, 1, LANES if points.shape[1] > 1 else 1), points)
         return state[:size], state[size:].reshape(size, size, -1).transpose(2, 0, 1)
 
     def expand(self, around: Array, order: int) -> TaylorMap:
@@ -92,7 +93,7 @@ class CompiledFlow:
     def _advance(self, integrator: Any, states: Array) -> bool:
         integrator.set_time(self.start)
         integrator.state[:] = states
-        integrator.propagate_until(self.end, max_steps=MOST_STEPS)
+        integrator.propagate_until(self.end, max_steps=MOST_STEPS, max_delta_t=self.longest_step)
         return bool((integrator.time == self.end).all() and np.isfinite(integrator.state).all())
 
 

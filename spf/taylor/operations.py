@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy
 
 from spf.arrays import Array
 from spf.errors import ModelError
@@ -15,6 +16,14 @@ Operation = Callable[..., Any]
 def hypot(a: Any, b: Any) -> Any:
     """Several times as fast as `np.hypot`, which guards against overflow past 1e154."""
     return np.sqrt(a * a + b * b)
+
+
+def erf(a: Any) -> Any:
+    return scipy.special.erf(a)
+
+
+def erfc(a: Any) -> Any:
+    return scipy.special.erfc(a)
 
 
 @dataclass(frozen=True)
@@ -62,6 +71,8 @@ _SMOOTH: dict[Operation, Callable[..., tuple[Any, ...]]] = {
     np.arcsinh: lambda r, a: (1 / np.sqrt(a * a + 1),),
     np.arccosh: lambda r, a: (1 / np.sqrt(a * a - 1),),
     np.arctanh: lambda r, a: (1 / (1 - a * a),),
+    erf: lambda r, a: (2 / np.sqrt(np.pi) * np.exp(-a * a),),
+    erfc: lambda r, a: (-2 / np.sqrt(np.pi) * np.exp(-a * a),),
     np.arctan2: _arctan2_partials,
     hypot: lambda r, a, b: (a / r, b / r),
 }

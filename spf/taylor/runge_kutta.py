@@ -27,6 +27,7 @@ class RungeKuttaFlow:
     rate_at: Callable[[float], Program]
     start: float
     end: float
+    longest_step: float
 
     def __call__(self, points: Array) -> Array:
         return self._integrate(lambda t, x: self.rate_at(t)(x), points)[0]
@@ -76,13 +77,11 @@ class RungeKuttaFlow:
         times, size = [self.start], self.end - self.start
         shortest = 1e-9 * size
         for _ in range(MOST_STEPS):
-            size = min(size, self.end - times[-1])
+            size = min(size, self.longest_step, self.end - times[-1])
             trial, slopes = _step(rate, times[-1], state, size)
             errors = _errors(state, trial, slopes, size) / tolerance
             errors[~np.isfinite(state).reshape(-1, state.shape[-1]).all(axis=0)] = 0.0
-            if size <= shortest:  # give up the points that blow up or leave the domain
-                trial[..., errors > 1e3] = np.nan
-            if errors.max() <= 1 or size <= shortest:
+            if errors.max() <= 1 or size <= shortest:  # a jump in the rate is simply crossed
                 if size == self.end - times[-1]:
                     return trial, [*times, self.end]
                 state = trial

@@ -6,7 +6,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from spf.taylor.operations import Interpolation, Operation, hypot
+from spf.taylor.operations import Interpolation, Operation, erf, erfc, hypot
 
 
 class Tape:
@@ -28,7 +28,7 @@ class Tape:
 
 def apply(operation: Operation, *arguments: Any) -> Any:
     """Record one operation on symbols and numbers."""
-    rewrite = _REWRITES.get(operation)
+    rewrite = _REWRITES.get(operation) or _SPECIAL.get(getattr(operation, "__name__", ""))
     return rewrite(*arguments) if rewrite else _record(operation, *arguments)
 
 
@@ -36,7 +36,7 @@ def _record(operation: Operation, *arguments: Any) -> Any:
     for argument in arguments:
         if type(argument) is Symbol:
             tape = argument.tape
-            tape.steps.append((operation, tuple(map(tape.slot, arguments))))
+            tape.steps.append((operation, (*map(tape.slot, arguments),)))
             return Symbol(tape, tape.inputs + len(tape.steps) - 1)
     return operation(*arguments)
 
@@ -58,6 +58,11 @@ def _power(a: Any, b: Any) -> Any:
     return _record(np.power, a, b)
 
 
+def _log_add_exp(a: Any, b: Any) -> Any:
+    larger = np.maximum(a, b)
+    return larger + np.log1p(np.exp(a + b - 2 * larger))
+
+
 _REWRITES: dict[Operation, Callable[..., Any]] = {
     np.multiply: _multiply,
     np.power: _power,
@@ -75,9 +80,18 @@ _REWRITES: dict[Operation, Callable[..., Any]] = {
     np.exp2: lambda a: 2.0**a,
     np.log2: lambda a: np.log(a) / np.log(2),
     np.log10: lambda a: np.log(a) / np.log(10),
-    np.logaddexp: lambda a, b: np.maximum(a, b) + np.log1p(np.exp(-abs(a - b))),
+    np.logaddexp: _log_add_exp,
     **dict.fromkeys([np.deg2rad, np.radians], lambda a: a * (np.pi / 180)),
     **dict.fromkeys([np.rad2deg, np.degrees], lambda a: a * (180 / np.pi)),
+}
+
+
+# By name, so that tracing need not import scipy.special.
+_SPECIAL: dict[str, Callable[..., Any]] = {
+    "erf": partial(_record, erf),
+    "erfc": partial(_record, erfc),
+    "ndtr": lambda a: _record(erfc, -a / np.sqrt(2)) / 2,
+    "expit": lambda a: 1 / (1 + np.exp(-a)),
 }
 
 
@@ -97,7 +111,8 @@ def _elementwise(operation: Operation, *arguments: Any) -> Any:
 
 
 def _array_ufunc(_: Any, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
-    if method == "__call__" and not options and not any(isinstance(i, _MANY) for i in inputs):
+    scalars = not (isinstance(inputs[0], _MANY) or isinstance(inputs[-1], _MANY))
+    if scalars and method == "__call__" and not options:
         return apply(ufunc, *inputs)
     out = options.pop("out", None)
     options.pop("dtype", None)
@@ -184,13 +199,13 @@ _MANY = (np.ndarray, list, tuple)
 
 
 def _method(ufunc: np.ufunc, reflected: bool = False) -> Callable[..., Any]:
-    def method(self: Symbol, *others: Any) -> Any:
-        arguments = (*others, self) if reflected else (self, *others)
-        if others and isinstance(others[0], _MANY):
-            return _elementwise(ufunc, *arguments)
-        return apply(ufunc, *arguments)
+    record = _REWRITES.get(ufunc, partial(_record, ufunc))
 
-    return method
+    def binary(self: Symbol, other: Any) -> Any:
+        a, b = (other, self) if reflected else (self, other)
+        return _elementwise(ufunc, a, b) if isinstance(other, _MANY) else record(a, b)
+
+    return binary if ufunc.nin == 2 else lambda self: record(self)
 
 
 def _give_methods_to_symbol() -> None:

@@ -1,5 +1,6 @@
 """Record a model function as a `Program`, and hold the record to plain calls."""
 
+import inspect
 import traceback
 from collections.abc import Callable
 from typing import Any
@@ -13,6 +14,16 @@ from spf.taylor.program import Program, shared
 from spf.taylor.symbols import Symbol, Symbols, Tape
 
 Function = Callable[[Any], Any]
+
+
+def check_signature(function: Any, name: str, *parameters: str) -> None:
+    try:
+        inspect.signature(function).bind(*parameters)
+    except TypeError as error:
+        wanted = f"{name}({', '.join(parameters)})"
+        raise ModelError(f"`{name}` must be a function {wanted}: {error}") from None
+    except ValueError:
+        pass  # a built-in, which does not tell
 
 
 def trace(function: Function, size: int) -> Program:
@@ -31,11 +42,13 @@ def trace(function: Function, size: int) -> Program:
 
 def components(result: Any) -> list[Any]:
     """The items that a model function returned, one a component."""
+    if isinstance(result, (Symbol, float)):
+        return [result]
     if isinstance(result, np.ndarray):
         if sum(length > 1 for length in result.shape) > 1:
             raise ModelError(f"a model function must return a vector, not shape {result.shape}")
         return list(result.flat)
-    if isinstance(result, tuple | list):
+    if isinstance(result, (tuple, list)):
         return [item for part in result for item in components(part)]
     if result is None:
         raise ModelError("a model function returned None: add a `return`")

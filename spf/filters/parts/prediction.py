@@ -9,7 +9,7 @@ import numpy as np
 from spf.angles import wrap_rows
 from spf.arrays import Array, squared_norms
 from spf.densities.cloud import Cloud
-from spf.densities.draws import matched
+from spf.densities.draws import independent_normals, matched
 from spf.densities.gaussian import Gaussian
 from spf.densities.mixtures import KernelSum
 from spf.dynamics import Transition
@@ -48,8 +48,12 @@ class Predictor:
 
     def mixture(
         self, density: Any, transition: Transition, rng: np.random.Generator
-    ) -> tuple[KernelSum, bool]:
+    ) -> tuple[KernelSum | Gaussian, bool]:
         """The weighted sum of the particles' transition densities."""
+        if transition.is_linear and all(
+            isinstance(d, Gaussian) for d in (density, transition.noise)
+        ):
+            return tangent_prediction(density, transition), False  # the limit of endless particles
         cloud = density if isinstance(density, Cloud) else Cloud(density.sample(self.count, rng))
         centres, gave_up = self._move(cloud.points, np.zeros_like(cloud.points), transition)
         moved = cloud.moved(centres).wrapped(transition.angles)
@@ -71,7 +75,7 @@ class Predictor:
         )
 
     def _normals(self, size: int, rng: np.random.Generator) -> Array:
-        normals = rng.standard_normal((size, self.count))
+        normals = independent_normals(size, self.count, rng)
         return matched(normals) if self.match_moments else normals
 
     def _move(self, states: Array, noise: Array, transition: Transition) -> tuple[Array, bool]:

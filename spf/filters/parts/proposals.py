@@ -8,6 +8,7 @@ import scipy
 
 from spf.arrays import Array, log_sum_exp
 from spf.densities.cloud import Cloud
+from spf.densities.draws import independent_normals
 from spf.densities.gaussian import Gaussian, standard_log_density
 from spf.densities.mixtures import GaussianSum, KernelSum
 from spf.densities.noise import Noise
@@ -50,7 +51,7 @@ def draw(
     """Points from the parts, or from a box around each, and the log density of the whole there."""
     if len(proposal.parts) == 1 and not boxed:
         (part,) = proposal.parts
-        normals = rng.standard_normal((part.rank, count))
+        normals = independent_normals(part.rank, count, rng)
         return part.from_normal(normals), standard_log_density(normals, part.log_volume)
     parts = [Box.around(part) if boxed else part for part in proposal.parts]
     counts = np.bincount(systematic(proposal.weights, count, rng), minlength=len(parts))
@@ -82,7 +83,7 @@ def fit_by_em(points: Array, components: int) -> GaussianSum:
         return GaussianSum.of(whole)
     widest = np.linalg.svd(whole.factor)[0][:, 0]
     slices = np.argsort(np.argsort(widest @ points)) * components // points.shape[1]
-    logs = np.log(slices == np.arange(components)[:, None])
+    logs = np.where(slices == np.arange(components)[:, None], 0.0, -np.inf)
     floor = whole.factor / np.sqrt(points.shape[1])  # keeps a part from collapsing onto few points
     for _ in range(EM_ROUNDS):
         clouds = [Cloud(points, row) for row in logs]

@@ -40,7 +40,7 @@ def remember(window: Window, cloud: Cloud, u: Array, divergence: float) -> Memor
     """`divergence` is that of the posterior of u from a Gaussian; the dynamics may add to it."""
     if not window.is_linear:
         divergence += _bent_share(window, cloud, u)
-    if divergence * cloud.count < constants.DIVERGENCE_BUDGET:
+    if divergence < min(constants.MOST_DIVERGENCE, constants.DIVERGENCE_BUDGET / cloud.count):
         return None
     has_room = (
         len(window.transitions) < constants.MOST_MOVES and len(window.legs) < constants.MOST_LEGS

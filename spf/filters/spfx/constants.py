@@ -6,6 +6,8 @@ TARGET_SPREAD = 1.5  # of the residuals that they aim for
 FEW_SCOUTS = 16
 FEW_STEPS = 6
 LINEAR_WITHIN = 1.0  # how well the mode's linear model must predict every scout's residual
+BULK = 4.0  # past this distance from the mode, that allowance grows
+MOST_STRAGGLERS = 2  # scouts still on their way, whose word does not count
 SETTLED = 0.5  # a scout stops when a step promises less than this fall in its cost
 PARTICLES_PER_SCOUT = 8
 SCOUT_LIMITS = (64, 256)
@@ -41,6 +43,7 @@ TRUSTED_PSI = 20.0  # below this a step is flagged
 
 # The carried belief
 DIVERGENCE_BUDGET = 4.0  # refit a Gaussian when that loses under this ÷ particles, in nats
+MOST_DIVERGENCE = 0.01  # and never more than this, lest a faint mode be lost
 KERNEL_COVER = 3.0  # effective particles needed per cell of process noise for a mixture prior
 FEW_CELLS = 8.0  # up to here a mixture is as good as extending the window, and cheaper
 SURPRISE = 9.0  # NIS in excess of its mean that puts a measurement in the prior's tail

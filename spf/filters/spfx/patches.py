@@ -39,7 +39,7 @@ class Patches:
         laplace = _t(inputs) * widths[:, None]
         steep = slopes > constants.STEEP
         steep[steep.all(axis=1)] = False  # a point has no level set to follow
-        correctors = (_t(inputs) * np.where(steep, 1 / slopes, 0)[:, None])[..., :seen] @ _t(
+        correctors = (_t(inputs) * (steep / np.maximum(slopes, 1))[:, None])[..., :seen] @ _t(
             outputs
         )
 

@@ -32,10 +32,15 @@ def laplace(window: Window, rng: np.random.Generator) -> Conditioned | None:
     slope = found.jacobians[seeker]
     tangent = Linear(found.residuals[:, seeker] - slope @ found.points[:, seeker], slope)
     surprises = found.residuals - tangent.value[:, None] - slope @ found.points
+    # Mild curvature shows as the square of the distance, and matters only within the bulk.
+    beyond = squared_norms(found.points - found.points[:, [seeker]]) / constants.BULK**2
+    agrees = abs(surprises).max(axis=0) <= constants.LINEAR_WITHIN * np.maximum(1, beyond)
+    settled = found.gains <= constants.SETTLED
     if (
         np.isfinite(found.costs.sum())
-        and found.gains[seeker] <= constants.SETTLED
-        and abs(surprises).max() <= constants.LINEAR_WITHIN
+        and settled[seeker]
+        and agrees[settled].all()
+        and np.count_nonzero(~agrees) <= constants.MOST_STRAGGLERS
     ):
         return condition(Gaussian.standard(window.size), tangent, Gaussian.standard(len(slope)))
     return None

@@ -1,0 +1,107 @@
+"""SPF-X against the floor: the error of as many independent draws from the true posterior."""
+
+import hard_problems
+import numpy as np
+import pytest
+from yardsticks import simulate
+
+import spf
+from spf.exact import exact_posterior
+from spf.filters.spfx.patches import Patches
+from spf.filters.spfx.quilt import Quilt
+from spf.filters.spfx.scouts import send_scouts
+from spf.filters.spfx.window import Window
+
+PARTICLES = 1000
+TARGETS = {
+    "two beacons": hard_problems.STATIC["two beacons"],
+    "behind the sensor": hard_problems.STATIC["behind the sensor"],
+    **{
+        scenario.__name__: (scenario().model, scenario().observations)
+        for scenario in (spf.scenarios.range_angle, spf.scenarios.range_only)
+    },
+}
+
+
+def score(model, observations, mean, trace, runs):
+    """The tracks, and their RMSE over the floor at each step."""
+    tracks = [spf.SPFX(particles=PARTICLES).run(model, observations, rng=i) for i in range(runs)]
+    squares = np.mean([((track.estimate - mean) ** 2).sum(axis=1) for track in tracks], axis=0)
+    return tracks, np.sqrt(squares / (trace / PARTICLES))
+
+
+def against_quadrature(model, observations, runs):
+    exact = exact_posterior(model, observations, None)
+    trace = exact.covariance.trace(axis1=1, axis2=2)
+    tracks, ratios = score(model, observations, exact.mean, trace, runs)
+    evidence_errors = [track.log_likelihood.sum() - exact.log_likelihood.sum() for track in tracks]
+    return tracks, ratios, np.abs(evidence_errors)
+
+
+@pytest.mark.parametrize("name", TARGETS)
+def test_a_fifth_of_the_floor(name):
+    tracks, ratios, evidence_errors = against_quadrature(*TARGETS[name], runs=40)
+    assert ratios.max() < 0.2
+    assert np.mean([track.psi for track in tracks]) > 85
+    assert evidence_errors.max() < 0.01
+
+
+@pytest.mark.parametrize("name", hard_problems.STATIC)
+def test_below_the_floor_of_quadrature(name):
+    _, ratios, evidence_errors = against_quadrature(*hard_problems.STATIC[name], runs=6)
+    assert ratios.max() < 1
+    assert evidence_errors.mean() < 0.03
+
+
+@pytest.mark.parametrize("name", hard_problems.MOVING)
+def test_below_the_floor_of_a_huge_bootstrap_filter(name):
+    model, observations = hard_problems.MOVING[name]
+    huge = spf.BPF(particles=2_000_000, resample_below=0.5).run(model, observations, rng=0)
+    trace = huge.covariance.trace(axis1=1, axis2=2)
+    assert score(model, observations, huge.estimate, trace, runs=6)[1].max() < 1
+
+
+@pytest.mark.parametrize(("size", "noise"), [(2, 1e-6), (4, 1e-6), (6, 1e-2)])
+def test_below_the_floor_on_a_thin_shell(size, noise):
+    problem, mean, trace = hard_problems.thin_shell(size, noise)
+    assert score(*problem, mean, trace, runs=6)[1].max() < 1
+
+
+def test_the_bent_proposal_density_is_exact():
+    """E_q[g / q] = 1 for any density g. Here g is the posterior, known from quadrature."""
+    model, observations = hard_problems.STATIC["whole ring"]
+    rng = np.random.default_rng(0)
+    window = Window(model.prior).extended(None, model.measurement(observations[0], 1.0))
+    quilt = Quilt.fit(Patches.around(send_scouts(window, 64, rng), window), most=64)
+    assert quilt.patches.correctors.any()
+    u, log_proposal = quilt.draw(100_000, rng)
+    evidence = np.exp(window.evaluate(u)[1] - log_proposal).mean()
+    exact = exact_posterior(model, observations, None).log_likelihood[0]
+    assert np.log(evidence) == pytest.approx(exact, abs=5e-4)
+
+
+def test_fifty_particles_follow_the_bimodal_posterior():
+    scenario, squares = spf.scenarios.bimodal(), []
+    for run in range(3):
+        observations = simulate(scenario, run).observations
+        track = spf.SPFX(particles=50).run(scenario.model, observations, rng=run)
+        squares.append(
+            (track.estimate - exact_posterior(scenario.model, observations, None).mean) ** 2
+        )
+    assert np.sqrt(np.mean(squares)) < 0.7
+
+
+def test_the_orbit_is_known_as_well_as_it_can_be():
+    scenario = spf.scenarios.orbit()
+    truth, observations = simulate(scenario, 0)
+    track = spf.SPFX(particles=256).run(scenario.model, observations, scenario.times, rng=1)
+    assert np.linalg.norm(track.std[-1, :3]) < 0.033
+    assert (abs(track.estimate - truth) < 4 * track.std).all()
+
+
+def test_scouts_that_find_nothing_leave_a_flagged_safe_proposal():
+    """This sensor has a value everywhere, and a finite derivative nowhere."""
+    sensor = spf.Sensor(lambda x, t: x[0] + np.sqrt(x[0] - x[0]), spf.Gaussian(cov=1))
+    track = spf.SPFX().run(spf.Model(spf.Gaussian(0, 1), sensor), [1.0], rng=1)
+    assert track.fallback[0]
+    assert (track.estimate[0, 0], track.covariance[0, 0, 0]) == pytest.approx((0.5, 0.5), abs=0.01)
