@@ -31,7 +31,7 @@ def number(value: float, digits: int = 3) -> str:
 
 def with_interval(found: Interval, digits: int = 3) -> str:
     value, low, high = (number(x, digits) if x else "0" for x in found)
-    return value if np.isnan(found.low) or low == high else f"{value} [{low}, {high}]"
+    return f"{value} [{low}, {high}]" if found.low < found.high else value
 
 
 def _cells(rows: pd.DataFrame, name: str, digits: int = 3) -> list[str]:
