@@ -53,6 +53,9 @@ def main(argv: list[str] | None = None) -> int:
         return _end(f"spf: {error}", error, 1)
     except KeyboardInterrupt as interruption:
         return _end("spf: stopped.", interruption, 128 + stopped_by)
+    except BrokenPipeError:  # the reader has left, as `head` does
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
     return 0
 
 

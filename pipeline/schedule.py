@@ -7,16 +7,23 @@ from dataclasses import replace
 
 import numpy as np
 
+from pipeline.errors import StudyError
 from pipeline.executors.base import Done, Executor, Fault
 from pipeline.store.schema import Cell
 from pipeline.store.shard import Shard
 from pipeline.study import Study
-from pipeline.work.bench import Task
+from pipeline.work.task import Task
 
-TASK_SECONDS = 1.0  # long enough to hide a task's overhead, short enough to lose
-ATTEMPTS = 3  # for one filter on one run, alone in its task
+_ATTEMPTS = 3  # for one filter on one run, alone in its task
 _PIECES = 8  # of a task that met a fault
+_HOPELESS = 20  # tasks given up before any filter has run
+_WORTH_SPLITTING = 2.0  # seconds for one run of every filter
 _GROWTH = 20  # from a measured task to the next, in runs
+
+
+def task_seconds(workers: int) -> float:
+    """Long enough that the driver gets about two shards a second, and short enough to lose."""
+    return min(max(workers / 2, 1.0), 30.0)
 
 
 class Schedule:
@@ -38,7 +45,7 @@ class Schedule:
 
     def run(self, executor: Executor) -> Iterator[tuple[Task, Shard, Fault | None]]:
         """Each task's shard as it arrives, with the fault if it was given up."""
-        running = 0
+        running = given_up = 0
         while running or self.has_work:
             while self.has_work and executor.has_room():
                 if not self._queue:
@@ -52,6 +59,9 @@ class Schedule:
                     yield task, outcome.shard, None
                 elif not self._retry(task):
                     yield task, task.given_up(outcome.status, outcome.reason), outcome
+                    given_up += 1
+                    if given_up >= _HOPELESS and not any(self._measured):
+                        raise StudyError(f"no filter has finished a run: {outcome.reason}")
 
     def _cut(self, workers: int) -> list[Task]:
         """The next runs that lack the same cells: one task, or near the end one for each cell."""
@@ -63,7 +73,7 @@ class Schedule:
         runs, seconds = self._measured.get(cells, (0, math.inf))
         chosen = self.study.config["executor"]["runs_per_task"]
         size = chosen or min(
-            int(runs * min(_GROWTH, TASK_SECONDS / seconds)),
+            int(runs * min(_GROWTH, task_seconds(workers) / seconds)),
             math.ceil(self._unfinished_runs / (2 * workers)),  # so that the workers end together
         )
         size = min(max(size, 1), self.study.layout.runs_per_block)
@@ -73,7 +83,7 @@ class Schedule:
         self._unfinished_runs -= size
         task = Task(range(start, start + size), cells, exact=not done.any())
         too_few = workers > 1 and self._unfinished_runs < workers
-        return _by_cell(task) if too_few and seconds > 2 * TASK_SECONDS and not chosen else [task]
+        return _by_cell(task) if too_few and seconds > _WORTH_SPLITTING and not chosen else [task]
 
     def _retry(self, task: Task) -> bool:
         """Try again in smaller pieces, until the one run of one filter at fault stands alone."""
@@ -85,7 +95,7 @@ class Schedule:
             self._queue.extend(_by_cell(task))
         else:
             self._faults[task] += 1
-            if self._faults[task] >= ATTEMPTS:
+            if self._faults[task] >= _ATTEMPTS:
                 return False
             self._queue.append(task)
         return True

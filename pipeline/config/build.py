@@ -105,7 +105,13 @@ def _recipe(name: str, entry: Config) -> Recipe:
     path = Path(str(entry["path"])).expanduser().resolve()
     with user_code.tracking(path) as files, blaming(path.name):
         cls = _filter_class(user_code.load_module(path), entry.get("class"), name)
-    return Recipe(cls, _complete(cls, settings, name), str(path), files)
+    recipe = Recipe(cls, _complete(cls, settings, name), str(path), files)
+    if hasattr(cls, "particles") and not recipe.has_particles:
+        raise UserError(
+            f"{cls.__name__} has `particles`, but its constructor does not take it. Put "
+            "@dataclass(frozen=True, kw_only=True) on the class, and write `particles: int = 1000`."
+        )
+    return recipe
 
 
 def _filter_class(module: ModuleType, wanted: str | None, name: str) -> type[spf.Filter]:

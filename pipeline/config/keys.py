@@ -35,7 +35,10 @@ def _group(config: Config, group: str) -> Config:
 def _check_section(section: Config, expected: Config, prefix: str) -> None:
     for key in section:
         if key not in expected:
-            raise unknown("key", key, expected, prefix)
+            error = unknown("key", key, expected, prefix)
+            if prefix == "scenario.":
+                raise UserError(f"{error} An argument of the scenario is scenario.options.{key}.")
+            raise error
     for key, default in expected.items():
         name = prefix + key
         if key not in section:

@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Protocol
 
 from pipeline.store.schema import Status
 from pipeline.store.shard import Shard
-from pipeline.work.bench import Bench, Task
+from pipeline.work.bench import Bench
+from pipeline.work.task import Task
 from pipeline.work.time_limit import TimedOut
 
 if TYPE_CHECKING:  # workers need not import Hydra

@@ -19,7 +19,7 @@ from pipeline.executors.worker import work
 from pipeline.store.schema import Status
 from pipeline.study import Study
 from pipeline.versions import versions
-from pipeline.work.bench import Task
+from pipeline.work.task import Task
 from pipeline.work.time_limit import GRACE_SECONDS
 
 _TASKS_PER_WORKER = 2  # one running and one waiting, so that no worker waits for the driver
@@ -52,18 +52,23 @@ def connected(settings: Config) -> Iterator["RayExecutor"]:
             ray.shutdown()
 
 
-def _start(workers: int | None, scratch: str) -> None:
+def _init(address: str, **options: Any) -> None:
     import ray
 
+    # For any other kind of job, a file in the current folder can shadow a module on the workers.
+    job = ray.job_config.JobConfig(_client_job=True)
+    ray.init(address, job_config=job, logging_level=logging.ERROR, **options)
+
+
+def _start(workers: int | None, scratch: str) -> None:
     # Even with no dashboard, the API server would ask cloud metadata addresses where it runs.
     with mock.patch("ray._private.node.Node.start_api_server"):
-        ray.init(
-            address="local",
+        _init(
+            "local",
             num_cpus=workers,
             num_gpus=0,
             object_store_memory=500_000_000,
             include_dashboard=False,
-            logging_level=logging.ERROR,
             _temp_dir=scratch,
         )
 
@@ -76,7 +81,7 @@ def _join(address: str) -> None:
         raise UserError(f"executor.address must be auto or the head's host:port, not {address}")
     try:
         _knock(canonicalize_bootstrap_address_or_die(address))
-        ray.init(address=address, logging_level=logging.ERROR)
+        _init(address)
     except (OSError, ValueError, RuntimeError, ray.exceptions.RayError) as error:
         raise UserError(f"cannot join a Ray cluster at {address}: {error}") from None
 

@@ -10,7 +10,8 @@ from threadpoolctl import threadpool_limits
 from pipeline.errors import UserError, WorkerError
 from pipeline.executors.base import Done, Fault, attempt
 from pipeline.versions import versions
-from pipeline.work.bench import Bench, Task
+from pipeline.work.bench import Bench
+from pipeline.work.task import Task
 from pipeline.work.time_limit import allow_exit
 
 

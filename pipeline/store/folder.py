@@ -161,7 +161,7 @@ def differences(old: Layout, new: Layout) -> list[str]:
                 found.append(f"the {key} has changed")
             elif was.get(key) != now.get(key):
                 found.append(f"{key} was {was.get(key, 'unset')}, and is {now.get(key, 'unset')}")
-    return found
+    return list(dict.fromkeys(found))  # filters may share a file
 
 
 def open_results(folder: Path) -> "xarray.Dataset":

@@ -12,6 +12,10 @@ import numpy as np
 
 from pipeline.store.schema import Cell
 
+Arrays = dict[str, np.ndarray]
+
+_DAMAGE = (OSError, ValueError, KeyError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error)
+
 
 @dataclass(frozen=True)
 class Shard:
@@ -22,7 +26,7 @@ class Shard:
 
     runs: range
     cells: tuple[Cell, ...]
-    arrays: dict[str, np.ndarray]
+    arrays: Arrays
 
     def save(self, path: Path) -> None:
         labels = {
@@ -44,12 +48,9 @@ class Shard:
                 arrays = dict(stored)
             runs = range(*arrays.pop("_runs"))
             cells = map(Cell, arrays.pop("_filters").tolist(), arrays.pop("_particles").tolist())
-        except (OSError, ValueError, KeyError, EOFError, RuntimeError, *_ARCHIVE_ERRORS):
+        except _DAMAGE:
             return None
         return cls(runs, tuple(cells), arrays)
-
-
-_ARCHIVE_ERRORS = (zipfile.BadZipFile, zlib.error)
 
 
 @contextmanager

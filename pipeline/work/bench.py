@@ -1,41 +1,30 @@
 """Turns a task into a shard of results."""
 
 import hashlib
-import json
 import warnings
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 import spf
 from pipeline.errors import blaming
 from pipeline.store.schema import KEPT_RUNS, Cell, Status, encode_reasons, kept_particles
-from pipeline.store.shard import Shard
+from pipeline.store.shard import Arrays, Shard
 from pipeline.work import yardsticks
 from pipeline.work.scoring import nees, thin
+from pipeline.work.task import Task
 from pipeline.work.time_limit import TimedOut, time_limit
 from spf.clock import working_seconds
 
-Arrays = dict[str, np.ndarray]
+_TRACK_FIELDS = ("estimate", "covariance", "psi", "nis", "log_likelihood", "scouted", "fallback")
 
 
-@dataclass(frozen=True)
-class Task:
-    """Some cells on consecutive runs. With none of either, it is the study's bound."""
-
-    runs: range = range(0)
-    cells: tuple[Cell, ...] = ()
-    exact: bool = False  # whether these runs' exact posteriors are still to be stored
-
-    def __str__(self) -> str:
-        return f"{self.cells[0]}, run {self.runs[0]}" if self.cells else "the bound"
-
-    def given_up(self, status: Status, reason: str) -> Shard:
-        """The record of a task of one cell and one run, or of the bound, that gave no result."""
-        if not self.cells:
-            return Shard(self.runs, (), {"bound_status": np.array(status, "i1")})
-        arrays = {"status": np.array([[status]], "i1"), "reason": encode_reasons([[reason]])}
-        return Shard(self.runs, self.cells, arrays)
+class _Outcome(NamedTuple):
+    status: Status
+    reason: str
+    track: spf.Track | None = None
+    seconds: float = np.nan
 
 
 @dataclass(frozen=True)
@@ -57,8 +46,8 @@ class Bench:
 
     def stream(self, *labels: str | int) -> np.random.Generator:
         """Random numbers that depend on the seed and the labels, and on nothing else."""
-        digest = hashlib.blake2b(json.dumps([self.seed, *labels]).encode(), digest_size=16).digest()
-        return np.random.default_rng(int.from_bytes(digest))
+        digest = hashlib.blake2b(ascii((self.seed, *labels)).encode(), digest_size=16).digest()
+        return np.random.default_rng(np.frombuffer(digest, "<u4"))
 
     def compute(self, task: Task) -> Shard:
         with warnings.catch_warnings():
@@ -80,11 +69,12 @@ class Bench:
                 arrays |= self.posteriors.of(
                     self.scenario, task.runs, observations, self.time_limit
                 )
-        arrays |= self._blank_results(task)
+        results = self._blank_results(task)
         reasons = [
-            [self._run_filter(cell, run, arrays, (row, i)) for i, run in enumerate(task.runs)]
+            self._run_cell(cell, task.runs, observations, {k: v[row] for k, v in results.items()})
             for row, cell in enumerate(task.cells)
         ]
+        arrays |= results
         covariance = arrays["covariance"] if self.covariance else arrays.pop("covariance")
         with np.errstate(invalid="ignore"):
             arrays["std"] = np.sqrt(np.diagonal(covariance, axis1=-2, axis2=-1))
@@ -125,42 +115,53 @@ class Bench:
             arrays["particle_weight"] = np.full(kept, np.nan)
         return arrays
 
-    def _run_filter(self, cell: Cell, run: int, arrays: Arrays, at: tuple[int, int]) -> str:
-        """Fill in `arrays[...][at]`. Returns the reason, if the run is not ok."""
-        rng = self.stream("filter", run, *cell)
-        keeps = cell.particles and run < KEPT_RUNS and "particle_state" in arrays
-        keeper = _Keeper(arrays, at, cell.particles) if keeps else None
-        observations, reason = arrays["observation"][at[1]], ""
+    def _run_cell(
+        self, cell: Cell, runs: range, observations: np.ndarray, rows: Arrays
+    ) -> list[str]:
+        """Fill in the cell's `rows`, each indexed by run. Returns each run's reason."""
+        # Three tight loops: interleaved with a quick filter, the other two cost twice as much.
+        streams = [self.stream("filter", run, *cell) for run in runs]
+        kept = len(rows.get("particle_state", ())) if cell.particles else 0
+        outcomes = []
+        for i, rng in enumerate(streams):
+            keeper = _Keeper(rows, i, cell.particles) if i < kept else None
+            with blaming(f"filter {cell.filter}, run {runs[i]}"):
+                outcomes.append(self._run_filter(self.filters[cell], observations[i], rng, keeper))
+        for i, (status, _, track, seconds) in enumerate(outcomes):
+            rows["status"][i], rows["seconds"][i] = status, seconds
+            for name in _TRACK_FIELDS if track else ():
+                values = getattr(track, name)
+                rows[name][i, : len(values)] = values
+        return [outcome.reason for outcome in outcomes]
+
+    def _run_filter(
+        self,
+        chosen: spf.Filter,
+        observations: np.ndarray,
+        rng: np.random.Generator,
+        keeper: "_Keeper | None",
+    ) -> _Outcome:
+        status, reason = Status.OK, ""
         track: spf.Track | None
-        with blaming(f"filter {cell.filter}, run {run}"):
-            began = working_seconds()
-            try:
-                with time_limit(self.time_limit, "the filter"):
-                    track = self.filters[cell].run(
-                        self.model, observations, self.scenario.times, rng, watch=keeper
-                    )
-            except spf.FilterError as error:
-                track, reason = error.track, str(error)
-                arrays["status"][at] = Status.FAILED
-            except (spf.NotApplicable, TimedOut) as error:
-                timed_out = isinstance(error, TimedOut)
-                arrays["status"][at] = Status.TIMED_OUT if timed_out else Status.NOT_APPLICABLE
-                return str(error)
-            arrays["seconds"][at] = working_seconds() - began - (keeper.seconds if keeper else 0)
-        if track is not None and (steps := len(track.estimate)):
-            for name in _TRACK_FIELDS:
-                arrays[name][at][:steps] = getattr(track, name)
-        return reason
-
-
-_TRACK_FIELDS = ("estimate", "covariance", "psi", "nis", "log_likelihood", "scouted", "fallback")
+        began = working_seconds()
+        try:
+            with time_limit(self.time_limit, "the filter"):
+                track = chosen.run(self.model, observations, self.scenario.times, rng, watch=keeper)
+        except spf.FilterError as error:
+            status, reason, track = Status.FAILED, str(error), error.track
+        except spf.NotApplicable as error:
+            return _Outcome(Status.NOT_APPLICABLE, str(error))
+        except TimedOut as error:
+            return _Outcome(Status.TIMED_OUT, str(error))
+        seconds = working_seconds() - began - (keeper.seconds if keeper else 0)
+        return _Outcome(status, reason, track, seconds)
 
 
 class _Keeper:
     """Stores a run's particles step by step, and knows how long that took."""
 
-    def __init__(self, arrays: Arrays, at: tuple[int, int], count: int) -> None:
-        self.states, self.weights = arrays["particle_state"][at], arrays["particle_weight"][at]
+    def __init__(self, rows: Arrays, index: int, count: int) -> None:
+        self.states, self.weights = rows["particle_state"][index], rows["particle_weight"][index]
         self.limit = kept_particles(count, steps=len(self.weights))
         self.step = 0
         self.seconds = 0.0

@@ -6,11 +6,10 @@ import numpy as np
 
 import spf
 from pipeline.store.schema import KEPT_RUNS, Status
+from pipeline.store.shard import Arrays
 from pipeline.work.time_limit import time_limit
 from spf.bound import cramer_rao
 from spf.exact import exact_densities, exact_posterior
-
-Arrays = dict[str, np.ndarray]
 
 _LARGEST_DENSITY = 2_000_000  # values a run; beyond it, they would dwarf the results
 

@@ -12,7 +12,7 @@ import psutil
 import xarray as xr
 
 FILES = Path(__file__).parent / "files"
-SPF = [sys.executable, "-c", "import sys, pipeline.cli; sys.exit(pipeline.cli.main())"]
+SPF = [sys.executable, "-P", "-c", "import sys, pipeline.cli; sys.exit(pipeline.cli.main())"]
 RUNS = 24
 PATIENCE = 180  # seconds; only a test that is going to fail waits so long
 

@@ -155,6 +155,7 @@ def test_out_is_dated_unless_given_and_may_be_any_name(spf, tmp_path):
             f"scenario.path={FILES}/walk.py scenario.options.noise=-1",
             "the scenario (walk.py, line 10): ",
         ),
+        ("scenario.noise=1", "scenario.options.noise"),
         ("experiment=sweep", "unknown experiment"),
         ("executor.worker=2", "Did you mean 'executor.workers'?"),
         ("executor.workers=0", "executor.workers must be"),
@@ -186,6 +187,11 @@ def test_what_cannot_be_sent_to_workers_is_refused(spf, trial):
     source = (trial.code / "walk.py").read_text()
     (trial.code / "walk.py").write_text(source.replace("t: x[0]", "t: x[0] + LOCK.locked()"))
     assert "cannot be sent to workers" in spf(*trial.arguments("executor=local"), status=2)
+
+
+def test_a_particle_count_that_cannot_be_set_is_refused(spf, tmp_path):
+    (tmp_path / "mine.py").write_text("import spf\nclass Mine(spf.Filter):\n    particles = 9\n")
+    assert "@dataclass" in spf("run", "filters=[mine]", "filters.mine.path=mine.py", status=2)
 
 
 def test_a_users_own_value_error_keeps_its_traceback(spf, tmp_path):

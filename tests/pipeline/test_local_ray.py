@@ -66,6 +66,7 @@ def test_a_local_run_stays_on_loopback(launch, trial, reference, tmp_path):
 def test_the_jobs_of_a_sweep_share_one_ray(launch, trial, reference):
     sweep = ("-m", "filters.spf2.scouts=50,100", "executor=local", "executor.workers=1")
     trial.cue(reference, 0, "sign")
+    (trial.out.parent / "pipeline.py").write_text("1 / 0")  # the current folder shadows nothing
     assert launch(trial.arguments(*sweep)).wait() == 0
     workers = (trial.cues / "signed").read_text().split()
     assert workers == workers[:1] * 4  # two jobs, at two particle counts

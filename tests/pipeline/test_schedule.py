@@ -7,9 +7,10 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from pipeline.executors.base import Done
+from pipeline.errors import StudyError
+from pipeline.executors.base import Done, Fault
 from pipeline.schedule import Schedule
-from pipeline.store.schema import Cell
+from pipeline.store.schema import Cell, Status
 
 
 class Pretended:
@@ -72,3 +73,10 @@ def test_tiny_runs_share_a_task_unless_told_not_to():
     done = np.zeros((1, 5000), bool)
     assert len(run([100], done, workers=2)[1].tasks) < 50
     assert len(run([100], done, workers=2, runs_per_task=1)[1].tasks) == 5000
+
+
+def test_workers_that_only_ever_die_end_the_study(monkeypatch):
+    collect, death = Pretended.collect, Fault(Status.CRASHED, "its worker died")
+    monkeypatch.setattr(Pretended, "collect", lambda self: [(collect(self)[0][0], death)])
+    with pytest.raises(StudyError, match="no filter has finished a run: its worker died"):
+        run([100, 200], np.zeros((2, 10**6), bool), workers=2)
