@@ -13,6 +13,7 @@ from spf.densities.gaussian import LOG_TURN, Gaussian
 from spf.errors import ModelError, NotApplicable
 
 ONE_SIGMA = 0.8413447460685429  # Φ(1)
+_PLACES = np.linspace(-20, 20, 2000)  # of a table over distances, as their arcsinh
 
 
 class Independent:
@@ -58,21 +59,17 @@ class Independent:
         return _diagonals(np.exp(-0.5 * (normals**2 + LOG_TURN) - log_densities))
 
     def residuals(self, errors: Array) -> tuple[Array, Array]:
-        """Errors in standard normal units, and the Jacobians (N, m, m) of that.
-
-        The normal score Φ⁻¹(F(e)) tames heavy tails. Where tails are light or cut off it would
-        blow up, so the plain distance from the median takes over.
-        """
+        """Errors in standard normal units, and the Jacobians (N, m, m) of that."""
         median, scale = (column[:, None] for column in self._bulk)
-        distance = (errors - median) / scale
-        tail = np.where(distance < 0, self._each("cdf", errors), self._each("sf", errors))
-        score = -scipy.special.ndtri(tail)
-        score_slope = np.exp(self._each("logpdf", errors) + 0.5 * (score**2 + LOG_TURN))
-        tamed = score < abs(distance)
-        return (
-            np.where(tamed, np.copysign(score, distance), distance),
-            _diagonals(np.where(tamed, score_slope, 1 / scale)),
+        distances = (errors - median) / scale
+        places = np.arcsinh(distances)
+        ratios, slopes = (
+            np.array(
+                [np.interp(row, _PLACES, column) for row, column in zip(places, table, strict=True)]
+            )
+            for table in self._taming
         )
+        return ratios * distances, _diagonals(slopes / scale)
 
     def marginal(self, rows: Sequence[int]) -> "Independent":
         key = tuple(rows)
@@ -107,6 +104,22 @@ class Independent:
         levels = np.tile([1 - ONE_SIGMA, 0.5, ONE_SIGMA], (self.size, 1))
         low, median, high = self._each("ppf", levels).T
         return median, (high - low) / 2
+
+    @cached_property
+    @one_off()
+    @np.errstate(all="ignore")
+    def _taming(self) -> tuple[Array, Array]:
+        """Tables of residual ÷ distance from the median, and of the residual's slope.
+
+        The normal score Φ⁻¹(F(e)) tames heavy tails. Where tails are light or cut off it would
+        blow up, so the plain distance takes over. Residuals only steer, so a table will do.
+        """
+        median, scale = (column[:, None] for column in self._bulk)
+        distances = np.sinh(_PLACES)
+        errors = median + scale * distances
+        tail = np.where(distances < 0, self._each("cdf", errors), self._each("sf", errors))
+        ratios = np.fmin(1, -scipy.special.ndtri(np.where(tail > 0, tail, np.nan)) / abs(distances))
+        return ratios, np.gradient(ratios * distances, distances, axis=1)
 
     def _each(self, method: str, rows: Array) -> Array:
         return np.array([getattr(p, method)(row) for p, row in zip(self.parts, rows, strict=True)])

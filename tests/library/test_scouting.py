@@ -57,14 +57,13 @@ def test_branches_keep_both_modes_and_survive_the_fold(filter, measured):
 
 def test_the_mixture_prior_follows_the_exact_posterior_where_the_gaussian_cannot():
     scenario = spf.scenarios.bimodal()
-    observations = simulate(scenario, 0).observations[:40]
-    exact = exact_posterior(scenario.model, observations, None).mean
+    runs = [simulate(scenario, run).observations for run in range(3)]
+    exact = [exact_posterior(scenario.model, observations, None).mean for observations in runs]
 
     def error(prior):
         filter = spf.SPF2(particles=500, branches=True, prior=prior)
-        return np.sqrt(
-            np.mean((filter.run(scenario.model, observations, rng=1).estimate - exact) ** 2)
-        )
+        estimates = [filter.run(scenario.model, y, rng=1).estimate for y in runs]
+        return np.sqrt(np.mean(np.subtract(estimates, exact) ** 2))
 
     assert error("mixture") < 0.6 < error("gaussian")
 

@@ -47,5 +47,5 @@ MOST_DIVERGENCE = 0.01  # and never more than this, lest a faint mode be lost
 KERNEL_COVER = 3.0  # effective particles needed per cell of process noise for a mixture prior
 FEW_CELLS = 8.0  # up to here a mixture is as good as extending the window, and cheaper
 SURPRISE = 9.0  # NIS in excess of its mean that puts a measurement in the prior's tail
-MOST_MOVES = 8
+MOST_MOVES = 12
 MOST_LEGS = 32
