@@ -20,7 +20,7 @@ def as_floats(values: ArrayLike, what: str) -> Array:
         if np.iscomplexobj(values):
             raise TypeError("they are complex")
         if isinstance(values, np.ma.MaskedArray):
-            return values.astype(float).filled(np.nan)
+            return np.ma.filled(values.astype(float), np.nan)
         return np.array(values, dtype=float)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{what} must be an array of real numbers: {error}") from None

@@ -43,7 +43,7 @@ def cramer_rao(scenario: Scenario, rng: np.random.Generator) -> Array:
         raise NotApplicable(f"the bound cannot be computed: {error}") from error
     ours, theirs = scenario.shared_states()
     result = np.full((steps, scenario.model.size, scenario.model.size), np.nan)
-    result[:, *np.ix_(ours, ours)] = bound[:, *np.ix_(theirs, theirs)]
+    result[:, np.array(ours)[:, None], ours] = bound[:, theirs][:, :, theirs]
     return result
 
 

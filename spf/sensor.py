@@ -90,12 +90,9 @@ class Measurement:
         mean = errors @ weights
         if not math.isfinite(mean.sum()):
             valid = np.isfinite(errors).all(axis=0)
-            share = weights[valid].sum()
-            return (
-                self.nis(errors[:, valid], weights[valid] / share)
-                if 0 < share and not valid.all()
-                else np.nan
-            )
+            if valid.all() or not (share := weights[valid].sum()):
+                return math.nan
+            return self.nis(errors[:, valid], weights[valid] / share)
         noise, spread = self.noise.gaussian, errors - mean[:, None]
         cov = (spread * weights) @ spread.T + noise.cov
         cov.flat[:: len(cov) + 1] *= 1 + 1e-14  # stays positive where rounding swallows the noise

@@ -1,4 +1,4 @@
-"""Ways to choose `count` parents by weight. Each is unbiased, takes O(N) and returns them sorted."""
+"""Ways to choose `count` parents by weight. Each is unbiased, O(N) and sorted."""
 
 from collections.abc import Callable
 from typing import Literal

@@ -106,7 +106,7 @@ def _merge(bank: GaussianSum, count: int) -> GaussianSum:
     groups = [np.flatnonzero(nearest == k) for k in np.unique(nearest[bank.weights > 0])]
     totals = np.array([bank.weights[group].sum() for group in groups])
     parts = [
-        GaussianSum([bank.parts[i] for i in group], bank.weights[group] / total).gaussian
+        GaussianSum([bank.parts[i] for i in group.tolist()], bank.weights[group] / total).gaussian
         for group, total in zip(groups, totals, strict=True)
     ]
     return GaussianSum(parts, totals)

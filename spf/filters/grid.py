@@ -27,7 +27,7 @@ BLUR = 0.5  # the least variance of a kernel, in squared node spacings
 
 @dataclass(frozen=True)
 class History:
-    """All that happened since the last process noise, as a function of the lattice's coordinates."""
+    """All that happened since the last process noise, over the lattice's coordinates."""
 
     chart: Noise
     kernels: KernelSum | None = None  # the prior, if it is not the chart itself

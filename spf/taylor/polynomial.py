@@ -20,16 +20,19 @@ def count_terms(variables: int, order: int) -> int:
     return comb(variables + order, order)
 
 
+def check_size(variables: int, order: int) -> None:
+    if (terms := count_terms(variables, order)) > MOST_TERMS:
+        raise ModelError(
+            f"a Taylor map of order {order} in {variables} variables has {terms:,} terms, and the "
+            f"limit is {MOST_TERMS:,}: lower `order` or `prediction_order`"
+        )
+
+
 class Monomials:
     """All monomials up to an order, by rising degree: 1, x₀, x₁, x₀², x₀x₁, ..."""
 
     def __init__(self, variables: int, order: int) -> None:
-        if count_terms(variables, order) > MOST_TERMS:
-            raise ModelError(
-                f"a Taylor map of order {order} in {variables} variables has "
-                f"{count_terms(variables, order):,} terms, and the limit is {MOST_TERMS:,}: "
-                "lower `order` or `prediction_order`"
-            )
+        check_size(variables, order)
         words = [
             word
             for degree in range(order + 1)

@@ -126,11 +126,9 @@ def _array_ufunc(_: Any, ufunc: np.ufunc, method: str, *inputs: Any, **options: 
 
 
 def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None) -> Any:
-    for limit, bound in ((np.maximum, a_min), (np.maximum, min)):
-        a = a if bound is None else limit(a, bound)
-    for limit, bound in ((np.minimum, a_max), (np.minimum, max)):
-        a = a if bound is None else limit(a, bound)
-    return a
+    low, high = (min if a_min is None else a_min), (max if a_max is None else a_max)
+    a = a if low is None else np.maximum(a, low)
+    return a if high is None else np.minimum(a, high)
 
 
 def _norm(x: Any, ord: float | None = None, axis: Any = None, keepdims: bool = False) -> Any:
@@ -191,8 +189,8 @@ class Symbols(np.ndarray):
     """An object array of symbols and numbers."""
 
     __array_ufunc__ = _array_ufunc
-    __array_function__ = _array_function
-    clip = _clip
+    __array_function__: Any = _array_function
+    clip: Any = _clip
 
 
 _MANY = (np.ndarray, list, tuple)

@@ -60,7 +60,7 @@ class Tracer:
 
     def __init__(self, probes: Array) -> None:
         self.probes = probes
-        self._checked: set[str] = set()
+        self.checked: dict[str, Program] = {}
 
     def __call__(self, name: str, function: Function, noise: Array | None = None) -> Program:
         """`noise` holds plausible values of any further inputs that follow the state."""
@@ -74,9 +74,9 @@ class Tracer:
         except Exception as error:
             failure = error
         else:
-            if name not in self._checked:
+            if name not in self.checked:
                 _compare(name, function, program, probes)
-                self._checked.add(name)
+                self.checked[name] = program
             return program
         function(probes[:, 0].copy())  # a plain bug shows here, with its own traceback
         raise ModelError(_cannot_trace(name, failure)) from failure

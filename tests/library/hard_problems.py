@@ -2,6 +2,7 @@
 
 import numpy as np
 from scipy import stats
+from scipy.special import ive
 
 from spf import Discrete, Gaussian, Model, Sensor
 
@@ -115,10 +116,8 @@ MOVING = {
 def thin_shell(size, noise):
     """A range in `size` dimensions, and the exact posterior mean and trace as the noise vanishes.
 
-    On the sphere the prior is a von Mises-Fisher density, whose mean is a ratio of Bessel functions.
+    On the sphere the prior is von Mises-Fisher, whose mean is a ratio of Bessel functions.
     """
-    from scipy.special import ive
-
     radius, mean = np.sqrt(size), np.eye(size)[0] * 2.0
     length = radius * ive(size / 2, 2 * radius) / ive(size / 2 - 1, 2 * radius)
     return static(mean, 1.0, distance, noise, [radius]), length * mean / 2, radius**2 - length**2

@@ -23,6 +23,7 @@ from spf.filters.scout.inverse import SensorInverse
 from spf.model import Model
 from spf.sensor import Measurement
 from spf.taylor.algebra import expand
+from spf.taylor.polynomial import check_size
 
 EVEN_SHARE = 0.2  # of the particles, spread evenly over the branches whatever the prior says
 NEEDS_DENSITY = "the mixture prior needs additive process noise of full rank"
@@ -54,6 +55,10 @@ class _Scouting(GPF):
             raise ValueError(f"`scouts` must be more than the {model.size} states, to span them")
         if self.prior == "mixture" and not _may_have_density(model):
             raise NotApplicable(NEEDS_DENSITY)
+        if sensing := model.tracer.checked.get("measure"):  # refuse early where that is known
+            check_size(len(sensing.reads), self.order)
+        if self.propagation == "taylor" and model.dynamics is not None:
+            check_size(model.size, self.prediction_order)
         return super().start(model, rng)
 
     def predict(self, belief: Belief, transition: Transition, rng: Generator) -> Belief:
@@ -188,5 +193,6 @@ def _may_have_density(model: Model) -> bool:
     dynamics = model.dynamics
     if dynamics is None or not (dynamics.has_noise and dynamics.additive):
         return False
-    fixed = isinstance(dynamics, Discrete) and not callable(dynamics.noise)
-    return not fixed or dynamics.noise.rank == dynamics.noise.size
+    if isinstance(dynamics, Discrete) and not callable(dynamics.noise):
+        return dynamics.noise.rank == dynamics.noise.size
+    return True

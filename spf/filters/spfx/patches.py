@@ -1,7 +1,6 @@
 """Patches: the Student-t that each scout leaves, bent along the measurement's level set."""
 
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass, fields
 
 import numpy as np
 
@@ -70,11 +69,11 @@ class Patches:
         return len(self.means)
 
     def __getitem__(self, chosen: Array | list[int]) -> "Patches":
-        return replace(self, **{name: value[chosen] for name, value in self._arrays().items()})
+        return Patches(self.window, *(array[chosen] for array in self._arrays()))
 
     def __add__(self, other: "Patches") -> "Patches":
-        pairs = zip(self._arrays().items(), other._arrays().values(), strict=True)
-        return replace(self, **{name: np.concatenate([a, b]) for (name, a), b in pairs})
+        pairs = zip(self._arrays(), other._arrays(), strict=True)
+        return Patches(self.window, *map(np.concatenate, pairs))
 
     def centres(self) -> Array:
         return self.place(np.arange(len(self)), np.zeros_like(self.means.T))
@@ -103,8 +102,8 @@ class Patches:
     def log_densities(self, squared_distances: Array) -> Array:
         return student.log_density(squared_distances, self.window.size) - self.log_volumes[:, None]
 
-    def _arrays(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "window"}
+    def _arrays(self) -> list[Array]:
+        return [getattr(self, field.name) for field in fields(self)[1:]]
 
     def _bends_at(self, points: Array) -> Array:
         reach = constants.BEND_REACH + np.sqrt(self.window.size)

@@ -1,0 +1,108 @@
+"""The peers' side of the benchmark. It runs in their own environment, and answers one JSON
+request a line: the name of a job below, and its arguments."""
+
+import json
+import sys
+import time
+from datetime import datetime, timedelta
+
+import numpy as np
+import particles
+from particles import collectors, distributions, state_space_models
+
+DT, GRAVITY = 0.2, 9.81
+MOVE = np.eye(4) + DT * np.eye(4, k=2)
+FALL = np.array([0, -GRAVITY * DT**2 / 2, 0, -GRAVITY * DT])
+PRIOR_MEAN, PRIOR_COV = np.array([0.0, 0, 1, 12]), 0.01 * np.eye(4)
+PROCESS_COV, SENSOR_COV = np.diag([5e-4, 5e-4, 2.5e-3, 2.5e-3]), np.diag([1e-5, 1e-6])
+
+
+def radar(x, cov):
+    distance = np.sqrt(x[:, 0] ** 2 + x[:, 1] ** 2)  # faster than np.hypot
+    return distributions.MvNormal(
+        np.column_stack([distance, np.arctan2(x[:, 1], x[:, 0])]), cov=cov
+    )
+
+
+class Projectile(state_space_models.StateSpaceModel):
+    def PX0(self):  # `particles` measures its initial state, so start from the first prediction
+        cov = MOVE @ PRIOR_COV @ MOVE.T + PROCESS_COV
+        return distributions.MvNormal(MOVE @ PRIOR_MEAN + FALL, cov=cov)
+
+    def PX(self, t, xp):
+        return distributions.MvNormal(xp @ MOVE.T + FALL, cov=PROCESS_COV)
+
+    def PY(self, t, xp, x):
+        return radar(x, SENSOR_COV)
+
+
+class RangeAngle(state_space_models.StateSpaceModel):
+    def PX0(self):
+        return distributions.MvNormal(np.array([0.3, 0.4]), cov=np.diag([0.01, 0.02]))
+
+    def PY(self, t, xp, x):
+        return radar(x, np.diag([0.015, np.deg2rad(20)]) ** 2)
+
+
+def bootstrap(model, observations, count):
+    problem = state_space_models.Bootstrap(ssm=model, data=np.array(observations))
+    smc = particles.SMC(fk=problem, N=count, ESSrmin=1.0, collect=[collectors.Moments()])
+    smc.run()
+    return smc
+
+
+def particles_projectile(observations, count):
+    return bootstrap(Projectile(), observations, count).summaries.moments[-1]["mean"].tolist()
+
+
+def particles_range_angle(count):
+    return bootstrap(RangeAngle(), [[0.2, 0.0]], count).summaries.moments[-1]["mean"].tolist()
+
+
+def particles_range_angle_variance(count):
+    """N × the mean squared error, by the usual estimate for self-normalised weights."""
+    smc = bootstrap(RangeAngle(), [[0.2, 0.0]], count)
+    return float(count * smc.W**2 @ ((smc.X - smc.W @ smc.X) ** 2).sum(axis=1))
+
+
+def stonesoup_projectile(observations, count):
+    """In the frame that falls with the ball, as its linear models take no constant input."""
+    from stonesoup.models.measurement.nonlinear import CartesianToBearingRange
+    from stonesoup.models.transition.linear import LinearGaussianTimeInvariantTransitionModel
+    from stonesoup.predictor.particle import ParticlePredictor
+    from stonesoup.resampler.particle import SystematicResampler
+    from stonesoup.types.array import StateVector, StateVectors
+    from stonesoup.types.detection import Detection
+    from stonesoup.types.hypothesis import SingleHypothesis
+    from stonesoup.types.state import ParticleState
+    from stonesoup.updater.particle import ParticleUpdater
+
+    predictor = ParticlePredictor(
+        LinearGaussianTimeInvariantTransitionModel(
+            transition_matrix=MOVE, covariance_matrix=PROCESS_COV
+        )
+    )
+    updater, start = ParticleUpdater(None, SystematicResampler()), datetime(2000, 1, 1)
+    draws = np.random.default_rng().multivariate_normal(PRIOR_MEAN, PRIOR_COV, count)
+    log_weights = np.full(count, -np.log(count))
+    state = ParticleState(StateVectors(draws.T), log_weight=log_weights, timestamp=start)
+    for step, (distance, bearing) in enumerate(observations, start=1):
+        now, drop = start + timedelta(seconds=step * DT), GRAVITY * (step * DT) ** 2 / 2
+        sensor = CartesianToBearingRange(
+            ndim_state=4,
+            mapping=(0, 1),
+            noise_covar=SENSOR_COV[::-1, ::-1],
+            translation_offset=StateVector([0, drop]),
+        )
+        detection = Detection([bearing, distance], timestamp=now, measurement_model=sensor)
+        state = updater.update(SingleHypothesis(predictor.predict(state, timestamp=now), detection))
+        mean = np.ravel(state.mean) - np.array([0, drop, 0, GRAVITY * step * DT])
+    return mean.astype(float).tolist()
+
+
+if __name__ == "__main__":
+    for line in sys.stdin:
+        job, *arguments = json.loads(line)
+        before = time.process_time()
+        result = globals()[job](*arguments)
+        print(json.dumps([time.process_time() - before, result]), flush=True)

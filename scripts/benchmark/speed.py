@@ -1,0 +1,198 @@
+"""Measures spf's CPU time against its peers', side by side. Use an idle Linux or macOS machine.
+
+python scripts/benchmark/speed.py [projectile] [accuracy] [orbit] [growth] [startup] [pipeline]
+
+The peers are installed into .venv-peers on first use. Every figure is a median over interleaved
+repeats, on one thread.
+"""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+import tracemalloc
+import warnings
+from dataclasses import replace
+from functools import cache, partial
+from pathlib import Path
+
+os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
+
+import numpy as np
+
+import spf
+from spf.clock import working_seconds
+from spf.exact import exact_posterior
+
+HERE = Path(__file__).resolve().parent
+PEERS = HERE.parents[1] / ".venv-peers"
+SPF = Path(sys.executable).with_name("spf")
+TARGET_RMSE = 5e-4
+
+
+@cache
+def peer_process():
+    python = PEERS / "bin" / "python"
+    if not (PEERS / "ready").exists():
+        subprocess.run([sys.executable, "-m", "venv", PEERS], check=True)
+        pins = ["particles==0.4", "stonesoup==1.9.1"]
+        subprocess.run([python, "-m", "pip", "install", "--quiet", *pins], check=True)
+        (PEERS / "ready").touch()
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    return subprocess.Popen([python, HERE / "peers.py"], text=True, **pipes)
+
+
+def ask_peer(*request):
+    """The CPU time and the result of a job in peers.py."""
+    print(json.dumps(request), file=peer_process().stdin, flush=True)
+    return json.loads(peer_process().stdout.readline())
+
+
+@cache
+def realization(scenario, run):
+    return scenario.realize(*(np.random.default_rng([run, stream]) for stream in range(3)))
+
+
+def ours(filter, scenario, run):
+    observations, before = realization(scenario, run).observations, working_seconds()
+    track = filter.run(scenario.model, observations, scenario.times, rng=run)
+    return working_seconds() - before, track.estimate[-1]
+
+
+def medians(jobs, repeats):
+    """Each job takes a run number and returns (seconds, result). Run 0 only warms up."""
+    seconds = [[job(run)[0] for job in jobs.values()] for run in range(repeats + 1)]
+    return dict(zip(jobs, np.median(seconds[1:], axis=0), strict=True))
+
+
+def row(work, own, other, rival):
+    print(f"| {work} | {own * 1e3:.3g} ms | {rival}: {other * 1e3:,.1f} ms | {other / own:.1f} × |")
+
+
+def projectile():
+    scenario = spf.scenarios.projectile()
+
+    def theirs(peer, count, run):
+        observations = realization(scenario, run).observations.tolist()
+        return ask_peer(f"{peer}_projectile", observations, count)
+
+    counts, peers = (1000, 10_000, 100_000), ("particles", "stonesoup")
+    jobs = {(peer, count): partial(theirs, peer, count) for peer in peers for count in counts}
+    jobs |= {count: partial(ours, spf.BPF(particles=count), scenario) for count in counts}
+    jobs["SPF-2, 1,000"] = partial(ours, spf.SPF2(particles=1000), scenario)
+    jobs["SPF-X, 128"] = partial(ours, spf.SPFX(particles=128), scenario)
+    for job in (jobs[peer, counts[-1]] for peer in peers):  # all must solve the same problem
+        np.testing.assert_allclose(job(0)[1], jobs[counts[-1]](0)[1], atol=0.05)
+    seconds = medians(jobs, repeats=25)
+    for peer in peers:
+        for count in counts:
+            row(f"BPF, {count:,}", seconds[count], seconds[peer, count], peer)
+    for name in ("SPF-2, 1,000", "SPF-X, 128"):
+        row(name, seconds[name], seconds["particles", 10_000], "particles, 10,000")
+
+
+def accuracy():
+    scenario = spf.scenarios.range_angle()
+    exact = exact_posterior(scenario.model, scenario.observations, scenario.times).mean[0]
+    for count in 2 ** np.arange(5, 14):
+        filter = spf.SPFX(particles=int(count))
+        errors = [ours(filter, scenario, run)[1] - exact for run in range(300)]
+        if (rmse := np.sqrt(np.mean(np.square(errors)) * len(exact))) <= TARGET_RMSE:
+            break
+    variance = np.mean([ask_peer("particles_range_angle_variance", 4_000_000)[1] for _ in range(3)])
+    needed = int(variance / TARGET_RMSE**2)
+    jobs = {
+        "ours": partial(ours, filter, scenario),
+        "theirs": lambda run: ask_peer("particles_range_angle", needed),
+    }
+    row(f"SPF-X, {count}, RMSE {rmse:.1e}", *medians(jobs, 7).values(), f"particles, {needed:,}")
+
+
+def orbit():
+    scenario = spf.scenarios.orbit()
+    model = scenario.model
+    in_numpy = replace(model.dynamics, compiled=False)
+    plain = replace(
+        scenario, model=spf.Model(model.prior, model.sensor, in_numpy, names=model.names)
+    )
+    scouting = spf.SPF2(order=4, switch=True)
+    jobs = {
+        "daceypy": partial(ours, replace(scouting, propagation="taylor"), plain),
+        "SPF-2 with the switch, 1,000": partial(ours, scouting, scenario),
+        "SPF-X, 256": partial(ours, spf.SPFX(particles=256), scenario),
+        "SPF-2, compiled Taylor map": partial(
+            ours, replace(scouting, propagation="taylor"), scenario
+        ),
+        "SPF-2, direct in NumPy": partial(ours, scouting, plain),
+    }
+    seconds = medians(jobs, repeats=5)
+    baseline = seconds.pop("daceypy")
+    for name, own in seconds.items():
+        row(name, own, baseline, "SPF-2 on daceypy objects")
+
+
+def growth():
+    model = spf.scenarios.projectile().model
+    short, long = (spf.Scenario(model, np.arange(1, steps + 1) / 5) for steps in (12, 120))
+
+    def peak_bytes(filter, scenario):
+        """Of the filter alone, fed one measurement at a time."""
+        rng = np.random.default_rng(0)
+        observations, belief = realization(scenario, 0).observations, filter.start(model, rng)
+        tracemalloc.start()
+        for observation, now in zip(observations, scenario.times, strict=True):
+            belief = filter.step(model, belief, observation, now, rng)
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return peak
+
+    for filter in (spf.BPF(), spf.SPF2(), spf.SPF2(prior="mixture"), spf.SPFX()):
+        jobs = {n: partial(ours, replace(filter, particles=n), short) for n in (1000, 10**4, 10**5)}
+        jobs |= {scenario: partial(ours, filter, scenario) for scenario in (short, long)}
+        few, more, most, brief, lengthy = medians(jobs, repeats=5).values()
+        print(
+            f"| {type(filter).__name__} {getattr(filter, 'prior', '')} |",
+            f"particles × 10: {more / few:.1f} ×, then {most / more:.1f} × |",
+            f"steps × 10: {lengthy / brief:.1f} × the time,",
+            f"{peak_bytes(filter, long) / peak_bytes(filter, short):.2f} × the memory |",
+        )
+
+
+def wall_time(*command):
+    before = time.perf_counter()
+    subprocess.run(command, check=True, capture_output=True)
+    return time.perf_counter() - before, None
+
+
+def startup():
+    def study(runs, run):
+        with tempfile.TemporaryDirectory() as out:
+            settings = ["scenario=range_angle", "filters=[spf2]", "executor=inline", "report=false"]
+            return wall_time(SPF, "run", *settings, f"runs={runs}", f"out={out}")
+
+    jobs = {
+        "import spf": lambda run: wall_time(sys.executable, "-c", "import spf"),
+        "spf --help": lambda run: wall_time(SPF, "--help"),
+        "1,000 runs": partial(study, 1000),
+        "10,000 runs": partial(study, 10_000),
+    }
+    for name, seconds in medians(jobs, repeats=3).items():
+        print(f"| {name} | {seconds:.2f} s |")
+
+
+def pipeline():
+    subprocess.run([sys.executable, HERE / "pipeline_costs.py", "overhead", "workers"], check=True)
+
+
+if __name__ == "__main__":
+    parts = {
+        part.__name__: part for part in (projectile, accuracy, orbit, growth, startup, pipeline)
+    }
+    if set(sys.argv[1:]) - set(parts):
+        sys.exit(__doc__)
+    warnings.simplefilter("ignore", spf.FilterWarning)
+    for name in sys.argv[1:] or parts:
+        print(f"\n{name}", flush=True)
+        parts[name]()
