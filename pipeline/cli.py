@@ -8,14 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from pipeline.errors import StudyError, UserError, WorkerError
+from pipeline.threads import use_one_thread
 from pipeline.versions import PROJECT, versions
 
-_THREAD_SETTINGS = (
-    "OMP_NUM_THREADS",
-    "OPENBLAS_NUM_THREADS",
-    "MKL_NUM_THREADS",
-    "VECLIB_MAXIMUM_THREADS",
-)
 _RUN_EXAMPLES = """\
 examples:
   spf run
@@ -31,7 +26,7 @@ Repeat a command with the same out to resume it.
 
 def main(argv: list[str] | None = None) -> int:
     arguments = _parse(sys.argv[1:] if argv is None else argv)
-    os.environ.update(dict.fromkeys(_THREAD_SETTINGS, "1"))  # threads would reorder sums
+    use_one_thread()
     for stream in sys.stdout, sys.stderr:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")  # not every terminal can show Ψ

@@ -10,7 +10,6 @@ from datetime import datetime
 from pathlib import Path
 
 import psutil
-from threadpoolctl import threadpool_limits
 
 from pipeline import limits
 from pipeline.config.compose import Composer, Job
@@ -22,6 +21,7 @@ from pipeline.schedule import Schedule
 from pipeline.store.folder import Folder
 from pipeline.store.schema import Status
 from pipeline.study import Study
+from pipeline.threads import use_one_thread
 
 
 def run_studies(override_lists: list[list[str]]) -> list[Path]:
@@ -33,7 +33,8 @@ def run_studies(override_lists: list[list[str]]) -> list[Path]:
 
 def run_jobs(jobs: list[Job]) -> list[Path]:
     """Check every job before computing any, so that a mistake costs no time and no results."""
-    with threadpool_limits(1), ExitStack() as locks:
+    use_one_thread()
+    with ExitStack() as locks:
         studies = [_prepare(job) for job in jobs]
         if len({study.out for study in studies}) < len(studies):
             raise UserError("two of these studies are the same, or have the same out")
@@ -74,8 +75,6 @@ def _prepare(job: Job) -> Study:
     study = Study.of(job)
     if study.config["executor"]["name"] != "cluster":
         limits.check_memory(study.layout, psutil.virtual_memory().total)
-    if study.config["executor"]["name"] != "inline":
-        study.packed_bench  # noqa: B018 (packed now, to refuse what cannot be sent)
     for note in study.try_filters():
         console.print(note)
     return study

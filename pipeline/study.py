@@ -1,8 +1,8 @@
 """A study, ready to run: its config made into objects, and the layout of its results."""
 
+import hashlib
 import json
 from dataclasses import dataclass
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +15,7 @@ from pipeline.config.build import Recipe, build_recipes, build_scenario
 from pipeline.config.compose import Job
 from pipeline.config.keys import Config
 from pipeline.errors import UserError, blaming
-from pipeline.store.schema import Layout, cells_of
+from pipeline.store.schema import DIGEST, Layout, cells_of
 from pipeline.versions import RECORDED, versions
 from pipeline.work.bench import Bench
 
@@ -24,6 +24,7 @@ from pipeline.work.bench import Bench
 class Study:
     config: Config
     bench: Bench
+    packed_bench: bytes  # for workers; empty when there are none
     layout: Layout
 
     @classmethod
@@ -44,21 +45,12 @@ class Study:
             covariance=config["store"]["covariance"],
             time_limit=config["executor"]["time_limit"],
         )
-        return cls(config, bench, _layout(config, job.swept, scenario, recipes, files))
+        packed = b"" if config["executor"]["name"] == "inline" else _pack(bench)
+        return cls(config, bench, packed, _layout(config, job.swept, scenario, recipes, files))
 
     @property
     def out(self) -> Path:
         return Path(self.config["out"])
-
-    @cached_property
-    def packed_bench(self) -> bytes:
-        try:
-            return user_code.pack(self.bench)
-        except Exception as error:  # whatever an object's own pickling raises
-            raise UserError(
-                f"the scenario or a filter cannot be sent to workers ({error}). "
-                "Create that object where it is used, or use executor=inline."
-            ) from None
 
     def try_filters(self) -> list[str]:
         """Start each filter once, to meet mistakes early. Returns why some do not apply."""
@@ -84,6 +76,16 @@ def written_out(config: Config, recipes: dict[str, Recipe]) -> Config:
 
 def as_yaml(config: Any) -> str:
     return yaml.safe_dump(config, sort_keys=False, allow_unicode=True)
+
+
+def _pack(bench: Bench) -> bytes:
+    try:
+        return user_code.pack(bench)
+    except Exception as error:  # whatever an object's own pickling raises
+        raise UserError(
+            f"the scenario or a filter cannot be sent to workers ({error}). "
+            "Create that object where it is used, or use executor=inline."
+        ) from None
 
 
 def _has_particles(recipes: dict[str, Recipe]) -> dict[str, bool]:
@@ -122,23 +124,31 @@ def _layout(
             "backend": model.backend,
             "overrides": json.dumps(swept),
         },
-        fingerprint=_fingerprint(config, recipes, files),
+        fingerprint=_fingerprint(config, scenario, recipes, files),
     )
 
 
-def _fingerprint(config: Config, recipes: dict[str, Recipe], files: dict[str, str]) -> Config:
+def _fingerprint(
+    config: Config, scenario: spf.Scenario, recipes: dict[str, Recipe], files: dict[str, str]
+) -> Config:
     """All that affects results, as text: a section for the study, and one for each filter."""
 
     def section(prefix: str, values: Config, digests: dict[str, str]) -> dict[str, str]:
         text = {prefix + key: json.dumps(value, sort_keys=True) for key, value in values.items()}
-        return text | {f"file {name}": digest for name, digest in digests.items()}
+        return text | {f"the file {name}": DIGEST + digest for name, digest in digests.items()}
 
     study = {key: config[key] for key in ("seed", "exact", "bound")}
     study |= {"scenario": config["scenario"]["name"]}
     study |= {"store.covariance": config["store"]["covariance"]}
     study |= {f"scenario.options.{k}": v for k, v in config["scenario"]["options"].items()}
     study |= {f"the version of {k}": v for k, v in versions().items()}
-    return {"study": section("", study, files)} | {
+    # These may come from where no digest of a file sees, such as a database.
+    tables = (scenario.times, scenario.available, scenario.observations, scenario.truth)
+    held = hashlib.sha256(repr((scenario.model.names, scenario.model.sensor.names)).encode())
+    for table in tables:
+        held.update(b"none" if table is None else np.asarray(table).tobytes())
+    contents = {"what the scenario holds (names, times or data)": DIGEST + held.hexdigest()[:16]}
+    return {"study": section("", study, files) | contents} | {
         f"filters.{name}": section(
             f"filters.{name}.", {"class": recipe.cls.__name__} | recipe.settings, recipe.files
         )

@@ -1,15 +1,13 @@
 """Settings and fixtures for every test."""
 
-import os
 import signal
 
 import pytest
 
 from pipeline.cli import main
+from pipeline.threads import use_one_thread
 
-# Tests run side by side, and results are promised for linear algebra on one thread.
-for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
-    os.environ[name] = "1"
+use_one_thread()  # tests run side by side
 
 
 @pytest.fixture

@@ -18,7 +18,7 @@ from pipeline.executors.janitor import scratch_folder
 from pipeline.executors.worker import work
 from pipeline.store.schema import Status
 from pipeline.study import Study
-from pipeline.versions import versions
+from pipeline.versions import PROJECT, versions
 from pipeline.work.task import Task
 from pipeline.work.time_limit import GRACE_SECONDS
 
@@ -101,7 +101,6 @@ class RayExecutor:
         import ray
 
         self._ray = ray
-        self._work = ray.remote(max_retries=0)(work)  # the scheduler decides what to retry
         self._versions = versions()
         self._running: dict[Any, tuple[Task, float]] = {}
         self._study: Study | None = None
@@ -119,8 +118,7 @@ class RayExecutor:
 
     def submit(self, study: Study, task: Task) -> None:
         if study is not self._study:
-            self._study, self._bench = study, self._ray.put(study.packed_bench)
-            self._work = self._work_within_memory(study)
+            self._turn_to(study)
         handle = self._work.remote(self._bench, self._versions, task)
         self._running[handle] = task, time.monotonic()
 
@@ -132,25 +130,28 @@ class RayExecutor:
             )
         return [(self._running[handle][0], self._outcome(handle)) for handle in ended]
 
-    def _work_within_memory(self, study: Study) -> Any:
-        """Ray then starts no more tasks on a node than its memory can hold."""
+    def _turn_to(self, study: Study) -> None:
         nodes = [node["Resources"] for node in self._ray.nodes() if node["Alive"]]
         sizes = [node.get("memory", 0) for node in nodes if node.get("CPU")]
         if sizes:  # an autoscaling cluster may have no workers yet
             limits.check_memory(study.layout, max(sizes))
-        return self._ray.remote(max_retries=0, memory=limits.worker_bytes(study.layout))(work)
+        self._study, self._bench = study, self._ray.put(study.packed_bench)
+        # Ray starts no more tasks on a node than fit its memory. The scheduler does the retrying.
+        self._work = self._ray.remote(memory=limits.worker_bytes(study.layout), max_retries=0)(work)
 
     def _outcome(self, handle: Any) -> Done | Fault:
         _, submitted = self._running.pop(handle)
         errors = self._ray.exceptions
         try:
             outcome = self._ray.get(handle)
-        except errors.RayTaskError as error:  # `work` catches all else, so it never began
-            raise UserError(
-                "a node cannot run this study: install the same version of scout-particle-filter "
-                f"on every node. It said: {str(error).strip().splitlines()[-1]}"
-            ) from None
         except errors.RayError as error:
+            # `work` catches its own errors, so this one means that it could not be loaded.
+            cause = error.cause if isinstance(error, errors.RayTaskError) else None
+            if isinstance(cause, Exception) and not isinstance(cause, errors.ObjectLostError):
+                raise UserError(
+                    f"a node cannot run this study: install the same version of {PROJECT} on "
+                    f"every node. It said: {str(error).strip().splitlines()[-1]}"
+                ) from None
             assert self._study is not None
             limit = self._study.bench.time_limit
             if limit and time.monotonic() - submitted > limit + GRACE_SECONDS:

@@ -5,10 +5,9 @@ import pickle
 import socket
 import traceback
 
-from threadpoolctl import threadpool_limits
-
 from pipeline.errors import UserError, WorkerError
 from pipeline.executors.base import Done, Fault, attempt
+from pipeline.threads import use_one_thread
 from pipeline.versions import versions
 from pipeline.work.bench import Bench
 from pipeline.work.task import Task
@@ -39,6 +38,6 @@ def _unpack(packed_bench: bytes, wanted: tuple[tuple[str, str], ...]) -> Bench:
         bench = pickle.loads(packed_bench)
     except ImportError as error:
         raise UserError(f"on the node {node}: {error}. Install it on every node.") from None
-    threadpool_limits(1)
+    use_one_thread()
     allow_exit()
     return bench

@@ -15,7 +15,7 @@ from filelock import FileLock, Timeout
 
 from pipeline.errors import StudyError, UserError
 from pipeline.store.netcdf import read_results, write_results
-from pipeline.store.schema import FORMAT_VERSION, VARIABLES, Cell, Layout, is_settled
+from pipeline.store.schema import DIGEST, FORMAT_VERSION, VARIABLES, Cell, Layout, is_settled
 from pipeline.store.shard import Shard, atomically
 
 if TYPE_CHECKING:
@@ -157,10 +157,10 @@ def differences(old: Layout, new: Layout) -> list[str]:
     for section in [name for name in old.fingerprint if name in new.fingerprint]:
         was, now = old.fingerprint[section], new.fingerprint[section]
         for key in sorted(was.keys() | now.keys()):
-            if key.startswith("file ") and was.get(key) != now.get(key):
-                found.append(f"the {key} has changed")
-            elif was.get(key) != now.get(key):
-                found.append(f"{key} was {was.get(key, 'unset')}, and is {now.get(key, 'unset')}")
+            before, after = was.get(key, "unset"), now.get(key, "unset")
+            if before != after:
+                change = f"was {before}, and is {after}"
+                found.append(f"{key} {'has changed' if DIGEST in change else change}")
     return list(dict.fromkeys(found))  # filters may share a file
 
 

@@ -10,6 +10,7 @@ import numpy as np
 FORMAT_VERSION = 1
 KEPT_RUNS = 3  # so many runs keep their particles and densities, for figures
 REASON_BYTES = 400
+DIGEST = "sha256:"  # opens a value in a fingerprint that would tell a reader nothing
 
 
 class Status(IntEnum):

@@ -88,6 +88,15 @@ def test_no_file_of_the_users_may_change(spf, trial, name):
     assert f"the file {named} has changed" in spf(*arguments, status=2)
 
 
+def test_the_scenarios_times_may_not_change_wherever_they_come_from(spf, trial, monkeypatch):
+    path = trial.code / "walk.py"
+    path.write_text("import os\n" + path.read_text().replace("3.0]", "float(os.environ['END'])]"))
+    monkeypatch.setenv("END", "3")
+    spf(*trial.arguments("runs=1"))
+    monkeypatch.setenv("END", "4")
+    assert "times or data) has changed" in spf(*trial.arguments("runs=2"), status=2)
+
+
 def test_the_version_may_not_change(spf, trial, monkeypatch):
     spf(*trial.arguments("runs=1"))
     monkeypatch.setattr(versions.metadata, "version", lambda _: "99.0")
