@@ -50,10 +50,9 @@ class Composer:
         """One job, or one for each combination of the swept values."""
         with _hydra_errors():
             overrides = [_parse(argument) for argument in arguments]
-            hydra = self._compose([o for o in overrides if _is_for_hydra(o)])[0].hydra
-            if multirun or hydra.mode == RunMode.MULTIRUN:
-                listed = (hydra.sweeper.params or {}).items()
-                overrides = [_parse(f"{key}={values}") for key, values in listed] + overrides
+            configured, params = self._configured_sweep(overrides)
+            if multirun or configured:
+                overrides = [_parse(f"{key}={value}") for key, value in params.items()] + overrides
             elif sweeps := [o.input_line for o in overrides if o.is_sweep_override()]:
                 raise UserError(f"{sweeps[0]} has several values: add -m to sweep, or write [a,b]")
             last = {override.key_or_group: override for override in overrides}
@@ -73,6 +72,19 @@ class Composer:
         with _hydra_errors():
             name, lines, _ = self._translate([_parse(argument) for argument in arguments])
             Hydra("spf", self.loader).show_info(topic, name, lines)
+
+    def _configured_sweep(self, overrides: list[Override]) -> tuple[bool, Config]:
+        """Whether hydra.mode asks for a sweep, and hydra.sweeper.params."""
+        deciding = [
+            o
+            for o in overrides
+            if (o.is_hydra_override() or o.key_or_group == "experiment")
+            and not o.is_sweep_override()
+        ]
+        if not deciding and self.study_file == StudyFile():
+            return False, {}
+        hydra = self._compose(deciding)[0].hydra
+        return hydra.mode == RunMode.MULTIRUN, hydra.sweeper.params or {}
 
     def _job(self, fixed: list[Override], swept: list[Override]) -> Job:
         composed, selected = self._compose(fixed + swept)
@@ -132,12 +144,6 @@ def _parse(argument: str) -> Override:
 def _forced(override: Override) -> str:
     line = str(override.input_line)
     return line if override.is_delete() or override.is_hydra_override() else "++" + line.lstrip("+")
-
-
-def _is_for_hydra(override: Override) -> bool:
-    """Whether this override may decide if, and over what, there is a sweep."""
-    deciding = override.is_hydra_override() or override.key_or_group == "experiment"
-    return deciding and not override.is_sweep_override()
 
 
 def _filter_names(choice: object) -> list[str]:

@@ -5,6 +5,9 @@ import pickle
 import socket
 import traceback
 
+import scipy.linalg  # now, so that no time limit counts or interrupts these imports
+import scipy.special  # noqa: F401
+
 from pipeline.errors import UserError, WorkerError
 from pipeline.executors.base import Done, Fault, attempt
 from pipeline.threads import use_one_thread

@@ -5,7 +5,9 @@ from pipeline.cli import main
 
 
 @pytest.fixture
-def trial(tmp_path):
+def trial(tmp_path, monkeypatch):
+    """In this process it writes no summary, which would take longer than the study."""
+    monkeypatch.setattr("pipeline.commands._report", lambda *_, **__: None)
     return Trial(tmp_path)
 
 

@@ -62,7 +62,7 @@ def test_a_run_that_always_kills_its_worker_is_marked_and_tried_on_resume(
     spf, launch, trial, reference
 ):
     cue = trial.cue(reference, 5, "die")
-    driver = launch(trial.arguments(*ON_RAY, "particles=20", "executor.runs_per_task=4"))
+    driver = launch(trial.arguments(*ON_RAY, "particles=20", "runs=6", "executor.runs_per_task=2"))
     assert driver.wait() == 0
     results = trial.results()
     assert statuses(results, Status.CRASHED) == [("mine", 20, 5)]

@@ -39,16 +39,16 @@ def test_a_study_grows_in_runs_filters_and_particles(spf, trial, reference):
 
 
 def test_a_finished_study_is_left_alone(spf, trial):
-    spf(*trial.arguments())
+    spf(*trial.arguments("runs=3"))
     before = (trial.out / "results.nc").stat()
-    spf(*trial.arguments())
+    spf(*trial.arguments("runs=3"))
     assert (trial.out / "results.nc").stat().st_mtime_ns == before.st_mtime_ns
 
 
 def test_the_executor_and_the_report_may_change(spf, trial):
-    spf(*trial.arguments())
+    spf(*trial.arguments("runs=3"))
     before = trial.results()
-    spf(*trial.arguments("executor=local", "executor.time_limit=9", "lost.error=0.25"))
+    spf(*trial.arguments("runs=3", "executor=local", "executor.time_limit=9", "lost.error=0.25"))
     assert trial.results().equals(before)
     assert "error: 0.25" in trial.results().attrs["config"]
 
@@ -114,6 +114,7 @@ def test_a_study_and_its_files_may_move(spf, trial, reference, tmp_path):
 def test_a_mistake_that_stored_no_run_may_be_mended(spf, trial, reference):
     stop_at(spf, trial, reference, run=0)
     spf(*trial.arguments("runs=1", "seed=5"))
+    assert trial.results().attrs["seed"] == 5
 
 
 def test_files_that_are_not_a_studys_are_not_overwritten(spf, trial):
