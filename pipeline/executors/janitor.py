@@ -33,6 +33,7 @@ def _watch(folder: str, driver_pid: int, spared: set[int]) -> None:
     started: set[psutil.Process] = set()
     farewell = threading.Thread(target=sys.stdin.read)
     farewell.start()
+    pause = 0.2
     with suppress(psutil.Error):
         driver = psutil.Process(driver_pid)
         while farewell.is_alive():
@@ -40,7 +41,8 @@ def _watch(folder: str, driver_pid: int, spared: set[int]) -> None:
                 with suppress(psutil.Error):
                     if child.pid not in spared:
                         started |= {child, *child.children(recursive=True)}
-            farewell.join(1.0)
+            pause = min(1.2 * pause, 60)  # the agents start early, and workers end by themselves
+            farewell.join(pause)
     for process in started:
         with suppress(psutil.Error):
             process.kill()  # psutil first checks that the id has not been reused
