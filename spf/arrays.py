@@ -3,6 +3,7 @@
 A batch of N states is an (n, N) array throughout, so that each component is contiguous.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 
 Array = NDArray[Any]
 
+BLOCK = 8192
 FAINTEST = -300.0
 _FAINTEST_TERM = np.exp(FAINTEST)
 
@@ -48,9 +50,14 @@ def log_sum_exp(logs: Array) -> Array:
     return peak + np.log(exp_from_peak(logs, peak).sum(axis=0) + _FAINTEST_TERM)
 
 
-def in_blocks(function: Any, columns: Array, width: int) -> Array:
+def in_blocks(function: Callable[[Array], Array], columns: Array, width: int = BLOCK) -> Array:
     """Apply `function` to `width` columns at a time, so that temporaries stay in the cache."""
-    if columns.shape[-1] <= width:
+    count = columns.shape[-1]
+    if count <= 2 * width:
         return function(columns)
-    starts = range(0, columns.shape[-1], width)
-    return np.concatenate([function(columns[..., i : i + width]) for i in starts], axis=-1)
+    first = function(columns[..., :width])
+    result = np.empty((*first.shape[:-1], count))
+    result[..., :width] = first
+    for start in range(width, count, width):
+        result[..., start : start + width] = function(columns[..., start : start + width])
+    return result

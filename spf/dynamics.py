@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from spf.arrays import Array
+from spf.arrays import Array, in_blocks
 from spf.densities.gaussian import Gaussian
 from spf.densities.noise import Noise, as_noise, sized
 from spf.errors import Breakdown, ModelError
@@ -41,7 +41,7 @@ class Transition:
 
     def sample(self, points: Array, rng: np.random.Generator) -> Array:
         """Move each column of `points`, with noise of its own."""
-        return self(points, self.noise.sample(points.shape[1], rng))
+        return in_blocks(lambda some: self(some, self.noise.sample(some.shape[1], rng)), points)
 
     def linearize(self, points: Array, noise: Array) -> tuple[Array, Array, Array]:
         """The moved points, and their Jacobians (N, n, ·) in the state and in the noise."""

@@ -9,7 +9,7 @@ import numpy as np
 import scipy
 
 from spf.angles import unbroken, wrap_rows
-from spf.arrays import Array
+from spf.arrays import Array, in_blocks
 from spf.densities.noise import Noise, as_noise, sized
 from spf.errors import ModelError
 from spf.taylor.program import Program
@@ -73,12 +73,12 @@ class Measurement:
 
     def log_likelihood(self, points: Array) -> Array:
         """log p(y | x) for each column of `points`; NaN outside the sensor's domain."""
-        return self.noise.log_density(self.errors(self.function(points)))
+        return in_blocks(lambda x: self.noise.log_density(self.errors(self.function(x))), points)
 
     def errors(self, predicted: Array) -> Array:
         """y − h(x), the noise that each predicted measurement (m, N) implies."""
         errors = self.value[:, None] - predicted
-        if self.angles and any(self.noise.mean.tolist()):  # wrap about the noise's own centre
+        if self.angles and not self.noise.gaussian.is_centred:  # wrap about the noise's own centre
             return (
                 wrap_rows(errors - self.noise.mean[:, None], self.angles) + self.noise.mean[:, None]
             )

@@ -5,11 +5,10 @@ from functools import lru_cache
 import numpy as np
 import scipy
 
-from spf.arrays import Array
+from spf.arrays import BLOCK, Array
 from spf.clock import one_off
 
 BITS = 30
-BLOCK = 8192
 MANY = 1000  # below this, NumPy's own sampler is the faster
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from spf.angles import wrap_rows
-from spf.arrays import Array, as_floats, squared_norms
+from spf.arrays import Array, as_floats, in_blocks, squared_norms
 from spf.densities.draws import independent_normals
 from spf.errors import Breakdown
 
@@ -74,6 +74,11 @@ class Gaussian:
     def gaussian(self) -> "Gaussian":
         return self
 
+    @property
+    def is_centred(self) -> bool:
+        """Most noise is, which saves a pass over the particles."""
+        return not any(self.mean.tolist())
+
     @cached_property
     def cov(self) -> Array:
         return self.factor @ self.factor.T
@@ -97,12 +102,13 @@ class Gaussian:
         return float(np.linalg.slogdet(square)[1])
 
     def whiten(self, points: Array) -> Array:
-        return self.whitener @ (points - self.mean[:, None])
+        return self.whitener @ (points if self.is_centred else points - self.mean[:, None])
 
     def from_normal(self, normals: Array) -> Array:
         """The points (n, N) that standard normal draws (rank, N) stand for."""
         points = self.factor @ normals
-        points += self.mean[:, None]
+        if not self.is_centred:
+            points += self.mean[:, None]
         return points
 
     def slope(self, normals: Array) -> Array:
@@ -115,7 +121,7 @@ class Gaussian:
 
     def log_density(self, points: Array) -> Array:
         """At each column. A singular Gaussian is a density within its range."""
-        return standard_log_density(self.whiten(points), self.log_volume)
+        return in_blocks(lambda x: standard_log_density(self.whiten(x), self.log_volume), points)
 
     def residuals(self, errors: Array) -> tuple[Array, Array]:
         """Errors in standard normal units, and the Jacobian of that."""

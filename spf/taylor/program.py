@@ -10,8 +10,6 @@ import numpy as np
 from spf.arrays import Array, in_blocks
 from spf.taylor.operations import Operation, is_smooth, partials
 
-BLOCK = 16384
-
 Jet = tuple[Any, Array | None]  # a value and its gradient; a constant has none
 
 
@@ -30,7 +28,7 @@ class Program:
     def __call__(self, points: Array) -> Array:
         """The outputs (m, N) at the points (n, N)."""
         if self.affine is None:
-            return in_blocks(self._evaluate, points, BLOCK)
+            return in_blocks(self._evaluate, points)
         matrix, offset = self.affine
         values = matrix @ points
         values += offset

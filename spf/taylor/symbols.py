@@ -164,6 +164,7 @@ class Symbol:
     """One number that depends on the state."""
 
     __slots__ = ("slot", "tape")
+    __hash__: Any = None  # or a lookup in a dict would miss in silence
     __array_ufunc__ = _array_ufunc
     __array_function__ = _array_function
     clip = _clip

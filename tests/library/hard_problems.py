@@ -1,10 +1,14 @@
 """Problems that stress a proposal, each as (model, observations)."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import stats
 from scipy.special import ive
 
-from spf import Discrete, Gaussian, Model, Sensor
+from spf import BPF, SPFX, Discrete, Gaussian, Model, Sensor
+from spf.exact import exact_posterior
+from spf.scenarios import range_angle, range_only
 
 
 def distance(x, t):
@@ -33,10 +37,6 @@ def drift(x, t, dt):
 
 
 STATIC = {
-    "two beacons": static([0.3, 0.4], 4.0, beacons((-2, 0), (2, 0)), 0.03, [3.1, 2.4]),
-    "behind the sensor": static(
-        [-4, 0.6], [[1, 0.3], [0.3, 1.5]], radar, (0.02, 0.1), [5.2, -3.1], angles=[1]
-    ),
     "faint second mode": static(4.0, 1.0, lambda x, t: x[0] ** 2, 0.02, [0.09]),
     "many modes": static(0.5, 9.0, lambda x, t: np.sin(2 * x[0]), 0.05, [0.4]),
     "cubic at its flat": static(0.5, 1.0, lambda x, t: x[0] ** 3, 0.1, [0.0]),
@@ -113,11 +113,63 @@ MOVING = {
 }
 
 
-def thin_shell(size, noise):
-    """A range in `size` dimensions, and the exact posterior mean and trace as the noise vanishes.
+SHELLS = {
+    f"shell in {size} states, σ = {noise:g}": static(
+        2 * np.eye(size)[0], 1.0, distance, noise, [np.sqrt(size)]
+    )
+    for size, noise in [(2, 1e-6), (4, 1e-6), (6, 1e-2), (8, 1e-2)]
+}
+TARGETS = {
+    "two beacons": static([0.3, 0.4], 4.0, beacons((-2, 0), (2, 0)), 0.03, [3.1, 2.4]),
+    "behind the sensor": static(
+        [-4, 0.6], [[1, 0.3], [0.3, 1.5]], radar, (0.02, 0.1), [5.2, -3.1], angles=[1]
+    ),
+    **{s.__name__: (s().model, s().observations) for s in (range_angle, range_only)},
+}
+ALL = TARGETS | STATIC | MOVING | SHELLS
+KNOWN_LIMITS = {
+    "heavy tails in 5 states": static(
+        np.zeros(5),
+        1.0,
+        lambda x, t: (x[0] * x[1] + x[2], np.sin(x[3]) + x[4] ** 2),
+        stats.t(3, scale=0.2),
+        [1.0, 1.5],
+    ),
+    "a ring for 16 steps": (
+        Model(
+            Gaussian([2.0, 1.0], 1.0),
+            Sensor(distance, Gaussian(cov=0.05**2)),
+            Discrete(lambda x, t, dt: x, Gaussian(cov=1e-4)),
+        ),
+        2.2 + 0.03 * np.sin(np.arange(16)),
+    ),
+}
 
-    On the sphere the prior is von Mises-Fisher, whose mean is a ratio of Bessel functions.
-    """
-    radius, mean = np.sqrt(size), np.eye(size)[0] * 2.0
-    length = radius * ive(size / 2, 2 * radius) / ive(size / 2 - 1, 2 * radius)
-    return static(mean, 1.0, distance, noise, [radius]), length * mean / 2, radius**2 - length**2
+
+class Reference(NamedTuple):
+    mean: np.ndarray
+    trace: np.ndarray
+    log_evidence: float
+
+
+def reference(name, problem):
+    """From a formula, from quadrature, or else from a bootstrap filter of two million."""
+    model, observations = problem
+    if name in SHELLS:  # on the sphere the prior is von Mises-Fisher, and the range is noncentral χ
+        size, radius = model.size, np.sqrt(model.size)
+        length = radius * ive(size / 2, 2 * radius) / ive(size / 2 - 1, 2 * radius)
+        evidence = 2 * radius * stats.ncx2.pdf(size, size, 4)
+        return Reference(length * np.eye(1, size), size - length**2, np.log(evidence))
+    if model.dynamics is None and model.size <= 3:
+        mean, covariance, log_likelihood = exact_posterior(model, observations, None)
+    else:
+        huge = BPF(particles=2_000_000, resample_below=0.5).run(model, observations, rng=0)
+        mean, covariance, log_likelihood = huge.estimate, huge.covariance, huge.log_likelihood
+    return Reference(mean, covariance.trace(axis1=1, axis2=2), log_likelihood.sum())
+
+
+def score(problem, reference, runs, particles=1000):
+    """SPF-X's tracks, and at each step their RMSE over that of as many independent draws."""
+    tracks = [SPFX(particles=particles).run(*problem, rng=run) for run in range(runs)]
+    squares = [((track.estimate - reference.mean) ** 2).sum(axis=1) for track in tracks]
+    return tracks, np.sqrt(np.mean(squares, axis=0) * particles / reference.trace)

@@ -12,59 +12,18 @@ from spf.filters.spfx.quilt import Quilt
 from spf.filters.spfx.scouts import send_scouts
 from spf.filters.spfx.window import Window
 
-PARTICLES = 1000
-TARGETS = {
-    "two beacons": hard_problems.STATIC["two beacons"],
-    "behind the sensor": hard_problems.STATIC["behind the sensor"],
-    **{
-        scenario.__name__: (scenario().model, scenario().observations)
-        for scenario in (spf.scenarios.range_angle, spf.scenarios.range_only)
-    },
-}
 
-
-def score(model, observations, mean, trace, runs):
-    """The tracks, and their RMSE over the floor at each step."""
-    tracks = [spf.SPFX(particles=PARTICLES).run(model, observations, rng=i) for i in range(runs)]
-    squares = np.mean([((track.estimate - mean) ** 2).sum(axis=1) for track in tracks], axis=0)
-    return tracks, np.sqrt(squares / (trace / PARTICLES))
-
-
-def against_quadrature(model, observations, runs):
-    exact = exact_posterior(model, observations, None)
-    trace = exact.covariance.trace(axis1=1, axis2=2)
-    tracks, ratios = score(model, observations, exact.mean, trace, runs)
-    evidence_errors = [track.log_likelihood.sum() - exact.log_likelihood.sum() for track in tracks]
-    return tracks, ratios, np.abs(evidence_errors)
-
-
-@pytest.mark.parametrize("name", TARGETS)
-def test_a_fifth_of_the_floor(name):
-    tracks, ratios, evidence_errors = against_quadrature(*TARGETS[name], runs=40)
-    assert ratios.max() < 0.2
-    assert np.mean([track.psi for track in tracks]) > 85
-    assert evidence_errors.max() < 0.01
-
-
-@pytest.mark.parametrize("name", hard_problems.STATIC)
-def test_below_the_floor_of_quadrature(name):
-    _, ratios, evidence_errors = against_quadrature(*hard_problems.STATIC[name], runs=6)
-    assert ratios.max() < 1
+@pytest.mark.parametrize("name", hard_problems.ALL)
+def test_below_the_floor(name):
+    problem, is_target = hard_problems.ALL[name], name in hard_problems.TARGETS
+    reference = hard_problems.reference(name, problem)
+    tracks, ratios = hard_problems.score(problem, reference, runs=40 if is_target else 6)
+    evidence_errors = np.abs([t.log_likelihood.sum() - reference.log_evidence for t in tracks])
+    assert ratios.max() < (0.2 if is_target else 1)
     assert evidence_errors.mean() < 0.03
-
-
-@pytest.mark.parametrize("name", hard_problems.MOVING)
-def test_below_the_floor_of_a_huge_bootstrap_filter(name):
-    model, observations = hard_problems.MOVING[name]
-    huge = spf.BPF(particles=2_000_000, resample_below=0.5).run(model, observations, rng=0)
-    trace = huge.covariance.trace(axis1=1, axis2=2)
-    assert score(model, observations, huge.estimate, trace, runs=6)[1].max() < 1
-
-
-@pytest.mark.parametrize(("size", "noise"), [(2, 1e-6), (4, 1e-6), (6, 1e-2)])
-def test_below_the_floor_on_a_thin_shell(size, noise):
-    problem, mean, trace = hard_problems.thin_shell(size, noise)
-    assert score(*problem, mean, trace, runs=6)[1].max() < 1
+    if is_target:
+        assert np.mean([track.psi for track in tracks]) > 85
+        assert evidence_errors.max() < 0.01
 
 
 def test_the_bent_proposal_density_is_exact():

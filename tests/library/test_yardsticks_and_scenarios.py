@@ -21,9 +21,7 @@ from spf.exact import exact_densities, exact_posterior
     ],
 )
 def test_static_posteriors(name, mean, trace, log_evidence):
-    scenario = getattr(spf.scenarios, name, lambda: None)()
-    problem = (scenario.model, scenario.observations) if scenario else hard_problems.STATIC[name]
-    exact = exact_posterior(*problem, None)
+    exact = exact_posterior(*hard_problems.TARGETS[name], None)
     np.testing.assert_allclose(exact.mean[0], mean, atol=2e-7)
     assert np.trace(exact.covariance[0]) == pytest.approx(trace, rel=2e-6)
     assert exact.log_likelihood[0] == pytest.approx(log_evidence, abs=1e-5)

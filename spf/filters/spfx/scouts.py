@@ -64,7 +64,7 @@ def post_scouts(window: Window, pilot: Cloud, count: int, rng: np.random.Generat
     """
     chosen = np.unique(systematic(pilot.weights**2, count // 2, rng))
     points = pilot.points[:, chosen[np.argsort(-pilot.weights[chosen], kind="stable")]]
-    centres = np.hstack([window.prior.mean[:, None] + 0 * points, points])
+    centres = np.hstack([np.broadcast_to(window.prior.mean[:, None], points.shape), points])
     points = np.tile(points, 2)
     return _finite(Scouts(points, *window.linearize(points), centres))
 

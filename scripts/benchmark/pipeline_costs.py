@@ -1,6 +1,6 @@
 """Measures what the pipeline itself costs. Use an idle Linux or macOS machine.
 
-python scripts/measure_pipeline.py [overhead] [workers] [tasks] [memory]
+python scripts/benchmark/pipeline_costs.py [overhead] [workers] [tasks] [memory]
 """
 
 import resource
