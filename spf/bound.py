@@ -6,10 +6,12 @@ from spf.arrays import Array
 from spf.densities.gaussian import Gaussian
 from spf.densities.noise import Noise
 from spf.dynamics import Transition
-from spf.errors import Breakdown, NotApplicable
+from spf.errors import Breakdown, ModelError, NotApplicable
 from spf.filters.parts.linearization import Linear, condition
 from spf.model import Model
 from spf.scenario import Scenario
+from spf.taylor.operations import STEPS
+from spf.taylor.program import Program
 
 AVERAGED_PATHS = 4000
 SEPARATE_PATHS = 200
@@ -39,7 +41,7 @@ def cramer_rao(scenario: Scenario, rng: np.random.Generator) -> Array:
     groups = [slice(None)] if together else [slice(i, i + 1) for i in range(paths)]
     try:
         bound = _recursion(world, scenario.times, measured, paths, groups, rng)
-    except (Breakdown, np.linalg.LinAlgError) as error:
+    except (Breakdown, ModelError, np.linalg.LinAlgError) as error:
         raise NotApplicable(f"the bound cannot be computed: {error}") from error
     ours, theirs = scenario.shared_states()
     result = np.full((steps, scenario.model.size, scenario.model.size), np.nan)
@@ -61,6 +63,7 @@ def _recursion(
     bounds, means = [prior] * len(groups), []
     for time, present in zip(times.tolist(), measured, strict=True):
         if transition := world.transition(previous, time, states[:, 0]):
+            _refuse_jumps(transition.function)
             states, by_state, by_noise = transition.linearize(
                 states, transition.noise.sample(paths, rng)
             )
@@ -70,6 +73,7 @@ def _recursion(
                 for bound, group in zip(bounds, groups, strict=True)
             ]
         if measurement := world.measurement(np.where(present, 0.0, np.nan), time):
+            _refuse_jumps(measurement.function)
             slopes = (
                 _informative(measurement.noise).whitener @ measurement.function.linearize(states)[1]
             )
@@ -77,6 +81,11 @@ def _recursion(
         means.append(np.mean([bound.cov for bound in bounds], axis=0))
         previous = time
     return np.array(means)
+
+
+def _refuse_jumps(function: object) -> None:
+    if isinstance(function, Program) and function.operations & STEPS:
+        raise NotApplicable("the model may jump, and Jacobians miss the information in a jump")
 
 
 def _informative(noise: Noise) -> Gaussian:

@@ -72,7 +72,8 @@ class Transition:
 class Discrete:
     """x' = move(x, t, dt) + noise, once per interval between distinct times.
 
-    `noise` may be a function of (t, dt). With `additive=False` it is x' = move(x, t, dt, v).
+    `noise` may be a function of (t, dt). With `additive=False` it is x' = move(x, t, dt, v), and
+    one plain variance gives v a component for each state: write cov=[q] for a single one.
     """
 
     move: Callable[..., Any]
@@ -154,20 +155,23 @@ class Continuous:
         factor = std[:, None] * vectors[:, kept] * np.sqrt(values[kept])
         return flow, Gaussian.from_factor(np.zeros(size), factor)
 
-    def backend(self, size: int) -> str:
-        rate = self._rate_of_state_and_time(size)
-        return "heyoka" if self.compiled and rate and can_compile(rate) else "numpy"
+    def backend(self, tracer: Tracer) -> str:
+        rate = self._rate_of_state_and_time(len(tracer.probes))
+        return "heyoka" if rate and self._compiles(rate, tracer) else "numpy"
+
+    def _compiles(self, rate: Program, tracer: Tracer) -> bool:
+        return self.compiled and can_compile(rate, abs(tracer.probes).max(axis=1))
 
     def _flow(self, start: float, end: float, size: int, tracer: Tracer) -> Flow:
         def rate_at(time: float) -> Program:
             return _one_item_a_state(tracer("rate", lambda x: self.rate(x, time)), size, "rate")
 
         initial, rate = rate_at(start), self._rate_of_state_and_time(size)
-        autonomous = rate is not None and size not in rate.reads
-        longest = (end - start) * (1 if autonomous else 1 / FORCED_STEPS)
-        if self.compiled and rate and can_compile(rate):
-            return CompiledFlow(rate, start, end, longest)
-        return RungeKuttaFlow((lambda _: initial) if autonomous else rate_at, start, end, longest)
+        if rate is not None and size not in rate.reads:
+            plain = RungeKuttaFlow(lambda _: initial, start, end, end - start)
+        else:
+            plain = RungeKuttaFlow(rate_at, start, end, (end - start) / FORCED_STEPS)
+        return CompiledFlow(rate, plain) if rate and self._compiles(rate, tracer) else plain
 
     def _rate_of_state_and_time(self, size: int) -> Program | None:
         """None if the rate needs the time as a plain number, say to look something up."""

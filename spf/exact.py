@@ -13,8 +13,9 @@ from spf.filters.grid import Grid, History
 from spf.model import Model
 from spf.sensor import Measurement
 
-STATIC_NODES = 20_000
-MOVING_NODES = (150, 600, 2400)  # tried in turn, until the process noise is resolved
+# The grids are tried in turn, until one flags no step.
+STATIC_GRIDS = (Grid(nodes=20_000),)
+MOVING_GRIDS = (Grid(nodes=150), Grid(nodes=600, depth=200), Grid(nodes=2400, depth=800))
 PICTURE_NODES = 241
 PICTURE_SIGMAS = 4.0
 
@@ -62,16 +63,16 @@ def exact_densities(model: Model, observations: ArrayLike, times: ArrayLike) -> 
 def _solve(model: Model, observations: ArrayLike, times: ArrayLike) -> list[Belief]:
     if model.dynamics is not None and model.size > 1:
         raise NotApplicable("the exact posterior needs a static or one-dimensional model")
-    for nodes in MOVING_NODES if model.has_process_noise else [STATIC_NODES]:
+    for grid in MOVING_GRIDS if model.has_process_noise else STATIC_GRIDS:
         beliefs: list[Belief] = []
         with warnings.catch_warnings(action="ignore", category=FilterWarning):
             try:
-                track = Grid(nodes=nodes).run(model, observations, times, watch=beliefs.append)
+                track = grid.run(model, observations, times, watch=beliefs.append)
             except FilterError as error:
                 raise NotApplicable(f"quadrature failed at {error}") from error
         if not track.fallback.any():
             return beliefs
-    raise NotApplicable("the process noise is too fine for quadrature")
+    raise NotApplicable("the process noise is too fine for quadrature, or the data too unlikely")
 
 
 def _axes(model: Model, beliefs: list[Belief]) -> Array:

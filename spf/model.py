@@ -57,7 +57,7 @@ class Model:
     def backend(self) -> str:
         """What propagates the states: "heyoka" or "numpy"."""
         return (
-            self.dynamics.backend(self.size) if isinstance(self.dynamics, Continuous) else "numpy"
+            self.dynamics.backend(self.tracer) if isinstance(self.dynamics, Continuous) else "numpy"
         )
 
     @property
@@ -90,7 +90,7 @@ class Model:
     def measurement(self, observation: ArrayLike, time: float) -> Measurement | None:
         """The components of `observation` that are not NaN, if there are any."""
         sensor, time = self.sensor, float(time)
-        value = as_floats(observation, "an observation").reshape(-1)
+        value = as_floats(self._by_name(observation), "an observation").reshape(-1)
         if len(value) != sensor.size or np.isinf(value).any():
             raise ValueError(f"an observation must be {sensor.size} finite numbers or NaN: {value}")
         rows = [row for row, number in enumerate(value.tolist()) if number == number]
@@ -132,10 +132,7 @@ class Model:
 
     def checked_data(self, observations: Any, times: ArrayLike | None) -> tuple[Array, Array]:
         """Observations as (steps, m), and their times."""
-        names = list(self.sensor.names or ())
-        if set(names) <= set(getattr(observations, "columns", ())):  # a data frame: go by name
-            observations = observations[names]
-        observations = as_floats(observations, "`observations`")
+        observations = as_floats(self._by_name(observations), "`observations`")
         if observations.ndim == 1 and self.sensor.size == 1:
             observations = observations[:, None]
         if observations.ndim != 2 or observations.shape[1] != self.sensor.size:
@@ -150,6 +147,13 @@ class Model:
         if len(times) != steps:
             raise ValueError(f"there are {len(times)} `times` for {steps} rows of `observations`")
         return observations, times
+
+    def _by_name(self, values: Any) -> Any:
+        """A data frame, a row of one or a dict that has the sensor's names is read by them."""
+        names = self.sensor.names or ()
+        if hasattr(values, "keys") and set(names) <= set(values.keys()):
+            return np.transpose([values[name] for name in names])
+        return values
 
     def _count_measured(self, sensor: Sensor) -> int:
         if sensor.names is not None:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy
 
-from spf.angles import unbroken, wrap_rows
+from spf.angles import gather_rows, wrap_rows
 from spf.arrays import Array, in_blocks
 from spf.densities.noise import Noise, as_noise, sized
 from spf.errors import ModelError
@@ -86,15 +86,20 @@ class Measurement:
 
     def nis(self, errors: Array, weights: Array) -> float:
         """The normalised innovation squared, from the errors of weighted predicted states."""
-        errors = unbroken(errors, self.angles)
-        mean = errors @ weights
-        if not math.isfinite(mean.sum()):
+        if not math.isfinite((mean := errors @ weights).sum()):
             valid = np.isfinite(errors).all(axis=0)
             if valid.all() or not (share := weights[valid].sum()):
                 return math.nan
             return self.nis(errors[:, valid], weights[valid] / share)
-        noise, spread = self.noise.gaussian, errors - mean[:, None]
-        cov = (spread * weights) @ spread.T + noise.cov
+        if any(abs(errors[row]).max() > np.pi / 2 for row in self.angles):  # they may straddle ±π
+            errors = gather_rows(errors, self.angles, weights)
+            mean = errors @ weights
+        spread = errors - mean[:, None]
+        return self.nis_of_moments(mean, (spread * weights) @ spread.T)
+
+    def nis_of_moments(self, mean: Array, cov: Array) -> float:
+        """The same, from the mean and covariance of the errors."""
+        noise = self.noise.gaussian
+        innovation, cov = mean - noise.mean, cov + noise.cov
         cov.flat[:: len(cov) + 1] *= 1 + 1e-14  # stays positive where rounding swallows the noise
-        innovation = mean - noise.mean
         return float(innovation @ scipy.linalg.lapack.dposv(cov, innovation)[1])

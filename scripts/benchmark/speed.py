@@ -30,6 +30,7 @@ HERE = Path(__file__).resolve().parent
 PEERS = HERE.parents[1] / ".venv-peers"
 SPF = Path(sys.executable).with_name("spf")
 TARGET_RMSE = 5e-4
+SHORTEST_SECONDS = 0.05
 
 
 @cache
@@ -61,14 +62,22 @@ def ours(filter, scenario, run):
     return working_seconds() - before, track.estimate[-1]
 
 
+def steady(job, run):
+    """A short job is repeated, as in a study, so that neither side is timed on cold caches."""
+    seconds = [job(run)[0]]
+    while sum(seconds) < SHORTEST_SECONDS:
+        seconds.append(job(run)[0])
+    return np.mean(seconds)
+
+
 def medians(jobs, repeats):
     """Each job takes a run number and returns (seconds, result). Run 0 only warms up."""
-    seconds = [[job(run)[0] for job in jobs.values()] for run in range(repeats + 1)]
+    seconds = [[steady(job, run) for job in jobs.values()] for run in range(repeats + 1)]
     return dict(zip(jobs, np.median(seconds[1:], axis=0), strict=True))
 
 
 def row(work, own, other, rival):
-    print(f"| {work} | {own * 1e3:.3g} ms | {rival}: {other * 1e3:,.1f} ms | {other / own:.1f} × |")
+    print(f"| {work} | {own * 1e3:,.1f} ms | {rival}: {other * 1e3:,.1f} ms | {other / own:.1f} × |")
 
 
 def projectile():
@@ -85,7 +94,7 @@ def projectile():
     jobs["SPF-X, 128"] = partial(ours, spf.SPFX(particles=128), scenario)
     for job in (jobs[peer, counts[-1]] for peer in peers):  # all must solve the same problem
         np.testing.assert_allclose(job(0)[1], jobs[counts[-1]](0)[1], atol=0.05)
-    seconds = medians(jobs, repeats=25)
+    seconds = medians(jobs, repeats=15)
     for peer in peers:
         for count in counts:
             row(f"BPF, {count:,}", seconds[count], seconds[peer, count], peer)
@@ -127,7 +136,7 @@ def orbit():
         ),
         "SPF-2, direct in NumPy": partial(ours, scouting, plain),
     }
-    seconds = medians(jobs, repeats=5)
+    seconds = medians(jobs, repeats=3)
     baseline = seconds.pop("daceypy")
     for name, own in seconds.items():
         row(name, own, baseline, "SPF-2 on daceypy objects")

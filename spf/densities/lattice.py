@@ -8,9 +8,9 @@ import numpy as np
 from spf.arrays import Array
 from spf.errors import Breakdown, NotApplicable
 
-REACH = 10.0
+RIM = 5.0  # in log density above the cut-off
 FIRST_CELLS = {1: 64, 2: 32, 3: 20, 4: 12}  # along each axis, by dimension
-NEGLIGIBLE = 25.0  # in log density, below the peak
+AT_THE_EDGE = 12.0  # a log density this near the peak's means that the lattice must reach further
 SMOOTH = 0.4  # the second difference over half a cell; the midpoint rule then errs by 1e-5
 ROUGHEST = 100.0  # caps one cell's say, as a singular point never becomes smooth
 MOST_LEVELS = 60
@@ -22,37 +22,45 @@ class Lattice(NamedTuple):
     nodes: Array
     spacing: Array
     log_masses: Array
+    rim: Array  # the nodes next to what was cut off
 
 
-def integrate(log_density: LogDensity, size: int, least: int, most: int) -> Lattice:
-    """From `least` to `most` nodes that resolve a density of about unit scale and unknown place."""
+def integrate(log_density: LogDensity, size: int, least: int, most: int, depth: float) -> Lattice:
+    """From `least` to `most` nodes that resolve a density of about unit scale and unknown place.
+
+    They cover where the log density is within `depth` of its peak.
+    """
     if size == 0:
-        return Lattice(np.zeros((0, 1)), np.zeros(0), log_density(np.zeros((0, 1))))
-    for reach in REACH * 4.0 ** np.arange(8):
-        lattice = _refine(log_density, size, reach, least, most)
-        edge = abs(lattice.nodes).max(axis=0) > 0.9 * reach
-        if not (lattice.log_masses[edge] > lattice.log_masses.max() - NEGLIGIBLE / 2).any():
+        return Lattice(
+            np.zeros((0, 1)), np.zeros(0), log_density(np.zeros((0, 1))), np.zeros(1, bool)
+        )
+    for reach in 2 * np.sqrt(depth) * 4.0 ** np.arange(8):
+        lattice = _refine(log_density, size, reach, least, most, depth)
+        if not (lattice.log_masses[lattice.rim] > lattice.log_masses.max() - AT_THE_EDGE).any():
             break
     return lattice
 
 
-def _refine(log_density: LogDensity, size: int, reach: float, least: int, most: int) -> Lattice:
+def _refine(
+    log_density: LogDensity, size: int, reach: float, least: int, most: int, depth: float
+) -> Lattice:
     """Drop the cells that cannot hold mass, and halve the others, until the density is smooth."""
     spacing = np.full(size, 2 * reach / FIRST_CELLS[size])
     nodes = (np.indices([FIRST_CELLS[size]] * size).reshape(size, -1) + 0.5) * spacing[0] - reach
     for _ in range(MOST_LEVELS):
         logs, ceilings, roughness = _survey(log_density, nodes, spacing)
-        kept = ceilings >= logs.max() - NEGLIGIBLE
+        kept = ceilings >= logs.max() - depth
         if (empty := np.isneginf(ceilings)).any():
             # A density with edges can hide between nodes: trust a zero only on a fine lattice,
             # and only if the neighbours agree.
             neighbours = _around(log_density, nodes[:, empty], spacing).max(axis=0)
-            kept[empty] = (len(logs) < 8 * least) | (neighbours >= logs.max() - NEGLIGIBLE)
+            kept[empty] = (len(logs) < 8 * least) | (neighbours >= logs.max() - depth)
         nodes, logs = nodes[:, kept], logs[kept]
         rough = roughness > SMOOTH
         if not rough.any():
             if np.count_nonzero(np.isfinite(logs)) >= least:
-                return Lattice(nodes, spacing, logs + np.log(spacing).sum())
+                rim = (logs < logs.max() - depth + RIM) | (abs(nodes).max(axis=0) > 0.9 * reach)
+                return Lattice(nodes, spacing, logs + np.log(spacing).sum(), rim)
             rough[(np.ptp(nodes, axis=1) / spacing).argmin()] = True
         for axis in np.flatnonzero(rough):
             spacing[axis] /= 2

@@ -37,7 +37,8 @@ class BPF(Filter):
             raise ValueError("`resample_below` is a share of the particles, from 0 to 1")
 
     def start(self, model: Model, rng: Generator) -> Belief:
-        return Belief(model.start, Cloud(model.prior.sample(self.particles, rng)))
+        points = model.prior.sample(self.particles, np.random.default_rng(rng))
+        return Belief(model.start, Cloud(points))
 
     def predict(self, belief: Belief, transition: Transition, rng: Generator) -> Belief:
         cloud = belief.density

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -22,6 +23,7 @@ from spf.sensor import Measurement
 MOST_NOISY_STATES = 2
 MOST_NODES = 2_000_000
 MOST_KERNEL_NODES = 100_000
+MOST_DOUBT = 1e-4
 BLUR = 0.5  # the least variance of a kernel, in squared node spacings
 
 
@@ -31,6 +33,7 @@ class History:
 
     chart: Noise
     kernels: KernelSum | None = None  # the prior, if it is not the chart itself
+    doubted: KernelSum | None = None  # the part of `kernels` whose past has touched a rim
     events: tuple[Transition | Measurement, ...] = ()
 
     def then(self, event: Transition | Measurement) -> "History":
@@ -71,15 +74,34 @@ class Tabulation:
     def log_evidence(self) -> float:
         return self.cloud.log_evidence + float(np.log(self.cloud.count))
 
+    @cached_property
+    def doubts(self) -> Array:
+        """For each node, the chance that its past lies on a rim, beyond which mass was cut off."""
+        kernels, doubted = self.history.kernels, self.history.doubted
+        if kernels is None or doubted is None:
+            return np.zeros(self.cloud.count)
+        points = self.history.chart.from_normal(self.lattice.nodes)
+        share = doubted.centres.log_evidence
+        return np.nan_to_num(
+            np.exp(share + doubted.log_density(points) - kernels.log_density(points))
+        )
+
 
 @dataclass(frozen=True, kw_only=True)
 class Grid(Filter):
     """Point-mass filter on a lattice that follows the posterior, with at least `nodes` nodes.
 
-    Process noise finer than the lattice is widened, with the moments kept and the step flagged.
+    It keeps the nodes whose log density is within `depth` of the peak. A step is flagged if the
+    data have led out to that rim, or if process noise finer than the lattice had to be widened.
     """
 
     nodes: int = 200
+    depth: int = 25
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.depth < 20:
+            raise ValueError("`depth` must be at least 20, or the tails are cut off")
 
     def start(self, model: Model, rng: Generator) -> Belief:
         most = MOST_NOISY_STATES if model.has_process_noise else max(FIRST_CELLS)
@@ -109,11 +131,12 @@ class Grid(Filter):
             nis = measurement.nis(errors, table.cloud.weights)
             before, table = table.log_evidence, self._tabulate(table.history.then(measurement))
             belief = belief.replace(log_likelihood=table.log_evidence - before, nis=nis)
-        return belief.replace(density=PointMasses(table.cloud), memory=table)
+        flagged = belief.fallback or table.doubts @ table.cloud.weights > MOST_DOUBT
+        return belief.replace(density=PointMasses(table.cloud), memory=table, fallback=flagged)
 
     def _tabulate(self, history: History) -> Tabulation:
         most = MOST_NODES if history.kernels is None else MOST_KERNEL_NODES
-        lattice = integrate(history.log_density, history.chart.rank, self.nodes, most)
+        lattice = integrate(history.log_density, history.chart.rank, self.nodes, most, self.depth)
         return Tabulation(
             history, lattice, Cloud(history.states(lattice.nodes), lattice.log_masses)
         )
@@ -156,7 +179,9 @@ def _move(table: Tabulation, transition: Transition) -> tuple[History, bool]:
     )
     if too_fine:
         kernels = _widened(kernels, blur)
-    return History(kernels.gaussian, kernels), too_fine
+    doubts = np.where(table.lattice.rim, 1.0, np.maximum(table.doubts, 1e-100))
+    doubted = KernelSum(kernels.centres.reweighted(np.log(doubts)), kernels.kernel)
+    return History(kernels.gaussian, kernels, doubted), too_fine
 
 
 def _widened(kernels: KernelSum, blur: list[Array]) -> KernelSum:

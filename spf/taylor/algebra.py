@@ -10,13 +10,14 @@ import numpy as np
 
 from spf.arrays import Array
 from spf.clock import one_off
-from spf.errors import Breakdown
+from spf.errors import Breakdown, ModelError
 from spf.taylor.operations import Operation, erf, erfc, hypot, partials
 from spf.taylor.polynomial import Monomials, TaylorMap, monomials
 from spf.taylor.program import Program
 
 # A process has one algebra. It is not thread-safe, and a new shape corrupts live polynomials.
 _lock = threading.Lock()
+_verified: set[object] = set()
 
 Polynomials = Sequence[Any]
 
@@ -30,13 +31,28 @@ def expand(
     """The Taylor map in the given `variables` (all by default), the others held at `around`."""
     variables = list(range(len(around)) if variables is None else variables)
     basis = monomials(len(variables), order)
-    if isinstance(function, Program):
-        function = partial(on_polynomials, function)
+    evaluate = partial(on_polynomials, function) if isinstance(function, Program) else function
     with _lock, np.errstate(all="ignore"):
-        coefficients = _coefficients(function, around, variables, basis)
+        coefficients = _coefficients(evaluate, around, variables, basis)
     if not np.isfinite(coefficients).all():
         raise Breakdown("the model has no Taylor expansion at the estimate")
-    return TaylorMap(basis, around[variables], coefficients)
+    taylor = TaylorMap(basis, around[variables], coefficients)
+    if isinstance(function, Program) and function.steps not in _verified:
+        _verify(taylor, function, around, variables)
+    return taylor
+
+
+@one_off()
+@np.errstate(all="ignore")
+def _verify(taylor: TaylorMap, program: Program, around: Array, variables: list[int]) -> None:
+    """On first use, hold daceypy's value and slope to those of plain arithmetic."""
+    values, jacobians = program.linearize(around[:, None])
+    plain = np.hstack([values, jacobians[0][:, variables]])
+    scale = abs(plain).max(axis=1, keepdims=True) + 1e-6 * abs(around).max() + 1e-300
+    if (abs(taylor.coefficients[:, : plain.shape[1]] - plain) > 1e-6 * scale).any():
+        names = ", ".join(sorted(getattr(op, "__name__", "interp") for op in program.operations))
+        raise ModelError(f"the model's Taylor map disagrees with its values; it uses {names}")
+    _verified.add(program.steps)
 
 
 def on_polynomials(program: Program, inputs: Polynomials) -> Polynomials:
@@ -129,5 +145,6 @@ def _apply(operation: Operation, arguments: list[Any]) -> Any:
     for slope, argument, centre in zip(
         partials(operation, result, centres), arguments, centres, strict=True
     ):
-        result = (argument - float(centre)) * float(slope) + result
+        if not _is_number(argument):
+            result = (argument - float(centre)) * float(slope) + result
     return result

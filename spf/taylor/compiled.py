@@ -12,13 +12,14 @@ import scipy
 
 from spf.arrays import Array
 from spf.clock import one_off
-from spf.errors import Breakdown
 from spf.taylor.operations import Operation, hypot
 from spf.taylor.polynomial import TaylorMap, monomials
 from spf.taylor.program import Program
+from spf.taylor.runge_kutta import RungeKuttaFlow
 
 LANES = 16
 TOLERANCE = 1e-14
+WIDEST_SCALES = 1e9  # between states, so that the smallest is still good to 1e-5
 MOST_STEPS = 100_000
 
 _lock = threading.Lock()  # integrators hold their state
@@ -35,42 +36,58 @@ def _heyoka() -> Any:
     return heyoka
 
 
-def can_compile(rate: Program) -> bool:
-    return rate.smooth and _heyoka() is not None
+def can_compile(rate: Program, magnitudes: Array) -> bool:
+    """heyoka knows no kinks or cuts, and judges every state's error by the largest state, or 1."""
+    sizes = np.append(magnitudes[magnitudes > 0], 1.0)
+    return (
+        rate.smooth
+        and np.arctan2 not in rate.operations
+        and sizes.max() < WIDEST_SCALES * sizes.min()
+        and _heyoka() is not None
+    )
 
 
 @dataclass(frozen=True)
 class CompiledFlow:
-    """Carries states from `start` to `end` under `rate`, whose last input is the time."""
+    """The `plain` flow, compiled from `rate`, whose last input is the time.
+
+    A Taylor series cannot pass where a root or a power has a zero argument. Whatever fails here
+    is left to the plain flow.
+    """
 
     rate: Program
-    start: float
-    end: float
-    longest_step: float
+    plain: RungeKuttaFlow
 
     def __call__(self, points: Array) -> Array:
-        return self._integrate(_compile(self.rate, 0, LANES), points)
+        moved = self._integrate(_compile(self.rate, 0, LANES), points)[: len(points)]
+        if (failed := _failed(points, moved)).any():
+            moved[:, failed] = self.plain(points[:, failed])
+        return moved
 
     def linearize(self, points: Array) -> tuple[Array, Array]:
-        size = len(points)
-        state = self._integrate(_compile(self.rate, 1, LANES if points.shape[1] > 1 else 1), points)
-        return state[:size], state[size:].reshape(size, size, -1).transpose(2, 0, 1)
+        lanes = LANES if points.shape[1] > 1 else 1
+        state = self._integrate(_compile(self.rate, 1, lanes), points)[_layout(self.rate, 1)]
+        moved, jacobians = state[:, 0], state[:, 1:].transpose(2, 0, 1)
+        if (failed := _failed(points, moved)).any():
+            moved[:, failed], jacobians[failed] = self.plain.linearize(points[:, failed])
+        return moved, jacobians
 
     def expand(self, around: Array, order: int) -> TaylorMap:
         basis = monomials(len(around), order)
-        integrator = _compile(self.rate, order, 1)
-        derivatives = self._integrate(integrator, around[:, None])[:, 0]
+        derivatives = self._integrate(_compile(self.rate, order, 1), around[:, None])[:, 0]
         if not np.isfinite(derivatives).all():
-            raise Breakdown("the dynamics have no Taylor expansion at the estimate")
+            return self.plain.expand(around, order)
         factorials = scipy.special.factorial(basis.exponents).prod(axis=1)
         return TaylorMap(basis, around, derivatives[_layout(self.rate, order)] / factorials)
 
     def spread(self, around: Array, diffusion: Array) -> Array:
         """The covariance that white noise leaves: Q' = A Q + Q Aᵀ + D along the path."""
         unit = diffusion.max()  # heyoka's error control is absolute below 1
-        initial = np.concatenate([around, diffusion.ravel() / unit])[:, None]
-        state = self._integrate(_compile_spread(self.rate), initial)
-        return unit * state[-diffusion.size :].reshape(diffusion.shape)
+        initial = np.concatenate([diffusion.ravel() / unit, np.zeros(diffusion.size), around])
+        state = self._integrate(_compile_spread(self.rate), initial[:, None])
+        if not np.isfinite(state).all():
+            return self.plain.spread(around, diffusion)
+        return unit * state[diffusion.size : 2 * diffusion.size].reshape(diffusion.shape)
 
     def _integrate(self, compiled: tuple[Any, Array], points: Array) -> Array:
         """The integrator's whole final state for each point; NaN where it fails."""
@@ -91,14 +108,24 @@ class CompiledFlow:
         return states[:, :count]
 
     def _advance(self, integrator: Any, states: Array) -> bool:
-        integrator.set_time(self.start)
+        span = self.plain
+        integrator.set_time(span.start)
         integrator.state[:] = states
-        integrator.propagate_until(self.end, max_steps=MOST_STEPS, max_delta_t=self.longest_step)
-        return bool((integrator.time == self.end).all() and np.isfinite(integrator.state).all())
+        integrator.propagate_until(span.end, max_steps=MOST_STEPS, max_delta_t=span.longest_step)
+        return bool((integrator.time == span.end).all() and np.isfinite(integrator.state).all())
+
+
+def _failed(points: Array, moved: Array) -> Array:
+    return np.isnan(moved[0]) & np.isfinite(points).all(axis=0)
 
 
 def _equations(rate: Program) -> list[tuple[Any, Any]]:
-    heyoka = _heyoka()
+    """The state's equations, and then one for the logarithm of each root.
+
+    The series of √(v²) runs on smoothly into −|v|. That of its logarithm ends at v = 0, which
+    stops the integrator there.
+    """
+    heyoka, roots = _heyoka(), []
     rules: dict[Operation, Callable[..., Any]] = {
         np.add: operator.add,
         np.subtract: operator.sub,
@@ -111,17 +138,23 @@ def _equations(rate: Program) -> list[tuple[Any, Any]]:
 
     def apply(operation: Operation, arguments: list[Any]) -> Any:
         rule = rules.get(operation) or getattr(heyoka, operation.__name__.replace("arc", "a"))
-        return rule(*arguments)
+        result = rule(*(heyoka.expression(a) if isinstance(a, float) else a for a in arguments))
+        exponent = arguments[-1] if operation is np.power else None
+        is_root = isinstance(exponent, float) and exponent > 0 and not exponent.is_integer()
+        if is_root or operation in (np.sqrt, hypot):
+            roots.append(result)
+        return result
 
     states = [heyoka.expression(f"x{i:04}") for i in range(rate.inputs - 1)]
-    rates = rate.replay([*states, heyoka.time], apply, heyoka.expression)
-    return list(zip(states, rates, strict=True))
+    rates = rate.replay([*states, heyoka.time], apply, float)
+    system = [(x, heyoka.expression(f)) for x, f in zip(states, rates, strict=True)]
+    return system + [(heyoka.expression(f"z{i:04}"), heyoka.log(r)) for i, r in enumerate(roots)]
 
 
-def _integrator(system: Any, size: int, lanes: int, compact: bool) -> tuple[Any, Array]:
+def _integrator(system: Any, size: int, lanes: int) -> tuple[Any, Array]:
     """An integrator, and the initial values of its whole state."""
     integrator = _heyoka().taylor_adaptive_batch(
-        system, np.zeros((size, lanes)), tol=TOLERANCE, compact_mode=compact
+        system, np.zeros((size, lanes)), tol=TOLERANCE, compact_mode=True
     )
     return integrator, integrator.state[:, :1].copy()
 
@@ -133,24 +166,25 @@ def _compile(rate: Program, order: int, lanes: int) -> tuple[Any, Array]:
     heyoka, system = _heyoka(), _equations(rate)
     size = len(system)
     if order:
-        system = heyoka.var_ode_sys(system, heyoka.var_args.vars, order)
-    return _integrator(system, size, lanes, compact=True)
+        system = heyoka.var_ode_sys(system, [x for x, _ in system[: rate.inputs - 1]], order)
+    return _integrator(system, size, lanes)
 
 
 @lru_cache(maxsize=32)
 @one_off()
 def _compile_spread(rate: Program) -> tuple[Any, Array]:
-    """The state, then the diffusion as constants, then the covariance."""
-    heyoka, system = _heyoka(), _equations(rate)
-    jacobian = np.array([[heyoka.diff(f, x) for x, _ in system] for _, f in system])
+    """The diffusion as constants, then the covariance, then the equations themselves."""
+    heyoka, equations = _heyoka(), _equations(rate)
+    own = equations[: rate.inputs - 1]
+    jacobian = np.array([[heyoka.diff(f, x) for x, _ in own] for _, f in own])
     diffusion, covariance = (
         np.array([heyoka.expression(f"{letter}{i:04}") for i in range(jacobian.size)])
         for letter in "dq"
     )
     growth = jacobian @ covariance.reshape(jacobian.shape)
-    system += [(d, heyoka.expression(0.0)) for d in diffusion]
+    system = [(d, heyoka.expression(0.0)) for d in diffusion]
     system += zip(covariance, (growth + growth.T).ravel() + diffusion, strict=True)
-    return _integrator(system, len(system), 1, compact=True)
+    return _integrator(system + equations, len(system + equations), 1)
 
 
 @lru_cache(maxsize=32)

@@ -84,11 +84,11 @@ _SMOOTH_WITHIN_PIECES: dict[Operation, Callable[..., tuple[Any, ...]]] = {
     np.remainder: lambda r, a, b: (1.0, -np.floor(a / b)),
     np.fmod: lambda r, a, b: (1.0, -np.trunc(a / b)),
 }
-_STEPS = {
-    *(np.sign, np.floor, np.ceil, np.trunc, np.rint, np.floor_divide, np.heaviside),
+TESTS = {
     *(np.less, np.less_equal, np.greater, np.greater_equal, np.equal, np.not_equal),
     *(np.logical_and, np.logical_or, np.logical_xor, np.logical_not, np.isnan, np.isfinite),
 }
+STEPS = TESTS | {np.sign, np.floor, np.ceil, np.trunc, np.rint, np.floor_divide, np.heaviside}
 
 
 def is_smooth(operation: Operation) -> bool:
@@ -100,7 +100,7 @@ def partials(operation: Operation, result: Any, arguments: list[Any]) -> tuple[A
     rule = _SMOOTH.get(operation) or _SMOOTH_WITHIN_PIECES.get(operation)
     if rule is not None:
         return rule(result, *arguments)
-    if operation in _STEPS:
+    if operation in STEPS:
         return (0.0,) * len(arguments)
     if isinstance(operation, Interpolation):
         return (operation.slope(*arguments),)

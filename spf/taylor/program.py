@@ -1,8 +1,9 @@
 """A traced function, and how it is replayed on batches of points."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -36,9 +37,12 @@ class Program:
 
     def linearize(self, points: Array) -> tuple[Array, Array]:
         """The outputs (m, N) and the Jacobians (N, m, n)."""
-        if self.affine is None:
-            return self._differentiate(points)
-        return self(points), self.affine[0][None].repeat(points.shape[1], axis=0)
+        if self.affine is not None:
+            return self(points), self.affine[0][None].repeat(points.shape[1], axis=0)
+        values, jacobians = self._differentiate(points)
+        if math.isfinite(jacobians.sum()):
+            return values, jacobians
+        return self._differentiate(points, _product_where_zero_wins)
 
     def replay(
         self,
@@ -64,7 +68,11 @@ class Program:
 
     @cached_property
     def smooth(self) -> bool:
-        return all(is_smooth(operation) for _, operation, _ in self._needed_steps)
+        return all(map(is_smooth, self.operations))
+
+    @cached_property
+    def operations(self) -> set[Operation]:
+        return {operation for _, operation, _ in self._needed_steps}
 
     @cached_property
     def affine(self) -> tuple[Array, Array] | None:
@@ -93,11 +101,13 @@ class Program:
             values[row] = value
         return values
 
-    def _differentiate(self, points: Array) -> tuple[Array, Array]:
+    def _differentiate(self, points: Array, times: Operation = np.multiply) -> tuple[Array, Array]:
         values = np.empty((len(self.outputs), points.shape[1]))
         jacobians = np.zeros((len(self.outputs), *points.shape))
         jets = list(zip(points, _unit_gradients(self.inputs), strict=True))
-        results = self.replay(jets, _apply_chain_rule, lambda value: (np.float64(value), None))
+        results = self.replay(
+            jets, partial(_apply_chain_rule, times), lambda value: (np.float64(value), None)
+        )
         for row, (value, gradient) in enumerate(results):
             values[row] = value
             if gradient is not None:
@@ -120,14 +130,20 @@ def _apply(operation: Operation, arguments: list[Any]) -> Any:
     return operation(*arguments)
 
 
-def _apply_chain_rule(operation: Operation, jets: list[Jet]) -> Jet:
+def _product_where_zero_wins(a: Any, b: Any) -> Any:
+    """0 × ∞ = 0, so that ‖x‖ x has its derivative at the origin."""
+    return np.where((a == 0) | (b == 0), 0.0, a * b)
+
+
+def _apply_chain_rule(times: Operation, operation: Operation, jets: list[Jet]) -> Jet:
     arguments = [value for value, _ in jets]
     result = operation(*arguments)
     if operation is np.where:  # select, as the branch not taken may be NaN
         branches = [0.0 if gradient is None else gradient for _, gradient in jets[1:]]
         return result, np.where(arguments[0], *branches)
     total = None
-    for partial, (_, gradient) in zip(partials(operation, result, arguments), jets, strict=True):
+    for slope, (_, gradient) in zip(partials(operation, result, arguments), jets, strict=True):
         if gradient is not None:
-            total = partial * gradient if total is None else total + partial * gradient
+            term = times(slope, gradient)
+            total = term if total is None else total + term
     return result, total

@@ -75,19 +75,21 @@ class RungeKuttaFlow:
         """The final state and the times stepped to. The last axis holds independent points."""
         tolerance = TOLERANCE if self.rate_at(self.start).smooth else TOLERANCE_WITH_KINKS
         times, size = [self.start], self.end - self.start
-        shortest = 1e-9 * size
+        shortest = max(1e-9 * size, 2 * np.spacing(max(abs(self.start), abs(self.end))))
+        # A component that starts at zero has no size of its own yet, so it borrows one.
+        floors = 1e-6 * (np.fmax.reduce(abs(state), axis=-1, keepdims=True) == 0)
         for _ in range(MOST_STEPS):
-            size = min(size, self.longest_step, self.end - times[-1])
+            size = min(max(min(size, self.longest_step), shortest), self.end - times[-1])
+            is_shortest, size = size <= shortest, times[-1] + size - times[-1]  # as time rounds it
             trial, slopes = _step(rate, times[-1], state, size)
-            errors = _errors(state, trial, slopes, size) / tolerance
+            errors = _errors(state, trial, slopes, size, floors) / tolerance
             errors[~np.isfinite(state).reshape(-1, state.shape[-1]).all(axis=0)] = 0.0
-            if errors.max() <= 1 or size <= shortest:  # a jump in the rate is simply crossed
-                if size == self.end - times[-1]:
+            if errors.max() <= 1 or is_shortest:  # a jump in the rate is simply crossed
+                if self.end - times[-1] - size < shortest / 4:
                     return trial, [*times, self.end]
                 state = trial
                 times.append(times[-1] + size)
             size *= float(np.clip(0.9 * (errors.max() + 1e-30) ** -0.125, 0.2, 8))
-            size = max(size, shortest)
         raise Breakdown(f"the dynamics need over {MOST_STEPS:,} steps: they may be stiff")
 
 
@@ -108,11 +110,11 @@ def _step(rate: Rate, t: float, x: Array, size: float) -> tuple[Array, list[Arra
     return x + _combine(size * method.B, slopes), slopes
 
 
-def _errors(before: Array, after: Array, slopes: list[Array], size: float) -> Array:
+def _errors(before: Array, after: Array, slopes: list[Array], size: float, floors: Array) -> Array:
     """Each point's local error, relative to the largest magnitude of each component."""
     method = scipy.integrate.DOP853
     magnitude = np.nan_to_num(abs(before) + abs(after), posinf=0).max(axis=-1, keepdims=True)
-    scale = magnitude + 1e-6 * magnitude.max(axis=0) + 1e-300
+    scale = magnitude + floors * magnitude.max(axis=0) + 1e-300
     fifth, third = (
         (abs(_combine(weights, slopes)) / scale).reshape(-1, before.shape[-1]).max(axis=0)
         for weights in (method.E5, method.E3)

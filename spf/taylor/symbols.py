@@ -6,7 +6,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from spf.taylor.operations import Interpolation, Operation, erf, erfc, hypot
+from spf.taylor.operations import TESTS, Interpolation, Operation, erf, erfc, hypot
 
 
 class Tape:
@@ -45,6 +45,18 @@ def _is(value: Any, number: float) -> bool:
     return type(value) is not Symbol and value == number
 
 
+def _is_test(value: Any) -> bool:
+    if type(value) is not Symbol or value.slot < value.tape.inputs:
+        return False
+    return value.tape.steps[value.slot - value.tape.inputs][0] in TESTS
+
+
+def _add(a: Any, b: Any) -> Any:
+    if _is_test(a) and _is_test(b):  # NumPy's + would mean `or`, and its sum would count
+        raise TypeError("adding comparisons is ambiguous: use | or multiply each by 1.0")
+    return _record(np.add, a, b)
+
+
 def _multiply(a: Any, b: Any) -> Any:
     # Dropping zeros shows which states `A @ x` really reads.
     return 0.0 if _is(a, 0) or _is(b, 0) else _record(np.multiply, a, b)
@@ -64,6 +76,7 @@ def _log_add_exp(a: Any, b: Any) -> Any:
 
 
 _REWRITES: dict[Operation, Callable[..., Any]] = {
+    np.add: _add,
     np.multiply: _multiply,
     np.power: _power,
     np.float_power: _power,
@@ -116,6 +129,8 @@ def _array_ufunc(_: Any, ufunc: np.ufunc, method: str, *inputs: Any, **options: 
         return apply(ufunc, *inputs)
     out = options.pop("out", None)
     options.pop("dtype", None)
+    if ufunc is np.add and method in ("reduce", "accumulate"):
+        inputs = (1.0 * inputs[0],)  # comparisons count
     if ufunc.signature is None:  # not matmul or its like, which work on objects as they are
         ufunc = np.frompyfunc(partial(apply, ufunc), ufunc.nin, 1, identity=None)
     result = getattr(ufunc, method)(*map(_plain, inputs), **options)
@@ -141,9 +156,11 @@ def _norm(x: Any, ord: float | None = None, axis: Any = None, keepdims: bool = F
     return np.sum(abs(x) ** ord, axis=axis, keepdims=keepdims) ** (1 / ord)
 
 
+_LARGEST = np.finfo(float).max
 _FUNCTIONS: dict[Any, Callable[..., Any]] = {
     np.where: partial(_elementwise, np.where),
     np.clip: _clip,
+    np.nan_to_num: lambda x, nan=0.0: np.where(np.isnan(x), nan, np.clip(x, -_LARGEST, _LARGEST)),
     np.linalg.norm: _norm,
     np.linalg.solve: lambda a, b: np.linalg.inv(np.asarray(a, dtype=float)) @ b,
     np.round: lambda a, decimals=0: np.rint(a * 10.0**decimals) / 10.0**decimals,
@@ -176,7 +193,8 @@ class Symbol:
     def __bool__(self) -> NoReturn:
         raise TypeError(
             "`if`, `and`, `or`, `min` and `max` cannot decide on the state; "
-            "use np.where, &, |, np.minimum and np.maximum"
+            "use np.where, &, |, np.minimum and np.maximum, on arrays built with np.stack "
+            "in place of np.array"
         )
 
     def __float__(self) -> NoReturn:

@@ -2,6 +2,7 @@
 
 import inspect
 import traceback
+from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
@@ -56,11 +57,12 @@ def components(result: Any) -> list[Any]:
 
 
 class Tracer:
-    """Traces one model's functions, and checks each at the `probes` (n, N) on first use."""
+    """Traces one model's functions, and checks each at the `probes` (n, N) on use 1, 2, 4, 8..."""
 
     def __init__(self, probes: Array) -> None:
         self.probes = probes
         self.checked: dict[str, Program] = {}
+        self._uses: Counter[str] = Counter()
 
     def __call__(self, name: str, function: Function, noise: Array | None = None) -> Program:
         """`noise` holds plausible values of any further inputs that follow the state."""
@@ -74,9 +76,10 @@ class Tracer:
         except Exception as error:
             failure = error
         else:
-            if name not in self.checked:
+            self._uses[name] += 1
+            if self._uses[name].bit_count() == 1:
                 _compare(name, function, program, probes)
-                self.checked[name] = program
+                self.checked.setdefault(name, program)
             return program
         function(probes[:, 0].copy())  # a plain bug shows here, with its own traceback
         raise ModelError(_cannot_trace(name, failure)) from failure
@@ -106,4 +109,5 @@ def _cannot_trace(name: str, error: BaseException) -> str:
     place = f" in `{frames[-1].line}` ({frames[-1].filename}:{frames[-1].lineno})" if frames else ""
     # NumPy reports a refused float as "setting an array element with a sequence".
     reason = error.__cause__ if isinstance(error, ValueError) and error.__cause__ else error
-    return f"`{name}` cannot be batched{place}: {reason}"
+    advice = "; build that array with np.stack, not np.array" if "ufunc" in str(reason) else ""
+    return f"`{name}` cannot be batched{place}: {reason}{advice}"

@@ -62,6 +62,8 @@ MISTAKES = [
     ("np.where", lambda: spf.BPF().run(model(lambda x, t: x[0] if x[0] > 0 else 0), [1])),
     (r"math\.sin\(x\[0\]\)", lambda: spf.BPF().run(model(lambda x, t: math.sin(x[0])), [1])),
     ("zeros_like", lambda: spf.BPF().run(model(fill_floats), [1])),
+    ("np.stack", lambda: spf.BPF().run(model(lambda x, t: np.sin(np.array([x[0], 1]))[0]), [1])),
+    ("ambiguous", lambda: spf.BPF().run(model(lambda x, t: np.sum([x[0] > 5, x[1] > 5])), [1])),
     ("np.sort", lambda: spf.BPF().run(model(lambda x, t: np.sort(x)[0]), [1])),
     ("`j0` cannot be", lambda: spf.SPF2().run(model(lambda x, t: special.j0(x[0])), [1])),
     (
@@ -82,8 +84,9 @@ def test_the_message_says_what_to_change(advice, mistake):
 
 def test_a_data_frame_is_read_by_name():
     sensor = Sensor(lambda x, t: x, Gaussian(cov=1), names=["a", "b"])
-    track = spf.EKF().run(Model(Gaussian([0, 0], 1), sensor), pd.DataFrame({"b": [4], "a": [2]}))
-    np.testing.assert_allclose(track.estimate, [[1, 2]])
+    named, table = Model(Gaussian([0, 0], 1), sensor), pd.DataFrame({"b": [4], "a": [2]})
+    np.testing.assert_allclose(spf.EKF().run(named, table).estimate, [[1, 2]])
+    np.testing.assert_array_equal(named.measurement(table.iloc[0], 1).value, [2, 4])
 
 
 def test_a_filter_that_gives_no_likelihood_reports_none():

@@ -59,8 +59,21 @@ def test_the_orbit_is_known_as_well_as_it_can_be():
 
 
 def test_scouts_that_find_nothing_leave_a_flagged_safe_proposal():
-    """This sensor has a value everywhere, and a finite derivative nowhere."""
-    sensor = spf.Sensor(lambda x, t: x[0] + np.sqrt(x[0] - x[0]), spf.Gaussian(cov=1))
+    """This sensor has a value everywhere, and a derivative that overflows everywhere."""
+    sensor = spf.Sensor(
+        lambda x, t: x[0] + np.sin(1e200 * np.sin(1e200 * x[0])) / 1e100, spf.Gaussian(cov=1)
+    )
     track = spf.SPFX().run(spf.Model(spf.Gaussian(0, 1), sensor), [1.0], rng=1)
     assert track.fallback[0]
     assert (track.estimate[0, 0], track.covariance[0, 0, 0]) == pytest.approx((0.5, 0.5), abs=0.01)
+
+
+def test_a_forced_refit_of_two_modes_is_flagged():
+    model = spf.Model(
+        spf.Gaussian(1, 1),
+        spf.Sensor(lambda x, t: x**2, spf.Gaussian(cov=0.01)),
+        spf.Discrete(lambda x, t, dt: x, spf.Gaussian(cov=1e-8)),
+    )
+    track = spf.SPFX().run(model, np.ones(14), rng=1)
+    assert track.estimate[12, 0] == pytest.approx(np.tanh(1), abs=0.02)
+    assert track.fallback.tolist() == [False] * 13 + [True]

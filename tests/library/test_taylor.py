@@ -53,6 +53,8 @@ FUNCTIONS = [
         f(x[0]) for f in operations._SMOOTH if getattr(f, "nin", 0) == 1 and f != np.arccosh
     ],
     lambda x: np.arccosh(x[2]),
+    lambda x: (np.sum(x > 0) * x[0], (x > 0).mean(), np.cumsum(x > 0), np.nan_to_num(np.sqrt(x))),
+    lambda x: (np.clip(x, 0, np.inf), np.clip(np.stack([x[0], x[1], 2.0]), 0, 1)),
 ]
 
 
@@ -158,7 +160,7 @@ def flow(rate, size, end, compiled):
 
 
 needs_heyoka = pytest.mark.skipif(
-    not can_compile(trace(np.sin, 1)), reason="heyoka is not installed"
+    not can_compile(trace(np.sin, 1), np.ones(1)), reason="heyoka is not installed"
 )
 
 
@@ -193,6 +195,39 @@ def test_a_rate_that_heyoka_cannot_take_runs_in_numpy(rate):
     np.testing.assert_allclose(
         function(np.array([[1.0], [2.0]]))[:, 0], expected.y[:, -1], atol=2e-5
     )
+
+
+@pytest.mark.parametrize(
+    ("rate", "start", "end"),
+    [
+        (lambda x, t: (1, np.hypot(x[0], x[2]), 0), [-1, 0, 0], 2),
+        (lambda x, t: (-x[1], x[0], np.arctan2(x[1], x[0])), [1, 0, 0], 4),
+        (lambda x, t: (x[1], -9.81 - 0.02 * np.linalg.norm(x[1:]) * x[1]), [0, 20], 4),
+        (lambda x, t: (x[1], 1 - x[0] ** 5), [0, 0], 1),
+        (lambda x, t: (x[1], t**1.5), [0, 0], 1),
+        (lambda x, t: (x[1], 0, -x[2] / 10), [7e6, 10, 1e-8], 60),
+    ],
+)
+def test_hidden_kinks_zeros_and_small_states(rate, start, end):
+    sensor = spf.Sensor(lambda x, t: x[0], spf.Gaussian(cov=1))
+    model = spf.Model(spf.Gaussian(start, 0), sensor, spf.Continuous(rate))
+    expected = integrate.solve_ivp(lambda t, x: rate(x, t), (0, end), start, rtol=1e-11, atol=1e-18)
+    for filter in spf.EKF(), spf.BPF(particles=2):
+        estimate = filter.run(model, [np.nan], [end], rng=1).estimate[0]
+        np.testing.assert_allclose(estimate, expected.y[:, -1], rtol=1e-5)
+
+
+def test_a_step_input_on_the_unix_clock():
+    start, sensor = 1.7e9, spf.Sensor(lambda x, t: x[0], spf.Gaussian(cov=1))
+    dynamics = spf.Continuous(lambda x, t: np.where(t > start + 0.37, 1.0, 0.0) - x)
+    track = spf.EKF().run(spf.Model(spf.Gaussian(0, 1), sensor, dynamics, start=start), [np.nan])
+    assert track.estimate[0, 0] == pytest.approx(1 - np.exp(-0.63), rel=1e-4)
+
+
+@np.errstate(all="ignore")
+def test_drag_has_a_jacobian_at_rest():
+    program = trace(lambda x: x - np.linalg.norm(x) * x, 2)
+    np.testing.assert_array_equal(program.linearize(np.zeros((2, 1)))[1][0], np.eye(2))
 
 
 @pytest.mark.parametrize(

@@ -64,6 +64,17 @@ def test_a_heading_that_its_own_dynamics_wrap(name):
 
 
 @every_filter
+@pytest.mark.parametrize("variance", [0.3, 4.0, 13.0])
+def test_a_compass_finds_a_poorly_known_heading(name, variance):
+    model = walk(0, variance, lambda x, t: x[0], 0.01, drift=0.01, state_angles=[0], angles=[0])
+    track = build(name, 20_000).run(model, [1.0], rng=1)
+    assert track.estimate[0, 0] == pytest.approx(1 - 0.01 / (variance + 0.02), abs=0.02)
+    assert track.nis[0] == pytest.approx(
+        1 / (variance + 0.02), rel=0.05, abs=1 if variance > 1 else 0
+    )
+
+
+@every_filter
 @pytest.mark.filterwarnings("ignore::spf.FilterWarning")
 def test_a_vague_prior_meets_a_sharp_sensor(name):
     model = walk([0.0, 0.0], 1e8, lambda x, t: (x[0] + x[1], x[0] - x[1]), 1e-12, drift=1e-12)

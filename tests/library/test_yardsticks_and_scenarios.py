@@ -59,6 +59,25 @@ def test_the_bimodal_posterior_against_a_plain_fixed_grid():
     assert integrate.trapezoid(prior, axes[0]).max() < 1.001
 
 
+def test_data_that_pull_steadily_into_the_tail():
+    model = spf.Model(
+        spf.Gaussian(0, 1),
+        spf.Sensor(lambda x, t: x, spf.Gaussian(cov=1)),
+        spf.Discrete(lambda x, t, dt: x, spf.Gaussian(cov=0.01)),
+    )
+    y = [0] * 5 + [10] * 10
+    exact, expected = exact_posterior(model, y, None), spf.EKF().run(model, y)
+    np.testing.assert_allclose(exact.mean, expected.estimate, atol=1e-5)
+    np.testing.assert_allclose(exact.log_likelihood, expected.log_likelihood, atol=1e-5)
+    assert spf.Grid().run(model, y).fallback[-1]
+
+
+def test_a_sensor_with_jumps_has_no_bound():
+    model = spf.Model(spf.Gaussian(0, 1), spf.Sensor(lambda x, t: np.round(x), spf.Gaussian(cov=1)))
+    with pytest.raises(spf.NotApplicable, match="jump"):
+        cramer_rao(spf.Scenario(model, [1]), np.random.default_rng(0))
+
+
 def test_quadrature_refuses_what_it_cannot_do():
     with pytest.raises(spf.NotApplicable, match="static or one-dimensional"):
         exact_posterior(spf.scenarios.projectile().model, np.ones((1, 2)), None)

@@ -4,18 +4,21 @@ Everything is in square-root form and in the Gaussian's own whitened coordinates
 covariance is ever subtracted from another.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from spf.angles import unbroken
+from spf.angles import unbroken, wrap
 from spf.arrays import Array
 from spf.densities.gaussian import LOG_TURN, Gaussian
 from spf.dynamics import Transition
 from spf.errors import Breakdown
 from spf.sensor import Measurement
+
+NEARBY = 1 / 64
+WIDEST_TURN = 3.0
 
 
 class Linear(NamedTuple):
@@ -48,10 +51,19 @@ def sigma_points(size: int, kappa: float | None = None) -> Rule:
     return Rule(np.hstack([np.zeros((size, 1)), arms, -arms]), weights)
 
 
-def regress(function: Callable[[Array], Array], rule: Rule) -> Linear:
-    """Statistical linearisation. The points draw in until all lie in the function's domain."""
-    for reach in (0.5**halvings for halvings in range(12)):
-        values = function(reach * rule.points)
+def regress(function: Callable[[Array], Array], rule: Rule, angles: Sequence[int]) -> Linear:
+    """Statistical linearisation.
+
+    The points draw in until all lie in the function's domain, and until none of its `angles`
+    turns so far that wrapping would fold it back.
+    """
+    widest = 1.0
+    if angles:
+        near = function(NEARBY * rule.points)[list(angles)]
+        turn = np.fmax.reduce(abs(wrap(near - near[:, :1])), axis=None) / NEARBY
+        widest = WIDEST_TURN / turn if turn > WIDEST_TURN else 1.0
+    for reach in (widest * 0.5**halvings for halvings in range(12)):
+        values = unbroken(function(reach * rule.points), angles)
         if np.isfinite(values).all():
             mean = values[:, 0] + (values - values[:, :1]) @ rule.weights
             deviations = values - mean[:, None]
@@ -73,10 +85,9 @@ def regressed_error(prior: Gaussian, measurement: Measurement, rule: Rule) -> Li
     """The error y − h(x), regressed over the points of `rule`."""
 
     def errors(normals: Array) -> Array:
-        predicted = measurement.function(prior.from_normal(normals))
-        return unbroken(measurement.errors(predicted), measurement.angles)
+        return measurement.errors(measurement.function(prior.from_normal(normals)))
 
-    return regress(errors, rule)
+    return regress(errors, rule, measurement.angles)
 
 
 def condition(prior: Gaussian, error: Linear, noise: Gaussian) -> Conditioned:
@@ -117,10 +128,9 @@ def unscented_move(state: Gaussian, transition: Transition, kappa: float | None 
     def move(normals: Array) -> Array:
         own, rest = normals[: state.rank], normals[state.rank :]
         push = noise.mean[:, None] if transition.additive else noise.from_normal(rest)
-        moved = transition(state.from_normal(own), push)
-        return unbroken(moved, transition.angles)
+        return transition(state.from_normal(own), push)
 
-    moved = regress(move, rule)
+    moved = regress(move, rule, transition.angles)
     if transition.additive:
         return moved._replace(slope=np.hstack([moved.slope, noise.factor]))
     return moved
@@ -131,6 +141,9 @@ def as_gaussian(linear: Linear) -> Gaussian:
 
 
 def unscented_nis(prior: Gaussian, measurement: Measurement) -> float:
-    points, weights = sigma_points(prior.rank)
-    predicted = measurement.function(prior.from_normal(points))
-    return measurement.nis(measurement.errors(predicted), weights)
+    try:
+        value, slope, scatter = regressed_error(prior, measurement, sigma_points(prior.rank))
+    except Breakdown:
+        return np.nan
+    assert scatter is not None
+    return measurement.nis_of_moments(value, slope @ slope.T + scatter @ scatter.T)

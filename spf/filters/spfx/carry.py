@@ -17,6 +17,7 @@ class Memory(NamedTuple):
     """Kept while the belief is too far from a Gaussian to be replaced by one."""
 
     window: Window | None  # to extend, if it has room and its sample could be trusted
+    divergence: float = 0.0  # what a Gaussian would lose, in nats
 
 
 def open_window(
@@ -36,6 +37,13 @@ def open_window(
     return (window or Window(cloud.gaussian)).extended(transition, measurement)
 
 
+def lost_shape(memory: Memory | None, window: Window) -> bool:
+    """Whether `window` had to start from a Gaussian that the belief was far from."""
+    if memory is None or memory.window is not None or window.kernels is not None:
+        return False
+    return memory.divergence > constants.FLAGGED_DIVERGENCE
+
+
 def remember(window: Window, cloud: Cloud, u: Array, divergence: float) -> Memory | None:
     """`divergence` is that of the posterior of u from a Gaussian; the dynamics may add to it."""
     if not window.is_linear:
@@ -45,7 +53,7 @@ def remember(window: Window, cloud: Cloud, u: Array, divergence: float) -> Memor
     has_room = (
         len(window.transitions) < constants.MOST_MOVES and len(window.legs) < constants.MOST_LEGS
     )
-    return Memory(window if has_room and cloud.psi >= constants.TRUSTED_PSI else None)
+    return Memory(window if has_room and cloud.psi >= constants.TRUSTED_PSI else None, divergence)
 
 
 def divergence_from_gaussian(cloud: Cloud, u: Array, log_target: Array) -> float:

@@ -44,8 +44,9 @@ TRUSTED_PSI = 20.0  # below this a step is flagged
 # The carried belief
 DIVERGENCE_BUDGET = 4.0  # refit a Gaussian when that loses under this ÷ particles, in nats
 MOST_DIVERGENCE = 0.01  # and never more than this, lest a faint mode be lost
+FLAGGED_DIVERGENCE = 0.1  # a forced refit that loses more than this is flagged
 KERNEL_COVER = 3.0  # effective particles needed per cell of process noise for a mixture prior
 FEW_CELLS = 8.0  # up to here a mixture is as good as extending the window, and cheaper
 SURPRISE = 9.0  # NIS in excess of its mean that puts a measurement in the prior's tail
 MOST_MOVES = 12
-MOST_LEGS = 32
+MOST_LEGS = 64

@@ -19,6 +19,7 @@ from spf.filters.spfx import constants
 from spf.filters.spfx.carry import (
     Memory,
     divergence_from_gaussian,
+    lost_shape,
     open_window,
     predictive_nis,
     remember,
@@ -46,7 +47,7 @@ class SPFX(Filter):
     particles: int = 1000
 
     def start(self, model: Model, rng: Generator) -> Belief:
-        window = Window(model.prior)
+        window, rng = Window(model.prior), np.random.default_rng(rng)
         cloud = Cloud(model.prior.from_normal(matched(window.sample(self.particles, rng))))
         return Belief(model.start, cloud, memory=Memory(window))
 
@@ -69,7 +70,9 @@ class SPFX(Filter):
             window = replace(window, log_evidence=cloud.log_evidence)
         return belief.replace(
             density=cloud,
-            fallback=flagged or cloud.psi < constants.TRUSTED_PSI,
+            fallback=flagged
+            or cloud.psi < constants.TRUSTED_PSI
+            or lost_shape(belief.memory, window),
             memory=remember(window, cloud, u, divergence),
         )
 
