@@ -32,6 +32,16 @@ def squared_norms(columns: Array) -> Array:
     return np.einsum("i...,i...->...", columns, columns)
 
 
+def weighted_cov(points: Array, mean: Array, weights: Array) -> Array:
+    """Summed block by block: fresh memory for one large temporary costs more than the sum."""
+    cov = 0.0
+    for start in range(0, len(weights), 2 * BLOCK):
+        spread = points[:, start : start + 2 * BLOCK] - mean[:, None]
+        spread *= np.sqrt(weights[start : start + 2 * BLOCK])
+        cov = cov + spread @ spread.T
+    return np.asarray(cov)
+
+
 def exp_from_peak(logs: Array, peak: Array) -> Array:
     """exp(logs − peak), with exactly 0 for NaN and for what is too faint to matter.
 

@@ -9,7 +9,7 @@ import numpy as np
 import scipy
 
 from spf.angles import gather_rows, wrap_rows
-from spf.arrays import Array, in_blocks
+from spf.arrays import Array, in_blocks, weighted_cov
 from spf.densities.noise import Noise, as_noise, sized
 from spf.errors import ModelError
 from spf.taylor.program import Program
@@ -73,7 +73,10 @@ class Measurement:
 
     def log_likelihood(self, points: Array) -> Array:
         """log p(y | x) for each column of `points`; NaN outside the sensor's domain."""
-        return in_blocks(lambda x: self.noise.log_density(self.errors(self.function(x))), points)
+        return self.noise.log_density(self.errors_at(points))
+
+    def errors_at(self, points: Array) -> Array:
+        return in_blocks(lambda some: self.errors(self.function(some)), points)
 
     def errors(self, predicted: Array) -> Array:
         """y − h(x), the noise that each predicted measurement (m, N) implies."""
@@ -91,11 +94,12 @@ class Measurement:
             if valid.all() or not (share := weights[valid].sum()):
                 return math.nan
             return self.nis(errors[:, valid], weights[valid] / share)
-        if any(abs(errors[row]).max() > np.pi / 2 for row in self.angles):  # they may straddle ±π
+        if any(
+            errors[row].max() - errors[row].min() > np.pi for row in self.angles
+        ):  # they may straddle ±π
             errors = gather_rows(errors, self.angles, weights)
             mean = errors @ weights
-        spread = errors - mean[:, None]
-        return self.nis_of_moments(mean, (spread * weights) @ spread.T)
+        return self.nis_of_moments(mean, weighted_cov(errors, mean, weights))
 
     def nis_of_moments(self, mean: Array, cov: Array) -> float:
         """The same, from the mean and covariance of the errors."""

@@ -1,6 +1,8 @@
 """Measures spf's CPU time against its peers', side by side. Use an idle Linux or macOS machine.
 
-python scripts/benchmark/speed.py [projectile] [accuracy] [orbit] [growth] [startup] [pipeline]
+python scripts/benchmark/speed.py [PART...]
+
+The parts are projectile, accuracy, orbit, maps, growth, startup and pipeline; all by default.
 
 The peers are installed into .venv-peers on first use. Every figure is a median over interleaved
 repeats, on one thread.
@@ -31,6 +33,7 @@ PEERS = HERE.parents[1] / ".venv-peers"
 SPF = Path(sys.executable).with_name("spf")
 TARGET_RMSE = 5e-4
 SHORTEST_SECONDS = 0.05
+PROPAGATIONS = ("direct", "taylor")
 
 
 @cache
@@ -77,7 +80,9 @@ def medians(jobs, repeats):
 
 
 def row(work, own, other, rival):
-    print(f"| {work} | {own * 1e3:,.1f} ms | {rival}: {other * 1e3:,.1f} ms | {other / own:.1f} × |")
+    print(
+        f"| {work} | {own * 1e3:,.1f} ms | {rival}: {other * 1e3:,.1f} ms | {other / own:.1f} × |"
+    )
 
 
 def projectile():
@@ -131,15 +136,20 @@ def orbit():
         "daceypy": partial(ours, replace(scouting, propagation="taylor"), plain),
         "SPF-2 with the switch, 1,000": partial(ours, scouting, scenario),
         "SPF-X, 256": partial(ours, spf.SPFX(particles=256), scenario),
-        "SPF-2, compiled Taylor map": partial(
-            ours, replace(scouting, propagation="taylor"), scenario
-        ),
         "SPF-2, direct in NumPy": partial(ours, scouting, plain),
     }
     seconds = medians(jobs, repeats=3)
     baseline = seconds.pop("daceypy")
     for name, own in seconds.items():
         row(name, own, baseline, "SPF-2 on daceypy objects")
+
+
+def maps():
+    scenario, scouting = spf.scenarios.orbit(), spf.SPF2(order=4, switch=True)
+    for count in 1000, 3000, 6000, 12_000, 24_000:
+        filters = {how: replace(scouting, particles=count, propagation=how) for how in PROPAGATIONS}
+        seconds = medians({how: partial(ours, f, scenario) for how, f in filters.items()}, repeats=3)
+        print(f"| {count:,} |", *(f"{each * 1e3:,.0f} ms |" for each in seconds.values()))
 
 
 def growth():
@@ -197,7 +207,7 @@ def pipeline():
 
 if __name__ == "__main__":
     parts = {
-        part.__name__: part for part in (projectile, accuracy, orbit, growth, startup, pipeline)
+        part.__name__: part for part in (projectile, accuracy, orbit, maps, growth, startup, pipeline)
     }
     if set(sys.argv[1:]) - set(parts):
         sys.exit(__doc__)

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from spf.angles import gather_rows
-from spf.arrays import Array, exp_from_peak
+from spf.arrays import Array, exp_from_peak, weighted_cov
 from spf.densities.gaussian import Gaussian
 from spf.densities.resampling import SCHEMES, Scheme
 from spf.errors import Breakdown
@@ -45,12 +45,14 @@ class Cloud:
 
     @cached_property
     def cov(self) -> Array:
-        return self._deviations @ self._deviations.T
+        return weighted_cov(self.points, self.mean, self.weights)
 
     @cached_property
     def gaussian(self) -> Gaussian:
         """The Gaussian with the same mean and covariance."""
-        return Gaussian.from_deviations(self.mean, self._deviations)
+        deviations = self.points - self.mean[:, None]
+        deviations *= np.sqrt(self.weights)
+        return Gaussian.from_deviations(self.mean, deviations)
 
     @cached_property
     def psi(self) -> float:
@@ -82,9 +84,3 @@ class Cloud:
         if not angles:
             return self
         return Cloud(gather_rows(self.points, angles, self.weights), self.log_weights)
-
-    @cached_property
-    def _deviations(self) -> Array:
-        deviations = self.points - self.mean[:, None]
-        deviations *= np.sqrt(self.weights)
-        return deviations

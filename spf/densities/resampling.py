@@ -11,7 +11,9 @@ Scheme = Literal["systematic", "stratified", "multinomial", "residual"]
 
 
 def systematic(weights: Array, count: int, rng: np.random.Generator) -> Array:
-    return _parents(np.ceil(_edges(weights, count) - rng.random()), count)
+    edges = _edges(weights, count)
+    edges -= rng.random()
+    return _parents(np.ceil(edges, out=edges), count)
 
 
 def stratified(weights: Array, count: int, rng: np.random.Generator) -> Array:
@@ -47,4 +49,5 @@ def _edges(weights: Array, count: int) -> Array:
 
 def _parents(children_so_far: Array, count: int) -> Array:
     """Child j's parent is the number of parents whose children all come before j."""
-    return np.bincount(children_so_far.astype(np.intp), minlength=count + 1)[:count].cumsum()
+    last_children = np.bincount(children_so_far.astype(np.intp), minlength=count + 1)[:count]
+    return last_children.cumsum(out=last_children)

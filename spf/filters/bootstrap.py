@@ -49,7 +49,7 @@ class BPF(Filter):
         return belief.replace(density=moved)
 
     def update(self, belief: Belief, measurement: Measurement, rng: Generator) -> Belief:
-        errors = measurement.errors(measurement.function(belief.density.points))
+        errors = measurement.errors_at(belief.density.points)
         cloud = belief.density.reweighted(measurement.noise.log_density(errors))
         nis = measurement.nis(errors, belief.density.weights)
         return belief.replace(density=cloud, log_likelihood=cloud.log_evidence, nis=nis)
@@ -92,7 +92,7 @@ class APF(BPF):
         cloud = belief.density
         push = transition.noise.mean[:, None].repeat(cloud.count, axis=1)
         expected, trial = (
-            measurement.errors(measurement.function(points))
+            measurement.errors_at(points)
             for points in (transition(cloud.points, push), transition.sample(cloud.points, rng))
         )
         chances = _chances(cloud, expected, trial, measurement)

@@ -127,7 +127,7 @@ class Grid(Filter):
             history, widened = _move(table, transition)
             table, belief = self._tabulate(history), belief.replace(fallback=widened)
         if measurement is not None:
-            errors = measurement.errors(measurement.function(table.cloud.points))
+            errors = measurement.errors_at(table.cloud.points)
             nis = measurement.nis(errors, table.cloud.weights)
             before, table = table.log_evidence, self._tabulate(table.history.then(measurement))
             belief = belief.replace(log_likelihood=table.log_evidence - before, nis=nis)

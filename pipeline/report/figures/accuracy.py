@@ -28,7 +28,9 @@ def rmse(view: View) -> Figure | None:
         marks: Style = {"color": "black", "markerfacecolor": "white", "markersize": 4}
         axes.plot(rows[column(group, "median_error")], places, "o", label="Median run", **marks)
         if "tracked" in view.run_sets:
-            tracked = rows[column(group, "rmse_tracked")].where(rows["lost"] > 0)
+            tracked = rows[column(group, "rmse_tracked")].where(
+                view.mostly_tracked & (rows["lost"] > 0)
+            )
             axes.plot(tracked, places, "D", label=RUN_SETS["tracked"], **marks)
         for name in view.yardsticks:
             level = rows[column(group, f"rmse_{name}")].iloc[0]
@@ -74,7 +76,7 @@ def rmse_over_time(view: View) -> Figure | None:
     figure, grid = panels(len(cells), 2, 2.1, sharex=True)
     errors = study.by_group(view.steps["square"]) ** 0.5
     for axes, (group, among) in zip(grid, cells, strict=True):
-        view.curves(axes, errors.sel(group=group, among=among))
+        view.curves(axes, view.among(errors.sel(group=group), among))
         for name in view.yardsticks:
             squares = study.yardsticks[name].broadcast_like(study.results["particles"])
             level = study.by_group(squares.sel(particles=view.count)).sel(group=group) ** 0.5

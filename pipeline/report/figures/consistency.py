@@ -14,7 +14,7 @@ GREY_POINTS = 5000  # in a panel: 100 runs of a short study, one of a long study
 def errors(view: View, name: str) -> Figure | None:
     """Each state's error, with the 3σ that the filter estimates and the 3σ that its errors have.
 
-    The curves leave out lost runs, unless all were. The grey lines are the first finished runs.
+    The curves leave out lost runs, unless most were. The grey lines are the first finished runs.
     """
     steps = view.typical_steps.sel(filter=name)
     states = steps["state"].values[steps["error"].notnull().any("step")]
@@ -51,7 +51,7 @@ def errors(view: View, name: str) -> Figure | None:
 def sigma(view: View) -> Figure | None:
     """Each filter's estimated σ (solid) and the effective σ of its errors (dashed).
 
-    Lost runs are left out, unless all were. A dashed line above its solid one is overconfidence.
+    Lost runs are left out, unless most were. A dashed line above its solid one is overconfidence.
     """
     study = view.study
     if not study.has_truth or not study.units or view.clock.size < 2:
@@ -85,7 +85,7 @@ def anees(view: View) -> Figure | None:
     second = len(view.run_sets) > 1 or (values > 10 * CLOSE_UP).any().item()
     figure, grid = panels(1 + second, 2, 2.4)
     for axes, among in zip(grid, ["finished", view.run_sets[-1]], strict=False):
-        view.curves(axes, values.sel(among=among))
+        view.curves(axes, view.among(values, among))
         band: Style = {"color": "0.85", "lw": 0, "label": "95 % χ² band"}
         axes.fill_between(view.clock.values[known], low[known], high[known], **band)
         axes.set(ylabel="ANEES", title=RUN_SETS[among])

@@ -52,15 +52,26 @@ class View:
         return results.isel(run=0, kept_run=0, missing_dims="ignore")
 
     @cached_property
+    def mostly_tracked(self) -> pd.Series:
+        """For each filter. The few survivors of any other are lucky runs, not typical ones."""
+        return 2 * self.rows["lost"] < self.rows["finished"]
+
+    @cached_property
     def run_sets(self) -> list[str]:
-        some_lost = 0 < self.rows["lost"].sum() < self.rows["finished"].sum()
-        return list(RUN_SETS) if some_lost else ["finished"]
+        return (
+            list(RUN_SETS)
+            if self.rows["lost"].any() and self.mostly_tracked.any()
+            else ["finished"]
+        )
+
+    def among(self, values: xr.DataArray, run_set: str) -> xr.DataArray:
+        shown = self.mostly_tracked | (run_set == "finished")
+        return values.sel(among=run_set, filter=self.filters).where(xr.DataArray(shown))
 
     @cached_property
     def typical_steps(self) -> xr.Dataset:
-        """Without the lost runs, unless a filter has no others."""
-        has_others = self.rows["lost"] < self.rows["finished"]
-        among = xr.DataArray(has_others.map({True: "tracked", False: "finished"}))
+        """Without the lost runs, unless most of a filter's were."""
+        among = xr.DataArray(self.mostly_tracked.map({True: "tracked", False: "finished"}))
         return self.steps.sel(filter=self.filters).sel(among=among)
 
     @cached_property

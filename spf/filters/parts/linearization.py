@@ -85,7 +85,7 @@ def regressed_error(prior: Gaussian, measurement: Measurement, rule: Rule) -> Li
     """The error y − h(x), regressed over the points of `rule`."""
 
     def errors(normals: Array) -> Array:
-        return measurement.errors(measurement.function(prior.from_normal(normals)))
+        return measurement.errors_at(prior.from_normal(normals))
 
     return regress(errors, rule, measurement.angles)
 

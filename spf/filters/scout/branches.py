@@ -39,7 +39,7 @@ def scout_branches(
         try:
             inverse = SensorInverse.build(measurement, prior, root, order)
             scouts = inverse.scout(measurement, noise, prior, conditional, rng)
-            misses = (measurement.errors(measurement.function(scouts)) - noise)[inverse.rows]
+            misses = (measurement.errors_at(scouts) - noise)[inverse.rows]
             hits = (abs(misses.T) < ON_TARGET * measurement.noise.gaussian.std[inverse.rows]).all(1)
             if hits.mean() < 1 - MOST_OFF:
                 raise Breakdown("the inverse map diverges")

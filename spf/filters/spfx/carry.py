@@ -67,7 +67,7 @@ def predictive_nis(
     before: Cloud, transition: Transition | None, measurement: Measurement, rng: np.random.Generator
 ) -> float:
     points = before.points if transition is None else transition.sample(before.points, rng)
-    return measurement.nis(measurement.errors(measurement.function(points)), before.weights)
+    return measurement.nis(measurement.errors_at(points), before.weights)
 
 
 def _bent_share(window: Window, cloud: Cloud, u: Array) -> float:

@@ -157,5 +157,5 @@ class Window:
                 own = slice(used, used + transition.noise.rank)
                 states, used = transition(states, transition.noise.from_normal(u[own])), own.stop
             if measurement is not None:
-                errors.append(measurement.errors(measurement.function(states)))
+                errors.append(measurement.errors_at(states))
         return states, errors
