@@ -13,11 +13,13 @@ Array = NDArray[Any]
 
 BLOCK = 8192
 FAINTEST = -300.0
-_FAINTEST_TERM = np.exp(FAINTEST)
+_FAINTEST_TERM = float(np.exp(FAINTEST))
 
 
 def as_floats(values: ArrayLike, what: str) -> Array:
     """A float copy of `values`, with NaN where they are masked."""
+    if type(values) is np.ndarray and values.dtype == float:
+        return values.copy()
     try:
         if np.iscomplexobj(values):
             raise TypeError("they are complex")
@@ -34,12 +36,12 @@ def squared_norms(columns: Array) -> Array:
 
 def weighted_cov(points: Array, mean: Array, weights: Array) -> Array:
     """Summed block by block: fresh memory for one large temporary costs more than the sum."""
-    cov = 0.0
-    for start in range(0, len(weights), 2 * BLOCK):
-        spread = points[:, start : start + 2 * BLOCK] - mean[:, None]
-        spread *= np.sqrt(weights[start : start + 2 * BLOCK])
-        cov = cov + spread @ spread.T
-    return np.asarray(cov)
+    if len(weights) > 2 * BLOCK:
+        blocks = [slice(start, start + BLOCK) for start in range(0, len(weights), BLOCK)]
+        return np.sum([weighted_cov(points[:, b], mean, weights[b]) for b in blocks], axis=0)
+    spread = points - mean[:, None]
+    spread *= np.sqrt(weights)
+    return spread @ spread.T
 
 
 def exp_from_peak(logs: Array, peak: Array) -> Array:
@@ -47,13 +49,13 @@ def exp_from_peak(logs: Array, peak: Array) -> Array:
 
     An exp that underflows takes ten times as long, so faint terms are cut off before it.
     """
-    with np.errstate(invalid="ignore"):
-        terms = logs - peak
+    terms = logs - peak
     np.exp(np.fmax(terms, FAINTEST, out=terms), out=terms)
     terms -= _FAINTEST_TERM
     return terms
 
 
+@np.errstate(invalid="ignore")
 def log_sum_exp(logs: Array) -> Array:
     """log Σ exp over the first axis; -inf where every term is."""
     peak = logs.max(axis=0)

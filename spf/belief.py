@@ -27,7 +27,11 @@ class Belief:
 
     def replace(self, **changes: Any) -> "Belief":
         """A copy with some fields changed."""
-        return Belief(**(vars(self) | changes))
+        if unknown := changes.keys() - vars(self).keys():
+            raise TypeError(f"a Belief has no field {unknown.pop()!r}")
+        belief = object.__new__(Belief)  # several times as fast as the frozen __init__
+        vars(belief).update(vars(self), **changes)
+        return belief
 
     @property
     def estimate(self) -> Array:

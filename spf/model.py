@@ -1,5 +1,6 @@
 """A state-space model, and the pieces of it that one step needs."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from numbers import Integral
@@ -91,9 +92,10 @@ class Model:
         """The components of `observation` that are not NaN, if there are any."""
         sensor, time = self.sensor, float(time)
         value = as_floats(self._by_name(observation), "an observation").reshape(-1)
-        if len(value) != sensor.size or np.isinf(value).any():
+        numbers = value.tolist()
+        if len(numbers) != sensor.size or any(map(math.isinf, numbers)):
             raise ValueError(f"an observation must be {sensor.size} finite numbers or NaN: {value}")
-        rows = [row for row, number in enumerate(value.tolist()) if number == number]
+        rows = [row for row, number in enumerate(numbers) if not math.isnan(number)]
         if not rows:
             return None
         function, noise, angles = self.sensing(time), sensor.noise_at(time), tuple(sensor.angles)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -51,6 +52,11 @@ class Sensor:
         return sized(noise, self.size, "the sensor's noise")
 
 
+@cache
+def _nudge(size: int) -> Array:
+    return 1 + 1e-14 * np.eye(size)
+
+
 def _checked(given: Any) -> Noise:
     noise = as_noise(given, "the sensor's noise")
     if noise.rank < noise.size:
@@ -89,21 +95,21 @@ class Measurement:
 
     def nis(self, errors: Array, weights: Array) -> float:
         """The normalised innovation squared, from the errors of weighted predicted states."""
-        if not math.isfinite((mean := errors @ weights).sum()):
+        if not math.isfinite(sum((mean := errors @ weights).tolist())):
             valid = np.isfinite(errors).all(axis=0)
             if valid.all() or not (share := weights[valid].sum()):
                 return math.nan
             return self.nis(errors[:, valid], weights[valid] / share)
-        if any(
-            errors[row].max() - errors[row].min() > np.pi for row in self.angles
-        ):  # they may straddle ±π
-            errors = gather_rows(errors, self.angles, weights)
-            mean = errors @ weights
-        return self.nis_of_moments(mean, weighted_cov(errors, mean, weights))
+        cov = weighted_cov(errors, mean, weights)
+        for row in self.angles:
+            if abs(mean[row]) + 5 * math.sqrt(cov[row, row]) > math.pi:  # they may straddle ±π
+                errors = gather_rows(errors, [row], weights)
+                cov = weighted_cov(errors, mean := errors @ weights, weights)
+        return self.nis_of_moments(mean, cov)
 
     def nis_of_moments(self, mean: Array, cov: Array) -> float:
         """The same, from the mean and covariance of the errors."""
         noise = self.noise.gaussian
-        innovation, cov = mean - noise.mean, cov + noise.cov
-        cov.flat[:: len(cov) + 1] *= 1 + 1e-14  # stays positive where rounding swallows the noise
+        # The nudge keeps the sum positive where rounding swallows the noise.
+        innovation, cov = mean - noise.mean, cov * _nudge(len(cov)) + noise.cov
         return float(innovation @ scipy.linalg.lapack.dposv(cov, innovation)[1])

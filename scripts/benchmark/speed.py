@@ -148,7 +148,9 @@ def maps():
     scenario, scouting = spf.scenarios.orbit(), spf.SPF2(order=4, switch=True)
     for count in 1000, 3000, 6000, 12_000, 24_000:
         filters = {how: replace(scouting, particles=count, propagation=how) for how in PROPAGATIONS}
-        seconds = medians({how: partial(ours, f, scenario) for how, f in filters.items()}, repeats=3)
+        seconds = medians(
+            {how: partial(ours, f, scenario) for how, f in filters.items()}, repeats=3
+        )
         print(f"| {count:,} |", *(f"{each * 1e3:,.0f} ms |" for each in seconds.values()))
 
 
@@ -207,7 +209,8 @@ def pipeline():
 
 if __name__ == "__main__":
     parts = {
-        part.__name__: part for part in (projectile, accuracy, orbit, maps, growth, startup, pipeline)
+        part.__name__: part
+        for part in (projectile, accuracy, orbit, maps, growth, startup, pipeline)
     }
     if set(sys.argv[1:]) - set(parts):
         sys.exit(__doc__)

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -21,21 +22,22 @@ class Cloud:
     """
 
     def __init__(self, points: Array, log_weights: Array | None = None) -> None:
-        self.count = points.shape[1]
-        if not math.isfinite(points.sum()):
+        if not math.isfinite(np.vdot(points, points)):
             finite = np.isfinite(points).all(axis=0)
             log_weights = np.where(finite, 0.0 if log_weights is None else log_weights, -np.inf)
             points = np.where(finite, points, points[:, [finite.argmax()]])
-        self.points = points
-        self.log_weights = log_weights
+        self._weigh(points, log_weights)
+
+    def _weigh(self, points: Array, log_weights: Array | None) -> None:
+        self.points, self.count, self.log_weights = points, points.shape[1], log_weights
         if log_weights is None:
-            self.weights, self.log_evidence = np.full(self.count, 1 / self.count), 0.0
+            self.weights, self.log_evidence = _equal_weights(self.count), 0.0
             return
         peak = np.fmax.reduce(log_weights)
         if not math.isfinite(peak):
             raise Breakdown("no particle can explain the measurement")
         self.weights = exp_from_peak(log_weights, peak)
-        total = self.weights.sum()
+        total = float(np.add.reduce(self.weights))
         self.weights *= 1 / total
         self.log_evidence = float(peak) + math.log(total / self.count)
 
@@ -67,14 +69,13 @@ class Cloud:
 
     def reweighted(self, log_factors: Array) -> "Cloud":
         """Multiply the weights. The result's `log_evidence` is that of the factors alone."""
-        return self.moved(self.points, log_factors)
+        cloud = Cloud.__new__(Cloud)  # the points need no second check
+        cloud._weigh(self.points, self._times(log_factors))
+        return cloud
 
-    def moved(self, points: Array, log_factors: Array | None = None) -> "Cloud":
+    def moved(self, points: Array) -> "Cloud":
         """The same weights on other points."""
-        if self.log_weights is None:
-            return Cloud(points, log_factors)
-        log_weights = self.log_weights - self.log_evidence
-        return Cloud(points, log_weights if log_factors is None else log_weights + log_factors)
+        return Cloud(points, None if self.log_weights is None else self._times(0.0))
 
     def sample(self, count: int, rng: np.random.Generator, scheme: Scheme = "systematic") -> Array:
         """Resample: `count` equally weighted points."""
@@ -84,3 +85,15 @@ class Cloud:
         if not angles:
             return self
         return Cloud(gather_rows(self.points, angles, self.weights), self.log_weights)
+
+    def _times(self, log_factors: Any) -> Array:
+        if self.log_weights is None:
+            return log_factors
+        return self.log_weights - self.log_evidence + log_factors
+
+
+@lru_cache(maxsize=8)
+def _equal_weights(count: int) -> Array:
+    weights = np.full(count, 1 / count)
+    weights.flags.writeable = False
+    return weights

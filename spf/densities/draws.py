@@ -18,11 +18,11 @@ def independent_normals(size: int, count: int, rng: np.random.Generator) -> Arra
         return rng.standard_normal((size, count))
     pairs = np.empty((2, (size * count + 1) // 2))
     for first in range(0, pairs.shape[1], BLOCK):
-        cosines, sines = pairs[:, first : first + BLOCK]
-        radii = np.sqrt(-2 * np.log(1 - rng.random(len(sines))))
-        angles = rng.random(len(sines), dtype=np.float32) * np.float32(2 * np.pi)
-        np.multiply(radii, np.cos(angles), out=cosines)
-        np.multiply(radii, np.sin(angles), out=sines)
+        block = pairs[:, first : first + BLOCK]
+        radii = np.sqrt(-2 * np.log(1 - rng.random(block.shape[1])))
+        angles = rng.random(block.shape[1], dtype=np.float32) * (2 * np.pi)
+        block[0], block[1] = np.cos(angles), np.sin(angles)
+        block *= radii
     return pairs.reshape(-1)[: size * count].reshape(size, count)
 
 

@@ -74,7 +74,7 @@ class Gaussian:
     def gaussian(self) -> "Gaussian":
         return self
 
-    @property
+    @cached_property
     def is_centred(self) -> bool:
         """Most noise is, which saves a pass over the particles."""
         return not any(self.mean.tolist())

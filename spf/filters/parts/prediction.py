@@ -23,7 +23,7 @@ Propagation = Literal["auto", "taylor", "direct"]
 
 MAP_TOLERANCE = 0.1  # in standard deviations of the prediction
 MAP_CHECKS = 8
-PARTICLES_PER_TERM = 150  # integrating one term of a map costs as much as this many particles
+PARTICLES_PER_TERM = 70  # integrating one term of a map costs as much as this many particles
 
 
 @dataclass(frozen=True)
