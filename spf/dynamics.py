@@ -145,7 +145,7 @@ class Continuous:
         flow = self._flow(start, end, size, tracer)
         if not self.has_noise:
             return flow, _no_noise(size)
-        spread = flow.spread(around, sized(self._white_noise, size, "the diffusion").cov)
+        spread = flow.spread(around, sized(self._white_noise, size, "the diffusion").gaussian.cov)
         if not np.isfinite(spread).all():
             raise Breakdown("the dynamics cannot be integrated from the estimate")
         std = np.sqrt(abs(spread.diagonal()))

@@ -87,6 +87,18 @@ def test_the_gaussian_is_scipys(cov):
     np.testing.assert_allclose(gaussian.log_density(points), expected)
 
 
+def test_normals_map_onto_a_multivariate_t():
+    noise = as_noise(stats.multivariate_t([1, 2], [[2.0, 0.6], [0.6, 1.0]], df=3), "")
+    rng = np.random.default_rng(0)
+    normals = rng.standard_normal((2, 20_000))
+    for points in noise.from_normal(normals), noise.sample(20_000, rng):
+        assert stats.kstest(points[0], stats.t(3, 1, np.sqrt(2)).cdf).pvalue > 1e-3
+    few = np.column_stack([[0, 0], normals[:, :5]])
+    moved = [noise.from_normal(few + 1e-5 * axis[:, None]) for axis in np.eye(2)]
+    slopes = (np.array(moved) - noise.from_normal(few)).T / 1e-5
+    np.testing.assert_allclose(noise.slope(few), slopes, atol=1e-3)
+
+
 def test_a_cloud_keeps_a_direction_too_thin_for_its_covariance():
     normals = draws.matched(np.random.default_rng(0).standard_normal((2, 100)))
     points = np.array([[1e3, 1e-6], [1e3, -1e-6]]) @ normals

@@ -121,6 +121,22 @@ def test_skewed_noise_has_the_right_sign(name):
     assert track.log_likelihood[0] == pytest.approx(log_evidence, abs=0.05)
 
 
+@pytest.mark.parametrize("name", [name for name in FILTERS if name not in KALMAN])
+def test_a_multivariate_t_as_sensor_noise(name):
+    noise = stats.multivariate_t([0.1, 0.0], [[0.3, 0.2], [0.2, 0.4]], df=5)
+    model = spf.Model(
+        spf.Gaussian(0, 0.5),
+        spf.Sensor(lambda x, t: (x[0], -x[0]), noise),
+        spf.Discrete(lambda x, t, dt: x, spf.Gaussian(cov=0.5)),
+    )
+    track = build(name, 20_000).run(model, [[1.0, -0.7], [0.5, np.nan]], rng=1)
+    mean, std, log_evidence = posterior_moments(
+        lambda x: stats.norm.pdf(x) * noise.pdf([1.0 - x, x - 0.7]), -6, 6
+    )
+    assert track.estimate[0, 0] == pytest.approx(mean, abs=0.1 * std)
+    assert track.log_likelihood[0] == pytest.approx(log_evidence, abs=0.05)
+
+
 @every_filter
 def test_everyday_numpy_in_a_model(name):
     turn = np.array([[0.0, -1.0], [1.0, 0.0]])

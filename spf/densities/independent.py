@@ -1,0 +1,125 @@
+"""Noise from `scipy.stats`, behind the same methods as a `Gaussian`."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy
+
+from spf.arrays import Array
+from spf.clock import one_off
+from spf.densities.gaussian import LOG_TURN, Gaussian
+from spf.errors import NotApplicable
+
+ONE_SIGMA = 0.8413447460685429  # Φ(1)
+_PLACES = np.linspace(-20, 20, 2000)  # of a table over distances, as their arcsinh
+
+
+class Independent:
+    """Independent components, each a frozen continuous `scipy.stats` distribution."""
+
+    def __init__(self, parts: Sequence[Any], any_size: bool = False) -> None:
+        self.parts = tuple(parts)
+        self.size = self.rank = len(self.parts)
+        self._any_size = any_size
+        self._derived: dict[tuple[int, ...], Independent] = {}
+
+    @cached_property
+    @one_off()
+    def gaussian(self) -> Gaussian:
+        """The same moments or, where there are none, the same median and central 68 %."""
+        means, variances = np.array([part.stats("mv") for part in self.parts], dtype=float).T
+        median, scale = self._bulk
+        exists = np.isfinite(variances)
+        return Gaussian(np.where(exists, means, median), np.where(exists, variances, scale**2))
+
+    @property
+    def mean(self) -> Array:
+        return self.gaussian.mean
+
+    def sample(self, count: int, rng: np.random.Generator) -> Array:
+        return np.array([part.rvs(size=count, random_state=rng) for part in self.parts])
+
+    def log_density(self, points: Array) -> Array:
+        return self._each("logpdf", points).sum(axis=0)
+
+    def from_normal(self, normals: Array) -> Array:
+        """F⁻¹(Φ(u)), from the nearer tail so that neither rounds to 1."""
+        tail = scipy.special.ndtr(-abs(normals))
+        return np.where(normals < 0, self._each("ppf", tail), self._each("isf", tail))
+
+    def slope(self, normals: Array) -> Array:
+        """The Jacobians (N, n, n) of `from_normal`."""
+        log_densities = self._each("logpdf", self.from_normal(normals))
+        return _diagonals(np.exp(-0.5 * (normals**2 + LOG_TURN) - log_densities))
+
+    def residuals(self, errors: Array) -> tuple[Array, Array]:
+        """Errors in standard normal units, and the Jacobians (N, m, m) of that."""
+        median, scale = (column[:, None] for column in self._bulk)
+        distances = (errors - median) / scale
+        places = np.arcsinh(distances)
+        ratios, slopes = (
+            np.array(
+                [np.interp(row, _PLACES, column) for row, column in zip(places, table, strict=True)]
+            )
+            for table in self._taming
+        )
+        return ratios * distances, _diagonals(slopes / scale)
+
+    def marginal(self, rows: Sequence[int]) -> "Independent":
+        key = tuple(rows)
+        if key not in self._derived:
+            self._derived[key] = Independent([self.parts[row] for row in rows])
+        return self._derived[key]
+
+    def repeated(self, size: int) -> "Independent":
+        return self.marginal([0] * size) if self._any_size else self
+
+    @cached_property
+    def equally_informative(self) -> Gaussian:
+        """The Gaussian with the same Fisher information about a shift."""
+        normals = np.tile(np.linspace(-6, 6, 2401), (self.size, 1))
+        points = self.from_normal(normals)
+        log_densities = self._each("logpdf", points)
+        scores = np.diff(log_densities) / np.diff(points)
+        shares = scores**2 * np.diff(scipy.special.ndtr(normals))
+        information = shares.sum(axis=1)
+        vanishes = log_densities[:, [0, -1]].max(axis=1) < log_densities.max(axis=1) - 5
+        if not (
+            vanishes & (shares[:, :200].sum(1) + shares[:, -200:].sum(1) < information / 50)
+        ).all():
+            raise NotApplicable(
+                "a noise density with a sharp edge has no finite Fisher information"
+            )
+        return Gaussian(self.mean, 1 / information)
+
+    @cached_property
+    @one_off()
+    def _bulk(self) -> tuple[Array, Array]:
+        levels = np.tile([1 - ONE_SIGMA, 0.5, ONE_SIGMA], (self.size, 1))
+        low, median, high = self._each("ppf", levels).T
+        return median, (high - low) / 2
+
+    @cached_property
+    @one_off()
+    @np.errstate(all="ignore")
+    def _taming(self) -> tuple[Array, Array]:
+        """Tables of residual ÷ distance from the median, and of the residual's slope.
+
+        The normal score Φ⁻¹(F(e)) tames heavy tails. Where tails are light or cut off it would
+        blow up, so the plain distance takes over. Residuals only steer, so a table will do.
+        """
+        median, scale = (column[:, None] for column in self._bulk)
+        distances = np.sinh(_PLACES)
+        errors = median + scale * distances
+        tail = np.where(distances < 0, self._each("cdf", errors), self._each("sf", errors))
+        ratios = np.fmin(1, -scipy.special.ndtri(np.where(tail > 0, tail, np.nan)) / abs(distances))
+        return ratios, np.gradient(ratios * distances, distances, axis=1)
+
+    def _each(self, method: str, rows: Array) -> Array:
+        return np.array([getattr(p, method)(row) for p, row in zip(self.parts, rows, strict=True)])
+
+
+def _diagonals(rows: Array) -> Array:
+    return rows.T[:, :, None] * np.eye(len(rows))
