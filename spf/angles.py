@@ -17,7 +17,7 @@ def wrap(angle: Array) -> Array:
 def wrap_rows(values: Array, rows: Sequence[int]) -> Array:
     """Wrap the given rows of `values`, in place."""
     for row in rows:
-        values[row] -= TURN * np.rint(values[row] * (1 / TURN))
+        values[row] = wrap(values[row])
     return values
 
 

@@ -39,6 +39,10 @@ class Transition:
             return moved
         return self.function(np.vstack([points, noise]))
 
+    def with_mean_noise(self, points: Array) -> Array:
+        """Move each column of `points` as if the noise took its mean."""
+        return self(points, self.noise.mean[:, None].repeat(points.shape[1], axis=1))
+
     def sample(self, points: Array, rng: np.random.Generator) -> Array:
         """Move each column of `points`, with noise of its own."""
         return in_blocks(lambda some: self(some, self.noise.sample(some.shape[1], rng)), points)

@@ -90,11 +90,8 @@ class APF(BPF):
         if transition is None or measurement is None or not self.resample_below:
             return super()._advance(belief, transition, measurement, rng)
         cloud = belief.density
-        push = transition.noise.mean[:, None].repeat(cloud.count, axis=1)
-        expected, trial = (
-            measurement.errors_at(points)
-            for points in (transition(cloud.points, push), transition.sample(cloud.points, rng))
-        )
+        expected = measurement.errors_at(transition.with_mean_noise(cloud.points))
+        trial = measurement.errors_at(transition.sample(cloud.points, rng))
         chances = _chances(cloud, expected, trial, measurement)
         if 1 / (chances @ chances) >= self.resample_below * cloud.count:
             return super()._advance(belief, transition, measurement, rng)

@@ -120,16 +120,13 @@ def _second_differences(values: Array, blur: Gaussian) -> Array:
 
 
 def _sensor_bend(measurement: Measurement, part: Gaussian) -> Array:
-    predicted = measurement.function(part.from_normal(sigma_points(part.rank).points))
-    errors = unbroken(measurement.errors(predicted), measurement.angles)
-    return _second_differences(errors, measurement.noise.gaussian)
+    errors = measurement.errors_at(part.from_normal(sigma_points(part.rank).points))
+    return _second_differences(unbroken(errors, measurement.angles), measurement.noise.gaussian)
 
 
 def _move_bend(transition: Transition, part: Gaussian) -> Array:
     if transition.is_linear:
         return np.zeros(part.rank)
-    points = part.from_normal(sigma_points(part.rank).points)
-    moved = transition(points, transition.noise.mean[:, None].repeat(points.shape[1], axis=1))
-    return _second_differences(
-        unbroken(moved, transition.angles), tangent_prediction(part, transition)
-    )
+    moved = transition.with_mean_noise(part.from_normal(sigma_points(part.rank).points))
+    blur = tangent_prediction(part, transition)
+    return _second_differences(unbroken(moved, transition.angles), blur)

@@ -58,7 +58,7 @@ class History:
             if isinstance(event, Measurement):
                 total += score(event, states)
             else:
-                states = event(states, event.noise.mean[:, None].repeat(len(total), axis=1))
+                states = event.with_mean_noise(states)
         return states, total
 
 
