@@ -5,7 +5,7 @@ from spf.belief import Belief
 from spf.densities.cloud import Cloud
 from spf.densities.gaussian import Gaussian
 from spf.dynamics import Continuous, Discrete
-from spf.errors import FilterError, FilterWarning, NotApplicable
+from spf.errors import FilterError, FilterWarning, ModelError, NotApplicable
 from spf.filters.base import Filter
 from spf.filters.bootstrap import APF, BPF, RPF
 from spf.filters.gaussian_sum import GSF
@@ -14,10 +14,12 @@ from spf.filters.importance import GPF, MCFPF, SISEKF, SISGSF, SISUKF
 from spf.filters.kalman import EKF, IEKF, UKF
 from spf.filters.scout.filter import LPF, SPF1, SPF2
 from spf.filters.spfx.filter import SPFX
+from spf.measurement import Measurement
 from spf.model import Model
 from spf.scenario import Scenario
 from spf.sensor import Sensor
 from spf.track import Track
+from spf.transition import Transition
 
 __version__ = "0.1.0"
 
@@ -47,10 +49,13 @@ __all__ = [
     "FilterWarning",
     "Gaussian",
     "Grid",
+    "Measurement",
     "Model",
+    "ModelError",
     "NotApplicable",
     "Scenario",
     "Sensor",
     "Track",
+    "Transition",
     "scenarios",
 ]

@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from spf.errors import InputError
+
 Array = NDArray[Any]
 
 BLOCK = 8192
@@ -27,7 +29,7 @@ def as_floats(values: ArrayLike, what: str) -> Array:
             return np.ma.filled(values.astype(float), np.nan)
         return np.array(values, dtype=float)
     except (TypeError, ValueError) as error:
-        raise ValueError(f"{what} must be an array of real numbers: {error}") from None
+        raise InputError(f"{what} must be an array of real numbers: {error}") from None
 
 
 def squared_norms(columns: Array) -> Array:

@@ -4,14 +4,12 @@ import numpy as np
 
 from spf.arrays import Array
 from spf.densities.gaussian import Gaussian
-from spf.densities.noise import Noise
-from spf.dynamics import Transition
 from spf.errors import Breakdown, ModelError, NotApplicable
 from spf.filters.parts.linearization import Linear, condition
 from spf.model import Model
+from spf.protocols import Function
 from spf.scenario import Scenario
-from spf.taylor.operations import STEPS
-from spf.taylor.program import Program
+from spf.transition import Transition
 
 AVERAGED_PATHS = 4000
 SEPARATE_PATHS = 200
@@ -59,7 +57,7 @@ def _recursion(
 ) -> Array:
     """One Kalman-like recursion for each group of paths, on the group's mean information."""
     states, previous = world.prior.sample(paths, rng), world.start
-    prior = Gaussian.from_factor(np.zeros(world.size), _informative(world.prior).factor)
+    prior = Gaussian.from_factor(np.zeros(world.size), world.prior.equally_informative.factor)
     bounds, means = [prior] * len(groups), []
     for time, present in zip(times.tolist(), measured, strict=True):
         if transition := world.transition(previous, time, states[:, 0]):
@@ -67,7 +65,6 @@ def _recursion(
             states, by_state, by_noise = transition.linearize(
                 states, transition.noise.sample(paths, rng)
             )
-            by_noise = np.broadcast_to(by_noise, (paths, *by_noise.shape[1:]))
             bounds = [
                 _moved(bound, transition, by_state[group], by_noise[group])
                 for bound, group in zip(bounds, groups, strict=True)
@@ -75,7 +72,7 @@ def _recursion(
         if measurement := world.measurement(np.where(present, 0.0, np.nan), time):
             _refuse_jumps(measurement.function)
             slopes = (
-                _informative(measurement.noise).whitener @ measurement.function.linearize(states)[1]
+                measurement.noise.equally_informative.whitener @ measurement.linearize(states)[1]
             )
             bounds = [_informed(b, slopes[group]) for b, group in zip(bounds, groups, strict=True)]
         means.append(np.mean([bound.cov for bound in bounds], axis=0))
@@ -83,13 +80,9 @@ def _recursion(
     return np.array(means)
 
 
-def _refuse_jumps(function: object) -> None:
-    if isinstance(function, Program) and function.operations & STEPS:
+def _refuse_jumps(function: Function) -> None:
+    if function.may_jump:
         raise NotApplicable("the model may jump, and Jacobians miss the information in a jump")
-
-
-def _informative(noise: Noise) -> Gaussian:
-    return noise if isinstance(noise, Gaussian) else noise.equally_informative
 
 
 def _informed(bound: Gaussian, slopes: Array) -> Gaussian:
@@ -101,7 +94,7 @@ def _informed(bound: Gaussian, slopes: Array) -> Gaussian:
 
 def _moved(bound: Gaussian, transition: Transition, by_state: Array, by_noise: Array) -> Gaussian:
     """E[FᵀQ⁻¹F] is the mean Jacobian's share, plus information from the spread about it."""
-    noise, mean = _informative(transition.noise), by_state.mean(axis=0)
+    noise, mean = transition.noise.equally_informative, by_state.mean(axis=0)
     if len(by_state) > 1:
         bound = _informed(bound, noise.whitener @ (by_state - mean))
     return Gaussian.from_deviations(bound.mean, mean @ bound.factor, by_noise[0] @ noise.factor)

@@ -1,4 +1,4 @@
-"""How the state moves, and one move of it."""
+"""How the state moves."""
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, field
@@ -7,69 +7,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from spf.arrays import Array, in_blocks
+from spf.arrays import Array
 from spf.densities.gaussian import Gaussian
-from spf.densities.noise import Noise, as_noise, sized
+from spf.densities.noise import as_noise, sized
 from spf.errors import Breakdown, ModelError
-from spf.taylor.algebra import expand
 from spf.taylor.compiled import CompiledFlow, can_compile
-from spf.taylor.polynomial import TaylorMap
+from spf.taylor.flow import Flow
 from spf.taylor.program import Program
 from spf.taylor.runge_kutta import RungeKuttaFlow
 from spf.taylor.tracing import Tracer, check_signature, trace
+from spf.transition import Transition
 
 FORCED_STEPS = 16  # at least, under a rate that reads the time, so that a pulse is not stepped over
-
-Flow = CompiledFlow | RungeKuttaFlow
-
-
-@dataclass(frozen=True)
-class Transition:
-    """One move: x ↦ function(x) + v or, if not `additive`, function([x; v]), with v ~ `noise`."""
-
-    function: Program | Flow
-    noise: Noise
-    additive: bool
-    angles: tuple[int, ...]
-
-    def __call__(self, points: Array, noise: Array) -> Array:
-        if self.additive:
-            moved = self.function(points)
-            moved += noise
-            return moved
-        return self.function(np.vstack([points, noise]))
-
-    def with_mean_noise(self, points: Array) -> Array:
-        """Move each column of `points` as if the noise took its mean."""
-        return self(points, self.noise.mean[:, None].repeat(points.shape[1], axis=1))
-
-    def sample(self, points: Array, rng: np.random.Generator) -> Array:
-        """Move each column of `points`, with noise of its own."""
-        return in_blocks(lambda some: self(some, self.noise.sample(some.shape[1], rng)), points)
-
-    def linearize(self, points: Array, noise: Array) -> tuple[Array, Array, Array]:
-        """The moved points, and their Jacobians (N, n, ·) in the state and in the noise."""
-        size = len(points)
-        if self.additive:
-            moved, jacobians = self.function.linearize(points)
-            return moved + noise, jacobians, np.eye(size)[None]
-        moved, jacobians = self.function.linearize(np.vstack([points, noise]))
-        return moved, jacobians[..., :size], jacobians[..., size:]
-
-    def expand(self, around: Array, order: int) -> TaylorMap:
-        """The Taylor map of `function`."""
-        if isinstance(self.function, Program):
-            return expand(self.function, around, order)
-        return self.function.expand(around, order)
-
-    @property
-    def is_linear(self) -> bool:
-        return isinstance(self.function, Program) and self.function.affine is not None
-
-    @property
-    def has_density(self) -> bool:
-        """Whether the noise is additive and of full rank, so that p(x' | x) can be evaluated."""
-        return self.additive and self.noise.rank == self.noise.size
 
 
 @dataclass(frozen=True)
@@ -96,9 +45,17 @@ class Discrete:
     def has_noise(self) -> bool:
         return callable(self.noise) or (self.noise is not None and self.noise.rank > 0)
 
+    @property
+    def may_have_density(self) -> bool:
+        """As far as can be told before a step: the noise may change with the time."""
+        return self.additive and self.has_noise and (callable(self.noise) or self.noise.has_density)
+
+    def backend(self, tracer: Tracer) -> str:
+        return "numpy"
+
     def between(
-        self, start: float, end: float, around: Array, tracer: Tracer
-    ) -> tuple[Program, Noise]:
+        self, start: float, end: float, around: Array, tracer: Tracer, angles: tuple[int, ...]
+    ) -> Transition:
         size, dt = len(around), end - start
         given = self.noise(start, dt) if callable(self.noise) else self.noise
         noise = _no_noise(size) if given is None else as_noise(given, "the process noise")
@@ -109,7 +66,7 @@ class Discrete:
             noise = noise.repeated(size)
             typical = noise.mean + noise.gaussian.std
             program = tracer("move", lambda z: self.move(z[:size], start, dt, z[size:]), typical)
-        return _one_item_a_state(program, size, "move"), noise
+        return Transition(_one_item_a_state(program, size, "move"), noise, self.additive, angles)
 
 
 @dataclass(frozen=True)
@@ -142,14 +99,20 @@ class Continuous:
     def has_noise(self) -> bool:
         return self._white_noise.rank > 0
 
+    @property
+    def may_have_density(self) -> bool:
+        return self.has_noise
+
     def between(
-        self, start: float, end: float, around: Array, tracer: Tracer
-    ) -> tuple[Flow, Noise]:
+        self, start: float, end: float, around: Array, tracer: Tracer, angles: tuple[int, ...]
+    ) -> Transition:
         size = len(around)
         flow = self._flow(start, end, size, tracer)
         if not self.has_noise:
-            return flow, _no_noise(size)
-        spread = flow.spread(around, sized(self._white_noise, size, "the diffusion").gaussian.cov)
+            return Transition(flow, _no_noise(size), True, angles)
+        spread = flow.noise_covariance(
+            around, sized(self._white_noise, size, "the diffusion").gaussian.cov
+        )
         if not np.isfinite(spread).all():
             raise Breakdown("the dynamics cannot be integrated from the estimate")
         std = np.sqrt(abs(spread.diagonal()))
@@ -157,7 +120,7 @@ class Continuous:
         values, vectors = np.linalg.eigh(spread / units / units[:, None])
         kept = values > 1e-11  # above the error of integration
         factor = std[:, None] * vectors[:, kept] * np.sqrt(values[kept])
-        return flow, Gaussian.from_factor(np.zeros(size), factor)
+        return Transition(flow, Gaussian.from_factor(np.zeros(size), factor), True, angles)
 
     def backend(self, tracer: Tracer) -> str:
         rate = self._rate_of_state_and_time(len(tracer.probes))

@@ -6,11 +6,15 @@ if TYPE_CHECKING:
     from spf.track import Track
 
 
-class ModelError(ValueError):
+class InputError(ValueError):
+    """What the library was given is wrong. The message says what to change."""
+
+
+class ModelError(InputError):
     """A model is wrong as written. The message says what to change."""
 
 
-class NotApplicable(ValueError):
+class NotApplicable(InputError):
     """A method cannot serve this model, however it is set."""
 
 

@@ -10,8 +10,8 @@ from spf.arrays import Array
 from spf.belief import Belief
 from spf.errors import FilterError, FilterWarning, NotApplicable
 from spf.filters.grid import Grid, History
+from spf.measurement import Measurement
 from spf.model import Model
-from spf.sensor import Measurement
 
 # The grids are tried in turn, until one flags no step.
 STATIC_GRIDS = (Grid(nodes=20_000),)

@@ -12,11 +12,13 @@ from numpy.typing import ArrayLike
 from spf.angles import wrap_rows
 from spf.arrays import Array, as_floats
 from spf.densities.noise import as_noise
-from spf.dynamics import Continuous, Discrete, Transition
-from spf.errors import ModelError
-from spf.sensor import Measurement, Sensor
+from spf.dynamics import Continuous, Discrete
+from spf.errors import InputError, ModelError
+from spf.measurement import Measurement
+from spf.sensor import Sensor
 from spf.taylor.program import Program
 from spf.taylor.tracing import Tracer, components
+from spf.transition import Transition
 
 
 class Model:
@@ -57,9 +59,7 @@ class Model:
     @property
     def backend(self) -> str:
         """What propagates the states: "heyoka" or "numpy"."""
-        return (
-            self.dynamics.backend(self.tracer) if isinstance(self.dynamics, Continuous) else "numpy"
-        )
+        return self.dynamics.backend(self.tracer) if self.dynamics else "numpy"
 
     @property
     def has_process_noise(self) -> bool:
@@ -72,11 +72,10 @@ class Model:
     def transition(self, start: float, end: float, around: Array) -> Transition | None:
         """The move between two times, if there is one. Diffusion follows the path from `around`."""
         if not end >= start:
-            raise ValueError(f"time must not decrease, but goes from {start:g} to {end:g}")
+            raise InputError(f"time must not decrease, but goes from {start:g} to {end:g}")
         if self.dynamics is None or end == start:
             return None
-        function, noise = self.dynamics.between(float(start), float(end), around, self.tracer)
-        return Transition(function, noise, self.dynamics.additive, self.angles)
+        return self.dynamics.between(float(start), float(end), around, self.tracer, self.angles)
 
     def sensing(self, time: float) -> Program:
         """The whole noiseless sensor at one time."""
@@ -94,7 +93,7 @@ class Model:
         value = as_floats(self._by_name(observation), "an observation").reshape(-1)
         numbers = value.tolist()
         if len(numbers) != sensor.size or any(map(math.isinf, numbers)):
-            raise ValueError(f"an observation must be {sensor.size} finite numbers or NaN: {value}")
+            raise InputError(f"an observation must be {sensor.size} finite numbers or NaN: {value}")
         rows = [row for row, number in enumerate(numbers) if not math.isnan(number)]
         if not rows:
             return None
@@ -114,19 +113,19 @@ class Model:
 
     def checked_times(self, times: ArrayLike) -> Array:
         if np.asarray(times).dtype.kind in "mM":
-            raise ValueError(
+            raise InputError(
                 "`times` must be plain numbers: convert dates to seconds since `start`"
             )
         times = as_floats(times, "`times`")
         if times.ndim != 1 or not np.isfinite(times).all():
-            raise ValueError("`times` must be a vector of finite numbers, one a step")
+            raise InputError("`times` must be a vector of finite numbers, one a step")
         if len(times) and times[0] < self.start:
-            raise ValueError(
+            raise InputError(
                 f"the first time, {times[0]:g}, is before the model's start, {self.start:g}: "
                 "set Model(start=...) to the time at which the prior holds"
             )
         if (back := np.flatnonzero(times[1:] < times[:-1])).size:
-            raise ValueError(
+            raise InputError(
                 f"`times` must not decrease, but step {back[0] + 2} goes from "
                 f"{times[back[0]]:g} to {times[back[0] + 1]:g}: sort the rows by time"
             )
@@ -138,16 +137,16 @@ class Model:
         if observations.ndim == 1 and self.sensor.size == 1:
             observations = observations[:, None]
         if observations.ndim != 2 or observations.shape[1] != self.sensor.size:
-            raise ValueError(
+            raise InputError(
                 f"`observations` must have shape (steps, {self.sensor.size}), a row a step, "
                 f"but has shape {observations.shape}"
             )
         if np.isinf(observations).any():
-            raise ValueError("`observations` holds an infinity: mark what is missing with NaN")
+            raise InputError("`observations` holds an infinity: mark what is missing with NaN")
         steps = len(observations)
         times = self.start + np.arange(1, steps + 1) if times is None else self.checked_times(times)
         if len(times) != steps:
-            raise ValueError(f"there are {len(times)} `times` for {steps} rows of `observations`")
+            raise InputError(f"there are {len(times)} `times` for {steps} rows of `observations`")
         return observations, times
 
     def _by_name(self, values: Any) -> Any:
@@ -160,7 +159,7 @@ class Model:
     def _count_measured(self, sensor: Sensor) -> int:
         if sensor.names is not None:
             return len(sensor.names)
-        if not callable(sensor.noise) and sensor.noise.repeated(2) is sensor.noise:
+        if not callable(sensor.noise) and not sensor.noise.any_size:
             return sensor.noise.size
         for time in (self.start, self.start + 1):
             try:

@@ -3,51 +3,60 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Annotated, NamedTuple
 
 import numpy as np
 
 from spf.arrays import Array
 from spf.belief import Belief
+from spf.errors import InputError
 
 if TYPE_CHECKING:
     import xarray
 
-PER_STEP = ("psi", "scouted", "fallback", "nis", "log_likelihood")
+
+class Diagnostic(NamedTuple):
+    """One number a step, which a `Belief` gives under the same name."""
+
+    description: str
+    blank: float | bool = math.nan  # where there was no step
+
+    @property
+    def is_flag(self) -> bool:
+        return isinstance(self.blank, bool)
 
 
 @dataclass(frozen=True)
 class Track:
-    """One row a step. `log_likelihood` holds increments, and `psi` is in per cent."""
+    """A run's results, a row a step: `times` (steps,), `estimate` (steps, n), `covariance`
+    (steps, n, n), and the diagnostics (steps,) that a `Belief` gives.
+    """
 
     names: tuple[str, ...]
     times: Array
     estimate: Array
     covariance: Array
-    psi: Array
-    scouted: Array
-    fallback: Array
-    nis: Array
-    log_likelihood: Array
+    psi: Annotated[Array, Diagnostic("effective sample size, in percent of the particles")]
+    scouted: Annotated[Array, Diagnostic("the update used scouts", False)]
+    fallback: Annotated[Array, Diagnostic("the update fell back on a safe method", False)]
+    nis: Annotated[Array, Diagnostic("normalised innovation squared")]
+    log_likelihood: Annotated[Array, Diagnostic("log-likelihood of this step's measurement")]
 
     @classmethod
     def blank(cls, names: Sequence[str], times: Array) -> "Track":
         steps, size = len(times), len(names)
-        psi, nis, log_likelihood = np.empty((3, steps))
-        scouted, fallback = np.zeros((2, steps), dtype=bool)
         estimate, covariance = np.empty((steps, size)), np.empty((steps, size, size))
-        return cls(
-            tuple(names), times, estimate, covariance, psi, scouted, fallback, nis, log_likelihood
-        )
+        diagnostics = {name: np.full(steps, each.blank) for name, each in DIAGNOSTICS.items()}
+        return cls(tuple(names), times, estimate, covariance, **diagnostics)
 
     def record(self, row: int, belief: Belief) -> bool:
         """Fill one row, and tell whether its estimate is finite."""
         if np.shape(belief.estimate) != self.estimate.shape[1:]:
-            raise ValueError(
+            raise InputError(
                 f"the estimate has shape {np.shape(belief.estimate)} for {len(self.names)} states: "
                 "a Cloud's points have a column a particle"
             )
-        for name in ("estimate", "covariance", *PER_STEP):
+        for name in ("estimate", "covariance", *DIAGNOSTICS):
             getattr(self, name)[row] = getattr(belief, name)
         return math.isfinite(sum(self.estimate[row].tolist()) + self.covariance[row].sum())
 
@@ -67,7 +76,7 @@ class Track:
                 "estimate": (("step", "state"), self.estimate),
                 "std": (("step", "state"), self.std),
                 "covariance": (("step", "state", "state2"), self.covariance),
-                **{name: ("step", getattr(self, name)) for name in PER_STEP},
+                **{name: ("step", getattr(self, name)) for name in DIAGNOSTICS},
             },
             coords={
                 "step": np.arange(1, len(self.times) + 1),
@@ -76,3 +85,11 @@ class Track:
                 "state2": list(self.names),
             },
         )
+
+
+# Tracks, result files and their scores all take their columns from here.
+DIAGNOSTICS: dict[str, Diagnostic] = {
+    name: kind.__metadata__[0]
+    for name, kind in Track.__annotations__.items()
+    if hasattr(kind, "__metadata__")
+}

@@ -9,13 +9,14 @@ from numpy.typing import ArrayLike
 from spf.angles import wrap_rows
 from spf.arrays import Array, as_floats, in_blocks, squared_norms
 from spf.densities.draws import independent_normals
-from spf.errors import Breakdown
+from spf.errors import Breakdown, ModelError
+from spf.protocols import Noise
 
 LOG_TURN = float(np.log(2 * np.pi))
 ROUNDING = float(np.finfo(float).eps)
 
 
-class Gaussian:
+class Gaussian(Noise):
     """N(mean, cov). `cov` is a matrix, a vector of variances, or one variance for every component.
 
     It may be singular. `factor` is (n, rank), with cov = factor · factorᵀ.
@@ -27,17 +28,17 @@ class Gaussian:
 
     def __init__(self, mean: ArrayLike = 0.0, cov: ArrayLike | None = None) -> None:
         if cov is None:
-            raise ValueError("a Gaussian needs a covariance: write Gaussian(cov=...)")
+            raise ModelError("a Gaussian needs a covariance: write Gaussian(cov=...)")
         mean, cov = as_floats(mean, "the mean"), as_floats(cov, "the covariance")
         self._any_size = mean.ndim == cov.ndim == 0
         size = len(cov) if cov.ndim else mean.size
         if mean.shape not in ((), (size,)) or cov.shape not in ((), (size,), (size, size)):
-            raise ValueError(
+            raise ModelError(
                 f"a mean of shape {mean.shape} and a covariance of shape {cov.shape} do not fit: "
                 "give n means with one variance, n variances or an n × n matrix"
             )
         if not (size and np.isfinite(mean).all() and np.isfinite(cov).all()):
-            raise ValueError("a Gaussian's mean and covariance must be finite, and not empty")
+            raise ModelError("a Gaussian's mean and covariance must be finite, and not empty")
         self.mean = np.full(size, mean)
         self.factor = _factorize(cov if cov.ndim == 2 else np.diag(np.full(size, cov)))
 
@@ -73,6 +74,14 @@ class Gaussian:
     @property
     def gaussian(self) -> "Gaussian":
         return self
+
+    @property
+    def equally_informative(self) -> "Gaussian":
+        return self
+
+    @property
+    def any_size(self) -> bool:
+        return self._any_size
 
     @cached_property
     def is_centred(self) -> bool:
@@ -148,17 +157,17 @@ def _factorize(cov: Array) -> Array:
     """A checked square root. Working on correlations makes the checks blind to units."""
     variances = cov.diagonal()
     if (variances < 0).any():
-        raise ValueError(f"a covariance must be positive, but its variances are {variances}")
+        raise ModelError(f"a covariance must be positive, but its variances are {variances}")
     std = np.sqrt(variances)
     if np.count_nonzero(cov) == np.count_nonzero(std):
         return np.diag(std)[:, std > 0]
     units = np.where(std > 0, std, 1e-150)
     correlation = cov / units / units[:, None]
     if not np.allclose(correlation, correlation.T, rtol=0, atol=1e-8):
-        raise ValueError("a covariance must be symmetric: check its off-diagonal entries")
+        raise ModelError("a covariance must be symmetric: check its off-diagonal entries")
     values, vectors = np.linalg.eigh(correlation)
     if values[0] < -1e-8:
-        raise ValueError(
+        raise ModelError(
             "a covariance must be positive semi-definite, but its correlation matrix has the "
             f"eigenvalue {values[0]:.3g}: lower its off-diagonal entries"
         )

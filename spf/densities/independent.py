@@ -1,4 +1,4 @@
-"""Noise from `scipy.stats`, behind the same methods as a `Gaussian`."""
+"""Noise from `scipy.stats`."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -11,19 +11,31 @@ from spf.arrays import Array
 from spf.clock import one_off
 from spf.densities.gaussian import LOG_TURN, Gaussian
 from spf.errors import NotApplicable
+from spf.protocols import Noise
 
 ONE_SIGMA = 0.8413447460685429  # Φ(1)
 _PLACES = np.linspace(-20, 20, 2000)  # of a table over distances, as their arcsinh
 
 
-class Independent:
+class Independent(Noise):
     """Independent components, each a frozen continuous `scipy.stats` distribution."""
 
     def __init__(self, parts: Sequence[Any], any_size: bool = False) -> None:
         self.parts = tuple(parts)
-        self.size = self.rank = len(self.parts)
         self._any_size = any_size
         self._derived: dict[tuple[int, ...], Independent] = {}
+
+    @property
+    def size(self) -> int:
+        return len(self.parts)
+
+    @property
+    def rank(self) -> int:
+        return len(self.parts)
+
+    @property
+    def any_size(self) -> bool:
+        return self._any_size
 
     @cached_property
     @one_off()
@@ -63,7 +75,7 @@ class Independent:
             np.array(
                 [np.interp(row, _PLACES, column) for row, column in zip(places, table, strict=True)]
             )
-            for table in self._taming
+            for table in self._residual_tables
         )
         return ratios * distances, _diagonals(slopes / scale)
 
@@ -104,7 +116,7 @@ class Independent:
     @cached_property
     @one_off()
     @np.errstate(all="ignore")
-    def _taming(self) -> tuple[Array, Array]:
+    def _residual_tables(self) -> tuple[Array, Array]:
         """Tables of residual ÷ distance from the median, and of the residual's slope.
 
         The normal score Φ⁻¹(F(e)) tames heavy tails. Where tails are light or cut off it would

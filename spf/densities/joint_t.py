@@ -10,16 +10,24 @@ from spf.arrays import Array, squared_norms
 from spf.densities.draws import independent_normals
 from spf.densities.gaussian import Gaussian, standard_log_density
 from spf.densities.independent import Independent
+from spf.protocols import Noise
 
 
-class JointT:
+class JointT(Noise):
     """`frame` holds the location and the shape matrix."""
 
     def __init__(self, frame: Gaussian, freedom: float) -> None:
         self.frame, self.freedom = frame, freedom
-        self.size, self.rank = frame.size, frame.rank
         self._axes = Independent([scipy.stats.t(freedom)] * frame.rank)
         self._sphere = scipy.stats.multivariate_t(shape=np.eye(frame.rank), df=freedom)
+
+    @property
+    def size(self) -> int:
+        return self.frame.size
+
+    @property
+    def rank(self) -> int:
+        return self.frame.rank
 
     @cached_property
     def gaussian(self) -> Gaussian:

@@ -10,8 +10,8 @@ from spf.angles import gather_rows
 from spf.arrays import Array, in_blocks, log_sum_exp, squared_norms
 from spf.densities.cloud import Cloud
 from spf.densities.gaussian import LOG_TURN, Gaussian
-from spf.densities.noise import Noise
 from spf.densities.resampling import systematic
+from spf.protocols import Noise
 
 MOST_KERNELS = 1000
 

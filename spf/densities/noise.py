@@ -1,4 +1,4 @@
-"""What a user may give as a prior or a noise. All kinds have the methods of a `Gaussian`."""
+"""What a user may give as a prior or a noise."""
 
 from typing import Any
 
@@ -9,13 +9,12 @@ from spf.densities.gaussian import Gaussian
 from spf.densities.independent import Independent
 from spf.densities.joint_t import JointT
 from spf.errors import ModelError
-
-Noise = Gaussian | Independent | JointT
+from spf.protocols import Noise
 
 
 def as_noise(given: Any, what: str) -> Noise:
     """What a user gave as a prior or a noise."""
-    if isinstance(given, Noise):
+    if isinstance(given, Gaussian | Independent | JointT):
         return given
     if type(given).__name__ == "multivariate_normal_frozen":
         return Gaussian(given.mean, given.cov)

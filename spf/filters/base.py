@@ -1,23 +1,23 @@
 """The loop that runs every filter."""
 
-import dataclasses
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache
-from numbers import Integral, Real
-from typing import Any, Literal, get_args, get_origin
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from spf.belief import Belief
 from spf.clock import one_off
-from spf.dynamics import Transition
-from spf.errors import Breakdown, FilterError, FilterWarning
+from spf.errors import Breakdown, FilterError, FilterWarning, InputError, NotApplicable
+from spf.filters.needs import Need
+from spf.filters.settings import check_settings
+from spf.measurement import Measurement
 from spf.model import Model
-from spf.sensor import Measurement
 from spf.track import Track
+from spf.transition import Transition
 
 OUTLIER_SIGMAS = 30
 COLLAPSED_PARTICLES = 1.05  # the effective number
@@ -28,14 +28,18 @@ Generator = np.random.Generator
 class Filter:
     """A filter holds only its settings: the state of a run is a `Belief`.
 
-    To write one, make a frozen keyword-only dataclass of this with `predict` and `update`, or
-    override `start` and `step`. A field named `particles` joins a study's sweep.
+    To write one, make a frozen keyword-only dataclass of this with `predict` and `update`. One
+    that looks at the measurement before it moves defines `predict_and_update` instead, and one
+    that wraps another library defines `step`. A field named `particles` joins a study's sweep.
     """
 
     def __post_init__(self) -> None:
-        if type(self).__module__.startswith("spf."):
-            for field in dataclasses.fields(self):  # type: ignore[arg-type]
-                _check_setting(field.name, getattr(self, field.name), field.type)
+        check_settings(self)
+
+    @property
+    def needs(self) -> Sequence[Need]:
+        """What a model must offer, or the filter is not applicable."""
+        return ()
 
     def run(
         self,
@@ -68,15 +72,17 @@ class Filter:
 
     def start(self, model: Model, rng: Generator) -> Belief:
         """The belief before any measurement. Raises `NotApplicable` if the model does not suit."""
-        return Belief(model.start, model.prior.gaussian)
+        self._check_needs(model)
+        return self._first_belief(model, np.random.default_rng(rng))
 
     def step(
         self, model: Model, belief: Belief, observation: ArrayLike, time: float, rng: Generator
     ) -> Belief:
         """The belief at `time`, given one more observation."""
         if not isinstance(rng, Generator):
-            raise ValueError("`rng` must be one np.random.default_rng(seed), passed to every step")
-        step = belief.step + 1
+            raise InputError("`rng` must be one np.random.default_rng(seed), passed to every step")
+        if (step := belief.step + 1) == 1:  # a subclass's own `start` may not have
+            self._check_needs(model)
         try:
             with np.errstate(all="ignore"):
                 transition = model.transition(belief.time, time, belief.estimate)
@@ -85,7 +91,7 @@ class Filter:
                 fresh = Belief(
                     float(time), belief.density, log_likelihood, memory=belief.memory, step=step
                 )
-                belief = self._advance(fresh, transition, measurement, rng)
+                belief = self.predict_and_update(fresh, transition, measurement, rng)
                 if model.angles:
                     belief = belief.replace(density=belief.density.wrapped(model.angles))
         except (Breakdown, np.linalg.LinAlgError) as error:
@@ -102,19 +108,27 @@ class Filter:
         """The belief after a measurement. Not called when every component is missing."""
         raise NotImplementedError(f"{type(self).__name__} must define `update`, or `step`")
 
-    def _advance(
+    def predict_and_update(
         self,
         belief: Belief,
         transition: Transition | None,
         measurement: Measurement | None,
         rng: Generator,
     ) -> Belief:
-        """Filters that look at the measurement before they move override this."""
+        """The belief after both, either of which may be None."""
         if transition is not None:
             belief = _returned(self.predict(belief, transition, rng), "predict")
         if measurement is not None:
             belief = _returned(self.update(belief, measurement, rng), "update")
         return belief
+
+    def _first_belief(self, model: Model, rng: Generator) -> Belief:
+        return Belief(model.start, model.prior.gaussian)
+
+    def _check_needs(self, model: Model) -> None:
+        for need in self.needs:
+            if not need.is_met(model):
+                raise NotApplicable(f"{type(self).__name__} needs {need.what}")
 
 
 @cache
@@ -127,25 +141,8 @@ def _import_scipy() -> None:
 
 def _returned(belief: Any, method: str) -> Belief:
     if not isinstance(belief, Belief):
-        raise ValueError(f"`{method}` must return belief.replace(density=...), not {belief!r}")
+        raise InputError(f"`{method}` must return belief.replace(density=...), not {belief!r}")
     return belief
-
-
-def _check_setting(name: str, value: Any, kind: Any) -> None:
-    is_number = isinstance(value, Real) and not isinstance(value, bool)
-    if get_origin(kind) is Literal:
-        valid, wanted = value in get_args(kind), "one of " + ", ".join(get_args(kind))
-    elif kind is bool:
-        valid, wanted = isinstance(value, bool | np.bool_), "true or false"
-    elif value is None and type(None) in get_args(kind):
-        return
-    elif int in (kind, *get_args(kind)):
-        valid = is_number and isinstance(value, Integral) and int(value) >= 1
-        wanted = "a whole number from 1"
-    else:
-        valid, wanted = is_number and 0 <= value < math.inf, "a number from 0"
-    if not valid:
-        raise ValueError(f"`{name}` must be {wanted}, not {value!r}")
 
 
 def _warn_if_untrustworthy(belief: Belief) -> None:

@@ -1,5 +1,6 @@
 """Filters that move their particles through the dynamics and weigh them by the likelihood."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,11 +12,12 @@ from spf.densities.cloud import Cloud
 from spf.densities.gaussian import Gaussian
 from spf.densities.mixtures import KernelSum
 from spf.densities.resampling import SCHEMES, Scheme
-from spf.dynamics import Transition
-from spf.errors import NotApplicable
+from spf.errors import InputError
 from spf.filters.base import Filter, Generator
+from spf.filters.needs import PROCESS_NOISE, Need
+from spf.measurement import Measurement
 from spf.model import Model
-from spf.sensor import Measurement
+from spf.transition import Transition
 
 DEFENSIVE_SHARE = 0.1  # of the auxiliary filter's parents, chosen without looking ahead
 
@@ -34,11 +36,10 @@ class BPF(Filter):
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.resample_below > 1:
-            raise ValueError("`resample_below` is a share of the particles, from 0 to 1")
+            raise InputError("`resample_below` is a share of the particles, from 0 to 1")
 
-    def start(self, model: Model, rng: Generator) -> Belief:
-        points = model.prior.sample(self.particles, np.random.default_rng(rng))
-        return Belief(model.start, Cloud(points))
+    def _first_belief(self, model: Model, rng: Generator) -> Belief:
+        return Belief(model.start, Cloud(model.prior.sample(self.particles, rng)))
 
     def predict(self, belief: Belief, transition: Transition, rng: Generator) -> Belief:
         cloud = belief.density
@@ -75,12 +76,11 @@ class APF(BPF):
     sensor would leave one parent.
     """
 
-    def start(self, model: Model, rng: Generator) -> Belief:
-        if not model.has_process_noise:
-            raise NotApplicable("the auxiliary filter needs process noise")
-        return super().start(model, rng)
+    @property
+    def needs(self) -> Sequence[Need]:
+        return [PROCESS_NOISE]
 
-    def _advance(
+    def predict_and_update(
         self,
         belief: Belief,
         transition: Transition | None,
@@ -88,13 +88,13 @@ class APF(BPF):
         rng: Generator,
     ) -> Belief:
         if transition is None or measurement is None or not self.resample_below:
-            return super()._advance(belief, transition, measurement, rng)
+            return super().predict_and_update(belief, transition, measurement, rng)
         cloud = belief.density
         expected = measurement.errors_at(transition.with_mean_noise(cloud.points))
         trial = measurement.errors_at(transition.sample(cloud.points, rng))
         chances = _chances(cloud, expected, trial, measurement)
         if 1 / (chances @ chances) >= self.resample_below * cloud.count:
-            return super()._advance(belief, transition, measurement, rng)
+            return super().predict_and_update(belief, transition, measurement, rng)
         parents = SCHEMES[self.resampling](chances, self.particles, rng)
         points = transition.sample(cloud.points.take(parents, axis=1), rng)
         corrections = np.log(cloud.weights[parents] / chances[parents])

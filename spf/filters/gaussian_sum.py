@@ -12,7 +12,6 @@ from spf.arrays import Array, log_sum_exp, squared_norms
 from spf.belief import Belief
 from spf.densities.gaussian import Gaussian
 from spf.densities.mixtures import GaussianSum
-from spf.dynamics import Transition
 from spf.errors import Breakdown
 from spf.filters.base import Filter, Generator
 from spf.filters.parts.linearization import (
@@ -22,8 +21,9 @@ from spf.filters.parts.linearization import (
     tangent_prediction,
     unscented_nis,
 )
+from spf.measurement import Measurement
 from spf.model import Model
-from spf.sensor import Measurement
+from spf.transition import Transition
 
 BEND_TOLERANCE = 0.3  # a second difference, in standard deviations of what blurs it
 NARROWING = 0.5  # a piece's width along the split, relative to its parent's
@@ -42,7 +42,7 @@ class GSF(Filter):
 
     components: int = 25
 
-    def start(self, model: Model, rng: Generator) -> Belief:
+    def _first_belief(self, model: Model, rng: Generator) -> Belief:
         return Belief(model.start, GaussianSum.of(model.prior.gaussian))
 
     def predict(self, belief: Belief, transition: Transition, rng: Generator) -> Belief:

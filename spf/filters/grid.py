@@ -1,6 +1,6 @@
 """The point-mass filter."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -11,16 +11,16 @@ from spf.arrays import Array
 from spf.belief import Belief
 from spf.densities.cloud import Cloud
 from spf.densities.gaussian import Gaussian, standard_log_density
-from spf.densities.lattice import FIRST_CELLS, Lattice, integrate
+from spf.densities.lattice import Lattice, integrate
 from spf.densities.mixtures import KernelSum
-from spf.densities.noise import Noise
-from spf.dynamics import Transition
-from spf.errors import NotApplicable
+from spf.errors import InputError
 from spf.filters.base import Filter, Generator
+from spf.filters.needs import ADDITIVE_PROCESS_NOISE, FEW_STATES, Need
+from spf.measurement import Measurement
 from spf.model import Model
-from spf.sensor import Measurement
+from spf.protocols import Noise
+from spf.transition import Transition
 
-MOST_NOISY_STATES = 2
 MOST_NODES = 2_000_000
 MOST_KERNEL_NODES = 100_000
 MOST_DOUBT = 1e-4
@@ -101,21 +101,18 @@ class Grid(Filter):
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.depth < 20:
-            raise ValueError("`depth` must be at least 20, or the tails are cut off")
+            raise InputError("`depth` must be at least 20, or the tails are cut off")
 
-    def start(self, model: Model, rng: Generator) -> Belief:
-        most = MOST_NOISY_STATES if model.has_process_noise else max(FIRST_CELLS)
-        if model.size > most:
-            raise NotApplicable(
-                f"a grid serves up to {most} states here, and there are {model.size}"
-            )
-        if model.dynamics and model.has_process_noise and not model.dynamics.additive:
-            raise NotApplicable("a grid needs the process noise to be additive")
+    @property
+    def needs(self) -> Sequence[Need]:
+        return [FEW_STATES, ADDITIVE_PROCESS_NOISE]
+
+    def _first_belief(self, model: Model, rng: Generator) -> Belief:
         return Belief(
             model.start, model.prior.gaussian, memory=self._tabulate(History(model.prior))
         )
 
-    def _advance(
+    def predict_and_update(
         self,
         belief: Belief,
         transition: Transition | None,

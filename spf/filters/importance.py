@@ -8,7 +8,6 @@ from spf.densities.cloud import Cloud
 from spf.densities.draws import matched
 from spf.densities.gaussian import Gaussian
 from spf.densities.mixtures import GaussianSum
-from spf.dynamics import Transition
 from spf.errors import Breakdown
 from spf.filters.base import Filter, Generator
 from spf.filters.gaussian_sum import update_bank
@@ -21,22 +20,22 @@ from spf.filters.parts.linearization import (
     unscented_nis,
 )
 from spf.filters.parts.prediction import Predictor
-from spf.filters.parts.proposals import Prior, importance_sample
+from spf.filters.parts.proposals import Prior, importance_sample, weigh_prior
+from spf.measurement import Measurement
 from spf.model import Model
-from spf.sensor import Measurement
+from spf.transition import Transition
 
 
 @dataclass(frozen=True, kw_only=True)
-class GPF(Filter):
-    """Gaussian particle filter (Kotecha and Djurić, 2003): proposes from the prediction.
+class Importance(Filter):
+    """The frame of every filter here, and of the scout filters. They differ in `_weigh`.
 
-    It is the frame of every filter here. They differ in `_propose`, and a proposal that breaks
-    down leaves this filter's update, flagged as a fallback.
+    Where that breaks down, the step draws from the prediction, and is flagged.
     """
 
     particles: int = 1000
 
-    def start(self, model: Model, rng: Generator) -> Belief:
+    def _first_belief(self, model: Model, rng: Generator) -> Belief:
         return Belief(model.start, model.prior)
 
     def predict(self, belief: Belief, transition: Transition, rng: Generator) -> Belief:
@@ -48,18 +47,19 @@ class GPF(Filter):
         try:
             posterior = self._weigh(belief, prior, measurement, rng)
         except Breakdown:
-            posterior = self._weigh_prior(belief.replace(fallback=True), prior, measurement, rng)
+            cloud = weigh_prior(prior, measurement.log_likelihood, self.particles, rng)
+            posterior = belief.replace(density=cloud, fallback=True)
         nis = unscented_nis(prior.gaussian, measurement)
         return posterior.replace(log_likelihood=posterior.density.log_evidence, nis=nis)
 
-    def _advance(
+    def predict_and_update(
         self,
         belief: Belief,
         transition: Transition | None,
         measurement: Measurement | None,
         rng: Generator,
     ) -> Belief:
-        belief = super()._advance(belief, transition, measurement, rng)
+        belief = super().predict_and_update(belief, transition, measurement, rng)
         density = belief.density
         if isinstance(density, Cloud):
             return belief
@@ -75,29 +75,41 @@ class GPF(Filter):
         """With no move since the last update, the particles must give the prior density."""
         return density.gaussian if isinstance(density, Cloud) else density
 
-    def _propose(
-        self, prior: Gaussian, measurement: Measurement, rng: Generator
-    ) -> GaussianSum | None:
-        return None
+    def _weigh(
+        self, belief: Belief, prior: Prior, measurement: Measurement, rng: Generator
+    ) -> Belief:
+        """The belief with weighted particles as its density."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True, kw_only=True)
+class GPF(Importance):
+    """Gaussian particle filter (Kotecha and Djurić, 2003): proposes from the prediction."""
+
+    def _weigh(
+        self, belief: Belief, prior: Prior, measurement: Measurement, rng: Generator
+    ) -> Belief:
+        cloud = weigh_prior(prior, measurement.log_likelihood, self.particles, rng)
+        return belief.replace(density=cloud)
+
+
+@dataclass(frozen=True, kw_only=True)
+class _KalmanProposal(Importance):
+    """Draws from some Kalman filter's update, which `_propose` gives."""
 
     def _weigh(
         self, belief: Belief, prior: Prior, measurement: Measurement, rng: Generator
     ) -> Belief:
         proposal = self._propose(prior.gaussian, measurement, rng)
-        if proposal is None:
-            return self._weigh_prior(belief, prior, measurement, rng)
         cloud = importance_sample(proposal, prior, measurement.log_likelihood, self.particles, rng)
         return belief.replace(density=cloud)
 
-    def _weigh_prior(
-        self, belief: Belief, prior: Prior, measurement: Measurement, rng: Generator
-    ) -> Belief:
-        points = prior.sample(self.particles, rng)
-        return belief.replace(density=Cloud(points, measurement.log_likelihood(points)))
+    def _propose(self, prior: Gaussian, measurement: Measurement, rng: Generator) -> GaussianSum:
+        raise NotImplementedError
 
 
 @dataclass(frozen=True, kw_only=True)
-class SISEKF(GPF):
+class SISEKF(_KalmanProposal):
     """Importance sampling from the EKF's update."""
 
     def _propose(self, prior: Gaussian, measurement: Measurement, rng: Generator) -> GaussianSum:
@@ -106,7 +118,7 @@ class SISEKF(GPF):
 
 
 @dataclass(frozen=True, kw_only=True)
-class SISUKF(GPF):
+class SISUKF(_KalmanProposal):
     """Importance sampling from the UKF's update."""
 
     kappa: float | None = None
@@ -117,7 +129,7 @@ class SISUKF(GPF):
 
 
 @dataclass(frozen=True, kw_only=True)
-class SISGSF(GPF):
+class SISGSF(_KalmanProposal):
     """Importance sampling from the Gaussian sum filter's update."""
 
     components: int = 25
@@ -127,7 +139,7 @@ class SISGSF(GPF):
 
 
 @dataclass(frozen=True, kw_only=True)
-class MCFPF(GPF):
+class MCFPF(_KalmanProposal):
     """Importance sampling from a Kalman update with Monte Carlo moments."""
 
     def _propose(self, prior: Gaussian, measurement: Measurement, rng: Generator) -> GaussianSum:

@@ -6,7 +6,6 @@ import numpy as np
 
 from spf.belief import Belief
 from spf.densities.gaussian import Gaussian
-from spf.dynamics import Transition
 from spf.filters.base import Filter, Generator
 from spf.filters.parts.gauss_newton import descend, sensor_residuals
 from spf.filters.parts.linearization import (
@@ -19,7 +18,8 @@ from spf.filters.parts.linearization import (
     tangent_prediction,
     unscented_move,
 )
-from spf.sensor import Measurement
+from spf.measurement import Measurement
+from spf.transition import Transition
 
 
 @dataclass(frozen=True, kw_only=True)

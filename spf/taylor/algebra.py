@@ -4,7 +4,7 @@ import operator
 import threading
 from collections.abc import Callable, Sequence
 from functools import cache, partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -13,7 +13,9 @@ from spf.clock import one_off
 from spf.errors import Breakdown, ModelError
 from spf.taylor.operations import Operation, erf, erfc, hypot, partials
 from spf.taylor.polynomial import Monomials, TaylorMap, monomials
-from spf.taylor.program import Program
+
+if TYPE_CHECKING:
+    from spf.taylor.program import Program
 
 # A process has one algebra. It is not thread-safe, and a new shape corrupts live polynomials.
 _lock = threading.Lock()
@@ -23,28 +25,30 @@ Polynomials = Sequence[Any]
 
 
 def expand(
-    function: Program | Callable[[Polynomials], Polynomials],
-    around: Array,
-    order: int,
-    variables: Sequence[int] | None = None,
+    program: "Program", around: Array, order: int, variables: Sequence[int] | None = None
 ) -> TaylorMap:
     """The Taylor map in the given `variables` (all by default), the others held at `around`."""
     variables = list(range(len(around)) if variables is None else variables)
+    taylor = expand_callable(partial(on_polynomials, program), around, order, variables)
+    if program.steps not in _verified:
+        _verify(taylor, program, around, variables)
+    return taylor
+
+
+def expand_callable(
+    function: Callable[[Polynomials], Polynomials], around: Array, order: int, variables: list[int]
+) -> TaylorMap:
     basis = monomials(len(variables), order)
-    evaluate = partial(on_polynomials, function) if isinstance(function, Program) else function
     with _lock, np.errstate(all="ignore"):
-        coefficients = _coefficients(evaluate, around, variables, basis)
+        coefficients = _coefficients(function, around, variables, basis)
     if not np.isfinite(coefficients).all():
         raise Breakdown("the model has no Taylor expansion at the estimate")
-    taylor = TaylorMap(basis, around[variables], coefficients)
-    if isinstance(function, Program) and function.steps not in _verified:
-        _verify(taylor, function, around, variables)
-    return taylor
+    return TaylorMap(basis, around[variables], coefficients)
 
 
 @one_off()
 @np.errstate(all="ignore")
-def _verify(taylor: TaylorMap, program: Program, around: Array, variables: list[int]) -> None:
+def _verify(taylor: TaylorMap, program: "Program", around: Array, variables: list[int]) -> None:
     """On first use, hold daceypy's value and slope to those of plain arithmetic."""
     values, jacobians = program.linearize(around[:, None])
     plain = np.hstack([values, jacobians[0][:, variables]])
@@ -55,7 +59,7 @@ def _verify(taylor: TaylorMap, program: Program, around: Array, variables: list[
     _verified.add(program.steps)
 
 
-def on_polynomials(program: Program, inputs: Polynomials) -> Polynomials:
+def on_polynomials(program: "Program", inputs: Polynomials) -> Polynomials:
     return program.replay(inputs, _apply, float)
 
 

@@ -12,6 +12,7 @@ import scipy
 
 from spf.arrays import Array
 from spf.clock import one_off
+from spf.taylor.flow import Flow
 from spf.taylor.operations import Operation, hypot
 from spf.taylor.polynomial import TaylorMap, monomials
 from spf.taylor.program import Program
@@ -48,7 +49,7 @@ def can_compile(rate: Program, magnitudes: Array) -> bool:
 
 
 @dataclass(frozen=True)
-class CompiledFlow:
+class CompiledFlow(Flow):
     """The `plain` flow, compiled from `rate`, whose last input is the time.
 
     A Taylor series cannot pass where a root or a power has a zero argument. Whatever fails here
@@ -80,13 +81,12 @@ class CompiledFlow:
         factorials = scipy.special.factorial(basis.exponents).prod(axis=1)
         return TaylorMap(basis, around, derivatives[_layout(self.rate, order)] / factorials)
 
-    def spread(self, around: Array, diffusion: Array) -> Array:
-        """The covariance that white noise leaves: Q' = A Q + Q Aᵀ + D along the path."""
+    def noise_covariance(self, around: Array, diffusion: Array) -> Array:
         unit = diffusion.max()  # heyoka's error control is absolute below 1
         initial = np.concatenate([diffusion.ravel() / unit, np.zeros(diffusion.size), around])
-        state = self._integrate(_compile_spread(self.rate), initial[:, None])
+        state = self._integrate(_compile_covariance(self.rate), initial[:, None])
         if not np.isfinite(state).all():
-            return self.plain.spread(around, diffusion)
+            return self.plain.noise_covariance(around, diffusion)
         return unit * state[diffusion.size : 2 * diffusion.size].reshape(diffusion.shape)
 
     def _integrate(self, compiled: tuple[Any, Array], points: Array) -> Array:
@@ -172,7 +172,7 @@ def _compile(rate: Program, order: int, lanes: int) -> tuple[Any, Array]:
 
 @lru_cache(maxsize=32)
 @one_off()
-def _compile_spread(rate: Program) -> tuple[Any, Array]:
+def _compile_covariance(rate: Program) -> tuple[Any, Array]:
     """The diffusion as constants, then the covariance, then the equations themselves."""
     heyoka, equations = _heyoka(), _equations(rate)
     own = equations[: rate.inputs - 1]

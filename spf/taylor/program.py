@@ -9,13 +9,16 @@ from typing import Any
 import numpy as np
 
 from spf.arrays import Array, in_blocks
-from spf.taylor.operations import Operation, is_smooth, partials
+from spf.protocols import Function
+from spf.taylor import algebra
+from spf.taylor.operations import STEPS, Operation, is_smooth, partials
+from spf.taylor.polynomial import TaylorMap
 
 Jet = tuple[Any, Array | None]  # a value and its gradient; a constant has none
 
 
 @dataclass(frozen=True)
-class Program:
+class Program(Function):
     """A straight line of operations on numbered slots.
 
     The inputs fill the first slots and each step fills the next. Constant i is slot -1 - i.
@@ -44,6 +47,20 @@ class Program:
             return values, jacobians
         return self._differentiate(points, _product_where_zero_wins)
 
+    def expand(
+        self, around: Array, order: int, variables: Sequence[int] | None = None
+    ) -> TaylorMap:
+        """The Taylor map in the given `variables` (all by default), the others held."""
+        return algebra.expand(self, around, order, variables)
+
+    @property
+    def is_linear(self) -> bool:
+        return self.affine is not None
+
+    @property
+    def may_jump(self) -> bool:
+        return bool(self.operations & STEPS)
+
     def replay(
         self,
         inputs: Sequence[Any],
@@ -58,7 +75,7 @@ class Program:
 
     def select(self, rows: Sequence[int]) -> "Program":
         """The program that computes only these outputs."""
-        return shared(replace(self, outputs=tuple(self.outputs[row] for row in rows)))
+        return interned(replace(self, outputs=tuple(self.outputs[row] for row in rows)))
 
     @cached_property
     def reads(self) -> list[int]:
@@ -116,7 +133,7 @@ class Program:
 
 
 @lru_cache(maxsize=512)
-def shared(program: Program) -> Program:
+def interned(program: Program) -> Program:
     """The first program seen that equals this one, with whatever it has worked out since."""
     return program
 

@@ -10,6 +10,7 @@ import scipy
 from spf.arrays import Array
 from spf.errors import Breakdown
 from spf.taylor import algebra
+from spf.taylor.flow import Flow
 from spf.taylor.polynomial import TaylorMap
 from spf.taylor.program import Program
 
@@ -21,7 +22,7 @@ Rate = Callable[[float, Array], Array]
 
 
 @dataclass(frozen=True)
-class RungeKuttaFlow:
+class RungeKuttaFlow(Flow):
     """Carries states from `start` to `end` under the program that `rate_at(t)` gives."""
 
     rate_at: Callable[[float], Program]
@@ -49,11 +50,9 @@ class RungeKuttaFlow:
                 x, _ = _step(rate, t, x, size)
             return list(x)
 
-        return algebra.expand(flow, around, order)
+        return algebra.expand_callable(flow, around, order, list(range(len(around))))
 
-    def spread(self, around: Array, diffusion: Array) -> Array:
-        """The covariance that white noise leaves: Q' = A Q + Q Aᵀ + D along the path."""
-
+    def noise_covariance(self, around: Array, diffusion: Array) -> Array:
         def rate(t: float, state: Array) -> Array:
             value, jacobian = self.rate_at(t).linearize(state[:, 0])
             growth = jacobian[0] @ state[:, 1:, 0]

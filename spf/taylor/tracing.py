@@ -1,6 +1,7 @@
 """Record a model function as a `Program`, and hold the record to plain calls."""
 
 import inspect
+import linecache
 import traceback
 from collections import Counter
 from collections.abc import Callable
@@ -11,7 +12,7 @@ import numpy as np
 from spf.arrays import Array
 from spf.clock import one_off
 from spf.errors import ModelError
-from spf.taylor.program import Program, shared
+from spf.taylor.program import Program, interned
 from spf.taylor.symbols import Symbol, Symbols, Tape
 
 Function = Callable[[Any], Any]
@@ -38,7 +39,7 @@ def trace(function: Function, size: int) -> Program:
     for slot in range(size):
         x[slot] = Symbol(tape, slot)
     outputs = tuple(map(tape.slot, components(function(x.view(Symbols)))))
-    return shared(Program(size, tuple(tape.steps), tuple(tape.constants), outputs))
+    return interned(Program(size, tuple(tape.steps), tuple(tape.constants), outputs))
 
 
 def components(result: Any) -> list[Any]:
@@ -102,11 +103,13 @@ def _compare(name: str, function: Function, program: Program, probes: Array) -> 
 
 def _cannot_trace(name: str, error: BaseException) -> str:
     frames = [
-        frame
-        for frame in traceback.extract_tb(error.__traceback__)
-        if not {"numpy", "scipy", "taylor"} & set(frame.filename.replace("\\", "/").split("/"))
+        (frame.f_code.co_filename, line)
+        for frame, line in traceback.walk_tb(error.__traceback__)
+        if frame.f_globals.get("__name__", "").partition(".")[0] not in ("numpy", "scipy", "spf")
     ]
-    place = f" in `{frames[-1].line}` ({frames[-1].filename}:{frames[-1].lineno})" if frames else ""
+    place = ""
+    for file, line in frames[-1:]:
+        place = f" in `{linecache.getline(file, line).strip()}` ({file}:{line})"
     # NumPy reports a refused float as "setting an array element with a sequence".
     reason = error.__cause__ if isinstance(error, ValueError) and error.__cause__ else error
     advice = "; build that array with np.stack, not np.array" if "ufunc" in str(reason) else ""

@@ -105,7 +105,7 @@ def test_a_bug_in_a_model_is_raised_as_itself():
 @pytest.mark.parametrize(
     ("filter", "scenario", "reason"),
     [
-        (spf.Grid(), "orbit", "6"),
+        (spf.Grid(), "orbit", "at most 2 states"),
         (spf.APF(), "orbit", "process noise"),
         (spf.LPF(), "orbit", "rank"),
     ],

@@ -7,8 +7,8 @@ from yardsticks import simulate
 
 import spf
 from spf.exact import exact_posterior
+from spf.filters.spfx.patch_mixture import PatchMixture
 from spf.filters.spfx.patches import Patches
-from spf.filters.spfx.quilt import Quilt
 from spf.filters.spfx.scouts import send_scouts
 from spf.filters.spfx.window import Window
 
@@ -31,9 +31,9 @@ def test_the_bent_proposal_density_is_exact():
     model, observations = hard_problems.STATIC["whole ring"]
     rng = np.random.default_rng(0)
     window = Window(model.prior).extended(None, model.measurement(observations[0], 1.0))
-    quilt = Quilt.fit(Patches.around(send_scouts(window, 64, rng), window), most=64)
-    assert quilt.patches.correctors.any()
-    u, log_proposal = quilt.draw(100_000, rng)
+    mixture = PatchMixture.fit(Patches.around(send_scouts(window, 64, rng), window), most=64)
+    assert mixture.patches.correctors.any()
+    u, log_proposal = mixture.draw(100_000, rng)
     evidence = np.exp(window.evaluate(u)[1] - log_proposal).mean()
     exact = exact_posterior(model, observations, None).log_likelihood[0]
     assert np.log(evidence) == pytest.approx(exact, abs=5e-4)

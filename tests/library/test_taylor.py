@@ -172,7 +172,10 @@ def test_the_two_integrators_agree():
     np.testing.assert_allclose(fast(points), slow(points), atol=1e-10)
     np.testing.assert_allclose(fast.linearize(points)[1], slow.linearize(points)[1], atol=1e-9)
     maps, spreads = zip(
-        *((f.expand(points[:, 0], 3), f.spread(points[:, 0], diffusion)) for f in (fast, slow)),
+        *(
+            (f.expand(points[:, 0], 3), f.noise_covariance(points[:, 0], diffusion))
+            for f in (fast, slow)
+        ),
         strict=True,
     )
     np.testing.assert_allclose(maps[0].coefficients, maps[1].coefficients, atol=1e-8)

@@ -7,7 +7,7 @@ import numpy as np
 
 from spf.arrays import Array, squared_norms
 from spf.densities.gaussian import Gaussian
-from spf.sensor import Measurement
+from spf.measurement import Measurement
 
 SHORTEST_STRIDE = 1e-3
 STEEP = 1e5  # past this slope, the normal equations lose the prior to rounding
@@ -85,7 +85,7 @@ def sensor_residuals(measurement: Measurement, chart: Gaussian) -> Residuals:
     noise = measurement.noise.gaussian
 
     def residuals(normals: Array) -> tuple[Array, Array]:
-        predicted, jacobians = measurement.function.linearize(chart.from_normal(normals))
+        predicted, jacobians = measurement.linearize(chart.from_normal(normals))
         errors = noise.whiten(measurement.errors(predicted))
         return errors, -noise.whitener @ jacobians @ chart.factor
 

@@ -13,9 +13,9 @@ import numpy as np
 from spf.angles import unbroken, wrap
 from spf.arrays import Array
 from spf.densities.gaussian import LOG_TURN, Gaussian
-from spf.dynamics import Transition
 from spf.errors import Breakdown
-from spf.sensor import Measurement
+from spf.measurement import Measurement
+from spf.transition import Transition
 
 NEARBY = 1 / 64
 WIDEST_TURN = 3.0
@@ -76,7 +76,7 @@ def regress(function: Callable[[Array], Array], rule: Rule, angles: Sequence[int
 def tangent_error(prior: Gaussian, measurement: Measurement, at: Array | None = None) -> Linear:
     """The error y − h(x), linearised at the whitened point `at`: by default, the mean."""
     at = np.zeros(prior.rank) if at is None else at
-    predicted, jacobians = measurement.function.linearize(prior.from_normal(at[:, None]))
+    predicted, jacobians = measurement.linearize(prior.from_normal(at[:, None]))
     slope = -jacobians[0] @ prior.factor
     return Linear(measurement.errors(predicted)[:, 0] - slope @ at, slope)
 

@@ -12,11 +12,10 @@ from spf.densities.cloud import Cloud
 from spf.densities.draws import independent_normals, matched
 from spf.densities.gaussian import Gaussian
 from spf.densities.mixtures import KernelSum
-from spf.dynamics import Transition
 from spf.errors import Breakdown
 from spf.filters.parts.linearization import tangent_prediction
 from spf.taylor.polynomial import MOST_TERMS, count_terms
-from spf.taylor.program import Program
+from spf.transition import Transition
 
 Resampling = Literal["gaussian", "systematic", "stratified", "multinomial", "residual"]
 Propagation = Literal["auto", "taylor", "direct"]
@@ -83,7 +82,7 @@ class Predictor:
             return transition(states, noise), False
         inputs = states if transition.additive else np.vstack([states, noise])
         with suppress(Breakdown):
-            mapped = transition.expand(inputs.mean(axis=1), self.order)(inputs)
+            mapped = transition.function.expand(inputs.mean(axis=1), self.order)(inputs)
             moved = mapped + noise if transition.additive else mapped
             if not self.check_map or _agrees(moved, states, noise, transition):
                 return moved, False
@@ -93,8 +92,8 @@ class Predictor:
         if self.propagation != "auto":
             return self.propagation == "taylor"
         terms = count_terms(len(states), self.order)
-        integrates = not isinstance(transition.function, Program)
-        return integrates and terms <= min(MOST_TERMS, states.shape[1] / PARTICLES_PER_TERM)
+        pays = terms <= min(MOST_TERMS, states.shape[1] / PARTICLES_PER_TERM)
+        return transition.function.is_costly and pays
 
 
 def _agrees(moved: Array, states: Array, noise: Array, transition: Transition) -> bool:

@@ -11,9 +11,9 @@ from spf.densities.cloud import Cloud
 from spf.densities.draws import independent_normals
 from spf.densities.gaussian import Gaussian, standard_log_density
 from spf.densities.mixtures import GaussianSum, KernelSum
-from spf.densities.noise import Noise
 from spf.densities.resampling import systematic
 from spf.errors import Breakdown
+from spf.protocols import Noise
 
 BOX_SIGMAS = 3.0
 EM_ROUNDS = 10
@@ -73,6 +73,14 @@ def importance_sample(
         raise Breakdown("the proposal does not span the prior")
     points, log_proposal = draw(proposal, count, rng, boxed)
     return Cloud(points, log_likelihood(points) + prior.log_density(points) - log_proposal)
+
+
+def weigh_prior(
+    prior: Prior, log_likelihood: Callable[[Array], Array], count: int, rng: np.random.Generator
+) -> Cloud:
+    """Draw from the prior, and weigh by the likelihood: the proposal that cannot break down."""
+    points = prior.sample(count, rng)
+    return Cloud(points, log_likelihood(points))
 
 
 def fit_by_em(points: Array, components: int) -> GaussianSum:

@@ -10,7 +10,7 @@ from spf.densities.gaussian import Gaussian
 from spf.errors import Breakdown
 from spf.filters.parts.gauss_newton import descend, sensor_residuals
 from spf.filters.scout.inverse import SensorInverse
-from spf.sensor import Measurement
+from spf.measurement import Measurement
 
 STARTS = (1, -1, 3, -3, 6, -6)  # in prior standard deviations along each axis
 LOOSENESS = 100.0  # widens the prior in the searches, until it no longer pulls

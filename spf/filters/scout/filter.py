@@ -1,7 +1,8 @@
 """SPF-1 and SPF-2, and the likelihood filter, which is scouting with no regard for the prior."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, ClassVar, Literal
 
 import numpy as np
@@ -11,26 +12,25 @@ from spf.belief import Belief
 from spf.densities.cloud import Cloud
 from spf.densities.gaussian import Gaussian
 from spf.densities.mixtures import GaussianSum, KernelSum
-from spf.dynamics import Discrete, Transition
-from spf.errors import Breakdown, NotApplicable
+from spf.errors import Breakdown, InputError, NotApplicable
 from spf.filters.base import Generator
-from spf.filters.importance import GPF
+from spf.filters.importance import Importance
+from spf.filters.needs import TRANSITION_DENSITY, Need
 from spf.filters.parts.linearization import Linear, condition
 from spf.filters.parts.prediction import Predictor, Propagation, Resampling
-from spf.filters.parts.proposals import Prior, fit_by_em, importance_sample
+from spf.filters.parts.proposals import Prior, fit_by_em, importance_sample, weigh_prior
 from spf.filters.scout.branches import Branch, scout_branches
 from spf.filters.scout.inverse import SensorInverse
+from spf.measurement import Measurement
 from spf.model import Model
-from spf.sensor import Measurement
-from spf.taylor.algebra import expand
 from spf.taylor.polynomial import check_size
+from spf.transition import Transition
 
 EVEN_SHARE = 0.2  # of the particles, spread evenly over the branches whatever the prior says
-NEEDS_DENSITY = "the mixture prior needs additive process noise of full rank"
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Scouting(GPF):
+class _Scouting(Importance):
     """The settings are described in docs/method.md."""
 
     prediction_particles: int | None = None
@@ -50,16 +50,18 @@ class _Scouting(GPF):
 
     _boxed: ClassVar[bool] = False
 
-    def start(self, model: Model, rng: Generator) -> Belief:
+    @property
+    def needs(self) -> Sequence[Need]:
+        return [TRANSITION_DENSITY] if self.prior == "mixture" else []
+
+    def _first_belief(self, model: Model, rng: Generator) -> Belief:
         if self.scouts <= model.size:
-            raise ValueError(f"`scouts` must be more than the {model.size} states, to span them")
-        if self.prior == "mixture" and not _may_have_density(model):
-            raise NotApplicable(NEEDS_DENSITY)
+            raise InputError(f"`scouts` must be more than the {model.size} states, to span them")
         if sensing := model.tracer.checked.get("measure"):  # refuse early where that is known
             check_size(len(sensing.reads), self.order)
         if self.propagation == "taylor" and model.dynamics is not None:
             check_size(model.size, self.prediction_order)
-        return super().start(model, rng)
+        return super()._first_belief(model, rng)
 
     def predict(self, belief: Belief, transition: Transition, rng: Generator) -> Belief:
         predictor = Predictor(
@@ -71,7 +73,7 @@ class _Scouting(GPF):
             self.check_map,
         )
         if self.prior == "mixture" and not transition.has_density:
-            raise NotApplicable(NEEDS_DENSITY)
+            raise NotApplicable(f"the mixture prior needs {TRANSITION_DENSITY.what}")
         predict = predictor.mixture if self.prior == "mixture" else predictor.gaussian
         density, gave_up_map = predict(belief.density, transition, rng)
         return belief.replace(density=density, fallback=gave_up_map)
@@ -82,7 +84,8 @@ class _Scouting(GPF):
         prediction = prior.gaussian
         scouts, branches = self._scout(prediction, measurement, rng)
         if self.switch and np.linalg.norm(scouts.cov) >= np.linalg.norm(prediction.cov):
-            return self._weigh_prior(belief, prior, measurement, rng)
+            cloud = weigh_prior(prior, measurement.log_likelihood, self.particles, rng)
+            return belief.replace(density=cloud)
         parts = [self._fit(branch, prediction) for branch in branches]
         proposal = GaussianSum(parts, scouts.weights)
         log_likelihood = self._log_likelihood(measurement, prediction)
@@ -137,7 +140,7 @@ class _Scouting(GPF):
         if self.likelihood == "exact":
             return measurement.log_likelihood
         reads = measurement.function.reads
-        sensor = expand(measurement.function, prediction.mean, self.order, reads)
+        sensor = measurement.function.expand(prediction.mean, self.order, reads)
         return lambda points: measurement.noise.log_density(
             measurement.errors(sensor(points[reads]))
         )
@@ -169,30 +172,19 @@ class SPF2(_Scouting):
 
 
 @dataclass(frozen=True, kw_only=True)
-class LPF(GPF):
+class LPF(Importance):
     """Likelihood particle filter: proposes from the likelihood, and weighs by the mixture prior."""
 
-    def start(self, model: Model, rng: Generator) -> Belief:
-        if not _may_have_density(model):
-            raise NotApplicable("the likelihood filter needs additive process noise of full rank")
-        return super().start(model, rng)
+    @property
+    def needs(self) -> Sequence[Need]:
+        return self._scouting.needs
 
-    def _advance(
-        self,
-        belief: Belief,
-        transition: Transition | None,
-        measurement: Measurement | None,
-        rng: Generator,
-    ) -> Belief:
-        scouting = SPF2(particles=self.particles, prior="mixture", branches=True, fuse=False)
-        return scouting._advance(belief, transition, measurement, rng).replace(scouted=False)
+    def predict(self, belief: Belief, transition: Transition, rng: Generator) -> Belief:
+        return self._scouting.predict(belief, transition, rng)
 
+    def update(self, belief: Belief, measurement: Measurement, rng: Generator) -> Belief:
+        return self._scouting.update(belief, measurement, rng).replace(scouted=False)
 
-def _may_have_density(model: Model) -> bool:
-    """As far as can be told before a step: the noise may change with the time."""
-    dynamics = model.dynamics
-    if dynamics is None or not (dynamics.has_noise and dynamics.additive):
-        return False
-    if isinstance(dynamics, Discrete) and not callable(dynamics.noise):
-        return dynamics.noise.rank == dynamics.noise.size
-    return True
+    @cached_property
+    def _scouting(self) -> SPF2:
+        return SPF2(particles=self.particles, prior="mixture", branches=True, fuse=False)

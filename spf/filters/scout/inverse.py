@@ -8,8 +8,7 @@ from spf.angles import wrap_rows
 from spf.arrays import Array, squared_norms
 from spf.densities.gaussian import Gaussian
 from spf.errors import Breakdown
-from spf.sensor import Measurement
-from spf.taylor.algebra import expand
+from spf.measurement import Measurement
 from spf.taylor.polynomial import TaylorMap
 
 INDEPENDENT = 1e-6  # the least sine of the angle between a row and those chosen before it
@@ -36,7 +35,7 @@ class SensorInverse:
         states = sorted({i for program in programs for i in program.reads if prior.std[i] > 0})
         if not states:
             raise Breakdown("the sensor reads no uncertain state")
-        sensor, *fictitious = (expand(program, around, order, states) for program in programs)
+        sensor, *fictitious = (program.expand(around, order, states) for program in programs)
         identity = np.eye(len(states), sensor.basis.count, 1)
 
         # Real rows first, the sharpest ahead; then the user's fictitious ones; then plain states.

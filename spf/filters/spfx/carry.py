@@ -7,10 +7,10 @@ import numpy as np
 from spf.arrays import Array
 from spf.densities.cloud import Cloud
 from spf.densities.gaussian import LOG_TURN, Gaussian
-from spf.dynamics import Transition
 from spf.filters.spfx import constants
 from spf.filters.spfx.window import Window
-from spf.sensor import Measurement
+from spf.measurement import Measurement
+from spf.transition import Transition
 
 
 class Memory(NamedTuple):
@@ -32,7 +32,9 @@ def open_window(
     is_first = window is not None and not window.legs
     if memory and transition and not is_first:
         mixture = _mixture(cloud, transition, rng)
-        if mixture and not (window and _is_ragged(mixture, cloud, transition, measurement, rng)):
+        if mixture and not (
+            window and _is_undersampled(mixture, cloud, transition, measurement, rng)
+        ):
             return mixture.extended(None, measurement)
     return (window or Window(cloud.gaussian)).extended(transition, measurement)
 
@@ -91,7 +93,7 @@ def _mixture(cloud: Cloud, transition: Transition, rng: np.random.Generator) -> 
     return window if effective >= constants.KERNEL_COVER * _cells(window) else None
 
 
-def _is_ragged(
+def _is_undersampled(
     mixture: Window,
     cloud: Cloud,
     transition: Transition,

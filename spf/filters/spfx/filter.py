@@ -12,7 +12,6 @@ from spf.belief import Belief
 from spf.densities.cloud import Cloud
 from spf.densities.draws import matched, sobol_normals
 from spf.densities.gaussian import Gaussian, standard_log_density
-from spf.dynamics import Transition
 from spf.errors import Breakdown
 from spf.filters.base import Filter, Generator
 from spf.filters.spfx import constants
@@ -24,12 +23,13 @@ from spf.filters.spfx.carry import (
     predictive_nis,
     remember,
 )
+from spf.filters.spfx.patch_mixture import PatchMixture
 from spf.filters.spfx.patches import Patches
-from spf.filters.spfx.quilt import Quilt
 from spf.filters.spfx.scouts import laplace, post_scouts, send_scouts
 from spf.filters.spfx.window import Window
+from spf.measurement import Measurement
 from spf.model import Model
-from spf.sensor import Measurement
+from spf.transition import Transition
 
 
 class Sample(NamedTuple):
@@ -46,12 +46,12 @@ class SPFX(Filter):
 
     particles: int = 1000
 
-    def start(self, model: Model, rng: Generator) -> Belief:
-        window, rng = Window(model.prior), np.random.default_rng(rng)
+    def _first_belief(self, model: Model, rng: Generator) -> Belief:
+        window = Window(model.prior)
         cloud = Cloud(model.prior.from_normal(matched(window.sample(self.particles, rng))))
         return Belief(model.start, cloud, memory=Memory(window))
 
-    def _advance(
+    def predict_and_update(
         self,
         belief: Belief,
         transition: Transition | None,
@@ -103,24 +103,24 @@ class SPFX(Filter):
         most = int(
             np.clip(self.particles / constants.PARTICLES_PER_PATCH, 1, constants.MOST_PATCHES)
         )
-        quilt = Quilt.fit(Patches.around(send_scouts(window, count, rng), window), most)
-        too_sparse = len(quilt.patches) > count / 2  # few overlap, so there may be gaps
-        sample = self._from_quilt(quilt, rng)
+        mixture = PatchMixture.fit(Patches.around(send_scouts(window, count, rng), window), most)
+        too_sparse = len(mixture.patches) > count / 2  # few overlap, so there may be gaps
+        sample = self._from_mixture(mixture, rng)
         for _ in range(constants.MENDING_ROUNDS):
             if sample.cloud.psi >= constants.GOOD_PSI - constants.PSI_PER_DIMENSION * window.size:
                 break
             pilot = sample.cloud.moved(sample.u)
             extra = Patches.around(post_scouts(window, pilot, count, rng), window)
-            quilt = quilt.mended(extra, pilot, most)
-            redrawn = self._from_quilt(quilt, rng)
+            mixture = mixture.mended(extra, pilot, most)
+            redrawn = self._from_mixture(mixture, rng)
             if pilot.psi >= max(redrawn.cloud.psi, constants.FAIR_PSI):
                 break
             sample = redrawn
         return sample._replace(flagged=too_sparse)
 
-    def _from_quilt(self, quilt: Quilt, rng: Generator) -> Sample:
-        u, log_proposal = quilt.draw(self.particles, rng)
-        states, log_target = quilt.patches.window.evaluate(u)
+    def _from_mixture(self, mixture: PatchMixture, rng: Generator) -> Sample:
+        u, log_proposal = mixture.draw(self.particles, rng)
+        states, log_target = mixture.patches.window.evaluate(u)
         cloud = Cloud(states, log_target - log_proposal)
         return Sample(cloud, u, divergence_from_gaussian(cloud, u, log_target))
 

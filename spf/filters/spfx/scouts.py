@@ -25,7 +25,7 @@ class Scouts(NamedTuple):
 
 def laplace(window: Window, rng: np.random.Generator) -> Conditioned | None:
     """The Gaussian at the mode, if a few scouts find the residuals linear wherever they land."""
-    anchors, targets = _errands(window, constants.FEW_SCOUTS, rng)
+    anchors, targets = _anchors_and_targets(window, constants.FEW_SCOUTS, rng)
     seeker = squared_norms(anchors).argmin()  # the least adventurous scout goes for the mode
     anchors[:, seeker], targets[:, seeker] = 0.0, 0.0
     found = descend(window.linearize, anchors, targets, constants.FEW_STEPS, constants.SETTLED)
@@ -49,7 +49,7 @@ def laplace(window: Window, rng: np.random.Generator) -> Conditioned | None:
 def send_scouts(window: Window, count: int, rng: np.random.Generator) -> Scouts:
     """Those that found the model finite."""
     centres = window.centres(count, rng)
-    offsets, targets = _errands(window, count, rng)
+    offsets, targets = _anchors_and_targets(window, count, rng)
     anchors = centres + offsets
     found = descend(window.linearize, anchors, targets, constants.SCOUT_STEPS, constants.SETTLED)
     residuals = np.where(np.isfinite(found.costs), found.residuals, np.nan)
@@ -77,7 +77,9 @@ def _finite(scouts: Scouts) -> Scouts:
     return Scouts(points[:, valid], residuals[:, valid], jacobians[valid], centres[:, valid])
 
 
-def _errands(window: Window, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+def _anchors_and_targets(
+    window: Window, count: int, rng: np.random.Generator
+) -> tuple[Array, Array]:
     """Where each scout starts, and the residual that it aims for."""
     size, rows = window.size, sum(len(measurement.value) for measurement in window.measurements)
     normals = sobol_normals(size + rows, count, rng)

@@ -11,11 +11,11 @@ from spf.densities.cloud import Cloud
 from spf.densities.draws import sobol_normals
 from spf.densities.gaussian import Gaussian, standard_log_density
 from spf.densities.mixtures import KernelSum
-from spf.densities.noise import Noise
 from spf.densities.resampling import systematic
-from spf.dynamics import Transition
 from spf.filters.parts.linearization import tangent_prediction
-from spf.sensor import Measurement
+from spf.measurement import Measurement
+from spf.protocols import Noise
+from spf.transition import Transition
 
 
 class Leg(NamedTuple):
@@ -141,7 +141,7 @@ class Window:
                 slopes, used = by_state @ slopes, own.stop
                 slopes[..., own] = by_noise @ noise.slope(u[own])
             if measurement is not None:
-                predicted, by_state = measurement.function.linearize(states)
+                predicted, by_state = measurement.linearize(states)
                 residual, by_error = measurement.noise.residuals(measurement.errors(predicted))
                 residuals.append(residual)
                 jacobians.append(-by_error @ by_state @ slopes)

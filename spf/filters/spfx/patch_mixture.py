@@ -12,12 +12,12 @@ from spf.filters.spfx.patches import Patches
 
 
 @dataclass(frozen=True)
-class Quilt:
+class PatchMixture:
     patches: Patches
     shares: Array
 
     @classmethod
-    def fit(cls, patches: Patches, most: int) -> "Quilt":
+    def fit(cls, patches: Patches, most: int) -> "PatchMixture":
         centres = patches.centres()
         log_targets = np.fmax(patches.window.evaluate(centres)[1], -np.inf)
         log_masses = log_targets + patches.log_volumes
@@ -34,7 +34,7 @@ class Quilt:
         shares = masses**constants.SHARE_POWER
         return cls(kept, shares / shares.sum())
 
-    def mended(self, extra: Patches, pilot: Cloud, most: int) -> "Quilt":
+    def mended(self, extra: Patches, pilot: Cloud, most: int) -> "PatchMixture":
         """Add patches, and share out anew by expectation maximisation on a weighted sample."""
         extra = extra[_spaced(extra.squared_distances(extra.centres()) < constants.SPACING**2)]
         patches = self.patches + extra
@@ -49,7 +49,7 @@ class Quilt:
         masses[: len(self.shares)] += constants.INERTIA * self.shares
         kept = np.sort(np.argsort(-masses, kind="stable")[:most])
         shares = masses[kept] ** constants.SHARE_POWER
-        return Quilt(patches[kept], shares / shares.sum())
+        return PatchMixture(patches[kept], shares / shares.sum())
 
     def draw(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """Points, and the exact log density of the mixture that they came from.

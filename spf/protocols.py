@@ -1,0 +1,105 @@
+"""What the filters ask of a function, a density and a noise. Points are always (n, N)."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Protocol
+
+import numpy as np
+
+from spf.arrays import Array
+
+if TYPE_CHECKING:
+    from spf.densities.gaussian import Gaussian
+    from spf.taylor.polynomial import TaylorMap
+
+
+class Function(Protocol):
+    """A function of the state, at one time or over one interval."""
+
+    def __call__(self, points: Array) -> Array:
+        """The values (m, N)."""
+
+    def linearize(self, points: Array) -> tuple[Array, Array]:
+        """The values (m, N) and the Jacobians (N, m, n)."""
+
+    def expand(self, around: Array, order: int) -> "TaylorMap":
+        """The Taylor map about the point `around` (n,)."""
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether it is known to be A x + b."""
+        return False
+
+    @property
+    def is_costly(self) -> bool:
+        """Whether a Taylor map can be cheaper than the function itself."""
+        return False
+
+    @property
+    def may_jump(self) -> bool:
+        return False
+
+
+class Density(Protocol):
+    """What a belief holds. One that also has `wrapped(angles)` is kept about the circular mean."""
+
+    @property
+    def mean(self) -> Array:
+        """(n,)."""
+
+    @property
+    def cov(self) -> Array:
+        """(n, n)."""
+
+
+class Noise(Protocol):
+    """A prior or a noise, of `size` components that `rank` standard normal numbers decide."""
+
+    if TYPE_CHECKING:  # a real property would stop a class from holding it as an attribute
+
+        @property
+        def mean(self) -> Array: ...
+
+    @property
+    def size(self) -> int: ...
+
+    @property
+    def rank(self) -> int: ...
+
+    @property
+    def gaussian(self) -> "Gaussian":
+        """The Gaussian that stands in for it."""
+
+    @property
+    def any_size(self) -> bool:
+        """Whether it was given by plain numbers, which serve for any number of components."""
+        return False
+
+    @property
+    def has_density(self) -> bool:
+        """Whether it spreads in every direction."""
+        return self.rank == self.size
+
+    @property
+    def equally_informative(self) -> "Gaussian":
+        """The Gaussian with the same Fisher information about a shift."""
+
+    def sample(self, count: int, rng: np.random.Generator) -> Array:
+        """`count` independent draws, as columns."""
+
+    def log_density(self, points: Array) -> Array:
+        """(N,), at each column."""
+
+    def from_normal(self, normals: Array) -> Array:
+        """The points (size, N) that standard normal draws (rank, N) stand for."""
+
+    def slope(self, normals: Array) -> Array:
+        """The Jacobians of `from_normal`: (N, size, rank), or one for all."""
+
+    def residuals(self, errors: Array) -> tuple[Array, Array]:
+        """Errors in standard normal units, and the Jacobians of that, to steer searches by."""
+
+    def marginal(self, rows: Sequence[int]) -> "Noise":
+        """The noise of these components alone."""
+
+    def repeated(self, size: int) -> "Noise":
+        """Spread over `size` components, if it is of `any_size`."""
