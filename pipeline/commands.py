@@ -26,12 +26,12 @@ def spf_run(arguments: Namespace) -> None:
     from pipeline.run import placed, run_jobs
 
     root, jobs = placed(composed)
-    with _resumable(arguments.argv + ([] if composed[0].config["out"] else [f"out={root}"])):
+    with _resumable(arguments.argv + ([] if composed[0].config.out else [f"out={root}"])):
         folders = run_jobs(jobs)
         for job, folder in zip(jobs, folders, strict=True):
-            _report([folder], folder, figures=job.config["report"])
+            _report([folder], folder, figures=job.config.report)
         if len(jobs) > 1:
-            _report(folders, root, figures=jobs[0].config["report"])
+            _report(folders, root, figures=jobs[0].config.report)
     return None
 
 
@@ -115,10 +115,12 @@ def _composer(arguments: Namespace) -> tuple["Composer", list[str]]:
 
 def _show_config(composer: "Composer", overrides: list[str], part: str, key: str | None) -> None:
     from pipeline.config.build import build_recipes
-    from pipeline.study import as_yaml, written_out
+    from pipeline.study import as_yaml, with_recipes
 
     config = composer.jobs(overrides)[0].config
-    shown: Any = {} if part == "hydra" else written_out(config, build_recipes(config))
+    shown: Any = (
+        {} if part == "hydra" else with_recipes(config, build_recipes(config)).written_out()
+    )
     if part != "job":
         shown = {"hydra": composer.hydra_settings(overrides)} | shown
     for name in key.split(".") if key else ():

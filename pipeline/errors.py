@@ -1,7 +1,6 @@
 """The ways a command can end early, and whose fault each one is."""
 
 import difflib
-import linecache
 import traceback
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -37,19 +36,17 @@ def blaming(subject: str) -> Iterator[None]:
 
     Any other exception is a programming error, and keeps its traceback.
     """
+    from spf.errors import InputError  # late, so that `spf --help` need not import NumPy
+
     try:
         yield
-    except Exception as error:
-        frames = [
-            (frame.f_globals.get("__name__", ""), Path(frame.f_code.co_filename), line)
+    except InputError as error:
+        places = [
+            f" ({Path(frame.f_code.co_filename).name}, line {line})"
             for frame, line in traceback.walk_tb(error.__traceback__)
+            if frame.f_globals.get("__name__", "").startswith(USER_PREFIX)
         ]
-        module, file, line = frames[-1]
-        deliberate = "raise" in linecache.getline(str(file), line)
-        if isinstance(error, ValueError) and module.startswith("spf.") and deliberate:
-            own = [
-                f" ({f.name}, line {n})" for name, f, n in frames if name.startswith(USER_PREFIX)
-            ]
-            raise UserError(f"{subject}{own[-1] if own else ''}: {error}") from None
+        raise UserError(f"{subject}{''.join(places[-1:])}: {error}") from None
+    except Exception as error:
         error.add_note(f"This happened in {subject}.")
         raise

@@ -13,6 +13,7 @@ import psutil
 
 from pipeline import limits
 from pipeline.config.compose import Composer, Job
+from pipeline.config.schema import ExecutorConfig
 from pipeline.errors import UserError
 from pipeline.executors import open_executor
 from pipeline.executors.base import Executor
@@ -34,8 +35,13 @@ def run_studies(override_lists: list[list[str]]) -> list[Path]:
 def run_jobs(jobs: list[Job]) -> list[Path]:
     """Check every job before computing any, so that a mistake costs no time and no results."""
     use_one_thread()
+    return run_all([Study.of(job) for job in jobs])
+
+
+def run_all(studies: list[Study]) -> list[Path]:
+    for study in studies:
+        _check(study)
     with ExitStack() as locks:
-        studies = [_prepare(job) for job in jobs]
         if len({study.out for study in studies}) < len(studies):
             raise UserError("two of these studies are the same, or have the same out")
         limits.check_disk({s.out: s.layout for s in studies if not _is_stored(s)})
@@ -50,10 +56,10 @@ def run_jobs(jobs: list[Job]) -> list[Path]:
 
 def placed(jobs: list[Job]) -> tuple[Path, list[Job]]:
     """The folder for all the jobs, and each with its `out`: in a sweep, a subfolder."""
-    root = Path(jobs[0].config["out"] or dated_folder())
-    outs = [Path(job.config["out"] or root) / _subfolder(job) for job in jobs]
+    root = Path(jobs[0].config.out or dated_folder())
+    outs = [Path(job.config.out or root) / _subfolder(job) for job in jobs]
     return root, [
-        replace(job, config=job.config | {"out": str(out)})
+        replace(job, config=replace(job.config, out=str(out)))
         for job, out in zip(jobs, outs, strict=True)
     ]
 
@@ -71,13 +77,11 @@ def _subfolder(job: Job) -> str:
     return name if plain == name else f"{plain}_{hashlib.sha256(name.encode()).hexdigest()[:8]}"
 
 
-def _prepare(job: Job) -> Study:
-    study = Study.of(job)
-    if study.config["executor"]["name"] != "cluster":
+def _check(study: Study) -> None:
+    if study.config.executor.name != "cluster":
         limits.check_memory(study.layout, psutil.virtual_memory().total)
     for note in study.try_filters():
         console.print(note)
-    return study
 
 
 def _is_stored(study: Study) -> bool:
@@ -86,12 +90,11 @@ def _is_stored(study: Study) -> bool:
     return finished and folder.layout() == study.layout
 
 
-def _machines(study: Study) -> dict:
-    settings = study.config["executor"]
-    return {key: settings.get(key) for key in ("name", "workers", "address")}
+def _machines(study: Study) -> ExecutorConfig:
+    return replace(study.config.executor, runs_per_task=None, time_limit=None)
 
 
-def _run_together(group: list[tuple[Study, Folder]], settings: dict) -> None:
+def _run_together(group: list[tuple[Study, Folder]], settings: ExecutorConfig) -> None:
     with ExitStack() as stack:
         executor = None  # Ray starts only if something is missing
         for study, folder in group:

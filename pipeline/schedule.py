@@ -71,7 +71,7 @@ class Schedule:
         done = self._done[:, start]
         cells = tuple(cell for cell, is_done in zip(self._cells, done, strict=True) if not is_done)
         runs, seconds = self._measured.get(cells, (0, math.inf))
-        chosen = self.study.config["executor"]["runs_per_task"]
+        chosen = self.study.config.executor.runs_per_task
         size = chosen or min(
             int(runs * min(_GROWTH, task_seconds(workers) / seconds)),
             math.ceil(self._unfinished_runs / (2 * workers)),  # so that the workers end together

@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,44 +13,59 @@ import spf
 from pipeline.config import user_code
 from pipeline.config.build import Recipe, build_recipes, build_scenario
 from pipeline.config.compose import Job
-from pipeline.config.keys import Config
+from pipeline.config.schema import Settings, StudyConfig
 from pipeline.errors import UserError, blaming
 from pipeline.store.schema import DIGEST, Layout, cells_of
 from pipeline.versions import RECORDED, versions
-from pipeline.work.bench import Bench
+from pipeline.work.runner import TaskRunner
 
 
 @dataclass(frozen=True)
 class Study:
-    config: Config
-    bench: Bench
-    packed_bench: bytes  # for workers; empty when there are none
+    config: StudyConfig
+    runner: TaskRunner
+    packed_runner: bytes  # for workers; empty when there are none
     layout: Layout
 
     @classmethod
     def of(cls, job: Job) -> "Study":
+        """The study that a config describes."""
         recipes = build_recipes(job.config)
-        config = written_out(job.config, recipes)
-        scenario, files = build_scenario(config)
+        scenario, files = build_scenario(job.config)
+        return cls.from_objects(scenario, recipes, job.config, job.swept, files)
+
+    @classmethod
+    def from_objects(
+        cls,
+        scenario: spf.Scenario,
+        recipes: dict[str, Recipe],
+        config: StudyConfig,
+        swept: Settings | None = None,
+        files: dict[str, str] | None = None,
+    ) -> "Study":
+        """`config` gives all but the scenario and the filters. `files` holds digests."""
+        config = with_recipes(config, recipes)
         filters = {}
-        for cell in cells_of(_has_particles(recipes), config["particles"]):
+        for cell in cells_of(_has_particles(recipes), config.particles):
             with blaming(f"filter {cell.filter}"):
                 filters[cell] = recipes[cell.filter].build(cell.particles)
-        bench = Bench(
+        runner = TaskRunner(
             scenario,
             filters,
-            seed=config["seed"],
-            exact=config["exact"],
-            bound=config["bound"],
-            covariance=config["store"]["covariance"],
-            time_limit=config["executor"]["time_limit"],
+            seed=config.seed,
+            exact=config.exact,
+            bound=config.bound,
+            covariance=config.store.covariance,
+            time_limit=config.executor.time_limit,
         )
-        packed = b"" if config["executor"]["name"] == "inline" else _pack(bench)
-        return cls(config, bench, packed, _layout(config, job.swept, scenario, recipes, files))
+        packed = b"" if config.executor.name == "inline" else _pack(runner)
+        layout = _layout(config, swept or {}, scenario, recipes, files or {})
+        return cls(config, runner, packed, layout)
 
     @property
     def out(self) -> Path:
-        return Path(self.config["out"])
+        assert self.config.out is not None, "a study is given a folder before it runs"
+        return Path(self.config.out)
 
     def try_filters(self) -> list[str]:
         """Start each filter once, to meet mistakes early. Returns why some do not apply."""
@@ -59,7 +74,7 @@ class Study:
         for cell in cells_of(self.layout.filters, [fewest]):
             with blaming(f"filter {cell.filter}"):
                 try:
-                    self.bench.filters[cell].start(self.bench.model, np.random.default_rng(0))
+                    self.runner.filters[cell].start(self.runner.model, np.random.default_rng(0))
                 except spf.NotApplicable as reason:
                     notes.append(f"{cell.filter} does not apply here: {reason}")
                 except spf.FilterError:
@@ -67,20 +82,18 @@ class Study:
         return notes
 
 
-def written_out(config: Config, recipes: dict[str, Recipe]) -> Config:
+def with_recipes(config: StudyConfig, recipes: dict[str, Recipe]) -> StudyConfig:
     """The config with every filter's settings in full, so that it needs no other file."""
-    scenario = {key: value for key, value in config["scenario"].items() if key != "tuning"}
-    filters = {name: recipe.written_out() for name, recipe in recipes.items()}
-    return config | {"scenario": scenario, "filters": filters}
+    return replace(config, filters={name: recipe.written_out() for name, recipe in recipes.items()})
 
 
 def as_yaml(config: Any) -> str:
     return yaml.safe_dump(config, sort_keys=False, allow_unicode=True)
 
 
-def _pack(bench: Bench) -> bytes:
+def _pack(runner: TaskRunner) -> bytes:
     try:
-        return user_code.pack(bench)
+        return user_code.pack(runner)
     except Exception as error:  # whatever an object's own pickling raises
         raise UserError(
             f"the scenario or a filter cannot be sent to workers ({error}). "
@@ -93,13 +106,13 @@ def _has_particles(recipes: dict[str, Recipe]) -> dict[str, bool]:
 
 
 def _layout(
-    config: Config,
-    swept: Config,
+    config: StudyConfig,
+    swept: Settings,
     scenario: spf.Scenario,
     recipes: dict[str, Recipe],
     files: dict[str, str],
 ) -> Layout:
-    model, section = scenario.model, config["scenario"]
+    model, section = scenario.model, config.scenario
     recorded_truth = scenario.truth is not None and bool(np.isfinite(scenario.truth).any())
     groups = {
         name: {"states": list(group.states), "unit": group.unit}
@@ -107,18 +120,19 @@ def _layout(
     }
     return Layout(
         filters=_has_particles(recipes),
-        counts=config["particles"],
-        runs=config["runs"],
+        counts=config.particles,
+        runs=config.runs,
         times=np.asarray(scenario.times, dtype=float).tolist(),
         states=list(model.names),
         angles=[int(index) for index in model.angles],
         measurements=list(model.sensor.names or ()),
         has_truth=scenario.observations is None or recorded_truth,
-        has_covariance=config["store"]["covariance"],
+        has_covariance=config.store.covariance,
         attributes={
-            "config": as_yaml(config),
-            "seed": config["seed"],
-            "scenario": Path(section["path"]).stem if section.get("path") else section["name"],
+            "config": as_yaml(config.written_out()),
+            "seed": config.seed,
+            "scenario": Path(section.path).stem if section.path else section.name,
+            "same_observations": int(scenario.observations is not None),
             "groups": json.dumps(groups),
             "versions": json.dumps(versions(RECORDED)),
             "backend": model.backend,
@@ -129,18 +143,18 @@ def _layout(
 
 
 def _fingerprint(
-    config: Config, scenario: spf.Scenario, recipes: dict[str, Recipe], files: dict[str, str]
-) -> Config:
+    config: StudyConfig, scenario: spf.Scenario, recipes: dict[str, Recipe], files: dict[str, str]
+) -> Settings:
     """All that affects results, as text: a section for the study, and one for each filter."""
 
-    def section(prefix: str, values: Config, digests: dict[str, str]) -> dict[str, str]:
+    def section(prefix: str, values: Settings, digests: dict[str, str]) -> dict[str, str]:
         text = {prefix + key: json.dumps(value, sort_keys=True) for key, value in values.items()}
         return text | {f"the file {name}": DIGEST + digest for name, digest in digests.items()}
 
-    study = {key: config[key] for key in ("seed", "exact", "bound")}
-    study |= {"scenario": config["scenario"]["name"]}
-    study |= {"store.covariance": config["store"]["covariance"]}
-    study |= {f"scenario.options.{k}": v for k, v in config["scenario"]["options"].items()}
+    study: Settings = {"seed": config.seed, "exact": config.exact, "bound": config.bound}
+    study |= {"scenario": config.scenario.name}
+    study |= {"store.covariance": config.store.covariance}
+    study |= {f"scenario.options.{k}": v for k, v in config.scenario.options.items()}
     study |= {f"the version of {k}": v for k, v in versions().items()}
     # These may come from where no digest of a file sees, such as a database.
     tables = (scenario.times, scenario.available, scenario.observations, scenario.truth)

@@ -9,7 +9,7 @@ from typing import Any
 
 import spf
 from pipeline.config import catalogue, user_code
-from pipeline.config.keys import Config
+from pipeline.config.schema import Settings, StudyConfig
 from pipeline.errors import UserError, blaming, unknown
 
 
@@ -18,9 +18,15 @@ class Recipe:
     """A filter's class and all its settings but the particle count."""
 
     cls: type[spf.Filter]
-    settings: Config
+    settings: Settings
     path: str | None = None
     files: dict[str, str] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, filter: spf.Filter) -> "Recipe":
+        """The recipe of a filter that keeps each argument of its constructor under that name."""
+        names = inspect.signature(type(filter)).parameters
+        return cls(type(filter), {n: getattr(filter, n) for n in names if n != "particles"})
 
     @property
     def has_particles(self) -> bool:
@@ -29,36 +35,36 @@ class Recipe:
     def build(self, particles: int) -> spf.Filter:
         return self.cls(**self.settings, **({"particles": particles} if self.has_particles else {}))
 
-    def written_out(self) -> Config:
+    def written_out(self) -> Settings:
         source = {"path": self.path} if self.path else {}
         return source | {"class": self.cls.__name__} | self.settings
 
 
-def build_scenario(config: Config) -> tuple[spf.Scenario, dict[str, str]]:
+def build_scenario(config: StudyConfig) -> tuple[spf.Scenario, dict[str, str]]:
     """The scenario, and a digest of each of the user's files that went into it."""
-    section = config["scenario"]
+    section = config.scenario
     files: dict[str, str] = {}
-    if section["name"] != "file":
-        scenario = _call_scenario(getattr(spf.scenarios, section["name"]), section["options"])
-    elif section["path"] is None:
+    if section.name != "file":
+        scenario = _call_scenario(getattr(spf.scenarios, section.name), section.options)
+    elif section.path is None:
         raise UserError("scenario=file needs scenario.path=your_file.py")
     else:
-        path = Path(section["path"])
+        path = Path(section.path)
         with user_code.tracking(path) as files:
             with blaming(path.name):
                 make = getattr(user_code.load_module(path), "scenario", None)
             if not callable(make):
                 raise UserError(f"{path} must define scenario(**options) -> spf.Scenario")
-            scenario = _call_scenario(make, section["options"])
-    if config["data"]:
+            scenario = _call_scenario(make, section.options)
+    if config.data:
         from pipeline.table import read_recording
 
-        scenario = read_recording(Path(config["data"]), scenario)
-        files["given as data"] = user_code.digest(Path(config["data"]))
+        scenario = read_recording(Path(config.data), scenario)
+        files["given as data"] = user_code.digest(Path(config.data))
     return scenario, files
 
 
-def _call_scenario(make: Callable[..., Any], options: Config) -> spf.Scenario:
+def _call_scenario(make: Callable[..., Any], options: Settings) -> spf.Scenario:
     _check_arguments(make, options, "scenario.options.")
     with blaming("the scenario"):
         scenario = make(**options)
@@ -67,13 +73,13 @@ def _call_scenario(make: Callable[..., Any], options: Config) -> spf.Scenario:
     return scenario
 
 
-def build_recipes(config: Config) -> dict[str, Recipe]:
-    return {name: _recipe(name, _entry(name, config)) for name in config["filters"]}
+def build_recipes(config: StudyConfig) -> dict[str, Recipe]:
+    return {name: _recipe(name, _entry(name, config)) for name in config.filters}
 
 
-def _entry(name: str, config: Config) -> Config:
+def _entry(name: str, config: StudyConfig) -> Settings:
     """The filter's own settings over the scenario's, over those of the filter it is based on."""
-    entry, tuning = config["filters"][name], config["scenario"]["tuning"]
+    entry, tuning = config.filters[name], config.scenario.tuning
     if not isinstance(entry, dict):
         raise UserError(f"filters.{name} holds several settings, so it cannot be {entry!r}")
     packaged = catalogue.names("filters")
@@ -85,17 +91,17 @@ def _entry(name: str, config: Config) -> Config:
         error = unknown("filter", name, packaged)
         raise UserError(f"{error} For your own, set filters.{name}.path or filters.{name}.base.")
     base = entry["base"]
-    own = [key for key, other in config["filters"].items() if "path" in other and key != name]
+    own = [key for key, other in config.filters.items() if "path" in other and key != name]
     if base in packaged:
         inherited = catalogue.read(f"filters/{base}")[base] | tuning.get(base, {})
     elif base in own:
-        inherited = config["filters"][base]
+        inherited = config.filters[base]
     else:
         raise unknown("filter", base, packaged + own)
     return {key: value for key, value in (inherited | entry).items() if key != "base"}
 
 
-def _recipe(name: str, entry: Config) -> Recipe:
+def _recipe(name: str, entry: Settings) -> Recipe:
     settings = {key: value for key, value in entry.items() if key not in ("class", "path")}
     if "particles" in settings:
         raise UserError(f"filters.{name}.particles: all filters share the key `particles`")
@@ -134,7 +140,7 @@ def _filter_class(module: ModuleType, wanted: str | None, name: str) -> type[spf
     return classes[defined[0]]
 
 
-def _complete(cls: type, settings: Config, name: str) -> Config:
+def _complete(cls: type, settings: Settings, name: str) -> Settings:
     """The settings, with every default that YAML can hold written out."""
     _check_arguments(cls, settings, f"filters.{name}.", supplied="particles")
     defaults = {
@@ -153,7 +159,7 @@ def _complete(cls: type, settings: Config, name: str) -> Config:
     return defaults | settings
 
 
-def _check_arguments(function: Callable, given: Config, prefix: str, supplied: str = "") -> None:
+def _check_arguments(function: Callable, given: Settings, prefix: str, supplied: str = "") -> None:
     parameters = inspect.signature(function).parameters.values()
     named = [p for p in parameters if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)]
     known = [p.name for p in named if p.name != supplied]

@@ -4,13 +4,9 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, cast
+from typing import cast
 
 import yaml
-from hydra._internal.config_loader_impl import ConfigLoaderImpl
-from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
-from hydra._internal.hydra import Hydra
-from hydra._internal.utils import create_config_search_path
 from hydra.core.config_store import ConfigStore
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override, Quote, QuotedString
@@ -19,8 +15,10 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from pipeline.config import hydra_internals
 from pipeline.config.catalogue import CONF, GROUPS
-from pipeline.config.keys import Config, check_keys
+from pipeline.config.keys import check_keys
+from pipeline.config.schema import Settings, StudyConfig
 from pipeline.config.study_file import StudyFile
 from pipeline.errors import UserError, unknown
 
@@ -29,20 +27,18 @@ from pipeline.errors import UserError, unknown
 class Job:
     """One study's config and, in a sweep, the settings that tell it from the others."""
 
-    config: Config
-    swept: dict[str, Any]
+    config: StudyConfig
+    swept: Settings
 
 
 class Composer:
     """The packaged configs, under any folders of the user's and under a study file."""
 
     def __init__(self, study_file: Path | None = None, folders: Sequence[Path] = ()) -> None:
-        search_path = create_config_search_path(None)
-        for folder in reversed([*folders, CONF]):
+        for folder in folders:
             if not folder.is_dir():
                 raise UserError(f"there is no config folder {folder}")
-            search_path.prepend("spf", f"file://{folder.resolve()}")
-        self.loader = ConfigLoaderImpl(search_path)
+        self.loader = hydra_internals.config_loader([*folders, CONF])
         with _hydra_errors():
             self.study_file = StudyFile.read(study_file) if study_file else StudyFile()
 
@@ -58,22 +54,22 @@ class Composer:
             last = {override.key_or_group: override for override in overrides}
             fixed = [o for o in last.values() if not o.is_sweep_override()]
             swept = [o for o in last.values() if o.is_sweep_override()]
-            (combinations,) = BasicSweeper.split_arguments(swept, max_batch_size=None)
+            combinations = hydra_internals.combinations(swept)
             return [self._job(fixed, list(map(_parse, chosen))) for chosen in combinations]
 
-    def hydra_settings(self, arguments: Sequence[str]) -> Config:
+    def hydra_settings(self, arguments: Sequence[str]) -> Settings:
         """Hydra's own part of the config."""
         with _hydra_errors():
             composed, _ = self._compose([_parse(argument) for argument in arguments])
-            return cast(Config, OmegaConf.to_container(composed.hydra, enum_to_str=True))
+            return cast(Settings, OmegaConf.to_container(composed.hydra, enum_to_str=True))
 
     def show_info(self, topic: str, arguments: Sequence[str]) -> None:
         """Hydra's --info."""
         with _hydra_errors():
             name, lines, _ = self._translate([_parse(argument) for argument in arguments])
-            Hydra("spf", self.loader).show_info(topic, name, lines)
+            hydra_internals.show_info(self.loader, topic, name, lines)
 
-    def _configured_sweep(self, overrides: list[Override]) -> tuple[bool, Config]:
+    def _configured_sweep(self, overrides: list[Override]) -> tuple[bool, Settings]:
         """Whether hydra.mode asks for a sweep, and hydra.sweeper.params."""
         deciding = [
             o
@@ -90,7 +86,7 @@ class Composer:
         composed, selected = self._compose(fixed + swept)
         folder = composed.hydra.sweep.dir if swept else composed.hydra.run.dir
         job = OmegaConf.masked_copy(composed, [str(key) for key in composed if key != "hydra"])
-        config = cast(Config, OmegaConf.to_container(job, resolve=True, throw_on_missing=True))
+        config = cast(Settings, OmegaConf.to_container(job, resolve=True, throw_on_missing=True))
         config["out"] = config.get("out") or folder or None
         if selected is not None:
             _select_filters(config, selected, fixed + swept)
@@ -157,7 +153,7 @@ def _filter_names(choice: object) -> list[str]:
     return names
 
 
-def _select_filters(config: Config, selected: list[str], overrides: list[Override]) -> None:
+def _select_filters(config: Settings, selected: list[str], overrides: list[Override]) -> None:
     """Keep the listed filters alone: a file may hold settings for others, but typed ones count."""
     for override in overrides:
         group, *rest = override.key_or_group.split(".")

@@ -6,12 +6,11 @@ from pathlib import Path
 from typing import Any
 
 from pipeline.config import catalogue
+from pipeline.config.schema import Settings, StudyConfig
 from pipeline.errors import UserError, unknown
 
-Config = dict[str, Any]
 
-
-def check_keys(config: Config) -> Config:
+def check_keys(config: Settings) -> StudyConfig:
     """The config with its values in their proper types, or a UserError."""
     expected = catalogue.read("default")
     del expected["defaults"], expected["hydra"]
@@ -22,17 +21,17 @@ def check_keys(config: Config) -> Config:
     _check_section(config, expected, prefix="")
     if not config["filters"]:
         raise UserError("there are no filters: list some, as in filters=[spf2,bpf]")
-    return config
+    return StudyConfig.of(config)
 
 
-def _group(config: Config, group: str) -> Config:
+def _group(config: Settings, group: str) -> Settings:
     name = config[group].get("name") if isinstance(config.get(group), dict) else None
     if name not in catalogue.names(group):
         raise unknown(group, name, catalogue.names(group))
     return catalogue.read(f"{group}/{name}")
 
 
-def _check_section(section: Config, expected: Config, prefix: str) -> None:
+def _check_section(section: Settings, expected: Settings, prefix: str) -> None:
     for key in section:
         if key not in expected:
             error = unknown("key", key, expected, prefix)

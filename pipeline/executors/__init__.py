@@ -3,13 +3,13 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from pipeline.config.keys import Config
+from pipeline.config.schema import ExecutorConfig
 from pipeline.executors.base import Executor, Inline
 
 
 @contextmanager
-def open_executor(settings: Config) -> Iterator[Executor]:
-    if settings["name"] == "inline":
+def open_executor(settings: ExecutorConfig) -> Iterator[Executor]:
+    if settings.name == "inline":
         yield Inline()
         return
     from pipeline.executors import on_ray

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Protocol
 
 from pipeline.store.schema import Status
 from pipeline.store.shard import Shard
-from pipeline.work.bench import Bench
+from pipeline.work.runner import TaskRunner
 from pipeline.work.task import Task
 from pipeline.work.time_limit import TimedOut
 
@@ -41,10 +41,10 @@ class Executor(Protocol):
         """Wait a little, and return the tasks that have ended."""
 
 
-def attempt(bench: Bench, task: Task) -> Done | Fault:
+def attempt(runner: TaskRunner, task: Task) -> Done | Fault:
     began = time.perf_counter()
     try:
-        return Done(bench.compute(task), time.perf_counter() - began)
+        return Done(runner.compute(task), time.perf_counter() - began)
     except TimedOut as error:
         return Fault(Status.TIMED_OUT, str(error))
     except MemoryError:
@@ -64,7 +64,7 @@ class Inline:
         return not self._ended
 
     def submit(self, study: "Study", task: Task) -> None:
-        self._ended.append((task, attempt(study.bench, task)))
+        self._ended.append((task, attempt(study.runner, task)))
 
     def collect(self) -> list[tuple[Task, Done | Fault]]:
         ended, self._ended = self._ended, []

@@ -1,6 +1,5 @@
-"""Runs tasks on Ray. This is the only module that imports it, once its settings are in place."""
+"""Runs tasks on Ray. It is imported only once its settings are in place."""
 
-import logging
 import os
 import signal
 import socket
@@ -8,11 +7,11 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from typing import Any
-from unittest import mock
 
 from pipeline import limits
-from pipeline.config.keys import Config
+from pipeline.config.schema import ExecutorConfig
 from pipeline.errors import StudyError, UserError, WorkerError
+from pipeline.executors import ray_internals
 from pipeline.executors.base import Done, Fault
 from pipeline.executors.janitor import scratch_folder
 from pipeline.executors.worker import work
@@ -32,8 +31,8 @@ _LOOPBACK_ONLY = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}  # despite its name,
 
 
 @contextmanager
-def connected(settings: Config) -> Iterator["RayExecutor"]:
-    local = settings["name"] == "local"
+def connected(settings: ExecutorConfig) -> Iterator["RayExecutor"]:
+    local = settings.name == "local"
     os.environ.update(_ALWAYS | (_LOOPBACK_ONLY if local else {}))
     import ray
 
@@ -41,9 +40,11 @@ def connected(settings: Config) -> Iterator["RayExecutor"]:
     with scratch_folder() if local else nullcontext() as scratch:
         try:
             if scratch:
-                _start(settings["workers"], scratch)
+                ray_internals.start_private(
+                    scratch, num_cpus=settings.workers, num_gpus=0, object_store_memory=500_000_000
+                )
             else:
-                _join(settings["address"])
+                _join(settings.address)
             signal.signal(signal.SIGTERM, on_terminate)  # Ray has put in its own
             yield RayExecutor()
         except ray.exceptions.RayError as error:
@@ -52,36 +53,14 @@ def connected(settings: Config) -> Iterator["RayExecutor"]:
             ray.shutdown()
 
 
-def _init(address: str, **options: Any) -> None:
-    import ray
-
-    # For any other kind of job, a file in the current folder can shadow a module on the workers.
-    job = ray.job_config.JobConfig(_client_job=True)
-    ray.init(address, job_config=job, logging_level=logging.ERROR, **options)
-
-
-def _start(workers: int | None, scratch: str) -> None:
-    # Even with no dashboard, the API server would ask cloud metadata addresses where it runs.
-    with mock.patch("ray._private.node.Node.start_api_server"):
-        _init(
-            "local",
-            num_cpus=workers,
-            num_gpus=0,
-            object_store_memory=500_000_000,
-            include_dashboard=False,
-            _temp_dir=scratch,
-        )
-
-
 def _join(address: str) -> None:
     import ray
-    from ray._private.services import canonicalize_bootstrap_address_or_die
 
     if "://" in address:
         raise UserError(f"executor.address must be auto or the head's host:port, not {address}")
     try:
-        _knock(canonicalize_bootstrap_address_or_die(address))
-        _init(address)
+        _knock(ray_internals.head_address(address))
+        ray_internals.init(address)
     except (OSError, ValueError, RuntimeError, ray.exceptions.RayError) as error:
         raise UserError(f"cannot join a Ray cluster at {address}: {error}") from None
 
@@ -119,7 +98,7 @@ class RayExecutor:
     def submit(self, study: Study, task: Task) -> None:
         if study is not self._study:
             self._turn_to(study)
-        handle = self._work.remote(self._bench, self._versions, task)
+        handle = self._work.remote(self._runner, self._versions, task)
         self._running[handle] = task, time.monotonic()
 
     def collect(self) -> list[tuple[Task, Done | Fault]]:
@@ -135,7 +114,7 @@ class RayExecutor:
         sizes = [node.get("memory", 0) for node in nodes if node.get("CPU")]
         if sizes:  # an autoscaling cluster may have no workers yet
             limits.check_memory(study.layout, max(sizes))
-        self._study, self._bench = study, self._ray.put(study.packed_bench)
+        self._study, self._runner = study, self._ray.put(study.packed_runner)
         # Ray starts no more tasks on a node than fit its memory. The scheduler does the retrying.
         self._work = self._ray.remote(memory=limits.worker_bytes(study.layout), max_retries=0)(work)
 
@@ -153,7 +132,7 @@ class RayExecutor:
                     f"every node. It said: {str(error).strip().splitlines()[-1]}"
                 ) from None
             assert self._study is not None
-            limit = self._study.bench.time_limit
+            limit = self._study.runner.time_limit
             if limit and time.monotonic() - submitted > limit + GRACE_SECONDS:
                 return Fault(Status.TIMED_OUT, f"its worker ended after more than {limit:g} s")
             return Fault(Status.CRASHED, f"its worker died ({type(error).__name__})")

@@ -12,15 +12,15 @@ from pipeline.errors import UserError, WorkerError
 from pipeline.executors.base import Done, Fault, attempt
 from pipeline.threads import use_one_thread
 from pipeline.versions import versions
-from pipeline.work.bench import Bench
+from pipeline.work.runner import TaskRunner
 from pipeline.work.task import Task
 from pipeline.work.time_limit import allow_exit
 
 
-def work(packed_bench: bytes, wanted: dict[str, str], task: Task) -> Done | Fault | Exception:
+def work(packed_runner: bytes, wanted: dict[str, str], task: Task) -> Done | Fault | Exception:
     """The task's outcome, or the error that must stop the study."""
     try:
-        return attempt(_unpack(packed_bench, tuple(wanted.items())), task)
+        return attempt(_unpack(packed_runner, tuple(wanted.items())), task)
     except UserError as error:
         return error
     except Exception:  # the original may not survive pickling
@@ -28,7 +28,7 @@ def work(packed_bench: bytes, wanted: dict[str, str], task: Task) -> Done | Faul
 
 
 @functools.lru_cache(maxsize=1)
-def _unpack(packed_bench: bytes, wanted: tuple[tuple[str, str], ...]) -> Bench:
+def _unpack(packed_runner: bytes, wanted: tuple[tuple[str, str], ...]) -> TaskRunner:
     """Once a study, so that whatever the model compiles serves all its tasks."""
     node, found = socket.gethostname(), versions()
     for package, version in wanted:
@@ -38,9 +38,9 @@ def _unpack(packed_bench: bytes, wanted: tuple[tuple[str, str], ...]) -> Bench:
                 "install the same versions on every node"
             )
     try:
-        bench = pickle.loads(packed_bench)
+        runner = pickle.loads(packed_runner)
     except ImportError as error:
         raise UserError(f"on the node {node}: {error}. Install it on every node.") from None
     use_one_thread()
     allow_exit()
-    return bench
+    return runner

@@ -8,8 +8,8 @@ import pandas as pd
 import xarray as xr
 
 from pipeline.metrics.intervals import Interval, log_log_slope, proportion, ratio_of_sums
+from pipeline.metrics.scored import ScoredStudy
 from pipeline.metrics.scores import WHOLE_STATE, sum_by_group
-from pipeline.metrics.study import ScoredStudy
 
 
 def column(group: str, statistic: str) -> str:

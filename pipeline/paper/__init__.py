@@ -6,7 +6,7 @@ from pathlib import Path
 import pandas as pd
 
 from pipeline.errors import UserError
-from pipeline.metrics.study import ScoredStudy
+from pipeline.metrics.scored import ScoredStudy
 from pipeline.paper.chapters import CHAPTERS, NOT_FROM_THE_PAPER
 from pipeline.paper.verdicts import as_markdown, judge
 from pipeline.report import tables

@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 
-from pipeline.metrics.study import ScoredStudy
+from pipeline.metrics.scored import ScoredStudy
 from pipeline.paper.claims import CLAIMS, VARIANTS, Claim, Variant
 from pipeline.paper.evidence import CANNOT_TELL, Evidence, NotRun, verdict_on
 

@@ -2,12 +2,12 @@
 
 from pathlib import Path
 
-from pipeline.metrics.study import ScoredStudy
+from pipeline.metrics.scored import ScoredStudy
 from pipeline.report import tables
-from pipeline.report.jobs import Job, SweepReport
 from pipeline.report.page import Gallery, write_page
 from pipeline.report.sections import StudyReport
 from pipeline.report.spreadsheets import write_csv, write_estimates
+from pipeline.report.sweep import JobSummary, SweepReport
 from pipeline.store import open_results
 
 
@@ -35,7 +35,9 @@ def write_report(
     jobs = {}
     for folder in folders:
         with open_results(folder) as results:
-            jobs[folder] = Job.of(StudyReport(ScoredStudy(results, lost_quantile, lost_error)))
+            jobs[folder] = JobSummary.of(
+                StudyReport(ScoredStudy(results, lost_quantile, lost_error))
+            )
     out.mkdir(parents=True, exist_ok=True)
     return _publish(SweepReport(jobs), f"Comparison of {len(jobs)} studies", out, figures)
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from pipeline.metrics.study import ScoredStudy
+from pipeline.metrics.scored import ScoredStudy
 from pipeline.metrics.summary import column
 from pipeline.report import tables
 from pipeline.store.schema import Status

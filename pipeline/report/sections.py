@@ -6,8 +6,8 @@ from functools import cached_property
 
 import pandas as pd
 
+from pipeline.metrics.scored import ScoredStudy
 from pipeline.metrics.scores import FAILURES
-from pipeline.metrics.study import ScoredStudy
 from pipeline.metrics.summary import compare, summarise
 from pipeline.report import notes, tables
 from pipeline.report.figures import (
@@ -16,7 +16,7 @@ from pipeline.report.figures import (
     efficiency,
     one_state,
     posteriors,
-    recording,
+    recorded_data,
     sweeps,
 )
 from pipeline.report.figures.view import View, rmse_labels
@@ -55,7 +55,11 @@ class StudyReport:
         def each(*plots: Callable) -> list[Picture | None]:
             return [gallery.show(plot, view) for plot in plots for view in views]
 
-        on_recording = recording.estimates, recording.innovations, recording.log_likelihood
+        on_recording = (
+            recorded_data.estimates,
+            recorded_data.innovations,
+            recorded_data.log_likelihood,
+        )
         return [
             Section("Summary", [self.overview()], [notes.description(study)], self.warnings()),
             Section("Estimates", each(*on_recording) if study.recorded else []),

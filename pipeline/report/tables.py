@@ -10,7 +10,7 @@ import rich.table
 from rich.text import Text
 
 from pipeline.metrics.intervals import Interval
-from pipeline.metrics.study import ScoredStudy
+from pipeline.metrics.scored import ScoredStudy
 from pipeline.metrics.summary import column
 from pipeline.report.figures.canvas import with_unit
 from pipeline.report.page import Table

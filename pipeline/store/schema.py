@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from spf.track import DIAGNOSTICS
+
 FORMAT_VERSION = 1
 KEPT_RUNS = 3  # so many runs keep their particles and densities, for figures
 REASON_BYTES = 400
@@ -57,12 +59,11 @@ ALWAYS = {
     "observation": Variable(("run", "step", "measurement"), "measurement"),
     "estimate": Variable((*_STEP, "state"), "estimated state"),
     "std": Variable((*_STEP, "state"), "estimated standard deviation"),
-    "psi": Variable(_STEP, "effective sample size, in percent of the particles"),
-    "scouted": Variable(_STEP, "the update used scouts", "i1"),
-    "fallback": Variable(_STEP, "the update fell back on a safe method", "i1"),
     "nees": Variable(_STEP, "normalised estimation error squared"),
-    "nis": Variable(_STEP, "normalised innovation squared"),
-    "log_likelihood": Variable(_STEP, "log-likelihood of this step's measurement"),
+    **{
+        name: Variable(_STEP, diagnostic.description, "i1" if diagnostic.is_flag else "f8")
+        for name, diagnostic in DIAGNOSTICS.items()
+    },
     "status": Variable(_RUN, "how the run ended", "i1"),
     "reason": Variable((*_RUN, "character"), "why the run is not ok", "S1"),
     "seconds": Variable(_RUN, "CPU time in seconds, without one-off compiling"),

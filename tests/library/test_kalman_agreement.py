@@ -4,7 +4,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from yardsticks import FILTERS, assert_close_to_kalman, build, every_filter, kalman, run_or_skip
+from yardsticks import (
+    FILTERS,
+    assert_close_to_kalman,
+    build,
+    every_filter,
+    kalman,
+    run_unless_refused,
+)
 
 import spf
 
@@ -82,8 +89,8 @@ def test_missing_components_at_irregular_times(name, settings):
 @every_filter
 def test_singular_process_noise(name):
     model, reference = linear_problem([1.0, 0.0])
-    track = run_or_skip(build(name, PARTICLES), model, OBSERVATIONS, TIMES)
-    assert_close_to_kalman(track, reference, 0.02 if name == "Grid" else tolerance(name))
+    if track := run_unless_refused({"LPF"}, name, model, OBSERVATIONS, TIMES):
+        assert_close_to_kalman(track, reference, 0.02 if name == "Grid" else tolerance(name))
 
 
 @every_filter
@@ -94,9 +101,8 @@ def test_singular_prior(name):
         spf.Gaussian(*prior), spf.Sensor(lambda x, t: sensor @ x, spf.Gaussian(cov=1))
     )
     reference = kalman(*prior, None, None, sensor, np.eye(2), y, [0, 0])
-    assert_close_to_kalman(
-        run_or_skip(build(name, PARTICLES), model, y), reference, tolerance(name)
-    )
+    if track := run_unless_refused({"APF", "LPF"}, name, model, y):
+        assert_close_to_kalman(track, reference, tolerance(name))
 
 
 @every_filter
@@ -113,8 +119,8 @@ def test_noise_that_is_not_additive(name):
     reference = kalman(
         *PRIOR, move, lambda dt: process_cov, SENSOR, SENSOR_COV, OBSERVATIONS, TIMES
     )
-    track = run_or_skip(build(name, PARTICLES), model, OBSERVATIONS, TIMES)
-    assert_close_to_kalman(track, reference, tolerance(name))
+    if track := run_unless_refused({"Grid", "LPF"}, name, model, OBSERVATIONS, TIMES):
+        assert_close_to_kalman(track, reference, tolerance(name))
 
 
 @pytest.mark.parametrize("compiled", [True, False])

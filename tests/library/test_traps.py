@@ -9,6 +9,7 @@ from scipy import integrate, stats
 from yardsticks import FILTERS, build, every_filter, simulate
 
 import spf
+from spf.angles import wrap
 
 KALMAN = ("EKF", "IEKF", "UKF", "GSF")
 BLIND = ("BPF", "APF", "RPF", "GPF")  # they draw without seeing the measurement
@@ -69,9 +70,13 @@ def test_a_compass_finds_a_poorly_known_heading(name, variance):
     model = walk(0, variance, lambda x, t: x[0], 0.01, drift=0.01, state_angles=[0], angles=[0])
     track = build(name, 20_000).run(model, [1.0], rng=1)
     assert track.estimate[0, 0] == pytest.approx(1 - 0.01 / (variance + 0.02), abs=0.02)
-    assert track.nis[0] == pytest.approx(
-        1 / (variance + 0.02), rel=0.05, abs=1 if variance > 1 else 0
-    )
+    if name not in ("BPF", "APF", "RPF", "SPFX", "Grid"):
+        assert track.nis[0] == pytest.approx(1 / (variance + 0.02), rel=1e-3)
+    elif (resultant := np.exp(-variance / 2)) > 0.1:  # else the errors have no mean direction
+        normal = stats.norm(scale=np.sqrt(variance + 0.01))
+        on_the_circle = normal.expect(lambda x: wrap(x) ** 2, lb=-20, ub=20, limit=200)
+        standard_error = 2 / np.sqrt(2 * 20_000) / resultant
+        assert track.nis[0] == pytest.approx(1 / (on_the_circle + 0.01), rel=3 * standard_error)
 
 
 @every_filter

@@ -19,11 +19,14 @@ def build(name, particles=1000, **settings):
     return kind(particles=particles, **settings) if hasattr(kind, "particles") else kind(**settings)
 
 
-def run_or_skip(filter, model, observations, times=None, **options):
-    try:
-        return filter.run(model, observations, times, rng=1, **options)
-    except spf.NotApplicable as reason:
-        pytest.skip(f"not applicable: {reason}")
+def run_unless_refused(refusing, name, model, observations, times=None, particles=20_000):
+    """The track, or None from the filters in `refusing`, which must say that they do not apply."""
+    filter = build(name, particles)
+    if name not in refusing:
+        return filter.run(model, observations, times, rng=1)
+    with pytest.raises(spf.NotApplicable, match="needs"):
+        filter.run(model, observations, times, rng=1)
+    return None
 
 
 def kalman(mean, cov, move, process_cov, sensor, sensor_cov, observations, times, start=0.0):

@@ -43,7 +43,7 @@ def run(counts, done, workers, runs_per_task=None):
     cells = [Cell(f"filter{i}", count) for i, count in enumerate(counts)]
     study = SimpleNamespace(
         layout=SimpleNamespace(cells=cells, runs_per_block=10_000),
-        config={"executor": {"runs_per_task": runs_per_task}},
+        config=SimpleNamespace(executor=SimpleNamespace(runs_per_task=runs_per_task)),
     )
     executor = Pretended(workers)
     list(Schedule(study, done, bound_done=True).run(executor))

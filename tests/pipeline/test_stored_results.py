@@ -7,11 +7,17 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from harness import FILES, RUNS
+from harness import FILES, RUNS, assert_same_bits
 
 import spf as library
+from pipeline.config.build import Recipe
+from pipeline.config.compose import Composer
+from pipeline.run import run_all
 from pipeline.store.schema import REASON_BYTES, Status, encode_reasons
+from pipeline.study import Study
 from pipeline.work.scoring import nees, thin
+from spf import BPF, IEKF
+from spf.scenarios import projectile
 
 QUICK = ("runs=2", "executor=inline", "report=false", "out=out")
 
@@ -168,3 +174,13 @@ def test_what_is_not_a_readable_study_is_refused(spf, tmp_path):
     assert "format version 2" in spf("report", folder, status=2)
     (tmp_path / "results.nc").write_text("not NetCDF")
     assert "cannot read" in spf("report", tmp_path, status=2)
+
+
+def test_a_study_made_from_objects_has_the_bits_of_the_command(spf, tmp_path):
+    settings = ["runs=3", "particles=40", "executor=inline", "report=false"]
+    spf("run", *settings, "filters=[bpf,iekf]", "filters.bpf.resampling=residual", "out=typed")
+    config = Composer().jobs([*settings, "out=objects"])[0].config
+    filters = {"bpf": BPF(resampling="residual"), "iekf": IEKF()}
+    recipes = {name: Recipe.of(filter) for name, filter in filters.items()}
+    run_all([Study.from_objects(projectile(), recipes, config)])
+    assert_same_bits(*(xr.load_dataset(f"{out}/results.nc") for out in ("objects", "typed")))

@@ -7,7 +7,7 @@ import xarray as xr
 
 from pipeline.errors import UserError
 from pipeline.metrics.intervals import Interval
-from pipeline.metrics.study import ScoredStudy
+from pipeline.metrics.scored import ScoredStudy
 from pipeline.paper import reproduce
 from pipeline.paper.evidence import Finding, verdict_on, weakest
 from pipeline.paper.verdicts import as_markdown, judge

@@ -6,9 +6,16 @@ import synthetic
 import xarray as xr
 from scipy import stats
 
-from pipeline.metrics.study import ScoredStudy
+from pipeline.metrics.scored import ScoredStudy
 from pipeline.metrics.summary import summarise
-from pipeline.report.figures import accuracy, consistency, efficiency, one_state, recording, sweeps
+from pipeline.report.figures import (
+    accuracy,
+    consistency,
+    efficiency,
+    one_state,
+    recorded_data,
+    sweeps,
+)
 from pipeline.report.figures.view import View
 from pipeline.report.style import looks_of
 
@@ -82,7 +89,7 @@ def test_innovations_are_judged_by_the_components_measured():
     data = synthetic.without_truth(synthetic.results({"ekf": 1}, runs=1, steps=4))
     data["observation"][0, 0, 0] = data["observation"][0, 3] = np.nan
     data["nis"][:] = [6, 6, 0.01, np.nan]  # 97.5 % of χ² lie below 5.0 with one, 7.4 with two
-    assert recording.innovations(view_of(data)).axes[0].get_title() == "EKF: 33 % inside"
+    assert recorded_data.innovations(view_of(data)).axes[0].get_title() == "EKF: 33 % inside"
 
 
 def test_weighted_particles_and_the_exact_posterior_are_shaded_alike():

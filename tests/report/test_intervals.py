@@ -25,18 +25,19 @@ def test_matches_scipys_bca_bootstrap():
 @pytest.mark.parametrize(
     ("population", "runs", "least"),
     [
-        (stats.norm(3), 5, 0.93),
-        (stats.norm(3), 40, 0.93),
-        (stats.chi2(2), 10, 0.90),
-        (stats.chi2(1), 50, 0.91),
+        (stats.norm(3), 5, 0.94),
+        (stats.norm(3), 40, 0.94),
+        (stats.chi2(2), 10, 0.93),
+        (stats.chi2(1), 50, 0.925),
         (stats.chi2(1), 200, 0.93),
-        (stats.lognorm(1), 200, 0.91),
+        (stats.lognorm(1), 200, 0.915),
     ],
 )
 def test_coverage(population, runs, least):
-    samples = population.rvs((1000, runs), random_state=2)
-    covered = [low <= population.mean() <= high for _, low, high in map(mean_of, samples)]
-    assert least <= np.mean(covered) <= 0.98
+    """A 90 % interval covers 87.5 to 91.5 % of these, and so fails every row."""
+    samples, mean = population.rvs((4000, runs), random_state=2), population.mean()
+    covered = [low <= mean <= high for _, low, high in map(mean_of, samples)]
+    assert least <= np.mean(covered) <= 0.965
 
 
 def test_a_few_lost_tracks_widen_it_like_a_poisson_count():

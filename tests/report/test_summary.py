@@ -10,8 +10,8 @@ import xarray as xr
 from scipy import stats
 
 from pipeline.errors import UserError
-from pipeline.metrics import study, tally
-from pipeline.metrics.study import ScoredStudy
+from pipeline.metrics import scored, tally
+from pipeline.metrics.scored import ScoredStudy
 from pipeline.metrics.summary import compare, summarise
 
 
@@ -61,7 +61,7 @@ def test_the_size_of_a_slice_changes_nothing(monkeypatch):
 
 def test_memory_does_not_grow_with_the_runs(tmp_path, monkeypatch):
     monkeypatch.setattr(tally, "NUMBERS_AT_ONCE", 100_000)
-    monkeypatch.setattr(study, "MEDIAN_RUNS", 500)
+    monkeypatch.setattr(scored, "MEDIAN_RUNS", 500)
     peaks = []
     for runs in 1000, 3000:
         folder = synthetic.save(

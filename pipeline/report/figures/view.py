@@ -10,8 +10,8 @@ import xarray as xr
 from matplotlib import ticker
 from matplotlib.axes import Axes
 
+from pipeline.metrics.scored import ScoredStudy
 from pipeline.metrics.scores import groups_of
-from pipeline.metrics.study import ScoredStudy
 from pipeline.report.figures.canvas import Style, label_edges, with_unit
 from pipeline.report.style import Look
 

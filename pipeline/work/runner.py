@@ -9,15 +9,14 @@ import numpy as np
 
 import spf
 from pipeline.errors import blaming
-from pipeline.store.schema import KEPT_RUNS, Cell, Status, encode_reasons, kept_particles
+from pipeline.store.schema import KEPT_RUNS, VARIABLES, Cell, Status, encode_reasons, kept_particles
 from pipeline.store.shard import Arrays, Shard
 from pipeline.work import yardsticks
 from pipeline.work.scoring import nees, thin
 from pipeline.work.task import Task
 from pipeline.work.time_limit import TimedOut, time_limit
 from spf.clock import working_seconds
-
-_TRACK_FIELDS = ("estimate", "covariance", "psi", "nis", "log_likelihood", "scouted", "fallback")
+from spf.track import DIAGNOSTICS
 
 
 class _Outcome(NamedTuple):
@@ -28,7 +27,7 @@ class _Outcome(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Bench:
+class TaskRunner:
     """All that a worker needs to know about a study."""
 
     scenario: spf.Scenario
@@ -102,8 +101,10 @@ class Bench:
         arrays = {
             "estimate": np.full((*shape, n), np.nan),
             "covariance": np.full((*shape, n, n), np.nan),
-            **{name: np.full(shape, np.nan) for name in ("psi", "nis", "log_likelihood")},
-            **{name: np.zeros(shape, "i1") for name in ("scouted", "fallback")},
+            **{
+                name: np.full(shape, diagnostic.blank, VARIABLES[name].dtype)
+                for name, diagnostic in DIAGNOSTICS.items()
+            },
             "status": np.zeros(shape[:2], "i1"),
             "seconds": np.full(shape[:2], np.nan),
         }
@@ -129,7 +130,7 @@ class Bench:
                 outcomes.append(self._run_filter(self.filters[cell], observations[i], rng, keeper))
         for i, (status, _, track, seconds) in enumerate(outcomes):
             rows["status"][i], rows["seconds"][i] = status, seconds
-            for name in _TRACK_FIELDS if track else ():
+            for name in ("estimate", "covariance", *DIAGNOSTICS) if track else ():
                 values = getattr(track, name)
                 rows[name][i, : len(values)] = values
         return [outcome.reason for outcome in outcomes]

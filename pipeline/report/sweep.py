@@ -16,7 +16,7 @@ from pipeline.report.style import looks_of
 
 
 @dataclass
-class Job:
+class JobSummary:
     """The little that is kept of a study, so that a sweep of many fits in memory."""
 
     settings: dict[str, Any]
@@ -25,7 +25,7 @@ class Job:
     warnings: list[str]
 
     @classmethod
-    def of(cls, report: StudyReport) -> "Job":
+    def of(cls, report: StudyReport) -> "JobSummary":
         settings = {
             key: value if type(value) in (int, float) else str(value)
             for key, value in report.study.overrides.items()
@@ -33,7 +33,7 @@ class Job:
         return cls(settings, report.summary, rmse_labels(report.study), report.warnings())
 
 
-def _settings(jobs: dict[Path, Job]) -> pd.DataFrame:
+def _settings(jobs: dict[Path, JobSummary]) -> pd.DataFrame:
     """What tells the jobs apart, sorted: the swept settings or, failing that, the folders."""
     table = pd.DataFrame([job.settings for job in jobs.values()], index=list(jobs))
     table = table.loc[:, table.nunique(dropna=False) > 1]
@@ -47,7 +47,7 @@ def _settings(jobs: dict[Path, Job]) -> pd.DataFrame:
 
 
 class SweepReport:
-    def __init__(self, jobs: dict[Path, Job]) -> None:
+    def __init__(self, jobs: dict[Path, JobSummary]) -> None:
         settings = _settings(jobs)
         self.jobs = [(own, jobs[folder]) for folder, own in settings.to_dict("index").items()]
         self.swept = [key for key in settings if key != "filters"] or ["filters"]

@@ -105,9 +105,7 @@ class ScoredStudy:
         """Whether all runs filter one and the same series of measurements."""
         if self.config.get("data") or self.results.attrs["scored_against"] == "nothing":
             return True
-        two = self.results["observation"].isel(run=slice(2)).values
-        same = np.isfinite(two[0]).any() and np.array_equal(two[0], two[-1], equal_nan=True)
-        return bool(same) and self.results.sizes["step"] > 1
+        return _has_same_observations(self.results) and self.results.sizes["step"] > 1
 
     def by_group(self, squares: xr.DataArray) -> xr.DataArray:
         """Per-step squares summed over each group, at the steps that know all its scored states."""
@@ -137,6 +135,13 @@ class ScoredStudy:
         squares = self.yardsticks[name]
         scored = squares if name == "floor" else squares.where(self.steps["known"] > 0)
         return sum_by_group(mean(scored, "step"), self.results) ** 0.5
+
+
+def _has_same_observations(results: xr.Dataset) -> bool:
+    if "same_observations" in results.attrs:
+        return bool(results.attrs["same_observations"])
+    two = results["observation"].isel(run=slice(2)).values  # release 0.1.0 did not say
+    return bool(np.isfinite(two[0]).any() and np.array_equal(two[0], two[-1], equal_nan=True))
 
 
 def lost_rule(stored: dict[str, Any], quantile: float | None, error: float | None) -> LostRule:

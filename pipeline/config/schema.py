@@ -1,0 +1,71 @@
+"""A study's settings, typed. `conf/` has the defaults of the command line."""
+
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+from pipeline.config import catalogue
+
+Settings = dict[str, Any]  # what a config cannot know the keys of, such as a filter's
+
+
+@dataclass(frozen=True, kw_only=True)
+class ScenarioConfig:
+    name: str
+    path: str | None = None
+    options: Settings = field(default_factory=dict)
+    tuning: dict[str, Settings] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ExecutorConfig:
+    name: str
+    workers: int | None = None
+    address: str = "auto"
+    runs_per_task: int | None = None
+    time_limit: float | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class StoreConfig:
+    covariance: bool
+
+
+@dataclass(frozen=True, kw_only=True)
+class LostConfig:
+    quantile: float
+    error: float | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class StudyConfig:
+    particles: list[int]
+    runs: int
+    seed: int
+    data: str | None
+    out: str | None
+    exact: bool
+    bound: bool
+    report: bool
+    store: StoreConfig
+    lost: LostConfig
+    scenario: ScenarioConfig
+    filters: dict[str, Settings]
+    executor: ExecutorConfig
+
+    @classmethod
+    def of(cls, checked: Settings) -> "StudyConfig":
+        sections: Settings = {
+            "store": StoreConfig(**checked["store"]),
+            "lost": LostConfig(**checked["lost"]),
+            "scenario": ScenarioConfig(**checked["scenario"]),
+            "executor": ExecutorConfig(**checked["executor"]),
+        }
+        return cls(**checked | sections)
+
+    def written_out(self) -> Settings:
+        """As a study file. A scenario and an executor have only the keys of their own kind."""
+        plain = asdict(self)
+        for group in "scenario", "executor":
+            keys = catalogue.read(f"{group}/{plain[group]['name']}").keys() - {"tuning"}
+            plain[group] = {key: value for key, value in plain[group].items() if key in keys}
+        return plain
