@@ -3,8 +3,9 @@
 from spf import scenarios
 from spf.belief import Belief
 from spf.densities.cloud import Cloud
+from spf.densities.finite_mixture import Mixture
 from spf.densities.gaussian import Gaussian
-from spf.dynamics import Continuous, Discrete
+from spf.dynamics import Continuous, Discrete, Simulator
 from spf.errors import FilterError, FilterWarning, ModelError, NotApplicable
 from spf.filters.base import Filter
 from spf.filters.bootstrap import APF, BPF, RPF
@@ -17,11 +18,11 @@ from spf.filters.spfx.filter import SPFX
 from spf.measurement import Measurement
 from spf.model import Model
 from spf.scenario import Scenario
-from spf.sensor import Sensor
+from spf.sensor import Likelihood, Sensor
 from spf.track import Track
 from spf.transition import Transition
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "APF",
@@ -49,12 +50,15 @@ __all__ = [
     "FilterWarning",
     "Gaussian",
     "Grid",
+    "Likelihood",
     "Measurement",
+    "Mixture",
     "Model",
     "ModelError",
     "NotApplicable",
     "Scenario",
     "Sensor",
+    "Simulator",
     "Track",
     "Transition",
     "scenarios",

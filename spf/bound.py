@@ -3,8 +3,11 @@
 import numpy as np
 
 from spf.arrays import Array
+from spf.densities.cloud import Cloud
 from spf.densities.gaussian import Gaussian
+from spf.diffusion.linearized import Diffusion
 from spf.errors import Breakdown, ModelError, NotApplicable
+from spf.filters.needs import ADDITIVE_SENSOR_NOISE, EQUATIONS, SENSOR
 from spf.filters.parts.linearization import Linear, condition
 from spf.model import Model
 from spf.protocols import Function
@@ -27,17 +30,22 @@ def cramer_rao(scenario: Scenario, rng: np.random.Generator) -> Array:
     not a strict bound at low ones.
     """
     world, steps = scenario.truth_model or scenario.model, len(scenario.times)
+    for need in SENSOR, ADDITIVE_SENSOR_NOISE, EQUATIONS:
+        if complaint := need.complaint(world):
+            raise NotApplicable(f"the bound {complaint}")
     measured = np.ones((steps, world.sensor.size), dtype=bool)
     if scenario.available is not None:
         measured &= scenario.available
     if scenario.observations is not None:
         measured &= ~np.isnan(scenario.observations)
     first_time = next((time for time in scenario.times if time > world.start), world.start)
-    first_move = world.transition(world.start, first_time, world.prior.mean)
-    together = first_move is None or first_move.has_density
-    paths = max(16, min(AVERAGED_PATHS if together else SEPARATE_PATHS, MOST_PATH_STEPS // steps))
-    groups = [slice(None)] if together else [slice(i, i + 1) for i in range(paths)]
     try:
+        first_move = world.transition(world.start, first_time, world.prior.mean)
+        together = first_move is None or first_move.has_density
+        paths = max(
+            16, min(AVERAGED_PATHS if together else SEPARATE_PATHS, MOST_PATH_STEPS // steps)
+        )
+        groups = [slice(None)] if together else [slice(i, i + 1) for i in range(paths)]
         bound = _recursion(world, scenario.times, measured, paths, groups, rng)
     except (Breakdown, ModelError, np.linalg.LinAlgError) as error:
         raise NotApplicable(f"the bound cannot be computed: {error}") from error
@@ -62,6 +70,10 @@ def _recursion(
     for time, present in zip(times.tolist(), measured, strict=True):
         if transition := world.transition(previous, time, states[:, 0]):
             _refuse_jumps(transition.function)
+            if isinstance(transition, Diffusion) and not transition.is_nearly_linear(
+                Cloud(states), 0.2
+            ):
+                raise NotApplicable("the noise of a nonlinear diffusion is not Gaussian")
             states, by_state, by_noise = transition.linearize(
                 states, transition.noise.sample(paths, rng)
             )

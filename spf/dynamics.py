@@ -1,24 +1,33 @@
 """How the state moves."""
 
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass, field
-from typing import Any
+from dataclasses import KW_ONLY, dataclass, field, replace
+from functools import partial
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from spf.arrays import Array
 from spf.densities.gaussian import Gaussian
-from spf.densities.noise import as_noise, sized
-from spf.errors import Breakdown, ModelError
+from spf.densities.noise import as_noise, is_function, sized
+from spf.diffusion.kicks import ConstantNoise, VaryingNoise, WhiteNoise, flattened
+from spf.diffusion.linearized import Diffusion
+from spf.errors import ModelError
+from spf.signatures import check_noise_function, check_signature
+from spf.taylor.affine import AffineFlow
+from spf.taylor.calls import Bound
 from spf.taylor.compiled import CompiledFlow, can_compile
 from spf.taylor.flow import Flow
 from spf.taylor.program import Program
 from spf.taylor.runge_kutta import RungeKuttaFlow
-from spf.taylor.tracing import Tracer, check_signature, trace
-from spf.transition import Transition
+from spf.taylor.timed import Timed, trace_with_time
+from spf.taylor.tracing import Tracer, first_values
+from spf.transition import ExplicitTransition, SimulatedTransition, Transition
 
-FORCED_STEPS = 16  # at least, under a rate that reads the time, so that a pulse is not stepped over
+_ADVICE = (
+    ". For noise that depends on the state, use additive=False, and write it into move(x, t, dt, v)"
+)
 
 
 @dataclass(frozen=True)
@@ -36,8 +45,8 @@ class Discrete:
 
     def __post_init__(self) -> None:
         check_signature(self.move, "move", "x", "t", "dt", *([] if self.additive else ["v"]))
-        if callable(self.noise):
-            check_signature(self.noise, "noise", "t", "dt")
+        if is_function(self.noise):
+            check_noise_function(self.noise, self.move, "t", "dt", advice=_ADVICE)
         elif self.noise is not None:
             object.__setattr__(self, "noise", as_noise(self.noise, "the process noise"))
 
@@ -61,100 +70,169 @@ class Discrete:
         noise = _no_noise(size) if given is None else as_noise(given, "the process noise")
         if self.additive:
             noise = sized(noise, size, "the process noise")
-            program = tracer("move", lambda x: self.move(x, start, dt))
+            function = tracer("move", Bound(self.move, (start, dt)))
         else:
             noise = noise.repeated(size)
             typical = noise.mean + noise.gaussian.std
-            program = tracer("move", lambda z: self.move(z[:size], start, dt, z[size:]), typical)
-        return Transition(_one_item_a_state(program, size, "move"), noise, self.additive, angles)
+            function = tracer("move", Bound(self.move, (start, dt), states=size), typical)
+        _check_size(function.size, size, "move")
+        return ExplicitTransition(function, noise, self.additive, angles)
 
 
 @dataclass(frozen=True)
 class Continuous:
-    """dx/dt = rate(x, t) + white noise of spectral density `diffusion`.
+    """dx/dt = rate(x, t) + white noise of spectral density `diffusion`, in Itô's sense.
 
-    `diffusion` takes the forms of a covariance. Over an interval it becomes one Gaussian,
-    integrated along the linearised flow. `compiled=False` keeps heyoka out of it.
+    `diffusion` takes the forms of a covariance, or is a function of (x, t) that returns one.
+    `compiled=False` keeps heyoka out of it.
 
     An input in t that lasts under 2 % of an interval can be missed: put times, with NaN
     observations, at its edges.
     """
 
     rate: Callable[..., Any]
-    diffusion: ArrayLike | None = None
+    diffusion: ArrayLike | Callable[..., Any] | None = None
     _: KW_ONLY
     compiled: bool = True
     _white_noise: Gaussian = field(init=False, repr=False)
 
+    additive: ClassVar[bool] = True
+
     def __post_init__(self) -> None:
         check_signature(self.rate, "rate", "x", "t")
-        white_noise = Gaussian(cov=0.0 if self.diffusion is None else self.diffusion)
-        object.__setattr__(self, "_white_noise", white_noise)
-
-    @property
-    def additive(self) -> bool:
-        return True
+        constant = 0.0 if self.diffusion is None or callable(self.diffusion) else self.diffusion
+        object.__setattr__(self, "_white_noise", Gaussian(cov=constant))
+        if callable(self.diffusion):
+            check_signature(self.diffusion, "diffusion", "x", "t")
 
     @property
     def has_noise(self) -> bool:
-        return self._white_noise.rank > 0
+        return callable(self.diffusion) or self._white_noise.rank > 0
 
     @property
     def may_have_density(self) -> bool:
         return self.has_noise
 
+    def backend(self, tracer: Tracer) -> str:
+        rate = trace_with_time(self.rate, len(tracer.probes))
+        is_affine = rate is not None and rate.is_linear and rate.inputs - 1 not in rate.reads
+        return "heyoka" if not is_affine and self._compiles(rate, tracer) else "numpy"
+
     def between(
         self, start: float, end: float, around: Array, tracer: Tracer, angles: tuple[int, ...]
     ) -> Transition:
-        size = len(around)
-        flow = self._flow(start, end, size, tracer)
+        flow = self._flow(start, end, tracer)
         if not self.has_noise:
-            return Transition(flow, _no_noise(size), True, angles)
-        spread = flow.noise_covariance(
-            around, sized(self._white_noise, size, "the diffusion").gaussian.cov
+            return ExplicitTransition(flow, _no_noise(len(around)), True, angles)
+        diffusion = Diffusion(flow, self._white(start, tracer), around, angles)
+        return (
+            diffusion.linearized() if flow.is_linear and not callable(self.diffusion) else diffusion
         )
-        if not np.isfinite(spread).all():
-            raise Breakdown("the dynamics cannot be integrated from the estimate")
-        std = np.sqrt(abs(spread.diagonal()))
-        units = np.where(std > 0, std, 1.0)
-        values, vectors = np.linalg.eigh(spread / units / units[:, None])
-        kept = values > 1e-11  # above the error of integration
-        factor = std[:, None] * vectors[:, kept] * np.sqrt(values[kept])
-        return Transition(flow, Gaussian.from_factor(np.zeros(size), factor), True, angles)
+
+    def _flow(self, start: float, end: float, tracer: Tracer) -> Flow:
+        rate = Timed.of("rate", self.rate, start, tracer)
+        _check_size(rate.first.size, len(tracer.probes), "rate")
+        if rate.is_constant and rate.first.is_linear:
+            offset, matrices = rate.first.linearize(np.zeros((rate.first.size, 1)))
+            return AffineFlow(rate, start, end, matrices[0], offset)
+        plain = RungeKuttaFlow.of(rate, start, end)
+        if rate.program is not None and self._compiles(rate.program, tracer):
+            return CompiledFlow(rate.program, plain)
+        return plain
+
+    def _compiles(self, rate: Program | None, tracer: Tracer) -> bool:
+        return (
+            self.compiled and rate is not None and can_compile(rate, abs(tracer.probes).max(axis=1))
+        )
+
+    def _white(self, start: float, tracer: Tracer) -> WhiteNoise:
+        size = len(tracer.probes)
+        if not callable(self.diffusion):
+            return ConstantNoise(sized(self._white_noise, size, "the diffusion").gaussian.factor)
+        is_first = "diffusion" not in tracer.checked
+        density = Timed.of("diffusion", partial(flattened, self.diffusion), start, tracer)
+        if density.first.size not in (1, size, size * size):
+            raise ModelError(
+                f"`diffusion` returns {density.first.size} items, but must return one variance, "
+                f"{size} of them, or a {size} × {size} matrix"
+            )
+        if is_first:
+            _check_spectral_density(density.first(tracer.probes), size)
+        return VaryingNoise(density, size)
+
+
+@dataclass(frozen=True)
+class Simulator:
+    """Dynamics that can only be drawn from: `move(x, t, dt, rng)` gives one draw of the next state.
+
+    With `batched=True`, x is (n, N), a column a state, and so is the result. Take all randomness
+    from `rng`, or a study will not repeat.
+    """
+
+    move: Callable[..., Any]
+    _: KW_ONLY
+    batched: bool = False
+
+    additive: ClassVar[bool] = False
+    has_noise: ClassVar[bool] = True
+    may_have_density: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        check_signature(self.move, "move", "x", "t", "dt", "rng")
 
     def backend(self, tracer: Tracer) -> str:
-        rate = self._rate_of_state_and_time(len(tracer.probes))
-        return "heyoka" if rate and self._compiles(rate, tracer) else "numpy"
+        return "numpy"
 
-    def _compiles(self, rate: Program, tracer: Tracer) -> bool:
-        return self.compiled and can_compile(rate, abs(tracer.probes).max(axis=1))
+    def between(
+        self, start: float, end: float, around: Array, tracer: Tracer, angles: tuple[int, ...]
+    ) -> Transition:
+        move = Bound(self.move, (start, end - start))
+        transition = SimulatedTransition(move, self.batched, tracer.notices, angles)
+        if tracer.is_due("move"):
+            _check_draws(transition, np.hstack([around[:, None], tracer.probes]))
+        return transition
 
-    def _flow(self, start: float, end: float, size: int, tracer: Tracer) -> Flow:
-        def rate_at(time: float) -> Program:
-            return _one_item_a_state(tracer("rate", lambda x: self.rate(x, time)), size, "rate")
 
-        initial, rate = rate_at(start), self._rate_of_state_and_time(size)
-        if rate is not None and size not in rate.reads:
-            plain = RungeKuttaFlow(lambda _: initial, start, end, end - start)
-        else:
-            plain = RungeKuttaFlow(rate_at, start, end, (end - start) / FORCED_STEPS)
-        return CompiledFlow(rate, plain) if rate and self._compiles(rate, tracer) else plain
+def _check_draws(transition: SimulatedTransition, points: Array) -> None:
+    """Show a bug as itself, and find randomness that is shared or comes from elsewhere."""
+    if not transition.batched:
+        move = replace(transition.move, after=(*transition.move.after, np.random.default_rng(0)))
+        first_values("move", move, points)
+    first, again = (transition.sample(points, np.random.default_rng(0)) for _ in range(2))
+    if not np.array_equal(first, again, equal_nan=True):
+        transition.notices.warn(
+            "move is not seeded",
+            "`move` takes random numbers from elsewhere than `rng`, so runs will not repeat.",
+        )
+    elif transition.batched:
+        copies = points[:, :1].repeat(64, axis=1)
+        drawn = np.array(
+            [transition.sample(copies, np.random.default_rng(seed)) for seed in (0, 1)]
+        )
+        if ((np.ptp(drawn, axis=2) == 0).all(axis=0) & (drawn[0, :, 0] != drawn[1, :, 0])).any():
+            raise ModelError(
+                "with batched=True, `move` gives every state the same random numbers: draw one "
+                "for each column, as in rng.normal(size=x.shape)"
+            )
 
-    def _rate_of_state_and_time(self, size: int) -> Program | None:
-        """None if the rate needs the time as a plain number, say to look something up."""
+
+def _check_spectral_density(values: Array, size: int) -> None:
+    """It must be a covariance somewhere: a prior may reach past the edge of its domain."""
+    for column, is_last in zip(values.T, [*[False] * (values.shape[1] - 1), True], strict=True):
         try:
-            return trace(lambda z: self.rate(z[:size], z[size]), size + 1)
-        except Exception:
-            return None
+            Gaussian(cov=column.reshape(size, size) if len(column) > size else column)
+            return
+        except ModelError as error:
+            if is_last:
+                raise ModelError(
+                    f"`diffusion` must return a spectral density, and {error}"
+                ) from None
 
 
 def _no_noise(size: int) -> Gaussian:
     return Gaussian.from_factor(np.zeros(size), np.zeros((size, 0)))
 
 
-def _one_item_a_state(program: Program, size: int, name: str) -> Program:
-    if len(program.outputs) != size:
-        raise ModelError(
-            f"`{name}` returns {len(program.outputs)} items, but the prior has {size} states"
-        )
-    return program
+def _check_size(returned: int, size: int, name: str) -> None:
+    if returned != size:
+        raise ModelError(f"`{name}` returns {returned} items, but the prior has {size} states")

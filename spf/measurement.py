@@ -1,51 +1,67 @@
 """One measurement, as a filter meets it."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cache
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cache, cached_property
+from typing import NoReturn
 
 import numpy as np
 import scipy
 
 from spf.angles import gather_rows, wrap_rows
 from spf.arrays import Array, in_blocks, weighted_cov
-from spf.protocols import Noise
-from spf.taylor.program import Program
+from spf.densities.cloud import Cloud
+from spf.densities.gaussian import Gaussian
+from spf.errors import Breakdown, NotApplicable
+from spf.protocols import ModelFunction, Noise
+from spf.taylor.differences import differentiate
 
 
-@dataclass(frozen=True)
 class Measurement:
-    """The components observed at one time, with the sensor and the noise cut down to them."""
+    """What was observed at one time: `value` (m,), and the rows of it that are `angles`.
+
+    Every kind has `log_likelihood` and `weigh`. A `Sensor`'s is cut down to the components that are
+    present, and has more. A member that the model does not offer raises `NotApplicable`.
+    """
 
     value: Array
-    function: Program
-    noise: Noise
-    angles: tuple[int, ...]
-    fictitious: Callable[[], Program] | None = None
+    angles: tuple[int, ...] = ()
+    fictitious: Callable[[], ModelFunction] | None = None
+    has_function = False
+    is_additive = False
 
     def log_likelihood(self, points: Array) -> Array:
-        """log p(y | x) for each column of `points`; NaN outside the sensor's domain."""
-        return self.noise.log_density(self.errors_at(points))
+        """log p(y | x) for each column of `points`, as (N,); NaN outside the sensor's domain."""
+        raise NotImplementedError
+
+    def weigh(self, cloud: Cloud) -> tuple[Array, float]:
+        """The log-likelihoods (N,) of predicted particles, and their NIS, which may be NaN."""
+        return self.log_likelihood(cloud.points), math.nan
+
+    @cached_property
+    def function(self) -> ModelFunction:
+        """`function(points)` gives the noiseless readings (m, N)."""
+        _needs("a Sensor, and the model has a Likelihood")
+
+    @cached_property
+    def noise(self) -> Noise:
+        """The noise that is added to the readings."""
+        _needs("sensor noise that is simply added, with no scale and no Likelihood")
 
     def linearize(self, points: Array) -> tuple[Array, Array]:
         """The noiseless readings (m, N), and their Jacobians (N, m, n)."""
         return self.function.linearize(points)
 
+    def errors(self, predicted: Array) -> Array:
+        """y − h(x) for predicted readings (m, N), with the angles wrapped."""
+        return wrap_rows(self.value[:, None] - predicted, self.angles)
+
     def errors_at(self, points: Array) -> Array:
         return in_blocks(lambda some: self.errors(self.function(some)), points)
 
-    def errors(self, predicted: Array) -> Array:
-        """y − h(x), the noise that each predicted measurement (m, N) implies."""
-        errors = self.value[:, None] - predicted
-        if self.angles and not self.noise.gaussian.is_centred:  # wrap about the noise's own centre
-            return (
-                wrap_rows(errors - self.noise.mean[:, None], self.angles) + self.noise.mean[:, None]
-            )
-        return wrap_rows(errors, self.angles)
-
     def nis(self, errors: Array, weights: Array) -> float:
-        """The normalised innovation squared, from the errors of weighted predicted states."""
+        """The normalised innovation squared, from the errors (m, N) of weighted predictions."""
         if not math.isfinite(sum((mean := errors @ weights).tolist())):
             valid = np.isfinite(errors).all(axis=0)
             if valid.all() or not (share := weights[valid].sum()):
@@ -59,11 +75,137 @@ class Measurement:
         return self.nis_of_moments(mean, cov)
 
     def nis_of_moments(self, mean: Array, cov: Array) -> float:
-        """The same, from the mean and covariance of the errors."""
         noise = self.noise.gaussian
         # The nudge keeps the sum positive where rounding swallows the noise.
         innovation, cov = mean - noise.mean, cov * _nudge(len(cov)) + noise.cov
         return float(innovation @ scipy.linalg.lapack.dposv(cov, innovation)[1])
+
+    def as_additive(self, cloud: Cloud) -> "Measurement":
+        """The stand-in with plain added noise, for states spread like `cloud`."""
+        return AdditiveMeasurement(self.value, self.function, self.noise, self.angles)
+
+    def gradient(self, points: Array, spreads: Array) -> tuple[Array, Array]:
+        """The log-likelihoods (1, N) and their gradients (N, 1, n)."""
+        return differentiate(lambda near: self.log_likelihood(near)[None], points, spreads)
+
+    @property
+    def alternatives(self) -> Sequence[tuple[float, "Measurement"]]:
+        """One for each part of a mixed noise, with its weight."""
+        return [(1.0, self)]
+
+    @property
+    def is_recorded(self) -> bool:
+        return self.function.is_recorded
+
+    def frozen(self) -> "Measurement":
+        """To weigh by at later steps."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class AdditiveMeasurement(Measurement):
+    """y = function(x) + noise."""
+
+    value: Array
+    function: ModelFunction = field()
+    noise: Noise = field()
+    angles: tuple[int, ...] = ()
+    fictitious: Callable[[], ModelFunction] | None = None
+    has_function = is_additive = True
+
+    def log_likelihood(self, points: Array) -> Array:
+        return self.noise.log_density(self.errors_at(points))
+
+    def weigh(self, cloud: Cloud) -> tuple[Array, float]:
+        errors = self.errors_at(cloud.points)
+        return self.noise.log_density(errors), self.nis(errors, cloud.weights)
+
+    def errors(self, predicted: Array) -> Array:
+        if self.angles and not self.noise.gaussian.is_centred:  # wrap about the noise's own centre
+            centre = self.noise.mean[:, None]
+            return super().errors(predicted + centre) + centre
+        return super().errors(predicted)
+
+    @property
+    def alternatives(self) -> Sequence[tuple[float, Measurement]]:
+        if len(parts := self.noise.alternatives) == 1:
+            return [(1.0, self)]
+        return [(weight, replace(self, noise=part)) for weight, part in parts]
+
+    def frozen(self) -> "AdditiveMeasurement":
+        return replace(self, function=self.function.frozen(), fictitious=None)
+
+
+@dataclass(frozen=True)
+class ScaledMeasurement(Measurement):
+    """y = function(x) + scale(x) (v − E v) for v ~ `unit_noise`, a component at a time."""
+
+    value: Array
+    function: ModelFunction = field()
+    scale: ModelFunction
+    unit_noise: Noise
+    angles: tuple[int, ...] = ()
+    fictitious: Callable[[], ModelFunction] | None = None
+    has_function = True
+
+    def log_likelihood(self, points: Array) -> Array:
+        return self._log_density(self.errors_at(points), self.scale(points))
+
+    def weigh(self, cloud: Cloud) -> tuple[Array, float]:
+        errors, scales = self.errors_at(cloud.points), self.scale(cloud.points)
+        nis = self._averaged(scales, cloud.weights).nis(errors, cloud.weights)
+        return self._log_density(errors, scales), nis
+
+    def as_additive(self, cloud: Cloud) -> Measurement:
+        return self._averaged(self.scale(cloud.points), cloud.weights)
+
+    @property
+    def is_recorded(self) -> bool:
+        return self.function.is_recorded and self.scale.is_recorded
+
+    def frozen(self) -> "ScaledMeasurement":
+        frozen = self.function.frozen(), self.scale.frozen()
+        return ScaledMeasurement(self.value, *frozen, self.unit_noise, self.angles)
+
+    def _log_density(self, errors: Array, scales: Array) -> Array:
+        units = errors / scales + self.unit_noise.mean[:, None]
+        return self.unit_noise.log_density(units) - np.log(abs(scales)).sum(axis=0)
+
+    def _averaged(self, scales: Array, weights: Array) -> Measurement:
+        """With the noise's covariance averaged over the states."""
+        valid = np.isfinite(scales).all(axis=0)
+        roots = scales[:, valid] * np.sqrt(weights[valid] / weights[valid].sum())
+        products = roots @ roots.T
+        if not (np.isfinite(products).all() and products.diagonal().all()):
+            raise Breakdown("the sensor's scale is zero, or not finite, all over the prediction")
+        factor = np.linalg.cholesky(products * self.unit_noise.cov)
+        noise = Gaussian.from_factor(np.zeros(len(factor)), factor)
+        return AdditiveMeasurement(self.value, self.function, noise, self.angles, self.fictitious)
+
+
+@dataclass(frozen=True)
+class LikelihoodMeasurement(Measurement):
+    """log p(y | x) as the user wrote it. `value` keeps its NaN."""
+
+    value: Array
+    log_density: ModelFunction
+
+    def log_likelihood(self, points: Array) -> Array:
+        return self.log_density(points)[0]
+
+    def gradient(self, points: Array, spreads: Array) -> tuple[Array, Array]:
+        return self.log_density.linearize(points)
+
+    @property
+    def is_recorded(self) -> bool:
+        return self.log_density.is_recorded
+
+    def frozen(self) -> "LikelihoodMeasurement":
+        return replace(self, log_density=self.log_density.frozen())
+
+
+def _needs(what: str) -> NoReturn:
+    raise NotApplicable(f"the filter needs {what}")
 
 
 @cache

@@ -1,8 +1,8 @@
 """A state-space model, and the pieces of it that one step needs."""
 
+import copy
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
@@ -11,13 +11,13 @@ from numpy.typing import ArrayLike
 
 from spf.angles import wrap_rows
 from spf.arrays import Array, as_floats
+from spf.columns import by_name
 from spf.densities.noise import as_noise
-from spf.dynamics import Continuous, Discrete
+from spf.dynamics import Continuous, Discrete, Simulator
 from spf.errors import InputError, ModelError
 from spf.measurement import Measurement
-from spf.sensor import Sensor
-from spf.taylor.program import Program
-from spf.taylor.tracing import Tracer, components
+from spf.sensor import Likelihood, Sensor
+from spf.taylor.tracing import Tracer
 from spf.transition import Transition
 
 
@@ -30,17 +30,20 @@ class Model:
     def __init__(
         self,
         prior: Any,
-        sensor: Sensor,
-        dynamics: Discrete | Continuous | None = None,
+        sensor: Sensor | Likelihood,
+        dynamics: Discrete | Continuous | Simulator | None = None,
         *,
         start: float = 0.0,
         names: Sequence[str] | None = None,
         angles: Sequence[int | str] = (),
     ) -> None:
-        if not isinstance(sensor, Sensor):
-            raise ModelError("`sensor` must be spf.Sensor(measure, noise)")
-        if not isinstance(dynamics, Discrete | Continuous | None):
-            raise ModelError("`dynamics` must be spf.Discrete(move), spf.Continuous(rate) or None")
+        if not isinstance(sensor, Sensor | Likelihood):
+            raise ModelError("`sensor` must be spf.Sensor(measure, noise) or an spf.Likelihood")
+        if not isinstance(dynamics, Discrete | Continuous | Simulator | None):
+            raise ModelError(
+                "`dynamics` must be spf.Discrete(move), spf.Continuous(rate), spf.Simulator(move) "
+                "or None"
+            )
         if not np.isfinite(start):
             raise ModelError("`start` must be a finite time")
         self.prior = as_noise(prior, "the prior")
@@ -51,9 +54,13 @@ class Model:
         self.names = _names(names, self.size, "x", "states")
         self.angles = positions(angles, self.names, "`angles`")
         self.dynamics = dynamics
-        measured = _names(sensor.names, self._count_measured(sensor), "y", "measurements")
-        sensed_angles = positions(sensor.angles, measured, "the sensor's `angles`")
-        self.sensor = replace(sensor, names=measured, angles=sensed_angles)
+        with np.errstate(all="ignore"):
+            size = (
+                len(sensor.names)
+                if sensor.names is not None
+                else sensor.count_components(self.prior.mean, [self.start, self.start + 1])
+            )
+        self.sensor = _named(sensor, size)
         self.tracer = Tracer(self.prior.sample(4, np.random.default_rng(0)))
 
     @property
@@ -77,39 +84,31 @@ class Model:
             return None
         return self.dynamics.between(float(start), float(end), around, self.tracer, self.angles)
 
-    def sensing(self, time: float) -> Program:
-        """The whole noiseless sensor at one time."""
-        program = self.tracer("measure", lambda x: self.sensor.measure(x, float(time)))
-        if len(program.outputs) != self.sensor.size:
-            raise ModelError(
-                f"`measure` returns {len(program.outputs)} items, but the sensor's noise or "
-                f"`names` has {self.sensor.size}"
-            )
-        return program
-
     def measurement(self, observation: ArrayLike, time: float) -> Measurement | None:
-        """The components of `observation` that are not NaN, if there are any."""
-        sensor, time = self.sensor, float(time)
-        value = as_floats(self._by_name(observation), "an observation").reshape(-1)
-        numbers = value.tolist()
-        if len(numbers) != sensor.size or any(map(math.isinf, numbers)):
-            raise InputError(f"an observation must be {sensor.size} finite numbers or NaN: {value}")
-        rows = [row for row, number in enumerate(numbers) if not math.isnan(number)]
-        if not rows:
+        """What a filter is given of an `observation` (m,); None if it is all NaN."""
+        value = self._floats(observation, "an observation").reshape(-1)
+        numbers, size = value.tolist(), self.sensor.size or len(value)
+        if len(numbers) != size or any(map(math.isinf, numbers)):
+            raise InputError(f"an observation must be {size} finite numbers or NaN: {value}")
+        if all(map(math.isnan, numbers)):
             return None
-        function, noise, angles = self.sensing(time), sensor.noise_at(time), tuple(sensor.angles)
-        if len(rows) < sensor.size:
-            value, function, noise = value[rows], function.select(rows), noise.marginal(rows)
-            angles = tuple(i for i, row in enumerate(rows) if row in angles)
-        if (complete := sensor.fictitious) is None:
-            return Measurement(value, function, noise, angles)
-        return Measurement(
-            value,
-            function,
-            noise,
-            angles,
-            lambda: self.tracer("fictitious", lambda x: complete(x, time)),
-        )
+        return self.sensor.measurement(value, float(time), self.tracer)
+
+    def measuring(self, size: int) -> "Model":
+        """The model with the number of components settled, if its likelihood left that open."""
+        if self.sensor.size:
+            return self
+        model = copy.copy(self)
+        model.sensor = _named(self.sensor, size)
+        return model
+
+    @np.errstate(all="ignore")
+    def rehearse(self, observations: Array, times: Array) -> None:
+        """Meet the first move and measurement, and with them any mistakes, before a run."""
+        for time in times[times > self.start][:1]:
+            self.transition(self.start, time, self.prior.mean)
+        for step in np.flatnonzero(~np.isnan(observations).all(axis=1))[:1]:
+            self.measurement(observations[step], times[step])
 
     def checked_times(self, times: ArrayLike) -> Array:
         if np.asarray(times).dtype.kind in "mM":
@@ -133,13 +132,13 @@ class Model:
 
     def checked_data(self, observations: Any, times: ArrayLike | None) -> tuple[Array, Array]:
         """Observations as (steps, m), and their times."""
-        observations = as_floats(self._by_name(observations), "`observations`")
-        if observations.ndim == 1 and self.sensor.size == 1:
+        observations = self._floats(observations, "`observations`")
+        if observations.ndim == 1 and self.sensor.size <= 1:
             observations = observations[:, None]
-        if observations.ndim != 2 or observations.shape[1] != self.sensor.size:
+        if observations.ndim != 2 or self.sensor.size not in (0, observations.shape[1]):
             raise InputError(
                 f"`observations` must have shape (steps, {self.sensor.size}), a row a step, "
-                f"but has shape {observations.shape}"
+                f"for {list(self.sensor.names or ())}, but has shape {observations.shape}"
             )
         if np.isinf(observations).any():
             raise InputError("`observations` holds an infinity: mark what is missing with NaN")
@@ -149,27 +148,17 @@ class Model:
             raise InputError(f"there are {len(times)} `times` for {steps} rows of `observations`")
         return observations, times
 
-    def _by_name(self, values: Any) -> Any:
-        """A data frame, a row of one or a dict that has the sensor's names is read by them."""
-        names = self.sensor.names or ()
-        if hasattr(values, "keys") and set(names) <= set(values.keys()):
-            return np.transpose([values[name] for name in names])
-        return values
+    def _floats(self, values: Any, what: str) -> Array:
+        return as_floats(by_name(values, self.sensor.names or (), what), what)
 
-    def _count_measured(self, sensor: Sensor) -> int:
-        if sensor.names is not None:
-            return len(sensor.names)
-        if not callable(sensor.noise) and not sensor.noise.any_size:
-            return sensor.noise.size
-        for time in (self.start, self.start + 1):
-            try:
-                with np.errstate(all="ignore"):
-                    return len(components(sensor.measure(self.prior.mean.copy(), time)))
-            except (LookupError, ArithmeticError):
-                continue  # it may look things up by time, and not know this one
-        if callable(sensor.noise):
-            raise ModelError("cannot tell how many components the sensor has: give it `names`")
-        return 1
+
+def _named(sensor: Sensor | Likelihood, size: int) -> Sensor | Likelihood:
+    """With names for its components, and its angles as positions."""
+    if not size and sensor.names is None:
+        return sensor
+    named, names = copy.copy(sensor), _names(sensor.names, size, "y", "measurements")
+    vars(named).update(names=names, angles=positions(sensor.angles, names, "the sensor's `angles`"))
+    return named
 
 
 def positions(items: Sequence[int | str], names: Sequence[str], what: str) -> tuple[int, ...]:

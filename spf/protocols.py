@@ -1,7 +1,7 @@
 """What the filters ask of a function, a density and a noise. Points are always (n, N)."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING, Protocol, Self
 
 import numpy as np
 
@@ -38,6 +38,43 @@ class Function(Protocol):
     def may_jump(self) -> bool:
         return False
 
+    @property
+    def is_recorded(self) -> bool:
+        """Whether it holds all that it depends on, and never calls the user's code again."""
+        return True
+
+    def frozen(self) -> Self:
+        """To call at later steps, when the variables that the user's code reads have changed."""
+        return self
+
+
+class ModelFunction(Function, Protocol):
+    """One of the functions that the user wrote, at one time."""
+
+    @property
+    def size(self) -> int:
+        """The number of values."""
+
+    @property
+    def reads(self) -> list[int]:
+        """The inputs that the values may depend on."""
+
+    @property
+    def smooth(self) -> bool:
+        """Whether it is known to have no kinks."""
+
+    @property
+    def no_taylor_map(self) -> str:
+        """Why it has no Taylor map beyond the first order; empty if it has."""
+
+    def expand(
+        self, around: Array, order: int, variables: Sequence[int] | None = None
+    ) -> "TaylorMap":
+        """The Taylor map in the given `variables` (all by default), the others held."""
+
+    def select(self, rows: Sequence[int]) -> "ModelFunction":
+        """The function that gives only these values."""
+
 
 class Density(Protocol):
     """What a belief holds. One that also has `wrapped(angles)` is kept about the circular mean."""
@@ -70,6 +107,15 @@ class Noise(Protocol):
         """The Gaussian that stands in for it."""
 
     @property
+    def cov(self) -> Array:
+        return self.gaussian.cov
+
+    @property
+    def alternatives(self) -> Sequence[tuple[float, "Noise"]]:
+        """The simpler noises that it is a mixture of, with their weights."""
+        return [(1.0, self)]
+
+    @property
     def any_size(self) -> bool:
         """Whether it was given by plain numbers, which serve for any number of components."""
         return False
@@ -93,10 +139,12 @@ class Noise(Protocol):
         """The points (size, N) that standard normal draws (rank, N) stand for."""
 
     def slope(self, normals: Array) -> Array:
-        """The Jacobians of `from_normal`: (N, size, rank), or one for all."""
+        """The Jacobians of `from_normal`: (N, size, rank), or one for all. They only steer."""
+        return self.gaussian.factor
 
     def residuals(self, errors: Array) -> tuple[Array, Array]:
-        """Errors in standard normal units, and the Jacobians of that, to steer searches by."""
+        """Errors in standard normal units, and the Jacobians of that. They only steer."""
+        return self.gaussian.residuals(errors)
 
     def marginal(self, rows: Sequence[int]) -> "Noise":
         """The noise of these components alone."""

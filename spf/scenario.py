@@ -1,6 +1,7 @@
 """A model with what a study needs: times, a way to make data, and groups of states to score."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, NamedTuple
 
@@ -9,8 +10,10 @@ from numpy.typing import ArrayLike
 
 from spf.angles import wrap_rows
 from spf.arrays import Array, as_floats
-from spf.errors import ModelError
+from spf.columns import by_name
+from spf.errors import Breakdown, ModelError
 from spf.model import Model, positions
+from spf.sensor import Sensor
 
 
 class Group(NamedTuple):
@@ -50,15 +53,19 @@ class Scenario:
         if not len(self.times):
             raise ModelError("a Scenario needs at least one time")
         self.groups = _groups(self.groups or {}, model.names)
-        if self.available is not None:
-            self.available = self._table(self.available, model.sensor.size, "`available`") > 0
         if self.observations is not None:
             self.observations = model.checked_data(self.observations, self.times)[0]
+        width = 1 if self.observations is None else self.observations.shape[1]
+        model = self.model = model.measuring(width)
+        if self.available is not None:
+            self.available = (
+                self._table(self.available, model.sensor.names or (), "`available`") > 0
+            )
         if self.truth is not None:
-            self.truth = self._table(self.truth, model.size, "`truth`")
+            self.truth = self._table(self.truth, model.names, "`truth`")
         if self.truth_model is not None:
             self._check_truth_model(self.truth_model)
-        self._check_functions(model)
+        self._rehearse(model)
 
     def realize(
         self,
@@ -97,35 +104,38 @@ class Scenario:
         state, previous = world.prior.sample(1, initial_rng), world.start
         states = np.empty((len(self.times), world.size))
         for step, time in enumerate(self.times.tolist()):
-            if transition := world.transition(previous, time, state[:, 0]):
-                state = transition.sample(state, process_rng)
+            try:
+                if transition := world.transition(previous, time, state[:, 0]):
+                    state = transition.sample(state, process_rng)
+            except Breakdown as error:
+                raise ModelError(
+                    f"the truth cannot be simulated at time {time:g}: {error}"
+                ) from None
+            if not np.isfinite(state).all():
+                raise ModelError(
+                    f"the simulated truth is not finite at time {time:g}: check the dynamics"
+                )
             states[step], previous = state[:, 0], time
-        if not np.isfinite(states).all():
-            time = self.times[np.isfinite(states).all(axis=1).argmin()]
-            raise ModelError(
-                f"the simulated truth is not finite at time {time:g}: check the dynamics"
-            )
         return wrap_rows(states.T, world.angles).T
 
     @np.errstate(all="ignore")
     def _observe(self, world: Model, states: Array, rng: np.random.Generator) -> Array:
-        """Noise is drawn at every step, so that an outage leaves the other steps' data alone."""
         observations = np.empty((len(self.times), world.sensor.size))
         for step, time in enumerate(self.times.tolist()):
-            observations[step] = world.sensor.noise_at(time).sample(1, rng)[:, 0]
             wanted = np.array(True) if self.available is None else self.available[step]
-            if wanted.any():
-                observations[step] += world.sensing(time)(states[step, :, None])[:, 0]
+            observations[step] = world.sensor.draw(
+                states[step], time, bool(wanted.any()), world.tracer, rng
+            )
             if (wanted & ~np.isfinite(observations[step])).any():
                 raise ModelError(
-                    f"`measure` is not finite at the true state {states[step]} (time {time:g}): "
+                    f"the sensor is not finite at the true state {states[step]} (time {time:g}): "
                     "keep the truth within the sensor's domain"
                 )
         return wrap_rows(observations.T, world.sensor.angles).T
 
-    def _table(self, values: ArrayLike, columns: int, what: str) -> Array:
-        table, shape = as_floats(values, what), (len(self.times), columns)
-        if table.shape != shape and not (columns == 1 and table.shape == shape[:1]):
+    def _table(self, values: ArrayLike, names: Sequence[str], what: str) -> Array:
+        table, shape = as_floats(by_name(values, names, what), what), (len(self.times), len(names))
+        if table.shape != shape and not (len(names) == 1 and table.shape == shape[:1]):
             raise ModelError(f"{what} must have shape {shape}, a row a step, not {table.shape}")
         return table.reshape(shape)
 
@@ -138,21 +148,18 @@ class Scenario:
             )
         if not self.shared_states()[0]:
             raise ModelError("the two models share no state: give common states the same `names`")
-        self._check_functions(world)
+        self._rehearse(world)
 
-    def _check_functions(self, model: Model) -> None:
+    def _rehearse(self, model: Model) -> None:
         """Meet a model's mistakes now, not in the middle of a study."""
-        later = self.times[self.times > model.start]
-        measured = np.ones(len(self.times), dtype=bool)
+        observations = self.observations
+        if observations is None:  # any reading will do for a sensor, but not for a likelihood
+            stand_in = 0.0 if isinstance(model.sensor, Sensor) else np.nan
+            observations = np.full((len(self.times), model.sensor.size), stand_in)
         if self.available is not None:
-            measured &= self.available.any(axis=1)
-        if self.observations is not None:
-            measured &= ~np.isnan(self.observations).all(axis=1)
-        with np.errstate(all="ignore"):
-            for time in later[:1]:
-                model.transition(model.start, time, model.prior.mean)
-            for time in self.times[measured][:1]:
-                model.measurement(np.zeros(model.sensor.size), time)
+            observations = np.where(self.available, observations, np.nan)
+        with suppress(Breakdown):  # each run will record its own failure
+            model.rehearse(observations, self.times)
 
 
 def _groups(given: Mapping[str, Any], names: Sequence[str]) -> dict[str, Group]:

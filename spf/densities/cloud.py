@@ -82,9 +82,33 @@ class Cloud:
         return self.points.take(SCHEMES[scheme](self.weights, count, rng), axis=1)
 
     def wrapped(self, angles: Sequence[int]) -> "Cloud":
-        if not angles:
+        """The cloud with these rows moved by whole turns, to lie about their circular mean."""
+        if not angles or np.array_equal(
+            points := gather_rows(self.points, angles, self.weights), self.points
+        ):
             return self
-        return Cloud(gather_rows(self.points, angles, self.weights), self.log_weights)
+        return Cloud(points, self.log_weights)
+
+    def thinned(self, count: int, rng: np.random.Generator) -> "Cloud":
+        """`count` of the particles, none twice (Fearnhead and Clifford, 2003).
+
+        The heavy ones keep their weights. The others are resampled in order along the widest
+        axis, which stratifies the choice.
+        """
+        heaviest = np.argsort(-self.weights, kind="stable")
+        if np.count_nonzero(self.weights) <= count:
+            chosen = heaviest[:count]
+            return Cloud(self.points[:, chosen], self.log_shares[chosen])
+        weights = self.weights[heaviest]
+        thresholds = weights[::-1].cumsum()[::-1][:count] / np.arange(count, 0, -1)
+        kept = int((weights[:count] <= thresholds).argmax())
+        light = heaviest[kept:]
+        light = light[np.argsort(self.points[self.cov.diagonal().argmax(), light], kind="stable")]
+        drawn = light[SCHEMES["systematic"](self.weights[light], count - kept, rng)]
+        chosen = np.concatenate([heaviest[:kept], drawn])
+        return Cloud(
+            self.points[:, chosen], np.log(np.maximum(self.weights[chosen], thresholds[kept]))
+        )
 
     def _times(self, log_factors: Any) -> Array:
         if self.log_weights is None:

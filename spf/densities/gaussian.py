@@ -14,6 +14,7 @@ from spf.protocols import Noise
 
 LOG_TURN = float(np.log(2 * np.pi))
 ROUNDING = float(np.finfo(float).eps)
+FOUR_FIGURES = 5e-4  # a covariance that was typed, or computed in float32, may be off by this
 
 
 class Gaussian(Noise):
@@ -163,10 +164,10 @@ def _factorize(cov: Array) -> Array:
         return np.diag(std)[:, std > 0]
     units = np.where(std > 0, std, 1e-150)
     correlation = cov / units / units[:, None]
-    if not np.allclose(correlation, correlation.T, rtol=0, atol=1e-8):
+    if not np.allclose(correlation, correlation.T, rtol=0, atol=FOUR_FIGURES):
         raise ModelError("a covariance must be symmetric: check its off-diagonal entries")
     values, vectors = np.linalg.eigh(correlation)
-    if values[0] < -1e-8:
+    if values[0] < -FOUR_FIGURES * np.minimum(abs(correlation), 1).sum(axis=1).max():
         raise ModelError(
             "a covariance must be positive semi-definite, but its correlation matrix has the "
             f"eigenvalue {values[0]:.3g}: lower its off-diagonal entries"
@@ -174,7 +175,10 @@ def _factorize(cov: Array) -> Array:
     kept = values > 8 * len(cov) * ROUNDING
     if kept.all():
         return std[:, None] * np.linalg.cholesky(correlation)
-    return std[:, None] * vectors[:, kept] * np.sqrt(values[kept])
+    factor = vectors[:, kept] * np.sqrt(values[kept])
+    if values[0] < -1e-8:  # dropping that eigenvalue must not change the variances
+        factor /= np.sqrt(squared_norms(factor.T) + (std == 0))[:, None]
+    return std[:, None] * factor
 
 
 def _compress(mean: Array, deviations: Array) -> Array:

@@ -1,5 +1,7 @@
 """Noise from `scipy.stats`."""
 
+import itertools
+import math
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -10,15 +12,16 @@ import scipy
 from spf.arrays import Array
 from spf.clock import one_off
 from spf.densities.gaussian import LOG_TURN, Gaussian
+from spf.densities.scalars import ONE_SIGMA, ScalarMixture, is_normal
 from spf.errors import NotApplicable
 from spf.protocols import Noise
 
-ONE_SIGMA = 0.8413447460685429  # Φ(1)
+MOST_ALTERNATIVES = 16
 _PLACES = np.linspace(-20, 20, 2000)  # of a table over distances, as their arcsinh
 
 
 class Independent(Noise):
-    """Independent components, each a frozen continuous `scipy.stats` distribution."""
+    """Independent components, each with the methods of a frozen `scipy.stats` distribution."""
 
     def __init__(self, parts: Sequence[Any], any_size: bool = False) -> None:
         self.parts = tuple(parts)
@@ -49,6 +52,25 @@ class Independent(Noise):
     @property
     def mean(self) -> Array:
         return self.gaussian.mean
+
+    @cached_property
+    @one_off()
+    def alternatives(self) -> Sequence[tuple[float, Noise]]:
+        """Every choice of one part from each mixed component, unless there are too many."""
+        choices = [
+            list(zip(p.weights, p.parts, strict=True)) if isinstance(p, ScalarMixture) else [(1, p)]
+            for p in self.parts
+        ]
+        if not 1 < math.prod(map(len, choices)) <= MOST_ALTERNATIVES:
+            return [(1.0, self)]
+        found: list[tuple[float, Noise]] = []
+        for chosen in itertools.product(*choices):
+            weights, parts = zip(*chosen, strict=True)
+            noise = Independent(parts)
+            found.append(
+                (math.prod(weights), noise.gaussian if all(map(is_normal, parts)) else noise)
+            )
+        return found
 
     def sample(self, count: int, rng: np.random.Generator) -> Array:
         return np.array([part.rvs(size=count, random_state=rng) for part in self.parts])

@@ -15,6 +15,7 @@ SMOOTH = 0.4  # the second difference over half a cell; the midpoint rule then e
 ROUGHEST = 100.0  # caps one cell's say, as a singular point never becomes smooth
 MOST_LEVELS = 60
 
+# Nodes (n, N) ↦ (T, N): the log density, and then that of any narrow terms that hide in its sum.
 LogDensity = Callable[[Array], Array]
 
 
@@ -32,7 +33,7 @@ def integrate(log_density: LogDensity, size: int, least: int, most: int, depth: 
     """
     if size == 0:
         return Lattice(
-            np.zeros((0, 1)), np.zeros(0), log_density(np.zeros((0, 1))), np.zeros(1, bool)
+            np.zeros((0, 1)), np.zeros(0), log_density(np.zeros((0, 1)))[0], np.zeros(1, bool)
         )
     for reach in 2 * np.sqrt(depth) * 4.0 ** np.arange(8):
         lattice = _refine(log_density, size, reach, least, most, depth)
@@ -53,7 +54,7 @@ def _refine(
         if (empty := np.isneginf(ceilings)).any():
             # A density with edges can hide between nodes: trust a zero only on a fine lattice,
             # and only if the neighbours agree.
-            neighbours = _around(log_density, nodes[:, empty], spacing).max(axis=0)
+            neighbours = _around(log_density, nodes[:, empty], spacing)[0].max(axis=0)
             kept[empty] = (len(logs) < 8 * least) | (neighbours >= logs.max() - depth)
         nodes, logs = nodes[:, kept], logs[kept]
         rough = roughness > SMOOTH
@@ -75,21 +76,26 @@ def _refine(
 
 def _survey(log_density: LogDensity, nodes: Array, spacing: Array) -> tuple[Array, Array, Array]:
     """The log density at each node, a ceiling over its cell, and the roughness along each axis."""
-    logs = _around(log_density, nodes, spacing / 2)
+    whole, *terms = _around(log_density, nodes, spacing / 2)
+    ceilings, roughness = _shape(whole, len(nodes))
+    for term in terms:
+        own_ceilings, own_roughness = _shape(term, len(nodes))
+        if own_ceilings.max() > whole.max() - AT_THE_EDGE:
+            ceilings, roughness = np.fmax(ceilings, own_ceilings), np.fmax(roughness, own_roughness)
+    return whole[0], ceilings, roughness
+
+
+def _shape(logs: Array, size: int) -> tuple[Array, Array]:
     ahead, behind = np.split(np.nan_to_num(logs[1:] - logs[0], posinf=0, neginf=0), 2)
     ceilings = logs.max(axis=0) + 1.5 * np.maximum(abs(ahead), abs(behind)).sum(axis=0)
     if not np.isfinite(logs).any():
-        return logs[0], ceilings, np.full(len(nodes), np.inf)
+        return ceilings, np.full(size, np.inf)
     importance = np.exp(np.minimum(ceilings - logs.max(), 0))
-    return (
-        logs[0],
-        ceilings,
-        np.minimum(abs(ahead + behind), ROUGHEST) @ importance / importance.sum(),
-    )
+    return ceilings, np.minimum(abs(ahead + behind), ROUGHEST) @ importance / importance.sum()
 
 
 def _around(log_density: LogDensity, nodes: Array, steps: Array) -> Array:
-    """The log density at each node, then a step ahead along each axis, then a step behind."""
+    """Each term at each node, then a step ahead along each axis, then a step behind."""
     shifts = np.hstack([np.zeros((len(nodes), 1)), np.diag(steps), -np.diag(steps)])
     points = (nodes[:, None, :] + shifts[:, :, None]).reshape(len(nodes), -1)
-    return np.fmax(log_density(points), -np.inf).reshape(shifts.shape[1], -1)
+    return np.fmax(log_density(points), -np.inf).reshape(-1, shifts.shape[1], nodes.shape[1])

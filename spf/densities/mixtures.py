@@ -27,6 +27,12 @@ class GaussianSum:
     def of(cls, gaussian: Gaussian) -> "GaussianSum":
         return cls([gaussian], np.ones(1))
 
+    @classmethod
+    def like(cls, noise: Noise) -> "GaussianSum":
+        """One Gaussian for each part of a mixed noise."""
+        weights, parts = zip(*noise.alternatives, strict=True)
+        return cls([part.gaussian for part in parts], np.array(weights))
+
     @cached_property
     def gaussian(self) -> Gaussian:
         if len(self.parts) == 1:

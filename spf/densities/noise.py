@@ -5,26 +5,35 @@ from typing import Any
 import numpy as np
 import scipy
 
+from spf.densities.finite_mixture import Mixture
 from spf.densities.gaussian import Gaussian
 from spf.densities.independent import Independent
 from spf.densities.joint_t import JointT
+from spf.densities.scalars import NewStyle, ScalarMixture, quickened
 from spf.errors import ModelError
 from spf.protocols import Noise
 
 
 def as_noise(given: Any, what: str) -> Noise:
     """What a user gave as a prior or a noise."""
-    if isinstance(given, Gaussian | Independent | JointT):
+    if isinstance(given, Gaussian | Independent | JointT | Mixture):
         return given
     if type(given).__name__ == "multivariate_normal_frozen":
         return Gaussian(given.mean, given.cov)
     if type(given).__name__ == "multivariate_t_frozen":
         return JointT(Gaussian(given.loc, given.shape), given.df)
     listed = isinstance(given, list | tuple)
-    parts = [part for item in (given if listed else [given]) for part in _parts(item, what)]
-    if not parts or np.isnan([part.support() for part in parts]).any():
-        raise ModelError(f"{what} is empty, or has parameters that scipy.stats does not allow")
+    parts = [part for item in (given if listed else [given]) for part in _scalars(item, what)]
+    if not parts:
+        raise ModelError(f"{what} is empty")
+    if isinstance(given, scipy.stats.Normal):
+        return Gaussian(given.mean(), given.variance())
     return Independent(parts, any_size=not listed and len(parts) == 1)
+
+
+def is_function(given: Any) -> bool:
+    """Whether it gives a noise for each time. An unfrozen distribution is callable too."""
+    return callable(given) and not hasattr(given, "rvs")
 
 
 def sized(noise: Noise, size: int, what: str) -> Noise:
@@ -34,20 +43,37 @@ def sized(noise: Noise, size: int, what: str) -> Noise:
     return noise
 
 
-def _parts(item: Any, what: str) -> list[Any]:
-    """One scalar distribution a component."""
+def _scalars(item: Any, what: str) -> list[Any]:
+    """One distribution a component."""
     if isinstance(item, Gaussian) and item.size == item.rank == 1:
         return [scipy.stats.norm(item.mean[0], item.std[0])]
-    if not (hasattr(item, "dist") and hasattr(item.dist, "pdf")):
+    if isinstance(item, Independent):
+        return list(item.parts)
+    if isinstance(item, Mixture) and item.size == 1:
+        weights, parts = zip(*item.alternatives, strict=True)
+        return [ScalarMixture(np.array(weights), [_scalars(part, what)[0] for part in parts])]
+    if isinstance(item, scipy.stats.Mixture):
+        return _scalars(Mixture(item.weights, item.components), what)
+    if isinstance(item, scipy.stats.rv_continuous) and not item.numargs:  # such as a histogram
+        item = item()
+    is_new = any(kind.__name__ == "ContinuousDistribution" for kind in type(item).__mro__)
+    if not (is_new or hasattr(getattr(item, "dist", None), "pdf")):
         raise ModelError(
-            f"{what} must be spf.Gaussian(cov=...), a frozen continuous scipy.stats distribution "
-            f"of one variable such as scipy.stats.t(3), a list of those, or a "
-            f"multivariate_normal or multivariate_t; got {item!r}"
+            f"{what} must be spf.Gaussian(cov=...), an spf.Mixture, a continuous scipy.stats "
+            "distribution of one variable such as scipy.stats.t(3), a list of those, or a "
+            f"multivariate_normal or multivariate_t; got {item!r}. Counts and other discrete "
+            "measurements need an spf.Likelihood, and discrete moves an spf.Simulator."
         )
+    if np.isnan(item.support()).any():
+        raise ModelError(f"{what} has parameters that scipy.stats does not allow")
+    if is_new:
+        shape = np.shape(item.support()[0])
+        return [NewStyle(item, i) for i in range(shape[0])] if shape else [NewStyle(item)]
     parameters = np.broadcast(0, *item.args, *item.kwds.values())
     if parameters.ndim == 0:
-        return [item]
+        return [quickened(item)]
     split = 1 + len(item.args)
     return [
-        item.dist(*p[1:split], **dict(zip(item.kwds, p[split:], strict=True))) for p in parameters
+        quickened(item.dist(*p[1:split], **dict(zip(item.kwds, p[split:], strict=True))))
+        for p in parameters
     ]

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from spf.angles import wrap_rows
 from spf.belief import Belief
 from spf.clock import one_off
 from spf.errors import Breakdown, FilterError, FilterWarning, InputError, NotApplicable
@@ -63,6 +64,8 @@ class Filter:
                 belief = self.step(model, belief, observations[row], time, rng)
                 if not track.record(row, belief):
                     raise FilterError("the estimate is not finite")
+                if model.angles and not hasattr(belief.density, "wrapped"):
+                    wrap_rows(track.estimate[row], model.angles)
             except FilterError as error:
                 where = "" if error.step else f"step {row + 1}: "
                 raise FilterError(f"{where}{error}", row + 1, track.first(row)) from error
@@ -72,7 +75,7 @@ class Filter:
 
     def start(self, model: Model, rng: Generator) -> Belief:
         """The belief before any measurement. Raises `NotApplicable` if the model does not suit."""
-        self._check_needs(model)
+        self._check(model)
         return self._first_belief(model, np.random.default_rng(rng))
 
     def step(
@@ -81,18 +84,24 @@ class Filter:
         """The belief at `time`, given one more observation."""
         if not isinstance(rng, Generator):
             raise InputError("`rng` must be one np.random.default_rng(seed), passed to every step")
-        if (step := belief.step + 1) == 1:  # a subclass's own `start` may not have
-            self._check_needs(model)
+        step = belief.step + 1
         try:
             with np.errstate(all="ignore"):
                 transition = model.transition(belief.time, time, belief.estimate)
                 measurement = model.measurement(observation, time)
+                if (
+                    step == 1
+                ):  # the model has now shown more, and a subclass may have its own `start`
+                    self._check(model)
                 log_likelihood = 0.0 if measurement is None else math.nan  # until `update` sets it
                 fresh = Belief(
                     float(time), belief.density, log_likelihood, memory=belief.memory, step=step
                 )
-                belief = self.predict_and_update(fresh, transition, measurement, rng)
-                if model.angles:
+                belief = _returned(
+                    self.predict_and_update(fresh, transition, measurement, rng),
+                    "predict_and_update",
+                )
+                if model.angles and hasattr(belief.density, "wrapped"):
                     belief = belief.replace(density=belief.density.wrapped(model.angles))
         except (Breakdown, np.linalg.LinAlgError) as error:
             raise FilterError(f"step {step}: {error}", step) from error
@@ -125,10 +134,11 @@ class Filter:
     def _first_belief(self, model: Model, rng: Generator) -> Belief:
         return Belief(model.start, model.prior.gaussian)
 
-    def _check_needs(self, model: Model) -> None:
+    def _check(self, model: Model) -> None:
+        check_settings(self)  # a subclass's own `__post_init__` may not have
         for need in self.needs:
-            if not need.is_met(model):
-                raise NotApplicable(f"{type(self).__name__} needs {need.what}")
+            if complaint := need.complaint(model):
+                raise NotApplicable(f"{type(self).__name__} {complaint}")
 
 
 @cache

@@ -43,17 +43,19 @@ class BPF(Filter):
 
     def predict(self, belief: Belief, transition: Transition, rng: Generator) -> Belief:
         cloud = belief.density
-        if cloud.psi < 100 * self.resample_below - 1e-9:
+        if self._is_due(cloud):
             moved = Cloud(transition.sample(self._resample(cloud, rng), rng))
         else:
             moved = cloud.moved(transition.sample(cloud.points, rng))
         return belief.replace(density=moved)
 
     def update(self, belief: Belief, measurement: Measurement, rng: Generator) -> Belief:
-        errors = measurement.errors_at(belief.density.points)
-        cloud = belief.density.reweighted(measurement.noise.log_density(errors))
-        nis = measurement.nis(errors, belief.density.weights)
+        log_likelihoods, nis = measurement.weigh(belief.density)
+        cloud = belief.density.reweighted(log_likelihoods)
         return belief.replace(density=cloud, log_likelihood=cloud.log_evidence, nis=nis)
+
+    def _is_due(self, cloud: Cloud) -> bool:
+        return cloud.psi < 100 * self.resample_below - 1e-9
 
     def _resample(self, cloud: Cloud, rng: Generator) -> Array:
         return cloud.sample(self.particles, rng, self.resampling)
@@ -90,24 +92,47 @@ class APF(BPF):
         if transition is None or measurement is None or not self.resample_below:
             return super().predict_and_update(belief, transition, measurement, rng)
         cloud = belief.density
-        expected = measurement.errors_at(transition.with_mean_noise(cloud.points))
-        trial = measurement.errors_at(transition.sample(cloud.points, rng))
-        chances = _chances(cloud, expected, trial, measurement)
+        transition = transition.over(cloud)
+        trial = cloud.moved(transition.sample(cloud.points, rng))
+        chances = _chances(cloud, trial, transition, measurement, rng)
         if 1 / (chances @ chances) >= self.resample_below * cloud.count:
             return super().predict_and_update(belief, transition, measurement, rng)
-        parents = SCHEMES[self.resampling](chances, self.particles, rng)
-        points = transition.sample(cloud.points.take(parents, axis=1), rng)
-        corrections = np.log(cloud.weights[parents] / chances[parents])
-        children = Cloud(points, corrections + measurement.log_likelihood(points))
-        nis = measurement.nis(trial, cloud.weights)
-        return belief.replace(density=children, log_likelihood=children.log_evidence, nis=nis)
+        chosen = SCHEMES[self.resampling](chances, self.particles, rng)
+        corrections = np.log(cloud.weights[chosen] / chances[chosen])
+        parents = _Parents(cloud.points.take(chosen, axis=1), corrections)
+        belief = super().predict_and_update(
+            belief.replace(density=parents), transition, measurement, rng
+        )
+        log_likelihood = belief.log_likelihood + parents.log_evidence
+        return belief.replace(log_likelihood=log_likelihood, nis=measurement.weigh(trial)[1])
+
+    def _is_due(self, cloud: Cloud) -> bool:
+        return not isinstance(cloud, _Parents) and super()._is_due(cloud)
 
 
-def _chances(cloud: Cloud, expected: Array, trial: Array, measurement: Measurement) -> Array:
-    """Each particle's chance to be a parent, from its errors without and with process noise."""
-    noise = measurement.noise.gaussian
-    scatter = np.nan_to_num(wrap_rows(trial - expected, measurement.angles), posinf=0, neginf=0)
-    widened = Gaussian.from_deviations(noise.mean, noise.factor, scatter * np.sqrt(cloud.weights))
-    promise = np.fmax(-0.5 * squared_norms(widened.whiten(expected)), -1e12)
-    ahead = cloud.reweighted(promise).weights
+class _Parents(Cloud):
+    """Just resampled, with weights that undo the look-ahead."""
+
+
+def _chances(
+    cloud: Cloud, trial: Cloud, transition: Transition, measurement: Measurement, rng: Generator
+) -> Array:
+    """Each particle's chance to be a parent, from where it goes without and with process noise."""
+    if transition.is_simulated:
+        expected = transition.sample(cloud.points, rng)
+    else:
+        expected = transition.with_mean_noise(cloud.points)
+    if measurement.is_additive:
+        noise, errors = measurement.noise.gaussian, measurement.errors_at(expected)
+        scatter = wrap_rows(measurement.errors_at(trial.points) - errors, measurement.angles)
+        scatter = np.nan_to_num(scatter, posinf=0, neginf=0) * np.sqrt(cloud.weights)
+        widened = Gaussian.from_deviations(noise.mean, noise.factor, scatter)
+        promise = -0.5 * squared_norms(widened.whiten(errors))
+    else:  # widen the likelihood by a power, as far as the process noise changes it
+        promise = measurement.log_likelihood(expected)
+        changes = abs(
+            np.nan_to_num(measurement.log_likelihood(trial.points) - promise, posinf=0, neginf=0)
+        )
+        promise = promise / (1 + changes @ cloud.weights)
+    ahead = cloud.reweighted(np.fmax(promise, -1e12)).weights
     return (1 - DEFENSIVE_SHARE) * ahead + DEFENSIVE_SHARE * cloud.weights

@@ -1,6 +1,6 @@
 """The Gaussian sum filter (Alspach and Sorenson, 1972), with splitting and merging."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -14,7 +14,9 @@ from spf.densities.gaussian import Gaussian
 from spf.densities.mixtures import GaussianSum
 from spf.errors import Breakdown
 from spf.filters.base import Filter, Generator
+from spf.filters.needs import EQUATIONS, SENSOR, Need
 from spf.filters.parts.linearization import (
+    additive_over,
     condition,
     sigma_points,
     tangent_error,
@@ -38,40 +40,56 @@ class GSF(Filter):
     """Gaussian sum filter: a bank of EKFs that splits where the model bends.
 
     It holds up to `components` Gaussians, and merges them to a fifth of that before each stage.
+    The parts of a `Mixture` multiply them until the next stage.
     """
 
     components: int = 25
 
+    @property
+    def needs(self) -> Sequence[Need]:
+        return [SENSOR, EQUATIONS]
+
     def _first_belief(self, model: Model, rng: Generator) -> Belief:
-        return Belief(model.start, GaussianSum.of(model.prior.gaussian))
+        return Belief(model.start, GaussianSum.like(model.prior))
 
     def predict(self, belief: Belief, transition: Transition, rng: Generator) -> Belief:
+        transition = transition.over(belief.density.gaussian)
         bank = _refine(belief.density, partial(_move_bend, transition), self.components)
-        moved = GaussianSum([tangent_prediction(p, transition) for p in bank.parts], bank.weights)
+        shares, moves = zip(*transition.alternatives, strict=True)
+        parts = [tangent_prediction(part, move) for part in bank.parts for move in moves]
+        moved = GaussianSum(parts, np.outer(bank.weights, shares).ravel())
         return belief.replace(density=moved.wrapped(transition.angles))
 
     def update(self, belief: Belief, measurement: Measurement, rng: Generator) -> Belief:
-        bank, log_likelihood = update_bank(belief.density, measurement, self.components)
+        bank, log_likelihood, strained = update_bank(belief.density, measurement, self.components)
         nis = unscented_nis(belief.density.gaussian, measurement)
-        return belief.replace(density=bank, log_likelihood=log_likelihood, nis=nis)
+        return belief.replace(
+            density=bank, log_likelihood=log_likelihood, nis=nis, fallback=strained
+        )
 
 
 def update_bank(
     bank: GaussianSum, measurement: Measurement, most: int
-) -> tuple[GaussianSum, float]:
-    """The posterior bank and the log-likelihood. Parts outside the sensor's domain drop out."""
-    bank = _refine(bank, partial(_sensor_bend, measurement), most)
-    parts, logs = [], []
+) -> tuple[GaussianSum, float, bool]:
+    """The posterior bank, the log-likelihood, and whether rounding may have spoilt them.
+
+    Parts outside the sensor's domain drop out.
+    """
+    bank = _refine(bank, partial(_sensor_bend, additive_over(bank.gaussian, measurement)), most)
+    updates, logs = [], []
     for part, weight in zip(bank.parts, bank.weights, strict=True):
-        with suppress(Breakdown):
-            updated = condition(part, tangent_error(part, measurement), measurement.noise.gaussian)
-            parts.append(updated.density)
-            logs.append(np.log(weight) + updated.log_likelihood)
-    if not parts:
+        for share, alternative in measurement.alternatives:
+            with suppress(Breakdown):
+                reading = additive_over(part, alternative)
+                updates.append(
+                    condition(part, tangent_error(part, reading), reading.noise.gaussian)
+                )
+                logs.append(np.log(weight * share) + updates[-1].log_likelihood)
+    if not updates:
         raise Breakdown("the sensor or its derivative is not finite at any component")
-    total = float(log_sum_exp(np.array(logs)))
     weights = np.exp(np.array(logs) - max(logs))
-    return GaussianSum(parts, weights / weights.sum()), total
+    bank = GaussianSum([update.density for update in updates], weights / weights.sum())
+    return bank, float(log_sum_exp(np.array(logs))), any(update.fallback for update in updates)
 
 
 def _refine(bank: GaussianSum, bend: Bend, most: int) -> GaussianSum:

@@ -1,6 +1,6 @@
 """The point-mass filter."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -13,9 +13,13 @@ from spf.densities.cloud import Cloud
 from spf.densities.gaussian import Gaussian, standard_log_density
 from spf.densities.lattice import Lattice, integrate
 from spf.densities.mixtures import KernelSum
+from spf.diffusion.linearized import Diffusion
+from spf.diffusion.paths import Paths
+from spf.diffusion.quadrature import LocalKernels, diffuse
 from spf.errors import InputError
 from spf.filters.base import Filter, Generator
-from spf.filters.needs import ADDITIVE_PROCESS_NOISE, FEW_STATES, Need
+from spf.filters.needs import ADDITIVE_PROCESS_NOISE, EQUATIONS, FEW_STATES, PRIOR_DENSITY, Need
+from spf.filters.parts.witness import Witness
 from spf.measurement import Measurement
 from spf.model import Model
 from spf.protocols import Noise
@@ -26,40 +30,53 @@ MOST_KERNEL_NODES = 100_000
 MOST_DOUBT = 1e-4
 BLUR = 0.5  # the least variance of a kernel, in squared node spacings
 
+Kernels = KernelSum | LocalKernels
+
 
 @dataclass(frozen=True)
 class History:
     """All that happened since the last process noise, over the lattice's coordinates."""
 
     chart: Noise
-    kernels: KernelSum | None = None  # the prior, if it is not the chart itself
-    doubted: KernelSum | None = None  # the part of `kernels` whose past has touched a rim
+    kernels: Kernels | Noise | None = None  # the prior, if it is not the chart itself
+    doubted: Kernels | None = None  # the part of `kernels` whose past has touched a rim
     events: tuple[Transition | Measurement, ...] = ()
 
+    @classmethod
+    def of(cls, prior: Noise) -> "History":
+        return cls(prior) if len(prior.alternatives) == 1 else cls(prior.gaussian, prior)
+
     def then(self, event: Transition | Measurement) -> "History":
-        return replace(self, events=(*self.events, event))
+        return replace(self, events=(*self.events, event.frozen()))
 
     def states(self, nodes: Array) -> Array:
-        return self._walk(nodes, lambda measurement, states: 0.0)[0]
+        states = self.chart.from_normal(nodes)
+        for event in self.events:
+            if isinstance(event, Transition):
+                states = event.with_mean_noise(states)
+        return states
 
     def log_density(self, nodes: Array) -> Array:
+        """The whole, and then a row for each part of a mixture, which may hide in the whole."""
+        states, total, parts = self.chart.from_normal(nodes), np.zeros(nodes.shape[1]), []
         if self.kernels is None:
             log_prior = standard_log_density(nodes)
         else:
-            volume = self.chart.gaussian.log_volume
-            log_prior = self.kernels.log_density(self.chart.from_normal(nodes)) + volume
-        return log_prior + self._walk(nodes, Measurement.log_likelihood)[1]
-
-    def _walk(
-        self, nodes: Array, score: Callable[[Measurement, Array], Array | float]
-    ) -> tuple[Array, Array]:
-        states, total = self.chart.from_normal(nodes), np.zeros(nodes.shape[1])
+            log_prior = (whole := self.kernels.log_density(states)) + self.chart.gaussian.log_volume
+            if not isinstance(self.kernels, Kernels):
+                parts += [
+                    np.log(w) + p.log_density(states) - whole for w, p in self.kernels.alternatives
+                ]
         for event in self.events:
-            if isinstance(event, Measurement):
-                total += score(event, states)
-            else:
+            if isinstance(event, Transition):
                 states = event.with_mean_noise(states)
-        return states, total
+                continue
+            total += (whole := event.log_likelihood(states))
+            if len(event.alternatives) > 1:
+                parts += [
+                    np.log(w) + p.log_likelihood(states) - whole for w, p in event.alternatives
+                ]
+        return log_prior + total + np.array([np.zeros_like(total), *parts])
 
 
 @dataclass(frozen=True)
@@ -69,10 +86,17 @@ class Tabulation:
     history: History
     lattice: Lattice
     cloud: Cloud
+    witness: Witness | None = None  # if the history calls the user's code
 
     @property
     def log_evidence(self) -> float:
         return self.cloud.log_evidence + float(np.log(self.cloud.count))
+
+    @property
+    def neighbours(self) -> list[Array]:
+        """The present states of the nodes one step along each axis."""
+        shifts = np.diag(self.lattice.spacing)
+        return [self.history.states(self.lattice.nodes + shift[:, None]) for shift in shifts]
 
     @cached_property
     def doubts(self) -> Array:
@@ -105,11 +129,30 @@ class Grid(Filter):
 
     @property
     def needs(self) -> Sequence[Need]:
-        return [FEW_STATES, ADDITIVE_PROCESS_NOISE]
+        return [EQUATIONS, FEW_STATES, ADDITIVE_PROCESS_NOISE, PRIOR_DENSITY]
 
     def _first_belief(self, model: Model, rng: Generator) -> Belief:
-        return Belief(
-            model.start, model.prior.gaussian, memory=self._tabulate(History(model.prior))
+        return self._showing(Belief(model.start, None), History.of(model.prior))
+
+    def predict(self, belief: Belief, transition: Transition, rng: Generator) -> Belief:
+        belief = self._recalled(belief)
+        table, move = belief.memory, transition.over(belief.memory.cloud)
+        if not isinstance(move, Paths):
+            history, is_rough = _move(table, move)
+        elif len(table.cloud.points) == 1:
+            history, is_rough = _diffuse(table, move, self.depth)
+        else:
+            assert isinstance(transition, Diffusion)
+            history, is_rough = _move(table, transition.linearized())[0], True
+        return self._showing(belief.replace(fallback=belief.fallback or is_rough), history)
+
+    def update(self, belief: Belief, measurement: Measurement, rng: Generator) -> Belief:
+        belief = self._recalled(belief)
+        table = belief.memory
+        nis = measurement.weigh(table.cloud)[1]
+        belief = self._showing(belief, table.history.then(measurement))
+        return belief.replace(
+            log_likelihood=belief.memory.log_evidence - table.log_evidence, nis=nis
         )
 
     def predict_and_update(
@@ -119,24 +162,29 @@ class Grid(Filter):
         measurement: Measurement | None,
         rng: Generator,
     ) -> Belief:
-        table = belief.memory
-        if transition is not None:
-            history, widened = _move(table, transition)
-            table, belief = self._tabulate(history), belief.replace(fallback=widened)
-        if measurement is not None:
-            errors = measurement.errors_at(table.cloud.points)
-            nis = measurement.nis(errors, table.cloud.weights)
-            before, table = table.log_evidence, self._tabulate(table.history.then(measurement))
-            belief = belief.replace(log_likelihood=table.log_evidence - before, nis=nis)
-        flagged = belief.fallback or table.doubts @ table.cloud.weights > MOST_DOUBT
-        return belief.replace(density=PointMasses(table.cloud), memory=table, fallback=flagged)
+        belief = super().predict_and_update(belief, transition, measurement, rng)
+        is_doubted = belief.memory.doubts @ belief.memory.cloud.weights > MOST_DOUBT
+        return belief.replace(fallback=belief.fallback or is_doubted)
 
-    def _tabulate(self, history: History) -> Tabulation:
-        most = MOST_NODES if history.kernels is None else MOST_KERNEL_NODES
-        lattice = integrate(history.log_density, history.chart.rank, self.nodes, most, self.depth)
-        return Tabulation(
-            history, lattice, Cloud(history.states(lattice.nodes), lattice.log_masses)
+    def _recalled(self, belief: Belief) -> Belief:
+        """Begun anew from a Gaussian, if the density or the user's past code has changed."""
+        table = belief.memory
+        is_stale = table.witness is not None and not table.witness.agrees(table.history.log_density)
+        if isinstance(belief.density, PointMasses) and not is_stale:
+            return belief
+        gaussian = Gaussian(belief.estimate, belief.covariance)
+        return self._showing(
+            belief.replace(fallback=belief.fallback or is_stale), History(gaussian)
         )
+
+    def _showing(self, belief: Belief, history: History) -> Belief:
+        most = MOST_KERNEL_NODES if history.doubted else MOST_NODES
+        lattice = integrate(history.log_density, history.chart.rank, self.nodes, most, self.depth)
+        cloud, witness = Cloud(history.states(lattice.nodes), lattice.log_masses), None
+        if not all(event.is_recorded for event in history.events):
+            witness = Witness.of(history.log_density, cloud.moved(lattice.nodes))
+        table = Tabulation(history, lattice, cloud, witness)
+        return belief.replace(density=PointMasses(cloud), memory=table)
 
 
 @dataclass(frozen=True)
@@ -164,21 +212,31 @@ def _move(table: Tabulation, transition: Transition) -> tuple[History, bool]:
         return table.history.then(transition), False
     moved = transition.function(table.cloud.points)
     centres = table.cloud.moved(moved).wrapped(transition.angles)
-    neighbours = [
-        transition.function(table.history.states(table.lattice.nodes + shift[:, None]))
-        for shift in np.diag(table.lattice.spacing)
-    ]
+    neighbours = map(transition.function, table.neighbours)
     gaps = [np.nan_to_num(wrap_rows(n - moved, transition.angles)) for n in neighbours]
     blur = [gap * np.sqrt(BLUR * centres.weights) for gap in gaps]
     kernels = KernelSum(centres, noise)
-    too_fine = not transition.has_density or (
-        sum(np.square(noise.gaussian.whitener @ part).sum() for part in blur) > 1
+    too_fine = not transition.has_density or any(
+        sum(np.square(kernel.gaussian.whitener @ part).sum() for part in blur) > 1
+        for _, kernel in noise.alternatives
     )
     if too_fine:
         kernels = _widened(kernels, blur)
-    doubts = np.where(table.lattice.rim, 1.0, np.maximum(table.doubts, 1e-100))
-    doubted = KernelSum(kernels.centres.reweighted(np.log(doubts)), kernels.kernel)
-    return History(kernels.gaussian, kernels, doubted), too_fine
+    return _afresh(kernels, np.where(table.lattice.rim, 1.0, table.doubts)), too_fine
+
+
+def _diffuse(table: Tabulation, paths: Paths, depth: float) -> tuple[History, bool]:
+    gaps = sum((abs(n - table.cloud.points)[0] for n in table.neighbours), np.zeros(1))
+    doubts = np.where(table.lattice.rim, 1.0, table.doubts)
+    kernels, doubts, is_rough = diffuse(table.cloud, gaps, doubts, paths.splitting, depth)
+    return _afresh(
+        replace(kernels, centres=kernels.centres.wrapped(paths.angles)), doubts
+    ), is_rough
+
+
+def _afresh(kernels: Kernels, doubts: Array) -> History:
+    doubted = kernels.centres.reweighted(np.log(np.maximum(doubts, 1e-100)))
+    return History(kernels.gaussian, kernels, replace(kernels, centres=doubted))
 
 
 def _widened(kernels: KernelSum, blur: list[Array]) -> KernelSum:

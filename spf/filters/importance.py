@@ -1,6 +1,9 @@
 """Filters that predict a density, then draw fresh particles from a proposal and weigh them."""
 
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from spf.belief import Belief
@@ -11,8 +14,10 @@ from spf.densities.mixtures import GaussianSum
 from spf.errors import Breakdown
 from spf.filters.base import Filter, Generator
 from spf.filters.gaussian_sum import update_bank
+from spf.filters.needs import SENSOR, Need
 from spf.filters.parts.linearization import (
     Rule,
+    additive_over,
     condition,
     regressed_error,
     sigma_points,
@@ -20,7 +25,7 @@ from spf.filters.parts.linearization import (
     unscented_nis,
 )
 from spf.filters.parts.prediction import Predictor
-from spf.filters.parts.proposals import Prior, importance_sample, weigh_prior
+from spf.filters.parts.proposals import Prior, importance_sample, misses_support, weigh_prior
 from spf.measurement import Measurement
 from spf.model import Model
 from spf.transition import Transition
@@ -30,7 +35,8 @@ from spf.transition import Transition
 class Importance(Filter):
     """The frame of every filter here, and of the scout filters. They differ in `_weigh`.
 
-    Where that breaks down, the step draws from the prediction, and is flagged.
+    Where that breaks down, the step draws from the prediction, and is flagged. It is flagged too if
+    most draws miss a bounded prior, and then keeps the better of the two samples.
     """
 
     particles: int = 1000
@@ -44,11 +50,16 @@ class Importance(Filter):
 
     def update(self, belief: Belief, measurement: Measurement, rng: Generator) -> Belief:
         prior = self._smooth(belief.density)
+        safe = partial(weigh_prior, prior, measurement.log_likelihood, self.particles, rng)
         try:
             posterior = self._weigh(belief, prior, measurement, rng)
         except Breakdown:
-            cloud = weigh_prior(prior, measurement.log_likelihood, self.particles, rng)
-            posterior = belief.replace(density=cloud, fallback=True)
+            posterior = belief.replace(density=safe(), fallback=True)
+        if misses_support(posterior.density, prior):
+            posterior = posterior.replace(fallback=True)
+            with suppress(Breakdown):
+                if (cloud := safe()).psi > posterior.psi:
+                    posterior = belief.replace(density=cloud, fallback=True)
         nis = unscented_nis(prior.gaussian, measurement)
         return posterior.replace(log_likelihood=posterior.density.log_evidence, nis=nis)
 
@@ -97,10 +108,14 @@ class GPF(Importance):
 class _KalmanProposal(Importance):
     """Draws from some Kalman filter's update, which `_propose` gives."""
 
+    @property
+    def needs(self) -> Sequence[Need]:
+        return [SENSOR]
+
     def _weigh(
         self, belief: Belief, prior: Prior, measurement: Measurement, rng: Generator
     ) -> Belief:
-        proposal = self._propose(prior.gaussian, measurement, rng)
+        proposal = self._propose(prior.gaussian, additive_over(prior.gaussian, measurement), rng)
         cloud = importance_sample(proposal, prior, measurement.log_likelihood, self.particles, rng)
         return belief.replace(density=cloud)
 

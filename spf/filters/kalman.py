@@ -1,15 +1,16 @@
 """Filters that carry one Gaussian. They see any noise as its mean and covariance."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-
-import numpy as np
 
 from spf.belief import Belief
 from spf.densities.gaussian import Gaussian
 from spf.filters.base import Filter, Generator
-from spf.filters.parts.gauss_newton import descend, sensor_residuals
+from spf.filters.needs import EQUATIONS, SENSOR, Need
+from spf.filters.parts.gauss_newton import posterior_mode
 from spf.filters.parts.linearization import (
     Linear,
+    additive_over,
     as_gaussian,
     condition,
     regressed_error,
@@ -26,10 +27,15 @@ from spf.transition import Transition
 class EKF(Filter):
     """Extended Kalman filter: linearises at the mean."""
 
+    @property
+    def needs(self) -> Sequence[Need]:
+        return [SENSOR, EQUATIONS]
+
     def predict(self, belief: Belief, transition: Transition, rng: Generator) -> Belief:
         return belief.replace(density=tangent_prediction(belief.density, transition))
 
     def update(self, belief: Belief, measurement: Measurement, rng: Generator) -> Belief:
+        measurement = additive_over(belief.density, measurement)
         error = self._linearize(belief.density, measurement)
         posterior = condition(belief.density, error, measurement.noise.gaussian)
         return belief.replace(**posterior._asdict())
@@ -45,9 +51,9 @@ class IEKF(EKF):
     iterations: int = 20
 
     def _linearize(self, prior: Gaussian, measurement: Measurement) -> Linear:
-        residuals, mean = sensor_residuals(measurement, prior), np.zeros((prior.rank, 1))
-        mode = descend(residuals, mean, 0.0, self.iterations, tolerance=1e-4).points[:, 0]
-        return tangent_error(prior, measurement, at=mode)
+        return tangent_error(
+            prior, measurement, posterior_mode(measurement, prior, self.iterations)
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,7 +66,7 @@ class UKF(EKF):
     kappa: float | None = None
 
     def predict(self, belief: Belief, transition: Transition, rng: Generator) -> Belief:
-        moved = unscented_move(belief.density, transition, self.kappa)
+        moved = unscented_move(belief.density, transition.over(belief.density), self.kappa)
         return belief.replace(density=as_gaussian(moved))
 
     def _linearize(self, prior: Gaussian, measurement: Measurement) -> Linear:

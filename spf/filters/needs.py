@@ -3,7 +3,9 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+from spf.dynamics import Simulator
 from spf.model import Model
+from spf.sensor import Sensor
 
 MOST_GRID_STATES = 4
 MOST_NOISY_GRID_STATES = 2
@@ -14,8 +16,31 @@ class Need(NamedTuple):
 
     what: str
     is_met: Callable[[Model], bool]
+    functions: tuple[str, ...] = ()  # those that must have Taylor maps
+
+    def complaint(self, model: Model) -> str:
+        """Why it is not met; empty if it is, as far as the model has shown so far."""
+        known = [model.tracer.checked.get(name) for name in self.functions]
+        if reasons := [facts.no_taylor_map for facts in known if facts and facts.no_taylor_map]:
+            return f"needs {self.what}, but {reasons[0]}"
+        return "" if self.is_met(model) else f"needs {self.what}"
 
 
+def _is_sensor(model: Model) -> bool:
+    return isinstance(model.sensor, Sensor)
+
+
+def _has_equations(model: Model) -> bool:
+    return not isinstance(model.dynamics, Simulator)
+
+
+SENSOR = Need("a Sensor, not a Likelihood", _is_sensor)
+ADDITIVE_SENSOR_NOISE = Need(
+    "a Sensor without a scale", lambda model: getattr(model.sensor, "scale", None) is None
+)
+EQUATIONS = Need("dynamics with equations, not a Simulator", _has_equations)
+SENSOR_MAP = Need("a Taylor map of the sensor", _is_sensor, ("measure", "fictitious"))
+DYNAMICS_MAP = Need("a Taylor map of the dynamics", _has_equations, ("move", "rate"))
 PROCESS_NOISE = Need("process noise", lambda model: model.has_process_noise)
 ADDITIVE_PROCESS_NOISE = Need(
     "any process noise to be additive",
@@ -24,6 +49,10 @@ ADDITIVE_PROCESS_NOISE = Need(
 TRANSITION_DENSITY = Need(
     "additive process noise of full rank",
     lambda model: model.dynamics is not None and model.dynamics.may_have_density,
+)
+PRIOR_DENSITY = Need(
+    "the parts of a mixed prior to spread in the same directions",
+    lambda model: all(part.rank == model.prior.rank for _, part in model.prior.alternatives),
 )
 FEW_STATES = Need(
     f"at most {MOST_NOISY_GRID_STATES} states, or {MOST_GRID_STATES} without process noise",

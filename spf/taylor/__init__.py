@@ -1,5 +1,6 @@
-"""From a plain NumPy function to its batched values, Jacobians and Taylor maps.
+"""From a plain Python function to its batched values, Jacobians and Taylor maps.
 
 `tracing` records the function as a `Program`, which is then replayed on arrays, on derivatives,
-on daceypy's polynomials or on heyoka's expressions. Only plain arrays leave this package.
+on daceypy's polynomials or on heyoka's expressions. What cannot be recorded becomes a `BlackBox`.
+Only plain arrays leave this package.
 """

@@ -1,9 +1,10 @@
 """Taylor expansion in daceypy's differential algebra."""
 
+import math
 import operator
 import threading
 from collections.abc import Callable, Sequence
-from functools import cache, partial
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,13 +12,15 @@ import numpy as np
 from spf.arrays import Array
 from spf.clock import one_off
 from spf.errors import Breakdown, ModelError
+from spf.taylor.dace import dace
 from spf.taylor.operations import Operation, erf, erfc, hypot, partials
 from spf.taylor.polynomial import Monomials, TaylorMap, monomials
+from spf.taylor.special import DERIVATIVES
 
 if TYPE_CHECKING:
     from spf.taylor.program import Program
 
-# A process has one algebra. It is not thread-safe, and a new shape corrupts live polynomials.
+# Our algebra is not thread-safe, and a new shape corrupts live polynomials.
 _lock = threading.Lock()
 _verified: set[object] = set()
 
@@ -54,6 +57,8 @@ def _verify(taylor: TaylorMap, program: "Program", around: Array, variables: lis
     plain = np.hstack([values, jacobians[0][:, variables]])
     scale = abs(plain).max(axis=1, keepdims=True) + 1e-6 * abs(around).max() + 1e-300
     if (abs(taylor.coefficients[:, : plain.shape[1]] - plain) > 1e-6 * scale).any():
+        if np.divide in program.operations:  # near 0 ÷ 0 the series is rounding error
+            raise Breakdown("the model's Taylor map has lost its digits")
         names = ", ".join(sorted(getattr(op, "__name__", "interp") for op in program.operations))
         raise ModelError(f"the model's Taylor map disagrees with its values; it uses {names}")
     _verified.add(program.steps)
@@ -63,14 +68,6 @@ def on_polynomials(program: "Program", inputs: Polynomials) -> Polynomials:
     return program.replay(inputs, _apply, float)
 
 
-@cache
-@one_off()
-def _daceypy() -> Any:
-    import daceypy
-
-    return daceypy
-
-
 def _coefficients(
     function: Callable[[Polynomials], Polynomials],
     around: Array,
@@ -78,7 +75,7 @@ def _coefficients(
     basis: Monomials,
 ) -> Array:
     """No polynomial outlives this call, not even in a traceback."""
-    da = _daceypy().DA
+    da = dace().DA
     shape = (basis.order, basis.variables)
     if not da.isInitialized() or (da.getMaxOrder(), da.getMaxVariables()) != shape:
         da.init(*shape)
@@ -139,13 +136,21 @@ def _apply(operation: Operation, arguments: list[Any]) -> Any:
     if operation in _RULES:
         try:
             return _RULES[operation](*arguments)
-        except _daceypy().DACEException:
+        except dace().DACEException:
             return np.nan  # outside its domain, which is no fault in a branch not taken
     centres = [np.float64(_constant_part(argument)) for argument in arguments]
     if operation is np.where:
         return arguments[1] if centres[0] else arguments[2]
-    # What remains is linear on the piece that holds the centre.
     result = float(operation(*centres))
+    derivative = DERIVATIVES.get(getattr(operation, "__name__", ""))
+    if derivative and all(map(_is_number, arguments[:-1])):
+        deviation, series = arguments[-1] - float(centres[-1]), 0.0
+        for order in range(dace().DA.getMaxOrder(), 0, -1):
+            series = deviation * (
+                series + float(derivative(order, *centres)) / math.factorial(order)
+            )
+        return series + result
+    # What remains is linear on the piece that holds the centre, or is wanted to first order.
     for slope, argument, centre in zip(
         partials(operation, result, centres), arguments, centres, strict=True
     ):

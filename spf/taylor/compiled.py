@@ -3,7 +3,7 @@
 import operator
 import threading
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, lru_cache
 from typing import Any
 
@@ -12,16 +12,18 @@ import scipy
 
 from spf.arrays import Array
 from spf.clock import one_off
-from spf.taylor.flow import Flow
+from spf.taylor.flow import Flow, SpectralDensity, is_stiff
 from spf.taylor.operations import Operation, hypot
 from spf.taylor.polynomial import TaylorMap, monomials
 from spf.taylor.program import Program
 from spf.taylor.runge_kutta import RungeKuttaFlow
+from spf.taylor.timed import Timed
 
 LANES = 16
 TOLERANCE = 1e-14
 WIDEST_SCALES = 1e9  # between states, so that the smallest is still good to 1e-5
 MOST_STEPS = 100_000
+PATIENCE = 5000  # steps between looks at whether the equation is stiff
 
 _lock = threading.Lock()  # integrators hold their state
 
@@ -53,11 +55,26 @@ class CompiledFlow(Flow):
     """The `plain` flow, compiled from `rate`, whose last input is the time.
 
     A Taylor series cannot pass where a root or a power has a zero argument. Whatever fails here
-    is left to the plain flow.
+    is left to the plain flow, as is a stiff equation.
     """
 
     rate: Program
     plain: RungeKuttaFlow
+
+    @property
+    def rate_at(self) -> Timed:
+        return self.plain.rate_at
+
+    @property
+    def start(self) -> float:
+        return self.plain.start
+
+    @property
+    def end(self) -> float:
+        return self.plain.end
+
+    def between(self, start: float, end: float, rough: bool = False) -> "CompiledFlow":
+        return replace(self, plain=self.plain.between(start, end, rough))
 
     def __call__(self, points: Array) -> Array:
         moved = self._integrate(_compile(self.rate, 0, LANES), points)[: len(points)]
@@ -81,38 +98,61 @@ class CompiledFlow(Flow):
         factorials = scipy.special.factorial(basis.exponents).prod(axis=1)
         return TaylorMap(basis, around, derivatives[_layout(self.rate, order)] / factorials)
 
-    def noise_covariance(self, around: Array, diffusion: Array) -> Array:
+    def noise_covariance(self, around: Array, diffusion: SpectralDensity) -> Array:
+        if callable(diffusion):
+            return self.plain.noise_covariance(around, diffusion)
         unit = diffusion.max()  # heyoka's error control is absolute below 1
         initial = np.concatenate([diffusion.ravel() / unit, np.zeros(diffusion.size), around])
-        state = self._integrate(_compile_covariance(self.rate), initial[:, None])
+        state = self._integrate(
+            _compile_covariance(self.rate), initial[:, None], 2 * diffusion.size
+        )
         if not np.isfinite(state).all():
             return self.plain.noise_covariance(around, diffusion)
         return unit * state[diffusion.size : 2 * diffusion.size].reshape(diffusion.shape)
 
-    def _integrate(self, compiled: tuple[Any, Array], points: Array) -> Array:
-        """The integrator's whole final state for each point; NaN where it fails."""
+    def _integrate(self, compiled: tuple[Any, Array], points: Array, first_row: int = 0) -> Array:
+        """The integrator's whole final state for each point; NaN where it fails.
+
+        The equation's own states start at `first_row`.
+        """
         integrator, initial = compiled
         lanes, count = integrator.batch_size, points.shape[1]
         states = initial.repeat(count + -count % lanes, axis=1)
         states[: len(points), :count] = points
         states[: len(points), count:] = points[:, :1]
+        own = slice(first_row, first_row + self.rate.inputs - 1)
         with _lock:
             for first in range(0, count, lanes):
                 batch = states[:, first : first + lanes]
-                if self._advance(integrator, batch):
-                    batch[:] = integrator.state
-                    continue
-                for lane in batch.T:  # one failure stops all lanes, so redo each alone
-                    arrived = self._advance(integrator, lane[:, None])
-                    lane[:] = integrator.state[:, 0] if arrived else np.nan
+                try:
+                    if self._advance(integrator, batch, own):
+                        batch[:] = integrator.state
+                        continue
+                    for lane in batch.T:  # one failure stops all lanes, so redo each alone
+                        arrived = self._advance(integrator, lane[:, None], own)
+                        lane[:] = integrator.state[:, 0] if arrived else np.nan
+                except _Stiff:
+                    states[:, first:] = np.nan
+                    break
         return states[:, :count]
 
-    def _advance(self, integrator: Any, states: Array) -> bool:
+    def _advance(self, integrator: Any, states: Array, own: slice) -> bool:
         span = self.plain
         integrator.set_time(span.start)
         integrator.state[:] = states
-        integrator.propagate_until(span.end, max_steps=MOST_STEPS, max_delta_t=span.longest_step)
-        return bool((integrator.time == span.end).all() and np.isfinite(integrator.state).all())
+        for _ in range(MOST_STEPS // PATIENCE):
+            integrator.propagate_until(span.end, max_steps=PATIENCE, max_delta_t=span.longest_step)
+            if not np.isfinite(integrator.state).all():
+                return False
+            if (now := integrator.time.min()) == span.end:
+                return True
+            if is_stiff(span.rate_at(now), integrator.state[own], span.end - now):
+                raise _Stiff
+        return False
+
+
+class _Stiff(Exception):
+    pass
 
 
 def _failed(points: Array, moved: Array) -> Array:

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy
 
 from spf.arrays import Array
-from spf.errors import ModelError
+from spf.taylor.special import DERIVATIVES
 
 Operation = Callable[..., Any]
 
@@ -34,15 +35,25 @@ class Interpolation:
     values: tuple[float, ...]
 
     def __call__(self, a: Array) -> Array:
-        return np.interp(a, self.knots, self.values)
+        return np.interp(a, *self._table)
 
     def slope(self, a: Array) -> Array:
-        slopes = np.concatenate([[0], np.diff(self.values) / np.diff(self.knots), [0]])
-        return slopes[np.searchsorted(self.knots, a, side="right")]
+        knots, values = self._table
+        slopes = np.concatenate([[0], np.diff(values) / np.diff(knots), [0]])
+        return slopes[np.searchsorted(knots, a, side="right")]
+
+    @cached_property
+    def _table(self) -> Array:
+        return np.array([self.knots, self.values], dtype=float)
+
+
+def _unless_zero(length: Any) -> Any:
+    """A range or a bearing has no slope at its own origin. Zero is the one that favours no side."""
+    return length + (length == 0)
 
 
 def _arctan2_partials(_: Any, y: Any, x: Any) -> tuple[Any, Any]:
-    square = x * x + y * y
+    square = _unless_zero(x * x + y * y)
     return x / square, -y / square
 
 
@@ -74,7 +85,7 @@ _SMOOTH: dict[Operation, Callable[..., tuple[Any, ...]]] = {
     erf: lambda r, a: (2 / np.sqrt(np.pi) * np.exp(-a * a),),
     erfc: lambda r, a: (-2 / np.sqrt(np.pi) * np.exp(-a * a),),
     np.arctan2: _arctan2_partials,
-    hypot: lambda r, a, b: (a / r, b / r),
+    hypot: lambda r, a, b: (a / (length := _unless_zero(r)), b / length),
 }
 _SMOOTH_WITHIN_PIECES: dict[Operation, Callable[..., tuple[Any, ...]]] = {
     np.absolute: lambda r, a: (np.copysign(1.0, a),),
@@ -95,6 +106,15 @@ def is_smooth(operation: Operation) -> bool:
     return operation in _SMOOTH
 
 
+def has_series(operation: Operation, varies: list[bool]) -> bool:
+    """Whether its Taylor series is known, in those of its arguments that vary."""
+    if operation in _SMOOTH or operation in _SMOOTH_WITHIN_PIECES or operation in STEPS:
+        return True
+    if operation is np.where or isinstance(operation, Interpolation):
+        return True
+    return operation.__name__ in DERIVATIVES and not any(varies[:-1])
+
+
 def partials(operation: Operation, result: Any, arguments: list[Any]) -> tuple[Any, ...]:
     """The derivative of `result` with respect to each of the arguments that gave it."""
     rule = _SMOOTH.get(operation) or _SMOOTH_WITHIN_PIECES.get(operation)
@@ -104,7 +124,19 @@ def partials(operation: Operation, result: Any, arguments: list[Any]) -> tuple[A
         return (0.0,) * len(arguments)
     if isinstance(operation, Interpolation):
         return (operation.slope(*arguments),)
-    raise ModelError(
-        f"`{operation.__name__}` cannot be differentiated or expanded. Write it with NumPy's "
-        "elementary functions, or use a filter that needs no derivatives, such as BPF or UKF."
+    slopes = [_difference(operation, arguments, i) for i in range(len(arguments) - 1)]
+    if derivative := DERIVATIVES.get(operation.__name__):
+        return *slopes, derivative(1, *arguments)
+    return *slopes, _difference(operation, arguments, len(arguments) - 1)
+
+
+def _difference(operation: Operation, arguments: list[Any], which: int) -> Any:
+    """For any other ufunc. Their arguments have no units, so one rule for the step serves."""
+    a = arguments[which]
+    step = 1e-5 * np.where(a == 0, 1e-3, np.clip(abs(a), 1e-6, 1) + 1e-4 * abs(a))
+    low, middle, high = (
+        1.0 * operation(*arguments[:which], a + side * step, *arguments[which + 1 :])
+        for side in (-1, 0, 1)
     )
+    one_sided = np.where(np.isfinite(high), high - middle, middle - low) / step
+    return np.where(np.isfinite(high - low), (high - low) / (2 * step), one_sided)

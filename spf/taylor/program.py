@@ -9,16 +9,22 @@ from typing import Any
 import numpy as np
 
 from spf.arrays import Array, in_blocks
-from spf.protocols import Function
+from spf.errors import NotApplicable
+from spf.protocols import ModelFunction
 from spf.taylor import algebra
-from spf.taylor.operations import STEPS, Operation, is_smooth, partials
+from spf.taylor.operations import STEPS, Operation, has_series, is_smooth, partials
 from spf.taylor.polynomial import TaylorMap
+from spf.taylor.removable import bridge
+
+# This near a divisor's zero, a formula such as (1 − cos x) / x may have lost its digits.
+NEAR_FOR_VALUES = 1e-8
+NEAR_FOR_SLOPES = 1e-4
 
 Jet = tuple[Any, Array | None]  # a value and its gradient; a constant has none
 
 
 @dataclass(frozen=True)
-class Program(Function):
+class Program(ModelFunction):
     """A straight line of operations on numbered slots.
 
     The inputs fill the first slots and each step fills the next. Constant i is slot -1 - i.
@@ -32,7 +38,7 @@ class Program(Function):
     def __call__(self, points: Array) -> Array:
         """The outputs (m, N) at the points (n, N)."""
         if self.affine is None:
-            return in_blocks(self._evaluate, points)
+            return in_blocks(self._evaluate_with_limits, points)
         matrix, offset = self.affine
         values = matrix @ points
         values += offset
@@ -42,16 +48,28 @@ class Program(Function):
         """The outputs (m, N) and the Jacobians (N, m, n)."""
         if self.affine is not None:
             return self(points), self.affine[0][None].repeat(points.shape[1], axis=0)
-        values, jacobians = self._differentiate(points)
-        if math.isfinite(jacobians.sum()):
-            return values, jacobians
-        return self._differentiate(points, _product_where_zero_wins)
+        jets = self._with_limits(Program._jets, points, NEAR_FOR_SLOPES)
+        return jets[:, 0], jets[:, 1:].transpose(2, 0, 1)
 
     def expand(
         self, around: Array, order: int, variables: Sequence[int] | None = None
     ) -> TaylorMap:
-        """The Taylor map in the given `variables` (all by default), the others held."""
+        if order > 1 and self.no_taylor_map:
+            raise NotApplicable(f"a Taylor map of order {order} is needed: {self.no_taylor_map}")
         return algebra.expand(self, around, order, variables)
+
+    @property
+    def size(self) -> int:
+        return len(self.outputs)
+
+    @cached_property
+    def no_taylor_map(self) -> str:
+        lacking = {
+            operation.__name__
+            for _, operation, arguments in self._needed_steps
+            if not has_series(operation, [slot >= 0 for slot in arguments])
+        }
+        return f"no series is known for {', '.join(sorted(lacking))}" if lacking else ""
 
     @property
     def is_linear(self) -> bool:
@@ -74,12 +92,10 @@ class Program(Function):
         return [slots[i] for i in self.outputs]
 
     def select(self, rows: Sequence[int]) -> "Program":
-        """The program that computes only these outputs."""
         return interned(replace(self, outputs=tuple(self.outputs[row] for row in rows)))
 
     @cached_property
     def reads(self) -> list[int]:
-        """The inputs that the outputs depend on."""
         used = {*self.outputs, *(i for _, _, arguments in self._needed_steps for i in arguments)}
         return [i for i in range(self.inputs) if i in used]
 
@@ -100,8 +116,8 @@ class Program(Function):
             )
             if not (scales or operation in (np.add, np.subtract)):
                 return None
-        offset, matrix = self._differentiate(np.zeros((self.inputs, 1)))
-        return matrix[0], offset
+        jets = self._differentiate(np.zeros((self.inputs, 1)))
+        return jets[:, 1:, 0].copy(), jets[:, 0].copy()
 
     @cached_property
     def _needed_steps(self) -> list[tuple[int, Operation, tuple[int, ...]]]:
@@ -112,24 +128,73 @@ class Program(Function):
                 steps.append((slot, operation, arguments))
         return steps[::-1]
 
+    @cached_property
+    def _with_divisors(self) -> "Program":
+        """The program that also gives each divisor that depends on the inputs."""
+        divisors = [
+            slots[1] if operation is np.divide else slots[0]
+            for _, operation, slots in self._needed_steps
+            if (operation is np.divide and slots[1] >= 0)
+            or (operation is np.power and slots[1] < 0 and self.constants[-1 - slots[1]] < 0)
+        ]
+        return (
+            replace(self, outputs=(*self.outputs, *dict.fromkeys(divisors))) if divisors else self
+        )
+
+    def _with_limits(
+        self, evaluate: Callable[["Program", Array], Array], points: Array, near: float
+    ) -> Array:
+        """`evaluate`'s (m, c, N), mended where a divisor's zero is within `near` of the point."""
+        results = evaluate(self._with_divisors, points)
+        if len(results) == self.size:
+            return results
+        results, divisors = results[: self.size], results[self.size :, 0]
+        if not (small := abs(divisors) < 100 * near).any():
+            return results
+        rows, suspects = np.flatnonzero(small.any(axis=1)), np.flatnonzero(small.any(axis=0))
+        vanishing = self._with_divisors.select((self.size + rows).tolist())
+        divisors = divisors[rows][:, suspects]
+        shifted = points[:, suspects] + near * np.linspace(1, 2, self.inputs)[:, None]
+        suspects = suspects[(abs(divisors) <= abs(vanishing._evaluate(shifted) - divisors)).any(0)]
+        if suspects.size:
+            results[..., suspects] = bridge(
+                partial(evaluate, self),
+                points[:, suspects],
+                vanishing.reads,
+                results[..., suspects],
+            )
+        return results
+
+    def _evaluate_with_limits(self, points: Array) -> Array:
+        return self._with_limits(Program._values, points, NEAR_FOR_VALUES)[:, 0]
+
+    def _values(self, points: Array) -> Array:
+        return self._evaluate(points)[:, None]
+
+    def _jets(self, points: Array) -> Array:
+        jets = self._differentiate(points)
+        if math.isfinite(jets.sum()):
+            return jets
+        return self._differentiate(points, _product_where_zero_wins)
+
     def _evaluate(self, points: Array) -> Array:
         values = np.empty((len(self.outputs), points.shape[1]))
         for row, value in enumerate(self.replay(list(points), _apply)):
             values[row] = value
         return values
 
-    def _differentiate(self, points: Array, times: Operation = np.multiply) -> tuple[Array, Array]:
-        values = np.empty((len(self.outputs), points.shape[1]))
-        jacobians = np.zeros((len(self.outputs), *points.shape))
-        jets = list(zip(points, _unit_gradients(self.inputs), strict=True))
+    def _differentiate(self, points: Array, times: Operation = np.multiply) -> Array:
+        """(m, 1 + n, N): each value, and then its gradient."""
+        jets = np.zeros((self.size, 1 + self.inputs, points.shape[1]))
+        inputs = list(zip(points, _unit_gradients(self.inputs), strict=True))
         results = self.replay(
-            jets, partial(_apply_chain_rule, times), lambda value: (np.float64(value), None)
+            inputs, partial(_apply_chain_rule, times), lambda value: (np.float64(value), None)
         )
         for row, (value, gradient) in enumerate(results):
-            values[row] = value
+            jets[row, 0] = value
             if gradient is not None:
-                jacobians[row] = gradient
-        return values, jacobians.transpose(2, 0, 1)
+                jets[row, 1:] = gradient
+        return jets
 
 
 @lru_cache(maxsize=512)

@@ -1,7 +1,6 @@
 """The flow of a differential equation by Dormand and Prince's 8th-order method, in NumPy."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,25 +9,50 @@ import scipy
 from spf.arrays import Array
 from spf.errors import Breakdown
 from spf.taylor import algebra
-from spf.taylor.flow import Flow
+from spf.taylor.flow import Flow, SpectralDensity, is_stiff
 from spf.taylor.polynomial import TaylorMap
 from spf.taylor.program import Program
+from spf.taylor.stiff import Rate, integrate_stiff
+from spf.taylor.timed import Timed
 
 TOLERANCE = 1e-12
 TOLERANCE_WITH_KINKS = 1e-7  # every particle that crosses a kink shortens the common step
 MOST_STEPS = 100_000
-
-Rate = Callable[[float, Array], Array]
+SHORTEST = 1e-9  # of the interval
+FORCED_STEPS = 16  # at least, under a rate that reads the time, so that a pulse is not stepped over
+ROUGH_STEPS = 2  # at most, in a rough flow with kinks
+PATIENCE = 100  # steps between looks at whether the equation is stiff
 
 
 @dataclass(frozen=True)
 class RungeKuttaFlow(Flow):
-    """Carries states from `start` to `end` under the program that `rate_at(t)` gives."""
+    """It hands a stiff equation over to an implicit method."""
 
-    rate_at: Callable[[float], Program]
+    rate_at: Timed
     start: float
     end: float
     longest_step: float
+    rough: bool = False
+
+    @classmethod
+    def of(cls, rate_at: Timed, start: float, end: float) -> "RungeKuttaFlow":
+        return cls(
+            rate_at, start, end, (end - start) / (1 if rate_at.is_constant else FORCED_STEPS)
+        )
+
+    def between(self, start: float, end: float, rough: bool = False) -> "RungeKuttaFlow":
+        return replace(self, start=start, end=end, rough=rough)
+
+    def frozen(self) -> "RungeKuttaFlow":
+        return replace(self, rate_at=self.rate_at.frozen())
+
+    @property
+    def is_recorded(self) -> bool:
+        return self.rate_at.program is not None
+
+    @property
+    def may_jump(self) -> bool:
+        return not self.rate_at.first.is_recorded
 
     def __call__(self, points: Array) -> Array:
         return self._integrate(lambda t, x: self.rate_at(t)(x), points)[0]
@@ -40,9 +64,14 @@ class RungeKuttaFlow(Flow):
     def expand(self, around: Array, order: int) -> TaylorMap:
         """Integrate polynomials, on the steps that the linearised flow needed."""
         _, times = self._integrate_variations(around[:, None])
+        if not times:
+            raise Breakdown("stiff dynamics have no Taylor map here")
 
         def rate(t: float, x: Array) -> Array:
-            return _objects(algebra.on_polynomials(self.rate_at(t), list(x)))
+            program = self.rate_at(t)
+            if not isinstance(program, Program) or (order > 1 and program.no_taylor_map):
+                raise Breakdown(f"the dynamics have no Taylor map: {program.no_taylor_map}")
+            return _objects(algebra.on_polynomials(program, list(x)))
 
         def flow(polynomials: algebra.Polynomials) -> algebra.Polynomials:
             x = _objects(polynomials)
@@ -52,13 +81,14 @@ class RungeKuttaFlow(Flow):
 
         return algebra.expand_callable(flow, around, order, list(range(len(around))))
 
-    def noise_covariance(self, around: Array, diffusion: Array) -> Array:
+    def noise_covariance(self, around: Array, diffusion: SpectralDensity) -> Array:
         def rate(t: float, state: Array) -> Array:
             value, jacobian = self.rate_at(t).linearize(state[:, 0])
             growth = jacobian[0] @ state[:, 1:, 0]
-            return np.hstack([value, growth + growth.T + diffusion])[..., None]
+            added = diffusion(state[:, 0], t) if callable(diffusion) else diffusion
+            return np.hstack([value, growth + growth.T + added])[..., None]
 
-        initial = np.column_stack([around, np.zeros_like(diffusion)])[..., None]
+        initial = np.column_stack([around, np.zeros((len(around), len(around)))])[..., None]
         return self._integrate(rate, initial)[0][:, 1:, 0]
 
     def _integrate_variations(self, points: Array) -> tuple[Array, list[float]]:
@@ -71,25 +101,35 @@ class RungeKuttaFlow(Flow):
         return self._integrate(rate, np.concatenate([points[:, None], identities], axis=1))
 
     def _integrate(self, rate: Rate, state: Array) -> tuple[Array, list[float]]:
-        """The final state and the times stepped to. The last axis holds independent points."""
-        tolerance = TOLERANCE if self.rate_at(self.start).smooth else TOLERANCE_WITH_KINKS
+        """The final state, and the times stepped to unless it was stiff.
+
+        The last axis holds independent points.
+        """
+        smooth = self.rate_at.first.smooth
+        tolerance = TOLERANCE if smooth else TOLERANCE_WITH_KINKS
         times, size = [self.start], self.end - self.start
-        shortest = max(1e-9 * size, 2 * np.spacing(max(abs(self.start), abs(self.end))))
+        shortest = max(SHORTEST * size, 2 * np.spacing(max(abs(self.start), abs(self.end))))
+        if self.rough and not smooth:
+            shortest = min(size / ROUGH_STEPS, self.longest_step)
         # A component that starts at zero has no size of its own yet, so it borrows one.
         floors = 1e-6 * (np.fmax.reduce(abs(state), axis=-1, keepdims=True) == 0)
-        for _ in range(MOST_STEPS):
+        for attempt in range(1, MOST_STEPS):
             size = min(max(min(size, self.longest_step), shortest), self.end - times[-1])
             is_shortest, size = size <= shortest, times[-1] + size - times[-1]  # as time rounds it
             trial, slopes = _step(rate, times[-1], state, size)
             errors = _errors(state, trial, slopes, size, floors) / tolerance
             errors[~np.isfinite(state).reshape(-1, state.shape[-1]).all(axis=0)] = 0.0
+            if (is_shortest and errors.max() > 1) or not attempt % PATIENCE:
+                now, points = times[-1], state if state.ndim == 2 else state[:, 0]
+                if is_stiff(self.rate_at(now), points, self.end - now):
+                    return integrate_stiff(rate, state, now, self.end, self.longest_step), []
             if errors.max() <= 1 or is_shortest:  # a jump in the rate is simply crossed
                 if self.end - times[-1] - size < shortest / 4:
                     return trial, [*times, self.end]
                 state = trial
                 times.append(times[-1] + size)
             size *= float(np.clip(0.9 * (errors.max() + 1e-30) ** -0.125, 0.2, 8))
-        raise Breakdown(f"the dynamics need over {MOST_STEPS:,} steps: they may be stiff")
+        raise Breakdown(f"the dynamics need over {MOST_STEPS:,} steps: put times between")
 
 
 def _objects(items: algebra.Polynomials) -> Array:

@@ -5,8 +5,10 @@ from functools import partial
 from typing import Any, NoReturn
 
 import numpy as np
+import scipy
 
 from spf.taylor.operations import TESTS, Interpolation, Operation, erf, erfc, hypot
+from spf.taylor.special import sinc
 
 
 class Tape:
@@ -29,10 +31,11 @@ class Tape:
 def apply(operation: Operation, *arguments: Any) -> Any:
     """Record one operation on symbols and numbers."""
     rewrite = _REWRITES.get(operation) or _SPECIAL.get(getattr(operation, "__name__", ""))
-    return rewrite(*arguments) if rewrite else _record(operation, *arguments)
+    return rewrite(*arguments) if rewrite else record(operation, *arguments)
 
 
-def _record(operation: Operation, *arguments: Any) -> Any:
+def record(operation: Operation, *arguments: Any) -> Any:
+    """The same, without rewriting it."""
     for argument in arguments:
         if type(argument) is Symbol:
             tape = argument.tape
@@ -53,13 +56,13 @@ def _is_test(value: Any) -> bool:
 
 def _add(a: Any, b: Any) -> Any:
     if _is_test(a) and _is_test(b):  # NumPy's + would mean `or`, and its sum would count
-        raise TypeError("adding comparisons is ambiguous: use | or multiply each by 1.0")
-    return _record(np.add, a, b)
+        raise TypeError("adding comparisons is ambiguous; use | or multiply each by 1.0")
+    return record(np.add, a, b)
 
 
 def _multiply(a: Any, b: Any) -> Any:
     # Dropping zeros shows which states `A @ x` really reads.
-    return 0.0 if _is(a, 0) or _is(b, 0) else _record(np.multiply, a, b)
+    return 0.0 if _is(a, 0) or _is(b, 0) else record(np.multiply, a, b)
 
 
 def _power(a: Any, b: Any) -> Any:
@@ -67,12 +70,12 @@ def _power(a: Any, b: Any) -> Any:
         return 1.0
     if any(_is(b, whole) for whole in (1, 2, 3, 4)):  # exact at zero, and faster
         return a if b == 1 else _multiply(_power(a, b - 1), a)
-    return _record(np.power, a, b)
+    return record(np.power, a, b)
 
 
 def _log_add_exp(a: Any, b: Any) -> Any:
-    larger = np.maximum(a, b)
-    return larger + np.log1p(np.exp(a + b - 2 * larger))
+    larger, smaller = np.where(a > b, a, b), np.where(a > b, b, a)
+    return larger + np.log1p(np.exp(smaller - larger))
 
 
 _REWRITES: dict[Operation, Callable[..., Any]] = {
@@ -80,11 +83,11 @@ _REWRITES: dict[Operation, Callable[..., Any]] = {
     np.multiply: _multiply,
     np.power: _power,
     np.float_power: _power,
-    np.hypot: partial(_record, hypot),
-    np.fabs: partial(_record, np.absolute),
-    np.bitwise_and: partial(_record, np.logical_and),
-    np.bitwise_or: partial(_record, np.logical_or),
-    np.invert: partial(_record, np.logical_not),
+    np.hypot: partial(record, hypot),
+    np.fabs: partial(record, np.absolute),
+    np.bitwise_and: partial(record, np.logical_and),
+    np.bitwise_or: partial(record, np.logical_or),
+    np.invert: partial(record, np.logical_not),
     np.positive: lambda a: a,
     np.conjugate: lambda a: a,
     np.negative: lambda a: -1.0 * a,
@@ -101,10 +104,18 @@ _REWRITES: dict[Operation, Callable[..., Any]] = {
 
 # By name, so that tracing need not import scipy.special.
 _SPECIAL: dict[str, Callable[..., Any]] = {
-    "erf": partial(_record, erf),
-    "erfc": partial(_record, erfc),
-    "ndtr": lambda a: _record(erfc, -a / np.sqrt(2)) / 2,
+    "erf": partial(record, erf),
+    "erfc": partial(record, erfc),
+    "ndtr": lambda a: record(erfc, -a / np.sqrt(2)) / 2,
     "expit": lambda a: 1 / (1 + np.exp(-a)),
+    "log_expit": lambda a: -_log_add_exp(0.0, -a),
+    "logit": lambda a: np.log(a / (1 - a)),
+    "xlogy": lambda a, b: a * np.log(np.where(a == 0, 1.0, b)),
+    "expm1": partial(record, np.expm1),
+    "log1p": partial(record, np.log1p),
+    "cbrt": partial(record, np.cbrt),
+    "exp2": lambda a: 2.0**a,
+    "exp10": lambda a: 10.0**a,
 }
 
 
@@ -124,7 +135,9 @@ def _elementwise(operation: Operation, *arguments: Any) -> Any:
 
 
 def _array_ufunc(_: Any, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
-    scalars = not (isinstance(inputs[0], _MANY) or isinstance(inputs[-1], _MANY))
+    if ufunc.nout > 1:
+        raise TypeError(f"`{ufunc.__name__}` has several results")
+    scalars = not any(isinstance(value, _MANY) for value in inputs)
     if scalars and method == "__call__" and not options:
         return apply(ufunc, *inputs)
     out = options.pop("out", None)
@@ -160,6 +173,8 @@ _LARGEST = np.finfo(float).max
 _FUNCTIONS: dict[Any, Callable[..., Any]] = {
     np.where: partial(_elementwise, np.where),
     np.clip: _clip,
+    np.sinc: partial(_elementwise, sinc),
+    np.i0: lambda x: scipy.special.i0(x),
     np.nan_to_num: lambda x, nan=0.0: np.where(np.isnan(x), nan, np.clip(x, -_LARGEST, _LARGEST)),
     np.linalg.norm: _norm,
     np.linalg.solve: lambda a, b: np.linalg.inv(np.asarray(a, dtype=float)) @ b,
@@ -216,13 +231,13 @@ _MANY = (np.ndarray, list, tuple)
 
 
 def _method(ufunc: np.ufunc, reflected: bool = False) -> Callable[..., Any]:
-    record = _REWRITES.get(ufunc, partial(_record, ufunc))
+    step = _REWRITES.get(ufunc, partial(record, ufunc))
 
     def binary(self: Symbol, other: Any) -> Any:
         a, b = (other, self) if reflected else (self, other)
-        return _elementwise(ufunc, a, b) if isinstance(other, _MANY) else record(a, b)
+        return _elementwise(ufunc, a, b) if isinstance(other, _MANY) else step(a, b)
 
-    return binary if ufunc.nin == 2 else lambda self: record(self)
+    return binary if ufunc.nin == 2 else lambda self: step(self)
 
 
 def _give_methods_to_symbol() -> None:

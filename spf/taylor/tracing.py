@@ -1,34 +1,25 @@
-"""Record a model function as a `Program`, and hold the record to plain calls."""
+"""Record a model function as a `Program` and hold the record to plain calls, or else call it."""
 
-import inspect
 import linecache
 import traceback
 from collections import Counter
 from collections.abc import Callable
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from spf.arrays import Array
+from spf.arrays import Array, as_floats
 from spf.clock import one_off
 from spf.errors import ModelError
+from spf.protocols import ModelFunction
+from spf.taylor.black_box import BlackBox
+from spf.taylor.calls import OUT_OF_DOMAIN, Bound, Notices, components
 from spf.taylor.program import Program, interned
 from spf.taylor.symbols import Symbol, Symbols, Tape
 
-Function = Callable[[Any], Any]
 
-
-def check_signature(function: Any, name: str, *parameters: str) -> None:
-    try:
-        inspect.signature(function).bind(*parameters)
-    except TypeError as error:
-        wanted = f"{name}({', '.join(parameters)})"
-        raise ModelError(f"`{name}` must be a function {wanted}: {error}") from None
-    except ValueError:
-        pass  # a built-in, which does not tell
-
-
-def trace(function: Function, size: int) -> Program:
+def trace(function: Callable[[Any], Any], size: int) -> Program:
     """Record `function` of a vector of `size` numbers.
 
     Callers trace anew at every step. That takes microseconds, and lets a model look things up by
@@ -42,75 +33,132 @@ def trace(function: Function, size: int) -> Program:
     return interned(Program(size, tuple(tape.steps), tuple(tape.constants), outputs))
 
 
-def components(result: Any) -> list[Any]:
-    """The items that a model function returned, one a component."""
-    if isinstance(result, (Symbol, float)):
-        return [result]
-    if isinstance(result, np.ndarray):
-        if sum(length > 1 for length in result.shape) > 1:
-            raise ModelError(f"a model function must return a vector, not shape {result.shape}")
-        return list(result.flat)
-    if isinstance(result, (tuple, list)):
-        return [item for part in result for item in components(part)]
-    if result is None:
-        raise ModelError("a model function returned None: add a `return`")
-    return [result]
+class Facts(NamedTuple):
+    reads: list[int]
+    no_taylor_map: str
 
 
 class Tracer:
-    """Traces one model's functions, and checks each at the `probes` (n, N) on use 1, 2, 4, 8..."""
+    """Traces one model's functions, and checks each at the `probes` (n, N) on use 1, 2, 4, 8...
+
+    `checked` tells of each function as it was first met.
+    """
 
     def __init__(self, probes: Array) -> None:
         self.probes = probes
-        self.checked: dict[str, Program] = {}
+        self.checked: dict[str, Facts] = {}
         self._uses: Counter[str] = Counter()
 
-    def __call__(self, name: str, function: Function, noise: Array | None = None) -> Program:
+    @cached_property
+    def notices(self) -> Notices:
+        return Notices()
+
+    def __call__(self, name: str, function: Bound, noise: Array | None = None) -> ModelFunction:
         """`noise` holds plausible values of any further inputs that follow the state."""
         probes = self.probes
         if noise is not None:
             probes = np.vstack([probes, np.repeat(noise[:, None], probes.shape[1], axis=1)])
+        is_due = self.is_due(name)
+        found: ModelFunction
         try:
-            program = trace(function, len(probes))
-        except ModelError:
-            raise
+            found = trace(function, len(probes))
         except Exception as error:
-            failure = error
+            found = self._black_box(name, function, probes, is_due, error)
         else:
-            self._uses[name] += 1
-            if self._uses[name].bit_count() == 1:
-                _compare(name, function, program, probes)
-                self.checked.setdefault(name, program)
-            return program
-        function(probes[:, 0].copy())  # a plain bug shows here, with its own traceback
-        raise ModelError(_cannot_trace(name, failure)) from failure
+            has_misled = f"{name} is called" in self.notices.given
+            if (is_due or has_misled) and not _agrees(function, found, probes):
+                found = self._black_box(name, function, probes, is_due, None)
+        if name not in self.checked:
+            self.checked[name] = Facts(found.reads, found.no_taylor_map)
+        return found
+
+    def is_due(self, name: str) -> bool:
+        """Count a use, and tell whether to check this one."""
+        self._uses[name] += 1
+        return self._uses[name].bit_count() == 1
+
+    def _black_box(
+        self, name: str, function: Bound, probes: Array, is_due: bool, failure: Exception | None
+    ) -> BlackBox:
+        point, values = first_values(name, function, probes)
+        spreads = probes.std(axis=1)
+        box = BlackBox(
+            name, function, tuple(range(len(values))), len(values), spreads, self.notices
+        )
+        if is_due and not np.allclose(box.singly(point)[:, 0], values, 1e-9, 0, equal_nan=True):
+            raise ModelError(
+                f"`{name}` gives two values for one state. It must depend on its arguments alone: "
+                "no random numbers, no memory of earlier calls. For dynamics that can only be "
+                "drawn from, use spf.Simulator."
+            )
+        if (subject := f"{name} is called") not in self.notices.given:
+            is_batched = box.layout(probes, box.singly(probes)) is not None
+            self.notices.warn(subject, _explanation(name, failure, is_batched))
+        return box
+
+
+@np.errstate(all="ignore")
+def first_values(name: str, function: Callable[[Array], Any], probes: Array) -> tuple[Array, Array]:
+    """A probe (n, 1) in the function's domain, and its values. A plain bug shows as itself."""
+    for point in probes.T[:-1]:
+        try:
+            result = function(point.copy())
+            break
+        except OUT_OF_DOMAIN:
+            continue
+    else:
+        result = function((point := probes[:, -1]).copy())
+    return point[:, None], as_floats(components(result), f"what `{name}` returns")
 
 
 @one_off()
 @np.errstate(all="ignore")
-def _compare(name: str, function: Function, program: Program, probes: Array) -> None:
-    plain = np.array([components(function(point.copy())) for point in probes.T], dtype=float).T
-    traced = program(probes)
-    finite = np.isfinite(plain)
+def _agrees(function: Bound, program: ModelFunction, probes: Array) -> bool:
+    try:
+        plain = np.array([components(function(point.copy())) for point in probes.T], dtype=float).T
+    except OUT_OF_DOMAIN:
+        return False
+    traced, finite = program(probes), np.isfinite(plain)
     rounding = 1e-9 * np.abs(plain, where=finite, out=np.zeros_like(plain)).max(axis=1)[:, None]
     rounding += 1e-13 * np.abs(probes).max()
-    if plain.shape != traced.shape or not (abs(plain - traced) <= rounding)[finite].all():
-        raise ModelError(
-            f"`{name}` gives other values on a batch than on single states. It must depend on its "
-            "arguments alone: no random numbers, no memory of earlier calls, no tests of type."
+    return plain.shape == traced.shape and bool((abs(plain - traced) <= rounding)[finite].all())
+
+
+def _explanation(name: str, failure: Exception | None, is_batched: bool) -> str:
+    cause = (
+        ": it tests its argument's type, or catches errors" if failure is None else _why(failure)
+    )
+    if is_batched:
+        effect = "It is called on whole batches, and its derivatives come from differences."
+    else:
+        effect = (
+            "Until then it is called on one state at a time, which is slow, and its derivatives "
+            "come from differences."
         )
+    return f"`{name}` cannot be traced{cause}. {effect}"
 
 
-def _cannot_trace(name: str, error: BaseException) -> str:
-    frames = [
-        (frame.f_code.co_filename, line)
-        for frame, line in traceback.walk_tb(error.__traceback__)
-        if frame.f_globals.get("__name__", "").partition(".")[0] not in ("numpy", "scipy", "spf")
-    ]
-    place = ""
-    for file, line in frames[-1:]:
-        place = f" in `{linecache.getline(file, line).strip()}` ({file}:{line})"
+def _why(error: BaseException) -> str:
+    """The user's line that stopped the trace, the operation in it, and what to write instead."""
+    place, library = "", ""
+    for frame, line in traceback.walk_tb(error.__traceback__):
+        module, code = frame.f_globals.get("__name__", ""), frame.f_code
+        if (package := module.partition(".")[0]) not in ("numpy", "scipy", "spf"):
+            source = linecache.getline(code.co_filename, line).strip()
+            place, library = f" at {code.co_filename}:{line}" + f", `{source}`" * bool(source), ""
+        elif package == "scipy" and not library:
+            owner = frame.f_locals.get("self")
+            member = code.co_name if owner is None else f"{type(owner).__name__}.{code.co_name}"
+            library = f"{module.partition('._')[0]}'s {member.removesuffix('.__call__')}"
+    if library:
+        return (
+            f"{place}: {library} needs plain numbers. For speed, write the formula in NumPy "
+            "(np.interp and scipy.special are traced), or at least so that x[0], x[1], ... may "
+            "be arrays, as in table((x[0], x[1]))"
+        )
     # NumPy reports a refused float as "setting an array element with a sequence".
     reason = error.__cause__ if isinstance(error, ValueError) and error.__cause__ else error
-    advice = "; build that array with np.stack, not np.array" if "ufunc" in str(reason) else ""
-    return f"`{name}` cannot be batched{place}: {reason}{advice}"
+    if "ufunc" in str(reason):
+        return f"{place}: {reason}; build that array with np.stack, not np.array"
+    advice = "" if "; use " in str(reason) else "; use NumPy's elementwise functions for speed"
+    return f"{place}: {reason}{advice}"

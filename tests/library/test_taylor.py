@@ -12,10 +12,11 @@ from spf.errors import Breakdown
 from spf.scenarios.orbit import gravity
 from spf.taylor import operations
 from spf.taylor.algebra import expand
+from spf.taylor.calls import components
 from spf.taylor.compiled import CompiledFlow, can_compile
 from spf.taylor.polynomial import TaylorMap, monomials
 from spf.taylor.runge_kutta import RungeKuttaFlow
-from spf.taylor.tracing import components, trace
+from spf.taylor.tracing import trace
 
 MATRIX = np.array([[2.0, 0.5, 0.0], [0.1, 1.0, -1.0], [0.0, 0.3, 3.0]])
 POINT = np.array([0.3, -0.7, 1.4])

@@ -12,7 +12,16 @@ from spf.measurement import Measurement
 SHORTEST_STRIDE = 1e-3
 STEEP = 1e5  # past this slope, the normal equations lose the prior to rounding
 
-Residuals = Callable[[Array], tuple[Array, Array]]  # u (d, S) ↦ r (m, S) and J (S, m, d)
+
+class Fit(NamedTuple):
+    """r (m, S) and J (S, m, d) at u (d, S). Where they only model the cost, it is |r|² + excess."""
+
+    residuals: Array
+    jacobians: Array
+    excess: Array | float = 0.0
+
+
+Residuals = Callable[[Array], Fit]
 
 
 class Descent(NamedTuple):
@@ -35,8 +44,8 @@ def descend(
     """
 
     def probe(points: Array) -> tuple[Array, Array, Array, Array]:
-        values, jacobians = residuals(points)
-        costs = squared_norms(points - anchors) + squared_norms(values - targets)
+        values, jacobians, excess = residuals(points)
+        costs = squared_norms(points - anchors) + squared_norms(values - targets) + excess
         if not np.isfinite(costs.sum() + jacobians.sum()):
             valid = np.isfinite(costs + jacobians.sum(axis=(1, 2)))
             values, costs = np.where(valid, values, targets), np.where(valid, costs, np.inf)
@@ -84,9 +93,15 @@ def sensor_residuals(measurement: Measurement, chart: Gaussian) -> Residuals:
     """The whitened error, over the whitened coordinates of `chart`."""
     noise = measurement.noise.gaussian
 
-    def residuals(normals: Array) -> tuple[Array, Array]:
+    def residuals(normals: Array) -> Fit:
         predicted, jacobians = measurement.linearize(chart.from_normal(normals))
         errors = noise.whiten(measurement.errors(predicted))
-        return errors, -noise.whitener @ jacobians @ chart.factor
+        return Fit(errors, -noise.whitener @ jacobians @ chart.factor)
 
     return residuals
+
+
+def posterior_mode(measurement: Measurement, prior: Gaussian, steps: int = 20) -> Array:
+    """The one downhill from the prior's mean, in the prior's whitened coordinates."""
+    mean = np.zeros((prior.rank, 1))
+    return descend(sensor_residuals(measurement, prior), mean, 0.0, steps, 1e-4).points[:, 0]

@@ -12,6 +12,7 @@ import numpy as np
 
 from spf.angles import unbroken, wrap
 from spf.arrays import Array
+from spf.densities.cloud import Cloud
 from spf.densities.gaussian import LOG_TURN, Gaussian
 from spf.errors import Breakdown
 from spf.measurement import Measurement
@@ -19,6 +20,7 @@ from spf.transition import Transition
 
 NEARBY = 1 / 64
 WIDEST_TURN = 3.0
+SHARPEST = 1e12  # a prediction's spread over the noise's
 
 
 class Linear(NamedTuple):
@@ -33,6 +35,7 @@ class Conditioned(NamedTuple):
     density: Gaussian
     log_likelihood: float
     nis: float
+    fallback: bool  # the update shrank the spread by more than floating point can follow
 
 
 class Rule(NamedTuple):
@@ -73,6 +76,14 @@ def regress(function: Callable[[Array], Array], rule: Rule, angles: Sequence[int
     raise Breakdown("the model is not finite at the estimate")
 
 
+def additive_over(prior: Gaussian, measurement: Measurement) -> Measurement:
+    """The measurement itself or, if its noise depends on the state, with that noise averaged."""
+    if measurement.is_additive:
+        return measurement
+    rule = sigma_points(prior.rank)
+    return measurement.as_additive(Cloud(prior.from_normal(rule.points), np.log(rule.weights)))
+
+
 def tangent_error(prior: Gaussian, measurement: Measurement, at: Array | None = None) -> Linear:
     """The error y − h(x), linearised at the whitened point `at`: by default, the mean."""
     at = np.zeros(prior.rank) if at is None else at
@@ -107,7 +118,9 @@ def condition(prior: Gaussian, error: Linear, noise: Gaussian) -> Conditioned:
     nis = float(innovation @ innovation)
     log_volume = noise.log_volume + float(np.log(deviations).sum())
     log_likelihood = -0.5 * (nis + noise.rank * LOG_TURN) - log_volume
-    return Conditioned(Gaussian.from_factor(mean, factor), log_likelihood, nis)
+    return Conditioned(
+        Gaussian.from_factor(mean, factor), log_likelihood, nis, bool(seen and gains[0] > SHARPEST)
+    )
 
 
 def tangent_prediction(state: Gaussian, transition: Transition) -> Gaussian:
@@ -141,7 +154,10 @@ def as_gaussian(linear: Linear) -> Gaussian:
 
 
 def unscented_nis(prior: Gaussian, measurement: Measurement) -> float:
+    if not measurement.has_function:
+        return np.nan
     try:
+        measurement = additive_over(prior, measurement)
         value, slope, scatter = regressed_error(prior, measurement, sigma_points(prior.rank))
     except Breakdown:
         return np.nan

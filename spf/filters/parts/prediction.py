@@ -12,8 +12,9 @@ from spf.densities.cloud import Cloud
 from spf.densities.draws import independent_normals, matched
 from spf.densities.gaussian import Gaussian
 from spf.densities.mixtures import KernelSum
-from spf.errors import Breakdown
+from spf.errors import Breakdown, NotApplicable
 from spf.filters.parts.linearization import tangent_prediction
+from spf.protocols import Noise
 from spf.taylor.polynomial import MOST_TERMS, count_terms
 from spf.transition import Transition
 
@@ -40,15 +41,23 @@ class Predictor:
         self, density: Any, transition: Transition, rng: np.random.Generator
     ) -> tuple[Gaussian, bool]:
         """The Gaussian fitted to moved draws."""
+        if (transition := transition.over(density)).is_simulated:
+            cloud, gave_up = self._simulate(density, transition, rng)
+            return cloud.gaussian, gave_up
         if transition.is_linear and self.match_moments and self.resampling == "gaussian":
             return tangent_prediction(density.gaussian, transition), False  # the same moments
-        moved, gave_up = self._move(*self._draw(density, transition, rng), transition)
+        moved, gave_up = self._move(*self._draw(density, transition.noise, rng), transition)
         return Cloud(moved).wrapped(transition.angles).gaussian, gave_up
 
     def mixture(
         self, density: Any, transition: Transition, rng: np.random.Generator
     ) -> tuple[KernelSum | Gaussian, bool]:
-        """The weighted sum of the particles' transition densities."""
+        """The weighted sum of the particles' transition densities, or else a kernel estimate."""
+        if (transition := transition.over(density)).is_simulated:
+            cloud, gave_up = self._simulate(density, transition, rng)
+            return KernelSum.smoothing(cloud).thinned(rng), gave_up
+        if not transition.has_density:
+            raise NotApplicable("the mixture prior needs additive process noise of full rank")
         if transition.is_linear and all(
             isinstance(d, Gaussian) for d in (density, transition.noise)
         ):
@@ -58,11 +67,15 @@ class Predictor:
         moved = cloud.moved(centres).wrapped(transition.angles)
         return KernelSum(moved, transition.noise).thinned(rng), gave_up
 
-    def _draw(
+    def _simulate(
         self, density: Any, transition: Transition, rng: np.random.Generator
-    ) -> tuple[Array, Array]:
+    ) -> tuple[Cloud, bool]:
+        states, _ = self._draw(density, Gaussian.standard(0), rng)
+        moved = Cloud(transition.sample(states, rng)).wrapped(transition.angles)
+        return moved, self.propagation == "taylor"
+
+    def _draw(self, density: Any, noise: Noise, rng: np.random.Generator) -> tuple[Array, Array]:
         """Equally weighted states, and process noise for each."""
-        noise = transition.noise
         if isinstance(density, Cloud):
             if self.resampling != "gaussian":
                 states = density.sample(self.count, rng, self.resampling)

@@ -69,10 +69,18 @@ def importance_sample(
     boxed: bool = False,
 ) -> Cloud:
     """Draw from the proposal, and weigh by likelihood × prior ÷ proposal."""
-    if any(part.rank != prior.gaussian.rank for part in proposal.parts):
+    terms = [prior] if isinstance(prior, KernelSum) else [part for _, part in prior.alternatives]
+    if any(part.gaussian.rank != prior.gaussian.rank for part in [*proposal.parts, *terms]):
         raise Breakdown("the proposal does not span the prior")
     points, log_proposal = draw(proposal, count, rng, boxed)
     return Cloud(points, log_likelihood(points) + prior.log_density(points) - log_proposal)
+
+
+def misses_support(cloud: Cloud, prior: Prior) -> bool:
+    """Whether most particles lie where the prior cannot. The few others then miss its tail."""
+    if np.count_nonzero(cloud.weights) >= cloud.count / 2 or isinstance(prior, Gaussian):
+        return False
+    return bool(np.mean(prior.log_density(cloud.points) > -np.inf) < 0.5)
 
 
 def weigh_prior(

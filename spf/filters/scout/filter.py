@@ -12,11 +12,20 @@ from spf.belief import Belief
 from spf.densities.cloud import Cloud
 from spf.densities.gaussian import Gaussian
 from spf.densities.mixtures import GaussianSum, KernelSum
-from spf.errors import Breakdown, InputError, NotApplicable
+from spf.errors import Breakdown, InputError
 from spf.filters.base import Generator
 from spf.filters.importance import Importance
-from spf.filters.needs import TRANSITION_DENSITY, Need
-from spf.filters.parts.linearization import Linear, condition
+from spf.filters.needs import (
+    ADDITIVE_SENSOR_NOISE,
+    DYNAMICS_MAP,
+    EQUATIONS,
+    SENSOR,
+    SENSOR_MAP,
+    TRANSITION_DENSITY,
+    Need,
+)
+from spf.filters.parts.gauss_newton import posterior_mode
+from spf.filters.parts.linearization import Linear, additive_over, condition
 from spf.filters.parts.prediction import Predictor, Propagation, Resampling
 from spf.filters.parts.proposals import Prior, fit_by_em, importance_sample, weigh_prior
 from spf.filters.scout.branches import Branch, scout_branches
@@ -52,7 +61,15 @@ class _Scouting(Importance):
 
     @property
     def needs(self) -> Sequence[Need]:
-        return [TRANSITION_DENSITY] if self.prior == "mixture" else []
+        wanted = {
+            SENSOR: True,
+            SENSOR_MAP: self.order > 1,
+            ADDITIVE_SENSOR_NOISE: self.likelihood == "polynomial",
+            EQUATIONS: self.propagation == "taylor",
+            DYNAMICS_MAP: self.propagation == "taylor" and self.prediction_order > 1,
+            TRANSITION_DENSITY: self.prior == "mixture",
+        }
+        return [need for need, is_wanted in wanted.items() if is_wanted]
 
     def _first_belief(self, model: Model, rng: Generator) -> Belief:
         if self.scouts <= model.size:
@@ -72,8 +89,6 @@ class _Scouting(Importance):
             self.prediction_order,
             self.check_map,
         )
-        if self.prior == "mixture" and not transition.has_density:
-            raise NotApplicable(f"the mixture prior needs {TRANSITION_DENSITY.what}")
         predict = predictor.mixture if self.prior == "mixture" else predictor.gaussian
         density, gave_up_map = predict(belief.density, transition, rng)
         return belief.replace(density=density, fallback=gave_up_map)
@@ -82,7 +97,7 @@ class _Scouting(Importance):
         self, belief: Belief, prior: Prior, measurement: Measurement, rng: Generator
     ) -> Belief:
         prediction = prior.gaussian
-        scouts, branches = self._scout(prediction, measurement, rng)
+        scouts, branches = self._scout(prediction, additive_over(prediction, measurement), rng)
         if self.switch and np.linalg.norm(scouts.cov) >= np.linalg.norm(prediction.cov):
             cloud = weigh_prior(prior, measurement.log_likelihood, self.particles, rng)
             return belief.replace(density=cloud)
@@ -101,7 +116,11 @@ class _Scouting(Importance):
             branches = scout_branches(measurement, prediction, noise, self.order, conditional, rng)
             parts = [branch.scouts for branch in branches]
             return GaussianSum(parts, self._shares(parts, prediction)), branches
-        inverse = SensorInverse.build(measurement, prediction, prediction.mean, self.order)
+        try:
+            inverse = SensorInverse.build(measurement, prediction, prediction.mean, self.order)
+        except Breakdown:  # a singular point, such as a range's anchor: try where the posterior is
+            mode = prediction.from_normal(posterior_mode(measurement, prediction)[:, None])[:, 0]
+            inverse = SensorInverse.build(measurement, prediction, mode, self.order)
         scouts = self._summarize(inverse.scout(measurement, noise, prediction, conditional, rng))
         return scouts, [Branch(part, inverse.jacobian) for part in scouts.parts]
 

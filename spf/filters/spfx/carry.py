@@ -7,6 +7,7 @@ import numpy as np
 from spf.arrays import Array
 from spf.densities.cloud import Cloud
 from spf.densities.gaussian import LOG_TURN, Gaussian
+from spf.filters.parts.witness import Witness
 from spf.filters.spfx import constants
 from spf.filters.spfx.window import Window
 from spf.measurement import Measurement
@@ -18,6 +19,13 @@ class Memory(NamedTuple):
 
     window: Window | None  # to extend, if it has room and its sample could be trusted
     divergence: float = 0.0  # what a Gaussian would lose, in nats
+    witness: Witness | None = None  # if the window calls the user's code
+
+    def checked(self) -> "Memory":
+        """Without the window, if the user's code no longer does what it did."""
+        if self.window is None or self.witness is None or self.witness.agrees(self.window.evaluate):
+            return self
+        return Memory(None, self.divergence)
 
 
 def open_window(
@@ -52,10 +60,19 @@ def remember(window: Window, cloud: Cloud, u: Array, divergence: float) -> Memor
         divergence += _bent_share(window, cloud, u)
     if divergence < min(constants.MOST_DIVERGENCE, constants.DIVERGENCE_BUDGET / cloud.count):
         return None
-    has_room = (
-        len(window.transitions) < constants.MOST_MOVES and len(window.legs) < constants.MOST_LEGS
-    )
-    return Memory(window if has_room and cloud.psi >= constants.TRUSTED_PSI else None, divergence)
+    if cloud.psi < constants.TRUSTED_PSI:
+        return Memory(None, divergence)
+    return keep(window, cloud.moved(u), divergence)
+
+
+def keep(window: Window, causes: Cloud | Gaussian, divergence: float) -> Memory:
+    """The window for later steps, if it has room. `causes` is the density of its u."""
+    moves = sum(constants.SIMULATED_MOVES if t.is_simulated else 1 for t in window.transitions)
+    if moves >= constants.MOST_MOVES or len(window.legs) >= constants.MOST_LEGS:
+        return Memory(None, divergence)
+    window = window.frozen()
+    witness = None if window.is_recorded else Witness.of(window.evaluate, causes)
+    return Memory(window, divergence, witness)
 
 
 def divergence_from_gaussian(cloud: Cloud, u: Array, log_target: Array) -> float:
@@ -68,8 +85,11 @@ def divergence_from_gaussian(cloud: Cloud, u: Array, log_target: Array) -> float
 def predictive_nis(
     before: Cloud, transition: Transition | None, measurement: Measurement, rng: np.random.Generator
 ) -> float:
-    points = before.points if transition is None else transition.sample(before.points, rng)
-    return measurement.nis(measurement.errors_at(points), before.weights)
+    if not measurement.has_function:
+        return np.nan
+    if transition is not None:
+        before = before.moved(transition.sample(before.points, rng))
+    return measurement.weigh(before)[1]
 
 
 def _bent_share(window: Window, cloud: Cloud, u: Array) -> float:

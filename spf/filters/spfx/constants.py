@@ -12,6 +12,7 @@ SETTLED = 0.5  # a scout stops when a step promises less than this fall in its c
 PARTICLES_PER_SCOUT = 8
 SCOUT_LIMITS = (64, 256)
 SCOUT_STEPS = 12
+FLATTEST = 1e-6  # the least curvature that a likelihood is taken to have
 
 # Patches
 DEGREES_OF_FREEDOM = 12
@@ -34,6 +35,9 @@ MENDING_ROUNDS = 2
 MOST_PILOT = 4096
 EM_ROUNDS = 3
 INERTIA = 0.3  # the say that the old shares keep
+REFITTING_ROUNDS = 8
+FITTED_PARTS = 4
+DRAWS_PER_DIMENSION = 25  # effective ones, to fit patches to a sample
 
 # Grades of Ψ, in per cent
 GOOD_PSI = 80.0  # below this a better proposal is sought
@@ -50,3 +54,13 @@ FEW_CELLS = 8.0  # up to here a mixture is as good as extending the window, and 
 SURPRISE = 9.0  # NIS in excess of its mean that puts a measurement in the prior's tail
 MOST_MOVES = 12
 MOST_LEGS = 64
+SIMULATED_MOVES = 4  # what a diffusion's path counts as
+
+# Hypotheses
+MOST_BRANCHES = 16  # in one step
+FREE_MERGE = 1e-4  # in nats
+FLAGGED_SHARE = 0.1  # of the weight, in doubtful hypotheses
+
+# Simulation, in batches of `particles` draws
+FEWEST_BATCHES = 4
+MOST_BATCHES = 32

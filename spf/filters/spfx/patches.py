@@ -1,10 +1,12 @@
 """Patches: the Student-t that each scout leaves, bent along the measurement's level set."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 
 import numpy as np
 
 from spf.arrays import Array, squared_norms
+from spf.densities.gaussian import Gaussian
 from spf.filters.parts.gauss_newton import times
 from spf.filters.spfx import constants, student
 from spf.filters.spfx.scouts import Scouts
@@ -36,7 +38,7 @@ class Patches:
         slopes = np.pad(gains, ((0, 0), (0, size - seen)))
         widths = 1 / np.sqrt(1 + slopes**2)
         laplace = _t(inputs) * widths[:, None]
-        steep = slopes > constants.STEEP
+        steep = (slopes > constants.STEEP) & window.is_additive  # or there are no true residuals
         steep[steep.all(axis=1)] = False  # a point has no level set to follow
         correctors = (_t(inputs) * (steep / np.maximum(slopes, 1))[:, None])[..., :seen] @ _t(
             outputs
@@ -63,6 +65,27 @@ class Patches:
             jacobians=jacobians,
             correctors=correctors,
             flat_whiteners=np.linalg.inv(flat) @ (unscale * ~steep[..., None]),
+        )
+
+    def straight(self, gaussians: Sequence[Gaussian]) -> "Patches":
+        """Patches of the same window with these means and shapes, and no bend."""
+        means, factors, whiteners, log_volumes = (
+            np.array([getattr(gaussian, name) for gaussian in gaussians])
+            for name in ("mean", "factor", "whitener", "log_volume")
+        )
+        model = self.residuals, self.jacobians, self.correctors
+        blank = [np.zeros((len(means), *array.shape[1:])) for array in model]
+        return Patches(
+            self.window,
+            means,
+            factors,
+            whiteners,
+            log_volumes,
+            means,
+            blank[0],
+            blank[1],
+            blank[2],
+            whiteners,
         )
 
     def __len__(self) -> int:

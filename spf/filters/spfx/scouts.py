@@ -65,8 +65,8 @@ def post_scouts(window: Window, pilot: Cloud, count: int, rng: np.random.Generat
     chosen = np.unique(systematic(pilot.weights**2, count // 2, rng))
     points = pilot.points[:, chosen[np.argsort(-pilot.weights[chosen], kind="stable")]]
     centres = np.hstack([np.broadcast_to(window.prior.mean[:, None], points.shape), points])
-    points = np.tile(points, 2)
-    return _finite(Scouts(points, *window.linearize(points), centres))
+    fit = window.linearize(points := np.tile(points, 2))
+    return _finite(Scouts(points, fit.residuals, fit.jacobians, centres))
 
 
 def _finite(scouts: Scouts) -> Scouts:
@@ -81,6 +81,9 @@ def _anchors_and_targets(
     window: Window, count: int, rng: np.random.Generator
 ) -> tuple[Array, Array]:
     """Where each scout starts, and the residual that it aims for."""
-    size, rows = window.size, sum(len(measurement.value) for measurement in window.measurements)
-    normals = sobol_normals(size + rows, count, rng)
-    return constants.ANCHOR_SPREAD * normals[:size], constants.TARGET_SPREAD * normals[size:]
+    size = window.size
+    normals = sobol_normals(size + window.rows, count, rng)
+    targets = constants.TARGET_SPREAD * normals[size:]
+    if not window.is_additive:  # a likelihood has no measurement to perturb
+        targets = np.vstack([targets, np.zeros((size, count))])
+    return constants.ANCHOR_SPREAD * normals[:size], targets

@@ -12,7 +12,9 @@ from spf.densities.draws import sobol_normals
 from spf.densities.gaussian import Gaussian, standard_log_density
 from spf.densities.mixtures import KernelSum
 from spf.densities.resampling import systematic
+from spf.filters.parts.gauss_newton import Fit
 from spf.filters.parts.linearization import tangent_prediction
+from spf.filters.spfx.newton import Quadratic
 from spf.measurement import Measurement
 from spf.protocols import Noise
 from spf.transition import Transition
@@ -67,11 +69,30 @@ class Window:
     def size(self) -> int:
         return self.origin.rank + sum(transition.noise.rank for transition in self.transitions)
 
+    @cached_property
+    def rows(self) -> int:
+        """The number of true residuals. A likelihood's stand-ins for them come after."""
+        return sum(len(m.value) for m in self.measurements if m.is_additive)
+
+    @property
+    def is_additive(self) -> bool:
+        return all(measurement.is_additive for measurement in self.measurements)
+
+    @property
+    def is_recorded(self) -> bool:
+        return all(event.is_recorded for leg in self.legs for event in leg if event)
+
+    def frozen(self) -> "Window":
+        """With its last leg safe to walk again, as the others are."""
+        transition, measurement = self.legs[-1]
+        last = Leg(transition and transition.frozen(), measurement and measurement.frozen())
+        return replace(self, legs=(*self.legs[:-1], last))
+
     @property
     def is_gaussian(self) -> bool:
         """Whether the posterior of u would be Gaussian if the residuals were linear."""
         return self.kernels is None and all(
-            isinstance(m.noise, Gaussian) for m in self.measurements
+            m.is_additive and isinstance(m.noise, Gaussian) for m in self.measurements
         )
 
     @property
@@ -114,18 +135,18 @@ class Window:
 
     def evaluate(self, u: Array) -> tuple[Array, Array]:
         """The present states, and log π: the prior times the exact likelihood."""
-        states, errors = self._walk(u)
+        states, measured = self._walk(u)
         log_target = self.log_prior(u)
-        for measurement, error in zip(self.measurements, errors, strict=True):
-            log_target += measurement.noise.log_density(error)
+        for measurement, then in zip(self.measurements, measured, strict=True):
+            log_target += measurement.log_likelihood(then)
         return states, log_target
 
     def residuals(self, u: Array) -> Array:
-        """r(u): every measurement's error in standard normal units."""
+        """r(u): every measurement's error in standard normal units, if all are additive."""
         pairs = zip(self.measurements, self._walk(u)[1], strict=True)
-        return np.concatenate([m.noise.residuals(errors)[0] for m, errors in pairs])
+        return np.concatenate([m.noise.residuals(m.errors_at(then))[0] for m, then in pairs])
 
-    def linearize(self, u: Array) -> tuple[Array, Array]:
+    def linearize(self, u: Array) -> Fit:
         """r(u), and its Jacobians (N, rows, size)."""
         used = self.origin.rank
         states = self.origin.from_normal(u[:used])
@@ -133,29 +154,39 @@ class Window:
         if used < self.size:
             slopes, first = np.zeros((u.shape[1], len(states), self.size)), slopes
             slopes[..., :used] = first
-        residuals, jacobians = [], []
+        residuals, jacobians, quadratics = [], [], []
         for transition, measurement in self.legs:
             if transition is not None:
                 noise, own = transition.noise, slice(used, used + transition.noise.rank)
                 states, by_state, by_noise = transition.linearize(states, noise.from_normal(u[own]))
                 slopes, used = by_state @ slopes, own.stop
                 slopes[..., own] = by_noise @ noise.slope(u[own])
-            if measurement is not None:
+            if measurement is not None and not measurement.is_additive:
+                quadratics.append(Quadratic.of(measurement, states, slopes))
+            elif measurement is not None:
                 predicted, by_state = measurement.linearize(states)
                 residual, by_error = measurement.noise.residuals(measurement.errors(predicted))
                 residuals.append(residual)
                 jacobians.append(-by_error @ by_state @ slopes)
+        excess: Array | float = 0.0
+        if quadratics:
+            residual, jacobian, excess = Quadratic(
+                *(np.sum(terms, axis=0) for terms in zip(*quadratics, strict=True))
+            ).as_fit()
+            residuals.append(residual)
+            jacobians.append(jacobian)
         if len(residuals) == 1:
-            return residuals[0], jacobians[0]
-        return np.concatenate(residuals), np.concatenate(jacobians, axis=1)
+            return Fit(residuals[0], jacobians[0], excess)
+        return Fit(np.concatenate(residuals), np.concatenate(jacobians, axis=1), excess)
 
     def _walk(self, u: Array) -> tuple[Array, list[Array]]:
+        """The present states, and those at each measurement."""
         used = self.origin.rank
-        states, errors = self.origin.from_normal(u[:used]), []
+        states, measured = self.origin.from_normal(u[:used]), []
         for transition, measurement in self.legs:
             if transition is not None:
                 own = slice(used, used + transition.noise.rank)
                 states, used = transition(states, transition.noise.from_normal(u[own])), own.stop
             if measurement is not None:
-                errors.append(measurement.errors_at(states))
-        return states, errors
+                measured.append(states)
+        return states, measured

@@ -1,0 +1,141 @@
+"""What white noise does by itself over a short time, with an error of weak order 2."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
+
+import numpy as np
+
+from spf.arrays import Array
+from spf.protocols import ModelFunction
+from spf.taylor.flow import SpectralDensity
+from spf.taylor.timed import Timed
+
+BISECTIONS = 12
+
+
+class WhiteNoise(Protocol):
+    @property
+    def rank(self) -> int:
+        """The number of normal draws that a kick takes."""
+
+    @property
+    def spectral_density(self) -> SpectralDensity: ...
+
+    @property
+    def is_recorded(self) -> bool: ...
+
+    def densities(self, points: Array, time: float) -> Array:
+        """B Bᵀ at each point, as (n, n, N) or, if all are alike, (n, n, 1)."""
+
+    def kick(self, points: Array, time: float, duration: float, normals: Array, odd: bool) -> Array:
+        """The points after `duration` of the noise alone. Kicks alternate in being `odd`."""
+
+    def frozen(self) -> "WhiteNoise": ...
+
+
+@dataclass(frozen=True)
+class ConstantNoise(WhiteNoise):
+    factor: Array
+
+    @property
+    def rank(self) -> int:
+        return self.factor.shape[1]
+
+    @property
+    def spectral_density(self) -> Array:
+        return self.factor @ self.factor.T
+
+    @property
+    def is_recorded(self) -> bool:
+        return True
+
+    def densities(self, points: Array, time: float) -> Array:
+        return self.spectral_density[..., None]
+
+    def kick(self, points: Array, time: float, duration: float, normals: Array, odd: bool) -> Array:
+        return points + (np.sqrt(duration) * self.factor) @ normals
+
+    def frozen(self) -> "ConstantNoise":
+        return self
+
+
+@dataclass(frozen=True)
+class VaryingNoise(WhiteNoise):
+    """The density is a function that gives 1, n or n² values, as a covariance may be given.
+
+    Its domain is where no variance is negative. There is no noise outside, and no kick leaves it.
+    """
+
+    density_at: Timed
+    size: int
+
+    @property
+    def rank(self) -> int:
+        return self.size
+
+    @property
+    def spectral_density(self) -> SpectralDensity:
+        return lambda point, time: self.densities(point, time)[..., 0]
+
+    @property
+    def is_recorded(self) -> bool:
+        return self.density_at.program is not None
+
+    def densities(self, points: Array, time: float) -> Array:
+        values = self.density_at(time)(points)
+        columns = np.array([self._column(values, j) for j in range(self.size)])
+        return np.einsum("jan,jbn->abn", columns, columns)
+
+    def kick(self, points: Array, time: float, duration: float, normals: Array, odd: bool) -> Array:
+        """Platen's step for each column of B in turn. Every other kick takes them backwards."""
+        density = self.density_at(time)
+        root, values = np.sqrt(duration), density(points)
+        for j in range(self.size)[:: -1 if odd else 1]:
+            if not (here := root * self._column(values, j)).any():
+                continue
+            ahead, behind = (root * self._column(density(points + s * here), j) for s in (1, -1))
+            shift = (ahead + behind + 2 * here) * normals[j] + (ahead - behind) * (
+                normals[j] ** 2 - 1
+            )
+            points, values = self._confined(density, points, values, shift / 4)
+        return points
+
+    def frozen(self) -> "VaryingNoise":
+        return replace(self, density_at=self.density_at.frozen())
+
+    def _confined(
+        self, density: ModelFunction, points: Array, before: Array, shift: Array
+    ) -> tuple[Array, Array]:
+        """The shifted points and the density there. One that would leave stops at the edge."""
+        values = density(moved := points + shift)
+        if (left := self._is_inside(before) & ~self._is_inside(values)).any():
+            inner, stride = points[:, left], shift[:, left]
+            for _ in range(BISECTIONS):
+                stride = stride / 2
+                inner = inner + stride * self._is_inside(density(inner + stride))
+            moved[:, left], values[:, left] = inner, density(inner)
+        return moved, values
+
+    def _is_inside(self, values: Array) -> Array:
+        variances = values[:: self.size + 1] if len(values) > self.size else values
+        return variances.min(axis=0) >= 0
+
+    def _column(self, values: Array, j: int) -> Array:
+        """Column j of each point's Cholesky factor, as (n, N)."""
+        column = np.zeros((self.size, values.shape[1]))
+        if len(values) <= self.size:
+            column[j] = np.sqrt(np.fmax(values[j % len(values)], 0))
+            return column
+        matrix = values.reshape(self.size, self.size, -1)
+        rest = matrix
+        for k in range(j + 1):
+            spreads = rest[k, k] > 1e-12 * abs(matrix[k, k])
+            column = np.where(spreads, rest[:, k] / np.sqrt(np.where(spreads, rest[k, k], 1)), 0)
+            rest = rest - column[:, None] * column
+        return column
+
+
+def flattened(function: Any, x: Any, time: Any) -> Any:
+    """What `function` returns, with a matrix as its rows in turn."""
+    result = function(x, time)
+    return list(result) if isinstance(result, np.ndarray) and result.ndim > np.ndim(x) else result

@@ -1,0 +1,107 @@
+"""A diffusion as its flow plus one Gaussian, and the test of whether that will do."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from spf.arrays import Array, squared_norms
+from spf.densities.cloud import Cloud
+from spf.densities.draws import sobol_normals
+from spf.densities.gaussian import ROUNDING, Gaussian
+from spf.diffusion.kicks import WhiteNoise
+from spf.diffusion.paths import Paths, fine_enough
+from spf.errors import Breakdown
+from spf.taylor.flow import Flow
+from spf.transition import ExplicitTransition, Transition
+
+PILOTS = 16
+TOLERANCE = 0.03  # of `nonlinearity`, which overstates the error of the spread at least twofold
+
+
+@dataclass(frozen=True)
+class Diffusion(Transition):
+    """`noise` is linearised along the path from `around`. `sample` follows the equation itself."""
+
+    flow: Flow
+    white: WhiteNoise
+    around: Array
+    angles: tuple[int, ...]
+    additive = True
+
+    @cached_property
+    def function(self) -> Flow:
+        return self.flow
+
+    @cached_property
+    def noise(self) -> Gaussian:
+        cov = self.flow.noise_covariance(self.around, self.white.spectral_density)
+        if not np.isfinite(cov).all():
+            raise Breakdown("the dynamics cannot be integrated from the estimate")
+        return _gaussian(cov)
+
+    def sample(self, points: Array, rng: np.random.Generator) -> Array:
+        return self.over(Cloud(points)).sample(points, rng)
+
+    def over(self, density: Any) -> Transition:
+        if self.is_nearly_linear(density):
+            return self.linearized()
+        pilots = _pilots(density)
+        return Paths(fine_enough(self.flow, self.white, pilots), pilots, self.angles)
+
+    def linearized(self) -> Transition:
+        return ExplicitTransition(self.flow, self.noise, True, self.angles)
+
+    def is_nearly_linear(self, density: Any, tolerance: float = TOLERANCE) -> bool:
+        """At the start, the middle and the end. A rough first look spares most integrations."""
+        flow, points = self.flow, np.hstack([self.around[:, None], _pilots(density)])
+        if not self._nonlinearity(points, flow.start, None) <= 10 * tolerance:
+            return False
+        times = flow.start, (flow.start + flow.end) / 2, flow.end
+        try:
+            for before, time in zip(times[:1] + times, times, strict=False):
+                points = flow.between(before, time)(points) if time > before else points
+                if not self._nonlinearity(points, time, self.noise.factor) <= tolerance:
+                    return False
+        except Breakdown:
+            return False
+        return True
+
+    def _nonlinearity(self, points: Array, time: float, factor: Array | None) -> float:
+        """How much the noise's effect differs between the pilots and the first of the `points`.
+
+        It is the largest share of a state's spread that comes from a change in the diffusion, or
+        from a drift that the first point's Jacobian does not predict. `factor` gives that spread.
+        """
+        rate, duration = self.flow.rate_at(time), self.flow.end - self.flow.start
+        centre, pilots = points[:, :1], points[:, 1:]
+        jacobian, density = rate.linearize(centre)[1][0], self.white.densities(centre, time)[..., 0]
+        memory = duration / (1 + np.maximum(0, -jacobian.diagonal()) * duration)
+        is_rough = factor is None
+        if factor is None:
+            factor = np.diag(np.sqrt(density.diagonal() * memory))
+        shifts = factor @ sobol_normals(factor.shape[1], PILOTS, np.random.default_rng(0))
+        shifts = (pilots + shifts) - pilots  # as rounding leaves them
+        here, there = np.split(rate(np.hstack([pilots, pilots + shifts])), 2, axis=1)
+        rounding = 16 * ROUNDING * (abs(here) + abs(jacobian) @ abs(pilots))
+        drifts = np.maximum(abs(there - here - jacobian @ shifts) - rounding, 0) * memory[:, None]
+        spreads = np.sqrt(squared_norms(factor.T))
+        spreads = np.where(spreads > 0, spreads, np.inf if is_rough else 1e-150)
+        changes = self.white.densities(pilots + shifts, time) - density[..., None]
+        units = np.sqrt(memory) / spreads
+        changes = abs(changes * units[:, None, None] * units[:, None]).max(axis=1) / 2
+        return float(np.sqrt(np.mean((drifts / spreads[:, None] + changes) ** 2, axis=1)).max())
+
+
+def _pilots(density: Any) -> Array:
+    return density.sample(PILOTS, np.random.default_rng(0))
+
+
+def _gaussian(cov: Array) -> Gaussian:
+    std = np.sqrt(abs(cov.diagonal()))
+    units = np.where(std > 0, std, 1.0)
+    values, vectors = np.linalg.eigh(cov / units / units[:, None])
+    kept = values > 1e-11  # above the error of integration
+    factor = std[:, None] * vectors[:, kept] * np.sqrt(values[kept])
+    return Gaussian.from_factor(np.zeros(len(cov)), factor)

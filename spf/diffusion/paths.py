@@ -1,0 +1,226 @@
+"""Paths of the equation itself, by Strang's splitting: half a flow, a kick, half a flow.
+
+The flows are exact and a kick is of weak order 2, so the error of any mean falls as the square of
+the step.
+"""
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from spf.arrays import Array, in_blocks
+from spf.densities.draws import independent_normals
+from spf.densities.gaussian import Gaussian
+from spf.diffusion.kicks import WhiteNoise
+from spf.errors import Breakdown
+from spf.protocols import Function
+from spf.taylor.differences import differentiate
+from spf.taylor.flow import Flow
+from spf.taylor.polynomial import TaylorMap
+from spf.transition import Transition
+
+# Doubling the step may move a path by this share of the noise's spread. The error of the spread
+# itself goes as its square, and is then under 1 %.
+TOLERANCE = 0.1
+FEWEST_STEPS = 4
+MOST_STEPS = 16_384
+PANEL = 16  # steps over which two paths are compared, before chaos can part them
+SPARE_MODES = 8  # of the noise's path, beyond one a state
+FAINT_MODES = 0.005  # the share of the noise's effect that may be left out
+UNFAITHFUL = 0.03
+
+
+@dataclass(frozen=True)
+class Splitting:
+    """The interval of `flow` in equal `steps`, with a kick in the middle of each."""
+
+    flow: Flow
+    white: WhiteNoise
+    steps: int
+
+    @property
+    def step(self) -> float:
+        return (self.flow.end - self.flow.start) / self.steps
+
+    def run(self, points: Array, normals: Iterable[Array]) -> Array:
+        """`normals` gives (rank, N) for each step."""
+        for k, drawn in enumerate(normals):
+            points = self._kick(k, self.flows[k](points), drawn)
+        return self.flows[-1](points)
+
+    def slopes(
+        self, points: Array, normals: Iterable[Array]
+    ) -> Iterator[tuple[Array, Array, Array]]:
+        """After each step, and at the end: the points, and their Jacobians over that step alone."""
+        size = len(points)
+        for k, drawn in enumerate(normals):
+            points, by_flow = self.flows[k].linearize(points)
+            points, by_kick = differentiate(
+                lambda z, k=k: self._kick(k, z[:size], z[size:]),  # type: ignore[misc]
+                np.vstack([points, drawn]),
+                np.append(points.std(axis=1), np.ones(len(drawn))),
+            )
+            yield points, by_kick[..., :size] @ by_flow, by_kick[..., size:]
+        points, by_flow = self.flows[-1].linearize(points)
+        yield points, by_flow, by_flow[..., :0]
+
+    def part(self, first: int, count: int, steps: int) -> "Splitting":
+        """`count` of the steps from `first` on, cut anew into `steps`."""
+        start = self.flow.start + first * self.step
+        return Splitting(self.flow.between(start, start + count * self.step), self.white, steps)
+
+    @cached_property
+    def flows(self) -> list[Flow]:
+        kicks = (self.flow.start + (np.arange(self.steps) + 0.5) * self.step).tolist()
+        pairs = zip([self.flow.start, *kicks], [*kicks, self.flow.end], strict=True)
+        return [self.flow.between(start, end, rough=True) for start, end in pairs]
+
+    def _kick(self, k: int, points: Array, normals: Array) -> Array:
+        return self.white.kick(points, self.flows[k].end, self.step, normals, odd=k % 2 == 1)
+
+
+def fine_enough(flow: Flow, white: WhiteNoise, pilots: Array) -> Splitting:
+    """Halve the step until paths from the `pilots` hardly notice."""
+    steps = FEWEST_STEPS
+    while 2 * steps <= MOST_STEPS:
+        if (error := _doubling_error(Splitting(flow, white, steps), pilots)) <= TOLERANCE:
+            return Splitting(flow, white, 2 * steps)
+        steps *= 2 if error < 2.5 * TOLERANCE else 4
+    raise Breakdown(
+        f"the diffusion needs over {MOST_STEPS:,} steps in one interval: it is nonlinear, and its "
+        "noise drives a fast state. Put unmeasured times between, or write a Simulator"
+    )
+
+
+def _doubling_error(coarse: Splitting, pilots: Array) -> float:
+    """How far paths move when the step is halved, in the spread between paths from one start."""
+    rng, worst = np.random.default_rng(0), 0.0
+    count = min(PANEL, coarse.steps)
+    for first in range(0, coarse.steps, count):
+        starts = np.tile(pilots, 2)
+        normals = rng.standard_normal((2 * count, coarse.white.rank, starts.shape[1]))
+        fine = coarse.part(first, count, 2 * count).run(starts, normals)
+        rough = coarse.part(first, count, count).run(
+            starts, (normals[::2] + normals[1::2]) / 2**0.5
+        )
+        pilots, twins = np.split(fine, 2, axis=1)
+        spread = _typical(pilots - twins) / 2**0.5 + 1e-9 * _typical(fine) + 1e-300
+        lost = np.isfinite(fine).all(axis=0) != np.isfinite(rough).all(axis=0)
+        worst = max(worst, (_typical(fine - rough) / spread).max() + lost.mean())
+        if worst > TOLERANCE:
+            break
+    return worst
+
+
+def _typical(gaps: Array) -> Array:
+    """Each row's mean size, where that is finite."""
+    finite = np.isfinite(gaps)
+    return np.where(finite, abs(gaps), 0).sum(axis=1) / np.maximum(finite.sum(axis=1), 1)
+
+
+@dataclass(frozen=True)
+class Paths(Transition):
+    """`sample` draws whole paths. The equations keep only the modes of a path that matter most."""
+
+    splitting: Splitting
+    pilots: Array
+    angles: tuple[int, ...]
+    is_simulated = True
+
+    def sample(self, points: Array, rng: np.random.Generator) -> Array:
+        def move(some: Array) -> Array:
+            rank, steps = self.splitting.white.rank, range(self.splitting.steps)
+            return self.splitting.run(
+                some, (independent_normals(rank, some.shape[1], rng) for _ in steps)
+            )
+
+        return in_blocks(move, points)
+
+    def bridge(self, points: Array, totals: Array, rng: np.random.Generator) -> Array:
+        """As `sample`, but each path's noise sums to what its standard normal `totals` say."""
+
+        def normals() -> Iterator[Array]:
+            rest = totals * math.sqrt(self.splitting.steps)
+            for left in range(self.splitting.steps, 0, -1):
+                drawn = rest / left + math.sqrt(1 - 1 / left) * independent_normals(
+                    len(rest), rest.shape[1], rng
+                )
+                rest = rest - drawn
+                yield drawn
+
+        return self.splitting.run(points, normals())
+
+    @cached_property
+    def function(self) -> "ModalPath":
+        return ModalPath(self.splitting, self._modes[0])
+
+    @cached_property
+    def noise(self) -> Gaussian:
+        return Gaussian.standard(self._modes[0].shape[-1])
+
+    @property
+    def is_faithful(self) -> bool:
+        return self._modes[1] <= UNFAITHFUL
+
+    def frozen(self) -> "Paths":
+        flow, white, steps = self.splitting.flow, self.splitting.white, self.splitting.steps
+        twin = replace(self, splitting=Splitting(flow.frozen(), white.frozen(), steps))
+        vars(twin)["_modes"] = self._modes  # they must not be found anew from changed variables
+        return twin
+
+    @property
+    def is_recorded(self) -> bool:
+        return self.splitting.flow.is_recorded and self.splitting.white.is_recorded
+
+    @cached_property
+    def _modes(self) -> tuple[Array, float]:
+        """The modes (steps, rank, k), and the share of the noise's effect that they leave out.
+
+        They span the gradients of the pilots' end points in the kicks: the active subspace.
+        """
+        (size, count), splitting = self.pilots.shape, self.splitting
+        shape = splitting.steps, splitting.white.rank
+        normals = np.random.default_rng(0).standard_normal((*shape, count))
+        later, gradients = np.eye(size), []
+        for _, by_state, by_kick in reversed(list(splitting.slopes(self.pilots, normals))):
+            gradients.append(later @ by_kick)
+            later = later @ by_state
+        rows = np.concatenate(gradients[::-1], axis=2)
+        rows = rows[np.isfinite(rows).all(axis=(1, 2))]
+        if not rows.any():
+            return np.zeros((*shape, 0)), 0.0
+        rows /= np.linalg.norm(rows, axis=2, keepdims=True) + 1e-300
+        _, gains, directions = np.linalg.svd(rows, full_matrices=False)
+        _, strengths, modes = np.linalg.svd(directions[gains > 1e-5], full_matrices=False)
+        left_out = 1 - np.cumsum(strengths**2) / np.sum(strengths**2)
+        kept = min(size + SPARE_MODES, 1 + int((left_out <= FAINT_MODES).argmax()))
+        return modes[:kept].T.reshape(*shape, kept), float(left_out[kept - 1])
+
+
+@dataclass(frozen=True)
+class ModalPath(Function):
+    """The end of the path from x whose kicks are `modes` (steps, rank, k) times v, given [x; v]."""
+
+    splitting: Splitting
+    modes: Array
+
+    def __call__(self, points: Array) -> Array:
+        states, amounts = np.split(points, [len(points) - self.modes.shape[-1]])
+        return self.splitting.run(states, (mode @ amounts for mode in self.modes))
+
+    def linearize(self, points: Array) -> tuple[Array, Array]:
+        states, amounts = np.split(points, [size := len(points) - self.modes.shape[-1]])
+        jacobians = np.eye(size, len(points))
+        steps = self.splitting.slopes(states, (mode @ amounts for mode in self.modes))
+        for mode, (moved, by_state, by_kick) in zip(
+            [*self.modes, self.modes[0, :0]], steps, strict=True
+        ):
+            states, jacobians = moved, by_state @ jacobians
+            jacobians[..., size:] += by_kick @ mode
+        return states, jacobians
+
+    def expand(self, around: Array, order: int) -> TaylorMap:
+        raise Breakdown("the paths of a diffusion have no Taylor map here")

@@ -1,0 +1,92 @@
+"""The law of a diffusion of one state, by quadrature over the kicks in place of random draws."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from spf.arrays import Array, in_blocks, log_sum_exp
+from spf.densities.cloud import Cloud
+from spf.densities.gaussian import LOG_TURN, Gaussian
+from spf.diffusion.paths import Splitting
+
+_NODES, _SHARES = np.polynomial.hermite_e.hermegauss(7)
+BIN = 0.5  # in standard deviations of a kick
+MOST_BINS = 2000
+ROUGH_SHARE = 1e-3  # of the mass, whose kernels may be too narrow for their spacing
+
+
+@dataclass(frozen=True)
+class LocalKernels:
+    """A Gaussian of its own width about each of many weighted centres, in one state."""
+
+    centres: Cloud
+    widths: Array
+
+    @cached_property
+    def gaussian(self) -> Gaussian:
+        return Gaussian(self.centres.mean, self.centres.cov + self.widths**2 @ self.centres.weights)
+
+    def log_density(self, points: Array) -> Array:
+        offsets = (self.centres.log_shares - np.log(self.widths) - LOG_TURN / 2)[:, None]
+
+        def sum_kernels(some: Array) -> Array:
+            return log_sum_exp(
+                offsets - ((some - self.centres.points.T) / self.widths[:, None]) ** 2 / 2
+            )
+
+        return in_blocks(sum_kernels, points, max(8, 2**16 // self.centres.count))
+
+
+def diffuse(
+    cloud: Cloud, gaps: Array, doubts: Array, splitting: Splitting, depth: float
+) -> tuple[LocalKernels, Array, bool]:
+    """The density at the end, each centre's doubt, and whether the points were too far apart.
+
+    The points start `gaps` apart. Kicks open and close each step, so that the last leaves a
+    density. What falls `depth` below the peak is doubted, and then dropped.
+    """
+    flow, white, steps = splitting.flow, splitting.white, 2 * splitting.steps
+    times, step = np.linspace(flow.start, flow.end, steps + 1).tolist(), splitting.step / 2
+
+    def widths(points: Array, time: float, duration: float) -> Array:
+        return np.sqrt(white.densities(points[None], time)[0, 0] * duration) + 0 * points
+
+    points, masses = cloud.points[0], np.array([cloud.weights, cloud.weights * doubts])
+    is_rough = masses[0] @ (gaps > widths(points, flow.start, step * steps / 2)) > ROUGH_SHARE
+    for k in range(steps):
+        normals, masses = np.tile(_NODES, len(points)), np.kron(masses, _SHARES / _SHARES.sum())
+        points = points.repeat(len(_NODES))[None]
+        points = white.kick(points, times[k], step if k else step / 2, normals[None], odd=False)[0]
+        points, masses = _compressed(points, masses, widths(points, times[k], step))
+        points = flow.between(times[k], times[k + 1], rough=True)(points[None])[0]
+        depths = np.log(masses[0].max() / masses[0])
+        masses[1] = np.where(depths > depth, masses[0], masses[1])
+        kept = np.isfinite(points) & (depths < min(depth + 10, 600))
+        points, masses = points[kept], masses[:, kept]
+    own, spacing = (
+        widths(points, flow.end, step / 2),
+        abs(np.gradient(points)) if len(points) > 1 else 0,
+    )
+    is_rough |= masses[0] @ (spacing > own) > ROUGH_SHARE
+    least = 1e-9 * (abs(points).max() + own.max()) + 1e-150
+    kernels = LocalKernels(Cloud(points[None], np.log(masses[0])), np.fmax(own, spacing) + least)
+    return kernels, masses[1] / masses[0], bool(is_rough)
+
+
+def _compressed(points: Array, masses: Array, widths: Array) -> tuple[Array, Array]:
+    """Two points for each narrow bin, which keep its first three moments: Gauss's rule."""
+    order = np.argsort(points)
+    order = order[masses[0, order] > 0]
+    points, masses, widths = points[order], masses[:, order], widths[order]
+    along = np.append(0, np.minimum(np.diff(points) / (widths[1:] + 1e-300), 2 * BIN).cumsum())
+    bins = np.unique(along // max(BIN, along[-1] / MOST_BINS), return_inverse=True)[1]
+    totals = np.array([np.bincount(bins, row) for row in masses])
+    shares = masses[0] / totals[0, bins]
+    means = np.bincount(bins, shares * points)
+    second, third = (np.bincount(bins, shares * (points - means[bins]) ** k) for k in (2, 3))
+    lean = np.nan_to_num(third / second, posinf=0, neginf=0) / 2
+    half = np.sqrt(lean**2 + second)
+    lower = np.clip(np.where(half > 0, (half + lean) / (2 * half), 1.0), 0, 1)
+    pairs = np.column_stack([means + lean - half, means + lean + half])
+    return pairs.ravel(), (totals[..., None] * np.column_stack([lower, 1 - lower])).reshape(2, -1)

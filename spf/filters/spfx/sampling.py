@@ -1,0 +1,121 @@
+"""A weighted sample of one window's posterior."""
+
+from contextlib import suppress
+from math import nan
+from typing import NamedTuple
+
+import numpy as np
+
+from spf.arrays import Array
+from spf.densities.cloud import Cloud
+from spf.densities.draws import matched, sobol_normals
+from spf.densities.gaussian import Gaussian, standard_log_density
+from spf.errors import Breakdown
+from spf.filters.parts.proposals import fit_by_em
+from spf.filters.spfx import constants
+from spf.filters.spfx.carry import divergence_from_gaussian
+from spf.filters.spfx.patch_mixture import PatchMixture
+from spf.filters.spfx.patches import Patches
+from spf.filters.spfx.scouts import laplace, post_scouts, send_scouts
+from spf.filters.spfx.window import Window
+
+
+class Sample(NamedTuple):
+    cloud: Cloud
+    u: Array
+    divergence: float  # of the posterior of u from a Gaussian
+    flagged: bool = False
+    nis: float = nan
+
+
+def sample_window(window: Window, particles: int, rng: np.random.Generator) -> Sample:
+    """By the cheapest proposal that serves."""
+    if not (window.measurements and window.size):
+        return _from_prior(window, particles, rng)
+    with suppress(Breakdown, np.linalg.LinAlgError):
+        if window.is_gaussian and (mode := laplace(window, rng)):
+            sample = _from_gaussian(window, mode.density, particles, rng)
+            if sample.cloud.psi >= constants.GOOD_PSI:
+                return sample._replace(nis=mode.nis)
+        return _from_patches(window, particles, rng)
+    return _from_prior(window, particles, rng)._replace(flagged=True)
+
+
+def _from_gaussian(
+    window: Window, proposal: Gaussian, particles: int, rng: np.random.Generator
+) -> Sample:
+    normals = matched(sobol_normals(window.size, particles, rng))
+    u = proposal.from_normal(normals)
+    states, log_target = window.evaluate(u)
+    cloud = Cloud(states, log_target - standard_log_density(normals, proposal.log_volume))
+    return Sample(cloud, u, divergence=(100 / cloud.psi - 1) / 2)
+
+
+def _from_patches(window: Window, particles: int, rng: np.random.Generator) -> Sample:
+    """A sample with uneven weights shows where patches lack: mend there, and draw afresh."""
+    count = int(np.clip(particles / constants.PARTICLES_PER_SCOUT, *constants.SCOUT_LIMITS))
+    most = int(np.clip(particles / constants.PARTICLES_PER_PATCH, 1, constants.MOST_PATCHES))
+    mixture = PatchMixture.fit(Patches.around(send_scouts(window, count, rng), window), most)
+    too_sparse = len(mixture.patches) > count / 2  # few overlap, so there may be gaps
+    sample = _from_mixture(mixture, particles, rng)
+    for _ in range(constants.MENDING_ROUNDS):
+        if sample.cloud.psi >= constants.GOOD_PSI - constants.PSI_PER_DIMENSION * window.size:
+            break
+        pilot = sample.cloud.moved(sample.u)
+        extra = Patches.around(post_scouts(window, pilot, count, rng), window)
+        mixture = mixture.mended(extra, pilot, most)
+        redrawn = _from_mixture(mixture, particles, rng)
+        if pilot.psi >= max(redrawn.cloud.psi, constants.FAIR_PSI):
+            break
+        sample = redrawn
+    if sample.cloud.psi < constants.FAIR_PSI:
+        sample = _refitted(mixture, sample, most, rng)
+    return sample._replace(flagged=too_sparse)
+
+
+def _refitted(mixture: PatchMixture, sample: Sample, most: int, rng: np.random.Generator) -> Sample:
+    """For kinks, edges and flats, where slopes mislead: fit patches to the sample itself.
+
+    A sample with too few effective draws is tempered first, so each round closes in a little.
+    """
+    particles, size = sample.cloud.count, len(sample.u)
+    if (needed := constants.DRAWS_PER_DIMENSION * size) > particles / 4:
+        return sample
+    best = latest = sample
+    for _ in range(constants.REFITTING_ROUNDS):
+        pilot = _tempered(latest.cloud.moved(latest.u), needed)
+        parts = int(np.clip(pilot.psi * particles / 100 / needed, 1, constants.FITTED_PARTS))
+        fitted = fit_by_em(pilot.sample(min(particles, constants.MOST_PILOT), rng), parts).parts
+        if not (fitted := [part for part in fitted if part.rank == size]):
+            break
+        mixture = mixture.mended(mixture.patches.straight(fitted), pilot, most)
+        before, latest = latest.cloud.psi, _from_mixture(mixture, particles, rng)
+        if latest.cloud.psi > best.cloud.psi:
+            best = latest
+        if before * particles >= 100 * needed and latest.cloud.psi < 1.2 * before:
+            break
+    return best
+
+
+def _tempered(cloud: Cloud, needed: int) -> Cloud:
+    """With its weights flattened until `needed` of them count, if that many are above zero."""
+    for power in 0.5 ** np.arange(0, 30, 0.5):
+        tempered = Cloud(cloud.points, power * cloud.log_shares)
+        if tempered.psi * cloud.count >= 100 * needed:
+            break
+    return tempered
+
+
+def _from_mixture(mixture: PatchMixture, particles: int, rng: np.random.Generator) -> Sample:
+    u, log_proposal = mixture.draw(particles, rng)
+    states, log_target = mixture.patches.window.evaluate(u)
+    cloud = Cloud(states, log_target - log_proposal)
+    return Sample(cloud, u, divergence_from_gaussian(cloud, u, log_target))
+
+
+def _from_prior(window: Window, particles: int, rng: np.random.Generator) -> Sample:
+    if window.kernels is None:
+        return _from_gaussian(window, window.prior, particles, rng)
+    u = window.sample(particles, rng)
+    states, log_target = window.evaluate(u)
+    return Sample(Cloud(states, log_target - window.log_prior(u)), u, divergence=np.inf)

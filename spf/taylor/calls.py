@@ -1,0 +1,111 @@
+"""Calls of a user's function on plain numbers, and the reading of what it returns."""
+
+import pickle
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from spf.arrays import Array, as_floats
+from spf.errors import FilterWarning, ModelError
+from spf.taylor.snapshot import snapshot
+from spf.taylor.symbols import Symbol
+
+# What `math`, a table or a simulator raises where NumPy would return NaN.
+OUT_OF_DOMAIN = (ValueError, ArithmeticError, IndexError)
+
+
+@dataclass(frozen=True)
+class Bound:
+    """`function(*before, x, *after)`, as a function of x.
+
+    With `states`, the input is x and then a noise, which becomes the last argument.
+    """
+
+    function: Callable[..., Any]
+    after: tuple[Any, ...] = ()
+    before: tuple[Any, ...] = ()
+    states: int | None = None
+
+    def __call__(self, x: Any) -> Any:
+        if self.states is None:
+            return self.function(*self.before, x, *self.after)
+        return self.function(*self.before, x[: self.states], *self.after, x[self.states :])
+
+    def frozen(self) -> "Bound":
+        return replace(self, function=snapshot(self.function))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Plain pickle would refuse a lambda."""
+        import cloudpickle
+
+        return _unpickled, (cloudpickle.dumps(tuple(vars(self).values())),)
+
+
+def _unpickled(fields: bytes) -> Bound:
+    return Bound(*pickle.loads(fields))
+
+
+class Notices:
+    """Warns of each thing once."""
+
+    def __init__(self) -> None:
+        self.given: dict[str, str] = {}
+
+    def warn(self, subject: str, message: str) -> None:
+        if subject not in self.given:
+            self.given[subject] = message
+            warnings.warn(message, FilterWarning, stacklevel=2)
+
+
+def components(result: Any) -> list[Any]:
+    """The items that a model function returned, one a component."""
+    if isinstance(result, (Symbol, float)):
+        return [result]
+    if isinstance(result, (tuple, list)):
+        return [item for part in result for item in components(part)]
+    if result is None:
+        raise ModelError("a model function returned None: add a `return`")
+    if not hasattr(result, "__array__"):
+        return [result]
+    result = np.asanyarray(result)
+    if sum(length > 1 for length in result.shape) > 1:
+        raise ModelError(f"a model function must return a vector, not shape {result.shape}")
+    return list(result.flat)
+
+
+def batch_components(result: Any, count: int) -> Array:
+    """What a function returned for `count` states at once, as (m, count)."""
+    if isinstance(result, (tuple, list)):
+        return np.vstack([batch_components(part, count) for part in result])
+    values = as_floats(result, "what a model function returns")
+    if values.size == 1:
+        return np.full((1, count), values.item())
+    if count not in (values.shape[0], values.shape[-1]):
+        raise ModelError(f"a function of {count} states at once returned shape {values.shape}")
+    return (values if values.shape[-1] == count else values.T).reshape(-1, count)
+
+
+def one_at_a_time(
+    name: str, function: Callable[[Array], Any], points: Array, size: int, notices: Notices
+) -> Array:
+    """(size, N): NaN at the points that are not finite, or outside the function's domain."""
+    nothing = [np.nan] * size
+    rows: list[list[Any]] = []
+    finite: Any = np.isfinite(points).all(axis=0)
+    for point, is_finite in zip(points.T.copy(), finite, strict=True):
+        try:
+            result = function(point) if is_finite else nothing
+        except OUT_OF_DOMAIN as error:
+            result = nothing
+            notices.warn(
+                f"{name} raised",
+                f"`{name}` raised {error!r} at the state {points[:, len(rows)].tolist()}. "
+                "States at which it does so count as impossible.",
+            )
+        rows.append(components(result))
+        if len(rows[-1]) != size:
+            raise ModelError(f"`{name}` must return {size} items, but returns {len(rows[-1])}")
+    return as_floats(rows, f"what `{name}` returns").reshape(-1, size).T

@@ -1,0 +1,61 @@
+"""Jacobians by central differences, with a step that is tried before it is trusted."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from spf.arrays import Array
+
+STEP = 1e-5  # of an input's size and spread
+LADDER = 8.0 ** np.arange(4, -8, -1)  # the multiples of that to try, if it will not do
+AGREEMENT = 1e-6
+ROUNDING = float(np.finfo(float).eps)
+
+Batched = Callable[[Array], Array]
+
+
+@np.errstate(all="ignore")
+def differentiate(function: Batched, points: Array, spreads: Array) -> tuple[Array, Array]:
+    """The values (m, N) and Jacobians (N, m, n). `spreads` (n,) is about how far inputs vary."""
+    size, count = points.shape
+    values, steps = function(points), abs(points) + spreads[:, None]
+    steps = STEP * np.where(steps > 0, steps, 1.0)
+    trial = int(np.isfinite(values).all(axis=0).argmax())
+    steps *= _multiples(function, points[:, [trial]], values[:, [trial]], steps[:, trial])[:, None]
+    inputs = np.arange(size).repeat(count)
+    slopes = _slopes(function, np.tile(points, size), np.tile(values, size), inputs, steps.ravel())
+    return values, slopes.reshape(-1, size, count).transpose(2, 0, 1)
+
+
+def _slopes(function: Batched, points: Array, values: Array, inputs: Array, steps: Array) -> Array:
+    """Column k's slope along `inputs[k]`; from one side at the edge of the function's domain."""
+    along = inputs, np.arange(len(inputs))
+    ahead, behind = points.copy(), points.copy()
+    ahead[along] += steps
+    behind[along] -= steps
+    high, low = np.split(function(np.hstack([ahead, behind])), 2, axis=1)
+    forward = (high - values) / (ahead[along] - points[along])
+    backward = (values - low) / (points[along] - behind[along])
+    one_sided = np.where(np.isfinite(forward), forward, backward)
+    return np.where(np.isfinite(forward + backward), (forward + backward) / 2, one_sided)
+
+
+def _multiples(function: Batched, point: Array, value: Array, steps: Array) -> Array:
+    """For each input, the multiple of its step at which the slope depends least on the step."""
+
+    def doubts(inputs: Array, multiples: Array) -> Array:
+        trials, many = np.outer(steps[inputs], multiples), len(inputs) * len(multiples)
+        at = point.repeat(many, axis=1), value.repeat(many, axis=1)
+        slopes = _slopes(function, *at, inputs.repeat(len(multiples)), trials.ravel())
+        slopes = slopes.reshape(-1, *trials.shape)
+        errors = abs(np.diff(slopes)) + ROUNDING * abs(value[..., None]) / trials[:, :-1]
+        relative = np.nan_to_num(errors / abs(slopes[..., :-1]), nan=np.inf)
+        responds = np.nan_to_num(slopes).any(axis=2, keepdims=True)
+        return np.where(responds.any(axis=0), np.where(responds, relative, 0).max(axis=0), np.inf)
+
+    multiples = np.ones(len(steps))
+    doubted = np.flatnonzero(doubts(np.arange(len(steps)), np.array([1, 1 / 8]))[:, 0] > AGREEMENT)
+    if doubted.size:
+        ladder = doubts(doubted, LADDER)
+        multiples[doubted] = np.where(ladder.min(axis=1) < 0.5, LADDER[ladder.argmin(axis=1)], 1.0)
+    return multiples
