@@ -62,6 +62,12 @@ class Cloud:
         return min(100.0, 100 / (self.count * float(self.weights @ self.weights)))
 
     @property
+    def is_whole(self) -> Array:
+        """For each state, whether it counts something, so that no smooth density may stand in."""
+        points = self.points
+        return np.asarray((points == np.rint(points)).all(axis=1) & (np.ptp(points, axis=1) > 0))
+
+    @property
     def log_shares(self) -> Array:
         """log `weights`, without their underflow."""
         logs = np.zeros(self.count) if self.log_weights is None else self.log_weights
@@ -121,3 +127,14 @@ def _equal_weights(count: int) -> Array:
     weights = np.full(count, 1 / count)
     weights.flags.writeable = False
     return weights
+
+
+def typical_points(density: Any, count: int) -> Array:
+    """A few draws that are always the same, for checks.
+
+    A cloud is not taken at even strides, which would pick out one corner of Sobol points.
+    """
+    rng = np.random.default_rng(0)
+    if isinstance(density, Cloud):
+        return density.sample(count, rng, "multinomial")
+    return density.sample(count, rng)

@@ -7,6 +7,7 @@ import numpy as np
 
 from spf.arrays import Array
 from spf.protocols import ModelFunction
+from spf.taylor.differences import differentiate
 from spf.taylor.flow import SpectralDensity
 from spf.taylor.timed import Timed
 
@@ -29,6 +30,16 @@ class WhiteNoise(Protocol):
 
     def kick(self, points: Array, time: float, duration: float, normals: Array, odd: bool) -> Array:
         """The points after `duration` of the noise alone. Kicks alternate in being `odd`."""
+
+    def kick_slopes(
+        self, points: Array, time: float, duration: float, normals: Array, odd: bool
+    ) -> tuple[Array, Array]:
+        """The kicked points, and their Jacobians (N, n, n + rank) in the points and the normals."""
+        size, spreads = len(points), np.append(points.std(axis=1), np.ones(self.rank))
+        return differentiate(
+            lambda z: self.kick(z[:size], time, duration, z[size:], odd),
+            *(np.vstack([points, normals]), spreads),
+        )
 
     def frozen(self) -> "WhiteNoise": ...
 
@@ -54,6 +65,12 @@ class ConstantNoise(WhiteNoise):
 
     def kick(self, points: Array, time: float, duration: float, normals: Array, odd: bool) -> Array:
         return points + (np.sqrt(duration) * self.factor) @ normals
+
+    def kick_slopes(
+        self, points: Array, time: float, duration: float, normals: Array, odd: bool
+    ) -> tuple[Array, Array]:
+        jacobian = np.hstack([np.eye(len(points)), np.sqrt(duration) * self.factor])
+        return self.kick(points, time, duration, normals, odd), jacobian[None]
 
     def frozen(self) -> "ConstantNoise":
         return self

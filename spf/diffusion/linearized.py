@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from spf.arrays import Array, squared_norms
-from spf.densities.cloud import Cloud
+from spf.densities.cloud import Cloud, typical_points
 from spf.densities.draws import sobol_normals
 from spf.densities.gaussian import ROUNDING, Gaussian
 from spf.diffusion.kicks import WhiteNoise
@@ -47,7 +47,7 @@ class Diffusion(Transition):
     def over(self, density: Any) -> Transition:
         if self.is_nearly_linear(density):
             return self.linearized()
-        pilots = _pilots(density)
+        pilots = typical_points(density, PILOTS)
         return Paths(fine_enough(self.flow, self.white, pilots), pilots, self.angles)
 
     def linearized(self) -> Transition:
@@ -55,7 +55,7 @@ class Diffusion(Transition):
 
     def is_nearly_linear(self, density: Any, tolerance: float = TOLERANCE) -> bool:
         """At the start, the middle and the end. A rough first look spares most integrations."""
-        flow, points = self.flow, np.hstack([self.around[:, None], _pilots(density)])
+        flow, points = self.flow, np.hstack([self.around[:, None], typical_points(density, PILOTS)])
         if not self._nonlinearity(points, flow.start, None) <= 10 * tolerance:
             return False
         times = flow.start, (flow.start + flow.end) / 2, flow.end
@@ -92,10 +92,6 @@ class Diffusion(Transition):
         units = np.sqrt(memory) / spreads
         changes = abs(changes * units[:, None, None] * units[:, None]).max(axis=1) / 2
         return float(np.sqrt(np.mean((drifts / spreads[:, None] + changes) ** 2, axis=1)).max())
-
-
-def _pilots(density: Any) -> Array:
-    return density.sample(PILOTS, np.random.default_rng(0))
 
 
 def _gaussian(cov: Array) -> Gaussian:

@@ -17,7 +17,6 @@ from spf.densities.gaussian import Gaussian
 from spf.diffusion.kicks import WhiteNoise
 from spf.errors import Breakdown
 from spf.protocols import Function
-from spf.taylor.differences import differentiate
 from spf.taylor.flow import Flow
 from spf.taylor.polynomial import TaylorMap
 from spf.transition import Transition
@@ -48,7 +47,8 @@ class Splitting:
     def run(self, points: Array, normals: Iterable[Array]) -> Array:
         """`normals` gives (rank, N) for each step."""
         for k, drawn in enumerate(normals):
-            points = self._kick(k, self.flows[k](points), drawn)
+            flow = self.flows[k]
+            points = self.white.kick(flow(points), flow.end, self.step, drawn, k % 2 == 1)
         return self.flows[-1](points)
 
     def slopes(
@@ -58,10 +58,8 @@ class Splitting:
         size = len(points)
         for k, drawn in enumerate(normals):
             points, by_flow = self.flows[k].linearize(points)
-            points, by_kick = differentiate(
-                lambda z, k=k: self._kick(k, z[:size], z[size:]),  # type: ignore[misc]
-                np.vstack([points, drawn]),
-                np.append(points.std(axis=1), np.ones(len(drawn))),
+            points, by_kick = self.white.kick_slopes(
+                points, self.flows[k].end, self.step, drawn, k % 2 == 1
             )
             yield points, by_kick[..., :size] @ by_flow, by_kick[..., size:]
         points, by_flow = self.flows[-1].linearize(points)
@@ -77,9 +75,6 @@ class Splitting:
         kicks = (self.flow.start + (np.arange(self.steps) + 0.5) * self.step).tolist()
         pairs = zip([self.flow.start, *kicks], [*kicks, self.flow.end], strict=True)
         return [self.flow.between(start, end, rough=True) for start, end in pairs]
-
-    def _kick(self, k: int, points: Array, normals: Array) -> Array:
-        return self.white.kick(points, self.flows[k].end, self.step, normals, odd=k % 2 == 1)
 
 
 def fine_enough(flow: Flow, white: WhiteNoise, pilots: Array) -> Splitting:

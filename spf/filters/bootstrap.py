@@ -63,11 +63,16 @@ class BPF(Filter):
 
 @dataclass(frozen=True, kw_only=True)
 class RPF(BPF):
-    """Regularised particle filter: resamples from a kernel estimate that keeps the moments."""
+    """Regularised particle filter: resamples from a kernel estimate that keeps the moments.
+
+    A state that holds whole numbers is not smoothed.
+    """
 
     def _resample(self, cloud: Cloud, rng: Generator) -> Array:
         smooth = KernelSum.smoothing(cloud)
-        return super()._resample(smooth.centres, rng) + smooth.kernel.sample(self.particles, rng)
+        parents = SCHEMES[self.resampling](cloud.weights, self.particles, rng)
+        points = smooth.centres.points[:, parents] + smooth.kernel.sample(self.particles, rng)
+        return np.where(cloud.is_whole[:, None], cloud.points[:, parents], points)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -17,10 +17,12 @@ from spf.filters.base import Filter, Generator
 from spf.filters.needs import EQUATIONS, SENSOR, Need
 from spf.filters.parts.linearization import (
     additive_over,
+    as_gaussian,
     condition,
     sigma_points,
     tangent_error,
     tangent_prediction,
+    unscented_move,
     unscented_nis,
 )
 from spf.measurement import Measurement
@@ -56,7 +58,7 @@ class GSF(Filter):
         transition = transition.over(belief.density.gaussian)
         bank = _refine(belief.density, partial(_move_bend, transition), self.components)
         shares, moves = zip(*transition.alternatives, strict=True)
-        parts = [tangent_prediction(part, move) for part in bank.parts for move in moves]
+        parts = [_predicted(part, move) for part in bank.parts for move in moves]
         moved = GaussianSum(parts, np.outer(bank.weights, shares).ravel())
         return belief.replace(density=moved.wrapped(transition.angles))
 
@@ -90,6 +92,12 @@ def update_bank(
     weights = np.exp(np.array(logs) - max(logs))
     bank = GaussianSum([update.density for update in updates], weights / weights.sum())
     return bank, float(log_sum_exp(np.array(logs))), any(update.fallback for update in updates)
+
+
+def _predicted(part: Gaussian, transition: Transition) -> Gaussian:
+    if transition.is_simulated:  # the path without noise is not the mean of a diffusion's paths
+        return as_gaussian(unscented_move(part, transition))
+    return tangent_prediction(part, transition)
 
 
 def _refine(bank: GaussianSum, bend: Bend, most: int) -> GaussianSum:
@@ -146,5 +154,5 @@ def _move_bend(transition: Transition, part: Gaussian) -> Array:
     if transition.is_linear:
         return np.zeros(part.rank)
     moved = transition.with_mean_noise(part.from_normal(sigma_points(part.rank).points))
-    blur = tangent_prediction(part, transition)
+    blur = _predicted(part, transition)
     return _second_differences(unbroken(moved, transition.angles), blur)

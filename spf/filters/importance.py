@@ -45,8 +45,8 @@ class Importance(Filter):
         return Belief(model.start, model.prior)
 
     def predict(self, belief: Belief, transition: Transition, rng: Generator) -> Belief:
-        density, _ = Predictor(self.particles).gaussian(belief.density, transition, rng)
-        return belief.replace(density=density)
+        density, is_doubted = Predictor(self.particles).gaussian(belief.density, transition, rng)
+        return belief.replace(density=density, fallback=is_doubted)
 
     def update(self, belief: Belief, measurement: Measurement, rng: Generator) -> Belief:
         prior = self._smooth(belief.density)

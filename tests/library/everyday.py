@@ -91,7 +91,9 @@ def scaled():
 
 def terrain():
     i = np.arange(100)
-    height = interpolate.RegularGridInterpolator((i, i), 20 * np.outer(np.sin(i / 7), np.cos(i / 5)))
+    height = interpolate.RegularGridInterpolator(
+        (i, i), 20 * np.outer(np.sin(i / 7), np.cos(i / 5))
+    )
     model = Model(
         Gaussian([50, 50], 4),
         Sensor(lambda x, t: height(x), Gaussian(cov=1)),
@@ -132,7 +134,9 @@ def epidemic():
 
 def battery():
     """State of charge from a tabulated voltage with a plateau, under a load that switches."""
-    voltage = interpolate.PchipInterpolator([0, 0.1, 0.3, 0.6, 0.9, 1], [2.8, 3.2, 3.27, 3.3, 3.35, 3.6])
+    voltage = interpolate.PchipInterpolator(
+        [0, 0.1, 0.3, 0.6, 0.9, 1], [2.8, 3.2, 3.27, 3.3, 3.35, 3.6]
+    )
     y, noise = [3.29, 3.28, 3.285, 3.26, 3.25, 3.2], stats.Logistic() * 0.006
 
     def drain(x, t, dt):
@@ -186,7 +190,7 @@ def interest_rate():
 
 
 def drug():
-    """Log clearance and log volume of slow or fast metabolisers. A zero is under the assay's limit."""
+    """Log clearance and volume of slow or fast metabolisers. A zero is under the assay's limit."""
     times, y = [0.5, 2, 6, 12], [4.4, 3.1, 0.9, 0]
     groups = [([1.0, 3.0], [0.06, 0.04]), ([1.8, 3.0], [0.04, 0.04])]
 
@@ -197,7 +201,9 @@ def drug():
         return -(((math.log(y[0]) - level) / 0.2) ** 2) / 2 - math.log(0.2 * y[0] * math.tau**0.5)
 
     model = Model(Mixture([0.7, 0.3], [Gaussian(*group) for group in groups]), Likelihood(assay))
-    nodes = np.array(np.meshgrid(np.linspace(-1, 3.5, 451), np.linspace(1.5, 4.5, 301))).reshape(2, -1)
+    nodes = np.array(np.meshgrid(np.linspace(-1, 3.5, 451), np.linspace(1.5, 4.5, 301))).reshape(
+        2, -1
+    )
     slow, fast = (stats.multivariate_normal(*group).pdf(nodes.T) for group in groups)
 
     def likelihood(reading):
@@ -221,7 +227,7 @@ MAKERS = {
 
 
 def misses(track, answer):
-    """The mean's error in standard deviations, the spread's as a share, and the log-likelihood's."""
+    """The errors of the mean, in standard deviations; the spread, as a share; the likelihood."""
     return np.array(
         [
             abs((track.estimate[-1] - answer.mean) / answer.std).max(),

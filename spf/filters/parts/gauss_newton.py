@@ -35,12 +35,18 @@ class Descent(NamedTuple):
 
 
 def descend(
-    residuals: Residuals, anchors: Array, targets: Array | float, steps: int, tolerance: float
+    residuals: Residuals,
+    anchors: Array,
+    targets: Array | float,
+    steps: int,
+    tolerance: float,
+    reach: float | None = None,
 ) -> Descent:
     """Minimise |u − anchor|² + |r(u) − target|² from u = anchor, for each column.
 
     A step that raises its cost is retried shorter in the next round, so that every round takes
     one call of `residuals`. The search ends when no step promises more than `tolerance`.
+    No step is longer than `reach`.
     """
 
     def probe(points: Array) -> tuple[Array, Array, Array, Array]:
@@ -60,6 +66,8 @@ def descend(
         gains = squared_norms(moves) + squared_norms(times(jacobians, moves))
         if not remaining or not ((gains > tolerance) & (strides > SHORTEST_STRIDE)).any():
             break
+        if reach is not None:
+            moves /= np.maximum(1, np.sqrt(squared_norms(moves)) / reach)
         trial = probe(points + strides * moves)
         better = trial[3] <= costs
         if better.all():

@@ -28,7 +28,7 @@ PARTICLES_PER_TERM = 70  # integrating one term of a map costs as much as this m
 
 @dataclass(frozen=True)
 class Predictor:
-    """Each prediction comes with a flag: whether the Taylor map had to be given up."""
+    """Each prediction comes with a flag: whether it gave up its map, or smoothed over counts."""
 
     count: int
     resampling: Resampling = "gaussian"
@@ -72,7 +72,7 @@ class Predictor:
     ) -> tuple[Cloud, bool]:
         states, _ = self._draw(density, Gaussian.standard(0), rng)
         moved = Cloud(transition.sample(states, rng)).wrapped(transition.angles)
-        return moved, self.propagation == "taylor"
+        return moved, self.propagation == "taylor" or bool(moved.is_whole.any())
 
     def _draw(self, density: Any, noise: Noise, rng: np.random.Generator) -> tuple[Array, Array]:
         """Equally weighted states, and process noise for each."""

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from spf.arrays import Array
+from spf.densities.cloud import typical_points
 
 POINTS = 8
 
@@ -17,7 +18,7 @@ class Witness(NamedTuple):
     @classmethod
     def of(cls, function: Callable[[Array], Any], density: Any) -> "Witness":
         """At a few draws of `density`. The function may return several arrays."""
-        points = density.sample(POINTS, np.random.default_rng(0))
+        points = typical_points(density, POINTS)
         return cls(points, np.vstack(function(points)))
 
     def agrees(self, function: Callable[[Array], Any]) -> bool:

@@ -90,8 +90,8 @@ class _Scouting(Importance):
             self.check_map,
         )
         predict = predictor.mixture if self.prior == "mixture" else predictor.gaussian
-        density, gave_up_map = predict(belief.density, transition, rng)
-        return belief.replace(density=density, fallback=gave_up_map)
+        density, is_doubted = predict(belief.density, transition, rng)
+        return belief.replace(density=density, fallback=is_doubted)
 
     def _weigh(
         self, belief: Belief, prior: Prior, measurement: Measurement, rng: Generator

@@ -12,11 +12,14 @@ SETTLED = 0.5  # a scout stops when a step promises less than this fall in its c
 PARTICLES_PER_SCOUT = 8
 SCOUT_LIMITS = (64, 256)
 SCOUT_STEPS = 12
+NEWTON_LIMITS = (50, 4.0)  # on a likelihood: the most steps, and the longest
 FLATTEST = 1e-6  # the least curvature that a likelihood is taken to have
 
 # Patches
 DEGREES_OF_FREEDOM = 12
 STEEP = 10.0  # a patch bends to follow the directions where the residual's slope is above this
+STEEP_IF_UNTRACED = 50.0  # since bending calls the model often
+BISECTIONS = 8  # of the logarithm of a patch's width on a likelihood
 PROBE = 0.1  # the step, in a patch's own widths, over which curvature is measured
 CURVATURE_WEIGHT = 3.0
 MOST_TURN = 0.3  # radians that a level set may turn within one width of a patch
@@ -64,3 +67,4 @@ FLAGGED_SHARE = 0.1  # of the weight, in doubtful hypotheses
 # Simulation, in batches of `particles` draws
 FEWEST_BATCHES = 4
 MOST_BATCHES = 32
+FEWEST_PSI = 10.0  # effective draws, in per cent of a batch, below which scouts take over

@@ -36,6 +36,15 @@ def normalised(hypotheses: Sequence[Hypothesis]) -> tuple[list[Hypothesis], floa
     return [each for each in shifted if each.log_weight > -2 * constants.NEGLIGIBLE_LOG_MASS], total
 
 
+def is_doubted(hypotheses: Sequence[Hypothesis]) -> bool:
+    weights = np.exp(
+        [each.log_weight - max(h.log_weight for h in hypotheses) for each in hypotheses]
+    )
+    return bool(
+        weights @ [each.flagged for each in hypotheses] > constants.FLAGGED_SHARE * weights.sum()
+    )
+
+
 def pooled(
     hypotheses: Sequence[Hypothesis], angles: Sequence[int], rng: np.random.Generator
 ) -> Cloud:
@@ -86,13 +95,11 @@ def _loss(a: Hypothesis, b: Hypothesis, angles: Sequence[int]) -> float:
 
 def gaussian_parts(cloud: Cloud, rng: np.random.Generator) -> list[tuple[float, Gaussian]]:
     """One Gaussian for the particles or, if that fits them clearly worse, a few."""
-    points, whole = cloud.sample(min(cloud.count, constants.MOST_PILOT), rng), cloud.gaussian
-    fit = fit_by_em(points, constants.FITTED_PARTS)
+    pilot, whole = cloud.thinned(min(cloud.count, constants.MOST_PILOT), rng), cloud.gaussian
+    fit = fit_by_em(points := pilot.sample(pilot.count, rng), constants.FITTED_PARTS)
     logs = np.array([part.log_density(points) for part in fit.parts]) + np.log(fit.weights)[:, None]
     gain = np.mean(log_sum_exp(logs) - whole.log_density(points))
-    by_chance = (
-        len(fit.parts) * (whole.rank + 1) ** 2 / min(points.shape[1], cloud.count * cloud.psi / 100)
-    )
+    by_chance = len(fit.parts) * (whole.rank + 1) ** 2 / (pilot.count * pilot.psi / 100)
     if gain < constants.MOST_DIVERGENCE + by_chance / 2:
         return [(1.0, whole)]
     return list(zip(fit.weights.tolist(), fit.parts, strict=True))

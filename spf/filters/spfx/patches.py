@@ -38,13 +38,18 @@ class Patches:
         slopes = np.pad(gains, ((0, 0), (0, size - seen)))
         widths = 1 / np.sqrt(1 + slopes**2)
         laplace = _t(inputs) * widths[:, None]
-        steep = (slopes > constants.STEEP) & window.is_additive  # or there are no true residuals
+        steep = slopes > window.bends_above
         steep[steep.all(axis=1)] = False  # a point has no level set to follow
         correctors = (_t(inputs) * (steep / np.maximum(slopes, 1))[:, None])[..., :seen] @ _t(
             outputs
         )
 
-        stiffness = _stiffness(scouts, window, laplace, correctors)
+        if window.is_additive:
+            stiffness = _stiffness(scouts, window, laplace, correctors)
+        else:
+            stiffness = (
+                np.eye(size) * (widths / _secant_widths(scouts, window, inputs))[:, None] ** 2
+            )
         root = np.linalg.cholesky(stiffness)
         shrink = _t(np.linalg.inv(root))
         factors = laplace @ shrink
@@ -67,24 +72,26 @@ class Patches:
             flat_whiteners=np.linalg.inv(flat) @ (unscale * ~steep[..., None]),
         )
 
-    def straight(self, gaussians: Sequence[Gaussian]) -> "Patches":
-        """Patches of the same window with these means and shapes, and no bend."""
+    @classmethod
+    def straight(cls, gaussians: Sequence[Gaussian], window: Window) -> "Patches":
+        """Patches with these means and shapes, and no bend."""
         means, factors, whiteners, log_volumes = (
             np.array([getattr(gaussian, name) for gaussian in gaussians])
             for name in ("mean", "factor", "whitener", "log_volume")
         )
-        model = self.residuals, self.jacobians, self.correctors
-        blank = [np.zeros((len(means), *array.shape[1:])) for array in model]
-        return Patches(
-            self.window,
+        flat = np.zeros(
+            (len(means), window.rows + window.size * (not window.is_additive), window.size)
+        )
+        return cls(
+            window,
             means,
             factors,
             whiteners,
             log_volumes,
             means,
-            blank[0],
-            blank[1],
-            blank[2],
+            flat[..., 0],
+            flat,
+            _t(flat),
             whiteners,
         )
 
@@ -166,6 +173,28 @@ def _stiffness(scouts: Scouts, window: Window, laplace: Array, correctors: Array
         + constants.CURVATURE_WEIGHT * curvature
         + _gram(turns) / constants.MOST_TURN**2
     )
+
+
+def _secant_widths(scouts: Scouts, window: Window, axes: Array) -> Array:
+    """Along each of a scout's `axes`, how far the likelihood and a unit prior take to bend by 1.
+
+    A Hessian would mislead at a kink, on a flat and beside an edge.
+    """
+    count, size, _ = axes.shape
+
+    def log_likelihoods(points: Array) -> Array:
+        return window.log_likelihood(points.reshape(size, -1)).reshape(count, -1)
+
+    here, logs, stride = log_likelihoods(scouts.points), np.full((count, size), -12.0), 6.0
+    for _ in range(constants.BISECTIONS):
+        steps = axes.transpose(2, 0, 1) * np.exp(logs)
+        ahead, behind = (log_likelihoods(scouts.points[..., None] + s * steps) for s in (1, -1))
+        falls = here - np.fmax(ahead, behind)
+        # Beside an edge only the inner side can tell.
+        bends = np.where(np.isfinite(ahead + behind), 2 * here - ahead - behind, 2 * abs(falls))
+        logs += np.where(bends + np.exp(2 * logs) < 1, stride, -stride)
+        stride /= 2
+    return np.exp(logs)
 
 
 def _lengths(vectors: Array) -> Array:

@@ -38,7 +38,8 @@ def sample_window(window: Window, particles: int, rng: np.random.Generator) -> S
             if sample.cloud.psi >= constants.GOOD_PSI:
                 return sample._replace(nis=mode.nis)
         return _from_patches(window, particles, rng)
-    return _from_prior(window, particles, rng)._replace(flagged=True)
+    sample = _from_prior(window, particles, rng)
+    return _refitted(window, None, sample, rng)._replace(flagged=True)
 
 
 def _from_gaussian(
@@ -54,7 +55,9 @@ def _from_gaussian(
 def _from_patches(window: Window, particles: int, rng: np.random.Generator) -> Sample:
     """A sample with uneven weights shows where patches lack: mend there, and draw afresh."""
     count = int(np.clip(particles / constants.PARTICLES_PER_SCOUT, *constants.SCOUT_LIMITS))
-    most = int(np.clip(particles / constants.PARTICLES_PER_PATCH, 1, constants.MOST_PATCHES))
+    if window.bends_above > constants.STEEP:  # each leg takes many calls
+        count = max(count // len(window.legs), constants.SCOUT_LIMITS[0])
+    most = _most_patches(particles)
     mixture = PatchMixture.fit(Patches.around(send_scouts(window, count, rng), window), most)
     too_sparse = len(mixture.patches) > count / 2  # few overlap, so there may be gaps
     sample = _from_mixture(mixture, particles, rng)
@@ -68,33 +71,42 @@ def _from_patches(window: Window, particles: int, rng: np.random.Generator) -> S
         if pilot.psi >= max(redrawn.cloud.psi, constants.FAIR_PSI):
             break
         sample = redrawn
-    if sample.cloud.psi < constants.FAIR_PSI:
-        sample = _refitted(mixture, sample, most, rng)
-    return sample._replace(flagged=too_sparse)
+    return _refitted(window, mixture, sample, rng)._replace(flagged=too_sparse)
 
 
-def _refitted(mixture: PatchMixture, sample: Sample, most: int, rng: np.random.Generator) -> Sample:
+def _refitted(
+    window: Window, mixture: PatchMixture | None, sample: Sample, rng: np.random.Generator
+) -> Sample:
     """For kinks, edges and flats, where slopes mislead: fit patches to the sample itself.
 
     A sample with too few effective draws is tempered first, so each round closes in a little.
     """
     particles, size = sample.cloud.count, len(sample.u)
-    if (needed := constants.DRAWS_PER_DIMENSION * size) > particles / 4:
+    needed = constants.DRAWS_PER_DIMENSION * size
+    if sample.cloud.psi >= constants.FAIR_PSI or needed > particles / 4:
         return sample
     best = latest = sample
     for _ in range(constants.REFITTING_ROUNDS):
         pilot = _tempered(latest.cloud.moved(latest.u), needed)
         parts = int(np.clip(pilot.psi * particles / 100 / needed, 1, constants.FITTED_PARTS))
-        fitted = fit_by_em(pilot.sample(min(particles, constants.MOST_PILOT), rng), parts).parts
+        fitted = fit_by_em(
+            pilot.sample(min(particles, constants.MOST_PILOT), rng, "stratified"), parts
+        ).parts
         if not (fitted := [part for part in fitted if part.rank == size]):
             break
-        mixture = mixture.mended(mixture.patches.straight(fitted), pilot, most)
+        extra = Patches.straight(fitted, window)
+        mixture = mixture or PatchMixture(extra, np.full(len(extra), 1 / len(extra)))
+        mixture = mixture.mended(extra, pilot, _most_patches(particles))
         before, latest = latest.cloud.psi, _from_mixture(mixture, particles, rng)
         if latest.cloud.psi > best.cloud.psi:
             best = latest
         if before * particles >= 100 * needed and latest.cloud.psi < 1.2 * before:
             break
     return best
+
+
+def _most_patches(particles: int) -> int:
+    return int(np.clip(particles / constants.PARTICLES_PER_PATCH, 1, constants.MOST_PATCHES))
 
 
 def _tempered(cloud: Cloud, needed: int) -> Cloud:

@@ -51,7 +51,8 @@ def send_scouts(window: Window, count: int, rng: np.random.Generator) -> Scouts:
     centres = window.centres(count, rng)
     offsets, targets = _anchors_and_targets(window, count, rng)
     anchors = centres + offsets
-    found = descend(window.linearize, anchors, targets, constants.SCOUT_STEPS, constants.SETTLED)
+    steps, reach = (constants.SCOUT_STEPS, None) if window.is_additive else constants.NEWTON_LIMITS
+    found = descend(window.linearize, anchors, targets, steps, constants.SETTLED, reach)
     residuals = np.where(np.isfinite(found.costs), found.residuals, np.nan)
     return _finite(Scouts(found.points, residuals, found.jacobians, centres))
 

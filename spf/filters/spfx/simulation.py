@@ -21,9 +21,7 @@ class Draws(NamedTuple):
 
     @property
     def is_discrete(self) -> bool:
-        """Whether a state counts something, so that no smooth density may stand in."""
-        points = self.prediction.points
-        return bool(((points == np.rint(points)).all(axis=1) & (np.ptp(points, axis=1) > 0)).any())
+        return bool(self.prediction.is_whole.any())
 
 
 def simulate(
@@ -49,7 +47,7 @@ def simulate(
         # A parent's children count as one draw, as the move's noise may hardly part them.
         families = joined.reshape(batches if isinstance(source, Cloud) else 1, -1)
         draws = Draws(Cloud(np.hstack(points)), joined, _psi(families, particles))
-        is_hopeless = draws.psi * constants.MOST_BATCHES < constants.TRUSTED_PSI * batches
+        is_hopeless = draws.psi * constants.MOST_BATCHES < constants.FEWEST_PSI * batches
         if draws.psi >= constants.FAIR_PSI or batches >= constants.MOST_BATCHES:
             return draws
         if is_hopeless and not draws.is_discrete:

@@ -14,6 +14,7 @@ from spf.densities.mixtures import KernelSum
 from spf.densities.resampling import systematic
 from spf.filters.parts.gauss_newton import Fit
 from spf.filters.parts.linearization import tangent_prediction
+from spf.filters.spfx import constants
 from spf.filters.spfx.newton import Quadratic
 from spf.measurement import Measurement
 from spf.protocols import Noise
@@ -82,6 +83,13 @@ class Window:
     def is_recorded(self) -> bool:
         return all(event.is_recorded for leg in self.legs for event in leg if event)
 
+    @property
+    def bends_above(self) -> float:
+        """The slope of r from which a bent patch is worth the calls of the model that it takes."""
+        if not self.is_additive or any(transition.is_simulated for transition in self.transitions):
+            return np.inf
+        return constants.STEEP if self.is_recorded else constants.STEEP_IF_UNTRACED
+
     def frozen(self) -> "Window":
         """With its last leg safe to walk again, as the others are."""
         transition, measurement = self.legs[-1]
@@ -140,6 +148,10 @@ class Window:
         for measurement, then in zip(self.measurements, measured, strict=True):
             log_target += measurement.log_likelihood(then)
         return states, log_target
+
+    def log_likelihood(self, u: Array) -> Array:
+        pairs = zip(self.measurements, self._walk(u)[1], strict=True)
+        return np.sum([measurement.log_likelihood(then) for measurement, then in pairs], axis=0)
 
     def residuals(self, u: Array) -> Array:
         """r(u): every measurement's error in standard normal units, if all are additive."""

@@ -1,0 +1,120 @@
+"""One step of SPF-X: from weighted hypotheses to their children."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from itertools import product
+
+import numpy as np
+
+from spf.densities.cloud import Cloud
+from spf.errors import Breakdown
+from spf.filters.spfx import constants
+from spf.filters.spfx.carry import keep, lost_shape, open_window, predictive_nis, remember
+from spf.filters.spfx.hypotheses import Hypothesis, gaussian_parts, reduced
+from spf.filters.spfx.sampling import sample_window
+from spf.filters.spfx.simulation import Draws, simulate
+from spf.filters.spfx.window import Window
+from spf.measurement import Measurement
+from spf.protocols import Noise
+from spf.transition import Transition
+
+Outcome = tuple[list[Hypothesis], float]  # the children, whose weights sum to the likelihood; NIS
+
+
+@dataclass(frozen=True)
+class Step:
+    """Its methods take the hypotheses, and the one cloud that stands for them all."""
+
+    transition: Transition | None
+    measurement: Measurement | None
+    angles: tuple[int, ...]
+    particles: int
+    rng: np.random.Generator
+
+    def scouted(self, hypotheses: Sequence[Hypothesis], before: Cloud) -> Outcome:
+        """A child for each hypothesis and each part of each noise."""
+        moves = self.transition.alternatives if self.transition else [(1.0, None)]
+        readings = self.measurement.alternatives if self.measurement else [(1.0, None)]
+        most = max(2, constants.MOST_BRANCHES // (len(moves) * len(readings)))
+        parents = reduced(hypotheses, most, self.angles, self.rng)
+        children, nis, tried = [], np.nan, 0
+        for parent, (move_share, move), (share, reading) in product(parents, moves, readings):
+            for part, window, flagged in self._windows(parent, move, reading):
+                tried += 1
+                with suppress(Breakdown):  # this branch cannot explain the measurement
+                    log_weight = parent.log_weight + np.log(part * move_share * share)
+                    child, nis = self._child(window, log_weight, flagged)
+                    children.append(child)
+        if not children:
+            raise Breakdown("no particle can explain the measurement")
+        if self.measurement is not None and (tried > 1 or np.isnan(nis)):
+            nis = predictive_nis(before, self.transition, self.measurement, self.rng)
+        return children, nis
+
+    def simulated(self, hypotheses: Sequence[Hypothesis], before: Cloud) -> Outcome:
+        """Blind draws if enough of them count, else scouts: along the move, or after it."""
+        transition, measurement = self.transition, self.measurement
+        source = _smoothest(hypotheses, before) if transition else before
+        draws = simulate(source, transition, measurement, self.particles, self.rng)
+        if measurement is None:
+            return [self._across_a_gap(hypotheses, self._thinned(draws))], np.nan
+        if draws.psi >= constants.FEWEST_PSI or draws.is_discrete:
+            return [self._thinned(draws)], measurement.weigh(draws.prediction)[1]
+        if transition is None:
+            return self.scouted(hypotheses, before)
+        if transition.has_equations and transition.is_faithful:
+            with suppress(Breakdown):
+                children, nis = self.scouted(hypotheses, before)
+                if max(children, key=lambda c: c.log_weight).cloud.psi >= constants.TRUSTED_PSI:
+                    return children, nis
+        prediction = draws.prediction.wrapped(self.angles)
+        return replace(self, transition=None).scouted(
+            [Hypothesis.simulated(prediction)], prediction
+        )
+
+    def _child(self, window: Window, log_weight: float, flagged: bool) -> tuple[Hypothesis, float]:
+        sample = sample_window(window, self.particles, self.rng)
+        cloud, nis = sample.cloud, sample.nis if len(window.measurements) == 1 else np.nan
+        if self.measurement is not None:
+            log_weight += cloud.log_evidence - window.log_evidence
+            window = replace(window, log_evidence=cloud.log_evidence)
+        memory = remember(window, cloud, sample.u, sample.divergence)
+        flagged = flagged or sample.flagged or cloud.psi < constants.TRUSTED_PSI
+        return Hypothesis(log_weight, cloud.wrapped(self.angles), memory, flagged), nis
+
+    def _windows(
+        self, parent: Hypothesis, move: Transition | None, reading: Measurement | None
+    ) -> Iterator[tuple[float, Window, bool]]:
+        """Each with its share of the parent, and whether it stands on a doubtful approximation."""
+        memory = parent.memory and parent.memory.checked()
+        window = open_window(parent.cloud, memory, move, reading, self.rng)
+        if not (parent.is_simulated and lost_shape(memory, window)):
+            yield 1.0, window, lost_shape(memory, window)
+            return
+        for share, part in (parts := gaussian_parts(parent.cloud, self.rng)):
+            yield share, Window(part).extended(move, reading), len(parts) > 1
+
+    def _thinned(self, draws: Draws) -> Hypothesis:
+        posterior = draws.prediction.reweighted(draws.log_likelihoods).wrapped(self.angles)
+        return Hypothesis.simulated(posterior.thinned(self.particles, self.rng))._replace(
+            log_weight=posterior.log_evidence, flagged=draws.psi < constants.TRUSTED_PSI
+        )
+
+    def _across_a_gap(self, parents: Sequence[Hypothesis], child: Hypothesis) -> Hypothesis:
+        """Keep a window if there is one, for scouts from a sharp measurement after the gap."""
+        move = self.transition
+        if move and len(parents) == 1 and move.has_equations and move.is_faithful:
+            (_, window, flagged), *others = self._windows(parents[0], move, None)
+            if not (others or flagged):
+                return child._replace(memory=keep(window, window.prior, np.inf))
+        return child
+
+
+def _smoothest(hypotheses: Sequence[Hypothesis], shown: Cloud) -> Cloud | Noise:
+    """What to draw parents from: a smooth density, if the belief is known to be one."""
+    if len(hypotheses) > 1:
+        return shown
+    if (memory := hypotheses[0].memory) is None:
+        return shown.gaussian
+    return memory.window.origin if memory.window and not memory.window.legs else shown
