@@ -3,14 +3,18 @@
 import hashlib
 import itertools
 import re
+import warnings
 from collections import Counter
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from datetime import datetime
 from pathlib import Path
+from typing import Any
 
 import psutil
 
+import spf
 from pipeline import limits
 from pipeline.config.compose import Composer, Job
 from pipeline.config.schema import ExecutorConfig
@@ -35,7 +39,26 @@ def run_studies(override_lists: list[list[str]]) -> list[Path]:
 def run_jobs(jobs: list[Job]) -> list[Path]:
     """Check every job before computing any, so that a mistake costs no time and no results."""
     use_one_thread()
-    return run_all([Study.of(job) for job in jobs])
+    with _warnings_as_notes():
+        studies = [Study.of(job) for job in jobs]
+    return run_all(studies)
+
+
+@contextmanager
+def _warnings_as_notes() -> Iterator[None]:
+    """What the library says of a model is for its author: a line, and no place in our source."""
+    show, shown = warnings.showwarning, set()
+
+    def note(message: Any, category: type[Warning], *rest: Any, **options: Any) -> None:
+        if not issubclass(category, spf.FilterWarning):
+            show(message, category, *rest, **options)
+        elif str(message) not in shown:
+            shown.add(str(message))
+            console.print(f"Note: {message}")
+
+    with warnings.catch_warnings(action="always", category=spf.FilterWarning):
+        warnings.showwarning = note
+        yield
 
 
 def run_all(studies: list[Study]) -> list[Path]:

@@ -45,6 +45,16 @@ class Study:
     ) -> "Study":
         """`config` gives all but the scenario and the filters. `files` holds digests."""
         config = with_recipes(config, recipes)
+        sensor = (scenario.truth_model or scenario.model).sensor
+        if (
+            scenario.observations is None
+            and isinstance(sensor, spf.Likelihood)
+            and not sensor.sample
+        ):
+            raise UserError(
+                "the scenario's Likelihood cannot be simulated: give it sample=lambda x, t, rng: "
+                "..., or give the study recorded measurements with data=FILE"
+            )
         filters = {}
         for cell in cells_of(_has_particles(recipes), config.particles):
             with blaming(f"filter {cell.filter}"):

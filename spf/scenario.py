@@ -13,7 +13,7 @@ from spf.arrays import Array, as_floats
 from spf.columns import by_name
 from spf.errors import Breakdown, ModelError
 from spf.model import Model, positions
-from spf.sensor import Sensor
+from spf.sensor import Likelihood
 
 
 class Group(NamedTuple):
@@ -153,11 +153,14 @@ class Scenario:
     def _rehearse(self, model: Model) -> None:
         """Meet a model's mistakes now, not in the middle of a study."""
         observations = self.observations
-        if observations is None:  # any reading will do for a sensor, but not for a likelihood
-            stand_in = 0.0 if isinstance(model.sensor, Sensor) else np.nan
-            observations = np.full((len(self.times), model.sensor.size), stand_in)
+        if observations is None:
+            observations = np.zeros((len(self.times), model.sensor.size))
         if self.available is not None:
             observations = np.where(self.available, observations, np.nan)
+        if self.observations is None and isinstance(model.sensor, Likelihood):
+            step = int(np.isnan(observations).all(axis=1).argmin())
+            y = model.sensor.example(model.prior.mean, [self.times[step]])
+            observations += y if len(y) == model.sensor.size else np.nan  # zero may be impossible
         with suppress(Breakdown):  # each run will record its own failure
             model.rehearse(observations, self.times)
 

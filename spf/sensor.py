@@ -151,10 +151,14 @@ class Likelihood:
         return len(self.names or ())
 
     def count_components(self, state: Array, times: Sequence[float]) -> int:
-        for time in times if self.sample else ():
+        return len(self.example(state, times))
+
+    def example(self, state: Array, times: Sequence[float]) -> Array:
+        """A y that could be measured at one of these times, or an empty array if none is found."""
+        for time in times:
             with suppress(LookupError, *OUT_OF_DOMAIN):
-                return len(self._sampled(state, time, np.random.default_rng(0)))
-        return 0
+                return self._sampled(state, time, np.random.default_rng(0))
+        return np.zeros(0)
 
     def measurement(self, value: Array, time: float, tracer: Tracer) -> Measurement:
         value.flags.writeable = False

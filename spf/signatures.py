@@ -37,7 +37,12 @@ def check_signature(function: Any, name: str, *parameters: str, advice: str = ""
         meant = next((key for key, names in _MEANINGS.items() if names.fullmatch(written)), given)
         # A state may well be a temperature t, unless the function has another name for it.
         is_pun = given == "x" and not {"x", "y", "state"} & set(own)
-        if meant != given and given != "v" and not is_pun and _uses(function, written):
+        if (
+            meant != given
+            and given != "v"
+            and not is_pun
+            and (given == "x" or _uses(function, written))
+        ):
             raise ModelError(
                 f"{wanted}, so its `{written}` would be given {_WORDS.get(given, given)}, not "
                 f"{_WORDS.get(meant, meant)}{advice}"

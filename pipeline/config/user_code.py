@@ -1,5 +1,6 @@
 """Loads a user's Python files so that they can travel to workers, and notes what they read."""
 
+import builtins
 import hashlib
 import io
 import marshal
@@ -7,10 +8,11 @@ import os
 import site
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from types import CodeType, ModuleType
 from typing import Any
+from unittest import mock
 
 import cloudpickle
 
@@ -70,7 +72,8 @@ def tracking(path: Path) -> Iterator[dict[str, str]]:
     sys.path.insert(0, str(path.parent))
     _listeners.append(opened)
     try:
-        yield digests
+        with _refusing_shadows(path.parent):
+            yield digests
     finally:
         _listeners.pop()
         sys.path.remove(str(path.parent))
@@ -86,6 +89,26 @@ def tracking(path: Path) -> Iterator[dict[str, str]]:
     for file in sorted(Path(name) for name in opened if _is_own(name)):
         if file.is_file() and file.suffix != ".pyc":
             digests[file.name] = digests.get(file.name, "") + digest(file)
+
+
+@contextmanager
+def _refusing_shadows(folder: Path) -> Iterator[None]:
+    """A neighbour named `pipeline` cannot be imported: the user would get this package."""
+    candidates = folder / "pipeline.py", folder / "pipeline"
+    shadows = [path for path in candidates if path.exists() and _is_own(str(path))]
+    plain_import = builtins.__import__
+
+    def checked_import(name: str, globals: Any = None, *rest: Any, **options: Any) -> ModuleType:
+        importer = (globals or {}).get("__file__")
+        if name.partition(".")[0] == "pipeline" and importer and _is_own(importer):
+            raise UserError(
+                f"{Path(importer).name} imports `pipeline`, but spf has a package of that name, "
+                f"which hides {shadows[0]}: rename yours"
+            )
+        return plain_import(name, globals, *rest, **options)
+
+    with mock.patch("builtins.__import__", checked_import) if shadows else nullcontext():
+        yield
 
 
 def pack(thing: object) -> bytes:

@@ -17,6 +17,7 @@ from spf.errors import NotApplicable
 from spf.protocols import Noise
 
 MOST_ALTERNATIVES = 16
+_SCORES = np.linspace(-7, 7, 7001)
 _PLACES = np.linspace(-20, 20, 2000)  # of a table over distances, as their arcsinh
 
 
@@ -79,9 +80,13 @@ class Independent(Noise):
         return self._each("logpdf", points).sum(axis=0)
 
     def from_normal(self, normals: Array) -> Array:
-        """F⁻¹(Φ(u)), from the nearer tail so that neither rounds to 1."""
-        tail = scipy.special.ndtr(-abs(normals))
-        return np.where(normals < 0, self._each("ppf", tail), self._each("isf", tail))
+        """F⁻¹(Φ(u)), good to about 1e-6 from a table, as SciPy's quantiles are slow."""
+        points = np.empty(normals.shape)
+        for row, part, table in zip(range(self.size), self.parts, self._quantiles, strict=True):
+            points[row] = np.interp(normals[row], _SCORES, table)
+            if (beyond := abs(normals[row]) > _SCORES[-1]).any():
+                points[row, beyond] = _quantiles(part, normals[row, beyond])
+        return points
 
     def slope(self, normals: Array) -> Array:
         """The Jacobians (N, n, n) of `from_normal`."""
@@ -130,6 +135,12 @@ class Independent(Noise):
 
     @cached_property
     @one_off()
+    def _quantiles(self) -> list[Array]:
+        tables = {part: _quantiles(part, _SCORES) for part in dict.fromkeys(self.parts)}
+        return [tables[part] for part in self.parts]
+
+    @cached_property
+    @one_off()
     def _bulk(self) -> tuple[Array, Array]:
         levels = np.tile([1 - ONE_SIGMA, 0.5, ONE_SIGMA], (self.size, 1))
         low, median, high = self._each("ppf", levels).T
@@ -153,6 +164,16 @@ class Independent(Noise):
 
     def _each(self, method: str, rows: Array) -> Array:
         return np.array([getattr(p, method)(row) for p, row in zip(self.parts, rows, strict=True)])
+
+
+def _quantiles(part: Any, scores: Array) -> Array:
+    """From the nearer tail, so that neither rounds to 1."""
+    tails, points = scipy.special.ndtr(-abs(scores)), np.empty(len(scores))
+    points[scores < 0], points[scores >= 0] = (
+        part.ppf(tails[scores < 0]),
+        part.isf(tails[scores >= 0]),
+    )
+    return points
 
 
 def _diagonals(rows: Array) -> Array:

@@ -83,7 +83,7 @@ def fine_enough(flow: Flow, white: WhiteNoise, pilots: Array) -> Splitting:
     while 2 * steps <= MOST_STEPS:
         if (error := _doubling_error(Splitting(flow, white, steps), pilots)) <= TOLERANCE:
             return Splitting(flow, white, 2 * steps)
-        steps *= 2 if error < 2.5 * TOLERANCE else 4
+        steps *= 2 if error < 4 * TOLERANCE else 4
     raise Breakdown(
         f"the diffusion needs over {MOST_STEPS:,} steps in one interval: it is nonlinear, and its "
         "noise drives a fast state. Put unmeasured times between, or write a Simulator"

@@ -13,7 +13,7 @@ from spf.diffusion.paths import Splitting
 _NODES, _SHARES = np.polynomial.hermite_e.hermegauss(7)
 BIN = 0.5  # in standard deviations of a kick
 MOST_BINS = 2000
-ROUGH_SHARE = 1e-3  # of the mass, whose kernels may be too narrow for their spacing
+ROUGH_SHARE = 0.01  # of the noise's variance, by which the points' spacing may exceed it
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ def diffuse(
         return np.sqrt(white.densities(points[None], time)[0, 0] * duration) + 0 * points
 
     points, masses = cloud.points[0], np.array([cloud.weights, cloud.weights * doubts])
-    is_rough = masses[0] @ (gaps > widths(points, flow.start, step * steps / 2)) > ROUGH_SHARE
+    is_rough = _is_rough(masses[0], gaps, widths(points, flow.start, step * steps / 2))
     for k in range(steps):
         normals, masses = np.tile(_NODES, len(points)), np.kron(masses, _SHARES / _SHARES.sum())
         points = points.repeat(len(_NODES))[None]
@@ -68,10 +68,14 @@ def diffuse(
         widths(points, flow.end, step / 2),
         abs(np.gradient(points)) if len(points) > 1 else 0,
     )
-    is_rough |= masses[0] @ (spacing > own) > ROUGH_SHARE
+    is_rough |= _is_rough(masses[0], spacing, own)
     least = 1e-9 * (abs(points).max() + own.max()) + 1e-150
     kernels = LocalKernels(Cloud(points[None], np.log(masses[0])), np.fmax(own, spacing) + least)
-    return kernels, masses[1] / masses[0], bool(is_rough)
+    return kernels, masses[1] / masses[0], is_rough
+
+
+def _is_rough(masses: Array, spacing: Array | float, widths: Array) -> bool:
+    return bool(masses @ np.maximum(spacing**2 - widths**2, 0) > ROUGH_SHARE * masses @ widths**2)
 
 
 def _compressed(points: Array, masses: Array, widths: Array) -> tuple[Array, Array]:

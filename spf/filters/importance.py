@@ -19,6 +19,7 @@ from spf.filters.parts.linearization import (
     Rule,
     additive_over,
     condition,
+    is_strained,
     regressed_error,
     sigma_points,
     tangent_error,
@@ -30,13 +31,15 @@ from spf.measurement import Measurement
 from spf.model import Model
 from spf.transition import Transition
 
+ENOUGH = 10  # effective particles
+
 
 @dataclass(frozen=True, kw_only=True)
 class Importance(Filter):
     """The frame of every filter here, and of the scout filters. They differ in `_weigh`.
 
     Where that breaks down, the step draws from the prediction, and is flagged. It is flagged too if
-    most draws miss a bounded prior, and then keeps the better of the two samples.
+    most draws miss a bounded prior, and then draws from the prediction unless that is worse.
     """
 
     particles: int = 1000
@@ -58,8 +61,12 @@ class Importance(Filter):
         if misses_support(posterior.density, prior):
             posterior = posterior.replace(fallback=True)
             with suppress(Breakdown):
-                if (cloud := safe()).psi > posterior.psi:
+                if (cloud := safe()).psi > min(posterior.psi, 100 * ENOUGH / self.particles):
                     posterior = belief.replace(density=cloud, fallback=True)
+        if posterior.psi * self.particles > 200 and is_strained(
+            prior.gaussian, posterior.covariance
+        ):
+            posterior = posterior.replace(fallback=True)
         nis = unscented_nis(prior.gaussian, measurement)
         return posterior.replace(log_likelihood=posterior.density.log_evidence, nis=nis)
 

@@ -33,13 +33,13 @@ class BlackBox(ModelFunction):
     rows: tuple[int, ...]
     returns: int
     spreads: Array
-    notices: Notices
+    notices: Notices | None
 
     def __call__(self, points: Array) -> Array:
         return in_blocks(self._with_limits, points)[list(self.rows)]
 
     def linearize(self, points: Array) -> tuple[Array, Array]:
-        return differentiate(self, points, self.spreads)
+        return differentiate(replace(self, notices=None), points, self.spreads)
 
     def expand(
         self, around: Array, order: int, variables: Sequence[int] | None = None
@@ -103,7 +103,7 @@ class BlackBox(ModelFunction):
             suspects = points[:, undefined]
             zeros = np.flatnonzero((suspects == 0).any(axis=1)).tolist()
             values[:, None, undefined] = bridge(
-                lambda near: self._evaluate(near)[:, None],
+                lambda near: replace(self, notices=None)._evaluate(near)[:, None],
                 *(suspects, zeros, values[:, None, undefined]),
             )
         return values

@@ -89,7 +89,7 @@ def batch_components(result: Any, count: int) -> Array:
 
 
 def one_at_a_time(
-    name: str, function: Callable[[Array], Any], points: Array, size: int, notices: Notices
+    name: str, function: Callable[[Array], Any], points: Array, size: int, notices: Notices | None
 ) -> Array:
     """(size, N): NaN at the points that are not finite, or outside the function's domain."""
     nothing = [np.nan] * size
@@ -100,11 +100,12 @@ def one_at_a_time(
             result = function(point) if is_finite else nothing
         except OUT_OF_DOMAIN as error:
             result = nothing
-            notices.warn(
-                f"{name} raised",
-                f"`{name}` raised {error!r} at the state {points[:, len(rows)].tolist()}. "
-                "States at which it does so count as impossible.",
-            )
+            if notices and not isinstance(error, ZeroDivisionError):  # that may have a limit
+                notices.warn(
+                    f"{name} raised",
+                    f"`{name}` raised {error!r} at the state {points[:, len(rows)].tolist()}. "
+                    "States at which it does so count as impossible.",
+                )
         rows.append(components(result))
         if len(rows[-1]) != size:
             raise ModelError(f"`{name}` must return {size} items, but returns {len(rows[-1])}")

@@ -7,8 +7,8 @@ import numpy as np
 from spf.arrays import Array
 
 STEP = 1e-5  # of an input's size and spread
-LADDER = 8.0 ** np.arange(4, -8, -1)  # the multiples of that to try, if it will not do
-AGREEMENT = 1e-6
+LADDER = 8.0 ** np.arange(5, -8, -1)  # the multiples of that to try, if it will not do
+AGREEMENT = 1e-5
 ROUNDING = float(np.finfo(float).eps)
 
 Batched = Callable[[Array], Array]
@@ -41,21 +41,24 @@ def _slopes(function: Batched, points: Array, values: Array, inputs: Array, step
 
 
 def _multiples(function: Batched, point: Array, value: Array, steps: Array) -> Array:
-    """For each input, the multiple of its step at which the slope depends least on the step."""
+    """For each input, the multiple of its step at which the slope does not depend on the step.
+
+    The widest such is taken, as rounding can make narrow steps agree on a wrong slope.
+    """
 
     def doubts(inputs: Array, multiples: Array) -> Array:
         trials, many = np.outer(steps[inputs], multiples), len(inputs) * len(multiples)
         at = point.repeat(many, axis=1), value.repeat(many, axis=1)
         slopes = _slopes(function, *at, inputs.repeat(len(multiples)), trials.ravel())
         slopes = slopes.reshape(-1, *trials.shape)
-        errors = abs(np.diff(slopes)) + ROUNDING * abs(value[..., None]) / trials[:, :-1]
-        relative = np.nan_to_num(errors / abs(slopes[..., :-1]), nan=np.inf)
-        responds = np.nan_to_num(slopes).any(axis=2, keepdims=True)
-        return np.where(responds.any(axis=0), np.where(responds, relative, 0).max(axis=0), np.inf)
+        errors = abs(np.diff(slopes)) + ROUNDING * abs(value[..., None]) / trials[:, 1:]
+        relative = np.nan_to_num(errors / abs(slopes[..., 1:]), nan=np.inf)
+        return np.where(np.nan_to_num(slopes).any(axis=2, keepdims=True), relative, 0).max(axis=0)
 
     multiples = np.ones(len(steps))
-    doubted = np.flatnonzero(doubts(np.arange(len(steps)), np.array([1, 1 / 8]))[:, 0] > AGREEMENT)
+    doubted = np.flatnonzero(doubts(np.arange(len(steps)), np.array([64, 1]))[:, 0] > AGREEMENT)
     if doubted.size:
-        ladder = doubts(doubted, LADDER)
-        multiples[doubted] = np.where(ladder.min(axis=1) < 0.5, LADDER[ladder.argmin(axis=1)], 1.0)
+        ladder = np.maximum(doubts(doubted, LADDER), AGREEMENT)
+        best = LADDER[1 + ladder.argmin(axis=1)]
+        multiples[doubted] = np.where(ladder.min(axis=1) < 0.5, best, 1.0)
     return multiples

@@ -100,15 +100,15 @@ class Tracer:
 @np.errstate(all="ignore")
 def first_values(name: str, function: Callable[[Array], Any], probes: Array) -> tuple[Array, Array]:
     """A probe (n, 1) in the function's domain, and its values. A plain bug shows as itself."""
-    for point in probes.T[:-1]:
+    errors = []
+    for point in (*probes.T, probes[:, 0] + 1e-6):  # the last, in case all meet a 0 ÷ 0
         try:
             result = function(point.copy())
-            break
-        except OUT_OF_DOMAIN:
-            continue
-    else:
-        result = function((point := probes[:, -1]).copy())
-    return point[:, None], as_floats(components(result), f"what `{name}` returns")
+        except OUT_OF_DOMAIN as error:
+            errors.append(error)
+        else:
+            return point[:, None], as_floats(components(result), f"what `{name}` returns")
+    raise errors[0] from None
 
 
 @one_off()

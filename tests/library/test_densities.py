@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import special, stats
 
-from spf import Cloud, Gaussian
+from spf import Cloud, Gaussian, Mixture
 from spf.densities import draws
 from spf.densities.mixtures import KernelSum
 from spf.densities.noise import as_noise
@@ -125,3 +125,38 @@ def test_expectation_maximisation_finds_two_clusters():
     order = np.argsort(fit.means[0])
     np.testing.assert_allclose(fit.means[0, order], [-4, 5], atol=0.2)
     np.testing.assert_allclose(fit.weights[order], [0.7, 0.3], atol=0.01)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_a_singular_covariance_survives_four_figures_and_float32(seed):
+    rng = np.random.default_rng(seed)
+    factor = rng.standard_normal((6, 2)) * 10.0 ** rng.uniform(-3, 3, (6, 1))
+    exact, turn = factor @ factor.T, np.linalg.qr(rng.standard_normal((2, 2)))[0].astype("f4")
+    typed = np.vectorize(lambda entry: float(f"{entry:.3e}"))(exact)
+    single = (factor.astype("f4") @ turn) @ (turn.T @ factor.T.astype("f4"))
+    units = np.sqrt(np.outer(exact.diagonal(), exact.diagonal()))
+    for rounded in typed, single:
+        np.testing.assert_allclose(Gaussian(cov=rounded).cov / units, exact / units, atol=2e-3)
+
+
+def test_thinning_is_unbiased_and_takes_no_particle_twice():
+    rng = np.random.default_rng(0)
+    cloud = Cloud(np.arange(12.0)[None], 2 * rng.standard_normal(12))
+    totals = np.zeros(12)
+    for _ in range(4000):
+        thin = cloud.thinned(5, rng)
+        assert len(set(thin.points[0])) == 5
+        totals[thin.points[0].astype(int)] += thin.weights / 4000
+    np.testing.assert_allclose(totals, cloud.weights, atol=0.003)
+
+
+def test_a_mixture_draws_from_its_density_both_ways():
+    mixture = Mixture([0.3, 0.7], [Gaussian(-2, 0.25), stats.expon(1)])
+    rng, x = np.random.default_rng(0), np.array([-2.0, 1.5])
+    for points in mixture.sample(5000, rng), mixture.from_normal(rng.standard_normal((1, 5000))):
+        test = stats.kstest(
+            points[0], lambda x: 0.3 * stats.norm.cdf(x, -2, 0.5) + 0.7 * stats.expon.cdf(x, 1)
+        )
+        assert test.pvalue > 1e-3
+    density = 0.3 * stats.norm.pdf(x, -2, 0.5) + 0.7 * stats.expon.pdf(x, 1)
+    np.testing.assert_allclose(mixture.log_density(x[None]), np.log(density))

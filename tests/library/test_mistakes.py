@@ -1,16 +1,27 @@
 """A mistake gets a message that says what to change, never a wrong number."""
 
-import math
 import subprocess
 import sys
+import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import special, stats
+from scipy import stats
+from yardsticks import simulate
 
 import spf
-from spf import Discrete, Gaussian, Model, Scenario, Sensor
+from spf import (
+    Continuous,
+    Discrete,
+    Gaussian,
+    Likelihood,
+    Mixture,
+    Model,
+    Scenario,
+    Sensor,
+    Simulator,
+)
 
 
 def first(x, t):
@@ -21,10 +32,19 @@ def model(measure=first, size=2, **options):
     return Model(Gaussian(np.ones(size), 1), Sensor(measure, Gaussian(cov=[1.0])), **options)
 
 
-def fill_floats(x, t):
-    out = np.zeros(1)
-    out[0] = x[0]
-    return out
+def noise(variance):
+    return Gaussian(cov=variance)
+
+
+def frame(*columns):
+    sensor = Sensor(lambda x, t: x, Gaussian(cov=1), names=["east", "north"])
+    table = pd.DataFrame([[2.0, 4.0]], columns=columns)
+    return spf.EKF().run(Model(Gaussian([0, 0], 1), sensor), table).estimate[0].tolist()
+
+
+def run(sensor=None, dynamics=None, y=(1.0,)):
+    sensor = sensor or Sensor(first, noise(1))
+    return spf.BPF().run(Model(Gaussian([1, 1], 1), sensor, dynamics), [y], rng=1)
 
 
 MISTAKES = [
@@ -59,13 +79,41 @@ MISTAKES = [
     ("one of conditional", lambda: spf.SPF2(fictitious="joint")),
     ("lower `order`", lambda: spf.SPF2(order=30).run(model(lambda x, t: x @ x, size=8), [1])),
     ("`scouts`", lambda: spf.SPF2(scouts=2).run(model(), [1])),
-    ("np.where", lambda: spf.BPF().run(model(lambda x, t: x[0] if x[0] > 0 else 0), [1])),
-    (r"math\.sin\(x\[0\]\)", lambda: spf.BPF().run(model(lambda x, t: math.sin(x[0])), [1])),
-    ("zeros_like", lambda: spf.BPF().run(model(fill_floats), [1])),
-    ("np.stack", lambda: spf.BPF().run(model(lambda x, t: np.sin(np.array([x[0], 1]))[0]), [1])),
-    ("ambiguous", lambda: spf.BPF().run(model(lambda x, t: np.sum([x[0] > 5, x[1] > 5])), [1])),
-    ("np.sort", lambda: spf.BPF().run(model(lambda x, t: np.sort(x)[0]), [1])),
-    ("`j0` cannot be", lambda: spf.SPF2().run(model(lambda x, t: special.j0(x[0])), [1])),
+    ("scale=", lambda: Sensor(first, lambda x: noise(x**2))),
+    ("scale=", lambda: Sensor(first, lambda x, t: noise(x**2))),
+    ("never the state", lambda: Sensor(lambda level, t: level, lambda level: noise(level))),
+    ("additive=False", lambda: Discrete(lambda x, t, dt: x, lambda state, dt: noise(state * dt))),
+    ("given the time, not the interval", lambda: Discrete(lambda x, dt, t: x * dt)),
+    ("given the state, not the time", lambda: Continuous(lambda t, y: -y * t)),
+    ("given the state, not the time", lambda: Continuous(lambda t, x: -x)),
+    ("given the state, not the time", lambda: Continuous(lambda t, y: -y)),
+    ("given the measurement", lambda: Likelihood(lambda x, y, t: -((y - x) ** 2))),
+    ("'nroth' would be read as 'east'", lambda: frame("nroth", "east")),
+    ("'Northing' would be read as 'east'", lambda: frame("Northing", "Easting")),
+    (r"'north \(m\)' would", lambda: frame("north (m)", "other")),
+    ("sum to 1", lambda: Mixture([0.9, 0.2], [noise(1), noise(2)])),
+    ("sum to 1", lambda: Mixture([1.5, -0.5], [noise(1), noise(2)])),
+    ("as many parts", lambda: Mixture([0.5, 0.5], [noise(1)])),
+    ("must have 3", lambda: Mixture([0.5, 0.5], [noise([1, 1]), noise([1, 1, 1])])),
+    ("above zero", lambda: Sensor(first, Mixture([0.5, 0.5], [noise(0), noise(1)]))),
+    ("spf.Likelihood", lambda: Sensor(first, stats.Binomial(n=3, p=0.5))),
+    ("must return 1 or 1", lambda: run(Sensor(first, noise([1]), scale=lambda x, t: x))),
+    ("sum them", lambda: run(Likelihood(lambda y, x, t: -((y - x) ** 2)))),
+    (
+        "whose y is NaN",
+        lambda: run(Likelihood(lambda y, x, t: -np.sum((y - x) ** 2)), y=(1, np.nan)),
+    ),
+    (
+        "without sample=",
+        lambda: simulate(Scenario(Model(noise(1), Likelihood(lambda y, x, t: x)), [1]), 0),
+    ),
+    ("must return 2 items", lambda: run(dynamics=Simulator(lambda x, t, dt, rng: x[0]))),
+    (
+        "same random",
+        lambda: run(dynamics=Simulator(lambda x, t, dt, rng: x + rng.normal(), batched=True)),
+    ),
+    ("2 × 2 matrix", lambda: run(dynamics=Continuous(lambda x, t: x, lambda x, t: (1, 1, 1)))),
+    ("spectral density", lambda: run(dynamics=Continuous(lambda x, t: x, lambda x, t: -(x**2)))),
     (
         "no random numbers",
         lambda: spf.BPF().run(model(lambda x, t: x[0] + np.random.default_rng().random()), [1]),
@@ -89,6 +137,39 @@ def test_a_data_frame_is_read_by_name():
     np.testing.assert_array_equal(named.measurement(table.iloc[0], 1).value, [2, 4])
 
 
+@pytest.mark.parametrize(
+    ("columns", "east_and_north"),
+    [
+        (("North", "EAST "), [2, 1]),
+        (("a", "b"), [1, 2]),
+        ((0, 1), [1, 2]),
+        (("east", "nroth"), [1, 2]),
+        (("Easting (m)", "Northing (m)"), [1, 2]),
+    ],
+)
+def test_other_columns_are_read_by_position_if_nothing_speaks_against_it(columns, east_and_north):
+    assert frame(*columns) == pytest.approx(east_and_north)
+
+
+def test_a_scenarios_truth_is_read_by_name_too():
+    truth = pd.DataFrame({"v": [4.0], "x": [2.0]})
+    assert Scenario(model(names=["x", "v"]), [1], truth=truth).truth.tolist() == [[2, 4]]
+
+
+def test_noise_may_name_the_time_as_it_likes_but_a_doubtful_name_is_told():
+    with warnings.catch_warnings(action="error"):
+        for given in lambda k: noise(k), lambda epoch: noise(epoch), lambda x: noise(1):
+            Sensor(first, given)
+        Continuous(lambda t, _: -t)  # a temperature
+    with pytest.warns(spf.FilterWarning, match="given the time as its `depth`"):
+        Sensor(first, lambda depth: noise(depth))
+
+
+def test_a_simulator_that_ignores_its_generator_is_told():
+    with pytest.warns(spf.FilterWarning, match="will not repeat"):
+        run(dynamics=Simulator(lambda x, t, dt, rng: x + np.random.default_rng().random(2)))
+
+
 def test_a_filter_that_gives_no_likelihood_reports_none():
     class Deaf(spf.Filter):
         def update(self, belief, measurement, rng):
@@ -100,6 +181,8 @@ def test_a_filter_that_gives_no_likelihood_reports_none():
 def test_a_bug_in_a_model_is_raised_as_itself():
     with pytest.raises(IndexError):
         spf.BPF().run(model(lambda x, t: x[7]), [1.0])
+    with pytest.raises(IndexError):
+        run(dynamics=Simulator(lambda x, t, dt, rng: x[7]))
 
 
 @pytest.mark.parametrize(

@@ -1,10 +1,15 @@
 """What a release offered keeps working."""
 
 import json
+import pickle
 from pathlib import Path
 
+import numpy as np
 import pytest
 from signatures import signatures
+
+import spf
+from spf.exact import exact_posterior
 
 RELEASED = Path(__file__).parent / "released"
 
@@ -25,3 +30,18 @@ def test_every_released_call_still_binds(snapshot):
         assert all(parameter in keyword[1] for parameter in keyword[0]), name
         added = [p for p in now or () if p[0] not in [was[0] for was in before]]
         assert all(default is not None for _, _, default in added), name
+
+
+@pytest.mark.parametrize("saved", sorted(RELEASED.glob("*.pickle")), ids=lambda path: path.stem)
+def test_a_releases_pickles_load_and_carry_on(saved):
+    scenario, orbit, filters, beliefs, track = pickle.loads(saved.read_bytes())
+    model, rng = scenario.model, np.random.default_rng(0)
+    assert spf.EKF().run(model, [3.0, 1.0]).to_xarray().identical(track.to_xarray())
+    assert np.isfinite(spf.UKF().run(orbit, np.full((1, 3), np.nan), [60]).estimate).all()
+    exact = exact_posterior(model, [3.0, 1.0], None)
+    for filter, belief in zip(filters, beliefs, strict=True):
+        after = filter.step(model, belief, [1.0], 2, rng).estimate
+        if type(filter) is spf.EKF:
+            assert after == pytest.approx(track.estimate[1])
+        else:
+            assert after == pytest.approx(exact.mean[1], abs=exact.covariance[1, 0, 0] ** 0.5)

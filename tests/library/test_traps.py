@@ -228,3 +228,46 @@ def test_run_is_a_loop_over_start_and_step(name):
     np.testing.assert_array_equal(
         belief.estimate, filter.run(model, [0.3, 0.6], rng=3).estimate[-1]
     )
+
+
+@pytest.mark.parametrize("name", [name for name in FILTERS if name not in (*BLIND, "Grid", "LPF")])
+@pytest.mark.parametrize(("variance", "is_flagged"), [(1e2, False), (1e10, True), (1e16, True)])
+@pytest.mark.filterwarnings("ignore::spf.FilterWarning")
+def test_a_clock_read_to_half_a_nanosecond_is_right_or_flagged(name, variance, is_flagged):
+    """Three readings without process noise fit a line: the rate is good to σ / √2."""
+    model = spf.Model(
+        spf.Gaussian([0, 0], variance),
+        spf.Sensor(lambda x, t: x[0], spf.Gaussian(cov=0.25e-18)),
+        spf.Discrete(lambda x, t, dt: (x[0] + dt * x[1], x[1])),
+    )
+    track = build(name, 4000).run(model, [1e-9, 2e-9, 3e-9], rng=1)
+    assert track.fallback.any() == is_flagged
+    if not is_flagged:
+        assert track.std[-1, 1] == pytest.approx(0.5e-9 / np.sqrt(2), rel=0.06)
+
+
+@pytest.mark.parametrize("name", ["SPF1", "SPF2", "SISEKF", "SISUKF", "MCFPF", "SPFX"])
+@pytest.mark.parametrize("measured", [-0.1, -0.3, 1.25])
+def test_a_reading_outside_a_bounded_prior_is_right_or_flagged(name, measured):
+    model = spf.Model(stats.uniform(), spf.Sensor(lambda x, t: x, spf.Gaussian(cov=0.01)))
+    right = stats.truncnorm(-10 * measured, 10 * (1 - measured), measured, 0.1)
+    for seed in range(10):
+        track = build(name, 1000).run(model, [measured], rng=seed)
+        allowed = 0.5 if track.fallback[0] else 0.15
+        assert track.estimate[0, 0] == pytest.approx(right.mean(), abs=allowed * right.std())
+        assert track.std[0, 0] == pytest.approx(right.std(), rel=allowed)
+
+
+@pytest.mark.parametrize("name", ["EKF", "IEKF", "GSF", "SISEKF", "SPF1", "SPF2", "SPFX"])
+@pytest.mark.parametrize(
+    "distance", [np.linalg.norm, lambda d: np.hypot(*d), lambda d: (d @ d) ** 0.5]
+)
+@pytest.mark.filterwarnings("ignore::spf.FilterWarning")
+def test_a_prior_centred_on_an_anchor(name, distance):
+    anchors, truth = np.array([[1.0, 1.0], [9.0, 1.0], [1.0, 9.0]]), np.array([3.0, 4.0])
+    sensor = spf.Sensor(lambda x, t: [distance(x - a) for a in anchors], spf.Gaussian(cov=0.01))
+    y = np.linalg.norm(truth - anchors, axis=1)
+    track = build(name, 2000).run(spf.Model(spf.Gaussian(anchors[0], 25), sensor), [y], rng=1)
+    np.testing.assert_allclose(
+        track.estimate[0], truth, atol=1.5 if name in ("EKF", "GSF", "SISEKF") else 0.02
+    )

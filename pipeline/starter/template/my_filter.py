@@ -21,8 +21,6 @@ class MyFilter(spf.Filter):
         return belief.replace(density=spf.Cloud(transition.sample(points, rng)))
 
     def update(self, belief, measurement, rng):
-        prior = belief.density
-        errors = measurement.errors(measurement.function(prior.points))
-        posterior = prior.reweighted(measurement.noise.log_density(errors))
-        nis = measurement.nis(errors, prior.weights)
+        log_likelihoods, nis = measurement.weigh(belief.density)
+        posterior = belief.density.reweighted(log_likelihoods)
         return belief.replace(density=posterior, log_likelihood=posterior.log_evidence, nis=nis)

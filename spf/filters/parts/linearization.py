@@ -123,6 +123,11 @@ def condition(prior: Gaussian, error: Linear, noise: Gaussian) -> Conditioned:
     )
 
 
+def is_strained(prior: Gaussian, posterior_cov: Array) -> bool:
+    """Whether an update shrank some spread by more than floating point can follow."""
+    return bool((prior.std**2 > SHARPEST**2 * posterior_cov.diagonal()).any())
+
+
 def tangent_prediction(state: Gaussian, transition: Transition) -> Gaussian:
     noise = transition.noise.gaussian
     moved, by_state, by_noise = transition.linearize(state.mean[:, None], noise.mean[:, None])

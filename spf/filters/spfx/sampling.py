@@ -11,6 +11,7 @@ from spf.densities.cloud import Cloud
 from spf.densities.draws import matched, sobol_normals
 from spf.densities.gaussian import Gaussian, standard_log_density
 from spf.errors import Breakdown
+from spf.filters.parts.linearization import SHARPEST
 from spf.filters.parts.proposals import fit_by_em
 from spf.filters.spfx import constants
 from spf.filters.spfx.carry import divergence_from_gaussian
@@ -36,7 +37,7 @@ def sample_window(window: Window, particles: int, rng: np.random.Generator) -> S
         if window.is_gaussian and (mode := laplace(window, rng)):
             sample = _from_gaussian(window, mode.density, particles, rng)
             if sample.cloud.psi >= constants.GOOD_PSI:
-                return sample._replace(nis=mode.nis)
+                return sample._replace(nis=mode.nis, flagged=mode.fallback)
         return _from_patches(window, particles, rng)
     sample = _from_prior(window, particles, rng)
     return _refitted(window, None, sample, rng)._replace(flagged=True)
@@ -60,6 +61,7 @@ def _from_patches(window: Window, particles: int, rng: np.random.Generator) -> S
     most = _most_patches(particles)
     mixture = PatchMixture.fit(Patches.around(send_scouts(window, count, rng), window), most)
     too_sparse = len(mixture.patches) > count / 2  # few overlap, so there may be gaps
+    is_strained = abs(mixture.patches.jacobians).max() > SHARPEST
     sample = _from_mixture(mixture, particles, rng)
     for _ in range(constants.MENDING_ROUNDS):
         if sample.cloud.psi >= constants.GOOD_PSI - constants.PSI_PER_DIMENSION * window.size:
@@ -71,7 +73,7 @@ def _from_patches(window: Window, particles: int, rng: np.random.Generator) -> S
         if pilot.psi >= max(redrawn.cloud.psi, constants.FAIR_PSI):
             break
         sample = redrawn
-    return _refitted(window, mixture, sample, rng)._replace(flagged=too_sparse)
+    return _refitted(window, mixture, sample, rng)._replace(flagged=too_sparse or is_strained)
 
 
 def _refitted(

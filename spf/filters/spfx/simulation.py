@@ -37,7 +37,7 @@ def simulate(
         joined = measurement.log_likelihood(source.points)
         return Draws(source, joined, _psi(joined + source.log_shares, particles))
     parents = source.sample(particles, rng) if isinstance(source, Cloud) else source
-    points, logs, batches = [], [], constants.FEWEST_BATCHES
+    points, logs, batches = [], [], 1 if transition.has_equations else constants.FEWEST_BATCHES
     while True:
         points.append(_move(parents, transition, batches * particles, rng))
         is_alive = np.where(np.isfinite(points[-1]).all(axis=0), 0.0, -np.inf)
@@ -48,7 +48,8 @@ def simulate(
         families = joined.reshape(batches if isinstance(source, Cloud) else 1, -1)
         draws = Draws(Cloud(np.hstack(points)), joined, _psi(families, particles))
         is_hopeless = draws.psi * constants.MOST_BATCHES < constants.FEWEST_PSI * batches
-        if draws.psi >= constants.FAIR_PSI or batches >= constants.MOST_BATCHES:
+        is_enough = draws.psi >= constants.FAIR_PSI and batches >= constants.FEWEST_BATCHES
+        if is_enough or batches >= constants.MOST_BATCHES:
             return draws
         if is_hopeless and not draws.is_discrete:
             return draws
