@@ -13,11 +13,12 @@ class Belief:
     """The state's distribution at one time, and what the step that led to it found.
 
     `density` is a `Gaussian`, a `Cloud`, or anything else with `mean` and `cov`. `memory` is
-    whatever more a filter wants to hand to its next step.
+    whatever more a filter wants to hand to its next step. `log_likelihood` and `nis` are of this
+    step's measurement, `scouted` says that scouts were used, and `fallback` flags the step.
     """
 
     time: float
-    density: Any
+    density: Any  # a `Density`, of whichever kind the filter works with
     log_likelihood: float = nan
     nis: float = nan
     scouted: bool = False
@@ -35,21 +36,25 @@ class Belief:
 
     @property
     def estimate(self) -> Array:
+        """The mean (n,)."""
         return self.density.mean
 
     @property
     def covariance(self) -> Array:
+        """(n, n)."""
         return self.density.cov
 
     @property
     def particles(self) -> Array | None:
-        """(N, n), a row a particle."""
+        """(N, n), a row a particle, unlike a `Cloud`'s points; None without particles."""
         return self.density.points.T if isinstance(self.density, Cloud) else None
 
     @property
     def weights(self) -> Array | None:
+        """(N,), summing to 1; None without particles."""
         return self.density.weights if isinstance(self.density, Cloud) else None
 
     @property
     def psi(self) -> float:
+        """The effective share of the particles, in per cent; NaN without particles."""
         return self.density.psi if isinstance(self.density, Cloud) else nan

@@ -52,19 +52,22 @@ class Discrete:
 
     @property
     def has_noise(self) -> bool:
+        """Whether the moves are random."""
         return callable(self.noise) or (self.noise is not None and self.noise.rank > 0)
 
     @property
     def may_have_density(self) -> bool:
-        """As far as can be told before a step: the noise may change with the time."""
+        """Whether p(x' | x) can be evaluated, as far as can be told before a step."""
         return self.additive and self.has_noise and (callable(self.noise) or self.noise.has_density)
 
     def backend(self, tracer: Tracer) -> str:
+        """What propagates the states: "heyoka" or "numpy"."""
         return "numpy"
 
     def between(
-        self, start: float, end: float, around: Array, tracer: Tracer, angles: tuple[int, ...]
+        self, start: float, end: float, around: Array, tracer: Tracer, angles: tuple[int, ...] = ()
     ) -> Transition:
+        """The move from `start` to `end`."""
         size, dt = len(around), end - start
         given = self.noise(start, dt) if callable(self.noise) else self.noise
         noise = _no_noise(size) if given is None else as_noise(given, "the process noise")
@@ -107,20 +110,24 @@ class Continuous:
 
     @property
     def has_noise(self) -> bool:
+        """Whether the moves are random."""
         return callable(self.diffusion) or self._white_noise.rank > 0
 
     @property
     def may_have_density(self) -> bool:
+        """Whether p(x' | x) can be evaluated, as far as can be told before a step."""
         return self.has_noise
 
     def backend(self, tracer: Tracer) -> str:
+        """What propagates the states: "heyoka" or "numpy"."""
         rate = trace_with_time(self.rate, len(tracer.probes))
         is_affine = rate is not None and rate.is_linear and rate.inputs - 1 not in rate.reads
         return "heyoka" if not is_affine and self._compiles(rate, tracer) else "numpy"
 
     def between(
-        self, start: float, end: float, around: Array, tracer: Tracer, angles: tuple[int, ...]
+        self, start: float, end: float, around: Array, tracer: Tracer, angles: tuple[int, ...] = ()
     ) -> Transition:
+        """The move from `start` to `end`."""
         flow = self._flow(start, end, tracer)
         if not self.has_noise:
             return ExplicitTransition(flow, _no_noise(len(around)), True, angles)
@@ -181,11 +188,13 @@ class Simulator:
         check_signature(self.move, "move", "x", "t", "dt", "rng")
 
     def backend(self, tracer: Tracer) -> str:
+        """What propagates the states: "heyoka" or "numpy"."""
         return "numpy"
 
     def between(
-        self, start: float, end: float, around: Array, tracer: Tracer, angles: tuple[int, ...]
+        self, start: float, end: float, around: Array, tracer: Tracer, angles: tuple[int, ...] = ()
     ) -> Transition:
+        """The move from `start` to `end`."""
         move = Bound(self.move, (start, end - start))
         transition = SimulatedTransition(move, self.batched, tracer.notices, angles)
         if tracer.is_due("move"):

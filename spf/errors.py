@@ -32,4 +32,4 @@ class FilterError(RuntimeError):
 
 
 class FilterWarning(RuntimeWarning):
-    """A step gave finite numbers that should not be trusted."""
+    """A step's numbers should not be trusted, or a model is slower or other than it may seem."""

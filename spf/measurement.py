@@ -58,6 +58,7 @@ class Measurement:
         return wrap_rows(self.value[:, None] - predicted, self.angles)
 
     def errors_at(self, points: Array) -> Array:
+        """y − h(x) at the points (n, N), as (m, N)."""
         return in_blocks(lambda some: self.errors(self.function(some)), points)
 
     def nis(self, errors: Array, weights: Array) -> float:
@@ -75,6 +76,7 @@ class Measurement:
         return self.nis_of_moments(mean, cov)
 
     def nis_of_moments(self, mean: Array, cov: Array) -> float:
+        """The same, from the mean and covariance of the errors."""
         noise = self.noise.gaussian
         # The nudge keeps the sum positive where rounding swallows the noise.
         innovation, cov = mean - noise.mean, cov * _nudge(len(cov)) + noise.cov
@@ -95,6 +97,7 @@ class Measurement:
 
     @property
     def is_recorded(self) -> bool:
+        """Whether it never calls the user's code again."""
         return self.function.is_recorded
 
     def frozen(self) -> "Measurement":

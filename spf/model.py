@@ -16,6 +16,7 @@ from spf.densities.noise import as_noise
 from spf.dynamics import Continuous, Discrete, Simulator
 from spf.errors import InputError, ModelError
 from spf.measurement import Measurement
+from spf.protocols import ModelFunction
 from spf.sensor import Likelihood, Sensor
 from spf.taylor.tracing import Tracer
 from spf.transition import Transition
@@ -70,6 +71,7 @@ class Model:
 
     @property
     def has_process_noise(self) -> bool:
+        """Whether the dynamics are random."""
         return self.dynamics is not None and self.dynamics.has_noise
 
     def difference(self, a: Array, b: Array) -> Array:
@@ -77,12 +79,18 @@ class Model:
         return wrap_rows(np.subtract(a, b, dtype=float), self.angles)
 
     def transition(self, start: float, end: float, around: Array) -> Transition | None:
-        """The move between two times, if there is one. Diffusion follows the path from `around`."""
+        """The move between two times, or None. A diffusion is linearised from `around` (n,)."""
         if not end >= start:
             raise InputError(f"time must not decrease, but goes from {start:g} to {end:g}")
         if self.dynamics is None or end == start:
             return None
         return self.dynamics.between(float(start), float(end), around, self.tracer, self.angles)
+
+    def sensing(self, time: float) -> ModelFunction:
+        """The whole noiseless sensor at one time, on batches."""
+        return self.sensor.measurement(
+            np.zeros(self.sensor.size), float(time), self.tracer
+        ).function
 
     def measurement(self, observation: ArrayLike, time: float) -> Measurement | None:
         """What a filter is given of an `observation` (m,); None if it is all NaN."""
@@ -111,6 +119,7 @@ class Model:
             self.measurement(observations[step], times[step])
 
     def checked_times(self, times: ArrayLike) -> Array:
+        """The times as floats (steps,), or an error that says what is wrong with them."""
         if np.asarray(times).dtype.kind in "mM":
             raise InputError(
                 "`times` must be plain numbers: convert dates to seconds since `start`"

@@ -97,10 +97,12 @@ class Noise(Protocol):
         def mean(self) -> Array: ...
 
     @property
-    def size(self) -> int: ...
+    def size(self) -> int:
+        """The number of components, n."""
 
     @property
-    def rank(self) -> int: ...
+    def rank(self) -> int:
+        """The number of directions in which it spreads."""
 
     @property
     def gaussian(self) -> "Gaussian":
@@ -108,6 +110,7 @@ class Noise(Protocol):
 
     @property
     def cov(self) -> Array:
+        """(n, n), of the Gaussian that stands in for it."""
         return self.gaussian.cov
 
     @property

@@ -73,7 +73,7 @@ class Scenario:
         process_rng: np.random.Generator,
         sensor_rng: np.random.Generator,
     ) -> Realization:
-        """One run's truth, in the filter's states, and its observations."""
+        """One run's truth (steps, n), in the filter's states, and its observations (steps, m)."""
         world = self.truth_model or self.model
         truth = np.full((len(self.times), self.model.size), np.nan)
         if self.truth is not None:

@@ -61,6 +61,7 @@ class Sensor:
         return len(self.names or ())
 
     def count_components(self, state: Array, times: Sequence[float]) -> int:
+        """How many components a reading of `state` has, at one of these times."""
         if not callable(self.noise) and not self.noise.any_size:
             return self.noise.size
         for time in times:
@@ -71,10 +72,12 @@ class Sensor:
         return 1
 
     def noise_at(self, time: float) -> Noise:
+        """The noise at one time, with all the components."""
         noise = _checked(self.noise(time)) if callable(self.noise) else self.noise
         return sized(noise, self.size, "the sensor's noise")
 
     def measurement(self, value: Array, time: float, tracer: Tracer) -> Measurement:
+        """What a filter is given of the reading `value` (m,), which is not all NaN."""
         rows = [row for row, number in enumerate(value.tolist()) if not math.isnan(number)]
         noise, angles = self.noise_at(time), tuple(self.angles)
         function = self._reading(time, tracer)
@@ -151,6 +154,7 @@ class Likelihood:
         return len(self.names or ())
 
     def count_components(self, state: Array, times: Sequence[float]) -> int:
+        """How many components a reading of `state` has, at one of these times."""
         return len(self.example(state, times))
 
     def example(self, state: Array, times: Sequence[float]) -> Array:
@@ -161,6 +165,7 @@ class Likelihood:
         return np.zeros(0)
 
     def measurement(self, value: Array, time: float, tracer: Tracer) -> Measurement:
+        """What a filter is given of the reading `value` (m,), which is not all NaN."""
         value.flags.writeable = False
         function = tracer("log_density", Bound(self.log_density, (time,), before=(value,)))
         if function.size != 1:

@@ -28,8 +28,10 @@ class Diagnostic(NamedTuple):
 
 @dataclass(frozen=True)
 class Track:
-    """A run's results, a row a step: `times` (steps,), `estimate` (steps, n), `covariance`
-    (steps, n, n), and the diagnostics (steps,) that a `Belief` gives.
+    """A run's results, a row a step.
+
+    `times` is (steps,), `estimate` (steps, n) and `covariance` (steps, n, n). The diagnostics are
+    (steps,), and are those of each step's `Belief`.
     """
 
     names: tuple[str, ...]
@@ -44,6 +46,7 @@ class Track:
 
     @classmethod
     def blank(cls, names: Sequence[str], times: Array) -> "Track":
+        """A track with a row for each time, still to be filled."""
         steps, size = len(times), len(names)
         estimate, covariance = np.empty((steps, size)), np.empty((steps, size, size))
         diagnostics = {name: np.full(steps, each.blank) for name, each in DIAGNOSTICS.items()}
@@ -61,14 +64,17 @@ class Track:
         return math.isfinite(sum(self.estimate[row].tolist()) + self.covariance[row].sum())
 
     def first(self, steps: int) -> "Track":
+        """The track of the first few steps."""
         columns = {name: value[:steps] for name, value in vars(self).items() if name != "names"}
         return Track(self.names, **columns)
 
     @property
     def std(self) -> Array:
+        """The standard deviations (steps, n)."""
         return np.sqrt(self.covariance.diagonal(axis1=1, axis2=2))
 
     def to_xarray(self) -> "xarray.Dataset":
+        """Everything as an xarray Dataset over `step` and `state`."""
         import xarray
 
         return xarray.Dataset(

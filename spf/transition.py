@@ -32,6 +32,7 @@ class Transition:
 
     @cached_property
     def function(self) -> Function:
+        """The move without noise, or of [x; v], on batches."""
         _needs_equations()
 
     @cached_property
@@ -48,6 +49,7 @@ class Transition:
         return self.function(np.vstack([points, noise]))
 
     def with_mean_noise(self, points: Array) -> Array:
+        """The points (n, N), moved as if the noise took its mean."""
         return self(points, self._mean_noise(points))
 
     def linearize(self, points: Array, noise: Array | None = None) -> tuple[Array, Array, Array]:
@@ -71,6 +73,7 @@ class Transition:
 
     @property
     def is_linear(self) -> bool:
+        """Whether `function` is known to be A x + b."""
         return False
 
     @property
@@ -90,6 +93,7 @@ class Transition:
 
     @property
     def is_recorded(self) -> bool:
+        """Whether it never calls the user's code again."""
         return self.function.is_recorded
 
     def frozen(self) -> "Transition":

@@ -43,10 +43,12 @@ class Cloud:
 
     @cached_property
     def mean(self) -> Array:
+        """(n,)."""
         return self.points @ self.weights
 
     @cached_property
     def cov(self) -> Array:
+        """(n, n)."""
         return weighted_cov(self.points, self.mean, self.weights)
 
     @cached_property
@@ -74,17 +76,17 @@ class Cloud:
         return np.fmax(logs - self.log_evidence - math.log(self.count), -np.inf)
 
     def reweighted(self, log_factors: Array) -> "Cloud":
-        """Multiply the weights. The result's `log_evidence` is that of the factors alone."""
+        """A cloud with the weights times exp(`log_factors`). Its `log_evidence` is theirs."""
         cloud = Cloud.__new__(Cloud)  # the points need no second check
         cloud._weigh(self.points, self._times(log_factors))
         return cloud
 
     def moved(self, points: Array) -> "Cloud":
-        """The same weights on other points."""
+        """A cloud with the same weights on other points (n, N)."""
         return Cloud(points, None if self.log_weights is None else self._times(0.0))
 
     def sample(self, count: int, rng: np.random.Generator, scheme: Scheme = "systematic") -> Array:
-        """Resample: `count` equally weighted points."""
+        """Resample: `count` equally weighted points, as (n, count)."""
         return self.points.take(SCHEMES[scheme](self.weights, count, rng), axis=1)
 
     def wrapped(self, angles: Sequence[int]) -> "Cloud":

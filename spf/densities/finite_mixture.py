@@ -83,7 +83,7 @@ class Mixture(Noise):
         raise NotApplicable("the Fisher information of a mixture is not worked out")
 
     def sample(self, count: int, rng: np.random.Generator) -> Array:
-        """`count` independent draws, as columns."""
+        """`count` independent draws, as (n, count)."""
         points, chosen = np.empty((self.size, count)), self._choose(rng.random(count))
         for k, part in enumerate(self.parts):
             points[:, chosen == k] = part.sample(int(np.sum(chosen == k)), rng)

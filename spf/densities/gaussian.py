@@ -53,6 +53,7 @@ class Gaussian(Noise):
     @staticmethod
     @cache
     def standard(size: int) -> "Gaussian":
+        """N(0, I)."""
         return Gaussian.from_factor(np.zeros(size), np.eye(size))
 
     @classmethod
@@ -66,10 +67,12 @@ class Gaussian(Noise):
 
     @property
     def size(self) -> int:
+        """The number of components, n."""
         return len(self.mean)
 
     @property
     def rank(self) -> int:
+        """The number of directions in which it spreads."""
         return self.factor.shape[1]
 
     @property
@@ -91,10 +94,12 @@ class Gaussian(Noise):
 
     @cached_property
     def cov(self) -> Array:
+        """(n, n)."""
         return self.factor @ self.factor.T
 
     @cached_property
     def std(self) -> Array:
+        """The standard deviations (n,)."""
         return np.sqrt(squared_norms(self.factor.T))
 
     @cached_property
@@ -112,6 +117,7 @@ class Gaussian(Noise):
         return float(np.linalg.slogdet(square)[1])
 
     def whiten(self, points: Array) -> Array:
+        """The points (n, N) in standard normal units, as (rank, N)."""
         return self.whitener @ (points if self.is_centred else points - self.mean[:, None])
 
     def from_normal(self, normals: Array) -> Array:
@@ -126,11 +132,11 @@ class Gaussian(Noise):
         return self.factor
 
     def sample(self, count: int, rng: np.random.Generator) -> Array:
-        """`count` independent draws, as columns."""
+        """`count` independent draws, as (n, count)."""
         return self.from_normal(independent_normals(self.rank, count, rng))
 
     def log_density(self, points: Array) -> Array:
-        """At each column. A singular Gaussian is a density within its range."""
+        """(N,), at each column of `points`. A singular Gaussian is a density within its range."""
         return in_blocks(lambda x: standard_log_density(self.whiten(x), self.log_volume), points)
 
     def residuals(self, errors: Array) -> tuple[Array, Array]:
@@ -147,6 +153,7 @@ class Gaussian(Noise):
         return self
 
     def wrapped(self, angles: Sequence[int]) -> "Gaussian":
+        """The Gaussian with these components of its mean within ±π."""
         return Gaussian.from_factor(wrap_rows(self.mean.copy(), angles), self.factor)
 
 

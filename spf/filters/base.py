@@ -89,9 +89,7 @@ class Filter:
             with np.errstate(all="ignore"):
                 transition = model.transition(belief.time, time, belief.estimate)
                 measurement = model.measurement(observation, time)
-                if (
-                    step == 1
-                ):  # the model has now shown more, and a subclass may have its own `start`
+                if step == 1:  # the model has shown more, and `start` may be a subclass's
                     self._check(model)
                 log_likelihood = 0.0 if measurement is None else math.nan  # until `update` sets it
                 fresh = Belief(
@@ -124,7 +122,7 @@ class Filter:
         measurement: Measurement | None,
         rng: Generator,
     ) -> Belief:
-        """The belief after both, either of which may be None."""
+        """The belief after both, either of which may be None. It calls `predict` and `update`."""
         if transition is not None:
             belief = _returned(self.predict(belief, transition, rng), "predict")
         if measurement is not None:

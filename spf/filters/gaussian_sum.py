@@ -123,11 +123,13 @@ def _merge(bank: GaussianSum, count: int) -> GaussianSum:
     """Gather the parts about `count` leaders, chosen as heavy and far apart. Moments are kept."""
     if len(bank.parts) <= count and bank.weights.all():
         return bank
-    means = bank.gaussian.whiten(bank.means)
-    distances = [squared_norms(means - means[:, [bank.weights.argmax()]])]
+    whole = bank.gaussian  # the parts of a mixed noise differ by their spreads alone
+    spreads = [np.linalg.norm(whole.whitener @ part.factor, axis=1) for part in bank.parts]
+    places = np.vstack([whole.whiten(bank.means), np.transpose(spreads)])
+    distances = [squared_norms(places - places[:, [bank.weights.argmax()]])]
     while len(distances) < count:
         leader = (bank.weights * np.min(distances, axis=0)).argmax()
-        distances.append(squared_norms(means - means[:, [leader]]))
+        distances.append(squared_norms(places - places[:, [leader]]))
     nearest = np.argmin(distances, axis=0)
     groups = [np.flatnonzero(nearest == k) for k in np.unique(nearest[bank.weights > 0])]
     totals = np.array([bank.weights[group].sum() for group in groups])

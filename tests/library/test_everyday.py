@@ -153,7 +153,7 @@ MIXED = {
 
 @pytest.mark.parametrize("parts", MIXED.values(), ids=MIXED)
 @pytest.mark.parametrize(
-    "filter", [spf.BPF(particles=400_000), SCOUT, spf.GSF(components=2000)], ids=type
+    "filter", [spf.BPF(particles=400_000), SCOUT, spf.GSF(components=200)], ids=type
 )
 def test_mixtures_anywhere_in_a_linear_model(filter, parts):
     parts, move, y = ONE | parts, np.array([[1.0, 1.0], [0.0, 1.0]]), [1.2, 1.9, 5.0, 4.1, 6.5]

@@ -2,21 +2,22 @@
 
 import json
 import pickle
+import runpy
 from pathlib import Path
 
 import numpy as np
 import pytest
-from signatures import signatures
 
 import spf
 from spf.exact import exact_posterior
 
 RELEASED = Path(__file__).parent / "released"
+PUBLIC = runpy.run_path(Path(__file__).parents[2] / "scripts" / "public_api.py")
 
 
 @pytest.mark.parametrize("snapshot", sorted(RELEASED.glob("*.json")), ids=lambda path: path.stem)
 def test_every_released_call_still_binds(snapshot):
-    today = signatures()
+    today = PUBLIC["signatures"]()
     for name, before in json.loads(snapshot.read_text()).items():
         now = today[name]
         assert (before is None) == (now is None), name
@@ -45,3 +46,21 @@ def test_a_releases_pickles_load_and_carry_on(saved):
             assert after == pytest.approx(track.estimate[1])
         else:
             assert after == pytest.approx(exact.mean[1], abs=exact.covariance[1, 0, 0] ** 0.5)
+
+
+def test_the_manual_shows_todays_interface():
+    for path, text in PUBLIC["pages"]().items():
+        assert path.read_text("utf-8") == text, "run python scripts/public_api.py docs"
+    shown = {*" ".join(PUBLIC["SECTIONS"].values()).split(), *PUBLIC["FILTERS"], "scenarios"}
+    assert shown == set(spf.__all__)
+
+
+@pytest.mark.parametrize("name", sorted(set(spf.__all__) - {"scenarios"}))
+def test_every_member_of_a_public_class_says_what_it_gives(name):
+    owners = [owner for owner in getattr(spf, name).__mro__ if owner.__module__.startswith("spf.")]
+    members = {
+        key for owner in owners for key, value in vars(owner).items() if hasattr(value, "__get__")
+    }
+    for member in members:
+        documented = any(vars(owner)[member].__doc__ for owner in owners if member in vars(owner))
+        assert documented or member.startswith("_"), member
