@@ -14,6 +14,7 @@ from spf.errors import InputError
 Array = NDArray[Any]
 
 BLOCK = 8192
+ROUNDING = float(np.finfo(float).eps)
 FAINTEST = -300.0
 _FAINTEST_TERM = float(np.exp(FAINTEST))
 

@@ -3,6 +3,7 @@
 import difflib
 import re
 from collections.abc import Sequence
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -20,13 +21,13 @@ def by_name(values: Any, names: Sequence[str], what: str) -> Any:
     """
     if not (labels := _labels(values)) or not names:
         return values
-    found = [_matches(name, labels) for name in names]
+    found = [_matches(name, labels, len(labels) == len(names) or len(name) > 1) for name in names]
     if all(len(matches) == 1 for matches in found) and len({m[0] for m in found}) == len(names):
         return np.transpose([values[label] for (label,) in found])
     is_numbered = all(re.fullmatch(f"[xy]{i}", name) for i, name in enumerate(names))
     if len(labels) == len(names) and not is_numbered:
-        for position, label in enumerate(labels):
-            likeness = [_likeness(str(label), name) for name in names]
+        for position, (label, stem) in enumerate(zip(labels, _stems(labels), strict=True)):
+            likeness = [max(_likeness(str(label), name), _likeness(stem, name)) for name in names]
             if max(likeness) >= RESEMBLES and max(likeness) > likeness[position]:
                 raise InputError(
                     f"{what} has {labels}, but the model has {list(names)}. By position, {label!r} "
@@ -44,9 +45,21 @@ def _labels(values: Any) -> list[Any]:
     return list(labels) if any(isinstance(label, str) for label in labels) else []
 
 
-def _matches(name: str, labels: list[Any]) -> list[Any]:
+def _matches(name: str, labels: list[Any], loosely: bool) -> list[Any]:
     exact = [label for label in labels if label == name]
-    return exact or [label for label in labels if _words(str(label), "") == _words(name, "")]
+    if exact or not loosely:  # among other columns, t is no misspelt T
+        return exact
+    return [label for label in labels if _words(str(label), "") == _words(name, "")]
+
+
+def _stems(labels: list[Any]) -> list[str]:
+    """Without the beginning and the ending that all share, as in xpos and ypos."""
+    texts = list(map(str, labels))
+    first, last = (
+        len(list(takewhile(lambda letters: len(set(letters)) == 1, zip(*ends, strict=False))))
+        for ends in (texts, [text[::-1] for text in texts])
+    )
+    return [text[first : len(text) - last] or text for text in texts]
 
 
 def _words(text: str, joint: str = " ") -> str:

@@ -131,7 +131,7 @@ class Continuous:
         flow = self._flow(start, end, tracer)
         if not self.has_noise:
             return ExplicitTransition(flow, _no_noise(len(around)), True, angles)
-        diffusion = Diffusion(flow, self._white(start, tracer), around, angles)
+        diffusion = Diffusion(flow, self._white(start, around, tracer), around, angles)
         return (
             diffusion.linearized() if flow.is_linear and not callable(self.diffusion) else diffusion
         )
@@ -152,19 +152,21 @@ class Continuous:
             self.compiled and rate is not None and can_compile(rate, abs(tracer.probes).max(axis=1))
         )
 
-    def _white(self, start: float, tracer: Tracer) -> WhiteNoise:
+    def _white(self, start: float, around: Array, tracer: Tracer) -> WhiteNoise:
         size = len(tracer.probes)
         if not callable(self.diffusion):
             return ConstantNoise(sized(self._white_noise, size, "the diffusion").gaussian.factor)
-        is_first = "diffusion" not in tracer.checked
         density = Timed.of("diffusion", partial(flattened, self.diffusion), start, tracer)
         if density.first.size not in (1, size, size * size):
             raise ModelError(
                 f"`diffusion` returns {density.first.size} items, but must return one variance, "
                 f"{size} of them, or a {size} × {size} matrix"
             )
-        if is_first:
-            _check_spectral_density(density.first(tracer.probes), size)
+        with tracer.checking("spectral density") as is_due:
+            if is_due:
+                _check_spectral_density(
+                    density.first(np.hstack([around[:, None], tracer.probes])), size
+                )
         return VaryingNoise(density, size)
 
 
@@ -197,16 +199,16 @@ class Simulator:
         """The move from `start` to `end`."""
         move = Bound(self.move, (start, end - start))
         transition = SimulatedTransition(move, self.batched, tracer.notices, angles)
-        if tracer.is_due("move"):
-            _check_draws(transition, np.hstack([around[:, None], tracer.probes]))
+        with tracer.checking("move") as is_due:
+            if is_due:
+                _check_draws(transition, np.hstack([around[:, None], tracer.probes]))
         return transition
 
 
 def _check_draws(transition: SimulatedTransition, points: Array) -> None:
     """Show a bug as itself, and find randomness that is shared or comes from elsewhere."""
-    if not transition.batched:
-        move = replace(transition.move, after=(*transition.move.after, np.random.default_rng(0)))
-        first_values("move", move, points)
+    move = replace(transition.move, after=(*transition.move.after, np.random.default_rng(0)))
+    first_values("move", lambda x: move(x[:, None]) if transition.batched else move(x), points)
     first, again = (transition.sample(points, np.random.default_rng(0)) for _ in range(2))
     if not np.array_equal(first, again, equal_nan=True):
         transition.notices.warn(
@@ -227,15 +229,13 @@ def _check_draws(transition: SimulatedTransition, points: Array) -> None:
 
 def _check_spectral_density(values: Array, size: int) -> None:
     """It must be a covariance somewhere: a prior may reach past the edge of its domain."""
-    for column, is_last in zip(values.T, [*[False] * (values.shape[1] - 1), True], strict=True):
+    for column in values.T:
         try:
             Gaussian(cov=column.reshape(size, size) if len(column) > size else column)
             return
         except ModelError as error:
-            if is_last:
-                raise ModelError(
-                    f"`diffusion` must return a spectral density, and {error}"
-                ) from None
+            complaint = f"`diffusion` must return a spectral density, and {error}"
+    raise ModelError(complaint)
 
 
 def _no_noise(size: int) -> Gaussian:

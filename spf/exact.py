@@ -13,9 +13,20 @@ from spf.filters.grid import Grid, History
 from spf.measurement import Measurement
 from spf.model import Model
 
+
+class _Thrifty(Grid):
+    """Gives up on a step that would take many seconds."""
+
+    _most_pairs = 30_000_000
+
+
 # The grids are tried in turn, until one flags no step.
 STATIC_GRIDS = (Grid(nodes=20_000),)
-MOVING_GRIDS = (Grid(nodes=150), Grid(nodes=600, depth=200), Grid(nodes=2400, depth=800))
+MOVING_GRIDS = (
+    _Thrifty(nodes=150),
+    _Thrifty(nodes=600, depth=200),
+    _Thrifty(nodes=2400, depth=800),
+)
 PICTURE_NODES = 241
 PICTURE_SIGMAS = 4.0
 

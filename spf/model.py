@@ -87,7 +87,7 @@ class Model:
         return self.dynamics.between(float(start), float(end), around, self.tracer, self.angles)
 
     def sensing(self, time: float) -> ModelFunction:
-        """The whole noiseless sensor at one time, on batches."""
+        """The whole sensor's `function` at one time."""
         return self.sensor.measurement(
             np.zeros(self.sensor.size), float(time), self.tracer
         ).function

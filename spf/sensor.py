@@ -173,10 +173,12 @@ class Likelihood:
                 f"`log_density` returns {function.size} items, but must return one: sum them"
             )
         if np.isnan(value).any() and np.isnan(function(tracer.probes)).all():
-            raise ModelError(
-                f"`log_density` is NaN for y = {value}: leave out the terms whose y is NaN, "
-                "which marks what is missing"
-            )
+            filled = self.measurement(np.nan_to_num(value, nan=np.nanmax(value)), time, tracer)
+            if not np.isnan(filled.log_likelihood(tracer.probes)).all():
+                raise ModelError(
+                    f"`log_density` is NaN for y = {value}: leave out the terms whose y is NaN, "
+                    "which marks what is missing"
+                )
         return LikelihoodMeasurement(value, function)
 
     def draw(

@@ -10,7 +10,7 @@ import numpy as np
 from spf.arrays import Array, in_blocks
 from spf.errors import ModelError, NotApplicable
 from spf.protocols import Function, Noise
-from spf.taylor.calls import Bound, Notices, batch_components, one_at_a_time
+from spf.taylor.calls import OUT_OF_DOMAIN, Bound, Notices, batch_components, one_at_a_time
 
 
 class Transition:
@@ -137,7 +137,16 @@ class SimulatedTransition(Transition):
         move = replace(self.move, after=(*self.move.after, rng))
         if not self.batched:
             return one_at_a_time("move", move, points, len(points), self.notices)
-        moved = batch_components(move(points.copy()), points.shape[1])
+        try:
+            result = move(points.copy())
+        except OUT_OF_DOMAIN as error:  # one state outside the domain spoils a batch
+            if points.shape[1] > 1:
+                return np.hstack(
+                    [self.sample(half, rng) for half in np.array_split(points, 2, axis=1)]
+                )
+            self.notices.out_of_domain("move", error, points[:, 0])
+            return points * np.nan
+        moved = batch_components(result, points.shape[1])
         if moved.shape != points.shape:
             raise ModelError(f"`move` was given shape {points.shape}, but returns {moved.shape}")
         return moved

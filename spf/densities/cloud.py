@@ -134,9 +134,15 @@ def _equal_weights(count: int) -> Array:
 def typical_points(density: Any, count: int) -> Array:
     """A few draws that are always the same, for checks.
 
-    A cloud is not taken at even strides, which would pick out one corner of Sobol points.
+    A cloud is not taken at even strides, which would pick out one corner of Sobol points. It
+    adds two outermost particles, which stand for any rare mode.
     """
     rng = np.random.default_rng(0)
-    if isinstance(density, Cloud):
-        return density.sample(count, rng, "multinomial")
-    return density.sample(count, rng)
+    if not isinstance(density, Cloud):
+        return density.sample(count, rng)
+    points = density.sample(count, rng, "multinomial")
+    living = density.points[:, density.weights > 1e-3 / density.count]
+    scores = (living - density.mean[:, None]) / (np.sqrt(density.cov.diagonal()) + 1e-300)[:, None]
+    furthest = scores[abs(scores).max(axis=1).argmax()]
+    points[:, [0, -1]] = living[:, [furthest.argmin(), furthest.argmax()]]
+    return points

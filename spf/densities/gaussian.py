@@ -7,13 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from spf.angles import wrap_rows
-from spf.arrays import Array, as_floats, in_blocks, squared_norms
+from spf.arrays import ROUNDING, Array, as_floats, in_blocks, squared_norms
 from spf.densities.draws import independent_normals
 from spf.errors import Breakdown, ModelError
 from spf.protocols import Noise
 
 LOG_TURN = float(np.log(2 * np.pi))
-ROUNDING = float(np.finfo(float).eps)
 FOUR_FIGURES = 5e-4  # a covariance that was typed, or computed in float32, may be off by this
 
 

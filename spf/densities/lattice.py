@@ -26,16 +26,18 @@ class Lattice(NamedTuple):
     rim: Array  # the nodes next to what was cut off
 
 
-def integrate(log_density: LogDensity, size: int, least: int, most: int, depth: float) -> Lattice:
+def integrate(
+    log_density: LogDensity, size: int, least: int, most: int, depth: float, extent: float = 0.0
+) -> Lattice:
     """From `least` to `most` nodes that resolve a density of about unit scale and unknown place.
 
-    They cover where the log density is within `depth` of its peak.
+    They cover where the log density is within `depth` of its peak, from beyond `extent`.
     """
     if size == 0:
         return Lattice(
             np.zeros((0, 1)), np.zeros(0), log_density(np.zeros((0, 1)))[0], np.zeros(1, bool)
         )
-    for reach in 2 * np.sqrt(depth) * 4.0 ** np.arange(8):
+    for reach in max(2 * np.sqrt(depth), extent) * 4.0 ** np.arange(8):
         lattice = _refine(log_density, size, reach, least, most, depth)
         if not (lattice.log_masses[lattice.rim] > lattice.log_masses.max() - AT_THE_EDGE).any():
             break

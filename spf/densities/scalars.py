@@ -12,6 +12,7 @@ from spf.clock import one_off
 
 ONE_SIGMA = 0.8413447460685429  # Φ(1)
 CELLS = 8000
+FEW = 4  # values, which are not worth a table
 FURTHEST = 20.0  # of a table, as the arcsinh of the distance from the median in spreads
 
 
@@ -71,70 +72,91 @@ class Quantiles(NamedTuple):
         return np.interp(points, self.points, self.scores, -np.inf, np.inf)
 
 
-class _FromTable:
-    quantiles: Any
+class Tabulated:
+    """A distribution whose every quantile SciPy would find by a search, such as von Mises'.
+
+    What SciPy has no formula for comes from a table of the density, made when it is first needed.
+    """
+
+    def __init__(self, frozen: Any) -> None:
+        self.frozen, self.logpdf, self.support = frozen, frozen.logpdf, frozen.support
 
     def ppf(self, level: Array) -> Array:
-        return self.quantiles.at(scipy.special.ndtri(level))
+        table = self._table_for(level)
+        return table.at(scipy.special.ndtri(level)) if table else self.frozen.ppf(level)
 
     def isf(self, level: Array) -> Array:
-        return self.quantiles.at(-scipy.special.ndtri(level))
-
-    def rvs(self, size: int, random_state: np.random.Generator) -> Array:
-        return self.quantiles.at(random_state.standard_normal(size))
-
-
-class Tabulated(_FromTable):
-    """A distribution whose every quantile SciPy would find by a search, such as von Mises'."""
-
-    def __init__(self, frozen: Any, edges: Array, masses: Array) -> None:
-        self.logpdf, self.support = frozen.logpdf, frozen.support
-        below, above = np.append(0, masses.cumsum()), np.append(masses[::-1].cumsum()[::-1], 0)
-        self.quantiles = Quantiles.of(edges, below, above)
-        middles = (edges[1:] + edges[:-1]) / 2
-        squares = masses * (middles - middles @ masses) ** 2
-        converges = squares[abs(middles - middles @ masses) > 1e4 * _spread(self)].sum() < (
-            1e-2 * squares.sum()
-        )
-        self._moments = middles @ masses, squares.sum() if converges else np.inf
+        table = self._table_for(level)
+        return table.at(-scipy.special.ndtri(level)) if table else self.frozen.isf(level)
 
     def cdf(self, x: Array) -> Array:
-        return scipy.special.ndtr(self.quantiles.score(x))
+        table = self._table_for(x)
+        return scipy.special.ndtr(table.score(x)) if table else self.frozen.cdf(x)
 
     def sf(self, x: Array) -> Array:
-        return scipy.special.ndtr(-self.quantiles.score(x))
+        table = self._table_for(x)
+        return scipy.special.ndtr(-table.score(x)) if table else self.frozen.sf(x)
 
-    def stats(self, _: str) -> tuple[float, float]:
-        return self._moments
+    def rvs(self, size: int, random_state: np.random.Generator) -> Array:
+        if has_formula(self.frozen, "_rvs") or not self._table:
+            return self.frozen.rvs(size=size, random_state=random_state)
+        return self._table.at(random_state.standard_normal(size))
+
+    def stats(self, moments: str) -> tuple[float, float]:
+        if has_formula(self.frozen, "_stats") or not self._table:
+            return self.frozen.stats(moments)
+        edges, scores = self._table
+        middles, tails = (edges[1:] + edges[:-1]) / 2, scipy.special.ndtr(-abs(scores))
+        masses = np.where(
+            scores[1:] * scores[:-1] > 0, abs(np.diff(tails)), 1 - tails[1:] - tails[:-1]
+        )
+        squares = masses * (middles - middles @ masses) ** 2
+        furthest = abs(middles - middles @ masses) > 1e4 * np.ptp(self._table.at(np.array([0, 1])))
+        return middles @ masses, squares.sum() if squares[
+            furthest
+        ].sum() < squares.sum() / 100 else np.inf
+
+    def _table_for(self, values: Array) -> Quantiles | None:
+        return self._table if np.size(values) > FEW else None
+
+    @cached_property
+    @one_off()
+    @np.errstate(all="ignore")
+    def _table(self) -> Quantiles | None:
+        """None if it would not hold all the probability."""
+        frozen = self.frozen
+        median, spread, support = frozen.median(), _spread(frozen), np.array(frozen.support())
+        if frozen.dist.name == "vonmises":  # its density repeats for ever
+            support = median + np.array([-np.pi, np.pi])
+        reach = np.clip(np.arcsinh((support - median) / spread), -FURTHEST, FURTHEST)
+        places = np.linspace(reach[0], reach[1], 2 * CELLS + 1)
+        edges, middles = (median + spread * np.sinh(places[first::2]) for first in (0, 1))
+        try:
+            masses = frozen.pdf(middles) * np.diff(edges)
+        except (ArithmeticError, ValueError):
+            return None
+        if not abs(masses.sum() - 1) < 1e-5:
+            return None
+        masses /= masses.sum()
+        return Quantiles.of(
+            edges, np.append(0, masses.cumsum()), np.append(masses[::-1].cumsum()[::-1], 0)
+        )
 
 
-@one_off()
-@np.errstate(all="ignore")
 def quickened(frozen: Any) -> Any:
-    """A `Tabulated` in place of a slow distribution, if the table holds all its probability."""
-    if type(frozen.dist)._ppf is not scipy.stats.rv_continuous._ppf:  # the hook for subclasses
-        return frozen
-    median, spread = frozen.median(), _spread(frozen)
-    support = np.array(frozen.support())
-    if frozen.dist.name == "vonmises":  # its density repeats for ever
-        support = median + np.array([-np.pi, np.pi])
-    reach = np.clip(np.arcsinh((support - median) / spread), -FURTHEST, FURTHEST)
-    places = np.linspace(reach[0], reach[1], 2 * CELLS + 1)
-    edges, middles = (median + spread * np.sinh(places[first::2]) for first in (0, 1))
-    try:
-        masses = frozen.pdf(middles) * np.diff(edges)
-    except (ArithmeticError, ValueError):
-        return frozen
-    return (
-        Tabulated(frozen, edges, masses / masses.sum()) if abs(masses.sum() - 1) < 1e-5 else frozen
-    )
+    return frozen if has_formula(frozen, "_ppf") else Tabulated(frozen)
+
+
+def has_formula(frozen: Any, hook: str) -> bool:
+    """Whether it overrides one of the methods that SciPy documents for subclasses."""
+    return getattr(type(frozen.dist), hook) is not getattr(scipy.stats.rv_continuous, hook)
 
 
 def _spread(scalar: Any) -> float:
     return float(scalar.ppf(ONE_SIGMA) - scalar.ppf(1 - ONE_SIGMA)) / 2
 
 
-class ScalarMixture(_FromTable):
+class ScalarMixture:
     """A mixture that is one component among independent ones."""
 
     def __init__(self, weights: Array, parts: Sequence[Any]) -> None:
@@ -147,6 +169,15 @@ class ScalarMixture(_FromTable):
         points = np.unique([(part.ppf(tails), part.isf(tails)) for part in self.parts])
         points = points[np.isfinite(points)]
         return Quantiles.of(points, self.cdf(points), self.sf(points))
+
+    def ppf(self, level: Array) -> Array:
+        return self.quantiles.at(scipy.special.ndtri(level))
+
+    def isf(self, level: Array) -> Array:
+        return self.quantiles.at(-scipy.special.ndtri(level))
+
+    def rvs(self, size: int, random_state: np.random.Generator) -> Array:
+        return self.quantiles.at(random_state.standard_normal(size))
 
     def logpdf(self, x: Array) -> Array:
         pairs = zip(np.log(self.weights), self.parts, strict=True)

@@ -23,7 +23,13 @@ class WhiteNoise(Protocol):
     def spectral_density(self) -> SpectralDensity: ...
 
     @property
-    def is_recorded(self) -> bool: ...
+    def is_recorded(self) -> bool:
+        return True
+
+    @property
+    def is_steady(self) -> bool:
+        """Whether it is known not to change with the time."""
+        return True
 
     def densities(self, points: Array, time: float) -> Array:
         """B Bᵀ at each point, as (n, n, N) or, if all are alike, (n, n, 1)."""
@@ -55,10 +61,6 @@ class ConstantNoise(WhiteNoise):
     @property
     def spectral_density(self) -> Array:
         return self.factor @ self.factor.T
-
-    @property
-    def is_recorded(self) -> bool:
-        return True
 
     def densities(self, points: Array, time: float) -> Array:
         return self.spectral_density[..., None]
@@ -97,6 +99,10 @@ class VaryingNoise(WhiteNoise):
     @property
     def is_recorded(self) -> bool:
         return self.density_at.program is not None
+
+    @property
+    def is_steady(self) -> bool:
+        return self.density_at.is_constant
 
     def densities(self, points: Array, time: float) -> Array:
         values = self.density_at(time)(points)

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from spf.arrays import Array, squared_norms
+from spf.arrays import ROUNDING, Array, squared_norms
 from spf.densities.cloud import Cloud, typical_points
 from spf.densities.draws import sobol_normals
-from spf.densities.gaussian import ROUNDING, Gaussian
+from spf.densities.gaussian import Gaussian
 from spf.diffusion.kicks import WhiteNoise
 from spf.diffusion.paths import Paths, fine_enough
 from spf.errors import Breakdown
@@ -17,6 +17,7 @@ from spf.taylor.flow import Flow
 from spf.transition import ExplicitTransition, Transition
 
 PILOTS = 16
+LOOKS = np.array([0.09, 0.236, 0.382, 0.618, 0.854])  # within an interval, in no rhythm
 TOLERANCE = 0.03  # of `nonlinearity`, which overstates the error of the spread at least twofold
 
 
@@ -54,11 +55,13 @@ class Diffusion(Transition):
         return ExplicitTransition(self.flow, self.noise, True, self.angles)
 
     def is_nearly_linear(self, density: Any, tolerance: float = TOLERANCE) -> bool:
-        """At the start, the middle and the end. A rough first look spares most integrations."""
+        """At a few uneven times. A rough first look spares most integrations."""
         flow, points = self.flow, np.hstack([self.around[:, None], typical_points(density, PILOTS)])
         if not self._nonlinearity(points, flow.start, None) <= 10 * tolerance:
             return False
-        times = flow.start, (flow.start + flow.end) / 2, flow.end
+        is_steady = flow.rate_at.is_constant and self.white.is_steady
+        within = flow.start + (flow.end - flow.start) * (LOOKS[2:3] if is_steady else LOOKS)
+        times = flow.start, *within.tolist(), flow.end
         try:
             for before, time in zip(times[:1] + times, times, strict=False):
                 points = flow.between(before, time)(points) if time > before else points

@@ -24,6 +24,8 @@ from spf.transition import Transition
 # Doubling the step may move a path by this share of the noise's spread. The error of the spread
 # itself goes as its square, and is then under 1 %.
 TOLERANCE = 0.1
+BLURRED = 10.0  # the same share, in the fewest steps, up to which kinks are stepped over
+NOISELESS = 1e-4  # of a state's size, in place of its spread if the noise does not reach it
 FEWEST_STEPS = 4
 MOST_STEPS = 16_384
 PANEL = 16  # steps over which two paths are compared, before chaos can part them
@@ -39,6 +41,7 @@ class Splitting:
     flow: Flow
     white: WhiteNoise
     steps: int
+    rough: bool = False  # whether the flows may step over kinks
 
     @property
     def step(self) -> float:
@@ -68,22 +71,25 @@ class Splitting:
     def part(self, first: int, count: int, steps: int) -> "Splitting":
         """`count` of the steps from `first` on, cut anew into `steps`."""
         start = self.flow.start + first * self.step
-        return Splitting(self.flow.between(start, start + count * self.step), self.white, steps)
+        return replace(self, flow=self.flow.between(start, start + count * self.step), steps=steps)
 
     @cached_property
     def flows(self) -> list[Flow]:
         kicks = (self.flow.start + (np.arange(self.steps) + 0.5) * self.step).tolist()
         pairs = zip([self.flow.start, *kicks], [*kicks, self.flow.end], strict=True)
-        return [self.flow.between(start, end, rough=True) for start, end in pairs]
+        return [self.flow.between(start, end, self.rough) for start, end in pairs]
 
 
 def fine_enough(flow: Flow, white: WhiteNoise, pilots: Array) -> Splitting:
     """Halve the step until paths from the `pilots` hardly notice."""
-    steps = FEWEST_STEPS
-    while 2 * steps <= MOST_STEPS:
-        if (error := _doubling_error(Splitting(flow, white, steps), pilots)) <= TOLERANCE:
-            return Splitting(flow, white, 2 * steps)
-        steps *= 2 if error < 4 * TOLERANCE else 4
+    splitting = Splitting(flow, white, FEWEST_STEPS if white.is_steady else PANEL)
+    if not flow.rate_at.first.smooth:  # kinks are costly to resolve, and strong noise blurs them
+        rough = replace(splitting, rough=True)
+        splitting = rough if _doubling_error(rough, pilots) < BLURRED else splitting
+    while 2 * (steps := splitting.steps) <= MOST_STEPS:
+        if (error := _doubling_error(splitting, pilots)) <= TOLERANCE:
+            return replace(splitting, steps=2 * steps)
+        splitting = replace(splitting, steps=steps * (2 if error < 4 * TOLERANCE else 4))
     raise Breakdown(
         f"the diffusion needs over {MOST_STEPS:,} steps in one interval: it is nonlinear, and its "
         "noise drives a fast state. Put unmeasured times between, or write a Simulator"
@@ -102,7 +108,8 @@ def _doubling_error(coarse: Splitting, pilots: Array) -> float:
             starts, (normals[::2] + normals[1::2]) / 2**0.5
         )
         pilots, twins = np.split(fine, 2, axis=1)
-        spread = _typical(pilots - twins) / 2**0.5 + 1e-9 * _typical(fine) + 1e-300
+        spread, size = _typical(pilots - twins) / 2**0.5, _typical(fine) + 1e-300
+        spread = np.where(spread > 1e-12 * size, spread, NOISELESS * size)
         lost = np.isfinite(fine).all(axis=0) != np.isfinite(rough).all(axis=0)
         worst = max(worst, (_typical(fine - rough) / spread).max() + lost.mean())
         if worst > TOLERANCE:
@@ -161,8 +168,8 @@ class Paths(Transition):
         return self._modes[1] <= UNFAITHFUL
 
     def frozen(self) -> "Paths":
-        flow, white, steps = self.splitting.flow, self.splitting.white, self.splitting.steps
-        twin = replace(self, splitting=Splitting(flow.frozen(), white.frozen(), steps))
+        flow, white = self.splitting.flow.frozen(), self.splitting.white.frozen()
+        twin = replace(self, splitting=replace(self.splitting, flow=flow, white=white))
         vars(twin)["_modes"] = self._modes  # they must not be found anew from changed variables
         return twin
 

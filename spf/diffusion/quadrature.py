@@ -59,7 +59,7 @@ def diffuse(
         points = points.repeat(len(_NODES))[None]
         points = white.kick(points, times[k], step if k else step / 2, normals[None], odd=False)[0]
         points, masses = _compressed(points, masses, widths(points, times[k], step))
-        points = flow.between(times[k], times[k + 1], rough=True)(points[None])[0]
+        points = flow.between(times[k], times[k + 1], splitting.rough)(points[None])[0]
         depths = np.log(masses[0].max() / masses[0])
         masses[1] = np.where(depths > depth, masses[0], masses[1])
         kept = np.isfinite(points) & (depths < min(depth + 10, 600))

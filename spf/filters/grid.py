@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 
@@ -48,6 +49,23 @@ class History:
 
     def then(self, event: Transition | Measurement) -> "History":
         return replace(self, events=(*self.events, event.frozen()))
+
+    def extent(self, depth: float) -> float:
+        """How far out the prior's parts lie. A rare one can be far beyond their joint spread."""
+        if self.kernels is None or not self.chart.rank:
+            return 0.0
+        chart, centres, noise = self.chart.gaussian, np.zeros((self.chart.size, 1)), self.kernels
+        if isinstance(noise, LocalKernels):
+            return 1.2 * float(abs(chart.whiten(noise.centres.points)).max())
+        if isinstance(noise, KernelSum):
+            centres, noise = noise.centres.points[:, noise.centres.weights > 0], noise.kernel
+        reaches = [
+            abs(chart.whiten(centres + part.mean[:, None])).max()
+            + np.sqrt(2 * depth)
+            * np.linalg.norm(chart.whitener @ part.gaussian.factor, axis=1).max()
+            for _, part in noise.alternatives
+        ]
+        return float(max(reaches))
 
     def states(self, nodes: Array) -> Array:
         states = self.chart.from_normal(nodes)
@@ -122,6 +140,8 @@ class Grid(Filter):
     nodes: int = 200
     depth: int = 25
 
+    _most_pairs: ClassVar[int] = MOST_NODES**2  # of a node and a kernel
+
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.depth < 20:
@@ -178,8 +198,17 @@ class Grid(Filter):
         )
 
     def _showing(self, belief: Belief, history: History) -> Belief:
-        most = MOST_KERNEL_NODES if history.doubted else MOST_NODES
-        lattice = integrate(history.log_density, history.chart.rank, self.nodes, most, self.depth)
+        most = MOST_NODES
+        if history.doubted:
+            most = min(MOST_KERNEL_NODES, self._most_pairs // history.doubted.centres.count)
+        lattice = integrate(
+            history.log_density,
+            history.chart.rank,
+            self.nodes,
+            most,
+            self.depth,
+            history.extent(self.depth),
+        )
         cloud, witness = Cloud(history.states(lattice.nodes), lattice.log_masses), None
         if not all(event.is_recorded for event in history.events):
             witness = Witness.of(history.log_density, cloud.moved(lattice.nodes))

@@ -15,6 +15,7 @@ from spf.taylor.removable import bridge
 
 FEW = 16  # so many states are not worth a batch and its checks
 SPOT_CHECKS = 3  # evenly spread, besides the extremes
+STATES_PER_CHECK = 200
 MOST_EXTREMES = 4  # the inputs whose least and greatest values are checked
 
 Layout = Callable[[Array], Array]
@@ -34,6 +35,7 @@ class BlackBox(ModelFunction):
     returns: int
     spreads: Array
     notices: Notices | None
+    may_batch: bool
 
     def __call__(self, points: Array) -> Array:
         return in_blocks(self._with_limits, points)[list(self.rows)]
@@ -91,7 +93,7 @@ class BlackBox(ModelFunction):
         count = max(SPOT_CHECKS, len(valid))
         while count in (len(points), self.returns):  # a square array would hide a transposition
             count += 1
-        for layout in LAYOUTS if valid.size else ():
+        for layout in LAYOUTS if valid.size and self.may_batch else ():
             chosen = np.resize(valid, count)
             if _agree(self._together(layout, points[:, chosen]), values[:, chosen]):
                 return layout
@@ -110,10 +112,10 @@ class BlackBox(ModelFunction):
 
     def _evaluate(self, points: Array) -> Array:
         count = points.shape[1]
-        if count <= FEW:
+        if count <= FEW or not self.may_batch:
             return self.singly(points)
         extremes = points[:MOST_EXTREMES]
-        even = np.linspace(0, count - 1, SPOT_CHECKS, dtype=int)
+        even = np.linspace(0, count - 1, SPOT_CHECKS + count // STATES_PER_CHECK, dtype=int)
         spots = np.unique([*even, *extremes.argmin(axis=1), *extremes.argmax(axis=1)])
         expected = self.singly(points[:, spots])
         if (layout := self.layout(points[:, spots], expected)) is None:
@@ -125,7 +127,9 @@ class BlackBox(ModelFunction):
 
     def _together(self, layout: Layout, points: Array) -> Array | None:
         try:
-            values = batch_components(self.function(layout(points)), points.shape[1])
+            values = batch_components(
+                self.function(layout(points)), points.shape[1], constants=False
+            )
         except Exception:  # single calls will show whether it is a bug
             return None
         return values if len(values) == self.returns else None

@@ -59,6 +59,14 @@ class Notices:
             self.given[subject] = message
             warnings.warn(message, FilterWarning, stacklevel=2)
 
+    def out_of_domain(self, name: str, error: Exception, state: Array) -> None:
+        if not isinstance(error, ZeroDivisionError):  # that may have a limit
+            self.warn(
+                f"{name} raised",
+                f"`{name}` raised {error!r} at the state {state.tolist()}. "
+                "States at which it does so count as impossible.",
+            )
+
 
 def components(result: Any) -> list[Any]:
     """The items that a model function returned, one a component."""
@@ -76,14 +84,17 @@ def components(result: Any) -> list[Any]:
     return list(result.flat)
 
 
-def batch_components(result: Any, count: int) -> Array:
-    """What a function returned for `count` states at once, as (m, count)."""
+def batch_components(result: Any, count: int, constants: bool = True) -> Array:
+    """What a function returned for `count` states at once, as (m, count).
+
+    One number stands for them all only if `constants` are trusted: it may be a sum over the batch.
+    """
     if isinstance(result, (tuple, list)):
-        return np.vstack([batch_components(part, count) for part in result])
+        return np.vstack([batch_components(part, count, constants) for part in result])
     values = as_floats(result, "what a model function returns")
-    if values.size == 1:
+    if values.size == 1 and constants:
         return np.full((1, count), values.item())
-    if count not in (values.shape[0], values.shape[-1]):
+    if count not in values.shape[:1] + values.shape[-1:]:
         raise ModelError(f"a function of {count} states at once returned shape {values.shape}")
     return (values if values.shape[-1] == count else values.T).reshape(-1, count)
 
@@ -100,12 +111,8 @@ def one_at_a_time(
             result = function(point) if is_finite else nothing
         except OUT_OF_DOMAIN as error:
             result = nothing
-            if notices and not isinstance(error, ZeroDivisionError):  # that may have a limit
-                notices.warn(
-                    f"{name} raised",
-                    f"`{name}` raised {error!r} at the state {points[:, len(rows)].tolist()}. "
-                    "States at which it does so count as impossible.",
-                )
+            if notices:
+                notices.out_of_domain(name, error, points[:, len(rows)])
         rows.append(components(result))
         if len(rows[-1]) != size:
             raise ModelError(f"`{name}` must return {size} items, but returns {len(rows[-1])}")

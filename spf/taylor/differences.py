@@ -4,12 +4,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from spf.arrays import Array
+from spf.arrays import ROUNDING, Array
 
-STEP = 1e-5  # of an input's size and spread
+STEP = 1e-5  # of an input's spread
+LEAST_STEP = 1e-9  # of its size
 LADDER = 8.0 ** np.arange(5, -8, -1)  # the multiples of that to try, if it will not do
 AGREEMENT = 1e-5
-ROUNDING = float(np.finfo(float).eps)
 
 Batched = Callable[[Array], Array]
 
@@ -18,8 +18,8 @@ Batched = Callable[[Array], Array]
 def differentiate(function: Batched, points: Array, spreads: Array) -> tuple[Array, Array]:
     """The values (m, N) and Jacobians (N, m, n). `spreads` (n,) is about how far inputs vary."""
     size, count = points.shape
-    values, steps = function(points), abs(points) + spreads[:, None]
-    steps = STEP * np.where(steps > 0, steps, 1.0)
+    values, steps = function(points), LEAST_STEP * abs(points) + STEP * spreads[:, None]
+    steps = np.where(steps > 1e-100, steps, STEP)
     trial = int(np.isfinite(values).all(axis=0).argmax())
     steps *= _multiples(function, points[:, [trial]], values[:, [trial]], steps[:, trial])[:, None]
     inputs = np.arange(size).repeat(count)
@@ -43,7 +43,8 @@ def _slopes(function: Batched, points: Array, values: Array, inputs: Array, step
 def _multiples(function: Batched, point: Array, value: Array, steps: Array) -> Array:
     """For each input, the multiple of its step at which the slope does not depend on the step.
 
-    The widest such is taken, as rounding can make narrow steps agree on a wrong slope.
+    Wide steps can agree across a ripple, and narrow ones through rounding. So the nearest to 1 is
+    taken, but the widest beside zero, where a 0 ÷ 0 loses most.
     """
 
     def doubts(inputs: Array, multiples: Array) -> Array:
@@ -59,6 +60,11 @@ def _multiples(function: Batched, point: Array, value: Array, steps: Array) -> A
     doubted = np.flatnonzero(doubts(np.arange(len(steps)), np.array([64, 1]))[:, 0] > AGREEMENT)
     if doubted.size:
         ladder = np.maximum(doubts(doubted, LADDER), AGREEMENT)
-        best = LADDER[1 + ladder.argmin(axis=1)]
+        detours = np.where(
+            abs(point[doubted]) < 1e-4, -np.log(LADDER[1:]), abs(np.log(3 * LADDER[1:]))
+        )
+        is_best = ladder == ladder.min(axis=1, keepdims=True)
+        agrees = ladder.min(axis=1) == AGREEMENT  # if not, the wider of the pair is the less noisy
+        best = LADDER[agrees + np.where(is_best, detours, np.inf).argmin(axis=1)]
         multiples[doubted] = np.where(ladder.min(axis=1) < 0.5, best, 1.0)
     return multiples

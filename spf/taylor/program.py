@@ -14,11 +14,11 @@ from spf.protocols import ModelFunction
 from spf.taylor import algebra
 from spf.taylor.operations import STEPS, Operation, has_series, is_smooth, partials
 from spf.taylor.polynomial import TaylorMap
-from spf.taylor.removable import bridge
+from spf.taylor.removable import WOBBLES, bridge, wobbling
 
-# This near a divisor's zero, a formula such as (1 − cos x) / x may have lost its digits.
-NEAR_FOR_VALUES = 1e-8
-NEAR_FOR_SLOPES = 1e-4
+# With a divisor this small, a formula such as (1 − cos x) / x may have lost its digits.
+NEAR_FOR_VALUES = 1e-7
+NEAR_FOR_SLOPES = 1e-3
 
 Jet = tuple[Any, Array | None]  # a value and its gradient; a constant has none
 
@@ -116,7 +116,7 @@ class Program(ModelFunction):
             )
             if not (scales or operation in (np.add, np.subtract)):
                 return None
-        jets = self._differentiate(np.zeros((self.inputs, 1)))
+        jets = self._differentiate(np.zeros((self.inputs, 1)), np.multiply)
         return jets[:, 1:, 0].copy(), jets[:, 0].copy()
 
     @cached_property
@@ -141,55 +141,53 @@ class Program(ModelFunction):
             replace(self, outputs=(*self.outputs, *dict.fromkeys(divisors))) if divisors else self
         )
 
-    def _with_limits(
-        self, evaluate: Callable[["Program", Array], Array], points: Array, near: float
-    ) -> Array:
-        """`evaluate`'s (m, c, N), mended where a divisor's zero is within `near` of the point."""
+    def _with_limits(self, evaluate: Callable[..., Array], points: Array, near: float) -> Array:
+        """`evaluate`'s (m, c, N), mended where a small divisor has magnified rounding errors."""
         results = evaluate(self._with_divisors, points)
         if len(results) == self.size:
             return results
-        results, divisors = results[: self.size], results[self.size :, 0]
-        if not (small := abs(divisors) < 100 * near).any():
+        results, small = results[: self.size], abs(results[self.size :, 0]) < near
+        if not small.any():
             return results
-        rows, suspects = np.flatnonzero(small.any(axis=1)), np.flatnonzero(small.any(axis=0))
-        vanishing = self._with_divisors.select((self.size + rows).tolist())
-        divisors = divisors[rows][:, suspects]
-        shifted = points[:, suspects] + near * np.linspace(1, 2, self.inputs)[:, None]
-        suspects = suspects[(abs(divisors) <= abs(vanishing._evaluate(shifted) - divisors)).any(0)]
-        if suspects.size:
-            results[..., suspects] = bridge(
-                partial(evaluate, self),
-                points[:, suspects],
-                vanishing.reads,
-                results[..., suspects],
+        suspects = np.flatnonzero(small.any(axis=0))
+        plain = results[..., suspects]
+        doubts = 0 * plain[:, :1]  # NaN for the slopes too, where a value is
+        for wobble in WOBBLES:
+            doubts = np.maximum(doubts, abs(evaluate(self, points[:, suspects], wobble) - plain))
+        if (is_spoilt := ~(doubts <= 1e-9 * abs(plain)).all(axis=(0, 1))).any():
+            vanishing = self._with_divisors.select(
+                (self.size + np.flatnonzero(small.any(axis=1))).tolist()
             )
+            spoilt, plain, doubts = (
+                suspects[is_spoilt],
+                plain[..., is_spoilt],
+                doubts[..., is_spoilt],
+            )
+            limits = bridge(partial(evaluate, self), points[:, spoilt], vanishing.reads, plain)
+            results[..., spoilt] = np.where(abs(limits - plain) > 100 * doubts, plain, limits)
         return results
 
     def _evaluate_with_limits(self, points: Array) -> Array:
         return self._with_limits(Program._values, points, NEAR_FOR_VALUES)[:, 0]
 
-    def _values(self, points: Array) -> Array:
-        return self._evaluate(points)[:, None]
-
-    def _jets(self, points: Array) -> Array:
-        jets = self._differentiate(points)
-        if math.isfinite(jets.sum()):
-            return jets
-        return self._differentiate(points, _product_where_zero_wins)
-
-    def _evaluate(self, points: Array) -> Array:
-        values = np.empty((len(self.outputs), points.shape[1]))
-        for row, value in enumerate(self.replay(list(points), _apply)):
+    def _values(self, points: Array, wobble: float = 0.0) -> Array:
+        values = np.empty((self.size, 1, points.shape[1]))
+        for row, value in enumerate(self.replay(list(points), wobbling(_apply, wobble))):
             values[row] = value
         return values
 
-    def _differentiate(self, points: Array, times: Operation = np.multiply) -> Array:
+    def _jets(self, points: Array, wobble: float = 0.0) -> Array:
+        jets = self._differentiate(points, np.multiply, wobble)
+        if math.isfinite(jets.sum()):
+            return jets
+        return self._differentiate(points, _product_where_zero_wins, wobble)
+
+    def _differentiate(self, points: Array, times: Operation, wobble: float = 0.0) -> Array:
         """(m, 1 + n, N): each value, and then its gradient."""
         jets = np.zeros((self.size, 1 + self.inputs, points.shape[1]))
         inputs = list(zip(points, _unit_gradients(self.inputs), strict=True))
-        results = self.replay(
-            inputs, partial(_apply_chain_rule, times), lambda value: (np.float64(value), None)
-        )
+        apply = wobbling(partial(_apply_chain_rule, times), wobble)
+        results = self.replay(inputs, apply, lambda value: (np.float64(value), None))
         for row, (value, gradient) in enumerate(results):
             jets[row, 0] = value
             if gradient is not None:

@@ -1,15 +1,38 @@
 """The limit of a function where its formula gives 0 ÷ 0, or loses its digits on the way there."""
 
+import itertools
+import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from spf.arrays import Array
+from spf.taylor.operations import Operation, is_smooth
 
 REACHES = 4.0 ** -np.arange(-1, 13)
 AGREEMENT = 1e-6
+WOBBLES = (1.0, 2.4)  # two patterns, lest one happen to cancel
 
 Evaluate = Callable[[Array], Array]  # points (n, N) ↦ (m, c, N), c numbers for each output
+
+
+def wobbling(apply: Callable[..., Any], pattern: float) -> Callable[..., Any]:
+    """`apply`, with each smooth step's value off by a few units in the last place.
+
+    What that does to a result shows how far its own rounding can be trusted.
+    """
+    if not pattern:
+        return apply
+    steps = itertools.count(1)
+
+    def wobbled(operation: Operation, arguments: list[Any]) -> Any:
+        result, factor = apply(operation, arguments), 1 + 1e-15 * math.sin(pattern * next(steps))
+        if not is_smooth(operation):
+            return result
+        return (result[0] * factor, result[1]) if isinstance(result, tuple) else result * factor
+
+    return wobbled
 
 
 @np.errstate(all="ignore")

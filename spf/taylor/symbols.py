@@ -18,6 +18,7 @@ class Tape:
         self.inputs = inputs
         self.steps: list[tuple[Operation, tuple[int, ...]]] = []
         self.constants: list[float] = []
+        self.refused: set[int] = set()  # slots that were asked for a plain value
 
     def slot(self, value: Any) -> int:
         if type(value) is Symbol:
@@ -39,6 +40,8 @@ def record(operation: Operation, *arguments: Any) -> Any:
     for argument in arguments:
         if type(argument) is Symbol:
             tape = argument.tape
+            if tape.refused and len(arguments) == 1:  # as when np.sin follows a failed math.sin
+                tape.refused.discard(argument.slot)
             tape.steps.append((operation, (*map(tape.slot, arguments),)))
             return Symbol(tape, tape.inputs + len(tape.steps) - 1)
     return operation(*arguments)
@@ -206,17 +209,21 @@ class Symbol:
         self.slot = slot
 
     def __bool__(self) -> NoReturn:
+        self.tape.refused.add(self.slot)
         raise TypeError(
             "`if`, `and`, `or`, `min` and `max` cannot decide on the state; "
             "use np.where, &, |, np.minimum and np.maximum, on arrays built with np.stack "
             "in place of np.array"
         )
 
-    def __float__(self) -> NoReturn:
+    def __float__(self, *_: Any) -> NoReturn:
+        self.tape.refused.add(self.slot)
         raise TypeError(
             "the state cannot become a float, as in `float`, `math.sin` or a float array; "
             "use NumPy's functions, and return a tuple or fill np.zeros_like(x)"
         )
+
+    __int__ = __round__ = __float__
 
 
 class Symbols(np.ndarray):

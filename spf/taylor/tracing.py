@@ -1,10 +1,13 @@
 """Record a model function as a `Program` and hold the record to plain calls, or else call it."""
 
+import dis
 import linecache
 import traceback
 from collections import Counter
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
+from types import FrameType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +21,12 @@ from spf.taylor.calls import OUT_OF_DOMAIN, Bound, Notices, components
 from spf.taylor.program import Program, interned
 from spf.taylor.symbols import Symbol, Symbols, Tape
 
+FURTHER = (1, -1, 10, -10, 100, -100)  # where else to look for a function's domain, in spreads
+
+
+class Swallowed(Exception):
+    """The function caught the error of a refused operation, so the record is of its handler."""
+
 
 def trace(function: Callable[[Any], Any], size: int) -> Program:
     """Record `function` of a vector of `size` numbers.
@@ -30,10 +39,13 @@ def trace(function: Callable[[Any], Any], size: int) -> Program:
     for slot in range(size):
         x[slot] = Symbol(tape, slot)
     outputs = tuple(map(tape.slot, components(function(x.view(Symbols)))))
+    if tape.refused:
+        raise Swallowed
     return interned(Program(size, tuple(tape.steps), tuple(tape.constants), outputs))
 
 
 class Facts(NamedTuple):
+    size: int
     reads: list[int]
     no_taylor_map: str
 
@@ -58,33 +70,36 @@ class Tracer:
         probes = self.probes
         if noise is not None:
             probes = np.vstack([probes, np.repeat(noise[:, None], probes.shape[1], axis=1)])
-        is_due = self.is_due(name)
         found: ModelFunction
-        try:
-            found = trace(function, len(probes))
-        except Exception as error:
-            found = self._black_box(name, function, probes, is_due, error)
-        else:
-            has_misled = f"{name} is called" in self.notices.given
-            if (is_due or has_misled) and not _agrees(function, found, probes):
-                found = self._black_box(name, function, probes, is_due, None)
+        with self.checking(name) as is_due:
+            try:
+                found = trace(function, len(probes))
+            except Exception as error:
+                found = self._black_box(name, function, probes, is_due, error)
+            else:
+                has_misled = f"{name} is called" in self.notices.given
+                if (is_due or has_misled) and not _agrees(function, found, probes):
+                    found = self._black_box(name, function, probes, is_due, Swallowed())
         if name not in self.checked:
-            self.checked[name] = Facts(found.reads, found.no_taylor_map)
+            self.checked[name] = Facts(found.size, found.reads, found.no_taylor_map)
         return found
 
-    def is_due(self, name: str) -> bool:
-        """Count a use, and tell whether to check this one."""
-        self._uses[name] += 1
-        return self._uses[name].bit_count() == 1
+    def checking(self, name: str) -> "_Check":
+        """Count a use, and tell whether to check this one. After a failure the next is due too."""
+        return _Check(self._uses, name)
 
     def _black_box(
-        self, name: str, function: Bound, probes: Array, is_due: bool, failure: Exception | None
+        self, name: str, function: Bound, probes: Array, is_due: bool, failure: Exception
     ) -> BlackBox:
-        point, values = first_values(name, function, probes)
-        spreads = probes.std(axis=1)
-        box = BlackBox(
-            name, function, tuple(range(len(values))), len(values), spreads, self.notices
-        )
+        try:
+            point, values = first_values(name, function, probes)
+            size = len(values)
+        except (ValueError, ArithmeticError) as error:  # its domain may have left the prior behind
+            if name not in self.checked or isinstance(error, ModelError):
+                raise
+            size, is_due = self.checked[name].size, False
+        rows, spreads = tuple(range(size)), probes.std(axis=1)
+        box = BlackBox(name, function, rows, size, spreads, None, not _branches(failure))
         if is_due and not np.allclose(box.singly(point)[:, 0], values, 1e-9, 0, equal_nan=True):
             raise ModelError(
                 f"`{name}` gives two values for one state. It must depend on its arguments alone: "
@@ -94,14 +109,28 @@ class Tracer:
         if (subject := f"{name} is called") not in self.notices.given:
             is_batched = box.layout(probes, box.singly(probes)) is not None
             self.notices.warn(subject, _explanation(name, failure, is_batched))
-        return box
+        return replace(box, notices=self.notices)
+
+
+class _Check(NamedTuple):
+    uses: Counter[str]
+    name: str
+
+    def __enter__(self) -> bool:
+        self.uses[self.name] += 1
+        return self.uses[self.name].bit_count() == 1
+
+    def __exit__(self, failure: object, *_: object) -> None:
+        if failure:
+            self.uses[self.name] = 0
 
 
 @np.errstate(all="ignore")
 def first_values(name: str, function: Callable[[Array], Any], probes: Array) -> tuple[Array, Array]:
     """A probe (n, 1) in the function's domain, and its values. A plain bug shows as itself."""
     errors = []
-    for point in (*probes.T, probes[:, 0] + 1e-6):  # the last, in case all meet a 0 ÷ 0
+    mean, spread = probes.mean(axis=1), probes.std(axis=1) + 1e-6
+    for point in (*probes.T, *(mean + reach * spread for reach in FURTHER)):
         try:
             result = function(point.copy())
         except OUT_OF_DOMAIN as error:
@@ -124,10 +153,23 @@ def _agrees(function: Bound, program: ModelFunction, probes: Array) -> bool:
     return plain.shape == traced.shape and bool((abs(plain - traced) <= rounding)[finite].all())
 
 
-def _explanation(name: str, failure: Exception | None, is_batched: bool) -> str:
-    cause = (
-        ": it tests its argument's type, or catches errors" if failure is None else _why(failure)
-    )
+def _branches(failure: Exception) -> bool:
+    """Whether an `if` or the like stopped the trace. On a batch it would decide for all at once."""
+    place, operation = failure.__traceback__, ""
+    while place and _package(place.tb_frame) != "scipy":  # whose own checks decide nothing
+        if _package(place.tb_frame) not in ("numpy", "spf"):
+            operation = dis.opname[place.tb_frame.f_code.co_code[place.tb_lasti]]
+        place = place.tb_next
+    return "JUMP" in operation or "BOOL" in operation or "NOT" in operation
+
+
+def _package(frame: FrameType) -> str:
+    return frame.f_globals.get("__name__", "").partition(".")[0]
+
+
+def _explanation(name: str, failure: Exception, is_batched: bool) -> str:
+    is_hidden = isinstance(failure, Swallowed)
+    cause = ": it tests its argument's type, or catches errors" if is_hidden else _why(failure)
     if is_batched:
         effect = "It is called on whole batches, and its derivatives come from differences."
     else:
@@ -143,7 +185,7 @@ def _why(error: BaseException) -> str:
     place, library = "", ""
     for frame, line in traceback.walk_tb(error.__traceback__):
         module, code = frame.f_globals.get("__name__", ""), frame.f_code
-        if (package := module.partition(".")[0]) not in ("numpy", "scipy", "spf"):
+        if (package := _package(frame)) not in ("numpy", "scipy", "spf"):
             source = linecache.getline(code.co_filename, line).strip()
             place, library = f" at {code.co_filename}:{line}" + f", `{source}`" * bool(source), ""
         elif package == "scipy" and not library:

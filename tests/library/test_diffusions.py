@@ -205,3 +205,26 @@ def test_noise_too_fast_to_follow_is_refused():
     model = Model(Gaussian(0, 1), FIRST, Continuous(lambda x, t: -1e6 * (x + x**3), 1e6))
     with pytest.raises(spf.FilterError, match="noise drives a fast state"):
         spf.BPF().run(model, [0.0], rng=1)
+
+
+def test_a_rare_mode_and_a_season_are_seen_by_the_test_of_linearity():
+    prior = spf.Mixture([0.99, 0.01], [Gaussian(1, 1e-4), Gaussian(50, 1e-4)])
+    patchy = Continuous(lambda x, t: 0 * x, lambda x, t: np.where(x[0] > 25, 9.0, 0.01))
+    model = Model(prior, Sensor(lambda x, t: x, Gaussian(cov=25)), patchy)
+    for seed in range(4):
+        assert spf.BPF(particles=50_000).run(model, [55], rng=seed).std.item() == pytest.approx(
+            2.57, rel=0.15
+        )
+    seasonal = Continuous(
+        lambda x, t: 0 * x, lambda x, t: (0.8 * x[0] * np.sin(2 * np.pi * t)) ** 2
+    )
+    track = spf.SPFX(particles=4096).run(Model(Gaussian(1, 0), FIRST, seasonal), [np.nan], rng=1)
+    assert_moments(track.estimate[0, 0], track.std[0, 0], 1, math.expm1(0.32) ** 0.5)
+
+
+def test_a_switch_in_a_state_that_the_noise_does_not_reach():
+    rate = Continuous(lambda x, t: (x[0] - x[0] ** 3, np.where(x[1] > 0.7, -1.0, -0.3)), [0.1, 0])
+    track = spf.BPF(particles=100).run(
+        Model(Gaussian([0, 1], [1, 0]), FIRST, rate), [np.nan], rng=1
+    )
+    assert track.estimate[0, 1] == pytest.approx(0.49, abs=1e-4)

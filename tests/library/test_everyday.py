@@ -194,6 +194,20 @@ def test_a_spike_inside_a_wide_part_is_not_missed(filter):
     assert_right(filter.run(Model(Gaussian(0, 1), sensor), [0.77], rng=1), answer, 0.02)
 
 
+@pytest.mark.parametrize("filter", [SCOUT, spf.Grid()], ids=type)
+@pytest.mark.parametrize(
+    ("prior", "variance", "y"),
+    [
+        ([(0.995, [0], [[1.0]]), (0.005, [100], [[1.0]])], 100, [100]),
+        ([(0.5, [-1], [[1e-4]]), (0.5, [1], [[1e-4]])], 1, [1] * 20 + [-1] * 24),
+    ],
+)
+def test_a_rare_or_discredited_part_comes_back(filter, prior, variance, y):
+    mixture = Mixture([part[0] for part in prior], [Gaussian(*part[1:]) for part in prior])
+    track = filter.run(Model(mixture, Sensor(lambda x, t: x, Gaussian(cov=variance))), y, rng=1)
+    assert_right(track, every_history(prior, [(1, 0, 0)], [(1, 0, variance)], np.eye(1), y))
+
+
 @pytest.mark.parametrize("channels", [2, 6])
 def test_a_list_of_mixtures_has_outliers_in_each_channel_by_itself(channels):
     y, x = [0.1, 5, 0.2, 0.15, 0.1, -3][:channels], np.linspace(-6, 6, 4001)
@@ -233,6 +247,23 @@ def test_a_simulator_under_a_sharp_sensor(variance):
     track = SCOUT.run(model, y, rng=1)
     assert_right(track, answer)
     assert not track.fallback.any()
+
+
+def test_scouts_in_the_tail_of_a_simulators_draws_are_flagged():
+    growth = Simulator(lambda x, t, dt, rng: x * np.exp(rng.normal(0, 0.1, x.shape)), batched=True)
+    model = Model(Gaussian(1, 1e-4), Sensor(lambda x, t: x, Gaussian(cov=0.05**2)), growth)
+    assert SCOUT.run(model, [1.55], rng=1).fallback[0]
+
+
+def test_a_state_that_a_batched_simulator_refuses_spares_the_others():
+    births = Simulator(lambda x, t, dt, rng: rng.poisson(x), batched=True)
+    move = Model(Gaussian(3, 1), Sensor(lambda x, t: x, Gaussian(cov=1)), births).transition(
+        0, 1, np.ones(1)
+    )
+    points = np.linspace(-1, 9, 50)[None]
+    np.testing.assert_array_equal(
+        np.isnan(move.sample(points, np.random.default_rng(1))), points < 0
+    )
 
 
 def test_counts_stay_whole_or_the_step_is_flagged():
@@ -276,12 +307,14 @@ def test_von_mises_noise_needs_no_search_for_its_quantiles(monkeypatch):
     noise = stats.vonmises(8, loc=0.2)
     model = autoregression(0, 0.5, 0.4, Sensor(lambda x, t: x, noise, angles=[0]))
     levels = np.array([1e-6, 0.01, 0.4, 0.9])
+    assert model.sensor.noise.cov.item() == pytest.approx(noise.var(), rel=1e-4)
     np.testing.assert_allclose(
         model.sensor.noise.from_normal(special.ndtri(levels)[None])[0], noise.ppf(levels), atol=1e-4
     )
-    monkeypatch.setattr(stats.rv_continuous, "_ppf_single", None)
-    monkeypatch.setattr(noise.dist, "_ppfvec", None)
+    searches, search = [], noise.dist._ppfvec
+    monkeypatch.setattr(noise.dist, "_ppfvec", lambda q, *a: searches.extend(q) or search(q, *a))
     x = np.linspace(-3, 3, 2001)
     prior = stats.norm.pdf(x, 0, 0.4 / 0.75**0.5)
     answer = on_a_grid(x, prior, lambda m, _: m, lambda y: noise.pdf(y - x), [0.9])
     assert_right(SCOUT.run(model, [0.9], rng=1), answer, 0.02)
+    assert len(searches) < 10

@@ -36,8 +36,8 @@ def noise(variance):
     return Gaussian(cov=variance)
 
 
-def frame(*columns):
-    sensor = Sensor(lambda x, t: x, Gaussian(cov=1), names=["east", "north"])
+def frame(*columns, names=("east", "north")):
+    sensor = Sensor(lambda x, t: x, Gaussian(cov=1), names=names)
     table = pd.DataFrame([[2.0, 4.0]], columns=columns)
     return spf.EKF().run(Model(Gaussian([0, 0], 1), sensor), table).estimate[0].tolist()
 
@@ -91,6 +91,7 @@ MISTAKES = [
     ("'nroth' would be read as 'east'", lambda: frame("nroth", "east")),
     ("'Northing' would be read as 'east'", lambda: frame("Northing", "Easting")),
     (r"'north \(m\)' would", lambda: frame("north (m)", "other")),
+    ("'ypos' would be read as 'x'", lambda: frame("ypos", "xpos", names=["x", "y"])),
     ("sum to 1", lambda: Mixture([0.9, 0.2], [noise(1), noise(2)])),
     ("sum to 1", lambda: Mixture([1.5, -0.5], [noise(1), noise(2)])),
     ("as many parts", lambda: Mixture([0.5, 0.5], [noise(1)])),

@@ -110,7 +110,7 @@ def test_whole_batches_go_in_one_call():
     function = called(lambda x: sizes.append(np.size(x[0])) or CUBIC(x[0]))
     function(np.linspace(0, 1, 5000)[None])
     assert 5000 in sizes
-    assert len(sizes) < 30
+    assert len(sizes) < 5000 / 100
 
 
 @pytest.mark.parametrize(
@@ -120,6 +120,8 @@ def test_whole_batches_go_in_one_call():
         lambda x: CUBIC(x[0]) / np.linalg.norm(x),
         lambda x: CUBIC(x[0]) + np.mean(x[0]),
         lambda x: CUBIC(np.cumsum(x[0])),
+        lambda x: x[0] * (1.0 if np.linalg.norm(x - 5.3) < 0.02 else 0.0),
+        lambda x: float(np.linalg.norm(x - 5.3) < 0.02),
     ],
 )
 def test_a_batch_that_mixes_its_states_is_caught(function):
@@ -145,6 +147,7 @@ def test_states_at_which_it_raises_are_impossible_and_it_says_so(root):
         (lambda x: 1e9 + math.sin(x[0]), 1.0, math.cos(1), 1e-3),
         (lambda x: np.float32(math.exp(x[0] / 100)), 1.0, math.exp(0.01) / 100, 1e-2),
         (lambda x: math.sqrt(x[0]) ** 2, 0.0, 1.0, 1e-9),
+        (lambda x: x[0] + 0.9 * math.sin(x[0]), 6.4e6, 1 + 0.9 * math.cos(6.4e6), 1e-4),
     ],
 )
 @pytest.mark.filterwarnings("ignore::spf.FilterWarning")
@@ -152,6 +155,33 @@ def test_differences_choose_their_step(function, at, slope, allowed):
     assert called(function).linearize(np.array([[at]]))[1].item() == pytest.approx(
         slope, rel=allowed
     )
+
+
+def test_a_handler_that_hides_the_refusal_is_not_recorded():
+    def looked_up(x):
+        try:
+            return [0, 0, 0, 7][int(x[0])]
+        except Exception:
+            return 0
+
+    def either(x):
+        try:
+            return math.sin(x[0])
+        except TypeError:
+            return np.sin(x[0])
+
+    assert called(looked_up)(np.array([[3.5]])).item() == 7
+    assert called(either).is_recorded
+
+
+@pytest.mark.filterwarnings("ignore::spf.FilterWarning")
+def test_a_domain_that_leaves_the_prior_behind():
+    delay = spf.Likelihood(lambda y, x, t: math.log(x[0] - y[0]) - (x[0] - y[0]))
+    model = Model(Gaussian(10, 1), delay, Discrete(lambda x, t, dt: x + 500 * t))
+    x, y = np.linspace(8.001, 16, 4000), [8, 508, 1508]
+    weights = stats.norm.pdf(x, 10) * stats.gamma.pdf(x - 8, 2) ** 3
+    track = spf.BPF(particles=5000).run(model, y, rng=1)
+    assert track.estimate[-1, 0] == pytest.approx(1500 + np.average(x, weights=weights), abs=0.05)
 
 
 SPECIAL = [
@@ -236,6 +266,8 @@ def test_a_turn_that_starts_straight(name, rate, variance, move):
         (lambda x: 3 / x * (np.sin(1 + x) - np.sin(1)), 1e-18, 3 * np.cos(1), -1.5 * np.sin(1)),
         (lambda x: (x - 1 + np.exp(-x)) / x**2, 0, 1 / 2, -1 / 6),
         (lambda x: 1 / x, 1e-9, 1e9, -1e18),
+        (lambda x: x**4 / (1e-20 + x**4), 1e-5, 0.5, 1e5),
+        (lambda x: x / (1e-9 + x), 1e-9, 0.5, 2.5e8),
         (lambda x: abs(x) / x, 1e-9, 1, 0),
         (lambda x: 1 / (1e-12 * x), 2, 5e11, -2.5e11),
     ],

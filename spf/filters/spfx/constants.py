@@ -61,10 +61,12 @@ SIMULATED_MOVES = 4  # what a diffusion's path counts as
 
 # Hypotheses
 MOST_BRANCHES = 16  # in one step
-FREE_MERGE = 1e-4  # in nats
+ALIKE = 1e-3  # in nats: two hypotheses that are so alike merge, whatever their weights
+MOST_GAP = 30.0  # in nats, from a point mass to a density
 FLAGGED_SHARE = 0.1  # of the weight, in doubtful hypotheses
 
 # Simulation, in batches of `particles` draws
 FEWEST_BATCHES = 4
 MOST_BATCHES = 32
+TAIL = 0.01  # the share of a Gaussian fitted to draws that is not trusted
 FEWEST_PSI = 10.0  # effective draws, in per cent of a batch, below which scouts take over

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spf.arrays import log_sum_exp
+from spf.arrays import Array, log_sum_exp
 from spf.densities.cloud import Cloud
 from spf.densities.gaussian import Gaussian
 from spf.densities.mixtures import GaussianSum
@@ -28,12 +28,11 @@ class Hypothesis(NamedTuple):
 
 
 def normalised(hypotheses: Sequence[Hypothesis]) -> tuple[list[Hypothesis], float]:
-    """Those that count, with weights that sum to 1, and the log of what they summed to."""
+    """With weights that sum to 1, and the log of what they summed to."""
     if len(hypotheses) == 1:
         return [hypotheses[0]._replace(log_weight=0.0)], hypotheses[0].log_weight
     total = float(log_sum_exp(np.array([each.log_weight for each in hypotheses])))
-    shifted = [each._replace(log_weight=each.log_weight - total) for each in hypotheses]
-    return [each for each in shifted if each.log_weight > -2 * constants.NEGLIGIBLE_LOG_MASS], total
+    return [each._replace(log_weight=each.log_weight - total) for each in hypotheses], total
 
 
 def is_doubted(hypotheses: Sequence[Hypothesis]) -> bool:
@@ -59,38 +58,54 @@ def pooled(
 def reduced(
     hypotheses: Sequence[Hypothesis], most: int, angles: Sequence[int], rng: np.random.Generator
 ) -> list[Hypothesis]:
-    """Merge the pair that loses least (Runnalls, 2007) while that is free, or needed."""
+    """Merge pairs that are alike and, while there are too many, the pair that loses least.
+
+    A faint one is kept while there is room, since later data may bear it out.
+    """
     kept = dict(enumerate(hypotheses))
-    losses: dict[tuple[int, int], float] = {}
+    merges: dict[tuple[int, int], _Merge] = {}
     while len(kept) > 1:
         pairs = list(combinations(kept, 2))
-        losses |= {p: _loss(kept[p[0]], kept[p[1]], angles) for p in pairs if p not in losses}
-        pair = min(pairs, key=losses.__getitem__)
-        if len(kept) <= most and losses[pair] > constants.FREE_MERGE:
+        merges |= {p: _Merge.of(kept[p[0]], kept[p[1]], angles) for p in pairs if p not in merges}
+        pair = min(pairs, key=merges.__getitem__)
+        if len(kept) <= most and merges[pair].is_distinct:
             break
-        label, both = max(kept) + 1, [kept.pop(each) for each in pair]
-        log_weight = float(np.logaddexp(both[0].log_weight, both[1].log_weight))
-        divergence = losses[pair] / np.exp(log_weight)
+        label, (_, _, log_weight, divergence) = max(kept) + 1, merges[pair]
         memory = Memory(None, divergence) if divergence > constants.MOST_DIVERGENCE else None
-        kept[label] = Hypothesis(log_weight, pooled(both, angles, rng), memory)
+        kept[label] = Hypothesis(log_weight, pooled([*map(kept.pop, pair)], angles, rng), memory)
     return list(kept.values())
 
 
-def _loss(a: Hypothesis, b: Hypothesis, angles: Sequence[int]) -> float:
-    """A bound, in nats, on what one Gaussian for both would lose."""
-    weights = np.exp([a.log_weight, b.log_weight])
-    pair = GaussianSum([a.cloud.gaussian, b.cloud.gaussian], weights / weights.sum())
-    whole = pair.wrapped(angles).gaussian
-    gaps = [
-        (
-            whole.log_volume - h.cloud.gaussian.log_volume
-            if h.cloud.gaussian.rank == whole.rank
-            else 30
-        )
-        + min(h.memory.divergence if h.memory else 0, 30)
-        for h in (a, b)
-    ]
-    return float(weights @ gaps)
+class _Merge(NamedTuple):
+    """The lesser is the better."""
+
+    is_distinct: bool
+    log_loss: float
+    log_weight: float
+    divergence: float
+
+    @classmethod
+    def of(cls, a: Hypothesis, b: Hypothesis, angles: Sequence[int]) -> "_Merge":
+        log_weight = float(np.logaddexp(a.log_weight, b.log_weight))
+        shares = np.exp([a.log_weight - log_weight, b.log_weight - log_weight])
+        divergence, evenly = (_divergence(a, b, s, angles) for s in (shares, np.full(2, 0.5)))
+        if shares.min() > 1e-9:
+            log_loss = log_weight + np.log(divergence)
+        else:  # the loss would drown in rounding
+            log_loss = min(a.log_weight, b.log_weight) + np.log(evenly)
+        return cls(evenly > constants.ALIKE, log_loss, log_weight, divergence)
+
+
+def _divergence(a: Hypothesis, b: Hypothesis, shares: Array, angles: Sequence[int]) -> float:
+    """A bound, in nats, on what one Gaussian for both would lose (Runnalls, 2007)."""
+    whole = GaussianSum([a.cloud.gaussian, b.cloud.gaussian], shares).wrapped(angles).gaussian
+
+    def gap(each: Hypothesis) -> float:
+        own, shape = each.cloud.gaussian, each.memory.divergence if each.memory else 0.0
+        volume = whole.log_volume - own.log_volume if own.rank == whole.rank else np.inf
+        return min(volume + shape, constants.MOST_GAP)
+
+    return max(float(shares @ [gap(a), gap(b)]), 1e-300)
 
 
 def gaussian_parts(cloud: Cloud, rng: np.random.Generator) -> list[tuple[float, Gaussian]]:

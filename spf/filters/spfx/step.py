@@ -6,7 +6,9 @@ from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
+import scipy
 
+from spf.arrays import squared_norms
 from spf.densities.cloud import Cloud
 from spf.errors import Breakdown
 from spf.filters.spfx import constants
@@ -44,7 +46,7 @@ class Step:
                 tried += 1
                 with suppress(Breakdown):  # this branch cannot explain the measurement
                     log_weight = parent.log_weight + np.log(part * move_share * share)
-                    child, nis = self._child(window, log_weight, flagged)
+                    child, nis = self._child(parent, window, log_weight, flagged)
                     children.append(child)
         if not children:
             raise Breakdown("no particle can explain the measurement")
@@ -73,13 +75,19 @@ class Step:
             [Hypothesis.simulated(prediction)], prediction
         )
 
-    def _child(self, window: Window, log_weight: float, flagged: bool) -> tuple[Hypothesis, float]:
+    def _child(
+        self, parent: Hypothesis, window: Window, log_weight: float, flagged: bool
+    ) -> tuple[Hypothesis, float]:
         sample = sample_window(window, self.particles, self.rng)
         cloud, nis = sample.cloud, sample.nis if len(window.measurements) == 1 else np.nan
         if self.measurement is not None:
             log_weight += cloud.log_evidence - window.log_evidence
             window = replace(window, log_evidence=cloud.log_evidence)
         memory = remember(window, cloud, sample.u, sample.divergence)
+        if parent.is_simulated and window.kernels is None:  # draws say little of their own tail
+            rank = window.origin.rank
+            distance = squared_norms(sample.u[:rank]) @ cloud.weights
+            flagged = flagged or distance > scipy.special.chdtri(max(rank, 1), constants.TAIL)
         flagged = flagged or sample.flagged or cloud.psi < constants.TRUSTED_PSI
         return Hypothesis(log_weight, cloud.wrapped(self.angles), memory, flagged), nis
 
