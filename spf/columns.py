@@ -8,69 +8,106 @@ from typing import Any
 
 import numpy as np
 
+from spf.arrays import as_floats
 from spf.errors import InputError
 
-RESEMBLES = 0.7
+_FILLER = re.compile(r".{1,3}|meas|measured|observed|value|reading|true")  # a unit, or says nothing
 
 
 def by_name(values: Any, names: Sequence[str], what: str) -> Any:
-    """A frame, a row of one or a dict, with its columns in the order of `names`.
+    """A table or a row with its columns in the order of `names`.
 
-    Letter case and spacing do not matter. Other labels are read by position, unless one of them
-    resembles the name of another position.
+    Letter case and spacing do not matter. Other labels are read by position, unless they resemble
+    the names of other positions.
     """
-    if not (labels := _labels(values)) or not names:
+    if type(values) is list and values and _labelled(values[0])[1]:
+        return [by_name(row, names, what) for row in values]
+    columns, labels = _labelled(values)
+    if not labels or not names:
         return values
-    found = [_matches(name, labels, len(labels) == len(names) or len(name) > 1) for name in names]
+    fits = len(labels) == len(names)
+    found = [_matches(name, labels, fits or len(name) > 1) for name in names]
     if all(len(matches) == 1 for matches in found) and len({m[0] for m in found}) == len(names):
-        return np.transpose([values[label] for (label,) in found])
+        return np.transpose([as_floats(columns[label], what) for (label,) in found])
+    complaint = f"{what} has {labels}, but the model has {list(names)}"
     is_numbered = all(re.fullmatch(f"[xy]{i}", name) for i, name in enumerate(names))
-    if len(labels) == len(names) and not is_numbered:
-        for position, (label, stem) in enumerate(zip(labels, _stems(labels), strict=True)):
-            likeness = [max(_likeness(str(label), name), _likeness(stem, name)) for name in names]
-            if max(likeness) >= RESEMBLES and max(likeness) > likeness[position]:
-                raise InputError(
-                    f"{what} has {labels}, but the model has {list(names)}. By position, {label!r} "
-                    f"would be read as {names[position]!r}: rename the columns, or pass an array"
-                )
+    if fits and not is_numbered and (wrong := _misplaced(list(map(str, labels)), list(names))):
+        raise InputError(
+            f"{complaint}. By position, {labels[wrong[0]]!r} would be read as "
+            f"{names[wrong[0]]!r}: rename the columns, or pass an array"
+        )
     if isinstance(values, dict):
-        raise InputError(f"{what} has {labels}, but the model has {list(names)}")
+        raise InputError(complaint)
     return values
 
 
-def _labels(values: Any) -> list[Any]:
+def _labelled(values: Any) -> tuple[Any, list[Any]]:
+    """What gives a column for each label, and the labels, if any of them is text."""
     if isinstance(values, np.ndarray):
-        return list(values.dtype.names or ())
-    labels = values.keys() if hasattr(values, "keys") else getattr(values, "columns", ())
-    return list(labels) if any(isinstance(label, str) for label in labels) else []
+        return values, list(values.dtype.names or ())
+    if hasattr(values, "_asdict"):
+        values = values._asdict()
+    elif hasattr(values, "coords") and not hasattr(values, "keys") and values.ndim in (1, 2):
+        values = values.to_pandas()
+    labels = list(values.keys() if hasattr(values, "keys") else getattr(values, "columns", ()))
+    return values, labels if any(isinstance(label, str) for label in labels) else []
 
 
 def _matches(name: str, labels: list[Any], loosely: bool) -> list[Any]:
     exact = [label for label in labels if label == name]
     if exact or not loosely:  # among other columns, t is no misspelt T
         return exact
-    return [label for label in labels if _words(str(label), "") == _words(name, "")]
+    return [label for label in labels if "".join(_words(str(label))) == "".join(_words(name))]
 
 
-def _stems(labels: list[Any]) -> list[str]:
+def _misplaced(labels: list[str], names: list[str]) -> list[int]:
+    """The labels that plainly mean another name, or that all hint at another order."""
+    plain = np.array([[_means(label, name) for name in names] for label in labels])
+    if wrong := np.flatnonzero(plain.any(axis=1) & ~plain.diagonal()).tolist():
+        return wrong
+    hints = np.array(
+        [
+            [
+                _hints(label, name) or stem == own
+                for name, own in zip(names, _stems(names), strict=True)
+            ]
+            for label, stem in zip(labels, _stems(labels), strict=True)
+        ]
+    )
+    is_another_order = hints.any(axis=0).all() and hints.any(axis=1).all()
+    return np.flatnonzero(~hints.diagonal()).tolist() if is_another_order else []
+
+
+def _means(label: str, name: str) -> bool:
+    """The name but for a slip of one letter, a unit or an ending: nroth, north (m), Northing."""
+    wanted, words = "".join(_words(name)), _words(re.sub(r"[(\[].*", "", label))
+    rest = [word for word in words if not _FILLER.fullmatch(word) or word in _words(name)]
+    return any(
+        text == wanted or (len(wanted) > 3 and (_is_a_slip(text, wanted) or text == wanted + "ing"))
+        for text in ("".join(words), "".join(rest))
+    )
+
+
+def _is_a_slip(text: str, wanted: str) -> bool:
+    """One letter missing, extra, wrong or out of place. Digits tell channels apart."""
+    shared = sum(b.size for b in difflib.SequenceMatcher(None, text, wanted).get_matching_blocks())
+    is_near = max(len(text), len(wanted)) - shared <= 1 and text[:1] == wanted[:1]
+    return is_near and re.findall(r"\d", text) == re.findall(r"\d", wanted)
+
+
+def _hints(label: str, name: str) -> bool:
+    wanted = "".join(_words(name))
+    return any(word.startswith(wanted) or wanted.startswith(word) for word in _words(label))
+
+
+def _stems(labels: list[str]) -> list[str]:
     """Without the beginning and the ending that all share, as in xpos and ypos."""
-    texts = list(map(str, labels))
     first, last = (
         len(list(takewhile(lambda letters: len(set(letters)) == 1, zip(*ends, strict=False))))
-        for ends in (texts, [text[::-1] for text in texts])
+        for ends in (labels, [label[::-1] for label in labels])
     )
-    return [text[first : len(text) - last] or text for text in texts]
+    return [label[first : len(label) - last].casefold() or label for label in labels]
 
 
-def _words(text: str, joint: str = " ") -> str:
-    return joint.join(re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text).casefold()))
-
-
-def _likeness(label: str, name: str) -> float:
-    """From 0 to 1. A unit or an ending, as in `north (m)` or `Northing`, counts little."""
-    label, name = _words(label), _words(name)
-    parts = [label, *label.split()]
-    likeness = max(difflib.SequenceMatcher(None, part, name).ratio() for part in parts)
-    if any(part.startswith(name) and len(name) > 1 for part in parts) or name.startswith(label):
-        likeness = max(likeness, 0.8)
-    return (9 * likeness + difflib.SequenceMatcher(None, label, name).ratio()) / 10
+def _words(text: str) -> list[str]:
+    return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text).casefold())

@@ -216,14 +216,16 @@ def _check_draws(transition: SimulatedTransition, points: Array) -> None:
             "`move` takes random numbers from elsewhere than `rng`, so runs will not repeat.",
         )
     elif transition.batched:
-        copies = points[:, :1].repeat(64, axis=1)
+        copies = points[:, :1].repeat(256, axis=1)
         drawn = np.array(
-            [transition.sample(copies, np.random.default_rng(seed)) for seed in (0, 1)]
+            [transition.sample(copies, np.random.default_rng(seed)) for seed in range(8)]
         )
-        if ((np.ptp(drawn, axis=2) == 0).all(axis=0) & (drawn[0, :, 0] != drawn[1, :, 0])).any():
+        drawn -= drawn[:1, :, :1]
+        # Means of independent columns would vary 256 times less than the columns do.
+        if (drawn.mean(axis=2).var(axis=0) > drawn.var(axis=2).mean(axis=0) / 16).any():
             raise ModelError(
-                "with batched=True, `move` gives every state the same random numbers: draw one "
-                "for each column, as in rng.normal(size=x.shape)"
+                "with batched=True, `move` gives all states some of the same random numbers: "
+                "draw one for each column, as in rng.normal(size=x.shape)"
             )
 
 

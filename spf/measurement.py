@@ -10,7 +10,7 @@ import numpy as np
 import scipy
 
 from spf.angles import gather_rows, wrap_rows
-from spf.arrays import Array, in_blocks, weighted_cov
+from spf.arrays import Array, in_blocks, log_sum_exp, weighted_cov
 from spf.densities.cloud import Cloud
 from spf.densities.gaussian import Gaussian
 from spf.errors import Breakdown, NotApplicable
@@ -117,17 +117,14 @@ class AdditiveMeasurement(Measurement):
     has_function = is_additive = True
 
     def log_likelihood(self, points: Array) -> Array:
-        return self.noise.log_density(self.errors_at(points))
+        return self._log_density(self.errors_at(points))
 
     def weigh(self, cloud: Cloud) -> tuple[Array, float]:
         errors = self.errors_at(cloud.points)
-        return self.noise.log_density(errors), self.nis(errors, cloud.weights)
+        return self._log_density(errors), self.nis(errors, cloud.weights)
 
     def errors(self, predicted: Array) -> Array:
-        if self.angles and not self.noise.gaussian.is_centred:  # wrap about the noise's own centre
-            centre = self.noise.mean[:, None]
-            return super().errors(predicted + centre) + centre
-        return super().errors(predicted)
+        return self._about(self.noise, self.value[:, None] - predicted)
 
     @property
     def alternatives(self) -> Sequence[tuple[float, Measurement]]:
@@ -137,6 +134,18 @@ class AdditiveMeasurement(Measurement):
 
     def frozen(self) -> "AdditiveMeasurement":
         return replace(self, function=self.function.frozen(), fictitious=None)
+
+    def _about(self, noise: Noise, errors: Array) -> Array:
+        """The errors with their angles wrapped about the noise's own centre."""
+        if self.angles and not noise.gaussian.is_centred:
+            return wrap_rows(errors - noise.mean[:, None], self.angles) + noise.mean[:, None]
+        return wrap_rows(errors, self.angles)
+
+    def _log_density(self, errors: Array) -> Array:
+        if not self.angles or len(parts := self.noise.alternatives) == 1:
+            return self.noise.log_density(errors)
+        logs = [np.log(w) + part.log_density(self._about(part, errors.copy())) for w, part in parts]
+        return log_sum_exp(np.array(logs))
 
 
 @dataclass(frozen=True)

@@ -209,7 +209,7 @@ def _checked(given: Any) -> Noise:
     noise = as_noise(given, "the sensor's noise")
     if not noise.has_density:
         raise ModelError(
-            "the sensor's noise is zero in some direction: give every component a variance "
-            "above zero, however small"
+            "the sensor's noise is discrete, or zero in some direction: give every component a "
+            "variance above zero, however small. For counts, use an spf.Likelihood"
         )
     return noise

@@ -97,26 +97,24 @@ class Cloud:
             return self
         return Cloud(points, self.log_weights)
 
-    def thinned(self, count: int, rng: np.random.Generator) -> "Cloud":
+    def thinned(self, count: int, rng: np.random.Generator, emphasis: Any = 1.0) -> "Cloud":
         """`count` of the particles, none twice (Fearnhead and Clifford, 2003).
 
-        The heavy ones keep their weights. The others are resampled in order along the widest
-        axis, which stratifies the choice.
+        Each is chosen by its weight times its `emphasis`, and the likeliest for certain. The others
+        are resampled in order along the widest axis, which stratifies the choice.
         """
-        heaviest = np.argsort(-self.weights, kind="stable")
-        if np.count_nonzero(self.weights) <= count:
-            chosen = heaviest[:count]
-            return Cloud(self.points[:, chosen], self.log_shares[chosen])
-        weights = self.weights[heaviest]
-        thresholds = weights[::-1].cumsum()[::-1][:count] / np.arange(count, 0, -1)
-        kept = int((weights[:count] <= thresholds).argmax())
-        light = heaviest[kept:]
-        light = light[np.argsort(self.points[self.cov.diagonal().argmax(), light], kind="stable")]
-        drawn = light[SCHEMES["systematic"](self.weights[light], count - kept, rng)]
-        chosen = np.concatenate([heaviest[:kept], drawn])
-        return Cloud(
-            self.points[:, chosen], np.log(np.maximum(self.weights[chosen], thresholds[kept]))
+        claims = self.weights * emphasis
+        order = np.argsort(-claims, kind="stable")
+        if np.count_nonzero(claims) <= count:
+            return Cloud(self.points[:, order[:count]], self.log_shares[order[:count]])
+        thresholds = claims[order[::-1]].cumsum()[::-1][:count] / np.arange(count, 0, -1)
+        certain, rest = np.split(order, [(claims[order[:count]] <= thresholds).argmax()])
+        rest = rest[np.argsort(self.points[self.cov.diagonal().argmax(), rest], kind="stable")]
+        chosen = np.append(
+            certain, rest[SCHEMES["systematic"](claims[rest], count - len(certain), rng)]
         )
+        chances = np.minimum(claims[chosen] / thresholds[len(certain)], 1)
+        return Cloud(self.points[:, chosen], np.log(self.weights[chosen] / chances))
 
     def _times(self, log_factors: Any) -> Array:
         if self.log_weights is None:

@@ -17,7 +17,7 @@ from spf.errors import NotApplicable
 from spf.protocols import Noise
 
 MOST_ALTERNATIVES = 16
-_SCORES = np.linspace(-7, 7, 7001)
+_SCORES = 4 * np.sinh(np.linspace(-2.9, 2.9, 10_001))  # out to where Φ underflows
 _PLACES = np.linspace(-20, 20, 2000)  # of a table over distances, as their arcsinh
 
 
@@ -81,12 +81,8 @@ class Independent(Noise):
 
     def from_normal(self, normals: Array) -> Array:
         """F⁻¹(Φ(u)), good to about 1e-6 from a table, as SciPy's quantiles are slow."""
-        points = np.empty(normals.shape)
-        for row, part, table in zip(range(self.size), self.parts, self._quantiles, strict=True):
-            points[row] = np.interp(normals[row], _SCORES, table)
-            if (beyond := abs(normals[row]) > _SCORES[-1]).any():
-                points[row, beyond] = _quantiles(part, normals[row, beyond])
-        return points
+        pairs = zip(normals, self._quantiles, strict=True)
+        return np.array([np.interp(row, _SCORES, table) for row, table in pairs])
 
     def slope(self, normals: Array) -> Array:
         """The Jacobians (N, n, n) of `from_normal`."""
@@ -166,6 +162,7 @@ class Independent(Noise):
         return np.array([getattr(p, method)(row) for p, row in zip(self.parts, rows, strict=True)])
 
 
+@np.errstate(all="ignore")
 def _quantiles(part: Any, scores: Array) -> Array:
     """From the nearer tail, so that neither rounds to 1."""
     tails, points = scipy.special.ndtr(-abs(scores)), np.empty(len(scores))

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import scipy
 
+from spf.densities.blocks import Blocks, Count
 from spf.densities.finite_mixture import Mixture
 from spf.densities.gaussian import Gaussian
 from spf.densities.independent import Independent
@@ -16,13 +17,17 @@ from spf.protocols import Noise
 
 def as_noise(given: Any, what: str) -> Noise:
     """What a user gave as a prior or a noise."""
-    if isinstance(given, Gaussian | Independent | JointT | Mixture):
+    if isinstance(given, Gaussian | Independent | JointT | Mixture | Blocks | Count):
         return given
     if type(given).__name__ == "multivariate_normal_frozen":
         return Gaussian(given.mean, given.cov)
     if type(given).__name__ == "multivariate_t_frozen":
         return JointT(Gaussian(given.loc, given.shape), given.df)
+    if hasattr(getattr(given, "dist", None), "pmf"):
+        return Count(given)
     listed = isinstance(given, list | tuple)
+    if listed and any(map(_is_block, given)):
+        return Blocks([as_noise(item, what) for item in given])
     parts = [part for item in (given if listed else [given]) for part in _scalars(item, what)]
     if not parts:
         raise ModelError(f"{what} is empty")
@@ -43,6 +48,14 @@ def sized(noise: Noise, size: int, what: str) -> Noise:
     return noise
 
 
+def _is_block(item: Any) -> bool:
+    """Whether it is other than independent components with densities."""
+    if isinstance(item, Gaussian | Mixture):
+        return item.size > 1 or not item.has_density
+    is_count = hasattr(getattr(item, "dist", None), "pmf")
+    return is_count or type(item).__name__.startswith("multivariate_")
+
+
 def _scalars(item: Any, what: str) -> list[Any]:
     """One distribution a component."""
     if isinstance(item, Gaussian) and item.size == item.rank == 1:
@@ -59,10 +72,10 @@ def _scalars(item: Any, what: str) -> list[Any]:
     is_new = any(kind.__name__ == "ContinuousDistribution" for kind in type(item).__mro__)
     if not (is_new or hasattr(getattr(item, "dist", None), "pdf")):
         raise ModelError(
-            f"{what} must be spf.Gaussian(cov=...), an spf.Mixture, a continuous scipy.stats "
+            f"{what} must be spf.Gaussian(cov=...), an spf.Mixture, a scipy.stats "
             "distribution of one variable such as scipy.stats.t(3), a list of those, or a "
-            f"multivariate_normal or multivariate_t; got {item!r}. Counts and other discrete "
-            "measurements need an spf.Likelihood, and discrete moves an spf.Simulator."
+            f"multivariate_normal or multivariate_t; got {item!r}. A discrete one must be of the "
+            "frozen kind, and as a measurement needs an spf.Likelihood."
         )
     if np.isnan(item.support()).any():
         raise ModelError(f"{what} has parameters that scipy.stats does not allow")

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import numpy as np
+import scipy
 
 from spf.arrays import Array
 from spf.protocols import ModelFunction
@@ -12,6 +13,13 @@ from spf.taylor.flow import SpectralDensity
 from spf.taylor.timed import Timed
 
 BISECTIONS = 12
+SURVEYED_TIMES = 53
+
+
+def survey(white: "WhiteNoise", points: Array, start: float, end: float) -> Array:
+    """The densities (times, n, n, N) at many times of an interval, or at one if that tells all."""
+    shares = [0.0] if white.is_steady else (np.arange(SURVEYED_TIMES) + 0.5) / SURVEYED_TIMES
+    return np.array([white.densities(points, start + (end - start) * share) for share in shares])
 
 
 class WhiteNoise(Protocol):
@@ -116,11 +124,16 @@ class VaryingNoise(WhiteNoise):
         for j in range(self.size)[:: -1 if odd else 1]:
             if not (here := root * self._column(values, j)).any():
                 continue
-            ahead, behind = (root * self._column(density(points + s * here), j) for s in (1, -1))
-            shift = (ahead + behind + 2 * here) * normals[j] + (ahead - behind) * (
-                normals[j] ** 2 - 1
-            )
-            points, values = self._confined(density, points, values, shift / 4)
+            sides = [density(points + side * here) for side in (1, -1)]
+            ahead, behind = (root * self._column(side, j) for side in sides)
+            xi = normals[j]
+            shift = ((ahead + behind + 2 * here) * xi + (ahead - behind) * (xi**2 - 1)) / 4
+            inward = 1.0 * self._is_inside(sides[0]) - self._is_inside(sides[1])
+            if (near := np.flatnonzero(inward * here[j])).size:
+                inner = np.where(inward > 0, ahead[j], behind[j])[near] / here[j, near]
+                sign = inward[near]
+                shift[:, near] = sign * here[:, near] * _beside_an_edge(sign * xi[near], inner**2)
+            points, values = self._confined(density, points, values, shift)
         return points
 
     def frozen(self) -> "VaryingNoise":
@@ -156,6 +169,18 @@ class VaryingNoise(WhiteNoise):
             column = np.where(spreads, rest[:, k] / np.sqrt(np.where(spreads, rest[k, k], 1)), 0)
             rest = rest - column[:, None] * column
         return column
+
+
+def _beside_an_edge(normals: Array, growth: Array) -> Array:
+    """A step of mean 0 and variance 1 that goes no lower than the edge (Andersen, 2008).
+
+    The variance is `growth` times as large one step inward, which tells how near its zero is. The
+    step ends there, or an exponential draw beyond.
+    """
+    distance = (1 - 1e-9) / np.maximum(growth - 1, 1)
+    chance = 2 * distance**2 / (1 + distance**2)  # of leaving the edge
+    beyond = np.maximum(np.log(chance) - scipy.special.log_ndtr(-normals), 0) * distance / chance
+    return np.where(distance > 1e-6, beyond - distance, 0.0)
 
 
 def flattened(function: Any, x: Any, time: Any) -> Any:

@@ -10,13 +10,14 @@ from spf.arrays import ROUNDING, Array, squared_norms
 from spf.densities.cloud import Cloud, typical_points
 from spf.densities.draws import sobol_normals
 from spf.densities.gaussian import Gaussian
-from spf.diffusion.kicks import WhiteNoise
+from spf.diffusion.kicks import WhiteNoise, survey
 from spf.diffusion.paths import Paths, fine_enough
 from spf.errors import Breakdown
 from spf.taylor.flow import Flow
 from spf.transition import ExplicitTransition, Transition
 
 PILOTS = 16
+FAR = 3.5  # standard deviations, to meet a wall in the tail
 LOOKS = np.array([0.09, 0.236, 0.382, 0.618, 0.854])  # within an interval, in no rhythm
 TOLERANCE = 0.03  # of `nonlinearity`, which overstates the error of the spread at least twofold
 
@@ -78,23 +79,37 @@ class Diffusion(Transition):
         from a drift that the first point's Jacobian does not predict. `factor` gives that spread.
         """
         rate, duration = self.flow.rate_at(time), self.flow.end - self.flow.start
-        centre, pilots = points[:, :1], points[:, 1:]
-        jacobian, density = rate.linearize(centre)[1][0], self.white.densities(centre, time)[..., 0]
+        centre = points[:, :1]
+        jacobian = rate.linearize(centre)[1][0]
         memory = duration / (1 + np.maximum(0, -jacobian.diagonal()) * duration)
         is_rough = factor is None
         if factor is None:
-            factor = np.diag(np.sqrt(density.diagonal() * memory))
-        shifts = factor @ sobol_normals(factor.shape[1], PILOTS, np.random.default_rng(0))
-        shifts = (pilots + shifts) - pilots  # as rounding leaves them
-        here, there = np.split(rate(np.hstack([pilots, pilots + shifts])), 2, axis=1)
-        rounding = 16 * ROUNDING * (abs(here) + abs(jacobian) @ abs(pilots))
-        drifts = np.maximum(abs(there - here - jacobian @ shifts) - rounding, 0) * memory[:, None]
+            factor = np.diag(
+                np.sqrt(self.white.densities(centre, time)[..., 0].diagonal() * memory)
+            )
         spreads = np.sqrt(squared_norms(factor.T))
         spreads = np.where(spreads > 0, spreads, np.inf if is_rough else 1e-150)
-        changes = self.white.densities(pilots + shifts, time) - density[..., None]
+
+        # Each pilot takes a draw of the noise, and the centre goes far out along each axis of it.
+        draws = factor @ sobol_normals(factor.shape[1], PILOTS, np.random.default_rng(0))
+        origins = np.hstack([points[:, 1:], centre.repeat(2 * factor.shape[1], axis=1)])
+        ends = origins + np.hstack([draws, FAR * factor, -FAR * factor])
+        here, there = np.split(rate(np.hstack([origins, ends])), 2, axis=1)
+        rounding = 16 * ROUNDING * (abs(here) + abs(jacobian) @ abs(origins))
+        drifts = np.maximum(abs(there - here - jacobian @ (ends - origins)) - rounding, 0)
+
+        both = np.hstack([centre, ends])
+        if time == self.flow.end:
+            densities = survey(self.white, both, self.flow.start, time)
+        else:
+            densities = self.white.densities(both, time)[None]
         units = np.sqrt(memory) / spreads
-        changes = abs(changes * units[:, None, None] * units[:, None]).max(axis=1) / 2
-        return float(np.sqrt(np.mean((drifts / spreads[:, None] + changes) ** 2, axis=1)).max())
+        changes = (densities - densities[..., :1]) * units[:, None, None] * units[:, None]
+        changes = abs(changes).max(axis=(0, 2))[:, -ends.shape[1] :] / 2
+        near, far = np.split(drifts * (memory / spreads)[:, None] + changes, [PILOTS], axis=1)
+        return float(
+            np.sqrt(np.mean(near**2, axis=1) + (far.max(axis=1, initial=0) / FAR**2) ** 2).max()
+        )
 
 
 def _gaussian(cov: Array) -> Gaussian:

@@ -14,7 +14,7 @@ import numpy as np
 from spf.arrays import Array, in_blocks
 from spf.densities.draws import independent_normals
 from spf.densities.gaussian import Gaussian
-from spf.diffusion.kicks import WhiteNoise
+from spf.diffusion.kicks import WhiteNoise, survey
 from spf.errors import Breakdown
 from spf.protocols import Function
 from spf.taylor.flow import Flow
@@ -27,8 +27,10 @@ TOLERANCE = 0.1
 BLURRED = 10.0  # the same share, in the fewest steps, up to which kinks are stepped over
 NOISELESS = 1e-4  # of a state's size, in place of its spread if the noise does not reach it
 FEWEST_STEPS = 4
+STEPS_FOR_JUMPS = 256
 MOST_STEPS = 16_384
 PANEL = 16  # steps over which two paths are compared, before chaos can part them
+FIRST_PANELS = 4  # which may show that the rest need not be tried
 SPARE_MODES = 8  # of the noise's path, beyond one a state
 FAINT_MODES = 0.005  # the share of the noise's effect that may be left out
 UNFAITHFUL = 0.03
@@ -82,10 +84,17 @@ class Splitting:
 
 def fine_enough(flow: Flow, white: WhiteNoise, pilots: Array) -> Splitting:
     """Halve the step until paths from the `pilots` hardly notice."""
-    splitting = Splitting(flow, white, FEWEST_STEPS if white.is_steady else PANEL)
+    splitting = Splitting(flow, white, FEWEST_STEPS)
+    if not white.is_steady:  # kicks can agree by chance on what changes in time
+        variances = survey(white, pilots, flow.start, flow.end).diagonal(axis1=1, axis2=2)
+        jumps = (abs(np.diff(variances, axis=0)) > variances.max(axis=0) / 4).any()
+        splitting = replace(splitting, steps=STEPS_FOR_JUMPS if jumps else PANEL)
     if not flow.rate_at.first.smooth:  # kinks are costly to resolve, and strong noise blurs them
         rough = replace(splitting, rough=True)
         splitting = rough if _doubling_error(rough, pilots) < BLURRED else splitting
+        splitting = replace(
+            splitting, steps=max(splitting.steps, PANEL)
+        )  # few pilots may meet them
     while 2 * (steps := splitting.steps) <= MOST_STEPS:
         if (error := _doubling_error(splitting, pilots)) <= TOLERANCE:
             return replace(splitting, steps=2 * steps)
@@ -98,9 +107,9 @@ def fine_enough(flow: Flow, white: WhiteNoise, pilots: Array) -> Splitting:
 
 def _doubling_error(coarse: Splitting, pilots: Array) -> float:
     """How far paths move when the step is halved, in the spread between paths from one start."""
-    rng, worst = np.random.default_rng(0), 0.0
-    count = min(PANEL, coarse.steps)
-    for first in range(0, coarse.steps, count):
+    rng, count = np.random.default_rng(0), min(PANEL, coarse.steps)
+    errors, spreads = np.zeros((2, len(pilots)))
+    for panel, first in enumerate(range(0, coarse.steps, count), start=1):
         starts = np.tile(pilots, 2)
         normals = rng.standard_normal((2 * count, coarse.white.rank, starts.shape[1]))
         fine = coarse.part(first, count, 2 * count).run(starts, normals)
@@ -108,13 +117,14 @@ def _doubling_error(coarse: Splitting, pilots: Array) -> float:
             starts, (normals[::2] + normals[1::2]) / 2**0.5
         )
         pilots, twins = np.split(fine, 2, axis=1)
-        spread, size = _typical(pilots - twins) / 2**0.5, _typical(fine) + 1e-300
+        spread, size = _typical(pilots - twins) / 2**0.5, _typical(fine) + 1e-150
         spread = np.where(spread > 1e-12 * size, spread, NOISELESS * size)
         lost = np.isfinite(fine).all(axis=0) != np.isfinite(rough).all(axis=0)
-        worst = max(worst, (_typical(fine - rough) / spread).max() + lost.mean())
-        if worst > TOLERANCE:
+        errors += (_typical(fine - rough) + lost.mean() * spread) ** 2
+        spreads += spread**2
+        if panel == FIRST_PANELS and (errors > TOLERANCE**2 * spreads).any():
             break
-    return worst
+    return float(np.sqrt(errors / spreads).max())
 
 
 def _typical(gaps: Array) -> Array:

@@ -14,7 +14,7 @@ from spf.taylor.snapshot import snapshot
 from spf.taylor.symbols import Symbol
 
 # What `math`, a table or a simulator raises where NumPy would return NaN.
-OUT_OF_DOMAIN = (ValueError, ArithmeticError, IndexError)
+OUT_OF_DOMAIN = (ValueError, ArithmeticError, IndexError, AssertionError)
 
 
 @dataclass(frozen=True)
@@ -116,4 +116,12 @@ def one_at_a_time(
         rows.append(components(result))
         if len(rows[-1]) != size:
             raise ModelError(f"`{name}` must return {size} items, but returns {len(rows[-1])}")
-    return as_floats(rows, f"what `{name}` returns").reshape(-1, size).T
+    return real_numbers(name, rows).reshape(-1, size).T
+
+
+def real_numbers(name: str, items: list[Any]) -> Array:
+    """Python's power of a negative number is complex, where NumPy's is NaN."""
+    values = np.asarray(items)
+    if np.iscomplexobj(values):
+        values = np.where(values.imag == 0, values.real, np.nan)
+    return as_floats(values, f"what `{name}` returns")

@@ -8,7 +8,7 @@ from spf.arrays import ROUNDING, Array
 
 STEP = 1e-5  # of an input's spread
 LEAST_STEP = 1e-9  # of its size
-LADDER = 8.0 ** np.arange(5, -8, -1)  # the multiples of that to try, if it will not do
+LADDER = 7.3 ** np.arange(5, -9, -1)  # multiples to try; with 8, rounded values agree by chance
 AGREEMENT = 1e-5
 
 Batched = Callable[[Array], Array]
@@ -57,7 +57,7 @@ def _multiples(function: Batched, point: Array, value: Array, steps: Array) -> A
         return np.where(np.nan_to_num(slopes).any(axis=2, keepdims=True), relative, 0).max(axis=0)
 
     multiples = np.ones(len(steps))
-    doubted = np.flatnonzero(doubts(np.arange(len(steps)), np.array([64, 1]))[:, 0] > AGREEMENT)
+    doubted = np.flatnonzero(doubts(np.arange(len(steps)), LADDER[[3, 5]])[:, 0] > AGREEMENT)
     if doubted.size:
         ladder = np.maximum(doubts(doubted, LADDER), AGREEMENT)
         detours = np.where(

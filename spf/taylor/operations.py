@@ -100,6 +100,8 @@ TESTS = {
     *(np.logical_and, np.logical_or, np.logical_xor, np.logical_not, np.isnan, np.isfinite),
 }
 STEPS = TESTS | {np.sign, np.floor, np.ceil, np.trunc, np.rint, np.floor_divide, np.heaviside}
+_WITH_A_DOMAIN = {np.power, np.sqrt, np.log, np.log1p, np.arcsin, np.arccos, np.arccosh, np.arctanh}
+EVERYWHERE = {*_SMOOTH, *_SMOOTH_WITHIN_PIECES, *STEPS, np.where} - _WITH_A_DOMAIN
 
 
 def is_smooth(operation: Operation) -> bool:

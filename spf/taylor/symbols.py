@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 import numpy as np
 import scipy
 
-from spf.taylor.operations import TESTS, Interpolation, Operation, erf, erfc, hypot
+from spf.taylor.operations import EVERYWHERE, TESTS, Interpolation, Operation, erf, erfc, hypot
 from spf.taylor.special import sinc
 
 
@@ -18,6 +18,7 @@ class Tape:
         self.inputs = inputs
         self.steps: list[tuple[Operation, tuple[int, ...]]] = []
         self.constants: list[float] = []
+        self.may_be_nan: set[int] = set()  # slots that have a domain
         self.refused: set[int] = set()  # slots that were asked for a plain value
 
     def slot(self, value: Any) -> int:
@@ -42,8 +43,11 @@ def record(operation: Operation, *arguments: Any) -> Any:
             tape = argument.tape
             if tape.refused and len(arguments) == 1:  # as when np.sin follows a failed math.sin
                 tape.refused.discard(argument.slot)
-            tape.steps.append((operation, (*map(tape.slot, arguments),)))
-            return Symbol(tape, tape.inputs + len(tape.steps) - 1)
+            slots, result = (*map(tape.slot, arguments),), tape.inputs + len(tape.steps)
+            tape.steps.append((operation, slots))
+            if operation not in EVERYWHERE or not tape.may_be_nan.isdisjoint(slots):
+                tape.may_be_nan.add(result)
+            return Symbol(tape, result)
     return operation(*arguments)
 
 
@@ -64,8 +68,11 @@ def _add(a: Any, b: Any) -> Any:
 
 
 def _multiply(a: Any, b: Any) -> Any:
-    # Dropping zeros shows which states `A @ x` really reads.
-    return 0.0 if _is(a, 0) or _is(b, 0) else record(np.multiply, a, b)
+    """Dropping zeros shows which states `A @ x` really reads. But 0 × log x must keep its NaN."""
+    for zero, other in (a, b), (b, a):
+        if _is(zero, 0) and not (type(other) is Symbol and other.slot in other.tape.may_be_nan):
+            return 0.0
+    return record(np.multiply, a, b)
 
 
 def _power(a: Any, b: Any) -> Any:

@@ -12,12 +12,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from spf.arrays import Array, as_floats
+from spf.arrays import Array
 from spf.clock import one_off
 from spf.errors import ModelError
 from spf.protocols import ModelFunction
 from spf.taylor.black_box import BlackBox
-from spf.taylor.calls import OUT_OF_DOMAIN, Bound, Notices, components
+from spf.taylor.calls import OUT_OF_DOMAIN, Bound, Notices, components, real_numbers
 from spf.taylor.program import Program, interned
 from spf.taylor.symbols import Symbol, Symbols, Tape
 
@@ -94,7 +94,11 @@ class Tracer:
         try:
             point, values = first_values(name, function, probes)
             size = len(values)
-        except (ValueError, ArithmeticError) as error:  # its domain may have left the prior behind
+        except (
+            ValueError,
+            ArithmeticError,
+            AssertionError,
+        ) as error:  # its domain may have left the prior behind
             if name not in self.checked or isinstance(error, ModelError):
                 raise
             size, is_due = self.checked[name].size, False
@@ -136,7 +140,7 @@ def first_values(name: str, function: Callable[[Array], Any], probes: Array) -> 
         except OUT_OF_DOMAIN as error:
             errors.append(error)
         else:
-            return point[:, None], as_floats(components(result), f"what `{name}` returns")
+            return point[:, None], real_numbers(name, components(result))
     raise errors[0] from None
 
 

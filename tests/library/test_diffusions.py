@@ -228,3 +228,28 @@ def test_a_switch_in_a_state_that_the_noise_does_not_reach():
         Model(Gaussian([0, 1], [1, 0]), FIRST, rate), [np.nan], rng=1
     )
     assert track.estimate[0, 1] == pytest.approx(0.49, abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("variance", "time", "total"),
+    [
+        (lambda t: 0.1 if 9.5 / 24 < t % 1 < 16 / 24 else 0.001, 2, 2 * (0.65 + 0.0175) / 24),
+        (lambda t: 2.0 if 0.2 < t < 0.3 else 0.01, 1, 0.209),
+    ],
+)
+def test_trading_hours(variance, time, total):
+    model = Model(
+        Gaussian(1, 0), FIRST, Continuous(lambda x, t: 0 * x, lambda x, t: variance(t) * x**2)
+    )
+    track = spf.BPF(particles=30_000).run(model, [np.nan], [time], rng=1)
+    assert_moments(track.estimate[0, 0], track.std[0, 0], 1, math.expm1(total) ** 0.5)
+
+
+def test_extinction_is_final_and_as_likely_as_feller_found():
+    move = Model(Gaussian(1, 0), FIRST, Continuous(lambda x, t: 0 * x, lambda x, t: x)).transition(
+        0, 4, np.ones(1)
+    )
+    with np.errstate(all="ignore"):
+        moved = move.sample(np.ones((1, 30_000)), np.random.default_rng(1))
+    assert np.mean(moved < 1e-6) == pytest.approx(math.exp(-0.5), abs=0.015)
+    assert_moments(moved.mean(), moved.std(), 1, 2)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from everyday import MAKERS, Answer, autoregression, misses, on_a_grid
-from scipy import special, stats
+from scipy import integrate, special, stats
 from yardsticks import FILTERS, every_filter, kalman, run_unless_refused, simulate
 
 import spf
@@ -307,7 +307,8 @@ def test_von_mises_noise_needs_no_search_for_its_quantiles(monkeypatch):
     noise = stats.vonmises(8, loc=0.2)
     model = autoregression(0, 0.5, 0.4, Sensor(lambda x, t: x, noise, angles=[0]))
     levels = np.array([1e-6, 0.01, 0.4, 0.9])
-    assert model.sensor.noise.cov.item() == pytest.approx(noise.var(), rel=1e-4)
+    variance = integrate.quad(lambda e: e**2 * noise.pdf(0.2 + e), -np.pi, np.pi)[0]
+    assert model.sensor.noise.cov.item() == pytest.approx(variance, rel=1e-4)
     np.testing.assert_allclose(
         model.sensor.noise.from_normal(special.ndtri(levels)[None])[0], noise.ppf(levels), atol=1e-4
     )
@@ -318,3 +319,79 @@ def test_von_mises_noise_needs_no_search_for_its_quantiles(monkeypatch):
     answer = on_a_grid(x, prior, lambda m, _: m, lambda y: noise.pdf(y - x), [0.9])
     assert_right(SCOUT.run(model, [0.9], rng=1), answer, 0.02)
     assert len(searches) < 10
+
+
+@pytest.mark.parametrize("filter", [spf.BPF(particles=50_000), SCOUT], ids=type)
+def test_a_count_of_zero_still_forbids_a_negative_rate(filter):
+    model = Model(Gaussian(1, 1), Likelihood(lambda y, x, t: y[0] * np.log(x[0]) - x[0]))
+    rate = stats.truncnorm(2, np.inf, -2)
+    track = filter.run(model, [0, 0, 0], rng=1)
+    assert_right(track, Answer(1.5 + stats.norm.logsf(2), rate.mean(), rate.std()))
+
+
+@pytest.mark.parametrize("last", [12, 30])
+def test_an_outbreak_is_right_or_flagged(last):
+    walk = Discrete(lambda x, t, dt: x, Gaussian(cov=0.25))
+    model, y = Model(Gaussian(2, 25), MAKERS["counts"]().model.sensor, walk), [0, 0, 0, 0, last]
+    x = np.linspace(-30, 34, 2001)
+    kernel = stats.norm.pdf(x[:, None], x, 0.5) * (x[1] - x[0])
+    answer = on_a_grid(
+        x,
+        stats.norm.pdf(x, 2, 5),
+        lambda m, _: kernel @ m,
+        lambda y: stats.poisson.pmf(y, np.exp(x)),
+        y,
+    )
+    for seed in range(3):
+        track = SCOUT.run(model, y, rng=seed)
+        assert track.fallback[-1] or (misses(track, answer) < ALLOWED).all(), misses(track, answer)
+
+
+@pytest.mark.parametrize("filter", [spf.BPF(particles=50_000), SCOUT, spf.Grid()], ids=type)
+def test_each_part_of_an_angles_noise_wraps_about_its_own_centre(filter):
+    noise, x = (
+        Mixture([0.8, 0.2], [Gaussian(cov=0.01), stats.uniform(0, 2 * np.pi)]),
+        np.linspace(-2, 2, 2001),
+    )
+    model, y = (
+        Model(Gaussian(0, 0.09), Sensor(lambda x, t: x, noise, angles=[0])),
+        [0.1, 0.15, -1, 0.1],
+    )
+    answer = on_a_grid(
+        x,
+        stats.norm.pdf(x, 0, 0.3),
+        lambda m, _: m,
+        lambda y: 0.8 * stats.norm.pdf(y, x, 0.1) + 0.1 / np.pi,
+        y,
+    )
+    assert_right(filter.run(model, y, rng=1), answer)
+
+
+@pytest.mark.parametrize(
+    "filter", [spf.BPF(particles=50_000), SCOUT, spf.SPF2(particles=20_000)], ids=type
+)
+def test_a_prior_listed_in_blocks_with_a_known_state_and_a_count(filter):
+    prior = [Gaussian([0, 5], [1, 0]), stats.poisson(3)]
+    track = filter.run(Model(prior, Sensor(lambda x, t: x.sum(), Gaussian(cov=1))), [10], rng=1)
+    counts = np.arange(30)
+    weights = stats.poisson.pmf(counts, 3) * stats.norm.pdf(5, counts, 2**0.5)
+    mean = np.average(counts, weights=weights)
+    np.testing.assert_allclose(track.estimate[0], [(5 - mean) / 2, 5, mean], atol=0.06)
+    assert track.log_likelihood[0] == pytest.approx(np.log(weights.sum()), abs=0.05)
+
+
+@pytest.mark.parametrize(
+    "noise", [stats.halfnorm(), Mixture([0.7, 0.3], [Gaussian(cov=0.01), stats.expon()])]
+)
+def test_many_steps_of_process_noise_that_is_not_gaussian(noise):
+    y = [0.1, 0.3, 0.9, 1.5, 1.7, 1.7, 2.6, 2.9, 3.0, 3.9, 4.1, 4.2]
+    model = Model(
+        Gaussian(0, 0.1),
+        Sensor(lambda x, t: x, Gaussian(cov=0.1)),
+        Discrete(lambda x, t, dt: x, noise),
+    )
+    right = spf.BPF(particles=300_000).run(model, y, rng=1)
+    assert_right(
+        SCOUT.run(model, y, rng=1),
+        Answer(right.log_likelihood.sum(), right.estimate[-1], right.std[-1]),
+    )

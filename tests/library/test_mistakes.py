@@ -7,6 +7,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from scipy import stats
 from yardsticks import simulate
 
@@ -57,7 +58,7 @@ MISTAKES = [
     ("cov=", lambda: Gaussian(np.eye(2))),
     ("above zero", lambda: Sensor(first, Gaussian(cov=0))),
     ("scipy.stats", lambda: Sensor(first, np.eye(2))),
-    ("scipy.stats", lambda: Sensor(first, stats.poisson(3))),
+    ("spf.Likelihood", lambda: Sensor(first, stats.poisson(3))),
     ("parameters", lambda: Sensor(first, stats.norm(scale=-1))),
     (r"move\(x, t, dt\)", lambda: Discrete(first)),
     ("position from 0", lambda: model(angles=[2])),
@@ -83,10 +84,20 @@ MISTAKES = [
     ("scale=", lambda: Sensor(first, lambda x, t: noise(x**2))),
     ("never the state", lambda: Sensor(lambda level, t: level, lambda level: noise(level))),
     ("additive=False", lambda: Discrete(lambda x, t, dt: x, lambda state, dt: noise(state * dt))),
-    ("given the time, not the interval", lambda: Discrete(lambda x, dt, t: x * dt)),
+    ("`dt` would be given the time", lambda: Discrete(lambda x, dt, t: x * dt)),
     ("given the state, not the time", lambda: Continuous(lambda t, y: -y * t)),
     ("given the state, not the time", lambda: Continuous(lambda t, x: -x)),
     ("given the state, not the time", lambda: Continuous(lambda t, y: -y)),
+    ("given the state, not the time", lambda: Continuous(lambda t, u: -u)),
+    ("never the state", lambda: Sensor(lambda n, t: n, lambda n: noise(n))),
+    ("given the measurement", lambda: Likelihood(lambda state, seen, t: -((seen - state) ** 2))),
+    ("'temp2' would be read as 'T1'", lambda: frame("temp2", "temp1", names=["T1", "T2"])),
+    (
+        "same random",
+        lambda: run(
+            dynamics=Simulator(lambda x, t, dt, rng: rng.normal(x) + rng.normal(), batched=True)
+        ),
+    ),
     ("given the measurement", lambda: Likelihood(lambda x, y, t: -((y - x) ** 2))),
     ("'nroth' would be read as 'east'", lambda: frame("nroth", "east")),
     ("'Northing' would be read as 'east'", lambda: frame("Northing", "Easting")),
@@ -152,6 +163,28 @@ def test_other_columns_are_read_by_position_if_nothing_speaks_against_it(columns
     assert frame(*columns) == pytest.approx(east_and_north)
 
 
+@pytest.mark.parametrize(
+    ("columns", "names"),
+    [
+        (("r", "angle"), ("range", "bearing")),
+        (("angle", "distance"), ("bearing", "range")),
+        (("dist", "range_rate"), ("range", "doppler")),
+        (("r", "range_rate"), ("range", "rate")),
+    ],
+)
+def test_columns_in_the_right_order_are_not_refused_for_a_chance_likeness(columns, names):
+    assert frame(*columns, names=names) == pytest.approx([1, 2])
+
+
+def test_labels_count_in_any_container():
+    sensor = Sensor(lambda x, t: x, Gaussian(cov=1), names=["a", "b"])
+    named, table = Model(Gaussian([0, 0], 1), sensor), pd.DataFrame({"b": [4, np.nan], "a": [2, 2]})
+    masked = {"b": np.ma.masked_values([4, -999], -999), "a": [2, 2]}
+    rows = list(table.itertuples()), [row for _, row in table.iterrows()], table.to_dict("records")
+    for given in *rows, masked, xr.DataArray(table), table.to_xarray(), table.to_records():
+        np.testing.assert_array_equal(named.checked_data(given, None)[0], [[2, 4], [2, np.nan]])
+
+
 def test_a_scenarios_truth_is_read_by_name_too():
     truth = pd.DataFrame({"v": [4.0], "x": [2.0]})
     assert Scenario(model(names=["x", "v"]), [1], truth=truth).truth.tolist() == [[2, 4]]
@@ -162,6 +195,8 @@ def test_noise_may_name_the_time_as_it_likes_but_a_doubtful_name_is_told():
         for given in lambda k: noise(k), lambda epoch: noise(epoch), lambda x: noise(1):
             Sensor(first, given)
         Continuous(lambda t, _: -t)  # a temperature
+        Sensor(lambda beta, x: beta[0] + beta[1] * x, lambda x: noise(x))  # a regression on x
+        Discrete(lambda x, k, t: x * t, lambda _, t: noise(t))
     with pytest.warns(spf.FilterWarning, match="given the time as its `depth`"):
         Sensor(first, lambda depth: noise(depth))
 

@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spf.arrays import Array
-from spf.densities.cloud import Cloud
+from spf.arrays import Array, log_sum_exp, squared_norms
+from spf.densities.cloud import Cloud, typical_points
 from spf.densities.gaussian import LOG_TURN, Gaussian
+from spf.errors import Breakdown
 from spf.filters.parts.witness import Witness
 from spf.filters.spfx import constants
 from spf.filters.spfx.window import Window
@@ -20,6 +21,10 @@ class Memory(NamedTuple):
     window: Window | None  # to extend, if it has room and its sample could be trusted
     divergence: float = 0.0  # what a Gaussian would lose, in nats
     witness: Witness | None = None  # if the window calls the user's code
+
+    @property
+    def is_prior(self) -> bool:
+        return self.window is not None and not self.window.legs
 
     def checked(self) -> "Memory":
         """Without the window, if the user's code no longer does what it did."""
@@ -37,8 +42,7 @@ def open_window(
 ) -> Window:
     """Over a mixture of the particles where that serves, else the old window, else a Gaussian."""
     window = memory.window if memory else None
-    is_first = window is not None and not window.legs
-    if memory and transition and not is_first:
+    if memory and transition and not memory.is_prior:
         mixture = _mixture(cloud, transition, rng)
         if mixture and not (
             window and _is_undersampled(mixture, cloud, transition, measurement, rng)
@@ -123,10 +127,36 @@ def _is_undersampled(
     """Whether the mixture is lumpy where it matters: all over, or out in its tail."""
     if _cells(mixture) > constants.FEW_CELLS and cloud.psi >= constants.FAIR_PSI:
         return True
+    if measurement is not None and not measurement.is_additive:
+        return _leads_into_the_tail(cloud.moved(transition.sample(cloud.points, rng)), measurement)
     return measurement is not None and (
         predictive_nis(cloud, transition, measurement, rng)
         > len(measurement.value) + constants.SURPRISE
     )
+
+
+def _leads_into_the_tail(prediction: Cloud, measurement: Measurement) -> bool:
+    """Whether few predicted particles lie beyond the posterior's mean."""
+    try:
+        posterior = prediction.reweighted(measurement.log_likelihood(prediction.points))
+    except Breakdown:
+        return True
+    frame = prediction.gaussian
+    shift = frame.whiten(posterior.mean[:, None])[:, 0]
+    beyond = shift @ frame.whiten(prediction.points) >= shift @ shift
+    return bool(prediction.weights @ beyond < 5 * constants.TAIL)
+
+
+def rests_on_few_kernels(window: Window, causes: Cloud) -> bool:
+    """Whether the posterior of u, `causes`, comes from a few outlying particles of the prior."""
+    if window.kernels is None:
+        return False
+    centres, points = window.kernels.centres, typical_points(causes, 16)[: window.origin.rank]
+    logs = (
+        centres.log_shares[:, None] - squared_norms(centres.points[..., None] - points[:, None]) / 2
+    )
+    shares = np.exp(logs - log_sum_exp(logs)).mean(axis=1)
+    return bool(1 / (shares @ shares) < min(constants.FEWEST_KERNELS, centres.count / 50))
 
 
 def _cells(mixture: Window) -> float:

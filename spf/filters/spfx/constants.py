@@ -55,12 +55,14 @@ FLAGGED_DIVERGENCE = 0.1  # a forced refit that loses more than this is flagged
 KERNEL_COVER = 3.0  # effective particles needed per cell of process noise for a mixture prior
 FEW_CELLS = 8.0  # up to here a mixture is as good as extending the window, and cheaper
 SURPRISE = 9.0  # NIS in excess of its mean that puts a measurement in the prior's tail
+FEWEST_KERNELS = 8.0  # effective ones behind a posterior, or 2 % of all; else it is flagged
 MOST_MOVES = 12
 MOST_LEGS = 64
 SIMULATED_MOVES = 4  # what a diffusion's path counts as
 
 # Hypotheses
 MOST_BRANCHES = 16  # in one step
+MOST_COMPARED = 48  # in pairs, for merging: the fainter ones are pooled at once
 ALIKE = 1e-3  # in nats: two hypotheses that are so alike merge, whatever their weights
 MOST_GAP = 30.0  # in nats, from a point mass to a density
 FLAGGED_SHARE = 0.1  # of the weight, in doubtful hypotheses
@@ -68,5 +70,6 @@ FLAGGED_SHARE = 0.1  # of the weight, in doubtful hypotheses
 # Simulation, in batches of `particles` draws
 FEWEST_BATCHES = 4
 MOST_BATCHES = 32
-TAIL = 0.01  # the share of a Gaussian fitted to draws that is not trusted
+PILED_MOVES = 4  # in all windows, from which noise that is not Gaussian is simulated
+TAIL = 0.01  # the outer share of a sample, of which it says little
 FEWEST_PSI = 10.0  # effective draws, in per cent of a batch, below which scouts take over

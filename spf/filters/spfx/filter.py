@@ -68,10 +68,7 @@ class SPFX(Filter):
         hypotheses, before, angles = self._recall(belief, rng)
         transition = transition and transition.over(before)
         step = Step(transition, measurement, angles, self.particles, rng)
-        if transition.is_simulated if transition else hypotheses[0].is_simulated:
-            children, nis = step.simulated(hypotheses, before)
-        else:
-            children, nis = step.scouted(hypotheses, before)
+        children, nis = step(hypotheses, before)
         children, log_likelihood = normalised(children)
         if measurement is not None:
             scouted = not children[0].is_simulated

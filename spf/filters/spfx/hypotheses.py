@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spf.arrays import Array, log_sum_exp
+from spf.arrays import Array, log_sum_exp, squared_norms
 from spf.densities.cloud import Cloud
 from spf.densities.gaussian import Gaussian
 from spf.densities.mixtures import GaussianSum
@@ -52,7 +52,10 @@ def pooled(
         return hypotheses[0].cloud.wrapped(angles)
     points = np.hstack([each.cloud.points for each in hypotheses])
     logs = np.concatenate([each.log_weight + each.cloud.log_shares for each in hypotheses])
-    return Cloud(points, logs).wrapped(angles).thinned(hypotheses[0].cloud.count, rng)
+    whole = Cloud(points, logs).wrapped(angles)
+    # A faint but distant one can hold most of the variance, so it gets more than its share.
+    emphasis = np.sqrt(whole.gaussian.rank + 4 + squared_norms(whole.gaussian.whiten(whole.points)))
+    return whole.thinned(hypotheses[0].cloud.count, rng, emphasis)
 
 
 def reduced(
@@ -62,6 +65,11 @@ def reduced(
 
     A faint one is kept while there is room, since later data may bear it out.
     """
+    if len(hypotheses) > constants.MOST_COMPARED:
+        ranked = sorted(hypotheses, key=lambda each: -each.log_weight)
+        heavy, faint = ranked[: constants.MOST_COMPARED], ranked[constants.MOST_COMPARED :]
+        rest = Hypothesis(normalised(faint)[1], pooled(faint, angles, rng), Memory(None, np.inf))
+        hypotheses = [*heavy, rest]
     kept = dict(enumerate(hypotheses))
     merges: dict[tuple[int, int], _Merge] = {}
     while len(kept) > 1:

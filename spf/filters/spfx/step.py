@@ -10,9 +10,17 @@ import scipy
 
 from spf.arrays import squared_norms
 from spf.densities.cloud import Cloud
+from spf.densities.gaussian import Gaussian
 from spf.errors import Breakdown
 from spf.filters.spfx import constants
-from spf.filters.spfx.carry import keep, lost_shape, open_window, predictive_nis, remember
+from spf.filters.spfx.carry import (
+    keep,
+    lost_shape,
+    open_window,
+    predictive_nis,
+    remember,
+    rests_on_few_kernels,
+)
 from spf.filters.spfx.hypotheses import Hypothesis, gaussian_parts, reduced
 from spf.filters.spfx.sampling import sample_window
 from spf.filters.spfx.simulation import Draws, simulate
@@ -34,12 +42,32 @@ class Step:
     particles: int
     rng: np.random.Generator
 
+    def __call__(self, hypotheses: Sequence[Hypothesis], before: Cloud) -> Outcome:
+        simulates = self._simulates(hypotheses, before)
+        return (self.simulated if simulates else self.scouted)(hypotheses, before)
+
+    def _simulates(self, hypotheses: Sequence[Hypothesis], before: Cloud) -> bool:
+        """Also where windows would pile up, and the noise is wide enough to renew the particles."""
+        move = self.transition
+        if move is None:
+            return hypotheses[0].is_simulated
+        if move.is_simulated or not move.additive or isinstance(move.noise, Gaussian):
+            return move.is_simulated
+        windows = [each.memory.window for each in hypotheses if each.memory and each.memory.window]
+        piled = sum(len(window.transitions) for window in windows) >= constants.PILED_MOVES
+        noise = move.noise.gaussian
+        if not (piled or hypotheses[0].is_simulated) or noise.rank < noise.size:
+            return False
+        both = Gaussian.from_deviations(noise.mean, noise.factor, before.gaussian.factor)
+        return both.log_volume - noise.log_volume < np.log(self.particles / constants.FEW_CELLS**2)
+
     def scouted(self, hypotheses: Sequence[Hypothesis], before: Cloud) -> Outcome:
         """A child for each hypothesis and each part of each noise."""
         moves = self.transition.alternatives if self.transition else [(1.0, None)]
         readings = self.measurement.alternatives if self.measurement else [(1.0, None)]
         most = max(2, constants.MOST_BRANCHES // (len(moves) * len(readings)))
-        parents = reduced(hypotheses, most, self.angles, self.rng)
+        is_prior = all(each.memory and each.memory.is_prior for each in hypotheses)
+        parents = hypotheses if is_prior else reduced(hypotheses, most, self.angles, self.rng)
         children, nis, tried = [], np.nan, 0
         for parent, (move_share, move), (share, reading) in product(parents, moves, readings):
             for part, window, flagged in self._windows(parent, move, reading):
@@ -88,6 +116,7 @@ class Step:
             rank = window.origin.rank
             distance = squared_norms(sample.u[:rank]) @ cloud.weights
             flagged = flagged or distance > scipy.special.chdtri(max(rank, 1), constants.TAIL)
+        flagged = flagged or rests_on_few_kernels(window, cloud.moved(sample.u))
         flagged = flagged or sample.flagged or cloud.psi < constants.TRUSTED_PSI
         return Hypothesis(log_weight, cloud.wrapped(self.angles), memory, flagged), nis
 
@@ -112,7 +141,13 @@ class Step:
     def _across_a_gap(self, parents: Sequence[Hypothesis], child: Hypothesis) -> Hypothesis:
         """Keep a window if there is one, for scouts from a sharp measurement after the gap."""
         move = self.transition
-        if move and len(parents) == 1 and move.has_equations and move.is_faithful:
+        if (
+            move
+            and len(parents) == 1
+            and move.is_simulated
+            and move.has_equations
+            and move.is_faithful
+        ):
             (_, window, flagged), *others = self._windows(parents[0], move, None)
             if not (others or flagged):
                 return child._replace(memory=keep(window, window.prior, np.inf))
@@ -125,4 +160,4 @@ def _smoothest(hypotheses: Sequence[Hypothesis], shown: Cloud) -> Cloud | Noise:
         return shown
     if (memory := hypotheses[0].memory) is None:
         return shown.gaussian
-    return memory.window.origin if memory.window and not memory.window.legs else shown
+    return memory.window.origin if memory.window and memory.is_prior else shown
