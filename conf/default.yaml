@@ -10,14 +10,15 @@ runs: 100
 seed: 0
 data: null  # a table of recorded measurements, in place of simulated ones
 out: null  # null: a dated folder in outputs/
+redo: []  # filters to compute again in `out`, keeping the rest
 exact: true  # compute the exact posterior, where that is possible
 bound: true  # compute the posterior Cramér-Rao bound
 report: true
 store:
   covariance: true
 lost:
-  quantile: 0.999999  # of χ², for the last NEES
-  error: null  # or a threshold on the last error's norm, in its place
+  error: null  # of the last error's norm; null: the scenario's, or ten times the best filter's
+  quantile: null  # of χ²: judge by the last NEES instead
 
 hydra:  # either of these stands in for `out`
   run: {dir: ""}

@@ -73,7 +73,7 @@ def spf_new(arguments: Namespace) -> None:
 def _report(folders: list[Path], out: Path, **options: Any) -> None:
     from pipeline.report import write_report
 
-    print(f"Report: {write_report(folders, out, **options)}")
+    write_report(folders, out, **options)
 
 
 def _dated_folder() -> Path:
@@ -87,6 +87,7 @@ def _resumable(argv: list[str]) -> Iterator[None]:
     try:
         yield
     except (KeyboardInterrupt, StudyError) as error:
+        argv = [argument for argument in argv if not argument.lstrip("+").startswith("redo=")]
         error.add_note(f"Finished work is kept. To resume:\n  {shlex.join(['spf', *argv])}")
         raise
 

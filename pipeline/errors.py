@@ -50,3 +50,14 @@ def blaming(subject: str) -> Iterator[None]:
     except Exception as error:
         error.add_note(f"This happened in {subject}.")
         raise
+
+
+@contextmanager
+def as_input_errors() -> Iterator[None]:
+    """For callers in Python, to whom a mistake is a ValueError as it is in the library."""
+    from spf.errors import InputError
+
+    try:
+        yield
+    except UserError as error:
+        raise InputError(str(error)) from None

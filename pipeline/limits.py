@@ -7,6 +7,7 @@ from rich.filesize import decimal as in_units
 
 from pipeline.errors import UserError
 from pipeline.store.schema import Layout
+from spf.reprs import some
 
 _COPIES_OF_A_PARTICLE = 8  # the proposal, its whitened form, residuals, the resampled set...
 
@@ -23,9 +24,6 @@ def worker_bytes(layout: Layout) -> int:
 
 
 def describe(layout: Layout) -> str:
-    def some(count: int, noun: str) -> str:
-        return f"{count:,} {noun}{'' if count == 1 else 's'}"
-
     counts = ", ".join(f"{count:,}" for count in layout.counts)
     return (
         f"{layout.attributes['scenario']}: {some(layout.runs, 'run')} of "

@@ -70,7 +70,7 @@ def run_all(studies: list[Study]) -> list[Path]:
         limits.check_disk({s.out: s.layout for s in studies if not _is_stored(s)})
         folders = [locks.enter_context(Folder(study.out).locked()) for study in studies]
         for study, folder in zip(studies, folders, strict=True):
-            folder.check_resumable(study.layout)
+            folder.check_resumable(study.layout, study.config.redo)
         pairs = zip(studies, folders, strict=True)
         for settings, group in itertools.groupby(pairs, key=lambda pair: _machines(pair[0])):
             _run_together(list(group), settings)
@@ -110,7 +110,7 @@ def _check(study: Study) -> None:
 def _is_stored(study: Study) -> bool:
     folder = Folder(study.out)
     finished = folder.manifest.exists() and not folder.is_unfinished
-    return finished and folder.layout() == study.layout
+    return finished and not study.config.redo and folder.layout() == study.layout
 
 
 def _machines(study: Study) -> ExecutorConfig:
@@ -122,6 +122,7 @@ def _run_together(group: list[tuple[Study, Folder]], settings: ExecutorConfig) -
         executor = None  # Ray starts only if something is missing
         for study, folder in group:
             console.print(f"{limits.describe(study.layout)} in {study.out}")
+            folder.forget(study.config.redo)
             folder.begin(study.layout)
             done, bound_done = folder.settled(study.layout)
             if done.any():

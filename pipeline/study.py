@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -11,13 +12,17 @@ import yaml
 
 import spf
 from pipeline.config import user_code
-from pipeline.config.build import Recipe, build_recipes, build_scenario
+from pipeline.config.build import build_recipes, build_scenario
 from pipeline.config.compose import Job
-from pipeline.config.schema import Settings, StudyConfig
+from pipeline.config.recipe import Recipe
+from pipeline.config.schema import ScenarioConfig, Settings, StudyConfig
 from pipeline.errors import UserError, blaming
-from pipeline.store.schema import DIGEST, Layout, cells_of
+from pipeline.labels import labels_of
+from pipeline.store.schema import DIGEST, Layout
 from pipeline.versions import RECORDED, versions
 from pipeline.work.runner import TaskRunner
+
+CODE = "the code or the values of "  # opens the name of a digest that is not a file's
 
 
 @dataclass(frozen=True)
@@ -55,8 +60,8 @@ class Study:
                 "the scenario's Likelihood cannot be simulated: give it sample=lambda x, t, rng: "
                 "..., or give the study recorded measurements with data=FILE"
             )
-        filters = {}
-        for cell in cells_of(_has_particles(recipes), config.particles):
+        layout, filters = _layout(config, swept or {}, scenario, recipes, files or {}), {}
+        for cell in layout.cells:
             with blaming(f"filter {cell.filter}"):
                 filters[cell] = recipes[cell.filter].build(cell.particles)
         runner = TaskRunner(
@@ -69,7 +74,6 @@ class Study:
             time_limit=config.executor.time_limit,
         )
         packed = b"" if config.executor.name == "inline" else _pack(runner)
-        layout = _layout(config, swept or {}, scenario, recipes, files or {})
         return cls(config, runner, packed, layout)
 
     @property
@@ -79,14 +83,14 @@ class Study:
 
     def try_filters(self) -> list[str]:
         """Start each filter once, to meet mistakes early. Returns why some do not apply."""
-        notes = []
-        fewest = min(self.layout.counts)
-        for cell in cells_of(self.layout.filters, [fewest]):
+        notes, labels = [], labels_of(self.config.filters)
+        fewest = {cell.filter: cell for cell in reversed(self.layout.cells)}
+        for cell in map(fewest.__getitem__, self.layout.filters):
             with blaming(f"filter {cell.filter}"):
                 try:
                     self.runner.filters[cell].start(self.runner.model, np.random.default_rng(0))
                 except spf.NotApplicable as reason:
-                    notes.append(f"{cell.filter} does not apply here: {reason}")
+                    notes.append(f"{labels[cell.filter]} does not apply here: {reason}")
                 except spf.FilterError:
                     pass  # each run will record its own failure
         return notes
@@ -111,8 +115,17 @@ def _pack(runner: TaskRunner) -> bytes:
         ) from None
 
 
-def _has_particles(recipes: dict[str, Recipe]) -> dict[str, bool]:
-    return {name: recipe.has_particles for name, recipe in recipes.items()}
+def _scenario_name(section: ScenarioConfig) -> str:
+    if section.path:
+        return Path(section.path).stem
+    return "a scenario from Python" if section.name == "file" else section.name
+
+
+def _has_gaussian_noise(model: spf.Model) -> bool:
+    """As far as can be seen: a noise that is a function of time is taken to be."""
+    noises = [getattr(part, "noise", None) for part in (model.sensor, model.dynamics)]
+    is_known = not isinstance(model.dynamics, spf.Simulator)
+    return is_known and all(isinstance(n, spf.Gaussian) or not hasattr(n, "rank") for n in noises)
 
 
 def _layout(
@@ -123,29 +136,36 @@ def _layout(
     files: dict[str, str],
 ) -> Layout:
     model, section = scenario.model, config.scenario
-    recorded_truth = scenario.truth is not None and bool(np.isfinite(scenario.truth).any())
+    ladders = {k: r.ladder or config.particles for k, r in recipes.items() if r.has_particles}
+    counts = sorted(set().union(*ladders.values())) or config.particles
+    limits = scenario.lost_error or {}
+    limits = limits if isinstance(limits, Mapping) else {"": limits}
     groups = {
         name: {"states": list(group.states), "unit": group.unit}
         for name, group in scenario.groups.items()
     }
     return Layout(
-        filters=_has_particles(recipes),
-        counts=config.particles,
+        filters={name: recipe.has_particles for name, recipe in recipes.items()},
+        counts=counts,
+        ladders={name: ladder for name, ladder in ladders.items() if ladder != counts},
         runs=config.runs,
         times=np.asarray(scenario.times, dtype=float).tolist(),
         states=list(model.names),
         angles=[int(index) for index in model.angles],
         measurements=list(model.sensor.names or ()),
-        has_truth=scenario.observations is None or recorded_truth,
+        has_truth=scenario.has_truth,
         has_covariance=config.store.covariance,
         attributes={
             "config": as_yaml(config.written_out()),
             "seed": config.seed,
-            "scenario": Path(section.path).stem if section.path else section.name,
+            "scenario": _scenario_name(section),
             "same_observations": int(scenario.observations is not None),
+            "gaussian_noise": int(_has_gaussian_noise(model)),
             "groups": json.dumps(groups),
             "versions": json.dumps(versions(RECORDED)),
             "backend": model.backend,
+            "lost_error": json.dumps({group: float(limit) for group, limit in limits.items()}),
+            "notes": json.dumps(list(model.tracer.notices.given.values())),
             "overrides": json.dumps(swept),
         },
         fingerprint=_fingerprint(config, scenario, recipes, files),
@@ -159,7 +179,10 @@ def _fingerprint(
 
     def section(prefix: str, values: Settings, digests: dict[str, str]) -> dict[str, str]:
         text = {prefix + key: json.dumps(value, sort_keys=True) for key, value in values.items()}
-        return text | {f"the file {name}": DIGEST + digest for name, digest in digests.items()}
+        return text | {
+            name if name.startswith(CODE) else f"the file {name}": DIGEST + digest
+            for name, digest in digests.items()
+        }
 
     study: Settings = {"seed": config.seed, "exact": config.exact, "bound": config.bound}
     study |= {"scenario": config.scenario.name}

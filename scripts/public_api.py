@@ -11,6 +11,7 @@ import sys
 from pathlib import Path
 
 import spf
+from pipeline.results import Results
 
 DOCS = Path(__file__).parents[1] / "docs"
 MEMBERS = {
@@ -20,19 +21,25 @@ MEMBERS = {
     "Gaussian": "cov std sample log_density whiten",
     "Measurement": "log_likelihood weigh function linearize errors nis noise",
     "Mixture": "mean gaussian sample log_density",
+    "Results": "verdict summary warnings report",
     "Scenario": "realize",
-    "Track": "std to_xarray",
+    "Track": "std plot to_pandas to_xarray",
     "Transition": "sample noise __call__ linearize over",
 }
 SECTIONS = {
     "Models": "Model Gaussian Mixture Discrete Continuous Simulator Sensor Likelihood Scenario",
     "Running a filter": "Filter Track Belief",
+    "Studies": "study load Results",
     "Writing a filter": "Cloud Transition Measurement",
     "Errors": "ModelError NotApplicable FilterError FilterWarning",
 }
 FILTERS = [
     name for name in spf.__all__ if spf.Filter in getattr(getattr(spf, name), "__mro__", ())[1:]
 ]
+
+
+def named(name):
+    return Results if name == "Results" else getattr(spf, name)
 
 
 def parameters(member):
@@ -47,8 +54,8 @@ def parameters(member):
 
 def signatures():
     found = {f"scenarios.{name}": getattr(spf.scenarios, name) for name in spf.scenarios.__all__}
-    for name in set(spf.__all__) - {"scenarios"}:
-        cls = getattr(spf, name)
+    for name in set(spf.__all__) - {"scenarios"} | {"Results"}:
+        cls = named(name)
         found[f"{name} in {cls.__module__}"] = cls  # pickles name the module
         found |= {f"{name}.{m}": getattr(cls, m) for m in MEMBERS.get(name, "").split()}
     return {
@@ -81,8 +88,8 @@ def reference():
     for title, names in SECTIONS.items():
         lines += ["", f"## {title}"]
         for name in names.split():
-            cls = getattr(spf, name)
-            heading = f"`{call(name, cls)}`\n\n" * bool(parameters(cls))
+            cls = named(name)
+            heading = f"`{call(name, cls)}`\n\n" * bool(parameters(cls) and cls is not Results)
             lines += ["", f"### {name}", "", heading + inspect.getdoc(cls)]
             if members := MEMBERS.get(name, "").split():
                 lines += ["", "| Member | Gives |", "|---|---|"]

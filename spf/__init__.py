@@ -19,10 +19,11 @@ from spf.measurement import Measurement
 from spf.model import Model
 from spf.scenario import Scenario
 from spf.sensor import Likelihood, Sensor
+from spf.studies import load, study
 from spf.track import Track
 from spf.transition import Transition
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "APF",
@@ -61,5 +62,7 @@ __all__ = [
     "Simulator",
     "Track",
     "Transition",
+    "load",
     "scenarios",
+    "study",
 ]

@@ -6,6 +6,11 @@ from typing import Any
 
 from spf.arrays import Array
 from spf.densities.cloud import Cloud
+from spf.flags import NO_FLAG, Flag
+from spf.reprs import few
+
+OUTLIER_SIGMAS = 30
+COLLAPSED_PARTICLES = 1.05  # the effective number
 
 
 @dataclass(frozen=True)
@@ -25,14 +30,38 @@ class Belief:
     fallback: bool = False
     memory: Any = None
     step: int = 0
+    causes: Flag = NO_FLAG  # of the fallback
+
+    def __repr__(self) -> str:
+        where = f"<Belief at time {self.time:g}, step {self.step}"
+        if not hasattr(self.density, "cov"):
+            return f"{where}>"
+        return f"{where}: {few(self.estimate)} ± {few(self.covariance.diagonal() ** 0.5)}>"
 
     def replace(self, **changes: Any) -> "Belief":
         """A copy with some fields changed."""
-        if unknown := changes.keys() - vars(self).keys():
+        if unknown := changes.keys() - self.__dataclass_fields__.keys():
             raise TypeError(f"a Belief has no field {unknown.pop()!r}")
         belief = object.__new__(Belief)  # several times as fast as the frozen __init__
         vars(belief).update(vars(self), **changes)
         return belief
+
+    def flagged(self, cause: Flag, condition: object = True) -> "Belief":
+        """Marked as a fallback with this cause, if there is one and the condition holds."""
+        if not (condition and cause):
+            return self
+        return self.replace(fallback=True, causes=self.causes | cause)
+
+    @property
+    def flags(self) -> Flag:
+        """Every reason to doubt this step."""
+        flags = (self.causes or Flag.FALLBACK) if self.fallback else NO_FLAG
+        if self.nis > OUTLIER_SIGMAS**2:
+            flags |= Flag.OUTLIER
+        count = self.density.count if isinstance(self.density, Cloud) else 0
+        if count > 1 and self.psi * count < 100 * COLLAPSED_PARTICLES:
+            flags |= Flag.COLLAPSED
+        return flags
 
     @property
     def estimate(self) -> Array:

@@ -1,9 +1,17 @@
-"""The posterior Cramér-Rao bound on a scenario's error covariance."""
+"""Posterior Cramér-Rao bounds on a scenario's error covariance.
+
+Information is averaged over the simulated paths before it is inverted. The mean of each path's own
+inverse is no bound: a filter beats it wherever the sensor bends over the prior.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from spf.arrays import Array
 from spf.densities.cloud import Cloud
+from spf.densities.draws import sobol_normals
 from spf.densities.gaussian import Gaussian
 from spf.diffusion.linearized import Diffusion
 from spf.errors import Breakdown, ModelError, NotApplicable
@@ -15,86 +23,80 @@ from spf.scenario import Scenario
 from spf.transition import Transition
 
 AVERAGED_PATHS = 4000
-SEPARATE_PATHS = 200
+WEIGHTED_PATHS = 128
 MOST_PATH_STEPS = 400_000  # long scenarios get fewer paths
+FEWEST_PATHS = 16
+NUDGE = 1e-5  # in the prior's standard deviations
+WIDEST_ANGLE = 0.7  # radians; wrapping shortens errors of a wider spread
+
+
+class _Step(NamedTuple):
+    """Each path's Jacobians: the move's, in the state and the noise, and the whitened sensor's."""
+
+    transition: Transition | None
+    by_state: Array
+    by_noise: Array
+    slopes: Array | None
+
+
+class _Singular(NotApplicable):
+    """The move has no density, so its information cannot be averaged."""
 
 
 @np.errstate(all="ignore")
 def cramer_rao(scenario: Scenario, rng: np.random.Generator) -> Array:
-    """(steps, n, n), from the Jacobians along simulated paths; NaN for a state with no truth.
-
-    With additive process noise of full rank, or no dynamics, this is the bound of Tichavský,
-    Muravchik and Nehorai (1998), which averages the information over the paths. Otherwise that
-    average does not exist or is dominated by where the paths drift to, so the bound is worked out
-    along each path and then averaged. That one is reached at high signal-to-noise ratios, but is
-    not a strict bound at low ones.
-    """
+    """(steps, n, n); NaN for a state with no truth. `NotApplicable` says why there is none."""
     world, steps = scenario.truth_model or scenario.model, len(scenario.times)
+    if scenario.truth is not None:
+        raise NotApplicable("it holds on average over the model's truths, not for one given truth")
     for need in SENSOR, ADDITIVE_SENSOR_NOISE, EQUATIONS:
         if complaint := need.complaint(world):
-            raise NotApplicable(f"the bound {complaint}")
-    measured = np.ones((steps, world.sensor.size), dtype=bool)
-    if scenario.available is not None:
-        measured &= scenario.available
-    if scenario.observations is not None:
-        measured &= ~np.isnan(scenario.observations)
-    first_time = next((time for time in scenario.times if time > world.start), world.start)
+            raise NotApplicable(f"it {complaint}")
     try:
-        first_move = world.transition(world.start, first_time, world.prior.mean)
-        together = first_move is None or first_move.has_density
-        paths = max(
-            16, min(AVERAGED_PATHS if together else SEPARATE_PATHS, MOST_PATH_STEPS // steps)
-        )
-        groups = [slice(None)] if together else [slice(i, i + 1) for i in range(paths)]
-        bound = _recursion(world, scenario.times, measured, paths, groups, rng)
+        try:
+            bound = _averaged(scenario, world, rng)
+        except _Singular:
+            if world.has_process_noise or not isinstance(world.prior, Gaussian):
+                raise
+            bound = _weighted(scenario, world, rng)
     except (Breakdown, ModelError, np.linalg.LinAlgError) as error:
-        raise NotApplicable(f"the bound cannot be computed: {error}") from error
+        raise NotApplicable(f"it cannot be computed: {error}") from error
+    if (bound[:, world.angles, world.angles] > WIDEST_ANGLE**2).any():
+        raise NotApplicable("an angle is so uncertain that its errors wrap")
     ours, theirs = scenario.shared_states()
     result = np.full((steps, scenario.model.size, scenario.model.size), np.nan)
     result[:, np.array(ours)[:, None], ours] = bound[:, theirs][:, :, theirs]
     return result
 
 
-def _recursion(
-    world: Model,
-    times: Array,
-    measured: Array,
-    paths: int,
-    groups: list[slice],
-    rng: np.random.Generator,
-) -> Array:
-    """One Kalman-like recursion for each group of paths, on the group's mean information."""
-    states, previous = world.prior.sample(paths, rng), world.start
-    prior = Gaussian.from_factor(np.zeros(world.size), world.prior.equally_informative.factor)
-    bounds, means = [prior] * len(groups), []
-    for time, present in zip(times.tolist(), measured, strict=True):
-        if transition := world.transition(previous, time, states[:, 0]):
-            _refuse_jumps(transition.function)
-            if isinstance(transition, Diffusion) and not transition.is_nearly_linear(
-                Cloud(states), 0.2
-            ):
-                raise NotApplicable("the noise of a nonlinear diffusion is not Gaussian")
-            states, by_state, by_noise = transition.linearize(
-                states, transition.noise.sample(paths, rng)
-            )
-            bounds = [
-                _moved(bound, transition, by_state[group], by_noise[group])
-                for bound, group in zip(bounds, groups, strict=True)
-            ]
-        if measurement := world.measurement(np.where(present, 0.0, np.nan), time):
-            _refuse_jumps(measurement.function)
-            slopes = (
-                measurement.noise.equally_informative.whitener @ measurement.linearize(states)[1]
-            )
-            bounds = [_informed(b, slopes[group]) for b, group in zip(bounds, groups, strict=True)]
-        means.append(np.mean([bound.cov for bound in bounds], axis=0))
-        previous = time
-    return np.array(means)
+def _averaged(scenario: Scenario, world: Model, rng: np.random.Generator) -> Array:
+    """Tichavský, Muravchik and Nehorai (1998), for moves that are linear or have a density."""
+    paths = int(np.clip(MOST_PATH_STEPS // len(scenario.times), FEWEST_PATHS, AVERAGED_PATHS))
+    states = world.prior.sample(paths, rng)
+    if not world.has_process_noise:  # a few paths show whether the many are of any use
+        for step in _walk(scenario, world, states[:, :4], rng):
+            _refuse_singular(step)
+    bound = Gaussian.from_factor(np.zeros(world.size), world.prior.equally_informative.factor)
+    bounds = []
+    for step in _walk(scenario, world, states, rng):
+        _refuse_singular(step)
+        if step.transition:
+            bound = _moved(bound, step.transition, step.by_state, step.by_noise)
+        if step.slopes is not None:
+            bound = _informed(bound, step.slopes)
+        bounds.append(bound.cov)
+    return np.array(bounds)
 
 
-def _refuse_jumps(function: Function) -> None:
-    if function.may_jump:
-        raise NotApplicable("the model may jump, and Jacobians miss the information in a jump")
+def _refuse_singular(step: _Step) -> None:
+    if step.transition is None or step.transition.has_density:
+        return
+    for jacobians in step.by_state, step.by_noise:
+        sizes = abs(jacobians).max(axis=(0, 2), keepdims=True, initial=0)
+        if not (abs(jacobians - jacobians[0]) <= 1e-6 * sizes).all():
+            raise _Singular(
+                "the dynamics are not linear, and have no additive noise that reaches every state"
+            )
 
 
 def _informed(bound: Gaussian, slopes: Array) -> Gaussian:
@@ -107,6 +109,74 @@ def _informed(bound: Gaussian, slopes: Array) -> Gaussian:
 def _moved(bound: Gaussian, transition: Transition, by_state: Array, by_noise: Array) -> Gaussian:
     """E[FᵀQ⁻¹F] is the mean Jacobian's share, plus information from the spread about it."""
     noise, mean = transition.noise.equally_informative, by_state.mean(axis=0)
-    if len(by_state) > 1:
+    if transition.has_density:
         bound = _informed(bound, noise.whitener @ (by_state - mean))
     return Gaussian.from_deviations(bound.mean, mean @ bound.factor, by_noise[0] @ noise.factor)
+
+
+def _weighted(scenario: Scenario, world: Model, rng: np.random.Generator) -> Array:
+    """Gill and Levit (1995), for nonlinear dynamics without noise, where the plain one is near 0.
+
+    With u the whitened start, G = ∂x/∂u, J the information on u, and the weight C = J⁻¹Gᵀ, it is
+    A (A + D)⁻¹ A for A = E[G C] and Dₐᵦ = E[Σ ∂ᵢCⱼₐ ∂ⱼCᵢᵦ]. D is the price of curvature.
+    """
+    rank, size = world.prior.rank, world.size
+    if (rank + 1) * WEIGHTED_PATHS * len(scenario.times) > MOST_PATH_STEPS or rank > 15:
+        raise NotApplicable(
+            "without process noise, it would take too long for a model of this size"
+        )
+    nudges = np.c_[np.zeros(rank), NUDGE * np.eye(rank)]
+    starts = sobol_normals(rank, WEIGHTED_PATHS, rng)[:, None] + nudges[..., None]
+    states = world.prior.from_normal(starts.reshape(rank, -1))
+    slope = np.tile(world.prior.gaussian.factor, (states.shape[1], 1, 1))
+    root = np.tile(np.eye(rank), (len(slope), 1, 1))  # J = rootᵀ root
+    bounds = []
+    for step in _walk(scenario, world, states, rng):
+        slope = step.by_state @ slope if step.transition else slope
+        if step.slopes is not None:
+            root = np.asarray(np.linalg.qr(np.hstack([root, step.slopes @ slope]), mode="r"))
+        spread = np.linalg.solve(root.mT, slope.mT)
+        weights = np.linalg.solve(root, spread).reshape(rank + 1, WEIGHTED_PATHS, rank, size)
+        changes = (weights[1:] - weights[0]) / NUDGE
+        local = Gaussian.from_deviations(
+            np.zeros(size), spread[:WEIGHTED_PATHS].reshape(-1, size).T / WEIGHTED_PATHS**0.5
+        )
+        price = np.einsum("ipja,jpib->ab", changes, changes, optimize=True) / WEIGHTED_PATHS
+        prices, axes = np.linalg.eigh(local.whitener @ price @ local.whitener.T)
+        factor = local.factor @ axes / np.sqrt(1 + np.maximum(prices, 0))
+        bounds.append(factor @ factor.T)
+    return np.array(bounds)
+
+
+def _walk(
+    scenario: Scenario, world: Model, states: Array, rng: np.random.Generator
+) -> Iterator[_Step]:
+    measured = np.ones((len(scenario.times), world.sensor.size), dtype=bool)
+    if scenario.available is not None:
+        measured &= scenario.available
+    if scenario.observations is not None:
+        measured &= ~np.isnan(scenario.observations)
+    previous, by_state, by_noise = world.start, np.empty(0), np.empty(0)
+    for time, present in zip(scenario.times.tolist(), measured, strict=True):
+        if transition := world.transition(previous, time, states[:, 0]):
+            _refuse_jumps(transition.function)
+            if isinstance(transition, Diffusion) and not transition.is_nearly_linear(
+                Cloud(states), 0.2
+            ):
+                raise NotApplicable("the noise of a nonlinear diffusion is not Gaussian")
+            noise = transition.noise.sample(states.shape[1], rng)
+            states, by_state, by_noise = transition.linearize(states, noise)
+            if not np.isfinite(states.sum() + by_state.sum()):
+                raise Breakdown("the dynamics are not finite on every path")
+        slopes = None
+        if measurement := world.measurement(np.where(present, 0.0, np.nan), time):
+            _refuse_jumps(measurement.function)
+            whitener = measurement.noise.equally_informative.whitener
+            slopes = whitener @ measurement.linearize(states)[1]
+        yield _Step(transition, by_state, by_noise, slopes)
+        previous = time
+
+
+def _refuse_jumps(function: Function) -> None:
+    if function.may_jump:
+        raise NotApplicable("the model may jump, and Jacobians miss the information in a jump")

@@ -33,3 +33,7 @@ class FilterError(RuntimeError):
 
 class FilterWarning(RuntimeWarning):
     """A step's numbers should not be trusted, or a model is slower or other than it may seem."""
+
+
+class StepWarning(FilterWarning):
+    """Of something that the step's flags say too."""

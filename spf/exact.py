@@ -1,6 +1,7 @@
 """The exact posterior, by quadrature, of a static or one-dimensional model."""
 
 import warnings
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,10 @@ from spf.errors import FilterError, FilterWarning, NotApplicable
 from spf.filters.grid import Grid, History
 from spf.measurement import Measurement
 from spf.model import Model
+
+
+class _Doubted(Exception):
+    """A step was flagged, so the rest need not be tried on this grid."""
 
 
 class _Thrifty(Grid):
@@ -46,6 +51,10 @@ class Densities(NamedTuple):
     posterior: Array
 
 
+def is_within_reach(model: Model) -> bool:
+    return model.dynamics is None or model.size == 1
+
+
 def exact_posterior(model: Model, observations: ArrayLike, times: ArrayLike) -> Exact:
     beliefs = _solve(model, observations, times)
     fields = ("estimate", "covariance", "log_likelihood")
@@ -72,18 +81,28 @@ def exact_densities(model: Model, observations: ArrayLike, times: ArrayLike) -> 
 
 
 def _solve(model: Model, observations: ArrayLike, times: ArrayLike) -> list[Belief]:
-    if model.dynamics is not None and model.size > 1:
-        raise NotApplicable("the exact posterior needs a static or one-dimensional model")
+    if not is_within_reach(model):
+        raise NotApplicable("it needs a static or one-dimensional model")
     for grid in MOVING_GRIDS if model.has_process_noise else STATIC_GRIDS:
-        beliefs: list[Belief] = []
-        with warnings.catch_warnings(action="ignore", category=FilterWarning):
-            try:
-                track = grid.run(model, observations, times, watch=beliefs.append)
-            except FilterError as error:
-                raise NotApplicable(f"quadrature failed at {error}") from error
-        if not track.fallback.any():
-            return beliefs
+        with suppress(_Doubted):
+            return _undoubted(grid, model, observations, times)
     raise NotApplicable("the process noise is too fine for quadrature, or the data too unlikely")
+
+
+def _undoubted(grid: Grid, model: Model, observations: ArrayLike, times: ArrayLike) -> list[Belief]:
+    beliefs = []
+
+    def keep(belief: Belief) -> None:
+        if belief.fallback:
+            raise _Doubted
+        beliefs.append(belief)
+
+    with warnings.catch_warnings(action="ignore", category=FilterWarning):
+        try:
+            grid.run(model, observations, times, watch=keep)
+        except FilterError as error:
+            raise NotApplicable(f"quadrature failed at {error}") from error
+    return beliefs
 
 
 def _axes(model: Model, beliefs: list[Belief]) -> Array:

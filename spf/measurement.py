@@ -14,6 +14,7 @@ from spf.arrays import Array, in_blocks, log_sum_exp, weighted_cov
 from spf.densities.cloud import Cloud
 from spf.densities.gaussian import Gaussian
 from spf.errors import Breakdown, NotApplicable
+from spf.innovation import Innovation
 from spf.protocols import ModelFunction, Noise
 from spf.taylor.differences import differentiate
 
@@ -80,7 +81,8 @@ class Measurement:
         noise = self.noise.gaussian
         # The nudge keeps the sum positive where rounding swallows the noise.
         innovation, cov = mean - noise.mean, cov * _nudge(len(cov)) + noise.cov
-        return float(innovation @ scipy.linalg.lapack.dposv(cov, innovation)[1])
+        nis = innovation @ scipy.linalg.lapack.dposv(cov, innovation)[1]
+        return Innovation.of(nis, innovation, cov)
 
     def as_additive(self, cloud: Cloud) -> "Measurement":
         """The stand-in with plain added noise, for states spread like `cloud`."""

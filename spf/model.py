@@ -17,6 +17,7 @@ from spf.dynamics import Continuous, Discrete, Simulator
 from spf.errors import InputError, ModelError
 from spf.measurement import Measurement
 from spf.protocols import ModelFunction
+from spf.reprs import few
 from spf.sensor import Likelihood, Sensor
 from spf.taylor.tracing import Tracer
 from spf.transition import Transition
@@ -63,6 +64,11 @@ class Model:
             )
         self.sensor = _named(sensor, size)
         self.tracer = Tracer(self.prior.sample(4, np.random.default_rng(0)))
+
+    def __repr__(self) -> str:
+        moves = type(self.dynamics).__name__ if self.dynamics else "static"
+        senses = f"{type(self.sensor).__name__} of {few(self.sensor.names or ())}"
+        return f"<Model of {few(self.names)}: {moves}, {senses}>"
 
     @property
     def backend(self) -> str:

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from spf.arrays import Array, as_floats
 from spf.columns import by_name
 from spf.errors import Breakdown, ModelError
 from spf.model import Model, positions
+from spf.reprs import some
 from spf.sensor import Likelihood
 
 
@@ -33,7 +35,8 @@ class Scenario:
     `truth_model` is simulated in place of `model`, and scored on the state names that both have.
     `available` is a (steps, m) mask of what is measured when. `groups` maps a name to states and
     their unit, as in {"position": (["x", "y"], "m")}. `observations`, with or without `truth`,
-    replace the simulation.
+    replace the simulation. A run whose last error passes `lost_error` is lost: give one number for
+    the whole state, or one for each of some groups, as in {"position": 50}.
     """
 
     model: Model
@@ -44,6 +47,11 @@ class Scenario:
     groups: Any = None
     observations: Any = None
     truth: Any = None
+    lost_error: float | Mapping[str, float] | None = None
+
+    def __repr__(self) -> str:
+        kind = "simulated step" if self.observations is None else "recorded step"
+        return f"<Scenario of {some(len(self.times), kind)}: {repr(self.model)[1:-1]}>"
 
     def __post_init__(self) -> None:
         model = self.model
@@ -53,6 +61,7 @@ class Scenario:
         if not len(self.times):
             raise ModelError("a Scenario needs at least one time")
         self.groups = _groups(self.groups or {}, model.names)
+        _check_limits(self.lost_error, self.groups)
         if self.observations is not None:
             self.observations = model.checked_data(self.observations, self.times)[0]
         width = 1 if self.observations is None else self.observations.shape[1]
@@ -66,6 +75,12 @@ class Scenario:
         if self.truth_model is not None:
             self._check_truth_model(self.truth_model)
         self._rehearse(model)
+
+    @property
+    def has_truth(self) -> bool:
+        """Whether a run has true states to score against."""
+        is_recorded = self.truth is not None and bool(np.isfinite(self.truth).any())
+        return self.observations is None or is_recorded
 
     def realize(
         self,
@@ -163,6 +178,15 @@ class Scenario:
             observations += y if len(y) == model.sensor.size else np.nan  # zero may be impossible
         with suppress(Breakdown):  # each run will record its own failure
             model.rehearse(observations, self.times)
+
+
+def _check_limits(given: Any, groups: Mapping[str, Group]) -> None:
+    limits = given if isinstance(given, Mapping) else {} if given is None else {None: given}
+    for group, limit in limits.items():
+        if group is not None and group not in groups:
+            raise ModelError(f"`lost_error` names {group!r}, but the groups are {list(groups)}")
+        if not (isinstance(limit, Real) and 0 < float(limit) < np.inf):
+            raise ModelError(f"`lost_error` must be a positive number, not {limit!r}")
 
 
 def _groups(given: Mapping[str, Any], names: Sequence[str]) -> dict[str, Group]:

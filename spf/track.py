@@ -2,28 +2,33 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Annotated, NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 import numpy as np
 
 from spf.arrays import Array
 from spf.belief import Belief
 from spf.errors import InputError
+from spf.flags import Flag
+from spf.innovation import Innovation
+from spf.reprs import few, some
 
 if TYPE_CHECKING:
+    import pandas
     import xarray
+    from matplotlib.figure import Figure
 
 
 class Diagnostic(NamedTuple):
     """One number a step, which a `Belief` gives under the same name."""
 
     description: str
-    blank: float | bool = math.nan  # where there was no step
+    blank: Any = math.nan  # where there was no step; its type is the diagnostic's
 
-    @property
-    def is_flag(self) -> bool:
-        return isinstance(self.blank, bool)
+
+def _unknown() -> Array:
+    return np.empty(0)
 
 
 @dataclass(frozen=True)
@@ -31,7 +36,9 @@ class Track:
     """A run's results, a row a step.
 
     `times` is (steps,), `estimate` (steps, n) and `covariance` (steps, n, n). The diagnostics are
-    (steps,), and are those of each step's `Belief`.
+    (steps,), and are those of each step's `Belief`. `innovation` (steps, m) is each measurement
+    less the filter's prediction of it, and `innovation_std` that prediction's spread with the
+    noise. Both are NaN where nothing was measured, or the NIS is not one from `Measurement.nis`.
     """
 
     names: tuple[str, ...]
@@ -43,16 +50,43 @@ class Track:
     fallback: Annotated[Array, Diagnostic("the update fell back on a safe method", False)]
     nis: Annotated[Array, Diagnostic("normalised innovation squared")]
     log_likelihood: Annotated[Array, Diagnostic("log-likelihood of this step's measurement")]
+    flags: Annotated[
+        Array, Diagnostic("the reasons to doubt the step, a bit each", np.int16(0))
+    ] = field(default_factory=_unknown)
+    innovation: Array = field(default_factory=_unknown)
+    innovation_std: Array = field(default_factory=_unknown)
+    measurements: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        """Fill in what an older program, or its pickle, does not know of."""
+        steps, held = len(self.times), vars(self)
+        if not len(held.get("flags", ())):
+            held["flags"] = np.where(self.fallback, Flag.FALLBACK, 0).astype(np.int16)
+        for name in "innovation", "innovation_std":
+            if not len(held.get(name, ())):
+                held[name] = np.full((steps, len(self.measurements)), np.nan)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self.__post_init__()
+
+    def __repr__(self) -> str:
+        text = f"<Track of {few(self.names)}: {some(len(self.times), 'step')}"
+        if len(self.times):
+            text += f", {np.count_nonzero(self.flags)} flagged, to {few(self.estimate[-1])}"
+        return f"{text}>"
 
     @classmethod
-    def blank(cls, names: Sequence[str], times: Array) -> "Track":
+    def blank(cls, names: Sequence[str], times: Array, measurements: Sequence[str]) -> "Track":
         """A track with a row for each time, still to be filled."""
         steps, size = len(times), len(names)
         estimate, covariance = np.empty((steps, size)), np.empty((steps, size, size))
-        diagnostics = {name: np.full(steps, each.blank) for name, each in DIAGNOSTICS.items()}
-        return cls(tuple(names), times, estimate, covariance, **diagnostics)
+        columns: dict[str, Any] = {name: np.full(steps, d.blank) for name, d in DIAGNOSTICS.items()}
+        return cls(
+            tuple(names), times, estimate, covariance, **columns, measurements=(*measurements,)
+        )
 
-    def record(self, row: int, belief: Belief) -> bool:
+    def record(self, row: int, belief: Belief, observation: Array) -> bool:
         """Fill one row, and tell whether its estimate is finite."""
         if np.shape(belief.estimate) != self.estimate.shape[1:]:
             raise InputError(
@@ -61,12 +95,25 @@ class Track:
             )
         for name in ("estimate", "covariance", *DIAGNOSTICS):
             getattr(self, name)[row] = getattr(belief, name)
+        if isinstance(nis := belief.nis, Innovation):
+            self._record_innovation(row, nis, observation)
         return math.isfinite(sum(self.estimate[row].tolist()) + self.covariance[row].sum())
+
+    def _record_innovation(self, row: int, innovation: Innovation, observation: Array) -> None:
+        present: Any = slice(None)
+        if len(innovation.mean) != len(observation):
+            present = ~np.isnan(observation)
+            if len(innovation.mean) != present.sum():  # the filter made up its own measurement
+                return
+        self.innovation[row, present] = innovation.mean
+        self.innovation_std[row, present] = np.sqrt(innovation.cov.diagonal())
 
     def first(self, steps: int) -> "Track":
         """The track of the first few steps."""
-        columns = {name: value[:steps] for name, value in vars(self).items() if name != "names"}
-        return Track(self.names, **columns)
+        columns: dict[str, Any] = {
+            k: v[:steps] for k, v in vars(self).items() if isinstance(v, np.ndarray)
+        }
+        return replace(self, **columns)
 
     @property
     def std(self) -> Array:
@@ -74,7 +121,7 @@ class Track:
         return np.sqrt(self.covariance.diagonal(axis1=1, axis2=2))
 
     def to_xarray(self) -> "xarray.Dataset":
-        """Everything as an xarray Dataset over `step` and `state`."""
+        """Everything as an xarray Dataset over `step`, `state` and `measurement`."""
         import xarray
 
         return xarray.Dataset(
@@ -83,14 +130,54 @@ class Track:
                 "std": (("step", "state"), self.std),
                 "covariance": (("step", "state", "state2"), self.covariance),
                 **{name: ("step", getattr(self, name)) for name in DIAGNOSTICS},
+                "innovation": (("step", "measurement"), self.innovation),
+                "innovation_std": (("step", "measurement"), self.innovation_std),
             },
             coords={
                 "step": np.arange(1, len(self.times) + 1),
                 "time": ("step", self.times),
                 "state": list(self.names),
                 "state2": list(self.names),
+                "measurement": list(self.measurements),
             },
         )
+
+    def to_pandas(self) -> "pandas.DataFrame":
+        """A row a time: each state, each `std_<state>`, each `innovation_<measurement>` and
+        `innovation_std_<measurement>`, and the diagnostics, with the flags as words.
+        """
+        import pandas
+
+        blocks = [
+            ("", self.names, self.estimate),
+            ("std_", self.names, self.std),
+            ("innovation_", self.measurements, self.innovation),
+            ("innovation_std_", self.measurements, self.innovation_std),
+        ]
+        diagnostics: dict[str, Any] = {name: getattr(self, name) for name in DIAGNOSTICS}
+        diagnostics["flags"] = [Flag(bits).word for bits in self.flags.tolist()]
+        columns: dict[str, Any] = {}
+        for name, values in [
+            *(
+                (prefix + name, block[:, i])
+                for prefix, names, block in blocks
+                for i, name in enumerate(names)
+            ),
+            *diagnostics.items(),
+        ]:
+            while name in columns:  # a state may well be called psi
+                name += "_"
+            columns[name] = values
+        return pandas.DataFrame(columns, pandas.Index(self.times, name="time"))
+
+    def plot(self, truth: Any = None) -> "Figure":
+        """A pyplot figure of each state with its 3σ band, and each innovation with its own.
+
+        `truth` (steps, n) is drawn with the states. Flagged steps are marked.
+        """
+        from spf.plots import plot_track
+
+        return plot_track(self, truth)
 
 
 # Tracks, result files and their scores all take their columns from here.

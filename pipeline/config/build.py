@@ -2,42 +2,15 @@
 
 import inspect
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 import spf
 from pipeline.config import catalogue, user_code
+from pipeline.config.recipe import Recipe
 from pipeline.config.schema import Settings, StudyConfig
 from pipeline.errors import UserError, blaming, unknown
-
-
-@dataclass(frozen=True)
-class Recipe:
-    """A filter's class and all its settings but the particle count."""
-
-    cls: type[spf.Filter]
-    settings: Settings
-    path: str | None = None
-    files: dict[str, str] = field(default_factory=dict)
-
-    @classmethod
-    def of(cls, filter: spf.Filter) -> "Recipe":
-        """The recipe of a filter that keeps each argument of its constructor under that name."""
-        names = inspect.signature(type(filter)).parameters
-        return cls(type(filter), {n: getattr(filter, n) for n in names if n != "particles"})
-
-    @property
-    def has_particles(self) -> bool:
-        return "particles" in inspect.signature(self.cls).parameters
-
-    def build(self, particles: int) -> spf.Filter:
-        return self.cls(**self.settings, **({"particles": particles} if self.has_particles else {}))
-
-    def written_out(self) -> Settings:
-        source = {"path": self.path} if self.path else {}
-        return source | {"class": self.cls.__name__} | self.settings
 
 
 def build_scenario(config: StudyConfig) -> tuple[spf.Scenario, dict[str, str]]:
@@ -95,29 +68,32 @@ def _entry(name: str, config: StudyConfig) -> Settings:
     if base in packaged:
         inherited = catalogue.read(f"filters/{base}")[base] | tuning.get(base, {})
     elif base in own:
-        inherited = config.filters[base]
+        inherited = {key: value for key, value in config.filters[base].items() if key != "label"}
     else:
         raise unknown("filter", base, packaged + own)
     return {key: value for key, value in (inherited | entry).items() if key != "base"}
 
 
 def _recipe(name: str, entry: Settings) -> Recipe:
-    settings = {key: value for key, value in entry.items() if key not in ("class", "path")}
-    if "particles" in settings:
-        raise UserError(f"filters.{name}.particles: all filters share the key `particles`")
+    path, files = None, dict[str, str]()
     if "path" not in entry:
         cls = _filter_class(spf, entry["class"], name)
-        return Recipe(cls, _complete(cls, settings, name))
-    path = Path(str(entry["path"])).expanduser().resolve()
-    with user_code.tracking(path) as files, blaming(path.name):
-        cls = _filter_class(user_code.load_module(path), entry.get("class"), name)
-    recipe = Recipe(cls, _complete(cls, settings, name), str(path), files)
-    if hasattr(cls, "particles") and not recipe.has_particles:
+    else:
+        path = Path(str(entry["path"])).expanduser().resolve()
+        with user_code.tracking(path) as files, blaming(path.name):
+            cls = _filter_class(user_code.load_module(path), entry.get("class"), name)
+    arguments = inspect.signature(cls).parameters
+    if hasattr(cls, "particles") and "particles" not in arguments:
         raise UserError(
             f"{cls.__name__} has `particles`, but its constructor does not take it. Put "
             "@dataclass(frozen=True, kw_only=True) on the class, and write `particles: int = 1000`."
         )
-    return recipe
+    ours = {"class", "path", "particles"} | ({"label"} - arguments.keys())
+    settings = _complete(cls, {key: v for key, v in entry.items() if key not in ours}, name)
+    recipe = Recipe(cls, settings, str(path) if path else None, files)
+    return recipe.presented(
+        name, entry.get("particles"), entry.get("label") if "label" in ours else None
+    )
 
 
 def _filter_class(module: ModuleType, wanted: str | None, name: str) -> type[spf.Filter]:

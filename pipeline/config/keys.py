@@ -18,9 +18,13 @@ def check_keys(config: Settings) -> StudyConfig:
     expected["scenario"]["tuning"] = expected["filters"] = {}
     if isinstance(config.get("scenario"), dict):
         config["scenario"].setdefault("tuning", {})
+    config.setdefault("redo", [])
     _check_section(config, expected, prefix="")
     if not config["filters"]:
         raise UserError("there are no filters: list some, as in filters=[spf2,bpf]")
+    for name in config["redo"]:
+        if name not in config["filters"]:
+            raise unknown("filter to redo", name, config["filters"])
     return StudyConfig.of(config)
 
 
@@ -48,11 +52,16 @@ def _check_section(section: Settings, expected: Settings, prefix: str) -> None:
             if default:  # an empty section takes any key
                 _check_section(section[key], default, f"{name}.")
         elif name in _RULES and not (section[key] is None and default is None):
-            convert, wanted = _RULES[name]
-            try:
-                section[key] = convert(section[key])
-            except (TypeError, ValueError, OverflowError):
-                raise UserError(f"{name} must be {wanted}, not {section[key]!r}") from None
+            section[key] = converted(section[key], name, name)
+
+
+def converted(value: Any, like: str, name: str) -> Any:
+    """The value of the key `name`, by the rule of the key `like`."""
+    convert, wanted = _RULES[like]
+    try:
+        return convert(value)
+    except (TypeError, ValueError, OverflowError):
+        raise UserError(f"{name} must be {wanted}, not {value!r}") from None
 
 
 def _number(value: Any, above: float = 0, below: float = math.inf) -> float:
@@ -71,6 +80,20 @@ def _counts(value: Any) -> list[int]:
     if value == []:
         raise ValueError
     return sorted({_whole(count) for count in (value if isinstance(value, list) else [value])})
+
+
+def _names(value: Any) -> list[str]:
+    if isinstance(value, dict | bool):
+        raise TypeError
+    return [
+        str(name) for name in (value if isinstance(value, list) else [value]) if name is not None
+    ]
+
+
+def _label(value: Any) -> str:
+    if isinstance(value, list | dict) or not 0 < len(label := " ".join(str(value).split())) <= 60:
+        raise ValueError
+    return label
 
 
 def _switch(value: Any) -> bool:
@@ -95,6 +118,8 @@ _RULES: dict[str, tuple[Callable[[Any], Any], str]] = {
     "seed": (lambda value: _whole(value, above=-1), "a whole number from 0 to 2^63 - 1"),
     "data": _PATH,
     "out": _PATH,
+    "redo": (_names, "a list of filters"),
+    "filters.label": (_label, "a text of 1 to 60 characters"),
     "exact": _SWITCH,
     "bound": _SWITCH,
     "report": _SWITCH,

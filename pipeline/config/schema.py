@@ -32,7 +32,7 @@ class StoreConfig:
 
 @dataclass(frozen=True, kw_only=True)
 class LostConfig:
-    quantile: float
+    quantile: float | None
     error: float | None
 
 
@@ -43,6 +43,7 @@ class StudyConfig:
     seed: int
     data: str | None
     out: str | None
+    redo: list[str]
     exact: bool
     bound: bool
     report: bool
@@ -65,6 +66,7 @@ class StudyConfig:
     def written_out(self) -> Settings:
         """As a study file. A scenario and an executor have only the keys of their own kind."""
         plain = asdict(self)
+        del plain["redo"]  # it is about one command, and not the study
         for group in "scenario", "executor":
             keys = catalogue.read(f"{group}/{plain[group]['name']}").keys() - {"tuning"}
             plain[group] = {key: value for key, value in plain[group].items() if key in keys}

@@ -9,6 +9,7 @@ import site
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
+from functools import cache
 from pathlib import Path
 from types import CodeType, ModuleType
 from typing import Any
@@ -125,6 +126,35 @@ def pack(thing: object) -> bytes:
     return buffer.getvalue()
 
 
+@contextmanager
+def by_value() -> Iterator[None]:
+    """Within this, `pack` holds the code of the user's imported modules too."""
+    registered = cloudpickle.list_registry_pickle_by_value()
+    own = [
+        module
+        for name, module in sys.modules.copy().items()
+        if name not in registered
+        and getattr(module, "__name__", None) == name
+        and _source(module)
+        and is_own_module(module)
+    ]
+    for module in own:
+        cloudpickle.register_pickle_by_value(module)
+    try:
+        yield
+    finally:
+        for module in own:
+            cloudpickle.unregister_pickle_by_value(module)
+
+
+def is_own_module(module: ModuleType | None) -> bool:
+    """A script, a notebook, or a file that is not installed."""
+    if module is None or module.__name__ == "__main__":
+        return True
+    source = _source(module)
+    return source is not None and _is_own(source)
+
+
 def _source(module: ModuleType) -> str | None:
     """A Python module's file, or the folder of a package that has no __init__.py."""
     spec = getattr(module, "__spec__", None)
@@ -134,6 +164,7 @@ def _source(module: ModuleType) -> str | None:
     return file if file and file.endswith(".py") else None
 
 
+@cache
 def _is_own(name: str) -> bool:
     path = Path(name).resolve()
     return not any(path.is_relative_to(folder) for folder in _NOT_THE_USERS)

@@ -3,6 +3,7 @@
 import os
 import signal
 import socket
+import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
@@ -36,8 +37,14 @@ def connected(settings: ExecutorConfig) -> Iterator["RayExecutor"]:
     os.environ.update(_ALWAYS | (_LOOPBACK_ONLY if local else {}))
     import ray
 
+    if ray.is_initialized():  # by the user's own script, which is also the one to end it
+        yield RayExecutor()
+        return
     on_terminate = signal.getsignal(signal.SIGTERM)
-    with scratch_folder() if local else nullcontext() as scratch:
+    with (
+        scratch_folder() if local else nullcontext() as scratch,
+        ray_internals.on_loopback() if local else nullcontext(),
+    ):
         try:
             if scratch:
                 ray_internals.start_private(
@@ -45,7 +52,8 @@ def connected(settings: ExecutorConfig) -> Iterator["RayExecutor"]:
                 )
             else:
                 _join(settings.address)
-            signal.signal(signal.SIGTERM, on_terminate)  # Ray has put in its own
+            if threading.current_thread() is threading.main_thread():
+                signal.signal(signal.SIGTERM, on_terminate)  # Ray has put in its own
             yield RayExecutor()
         except ray.exceptions.RayError as error:
             raise StudyError(f"Ray itself has failed: {error}") from None

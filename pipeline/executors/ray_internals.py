@@ -1,6 +1,7 @@
 """All that we take from Ray's private names. Import Ray only once its settings are in place."""
 
 import logging
+from contextlib import AbstractContextManager
 from typing import Any
 from unittest import mock
 
@@ -18,6 +19,11 @@ def start_private(folder: str, **options: Any) -> None:
     # Even with no dashboard, the API server would ask cloud metadata addresses where it runs.
     with mock.patch("ray._private.node.Node.start_api_server"):
         init("local", include_dashboard=False, _temp_dir=folder, **options)
+
+
+def on_loopback() -> AbstractContextManager[Any]:
+    """Ray reads this setting once, and a user's script may have imported it before us."""
+    return mock.patch("ray._private.ray_constants.ENABLE_RAY_CLUSTER", False)
 
 
 def head_address(address: str) -> str:

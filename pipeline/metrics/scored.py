@@ -8,13 +8,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 import yaml
+from scipy import special
 
-from pipeline.errors import UserError
-from pipeline.metrics.scores import LostRule, Scores, groups_of, mean, sum_by_group
+from pipeline.labels import labels_of
+from pipeline.metrics.lost import lost_rule
+from pipeline.metrics.scores import Scores, groups_of, mean, sum_by_group
 from pipeline.metrics.tally import BATCHES, Tally, slices
-from pipeline.store.schema import Status
+from pipeline.store.schema import Cell, Status
+from spf.reprs import listed
 
-MEDIAN_RUNS = 100_000  # a median cannot be summed, so it is taken over this many runs at most
+MEDIAN_RUNS = 100_000  # medians and pairs cannot be summed, so they take this many runs at most
 
 
 @dataclass
@@ -26,7 +29,10 @@ class Trouble:
 
 
 class ScoredStudy:
-    """`runs` tallies the per-run scores, and `steps` holds the per-step scores' means."""
+    """`runs` tallies the per-run scores, and `each_run` keeps a few of them whole.
+
+    `steps` holds the per-step scores' means, and `causes` counts each step's flags.
+    """
 
     def __init__(
         self,
@@ -39,10 +45,13 @@ class ScoredStudy:
         self.overrides: dict[str, Any] = json.loads(results.attrs.get("overrides", "{}"))
         self.filters: list[str] = results["filter"].values.tolist()
         self.counts: list[int] = sorted(results["particles"].values.tolist())
-        self.rule = lost_rule(self.config.get("lost") or {}, lost_quantile, lost_error)
+        sections = self.config.get("filters") or {}
+        self.labels = labels_of({name: sections.get(name) or {} for name in self.filters})
+        stored = self.config.get("lost") or {}
+        self.rule = lost_rule(results, stored, lost_quantile, lost_error, self.recorded)
         self.troubles: dict[tuple[str, int, Status], Trouble] = {}
         self.runs, steps = Tally(min(BATCHES, results.sizes["run"])), Tally(1)
-        squares = []
+        kept = []
         with np.errstate(all="ignore"):
             for part in slices(results):
                 scores = Scores(part, self.rule)
@@ -51,9 +60,13 @@ class ScoredStudy:
                 steps.add(scores.by_step())
                 self._note_troubles(part["status"])
                 if part["run"][0] < MEDIAN_RUNS:
-                    squares.append(by_run["square"].sel(among="finished", drop=True).copy())
+                    names = [k for k in ("square", "crps", "distance", "pending") if k in by_run]
+                    kept.append(by_run[names].sel(among="finished", drop=True).copy(deep=True))
             self.steps = self._across_runs(steps)
-        self.run_errors = xr.concat(squares, "run").isel(run=slice(MEDIAN_RUNS)) ** 0.5
+        self.each_run = xr.concat(kept, "run").isel(run=slice(MEDIAN_RUNS))
+        self.causes = steps.total["causes"].sum("batch").transpose(..., "step", "cause")
+        self.flagged = steps.total["flagged"].sum(["batch", "step"])
+        self.reached = steps.count["flagged"].sum(["batch", "step"])
 
     def _across_runs(self, tally: Tally) -> xr.Dataset:
         """The per-step means, with the errors' variance and the degrees of freedom of ANEES."""
@@ -74,15 +87,43 @@ class ScoredStudy:
         for i, j in np.argwhere(flags.any(axis=-1)):
             found = np.unique(flags[i, j], return_index=True, return_counts=True)
             for flag, first, runs in zip(*found, strict=True):
-                if flag:
+                if flag and int(status["particles"][j]) in self.ladders[self.filters[i]]:
                     key = self.filters[i], int(status["particles"][j]), Status(flag)
                     self.troubles.setdefault(key, Trouble(int(status["run"][first]))).runs += runs
 
     def has_particles(self, name: str) -> bool:
         return bool(self.results["has_particles"].sel(filter=name))
 
-    def applicable(self, count: int) -> list[str]:
-        return [f for f in self.filters if (f, count, Status.NOT_APPLICABLE) not in self.troubles]
+    @cached_property
+    def ladders(self) -> dict[str, list[int]]:
+        """The counts that each filter stands under: all of them, if it has no particles."""
+        if "asked" not in self.results:
+            return dict.fromkeys(self.filters, self.counts)
+        asked = self.results["asked"].compute()
+        return {
+            name: [count for count in self.counts if asked.sel(filter=name, particles=count)]
+            for name in self.filters
+        }
+
+    def applies(self, name: str, count: int) -> bool:
+        is_refused = (name, count, Status.NOT_APPLICABLE) in self.troubles
+        return count in self.ladders[name] and not is_refused
+
+    @cached_property
+    def cells(self) -> list[Cell]:
+        """Those that apply. A filter without particles comes once, under the first count."""
+        return [
+            Cell(name, count)
+            for name, ladder in self.ladders.items()
+            for count in (ladder if self.has_particles(name) else ladder[:1])
+            if self.applies(name, count)
+        ]
+
+    def called(self, name: str, *counts: int) -> str:
+        """As in "BPF with 100 or 1,000 particles"."""
+        if not (counts and self.has_particles(name)):
+            return self.labels[name]
+        return f"{self.labels[name]} with {listed([f'{n:,}' for n in counts], 'or')} particles"
 
     def first_runs(self, name: str, count: int, runs: int) -> Scores:
         """The scores of one filter's first few runs, for figures that show single runs."""
@@ -122,7 +163,7 @@ class ScoredStudy:
         """
         found = xr.Dataset()
         if self.has_truth:
-            if "bound_std" in self.results:
+            if "bound_std" in self.results and not self.beats_the_bound:
                 found["bound"] = self.results["bound_std"] ** 2
             if "exact_square" in self.steps:
                 found["exact"] = self.steps["exact_square"]
@@ -130,11 +171,27 @@ class ScoredStudy:
             found["floor"] = self.steps["exact_variance"] / self.results["particles"]
         return found
 
-    def pooled_yardstick(self, name: str) -> xr.DataArray:
-        """A yardstick as an RMSE over all steps, per group."""
-        squares = self.yardsticks[name]
-        scored = squares if name == "floor" else squares.where(self.steps["known"] > 0)
-        return sum_by_group(mean(scored, "step"), self.results) ** 0.5
+    @cached_property
+    def beats_the_bound(self) -> list[str]:
+        """The filters whose errors are below the stored bound by more than chance allows."""
+        if "bound_std" not in self.results or not self.has_truth:
+            return []
+        squares = self.by_group(self.steps["square"].sel(among="finished"))
+        whole = self.runs.total["finished"].sum("batch") == (runs := self.results.sizes["run"])
+        freedom = 1 if self.recorded else runs
+        least = 0.9 * special.chdtri(freedom, 1 - 1e-4 / squares.size) / freedom
+        beaten = whole & (squares < least * self.by_group(self.results["bound_std"] ** 2))
+        return [name for name in self.filters if beaten.sel(filter=name).any()]
+
+    @cached_property
+    def pooled_yardsticks(self) -> dict[str, xr.DataArray]:
+        """Each as an RMSE over all steps, by group and particle count."""
+        pooled = {}
+        for name, squares in self.yardsticks.items():
+            scored = squares if name == "floor" else squares.where(self.steps["known"] > 0)
+            rmse = sum_by_group(mean(scored, "step"), self.results) ** 0.5
+            pooled[str(name)] = rmse.broadcast_like(self.results["particles"])
+        return pooled
 
 
 def _has_same_observations(results: xr.Dataset) -> bool:
@@ -142,15 +199,3 @@ def _has_same_observations(results: xr.Dataset) -> bool:
         return bool(results.attrs["same_observations"])
     two = results["observation"].isel(run=slice(2)).values  # release 0.1.0 did not say
     return bool(np.isfinite(two[0]).any() and np.array_equal(two[0], two[-1], equal_nan=True))
-
-
-def lost_rule(stored: dict[str, Any], quantile: float | None, error: float | None) -> LostRule:
-    """The stored rule, unless a quantile or an error threshold is asked for."""
-    if quantile is None:
-        quantile = stored.get("quantile", LostRule.quantile)
-        error = stored.get("error") if error is None else error
-    if not 0 < float(quantile) < 1:
-        raise UserError(f"The lost-run quantile must lie between 0 and 1, not {quantile}.")
-    if error is not None and not float(error) > 0:
-        raise UserError(f"The lost-run error threshold must be positive, not {error}.")
-    return LostRule(float(quantile), None if error is None else float(error))

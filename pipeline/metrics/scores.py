@@ -1,6 +1,7 @@
 """What each run scores. In every score NaN means "does not count", and infinity "blew up"."""
 
 import json
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,18 +9,27 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
+from pipeline.metrics import crps
 from pipeline.store.schema import Status
+from spf.belief import COLLAPSED_PARTICLES, OUTLIER_SIGMAS
+from spf.flags import Flag
 
 FAILURES = (Status.FAILED, Status.TIMED_OUT, Status.CRASHED)
 WHOLE_STATE = ""  # the group of all states, whose columns have no prefix
+LEVELS = [0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99]  # of central intervals
+SURPRISE = 0.01  # the chance of a surprising NIS, if the model is right
 
 
 @dataclass(frozen=True)
 class LostRule:
-    """A finished run is lost if its last NEES passes a χ² quantile, or its last error a limit."""
+    """At its last step, a run is overconfident if its NEES passes the χ² `quantile`.
+
+    It is lost if a group's error passes its limit or, with no `limits`, if it is overconfident.
+    """
 
     quantile: float = 1 - 1e-6
-    error: float | None = None
+    limits: Mapping[str, float] | None = None
+    origin: str = ""  # of the limits, in words
 
 
 def groups_of(results: xr.Dataset) -> dict[str, dict]:
@@ -38,11 +48,6 @@ def sum_by_group(squares: xr.DataArray, results: xr.Dataset) -> xr.DataArray:
 def mean(values: xr.DataArray, over: str) -> xr.DataArray:
     """The mean of the values that count; NaN, and no warning, if none does."""
     return values.sum(over) / values.count(over)
-
-
-def only_where_both_count(scores: xr.DataArray) -> xr.DataArray:
-    """Each filter's scores on the runs that it shares with each `rival`."""
-    return scores.where(scores.rename(filter="rival").notnull())
 
 
 @dataclass
@@ -101,19 +106,33 @@ class Scores:
         return nees.where(self.finished & (self.freedom > 0))
 
     @cached_property
-    def astray(self) -> xr.DataArray:
-        """The steps of finished runs that break the rule for lost runs."""
-        if self.rule.error is not None:
-            return (self.error**2).sum("state") ** 0.5 > self.rule.error
+    def beyond_quantile(self) -> xr.DataArray:
         limits = special.chdtri(np.arange(self.results.sizes["state"] + 1), 1 - self.rule.quantile)
         return self.nees * self.freedom > self.freedom.copy(data=limits[self.freedom])
 
     @cached_property
+    def steps_to_go(self) -> xr.DataArray:
+        """Of those that have something to be scored against; NaN at the others."""
+        scored = self.reference.notnull().any("state")
+        return (scored.sum("step") - scored.cumsum("step")).where(scored)
+
+    def error_norms(self, error: xr.DataArray) -> xr.DataArray:
+        return sum_by_group(error**2, self.results) ** 0.5
+
+    def at_the_end(self, values: xr.DataArray) -> xr.DataArray:
+        return values.where(self.steps_to_go == 0).sum("step", min_count=1)
+
+    @cached_property
+    def overconfident(self) -> xr.DataArray:
+        return (self.beyond_quantile & (self.steps_to_go == 0)).any("step")
+
+    @cached_property
     def lost(self) -> xr.DataArray:
-        """Judged at the last step that has something to be scored against."""
-        step = self.results["step"]
-        last = (step * self.reference.notnull().any("state")).max("step")
-        return (self.astray & (step == last)).any("step")
+        if self.rule.limits is None:
+            return self.overconfident
+        errors = self.error_norms(self.at_the_end(self.error))
+        limits = [self.rule.limits.get(group, np.inf) for group in errors["group"].values]
+        return (errors > xr.DataArray(limits, dims="group")).any("group")
 
     @cached_property
     def among(self) -> xr.DataArray:
@@ -129,6 +148,50 @@ class Scores:
         gap = self.difference(self.results["estimate"], self.results["posterior_mean"])
         return self.mean_square(gap).where(self.finished)
 
+    @property
+    def is_against_exact(self) -> bool:
+        is_reference = self.results.attrs["scored_against"] == "posterior_mean"
+        return is_reference and "posterior_std" in self.results
+
+    @cached_property
+    def marginals(self) -> xr.Dataset:
+        """Each state's `crps` and `pit`. Release 0.1.0 stored neither, so there a Gaussian's."""
+        if "crps" in self.results:
+            scores, shares = self.results["crps"], self.results["pit"]
+        else:
+            pair = self.error, self.results["std"]
+            scores, shares = xr.apply_ufunc(crps.of_gaussian, *pair, output_core_dims=[[], []])
+        scored = self.finished & self.results["truth"].notnull()
+        return xr.Dataset({"crps": scores.fillna(np.inf), "pit": shares}).where(scored)
+
+    @property
+    def covered(self) -> xr.DataArray:
+        """The share of true states that lie in the belief's central interval, at each level."""
+        depth = abs(2 * self.marginals["pit"] - 1)
+        inside = xr.concat([(depth <= level).sum(["step", "state"]) for level in LEVELS], "level")
+        return inside.assign_coords(level=LEVELS) / depth.count(["step", "state"])
+
+    @cached_property
+    def distance(self) -> xr.DataArray:
+        """Of each marginal's mean and spread from the exact posterior's, in units of its spread."""
+        exact = self.results["posterior_std"]
+        gaps = (self.error**2 + (self.results["std"] - exact) ** 2) ** 0.5
+        return mean(gaps / exact.where(exact > 0), "state")
+
+    @cached_property
+    def flags(self) -> xr.DataArray:
+        """Release 0.1.0 stored no causes, but two show in what it did store."""
+        results = self.results
+        if "flags" in results:
+            return results["flags"]
+        effective = results["psi"] * results["particles"] / 100
+        return (
+            results["fallback"].astype(int) * Flag.FALLBACK.value
+            + (results["nis"] > OUTLIER_SIGMAS**2) * Flag.OUTLIER.value
+            + ((effective < COLLAPSED_PARTICLES) & (results["particles"] > 1))
+            * Flag.COLLAPSED.value
+        )
+
     def by_run(self) -> xr.Dataset:
         """One number a run, for the tables."""
         results, finished = self.results, self.finished
@@ -138,8 +201,10 @@ class Scores:
             "failed": self.failed,
             "pending": results["status"] == Status.PENDING,
             "lost": self.lost,
+            "overconfident": self.overconfident,
             "square": square.where(self.among),
-            "shared_square": only_where_both_count(square),
+            "crps": sum_by_group(mean(self.marginals["crps"], "step"), results),
+            "covered": self.covered,
             "error": mean(self.error, "step"),
             "nees": mean(self.nees, "step").where(self.among),
             "nis": mean(results["nis"] / self.measured, "step").where(finished),
@@ -151,6 +216,8 @@ class Scores:
         }
         if "posterior_mean" in results:
             scores["square_vs_exact"] = self.square_vs_exact
+        if self.is_against_exact:
+            scores["distance"] = mean(self.distance, "step")
         if "posterior_log_likelihood" in results:
             exact = results["posterior_log_likelihood"].sum("step", skipna=False)
             scores["log_likelihood_vs_exact"] = scores["log_likelihood"] - exact
@@ -159,7 +226,10 @@ class Scores:
     def by_step(self) -> xr.Dataset:
         """One number a run and step, for the curves."""
         results = self.results
-        error = self.error.where(self.among)
+        error, causes = self.error.where(self.among), [flag.value for flag in Flag]
+        updated = self.finished & self.measured.notnull()
+        limits = special.chdtri(np.arange(results.sizes["measurement"] + 1), SURPRISE)
+        limits = self.measured.copy(data=limits[self.measured.fillna(0).astype(int)])
         scores = {
             "error": error,
             "square": error**2,
@@ -169,8 +239,15 @@ class Scores:
             "known": self.reference.notnull(),
             "psi": self.at_updates("psi"),
             "scouted": self.at_updates("scouted"),
-            "fallback": results["fallback"].where(self.reached),
+            "flagged": (self.flags != 0).where(self.reached),
+            "causes": (self.flags & xr.DataArray(causes, {"cause": causes})) != 0,
+            "crps": self.marginals["crps"],
+            "log_likelihood": results["log_likelihood"].where(updated),
+            "measured": self.measured.where(updated & results["nis"].notnull()),
+            "surprising": (results["nis"] > limits).where(updated & results["nis"].notnull()),
         }
+        if self.is_against_exact:
+            scores["distance"] = self.distance
         if "posterior_mean" in results:
             scores["exact_square"] = self.difference(results["posterior_mean"], self.reference) ** 2
         if "posterior_std" in results:

@@ -1,10 +1,13 @@
 """Running sums over the runs, so that a study of any size is read a slice at a time."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import xarray as xr
 from scipy import sparse
+
+from pipeline.store.schema import VARIABLES
 
 BATCHES = 1000  # beyond this many runs, the bootstrap resamples batches of them
 NUMBERS_AT_ONCE = 500_000
@@ -13,8 +16,9 @@ NUMBERS_AT_ONCE = 500_000
 def slices(results: xr.Dataset) -> Iterator[xr.Dataset]:
     """The per-run variables that scores need, loaded a few runs at a time."""
     sizes = results.sizes
-    wanted = results.drop_dims(["state2", "kept_run"], errors="ignore").drop_vars("reason")
-    per_filter = sizes["step"] * sizes["state"] + 3 * sizes["filter"]  # its steps and its rivals
+    wanted = results.drop_dims(["state2", "kept_run"], errors="ignore")
+    wanted = wanted.drop_vars([name for name, v in VARIABLES.items() if v.is_text], errors="ignore")
+    per_filter = sizes["step"] * (sizes["state"] + 4) + 12  # the flags and the levels count too
     runs = max(1, NUMBERS_AT_ONCE // (sizes["filter"] * sizes["particles"] * per_filter))
     for start in range(0, sizes["run"], runs):
         yield wanted.isel(run=slice(start, start + runs)).compute()
@@ -43,3 +47,10 @@ class Tally:
 
     def mean(self) -> xr.Dataset:
         return self.total.sum("batch", skipna=False) / self.count.sum("batch")
+
+
+def batched(*scores: Any, batches: int = BATCHES) -> list[np.ndarray]:
+    """Each score's totals by batch, over the runs in which they all count."""
+    arrays = np.array(np.broadcast_arrays(*scores), float)
+    shared = arrays[:, ~np.isnan(arrays).any(axis=0)]
+    return [np.bincount(np.arange(len(row)) % batches, row) for row in shared]

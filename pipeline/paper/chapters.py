@@ -28,11 +28,11 @@ class Chapter(NamedTuple):
     errors_of: tuple[str, ...] = ()  # at the smallest count
 
     def section(self, report: StudyReport, gallery: Gallery) -> Section:
-        study, looks = report.study, looks_of(report.study.filters)
-        for name in NOT_FROM_THE_PAPER:
-            looks[name] = looks[name]._replace(label=looks[name].label + MARK)
-        views = [View(study, report.summary, looks, count) for count in study.counts]
-        marked = report.summary.replace({"filter": {f: f + MARK for f in NOT_FROM_THE_PAPER}})
+        study, marked = report.study, report.summary.copy()
+        for name in set(NOT_FROM_THE_PAPER) & set(study.labels):
+            study.labels[name] += MARK
+        marked["label"] = marked["filter"].map(study.labels)
+        views = [View(study, marked, looks_of(study.labels), count) for count in study.counts]
         parts: list[Table | Picture | None] = [tables.overview(marked, rmse_labels(study))]
         parts += [tables.accuracy(marked, *group) for group in study.units.items()]
         parts += [gallery.show(plot, view) for plot in self.plots for view in views]

@@ -182,7 +182,7 @@ CLAIMS = (
         "SPF-2 with the GPF switch is consistent",
         lambda e, v: [
             e.anees(v.switching, among="tracked").within(*CONSISTENT),
-            e.failed_or_lost(v.switching).below(SELDOM),
+            e.failed_or_overconfident(v.switching).below(SELDOM),
         ],
     ),
     Claim(

@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 import xarray as xr
 
+from pipeline.labels import BUILT_IN
 from pipeline.metrics.intervals import Interval, proportion, ratio_of_sums
 from pipeline.metrics.scores import WHOLE_STATE, LostRule, Scores, mean
-from pipeline.metrics.tally import BATCHES
-from pipeline.report.style import BUILT_IN
-from pipeline.report.tables import with_interval
+from pipeline.metrics.tally import batched
+from pipeline.report.numbers import with_interval
 
 VERDICTS = DOES_NOT_HOLD, CANNOT_TELL, HOLDS = "does not hold", "cannot tell", "holds"
 
@@ -72,15 +72,12 @@ def weakest(findings: Iterable[Finding]) -> Finding:
 
 
 def label(name: str) -> str:
-    return BUILT_IN[name.removesuffix("_paper").removesuffix("_gpf")].label
+    return BUILT_IN[name.removesuffix("_paper").removesuffix("_gpf")]
 
 
 def paired_ratio(above: xr.DataArray, below: xr.DataArray | float = 1.0) -> Interval:
     """The ratio of two scores' means, over the runs in which both count."""
-    a, b = np.broadcast_arrays(above, below)
-    both = ~np.isnan(a) & ~np.isnan(b)
-    batch = np.arange(both.sum()) % BATCHES
-    return ratio_of_sums(np.bincount(batch, a[both]), np.bincount(batch, b[both]))
+    return ratio_of_sums(*batched(above, below))
 
 
 def percent(events: xr.DataArray, among: xr.DataArray) -> Interval:
@@ -103,7 +100,12 @@ class Evidence:
             raise NotRun(f"{name} was not run with {self.particles} particles")
         if name not in self._scores:
             cell = self.results.sel(filter=name, particles=self.particles, drop=True)
-            self._scores[name] = Scores(cell.drop_vars("reason").compute(), self.rule)
+            self._scores[name] = Scores(
+                cell.drop_vars(
+                    ["reason", "warning", "posterior_reason"], errors="ignore"
+                ).compute(),
+                self.rule,
+            )
         return self._scores[name]
 
     def square(self, name: str, group: str = WHOLE_STATE) -> xr.DataArray:
@@ -166,10 +168,16 @@ class Evidence:
         rate = percent(scores.failed | scores.lost, scores.failed | scores.finished)
         return Finding(f"Runs of {label(name)} failed or lost (%)", rate)
 
-    def failed_or_spiked(self, name: str) -> Finding:
-        """A spike is a step at which the run would count as lost, were it the last."""
+    def failed_or_overconfident(self, name: str) -> Finding:
         scores = self.scores(name)
-        rate = percent(scores.failed | scores.astray.any("step"), scores.failed | scores.finished)
+        rate = percent(scores.failed | scores.overconfident, scores.failed | scores.finished)
+        return Finding(f"Runs of {label(name)} failed or overconfident (%)", rate)
+
+    def failed_or_spiked(self, name: str) -> Finding:
+        """A spike is a step at which the run would count as overconfident, were it the last."""
+        scores = self.scores(name)
+        spiked = scores.beyond_quantile.any("step")
+        rate = percent(scores.failed | spiked, scores.failed | scores.finished)
         return Finding("Runs that fail or spike (%)", rate)
 
     def scouted(self, name: str, step: int) -> Finding:

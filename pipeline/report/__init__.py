@@ -1,9 +1,13 @@
 """From stored results to tables, figures and report.html."""
 
+from contextlib import ExitStack
 from pathlib import Path
 
+from pipeline.errors import UserError
 from pipeline.metrics.scored import ScoredStudy
 from pipeline.report import tables
+from pipeline.report.latex import write_latex
+from pipeline.report.method import method
 from pipeline.report.page import Gallery, write_page
 from pipeline.report.sections import StudyReport
 from pipeline.report.spreadsheets import write_csv, write_estimates
@@ -19,32 +23,44 @@ def write_report(
     lost_error: float | None = None,
     figures: bool = True,
 ) -> Path:
-    """Report on one study, or compare several, and print the summary.
+    """Report on one study, or compare several, and print the summary and the verdict.
 
     Returns the path of report.html or, without `figures`, of summary.csv. The rule for lost runs
     defaults to the one in each study's stored config.
     """
-    if len(folders) == 1:
-        with open_results(folders[0]) as results:
-            report = StudyReport(ScoredStudy(results, lost_quantile, lost_error))
-            out.mkdir(parents=True, exist_ok=True)
-            write_csv(report.comparisons, out / "comparisons.csv")
-            if report.study.recorded:
-                write_estimates(results, out / "estimates.csv")
-            return _publish(report, f"Study of {results.attrs['scenario']}", out, figures)
-    jobs = {}
-    for folder in folders:
-        with open_results(folder) as results:
-            jobs[folder] = JobSummary.of(
-                StudyReport(ScoredStudy(results, lost_quantile, lost_error))
-            )
-    out.mkdir(parents=True, exist_ok=True)
-    return _publish(SweepReport(jobs), f"Comparison of {len(jobs)} studies", out, figures)
+    with ExitStack() as files:
+
+        def report_on(folder: Path) -> StudyReport:
+            files.close()  # one at a time
+            results = files.enter_context(open_results(folder))
+            return StudyReport(ScoredStudy(results, lost_quantile, lost_error))
+
+        report: StudyReport | SweepReport
+        if len(folders) == 1:
+            report = report_on(folders[0])
+        else:
+            report = SweepReport({folder: JobSummary.of(report_on(folder)) for folder in folders})
+        path = write_files(report, out, figures)
+        ending = [f"Report: {path}", "", (" " if len(folders) == 1 else "\n").join(report.verdict)]
+        tables.show(report.overview(), report.warnings(), ending)
+    return path
 
 
-def _publish(report: StudyReport | SweepReport, title: str, out: Path, figures: bool) -> Path:
-    write_csv(report.summary, out / "summary.csv")
-    tables.show(report.overview(), report.warnings())
+def write_files(report: StudyReport | SweepReport, out: Path, figures: bool) -> Path:
+    try:
+        out.mkdir(parents=True, exist_ok=True)
+        write_csv(report.summary, out / "summary.csv")
+    except OSError as error:
+        raise UserError(f"cannot write the report to {out}: {error.strerror}") from None
+    write_latex(report.overview(), out / "summary.tex")
+    if isinstance(report, StudyReport):
+        write_csv(report.comparisons, out / "comparisons.csv")
+        if report.study.recorded:
+            write_estimates(report.study.results, out / "estimates.csv")
     if not figures:
         return out / "summary.csv"
-    return write_page(out, title, report.sections(Gallery(out / "figures")))
+    if isinstance(report, StudyReport):
+        (out / "method.txt").write_text(
+            "\n\n".join(method(report.ranking)) + "\n", encoding="utf-8"
+        )
+    return write_page(out, report.title, report.sections(Gallery(out / "figures")))

@@ -7,55 +7,125 @@ import numpy as np
 import pandas as pd
 
 from pipeline.metrics.scored import ScoredStudy
+from pipeline.metrics.scores import WHOLE_STATE
 from pipeline.metrics.summary import column
 from pipeline.report import tables
 from pipeline.store.schema import Status
+from pipeline.versions import PROJECT
+from spf.flags import MEANINGS, Flag
+from spf.reprs import listed
 
 REFERENCES = {
     "truth": "Errors are measured from the truth.",
     "posterior_mean": "Errors are measured from the exact posterior mean.",
     "nothing": "There is no truth to measure errors from.",
 }
+SEARCHED_RUNS = 10_000  # for a text to quote
 
 
 def description(study: ScoredStudy) -> str:
-    sizes, attributes, rule = study.results.sizes, study.results.attrs, study.rule
+    sizes, attributes = study.results.sizes, study.results.attrs
     text = [
         f"Runs: {sizes['run']}. Steps: {sizes['step']}. Seed: {attributes['seed']}.",
         REFERENCES[attributes["scored_against"]],
+        *rules(study),
     ]
-    if rule.error is not None and study.units:
-        text.append(f"A run is lost if its last error is above {rule.error:g}.")
-    elif study.has_truth:
-        text.append(f"A run is lost if its last NEES is beyond the χ² quantile {rule.quantile}.")
     if study.recorded and sizes["run"] > 1:
         text.append("The runs share one recording: intervals cover only the filters' randomness.")
-    return " ".join(text)
+    return " ".join([*text, *_missing_bound(study)])
+
+
+def rules(study: ScoredStudy) -> Iterator[str]:
+    rule = study.rule
+    if rule.limits and study.units:
+        limits = [
+            f"{limit:.3g}"
+            if group == WHOLE_STATE
+            else f"{limit:.3g} {study.units[group]}".strip() + f" in {group}"
+            for group, limit in rule.limits.items()
+            if group in (WHOLE_STATE, *study.units)
+        ]
+        yield f"A run is lost if its last error is above {listed(limits, 'or')} ({rule.origin})."
+    if study.has_truth:
+        kinds = "overconfident, and counts as lost," if rule.limits is None else "overconfident"
+        yield f"A run is {kinds} if its last NEES is beyond the χ² quantile {rule.quantile}."
+
+
+def _missing_bound(study: ScoredStudy) -> Iterator[str]:
+    results = study.results
+    if not study.has_truth or study.beats_the_bound:
+        return
+    if "bound_std" not in results and "bound_reason" in results:
+        yield f"There is no Cramér-Rao bound: {results['bound_reason'].item()}."
+    elif "bound_std" in results and json.loads(results.attrs["versions"]).get(PROJECT) == "0.1.0":
+        yield (
+            "Release 0.1.0 computed this Cramér-Rao bound, which is only an estimate unless "
+            "additive process noise reaches every state."
+        )
 
 
 def warnings(study: ScoredStudy, summary: pd.DataFrame) -> Iterator[str]:
-    rows = summary.query("applicable")
+    rows = tables.shown_rows(summary)
     if pending := rows["pending"].sum():
         yield (
             f"This study is unfinished: {pending} of {rows['runs'].sum()} filter runs are "
             "pending. Quick runs finish first, so the averages may be biased."
         )
     for _, row in rows.iterrows():
-        who = f"{row['filter']} with {row['particles']} particles"
+        who = study.called(row["filter"], row["particles"])
         failed, lost, finished = row[["failed", "lost", "finished"]]
         if failed:
             yield f"{who} failed {failed} of {row['runs']} runs, which its averages leave out."
-        if lost and lost == finished:
-            hint = " It may be only overconfident: lost.error judges by the error alone."
-            yield f"{who} lost every finished run.{'' if study.rule.error else hint}"
-        elif lost and (share := _share_of_lost_runs(row, list(study.units))) > 0.5:
+        if 0 < lost < finished and (share := _share_of_lost_runs(row, list(study.units))) > 0.5:
             yield (
                 f"{who} lost {lost} of {finished} finished runs, "
                 f"which make {100 * share:.0f} % of its squared error."
             )
+    yield from _flags(study)
     if reasons := tables.troubles(study, [Status.NOT_APPLICABLE]):
         for _, row in reasons.cells.drop_duplicates("Filter").iterrows():
             yield f"{row['Filter']} is not applicable: {row['Its reason']}"
+    if beaters := [study.labels[name] for name in study.beats_the_bound]:
+        yield f"The stored Cramér-Rao bound is not shown, since {listed(beaters)} beat it."
+    yield from _missing_posteriors(study)
+    yield from json.loads(study.results.attrs.get("notes", "[]"))
+
+
+def _flags(study: ScoredStudy) -> Iterator[str]:
+    """A sentence for each filter that flagged any step, over all its particle counts."""
+    for name in study.filters:
+        counts = [cell.particles for cell in study.cells if cell.filter == name]
+        where = {"filter": name, "particles": counts}
+        if not (flagged := int(study.flagged.sel(where).sum())):
+            continue
+        causes, found = study.causes.sel(where).sum("particles"), []
+        for flag in [flag for flag in Flag if causes.sel(cause=flag.value).any()]:
+            steps = causes.sel(cause=flag.value)
+            first = int(steps["step"][int(np.argmax(steps.values > 0))])
+            meaning = (
+                _first_warning(study, name, counts) if flag is Flag.WARNING else MEANINGS[flag]
+            )
+            found.append(f"{meaning} ({int(steps.sum()):,}, first at step {first})")
+        reached = int(study.reached.sel(where).sum())
+        yield f"{study.labels[name]} flagged {flagged:,} of {reached:,} steps: {'; '.join(found)}."
+
+
+def _first_warning(study: ScoredStudy, name: str, counts: list[int]) -> str:
+    texts = (
+        study.results["warning"].sel(filter=name, particles=counts).isel(run=slice(SEARCHED_RUNS))
+    )
+    text = next(filter(None, texts.values.flat), "")
+    return f"a warning, “{text}”" if text else MEANINGS[Flag.WARNING]
+
+
+def _missing_posteriors(study: ScoredStudy) -> Iterator[str]:
+    if "posterior_reason" in study.results:
+        reasons = study.results["posterior_reason"].isel(run=slice(SEARCHED_RUNS)).values
+        if given := [reason for reason in reasons if reason]:
+            yield (
+                f"There is no exact posterior for {len(given):,} of {len(reasons):,} runs: "
+                f"{given[0]}. exact=false skips it."
+            )
 
 
 def _share_of_lost_runs(row: pd.Series, groups: list[str]) -> float:

@@ -6,6 +6,7 @@ import re
 import zlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,8 +16,11 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from pipeline.report.figures.canvas import STYLE
+from pipeline.report.figures.canvas import COLUMN_STYLE, STYLE
 from pipeline.report.figures.view import View
+from spf.lettering import letter
+
+COLUMN = "column"  # the folder of figures at the width of one
 
 
 @dataclass
@@ -39,6 +43,8 @@ class Section:
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     listing: str = ""
+    is_folded: bool = False
+    verdict: list[str] = field(default_factory=list)
 
 
 class Gallery:
@@ -48,28 +54,55 @@ class Gallery:
         self.folder, self.prefix = folder, prefix
 
     def draw(
-        self, plot: Callable[..., Figure | None], *data: Any, suffix: str = "", note: str = ""
+        self,
+        plot: Callable[..., Figure | None],
+        *data: Any,
+        suffix: str = "",
+        note: str = "",
+        for_paper: bool = False,
     ) -> Picture | None:
         """The figure is named after the function that plots it, whose docstring is its caption."""
         name = file_name(self.prefix + plot.__name__ + suffix)
         png = self.folder / f"{name}.png"
-        # The ticks of a filter that blew up may overflow, which does no harm.
-        with matplotlib.style.context(["default", STYLE]), np.errstate(over="ignore"):
-            if (figure := plot(*data)) is None:
-                return None
-            self.folder.mkdir(parents=True, exist_ok=True)
-            figure.get_layout_engine().execute(figure)  # type: ignore[union-attr]
-            figure.set_layout_engine(None)  # or each format would lay it out again
-            figure.savefig(png, metadata={"Software": None})
-            figure.savefig(png.with_suffix(".pdf"), metadata={"CreationDate": None})
+        respelt = _save(partial(plot, *data), STYLE, [png, png.with_suffix(".pdf")])
+        if respelt is None:
+            return None
+        if for_paper:
+            _save(
+                partial(plot, *data), STYLE | COLUMN_STYLE, [self.folder / COLUMN / f"{name}.pdf"]
+            )
+        if respelt:
+            spellings = "; ".join(f"“{spelt}” is “{text}”" for text, spelt in respelt.items())
+            note += f" No installed font has every letter: {spellings}."
         caption = " ".join(f"{inspect.getdoc(plot) or ''} {note}".split())
         return Picture(name, caption, base64.b64encode(png.read_bytes()).decode())
 
-    def show(self, plot: Callable[..., Figure | None], view: View, *filters: str) -> Picture | None:
+    def show(
+        self, plot: Callable[..., Figure | None], view: View, *filters: str, for_paper: bool = False
+    ) -> Picture | None:
         """Draw a figure of one particle count, which is part of its name if there are several."""
-        tags = [*filters, view.count] if len(view.study.counts) > 1 else filters
-        suffix = "".join(f"_{tag}" for tag in tags)
-        return self.draw(plot, view, *filters, suffix=suffix, note=f"Particles: {view.count}.")
+        suffix = "".join(f"_{tag}" for tag in [*filters, view.tag] if tag)
+        note = view.note(*filters)
+        return self.draw(plot, view, *filters, suffix=suffix, note=note, for_paper=for_paper)
+
+
+def _save(
+    plot: Callable[[], Figure | None], style: dict[str, Any], paths: list[Path]
+) -> dict[str, str] | None:
+    """Returns the texts that had to be spelt otherwise, or None if there is nothing to draw."""
+    # The ticks of a filter that blew up may overflow, which does no harm.
+    with matplotlib.style.context(["default", style]), np.errstate(over="ignore"):
+        if (figure := plot()) is None:
+            return None
+        respelt = letter(figure)
+        figure.get_layout_engine().execute(figure)  # type: ignore[union-attr]
+        figure.set_layout_engine(None)  # or each format would lay it out again
+        for path in paths:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            figure.savefig(
+                path, metadata={"Software" if path.suffix == ".png" else "CreationDate": None}
+            )
+    return respelt
 
 
 def file_name(text: str) -> str:
@@ -83,15 +116,15 @@ def write_page(out: Path, title: str, sections: list[Section]) -> Path:
     path = out / "report.html"
     for section in sections:
         section.parts = [part for part in section.parts if part]
-    shown = [s for s in sections if s.parts or s.notes or s.warnings or s.listing]
+    shown = [s for s in sections if s.parts or s.notes or s.warnings or s.listing or s.verdict]
     source = Path(__file__).with_name("page.html").read_text(encoding="utf-8")
     template = jinja2.Template(source, autoescape=True, trim_blocks=True, lstrip_blocks=True)
     page = template.render(title=title, sections=shown)
     previous = path.read_text(encoding="utf-8", errors="replace") if path.exists() else ""
     path.write_text(page, encoding="utf-8")
     for name in _figure_names(previous) - _figure_names(page):
-        for kind in "png", "pdf":
-            (out / "figures" / f"{name}.{kind}").unlink(missing_ok=True)
+        for file in f"{name}.png", f"{name}.pdf", f"{COLUMN}/{name}.pdf":
+            (out / "figures" / file).unlink(missing_ok=True)
     return path
 
 

@@ -30,4 +30,9 @@ def write_estimates(results: xr.Dataset, path: Path) -> None:
         values = xr.concat([part["estimate"], part["std"]], "state").transpose(*keys, "state")
         headings = states + [f"std_{state}" for state in states]
         numbers = pd.DataFrame(values.values.reshape(len(where), -1), columns=headings)
-        write_csv(pd.concat([where, numbers], axis=1), path, append=index > 0)
+        rows = pd.concat([where, numbers], axis=1)
+        if "asked" in part:
+            rows = rows[
+                part["asked"].broadcast_like(part["psi"]).transpose(*keys).values.ravel() > 0
+            ]
+        write_csv(rows, path, append=index > 0)

@@ -1,7 +1,7 @@
-"""How each filter looks: one label, colour, marker and dash pattern in every figure."""
+"""How each filter looks: one colour, marker and dash pattern in every figure."""
 
 import zlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 # From the colour-blind-safe palettes of Okabe and Ito, and of Tol. No palette tells twenty lines
@@ -35,37 +35,37 @@ class Look(NamedTuple):
     linestyle: str = "-"
 
 
-BUILT_IN = {
-    "spf1": Look("SPF-1", SKY, "s"),
-    "spf2": Look("SPF-2", BLUE, "o"),
-    "spf2_gpf": Look("SPF-2/GPF", INDIGO, "D"),
-    "spf1_paper": Look("SPF-1 as published", SKY, "x", "--"),
-    "spf2_paper": Look("SPF-2 as published", BLUE, "+", "--"),
-    "spfx": Look("SPF-X", GREEN, "d"),
-    "bpf": Look("BPF", RED, "v"),
-    "apf": Look("APF", ORANGE, "^"),
-    "gpf": Look("GPF", PINK, "<"),
-    "rpf": Look("RPF", WINE, "^", "--"),
-    "lpf": Look("LPF", OLIVE, ">", "--"),
-    "sis_ekf": Look("SIS-EKF", WINE, ">"),
-    "sis_ukf": Look("SIS-UKF", OLIVE, "p"),
-    "sis_gsf": Look("SIS-GSF", TEAL, "h"),
-    "mcfpf": Look("MCFPF", INDIGO, "v", "--"),
-    "ekf": Look("EKF", GREY, "s", "-."),
-    "iekf": Look("IEKF", BLACK, "P", "-."),
-    "ukf": Look("UKF", ORANGE, "D", "-."),
-    "gsf": Look("GSF", TEAL, "<", "-."),
-    "grid": Look("Grid", GREY, "X", "--"),
+BUILT_IN: dict[str, tuple[str, ...]] = {
+    "spf1": (SKY, "s"),
+    "spf2": (BLUE, "o"),
+    "spf2_gpf": (INDIGO, "D"),
+    "spf1_paper": (SKY, "x", "--"),
+    "spf2_paper": (BLUE, "+", "--"),
+    "spfx": (GREEN, "d"),
+    "bpf": (RED, "v"),
+    "apf": (ORANGE, "^"),
+    "gpf": (PINK, "<"),
+    "rpf": (WINE, "^", "--"),
+    "lpf": (OLIVE, ">", "--"),
+    "sis_ekf": (WINE, ">"),
+    "sis_ukf": (OLIVE, "p"),
+    "sis_gsf": (TEAL, "h"),
+    "mcfpf": (INDIGO, "v", "--"),
+    "ekf": (GREY, "s", "-."),
+    "iekf": (BLACK, "P", "-."),
+    "ukf": (ORANGE, "D", "-."),
+    "gsf": (TEAL, "<", "-."),
+    "grid": (GREY, "X", "--"),
 }
 
 
-def looks_of(names: Iterable[str]) -> dict[str, Look]:
+def looks_of(labels: Mapping[str, str]) -> dict[str, Look]:
     """A user's filter gets its look from its name; of two that clash, the later name moves on."""
-    looks = dict(BUILT_IN)
-    for name in sorted(set(names) - set(BUILT_IN)):
+    looks = {name: Look(labels.get(name, name), *look) for name, look in BUILT_IN.items()}
+    for name in sorted(labels.keys() - BUILT_IN.keys()):
         first = zlib.crc32(name.encode())
         choices = [
-            Look(name, OWN_COLOURS[i % len(OWN_COLOURS)], OWN_MARKERS[i % len(OWN_MARKERS)])
+            Look(labels[name], OWN_COLOURS[i % len(OWN_COLOURS)], OWN_MARKERS[i % len(OWN_MARKERS)])
             for i in range(first, first + len(OWN_COLOURS) * len(OWN_MARKERS))
         ]
         looks[name] = min(choices, key=lambda choice: _clashes(choice, looks.values()))

@@ -23,6 +23,7 @@ class JobSummary:
     summary: pd.DataFrame
     rmse_labels: dict[str, str]
     warnings: list[str]
+    answer: str
 
     @classmethod
     def of(cls, report: StudyReport) -> "JobSummary":
@@ -30,7 +31,8 @@ class JobSummary:
             key: value if type(value) in (int, float) else str(value)
             for key, value in report.study.overrides.items()
         }
-        return cls(settings, report.summary, rmse_labels(report.study), report.warnings())
+        labels = rmse_labels(report.study)
+        return cls(settings, report.summary, labels, report.warnings(), report.verdict[0])
 
 
 def _settings(jobs: dict[Path, JobSummary]) -> pd.DataFrame:
@@ -57,6 +59,9 @@ class SweepReport:
         ]
         summary = pd.concat(parts, ignore_index=True)
         self.summary = summary[list(dict.fromkeys([*settings, *summary]))]
+        self.title = f"Comparison of {len(jobs)} studies"
+        self.verdict = ["Each study has its own verdict."]
+        self.verdict += [f"{_spell(own)}: {job.answer}" for own, job in self.jobs]
         self.rmse_labels: dict[str, str] = {}
         for _, job in self.jobs:
             for group, label in job.rmse_labels.items():
@@ -72,7 +77,7 @@ class SweepReport:
         return [f"{_spell(own)}: {text}" for own, job in self.jobs for text in job.warnings]
 
     def sections(self, gallery: Gallery) -> list[Section]:
-        looks = looks_of(self.summary["filter"])
+        looks = looks_of(dict(self.summary[["filter", "label"]].to_numpy()))
         labels = {column(g, "rmse"): label for g, label in self.rmse_labels.items()}
         labels |= (
             {"anees": "ANEES"}
@@ -97,7 +102,7 @@ class SweepReport:
             for index, (values, rows) in enumerate(slices, 1)
         ]
         return [
-            Section("Summary", [self.overview()], warnings=self.warnings()),
+            Section("", [self.overview()], warnings=self.warnings(), verdict=self.verdict),
             Section(f"Along {along}", pictures),
         ]
 

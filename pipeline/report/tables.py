@@ -1,76 +1,108 @@
 """The summary as text, for the page and the terminal."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import partial
 
-import numpy as np
 import pandas as pd
 import rich.box
 import rich.console
 import rich.table
 from rich.text import Text
 
+from pipeline.metrics.criterion import CRPS, DISTANCE, LIKELIHOOD
 from pipeline.metrics.intervals import Interval
+from pipeline.metrics.ranking import STANDINGS
 from pipeline.metrics.scored import ScoredStudy
 from pipeline.metrics.summary import column
 from pipeline.report.figures.canvas import with_unit
+from pipeline.report.numbers import BLANK, as_consistency, duration, number, with_interval
 from pipeline.report.page import Table
 from pipeline.store.schema import Status
+from spf.flags import MEANINGS
 
-BLANK = "–"
-
-
-def number(value: float, digits: int = 3) -> str:
-    if not np.isfinite(value):
-        return BLANK if np.isnan(value) else str(value).replace("inf", "∞")
-    return (
-        f"{value:.0f}"
-        if 10 ** (digits - 1) <= abs(value) < 1e6
-        else f"{value:#.{digits}g}".rstrip(".")
-    )
+MOST_GROUPS = 2  # in the main table
+RELATIVE = {
+    CRPS: "CRPS ÷ the reference's",
+    DISTANCE: "Distance from the exact posterior, less the reference's (σ)",
+    LIKELIHOOD: "Log-likelihood lost a step",
+}
 
 
-def with_interval(found: Interval, digits: int = 3) -> str:
-    value, low, high = (number(x, digits) if x else "0" for x in found)
-    return f"{value} [{low}, {high}]" if found.low < found.high else value
+def shown_rows(summary: pd.DataFrame, keys: Iterable[str] = ()) -> pd.DataFrame:
+    """Those that apply, and a filter without particles only once."""
+    rows = summary.query("applicable")
+    return rows[rows["has_particles"] | ~rows.duplicated([*keys, "filter"])]
 
 
-def _cells(rows: pd.DataFrame, name: str, digits: int = 3) -> list[str]:
+def _cells(
+    rows: pd.DataFrame, name: str, spell: Callable[[Interval], str] = with_interval
+) -> list[str]:
     """A column of the summary, with its intervals if it has any."""
     values = rows.reindex(columns=[name, f"{name}_low", f"{name}_high"]).to_numpy(float)
-    return [with_interval(Interval(*row), digits) for row in values]
+    return [spell(Interval(*row)) for row in values]
 
 
 def _table(
     caption: str, rows: pd.DataFrame, columns: dict[str, Iterable], keys: Iterable[str] = ()
 ) -> Table:
-    """Every table starts with who was run, and how many of its runs failed or were lost."""
-    start = {key: rows[key] for key in keys} | {
-        "Filter": rows["filter"],
-        "Particles": rows["particles"],
-        "Failed": rows["failed"],
-        "Lost": rows["lost"],
-    }
+    """Every table starts with who was run. A column with nothing to show is left out."""
+    counts = rows["particles"].map("{:,}".format).where(rows["has_particles"], BLANK)
+    start = {key: rows[key] for key in keys} | {"Filter": rows["label"], "Particles": counts}
     text = {name: list(map(str, cells)) for name, cells in (start | columns).items()}
-    filled = {name: cells for name, cells in text.items() if set(cells) - {BLANK} or name in start}
+    filled = {
+        name: cells for name, cells in text.items() if set(cells) - {BLANK} or name == "Filter"
+    }
     return Table(caption, pd.DataFrame(filled))
 
 
+def _troubles(rows: pd.DataFrame) -> dict[str, Iterable]:
+    titles = {"failed": "Failed", "lost": "Lost", "overconfident": "Overconfident"}
+    return {title: rows[name] for name, title in titles.items() if rows[name].any()}
+
+
+def _by_standing(rows: pd.DataFrame, keys: Iterable[str] = ()) -> pd.DataFrame:
+    places = rows["standing"].map(lambda word: [*STANDINGS, word].index(word))
+    return rows.assign(_place=places).sort_values(
+        [*keys, "_place", "relative_score"], kind="stable"
+    )
+
+
 def overview(summary: pd.DataFrame, labels: dict[str, str], keys: Iterable[str] = ()) -> Table:
-    rows = summary.query("applicable")
-    errors = {label: _cells(rows, column(group, "rmse")) for group, label in labels.items()}
-    fit = {"ANEES": _cells(rows, "anees")}
+    rows = _by_standing(shown_rows(summary, keys), keys)
+    columns: dict[str, Iterable] = {"Standing": rows["standing"]}
+    for group, label in list(labels.items())[:MOST_GROUPS]:
+        columns[label] = _cells(rows, column(group, "rmse"))
+        columns[label.replace("RMSE", "CRPS", 1)] = map(number, rows[column(group, "crps")])
+    columns["ANEES"] = _cells(rows, "anees", as_consistency)
     if rows["anees"].isna().all():
-        fit = {"Log-likelihood": _cells(rows, "log_likelihood", 5)}
-    cost = {"Ψ (%)": map(number, rows["psi"]), "CPU a run (s)": map(number, rows["seconds"])}
+        columns["Log-likelihood"] = _cells(rows, "log_likelihood", partial(with_interval, digits=5))
+        columns["ANIS"] = _cells(rows, "anis", as_consistency)
+    columns |= _troubles(rows)
+    if rows["flagged_steps"].any():
+        columns["Flagged steps"] = rows["flagged_steps"]
+    columns |= {"Ψ (%)": map(number, rows["psi"]), "CPU a run": map(duration, rows["seconds"])}
     caption = "Averages over the finished runs, lost ones included, with 95 % intervals."
-    return _table(caption, rows, {**errors, **fit, **cost}, keys)
+    if len(labels) > MOST_GROUPS:
+        caption += " The other groups of states are under Accuracy."
+    return _table(caption, rows, columns, keys)
+
+
+def standings(summary: pd.DataFrame, criterion: str, reference: str) -> Table:
+    rows = _by_standing(shown_rows(summary))
+    columns = {"Standing": rows["standing"], RELATIVE[criterion]: _cells(rows, "relative_score")}
+    caption = (
+        f"What the verdict rests on. The reference is {reference}. The intervals are paired, and "
+        "those of all trusted filters hold at once, 95 times in 100."
+    )
+    return _table(caption, rows, {**columns, "CPU a run": map(duration, rows["seconds"])})
 
 
 def accuracy(summary: pd.DataFrame, group: str, unit: str) -> Table:
-    rows = summary.query("applicable")
+    rows = shown_rows(summary)
     titles = {
         "rmse": "RMSE",
-        "rmse_tracked": "Without lost runs",
+        "crps": "CRPS",
+        "rmse_tracked": "RMSE without lost runs",
         "median_error": "Median run",
         "bias": "Bias",
         "rmse_vs_exact": "From the exact mean",
@@ -87,13 +119,16 @@ def accuracy(summary: pd.DataFrame, group: str, unit: str) -> Table:
 
 
 def consistency(summary: pd.DataFrame) -> Table:
-    rows = summary.query("applicable")
-    columns: dict[str, Iterable] = {"ANEES": _cells(rows, "anees")}
+    rows = shown_rows(summary)
+    columns: dict[str, Iterable] = {"ANEES": _cells(rows, "anees", as_consistency)}
     if rows["lost"].any():
-        columns["Without lost runs"] = _cells(rows, "anees_tracked")
+        columns["Without lost runs"] = _cells(rows, "anees_tracked", as_consistency)
+    percent = 100 * rows.filter(regex="^coverage_")
     columns |= {
-        "ANIS": _cells(rows, "anis"),
-        "Log-likelihood": _cells(rows, "log_likelihood", 5),
+        "In the 50 % interval (%)": _cells(percent, "coverage_50"),
+        "In the 95 % interval (%)": _cells(percent, "coverage_95"),
+        "ANIS": _cells(rows, "anis", as_consistency),
+        "Log-likelihood": _cells(rows, "log_likelihood", partial(with_interval, digits=5)),
         "Less the exact one": _cells(rows, "log_likelihood_vs_exact"),
     }
     return _table(
@@ -104,32 +139,41 @@ def consistency(summary: pd.DataFrame) -> Table:
 
 
 def reliability(summary: pd.DataFrame) -> Table:
-    rows = summary.query("applicable")
-    percent = 100 * rows.filter(like="_rate")
+    rows = shown_rows(summary)
+    percent, spell = (
+        100 * rows.filter(regex="_rate(_low|_high)?$"),
+        partial(with_interval, digits=2),
+    )
     columns: dict[str, Iterable] = {
         "Finished": rows["finished"],
-        "Failed (%)": _cells(percent, "failed_rate", 2),
-        "Lost (%)": _cells(percent, "lost_rate", 2),
-        "Either (%)": _cells(percent, "failed_or_lost_rate", 2),
-        "Fallback steps": rows["fallback_steps"],
+        "Failed (%)": _cells(percent, "failed_rate", spell),
+        "Lost (%)": _cells(percent, "lost_rate", spell),
+        "Either (%)": _cells(percent, "failed_or_lost_rate", spell),
+        "Overconfident (%)": _cells(percent, "overconfident_rate", spell),
     }
-    return _table(
-        "Rates with exact 95 % intervals. Fallback steps are summed over all runs.", rows, columns
-    )
+    return _table("Shares of the runs, with exact 95 % intervals.", rows, columns)
+
+
+def flags(summary: pd.DataFrame) -> Table | None:
+    rows = shown_rows(summary)
+    raised = [flag for flag in MEANINGS if rows[f"flagged_{flag.word}"].any()]
+    key = " ".join(f"{flag.word.capitalize()}: {MEANINGS[flag]}." for flag in raised)
+    columns: dict[str, Iterable] = {f.word.capitalize(): rows[f"flagged_{f.word}"] for f in raised}
+    return _table(f"Flagged steps in all runs, by cause. {key}", rows, columns) if raised else None
 
 
 def troubles(study: ScoredStudy, statuses: Iterable[Status]) -> Table | None:
     """The runs that ended with one of these statuses, and why the first of them did."""
     rows = []
     for (name, count, status), trouble in sorted(study.troubles.items()):
-        if status in statuses:
+        if status in statuses and (study.has_particles(name) or count == study.counts[0]):
             reason = study.results["reason"].sel(
                 filter=name, particles=count, run=trouble.first_run
             )
             rows.append(
                 [
-                    name,
-                    count,
+                    study.labels[name],
+                    f"{count:,}" if study.has_particles(name) else BLANK,
                     status.name.lower().replace("_", " "),
                     trouble.runs,
                     trouble.first_run,
@@ -142,21 +186,26 @@ def troubles(study: ScoredStudy, statuses: Iterable[Status]) -> Table | None:
     return Table("Every run's reason is in results.nc.", cells.map(str)) if rows else None
 
 
-def comparison(pairs: pd.DataFrame, filters: list[str], runs: int) -> Table:
+def comparison(pairs: pd.DataFrame, study: ScoredStudy) -> Table:
     """The verdicts of one group and particle count, as a matrix."""
-    first, text = pairs.iloc[0], {}
-    for pair, ratio in zip(pairs.itertuples(), _cells(pairs, "rmse_ratio"), strict=True):
-        shared = f"\non {pair.shared_runs} runs" if pair.shared_runs != runs else ""
-        text[pair.filter, pair.rival] = f"{pair.verdict}\n{ratio}{shared}"
-    rows = [[name, *(text.get((name, rival), "") for rival in filters)] for name in filters]
+    first, text, runs = pairs.iloc[0], {}, study.each_run.sizes["run"]
+    for pair, ratio in zip(pairs.to_dict("records"), _cells(pairs, "rmse_ratio"), strict=True):
+        lines = [pair["verdict"], ratio, f"CPU × {number(pair['cpu_ratio'], 2)}"]
+        lines += [f"on {pair['shared_runs']} runs"] * (pair["shared_runs"] != runs)
+        if pair["rival_particles"] != pair["particles"]:
+            lines.append(f"against {pair['rival_particles']:,} particles")
+        text[pair["filter"], pair["rival"]] = "\n".join(lines)
+    names, rivals = ([f for f in study.filters if f in set(pairs[k])] for k in ("filter", "rival"))
+    rows = [[study.labels[f], *(text.get((f, rival), "") for rival in rivals)] for f in names]
     caption = (
-        f"Errors in {first['group']} with {first['particles']} particles: "
+        f"Errors in {first['group']} with {first['particles']:,} particles: "
         "the row's RMSE ÷ the column's, on the runs that both finished."
     )
-    return Table(caption, pd.DataFrame(rows, columns=["", *(f"against {f}" for f in filters)]))
+    headings = ["", *(f"against {study.labels[rival]}" for rival in rivals)]
+    return Table(caption, pd.DataFrame(rows, columns=headings))
 
 
-def show(table: Table, warnings: Iterable[str] = ()) -> None:
+def show(table: Table, warnings: Iterable[str] = (), ending: Iterable[str] = ()) -> None:
     """Print a table, never so narrow that a number is cut short."""
     grid = rich.table.Table(
         box=rich.box.SIMPLE_HEAD,
@@ -168,5 +217,10 @@ def show(table: Table, warnings: Iterable[str] = ()) -> None:
     for row in table.cells.values:
         grid.add_row(*map(Text, row))
     console = rich.console.Console()
-    console.width = max(console.width, 100) if console.is_terminal else 200
-    console.print(grid, *(Text(warning, "yellow") for warning in warnings), sep="\n")
+    widest = [max(map(len, " ".join([h, *table.cells[h]]).split()), default=0) for h in table.cells]
+    console.width = (
+        max(console.width, sum(widest) + 2 * len(widest)) if console.is_terminal else 240
+    )
+    console.print(grid)
+    for text in [*(Text(warning, "yellow") for warning in warnings), *map(Text, ending)]:
+        console.print(text, soft_wrap=True)

@@ -61,17 +61,32 @@ class Folder:
         except (ValueError, TypeError, KeyError, AttributeError):
             raise UserError(f"{self.manifest} is damaged: choose another out") from None
 
-    def check_resumable(self, layout: Layout) -> None:
+    def check_resumable(self, layout: Layout, redo: Collection[str] = ()) -> None:
         """Refuse, touching nothing, unless `layout` is the stored study or a larger one."""
         if not self.manifest.exists():
             for path in (self.results, self.config, self.partial):
                 if path.exists():
                     raise UserError(f"{path} is in the way, and cannot be resumed: use another out")
-        elif self._holds_runs() and (found := differences(self.layout(), layout)):
+        elif self._holds_runs() and (found := differences(stored := self.layout(), layout, redo)):
+            changed = [
+                name for name in layout.filters if _changes(stored, layout, f"filters.{name}")
+            ]
+            again = list(dict.fromkeys([*redo, *changed]))
+            advice = "Choose another out, or delete that folder."
+            if not differences(stored, layout, again):
+                advice = (
+                    f"Add redo=[{','.join(again)}] to compute {' and '.join(again)} again and keep "
+                    "the rest, or choose another out."
+                )
             raise UserError(
-                f"{self.path} holds a different study:\n  " + "\n  ".join(found) + "\n"
-                "Choose another out, or delete that folder."
+                f"{self.path} holds a different study:\n  " + "\n  ".join(found) + f"\n{advice}"
             )
+
+    def forget(self, filters: Collection[str]) -> None:
+        """Make these filters' runs pending. Stopped at any point, the stored study stays sound."""
+        if filters and self.manifest.exists() and self._holds_runs():
+            self.gather(self.layout(), self.results, without=filters)
+            self._clear_partial()
 
     def begin(self, layout: Layout) -> None:
         """Record that this is the study from now on."""
@@ -92,6 +107,7 @@ class Folder:
         rows: dict[Cell, int] = {cell: row for row, cell in enumerate(layout.cells)}
         done, bound = np.zeros((len(rows), layout.runs), dtype=bool), False
         for shard in self._shards(layout, ("status", "bound_status")):
+            shard = shard.only(rows)
             if "bound_status" in shard.arrays:
                 bound = bool(is_settled(shard.arrays["bound_status"]))
             for cell, status in zip(shard.cells, shard.arrays.get("status", ()), strict=True):
@@ -105,9 +121,10 @@ class Folder:
             shard.save(self.partial / f"{self._next_shard:08}.npz")
         self._next_shard += 1
 
-    def gather(self, layout: Layout, path: Path) -> None:
+    def gather(self, layout: Layout, path: Path, without: Collection[str] = ()) -> None:
+        cells = [cell for cell in layout.cells if cell.filter not in without]
         with self._writing(), atomically(path) as draft:
-            write_results(draft, layout, self._shards(layout))
+            write_results(draft, layout, (shard.only(cells) for shard in self._shards(layout)))
 
     def finish(self, layout: Layout) -> None:
         if self.is_unfinished:
@@ -149,19 +166,30 @@ class Folder:
             ) from None
 
 
-def differences(old: Layout, new: Layout) -> list[str]:
-    """What stops `new` from continuing `old`, in words."""
+def differences(old: Layout, new: Layout, redo: Collection[str] = ()) -> list[str]:
+    """What stops `new` from continuing `old` but for the filters to `redo`, in words."""
     found = [f"runs was {old.runs}, and cannot fall to {new.runs}"] if new.runs < old.runs else []
-    found += [f"filter {name} would be dropped" for name in old.filters if name not in new.filters]
-    found += [f"particles={n} would be dropped" for n in old.counts if n not in new.counts]
-    for section in [name for name in old.fingerprint if name in new.fingerprint]:
-        was, now = old.fingerprint[section], new.fingerprint[section]
-        for key in sorted(was.keys() | now.keys()):
-            before, after = was.get(key, "unset"), now.get(key, "unset")
-            if before != after:
-                change = f"was {before}, and is {after}"
-                found.append(f"{key} {'has changed' if DIGEST in change else change}")
-    return list(dict.fromkeys(found))  # filters may share a file
+    for name, count in [cell for cell in old.cells if cell not in new.cells]:
+        if name not in new.filters:
+            found.append(f"filter {name} would be dropped")
+        elif name not in redo and old.filters[name] == new.filters[name]:
+            whose = f"filters.{name}." * (count in new.counts)
+            found.append(f"{whose}particles={count} would be dropped")
+    for section in old.fingerprint.keys() - {f"filters.{name}" for name in redo}:
+        found += _changes(old, new, section)
+    return sorted(set(found))  # filters may share a file
+
+
+def _changes(old: Layout, new: Layout, section: str) -> list[str]:
+    if section not in old.fingerprint or section not in new.fingerprint:
+        return []
+    was, now, found = old.fingerprint[section], new.fingerprint[section], []
+    for key in was.keys() | now.keys():
+        before, after = was.get(key, "unset"), now.get(key, "unset")
+        if before != after:
+            change = f"was {before}, and is {after}"
+            found.append(f"{key} {'has changed' if DIGEST in change else change}")
+    return found
 
 
 def open_results(folder: Path) -> "xarray.Dataset":

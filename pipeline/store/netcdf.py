@@ -1,6 +1,7 @@
 """Writes shards into results.nc and reads them back, a block at a time."""
 
 from collections.abc import Collection, Iterable, Iterator
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -10,13 +11,17 @@ import numpy as np
 from pipeline.store.schema import (
     ALWAYS,
     FORMAT_VERSION,
+    NOT_ASKED,
     REASON_BYTES,
     VARIABLES,
+    Cell,
     Layout,
     Status,
     cells_of,
+    encoded,
 )
 from pipeline.store.shard import Shard
+from spf.flags import Flag
 
 _CHUNK_CACHE_BYTES = 4_000_000
 
@@ -27,7 +32,7 @@ def write_results(path: Path, layout: Layout, shards: Iterable[Shard]) -> None:
         _write_labels(file, layout)
         for name in [*ALWAYS, *["covariance"] * layout.has_covariance]:
             _create(file, name, VARIABLES[name].dims, layout)
-        for shard in shards:
+        for shard in chain(_not_asked(layout), shards):
             for name, array in shard.arrays.items():
                 _write_array(file, name, array, shard, layout)
         reference = "posterior_mean" if "posterior_mean" in file.variables else "nothing"
@@ -45,10 +50,16 @@ def read_results(path: Path, block: int, names: Collection[str] = VARIABLES) -> 
         file.set_auto_chartostring(False)
         filters = dict(zip(file["filter"][:], map(bool, file["has_particles"][:]), strict=True))
         counts = file["particles"][:].tolist()
-        cells = tuple(cells_of(filters, counts))
+        asked = file["asked"][:] if "asked" in file.variables else []
+        ladders = {
+            f: np.compress(row, counts).tolist() for f, row in zip(filters, asked, strict=False)
+        }
+        cells = tuple(cells_of(filters, counts, ladders))
         places = [(list(filters).index(f), counts.index(n) if n else 0) for f, n in cells]
         stored = {name: file[name] for name in names if name in file.variables}
-        file["reason"].set_var_chunk_cache(_CHUNK_CACHE_BYTES)
+        texts = [name for name in stored if VARIABLES[name].is_text]
+        for name in texts:
+            file[name].set_var_chunk_cache(_CHUNK_CACHE_BYTES)
         for runs in _blocks(len(file.dimensions["run"]), block):
             arrays = {}
             for name, variable in stored.items():
@@ -60,9 +71,18 @@ def read_results(path: Path, block: int, names: Collection[str] = VARIABLES) -> 
                     arrays[name] = np.stack([variable[(*at, *index[2:])] for at in places])
                 else:
                     arrays[name] = np.asarray(variable[index])
-            if "reason" in arrays:
-                arrays["reason"] = arrays["reason"].view(f"S{REASON_BYTES}")[..., 0]
+            for name in texts:
+                arrays[name] = arrays[name].view(f"S{REASON_BYTES}")[..., 0]
             yield Shard(runs, cells, arrays)
+
+
+def _not_asked(layout: Layout) -> Iterator[Shard]:
+    every = [Cell(name, count) for name in layout.ladders for count in layout.counts]
+    if cells := tuple(cell for cell in every if cell not in layout.cells):
+        for runs in _blocks(layout.runs, layout.runs_per_block):
+            status = np.full((len(cells), len(runs)), Status.NOT_APPLICABLE, "i1")
+            reason = np.full(status.shape, encoded(NOT_ASKED))
+            yield Shard(runs, cells, {"status": status, "reason": reason})
 
 
 def _write_labels(file: netCDF4.Dataset, layout: Layout) -> None:
@@ -83,6 +103,9 @@ def _write_labels(file: netCDF4.Dataset, layout: Layout) -> None:
     label("measurement", "measurement", layout.measurements, str)
     label("has_particles", "filter", list(layout.filters.values()), "i1")
     label("is_angle", "state", [i in layout.angles for i in range(len(layout.states))], "i1")
+    ladders = [layout.ladders.get(name, layout.counts) for name in layout.filters]
+    asked = file.createVariable("asked", "i1", ("filter", "particles"))
+    asked[:] = [np.isin(layout.counts, ladder) for ladder in ladders]
 
 
 def _create(
@@ -95,8 +118,8 @@ def _create(
             if dim == "kept_run":
                 file.createVariable(dim, "i8", dim)[:] = np.arange(sizes[dim])
     spec = VARIABLES[name]
-    options: dict[str, Any] = {"fill_value": {"f8": np.nan, "i1": False, "S1": None}[spec.dtype]}
-    if name == "reason" or "kept_run" in dims:  # mostly padding, which compresses to nothing
+    options: dict[str, Any] = {"fill_value": {"f": np.nan, "i": False, "S": None}[spec.dtype[0]]}
+    if spec.is_text or "kept_run" in dims:  # mostly padding, which compresses to nothing
         chunk = sizes | {"filter": 1, "particles": 1, "kept_run": 1, "run": min(layout.runs, 256)}
         options |= {"zlib": True, "complevel": 1, "chunksizes": [chunk[dim] for dim in dims]}
         options |= {"chunk_cache": _CHUNK_CACHE_BYTES}
@@ -106,15 +129,18 @@ def _create(
     variable.long_name = spec.long_name
     if "step" in dims:
         variable.coordinates = "time"
-    if name == "reason":
+    if spec.is_text:
         variable._Encoding = "utf-8"
+    if name == "flags":
+        variable.flag_masks = np.array(list(Flag), dtype=spec.dtype)
+        variable.flag_meanings = " ".join(flag.word for flag in Flag)
     if name.endswith("status"):
         variable.flag_values = np.array(list(Status), dtype="i1")
         variable.flag_meanings = " ".join(status.name.lower() for status in Status)
     # A fill value would make xarray read these integers as floats.
     if name == "bound_status":
         variable[...] = Status.PENDING.value
-    elif spec.dtype == "i1":
+    elif spec.dtype[0] == "i":
         for runs in _blocks(layout.runs, layout.runs_per_block):
             variable[:, :, _slice(runs)] = Status.PENDING.value if name == "status" else 0
 
@@ -123,8 +149,10 @@ def _write_array(
     file: netCDF4.Dataset, name: str, array: np.ndarray, shard: Shard, layout: Layout
 ) -> None:
     spec = VARIABLES[name]
-    if name == "reason":
+    if spec.is_text:
         array = array.astype(f"S{REASON_BYTES}")[..., None].view("S1")
+    if "particle" in spec.dims:  # only padding goes, which a count that was dropped has left
+        array = array[:, :, :, : layout.sizes["particle"]]
     dims = spec.dims[2:] if spec.per_cell else spec.dims[: array.ndim]
     if name not in file.variables:
         _create(file, name, spec.dims if spec.per_cell else dims, layout, nodes=array.shape[-1])

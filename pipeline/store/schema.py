@@ -1,7 +1,7 @@
 """What results.nc holds."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import Any, NamedTuple
 
@@ -12,6 +12,7 @@ from spf.track import DIAGNOSTICS
 FORMAT_VERSION = 1
 KEPT_RUNS = 3  # so many runs keep their particles and densities, for figures
 REASON_BYTES = 400
+NOT_ASKED = "it was not asked to run with this count"
 DIGEST = "sha256:"  # opens a value in a fingerprint that would tell a reader nothing
 
 
@@ -45,6 +46,10 @@ class Variable(NamedTuple):
     dtype: str = "f8"
 
     @property
+    def is_text(self) -> bool:
+        return self.dtype == "S1"
+
+    @property
     def per_cell(self) -> bool:
         return self.dims[:1] == ("filter",)
 
@@ -53,6 +58,10 @@ _RUN = ("filter", "particles", "run")
 _STEP = (*_RUN, "step")
 _KEPT = ("filter", "particles", "kept_run", "step", "particle")
 _GRID = ("kept_run", "step", "node", "node2")  # one state has no node2
+_DIAGNOSTICS = {
+    name: Variable(_STEP, each.description, np.array(each.blank).dtype.str[1:].replace("b", "i"))
+    for name, each in DIAGNOSTICS.items()
+}
 
 ALWAYS = {
     "truth": Variable(("run", "step", "state"), "true state"),
@@ -60,16 +69,19 @@ ALWAYS = {
     "estimate": Variable((*_STEP, "state"), "estimated state"),
     "std": Variable((*_STEP, "state"), "estimated standard deviation"),
     "nees": Variable(_STEP, "normalised estimation error squared"),
-    **{
-        name: Variable(_STEP, diagnostic.description, "i1" if diagnostic.is_flag else "f8")
-        for name, diagnostic in DIAGNOSTICS.items()
-    },
+    **{name: variable for name, variable in _DIAGNOSTICS.items() if name != "flags"},
     "status": Variable(_RUN, "how the run ended", "i1"),
     "reason": Variable((*_RUN, "character"), "why the run is not ok", "S1"),
     "seconds": Variable(_RUN, "CPU time in seconds, without one-off compiling"),
     "bound_status": Variable((), "how computing the bound ended", "i1"),
 }
 OPTIONAL = {
+    "flags": _DIAGNOSTICS["flags"],  # the shards of release 0.1.0 have none
+    "warning": Variable((*_RUN, "character"), "the run's first warning", "S1"),
+    "crps": Variable((*_STEP, "state"), "continuous ranked probability score of the marginal"),
+    "pit": Variable((*_STEP, "state"), "the marginal's probability below the truth", "f4"),
+    "bound_reason": Variable(("character",), "why there is no bound", "S1"),
+    "posterior_reason": Variable(("run", "character"), "why there is no exact posterior", "S1"),
     "covariance": Variable((*_STEP, "state", "state2"), "estimated covariance"),
     "posterior_mean": Variable(("run", "step", "state"), "exact posterior mean"),
     "posterior_std": Variable(("run", "step", "state"), "exact posterior standard deviation"),
@@ -90,13 +102,15 @@ def kept_particles(count: int, steps: int) -> int:
     return max(1, min(count, 10_000, 100_000 // steps))
 
 
-def encode_reasons(reasons: list[list[str]]) -> np.ndarray:
-    """Text as bytes, cut between characters to fit."""
-    cut = [
-        [text.encode(errors="replace")[:REASON_BYTES].decode(errors="ignore") for text in row]
-        for row in reasons
-    ]
-    return np.array([[text.encode() for text in row] for row in cut])
+def encoded(texts: Any) -> np.ndarray:
+    """A text, or nested lists of them, as bytes that are cut between characters to fit."""
+
+    def cut(item: Any) -> Any:
+        if not isinstance(item, str):
+            return [cut(each) for each in item]
+        return item.encode(errors="replace")[:REASON_BYTES].decode(errors="ignore").encode()
+
+    return np.array(cut(texts))
 
 
 @dataclass(frozen=True)
@@ -114,10 +128,11 @@ class Layout:
     has_covariance: bool
     attributes: dict[str, Any]
     fingerprint: dict[str, Any]  # all that a resumed study must have in common with this one
+    ladders: dict[str, list[int]] = field(default_factory=dict)  # of those without every count
 
     @property
     def cells(self) -> list[Cell]:
-        return cells_of(self.filters, self.counts)
+        return cells_of(self.filters, self.counts, self.ladders)
 
     @property
     def sizes(self) -> dict[str, int]:
@@ -138,7 +153,8 @@ class Layout:
     def bytes_per_run(self) -> int:
         """About what each run adds to results.nc."""
         sizes = self.sizes | {"run": 1}
-        names = [*ALWAYS.keys() - {"reason"}, *["covariance"] * self.has_covariance]
+        names = [*ALWAYS.keys() - {"reason"}, "flags", *["covariance"] * self.has_covariance]
+        names += ["crps", "pit"] * self.has_truth
         return sum(
             np.dtype(variable.dtype).itemsize * math.prod(sizes[dim] for dim in variable.dims)
             for variable in map(VARIABLES.__getitem__, names)
@@ -150,9 +166,11 @@ class Layout:
         return max(1, min(10_000, 16_000_000 // self.bytes_per_run))
 
 
-def cells_of(filters: dict[str, bool], counts: list[int]) -> list[Cell]:
+def cells_of(
+    filters: dict[str, bool], counts: list[int], ladders: dict[str, list[int]]
+) -> list[Cell]:
     return [
         Cell(name, count)
         for name, has_particles in filters.items()
-        for count in (counts if has_particles else [0])
+        for count in (ladders.get(name, counts) if has_particles else [0])
     ]

@@ -3,14 +3,14 @@
 import os
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from pipeline.store.schema import Cell
+from pipeline.store.schema import VARIABLES, Cell
 
 Arrays = dict[str, np.ndarray]
 
@@ -27,6 +27,17 @@ class Shard:
     runs: range
     cells: tuple[Cell, ...]
     arrays: Arrays
+
+    def only(self, cells: Collection[Cell]) -> "Shard":
+        kept = [row for row, cell in enumerate(self.cells) if cell in cells]
+        if len(kept) == len(self.cells):
+            return self
+        arrays = {
+            name: array[kept] if VARIABLES[name].per_cell else array
+            for name, array in self.arrays.items()
+            if kept or not VARIABLES[name].per_cell
+        }
+        return Shard(self.runs, tuple(self.cells[row] for row in kept), arrays)
 
     def save(self, path: Path) -> None:
         labels = {

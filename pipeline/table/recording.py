@@ -44,6 +44,7 @@ def read_recording(path: Path, scenario: spf.Scenario) -> spf.Scenario:
         groups=scenario.groups,
         observations=observations,
         truth=None if np.isnan(truth).all() else truth,
+        lost_error=scenario.lost_error,
     )
 
 

@@ -2,20 +2,27 @@
 
 import hashlib
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 import spf
 from pipeline.errors import blaming
-from pipeline.store.schema import KEPT_RUNS, VARIABLES, Cell, Status, encode_reasons, kept_particles
+from pipeline.metrics import crps
+from pipeline.store.schema import KEPT_RUNS, VARIABLES, Cell, Status, encoded, kept_particles
 from pipeline.store.shard import Arrays, Shard
 from pipeline.work import yardsticks
-from pipeline.work.scoring import nees, thin
-from pipeline.work.task import Task
+from pipeline.work.scoring import nees
+from pipeline.work.task import Task, no_bound
 from pipeline.work.time_limit import TimedOut, time_limit
+from pipeline.work.warm_up import warm_up
+from pipeline.work.watcher import Listener, Watcher
 from spf.clock import working_seconds
+from spf.exact import is_within_reach
+from spf.flags import Flag
 from spf.track import DIAGNOSTICS
 
 
@@ -38,6 +45,7 @@ class TaskRunner:
     covariance: bool
     time_limit: float | None
     posteriors: yardsticks.Posteriors = field(default_factory=yardsticks.Posteriors)
+    warm: set[Cell] = field(default_factory=set)
 
     @property
     def model(self) -> spf.Model:
@@ -56,30 +64,42 @@ class TaskRunner:
 
     def _compute_bound(self) -> Arrays:
         if not self.bound:
-            return {"bound_status": np.array(Status.NOT_APPLICABLE, "i1")}
+            return no_bound(Status.NOT_APPLICABLE, "the study has bound=false")
         with blaming("the Cramér-Rao bound (bound=false skips it)"):
             return yardsticks.bound(self.scenario, self.stream("bound"), self.time_limit)
 
     def _compute_runs(self, task: Task) -> Arrays:
         truth, observations = self._realize(task.runs)
         arrays = {"truth": truth, "observation": observations}
-        if self.exact and task.exact:
+        if self.exact and task.exact and is_within_reach(self.model):
             with blaming("the exact posterior (exact=false skips it)"):
                 arrays |= self.posteriors.of(
                     self.scenario, task.runs, observations, self.time_limit
                 )
         results = self._blank_results(task)
-        reasons = [
-            self._run_cell(cell, task.runs, observations, {k: v[row] for k, v in results.items()})
+        texts = [
+            self._run_cell(cell, task.runs, arrays | {k: v[row] for k, v in results.items()})
             for row, cell in enumerate(task.cells)
         ]
-        arrays |= results
+        reasons, warned = zip(*texts, strict=True)
+        arrays |= results | {"reason": encoded(reasons)}
+        if any(map(any, warned)):
+            arrays["warning"] = encoded(warned)
         covariance = arrays["covariance"] if self.covariance else arrays.pop("covariance")
         with np.errstate(invalid="ignore"):
             arrays["std"] = np.sqrt(np.diagonal(covariance, axis1=-2, axis2=-1))
         arrays["nees"] = nees(self.model, truth, arrays["estimate"], covariance)
-        arrays["reason"] = encode_reasons(reasons)
+        if "crps" in arrays:
+            self._score_the_rest(arrays)
         return arrays
+
+    def _score_the_rest(self, arrays: Arrays) -> None:
+        """As Gaussians, the beliefs that the watcher has left."""
+        estimate, truth = np.broadcast_arrays(arrays["estimate"], arrays["truth"])
+        error, left = self.model.difference(estimate.T, truth.T).T, np.isnan(arrays["crps"])
+        arrays["crps"][left], arrays["pit"][left] = crps.of_gaussian(
+            error[left], arrays["std"][left]
+        )
 
     def _realize(self, runs: range) -> tuple[np.ndarray, np.ndarray]:
         def realize(run: int) -> tuple[np.ndarray, np.ndarray]:
@@ -108,6 +128,8 @@ class TaskRunner:
             "status": np.zeros(shape[:2], "i1"),
             "seconds": np.full(shape[:2], np.nan),
         }
+        if self.scenario.has_truth:
+            arrays |= {k: np.full((*shape, n), np.nan, VARIABLES[k].dtype) for k in ("crps", "pit")}
         kept_runs = len(range(task.runs.start, min(task.runs.stop, KEPT_RUNS)))
         most = max(cell.particles for cell in task.cells)
         if kept_runs and most and n <= 2:
@@ -116,62 +138,55 @@ class TaskRunner:
             arrays["particle_weight"] = np.full(kept, np.nan)
         return arrays
 
-    def _run_cell(
-        self, cell: Cell, runs: range, observations: np.ndarray, rows: Arrays
-    ) -> list[str]:
-        """Fill in the cell's `rows`, each indexed by run. Returns each run's reason."""
+    def _run_cell(self, cell: Cell, runs: range, rows: Arrays) -> tuple[list[str], list[str]]:
+        """Fill in the cell's `rows`, each indexed by run. Returns the reasons and the warnings."""
         # Three tight loops: interleaved with a quick filter, the other two cost twice as much.
         streams = [self.stream("filter", run, *cell) for run in runs]
+        chosen, outcomes, watchers, warned = self.filters[cell], [], [], []
+        # A filter's own `run` may return another track than its beliefs show.
+        watched = ["crps", "pit"] * ("crps" in rows and type(chosen).run is spf.Filter.run)
         kept = len(rows.get("particle_state", ())) if cell.particles else 0
-        outcomes = []
-        for i, rng in enumerate(streams):
-            keeper = _Keeper(rows, i, cell.particles) if i < kept else None
-            with blaming(f"filter {cell.filter}, run {runs[i]}"):
-                outcomes.append(self._run_filter(self.filters[cell], observations[i], rng, keeper))
+        with Listener().listening() as listener:
+            for i, rng in enumerate(streams):
+                run = partial(self._run_filter, chosen, rows["observation"][i])
+                with blaming(f"filter {cell.filter}, run {runs[i]}"):
+                    if cell not in self.warm:
+                        self.warm.add(cell)
+                        warm_up(partial(run, self.stream("filter", runs[i], *cell)))
+                    names = watched + ["particle_state", "particle_weight"] * (i < kept)
+                    row = {name: rows[name][i] for name in names}
+                    watchers.append(
+                        Watcher(self.model, rows["truth"][i], row, cell.particles, listener)
+                    )
+                    outcomes.append(run(rng, watchers[-1]))
+                warned.append(listener.first)
         for i, (status, _, track, seconds) in enumerate(outcomes):
-            rows["status"][i], rows["seconds"][i] = status, seconds
+            rows["status"][i], rows["seconds"][i] = status, seconds - watchers[i].seconds
             for name in ("estimate", "covariance", *DIAGNOSTICS) if track else ():
                 values = getattr(track, name)
                 rows[name][i, : len(values)] = values
-        return [outcome.reason for outcome in outcomes]
+            if watchers[i].warned:
+                rows["flags"][i, watchers[i].warned] |= Flag.WARNING
+        return [outcome.reason for outcome in outcomes], warned
 
     def _run_filter(
         self,
         chosen: spf.Filter,
         observations: np.ndarray,
         rng: np.random.Generator,
-        keeper: "_Keeper | None",
+        watch: Callable[[spf.Belief], None],
     ) -> _Outcome:
         status, reason = Status.OK, ""
         track: spf.Track | None
+        self.model.tracer.notices.forget_errors()
         began = working_seconds()
         try:
             with time_limit(self.time_limit, "the filter"):
-                track = chosen.run(self.model, observations, self.scenario.times, rng, watch=keeper)
+                track = chosen.run(self.model, observations, self.scenario.times, rng, watch=watch)
         except spf.FilterError as error:
             status, reason, track = Status.FAILED, str(error), error.track
         except spf.NotApplicable as error:
             return _Outcome(Status.NOT_APPLICABLE, str(error))
         except TimedOut as error:
             return _Outcome(Status.TIMED_OUT, str(error))
-        seconds = working_seconds() - began - (keeper.seconds if keeper else 0)
-        return _Outcome(status, reason, track, seconds)
-
-
-class _Keeper:
-    """Stores a run's particles step by step, and knows how long that took."""
-
-    def __init__(self, rows: Arrays, index: int, count: int) -> None:
-        self.states, self.weights = rows["particle_state"][index], rows["particle_weight"][index]
-        self.limit = kept_particles(count, steps=len(self.weights))
-        self.step = 0
-        self.seconds = 0.0
-
-    def __call__(self, belief: spf.Belief) -> None:
-        began = working_seconds()
-        if belief.particles is not None and belief.weights is not None:
-            chosen, weights = thin(belief.weights, self.limit)
-            self.states[self.step, : len(chosen)] = belief.particles[chosen]
-            self.weights[self.step, : len(chosen)] = weights
-        self.step += 1
-        self.seconds += working_seconds() - began
+        return _Outcome(status, reason, track, working_seconds() - began)

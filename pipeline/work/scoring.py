@@ -37,6 +37,7 @@ def thin(weights: np.ndarray, limit: int) -> tuple[np.ndarray, np.ndarray]:
     if len(weights) <= limit:
         return np.arange(len(weights)), weights
     cumulative = np.cumsum(weights)
-    picks = np.searchsorted(cumulative, (np.arange(limit) + 0.5) / limit * cumulative[-1])
+    places = np.random.default_rng(0).random(limit)  # even strides would resonate with Sobol points
+    picks = np.searchsorted(cumulative, (np.arange(limit) + places) / limit * cumulative[-1])
     chosen, repeats = np.unique(picks, return_counts=True)
     return chosen, repeats / limit

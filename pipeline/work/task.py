@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pipeline.store.schema import Cell, Status, encode_reasons
-from pipeline.store.shard import Shard
+from pipeline.store.schema import Cell, Status, encoded
+from pipeline.store.shard import Arrays, Shard
 
 
 @dataclass(frozen=True)
@@ -22,6 +22,10 @@ class Task:
     def given_up(self, status: Status, reason: str) -> Shard:
         """The record of a task of one cell and one run, or of the bound, that gave no result."""
         if not self.cells:
-            return Shard(self.runs, (), {"bound_status": np.array(status, "i1")})
-        arrays = {"status": np.array([[status]], "i1"), "reason": encode_reasons([[reason]])}
+            return Shard(self.runs, (), no_bound(status, reason))
+        arrays = {"status": np.array([[status]], "i1"), "reason": encoded([[reason]])}
         return Shard(self.runs, self.cells, arrays)
+
+
+def no_bound(status: Status, reason: str) -> Arrays:
+    return {"bound_status": np.array(status, "i1"), "bound_reason": encoded(reason)}

@@ -12,6 +12,7 @@ from spf.arrays import Array, exp_from_peak, weighted_cov
 from spf.densities.gaussian import Gaussian
 from spf.densities.resampling import SCHEMES, Scheme
 from spf.errors import Breakdown
+from spf.reprs import few, some
 
 
 class Cloud:
@@ -27,6 +28,10 @@ class Cloud:
             log_weights = np.where(finite, 0.0 if log_weights is None else log_weights, -np.inf)
             points = np.where(finite, points, points[:, [finite.argmax()]])
         self._weigh(points, log_weights)
+
+    def __repr__(self) -> str:
+        particles = some(self.count, "particle")
+        return f"<Cloud of {particles} about {few(self.mean)}, Ψ = {self.psi:.3g} %>"
 
     def _weigh(self, points: Array, log_weights: Array | None) -> None:
         self.points, self.count, self.log_weights = points, points.shape[1], log_weights

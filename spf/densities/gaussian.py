@@ -11,6 +11,7 @@ from spf.arrays import ROUNDING, Array, as_floats, in_blocks, squared_norms
 from spf.densities.draws import independent_normals
 from spf.errors import Breakdown, ModelError
 from spf.protocols import Noise
+from spf.reprs import few
 
 LOG_TURN = float(np.log(2 * np.pi))
 FOUR_FIGURES = 5e-4  # a covariance that was typed, or computed in float32, may be off by this
@@ -62,6 +63,8 @@ class Gaussian(Noise):
         return cls.from_factor(mean, _compress(mean, stacked))
 
     def __repr__(self) -> str:
+        if self.size > 3:
+            return f"<Gaussian: {few(self.mean)} ± {few(self.std)}>"
         return f"Gaussian({self.mean.tolist()}, {self.cov.tolist()})"
 
     @property

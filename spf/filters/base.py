@@ -12,16 +12,14 @@ from numpy.typing import ArrayLike
 from spf.angles import wrap_rows
 from spf.belief import Belief
 from spf.clock import one_off
-from spf.errors import Breakdown, FilterError, FilterWarning, InputError, NotApplicable
+from spf.errors import Breakdown, FilterError, InputError, NotApplicable, StepWarning
 from spf.filters.needs import Need
 from spf.filters.settings import check_settings
+from spf.flags import Flag
 from spf.measurement import Measurement
 from spf.model import Model
 from spf.track import Track
 from spf.transition import Transition
-
-OUTLIER_SIGMAS = 30
-COLLAPSED_PARTICLES = 1.05  # the effective number
 
 Generator = np.random.Generator
 
@@ -58,11 +56,12 @@ class Filter:
         observations, times = model.checked_data(observations, times)
         rng = np.random.default_rng(rng)
         _import_scipy()
-        track, belief = Track.blank(model.names, times), self.start(model, rng)
+        measured = model.measuring(observations.shape[1]).sensor.names or ()
+        track, belief = Track.blank(model.names, times, measured), self.start(model, rng)
         for row, time in enumerate(times.tolist()):
             try:
                 belief = self.step(model, belief, observations[row], time, rng)
-                if not track.record(row, belief):
+                if not track.record(row, belief, observations[row]):
                     raise FilterError("the estimate is not finite")
                 if model.angles and not hasattr(belief.density, "wrapped"):
                     wrap_rows(track.estimate[row], model.angles)
@@ -154,11 +153,10 @@ def _returned(belief: Any, method: str) -> Belief:
 
 
 def _warn_if_untrustworthy(belief: Belief) -> None:
-    count = 0 if belief.weights is None else len(belief.weights)
-    if belief.nis > OUTLIER_SIGMAS**2:
+    if Flag.OUTLIER in (flags := belief.flags):
         trouble = f"the measurement is an outlier, {math.sqrt(belief.nis):.0f}σ from its prediction"
-    elif count > 1 and belief.psi * count < 100 * COLLAPSED_PARTICLES:
+    elif Flag.COLLAPSED in flags:
         trouble = "the weights collapsed onto one particle, so the covariance means nothing"
     else:
         return
-    warnings.warn(f"step {belief.step}: {trouble}", FilterWarning, stacklevel=3)
+    warnings.warn(f"step {belief.step}: {trouble}", StepWarning, stacklevel=3)

@@ -25,6 +25,7 @@ from spf.filters.parts.linearization import (
     unscented_move,
     unscented_nis,
 )
+from spf.flags import Flag
 from spf.measurement import Measurement
 from spf.model import Model
 from spf.transition import Transition
@@ -65,8 +66,8 @@ class GSF(Filter):
     def update(self, belief: Belief, measurement: Measurement, rng: Generator) -> Belief:
         bank, log_likelihood, strained = update_bank(belief.density, measurement, self.components)
         nis = unscented_nis(belief.density.gaussian, measurement)
-        return belief.replace(
-            density=bank, log_likelihood=log_likelihood, nis=nis, fallback=strained
+        return belief.replace(density=bank, log_likelihood=log_likelihood, nis=nis).flagged(
+            Flag.ROUNDING, strained
         )
 
 
@@ -91,7 +92,7 @@ def update_bank(
         raise Breakdown("the sensor or its derivative is not finite at any component")
     weights = np.exp(np.array(logs) - max(logs))
     bank = GaussianSum([update.density for update in updates], weights / weights.sum())
-    return bank, float(log_sum_exp(np.array(logs))), any(update.fallback for update in updates)
+    return bank, float(log_sum_exp(np.array(logs))), any(update.is_strained for update in updates)
 
 
 def _predicted(part: Gaussian, transition: Transition) -> Gaussian:

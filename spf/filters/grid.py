@@ -21,6 +21,7 @@ from spf.errors import InputError
 from spf.filters.base import Filter, Generator
 from spf.filters.needs import ADDITIVE_PROCESS_NOISE, EQUATIONS, FEW_STATES, PRIOR_DENSITY, Need
 from spf.filters.parts.witness import Witness
+from spf.flags import Flag
 from spf.measurement import Measurement
 from spf.model import Model
 from spf.protocols import Noise
@@ -164,7 +165,7 @@ class Grid(Filter):
         else:
             assert isinstance(transition, Diffusion)
             history, is_rough = _move(table, transition.linearized())[0], True
-        return self._showing(belief.replace(fallback=belief.fallback or is_rough), history)
+        return self._showing(belief.flagged(Flag.LATTICE, is_rough), history)
 
     def update(self, belief: Belief, measurement: Measurement, rng: Generator) -> Belief:
         belief = self._recalled(belief)
@@ -184,7 +185,7 @@ class Grid(Filter):
     ) -> Belief:
         belief = super().predict_and_update(belief, transition, measurement, rng)
         is_doubted = belief.memory.doubts @ belief.memory.cloud.weights > MOST_DOUBT
-        return belief.replace(fallback=belief.fallback or is_doubted)
+        return belief.flagged(Flag.LATTICE, is_doubted)
 
     def _recalled(self, belief: Belief) -> Belief:
         """Begun anew from a Gaussian, if the density or the user's past code has changed."""
@@ -193,9 +194,7 @@ class Grid(Filter):
         if isinstance(belief.density, PointMasses) and not is_stale:
             return belief
         gaussian = Gaussian(belief.estimate, belief.covariance)
-        return self._showing(
-            belief.replace(fallback=belief.fallback or is_stale), History(gaussian)
-        )
+        return self._showing(belief.flagged(Flag.SHAPE, is_stale), History(gaussian))
 
     def _showing(self, belief: Belief, history: History) -> Belief:
         most = MOST_NODES

@@ -27,6 +27,7 @@ from spf.filters.parts.linearization import (
 )
 from spf.filters.parts.prediction import Predictor
 from spf.filters.parts.proposals import Prior, importance_sample, misses_support, weigh_prior
+from spf.flags import Flag
 from spf.measurement import Measurement
 from spf.model import Model
 from spf.transition import Transition
@@ -49,7 +50,7 @@ class Importance(Filter):
 
     def predict(self, belief: Belief, transition: Transition, rng: Generator) -> Belief:
         density, is_doubted = Predictor(self.particles).gaussian(belief.density, transition, rng)
-        return belief.replace(density=density, fallback=is_doubted)
+        return belief.replace(density=density).flagged(Flag.PREDICTION, is_doubted)
 
     def update(self, belief: Belief, measurement: Measurement, rng: Generator) -> Belief:
         prior = self._smooth(belief.density)
@@ -57,16 +58,16 @@ class Importance(Filter):
         try:
             posterior = self._weigh(belief, prior, measurement, rng)
         except Breakdown:
-            posterior = belief.replace(density=safe(), fallback=True)
+            posterior = belief.replace(density=safe()).flagged(Flag.BREAKDOWN)
         if misses_support(posterior.density, prior):
-            posterior = posterior.replace(fallback=True)
+            posterior = posterior.flagged(Flag.SUPPORT)
             with suppress(Breakdown):
                 if (cloud := safe()).psi > min(posterior.psi, 100 * ENOUGH / self.particles):
-                    posterior = belief.replace(density=cloud, fallback=True)
+                    posterior = belief.replace(density=cloud).flagged(Flag.SUPPORT)
         if posterior.psi * self.particles > 200 and is_strained(
             prior.gaussian, posterior.covariance
         ):
-            posterior = posterior.replace(fallback=True)
+            posterior = posterior.flagged(Flag.ROUNDING)
         nis = unscented_nis(prior.gaussian, measurement)
         return posterior.replace(log_likelihood=posterior.density.log_evidence, nis=nis)
 

@@ -19,6 +19,7 @@ from spf.filters.parts.linearization import (
     tangent_prediction,
     unscented_move,
 )
+from spf.flags import Flag
 from spf.measurement import Measurement
 from spf.transition import Transition
 
@@ -37,8 +38,10 @@ class EKF(Filter):
     def update(self, belief: Belief, measurement: Measurement, rng: Generator) -> Belief:
         measurement = additive_over(belief.density, measurement)
         error = self._linearize(belief.density, measurement)
-        posterior = condition(belief.density, error, measurement.noise.gaussian)
-        return belief.replace(**posterior._asdict())
+        noise = measurement.noise.gaussian
+        density, log_likelihood, nis, is_strained = condition(belief.density, error, noise)
+        belief = belief.replace(density=density, log_likelihood=log_likelihood, nis=nis)
+        return belief.flagged(Flag.ROUNDING, is_strained)
 
     def _linearize(self, prior: Gaussian, measurement: Measurement) -> Linear:
         return tangent_error(prior, measurement)

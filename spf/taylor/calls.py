@@ -59,6 +59,11 @@ class Notices:
             self.given[subject] = message
             warnings.warn(message, FilterWarning, stacklevel=2)
 
+    def forget_errors(self) -> None:
+        """So that the next run is warned of its own."""
+        for subject in [subject for subject in self.given if subject.endswith(" raised")]:
+            del self.given[subject]
+
     def out_of_domain(self, name: str, error: Exception, state: Array) -> None:
         if not isinstance(error, ZeroDivisionError):  # that may have a limit
             self.warn(

@@ -37,7 +37,9 @@ def test_every_released_call_still_binds(snapshot):
 def test_a_releases_pickles_load_and_carry_on(saved):
     scenario, orbit, filters, beliefs, track = pickle.loads(saved.read_bytes())
     model, rng = scenario.model, np.random.default_rng(0)
-    assert spf.EKF().run(model, [3.0, 1.0]).to_xarray().identical(track.to_xarray())
+    today = spf.EKF().run(model, [3.0, 1.0])
+    assert today.to_pandas()[list(track.to_pandas())].equals(track.to_pandas())
+    assert (today.covariance == track.to_xarray()["covariance"]).all()
     assert np.isfinite(spf.UKF().run(orbit, np.full((1, 3), np.nan), [60]).estimate).all()
     exact = exact_posterior(model, [3.0, 1.0], None)
     for filter, belief in zip(filters, beliefs, strict=True):
@@ -52,10 +54,10 @@ def test_the_manual_shows_todays_interface():
     for path, text in PUBLIC["pages"]().items():
         assert path.read_text("utf-8") == text, "run python scripts/public_api.py docs"
     shown = {*" ".join(PUBLIC["SECTIONS"].values()).split(), *PUBLIC["FILTERS"], "scenarios"}
-    assert shown == set(spf.__all__)
+    assert shown == {*spf.__all__, "Results"}
 
 
-@pytest.mark.parametrize("name", sorted(set(spf.__all__) - {"scenarios"}))
+@pytest.mark.parametrize("name", sorted(set(spf.__all__) - {"scenarios", "study", "load"}))
 def test_every_member_of_a_public_class_says_what_it_gives(name):
     owners = [owner for owner in getattr(spf, name).__mro__ if owner.__module__.startswith("spf.")]
     members = {

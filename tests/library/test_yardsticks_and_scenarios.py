@@ -3,6 +3,7 @@
 import hard_problems
 import numpy as np
 import pytest
+import scipy
 from scipy import integrate, stats
 from yardsticks import kalman, simulate
 
@@ -140,3 +141,44 @@ def test_another_truth_model_and_an_outage():
     truth, observations = simulate(scenario, 0)
     assert np.isnan(truth[:, 1]).all()
     np.testing.assert_allclose(observations[:, 0], [truth[0, 0] + 100, np.nan])
+
+
+def test_the_bound_is_not_beaten_where_the_sensor_bends_over_the_prior():
+    """Bearings only, with noise that reaches two states of four."""
+    kick = 0.001 * np.kron([[0.5], [1.0]], np.eye(2))
+    model = spf.Model(
+        spf.Gaussian([0, 0.4, 0, -0.05], np.square([0.5, 0.3, 0.005, 0.01])),
+        spf.Sensor(lambda x, t: np.arctan2(x[1], x[0]), spf.Gaussian(cov=0.005**2), angles=[0]),
+        spf.Discrete(lambda x, t, dt: (*(x[:2] + x[2:]), *x[2:]), spf.Gaussian(cov=kick @ kick.T)),
+    )
+    scenario, rng = spf.Scenario(model, [1]), np.random.default_rng(0)
+    errors = []
+    for truth, y in (scenario.realize(rng, rng, rng) for _ in range(100)):
+        errors.append((spf.BPF(particles=20_000).run(model, y, rng=rng).estimate - truth)[0, :2])
+    assert cramer_rao(scenario, rng)[0, :2, :2].trace() < np.square(errors).sum(axis=1).mean()
+
+
+@pytest.mark.parametrize(("noise", "least"), [(1e-3, 0.9), (0.1, 0.5), (1.0, 0.1)])
+def test_the_bound_without_process_noise_is_below_the_best_error_and_near_it(noise, least):
+    def move(x, t=0, dt=1):
+        return x + 0.8 * np.sin(2 * x) / 2
+
+    sensor = spf.Sensor(lambda x, t: x + x**3, spf.Gaussian(cov=noise**2))
+    model = spf.Model(spf.Gaussian(0.3, 1), sensor, spf.Discrete(move))
+    bound = cramer_rao(spf.Scenario(model, [1, 2]), np.random.default_rng(0))[0, 0, 0]
+    states = move(0.3 + scipy.special.ndtri((np.arange(50_000) + 0.5) / 50_000))
+    readings, variances = states + states**3, []
+    for y in readings[125::250] + noise * np.random.default_rng(0).normal(size=200):
+        weights = np.exp(-0.5 * ((y - readings) / noise) ** 2 + 1) + 1e-300
+        variances.append(np.cov(states, aweights=weights, ddof=0))
+    assert least < bound / np.mean(variances) < 1.03
+
+
+def test_it_says_why_there_is_no_bound():
+    sensor, noise = spf.Sensor(lambda x, t: x[0], spf.Gaussian(cov=1)), spf.Gaussian(cov=[0, 1])
+    swing = spf.Discrete(lambda x, t, dt: (x[0] + x[1], x[1] - np.sin(x[0])), noise)
+    model, rng = spf.Model(spf.Gaussian([0, 0], 1), sensor, swing), np.random.default_rng(0)
+    with pytest.raises(spf.NotApplicable, match="not linear, and have no additive noise"):
+        cramer_rao(spf.Scenario(model, [1]), rng)
+    with pytest.raises(spf.NotApplicable, match="one given truth"):
+        cramer_rao(spf.Scenario(model, [1], truth=[[0, 0]]), rng)

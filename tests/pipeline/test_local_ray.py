@@ -69,7 +69,7 @@ def test_the_jobs_of_a_sweep_share_one_ray(launch, trial, reference):
     (trial.out.parent / "pipeline.py").write_text("1 / 0")  # the current folder shadows nothing
     assert launch(trial.arguments(*sweep)).wait() == 0
     workers = (trial.cues / "signed").read_text().split()
-    assert workers == workers[:1] * 4  # two jobs, at two particle counts
+    assert workers == workers[:1] * 8  # two jobs at two particle counts, each with a warm-up
     assert "filters.spf2.scouts" in (trial.out / "summary.csv").read_text()
     trial.out /= "filters.spf2.scouts-100"
     assert trial.results().attrs["overrides"] == '{"filters.spf2.scouts": 100}'

@@ -27,6 +27,7 @@ def test_ray_still_has_what_keeps_it_on_this_machine():
     assert "self.start_api_server(" in inspect.getsource(node.Node.start_head_processes)
     assert "_client_job" in inspect.signature(ray.job_config.JobConfig).parameters
     assert '"_temp_dir"' in inspect.getsource(ray.init)
+    assert "ray_constants.ENABLE_RAY_CLUSTER" in inspect.getsource(services.get_node_ip_address)
     assert callable(services.canonicalize_bootstrap_address_or_die)
 
 

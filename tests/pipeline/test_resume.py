@@ -154,3 +154,28 @@ def test_the_stored_config_reruns_the_study(spf, trial, reference, tmp_path):
         trial.out = tmp_path / f"again{i}"
         spf("run", *way, f"out={trial.out}")
         assert_same_bits(trial.results(), reference)
+
+
+def test_redo_computes_an_edited_filter_again_and_keeps_the_rest(spf, trial, reference):
+    spf(*trial.arguments())
+    before = trial.results()
+    with (trial.code / "saboteur.py").open("a") as file:
+        file.write("# edited\n")
+    assert "Add redo=[mine]" in spf(*trial.arguments(), status=2)
+    assert "Add redo=[ekf,mine]" in spf(*trial.arguments("redo=[ekf]"), status=2)
+    assert "redo" not in spf(*trial.arguments("seed=1"), status=2).replace(str(trial.out), "")
+    spf(*trial.arguments("redo=[mine]"))
+    assert_same_bits(trial.results(), reference)
+    is_kept = (trial.results().seconds == before.seconds).all(["particles", "run"])
+    assert is_kept.values.tolist() == [True, True, False]
+    assert "redo:" not in (trial.out / "config.yaml").read_text()
+
+
+def test_a_redo_that_is_cut_short_never_mixes_old_and_new(spf, trial, reference):
+    spf(*trial.arguments())
+    cue = trial.cue(reference, RUNS - 1, "bug")
+    with pytest.raises(ZeroDivisionError):
+        spf(*trial.arguments("redo=[mine]", "executor.runs_per_task=1"))
+    cue.unlink()
+    assert f"{5 * RUNS - 2} of {5 * RUNS} filter runs are stored" in spf(*trial.arguments())
+    assert_same_bits(trial.results(), reference)

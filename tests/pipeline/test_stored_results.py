@@ -6,18 +6,14 @@ import netCDF4
 import numpy as np
 import pandas as pd
 import pytest
+import scoringrules
 import xarray as xr
-from harness import FILES, RUNS, assert_same_bits
+from harness import FILES, RUNS, snapshot
 
 import spf as library
-from pipeline.config.build import Recipe
-from pipeline.config.compose import Composer
-from pipeline.run import run_all
-from pipeline.store.schema import REASON_BYTES, Status, encode_reasons
-from pipeline.study import Study
+from pipeline.report import write_report
+from pipeline.store.schema import REASON_BYTES, Status, encoded
 from pipeline.work.scoring import nees, thin
-from spf import BPF, IEKF
-from spf.scenarios import projectile
 
 QUICK = ("runs=2", "executor=inline", "report=false", "out=out")
 
@@ -97,7 +93,7 @@ def test_a_filter_that_gives_up_keeps_its_steps_and_its_reason(spf, trial, refer
 
 
 def test_a_filter_that_does_not_apply_is_recorded_with_the_reason(spf):
-    assert "grid does not apply" in spf("run", "filters=[grid,ekf]", "bound=false", *QUICK)
+    assert "Grid does not apply" in spf("run", "filters=[grid,ekf]", "bound=false", *QUICK)
     results = xr.load_dataset("out/results.nc")
     assert results.status.values[:, 0].tolist() == [[Status.NOT_APPLICABLE] * 2, [Status.OK] * 2]
     assert (results.reason.sel(filter="grid") != "").all()
@@ -151,19 +147,40 @@ def test_thinning_keeps_the_heavy_particles():
 
 
 def test_a_long_reason_is_cut_between_characters():
-    assert encode_reasons([["x" + "Ψ" * 999]]).item().decode() == "x" + "Ψ" * (
-        REASON_BYTES // 2 - 1
-    )
+    assert encoded([["x" + "Ψ" * 999]]).item().decode() == "x" + "Ψ" * (REASON_BYTES // 2 - 1)
 
 
-def test_the_first_format_is_still_reported(spf, tmp_path):
-    """files/version1 was written by the first release. Never write it again."""
+@pytest.mark.parametrize("table", ["summary.csv", "comparisons.csv"])
+def test_the_first_release_is_reported_with_every_old_column(table, tmp_path):
+    """The first release wrote files/version1, tables and all. Never write it again."""
     folder = shutil.copytree(FILES / "version1", tmp_path / "old")
-    spf("report", folder)
-    assert "spf2" in (folder / "report.html").read_text()
-    stored, summary = xr.load_dataset(folder / "results.nc"), pd.read_csv(folder / "summary.csv")
-    errors = (stored.estimate - stored.truth).sel(filter="spf2", particles=10)
-    assert summary.rmse[0] == pytest.approx(float((errors**2).mean() ** 0.5), rel=1e-5)
+    before = snapshot(folder)
+    write_report([folder], tmp_path, figures=False)
+    assert snapshot(folder) == before
+    old, new = (pd.read_csv(place / table) for place in (folder, tmp_path))
+    old = old.drop(columns="verdict", errors="ignore")  # it took no account of cost, or of chance
+    keys = [key for key in ("filter", "rival", "particles", "group") if key in old]
+    old, new = (rows.sort_values(keys, ignore_index=True) for rows in (old, new[list(old)]))
+    pd.testing.assert_frame_equal(new, old, rtol=1e-9)
+
+
+def test_the_first_releases_crps_is_a_gaussians():
+    results = library.load(FILES / "version1")
+    own = results.dataset.sel(filter="spf2", particles=10)
+    scores = scoringrules.crps_normal(own.truth.values, own.estimate.values, own["std"].values)
+    assert results.summary.crps[0] == pytest.approx(scores.sum(axis=-1).mean())
+
+
+def test_a_study_that_the_first_release_left_unfinished(spf, tmp_path):
+    folder = shutil.copytree(FILES / "version1_unfinished", tmp_path / "old")
+    before = snapshot(folder)
+    assert "The study is unfinished" in spf("report", folder, "--out", "new")
+    assert snapshot(folder) == before
+    assert "Release 0.1.0 computed this" in (tmp_path / "new" / "report.html").read_text("utf-8")
+    summary = pd.read_csv("new/summary.csv")
+    assert summary[["finished", "pending"]].values.tolist() == [[2, 1]] * 2
+    assert summary.flagged_collapsed[0] > 0
+    assert np.isfinite(summary.crps).all()
 
 
 def test_what_is_not_a_readable_study_is_refused(spf, tmp_path):
@@ -174,13 +191,3 @@ def test_what_is_not_a_readable_study_is_refused(spf, tmp_path):
     assert "format version 2" in spf("report", folder, status=2)
     (tmp_path / "results.nc").write_text("not NetCDF")
     assert "cannot read" in spf("report", tmp_path, status=2)
-
-
-def test_a_study_made_from_objects_has_the_bits_of_the_command(spf, tmp_path):
-    settings = ["runs=3", "particles=40", "executor=inline", "report=false"]
-    spf("run", *settings, "filters=[bpf,iekf]", "filters.bpf.resampling=residual", "out=typed")
-    config = Composer().jobs([*settings, "out=objects"])[0].config
-    filters = {"bpf": BPF(resampling="residual"), "iekf": IEKF()}
-    recipes = {name: Recipe.of(filter) for name, filter in filters.items()}
-    run_all([Study.from_objects(projectile(), recipes, config)])
-    assert_same_bits(*(xr.load_dataset(f"{out}/results.nc") for out in ("objects", "typed")))

@@ -75,6 +75,26 @@ def end(data, name, runs, status=1, reason="the weights vanished", step=0):
         data[variable].loc[where | {"step": data["step"][step:]}] = np.nan
 
 
+def judged_by_error(data):
+    return data.assign_attrs(config=yaml.safe_dump({"lost": {"quantile": None, "error": None}}))
+
+
+def rescale(data, name, by):
+    """Make a filter timid, or bold, without moving its estimates."""
+    data["std"].loc[name] *= by
+    data["nees"].loc[name] /= by**2
+
+
+def copy(data, name, like, worse=1.0):
+    """Give a filter another's errors and spreads, times a factor."""
+    error = data["estimate"].loc[like] - data["truth"]
+    data["estimate"].loc[name] = data["truth"] + worse * error
+    data["std"].loc[name], data["nees"].loc[name] = (
+        worse * data["std"].loc[like],
+        data["nees"].loc[like],
+    )
+
+
 def lose(data, name, runs, by=100.0):
     """Put some runs of a filter far from the truth."""
     where = {"filter": name, "run": runs}

@@ -4,6 +4,8 @@ import csv
 import html
 import json
 import os
+import re
+import shutil
 import subprocess
 import sys
 
@@ -12,9 +14,14 @@ import pandas as pd
 import pytest
 import synthetic
 
+from pipeline.metrics.scored import ScoredStudy
+from pipeline.metrics.summary import summarise
 from pipeline.report import write_report
-from pipeline.report.page import file_name
+from pipeline.report.figures import accuracy
+from pipeline.report.figures.view import View
+from pipeline.report.page import Gallery, file_name
 from pipeline.report.style import BUILT_IN, looks_of
+from spf.lettering import drawable
 
 FORMULA, MARKUP, STATE = "=1+1", "_<b>$\\oops^$[/red]/../x", "@<i>$x^$"
 
@@ -44,8 +51,8 @@ def awkward(tmp_path_factory):
 def test_the_page_says_what_went_wrong(awkward):
     page = html.unescape((awkward / "report.html").read_text(encoding="utf-8"))
     assert "This study is unfinished: 2 of 120" in page
-    assert "apf is not applicable: it needs process noise" in page
-    assert "bpf with 100 particles failed 40 of 40 runs" in page
+    assert "APF is not applicable: it needs process noise" in page
+    assert "BPF with 100 particles failed 40 of 40 runs" in page
     assert "lost 1 of 40 finished runs, which make 98 % of its squared error" in page
     assert "no weight" in page
     assert pd.read_csv(awkward / "summary.csv")["fallback_steps"].tolist() == [3, 0, 0, 0]
@@ -92,7 +99,13 @@ def test_a_long_recording_of_many_states_without_truth(tmp_path):
     data["observation"][:, ::2] = np.nan
     report(synthetic.without_truth(data), tmp_path)
     drawn = {path.stem for path in tmp_path.glob("figures/*.png")}
-    assert drawn == {"estimates", "innovations", "log_likelihood", "psi_over_time"}
+    assert drawn == {
+        "estimates",
+        "innovations",
+        "log_likelihood",
+        "psi_over_time",
+        "rmse_by_cpu_time",
+    }
     table = pd.read_csv(tmp_path / "estimates.csv").query("filter == 'bpf' and run == 1")
     own = data.sel(filter="bpf", particles=100, run=1, state="s14")
     for column, variable in ("time", "time"), ("s14", "estimate"), ("std_s14", "std"):
@@ -126,6 +139,7 @@ def test_without_figures_only_tables_are_written(tmp_path, capsys):
     assert {path.name for path in tmp_path.iterdir()} == {
         "results.nc",
         "summary.csv",
+        "summary.tex",
         "comparisons.csv",
     }
     assert pd.read_csv(tmp_path / "summary.csv")["particles"].tolist() == [10, 100]
@@ -173,6 +187,50 @@ def test_unlike_studies_do_not_share_a_unit_and_their_order_does_not_matter(tmp_
 
 def test_looks_are_distinct_and_do_not_depend_on_the_company():
     own = [f"mine{i}" for i in range(20)]
-    looks = looks_of([*BUILT_IN, *own])
+    looks = looks_of({name: name for name in [*BUILT_IN, *own]})
     assert len({(look.color, look.marker) for look in looks.values()}) == len(BUILT_IN) + len(own)
-    assert looks_of(["mine"])["mine"] == looks_of(["bpf", "mine", "spf2"])["mine"]
+    assert looks_of({"mine": "m"})["mine"] == looks_of({"bpf": "b", "mine": "m"})["mine"]
+
+
+def test_the_page_opens_with_the_verdict_and_folds_the_rest(awkward):
+    page = (awkward / "report.html").read_text(encoding="utf-8")
+    top = page[page.index("<body>") : page.index('<details class="section">')]
+    assert top.index('class="verdict"') < top.index("<table>") < top.index("<figure")
+    assert top.count("<table>") == 1
+    main = ["rmse_by_cpu_time", "rmse_over_time", "psi_over_time", "anees", "scout_selection"]
+    assert re.findall(r'<figure id="(\w+)"', top) == main
+    for name in [*main, "calibration"]:
+        pdf = (awkward / "figures" / "column" / f"{name}.pdf").read_bytes()
+        assert float(re.search(rb"MediaBox \[ 0 0 ([\d.]+)", pdf)[1]) <= 3.5 * 72
+    method = (awkward / "method.txt").read_text("utf-8")
+    assert set(re.findall(r"(?m)^\[(\d+)\]", method)) == {"1", "2", "3", "4", "5"}
+
+
+ODD = ["粒子 βé", "[a]*%_#&~^\\input{x}", '-1 --> `x"']
+
+
+@pytest.mark.filterwarnings("error:Glyph")
+def test_names_in_any_script_are_drawn_without_boxes(tmp_path):
+    groups = {"位置": {"states": ["θ位"], "unit": "µm"}}
+    study = ScoredStudy(synthetic.results(dict.fromkeys(ODD[:1], 1), groups=groups, runs=3))
+    view = View(study, summarise(study), looks_of(study.labels), 100)
+    for plot in accuracy.rmse, accuracy.rmse_over_time:  # on ticks, and in a legend
+        caption = Gallery(tmp_path).show(plot, view).caption
+        assert ("“LiZi βé” is “粒子 βé”" in caption) == (drawable("粒") != "粒")
+
+
+def test_the_latex_table_escapes_names(tmp_path):
+    report(synthetic.results(dict.fromkeys(ODD, 1), runs=3), tmp_path, figures=False)
+    table = (tmp_path / "summary.tex").read_text("utf-8")
+    assert r"\spftext{粒子}{LiZi} $\beta$\'{e}" in table
+    assert r"\%\_\#\&\textasciitilde{}\textasciicircum{}\textbackslash{}input\{x\}" in table
+    if not shutil.which("pdflatex"):
+        pytest.skip("compiling needs pdflatex")
+    (tmp_path / "paper.tex").write_text(
+        r"\documentclass{article}\usepackage{booktabs}\begin{document}"
+        r"\begin{table}\input{summary}\caption{c}\end{table}\input{summary}\end{document}"
+    )
+    for name in "summary.tex", "paper.tex":
+        subprocess.run(
+            ["pdflatex", "-halt-on-error", name], cwd=tmp_path, check=True, stdin=subprocess.DEVNULL
+        )

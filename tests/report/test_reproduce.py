@@ -10,7 +10,7 @@ from pipeline.report.page import Gallery
 def test_every_claim_is_measured_and_every_figure_drawn(tmp_path, monkeypatch):
     figures = {}
 
-    def draw_without_saving(gallery, plot, *data, suffix="", note=""):
+    def draw_without_saving(gallery, plot, *data, suffix="", **_):
         figures[gallery.prefix + plot.__name__ + suffix] = plot(*data)
 
     monkeypatch.setattr(Gallery, "draw", draw_without_saving)
@@ -20,8 +20,8 @@ def test_every_claim_is_measured_and_every_figure_drawn(tmp_path, monkeypatch):
     claims = (out / "claims.md").read_text("utf-8")
     assert all(claim.text in claims for claim in CLAIMS)
     assert all("needs" in row for row in claims.splitlines()[2:])
-    assert "spfx (not from the paper)" in page
-    assert "apf is not applicable" in page
+    assert "SPF-X (not from the paper)" in page
+    assert "APF is not applicable" in page
     summary = pd.read_csv(out / "summary.csv")
     assert set(summary.query("not from_paper")["filter"]) == {"spfx", "iekf"}
     drawn = {name for name, figure in figures.items() if figure}

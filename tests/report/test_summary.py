@@ -11,8 +11,9 @@ from scipy import stats
 
 from pipeline.errors import UserError
 from pipeline.metrics import scored, tally
+from pipeline.metrics.comparisons import compare
 from pipeline.metrics.scored import ScoredStudy
-from pipeline.metrics.summary import compare, summarise
+from pipeline.metrics.summary import summarise
 
 
 def row(data, name="a", **rule):
@@ -175,6 +176,18 @@ def test_pairing_sees_what_separate_intervals_cannot():
     assert pairs.loc[("a", "twin"), "verdict"] == "cannot tell"
 
 
-def test_equal_filters_are_told_apart_about_once_in_twenty():
-    pairs = compare(ScoredStudy(synthetic.results({f"f{i}": 1 for i in range(24)}, runs=60)))
-    assert 0.01 < (pairs["verdict"] != "cannot tell").mean() < 0.1
+def test_many_equal_filters_are_not_told_apart():
+    pairs = compare(ScoredStudy(synthetic.results({f"f{i}": 1 for i in range(16)}, runs=60)))
+    assert ((pairs["rmse_ratio_low"] > 1) | (pairs["rmse_ratio_high"] < 1)).any()  # one by one
+    assert (pairs["verdict"] == "cannot tell").all()
+
+
+def test_accuracy_that_was_paid_for_is_not_called_better():
+    data = synthetic.results({"rich": 1, "poor": 2})
+    data["seconds"].loc["rich"] *= 240
+    pairs = compare(ScoredStudy(data)).query("group == 'position'")
+    assert pairs["verdict"].tolist() == [
+        "more accurate, but costlier",
+        "less accurate, but cheaper",
+    ]
+    assert pairs["cpu_ratio"].tolist() == pytest.approx([240, 1 / 240], rel=0.15)

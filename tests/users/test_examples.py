@@ -50,7 +50,8 @@ def test_plaza_with_the_scout_filter_and_a_report(study):
     # The figures of an independent EKF.
     assert summary().position_rmse["ekf"] == pytest.approx(0.3905, abs=1e-4)
     assert summary().log_likelihood["ekf"] == pytest.approx(-1718.9, abs=0.05)
-    assert "spf2" in Path("out/report.html").read_text("utf-8")
+    assert "SPF-2" in Path("out/report.html").read_text("utf-8")
+    assert not summary().lost.any()
 
 
 @needs_plaza

@@ -33,7 +33,7 @@ def rmse(view: View) -> Figure | None:
             )
             axes.plot(tracked, places, "D", label=RUN_SETS["tracked"], **marks)
         for name in view.yardsticks:
-            level = rows[column(group, f"rmse_{name}")].iloc[0]
+            level = rows[column(group, f"rmse_{name}")].min()
             axes.plot([level, level], [-0.5, len(rows) - 0.5], **YARDSTICKS[name])
         axes.set_xlabel(label)
     if with_psi:
@@ -95,7 +95,7 @@ def error_by_run(view: View) -> Figure | None:
     figure, grid = panels(len(study.units), 2, 2.2, sharey=True)
     for axes, (group, unit) in zip(grid, study.units.items(), strict=True):
         for name in view.filters:
-            errors = study.run_errors.sel(filter=name, particles=view.count, group=group)
+            errors = view.at_counts(study.each_run["square"]).sel(filter=name, group=group) ** 0.5
             if runs := int(errors.count()):
                 ranks = np.unique(np.geomspace(1, max(1, 0.95 * runs), 150).astype(int))
                 worst_first = -np.sort(-errors.values)[ranks - 1]

@@ -5,15 +5,17 @@ import textwrap
 from typing import Any
 
 import numpy as np
-from matplotlib import ticker
+from matplotlib import rcParams, ticker
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from rich.cells import cell_len
 
 Style = dict[str, Any]
 
-WIDTH = 7.2  # inches: both columns of a journal's page
-STYLE = {
+WIDTH, COLUMN_WIDTH = 7.2, 3.4  # inches: both columns of a journal's page, and one
+COLUMN_STYLE: Style = {"figure.figsize": (COLUMN_WIDTH, 2), "font.size": 7, "axes.titlesize": 7}
+STYLE: Style = {
     "font.size": 8,
     "axes.titlesize": 8,
     "axes.titley": 1.0,  # a fixed place spares measuring every tick label again
@@ -39,10 +41,11 @@ def with_unit(text: str, unit: str) -> str:
 def panels(count: int, columns: int, height: float, **options: Any) -> tuple[Figure, list[Axes]]:
     """A figure of `count` panels, filled row by row, each `height` inches tall."""
     columns = min(columns, count)
+    width = WIDTH if columns > 1 else 0.8 * WIDTH
+    if rcParams["figure.figsize"][0] == COLUMN_WIDTH:
+        columns, width, height = 1, COLUMN_WIDTH, 0.75 * height
     rows = math.ceil(count / columns)
-    figure = Figure(
-        (WIDTH if columns > 1 else 0.8 * WIDTH, rows * height + 0.7), layout="constrained"
-    )
+    figure = Figure((width, rows * height + 0.7), layout="constrained")
     grid = list(figure.subplots(rows, columns, squeeze=False, **options).flat)
     for spare in grid[count:]:
         spare.remove()
@@ -69,7 +72,7 @@ def legend(figure: Figure) -> Figure:
             if label and not label.startswith(("_child", "_nolegend")):
                 entries.setdefault(label, artist)
     if entries:
-        letters = max(map(len, entries)) + 9  # the longest label and its sample line
+        letters = max(map(cell_len, entries)) + 9  # the longest label and its sample line
         rows = math.ceil(len(entries) / max(1, int(17 * figure.get_figwidth() / letters)))
         columns = math.ceil(len(entries) / rows)
         figure.set_figheight(figure.get_figheight() + 0.17 * (rows - 1))

@@ -4,10 +4,12 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from pipeline.metrics.intervals import chi2_band
+from pipeline.metrics.scores import LEVELS
 from pipeline.report.figures.canvas import Style, legend, log_scale, panels, with_unit
 from pipeline.report.figures.view import RUN_SETS, View
 
 CLOSE_UP = 4  # a collapsed filter's ANEES can be 10²⁰, beside which the band is invisible
+HIGHEST = 1e4  # an ANEES above this says only that the covariance has collapsed
 GREY_POINTS = 5000  # in a panel: 100 runs of a short study, one of a long study
 
 
@@ -21,7 +23,7 @@ def errors(view: View, name: str) -> Figure | None:
     if not view.study.has_truth or view.clock.size < 2 or not states.size:
         return None
     runs = int(np.clip(GREY_POINTS // view.clock.size, 1, 100))
-    single = view.study.first_runs(name, view.count, runs).error.compute()
+    single = view.study.first_runs(name, view.counts[name], runs).error.compute()
     figure, grid = panels(states.size, 2 if states.size <= 4 else 3, 1.6, sharex=True)
     colour = view.looks[name].color
     for axes, state in zip(grid, states, strict=True):
@@ -74,14 +76,15 @@ def sigma(view: View) -> Figure | None:
 def anees(view: View) -> Figure | None:
     """ANEES at each step. A consistent filter stays in the χ² band at 95 steps in 100.
 
-    The band is for all the study's runs: a filter with fewer deserves a wider one.
+    The band is for all the study's runs: a filter with fewer deserves a wider one. A line along
+    the top stands for a covariance that has collapsed.
     """
     study = view.study
     if not study.has_truth or view.clock.size < 2:
         return None
     low, high = chi2_band(view.steps["total_freedom"])
     known = np.isfinite(low)
-    values = view.steps["nees"]
+    values = view.steps["nees"].clip(1 / HIGHEST, HIGHEST)
     second = len(view.run_sets) > 1 or (values > 10 * CLOSE_UP).any().item()
     figure, grid = panels(1 + second, 2, 2.4)
     for axes, among in zip(grid, ["finished", view.run_sets[-1]], strict=False):
@@ -93,4 +96,21 @@ def anees(view: View) -> Figure | None:
             axes.set(ylim=(0, CLOSE_UP), title=f"{RUN_SETS[among]}, close up")
         else:
             log_scale(axes.yaxis)
+    return legend(figure)
+
+
+def calibration(view: View) -> Figure | None:
+    """How often each state's central interval holds the truth. An honest filter follows the
+    diagonal; a timid one lies above it, and an overconfident one below.
+    """
+    covered = view.at_counts(view.study.runs.mean()["covered"])
+    if covered.isnull().all():
+        return None
+    figure, (axes,) = panels(1, 1, 2.8)
+    axes.plot([0, 100], [0, 100], color="0.8", linewidth=4, label="Honest")
+    for index, name in enumerate(view.filters):
+        if (shares := covered.sel(filter=name)).notnull().any():
+            style: Style = view.looks[name]._asdict() | {"markevery": (index % 2, 2)}
+            axes.plot(100 * np.array(LEVELS), 100 * shares, **style)
+    axes.set(xlabel="Central interval (%)", ylabel="Truths inside it (%)")
     return legend(figure)

@@ -27,8 +27,8 @@ def scout_selection(view: View) -> Figure | None:
 
 
 def fallbacks(view: View) -> Figure | None:
-    """How often each step was flagged as a fallback, for the filters that ever flagged one."""
-    return _frequency(view, "fallback", "Fallback flagged (% of runs)")
+    """How often each step was flagged, for the filters that ever flagged one."""
+    return _frequency(view, "flagged", "Step flagged (% of runs)")
 
 
 def _frequency(view: View, flag: str, label: str) -> Figure | None:

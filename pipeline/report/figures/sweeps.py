@@ -7,10 +7,15 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from pipeline.metrics.criterion import CRPS, MARGIN, criterion_of
+from pipeline.metrics.ranking import SAME_SCORE, STANDINGS
 from pipeline.metrics.summary import column
-from pipeline.report.figures.canvas import label_edges, legend, log_scale, panels, with_unit
+from pipeline.report.figures.canvas import Style, label_edges, legend, log_scale, panels, with_unit
 from pipeline.report.figures.view import FROM_EXACT, YARDSTICKS, View
 from pipeline.report.style import Look
+from pipeline.report.tables import RELATIVE, shown_rows
+
+CPU_TIME = "CPU time a run (s)"
 
 
 def _points(axes: Axes, x: Any, rows: pd.DataFrame, name: str, look: Look) -> None:
@@ -21,7 +26,9 @@ def _points(axes: Axes, x: Any, rows: pd.DataFrame, name: str, look: Look) -> No
         axes.vlines(x, rows[f"{name}_low"], rows[f"{name}_high"], color=look.color, linewidth=0.7)
 
 
-def _against(view: View, setting: str, label: str) -> tuple[Figure, dict[str, Axes]]:
+def _against(
+    view: View, setting: str, label: str, spare: int = 0
+) -> tuple[Figure, dict[str, Axes]]:
     """A panel for each group and each reference, by the name of its column in the summary."""
     summary, study = view.summary.query("applicable"), view.study
     errors = {"rmse": ("RMSE" if study.has_truth else FROM_EXACT, view.yardsticks)}
@@ -31,8 +38,8 @@ def _against(view: View, setting: str, label: str) -> tuple[Figure, dict[str, Ax
             ["floor"] * ("floor" in study.yardsticks),
         )
     cells = [(error, group) for error in errors for group in study.units]
-    figure, grid = panels(len(cells), 2, 2.6)
-    for axes, (error, group) in zip(grid, cells, strict=True):
+    figure, grid = panels(len(cells) + spare, 3 if len(cells) + spare in (3, 5, 6) else 2, 2.6)
+    for axes, (error, group) in zip(grid, cells, strict=False):
         title, yardsticks = errors[error]
         for name, rows in summary.groupby("filter", sort=False):
             _points(axes, rows[setting], rows, column(group, error), view.looks[str(name)])
@@ -46,7 +53,7 @@ def _against(view: View, setting: str, label: str) -> tuple[Figure, dict[str, Ax
         log_scale(axes.xaxis)
         log_scale(axes.yaxis)
     return figure, {
-        column(group, error): axes for axes, (error, group) in zip(grid, cells, strict=True)
+        column(group, error): axes for axes, (error, group) in zip(grid, cells, strict=False)
     }
 
 
@@ -76,10 +83,64 @@ def rmse_by_particles(view: View) -> Figure | None:
 
 
 def rmse_by_cpu_time(view: View) -> Figure | None:
-    """RMSE against the CPU time of one run, a point for each particle count. Lower left is best."""
-    if not view.study.units:
+    """Error against the CPU time of one run, with a point for each of a filter's particle counts.
+
+    Lower left is best. A ring marks a best trade-off: no trusted filter is both cheaper and more
+    accurate. The last panel has the score that the verdict rests on.
+    """
+    rows = shown_rows(view.summary)
+    has_score = "relative_score" in rows and rows["relative_score"].notna().any()
+    if not (view.study.units or has_score):
         return None
-    return legend(_against(view, "seconds", "CPU time a run (s)")[0])
+    figure, grid = _against(view, "seconds", CPU_TIME, spare=int(has_score))
+    if has_score:
+        axes = grid["relative_score"] = figure.axes[-1]
+        for name, own in rows.groupby("filter", sort=False):
+            _points(axes, own["seconds"], own, "relative_score", view.looks[str(name)])
+        criterion = criterion_of(view.study)
+        axes.set(xlabel=CPU_TIME, ylabel=RELATIVE[criterion])
+        log_scale(axes.xaxis)
+        if criterion == CRPS:
+            log_scale(axes.yaxis)
+        else:
+            axes.set_yscale("asinh", linear_width=MARGIN)
+            axes.yaxis.set_major_formatter(lambda value, _: f"{value:g}")
+    for name, axes in grid.items():
+        drawn = rows[np.isfinite(rows[name]) & np.isfinite(rows["seconds"])]
+        _mark_counts(axes, drawn, name, view.looks)
+        _mark_trade_offs(axes, drawn.sort_values("seconds"), name)
+        axes.margins(0.1)
+    return legend(figure)
+
+
+def _mark_counts(axes: Axes, rows: pd.DataFrame, name: str, looks: dict[str, Look]) -> None:
+    """The ends of each ladder: only the upper, if they would overlap."""
+    for filter_name, own in rows[rows["has_particles"]].groupby("filter"):
+        ends = [0, -1] if own["seconds"].max() > 1.5 * own["seconds"].min() else [-1]
+        for _, row in own.iloc[ends].iterrows() if len(own) > 1 else ():
+            style: Style = {"color": looks[str(filter_name)].color, "size": 6, "ha": "center"}
+            place = row["seconds"], row[name]
+            axes.annotate(
+                f"{row['particles']:,}", place, (0, 8), textcoords="offset points", **style
+            )
+
+
+def _mark_trade_offs(axes: Axes, rows: pd.DataFrame, name: str) -> None:
+    if "standing" not in rows:
+        return
+    is_trusted = rows["standing"].isin(STANDINGS)
+    trusted = rows[is_trusted]
+    cheaper = trusted[name].cummin().shift()
+    best = trusted[~(trusted[name] >= cheaper - SAME_SCORE * abs(cheaper))]
+    rings: Style = {"linestyle": "", "color": "black", "fillstyle": "none", "markeredgewidth": 0.7}
+    marks: list[tuple[pd.DataFrame, Style]] = [
+        (best, {"marker": "o", "markersize": 9, "label": "Best trade-off"}),
+        (rows[rows["recommended"]], {"marker": "s", "markersize": 13, "label": "Recommended"}),
+        (rows[~is_trusted], {"marker": "x", "markersize": 9, "label": "Not to be trusted"}),
+    ]
+    for marked, style in marks:
+        if len(marked):
+            axes.plot(marked["seconds"], marked[name], **rings | style)
 
 
 def along_setting(

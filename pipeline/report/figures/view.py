@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -24,10 +24,12 @@ YARDSTICKS: dict[str, Style] = {
 FROM_EXACT = "RMSE from the exact mean"
 RUN_SETS = {"finished": "All finished runs", "tracked": "Without lost runs"}
 
+Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
+
 
 @dataclass
 class View:
-    """A study at one particle count, as the figures see it."""
+    """A study as the figures see it: each filter at the count of its own nearest to `count`."""
 
     study: ScoredStudy
     summary: pd.DataFrame  # of all particle counts
@@ -35,21 +37,49 @@ class View:
     count: int
 
     @cached_property
+    def counts(self) -> dict[str, int]:
+        nearest = {
+            name: min(ladder, key=lambda count: abs(count - self.count))
+            for name, ladder in self.study.ladders.items()
+        }
+        return {name: count for name, count in nearest.items() if self.study.applies(name, count)}
+
+    @cached_property
     def filters(self) -> list[str]:
-        return self.study.applicable(self.count)
+        return list(self.counts)
+
+    @property
+    def tag(self) -> str:
+        """What tells its figures from those of the study's other view."""
+        if all(ladder == self.study.counts for ladder in self.study.ladders.values()):
+            return str(self.count) if len(self.study.counts) > 1 else ""
+        return "most" if self.count == self.study.counts[-1] else "fewest"
+
+    def note(self, *filters: str) -> str:
+        counts = {f: self.counts[f] for f in filters or self.filters if self.study.has_particles(f)}
+        if len(set(counts.values())) > 1:
+            each = [f"{self.looks[name].label} {count:,}" for name, count in counts.items()]
+            return f"Particles: {', '.join(each)}."
+        return "".join(f"Particles: {count:,}." for count in set(counts.values()))
+
+    def at_counts(self, values: Labelled) -> Labelled:
+        names = self.study.filters
+        counts = xr.DataArray([self.counts.get(f, self.count) for f in names], {"filter": names})
+        return values.sel(filter=counts["filter"], particles=counts)
 
     @cached_property
     def rows(self) -> pd.DataFrame:
-        return self.summary.query("particles == @self.count and applicable").set_index("filter")
+        shown = self.summary["filter"].map(self.counts) == self.summary["particles"]
+        return self.summary[shown].set_index("filter")
 
     @cached_property
     def steps(self) -> xr.Dataset:
-        return self.study.steps.sel(particles=self.count)
+        return self.at_counts(self.study.steps)
 
     @cached_property
     def first_run(self) -> xr.Dataset:
-        results = self.study.results.sel(particles=self.count)
-        return results.isel(run=0, kept_run=0, missing_dims="ignore")
+        results = self.study.results.drop_dims("state2", errors="ignore")
+        return self.at_counts(results.isel(run=0, kept_run=0, missing_dims="ignore").compute())
 
     @cached_property
     def mostly_tracked(self) -> pd.Series:

@@ -15,6 +15,7 @@ from spf.arrays import Array
 from spf.densities.cloud import Cloud
 from spf.densities.gaussian import LOG_TURN, Gaussian
 from spf.errors import Breakdown
+from spf.innovation import Innovation
 from spf.measurement import Measurement
 from spf.transition import Transition
 
@@ -34,8 +35,8 @@ class Linear(NamedTuple):
 class Conditioned(NamedTuple):
     density: Gaussian
     log_likelihood: float
-    nis: float
-    fallback: bool  # the update shrank the spread by more than floating point can follow
+    nis: Innovation
+    is_strained: bool  # the update shrank the spread by more than floating point can follow
 
 
 class Rule(NamedTuple):
@@ -115,7 +116,8 @@ def condition(prior: Gaussian, error: Linear, noise: Gaussian) -> Conditioned:
     deviations = np.sqrt(variances)
     factor[:, :seen] /= deviations
     innovation[:seen] /= deviations
-    nis = float(innovation @ innovation)
+    spread = error.slope @ error.slope.T + noise.cov
+    nis = Innovation.of(innovation @ innovation, error.value - noise.mean, spread)
     log_volume = noise.log_volume + float(np.log(deviations).sum())
     log_likelihood = -0.5 * (nis + noise.rank * LOG_TURN) - log_volume
     return Conditioned(

@@ -30,6 +30,7 @@ from spf.filters.parts.prediction import Predictor, Propagation, Resampling
 from spf.filters.parts.proposals import Prior, fit_by_em, importance_sample, weigh_prior
 from spf.filters.scout.branches import Branch, scout_branches
 from spf.filters.scout.inverse import SensorInverse
+from spf.flags import Flag
 from spf.measurement import Measurement
 from spf.model import Model
 from spf.taylor.polynomial import check_size
@@ -91,7 +92,7 @@ class _Scouting(Importance):
         )
         predict = predictor.mixture if self.prior == "mixture" else predictor.gaussian
         density, is_doubted = predict(belief.density, transition, rng)
-        return belief.replace(density=density, fallback=is_doubted)
+        return belief.replace(density=density).flagged(Flag.PREDICTION, is_doubted)
 
     def _weigh(
         self, belief: Belief, prior: Prior, measurement: Measurement, rng: Generator

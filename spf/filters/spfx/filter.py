@@ -12,7 +12,7 @@ from spf.densities.draws import matched
 from spf.densities.gaussian import Gaussian
 from spf.filters.base import Filter, Generator
 from spf.filters.spfx.carry import Memory
-from spf.filters.spfx.hypotheses import Hypothesis, is_doubted, normalised, pooled
+from spf.filters.spfx.hypotheses import Hypothesis, doubts, normalised, pooled
 from spf.filters.spfx.step import Step
 from spf.filters.spfx.window import Window
 from spf.measurement import Measurement
@@ -73,7 +73,7 @@ class SPFX(Filter):
         if measurement is not None:
             scouted = not children[0].is_simulated
             belief = belief.replace(log_likelihood=log_likelihood, nis=nis, scouted=scouted)
-        belief = belief.replace(fallback=belief.fallback or is_doubted(children))
+        belief = belief.flagged(doubts(children))
         return _showing(belief, children, angles, rng)
 
     def _recall(self, belief: Belief, rng: Generator) -> Carried:

@@ -1,7 +1,9 @@
 """The belief as a few weighted hypotheses: one for each history of a mixture's parts."""
 
 from collections.abc import Sequence
+from functools import reduce
 from itertools import combinations
+from operator import or_
 from typing import NamedTuple
 
 import numpy as np
@@ -13,13 +15,14 @@ from spf.densities.mixtures import GaussianSum
 from spf.filters.parts.proposals import fit_by_em
 from spf.filters.spfx import constants
 from spf.filters.spfx.carry import Memory
+from spf.flags import NO_FLAG, Flag
 
 
 class Hypothesis(NamedTuple):
     log_weight: float
     cloud: Cloud
     memory: Memory | None  # none if a Gaussian will do
-    flagged: bool = False
+    flags: Flag = NO_FLAG
     is_simulated: bool = False  # its particles were not scouted for, so its shape is unknown
 
     @classmethod
@@ -35,13 +38,12 @@ def normalised(hypotheses: Sequence[Hypothesis]) -> tuple[list[Hypothesis], floa
     return [each._replace(log_weight=each.log_weight - total) for each in hypotheses], total
 
 
-def is_doubted(hypotheses: Sequence[Hypothesis]) -> bool:
-    weights = np.exp(
-        [each.log_weight - max(h.log_weight for h in hypotheses) for each in hypotheses]
-    )
-    return bool(
-        weights @ [each.flagged for each in hypotheses] > constants.FLAGGED_SHARE * weights.sum()
-    )
+def doubts(hypotheses: Sequence[Hypothesis]) -> Flag:
+    """The flags of them all, if the flagged ones weigh enough. Their weights must sum to 1."""
+    flagged = [each for each in hypotheses if each.flags]
+    if sum(np.exp(each.log_weight) for each in flagged) <= constants.FLAGGED_SHARE:
+        return NO_FLAG
+    return reduce(or_, [each.flags for each in flagged])
 
 
 def pooled(

@@ -19,13 +19,15 @@ from spf.filters.spfx.patch_mixture import PatchMixture
 from spf.filters.spfx.patches import Patches
 from spf.filters.spfx.scouts import laplace, post_scouts, send_scouts
 from spf.filters.spfx.window import Window
+from spf.flags import NO_FLAG, Flag
+from spf.innovation import Innovation
 
 
 class Sample(NamedTuple):
     cloud: Cloud
     u: Array
     divergence: float  # of the posterior of u from a Gaussian
-    flagged: bool = False
+    flags: Flag = NO_FLAG
     nis: float = nan
 
 
@@ -37,10 +39,19 @@ def sample_window(window: Window, particles: int, rng: np.random.Generator) -> S
         if window.is_gaussian and (mode := laplace(window, rng)):
             sample = _from_gaussian(window, mode.density, particles, rng)
             if sample.cloud.psi >= constants.GOOD_PSI:
-                return sample._replace(nis=mode.nis, flagged=mode.fallback)
+                return sample._replace(
+                    nis=_in_the_sensors_units(mode.nis, window),
+                    flags=Flag.ROUNDING.when(mode.is_strained),
+                )
         return _from_patches(window, particles, rng)
     sample = _from_prior(window, particles, rng)
-    return _refitted(window, None, sample, rng)._replace(flagged=True)
+    return _refitted(window, None, sample, rng)._replace(flags=Flag.BREAKDOWN)
+
+
+def _in_the_sensors_units(nis: Innovation, window: Window) -> float:
+    """With earlier measurements in the window, it is not this step's own."""
+    first, *later = window.measurements
+    return nan if later else nis.scaled(first.noise.gaussian.factor)
 
 
 def _from_gaussian(
@@ -73,7 +84,8 @@ def _from_patches(window: Window, particles: int, rng: np.random.Generator) -> S
         if pilot.psi >= max(redrawn.cloud.psi, constants.FAIR_PSI):
             break
         sample = redrawn
-    return _refitted(window, mixture, sample, rng)._replace(flagged=too_sparse or is_strained)
+    flags = Flag.SPARSE.when(too_sparse) | Flag.ROUNDING.when(is_strained)
+    return _refitted(window, mixture, sample, rng)._replace(flags=flags)
 
 
 def _refitted(

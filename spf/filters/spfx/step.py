@@ -25,6 +25,7 @@ from spf.filters.spfx.hypotheses import Hypothesis, gaussian_parts, reduced
 from spf.filters.spfx.sampling import sample_window
 from spf.filters.spfx.simulation import Draws, simulate
 from spf.filters.spfx.window import Window
+from spf.flags import Flag
 from spf.measurement import Measurement
 from spf.protocols import Noise
 from spf.transition import Transition
@@ -70,11 +71,11 @@ class Step:
         parents = hypotheses if is_prior else reduced(hypotheses, most, self.angles, self.rng)
         children, nis, tried = [], np.nan, 0
         for parent, (move_share, move), (share, reading) in product(parents, moves, readings):
-            for part, window, flagged in self._windows(parent, move, reading):
+            for part, window, is_misshapen in self._windows(parent, move, reading):
                 tried += 1
                 with suppress(Breakdown):  # this branch cannot explain the measurement
                     log_weight = parent.log_weight + np.log(part * move_share * share)
-                    child, nis = self._child(parent, window, log_weight, flagged)
+                    child, nis = self._child(parent, window, log_weight, is_misshapen)
                     children.append(child)
         if not children:
             raise Breakdown("no particle can explain the measurement")
@@ -104,10 +105,10 @@ class Step:
         )
 
     def _child(
-        self, parent: Hypothesis, window: Window, log_weight: float, flagged: bool
+        self, parent: Hypothesis, window: Window, log_weight: float, is_misshapen: bool
     ) -> tuple[Hypothesis, float]:
         sample = sample_window(window, self.particles, self.rng)
-        cloud, nis = sample.cloud, sample.nis if len(window.measurements) == 1 else np.nan
+        cloud = sample.cloud
         if self.measurement is not None:
             log_weight += cloud.log_evidence - window.log_evidence
             window = replace(window, log_evidence=cloud.log_evidence)
@@ -115,10 +116,12 @@ class Step:
         if parent.is_simulated and window.kernels is None:  # draws say little of their own tail
             rank = window.origin.rank
             distance = squared_norms(sample.u[:rank]) @ cloud.weights
-            flagged = flagged or distance > scipy.special.chdtri(max(rank, 1), constants.TAIL)
-        flagged = flagged or rests_on_few_kernels(window, cloud.moved(sample.u))
-        flagged = flagged or sample.flagged or cloud.psi < constants.TRUSTED_PSI
-        return Hypothesis(log_weight, cloud.wrapped(self.angles), memory, flagged), nis
+            is_misshapen |= distance > scipy.special.chdtri(max(rank, 1), constants.TAIL)
+        is_sparse = cloud.psi < constants.TRUSTED_PSI or rests_on_few_kernels(
+            window, cloud.moved(sample.u)
+        )
+        flags = sample.flags | Flag.SHAPE.when(is_misshapen) | Flag.SPARSE.when(is_sparse)
+        return Hypothesis(log_weight, cloud.wrapped(self.angles), memory, flags), sample.nis
 
     def _windows(
         self, parent: Hypothesis, move: Transition | None, reading: Measurement | None
@@ -135,7 +138,8 @@ class Step:
     def _thinned(self, draws: Draws) -> Hypothesis:
         posterior = draws.prediction.reweighted(draws.log_likelihoods).wrapped(self.angles)
         return Hypothesis.simulated(posterior.thinned(self.particles, self.rng))._replace(
-            log_weight=posterior.log_evidence, flagged=draws.psi < constants.TRUSTED_PSI
+            log_weight=posterior.log_evidence,
+            flags=Flag.SPARSE.when(draws.psi < constants.TRUSTED_PSI),
         )
 
     def _across_a_gap(self, parents: Sequence[Hypothesis], child: Hypothesis) -> Hypothesis:
@@ -148,8 +152,8 @@ class Step:
             and move.has_equations
             and move.is_faithful
         ):
-            (_, window, flagged), *others = self._windows(parents[0], move, None)
-            if not (others or flagged):
+            (_, window, is_misshapen), *others = self._windows(parents[0], move, None)
+            if not (others or is_misshapen):
                 return child._replace(memory=keep(window, window.prior, np.inf))
         return child
 

@@ -1,0 +1,120 @@
+"""Digests of objects whose code has no file, as in a notebook. They repeat in a new process."""
+
+import hashlib
+import pickle
+import sys
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from functools import cached_property
+from types import CodeType, FunctionType, ModuleType
+from typing import Any
+
+import numpy as np
+
+from pipeline.config.user_code import is_own_module
+from spf.taylor.tracing import Tracer
+
+_SCRATCH = Tracer, np.random.Generator, np.random.RandomState
+_ABOUT_A_CLASS = {
+    "__dict__",
+    "__weakref__",
+    "__doc__",
+    "__module__",
+    "__firstlineno__",
+    "_abc_impl",
+}
+_ABOUT_A_CLASS |= {"__slotnames__", "__annotations__", "__static_attributes__"}
+
+_before_use: dict[str, str] = {}
+
+
+@contextmanager
+def digests_of(things: dict[str, Any]) -> Iterator[dict[str, str]]:
+    """What the block itself changes, such as a cache or a counter, makes no later difference."""
+    digests = {name: digest(thing) for name, thing in things.items()}
+    digests = {name: _before_use.get(found, found) for name, found in digests.items()}
+    try:
+        yield digests
+    finally:
+        _before_use.update({digest(thing): digests[name] for name, thing in things.items()})
+
+
+def digest(thing: Any) -> str:
+    """Of its values, and of the user's own code that it can reach."""
+    hasher, pending, seen = hashlib.sha256(), [thing], dict[int, tuple[int, Any]]()
+    while pending:
+        item = pending.pop()
+        if isinstance(item, str | bytes | int | float | complex | None):
+            hasher.update(item if isinstance(item, bytes) else ascii(item).encode() + b";")
+        elif id(item) in seen and not isinstance(item, tuple | frozenset):
+            hasher.update(b"again %d;" % seen[id(item)][0])
+        else:
+            if not isinstance(item, tuple | frozenset):
+                seen[id(item)] = len(seen), item  # kept alive, so that no other gets its id
+            parts = _parts(item)
+            hasher.update(b"%s %d;" % (type(item).__name__.encode(), len(parts)))
+            pending += reversed(parts)
+    return hasher.hexdigest()[:16]
+
+
+def _parts(item: Any) -> list[Any]:
+    if isinstance(item, _SCRATCH):
+        return []
+    if type(item) in (list, tuple):
+        return list(item)
+    if isinstance(item, set | frozenset):
+        return sorted(map(digest, item))
+    if type(item) is dict or type(item).__name__ == "mappingproxy":
+        return [part for pair in item.items() for part in pair]
+    if isinstance(item, np.ndarray) and not item.dtype.hasobject:
+        return [item.dtype.str, item.shape, item.tobytes()]
+    if isinstance(item, CodeType):
+        return [item.co_code, item.co_consts, item.co_names]
+    if isinstance(item, ModuleType):
+        return [item.__name__]
+    if isinstance(item, staticmethod | classmethod):
+        return [item.__func__]
+    if isinstance(item, property | cached_property):
+        return [getattr(item, "fget", None) or getattr(item, "func", None)]
+    if isinstance(item, type | FunctionType):
+        return _definition(item)
+    if type(item).__module__.startswith("spf.") and hasattr(item, "__dict__"):
+        cls = type(item)
+        held = vars(item).items()
+        return [
+            cls,
+            {k: v for k, v in held if not isinstance(getattr(cls, k, None), cached_property)},
+        ]
+    if hasattr(item, "__wrapped__") or hasattr(item, "py_func"):  # by a cache or a compiler
+        return [getattr(item, "__wrapped__", None) or item.py_func]
+    with suppress(Exception):  # it may be a lock or an open file, which says nothing
+        reduced = item.__reduce_ex__(pickle.DEFAULT_PROTOCOL)
+        return [list(part) if isinstance(part, Iterator) else part for part in reduced]
+    return []
+
+
+def _definition(item: type | FunctionType) -> list[Any]:
+    """An installed one goes by its name, and by what it closes over."""
+    cells = []
+    for cell in getattr(item, "__closure__", None) or () if isinstance(item, FunctionType) else ():
+        with suppress(ValueError):  # not yet assigned
+            cells.append(cell.cell_contents)
+    if not is_own_module(sys.modules.get(item.__module__ or "")):
+        return [item.__module__, item.__qualname__, *cells]
+    if isinstance(item, type):
+        members = {key: value for key, value in vars(item).items() if key not in _ABOUT_A_CLASS}
+        return [item.__bases__, members]
+    names = _names(item.__code__)
+    used = _among(item.__globals__, names)
+    for module in [m for m in used.values() if isinstance(m, ModuleType) and is_own_module(m)]:
+        used[f"{module.__name__}."] = _among(vars(module), names)
+    return [item.__code__, item.__defaults__, item.__kwdefaults__, used, *cells]
+
+
+def _names(code: CodeType) -> list[str]:
+    inner = [name for each in code.co_consts if isinstance(each, CodeType) for name in _names(each)]
+    return [*code.co_names, *inner]
+
+
+def _among(namespace: Mapping[str, Any], names: list[str]) -> dict[str, Any]:
+    return {name: namespace[name] for name in names if name in namespace and name[:2] != "__"}

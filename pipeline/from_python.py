@@ -1,0 +1,148 @@
+"""A study from objects, in a process that is the user's own."""
+
+import atexit
+import copy
+import dataclasses
+import inspect
+import os
+import shutil
+import tempfile
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+import spf
+from pipeline.config import catalogue, user_code
+from pipeline.config.fingerprint import digests_of
+from pipeline.config.keys import check_keys
+from pipeline.config.recipe import Recipe
+from pipeline.config.schema import Settings, StudyConfig
+from pipeline.errors import UserError, as_input_errors, unknown
+from pipeline.results import HELD_BYTES, Results
+from pipeline.run import run_all
+from pipeline.study import CODE, Study
+from pipeline.threads import one_thread
+
+PLAIN = bool, int, float, str, type(None)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Copies(Recipe):
+    """Made from a filter that exists, which may hold anything."""
+
+    original: spf.Filter
+
+    def build(self, particles: int) -> spf.Filter:
+        original: Any = self.original
+        if not self.has_particles or particles == getattr(original, "particles", None):
+            return original
+        try:  # a constructor may size other things by the count
+            names = inspect.signature(self.cls).parameters.keys() - {"particles"}
+            settings = {name: getattr(original, name) for name in names}
+        except AttributeError as error:
+            raise UserError(
+                f"{self.cls.__name__} cannot be copied with another count, as it does not keep "
+                f"each argument under that name ({error}): make it a dataclass"
+            ) from None
+        return self.cls(**settings | {"particles": particles})
+
+
+@as_input_errors()
+def run_study(
+    scenario: spf.Scenario,
+    filters: Mapping[str, spf.Filter],
+    particles: Any,
+    labels: Mapping[str, str],
+    executor: str | Mapping[str, Any],
+    settings: Settings,
+) -> Results:
+    _check_objects(scenario, filters)
+    ladders = _plain(particles) if isinstance(particles, Mapping) else {}
+    for name in {*ladders, *labels} - filters.keys():
+        raise unknown("filter", name, filters)
+    is_shared = particles is not None and not isinstance(particles, Mapping)
+    config = _config(
+        filters, executor, settings | {"particles": particles} if is_shared else settings
+    )
+    parts = {"the scenario": scenario} | {
+        f"filter {name}": _uncounted(f) for name, f in filters.items()
+    }
+    with digests_of(parts if config.out else {}) as digests:
+        recipes = {}
+        for name, given in filters.items():
+            recipe = _recipe(given, {CODE + name: digests.get(f"filter {name}", "")})
+            own = (
+                getattr(given, "particles", None)
+                if recipe.has_particles and not is_shared
+                else None
+            )
+            recipes[name] = recipe.presented(name, ladders.get(name, _plain(own)), labels.get(name))
+        files = {f"{CODE}the scenario": digests.get("the scenario", "")}
+        if config.out:
+            return _run(scenario, recipes, config, files)
+        folder = tempfile.mkdtemp(prefix="spf-")
+        atexit.register(shutil.rmtree, folder, ignore_errors=True)
+        dataset = _run(scenario, recipes, dataclasses.replace(config, out=folder), files).dataset
+        if dataset.nbytes <= HELD_BYTES:
+            shutil.rmtree(folder)
+        return Results(dataset, None)
+
+
+def _run(
+    scenario: spf.Scenario, recipes: dict[str, Recipe], config: StudyConfig, files: dict[str, str]
+) -> Results:
+    with one_thread():
+        with user_code.by_value():
+            study = Study.from_objects(scenario, recipes, config, files=files)
+        return Results.load(run_all([study])[0])
+
+
+def _check_objects(scenario: object, filters: object) -> None:
+    if not isinstance(scenario, spf.Scenario):
+        raise UserError(f"a study needs spf.Scenario(model, times), not {type(scenario).__name__}")
+    if not isinstance(filters, Mapping):
+        raise UserError('`filters` must be a dict by name, as in {"bpf": spf.BPF()}')
+    for name, given in filters.items():
+        if not (isinstance(name, str) and name.strip()):
+            raise UserError(f"a filter's name must be some text, not {name!r}")
+        if not isinstance(given, spf.Filter):
+            raise UserError(f"filter {name} must be an instance, such as spf.BPF(), not {given!r}")
+
+
+def _config(filters: Mapping[str, Any], executor: Any, settings: Settings) -> StudyConfig:
+    """Checked as the command line's is."""
+    executor = _plain(executor) if isinstance(executor, Mapping) else {"name": executor}
+    if (name := executor.setdefault("name", "local")) not in catalogue.names("executor"):
+        raise unknown("executor", name, catalogue.names("executor"))
+    config = copy.deepcopy(catalogue.read("default"))
+    del config["defaults"], config["hydra"]
+    config["scenario"] = copy.deepcopy(catalogue.read("scenario/file")) | {"path": None}
+    config["executor"] = catalogue.read(f"executor/{name}") | executor
+    return check_keys(config | _plain(settings) | {"filters": {name: {} for name in filters}})
+
+
+def _recipe(given: spf.Filter, digests: dict[str, str]) -> Recipe:
+    """Its settings are for the record: those that YAML can hold."""
+    names = [
+        n for n in inspect.signature(type(given)).parameters if n not in ("particles", "label")
+    ]
+    settings = {n: getattr(given, n) for n in names if type(getattr(given, n, ...)) in PLAIN}
+    is_ours = getattr(spf, type(given).__name__, None) is type(given)
+    source = None if is_ours else type(given).__module__
+    return Copies(type(given), settings, source, digests, original=given)
+
+
+def _uncounted(given: spf.Filter) -> tuple[type, Settings]:
+    return type(given), {key: value for key, value in vars(given).items() if key != "particles"}
+
+
+def _plain(value: Any) -> Any:
+    """As it would come from YAML."""
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, list | tuple | set | range):
+        return [_plain(item) for item in value]
+    return os.fspath(value) if isinstance(value, os.PathLike) else value

@@ -1,0 +1,74 @@
+"""Which error counts as a lost track."""
+
+import json
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pipeline.errors import UserError
+from pipeline.metrics.scores import WHOLE_STATE, LostRule, Scores, groups_of
+from pipeline.metrics.tally import slices
+
+TIMES_TYPICAL = 10
+SAMPLED_RUNS = 2000
+FEW_RUNS, LAST_STEPS = 10, 10  # with fewer runs, one last error may be small by luck
+ROUNDING = 1e-11  # of a group's size
+
+
+def lost_rule(
+    results: xr.Dataset,
+    stored: dict[str, Any],
+    quantile: float | None,
+    error: float | None,
+    is_recorded: bool,
+) -> LostRule:
+    """The stored rule, unless a quantile or an error threshold is asked for."""
+    if quantile is None:
+        quantile = stored.get("quantile")
+        error = stored.get("error") if error is None else error
+    if quantile is not None and not 0 < float(quantile) < 1:
+        raise UserError(f"The lost-run quantile must lie between 0 and 1, not {quantile}.")
+    if error is not None and not float(error) > 0:
+        raise UserError(f"The lost-run error threshold must be positive, not {error}.")
+    level = LostRule.quantile if quantile is None else float(quantile)
+    if error is not None:
+        return LostRule(level, {WHOLE_STATE: float(error)}, "lost.error")
+    if quantile is not None:
+        return LostRule(level)
+    if limits := json.loads(results.attrs.get("lost_error", "{}")):
+        return LostRule(level, limits, "the scenario's lost_error")
+    if results.attrs["scored_against"] == "nothing":
+        return LostRule(level, {})
+    is_true = results.attrs["scored_against"] == "truth"
+    typical = _typical_errors(results, is_recorded or results.sizes["run"] < FEW_RUNS)
+    whose = "the best filter's median last error" if is_true else "the exact posterior's spread"
+    limits = {group: TIMES_TYPICAL * size for group, size in typical.items()}
+    return LostRule(level, limits, f"{TIMES_TYPICAL} times {whose}")
+
+
+@np.errstate(all="ignore")
+def _typical_errors(results: xr.Dataset, is_few: bool) -> dict[str, float]:
+    """For each group alone, since a sum of metres and radians would hide one of them."""
+    found: dict[str, list[xr.DataArray]] = {"last": [], "late": [], "size": []}
+    for part in slices(results.isel(run=slice(SAMPLED_RUNS))):
+        scores = Scores(part, LostRule())
+        if scores.is_against_exact:  # the best filter's distance from that mean can be nil
+            error = part["posterior_std"].broadcast_like(scores.error)
+        else:  # giving up on the hard runs must not lower the median
+            error = scores.error.where(~scores.failed | scores.reference.isnull(), np.inf)
+        norms = scores.error_norms(error)
+        found["last"].append(scores.at_the_end(norms))
+        late = norms.where(scores.steps_to_go < LAST_STEPS)
+        found["late"].append(_median(late, "step") if is_few else found["last"][-1])
+        found["size"].append(scores.at_the_end(scores.error_norms(scores.reference)))
+    last, late, size = (_median(xr.concat(parts, "run"), "run") for parts in found.values())
+    best = last.clip(min=late).fillna(np.inf).min(["filter", "particles"])
+    usable = best.where(np.isfinite(best) & (best > ROUNDING * size)).dropna("group")
+    return {g: float(usable.sel(group=g)) for g in groups_of(results) if g in usable["group"]}
+
+
+def _median(values: xr.DataArray, over: str) -> xr.DataArray:
+    """NaN, and no warning, where no value counts."""
+    counts = values.notnull().any(over)
+    return values.where(counts, 0).median(over).where(counts)

@@ -1,0 +1,67 @@
+"""A paragraph on how a study was done, for a paper."""
+
+import json
+from pathlib import Path
+
+import yaml
+
+from pipeline.metrics.criterion import CRPS, DISTANCE, MARGIN
+from pipeline.metrics.ranking import Ranking
+from pipeline.metrics.scored import ScoredStudy
+from pipeline.report import notes
+from pipeline.versions import NUMERICAL, PROJECT
+from spf.reprs import listed, some
+
+SOURCES = yaml.safe_load(Path(__file__).with_name("sources.yaml").read_text(encoding="utf-8"))
+SOURCE_OF = {cls: key for key, source in SOURCES.items() for cls in source.get("filters", ())}
+
+
+def method(ranking: Ranking) -> list[str]:
+    """The paragraph, and then each source that it cites."""
+    study, cited = ranking.study, list[str]()
+    versions = json.loads(study.results.attrs["versions"])
+
+    def cite(*keys: str) -> str:
+        cited.extend(key for key in keys if key not in cited)
+        return f"[{', '.join(str(cited.index(key) + 1) for key in keys)}]"
+
+    others = [f"{name} {versions[name]}" for name in NUMERICAL[1:] if name in versions]
+    text = [
+        f"The study was run with spf {versions.get(PROJECT, '')} {cite('spf')}"
+        + f" ({', '.join(others)})" * bool(others)
+        + "."
+    ]
+    filters = []
+    for name in dict.fromkeys(cell.filter for cell in study.cells):
+        settings = (study.config.get("filters") or {}).get(name) or {}
+        source = None if "path" in settings else SOURCE_OF.get(settings.get("class", ""))
+        counts = [cell.particles for cell in study.cells if cell.filter == name]
+        filters.append(study.called(name, *counts) + (f" {cite(source)}" if source else ""))
+    text += [
+        f"It compares {listed(filters) or 'no filter'} on {_data(study)}.",
+        *notes.rules(study),
+    ]
+    text.append(f"Means have 95 % BCa bootstrap intervals over runs {cite('efron')}.")
+    score = f"the {ranking.criterion.name}"
+    margin = f"{MARGIN:g} " + ("σ" if ranking.criterion.name == DISTANCE else "a step")
+    if ranking.criterion.name == CRPS:
+        score = f"the continuous ranked probability score of each state {cite('gneiting')}"
+        margin = f"{100 * MARGIN:g} %"
+    units = "stretches of the recording" if study.recorded else "runs"
+    text.append(
+        f"Filters are ranked by {score}, with sign-flip tests on paired {units} at a family-wise "
+        f"level of 5 %. Those within {margin} of the best count as equal, and the one with the "
+        "least CPU time is preferred."
+    )
+    if "bound" in study.yardsticks:
+        text.append(f"The bound is the posterior Cramér-Rao bound {cite('tichavsky', 'gill')}.")
+    sources = [f"[{i}] {SOURCES[key]['text']}" for i, key in enumerate(cited, 1)]
+    return [" ".join(text), *sources]
+
+
+def _data(study: ScoredStudy) -> str:
+    sizes, seed = study.results.sizes, study.results.attrs["seed"]
+    runs, steps = some(sizes["run"], "run"), some(sizes["step"], "step")
+    if study.recorded or not study.has_truth:
+        return f"one series of measurements of {steps}, in {runs} (seed {seed})"
+    return f"{runs} of {steps}, simulated with seed {seed}; all filters see the same data"

@@ -1,0 +1,93 @@
+"""Takes from each step's belief what a track does not hold."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+import spf
+from pipeline.metrics import crps
+from pipeline.store.schema import kept_particles
+from pipeline.store.shard import Arrays
+from pipeline.work.scoring import thin
+from spf.clock import working_seconds
+from spf.densities.mixtures import GaussianSum
+from spf.errors import StepWarning
+from spf.filters.grid import PointMasses
+
+SCORED_PARTICLES = 4096  # more are thinned, which raises a score by under 0.03 % on average
+_NOT_ABOUT_THE_RUN = StepWarning, DeprecationWarning, PendingDeprecationWarning, ResourceWarning
+
+
+class Listener:
+    """Hears the warnings of one run at a time."""
+
+    def __init__(self) -> None:
+        self.first, self.is_fresh = "", False
+
+    def __call__(self, message: Warning | str, *_: Any, **__: Any) -> None:
+        self.first, self.is_fresh = self.first or str(message) or repr(message), True
+
+    @contextmanager
+    def listening(self) -> Iterator["Listener"]:
+        with warnings.catch_warnings(action="always"):
+            for category in _NOT_ABOUT_THE_RUN:
+                warnings.simplefilter("ignore", category)
+            warnings.showwarning = self
+            yield self
+
+
+class Watcher:
+    """Fills in one run's `row` of the results step by step, and knows how long that took."""
+
+    def __init__(
+        self, model: spf.Model, truth: np.ndarray, row: Arrays, count: int, listener: Listener
+    ) -> None:
+        self.model, self.truth, self.row, self.count = model, truth, row, count
+        self.listener = listener
+        listener.first, listener.is_fresh = "", False
+        self.warned: list[int] = []
+        self.step = 0
+        self.seconds = 0.0
+
+    def __call__(self, belief: spf.Belief) -> None:
+        if self.listener.is_fresh:
+            self.warned.append(self.step)
+            self.listener.is_fresh = False
+        if not isinstance(belief.density, spf.Gaussian) and self.row:
+            began = working_seconds()
+            if "crps" in self.row:
+                self._score(belief.density)
+            if "particle_state" in self.row and isinstance(belief.density, spf.Cloud):
+                self._keep(belief.density)
+            self.seconds += working_seconds() - began
+        self.step += 1
+
+    def _score(self, density: Any) -> None:
+        """A density of no known kind is left to be scored as a Gaussian."""
+        truth, mean = self.truth[self.step], density.mean
+        if self.model.angles:  # the turn of the truth that is nearest the belief
+            truth = mean - self.model.difference(mean, truth)
+        if isinstance(density, PointMasses):
+            density = density.cloud
+        elif isinstance(density, spf.Mixture):
+            density = spf.Cloud(density.sample(SCORED_PARTICLES, np.random.default_rng(self.step)))
+        if isinstance(density, spf.Cloud):
+            points, weights = density.points, density.weights
+            if density.count > SCORED_PARTICLES:
+                chosen, weights = thin(weights, SCORED_PARTICLES)
+                points = points[:, chosen]
+            scored = crps.of_points(points - truth[:, None], weights)
+        elif isinstance(density, GaussianSum):
+            stds = np.column_stack([part.std for part in density.parts])
+            scored = crps.of_gaussian_sum(density.means - truth[:, None], stds, density.weights)
+        else:
+            return
+        self.row["crps"][self.step], self.row["pit"][self.step] = scored
+
+    def _keep(self, cloud: spf.Cloud) -> None:
+        chosen, weights = thin(cloud.weights, kept_particles(self.count, len(self.truth)))
+        self.row["particle_state"][self.step, : len(chosen)] = cloud.points.T[chosen]
+        self.row["particle_weight"][self.step, : len(chosen)] = weights

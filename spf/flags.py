@@ -1,0 +1,42 @@
+"""The reasons to doubt a step."""
+
+from enum import IntFlag
+
+
+class Flag(IntFlag):
+    """Result files store these numbers, so none may change."""
+
+    OUTLIER = 1
+    COLLAPSED = 2
+    FALLBACK = 4
+    ROUNDING = 8
+    BREAKDOWN = 16
+    SUPPORT = 32
+    PREDICTION = 64
+    SPARSE = 128
+    SHAPE = 256
+    LATTICE = 512
+    WARNING = 1024
+
+    def when(self, condition: object) -> "Flag":
+        return self if condition else NO_FLAG
+
+    @property
+    def word(self) -> str:
+        return " ".join(str(flag.name).lower() for flag in self)
+
+
+NO_FLAG = Flag(0)
+MEANINGS = {
+    Flag.OUTLIER: "the measurement is an outlier, over 30σ from its prediction",
+    Flag.COLLAPSED: "the weights collapsed onto one particle",
+    Flag.FALLBACK: "the filter fell back on a safe method",
+    Flag.ROUNDING: "the update shrank the spread by more than floating point can follow",
+    Flag.BREAKDOWN: "the proposal broke down, so the particles came from the prediction",
+    Flag.SUPPORT: "most draws fell outside the prior's bounds",
+    Flag.PREDICTION: "the prediction gave up its Taylor map, or smoothed over a count",
+    Flag.SPARSE: "too few particles or scouts cover the posterior",
+    Flag.SHAPE: "a Gaussian stood in for a belief of another shape",
+    Flag.LATTICE: "the lattice is too coarse for the noise, or the data led to its rim",
+    Flag.WARNING: "the model or the filter gave a warning",
+}

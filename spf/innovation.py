@@ -1,0 +1,23 @@
+"""How far a measurement lay from its prediction."""
+
+from spf.arrays import Array
+
+
+class Innovation(float):
+    """A NIS that remembers what it came from, so that any filter that gives one gives both.
+
+    `mean` (m,) is the measurement less its prediction, and `cov` (m, m) how far it might be.
+    """
+
+    mean: Array
+    cov: Array
+
+    @classmethod
+    def of(cls, nis: float, mean: Array, cov: Array) -> "Innovation":
+        innovation = cls(nis)
+        innovation.mean, innovation.cov = mean, cov
+        return innovation
+
+    def scaled(self, factor: Array) -> "Innovation":
+        """From whitened units to those of a noise with this factor."""
+        return self.of(self, factor @ self.mean, factor @ self.cov @ factor.T)

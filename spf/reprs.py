@@ -1,0 +1,26 @@
+"""Short text for objects that hold many numbers."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+
+def few(values: Any) -> str:
+    """An array on one line, to four figures, with its middle left out if it is long."""
+    text = np.array2string(
+        np.asarray(values),
+        separator=", ",
+        threshold=9,
+        edgeitems=2,
+        formatter={"float_kind": "{:.4g}".format},
+    )
+    return " ".join(text.split())
+
+
+def some(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def listed(items: Sequence[str], last: str = "and") -> str:
+    return f"{', '.join(items[:-1])} {last} {items[-1]}" if len(items) > 1 else "".join(items)

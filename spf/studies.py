@@ -1,0 +1,63 @@
+"""The library's one door into the pipeline, opened on first use."""
+
+import importlib.util
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from spf.filters.base import Filter
+from spf.scenario import Scenario
+
+if TYPE_CHECKING:
+    from pipeline.results import Results
+
+Counts = int | Sequence[int]
+
+
+def study(
+    scenario: Scenario,
+    filters: Mapping[str, Filter],
+    particles: Counts | Mapping[str, Counts] | None = None,
+    runs: int = 100,
+    seed: int = 0,
+    executor: str | Mapping[str, Any] = "inline",
+    out: str | os.PathLike | None = None,
+    *,
+    redo: Sequence[str] = (),
+    labels: Mapping[str, str] | None = None,
+    exact: bool = True,
+    bound: bool = True,
+) -> "Results":
+    """Run or resume a study, with the same bits as `spf run` for the same names and seed.
+
+    `particles` is a count, a list, or a dict of those by name; a filter that it leaves out keeps
+    its own count. `executor` is "inline", "local", "cluster", or its keys, as in
+    {"name": "local", "workers": 4}. Without `out`, the results are not kept on disk.
+    """
+    _refuse_a_shadow()
+    from pipeline.from_python import run_study
+
+    settings = {
+        "runs": runs,
+        "seed": seed,
+        "out": out,
+        "redo": redo,
+        "exact": exact,
+        "bound": bound,
+    }
+    return run_study(scenario, filters, particles, labels or {}, executor, settings)
+
+
+def load(folder: str | os.PathLike) -> "Results":
+    """The results of a study, from any release, finished or not. It writes nothing there."""
+    _refuse_a_shadow()
+    from pipeline.results import Results
+
+    return Results.load(Path(folder).expanduser())
+
+
+def _refuse_a_shadow() -> None:
+    spec = importlib.util.find_spec("pipeline")
+    if spec and not (spec.origin and Path(spec.origin).with_name("from_python.py").exists()):
+        raise ImportError(f"{spec.origin} hides the package `pipeline`, which spf needs: rename it")
