@@ -39,10 +39,20 @@ def groups_of(results: xr.Dataset) -> dict[str, dict]:
 
 def sum_by_group(squares: xr.DataArray, results: xr.Dataset) -> xr.DataArray:
     """Sum over the states of each group that have a value."""
-    members = {WHOLE_STATE: squares["state"].values}
-    members |= {name: group["states"] for name, group in groups_of(results).items()}
-    sums = [squares.sel(state=states).sum("state", min_count=1) for states in members.values()]
-    return xr.concat(sums, "group").assign_coords(group=list(members))
+    states = squares["state"].values
+    members = {WHOLE_STATE: states} | {
+        k: group["states"] for k, group in groups_of(results).items()
+    }
+    values = squares.variable.transpose("state", ...)
+    known = ~np.isnan(values.values)
+    sums = [
+        np.where(known[rows].any(axis=0), np.nansum(values.values[rows], axis=0), np.nan)
+        for rows in (np.isin(states, own) for own in members.values())
+    ]
+    coords = {name: c for name, c in squares.coords.variables.items() if "state" not in c.dims}
+    return xr.DataArray(
+        np.array(sums), coords | {"group": list(members)}, ("group", *values.dims[1:])
+    )
 
 
 def mean(values: xr.DataArray, over: str) -> xr.DataArray:
@@ -168,8 +178,8 @@ class Scores:
     def covered(self) -> xr.DataArray:
         """The share of true states that lie in the belief's central interval, at each level."""
         depth = abs(2 * self.marginals["pit"] - 1)
-        inside = xr.concat([(depth <= level).sum(["step", "state"]) for level in LEVELS], "level")
-        return inside.assign_coords(level=LEVELS) / depth.count(["step", "state"])
+        inside = depth <= xr.DataArray(LEVELS, {"level": LEVELS})
+        return inside.sum(["step", "state"]) / depth.count(["step", "state"])
 
     @cached_property
     def distance(self) -> xr.DataArray:

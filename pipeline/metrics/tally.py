@@ -35,15 +35,26 @@ class Tally:
         runs = scores["run"].values
         batches, rows = np.unique(runs % self.batches, return_inverse=True)
         gather = sparse.csr_array((np.ones(runs.size), (rows, np.arange(runs.size))))
-        for name, score in scores.transpose("run", ...).items():
+        scores = scores.transpose("run", ...)
+        if not self.total:
+            self.total, self.count = self._zeros(scores), self._zeros(scores)
+        for name in scores.data_vars:
+            score = scores.variables[name]
             values = score.values.reshape(runs.size, -1).astype(float)
             counts = ~np.isnan(values)
             for sums, terms in (self.total, np.where(counts, values, 0)), (self.count, counts):
-                if name not in sums:
-                    zeros = xr.zeros_like(score.isel(run=0, drop=True), float)
-                    sums[name] = zeros.expand_dims(batch=self.batches).copy(deep=True)
-                sums[name].values[batches] += (gather @ terms).reshape(-1, *score.shape[1:])
+                sums.variables[name].values[batches] += (gather @ terms).reshape(
+                    -1, *score.shape[1:]
+                )
         return self
+
+    def _zeros(self, scores: xr.Dataset) -> xr.Dataset:
+        one = scores.isel(run=0, drop=True)
+        zeros = {
+            name: (("batch", *score.dims), np.zeros((self.batches, *score.shape)))
+            for name, score in one.data_vars.variables.items()
+        }
+        return xr.Dataset(zeros, one.coords)
 
     def mean(self) -> xr.Dataset:
         return self.total.sum("batch", skipna=False) / self.count.sum("batch")

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import yaml
 
 import spf
 from spf.exact import exact_posterior
@@ -66,3 +67,8 @@ def test_every_member_of_a_public_class_says_what_it_gives(name):
     for member in members:
         documented = any(vars(owner)[member].__doc__ for owner in owners if member in vars(owner))
         assert documented or member.startswith("_"), member
+
+
+def test_the_citation_is_of_this_version():
+    citation = yaml.safe_load((Path(__file__).parents[2] / "CITATION.cff").read_text("utf-8"))
+    assert citation["version"] == spf.__version__
