@@ -14,7 +14,7 @@ import numpy as np
 
 import spf
 from pipeline.config import catalogue, user_code
-from pipeline.config.fingerprint import digests_of
+from pipeline.config.fingerprint import digest, digests_of
 from pipeline.config.keys import check_keys
 from pipeline.config.recipe import Recipe
 from pipeline.config.schema import Settings, StudyConfig
@@ -35,6 +35,7 @@ class Copies(Recipe):
 
     def build(self, particles: int) -> spf.Filter:
         original: Any = self.original
+        make = type(original)
         if not self.has_particles or particles == getattr(original, "particles", None):
             return original
         try:  # a constructor may size other things by the count
@@ -45,7 +46,14 @@ class Copies(Recipe):
                 f"{self.cls.__name__} cannot be copied with another count, as it does not keep "
                 f"each argument under that name ({error}): make it a dataclass"
             ) from None
-        return self.cls(**settings | {"particles": particles})
+        fresh = vars(make(**settings, particles=getattr(original, "particles", particles)))
+        copied = make(**settings, particles=particles)
+        for name, value in vars(original).items():  # what was set after it was made
+            if name not in fresh or (
+                value is not fresh[name] and digest(value) != digest(fresh[name])
+            ):
+                vars(copied)[name] = value
+        return copied
 
 
 @as_input_errors()
@@ -65,8 +73,8 @@ def run_study(
     config = _config(
         filters, executor, settings | {"particles": particles} if is_shared else settings
     )
-    parts = {"the scenario": scenario} | {
-        f"filter {name}": _uncounted(f) for name, f in filters.items()
+    parts = {"the scenario": _without(scenario, "lost_error")} | {
+        f"filter {name}": _without(f, "particles") for name, f in filters.items()
     }
     with digests_of(parts if config.out else {}) as digests:
         recipes = {}
@@ -79,23 +87,21 @@ def run_study(
             )
             recipes[name] = recipe.presented(name, ladders.get(name, _plain(own)), labels.get(name))
         files = {f"{CODE}the scenario": digests.get("the scenario", "")}
-        if config.out:
-            return _run(scenario, recipes, config, files)
-        folder = tempfile.mkdtemp(prefix="spf-")
-        atexit.register(shutil.rmtree, folder, ignore_errors=True)
-        dataset = _run(scenario, recipes, dataclasses.replace(config, out=folder), files).dataset
-        if dataset.nbytes <= HELD_BYTES:
-            shutil.rmtree(folder)
-        return Results(dataset, None)
+        with one_thread():
+            with user_code.by_value():
+                study = Study.from_objects(scenario, recipes, config, files=files)
+            return Results.load(run_all([study])[0]) if config.out else _run_unkept(study)
 
 
-def _run(
-    scenario: spf.Scenario, recipes: dict[str, Recipe], config: StudyConfig, files: dict[str, str]
-) -> Results:
-    with one_thread():
-        with user_code.by_value():
-            study = Study.from_objects(scenario, recipes, config, files=files)
-        return Results.load(run_all([study])[0])
+def _run_unkept(study: Study) -> Results:
+    folder = tempfile.mkdtemp(prefix="spf-")
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    config = dataclasses.replace(study.config, out=folder)
+    (place,) = run_all([dataclasses.replace(study, config=config, is_kept=False)])
+    dataset = Results.load(place).dataset
+    if dataset.nbytes <= HELD_BYTES:
+        shutil.rmtree(folder)
+    return Results(dataset, None)
 
 
 def _check_objects(scenario: object, filters: object) -> None:
@@ -133,8 +139,8 @@ def _recipe(given: spf.Filter, digests: dict[str, str]) -> Recipe:
     return Copies(type(given), settings, source, digests, original=given)
 
 
-def _uncounted(given: spf.Filter) -> tuple[type, Settings]:
-    return type(given), {key: value for key, value in vars(given).items() if key != "particles"}
+def _without(given: object, name: str) -> tuple[type, Settings]:
+    return type(given), {key: value for key, value in vars(given).items() if key != name}
 
 
 def _plain(value: Any) -> Any:

@@ -121,7 +121,7 @@ def _run_together(group: list[tuple[Study, Folder]], settings: ExecutorConfig) -
     with ExitStack() as stack:
         executor = None  # Ray starts only if something is missing
         for study, folder in group:
-            console.print(f"{limits.describe(study.layout)} in {study.out}")
+            console.print(limits.describe(study.layout) + f" in {study.out}" * study.is_kept)
             folder.forget(study.config.redo)
             folder.begin(study.layout)
             done, bound_done = folder.settled(study.layout)

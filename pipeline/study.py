@@ -31,6 +31,7 @@ class Study:
     runner: TaskRunner
     packed_runner: bytes  # for workers; empty when there are none
     layout: Layout
+    is_kept: bool = True  # or its folder is only for the while
 
     @classmethod
     def of(cls, job: Job) -> "Study":

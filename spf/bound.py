@@ -4,8 +4,8 @@ Information is averaged over the simulated paths before it is inverted. The mean
 inverse is no bound: a filter beats it wherever the sensor bends over the prior.
 """
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from spf.diffusion.linearized import Diffusion
 from spf.errors import Breakdown, ModelError, NotApplicable
 from spf.filters.needs import ADDITIVE_SENSOR_NOISE, EQUATIONS, SENSOR
 from spf.filters.parts.linearization import Linear, condition
+from spf.jumps import has_jump
 from spf.model import Model
 from spf.protocols import Function
 from spf.scenario import Scenario
@@ -26,6 +27,7 @@ AVERAGED_PATHS = 4000
 WEIGHTED_PATHS = 128
 MOST_PATH_STEPS = 400_000  # long scenarios get fewer paths
 FEWEST_PATHS = 16
+SEARCHED_STEPS = 12  # for jumps
 NUDGE = 1e-5  # in the prior's standard deviations
 WIDEST_ANGLE = 0.7  # radians; wrapping shortens errors of a wider spread
 
@@ -37,6 +39,7 @@ class _Step(NamedTuple):
     by_state: Array
     by_noise: Array
     slopes: Array | None
+    is_smooth: bool
 
 
 class _Singular(NotApplicable):
@@ -132,6 +135,8 @@ def _weighted(scenario: Scenario, world: Model, rng: np.random.Generator) -> Arr
     root = np.tile(np.eye(rank), (len(slope), 1, 1))  # J = rootᵀ root
     bounds = []
     for step in _walk(scenario, world, states, rng):
+        if not step.is_smooth:
+            raise NotApplicable("without process noise, it needs a model with no kinks")
         slope = step.by_state @ slope if step.transition else slope
         if step.slopes is not None:
             root = np.asarray(np.linalg.qr(np.hstack([root, step.slopes @ slope]), mode="r"))
@@ -157,26 +162,36 @@ def _walk(
     if scenario.observations is not None:
         measured &= ~np.isnan(scenario.observations)
     previous, by_state, by_noise = world.start, np.empty(0), np.empty(0)
-    for time, present in zip(scenario.times.tolist(), measured, strict=True):
+    searched = np.linspace(0, len(measured) - 1, SEARCHED_STEPS).astype(int)
+    for row, (time, present) in enumerate(zip(scenario.times.tolist(), measured, strict=True)):
+        functions: list[Any] = []
         if transition := world.transition(previous, time, states[:, 0]):
-            _refuse_jumps(transition.function)
             if isinstance(transition, Diffusion) and not transition.is_nearly_linear(
                 Cloud(states), 0.2
             ):
                 raise NotApplicable("the noise of a nonlinear diffusion is not Gaussian")
             noise = transition.noise.sample(states.shape[1], rng)
+            move = transition.function
+            inputs = states if transition.additive else np.vstack([states, noise])
+            is_flow = hasattr(move, "rate_at")  # which cannot jump
+            _refuse_jumps(move, inputs if row in searched and not is_flow else None, world.angles)
+            functions.append(move.rate_at.first if hasattr(move, "rate_at") else move)
             states, by_state, by_noise = transition.linearize(states, noise)
             if not np.isfinite(states.sum() + by_state.sum()):
                 raise Breakdown("the dynamics are not finite on every path")
         slopes = None
         if measurement := world.measurement(np.where(present, 0.0, np.nan), time):
-            _refuse_jumps(measurement.function)
+            _refuse_jumps(
+                measurement.function, states if row in searched else None, measurement.angles
+            )
+            functions.append(measurement.function)
             whitener = measurement.noise.equally_informative.whitener
             slopes = whitener @ measurement.linearize(states)[1]
-        yield _Step(transition, by_state, by_noise, slopes)
+        is_smooth = all(getattr(function, "smooth", True) for function in functions)
+        yield _Step(transition, by_state, by_noise, slopes, is_smooth)
         previous = time
 
 
-def _refuse_jumps(function: Function) -> None:
-    if function.may_jump:
+def _refuse_jumps(function: Function, points: Array | None, angles: Sequence[int]) -> None:
+    if function.may_jump or (points is not None and has_jump(function, points, angles)):
         raise NotApplicable("the model may jump, and Jacobians miss the information in a jump")

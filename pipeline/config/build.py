@@ -83,11 +83,6 @@ def _recipe(name: str, entry: Settings) -> Recipe:
         with user_code.tracking(path) as files, blaming(path.name):
             cls = _filter_class(user_code.load_module(path), entry.get("class"), name)
     arguments = inspect.signature(cls).parameters
-    if hasattr(cls, "particles") and "particles" not in arguments:
-        raise UserError(
-            f"{cls.__name__} has `particles`, but its constructor does not take it. Put "
-            "@dataclass(frozen=True, kw_only=True) on the class, and write `particles: int = 1000`."
-        )
     ours = {"class", "path", "particles"} | ({"label"} - arguments.keys())
     settings = _complete(cls, {key: v for key, v in entry.items() if key not in ours}, name)
     recipe = Recipe(cls, settings, str(path) if path else None, files)

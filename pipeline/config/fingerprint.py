@@ -1,17 +1,20 @@
 """Digests of objects whose code has no file, as in a notebook. They repeat in a new process."""
 
+import dis
 import hashlib
+import importlib.util
 import pickle
 import sys
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from functools import cached_property
+from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
 import numpy as np
 
-from pipeline.config.user_code import is_own_module
+from pipeline.config.user_code import is_own, is_own_module
 from spf.taylor.tracing import Tracer
 
 _SCRATCH = Tracer, np.random.Generator, np.random.RandomState
@@ -69,7 +72,8 @@ def _parts(item: Any) -> list[Any]:
     if isinstance(item, np.ndarray) and not item.dtype.hasobject:
         return [item.dtype.str, item.shape, item.tobytes()]
     if isinstance(item, CodeType):
-        return [item.co_code, item.co_consts, item.co_names]
+        steps = dis.get_instructions(item)  # unlike the bytes, the same with any docstring
+        return [item.co_varnames, *((step.opname, step.argval) for step in steps)]
     if isinstance(item, ModuleType):
         return [item.__name__]
     if isinstance(item, staticmethod | classmethod):
@@ -85,7 +89,8 @@ def _parts(item: Any) -> list[Any]:
             cls,
             {k: v for k, v in held if not isinstance(getattr(cls, k, None), cached_property)},
         ]
-    if hasattr(item, "__wrapped__") or hasattr(item, "py_func"):  # by a cache or a compiler
+    is_installed = not is_own_module(sys.modules.get(type(item).__module__))
+    if is_installed and (hasattr(item, "__wrapped__") or hasattr(item, "py_func")):  # as by a cache
         return [getattr(item, "__wrapped__", None) or item.py_func]
     with suppress(Exception):  # it may be a lock or an open file, which says nothing
         reduced = item.__reduce_ex__(pickle.DEFAULT_PROTOCOL)
@@ -104,16 +109,27 @@ def _definition(item: type | FunctionType) -> list[Any]:
     if isinstance(item, type):
         members = {key: value for key, value in vars(item).items() if key not in _ABOUT_A_CLASS}
         return [item.__bases__, members]
-    names = _names(item.__code__)
-    used = _among(item.__globals__, names)
+    used = _among(item.__globals__, _names(item.__code__, "LOAD_GLOBAL", "LOAD_NAME"))
+    attributes = _names(item.__code__, "LOAD_ATTR", "LOAD_METHOD")
     for module in [m for m in used.values() if isinstance(m, ModuleType) and is_own_module(m)]:
-        used[f"{module.__name__}."] = _among(vars(module), names)
-    return [item.__code__, item.__defaults__, item.__kwdefaults__, used, *cells]
+        used[f"{module.__name__}."] = _among(vars(module), attributes)
+    imported = [_own_source(name) for name in _names(item.__code__, "IMPORT_NAME")]
+    return [item.__code__, item.__defaults__, item.__kwdefaults__, used, *imported, *cells]
 
 
-def _names(code: CodeType) -> list[str]:
-    inner = [name for each in code.co_consts if isinstance(each, CodeType) for name in _names(each)]
-    return [*code.co_names, *inner]
+def _names(code: CodeType, *operations: str) -> list[str]:
+    inner = [each for each in code.co_consts if isinstance(each, CodeType)]
+    own = [step.argval for step in dis.get_instructions(code) if step.opname in operations]
+    return own + [name for each in inner for name in _names(each, *operations)]
+
+
+def _own_source(module: str) -> bytes | None:
+    """Of a module that a function imports only when it runs."""
+    with suppress(ImportError, ValueError, OSError):
+        spec = importlib.util.find_spec(module)
+        if spec and spec.has_location and spec.origin and is_own(spec.origin):
+            return Path(spec.origin).read_bytes()
+    return None
 
 
 def _among(namespace: Mapping[str, Any], names: list[str]) -> dict[str, Any]:

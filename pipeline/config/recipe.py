@@ -20,6 +20,14 @@ class Recipe:
     ladder: list[int] | None = None  # its own particle counts
     label: str | None = None
 
+    def __post_init__(self) -> None:
+        if hasattr(self.cls, "particles") and not self.has_particles:
+            raise UserError(
+                f"{self.cls.__name__} has `particles`, but its constructor does not take it. Put "
+                "@dataclass(frozen=True, kw_only=True) on the class, and write "
+                "`particles: int = 1000`."
+            )
+
     @property
     def has_particles(self) -> bool:
         return "particles" in inspect.signature(self.cls).parameters

@@ -81,13 +81,13 @@ def tracking(path: Path) -> Iterator[dict[str, str]]:
         forgotten = []
         for name in sys.modules.keys() - known:
             source = _source(sys.modules[name])
-            if source and _is_own(source):
+            if source and is_own(source):
                 opened.add(source)
                 forgotten.append(name)
         for name in forgotten:
             del sys.modules[name]
     # A file goes by its name alone, so that a study can move to another folder or machine.
-    for file in sorted(Path(name) for name in opened if _is_own(name)):
+    for file in sorted(Path(name) for name in opened if is_own(name)):
         if file.is_file() and file.suffix != ".pyc":
             digests[file.name] = digests.get(file.name, "") + digest(file)
 
@@ -96,12 +96,12 @@ def tracking(path: Path) -> Iterator[dict[str, str]]:
 def _refusing_shadows(folder: Path) -> Iterator[None]:
     """A neighbour named `pipeline` cannot be imported: the user would get this package."""
     candidates = folder / "pipeline.py", folder / "pipeline"
-    shadows = [path for path in candidates if path.exists() and _is_own(str(path))]
+    shadows = [path for path in candidates if path.exists() and is_own(str(path))]
     plain_import = builtins.__import__
 
     def checked_import(name: str, globals: Any = None, *rest: Any, **options: Any) -> ModuleType:
         importer = (globals or {}).get("__file__")
-        if name.partition(".")[0] == "pipeline" and importer and _is_own(importer):
+        if name.partition(".")[0] == "pipeline" and importer and is_own(importer):
             raise UserError(
                 f"{Path(importer).name} imports `pipeline`, but spf has a package of that name, "
                 f"which hides {shadows[0]}: rename yours"
@@ -152,7 +152,7 @@ def is_own_module(module: ModuleType | None) -> bool:
     if module is None or module.__name__ == "__main__":
         return True
     source = _source(module)
-    return source is not None and _is_own(source)
+    return source is not None and is_own(source)
 
 
 def _source(module: ModuleType) -> str | None:
@@ -165,6 +165,6 @@ def _source(module: ModuleType) -> str | None:
 
 
 @cache
-def _is_own(name: str) -> bool:
+def is_own(name: str) -> bool:
     path = Path(name).resolve()
     return not any(path.is_relative_to(folder) for folder in _NOT_THE_USERS)

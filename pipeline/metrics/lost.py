@@ -7,13 +7,12 @@ import numpy as np
 import xarray as xr
 
 from pipeline.errors import UserError
-from pipeline.metrics.scores import WHOLE_STATE, LostRule, Scores, groups_of
+from pipeline.metrics.scores import RESOLUTION, WHOLE_STATE, LostRule, Scores, groups_of, mean
 from pipeline.metrics.tally import slices
 
 TIMES_TYPICAL = 10
 SAMPLED_RUNS = 2000
 FEW_RUNS, LAST_STEPS = 10, 10  # with fewer runs, one last error may be small by luck
-ROUNDING = 1e-11  # of a group's size
 
 
 def lost_rule(
@@ -44,12 +43,15 @@ def lost_rule(
     typical = _typical_errors(results, is_recorded or results.sizes["run"] < FEW_RUNS)
     whose = "the best filter's median last error" if is_true else "the exact posterior's spread"
     limits = {group: TIMES_TYPICAL * size for group, size in typical.items()}
-    return LostRule(level, limits, f"{TIMES_TYPICAL} times {whose}")
+    return LostRule(level, limits, f"{TIMES_TYPICAL} times {whose}", is_relative=True)
 
 
 @np.errstate(all="ignore")
 def _typical_errors(results: xr.Dataset, is_few: bool) -> dict[str, float]:
-    """For each group alone, since a sum of metres and radians would hide one of them."""
+    """For each group alone, since a sum of metres and radians would hide one of them.
+
+    The best filter is that with the least RMS error: one that bets on a mode has a lower median.
+    """
     found: dict[str, list[xr.DataArray]] = {"last": [], "late": [], "size": []}
     for part in slices(results.isel(run=slice(SAMPLED_RUNS))):
         scores = Scores(part, LostRule())
@@ -62,9 +64,14 @@ def _typical_errors(results: xr.Dataset, is_few: bool) -> dict[str, float]:
         late = norms.where(scores.steps_to_go < LAST_STEPS)
         found["late"].append(_median(late, "step") if is_few else found["last"][-1])
         found["size"].append(scores.at_the_end(scores.error_norms(scores.reference)))
-    last, late, size = (_median(xr.concat(parts, "run"), "run") for parts in found.values())
-    best = last.clip(min=late).fillna(np.inf).min(["filter", "particles"])
-    usable = best.where(np.isfinite(best) & (best > ROUNDING * size)).dropna("group")
+    last, late, size = (xr.concat(parts, "run") for parts in found.values())
+    medians = _median(last, "run").clip(min=_median(late, "run"))
+    squares = mean(late.where(np.isfinite(late)) ** 2, "run").where(np.isfinite(medians))
+    cells = ["filter", "particles"]
+    best = medians.where(squares == squares.fillna(np.inf).min(cells)).fillna(np.inf).min(cells)
+    usable = best.where(np.isfinite(best) & (best > RESOLUTION * _median(size, "run"))).dropna(
+        "group"
+    )
     return {g: float(usable.sel(group=g)) for g in groups_of(results) if g in usable["group"]}
 
 

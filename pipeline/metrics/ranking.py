@@ -7,7 +7,7 @@ from math import comb
 import numpy as np
 import pandas as pd
 
-from pipeline.metrics.criterion import Criterion
+from pipeline.metrics.criterion import LIKELIHOOD, Criterion
 from pipeline.metrics.intervals import Interval
 from pipeline.metrics.paired import Family
 from pipeline.metrics.scored import ScoredStudy
@@ -32,9 +32,12 @@ class Ranking:
     summary: pd.DataFrame
 
     def __post_init__(self) -> None:
-        self.criterion, self.trust = Criterion.of(self.study), Trust(self.study, self.summary)
+        self.criterion = Criterion.of(self.study)
         scores = {cell: row.mean() for cell, row in self.criterion.scores.items() if row.size}
         self.scored = sorted(scores, key=scores.__getitem__)
+        self.trust = Trust(self.study, self.summary, next(iter(self.scored), None))
+        if self.criterion.name == LIKELIHOOD:
+            self.scored = [cell for cell in self.scored if not self.trust.fit.overclaims(cell)]
         self.seconds = {cell: self.trust.rows.loc[cell]["seconds"] for cell in self.study.cells}
         self.faults = {
             cell: found
@@ -54,14 +57,24 @@ class Ranking:
             -self.criterion.beyond(cell, rival, self.criterion.tie)
         )
 
+    @property
+    def is_outdone(self) -> bool:
+        """Whether the trusted are only what is left when the accurate have been ruled out."""
+        return bool(self.contenders) and self._is_outscored(self.contenders[0])
+
     @cached_property
     def equals(self) -> list[Cell]:
+        if self.is_outdone:
+            return []
         return [c for c in self.contenders if all(self.keeps_up(c, r) for r in self.contenders)]
 
     @cached_property
     def choice(self) -> Cell | None:
-        """Among equals: an honest spread first, then the cost, then the score."""
-        pool = [cell for cell in self.equals if not self.trust.blemish(cell)] or self.equals
+        """Among equals: an honest spread first, then the fewest failures, the cost, the score."""
+        marks = {
+            c: (bool(self.trust.blemish(c)), self.trust.rows.loc[c]["failed"]) for c in self.equals
+        }
+        pool = [cell for cell in marks if marks[cell] == min(marks.values())]
         least = min((self.seconds[cell] for cell in pool), default=0.0)
         cheap = [cell for cell in pool if not self.seconds[cell] > SAME_COST * least]
         alike = [cell for cell in cheap if self.criterion.gap(cell, cheap[0]) < SAME_SCORE]
@@ -70,7 +83,8 @@ class Ranking:
     @property
     def reference(self) -> Cell | None:
         """The choice or, failing that, the cell with the lowest score."""
-        return self.choice or next(iter(self.contenders or self.scored), None)
+        leaders = self.scored if self.is_outdone else self.contenders or self.scored
+        return self.choice or next(iter(leaders), None)
 
     @cached_property
     def standings(self) -> dict[Cell, str]:
@@ -88,7 +102,9 @@ class Ranking:
             and not self.keeps_up(cell, rival)
             for rival in self.contenders
         )
-        return WORSE if any(is_behind) else UNDECIDED
+        return (
+            WORSE if any(is_behind) or (self.is_outdone and self._is_outscored(cell)) else UNDECIDED
+        )
 
     @cached_property
     def gaps(self) -> dict[Cell, Interval]:

@@ -3,6 +3,7 @@
 import json
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -12,11 +13,13 @@ from scipy import special
 
 from pipeline.labels import labels_of
 from pipeline.metrics.lost import lost_rule
+from pipeline.metrics.paired import Family
 from pipeline.metrics.scores import Scores, groups_of, mean, sum_by_group
 from pipeline.metrics.tally import BATCHES, Tally, slices
 from pipeline.store.schema import Cell, Status
 from spf.reprs import listed
 
+BEATEN = 0.85  # of the bound's square, which has a Monte Carlo error of its own
 MEDIAN_RUNS = 100_000  # medians and pairs cannot be summed, so they take this many runs at most
 
 
@@ -179,9 +182,21 @@ class ScoredStudy:
         squares = self.by_group(self.steps["square"].sel(among="finished"))
         whole = self.runs.total["finished"].sum("batch") == (runs := self.results.sizes["run"])
         freedom = 1 if self.recorded else runs
-        least = 0.9 * special.chdtri(freedom, 1 - 1e-4 / squares.size) / freedom
+        least = BEATEN * special.chdtri(freedom, 1 - 1e-4 / squares.size) / freedom
         beaten = whole & (squares < least * self.by_group(self.results["bound_std"] ** 2))
-        return [name for name in self.filters if beaten.sel(filter=name).any()]
+        names = {name for name in self.filters if beaten.sel(filter=name).any()}
+        bound = self._pooled(self.results["bound_std"] ** 2)
+        cases = [] if self.recorded else list(product(self.cells, self.units))
+        for cell, group in cases:  # over all steps, which fewer runs can show
+            own = self.each_run["square"].sel(cell._asdict() | {"group": group}).values
+            if Family(100 * len(cases)).shows_positive(
+                BEATEN * float(bound.sel(group=group)) - own
+            ):
+                names.add(cell.filter)
+        return [name for name in self.filters if name in names]
+
+    def _pooled(self, squares: xr.DataArray) -> xr.DataArray:
+        return sum_by_group(mean(squares.where(self.steps["known"] > 0), "step"), self.results)
 
     @cached_property
     def pooled_yardsticks(self) -> dict[str, xr.DataArray]:

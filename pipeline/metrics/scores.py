@@ -17,6 +17,7 @@ from spf.flags import Flag
 FAILURES = (Status.FAILED, Status.TIMED_OUT, Status.CRASHED)
 WHOLE_STATE = ""  # the group of all states, whose columns have no prefix
 LEVELS = [0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99]  # of central intervals
+RESOLUTION = 1e-13  # an error this small beside the state is rounding
 SURPRISE = 0.01  # the chance of a surprising NIS, if the model is right
 
 
@@ -30,6 +31,7 @@ class LostRule:
     quantile: float = 1 - 1e-6
     limits: Mapping[str, float] | None = None
     origin: str = ""  # of the limits, in words
+    is_relative: bool = False  # to the study's own errors
 
 
 def groups_of(results: xr.Dataset) -> dict[str, dict]:
@@ -247,6 +249,7 @@ class Scores:
             "nees": self.nees.where(self.among),
             "freedom": self.freedom.where(self.freedom > 0),
             "known": self.reference.notnull(),
+            "size": abs(self.reference),
             "psi": self.at_updates("psi"),
             "scouted": self.at_updates("scouted"),
             "flagged": (self.flags != 0).where(self.reached),

@@ -41,8 +41,10 @@ def write_report(
         else:
             report = SweepReport({folder: JobSummary.of(report_on(folder)) for folder in folders})
         path = write_files(report, out, figures)
+        stale = f"{out / 'report.html'} is from before: `spf report` renews it."
+        warnings = report.warnings() + [stale] * (not figures and (out / "report.html").exists())
         ending = [f"Report: {path}", "", (" " if len(folders) == 1 else "\n").join(report.verdict)]
-        tables.show(report.overview(), report.warnings(), ending)
+        tables.show(report.overview(), warnings, ending)
     return path
 
 

@@ -11,9 +11,10 @@ from pipeline.report.page import Table
 
 # Until \begin{document}, LaTeX keeps \@nodocument defined.
 OPENING = r"""% \input this in a document that has \usepackage{booktabs}, or compile it by itself.
+% With graphicx too, it shrinks to fit the line.
 % Names in other scripts are spelt in Latin, unless you define \newcommand{\spftext}[2]{#1}.
 \expandafter\ifx\csname @nodocument\endcsname\relax\def\spfend{}\else
-\documentclass{article}\usepackage{booktabs}\usepackage[landscape,margin=1cm]{geometry}
+\documentclass{article}\usepackage{booktabs,graphicx}\usepackage[landscape,margin=1cm]{geometry}
 \begin{document}\def\spfend{\end{document}}\fi
 \providecommand{\spftext}[2]{#2}%
 """
@@ -85,14 +86,15 @@ def write_latex(table: Table, path: Path) -> None:
     ]
     lines = [
         f"% {table.caption}",
-        r"{\footnotesize\setlength{\tabcolsep}{4pt}%",
+        r"\sbox0{\footnotesize\setlength{\tabcolsep}{4pt}%",
         rf"\begin{{tabular}}{{{'l' * len(headings)}}}",
         r"\toprule",
         " & ".join(headings) + r" \\",
         r"\midrule",
-        *(" & ".join(row) + r" \\" for row in rows),
+        *(" & ".join(row) + r" \\ \addlinespace[2pt]" for row in rows),
         r"\bottomrule",
         r"\end{tabular}}%",
-        r"\spfend",
+        r"\ifdim\wd0>\linewidth\ifdefined\resizebox\sbox0{\resizebox{\linewidth}{!}{\usebox0}}\fi\fi",
+        r"\usebox0\spfend",
     ]
     path.write_text(OPENING + "\n".join(lines) + "\n", encoding="utf-8")

@@ -24,13 +24,20 @@ def with_interval(found: Interval, digits: int = 3) -> str:
 
 
 def as_consistency(found: Interval) -> str:
-    """An ANEES or an ANIS, or what it means if it is far from 1."""
+    """An ANEES, or what it means if it is far from 1."""
     if found.value > COLLAPSED:
         return "σ collapsed"
     if found.value > 25:
         return f"σ {rounded(found.value**0.5, 2)}× too small"
     if 1 / COLLAPSED < found.value < 1 / 25:
         return f"σ {rounded(found.value**-0.5, 2)}× too large"
+    return with_interval(found)
+
+
+def as_fit(found: Interval) -> str:
+    """An ANIS, or what it means if it is far above 1."""
+    if 25 < found.value < np.inf:
+        return f"{rounded(found.value**0.5, 2):g}σ misses"
     return with_interval(found)
 
 

@@ -15,7 +15,7 @@ from pipeline.metrics.ranking import STANDINGS
 from pipeline.metrics.scored import ScoredStudy
 from pipeline.metrics.summary import column
 from pipeline.report.figures.canvas import with_unit
-from pipeline.report.numbers import BLANK, as_consistency, duration, number, with_interval
+from pipeline.report.numbers import BLANK, as_consistency, as_fit, duration, number, with_interval
 from pipeline.report.page import Table
 from pipeline.store.schema import Status
 from spf.flags import MEANINGS
@@ -76,7 +76,7 @@ def overview(summary: pd.DataFrame, labels: dict[str, str], keys: Iterable[str] 
     columns["ANEES"] = _cells(rows, "anees", as_consistency)
     if rows["anees"].isna().all():
         columns["Log-likelihood"] = _cells(rows, "log_likelihood", partial(with_interval, digits=5))
-        columns["ANIS"] = _cells(rows, "anis", as_consistency)
+        columns["ANIS"] = _cells(rows, "anis", as_fit)
     columns |= _troubles(rows)
     if rows["flagged_steps"].any():
         columns["Flagged steps"] = rows["flagged_steps"]
@@ -127,7 +127,7 @@ def consistency(summary: pd.DataFrame) -> Table:
     columns |= {
         "In the 50 % interval (%)": _cells(percent, "coverage_50"),
         "In the 95 % interval (%)": _cells(percent, "coverage_95"),
-        "ANIS": _cells(rows, "anis", as_consistency),
+        "ANIS": _cells(rows, "anis", as_fit),
         "Log-likelihood": _cells(rows, "log_likelihood", partial(with_interval, digits=5)),
         "Less the exact one": _cells(rows, "log_likelihood_vs_exact"),
     }

@@ -29,6 +29,8 @@ class Verdict:
         ranking = self.ranking
         if ranking.choice:
             answer = self._recommendation(ranking.choice)
+        elif ranking.is_outdone:
+            answer = self._outdone()
         else:
             answer = self._no_choice() if ranking.contenders else self._no_contender()
         return [*answer, *self._distrust(), *self._basis()]
@@ -49,7 +51,8 @@ class Verdict:
             price = self._price(ties[0], choice) + " or more" * (len(ties) > 1)
             yield f"{self._names(ties)} {verb} with it, at {price}."
             if self._is_cheaper(ties[0], choice):
-                yield f"{self._name(ties[0])} is passed over, as {ranking.trust.blemish(ties[0])}."
+                why = ranking.trust.blemish(ties[0]) or "it failed more runs"
+                yield f"{self._name(ties[0])} is passed over, as {why}."
         yield from self._others(choice)
         yield from self._starved(choice)
         yield from self._reservations(choice)
@@ -117,6 +120,16 @@ class Verdict:
         if found := found + [trust.blemish(choice)] * bool(trust.blemish(choice)):
             yield f"Mind that {listed(found)}."
 
+    def _outdone(self) -> Iterator[str]:
+        ranking = self.ranking
+        yield "No filter here is both accurate and to be trusted."
+        yield (
+            f"{self._name(ranking.scored[0])} comes first by {ranking.criterion.name}. Nothing "
+            f"else speaks against {self._name(ranking.contenders[0])}, but "
+            f"{self._gap(ranking.contenders[0])}."
+        )
+        yield "Suspect the model's noise, or too few particles."
+
     def _no_choice(self) -> Iterator[str]:
         ranking, leader = self.ranking, self.ranking.contenders[0]
         rivals = [cell for cell in ranking.contenders if not ranking.keeps_up(leader, cell)]
@@ -135,7 +148,7 @@ class Verdict:
         kinds = [{word for word, _ in faults} for faults in ranking.faults.values()]
         if not self.study.cells:
             yield "No filter in this study applies to the model."
-        elif any("misfit" in words for words in kinds):
+        elif ranking.trust.fit.fits_none:
             yield "No filter fits the data."
             yield "Check the model, its noise, the units and any outliers first."
         elif len(kinds) == len(self.study.cells):
@@ -151,11 +164,14 @@ class Verdict:
         by_filter: dict[str, list[Cell]] = {}
         for cell in self.ranking.faults:
             by_filter.setdefault(cell.filter, []).append(cell)
-        items = []
-        for place, cells in enumerate(by_filter.values()):
+        by_reason: dict[str, list[Cell]] = {}
+        for cells in by_filter.values():
             where = f"with {cells[-1].particles:,}, " * (len(cells) > 1)
             why = "; ".join(phrase for _, phrase in self.ranking.faults[cells[-1]])
-            items.append(self._names(cells) + f" ({where}{why})" * (place < MOST_NAMED))
+            by_reason.setdefault(where + why, []).extend(cells)
+        items = [f"{self._names(cells)} ({why})" for why, cells in by_reason.items()]
+        if rest := [cell for cells in list(by_reason.values())[MOST_NAMED:] for cell in cells]:
+            items[MOST_NAMED:] = [self._names(rest)]
         if items:
             yield f"Do not trust {listed(items, 'or')}."
 
@@ -163,13 +179,15 @@ class Verdict:
         study, ranking = self.study, self.ranking
         if unscored := self._standing(UNSCORED):
             yield f"There is no {ranking.criterion.name} to judge {self._names(unscored)} by."
-        if not study.has_truth and study.cells:
-            grounds = [
+        is_checked = bool(ranking.trust.fit.checked)
+        if ranking.criterion.name != CRPS and ranking.scored:
+            ground = (
                 "the exact posterior" if ranking.criterion.name == DISTANCE else "the likelihood"
-            ]
-            if study.recorded and ranking.summary["anis"].notna().any():
-                grounds.append("the innovations")
-            yield f"With no truth, this rests on {listed(grounds)}."
+            )
+            truth = "so little truth" if study.has_truth else "no truth"
+            yield f"With {truth}, this rests on {ground}{' and the innovations' * is_checked}."
+            if study.recorded and not is_checked:
+                yield "There are no innovations, so whether the model fits the data is unchecked."
         if ranking.summary["pending"].any():
             yield "The study is unfinished, so all this may change."
 
@@ -216,10 +234,9 @@ class Verdict:
         return f"its CRPS is {value:.3g}{limits} times as large"
 
     def _more_data(self, cell: Cell) -> str:
-        growth, sizes = self.ranking.growth(cell), self.study.results.sizes
+        growth, criterion = self.ranking.growth(cell), self.ranking.criterion
         if not math.isfinite(growth):
             return "more data may tell"
-        if not self.study.recorded and self.ranking.criterion.name != LIKELIHOOD:
-            hedge = "about" if sizes["run"] >= 5 else "no fewer than"
-            return f"{hedge} {rounded(growth * sizes['run'], 2):,} runs would tell"
-        return f"a recording of about {rounded(growth * sizes['step'], 2):,} steps would tell"
+        hedge = "about" if criterion.size >= 5 else "no fewer than"
+        amount = f"{hedge} {rounded(growth * criterion.size, 2):,} {criterion.counted_in}"
+        return f"{'a recording of ' * (criterion.counted_in == 'steps')}{amount} would tell"

@@ -80,6 +80,7 @@ OPTIONAL = {
     "warning": Variable((*_RUN, "character"), "the run's first warning", "S1"),
     "crps": Variable((*_STEP, "state"), "continuous ranked probability score of the marginal"),
     "pit": Variable((*_STEP, "state"), "the marginal's probability below the truth", "f4"),
+    "log_likelihood_peak": Variable(("step",), "the most that a step's log-likelihood can be"),
     "bound_reason": Variable(("character",), "why there is no bound", "S1"),
     "posterior_reason": Variable(("run", "character"), "why there is no exact posterior", "S1"),
     "covariance": Variable((*_STEP, "state", "state2"), "estimated covariance"),

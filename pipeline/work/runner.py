@@ -1,6 +1,7 @@
 """Turns a task into a shard of results."""
 
 import hashlib
+import time
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -24,6 +25,8 @@ from spf.clock import working_seconds
 from spf.exact import is_within_reach
 from spf.flags import Flag
 from spf.track import DIAGNOSTICS
+
+_ASIDE = 0.25  # other threads that work less than this share are Ray's, and not the filter's
 
 
 class _Outcome(NamedTuple):
@@ -59,7 +62,10 @@ class TaskRunner:
     def compute(self, task: Task) -> Shard:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", spf.FilterWarning)
-            arrays = self._compute_runs(task) if task.cells else self._compute_bound()
+            if task.cells:
+                arrays = self._compute_runs(task)
+            else:
+                arrays = self._compute_bound() | yardsticks.likelihood_peaks(self.scenario)
         return Shard(task.runs, task.cells, arrays)
 
     def _compute_bound(self) -> Arrays:
@@ -179,7 +185,7 @@ class TaskRunner:
         status, reason = Status.OK, ""
         track: spf.Track | None
         self.model.tracer.notices.forget_errors()
-        began = working_seconds()
+        began, elsewhere = working_seconds(), _other_threads_seconds()
         try:
             with time_limit(self.time_limit, "the filter"):
                 track = chosen.run(self.model, observations, self.scenario.times, rng, watch=watch)
@@ -189,4 +195,9 @@ class TaskRunner:
             return _Outcome(Status.NOT_APPLICABLE, str(error))
         except TimedOut as error:
             return _Outcome(Status.TIMED_OUT, str(error))
-        return _Outcome(status, reason, track, working_seconds() - began)
+        seconds, elsewhere = working_seconds() - began, _other_threads_seconds() - elsewhere
+        return _Outcome(status, reason, track, seconds + elsewhere * (elsewhere > _ASIDE * seconds))
+
+
+def _other_threads_seconds() -> float:
+    return time.process_time() - time.thread_time()

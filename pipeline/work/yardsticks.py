@@ -114,3 +114,23 @@ def _densities(scenario: spf.Scenario, observations: np.ndarray) -> Arrays:
 
 def _deviations(covariance: np.ndarray) -> np.ndarray:
     return np.sqrt(np.maximum(np.diagonal(covariance, axis1=-2, axis2=-1), 0.0))
+
+
+def likelihood_peaks(scenario: spf.Scenario) -> Arrays:
+    """For a recording with plain Gaussian noise: that noise's log density at its mean."""
+    sensor = scenario.model.sensor
+    noise = getattr(sensor, "noise", None)
+    if scenario.observations is None or not isinstance(noise, spf.Gaussian):
+        return {}
+    if getattr(sensor, "scale", None) is not None:
+        return {}
+    present = ~np.isnan(scenario.observations) & (
+        True if scenario.available is None else scenario.available
+    )
+    patterns, steps = np.unique(present, axis=0, return_inverse=True)
+    parts = [
+        noise.repeated(sensor.size).marginal(np.flatnonzero(rows).tolist()) if rows.any() else None
+        for rows in patterns
+    ]
+    peaks = [part.log_density(part.mean[:, None])[0] if part else 0.0 for part in parts]
+    return {"log_likelihood_peak": np.array(peaks)[steps.ravel()]}

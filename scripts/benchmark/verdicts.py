@@ -20,7 +20,7 @@ CASES = {
 if __name__ == "__main__":
     console.quiet = True
     studies = int(sys.argv[1]) if sys.argv[1:] else 200
-    print("| Two copies, 20 runs | By the verdict | In `comparisons.csv` | By one plain interval |")
+    print("| Two copies, 20 runs | Verdict | `comparisons.csv` | A plain interval | Distrusted |")
     for name, (scenario, filter) in CASES.items():
         calls = Counter()
         for seed in range(studies):

@@ -37,7 +37,7 @@ def tracker(x: Any, t: float) -> Any:
 
 
 def orbit() -> Scenario:
-    """Orbit determination across 12-hour gaps, with no process noise."""
+    """Orbit determination across 12-hour gaps, with no process noise. Lost beyond 1 km."""
     model = Model(
         prior=Gaussian(
             [-2012.151, -381.450, 6316.615, 5.400366, -5.916814, 1.362965], [30] * 3 + [0.01] * 3
@@ -54,4 +54,4 @@ def orbit() -> Scenario:
     gaps = np.full(18, 120.0)
     gaps[[6, 12]] = 12 * 3600
     groups = {"position": (["x", "y", "z"], "km"), "velocity": (["vx", "vy", "vz"], "km/s")}
-    return Scenario(model, gaps.cumsum(), groups=groups)
+    return Scenario(model, gaps.cumsum(), groups=groups, lost_error={"position": 1.0})

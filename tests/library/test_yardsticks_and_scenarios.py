@@ -182,3 +182,27 @@ def test_it_says_why_there_is_no_bound():
         cramer_rao(spf.Scenario(model, [1]), rng)
     with pytest.raises(spf.NotApplicable, match="one given truth"):
         cramer_rao(spf.Scenario(model, [1], truth=[[0, 0]]), rng)
+
+
+@pytest.mark.parametrize(
+    "measure",
+    [
+        lambda x, t: np.arctan(x[1] / x[0]),
+        lambda x, t: np.arctan2(x[1], x[0]),  # across its cut, and not declared an angle
+        lambda x, t: (5 * x[0]) % 10,
+        lambda x, t: x[0] / abs(x[0]) + x[1],
+    ],
+)
+def test_a_jump_inside_a_formula_leaves_no_bound(measure):
+    sensor, rng = spf.Sensor(measure, spf.Gaussian(cov=0.1)), np.random.default_rng(0)
+    with pytest.raises(spf.NotApplicable, match="jump"):
+        cramer_rao(spf.Scenario(spf.Model(spf.Gaussian([-1, 1], 1), sensor), [1]), rng)
+    away = spf.Model(spf.Gaussian([1, 1], 1e-4), sensor)
+    assert np.isfinite(cramer_rao(spf.Scenario(away, [1]), rng)).all()
+
+
+def test_a_kink_in_dynamics_without_noise_leaves_no_bound():
+    tent = spf.Discrete(lambda x, t, dt: 1 - abs(1.5 * x))
+    model = spf.Model(spf.Gaussian(0, 1), spf.Sensor(lambda x, t: x, spf.Gaussian(cov=0.5)), tent)
+    with pytest.raises(spf.NotApplicable, match="kinks"):
+        cramer_rao(spf.Scenario(model, [1, 2, 3]), np.random.default_rng(0))

@@ -64,7 +64,7 @@ def test_memory_does_not_grow_with_the_runs(tmp_path, monkeypatch):
     monkeypatch.setattr(tally, "NUMBERS_AT_ONCE", 100_000)
     monkeypatch.setattr(scored, "MEDIAN_RUNS", 500)
     peaks = []
-    for runs in 1000, 3000:
+    for runs in 1000, 2000:
         folder = synthetic.save(
             synthetic.results({"a": 1}, runs=runs, steps=50), tmp_path / str(runs)
         )

@@ -131,9 +131,10 @@ def test_when_none_can_be_trusted_none_is_named():
     assert not rows["recommended"].any()
 
 
-def test_a_stored_bound_that_is_beaten_is_withheld():
-    data = synthetic.results({"bpf": 0.265}, runs=300)
-    data["bound_std"][0] = 0.387
+@pytest.mark.parametrize(("runs", "steps"), [(300, 1), (30, 5)])
+def test_a_stored_bound_that_is_beaten_is_withheld(runs, steps):
+    data = synthetic.results({"bpf": 0.265}, runs=runs)
+    data["bound_std"][:steps] = 0.387
     results = Results(data, None)
     assert results.summary["position_rmse_bound"].isna().all()
     assert results.warnings == ["The stored Cramér-Rao bound is not shown, since BPF beat it."]

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import threading
 import time
 import warnings
 from dataclasses import dataclass
@@ -14,6 +15,7 @@ import xarray as xr
 
 import spf
 from pipeline.cli import main
+from pipeline.config.fingerprint import digest
 from pipeline.work import yardsticks
 
 QUICK = {"exact": False, "bound": False}
@@ -288,3 +290,99 @@ def test_a_slow_exact_posterior_ends_and_no_filter_is_blamed(limit, monkeypatch)
     assert results.summary["finished"].item() == 20
     assert len(attempts) == 2
     assert results.warnings[0].startswith("There is no exact posterior for 20 of 20 runs: it took")
+
+
+def test_a_filter_that_bets_on_one_mode_does_not_make_the_right_one_lost():
+    model = spf.Model(spf.Gaussian(0.5, 1), spf.Sensor(lambda x, t: x**2, spf.Gaussian(cov=4e-4)))
+    filters = {"iekf": spf.IEKF(), "bpf": spf.BPF(particles=20_000)}
+    results = spf.study(spf.Scenario(model, [1]), filters, runs=60, **QUICK)
+    assert results.summary["standing"].tolist() == ["overconfident", "recommended"]
+
+
+def test_silence_about_innovations_clears_nobody():
+    class Quiet(spf.EKF):
+        def update(self, belief, measurement, rng):
+            updated = super().update(belief, measurement, rng)
+            return updated if updated.nis < 1 else updated.replace(nis=np.nan)
+
+    filters = {"ekf": spf.EKF(), "quiet": Quiet(), "blind": Blind()}
+    results = spf.study(recording(walk(), 30, walk(25.0)), filters, runs=1, bound=False)
+    assert results.verdict.startswith("No filter fits the data.")
+    assert set(results.summary["standing"]) == {"misfit"}
+
+
+def test_the_last_one_standing_does_not_win_by_that():
+    scenario = spf.Scenario(walk(0.1), np.arange(1, 21), truth_model=walk(1.5))
+    results = spf.study(scenario, {"ekf": spf.EKF(), "blind": Blind()}, runs=60, **QUICK)
+    assert results.verdict.startswith(
+        "No filter here is both accurate and to be trusted. EKF comes"
+    )
+    assert not results.summary["recommended"].any()
+
+
+def test_a_state_known_exactly_is_no_ground_to_rank_on():
+    dynamics = spf.Discrete(lambda x, t, dt: x, spf.Gaussian(cov=[0.1, 0]))
+    sensor = spf.Sensor(lambda x, t: x[0], spf.Gaussian(cov=1))
+    model = spf.Model(spf.Gaussian([0, 3.3], [1, 0]), sensor, dynamics, names=["x", "k"])
+    scenario = spf.Scenario(model, np.arange(1, 6), groups={"position": ["x"]})
+    rows = spf.study(scenario, {"ekf": spf.EKF(), "gpf": spf.GPF()}, runs=20, **QUICK).summary
+    assert rows["relative_score"].tolist() == pytest.approx([1, 1], abs=0.02)
+
+
+def test_a_likelihood_that_is_too_good_or_too_rare_does_not_count():
+    class Unnormalised(spf.EKF):
+        def update(self, belief, measurement, rng):
+            updated = super().update(belief, measurement, rng)
+            return updated.replace(log_likelihood=updated.log_likelihood + np.log(30))
+
+    class Once(spf.EKF):
+        def update(self, belief, measurement, rng):
+            updated = super().update(belief, measurement, rng)
+            return updated if belief.step == 1 else updated.replace(log_likelihood=np.nan)
+
+    filters = {"ekf": spf.EKF(), "mine": Unnormalised(), "once": Once()}
+    results = spf.study(recording(walk()), filters, runs=1, **QUICK)
+    assert results.summary["standing"].tolist() == ["recommended", "impossible", "unscored"]
+
+
+def test_work_on_another_thread_is_charged():
+    class Threaded(spf.EKF):
+        def update(self, belief, measurement, rng):
+            def spin():
+                while time.thread_time() < 0.02:
+                    pass
+
+            (thread := threading.Thread(target=spin)).start()
+            thread.join()
+            return super().update(belief, measurement, rng)
+
+    results = spf.study(spf.Scenario(walk(), [1]), {"mine": Threaded()}, runs=2, **QUICK)
+    assert results.dataset["seconds"].min() >= 0.015
+
+
+def test_every_count_runs_the_filter_that_was_given():
+    class Shifted(spf.Filter):
+        def __init__(self, particles=10):
+            self.particles, self.offset = particles, 0
+
+        def step(self, model, belief, observation, time, rng):
+            return spf.Belief(time, spf.Gaussian(self.offset + self.particles, 1))
+
+    (given := Shifted()).offset = 5
+    results = spf.study(spf.Scenario(walk(), [1]), {"mine": given}, [10, 20], runs=1, **QUICK)
+    assert results.dataset["estimate"].values.ravel().tolist() == [15, 25]
+
+
+def test_a_digest_sees_edits_that_matter_and_no_others(tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(tmp_path)
+
+    def of(source, helper="gain = 1", **variables):
+        (tmp_path / "a_helper.py").write_text(helper)
+        exec(source, namespace := {"__name__": "__main__", **variables})
+        return digest(namespace["f"])
+
+    source = "def f(a, b):\n    from a_helper import gain\n    return a.estimate - gain * b * k"
+    first = of(source, k=1)
+    assert of(source.replace(":\n", ":\n    'Said.'\n"), k=1, estimate=[3]) == first
+    swapped = source.replace("(a, b)", "(b, a)")
+    assert first not in (of(source, k=2), of(source, "gain = 2", k=1), of(swapped, k=1))
