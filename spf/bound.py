@@ -14,6 +14,7 @@ from spf.densities.cloud import Cloud
 from spf.densities.draws import sobol_normals
 from spf.densities.gaussian import Gaussian
 from spf.diffusion.linearized import Diffusion
+from spf.dynamics import Continuous
 from spf.errors import Breakdown, ModelError, NotApplicable
 from spf.filters.needs import ADDITIVE_SENSOR_NOISE, EQUATIONS, SENSOR
 from spf.filters.parts.linearization import Linear, condition
@@ -24,7 +25,7 @@ from spf.scenario import Scenario
 from spf.transition import Transition
 
 AVERAGED_PATHS = 4000
-WEIGHTED_PATHS = 128
+WEIGHTED_PATHS = (128, 4096)  # the fewest is for flows, which are costly
 MOST_PATH_STEPS = 400_000  # long scenarios get fewer paths
 FEWEST_PATHS = 16
 SEARCHED_STEPS = 12  # for jumps
@@ -124,12 +125,15 @@ def _weighted(scenario: Scenario, world: Model, rng: np.random.Generator) -> Arr
     A (A + D)⁻¹ A for A = E[G C] and Dₐᵦ = E[Σ ∂ᵢCⱼₐ ∂ⱼCᵢᵦ]. D is the price of curvature.
     """
     rank, size = world.prior.rank, world.size
-    if (rank + 1) * WEIGHTED_PATHS * len(scenario.times) > MOST_PATH_STEPS or rank > 15:
+    affordable = MOST_PATH_STEPS // ((rank + 1) * len(scenario.times))
+    paths = WEIGHTED_PATHS[0] if isinstance(world.dynamics, Continuous) else WEIGHTED_PATHS[1]
+    paths = min(paths, 2 ** (affordable.bit_length() - 1))
+    if paths < WEIGHTED_PATHS[0] or rank > 15:
         raise NotApplicable(
             "without process noise, it would take too long for a model of this size"
         )
     nudges = np.c_[np.zeros(rank), NUDGE * np.eye(rank)]
-    starts = sobol_normals(rank, WEIGHTED_PATHS, rng)[:, None] + nudges[..., None]
+    starts = sobol_normals(rank, paths, rng)[:, None] + nudges[..., None]
     states = world.prior.from_normal(starts.reshape(rank, -1))
     slope = np.tile(world.prior.gaussian.factor, (states.shape[1], 1, 1))
     root = np.tile(np.eye(rank), (len(slope), 1, 1))  # J = rootᵀ root
@@ -141,12 +145,12 @@ def _weighted(scenario: Scenario, world: Model, rng: np.random.Generator) -> Arr
         if step.slopes is not None:
             root = np.asarray(np.linalg.qr(np.hstack([root, step.slopes @ slope]), mode="r"))
         spread = np.linalg.solve(root.mT, slope.mT)
-        weights = np.linalg.solve(root, spread).reshape(rank + 1, WEIGHTED_PATHS, rank, size)
+        weights = np.linalg.solve(root, spread).reshape(rank + 1, paths, rank, size)
         changes = (weights[1:] - weights[0]) / NUDGE
         local = Gaussian.from_deviations(
-            np.zeros(size), spread[:WEIGHTED_PATHS].reshape(-1, size).T / WEIGHTED_PATHS**0.5
+            np.zeros(size), spread[:paths].reshape(-1, size).T / paths**0.5
         )
-        price = np.einsum("ipja,jpib->ab", changes, changes, optimize=True) / WEIGHTED_PATHS
+        price = np.einsum("ipja,jpib->ab", changes, changes, optimize=True) / paths
         prices, axes = np.linalg.eigh(local.whitener @ price @ local.whitener.T)
         factor = local.factor @ axes / np.sqrt(1 + np.maximum(prices, 0))
         bounds.append(factor @ factor.T)

@@ -190,6 +190,7 @@ def test_it_says_why_there_is_no_bound():
         lambda x, t: np.arctan(x[1] / x[0]),
         lambda x, t: np.arctan2(x[1], x[0]),  # across its cut, and not declared an angle
         lambda x, t: (5 * x[0]) % 10,
+        lambda x, t: np.tanh(1e5 * x[0]),
         lambda x, t: x[0] / abs(x[0]) + x[1],
     ],
 )
