@@ -15,8 +15,11 @@ BUILT_IN = {
     "sis_gsf": "SIS-GSF",
     "sis_ukf": "SIS-UKF",
     "grid": "Grid",
+    "enkf": "EnKF",
+    "engmf": "EnGMF",
+    "pfpf": "PF-PF",
     **{name: name.upper() for name in ("apf", "bpf", "gpf", "lpf", "mcfpf", "rpf")},
-    **{name: name.upper() for name in ("ekf", "iekf", "ukf", "gsf")},
+    **{name: name.upper() for name in ("ekf", "iekf", "ukf", "ckf", "gsf", "etkf", "sqmc", "tpf")},
 }
 
 

@@ -8,11 +8,13 @@ from spf.densities.gaussian import Gaussian
 from spf.dynamics import Continuous, Discrete, Simulator
 from spf.errors import FilterError, FilterWarning, ModelError, NotApplicable
 from spf.filters.base import Filter
-from spf.filters.bootstrap import APF, BPF, RPF
+from spf.filters.bootstrap import APF, BPF, RPF, SQMC
+from spf.filters.ensemble import ETKF, EnGMF, EnKF
 from spf.filters.gaussian_sum import GSF
 from spf.filters.grid import Grid
 from spf.filters.importance import GPF, MCFPF, SISEKF, SISGSF, SISUKF
-from spf.filters.kalman import EKF, IEKF, UKF
+from spf.filters.kalman import CKF, EKF, IEKF, UKF
+from spf.filters.progressive import PFPF, TPF
 from spf.filters.scout.filter import LPF, SPF1, SPF2
 from spf.filters.spfx.filter import SPFX
 from spf.measurement import Measurement
@@ -28,12 +30,15 @@ __version__ = "0.3.0"
 __all__ = [
     "APF",
     "BPF",
+    "CKF",
     "EKF",
+    "ETKF",
     "GPF",
     "GSF",
     "IEKF",
     "LPF",
     "MCFPF",
+    "PFPF",
     "RPF",
     "SISEKF",
     "SISGSF",
@@ -41,11 +46,15 @@ __all__ = [
     "SPF1",
     "SPF2",
     "SPFX",
+    "SQMC",
+    "TPF",
     "UKF",
     "Belief",
     "Cloud",
     "Continuous",
     "Discrete",
+    "EnGMF",
+    "EnKF",
     "Filter",
     "FilterError",
     "FilterWarning",

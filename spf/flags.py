@@ -17,6 +17,7 @@ class Flag(IntFlag):
     SHAPE = 256
     LATTICE = 512
     WARNING = 1024
+    BUDGET = 2048
 
     def when(self, condition: object) -> "Flag":
         return self if condition else NO_FLAG
@@ -39,4 +40,5 @@ MEANINGS = {
     Flag.SHAPE: "a Gaussian stood in for a belief of another shape",
     Flag.LATTICE: "the lattice is too coarse for the noise, or the data led to its rim",
     Flag.WARNING: "the model or the filter gave a warning",
+    Flag.BUDGET: "patches would have cost too much, so the update kept only two moments",
 }

@@ -47,7 +47,10 @@ def _call_scenario(make: Callable[..., Any], options: Settings) -> spf.Scenario:
 
 
 def build_recipes(config: StudyConfig) -> dict[str, Recipe]:
-    return {name: _recipe(name, _entry(name, config)) for name in config.filters}
+    return {
+        name: _recipe(name, _entry(name, config), config.filters[name].get("base", name))
+        for name in config.filters
+    }
 
 
 def _entry(name: str, config: StudyConfig) -> Settings:
@@ -65,7 +68,7 @@ def _entry(name: str, config: StudyConfig) -> Settings:
         raise UserError(f"{error} For your own, set filters.{name}.path or filters.{name}.base.")
     base = entry["base"]
     own = [key for key, other in config.filters.items() if "path" in other and key != name]
-    if base in packaged:
+    if base in packaged and base not in own:
         inherited = catalogue.read(f"filters/{base}")[base] | tuning.get(base, {})
     elif base in own:
         inherited = {key: value for key, value in config.filters[base].items() if key != "label"}
@@ -74,14 +77,15 @@ def _entry(name: str, config: StudyConfig) -> Settings:
     return {key: value for key, value in (inherited | entry).items() if key != "base"}
 
 
-def _recipe(name: str, entry: Settings) -> Recipe:
+def _recipe(name: str, entry: Settings, base: str) -> Recipe:
     path, files = None, dict[str, str]()
     if "path" not in entry:
         cls = _filter_class(spf, entry["class"], name)
     else:
         path = Path(str(entry["path"])).expanduser().resolve()
         with user_code.tracking(path) as files, blaming(path.name):
-            cls = _filter_class(user_code.load_module(path), entry.get("class"), name)
+            module = user_code.load_module(path)
+            cls = _filter_class(module, _own_class(module, base, entry.get("class")), name)
     arguments = inspect.signature(cls).parameters
     ours = {"class", "path", "particles"} | ({"label"} - arguments.keys())
     settings = _complete(cls, {key: v for key, v in entry.items() if key not in ours}, name)
@@ -89,6 +93,19 @@ def _recipe(name: str, entry: Settings) -> Recipe:
     return recipe.presented(
         name, entry.get("particles"), entry.get("label") if "label" in ours else None
     )
+
+
+def _own_class(module: ModuleType, name: str, wanted: str | None) -> str | None:
+    """A user's filter may have a packaged one's name, and so be handed that one's class."""
+    is_packaged = name in catalogue.names("filters")
+    if not is_packaged or wanted != catalogue.read(f"filters/{name}")[name]["class"]:
+        return wanted
+    defined = [
+        cls
+        for _, cls in inspect.getmembers(module, inspect.isclass)
+        if cls.__module__ == module.__name__ and issubclass(cls, spf.Filter)
+    ]
+    return None if defined and getattr(module, str(wanted), None) not in defined else wanted
 
 
 def _filter_class(module: ModuleType, wanted: str | None, name: str) -> type[spf.Filter]:

@@ -81,7 +81,7 @@ def write_latex(table: Table, path: Path) -> None:
 
     headings = [cell(heading, r"(?<=,) | (?=steps|a run)") for heading in table.cells]
     rows = [
-        [cell(text, r"(?<=\d) (?=\[.*\]$)|(?<=×) (?=too)", r"\scriptsize") for text in row]
+        [cell(text, r"\n|(?<=\d) (?=\[.*\]$)|(?<=×) (?=too)", r"\scriptsize") for text in row]
         for row in table.cells.values
     ]
     lines = [

@@ -43,6 +43,41 @@ bucy:
   filters: [Grid]
   text: >-
     R. S. Bucy and K. D. Senne, Digital synthesis of non-linear filters, Automatica 7(3), 1971.
+arasaratnam:
+  filters: [CKF]
+  text: >-
+    I. Arasaratnam and S. Haykin, Cubature Kalman filters, IEEE Transactions on Automatic Control
+    54(6), 2009.
+burgers:
+  filters: [EnKF]
+  text: >-
+    G. Burgers, P. J. van Leeuwen and G. Evensen, Analysis scheme in the ensemble Kalman filter,
+    Monthly Weather Review 126(6), 1998.
+bishop:
+  filters: [ETKF]
+  text: >-
+    C. H. Bishop, B. J. Etherton and S. J. Majumdar, Adaptive sampling with the ensemble transform
+    Kalman filter. Part I, Monthly Weather Review 129(3), 2001.
+anderson:
+  filters: [EnGMF]
+  text: >-
+    J. L. Anderson and S. L. Anderson, A Monte Carlo implementation of the nonlinear filtering
+    problem to produce ensemble assimilations and forecasts, Monthly Weather Review 127(12), 1999.
+li:
+  filters: [PFPF]
+  text: >-
+    Y. Li and M. Coates, Particle filtering with invertible particle flow, IEEE Transactions on
+    Signal Processing 65(15), 2017.
+herbst:
+  filters: [TPF]
+  text: >-
+    E. Herbst and F. Schorfheide, Tempered particle filtering, Journal of Econometrics 210(1),
+    2019.
+gerber:
+  filters: [SQMC]
+  text: >-
+    M. Gerber and N. Chopin, Sequential quasi Monte Carlo, Journal of the Royal Statistical
+    Society B 77(3), 2015.
 gneiting:
   text: >-
     T. Gneiting and A. E. Raftery, Strictly proper scoring rules, prediction, and estimation,

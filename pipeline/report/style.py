@@ -55,6 +55,13 @@ BUILT_IN: dict[str, tuple[str, ...]] = {
     "iekf": (BLACK, "P", "-."),
     "ukf": (ORANGE, "D", "-."),
     "gsf": (TEAL, "<", "-."),
+    "ckf": (PINK, "D", "-."),
+    "enkf": (OLIVE, "o", ":"),
+    "etkf": (TEAL, "s", ":"),
+    "engmf": (INDIGO, "h", ":"),
+    "pfpf": (WINE, "p", "--"),
+    "tpf": (PINK, "*", "--"),
+    "sqmc": (RED, "^", "--"),
     "grid": (GREY, "X", "--"),
 }
 

@@ -69,6 +69,12 @@ class SweepReport:
                     self.rmse_labels[group] = f"RMSE, {group} (units or references differ)"
 
     def overview(self) -> Table:
+        """Errors on different problems share no unit, so those get a table of standings."""
+        if self.swept == ["scenario"]:
+            return tables.by_problem(self.summary, "scenario")
+        return self._every_row()
+
+    def _every_row(self) -> Table:
         return tables.overview(
             self.summary, self.rmse_labels, [k for k in self.swept if k != "particles"]
         )
@@ -77,6 +83,16 @@ class SweepReport:
         return [f"{_spell(own)}: {text}" for own, job in self.jobs for text in job.warnings]
 
     def sections(self, gallery: Gallery) -> list[Section]:
+        top = Section("", [self.overview()], warnings=self.warnings(), verdict=self.verdict)
+        if self.swept == ["scenario"]:
+            return [
+                top,
+                Section("Every row", [self._every_row()], is_folded=True),
+                *self._along(gallery, True),
+            ]
+        return [top, *self._along(gallery, False)]
+
+    def _along(self, gallery: Gallery, is_folded: bool) -> list[Section]:
         looks = looks_of(dict(self.summary[["filter", "label"]].to_numpy()))
         labels = {column(g, "rmse"): label for g, label in self.rmse_labels.items()}
         labels |= (
@@ -101,10 +117,7 @@ class SweepReport:
             )
             for index, (values, rows) in enumerate(slices, 1)
         ]
-        return [
-            Section("", [self.overview()], warnings=self.warnings(), verdict=self.verdict),
-            Section(f"Along {along}", pictures),
-        ]
+        return [Section(f"Along {along}", pictures, is_folded=is_folded)]
 
 
 def _spell(settings: dict) -> str:

@@ -87,6 +87,22 @@ def overview(summary: pd.DataFrame, labels: dict[str, str], keys: Iterable[str] 
     return _table(caption, rows, columns, keys)
 
 
+def by_problem(summary: pd.DataFrame, key: str) -> Table:
+    """A row for each filter, and a column for each value of the setting `key`."""
+    rows = summary[summary["has_particles"] | ~summary.duplicated([key, "filter"])]
+    scores = rows["relative_score"].map(number) + ", " + rows["seconds"].map(duration)
+    cells = (rows["standing"] + "\n" + scores).where(rows["applicable"], BLANK)
+    rows = rows.assign(cell=cells, particles=rows["particles"].where(rows["has_particles"], 0))
+    who = rows.drop_duplicates(["filter", "particles"])
+    grid = rows.pivot(index=["filter", "particles"], columns=key, values="cell")
+    grid = grid.reindex(pd.MultiIndex.from_frame(who[["filter", "particles"]])).fillna(BLANK)
+    caption = (
+        "Each filter's standing, its score beside the best's (for CRPS, as a ratio), and its CPU "
+        "time a run."
+    )
+    return _table(caption, who, {str(problem): grid[problem] for problem in grid})
+
+
 def standings(summary: pd.DataFrame, criterion: str, reference: str) -> Table:
     rows = _by_standing(shown_rows(summary))
     columns = {"Standing": rows["standing"], RELATIVE[criterion]: _cells(rows, "relative_score")}

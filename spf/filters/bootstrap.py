@@ -4,12 +4,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 
 from spf.angles import wrap_rows
 from spf.arrays import Array, squared_norms
 from spf.belief import Belief
 from spf.densities.cloud import Cloud
+from spf.densities.draws import sobol_normals
 from spf.densities.gaussian import Gaussian
+from spf.densities.hilbert import hilbert_order
 from spf.densities.mixtures import KernelSum
 from spf.densities.resampling import SCHEMES, Scheme
 from spf.errors import InputError
@@ -50,9 +53,7 @@ class BPF(Filter):
         return belief.replace(density=moved)
 
     def update(self, belief: Belief, measurement: Measurement, rng: Generator) -> Belief:
-        log_likelihoods, nis = measurement.weigh(belief.density)
-        cloud = belief.density.reweighted(log_likelihoods)
-        return belief.replace(density=cloud, log_likelihood=cloud.log_evidence, nis=nis)
+        return _weighed(belief, measurement)
 
     def _is_due(self, cloud: Cloud) -> bool:
         return cloud.psi < 100 * self.resample_below - 1e-9
@@ -73,6 +74,45 @@ class RPF(BPF):
         parents = SCHEMES[self.resampling](cloud.weights, self.particles, rng)
         points = smooth.centres.points[:, parents] + smooth.kernel.sample(self.particles, rng)
         return np.where(cloud.is_whole[:, None], cloud.points[:, parents], points)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SQMC(Filter):
+    """Bootstrap filter with sequential quasi-Monte Carlo (Gerber and Chopin, 2015).
+
+    One Sobol point chooses both a parent, along a Hilbert curve, and its noise. A simulated move
+    draws its own noise.
+    """
+
+    particles: int = 1000
+
+    def _first_belief(self, model: Model, rng: Generator) -> Belief:
+        normals = sobol_normals(model.prior.rank, self.particles, rng)
+        return Belief(model.start, Cloud(model.prior.from_normal(normals)))
+
+    def predict(self, belief: Belief, transition: Transition, rng: Generator) -> Belief:
+        cloud = belief.density
+        transition, order = transition.over(cloud), hilbert_order(cloud.points)
+        rank = 0 if transition.is_simulated else transition.noise.rank
+        normals = sobol_normals(1 + rank, self.particles, rng)
+        masses = cloud.weights[order].cumsum()
+        parents = cloud.points[
+            :, order[masses.searchsorted(masses[-1] * scipy.special.ndtr(normals[0]))]
+        ]
+        if transition.is_simulated:
+            return belief.replace(density=Cloud(transition.sample(parents, rng)))
+        return belief.replace(
+            density=Cloud(transition(parents, transition.noise.from_normal(normals[1:])))
+        )
+
+    def update(self, belief: Belief, measurement: Measurement, rng: Generator) -> Belief:
+        return _weighed(belief, measurement)
+
+
+def _weighed(belief: Belief, measurement: Measurement) -> Belief:
+    log_likelihoods, nis = measurement.weigh(belief.density)
+    cloud = belief.density.reweighted(log_likelihoods)
+    return belief.replace(density=cloud, log_likelihood=cloud.log_evidence, nis=nis)
 
 
 @dataclass(frozen=True, kw_only=True)

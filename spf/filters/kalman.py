@@ -1,7 +1,7 @@
 """Filters that carry one Gaussian. They see any noise as its mean and covariance."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from spf.belief import Belief
 from spf.densities.gaussian import Gaussian
@@ -74,3 +74,10 @@ class UKF(EKF):
 
     def _linearize(self, prior: Gaussian, measurement: Measurement) -> Linear:
         return regressed_error(prior, measurement, sigma_points(prior.rank, self.kappa))
+
+
+@dataclass(frozen=True, kw_only=True)
+class CKF(UKF):
+    """Cubature Kalman filter (Arasaratnam and Haykin, 2009): 2n points of equal weight."""
+
+    kappa: float | None = field(default=0.0, init=False, repr=False)

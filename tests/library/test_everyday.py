@@ -13,8 +13,9 @@ from spf.exact import exact_posterior
 pytestmark = pytest.mark.filterwarnings("ignore::spf.FilterWarning")
 
 ALLOWED = 0.1, 0.1, 0.2
-KALMAN = {"EKF", "IEKF", "UKF", "GSF"}
-NEED_NO_SENSOR = {"BPF", "APF", "RPF", "GPF", "Grid", "SPFX"}
+KALMAN = {"CKF", "EKF", "IEKF", "UKF", "GSF"}
+NEED_NO_SENSOR = {"BPF", "APF", "RPF", "GPF", "Grid", "SPFX", "SQMC", "TPF"}
+ENSEMBLES = {"EnKF", "ETKF", "EnGMF"}
 SCOUT = spf.SPFX(particles=2048)
 
 
@@ -48,7 +49,7 @@ def test_a_likelihood_serves_whoever_needs_no_sensor(name):
 @every_filter
 def test_a_scale_is_exact_in_the_weights_and_averaged_in_a_kalman_update(name):
     model, y, answer, _ = MAKERS["scaled"]()
-    if name in KALMAN:  # the best linear estimate, with R = E (x / 10)²
+    if name in KALMAN | ENSEMBLES:  # the best linear estimate, with R = E (x / 10)²
         answer = Answer(
             stats.norm.logpdf(13, 10, 10.09**0.5), 10 + 27 / 10.09, (9.81 / 10.09) ** 0.5
         )
@@ -237,7 +238,9 @@ def simulated_autoregression(size, variance, batched):
 @pytest.mark.parametrize("batched", [False, True])
 def test_a_simulator_serves_whoever_predicts_by_drawing(name, batched):
     model, y, answer = simulated_autoregression(1, 0.25, batched)
-    if track := run_unless_refused(KALMAN | {"Grid", "LPF"}, name, model, y, particles=4000):
+    if track := run_unless_refused(
+        KALMAN | {"Grid", "LPF", "PFPF", "TPF"}, name, model, y, particles=4000
+    ):
         assert_right(track, answer)
 
 

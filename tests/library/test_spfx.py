@@ -1,5 +1,7 @@
 """SPF-X against the floor: the error of as many independent draws from the true posterior."""
 
+import tracemalloc
+
 import hard_problems
 import numpy as np
 import pytest
@@ -77,3 +79,17 @@ def test_a_forced_refit_of_two_modes_is_flagged():
     track = spf.SPFX().run(model, np.ones(14), rng=1)
     assert track.estimate[12, 0] == pytest.approx(np.tanh(1), abs=0.02)
     assert track.fallback.tolist() == [False] * 13 + [True]
+
+
+def test_forty_states_stay_within_the_budget_and_say_so():
+    scenario = spf.scenarios.lorenz96_40()
+    truth, y = (part[:6] for part in simulate(scenario, 0))
+    tracemalloc.start()
+    track = spf.SPFX(particles=256).run(scenario.model, y, scenario.times[:6], rng=0)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    rival = spf.ETKF(particles=2000).run(scenario.model, y, scenario.times[:6], rng=0)
+    assert peak < 100e6
+    assert "budget" in track.to_pandas()["flags"].tolist()
+    assert track.std[-1] == pytest.approx(rival.std[-1], rel=0.15)
+    assert np.linalg.norm(track.estimate - truth) < 1.05 * np.linalg.norm(rival.estimate - truth)

@@ -11,8 +11,10 @@ from yardsticks import FILTERS, build, every_filter, simulate
 import spf
 from spf.angles import wrap
 
-KALMAN = ("EKF", "IEKF", "UKF", "GSF")
-BLIND = ("BPF", "APF", "RPF", "GPF")  # they draw without seeing the measurement
+ENSEMBLES = ("EnKF", "ETKF", "EnGMF")
+KALMAN = ("EKF", "IEKF", "UKF", "CKF", "GSF", *ENSEMBLES)
+PROGRESSIVE = ("PFPF", "TPF")  # they move the noise, so without any they are blind
+BLIND = ("BPF", "APF", "RPF", "GPF", "SQMC")  # they draw without seeing the measurement
 
 
 def walk(mean, cov, measure, noise, drift=1e-4, state_angles=(), **options):
@@ -70,7 +72,7 @@ def test_a_compass_finds_a_poorly_known_heading(name, variance):
     model = walk(0, variance, lambda x, t: x[0], 0.01, drift=0.01, state_angles=[0], angles=[0])
     track = build(name, 20_000).run(model, [1.0], rng=1)
     assert track.estimate[0, 0] == pytest.approx(1 - 0.01 / (variance + 0.02), abs=0.02)
-    if name not in ("BPF", "APF", "RPF", "SPFX", "Grid"):
+    if name not in ("BPF", "APF", "RPF", "SQMC", "SPFX", "Grid", *ENSEMBLES, *PROGRESSIVE):
         assert track.nis[0] == pytest.approx(1 / (variance + 0.02), rel=1e-3)
     elif (resultant := np.exp(-variance / 2)) > 0.1:  # else the errors have no mean direction
         normal = stats.norm(scale=np.sqrt(variance + 0.01))
@@ -111,7 +113,7 @@ def test_particles_outside_the_sensors_domain_get_no_weight(name):
     assert track.estimate[0, 0] == pytest.approx(mean, abs=(0.5 if name in KALMAN else 0.1) * std)
     if name not in KALMAN:
         assert track.log_likelihood[0] == pytest.approx(log_evidence, abs=0.1)
-    if beliefs[0].particles is not None:
+    if beliefs[0].particles is not None and name not in ENSEMBLES:
         assert not beliefs[0].weights[beliefs[0].particles[:, 0] < 0].any()
 
 
@@ -230,7 +232,9 @@ def test_run_is_a_loop_over_start_and_step(name):
     )
 
 
-@pytest.mark.parametrize("name", [name for name in FILTERS if name not in (*BLIND, "Grid", "LPF")])
+@pytest.mark.parametrize(
+    "name", [name for name in FILTERS if name not in (*BLIND, *PROGRESSIVE, "Grid", "LPF")]
+)
 @pytest.mark.parametrize(("variance", "is_flagged"), [(1e2, False), (1e10, True), (1e16, True)])
 @pytest.mark.filterwarnings("ignore::spf.FilterWarning")
 def test_a_clock_read_to_half_a_nanosecond_is_right_or_flagged(name, variance, is_flagged):

@@ -1,5 +1,6 @@
 """Settings, study files, Hydra's flags, and the message for each mistake."""
 
+import re
 import shutil
 import subprocess
 import sys
@@ -10,6 +11,7 @@ import yaml
 from harness import FILES, SPF
 
 from pipeline.config import catalogue
+from pipeline.config.compose import Composer
 
 QUICK = ("runs=2", "particles=20", "executor=inline", "report=false", "bound=false")
 
@@ -209,3 +211,15 @@ def test_help_imports_nothing_heavy():
     words = subprocess.check_output([sys.executable, "-c", script], text=True).split()
     assert "--multirun," in words or "--multirun" in words
     assert not {"numpy", "hydra", "ray", "matplotlib"} & set(words)
+
+
+def test_the_benchmarks_end_in_one_table_of_filters_by_problems(spf, tmp_path):
+    small = "filters=[ckf,sqmc]", "filters.sqmc.particles=64", "runs=2", "executor=inline"
+    jobs = Composer().jobs(["experiment=benchmarks"])
+    assert len({job.config.scenario.name for job in jobs}) == 12
+    printed = spf(
+        "run", "experiment=benchmarks", "scenario=glint,counts", *small, "report=false", "out=out"
+    )
+    assert re.search(r"Filter +Particles +counts +glint", printed)
+    assert re.search(r"CKF +– +– +\w+", printed)  # it does not apply to counts
+    assert "counts & glint" in (tmp_path / "out" / "summary.tex").read_text("utf-8")

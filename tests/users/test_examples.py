@@ -143,3 +143,10 @@ def test_fifteen_states_match_the_kalman_filter(study):
         assert rms((track.estimate[-1] - mean) / std) < 0.2 * slack, name
         assert rms(track["std"][-1] / std - 1) < 0.05 * slack, name
         assert abs(track.log_likelihood.sum() - total) < slack, name
+
+
+def test_your_own_filter_may_have_the_name_of_a_packaged_one(spf):
+    Path("own.py").write_text("from spf import EKF, ETKF\nclass Mine(EKF):\n    pass\n")
+    keys = "filters=[etkf,twin]", "filters.etkf.path=own.py", "filters.twin.base=etkf"
+    shown = spf("run", *keys, "--cfg", "job", "--package", "filters")
+    assert shown.count("class: Mine") == 2

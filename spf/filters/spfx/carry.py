@@ -32,6 +32,13 @@ class Memory(NamedTuple):
             return self
         return Memory(None, self.divergence)
 
+    def affording(self, transition: Transition | None, measurement: Measurement | None) -> "Memory":
+        """Without the window, if one more leg would put its patches over the budget."""
+        if self.window is None or self.is_prior:
+            return self
+        is_dear = self.window.extended(transition, measurement).patch_cost > constants.BUDGET
+        return Memory(None, self.divergence) if is_dear else self
+
 
 def open_window(
     cloud: Cloud,

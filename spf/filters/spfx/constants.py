@@ -32,6 +32,8 @@ MOST_PATCHES = 256
 FIT_ROUNDS = 10
 SHARE_POWER = 0.8  # below 1, so that faint patches get more than their mass
 DEFENSIVE_SHARE = 0.02
+BUDGET = 100_000  # derivatives of the model for one patch, to measure its curvature
+DERIVATIVES_AT_ONCE = 2_000_000
 
 # Mending
 MENDING_ROUNDS = 2

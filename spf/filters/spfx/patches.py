@@ -45,7 +45,14 @@ class Patches:
         )
 
         if window.is_additive:
-            stiffness = _stiffness(scouts, window, laplace, correctors)
+            few = max(1, constants.DERIVATIVES_AT_ONCE // window.patch_cost)
+            blocks = [slice(first, first + few) for first in range(0, len(laplace), few)]
+            stiffness = np.concatenate(
+                [
+                    _stiffness(scouts.points[:, b], jacobians[b], window, laplace[b], correctors[b])
+                    for b in blocks
+                ]
+            )
         else:
             stiffness = (
                 np.eye(size) * (widths / _secant_widths(scouts, window, inputs))[:, None] ** 2
@@ -158,14 +165,16 @@ class Patches:
         return np.where((_lengths(shift) <= _lengths(flat))[:, None], shift, 0.0)
 
 
-def _stiffness(scouts: Scouts, window: Window, laplace: Array, correctors: Array) -> Array:
+def _stiffness(
+    points: Array, jacobians: Array, window: Window, laplace: Array, correctors: Array
+) -> Array:
     """The precision, in Laplace widths, that keeps a patch where its model holds."""
     count, size, _ = laplace.shape
-    probes = scouts.points[..., None] + constants.PROBE * laplace.transpose(1, 0, 2)
+    probes = points[..., None] + constants.PROBE * laplace.transpose(1, 0, 2)
     ahead = window.linearize(probes.reshape(size, -1))[1].reshape(count, size, -1, size)
-    changes = np.nan_to_num(ahead - scouts.jacobians[:, None], posinf=0, neginf=0) / constants.PROBE
+    changes = np.nan_to_num(ahead - jacobians[:, None], posinf=0, neginf=0) / constants.PROBE
     turns = correctors[:, None] @ changes
-    unbent = (changes - scouts.jacobians[:, None] @ turns) @ laplace[:, None]
+    unbent = (changes - jacobians[:, None] @ turns) @ laplace[:, None]
     values, vectors = np.linalg.eigh(_gram(unbent))
     curvature = (vectors * np.sqrt(abs(values))[:, None]) @ _t(vectors)
     return (

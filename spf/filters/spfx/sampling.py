@@ -11,7 +11,7 @@ from spf.densities.cloud import Cloud
 from spf.densities.draws import matched, sobol_normals
 from spf.densities.gaussian import Gaussian, standard_log_density
 from spf.errors import Breakdown
-from spf.filters.parts.linearization import SHARPEST
+from spf.filters.parts.linearization import SHARPEST, Rule, condition, regressed_error
 from spf.filters.parts.proposals import fit_by_em
 from spf.filters.spfx import constants
 from spf.filters.spfx.carry import divergence_from_gaussian
@@ -43,6 +43,8 @@ def sample_window(window: Window, particles: int, rng: np.random.Generator) -> S
                     nis=_in_the_sensors_units(mode.nis, window),
                     flags=Flag.ROUNDING.when(mode.is_strained),
                 )
+        if window.is_additive and window.patch_cost > constants.BUDGET:
+            return _from_moments(window, particles, rng)
         return _from_patches(window, particles, rng)
     sample = _from_prior(window, particles, rng)
     return _refitted(window, None, sample, rng)._replace(flags=Flag.BREAKDOWN)
@@ -62,6 +64,21 @@ def _from_gaussian(
     states, log_target = window.evaluate(u)
     cloud = Cloud(states, log_target - standard_log_density(normals, proposal.log_volume))
     return Sample(cloud, u, divergence=(100 / cloud.psi - 1) / 2)
+
+
+def _from_moments(window: Window, particles: int, rng: np.random.Generator) -> Sample:
+    """A Kalman update, for a window of one step. What is not linear counts as further noise."""
+    count, (measurement,) = max(particles, 4 * window.size + 4), window.measurements
+    u = matched(window.sample(count, rng)) if window.kernels is None else window.sample(count, rng)
+    prediction = Cloud(window.states(u))
+    for transition in window.transitions:
+        prediction = prediction.wrapped(transition.angles)
+    prior = prediction.gaussian
+    rule = Rule(matched(sobol_normals(prior.rank, count, rng)), np.full(count, 1 / count))
+    update = condition(prior, regressed_error(prior, measurement, rule), measurement.noise.gaussian)
+    normals = matched(sobol_normals(update.density.rank, particles, rng))
+    cloud = Cloud(update.density.from_normal(normals), np.full(particles, update.log_likelihood))
+    return Sample(cloud, normals, 0.0, Flag.BUDGET, update.nis)
 
 
 def _from_patches(window: Window, particles: int, rng: np.random.Generator) -> Sample:

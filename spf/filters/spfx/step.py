@@ -127,7 +127,7 @@ class Step:
         self, parent: Hypothesis, move: Transition | None, reading: Measurement | None
     ) -> Iterator[tuple[float, Window, bool]]:
         """Each with its share of the parent, and whether it stands on a doubtful approximation."""
-        memory = parent.memory and parent.memory.checked()
+        memory = parent.memory and parent.memory.checked().affording(move, reading)
         window = open_window(parent.cloud, memory, move, reading, self.rng)
         if not (parent.is_simulated and lost_shape(memory, window)):
             yield 1.0, window, lost_shape(memory, window)

@@ -76,6 +76,14 @@ class Window:
         return sum(len(m.value) for m in self.measurements if m.is_additive)
 
     @property
+    def patch_cost(self) -> int:
+        """The derivatives that one patch takes: a Jacobian for each direction of u."""
+        return self.size**2 * (self.origin.size + self.rows)
+
+    def states(self, u: Array) -> Array:
+        return self._walk(u)[0]
+
+    @property
     def is_additive(self) -> bool:
         return all(measurement.is_additive for measurement in self.measurements)
 

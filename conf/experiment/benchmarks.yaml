@@ -1,0 +1,20 @@
+# @package _global_
+# The field's standard problems, with one table of filters by problems. It takes hours on one core.
+defaults:
+  - override /filters: [spfx, iekf, ukf, ckf, enkf, etkf, engmf, pfpf, tpf, sqmc, bpf]
+
+particles: 256
+runs: 40
+exact: false
+bound: false
+store:
+  covariance: false
+filters:
+  bpf: {particles: 20000, resample_below: 0.5}
+  sqmc: {particles: 4096}
+
+hydra:
+  mode: MULTIRUN
+  sweeper:
+    params:
+      scenario: bearings_only,reentry,coordinated_turn,lorenz63,lorenz96,lorenz96_40,glint,range_mirror,terrain,wide_orbit,volatility,counts

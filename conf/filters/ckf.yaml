@@ -1,0 +1,2 @@
+ckf:
+  class: CKF

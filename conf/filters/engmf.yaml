@@ -1,0 +1,2 @@
+engmf:
+  class: EnGMF

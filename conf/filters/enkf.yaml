@@ -1,0 +1,2 @@
+enkf:
+  class: EnKF

@@ -1,0 +1,2 @@
+etkf:
+  class: ETKF

@@ -1,0 +1,2 @@
+pfpf:
+  class: PFPF

@@ -1,0 +1,2 @@
+sqmc:
+  class: SQMC

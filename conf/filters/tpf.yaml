@@ -1,0 +1,2 @@
+tpf:
+  class: TPF

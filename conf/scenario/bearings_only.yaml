@@ -1,0 +1,2 @@
+name: bearings_only
+options: {}

@@ -1,0 +1,2 @@
+name: coordinated_turn
+options: {}

@@ -1,0 +1,2 @@
+name: counts
+options: {}

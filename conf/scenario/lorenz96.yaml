@@ -1,0 +1,2 @@
+name: lorenz96
+options: {}

@@ -1,0 +1,2 @@
+name: range_mirror
+options: {}

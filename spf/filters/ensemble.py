@@ -1,0 +1,149 @@
+"""Filters that predict as the bootstrap filter does, and then shift their particles."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from spf.angles import gather_rows
+from spf.arrays import Array
+from spf.belief import Belief
+from spf.densities.cloud import Cloud
+from spf.densities.draws import independent_normals, matched
+from spf.densities.gaussian import Gaussian
+from spf.densities.mixtures import KernelSum
+from spf.densities.resampling import systematic
+from spf.errors import InputError
+from spf.filters.base import Filter, Generator
+from spf.filters.needs import SENSOR, Need
+from spf.filters.parts.linearization import SHARPEST
+from spf.filters.parts.tangents import Tangents
+from spf.flags import Flag
+from spf.measurement import Measurement
+from spf.model import Model
+from spf.transition import Transition
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Ensemble(Filter):
+    """Equally weighted particles, which see any sensor noise as its mean and covariance."""
+
+    particles: int = 1000
+
+    @property
+    def needs(self) -> Sequence[Need]:
+        return [SENSOR]
+
+    def _first_belief(self, model: Model, rng: Generator) -> Belief:
+        normals = matched(independent_normals(model.prior.rank, self.particles, rng))
+        return Belief(model.start, Cloud(model.prior.from_normal(normals)))
+
+    def predict(self, belief: Belief, transition: Transition, rng: Generator) -> Belief:
+        moved = Cloud(transition.sample(_members(belief.density, rng), rng))
+        return belief.replace(density=moved.wrapped(transition.angles))
+
+
+@dataclass(frozen=True, kw_only=True)
+class EnKF(_Ensemble):
+    """Stochastic ensemble Kalman filter (Burgers, van Leeuwen and Evensen, 1998).
+
+    Before each update, the particles' spread is multiplied by `inflation`.
+    """
+
+    inflation: float = 1.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not self.inflation:
+            raise InputError("`inflation` is a factor on the spread, such as 1.05")
+
+    def update(self, belief: Belief, measurement: Measurement, rng: Generator) -> Belief:
+        mean = belief.estimate[:, None]
+        cloud = belief.density.moved(mean + self.inflation * (belief.density.points - mean))
+        # Particles outside the sensor's domain give their places to others.
+        domain = cloud.reweighted(0 * measurement.errors_at(cloud.points).sum(axis=0))
+        cloud = Cloud(_members(domain, rng))
+        measurement = measurement.as_additive(cloud)
+        errors = gather_rows(measurement.errors_at(cloud.points), measurement.angles, cloud.weights)
+        noise, root = measurement.noise.gaussian, np.sqrt(cloud.count)
+        whitened = noise.whiten(errors)
+        innovation = whitened.mean(axis=1, keepdims=True)
+        # The members' deviations are the state's factor, so u has one entry for each.
+        update = Tangents.of(innovation, (whitened - innovation)[None] / root)
+        deviations = (cloud.points - cloud.mean[:, None]) / root
+        points = self._shifted(cloud, deviations, whitened, update, rng)
+        return belief.replace(
+            density=Cloud(points),
+            log_likelihood=update.log_likelihoods(noise.rank)[0]
+            - noise.log_volume
+            + domain.log_evidence,
+            nis=measurement.nis(errors, cloud.weights),
+        ).flagged(Flag.ROUNDING, update.gains.max() > SHARPEST)
+
+    def _shifted(
+        self, cloud: Cloud, deviations: Array, whitened: Array, update: Tangents, rng: Generator
+    ) -> Array:
+        """Each particle is updated by a measurement with noise of its own."""
+        axes, gains = update.axes[0], update.gains[:, 0]
+        spread = (whitened - whitened.mean(axis=1, keepdims=True)) @ axes / np.sqrt(cloud.count)
+        gain = (deviations @ axes / (1 + gains**2)) @ spread.T
+        noise = matched(independent_normals(len(whitened), cloud.count, rng))
+        return cloud.points - gain @ (whitened - noise)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ETKF(EnKF):
+    """Ensemble transform Kalman filter (Bishop, Etherton and Majumdar, 2001).
+
+    It takes the symmetric root. `rotate` then mixes the particles at random and keeps their
+    moments, so that none becomes an outlier (Sakov and Oke, 2008).
+    """
+
+    rotate: bool = True
+
+    def _shifted(
+        self, cloud: Cloud, deviations: Array, whitened: Array, update: Tangents, rng: Generator
+    ) -> Array:
+        axes, variances = update.axes[0], 1 + update.gains[:, 0] ** 2
+        mean = cloud.mean + deviations @ update.carry(np.zeros((cloud.count, 1)))[0][:, 0]
+        deviations = deviations - (deviations @ axes * (1 - variances**-0.5)) @ axes.T
+        if self.rotate and cloud.count > 2:
+            factor = Gaussian.from_deviations(mean, deviations).factor[:, : cloud.count - 1]
+            normals = rng.standard_normal((cloud.count, factor.shape[1]))
+            deviations = factor @ np.linalg.qr(normals - normals.mean(axis=0))[0].T
+        return mean[:, None] + np.sqrt(cloud.count) * deviations
+
+
+@dataclass(frozen=True, kw_only=True)
+class EnGMF(_Ensemble):
+    """Ensemble Gaussian mixture filter (Anderson and Anderson, 1999).
+
+    An EKF updates a kernel at each particle. The kernels have Silverman's bandwidth, and are drawn
+    in to keep the moments.
+    """
+
+    def update(self, belief: Belief, measurement: Measurement, rng: Generator) -> Belief:
+        prior, nis = KernelSum.smoothing(belief.density), measurement.weigh(belief.density)[1]
+        centres, factor = prior.centres, prior.kernel.gaussian.factor
+        measurement = measurement.as_additive(belief.density)
+        noise, (predicted, slopes) = (
+            measurement.noise.gaussian,
+            measurement.linearize(centres.points),
+        )
+        updates = Tangents.of(
+            noise.whiten(measurement.errors(predicted)), -noise.whitener @ slopes @ factor
+        )
+        weighed = centres.reweighted(updates.log_likelihoods(noise.rank) - noise.log_volume)
+        chosen = systematic(weighed.weights, self.particles, rng)
+        normals = matched(independent_normals(factor.shape[1], self.particles, rng))
+        points = centres.points[:, chosen] + factor @ updates.take(chosen).carry(normals)[0]
+        belief = belief.replace(density=Cloud(points), log_likelihood=weighed.log_evidence, nis=nis)
+        return belief.flagged(Flag.ROUNDING, updates.gains.max(initial=0) > SHARPEST)
+
+
+def _members(cloud: Cloud, rng: Generator) -> Array:
+    return (
+        cloud.points
+        if cloud.weights.min() == cloud.weights.max()
+        else cloud.sample(cloud.count, rng)
+    )

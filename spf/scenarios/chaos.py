@@ -1,0 +1,65 @@
+"""Standard problems of data assimilation."""
+
+from typing import Any
+
+import numpy as np
+
+from spf.densities.gaussian import Gaussian
+from spf.dynamics import Discrete
+from spf.errors import ModelError
+from spf.model import Model
+from spf.scenario import Scenario
+from spf.scenarios.parts import every, runge_kutta
+from spf.sensor import Sensor
+
+FORCING = 8
+
+
+def _convection(state: Any) -> Any:
+    x, y, z = state
+    return np.stack([10 * (y - x), 28 * x - y - x * z, x * y - 8 / 3 * z])
+
+
+def lorenz63() -> Scenario:
+    """Lorenz's attractor, with one state read too seldom to stay Gaussian, after Evensen (1997).
+
+    Expect an RMSE of about 4.2 after the first third.
+    """
+    model = Model(
+        prior=Gaussian([1.509, -1.531, 25.46], 2),
+        dynamics=Discrete(lambda x, t, dt: runge_kutta(_convection, x, dt, 10), Gaussian(cov=0.05)),
+        sensor=Sensor(lambda x, t: x[0], Gaussian(cov=2), names=["reading"]),
+        names=["x", "y", "z"],
+    )
+    return Scenario(model, every(0.5, 20))
+
+
+def lorenz96_rate(x: Any) -> Any:
+    sites = np.arange(len(x))
+    return (x[np.roll(sites, -1)] - x[np.roll(sites, 2)]) * x[np.roll(sites, 1)] - x + FORCING
+
+
+def lorenz96(size: int = 10) -> Scenario:
+    """Weather on a ring of `size` sites, every other one read, after Lorenz and Emanuel (1998).
+
+    Expect an RMSE of about 1.6 with 10 sites after the first third.
+    """
+    if not (isinstance(size, int) and 4 <= size <= 1000):
+        raise ModelError(f"`size` must be a whole number from 4 to 1,000, not {size!r}")
+    start = FORCING + np.sin(np.arange(size) ** 2)
+    for _ in range(200):  # rounded, so that every machine reaches the same point of the attractor
+        start = runge_kutta(lorenz96_rate, start, 0.05).round(6)
+    model = Model(
+        prior=Gaussian(start, 1),
+        dynamics=Discrete(lambda x, t, dt: runge_kutta(lorenz96_rate, x, dt), Gaussian(cov=0.01)),
+        sensor=Sensor(lambda x, t: x[::2], Gaussian(cov=1)),
+    )
+    return Scenario(model, every(0.1, 20))
+
+
+def lorenz96_40() -> Scenario:
+    """`lorenz96` with the 40 sites of Lorenz and Emanuel (1998).
+
+    Expect an RMSE of about 3.4 after the first third.
+    """
+    return lorenz96(40)
