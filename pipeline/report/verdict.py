@@ -118,7 +118,7 @@ class Verdict:
             steps = int(self.study.reached.sel(choice._asdict()))
             found.append(f"{row['flagged_steps']:,} of its {steps:,} steps were flagged")
         if found := found + [trust.blemish(choice)] * bool(trust.blemish(choice)):
-            yield f"Mind that {listed(found)}."
+            yield f"Mind that {', and that '.join(found)}."
 
     def _outdone(self) -> Iterator[str]:
         ranking = self.ranking
