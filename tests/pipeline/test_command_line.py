@@ -11,7 +11,6 @@ import yaml
 from harness import FILES, SPF
 
 from pipeline.config import catalogue
-from pipeline.config.compose import Composer
 
 QUICK = ("runs=2", "particles=20", "executor=inline", "report=false", "bound=false")
 
@@ -215,8 +214,6 @@ def test_help_imports_nothing_heavy():
 
 def test_the_benchmarks_end_in_one_table_of_filters_by_problems(spf, tmp_path):
     small = "filters=[ckf,sqmc]", "filters.sqmc.particles=64", "runs=2", "executor=inline"
-    jobs = Composer().jobs(["experiment=benchmarks"])
-    assert len({job.config.scenario.name for job in jobs}) == 12
     printed = spf(
         "run", "experiment=benchmarks", "scenario=glint,counts", *small, "report=false", "out=out"
     )

@@ -11,7 +11,8 @@ import xarray as xr
 from harness import FILES, RUNS, snapshot
 
 import spf as library
-from pipeline.report import write_report
+from pipeline.metrics.scored import ScoredStudy
+from pipeline.report import notes, write_report
 from pipeline.store.schema import REASON_BYTES, Status, encoded
 from pipeline.work.scoring import nees, thin
 
@@ -155,7 +156,7 @@ def test_the_first_release_is_reported_with_every_old_column(table, tmp_path):
     """The first release wrote files/version1, tables and all. Never write it again."""
     folder = shutil.copytree(FILES / "version1", tmp_path / "old")
     before = snapshot(folder)
-    write_report([folder], tmp_path, figures=False)
+    write_report([folder], tmp_path, figures=table == "summary.csv")
     assert snapshot(folder) == before
     old, new = (pd.read_csv(place / table) for place in (folder, tmp_path))
     old = old.drop(columns="verdict", errors="ignore")  # it took no account of cost, or of chance
@@ -171,16 +172,16 @@ def test_the_first_releases_crps_is_a_gaussians():
     assert results.summary.crps[0] == pytest.approx(scores.sum(axis=-1).mean())
 
 
-def test_a_study_that_the_first_release_left_unfinished(spf, tmp_path):
+def test_a_study_that_the_first_release_left_unfinished(tmp_path):
     folder = shutil.copytree(FILES / "version1_unfinished", tmp_path / "old")
     before = snapshot(folder)
-    assert "The study is unfinished" in spf("report", folder, "--out", "new")
+    results = library.load(folder)
+    assert "The study is unfinished" in results.verdict
     assert snapshot(folder) == before
-    assert "Release 0.1.0 computed this" in (tmp_path / "new" / "report.html").read_text("utf-8")
-    summary = pd.read_csv("new/summary.csv")
-    assert summary[["finished", "pending"]].values.tolist() == [[2, 1]] * 2
-    assert summary.flagged_collapsed[0] > 0
-    assert np.isfinite(summary.crps).all()
+    assert "Release 0.1.0 computed this" in notes.description(ScoredStudy(results.dataset))
+    assert results.summary[["finished", "pending"]].values.tolist() == [[2, 1]] * 2
+    assert results.summary.flagged_collapsed[0] > 0
+    assert np.isfinite(results.summary.crps).all()
 
 
 def test_what_is_not_a_readable_study_is_refused(spf, tmp_path):

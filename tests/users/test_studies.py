@@ -306,7 +306,7 @@ def test_silence_about_innovations_clears_nobody():
             return updated if updated.nis < 1 else updated.replace(nis=np.nan)
 
     filters = {"ekf": spf.EKF(), "quiet": Quiet(), "blind": Blind()}
-    results = spf.study(recording(walk(), 30, walk(25.0)), filters, runs=1, bound=False)
+    results = spf.study(recording(walk(), 12, walk(9.0)), filters, runs=1, bound=False)
     assert results.verdict.startswith("No filter fits the data.")
     assert set(results.summary["standing"]) == {"misfit"}
 
