@@ -7,6 +7,8 @@ particles: 256
 runs: 40
 exact: false
 bound: false
+executor:
+  time_limit: 300  # an ensemble that has lost an orbit can take for ever to integrate
 store:
   covariance: false
 filters:
