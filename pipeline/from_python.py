@@ -80,12 +80,10 @@ def run_study(
         recipes = {}
         for name, given in filters.items():
             recipe = _recipe(given, {CODE + name: digests.get(f"filter {name}", "")})
-            own = (
-                getattr(given, "particles", None)
-                if recipe.has_particles and not is_shared
-                else None
-            )
-            recipes[name] = recipe.presented(name, ladders.get(name, _plain(own)), labels.get(name))
+            counts = ladders.get(name)
+            if counts is None and recipe.has_particles and not is_shared:
+                counts = _plain(getattr(given, "particles", None))
+            recipes[name] = recipe.presented(name, counts, labels.get(name))
         files = {f"{CODE}the scenario": digests.get("the scenario", "")}
         with one_thread():
             with user_code.by_value():

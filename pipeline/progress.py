@@ -10,7 +10,10 @@ from rich.console import Console
 
 _LOG_SECONDS = 30  # between lines, where there is no terminal to draw a bar on
 
-console = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
+# In a notebook, a live bar would need widgets that may not be there.
+console = Console(
+    stderr=True, force_jupyter=False, markup=False, highlight=False, emoji=False, soft_wrap=True
+)
 
 
 @contextmanager

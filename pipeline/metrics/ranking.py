@@ -97,14 +97,12 @@ class Ranking:
             return UNSCORED
         if cell in self.equals:
             return RECOMMENDED if cell == self.choice else TIES
-        is_behind = (
+        is_behind = any(
             self.family.shows_positive(self.criterion.beyond(cell, rival, 0.0))
             and not self.keeps_up(cell, rival)
             for rival in self.contenders
         )
-        return (
-            WORSE if any(is_behind) or (self.is_outdone and self._is_outscored(cell)) else UNDECIDED
-        )
+        return WORSE if is_behind or self.is_outdone else UNDECIDED
 
     @cached_property
     def gaps(self) -> dict[Cell, Interval]:
