@@ -97,8 +97,8 @@ def by_problem(summary: pd.DataFrame, key: str) -> Table:
     grid = rows.pivot(index=["filter", "particles"], columns=key, values="cell")
     grid = grid.reindex(pd.MultiIndex.from_frame(who[["filter", "particles"]])).fillna(BLANK)
     caption = (
-        "Each filter's standing, its score beside the reference's (for CRPS, as a ratio), and its CPU "
-        "time a run."
+        "Each filter's standing, its score beside the reference's (for CRPS, as a ratio), and "
+        "its CPU time a run."
     )
     return _table(caption, who, {str(problem): grid[problem] for problem in grid})
 
