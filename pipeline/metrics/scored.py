@@ -195,16 +195,16 @@ class ScoredStudy:
                 names.add(cell.filter)
         return [name for name in self.filters if name in names]
 
-    def _pooled(self, squares: xr.DataArray) -> xr.DataArray:
-        return sum_by_group(mean(squares.where(self.steps["known"] > 0), "step"), self.results)
+    def _pooled(self, squares: xr.DataArray, at_every_step: bool = False) -> xr.DataArray:
+        scored = squares if at_every_step else squares.where(self.steps["known"] > 0)
+        return sum_by_group(mean(scored, "step"), self.results)
 
     @cached_property
     def pooled_yardsticks(self) -> dict[str, xr.DataArray]:
         """Each as an RMSE over all steps, by group and particle count."""
         pooled = {}
         for name, squares in self.yardsticks.items():
-            scored = squares if name == "floor" else squares.where(self.steps["known"] > 0)
-            rmse = sum_by_group(mean(scored, "step"), self.results) ** 0.5
+            rmse = self._pooled(squares, at_every_step=name == "floor") ** 0.5
             pooled[str(name)] = rmse.broadcast_like(self.results["particles"])
         return pooled
 
