@@ -102,8 +102,8 @@ def rmse_by_cpu_time(view: View) -> Figure | None:
         log_scale(axes.xaxis)
         if criterion == CRPS:
             log_scale(axes.yaxis)
-        else:
-            axes.set_yscale("asinh", linear_width=MARGIN)
+        elif axes.dataLim.height > 1:  # differences, which may be of either sign
+            axes.set_yscale("symlog", linthresh=2 * MARGIN)
             axes.yaxis.set_major_formatter(lambda value, _: f"{value:g}")
     for name, axes in grid.items():
         drawn = rows[np.isfinite(rows[name]) & np.isfinite(rows["seconds"])]
