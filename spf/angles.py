@@ -1,10 +1,14 @@
 """Arithmetic on the circle."""
 
 from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
 from spf.arrays import Array
+from spf.native import Buffer, Variable, blocks, empty, kernel, span, when
+from spf.native.elementary import arctan2, quartered, sin_and_cos, wrapped
 
 TURN = 2 * np.pi
 
@@ -21,15 +25,45 @@ def wrap_rows(values: Array, rows: Sequence[int]) -> Array:
     return values
 
 
+@lru_cache
+def periods(size: int, rows: tuple[int, ...]) -> Array:
+    """A turn for each of these rows, and 0 for the others."""
+    return TURN * np.isin(np.arange(size), rows)
+
+
+@kernel("m", "m N", "m", "m")
+def differences(value: Buffer, others: Buffer, centre: Buffer, period: Buffer) -> Any:
+    """value − each of the others, brought within half a period of `centre`."""
+    size, count = others.shape
+    result = empty(size, count)
+    for row in span(size):
+        for block in blocks(count):
+            result[row, block] = wrapped(value[row] - others[row, block], period[row], centre[row])
+    return result
+
+
 def gather_rows(points: Array, rows: Sequence[int], weights: Array) -> Array:
     """Move the angles in `rows` to within π of their circular mean, so that plain moments hold."""
     if not rows:
         return points
-    points = points.copy()
-    for row in rows:
-        centre = np.arctan2(np.sin(points[row]) @ weights, np.cos(points[row]) @ weights)
-        points[row] -= TURN * np.rint((points[row] - centre) / TURN)
-    return points
+    return _gathered(points, periods(len(points), tuple(rows)), weights)
+
+
+@kernel("n N", "n", "N")
+def _gathered(points: Buffer, period: Buffer, weights: Buffer) -> Any:
+    size, count = points.shape
+    result = empty(size, count)
+    for row in span(size):
+        across, along = Variable(0.0, wide=True), Variable(0.0, wide=True)
+        with when(period[row] > 0):
+            for block in blocks(count):
+                sine, cosine = sin_and_cos(*quartered(points[row, block]))
+                across += weights[block] * sine
+                along += weights[block] * cosine
+        centre = arctan2(across.sum(), along.sum())
+        for block in blocks(count):
+            result[row, block] = wrapped(points[row, block], period[row], centre)
+    return result
 
 
 def unbroken(points: Array, rows: Sequence[int]) -> Array:

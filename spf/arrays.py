@@ -37,16 +37,6 @@ def squared_norms(columns: Array) -> Array:
     return np.einsum("i...,i...->...", columns, columns)
 
 
-def weighted_cov(points: Array, mean: Array, weights: Array) -> Array:
-    """Summed block by block: fresh memory for one large temporary costs more than the sum."""
-    if len(weights) > 2 * BLOCK:
-        blocks = [slice(start, start + BLOCK) for start in range(0, len(weights), BLOCK)]
-        return np.sum([weighted_cov(points[:, b], mean, weights[b]) for b in blocks], axis=0)
-    spread = points - mean[:, None]
-    spread *= np.sqrt(weights)
-    return spread @ spread.T
-
-
 def exp_from_peak(logs: Array, peak: Array) -> Array:
     """exp(logs − peak), with exactly 0 for NaN and for what is too faint to matter.
 

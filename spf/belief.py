@@ -40,10 +40,14 @@ class Belief:
 
     def replace(self, **changes: Any) -> "Belief":
         """A copy with some fields changed."""
-        if unknown := changes.keys() - self.__dataclass_fields__.keys():
-            raise TypeError(f"a Belief has no field {unknown.pop()!r}")
         belief = object.__new__(Belief)  # several times as fast as the frozen __init__
-        vars(belief).update(vars(self), **changes)
+        fields = belief.__dict__
+        fields.update(self.__dict__)
+        fields.update(changes)
+        if len(fields) != len(self.__dict__) and (
+            unknown := changes.keys() - self.__dataclass_fields__.keys()
+        ):
+            raise TypeError(f"a Belief has no field {unknown.pop()!r}")
         return belief
 
     def flagged(self, cause: Flag, condition: object = True) -> "Belief":

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, field, replace
-from functools import partial
+from functools import cache, partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -14,6 +14,7 @@ from spf.densities.noise import as_noise, is_function, sized
 from spf.diffusion.kicks import ConstantNoise, VaryingNoise, WhiteNoise, flattened
 from spf.diffusion.linearized import Diffusion
 from spf.errors import ModelError
+from spf.protocols import Noise
 from spf.signatures import check_noise_function, check_signature
 from spf.taylor.affine import AffineFlow
 from spf.taylor.calls import Bound
@@ -69,11 +70,12 @@ class Discrete:
     ) -> Transition:
         """The move from `start` to `end`."""
         size, dt = len(around), end - start
-        given = self.noise(start, dt) if callable(self.noise) else self.noise
-        noise = _no_noise(size) if given is None else as_noise(given, "the process noise")
+        noise = _no_noise(size) if self.noise is None else self.noise
+        if callable(noise):
+            noise = tracer.noise("process noise", noise, partial(_process_noise, size), start, dt)
         if self.additive:
             noise = sized(noise, size, "the process noise")
-            function = tracer("move", Bound(self.move, (start, dt)))
+            function = tracer.at("move", self.move, start, dt)
         else:
             noise = noise.repeated(size)
             typical = noise.mean + noise.gaussian.std
@@ -240,6 +242,11 @@ def _check_spectral_density(values: Array, size: int) -> None:
     raise ModelError(complaint)
 
 
+def _process_noise(size: int, given: Any) -> Noise:
+    return _no_noise(size) if given is None else as_noise(given, "the process noise")
+
+
+@cache
 def _no_noise(size: int) -> Gaussian:
     return Gaussian.from_factor(np.zeros(size), np.zeros((size, 0)))
 

@@ -3,18 +3,20 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cache, cached_property
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
-import scipy
 
-from spf.angles import gather_rows, wrap_rows
-from spf.arrays import Array, in_blocks, log_sum_exp, weighted_cov
+from spf.angles import differences, gather_rows, periods, wrap_rows
+from spf.arrays import Array, log_sum_exp
 from spf.densities.cloud import Cloud
 from spf.densities.gaussian import Gaussian
 from spf.errors import Breakdown, NotApplicable
 from spf.innovation import Innovation
+from spf.lazy import cached_property
+from spf.linear import moments
+from spf.native import Buffer, empty, kernel, scratch, span, where
+from spf.native.matrices import cholesky, dot, substitute
 from spf.protocols import ModelFunction, Noise
 from spf.taylor.differences import differentiate
 
@@ -60,29 +62,26 @@ class Measurement:
 
     def errors_at(self, points: Array) -> Array:
         """y − h(x) at the points (n, N), as (m, N)."""
-        return in_blocks(lambda some: self.errors(self.function(some)), points)
+        return self.errors(self.function(points))
 
     def nis(self, errors: Array, weights: Array) -> float:
         """The normalised innovation squared, from the errors (m, N) of weighted predictions."""
-        if not math.isfinite(sum((mean := errors @ weights).tolist())):
+        mean, cov = moments(errors, weights)
+        if not math.isfinite(sum(mean.tolist())):
             valid = np.isfinite(errors).all(axis=0)
             if valid.all() or not (share := weights[valid].sum()):
                 return math.nan
             return self.nis(errors[:, valid], weights[valid] / share)
-        cov = weighted_cov(errors, mean, weights)
         for row in self.angles:
             if abs(mean[row]) + 5 * math.sqrt(cov[row, row]) > math.pi:  # they may straddle ±π
                 errors = gather_rows(errors, [row], weights)
-                cov = weighted_cov(errors, mean := errors @ weights, weights)
+                mean, cov = moments(errors, weights)
         return self.nis_of_moments(mean, cov)
 
     def nis_of_moments(self, mean: Array, cov: Array) -> float:
         """The same, from the mean and covariance of the errors."""
         noise = self.noise.gaussian
-        # The nudge keeps the sum positive where rounding swallows the noise.
-        innovation, cov = mean - noise.mean, cov * _nudge(len(cov)) + noise.cov
-        nis = innovation @ scipy.linalg.lapack.dposv(cov, innovation)[1]
-        return Innovation.of(nis, innovation, cov)
+        return Innovation.of(*_innovation(mean, cov, noise.mean, noise.cov))
 
     def as_additive(self, cloud: Cloud) -> "Measurement":
         """The stand-in with plain added noise, for states spread like `cloud`."""
@@ -126,7 +125,9 @@ class AdditiveMeasurement(Measurement):
         return self._log_density(errors), self.nis(errors, cloud.weights)
 
     def errors(self, predicted: Array) -> Array:
-        return self._about(self.noise, self.value[:, None] - predicted)
+        return differences(
+            self.value, predicted, self.noise.mean, periods(len(self.value), self.angles)
+        )
 
     @property
     def alternatives(self) -> Sequence[tuple[float, Measurement]]:
@@ -137,16 +138,14 @@ class AdditiveMeasurement(Measurement):
     def frozen(self) -> "AdditiveMeasurement":
         return replace(self, function=self.function.frozen(), fictitious=None)
 
-    def _about(self, noise: Noise, errors: Array) -> Array:
-        """The errors with their angles wrapped about the noise's own centre."""
-        if self.angles and not noise.gaussian.is_centred:
-            return wrap_rows(errors - noise.mean[:, None], self.angles) + noise.mean[:, None]
-        return wrap_rows(errors, self.angles)
-
     def _log_density(self, errors: Array) -> Array:
         if not self.angles or len(parts := self.noise.alternatives) == 1:
             return self.noise.log_density(errors)
-        logs = [np.log(w) + part.log_density(self._about(part, errors.copy())) for w, part in parts]
+        turns = periods(len(errors), self.angles)  # each part's are wrapped about its own centre
+        logs = [
+            np.log(w) + part.log_density(differences(0 * turns, -errors, part.mean, turns))
+            for w, part in parts
+        ]
         return log_sum_exp(np.array(logs))
 
 
@@ -222,6 +221,14 @@ def _needs(what: str) -> NoReturn:
     raise NotApplicable(f"the filter needs {what}")
 
 
-@cache
-def _nudge(size: int) -> Array:
-    return 1 + 1e-14 * np.eye(size)
+@kernel("m", "m m", "m", "m m")
+def _innovation(mean: Buffer, cov: Buffer, noise_mean: Buffer, noise_cov: Buffer) -> Any:
+    """The NIS, and the mean and covariance that it is of."""
+    (size,) = mean.shape
+    innovation, spread, whitened = empty(size), empty(size, size), scratch(size)
+    for i in span(size):
+        innovation[i] = whitened[i] = mean[i] - noise_mean[i]
+        for j in span(size):  # the nudge keeps the sum positive where rounding swallows the noise
+            spread[i, j] = cov[i, j] * where(i == j, 1 + 1e-14, 1.0) + noise_cov[i, j]
+    substitute(cholesky(spread), whitened)
+    return dot(whitened, whitened), innovation, spread

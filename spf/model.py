@@ -100,7 +100,10 @@ class Model:
 
     def measurement(self, observation: ArrayLike, time: float) -> Measurement | None:
         """What a filter is given of an `observation` (m,); None if it is all NaN."""
-        value = self._floats(observation, "an observation").reshape(-1)
+        if type(observation) is np.ndarray and observation.dtype == float:
+            value = observation.flatten()
+        else:
+            value = self._floats(observation, "an observation").reshape(-1)
         numbers, size = value.tolist(), self.sensor.size or len(value)
         if len(numbers) != size or any(map(math.isinf, numbers)):
             raise InputError(f"an observation must be {size} finite numbers or NaN: {value}")

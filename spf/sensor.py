@@ -110,7 +110,7 @@ class Sensor:
         return noise + self._reading(time, tracer)(state[:, None])[:, 0]
 
     def _reading(self, time: float, tracer: Tracer) -> ModelFunction:
-        function = tracer("measure", Bound(self.measure, (time,)))
+        function = tracer.at("measure", self.measure, time)
         if function.size != self.size:
             raise ModelError(
                 f"`measure` returns {function.size} items, but the sensor's noise or `names` has "
@@ -120,7 +120,7 @@ class Sensor:
 
     def _scale(self, time: float, tracer: Tracer) -> ModelFunction:
         assert self.scale is not None
-        scale = tracer("scale", Bound(self.scale, (time,)))
+        scale = tracer.at("scale", self.scale, time)
         if scale.size not in (1, self.size):
             raise ModelError(
                 f"`scale` returns {scale.size} items, but must return 1 or {self.size}"

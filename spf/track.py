@@ -10,8 +10,11 @@ import numpy as np
 from spf.arrays import Array
 from spf.belief import Belief
 from spf.errors import InputError
-from spf.flags import Flag
+from spf.flags import NO_FLAG, Flag
 from spf.innovation import Innovation
+from spf.linear import spreads
+from spf.native import Buffer, Variable, kernel, span
+from spf.native.elementary import is_finite
 from spf.reprs import few, some
 
 if TYPE_CHECKING:
@@ -88,25 +91,30 @@ class Track:
 
     def record(self, row: int, belief: Belief, observation: Array) -> bool:
         """Fill one row, and tell whether its estimate is finite."""
-        if np.shape(belief.estimate) != self.estimate.shape[1:]:
+        estimate, covariance, columns = belief.estimate, belief.covariance, self.__dict__
+        if getattr(estimate, "shape", None) != (len(self.names),) != np.shape(estimate):
             raise InputError(
-                f"the estimate has shape {np.shape(belief.estimate)} for {len(self.names)} states: "
+                f"the estimate has shape {np.shape(estimate)} for {len(self.names)} states: "
                 "a Cloud's points have a column a particle"
             )
-        for name in ("estimate", "covariance", *DIAGNOSTICS):
-            getattr(self, name)[row] = getattr(belief, name)
+        self.estimate[row], self.covariance[row] = estimate, covariance
+        for name, blank in _BLANKS:
+            if (value := getattr(belief, name)) is not blank:
+                columns[name][row] = value
         if isinstance(nis := belief.nis, Innovation):
             self._record_innovation(row, nis, observation)
-        return math.isfinite(sum(self.estimate[row].tolist()) + self.covariance[row].sum())
+        return _are_finite(self.estimate[row], self.covariance[row])
 
     def _record_innovation(self, row: int, innovation: Innovation, observation: Array) -> None:
-        present: Any = slice(None)
+        where: Any = row
         if len(innovation.mean) != len(observation):
-            present = ~np.isnan(observation)
-            if len(innovation.mean) != present.sum():  # the filter made up its own measurement
+            where = row, np.flatnonzero(observation == observation)
+            if len(innovation.mean) != len(where[1]):  # the filter made up its own measurement
                 return
-        self.innovation[row, present] = innovation.mean
-        self.innovation_std[row, present] = np.sqrt(innovation.cov.diagonal())
+        self.innovation[where], self.innovation_std[where] = (
+            innovation.mean,
+            spreads(innovation.cov),
+        )
 
     def first(self, steps: int) -> "Track":
         """The track of the first few steps."""
@@ -186,3 +194,13 @@ DIAGNOSTICS: dict[str, Diagnostic] = {
     for name, kind in Track.__annotations__.items()
     if hasattr(kind, "__metadata__")
 }
+_BLANKS = [(name, NO_FLAG if name == "flags" else each.blank) for name, each in DIAGNOSTICS.items()]
+
+
+@kernel("n", "n n")
+def _are_finite(mean: Buffer, cov: Buffer) -> Any:
+    total = Variable(0.0)
+    for items in mean, cov.flat:
+        for i in span(items.shape[0]):
+            total += items[i]
+    return is_finite(total)

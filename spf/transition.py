@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import Any, NoReturn
 
 import numpy as np
 
 from spf.arrays import Array, in_blocks
 from spf.errors import ModelError, NotApplicable
+from spf.lazy import cached_property
 from spf.protocols import Function, Noise
 from spf.taylor.calls import OUT_OF_DOMAIN, Bound, Notices, batch_components, one_at_a_time
 

@@ -23,8 +23,7 @@ AS_PUBLISHED = {"fictitious": "marginal", "fuse": False, "match_moments": False}
 
 def floor():
     print("| Problem | Runs | RMSE ÷ floor, worst step | Ψ (%) | Log-evidence error | ms a step |")
-    problems = hard_problems.ALL | hard_problems.KNOWN_LIMITS
-    for name, problem in problems.items():
+    for name, problem in hard_problems.ALL.items():
         runs = 200 if name in hard_problems.TARGETS else 30
         reference, before = hard_problems.reference(name, problem), working_seconds()
         tracks, ratios = hard_problems.score(problem, reference, runs)

@@ -2,9 +2,11 @@
 request a line: the name of a job below, and its arguments."""
 
 import json
+import math
 import sys
 import time
 from datetime import datetime, timedelta
+from functools import cache
 
 import numpy as np
 import particles
@@ -98,6 +100,76 @@ def stonesoup_projectile(observations, count):
         state = updater.update(SingleHypothesis(predictor.predict(state, timestamp=now), detection))
         mean = np.ravel(state.mean) - np.array([0, drop, 0, GRAVITY * step * DT])
     return mean.astype(float).tolist()
+
+
+def one_radar(x):
+    return np.array([math.hypot(x[0], x[1]), math.atan2(x[1], x[0])])
+
+
+def radar_jacobian(x):
+    square = x[0] * x[0] + x[1] * x[1]
+    distance = math.sqrt(square)
+    return np.array(
+        [[x[0] / distance, x[1] / distance, 0, 0], [-x[1] / square, x[0] / square, 0, 0]]
+    )
+
+
+def filterpy_ekf(observations):
+    from filterpy.kalman import ExtendedKalmanFilter
+
+    kalman, rows = ExtendedKalmanFilter(dim_x=4, dim_z=2), []
+    kalman.x, kalman.P, kalman.F, kalman.B = PRIOR_MEAN.copy(), PRIOR_COV.copy(), MOVE, FALL
+    kalman.Q, kalman.R = PROCESS_COV, SENSOR_COV
+    for y in np.array(observations):
+        kalman.predict(1.0)
+        kalman.update(y, radar_jacobian, one_radar)
+        rows.append((kalman.x_post, kalman.P_post))
+    return rows[-1][0].tolist()
+
+
+def filterpy_ukf(observations):
+    from filterpy.kalman import JulierSigmaPoints, UnscentedKalmanFilter
+
+    points, rows = JulierSigmaPoints(4, kappa=0), []
+    kalman = UnscentedKalmanFilter(4, 2, DT, one_radar, lambda x, dt: MOVE @ x + FALL, points)
+    kalman.x, kalman.P = PRIOR_MEAN.copy(), PRIOR_COV.copy()
+    kalman.Q, kalman.R = PROCESS_COV, SENSOR_COV
+    for y in np.array(observations):
+        kalman.predict()
+        kalman.update(y)
+        rows.append((kalman.x_post, kalman.P_post))
+    return rows[-1][0].tolist()
+
+
+@cache
+def jax_bootstrap(count):
+    import jax
+    from jax import numpy as jnp
+
+    jax.config.update("jax_enable_x64", True)
+
+    def step(points, inputs):
+        y, (moving, choosing) = inputs[0], jax.random.split(inputs[1])
+        kicks = np.sqrt(PROCESS_COV) @ jax.random.normal(moving, (4, count))
+        points = MOVE @ points + FALL[:, None] + kicks
+        readings = jnp.stack([jnp.hypot(points[0], points[1]), jnp.arctan2(points[1], points[0])])
+        weights = jax.nn.softmax(-0.5 / SENSOR_COV.diagonal() @ (y[:, None] - readings) ** 2)
+        deviations = points - (mean := points @ weights)[:, None]
+        places = (jnp.arange(count) + jax.random.uniform(choosing)) / count
+        parents = jnp.searchsorted(weights.cumsum(), places)
+        return points[:, parents], (mean, deviations * weights @ deviations.T)
+
+    @jax.jit
+    def run(observations):
+        first, *keys = jax.random.split(jax.random.key(0), 1 + len(observations))
+        points = PRIOR_MEAN[:, None] + np.sqrt(PRIOR_COV) @ jax.random.normal(first, (4, count))
+        return jax.lax.scan(step, points, (observations, jnp.stack(keys)))[1]
+
+    return run
+
+
+def jax_projectile(observations, count):
+    return np.asarray(jax_bootstrap(count)(np.array(observations))[0])[-1].tolist()
 
 
 if __name__ == "__main__":

@@ -3,7 +3,6 @@
 import itertools
 import math
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ import scipy
 from spf.arrays import Array
 from spf.densities.gaussian import Gaussian
 from spf.errors import ModelError, NotApplicable
+from spf.lazy import cached_property
 from spf.protocols import Noise
 
 MOST_ALTERNATIVES = 256

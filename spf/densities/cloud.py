@@ -2,16 +2,21 @@
 
 import math
 from collections.abc import Sequence
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from spf.angles import gather_rows
-from spf.arrays import Array, exp_from_peak, weighted_cov
+from spf.arrays import FAINTEST, Array
 from spf.densities.gaussian import Gaussian
 from spf.densities.resampling import SCHEMES, Scheme
 from spf.errors import Breakdown
+from spf.lazy import cached_property
+from spf.linear import moments, safe_cholesky
+from spf.native import Buffer, Variable, blocks, empty, kernel, where
+from spf.native.elementary import exp, larger, log
+from spf.native.matrices import dot
 from spf.reprs import few, some
 
 
@@ -38,27 +43,28 @@ class Cloud:
         if log_weights is None:
             self.weights, self.log_evidence = _equal_weights(self.count), 0.0
             return
-        peak = np.fmax.reduce(log_weights)
-        if not math.isfinite(peak):
+        self.weights, self.log_evidence = _normalised(log_weights)
+        if not math.isfinite(self.log_evidence):
             raise Breakdown("no particle can explain the measurement")
-        self.weights = exp_from_peak(log_weights, peak)
-        total = float(np.add.reduce(self.weights))
-        self.weights *= 1 / total
-        self.log_evidence = float(peak) + math.log(total / self.count)
 
     @cached_property
     def mean(self) -> Array:
         """(n,)."""
-        return self.points @ self.weights
+        mean, vars(self)["cov"] = moments(self.points, self.weights)
+        return mean
 
     @cached_property
     def cov(self) -> Array:
         """(n, n)."""
-        return weighted_cov(self.points, self.mean, self.weights)
+        vars(self)["mean"], cov = moments(self.points, self.weights)
+        return cov
 
     @cached_property
     def gaussian(self) -> Gaussian:
         """The Gaussian with the same mean and covariance."""
+        factor, is_safe = safe_cholesky(self.cov, self.mean)
+        if is_safe:
+            return Gaussian.from_factor(self.mean, factor)
         deviations = self.points - self.mean[:, None]
         deviations *= np.sqrt(self.weights)
         return Gaussian.from_deviations(self.mean, deviations)
@@ -66,7 +72,7 @@ class Cloud:
     @cached_property
     def psi(self) -> float:
         """The effective share of the particles, in per cent."""
-        return min(100.0, 100 / (self.count * float(self.weights @ self.weights)))
+        return min(100.0, 100 / (self.count * _sum_of_squares(self.weights)))
 
     @property
     def is_whole(self) -> Array:
@@ -84,6 +90,12 @@ class Cloud:
         """A cloud with the weights times exp(`log_factors`). Its `log_evidence` is theirs."""
         cloud = Cloud.__new__(Cloud)  # the points need no second check
         cloud._weigh(self.points, self._times(log_factors))
+        return cloud
+
+    def tempered(self, power: float) -> "Cloud":
+        """A cloud with the weights to this power."""
+        cloud = Cloud.__new__(Cloud)
+        cloud._weigh(self.points, power * self.log_shares)
         return cloud
 
     def moved(self, points: Array) -> "Cloud":
@@ -125,6 +137,31 @@ class Cloud:
         if self.log_weights is None:
             return log_factors
         return self.log_weights - self.log_evidence + log_factors
+
+
+@kernel("N")
+def _normalised(logs: Buffer) -> Any:
+    """Weights that sum to 1, exactly 0 for NaN and what is too faint, and the log of their mean."""
+    (count,) = logs.shape
+    weights, peaks, totals = empty(count), Variable(-math.inf, wide=True), Variable(0.0, wide=True)
+    for block in blocks(count):
+        peaks.set(larger(where(block.exists, logs[block], -math.inf), peaks))
+    peak = peaks.across(larger)
+    for block in blocks(count):
+        relative = logs[block] - peak
+        weight = where(block.exists & (relative > FAINTEST), exp(larger(relative, FAINTEST)), 0.0)
+        weights[block] = weight
+        totals += weight
+    total = totals.sum()
+    scale = 1 / total
+    for block in blocks(count):
+        weights[block] = weights[block] * scale
+    return weights, peak + log(total / count)
+
+
+@kernel("N")
+def _sum_of_squares(weights: Buffer) -> Any:
+    return dot(weights, weights)
 
 
 @lru_cache(maxsize=8)

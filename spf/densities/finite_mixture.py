@@ -1,7 +1,6 @@
 """A prior or a noise that is one of a few others, by chance."""
 
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ from spf.arrays import Array, as_floats, log_sum_exp
 from spf.densities.gaussian import Gaussian
 from spf.densities.mixtures import GaussianSum
 from spf.errors import ModelError, NotApplicable
+from spf.lazy import cached_property
 from spf.protocols import Noise
 
 ROUNDED_WEIGHTS = 0.011  # how far their sum may be from 1, as with three of 0.33

@@ -1,19 +1,23 @@
 """The Gaussian distribution, held as a square root of its covariance."""
 
 from collections.abc import Sequence
-from functools import cache, cached_property
+from functools import cache
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from spf.angles import wrap_rows
-from spf.arrays import ROUNDING, Array, as_floats, in_blocks, squared_norms
+from spf.arrays import ROUNDING, Array, as_floats, squared_norms
 from spf.densities.draws import independent_normals
 from spf.errors import Breakdown, ModelError
+from spf.lazy import cached_property
+from spf.linear import gram, inverted, mapped, product, safe_cholesky, spreads
+from spf.native import Buffer, Variable, blocks, empty, kernel, scratch, span
+from spf.native.matrices import LOG_TURN, dot
 from spf.protocols import Noise
 from spf.reprs import few
 
-LOG_TURN = float(np.log(2 * np.pi))
 FOUR_FIGURES = 5e-4  # a covariance that was typed, or computed in float32, may be off by this
 
 
@@ -97,37 +101,39 @@ class Gaussian(Noise):
     @cached_property
     def cov(self) -> Array:
         """(n, n)."""
-        return self.factor @ self.factor.T
+        return gram(self.factor)
 
     @cached_property
     def std(self) -> Array:
         """The standard deviations (n,)."""
-        return np.sqrt(squared_norms(self.factor.T))
+        return spreads(self.cov)
 
     @cached_property
     def whitener(self) -> Array:
         """The left inverse of `factor`."""
         if self.rank == self.size:
-            return np.linalg.inv(self.factor / self.std[:, None]) / self.std
+            return self._inverted[0]
         basis, triangle = np.linalg.qr(self.factor)
         return np.linalg.solve(triangle, basis.T)
 
     @cached_property
     def log_volume(self) -> float:
         """Half the log determinant of the covariance, within its range."""
-        square = self.factor if self.rank == self.size else np.linalg.qr(self.factor, mode="r")
-        return float(np.linalg.slogdet(square)[1])
+        return self._inverted[1]
+
+    @cached_property
+    def _inverted(self) -> tuple[Array, float]:
+        return inverted(
+            self.factor if self.rank == self.size else np.linalg.qr(self.factor, mode="r")
+        )
 
     def whiten(self, points: Array) -> Array:
         """The points (n, N) in standard normal units, as (rank, N)."""
-        return self.whitener @ (points if self.is_centred else points - self.mean[:, None])
+        return product(self.whitener, points if self.is_centred else points - self.mean[:, None])
 
     def from_normal(self, normals: Array) -> Array:
         """The points (n, N) that standard normal draws (rank, N) stand for."""
-        points = self.factor @ normals
-        if not self.is_centred:
-            points += self.mean[:, None]
-        return points
+        return mapped(self.factor, normals, self.mean)
 
     def slope(self, normals: Array) -> Array:
         """The Jacobian of `from_normal`."""
@@ -139,7 +145,7 @@ class Gaussian(Noise):
 
     def log_density(self, points: Array) -> Array:
         """(N,), at each column of `points`. A singular Gaussian is a density within its range."""
-        return in_blocks(lambda x: standard_log_density(self.whiten(x), self.log_volume), points)
+        return _log_density(self.whitener, self.mean, points, self.log_volume)
 
     def residuals(self, errors: Array) -> tuple[Array, Array]:
         """Errors in standard normal units, and the Jacobian of that."""
@@ -160,7 +166,32 @@ class Gaussian(Noise):
 
 
 def standard_log_density(normals: Array, log_volume: float = 0.0) -> Array:
-    return -0.5 * squared_norms(normals) - (0.5 * len(normals) * LOG_TURN + log_volume)
+    return _standard_log_density(normals, log_volume)
+
+
+@kernel("rank N", float)
+def _standard_log_density(normals: Buffer, log_volume: Any) -> Any:
+    rank, count = normals.shape
+    logs = empty(count)
+    for block in blocks(count):
+        own = normals[..., block]
+        logs[block] = -0.5 * dot(own, own) - (0.5 * LOG_TURN * rank + log_volume)
+    return logs
+
+
+@kernel("rank n", "n", "n N", float)
+def _log_density(whitener: Buffer, mean: Buffer, points: Buffer, log_volume: Any) -> Any:
+    (rank, size), count = whitener.shape, points.shape[1]
+    logs, deviations = empty(count), scratch(size, wide=True)
+    for block in blocks(count):
+        for j in span(size):
+            deviations[j] = points[j, block] - mean[j]
+        squares = Variable(0.0, wide=True)
+        for i in span(rank):
+            normal = dot(deviations, whitener[i])
+            squares += normal * normal
+        logs[block] = -0.5 * squares - (0.5 * LOG_TURN * rank + log_volume)
+    return logs
 
 
 def _factorize(cov: Array) -> Array:
@@ -183,7 +214,7 @@ def _factorize(cov: Array) -> Array:
         )
     kept = values > 8 * len(cov) * ROUNDING
     if kept.all():
-        return std[:, None] * np.linalg.cholesky(correlation)
+        return std[:, None] * safe_cholesky(correlation, std)[0]
     factor = vectors[:, kept] * np.sqrt(values[kept])
     if values[0] < -1e-8:  # dropping that eigenvalue must not change the variances
         factor /= np.sqrt(squared_norms(factor.T) + (std == 0))[:, None]
@@ -192,15 +223,10 @@ def _factorize(cov: Array) -> Array:
 
 def _compress(mean: Array, deviations: Array) -> Array:
     """A factor with independent columns and the same product as `deviations`."""
-    cov = deviations @ deviations.T
-    std = np.sqrt(cov.diagonal())
-    rounding = 2 * ROUNDING * abs(mean)
-    try:
-        factor = np.linalg.cholesky(cov)
-        if (factor.diagonal() > 1e-4 * std + 16 * rounding).all():
-            return factor
-    except np.linalg.LinAlgError:
-        pass
+    factor, is_safe = safe_cholesky(cov := gram(deviations), mean)
+    if is_safe:
+        return factor
+    std, rounding = np.sqrt(cov.diagonal()), 2 * ROUNDING * abs(mean)
     # Squaring would lose the thin directions, so decompose the deviations themselves.
     if not np.isfinite(std).all():
         raise Breakdown("the covariance is not finite")

@@ -3,7 +3,6 @@
 import itertools
 import math
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,9 @@ from spf.clock import one_off
 from spf.densities.gaussian import LOG_TURN, Gaussian
 from spf.densities.scalars import ONE_SIGMA, ScalarMixture, is_normal
 from spf.errors import NotApplicable
+from spf.lazy import cached_property
+from spf.native import Buffer, empty, kernel, span, when
+from spf.native.elementary import larger, smaller
 from spf.protocols import Noise
 
 MOST_ALTERNATIVES = 16
@@ -93,13 +95,8 @@ class Independent(Noise):
         """Errors in standard normal units, and the Jacobians (N, m, m) of that."""
         median, scale = (column[:, None] for column in self._bulk)
         distances = (errors - median) / scale
-        places = np.arcsinh(distances)
-        ratios, slopes = (
-            np.array(
-                [np.interp(row, _PLACES, column) for row, column in zip(places, table, strict=True)]
-            )
-            for table in self._residual_tables
-        )
+        places = (np.arcsinh(distances) - _PLACES[0]) / (_PLACES[1] - _PLACES[0])
+        ratios, slopes = (_looked_up(table, places) for table in self._residual_tables)
         return ratios * distances, _diagonals(slopes / scale)
 
     def marginal(self, rows: Sequence[int]) -> "Independent":
@@ -174,4 +171,21 @@ def _quantiles(part: Any, scores: Array) -> Array:
 
 
 def _diagonals(rows: Array) -> Array:
-    return rows.T[:, :, None] * np.eye(len(rows))
+    matrices = np.zeros((len(rows) ** 2, rows.shape[1]))
+    matrices[:: len(rows) + 1] = rows
+    return matrices.reshape(len(rows), *rows.shape).transpose(2, 0, 1)
+
+
+@kernel("n entries", "n N")
+def _looked_up(tables: Buffer, places: Buffer) -> Any:
+    """Each row's table at fractional positions, held at its ends. NaN stays NaN."""
+    (size, count), last = places.shape, tables.shape[1] - 1
+    values = empty(size, count)
+    with when(last > 0):
+        for row in span(size):
+            for i in span(count):
+                place = smaller(last, larger(0.0, places[row, i]))
+                entry = smaller(place.truncated(), last - 1)
+                low, high = tables[row, entry], tables[row, entry + 1]
+                values[row, i] = low + (place - entry) * (high - low)
+    return values

@@ -1,7 +1,6 @@
 """The multivariate Student-t as noise: its components are all large at once."""
 
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 import scipy
@@ -10,6 +9,7 @@ from spf.arrays import Array, squared_norms
 from spf.densities.draws import independent_normals
 from spf.densities.gaussian import Gaussian, standard_log_density
 from spf.densities.independent import Independent
+from spf.lazy import cached_property
 from spf.protocols import Noise
 
 

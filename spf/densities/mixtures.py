@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from spf.arrays import Array, in_blocks, log_sum_exp, squared_norms
 from spf.densities.cloud import Cloud
 from spf.densities.gaussian import LOG_TURN, Gaussian
 from spf.densities.resampling import systematic
+from spf.lazy import cached_property
 from spf.protocols import Noise
 
 MOST_KERNELS = 1000

@@ -1,25 +1,24 @@
 """Ways to choose `count` parents by weight. Each is unbiased, O(N) and sorted."""
 
 from collections.abc import Callable
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
 from spf.arrays import Array
+from spf.native import Buffer, Variable, empty, kernel, span, when
+from spf.native.elementary import larger, smaller
+from spf.native.values import WHOLE
 
 Scheme = Literal["systematic", "stratified", "multinomial", "residual"]
 
 
 def systematic(weights: Array, count: int, rng: np.random.Generator) -> Array:
-    edges = _edges(weights, count)
-    edges -= rng.random()
-    return _parents(np.ceil(edges, out=edges), count)
+    return _one_to_a_stratum(weights, np.array([rng.random()]), count)
 
 
 def stratified(weights: Array, count: int, rng: np.random.Generator) -> Array:
-    edges = _edges(weights, count)
-    strata = np.minimum(edges.astype(np.intp), count - 1)
-    return _parents(strata + (rng.random(count)[strata] < edges - strata), count)
+    return _one_to_a_stratum(weights, rng.random(count), count)
 
 
 def multinomial(weights: Array, count: int, rng: np.random.Generator) -> Array:
@@ -40,14 +39,25 @@ SCHEMES: dict[str, Callable[[Array, int, np.random.Generator], Array]] = {
 }
 
 
-def _edges(weights: Array, count: int) -> Array:
-    edges = weights.cumsum()
-    edges /= edges[-1]
-    edges *= count
-    return edges
+@kernel("N", "strata", int)
+def _one_to_a_stratum(weights: Buffer, places: Buffer, count: Any) -> Any:
+    """Child j falls `places[j]` of the way through its stratum. The last place serves the rest.
 
-
-def _parents(children_so_far: Array, count: int) -> Array:
-    """Child j's parent is the number of parents whose children all come before j."""
-    last_children = np.bincount(children_so_far.astype(np.intp), minlength=count + 1)[:count]
-    return last_children.cumsum(out=last_children)
+    Each parent marks its first child, and the marks are then spread: no branch is left to guess.
+    """
+    parents, last_place = empty(count, kind=WHOLE).fill(0), places.shape[0] - 1
+    total, so_far, latest = Variable(0.0), Variable(0.0), Variable(0)
+    for i in span(weights.shape[0]):
+        total += weights[i]
+    with when(last_place >= 0):
+        for i in span(weights.shape[0]):
+            edge = so_far / total * count
+            stratum = larger(edge.truncated(), 0)
+            first_child = stratum + (places[smaller(stratum, last_place)] < edge - stratum)
+            with when((stratum < count) & (first_child < count)):
+                parents[first_child] = i
+            so_far += weights[i]
+    for child in span(count):
+        latest.set(larger(parents[child], latest))
+        parents[child] = latest
+    return parents

@@ -1,7 +1,6 @@
 """Distributions of one variable, behind the methods of a frozen `scipy.stats` one."""
 
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +8,7 @@ import scipy
 
 from spf.arrays import Array, log_sum_exp
 from spf.clock import one_off
+from spf.lazy import cached_property
 
 ONE_SIGMA = 0.8413447460685429  # Φ(1)
 CELLS = 8000

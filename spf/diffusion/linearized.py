@@ -1,7 +1,6 @@
 """A diffusion as its flow plus one Gaussian, and the test of whether that will do."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ from spf.densities.gaussian import Gaussian
 from spf.diffusion.kicks import WhiteNoise, survey
 from spf.diffusion.paths import Paths, fine_enough
 from spf.errors import Breakdown
+from spf.lazy import cached_property
 from spf.taylor.flow import Flow
 from spf.transition import ExplicitTransition, Transition
 

@@ -7,7 +7,6 @@ the step.
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -16,6 +15,7 @@ from spf.densities.draws import independent_normals
 from spf.densities.gaussian import Gaussian
 from spf.diffusion.kicks import WhiteNoise, survey
 from spf.errors import Breakdown
+from spf.lazy import cached_property
 from spf.protocols import Function
 from spf.taylor.flow import Flow
 from spf.taylor.polynomial import TaylorMap

@@ -1,7 +1,6 @@
 """The law of a diffusion of one state, by quadrature over the kicks in place of random draws."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -9,6 +8,7 @@ from spf.arrays import Array, in_blocks, log_sum_exp
 from spf.densities.cloud import Cloud
 from spf.densities.gaussian import LOG_TURN, Gaussian
 from spf.diffusion.paths import Splitting
+from spf.lazy import cached_property
 
 _NODES, _SHARES = np.polynomial.hermite_e.hermegauss(7)
 BIN = 0.5  # in standard deviations of a kick

@@ -23,6 +23,8 @@ from spf.transition import Transition
 
 Generator = np.random.Generator
 
+_BLANK = Belief(math.nan, None)
+
 
 class Filter:
     """A filter holds only its settings: the state of a run is a `Belief`.
@@ -91,8 +93,12 @@ class Filter:
                 if step == 1:  # the model has shown more, and `start` may be a subclass's
                     self._check(model)
                 log_likelihood = 0.0 if measurement is None else math.nan  # until `update` sets it
-                fresh = Belief(
-                    float(time), belief.density, log_likelihood, memory=belief.memory, step=step
+                fresh = _BLANK.replace(
+                    time=float(time),
+                    density=belief.density,
+                    log_likelihood=log_likelihood,
+                    memory=belief.memory,
+                    step=step,
                 )
                 belief = _returned(
                     self.predict_and_update(fresh, transition, measurement, rng),
@@ -102,7 +108,7 @@ class Filter:
                     belief = belief.replace(density=belief.density.wrapped(model.angles))
         except (Breakdown, np.linalg.LinAlgError) as error:
             raise FilterError(f"step {step}: {error}", step) from error
-        if measurement is not None:
+        if measurement is not None and belief.flags:
             _warn_if_untrustworthy(belief)
         return belief
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
@@ -22,6 +21,7 @@ from spf.filters.base import Filter, Generator
 from spf.filters.needs import ADDITIVE_PROCESS_NOISE, EQUATIONS, FEW_STATES, PRIOR_DENSITY, Need
 from spf.filters.parts.witness import Witness
 from spf.flags import Flag
+from spf.lazy import cached_property
 from spf.measurement import Measurement
 from spf.model import Model
 from spf.protocols import Noise

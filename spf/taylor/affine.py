@@ -2,11 +2,11 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from spf.arrays import Array
+from spf.lazy import cached_property
 from spf.taylor.flow import Flow, SpectralDensity
 from spf.taylor.polynomial import TaylorMap, monomials
 from spf.taylor.runge_kutta import RungeKuttaFlow

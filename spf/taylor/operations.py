@@ -2,21 +2,27 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy
 
 from spf.arrays import Array
+from spf.lazy import cached_property
 from spf.taylor.special import DERIVATIVES
 
 Operation = Callable[..., Any]
+Step = tuple[int, Operation, tuple[int, ...]]  # the slot that it fills, and those of its arguments
 
 
 def hypot(a: Any, b: Any) -> Any:
     """Several times as fast as `np.hypot`, which guards against overflow past 1e154."""
     return np.sqrt(a * a + b * b)
+
+
+def product_where_zero_wins(a: Any, b: Any) -> Any:
+    """0 × ∞ = 0, so that ‖x‖ x has its derivative at the origin."""
+    return np.where((a == 0) | (b == 0), 0.0, a * b)
 
 
 def erf(a: Any) -> Any:

@@ -1,7 +1,7 @@
 """Taylor maps as plain coefficient arrays: evaluation and inversion."""
 
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from itertools import combinations_with_replacement
 from math import comb
 
@@ -11,6 +11,7 @@ import scipy
 from spf.arrays import Array, in_blocks
 from spf.clock import one_off
 from spf.errors import Breakdown, ModelError
+from spf.lazy import cached_property
 
 MOST_TERMS = 2000
 WORST_CONDITION = 1e10

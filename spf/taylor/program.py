@@ -3,22 +3,27 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache, partial
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
 
 from spf.arrays import Array, in_blocks
-from spf.errors import NotApplicable
+from spf.errors import InputError, NotApplicable
+from spf.lazy import cached_property
+from spf.linear import mapped
 from spf.protocols import ModelFunction
 from spf.taylor import algebra
-from spf.taylor.operations import STEPS, Operation, has_series, is_smooth, partials
+from spf.taylor.form import Form, form_of
+from spf.taylor.machine import Code
+from spf.taylor.operations import STEPS, Operation, is_smooth, partials, product_where_zero_wins
 from spf.taylor.polynomial import TaylorMap
 from spf.taylor.removable import WOBBLES, bridge, wobbling
 
 # With a divisor this small, a formula such as (1 − cos x) / x may have lost its digits.
 NEAR_FOR_VALUES = 1e-7
 NEAR_FOR_SLOPES = 1e-3
+DENSE = 1000  # steps
 
 Jet = tuple[Any, Array | None]  # a value and its gradient; a constant has none
 
@@ -28,6 +33,7 @@ class Program(ModelFunction):
     """A straight line of operations on numbered slots.
 
     The inputs fill the first slots and each step fills the next. Constant i is slot -1 - i.
+    It runs in machine code, unless it has an operation that only NumPy or SciPy knows.
     """
 
     inputs: int
@@ -37,18 +43,30 @@ class Program(ModelFunction):
 
     def __call__(self, points: Array) -> Array:
         """The outputs (m, N) at the points (n, N)."""
-        if self.affine is None:
-            return in_blocks(self._evaluate_with_limits, points)
-        matrix, offset = self.affine
-        values = matrix @ points
-        values += offset
+        if self._dense is not None:
+            return mapped(self._dense[0], points, self._dense[1])
+        values, is_near = self._run(self.form.values, points, NEAR_FOR_VALUES)
+        if values is None:
+            values = in_blocks(self._values, points)[:, 0]
+        if is_near:
+            self._mend(values[:, None], self._values, points, NEAR_FOR_VALUES)
         return values
 
     def linearize(self, points: Array) -> tuple[Array, Array]:
         """The outputs (m, N) and the Jacobians (N, m, n)."""
-        if self.affine is not None:
-            return self(points), self.affine[0][None].repeat(points.shape[1], axis=0)
-        jets = self._with_limits(Program._jets, points, NEAR_FOR_SLOPES)
+        if self._dense is not None:
+            return self(points), self._dense[0][None].repeat(points.shape[1], axis=0)
+        rows, is_near = self._run(self.form.jets, points, NEAR_FOR_SLOPES)
+        if rows is None:
+            jets = self._jets(points)
+        else:
+            size = len(self.outputs)
+            values, slopes = rows[:size], rows[size:].reshape(size, self.inputs, rows.shape[1])
+            if not is_near:
+                return values, slopes.transpose(2, 0, 1)
+            jets = np.concatenate([values[:, None], slopes], axis=1)
+        if is_near:
+            self._mend(jets, self._jets, points, NEAR_FOR_SLOPES)
         return jets[:, 0], jets[:, 1:].transpose(2, 0, 1)
 
     def expand(
@@ -63,17 +81,17 @@ class Program(ModelFunction):
         return len(self.outputs)
 
     @cached_property
+    def form(self) -> Form:
+        return form_of(self.inputs, self.steps, len(self.constants), self.outputs)
+
+    @property
     def no_taylor_map(self) -> str:
-        lacking = {
-            operation.__name__
-            for _, operation, arguments in self._needed_steps
-            if not has_series(operation, [slot >= 0 for slot in arguments])
-        }
-        return f"no series is known for {', '.join(sorted(lacking))}" if lacking else ""
+        lacking = self.form.without_series
+        return f"no series is known for {', '.join(lacking)}" if lacking else ""
 
     @property
     def is_linear(self) -> bool:
-        return self.affine is not None
+        return self.form.is_linear
 
     @property
     def may_jump(self) -> bool:
@@ -87,88 +105,78 @@ class Program(ModelFunction):
     ) -> list[Any]:
         """Run on any kind of number, for which `apply(operation, arguments)` does one step."""
         slots = [*inputs, *[None] * len(self.steps), *map(constant, self.constants[::-1])]
-        for slot, operation, arguments in self._needed_steps:
+        for slot, operation, arguments in self.form.steps:
             slots[slot] = apply(operation, [slots[i] for i in arguments])
         return [slots[i] for i in self.outputs]
 
     def select(self, rows: Sequence[int]) -> "Program":
-        return interned(replace(self, outputs=tuple(self.outputs[row] for row in rows)))
+        outputs = tuple([self.outputs[row] for row in rows])
+        if outputs not in self._selections:
+            self._selections[outputs] = Program(self.inputs, self.steps, self.constants, outputs)
+        return self._selections[outputs]
 
-    @cached_property
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: vars(self)[name] for name in self.__dataclass_fields__}
+
+    @property
     def reads(self) -> list[int]:
-        used = {*self.outputs, *(i for _, _, arguments in self._needed_steps for i in arguments)}
-        return [i for i in range(self.inputs) if i in used]
+        return self.form.reads
 
     @cached_property
     def smooth(self) -> bool:
         return all(map(is_smooth, self.operations))
 
-    @cached_property
+    @property
     def operations(self) -> set[Operation]:
-        return {operation for _, operation, _ in self._needed_steps}
+        return self.form.operations
 
     @cached_property
-    def affine(self) -> tuple[Array, Array] | None:
-        """(A, b) if the program is A x + b by its very form."""
-        for _, operation, arguments in self._needed_steps:
-            scales = (operation is np.multiply and min(arguments) < 0) or (
-                operation is np.divide and arguments[1] < 0
-            )
-            if not (scales or operation in (np.add, np.subtract)):
-                return None
+    def _selections(self) -> dict[tuple[int, ...], "Program"]:
+        return {}
+
+    @cached_property
+    def _numbers(self) -> Array:
+        return np.array(self.constants, float)
+
+    @cached_property
+    def _dense(self) -> tuple[Array, Array] | None:
+        """(A, b) if the program is A x + b, and A so full that a product beats its steps."""
+        if len(self.form.steps) < DENSE or not self.is_linear:
+            return None
         jets = self._differentiate(np.zeros((self.inputs, 1)), np.multiply)
-        return jets[:, 1:, 0].copy(), jets[:, 0].copy()
+        return jets[:, 1:, 0].copy(), jets[:, 0, 0].copy()
 
-    @cached_property
-    def _needed_steps(self) -> list[tuple[int, Operation, tuple[int, ...]]]:
-        needed, steps = set(self.outputs), []
-        for slot, (operation, arguments) in reversed(list(enumerate(self.steps, self.inputs))):
-            if slot in needed:
-                needed.update(arguments)
-                steps.append((slot, operation, arguments))
-        return steps[::-1]
-
-    @cached_property
-    def _with_divisors(self) -> "Program":
-        """The program that also gives each divisor that depends on the inputs."""
-        divisors = [
-            slots[1] if operation is np.divide else slots[0]
-            for _, operation, slots in self._needed_steps
-            if (operation is np.divide and slots[1] >= 0)
-            or (operation is np.power and slots[1] < 0 and self.constants[-1 - slots[1]] < 0)
-        ]
+    def _run(self, code: Code | None, points: Array, near: float) -> tuple[Array | None, bool]:
+        """The machine's results, if it has code, and whether a divisor may be small."""
+        if len(points) != self.inputs:
+            raise InputError(f"the points must have a row for each of {self.inputs} inputs")
         return (
-            replace(self, outputs=(*self.outputs, *dict.fromkeys(divisors))) if divisors else self
+            (None, bool(self.form.divisors)) if code is None else code(self._numbers, points, near)
         )
 
-    def _with_limits(self, evaluate: Callable[..., Array], points: Array, near: float) -> Array:
-        """`evaluate`'s (m, c, N), mended where a small divisor has magnified rounding errors."""
-        results = evaluate(self._with_divisors, points)
-        if len(results) == self.size:
-            return results
-        results, small = results[: self.size], abs(results[self.size :, 0]) < near
+    def _mend(
+        self, results: Array, evaluate: Callable[..., Array], points: Array, near: float
+    ) -> None:
+        """Correct `evaluate`'s (m, c, N) where a small divisor has magnified rounding errors."""
+        divisors = replace(self, outputs=tuple(self.form.divisors))
+        found, _ = divisors._run(divisors.form.values, points, 0.0)
+        small = abs(divisors._values(points)[:, 0] if found is None else found) < near
         if not small.any():
-            return results
+            return
         suspects = np.flatnonzero(small.any(axis=0))
         plain = results[..., suspects]
         doubts = 0 * plain[:, :1]  # NaN for the slopes too, where a value is
         for wobble in WOBBLES:
-            doubts = np.maximum(doubts, abs(evaluate(self, points[:, suspects], wobble) - plain))
+            doubts = np.maximum(doubts, abs(evaluate(points[:, suspects], wobble) - plain))
         if (is_spoilt := ~(doubts <= 1e-9 * abs(plain)).all(axis=(0, 1))).any():
-            vanishing = self._with_divisors.select(
-                (self.size + np.flatnonzero(small.any(axis=1))).tolist()
-            )
+            vanishing = divisors.select(np.flatnonzero(small.any(axis=1)).tolist())
             spoilt, plain, doubts = (
                 suspects[is_spoilt],
                 plain[..., is_spoilt],
                 doubts[..., is_spoilt],
             )
-            limits = bridge(partial(evaluate, self), points[:, spoilt], vanishing.reads, plain)
+            limits = bridge(evaluate, points[:, spoilt], vanishing.reads, plain)
             results[..., spoilt] = np.where(abs(limits - plain) > 100 * doubts, plain, limits)
-        return results
-
-    def _evaluate_with_limits(self, points: Array) -> Array:
-        return self._with_limits(Program._values, points, NEAR_FOR_VALUES)[:, 0]
 
     def _values(self, points: Array, wobble: float = 0.0) -> Array:
         values = np.empty((self.size, 1, points.shape[1]))
@@ -180,7 +188,7 @@ class Program(ModelFunction):
         jets = self._differentiate(points, np.multiply, wobble)
         if math.isfinite(jets.sum()):
             return jets
-        return self._differentiate(points, _product_where_zero_wins, wobble)
+        return self._differentiate(points, product_where_zero_wins, wobble)
 
     def _differentiate(self, points: Array, times: Operation, wobble: float = 0.0) -> Array:
         """(m, 1 + n, N): each value, and then its gradient."""
@@ -195,12 +203,6 @@ class Program(ModelFunction):
         return jets
 
 
-@lru_cache(maxsize=512)
-def interned(program: Program) -> Program:
-    """The first program seen that equals this one, with whatever it has worked out since."""
-    return program
-
-
 @lru_cache
 def _unit_gradients(size: int) -> list[Array]:
     return list(np.eye(size)[:, :, None])
@@ -208,11 +210,6 @@ def _unit_gradients(size: int) -> list[Array]:
 
 def _apply(operation: Operation, arguments: list[Any]) -> Any:
     return operation(*arguments)
-
-
-def _product_where_zero_wins(a: Any, b: Any) -> Any:
-    """0 × ∞ = 0, so that ‖x‖ x has its derivative at the origin."""
-    return np.where((a == 0) | (b == 0), 0.0, a * b)
 
 
 def _apply_chain_rule(times: Operation, operation: Operation, jets: list[Jet]) -> Jet:

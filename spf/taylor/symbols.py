@@ -51,7 +51,7 @@ def record(operation: Operation, *arguments: Any) -> Any:
     return operation(*arguments)
 
 
-def _is(value: Any, number: float) -> bool:
+def is_number(value: Any, number: float) -> bool:
     return type(value) is not Symbol and value == number
 
 
@@ -70,15 +70,17 @@ def _add(a: Any, b: Any) -> Any:
 def _multiply(a: Any, b: Any) -> Any:
     """Dropping zeros shows which states `A @ x` really reads. But 0 × log x must keep its NaN."""
     for zero, other in (a, b), (b, a):
-        if _is(zero, 0) and not (type(other) is Symbol and other.slot in other.tape.may_be_nan):
+        if is_number(zero, 0) and not (
+            type(other) is Symbol and other.slot in other.tape.may_be_nan
+        ):
             return 0.0
     return record(np.multiply, a, b)
 
 
 def _power(a: Any, b: Any) -> Any:
-    if _is(b, 0):
+    if is_number(b, 0):
         return 1.0
-    if any(_is(b, whole) for whole in (1, 2, 3, 4)):  # exact at zero, and faster
+    if any(is_number(b, whole) for whole in (1, 2, 3, 4)):  # exact at zero, and faster
         return a if b == 1 else _multiply(_power(a, b - 1), a)
     return record(np.power, a, b)
 

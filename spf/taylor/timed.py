@@ -2,9 +2,9 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
+from spf.lazy import cached_property
 from spf.protocols import ModelFunction
 from spf.taylor.calls import Bound
 from spf.taylor.program import Program

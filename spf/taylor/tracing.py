@@ -6,7 +6,6 @@ import traceback
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
 from types import FrameType
 from typing import Any, NamedTuple
 
@@ -15,10 +14,12 @@ import numpy as np
 from spf.arrays import Array
 from spf.clock import one_off
 from spf.errors import ModelError
-from spf.protocols import ModelFunction
+from spf.lazy import cached_property
+from spf.protocols import ModelFunction, Noise
 from spf.taylor.black_box import BlackBox
 from spf.taylor.calls import OUT_OF_DOMAIN, Bound, Notices, components, real_numbers
-from spf.taylor.program import Program, interned
+from spf.taylor.program import Program
+from spf.taylor.sealed import Memo
 from spf.taylor.symbols import Symbol, Symbols, Tape
 
 FURTHER = (1, -1, 10, -10, 100, -100)  # where else to look for a function's domain, in spreads
@@ -29,11 +30,7 @@ class Swallowed(Exception):
 
 
 def trace(function: Callable[[Any], Any], size: int) -> Program:
-    """Record `function` of a vector of `size` numbers.
-
-    Callers trace anew at every step. That takes microseconds, and lets a model look things up by
-    time, or depend on a variable that has changed, without ever meeting a stale record.
-    """
+    """Record `function` of a vector of `size` numbers."""
     tape = Tape(size)
     x = np.empty(size, dtype=object)
     for slot in range(size):
@@ -41,7 +38,7 @@ def trace(function: Callable[[Any], Any], size: int) -> Program:
     outputs = tuple(map(tape.slot, components(function(x.view(Symbols)))))
     if tape.refused:
         raise Swallowed
-    return interned(Program(size, tuple(tape.steps), tuple(tape.constants), outputs))
+    return Program(size, tuple(tape.steps), tuple(tape.constants), outputs)
 
 
 class Facts(NamedTuple):
@@ -53,7 +50,9 @@ class Facts(NamedTuple):
 class Tracer:
     """Traces one model's functions, and checks each at the `probes` (n, N) on use 1, 2, 4, 8...
 
-    `checked` tells of each function as it was first met.
+    A function is traced anew at every step unless it is sealed. So a model may look things up by
+    time, or read a variable that has changed, and never meets a stale record. `checked` tells of
+    each function as it was first met.
     """
 
     def __init__(self, probes: Array) -> None:
@@ -64,6 +63,40 @@ class Tracer:
     @cached_property
     def notices(self) -> Notices:
         return Notices()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_memos"}
+
+    @cached_property
+    def _memos(self) -> dict[str, Memo]:
+        return {}
+
+    def _recall(
+        self, name: str, function: Any, arguments: tuple[float, ...], skipped: int = 1
+    ) -> tuple[Any, dict[Any, Any]]:
+        """A key, and a dict that holds what was kept under it if that is still right."""
+        memo = self._memos.get(name)
+        if memo is None or memo.function is not function:
+            memo = self._memos[name] = Memo(function)
+        return memo.get(arguments, skipped)
+
+    def at(self, name: str, function: Any, *times: float) -> ModelFunction:
+        """`function(x, *times)`, as a function of x."""
+        key, kept = self._recall(name, function, times)
+        if (found := kept.get(key)) is None:
+            found = self(name, Bound(function, times))
+            if found.is_recorded:
+                kept[key] = found
+        return found
+
+    def noise(
+        self, name: str, function: Any, check: Callable[[Any], Noise], *times: float
+    ) -> Noise:
+        """`check(function(*times))`."""
+        key, kept = self._recall(name, function, times, 0)
+        if key not in kept:
+            kept[key] = check(function(*times))
+        return kept[key]
 
     def __call__(self, name: str, function: Bound, noise: Array | None = None) -> ModelFunction:
         """`noise` holds plausible values of any further inputs that follow the state."""

@@ -126,8 +126,7 @@ TARGETS = {
     ),
     **{s.__name__: (s().model, s().observations) for s in (range_angle, range_only)},
 }
-ALL = TARGETS | STATIC | MOVING | SHELLS
-KNOWN_LIMITS = {
+HARDEST = {
     "heavy tails in 5 states": static(
         np.zeros(5),
         1.0,
@@ -144,6 +143,7 @@ KNOWN_LIMITS = {
         2.2 + 0.03 * np.sin(np.arange(16)),
     ),
 }
+ALL = TARGETS | STATIC | MOVING | SHELLS | HARDEST
 
 
 class Reference(NamedTuple):

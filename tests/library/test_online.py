@@ -98,8 +98,8 @@ def test_the_grid_keeps_them_too(where_it_started):
 def test_a_change_that_cannot_be_held_is_flagged(filter):
     elsewhere = ModuleType("settings")
     elsewhere.command = np.zeros(2)
-    dynamics = Discrete(lambda x, t, dt: np.array(x + elsewhere.command, dtype=float))
-    beliefs = steered(filter, RANGE, dynamics, lambda value: vars(elsewhere).update(command=value))
+    sensor = Sensor(lambda x, t: math.hypot(*(x + elsewhere.command)), RANGE.noise)
+    beliefs = steered(filter, sensor, None, lambda value: vars(elsewhere).update(command=value))
     assert beliefs[2].fallback
 
 

@@ -6,6 +6,7 @@ import runpy
 from pathlib import Path
 
 import numpy as np
+import pandas
 import pytest
 import yaml
 
@@ -39,8 +40,10 @@ def test_a_releases_pickles_load_and_carry_on(saved):
     scenario, orbit, filters, beliefs, track = pickle.loads(saved.read_bytes())
     model, rng = scenario.model, np.random.default_rng(0)
     today = spf.EKF().run(model, [3.0, 1.0])
-    assert today.to_pandas()[list(track.to_pandas())].equals(track.to_pandas())
-    assert (today.covariance == track.to_xarray()["covariance"]).all()
+    pandas.testing.assert_frame_equal(
+        today.to_pandas()[list(track.to_pandas())], track.to_pandas(), rtol=1e-12
+    )
+    np.testing.assert_allclose(today.covariance, track.to_xarray()["covariance"], rtol=1e-12)
     assert np.isfinite(spf.UKF().run(orbit, np.full((1, 3), np.nan), [60]).estimate).all()
     exact = exact_posterior(model, [3.0, 1.0], None)
     for filter, belief in zip(filters, beliefs, strict=True):

@@ -70,15 +70,18 @@ def test_scouts_that_find_nothing_leave_a_flagged_safe_proposal():
     assert (track.estimate[0, 0], track.covariance[0, 0, 0]) == pytest.approx((0.5, 0.5), abs=0.01)
 
 
-def test_a_forced_refit_of_two_modes_is_flagged():
-    model = spf.Model(
-        spf.Gaussian(1, 1),
-        spf.Sensor(lambda x, t: x**2, spf.Gaussian(cov=0.01)),
-        spf.Discrete(lambda x, t, dt: x, spf.Gaussian(cov=1e-8)),
+def test_two_modes_are_kept_for_good_or_their_refit_is_flagged():
+    sensor = spf.Sensor(lambda x, t: x**2, spf.Gaussian(cov=0.01))
+    likelihood = spf.Likelihood(lambda y, x, t: -((y[0] - x[0] ** 2) ** 2) / 0.02)
+    drift = spf.Discrete(lambda x, t, dt: x, spf.Gaussian(cov=1e-8))
+    banked, windowed = (
+        spf.SPFX().run(spf.Model(spf.Gaussian(1, 1), given, drift), np.ones(steps), rng=1)
+        for given, steps in [(sensor, 60), (likelihood, 13)]
     )
-    track = spf.SPFX().run(model, np.ones(14), rng=1)
-    assert track.estimate[12, 0] == pytest.approx(np.tanh(1), abs=0.02)
-    assert track.fallback.tolist() == [False] * 13 + [True]
+    for track in banked, windowed:
+        assert track.estimate[-1, 0] == pytest.approx(np.tanh(1), abs=0.02)
+    assert not banked.fallback.any()
+    assert windowed.fallback.tolist() == [False] * 12 + [True]
 
 
 def test_forty_states_stay_within_the_budget_and_say_so():

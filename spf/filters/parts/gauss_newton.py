@@ -1,16 +1,22 @@
 """Many small nonlinear least-squares problems, solved side by side."""
 
+import math
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from spf.arrays import Array, squared_norms
+from spf.arrays import Array
 from spf.densities.gaussian import Gaussian
+from spf.linear import between
 from spf.measurement import Measurement
+from spf.native import Buffer, Variable, blocks, empty, kernel, scratch, span, where
+from spf.native.elementary import is_finite, larger, smaller
+from spf.native.matrices import dot, substitute_back, triangularize
 
 SHORTEST_STRIDE = 1e-3
-STEEP = 1e5  # past this slope, the normal equations lose the prior to rounding
+COST, STRIDE, GAIN = range(3)  # the rows of a search's scores
 
 
 class Fit(NamedTuple):
@@ -49,35 +55,91 @@ def descend(
     No step is longer than `reach`.
     """
 
-    def probe(points: Array) -> tuple[Array, Array, Array, Array]:
-        values, jacobians, excess = residuals(points)
-        costs = squared_norms(points - anchors) + squared_norms(values - targets) + excess
-        if not np.isfinite(costs.sum() + jacobians.sum()):
-            valid = np.isfinite(costs + jacobians.sum(axis=(1, 2)))
-            values, costs = np.where(valid, values, targets), np.where(valid, costs, np.inf)
-            jacobians = np.where(valid[:, None, None], jacobians, 0.0)
-        return points, values, jacobians, costs
-
-    points, values, jacobians, costs = probe(anchors)
-    strides = np.ones(len(costs))
-    for remaining in range(steps, -1, -1):
-        misses = targets - values + times(jacobians, points - anchors)
-        moves = anchors - points + ridge_solve(jacobians, misses)
-        gains = squared_norms(moves) + squared_norms(times(jacobians, moves))
-        if not remaining or not ((gains > tolerance) & (strides > SHORTEST_STRIDE)).any():
+    trial, best = anchors, None
+    for _ in range(steps + 1):
+        values, jacobians, excess = residuals(trial)
+        tried = trial, values, jacobians.transpose(1, 2, 0)
+        if best is None:
+            zeros, firsts = _constant_rows(anchors.shape[1])
+            wanted = targets if isinstance(targets, np.ndarray) else np.full(values.shape, targets)
+            best = [anchors, wanted, np.zeros(tried[2].shape), firsts]
+        excess = excess if isinstance(excess, np.ndarray) else zeros
+        *best, trial, goes_on = _advance(
+            anchors, wanted, *tried, excess, *best, tolerance, reach or math.inf
+        )
+        if not goes_on:
             break
-        if reach is not None:
-            moves /= np.maximum(1, np.sqrt(squared_norms(moves)) / reach)
-        trial = probe(points + strides * moves)
-        better = trial[3] <= costs
-        if better.all():
-            points, values, jacobians, costs = trial
-        else:
-            points, values = np.where(better, trial[0], points), np.where(better, trial[1], values)
-            jacobians = np.where(better[:, None, None], trial[2], jacobians)
-            costs = np.where(better, trial[3], costs)
-        strides = np.minimum(1.0, strides * np.where(better, 2.0, 0.25))
-    return Descent(points, values, jacobians, costs, gains)
+    assert best is not None
+    points, values, jacobians, scores = best
+    return Descent(points, values, jacobians.transpose(2, 0, 1), scores[COST], scores[GAIN])
+
+
+@lru_cache
+def _constant_rows(count: int) -> tuple[Array, Array]:
+    """Zeros, and the scores of searches that have not begun."""
+    return np.zeros(count), np.array([[math.inf], [1.0], [0.0]]).repeat(count, axis=1)
+
+
+@kernel("d S", "m S", "d S", "m S", "m d S", "S", "d S", "m S", "m d S", "3 S", float, float)
+def _advance(anchors: Buffer, targets: Buffer, *arguments: Any) -> Any:
+    """The better of the trial and the best so far, its scores, the next trial, and if that is due."""
+    tried, excess, best, (scores, tolerance, reach) = (
+        arguments[:3],
+        arguments[3],
+        arguments[4:7],
+        arguments[7:],
+    )
+    (rows, size, count), goes_on = tried[2].shape, Variable(False, wide=True)
+    kept, new_scores, trials = (
+        [empty(*part.shape) for part in best],
+        empty(3, count),
+        empty(size, count),
+    )
+    for block in blocks(count):
+        anchor, target = anchors[..., block], targets[..., block]
+        point, value, jacobian = found = [part[..., block] for part in tried]
+        cost = excess[block] + _squared_gap(point, anchor) + _squared_gap(value, target)
+        is_better = (cost <= scores[COST, block]) & is_finite(cost + 0 * _total(jacobian.flat))
+        for new, old, result in zip(found, best, kept, strict=True):
+            before = old[..., block].flat
+            for i in span(before.shape[0]):
+                new.flat[i] = where(is_better, new.flat[i], before[i])
+            result[..., block] = new
+        stride = smaller(scores[STRIDE, block] * where(is_better, 2.0, 0.25), 1.0)
+
+        # Least squares by rows: one for each unknown, and last what they should add up to.
+        system = scratch(size + 1, rows + size, wide=True).fill(0.0)
+        for i in span(rows):
+            system[size, i] = target[i] - value[i]
+            for k in span(size):
+                system[k, i] = jacobian[i, k]
+        for k in span(size):
+            system[k, rows + k], system[size, rows + k] = 1.0, anchor[k] - point[k]
+        lower = triangularize(system)
+        move = lower[size].before(size)
+        gain = dot(move, move)
+        substitute_back(lower, move)
+        step = stride / larger(dot(move, move).sqrt() / reach, 1.0)
+        for k in span(size):
+            trials[k, block] = point[k] + step * move[k]
+        new_scores[COST, block] = where(is_better, cost, scores[COST, block])
+        new_scores[STRIDE, block], new_scores[GAIN, block] = stride, gain
+        goes_on.set(goes_on | (block.exists & (gain > tolerance) & (stride > SHORTEST_STRIDE)))
+    return *kept, new_scores, trials, goes_on.any()
+
+
+def _squared_gap(a: Buffer, b: Buffer) -> Any:
+    total = Variable(0.0, wide=True)
+    for i in span(a.shape[0]):
+        total += (a[i] - b[i]) * (a[i] - b[i])
+    return total
+
+
+def _total(items: Buffer) -> Any:
+    total = Variable(0.0, wide=True)
+    for i in span(items.shape[0]):
+        total += items[i]
+    return total
 
 
 def times(matrices: Array, columns: Array) -> Array:
@@ -85,26 +147,15 @@ def times(matrices: Array, columns: Array) -> Array:
     return np.einsum("sij,js->is", matrices, columns)
 
 
-def ridge_solve(jacobians: Array, misses: Array) -> Array:
-    """The u that minimises |u|² + |J u − miss|², for each Jacobian."""
-    _, rows, columns = jacobians.shape
-    transposed = jacobians.transpose(0, 2, 1)
-    if rows <= 2 * columns and abs(jacobians).max(initial=0) < STEEP:
-        gram = jacobians @ transposed + np.eye(rows)
-        return (transposed @ np.linalg.solve(gram, misses.T[:, :, None]))[:, :, 0].T
-    outputs, gains, inputs = np.linalg.svd(jacobians, full_matrices=False)
-    along = times(outputs.transpose(0, 2, 1), misses) * (gains / (1 + gains**2)).T
-    return times(inputs.transpose(0, 2, 1), along)
-
-
 def sensor_residuals(measurement: Measurement, chart: Gaussian) -> Residuals:
     """The whitened error, over the whitened coordinates of `chart`."""
     noise = measurement.noise.gaussian
+    falling = -noise.whitener
 
     def residuals(normals: Array) -> Fit:
         predicted, jacobians = measurement.linearize(chart.from_normal(normals))
         errors = noise.whiten(measurement.errors(predicted))
-        return Fit(errors, -noise.whitener @ jacobians @ chart.factor)
+        return Fit(errors, between(falling, jacobians, chart.factor))
 
     return residuals
 

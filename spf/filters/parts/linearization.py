@@ -4,19 +4,24 @@ Everything is in square-root form and in the Gaussian's own whitened coordinates
 covariance is ever subtracted from another.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from spf.angles import unbroken, wrap
+from spf.angles import periods
 from spf.arrays import Array
 from spf.densities.cloud import Cloud
-from spf.densities.gaussian import LOG_TURN, Gaussian
+from spf.densities.gaussian import Gaussian
 from spf.errors import Breakdown
 from spf.innovation import Innovation
+from spf.linear import gram, product
 from spf.measurement import Measurement
+from spf.native import Buffer, Variable, empty, kernel, scratch, span, when
+from spf.native.elementary import is_finite, larger, wrapped
+from spf.native.matrices import add_multiple, corner, dot, multiply, observe, place, triangularize
 from spf.transition import Transition
 
 NEARBY = 1 / 64
@@ -61,20 +66,59 @@ def regress(function: Callable[[Array], Array], rule: Rule, angles: Sequence[int
     The points draw in until all lie in the function's domain, and until none of its `angles`
     turns so far that wrapping would fold it back.
     """
-    widest = 1.0
+    reach = 1.0
     if angles:
-        near = function(NEARBY * rule.points)[list(angles)]
-        turn = np.fmax.reduce(abs(wrap(near - near[:, :1])), axis=None) / NEARBY
-        widest = WIDEST_TURN / turn if turn > WIDEST_TURN else 1.0
-    for reach in (widest * 0.5**halvings for halvings in range(12)):
-        values = unbroken(function(reach * rule.points), angles)
-        if np.isfinite(values).all():
-            mean = values[:, 0] + (values - values[:, :1]) @ rule.weights
-            deviations = values - mean[:, None]
-            slope = (deviations * rule.weights) @ rule.points.T
-            scatter = (deviations - slope @ rule.points) * np.sqrt(rule.weights)
-            return Linear(mean, slope / reach, scatter)
+        turn = _widest_turn(function(NEARBY * rule.points), angles) / NEARBY
+        reach = WIDEST_TURN / turn if turn > WIDEST_TURN else 1.0
+    for _ in range(12):
+        values = function(rule.points if reach == 1 else reach * rule.points)
+        mean, slope, scatter, is_finite = _regression(
+            values, periods(len(values), tuple(angles)), *rule
+        )
+        if is_finite:
+            return Linear(mean, slope if reach == 1 else slope / reach, scatter)
+        reach /= 2
     raise Breakdown("the model is not finite at the estimate")
+
+
+def _widest_turn(values: Array, angles: Sequence[int]) -> float:
+    rows = [values[row].tolist() for row in angles]
+    turns = [abs((angle - row[0] + math.pi) % math.tau - math.pi) for row in rows for angle in row]
+    return max([0.0, *turns])  # which passes over NaN
+
+
+def fit_line(values: Buffer, period: Any, points: Buffer, weights: Buffer, slope: Buffer) -> Any:
+    """Inside a kernel: the mean of one output's `values` at a rule's points.
+
+    `slope` is filled, and `values` become the weighted scatter about that line.
+    """
+    (size, count), centre, mean = points.shape, values[0], Variable(0.0, wide=values.wide)
+    for p in span(count):
+        values[p] = offset = wrapped(values[p] - centre, period)
+        mean += weights[p] * offset
+    for p in span(count):
+        values[p] = values[p] - mean
+    for i in span(size):
+        total = Variable(0.0, wide=values.wide)
+        for p in span(count):
+            total += values[p] * (weights[p] * points[i, p])
+        slope[i] = total
+        add_multiple(values, -total, points[i])
+    for p in span(count):
+        values[p] = values[p] * weights[p].sqrt()
+    return centre + mean
+
+
+@kernel("m P", "m", "d P", "P")
+def _regression(values: Buffer, period: Buffer, points: Buffer, weights: Buffer) -> Any:
+    (size, count), total = values.shape, Variable(0.0)
+    mean, slope, scatter = empty(size), empty(size, points.shape[0]), empty(size, count)
+    place(scatter, values)
+    with when(count > 0):
+        for row in span(size):
+            mean[row] = fit_line(scatter[row], period[row], points, weights, slope[row])
+            total += mean[row]
+    return mean, slope, scatter, is_finite(total)
 
 
 def additive_over(prior: Gaussian, measurement: Measurement) -> Measurement:
@@ -87,10 +131,13 @@ def additive_over(prior: Gaussian, measurement: Measurement) -> Measurement:
 
 def tangent_error(prior: Gaussian, measurement: Measurement, at: Array | None = None) -> Linear:
     """The error y − h(x), linearised at the whitened point `at`: by default, the mean."""
-    at = np.zeros(prior.rank) if at is None else at
-    predicted, jacobians = measurement.linearize(prior.from_normal(at[:, None]))
-    slope = -jacobians[0] @ prior.factor
-    return Linear(measurement.errors(predicted)[:, 0] - slope @ at, slope)
+    predicted, jacobians = measurement.linearize(
+        prior.mean[:, None] if at is None else prior.from_normal(at[:, None])
+    )
+    errors, slope = measurement.errors(predicted), product(jacobians[0], prior.factor)
+    if at is not None:
+        errors += product(slope, at[:, None])
+    return Linear(errors[:, 0], -slope)
 
 
 def regressed_error(prior: Gaussian, measurement: Measurement, rule: Rule) -> Linear:
@@ -104,25 +151,45 @@ def regressed_error(prior: Gaussian, measurement: Measurement, rule: Rule) -> Li
 
 def condition(prior: Gaussian, error: Linear, noise: Gaussian) -> Conditioned:
     """The Kalman update: `prior`, given that `error` is a draw of `noise`."""
-    if not np.isfinite(error.value.sum() + error.slope.sum()):
-        raise Breakdown("the sensor or its derivative is not finite at the estimate")
-    if error.scatter is not None:
-        noise = Gaussian.from_deviations(noise.mean, noise.factor, error.scatter)
-    outputs, gains, inputs = np.linalg.svd(noise.whitener @ error.slope)
-    innovation = noise.whitener @ (noise.mean - error.value) @ outputs
-    seen, variances = len(gains), 1 + gains * gains
-    factor = prior.factor @ inputs.T
-    mean = prior.mean + factor[:, :seen] @ (gains * innovation[:seen] / variances)
-    deviations = np.sqrt(variances)
-    factor[:, :seen] /= deviations
-    innovation[:seen] /= deviations
-    spread = error.slope @ error.slope.T + noise.cov
-    nis = Innovation.of(innovation @ innovation, error.value - noise.mean, spread)
-    log_volume = noise.log_volume + float(np.log(deviations).sum())
-    log_likelihood = -0.5 * (nis + noise.rank * LOG_TURN) - log_volume
-    return Conditioned(
-        Gaussian.from_factor(mean, factor), log_likelihood, nis, bool(seen and gains[0] > SHARPEST)
+    scatter = (
+        noise.factor
+        if error.scatter is None
+        else np.concatenate([noise.factor, error.scatter], axis=1)
     )
+    mean, factor, log_likelihood, *innovation, gain = _update(
+        prior.mean, prior.factor, error.value, error.slope, noise.mean, scatter
+    )
+    if not math.isfinite(gain):
+        raise Breakdown("the sensor or its derivative is not finite at the estimate")
+    density = Gaussian.from_factor(mean, factor)
+    return Conditioned(density, log_likelihood, Innovation.of(*innovation), gain > SHARPEST)
+
+
+@kernel("n", "n r", "m", "m r", "m", "m k")
+def _update(
+    mean: Buffer, factor: Buffer, value: Buffer, slope: Buffer, noise_mean: Buffer, scatter: Buffer
+) -> Any:
+    """Also gives the NIS with its mean and covariance, and the most that any spread shrank by."""
+    (size, rank), (seen, noises) = factor.shape, scatter.shape
+    rows = scratch(seen + rank, noises + rank).fill(0.0)
+    place(rows, scatter)
+    place(rows, slope, 0, noises)
+    for i in span(rank):
+        rows[seen + i, noises + i] = 1.0
+    innovation, spread, surprise = empty(seen), empty(seen, seen), scratch(seen)
+    for i in span(seen):
+        innovation[i], surprise[i] = value[i] - noise_mean[i], noise_mean[i] - value[i]
+        for j in span(i + 1):
+            spread[i, j] = spread[j, i] = dot(rows[i], rows[j])
+    lower, shift = triangularize(rows), scratch(rank).fill(0.0)
+    log_likelihood, nis = observe(lower, surprise, shift), dot(surprise, surprise)
+    new_mean, new_factor, gain = empty(size), empty(size, rank).fill(0.0), Variable(1 + 0 * nis)
+    multiply(new_factor, factor, corner(scratch(rank, rank), lower, seen))
+    for i in span(size):
+        new_mean[i] = mean[i] + dot(shift, factor[i])
+    for i in span(seen, seen + rank):
+        gain.set(larger(1 / (lower[i, i] + 1e-300), gain))
+    return new_mean, new_factor, log_likelihood, nis, innovation, spread, gain
 
 
 def is_strained(prior: Gaussian, posterior_cov: Array) -> bool:
@@ -132,12 +199,15 @@ def is_strained(prior: Gaussian, posterior_cov: Array) -> bool:
 
 def tangent_prediction(state: Gaussian, transition: Transition) -> Gaussian:
     noise = transition.noise.gaussian
-    moved, by_state, by_noise = transition.linearize(state.mean[:, None], noise.mean[:, None])
-    if not np.isfinite(moved).all():
+    if transition.additive:
+        moved, by_state = transition.function.linearize(state.mean[:, None])
+        mean, pushes = moved[:, 0] + noise.mean, noise.factor
+    else:
+        moved, by_state, by_noise = transition.linearize(state.mean[:, None], noise.mean[:, None])
+        mean, pushes = moved[:, 0], product(by_noise[0], noise.factor)
+    if not math.isfinite(sum(mean.tolist())):
         raise Breakdown("the dynamics are not finite at the estimate")
-    return Gaussian.from_deviations(
-        moved[:, 0], by_state[0] @ state.factor, by_noise[0] @ noise.factor
-    )
+    return Gaussian.from_deviations(mean, product(by_state[0], state.factor), pushes)
 
 
 def unscented_move(state: Gaussian, transition: Transition, kappa: float | None = None) -> Linear:
@@ -169,4 +239,4 @@ def unscented_nis(prior: Gaussian, measurement: Measurement) -> float:
     except Breakdown:
         return np.nan
     assert scatter is not None
-    return measurement.nis_of_moments(value, slope @ slope.T + scatter @ scatter.T)
+    return measurement.nis_of_moments(value, gram(np.concatenate([slope, scatter], axis=1)))

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, ClassVar, Literal
 
 import numpy as np
@@ -31,6 +30,7 @@ from spf.filters.parts.proposals import Prior, fit_by_em, importance_sample, wei
 from spf.filters.scout.branches import Branch, scout_branches
 from spf.filters.scout.inverse import SensorInverse
 from spf.flags import Flag
+from spf.lazy import cached_property
 from spf.measurement import Measurement
 from spf.model import Model
 from spf.taylor.polynomial import check_size

@@ -1,5 +1,26 @@
 """Every constant of SPF-X. Lengths are in prior standard deviations, residuals in the noise's."""
 
+
+def tolerance(particles: int) -> float:
+    """The nats that a Gaussian, or a kernel, may lose in a step."""
+    return min(0.02, 8 / particles)
+
+
+def most_kernels(particles: int, unknowns: int, readings: int = 0, is_dear: bool = False) -> int:
+    """The budget of a bank. Each kernel takes 1 + 7 × unknowns calls of the model a trial at most."""
+    budget = min(2800 * particles / (DEAR_CALL if is_dear else 1), 2e7)
+    return max(1, int(budget / (unknowns + 3) / (unknowns + max(3, readings)) ** 2))
+
+
+FLAGGED_DIVERGENCE = 0.1  # nats: a step that is forced to lose more is flagged
+FAINT_NATS = 15.0  # what weighs so much less than the rest is negligible
+SHARE_POWER = 0.7  # below 1, so that what is faint gets more than its weight
+
+# Grades of Ψ, in per cent
+GOOD_PSI = 80.0  # below this a better proposal is sought
+FAIR_PSI = 50.0
+TRUSTED_PSI = 20.0  # below this a step is flagged
+
 # Scouts
 ANCHOR_SPREAD = 3.0  # of where scouts start
 TARGET_SPREAD = 1.5  # of the residuals that they aim for
@@ -15,25 +36,35 @@ SCOUT_STEPS = 12
 NEWTON_LIMITS = (50, 4.0)  # on a likelihood: the most steps, and the longest
 FLATTEST = 1e-6  # the least curvature that a likelihood is taken to have
 
+# The bank
+DEAR_CALL = 8  # what a call of an integrator, or of untraced code, counts as
+MOST_TRIALS = 8
+PRODUCTS_PER_UNKNOWN = 4  # of the mixed second derivatives that are measured
+FOLD = 0.02  # nats of scatter in the readings, from which a kernel may hold two modes
+COVER = 4  # the kernels, or draws, that must overlap
+NOTABLE_NATS = 0.3  # the least shrinking that is worth another trial
+BLIND_SHARE = 0.1  # of the kernels, narrowed without regard to the measurement
+PROBES = 16
+
+# Windows
+MOST_EXACT_LEGS = 5  # where a bank could take over
+MOST_MOVES = 12  # and where it could not
+MOST_LEGS = 64
+MOST_BRANCHES = 16  # windows in one step
+PATCH_BUDGET = 100_000  # derivatives of the model for one patch, to measure its curvature
+
 # Patches
 DEGREES_OF_FREEDOM = 12
 STEEP = 10.0  # a patch bends to follow the directions where the residual's slope is above this
-STEEP_IF_UNTRACED = 50.0  # since bending calls the model often
 BISECTIONS = 8  # of the logarithm of a patch's width on a likelihood
 PROBE = 0.1  # the step, in a patch's own widths, over which curvature is measured
 CURVATURE_WEIGHT = 3.0
 MOST_TURN = 0.3  # radians that a level set may turn within one width of a patch
 BEND_STEP_LIMITS = (2, 16)
 BEND_REACH = 5.0  # a patch is straight past this many widths, plus √dimension
-SPACING = 1.0  # the least Mahalanobis distance between patches
-NEGLIGIBLE_LOG_MASS = 15.0
 PARTICLES_PER_PATCH = 4
-MOST_PATCHES = 256
 FIT_ROUNDS = 10
-SHARE_POWER = 0.8  # below 1, so that faint patches get more than their mass
 DEFENSIVE_SHARE = 0.02
-BUDGET = 100_000  # derivatives of the model for one patch, to measure its curvature
-DERIVATIVES_AT_ONCE = 2_000_000
 
 # Mending
 MENDING_ROUNDS = 2
@@ -44,34 +75,7 @@ REFITTING_ROUNDS = 8
 FITTED_PARTS = 4
 DRAWS_PER_DIMENSION = 25  # effective ones, to fit patches to a sample
 
-# Grades of Ψ, in per cent
-GOOD_PSI = 80.0  # below this a better proposal is sought
-PSI_PER_DIMENSION = 1.0  # what patches may fall short of that, as their tails cost some
-FAIR_PSI = 50.0
-TRUSTED_PSI = 20.0  # below this a step is flagged
-
-# The carried belief
-DIVERGENCE_BUDGET = 4.0  # refit a Gaussian when that loses under this ÷ particles, in nats
-MOST_DIVERGENCE = 0.01  # and never more than this, lest a faint mode be lost
-FLAGGED_DIVERGENCE = 0.1  # a forced refit that loses more than this is flagged
-KERNEL_COVER = 3.0  # effective particles needed per cell of process noise for a mixture prior
-FEW_CELLS = 8.0  # up to here a mixture is as good as extending the window, and cheaper
-SURPRISE = 9.0  # NIS in excess of its mean that puts a measurement in the prior's tail
-FEWEST_KERNELS = 8.0  # effective ones behind a posterior, or 2 % of all; else it is flagged
-MOST_MOVES = 12
-MOST_LEGS = 64
-SIMULATED_MOVES = 4  # what a diffusion's path counts as
-
-# Hypotheses
-MOST_BRANCHES = 16  # in one step
-MOST_COMPARED = 48  # in pairs, for merging: the fainter ones are pooled at once
-ALIKE = 1e-3  # in nats: two hypotheses that are so alike merge, whatever their weights
-MOST_GAP = 30.0  # in nats, from a point mass to a density
-FLAGGED_SHARE = 0.1  # of the weight, in doubtful hypotheses
-
-# Simulation, in batches of `particles` draws
-FEWEST_BATCHES = 4
-MOST_BATCHES = 32
-PILED_MOVES = 4  # in all windows, from which noise that is not Gaussian is simulated
+# Blind draws
+BATCH_LIMITS = (4, 32)  # of `particles` draws each
 TAIL = 0.01  # the outer share of a sample, of which it says little
 FEWEST_PSI = 10.0  # effective draws, in per cent of a batch, below which scouts take over

@@ -8,12 +8,14 @@ import numpy as np
 
 from spf.belief import Belief
 from spf.densities.cloud import Cloud
-from spf.densities.draws import matched
+from spf.densities.draws import matched, sobol_normals
 from spf.densities.gaussian import Gaussian
 from spf.filters.base import Filter, Generator
+from spf.filters.spfx import showing
+from spf.filters.spfx.bank import Bank
 from spf.filters.spfx.carry import Memory
-from spf.filters.spfx.hypotheses import Hypothesis, doubts, normalised, pooled
-from spf.filters.spfx.step import Step
+from spf.filters.spfx.hypotheses import Hypothesis, pooled
+from spf.filters.spfx.step import Held, Step
 from spf.filters.spfx.window import Window
 from spf.measurement import Measurement
 from spf.model import Model
@@ -24,14 +26,14 @@ from spf.transition import Transition
 class Carried(NamedTuple):
     """A belief's memory. It holds only while the belief's density is still the one `shown`."""
 
-    hypotheses: Sequence[Hypothesis]
+    held: Held
     shown: Cloud
     angles: tuple[int, ...]
 
 
 @dataclass(frozen=True, kw_only=True)
 class SPFX(Filter):
-    """Scout filter with curved patches of proposal: the one to try first. It needs no tuning."""
+    """Scout filter for any model, at a bounded cost: the one to try first. It needs no tuning."""
 
     particles: int = 1000
 
@@ -56,7 +58,8 @@ class SPFX(Filter):
 
     def _first_belief(self, model: Model, rng: Generator) -> Belief:
         hypotheses = self._hypotheses_of(model.prior.alternatives, rng)
-        return _showing(Belief(model.start, None), hypotheses, model.angles, rng)
+        shown = self._shown(hypotheses, None, model.angles, rng)
+        return Belief(model.start, shown, memory=Carried(hypotheses, shown, model.angles))
 
     def _advance(
         self,
@@ -65,16 +68,26 @@ class SPFX(Filter):
         measurement: Measurement | None,
         rng: Generator,
     ) -> Belief:
-        hypotheses, before, angles = self._recall(belief, rng)
+        held, before, angles = self._recall(belief, rng)
         transition = transition and transition.over(before)
-        step = Step(transition, measurement, angles, self.particles, rng)
-        children, nis = step(hypotheses, before)
-        children, log_likelihood = normalised(children)
-        if measurement is not None:
-            scouted = not children[0].is_simulated
-            belief = belief.replace(log_likelihood=log_likelihood, nis=nis, scouted=scouted)
-        belief = belief.flagged(doubts(children))
-        return _showing(belief, children, angles, rng)
+        held, log_likelihood, nis, flags = Step(
+            transition, measurement, angles, self.particles, rng
+        )(held)
+        shown = self._shown(held, measurement, angles, rng)
+        is_blind = not isinstance(held, Bank) and held[0].is_simulated
+        if isinstance(held, Bank) and held.is_gaussian:
+            held = [Hypothesis(0.0, shown, Memory(Window(held.gaussian)))]
+        belief = belief.replace(density=shown, memory=Carried(held, shown, angles)).flagged(flags)
+        if measurement is None:
+            return belief
+        return belief.replace(log_likelihood=log_likelihood, nis=nis, scouted=not is_blind)
+
+    def _shown(
+        self, held: Held, measurement: Measurement | None, angles: tuple[int, ...], rng: Generator
+    ) -> Cloud:
+        if isinstance(held, Bank):
+            return showing.of_a_bank(held, measurement, self.particles, angles, rng)
+        return showing.of_a_swarm(pooled(held, angles), self.particles, angles, rng)
 
     def _recall(self, belief: Belief, rng: Generator) -> Carried:
         """What the last step carried or, if the density has been changed since, a fresh start."""
@@ -94,13 +107,6 @@ class SPFX(Filter):
         hypotheses = []
         for weight, part in parts:
             window = Window(part)
-            cloud = Cloud(part.from_normal(matched(window.sample(self.particles, rng))))
+            cloud = Cloud(part.from_normal(matched(sobol_normals(part.rank, self.particles, rng))))
             hypotheses.append(Hypothesis(np.log(weight), cloud, Memory(window)))
         return hypotheses
-
-
-def _showing(
-    belief: Belief, hypotheses: Sequence[Hypothesis], angles: tuple[int, ...], rng: Generator
-) -> Belief:
-    shown = pooled(hypotheses, angles, rng)
-    return belief.replace(density=shown, memory=Carried(hypotheses, shown, angles))

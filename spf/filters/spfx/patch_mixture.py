@@ -22,12 +22,12 @@ class PatchMixture:
         log_targets = np.fmax(patches.window.evaluate(centres)[1], -np.inf)
         log_masses = log_targets + patches.log_volumes
         best = np.argsort(-log_targets, kind="stable")
-        best = best[log_masses[best] > log_masses.max() - constants.NEGLIGIBLE_LOG_MASS]
+        best = best[log_masses[best] > log_masses.max() - constants.FAINT_NATS]
         if not best.size:
             raise Breakdown("no patch lies where the posterior is")
 
         squared_distances = patches[best].squared_distances(centres[:, best])
-        spaced = _spaced(squared_distances < constants.SPACING**2)[:most]
+        spaced = _spaced(squared_distances < 1)[:most]
         kept = patches[best[spaced]]
         log_densities = kept.log_densities(squared_distances[np.ix_(spaced, spaced)])
         masses = _masses(log_densities, log_targets[best[spaced]])
@@ -36,7 +36,7 @@ class PatchMixture:
 
     def mended(self, extra: Patches, pilot: Cloud, most: int) -> "PatchMixture":
         """Add patches, and share out anew by expectation maximisation on a weighted sample."""
-        extra = extra[_spaced(extra.squared_distances(extra.centres()) < constants.SPACING**2)]
+        extra = extra[_spaced(extra.squared_distances(extra.centres()) < 1)]
         patches = self.patches + extra
         weighty = np.flatnonzero(pilot.weights)[:: 1 + pilot.count // constants.MOST_PILOT]
         weights = pilot.weights[weighty] / pilot.weights[weighty].sum()

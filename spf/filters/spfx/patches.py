@@ -45,7 +45,7 @@ class Patches:
         )
 
         if window.is_additive:
-            few = max(1, constants.DERIVATIVES_AT_ONCE // window.patch_cost)
+            few = max(1, 20 * constants.PATCH_BUDGET // window.patch_cost)
             blocks = [slice(first, first + few) for first in range(0, len(laplace), few)]
             stiffness = np.concatenate(
                 [

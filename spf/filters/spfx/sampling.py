@@ -11,16 +11,16 @@ from spf.densities.cloud import Cloud
 from spf.densities.draws import matched, sobol_normals
 from spf.densities.gaussian import Gaussian, standard_log_density
 from spf.errors import Breakdown
-from spf.filters.parts.linearization import SHARPEST, Rule, condition, regressed_error
+from spf.filters.parts.linearization import SHARPEST
 from spf.filters.parts.proposals import fit_by_em
 from spf.filters.spfx import constants
-from spf.filters.spfx.carry import divergence_from_gaussian
 from spf.filters.spfx.patch_mixture import PatchMixture
 from spf.filters.spfx.patches import Patches
 from spf.filters.spfx.scouts import laplace, post_scouts, send_scouts
 from spf.filters.spfx.window import Window
 from spf.flags import NO_FLAG, Flag
 from spf.innovation import Innovation
+from spf.native.matrices import LOG_TURN
 
 
 class Sample(NamedTuple):
@@ -34,20 +34,24 @@ class Sample(NamedTuple):
 def sample_window(window: Window, particles: int, rng: np.random.Generator) -> Sample:
     """By the cheapest proposal that serves."""
     if not (window.measurements and window.size):
-        return _from_prior(window, particles, rng)
+        return _from_gaussian(window, window.prior, particles, rng)
     with suppress(Breakdown, np.linalg.LinAlgError):
-        if window.is_gaussian and (mode := laplace(window, rng)):
-            sample = _from_gaussian(window, mode.density, particles, rng)
-            if sample.cloud.psi >= constants.GOOD_PSI:
-                return sample._replace(
-                    nis=_in_the_sensors_units(mode.nis, window),
-                    flags=Flag.ROUNDING.when(mode.is_strained),
-                )
-        if window.is_additive and window.patch_cost > constants.BUDGET:
-            return _from_moments(window, particles, rng)
-        return _from_patches(window, particles, rng)
-    sample = _from_prior(window, particles, rng)
+        return by_laplace(window, particles, rng) or _from_patches(window, particles, rng)
+    sample = _from_gaussian(window, window.prior, particles, rng)
     return _refitted(window, None, sample, rng)._replace(flags=Flag.BREAKDOWN)
+
+
+def by_laplace(window: Window, particles: int, rng: np.random.Generator) -> Sample | None:
+    """From the Gaussian at the mode, if scouts find no other mode and the weights are even."""
+    with suppress(Breakdown):
+        if not (window.measurements and window.size):
+            return _from_gaussian(window, window.prior, particles, rng)
+        if window.is_gaussian and (mode := laplace(window, rng)):
+            cloud, u, divergence, *_ = _from_gaussian(window, mode.density, particles, rng)
+            if cloud.psi >= constants.GOOD_PSI:
+                flags = Flag.ROUNDING.when(mode.is_strained)
+                return Sample(cloud, u, divergence, flags, _in_the_sensors_units(mode.nis, window))
+    return None
 
 
 def _in_the_sensors_units(nis: Innovation, window: Window) -> float:
@@ -66,21 +70,6 @@ def _from_gaussian(
     return Sample(cloud, u, divergence=(100 / cloud.psi - 1) / 2)
 
 
-def _from_moments(window: Window, particles: int, rng: np.random.Generator) -> Sample:
-    """A Kalman update, for a window of one step. What is not linear counts as further noise."""
-    count, (measurement,) = max(particles, 4 * window.size + 4), window.measurements
-    u = matched(window.sample(count, rng)) if window.kernels is None else window.sample(count, rng)
-    prediction = Cloud(window.states(u))
-    for transition in window.transitions:
-        prediction = prediction.wrapped(transition.angles)
-    prior = prediction.gaussian
-    rule = Rule(matched(sobol_normals(prior.rank, count, rng)), np.full(count, 1 / count))
-    update = condition(prior, regressed_error(prior, measurement, rule), measurement.noise.gaussian)
-    normals = matched(sobol_normals(update.density.rank, particles, rng))
-    cloud = Cloud(update.density.from_normal(normals), np.full(particles, update.log_likelihood))
-    return Sample(cloud, normals, 0.0, Flag.BUDGET, update.nis)
-
-
 def _from_patches(window: Window, particles: int, rng: np.random.Generator) -> Sample:
     """A sample with uneven weights shows where patches lack: mend there, and draw afresh."""
     count = int(np.clip(particles / constants.PARTICLES_PER_SCOUT, *constants.SCOUT_LIMITS))
@@ -92,7 +81,7 @@ def _from_patches(window: Window, particles: int, rng: np.random.Generator) -> S
     is_strained = abs(mixture.patches.jacobians).max() > SHARPEST
     sample = _from_mixture(mixture, particles, rng)
     for _ in range(constants.MENDING_ROUNDS):
-        if sample.cloud.psi >= constants.GOOD_PSI - constants.PSI_PER_DIMENSION * window.size:
+        if sample.cloud.psi >= constants.GOOD_PSI - window.size:  # the patches' tails cost some
             break
         pilot = sample.cloud.moved(sample.u)
         extra = Patches.around(post_scouts(window, pilot, count, rng), window)
@@ -102,6 +91,10 @@ def _from_patches(window: Window, particles: int, rng: np.random.Generator) -> S
             break
         sample = redrawn
     flags = Flag.SPARSE.when(too_sparse) | Flag.ROUNDING.when(is_strained)
+    if (
+        sample.cloud.psi < (constants.FAIR_PSI + constants.GOOD_PSI) / 2 and window.size > 2
+    ):  # more draws make up for it
+        sample = _from_mixture(mixture, 2 * particles, rng)
     return _refitted(window, mixture, sample, rng)._replace(flags=flags)
 
 
@@ -137,13 +130,13 @@ def _refitted(
 
 
 def _most_patches(particles: int) -> int:
-    return int(np.clip(particles / constants.PARTICLES_PER_PATCH, 1, constants.MOST_PATCHES))
+    return int(np.clip(particles / constants.PARTICLES_PER_PATCH, 1, constants.SCOUT_LIMITS[1]))
 
 
 def _tempered(cloud: Cloud, needed: int) -> Cloud:
     """With its weights flattened until `needed` of them count, if that many are above zero."""
     for power in 0.5 ** np.arange(0, 30, 0.5):
-        tempered = Cloud(cloud.points, power * cloud.log_shares)
+        tempered = cloud.tempered(power)
         if tempered.psi * cloud.count >= 100 * needed:
             break
     return tempered
@@ -153,12 +146,11 @@ def _from_mixture(mixture: PatchMixture, particles: int, rng: np.random.Generato
     u, log_proposal = mixture.draw(particles, rng)
     states, log_target = mixture.patches.window.evaluate(u)
     cloud = Cloud(states, log_target - log_proposal)
-    return Sample(cloud, u, divergence_from_gaussian(cloud, u, log_target))
+    return Sample(cloud, u, _divergence_from_gaussian(cloud, u, log_target))
 
 
-def _from_prior(window: Window, particles: int, rng: np.random.Generator) -> Sample:
-    if window.kernels is None:
-        return _from_gaussian(window, window.prior, particles, rng)
-    u = window.sample(particles, rng)
-    states, log_target = window.evaluate(u)
-    return Sample(Cloud(states, log_target - window.log_prior(u)), u, divergence=np.inf)
+def _divergence_from_gaussian(cloud: Cloud, u: Array, log_target: Array) -> float:
+    """Kullback-Leibler: the entropy of the fitted Gaussian less that of the posterior."""
+    fit = cloud.moved(u).gaussian
+    entropy = cloud.log_evidence - np.where(cloud.weights > 0, log_target, 0.0) @ cloud.weights
+    return abs(0.5 * len(u) * (LOG_TURN + 1) + fit.log_volume - entropy)

@@ -1,6 +1,7 @@
 """Scouts: each starts far out in the prior, and descends toward a perturbed measurement."""
 
-from typing import NamedTuple
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,11 @@ from spf.filters.parts.gauss_newton import descend
 from spf.filters.parts.linearization import Conditioned, Linear, condition
 from spf.filters.spfx import constants
 from spf.filters.spfx.window import Window
+from spf.native import Buffer, Variable, empty, kernel, scratch, span
+from spf.native.elementary import is_finite, larger
+from spf.native.matrices import dot
+
+PATTERNS = 16  # of where the few scouts start
 
 
 class Scouts(NamedTuple):
@@ -25,36 +31,58 @@ class Scouts(NamedTuple):
 
 def laplace(window: Window, rng: np.random.Generator) -> Conditioned | None:
     """The Gaussian at the mode, if a few scouts find the residuals linear wherever they land."""
-    anchors, targets = _anchors_and_targets(window, constants.FEW_SCOUTS, rng)
-    seeker = squared_norms(anchors).argmin()  # the least adventurous scout goes for the mode
-    anchors[:, seeker], targets[:, seeker] = 0.0, 0.0
+    anchors, targets = _few_scouts(window.size, window.rows, int(rng.random() * PATTERNS))
     found = descend(window.linearize, anchors, targets, constants.FEW_STEPS, constants.SETTLED)
-    slope = found.jacobians[seeker]
-    tangent = Linear(found.residuals[:, seeker] - slope @ found.points[:, seeker], slope)
-    surprises = found.residuals - tangent.value[:, None] - slope @ found.points
-    # Mild curvature shows as the square of the distance, and matters only within the bulk.
-    beyond = squared_norms(found.points - found.points[:, [seeker]]) / constants.BULK**2
-    agrees = abs(surprises).max(axis=0) <= constants.LINEAR_WITHIN * np.maximum(1, beyond)
-    settled = found.gains <= constants.SETTLED
-    if (
-        np.isfinite(found.costs.sum())
-        and settled[seeker]
-        and agrees[settled].all()
-        and np.count_nonzero(~agrees) <= constants.MOST_STRAGGLERS
-    ):
-        return condition(Gaussian.standard(window.size), tangent, Gaussian.standard(len(slope)))
-    return None
+    value, is_linear = _tangent(
+        found.points, found.residuals, found.jacobians[0], found.costs, found.gains
+    )
+    if not is_linear:
+        return None
+    return condition(window.prior, Linear(value, found.jacobians[0]), Gaussian.standard(len(value)))
+
+
+@lru_cache(maxsize=1024)
+def _few_scouts(size: int, rows: int, pattern: int) -> tuple[Array, Array]:
+    """Their anchors and targets. The first goes for the mode."""
+    normals = sobol_normals(size + rows, constants.FEW_SCOUTS, np.random.default_rng(pattern))
+    normals = normals[:, np.argsort(squared_norms(normals[:size]), kind="stable")].copy()
+    normals[:, 0] = 0
+    return constants.ANCHOR_SPREAD * normals[:size], constants.TARGET_SPREAD * normals[size:]
+
+
+@kernel("d S", "m S", "m d", "S", "S")
+def _tangent(points: Buffer, residuals: Buffer, slope: Buffer, costs: Buffer, gains: Buffer) -> Any:
+    """The value at u = 0 of the first scout's linear model, and whether it predicts the others."""
+    (size, count), rows = points.shape, residuals.shape[0]
+    value, offset = empty(rows), scratch(size)
+    is_linear, stragglers = Variable(gains[0] <= constants.SETTLED), Variable(0)
+    for scout in span(count):
+        for k in span(size):
+            offset[k] = points[k, scout] - points[k, 0]
+        # Mild curvature shows as the square of the distance, and matters only within the bulk.
+        allowed = constants.LINEAR_WITHIN * larger(dot(offset, offset) / constants.BULK**2, 1.0)
+        agrees = Variable(True)
+        for i in span(rows):
+            surprise = residuals[i, scout] - residuals[i, 0] - dot(offset, slope[i])
+            agrees.set(agrees & (abs(surprise) <= allowed))
+        is_linear.set(
+            is_linear & is_finite(costs[scout]) & (agrees | (gains[scout] > constants.SETTLED))
+        )
+        stragglers += ~agrees
+    for k in span(size):
+        offset[k] = points[k, 0]
+    for i in span(rows):
+        value[i] = residuals[i, 0] - dot(offset, slope[i])
+    return value, is_linear & (stragglers <= constants.MOST_STRAGGLERS)
 
 
 def send_scouts(window: Window, count: int, rng: np.random.Generator) -> Scouts:
     """Those that found the model finite."""
-    centres = window.centres(count, rng)
-    offsets, targets = _anchors_and_targets(window, count, rng)
-    anchors = centres + offsets
+    anchors, targets = _anchors_and_targets(window, count, rng)
     steps, reach = (constants.SCOUT_STEPS, None) if window.is_additive else constants.NEWTON_LIMITS
     found = descend(window.linearize, anchors, targets, steps, constants.SETTLED, reach)
     residuals = np.where(np.isfinite(found.costs), found.residuals, np.nan)
-    return _finite(Scouts(found.points, residuals, found.jacobians, centres))
+    return _finite(Scouts(found.points, residuals, found.jacobians, 0 * anchors))
 
 
 def post_scouts(window: Window, pilot: Cloud, count: int, rng: np.random.Generator) -> Scouts:
@@ -65,7 +93,7 @@ def post_scouts(window: Window, pilot: Cloud, count: int, rng: np.random.Generat
     """
     chosen = np.unique(systematic(pilot.weights**2, count // 2, rng))
     points = pilot.points[:, chosen[np.argsort(-pilot.weights[chosen], kind="stable")]]
-    centres = np.hstack([np.broadcast_to(window.prior.mean[:, None], points.shape), points])
+    centres = np.hstack([0 * points, points])
     fit = window.linearize(points := np.tile(points, 2))
     return _finite(Scouts(points, fit.residuals, fit.jacobians, centres))
 

@@ -7,6 +7,9 @@ import numpy as np
 from spf.arrays import Array, exp_from_peak
 from spf.densities.cloud import Cloud
 from spf.densities.draws import sobol_normals
+from spf.densities.gaussian import Gaussian
+from spf.densities.hilbert import hilbert_order
+from spf.densities.resampling import systematic
 from spf.diffusion.paths import Paths
 from spf.filters.spfx import constants
 from spf.measurement import Measurement
@@ -24,6 +27,14 @@ class Draws(NamedTuple):
         return bool(self.prediction.is_whole.any())
 
 
+def renews(transition: Transition, cloud: Cloud, particles: int) -> bool:
+    """Whether the process noise fills the gaps between as many draws of the belief."""
+    if not transition.additive or (noise := transition.noise.gaussian).rank < noise.size:
+        return False
+    both = Gaussian.from_deviations(noise.mean, noise.factor, cloud.gaussian.factor)
+    return both.log_volume - noise.log_volume < np.log(particles / (2 * constants.COVER))
+
+
 def simulate(
     source: Cloud | Noise,
     transition: Transition | None,
@@ -36,20 +47,25 @@ def simulate(
         assert isinstance(source, Cloud) and measurement is not None
         joined = measurement.log_likelihood(source.points)
         return Draws(source, joined, _psi(joined + source.log_shares, particles))
-    parents = source.sample(particles, rng) if isinstance(source, Cloud) else source
-    points, logs, batches = [], [], 1 if transition.has_equations else constants.FEWEST_BATCHES
+    (fewest, most), points, logs, families = constants.BATCH_LIMITS, [], [], []
+    batches = 1 if transition.has_equations else fewest
+    order = hilbert_order(source.points, particles) if isinstance(source, Cloud) else None
     while True:
+        parents: Array | Noise = source  # type: ignore[assignment]
+        if isinstance(source, Cloud) and order is not None:
+            families.append(order[systematic(source.weights[order], batches * particles, rng)])
+            parents = source.points.take(families[-1], axis=1)
         points.append(_move(parents, transition, batches * particles, rng))
         is_alive = np.where(np.isfinite(points[-1]).all(axis=0), 0.0, -np.inf)
         logs.append(is_alive + (measurement.log_likelihood(points[-1]) if measurement else 0.0))
         joined = np.concatenate(logs)
         batches = len(joined) // particles
         # A parent's children count as one draw, as the move's noise may hardly part them.
-        families = joined.reshape(batches if isinstance(source, Cloud) else 1, -1)
-        draws = Draws(Cloud(np.hstack(points)), joined, _psi(families, particles))
-        is_hopeless = draws.psi * constants.MOST_BATCHES < constants.FEWEST_PSI * batches
-        is_enough = draws.psi >= constants.FAIR_PSI and batches >= constants.FEWEST_BATCHES
-        if is_enough or batches >= constants.MOST_BATCHES:
+        psi = _psi(joined, particles, np.concatenate(families) if families else None)
+        draws = Draws(Cloud(np.hstack(points)), joined, psi)
+        is_hopeless = draws.psi * most < constants.FEWEST_PSI * batches
+        is_enough = draws.psi >= constants.FAIR_PSI and batches >= fewest
+        if is_enough or batches >= most:
             return draws
         if is_hopeless and not draws.is_discrete:
             return draws
@@ -60,23 +76,24 @@ def _move(
 ) -> Array:
     """From Sobol points, as far as the start and the noise can be given."""
     own = 0 if isinstance(parents, np.ndarray) else parents.rank
-    totals = transition.splitting.white.rank if isinstance(transition, Paths) else 0
-    normals = sobol_normals(own + totals, count, rng)
-    if isinstance(parents, np.ndarray):
-        starts = np.tile(parents, count // parents.shape[1])
-        normals = normals.reshape(totals, parents.shape[1], count // parents.shape[1])
-        normals = normals.transpose(0, 2, 1).reshape(totals, count)  # a run of them for each parent
+    if isinstance(transition, Paths):
+        pushes = transition.splitting.white.rank
     else:
-        starts = parents.from_normal(normals[:own])
+        pushes = 0 if transition.is_simulated else transition.noise.rank
+    normals = sobol_normals(own + pushes, count, rng)
+    starts = parents if isinstance(parents, np.ndarray) else parents.from_normal(normals[:own])
     if isinstance(transition, Paths):
         return transition.bridge(starts, normals[own:], rng)
-    return transition.sample(starts, rng)
+    if transition.is_simulated:
+        return transition.sample(starts, rng)
+    return transition(starts, transition.noise.from_normal(normals[own:]))
 
 
-def _psi(logs: Array, particles: int) -> float:
-    """From log-weights, of which those in one column go together."""
+def _psi(logs: Array, particles: int, families: Array | None = None) -> float:
     peak = np.fmax.reduce(logs, axis=None)
     if not np.isfinite(peak):
         return 0.0
-    weights = exp_from_peak(np.atleast_2d(logs), peak).sum(axis=0)
+    weights = exp_from_peak(logs, peak)
+    if families is not None:
+        weights = np.bincount(families, weights)
     return 100 * weights.sum() ** 2 / (weights @ weights) / particles

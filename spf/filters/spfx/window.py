@@ -1,21 +1,18 @@
 """The unknown u: the whitened state at some past step, and every process noise since."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from spf.arrays import Array
-from spf.densities.cloud import Cloud
-from spf.densities.draws import sobol_normals
 from spf.densities.gaussian import Gaussian, standard_log_density
-from spf.densities.mixtures import KernelSum
-from spf.densities.resampling import systematic
 from spf.filters.parts.gauss_newton import Fit
 from spf.filters.parts.linearization import tangent_prediction
 from spf.filters.spfx import constants
 from spf.filters.spfx.newton import Quadratic
+from spf.lazy import cached_property
+from spf.linear import between, chained
 from spf.measurement import Measurement
 from spf.protocols import Noise
 from spf.transition import Transition
@@ -30,20 +27,13 @@ class Leg(NamedTuple):
 class Window:
     """The steps since the belief was last summarised, as a function of u.
 
-    `origin` turns the first entries of u into a state. Their prior is N(0, I), or the unit
-    `kernels`; the other entries are always N(0, I). `log_evidence` covers the legs filtered so far.
+    u is standard normal, and `origin` turns its first entries into a state. `log_evidence` covers
+    the legs filtered so far.
     """
 
     origin: Noise
-    kernels: KernelSum | None = None
     legs: tuple[Leg, ...] = ()
     log_evidence: float = 0.0
-
-    @classmethod
-    def over_mixture(cls, centres: Cloud, noise: Gaussian, rng: np.random.Generator) -> "Window":
-        origin = Gaussian.from_factor(centres.mean + noise.mean, noise.factor)
-        whitened = centres.moved(noise.whitener @ (centres.points - centres.mean[:, None]))
-        return cls(origin, KernelSum(whitened, Gaussian.standard(noise.rank)).thinned(rng))
 
     def extended(self, transition: Transition | None, measurement: Measurement | None) -> "Window":
         if (
@@ -56,7 +46,7 @@ class Window:
             return Window(
                 tangent_prediction(self.origin, transition), legs=(Leg(None, measurement),)
             )
-        return replace(self, legs=(*self.legs, Leg(transition, measurement)))
+        return Window(self.origin, (*self.legs, Leg(transition, measurement)), self.log_evidence)
 
     @cached_property
     def transitions(self) -> list[Transition]:
@@ -80,6 +70,10 @@ class Window:
         """The derivatives that one patch takes: a Jacobian for each direction of u."""
         return self.size**2 * (self.origin.size + self.rows)
 
+    @property
+    def is_affordable(self) -> bool:
+        return self.patch_cost <= constants.PATCH_BUDGET
+
     def states(self, u: Array) -> Array:
         return self._walk(u)[0]
 
@@ -96,7 +90,7 @@ class Window:
         """The slope of r from which a bent patch is worth the calls of the model that it takes."""
         if not self.is_additive or any(transition.is_simulated for transition in self.transitions):
             return np.inf
-        return constants.STEEP if self.is_recorded else constants.STEEP_IF_UNTRACED
+        return constants.STEEP * (1 if self.is_recorded else constants.DEAR_CALL)
 
     def frozen(self) -> "Window":
         """With its last leg safe to walk again, as the others are."""
@@ -107,9 +101,7 @@ class Window:
     @property
     def is_gaussian(self) -> bool:
         """Whether the posterior of u would be Gaussian if the residuals were linear."""
-        return self.kernels is None and all(
-            m.is_additive and isinstance(m.noise, Gaussian) for m in self.measurements
-        )
+        return all(m.is_additive and isinstance(m.noise, Gaussian) for m in self.measurements)
 
     @property
     def is_linear(self) -> bool:
@@ -119,40 +111,14 @@ class Window:
             transition.is_linear for transition in self.transitions
         )
 
-    @cached_property
+    @property
     def prior(self) -> Gaussian:
-        """The prior's mean and covariance."""
-        mean, factor = np.zeros(self.size), np.eye(self.size)
-        if self.kernels is not None:
-            first, fit = slice(self.origin.rank), self.kernels.gaussian
-            mean[first], factor[first, first] = fit.mean, fit.factor
-        return Gaussian.from_factor(mean, factor)
-
-    def centres(self, count: int, rng: np.random.Generator) -> Array:
-        """The centre of the prior that each of `count` scouts answers to."""
-        centres = np.zeros((self.size, count))
-        if self.kernels is not None:
-            cloud = self.kernels.centres
-            chosen = rng.permutation(systematic(np.sqrt(cloud.weights), count, rng))
-            centres[: self.origin.rank] = cloud.points[:, chosen]
-        return centres
-
-    def sample(self, count: int, rng: np.random.Generator) -> Array:
-        u = sobol_normals(self.size, count, rng)
-        if self.kernels is not None:
-            u[: self.origin.rank] += self.kernels.centres.sample(count, rng)
-        return u
-
-    def log_prior(self, u: Array) -> Array:
-        if self.kernels is None:
-            return standard_log_density(u)
-        first, rest = np.split(u, [self.origin.rank])
-        return self.kernels.log_density(first) + standard_log_density(rest)
+        return Gaussian.standard(self.size)
 
     def evaluate(self, u: Array) -> tuple[Array, Array]:
         """The present states, and log π: the prior times the exact likelihood."""
         states, measured = self._walk(u)
-        log_target = self.log_prior(u)
+        log_target = standard_log_density(u)
         for measurement, then in zip(self.measurements, measured, strict=True):
             log_target += measurement.log_likelihood(then)
         return states, log_target
@@ -171,23 +137,25 @@ class Window:
         used = self.origin.rank
         states = self.origin.from_normal(u[:used])
         slopes = self.origin.slope(u[:used])
-        if used < self.size:
-            slopes, first = np.zeros((u.shape[1], len(states), self.size)), slopes
-            slopes[..., :used] = first
         residuals, jacobians, quadratics = [], [], []
         for transition, measurement in self.legs:
             if transition is not None:
                 noise, own = transition.noise, slice(used, used + transition.noise.rank)
                 states, by_state, by_noise = transition.linearize(states, noise.from_normal(u[own]))
-                slopes, used = by_state @ slopes, own.stop
-                slopes[..., own] = by_noise @ noise.slope(u[own])
+                pushes, used = chained(by_noise, noise.slope(u[own])), own.stop
+                slopes = np.concatenate([chained(by_state, slopes), pushes], axis=2)
             if measurement is not None and not measurement.is_additive:
-                quadratics.append(Quadratic.of(measurement, states, slopes))
+                quadratics.append(Quadratic.of(measurement, states, self._in_all_of_u(slopes)))
             elif measurement is not None:
                 predicted, by_state = measurement.linearize(states)
                 residual, by_error = measurement.noise.residuals(measurement.errors(predicted))
                 residuals.append(residual)
-                jacobians.append(-by_error @ by_state @ slopes)
+                if by_error.ndim == slopes.ndim == 2:
+                    jacobians.append(self._in_all_of_u(between(-by_error, by_state, slopes)))
+                else:
+                    jacobians.append(
+                        self._in_all_of_u(chained(chained(-by_error, by_state), slopes))
+                    )
         excess: Array | float = 0.0
         if quadratics:
             residual, jacobian, excess = Quadratic(
@@ -198,6 +166,14 @@ class Window:
         if len(residuals) == 1:
             return Fit(residuals[0], jacobians[0], excess)
         return Fit(np.concatenate(residuals), np.concatenate(jacobians, axis=1), excess)
+
+    def _in_all_of_u(self, slopes: Array) -> Array:
+        """With zeros for the noises that come later."""
+        if (known := slopes.shape[-1]) == self.size:
+            return slopes
+        padded = np.zeros((*slopes.shape[:-1], self.size))
+        padded[..., :known] = slopes
+        return padded
 
     def _walk(self, u: Array) -> tuple[Array, list[Array]]:
         """The present states, and those at each measurement."""

@@ -1,0 +1,74 @@
+"""The particles that a belief shows, where it holds more than that."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from spf.angles import wrap
+from spf.arrays import Array, squared_norms
+from spf.densities.cloud import Cloud
+from spf.densities.draws import matched, sobol_normals
+from spf.densities.gaussian import Gaussian
+from spf.filters.spfx.bank import Bank
+from spf.linear import product
+from spf.measurement import Measurement
+
+WIDEST_ANGLE = 0.7  # radians of spread, past which moments depend on where the circle is cut
+
+
+class Shown(Cloud):
+    """A sample of a larger belief, with that belief's mean and covariance."""
+
+    def wrapped(self, angles: Sequence[int]) -> "Cloud":
+        return self
+
+
+def of_a_bank(
+    bank: Bank,
+    measurement: Measurement | None,
+    count: int,
+    angles: tuple[int, ...],
+    rng: np.random.Generator,
+) -> Cloud:
+    """A kernel's tail may reach where the measurement cannot be: a draw from there has no weight."""
+    whole = bank.gaussian
+    if bank.kernels.count == 1:
+        points = whole.from_normal(matched(sobol_normals(whole.rank, count, rng)))
+    else:
+        points = bank.sample(count, rng)
+    is_possible = (
+        np.isfinite(measurement.log_likelihood(points)) if measurement else np.ones(1, bool)
+    )
+    is_mixed = is_possible.any() and not is_possible.all()
+    return _standing_for(
+        Cloud(points, np.where(is_possible, 0, -np.inf) if is_mixed else None), whole, angles
+    )
+
+
+def of_a_swarm(
+    swarm: Cloud, count: int, angles: tuple[int, ...], rng: np.random.Generator
+) -> Cloud:
+    if swarm.count <= count:
+        return swarm
+    # A faint but distant particle can hold much of the variance, so it gets more than its share.
+    whole = swarm.gaussian
+    emphasis = np.sqrt(whole.rank + 4 + squared_norms(whole.whiten(swarm.points)))
+    return _standing_for(swarm.thinned(count, rng, emphasis), whole, angles)
+
+
+def _standing_for(sample: Cloud, whole: Gaussian, angles: tuple[int, ...]) -> Cloud:
+    """The weights are tilted to give the whole's mean. If they cannot be, the points are moved."""
+    if any(whole.std[row] > WIDEST_ANGLE for row in angles):
+        return sample.wrapped(angles)
+    own, points, mean = sample.gaussian, sample.points, whole.mean.copy()
+    tilt: Array = 1 + product(own.whiten(mean[:, None]).T, own.whiten(points))[0]
+    if own.rank < whole.rank or not (tilt > 0).all():
+        points, tilt = (
+            points + (mean - sample.mean)[:, None] * ~sample.is_whole[:, None],
+            np.ones(sample.count),
+        )
+    for row in angles:
+        points = points + (wrap(mean[row]) - mean[row]) * (np.arange(len(mean)) == row)[:, None]
+    shown = Shown(points, sample.log_shares + np.log(tilt))
+    vars(shown).update(mean=shown.mean, cov=whole.cov)
+    return shown

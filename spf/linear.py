@@ -1,0 +1,184 @@
+"""Products, moments and factors of small matrices.
+
+They are quicker than BLAS at these sizes, and have the same bits on every processor. Past `LARGE`
+rows BLAS is the quicker, and takes over.
+"""
+
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from spf.arrays import Array
+from spf.native import Buffer, Variable, blocks, empty, kernel, scratch, span, when, where
+from spf.native.elementary import log
+from spf.native.matrices import add_multiple, cholesky, dot, multiply, place
+
+LARGE = 48
+
+
+def product(matrix: Array, columns: Array) -> Array:
+    """matrix @ columns."""
+    return _product(matrix, columns) if len(columns) <= LARGE else matrix @ columns
+
+
+def mapped(matrix: Array, columns: Array, offset: Array) -> Array:
+    """matrix @ column + offset, for each column."""
+    if len(columns) > LARGE:
+        return matrix @ columns + offset[:, None]
+    return _mapped(matrix, columns, offset)
+
+
+def between(left: Array, stack: Array, right: Array) -> Array:
+    """left @ matrix @ right, for each matrix of the `stack` (N, m, n)."""
+    return _between(left, stack.transpose(1, 2, 0), right).transpose(2, 0, 1)
+
+
+def chained(left: Array, right: Array) -> Array:
+    """left @ right, where either or both may be a stack (N, m, n)."""
+    if left.ndim == 2:
+        return (
+            product(left, right)
+            if right.ndim == 2
+            else between(left, right, _identity(right.shape[2]))
+        )
+    if right.ndim == 2:
+        return between(_identity(left.shape[1]), left, right)
+    return _chained(left.transpose(1, 2, 0), right.transpose(1, 2, 0)).transpose(2, 0, 1)
+
+
+def moments(points: Array, weights: Array) -> tuple[Array, Array]:
+    """The mean and the covariance of the columns, by weights that sum to 1."""
+    if len(points) <= LARGE:
+        return _moments(points, weights)
+    deviations = points - (mean := points @ weights)[:, None]
+    deviations *= np.sqrt(weights)
+    return mean, deviations @ deviations.T
+
+
+@kernel("n k")
+def gram(rows: Buffer) -> Any:
+    """rows @ rows.T."""
+    size = rows.shape[0]
+    products = empty(size, size)
+    for i in span(size):
+        for j in span(i + 1):
+            products[i, j] = products[j, i] = dot(rows[i], rows[j])
+    return products
+
+
+@kernel("N")
+def logarithms(numbers: Buffer) -> Any:
+    """np.log, whose own bits depend on the processor."""
+    logs = empty(numbers.shape[0])
+    for block in blocks(numbers.shape[0]):
+        logs[block] = log(numbers[block])
+    return logs
+
+
+@kernel("n n")
+def spreads(cov: Buffer) -> Any:
+    """The square roots of the diagonal."""
+    roots = empty(cov.shape[0])
+    for i in span(cov.shape[0]):
+        roots[i] = cov[i, i].sqrt()
+    return roots
+
+
+@kernel("n n", "n")
+def safe_cholesky(cov: Buffer, mean: Buffer) -> Any:
+    """The lower factor, and whether every direction stands clear of rounding."""
+    size = mean.shape[0]
+    factor, is_safe = empty(size, size), Variable(True)
+    place(factor, cholesky(cov))
+    for i in span(size):
+        is_safe.set(is_safe & (factor[i, i] > 1e-4 * cov[i, i].sqrt() + 2.0**-47 * abs(mean[i])))
+    return factor, is_safe
+
+
+@kernel("n n")
+def inverted(matrix: Buffer) -> Any:
+    """The inverse and log |determinant|, by Gauss-Jordan elimination on rows of unit length."""
+    size = matrix.shape[0]
+    rows, inverse, total = scratch(size, 2 * size).fill(0.0), empty(size, size), Variable(0.0)
+    for i in span(size):
+        length = dot(matrix[i], matrix[i]).sqrt()
+        add_multiple(rows[i], 1 / length, matrix[i])
+        rows[i, size + i] = 1 / length
+        total += log(length)
+    for j in span(size):
+        pivot = Variable(j)
+        for i in span(j + 1, size):
+            pivot.set(where(abs(rows[i, j]) > abs(rows[pivot, j]), i, pivot))
+        largest = rows[pivot, j]
+        total += log(abs(largest))
+        for block in blocks(2 * size):
+            chosen, rows[pivot, block] = rows[pivot, block], rows[j, block]
+            rows[j, block] = chosen / largest
+        for i in span(size):
+            with when(i != j):
+                add_multiple(rows[i], -rows[i, j], rows[j])
+    for i in span(size):
+        for block in blocks(size):
+            inverse[i, block] = rows[i].after(size)[block]
+    return inverse, total
+
+
+_identity = lru_cache(np.eye)
+
+
+@kernel("k m", "m n N", "n r")
+def _between(left: Buffer, stack: Buffer, right: Buffer) -> Any:
+    (_, size, count), rows, columns = stack.shape, left.shape[0], right.shape[1]
+    results = empty(rows, columns, count)
+    half, whole = scratch(rows, size, wide=True), scratch(rows, columns, wide=True)
+    for block in blocks(count):
+        multiply(half.fill(0.0), left, stack[..., block])
+        multiply(whole.fill(0.0), half, right)
+        results[..., block] = whole
+    return results
+
+
+@kernel("m n N", "n r N")
+def _chained(left: Buffer, right: Buffer) -> Any:
+    (rows, _, count), columns = left.shape, right.shape[1]
+    results, whole = empty(rows, columns, count), scratch(rows, columns, wide=True)
+    for block in blocks(count):
+        multiply(whole.fill(0.0), left[..., block], right[..., block])
+        results[..., block] = whole
+    return results
+
+
+def _combinations(matrix: Buffer, columns: Buffer, offset: Buffer | None = None) -> Buffer:
+    (size, inner), count = matrix.shape, columns.shape[1]
+    result = empty(size, count)
+    for block in blocks(count):
+        own = columns[..., block]
+        for i in span(size):
+            total = Variable(0.0, wide=True)
+            for k in span(inner):
+                total += matrix[i, k] * own[k]
+            result[i, block] = total if offset is None else total + offset[i]
+    return result
+
+
+_product = kernel("m n", "n N")(_combinations)
+_mapped = kernel("m n", "n N", "m")(_combinations)
+
+
+@kernel("n N", "N")
+def _moments(points: Buffer, weights: Buffer) -> Any:
+    size, count = points.shape
+    mean, cov = empty(size), empty(size, size)
+    for i in span(size):
+        mean[i] = dot(weights, points[i])
+    sums, deviations = scratch(size, size, wide=True).fill(0.0), scratch(size, wide=True)
+    for block in blocks(count):
+        weight = weights[block]
+        for i in span(size):
+            deviations[i] = deviation = points[i, block] - mean[i]
+            add_multiple(sums[i], weight * deviation, deviations, i + 1)
+    for i in span(size):
+        for j in span(i + 1):
+            cov[i, j] = cov[j, i] = sums[i, j].sum()
+    return mean, cov

@@ -1,0 +1,30 @@
+"""The numerical atoms' way to machine code.
+
+A `kernel` is a Python function that is run once, on stand-ins for its arrays. What it does to them
+is written down as LLVM's assembly, compiled, and from then on called like any built-in function.
+Sizes are not compiled in, so one kernel serves every model.
+
+Inside one, `span`, `blocks` and `when` take the places of `range`, slices and `if`, and a number
+that a loop changes is a `Variable`. A block is eight columns, worked on side by side on every
+processor. Nothing is fused or reordered, so the bits do not depend on the vector width.
+"""
+
+from spf.native.buffers import Buffer, empty, scratch
+from spf.native.door import kernel
+from spf.native.loops import blocks, cases, span, when
+from spf.native.values import LANES, Value, Variable, where
+
+__all__ = [
+    "LANES",
+    "Buffer",
+    "Value",
+    "Variable",
+    "blocks",
+    "cases",
+    "empty",
+    "kernel",
+    "scratch",
+    "span",
+    "when",
+    "where",
+]

@@ -1,0 +1,156 @@
+"""Stand-ins for arrays. Indices are not checked: a kernel keeps them within the shapes it has."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from spf.native.listing import call, do, leave_if, let, owner, stack_slot
+from spf.native.loops import Block, span, when
+from spf.native.values import FLOAT, LANES, WHOLE, Value, as_value, operand, type_of
+
+DATA, DIMENSIONS = 2, 4  # among the words of NumPy's PyArrayObject
+TYPE_NUMBERS = {FLOAT: 12, WHOLE: 9}  # NumPy's, of double and long long
+
+
+class Buffer:
+    """A C-ordered array. Indexed with a `Block` last, it gives a wide value.
+
+    A `wide` buffer holds a small array for each lane: `a[..., block]` makes one, and takes one.
+    """
+
+    def __init__(
+        self, pointer: str, shape: Sequence[Any], kind: str = FLOAT, wide: bool = False
+    ) -> None:
+        self.pointer, self.shape, self.kind, self.wide = pointer, tuple(shape), kind, wide
+        self.array = ""  # the NumPy array that it is the whole of
+
+    @classmethod
+    def of(cls, array: str, dimensions: int, kind: str) -> "Buffer":
+        data, lengths = (
+            _load("ptr", _offset("ptr", array, str(word))) for word in (DATA, DIMENSIONS)
+        )
+        shape = [_load(WHOLE, _offset(WHOLE, lengths, str(axis))) for axis in range(dimensions)]
+        buffer = cls(data, [Value(length, WHOLE) for length in shape], kind)
+        buffer.array = array
+        return buffer
+
+    def __getitem__(self, indices: Any) -> Any:
+        indices = indices if isinstance(indices, tuple) else (indices,)
+        if indices[0] is ...:
+            copy = scratch(*self.shape[:-1], wide=True, kind=self.kind)
+            for item, row in self._rows(copy):
+                copy.flat[item] = row[indices[1]]
+            return copy
+        if isinstance(block := indices[-1], Block):
+            own, address = type_of(self.kind, True), self._address((*indices[:-1], block.start))
+            zeros = f"{own} zeroinitializer"
+            name = call(own, self._masked("load"), f"ptr {address}", "i32 8", _mask(block), zeros)
+            return Value(name, self.kind, True)
+        if len(indices) < len(self.shape):
+            return Buffer(self._address(indices), self.shape[len(indices) :], self.kind, self.wide)
+        return Value(_load(self._type, self._address(indices)), self.kind, self.wide)
+
+    def __setitem__(self, indices: Any, value: Any) -> None:
+        indices = indices if isinstance(indices, tuple) else (indices,)
+        if indices[0] is ...:
+            for item, row in self._rows(value):
+                row[indices[1]] = value.flat[item]
+        elif isinstance(block := indices[-1], Block):
+            items = f"{type_of(self.kind, True)} {operand(value, self.kind, True)}"
+            address = f"ptr {self._address((*indices[:-1], block.start))}"
+            with when(block.is_full):  # a masked store is slow on some processors
+                do(f"store {items}, {address}, align 8")
+            with when(~block.is_full):
+                call("void", self._masked("store"), items, address, "i32 8", _mask(block))
+        else:
+            assert len(indices) == len(self.shape)
+            name = operand(value, self.kind, self.wide)
+            do(f"store {self._type} {name}, ptr {self._address(indices)}, align 8")
+
+    def __iter__(self) -> Iterator[Any]:
+        raise TypeError("inside a kernel, loop with `span`")
+
+    @property
+    def flat(self) -> "Buffer":
+        return self.reshape(math.prod(self.shape))
+
+    def reshape(self, *shape: Any) -> "Buffer":
+        return Buffer(self.pointer, shape, self.kind, self.wide)
+
+    def after(self, items: Any) -> "Buffer":
+        """The rest of a vector."""
+        return Buffer(self._address([items]), [self.shape[0] - items], self.kind, self.wide)
+
+    def before(self, items: Any) -> "Buffer":
+        """The start of a vector."""
+        return Buffer(self.pointer, [items], self.kind, self.wide)
+
+    def fill(self, value: Any) -> "Buffer":
+        for item in span(math.prod(self.shape)):
+            self.flat[item] = value
+        return self
+
+    @property
+    def _type(self) -> str:
+        return type_of(self.kind, self.wide)
+
+    def _rows(self, lanes: "Buffer") -> Iterator[tuple[Value, "Buffer"]]:
+        rows = self.reshape(count := math.prod(lanes.shape), self.shape[-1])
+        for item in span(count):
+            yield item, rows[item]
+
+    def _address(self, indices: Sequence[Any]) -> str:
+        position = indices[0]
+        for axis, length in enumerate(self.shape[1:], start=1):
+            position = position * length + (indices[axis] if axis < len(indices) else 0)
+        return _offset(self._type, self.pointer, as_value(position).read())
+
+    def _masked(self, verb: str) -> str:
+        return f"llvm.masked.{verb}.v{LANES}{'f64' if self.kind == FLOAT else 'i64'}.p0"
+
+
+def empty(*shape: Any, kind: str = FLOAT) -> Buffer:
+    """A new NumPy array, to be returned. Make it outside any loop."""
+    lengths, slot = stack_slot(f"[{len(shape)} x i64]"), owner("Py_DecRef")
+    for axis, length in enumerate(shape):
+        do(f"store i64 {as_value(length).read()}, ptr {_offset(WHOLE, lengths, str(axis))}")
+    array = call(
+        "ptr", "PyArray_Empty", f"i32 {len(shape)}", f"ptr {lengths}", dtype(kind), "i32 0"
+    )
+    keep(array, slot)
+    return Buffer.of(array, len(shape), kind)
+
+
+def scratch(*shape: Any, wide: bool = False, kind: str = FLOAT) -> Buffer:
+    """Working space. In a loop it is the same space each time, and must have the same shape."""
+    slot, width = owner("PyMem_Free"), 8 * LANES if wide else 8
+    with when(Value(let(f"icmp eq ptr {_load('ptr', slot)}, null"), "i1")):
+        size = as_value(math.prod(shape) * width + 8 * LANES).read()
+        do(f"store ptr {call('ptr', 'PyMem_Malloc', f'i64 {size}')}, ptr {slot}")
+        leave_if(let(f"icmp eq ptr {_load('ptr', slot)}, null"), "out_of_memory")
+    start = _load("ptr", slot)
+    to_boundary = -Value(let(f"ptrtoint ptr {start} to i64"), WHOLE) & (8 * LANES - 1)
+    return Buffer(_offset("i8", start, to_boundary.read()), shape, kind, wide)
+
+
+def dtype(kind: str) -> str:
+    """As an argument of NumPy's functions, which take over the reference."""
+    return f"ptr {call('ptr', 'PyArray_DescrFromType', f'i32 {TYPE_NUMBERS[kind]}')}"
+
+
+def keep(thing: str, slot: str) -> None:
+    """A null stands for a Python exception, which the kernel passes on."""
+    do(f"store ptr {thing}, ptr {slot}")
+    leave_if(let(f"icmp eq ptr {thing}, null"), "exit")
+
+
+def _mask(block: Block) -> str:
+    return f"{block.exists.type} {block.exists.read()}"
+
+
+def _load(of_type: str, address: str) -> str:
+    return let(f"load {of_type}, ptr {address}, align 8")
+
+
+def _offset(of_type: str, pointer: str, items: str) -> str:
+    return let(f"getelementptr {of_type}, ptr {pointer}, i64 {items}")

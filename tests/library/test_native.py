@@ -1,0 +1,209 @@
+"""Machine code against NumPy, at its door, on disk and on another processor."""
+
+import os
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
+from scipy import special, stats
+
+import spf
+from spf import linear
+from spf.densities import draws
+from spf.densities.resampling import systematic
+from spf.native.cache import cached
+from spf.taylor import machine
+from spf.taylor.tracing import trace
+
+EDGES = [0.0, -0.0, np.nan, np.inf, -np.inf, 1, -1, 0.5, 2, -3, 5e-324, -1e-310, 1e308, -1e308]
+EDGES += [709.7, 709.8, -745, -746, 1e6, 1.1e6, 1e22, np.pi, np.pi / 2, -np.pi / 4, 2.5, 1 + 1e-15]
+seeded = settings(derandomize=True, deadline=None, max_examples=40, database=None)
+
+
+@np.errstate(all="ignore")
+def assert_as_numpy(operation, arguments):
+    count = len(arguments)
+    code = machine.Code.of(count, 0, [(count, operation, tuple(range(count)))], [count], [])
+    ours, right = code(np.zeros(0), arguments, 0.0)[0][0], 1.0 * operation(*arguments)
+    np.testing.assert_allclose(
+        ours, right, rtol=1e-13 if "erfc" in str(operation) else 1e-15, atol=1e-307
+    )
+    if operation not in (np.maximum, np.minimum):  # NumPy's own choice of zero varies
+        assert (np.signbit(ours) == np.signbit(right))[~np.isnan(right)].all()
+
+
+@pytest.mark.parametrize("operation", machine.RULES, ids=lambda operation: operation.__name__)
+def test_each_operation_at_its_edges_and_between(operation):
+    count, rng = machine.arity(operation), np.random.default_rng(0)
+    assert_as_numpy(operation, np.array(np.meshgrid(*[EDGES] * count)).reshape(count, -1))
+    assert_as_numpy(
+        operation, rng.normal(size=(count, 5000)) * 10 ** rng.uniform(-4, 4, (count, 5000))
+    )
+
+
+@seeded
+@given(arrays(float, (3, 11), elements=st.floats()))
+def test_every_operation_on_any_floats(numbers):
+    for operation in machine.RULES:
+        assert_as_numpy(operation, numbers[: machine.arity(operation)])
+
+
+STEPS = [np.add, np.subtract, np.multiply, np.hypot, np.arctan2, np.maximum]
+STEPS += [lambda a, b: np.sin(a) * 2.5, lambda a, b: np.where(a > b, a * a, np.exp(b / 9))]
+
+
+@seeded
+@given(
+    st.lists(
+        st.tuples(st.sampled_from(STEPS), st.integers(0, 99), st.integers(0, 99)), max_size=12
+    ),
+    st.integers(0, 150),
+)
+def test_any_program_and_its_jacobian_whatever_the_batch(recipe, count):
+    def function(x):
+        values = list(x)
+        for step, a, b in recipe:
+            values.append(step(values[a % len(values)], values[b % len(values)]))
+        return values[-3:]
+
+    program, points = trace(function, 3), np.random.default_rng(count).normal(size=(3, count))
+    values, jacobians = program.linearize(points)
+    np.testing.assert_allclose(values, function(points), rtol=1e-9, atol=1e-12)
+    np.testing.assert_allclose(
+        jacobians, program._jets(points)[:, 1:].transpose(2, 0, 1), rtol=1e-9, atol=1e-12
+    )
+    np.testing.assert_array_equal(program(points[:, 5:14]), values[:, 5:14])
+
+
+@pytest.mark.parametrize("size", [0, 1, 3, 8, 13, 60])
+def test_the_algebra(size):
+    rng = np.random.default_rng(size)
+    matrix, points, weights = (
+        rng.normal(size=(size, size)),
+        rng.normal(size=(size, 77)),
+        rng.dirichlet(np.ones(77)),
+    )
+    stack, close = rng.normal(size=(11, size, size)), {"rtol": 1e-9, "atol": 1e-11}
+    np.testing.assert_allclose(
+        linear.mapped(matrix, points, points[:, 0]), matrix @ points + points[:, :1], **close
+    )
+    for left, right in (stack, stack[::-1]), (matrix, stack), (stack, matrix), (matrix, points):
+        np.testing.assert_allclose(linear.chained(left, right), left @ right, **close)
+    mean, cov = linear.moments(points, weights)
+    deviations = points - (points @ weights)[:, None]
+    np.testing.assert_allclose(cov, deviations * weights @ deviations.T, **close)
+    np.testing.assert_allclose(linear.safe_cholesky(cov, mean)[0], np.linalg.cholesky(cov), **close)
+    inverse, log_volume = linear.inverted(matrix)
+    np.testing.assert_allclose(inverse, np.linalg.inv(matrix), **close)
+    assert log_volume == pytest.approx(np.linalg.slogdet(matrix)[1])
+
+
+def test_normal_draws():
+    normals = draws.independent_normals(3, 333_333, np.random.default_rng(1))
+    assert stats.kstest(normals.ravel(), "norm").pvalue > 0.01
+    assert np.mean(abs(normals) > 4) == pytest.approx(2 * special.ndtr(-4), rel=0.4)
+    flat = normals.ravel()
+    for lag in 1, 8, 500_000:  # the next lane, the same lane, and the other of a pair
+        for power in 1, 2:
+            assert abs(np.corrcoef(flat[lag:] ** power, flat[:-lag] ** power)[0, 1]) < 0.005
+    levels = draws.sobol_levels(2, 4096, np.random.default_rng(2))
+    scores = draws.sobol_normals(2, 4096, np.random.default_rng(2))
+    np.testing.assert_allclose(scores, special.ndtri(levels), rtol=2e-9)
+
+
+ODD = [
+    np.arange(6).reshape(2, 3),
+    np.ones((2, 3), "f4"),
+    np.ones((2, 3), ">f8"),
+    np.arange(12.0).reshape(3, 4).T[::-2],
+    np.frombuffer(bytes(49), float, 6, 1).reshape(2, 3),
+    np.broadcast_to(1.5, (2, 9)),
+    np.ones((2, 0)),
+    [[1, 2.5], [True, 0]],
+]
+WRONG = [np.ones(2), np.ones((3, 2)), np.ones((0, 2)), np.ones((2, 2, 2)), np.ones((2, 2), complex)]
+WRONG += [np.full((2, 2), "a"), [[1], [2, 3]], None, 1.0]
+DOORS = {
+    "program": trace(lambda x: (x[0] * x[1], np.sin(x[0])), 2),
+    "jacobian": lambda points: trace(lambda x: x[0] * x[1], 2).linearize(points)[1],
+    "density": spf.Gaussian([1, 2], [[2, 1], [1, 3]]).log_density,
+    "draws": spf.Gaussian([1, 2], [[2, 1], [1, 3]]).from_normal,
+}
+
+
+@pytest.mark.parametrize("door", DOORS.values(), ids=DOORS)
+def test_whatever_is_passed_is_converted_or_refused(door):
+    for points in ODD:
+        np.testing.assert_array_equal(door(points), door(np.array(points, float, order="C")))
+    for points in WRONG:
+        with pytest.raises((ValueError, TypeError)):
+            door(points)
+
+
+@pytest.mark.parametrize("weights", [[], [0, 0], [np.nan, 1], [np.inf, 1], [-5, 1, 9], [1e308] * 3])
+def test_senseless_weights_choose_no_parent_that_is_not_there(weights):
+    parents = systematic(np.array(weights, float), 7, np.random.default_rng(0))
+    assert parents.min() >= 0 and parents.max() < max(len(weights), 1)
+
+
+def test_sizes_that_cannot_be_are_refused_and_nothing_leaks():
+    for size, count in (-300, -300), (2**40, 2**40):
+        with pytest.raises((ValueError, MemoryError)):
+            draws.independent_normals(size, count, np.random.default_rng(0))
+    matrix = np.eye(3)
+    before = sys.getrefcount(matrix)
+    for _ in range(100):
+        product = linear.product(matrix, matrix)
+        with pytest.raises(ValueError, match="shapes"):
+            linear.product(matrix, np.eye(2))
+    assert (sys.getrefcount(matrix), sys.getrefcount(product)) == (before, 2)
+
+
+def test_the_cache_is_believed_only_when_it_is_whole_and_private(tmp_path, monkeypatch):
+    monkeypatch.setenv("SPF_CACHE", str(folder := tmp_path / "cache"))
+    with ThreadPoolExecutor(8) as pool:
+        assert set(pool.map(lambda _: cached("a", lambda: b"code" * 9999), range(64))) == {
+            b"code" * 9999
+        }
+    assert [path.name for path in folder.iterdir()] == ["a"]
+    assert cached("a", lambda: b"new") == b"code" * 9999
+    (folder / "a").write_bytes((folder / "a").read_bytes()[:-1])
+    assert cached("a", lambda: b"new") == b"new"
+    if hasattr(os, "getuid"):
+        folder.chmod(0o777)
+        assert cached("a", lambda: b"newer") == b"newer"
+    monkeypatch.setenv("SPF_CACHE", str(folder / "a" / "cannot be made"))
+    assert cached("a", lambda: b"afresh") == b"afresh"
+
+
+DIGESTS = """
+import hashlib, sys, numpy as np, spf
+if sys.argv[1:]:
+    import spf.native.jit
+    spf.native.jit.processor = lambda: ("", "")
+filters = spf.EKF(), spf.IEKF(), spf.UKF(), spf.BPF(), spf.SPF2(), spf.SPFX(particles=64)
+for scenario in spf.scenarios.projectile(), spf.scenarios.coordinated_turn():
+    y = scenario.realize(*map(np.random.default_rng, range(3))).observations
+    for filter in filters:
+        track = filter.run(scenario.model, y, scenario.times, rng=1)
+        parts = track.estimate, track.covariance, track.nis, track.log_likelihood
+        print(filter, hashlib.sha256(b"".join(map(bytes, parts))).hexdigest())
+"""
+
+
+@pytest.mark.skipif("X86_V3" not in str(np.show_config("dicts")), reason="it has no older form")
+def test_the_bits_are_the_same_on_a_processor_with_the_narrowest_vectors():
+    old = {"NPY_DISABLE_CPU_FEATURES": "X86_V3 X86_V4", "OPENBLAS_CORETYPE": "Nehalem"}
+    here, there = (
+        subprocess.run(
+            [sys.executable, "-W", "ignore", "-c", DIGESTS, *arguments],
+            env=os.environ | more, check=True, capture_output=True, text=True,
+        ).stdout.splitlines()
+        for arguments, more in [([], {}), (["old"], old)]
+    )  # fmt: skip
+    assert len(here) == 12 and here == there
