@@ -22,8 +22,8 @@ from spf.taylor.compiled import CompiledFlow, can_compile
 from spf.taylor.flow import Flow
 from spf.taylor.program import Program
 from spf.taylor.runge_kutta import RungeKuttaFlow
-from spf.taylor.timed import Timed, trace_with_time
-from spf.taylor.tracing import Tracer, first_values
+from spf.taylor.timed import Timed
+from spf.taylor.tracing import Tracer, first_values, trace_with_time
 from spf.transition import ExplicitTransition, SimulatedTransition, Transition
 
 _ADVICE = (

@@ -40,5 +40,5 @@ MEANINGS = {
     Flag.SHAPE: "a Gaussian stood in for a belief of another shape",
     Flag.LATTICE: "the lattice is too coarse for the noise, or the data led to its rim",
     Flag.WARNING: "the model or the filter gave a warning",
-    Flag.BUDGET: "patches would have cost too much, so the update kept only two moments",
+    Flag.BUDGET: "the budget was spent, so what was left of the model's bends counted as noise",
 }

@@ -56,8 +56,7 @@ def moments(points: Array, weights: Array) -> tuple[Array, Array]:
     return mean, deviations @ deviations.T
 
 
-@kernel("n k")
-def gram(rows: Buffer) -> Any:
+def _gram(rows: Buffer) -> Any:
     """rows @ rows.T."""
     size = rows.shape[0]
     products = empty(size, size)
@@ -85,8 +84,7 @@ def spreads(cov: Buffer) -> Any:
     return roots
 
 
-@kernel("n n", "n")
-def safe_cholesky(cov: Buffer, mean: Buffer) -> Any:
+def _safe_cholesky(cov: Buffer, mean: Buffer) -> Any:
     """The lower factor, and whether every direction stands clear of rounding."""
     size = mean.shape[0]
     factor, is_safe = empty(size, size), Variable(True)
@@ -94,6 +92,16 @@ def safe_cholesky(cov: Buffer, mean: Buffer) -> Any:
     for i in span(size):
         is_safe.set(is_safe & (factor[i, i] > 1e-4 * cov[i, i].sqrt() + 2.0**-47 * abs(mean[i])))
     return factor, is_safe
+
+
+@kernel("n k", "n")
+def safe_root(deviations: Buffer, mean: Buffer) -> Any:
+    """The same, of the covariance deviations @ deviations.T."""
+    return _safe_cholesky(_gram(deviations), mean)
+
+
+gram = kernel("n k")(_gram)
+safe_cholesky = kernel("n n", "n")(_safe_cholesky)
 
 
 @kernel("n n")

@@ -60,6 +60,11 @@ class Measurement:
         """y − h(x) for predicted readings (m, N), with the angles wrapped."""
         return wrap_rows(self.value[:, None] - predicted, self.angles)
 
+    @property
+    def periods(self) -> Array:
+        """(m,): a turn for each of the `angles`, and 0 for the other components."""
+        return periods(len(self.value), self.angles)
+
     def errors_at(self, points: Array) -> Array:
         """y − h(x) at the points (n, N), as (m, N)."""
         return self.errors(self.function(points))
@@ -106,7 +111,7 @@ class Measurement:
         raise NotImplementedError
 
 
-@dataclass(frozen=True)
+@dataclass
 class AdditiveMeasurement(Measurement):
     """y = function(x) + noise."""
 
@@ -125,9 +130,7 @@ class AdditiveMeasurement(Measurement):
         return self._log_density(errors), self.nis(errors, cloud.weights)
 
     def errors(self, predicted: Array) -> Array:
-        return differences(
-            self.value, predicted, self.noise.mean, periods(len(self.value), self.angles)
-        )
+        return differences(self.value, predicted, self.noise.mean, self.periods)
 
     @property
     def alternatives(self) -> Sequence[tuple[float, Measurement]]:

@@ -105,10 +105,11 @@ class Model:
         else:
             value = self._floats(observation, "an observation").reshape(-1)
         numbers, size = value.tolist(), self.sensor.size or len(value)
-        if len(numbers) != size or any(map(math.isinf, numbers)):
-            raise InputError(f"an observation must be {size} finite numbers or NaN: {value}")
-        if all(map(math.isnan, numbers)):
-            return None
+        if len(numbers) != size or not (size and math.isfinite(sum(numbers))):
+            if len(numbers) != size or any(map(math.isinf, numbers)):
+                raise InputError(f"an observation must be {size} finite numbers or NaN: {value}")
+            if all(map(math.isnan, numbers)):
+                return None
         return self.sensor.measurement(value, float(time), self.tracer)
 
     def measuring(self, size: int) -> "Model":

@@ -19,7 +19,14 @@ class Function(Protocol):
         """The values (m, N)."""
 
     def linearize(self, points: Array) -> tuple[Array, Array]:
-        """The values (m, N) and the Jacobians (N, m, n)."""
+        """The values (m, N) and the Jacobians (N, m, n). Define this or `jets`."""
+        jets = self.jets(points)
+        return jets[:, 0], jets[:, 1:].transpose(2, 0, 1)
+
+    def jets(self, points: Array) -> Array:
+        """The same as one array (m, 1 + n, N): each value, and then its gradient."""
+        values, jacobians = self.linearize(points)
+        return np.concatenate([values[:, None], jacobians.transpose(1, 2, 0)], axis=1)
 
     def expand(self, around: Array, order: int) -> "TaylorMap":
         """The Taylor map about the point `around` (n,)."""

@@ -78,16 +78,20 @@ class Sensor:
 
     def measurement(self, value: Array, time: float, tracer: Tracer) -> Measurement:
         """What a filter is given of the reading `value` (m,), which is not all NaN."""
-        rows = [row for row, number in enumerate(value.tolist()) if not math.isnan(number)]
-        noise, angles = self.noise_at(time), tuple(self.angles)
-        function = self._reading(time, tracer)
+        noise, angles, function = (
+            self.noise_at(time),
+            tuple(self.angles),
+            self._reading(time, tracer),
+        )
+        is_whole = not math.isnan(sum(numbers := value.tolist()))
         scale = None if self.scale is None else self._scale(time, tracer)
         if scale is not None and not noise.gaussian.is_centred:
             function = tracer(
                 "measure",
                 Bound(partial(_mean_reading, self.measure, self.scale, noise.mean), (time,)),
             )
-        if len(rows) < self.size:
+        if not is_whole:
+            rows = [row for row, number in enumerate(numbers) if not math.isnan(number)]
             value, function, noise = value[rows], function.select(rows), noise.marginal(rows)
             angles = tuple(i for i, row in enumerate(rows) if row in angles)
             scale = scale and scale.select(rows)

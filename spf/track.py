@@ -13,7 +13,7 @@ from spf.errors import InputError
 from spf.flags import NO_FLAG, Flag
 from spf.innovation import Innovation
 from spf.linear import spreads
-from spf.native import Buffer, Variable, kernel, span
+from spf.native import Buffer, Variable, kernel, span, when
 from spf.native.elementary import is_finite
 from spf.reprs import few, some
 
@@ -84,7 +84,9 @@ class Track:
         """A track with a row for each time, still to be filled."""
         steps, size = len(times), len(names)
         estimate, covariance = np.empty((steps, size)), np.empty((steps, size, size))
-        columns: dict[str, Any] = {name: np.full(steps, d.blank) for name, d in DIAGNOSTICS.items()}
+        columns: dict[str, Any] = {name: blank.repeat(steps) for name, blank in _FILLINGS}
+        for name in "innovation", "innovation_std":
+            columns[name] = np.full((steps, len(measurements)), np.nan)
         return cls(
             tuple(names), times, estimate, covariance, **columns, measurements=(*measurements,)
         )
@@ -103,7 +105,7 @@ class Track:
                 columns[name][row] = value
         if isinstance(nis := belief.nis, Innovation):
             self._record_innovation(row, nis, observation)
-        return _are_finite(self.estimate[row], self.covariance[row])
+        return _is_finite(self.estimate, self.covariance, row)
 
     def _record_innovation(self, row: int, innovation: Innovation, observation: Array) -> None:
         where: Any = row
@@ -194,13 +196,15 @@ DIAGNOSTICS: dict[str, Diagnostic] = {
     for name, kind in Track.__annotations__.items()
     if hasattr(kind, "__metadata__")
 }
+_FILLINGS = [(name, np.array([each.blank])) for name, each in DIAGNOSTICS.items()]
 _BLANKS = [(name, NO_FLAG if name == "flags" else each.blank) for name, each in DIAGNOSTICS.items()]
 
 
-@kernel("n", "n n")
-def _are_finite(mean: Buffer, cov: Buffer) -> Any:
+@kernel("steps n", "steps n n", int)
+def _is_finite(means: Buffer, covs: Buffer, row: Any) -> Any:
     total = Variable(0.0)
-    for items in mean, cov.flat:
-        for i in span(items.shape[0]):
-            total += items[i]
+    with when((row >= 0) & (row < means.shape[0])):
+        for items in means[row], covs[row].flat:
+            for i in span(items.shape[0]):
+                total += items[i]
     return is_finite(total)

@@ -105,7 +105,7 @@ class Transition:
         return self.noise.mean[:, None].repeat(points.shape[1], axis=1)
 
 
-@dataclass(frozen=True)
+@dataclass(unsafe_hash=True)  # not frozen, which would triple the time to make one
 class ExplicitTransition(Transition):
     function: Function = field()
     noise: Noise = field()

@@ -114,7 +114,7 @@ def radar_jacobian(x):
     )
 
 
-def filterpy_ekf(observations):
+def one_ekf(observations):
     from filterpy.kalman import ExtendedKalmanFilter
 
     kalman, rows = ExtendedKalmanFilter(dim_x=4, dim_z=2), []
@@ -127,7 +127,7 @@ def filterpy_ekf(observations):
     return rows[-1][0].tolist()
 
 
-def filterpy_ukf(observations):
+def one_ukf(observations):
     from filterpy.kalman import JulierSigmaPoints, UnscentedKalmanFilter
 
     points, rows = JulierSigmaPoints(4, kappa=0), []
@@ -139,6 +139,14 @@ def filterpy_ukf(observations):
         kalman.update(y)
         rows.append((kalman.x_post, kalman.P_post))
     return rows[-1][0].tolist()
+
+
+def filterpy_ekf(observations, repeats):
+    return [one_ekf(observations) for _ in range(repeats)][-1]
+
+
+def filterpy_ukf(observations, repeats):
+    return [one_ukf(observations) for _ in range(repeats)][-1]
 
 
 @cache

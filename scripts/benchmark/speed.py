@@ -2,10 +2,11 @@
 
 python scripts/benchmark/speed.py [PART...]
 
-The parts are projectile, accuracy, orbit, maps, growth, startup and pipeline; all by default.
+The parts are projectile, kalman, before, accuracy, orbit, maps, growth, scaling, cold, study,
+startup and pipeline; all by default.
 
-The peers are installed into .venv-peers on first use. Every figure is a median over interleaved
-repeats, on one thread.
+The peers are installed into .venv-peers on first use, and the C loop needs `cc`.
+Every figure is a median over interleaved repeats, on one thread.
 """
 
 import json
@@ -22,7 +23,11 @@ from pathlib import Path
 
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
 
+import ctypes
+import runpy
+
 import numpy as np
+import release
 
 import spf
 from spf.clock import working_seconds
@@ -39,11 +44,11 @@ PROPAGATIONS = ("direct", "taylor")
 @cache
 def peer_process():
     python = PEERS / "bin" / "python"
-    if not (PEERS / "ready").exists():
+    if not (PEERS / "has-jax").exists():
         subprocess.run([sys.executable, "-m", "venv", PEERS], check=True)
-        pins = ["particles==0.4", "stonesoup==1.9.1"]
+        pins = ["particles==0.4", "stonesoup==1.9.1", "filterpy==1.4.5", "jax==0.4.35"]
         subprocess.run([python, "-m", "pip", "install", "--quiet", *pins], check=True)
-        (PEERS / "ready").touch()
+        (PEERS / "has-jax").touch()
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     return subprocess.Popen([python, HERE / "peers.py"], text=True, **pipes)
 
@@ -65,6 +70,30 @@ def ours(filter, scenario, run):
     return working_seconds() - before, track.estimate[-1]
 
 
+def formerly(filter, scenario, run):
+    observations = realization(scenario, run).observations
+    return release.seconds(filter, scenario.model, observations, scenario.times, run), None
+
+
+@cache
+def c_library():
+    with tempfile.TemporaryDirectory() as folder:
+        flags = ["-Ofast", "-march=native", "-fopenmp-simd", "-fPIC"]
+        subprocess.run(
+            ["cc", *flags, "-c", HERE / "bootstrap.c", "-o", "o"], cwd=folder, check=True
+        )
+        subprocess.run(["cc", "-shared", "o", "-lm", "-o", "bootstrap.so"], cwd=folder, check=True)
+        return ctypes.CDLL(f"{folder}/bootstrap.so")
+
+
+def in_c(scenario, count, run):
+    readings = np.ascontiguousarray(realization(scenario, run).observations)
+    moments, sizes = np.empty((len(readings), 20)), map(ctypes.c_long, (len(readings), count, run))
+    function, before = c_library().run, working_seconds()
+    function(readings.ctypes, *sizes, moments.ctypes)
+    return working_seconds() - before, moments[-1, :4]
+
+
 def steady(job, run):
     """A short job is repeated, as in a study, so that neither side is timed on cold caches."""
     seconds = [job(run)[0]]
@@ -81,7 +110,7 @@ def medians(jobs, repeats):
 
 def row(work, own, other, rival):
     print(
-        f"| {work} | {own * 1e3:,.1f} ms | {rival}: {other * 1e3:,.1f} ms | {other / own:.1f} × |"
+        f"| {work} | {own * 1e3:,.2f} ms | {rival}: {other * 1e3:,.2f} ms | {other / own:.1f} × |"
     )
 
 
@@ -92,19 +121,60 @@ def projectile():
         observations = realization(scenario, run).observations.tolist()
         return ask_peer(f"{peer}_projectile", observations, count)
 
-    counts, peers = (1000, 10_000, 100_000), ("particles", "stonesoup")
+    counts, peers = (1000, 10_000, 100_000), ("particles", "stonesoup", "jax")
     jobs = {(peer, count): partial(theirs, peer, count) for peer in peers for count in counts}
+    jobs |= {("C", count): partial(in_c, scenario, count) for count in counts}
+    peers += ("C",)
     jobs |= {count: partial(ours, spf.BPF(particles=count), scenario) for count in counts}
     jobs["SPF-2, 1,000"] = partial(ours, spf.SPF2(particles=1000), scenario)
     jobs["SPF-X, 128"] = partial(ours, spf.SPFX(particles=128), scenario)
     for job in (jobs[peer, counts[-1]] for peer in peers):  # all must solve the same problem
         np.testing.assert_allclose(job(0)[1], jobs[counts[-1]](0)[1], atol=0.05)
-    seconds = medians(jobs, repeats=15)
+    seconds = medians(jobs, repeats=7)
     for peer in peers:
         for count in counts:
             row(f"BPF, {count:,}", seconds[count], seconds[peer, count], peer)
     for name in ("SPF-2, 1,000", "SPF-X, 128"):
         row(name, seconds[name], seconds["particles", 10_000], "particles, 10,000")
+
+
+def kalman():
+    scenario = spf.scenarios.projectile()
+
+    def theirs(name, run):
+        return ask_peer(
+            f"filterpy_{name.lower()}", realization(scenario, run).observations.tolist(), 30
+        )
+
+    for name in "EKF", "UKF":
+        jobs = {
+            "ours": partial(ours, getattr(spf, name)(), scenario),
+            "theirs": partial(theirs, name),
+        }
+        np.testing.assert_allclose(jobs["ours"](0)[1], jobs["theirs"](0)[1], atol=0.1)
+        own, other = medians(jobs, repeats=15).values()
+        row(name, own, other / 30, "filterpy")
+
+
+def before():
+    scenarios = {
+        name: getattr(spf.scenarios, name)() for name in ("projectile", "range_angle", "orbit")
+    }
+    jobs = [
+        *((filter, "projectile") for filter in (spf.IEKF(), spf.SPF2(), spf.SPFX(particles=128))),
+        (spf.SPFX(particles=512), "range_angle"),
+        (spf.SPFX(), "orbit"),
+    ]
+    plaza = runpy.run_path(HERE.parent / "examples" / "plaza.py")
+    if plaza["BESIDE_THE_CHECKOUT"].is_dir():
+        whole = plaza["scenario"]()
+        scenarios["Plaza"] = spf.Scenario(
+            whole.model, whole.times[:500], observations=whole.observations[:500]
+        )
+        jobs.append((spf.SPFX(particles=128), "Plaza"))
+    for filter, name in jobs:
+        both = {side: partial(side, filter, scenarios[name]) for side in (ours, formerly)}
+        row(f"{type(filter).__name__} on {name}", *medians(both, repeats=11).values(), "0.1.0")
 
 
 def accuracy():
@@ -181,10 +251,68 @@ def growth():
         )
 
 
-def wall_time(*command):
+def scaling():
+    """SPF-X where its bank is at work, at ten times the particles, the steps and the states."""
+
+    def cost(scenario, particles, steps):
+        scenario = spf.Scenario(scenario.model, scenario.times[0] * np.arange(1, steps + 1))
+        job = partial(ours, spf.SPFX(particles=particles), scenario)
+        seconds = medians({0: job}, repeats=3)[0]
+        tracemalloc.start()
+        job(0)
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return np.array([seconds, peak])
+
+    bearings, ring = spf.scenarios.bearings_only(), spf.scenarios.lorenz96
+    for name, less, more in [
+        ("256 to 2,560 particles", (bearings, 256, 12), (bearings, 2560, 12)),
+        ("12 to 120 steps", (bearings, 256, 12), (bearings, 256, 120)),
+        ("10 to 100 states", (ring(10), 256, 4), (ring(100), 256, 4)),
+    ]:
+        print("| {} | {:.1f} × | {:.1f} × |".format(name, *cost(*more) / cost(*less)))
+
+
+def wall_time(*command, **options):
     before = time.perf_counter()
-    subprocess.run(command, check=True, capture_output=True)
+    subprocess.run(command, check=True, capture_output=True, **options)
     return time.perf_counter() - before, None
+
+
+FIRST_RUN = """
+import sys, time, numpy, scipy.linalg, scipy.stats, spf
+began = time.perf_counter()
+scenario = getattr(spf.scenarios, sys.argv[2])()
+y = scenario.realize(*map(numpy.random.default_rng, range(3))).observations
+for _ in range(2):
+    getattr(spf, sys.argv[1])().run(scenario.model, y[:3], scenario.times[:3], rng=0)
+    first, began = locals().get("spent"), began + (spent := time.perf_counter() - began)
+print(first - spent)
+"""
+
+
+def cold():
+    """How much longer a process's first run takes, with an empty cache and then a full one."""
+    jobs = [(name, "projectile") for name in ("EKF", "BPF", "SPF2", "SPFX")]
+    for job in *jobs, ("SPFX", "range_angle"), ("SPFX", "terrain"), ("SPFX", "lorenz96_40"):
+        with tempfile.TemporaryDirectory() as folder:
+            command, own = (
+                [sys.executable, "-c", FIRST_RUN, *job],
+                os.environ | {"SPF_CACHE": folder},
+            )
+            waits = [float(subprocess.check_output(command, env=own)) for _ in range(2)]
+        print("| {} on {} | {:.2f} s | {:.2f} s |".format(*job, *waits))
+
+
+def study():
+    def whole(**options):
+        with tempfile.TemporaryDirectory() as out:
+            main = "import sys, pipeline.cli; sys.exit(pipeline.cli.main())"
+            return wall_time(
+                sys.executable, "-P", "-c", main, "run", "runs=2000", f"out={out}", **options
+            )[0]
+
+    row("2,000 runs, in wall time", whole(), whole(env=release.environment()), "0.1.0")
 
 
 def startup():
@@ -210,7 +338,20 @@ def pipeline():
 if __name__ == "__main__":
     parts = {
         part.__name__: part
-        for part in (projectile, accuracy, orbit, maps, growth, startup, pipeline)
+        for part in (
+            projectile,
+            kalman,
+            before,
+            accuracy,
+            orbit,
+            maps,
+            growth,
+            scaling,
+            cold,
+            study,
+            startup,
+            pipeline,
+        )
     }
     if set(sys.argv[1:]) - set(parts):
         sys.exit(__doc__)

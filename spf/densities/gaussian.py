@@ -12,7 +12,7 @@ from spf.arrays import ROUNDING, Array, as_floats, squared_norms
 from spf.densities.draws import independent_normals
 from spf.errors import Breakdown, ModelError
 from spf.lazy import cached_property
-from spf.linear import gram, inverted, mapped, product, safe_cholesky, spreads
+from spf.linear import gram, inverted, mapped, product, safe_cholesky, safe_root, spreads
 from spf.native import Buffer, Variable, blocks, empty, kernel, scratch, span
 from spf.native.matrices import LOG_TURN, dot
 from spf.protocols import Noise
@@ -223,10 +223,10 @@ def _factorize(cov: Array) -> Array:
 
 def _compress(mean: Array, deviations: Array) -> Array:
     """A factor with independent columns and the same product as `deviations`."""
-    factor, is_safe = safe_cholesky(cov := gram(deviations), mean)
+    factor, is_safe = safe_root(deviations, mean)
     if is_safe:
         return factor
-    std, rounding = np.sqrt(cov.diagonal()), 2 * ROUNDING * abs(mean)
+    std, rounding = spreads(gram(deviations)), 2 * ROUNDING * abs(mean)
     # Squaring would lose the thin directions, so decompose the deviations themselves.
     if not np.isfinite(std).all():
         raise Breakdown("the covariance is not finite")

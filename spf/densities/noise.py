@@ -42,6 +42,8 @@ def is_function(given: Any) -> bool:
 
 
 def sized(noise: Noise, size: int, what: str) -> Noise:
+    if noise.size == size:
+        return noise
     noise = noise.repeated(size)
     if noise.size != size:
         raise ModelError(f"{what} has {noise.size} components, but must have {size}")

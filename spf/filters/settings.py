@@ -2,7 +2,7 @@
 
 import inspect
 import math
-from functools import cache
+from functools import cache, lru_cache
 from numbers import Integral, Real
 from typing import Any, ClassVar, Literal, get_args, get_origin
 
@@ -14,7 +14,10 @@ from spf.errors import InputError
 def check_settings(filter: Any) -> None:
     """Those that the library's classes declare, whichever subclass inherits them."""
     for name, kind in _library_settings(filter.__class__).items():
-        _check_setting(name, getattr(filter, name), kind)
+        value = getattr(filter, name)
+        (_check_plain if type(value) in (int, float, bool, str) else _check_setting)(
+            name, value, kind
+        )
 
 
 @cache
@@ -49,3 +52,6 @@ def _check_setting(name: str, value: Any, kind: Any) -> None:
         valid, wanted = is_number and 0 <= value < math.inf, "a number from 0"
     if not valid:
         raise InputError(f"`{name}` must be {wanted}, not {value!r}")
+
+
+_check_plain = lru_cache(typed=True)(_check_setting)

@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Callable
-from functools import update_wrapper
+from functools import partial, update_wrapper
 from typing import Any
 
 from spf.clock import one_off
@@ -26,22 +26,17 @@ def kernel(*forms: Form) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
-        target: Callable[..., Any]
-
-        def compiled(*arguments: Any) -> Any:
-            return target(*arguments)
-
         def compile_and_call(*arguments: Any) -> Any:
-            nonlocal target
             with _lock, one_off():
-                if target is compile_and_call:
+                if door.func is compile_and_call:
                     from spf.native.jit import built_in
 
-                    target = built_in(function.__name__, _assembly(function, forms))
-            return target(*arguments)
+                    compiled = built_in(function.__name__, _assembly(function, forms))
+                    door.__setstate__((compiled, (), {}, vars(door)))
+            return door(*arguments)
 
-        target = compile_and_call
-        return update_wrapper(compiled, function)
+        door: Any = partial(compile_and_call)  # it can be pointed elsewhere, and costs no frame
+        return update_wrapper(door, function)
 
     return decorate
 

@@ -8,7 +8,6 @@ from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
-import scipy
 
 from spf.arrays import Array
 from spf.clock import one_off
@@ -77,14 +76,14 @@ class CompiledFlow(Flow):
         return replace(self, plain=self.plain.between(start, end, rough))
 
     def __call__(self, points: Array) -> Array:
-        moved = self._integrate(_compile(self.rate, 0, LANES), points)[: len(points)]
+        moved = self._integrate(_compile(self._shape, 0, LANES), points)[: len(points)]
         if (failed := _failed(points, moved)).any():
             moved[:, failed] = self.plain(points[:, failed])
         return moved
 
     def linearize(self, points: Array) -> tuple[Array, Array]:
         lanes = LANES if points.shape[1] > 1 else 1
-        state = self._integrate(_compile(self.rate, 1, lanes), points)[_layout(self.rate, 1)]
+        state = self._integrate(_compile(self._shape, 1, lanes), points)[_layout(self._shape, 1)]
         moved, jacobians = state[:, 0], state[:, 1:].transpose(2, 0, 1)
         if (failed := _failed(points, moved)).any():
             moved[:, failed], jacobians[failed] = self.plain.linearize(points[:, failed])
@@ -92,11 +91,10 @@ class CompiledFlow(Flow):
 
     def expand(self, around: Array, order: int) -> TaylorMap:
         basis = monomials(len(around), order)
-        derivatives = self._integrate(_compile(self.rate, order, 1), around[:, None])[:, 0]
+        derivatives = self._integrate(_compile(self._shape, order, 1), around[:, None])[:, 0]
         if not np.isfinite(derivatives).all():
             return self.plain.expand(around, order)
-        factorials = scipy.special.factorial(basis.exponents).prod(axis=1)
-        return TaylorMap(basis, around, derivatives[_layout(self.rate, order)] / factorials)
+        return TaylorMap(basis, around, derivatives[_layout(self._shape, order)] / basis.factorials)
 
     def noise_covariance(self, around: Array, diffusion: SpectralDensity) -> Array:
         if callable(diffusion):
@@ -104,11 +102,19 @@ class CompiledFlow(Flow):
         unit = diffusion.max()  # heyoka's error control is absolute below 1
         initial = np.concatenate([diffusion.ravel() / unit, np.zeros(diffusion.size), around])
         state = self._integrate(
-            _compile_covariance(self.rate), initial[:, None], 2 * diffusion.size
+            _compile_covariance(self._shape), initial[:, None], 2 * diffusion.size
         )
         if not np.isfinite(state).all():
             return self.plain.noise_covariance(around, diffusion)
         return unit * state[diffusion.size : 2 * diffusion.size].reshape(diffusion.shape)
+
+    @property
+    def _shape(self) -> Program:
+        """The rate with only its exponents left in: its other constants are heyoka's parameters."""
+        rate = self.rate
+        exponents = {slots[1] for _, operation, slots in rate.form.steps if operation is np.power}
+        kept = [value if -1 - i in exponents else 0.0 for i, value in enumerate(rate.constants)]
+        return replace(rate, constants=tuple(kept))
 
     def _integrate(self, compiled: tuple[Any, Array], points: Array, first_row: int = 0) -> Array:
         """The integrator's whole final state for each point; NaN where it fails.
@@ -122,6 +128,7 @@ class CompiledFlow(Flow):
         states[: len(points), count:] = points[:, :1]
         own = slice(first_row, first_row + self.rate.inputs - 1)
         with _lock:
+            integrator.pars[:] = np.array(self.rate.constants)[: len(integrator.pars), None]
             for first in range(0, count, lanes):
                 batch = states[:, first : first + lanes]
                 try:
@@ -186,7 +193,8 @@ def _equations(rate: Program) -> list[tuple[Any, Any]]:
         return result
 
     states = [heyoka.expression(f"x{i:04}") for i in range(rate.inputs - 1)]
-    rates = rate.replay([*states, heyoka.time], apply, float)
+    constants = iter([value or heyoka.par[i] for i, value in enumerate(rate.constants)][::-1])
+    rates = rate.replay([*states, heyoka.time], apply, lambda _: next(constants))
     system = [(x, heyoka.expression(f)) for x, f in zip(states, rates, strict=True)]
     return system + [(heyoka.expression(f"z{i:04}"), heyoka.log(r)) for i, r in enumerate(roots)]
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import lru_cache
+from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from spf.taylor.operations import Operation, Step, has_series, partials, product
 from spf.taylor.symbols import Symbol, Tape, is_number, record
 
 MOST_STEPS = 300_000  # of the derivatives
+MOST_STEPS_OF_A_SERIES = 20_000  # past this, differential algebra is the quicker
 
 Steps = Sequence[tuple[Operation, tuple[int, ...]]]
 Gradient = dict[int, Any]  # by input, without its zeros
@@ -23,6 +25,7 @@ class Form:
         self.inputs, self.constants, self.outputs = inputs, constants, outputs
         self.steps = _needed(inputs, steps, outputs)
         self.operations = {operation for _, operation, _ in self.steps}
+        self._series: dict[tuple[tuple[int, ...], int], Code | None] = {}
 
     @cached_property
     def reads(self) -> list[int]:
@@ -68,28 +71,36 @@ class Form:
     @cached_property
     @one_off()
     def jets(self) -> Code | None:
-        """The same for the outputs, and then each one's gradient."""
+        """The same for each output followed by its gradient."""
+        return self._derivatives([(), *((i,) for i in range(self.inputs))], MOST_STEPS)
+
+    def series(self, variables: tuple[int, ...], order: int) -> Code | None:
+        """The same, with each one's derivatives up to an order, as `Monomials` lists them."""
+        if (variables, order) not in self._series:
+            with one_off():
+                words = [
+                    w for k in range(order + 1) for w in combinations_with_replacement(variables, k)
+                ]
+                self._series[variables, order] = self._derivatives(words, MOST_STEPS_OF_A_SERIES)
+        return self._series[variables, order]
+
+    def _derivatives(self, words: list[tuple[int, ...]], most: int) -> Code | None:
+        """Each word lists the inputs to differentiate by, and follows the word without its last."""
         if not can_run(self.operations):
             return None
         tape = Tape(self.inputs)
         tape.constants = [np.nan] * self.constants
         symbols = {slot: Symbol(tape, slot) for slot in range(-self.constants, self.inputs)}
-        gradients: dict[int, Gradient] = {slot: {slot: 1.0} for slot in range(self.inputs)}
         for slot, operation, slots in self.steps:
-            arguments = [symbols[i] for i in slots]
-            symbols[slot] = record(operation, *arguments)
-            gradients[slot] = _chain_rule(
-                operation, symbols[slot], arguments, [gradients.get(i, {}) for i in slots]
-            )
-            if len(tape.steps) > MOST_STEPS:
+            symbols[slot] = record(operation, *(symbols[i] for i in slots))
+        zero, found = tape.slot(0.0), {words[0]: [symbols[slot].slot for slot in self.outputs]}
+        gradients: dict[int, Gradient] = {i: {i: 1.0} for word in words for i in word}
+        for word in words[1:]:
+            if not _differentiate(tape, found[word[:-1]], gradients, most):
                 return None
-        zero = Symbol(tape, tape.slot(0.0))
-        slopes = [
-            gradients.get(slot, {}).get(i, zero)
-            for slot in self.outputs
-            for i in range(self.inputs)
-        ]
-        outputs = [*(symbols[slot].slot for slot in self.outputs), *map(tape.slot, slopes)]
+            slopes = [gradients.get(slot, {}).get(word[-1]) for slot in found[word[:-1]]]
+            found[word] = [zero if slope is None else tape.slot(slope) for slope in slopes]
+        outputs = [slot for row in zip(*found.values(), strict=True) for slot in row]
         divisors, steps = (
             [symbols[slot].slot for slot in self.divisors],
             _needed(self.inputs, tape.steps, outputs),
@@ -109,6 +120,21 @@ def _needed(inputs: int, steps: Steps, outputs: Sequence[int]) -> list[Step]:
             needed.update(arguments)
             kept.append((slot, operation, arguments))
     return kept[::-1]
+
+
+def _differentiate(tape: Tape, slots: list[int], gradients: dict[int, Gradient], most: int) -> bool:
+    """Add the gradients of these slots, unless that takes the tape past `most` steps."""
+    if all(slot < tape.inputs or slot in gradients for slot in slots):
+        return True
+    for slot, operation, arguments in _needed(tape.inputs, tape.steps, slots):
+        if slot not in gradients:
+            result, *symbols = (Symbol(tape, i) for i in (slot, *arguments))
+            gradients[slot] = _chain_rule(
+                operation, result, symbols, [gradients.get(i, {}) for i in arguments]
+            )
+        if len(tape.steps) > most:
+            return False
+    return True
 
 
 def _chain_rule(

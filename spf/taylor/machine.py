@@ -30,6 +30,9 @@ from spf.taylor.operations import Operation, Step, erf, erfc, hypot, product_whe
 
 WIDTH = 64
 
+# From points (n, N) to the outputs (m, N), and whether any divisor was near zero.
+Run = Callable[[Array], tuple[Array, bool]]
+
 
 def _remainder(a: Any, b: Any) -> Any:
     rest = from_the_c_library("fmod", a, b)
@@ -97,6 +100,7 @@ class Code(NamedTuple):
     outputs: Array
     divisors: Array
     registers: int
+    inputs: Array  # only its length counts, which the points' rows must match
     further: Array  # constants of its own, which follow the program's
 
     @classmethod
@@ -127,12 +131,12 @@ class Code(NamedTuple):
             np.array([places[slot] for slot in outputs], np.longlong),
             np.array([places[slot] for slot in divisors], np.longlong),
             registers,
+            np.empty(inputs),
             np.array(further, float),
         )
 
-    def __call__(self, constants: Array, points: Array, near: float) -> tuple[Array, bool]:
-        """The outputs (m, N), and whether any divisor was within `near` of zero."""
-        return self.machine(*self[1:], constants, points, near)
+    def bound(self, constants: Sequence[float], near: float) -> Run:
+        return partial(self.machine, *self[1:], np.array(constants, float), near)
 
 
 def arity(operation: Operation) -> int:
@@ -146,17 +150,26 @@ def can_run(operations: set[Operation]) -> bool:
 
 def _machine(operations: Sequence[Operation]) -> Callable[..., Any]:
     @kernel(
-        "int steps 5", "int outputs", "int divisors", int, "further", "constants", "inputs N", float
+        "int steps 5",
+        "int outputs",
+        "int divisors",
+        int,
+        "inputs",
+        "further",
+        "constants",
+        float,
+        "inputs N",
     )
     def run(
         instructions: Buffer,
         outputs: Buffer,
         divisors: Buffer,
         used: Any,
+        _: Buffer,
         further: Buffer,
         constants: Buffer,
-        points: Buffer,
         near: Any,
+        points: Buffer,
     ) -> Any:
         (inputs, count), first_input = points.shape, constants.shape[0] + further.shape[0]
         results, is_near = empty(outputs.shape[0], count), Variable(False, wide=True)

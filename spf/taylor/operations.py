@@ -68,6 +68,7 @@ _SMOOTH: dict[Operation, Callable[..., tuple[Any, ...]]] = {
     np.add: lambda r, a, b: (1.0, 1.0),
     np.subtract: lambda r, a, b: (1.0, -1.0),
     np.multiply: lambda r, a, b: (b, a),
+    product_where_zero_wins: lambda r, a, b: (b, a),
     np.divide: lambda r, a, b: (1 / b, -r / b),
     np.power: lambda r, a, b: (b * a ** (b - 1), r * np.log(a)),
     np.sqrt: lambda r, a: (0.5 / r,),

@@ -1,24 +1,28 @@
 """Taylor maps as plain coefficient arrays: evaluation and inversion."""
 
+import math
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import combinations_with_replacement
-from math import comb
+from typing import Any
 
 import numpy as np
-import scipy
 
-from spf.arrays import Array, in_blocks
+from spf.arrays import Array
 from spf.clock import one_off
 from spf.errors import Breakdown, ModelError
 from spf.lazy import cached_property
+from spf.linear import inverted, product
+from spf.native import Buffer, blocks, empty, kernel, scratch, span, when
+from spf.native.elementary import smaller
+from spf.native.matrices import add_multiple, dot
 
 MOST_TERMS = 2000
 WORST_CONDITION = 1e10
 
 
 def count_terms(variables: int, order: int) -> int:
-    return comb(variables + order, order)
+    return math.comb(variables + order, order)
 
 
 def check_size(variables: int, order: int) -> None:
@@ -42,42 +46,25 @@ class Monomials:
         position = {word: i for i, word in enumerate(words)}
         self.variables, self.order, self.count = variables, order, len(words)
         self.exponents = np.array([[word.count(v) for v in range(variables)] for word in words])
-        # Each monomial is one of the degree below, its parent, times a variable.
-        self.levels = []
-        for degree in range(2, order + 1):
-            rows = slice(count_terms(variables, degree - 1), count_terms(variables, degree))
-            parents = np.array([position[word[:-1]] for word in words[rows]])
-            self.levels.append((rows, parents, np.array([word[-1] for word in words[rows]])))
-
-    def at(self, points: Array) -> Array:
-        values = np.empty((self.count, points.shape[1]))
-        values[0] = 1.0
-        values[1 : 1 + self.variables] = points
-        for rows, parents, factors in self.levels:
-            np.multiply(values.take(parents, 0), points.take(factors, 0), out=values[rows])
-        return values
-
-    def of(self, polynomials: Array) -> Array:
-        """The coefficients of each monomial of `polynomials`, which have no constant terms."""
-        padded = np.hstack([polynomials, np.zeros((self.variables, 1))])
-        multipliers = padded[:, self._quotients]
-        powers = np.eye(self.count)
-        powers[1 : 1 + self.variables] = polynomials
-        for rows, parents, factors in self.levels:
-            products = powers[parents[0] : rows.start] @ multipliers
-            powers[rows] = products[factors, parents - parents[0]]
-        return powers
+        self.factorials = np.array(
+            [math.prod(map(math.factorial, row)) for row in self.exponents.tolist()], float
+        )
+        # Each monomial is an earlier one times a variable.
+        self.recipes = np.array(
+            [(position[word[:-1]], sum(word[-1:])) for word in words], np.longlong
+        )
+        self._words, self._position = words, position
 
     @cached_property
     @one_off()
-    def _quotients(self) -> Array:
-        """[i, j] is the index of monomial j ÷ monomial i, or `count` if there is none."""
-        position = {tuple(row): i for i, row in enumerate(self.exponents.tolist())}
-        quotients = np.full((self.count, self.count), self.count)
-        for i, divisor in enumerate(self.exponents):
-            for j in np.flatnonzero((self.exponents >= divisor).all(axis=1)):
-                quotients[i, j] = position[tuple((self.exponents[j] - divisor).tolist())]
-        return quotients
+    def products(self) -> Array:
+        """Rows (i, j, k), for all monomials but the constant such that i times j is k."""
+        found = [
+            (i, j, self._position[tuple(sorted(a + self._words[j]))])
+            for i, a in enumerate(self._words)
+            for j in range(1, count_terms(self.variables, self.order - len(a)) if a else 0)
+        ]
+        return np.array(found, np.longlong).reshape(-1, 3)
 
 
 monomials = lru_cache(maxsize=32)(Monomials)
@@ -95,9 +82,8 @@ class TaylorMap:
     def __call__(self, points: Array) -> Array:
         deviations = points - self.centre[:, None]
         if self.transform is not None:
-            deviations = self.transform @ deviations
-        width = max(256, 2**17 // self.basis.count)
-        return in_blocks(lambda block: self.coefficients @ self.basis.at(block), deviations, width)
+            deviations = product(self.transform, deviations)
+        return _evaluate(self.basis.recipes, self.coefficients, deviations)
 
     @property
     def value(self) -> Array:
@@ -106,7 +92,7 @@ class TaylorMap:
     @property
     def jacobian(self) -> Array:
         linear = self.coefficients[:, 1 : 1 + self.basis.variables]
-        return linear if self.transform is None else linear @ self.transform
+        return linear if self.transform is None else product(linear, self.transform)
 
     def inverse(self) -> "TaylorMap":
         """The map that undoes this square one, to the same order.
@@ -114,25 +100,49 @@ class TaylorMap:
         With its linear part divided out, the map's monomials are a unit triangular matrix times
         those of x. Inverting that matrix gives x in the map's monomials.
         """
-        size = self.basis.variables
-        linear = slice(1, 1 + size)
-        undo_linear = _invert(self.coefficients[:, linear])
-        near_identity = undo_linear @ self.coefficients
-        near_identity[:, 0] = 0.0
-        powers = self.basis.of(near_identity)
-        coefficients = scipy.linalg.lapack.dtrtri(powers, unitdiag=1)[0][linear]
+        undo_linear, _ = inverted(linear := self.coefficients[:, 1 : 1 + self.basis.variables])
+        # The trace of |A⁻¹||A| measures the condition whatever the units of rows and columns.
+        if not np.vdot(abs(undo_linear), abs(linear.T)) < WORST_CONDITION:
+            raise Breakdown("the Taylor map is singular, or nearly so")
+        coefficients = _undo(
+            self.basis.recipes, self.basis.products, product(undo_linear, self.coefficients)
+        )
         if self.transform is not None:
-            coefficients = np.linalg.solve(self.transform, coefficients)
+            coefficients = product(inverted(self.transform)[0], coefficients)
         coefficients[:, 0] = self.centre
         return TaylorMap(self.basis, self.value, coefficients, undo_linear)
 
 
-def _invert(matrix: Array) -> Array:
-    try:
-        inverse = np.linalg.inv(matrix)
-    except np.linalg.LinAlgError:
-        raise Breakdown("the Taylor map is singular") from None
-    # The trace of |A⁻¹||A| measures the condition whatever the units of rows and columns.
-    if not np.vdot(abs(inverse), abs(matrix.T)) < WORST_CONDITION:
-        raise Breakdown("the Taylor map is nearly singular")
+@kernel("int terms 2", "m terms", "n N")
+def _evaluate(recipes: Buffer, coefficients: Buffer, points: Buffer) -> Any:
+    (size, terms), (variables, count) = coefficients.shape, points.shape
+    values, powers = empty(size, count), scratch(terms, wide=True).fill(1.0)
+    for block in blocks(count):
+        own = points[..., block]
+        for k in span(1, terms):
+            powers[k] = powers[recipes[k, 0]] * own[smaller(recipes[k, 1], variables - 1)]
+        for i in span(size):
+            values[i, block] = dot(powers, coefficients[i])
+    return values
+
+
+@kernel("int terms 2", "int products 3", "n terms")
+def _undo(recipes: Buffer, products: Buffer, near_identity: Buffer) -> Any:
+    """The inverse of x + higher terms. The constants are left out."""
+    size, terms = near_identity.shape
+    inverse, powers = empty(size, terms).fill(0.0), scratch(terms, terms).fill(0.0)
+    with when(size < terms):
+        for k in span(1, terms):
+            earlier, factor = powers[recipes[k, 0]], near_identity[recipes[k, 1]]
+            with when(k <= size):
+                add_multiple(powers[k], 1.0, factor)
+                inverse[k - 1, k] = 1.0
+            with when(k > size):
+                for p in span(products.shape[0]):
+                    into = products[p, 2]
+                    powers[k, into] = (
+                        powers[k, into] + earlier[products[p, 0]] * factor[products[p, 1]]
+                    )
+            for i in span(size):
+                add_multiple(inverse[i].after(k + 1), -inverse[i, k], powers[k].after(k + 1))
     return inverse

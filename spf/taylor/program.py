@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 
 from spf.arrays import Array, in_blocks
-from spf.errors import InputError, NotApplicable
+from spf.errors import NotApplicable
 from spf.lazy import cached_property
 from spf.linear import mapped
 from spf.protocols import ModelFunction
 from spf.taylor import algebra
 from spf.taylor.form import Form, form_of
-from spf.taylor.machine import Code
+from spf.taylor.machine import Run
 from spf.taylor.operations import STEPS, Operation, is_smooth, partials, product_where_zero_wins
-from spf.taylor.polynomial import TaylorMap
+from spf.taylor.polynomial import TaylorMap, monomials
 from spf.taylor.removable import WOBBLES, bridge, wobbling
 
 # With a divisor this small, a formula such as (1 − cos x) / x may have lost its digits.
@@ -43,37 +43,33 @@ class Program(ModelFunction):
 
     def __call__(self, points: Array) -> Array:
         """The outputs (m, N) at the points (n, N)."""
-        if self._dense is not None:
-            return mapped(self._dense[0], points, self._dense[1])
-        values, is_near = self._run(self.form.values, points, NEAR_FOR_VALUES)
-        if values is None:
-            values = in_blocks(self._values, points)[:, 0]
+        values, is_near = self._run_values(points)
         if is_near:
             self._mend(values[:, None], self._values, points, NEAR_FOR_VALUES)
         return values
 
-    def linearize(self, points: Array) -> tuple[Array, Array]:
-        """The outputs (m, N) and the Jacobians (N, m, n)."""
-        if self._dense is not None:
-            return self(points), self._dense[0][None].repeat(points.shape[1], axis=0)
-        rows, is_near = self._run(self.form.jets, points, NEAR_FOR_SLOPES)
-        if rows is None:
-            jets = self._jets(points)
-        else:
-            size = len(self.outputs)
-            values, slopes = rows[:size], rows[size:].reshape(size, self.inputs, rows.shape[1])
-            if not is_near:
-                return values, slopes.transpose(2, 0, 1)
-            jets = np.concatenate([values[:, None], slopes], axis=1)
+    def jets(self, points: Array) -> Array:
+        (rows, is_near), size = self._run_jets(points), len(self.outputs)
+        jets = rows.reshape(size, 1 + self.inputs, rows.shape[1])
         if is_near:
             self._mend(jets, self._jets, points, NEAR_FOR_SLOPES)
-        return jets[:, 0], jets[:, 1:].transpose(2, 0, 1)
+        return jets
 
     def expand(
         self, around: Array, order: int, variables: Sequence[int] | None = None
     ) -> TaylorMap:
         if order > 1 and self.no_taylor_map:
             raise NotApplicable(f"a Taylor map of order {order} is needed: {self.no_taylor_map}")
+        variables = range(self.inputs) if variables is None else variables
+        basis, size = monomials(len(variables), order), len(self.outputs)
+        if code := self.form.series(tuple(variables), order):
+            rows, is_near = code.bound(self.constants, NEAR_FOR_SLOPES)(around[:, None])
+            if not is_near and math.isfinite(sum(rows[:, 0].tolist())):
+                return TaylorMap(
+                    basis,
+                    around.take(variables),
+                    rows.reshape(size, basis.count) / basis.factorials,
+                )
         return algebra.expand(self, around, order, variables)
 
     @property
@@ -135,32 +131,41 @@ class Program(ModelFunction):
         return {}
 
     @cached_property
-    def _numbers(self) -> Array:
-        return np.array(self.constants, float)
+    def _run_values(self) -> Run:
+        if (dense := self._dense) is not None:
+            return lambda points: (mapped(dense[:, 1:], points, dense[:, 0]), False)
+        if code := self.form.values:
+            return code.bound(self.constants, NEAR_FOR_VALUES)
+        return lambda points: (in_blocks(self._values, points)[:, 0], bool(self.form.divisors))
 
     @cached_property
-    def _dense(self) -> tuple[Array, Array] | None:
-        """(A, b) if the program is A x + b, and A so full that a product beats its steps."""
+    def _run_jets(self) -> Run:
+        if self._dense is None and (code := self.form.jets):
+            return code.bound(self.constants, NEAR_FOR_SLOPES)
+
+        def run(points: Array) -> tuple[Array, bool]:
+            if self._dense is None:
+                jets = self._jets(points)
+            else:
+                jets = self._dense[..., None].repeat(points.shape[1], axis=2)
+                jets[:, 0] = self(points)
+            return jets.reshape(self.size * (1 + self.inputs), -1), bool(self.form.divisors)
+
+        return run
+
+    @cached_property
+    def _dense(self) -> Array | None:
+        """[b, A] if the program is A x + b, and A so full that a product beats its steps."""
         if len(self.form.steps) < DENSE or not self.is_linear:
             return None
-        jets = self._differentiate(np.zeros((self.inputs, 1)), np.multiply)
-        return jets[:, 1:, 0].copy(), jets[:, 0, 0].copy()
-
-    def _run(self, code: Code | None, points: Array, near: float) -> tuple[Array | None, bool]:
-        """The machine's results, if it has code, and whether a divisor may be small."""
-        if len(points) != self.inputs:
-            raise InputError(f"the points must have a row for each of {self.inputs} inputs")
-        return (
-            (None, bool(self.form.divisors)) if code is None else code(self._numbers, points, near)
-        )
+        return self._differentiate(np.zeros((self.inputs, 1)), np.multiply)[..., 0]
 
     def _mend(
         self, results: Array, evaluate: Callable[..., Array], points: Array, near: float
     ) -> None:
         """Correct `evaluate`'s (m, c, N) where a small divisor has magnified rounding errors."""
         divisors = replace(self, outputs=tuple(self.form.divisors))
-        found, _ = divisors._run(divisors.form.values, points, 0.0)
-        small = abs(divisors._values(points)[:, 0] if found is None else found) < near
+        small = abs(divisors._run_values(points)[0]) < near
         if not small.any():
             return
         suspects = np.flatnonzero(small.any(axis=0))

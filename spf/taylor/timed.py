@@ -24,8 +24,8 @@ class Timed:
 
     @classmethod
     def of(cls, name: str, function: Callable[..., Any], start: float, tracer: Tracer) -> "Timed":
-        first = tracer(name, Bound(function, (start,)))
-        if first.is_recorded and (program := trace_with_time(function, len(tracer.probes))):
+        first = tracer.at(name, function, start)
+        if first.is_recorded and (program := tracer.with_time(name, function)):
             return cls(name, first, program)
         return cls(name, first, None, Bound(function), tracer)
 
@@ -48,11 +48,3 @@ class Timed:
         if self.function is None:
             return self
         return replace(self, first=self.first.frozen(), function=self.function.frozen())
-
-
-def trace_with_time(function: Callable[..., Any], size: int) -> Program | None:
-    """None if the function needs the time as a plain number, say to look something up."""
-    try:
-        return trace(lambda z: function(z[:size], z[size]), size + 1)
-    except Exception:
-        return None

@@ -89,6 +89,13 @@ class Tracer:
                 kept[key] = found
         return found
 
+    def with_time(self, name: str, function: Any) -> Program | None:
+        """`function(x, t)`, as a function of x and then t, if it can be traced so."""
+        _, kept = self._recall(name, function, ())
+        if "with time" not in kept:
+            kept["with time"] = trace_with_time(function, len(self.probes))
+        return kept["with time"]
+
     def noise(
         self, name: str, function: Any, check: Callable[[Any], Noise], *times: float
     ) -> Noise:
@@ -241,3 +248,11 @@ def _why(error: BaseException) -> str:
         return f"{place}: {reason}; build that array with np.stack, not np.array"
     advice = "" if "; use " in str(reason) else "; use NumPy's elementwise functions for speed"
     return f"{place}: {reason}{advice}"
+
+
+def trace_with_time(function: Callable[..., Any], size: int) -> Program | None:
+    """None if the function needs the time as a plain number, say to look something up."""
+    try:
+        return trace(lambda z: function(z[:size], z[size]), size + 1)
+    except Exception:
+        return None

@@ -34,10 +34,15 @@ def test_one_kernel_is_right_to_first_order_in_the_bends(y):
             Discrete(lambda x, t, dt: (x[0] + bend * x[1] ** 2, x[1])),
         )
         bank, log_likelihood, *_ = one_step(model, y, particles=2)
-        starts = model.prior.from_normal(np.reshape(np.meshgrid(*[np.linspace(-8, 8, 161)] * 2), (2, -1)))
+        starts = model.prior.from_normal(
+            np.reshape(np.meshgrid(*[np.linspace(-8, 8, 161)] * 2), (2, -1))
+        )
         ends = np.array(model.dynamics.move(starts, 0, 1))
         weights = stats.multivariate_normal(model.prior.mean, model.prior.cov).pdf(starts.T)
-        weights *= stats.norm.pdf(y, np.transpose(model.sensor.measure(ends, 1)), 0.3**0.5).prod(axis=1) / weights.sum()
+        weights *= (
+            stats.norm.pdf(y, np.transpose(model.sensor.measure(ends, 1)), 0.3**0.5).prod(axis=1)
+            / weights.sum()
+        )
         assert bank.kernels.count == 1
         gaps = (
             bank.gaussian.mean - ends @ weights / weights.sum(),
@@ -119,3 +124,21 @@ def test_the_particles_shown_give_the_estimate(name):
         np.testing.assert_allclose(belief.weights @ belief.particles, belief.estimate, atol=1e-9)
         spreads = np.sqrt(belief.weights @ (belief.particles - belief.estimate) ** 2)
         np.testing.assert_allclose(spreads, np.sqrt(belief.covariance.diagonal()), rtol=0.25)
+
+
+@pytest.mark.parametrize("noise", [stats.uniform(-1, 2), stats.t(3, scale=0.4)], ids=["flat", "t"])
+def test_too_many_noises_to_try_out_are_merged_and_the_belief_stays_honest(noise):
+    """Thirty states that never meet, so each has the exact posterior of one."""
+
+    def walk(size):
+        sensor, dynamics = Sensor(lambda x, t: x, noise), Discrete(lambda x, t, dt: 0.9 * x, noise)
+        return Model(noise, sensor, dynamics, names=[f"x{i}" for i in range(size)])
+
+    truth, y = simulate(spf.Scenario(walk(30), np.arange(1, 9)), 0)
+    track = spf.SPFX(particles=256).run(walk(30), y, rng=1)
+    best = np.hstack(
+        [spf.BPF(particles=5000).run(walk(1), column, rng=1).estimate for column in y.T]
+    )
+    assert np.linalg.norm(track.estimate - truth) < 1.15 * np.linalg.norm(best - truth)
+    assert 0.6 < np.mean(((track.estimate - truth) / track.std) ** 2) < 1.4
+    assert set(track.to_pandas()["flags"]) == {"budget"}

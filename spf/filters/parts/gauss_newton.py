@@ -9,11 +9,12 @@ import numpy as np
 
 from spf.arrays import Array
 from spf.densities.gaussian import Gaussian
-from spf.linear import between
+from spf.filters.parts.linearization import error_line
+from spf.linear import mapped
 from spf.measurement import Measurement
 from spf.native import Buffer, Variable, blocks, empty, kernel, scratch, span, where
 from spf.native.elementary import is_finite, larger, smaller
-from spf.native.matrices import dot, substitute_back, triangularize
+from spf.native.matrices import dot, multiply, substitute_back, triangularize
 
 SHORTEST_STRIDE = 1e-3
 COST, STRIDE, GAIN = range(3)  # the rows of a search's scores
@@ -82,7 +83,7 @@ def _constant_rows(count: int) -> tuple[Array, Array]:
 
 @kernel("d S", "m S", "d S", "m S", "m d S", "S", "d S", "m S", "m d S", "3 S", float, float)
 def _advance(anchors: Buffer, targets: Buffer, *arguments: Any) -> Any:
-    """The better of the trial and the best so far, its scores, the next trial, and if that is due."""
+    """The better of the trial and the best, its scores, the next trial, and whether it is due."""
     tried, excess, best, (scores, tolerance, reach) = (
         arguments[:3],
         arguments[3],
@@ -150,14 +151,44 @@ def times(matrices: Array, columns: Array) -> Array:
 def sensor_residuals(measurement: Measurement, chart: Gaussian) -> Residuals:
     """The whitened error, over the whitened coordinates of `chart`."""
     noise = measurement.noise.gaussian
-    falling = -noise.whitener
+    known = measurement.value, noise.mean, measurement.periods, noise.whitener, chart.factor
+    jets, mean, factor = measurement.function.jets, chart.mean, chart.factor
 
     def residuals(normals: Array) -> Fit:
-        predicted, jacobians = measurement.linearize(chart.from_normal(normals))
-        errors = noise.whiten(measurement.errors(predicted))
-        return Fit(errors, between(falling, jacobians, chart.factor))
+        errors, slopes = _whitened(jets(mapped(factor, normals, mean)), *known)
+        return Fit(errors, slopes.transpose(2, 0, 1))
 
     return residuals
+
+
+@kernel("m jet S", "m", "m", "m", "m m", "n r")
+def _whitened(
+    jets: Buffer,
+    readings: Buffer,
+    centres: Buffer,
+    periods: Buffer,
+    whitener: Buffer,
+    factor: Buffer,
+) -> Any:
+    (size, _, count), rank = jets.shape, factor.shape[1]
+    errors, slopes = empty(size, count), empty(size, rank, count)
+    error, slope, whitened = (
+        scratch(size, wide=True),
+        scratch(size, rank, wide=True),
+        scratch(size, rank, wide=True),
+    )
+    for block in blocks(count):
+        own = jets[..., block]
+        for i in span(size):
+            error[i] = (
+                error_line(own[i], readings[i], centres[i], periods[i], factor, slope[i])
+                - centres[i]
+            )
+        for i in span(size):
+            errors[i, block] = dot(error, whitener[i])
+        multiply(whitened.fill(0.0), whitener, slope)
+        slopes[..., block] = whitened
+    return errors, slopes
 
 
 def posterior_mode(measurement: Measurement, prior: Gaussian, steps: int = 20) -> Array:

@@ -17,11 +17,12 @@ from spf.densities.cloud import Cloud
 from spf.densities.gaussian import Gaussian
 from spf.errors import Breakdown
 from spf.innovation import Innovation
-from spf.linear import gram, product
+from spf.linear import gram, product, spreads
 from spf.measurement import Measurement
-from spf.native import Buffer, Variable, empty, kernel, scratch, span, when
-from spf.native.elementary import is_finite, larger, wrapped
+from spf.native import Buffer, Variable, blocks, empty, kernel, scratch, span, where
+from spf.native.elementary import is_finite, larger, smaller, wrapped
 from spf.native.matrices import add_multiple, corner, dot, multiply, observe, place, triangularize
+from spf.native.values import as_value
 from spf.transition import Transition
 
 NEARBY = 1 / 64
@@ -66,59 +67,50 @@ def regress(function: Callable[[Array], Array], rule: Rule, angles: Sequence[int
     The points draw in until all lie in the function's domain, and until none of its `angles`
     turns so far that wrapping would fold it back.
     """
-    reach = 1.0
-    if angles:
-        turn = _widest_turn(function(NEARBY * rule.points), angles) / NEARBY
-        reach = WIDEST_TURN / turn if turn > WIDEST_TURN else 1.0
-    for _ in range(12):
-        values = function(rule.points if reach == 1 else reach * rule.points)
-        mean, slope, scatter, is_finite = _regression(
+    reach, points = (
+        1.0,
+        np.concatenate([rule.points, NEARBY * rule.points], axis=1) if angles else rule.points,
+    )
+    for _ in range(13):
+        values = function(points)
+        mean, slope, scatter, turn, is_finite = _regression(
             values, periods(len(values), tuple(angles)), *rule
         )
-        if is_finite:
+        if is_finite and turn <= WIDEST_TURN * NEARBY:
             return Linear(mean, slope if reach == 1 else slope / reach, scatter)
-        reach /= 2
+        reach = WIDEST_TURN * NEARBY / turn if turn > WIDEST_TURN * NEARBY else reach / 2
+        points = reach * rule.points
     raise Breakdown("the model is not finite at the estimate")
 
 
-def _widest_turn(values: Array, angles: Sequence[int]) -> float:
-    rows = [values[row].tolist() for row in angles]
-    turns = [abs((angle - row[0] + math.pi) % math.tau - math.pi) for row in rows for angle in row]
-    return max([0.0, *turns])  # which passes over NaN
-
-
-def fit_line(values: Buffer, period: Any, points: Buffer, weights: Buffer, slope: Buffer) -> Any:
-    """Inside a kernel: the mean of one output's `values` at a rule's points.
-
-    `slope` is filled, and `values` become the weighted scatter about that line.
-    """
-    (size, count), centre, mean = points.shape, values[0], Variable(0.0, wide=values.wide)
-    for p in span(count):
-        values[p] = offset = wrapped(values[p] - centre, period)
-        mean += weights[p] * offset
-    for p in span(count):
-        values[p] = values[p] - mean
-    for i in span(size):
-        total = Variable(0.0, wide=values.wide)
-        for p in span(count):
-            total += values[p] * (weights[p] * points[i, p])
-        slope[i] = total
-        add_multiple(values, -total, points[i])
-    for p in span(count):
-        values[p] = values[p] * weights[p].sqrt()
-    return centre + mean
-
-
-@kernel("m P", "m", "d P", "P")
+@kernel("m found", "m", "d P", "P")
 def _regression(values: Buffer, period: Buffer, points: Buffer, weights: Buffer) -> Any:
-    (size, count), total = values.shape, Variable(0.0)
-    mean, slope, scatter = empty(size), empty(size, points.shape[0]), empty(size, count)
-    place(scatter, values)
-    with when(count > 0):
-        for row in span(size):
-            mean[row] = fit_line(scatter[row], period[row], points, weights, slope[row])
-            total += mean[row]
-    return mean, slope, scatter, is_finite(total)
+    """Any values past the rule's own are nearby ones. Also gives the widest turn among those."""
+    (size, found), (rank, count) = values.shape, points.shape
+    means, slopes, scatter = empty(size), empty(size, rank), empty(size, count)
+    weighted, total, turn = (
+        scratch(count),
+        Variable(where(found >= count, 0.0, math.nan)),
+        Variable(0.0),
+    )
+    for row in span(where((found >= count) & (count > 0), size, 0)):
+        given, own = values[row], scatter[row]
+        for block in blocks(count):
+            own[block] = wrapped(given[block] - given[0], period[row])
+        shift = dot(weights, own)
+        for block in blocks(count):
+            own[block] = own[block] - shift
+            weighted[block] = own[block] * weights[block]
+        for i in span(rank):
+            slopes[row, i] = slope = dot(weighted, points[i])
+            add_multiple(own, -slope, points[i])
+        for block in blocks(count):
+            own[block] = own[block] * weights[block].sqrt()
+        means[row] = given[0] + shift
+        total += means[row]
+        for p in span(count, where(period[row] > 0, found, 0)):
+            turn.set(larger(abs(wrapped(given[p] - given[count], period[row])), turn))
+    return means, slopes, scatter, turn, is_finite(total)
 
 
 def additive_over(prior: Gaussian, measurement: Measurement) -> Measurement:
@@ -131,13 +123,36 @@ def additive_over(prior: Gaussian, measurement: Measurement) -> Measurement:
 
 def tangent_error(prior: Gaussian, measurement: Measurement, at: Array | None = None) -> Linear:
     """The error y − h(x), linearised at the whitened point `at`: by default, the mean."""
-    predicted, jacobians = measurement.linearize(
-        prior.mean[:, None] if at is None else prior.from_normal(at[:, None])
+    point = prior.mean[:, None] if at is None else prior.from_normal(at[:, None])
+    value, slope = _tangent(
+        measurement.function.jets(point),
+        measurement.value,
+        measurement.noise.mean,
+        measurement.periods,
+        prior.factor,
     )
-    errors, slope = measurement.errors(predicted), product(jacobians[0], prior.factor)
-    if at is not None:
-        errors += product(slope, at[:, None])
-    return Linear(errors[:, 0], -slope)
+    return Linear(value if at is None else value - product(slope, at[:, None])[:, 0], slope)
+
+
+def error_line(
+    jet: Buffer, reading: Any, centre: Any, period: Any, factor: Buffer, slope: Buffer
+) -> Any:
+    """Inside a kernel: a reading's error, from its jet. `slope` gets that of the error in u."""
+    slope.fill(0.0)
+    for k in span(smaller(factor.shape[0], jet.shape[0] - 1)):
+        add_multiple(slope, -jet[1 + k], factor[k])
+    return wrapped(reading - jet[0], period, centre)
+
+
+@kernel("m jet 1", "m", "m", "m", "n r")
+def _tangent(
+    jets: Buffer, readings: Buffer, centres: Buffer, period: Buffer, factor: Buffer
+) -> Any:
+    size, rows = readings.shape[0], jets.reshape(*jets.shape[:2])
+    errors, slopes = empty(size), empty(size, factor.shape[1])
+    for i in span(size):
+        errors[i] = error_line(rows[i], readings[i], centres[i], period[i], factor, slopes[i])
+    return errors, slopes
 
 
 def regressed_error(prior: Gaussian, measurement: Measurement, rule: Rule) -> Linear:
@@ -194,20 +209,38 @@ def _update(
 
 def is_strained(prior: Gaussian, posterior_cov: Array) -> bool:
     """Whether an update shrank some spread by more than floating point can follow."""
-    return bool((prior.std**2 > SHARPEST**2 * posterior_cov.diagonal()).any())
+    pairs = zip(prior.std.tolist(), spreads(posterior_cov).tolist(), strict=True)
+    return any(before > SHARPEST * after for before, after in pairs)
 
 
 def tangent_prediction(state: Gaussian, transition: Transition) -> Gaussian:
     noise = transition.noise.gaussian
     if transition.additive:
-        moved, by_state = transition.function.linearize(state.mean[:, None])
-        mean, pushes = moved[:, 0] + noise.mean, noise.factor
+        jets, offset, pushes = (
+            transition.function.jets(state.mean[:, None]),
+            noise.mean,
+            noise.factor,
+        )
     else:
-        moved, by_state, by_noise = transition.linearize(state.mean[:, None], noise.mean[:, None])
-        mean, pushes = moved[:, 0], product(by_noise[0], noise.factor)
-    if not math.isfinite(sum(mean.tolist())):
+        jets = transition.function.jets(np.concatenate([state.mean, noise.mean])[:, None])
+        offset, pushes = 0 * state.mean, product(jets[:, 1 + state.size :, 0], noise.factor)
+    mean, deviations, is_finite = _moved(jets, state.factor, offset, pushes)
+    if not is_finite:
         raise Breakdown("the dynamics are not finite at the estimate")
-    return Gaussian.from_deviations(mean, product(by_state[0], state.factor), pushes)
+    return Gaussian.from_deviations(mean, deviations)
+
+
+@kernel("n jet 1", "n r", "n", "n q")
+def _moved(jets: Buffer, factor: Buffer, offset: Buffer, pushes: Buffer) -> Any:
+    (size, rank), rows, total = factor.shape, jets.reshape(*jets.shape[:2]), Variable(0.0)
+    mean, deviations = empty(size), empty(size, rank + pushes.shape[1])
+    place(deviations, pushes, 0, rank)
+    for i in span(size):
+        mean[i] = offset[i] - error_line(
+            rows[i], 0.0, 0.0, as_value(0.0), factor, deviations[i].before(rank)
+        )
+        total += mean[i]
+    return mean, deviations, is_finite(total)
 
 
 def unscented_move(state: Gaussian, transition: Transition, kappa: float | None = None) -> Linear:
@@ -217,13 +250,15 @@ def unscented_move(state: Gaussian, transition: Transition, kappa: float | None 
 
     def move(normals: Array) -> Array:
         own, rest = normals[: state.rank], normals[state.rank :]
-        push = noise.mean[:, None] if transition.additive else noise.from_normal(rest)
-        return transition(state.from_normal(own), push)
+        return transition(state.from_normal(own), noise.from_normal(rest))
 
-    moved = regress(move, rule, transition.angles)
-    if transition.additive:
-        return moved._replace(slope=np.hstack([moved.slope, noise.factor]))
-    return moved
+    def move_alone(normals: Array) -> Array:
+        return transition.function(state.from_normal(normals))
+
+    if not transition.additive:
+        return regress(move, rule, transition.angles)
+    value, slope, scatter = regress(move_alone, rule, transition.angles)
+    return Linear(value + noise.mean, np.concatenate([slope, noise.factor], axis=1), scatter)
 
 
 def as_gaussian(linear: Linear) -> Gaussian:

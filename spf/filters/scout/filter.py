@@ -31,6 +31,7 @@ from spf.filters.scout.branches import Branch, scout_branches
 from spf.filters.scout.inverse import SensorInverse
 from spf.flags import Flag
 from spf.lazy import cached_property
+from spf.linear import product
 from spf.measurement import Measurement
 from spf.model import Model
 from spf.taylor.polynomial import check_size
@@ -140,10 +141,14 @@ class _Scouting(Importance):
         offset = scouts.mean - prediction.mean
         if self.fuse and jacobian is not None:
             # The scouts stand for a linear measurement: H x = H x̂ₛ, with noise H Pₛ Hᵀ.
-            noise = Gaussian.from_deviations(np.zeros(len(jacobian)), jacobian @ scouts.factor)
+            noise = Gaussian.from_deviations(
+                np.zeros(len(jacobian)), product(jacobian, scouts.factor)
+            )
             if noise.rank < noise.size:
                 raise Breakdown("the scouts have collapsed")
-            error = Linear(jacobian @ offset, -jacobian @ prediction.factor)
+            error = Linear(
+                product(jacobian, offset[:, None])[:, 0], -product(jacobian, prediction.factor)
+            )
             return condition(prediction, error, noise).density
         if prediction.rank == prediction.size:
             return scouts

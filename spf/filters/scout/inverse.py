@@ -1,14 +1,22 @@
 """The sensor's inverse Taylor map, made square where need be, and the scouts sent through it."""
 
 from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
-from spf.angles import wrap_rows
-from spf.arrays import Array, squared_norms
+from spf.arrays import Array
+from spf.densities.draws import independent_normals
 from spf.densities.gaussian import Gaussian
 from spf.errors import Breakdown
+from spf.lazy import cached_property
+from spf.linear import mapped, product
 from spf.measurement import Measurement
+from spf.native import Buffer, Variable, empty, kernel, scratch, span, when, where
+from spf.native.elementary import smaller
+from spf.native.matrices import add_multiple, dot, multiply, substitute_back, triangularize
+from spf.native.values import WHOLE
 from spf.taylor.polynomial import TaylorMap
 
 INDEPENDENT = 1e-6  # the least sine of the angle between a row and those chosen before it
@@ -23,40 +31,41 @@ class SensorInverse:
     sensor: TaylorMap  # every real measurement
     rows: list[int]  # the real measurements that are inverted
     completion: Array  # the Jacobian of the fictitious ones
-    inverse: TaylorMap
+    inverse: TaylorMap  # between deviations, from the sensor's value and from `around`
 
     @classmethod
     def build(
         cls, measurement: Measurement, prior: Gaussian, around: Array, order: int
     ) -> "SensorInverse":
-        programs = [measurement.function]
+        programs, spreads = [measurement.function], prior.std.tolist()
         if measurement.fictitious is not None:
             programs.append(measurement.fictitious())
-        states = sorted({i for program in programs for i in program.reads if prior.std[i] > 0})
+        states = sorted({i for program in programs for i in program.reads if spreads[i] > 0})
         if not states:
             raise Breakdown("the sensor reads no uncertain state")
-        sensor, *fictitious = (program.expand(around, order, states) for program in programs)
-        identity = np.eye(len(states), sensor.basis.count, 1)
-
-        # Real rows first, the sharpest ahead; then the user's fictitious ones; then plain states.
-        groups = [sensor.coefficients, *(f.coefficients for f in fictitious), identity]
-        slopes = [group[:, 1 : 1 + len(states)] * prior.std[states] for group in groups]
-        slopes[0] /= measurement.noise.gaussian.std[:, None]
-        slopes[-1] = np.eye(len(states))
-        chosen = _independent_rows(slopes)
-        if not chosen[0]:
+        sensor, *fictitious = [program.expand(around, order, states) for program in programs]
+        identity = _identity(len(states), sensor.basis.count)
+        candidates = np.concatenate(
+            [sensor.coefficients, *(f.coefficients for f in fictitious), identity]
+        )
+        chosen = _independent_rows(
+            candidates, measurement.noise.gaussian.std, prior.std.take(states)
+        )
+        if not (rows := [row for row in chosen.tolist() if row < len(measurement.value)]):
             raise Breakdown("the sensor is flat at the prediction")
-        coefficients = np.vstack([group[rows] for group, rows in zip(groups, chosen, strict=True)])
-        square = TaylorMap(sensor.basis, sensor.centre, coefficients)
-        completion = square.jacobian[len(chosen[0]) :]
-        return cls(around, states, sensor, chosen[0], completion, square.inverse())
+        square = TaylorMap(sensor.basis, identity[:, 0], candidates.take(chosen, axis=0))
+        square.coefficients[:, 0] = 0.0
+        return cls(around, states, sensor, rows, square.jacobian[len(rows) :], square.inverse())
 
-    @property
+    @cached_property
     def jacobian(self) -> Array:
         """H, of the inverted real measurements in all the states."""
-        jacobian = np.zeros((len(self.rows), len(self.around)))
-        jacobian[:, self.states] = self.sensor.jacobian[self.rows]
-        return jacobian
+        return product(self.sensor.jacobian.take(self.rows, axis=0), self._selection)
+
+    @cached_property
+    def _selection(self) -> Array:
+        """The matrix that picks the `states`."""
+        return _identity(len(self.around), len(self.around) + 1)[:, 1:].take(self.states, axis=0)
 
     def scout(
         self,
@@ -67,49 +76,85 @@ class SensorInverse:
         rng: np.random.Generator,
     ) -> Array:
         """A scout for each column of `noise`: a state that the sensor reads as y − noise."""
-        innovation = wrap_rows(measurement.value - self.sensor.value, measurement.angles)
-        real = (innovation[:, None] - noise)[self.rows]
-        draws = prior.sample(noise.shape[1], rng) - self.around[:, None]
+        real = (measurement.errors(self.sensor.value[:, None]) - noise).take(self.rows, axis=0)
+        draws = mapped(
+            prior.factor,
+            independent_normals(prior.rank, noise.shape[1], rng),
+            prior.mean - self.around,
+        )
         if not conditional or len(self.rows) == len(self.around):
             return self.around[:, None] + self._deviations(real, draws)
         # Move each draw to where the measurement puts it, by the prior's own correlations:
         # first as the linearised sensor says, then as the inverse map does.
-        jacobian = self.jacobian
-        gain = prior.factor @ _right_inverse(jacobian @ prior.factor)
-        first = self._deviations(real, draws + gain @ (real - jacobian @ draws))
-        second = self._deviations(real, draws + gain @ (jacobian @ (first - draws)))
+        jacobian, gain = self.jacobian, _gain(prior.factor, self.jacobian)
+        readings = product(jacobian, draws)
+        first = self._deviations(real, draws + product(gain, real - readings))
+        second = self._deviations(real, draws + product(gain, product(jacobian, first) - readings))
         return self.around[:, None] + second
 
     def _deviations(self, real: Array, guesses: Array) -> Array:
         """The states with these real measurements, and the fictitious ones of `guesses`."""
-        readings = np.concatenate([real, self.completion @ guesses[self.states]])
-        found = self.inverse(readings + self.inverse.centre[:, None])
-        guesses[self.states] = found - self.sensor.centre[:, None]
+        if len(self.completion):
+            real = np.concatenate(
+                [real, product(self.completion, guesses.take(self.states, axis=0))]
+            )
+        guesses[self.states] = self.inverse(real)
         return guesses
 
 
-def _right_inverse(matrix: Array) -> Array:
-    norms = np.sqrt(squared_norms(matrix.T))
-    outputs, gains, inputs = np.linalg.svd(matrix / norms[:, None], full_matrices=False)
-    return (inputs.T * np.where(gains > 1e-12, 1 / gains, 0.0)) @ outputs.T / norms
+@lru_cache
+def _identity(size: int, terms: int) -> Array:
+    """The coefficients of x ↦ x."""
+    return np.eye(size, terms, 1)
 
 
-def _independent_rows(groups: list[Array]) -> list[list[int]]:
-    """Pivoted Gram-Schmidt, which exhausts each group of rows before it turns to the next."""
-    rest = np.vstack(groups)
-    floors = INDEPENDENT**2 * squared_norms(rest.T)
-    chosen: list[list[int]] = [[] for _ in groups]
-    first, missing = 0, rest.shape[1]
-    for rows, group in zip(chosen, groups, strict=True):
-        span = slice(first, first + len(group))
-        while missing:
-            sizes = squared_norms(rest[span].T)
-            best = int((sizes * (sizes > floors[span])).argmax())
-            if not sizes[best] > floors[first + best]:
-                break
-            rows.append(best)
-            missing -= 1
-            pivot = rest[first + best]
-            rest = rest - (rest @ pivot)[:, None] * (pivot / sizes[best])
-        first = span.stop
+@kernel("n r", "m n")
+def _gain(factor: Buffer, jacobian: Buffer) -> Any:
+    """The Kalman gain of a sensor without noise."""
+    (size, rank), seen = factor.shape, jacobian.shape[0]
+    gain, rows, floors = empty(size, seen), scratch(seen, rank).fill(0.0), scratch(seen)
+    multiply(rows, jacobian, factor)
+    for j in span(seen):
+        floors[j] = 1e-12 * dot(rows[j], rows[j]).sqrt()
+    lower = triangularize(rows, floors)
+    for j in span(seen):
+        lower[j, j] = where(lower[j, j] == 0, 1.0, lower[j, j])
+    for i in span(size):
+        for j in span(seen):
+            gain[i, j] = dot(factor[i], rows[j])
+        substitute_back(lower, gain[i])
+    return gain
+
+
+@kernel("rows terms", "real", "n")
+def _independent_rows(candidates: Buffer, noises: Buffer, spreads: Buffer) -> Any:
+    """n of the polynomials, by pivoted Gram-Schmidt on their slopes.
+
+    The real measurements come first, the sharpest ahead; then the user's fictitious ones; and then
+    the last n, which are the plain states.
+    """
+    (count, terms), (real,), (size,) = candidates.shape, noises.shape, spreads.shape
+    chosen, found = empty(size, kind=WHOLE).fill(0), Variable(0)
+    rest, floors, pivot = scratch(count, size).fill(0.0), scratch(count), scratch(size)
+    for i in span(count):
+        for k in span(smaller(size, terms - 1)):
+            rest[i, k] = candidates[i, 1 + k] * where(i < count - size, spreads[k], 1.0)
+            with when(i < real):
+                rest[i, k] = rest[i, k] / noises[i]
+        floors[i] = INDEPENDENT**2 * dot(rest[i], rest[i])
+    for group in span(3):
+        stop = smaller(where(group == 0, real, where(group == 1, count - size, count)), count)
+        for _ in span(size - found):
+            best, largest = Variable(0), Variable(0.0)
+            for i in span(stop):
+                square = dot(rest[i], rest[i])
+                with when((square > floors[i]) & (square > largest)):
+                    best.set(i)
+                    largest.set(square)
+            with when(largest > 0):
+                chosen[found] = best
+                found += 1
+                add_multiple(pivot.fill(0.0), 1 / largest.sqrt(), rest[best])
+                for i in span(count):
+                    add_multiple(rest[i], -dot(rest[i], pivot), pivot)
     return chosen

@@ -144,7 +144,7 @@ def _at(means: Buffer, factors: Buffer, normals: Buffer) -> Any:
 def _overlap(
     means: Buffer, lowers: Buffer, log_weights: Buffer, claims: Buffer, points: Buffer
 ) -> Any:
-    """At each point: the log density but for a constant, and Σ (a kernel's share of it)² ÷ claim."""
+    """At each point: the log density less a constant, and Σ (a kernel's share)² ÷ its claim."""
     (size, count), probes = means.shape, points.shape[1]
     terms, gap = scratch(probes, count), scratch(size, wide=True)
     logs, crowding = empty(probes), empty(probes)

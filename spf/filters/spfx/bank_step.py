@@ -75,10 +75,7 @@ class BankStep:
         for _ in range(constants.MOST_TRIALS - 1):
             if trial.loss <= tolerance:
                 break
-            if (
-                trial.excess is not None
-                and (room := self._room(trial.bank)) > constants.NOTABLE_NATS
-            ):
+            if trial.excess is not None and (room := self._room(trial)) > constants.NOTABLE_NATS:
                 trial = self._narrowed(
                     trial, trial.excess / (tolerance if trial.is_settled else constants.FOLD), room
                 )
@@ -89,18 +86,26 @@ class BankStep:
         bank, cloud = trial.bank, trial.bank.cloud
         if trial.loss <= tolerance and not self._is_mixed:
             bank.is_gaussian = bank.is_nearly_gaussian(tolerance, self.rng)
-        flags = Flag.BUDGET.when(trial.loss > constants.FLAGGED_DIVERGENCE) | Flag.ROUNDING.when(
-            trial.is_strained
+        return Banked(bank, cloud.log_evidence + math.log(cloud.count), nis, self._doubts(trial))
+
+    def _doubts(self, trial: Trial) -> Flag:
+        cloud = trial.bank.cloud
+        is_merged = (
+            self._is_mixed
+            and min(choices.afforded(noise, self._most) for noise in self._noises) < 0.5
         )
-        flags |= Flag.SPARSE.when(
-            cloud.count > 4 * constants.COVER > 4 * cloud.count * cloud.psi / 100
+        is_thin = cloud.count > 4 * constants.COVER > 4 * cloud.count * cloud.psi / 100
+        is_bent = trial.loss > constants.FLAGGED_DIVERGENCE
+        return (
+            Flag.BUDGET.when(is_bent or is_merged)
+            | Flag.SPARSE.when(is_thin)
+            | Flag.ROUNDING.when(trial.is_strained)
         )
-        return Banked(bank, cloud.log_evidence + math.log(cloud.count), nis, flags)
 
     def _first_trial(self) -> tuple[Trial, float]:
-        """Over the whole of each kernel, which gives the NIS and the choice of the sensor's noise."""
+        """Over the whole of each kernel. It also gives the NIS, and chooses the noises."""
         kernels, log_weights = self.before.kernels, self.before.cloud.log_shares
-        if self._is_mixed or kernels.count > self._most:
+        if self._is_mixed or kernels.count > max(self._most, constants.MOST_BRANCHES):
             chosen, log_factors = self._copies(self.before)
             kernels = kernels.take(chosen)
             log_weights = Cloud(kernels.means, log_weights[chosen] + log_factors).log_shares
@@ -145,14 +150,14 @@ class BankStep:
         log_weights = trial.causes.log_weights[chosen] + log_factors + log_ratios
         return self._tried(Causes(frame, trial.causes.needed.take(chosen), log_weights), guess)
 
-    def _room(self, bank: Bank) -> float:
+    def _room(self, trial: Trial) -> float:
         """By how many nats the kernels may shrink, and still overlap."""
-        if self._most <= constants.COVER:
+        if self._most <= constants.COVER * len(trial.guess.means):  # too few to do any good
             return 0.0
-        return math.log(bank.cover(self._most, self.rng) / constants.COVER)
+        return math.log(trial.bank.cover(self._most, self.rng) / constants.COVER)
 
     def _copies(self, bank: Bank) -> tuple[Array, Array]:
-        """Which kernels to go on with, in order along a curve, and what that does to their weights."""
+        """The kernels to go on with, in order along a curve, and their weights' log factors."""
         claims = bank.claims
         order = hilbert_order(claims.points, claims.count)
         chosen = order[systematic(claims.weights[order], self._most, self.rng)]
@@ -201,6 +206,7 @@ class BankStep:
         events = [event for event in (self.transition, self.measurement) if event]
         is_dear = any(event.function.is_costly or not event.is_recorded for event in events)
         count = constants.most_kernels(self.particles, unknowns, self._seen, is_dear)
+        count = max(count, LANES) if self._is_mixed else count
         # Rows whose length is a power of two would all share one set of the cache.
         return count if count % 64 else count - LANES
 

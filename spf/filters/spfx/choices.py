@@ -1,15 +1,20 @@
-"""Each kernel takes one Gaussian piece of each block of a noise, and is weighed for the choice."""
+"""Each kernel takes one Gaussian piece of each block of a noise, and is weighed for the choice.
 
+Where the kernels are too few to try the choices out, the pieces are merged instead.
+"""
+
+import math
 from collections.abc import Sequence
 from functools import reduce
 from typing import Any
 
 import numpy as np
 
-from spf.arrays import Array
+from spf.angles import wrap
+from spf.arrays import Array, log_sum_exp
 from spf.densities.pieces import Pieces
 from spf.filters.spfx import constants
-from spf.filters.spfx.bank import Gaussians
+from spf.filters.spfx.bank import Bank, Gaussians
 from spf.filters.spfx.updates import given
 from spf.native import Buffer, Variable, blocks, empty, kernel, scratch, span, where
 from spf.native.elementary import exp, larger, log, wrapped
@@ -20,11 +25,22 @@ def is_mixed(noise: Sequence[Pieces]) -> bool:
     return any(len(block.weights) > 1 for block in noise)
 
 
+def afforded(noise: Sequence[Pieces], count: int) -> float:
+    """The share, up to 1, of the choice among its pieces that so many kernels can cover."""
+    nats = -sum(float(block.weights @ np.log(block.weights)) for block in noise) / 2  # they overlap
+    return min(1.0, max(0.0, math.log(count / constants.COVER)) / nats) if nats > 0 else 1.0
+
+
 def blindly(noise: Sequence[Pieces], levels: Array) -> tuple[Gaussians, Array]:
     """Each kernel's noise and log weight. `levels` (blocks, K) are uniform from 0 to 1."""
     found, log_weights = [], np.zeros(count := levels.shape[1])
+    kept = afforded(noise, count) if is_mixed(noise) else 1.0
     for block, level in zip(noise, levels, strict=True):
-        own, logs = _choose(block, np.zeros((len(block.weights), count)), level)
+        # Blended pieces are drawn by their very weights, which leaves the kernels' weights even.
+        evening = np.log(block.weights) * (1 / constants.SHARE_POWER - 1) * (kept < 1)
+        own, logs = _choose(block, evening[:, None].repeat(count, axis=1), level)
+        if kept < 1 and len(block.weights) > 1:
+            own = _blended(own, block, kept)
         found.append(own)
         log_weights += logs
     return reduce(Gaussians.beside, found), log_weights
@@ -40,13 +56,16 @@ def by_the_reading(
     if not is_mixed(noise):
         return blindly(noise, levels)
     found, log_weights, first = [], np.zeros(readings.count), 0
-    ahead = readings.triangular()
+    ahead, is_afforded = readings.triangular(), afforded(noise, readings.count) == 1
     for block, level in zip(noise, levels, strict=True):
         size = block.means.shape[1]
         rows, first = slice(first, first + size), first + size
         own = Gaussians(ahead.means[:size], ahead.factors[:size, :size])
         fits = _log_likelihoods(*own, value[rows] - block.means, block.factors, periods[rows])
-        chosen, logs = _choose(block, fits, level)
+        if is_afforded or size > 1 or len(block.weights) == 1:
+            chosen, logs = _choose(block, fits, level)
+        else:
+            chosen, logs = _merged(block, fits, own, value[rows], periods[rows])
         found.append(chosen)
         log_weights += logs
         if first < len(value):
@@ -63,6 +82,37 @@ def _choose(block: Pieces, fits: Array, levels: Array) -> tuple[Gaussians, Array
         return Gaussians(*(part.repeat(count, axis=-1) for part in whole)), np.zeros(count)
     chosen, log_weights = _draw(block.weights, fits, levels)
     return whole.take(chosen.astype(int)), log_weights
+
+
+def _blended(chosen: Gaussians, block: Pieces, kept: float) -> Gaussians:
+    """Drawn toward the one Gaussian of all the likely pieces, so that the moments stay."""
+    whole = Gaussians(block.means.T, block.factors.transpose(1, 2, 0))
+    likely = np.where(block.weights > block.weights.max() / 1000, np.log(block.weights), -np.inf)
+    centre = Gaussians.of(Bank.of(whole, likely).gaussian, chosen.count)
+    factors = np.hstack([math.sqrt(kept) * chosen.factors, math.sqrt(1 - kept) * centre.factors])
+    return Gaussians(
+        centre.means + math.sqrt(kept) * (chosen.means - centre.means), factors
+    ).triangular()
+
+
+def _merged(
+    block: Pieces, fits: Array, readings: Gaussians, value: Array, period: Array
+) -> tuple[Gaussians, Array]:
+    """For one component: the Gaussian noise that gives the same two moments as all the pieces.
+
+    Where they would widen the kernel, it is only left about as wide.
+    """
+    logs = fits + np.log(block.weights)[:, None]
+    shares, spreads = np.exp(logs - (total := log_sum_exp(logs))), readings.factors[0, 0] ** 2
+    gaps, variances = value - block.means - readings.means, spreads + block.factors[:, 0] ** 2
+    pulls = (wrap(gaps) if period[0] else gaps) / variances
+    pull, precision = (shares * pulls).sum(axis=0), (shares / variances).sum(axis=0)
+    precision = np.maximum(precision - (shares * (pulls - pull) ** 2).sum(axis=0), precision / 100)
+    noise = Gaussians(
+        value - readings.means - pull / precision,
+        np.sqrt(np.maximum(1 / precision - spreads, block.factors.min() ** 2))[None, None],
+    )
+    return noise, total + (pull**2 / precision + np.log(2 * np.pi / precision)) / 2
 
 
 @kernel("m K", "m m K", "C m", "C m r", "m")

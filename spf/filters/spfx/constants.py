@@ -7,7 +7,7 @@ def tolerance(particles: int) -> float:
 
 
 def most_kernels(particles: int, unknowns: int, readings: int = 0, is_dear: bool = False) -> int:
-    """The budget of a bank. Each kernel takes 1 + 7 × unknowns calls of the model a trial at most."""
+    """A bank's budget. A kernel calls the model at most 1 + 7 × unknowns times a trial."""
     budget = min(2800 * particles / (DEAR_CALL if is_dear else 1), 2e7)
     return max(1, int(budget / (unknowns + 3) / (unknowns + max(3, readings)) ** 2))
 

@@ -45,7 +45,7 @@ def normalised(hypotheses: Sequence[Hypothesis]) -> tuple[list[Hypothesis], floa
 
 
 def doubts(hypotheses: Sequence[Hypothesis]) -> Flag:
-    """The flags of them all, if the flagged ones weigh over a tenth. Their weights must sum to 1."""
+    """The flags of them all, if the flagged ones weigh over a tenth. The weights must sum to 1."""
     flagged = [each for each in hypotheses if each.flags]
     if sum(np.exp(each.log_weight) for each in flagged) <= 0.1:
         return NO_FLAG

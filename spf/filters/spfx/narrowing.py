@@ -71,9 +71,17 @@ def _bent_directions(bends: Buffer, pairs: Buffer, rank: Any) -> Any:
 
 @kernel("n K", "n d K", "d d K", "d K", "d d K", "d d K", "K", float, "d K", "K")
 def _narrow(
-    means: Buffer, factors: Buffer, guesses: Buffer, centres: Buffer, roots: Buffer, directions: Buffer,
-    strengths: Buffer, room: Any, normals: Buffer, is_blind: Buffer,
-) -> Any:  # fmt: skip
+    means: Buffer,
+    factors: Buffer,
+    guesses: Buffer,
+    centres: Buffer,
+    roots: Buffer,
+    directions: Buffer,
+    strengths: Buffer,
+    room: Any,
+    normals: Buffer,
+    is_blind: Buffer,
+) -> Any:
     size, rank, count = factors.shape
     new_means, new_factors = empty(size, count), empty(size, rank, count)
     new_centres, new_roots, log_ratios = empty(rank, count), empty(rank, rank, count), empty(count)

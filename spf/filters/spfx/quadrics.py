@@ -58,7 +58,7 @@ def fit(
 
 @cache
 def _pairs(size: int) -> tuple[Array, float]:
-    """The squares and then the products. Of too many products a sample, with its scatter's boost."""
+    """The squares and then the products. Of too many, a sample, with its scatter's boost."""
     products = np.argwhere(~np.tri(size, dtype=bool))
     sample = np.random.default_rng(0).permutation(products)[: constants.PRODUCTS_PER_UNKNOWN * size]
     pairs = np.concatenate([np.arange(size).repeat(2).reshape(-1, 2), sample])
@@ -126,7 +126,7 @@ def _differences(
 
 
 def _fill_in(values: Buffer) -> Any:
-    """Give points outside the domain the values of one inside. Returns the share of those inside."""
+    """Give points outside the domain the values of one inside. Returns the share inside."""
     (size, stencil), inside = values.shape, Variable(0.0, wide=True)
     sums, spare = scratch(stencil, wide=True).fill(0.0), scratch(size, wide=True).fill(0.0)
     for i in span(size):

@@ -32,7 +32,7 @@ class Scouts(NamedTuple):
 def laplace(window: Window, rng: np.random.Generator) -> Conditioned | None:
     """The Gaussian at the mode, if a few scouts find the residuals linear wherever they land."""
     anchors, targets = _few_scouts(window.size, window.rows, int(rng.random() * PATTERNS))
-    found = descend(window.linearize, anchors, targets, constants.FEW_STEPS, constants.SETTLED)
+    found = descend(window.fit, anchors, targets, constants.FEW_STEPS, constants.SETTLED)
     value, is_linear = _tangent(
         found.points, found.residuals, found.jacobians[0], found.costs, found.gains
     )
@@ -80,7 +80,7 @@ def send_scouts(window: Window, count: int, rng: np.random.Generator) -> Scouts:
     """Those that found the model finite."""
     anchors, targets = _anchors_and_targets(window, count, rng)
     steps, reach = (constants.SCOUT_STEPS, None) if window.is_additive else constants.NEWTON_LIMITS
-    found = descend(window.linearize, anchors, targets, steps, constants.SETTLED, reach)
+    found = descend(window.fit, anchors, targets, steps, constants.SETTLED, reach)
     residuals = np.where(np.isfinite(found.costs), found.residuals, np.nan)
     return _finite(Scouts(found.points, residuals, found.jacobians, 0 * anchors))
 

@@ -30,7 +30,7 @@ def of_a_bank(
     angles: tuple[int, ...],
     rng: np.random.Generator,
 ) -> Cloud:
-    """A kernel's tail may reach where the measurement cannot be: a draw from there has no weight."""
+    """A kernel's tail may reach where the measurement cannot be. Draws there get no weight."""
     whole = bank.gaussian
     if bank.kernels.count == 1:
         points = whole.from_normal(matched(sobol_normals(whole.rank, count, rng)))

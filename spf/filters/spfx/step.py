@@ -186,7 +186,7 @@ class Step:
         return window.extended(self.transition, self.measurement)
 
     def _is_static(self, hypotheses: Sequence[Hypothesis]) -> bool:
-        """Whether these are the first few measurements of one state, which patches weigh exactly."""
+        """Whether it is among the first few measurements of one state, for patches to weigh."""
         if (
             self.transition
             or not self.measurement
@@ -197,7 +197,7 @@ class Step:
         return window is not None and window.is_affordable and not window.transitions
 
     def _into_a_bank(self, hypotheses: Sequence[Hypothesis]) -> Outcome:
-        """From a window's origin and through its legs again if that can be done, else from a fit."""
+        """From a window's origin and through its legs again, or failing that from a fit."""
         memories = [each.memory and each.memory.checked() for each in hypotheses]
         windows = [
             m.window if m else Window(each.cloud.gaussian)

@@ -7,7 +7,7 @@ import numpy as np
 
 from spf.arrays import Array
 from spf.densities.gaussian import Gaussian, standard_log_density
-from spf.filters.parts.gauss_newton import Fit
+from spf.filters.parts.gauss_newton import Fit, Residuals, sensor_residuals
 from spf.filters.parts.linearization import tangent_prediction
 from spf.filters.spfx import constants
 from spf.filters.spfx.newton import Quadratic
@@ -131,6 +131,18 @@ class Window:
         """r(u): every measurement's error in standard normal units, if all are additive."""
         pairs = zip(self.measurements, self._walk(u)[1], strict=True)
         return np.concatenate([m.noise.residuals(m.errors_at(then))[0] for m, then in pairs])
+
+    @property
+    def fit(self) -> Residuals:
+        """`linearize`, by a shorter way if the window is one Gaussian measurement of a Gaussian."""
+        if (
+            len(self.legs) == 1
+            and not self.transitions
+            and self.is_gaussian
+            and isinstance(self.origin, Gaussian)
+        ):
+            return sensor_residuals(self.measurements[0], self.origin)
+        return self.linearize
 
     def linearize(self, u: Array) -> Fit:
         """r(u), and its Jacobians (N, rows, size)."""
