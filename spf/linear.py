@@ -40,10 +40,10 @@ def chained(left: Array, right: Array) -> Array:
         return (
             product(left, right)
             if right.ndim == 2
-            else between(left, right, _identity(right.shape[2]))
+            else between(left, right, identity(right.shape[2]))
         )
     if right.ndim == 2:
-        return between(_identity(left.shape[1]), left, right)
+        return between(identity(left.shape[1]), left, right)
     return _chained(left.transpose(1, 2, 0), right.transpose(1, 2, 0)).transpose(2, 0, 1)
 
 
@@ -56,14 +56,14 @@ def moments(points: Array, weights: Array) -> tuple[Array, Array]:
     return mean, deviations @ deviations.T
 
 
-def _gram(rows: Buffer) -> Any:
-    """rows @ rows.T."""
+def products(rows: Buffer) -> Any:
+    """Inside a kernel: rows @ rows.T."""
     size = rows.shape[0]
-    products = empty(size, size)
+    result = empty(size, size)
     for i in span(size):
         for j in span(i + 1):
-            products[i, j] = products[j, i] = dot(rows[i], rows[j])
-    return products
+            result[i, j] = result[j, i] = dot(rows[i], rows[j])
+    return result
 
 
 @kernel("N")
@@ -84,8 +84,8 @@ def spreads(cov: Buffer) -> Any:
     return roots
 
 
-def _safe_cholesky(cov: Buffer, mean: Buffer) -> Any:
-    """The lower factor, and whether every direction stands clear of rounding."""
+def checked_cholesky(cov: Buffer, mean: Buffer) -> Any:
+    """Inside a kernel: the lower factor, and whether every direction stands clear of rounding."""
     size = mean.shape[0]
     factor, is_safe = empty(size, size), Variable(True)
     place(factor, cholesky(cov))
@@ -97,16 +97,15 @@ def _safe_cholesky(cov: Buffer, mean: Buffer) -> Any:
 @kernel("n k", "n")
 def safe_root(deviations: Buffer, mean: Buffer) -> Any:
     """The same, of the covariance deviations @ deviations.T."""
-    return _safe_cholesky(_gram(deviations), mean)
+    return checked_cholesky(products(deviations), mean)
 
 
-gram = kernel("n k")(_gram)
-safe_cholesky = kernel("n n", "n")(_safe_cholesky)
+gram = kernel("n k")(products)
+safe_cholesky = kernel("n n", "n")(checked_cholesky)
 
 
-@kernel("n n")
-def inverted(matrix: Buffer) -> Any:
-    """The inverse and log |determinant|, by Gauss-Jordan elimination on rows of unit length."""
+def invert(matrix: Buffer) -> Any:
+    """Inside a kernel: the inverse and log |determinant|, by Gauss and Jordan on unit rows."""
     size = matrix.shape[0]
     rows, inverse, total = scratch(size, 2 * size).fill(0.0), empty(size, size), Variable(0.0)
     for i in span(size):
@@ -132,7 +131,8 @@ def inverted(matrix: Buffer) -> Any:
     return inverse, total
 
 
-_identity = lru_cache(np.eye)
+inverted = kernel("n n")(invert)
+identity = lru_cache(np.eye)
 
 
 @kernel("k m", "m n N", "n r")
@@ -157,7 +157,8 @@ def _chained(left: Buffer, right: Buffer) -> Any:
     return results
 
 
-def _combinations(matrix: Buffer, columns: Buffer, offset: Buffer | None = None) -> Buffer:
+def combinations(matrix: Buffer, columns: Buffer, offset: Buffer | None = None) -> Buffer:
+    """Inside a kernel: `mapped`."""
     (size, inner), count = matrix.shape, columns.shape[1]
     result = empty(size, count)
     for block in blocks(count):
@@ -170,8 +171,8 @@ def _combinations(matrix: Buffer, columns: Buffer, offset: Buffer | None = None)
     return result
 
 
-_product = kernel("m n", "n N")(_combinations)
-_mapped = kernel("m n", "n N", "m")(_combinations)
+_product = kernel("m n", "n N")(combinations)
+_mapped = kernel("m n", "n N", "m")(combinations)
 
 
 @kernel("n N", "N")

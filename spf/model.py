@@ -135,6 +135,14 @@ class Model:
                 "`times` must be plain numbers: convert dates to seconds since `start`"
             )
         times = as_floats(times, "`times`")
+        if (
+            times.ndim == 1
+            and len(times)
+            and self.start <= times[0]
+            and times[-1] < math.inf
+            and (times[1:] >= times[:-1]).all()
+        ):
+            return times
         if times.ndim != 1 or not np.isfinite(times).all():
             raise InputError("`times` must be a vector of finite numbers, one a step")
         if len(times) and times[0] < self.start:

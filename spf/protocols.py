@@ -1,6 +1,6 @@
 """What the filters ask of a function, a density and a noise. Points are always (n, N)."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Protocol, Self
 
 import numpy as np
@@ -19,14 +19,23 @@ class Function(Protocol):
         """The values (m, N)."""
 
     def linearize(self, points: Array) -> tuple[Array, Array]:
-        """The values (m, N) and the Jacobians (N, m, n). Define this or `jets`."""
-        jets = self.jets(points)
-        return jets[:, 0], jets[:, 1:].transpose(2, 0, 1)
+        """The values (m, N) and the Jacobians (N, m, n)."""
 
-    def jets(self, points: Array) -> Array:
-        """The same as one array (m, 1 + n, N): each value, and then its gradient."""
-        values, jacobians = self.linearize(points)
-        return np.concatenate([values[:, None], jacobians.transpose(1, 2, 0)], axis=1)
+    @property
+    def values(self) -> Callable[[Array], Array]:
+        """The function itself, in the form that a kernel calls most quickly."""
+        return self
+
+    @property
+    def jets(self) -> Callable[[Array], Array]:
+        """The same for `linearize`, as (m × (1 + n), N): each value, and then its gradient."""
+
+        def jets(points: Array) -> Array:
+            values, jacobians = self.linearize(points)
+            both = np.concatenate([values[:, None], jacobians.transpose(1, 2, 0)], axis=1)
+            return both.reshape(len(values) * (1 + len(points)), -1)
+
+        return jets
 
     def expand(self, around: Array, order: int) -> "TaylorMap":
         """The Taylor map about the point `around` (n,)."""

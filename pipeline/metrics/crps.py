@@ -9,6 +9,10 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from spf.native import LANES, Buffer, Variable, blocks, empty, kernel, span, where
+from spf.native.elementary import larger, smaller
+from spf.native.values import gathered
+
 Scored = tuple[Any, Any]
 
 
@@ -30,14 +34,39 @@ def of_gaussian_sum(means: np.ndarray, stds: np.ndarray, weights: np.ndarray) ->
 
 def of_points(points: np.ndarray, weights: np.ndarray) -> Scored:
     """For points (n, N), with weights (N,) that sum to 1."""
-    order = points.argsort(axis=1)
-    masses = weights[order]
-    order += np.arange(0, points.size, len(weights))[:, None]
-    ranked = points.take(order)
-    below = masses.cumsum(axis=1) - masses / 2
-    score = 2 * np.einsum("ij,ij,ij->i", masses, ranked, (ranked > 0) - below)
-    share = (1 - np.sign(points) @ weights) / 2
-    return score, np.where(score == 0, np.nan, share.clip(0, 1))
+    keys = _tagged(points, mask := (1 << len(weights).bit_length()) - 1)
+    keys.sort(axis=1)
+    return _of_sorted(keys, points, weights, mask)
+
+
+@kernel("n N", int)
+def _tagged(points: Buffer, mask: Any) -> Any:
+    """With each point's position in its last bits: sorting these is far quicker than argsort."""
+    keys = empty(*points.shape)
+    for row in span(points.shape[0]):
+        for block in blocks(points.shape[1]):
+            positions = block.start + gathered(list(range(LANES)))
+            keys[row, block] = ((points[row, block].bits() & (-1 - mask)) | positions).bits()
+    return keys
+
+
+@kernel("n N", "n N", "N", int)
+def _of_sorted(keys: Buffer, points: Buffer, weights: Buffer, mask: Any) -> Any:
+    size, count = points.shape
+    scores, shares = empty(size), empty(size)
+    for row in span(size):
+        below, score, signs = Variable(0.0), Variable(0.0), Variable(0.0, wide=True)
+        for rank in span(count):
+            i = smaller(keys[row, rank].bits() & mask, count - 1)
+            point, mass = points[row, i], weights[i]
+            score += mass * point * ((point > 0) - (below + 0.5 * mass))
+            below += mass
+        for block in blocks(count):
+            own = points[row, block]
+            signs += where(own > 0, 1.0, where(own < 0, -1.0, own)) * weights[block]
+        scores[row] = 2 * score
+        shares[row] = where(score == 0, np.nan, smaller(1.0, larger(0.0, (1 - signs.sum()) / 2)))
+    return scores, shares
 
 
 def _mean_distance(mean: Any, std: Any) -> Any:

@@ -39,8 +39,16 @@ def _packed(model):
     for name, module in list(sys.modules.items()):
         if name.startswith("spf.scenarios.") or name in ("other_problems", "plaza"):
             cloudpickle.register_pickle_by_value(module)
-    options = {"start": model.start, "angles": model.angles}
-    return cloudpickle.dumps(((model.prior, model.sensor, model.dynamics), options))
+    sensor, dynamics = model.sensor, model.dynamics
+    parts = [model.prior, (sensor.measure, _given(sensor.noise), sensor.angles), dynamics]
+    if hasattr(dynamics, "move"):
+        parts[2] = dynamics.move, _given(dynamics.noise), dynamics.additive
+    return cloudpickle.dumps((*parts, {"start": model.start, "angles": model.angles}))
+
+
+def _given(noise):
+    """As a user would have given it."""
+    return list(noise.parts) if type(noise).__name__ == "Independent" else noise
 
 
 def seconds(filter, model, observations, times, seed):
@@ -60,8 +68,10 @@ def _serve():
 
     @cache
     def unpacked(packed):
-        parts, options = pickle.loads(packed)
-        return spf.Model(*parts, **options)
+        prior, (measure, noise, angles), dynamics, options = pickle.loads(packed)
+        if isinstance(dynamics, tuple):
+            dynamics = spf.Discrete(*dynamics[:2], additive=dynamics[2])
+        return spf.Model(prior, spf.Sensor(measure, noise, angles=angles), dynamics, **options)
 
     while sys.stdin.buffer.peek(1):
         name, settings, packed, *data = pickle.load(sys.stdin.buffer)

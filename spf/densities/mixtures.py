@@ -16,7 +16,7 @@ from spf.protocols import Noise
 MOST_KERNELS = 1000
 
 
-@dataclass(frozen=True)
+@dataclass
 class GaussianSum:
     """A few Gaussians with weights that sum to 1."""
 
@@ -25,7 +25,7 @@ class GaussianSum:
 
     @classmethod
     def of(cls, gaussian: Gaussian) -> "GaussianSum":
-        return cls([gaussian], np.ones(1))
+        return cls([gaussian], np.array([1.0]))
 
     @classmethod
     def like(cls, noise: Noise) -> "GaussianSum":

@@ -2,7 +2,7 @@
 
 import inspect
 import math
-from functools import cache, lru_cache
+from functools import cache
 from numbers import Integral, Real
 from typing import Any, ClassVar, Literal, get_args, get_origin
 
@@ -10,14 +10,21 @@ import numpy as np
 
 from spf.errors import InputError
 
+_PLAIN = {int, float, bool, str, type(None)}
+_passed: set[tuple[Any, ...]] = set()  # every run checks again
+
 
 def check_settings(filter: Any) -> None:
     """Those that the library's classes declare, whichever subclass inherits them."""
-    for name, kind in _library_settings(filter.__class__).items():
-        value = getattr(filter, name)
-        (_check_plain if type(value) in (int, float, bool, str) else _check_setting)(
-            name, value, kind
-        )
+    settings = _library_settings(filter.__class__)
+    values = [getattr(filter, name) for name in settings]
+    key = (filter.__class__, *values, *(kinds := list(map(type, values))))
+    if (is_plain := _PLAIN.issuperset(kinds)) and key in _passed:
+        return
+    for (name, kind), value in zip(settings.items(), values, strict=True):
+        _check_setting(name, value, kind)
+    if is_plain and len(_passed) < 1000:
+        _passed.add(key)
 
 
 @cache
@@ -52,6 +59,3 @@ def _check_setting(name: str, value: Any, kind: Any) -> None:
         valid, wanted = is_number and 0 <= value < math.inf, "a number from 0"
     if not valid:
         raise InputError(f"`{name}` must be {wanted}, not {value!r}")
-
-
-_check_plain = lru_cache(typed=True)(_check_setting)

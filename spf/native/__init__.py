@@ -9,7 +9,7 @@ that a loop changes is a `Variable`. A block is eight columns, worked on side by
 processor. Nothing is fused or reordered, so the bits do not depend on the vector width.
 """
 
-from spf.native.buffers import Buffer, empty, scratch
+from spf.native.buffers import Buffer, Callback, empty, scratch
 from spf.native.door import kernel
 from spf.native.loops import blocks, cases, span, when
 from spf.native.values import LANES, Value, Variable, where
@@ -17,6 +17,7 @@ from spf.native.values import LANES, Value, Variable, where
 __all__ = [
     "LANES",
     "Buffer",
+    "Callback",
     "Value",
     "Variable",
     "blocks",

@@ -9,6 +9,7 @@ from spf.native.loops import Block, span, when
 from spf.native.values import FLOAT, LANES, WHOLE, Value, as_value, operand, type_of
 
 DATA, DIMENSIONS = 2, 4  # among the words of NumPy's PyArrayObject
+C_ORDERED_AND_ALIGNED = 0x101
 TYPE_NUMBERS = {FLOAT: 12, WHOLE: 9}  # NumPy's, of double and long long
 
 
@@ -110,7 +111,7 @@ class Buffer:
 
 
 def empty(*shape: Any, kind: str = FLOAT) -> Buffer:
-    """A new NumPy array, to be returned. Make it outside any loop."""
+    """A new NumPy array, to be returned or handed to a `Callback`."""
     lengths, slot = stack_slot(f"[{len(shape)} x i64]"), owner("Py_DecRef")
     for axis, length in enumerate(shape):
         do(f"store i64 {as_value(length).read()}, ptr {_offset(WHOLE, lengths, str(axis))}")
@@ -133,13 +134,51 @@ def scratch(*shape: Any, wide: bool = False, kind: str = FLOAT) -> Buffer:
     return Buffer(_offset("i8", start, to_boundary.read()), shape, kind, wide)
 
 
+def converted(thing: str, dimensions: int, kind: str) -> Buffer:
+    """Any Python object as a C-ordered array. NumPy copies it if need be, or raises."""
+    depth, flags = f"i32 {dimensions}", f"i32 {C_ORDERED_AND_ALIGNED}"
+    array = call(
+        "ptr", "PyArray_FromAny", f"ptr {thing}", dtype(kind), depth, depth, flags, "ptr null"
+    )
+    keep(array, owner("Py_DecRef"))
+    return Buffer.of(array, dimensions, kind)
+
+
+class Callback:
+    """A Python callable, given to a kernel. If it is a kernel too, no Python runs between them."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+    def __call__(self, *arrays: Buffer, gives: Sequence[Any]) -> Buffer:
+        """Its result, which must have the shape `gives`."""
+        given = [f"ptr {array.array}" for array in arrays]
+        listed = stack_slot(f"[{len(arrays)} x ptr]")
+        for position, array in enumerate(given):
+            do(f"store {array}, ptr {_offset('ptr', listed, str(position))}")
+        result = call(
+            "ptr",
+            "PyObject_Vectorcall",
+            f"ptr {self.name}",
+            f"ptr {listed}",
+            f"i64 {len(arrays)}",
+            "ptr null",
+        )
+        keep(result, owner("Py_DecRef"))
+        buffer = converted(result, len(gives), FLOAT)
+        for length, wanted in zip(buffer.shape, gives, strict=True):
+            leave_if((length != wanted).read(), "misfit")
+        return buffer
+
+
 def dtype(kind: str) -> str:
     """As an argument of NumPy's functions, which take over the reference."""
     return f"ptr {call('ptr', 'PyArray_DescrFromType', f'i32 {TYPE_NUMBERS[kind]}')}"
 
 
 def keep(thing: str, slot: str) -> None:
-    """A null stands for a Python exception, which the kernel passes on."""
+    """In place of what the slot held. A null stands for a Python exception, which is passed on."""
+    call("void", "Py_DecRef", f"ptr {_load('ptr', slot)}")
     do(f"store ptr {thing}, ptr {slot}")
     leave_if(let(f"icmp eq ptr {thing}, null"), "exit")
 

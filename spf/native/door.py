@@ -6,13 +6,11 @@ from functools import partial, update_wrapper
 from typing import Any
 
 from spf.clock import one_off
-from spf.native.buffers import Buffer, dtype, keep
+from spf.native.buffers import Buffer, Callback, converted, keep
 from spf.native.listing import call, do, leave_if, let, owner, writing
 from spf.native.values import FLOAT, TRUTH, WHOLE, Value
 
-C_ORDERED_AND_ALIGNED = 0x101
-
-Form = str | type[float] | type[int]
+Form = str | type[float] | type[int] | type[Callback]
 
 _lock = threading.RLock()
 
@@ -20,9 +18,9 @@ _lock = threading.RLock()
 def kernel(*forms: Form) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """Compile a function when it is first called.
 
-    There is a form for each argument: `float`, `int`, or an array's axes, as in "n N" for floats
-    and "int N" for whole numbers. Axes of one name must have one length. NumPy converts whatever
-    is given to that form, or raises. The results are numbers, and arrays made by `empty`.
+    There is a form for each argument: `float`, `int`, `Callback`, or an array's axes, as in "n N"
+    for floats and "int N" for whole numbers. Axes of one name must have one length. NumPy converts
+    whatever is given to that form, or raises. The results are numbers, and arrays from `empty`.
     """
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -65,7 +63,7 @@ def _assembly(function: Callable[..., Any], forms: tuple[Form, ...]) -> str:
             "ptr @misfit",
         )
         do("br label %exit", "exit:")
-    wanted = ", ".join(f"({form})" if isinstance(form, str) else "a number" for form in forms)
+    wanted = ", ".join(f"({form})" if isinstance(form, str) else form.__name__ for form in forms)
     message = f"the shapes do not fit: {function.__name__} takes {wanted}"
     return "\n".join(
         [
@@ -80,21 +78,20 @@ def _assembly(function: Callable[..., Any], forms: tuple[Form, ...]) -> str:
     )
 
 
-def _admitted(position: int, form: Form, lengths: dict[str, Value]) -> Buffer | Value:
+def _admitted(position: int, form: Form, lengths: dict[str, Value]) -> Any:
     address = let(f"getelementptr ptr, ptr %arguments, i64 {position}")
-    given = f"ptr {let(f'load ptr, ptr {address}')}"
+    given = let(f"load ptr, ptr {address}")
+    if form is Callback:
+        return Callback(given)
     if not isinstance(form, str):
         kind, reader = (
             (FLOAT, "PyFloat_AsDouble") if form is float else (WHOLE, "PyLong_AsLongLong")
         )
-        number = Value(call(kind, reader, given), kind)
+        number = Value(call(kind, reader, f"ptr {given}"), kind)
         leave_if(let(f"icmp ne ptr {call('ptr', 'PyErr_Occurred')}, null"), "exit")
         return number
     kind, axes = WHOLE if form.startswith("int ") else FLOAT, form.removeprefix("int ").split()
-    depth, flags = f"i32 {len(axes)}", f"i32 {C_ORDERED_AND_ALIGNED}"
-    array = call("ptr", "PyArray_FromAny", given, dtype(kind), depth, depth, flags, "ptr null")
-    keep(array, owner("Py_DecRef"))
-    buffer = Buffer.of(array, len(axes), kind)
+    buffer = converted(given, len(axes), kind)
     for axis, length in zip(axes, buffer.shape, strict=True):
         wanted = int(axis) if axis.isdigit() else lengths.setdefault(axis, length)
         leave_if((length != wanted).read(), "misfit")

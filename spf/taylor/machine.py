@@ -14,6 +14,7 @@ from spf.arrays import Array
 from spf.native import (
     LANES,
     Buffer,
+    Callback,
     Variable,
     blocks,
     cases,
@@ -22,16 +23,17 @@ from spf.native import (
     kernel,
     scratch,
     span,
+    when,
     where,
 )
 from spf.native.elementary import smaller
+from spf.native.matrices import place
 from spf.native.values import from_the_c_library, intrinsic
 from spf.taylor.operations import Operation, Step, erf, erfc, hypot, product_where_zero_wins
 
 WIDTH = 64
 
-# From points (n, N) to the outputs (m, N), and whether any divisor was near zero.
-Run = Callable[[Array], tuple[Array, bool]]
+Mend = Callable[[Array, Array], Array]  # from outputs (m, N) and their points, to better outputs
 
 
 def _remainder(a: Any, b: Any) -> Any:
@@ -135,8 +137,11 @@ class Code(NamedTuple):
             np.array(further, float),
         )
 
-    def bound(self, constants: Sequence[float], near: float) -> Run:
-        return partial(self.machine, *self[1:], np.array(constants, float), near)
+    def bound(
+        self, constants: Sequence[float], near: float, mend: Mend
+    ) -> Callable[[Array], Array]:
+        """From points (n, N) to outputs, which are mended if a divisor comes so `near` to zero."""
+        return partial(self.machine, *self[1:], np.array(constants, float), near, mend)
 
 
 def arity(operation: Operation) -> int:
@@ -158,6 +163,7 @@ def _machine(operations: Sequence[Operation]) -> Callable[..., Any]:
         "further",
         "constants",
         float,
+        Callback,
         "inputs N",
     )
     def run(
@@ -169,6 +175,7 @@ def _machine(operations: Sequence[Operation]) -> Callable[..., Any]:
         further: Buffer,
         constants: Buffer,
         near: Any,
+        mend: Callback,
         points: Buffer,
     ) -> Any:
         (inputs, count), first_input = points.shape, constants.shape[0] + further.shape[0]
@@ -198,7 +205,9 @@ def _machine(operations: Sequence[Operation]) -> Callable[..., Any]:
                 for block in blocks(first, stop):
                     is_small = abs(registers[divisors[i], (block.start - first) >> 3]) < near
                     is_near.set(is_near | (is_small & block.exists))
-        return results, is_near.any()
+        with when(is_near.any()):
+            place(results, mend(results, points, gives=results.shape))
+        return results
 
     return run
 

@@ -1,8 +1,9 @@
 """Taylor maps as plain coefficient arrays: evaluation and inversion."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from itertools import combinations_with_replacement
 from typing import Any
 
@@ -12,10 +13,10 @@ from spf.arrays import Array
 from spf.clock import one_off
 from spf.errors import Breakdown, ModelError
 from spf.lazy import cached_property
-from spf.linear import inverted, product
-from spf.native import Buffer, blocks, empty, kernel, scratch, span, when
+from spf.linear import identity, invert, inverted, product
+from spf.native import Buffer, Variable, blocks, empty, kernel, scratch, span, when
 from spf.native.elementary import smaller
-from spf.native.matrices import add_multiple, dot
+from spf.native.matrices import add_multiple, dot, multiply
 
 MOST_TERMS = 2000
 WORST_CONDITION = 1e10
@@ -70,7 +71,7 @@ class Monomials:
 monomials = lru_cache(maxsize=32)(Monomials)
 
 
-@dataclass(frozen=True)
+@dataclass
 class TaylorMap:
     """x ↦ coefficients · monomials(transform · (x − centre))."""
 
@@ -80,10 +81,13 @@ class TaylorMap:
     transform: Array | None = None
 
     def __call__(self, points: Array) -> Array:
-        deviations = points - self.centre[:, None]
-        if self.transform is not None:
-            deviations = product(self.transform, deviations)
-        return _evaluate(self.basis.recipes, self.coefficients, deviations)
+        return self.values(points)
+
+    @property
+    def values(self) -> Callable[[Array], Array]:
+        """The map as a kernel."""
+        transform = identity(len(self.centre)) if self.transform is None else self.transform
+        return partial(_evaluate, self.basis.recipes, self.coefficients, self.centre, transform)
 
     @property
     def value(self) -> Array:
@@ -100,25 +104,29 @@ class TaylorMap:
         With its linear part divided out, the map's monomials are a unit triangular matrix times
         those of x. Inverting that matrix gives x in the map's monomials.
         """
-        undo_linear, _ = inverted(linear := self.coefficients[:, 1 : 1 + self.basis.variables])
-        # The trace of |A⁻¹||A| measures the condition whatever the units of rows and columns.
-        if not np.vdot(abs(undo_linear), abs(linear.T)) < WORST_CONDITION:
-            raise Breakdown("the Taylor map is singular, or nearly so")
-        coefficients = _undo(
-            self.basis.recipes, self.basis.products, product(undo_linear, self.coefficients)
+        coefficients, undo_linear, condition = _undo(
+            self.basis.recipes, self.basis.products, self.coefficients
         )
+        if not condition < WORST_CONDITION:
+            raise Breakdown("the Taylor map is singular, or nearly so")
         if self.transform is not None:
             coefficients = product(inverted(self.transform)[0], coefficients)
         coefficients[:, 0] = self.centre
         return TaylorMap(self.basis, self.value, coefficients, undo_linear)
 
 
-@kernel("int terms 2", "m terms", "n N")
-def _evaluate(recipes: Buffer, coefficients: Buffer, points: Buffer) -> Any:
+@kernel("int terms 2", "m terms", "n", "n n", "n N")
+def _evaluate(
+    recipes: Buffer, coefficients: Buffer, centre: Buffer, transform: Buffer, points: Buffer
+) -> Any:
     (size, terms), (variables, count) = coefficients.shape, points.shape
     values, powers = empty(size, count), scratch(terms, wide=True).fill(1.0)
     for block in blocks(count):
-        own = points[..., block]
+        deviations, own = points[..., block], scratch(variables, wide=True)
+        for i in span(variables):
+            deviations[i] = deviations[i] - centre[i]
+        for i in span(variables):
+            own[i] = dot(deviations, transform[i])
         for k in span(1, terms):
             powers[k] = powers[recipes[k, 0]] * own[smaller(recipes[k, 1], variables - 1)]
         for i in span(size):
@@ -127,10 +135,21 @@ def _evaluate(recipes: Buffer, coefficients: Buffer, points: Buffer) -> Any:
 
 
 @kernel("int terms 2", "int products 3", "n terms")
-def _undo(recipes: Buffer, products: Buffer, near_identity: Buffer) -> Any:
-    """The inverse of x + higher terms. The constants are left out."""
-    size, terms = near_identity.shape
+def _undo(recipes: Buffer, products: Buffer, coefficients: Buffer) -> Any:
+    """The inverse but for its constants, in the map's monomials with its linear part A divided out.
+
+    Also gives A⁻¹, and the trace of |A⁻¹||A|, which measures the condition whatever the units.
+    """
+    (size, terms), condition = coefficients.shape, Variable(0.0)
     inverse, powers = empty(size, terms).fill(0.0), scratch(terms, terms).fill(0.0)
+    linear, near_identity = scratch(size, size).fill(0.0), scratch(size, terms).fill(0.0)
+    for i in span(size):
+        add_multiple(linear[i], 1.0, coefficients[i].after(1), smaller(size, terms - 1))
+    undo_linear, _ = invert(linear)
+    multiply(near_identity, undo_linear, coefficients)
+    for i in span(size):
+        for j in span(size):
+            condition += abs(undo_linear[i, j] * linear[j, i])
     with when(size < terms):
         for k in span(1, terms):
             earlier, factor = powers[recipes[k, 0]], near_identity[recipes[k, 1]]
@@ -145,4 +164,4 @@ def _undo(recipes: Buffer, products: Buffer, near_identity: Buffer) -> Any:
                     )
             for i in span(size):
                 add_multiple(inverse[i].after(k + 1), -inverse[i, k], powers[k].after(k + 1))
-    return inverse
+    return inverse, undo_linear, condition

@@ -15,7 +15,7 @@ from spf.linear import mapped
 from spf.protocols import ModelFunction
 from spf.taylor import algebra
 from spf.taylor.form import Form, form_of
-from spf.taylor.machine import Run
+from spf.taylor.machine import Code
 from spf.taylor.operations import STEPS, Operation, is_smooth, partials, product_where_zero_wins
 from spf.taylor.polynomial import TaylorMap, monomials
 from spf.taylor.removable import WOBBLES, bridge, wobbling
@@ -43,17 +43,25 @@ class Program(ModelFunction):
 
     def __call__(self, points: Array) -> Array:
         """The outputs (m, N) at the points (n, N)."""
-        values, is_near = self._run_values(points)
-        if is_near:
-            self._mend(values[:, None], self._values, points, NEAR_FOR_VALUES)
-        return values
+        return self.values(points)
 
-    def jets(self, points: Array) -> Array:
-        (rows, is_near), size = self._run_jets(points), len(self.outputs)
-        jets = rows.reshape(size, 1 + self.inputs, rows.shape[1])
-        if is_near:
-            self._mend(jets, self._jets, points, NEAR_FOR_SLOPES)
-        return jets
+    def linearize(self, points: Array) -> tuple[Array, Array]:
+        """The outputs (m, N) and the Jacobians (N, m, n)."""
+        rows = self.jets(points)
+        jets = rows.reshape(len(self.outputs), 1 + self.inputs, rows.shape[1])
+        return jets[:, 0], jets[:, 1:].transpose(2, 0, 1)
+
+    @cached_property
+    def values(self) -> Callable[[Array], Array]:
+        if (dense := self._dense) is not None:
+            return lambda points: mapped(dense[:, 1:], points, dense[:, 0])
+        return self._runner(self.form.values, Program._values, NEAR_FOR_VALUES)
+
+    @cached_property
+    def jets(self) -> Callable[[Array], Array]:
+        if self._dense is not None:
+            return self._runner(None, Program._dense_jets, 0.0)
+        return self._runner(self.form.jets, Program._jets, NEAR_FOR_SLOPES)
 
     def expand(
         self, around: Array, order: int, variables: Sequence[int] | None = None
@@ -62,14 +70,10 @@ class Program(ModelFunction):
             raise NotApplicable(f"a Taylor map of order {order} is needed: {self.no_taylor_map}")
         variables = range(self.inputs) if variables is None else variables
         basis, size = monomials(len(variables), order), len(self.outputs)
-        if code := self.form.series(tuple(variables), order):
-            rows, is_near = code.bound(self.constants, NEAR_FOR_SLOPES)(around[:, None])
-            if not is_near and math.isfinite(sum(rows[:, 0].tolist())):
-                return TaylorMap(
-                    basis,
-                    around.take(variables),
-                    rows.reshape(size, basis.count) / basis.factorials,
-                )
+        if series := self._series(tuple(variables), order):
+            derivatives = series(around[:, None]).reshape(size, basis.count)
+            if math.isfinite(sum(derivatives.ravel().tolist())):
+                return TaylorMap(basis, around.take(variables), derivatives / basis.factorials)
         return algebra.expand(self, around, order, variables)
 
     @property
@@ -107,9 +111,9 @@ class Program(ModelFunction):
 
     def select(self, rows: Sequence[int]) -> "Program":
         outputs = tuple([self.outputs[row] for row in rows])
-        if outputs not in self._selections:
-            self._selections[outputs] = Program(self.inputs, self.steps, self.constants, outputs)
-        return self._selections[outputs]
+        if outputs not in self._derived:
+            self._derived[outputs] = Program(self.inputs, self.steps, self.constants, outputs)
+        return self._derived[outputs]
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: vars(self)[name] for name in self.__dataclass_fields__}
@@ -127,31 +131,40 @@ class Program(ModelFunction):
         return self.form.operations
 
     @cached_property
-    def _selections(self) -> dict[tuple[int, ...], "Program"]:
+    def _derived(self) -> dict[Any, Any]:
         return {}
 
-    @cached_property
-    def _run_values(self) -> Run:
-        if (dense := self._dense) is not None:
-            return lambda points: (mapped(dense[:, 1:], points, dense[:, 0]), False)
-        if code := self.form.values:
-            return code.bound(self.constants, NEAR_FOR_VALUES)
-        return lambda points: (in_blocks(self._values, points)[:, 0], bool(self.form.divisors))
+    def _runner(
+        self, code: Code | None, evaluate: Callable[..., Array], near: float
+    ) -> Callable[[Array], Array]:
+        """The machine's code or, without any, the same from NumPy's `evaluate`."""
 
-    @cached_property
-    def _run_jets(self) -> Run:
-        if self._dense is None and (code := self.form.jets):
-            return code.bound(self.constants, NEAR_FOR_SLOPES)
+        def mend(rows: Array, points: Array) -> Array:
+            results = rows.reshape(self.size, -1, rows.shape[1])
+            self._mend(results, partial(evaluate, self), np.asarray(points), near)
+            return results.reshape(rows.shape)
 
-        def run(points: Array) -> tuple[Array, bool]:
-            if self._dense is None:
-                jets = self._jets(points)
-            else:
-                jets = self._dense[..., None].repeat(points.shape[1], axis=2)
-                jets[:, 0] = self(points)
-            return jets.reshape(self.size * (1 + self.inputs), -1), bool(self.form.divisors)
+        def in_numpy(points: Array) -> Array:
+            results = in_blocks(partial(evaluate, self), points)
+            rows = results.reshape(math.prod(results.shape[:2]), results.shape[2])
+            return mend(rows, points) if near and self.form.divisors and rows.size else rows
 
-        return run
+        return code.bound(self.constants, near, mend) if code else in_numpy
+
+    def _series(self, variables: tuple[int, ...], order: int) -> Callable[[Array], Array] | None:
+        """Near a small divisor it gives NaN, and leaves the map to differential algebra."""
+        if (key := (variables, order)) not in self._derived:
+            code = self.form.series(variables, order)
+            self._derived[key] = code and code.bound(
+                self.constants, NEAR_FOR_SLOPES, lambda rows, _: rows * np.nan
+            )
+        return self._derived[key]
+
+    def _dense_jets(self, points: Array) -> Array:
+        assert self._dense is not None
+        jets = self._dense[..., None].repeat(points.shape[1], axis=2)
+        jets[:, 0] = self(points)
+        return jets
 
     @cached_property
     def _dense(self) -> Array | None:
@@ -165,7 +178,7 @@ class Program(ModelFunction):
     ) -> None:
         """Correct `evaluate`'s (m, c, N) where a small divisor has magnified rounding errors."""
         divisors = replace(self, outputs=tuple(self.form.divisors))
-        small = abs(divisors._run_values(points)[0]) < near
+        small = abs(divisors._runner(divisors.form.values, Program._values, 0.0)(points)) < near
         if not small.any():
             return
         suspects = np.flatnonzero(small.any(axis=0))

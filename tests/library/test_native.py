@@ -29,7 +29,7 @@ seeded = settings(derandomize=True, deadline=None, max_examples=40, database=Non
 def assert_as_numpy(operation, arguments):
     count = len(arguments)
     code = machine.Code.of(count, 0, [(count, operation, tuple(range(count)))], [count], [])
-    ours, right = code.bound([], 0.0)(arguments)[0][0], 1.0 * operation(*arguments)
+    ours, right = code.bound([], 0.0, None)(arguments)[0], 1.0 * operation(*arguments)
     np.testing.assert_allclose(
         ours, right, rtol=1e-13 if "erfc" in str(operation) else 1e-15, atol=1e-307
     )

@@ -106,5 +106,5 @@ def test_a_sealed_function_is_traced_once_for_each_time_that_it_reads():
 
 def test_what_is_kept_does_not_travel_with_a_model():
     model = spf.scenarios.projectile().model
-    spf.EKF().run(model, [[1, 1]] * 50, np.arange(1, 51) ** 2)
+    spf.EKF().run(model, np.full((50, 2), np.nan), np.arange(1, 51) ** 2)
     assert len(pickle.dumps(model)) < 5000

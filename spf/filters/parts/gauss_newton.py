@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from functools import lru_cache
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,14 +10,14 @@ import numpy as np
 from spf.arrays import Array
 from spf.densities.gaussian import Gaussian
 from spf.filters.parts.linearization import error_line
-from spf.linear import mapped
+from spf.linear import combinations
 from spf.measurement import Measurement
-from spf.native import Buffer, Variable, blocks, empty, kernel, scratch, span, where
+from spf.native import Buffer, Callback, Variable, blocks, empty, kernel, scratch, span, when, where
 from spf.native.elementary import is_finite, larger, smaller
-from spf.native.matrices import dot, multiply, substitute_back, triangularize
+from spf.native.loops import Block
+from spf.native.matrices import add_multiple, dot, multiply, place, substitute_back, triangularize
 
 SHORTEST_STRIDE = 1e-3
-COST, STRIDE, GAIN = range(3)  # the rows of a search's scores
 
 
 class Fit(NamedTuple):
@@ -27,8 +27,14 @@ class Fit(NamedTuple):
     jacobians: Array
     excess: Array | float = 0.0
 
+    def packed(self) -> Array:
+        """Each residual and then its gradient, a row each, and last the excess."""
+        jets = np.concatenate([self.residuals[:, None], self.jacobians.transpose(1, 2, 0)], axis=1)
+        count = jets.shape[2]
+        return np.concatenate([jets.reshape(-1, count), np.full((1, count), self.excess)])
 
-Residuals = Callable[[Array], Fit]
+
+Residuals = Callable[[Array], Array]  # from u to a packed `Fit`
 
 
 class Descent(NamedTuple):
@@ -44,7 +50,7 @@ class Descent(NamedTuple):
 def descend(
     residuals: Residuals,
     anchors: Array,
-    targets: Array | float,
+    targets: Array,
     steps: int,
     tolerance: float,
     reach: float | None = None,
@@ -56,84 +62,83 @@ def descend(
     No step is longer than `reach`.
     """
 
-    trial, best = anchors, None
-    for _ in range(steps + 1):
-        values, jacobians, excess = residuals(trial)
-        tried = trial, values, jacobians.transpose(1, 2, 0)
-        if best is None:
-            zeros, firsts = _constant_rows(anchors.shape[1])
-            wanted = targets if isinstance(targets, np.ndarray) else np.full(values.shape, targets)
-            best = [anchors, wanted, np.zeros(tried[2].shape), firsts]
-        excess = excess if isinstance(excess, np.ndarray) else zeros
-        *best, trial, goes_on = _advance(
-            anchors, wanted, *tried, excess, *best, tolerance, reach or math.inf
-        )
-        if not goes_on:
-            break
-    assert best is not None
-    points, values, jacobians, scores = best
-    return Descent(points, values, jacobians.transpose(2, 0, 1), scores[COST], scores[GAIN])
-
-
-@lru_cache
-def _constant_rows(count: int) -> tuple[Array, Array]:
-    """Zeros, and the scores of searches that have not begun."""
-    return np.zeros(count), np.array([[math.inf], [1.0], [0.0]]).repeat(count, axis=1)
-
-
-@kernel("d S", "m S", "d S", "m S", "m d S", "S", "d S", "m S", "m d S", "3 S", float, float)
-def _advance(anchors: Buffer, targets: Buffer, *arguments: Any) -> Any:
-    """The better of the trial and the best, its scores, the next trial, and whether it is due."""
-    tried, excess, best, (scores, tolerance, reach) = (
-        arguments[:3],
-        arguments[3],
-        arguments[4:7],
-        arguments[7:],
+    points, jets, costs, gains = _descend(
+        residuals, anchors, targets, steps, tolerance, reach or math.inf
     )
-    (rows, size, count), goes_on = tried[2].shape, Variable(False, wide=True)
-    kept, new_scores, trials = (
-        [empty(*part.shape) for part in best],
-        empty(3, count),
+    return Descent(points, jets[:, 0], jets[:, 1:].transpose(2, 0, 1), costs, gains)
+
+
+@kernel(Callback, "d S", "m S", int, float, float)
+def _descend(
+    residuals: Callback, anchors: Buffer, targets: Buffer, steps: Any, tolerance: Any, reach: Any
+) -> Any:
+    (size, count), rows, goes_on = anchors.shape, targets.shape[0], Variable(True)
+    points, trials, jets = (
         empty(size, count),
+        empty(size, count),
+        empty(rows, 1 + size, count).fill(0.0),
     )
-    for block in blocks(count):
-        anchor, target = anchors[..., block], targets[..., block]
-        point, value, jacobian = found = [part[..., block] for part in tried]
-        cost = excess[block] + _squared_gap(point, anchor) + _squared_gap(value, target)
-        is_better = (cost <= scores[COST, block]) & is_finite(cost + 0 * _total(jacobian.flat))
-        for new, old, result in zip(found, best, kept, strict=True):
-            before = old[..., block].flat
-            for i in span(before.shape[0]):
-                new.flat[i] = where(is_better, new.flat[i], before[i])
-            result[..., block] = new
-        stride = smaller(scores[STRIDE, block] * where(is_better, 2.0, 0.25), 1.0)
+    costs, gains, strides = (
+        empty(count).fill(math.inf),
+        empty(count).fill(0.0),
+        scratch(count).fill(1.0),
+    )
+    place(points, anchors)
+    place(trials, anchors)
+    for i in span(rows):
+        add_multiple(jets[i, 0], 1.0, targets[i])
+    for _ in span(steps + 1):
+        with when(goes_on):
+            found = residuals(trials, gives=(rows * (1 + size) + 1, count))
+            goes_on.set(False)
+            for block in blocks(count):
+                anchor, target, point, tried = (
+                    a[..., block] for a in (anchors, targets, trials, found)
+                )
+                jet, cost = tried.reshape(rows, 1 + size), Variable(tried[rows * (1 + size)])
+                for i in span(rows):
+                    cost += (jet[i, 0] - target[i]) * (jet[i, 0] - target[i])
+                for k in span(size):
+                    cost += (point[k] - anchor[k]) * (point[k] - anchor[k])
+                is_better = (cost <= costs[block]) & is_finite(cost + 0 * _total(tried))
+                _keep_the_better(is_better, point, points, block)
+                _keep_the_better(is_better, jet, jets, block)
+                costs[block] = where(is_better, cost, costs[block])
+                strides[block] = stride = smaller(strides[block] * where(is_better, 2.0, 0.25), 1.0)
+                move, gains[block] = _step(jet, target, anchor, point)
+                length = stride / larger(dot(move, move).sqrt() / reach, 1.0)
+                for k in span(size):
+                    trials[k, block] = point[k] + length * move[k]
+                is_due = block.exists & (gains[block] > tolerance) & (stride > SHORTEST_STRIDE)
+                goes_on.set(goes_on | is_due.any())
+    return points, jets, costs, gains
 
-        # Least squares by rows: one for each unknown, and last what they should add up to.
-        system = scratch(size + 1, rows + size, wide=True).fill(0.0)
-        for i in span(rows):
-            system[size, i] = target[i] - value[i]
-            for k in span(size):
-                system[k, i] = jacobian[i, k]
+
+def _keep_the_better(is_better: Any, tried: Buffer, best: Buffer, block: Block) -> None:
+    """Both become the better of the two."""
+    items, rows = tried.flat, best.reshape(tried.flat.shape[0], best.shape[-1])
+    for i in span(items.shape[0]):
+        items[i] = rows[i, block] = where(is_better, items[i], rows[i, block])
+
+
+def _step(jet: Buffer, target: Buffer, anchor: Buffer, point: Buffer) -> tuple[Buffer, Any]:
+    """Gauss and Newton's, and the fall in cost that it promises.
+
+    The least-squares system has a row for each unknown, and last what they should add up to.
+    """
+    (rows,), (size,) = target.shape, point.shape
+    system = scratch(size + 1, rows + size, wide=True).fill(0.0)
+    for i in span(rows):
+        system[size, i] = target[i] - jet[i, 0]
         for k in span(size):
-            system[k, rows + k], system[size, rows + k] = 1.0, anchor[k] - point[k]
-        lower = triangularize(system)
-        move = lower[size].before(size)
-        gain = dot(move, move)
-        substitute_back(lower, move)
-        step = stride / larger(dot(move, move).sqrt() / reach, 1.0)
-        for k in span(size):
-            trials[k, block] = point[k] + step * move[k]
-        new_scores[COST, block] = where(is_better, cost, scores[COST, block])
-        new_scores[STRIDE, block], new_scores[GAIN, block] = stride, gain
-        goes_on.set(goes_on | (block.exists & (gain > tolerance) & (stride > SHORTEST_STRIDE)))
-    return *kept, new_scores, trials, goes_on.any()
-
-
-def _squared_gap(a: Buffer, b: Buffer) -> Any:
-    total = Variable(0.0, wide=True)
-    for i in span(a.shape[0]):
-        total += (a[i] - b[i]) * (a[i] - b[i])
-    return total
+            system[k, i] = jet[i, 1 + k]
+    for k in span(size):
+        system[k, rows + k], system[size, rows + k] = 1.0, anchor[k] - point[k]
+    lower = triangularize(system)
+    move = lower[size].before(size)
+    gain = dot(move, move)
+    substitute_back(lower, move)
+    return move, gain
 
 
 def _total(items: Buffer) -> Any:
@@ -151,47 +156,47 @@ def times(matrices: Array, columns: Array) -> Array:
 def sensor_residuals(measurement: Measurement, chart: Gaussian) -> Residuals:
     """The whitened error, over the whitened coordinates of `chart`."""
     noise = measurement.noise.gaussian
-    known = measurement.value, noise.mean, measurement.periods, noise.whitener, chart.factor
-    jets, mean, factor = measurement.function.jets, chart.mean, chart.factor
+    own = (
+        measurement.value,
+        noise.mean,
+        measurement.periods,
+        noise.whitener,
+        chart.mean,
+        chart.factor,
+    )
+    return partial(_whitened, measurement.function.jets, *own)
 
-    def residuals(normals: Array) -> Fit:
-        errors, slopes = _whitened(jets(mapped(factor, normals, mean)), *known)
-        return Fit(errors, slopes.transpose(2, 0, 1))
 
-    return residuals
-
-
-@kernel("m jet S", "m", "m", "m", "m m", "n r")
+@kernel(Callback, "m", "m", "m", "m m", "n", "n r", "r S")
 def _whitened(
-    jets: Buffer,
+    jets: Callback,
     readings: Buffer,
     centres: Buffer,
     periods: Buffer,
     whitener: Buffer,
+    mean: Buffer,
     factor: Buffer,
+    normals: Buffer,
 ) -> Any:
-    (size, _, count), rank = jets.shape, factor.shape[1]
-    errors, slopes = empty(size, count), empty(size, rank, count)
-    error, slope, whitened = (
-        scratch(size, wide=True),
-        scratch(size, rank, wide=True),
-        scratch(size, rank, wide=True),
-    )
+    (seen,), (size, rank), count = readings.shape, factor.shape, normals.shape[1]
+    found = jets(combinations(factor, normals, mean), gives=(seen * (1 + size), count))
+    packed = empty(seen * (1 + rank) + 1, count)
+    plain, whitened = scratch(seen, 1 + rank, wide=True), scratch(seen * (1 + rank) + 1, wide=True)
     for block in blocks(count):
-        own = jets[..., block]
-        for i in span(size):
-            error[i] = (
-                error_line(own[i], readings[i], centres[i], periods[i], factor, slope[i])
-                - centres[i]
+        own = found[..., block].reshape(seen, 1 + size)
+        for i in span(seen):
+            error = error_line(
+                own[i], readings[i], centres[i], periods[i], factor, plain[i].after(1)
             )
-        for i in span(size):
-            errors[i, block] = dot(error, whitener[i])
-        multiply(whitened.fill(0.0), whitener, slope)
-        slopes[..., block] = whitened
-    return errors, slopes
+            plain[i, 0] = error - centres[i]
+        multiply(whitened.fill(0.0).reshape(seen, 1 + rank), whitener, plain)
+        packed[..., block] = whitened
+    return packed
 
 
 def posterior_mode(measurement: Measurement, prior: Gaussian, steps: int = 20) -> Array:
     """The one downhill from the prior's mean, in the prior's whitened coordinates."""
-    mean = np.zeros((prior.rank, 1))
-    return descend(sensor_residuals(measurement, prior), mean, 0.0, steps, 1e-4).points[:, 0]
+    start, exactly = np.zeros((prior.rank, 1)), np.zeros((len(measurement.value), 1))
+    return _descend(sensor_residuals(measurement, prior), start, exactly, steps, 1e-4, math.inf)[0][
+        :, 0
+    ]

@@ -5,7 +5,7 @@ covariance is ever subtracted from another.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -17,12 +17,11 @@ from spf.densities.cloud import Cloud
 from spf.densities.gaussian import Gaussian
 from spf.errors import Breakdown
 from spf.innovation import Innovation
-from spf.linear import gram, product, spreads
+from spf.linear import checked_cholesky, gram, products, spreads
 from spf.measurement import Measurement
-from spf.native import Buffer, Variable, blocks, empty, kernel, scratch, span, where
+from spf.native import Buffer, Callback, Variable, blocks, empty, kernel, scratch, span, when, where
 from spf.native.elementary import is_finite, larger, smaller, wrapped
 from spf.native.matrices import add_multiple, corner, dot, multiply, observe, place, triangularize
-from spf.native.values import as_value
 from spf.transition import Transition
 
 NEARBY = 1 / 64
@@ -61,56 +60,67 @@ def sigma_points(size: int, kappa: float | None = None) -> Rule:
     return Rule(np.hstack([np.zeros((size, 1)), arms, -arms]), weights)
 
 
-def regress(function: Callable[[Array], Array], rule: Rule, angles: Sequence[int]) -> Linear:
-    """Statistical linearisation.
+def regress(
+    function: Callable[[Array], Array], over: Gaussian, rule: Rule, period: Array
+) -> Linear:
+    """Statistical linearisation of a function whose values have these periods, or 0.
 
-    The points draw in until all lie in the function's domain, and until none of its `angles`
-    turns so far that wrapping would fold it back.
+    The points draw in until all lie in the function's domain, and until no angle turns so far
+    that wrapping would fold it back.
     """
-    reach, points = (
-        1.0,
-        np.concatenate([rule.points, NEARBY * rule.points], axis=1) if angles else rule.points,
+    value, slope, scatter, is_finite = _regress(
+        function, over.mean, over.factor, rule.points, rule.weights, period
     )
-    for _ in range(13):
-        values = function(points)
-        mean, slope, scatter, turn, is_finite = _regression(
-            values, periods(len(values), tuple(angles)), *rule
-        )
-        if is_finite and turn <= WIDEST_TURN * NEARBY:
-            return Linear(mean, slope if reach == 1 else slope / reach, scatter)
-        reach = WIDEST_TURN * NEARBY / turn if turn > WIDEST_TURN * NEARBY else reach / 2
-        points = reach * rule.points
-    raise Breakdown("the model is not finite at the estimate")
+    if not is_finite:
+        raise Breakdown("the model is not finite at the estimate")
+    return Linear(value, slope, scatter)
 
 
-@kernel("m found", "m", "d P", "P")
-def _regression(values: Buffer, period: Buffer, points: Buffer, weights: Buffer) -> Any:
-    """Any values past the rule's own are nearby ones. Also gives the widest turn among those."""
-    (size, found), (rank, count) = values.shape, points.shape
-    means, slopes, scatter = empty(size), empty(size, rank), empty(size, count)
-    weighted, total, turn = (
-        scratch(count),
-        Variable(where(found >= count, 0.0, math.nan)),
-        Variable(0.0),
-    )
-    for row in span(where((found >= count) & (count > 0), size, 0)):
-        given, own = values[row], scatter[row]
-        for block in blocks(count):
-            own[block] = wrapped(given[block] - given[0], period[row])
-        shift = dot(weights, own)
-        for block in blocks(count):
-            own[block] = own[block] - shift
-            weighted[block] = own[block] * weights[block]
-        for i in span(rank):
-            slopes[row, i] = slope = dot(weighted, points[i])
-            add_multiple(own, -slope, points[i])
-        for block in blocks(count):
-            own[block] = own[block] * weights[block].sqrt()
-        means[row] = given[0] + shift
-        total += means[row]
-        for p in span(count, where(period[row] > 0, found, 0)):
-            turn.set(larger(abs(wrapped(given[p] - given[count], period[row])), turn))
-    return means, slopes, scatter, turn, is_finite(total)
+@kernel(Callback, "n", "n d", "d P", "P", "m")
+def _regress(
+    function: Callback,
+    mean: Buffer,
+    factor: Buffer,
+    points: Buffer,
+    weights: Buffer,
+    period: Buffer,
+) -> Any:
+    (size, rank), (count,), (rows,) = factor.shape, weights.shape, period.shape
+    means, slopes, scatter = empty(rows), empty(rows, rank), empty(rows, count)
+    arms, states, weighted = scratch(size, count).fill(0.0), empty(size, count), scratch(count)
+    multiply(arms, factor, points)
+    has_angles, is_done = dot(period, period) > 0, Variable(count == 0)
+    reach = Variable(where(has_angles, NEARBY, 1.0))
+    for attempt in span(where(has_angles, 0, 1), 13):
+        with when(~is_done):
+            for i in span(size):
+                add_multiple(states[i].fill(mean[i]), reach, arms[i])
+            values, total, turn = (
+                function(states, gives=(rows, count)),
+                Variable(0.0),
+                Variable(0.0),
+            )
+            for row in span(rows):
+                given, own = values[row], scatter[row]
+                for p in span(count):
+                    own[p] = wrapped(given[p] - given[0], period[row])
+                    turn.set(larger(where(period[row] > 0, abs(own[p]), 0.0), turn))
+                shift = dot(weights, own)
+                for block in blocks(count):
+                    own[block] = own[block] - shift
+                    weighted[block] = own[block] * weights[block]
+                for i in span(rank):
+                    slope = dot(weighted, points[i])
+                    add_multiple(own, -slope, points[i])
+                    slopes[row, i] = slope / reach
+                for block in blocks(count):
+                    own[block] = own[block] * weights[block].sqrt()
+                means[row] = given[0] + shift
+                total += means[row]
+            # The first attempt at angles is from nearby, and only finds how fast they turn.
+            is_done.set((attempt > 0) & is_finite(total))
+            reach.set(where(attempt > 0, reach / 2, smaller(WIDEST_TURN * NEARBY / turn, 1.0)))
+    return means, slopes, scatter, is_done & (count > 0)
 
 
 def additive_over(prior: Gaussian, measurement: Measurement) -> Measurement:
@@ -123,15 +133,18 @@ def additive_over(prior: Gaussian, measurement: Measurement) -> Measurement:
 
 def tangent_error(prior: Gaussian, measurement: Measurement, at: Array | None = None) -> Linear:
     """The error y − h(x), linearised at the whitened point `at`: by default, the mean."""
-    point = prior.mean[:, None] if at is None else prior.from_normal(at[:, None])
-    value, slope = _tangent(
-        measurement.function.jets(point),
-        measurement.value,
-        measurement.noise.mean,
-        measurement.periods,
-        prior.factor,
+    at = np.zeros(prior.rank) if at is None else at
+    return Linear(
+        *_tangent(
+            measurement.function.jets,
+            measurement.value,
+            measurement.noise.mean,
+            measurement.periods,
+            prior.mean,
+            prior.factor,
+            at,
+        )
     )
-    return Linear(value if at is None else value - product(slope, at[:, None])[:, 0], slope)
 
 
 def error_line(
@@ -139,29 +152,36 @@ def error_line(
 ) -> Any:
     """Inside a kernel: a reading's error, from its jet. `slope` gets that of the error in u."""
     slope.fill(0.0)
-    for k in span(smaller(factor.shape[0], jet.shape[0] - 1)):
+    for k in span(factor.shape[0]):
         add_multiple(slope, -jet[1 + k], factor[k])
     return wrapped(reading - jet[0], period, centre)
 
 
-@kernel("m jet 1", "m", "m", "m", "n r")
+@kernel(Callback, "m", "m", "m", "n", "n r", "r")
 def _tangent(
-    jets: Buffer, readings: Buffer, centres: Buffer, period: Buffer, factor: Buffer
+    jets: Callback,
+    readings: Buffer,
+    centres: Buffer,
+    period: Buffer,
+    mean: Buffer,
+    factor: Buffer,
+    at: Buffer,
 ) -> Any:
-    size, rows = readings.shape[0], jets.reshape(*jets.shape[:2])
-    errors, slopes = empty(size), empty(size, factor.shape[1])
+    (seen,), (size, rank) = readings.shape, factor.shape
+    errors, slopes, point = empty(seen), empty(seen, rank), empty(size, 1)
     for i in span(size):
-        errors[i] = error_line(rows[i], readings[i], centres[i], period[i], factor, slopes[i])
+        point[i, 0] = mean[i] + dot(at, factor[i])
+    rows = jets(point, gives=(seen * (1 + size), 1)).reshape(seen, 1 + size)
+    for i in span(seen):
+        error = error_line(rows[i], readings[i], centres[i], period[i], factor, slopes[i])
+        errors[i] = error - dot(at, slopes[i])
     return errors, slopes
 
 
 def regressed_error(prior: Gaussian, measurement: Measurement, rule: Rule) -> Linear:
     """The error y − h(x), regressed over the points of `rule`."""
-
-    def errors(normals: Array) -> Array:
-        return measurement.errors_at(prior.from_normal(normals))
-
-    return regress(errors, rule, measurement.angles)
+    value, slope, scatter = regress(measurement.function.values, prior, rule, measurement.periods)
+    return Linear(measurement.errors(value[:, None])[:, 0], -slope, scatter)
 
 
 def condition(prior: Gaussian, error: Linear, noise: Gaussian) -> Conditioned:
@@ -215,50 +235,62 @@ def is_strained(prior: Gaussian, posterior_cov: Array) -> bool:
 
 def tangent_prediction(state: Gaussian, transition: Transition) -> Gaussian:
     noise = transition.noise.gaussian
-    if transition.additive:
-        jets, offset, pushes = (
-            transition.function.jets(state.mean[:, None]),
-            noise.mean,
-            noise.factor,
-        )
-    else:
-        jets = transition.function.jets(np.concatenate([state.mean, noise.mean])[:, None])
-        offset, pushes = 0 * state.mean, product(jets[:, 1 + state.size :, 0], noise.factor)
-    mean, deviations, is_finite = _moved(jets, state.factor, offset, pushes)
-    if not is_finite:
+    jets = transition.function.jets
+    mean, deviations, factor, is_safe = _moved(
+        jets, state.mean, state.factor, noise.mean, noise.factor, transition.additive
+    )
+    if is_safe:
+        return Gaussian.from_factor(mean, factor)
+    if not np.isfinite(mean).all():
         raise Breakdown("the dynamics are not finite at the estimate")
     return Gaussian.from_deviations(mean, deviations)
 
 
-@kernel("n jet 1", "n r", "n", "n q")
-def _moved(jets: Buffer, factor: Buffer, offset: Buffer, pushes: Buffer) -> Any:
-    (size, rank), rows, total = factor.shape, jets.reshape(*jets.shape[:2]), Variable(0.0)
-    mean, deviations = empty(size), empty(size, rank + pushes.shape[1])
-    place(deviations, pushes, 0, rank)
+@kernel(Callback, "n", "n r", "q", "q k", int)
+def _moved(
+    jets: Callback, mean: Buffer, factor: Buffer, push: Buffer, pushes: Buffer, is_added: Any
+) -> Any:
+    """The new mean, deviations whose products give its covariance, and their `safe_cholesky`."""
+    (size, rank), (noises, columns) = factor.shape, pushes.shape
+    inputs, added = (
+        size + where(is_added != 0, 0, noises),
+        where(is_added != 0, smaller(noises, size), 0),
+    )
+    point, moved, deviations = empty(inputs, 1), empty(size), empty(size, rank + columns).fill(0.0)
+    add_multiple(point.flat.fill(0.0), 1.0, mean)
+    add_multiple(point.flat.after(size), 1.0, push, inputs - size)
+    rows = jets(point, gives=(size * (1 + inputs), 1)).reshape(size, 1 + inputs)
     for i in span(size):
-        mean[i] = offset[i] - error_line(
-            rows[i], 0.0, 0.0, as_value(0.0), factor, deviations[i].before(rank)
-        )
-        total += mean[i]
-    return mean, deviations, is_finite(total)
+        moved[i] = rows[i, 0]
+        for k in span(size):
+            add_multiple(deviations[i], rows[i, 1 + k], factor[k])
+        for k in span(inputs - size):
+            add_multiple(deviations[i].after(rank), rows[i, 1 + size + k], pushes[k])
+    for i in span(added):
+        moved[i] = moved[i] + push[i]
+        add_multiple(deviations[i].after(rank), 1.0, pushes[i])
+    return moved, deviations, *checked_cholesky(products(deviations), moved)
 
 
 def unscented_move(state: Gaussian, transition: Transition, kappa: float | None = None) -> Linear:
     """The moved state, regressed on the state and then the noise."""
-    noise = transition.noise.gaussian
-    rule = sigma_points(state.rank + (0 if transition.additive else noise.rank), kappa)
-
-    def move(normals: Array) -> Array:
-        own, rest = normals[: state.rank], normals[state.rank :]
-        return transition(state.from_normal(own), noise.from_normal(rest))
-
-    def move_alone(normals: Array) -> Array:
-        return transition.function(state.from_normal(normals))
-
+    noise, period = transition.noise.gaussian, periods(len(state.mean), transition.angles)
     if not transition.additive:
-        return regress(move, rule, transition.angles)
-    value, slope, scatter = regress(move_alone, rule, transition.angles)
+        both = Gaussian.from_factor(
+            np.concatenate([state.mean, noise.mean]), _side_by_side(state.factor, noise.factor)
+        )
+        return regress(transition.function.values, both, sigma_points(both.rank, kappa), period)
+    value, slope, scatter = regress(
+        transition.function.values, state, sigma_points(state.rank, kappa), period
+    )
     return Linear(value + noise.mean, np.concatenate([slope, noise.factor], axis=1), scatter)
+
+
+def _side_by_side(first: Array, second: Array) -> Array:
+    """The factor of two independent Gaussians together."""
+    both = np.zeros(np.add(first.shape, second.shape))
+    both[: len(first), : first.shape[1]], both[len(first) :, first.shape[1] :] = first, second
+    return both
 
 
 def as_gaussian(linear: Linear) -> Gaussian:

@@ -26,7 +26,7 @@ MAP_CHECKS = 8
 PARTICLES_PER_TERM = 70  # integrating one term of a map costs as much as this many particles
 
 
-@dataclass(frozen=True)
+@dataclass
 class Predictor:
     """Each prediction comes with a flag: whether it gave up its map, or smoothed over counts."""
 

@@ -1,5 +1,6 @@
 """Importance sampling, and the distributions that it draws from."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -38,11 +39,15 @@ class Box(NamedTuple):
         return cls(Gaussian.from_factor(gaussian.mean, BOX_SIGMAS * edges))
 
     def sample(self, count: int, rng: np.random.Generator) -> Array:
-        return self.frame.from_normal(rng.uniform(-1, 1, (self.frame.rank, count)))
+        return self.frame.from_normal(2 * rng.random((self.frame.rank, count)) - 1)
 
     def log_density(self, points: Array) -> Array:
         inside = (abs(self.frame.whiten(points)) <= 1 + 1e-4).all(axis=0)  # allows for rounding
-        return np.where(inside, -self.frame.log_volume - self.frame.rank * np.log(2), -np.inf)
+        return np.where(inside, self.log_height, -np.inf)
+
+    @property
+    def log_height(self) -> float:
+        return -self.frame.log_volume - self.frame.rank * math.log(2)
 
 
 def draw(
@@ -53,6 +58,9 @@ def draw(
         (part,) = proposal.parts
         normals = independent_normals(part.rank, count, rng)
         return part.from_normal(normals), standard_log_density(normals, part.log_volume)
+    if len(proposal.parts) == 1:
+        box = Box.around(proposal.parts[0])
+        return box.sample(count, rng), np.full(count, box.log_height)
     parts = [Box.around(part) if boxed else part for part in proposal.parts]
     counts = np.bincount(systematic(proposal.weights, count, rng), minlength=len(parts))
     points = np.hstack([part.sample(n, rng) for part, n in zip(parts, counts, strict=True)])
@@ -70,7 +78,7 @@ def importance_sample(
 ) -> Cloud:
     """Draw from the proposal, and weigh by likelihood × prior ÷ proposal."""
     terms = [prior] if isinstance(prior, KernelSum) else [part for _, part in prior.alternatives]
-    if any(part.gaussian.rank != prior.gaussian.rank for part in [*proposal.parts, *terms]):
+    if len({part.gaussian.rank for part in [prior, *proposal.parts, *terms]}) > 1:
         raise Breakdown("the proposal does not span the prior")
     points, log_proposal = draw(proposal, count, rng, boxed)
     return Cloud(points, log_likelihood(points) + prior.log_density(points) - log_proposal)
@@ -78,7 +86,7 @@ def importance_sample(
 
 def misses_support(cloud: Cloud, prior: Prior) -> bool:
     """Whether most particles lie where the prior cannot. The few others then miss its tail."""
-    if np.count_nonzero(cloud.weights) >= cloud.count / 2 or isinstance(prior, Gaussian):
+    if type(prior) is Gaussian or np.count_nonzero(cloud.weights) >= cloud.count / 2:
         return False
     return bool(np.mean(prior.log_density(cloud.points) > -np.inf) < 0.5)
 

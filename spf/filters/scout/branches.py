@@ -53,7 +53,8 @@ def _preimages(measurement: Measurement, chart: Gaussian) -> list[Array]:
     """The distinct states that come closest to the measurement, by damped Gauss-Newton."""
     axes = np.eye(chart.rank)[:, chart.factor[measurement.function.reads].any(axis=0)]
     starts = np.hstack([start / LOOSENESS * axes for start in STARTS])
-    found = descend(sensor_residuals(measurement, chart), starts, 0.0, STEPS, tolerance=1e-2)
+    exactly = np.zeros((len(measurement.value), starts.shape[1]))
+    found = descend(sensor_residuals(measurement, chart), starts, exactly, STEPS, tolerance=1e-2)
     if not np.isfinite(found.costs).any():
         raise Breakdown("no state comes near the measurement")
     kept: list[int] = []

@@ -6,32 +6,31 @@ from typing import Any
 
 import numpy as np
 
+from spf import linear
 from spf.arrays import Array
 from spf.densities.draws import independent_normals
 from spf.densities.gaussian import Gaussian
 from spf.errors import Breakdown
-from spf.lazy import cached_property
-from spf.linear import mapped, product
 from spf.measurement import Measurement
-from spf.native import Buffer, Variable, empty, kernel, scratch, span, when, where
+from spf.native import Buffer, Callback, Variable, blocks, empty, kernel, scratch, span, when, where
 from spf.native.elementary import smaller
-from spf.native.matrices import add_multiple, dot, multiply, substitute_back, triangularize
+from spf.native.matrices import add_multiple, dot, multiply, place, substitute_back, triangularize
 from spf.native.values import WHOLE
 from spf.taylor.polynomial import TaylorMap
 
 INDEPENDENT = 1e-6  # the least sine of the angle between a row and those chosen before it
 
 
-@dataclass(frozen=True)
+@dataclass
 class SensorInverse:
-    """Maps real and fictitious measurements back to the `states` that the sensor reads."""
+    """Maps real and fictitious measurements back to the states that the sensor reads."""
 
     around: Array
-    states: list[int]
-    sensor: TaylorMap  # every real measurement
     rows: list[int]  # the real measurements that are inverted
-    completion: Array  # the Jacobian of the fictitious ones
-    inverse: TaylorMap  # between deviations, from the sensor's value and from `around`
+    readings: Array  # of every real measurement, at `around`
+    selection: Array  # the matrix that picks the states that the sensor reads
+    slopes: Array  # in all the states: of the inverted real measurements, then the fictitious ones
+    inverse: TaylorMap  # between deviations, from the readings and from `around`
 
     @classmethod
     def build(
@@ -55,17 +54,14 @@ class SensorInverse:
             raise Breakdown("the sensor is flat at the prediction")
         square = TaylorMap(sensor.basis, identity[:, 0], candidates.take(chosen, axis=0))
         square.coefficients[:, 0] = 0.0
-        return cls(around, states, sensor, rows, square.jacobian[len(rows) :], square.inverse())
+        selection = linear.identity(len(around)).take(states, axis=0)
+        slopes = linear.product(square.jacobian, selection)
+        return cls(around, rows, sensor.coefficients[:, :1], selection, slopes, square.inverse())
 
-    @cached_property
+    @property
     def jacobian(self) -> Array:
         """H, of the inverted real measurements in all the states."""
-        return product(self.sensor.jacobian.take(self.rows, axis=0), self._selection)
-
-    @cached_property
-    def _selection(self) -> Array:
-        """The matrix that picks the `states`."""
-        return _identity(len(self.around), len(self.around) + 1)[:, 1:].take(self.states, axis=0)
+        return self.slopes[: len(self.rows)]
 
     def scout(
         self,
@@ -76,30 +72,55 @@ class SensorInverse:
         rng: np.random.Generator,
     ) -> Array:
         """A scout for each column of `noise`: a state that the sensor reads as y − noise."""
-        real = (measurement.errors(self.sensor.value[:, None]) - noise).take(self.rows, axis=0)
-        draws = mapped(
-            prior.factor,
-            independent_normals(prior.rank, noise.shape[1], rng),
-            prior.mean - self.around,
-        )
-        if not conditional or len(self.rows) == len(self.around):
-            return self.around[:, None] + self._deviations(real, draws)
-        # Move each draw to where the measurement puts it, by the prior's own correlations:
-        # first as the linearised sensor says, then as the inverse map does.
-        jacobian, gain = self.jacobian, _gain(prior.factor, self.jacobian)
-        readings = product(jacobian, draws)
-        first = self._deviations(real, draws + product(gain, real - readings))
-        second = self._deviations(real, draws + product(gain, product(jacobian, first) - readings))
-        return self.around[:, None] + second
+        real = (measurement.errors(self.readings) - noise).take(self.rows, axis=0)
+        normals = independent_normals(prior.rank, noise.shape[1], rng)
+        own = self.inverse.values, self.around, self.selection, self.slopes
+        is_completed = conditional and len(self.rows) < len(self.around)
+        return _scouts(*own, real, prior.mean, prior.factor, normals, is_completed)
 
-    def _deviations(self, real: Array, guesses: Array) -> Array:
-        """The states with these real measurements, and the fictitious ones of `guesses`."""
-        if len(self.completion):
-            real = np.concatenate(
-                [real, product(self.completion, guesses.take(self.states, axis=0))]
-            )
-        guesses[self.states] = self.inverse(real)
-        return guesses
+
+@kernel(Callback, "n", "k n", "k n", "m S", "n", "n r", "r S", int)
+def _scouts(
+    inverse: Callback,
+    around: Buffer,
+    selection: Buffer,
+    slopes: Buffer,
+    real: Buffer,
+    mean: Buffer,
+    factor: Buffer,
+    normals: Buffer,
+    is_conditional: Any,
+) -> Any:
+    """The states with these `real` measurements, and the fictitious ones of draws from the prior.
+
+    If conditional, each draw first moves to where the measurement puts it, by the prior's own
+    correlations: once as the linearised sensor says, and then as the inverse map does.
+    """
+    (read, size), count = slopes.shape, real.shape[1]
+    seen, offset = smaller(real.shape[0], read), scratch(size)
+    for i in span(size):
+        offset[i] = mean[i] - around[i]
+    draws, jacobian = linear.combinations(factor, normals, offset), slopes.reshape(seen, size)
+    gain, gaps, scouts = _gain(factor, jacobian), scratch(seen, count), empty(size, count)
+    readings = empty(read, count)
+    place(gaps, real.reshape(seen, count))
+    for _ in span(where(is_conditional != 0, 2, 1)):
+        place(scouts, draws)
+        with when(is_conditional != 0):
+            add_multiple(gaps.flat, -1.0, linear.combinations(jacobian, draws).flat)
+            multiply(scouts, gain, gaps)
+        multiply(readings.fill(0.0), slopes, scouts)
+        place(readings, real.reshape(seen, count))
+        found = inverse(readings, gives=(read, count))
+        for k in span(read):
+            for i in span(size):
+                with when(selection[k, i] != 0):
+                    add_multiple(scouts[i].fill(0.0), 1.0, found[k])
+        multiply(gaps.fill(0.0), jacobian, scouts)
+    for i in span(size):
+        for block in blocks(count):
+            scouts[i, block] = scouts[i, block] + around[i]
+    return scouts
 
 
 @lru_cache
@@ -108,11 +129,10 @@ def _identity(size: int, terms: int) -> Array:
     return np.eye(size, terms, 1)
 
 
-@kernel("n r", "m n")
 def _gain(factor: Buffer, jacobian: Buffer) -> Any:
     """The Kalman gain of a sensor without noise."""
     (size, rank), seen = factor.shape, jacobian.shape[0]
-    gain, rows, floors = empty(size, seen), scratch(seen, rank).fill(0.0), scratch(seen)
+    gain, rows, floors = scratch(size, seen), scratch(seen, rank).fill(0.0), scratch(seen)
     multiply(rows, jacobian, factor)
     for j in span(seen):
         floors[j] = 1e-12 * dot(rows[j], rows[j]).sqrt()

@@ -39,9 +39,13 @@ class Banked(NamedTuple):
 
 def suits_a_bank(transition: Transition | None, measurement: Measurement | None) -> bool:
     """Whether the step has equations, and noises that can be pieced together from Gaussians."""
-    if transition and (transition.is_simulated or not pieces(transition.noise)):
+    if transition and (transition.is_simulated or not _is_pieced(transition.noise)):
         return False
-    return measurement is None or (measurement.is_additive and bool(pieces(measurement.noise)))
+    return measurement is None or (measurement.is_additive and _is_pieced(measurement.noise))
+
+
+def _is_pieced(noise: Noise) -> bool:
+    return type(noise) is Gaussian or bool(pieces(noise))
 
 
 def bank_of(parts: Sequence[tuple[float, Noise]], particles: int, rng: np.random.Generator) -> Bank:

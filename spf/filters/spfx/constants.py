@@ -7,8 +7,11 @@ def tolerance(particles: int) -> float:
 
 
 def most_kernels(particles: int, unknowns: int, readings: int = 0, is_dear: bool = False) -> int:
-    """A bank's budget. A kernel calls the model at most 1 + 7 × unknowns times a trial."""
-    budget = min(2800 * particles / (DEAR_CALL if is_dear else 1), 2e7)
+    """A bank's budget. A kernel calls the model at most 1 + 7 × unknowns times a trial.
+
+    More particles also bring more trials, so the kernels grow more slowly than they do.
+    """
+    budget = min(716_800 * (particles / 256) ** (2 / 3) / (DEAR_CALL if is_dear else 1), 2e7)
     return max(1, int(budget / (unknowns + 3) / (unknowns + max(3, readings)) ** 2))
 
 

@@ -23,7 +23,7 @@ class Leg(NamedTuple):
     measurement: Measurement | None
 
 
-@dataclass(frozen=True)
+@dataclass
 class Window:
     """The steps since the belief was last summarised, as a function of u.
 
@@ -134,7 +134,7 @@ class Window:
 
     @property
     def fit(self) -> Residuals:
-        """`linearize`, by a shorter way if the window is one Gaussian measurement of a Gaussian."""
+        """`linearize` for scouts, by a shorter way for one Gaussian measurement of a Gaussian."""
         if (
             len(self.legs) == 1
             and not self.transitions
@@ -142,7 +142,7 @@ class Window:
             and isinstance(self.origin, Gaussian)
         ):
             return sensor_residuals(self.measurements[0], self.origin)
-        return self.linearize
+        return lambda u: self.linearize(u).packed()
 
     def linearize(self, u: Array) -> Fit:
         """r(u), and its Jacobians (N, rows, size)."""
