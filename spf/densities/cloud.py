@@ -28,7 +28,7 @@ class Cloud:
     """
 
     def __init__(self, points: Array, log_weights: Array | None = None) -> None:
-        if not math.isfinite(np.vdot(points, points)):
+        if not math.isfinite(_sum_of_squares(np.ravel(points))):
             finite = np.isfinite(points).all(axis=0)
             log_weights = np.where(finite, 0.0 if log_weights is None else log_weights, -np.inf)
             points = np.where(finite, points, points[:, [finite.argmax()]])

@@ -16,6 +16,8 @@ from spf.filters.spfx.bank_step import BankStep
 
 pytestmark = pytest.mark.filterwarnings("ignore::spf.FilterWarning")
 
+WALK = Discrete(lambda x, t, dt: x, Gaussian(cov=0.02))
+
 
 def one_step(model, y, particles, seed=0):
     transition, measurement = model.transition(0, 1, model.prior.mean), model.measurement(y, 1)
@@ -106,7 +108,7 @@ def test_a_step_keeps_to_its_budget_of_calls_and_errs_on_the_wide_side(monkeypat
     )
     track = spf.SPFX(particles=256).run(model, [2.5], rng=1)
     assert (
-        sum(calls) <= constants.MOST_TRIALS * constants.most_kernels(256, 6) * (1 + 7 * 6) + 2 * 256
+        sum(calls) <= constants.MOST_TRIALS * constants.most_kernels(256, 6) * (2 + 7 * 6) + 2 * 256
     )
     assert "budget" in track.to_pandas()["flags"].item()
     exact = spf.SPFX(particles=2000).run(Model(model.prior, model.sensor), [2.5], rng=1)
@@ -142,3 +144,28 @@ def test_too_many_noises_to_try_out_are_merged_and_the_belief_stays_honest(noise
     assert np.linalg.norm(track.estimate - truth) < 1.15 * np.linalg.norm(best - truth)
     assert 0.6 < np.mean(((track.estimate - truth) / track.std) ** 2) < 1.4
     assert set(track.to_pandas()["flags"]) == {"budget"}
+
+
+ROUGH = {
+    "a bump between the first kernel's points": (
+        Model(
+            Gaussian([0, 0], 25),
+            Sensor(lambda x, t: np.exp(-np.sum((x - [-4, 3]) ** 2)), Gaussian(cov=0.01)),
+            WALK,
+        ),
+        [0.8, 0.7, 0.8],
+    ),
+    "the edge of a logarithm": (
+        Model(Gaussian(0.5, 1), Sensor(lambda x, t: np.log(x), Gaussian(cov=0.2)), WALK),
+        [-2, -3, -1, -2.5, -3],
+    ),
+}
+
+
+@pytest.mark.parametrize(("model", "y"), ROUGH.values(), ids=ROUGH)
+def test_what_a_few_points_cannot_see(model, y):
+    right, track = (
+        f.run(model, y, rng=1) for f in (spf.BPF(particles=500_000), spf.SPFX(particles=256))
+    )
+    assert abs((track.estimate - right.estimate) / right.std).max() < 0.2
+    assert track.std == pytest.approx(right.std, rel=0.2)

@@ -53,7 +53,7 @@ class Gaussians(NamedTuple):
 
 @dataclass
 class Bank:
-    """A weighted sum of Gaussians with lower factors."""
+    """A weighted sum of Gaussians. Its density can be evaluated if their factors are lower."""
 
     kernels: Gaussians
     cloud: Cloud  # their means, with the weights
@@ -81,10 +81,15 @@ class Bank:
         own = (factors * np.sqrt(cloud.weights)).reshape(len(factors), -1)
         return Gaussian.from_deviations(cloud.mean, cloud.gaussian.factor, own)
 
+    @property
+    def log_mass(self) -> float:
+        """Of the weights as they were given."""
+        return self.cloud.log_evidence + math.log(self.cloud.count)
+
     @cached_property
     def claims(self) -> Cloud:
-        """Each kernel's share of the copies. Faint ones get more than their weight."""
-        return self.cloud.tempered(constants.SHARE_POWER)
+        """Each kernel's share of the copies: as the root of its weight, so faint modes last."""
+        return self.cloud.tempered(0.5)
 
     def sample(self, count: int, rng: np.random.Generator) -> Array:
         chosen = self.kernels.take(systematic(self.cloud.weights, count, rng))

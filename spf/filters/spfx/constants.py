@@ -17,7 +17,7 @@ def most_kernels(particles: int, unknowns: int, readings: int = 0, is_dear: bool
 
 FLAGGED_DIVERGENCE = 0.1  # nats: a step that is forced to lose more is flagged
 FAINT_NATS = 15.0  # what weighs so much less than the rest is negligible
-SHARE_POWER = 0.7  # below 1, so that what is faint gets more than its weight
+SHARE_POWER = 0.8  # below 1, so that what is faint gets more than its weight
 
 # Grades of Ψ, in per cent
 GOOD_PSI = 80.0  # below this a better proposal is sought
@@ -47,7 +47,8 @@ FOLD = 0.02  # nats of scatter in the readings, from which a kernel may hold two
 COVER = 4  # the kernels, or draws, that must overlap
 NOTABLE_NATS = 0.3  # the least shrinking that is worth another trial
 BLIND_SHARE = 0.1  # of the kernels, narrowed without regard to the measurement
-PROBES = 16
+PROBES = 16  # the draws at which the kernels' overlap is measured
+WIDEST_ANGLE = 0.7  # radians of spread, past which moments depend on where the circle is cut
 
 # Windows
 MOST_EXACT_LEGS = 5  # where a bank could take over

@@ -17,9 +17,10 @@ from spf.densities.pieces import pieces
 from spf.errors import Breakdown
 from spf.filters.spfx import constants
 from spf.filters.spfx.bank import Bank
-from spf.filters.spfx.bank_step import BankStep, bank_of, suits_a_bank
+from spf.filters.spfx.bank_step import BankStep, bank_of
 from spf.filters.spfx.carry import divergence, keep, predictive_nis, remember
 from spf.filters.spfx.hypotheses import Hypothesis, doubts, gaussian_parts, normalised, pooled
+from spf.filters.spfx.passage import suits_a_bank
 from spf.filters.spfx.sampling import by_laplace, sample_window
 from spf.filters.spfx.simulation import Draws, renews, simulate
 from spf.filters.spfx.window import Window

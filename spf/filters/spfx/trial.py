@@ -34,7 +34,12 @@ class Trial:
     @cached_property
     def losses(self) -> Array:
         """Each kernel's, in nats."""
-        return self.update.losses + np.fmin(self.update.corrections, 1)
+        return self.update.losses + np.fmin(self.update.corrections, 1) + self._edges
+
+    @property
+    def _edges(self) -> Array:
+        """What reaches outside the model's domain is lost too."""
+        return 1 - self.fitted.inside
 
     @cached_property
     def loss(self) -> float:
@@ -48,15 +53,15 @@ class Trial:
         strays = squared_norms((found - centres) / roots.diagonal().T)
         return self._typical(shrinks) < constants.NOTABLE_NATS and self._typical(strays) < 1
 
-    @property
-    def excess(self) -> Array | None:
+    def excess(self, tolerance: float) -> Array | None:
         """By what factor each kernel is too bent, if narrowing is the cure.
 
         Until the guesses settle, that is only where the readings may fold back on themselves.
         """
         if self.is_settled:
-            return self.losses
-        return self.update.folds if self._typical(self.update.folds) > constants.FOLD else None
+            return self.losses / tolerance
+        folds = np.fmax(self.update.folds, self._edges) / constants.FOLD
+        return folds if self._typical(folds) > 1 else None
 
     @property
     def is_strained(self) -> bool:
