@@ -4,7 +4,8 @@ import base64
 import inspect
 import re
 import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -16,6 +17,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from pipeline.report.background import Background
 from pipeline.report.figures.canvas import COLUMN_STYLE, STYLE
 from pipeline.report.figures.view import View
 from spf.lettering import letter
@@ -33,7 +35,14 @@ class Table:
 class Picture:
     name: str
     caption: str
-    png: str  # in base 64
+    path: Path
+    background: Background
+
+    @property
+    def png(self) -> str:
+        """In base 64, once its gallery has drawn everything."""
+        self.background.wait()
+        return base64.b64encode(self.path.read_bytes()).decode()
 
 
 @dataclass
@@ -51,7 +60,7 @@ class Gallery:
     """Draws figures into a folder, as PNG and PDF."""
 
     def __init__(self, folder: Path, prefix: str = "") -> None:
-        self.folder, self.prefix = folder, prefix
+        self.folder, self.prefix, self._background = folder, prefix, Background()
 
     def draw(
         self,
@@ -64,18 +73,18 @@ class Gallery:
         """The figure is named after the function that plots it, whose docstring is its caption."""
         name = file_name(self.prefix + plot.__name__ + suffix)
         png = self.folder / f"{name}.png"
-        respelt = _save(partial(plot, *data), STYLE, [png, png.with_suffix(".pdf")])
+        respelt = self._save(partial(plot, *data), STYLE, [png, png.with_suffix(".pdf")])
         if respelt is None:
             return None
         if for_paper:
-            _save(
+            self._save(
                 partial(plot, *data), STYLE | COLUMN_STYLE, [self.folder / COLUMN / f"{name}.pdf"]
             )
         if respelt:
             spellings = "; ".join(f"“{spelt}” is “{text}”" for text, spelt in respelt.items())
             note += f" No installed font has every letter: {spellings}."
         caption = " ".join(f"{inspect.getdoc(plot) or ''} {note}".split())
-        return Picture(name, caption, base64.b64encode(png.read_bytes()).decode())
+        return Picture(name, caption, png, self._background)
 
     def show(
         self, plot: Callable[..., Figure | None], view: View, *filters: str, for_paper: bool = False
@@ -85,16 +94,20 @@ class Gallery:
         note = view.note(*filters)
         return self.draw(plot, view, *filters, suffix=suffix, note=note, for_paper=for_paper)
 
+    def _save(
+        self, plot: Callable[[], Figure | None], style: dict[str, Any], paths: list[Path]
+    ) -> dict[str, str] | None:
+        """Returns the texts that had to be spelt otherwise, or None if there is nothing to draw."""
+        with _styled(style):
+            if (figure := plot()) is None:
+                return None
+            respelt = letter(figure)
+        self._background.start(partial(_write, figure, style, paths))
+        return respelt
 
-def _save(
-    plot: Callable[[], Figure | None], style: dict[str, Any], paths: list[Path]
-) -> dict[str, str] | None:
-    """Returns the texts that had to be spelt otherwise, or None if there is nothing to draw."""
-    # The ticks of a filter that blew up may overflow, which does no harm.
-    with matplotlib.style.context(["default", style]), np.errstate(over="ignore"):
-        if (figure := plot()) is None:
-            return None
-        respelt = letter(figure)
+
+def _write(figure: Figure, style: dict[str, Any], paths: list[Path]) -> None:
+    with _styled(style):
         figure.get_layout_engine().execute(figure)  # type: ignore[union-attr]
         figure.set_layout_engine(None)  # or each format would lay it out again
         for path in paths:
@@ -102,7 +115,13 @@ def _save(
             figure.savefig(
                 path, metadata={"Software" if path.suffix == ".png" else "CreationDate": None}
             )
-    return respelt
+
+
+@contextmanager
+def _styled(style: dict[str, Any]) -> Iterator[None]:
+    # The ticks of a filter that blew up may overflow, which does no harm.
+    with matplotlib.style.context(["default", style]), np.errstate(over="ignore"):
+        yield
 
 
 def file_name(text: str) -> str:

@@ -17,6 +17,7 @@ import synthetic
 from pipeline.metrics.scored import ScoredStudy
 from pipeline.metrics.summary import summarise
 from pipeline.report import write_report
+from pipeline.report.background import Background
 from pipeline.report.figures import accuracy
 from pipeline.report.figures.view import View
 from pipeline.report.page import Gallery, file_name
@@ -234,3 +235,16 @@ def test_the_latex_table_escapes_names(tmp_path):
         subprocess.run(
             ["pdflatex", "-halt-on-error", name], cwd=tmp_path, check=True, stdin=subprocess.DEVNULL
         )
+
+
+def test_a_job_that_fails_in_the_background_is_done_again_and_its_error_is_seen(tmp_path):
+    background, here = Background(), os.getpid()
+    for name in "abc":
+        background.start(
+            lambda name=name: (tmp_path / name).write_text(str(1 // (os.getpid() == here)))
+        )
+    background.wait()
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["1"] * 3
+    with pytest.raises(FileNotFoundError):
+        background.start(lambda: (tmp_path / "no" / "folder").write_text(""))
+        background.wait()
