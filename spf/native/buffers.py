@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from spf.native.listing import call, do, leave_if, let, owner, stack_slot
+from spf.native.listing import call, call_outlined, do, leave_if, let, owner, stack_slot
 from spf.native.loops import Block, span, when
 from spf.native.values import FLOAT, LANES, WHOLE, Value, as_value, operand, type_of
 
@@ -125,21 +125,30 @@ def empty(*shape: Any, kind: str = FLOAT) -> Buffer:
 def scratch(*shape: Any, wide: bool = False, kind: str = FLOAT) -> Buffer:
     """Working space. In a loop it is the same space each time, and must have the same shape."""
     slot, width = owner("PyMem_Free"), 8 * LANES if wide else 8
+    size = as_value(math.prod(shape) * width).read()
+    start = call_outlined("space", _space, "ptr", f"ptr {slot}", f"i64 {size}")
+    leave_if(let(f"icmp eq ptr {start}, null"), "out_of_memory")
+    return Buffer(start, shape, kind, wide)
+
+
+def _space(slot: str, size: str) -> str:
+    """What the slot holds, made on first use, from its first boundary of a block."""
     with when(Value(let(f"icmp eq ptr {_load('ptr', slot)}, null"), "i1")):
-        size = as_value(math.prod(shape) * width + 8 * LANES).read()
-        do(f"store ptr {call('ptr', 'PyMem_Malloc', f'i64 {size}')}, ptr {slot}")
-        leave_if(let(f"icmp eq ptr {_load('ptr', slot)}, null"), "out_of_memory")
+        padded = (Value(size, WHOLE) + 8 * LANES).read()
+        do(f"store ptr {call('ptr', 'PyMem_Malloc', f'i64 {padded}')}, ptr {slot}")
     start = _load("ptr", slot)
     to_boundary = -Value(let(f"ptrtoint ptr {start} to i64"), WHOLE) & (8 * LANES - 1)
-    return Buffer(_offset("i8", start, to_boundary.read()), shape, kind, wide)
+    return _offset("i8", start, to_boundary.read())
 
 
 def converted(thing: str, dimensions: int, kind: str) -> Buffer:
     """Any Python object as a C-ordered array. NumPy copies it if need be, or raises."""
-    depth, flags = f"i32 {dimensions}", f"i32 {C_ORDERED_AND_ALIGNED}"
-    array = call(
-        "ptr", "PyArray_FromAny", f"ptr {thing}", dtype(kind), depth, depth, flags, "ptr null"
-    )
+
+    def write(thing: str, depth: str) -> str:
+        limits = f"i32 {depth}", f"i32 {depth}", f"i32 {C_ORDERED_AND_ALIGNED}"
+        return call("ptr", "PyArray_FromAny", f"ptr {thing}", dtype(kind), *limits, "ptr null")
+
+    array = call_outlined(f"converted.{kind}", write, "ptr", f"ptr {thing}", f"i32 {dimensions}")
     keep(array, owner("Py_DecRef"))
     return Buffer.of(array, dimensions, kind)
 

@@ -70,6 +70,7 @@ def _assembly(function: Callable[..., Any], forms: tuple[Form, ...]) -> str:
             f'@misfit = private constant [{len(message) + 1} x i8] c"{message}\\00"',
             "@PyExc_ValueError = external global ptr",
             *listing.declarations,
+            *(line for lines in listing.subroutines.values() for line in lines),
             "define ptr @KERNEL(ptr %self, ptr %arguments, i64 %count) nounwind {",
             *("%result = alloca ptr", *listing.entry, "store ptr null, ptr %result"),
             *(*listing.body, *listing.cleanup),

@@ -1,7 +1,7 @@
 """The text of the LLVM function that is being written."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
@@ -13,6 +13,7 @@ class Listing:
 
     def __init__(self) -> None:
         self.declarations: dict[str, None] = {}
+        self.subroutines: dict[str, list[str]] = {}
         self.entry: list[str] = []
         self.body: list[str] = []
         self.cleanup: list[str] = []
@@ -47,6 +48,26 @@ def call(returns: str, function: str, *arguments: str) -> str:
     """Each argument is a type and then a name or a number."""
     types = ", ".join(argument.rpartition(" ")[0] for argument in arguments)
     _current.get().declarations[f"declare {returns} @{function}({types})"] = None
+    return _called(returns, function, arguments)
+
+
+def call_outlined(name: str, write: Callable[..., str], returns: str, *arguments: str) -> str:
+    """Call a subroutine, which is compiled once however often it is used.
+
+    `write` is given its parameters' names, and returns that of its result, if it has one.
+    """
+    outer, types = _current.get(), [argument.rpartition(" ")[0] for argument in arguments]
+    if name not in outer.subroutines:
+        with writing() as own:
+            result = write(*(f"%p{i}" for i in range(len(types))))
+        parameters = ", ".join(f"{kind} %p{i}" for i, kind in enumerate(types))
+        head = f"define private {returns} @{name}({parameters}) nounwind {{"
+        outer.declarations |= own.declarations
+        outer.subroutines[name] = [head, *own.entry, *own.body, f"ret {returns} {result}", "}"]
+    return _called(returns, name, arguments)
+
+
+def _called(returns: str, function: str, arguments: tuple[str, ...]) -> str:
     instruction = f"call {returns} @{function}({', '.join(arguments)})"
     if returns != "void":
         return let(instruction)

@@ -4,24 +4,43 @@ from typing import Any
 
 from spf.native.buffers import Buffer, scratch
 from spf.native.elementary import log
+from spf.native.listing import call_outlined
 from spf.native.loops import blocks, span
-from spf.native.values import Variable, where
+from spf.native.values import FLOAT, WHOLE, Value, Variable, operand, where
 
 LOG_TURN = 1.8378770664093453  # log 2π
 
 
 def dot(a: Buffer, b: Buffer) -> Any:
     """Over the length of `a`."""
-    total = Variable(0.0, wide=True)
-    for i in _along(a):
-        total += a[i] * b[i]
-    return total.now() if a.wide else total.sum()
+    if a.wide:
+        return _lane_sums(a, b)
+
+    def write(first: str, second: str, length: str) -> str:
+        return _lane_sums(*_vectors(length, first, second)).sum().read()
+
+    return Value(call_outlined("dot", write, FLOAT, *_arguments(a.shape[0], a, b)), FLOAT)
 
 
 def add_multiple(target: Buffer, factor: Any, source: Buffer, length: Any = None) -> None:
     """target += factor × source, over the first `length` items or all those of `source`."""
-    for i in _along(target, source.shape[0] if length is None else length):
-        target[i] = target[i] + factor * source[i]
+    length = source.shape[0] if length is None else length
+    if target.wide:
+        return _add_multiple(target.before(length), factor, source)
+
+    def write(factor: str, target: str, source: str, length: str) -> str:
+        into, added = _vectors(length, target, source)
+        _add_multiple(into, Value(factor, FLOAT), added)
+        return ""
+
+    call_outlined(
+        "add_multiple",
+        write,
+        "void",
+        f"{FLOAT} {operand(factor, FLOAT, False)}",
+        *_arguments(length, target, source),
+    )
+    return None
 
 
 def triangularize(rows: Buffer, floors: Buffer | None = None) -> Buffer:
@@ -117,6 +136,29 @@ def multiply(target: Buffer, left: Buffer, right: Buffer, row: Any = 0, column: 
             add_multiple(own, left[i, k], right[k])
 
 
-def _along(vector: Buffer, length: Any = None) -> Any:
+def _lane_sums(a: Buffer, b: Buffer) -> Value:
+    total = Variable(0.0, wide=True)
+    for i in _along(a):
+        total += a[i] * b[i]
+    return total.now()
+
+
+def _add_multiple(target: Buffer, factor: Any, source: Buffer) -> None:
+    for i in _along(target):
+        target[i] = target[i] + factor * source[i]
+
+
+def _along(vector: Buffer) -> Any:
     """A single vector is taken a block at a time."""
-    return (span if vector.wide else blocks)(vector.shape[0] if length is None else length)
+    return (span if vector.wide else blocks)(vector.shape[0])
+
+
+def _arguments(length: Any, *vectors: Buffer) -> list[str]:
+    return [
+        *(f"ptr {vector.pointer}" for vector in vectors),
+        f"{WHOLE} {operand(length, WHOLE, False)}",
+    ]
+
+
+def _vectors(length: str, *pointers: str) -> list[Buffer]:
+    return [Buffer(pointer, [Value(length, WHOLE)]) for pointer in pointers]
