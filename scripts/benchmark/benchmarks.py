@@ -56,10 +56,8 @@ def scores(filter, scenario, model, run):
 def row(name, runs):
     warnings.simplefilter("ignore", spf.FilterWarning)
     scenario, reference = MAKERS[name](), REFERENCES.get(name, BOOTSTRAP)
-    model, (rival, times) = (
-        scenario.model,
-        (spf.IEKF(), 5) if reference is ENSEMBLE else (spf.BPF(particles=100_000), 1),
-    )
+    model = scenario.model
+    (rival, times) = (spf.IEKF(), 5) if reference is ENSEMBLE else (spf.BPF(particles=100_000), 1)
     ours, allowed = [], []
     for run in range(runs):
         ours.append(scores(SCOUT, scenario, model, run))

@@ -96,11 +96,9 @@ def _scalar(part: object) -> Pieces:
     nodes, masses = noise.from_normal(SCORES[None])[0], np.exp(-(SCORES**2) / 2)
     log_densities = noise.log_density(nodes[None])
     usable = np.isfinite(nodes + log_densities)
-    nodes, masses, log_densities = (
-        nodes[usable],
-        masses[usable] / masses[usable].sum(),
-        log_densities[usable],
-    )
+    nodes = nodes[usable]
+    masses = masses[usable] / masses[usable].sum()
+    log_densities = log_densities[usable]
 
     def shares(weights: Array, means: Array, widths: Array) -> tuple[Array, float]:
         """Each piece's share of each node's mass, and what the mixture loses."""

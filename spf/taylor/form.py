@@ -101,10 +101,8 @@ class Form:
             slopes = [gradients.get(slot, {}).get(word[-1]) for slot in found[word[:-1]]]
             found[word] = [zero if slope is None else tape.slot(slope) for slope in slopes]
         outputs = [slot for row in zip(*found.values(), strict=True) for slot in row]
-        divisors, steps = (
-            [symbols[slot].slot for slot in self.divisors],
-            _needed(self.inputs, tape.steps, outputs),
-        )
+        divisors = [symbols[slot].slot for slot in self.divisors]
+        steps = _needed(self.inputs, tape.steps, outputs)
         return Code.of(
             self.inputs, self.constants, steps, outputs, divisors, tape.constants[self.constants :]
         )

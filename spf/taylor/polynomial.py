@@ -104,6 +104,8 @@ class TaylorMap:
         With its linear part divided out, the map's monomials are a unit triangular matrix times
         those of x. Inverting that matrix gives x in the map's monomials.
         """
+        if len(self.coefficients) != self.basis.variables:
+            raise Breakdown("the Taylor map is not square")
         coefficients, undo_linear, condition = _undo(
             self.basis.recipes, self.basis.products, self.coefficients
         )

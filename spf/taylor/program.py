@@ -188,11 +188,9 @@ class Program(ModelFunction):
             doubts = np.maximum(doubts, abs(evaluate(points[:, suspects], wobble) - plain))
         if (is_spoilt := ~(doubts <= 1e-9 * abs(plain)).all(axis=(0, 1))).any():
             vanishing = divisors.select(np.flatnonzero(small.any(axis=1)).tolist())
-            spoilt, plain, doubts = (
-                suspects[is_spoilt],
-                plain[..., is_spoilt],
-                doubts[..., is_spoilt],
-            )
+            spoilt = suspects[is_spoilt]
+            plain = plain[..., is_spoilt]
+            doubts = doubts[..., is_spoilt]
             limits = bridge(evaluate, points[:, spoilt], vanishing.reads, plain)
             results[..., spoilt] = np.where(abs(limits - plain) > 100 * doubts, plain, limits)
 

@@ -19,7 +19,7 @@ MOST_NUMBERS = 2048  # in an array
 MOST_WATCHED = 256
 MOST_KEPT = 1024
 
-_CONSTANT = (int, float, complex, bool, str, type(None), range, np.number, np.bool_, np.ufunc)
+_CONSTANT = (int, float, complex, bool, str, type(None), range, np.number, np.bool_)
 _BUILTINS = """abs all any bool divmod enumerate float int len list map max min pow range reversed
 round slice sorted sum tuple zip"""
 _NOT_PURE = """random load loadtxt genfromtxt fromfile fromregex memmap save savez savetxt
@@ -91,6 +91,8 @@ class _Seal:
         kind = type(thing)
         if isinstance(thing, _CONSTANT) and kind.__module__ in ("builtins", "numpy"):
             return True
+        if kind is np.ufunc:  # one of objects alone wraps a Python function
+            return any("O" not in types for types in thing.types)
         if id(thing) in self._seen:
             return True
         self._seen.add(id(thing))

@@ -12,7 +12,8 @@ from spf.densities.pieces import pieces
 from spf.exact import exact_posterior
 from spf.filters.spfx import constants
 from spf.filters.spfx.bank import Bank
-from spf.filters.spfx.bank_step import BankStep
+from spf.filters.spfx.paths.bank import by_a_bank
+from spf.filters.spfx.step import Step
 
 pytestmark = pytest.mark.filterwarnings("ignore::spf.FilterWarning")
 
@@ -22,7 +23,7 @@ WALK = Discrete(lambda x, t, dt: x, Gaussian(cov=0.02))
 def one_step(model, y, particles, seed=0):
     transition, measurement = model.transition(0, 1, model.prior.mean), model.measurement(y, 1)
     rng = np.random.default_rng(seed)
-    return BankStep(Bank.of_one(model.prior), transition, measurement, (), particles, rng)()
+    return by_a_bank(Bank.of_one(model.prior), Step(transition, measurement, (), particles, rng))
 
 
 @pytest.mark.parametrize("y", [[0.2, 1.1], [0.9, 0.6], [-0.8, 1.5]])
@@ -62,7 +63,7 @@ def test_narrowing_leaves_the_evidence_unbiased():
     ratios = np.exp(
         [step.log_likelihood for step in steps] - exact_posterior(model, [1.5], None).log_likelihood
     )
-    assert steps[0].bank.kernels.count > 1000
+    assert steps[0].held.kernels.count > 1000
     assert ratios.mean() == pytest.approx(1, abs=0.01)
 
 

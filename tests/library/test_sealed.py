@@ -54,6 +54,11 @@ def a_keyword():
     return measure, lambda value: measure.keywords.update(scale=value)
 
 
+def a_ufunc():
+    look_up = np.frompyfunc(lambda t: gain, 1, 1)
+    return lambda x, t: look_up(t) * x[0], a_global()[1]
+
+
 def set_first(thing, value):
     thing[0] = value
 
@@ -63,7 +68,7 @@ def set_size(thing, value):
 
 
 CHANGING = [
-    *(a_global, a_variable, a_default, an_attribute_of_the_function, a_keyword),
+    *(a_global, a_variable, a_default, an_attribute_of_the_function, a_keyword, a_ufunc),
     *(
         holder(thing, lambda a: a[0], set_first)
         for thing in (np.ones(3), np.ones(9999), [1.0], {0: 1.0})

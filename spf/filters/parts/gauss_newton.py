@@ -73,16 +73,12 @@ def _descend(
     residuals: Callback, anchors: Buffer, targets: Buffer, steps: Any, tolerance: Any, reach: Any
 ) -> Any:
     (size, count), rows, goes_on = anchors.shape, targets.shape[0], Variable(True)
-    points, trials, jets = (
-        empty(size, count),
-        empty(size, count),
-        empty(rows, 1 + size, count).fill(0.0),
-    )
-    costs, gains, strides = (
-        empty(count).fill(math.inf),
-        empty(count).fill(0.0),
-        scratch(count).fill(1.0),
-    )
+    points = empty(size, count)
+    trials = empty(size, count)
+    jets = empty(rows, 1 + size, count).fill(0.0)
+    costs = empty(count).fill(math.inf)
+    gains = empty(count).fill(0.0)
+    strides = scratch(count).fill(1.0)
     place(points, anchors)
     place(trials, anchors)
     for i in span(rows):

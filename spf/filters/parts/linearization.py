@@ -95,11 +95,9 @@ def _regress(
         with when(~is_done):
             for i in span(size):
                 add_multiple(states[i].fill(mean[i]), reach, arms[i])
-            values, total, turn = (
-                function(states, gives=(rows, count)),
-                Variable(0.0),
-                Variable(0.0),
-            )
+            values = function(states, gives=(rows, count))
+            total = Variable(0.0)
+            turn = Variable(0.0)
             for row in span(rows):
                 given, own = values[row], scatter[row]
                 for p in span(count):
@@ -252,10 +250,8 @@ def _moved(
 ) -> Any:
     """The new mean, deviations whose products give its covariance, and their `safe_cholesky`."""
     (size, rank), (noises, columns) = factor.shape, pushes.shape
-    inputs, added = (
-        size + where(is_added != 0, 0, noises),
-        where(is_added != 0, smaller(noises, size), 0),
-    )
+    inputs = size + where(is_added != 0, 0, noises)
+    added = where(is_added != 0, smaller(noises, size), 0)
     point, moved, deviations = empty(inputs, 1), empty(size), empty(size, rank + columns).fill(0.0)
     add_multiple(point.flat.fill(0.0), 1.0, mean)
     add_multiple(point.flat.after(size), 1.0, push, inputs - size)

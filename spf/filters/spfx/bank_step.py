@@ -1,9 +1,7 @@
 """A step of a bank: a Kalman update for each kernel, narrowed until that will do."""
 
 import math
-from collections.abc import Sequence
 from contextlib import suppress
-from typing import NamedTuple
 
 import numpy as np
 
@@ -12,7 +10,6 @@ from spf.densities.cloud import Cloud
 from spf.densities.draws import sobol_levels, sobol_normals
 from spf.densities.gaussian import Gaussian
 from spf.densities.hilbert import hilbert_order
-from spf.densities.pieces import pieces
 from spf.densities.resampling import systematic
 from spf.errors import Breakdown
 from spf.filters.spfx import choices, constants
@@ -20,57 +17,23 @@ from spf.filters.spfx.bank import Bank, Gaussians
 from spf.filters.spfx.narrowing import narrowed
 from spf.filters.spfx.passage import Passage
 from spf.filters.spfx.quadrics import Quadrics
+from spf.filters.spfx.step import Outcome, Step
 from spf.filters.spfx.trial import Causes, Trial
 from spf.filters.spfx.updates import update
 from spf.flags import Flag
 from spf.linear import gram, logarithms
 from spf.measurement import Measurement
-from spf.protocols import Noise
-from spf.transition import Transition
-
-
-class Banked(NamedTuple):
-    bank: Bank
-    log_likelihood: float
-    nis: float
-    flags: Flag
-
-
-def bank_of(parts: Sequence[tuple[float, Noise]], particles: int, rng: np.random.Generator) -> Bank:
-    """From densities with their log weights."""
-    means, factors, logs = [], [], []
-    for log_weight, part in parts:
-        blocks, share = (
-            pieces(part),
-            math.ceil(constants.most_kernels(particles, part.size) / len(parts)),
-        )
-        count = share if choices.is_mixed(blocks) else 1
-        kernels, log_ratios = choices.blindly(blocks, sobol_levels(len(blocks), count, rng))
-        means.append(kernels.means)
-        factors.append(kernels.triangular().factors)
-        logs.append(log_ratios + log_weight - math.log(count))
-    return Bank.of(Gaussians(np.hstack(means), np.dstack(factors)), np.concatenate(logs))
 
 
 class BankStep:
-    def __init__(
-        self,
-        before: Bank,
-        transition: Transition | None,
-        measurement: Measurement | None,
-        angles: tuple[int, ...],
-        particles: int,
-        rng: np.random.Generator,
-    ) -> None:
-        self.before, self.measurement, self.rng = before, measurement, rng
-        self.passage = Passage(transition, measurement, len(before.kernels.means), angles)
-        self.most, self.tolerance = (
-            self.passage.most_kernels(particles),
-            constants.tolerance(particles),
-        )
+    def __init__(self, before: Bank, step: Step) -> None:
+        self.before, self.measurement, self.rng = before, step.measurement, step.rng
+        self.passage = Passage(*step[:2], len(before.kernels.means), step.angles)
+        self.most = self.passage.most_kernels(step.particles)
+        self.tolerance = constants.tolerance(step.particles)
         self.can_narrow = self.most > constants.COVER * self.passage.unknowns  # or it does no good
 
-    def __call__(self) -> Banked:
+    def __call__(self) -> Outcome:
         prediction, levels = self._predicted()
         first, nis = self._first_trial(prediction, levels)
         trial = self._refined(first)
@@ -82,15 +45,13 @@ class BankStep:
         bank = trial.bank
         if trial.loss <= self.tolerance and not self.passage.is_mixed:
             bank.is_gaussian = bank.is_nearly_gaussian(self.tolerance, self.rng)
-        return Banked(bank, bank.log_mass, nis, self._doubts(trial) | Flag.SPARSE.when(has_missed))
+        return Outcome(bank, bank.log_mass, nis, self._doubts(trial) | Flag.SPARSE.when(has_missed))
 
     def _predicted(self) -> tuple[Bank, Array]:
         """The passage's inputs, and the levels by which each is to choose the sensor's noise."""
-        passage, kernels, log_weights = (
-            self.passage,
-            self.before.kernels,
-            self.before.cloud.log_shares,
-        )
+        passage = self.passage
+        kernels = self.before.kernels
+        log_weights = self.before.cloud.log_shares
         if passage.is_mixed or kernels.count > max(self.most, constants.MOST_BRANCHES):
             chosen, log_factors = self._copies(self.before)
             kernels = kernels.take(chosen)
@@ -109,11 +70,9 @@ class BankStep:
         """Over the whole of each kernel. It also gives the NIS, and chooses the sensor's noise."""
         frame, log_weights = prediction.kernels, prediction.cloud.log_shares + prediction.log_mass
         guess = Gaussians.of(Gaussian.standard(frame.factors.shape[1]), frame.count)
-        passage, measurement, fitted = (
-            self.passage,
-            self.measurement,
-            self.passage.fit(frame, guess),
-        )
+        passage = self.passage
+        measurement = self.measurement
+        fitted = self.passage.fit(frame, guess)
         if measurement is None:
             nothing = Gaussians.of(Gaussian.standard(0), frame.count)
             return self._tried(Causes(frame, nothing, log_weights), guess, fitted), math.nan
@@ -161,10 +120,8 @@ class BankStep:
         draws = self._draws(prediction)
         with suppress(Breakdown):
             draws = draws.reweighted(self.measurement.log_likelihood(draws.points))
-            gap, effective = (
-                draws.log_evidence + prediction.log_mass - posterior.log_mass,
-                draws.count * draws.psi / 100,
-            )
+            gap = draws.log_evidence + prediction.log_mass - posterior.log_mass
+            effective = draws.count * draws.psi / 100
             # A few draws may well miss what is there, but seldom find what is not.
             gap = abs(gap) if draws.psi > constants.FEWEST_PSI else gap
             return gap > constants.NOTABLE_NATS + 4 / math.sqrt(effective)

@@ -120,11 +120,9 @@ def _log_likelihoods(
     means: Buffer, factors: Buffer, wanted: Buffer, noises: Buffer, periods: Buffer
 ) -> Any:
     (size, count), (parts, _, rank) = means.shape, noises.shape
-    logs, rows, surprise = (
-        empty(parts, count),
-        scratch(size, size + rank, wide=True),
-        scratch(size, wide=True),
-    )
+    logs = empty(parts, count)
+    rows = scratch(size, size + rank, wide=True)
+    surprise = scratch(size, wide=True)
     for block in blocks(count):
         mean, factor = means[..., block], factors[..., block]
         for part in span(parts):
@@ -152,11 +150,9 @@ def _draw(weights: Buffer, fits: Buffer, levels: Buffer) -> Any:
         for part in span(parts):
             chances[part] = exp(larger(constants.SHARE_POWER * (chances[part] - peak), -300.0))
             total += chances[part]
-        left, pick, ratio = (
-            Variable(levels[block] * total),
-            Variable(0.0, wide=True),
-            Variable(1.0, wide=True),
-        )
+        left = Variable(levels[block] * total)
+        pick = Variable(0.0, wide=True)
+        ratio = Variable(1.0, wide=True)
         for part in span(parts):
             pick.set(where(left >= 0, part, pick))
             ratio.set(where(left >= 0, weights[part] * total / chances[part], ratio))

@@ -15,6 +15,7 @@ from spf.filters.spfx import showing
 from spf.filters.spfx.bank import Bank
 from spf.filters.spfx.carry import Memory
 from spf.filters.spfx.hypotheses import Hypothesis, pooled
+from spf.filters.spfx.paths import advance
 from spf.filters.spfx.step import Held, Step
 from spf.filters.spfx.window import Window
 from spf.measurement import Measurement
@@ -70,9 +71,8 @@ class SPFX(Filter):
     ) -> Belief:
         held, before, angles = self._recall(belief, rng)
         transition = transition and transition.over(before)
-        held, log_likelihood, nis, flags = Step(
-            transition, measurement, angles, self.particles, rng
-        )(held)
+        step = Step(transition, measurement, angles, self.particles, rng)
+        held, log_likelihood, nis, flags = advance(held, step)
         shown = self._shown(held, measurement, angles, rng)
         is_blind = not isinstance(held, Bank) and held[0].is_simulated
         if isinstance(held, Bank) and held.is_gaussian:

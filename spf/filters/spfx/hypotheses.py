@@ -13,8 +13,11 @@ from spf.densities.gaussian import Gaussian
 from spf.filters.parts.proposals import fit_by_em
 from spf.filters.spfx import constants
 from spf.filters.spfx.carry import Memory
+from spf.filters.spfx.window import Window
 from spf.flags import NO_FLAG, Flag
+from spf.measurement import Measurement
 from spf.protocols import Noise
+from spf.transition import Transition
 
 
 class Hypothesis(NamedTuple):
@@ -27,6 +30,17 @@ class Hypothesis(NamedTuple):
     @classmethod
     def simulated(cls, cloud: Cloud) -> "Hypothesis":
         return cls(0.0, cloud, Memory(None, np.inf), is_simulated=True)
+
+    @property
+    def window(self) -> Window | None:
+        """That which it is the posterior of, if that is known."""
+        return self.memory.checked().window if self.memory else Window(self.cloud.gaussian)
+
+    def short_window(self, move: Transition | None, reading: Measurement | None) -> Window | None:
+        """Its window with one more leg, unless it is time for a bank to take over."""
+        if (window := self.window) is None or len(window.legs) >= constants.MOST_EXACT_LEGS:
+            return None
+        return window.extended(move, reading)
 
     @property
     def prior(self) -> Noise | None:

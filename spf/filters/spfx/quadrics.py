@@ -94,11 +94,9 @@ def _differences(
     found: Buffer, periods: Buffer, pairs: Buffer, boost: Any, centres: Buffer, roots: Buffer
 ) -> Any:
     (size, stencil, count), rank, terms = found.shape, centres.shape[0], pairs.shape[0]
-    values, slopes, scatters = (
-        empty(size, count),
-        empty(size, rank, count),
-        empty(size, size, count),
-    )
+    values = empty(size, count)
+    slopes = empty(size, rank, count)
+    scatters = empty(size, size, count)
     bends, inside = empty(terms, size, count), empty(count)
     slope, floors = scratch(size, rank, wide=True), scratch(size, wide=True)
     scatter = scratch(size, terms + rank, wide=True)

@@ -36,12 +36,12 @@ def sample_window(window: Window, particles: int, rng: np.random.Generator) -> S
     if not (window.measurements and window.size):
         return _from_gaussian(window, window.prior, particles, rng)
     with suppress(Breakdown, np.linalg.LinAlgError):
-        return by_laplace(window, particles, rng) or _from_patches(window, particles, rng)
+        return from_the_mode(window, particles, rng) or _from_patches(window, particles, rng)
     sample = _from_gaussian(window, window.prior, particles, rng)
     return _refitted(window, None, sample, rng)._replace(flags=Flag.BREAKDOWN)
 
 
-def by_laplace(window: Window, particles: int, rng: np.random.Generator) -> Sample | None:
+def from_the_mode(window: Window, particles: int, rng: np.random.Generator) -> Sample | None:
     """From the Gaussian at the mode, if scouts find no other mode and the weights are even."""
     with suppress(Breakdown):
         if not (window.measurements and window.size):

@@ -11,7 +11,7 @@ from spf.densities.draws import matched, sobol_normals
 from spf.densities.gaussian import Gaussian
 from spf.filters.spfx import constants
 from spf.filters.spfx.bank import Bank
-from spf.linear import product
+from spf.linear import logarithms, product
 from spf.measurement import Measurement
 
 
@@ -62,12 +62,10 @@ def _standing_for(sample: Cloud, whole: Gaussian, angles: tuple[int, ...]) -> Cl
     own, points, mean = sample.gaussian, sample.points, whole.mean.copy()
     tilt: Array = 1 + product(own.whiten(mean[:, None]).T, own.whiten(points))[0]
     if own.rank < whole.rank or not (tilt > 0).all():
-        points, tilt = (
-            points + (mean - sample.mean)[:, None] * ~sample.is_whole[:, None],
-            np.ones(sample.count),
-        )
+        points = points + (mean - sample.mean)[:, None] * ~sample.is_whole[:, None]
+        tilt = np.ones(sample.count)
     for row in angles:
         points = points + (wrap(mean[row]) - mean[row]) * (np.arange(len(mean)) == row)[:, None]
-    shown = Shown(points, sample.log_shares + np.log(tilt))
+    shown = Shown(points, sample.log_shares + logarithms(tilt))
     vars(shown).update(mean=shown.mean, cov=whole.cov)
     return shown
