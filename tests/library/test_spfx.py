@@ -52,6 +52,16 @@ def test_fifty_particles_follow_the_bimodal_posterior():
     assert np.sqrt(np.mean(squares)) < 0.7
 
 
+def test_blind_draws_take_over_where_they_are_the_cheaper_and_hand_back_when_they_fail():
+    loose = spf.scenarios.bimodal().model
+    sensor = spf.Sensor(loose.sensor.measure, lambda t: spf.Gaussian(cov=1e-6 if t == 9 else 1))
+    model = spf.Model(loose.prior, sensor, loose.dynamics)
+    y = simulate(spf.Scenario(model, np.arange(1, 10)), 0).observations
+    track, right = (f.run(model, y, rng=1) for f in (spf.SPFX(), spf.BPF(particles=2_000_000)))
+    assert not track.scouted[7] and track.scouted[8] and not track.fallback.any()
+    assert abs((track.estimate - right.estimate) / right.std).max() < 0.15
+
+
 def test_the_orbit_is_known_as_well_as_it_can_be():
     scenario = spf.scenarios.orbit()
     truth, observations = simulate(scenario, 0)

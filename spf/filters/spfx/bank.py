@@ -58,6 +58,7 @@ class Bank:
     kernels: Gaussians
     cloud: Cloud  # their means, with the weights
     is_gaussian: bool = False  # whether one Gaussian is known to do as well
+    was_bent: bool = False  # whether its step met kernels that were far from linear
 
     @classmethod
     def of(cls, kernels: Gaussians, log_weights: Array, angles: tuple[int, ...] = ()) -> "Bank":

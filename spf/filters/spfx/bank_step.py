@@ -43,6 +43,7 @@ class BankStep:
             trial = self._refined(self._first_trial(prediction, levels)[0])
             has_missed = self._has_missed(prediction, trial.bank)
         bank = trial.bank
+        bank.was_bent = first.loss > constants.FLAGGED_DIVERGENCE and not self.passage.is_mixed
         if trial.loss <= self.tolerance and not self.passage.is_mixed:
             bank.is_gaussian = bank.is_nearly_gaussian(self.tolerance, self.rng)
         return Outcome(bank, bank.log_mass, nis, self._doubts(trial) | Flag.SPARSE.when(has_missed))

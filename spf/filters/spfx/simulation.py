@@ -27,11 +27,11 @@ class Draws(NamedTuple):
         return bool(self.prediction.is_whole.any())
 
 
-def renews(transition: Transition, cloud: Cloud, particles: int) -> bool:
+def renews(transition: Transition, belief: Gaussian, particles: float) -> bool:
     """Whether the process noise fills the gaps between as many draws of the belief."""
     if not transition.additive or (noise := transition.noise.gaussian).rank < noise.size:
         return False
-    both = Gaussian.from_deviations(noise.mean, noise.factor, cloud.gaussian.factor)
+    both = Gaussian.from_deviations(noise.mean, noise.factor, belief.factor)
     return both.log_volume - noise.log_volume < np.log(particles / (2 * constants.COVER))
 
 
@@ -49,6 +49,8 @@ def simulate(
         return Draws(source, joined, _psi(joined + source.log_shares, particles))
     (fewest, most), points, logs, families = constants.BATCH_LIMITS, [], [], []
     batches = 1 if transition.has_equations else fewest
+    if not transition.is_simulated and transition.is_recorded and not transition.function.is_costly:
+        batches = fewest = most // 2
     order = hilbert_order(source.points, particles) if isinstance(source, Cloud) else None
     while True:
         parents: Array | Noise = source  # type: ignore[assignment]
@@ -60,11 +62,12 @@ def simulate(
         logs.append(is_alive + (measurement.log_likelihood(points[-1]) if measurement else 0.0))
         joined = np.concatenate(logs)
         batches = len(joined) // particles
-        # A parent's children count as one draw, as the move's noise may hardly part them.
-        psi = _psi(joined, particles, np.concatenate(families) if families else None)
+        # A parent's children count as one draw, unless the noise is known to part them.
+        is_kin = families and transition.is_simulated
+        psi = _psi(joined, particles, np.concatenate(families) if is_kin else None)
         draws = Draws(Cloud(np.hstack(points)), joined, psi)
         is_hopeless = draws.psi * most < constants.FEWEST_PSI * batches
-        is_enough = draws.psi >= constants.FAIR_PSI and batches >= fewest
+        is_enough = draws.psi >= constants.GOOD_PSI and batches >= fewest
         if is_enough or batches >= most:
             return draws
         if is_hopeless and not draws.is_discrete:

@@ -6,7 +6,7 @@ from spf.filters.spfx.bank import Bank
 from spf.filters.spfx.hypotheses import Hypothesis
 from spf.filters.spfx.passage import suits_a_bank
 from spf.filters.spfx.paths.bank import as_a_swarm, by_a_bank, into_a_bank
-from spf.filters.spfx.paths.blind import by_blind_draws, suits_blind_draws
+from spf.filters.spfx.paths.blind import by_blind_draws, in_place_of_a_bank, suits_blind_draws
 from spf.filters.spfx.paths.laplace import by_laplace
 from spf.filters.spfx.paths.patches import by_patches, is_at_rest
 from spf.filters.spfx.step import Held, Outcome, Step
@@ -16,7 +16,7 @@ def advance(held: Held, step: Step) -> Outcome:
     if not suits_a_bank(step.transition, step.measurement):
         return _by_sampling(as_a_swarm(held, step) if isinstance(held, Bank) else held, step)
     if isinstance(held, Bank):
-        return by_a_bank(held, step)
+        return in_place_of_a_bank(held, step) or by_a_bank(held, step)
     if held[0].is_simulated and suits_blind_draws(held, step):
         return by_blind_draws(held, step)
     if is_at_rest(held, step):

@@ -13,6 +13,7 @@ from spf.filters.spfx.bank import Bank, Gaussians
 from spf.filters.spfx.bank_step import BankStep
 from spf.filters.spfx.hypotheses import Hypothesis, gaussian_parts, pooled
 from spf.filters.spfx.passage import suits_a_bank
+from spf.filters.spfx.simulation import renews
 from spf.filters.spfx.step import Outcome, Step
 from spf.flags import Flag
 from spf.protocols import Noise
@@ -40,14 +41,18 @@ def into_a_bank(hypotheses: Sequence[Hypothesis], step: Step) -> Outcome | None:
             assert isinstance(held, Bank)
             bank = held
         return by_a_bank(bank, step)
-    parts = gaussian_parts(pooled(hypotheses, step.angles), step.rng)
+    cloud = pooled(hypotheses, step.angles)
+    if step.transition and renews(step.transition, cloud.gaussian, cloud.count * cloud.psi / 10):
+        points = Gaussians(cloud.points, np.zeros((len(cloud.points), *cloud.points.shape)))
+        return by_a_bank(Bank.of(points, cloud.log_shares), step)  # the noise will widen them
+    parts = gaussian_parts(cloud, step.rng)
     outcome = by_a_bank(_bank_of(parts, step), step)
     is_misshapen = len(parts) > 1 or not hypotheses[0].is_simulated
     return outcome._replace(flags=outcome.flags | Flag.SHAPE.when(is_misshapen))
 
 
 def as_a_swarm(bank: Bank, step: Step) -> list[Hypothesis]:
-    points = bank.sample(constants.BATCH_LIMITS[0] * step.particles, step.rng)
+    points = bank.sample(constants.BATCH_LIMITS[1] * step.particles, step.rng)
     return [Hypothesis.simulated(Cloud(points).wrapped(step.angles))]
 
 

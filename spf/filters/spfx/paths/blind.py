@@ -7,10 +7,11 @@ from math import inf, nan
 from spf.densities.cloud import Cloud
 from spf.errors import Breakdown
 from spf.filters.spfx import constants
+from spf.filters.spfx.bank import Bank
 from spf.filters.spfx.carry import keep
 from spf.filters.spfx.hypotheses import Hypothesis, pooled
 from spf.filters.spfx.passage import suits_a_bank
-from spf.filters.spfx.paths.bank import into_a_bank
+from spf.filters.spfx.paths.bank import as_a_swarm, into_a_bank
 from spf.filters.spfx.paths.patches import branches, by_patches
 from spf.filters.spfx.simulation import Draws, renews, simulate
 from spf.filters.spfx.step import Outcome, Step
@@ -21,7 +22,9 @@ from spf.flags import Flag
 def suits_blind_draws(hypotheses: Sequence[Hypothesis], step: Step) -> bool:
     if (move := step.transition) is None:
         return hypotheses[0].is_simulated
-    return move.is_simulated or renews(move, pooled(hypotheses, step.angles), step.particles)
+    return move.is_simulated or renews(
+        move, pooled(hypotheses, step.angles).gaussian, step.particles
+    )
 
 
 def by_blind_draws(hypotheses: Sequence[Hypothesis], step: Step) -> Outcome:
@@ -30,6 +33,13 @@ def by_blind_draws(hypotheses: Sequence[Hypothesis], step: Step) -> Outcome:
     draws = simulate(smooth or pooled(hypotheses, angles), move, reading, particles, rng)
     if reading is None:
         return Outcome.of([_across_a_gap(hypotheses, _swarm(draws, step), step)], nan)
+    if (
+        draws.psi < constants.GOOD_PSI
+        and move
+        and suits_a_bank(move, reading)
+        and (outcome := into_a_bank(hypotheses, step))
+    ):
+        return outcome
     if draws.psi >= constants.FEWEST_PSI or draws.is_discrete:
         return Outcome.of([_swarm(draws, step)], reading.weigh(draws.prediction)[1])
     if move is None:
@@ -41,6 +51,17 @@ def by_blind_draws(hypotheses: Sequence[Hypothesis], step: Step) -> Outcome:
                 return outcome
     moved = Hypothesis.simulated(draws.prediction.wrapped(angles))
     return _scouted_at_rest([moved], step._replace(transition=None))
+
+
+def in_place_of_a_bank(bank: Bank, step: Step) -> Outcome | None:
+    """Where the model bends much and the process noise is wide, points are the cheaper."""
+    move, reading, _, particles, rng = step
+    if not (bank.was_bent and move and reading and renews(move, bank.gaussian, particles)):
+        return None
+    draws = simulate(as_a_swarm(bank, step)[0].cloud, move, reading, particles, rng)
+    if draws.psi < constants.GOOD_PSI:
+        return None
+    return Outcome.of([_swarm(draws, step)], reading.weigh(draws.prediction)[1])
 
 
 def _scouted_at_rest(hypotheses: Sequence[Hypothesis], step: Step) -> Outcome:
