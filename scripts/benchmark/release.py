@@ -48,7 +48,9 @@ def _packed(model):
 
 def _given(noise):
     """As a user would have given it."""
-    return list(noise.parts) if type(noise).__name__ == "Independent" else noise
+    if type(noise).__name__ != "Independent":
+        return noise
+    return noise.parts[0] if noise.any_size else list(noise.parts)
 
 
 def seconds(filter, model, observations, times, seed):
