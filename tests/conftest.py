@@ -1,5 +1,6 @@
 """Settings and fixtures for every test."""
 
+import logging
 import signal
 
 import pytest
@@ -8,6 +9,16 @@ from pipeline.cli import main
 from pipeline.threads import use_one_thread
 
 use_one_thread()  # tests run side by side
+
+
+@pytest.fixture(autouse=True)
+def logging_as_it_was():
+    """Hydra's --info turns all logging on, into a stream that ends with its test."""
+    root = logging.getLogger()
+    level, handlers = root.level, list(root.handlers)
+    yield
+    root.setLevel(level)
+    root.handlers[:] = handlers
 
 
 @pytest.fixture

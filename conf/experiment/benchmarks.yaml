@@ -1,5 +1,5 @@
 # @package _global_
-# The field's standard problems, with one table of filters by problems. It takes hours on one core.
+# The field's standard problems, with one table of filters by problems. It takes half an hour on one core.
 defaults:
   - override /filters: [spfx, iekf, ukf, ckf, enkf, etkf, engmf, pfpf, tpf, sqmc, bpf]
 

@@ -233,7 +233,7 @@ def test_flags_and_warnings_are_counted_by_cause():
                 warnings.warn("the <b>gain</b> is odd", stacklevel=1)
             return super().update(belief, measurement, rng).replace(fallback=belief.step < 3)
 
-    scenario = spf.Scenario(walk(), np.arange(1, 6), observations=[5, 5, 5, 5, 99])
+    scenario = spf.Scenario(walk(), np.arange(1, 6), observations=[5, 5, 5, 5, 1e5])
     results = spf.study(scenario, {"mine": Grumbler(), "bpf": spf.BPF()}, runs=3, **QUICK)
     counts = ["steps", "outlier", "fallback", "warning", "collapsed"]
     found = results.summary[[f"flagged_{count}" for count in counts]].values.tolist()

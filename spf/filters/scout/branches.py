@@ -81,7 +81,9 @@ def _closest_approach(
 
     reaches = 0.5 ** np.arange(0, 40, 0.5) / LOOSENESS
     probes = np.kron(np.eye(chart.rank), reaches)
-    ahead, behind = (residuals(side * probes)[0] - residuals(origin[:, :1])[0] for side in (1, -1))
+    values = slice(0, -1, 1 + chart.rank)  # among the rows of a packed fit
+    here = residuals(origin[:, :1])[values]
+    ahead, behind = (residuals(side * probes)[values] - here for side in (1, -1))
     changes = np.fmax(squared_norms(ahead), squared_norms(behind)).reshape(chart.rank, -1)
     floor = chart.factor * reaches[(changes < 1).argmax(axis=1)]
     return Gaussian.from_deviations(scouts.mean, scouts.factor, floor / 2)
