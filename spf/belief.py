@@ -40,14 +40,13 @@ class Belief:
 
     def replace(self, **changes: Any) -> "Belief":
         """A copy with some fields changed."""
-        belief = object.__new__(Belief)  # several times as fast as the frozen __init__
-        fields = belief.__dict__
-        fields.update(self.__dict__)
-        fields.update(changes)
-        if len(fields) != len(self.__dict__) and (
+        fields = self.__dict__ | changes
+        if len(fields) > len(self.__dict__) and (
             unknown := changes.keys() - self.__dataclass_fields__.keys()
         ):
             raise TypeError(f"a Belief has no field {unknown.pop()!r}")
+        belief = object.__new__(Belief)  # several times as fast as the frozen __init__
+        object.__setattr__(belief, "__dict__", fields)
         return belief
 
     def flagged(self, cause: Flag, condition: object = True) -> "Belief":
@@ -62,8 +61,12 @@ class Belief:
         flags = (self.causes or Flag.FALLBACK) if self.fallback else NO_FLAG
         if self.nis > OUTLIER_SIGMAS**2:
             flags |= Flag.OUTLIER
-        count = self.density.count if isinstance(self.density, Cloud) else 0
-        if count > 1 and self.psi * count < 100 * COLLAPSED_PARTICLES:
+        cloud = self.density
+        if (
+            isinstance(cloud, Cloud)
+            and cloud.count > 1
+            and cloud.psi * cloud.count < 100 * COLLAPSED_PARTICLES
+        ):
             flags |= Flag.COLLAPSED
         return flags
 

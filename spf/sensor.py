@@ -74,7 +74,7 @@ class Sensor:
     def noise_at(self, time: float) -> Noise:
         """The noise at one time, with all the components."""
         noise = _checked(self.noise(time)) if callable(self.noise) else self.noise
-        return sized(noise, self.size, "the sensor's noise")
+        return sized(noise, len(self.names or ()), "the sensor's noise")
 
     def measurement(self, value: Array, time: float, tracer: Tracer) -> Measurement:
         """What a filter is given of the reading `value` (m,), which is not all NaN."""
@@ -115,7 +115,7 @@ class Sensor:
 
     def _reading(self, time: float, tracer: Tracer) -> ModelFunction:
         function = tracer.at("measure", self.measure, time)
-        if function.size != self.size:
+        if function.size != len(self.names or ()):
             raise ModelError(
                 f"`measure` returns {function.size} items, but the sensor's noise or `names` has "
                 f"{self.size}"

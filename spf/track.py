@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from operator import attrgetter
 from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 import numpy as np
@@ -86,37 +87,32 @@ class Track:
         estimate, covariance = np.empty((steps, size)), np.empty((steps, size, size))
         columns: dict[str, Any] = {name: blank.repeat(steps) for name, blank in _FILLINGS}
         for name in "innovation", "innovation_std":
-            columns[name] = np.full((steps, len(measurements)), np.nan)
+            columns[name] = _NAN.repeat(steps * len(measurements)).reshape(steps, len(measurements))
         return cls(
             tuple(names), times, estimate, covariance, **columns, measurements=(*measurements,)
         )
 
     def record(self, row: int, belief: Belief, observation: Array) -> bool:
         """Fill one row, and tell whether its estimate is finite."""
-        estimate, covariance, columns = belief.estimate, belief.covariance, self.__dict__
-        if getattr(estimate, "shape", None) != (len(self.names),) != np.shape(estimate):
+        density, columns = belief.density, self.__dict__
+        if getattr(density.mean, "shape", None) != (len(self.names),) != np.shape(density.mean):
             raise InputError(
-                f"the estimate has shape {np.shape(estimate)} for {len(self.names)} states: "
+                f"the estimate has shape {np.shape(density.mean)} for {len(self.names)} states: "
                 "a Cloud's points have a column a particle"
             )
-        self.estimate[row], self.covariance[row] = estimate, covariance
-        for name, blank in _BLANKS:
-            if (value := getattr(belief, name)) is not blank:
+        self.estimate[row], self.covariance[row] = density.mean, density.cov
+        for (name, blank), value in zip(_BLANKS, _diagnostics(belief), strict=False):
+            if value is not blank:
                 columns[name][row] = value
-        if isinstance(nis := belief.nis, Innovation):
-            self._record_innovation(row, nis, observation)
+        if type(nis := belief.nis) is Innovation:
+            if len(nis.mean) == len(observation):
+                self.innovation[row], self.innovation_std[row] = nis.mean, spreads(nis.cov)
+            elif len(nis.mean) == (present := observation == observation).sum():  # or it is made up
+                self.innovation[row, present], self.innovation_std[row, present] = (
+                    nis.mean,
+                    spreads(nis.cov),
+                )
         return _is_finite(self.estimate, self.covariance, row)
-
-    def _record_innovation(self, row: int, innovation: Innovation, observation: Array) -> None:
-        where: Any = row
-        if len(innovation.mean) != len(observation):
-            where = row, np.flatnonzero(observation == observation)
-            if len(innovation.mean) != len(where[1]):  # the filter made up its own measurement
-                return
-        self.innovation[where], self.innovation_std[where] = (
-            innovation.mean,
-            spreads(innovation.cov),
-        )
 
     def first(self, steps: int) -> "Track":
         """The track of the first few steps."""
@@ -196,7 +192,9 @@ DIAGNOSTICS: dict[str, Diagnostic] = {
     for name, kind in Track.__annotations__.items()
     if hasattr(kind, "__metadata__")
 }
+_NAN = np.array([np.nan])
 _FILLINGS = [(name, np.array([each.blank])) for name, each in DIAGNOSTICS.items()]
+_diagnostics = attrgetter(*DIAGNOSTICS)
 _BLANKS = [(name, NO_FLAG if name == "flags" else each.blank) for name, each in DIAGNOSTICS.items()]
 
 

@@ -13,7 +13,7 @@ use_one_thread()  # tests run side by side
 
 @pytest.fixture(autouse=True)
 def logging_as_it_was():
-    """Hydra's --info turns all logging on, into a stream that ends with its test."""
+    """A library may turn all logging on, into a stream that ends with its test."""
     root = logging.getLogger()
     level, handlers = root.level, list(root.handlers)
     yield

@@ -72,7 +72,7 @@ def _box_muller(seeds: Buffer, size: Any, count: Any) -> Any:
             word.set(new)
         level = ((bits >> 24 << 12) | (ONE + (1 << 11))).bits() - 1
         angle = (((bits >> 2 << 42 >> 12) | (ONE + (1 << 29))).bits() - 1.5) * (math.pi / 2)
-        radius, (sine, cosine) = (-2 * log_of_normal(level)).sqrt(), sin_and_cos(bits, angle)
+        radius, (sine, cosine) = (-2 * log_of_normal(level)).sqrt(), sin_and_cos(bits, angle, 12)
         flat.after(size * count - pairs)[block] = radius * sine  # an odd count overlaps by one
         flat[block] = radius * cosine
     return normals

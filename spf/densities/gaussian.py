@@ -71,7 +71,7 @@ class Gaussian(Noise):
             return f"<Gaussian: {few(self.mean)} ± {few(self.std)}>"
         return f"Gaussian({self.mean.tolist()}, {self.cov.tolist()})"
 
-    @property
+    @cached_property
     def size(self) -> int:
         """The number of components, n."""
         return len(self.mean)

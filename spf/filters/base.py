@@ -60,10 +60,10 @@ class Filter:
         _import_scipy()
         measured = model.measuring(observations.shape[1]).sensor.names or ()
         track, belief = Track.blank(model.names, times, measured), self.start(model, rng)
-        for row, time in enumerate(times.tolist()):
+        for row, (time, observation) in enumerate(zip(times.tolist(), observations, strict=True)):
             try:
-                belief = self.step(model, belief, observations[row], time, rng)
-                if not track.record(row, belief, observations[row]):
+                belief = self.step(model, belief, observation, time, rng)
+                if not track.record(row, belief, observation):
                     raise FilterError("the estimate is not finite")
                 if model.angles and not hasattr(belief.density, "wrapped"):
                     wrap_rows(track.estimate[row], model.angles)
@@ -88,7 +88,7 @@ class Filter:
         step = belief.step + 1
         try:
             with np.errstate(all="ignore"):
-                transition = model.transition(belief.time, time, belief.estimate)
+                transition = model.transition(belief.time, time, belief.density.mean)
                 measurement = model.measurement(observation, time)
                 if step == 1:  # the model has shown more, and `start` may be a subclass's
                     self._check(model)

@@ -36,12 +36,14 @@ class EKF(Filter):
         return belief.replace(density=tangent_prediction(belief.density, transition))
 
     def update(self, belief: Belief, measurement: Measurement, rng: Generator) -> Belief:
-        measurement = additive_over(belief.density, measurement)
-        error = self._linearize(belief.density, measurement)
-        noise = measurement.noise.gaussian
-        density, log_likelihood, nis, is_strained = condition(belief.density, error, noise)
+        prior = belief.density
+        measurement = additive_over(prior, measurement)
+        error = self._linearize(prior, measurement)
+        density, log_likelihood, nis, is_strained = condition(
+            prior, error, measurement.noise.gaussian
+        )
         belief = belief.replace(density=density, log_likelihood=log_likelihood, nis=nis)
-        return belief.flagged(Flag.ROUNDING, is_strained)
+        return belief.flagged(Flag.ROUNDING) if is_strained else belief
 
     def _linearize(self, prior: Gaussian, measurement: Measurement) -> Linear:
         return tangent_error(prior, measurement)

@@ -77,11 +77,14 @@ def log_of_normal(x: Any, halvings: Any = 0.0) -> Any:
     return doublings * LOG_TWO[0] + (excess - (ratio * (excess - tail) - doublings * LOG_TWO[1]))
 
 
-def sin_and_cos(quarters: Any, rest: Any) -> tuple[Any, Any]:
-    """Of so many quarter turns, a whole number, and up to π/4 more or less."""
+def sin_and_cos(quarters: Any, rest: Any, order: int = 18) -> tuple[Any, Any]:
+    """Of so many quarter turns, a whole number, and up to π/4 more or less.
+
+    The series stop before this `order`: 12 is good to 10⁻¹⁰.
+    """
     square = rest * rest
     odd, even = (
-        polynomial(square, [(-1) ** (k // 2) / math.factorial(k) for k in range(first, 18, 2)])
+        polynomial(square, [(-1) ** (k // 2) / math.factorial(k) for k in range(first, order, 2)])
         for first in (3, 2)
     )
     sine, cosine = rest + rest * square * odd, 1 + square * even

@@ -76,7 +76,7 @@ class Program(ModelFunction):
                 return TaylorMap(basis, around.take(variables), derivatives / basis.factorials)
         return algebra.expand(self, around, order, variables)
 
-    @property
+    @cached_property
     def size(self) -> int:
         return len(self.outputs)
 

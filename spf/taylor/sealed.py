@@ -7,7 +7,7 @@ call, and other such functions. Anything else might change unseen, and is called
 import builtins
 import dis
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import lru_cache, partial
 from operator import is_
 from types import CodeType, FunctionType, ModuleType
@@ -17,8 +17,8 @@ import numpy as np
 
 MOST_NUMBERS = 2048  # in an array
 MOST_WATCHED = 256
-MOST_KEPT = 1024
 
+_ABSENT = object()
 _CONSTANT = (int, float, complex, bool, str, type(None), range, np.number, np.bool_)
 _BUILTINS = """abs all any bool divmod enumerate float int len list map max min pow range reversed
 round slice sorted sum tuple zip"""
@@ -39,28 +39,10 @@ class _Reads(NamedTuple):
 
 
 class Memo:
-    """What was made of a function for each set of its last arguments, for as long as that holds."""
+    """Keeps what is made of a function, for as long as `holds`."""
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self.function = function
-        self._seal = _Seal(function)
-
-    def get(self, arguments: tuple[Any, ...], skipped: int) -> tuple[Any, dict[Any, Any]]:
-        """A key for these arguments, which follow `skipped` others, and where results are kept."""
-        seal = self._seal
-        if seal.is_sealed and not seal.holds():
-            seal = self._seal = _Seal(self.function)
-        if not seal.is_sealed:
-            return None, {}
-        if len(seal.kept) > MOST_KEPT:
-            seal.kept.popitem()
-        if seal.arguments and not seal.arguments[skipped]:  # most functions ignore the time
-            arguments = arguments[1:]
-        return arguments, seal.kept
-
-
-class _Seal:
     def __init__(self, function: Any) -> None:
+        self.function = function
         self.kept: dict[Any, Any] = {}
         self._items: list[tuple[Any, Any, Any]] = []
         self._attributes: list[tuple[Any, str, Any]] = []
@@ -68,12 +50,15 @@ class _Seal:
         self._containers: list[tuple[Any, list[Any]]] = []
         self._seen: set[int] = set()
         self.is_sealed = self._watch(function)
+        if not self.is_sealed:  # nothing will be kept, so nothing need be compared
+            self._items, self._attributes, self._arrays, self._containers = [], [], [], []
         reads = _reads(function.__code__) if type(function) is FunctionType else None
-        self.arguments = reads.arguments + [True] * 2 if reads else []
+        self.arguments = [*(reads.arguments if reads else ()), True, True]  # whether each is read
 
     def holds(self) -> bool:
+        """Whether all that was watched is as it was."""
         for names, name, value in self._items:
-            if names.get(name, _Seal) is not value:
+            if names.get(name, _ABSENT) is not value:
                 return False
         for owner, name, value in self._attributes:
             if getattr(owner, name) is not value:
@@ -116,7 +101,7 @@ class _Seal:
         if (reads := _reads(function.__code__)) is None or vars(function):
             return False
         items = [
-            (function.__globals__, name, function.__globals__.get(name, _Seal))
+            (function.__globals__, name, function.__globals__.get(name, _ABSENT))
             for name in reads.names
         ]
         owners: list[tuple[Any, str]] = [
@@ -130,7 +115,7 @@ class _Seal:
         self._items += items
         self._attributes += attributes
         return all(
-            name in _BUILTINS.split() if value is _Seal else self._watch(value)
+            name in _BUILTINS.split() if value is _ABSENT else self._watch(value)
             for _, name, value in items
         ) and all(self._watch(value) for _, _, value in attributes[1:])
 

@@ -22,6 +22,7 @@ from spf.taylor.program import Program
 from spf.taylor.sealed import Memo
 from spf.taylor.symbols import Symbol, Symbols, Tape
 
+MOST_KEPT = 1024  # traces of one function
 FURTHER = (1, -1, 10, -10, 100, -100)  # where else to look for a function's domain, in spreads
 
 
@@ -76,9 +77,13 @@ class Tracer:
     ) -> tuple[Any, dict[Any, Any]]:
         """A key, and a dict that holds what was kept under it if that is still right."""
         memo = self._memos.get(name)
-        if memo is None or memo.function is not function:
+        if memo is None or memo.function is not function or not memo.holds():
             memo = self._memos[name] = Memo(function)
-        return memo.get(arguments, skipped)
+        if not memo.is_sealed:
+            return None, {}
+        if len(memo.kept) > MOST_KEPT:
+            memo.kept.popitem()
+        return arguments if memo.arguments[skipped] else arguments[1:], memo.kept  # most ignore t
 
     def at(self, name: str, function: Any, *times: float) -> ModelFunction:
         """`function(x, *times)`, as a function of x."""

@@ -131,7 +131,7 @@ def additive_over(prior: Gaussian, measurement: Measurement) -> Measurement:
 
 def tangent_error(prior: Gaussian, measurement: Measurement, at: Array | None = None) -> Linear:
     """The error y − h(x), linearised at the whitened point `at`: by default, the mean."""
-    at = np.zeros(prior.rank) if at is None else at
+    at = Gaussian.standard(prior.factor.shape[1]).mean if at is None else at
     return Linear(
         *_tangent(
             measurement.function.jets,
