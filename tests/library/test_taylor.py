@@ -269,3 +269,24 @@ def test_the_orbit_matches_exact_states_to_a_metre(compiled):
         errors = abs(flow(gravity, 6, time, compiled)(start)[:, 0] - state)
         assert errors[:3].max() < 1e-3
         assert errors[3:].max() < 1e-6
+
+
+def test_a_new_value_of_a_parameter_compiles_nothing():
+    pytest.importorskip("heyoka")
+    from spf.taylor.compiled import _compile
+
+    def decay(rate):
+        model = spf.Model(
+            spf.Gaussian(1, 1),
+            spf.Sensor(lambda x, t: x, spf.Gaussian(cov=1)),
+            spf.Continuous(lambda x, t: -rate * x**2),
+        )
+        assert model.backend == "heyoka"
+        return model.transition(0, 2, np.ones(1)).function
+
+    flows = {rate: decay(rate) for rate in (0.5, 3.0, 0.25)}
+    flows[0.5](np.ones((1, 1)))
+    compiled = _compile.cache_info().misses
+    for rate, flow in flows.items():
+        assert flow(np.ones((1, 1))).item() == pytest.approx(1 / (1 + 2 * rate), rel=1e-12)
+    assert _compile.cache_info().misses == compiled
