@@ -18,6 +18,7 @@ from unittest import mock
 import cloudpickle
 
 from pipeline.errors import USER_PREFIX, UserError
+from spf.native import cache
 
 _NOT_THE_USERS = [
     Path(str(folder)).resolve()
@@ -38,7 +39,9 @@ def _note_opened_file(event: str, arguments: tuple) -> None:
     if event == "open" and _listeners:
         path, _, flags = arguments
         if not isinstance(path, int) and not flags & (os.O_WRONLY | os.O_RDWR):
-            _listeners[-1].add(os.path.abspath(os.fsdecode(path)))
+            name = os.path.abspath(os.fsdecode(path))
+            if not name.endswith(cache.SUFFIX):  # machine code is no part of a study
+                _listeners[-1].add(name)
 
 
 sys.addaudithook(_note_opened_file)

@@ -11,16 +11,17 @@ from contextlib import suppress
 from pathlib import Path
 
 CHECKSUM_BYTES = 32
+SUFFIX = ".spf-kernel"
 
 
 def cached(name: str, make: Callable[[], bytes]) -> bytes:
     with suppress(OSError, RuntimeError):
-        stored = (_folder() / name).read_bytes()
+        stored = (_folder() / (name + SUFFIX)).read_bytes()
         if stored[:CHECKSUM_BYTES] == _checksum(name, code := stored[CHECKSUM_BYTES:]):
             return code
     code = make()
     with suppress(OSError, RuntimeError):
-        _store(_folder() / name, _checksum(name, code) + code)
+        _store(_folder() / (name + SUFFIX), _checksum(name, code) + code)
     return code
 
 

@@ -170,14 +170,14 @@ def test_the_cache_is_believed_only_when_it_is_whole_and_private(tmp_path, monke
         assert set(pool.map(lambda _: cached("a", lambda: b"code" * 9999), range(64))) == {
             b"code" * 9999
         }
-    assert [path.name for path in folder.iterdir()] == ["a"]
+    (stored,) = folder.iterdir()
     assert cached("a", lambda: b"new") == b"code" * 9999
-    (folder / "a").write_bytes((folder / "a").read_bytes()[:-1])
+    stored.write_bytes(stored.read_bytes()[:-1])
     assert cached("a", lambda: b"new") == b"new"
     if hasattr(os, "getuid"):
         folder.chmod(0o777)
         assert cached("a", lambda: b"newer") == b"newer"
-    monkeypatch.setenv("SPF_CACHE", str(folder / "a" / "cannot be made"))
+    monkeypatch.setenv("SPF_CACHE", str(stored / "cannot be made"))
     assert cached("a", lambda: b"afresh") == b"afresh"
 
 

@@ -74,9 +74,6 @@ class Window:
     def is_affordable(self) -> bool:
         return self.patch_cost <= constants.PATCH_BUDGET
 
-    def states(self, u: Array) -> Array:
-        return self._walk(u)[0]
-
     @property
     def is_additive(self) -> bool:
         return all(measurement.is_additive for measurement in self.measurements)
