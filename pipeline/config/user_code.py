@@ -18,7 +18,7 @@ from unittest import mock
 import cloudpickle
 
 from pipeline.errors import USER_PREFIX, UserError
-from spf.native import cache
+from spf.native.cache import SUFFIX as KERNEL_SUFFIX
 
 _NOT_THE_USERS = [
     Path(str(folder)).resolve()
@@ -40,7 +40,7 @@ def _note_opened_file(event: str, arguments: tuple) -> None:
         path, _, flags = arguments
         if not isinstance(path, int) and not flags & (os.O_WRONLY | os.O_RDWR):
             name = os.path.abspath(os.fsdecode(path))
-            if not name.endswith(cache.SUFFIX):  # machine code is no part of a study
+            if not name.endswith(KERNEL_SUFFIX):  # machine code is no part of a study
                 _listeners[-1].add(name)
 
 
