@@ -2,15 +2,15 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from functools import reduce
+from operator import or_
 from typing import Any
 
-from spf.native.listing import call, call_outlined, do, leave_if, let, owner, stack_slot
-from spf.native.loops import Block, span, when
-from spf.native.values import FLOAT, LANES, WHOLE, Value, as_value, operand, type_of
-
-DATA, DIMENSIONS = 2, 4  # among the words of NumPy's PyArrayObject
-C_ORDERED_AND_ALIGNED = 0x101
-TYPE_NUMBERS = {FLOAT: 12, WHOLE: 9}  # NumPy's, of double and long long
+from spf.native import objects
+from spf.native.listing import call, do, leave_if, let
+from spf.native.loops import Block, blocks, span, when
+from spf.native.subroutines import subroutine
+from spf.native.values import FLOAT, LANES, POINTER, WHOLE, Value, as_value, operand, type_of
 
 
 class Buffer:
@@ -23,24 +23,28 @@ class Buffer:
         self, pointer: str, shape: Sequence[Any], kind: str = FLOAT, wide: bool = False
     ) -> None:
         self.pointer, self.shape, self.kind, self.wide = pointer, tuple(shape), kind, wide
-        self.array = ""  # the NumPy array that it is the whole of
+        self.array = objects.NULL  # the NumPy array that it is the whole of
 
     @classmethod
-    def of(cls, array: str, dimensions: int, kind: str) -> "Buffer":
-        data, lengths = (
-            _load("ptr", _offset("ptr", array, str(word))) for word in (DATA, DIMENSIONS)
-        )
-        shape = [_load(WHOLE, _offset(WHOLE, lengths, str(axis))) for axis in range(dimensions)]
-        buffer = cls(data, [Value(length, WHOLE) for length in shape], kind)
+    def of(cls, array: Value, dimensions: int, kind: str) -> "Buffer":
+        lengths = objects.word(array, objects.DIMENSIONS)
+        shape = [objects.word(lengths, axis, WHOLE) for axis in range(dimensions)]
+        buffer = cls(objects.word(array, objects.DATA).name, shape, kind)
         buffer.array = array
         return buffer
+
+    @classmethod
+    def packed(cls, values: list[Value], details: tuple[str, bool]) -> "Buffer":
+        return cls(values[0].name, values[1:], *details)
+
+    def unpacked(self) -> tuple[list[Value], tuple[str, bool]]:
+        return [Value(self.pointer, POINTER), *map(as_value, self.shape)], (self.kind, self.wide)
 
     def __getitem__(self, indices: Any) -> Any:
         indices = indices if isinstance(indices, tuple) else (indices,)
         if indices[0] is ...:
             copy = scratch(*self.shape[:-1], wide=True, kind=self.kind)
-            for item, row in self._rows(copy):
-                copy.flat[item] = row[indices[1]]
+            _take(copy.flat, self._rows, indices[1].start)
             return copy
         if isinstance(block := indices[-1], Block):
             own, address = type_of(self.kind, True), self._address((*indices[:-1], block.start))
@@ -54,8 +58,7 @@ class Buffer:
     def __setitem__(self, indices: Any, value: Any) -> None:
         indices = indices if isinstance(indices, tuple) else (indices,)
         if indices[0] is ...:
-            for item, row in self._rows(value):
-                row[indices[1]] = value.flat[item]
+            _put(value.flat, self._rows, indices[1].start)
         elif isinstance(block := indices[-1], Block):
             items = f"{type_of(self.kind, True)} {operand(value, self.kind, True)}"
             address = f"ptr {self._address((*indices[:-1], block.start))}"
@@ -87,18 +90,16 @@ class Buffer:
         return Buffer(self.pointer, [items], self.kind, self.wide)
 
     def fill(self, value: Any) -> "Buffer":
-        for item in span(math.prod(self.shape)):
-            self.flat[item] = value
+        _fill(self.flat, value)
         return self
 
     @property
     def _type(self) -> str:
         return type_of(self.kind, self.wide)
 
-    def _rows(self, lanes: "Buffer") -> Iterator[tuple[Value, "Buffer"]]:
-        rows = self.reshape(count := math.prod(lanes.shape), self.shape[-1])
-        for item in span(count):
-            yield item, rows[item]
+    @property
+    def _rows(self) -> "Buffer":
+        return self.reshape(math.prod(self.shape[:-1]), self.shape[-1])
 
     def _address(self, indices: Sequence[Any]) -> str:
         position = indices[0]
@@ -112,84 +113,62 @@ class Buffer:
 
 def empty(*shape: Any, kind: str = FLOAT) -> Buffer:
     """A new NumPy array, to be returned or handed to a `Callback`."""
-    lengths, slot = stack_slot(f"[{len(shape)} x i64]"), owner("Py_DecRef")
-    for axis, length in enumerate(shape):
-        do(f"store i64 {as_value(length).read()}, ptr {_offset(WHOLE, lengths, str(axis))}")
-    array = call(
-        "ptr", "PyArray_Empty", f"i32 {len(shape)}", f"ptr {lengths}", dtype(kind), "i32 0"
-    )
-    keep(array, slot)
-    return Buffer.of(array, len(shape), kind)
+    return Buffer.of(objects.new_array(shape, kind), len(shape), kind)
 
 
 def scratch(*shape: Any, wide: bool = False, kind: str = FLOAT) -> Buffer:
     """Working space. In a loop it is the same space each time, and must have the same shape."""
-    slot, width = owner("PyMem_Free"), 8 * LANES if wide else 8
-    size = as_value(math.prod(shape) * width).read()
-    start = call_outlined("space", _space, "ptr", f"ptr {slot}", f"i64 {size}")
-    leave_if(let(f"icmp eq ptr {start}, null"), "out_of_memory")
-    return Buffer(start, shape, kind, wide)
+    start = objects.space(math.prod(shape) * (8 * LANES if wide else 8))
+    return Buffer(start.name, shape, kind, wide)
 
 
-def _space(slot: str, size: str) -> str:
-    """What the slot holds, made on first use, from its first boundary of a block."""
-    with when(Value(let(f"icmp eq ptr {_load('ptr', slot)}, null"), "i1")):
-        padded = (Value(size, WHOLE) + 8 * LANES).read()
-        do(f"store ptr {call('ptr', 'PyMem_Malloc', f'i64 {padded}')}, ptr {slot}")
-    start = _load("ptr", slot)
-    to_boundary = -Value(let(f"ptrtoint ptr {start} to i64"), WHOLE) & (8 * LANES - 1)
-    return _offset("i8", start, to_boundary.read())
+def converted(thing: Value, dimensions: int, kind: str) -> Buffer:
+    return Buffer.of(objects.as_array(thing, dimensions, kind), dimensions, kind)
 
 
-def converted(thing: str, dimensions: int, kind: str) -> Buffer:
-    """Any Python object as a C-ordered array. NumPy copies it if need be, or raises."""
+def require_equal(lengths: Sequence[tuple[Value, Any]]) -> None:
+    if lengths:
+        leave_if(reduce(or_, (found != wanted for found, wanted in lengths)).read(), "misfit")
 
-    def write(thing: str, depth: str) -> str:
-        limits = f"i32 {depth}", f"i32 {depth}", f"i32 {C_ORDERED_AND_ALIGNED}"
-        return call("ptr", "PyArray_FromAny", f"ptr {thing}", dtype(kind), *limits, "ptr null")
 
-    array = call_outlined(f"converted.{kind}", write, "ptr", f"ptr {thing}", f"i32 {dimensions}")
-    keep(array, owner("Py_DecRef"))
-    return Buffer.of(array, dimensions, kind)
+def along(vector: Buffer) -> Iterator[Any]:
+    """Its items if it is wide, and else its blocks."""
+    return (span if vector.wide else blocks)(vector.shape[0])
 
 
 class Callback:
     """A Python callable, given to a kernel. If it is a kernel too, no Python runs between them."""
 
-    def __init__(self, name: str) -> None:
-        self.name = name
+    def __init__(self, function: Value) -> None:
+        self.function = function
 
     def __call__(self, *arrays: Buffer, gives: Sequence[Any]) -> Buffer:
         """Its result, which must have the shape `gives`."""
-        given = [f"ptr {array.array}" for array in arrays]
-        listed = stack_slot(f"[{len(arrays)} x ptr]")
-        for position, array in enumerate(given):
-            do(f"store {array}, ptr {_offset('ptr', listed, str(position))}")
-        result = call(
-            "ptr",
-            "PyObject_Vectorcall",
-            f"ptr {self.name}",
-            f"ptr {listed}",
-            f"i64 {len(arrays)}",
-            "ptr null",
-        )
-        keep(result, owner("Py_DecRef"))
+        given = objects.listed([array.array for array in arrays]), len(arrays), objects.NULL
+        result = objects.kept(objects.from_python("PyObject_Vectorcall", self.function, *given))
         buffer = converted(result, len(gives), FLOAT)
-        for length, wanted in zip(buffer.shape, gives, strict=True):
-            leave_if((length != wanted).read(), "misfit")
+        require_equal(list(zip(buffer.shape, gives, strict=True)))
         return buffer
 
 
-def dtype(kind: str) -> str:
-    """As an argument of NumPy's functions, which take over the reference."""
-    return f"ptr {call('ptr', 'PyArray_DescrFromType', f'i32 {TYPE_NUMBERS[kind]}')}"
+@subroutine
+def _fill(vector: Buffer, value: Any) -> None:
+    for item in span(vector.shape[0]):
+        vector[item] = value
 
 
-def keep(thing: str, slot: str) -> None:
-    """In place of what the slot held. A null stands for a Python exception, which is passed on."""
-    call("void", "Py_DecRef", f"ptr {_load('ptr', slot)}")
-    do(f"store ptr {thing}, ptr {slot}")
-    leave_if(let(f"icmp eq ptr {thing}, null"), "exit")
+@subroutine
+def _take(lanes: Buffer, rows: Buffer, start: Any) -> None:
+    block = Block.at(start, rows.shape[1])
+    for item in span(lanes.shape[0]):
+        lanes[item] = rows[item, block]
+
+
+@subroutine
+def _put(lanes: Buffer, rows: Buffer, start: Any) -> None:
+    block = Block.at(start, rows.shape[1])
+    for item in span(lanes.shape[0]):
+        rows[item, block] = lanes[item]
 
 
 def _mask(block: Block) -> str:

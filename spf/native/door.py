@@ -6,9 +6,11 @@ from functools import partial, update_wrapper
 from typing import Any
 
 from spf.clock import one_off
-from spf.native.buffers import Buffer, Callback, converted, keep
-from spf.native.listing import call, do, leave_if, let, owner, writing
-from spf.native.values import FLOAT, TRUTH, WHOLE, Value
+from spf.native import objects
+from spf.native.buffers import Buffer, Callback, converted, require_equal
+from spf.native.listing import declare, do, leave_if, writing
+from spf.native.objects import NULL, from_python
+from spf.native.values import FLOAT, POINTER, WHOLE, Value, Variable
 
 Form = str | type[float] | type[int] | type[Callback]
 
@@ -40,73 +42,62 @@ def kernel(*forms: Form) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
 
 
 def _assembly(function: Callable[..., Any], forms: tuple[Form, ...]) -> str:
-    with writing() as listing:
-        leave_if(let(f"icmp ne i64 %count, {len(forms)}"), "misfit")
-        lengths: dict[str, Value] = {}
-        results = function(*(_admitted(i, form, lengths) for i, form in enumerate(forms)))
-        if isinstance(results, tuple):
-            boxes = list(map(_boxed, results))
-            keep(result := call("ptr", "PyTuple_New", f"i64 {len(boxes)}"), owner("Py_DecRef"))
-            for i, box in enumerate(boxes):
-                call("void", "Py_IncRef", f"ptr {box}")
-                call("i32", "PyTuple_SetItem", f"ptr {result}", f"i64 {i}", f"ptr {box}")
-        else:
-            result = _boxed(results)
-        call("void", "Py_IncRef", f"ptr {result}")
-        do(f"store ptr {result}, ptr %result", "br label %exit", "out_of_memory:")
-        call("ptr", "PyErr_NoMemory")
-        do("br label %exit", "misfit:")
-        call(
-            "void",
-            "PyErr_SetString",
-            f"ptr {let('load ptr, ptr @PyExc_ValueError')}",
-            "ptr @misfit",
-        )
-        do("br label %exit", "exit:")
     wanted = ", ".join(f"({form})" if isinstance(form, str) else form.__name__ for form in forms)
-    message = f"the shapes do not fit: {function.__name__} takes {wanted}"
-    return "\n".join(
-        [
-            f'@misfit = private constant [{len(message) + 1} x i8] c"{message}\\00"',
-            "@PyExc_ValueError = external global ptr",
-            *listing.declarations,
-            *(line for lines in listing.subroutines.values() for line in lines),
-            "define ptr @KERNEL(ptr %self, ptr %arguments, i64 %count) nounwind {",
-            *("%result = alloca ptr", *listing.entry, "store ptr null, ptr %result"),
-            *(*listing.body, *listing.cleanup),
-            *("%returned = load ptr, ptr %result", "ret ptr %returned", "}"),
-        ]
-    )
+    with writing() as listing:
+        result = Variable(NULL)
+        results = function(*_admitted(forms))
+        if isinstance(results, tuple):
+            result.set(objects.as_tuple(objects.listed(list(map(_boxed, results))), len(results)))
+        else:
+            result.set(objects.shared(_boxed(results)))
+        do("br label %exit", "misfit:")
+        _complain(f"the shapes do not fit: {function.__name__} takes {wanted}")
+        do("br label %exit", "exit:")
+        owned: list[Any] = []
+        for kind in "objects", "spaces":
+            slots = f"[{listing.slots[kind]} x ptr]"
+            listing.entry += [f"%{kind} = alloca {slots}", f"store {slots} zeroinitializer, ptr %{kind}"]
+            owned += [Value(f"%{kind}", POINTER), listing.slots[kind]]
+        objects.release(*owned)
+        do(f"ret ptr {result.read()}")
+    return listing.assembly("ptr", "ptr %self, ptr %arguments, i64 %count")
 
 
-def _admitted(position: int, form: Form, lengths: dict[str, Value]) -> Any:
-    address = let(f"getelementptr ptr, ptr %arguments, i64 {position}")
-    given = let(f"load ptr, ptr {address}")
+def _admitted(forms: tuple[Form, ...]) -> list[Any]:
+    require_equal([(Value("%count", WHOLE), len(forms))])
+    given = Value("%arguments", POINTER)
+    arguments = [_argument(objects.word(given, i), form) for i, form in enumerate(forms)]
+    named: dict[str, Value] = {}
+    lengths = [
+        (length, int(axis) if axis.isdigit() else named.setdefault(axis, length))
+        for form, argument in zip(forms, arguments, strict=True)
+        if isinstance(form, str)
+        for axis, length in zip(form.removeprefix("int ").split(), argument.shape, strict=True)
+    ]
+    require_equal([pair for pair in lengths if pair[0] is not pair[1]])
+    return arguments
+
+
+def _argument(given: Value, form: Form) -> Any:
     if form is Callback:
         return Callback(given)
-    if not isinstance(form, str):
-        kind, reader = (
-            (FLOAT, "PyFloat_AsDouble") if form is float else (WHOLE, "PyLong_AsLongLong")
-        )
-        number = Value(call(kind, reader, f"ptr {given}"), kind)
-        leave_if(let(f"icmp ne ptr {call('ptr', 'PyErr_Occurred')}, null"), "exit")
-        return number
-    kind, axes = WHOLE if form.startswith("int ") else FLOAT, form.removeprefix("int ").split()
-    buffer = converted(given, len(axes), kind)
-    for axis, length in zip(axes, buffer.shape, strict=True):
-        wanted = int(axis) if axis.isdigit() else lengths.setdefault(axis, length)
-        leave_if((length != wanted).read(), "misfit")
-    return buffer
+    if isinstance(form, str):
+        kind = WHOLE if form.startswith("int ") else FLOAT
+        return converted(given, len(form.removeprefix("int ").split()), kind)
+    kind, reader = (FLOAT, "PyFloat_AsDouble") if form is float else (WHOLE, "PyLong_AsLongLong")
+    number = from_python(reader, given, gives=kind)
+    leave_if((from_python("PyErr_Occurred") != NULL).read(), "exit")
+    return number
 
 
-def _boxed(result: Buffer | Value) -> str:
-    if isinstance(result, Buffer):
-        assert result.array, "only a whole array from `empty` can be returned"
-        return result.array
-    if result.kind == TRUTH:
-        box = call("ptr", "PyBool_FromLong", f"i64 {result.converted('zext', WHOLE).read()}")
-    else:
-        maker = "PyFloat_FromDouble" if result.kind == FLOAT else "PyLong_FromLongLong"
-        box = call("ptr", maker, f"{result.type} {result.read()}")
-    keep(box, owner("Py_DecRef"))
-    return box
+def _boxed(result: Buffer | Value) -> Value:
+    if isinstance(result, Value):
+        return objects.boxed(result)
+    assert result.array is not NULL, "only a whole array from `empty` can be returned"
+    return result.array
+
+
+def _complain(message: str) -> None:
+    declare(f'@message = private constant [{len(message) + 1} x i8] c"{message}\\00"')
+    error = objects.word(objects.symbol("PyExc_ValueError"), 0)
+    from_python("PyErr_SetString", error, Value("@message", POINTER), gives="void")

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from spf.native.loops import when
+from spf.native.subroutines import subroutine
 from spf.native.values import Variable, from_the_c_library, intrinsic, where
 
 ROUNDER = 1.5 * 2**52  # added to a float, it leaves the nearest whole number in the low bits
@@ -47,6 +48,7 @@ def polynomial(x: Any, coefficients: Sequence[Any]) -> Any:
     return coefficients[0]
 
 
+@subroutine
 def exp(x: Any) -> Any:
     x = smaller(710.0, larger(-746.0, x))
     doublings = (x * (1 / math.log(2)) + ROUNDER) - ROUNDER
@@ -58,6 +60,7 @@ def exp(x: Any) -> Any:
     return series * _two_to_the(half) * _two_to_the(doublings - half)
 
 
+@subroutine
 def log(x: Any) -> Any:
     is_tiny = x < 2.0**-1000
     value = log_of_normal(where(is_tiny, x * 2.0**64, x), where(is_tiny, 64.0, 0.0))

@@ -13,7 +13,8 @@ import numpy as np
 from spf.native.cache import cached
 
 FASTCALL = 0x80
-NUMPY_SLOTS = {"PyArray_DescrFromType": 45, "PyArray_FromAny": 69, "PyArray_Empty": 184}
+NUMPY_SLOTS = {"PyArray_Type": 2, "PyArray_FromAny": 69, "PyArray_NewFromDescr": 94}
+DTYPES = {"PyArray_Floats": np.dtype(float), "PyArray_Wholes": np.dtype(np.longlong)}
 
 
 class _Method(ctypes.Structure):
@@ -31,18 +32,25 @@ _methods: list[_Method] = []  # they must outlive their functions
 
 
 def built_in(name: str, assembly: str) -> Callable[..., Any]:
-    """The function that `assembly` defines as KERNEL."""
+    """The FUNCTION of `assembly`, for Python to call."""
+    address = _toolchain()[1].get_function_address(linked(name, assembly))
+    _methods.append(_Method(name.encode(), address, FASTCALL, None))
+    make = _python_function("PyCFunction_NewEx", ctypes.py_object, *[ctypes.c_void_p] * 3)
+    return make(ctypes.addressof(_methods[-1]), None, None)
+
+
+@cache
+def linked(name: str, assembly: str) -> str:
+    """The symbol by which other machine code can call the FUNCTION of `assembly`."""
     machine, engine, description = _toolchain()
     key = hashlib.sha256(f"{description}\n{assembly}".encode()).hexdigest()[:32]
     symbol = f"{name}_{key}"
-    code = cached(symbol, lambda: _compiled(assembly.replace("@KERNEL", f"@{symbol}"), machine))
+    code = cached(symbol, lambda: _compiled(assembly.replace("@FUNCTION", f"@{symbol}"), machine))
     for needed in set(re.findall(r"@(Py\w+)", assembly)):
         llvm.add_symbol(needed, _address(needed))
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()
-    _methods.append(_Method(name.encode(), engine.get_function_address(symbol), FASTCALL, None))
-    make = _python_function("PyCFunction_NewEx", ctypes.py_object, *[ctypes.c_void_p] * 3)
-    return make(ctypes.addressof(_methods[-1]), None, None)
+    return symbol
 
 
 def processor() -> tuple[str, str]:
@@ -80,6 +88,8 @@ def _compiled(assembly: str, machine: Any) -> bytes:
 
 def _address(name: str) -> int:
     """NumPy's functions come from the table through which every extension module reaches them."""
+    if name in DTYPES:
+        return id(DTYPES[name])
     if name not in NUMPY_SLOTS:
         return ctypes.cast(getattr(ctypes.pythonapi, name), ctypes.c_void_p).value or 0
     read = _python_function(

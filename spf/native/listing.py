@@ -1,7 +1,8 @@
 """The text of the LLVM function that is being written."""
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections import Counter
+from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
@@ -9,15 +10,18 @@ _current: ContextVar["Listing"] = ContextVar("listing")
 
 
 class Listing:
-    """`entry` runs first and `cleanup` last, whichever way the `body` ends."""
+    """`entry` runs before the `body`. `slots` counts the pointers of each kind that it owns."""
 
     def __init__(self) -> None:
         self.declarations: dict[str, None] = {}
-        self.subroutines: dict[str, list[str]] = {}
         self.entry: list[str] = []
         self.body: list[str] = []
-        self.cleanup: list[str] = []
+        self.slots: Counter[str] = Counter()
         self.numbers = itertools.count()
+
+    def assembly(self, returns: str, parameters: str) -> str:
+        head = f"define {returns} @FUNCTION({parameters}) nounwind {{"
+        return "\n".join([*self.declarations, head, *self.entry, *self.body, "}"])
 
 
 @contextmanager
@@ -44,30 +48,14 @@ def let(instruction: str) -> str:
     return name
 
 
+def declare(line: str) -> None:
+    _current.get().declarations[line] = None
+
+
 def call(returns: str, function: str, *arguments: str) -> str:
     """Each argument is a type and then a name or a number."""
     types = ", ".join(argument.rpartition(" ")[0] for argument in arguments)
-    _current.get().declarations[f"declare {returns} @{function}({types})"] = None
-    return _called(returns, function, arguments)
-
-
-def call_outlined(name: str, write: Callable[..., str], returns: str, *arguments: str) -> str:
-    """Call a subroutine, which is compiled once however often it is used.
-
-    `write` is given its parameters' names, and returns that of its result, if it has one.
-    """
-    outer, types = _current.get(), [argument.rpartition(" ")[0] for argument in arguments]
-    if name not in outer.subroutines:
-        with writing() as own:
-            result = write(*(f"%p{i}" for i in range(len(types))))
-        parameters = ", ".join(f"{kind} %p{i}" for i, kind in enumerate(types))
-        head = f"define private {returns} @{name}({parameters}) nounwind {{"
-        outer.declarations |= own.declarations
-        outer.subroutines[name] = [head, *own.entry, *own.body, f"ret {returns} {result}", "}"]
-    return _called(returns, name, arguments)
-
-
-def _called(returns: str, function: str, arguments: tuple[str, ...]) -> str:
+    declare(f"declare {returns} @{function}({types})")
     instruction = f"call {returns} @{function}({', '.join(arguments)})"
     if returns != "void":
         return let(instruction)
@@ -81,16 +69,11 @@ def stack_slot(of_type: str) -> str:
     return name
 
 
-def owner(release: str) -> str:
-    """The slot of a pointer, null at first, that the function `release` is given at the end."""
-    listing, slot = _current.get(), stack_slot("ptr")
-    listing.declarations[f"declare void @{release}(ptr)"] = None
-    listing.entry.append(f"store ptr null, ptr {slot}")
-    listing.cleanup += [
-        f"{slot}.last = load ptr, ptr {slot}",
-        f"call void @{release}(ptr {slot}.last)",
-    ]
-    return slot
+def owner(kind: str) -> str:
+    """The slot of a pointer, null at first, to one of the `objects` or `spaces` to be released."""
+    slots = _current.get().slots
+    slots[kind] += 1
+    return let(f"getelementptr ptr, ptr %{kind}, i64 {slots[kind] - 1}")
 
 
 def leave_if(condition: str, label: str) -> None:

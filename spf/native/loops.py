@@ -17,6 +17,11 @@ class Block:
     is_full: Value
     exists: Value  # for each lane
 
+    @classmethod
+    def at(cls, start: Any, stop: Any) -> "Block":
+        left = stop - start
+        return cls(start, left >= LANES, gathered(list(range(LANES))) < left)
+
 
 def span(first: Any, stop: Any = None, step: int = 1) -> Iterator[Any]:
     """As `range`, with a positive step."""
@@ -35,8 +40,7 @@ def blocks(first: Any, stop: Any = None) -> Iterator[Block]:
     """The columns of that range, eight at a time."""
     first, stop = (0, first) if stop is None else (first, stop)
     for start in span(first, stop, LANES):
-        left = stop - start
-        yield Block(start, left >= LANES, gathered(list(range(LANES))) < left)
+        yield Block.at(start, stop)
 
 
 @contextmanager

@@ -2,45 +2,24 @@
 
 from typing import Any
 
-from spf.native.buffers import Buffer, scratch
+from spf.native.buffers import Buffer, along, scratch
 from spf.native.elementary import log
-from spf.native.listing import call_outlined
-from spf.native.loops import blocks, span
-from spf.native.values import FLOAT, WHOLE, Value, Variable, operand, where
+from spf.native.loops import span
+from spf.native.subroutines import subroutine
+from spf.native.values import Variable, where
 
 LOG_TURN = 1.8378770664093453  # log 2π
 
 
 def dot(a: Buffer, b: Buffer) -> Any:
     """Over the length of `a`."""
-    if a.wide:
-        return _lane_sums(a, b)
-
-    def write(first: str, second: str, length: str) -> str:
-        return _lane_sums(*_vectors(length, first, second)).sum().read()
-
-    return Value(call_outlined("dot", write, FLOAT, *_arguments(a.shape[0], a, b)), FLOAT)
+    return _lane_sums(a, b) if a.wide else _dot(a, b)  # a call would slow the loops over lanes
 
 
 def add_multiple(target: Buffer, factor: Any, source: Buffer, length: Any = None) -> None:
     """target += factor × source, over the first `length` items or all those of `source`."""
-    length = source.shape[0] if length is None else length
-    if target.wide:
-        return _add_multiple(target.before(length), factor, source)
-
-    def write(factor: str, target: str, source: str, length: str) -> str:
-        into, added = _vectors(length, target, source)
-        _add_multiple(into, Value(factor, FLOAT), added)
-        return ""
-
-    call_outlined(
-        "add_multiple",
-        write,
-        "void",
-        f"{FLOAT} {operand(factor, FLOAT, False)}",
-        *_arguments(length, target, source),
-    )
-    return None
+    own = target.before(source.shape[0] if length is None else length)
+    (_add_multiple if target.wide else subroutine(_add_multiple))(own, factor, source)
 
 
 def triangularize(rows: Buffer, floors: Buffer | None = None) -> Buffer:
@@ -50,31 +29,41 @@ def triangularize(rows: Buffer, floors: Buffer | None = None) -> Buffer:
     """
     count = rows.shape[0]
     lower = scratch(count, count, wide=rows.wide).fill(0.0)
-    for i in span(count):
+    _triangularize(rows, floors or scratch(count, wide=rows.wide).fill(0.0), lower)
+    return lower
+
+
+@subroutine
+def _triangularize(rows: Buffer, floors: Buffer, lower: Buffer) -> None:
+    for i in span(rows.shape[0]):
         row = rows[i]
         length = dot(row, row).sqrt()
-        is_nothing = length <= (0.0 if floors is None else floors[i])
+        is_nothing = length <= floors[i]
         lower[i, i], scale = where(is_nothing, 0.0, length), where(is_nothing, 0.0, 1 / length)
-        for j in _along(row):
+        for j in along(row):
             row[j] = row[j] * scale
-        for later in span(i + 1, count):
+        for later in span(i + 1, rows.shape[0]):
             lower[later, i] = share = dot(rows[later], row)
             add_multiple(rows[later], -share, row)
-    return lower
 
 
 def cholesky(matrix: Buffer) -> Buffer:
     """The lower factor, from the lower triangle. It holds NaN unless the matrix is positive."""
-    size = matrix.shape[0]
-    lower = scratch(size, size, wide=matrix.wide).fill(0.0)
-    for j in span(size):
+    lower = scratch(*matrix.shape, wide=matrix.wide).fill(0.0)
+    _cholesky(matrix, lower)
+    return lower
+
+
+@subroutine
+def _cholesky(matrix: Buffer, lower: Buffer) -> None:
+    for j in span(size := matrix.shape[0]):
         root = (matrix[j, j] - dot(lower[j], lower[j])).sqrt()
         for i in span(j + 1, size):
             lower[i, j] = (matrix[i, j] - dot(lower[i], lower[j])) / root
         lower[j, j] = root
-    return lower
 
 
+@subroutine
 def substitute(lower: Buffer, vector: Buffer) -> None:
     """vector ← L⁻¹ vector, with as much of L as it is long, and 0 where L's diagonal is."""
     for i in span(vector.shape[0]):
@@ -84,6 +73,7 @@ def substitute(lower: Buffer, vector: Buffer) -> None:
         vector[i] = where(lower[i, i] == 0, 0.0, rest / lower[i, i])
 
 
+@subroutine
 def substitute_back(lower: Buffer, vector: Buffer) -> None:
     """vector ← vector L⁻¹, with as much of L as it is long."""
     for back in span(vector.shape[0]):
@@ -92,6 +82,7 @@ def substitute_back(lower: Buffer, vector: Buffer) -> None:
         add_multiple(vector, -share, lower[k], k)
 
 
+@subroutine
 def log_volume(lower: Buffer, size: Any) -> Any:
     """Of the first `size` rows, less those that have nothing of their own."""
     total = Variable(0.0, wide=lower.wide)
@@ -100,6 +91,7 @@ def log_volume(lower: Buffer, size: Any) -> Any:
     return total.now()
 
 
+@subroutine
 def observe(lower: Buffer, surprise: Buffer, mean: Buffer) -> Any:
     """The Kalman update, from the lower factor of a measurement and a state together.
 
@@ -113,6 +105,7 @@ def observe(lower: Buffer, surprise: Buffer, mean: Buffer) -> Any:
     return -0.5 * (dot(surprise, surprise) + seen * LOG_TURN) - log_volume(lower, seen)
 
 
+@subroutine
 def place(target: Buffer, source: Buffer, row: Any = 0, column: Any = 0) -> None:
     """Copy a matrix into a larger one, at this row and column."""
     for i in span(source.shape[0]):
@@ -128,6 +121,7 @@ def corner(target: Buffer, source: Buffer, first: Any) -> Buffer:
     return target
 
 
+@subroutine
 def multiply(target: Buffer, left: Buffer, right: Buffer, row: Any = 0, column: Any = 0) -> None:
     """Add a product to a matrix, at this row and column."""
     for i in span(left.shape[0]):
@@ -136,29 +130,18 @@ def multiply(target: Buffer, left: Buffer, right: Buffer, row: Any = 0, column: 
             add_multiple(own, left[i, k], right[k])
 
 
-def _lane_sums(a: Buffer, b: Buffer) -> Value:
+@subroutine
+def _dot(a: Buffer, b: Buffer) -> Any:
+    return _lane_sums(a, b).sum()
+
+
+def _lane_sums(a: Buffer, b: Buffer) -> Any:
     total = Variable(0.0, wide=True)
-    for i in _along(a):
+    for i in along(a):
         total += a[i] * b[i]
     return total.now()
 
 
 def _add_multiple(target: Buffer, factor: Any, source: Buffer) -> None:
-    for i in _along(target):
+    for i in along(target):
         target[i] = target[i] + factor * source[i]
-
-
-def _along(vector: Buffer) -> Any:
-    """A single vector is taken a block at a time."""
-    return (span if vector.wide else blocks)(vector.shape[0])
-
-
-def _arguments(length: Any, *vectors: Buffer) -> list[str]:
-    return [
-        *(f"ptr {vector.pointer}" for vector in vectors),
-        f"{WHOLE} {operand(length, WHOLE, False)}",
-    ]
-
-
-def _vectors(length: str, *pointers: str) -> list[Buffer]:
-    return [Buffer(pointer, [Value(length, WHOLE)]) for pointer in pointers]

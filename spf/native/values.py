@@ -8,7 +8,8 @@ from typing import Any, NoReturn
 from spf.native.listing import call, do, let, stack_slot
 
 LANES = 8
-FLOAT, WHOLE, TRUTH = "double", "i64", "i1"
+FLOAT, WHOLE, TRUTH, POINTER = "double", "i64", "i1", "ptr"
+_GENERALITY = [TRUTH, WHOLE, FLOAT, POINTER]
 
 
 def _operator(on_floats: str, on_others: str) -> Any:
@@ -167,7 +168,7 @@ def operand(number: Any, kind: str, wide: bool) -> str:
 
 def _common(*numbers: Any, at_least: str = TRUTH) -> tuple[str, bool, list[str]]:
     values = list(map(as_value, numbers))
-    kind = max([at_least, *(value.kind for value in values)], key=[TRUTH, WHOLE, FLOAT].index)
+    kind = max([at_least, *(value.kind for value in values)], key=_GENERALITY.index)
     wide = any(value.wide for value in values)
     return kind, wide, [operand(number, kind, wide) for number in numbers]
 
