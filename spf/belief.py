@@ -10,6 +10,7 @@ from spf.flags import NO_FLAG, Flag
 from spf.reprs import few
 
 OUTLIER_SIGMAS = 30
+_OUTLIER_NIS = float(OUTLIER_SIGMAS**2)
 COLLAPSED_PARTICLES = 1.05  # the effective number
 
 
@@ -45,8 +46,7 @@ class Belief:
             unknown := changes.keys() - self.__dataclass_fields__.keys()
         ):
             raise TypeError(f"a Belief has no field {unknown.pop()!r}")
-        belief = object.__new__(Belief)  # several times as fast as the frozen __init__
-        object.__setattr__(belief, "__dict__", fields)
+        _fill(belief := _new(Belief), fields)
         return belief
 
     def flagged(self, cause: Flag, condition: object = True) -> "Belief":
@@ -59,7 +59,7 @@ class Belief:
     def flags(self) -> Flag:
         """Every reason to doubt this step."""
         flags = (self.causes or Flag.FALLBACK) if self.fallback else NO_FLAG
-        if self.nis > OUTLIER_SIGMAS**2:
+        if self.nis > _OUTLIER_NIS:
             flags |= Flag.OUTLIER
         cloud = self.density
         if (
@@ -94,3 +94,18 @@ class Belief:
     def psi(self) -> float:
         """The effective share of the particles, in per cent; NaN without particles."""
         return self.density.psi if isinstance(self.density, Cloud) else nan
+
+
+# Together, several times as fast as the frozen __init__.
+_new, _fill = object.__new__, vars(Belief)["__dict__"].__set__
+_BLANK = vars(Belief(nan, None))
+
+
+def fresh_belief(last: Belief, time: float, is_measured: bool) -> Belief:
+    """What a step starts from: the last density and memory, and no findings."""
+    fields = _BLANK.copy()
+    fields["time"], fields["step"] = time, last.step + 1
+    fields["density"], fields["memory"] = last.density, last.memory
+    fields["log_likelihood"] = nan if is_measured else 0.0
+    _fill(belief := _new(Belief), fields)
+    return belief

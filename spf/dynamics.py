@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cache, partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NoReturn
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -74,13 +74,14 @@ class Discrete:
         if callable(noise):
             noise = tracer.noise("process noise", noise, partial(_process_noise, size), start, dt)
         if self.additive:
-            noise = sized(noise, size, "the process noise")
+            noise = noise if noise.size == size else sized(noise, size, "the process noise")
             function = tracer.at("move", self.move, start, dt)
         else:
             noise = noise.repeated(size)
             typical = noise.mean + noise.gaussian.std
             function = tracer("move", Bound(self.move, (start, dt), states=size), typical)
-        _check_size(function.size, size, "move")
+        if function.size != size:
+            _refuse_size(function.size, size, "move")
         return ExplicitTransition(function, noise, self.additive, angles)
 
 
@@ -140,7 +141,8 @@ class Continuous:
 
     def _flow(self, start: float, end: float, tracer: Tracer) -> Flow:
         rate = Timed.of("rate", self.rate, start, tracer)
-        _check_size(rate.first.size, len(tracer.probes), "rate")
+        if rate.first.size != len(tracer.probes):
+            _refuse_size(rate.first.size, len(tracer.probes), "rate")
         if rate.is_constant and rate.first.is_linear:
             offset, matrices = rate.first.linearize(np.zeros((rate.first.size, 1)))
             return AffineFlow(rate, start, end, matrices[0], offset)
@@ -251,6 +253,5 @@ def _no_noise(size: int) -> Gaussian:
     return Gaussian.from_factor(np.zeros(size), np.zeros((size, 0)))
 
 
-def _check_size(returned: int, size: int, name: str) -> None:
-    if returned != size:
-        raise ModelError(f"`{name}` returns {returned} items, but the prior has {size} states")
+def _refuse_size(returned: int, size: int, name: str) -> NoReturn:
+    raise ModelError(f"`{name}` returns {returned} items, but the prior has {size} states")

@@ -60,14 +60,14 @@ class Measurement:
         """y − h(x) for predicted readings (m, N), with the angles wrapped."""
         return wrap_rows(self.value[:, None] - predicted, self.angles)
 
-    @property
+    @cached_property
     def periods(self) -> Array:
         """(m,): a turn for each of the `angles`, and 0 for the other components."""
         return periods(len(self.value), self.angles)
 
     def errors_at(self, points: Array) -> Array:
         """y − h(x) at the points (n, N), as (m, N)."""
-        return self.errors(self.function(points))
+        return self.errors(self.function.values(points))
 
     def nis(self, errors: Array, weights: Array) -> float:
         """The normalised innovation squared, from the errors (m, N) of weighted predictions."""
@@ -142,8 +142,9 @@ class AdditiveMeasurement(Measurement):
         return replace(self, function=self.function.frozen(), fictitious=None)
 
     def _log_density(self, errors: Array) -> Array:
-        if not self.angles or len(parts := self.noise.alternatives) == 1:
-            return self.noise.log_density(errors)
+        noise = self.noise
+        if not self.angles or type(noise) is Gaussian or len(parts := noise.alternatives) == 1:
+            return noise.log_density(errors)
         turns = periods(len(errors), self.angles)  # each part's are wrapped about its own centre
         logs = [
             np.log(w) + part.log_density(differences(0 * turns, -errors, part.mean, turns))

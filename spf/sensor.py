@@ -78,11 +78,10 @@ class Sensor:
 
     def measurement(self, value: Array, time: float, tracer: Tracer) -> Measurement:
         """What a filter is given of the reading `value` (m,), which is not all NaN."""
-        noise, angles, function = (
-            self.noise_at(time),
-            tuple(self.angles),
-            self._reading(time, tracer),
-        )
+        noise, angles = self.noise, tuple(self.angles)
+        if callable(noise) or noise.size != len(value):
+            noise = self.noise_at(time)
+        function = self._reading(time, tracer)
         is_whole = not math.isnan(sum(numbers := value.tolist()))
         scale = None if self.scale is None else self._scale(time, tracer)
         if scale is not None and not noise.gaussian.is_centred:

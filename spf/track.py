@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from operator import attrgetter
 from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 import numpy as np
@@ -101,8 +100,8 @@ class Track:
                 "a Cloud's points have a column a particle"
             )
         self.estimate[row], self.covariance[row] = density.mean, density.cov
-        for (name, blank), value in zip(_BLANKS, _diagnostics(belief), strict=False):
-            if value is not blank:
+        for name, blank in _BLANKS:
+            if (value := getattr(belief, name)) is not blank:
                 columns[name][row] = value
         if type(nis := belief.nis) is Innovation:
             if len(nis.mean) == len(observation):
@@ -194,7 +193,6 @@ DIAGNOSTICS: dict[str, Diagnostic] = {
 }
 _NAN = np.array([np.nan])
 _FILLINGS = [(name, np.array([each.blank])) for name, each in DIAGNOSTICS.items()]
-_diagnostics = attrgetter(*DIAGNOSTICS)
 _BLANKS = [(name, NO_FLAG if name == "flags" else each.blank) for name, each in DIAGNOSTICS.items()]
 
 

@@ -15,7 +15,7 @@ from spf.errors import Breakdown
 from spf.lazy import cached_property
 from spf.linear import moments, safe_cholesky
 from spf.native import Buffer, Variable, blocks, empty, kernel, where
-from spf.native.elementary import exp, larger, log
+from spf.native.elementary import exp, is_finite, larger, log
 from spf.native.matrices import dot
 from spf.reprs import few, some
 
@@ -28,7 +28,7 @@ class Cloud:
     """
 
     def __init__(self, points: Array, log_weights: Array | None = None) -> None:
-        if not math.isfinite(_sum_of_squares(np.ravel(points))):
+        if not _is_finite(points):
             finite = np.isfinite(points).all(axis=0)
             log_weights = np.where(finite, 0.0 if log_weights is None else log_weights, -np.inf)
             points = np.where(finite, points, points[:, [finite.argmax()]])
@@ -157,6 +157,11 @@ def _normalised(logs: Buffer) -> Any:
     for block in blocks(count):
         weights[block] = weights[block] * scale
     return weights, peak + log(total / count)
+
+
+@kernel("n N")
+def _is_finite(points: Buffer) -> Any:
+    return is_finite(dot(points.flat, points.flat))
 
 
 @kernel("N")

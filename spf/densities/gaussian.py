@@ -52,6 +52,7 @@ class Gaussian(Noise):
         """Unchecked: the columns of `factor` must be independent."""
         gaussian = cls.__new__(cls)
         gaussian.mean, gaussian.factor = mean, factor
+        gaussian.size, gaussian.rank = factor.shape  # quicker than to ask for them later
         return gaussian
 
     @staticmethod
@@ -64,7 +65,8 @@ class Gaussian(Noise):
     def from_deviations(cls, mean: Array, *deviations: Array) -> "Gaussian":
         """The Gaussian with covariance Σ D Dᵀ, for any (n, k) arrays D."""
         stacked = np.concatenate(deviations, axis=1) if len(deviations) > 1 else deviations[0]
-        return cls.from_factor(mean, _compress(mean, stacked))
+        factor, is_safe = safe_root(stacked, mean)
+        return cls.from_factor(mean, factor if is_safe else _compress(mean, stacked))
 
     def __repr__(self) -> str:
         if self.size > 3:
@@ -76,7 +78,7 @@ class Gaussian(Noise):
         """The number of components, n."""
         return len(self.mean)
 
-    @property
+    @cached_property
     def rank(self) -> int:
         """The number of directions in which it spreads."""
         return self.factor.shape[1]
@@ -112,20 +114,16 @@ class Gaussian(Noise):
     def whitener(self) -> Array:
         """The left inverse of `factor`."""
         if self.rank == self.size:
-            return self._inverted[0]
+            whitener, vars(self)["log_volume"] = inverted(self.factor)
+            return whitener
         basis, triangle = np.linalg.qr(self.factor)
         return np.linalg.solve(triangle, basis.T)
 
     @cached_property
     def log_volume(self) -> float:
         """Half the log determinant of the covariance, within its range."""
-        return self._inverted[1]
-
-    @cached_property
-    def _inverted(self) -> tuple[Array, float]:
-        return inverted(
-            self.factor if self.rank == self.size else np.linalg.qr(self.factor, mode="r")
-        )
+        is_square = self.rank == self.size
+        return inverted(self.factor if is_square else np.linalg.qr(self.factor, mode="r"))[1]
 
     def whiten(self, points: Array) -> Array:
         """The points (n, N) in standard normal units, as (rank, N)."""
@@ -223,9 +221,6 @@ def _factorize(cov: Array) -> Array:
 
 def _compress(mean: Array, deviations: Array) -> Array:
     """A factor with independent columns and the same product as `deviations`."""
-    factor, is_safe = safe_root(deviations, mean)
-    if is_safe:
-        return factor
     std, rounding = spreads(gram(deviations)), 2 * ROUNDING * abs(mean)
     # Squaring would lose the thin directions, so decompose the deviations themselves.
     if not np.isfinite(std).all():

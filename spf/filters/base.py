@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from spf.angles import wrap_rows
-from spf.belief import Belief
+from spf.belief import Belief, fresh_belief
 from spf.clock import one_off
 from spf.errors import Breakdown, FilterError, InputError, NotApplicable, StepWarning
 from spf.filters.needs import Need
@@ -22,8 +22,6 @@ from spf.track import Track
 from spf.transition import Transition
 
 Generator = np.random.Generator
-
-_BLANK = Belief(math.nan, None)
 
 
 class Filter:
@@ -79,6 +77,7 @@ class Filter:
         self._check(model)
         return self._first_belief(model, np.random.default_rng(rng))
 
+    @np.errstate(all="ignore")
     def step(
         self, model: Model, belief: Belief, observation: ArrayLike, time: float, rng: Generator
     ) -> Belief:
@@ -87,25 +86,16 @@ class Filter:
             raise InputError("`rng` must be one np.random.default_rng(seed), passed to every step")
         step = belief.step + 1
         try:
-            with np.errstate(all="ignore"):
-                transition = model.transition(belief.time, time, belief.density.mean)
-                measurement = model.measurement(observation, time)
-                if step == 1:  # the model has shown more, and `start` may be a subclass's
-                    self._check(model)
-                log_likelihood = 0.0 if measurement is None else math.nan  # until `update` sets it
-                fresh = _BLANK.replace(
-                    time=float(time),
-                    density=belief.density,
-                    log_likelihood=log_likelihood,
-                    memory=belief.memory,
-                    step=step,
-                )
-                belief = _returned(
-                    self.predict_and_update(fresh, transition, measurement, rng),
-                    "predict_and_update",
-                )
-                if model.angles and hasattr(belief.density, "wrapped"):
-                    belief = belief.replace(density=belief.density.wrapped(model.angles))
+            transition = model.transition(belief.time, time, belief.density.mean)
+            measurement = model.measurement(observation, time)
+            if step == 1:  # the model has shown more, and `start` may be a subclass's
+                self._check(model)
+            fresh = fresh_belief(belief, float(time), measurement is not None)
+            belief = self.predict_and_update(fresh, transition, measurement, rng)
+            if type(belief) is not Belief:
+                _check_returned(belief, "predict_and_update")
+            if model.angles and hasattr(belief.density, "wrapped"):
+                belief = belief.replace(density=belief.density.wrapped(model.angles))
         except (Breakdown, np.linalg.LinAlgError) as error:
             raise FilterError(f"step {step}: {error}", step) from error
         if measurement is not None and belief.flags:
@@ -129,9 +119,13 @@ class Filter:
     ) -> Belief:
         """The belief after both, either of which may be None. It calls `predict` and `update`."""
         if transition is not None:
-            belief = _returned(self.predict(belief, transition, rng), "predict")
+            belief = self.predict(belief, transition, rng)
+            if type(belief) is not Belief:
+                _check_returned(belief, "predict")
         if measurement is not None:
-            belief = _returned(self.update(belief, measurement, rng), "update")
+            belief = self.update(belief, measurement, rng)
+            if type(belief) is not Belief:
+                _check_returned(belief, "update")
         return belief
 
     def _first_belief(self, model: Model, rng: Generator) -> Belief:
@@ -152,10 +146,9 @@ def _import_scipy() -> None:
     import scipy.special  # noqa: F401
 
 
-def _returned(belief: Any, method: str) -> Belief:
+def _check_returned(belief: Any, method: str) -> None:
     if not isinstance(belief, Belief):
         raise InputError(f"`{method}` must return belief.replace(density=...), not {belief!r}")
-    return belief
 
 
 def _warn_if_untrustworthy(belief: Belief) -> None:
@@ -165,4 +158,4 @@ def _warn_if_untrustworthy(belief: Belief) -> None:
         trouble = "the weights collapsed onto one particle, so the covariance means nothing"
     else:
         return
-    warnings.warn(f"step {belief.step}: {trouble}", StepWarning, stacklevel=3)
+    warnings.warn(f"step {belief.step}: {trouble}", StepWarning, stacklevel=4)

@@ -64,12 +64,11 @@ class Importance(Filter):
             with suppress(Breakdown):
                 if (cloud := safe()).psi > min(posterior.psi, 100 * ENOUGH / self.particles):
                     posterior = belief.replace(density=cloud).flagged(Flag.SUPPORT)
-        if posterior.psi * self.particles > 200 and is_strained(
-            prior.gaussian, posterior.covariance
-        ):
+        cloud, prediction = posterior.density, prior.gaussian
+        if cloud.psi * self.particles > 200 and is_strained(prediction.cov, cloud.cov):
             posterior = posterior.flagged(Flag.ROUNDING)
-        nis = unscented_nis(prior.gaussian, measurement)
-        return posterior.replace(log_likelihood=posterior.density.log_evidence, nis=nis)
+        nis = unscented_nis(prediction, measurement)
+        return posterior.replace(log_likelihood=cloud.log_evidence, nis=nis)
 
     def predict_and_update(
         self,

@@ -20,9 +20,9 @@ class Need(NamedTuple):
 
     def complaint(self, model: Model) -> str:
         """Why it is not met; empty if it is, as far as the model has shown so far."""
-        known = [model.tracer.checked.get(name) for name in self.functions]
-        if reasons := [facts.no_taylor_map for facts in known if facts and facts.no_taylor_map]:
-            return f"needs {self.what}, but {reasons[0]}"
+        for name in self.functions:
+            if (facts := model.tracer.checked.get(name)) and facts.no_taylor_map:
+                return f"needs {self.what}, but {facts.no_taylor_map}"
         return "" if self.is_met(model) else f"needs {self.what}"
 
 

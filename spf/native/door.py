@@ -56,7 +56,10 @@ def _assembly(function: Callable[..., Any], forms: tuple[Form, ...]) -> str:
         owned: list[Any] = []
         for kind in "objects", "spaces":
             slots = f"[{listing.slots[kind]} x ptr]"
-            listing.entry += [f"%{kind} = alloca {slots}", f"store {slots} zeroinitializer, ptr %{kind}"]
+            listing.entry += [
+                f"%{kind} = alloca {slots}",
+                f"store {slots} zeroinitializer, ptr %{kind}",
+            ]
             owned += [Value(f"%{kind}", POINTER), listing.slots[kind]]
         objects.release(*owned)
         do(f"ret ptr {result.read()}")

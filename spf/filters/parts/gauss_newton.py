@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -192,7 +192,11 @@ def _whitened(
 
 def posterior_mode(measurement: Measurement, prior: Gaussian, steps: int = 20) -> Array:
     """The one downhill from the prior's mean, in the prior's whitened coordinates."""
-    start, exactly = np.zeros((prior.rank, 1)), np.zeros((len(measurement.value), 1))
-    return _descend(sensor_residuals(measurement, prior), start, exactly, steps, 1e-4, math.inf)[0][
-        :, 0
-    ]
+    start, exactly = _zeros(prior.rank), _zeros(len(measurement.value))
+    residuals = sensor_residuals(measurement, prior)
+    return _descend(residuals, start, exactly, steps, 1e-4, math.inf)[0].ravel()
+
+
+@lru_cache
+def _zeros(rows: int) -> Array:
+    return np.zeros((rows, 1))

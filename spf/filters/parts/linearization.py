@@ -17,7 +17,7 @@ from spf.densities.cloud import Cloud
 from spf.densities.gaussian import Gaussian
 from spf.errors import Breakdown
 from spf.innovation import Innovation
-from spf.linear import checked_cholesky, gram, products, spreads
+from spf.linear import checked_cholesky, products
 from spf.measurement import Measurement
 from spf.native import Buffer, Callback, Variable, blocks, empty, kernel, scratch, span, when, where
 from spf.native.elementary import is_finite, larger, smaller, wrapped
@@ -178,34 +178,51 @@ def _tangent(
 
 def regressed_error(prior: Gaussian, measurement: Measurement, rule: Rule) -> Linear:
     """The error y − h(x), regressed over the points of `rule`."""
-    value, slope, scatter = regress(measurement.function.values, prior, rule, measurement.periods)
-    return Linear(measurement.errors(value[:, None])[:, 0], -slope, scatter)
+    period = measurement.periods
+    value, slope, scatter = regress(measurement.function.values, prior, rule, period)
+    errors, slopes = _errors(measurement.value, measurement.noise.mean, period, value, slope)
+    return Linear(errors, slopes, scatter)
+
+
+@kernel("m", "m", "m", "m", "m r")
+def _errors(readings: Buffer, centres: Buffer, period: Buffer, value: Buffer, slope: Buffer) -> Any:
+    errors, slopes = empty(*value.shape), empty(*slope.shape).fill(0.0)
+    add_multiple(slopes.flat, -1.0, slope.flat)
+    for i in span(value.shape[0]):
+        errors[i] = wrapped(readings[i] - value[i], period[i], centres[i])
+    return errors, slopes
 
 
 def condition(prior: Gaussian, error: Linear, noise: Gaussian) -> Conditioned:
     """The Kalman update: `prior`, given that `error` is a draw of `noise`."""
-    scatter = (
-        noise.factor
-        if error.scatter is None
-        else np.concatenate([noise.factor, error.scatter], axis=1)
-    )
-    mean, factor, log_likelihood, *innovation, gain = _update(
-        prior.mean, prior.factor, error.value, error.slope, noise.mean, scatter
-    )
+    value, slope, scatter = error
+    mean, factor, log_likelihood, nis, innovation, spread, gain = _update(
+        prior.mean, prior.factor, value, slope, noise.mean, noise.factor,
+        _no_columns(len(value)) if scatter is None else scatter,
+    )  # fmt: skip
     if not math.isfinite(gain):
         raise Breakdown("the sensor or its derivative is not finite at the estimate")
     density = Gaussian.from_factor(mean, factor)
-    return Conditioned(density, log_likelihood, Innovation.of(*innovation), gain > SHARPEST)
+    return Conditioned(
+        density, log_likelihood, Innovation.of(nis, innovation, spread), gain > SHARPEST
+    )
 
 
-@kernel("n", "n r", "m", "m r", "m", "m k")
+@lru_cache
+def _no_columns(rows: int) -> Array:
+    return np.empty((rows, 0))
+
+
+@kernel("n", "n r", "m", "m r", "m", "m q", "m k")
 def _update(
-    mean: Buffer, factor: Buffer, value: Buffer, slope: Buffer, noise_mean: Buffer, scatter: Buffer
-) -> Any:
+    mean: Buffer, factor: Buffer, value: Buffer, slope: Buffer,
+    noise_mean: Buffer, noise: Buffer, scatter: Buffer,
+) -> Any:  # fmt: skip
     """Also gives the NIS with its mean and covariance, and the most that any spread shrank by."""
-    (size, rank), (seen, noises) = factor.shape, scatter.shape
+    (size, rank), (seen,), noises = factor.shape, value.shape, noise.shape[1] + scatter.shape[1]
     rows = scratch(seen + rank, noises + rank).fill(0.0)
-    place(rows, scatter)
+    place(rows, noise)
+    place(rows, scatter, 0, noise.shape[1])
     place(rows, slope, 0, noises)
     for i in span(rank):
         rows[seen + i, noises + i] = 1.0
@@ -225,10 +242,13 @@ def _update(
     return new_mean, new_factor, log_likelihood, nis, innovation, spread, gain
 
 
-def is_strained(prior: Gaussian, posterior_cov: Array) -> bool:
+@kernel("n n", "n n")
+def is_strained(prior_cov: Buffer, posterior_cov: Buffer) -> Any:
     """Whether an update shrank some spread by more than floating point can follow."""
-    pairs = zip(prior.std.tolist(), spreads(posterior_cov).tolist(), strict=True)
-    return any(before > SHARPEST * after for before, after in pairs)
+    has_shrunk = Variable(False)
+    for i in span(prior_cov.shape[0]):
+        has_shrunk.set(has_shrunk | (prior_cov[i, i] > SHARPEST**2 * posterior_cov[i, i]))
+    return has_shrunk
 
 
 def tangent_prediction(state: Gaussian, transition: Transition) -> Gaussian:
@@ -301,5 +321,12 @@ def unscented_nis(prior: Gaussian, measurement: Measurement) -> float:
         value, slope, scatter = regressed_error(prior, measurement, sigma_points(prior.rank))
     except Breakdown:
         return np.nan
-    assert scatter is not None
-    return measurement.nis_of_moments(value, gram(np.concatenate([slope, scatter], axis=1)))
+    return measurement.nis_of_moments(value, _covariance(slope, scatter))
+
+
+@kernel("m r", "m k")
+def _covariance(slope: Buffer, scatter: Buffer) -> Any:
+    both = scratch(slope.shape[0], slope.shape[1] + scatter.shape[1])
+    place(both, slope)
+    place(both, scatter, 0, slope.shape[1])
+    return products(both)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -77,11 +78,17 @@ def importance_sample(
     boxed: bool = False,
 ) -> Cloud:
     """Draw from the proposal, and weigh by likelihood × prior ÷ proposal."""
-    terms = [prior] if isinstance(prior, KernelSum) else [part for _, part in prior.alternatives]
-    if len({part.gaussian.rank for part in [prior, *proposal.parts, *terms]}) > 1:
+    if not _spans(proposal, prior):
         raise Breakdown("the proposal does not span the prior")
     points, log_proposal = draw(proposal, count, rng, boxed)
     return Cloud(points, log_likelihood(points) + prior.log_density(points) - log_proposal)
+
+
+def _spans(proposal: GaussianSum, prior: Prior) -> bool:
+    parts = [*proposal.parts, prior.gaussian]
+    if type(prior) is not Gaussian and not isinstance(prior, KernelSum):
+        parts += [part.gaussian for _, part in prior.alternatives]
+    return len(set(map(attrgetter("rank"), parts))) == 1
 
 
 def misses_support(cloud: Cloud, prior: Prior) -> bool:

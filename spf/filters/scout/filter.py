@@ -31,9 +31,10 @@ from spf.filters.scout.branches import Branch, scout_branches
 from spf.filters.scout.inverse import SensorInverse
 from spf.flags import Flag
 from spf.lazy import cached_property
-from spf.linear import product
 from spf.measurement import Measurement
 from spf.model import Model
+from spf.native import Buffer, empty, kernel, span
+from spf.native.matrices import add_multiple, multiply
 from spf.taylor.polynomial import check_size
 from spf.transition import Transition
 
@@ -138,22 +139,19 @@ class _Scouting(Importance):
     def _fit(self, branch: Branch, prediction: Gaussian) -> Gaussian:
         """A proposal within the prediction's range, from the scouts alone or fused with it."""
         scouts, jacobian = branch
-        offset = scouts.mean - prediction.mean
         if self.fuse and jacobian is not None:
-            # The scouts stand for a linear measurement: H x = H x̂ₛ, with noise H Pₛ Hᵀ.
-            noise = Gaussian.from_deviations(
-                np.zeros(len(jacobian)), product(jacobian, scouts.factor)
+            *error, centre, deviations = _as_a_reading(
+                jacobian, scouts.mean, scouts.factor, prediction.mean, prediction.factor
             )
+            noise = Gaussian.from_deviations(centre, deviations)
             if noise.rank < noise.size:
                 raise Breakdown("the scouts have collapsed")
-            error = Linear(
-                product(jacobian, offset[:, None])[:, 0], -product(jacobian, prediction.factor)
-            )
-            return condition(prediction, error, noise).density
+            return condition(prediction, Linear(*error), noise).density
         if prediction.rank == prediction.size:
             return scouts
         within = Gaussian.from_deviations(
-            prediction.whitener @ offset, prediction.whitener @ scouts.factor
+            prediction.whitener @ (scouts.mean - prediction.mean),
+            prediction.whitener @ scouts.factor,
         )
         return Gaussian.from_factor(
             prediction.mean + prediction.factor @ within.mean, prediction.factor @ within.factor
@@ -174,6 +172,25 @@ class _Scouting(Importance):
         if self.prior == "mixture" and isinstance(density, Cloud):
             return KernelSum.smoothing(density)
         return super()._smooth(density)
+
+
+@kernel("m n", "n", "n s", "n", "n r")
+def _as_a_reading(
+    jacobian: Buffer, centre: Buffer, spread: Buffer, mean: Buffer, factor: Buffer
+) -> Any:
+    """The scouts stand for a linear measurement: H x = H x̂ₛ, with noise H Pₛ Hᵀ.
+
+    Gives the value and slope of its error, and the mean and deviations of its noise.
+    """
+    (seen, size), rank = jacobian.shape, factor.shape[1]
+    value, slope = empty(seen).fill(0.0), empty(seen, rank).fill(0.0)
+    deviations = empty(seen, spread.shape[1]).fill(0.0)
+    multiply(deviations, jacobian, spread)
+    for i in span(seen):
+        for k in span(size):
+            value[i] = value[i] + jacobian[i, k] * (centre[k] - mean[k])
+            add_multiple(slope[i], -jacobian[i, k], factor[k])
+    return value, slope, empty(seen).fill(0.0), deviations
 
 
 @dataclass(frozen=True, kw_only=True)

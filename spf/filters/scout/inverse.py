@@ -26,7 +26,7 @@ class SensorInverse:
     """Maps real and fictitious measurements back to the states that the sensor reads."""
 
     around: Array
-    rows: list[int]  # the real measurements that are inverted
+    rows: Array  # the real measurements that are inverted
     readings: Array  # of every real measurement, at `around`
     selection: Array  # the matrix that picks the states that the sensor reads
     slopes: Array  # in all the states: of the inverted real measurements, then the fictitious ones
@@ -36,27 +36,22 @@ class SensorInverse:
     def build(
         cls, measurement: Measurement, prior: Gaussian, around: Array, order: int
     ) -> "SensorInverse":
-        programs, spreads = [measurement.function], prior.std.tolist()
-        if measurement.fictitious is not None:
-            programs.append(measurement.fictitious())
-        states = sorted({i for program in programs for i in program.reads if spreads[i] > 0})
-        if not states:
+        function, extra = measurement.function, measurement.fictitious and measurement.fictitious()
+        reads = sorted({*function.reads, *extra.reads}) if extra else function.reads
+        if prior.rank < prior.size:
+            reads = [i for i in reads if prior.std[i] > 0]
+        if not reads:
             raise Breakdown("the sensor reads no uncertain state")
-        sensor, *fictitious = [program.expand(around, order, states) for program in programs]
-        identity = _identity(len(states), sensor.basis.count)
-        candidates = np.concatenate(
-            [sensor.coefficients, *(f.coefficients for f in fictitious), identity]
+        sensor = function.expand(around, order, reads)
+        real, selection = sensor.coefficients, _selection(len(around), *reads)
+        fictitious = extra.expand(around, order, reads).coefficients if extra else real[:0]
+        chosen, seen, readings, square, slopes = _completed(
+            real, fictitious, measurement.noise.gaussian.std, prior.cov, selection
         )
-        chosen = _independent_rows(
-            candidates, measurement.noise.gaussian.std, prior.std.take(states)
-        )
-        if not (rows := [row for row in chosen.tolist() if row < len(measurement.value)]):
+        if not seen:
             raise Breakdown("the sensor is flat at the prediction")
-        square = TaylorMap(sensor.basis, identity[:, 0], candidates.take(chosen, axis=0))
-        square.coefficients[:, 0] = 0.0
-        selection = linear.identity(len(around)).take(states, axis=0)
-        slopes = linear.product(square.jacobian, selection)
-        return cls(around, rows, sensor.coefficients[:, :1], selection, slopes, square.inverse())
+        inverse = TaylorMap(sensor.basis, square[:, 0], square).inverse()
+        return cls(around, chosen[:seen], readings, selection, slopes, inverse)
 
     @property
     def jacobian(self) -> Array:
@@ -124,9 +119,8 @@ def _scouts(
 
 
 @lru_cache
-def _identity(size: int, terms: int) -> Array:
-    """The coefficients of x ↦ x."""
-    return np.eye(size, terms, 1)
+def _selection(size: int, *states: int) -> Array:
+    return np.eye(size)[list(states)]
 
 
 def _gain(factor: Buffer, jacobian: Buffer) -> Any:
@@ -146,8 +140,38 @@ def _gain(factor: Buffer, jacobian: Buffer) -> Any:
     return gain
 
 
-@kernel("rows terms", "real", "n")
-def _independent_rows(candidates: Buffer, noises: Buffer, spreads: Buffer) -> Any:
+@kernel("m terms", "f terms", "m", "n n", "k n")
+def _completed(
+    real: Buffer, fictitious: Buffer, noises: Buffer, cov: Buffer, selection: Buffer
+) -> Any:
+    """A square map of the states that are read, from polynomials in them.
+
+    Gives the rows chosen, how many of them are real, the readings (m, 1), the map without its
+    constants, and its slopes in all the states.
+    """
+    (seen, terms), (read, size) = real.shape, selection.shape
+    first_state, linear_terms = seen + fictitious.shape[0], smaller(read, terms - 1)
+    candidates, spreads = scratch(first_state + read, terms).fill(0.0), scratch(read).fill(0.0)
+    place(candidates, real)
+    place(candidates, fictitious, seen)
+    for k in span(linear_terms):
+        candidates[first_state + k, 1 + k] = 1.0
+        for i in span(size):
+            spreads[k] = where(selection[k, i] != 0, cov[i, i].sqrt(), spreads[k])
+    chosen, count = _independent_rows(candidates, noises, spreads), Variable(0)
+    readings, square = empty(seen, 1), empty(read, terms).fill(0.0)
+    slopes = empty(read, size).fill(0.0)
+    for i in span(seen):
+        add_multiple(readings[i].fill(0.0), 1.0, real[i], smaller(terms, 1))
+    for k in span(read):
+        count += chosen[k] < seen
+        add_multiple(square[k].after(1), 1.0, candidates[chosen[k]].after(1))
+        for j in span(linear_terms):
+            add_multiple(slopes[k], square[k, 1 + j], selection[j])
+    return chosen, count, readings, square, slopes
+
+
+def _independent_rows(candidates: Buffer, noises: Buffer, spreads: Buffer) -> Buffer:
     """n of the polynomials, by pivoted Gram-Schmidt on their slopes.
 
     The real measurements come first, the sharpest ahead; then the user's fictitious ones; and then
