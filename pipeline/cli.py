@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from pipeline.errors import StudyError, UserError, WorkerError
+from pipeline.garbage import collect_seldom
 from pipeline.threads import use_one_thread
 from pipeline.versions import PROJECT, versions
 
@@ -38,6 +39,7 @@ def main(argv: list[str] | None = None) -> int:
         raise KeyboardInterrupt
 
     signal.signal(signal.SIGTERM, terminate)
+    collect_seldom()
     try:
         from pipeline import commands
 

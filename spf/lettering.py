@@ -25,7 +25,7 @@ def letter(figure: Figure) -> dict[str, str]:
     written.update(text.get_text() for text in texts)
     families = sorted({_family_with(c) or BUNDLED for c in set("".join(written))})
     for text in texts:
-        text.set_fontfamily([*text.get_fontfamily(), *families])
+        text.set_fontfamily(list(dict.fromkeys([*text.get_fontfamily(), *families])))
         text.set_text(drawable(text.get_text()))
     return {text: drawable(text) for text in sorted(written) if drawable(text) != text}
 

@@ -10,6 +10,7 @@ import scipy.special  # noqa: F401
 
 from pipeline.errors import UserError, WorkerError
 from pipeline.executors.base import Done, Fault, attempt
+from pipeline.garbage import collect_seldom
 from pipeline.threads import use_one_thread
 from pipeline.versions import versions
 from pipeline.work.runner import TaskRunner
@@ -42,5 +43,6 @@ def _unpack(packed_runner: bytes, wanted: tuple[tuple[str, str], ...]) -> TaskRu
     except ImportError as error:
         raise UserError(f"on the node {node}: {error}. Install it on every node.") from None
     use_one_thread()
+    collect_seldom()
     allow_exit()
     return runner

@@ -32,38 +32,42 @@ def of_gaussian_sum(means: np.ndarray, stds: np.ndarray, weights: np.ndarray) ->
         return score, special.ndtr(-means / stds) @ weights
 
 
-def of_points(points: np.ndarray, weights: np.ndarray) -> Scored:
-    """For points (n, N), with weights (N,) that sum to 1."""
-    keys = _tagged(points, mask := (1 << len(weights).bit_length()) - 1)
+def of_points(points: np.ndarray, weights: np.ndarray, truth: np.ndarray) -> Scored:
+    """For points (n, N) with weights (N,) that sum to 1. It takes X and y (n,) apart."""
+    keys = _tagged(points, truth, mask := (1 << len(weights).bit_length()) - 1)
     keys.sort(axis=1)
-    return _of_sorted(keys, points, weights, mask)
+    return _of_sorted(keys, points, truth, weights, mask)
 
 
-@kernel("n N", int)
-def _tagged(points: Buffer, mask: Any) -> Any:
+@kernel("n N", "n", int)
+def _tagged(points: Buffer, truth: Buffer, mask: Any) -> Any:
     """With each point's position in its last bits: sorting these is far quicker than argsort."""
     keys = empty(*points.shape)
     for row in span(points.shape[0]):
         for block in blocks(points.shape[1]):
-            positions = block.start + gathered(list(range(LANES)))
-            keys[row, block] = ((points[row, block].bits() & (-1 - mask)) | positions).bits()
+            positions, errors = (
+                block.start + gathered(list(range(LANES))),
+                points[row, block] - truth[row],
+            )
+            keys[row, block] = ((errors.bits() & (-1 - mask)) | positions).bits()
     return keys
 
 
-@kernel("n N", "n N", "N", int)
-def _of_sorted(keys: Buffer, points: Buffer, weights: Buffer, mask: Any) -> Any:
+@kernel("n N", "n N", "n", "N", int)
+def _of_sorted(keys: Buffer, points: Buffer, truth: Buffer, weights: Buffer, mask: Any) -> Any:
     size, count = points.shape
     scores, shares = empty(size), empty(size)
     for row in span(size):
         below, score, signs = Variable(0.0), Variable(0.0), Variable(0.0, wide=True)
+        own, ranked, y = points[row], keys[row], truth[row]
         for rank in span(count):
-            i = smaller(keys[row, rank].bits() & mask, count - 1)
-            point, mass = points[row, i], weights[i]
-            score += mass * point * ((point > 0) - (below + 0.5 * mass))
+            i = smaller(ranked[rank].bits() & mask, count - 1)
+            error, mass = own[i] - y, weights[i]
+            score += mass * error * ((error > 0) - (below + 0.5 * mass))
             below += mass
         for block in blocks(count):
-            own = points[row, block]
-            signs += where(own > 0, 1.0, where(own < 0, -1.0, own)) * weights[block]
+            error = own[block] - y
+            signs += where(error > 0, 1.0, where(error < 0, -1.0, error)) * weights[block]
         scores[row] = 2 * score
         shares[row] = where(score == 0, np.nan, smaller(1.0, larger(0.0, (1 - signs.sum()) / 2)))
     return scores, shares

@@ -17,6 +17,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from pipeline.report import typeface
 from pipeline.report.background import Background
 from pipeline.report.figures.canvas import COLUMN_STYLE, STYLE
 from pipeline.report.figures.view import View
@@ -120,7 +121,8 @@ def _write(figure: Figure, style: dict[str, Any], paths: list[Path]) -> None:
 @contextmanager
 def _styled(style: dict[str, Any]) -> Iterator[None]:
     # The ticks of a filter that blew up may overflow, which does no harm.
-    with matplotlib.style.context(["default", style]), np.errstate(over="ignore"):
+    styles: list[Any] = ["default", style, {"font.family": typeface.families()}]
+    with matplotlib.style.context(styles), np.errstate(over="ignore"):
         yield
 
 

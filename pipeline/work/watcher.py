@@ -56,7 +56,7 @@ class Watcher:
         if self.listener.is_fresh:
             self.warned.append(self.step)
             self.listener.is_fresh = False
-        if not isinstance(belief.density, spf.Gaussian) and self.row:
+        if self.row and spf.Gaussian not in type(belief.density).__mro__:  # isinstance is slow
             began = working_seconds()
             if "crps" in self.row:
                 self._score(belief.density)
@@ -72,14 +72,14 @@ class Watcher:
             truth = mean - self.model.difference(mean, truth)
         if isinstance(density, PointMasses):
             density = density.cloud
-        elif isinstance(density, spf.Mixture):
+        elif not isinstance(density, spf.Cloud) and isinstance(density, spf.Mixture):
             density = spf.Cloud(density.sample(SCORED_PARTICLES, np.random.default_rng(self.step)))
         if isinstance(density, spf.Cloud):
             points, weights = density.points, density.weights
             if density.count > SCORED_PARTICLES:
                 chosen, weights = thin(weights, SCORED_PARTICLES)
                 points = points[:, chosen]
-            scored = crps.of_points(points - truth[:, None], weights)
+            scored = crps.of_points(points, weights, truth)
         elif isinstance(density, GaussianSum):
             stds = np.column_stack([part.std for part in density.parts])
             scored = crps.of_gaussian_sum(density.means - truth[:, None], stds, density.weights)

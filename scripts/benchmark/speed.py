@@ -27,6 +27,7 @@ import ctypes
 import runpy
 
 import numpy as np
+import psutil
 import release
 
 import spf
@@ -305,14 +306,22 @@ def cold():
 
 
 def study():
+    """Ray's processes are not our children, so the CPU time is the whole machine's."""
+
+    def busy():
+        times = psutil.cpu_times()
+        return times.user + times.nice + times.system
+
     def whole(**options):
         with tempfile.TemporaryDirectory() as out:
             main = "import sys, pipeline.cli; sys.exit(pipeline.cli.main())"
-            return wall_time(
-                sys.executable, "-P", "-c", main, "run", "runs=2000", f"out={out}", **options
-            )[0]
+            command, before = (sys.executable, "-P", "-c", main, "run", "runs=2000"), busy()
+            wall, _ = wall_time(*command, f"out={out}", **options)
+            return np.array([busy() - before, wall])
 
-    row("2,000 runs, in wall time", whole(), whole(env=release.environment()), "0.1.0")
+    first, other, second = whole(), whole(env=release.environment()), whole()
+    for clock, own, theirs in zip(("CPU", "wall"), (first + second) / 2, other, strict=True):
+        row(f"2,000 runs, in {clock} time", own, theirs, "0.1.0")
 
 
 def startup():

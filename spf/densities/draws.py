@@ -5,15 +5,18 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
+import scipy
 
 from spf.arrays import Array
 from spf.clock import one_off
 from spf.native import LANES, Buffer, Variable, blocks, empty, kernel, scratch, span, when, where
+from spf.native.cache import cached
 from spf.native.elementary import ONE, log_of_normal, polynomial, sin_and_cos, smaller
 from spf.native.matrices import add_multiple, cholesky, dot
 from spf.native.values import gathered, intrinsic
 
 BITS = 30
+MOST_CACHED_DIGITS = 2**15  # on disk, which spares each worker a second's import of scipy.stats
 MANY = 200  # below this, NumPy's own sampler is the faster
 
 # Acklam's rational approximation to Φ⁻¹, good to 1.2e-9: numerator and denominator.
@@ -141,9 +144,15 @@ def _matched(normals: Buffer) -> Any:
 @lru_cache(maxsize=64)
 @one_off()
 def _sobol_digits(size: int, count: int) -> Array:
-    # Scrambling costs more than a filter step, so it is done once; the shift does the randomising.
-    import scipy.stats
+    """Scrambling costs more than a step, so it is done once; the shift does the randomising."""
 
-    engine = scipy.stats.qmc.Sobol(max(size, 1), bits=BITS, rng=0)
-    points = engine.random_base2((count - 1).bit_length())[:count, :size]
-    return np.ascontiguousarray(points.T * 2**BITS, dtype=np.longlong)
+    def make() -> bytes:
+        import scipy.stats
+
+        engine = scipy.stats.qmc.Sobol(max(size, 1), bits=BITS, rng=0)
+        points = engine.random_base2((count - 1).bit_length())[:count, :size]
+        return (points.T * 2**BITS).astype("<i4").tobytes()
+
+    is_small = size * count <= MOST_CACHED_DIGITS
+    stored = cached(f"sobol_{size}_{count}_{scipy.__version__}", make) if is_small else make()
+    return np.frombuffer(stored, "<i4").astype(np.longlong).reshape(size, count)

@@ -1,4 +1,4 @@
-"""Machine code on disk. It only saves time: whatever goes wrong here, the code is made afresh.
+"""Machine code and tables on disk. It only saves time: whatever goes wrong, they are made afresh.
 
 There are no locks. A file is renamed into place whole, and is believed only if its checksum holds.
 """

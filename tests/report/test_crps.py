@@ -26,7 +26,7 @@ def test_a_certainty_scores_its_error():
     errors = np.array([-2.0, 0.0])
     for scores, shares in (
         crps.of_gaussian(errors, np.zeros(2)),
-        crps.of_points(errors[:, None], np.ones(1)),
+        crps.of_points(errors[:, None], np.ones(1), 0 * errors),
     ):
         np.testing.assert_equal([scores, shares], [[2, 0], [1, np.nan]])
 
@@ -44,8 +44,10 @@ def test_weighted_points_with_ties():
     rng = np.random.default_rng(0)
     points, weights = rng.normal(size=(3, 200)).round(1), rng.dirichlet(np.ones(200))
     apart = abs(points[..., None] - points[:, None]) @ weights @ weights
-    assert crps.of_points(points, weights)[0] == pytest.approx(abs(points) @ weights - apart / 2)
-    equal = crps.of_points(points, np.full(200, 1 / 200))[0]
+    assert crps.of_points(points, weights, np.zeros(len(points)))[0] == pytest.approx(
+        abs(points) @ weights - apart / 2
+    )
+    equal = crps.of_points(points, np.full(200, 1 / 200), np.zeros(len(points)))[0]
     assert equal == pytest.approx(scoringrules.crps_ensemble(np.zeros(3), points, estimator="nrg"))
 
 

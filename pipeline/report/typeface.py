@@ -1,0 +1,37 @@
+"""The figures' font, cut down to its common letters.
+
+Each PDF takes its letters out of the font anew, which from the whole one lasts as long as drawing.
+"""
+
+import atexit
+import tempfile
+from functools import cache
+from pathlib import Path
+
+from fontTools import subset
+from matplotlib import font_manager
+
+from spf.lettering import BUNDLED
+
+NAME = f"{BUNDLED}, common letters"
+COMMON = [*range(0x20, 0x7F), *range(0xA0, 0x100), *map(ord, "Ψχσ–−“”⁻⁰⁴⁵⁶⁷⁸⁹")]
+
+
+@cache
+def families() -> list[str]:
+    """The whole font has whatever the first lacks."""
+    options = subset.Options(glyph_names=True, recommended_glyphs=True, name_IDs=["*"])
+    options.drop_tables += ["FFTM", "MATH"]
+    subsetter = subset.Subsetter(options)
+    subsetter.populate(unicodes=COMMON)
+    subsetter.subset(font := subset.load_font(font_manager.findfont(BUNDLED), options))
+    try:
+        folder = tempfile.TemporaryDirectory()
+        atexit.register(folder.cleanup)
+        font.save(path := str(Path(folder.name, "common.ttf")))
+    except OSError:
+        return [BUNDLED]
+    font_manager.fontManager.ttflist.append(
+        font_manager.FontEntry(path, name=NAME, size="scalable")
+    )
+    return [NAME, BUNDLED]
