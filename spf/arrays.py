@@ -16,7 +16,6 @@ Array = NDArray[Any]
 BLOCK = 8192
 ROUNDING = float(np.finfo(float).eps)
 FAINTEST = -300.0
-_FAINTEST_TERM = float(np.exp(FAINTEST))
 
 
 def as_floats(values: ArrayLike, what: str) -> Array:
@@ -35,24 +34,6 @@ def as_floats(values: ArrayLike, what: str) -> Array:
 
 def squared_norms(columns: Array) -> Array:
     return np.einsum("i...,i...->...", columns, columns)
-
-
-def exp_from_peak(logs: Array, peak: Array) -> Array:
-    """exp(logs − peak), with exactly 0 for NaN and for what is too faint to matter.
-
-    An exp that underflows takes ten times as long, so faint terms are cut off before it.
-    """
-    terms = logs - peak
-    np.exp(np.fmax(terms, FAINTEST, out=terms), out=terms)
-    terms -= _FAINTEST_TERM
-    return terms
-
-
-@np.errstate(invalid="ignore")
-def log_sum_exp(logs: Array) -> Array:
-    """log Σ exp over the first axis; -inf where every term is."""
-    peak = logs.max(axis=0)
-    return peak + np.log(exp_from_peak(logs, peak).sum(axis=0) + _FAINTEST_TERM)
 
 
 def in_blocks(function: Callable[[Array], Array], columns: Array, width: int = BLOCK) -> Array:

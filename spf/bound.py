@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from spf import factors
 from spf.arrays import Array
 from spf.densities.cloud import Cloud
 from spf.densities.draws import sobol_normals
@@ -19,6 +20,7 @@ from spf.errors import Breakdown, ModelError, NotApplicable
 from spf.filters.needs import ADDITIVE_SENSOR_NOISE, EQUATIONS, SENSOR
 from spf.filters.parts.linearization import Linear, condition
 from spf.jumps import has_jump
+from spf.linear import product
 from spf.model import Model
 from spf.protocols import Function
 from spf.scenario import Scenario
@@ -105,8 +107,8 @@ def _refuse_singular(step: _Step) -> None:
 
 def _informed(bound: Gaussian, slopes: Array) -> Gaussian:
     """Add the information E[AᵀA] of whitened Jacobians A."""
-    root = np.linalg.qr(slopes.reshape(-1, bound.size), mode="r") / np.sqrt(len(slopes))
-    error = Linear(np.zeros(len(root)), root @ bound.factor)
+    root = factors.qr(slopes.reshape(-1, bound.size))[1] / np.sqrt(len(slopes))
+    error = Linear(np.zeros(len(root)), product(root, bound.factor))
     return condition(bound, error, Gaussian.standard(len(root))).density
 
 
@@ -114,8 +116,10 @@ def _moved(bound: Gaussian, transition: Transition, by_state: Array, by_noise: A
     """E[FᵀQ⁻¹F] is the mean Jacobian's share, plus information from the spread about it."""
     noise, mean = transition.noise.equally_informative, by_state.mean(axis=0)
     if transition.has_density:
-        bound = _informed(bound, noise.whitener @ (by_state - mean))
-    return Gaussian.from_deviations(bound.mean, mean @ bound.factor, by_noise[0] @ noise.factor)
+        bound = _informed(bound, product(noise.whitener, by_state - mean))
+    return Gaussian.from_deviations(
+        bound.mean, product(mean, bound.factor), product(by_noise[0], noise.factor)
+    )
 
 
 def _weighted(scenario: Scenario, world: Model, rng: np.random.Generator) -> Array:
@@ -141,19 +145,22 @@ def _weighted(scenario: Scenario, world: Model, rng: np.random.Generator) -> Arr
     for step in _walk(scenario, world, states, rng):
         if not step.is_smooth:
             raise NotApplicable("without process noise, it needs a model with no kinks")
-        slope = step.by_state @ slope if step.transition else slope
+        slope = product(step.by_state, slope) if step.transition else slope
         if step.slopes is not None:
-            root = np.asarray(np.linalg.qr(np.hstack([root, step.slopes @ slope]), mode="r"))
-        spread = np.linalg.solve(root.mT, slope.mT)
-        weights = np.linalg.solve(root, spread).reshape(rank + 1, paths, rank, size)
+            root = factors.qr(np.hstack([root, product(step.slopes, slope)]))[1]
+        whitener = factors.inverse(root)
+        spread = product(whitener.mT, slope.mT)
+        weights = (product(whitener, spread)).reshape(rank + 1, paths, rank, size)
         changes = (weights[1:] - weights[0]) / NUDGE
         local = Gaussian.from_deviations(
             np.zeros(size), spread[:paths].reshape(-1, size).T / paths**0.5
         )
-        price = np.einsum("ipja,jpib->ab", changes, changes, optimize=True) / paths
-        prices, axes = np.linalg.eigh(local.whitener @ price @ local.whitener.T)
-        factor = local.factor @ axes / np.sqrt(1 + np.maximum(prices, 0))
-        bounds.append(factor @ factor.T)
+        price = (
+            product(changes.reshape(-1, size).T, changes.swapaxes(0, 2).reshape(-1, size))
+        ) / paths
+        prices, axes = factors.eigh(product(local.whitener, price, local.whitener.T))
+        factor = product(local.factor, axes) / np.sqrt(1 + np.maximum(prices, 0))
+        bounds.append(product(factor, factor.T))
     return np.array(bounds)
 
 
@@ -190,7 +197,7 @@ def _walk(
             )
             functions.append(measurement.function)
             whitener = measurement.noise.equally_informative.whitener
-            slopes = whitener @ measurement.linearize(states)[1]
+            slopes = product(whitener, measurement.linearize(states)[1])
         is_smooth = all(getattr(function, "smooth", True) for function in functions)
         yield _Step(transition, by_state, by_noise, slopes, is_smooth)
         previous = time

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from spf.arrays import Array
 from spf.belief import Belief
+from spf.elementwise import exp
 from spf.errors import FilterError, FilterWarning, NotApplicable
 from spf.filters.grid import Grid, History
 from spf.measurement import Measurement
@@ -76,7 +77,7 @@ def exact_densities(model: Model, observations: ArrayLike, times: ArrayLike) -> 
         logs[0, step] = _log_prior(belief, measurement is not None, points)
         logs[1, step] = measurement.log_likelihood(points) if measurement else 0.0
     logs[2] = logs[0] + logs[1] - np.array([[belief.log_likelihood] for belief in beliefs])
-    densities = np.nan_to_num(np.exp(logs)).reshape(3, len(beliefs), *[PICTURE_NODES] * model.size)
+    densities = np.nan_to_num(exp(logs)).reshape(3, len(beliefs), *[PICTURE_NODES] * model.size)
     return Densities(axes, *densities)
 
 
@@ -110,9 +111,7 @@ def _axes(model: Model, beliefs: list[Belief]) -> Array:
     edges = [prior.mean + side * PICTURE_SIGMAS * prior.std for side in (-1, 1)]
     for belief in beliefs:
         cloud = belief.density.cloud
-        bulk = cloud.points[
-            :, cloud.weights > np.exp(-(PICTURE_SIGMAS**2) / 2) * cloud.weights.max()
-        ]
+        bulk = cloud.points[:, cloud.weights > exp(-(PICTURE_SIGMAS**2) / 2) * cloud.weights.max()]
         edges += [bulk.min(axis=1), bulk.max(axis=1)]
     return np.linspace(np.min(edges, axis=0), np.max(edges, axis=0), PICTURE_NODES).T
 

@@ -1,7 +1,7 @@
 """How far a measurement lay from its prediction."""
 
 from spf.arrays import Array
-from spf.linear import between, product
+from spf.linear import product
 
 
 class Innovation(float):
@@ -21,8 +21,4 @@ class Innovation(float):
 
     def scaled(self, factor: Array) -> "Innovation":
         """From whitened units to those of a noise with this factor."""
-        return self.of(
-            self,
-            product(factor, self.mean[:, None])[:, 0],
-            between(factor, self.cov[None], factor.T)[0],
-        )
+        return self.of(self, product(factor, self.mean), product(factor, self.cov, factor.T))

@@ -4,6 +4,7 @@ They are quicker than BLAS at these sizes, and have the same bits on every proce
 rows BLAS is the quicker, and takes over.
 """
 
+import math
 from functools import lru_cache
 from typing import Any
 
@@ -11,40 +12,54 @@ import numpy as np
 
 from spf.arrays import Array
 from spf.native import Buffer, Variable, blocks, empty, kernel, scratch, span, when, where
-from spf.native.elementary import log
+from spf.native.elementary import log, smaller
 from spf.native.matrices import add_multiple, cholesky, dot, multiply, place
 
 LARGE = 48
 
 
-def product(matrix: Array, columns: Array) -> Array:
-    """matrix @ columns."""
-    return _product(matrix, columns) if len(columns) <= LARGE else matrix @ columns
+def product(left: Any, *rights: Any) -> Any:
+    """left @ right @ ..., where each is a vector, a matrix or a stack of matrices."""
+    for right in map(np.asarray, rights):
+        if left.ndim == right.ndim == 2:
+            left = _product(left, right) if min(left.shape) <= LARGE else left @ right
+        elif right.ndim == 1:
+            rows = left.reshape(math.prod(left.shape[:-1]), left.shape[-1])
+            left = _dots(rows, right).reshape(left.shape[:-1])[()]
+        elif left.ndim == 1:
+            left = product(left[None], right)[..., 0, :]
+        else:
+            left = _of_stacks(left, right)
+    return left
+
+
+def _of_stacks(left: Array, right: Array) -> Array:
+    if min(left.shape[-2:]) > LARGE:
+        return left @ right
+    stacks = left.shape[:-2], right.shape[:-2]
+    if stacks[0] == stacks[1] or () in stacks:
+        stacked = stacks[0] or stacks[1]
+    else:
+        stacked = np.broadcast_shapes(*stacks)
+        left, right = (
+            np.broadcast_to(each, (*stacked, *each.shape[-2:])) for each in (left, right)
+        )
+    results = _products(as_a_stack(left), as_a_stack(right), math.prod(stacked))
+    return results.reshape(*stacked, left.shape[-2], right.shape[-1])
+
+
+def as_a_stack(matrices: Array) -> Array:
+    """With exactly one axis before the matrices' own."""
+    if matrices.ndim == 3:
+        return matrices
+    return matrices.reshape(math.prod(matrices.shape[:-2]), *matrices.shape[-2:])
 
 
 def mapped(matrix: Array, columns: Array, offset: Array) -> Array:
     """matrix @ column + offset, for each column."""
-    if len(columns) > LARGE:
+    if min(matrix.shape) > LARGE:
         return matrix @ columns + offset[:, None]
     return _mapped(matrix, columns, offset)
-
-
-def between(left: Array, stack: Array, right: Array) -> Array:
-    """left @ matrix @ right, for each matrix of the `stack` (N, m, n)."""
-    return _between(left, stack.transpose(1, 2, 0), right).transpose(2, 0, 1)
-
-
-def chained(left: Array, right: Array) -> Array:
-    """left @ right, where either or both may be a stack (N, m, n)."""
-    if left.ndim == 2:
-        return (
-            product(left, right)
-            if right.ndim == 2
-            else between(left, right, identity(right.shape[2]))
-        )
-    if right.ndim == 2:
-        return between(identity(left.shape[1]), left, right)
-    return _chained(left.transpose(1, 2, 0), right.transpose(1, 2, 0)).transpose(2, 0, 1)
 
 
 def moments(points: Array, weights: Array) -> tuple[Array, Array]:
@@ -64,15 +79,6 @@ def products(rows: Buffer) -> Any:
         for j in span(i + 1):
             result[i, j] = result[j, i] = dot(rows[i], rows[j])
     return result
-
-
-@kernel("N")
-def logarithms(numbers: Buffer) -> Any:
-    """np.log, whose own bits depend on the processor."""
-    logs = empty(numbers.shape[0])
-    for block in blocks(numbers.shape[0]):
-        logs[block] = log(numbers[block])
-    return logs
 
 
 @kernel("n n")
@@ -135,25 +141,21 @@ inverted = kernel("n n")(invert)
 identity = lru_cache(np.eye)
 
 
-@kernel("k m", "m n N", "n r")
-def _between(left: Buffer, stack: Buffer, right: Buffer) -> Any:
-    (_, size, count), rows, columns = stack.shape, left.shape[0], right.shape[1]
-    results = empty(rows, columns, count)
-    half, whole = scratch(rows, size, wide=True), scratch(rows, columns, wide=True)
-    for block in blocks(count):
-        multiply(half.fill(0.0), left, stack[..., block])
-        multiply(whole.fill(0.0), half, right)
-        results[..., block] = whole
+@kernel("m n", "n")
+def _dots(rows: Buffer, vector: Buffer) -> Any:
+    results = empty(rows.shape[0])
+    for i in span(rows.shape[0]):
+        results[i] = dot(vector, rows[i])
     return results
 
 
-@kernel("m n N", "n r N")
-def _chained(left: Buffer, right: Buffer) -> Any:
-    (rows, _, count), columns = left.shape, right.shape[1]
-    results, whole = empty(rows, columns, count), scratch(rows, columns, wide=True)
-    for block in blocks(count):
-        multiply(whole.fill(0.0), left[..., block], right[..., block])
-        results[..., block] = whole
+@kernel("A m n", "B n N", int)
+def _products(left: Buffer, right: Buffer, count: Any) -> Any:
+    """A stack of one matrix stands for `count` of it."""
+    results = empty(count, left.shape[1], right.shape[2]).fill(0.0)
+    with when((left.shape[0] > 0) & (right.shape[0] > 0)):
+        for s in span(count):
+            multiply(results[s], *(own[smaller(s, own.shape[0] - 1)] for own in (left, right)))
     return results
 
 

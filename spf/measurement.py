@@ -7,14 +7,16 @@ from typing import Any, NoReturn
 
 import numpy as np
 
+from spf import factors
 from spf.angles import differences, gather_rows, periods, wrap_rows
-from spf.arrays import Array, log_sum_exp
+from spf.arrays import Array
 from spf.densities.cloud import Cloud
 from spf.densities.gaussian import Gaussian
+from spf.elementwise import log, log_sum_exp
 from spf.errors import Breakdown, NotApplicable
 from spf.innovation import Innovation
 from spf.lazy import cached_property
-from spf.linear import moments
+from spf.linear import moments, product
 from spf.native import Buffer, empty, kernel, scratch, span, where
 from spf.native.matrices import cholesky, dot, substitute
 from spf.protocols import ModelFunction, Noise
@@ -147,7 +149,7 @@ class AdditiveMeasurement(Measurement):
             return noise.log_density(errors)
         turns = periods(len(errors), self.angles)  # each part's are wrapped about its own centre
         logs = [
-            np.log(w) + part.log_density(differences(0 * turns, -errors, part.mean, turns))
+            log(w) + part.log_density(differences(0 * turns, -errors, part.mean, turns))
             for w, part in parts
         ]
         return log_sum_exp(np.array(logs))
@@ -186,16 +188,16 @@ class ScaledMeasurement(Measurement):
 
     def _log_density(self, errors: Array, scales: Array) -> Array:
         units = errors / scales + self.unit_noise.mean[:, None]
-        return self.unit_noise.log_density(units) - np.log(abs(scales)).sum(axis=0)
+        return self.unit_noise.log_density(units) - log(abs(scales)).sum(axis=0)
 
     def _averaged(self, scales: Array, weights: Array) -> Measurement:
         """With the noise's covariance averaged over the states."""
         valid = np.isfinite(scales).all(axis=0)
         roots = scales[:, valid] * np.sqrt(weights[valid] / weights[valid].sum())
-        products = roots @ roots.T
+        products = product(roots, roots.T)
         if not (np.isfinite(products).all() and products.diagonal().all()):
             raise Breakdown("the sensor's scale is zero, or not finite, all over the prediction")
-        factor = np.linalg.cholesky(products * self.unit_noise.cov)
+        factor = factors.cholesky(products * self.unit_noise.cov)
         noise = Gaussian.from_factor(np.zeros(len(factor)), factor)
         return AdditiveMeasurement(self.value, self.function, noise, self.angles, self.fictitious)
 

@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from spf.elementwise import exp
+from spf.linear import product
 from spf.native import LANES, Buffer, Variable, blocks, empty, kernel, span, where
 from spf.native.elementary import larger, smaller
 from spf.native.values import gathered
@@ -28,8 +30,8 @@ def of_gaussian_sum(means: np.ndarray, stds: np.ndarray, weights: np.ndarray) ->
         apart = _mean_distance(
             means[..., None] - means[..., None, :], np.hypot(stds[..., None], stds[..., None, :])
         )
-        score = (_mean_distance(means, stds) - apart @ weights / 2) @ weights
-        return score, special.ndtr(-means / stds) @ weights
+        score = product(_mean_distance(means, stds) - product(apart, weights) / 2, weights)
+        return score, product(special.ndtr(-means / stds), weights)
 
 
 def of_points(points: np.ndarray, weights: np.ndarray, truth: np.ndarray) -> Scored:
@@ -76,5 +78,5 @@ def _of_sorted(keys: Buffer, points: Buffer, truth: Buffer, weights: Buffer, mas
 def _mean_distance(mean: Any, std: Any) -> Any:
     """E|N(mean, std²)|."""
     z = mean / std
-    spread = mean * special.erf(z / np.sqrt(2)) + std * np.sqrt(2 / np.pi) * np.exp(-z * z / 2)
+    spread = mean * special.erf(z / np.sqrt(2)) + std * np.sqrt(2 / np.pi) * exp(-z * z / 2)
     return np.where(std == 0, abs(mean), spread)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from spf import elementwise
 from spf.angles import gather_rows
 from spf.arrays import FAINTEST, Array
 from spf.densities.gaussian import Gaussian
@@ -131,7 +132,7 @@ class Cloud:
             certain, rest[SCHEMES["systematic"](claims[rest], count - len(certain), rng)]
         )
         chances = np.minimum(claims[chosen] / thresholds[len(certain)], 1)
-        return Cloud(self.points[:, chosen], np.log(self.weights[chosen] / chances))
+        return Cloud(self.points[:, chosen], elementwise.log(self.weights[chosen] / chances))
 
     def _times(self, log_factors: Any) -> Array:
         if self.log_weights is None:

@@ -7,9 +7,10 @@ import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
-from spf.arrays import Array, as_floats, log_sum_exp
+from spf.arrays import Array, as_floats
 from spf.densities.gaussian import Gaussian
 from spf.densities.mixtures import GaussianSum
+from spf.elementwise import log, log_sum_exp
 from spf.errors import ModelError, NotApplicable
 from spf.lazy import cached_property
 from spf.protocols import Noise
@@ -92,7 +93,7 @@ class Mixture(Noise):
     def log_density(self, points: Array) -> Array:
         """(N,), at each column of `points`."""
         logs = np.array([part.log_density(points) for part in self.parts])
-        return log_sum_exp(logs + np.log(self.weights)[:, None])
+        return log_sum_exp(logs + log(self.weights)[:, None])
 
     def from_normal(self, normals: Array) -> Array:
         """The first normal's quantile picks the part, and is then stretched to serve again."""

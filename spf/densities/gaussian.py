@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from spf import factors
 from spf.angles import wrap_rows
 from spf.arrays import ROUNDING, Array, as_floats, squared_norms
 from spf.densities.draws import independent_normals
@@ -116,14 +117,14 @@ class Gaussian(Noise):
         if self.rank == self.size:
             whitener, vars(self)["log_volume"] = inverted(self.factor)
             return whitener
-        basis, triangle = np.linalg.qr(self.factor)
-        return np.linalg.solve(triangle, basis.T)
+        basis, triangle = factors.qr(self.factor)
+        return product(inverted(triangle)[0], basis.T)
 
     @cached_property
     def log_volume(self) -> float:
         """Half the log determinant of the covariance, within its range."""
         is_square = self.rank == self.size
-        return inverted(self.factor if is_square else np.linalg.qr(self.factor, mode="r"))[1]
+        return inverted(self.factor if is_square else factors.qr(self.factor)[1])[1]
 
     def whiten(self, points: Array) -> Array:
         """The points (n, N) in standard normal units, as (rank, N)."""
@@ -204,7 +205,7 @@ def _factorize(cov: Array) -> Array:
     correlation = cov / units / units[:, None]
     if not np.allclose(correlation, correlation.T, rtol=0, atol=FOUR_FIGURES):
         raise ModelError("a covariance must be symmetric: check its off-diagonal entries")
-    values, vectors = np.linalg.eigh(correlation)
+    values = np.linalg.eigvalsh(correlation)
     if values[0] < -FOUR_FIGURES * np.minimum(abs(correlation), 1).sum(axis=1).max():
         raise ModelError(
             "a covariance must be positive semi-definite, but its correlation matrix has the "
@@ -213,7 +214,9 @@ def _factorize(cov: Array) -> Array:
     kept = values > 8 * len(cov) * ROUNDING
     if kept.all():
         return std[:, None] * safe_cholesky(correlation, std)[0]
-    factor = vectors[:, kept] * np.sqrt(values[kept])
+    variances, vectors = factors.eigh(correlation)
+    kept &= variances > 0
+    factor = vectors[:, kept] * np.sqrt(variances[kept])
     if values[0] < -1e-8:  # dropping that eigenvalue must not change the variances
         factor /= np.sqrt(squared_norms(factor.T) + (std == 0))[:, None]
     return std[:, None] * factor
@@ -227,6 +230,6 @@ def _compress(mean: Array, deviations: Array) -> Array:
         raise Breakdown("the covariance is not finite")
     varies = std > 16 * rounding
     units = np.where(varies, std, np.inf)
-    vectors, values, _ = np.linalg.svd(deviations / units[:, None], full_matrices=False)
-    kept = values > 64 * ROUNDING + (rounding / units) @ abs(vectors)
+    vectors, values, _ = factors.svd(deviations / units[:, None])
+    kept = values > 64 * ROUNDING + product(rounding / units, abs(vectors))
     return (std * varies)[:, None] * vectors[:, kept] * values[kept]

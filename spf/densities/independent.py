@@ -12,6 +12,7 @@ from spf.arrays import Array
 from spf.clock import one_off
 from spf.densities.gaussian import LOG_TURN, Gaussian
 from spf.densities.scalars import ONE_SIGMA, ScalarMixture, is_normal
+from spf.elementwise import arcsinh, exp, sinh
 from spf.errors import NotApplicable
 from spf.lazy import cached_property
 from spf.native import Buffer, empty, kernel, span, when
@@ -19,7 +20,7 @@ from spf.native.elementary import larger, smaller
 from spf.protocols import Noise
 
 MOST_ALTERNATIVES = 16
-_SCORES = 4 * np.sinh(np.linspace(-2.9, 2.9, 10_001))  # out to where Φ underflows
+_SCORES = 4 * sinh(np.linspace(-2.9, 2.9, 10_001))  # out to where Φ underflows
 _PLACES = np.linspace(-20, 20, 2000)  # of a table over distances, as their arcsinh
 
 
@@ -89,13 +90,13 @@ class Independent(Noise):
     def slope(self, normals: Array) -> Array:
         """The Jacobians (N, n, n) of `from_normal`."""
         log_densities = self._each("logpdf", self.from_normal(normals))
-        return _diagonals(np.exp(-0.5 * (normals**2 + LOG_TURN) - log_densities))
+        return _diagonals(exp(-0.5 * (normals**2 + LOG_TURN) - log_densities))
 
     def residuals(self, errors: Array) -> tuple[Array, Array]:
         """Errors in standard normal units, and the Jacobians (N, m, m) of that."""
         median, scale = (column[:, None] for column in self._bulk)
         distances = (errors - median) / scale
-        places = (np.arcsinh(distances) - _PLACES[0]) / (_PLACES[1] - _PLACES[0])
+        places = (arcsinh(distances) - _PLACES[0]) / (_PLACES[1] - _PLACES[0])
         ratios, slopes = (_looked_up(table, places) for table in self._residual_tables)
         return ratios * distances, _diagonals(slopes / scale)
 
@@ -149,7 +150,7 @@ class Independent(Noise):
         blow up, so the plain distance takes over. Residuals only steer, so a table will do.
         """
         median, scale = (column[:, None] for column in self._bulk)
-        distances = np.sinh(_PLACES)
+        distances = sinh(_PLACES)
         errors = median + scale * distances
         tail = np.where(distances < 0, self._each("cdf", errors), self._each("sf", errors))
         ratios = np.fmin(1, -scipy.special.ndtri(np.where(tail > 0, tail, np.nan)) / abs(distances))

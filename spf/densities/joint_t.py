@@ -9,7 +9,9 @@ from spf.arrays import Array, squared_norms
 from spf.densities.draws import independent_normals
 from spf.densities.gaussian import Gaussian, standard_log_density
 from spf.densities.independent import Independent
+from spf.elementwise import exp
 from spf.lazy import cached_property
+from spf.linear import product
 from spf.protocols import Noise
 
 
@@ -56,14 +58,14 @@ class JointT(Noise):
         """Across the radius it is the stretch; along it, whatever conserves probability."""
         across = self._stretches(normals)
         log_ratio = standard_log_density(normals) - self._standard_log_density(normals * across)
-        along = np.exp(log_ratio) / across ** (self.rank - 1)
+        along = exp(log_ratio) / np.float_power(across, self.rank - 1)
         radial = np.einsum("in,jn->nij", normals * (along - across), normals)
         radial /= squared_norms(normals)[:, None, None] + 1e-300
-        return self.frame.factor @ (across[:, None, None] * np.eye(self.rank) + radial)
+        return product(self.frame.factor, across[:, None, None] * np.eye(self.rank) + radial)
 
     def residuals(self, errors: Array) -> tuple[Array, Array]:
         residuals, slopes = self._axes.residuals(self.frame.whiten(errors))
-        return residuals, slopes @ self.frame.whitener
+        return residuals, product(slopes, self.frame.whitener)
 
     def marginal(self, rows: Sequence[int]) -> "JointT":
         return JointT(self.frame.marginal(rows), self.freedom)

@@ -6,7 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from spf.arrays import Array
+from spf.elementwise import exp, log
 from spf.errors import Breakdown, NotApplicable
+from spf.linear import product
 
 RIM = 5.0  # in log density above the cut-off
 FIRST_CELLS = {1: 64, 2: 32, 3: 20, 4: 12}  # along each axis, by dimension
@@ -63,7 +65,7 @@ def _refine(
         if not rough.any():
             if np.count_nonzero(np.isfinite(logs)) >= least:
                 rim = (logs < logs.max() - depth + RIM) | (abs(nodes).max(axis=0) > 0.9 * reach)
-                return Lattice(nodes, spacing, logs + np.log(spacing).sum(), rim)
+                return Lattice(nodes, spacing, logs + log(spacing).sum(), rim)
             rough[(np.ptp(nodes, axis=1) / spacing).argmin()] = True
         for axis in np.flatnonzero(rough):
             spacing[axis] /= 2
@@ -92,8 +94,10 @@ def _shape(logs: Array, size: int) -> tuple[Array, Array]:
     ceilings = logs.max(axis=0) + 1.5 * np.maximum(abs(ahead), abs(behind)).sum(axis=0)
     if not np.isfinite(logs).any():
         return ceilings, np.full(size, np.inf)
-    importance = np.exp(np.minimum(ceilings - logs.max(), 0))
-    return ceilings, np.minimum(abs(ahead + behind), ROUGHEST) @ importance / importance.sum()
+    importance = exp(np.minimum(ceilings - logs.max(), 0))
+    return ceilings, product(
+        np.minimum(abs(ahead + behind), ROUGHEST), importance
+    ) / importance.sum()
 
 
 def _around(log_density: LogDensity, nodes: Array, steps: Array) -> Array:

@@ -6,11 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from spf.angles import gather_rows
-from spf.arrays import Array, in_blocks, log_sum_exp, squared_norms
+from spf.arrays import Array, in_blocks, squared_norms
 from spf.densities.cloud import Cloud
 from spf.densities.gaussian import LOG_TURN, Gaussian
 from spf.densities.resampling import systematic
+from spf.elementwise import log, log_sum_exp
 from spf.lazy import cached_property
+from spf.linear import product
 from spf.protocols import Noise
 
 MOST_KERNELS = 1000
@@ -38,7 +40,7 @@ class GaussianSum:
         if len(self.parts) == 1:
             return self.parts[0]
         roots = np.sqrt(self.weights)
-        mean = self.means @ self.weights
+        mean = product(self.means, self.weights)
         spreads = [root * part.factor for root, part in zip(roots, self.parts, strict=True)]
         return Gaussian.from_deviations(mean, (self.means - mean[:, None]) * roots, *spreads)
 
@@ -94,11 +96,13 @@ class KernelSum:
         if centres.count <= MOST_KERNELS:
             return self
         spread = centres.points.std(axis=1) / self.kernel.gaussian.std
-        order = np.argsort(centres.points[np.nan_to_num(spread).argmax()])  # stratifies the choice
+        order = np.argsort(
+            centres.points[np.nan_to_num(spread).argmax()], kind="stable"
+        )  # stratifies
         chosen, repeats = np.unique(
             order[systematic(centres.weights[order], MOST_KERNELS, rng)], return_counts=True
         )
-        return KernelSum(Cloud(centres.points[:, chosen], np.log(repeats)), self.kernel)
+        return KernelSum(Cloud(centres.points[:, chosen], log(repeats)), self.kernel)
 
     def _sum_any(self, points: Array) -> Array:
         gaps = points[:, None, :] - self.centres.points[:, :, None]
@@ -110,12 +114,14 @@ class KernelSum:
         kernel = self.kernel.gaussian
         centres, offsets = self._whitened_centres
         z = kernel.whiten(points - self.centres.mean[:, None])
-        logs = centres.T @ z
+        logs = product(centres.T, z)
         logs += offsets[:, None]
         constant = 0.5 * kernel.rank * LOG_TURN + kernel.log_volume
         return log_sum_exp(logs) - 0.5 * squared_norms(z) - constant
 
     @cached_property
     def _whitened_centres(self) -> tuple[Array, Array]:
-        centres = self.kernel.gaussian.whitener @ (self.centres.points - self.centres.mean[:, None])
+        centres = product(
+            self.kernel.gaussian.whitener, self.centres.points - self.centres.mean[:, None]
+        )
         return centres, self.centres.log_shares - 0.5 * squared_norms(centres)

@@ -6,7 +6,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from spf.arrays import Array, log_sum_exp
+from spf.arrays import Array
 from spf.clock import one_off
 from spf.densities.blocks import Blocks
 from spf.densities.finite_mixture import Mixture
@@ -14,6 +14,8 @@ from spf.densities.gaussian import Gaussian
 from spf.densities.independent import Independent
 from spf.densities.joint_t import JointT
 from spf.densities.scalars import ScalarMixture, is_normal
+from spf.elementwise import exp, log, log_sum_exp
+from spf.linear import product
 from spf.protocols import Noise
 
 SCORES = np.linspace(-7, 7, 701)  # of the quantiles at which a density is fitted
@@ -79,11 +81,11 @@ def _student(noise: JointT) -> Pieces:
     """Its scale is √(ν/χ²), and the trapezoid rule in the logarithm of that converges quickly."""
     freedom, frame = noise.freedom, noise.frame
     logs = np.arange(-20, 60) * min(0.5, 0.7 / np.sqrt(freedom))
-    log_weights = -freedom * (logs + (np.exp(-2 * logs) - 1) / 2)
+    log_weights = -freedom * (logs + (exp(-2 * logs) - 1) / 2)
     kept = log_weights > -28
-    weights = np.exp(log_weights[kept])
+    weights = exp(log_weights[kept])
     means = np.tile(frame.mean, (kept.sum(), 1))
-    return Pieces(weights / weights.sum(), means, np.exp(logs[kept])[:, None, None] * frame.factor)
+    return Pieces(weights / weights.sum(), means, exp(logs[kept])[:, None, None] * frame.factor)
 
 
 def _scalar(part: object) -> Pieces:
@@ -93,7 +95,7 @@ def _scalar(part: object) -> Pieces:
     noise = Independent([part])
     if is_normal(part):
         return Pieces.of(noise.gaussian)
-    nodes, masses = noise.from_normal(SCORES[None])[0], np.exp(-(SCORES**2) / 2)
+    nodes, masses = noise.from_normal(SCORES[None])[0], exp(-(SCORES**2) / 2)
     log_densities = noise.log_density(nodes[None])
     usable = np.isfinite(nodes + log_densities)
     nodes = nodes[usable]
@@ -102,10 +104,10 @@ def _scalar(part: object) -> Pieces:
 
     def shares(weights: Array, means: Array, widths: Array) -> tuple[Array, float]:
         """Each piece's share of each node's mass, and what the mixture loses."""
-        logs = np.log(weights / widths / np.sqrt(2 * np.pi))[:, None]
+        logs = log(weights / widths / np.sqrt(2 * np.pi))[:, None]
         logs = logs - ((nodes - means[:, None]) / widths[:, None]) ** 2 / 2
         total = log_sum_exp(logs)
-        return masses * np.exp(logs - total), masses @ (log_densities - total)
+        return masses * exp(logs - total), product(masses, log_densities - total)
 
     low, median, high = noise.from_normal(np.array([[-1.0, 0.0, 1.0]]))[0]
     widths = RUNGS * (high - low) / 2
@@ -115,11 +117,11 @@ def _scalar(part: object) -> Pieces:
         held, loss = shares(weights, means, widths)
         weights = held.sum(axis=1) + 1e-300
     if not loss < CLOSE_ENOUGH:
-        held = np.exp(-(((SCORES[usable] - CENTRES[:, None]) / 0.4) ** 2) / 2)
+        held = exp(-(((SCORES[usable] - CENTRES[:, None]) / 0.4) ** 2) / 2)
         held *= masses / held.sum(axis=0)
         for _ in range(ROUNDS):
             weights = held.sum(axis=1) + 1e-300
-            means = held @ nodes / weights
+            means = product(held, nodes) / weights
             variances = (held * (nodes - means[:, None]) ** 2).sum(axis=1) / weights
             widths = np.sqrt(variances + (1e-4 * (high - low)) ** 2)
             held, _ = shares(weights, means, widths)

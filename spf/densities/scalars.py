@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy
 
-from spf.arrays import Array, log_sum_exp
+from spf.arrays import Array
 from spf.clock import one_off
+from spf.elementwise import arcsinh, log, log_sum_exp, sinh
 from spf.lazy import cached_property
+from spf.linear import product
 
 ONE_SIGMA = 0.8413447460685429  # Φ(1)
 CELLS = 8000
@@ -110,9 +112,11 @@ class Tabulated:
         masses = np.where(
             scores[1:] * scores[:-1] > 0, abs(np.diff(tails)), 1 - tails[1:] - tails[:-1]
         )
-        squares = masses * (middles - middles @ masses) ** 2
-        furthest = abs(middles - middles @ masses) > 1e4 * np.ptp(self._table.at(np.array([0, 1])))
-        return middles @ masses, squares.sum() if squares[
+        squares = masses * (middles - product(middles, masses)) ** 2
+        furthest = abs(middles - product(middles, masses)) > 1e4 * np.ptp(
+            self._table.at(np.array([0, 1]))
+        )
+        return product(middles, masses), squares.sum() if squares[
             furthest
         ].sum() < squares.sum() / 100 else np.inf
 
@@ -128,9 +132,9 @@ class Tabulated:
         median, spread, support = frozen.median(), _spread(frozen), np.array(frozen.support())
         if frozen.dist.name == "vonmises":  # its density repeats for ever
             support = median + np.array([-np.pi, np.pi])
-        reach = np.clip(np.arcsinh((support - median) / spread), -FURTHEST, FURTHEST)
+        reach = np.clip(arcsinh((support - median) / spread), -FURTHEST, FURTHEST)
         places = np.linspace(reach[0], reach[1], 2 * CELLS + 1)
-        edges, middles = (median + spread * np.sinh(places[first::2]) for first in (0, 1))
+        edges, middles = (median + spread * sinh(places[first::2]) for first in (0, 1))
         try:
             masses = frozen.pdf(middles) * np.diff(edges)
         except (ArithmeticError, ValueError):
@@ -180,19 +184,19 @@ class ScalarMixture:
         return self.quantiles.at(random_state.standard_normal(size))
 
     def logpdf(self, x: Array) -> Array:
-        pairs = zip(np.log(self.weights), self.parts, strict=True)
+        pairs = zip(log(self.weights), self.parts, strict=True)
         return log_sum_exp(np.array([log_weight + part.logpdf(x) for log_weight, part in pairs]))
 
     def cdf(self, x: Array) -> Array:
-        return self.weights @ [part.cdf(x) for part in self.parts]
+        return product(self.weights, [part.cdf(x) for part in self.parts])
 
     def sf(self, x: Array) -> Array:
-        return self.weights @ [part.sf(x) for part in self.parts]
+        return product(self.weights, [part.sf(x) for part in self.parts])
 
     def stats(self, _: str) -> tuple[float, float]:
         means, variances = np.array([part.stats("mv") for part in self.parts], dtype=float).T
-        mean = self.weights @ means
-        return mean, self.weights @ (variances + (means - mean) ** 2)
+        mean = product(self.weights, means)
+        return mean, product(self.weights, variances + (means - mean) ** 2)
 
     def support(self) -> tuple[float, float]:
         ends = np.array([part.support() for part in self.parts])

@@ -7,6 +7,8 @@ import numpy as np
 import scipy
 
 from spf.arrays import Array
+from spf.elementwise import log
+from spf.linear import product
 from spf.protocols import ModelFunction
 from spf.taylor.differences import differentiate
 from spf.taylor.flow import SpectralDensity
@@ -68,13 +70,13 @@ class ConstantNoise(WhiteNoise):
 
     @property
     def spectral_density(self) -> Array:
-        return self.factor @ self.factor.T
+        return product(self.factor, self.factor.T)
 
     def densities(self, points: Array, time: float) -> Array:
         return self.spectral_density[..., None]
 
     def kick(self, points: Array, time: float, duration: float, normals: Array, odd: bool) -> Array:
-        return points + (np.sqrt(duration) * self.factor) @ normals
+        return points + product(np.sqrt(duration) * self.factor, normals)
 
     def kick_slopes(
         self, points: Array, time: float, duration: float, normals: Array, odd: bool
@@ -179,7 +181,7 @@ def _beside_an_edge(normals: Array, growth: Array) -> Array:
     """
     distance = (1 - 1e-9) / np.maximum(growth - 1, 1)
     chance = 2 * distance**2 / (1 + distance**2)  # of leaving the edge
-    beyond = np.maximum(np.log(chance) - scipy.special.log_ndtr(-normals), 0) * distance / chance
+    beyond = np.maximum(log(chance) - scipy.special.log_ndtr(-normals), 0) * distance / chance
     return np.where(distance > 1e-6, beyond - distance, 0.0)
 
 

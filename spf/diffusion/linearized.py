@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from spf import factors
 from spf.arrays import ROUNDING, Array, squared_norms
 from spf.densities.cloud import Cloud, typical_points
 from spf.densities.draws import sobol_normals
@@ -13,6 +14,7 @@ from spf.diffusion.kicks import WhiteNoise, survey
 from spf.diffusion.paths import Paths, fine_enough
 from spf.errors import Breakdown
 from spf.lazy import cached_property
+from spf.linear import product
 from spf.taylor.flow import Flow
 from spf.transition import ExplicitTransition, Transition
 
@@ -91,12 +93,12 @@ class Diffusion(Transition):
         spreads = np.where(spreads > 0, spreads, np.inf if is_rough else 1e-150)
 
         # Each pilot takes a draw of the noise, and the centre goes far out along each axis of it.
-        draws = factor @ sobol_normals(factor.shape[1], PILOTS, np.random.default_rng(0))
+        draws = product(factor, sobol_normals(factor.shape[1], PILOTS, np.random.default_rng(0)))
         origins = np.hstack([points[:, 1:], centre.repeat(2 * factor.shape[1], axis=1)])
         ends = origins + np.hstack([draws, FAR * factor, -FAR * factor])
         here, there = np.split(rate(np.hstack([origins, ends])), 2, axis=1)
-        rounding = 16 * ROUNDING * (abs(here) + abs(jacobian) @ abs(origins))
-        drifts = np.maximum(abs(there - here - jacobian @ (ends - origins)) - rounding, 0)
+        rounding = 16 * ROUNDING * (abs(here) + product(abs(jacobian), abs(origins)))
+        drifts = np.maximum(abs(there - here - product(jacobian, ends - origins)) - rounding, 0)
 
         both = np.hstack([centre, ends])
         if time == self.flow.end:
@@ -115,7 +117,7 @@ class Diffusion(Transition):
 def _gaussian(cov: Array) -> Gaussian:
     std = np.sqrt(abs(cov.diagonal()))
     units = np.where(std > 0, std, 1.0)
-    values, vectors = np.linalg.eigh(cov / units / units[:, None])
+    values, vectors = factors.eigh(cov / units / units[:, None])
     kept = values > 1e-11  # above the error of integration
     factor = std[:, None] * vectors[:, kept] * np.sqrt(values[kept])
     return Gaussian.from_factor(np.zeros(len(cov)), factor)

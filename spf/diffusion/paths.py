@@ -10,12 +10,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from spf import factors
 from spf.arrays import Array, in_blocks
 from spf.densities.draws import independent_normals
 from spf.densities.gaussian import Gaussian
 from spf.diffusion.kicks import WhiteNoise, survey
 from spf.errors import Breakdown
 from spf.lazy import cached_property
+from spf.linear import product
 from spf.protocols import Function
 from spf.taylor.flow import Flow
 from spf.taylor.polynomial import TaylorMap
@@ -66,7 +68,7 @@ class Splitting:
             points, by_kick = self.white.kick_slopes(
                 points, self.flows[k].end, self.step, drawn, k % 2 == 1
             )
-            yield points, by_kick[..., :size] @ by_flow, by_kick[..., size:]
+            yield points, product(by_kick[..., :size], by_flow), by_kick[..., size:]
         points, by_flow = self.flows[-1].linearize(points)
         yield points, by_flow, by_flow[..., :0]
 
@@ -198,15 +200,15 @@ class Paths(Transition):
         normals = np.random.default_rng(0).standard_normal((*shape, count))
         later, gradients = np.eye(size), []
         for _, by_state, by_kick in reversed(list(splitting.slopes(self.pilots, normals))):
-            gradients.append(later @ by_kick)
-            later = later @ by_state
+            gradients.append(product(later, by_kick))
+            later = product(later, by_state)
         rows = np.concatenate(gradients[::-1], axis=2)
         rows = rows[np.isfinite(rows).all(axis=(1, 2))]
         if not rows.any():
             return np.zeros((*shape, 0)), 0.0
         rows /= np.linalg.norm(rows, axis=2, keepdims=True) + 1e-300
-        _, gains, directions = np.linalg.svd(rows, full_matrices=False)
-        _, strengths, modes = np.linalg.svd(directions[gains > 1e-5], full_matrices=False)
+        _, gains, directions = factors.svd(rows)
+        _, strengths, modes = factors.svd(directions[gains > 1e-5])
         left_out = 1 - np.cumsum(strengths**2) / np.sum(strengths**2)
         kept = min(size + SPARE_MODES, 1 + int((left_out <= FAINT_MODES).argmax()))
         return modes[:kept].T.reshape(*shape, kept), float(left_out[kept - 1])
@@ -221,17 +223,17 @@ class ModalPath(Function):
 
     def __call__(self, points: Array) -> Array:
         states, amounts = np.split(points, [len(points) - self.modes.shape[-1]])
-        return self.splitting.run(states, (mode @ amounts for mode in self.modes))
+        return self.splitting.run(states, (product(mode, amounts) for mode in self.modes))
 
     def linearize(self, points: Array) -> tuple[Array, Array]:
         states, amounts = np.split(points, [size := len(points) - self.modes.shape[-1]])
         jacobians = np.eye(size, len(points))
-        steps = self.splitting.slopes(states, (mode @ amounts for mode in self.modes))
+        steps = self.splitting.slopes(states, (product(mode, amounts) for mode in self.modes))
         for mode, (moved, by_state, by_kick) in zip(
             [*self.modes, self.modes[0, :0]], steps, strict=True
         ):
-            states, jacobians = moved, by_state @ jacobians
-            jacobians[..., size:] += by_kick @ mode
+            states, jacobians = moved, product(by_state, jacobians)
+            jacobians[..., size:] += product(by_kick, mode)
         return states, jacobians
 
     def expand(self, around: Array, order: int) -> TaylorMap:

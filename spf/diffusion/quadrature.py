@@ -4,11 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spf.arrays import Array, in_blocks, log_sum_exp
+from spf.arrays import Array, in_blocks
 from spf.densities.cloud import Cloud
 from spf.densities.gaussian import LOG_TURN, Gaussian
 from spf.diffusion.paths import Splitting
+from spf.elementwise import log, log_sum_exp
 from spf.lazy import cached_property
+from spf.linear import product
 
 _NODES, _SHARES = np.polynomial.hermite_e.hermegauss(7)
 BIN = 0.5  # in standard deviations of a kick
@@ -25,10 +27,12 @@ class LocalKernels:
 
     @cached_property
     def gaussian(self) -> Gaussian:
-        return Gaussian(self.centres.mean, self.centres.cov + self.widths**2 @ self.centres.weights)
+        return Gaussian(
+            self.centres.mean, self.centres.cov + product(self.widths**2, self.centres.weights)
+        )
 
     def log_density(self, points: Array) -> Array:
-        offsets = (self.centres.log_shares - np.log(self.widths) - LOG_TURN / 2)[:, None]
+        offsets = (self.centres.log_shares - log(self.widths) - LOG_TURN / 2)[:, None]
 
         def sum_kernels(some: Array) -> Array:
             return log_sum_exp(
@@ -60,7 +64,7 @@ def diffuse(
         points = white.kick(points, times[k], step if k else step / 2, normals[None], odd=False)[0]
         points, masses = _compressed(points, masses, widths(points, times[k], step))
         points = flow.between(times[k], times[k + 1], splitting.rough)(points[None])[0]
-        depths = np.log(masses[0].max() / masses[0])
+        depths = log(masses[0].max() / masses[0])
         masses[1] = np.where(depths > depth, masses[0], masses[1])
         kept = np.isfinite(points) & (depths < min(depth + 10, 600))
         points, masses = points[kept], masses[:, kept]
@@ -70,17 +74,20 @@ def diffuse(
     )
     is_rough |= _is_rough(masses[0], spacing, own)
     least = 1e-9 * (abs(points).max() + own.max()) + 1e-150
-    kernels = LocalKernels(Cloud(points[None], np.log(masses[0])), np.fmax(own, spacing) + least)
+    kernels = LocalKernels(Cloud(points[None], log(masses[0])), np.fmax(own, spacing) + least)
     return kernels, masses[1] / masses[0], is_rough
 
 
 def _is_rough(masses: Array, spacing: Array | float, widths: Array) -> bool:
-    return bool(masses @ np.maximum(spacing**2 - widths**2, 0) > ROUGH_SHARE * masses @ widths**2)
+    return bool(
+        product(masses, np.maximum(spacing**2 - widths**2, 0))
+        > product(ROUGH_SHARE * masses, widths**2)
+    )
 
 
 def _compressed(points: Array, masses: Array, widths: Array) -> tuple[Array, Array]:
     """Two points for each narrow bin, which keep its first three moments: Gauss's rule."""
-    order = np.argsort(points)
+    order = np.argsort(points, kind="stable")
     order = order[masses[0, order] > 0]
     points, masses, widths = points[order], masses[:, order], widths[order]
     along = np.append(0, np.minimum(np.diff(points) / (widths[1:] + 1e-300), 2 * BIN).cumsum())
@@ -88,7 +95,9 @@ def _compressed(points: Array, masses: Array, widths: Array) -> tuple[Array, Arr
     totals = np.array([np.bincount(bins, row) for row in masses])
     shares = masses[0] / totals[0, bins]
     means = np.bincount(bins, shares * points)
-    second, third = (np.bincount(bins, shares * (points - means[bins]) ** k) for k in (2, 3))
+    second, third = (
+        np.bincount(bins, shares * np.float_power(points - means[bins], k)) for k in (2, 3)
+    )
     lean = np.nan_to_num(third / second, posinf=0, neginf=0) / 2
     half = np.sqrt(lean**2 + second)
     lower = np.clip(np.where(half > 0, (half + lean) / (2 * half), 1.0), 0, 1)

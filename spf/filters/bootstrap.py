@@ -15,9 +15,11 @@ from spf.densities.gaussian import Gaussian
 from spf.densities.hilbert import hilbert_order
 from spf.densities.mixtures import KernelSum
 from spf.densities.resampling import SCHEMES, Scheme
+from spf.elementwise import log
 from spf.errors import InputError
 from spf.filters.base import Filter, Generator
 from spf.filters.needs import PROCESS_NOISE, Need
+from spf.linear import product
 from spf.measurement import Measurement
 from spf.model import Model
 from spf.transition import Transition
@@ -140,10 +142,10 @@ class APF(BPF):
         transition = transition.over(cloud)
         trial = cloud.moved(transition.sample(cloud.points, rng))
         chances = _chances(cloud, trial, transition, measurement, rng)
-        if 1 / (chances @ chances) >= self.resample_below * cloud.count:
+        if 1 / (product(chances, chances)) >= self.resample_below * cloud.count:
             return super().predict_and_update(belief, transition, measurement, rng)
         chosen = SCHEMES[self.resampling](chances, self.particles, rng)
-        corrections = np.log(cloud.weights[chosen] / chances[chosen])
+        corrections = log(cloud.weights[chosen] / chances[chosen])
         parents = _Parents(cloud.points.take(chosen, axis=1), corrections)
         belief = super().predict_and_update(
             belief.replace(density=parents), transition, measurement, rng
@@ -178,6 +180,6 @@ def _chances(
         changes = abs(
             np.nan_to_num(measurement.log_likelihood(trial.points) - promise, posinf=0, neginf=0)
         )
-        promise = promise / (1 + changes @ cloud.weights)
+        promise = promise / (1 + product(changes, cloud.weights))
     ahead = cloud.reweighted(np.fmax(promise, -1e12)).weights
     return (1 - DEFENSIVE_SHARE) * ahead + DEFENSIVE_SHARE * cloud.weights

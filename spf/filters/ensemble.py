@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from spf import factors
 from spf.angles import gather_rows
 from spf.arrays import Array
 from spf.belief import Belief
@@ -19,6 +20,7 @@ from spf.filters.needs import SENSOR, Need
 from spf.filters.parts.linearization import SHARPEST
 from spf.filters.parts.tangents import Tangents
 from spf.flags import Flag
+from spf.linear import product
 from spf.measurement import Measurement
 from spf.model import Model
 from spf.transition import Transition
@@ -85,10 +87,12 @@ class EnKF(_Ensemble):
     ) -> Array:
         """Each particle is updated by a measurement with noise of its own."""
         axes, gains = update.axes[0], update.gains[:, 0]
-        spread = (whitened - whitened.mean(axis=1, keepdims=True)) @ axes / np.sqrt(cloud.count)
-        gain = (deviations @ axes / (1 + gains**2)) @ spread.T
+        spread = product(whitened - whitened.mean(axis=1, keepdims=True), axes) / np.sqrt(
+            cloud.count
+        )
+        gain = product(product(deviations, axes) / (1 + gains**2), spread.T)
         noise = matched(independent_normals(len(whitened), cloud.count, rng))
-        return cloud.points - gain @ (whitened - noise)
+        return cloud.points - product(gain, whitened - noise)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -105,12 +109,14 @@ class ETKF(EnKF):
         self, cloud: Cloud, deviations: Array, whitened: Array, update: Tangents, rng: Generator
     ) -> Array:
         axes, variances = update.axes[0], 1 + update.gains[:, 0] ** 2
-        mean = cloud.mean + deviations @ update.carry(np.zeros((cloud.count, 1)))[0][:, 0]
-        deviations = deviations - (deviations @ axes * (1 - variances**-0.5)) @ axes.T
+        mean = cloud.mean + product(deviations, update.carry(np.zeros((cloud.count, 1)))[0][:, 0])
+        deviations = deviations - product(
+            product(deviations, axes) * (1 - 1 / np.sqrt(variances)), axes.T
+        )
         if self.rotate and cloud.count > 2:
             factor = Gaussian.from_deviations(mean, deviations).factor[:, : cloud.count - 1]
             normals = rng.standard_normal((cloud.count, factor.shape[1]))
-            deviations = factor @ np.linalg.qr(normals - normals.mean(axis=0))[0].T
+            deviations = product(factor, factors.qr(normals - normals.mean(axis=0))[0].T)
         return mean[:, None] + np.sqrt(cloud.count) * deviations
 
 
@@ -131,12 +137,12 @@ class EnGMF(_Ensemble):
             measurement.linearize(centres.points),
         )
         updates = Tangents.of(
-            noise.whiten(measurement.errors(predicted)), -noise.whitener @ slopes @ factor
+            noise.whiten(measurement.errors(predicted)), product(-noise.whitener, slopes, factor)
         )
         weighed = centres.reweighted(updates.log_likelihoods(noise.rank) - noise.log_volume)
         chosen = systematic(weighed.weights, self.particles, rng)
         normals = matched(independent_normals(factor.shape[1], self.particles, rng))
-        points = centres.points[:, chosen] + factor @ updates.take(chosen).carry(normals)[0]
+        points = centres.points[:, chosen] + product(factor, updates.take(chosen).carry(normals)[0])
         belief = belief.replace(density=Cloud(points), log_likelihood=weighed.log_evidence, nis=nis)
         return belief.flagged(Flag.ROUNDING, updates.gains.max(initial=0) > SHARPEST)
 

@@ -8,10 +8,11 @@ from functools import partial
 import numpy as np
 
 from spf.angles import unbroken
-from spf.arrays import Array, log_sum_exp, squared_norms
+from spf.arrays import Array, squared_norms
 from spf.belief import Belief
 from spf.densities.gaussian import Gaussian
 from spf.densities.mixtures import GaussianSum
+from spf.elementwise import exp, log, log_sum_exp
 from spf.errors import Breakdown
 from spf.filters.base import Filter, Generator
 from spf.filters.needs import EQUATIONS, SENSOR, Need
@@ -26,6 +27,7 @@ from spf.filters.parts.linearization import (
     unscented_nis,
 )
 from spf.flags import Flag
+from spf.linear import product
 from spf.measurement import Measurement
 from spf.model import Model
 from spf.transition import Transition
@@ -87,10 +89,10 @@ def update_bank(
                 updates.append(
                     condition(part, tangent_error(part, reading), reading.noise.gaussian)
                 )
-                logs.append(np.log(weight * share) + updates[-1].log_likelihood)
+                logs.append(log(weight * share) + updates[-1].log_likelihood)
     if not updates:
         raise Breakdown("the sensor or its derivative is not finite at any component")
-    weights = np.exp(np.array(logs) - max(logs))
+    weights = exp(np.array(logs) - max(logs))
     bank = GaussianSum([update.density for update in updates], weights / weights.sum())
     return bank, float(log_sum_exp(np.array(logs))), any(update.is_strained for update in updates)
 
@@ -125,7 +127,7 @@ def _merge(bank: GaussianSum, count: int) -> GaussianSum:
     if len(bank.parts) <= count and bank.weights.all():
         return bank
     whole = bank.gaussian  # the parts of a mixed noise differ by their spreads alone
-    spreads = [np.linalg.norm(whole.whitener @ part.factor, axis=1) for part in bank.parts]
+    spreads = [np.linalg.norm(product(whole.whitener, part.factor), axis=1) for part in bank.parts]
     places = np.vstack([whole.whiten(bank.means), np.transpose(spreads)])
     distances = [squared_norms(places - places[:, [bank.weights.argmax()]])]
     while len(distances) < count:
@@ -144,7 +146,7 @@ def _merge(bank: GaussianSum, count: int) -> GaussianSum:
 def _second_differences(values: Array, blur: Gaussian) -> Array:
     """From values at the sigma points. Leaving the function's domain counts as a sharp bend."""
     ahead, behind = np.split(values[:, 1:] - values[:, :1], 2, axis=1)
-    bends = np.sqrt(squared_norms(blur.whitener @ (ahead + behind)))
+    bends = np.sqrt(squared_norms(product(blur.whitener, ahead + behind)))
     return np.where(np.isfinite(bends), bends, 1e3)
 
 

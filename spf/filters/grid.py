@@ -16,12 +16,14 @@ from spf.densities.mixtures import KernelSum
 from spf.diffusion.linearized import Diffusion
 from spf.diffusion.paths import Paths
 from spf.diffusion.quadrature import LocalKernels, diffuse
+from spf.elementwise import exp, log
 from spf.errors import InputError
 from spf.filters.base import Filter, Generator
 from spf.filters.needs import ADDITIVE_PROCESS_NOISE, EQUATIONS, FEW_STATES, PRIOR_DENSITY, Need
 from spf.filters.parts.witness import Witness
 from spf.flags import Flag
 from spf.lazy import cached_property
+from spf.linear import product
 from spf.measurement import Measurement
 from spf.model import Model
 from spf.protocols import Noise
@@ -63,7 +65,7 @@ class History:
         reaches = [
             abs(chart.whiten(centres + part.mean[:, None])).max()
             + np.sqrt(2 * depth)
-            * np.linalg.norm(chart.whitener @ part.gaussian.factor, axis=1).max()
+            * np.linalg.norm(product(chart.whitener, part.gaussian.factor), axis=1).max()
             for _, part in noise.alternatives
         ]
         return float(max(reaches))
@@ -84,7 +86,7 @@ class History:
             log_prior = (whole := self.kernels.log_density(states)) + self.chart.gaussian.log_volume
             if not isinstance(self.kernels, Kernels):
                 parts += [
-                    np.log(w) + p.log_density(states) - whole for w, p in self.kernels.alternatives
+                    log(w) + p.log_density(states) - whole for w, p in self.kernels.alternatives
                 ]
         for event in self.events:
             if isinstance(event, Transition):
@@ -92,9 +94,7 @@ class History:
                 continue
             total += (whole := event.log_likelihood(states))
             if len(event.alternatives) > 1:
-                parts += [
-                    np.log(w) + p.log_likelihood(states) - whole for w, p in event.alternatives
-                ]
+                parts += [log(w) + p.log_likelihood(states) - whole for w, p in event.alternatives]
         return log_prior + total + np.array([np.zeros_like(total), *parts])
 
 
@@ -109,7 +109,7 @@ class Tabulation:
 
     @property
     def log_evidence(self) -> float:
-        return self.cloud.log_evidence + float(np.log(self.cloud.count))
+        return self.cloud.log_evidence + float(log(self.cloud.count))
 
     @property
     def neighbours(self) -> list[Array]:
@@ -125,9 +125,7 @@ class Tabulation:
             return np.zeros(self.cloud.count)
         points = self.history.chart.from_normal(self.lattice.nodes)
         share = doubted.centres.log_evidence
-        return np.nan_to_num(
-            np.exp(share + doubted.log_density(points) - kernels.log_density(points))
-        )
+        return np.nan_to_num(exp(share + doubted.log_density(points) - kernels.log_density(points)))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -184,7 +182,7 @@ class Grid(Filter):
         rng: Generator,
     ) -> Belief:
         belief = super().predict_and_update(belief, transition, measurement, rng)
-        is_doubted = belief.memory.doubts @ belief.memory.cloud.weights > MOST_DOUBT
+        is_doubted = product(belief.memory.doubts, belief.memory.cloud.weights) > MOST_DOUBT
         return belief.flagged(Flag.LATTICE, is_doubted)
 
     def _recalled(self, belief: Belief) -> Belief:
@@ -245,7 +243,7 @@ def _move(table: Tabulation, transition: Transition) -> tuple[History, bool]:
     blur = [gap * np.sqrt(BLUR * centres.weights) for gap in gaps]
     kernels = KernelSum(centres, noise)
     too_fine = not transition.has_density or any(
-        sum(np.square(kernel.gaussian.whitener @ part).sum() for part in blur) > 1
+        sum(np.square(product(kernel.gaussian.whitener, part)).sum() for part in blur) > 1
         for _, kernel in noise.alternatives
     )
     if too_fine:
@@ -263,7 +261,7 @@ def _diffuse(table: Tabulation, paths: Paths, depth: float) -> tuple[History, bo
 
 
 def _afresh(kernels: Kernels, doubts: Array) -> History:
-    doubted = kernels.centres.reweighted(np.log(np.maximum(doubts, 1e-100)))
+    doubted = kernels.centres.reweighted(log(np.maximum(doubts, 1e-100)))
     return History(kernels.gaussian, kernels, replace(kernels, centres=doubted))
 
 
@@ -271,7 +269,7 @@ def _widened(kernels: KernelSum, blur: list[Array]) -> KernelSum:
     """Move a little of the centres' spread into the kernel."""
     centres, noise = kernels.centres, kernels.kernel.gaussian
     spread = centres.gaussian
-    share = min(1.0, sum(np.square(spread.whitener @ part).sum() for part in blur))
+    share = min(1.0, sum(np.square(product(spread.whitener, part)).sum() for part in blur))
     points = spread.mean[:, None] + np.sqrt(1 - share) * (centres.points - spread.mean[:, None])
     kernel = Gaussian.from_deviations(noise.mean, noise.factor, np.sqrt(share) * spread.factor)
     return KernelSum(centres.moved(points), kernel)

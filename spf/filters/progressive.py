@@ -13,6 +13,7 @@ from spf.belief import Belief
 from spf.densities.cloud import Cloud
 from spf.densities.draws import independent_normals
 from spf.densities.resampling import SCHEMES
+from spf.elementwise import exp, log
 from spf.filters.base import Generator
 from spf.filters.bootstrap import BPF
 from spf.filters.needs import EQUATIONS, SENSOR, Need
@@ -20,6 +21,7 @@ from spf.filters.parts.causes import Causes
 from spf.filters.parts.linearization import SHARPEST
 from spf.filters.parts.tangents import Tangents
 from spf.flags import Flag
+from spf.linear import product
 from spf.measurement import Measurement
 from spf.model import Model
 from spf.transition import Transition
@@ -115,7 +117,7 @@ class PFPF(_Progressive):
         sharpest, log_weights = tangents.gains.max(), squared_norms(u) / 2
         # The precision grows by the same factor at each stage.
         stages = 1 if additive.function.is_linear and causes.is_linear else self.stages
-        precisions = np.geomspace(1, 2 + sharpest**2, stages + 1)
+        precisions = np.float_power(2 + sharpest**2, np.linspace(0, 1, stages + 1))
         for start, end in pairwise((precisions - 1) / (precisions[-1] - 1)):
             tangents = _tangents(causes, guide, additive) if start else tangents
             (u, log_volumes), guide = (
@@ -134,7 +136,7 @@ class PFPF(_Progressive):
 def _tangents(causes: Causes, u: Array, measurement: Measurement) -> Tangents:
     states, by_cause = causes.linearize(u)
     noise, (predicted, by_state) = measurement.noise.gaussian, measurement.linearize(states)
-    slopes = -noise.whitener @ by_state @ by_cause
+    slopes = product(-noise.whitener, by_state, by_cause)
     errors = noise.whiten(measurement.errors(predicted)) - np.einsum("pms,sp->mp", slopes, u)
     return Tangents.of(errors, slopes)
 
@@ -180,9 +182,9 @@ def _share(cloud: Cloud, logs: Array, left: float) -> float:
     if psi(left) >= wanted:
         return left
     logarithm = scipy.optimize.brentq(
-        lambda x: psi(np.exp(x)) - wanted, np.log(least), np.log(left), xtol=0.05
+        lambda x: psi(exp(x)) - wanted, log(least), log(left), xtol=0.05
     )
-    return min(float(np.exp(logarithm)), left)
+    return min(float(exp(logarithm)), left)
 
 
 class _Chain(NamedTuple):
@@ -198,21 +200,22 @@ class _Chain(NamedTuple):
         parents = (
             Cloud(causes.parents).gaussian.whiten(causes.parents) if len(causes.parents) else u[:0]
         )
-        centres = u.mean(axis=1, keepdims=True) + (u @ parents.T / count) @ parents
+        centres = u.mean(axis=1, keepdims=True) + product(product(u, parents.T) / count, parents)
         fit = Cloud(u - centres).gaussian
 
         def excess(u: Array, logs: Array) -> Array:
             return (
-                power * logs + (squared_norms(fit.whitener @ (u - centres)) - squared_norms(u)) / 2
+                power * logs
+                + (squared_norms(product(fit.whitener, u - centres)) - squared_norms(u)) / 2
             )
 
         for _ in range(moves):
-            kick = stride * fit.factor @ independent_normals(fit.rank, count, rng)
+            kick = product(stride * fit.factor, independent_normals(fit.rank, count, rng))
             offered = centres + np.sqrt(1 - stride**2) * (u - centres) + kick
             states = causes.states(offered)
             offered_logs = measurement.log_likelihood(states)
-            taken = np.log(rng.random(count)) < excess(offered, offered_logs) - excess(u, logs)
+            taken = log(rng.random(count)) < excess(offered, offered_logs) - excess(u, logs)
             u, points = np.where(taken, offered, u), np.where(taken, states, points)
             logs = np.where(taken, offered_logs, logs)
-            stride = min(1.0, stride * np.exp(2 * (taken.mean() - ACCEPTANCE)))
+            stride = min(1.0, stride * exp(2 * (taken.mean() - ACCEPTANCE)))
         return _Chain(replace(causes, u=u), points, logs, stride)

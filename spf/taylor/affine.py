@@ -7,6 +7,7 @@ import numpy as np
 
 from spf.arrays import Array
 from spf.lazy import cached_property
+from spf.linear import product
 from spf.taylor.flow import Flow, SpectralDensity
 from spf.taylor.polynomial import TaylorMap, monomials
 from spf.taylor.runge_kutta import RungeKuttaFlow
@@ -29,7 +30,7 @@ class AffineFlow(Flow):
     offset: Array
 
     def __call__(self, points: Array) -> Array:
-        return self._map[:, 1:] @ points + self._map[:, :1]
+        return product(self._map[:, 1:], points) + self._map[:, :1]
 
     def linearize(self, points: Array) -> tuple[Array, Array]:
         return self(points), self._map[None, :, 1:].repeat(points.shape[1], axis=0)
@@ -48,11 +49,11 @@ class AffineFlow(Flow):
         step, changes = self._doublings
         covariance = term = diffusion * step
         for k in range(2, TERMS + len(around)):
-            growth = self.matrix @ term * (step / k)
+            growth = product(self.matrix, term) * (step / k)
             covariance = covariance + (term := growth + growth.T)
         for change in changes[:-1]:
-            moved = covariance + change[1:, 1:] @ covariance
-            covariance = covariance + moved + moved @ change[1:, 1:].T
+            moved = covariance + product(change[1:, 1:], covariance)
+            covariance = covariance + moved + product(moved, change[1:, 1:].T)
         return covariance
 
     @property
@@ -78,8 +79,8 @@ class AffineFlow(Flow):
         generator[1:] = step * np.hstack([self.offset, self.matrix])
         change = term = generator
         for k in range(2, TERMS):
-            change = change + (term := term @ generator / k)
+            change = change + (term := product(term, generator) / k)
         changes = [change]
         for _ in range(count):
-            changes.append(change := 2 * change + change @ change)
+            changes.append(change := 2 * change + product(change, change))
         return step, changes

@@ -5,10 +5,12 @@ from collections.abc import Callable
 import numpy as np
 
 from spf.arrays import ROUNDING, Array
+from spf.elementwise import log
 
 STEP = 1e-5  # of an input's spread
 LEAST_STEP = 1e-9  # of its size
-LADDER = 7.3 ** np.arange(5, -9, -1)  # multiples to try; with 8, rounded values agree by chance
+# Multiples to try. With powers of 8, rounded values would agree by chance.
+LADDER = np.float_power(7.3, np.arange(5, -9, -1))
 AGREEMENT = 1e-5
 
 Batched = Callable[[Array], Array]
@@ -60,9 +62,7 @@ def _multiples(function: Batched, point: Array, value: Array, steps: Array) -> A
     doubted = np.flatnonzero(doubts(np.arange(len(steps)), LADDER[[3, 5]])[:, 0] > AGREEMENT)
     if doubted.size:
         ladder = np.maximum(doubts(doubted, LADDER), AGREEMENT)
-        detours = np.where(
-            abs(point[doubted]) < 1e-4, -np.log(LADDER[1:]), abs(np.log(3 * LADDER[1:]))
-        )
+        detours = np.where(abs(point[doubted]) < 1e-4, -log(LADDER[1:]), abs(log(3 * LADDER[1:])))
         is_best = ladder == ladder.min(axis=1, keepdims=True)
         agrees = ladder.min(axis=1) == AGREEMENT  # if not, the wider of the pair is the less noisy
         best = LADDER[agrees + np.where(is_best, detours, np.inf).argmin(axis=1)]

@@ -8,6 +8,7 @@ import scipy
 
 from spf.arrays import Array
 from spf.errors import Breakdown
+from spf.linear import product
 from spf.taylor import algebra
 from spf.taylor.flow import Flow, SpectralDensity, is_stiff
 from spf.taylor.polynomial import TaylorMap
@@ -84,7 +85,7 @@ class RungeKuttaFlow(Flow):
     def noise_covariance(self, around: Array, diffusion: SpectralDensity) -> Array:
         def rate(t: float, state: Array) -> Array:
             value, jacobian = self.rate_at(t).linearize(state[:, 0])
-            growth = jacobian[0] @ state[:, 1:, 0]
+            growth = product(jacobian[0], state[:, 1:, 0])
             added = diffusion(state[:, 0], t) if callable(diffusion) else diffusion
             return np.hstack([value, growth + growth.T + added])[..., None]
 

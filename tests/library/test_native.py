@@ -13,7 +13,7 @@ from hypothesis.extra.numpy import arrays
 from scipy import special, stats
 
 import spf
-from spf import linear
+from spf import elementwise, factors, linear
 from spf.densities import draws
 from spf.densities.resampling import systematic
 from spf.native.cache import cached
@@ -93,7 +93,7 @@ def test_the_algebra(size):
         linear.mapped(matrix, points, points[:, 0]), matrix @ points + points[:, :1], **close
     )
     for left, right in (stack, stack[::-1]), (matrix, stack), (stack, matrix), (matrix, points):
-        np.testing.assert_allclose(linear.chained(left, right), left @ right, **close)
+        np.testing.assert_allclose(linear.product(left, right), left @ right, **close)
     mean, cov = linear.moments(points, weights)
     deviations = points - (points @ weights)[:, None]
     np.testing.assert_allclose(cov, deviations * weights @ deviations.T, **close)
@@ -101,6 +101,58 @@ def test_the_algebra(size):
     inverse, log_volume = linear.inverted(matrix)
     np.testing.assert_allclose(inverse, np.linalg.inv(matrix), **close)
     assert log_volume == pytest.approx(np.linalg.slogdet(matrix)[1])
+
+
+@pytest.mark.parametrize("left", [(3,), (2, 3), (5, 2, 3), (4, 1, 2, 3), (0, 3), (5, 0, 3)])
+@pytest.mark.parametrize("right", [(3,), (3, 9), (5, 3, 1), (1, 3, 0)])
+def test_products_broadcast_as_numpy_does(left, right):
+    left, right = (np.random.default_rng(0).normal(size=shape) for shape in (left, right))
+    np.testing.assert_allclose(linear.product(left, right), left @ right, strict=True)
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (4, 4), (3, 2, 7), (2, 3, 30, 5), (0, 3, 2), (60, 50)])
+@pytest.mark.parametrize("kind", ["plain", "graded", "singular", "huge", "zero"])
+def test_the_factorisations(shape, kind):
+    matrix = np.random.default_rng(1).normal(size=shape)
+    if kind == "singular":
+        matrix[..., -1], matrix[..., -1, :] = matrix[..., 0], 0
+    matrix *= {"graded": np.logspace(0, -12, shape[-1]), "huge": 1e140, "zero": 0}.get(kind, 1)
+    scale, identity = abs(matrix).max(initial=0) or 1, np.eye(shape[-1])
+
+    def assert_close(ours, right, unit=scale):
+        np.testing.assert_allclose(
+            ours / unit, np.broadcast_to(right / unit, ours.shape), atol=2e-13
+        )
+
+    for whole in False, True:
+        outputs, values, inputs = factors.svd(matrix, whole)
+        assert_close(outputs * values[..., None, :] @ inputs, matrix)
+        assert_close(values[..., : min(shape[-2:])], np.linalg.svdvals(matrix))
+    assert_close(inputs @ inputs.mT, identity, 1)
+    basis, triangle = factors.qr(matrix)
+    assert_close(basis @ np.triu(triangle), matrix)
+    assert_close(triangle.mT @ triangle / scale, matrix.mT @ matrix / scale, 10 * scale)
+    gram = (matrix / scale).mT @ (matrix / scale)
+    values, vectors = factors.eigh(gram - identity)
+    assert_close(values, np.linalg.eigvalsh(gram - identity), 10)
+    assert_close(vectors * values[..., None, :] @ vectors.mT, gram - identity, 10)
+    assert_close(factors.cholesky(gram + identity), np.linalg.cholesky(gram + identity), 1)
+    assert_close(factors.inverse(gram + identity), np.linalg.inv(gram + identity), 1)
+
+
+@pytest.mark.parametrize("factorise", [factors.svd, factors.eigh, factors.cholesky])
+def test_a_matrix_that_is_not_finite_is_refused(factorise):
+    for spoilt in np.nan, np.inf:
+        with pytest.raises(np.linalg.LinAlgError), np.errstate(all="ignore"):
+            factorise(np.array([[spoilt, 0], [0, 1]]))
+
+
+@np.errstate(all="ignore")
+def test_sums_of_exponentials_at_their_edges():
+    logs = np.array(np.meshgrid(EDGES, EDGES, [-np.inf, 0.3]))
+    np.testing.assert_allclose(
+        elementwise.log_sum_exp(logs), np.logaddexp.reduce(logs), 1e-15, 1e-15
+    )
 
 
 def test_normal_draws():
@@ -186,13 +238,17 @@ import hashlib, sys, numpy as np, spf
 if sys.argv[1:]:
     import spf.native.jit
     spf.native.jit.processor = lambda: ("", "")
-filters = spf.EKF(), spf.IEKF(), spf.UKF(), spf.BPF(), spf.SPF2(), spf.SPFX(particles=64)
-for scenario in spf.scenarios.projectile(), spf.scenarios.coordinated_turn():
-    y = scenario.realize(*map(np.random.default_rng, range(3))).observations
+filters = [spf.EKF(), spf.IEKF(), spf.UKF(), spf.GSF()] + [
+    kind(particles=100)
+    for kind in (spf.BPF, spf.RPF, spf.SQMC, spf.GPF, spf.SPF1, spf.SPF2, spf.SPFX, spf.ETKF)
+]
+for name in "projectile", "range_angle", "coordinated_turn", "reentry", "volatility":
+    scenario = getattr(spf.scenarios, name)()
+    y = scenario.realize(*map(np.random.default_rng, range(3))).observations[:8]
     for filter in filters:
-        track = filter.run(scenario.model, y, scenario.times, rng=1)
+        track = filter.run(scenario.model, y, scenario.times[:8], rng=1)
         parts = track.estimate, track.covariance, track.nis, track.log_likelihood
-        print(filter, hashlib.sha256(b"".join(map(bytes, parts))).hexdigest())
+        print(name, filter, hashlib.sha256(b"".join(map(bytes, parts))).hexdigest())
 """
 
 
@@ -206,4 +262,4 @@ def test_the_bits_are_the_same_on_a_processor_with_the_narrowest_vectors():
         ).stdout.splitlines()
         for arguments, more in [([], {}), (["old"], old)]
     )  # fmt: skip
-    assert len(here) == 12 and here == there
+    assert len(here) == 60 and here == there

@@ -8,6 +8,7 @@ import numpy as np
 
 from spf.arrays import Array
 from spf.densities.gaussian import Gaussian
+from spf.linear import product
 from spf.protocols import Noise
 from spf.transition import Transition
 
@@ -91,7 +92,9 @@ class Causes:
             return states, slopes
         noise = self.noise
         states, by_state, by_noise = self.transition.linearize(states, noise.from_normal(rest))
-        return states, np.concatenate([by_state @ slopes, by_noise @ noise.slope(rest)], axis=2)
+        return states, np.concatenate(
+            [product(by_state, slopes), product(by_noise, noise.slope(rest))], axis=2
+        )
 
     def _split(self, u: Array) -> tuple[Array, Array]:
         if self.prior is None:

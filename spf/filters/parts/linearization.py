@@ -15,6 +15,7 @@ from spf.angles import periods
 from spf.arrays import Array
 from spf.densities.cloud import Cloud
 from spf.densities.gaussian import Gaussian
+from spf.elementwise import log
 from spf.errors import Breakdown
 from spf.innovation import Innovation
 from spf.linear import checked_cholesky, products
@@ -126,7 +127,7 @@ def additive_over(prior: Gaussian, measurement: Measurement) -> Measurement:
     if measurement.is_additive:
         return measurement
     rule = sigma_points(prior.rank)
-    return measurement.as_additive(Cloud(prior.from_normal(rule.points), np.log(rule.weights)))
+    return measurement.as_additive(Cloud(prior.from_normal(rule.points), log(rule.weights)))
 
 
 def tangent_error(prior: Gaussian, measurement: Measurement, at: Array | None = None) -> Linear:

@@ -14,6 +14,7 @@ from spf.densities.gaussian import Gaussian
 from spf.densities.mixtures import KernelSum
 from spf.errors import Breakdown, NotApplicable
 from spf.filters.parts.linearization import tangent_prediction
+from spf.linear import product
 from spf.protocols import Noise
 from spf.taylor.polynomial import MOST_TERMS, count_terms
 from spf.transition import Transition
@@ -113,5 +114,5 @@ def _agrees(moved: Array, states: Array, noise: Array, transition: Transition) -
     """Whether a few particles, moved directly, land where the map put them."""
     few = slice(None, None, max(1, states.shape[1] // MAP_CHECKS))
     errors = wrap_rows(transition(states[:, few], noise[:, few]) - moved[:, few], transition.angles)
-    whitened = Cloud(moved).gaussian.whitener @ errors
+    whitened = product(Cloud(moved).gaussian.whitener, errors)
     return bool(squared_norms(whitened).max() <= MAP_TOLERANCE**2)

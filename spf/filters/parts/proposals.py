@@ -8,13 +8,16 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from spf.arrays import Array, log_sum_exp
+from spf import factors
+from spf.arrays import Array
 from spf.densities.cloud import Cloud
 from spf.densities.draws import independent_normals
 from spf.densities.gaussian import Gaussian, standard_log_density
 from spf.densities.mixtures import GaussianSum, KernelSum
 from spf.densities.resampling import systematic
+from spf.elementwise import exp, log, log_sum_exp
 from spf.errors import Breakdown
+from spf.linear import product
 from spf.protocols import Noise
 
 BOX_SIGMAS = 3.0
@@ -36,7 +39,10 @@ class Box(NamedTuple):
             units = np.where(gaussian.std > 0, gaussian.std, 1.0)[:, None]
             pivots = scipy.linalg.qr((gaussian.factor / units).T, mode="r", pivoting=True)[1]
             free = pivots[: gaussian.rank]
-            edges = gaussian.factor @ np.linalg.inv(gaussian.factor[free]) * gaussian.std[free]
+            edges = (
+                product(gaussian.factor, factors.inverse(gaussian.factor[free]))
+                * gaussian.std[free]
+            )
         return cls(Gaussian.from_factor(gaussian.mean, BOX_SIGMAS * edges))
 
     def sample(self, count: int, rng: np.random.Generator) -> Array:
@@ -66,7 +72,7 @@ def draw(
     counts = np.bincount(systematic(proposal.weights, count, rng), minlength=len(parts))
     points = np.hstack([part.sample(n, rng) for part, n in zip(parts, counts, strict=True)])
     logs = np.array([part.log_density(points) for part in parts])
-    return points, log_sum_exp(logs + np.log(proposal.weights)[:, None])
+    return points, log_sum_exp(logs + log(proposal.weights)[:, None])
 
 
 def importance_sample(
@@ -112,8 +118,12 @@ def fit_by_em(points: Array, components: int) -> GaussianSum:
     components = min(components, points.shape[1] // (2 * whole.rank + 2))
     if components <= 1 or not whole.rank:
         return GaussianSum.of(whole)
-    widest = np.linalg.svd(whole.factor)[0][:, 0]
-    slices = np.argsort(np.argsort(widest @ points)) * components // points.shape[1]
+    widest = factors.svd(whole.factor)[0][:, 0]
+    slices = (
+        np.argsort(np.argsort(product(widest, points), kind="stable"))
+        * components
+        // points.shape[1]
+    )
     logs = np.where(slices == np.arange(components)[:, None], 0.0, -np.inf)
     floor = whole.factor / np.sqrt(points.shape[1])  # keeps a part from collapsing onto few points
     for _ in range(EM_ROUNDS):
@@ -122,4 +132,4 @@ def fit_by_em(points: Array, components: int) -> GaussianSum:
         log_weights = np.array([cloud.log_evidence for cloud in clouds])
         logs = np.array([part.log_density(points) for part in parts]) + log_weights[:, None]
         logs -= log_sum_exp(logs)
-    return GaussianSum(parts, np.exp(log_weights))
+    return GaussianSum(parts, exp(log_weights))

@@ -4,8 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from spf import factors
 from spf.arrays import Array, squared_norms
 from spf.densities.gaussian import LOG_TURN
+from spf.elementwise import log
 
 
 class Tangents(NamedTuple):
@@ -23,7 +25,7 @@ class Tangents(NamedTuple):
     def of(cls, errors: Array, slopes: Array) -> "Tangents":
         """From e (m, N) and A (N, m, size). An update that is not finite sees nothing."""
         is_finite = np.isfinite(errors.sum(axis=0) + slopes.sum(axis=(1, 2)))
-        outputs, gains, inputs = _svd(np.where(is_finite[:, None, None], slopes, 0))
+        outputs, gains, inputs = factors.svd(np.where(is_finite[:, None, None], slopes, 0))
         errors = np.where(is_finite, errors, 0)
         pulls = -np.einsum("pmk,mp->kp", outputs, errors)
         beside = squared_norms(errors + np.einsum("pmk,kp->mp", outputs, pulls))
@@ -31,7 +33,7 @@ class Tangents(NamedTuple):
 
     def log_likelihoods(self, components: int) -> Array:
         variances = 1 + self.gains**2
-        squares = self.beside + (self.pulls**2 / variances + np.log(variances)).sum(axis=0)
+        squares = self.beside + (self.pulls**2 / variances + log(variances)).sum(axis=0)
         return -(squares + components * LOG_TURN) / 2
 
     def take(self, chosen: Array) -> "Tangents":
@@ -46,12 +48,4 @@ class Tangents(NamedTuple):
         along = np.einsum("psk,sp->kp", self.axes, u)
         target, shrink = self.gains * self.pulls, np.sqrt(before / after)
         moved = end * target / after + shrink * (along - start * target / before)
-        return u + np.einsum("psk,kp->sp", self.axes, moved - along), np.log(shrink).sum(axis=0)
-
-
-def _svd(matrices: Array) -> tuple[Array, Array, Array]:
-    """LAPACK takes microseconds for each, and one row needs none of it."""
-    if matrices.shape[1] > 1 or not matrices.size:
-        return np.linalg.svd(matrices, full_matrices=False)
-    norms = np.linalg.norm(matrices, axis=2, keepdims=True)
-    return np.ones_like(norms), norms[:, 0], matrices / np.where(norms > 0, norms, 1)
+        return u + np.einsum("psk,kp->sp", self.axes, moved - along), log(shrink).sum(axis=0)

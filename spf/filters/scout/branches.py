@@ -10,6 +10,7 @@ from spf.densities.gaussian import Gaussian
 from spf.errors import Breakdown
 from spf.filters.parts.gauss_newton import descend, sensor_residuals
 from spf.filters.scout.inverse import SensorInverse
+from spf.linear import product
 from spf.measurement import Measurement
 
 STARTS = (1, -1, 3, -3, 6, -6)  # in prior standard deviations along each axis
@@ -58,9 +59,9 @@ def _preimages(measurement: Measurement, chart: Gaussian) -> list[Array]:
     if not np.isfinite(found.costs).any():
         raise Breakdown("no state comes near the measurement")
     kept: list[int] = []
-    for i in np.argsort(found.costs):
+    for i in np.argsort(found.costs, kind="stable"):
         gaps = found.points[:, kept] - found.points[:, [i]]
-        apart = squared_norms(found.jacobians[i] @ gaps) + squared_norms(LOOSENESS * gaps)
+        apart = squared_norms(product(found.jacobians[i], gaps)) + squared_norms(LOOSENESS * gaps)
         if found.costs[i] < found.costs.min() + 25 and (apart > 1).all():
             kept.append(i)
     return list(chart.from_normal(found.points[:, kept]).T)
@@ -77,9 +78,9 @@ def _closest_approach(
     residuals = sensor_residuals(measurement, Gaussian.from_factor(root, chart.factor))
     origin = np.zeros((chart.rank, noise.shape[1]))
     found = descend(residuals, origin, measurement.noise.gaussian.whiten(noise), 8, tolerance=0.1)
-    scouts = Cloud(root[:, None] + chart.factor @ found.points).gaussian
+    scouts = Cloud(root[:, None] + product(chart.factor, found.points)).gaussian
 
-    reaches = 0.5 ** np.arange(0, 40, 0.5) / LOOSENESS
+    reaches = np.float_power(0.5, np.arange(0, 40, 0.5)) / LOOSENESS
     probes = np.kron(np.eye(chart.rank), reaches)
     values = slice(0, -1, 1 + chart.rank)  # among the rows of a packed fit
     here = residuals(origin[:, :1])[values]

@@ -31,6 +31,7 @@ from spf.filters.scout.branches import Branch, scout_branches
 from spf.filters.scout.inverse import SensorInverse
 from spf.flags import Flag
 from spf.lazy import cached_property
+from spf.linear import product
 from spf.measurement import Measurement
 from spf.model import Model
 from spf.native import Buffer, empty, kernel, span
@@ -150,11 +151,12 @@ class _Scouting(Importance):
         if prediction.rank == prediction.size:
             return scouts
         within = Gaussian.from_deviations(
-            prediction.whitener @ (scouts.mean - prediction.mean),
-            prediction.whitener @ scouts.factor,
+            product(prediction.whitener, scouts.mean - prediction.mean),
+            product(prediction.whitener, scouts.factor),
         )
         return Gaussian.from_factor(
-            prediction.mean + prediction.factor @ within.mean, prediction.factor @ within.factor
+            prediction.mean + product(prediction.factor, within.mean),
+            product(prediction.factor, within.factor),
         )
 
     def _log_likelihood(

@@ -11,6 +11,7 @@ from spf.densities.draws import sobol_levels, sobol_normals
 from spf.densities.gaussian import Gaussian
 from spf.densities.hilbert import hilbert_order
 from spf.densities.resampling import systematic
+from spf.elementwise import log
 from spf.errors import Breakdown
 from spf.filters.spfx import choices, constants
 from spf.filters.spfx.bank import Bank, Gaussians
@@ -21,7 +22,7 @@ from spf.filters.spfx.step import Outcome, Step
 from spf.filters.spfx.trial import Causes, Trial
 from spf.filters.spfx.updates import update
 from spf.flags import Flag
-from spf.linear import gram, logarithms
+from spf.linear import gram
 from spf.measurement import Measurement
 
 
@@ -79,7 +80,7 @@ class BankStep:
             return self._tried(Causes(frame, nothing, log_weights), guess, fitted), math.nan
         readings = fitted.first(passage.seen)
         if abs(readings.factors[list(measurement.angles)]).max(initial=0) < constants.WIDEST_ANGLE:
-            nis = _nis(measurement, readings, log_weights + logarithms(fitted.inside))
+            nis = _nis(measurement, readings, log_weights + log(fitted.inside))
         else:
             nis = measurement.weigh(self._draws(prediction))[1]
         noise, log_ratios = choices.by_the_reading(
@@ -104,7 +105,7 @@ class BankStep:
     def _tried(self, causes: Causes, guess: Gaussians, fitted: Quadrics | None = None) -> Trial:
         fitted = fitted or self.passage.fit(causes.frame, guess)
         updated = update(fitted, causes.needed, self.passage.turns, guess)
-        log_weights = causes.log_weights + updated.log_likelihoods + logarithms(fitted.inside)
+        log_weights = causes.log_weights + updated.log_likelihoods + log(fitted.inside)
         bank = Bank.of(updated.states, log_weights, self.passage.angles)
         return Trial(causes, guess, fitted, updated, bank)
 
@@ -151,7 +152,7 @@ class BankStep:
         claims = bank.claims
         order = hilbert_order(claims.points, claims.count)
         chosen = order[systematic(claims.weights[order], self.most, self.rng)]
-        return chosen, -logarithms(self.most * claims.weights[chosen])
+        return chosen, -log(self.most * claims.weights[chosen])
 
     def _doubts(self, trial: Trial) -> Flag:
         cloud, passage = trial.bank.cloud, self.passage

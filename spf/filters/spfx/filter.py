@@ -4,12 +4,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import numpy as np
-
 from spf.belief import Belief
 from spf.densities.cloud import Cloud
 from spf.densities.draws import matched, sobol_normals
 from spf.densities.gaussian import Gaussian
+from spf.elementwise import log
 from spf.filters.base import Filter, Generator
 from spf.filters.spfx import showing
 from spf.filters.spfx.bank import Bank
@@ -108,5 +107,5 @@ class SPFX(Filter):
         for weight, part in parts:
             window = Window(part)
             cloud = Cloud(part.from_normal(matched(sobol_normals(part.rank, self.particles, rng))))
-            hypotheses.append(Hypothesis(np.log(weight), cloud, Memory(window)))
+            hypotheses.append(Hypothesis(log(weight), cloud, Memory(window)))
         return hypotheses

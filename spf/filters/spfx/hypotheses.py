@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spf.arrays import log_sum_exp
 from spf.densities.cloud import Cloud
 from spf.densities.gaussian import Gaussian
+from spf.elementwise import exp, log, log_sum_exp
 from spf.filters.parts.proposals import fit_by_em
 from spf.filters.spfx import constants
 from spf.filters.spfx.carry import Memory
@@ -61,7 +61,7 @@ def normalised(hypotheses: Sequence[Hypothesis]) -> tuple[list[Hypothesis], floa
 def doubts(hypotheses: Sequence[Hypothesis]) -> Flag:
     """The flags of them all, if the flagged ones weigh over a tenth. The weights must sum to 1."""
     flagged = [each for each in hypotheses if each.flags]
-    if sum(np.exp(each.log_weight) for each in flagged) <= 0.1:
+    if sum(exp(each.log_weight) for each in flagged) <= 0.1:
         return NO_FLAG
     return reduce(or_, [each.flags for each in flagged])
 
@@ -79,7 +79,7 @@ def gaussian_parts(cloud: Cloud, rng: np.random.Generator) -> list[tuple[float, 
     """One Gaussian for the particles or, if that fits them clearly worse, a few."""
     pilot, whole = cloud.thinned(min(cloud.count, constants.MOST_PILOT), rng), cloud.gaussian
     fit = fit_by_em(points := pilot.sample(pilot.count, rng), constants.FITTED_PARTS)
-    logs = np.array([part.log_density(points) for part in fit.parts]) + np.log(fit.weights)[:, None]
+    logs = np.array([part.log_density(points) for part in fit.parts]) + log(fit.weights)[:, None]
     gain = np.mean(log_sum_exp(logs) - whole.log_density(points))
     by_chance = len(fit.parts) * (whole.rank + 1) ** 2 / (pilot.count * pilot.psi / 100)
     if gain < constants.tolerance(pilot.count) + by_chance / 2:

@@ -4,9 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from spf import factors
 from spf.arrays import Array, squared_norms
 from spf.filters.parts.gauss_newton import Fit, times
 from spf.filters.spfx import constants
+from spf.linear import product
 from spf.measurement import Measurement
 from spf.taylor.differences import differentiate
 
@@ -28,15 +30,19 @@ class Quadratic(NamedTuple):
         )
         back = slopes.transpose(0, 2, 1)
         return cls(
-            measurement.log_likelihood(states), times(back, gradient), back @ hessian @ slopes
+            measurement.log_likelihood(states),
+            times(back, gradient),
+            product(back, hessian, slopes),
         )
 
     def as_fit(self) -> Fit:
         """r and J with Jᵀr = −gradient, and JᵀJ = −Hessian wherever that is positive."""
         hessian = np.nan_to_num(self.hessian, posinf=0, neginf=0)
-        curvatures, axes = np.linalg.eigh(-(hessian + hessian.transpose(0, 2, 1)) / 2)
+        curvatures, axes = factors.eigh(-(hessian + hessian.transpose(0, 2, 1)) / 2)
         roots, back = np.sqrt(np.maximum(curvatures, constants.FLATTEST)), axes.transpose(0, 2, 1)
         residuals = -times(axes, times(back, self.gradient) / roots.T)
         return Fit(
-            residuals, (axes * roots[:, None]) @ back, -2 * self.value - squared_norms(residuals)
+            residuals,
+            product(axes * roots[:, None], back),
+            -2 * self.value - squared_norms(residuals),
         )

@@ -4,11 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spf.arrays import Array, in_blocks, log_sum_exp, squared_norms
+from spf.arrays import Array, in_blocks, squared_norms
 from spf.densities.cloud import Cloud
+from spf.elementwise import exp, log, log_sum_exp
 from spf.errors import Breakdown
 from spf.filters.spfx import constants, student
 from spf.filters.spfx.patches import Patches
+from spf.linear import product
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,7 @@ class PatchMixture:
         kept = patches[best[spaced]]
         log_densities = kept.log_densities(squared_distances[np.ix_(spaced, spaced)])
         masses = _masses(log_densities, log_targets[best[spaced]])
-        shares = masses**constants.SHARE_POWER
+        shares = np.float_power(masses, constants.SHARE_POWER)
         return cls(kept, shares / shares.sum())
 
     def mended(self, extra: Patches, pilot: Cloud, most: int) -> "PatchMixture":
@@ -41,14 +43,14 @@ class PatchMixture:
         weighty = np.flatnonzero(pilot.weights)[:: 1 + pilot.count // constants.MOST_PILOT]
         weights = pilot.weights[weighty] / pilot.weights[weighty].sum()
         logs = _log_densities(patches, pilot.points[:, weighty])
-        densities = np.exp(logs - logs.max(axis=0))
+        densities = exp(logs - logs.max(axis=0))
         masses = np.concatenate([self.shares, np.full(len(extra), 1 / len(extra))])
         for _ in range(constants.EM_ROUNDS):
-            masses *= densities @ (weights / (masses @ densities))
+            masses *= product(densities, weights / (product(masses, densities)))
         # The old shares keep a say, as the pilot may have been unlucky.
         masses[: len(self.shares)] += constants.INERTIA * self.shares
         kept = np.sort(np.argsort(-masses, kind="stable")[:most])
-        shares = masses[kept] ** constants.SHARE_POWER
+        shares = np.float_power(masses[kept], constants.SHARE_POWER)
         return PatchMixture(patches[kept], shares / shares.sum())
 
     def draw(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
@@ -64,7 +66,7 @@ class PatchMixture:
         own, rest = np.split(student.sample(prior.size, count, rng), [count - defensive], axis=1)
         owners = np.arange(len(patches)).repeat(counts)
         points = np.hstack([patches.place(owners, own), prior.from_normal(rest)])
-        log_shares = np.log(np.append(counts, defensive) / count)[:, None]
+        log_shares = log(np.append(counts, defensive) / count)[:, None]
         wide = (
             student.log_density(squared_norms(prior.whiten(points)), prior.size) - prior.log_volume
         )
@@ -97,4 +99,4 @@ def _masses(log_densities: Array, log_targets: Array) -> Array:
     log_masses = log_targets - log_densities.diagonal()
     for _ in range(constants.FIT_ROUNDS):
         log_masses += log_targets - log_sum_exp(log_densities + log_masses[:, None])
-    return np.exp(log_masses - log_masses.max())
+    return exp(log_masses - log_masses.max())

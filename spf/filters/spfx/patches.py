@@ -7,10 +7,13 @@ import numpy as np
 
 from spf.arrays import Array, squared_norms
 from spf.densities.gaussian import Gaussian
+from spf.elementwise import exp, log
+from spf.factors import cholesky, eigh, inverse, svd
 from spf.filters.parts.gauss_newton import times
 from spf.filters.spfx import constants, student
 from spf.filters.spfx.scouts import Scouts
 from spf.filters.spfx.window import Window
+from spf.linear import product
 
 
 @dataclass(frozen=True)
@@ -33,16 +36,12 @@ class Patches:
     def around(cls, scouts: Scouts, window: Window) -> "Patches":
         """Laplace's Gaussian at each scout, shrunk by the curvature that bending leaves."""
         size, jacobians = window.size, scouts.jacobians
-        outputs, gains, inputs = np.linalg.svd(jacobians, full_matrices=jacobians.shape[1] < size)
-        seen = gains.shape[1]
-        slopes = np.pad(gains, ((0, 0), (0, size - seen)))
+        outputs, slopes, inputs = svd(jacobians, whole=True)
         widths = 1 / np.sqrt(1 + slopes**2)
         laplace = _t(inputs) * widths[:, None]
         steep = slopes > window.bends_above
         steep[steep.all(axis=1)] = False  # a point has no level set to follow
-        correctors = (_t(inputs) * (steep / np.maximum(slopes, 1))[:, None])[..., :seen] @ _t(
-            outputs
-        )
+        correctors = product(_t(inputs) * (steep / np.maximum(slopes, 1))[:, None], _t(outputs))
 
         if window.is_additive:
             few = max(1, 20 * constants.PATCH_BUDGET // window.patch_cost)
@@ -57,26 +56,26 @@ class Patches:
             stiffness = (
                 np.eye(size) * (widths / _secant_widths(scouts, window, inputs))[:, None] ** 2
             )
-        root = np.linalg.cholesky(stiffness)
-        shrink = _t(np.linalg.inv(root))
-        factors = laplace @ shrink
+        root = cholesky(stiffness)
+        shrink = _t(inverse(root))
+        factors = product(laplace, shrink)
         gradients = times(_t(factors), scouts.points - scouts.centres)
-        gradients += times(_t(jacobians @ factors), scouts.residuals)
+        gradients += times(_t(product(jacobians, factors)), scouts.residuals)
 
         both_flat = ~steep[:, :, None] & ~steep[:, None, :]
-        flat = np.linalg.cholesky(np.where(both_flat, shrink @ _t(shrink), np.eye(size)))
+        flat = cholesky(np.where(both_flat, product(shrink, _t(shrink)), np.eye(size)))
         unscale = inputs / widths[..., None]
         return cls(
             window,
             means=(scouts.points - times(factors, gradients)).T,
             factors=factors,
-            whiteners=_t(root) @ unscale,
-            log_volumes=np.log(widths / root.diagonal(axis1=1, axis2=2)).sum(axis=1),
+            whiteners=product(_t(root), unscale),
+            log_volumes=log(widths / root.diagonal(axis1=1, axis2=2)).sum(axis=1),
             origins=scouts.points.T,
             residuals=scouts.residuals.T,
             jacobians=jacobians,
             correctors=correctors,
-            flat_whiteners=np.linalg.inv(flat) @ (unscale * ~steep[..., None]),
+            flat_whiteners=product(inverse(flat), unscale * ~steep[..., None]),
         )
 
     @classmethod
@@ -125,12 +124,14 @@ class Patches:
 
     def squared_distances(self, points: Array) -> Array:
         """(patches, N): each point's Mahalanobis distance in each patch, with the bend undone."""
-        distances = _lengths(self.whiteners @ (points - self.means[..., None]))
+        distances = _lengths(product(self.whiteners, points - self.means[..., None]))
         if self.correctors.any() and (near := self._bends_at(points)).any():
             # Only near points need the costly bend. Line them up first in each patch's row.
             columns = np.argsort(~near, axis=1, kind="stable")[:, : near.sum(axis=1).max()]
             own, rows = points.take(columns, axis=1).swapaxes(0, 1), np.arange(len(self))[:, None]
-            unbent = _lengths(self.whiteners @ (own - self._bend(own) - self.means[..., None]))
+            unbent = _lengths(
+                product(self.whiteners, own - self._bend(own) - self.means[..., None])
+            )
             distances[rows, columns] = np.where(
                 near[rows, columns], unbent, distances[rows, columns]
             )
@@ -144,7 +145,7 @@ class Patches:
 
     def _bends_at(self, points: Array) -> Array:
         reach = constants.BEND_REACH + np.sqrt(self.window.size)
-        return _lengths(self.flat_whiteners @ (points - self.means[..., None])) < reach**2
+        return _lengths(product(self.flat_whiteners, points - self.means[..., None])) < reach**2
 
     def _bend(self, points: Array) -> Array:
         """For (patches, size, N): the steep shift that makes the residual what the patch expects.
@@ -154,14 +155,14 @@ class Patches:
         """
         count, size, width = points.shape
         flat = points - self.origins[..., None]
-        flat -= self.correctors @ (self.jacobians @ flat)
-        expected = self.residuals[..., None] + self.jacobians @ flat
+        flat -= product(self.correctors, product(self.jacobians, flat))
+        expected = self.residuals[..., None] + product(self.jacobians, flat)
         start, shift = self.origins[..., None] + flat, np.zeros(points.shape)
-        for _ in range(
-            int(np.clip(np.log(abs(self.jacobians).max()), *constants.BEND_STEP_LIMITS))
-        ):
+        for _ in range(int(np.clip(log(abs(self.jacobians).max()), *constants.BEND_STEP_LIMITS))):
             found = self.window.residuals((start + shift).swapaxes(0, 1).reshape(size, -1))
-            shift -= self.correctors @ (found.reshape(-1, count, width).swapaxes(0, 1) - expected)
+            shift -= product(
+                self.correctors, found.reshape(-1, count, width).swapaxes(0, 1) - expected
+            )
         return np.where((_lengths(shift) <= _lengths(flat))[:, None], shift, 0.0)
 
 
@@ -173,10 +174,10 @@ def _stiffness(
     probes = points[..., None] + constants.PROBE * laplace.transpose(1, 0, 2)
     ahead = window.linearize(probes.reshape(size, -1))[1].reshape(count, size, -1, size)
     changes = np.nan_to_num(ahead - jacobians[:, None], posinf=0, neginf=0) / constants.PROBE
-    turns = correctors[:, None] @ changes
-    unbent = (changes - jacobians[:, None] @ turns) @ laplace[:, None]
-    values, vectors = np.linalg.eigh(_gram(unbent))
-    curvature = (vectors * np.sqrt(abs(values))[:, None]) @ _t(vectors)
+    turns = product(correctors[:, None], changes)
+    unbent = product(changes - product(jacobians[:, None], turns), laplace[:, None])
+    values, vectors = eigh(_gram(unbent))
+    curvature = product(vectors * np.sqrt(abs(values))[:, None], _t(vectors))
     return (
         np.eye(size)
         + constants.CURVATURE_WEIGHT * curvature
@@ -196,14 +197,14 @@ def _secant_widths(scouts: Scouts, window: Window, axes: Array) -> Array:
 
     here, logs, stride = log_likelihoods(scouts.points), np.full((count, size), -12.0), 6.0
     for _ in range(constants.BISECTIONS):
-        steps = axes.transpose(2, 0, 1) * np.exp(logs)
+        steps = axes.transpose(2, 0, 1) * exp(logs)
         ahead, behind = (log_likelihoods(scouts.points[..., None] + s * steps) for s in (1, -1))
         falls = here - np.fmax(ahead, behind)
         # Beside an edge only the inner side can tell.
         bends = np.where(np.isfinite(ahead + behind), 2 * here - ahead - behind, 2 * abs(falls))
-        logs += np.where(bends + np.exp(2 * logs) < 1, stride, -stride)
+        logs += np.where(bends + exp(2 * logs) < 1, stride, -stride)
         stride /= 2
-    return np.exp(logs)
+    return exp(logs)
 
 
 def _lengths(vectors: Array) -> Array:
@@ -213,7 +214,7 @@ def _lengths(vectors: Array) -> Array:
 
 def _gram(blocks: Array) -> Array:
     rows = blocks.reshape(*blocks.shape[:2], -1)
-    return rows @ _t(rows)
+    return product(rows, _t(rows))
 
 
 def _t(matrices: Array) -> Array:

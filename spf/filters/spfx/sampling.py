@@ -20,6 +20,7 @@ from spf.filters.spfx.scouts import laplace, post_scouts, send_scouts
 from spf.filters.spfx.window import Window
 from spf.flags import NO_FLAG, Flag
 from spf.innovation import Innovation
+from spf.linear import product
 from spf.native.matrices import LOG_TURN
 
 
@@ -135,7 +136,7 @@ def _most_patches(particles: int) -> int:
 
 def _tempered(cloud: Cloud, needed: int) -> Cloud:
     """With its weights flattened until `needed` of them count, if that many are above zero."""
-    for power in 0.5 ** np.arange(0, 30, 0.5):
+    for power in np.float_power(0.5, np.arange(0, 30, 0.5)):
         tempered = cloud.tempered(power)
         if tempered.psi * cloud.count >= 100 * needed:
             break
@@ -152,5 +153,7 @@ def _from_mixture(mixture: PatchMixture, particles: int, rng: np.random.Generato
 def _divergence_from_gaussian(cloud: Cloud, u: Array, log_target: Array) -> float:
     """Kullback-Leibler: the entropy of the fitted Gaussian less that of the posterior."""
     fit = cloud.moved(u).gaussian
-    entropy = cloud.log_evidence - np.where(cloud.weights > 0, log_target, 0.0) @ cloud.weights
+    entropy = cloud.log_evidence - product(
+        np.where(cloud.weights > 0, log_target, 0.0), cloud.weights
+    )
     return abs(0.5 * len(u) * (LOG_TURN + 1) + fit.log_volume - entropy)

@@ -9,9 +9,10 @@ from spf.arrays import Array, squared_norms
 from spf.densities.cloud import Cloud
 from spf.densities.draws import matched, sobol_normals
 from spf.densities.gaussian import Gaussian
+from spf.elementwise import log
 from spf.filters.spfx import constants
 from spf.filters.spfx.bank import Bank
-from spf.linear import logarithms, product
+from spf.linear import product
 from spf.measurement import Measurement
 
 
@@ -66,6 +67,6 @@ def _standing_for(sample: Cloud, whole: Gaussian, angles: tuple[int, ...]) -> Cl
         tilt = np.ones(sample.count)
     for row in angles:
         points = points + (wrap(mean[row]) - mean[row]) * (np.arange(len(mean)) == row)[:, None]
-    shown = Shown(points, sample.log_shares + logarithms(tilt))
+    shown = Shown(points, sample.log_shares + log(tilt))
     vars(shown).update(mean=shown.mean, cov=whole.cov)
     return shown

@@ -4,14 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spf.arrays import Array, exp_from_peak
+from spf.arrays import Array
 from spf.densities.cloud import Cloud
 from spf.densities.draws import sobol_normals
 from spf.densities.gaussian import Gaussian
 from spf.densities.hilbert import hilbert_order
 from spf.densities.resampling import systematic
 from spf.diffusion.paths import Paths
+from spf.elementwise import exp, log
 from spf.filters.spfx import constants
+from spf.linear import product
 from spf.measurement import Measurement
 from spf.protocols import Noise
 from spf.transition import Transition
@@ -32,7 +34,7 @@ def renews(transition: Transition, belief: Gaussian, particles: float) -> bool:
     if not transition.additive or (noise := transition.noise.gaussian).rank < noise.size:
         return False
     both = Gaussian.from_deviations(noise.mean, noise.factor, belief.factor)
-    return both.log_volume - noise.log_volume < np.log(particles / (2 * constants.COVER))
+    return both.log_volume - noise.log_volume < log(particles / (2 * constants.COVER))
 
 
 def simulate(
@@ -96,7 +98,7 @@ def _psi(logs: Array, particles: int, families: Array | None = None) -> float:
     peak = np.fmax.reduce(logs, axis=None)
     if not np.isfinite(peak):
         return 0.0
-    weights = exp_from_peak(logs, peak)
+    weights = exp(np.fmax(logs - peak, -np.inf))
     if families is not None:
         weights = np.bincount(families, weights)
-    return 100 * weights.sum() ** 2 / (weights @ weights) / particles
+    return 100 * weights.sum() ** 2 / (product(weights, weights)) / particles

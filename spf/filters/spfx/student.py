@@ -9,6 +9,7 @@ import scipy
 from spf.arrays import Array
 from spf.clock import one_off
 from spf.densities.draws import sobol_normals
+from spf.elementwise import log
 from spf.filters.spfx.constants import DEGREES_OF_FREEDOM as NU
 
 
@@ -22,7 +23,7 @@ def log_density(squared_distances: Array, size: int) -> Array:
     constant = (
         math.lgamma((NU + size) / 2) - math.lgamma(NU / 2) - size / 2 * math.log(NU * math.pi)
     )
-    return constant - (NU + size) / 2 * np.log(1 + squared_distances / NU)
+    return constant - (NU + size) / 2 * log(1 + squared_distances / NU)
 
 
 @cache

@@ -6,13 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from spf.arrays import Array, squared_norms
+from spf.elementwise import log
 from spf.filters.parts.linearization import SHARPEST
 from spf.filters.spfx import constants
 from spf.filters.spfx.bank import Bank, Gaussians
 from spf.filters.spfx.quadrics import Quadrics
 from spf.filters.spfx.updates import Update
 from spf.lazy import cached_property
-from spf.linear import logarithms, moments
+from spf.linear import moments
 
 
 class Causes(NamedTuple):
@@ -49,7 +50,7 @@ class Trial:
     def is_settled(self) -> bool:
         """Whether the guesses were right, so that guessing again would change nothing."""
         (centres, roots), (found, spreads) = self.guess, self.update.posteriors
-        shrinks = logarithms((roots.diagonal() / spreads.diagonal()).prod(axis=1))
+        shrinks = log((roots.diagonal() / spreads.diagonal()).prod(axis=1))
         strays = squared_norms((found - centres) / roots.diagonal().T)
         return self._typical(shrinks) < constants.NOTABLE_NATS and self._typical(strays) < 1
 

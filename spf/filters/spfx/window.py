@@ -12,7 +12,7 @@ from spf.filters.parts.linearization import tangent_prediction
 from spf.filters.spfx import constants
 from spf.filters.spfx.newton import Quadratic
 from spf.lazy import cached_property
-from spf.linear import between, chained
+from spf.linear import product
 from spf.measurement import Measurement
 from spf.protocols import Noise
 from spf.transition import Transition
@@ -151,20 +151,15 @@ class Window:
             if transition is not None:
                 noise, own = transition.noise, slice(used, used + transition.noise.rank)
                 states, by_state, by_noise = transition.linearize(states, noise.from_normal(u[own]))
-                pushes, used = chained(by_noise, noise.slope(u[own])), own.stop
-                slopes = np.concatenate([chained(by_state, slopes), pushes], axis=2)
+                pushes, used = product(by_noise, noise.slope(u[own])), own.stop
+                slopes = np.concatenate([product(by_state, slopes), pushes], axis=2)
             if measurement is not None and not measurement.is_additive:
                 quadratics.append(Quadratic.of(measurement, states, self._in_all_of_u(slopes)))
             elif measurement is not None:
                 predicted, by_state = measurement.linearize(states)
                 residual, by_error = measurement.noise.residuals(measurement.errors(predicted))
                 residuals.append(residual)
-                if by_error.ndim == slopes.ndim == 2:
-                    jacobians.append(self._in_all_of_u(between(-by_error, by_state, slopes)))
-                else:
-                    jacobians.append(
-                        self._in_all_of_u(chained(chained(-by_error, by_state), slopes))
-                    )
+                jacobians.append(self._in_all_of_u(product(-by_error, by_state, slopes)))
         excess: Array | float = 0.0
         if quadratics:
             residual, jacobian, excess = Quadratic(

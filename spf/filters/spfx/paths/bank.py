@@ -8,6 +8,7 @@ import numpy as np
 from spf.densities.cloud import Cloud
 from spf.densities.draws import sobol_levels
 from spf.densities.pieces import pieces
+from spf.elementwise import log
 from spf.filters.spfx import choices, constants
 from spf.filters.spfx.bank import Bank, Gaussians
 from spf.filters.spfx.bank_step import BankStep
@@ -64,5 +65,5 @@ def _bank_of(parts: Sequence[tuple[float, Noise]], step: Step) -> Bank:
         kernels, log_ratios = choices.blindly(blocks, sobol_levels(len(blocks), count, step.rng))
         means.append(kernels.means)
         factors.append(kernels.triangular().factors)
-        logs.append(log_ratios + np.log(weight / count))
+        logs.append(log_ratios + log(weight / count))
     return Bank.of(Gaussians(np.hstack(means), np.dstack(factors)), np.concatenate(logs))

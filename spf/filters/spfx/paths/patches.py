@@ -1,16 +1,16 @@
 """The path of patches: an exactly weighted sample of a window, for each branch of the belief."""
 
+import itertools
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
-from itertools import product
 from math import isnan, nan
 from typing import NamedTuple
 
-import numpy as np
 import scipy
 
 from spf.arrays import squared_norms
+from spf.elementwise import log
 from spf.errors import Breakdown
 from spf.filters.spfx import constants
 from spf.filters.spfx.carry import predictive_nis, remember
@@ -19,6 +19,7 @@ from spf.filters.spfx.sampling import sample_window
 from spf.filters.spfx.step import Outcome, Step
 from spf.filters.spfx.window import Window
 from spf.flags import Flag
+from spf.linear import product
 
 
 class Branch(NamedTuple):
@@ -45,7 +46,9 @@ def by_patches(hypotheses: Sequence[Hypothesis], step: Step) -> Outcome:
     if len(hypotheses) > most and not all(each.prior for each in hypotheses):
         hypotheses = [Hypothesis.simulated(pooled(hypotheses, angles))]
     children, nis, tried = [], nan, 0
-    for parent, (move_share, move), (share, reading) in product(hypotheses, moves, readings):
+    for parent, (move_share, move), (share, reading) in itertools.product(
+        hypotheses, moves, readings
+    ):
         for branch in branches(parent, step._replace(transition=move, measurement=reading)):
             tried += 1
             with suppress(Breakdown):  # this branch cannot explain the measurement
@@ -76,13 +79,13 @@ def branches(parent: Hypothesis, step: Step) -> list[Branch]:
 def _child(parent: Hypothesis, branch: Branch, step: Step) -> tuple[Hypothesis, float]:
     window, share, is_misshapen = branch
     sample = sample_window(window, step.particles, step.rng)
-    cloud, log_weight = sample.cloud, parent.log_weight + np.log(share)
+    cloud, log_weight = sample.cloud, parent.log_weight + log(share)
     if step.measurement is not None:
         log_weight += cloud.log_evidence - window.log_evidence
         window = replace(window, log_evidence=cloud.log_evidence)
     if parent.is_simulated:  # draws say little of their own tail
         rank = window.origin.rank
-        distance = squared_norms(sample.u[:rank]) @ cloud.weights
+        distance = product(squared_norms(sample.u[:rank]), cloud.weights)
         is_misshapen |= distance > scipy.special.chdtri(max(rank, 1), constants.TAIL)
     is_sparse = cloud.psi * cloud.count < constants.TRUSTED_PSI * step.particles
     flags = sample.flags | Flag.SHAPE.when(is_misshapen) | Flag.SPARSE.when(is_sparse)
