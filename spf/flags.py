@@ -18,6 +18,7 @@ class Flag(IntFlag):
     LATTICE = 512
     WARNING = 1024
     BUDGET = 2048
+    SMOOTHING = 4096
 
     def when(self, condition: object) -> "Flag":
         return self if condition else NO_FLAG
@@ -41,4 +42,5 @@ MEANINGS = {
     Flag.LATTICE: "the lattice is too coarse for the noise, or the data led to its rim",
     Flag.WARNING: "the model or the filter gave a warning",
     Flag.BUDGET: "the budget was spent, so what was left of the model's bends counted as noise",
+    Flag.SMOOTHING: "the smoother did not settle, or took a bent move for a straight one",
 }

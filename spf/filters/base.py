@@ -2,22 +2,27 @@
 
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from spf.angles import wrap_rows
+from spf.arrays import Array
 from spf.belief import Belief, fresh_belief
 from spf.clock import one_off
+from spf.densities.gaussian import Gaussian
 from spf.errors import Breakdown, FilterError, InputError, NotApplicable, StepWarning
 from spf.filters.needs import Need
 from spf.filters.settings import check_settings
 from spf.flags import Flag
 from spf.measurement import Measurement
 from spf.model import Model
+from spf.smoothing.history import History, Row, check_size
+from spf.smoothing.link import Link
 from spf.track import Track
 from spf.transition import Transition
 
@@ -71,6 +76,37 @@ class Filter:
             if watch is not None:
                 watch(belief)
         return track
+
+    def smooth(
+        self,
+        model: Model,
+        observations: ArrayLike,
+        times: ArrayLike | None = None,
+        rng: int | Generator | None = None,
+    ) -> Track:
+        """As `run`, but each row's estimate and covariance are given all the data.
+
+        The diagnostics and the innovations are still the filter's.
+        """
+        history, rng = History(self, model, observations, times), np.random.default_rng(rng)
+        return history.smoothed(self.run(model, observations, times, rng, watch=history), rng)
+
+    def trajectories(
+        self,
+        model: Model,
+        observations: ArrayLike,
+        times: ArrayLike | None = None,
+        rng: int | Generator | None = None,
+        *,
+        count: int = 100,
+    ) -> Array:
+        """Draws of the whole trajectory given all the data, as (count, steps, n)."""
+        if not isinstance(count, Integral) or isinstance(count, bool) or count < 1:
+            raise InputError(f"`count` must be a whole number from 1, not {count!r}")
+        history, rng = History(self, model, observations, times), np.random.default_rng(rng)
+        check_size(count * len(history.times) * model.size, "a lower `count`")
+        self.run(model, observations, times, rng, watch=history)
+        return history.trajectories(int(count), rng)
 
     def start(self, model: Model, rng: Generator) -> Belief:
         """The belief before any measurement. Raises `NotApplicable` if the model does not suit."""
@@ -130,6 +166,17 @@ class Filter:
 
     def _first_belief(self, model: Model, rng: Generator) -> Belief:
         return Belief(model.start, model.prior.gaussian)
+
+    def _for_smoothing(self, belief: Belief) -> Any:
+        """The density to go back from."""
+        return belief.density
+
+    def _link(self, state: Gaussian, transition: Transition) -> Link | None:
+        """The step back from a Gaussian, if the filter has its own way to linearise a move."""
+        return None
+
+    def _way_back(self, history: History, count: int | None, rng: Generator) -> Iterator[Row]:
+        return history.way_back(count, rng)
 
     def _check(self, model: Model) -> None:
         check_settings(self)  # a subclass's own `__post_init__` may not have

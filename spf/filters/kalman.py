@@ -1,7 +1,9 @@
 """Filters that carry one Gaussian. They see any noise as its mean and covariance."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+
+import numpy as np
 
 from spf.belief import Belief
 from spf.densities.gaussian import Gaussian
@@ -21,6 +23,9 @@ from spf.filters.parts.linearization import (
 )
 from spf.flags import Flag
 from spf.measurement import Measurement
+from spf.smoothing.history import History, Row
+from spf.smoothing.iterated import iterated_way_back
+from spf.smoothing.link import Link, tangent_link
 from spf.transition import Transition
 
 
@@ -48,10 +53,16 @@ class EKF(Filter):
     def _linearize(self, prior: Gaussian, measurement: Measurement) -> Linear:
         return tangent_error(prior, measurement)
 
+    def _link(self, state: Gaussian, transition: Transition) -> Link:
+        return tangent_link(state, transition, state.mean)
+
 
 @dataclass(frozen=True, kw_only=True)
 class IEKF(EKF):
-    """Iterated extended Kalman filter: linearises the sensor at the posterior's mode."""
+    """Iterated extended Kalman filter: linearises the sensor at the posterior's mode.
+
+    Its smoother linearises all the steps along the smoothed trajectory, until that settles.
+    """
 
     iterations: int = 20
 
@@ -59,6 +70,9 @@ class IEKF(EKF):
         return tangent_error(
             prior, measurement, posterior_mode(measurement, prior, self.iterations)
         )
+
+    def _way_back(self, history: History, count: int | None, rng: Generator) -> Iterator[Row]:
+        return iterated_way_back(history, self.iterations, count, rng)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -76,6 +90,10 @@ class UKF(EKF):
 
     def _linearize(self, prior: Gaussian, measurement: Measurement) -> Linear:
         return regressed_error(prior, measurement, sigma_points(prior.rank, self.kappa))
+
+    def _link(self, state: Gaussian, transition: Transition) -> Link:
+        value, slope, scatter = unscented_move(state, transition.over(state), self.kappa)
+        return Link.of(state, value, np.concatenate([slope, scatter], axis=1), transition.angles)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -130,20 +130,24 @@ def additive_over(prior: Gaussian, measurement: Measurement) -> Measurement:
     return measurement.as_additive(Cloud(prior.from_normal(rule.points), log(rule.weights)))
 
 
-def tangent_error(prior: Gaussian, measurement: Measurement, at: Array | None = None) -> Linear:
-    """The error y − h(x), linearised at the whitened point `at`: by default, the mean."""
-    at = Gaussian.standard(prior.factor.shape[1]).mean if at is None else at
-    return Linear(
-        *_tangent(
-            measurement.function.jets,
-            measurement.value,
-            measurement.noise.mean,
-            measurement.periods,
-            prior.mean,
-            prior.factor,
-            at,
-        )
+def tangent_error(
+    prior: Gaussian, measurement: Measurement, at: Array | None = None, base: Array | None = None
+) -> Linear:
+    """The error y − h(x), linearised at the state `base`, moved by the whitened step `at`.
+
+    By default that is the mean.
+    """
+    errors, slopes = _tangent(
+        measurement.function.jets,
+        measurement.value,
+        measurement.noise.mean,
+        measurement.periods,
+        prior.mean,
+        prior.factor,
+        prior.mean if base is None else base,
+        Gaussian.standard(prior.rank).mean if at is None else at,
     )
+    return Linear(errors, slopes)
 
 
 def error_line(
@@ -156,7 +160,7 @@ def error_line(
     return wrapped(reading - jet[0], period, centre)
 
 
-@kernel(Callback, "m", "m", "m", "n", "n r", "r")
+@kernel(Callback, "m", "m", "m", "n", "n r", "n", "r")
 def _tangent(
     jets: Callback,
     readings: Buffer,
@@ -164,16 +168,17 @@ def _tangent(
     period: Buffer,
     mean: Buffer,
     factor: Buffer,
+    base: Buffer,
     at: Buffer,
 ) -> Any:
     (seen,), (size, rank) = readings.shape, factor.shape
-    errors, slopes, point = empty(seen), empty(seen, rank), empty(size, 1)
+    errors, slopes, point, back = empty(seen), empty(seen, rank), empty(size, 1), scratch(size)
     for i in span(size):
-        point[i, 0] = mean[i] + dot(at, factor[i])
+        point[i, 0], back[i] = base[i] + dot(at, factor[i]), mean[i] - base[i]
     rows = jets(point, gives=(seen * (1 + size), 1)).reshape(seen, 1 + size)
     for i in span(seen):
         error = error_line(rows[i], readings[i], centres[i], period[i], factor, slopes[i])
-        errors[i] = error - dot(at, slopes[i])
+        errors[i] = error - dot(at, slopes[i]) - dot(back, rows[i].after(1))
     return errors, slopes
 
 
@@ -253,33 +258,39 @@ def is_strained(prior_cov: Buffer, posterior_cov: Buffer) -> Any:
 
 
 def tangent_prediction(state: Gaussian, transition: Transition) -> Gaussian:
-    noise = transition.noise.gaussian
-    jets = transition.function.jets
+    return tangent_move(state, transition, state.mean)[0]
+
+
+def tangent_move(state: Gaussian, transition: Transition, at: Array) -> tuple[Gaussian, Array]:
+    """The moved state by the tangent `at` a point, and its slope in u and then in the noise."""
+    noise, jets = transition.noise.gaussian, transition.function.jets
     mean, deviations, factor, is_safe = _moved(
-        jets, state.mean, state.factor, noise.mean, noise.factor, transition.additive
+        jets, state.mean, state.factor, at, noise.mean, noise.factor, transition.additive
     )
     if is_safe:
-        return Gaussian.from_factor(mean, factor)
+        return Gaussian.from_factor(mean, factor), deviations
     if not np.isfinite(mean).all():
         raise Breakdown("the dynamics are not finite at the estimate")
-    return Gaussian.from_deviations(mean, deviations)
+    return Gaussian.from_deviations(mean, deviations), deviations
 
 
-@kernel(Callback, "n", "n r", "q", "q k", int)
+@kernel(Callback, "n", "n r", "n", "q", "q k", int)
 def _moved(
-    jets: Callback, mean: Buffer, factor: Buffer, push: Buffer, pushes: Buffer, is_added: Any
-) -> Any:
+    jets: Callback, mean: Buffer, factor: Buffer, at: Buffer,
+    push: Buffer, pushes: Buffer, is_added: Any,
+) -> Any:  # fmt: skip
     """The new mean, deviations whose products give its covariance, and their `safe_cholesky`."""
     (size, rank), (noises, columns) = factor.shape, pushes.shape
     inputs = size + where(is_added != 0, 0, noises)
     added = where(is_added != 0, smaller(noises, size), 0)
     point, moved, deviations = empty(inputs, 1), empty(size), empty(size, rank + columns).fill(0.0)
-    add_multiple(point.flat.fill(0.0), 1.0, mean)
+    add_multiple(point.flat.fill(0.0), 1.0, at)
     add_multiple(point.flat.after(size), 1.0, push, inputs - size)
     rows = jets(point, gives=(size * (1 + inputs), 1)).reshape(size, 1 + inputs)
     for i in span(size):
         moved[i] = rows[i, 0]
         for k in span(size):
+            moved[i] = moved[i] + where(mean[k] == at[k], 0.0, rows[i, 1 + k] * (mean[k] - at[k]))
             add_multiple(deviations[i], rows[i, 1 + k], factor[k])
         for k in span(inputs - size):
             add_multiple(deviations[i].after(rank), rows[i, 1 + size + k], pushes[k])

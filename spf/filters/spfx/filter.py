@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from spf.belief import Belief
 from spf.densities.cloud import Cloud
@@ -60,6 +60,15 @@ class SPFX(Filter):
         hypotheses = self._hypotheses_of(model.prior.alternatives, rng)
         shown = self._shown(hypotheses, None, model.angles, rng)
         return Belief(model.start, shown, memory=Carried(hypotheses, shown, model.angles))
+
+    def _for_smoothing(self, belief: Belief) -> Any:
+        """A Gaussian, where one has been found to do as well."""
+        carried = belief.memory
+        if isinstance(carried, Carried) and carried.shown is belief.density:
+            held = carried.held
+            if not isinstance(held, Bank) and len(held) == 1 and type(held[0].prior) is Gaussian:
+                return held[0].prior
+        return belief.density
 
     def _advance(
         self,

@@ -1,0 +1,78 @@
+"""The iterated Kalman smoother: Gauss and Newton's method on the whole trajectory (Bell, 1994)."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from spf.arrays import Array
+from spf.densities.gaussian import Gaussian
+from spf.filters.parts.linearization import additive_over, condition, tangent_error, tangent_move
+from spf.measurement import Measurement
+from spf.model import Model
+from spf.smoothing.history import History, Row, along
+from spf.smoothing.link import THINNEST, Link, tangent_link
+from spf.transition import Transition
+
+SETTLED = 0.03  # a pass's largest shift, in standard deviations. The next would be far smaller
+
+Leg = tuple[Transition | None, Measurement | None]
+
+
+def iterated_way_back(
+    history: History, passes: int, count: int | None, rng: np.random.Generator
+) -> Iterator[Row]:
+    """A pass that does not close in shortens the stride. Steps that never settle are doubted."""
+    model, filtered = history.model, [history.model.prior.gaussian, *history.densities]
+    legs = [
+        (history.transition_to(step), model.measurement(observation, time))
+        for step, (observation, time) in enumerate(
+            zip(history.observations, history.times, strict=True)
+        )
+    ]
+    links = [
+        None if move is None else tangent_link(state, move, state.mean)
+        for (move, _), state in zip(legs, filtered[:-1], strict=True)
+    ]
+    path = np.array([state.mean for state in _back(filtered[-1], links, rng)][::-1])
+    stride, before = 1.0, np.inf
+    for _ in range(passes):
+        last, links = _filtered(model, legs, path)
+        states = list(_back(last, links, rng))
+        means, stds = np.array([(state.mean, state.std) for state in states[::-1]]).swapaxes(0, 1)
+        moves = model.difference(means.T, path.T).T
+        shifts = (abs(moves) / (stds + THINNEST / SETTLED * abs(path) + 1e-300)).max(axis=1)
+        if (largest := shifts.max()) <= SETTLED:
+            break
+        stride = min(1.0, 1.5 * stride) if largest < 0.9 * before else stride / 2
+        path, before = path + stride * moves, largest
+    found = _back(last.sample(count, rng), links, rng) if count else states
+    return map(Row, found, ~(shifts[:0:-1] <= SETTLED))
+
+
+def _back(later: Any, links: Sequence[Link | None], rng: np.random.Generator) -> Iterator[Any]:
+    """From the last step to the start."""
+    yield later
+    for link in reversed(links):
+        yield (later := later if link is None else along(link, later, rng))
+
+
+def _filtered(model: Model, legs: Sequence[Leg], path: Array) -> tuple[Gaussian, list[Link | None]]:
+    """The Kalman filter of the tangents along the path."""
+    state, links = model.prior.gaussian, list[Link | None]()
+    for (transition, measurement), before, now in zip(legs, path[:-1], path[1:], strict=True):
+        links.append(None)
+        if transition is not None:
+            predicted, slope = tangent_move(state, transition, _near(model, before, state))
+            links[-1], state = Link.of(state, predicted.mean, slope, model.angles), predicted
+        if measurement is not None:
+            now = _near(model, now, state)
+            measurement = additive_over(Gaussian.from_factor(now, state.factor), measurement)
+            error = tangent_error(state, measurement, base=now)
+            state = condition(state, error, measurement.noise.gaussian).density
+    return state, links
+
+
+def _near(model: Model, point: Array, state: Gaussian) -> Array:
+    """With its angles on the same turn as the state's."""
+    return state.mean + model.difference(point, state.mean) if model.angles else point

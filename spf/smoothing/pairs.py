@@ -1,0 +1,112 @@
+"""The step back from particles, for any move that can be drawn from.
+
+Particles are moved, which makes pairs of a state and its successor. Each later draw takes the
+nearest successor among a few, and the pair's state is shifted by the regression of one on the
+other to close the gap (Beaumont, Zhang and Balding, 2002). For Gaussians that is exact however
+wide the gap, and for other shapes the error is of second order in it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from spf.angles import gather_rows, wrap, wrap_rows
+from spf.arrays import Array, squared_norms
+from spf.densities.cloud import Cloud
+from spf.densities.gaussian import Gaussian
+from spf.filters.parts.linearization import tangent_move
+from spf.linear import product
+from spf.smoothing.link import Link
+from spf.smoothing.partners import CANDIDATES, shifted_partners
+from spf.transition import Transition
+
+FAINT_NOISE = 0.01  # a share of the successors' variance, too small to hide a bend of the move
+POLISHES = 5
+SETTLED, DOUBTFUL = 0.1, 0.5  # shifts, in standard deviations of the result
+
+
+class Successors(NamedTuple):
+    """Any of the `centres` plus any of the `kicks` is a successor of that centre's state."""
+
+    states: Array
+    centres: Array
+    kicks: Array
+    spread: Gaussian
+
+    @classmethod
+    def of(cls, states: Array, transition: Transition, rng: np.random.Generator) -> "Successors":
+        if transition.is_simulated or not transition.additive:
+            noise, centres = Gaussian.standard(0), transition.sample(states, rng)
+        else:
+            noise, centres = transition.noise.gaussian, transition.function(states)
+        kicks = transition.noise.sample(states.shape[1], rng) if noise.size else 0 * states
+        if (moved := Cloud(centres)).log_weights is not None:  # some have left the move's domain
+            kept = np.resize(np.flatnonzero(moved.weights), moved.count)
+            states, moved = states[:, kept], Cloud(centres[:, kept])
+        if transition.angles:  # so that an angle's seam lies at the same place in both
+            moved = Cloud(
+                states + gather_rows(moved.points - states, transition.angles, moved.weights)
+            )
+        spread = moved.gaussian
+        if noise.size:
+            spread = Gaussian.from_deviations(spread.mean + noise.mean, spread.factor, noise.factor)
+        return cls(states, moved.points, kicks, spread)
+
+
+def step_back(
+    states: Array, transition: Transition, later: Array, rng: np.random.Generator
+) -> tuple[Array, bool]:
+    """A draw of the state for each column of `later`, and whether to doubt them.
+
+    `states` are equally weighted draws of the filter's belief.
+    """
+    states, centres, kicks, spread = Successors.of(states, transition, rng)
+    later = _about(later, spread.mean, transition.angles)
+    earlier, chosen, doubt = shifted_partners(
+        states, centres, kicks, later, spread.mean, spread.whitener, rng.random(1 + CANDIDATES)
+    )
+    if _is_taut(transition, spread):
+        earlier, doubt = _polished(
+            Cloud(states).gaussian, earlier, kicks[:, chosen], later, transition
+        )
+    if transition.is_simulated and (is_whole := Cloud(states).is_whole).any():
+        earlier[is_whole] = np.rint(earlier[is_whole])
+    return earlier, not doubt < DOUBTFUL
+
+
+def _about(points: Array, centre: Array, angles: tuple[int, ...]) -> Array:
+    points = points.copy() if angles else points
+    for row in angles:
+        points[row] = centre[row] + wrap(points[row] - centre[row])
+    return points
+
+
+def _is_taut(transition: Transition, spread: Gaussian) -> bool:
+    """Whether the move bends, and in some direction has next to no noise."""
+    if transition.is_simulated or not transition.additive or transition.is_linear:
+        return False
+    shares = squared_norms(product(spread.whitener, transition.noise.gaussian.factor).T)
+    return bool(shares.min(initial=1) < FAINT_NOISE)
+
+
+def _polished(
+    belief: Gaussian, states: Array, kicks: Array, later: Array, transition: Transition
+) -> tuple[Array, float]:
+    """Shift states and noise along the tangent, until the move itself leads to `later`.
+
+    Also gives the shift that is still wanting.
+    """
+    predicted, slope = tangent_move(belief, transition, states.mean(axis=1))
+    gain = Link.of(belief, predicted.mean, slope, transition.angles).gain
+    to_kicks = product(transition.noise.gaussian.cov, predicted.whitener.T, predicted.whitener)
+    best, least = states, np.full(states.shape[1], np.inf)
+    for _ in range(POLISHES):
+        gaps = wrap_rows(later - transition(states, kicks), transition.angles)
+        shifts = product(gain, gaps)
+        units = states.std(axis=1) + 1e-12 * abs(belief.mean) + 1e-300
+        misses = squared_norms(shifts / units[:, None]) / len(units)
+        states, kicks = states + shifts, kicks + product(to_kicks, gaps)
+        best, least = np.where(misses < least, states, best), np.fmin(misses, least)
+        if least.mean() < SETTLED**2:
+            break
+    return best, float(np.sqrt(least.mean()))
