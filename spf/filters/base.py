@@ -167,6 +167,11 @@ class Filter:
     def _first_belief(self, model: Model, rng: Generator) -> Belief:
         return Belief(model.start, model.prior.gaussian)
 
+    @property
+    def _smoothing_draws(self) -> int:
+        particles = getattr(self, "particles", None)
+        return max(int(particles), 256) if isinstance(particles, Integral) else 4096
+
     def _for_smoothing(self, belief: Belief) -> Any:
         """The density to go back from."""
         return belief.density

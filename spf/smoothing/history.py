@@ -1,5 +1,6 @@
 """What a run leaves for the way back, and that way."""
 
+import copy
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -27,12 +28,10 @@ if TYPE_CHECKING:
     from spf.filters.base import Filter
 
 MOST_BYTES = 8 * 10**9
-DRAWS = 1000  # for a filter that has no particles of its own
-FEWEST_DRAWS = 256
 
 
 class Row(NamedTuple):
-    state: Gaussian | Array  # or draws of it, a column for each trajectory
+    state: Gaussian | Cloud  # a particle for each trajectory
     is_doubted: bool = False
 
 
@@ -44,15 +43,15 @@ class History:
         self.observations, self.times = model.checked_data(observations, times)
         self.model = model.measuring(self.observations.shape[1])
         self.densities: list[Any] = []
-        particles = getattr(filter, "particles", DRAWS)
-        self.draws = max(particles, FEWEST_DRAWS) if isinstance(particles, int) else DRAWS
+        self.draws = filter._smoothing_draws
 
     def __call__(self, belief: Belief) -> None:
         density = self.filter._for_smoothing(belief)
         if isinstance(density := getattr(density, "cloud", density), Cloud):
             numbers = density.points.size + 2 * density.count
             check_size(numbers * (len(self.times) - len(self.densities)), "fewer particles")
-            density = density.moved(density.points.copy())  # the filter may reuse its array
+            density = copy.copy(density)
+            density.points = density.points.copy()  # the filter may reuse its array
         elif not (type(density) is GaussianSum or hasattr(density, "sample")):
             density = Gaussian(density.mean, density.cov)
         self.densities.append(density)
@@ -64,13 +63,13 @@ class History:
             track.covariance.copy(),
             track.flags.copy(),
         )
+        last = None
         for step, (state, is_doubted) in self._rows(None, rng):
-            if type(state) is not Gaussian:
-                if self.times[step] == self.times[-1] or self.model.dynamics is None:
-                    estimate[step], covariance[step] = estimate[-1], covariance[-1]
-                    continue
-                state = Cloud(state).wrapped(self.model.angles)
-            estimate[step], covariance[step] = state.mean, state.cov
+            last = last or state
+            if state is last and type(state) is not Gaussian:  # the filter knows it better
+                estimate[step], covariance[step] = track.estimate[-1], track.covariance[-1]
+            else:
+                estimate[step], covariance[step] = state.mean, state.cov
             if is_doubted:
                 flags[step] |= Flag.SMOOTHING
         wrap_rows(estimate.T, self.model.angles)
@@ -84,10 +83,10 @@ class History:
     def trajectories(self, count: int, rng: np.random.Generator) -> Array:
         """(count, steps, n)."""
         paths, chosen = np.empty((count, len(self.times), self.model.size)), None
-        for step, (points, _) in self._rows(count, rng):
+        for step, (cloud, _) in self._rows(count, rng):
             if chosen is None:
-                chosen = rng.permutation(points.shape[1])[:count]
-            paths[:, step] = points[:, chosen].T
+                chosen = rng.permutation(cloud.count)[:count]
+            paths[:, step] = cloud.points[:, chosen].T
         wrap_rows(paths.T, self.model.angles)
         return paths
 
@@ -115,19 +114,20 @@ class History:
         """By a Gaussian link where the filter has one, or one is true. Else by pairs."""
         draws, later = max(count or 0, self.draws), self.densities[-1]
         if count or type(later) is not Gaussian:
-            later = self._sample(later, draws, rng, count is None)
+            later = Cloud(self._sample(later, draws, rng, count is None))
         yield Row(later)
         for step in range(len(self.times) - 1, 0, -1):
             state, is_doubted = self.densities[step - 1], False
             if (transition := self.transition_to(step)) is None:
                 pass
             elif link := self._link(state, transition, later):
-                later = along(link, later, rng)
+                later = link.back(later, rng)
             else:
                 if type(later) is Gaussian:
-                    later = self._sample(later, draws, rng, True)
+                    later = Cloud(self._sample(later, draws, rng, True))
                 states = self._sample(state, self.draws, rng, True)
-                later, is_doubted = step_back(states, transition.over(state), later, rng)
+                points, is_doubted = step_back(states, transition.over(state), later, rng)
+                later = Cloud(points).wrapped(self.model.angles)
             yield Row(later, is_doubted)
 
     def _link(self, state: Any, transition: Transition, later: Any) -> Link | None:
@@ -135,9 +135,7 @@ class History:
             return None
         if link := self.filter._link(state, transition):
             return link
-        if type(later) is not Gaussian and not transition.is_linear:
-            later = Cloud(later).wrapped(transition.angles).gaussian
-        return straight_link(state, transition.over(state), later)
+        return straight_link(state, transition.over(state), later.gaussian)
 
     def _sample(self, density: Any, count: int, rng: np.random.Generator, is_even: bool) -> Array:
         if type(density) is Gaussian:
@@ -149,13 +147,6 @@ class History:
             rng.shuffle(chosen := systematic(density.weights, count, rng))
             return density.points.take(chosen, axis=1)
         return density.sample(count, rng)
-
-
-def along(link: Link, later: Any, rng: np.random.Generator) -> Gaussian | Array:
-    """One step back, from a Gaussian or from draws."""
-    if type(later) is Gaussian:
-        return link.gaussian(later)
-    return link.points(later, independent_normals(link.root.shape[1], later.shape[1], rng))
 
 
 def check_size(numbers: int, remedy: str) -> None:

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from spf.arrays import Array
+from spf.densities.cloud import Cloud
 from spf.densities.gaussian import Gaussian
 from spf.filters.parts.linearization import additive_over, condition, tangent_error, tangent_move
 from spf.measurement import Measurement
 from spf.model import Model
-from spf.smoothing.history import History, Row, along
+from spf.smoothing.history import History, Row
 from spf.smoothing.link import THINNEST, Link, tangent_link
 from spf.transition import Transition
 
@@ -46,7 +47,7 @@ def iterated_way_back(
             break
         stride = min(1.0, 1.5 * stride) if largest < 0.9 * before else stride / 2
         path, before = path + stride * moves, largest
-    found = _back(last.sample(count, rng), links, rng) if count else states
+    found = _back(Cloud(last.sample(count, rng)), links, rng) if count else states
     return map(Row, found, ~(shifts[:0:-1] <= SETTLED))
 
 
@@ -54,7 +55,7 @@ def _back(later: Any, links: Sequence[Link | None], rng: np.random.Generator) ->
     """From the last step to the start."""
     yield later
     for link in reversed(links):
-        yield (later := later if link is None else along(link, later, rng))
+        yield (later := later if link is None else link.back(later, rng))
 
 
 def _filtered(model: Model, legs: Sequence[Leg], path: Array) -> tuple[Gaussian, list[Link | None]]:

@@ -2,8 +2,12 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from spf.angles import differences, periods, wrap_rows
 from spf.arrays import Array
+from spf.densities.cloud import Cloud
+from spf.densities.draws import independent_normals
 from spf.densities.gaussian import Gaussian
 from spf.filters.parts.linearization import sigma_points, tangent_move
 from spf.linear import checked_cholesky, mapped, product, products
@@ -46,10 +50,13 @@ class Link(NamedTuple):
             return Gaussian.from_factor(mean, factor)
         return Gaussian.from_deviations(mean, deviations)
 
-    def points(self, later: Array, normals: Array) -> Array:
-        """A draw for each column of `later`, from that column of `normals`."""
-        surprises = -differences(self.expected, later, 0 * self.period, self.period)
-        return mapped(self.gain, surprises, self.mean) + product(self.root, normals)
+    def back(self, later: Any, rng: np.random.Generator) -> Gaussian | Cloud:
+        """The state, given a Gaussian of the next one. Given particles, a draw for each."""
+        if type(later) is Gaussian:
+            return self.gaussian(later)
+        shortfalls = differences(self.expected, later.points, 0 * self.period, self.period)
+        normals = independent_normals(self.root.shape[1], later.count, rng)
+        return Cloud(mapped(self.root, normals, self.mean) - product(self.gain, shortfalls))
 
 
 def tangent_link(state: Gaussian, transition: Transition, at: Array) -> Link:

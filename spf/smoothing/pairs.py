@@ -6,6 +6,7 @@ other to close the gap (Beaumont, Zhang and Balding, 2002). For Gaussians that i
 wide the gap, and for other shapes the error is of second order in it.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,12 +16,15 @@ from spf.arrays import Array, squared_norms
 from spf.densities.cloud import Cloud
 from spf.densities.gaussian import Gaussian
 from spf.filters.parts.linearization import tangent_move
-from spf.linear import product
+from spf.linear import gram, product, spreads
 from spf.smoothing.link import Link
-from spf.smoothing.partners import CANDIDATES, shifted_partners
+from spf.smoothing.partners import shifted_partners
 from spf.transition import Transition
 
+CANDIDATES = 16
+MOST_CANDIDATES = 256  # in one dimension. In more, they gain less and cost more
 FAINT_NOISE = 0.01  # a share of the successors' variance, too small to hide a bend of the move
+PROBES = 16
 POLISHES = 5
 SETTLED, DOUBTFUL = 0.1, 0.5  # shifts, in standard deviations of the result
 
@@ -54,21 +58,21 @@ class Successors(NamedTuple):
 
 
 def step_back(
-    states: Array, transition: Transition, later: Array, rng: np.random.Generator
+    states: Array, transition: Transition, after: Cloud, rng: np.random.Generator
 ) -> tuple[Array, bool]:
-    """A draw of the state for each column of `later`, and whether to doubt them.
+    """A draw of the state for each of the draws `after` the move, and whether to doubt them.
 
-    `states` are equally weighted draws of the filter's belief.
+    `states` are equally weighted draws of the filter's belief, in no order.
     """
     states, centres, kicks, spread = Successors.of(states, transition, rng)
-    later = _about(later, spread.mean, transition.angles)
-    earlier, chosen, doubt = shifted_partners(
-        states, centres, kicks, later, spread.mean, spread.whitener, rng.random(1 + CANDIDATES)
-    )
-    if _is_taut(transition, spread):
-        earlier, doubt = _polished(
-            Cloud(states).gaussian, earlier, kicks[:, chosen], later, transition
-        )
+    later = _about(after.points, spread.mean, transition.angles)
+    pair = partial(shifted_partners, states, centres, kicks, later, spread.mean, spread.whitener)
+    earlier, chosen, doubt = pair(rng.random(1 + CANDIDATES))
+    if doubt > SETTLED and (more := MOST_CANDIDATES // spread.rank**2) > 2 * CANDIDATES:
+        earlier, chosen, doubt = pair(rng.random(1 + more))  # as for a faint mode
+    if _is_taut(transition, spread) and _bends(transition, states, centres, after.gaussian):
+        belief = Cloud(states).gaussian
+        earlier, doubt = _polished(belief, earlier, kicks[:, chosen], later, transition)
     if transition.is_simulated and (is_whole := Cloud(states).is_whole).any():
         earlier[is_whole] = np.rint(earlier[is_whole])
     return earlier, not doubt < DOUBTFUL
@@ -82,11 +86,20 @@ def _about(points: Array, centre: Array, angles: tuple[int, ...]) -> Array:
 
 
 def _is_taut(transition: Transition, spread: Gaussian) -> bool:
-    """Whether the move bends, and in some direction has next to no noise."""
+    """Whether the move is not linear, and in some direction has next to no noise."""
     if transition.is_simulated or not transition.additive or transition.is_linear:
         return False
-    shares = squared_norms(product(spread.whitener, transition.noise.gaussian.factor).T)
-    return bool(shares.min(initial=1) < FAINT_NOISE)
+    shares = gram(product(spread.whitener, transition.noise.gaussian.factor)).diagonal()
+    return min(shares.tolist(), default=1) < FAINT_NOISE
+
+
+def _bends(transition: Transition, states: Array, centres: Array, after: Gaussian) -> bool:
+    """Whether midpoints of states miss the midpoints of their moves, by the spread `after` them."""
+    first, second = slice(PROBES), slice(PROBES, 2 * PROBES)
+    middles = transition.function((states[:, first] + states[:, second]) / 2)
+    misses = wrap_rows(middles - (centres[:, first] + centres[:, second]) / 2, transition.angles)
+    misses = product(after.whitener, misses).ravel()
+    return product(misses, misses) > len(misses) * (SETTLED / 2) ** 2
 
 
 def _polished(
@@ -96,16 +109,16 @@ def _polished(
 
     Also gives the shift that is still wanting.
     """
-    predicted, slope = tangent_move(belief, transition, states.mean(axis=1))
+    predicted, slope = tangent_move(belief, transition, Cloud(states).mean)
     gain = Link.of(belief, predicted.mean, slope, transition.angles).gain
     to_kicks = product(transition.noise.gaussian.cov, predicted.whitener.T, predicted.whitener)
     best, least = states, np.full(states.shape[1], np.inf)
     for _ in range(POLISHES):
         gaps = wrap_rows(later - transition(states, kicks), transition.angles)
         shifts = product(gain, gaps)
-        units = states.std(axis=1) + 1e-12 * abs(belief.mean) + 1e-300
-        misses = squared_norms(shifts / units[:, None]) / len(units)
         states, kicks = states + shifts, kicks + product(to_kicks, gaps)
+        units = spreads(Cloud(states).cov) + 1e-12 * abs(belief.mean) + 1e-300
+        misses = squared_norms(shifts / units[:, None]) / len(units)
         best, least = np.where(misses < least, states, best), np.fmin(misses, least)
         if least.mean() < SETTLED**2:
             break

@@ -16,19 +16,18 @@ from spf.native.matrices import (
 from spf.native.subroutines import subroutine
 from spf.native.values import WHOLE
 
-CANDIDATES = 16
 
-
-@kernel("n N", "n N", "n N", "n M", "n", "r n", str(1 + CANDIDATES))
+@kernel("n N", "n N", "n N", "n M", "n", "r n", "candidates")
 def shifted_partners(
     states: Buffer, centres: Buffer, kicks: Buffer, later: Buffer,
     mean: Buffer, whitener: Buffer, levels: Buffer,
 ) -> Any:  # fmt: skip
     """The shifted states (n, M), the kick that each took, and the doubt about the shifts.
 
-    Distances are whitened by the successors' spread. The gain is the regression over all pairs,
-    changed for that over the chosen ones as far as the two differ by more than chance. The doubt
-    is what that change makes, in standard deviations of the result.
+    There is a uniform number in `levels` for each candidate, and one more. Distances are whitened
+    by the successors' spread. The gain is the regression over all pairs, changed for that over the
+    chosen ones as far as the two differ by more than chance. The doubt is what that change makes,
+    in standard deviations of the result.
     """
     (size, count), rank, draws = states.shape, whitener.shape[0], later.shape[1]
     results, chosen = empty(size, draws).fill(0.0), empty(draws, kind=WHOLE).fill(0)
@@ -105,14 +104,15 @@ def _choose(
     places: Buffer, pushes: Buffer, targets: Buffer, levels: Buffer, parents: Buffer, kicks: Buffer
 ) -> None:
     """The candidates lie at even strides among the places, and at random ones among the pushes."""
-    count, strides = places.shape[1] - LANES, scratch(CANDIDATES, 2, kind=WHOLE)
-    for c in span(CANDIDATES):
-        for column, level in enumerate([(c + levels[CANDIDATES]) / CANDIDATES, levels[c]]):
+    count, candidates = places.shape[1] - LANES, larger(levels.shape[0] - 1, 0)
+    strides = scratch(candidates, 2, kind=WHOLE)
+    for c in span(candidates):
+        for column, level in enumerate([(c + levels[candidates]) / candidates, levels[c]]):
             strides[c, column] = smaller(larger((level * count).truncated(), 0), count - 1)
     for block in blocks(parents.shape[0]):
         first, least = _remainder(block.start, count), Variable(float("inf"), wide=True)
         best = [Variable(first, wide=True) for _ in range(2)]
-        for c in span(CANDIDATES):
+        for c in span(candidates):
             starts = [first + strides[c, column] for column in range(2)]
             starts = [where(start < count, start, start - count) for start in starts]
             place, push = (Block.at(start, start + LANES) for start in starts)

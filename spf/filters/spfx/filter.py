@@ -61,6 +61,11 @@ class SPFX(Filter):
         shown = self._shown(hypotheses, None, model.angles, rng)
         return Belief(model.start, shown, memory=Carried(hypotheses, shown, model.angles))
 
+    @property
+    def _smoothing_draws(self) -> int:
+        """Its particles are worth far more than as many blind ones."""
+        return max(8 * self.particles, 2048)
+
     def _for_smoothing(self, belief: Belief) -> Any:
         """A Gaussian, where one has been found to do as well."""
         carried = belief.memory
