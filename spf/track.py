@@ -12,7 +12,6 @@ from spf.belief import Belief
 from spf.errors import InputError
 from spf.flags import NO_FLAG, Flag
 from spf.innovation import Innovation
-from spf.linear import spreads
 from spf.native import Buffer, Variable, kernel, span, when
 from spf.native.elementary import is_finite
 from spf.reprs import few, some
@@ -93,25 +92,21 @@ class Track:
 
     def record(self, row: int, belief: Belief, observation: Array) -> bool:
         """Fill one row, and tell whether its estimate is finite."""
-        density, columns = belief.density, self.__dict__
-        if getattr(density.mean, "shape", None) != (len(self.names),) != np.shape(density.mean):
+        density, columns, row = belief.density, self.__dict__, range(len(self.times))[row]
+        mean, cov, size = density.mean, density.cov, len(self.names)
+        if getattr(mean, "shape", None) != (size,) != np.shape(mean):
             raise InputError(
-                f"the estimate has shape {np.shape(density.mean)} for {len(self.names)} states: "
+                f"the estimate has shape {np.shape(mean)} for {size} states: "
                 "a Cloud's points have a column a particle"
             )
-        self.estimate[row], self.covariance[row] = density.mean, density.cov
+        if getattr(cov, "shape", None) != (size, size):
+            cov = np.broadcast_to(cov, (size, size))
         for name, blank in _BLANKS:
             if (value := getattr(belief, name)) is not blank:
                 columns[name][row] = value
         if type(nis := belief.nis) is Innovation:
-            if len(nis.mean) == len(observation):
-                self.innovation[row], self.innovation_std[row] = nis.mean, spreads(nis.cov)
-            elif len(nis.mean) == (present := observation == observation).sum():  # or it is made up
-                self.innovation[row, present], self.innovation_std[row, present] = (
-                    nis.mean,
-                    spreads(nis.cov),
-                )
-        return _is_finite(self.estimate, self.covariance, row)
+            _set_present(self.innovation, self.innovation_std, row, observation, nis.mean, nis.cov)
+        return _set_moments(self.estimate, self.covariance, row, mean, cov)
 
     def first(self, steps: int) -> "Track":
         """The track of the first few steps."""
@@ -196,11 +191,29 @@ _FILLINGS = [(name, np.array([each.blank])) for name, each in DIAGNOSTICS.items(
 _BLANKS = [(name, NO_FLAG if name == "flags" else each.blank) for name, each in DIAGNOSTICS.items()]
 
 
-@kernel("steps n", "steps n n", int)
-def _is_finite(means: Buffer, covs: Buffer, row: Any) -> Any:
+@kernel("steps n", "steps n n", int, "n", "n n")
+def _set_moments(means: Buffer, covs: Buffer, row: Any, mean: Buffer, cov: Buffer) -> Any:
+    """Tells whether they are finite."""
     total = Variable(0.0)
     with when((row >= 0) & (row < means.shape[0])):
-        for items in means[row], covs[row].flat:
+        for items, given in (means[row], mean), (covs[row].flat, cov.flat):
             for i in span(items.shape[0]):
-                total += items[i]
+                items[i] = given[i]
+                total += given[i]
     return is_finite(total)
+
+
+@kernel("steps m", "steps m", int, "m", "k", "k k")
+def _set_present(
+    means: Buffer, stds: Buffer, row: Any, observation: Buffer, mean: Buffer, cov: Buffer
+) -> Any:
+    """An innovation that has neither all the components nor those present is made up."""
+    (size,), (given,), present, k = observation.shape, mean.shape, Variable(0), Variable(0)
+    for i in span(size):
+        present += observation[i] == observation[i]
+    with when((row >= 0) & (row < means.shape[0]) & ((given == size) | (given == present))):
+        for i in span(size):
+            with when((given == size) | (observation[i] == observation[i])):
+                means[row, i], stds[row, i] = mean[k], cov[k, k].sqrt()
+                k += 1
+    return k

@@ -131,7 +131,7 @@ def projectile():
     jobs["SPF-X, 128"] = partial(ours, spf.SPFX(particles=128), scenario)
     for job in (jobs[peer, counts[-1]] for peer in peers):  # all must solve the same problem
         np.testing.assert_allclose(job(0)[1], jobs[counts[-1]](0)[1], atol=0.05)
-    seconds = medians(jobs, repeats=7)
+    seconds = medians(jobs, repeats=11)
     for peer in peers:
         for count in counts:
             row(f"BPF, {count:,}", seconds[count], seconds[peer, count], peer)
@@ -175,7 +175,7 @@ def before():
         jobs.append((spf.SPFX(particles=128), "Plaza"))
     for filter, name in jobs:
         both = {side: partial(side, filter, scenarios[name]) for side in (ours, formerly)}
-        row(f"{type(filter).__name__} on {name}", *medians(both, repeats=11).values(), "0.1.0")
+        row(f"{type(filter).__name__} on {name}", *medians(both, repeats=21).values(), "0.1.0")
 
 
 def accuracy():
@@ -365,6 +365,9 @@ if __name__ == "__main__":
     if set(sys.argv[1:]) - set(parts):
         sys.exit(__doc__)
     warnings.simplefilter("ignore", spf.FilterWarning)
+    cores = os.sched_getaffinity(0) if sys.platform == "linux" else None
     for name in sys.argv[1:] or parts:
         print(f"\n{name}", flush=True)
+        if cores:  # both sides of a ratio on one core, as shared cores differ in speed
+            os.sched_setaffinity(0, cores if name in ("study", "pipeline") else [max(cores)])
         parts[name]()

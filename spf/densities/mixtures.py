@@ -16,6 +16,7 @@ from spf.linear import product
 from spf.protocols import Noise
 
 MOST_KERNELS = 1000
+_ALL = np.ones(1)
 
 
 @dataclass
@@ -27,7 +28,7 @@ class GaussianSum:
 
     @classmethod
     def of(cls, gaussian: Gaussian) -> "GaussianSum":
-        return cls([gaussian], np.array([1.0]))
+        return cls([gaussian], _ALL)
 
     @classmethod
     def like(cls, noise: Noise) -> "GaussianSum":

@@ -8,6 +8,7 @@ import numpy as np
 from spf.arrays import Array
 from spf.densities.cloud import Cloud
 from spf.densities.gaussian import Gaussian
+from spf.errors import Breakdown
 from spf.filters.parts.linearization import additive_over, condition, tangent_error, tangent_move
 from spf.measurement import Measurement
 from spf.model import Model
@@ -23,7 +24,10 @@ Leg = tuple[Transition | None, Measurement | None]
 def iterated_way_back(
     history: History, passes: int, count: int | None, rng: np.random.Generator
 ) -> Iterator[Row]:
-    """A pass that does not close in shortens the stride. Steps that never settle are doubted."""
+    """A pass that does not close in shortens the stride.
+
+    The most settled pass is kept, and its steps that are not settled are doubted.
+    """
     model, filtered = history.model, [history.model.prior.gaussian, *history.densities]
     legs = [
         (history.transition_to(step), model.measurement(observation, time))
@@ -35,20 +39,32 @@ def iterated_way_back(
         None if move is None else tangent_link(state, move, state.mean)
         for (move, _), state in zip(legs, filtered[:-1], strict=True)
     ]
-    path = np.array([state.mean for state in _back(filtered[-1], links, rng)][::-1])
-    stride, before = 1.0, np.inf
+    states = list(_back(filtered[-1], links, rng))
+    path, moves = _moments(states)[0], np.zeros((len(states), model.size))
+    stride, before, shifts = 1.0, np.inf, np.full(len(states), np.inf)
     for _ in range(passes):
-        last, links = _filtered(model, legs, path)
-        states = list(_back(last, links, rng))
-        means, stds = np.array([(state.mean, state.std) for state in states[::-1]]).swapaxes(0, 1)
-        moves = model.difference(means.T, path.T).T
-        shifts = (abs(moves) / (stds + THINNEST / SETTLED * abs(path) + 1e-300)).max(axis=1)
-        if (largest := shifts.max()) <= SETTLED:
+        tried = path + stride * moves
+        try:
+            last, tried_links = _filtered(model, legs, tried)
+            tried_states = list(_back(last, tried_links, rng))
+        except Breakdown:  # the path has left the model's domain
+            stride /= 4
+            continue
+        means, stds = _moments(tried_states)
+        path, moves = tried, model.difference(means.T, tried.T).T
+        misses = (abs(moves) / (stds + THINNEST / SETTLED * abs(path) + 1e-300)).max(axis=1)
+        if (largest := misses.max()) < shifts.max():
+            states, links, shifts = tried_states, tried_links, misses
+        if largest <= SETTLED:
             break
-        stride = min(1.0, 1.5 * stride) if largest < 0.9 * before else stride / 2
-        path, before = path + stride * moves, largest
-    found = _back(Cloud(last.sample(count, rng)), links, rng) if count else states
+        stride, before = min(1.0, 1.5 * stride) if largest < 0.9 * before else stride / 2, largest
+    found = _back(Cloud(states[0].sample(count, rng)), links, rng) if count else states
     return map(Row, found, ~(shifts[:0:-1] <= SETTLED))
+
+
+def _moments(states: Sequence[Gaussian]) -> Array:
+    """The means and the standard deviations, from the start on."""
+    return np.array([(state.mean, state.std) for state in states[::-1]]).swapaxes(0, 1)
 
 
 def _back(later: Any, links: Sequence[Link | None], rng: np.random.Generator) -> Iterator[Any]:

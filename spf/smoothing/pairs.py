@@ -6,6 +6,7 @@ other to close the gap (Beaumont, Zhang and Balding, 2002). For Gaussians that i
 wide the gap, and for other shapes the error is of second order in it.
 """
 
+import math
 from functools import partial
 from typing import NamedTuple
 
@@ -17,7 +18,8 @@ from spf.densities.cloud import Cloud
 from spf.densities.gaussian import Gaussian
 from spf.filters.parts.linearization import tangent_move
 from spf.linear import gram, product, spreads
-from spf.smoothing.link import Link
+from spf.smoothing.link import THINNEST, Link
+from spf.smoothing.neighbours import weighed_parents
 from spf.smoothing.partners import shifted_partners
 from spf.transition import Transition
 
@@ -26,6 +28,7 @@ MOST_CANDIDATES = 256  # in one dimension. In more, they gain less and cost more
 FAINT_NOISE = 0.01  # a share of the successors' variance, too small to hide a bend of the move
 PROBES = 16
 POLISHES = 5
+FOLDED = 1.0  # a bend that no linear shift can follow
 SETTLED, DOUBTFUL = 0.1, 0.5  # shifts, in standard deviations of the result
 
 
@@ -66,11 +69,16 @@ def step_back(
     """
     states, centres, kicks, spread = Successors.of(states, transition, rng)
     later = _about(after.points, spread.mean, transition.angles)
+    bend = _bend(transition, states, centres, after.gaussian) if _is_taut(transition, spread) else 0
+    if bend > FOLDED and transition.has_density:
+        parents = weighed_parents(centres, transition.noise, later, rng)
+        if parents is not None:
+            return states[:, parents], False
     pair = partial(shifted_partners, states, centres, kicks, later, spread.mean, spread.whitener)
     earlier, chosen, doubt = pair(rng.random(1 + CANDIDATES))
-    if doubt > SETTLED and (more := MOST_CANDIDATES // spread.rank**2) > 2 * CANDIDATES:
+    if doubt > SETTLED and (more := MOST_CANDIDATES // max(spread.rank, 1) ** 2) > 2 * CANDIDATES:
         earlier, chosen, doubt = pair(rng.random(1 + more))  # as for a faint mode
-    if _is_taut(transition, spread) and _bends(transition, states, centres, after.gaussian):
+    if bend > SETTLED / 2:
         belief = Cloud(states).gaussian
         earlier, doubt = _polished(belief, earlier, kicks[:, chosen], later, transition)
     if transition.is_simulated and (is_whole := Cloud(states).is_whole).any():
@@ -93,13 +101,13 @@ def _is_taut(transition: Transition, spread: Gaussian) -> bool:
     return min(shares.tolist(), default=1) < FAINT_NOISE
 
 
-def _bends(transition: Transition, states: Array, centres: Array, after: Gaussian) -> bool:
-    """Whether midpoints of states miss the midpoints of their moves, by the spread `after` them."""
+def _bend(transition: Transition, states: Array, centres: Array, after: Gaussian) -> float:
+    """How far midpoints of states miss the midpoints of their moves, in spreads `after` them."""
     first, second = slice(PROBES), slice(PROBES, 2 * PROBES)
     middles = transition.function((states[:, first] + states[:, second]) / 2)
     misses = wrap_rows(middles - (centres[:, first] + centres[:, second]) / 2, transition.angles)
     misses = product(after.whitener, misses).ravel()
-    return product(misses, misses) > len(misses) * (SETTLED / 2) ** 2
+    return math.sqrt(product(misses, misses) / max(len(misses), 1))
 
 
 def _polished(
@@ -113,13 +121,20 @@ def _polished(
     gain = Link.of(belief, predicted.mean, slope, transition.angles).gain
     to_kicks = product(transition.noise.gaussian.cov, predicted.whitener.T, predicted.whitener)
     best, least = states, np.full(states.shape[1], np.inf)
+    wanting, floor = 0 * states, THINNEST * abs(belief.mean) + 1e-300
     for _ in range(POLISHES):
         gaps = wrap_rows(later - transition(states, kicks), transition.angles)
         shifts = product(gain, gaps)
-        states, kicks = states + shifts, kicks + product(to_kicks, gaps)
-        units = spreads(Cloud(states).cov) + 1e-12 * abs(belief.mean) + 1e-300
-        misses = squared_norms(shifts / units[:, None]) / len(units)
-        best, least = np.where(misses < least, states, best), np.fmin(misses, least)
-        if least.mean() < SETTLED**2:
+        is_better = (lengths := _mean_squares(shifts, belief.std + floor)) < least
+        best, least = np.where(is_better, states, best), np.fmin(lengths, least)
+        wanting = np.where(is_better, shifts, wanting)
+        polished = best + wanting * (least < 1)  # a longer shift cannot be trusted
+        misses = _mean_squares(wanting, spreads(Cloud(polished).cov) + floor)
+        if (doubt := math.sqrt(misses.mean())) < SETTLED:
             break
-    return best, float(np.sqrt(least.mean()))
+        states, kicks = states + shifts, kicks + product(to_kicks, gaps)
+    return polished, doubt
+
+
+def _mean_squares(shifts: Array, units: Array) -> Array:
+    return squared_norms(shifts / units[:, None]) / len(units)

@@ -12,6 +12,7 @@ from spf.arrays import Array, in_blocks
 from spf.errors import NotApplicable
 from spf.lazy import cached_property
 from spf.linear import mapped
+from spf.native import Buffer, Callback, Variable, elementary, empty, kernel, span
 from spf.protocols import ModelFunction
 from spf.taylor import algebra
 from spf.taylor.form import Form, form_of
@@ -71,9 +72,9 @@ class Program(ModelFunction):
         variables = range(self.inputs) if variables is None else variables
         basis, size = monomials(len(variables), order), len(self.outputs)
         if series := self._series(tuple(variables), order):
-            derivatives = series(around[:, None]).reshape(size, basis.count)
-            if math.isfinite(sum(derivatives.ravel().tolist())):
-                return TaylorMap(basis, around.take(variables), derivatives / basis.factorials)
+            coefficients, is_finite = _divided(series, around[:, None], size, basis.factorials)
+            if is_finite:
+                return TaylorMap(basis, around[_positions(*variables)], coefficients)
         return algebra.expand(self, around, order, variables)
 
     @cached_property
@@ -240,3 +241,21 @@ def _apply_chain_rule(times: Operation, operation: Operation, jets: list[Jet]) -
             term = times(slope, gradient)
             total = term if total is None else total + term
     return result, total
+
+
+@lru_cache
+def _positions(*items: int) -> Array:
+    return np.array(items, np.intp)
+
+
+@kernel(Callback, "n 1", int, "terms")
+def _divided(series: Callback, around: Buffer, size: Any, factorials: Buffer) -> Any:
+    """A Taylor series' coefficients from its derivatives, and whether they are finite."""
+    (terms,), total = factorials.shape, Variable(0.0)
+    coefficients = empty(size, terms)
+    derivatives = series(around, gives=(size * terms, 1)).reshape(size, terms)
+    for i in span(size):
+        for k in span(terms):
+            coefficients[i, k] = derivatives[i, k] / factorials[k]
+            total += derivatives[i, k]
+    return coefficients, elementary.is_finite(total)

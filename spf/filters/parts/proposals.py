@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from operator import attrgetter
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
@@ -18,6 +18,7 @@ from spf.densities.resampling import systematic
 from spf.elementwise import exp, log, log_sum_exp
 from spf.errors import Breakdown
 from spf.linear import product
+from spf.native import Buffer, blocks, empty, kernel
 from spf.protocols import Noise
 
 BOX_SIGMAS = 3.0
@@ -87,7 +88,17 @@ def importance_sample(
     if not _spans(proposal, prior):
         raise Breakdown("the proposal does not span the prior")
     points, log_proposal = draw(proposal, count, rng, boxed)
-    return Cloud(points, log_likelihood(points) + prior.log_density(points) - log_proposal)
+    return Cloud(
+        points, _log_ratio(log_likelihood(points), prior.log_density(points), log_proposal)
+    )
+
+
+@kernel("N", "N", "N")
+def _log_ratio(likelihood: Buffer, prior: Buffer, proposal: Buffer) -> Any:
+    ratio = empty(prior.shape[0])
+    for block in blocks(prior.shape[0]):
+        ratio[block] = likelihood[block] + prior[block] - proposal[block]
+    return ratio
 
 
 def _spans(proposal: GaussianSum, prior: Prior) -> bool:

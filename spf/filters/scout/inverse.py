@@ -67,11 +67,21 @@ class SensorInverse:
         rng: np.random.Generator,
     ) -> Array:
         """A scout for each column of `noise`: a state that the sensor reads as y − noise."""
-        real = (measurement.errors(self.readings) - noise).take(self.rows, axis=0)
+        real = _less_noise(measurement.errors(self.readings), noise, self.rows)
         normals = independent_normals(prior.rank, noise.shape[1], rng)
         own = self.inverse.values, self.around, self.selection, self.slopes
         is_completed = conditional and len(self.rows) < len(self.around)
         return _scouts(*own, real, prior.mean, prior.factor, normals, is_completed)
+
+
+@kernel("m 1", "m S", "int k")
+def _less_noise(errors: Buffer, noise: Buffer, rows: Buffer) -> Any:
+    differences = empty(rows.shape[0], noise.shape[1]).fill(0.0)
+    for k in span(rows.shape[0]):
+        with when((rows[k] >= 0) & (rows[k] < noise.shape[0])):
+            for block in blocks(noise.shape[1]):
+                differences[k, block] = errors[rows[k], 0] - noise[rows[k], block]
+    return differences
 
 
 @kernel(Callback, "n", "k n", "k n", "m S", "n", "n r", "r S", int)
