@@ -13,6 +13,7 @@ out: null  # null: a dated folder in outputs/
 redo: []  # filters to compute again in `out`, keeping the rest
 exact: true  # compute the exact posterior, where that is possible
 bound: true  # compute the posterior Cramér-Rao bound
+smooth: false  # also estimate each step given all the data
 report: true
 store:
   covariance: true

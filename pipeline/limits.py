@@ -8,6 +8,7 @@ from rich.filesize import decimal as in_units
 from pipeline.errors import UserError
 from pipeline.store.schema import Layout
 from spf.reprs import some
+from spf.smoothing.history import MOST_BYTES
 
 _COPIES_OF_A_PARTICLE = 8  # the proposal, its whitened form, residuals, the resampled set...
 
@@ -20,7 +21,10 @@ def worker_bytes(layout: Layout) -> int:
     """About what a worker needs for its largest filter and for one run's results."""
     particles = max(cell.particles for cell in layout.cells)
     numbers = len(layout.states) + len(layout.measurements)
-    return 8 * _COPIES_OF_A_PARTICLE * particles * numbers + 4 * layout.bytes_per_run
+    history = (
+        min(8 * particles * (numbers + 1) * len(layout.times), MOST_BYTES) * layout.is_smoothed
+    )
+    return 8 * _COPIES_OF_A_PARTICLE * particles * numbers + history + 4 * layout.bytes_per_run
 
 
 def describe(layout: Layout) -> str:

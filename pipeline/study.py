@@ -71,6 +71,7 @@ class Study:
             seed=config.seed,
             exact=config.exact,
             bound=config.bound,
+            smooth=config.smooth,
             covariance=config.store.covariance,
             time_limit=config.executor.time_limit,
         )
@@ -156,6 +157,7 @@ def _layout(
         measurements=list(model.sensor.names or ()),
         has_truth=scenario.has_truth,
         has_covariance=config.store.covariance,
+        is_smoothed=config.smooth,
         attributes={
             "config": as_yaml(config.written_out()),
             "seed": config.seed,
@@ -186,7 +188,7 @@ def _fingerprint(
         }
 
     study: Settings = {"seed": config.seed, "exact": config.exact, "bound": config.bound}
-    study |= {"scenario": config.scenario.name}
+    study |= {"scenario": config.scenario.name, "smooth": config.smooth}
     study |= {"store.covariance": config.store.covariance}
     study |= {f"scenario.options.{k}": v for k, v in config.scenario.options.items()}
     study |= {f"the version of {k}": v for k, v in versions().items()}

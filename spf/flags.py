@@ -42,5 +42,5 @@ MEANINGS = {
     Flag.LATTICE: "the lattice is too coarse for the noise, or the data led to its rim",
     Flag.WARNING: "the model or the filter gave a warning",
     Flag.BUDGET: "the budget was spent, so what was left of the model's bends counted as noise",
-    Flag.SMOOTHING: "the smoother did not settle, or took a bent move for a straight one",
+    Flag.SMOOTHING: "the smoother did not settle, or its particles had no close ancestors",
 }

@@ -28,6 +28,7 @@ def study(
     labels: Mapping[str, str] | None = None,
     exact: bool = True,
     bound: bool = True,
+    smooth: bool = False,
 ) -> "Results":
     """Run or resume a study, with the same bits as `spf run` for the same names and seed.
 
@@ -45,6 +46,7 @@ def study(
         "redo": redo,
         "exact": exact,
         "bound": bound,
+        "smooth": smooth,
     }
     return run_study(scenario, filters, particles, labels or {}, executor, settings)
 

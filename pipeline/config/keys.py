@@ -19,6 +19,7 @@ def check_keys(config: Settings) -> StudyConfig:
     if isinstance(config.get("scenario"), dict):
         config["scenario"].setdefault("tuning", {})
     config.setdefault("redo", [])
+    config.setdefault("smooth", False)
     _check_section(config, expected, prefix="")
     if not config["filters"]:
         raise UserError("there are no filters: list some, as in filters=[spf2,bpf]")
@@ -122,6 +123,7 @@ _RULES: dict[str, tuple[Callable[[Any], Any], str]] = {
     "filters.label": (_label, "a text of 1 to 60 characters"),
     "exact": _SWITCH,
     "bound": _SWITCH,
+    "smooth": _SWITCH,
     "report": _SWITCH,
     "store.covariance": _SWITCH,
     "lost.quantile": (lambda value: _number(value, below=1), "between 0 and 1"),

@@ -46,6 +46,7 @@ class StudyConfig:
     redo: list[str]
     exact: bool
     bound: bool
+    smooth: bool
     report: bool
     store: StoreConfig
     lost: LostConfig

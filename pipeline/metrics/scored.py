@@ -15,6 +15,7 @@ from pipeline.labels import labels_of
 from pipeline.metrics.lost import lost_rule
 from pipeline.metrics.paired import Family
 from pipeline.metrics.scores import Scores, groups_of, mean, sum_by_group
+from pipeline.metrics.smoothed import as_a_study
 from pipeline.metrics.tally import BATCHES, Tally, slices
 from pipeline.store.schema import Cell, Status
 from spf.reprs import listed
@@ -93,6 +94,13 @@ class ScoredStudy:
                 if flag and int(status["particles"][j]) in self.ladders[self.filters[i]]:
                     key = self.filters[i], int(status["particles"][j]), Status(flag)
                     self.troubles.setdefault(key, Trouble(int(status["run"][first]))).runs += runs
+
+    @cached_property
+    def smoothed(self) -> "ScoredStudy | None":
+        """The same scores of the smoothed estimates, if the study has those."""
+        if "smoothed_estimate" not in self.results:
+            return None
+        return ScoredStudy(as_a_study(self.results))
 
     def has_particles(self, name: str) -> bool:
         return bool(self.results["has_particles"].sel(filter=name))

@@ -9,6 +9,7 @@ import pandas as pd
 from pipeline.metrics.intervals import Interval, log_log_slope, proportion, ratio_of_sums
 from pipeline.metrics.scored import ScoredStudy
 from pipeline.metrics.scores import WHOLE_STATE, sum_by_group
+from pipeline.metrics.smoothed import PREFIX
 from spf.flags import Flag
 
 
@@ -33,7 +34,23 @@ def summarise(study: ScoredStudy) -> pd.DataFrame:
                     if study.has_particles(f)
                 }
                 table[f"{name}_slope"] = table["filter"].map(slopes)
+    if study.smoothed:
+        smoothed = _of_smoothing(study.smoothed)
+        table["flagged_smoothing"] = smoothed.pop("flagged_smoothing")
+        table = pd.concat([table, smoothed], axis=1)
     return table
+
+
+def _of_smoothing(smoothed: ScoredStudy) -> pd.DataFrame:
+    table = summarise(smoothed)
+    scores = [*product([WHOLE_STATE, *smoothed.units], ["rmse", "crps"])]
+    scores += [(WHOLE_STATE, name) for name in ("anees", "coverage_95", "seconds")]
+    names = {
+        column(group, score) + end: column(group, PREFIX + score) + end
+        for (group, score), end in product(scores, ["", "_low", "_high"])
+    }
+    names |= {"failed": f"{PREFIX}failed", "flagged_smoothing": "flagged_smoothing"}
+    return table[list(names)].rename(columns=names)
 
 
 def _row(study: ScoredStudy, name: str, count: int) -> dict[str, Any]:

@@ -19,6 +19,7 @@ def slices(results: xr.Dataset) -> Iterator[xr.Dataset]:
     wanted = results.drop_dims(["state2", "kept_run"], errors="ignore")
     wanted = wanted.drop_vars([name for name, v in VARIABLES.items() if v.is_text], errors="ignore")
     per_filter = sizes["step"] * (sizes["state"] + 4) + 12  # the flags and the levels count too
+    per_filter += sizes["step"] * sizes["state"] * ("smoothed_estimate" in results)
     runs = max(1, NUMBERS_AT_ONCE // (sizes["filter"] * sizes["particles"] * per_filter))
     for start in range(0, sizes["run"], runs):
         yield wanted.isel(run=slice(start, start + runs)).compute()

@@ -10,7 +10,7 @@ from pipeline.report.latex import write_latex
 from pipeline.report.method import method
 from pipeline.report.page import Gallery, write_page
 from pipeline.report.sections import StudyReport
-from pipeline.report.spreadsheets import write_csv, write_estimates
+from pipeline.report.spreadsheets import has_few_rows, write_csv, write_estimates
 from pipeline.report.sweep import JobSummary, SweepReport
 from pipeline.store import open_results
 
@@ -57,7 +57,7 @@ def write_files(report: StudyReport | SweepReport, out: Path, figures: bool) -> 
     write_latex(report.overview(), out / "summary.tex")
     if isinstance(report, StudyReport):
         write_csv(report.comparisons, out / "comparisons.csv")
-        if report.study.recorded:
+        if report.study.recorded or (report.study.smoothed and has_few_rows(report.study.results)):
             write_estimates(report.study.results, out / "estimates.csv")
     if not figures:
         return out / "summary.csv"

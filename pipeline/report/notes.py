@@ -10,6 +10,7 @@ from pipeline.metrics.scored import ScoredStudy
 from pipeline.metrics.scores import WHOLE_STATE
 from pipeline.metrics.summary import column
 from pipeline.report import tables
+from pipeline.report.spreadsheets import MOST_ROWS, has_few_rows
 from pipeline.store.schema import Status
 from pipeline.versions import PROJECT
 from spf.flags import MEANINGS, Flag
@@ -82,6 +83,7 @@ def warnings(study: ScoredStudy, summary: pd.DataFrame) -> Iterator[str]:
                 f"which make {100 * share:.0f} % of its squared error."
             )
     yield from _flags(study)
+    yield from _of_smoothing(study.smoothed, rows) if study.smoothed else ()
     if reasons := tables.troubles(study, [Status.NOT_APPLICABLE]):
         for _, row in reasons.cells.drop_duplicates("Filter").iterrows():
             yield f"{row['Filter']} is not applicable: {row['Its reason']}"
@@ -108,6 +110,19 @@ def _flags(study: ScoredStudy) -> Iterator[str]:
             found.append(f"{meaning} ({int(steps.sum()):,}, first at step {first})")
         reached = int(study.reached.sel(where).sum())
         yield f"{study.labels[name]} flagged {flagged:,} of {reached:,} steps: {'; '.join(found)}."
+
+
+def _of_smoothing(smoothed: ScoredStudy, rows: pd.DataFrame) -> Iterator[str]:
+    for _, row in rows.iterrows():
+        who = smoothed.called(row["filter"], row["particles"])
+        if failed := row["smoothed_failed"] - row["failed"]:
+            cell = smoothed.results["reason"].sel(filter=row["filter"], particles=row["particles"])
+            reason = next(filter(None, cell.isel(run=slice(SEARCHED_RUNS)).values), "")
+            yield f"{who} could not smooth {failed} of {row['finished']} finished runs: {reason}."
+        if steps := row["flagged_smoothing"]:
+            yield f"{who} flagged {steps:,} smoothed steps: {MEANINGS[Flag.SMOOTHING]}."
+    if not (smoothed.recorded or has_few_rows(smoothed.results)):
+        yield f"There is no estimates.csv, as it would pass {MOST_ROWS:,} rows: read results.nc."
 
 
 def _first_warning(study: ScoredStudy, name: str, counts: list[int]) -> str:

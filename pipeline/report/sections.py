@@ -19,6 +19,7 @@ from pipeline.report.figures import (
     one_state,
     posteriors,
     recorded_data,
+    smoothing,
     sweeps,
 )
 from pipeline.report.figures.view import View, rmse_labels
@@ -84,6 +85,10 @@ class StudyReport:
 
         pictures = once(sweeps.rmse_by_cpu_time, for_paper=True)
         pictures += [gallery.show(p, view, for_paper=True) for p in main for view in views[-1:]]
+        smoothed: list[Table | Picture | None] = []
+        if study.smoothed:
+            smoothed = [tables.smoothing(summary, rmse_labels(study.smoothed))]
+            smoothed += each(smoothing.smoothed_rmse, smoothing.smoothed_estimates)
         folded: dict[str, Sequence[Table | Picture | None]] = {
             "Estimates": each(*ON_RECORDING) if study.recorded else [],
             "Accuracy": [tables.accuracy(summary, *group) for group in study.units.items()]
@@ -112,6 +117,7 @@ class StudyReport:
             Section("", verdict=self.verdict),
             Section("", [self.overview()], [notes.description(study)]),
             Section("", pictures, warnings=self.warnings()),
+            Section("Smoothing", smoothed),
             *(Section(title, parts, is_folded=True) for title, parts in folded.items()),
             Section("The method, for a paper", notes=method(self.ranking), is_folded=True),
             Section("Configuration and versions", listing=notes.provenance(study), is_folded=True),

@@ -8,6 +8,8 @@ import xarray as xr
 
 from pipeline.metrics.tally import slices
 
+MOST_ROWS = 1_000_000
+
 
 def _as_text(cell: Any) -> Any:
     """A leading apostrophe keeps a spreadsheet from running the cell as a formula."""
@@ -21,14 +23,25 @@ def write_csv(table: pd.DataFrame, path: Path, *, append: bool = False) -> None:
     safe.to_csv(path, index=False, mode="a" if append else "w", header=not append)
 
 
+def has_few_rows(results: xr.Dataset) -> bool:
+    """Whether a spreadsheet could open its estimates."""
+    return results["psi"].size <= MOST_ROWS
+
+
 def write_estimates(results: xr.Dataset, path: Path) -> None:
-    """A row for each run, filter, particle count and step: each state, then each `std_<state>`."""
+    """A row for each run, filter, particle count and step: each state, then each `std_<state>`.
+
+    With smooth=true, each `smoothed_<state>` and `smoothed_std_<state>` follow.
+    """
     states = results["state"].values.tolist()
+    prefixes = {"estimate": "", "std": "std_"}
+    if "smoothed_estimate" in results:
+        prefixes |= {"smoothed_estimate": "smoothed_", "smoothed_std": "smoothed_std_"}
     keys = ["run", "filter", "particles", "step"]
     for index, part in enumerate(slices(results)):
         where = part["psi"].to_dataframe(dim_order=keys)["time"].reset_index()
-        values = xr.concat([part["estimate"], part["std"]], "state").transpose(*keys, "state")
-        headings = states + [f"std_{state}" for state in states]
+        values = xr.concat([part[name] for name in prefixes], "state").transpose(*keys, "state")
+        headings = [prefix + state for prefix in prefixes.values() for state in states]
         numbers = pd.DataFrame(values.values.reshape(len(where), -1), columns=headings)
         rows = pd.concat([where, numbers], axis=1)
         if "asked" in part:

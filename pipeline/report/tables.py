@@ -73,6 +73,7 @@ def overview(summary: pd.DataFrame, labels: dict[str, str], keys: Iterable[str] 
     for group, label in list(labels.items())[:MOST_GROUPS]:
         columns[label] = _cells(rows, column(group, "rmse"))
         columns[label.replace("RMSE", "CRPS", 1)] = map(number, rows[column(group, "crps")])
+        columns[f"Smoothed {label}"] = _cells(rows, column(group, "smoothed_rmse"))
     columns["ANEES"] = _cells(rows, "anees", as_consistency)
     if rows["anees"].isna().all():
         columns["Log-likelihood"] = _cells(rows, "log_likelihood", partial(with_interval, digits=5))
@@ -152,6 +153,20 @@ def consistency(summary: pd.DataFrame) -> Table:
         rows,
         columns,
     )
+
+
+def smoothing(summary: pd.DataFrame, labels: dict[str, str]) -> Table:
+    rows, columns = shown_rows(summary), dict[str, Iterable]()
+    for group, label in labels.items():
+        columns[label] = _cells(rows, column(group, "rmse"))
+        columns[f"Smoothed {label}"] = _cells(rows, column(group, "smoothed_rmse"))
+    columns["Smoothed ANEES"] = _cells(rows, "smoothed_anees", as_consistency)
+    if rows["smoothed_failed"].any():
+        columns["Failed"] = rows["smoothed_failed"]
+    columns["CPU to filter"] = map(duration, rows["seconds"])
+    columns["With smoothing"] = map(duration, rows["smoothed_seconds"])
+    caption = "Each step given the data so far, and given all. The verdict is on filtering alone."
+    return _table(caption, rows, columns)
 
 
 def reliability(summary: pd.DataFrame) -> Table:

@@ -13,6 +13,7 @@ from pipeline.store.schema import (
     FORMAT_VERSION,
     NOT_ASKED,
     REASON_BYTES,
+    SMOOTHED,
     VARIABLES,
     Cell,
     Layout,
@@ -30,7 +31,11 @@ def write_results(path: Path, layout: Layout, shards: Iterable[Shard]) -> None:
     """Later shards replace earlier ones, and what no shard holds is pending."""
     with netCDF4.Dataset(path, "w") as file:
         _write_labels(file, layout)
-        for name in [*ALWAYS, *["covariance"] * layout.has_covariance]:
+        for name in [
+            *ALWAYS,
+            *["covariance"] * layout.has_covariance,
+            *[*SMOOTHED] * layout.is_smoothed,
+        ]:
             _create(file, name, VARIABLES[name].dims, layout)
         for shard in chain(_not_asked(layout), shards):
             for name, array in shard.arrays.items():
@@ -131,7 +136,7 @@ def _create(
         variable.coordinates = "time"
     if spec.is_text:
         variable._Encoding = "utf-8"
-    if name == "flags":
+    if name.endswith("flags"):
         variable.flag_masks = np.array(list(Flag), dtype=spec.dtype)
         variable.flag_meanings = " ".join(flag.word for flag in Flag)
     if name.endswith("status"):

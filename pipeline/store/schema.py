@@ -95,7 +95,15 @@ OPTIONAL = {
     "likelihood_density": Variable(_GRID, "exact likelihood"),
     "posterior_density": Variable(_GRID, "exact posterior density"),
 }
-VARIABLES = ALWAYS | OPTIONAL
+SMOOTHED = {  # with smooth=true
+    "smoothed_estimate": Variable((*_STEP, "state"), "estimated state, given all the data"),
+    "smoothed_std": Variable((*_STEP, "state"), "its estimated standard deviation"),
+    "smoothed_nees": Variable(_STEP, "its normalised estimation error squared"),
+    "smoothed_flags": Variable(_STEP, "the filter's flags and the smoother's", "i2"),
+    "smoothed_seconds": Variable(_RUN, "CPU time of filtering and smoothing; NaN if either failed"),
+    "smoothed_reason": Variable((*_RUN, "character"), "why the smoother failed", "S1"),
+}
+VARIABLES = ALWAYS | OPTIONAL | SMOOTHED
 
 
 def kept_particles(count: int, steps: int) -> int:
@@ -130,6 +138,7 @@ class Layout:
     attributes: dict[str, Any]
     fingerprint: dict[str, Any]  # all that a resumed study must have in common with this one
     ladders: dict[str, list[int]] = field(default_factory=dict)  # of those without every count
+    is_smoothed: bool = False
 
     @property
     def cells(self) -> list[Cell]:
@@ -156,6 +165,7 @@ class Layout:
         sizes = self.sizes | {"run": 1}
         names = [*ALWAYS.keys() - {"reason"}, "flags", *["covariance"] * self.has_covariance]
         names += ["crps", "pit"] * self.has_truth
+        names += [*SMOOTHED.keys() - {"smoothed_reason"}] * self.is_smoothed
         return sum(
             np.dtype(variable.dtype).itemsize * math.prod(sizes[dim] for dim in variable.dims)
             for variable in map(VARIABLES.__getitem__, names)

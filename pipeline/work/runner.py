@@ -15,7 +15,7 @@ from pipeline.errors import blaming
 from pipeline.metrics import crps
 from pipeline.store.schema import KEPT_RUNS, VARIABLES, Cell, Status, encoded, kept_particles
 from pipeline.store.shard import Arrays, Shard
-from pipeline.work import yardsticks
+from pipeline.work import smoothing, yardsticks
 from pipeline.work.scoring import nees
 from pipeline.work.task import Task, no_bound
 from pipeline.work.time_limit import TimedOut, time_limit
@@ -34,6 +34,7 @@ class _Outcome(NamedTuple):
     reason: str
     track: spf.Track | None = None
     seconds: float = np.nan
+    smoother: smoothing.Smoother | None = None
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,7 @@ class TaskRunner:
     bound: bool
     covariance: bool
     time_limit: float | None
+    smooth: bool = False
     posteriors: yardsticks.Posteriors = field(default_factory=yardsticks.Posteriors)
     warm: set[Cell] = field(default_factory=set)
 
@@ -136,6 +138,8 @@ class TaskRunner:
         }
         if self.scenario.has_truth:
             arrays |= {k: np.full((*shape, n), np.nan, VARIABLES[k].dtype) for k in ("crps", "pit")}
+        if self.smooth:
+            arrays |= smoothing.blank_results(*shape, n)
         kept_runs = len(range(task.runs.start, min(task.runs.stop, KEPT_RUNS)))
         most = max(cell.particles for cell in task.cells)
         if kept_runs and most and n <= 2:
@@ -164,15 +168,20 @@ class TaskRunner:
                     watchers.append(
                         Watcher(self.model, rows["truth"][i], row, cell.particles, listener)
                     )
-                    outcomes.append(run(rng, watchers[-1]))
+                    smoother = None
+                    if self.smooth:
+                        smoother = smoothing.Smoother(chosen, self.scenario, rows["observation"][i])
+                    outcomes.append(run(rng, watchers[-1], smoother))
                 warned.append(listener.first)
-        for i, (status, _, track, seconds) in enumerate(outcomes):
+        for i, (status, _, track, seconds, smoother) in enumerate(outcomes):
             rows["status"][i], rows["seconds"][i] = status, seconds - watchers[i].seconds
             for name in ("estimate", "covariance", *DIAGNOSTICS) if track else ():
                 values = getattr(track, name)
                 rows[name][i, : len(values)] = values
             if watchers[i].warned:
                 rows["flags"][i, watchers[i].warned] |= Flag.WARNING
+            if smoother:
+                smoothing.record(smoother, i, rows)
         return [outcome.reason for outcome in outcomes], warned
 
     def _run_filter(
@@ -181,6 +190,7 @@ class TaskRunner:
         observations: np.ndarray,
         rng: np.random.Generator,
         watch: Callable[[spf.Belief], None],
+        smoother: smoothing.Smoother | None = None,
     ) -> _Outcome:
         status, reason = Status.OK, ""
         track: spf.Track | None
@@ -188,7 +198,10 @@ class TaskRunner:
         began, elsewhere = working_seconds(), _other_threads_seconds()
         try:
             with time_limit(self.time_limit, "the filter"):
+                watch = partial(_each, watch, smoother) if smoother else watch
                 track = chosen.run(self.model, observations, self.scenario.times, rng, watch=watch)
+                if smoother:
+                    smoother.finish(track, rng)
         except spf.FilterError as error:
             status, reason, track = Status.FAILED, str(error), error.track
         except spf.NotApplicable as error:
@@ -196,7 +209,15 @@ class TaskRunner:
         except TimedOut as error:
             return _Outcome(Status.TIMED_OUT, str(error))
         seconds, elsewhere = working_seconds() - began, _other_threads_seconds() - elsewhere
-        return _Outcome(status, reason, track, seconds + elsewhere * (elsewhere > _ASIDE * seconds))
+        seconds += elsewhere * (elsewhere > _ASIDE * seconds)
+        if smoother:
+            seconds, smoother.history = seconds - smoother.seconds, None
+        return _Outcome(status, reason, track, seconds, smoother)
+
+
+def _each(first: Callable, second: Callable, belief: spf.Belief) -> None:
+    first(belief)
+    second(belief)
 
 
 def _other_threads_seconds() -> float:

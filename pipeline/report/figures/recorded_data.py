@@ -1,6 +1,7 @@
 """The first run on recorded measurements. None of these figures needs a truth."""
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from pipeline.metrics.intervals import chi2_band
@@ -18,20 +19,23 @@ def estimates(view: View) -> Figure:
         states.size, 1 if states.size <= 3 else 2 if states.size <= 8 else 3, 1.6, sharex=True
     )
     for axes, state in zip(grid, states, strict=True):
-        one = run[["estimate", "std", "truth"]].sel(state=state).compute()
-        style = DOTS if run["is_angle"].sel(state=state) else {}  # a line would cross at ±π
-        view.curves(axes, one["estimate"], **style)
-        for name in view.filters:
-            middle, spread = one["estimate"].sel(filter=name), 3 * one["std"].sel(filter=name)
-            colour = view.looks[name].color
-            axes.fill_between(view.clock, middle - spread, middle + spread, fc=colour, alpha=0.15)
-        if one["truth"].notnull().any():
-            view.curve(
-                axes, one["truth"], color="black", label="Truth", **{"linestyle": ":"} | style
-            )
+        draw_state(view, axes, state)
         axes.set_ylabel(view.state_label(state))
     grid[-1].fill_between([], [], color="0.85", linewidth=0, label="±3σ")
     return legend(figure)
+
+
+def draw_state(view: View, axes: Axes, state: str) -> None:
+    run = view.first_run
+    one = run[["estimate", "std", "truth"]].sel(state=state).compute()
+    style = DOTS if run["is_angle"].sel(state=state) else {}  # a line would cross at ±π
+    view.curves(axes, one["estimate"], **style)
+    for name in view.filters:
+        middle, spread = one["estimate"].sel(filter=name), 3 * one["std"].sel(filter=name)
+        colour = view.looks[name].color
+        axes.fill_between(view.clock, middle - spread, middle + spread, fc=colour, alpha=0.15)
+    if one["truth"].notnull().any():
+        view.curve(axes, one["truth"], color="black", label="Truth", **{"linestyle": ":"} | style)
 
 
 def innovations(view: View) -> Figure:
