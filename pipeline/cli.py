@@ -23,6 +23,14 @@ examples:
 `spf list` names the scenarios and filters, and `spf run --cfg job` shows every setting.
 Repeat a command with the same out to resume it.
 """
+_FIT_EXAMPLES = """\
+examples:
+  spf fit scenario.path=river.py data=flow.csv --free q=0: --free r=0: filters=[ekf]
+  spf fit study.yaml data=flow.csv --prior 'q=lognorm(2,scale=1000)' --prior 'r=uniform(0,1e5)'
+
+Without --free, it fits the scenario.options that are given as decimals, or else all whose
+defaults are. It uses the study's filter if there is just one, and else chooses.
+"""
 
 
 def main(argv: list[str] | None = None) -> int:
@@ -90,6 +98,14 @@ def _parse(argv: list[str]) -> argparse.Namespace:
     report.add_argument("--lost-quantile", type=float, metavar="Q", help="replaces lost.quantile")
     report.add_argument("--lost-error", type=float, metavar="E", help="replaces lost.error")
 
+    fit = command(
+        "fit",
+        "fit a scenario's options to recorded measurements",
+        epilog=_FIT_EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    _add_fit_flags(fit)
+
     reproduce = command("reproduce", "run the paper's five studies, and judge its claims")
     reproduce.add_argument("--out", type=Path, metavar="DIR", help="default: a dated folder")
     reproduce.add_argument("--quick", action="store_true", help="fewer runs")
@@ -103,6 +119,17 @@ def _parse(argv: list[str]) -> argparse.Namespace:
     if not argv or argv[0] not in commands.choices:
         return parser.parse_args(argv or ["--help"])
     return commands.choices[argv[0]].parse_intermixed_args(argv[1:])  # flags among the settings
+
+
+def _add_fit_flags(fit: argparse.ArgumentParser) -> None:
+    fit.set_defaults(config_path=None, config_dir=None, config_name=None)
+    fit.add_argument("overrides", nargs="*", metavar="KEY=VALUE", help="as for `spf run`")
+    many: Any = {"action": "append", "default": []}
+    fit.add_argument("--free", **many, metavar="NAME[=LOW:HIGH]", help="an option to fit")
+    fit.add_argument("--prior", **many, metavar="NAME=PRIOR", help="draw from the posterior")
+    fit.add_argument("--draws", type=int, default=1000, metavar="N", help="a chain; default: 1000")
+    fit.add_argument("--chains", type=int, default=2, metavar="N", help="default: 2")
+    fit.add_argument("--save", type=Path, metavar="FILE", help="the draws; default: in outputs/")
 
 
 def _add_hydra_flags(run: argparse.ArgumentParser, version: dict[str, Any]) -> None:

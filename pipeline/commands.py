@@ -49,6 +49,17 @@ def spf_report(arguments: Namespace) -> None:
     _report(folders, out, lost_quantile=quantile, lost_error=error)
 
 
+def spf_fit(arguments: Namespace) -> None:
+    composer, overrides = _composer(arguments)
+    job, *others = composer.jobs(overrides)
+    if others:
+        raise UserError("a fit takes one study, and not a sweep")
+
+    from pipeline.fitting import fit_options
+
+    fit_options(job.config, arguments, arguments.overrides)
+
+
 def spf_reproduce(arguments: Namespace) -> None:
     from pipeline.paper import reproduce
 

@@ -15,7 +15,7 @@ import numpy as np
 import spf
 from pipeline.config import catalogue, user_code
 from pipeline.config.fingerprint import digest, digests_of
-from pipeline.config.keys import check_keys
+from pipeline.config.keys import check_keys, checked_executor
 from pipeline.config.recipe import Recipe
 from pipeline.config.schema import Settings, StudyConfig
 from pipeline.errors import UserError, as_input_errors, unknown
@@ -116,14 +116,12 @@ def _check_objects(scenario: object, filters: object) -> None:
 
 def _config(filters: Mapping[str, Any], executor: Any, settings: Settings) -> StudyConfig:
     """Checked as the command line's is."""
-    executor = _plain(executor) if isinstance(executor, Mapping) else {"name": executor}
-    if (name := executor.setdefault("name", "local")) not in catalogue.names("executor"):
-        raise unknown("executor", name, catalogue.names("executor"))
     config = copy.deepcopy(catalogue.read("default"))
     del config["defaults"], config["hydra"]
     config["scenario"] = copy.deepcopy(catalogue.read("scenario/file")) | {"path": None}
-    config["executor"] = catalogue.read(f"executor/{name}") | executor
-    return check_keys(config | _plain(settings) | {"filters": {name: {} for name in filters}})
+    config["executor"] = catalogue.read("executor/inline").copy()
+    checked = check_keys(config | _plain(settings) | {"filters": {name: {} for name in filters}})
+    return dataclasses.replace(checked, executor=checked_executor(_plain(executor)))
 
 
 def _recipe(given: spf.Filter, digests: dict[str, str]) -> Recipe:

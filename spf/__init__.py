@@ -17,6 +17,8 @@ from spf.filters.kalman import CKF, EKF, IEKF, UKF
 from spf.filters.progressive import PFPF, TPF
 from spf.filters.scout.filter import LPF, SPF1, SPF2
 from spf.filters.spfx.filter import SPFX
+from spf.fitting.maximum import Fit, fit
+from spf.fitting.posterior import infer
 from spf.measurement import Measurement
 from spf.model import Model
 from spf.scenario import Scenario
@@ -58,6 +60,7 @@ __all__ = [
     "Filter",
     "FilterError",
     "FilterWarning",
+    "Fit",
     "Gaussian",
     "Grid",
     "Likelihood",
@@ -71,6 +74,8 @@ __all__ = [
     "Simulator",
     "Track",
     "Transition",
+    "fit",
+    "infer",
     "load",
     "scenarios",
     "study",

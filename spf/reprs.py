@@ -1,5 +1,6 @@
 """Short text for objects that hold many numbers."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -24,3 +25,10 @@ def some(count: int, noun: str) -> str:
 
 def listed(items: Sequence[str], last: str = "and") -> str:
     return f"{', '.join(items[:-1])} {last} {items[-1]}" if len(items) > 1 else "".join(items)
+
+
+def to_spread(number: float, spread: float, value: float) -> str:
+    """To the third digit of the spread or, without one, the fourth of the value."""
+    unit = spread if 0 < spread < math.inf else abs(value) / 10 or 1.0
+    rounded = round(number, 2 - math.floor(math.log10(unit))) + 0.0
+    return f"{rounded:.15g}"

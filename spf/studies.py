@@ -3,6 +3,7 @@
 import importlib.util
 import os
 from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -10,6 +11,7 @@ from spf.filters.base import Filter
 from spf.scenario import Scenario
 
 if TYPE_CHECKING:
+    from pipeline.pool import Pool
     from pipeline.results import Results
 
 Counts = int | Sequence[int]
@@ -57,6 +59,16 @@ def load(folder: str | os.PathLike) -> "Results":
     from pipeline.results import Results
 
     return Results.load(Path(folder).expanduser())
+
+
+def workers(
+    executor: str | Mapping[str, Any], total: int, is_shown: bool
+) -> AbstractContextManager["Pool"]:
+    """For long jobs of `total` filter runs in all, with a progress bar if `is_shown`."""
+    _refuse_a_shadow()
+    from pipeline.pool import open_pool
+
+    return open_pool(executor, total, is_shown)
 
 
 def _refuse_a_shadow() -> None:

@@ -1,7 +1,8 @@
 """Builds the scenario and the filters that a config describes."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -9,26 +10,14 @@ from typing import Any
 import spf
 from pipeline.config import catalogue, user_code
 from pipeline.config.recipe import Recipe
-from pipeline.config.schema import Settings, StudyConfig
+from pipeline.config.schema import ScenarioConfig, Settings, StudyConfig
 from pipeline.errors import UserError, blaming, unknown
 
 
 def build_scenario(config: StudyConfig) -> tuple[spf.Scenario, dict[str, str]]:
     """The scenario, and a digest of each of the user's files that went into it."""
-    section = config.scenario
-    files: dict[str, str] = {}
-    if section.name != "file":
-        scenario = _call_scenario(getattr(spf.scenarios, section.name), section.options)
-    elif section.path is None:
-        raise UserError("scenario=file needs scenario.path=your_file.py")
-    else:
-        path = Path(section.path)
-        with user_code.tracking(path) as files:
-            with blaming(path.name):
-                make = getattr(user_code.load_module(path), "scenario", None)
-            if not callable(make):
-                raise UserError(f"{path} must define scenario(**options) -> spf.Scenario")
-            scenario = _call_scenario(make, section.options)
+    with scenario_maker(config.scenario) as (make, files):
+        scenario = call_scenario(make, config.scenario.options)
     if config.data:
         from pipeline.table import read_recording
 
@@ -37,7 +26,23 @@ def build_scenario(config: StudyConfig) -> tuple[spf.Scenario, dict[str, str]]:
     return scenario, files
 
 
-def _call_scenario(make: Callable[..., Any], options: Settings) -> spf.Scenario:
+@contextmanager
+def scenario_maker(section: ScenarioConfig) -> Iterator[tuple[Callable[..., Any], dict[str, str]]]:
+    """The function that makes it, and a dict that holds the files' digests on leaving."""
+    if section.name != "file":
+        yield getattr(spf.scenarios, section.name), {}
+        return
+    if section.path is None:
+        raise UserError("scenario=file needs scenario.path=your_file.py")
+    with user_code.tracking(path := Path(section.path)) as files:
+        with blaming(path.name):
+            make = getattr(user_code.load_module(path), "scenario", None)
+        if not callable(make):
+            raise UserError(f"{path} must define scenario(**options) -> spf.Scenario")
+        yield make, files
+
+
+def call_scenario(make: Callable[..., Any], options: Settings) -> spf.Scenario:
     _check_arguments(make, options, "scenario.options.")
     with blaming("the scenario"):
         scenario = make(**options)

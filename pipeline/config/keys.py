@@ -1,12 +1,12 @@
 """Checks a composed config's keys and values. Filters' settings are checked by their classes."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
 from pipeline.config import catalogue
-from pipeline.config.schema import Settings, StudyConfig
+from pipeline.config.schema import ExecutorConfig, Settings, StudyConfig
 from pipeline.errors import UserError, unknown
 
 
@@ -27,6 +27,14 @@ def check_keys(config: Settings) -> StudyConfig:
         if name not in config["filters"]:
             raise unknown("filter to redo", name, config["filters"])
     return StudyConfig.of(config)
+
+
+def checked_executor(given: str | Mapping[str, Any]) -> ExecutorConfig:
+    """From its name, or from its keys."""
+    keys: Settings = {"name": "local", **given} if isinstance(given, Mapping) else {"name": given}
+    expected = _group({"executor": keys}, "executor")
+    _check_section(section := expected | keys, expected, "executor.")
+    return ExecutorConfig(**section)
 
 
 def _group(config: Settings, group: str) -> Settings:

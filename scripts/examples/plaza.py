@@ -8,8 +8,10 @@ The recording is "Plaza 2" of Djugash, Hamner and Roth, "Navigating with Ranging
     drive.csv     time, distance and turn since the row before, range_<beacon>, true_x, true_y
     beacons.csv   beacon, x, y
 
-The report calls the run lost, as that goes by the last step's NEES alone. Here every filter, the
-EKF too, ends a metre from the GPS, which is several of its standard deviations.
+To find the radios' scale and noise without the GPS:
+
+    spf fit scenario.path=scripts/examples/plaza.py filters=[ekf] \\
+        scenario.options.range_scale=1.0 scenario.options.range_std=1.0
 """
 
 from pathlib import Path
@@ -20,10 +22,10 @@ import pandas as pd
 import spf
 
 BESIDE_THE_CHECKOUT = Path(__file__).parent / "../../../shared/data/plaza2"
-RANGE_SCALE = 1.0695  # the radios read long by this factor, fitted against the GPS truth
 
 
-def scenario(folder=None):
+def scenario(folder=None, range_scale=1.0695, range_std=0.55):
+    """The radios read long by `range_scale`. The defaults were fitted against the GPS truth."""
     folder = Path(folder or BESIDE_THE_CHECKOUT).expanduser().resolve()
     if not folder.is_dir():
         raise SystemExit(f"there is no folder {folder}: set scenario.options.folder=DIR")
@@ -38,12 +40,12 @@ def scenario(folder=None):
         return x[0] + distance * np.cos(course), x[1] + distance * np.sin(course), x[2] + turn
 
     def ranges(x, t):
-        return [RANGE_SCALE * np.linalg.norm(x[:2] - site) for site in sites]
+        return [range_scale * np.linalg.norm(x[:2] - site) for site in sites]
 
     model = spf.Model(
         prior=spf.Gaussian([-34.209, 45.301, 1.121], [1, 1, 0.1]),
         dynamics=spf.Discrete(move, noise=spf.Gaussian(cov=np.square([0.02, 0.02, 0.005]))),
-        sensor=spf.Sensor(ranges, noise=spf.Gaussian(cov=0.55**2), names=names),
+        sensor=spf.Sensor(ranges, noise=spf.Gaussian(cov=range_std**2), names=names),
         names=["x", "y", "heading"],
         angles=["heading"],
     )

@@ -1,0 +1,121 @@
+"""One chain of particle marginal Metropolis-Hastings (Andrieu, Doucet and Holenstein, 2010).
+
+It moves in the priors' normal scores. It starts at a mode of its own, and most of its proposals are
+independent draws from a Student's t that is fitted to the posterior. The others are a random walk.
+"""
+
+import math
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from spf.arrays import Array
+from spf.densities.gaussian import Gaussian
+from spf.fitting.evidence import Evidence
+from spf.fitting.peak import peak
+from spf.fitting.priors import Priors
+
+FREEDOM = 6  # of the t
+WINDOWS = (0.15, 0.3, 0.6, 1.0)  # the shares of the warm-up after which the proposal is refitted
+QUIET = 0.6  # the noise in the log-likelihood that a filter of our choosing should stay under
+
+
+@dataclass
+class Chain:
+    """All its state is here, so it may move on in any process, and in pieces of any length."""
+
+    evidence: Evidence
+    priors: Priors
+    warmup: int
+    length: int  # with the warm-up
+    rng: np.random.Generator
+    may_choose_filter: bool
+    scores: list[Array] = field(default_factory=list)
+    values: list[Array] = field(default_factory=list)
+    accepted: list[bool] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    noise: float = math.nan
+
+    def height(self, scores: Array) -> float:
+        """The log posterior, but for a constant."""
+        return self._height(scores, self.priors.values(scores))
+
+    def _height(self, scores: Array, values: Array) -> float:
+        return self.evidence(values, self.rng) - float(scores @ scores) / 2
+
+    def advance(self, steps: int) -> "Chain":
+        for _ in range(min(steps, self.length - len(self.scores))):
+            if not self.scores:
+                self._start()
+            self._step()
+            if len(self.scores) in (round(share * self.warmup) for share in WINDOWS):
+                self._adapt()
+        return self
+
+    def _start(self) -> None:
+        size, rng = len(self.priors.names), self.rng
+        draws = [rng.standard_normal(size) * spread for spread in np.geomspace(0.5, 2, 100)]
+        start = draws[self.evidence.first_working(map(self.priors.values, draws), rng)[0]]
+        self._choose_filter(start)
+        found = peak(
+            self.height, self._noise, start, np.tile([-np.inf, np.inf], (size, 1)), rng, 0.2
+        )
+        self.place, self.level = start, self.height(start)
+        if (top := self.height(found.values)) > self.level:
+            self.place, self.level = found.values, top
+        if self._choose_filter(self.place):
+            self.level = self.height(self.place)
+        self.noise = self._noise(self.place)
+        self.notes = self.evidence.doubts(self.priors.values(self.place), self.noise, rng)
+        directions, lengths, _ = np.linalg.svd(found.factor)
+        self.shape = Gaussian.from_factor(self.place, directions * np.clip(lengths, 1e-12, 1))
+        self.independent, self._since, self._kinds = 0.8, 0, list[bool]()
+
+    def _noise(self, scores: Array) -> float:
+        return self.evidence.noise(self.priors.values(scores), self.rng)
+
+    def _choose_filter(self, scores: Array) -> bool:
+        if self.may_choose_filter:
+            chosen = self.evidence.cheapest(self.priors.values(scores), QUIET, self.rng)
+            self.evidence = replace(self.evidence, filter=chosen)
+        return self.may_choose_filter
+
+    def _step(self) -> None:
+        rng, shape = self.rng, self.shape
+        kick = shape.factor @ rng.standard_normal(shape.size)
+        if is_independent := rng.random() < self.independent:
+            proposed = shape.mean + kick * math.sqrt(FREEDOM / rng.chisquare(FREEDOM))
+            correction = self._log_t(self.place) - self._log_t(proposed)
+        else:
+            proposed, correction = self.place + kick * 2.38 / math.sqrt(shape.size), 0.0
+        values = self.priors.values(proposed)
+        level = self._height(proposed, values)
+        if is_accepted := -rng.exponential() < level - self.level + correction:
+            self.place, self.level = proposed, level
+        elif self.values:
+            values = self.values[-1]
+        else:
+            values = self.priors.values(self.place)
+        self.scores.append(self.place)
+        self.values.append(values)
+        self.accepted.append(bool(is_accepted))
+        self._kinds.append(is_independent)
+
+    def _log_t(self, scores: Array) -> float:
+        normals = self.shape.whitener @ (scores - self.shape.mean)
+        return -(FREEDOM + len(normals)) / 2 * math.log1p(normals @ normals / FREEDOM)
+
+    def _adapt(self) -> None:
+        """The window's moments count by the moves that were made, beside the former ones."""
+        window, old = slice(self._since, None), self.shape
+        points, accepted = np.array(self.scores[window]).T, np.array(self.accepted[window])
+        share = accepted.sum() / (accepted.sum() + 10 * old.size)
+        mean = share * points.mean(axis=1) + (1 - share) * old.mean
+        deviations = (points - mean[:, None]) * math.sqrt(share / points.shape[1])
+        kept = math.sqrt(1 - share) * (0.5 if accepted.mean() < 0.03 else 1)
+        shape = Gaussian.from_deviations(mean, deviations, kept * old.factor)
+        self.shape = shape if shape.rank == shape.size else old
+        kinds = np.array(self._kinds[window])
+        independent, walking = ((accepted[k].sum() + 1) / (k.sum() + 4) for k in (kinds, ~kinds))
+        self.independent = 0.9 if independent > 1.5 * walking / shape.size else 0.3
+        self._since = len(self.scores) // 3

@@ -1,0 +1,139 @@
+"""Maximum likelihood."""
+
+import math
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import partial
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import scipy
+from numpy.typing import ArrayLike
+
+from spf.arrays import Array
+from spf.errors import FilterWarning, InputError
+from spf.filters.base import Filter
+from spf.filters.spfx.filter import SPFX
+from spf.fitting import findings
+from spf.fitting.evidence import LOUD, REPEATS, Evidence
+from spf.fitting.peak import peak
+from spf.fitting.profile import Profile
+from spf.model import Model
+from spf.reprs import to_spread
+
+ASCENTS = 3  # the search for the intervals may come upon higher ground
+
+
+@dataclass(frozen=True)
+class Fit:
+    """What `fit` returns. The first three are dicts by name.
+
+    `std` is the standard error, and infinite for what the data cannot tell. `intervals` holds
+    the 95 % limits, which suit a variance better than ±2 `std` does. `model` has the fitted values.
+    `notes` says in sentences whatever should be known before the numbers are used.
+    """
+
+    parameters: dict[str, float]
+    std: dict[str, float]
+    intervals: dict[str, tuple[float, float]]
+    log_likelihood: float
+    model: Model = field(repr=False)
+    converged: bool
+    notes: list[str]
+
+    def __repr__(self) -> str:
+        width, lines = max(map(len, self.parameters)), []
+        for name, value in self.parameters.items():
+            std, (low, high) = self.std[name], self.intervals[name]
+            middle, lower, upper = (to_spread(number, std, value) for number in (value, low, high))
+            lines.append(
+                f"{name:<{width}} = {middle} ± {to_spread(std, std, value)}, "
+                f"95 % from {lower} to {upper}"
+            )
+        return "\n".join([*lines, f"Log-likelihood: {self.log_likelihood:.4f}", *self.notes])
+
+
+def fit(
+    build: Callable[..., Model],
+    observations: ArrayLike,
+    times: ArrayLike | None = None,
+    start: Mapping[str, float] | None = None,
+    bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+    filter: Filter | None = None,
+    rng: int | np.random.Generator | None = None,
+) -> Fit:
+    """The parameters of `build(**parameters)` that make the observations most likely.
+
+    `start` names them, with a first guess each. `bounds` gives (low, high) for any, with None for
+    no limit. `filter` gives the likelihood, and is SPF-X by default. Each note is also a warning.
+    """
+    first, limits = _checked(start, bounds or {})
+    rng, filter = np.random.default_rng(rng), SPFX(particles=32) if filter is None else filter
+    evidence = Evidence(build, tuple(start or ()), observations, times, filter)
+    _, first = evidence.first_working(_around(first, limits), rng)
+    function = partial(evidence, rng=rng)
+    for _ in range(ASCENTS):
+        found = peak(function, partial(evidence.noise, rng=rng), first, limits, rng)
+        values, noise = found.values, found.summit.noise
+        logs = [function(values) for _ in range(REPEATS if noise > 1e-4 else 1)]
+        top = float(scipy.special.logsumexp(logs) - math.log(len(logs)))
+        results = findings.findings(profile := Profile(found, top), limits)
+        highest, first, _ = max(profile.sightings, key=lambda each: each.height)
+        if is_highest := highest < top + 0.01 + 5 * noise:
+            break
+    notes = [*findings.notes(evidence.names, found, results), *evidence.doubts(values, noise, rng)]
+    converged = found.summit.is_reached and is_highest and noise <= 2 * LOUD
+    if not converged:
+        notes.insert(0, f"The fit has not converged in {evidence.runs:,} runs of the filter.")
+    for note in notes:
+        warnings.warn(note, FilterWarning, stacklevel=2)
+    return Fit(
+        evidence.named(values),
+        evidence.named(each.std for each in results),
+        {name: each.interval for name, each in zip(evidence.names, results, strict=True)},
+        top,
+        evidence.model(values),
+        converged,
+        notes,
+    )
+
+
+def _around(first: Array, limits: Array) -> Iterator[Array]:
+    """The start, and then other values in case the model fails there."""
+    yield first
+    rng, (low, high) = np.random.default_rng(0), limits.T
+    for decades in np.geomspace(0.1, 4, 30):
+        moved = np.where(first, first, 1.0) * 10 ** (decades * rng.standard_normal(len(first)))
+        with np.errstate(invalid="ignore"):
+            within = low + (high - low) * rng.random(len(first))
+        moved *= rng.choice([1, -1], len(first), p=[0.8, 0.2])
+        yield np.clip(np.where(np.isfinite(within), within, moved), low, high)
+
+
+def _checked(start: Any, bounds: Any) -> tuple[Array, Array]:
+    if not (isinstance(start, Mapping) and start):
+        raise InputError('`start` must name the parameters, as in start={"q": 1.0, "r": 1.0}')
+    if not isinstance(bounds, Mapping):
+        raise InputError('`bounds` must be a dict, as in bounds={"q": (0, None)}')
+    for name in bounds.keys() - start.keys():
+        raise InputError(f"`bounds` has {name!r}, which is not in `start`: {list(start)}")
+    limits = []
+    for name, value in start.items():
+        if not (isinstance(value, Real) and math.isfinite(value)):
+            raise InputError(f"the start of {name} must be one finite number, not {value!r}")
+        try:
+            low, high = bounds.get(name, (None, None))
+            low, high = (
+                -math.inf if low is None else float(low),
+                math.inf if high is None else float(high),
+            )
+        except (TypeError, ValueError):
+            low = high = math.nan
+        if not low < high:
+            raise InputError(f"the bounds of {name} must be (low, high), not {bounds[name]!r}")
+        if not low <= float(value) <= high:
+            raise InputError(f"{name} starts at {value}, outside its bounds {bounds[name]}")
+        limits.append((low, high))
+    return np.array(list(start.values()), float), np.array(limits)
