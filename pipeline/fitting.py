@@ -4,6 +4,7 @@ import ast
 import inspect
 import math
 import shlex
+import sys
 import warnings
 from argparse import Namespace
 from collections.abc import Callable
@@ -18,7 +19,7 @@ import spf
 from pipeline.config.build import build_recipes, build_scenario, scenario_maker
 from pipeline.config.schema import Settings, StudyConfig
 from pipeline.errors import StudyError, UserError, blaming, unknown
-from pipeline.progress import console
+from pipeline.progress import console, progress_bar
 from pipeline.run import dated_folder
 from spf.fitting.posterior import summary
 
@@ -68,7 +69,14 @@ def _fit(
         if isinstance(options[name], bool) or not isinstance(options[name], Real):
             raise UserError(f"{name} needs a number to start from: give scenario.options.{name}=…")
     console.print(f"Fitting {', '.join(names)} with {problem['filter'] or 'SPF-X'}.")
-    found = spf.fit(**problem, start={name: options[name] for name in names}, bounds=bounds)
+    start = {name: options[name] for name in names}
+    with progress_bar(None, 0) as advance:
+
+        def counted(**values: float) -> spf.Model:
+            advance(1)
+            return problem["build"](**values)
+
+        found = spf.fit(**problem | {"build": counted}, start=start, bounds=bounds)
     print(found)
     return found.parameters, found.converged
 
@@ -85,7 +93,8 @@ def _infer(
     counts = {"draws": arguments.draws, "chains": arguments.chains}
     draws = spf.infer(**problem, priors=priors, **counts, executor=executor)
     draws.to_netcdf(path)
-    print(summary(draws), *draws.attrs["notes"].splitlines(), f"Draws: {path}", sep="\n")
+    table = [] if sys.stdout.isatty() else [summary(draws)]  # a terminal has shown it
+    print(*table, *draws.attrs["notes"].splitlines(), f"Draws: {path}", sep="\n")
     return {name: float(draws[name].median()) for name in priors}, bool(draws.attrs["converged"])
 
 
@@ -124,7 +133,7 @@ def _prior(text: str) -> tuple[str, Any]:
             case ast.Call(ast.Name(family), numbers, named) if isinstance(
                 make := getattr(scipy.stats, family, None), scipy.stats.rv_continuous
             ):
-                keywords = {each.arg: float(ast.literal_eval(each.value)) for each in named}
+                keywords = {str(each.arg): float(ast.literal_eval(each.value)) for each in named}
                 return name, make(*(float(ast.literal_eval(each)) for each in numbers), **keywords)
     except (SyntaxError, ValueError, TypeError, OverflowError, RecursionError, MemoryError):
         pass

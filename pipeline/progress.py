@@ -17,16 +17,14 @@ console = Console(
 
 
 @contextmanager
-def progress_bar(total: int, done: int) -> Iterator[Callable[[int], None]]:
+def progress_bar(total: int | None, done: int) -> Iterator[Callable[[int], None]]:
     """Yields the function that advances the bar."""
     columns = (
         progress.BarColumn(),
         progress.MofNCompleteColumn(),
         "filter runs in",
         progress.TimeElapsedColumn(),
-        "with",
-        progress.TimeRemainingColumn(),
-        "left",
+        *(("with", progress.TimeRemainingColumn(), "left") if total is not None else ()),
     )
     with progress.Progress(
         *columns, console=console, refresh_per_second=2, speed_estimate_period=600
@@ -40,6 +38,7 @@ def progress_bar(total: int, done: int) -> Iterator[Callable[[int], None]]:
             if not console.is_terminal and time.monotonic() - logged > _LOG_SECONDS:
                 logged, state = time.monotonic(), bar.tasks[0]
                 left = timedelta(seconds=state.time_remaining) if state.time_remaining else "?"
-                console.print(f"{state.completed:,.0f} of {total:,} filter runs, {left} left")
+                rest = f"of {total:,} filter runs, {left} left" if total else "filter runs so far"
+                console.print(f"{state.completed:,.0f} {rest}")
 
         yield advance

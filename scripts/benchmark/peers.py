@@ -10,7 +10,7 @@ from functools import cache
 
 import numpy as np
 import particles
-from particles import collectors, distributions, state_space_models
+from particles import collectors, distributions, mcmc, state_space_models
 
 DT, GRAVITY = 0.2, 9.81
 MOVE = np.eye(4) + DT * np.eye(4, k=2)
@@ -65,6 +65,59 @@ def particles_range_angle_variance(count):
     """N × the mean squared error, by the usual estimate for self-normalised weights."""
     smc = bootstrap(RangeAngle(), [[0.2, 0.0]], count)
     return float(count * smc.W**2 @ ((smc.X - smc.W @ smc.X) ** 2).sum(axis=1))
+
+
+class NoisyProjectile(state_space_models.StateSpaceModel):
+    """`gusts` and `blur` are the logs of factors on the two noises' standard deviations."""
+
+    def PX0(self):
+        cov = MOVE @ PRIOR_COV @ MOVE.T + np.exp(2 * self.gusts) * PROCESS_COV
+        return distributions.MvNormal(MOVE @ PRIOR_MEAN + FALL, cov=cov)
+
+    def PX(self, t, xp):
+        return distributions.MvNormal(xp @ MOVE.T + FALL, cov=np.exp(2 * self.gusts) * PROCESS_COV)
+
+    def PY(self, t, xp, x):
+        return radar(x, np.exp(2 * self.blur) * SENSOR_COV)
+
+
+UNKNOWN = {
+    "projectile": (
+        NoisyProjectile,
+        {"gusts": distributions.Normal(0, 0.5), "blur": distributions.Normal(0, 0.5)},
+    ),
+    "volatility": (
+        state_space_models.StochVol,
+        {
+            "mu": distributions.Normal(0, 2),
+            "rho": distributions.Beta(9, 1),
+            "sigma": distributions.Gamma(2, 4),
+        },
+    ),
+}
+
+
+def particles_pmmh(problem, observations, count, iterations, start, cov):
+    """It is spared its warm-up: it is given the posterior's mean and covariance."""
+    model, priors = UNKNOWN[problem]
+    prior = distributions.StructDist(priors)
+    first, order = prior.rvs(size=1), [list(start).index(name) for name in prior.laws]
+    for name, value in start.items():
+        first[name] = value
+    steps = 2.38**2 / len(order) * np.array(cov)[np.ix_(order, order)]
+    chain = mcmc.PMMH(
+        ssm_cls=model, prior=prior, data=np.squeeze(observations), Nx=count, niter=iterations,
+        theta0=first, adaptive=False, rw_cov=steps,
+    )  # fmt: skip
+    with np.errstate(all="ignore"):
+        chain.run()
+    return {name: chain.chain.theta[name].tolist() for name in start}
+
+
+def particles_log_likelihoods(problem, observations, count, repeats, values):
+    model = state_space_models.Bootstrap(UNKNOWN[problem][0](**values), np.squeeze(observations))
+    runs = [particles.SMC(fk=model, N=count, collect="off") for _ in range(repeats)]
+    return [(run.run(), run.logLt)[1] for run in runs]
 
 
 def stonesoup_projectile(observations, count):

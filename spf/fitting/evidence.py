@@ -20,6 +20,7 @@ from spf.track import Track
 
 MOST_PARAMETERS = 50
 REPEATS = 8  # to measure noise
+EXACT = 1e-7  # two runs that agree so well are not random
 LOUD = 1.5  # noise in the log-likelihood that spoils a fit, and makes a chain stick
 
 
@@ -101,8 +102,10 @@ class Evidence:
 
     def noise(self, values: Array, rng: np.random.Generator) -> float:
         """The standard deviation between runs."""
-        logs = np.array([self(values, rng) for _ in range(REPEATS)])
-        return float(logs.std(ddof=1)) if np.isfinite(logs).all() else math.inf
+        logs = [self(values, rng) for _ in range(2)]
+        if not abs(logs[0] - logs[1]) < EXACT:
+            logs += [self(values, rng) for _ in range(REPEATS - 2)]
+        return float(np.std(logs, ddof=1)) if np.isfinite(logs).all() else math.inf
 
     def doubts(self, values: Array, noise: float, rng: np.random.Generator) -> list[str]:
         """What there is to say against the filter at these values."""

@@ -31,7 +31,7 @@ def findings(profile: Profile, given: Array) -> list[Finding]:
     met = np.array([each.values[free] for each in profile.sightings])
     intervals = np.c_[np.fmin(own[:, 0], met.min(axis=0)), np.fmax(own[:, 1], met.max(axis=0))]
     is_widened = np.diff(intervals)[:, 0] > WIDENED * np.diff(own)[:, 0]
-    is_offset = summit.is_level & (summit.correlations.max(axis=1, initial=0) > 0.9)
+    is_offset = summit.is_level & (summit.correlations > np.where(summit.is_level, 0.5, 0.9)).any(1)
     for sighting, is_outside in zip(
         profile.sightings, (met < own[:, 0]) | (met > own[:, 1]), strict=True
     ):
