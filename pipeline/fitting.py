@@ -69,14 +69,14 @@ def _fit(
         if isinstance(options[name], bool) or not isinstance(options[name], Real):
             raise UserError(f"{name} needs a number to start from: give scenario.options.{name}=…")
     console.print(f"Fitting {', '.join(names)} with {problem['filter'] or 'SPF-X'}.")
-    start = {name: options[name] for name in names}
+    start, build = {name: options[name] for name in names}, problem.pop("build")
     with progress_bar(None, 0) as advance:
 
         def counted(**values: float) -> spf.Model:
             advance(1)
-            return problem["build"](**values)
+            return build(**values)
 
-        found = spf.fit(**problem | {"build": counted}, start=start, bounds=bounds)
+        found = spf.fit(counted, **problem, start=start, bounds=bounds)
     print(found)
     return found.parameters, found.converged
 

@@ -19,7 +19,7 @@ console = Console(
 @contextmanager
 def progress_bar(total: int | None, done: int) -> Iterator[Callable[[int], None]]:
     """Yields the function that advances the bar."""
-    columns = (
+    columns: tuple[str | progress.ProgressColumn, ...] = (
         progress.BarColumn(),
         progress.MofNCompleteColumn(),
         "filter runs in",

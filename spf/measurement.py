@@ -7,7 +7,6 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from spf import factors
 from spf.angles import differences, gather_rows, periods, wrap_rows
 from spf.arrays import Array
 from spf.densities.cloud import Cloud
@@ -16,9 +15,9 @@ from spf.elementwise import log, log_sum_exp
 from spf.errors import Breakdown, NotApplicable
 from spf.innovation import Innovation
 from spf.lazy import cached_property
-from spf.linear import moments, product
-from spf.native import Buffer, empty, kernel, scratch, span, where
-from spf.native.matrices import cholesky, dot, substitute
+from spf.linear import moments
+from spf.native import Buffer, Variable, blocks, elementary, empty, kernel, scratch, span, where
+from spf.native.matrices import cholesky, dot, place, substitute
 from spf.protocols import ModelFunction, Noise
 from spf.taylor.differences import differentiate
 
@@ -187,18 +186,15 @@ class ScaledMeasurement(Measurement):
         return ScaledMeasurement(self.value, *frozen, self.unit_noise, self.angles)
 
     def _log_density(self, errors: Array, scales: Array) -> Array:
-        units = errors / scales + self.unit_noise.mean[:, None]
-        return self.unit_noise.log_density(units) - log(abs(scales)).sum(axis=0)
+        units, log_volumes = _in_units(errors, scales, self.unit_noise.mean)
+        return self.unit_noise.log_density(units) - log_volumes
 
     def _averaged(self, scales: Array, weights: Array) -> Measurement:
         """With the noise's covariance averaged over the states."""
-        valid = np.isfinite(scales).all(axis=0)
-        roots = scales[:, valid] * np.sqrt(weights[valid] / weights[valid].sum())
-        products = product(roots, roots.T)
-        if not (np.isfinite(products).all() and products.diagonal().all()):
+        centre, factor, is_sound = _mean_noise(scales, weights, self.unit_noise.cov)
+        if not is_sound:
             raise Breakdown("the sensor's scale is zero, or not finite, all over the prediction")
-        factor = factors.cholesky(products * self.unit_noise.cov)
-        noise = Gaussian.from_factor(np.zeros(len(factor)), factor)
+        noise = Gaussian.from_factor(centre, factor)
         return AdditiveMeasurement(self.value, self.function, noise, self.angles, self.fictitious)
 
 
@@ -238,3 +234,37 @@ def _innovation(mean: Buffer, cov: Buffer, noise_mean: Buffer, noise_cov: Buffer
             spread[i, j] = cov[i, j] * where(i == j, 1 + 1e-14, 1.0) + noise_cov[i, j]
     substitute(cholesky(spread), whitened)
     return dot(whitened, whitened), innovation, spread
+
+
+@kernel("m N", "m N", "m")
+def _in_units(errors: Buffer, scales: Buffer, centre: Buffer) -> Any:
+    """The unit noise that would make these errors, and the log of the scales' product."""
+    size, count = errors.shape
+    units, log_volumes = empty(size, count), empty(count).fill(0.0)
+    for i in span(size):
+        for block in blocks(count):
+            units[i, block] = errors[i, block] / scales[i, block] + centre[i]
+            log_volumes[block] = log_volumes[block] + elementary.log(abs(scales[i, block]))
+    return units, log_volumes
+
+
+@kernel("m N", "N", "m m")
+def _mean_noise(scales: Buffer, weights: Buffer, unit_cov: Buffer) -> Any:
+    """Its mean and factor over the states whose scales are finite, and whether there is one."""
+    size, count = scales.shape
+    roots, cov, total = scratch(size, count), scratch(size, size), Variable(0.0, wide=True)
+    for block in blocks(count):
+        zero = Variable(0.0, wide=True)
+        for i in span(size):
+            zero += 0 * scales[i, block]
+        total += (weight := where(zero == 0, weights[block], 0.0))
+        for i in span(size):
+            roots[i, block] = where(zero == 0, scales[i, block], 0.0) * weight.sqrt()
+    for i in span(size):
+        for j in span(size):
+            cov[i, j] = dot(roots[i], roots[j]) / total.sum() * unit_cov[i, j]
+    factor, is_sound = empty(size, size), Variable(True)
+    place(factor, cholesky(cov))
+    for i in span(size):
+        is_sound.set(is_sound & (factor[i, i] > 0) & elementary.is_finite(factor[i, i]))
+    return empty(size).fill(0.0), factor, is_sound

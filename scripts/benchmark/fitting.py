@@ -140,7 +140,10 @@ def beside_particles(name, build, priors, truth, times, counts):
         known = table.mean().to_dict(), table.cov().values.tolist()
         job(5, *known)
         seconds, theirs = job(int(PEER_SECONDS * 20 / job(20, *known)[0]), *known)
-        rate, means = effective(theirs) / seconds, [round(np.mean(v), 3) for v in theirs.values()]
+        rate, means = (
+            effective(theirs) / seconds,
+            [round(float(np.mean(v)), 3) for v in theirs.values()],
+        )
         print(f"| particles, {count:,} | {rate:.2f} a second | {own / rate:.0f} × | {means} |")
     print("The log-likelihood's variance × CPU seconds a run:", flush=True)
     for count in counts:

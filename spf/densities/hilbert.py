@@ -15,6 +15,8 @@ MOST_BITS = 16  # along one axis
 
 def hilbert_order(points: Array, cells_wanted: int = 2**KEY_BITS) -> Array:
     """The indices that sort the columns of `points` (n, N)."""
+    if len(points) == 1:
+        return points[0].argsort(kind="stable")
     mean, cov = moments(points := points[:KEY_BITS], np.full(points.shape[1], 1 / points.shape[1]))
     varies = cov.diagonal() > 0
     points = (points[varies] - mean[varies, None]) / np.sqrt(cov.diagonal()[varies, None])

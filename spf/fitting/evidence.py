@@ -16,6 +16,7 @@ from spf.filters.bootstrap import SQMC
 from spf.filters.spfx.filter import SPFX
 from spf.flags import MEANINGS, Flag
 from spf.model import Model
+from spf.taylor.tracing import Tracer
 from spf.track import Track
 
 MOST_PARAMETERS = 50
@@ -35,6 +36,7 @@ class Evidence:
     filter: Filter
     runs: int = 0
     failure: Exception | None = None
+    tracer: Tracer | None = None  # the last model's
 
     def __post_init__(self) -> None:
         if not isinstance(self.filter, Filter):
@@ -50,7 +52,7 @@ class Evidence:
             ) from None
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"failure": None}  # not every error can be pickled
+        return vars(self) | {"failure": None, "tracer": None}  # not every error can be pickled
 
     def named(self, values: Iterable[float]) -> dict[str, float]:
         return dict(zip(self.names, map(float, values), strict=True))
@@ -63,7 +65,10 @@ class Evidence:
     def track(self, values: Array, rng: np.random.Generator) -> Track:
         self.runs += 1
         with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
-            return self.filter.run(self.model(values), self.observations, self.times, rng)
+            model = self.model(values)
+            model.tracer.inherit(self.tracer or model.tracer)
+            self.tracer = model.tracer
+            return self.filter.run(model, self.observations, self.times, rng)
 
     def __call__(self, values: Array, rng: np.random.Generator) -> float:
         if not np.isfinite(values).all():

@@ -132,7 +132,7 @@ def _refined(
         is_open = math.isinf(min(value - low, high - value))
         charts.append(chart := Chart.of(value, low, high, spread * (1e4 if is_open else 1)))
         inwards = math.copysign(min(spread, (high - low) / 2), chart.width)
-        steps.append(abs(chart.coordinate(value + inwards) - chart.coordinate(value)))
+        steps.append(abs(chart.coordinate(value + inwards) - chart.coordinate(value)) or 1.0)
     atlas = Atlas(function, values, free, charts)
     if not charts:
         return Peak(atlas, Summit(np.empty(0), np.eye(0), free[:0], 0.0, True), bounds)

@@ -21,6 +21,11 @@ class Sighting(NamedTuple):
     sought: int
 
 
+class Trial(NamedTuple):
+    distance: float  # in standard errors
+    root: float  # of twice the fall in height: on a parabola, the distance
+
+
 class Profile:
     def __init__(self, found: Peak, top: float) -> None:
         self.found, self.summit, self.top, self._sought = found, found.summit, top, 0
@@ -50,29 +55,29 @@ class Profile:
         std, room = float(np.linalg.norm(axes[k])), end - centre[k]
         ridge, farthest = math.copysign(1 / std, room) * axes @ axes[k], abs(room) / std
         others, bend = axes @ scipy.linalg.null_space(axes[[k]]), 0 * ridge
-        distance, inside, outside, anchor = min(QUANTILE, farthest), 0.0, math.inf, centre
-        for attempt in range(0 if summit.is_noisy or not farthest else TRIES):
+        distance, anchor = min(QUANTILE, farthest), centre
+        inside, outside = Trial(0.0, 0.0), Trial(math.inf, math.inf)
+        for _ in range(0 if summit.is_noisy or not farthest else TRIES):
             point = centre + distance * (ridge + distance * bend)
-            value, straight = (
-                self.height(point),
-                np.where(np.arange(len(point)) == k, point, anchor),
-            )
+            straight = np.where(np.arange(len(point)) == k, point, anchor)
+            value = self.height(point)
             if self._root(value) > 1.5 * QUANTILE and (found := self.height(straight)) > value:
                 point, value = straight, found
-            if attempt or abs(self._root(value) - QUANTILE) > 0.02:
-                point, value = self._sideways(point, value, others)
-                bend = (point - centre - distance * ridge) / distance**2
-            if abs((root := self._root(value)) - QUANTILE) < 0.03:
+            point, value = self._sideways(point, value, others)
+            bend = (point - centre - distance * ridge) / distance**2
+            if (root := self._root(value)) < QUANTILE:
+                inside, anchor = Trial(distance, root), point
+            else:
+                outside = Trial(distance, root)
+            if inside.distance == farthest:
+                return end
+            if abs(root - QUANTILE) < 0.03:
                 distance *= QUANTILE / root
                 break
-            if root < QUANTILE:
-                inside, anchor = distance, point
-            else:
-                outside = distance
-            if inside == farthest or (math.isinf(outside) and attempt == TRIES - 1):
+            distance = min(_next_distance(inside, outside), farthest)
+        else:
+            if inside.distance and math.isinf(outside.distance):
                 return end
-            guess = min(distance * min(max(QUANTILE / max(root, 1e-9), 0.1), 4), farthest)
-            distance = guess if inside < guess < outside else (inside + outside) / 2
         return end if distance >= farthest else centre[k] + distance * ridge[k]
 
     def _root(self, value: float) -> float:
@@ -90,3 +95,10 @@ class Profile:
             value, length = max(tried, key=lambda pair: pair[0])
             point = point + length * axis
         return point, value
+
+
+def _next_distance(inside: Trial, outside: Trial) -> float:
+    if math.isinf(outside.distance):
+        return inside.distance * QUANTILE / max(inside.root, QUANTILE / 4)
+    share = (QUANTILE - inside.root) / (outside.root - inside.root) or 0.5
+    return inside.distance + max(share, 0.1) * (outside.distance - inside.distance)

@@ -55,6 +55,8 @@ def summit(
     pattern, curvatures = _pattern(size), np.ones(size)
     sweeps = min(math.ceil((noise / drop / precision) ** 2 / len(pattern)), MOST_SWEEPS) or 1
     for _ in range(ROUNDS):
+        if not np.isfinite(axes).all() or np.linalg.cond(axes / spreads[:, None]) > 1e12:
+            break
         for sweep in range(sweeps if waited else math.ceil(sweeps / 4)):
             turn = np.linalg.qr(rng.standard_normal((size, size)))[0] if is_wide else np.eye(size)
             for offset in radius * (0.7 if sweep % 2 else 1.0) * pattern @ (axes @ turn).T:
@@ -78,7 +80,7 @@ def summit(
             return _checked(height, Summit(point, axes, ~is_settled, noise, True), spreads)
         power = np.where(is_wide & (firm < 4), 1 / 3, 1 / 2)  # a flat top would swing with ½
         axes = axes @ turn / firm**power
-    return Summit(point, axes, np.zeros(size, bool), noise, False)
+    return Summit(point, np.diag(spreads), np.zeros(size, bool), noise, False)
 
 
 def _drop(noise: float) -> float:

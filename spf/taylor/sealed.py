@@ -72,6 +72,18 @@ class Memo:
                 return False
         return True
 
+    def is_like(self, other: "Memo") -> bool:
+        """Whether its function is the other's code, on the same data."""
+        mine, theirs = (
+            [row[2] for row in memo._items + memo._attributes] for memo in (self, other)
+        )
+        return (
+            all(m.is_sealed and type(m.function) is FunctionType for m in (self, other))
+            and len(mine) == len(theirs)
+            and all(map(is_, mine, theirs))
+            and other.holds()
+        )
+
     def _watch(self, thing: Any) -> bool:
         kind = type(thing)
         if isinstance(thing, _CONSTANT) and kind.__module__ in ("builtins", "numpy"):

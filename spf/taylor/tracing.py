@@ -66,11 +66,23 @@ class Tracer:
         return Notices()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_memos"}
+        return {
+            name: value for name, value in vars(self).items() if name not in ("_memos", "_legacy")
+        }
 
     @cached_property
     def _memos(self) -> dict[str, Memo]:
         return {}
+
+    @cached_property
+    def _legacy(self) -> dict[str, tuple[Memo, Facts]]:
+        return {}
+
+    def inherit(self, other: "Tracer") -> None:
+        """Another model's traces will serve for the functions that the two have in common."""
+        if other is not self and len(other.probes) == len(self.probes):
+            names = other._memos.keys() & other.checked.keys()
+            self._legacy.update({name: (other._memos[name], other.checked[name]) for name in names})
 
     def _recall(
         self, name: str, function: Any, arguments: tuple[float, ...], skipped: int = 1
@@ -79,6 +91,9 @@ class Tracer:
         memo = self._memos.get(name)
         if memo is None or memo.function is not function or not memo.holds():
             memo = self._memos[name] = Memo(function)
+            if (legacy := self._legacy.pop(name, None)) and memo.is_like(legacy[0]):
+                memo.kept = legacy[0].kept
+                self.checked.setdefault(name, legacy[1])
         if not memo.is_sealed:
             return None, {}
         if len(memo.kept) > MOST_KEPT:

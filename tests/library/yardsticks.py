@@ -1,6 +1,9 @@
 """Independent references, and every filter to hold to them."""
 
+from pathlib import Path
+
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -60,3 +63,19 @@ def assert_close_to_kalman(track, reference, tolerance):
 
 def simulate(scenario, run):
     return scenario.realize(*(np.random.default_rng([run, stream]) for stream in range(3)))
+
+
+def nile(table="nile"):
+    path = Path(__file__).parents[3] / "shared" / "data" / "nile" / f"{table}.csv"
+    if not path.exists():
+        pytest.skip("the Nile data is not beside the checkout, in ../shared/data")
+    return pd.read_csv(path)
+
+
+def local_level(q=1469.1, r=15099.0):
+    return spf.Model(
+        spf.Gaussian(1000, 1e5),
+        spf.Sensor(lambda x, t: x, spf.Gaussian(cov=r)),
+        spf.Discrete(lambda x, t, dt: x, spf.Gaussian(cov=q)),
+        start=1871,
+    )
