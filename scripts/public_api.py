@@ -17,7 +17,7 @@ DOCS = Path(__file__).parents[1] / "docs"
 MEMBERS = {
     "Belief": "estimate covariance particles weights psi replace",
     "Cloud": "mean cov gaussian psi reweighted moved wrapped sample",
-    "Filter": "run start step predict update predict_and_update",
+    "Filter": "run smooth trajectories start step predict update predict_and_update",
     "Gaussian": "cov std sample log_density whiten",
     "Measurement": "log_likelihood weigh function linearize errors nis noise",
     "Mixture": "mean gaussian sample log_density",
@@ -29,6 +29,7 @@ MEMBERS = {
 SECTIONS = {
     "Models": "Model Gaussian Mixture Discrete Continuous Simulator Sensor Likelihood Scenario",
     "Running a filter": "Filter Track Belief",
+    "Fitting": "fit Fit infer",
     "Studies": "study load Results",
     "Writing a filter": "Cloud Transition Measurement",
     "Errors": "ModelError NotApplicable FilterError FilterWarning",

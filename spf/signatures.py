@@ -19,12 +19,12 @@ def check_signature(function: Any, name: str, *parameters: str, advice: str = ""
     """Also refuse one whose own names leave no doubt that it expects another order."""
     wanted = f"`{name}` must be a function {name}({', '.join(parameters)})"
     try:
-        inspect.signature(function).bind(*parameters)
+        (signature := inspect.signature(function)).bind(*parameters)
     except TypeError as error:
         raise ModelError(f"{wanted}: {error}{advice}") from None
     except ValueError:
         return  # a built-in, which does not tell
-    own = dict(zip(parameters, _names(function), strict=False))
+    own = dict(zip(parameters, _positional(signature), strict=False))
     state, time = own.get("x", ""), own.get("t", "")
     # A state may well be a temperature t, and a time an abscissa x.
     if state in ("t", "time") and not _TIME.fullmatch(time) and _uses(function, time):
@@ -51,9 +51,13 @@ def check_noise_function(noise: Any, of_state: Any, *parameters: str, advice: st
 
 def _names(function: Any) -> list[str]:
     try:
-        parameters = inspect.signature(function).parameters.values()
+        return _positional(inspect.signature(function))
     except ValueError:
         return []
+
+
+def _positional(signature: inspect.Signature) -> list[str]:
+    parameters = signature.parameters.values()
     return [p.name for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
 
 

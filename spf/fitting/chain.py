@@ -16,7 +16,6 @@ from spf.fitting.peak import peak
 from spf.fitting.priors import Priors
 
 FREEDOM = 8  # of the t
-SQUARE = 1.15 * (FREEDOM - 2)  # so that its covariance is 1.15 times the posterior's
 WINDOWS = (0.15, 0.3, 0.6, 1.0)  # the shares of the warm-up after which the proposal is refitted
 QUIET = 0.6  # the noise in the log-likelihood that a filter of our choosing should stay under
 
@@ -85,7 +84,7 @@ class Chain:
         rng, shape = self.rng, self.shape
         kick = shape.factor @ rng.standard_normal(shape.size)
         if is_independent := rng.random() < self.independent:
-            proposed = shape.mean + kick * math.sqrt(SQUARE / rng.chisquare(FREEDOM))
+            proposed = shape.mean + kick * math.sqrt(FREEDOM / rng.chisquare(FREEDOM))
             correction = self._log_t(self.place) - self._log_t(proposed)
         else:
             proposed, correction = self.place + kick * 2.38 / math.sqrt(shape.size), 0.0
@@ -104,7 +103,7 @@ class Chain:
 
     def _log_t(self, scores: Array) -> float:
         normals = self.shape.whitener @ (scores - self.shape.mean)
-        return -(FREEDOM + len(normals)) / 2 * math.log1p(normals @ normals / SQUARE)
+        return -(FREEDOM + len(normals)) / 2 * math.log1p(normals @ normals / FREEDOM)
 
     def _adapt(self) -> None:
         """The window's moments count by the moves that were made, beside the former ones."""

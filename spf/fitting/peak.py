@@ -74,7 +74,7 @@ def peak(
         noise = noise if math.isinf(measured := noise_at(values)) else measured
         if (before := function(values)) == -math.inf:  # it fails by chance
             before = max(function(values) for _ in range(4))
-        spreads, narrowed = _surveyed(function, values, before, bounds, max(0.5, 3 * noise))
+        spreads, narrowed = _surveyed(function, values, before, bounds, max(0.5, 8 * noise))
         free = np.isfinite(spreads)
         values = np.where(free, values, start)
         found = _refined(function, values, free, spreads, narrowed, precision, rng)

@@ -9,6 +9,7 @@ from scipy import optimize, stats
 from yardsticks import local_level, nile
 
 import spf
+from spf.fitting.peak import peak
 
 POSITIVE, START, PEAK = (0, None), {"q": 100.0, "r": 100.0}, -639.300677
 SAMPLE = np.random.default_rng(0).normal(3, 2, 12)
@@ -214,6 +215,20 @@ def test_failures_cut_the_posterior_and_an_unused_parameter_keeps_its_prior():
     right = stats.truncnorm(-np.inf, (3 - SAMPLE.mean()) / std, SAMPLE.mean(), std)
     assert_matches(draws["mean"], right.mean(), right.std())
     assert_matches(draws["spare"], 3, 3**0.5)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_noise_is_not_taken_for_a_narrow_peak(seed):
+    """A chain that started with such a shape would never leave it."""
+    rng = np.random.default_rng(seed)
+    whitener = np.linalg.qr(rng.standard_normal((6, 6)))[0] / np.geomspace(0.02, 0.5, 6)
+
+    def height(point):
+        return -np.sum((point @ whitener) ** 2) / 2 + 0.5 * rng.standard_normal()
+
+    unbounded = np.tile([-np.inf, np.inf], (6, 1))
+    found = peak(height, lambda point: 0.5, rng.standard_normal(6), unbounded, rng, 0.2)
+    assert np.linalg.svd(whitener.T @ found.factor)[1].min() > 0.25
 
 
 def test_chains_in_different_modes_are_reported():
