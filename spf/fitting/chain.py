@@ -14,6 +14,7 @@ from spf.densities.gaussian import Gaussian
 from spf.fitting.evidence import Evidence
 from spf.fitting.peak import peak
 from spf.fitting.priors import Priors
+from spf.fitting.search import spread_along
 
 FREEDOM = 8  # of the t
 WINDOWS = (0.15, 0.3, 0.6, 1.0)  # the shares of the warm-up after which the proposal is refitted
@@ -68,8 +69,18 @@ class Chain:
         self.noise = self._noise(self.place)
         self.notes = self.evidence.doubts(self.priors.values(self.place), self.noise, rng)
         directions, lengths, _ = np.linalg.svd(found.factor)
-        self.shape = Gaussian.from_factor(self.place, directions * np.clip(lengths, 1e-12, 1))
+        lengths = [*map(self._spread, directions.T, np.clip(lengths, 1e-12, 1))]
+        self.shape = Gaussian.from_factor(self.place, directions * lengths)
         self.independent, self._since, self._kinds = 0.8, 0, list[bool]()
+
+    def _spread(self, direction: Array, guess: float) -> float:
+        """Measured afresh, since noise or the model's edge can spoil a peak's curvature."""
+        drop = max(2.0, 8 * self.noise) if math.isfinite(self.noise) else 2.0
+
+        def line(step: float) -> float:
+            return self.height(self.place + step * direction)
+
+        return min(spread_along(line, self.level, guess * math.sqrt(2 * drop), drop).step, 1.0)
 
     def _noise(self, scores: Array) -> float:
         return self.evidence.noise(self.priors.values(scores), self.rng)

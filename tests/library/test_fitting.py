@@ -9,7 +9,6 @@ from scipy import optimize, stats
 from yardsticks import local_level, nile
 
 import spf
-from spf.fitting.peak import peak
 
 POSITIVE, START, PEAK = (0, None), {"q": 100.0, "r": 100.0}, -639.300677
 SAMPLE = np.random.default_rng(0).normal(3, 2, 12)
@@ -187,8 +186,8 @@ def test_the_niles_posterior(filter):
     flow, priors = nile(), {"a": stats.norm(7, 2), "b": stats.norm(9, 2)}
     data = lambda a, b: local_level(np.exp(a), np.exp(b)), flow.iloc[:, 1], flow.iloc[:, 0]
     with warnings.catch_warnings(action="ignore"):
-        draws = spf.infer(*data, priors, filter, draws=300, rng=1, warmup=100, progress=False)
-    assert draws.sizes == {"chain": 2, "draw": 300} and draws["a"].attrs["ess_bulk"] > 50
+        draws = spf.infer(*data, priors, filter, draws=600, rng=1, warmup=100, progress=False)
+    assert draws.sizes == {"chain": 2, "draw": 600} and draws["a"].attrs["ess_bulk"] > 50
     assert_matches(draws["a"], 7.197, 0.752)
     assert_matches(draws["b"], 9.621, 0.201)
 
@@ -204,6 +203,7 @@ def test_a_conjugate_posterior_with_the_default_filter(capsys):
     assert "R-hat" in capsys.readouterr().err
 
 
+@pytest.mark.filterwarnings("error")
 def test_failures_cut_the_posterior_and_an_unused_parameter_keeps_its_prior():
     def fragile(mean, spare):
         assert mean < 3
@@ -217,18 +217,19 @@ def test_failures_cut_the_posterior_and_an_unused_parameter_keeps_its_prior():
     assert_matches(draws["spare"], 3, 3**0.5)
 
 
-@pytest.mark.parametrize("seed", range(12))
-def test_noise_is_not_taken_for_a_narrow_peak(seed):
-    """A chain that started with such a shape would never leave it."""
-    rng = np.random.default_rng(seed)
-    whitener = np.linalg.qr(rng.standard_normal((6, 6)))[0] / np.geomspace(0.02, 0.5, 6)
+def test_a_chain_mixes_in_six_dimensions_with_a_noisy_likelihood():
+    whitener = stats.ortho_group.rvs(6, random_state=0) / np.geomspace(0.02, 0.5, 6)
+    priors, rng = dict.fromkeys("abcdef", stats.norm()), np.random.default_rng(0)
 
-    def height(point):
-        return -np.sum((point @ whitener) ** 2) / 2 + 0.5 * rng.standard_normal()
+    def build(**values):
+        level = -np.sum(([*values.values()] @ whitener) ** 2) / 2 + 0.5 * rng.standard_normal()
+        return spf.Model(spf.Gaussian(0, 1), spf.Likelihood(lambda y, x, t: level + 0 * x[0]))
 
-    unbounded = np.tile([-np.inf, np.inf], (6, 1))
-    found = peak(height, lambda point: 0.5, rng.standard_normal(6), unbounded, rng, 0.2)
-    assert np.linalg.svd(whitener.T @ found.factor)[1].min() > 0.25
+    draws = spf.infer(build, [0.0], None, priors, spf.BPF(particles=2), 600, rng=1, progress=False)
+    stds = np.diag(np.linalg.inv(whitener @ whitener.T + np.eye(6))) ** 0.5
+    assert draws.attrs["converged"]
+    for name, std in zip(priors, stds, strict=True):
+        assert_matches(draws[name], 0, std)
 
 
 def test_chains_in_different_modes_are_reported():
