@@ -69,8 +69,8 @@ class Chain:
         self.noise = self._noise(self.place)
         self.notes = self.evidence.doubts(self.priors.values(self.place), self.noise, rng)
         directions, lengths, _ = np.linalg.svd(found.factor)
-        lengths = [*map(self._spread, directions.T, np.clip(lengths, 1e-12, 1))]
-        self.shape = Gaussian.from_factor(self.place, directions * lengths)
+        spreads = [*map(self._spread, directions.T, np.clip(lengths, 1e-12, 1))]
+        self.shape = Gaussian.from_factor(self.place, directions * spreads)
         self.independent, self._since, self._kinds = 0.8, 0, list[bool]()
 
     def _spread(self, direction: Array, guess: float) -> float:
