@@ -167,10 +167,11 @@ class Filter:
     def _first_belief(self, model: Model, rng: Generator) -> Belief:
         return Belief(model.start, model.prior.gaussian)
 
-    @property
-    def _smoothing_draws(self) -> int:
-        particles = getattr(self, "particles", None)
-        return max(int(particles), 256) if isinstance(particles, Integral) else 4096
+    def _smoothing_counts(self, size: int) -> tuple[int, int]:
+        """Of pairs, and of draws. With more states, the filter's own error hides that of fewer."""
+        if not isinstance(particles := getattr(self, "particles", None), Integral):
+            return 4096, 4096
+        return max(int(particles), 256), max(int(particles) // min(size, 4), 256)
 
     def _for_smoothing(self, belief: Belief) -> Any:
         """The density to go back from."""

@@ -43,7 +43,7 @@ class History:
         self.observations, self.times = model.checked_data(observations, times)
         self.model = model.measuring(self.observations.shape[1])
         self.densities: list[Any] = []
-        self.draws = filter._smoothing_draws
+        self.pairs, self.draws = filter._smoothing_counts(model.size)
 
     def __call__(self, belief: Belief) -> None:
         density = self.filter._for_smoothing(belief)
@@ -125,7 +125,7 @@ class History:
             else:
                 if type(later) is Gaussian:
                     later = Cloud(self._sample(later, draws, rng, True))
-                states = self._sample(state, self.draws, rng, True)
+                states = self._sample(state, self.pairs, rng, True)
                 points, is_doubted = step_back(states, transition.over(state), later, rng)
                 later = Cloud(points).wrapped(self.model.angles)
             yield Row(later, is_doubted)

@@ -17,6 +17,7 @@ from spf.smoothing.link import THINNEST, Link, tangent_link
 from spf.transition import Transition
 
 SETTLED = 0.03  # a pass's largest shift, in standard deviations. The next would be far smaller
+SETBACKS = 3  # passes that do not close in and shift by over 1σ, as on a track that is lost
 
 Leg = tuple[Transition | None, Measurement | None]
 
@@ -41,7 +42,7 @@ def iterated_way_back(
     ]
     states = list(_back(filtered[-1], links, rng))
     path, moves = _moments(states)[0], np.zeros((len(states), model.size))
-    stride, before, shifts = 1.0, np.inf, np.full(len(states), np.inf)
+    stride, before, shifts, setbacks = 1.0, np.inf, np.full(len(states), np.inf), 0
     for _ in range(passes):
         tried = path + stride * moves
         try:
@@ -53,9 +54,10 @@ def iterated_way_back(
         means, stds = _moments(tried_states)
         path, moves = tried, model.difference(means.T, tried.T).T
         misses = (abs(moves) / (stds + THINNEST / SETTLED * abs(path) + 1e-300)).max(axis=1)
-        if (largest := misses.max()) < shifts.max():
+        setbacks += (largest := misses.max()) > max(1.0, 0.9 * shifts.max())
+        if largest < shifts.max():
             states, links, shifts = tried_states, tried_links, misses
-        if largest <= SETTLED:
+        if largest <= SETTLED or setbacks == SETBACKS:
             break
         stride, before = min(1.0, 1.5 * stride) if largest < 0.9 * before else stride / 2, largest
     found = _back(Cloud(states[0].sample(count, rng)), links, rng) if count else states

@@ -61,10 +61,9 @@ class SPFX(Filter):
         shown = self._shown(hypotheses, None, model.angles, rng)
         return Belief(model.start, shown, memory=Carried(hypotheses, shown, model.angles))
 
-    @property
-    def _smoothing_draws(self) -> int:
+    def _smoothing_counts(self, size: int) -> tuple[int, int]:
         """Its particles are worth far more than as many blind ones."""
-        return max(8 * self.particles, 2048)
+        return (count := max(8 * self.particles, 2048)), count
 
     def _for_smoothing(self, belief: Belief) -> Any:
         """A Gaussian, where one has been found to do as well."""
