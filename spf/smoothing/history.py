@@ -15,7 +15,7 @@ from spf.densities.draws import independent_normals, matched
 from spf.densities.finite_mixture import Mixture
 from spf.densities.gaussian import Gaussian
 from spf.densities.mixtures import GaussianSum
-from spf.densities.resampling import systematic
+from spf.densities.resampling import stratified, systematic
 from spf.errors import Breakdown, FilterError, InputError, NotApplicable
 from spf.flags import Flag
 from spf.model import Model
@@ -143,8 +143,9 @@ class History:
             return density.from_normal(matched(normals) if is_even else normals)
         if type(density) is GaussianSum:
             density = Mixture(density.weights, density.parts)
-        if isinstance(density, Cloud):  # any order of its own would resonate with the strides
-            rng.shuffle(chosen := systematic(density.weights, count, rng))
+        if isinstance(density, Cloud):  # even strides would resonate with any order of its own
+            scheme = stratified if count < density.count else systematic
+            rng.shuffle(chosen := scheme(density.weights, count, rng))
             return density.points.take(chosen, axis=1)
         return density.sample(count, rng)
 
