@@ -1,7 +1,7 @@
 """One chain of particle marginal Metropolis-Hastings (Andrieu, Doucet and Holenstein, 2010).
 
 It moves in the priors' normal scores. It starts at a mode of its own, and most of its proposals are
-independent draws from a Student's t that is fitted to the posterior. The others are a random walk.
+independent draws from a sketch of the posterior. The others are a random walk.
 """
 
 import math
@@ -15,8 +15,8 @@ from spf.fitting.evidence import Evidence
 from spf.fitting.peak import peak
 from spf.fitting.priors import Priors
 from spf.fitting.search import spread_along
+from spf.fitting.sketch import Sketch
 
-FREEDOM = 8  # of the t
 WINDOWS = (0.15, 0.3, 0.6, 1.0)  # the shares of the warm-up after which the proposal is refitted
 QUIET = 0.6  # the noise in the log-likelihood that a filter of our choosing should stay under
 
@@ -34,6 +34,7 @@ class Chain:
     scores: list[Array] = field(default_factory=list)
     values: list[Array] = field(default_factory=list)
     accepted: list[bool] = field(default_factory=list)
+    seen: list[tuple[Array, float]] = field(default_factory=list)  # the warm-up's proposals
     notes: list[str] = field(default_factory=list)
     noise: float = math.nan
 
@@ -70,7 +71,7 @@ class Chain:
         self.notes = self.evidence.doubts(self.priors.values(self.place), self.noise, rng)
         directions, lengths, _ = np.linalg.svd(found.factor)
         spreads = [*map(self._spread, directions.T, np.clip(lengths, 1e-12, 1))]
-        self.shape = Gaussian.from_factor(self.place, directions * spreads)
+        self.sketch = Sketch(Gaussian.from_factor(self.place, directions * spreads))
         self.independent, self._since, self._kinds = 0.8, 0, list[bool]()
 
     def _spread(self, direction: Array, guess: float) -> float:
@@ -92,15 +93,18 @@ class Chain:
         return self.may_choose_filter
 
     def _step(self) -> None:
-        rng, shape = self.rng, self.shape
-        kick = shape.factor @ rng.standard_normal(shape.size)
+        rng, shape, is_warm = self.rng, self.sketch.shape, len(self.scores) >= self.warmup
         if is_independent := rng.random() < self.independent:
-            proposed = shape.mean + kick * math.sqrt(FREEDOM / rng.chisquare(FREEDOM))
-            correction = self._log_t(self.place) - self._log_t(proposed)
+            # The warm-up flattens the sketch to see the tails, less so where there is more room.
+            power = 1 if is_warm else max(0.5, 1 - 1.5 / shape.size)
+            proposed, correction = self.sketch.propose(self.place, power, rng)
         else:
+            kick = shape.factor @ rng.standard_normal(shape.size)
             proposed, correction = self.place + kick * 2.38 / math.sqrt(shape.size), 0.0
         values = self.priors.values(proposed)
         level = self._height(proposed, values)
+        if not is_warm:
+            self.seen.append((proposed, level))
         if is_accepted := -rng.exponential() < level - self.level + correction:
             self.place, self.level = proposed, level
         elif self.values:
@@ -112,20 +116,18 @@ class Chain:
         self.accepted.append(bool(is_accepted))
         self._kinds.append(is_independent)
 
-    def _log_t(self, scores: Array) -> float:
-        normals = self.shape.whitener @ (scores - self.shape.mean)
-        return -(FREEDOM + len(normals)) / 2 * math.log1p(normals @ normals / FREEDOM)
-
     def _adapt(self) -> None:
         """The window's moments count by the moves that were made, beside the former ones."""
-        window, old = slice(self._since, None), self.shape
+        window, old = slice(self._since, None), self.sketch.shape
         points, accepted = np.array(self.scores[window]).T, np.array(self.accepted[window])
         share = accepted.sum() / (accepted.sum() + 10 * old.size)
         mean = share * points.mean(axis=1) + (1 - share) * old.mean
         deviations = (points - mean[:, None]) * math.sqrt(share / points.shape[1])
         kept = math.sqrt(1 - share) * (0.5 if accepted.mean() < 0.03 else 1)
         shape = Gaussian.from_deviations(mean, deviations, kept * old.factor)
-        self.shape = shape if shape.rank == shape.size else old
+        tried, heights = map(np.array, zip(*self.seen, strict=True))
+        shape = shape if shape.rank == shape.size else old
+        self.sketch = Sketch.through(shape, tried.T, heights, self.noise)
         kinds = np.array(self._kinds[window])
         independent, walking = ((accepted[k].sum() + 1) / (k.sum() + 4) for k in (kinds, ~kinds))
         self.independent = 0.9 if independent > 1.5 * walking / shape.size else 0.3
