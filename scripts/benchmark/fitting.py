@@ -128,11 +128,13 @@ def effective(draws):
 
 def beside_particles(name, build, priors, truth, times, counts):
     series = realization(spf.Scenario(build(**truth), times), 0).observations
-    for filter in spf.SPFX(particles=32), None:
+    rates = []
+    for seed in range(3):
         began = time.process_time()
-        draws = spf.infer(build, series, times, priors, filter, 2000, rng=0, progress=False)
-        own = effective(draws) / (time.process_time() - began)
-        print(f"| spf, {draws.attrs['filter']}, with its warm-up | {own:.2f} a second |")
+        draws = spf.infer(build, series, times, priors, draws=2000, rng=seed, progress=False)
+        rates.append(effective(draws) / (time.process_time() - began))
+        print(f"| spf, {draws.attrs['filter']} | {rates[-1]:.2f} a second |", flush=True)
+    own = np.median(rates)
     table = draws.to_dataframe()
     print("spf's means:", table.mean().round(3).to_dict(), flush=True)
     for count in counts:
