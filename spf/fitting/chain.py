@@ -130,5 +130,6 @@ class Chain:
         self.sketch = Sketch.through(shape, tried.T, heights, self.noise)
         kinds = np.array(self._kinds[window])
         independent, walking = ((accepted[k].sum() + 1) / (k.sum() + 4) for k in (kinds, ~kinds))
-        self.independent = 0.9 if independent > 1.5 * walking / shape.size else 0.3
+        is_better = independent > 1.5 * walking / shape.size
+        self.independent = 1 - 0.1 * (1 - independent) if is_better else 0.3
         self._since = len(self.scores) // 3

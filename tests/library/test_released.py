@@ -61,7 +61,7 @@ def test_the_manual_shows_todays_interface():
     assert shown == {*spf.__all__, "Results"}
 
 
-@pytest.mark.parametrize("name", sorted(set(spf.__all__) - {"scenarios", "study", "load"}))
+@pytest.mark.parametrize("name", [n for n in spf.__all__ if isinstance(getattr(spf, n), type)])
 def test_every_member_of_a_public_class_says_what_it_gives(name):
     owners = [owner for owner in getattr(spf, name).__mro__ if owner.__module__.startswith("spf.")]
     members = {
