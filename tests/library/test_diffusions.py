@@ -59,6 +59,7 @@ def test_sigma_points_follow_it_roughly(filter, model, time, mean, std):
     assert_moments(track.estimate[0, 0], track.std[0, 0], mean, std, 0.06)
 
 
+@pytest.mark.long
 def test_truths_follow_it():
     wells, growth = (
         [simulate(spf.Scenario(model, [time]), run).truth[0, 0] for run in range(400)]
@@ -128,6 +129,7 @@ def test_linear_equations_stay_exact(dynamics):
 
 
 @pytest.mark.parametrize("variance", [0.1, 1e-4])
+@pytest.mark.long
 def test_filtering_between_two_wells(variance):
     sensor, y = Sensor(lambda x, t: x, Gaussian(cov=variance)), [1.0, 0.8, -0.3]
     model = Model(Gaussian(0, 0.5), sensor, Continuous(lambda x, t: x - x**3, 0.5))
@@ -237,6 +239,7 @@ def test_a_switch_in_a_state_that_the_noise_does_not_reach():
         (lambda t: 2.0 if 0.2 < t < 0.3 else 0.01, 1, 0.209),
     ],
 )
+@pytest.mark.long
 def test_trading_hours(variance, time, total):
     model = Model(
         Gaussian(1, 0), FIRST, Continuous(lambda x, t: 0 * x, lambda x, t: variance(t) * x**2)

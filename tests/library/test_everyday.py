@@ -31,6 +31,7 @@ def test_the_posterior_and_the_likelihood(filter, name):
 
 
 @pytest.mark.parametrize("name", sorted(MAKERS.keys() - {"terrain", "epidemic"}))
+@pytest.mark.long
 def test_the_exact_posterior(name):
     model, observations, answer, times = MAKERS[name]()
     exact = exact_posterior(model, observations, times)

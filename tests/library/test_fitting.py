@@ -182,6 +182,7 @@ def assert_matches(draws, mean, std):
 
 
 @pytest.mark.parametrize("filter", [EKF, spf.BPF(particles=200)], ids=["EKF", "BPF"])
+@pytest.mark.long
 def test_the_niles_posterior(filter):
     flow, priors = nile(), {"a": stats.norm(7, 2), "b": stats.norm(9, 2)}
     data = lambda a, b: local_level(np.exp(a), np.exp(b)), flow.iloc[:, 1], flow.iloc[:, 0]
@@ -217,6 +218,7 @@ def test_failures_cut_the_posterior_and_an_unused_parameter_keeps_its_prior():
     assert_matches(draws["spare"], 3, 3**0.5)
 
 
+@pytest.mark.long
 def test_a_chain_mixes_in_six_dimensions_with_a_noisy_likelihood():
     whitener = stats.ortho_group.rvs(6, random_state=0) / np.geomspace(0.02, 0.5, 6)
     priors, rng = dict.fromkeys("abcdef", stats.norm()), np.random.default_rng(0)

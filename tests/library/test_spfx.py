@@ -16,6 +16,7 @@ from spf.filters.spfx.window import Window
 
 
 @pytest.mark.parametrize("name", hard_problems.ALL)
+@pytest.mark.long
 def test_below_the_floor(name):
     problem, is_target = hard_problems.ALL[name], name in hard_problems.TARGETS
     reference = hard_problems.reference(name, problem)

@@ -50,6 +50,7 @@ def on(address):
     return "executor=cluster", f"executor.address={address}"
 
 
+@pytest.mark.long
 def test_nodes_join_and_die_midway(cluster, launch, trial, reference):
     cues = [trial.cue(reference, run, "wait") for run in (4, 5)]
     driver = launch(

@@ -58,6 +58,7 @@ def test_a_killed_worker_changes_nothing(launch, trial, reference):
     wait_until(lambda: not driver.family(), seconds=45)  # left alone, Ray's agents last a minute
 
 
+@pytest.mark.long
 def test_a_run_that_always_kills_its_worker_is_marked_and_tried_on_resume(
     spf, launch, trial, reference
 ):
@@ -84,6 +85,7 @@ def test_a_run_that_hangs_times_out_and_is_tried_on_resume(spf, trial, reference
     assert_same_bits(trial.results(), reference)
 
 
+@pytest.mark.long
 def test_a_run_that_hangs_in_compiled_code_times_out(launch, trial, reference):
     trial.cue(reference, 1, "freeze")
     limited = ("filters=[mine]", "particles=20", "runs=3", "exact=false", "bound=false")

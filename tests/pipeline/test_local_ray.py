@@ -63,6 +63,7 @@ def test_a_local_run_stays_on_loopback(launch, trial, reference, tmp_path):
     assert_same_bits(trial.results(), reference)
 
 
+@pytest.mark.long
 def test_the_jobs_of_a_sweep_share_one_ray(launch, trial, reference):
     sweep = ("-m", "filters.spf2.scouts=50,100", "executor=local", "executor.workers=1")
     trial.cue(reference, 0, "sign")

@@ -33,6 +33,7 @@ def test_matches_scipys_bca_bootstrap():
         (stats.lognorm(1), 200, 0.915),
     ],
 )
+@pytest.mark.long
 def test_coverage(population, runs, least):
     """A 90 % interval covers 87.5 to 91.5 % of these, and so fails every row."""
     samples, mean = population.rvs((4000, runs), random_state=2), population.mean()

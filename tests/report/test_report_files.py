@@ -94,6 +94,7 @@ def test_another_process_writes_the_same_bytes(awkward, tmp_path):
     assert contents(tmp_path) == {k: v for k, v in contents(awkward).items() if k.suffix != ".nc"}
 
 
+@pytest.mark.long
 def test_a_long_recording_of_many_states_without_truth(tmp_path):
     groups = {"all": {"states": [f"s{i}" for i in range(15)], "unit": ""}}
     data = synthetic.results({"ekf": 1, "bpf": 2}, runs=2, steps=4090, groups=groups)

@@ -1,12 +1,14 @@
 """The paper's studies from end to end, with two runs each."""
 
 import pandas as pd
+import pytest
 
 from pipeline.paper import reproduce
 from pipeline.paper.claims import CLAIMS
 from pipeline.report.page import Gallery
 
 
+@pytest.mark.long
 def test_every_claim_is_measured_and_every_figure_drawn(tmp_path, monkeypatch):
     figures = {}
 

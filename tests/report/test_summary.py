@@ -60,6 +60,7 @@ def test_the_size_of_a_slice_changes_nothing(monkeypatch):
     assert [(t.first_run, t.runs) for t in sliced.troubles.values()] == [(4, 2)]
 
 
+@pytest.mark.long
 def test_memory_does_not_grow_with_the_runs(tmp_path, monkeypatch):
     monkeypatch.setattr(tally, "NUMBERS_AT_ONCE", 100_000)
     monkeypatch.setattr(scored, "MEDIAN_RUNS", 500)

@@ -44,6 +44,7 @@ def results():
 
 
 @needs_plaza
+@pytest.mark.long
 def test_plaza_with_the_scout_filter_and_a_report(study):
     study("plaza.py", "filters=[spf2,ekf]", "runs=1", "report=true")
     assert summary().position_rmse["spf2"] <= 0.42
@@ -104,6 +105,7 @@ def test_two_instruments_an_outage_and_a_heading_that_crosses_pi(study):
     assert summary().anees.between(0.4, 2.5).all()
 
 
+@pytest.mark.long
 def test_a_sweep_over_the_mismatch_shows_overconfidence(study):
     bias, roughness = "scenario.options.bias", "scenario.options.roughness"
     study("boat.py", "-m", f"{bias}=0,0.1", f"{roughness}=1,10", "filters=[ekf]", "runs=10")
