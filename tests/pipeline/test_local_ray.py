@@ -5,6 +5,7 @@ import os
 from contextlib import suppress
 
 import psutil
+import pytest
 from harness import assert_same_bits, wait_until
 
 # Every Python process of the run notes where it is about to reach, and may reach only loopback.
