@@ -5,6 +5,7 @@ independent draws from a sketch of the posterior. The others are a random walk.
 """
 
 import math
+from collections import deque
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -18,6 +19,7 @@ from spf.fitting.search import spread_along
 from spf.fitting.sketch import Sketch
 
 WINDOWS = (0.15, 0.3, 0.6, 1.0)  # the shares of the warm-up after which the proposal is refitted
+MOST_SEEN = 400  # of the warm-up's proposals and their heights, which the sketch goes through
 QUIET = 0.6  # the noise in the log-likelihood that a filter of our choosing should stay under
 
 
@@ -34,7 +36,7 @@ class Chain:
     scores: list[Array] = field(default_factory=list)
     values: list[Array] = field(default_factory=list)
     accepted: list[bool] = field(default_factory=list)
-    seen: list[tuple[Array, float]] = field(default_factory=list)  # the warm-up's proposals
+    seen: deque[tuple[Array, float]] = field(default_factory=lambda: deque(maxlen=MOST_SEEN))
     notes: list[str] = field(default_factory=list)
     noise: float = math.nan
 

@@ -15,9 +15,8 @@ from spf.densities.gaussian import Gaussian
 
 FREEDOM = 8  # of the t
 CANDIDATES, CANDIDATES_FREEDOM = 128, 2
-MOST_HEIGHTS = 400
 DEEPEST = 8.0  # below the t. A failure counts as this
-DOUBT = 0.05  # of a height, as a share of its depth under the highest
+DOUBT = 0.05  # of a height, as a share of its depth under the typical ones
 LENGTHS, SIZES = (0.5, 1, 2, 4), (0.3, 3)  # of the corrections. A length is per √dimension
 
 
@@ -31,7 +30,7 @@ class Sketch:
     @classmethod
     def through(cls, shape: Gaussian, points: Array, heights: Array, noise: float) -> "Sketch":
         """Of the candidate processes, the one that best foretells each height from the others."""
-        centres, heights = shape.whiten(points[:, -MOST_HEIGHTS:]), heights[-MOST_HEIGHTS:]
+        centres = shape.whiten(points)
         if not np.isfinite(heights.max() + noise):
             return cls(shape)
         plain = _log_t(centres, FREEDOM)
@@ -59,7 +58,7 @@ class Sketch:
         """
         normals = rng.standard_normal((len(place), CANDIDATES))
         normals *= np.sqrt(CANDIDATES_FREEDOM / rng.chisquare(CANDIDATES_FREEDOM, CANDIDATES))
-        normals[:, 0] = self.shape.whitener @ (place - self.shape.mean)
+        normals[:, :1] = self.shape.whiten(place[:, None])
         logs = power * self._height(normals)
         chosen = np.argmax(logs - _log_t(normals, CANDIDATES_FREEDOM) + rng.gumbel(size=CANDIDATES))
         if chosen == 0:
@@ -67,11 +66,10 @@ class Sketch:
         return self.shape.from_normal(normals[:, [chosen]])[:, 0], logs[0] - logs[chosen]
 
     def _height(self, normals: Array) -> Array:
-        if self.centres is None:
-            return _log_t(normals, FREEDOM)
-        return (
-            _log_t(normals, FREEDOM) + _closeness(normals, self.centres, self.length) @ self.weights
-        )
+        height = _log_t(normals, FREEDOM)
+        if self.centres is not None:
+            height += _closeness(normals, self.centres, self.length) @ self.weights
+        return height
 
 
 def _log_t(normals: Array, freedom: float) -> Array:
