@@ -68,20 +68,37 @@ def peak(
     rng: np.random.Generator,
     precision: float = 0.03,
 ) -> Peak:
-    values, noise = start, 0.0
+    values, working, noise = start, start, 0.0
     for _ in range(RESTARTS):
         values = _climbed(function, values, bounds, noise)
         noise = noise if math.isinf(measured := noise_at(values)) else measured
-        if (before := function(values)) == -math.inf:  # it fails by chance
-            before = max(function(values) for _ in range(4))
+        before = _if_it_works(function, values)
+        working = values if before > -math.inf else working
         spreads, narrowed = _surveyed(function, values, before, bounds, max(0.5, 8 * noise))
         free = np.isfinite(spreads)
         values = np.where(free, values, start)
         found = _refined(function, values, free, spreads, narrowed, precision, rng)
         values = found.values
-        if found.summit.is_reached and function(values) < before + NEAR + 3 * noise:
+        if (after := _if_it_works(function, values)) == -math.inf:
+            found, values = _stranded(function, working, bounds), working
+        elif found.summit.is_reached and after < before + NEAR + 3 * noise:
             break
     return found
+
+
+def _if_it_works(function: Height, values: Array) -> float:
+    """It may fail by chance, so it has several tries."""
+    return next((top for _ in range(5) if (top := function(values)) > -math.inf), -math.inf)
+
+
+def _stranded(function: Height, values: Array, bounds: Array) -> Peak:
+    """No peak, but the last values that worked, for a climb that ended where the function fails."""
+    charts = [
+        Chart.of(v, low, high, abs(v) or 1.0) for v, (low, high) in zip(values, bounds, strict=True)
+    ]
+    free = np.ones(len(values), bool)
+    unreached = Summit(point_of(charts, values), np.eye(len(values)), ~free, 0.0, False)
+    return Peak(Atlas(function, values, free, charts), unreached, bounds)
 
 
 def _climbed(function: Height, values: Array, bounds: Array, noise: float) -> Array:

@@ -94,7 +94,8 @@ def _roughness(height: Height, point: Array, spreads: Array) -> float:
     if (kept := np.isfinite(found)).sum() < 5:
         return 0.0
     terms, found = np.vander(places[kept], 3), found[kept] - found[kept][0]
-    return math.sqrt(np.linalg.lstsq(terms, found)[1].sum() / (len(found) - 3))
+    squares = np.linalg.lstsq(terms, found)[1].sum()
+    return math.sqrt(squares / (len(found) - 3)) if math.isfinite(squares) else 0.0
 
 
 def _pattern(size: int) -> Array:

@@ -71,7 +71,7 @@ def test_errors_and_intervals_have_their_closed_forms(filter):
 
 @pytest.mark.parametrize("unit", [1e-12, 1e12])
 def test_any_units(unit):
-    fit = spf.fit(lambda a: independent(a / unit), SAMPLE, start={"a": unit}, filter=EKF)
+    fit = spf.fit(lambda a: independent(a / unit), SAMPLE, start={"a": unit}, filter=EKF, rng=1)
     found = [fit.parameters["a"] / unit, fit.std["a"] / unit]
     assert found == pytest.approx([SAMPLE.mean(), 2 / 12**0.5], rel=1e-3)
 
@@ -87,7 +87,7 @@ def test_a_regression_on_years_is_told_from_a_ridge():
     terms = np.c_[years**0, years, (years - 1990) ** 2, np.sin(years)]
     with pytest.warns(spf.FilterWarning, match="level and slope are hard to tell apart"):
         fit = spf.fit(
-            trend, SAMPLE, years, dict.fromkeys(["level", "slope", "bend", "wave"], 0), None, EKF
+            trend, SAMPLE, years, dict.fromkeys(["level", "slope", "bend", "wave"], 0), None, EKF, 1
         )
     std = 2 * np.linalg.norm(np.linalg.pinv(terms), axis=1)
     misses = [*fit.parameters.values()] - np.linalg.lstsq(terms, SAMPLE)[0]
@@ -111,7 +111,7 @@ def test_what_the_data_cannot_tell(variance, bounds, untold):
         return independent(mean, variance(a, b))
 
     with pytest.warns(spf.FilterWarning, match="cannot be told from the data"):
-        fit = spf.fit(build, SAMPLE, None, {"mean": 1, "a": 1, "b": 0.5}, bounds, EKF)
+        fit = spf.fit(build, SAMPLE, None, {"mean": 1, "a": 1, "b": 0.5}, bounds, EKF, 1)
     assert {name for name, std in fit.std.items() if std == np.inf} == set(untold)
     assert fit.std["mean"] == pytest.approx(SAMPLE.std() / 12**0.5, rel=0.1)
     assert "b cannot be told" in repr(fit)
@@ -128,16 +128,17 @@ def test_a_peak_at_a_bound_and_at_the_models_edge():
         (fragile, (None, None), "edge"),
     ):
         with pytest.warns(spf.FilterWarning, match=words):
-            fit = spf.fit(build, SAMPLE, None, {"mean": 0}, {"mean": bounds}, EKF)
+            fit = spf.fit(build, SAMPLE, None, {"mean": 0}, {"mean": bounds}, EKF, 1)
         gap = SAMPLE.mean() - 2
         assert fit.converged and fit.parameters["mean"] == pytest.approx(2, abs=1e-4)
         low = SAMPLE.mean() - (gap**2 + 3.8415 / 3) ** 0.5
         assert fit.intervals["mean"] == pytest.approx((low, 2), abs=0.01)
 
 
-def test_a_likelihood_without_a_peak_has_not_converged():
+@pytest.mark.parametrize("seed", range(2))
+def test_a_likelihood_without_a_peak_has_not_converged(seed):
     with pytest.warns(spf.FilterWarning):
-        fit = spf.fit(independent, [1.0] * 5, None, {"mean": 0, "variance": 1}, None, EKF)
+        fit = spf.fit(independent, [1.0] * 5, None, {"mean": 0, "variance": 1}, None, EKF, seed)
     assert not fit.converged and "has not converged" in fit.notes[0]
 
 
@@ -276,5 +277,5 @@ def test_a_trace_is_not_kept_for_another_value(way):
         }
         return spf.Model(spf.Gaussian(0, 1), spf.Sensor(measure[way], spf.Gaussian(cov=4)))
 
-    fit = spf.fit(build, SAMPLE, start={"gain": 1}, filter=EKF)
+    fit = spf.fit(build, SAMPLE, start={"gain": 1}, filter=EKF, rng=1)
     assert fit.parameters["gain"] == pytest.approx(SAMPLE.mean(), abs=1e-3)
