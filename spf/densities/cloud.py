@@ -93,6 +93,12 @@ class Cloud:
         cloud._weigh(self.points, self._times(log_factors))
         return cloud
 
+    def copy(self) -> "Cloud":
+        """With points of its own."""
+        cloud = Cloud.__new__(Cloud)
+        vars(cloud).update(vars(self), points=self.points.copy())
+        return cloud
+
     def tempered(self, power: float) -> "Cloud":
         """A cloud with the weights to this power."""
         cloud = Cloud.__new__(Cloud)

@@ -156,7 +156,8 @@ class Gaussian(Noise):
     def repeated(self, size: int) -> "Gaussian":
         """Spread a Gaussian that was given by two plain numbers over `size` components."""
         if self._any_size and size != 1:
-            return Gaussian(np.full(size, self.mean[0]), self.cov[0, 0])
+            factor = np.eye(size, size * self.rank) * self.std[0]
+            return Gaussian.from_factor(np.full(size, self.mean[0]), factor)
         return self
 
     def wrapped(self, angles: Sequence[int]) -> "Gaussian":

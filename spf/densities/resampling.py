@@ -6,7 +6,7 @@ from typing import Any, Literal
 import numpy as np
 
 from spf.arrays import Array
-from spf.native import Buffer, Variable, empty, kernel, span, when
+from spf.native import Buffer, Variable, empty, kernel, scratch, span, when
 from spf.native.elementary import larger, smaller
 from spf.native.values import WHOLE
 
@@ -61,3 +61,18 @@ def _one_to_a_stratum(weights: Buffer, places: Buffer, count: Any) -> Any:
         latest.set(larger(parents[child], latest))
         parents[child] = latest
     return parents
+
+
+@kernel("n N", "int M", "M")
+def shuffled_columns(points: Buffer, chosen: Buffer, levels: Buffer) -> Any:
+    """The chosen columns in random order, by Fisher and Yates from uniform `levels`."""
+    (size, count), (draws,) = points.shape, chosen.shape
+    order, result = scratch(draws, kind=WHOLE).fill(0), empty(size, draws)
+    for m in span(draws):
+        other = smaller(larger((levels[m] * (m + 1)).truncated(), 0), m)
+        order[m] = order[other]
+        order[other] = smaller(larger(chosen[m], 0), count - 1)
+    for i in span(size * (count > 0)):
+        for m in span(draws):
+            result[i, m] = points[i, order[m]]
+    return result

@@ -1,6 +1,5 @@
 """What a run leaves for the way back, and that way."""
 
-import copy
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -15,7 +14,7 @@ from spf.densities.draws import independent_normals, matched
 from spf.densities.finite_mixture import Mixture
 from spf.densities.gaussian import Gaussian
 from spf.densities.mixtures import GaussianSum
-from spf.densities.resampling import stratified, systematic
+from spf.densities.resampling import shuffled_columns, stratified, systematic
 from spf.errors import Breakdown, FilterError, InputError, NotApplicable
 from spf.flags import Flag
 from spf.model import Model
@@ -50,8 +49,7 @@ class History:
         if isinstance(density := getattr(density, "cloud", density), Cloud):
             numbers = density.points.size + 2 * density.count
             check_size(numbers * (len(self.times) - len(self.densities)), "fewer particles")
-            density = copy.copy(density)
-            density.points = density.points.copy()  # the filter may reuse its array
+            density = density.copy()  # the filter may reuse its array
         elif not (type(density) is GaussianSum or hasattr(density, "sample")):
             density = Gaussian(density.mean, density.cov)
         self.densities.append(density)
@@ -126,7 +124,7 @@ class History:
                 if type(later) is Gaussian:
                     later = Cloud(self._sample(later, draws, rng, True))
                 states = self._sample(state, self.pairs, rng, True)
-                points, is_doubted = step_back(states, transition.over(state), later, rng)
+                points, is_doubted = step_back(states, transition.over(state), later.points, rng)
                 later = Cloud(points).wrapped(self.model.angles)
             yield Row(later, is_doubted)
 
@@ -145,8 +143,8 @@ class History:
             density = Mixture(density.weights, density.parts)
         if isinstance(density, Cloud):  # even strides would resonate with any order of its own
             scheme = stratified if count < density.count else systematic
-            rng.shuffle(chosen := scheme(density.weights, count, rng))
-            return density.points.take(chosen, axis=1)
+            chosen = scheme(density.weights, count, rng)
+            return shuffled_columns(density.points, chosen, rng.random(count))
         return density.sample(count, rng)
 
 

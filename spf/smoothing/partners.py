@@ -1,5 +1,6 @@
 """The kernel that finds each later draw a partner among the pairs, and closes the gap to it."""
 
+from math import inf
 from typing import Any
 
 from spf.native import LANES, Buffer, Variable, blocks, empty, kernel, scratch, span, when, where
@@ -15,9 +16,10 @@ from spf.native.matrices import (
 )
 from spf.native.subroutines import subroutine
 from spf.native.values import WHOLE
+from spf.smoothing.whitening import centre
 
 
-@kernel("n N", "n N", "n N", "n M", "n", "r n", "candidates")
+@kernel("n N", "n N", "n K", "n M", "n", "r n", "candidates")
 def shifted_partners(
     states: Buffer, centres: Buffer, kicks: Buffer, later: Buffer,
     mean: Buffer, whitener: Buffer, levels: Buffer,
@@ -32,12 +34,12 @@ def shifted_partners(
     (size, count), rank, draws = states.shape, whitener.shape[0], later.shape[1]
     results, chosen = empty(size, draws).fill(0.0), empty(draws, kind=WHOLE).fill(0)
     doubt = Variable(0.0)
-    with when(count > 0):
+    with when((count > 0) & (kicks.shape[1] > 0)):
         places, targets = _whitened(centres, mean, whitener), _whitened(later, mean, whitener)
         pushes = _whitened(kicks, scratch(size).fill(0.0), whitener)
         gain, row = scratch(size, rank), scratch(count)
         for i in span(size):
-            _centre(states[i], row)
+            centre(states[i], row)
             for k in span(rank):
                 gain[i, k] = dot(row, places[k]) / count
 
@@ -61,7 +63,7 @@ def shifted_partners(
         multiply(extra, change, gaps)
         add_multiple(results.flat, 1.0, extra.flat)
         for i in span(size):
-            rounding = 1e-12 * _centre(results[i], own)
+            rounding = 1e-12 * centre(results[i], own)
             spread = dot(own, own) + draws * rounding * rounding + 1e-300
             doubt.set(larger((dot(extra[i], extra[i]) / spread).sqrt(), doubt))
     return results, chosen, doubt
@@ -88,33 +90,22 @@ def _whiten(points: Buffer, mean: Buffer, whitener: Buffer, own: Buffer, result:
             result[k, count + lane] = result[k, lane]
 
 
-@subroutine
-def _centre(values: Buffer, deviations: Buffer) -> Any:
-    """Returns the mean."""
-    total = Variable(0.0, wide=True)
-    for block in blocks(values.shape[0]):
-        total += values[block]
-    mean = total.sum() / values.shape[0]
-    for block in blocks(values.shape[0]):
-        deviations[block] = values[block] - mean
-    return mean
-
-
 def _choose(
     places: Buffer, pushes: Buffer, targets: Buffer, levels: Buffer, parents: Buffer, kicks: Buffer
 ) -> None:
     """The candidates lie at even strides among the places, and at random ones among the pushes."""
-    count, candidates = places.shape[1] - LANES, larger(levels.shape[0] - 1, 0)
-    strides = scratch(candidates, 2, kind=WHOLE)
+    counts, candidates = [own.shape[1] - LANES for own in (places, pushes)], levels.shape[0] - 1
+    strides = scratch(larger(candidates, 0), 2, kind=WHOLE)
     for c in span(candidates):
         for column, level in enumerate([(c + levels[candidates]) / candidates, levels[c]]):
+            count = counts[column]
             strides[c, column] = smaller(larger((level * count).truncated(), 0), count - 1)
     for block in blocks(parents.shape[0]):
-        first, least = _remainder(block.start, count), Variable(float("inf"), wide=True)
-        best = [Variable(first, wide=True) for _ in range(2)]
+        firsts = [_remainder(block.start, count) for count in counts]
+        best, least = [Variable(first, wide=True) for first in firsts], Variable(inf, wide=True)
         for c in span(candidates):
-            starts = [first + strides[c, column] for column in range(2)]
-            starts = [where(start < count, start, start - count) for start in starts]
+            starts = [first + strides[c, column] for column, first in enumerate(firsts)]
+            starts = [where(s < n, s, s - n) for s, n in zip(starts, counts, strict=True)]
             place, push = (Block.at(start, start + LANES) for start in starts)
             square = Variable(0.0, wide=True)
             for k in span(places.shape[0]):
@@ -125,7 +116,7 @@ def _choose(
             least.set(smaller(square, least))
         parents[block], kicks[block] = best
     for m in span(parents.shape[0]):
-        for found in parents, kicks:
+        for found, count in zip((parents, kicks), counts, strict=True):
             found[m] = found[m] + (m & (LANES - 1))
             with when(found[m] >= count):
                 found[m] = _remainder(found[m], count)
@@ -147,12 +138,12 @@ def _local_change(states: Buffer, reached: Buffer, gain: Buffer, effective: Any)
     (size, draws), rank, evidence = states.shape, reached.shape[0], Variable(0.0)
     change, cov, rest = scratch(size, rank), scratch(rank, rank), scratch(draws)
     for k in span(rank):
-        _centre(reached[k], reached[k])
+        centre(reached[k], reached[k])
         for j in span(k + 1):
             cov[k, j] = dot(reached[k], reached[j]) + (j == k) * (1e-9 * draws)
     lower = cholesky(cov)
     for i in span(size):
-        _centre(states[i], rest)
+        centre(states[i], rest)
         floor = 1e-12 * dot(rest, rest) + 1e-300
         for k in span(rank):
             add_multiple(rest, -gain[i, k], reached[k])

@@ -9,6 +9,7 @@ from yardsticks import build, every_filter, local_level, nile, simulate
 
 import spf
 from spf.flags import Flag
+from spf.smoothing.neighbours import weighed_parents
 
 pytestmark = pytest.mark.filterwarnings("ignore::spf.FilterWarning")
 
@@ -201,6 +202,22 @@ def test_against_quadrature(filter, model, readings, first):
     np.testing.assert_allclose([mean[0], std[0]], first, atol=2e-4)
     assert abs((track.estimate[:, 0] - mean) / std).max() < 0.1
     np.testing.assert_allclose(track.std[:, 0], std, rtol=0.1)
+
+
+@pytest.mark.parametrize("size", [1, 2, 3])
+@pytest.mark.parametrize("count", [300, 30_000], ids=["all", "thinned"])
+@pytest.mark.parametrize("shift", [0, 0.15], ids=["Gaussian", "mixed"])
+def test_neighbours_are_drawn_by_the_moves_density(size, count, shift):
+    rng, plain = np.random.default_rng(0), spf.Gaussian(np.full(size, 0.1), 0.04)
+    parts = [spf.Gaussian(plain.mean + side * shift, 0.03) for side in (1, -2)]
+    noise = spf.Mixture([0.7, 0.3], parts) if shift else plain
+    centres, later = rng.exponential(0.5, (size, count)), np.full((size, 1), 0.4)
+    weights = np.exp(noise.log_density(later - centres))
+    exact = spf.Cloud(centres, np.log(weights + 1e-300)).gaussian
+    drawn = centres[:, weighed_parents(centres, noise, later.repeat(4000, axis=1), rng)]
+    assert (abs(drawn.mean(axis=1) - exact.mean) < 0.1 * exact.std).all()
+    np.testing.assert_allclose(drawn.std(axis=1), exact.std, rtol=0.1)
+    assert weighed_parents(centres, noise, later - 9, rng) is None
 
 
 def test_the_iterated_smoother_finds_the_most_probable_trajectory():

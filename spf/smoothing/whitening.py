@@ -1,0 +1,46 @@
+"""Units in which equally weighted points have no mean and unit spread, however flat they lie."""
+
+from typing import Any
+
+from spf.native import Buffer, Variable, blocks, empty, kernel, scratch, span, when
+from spf.native.matrices import add_multiple, dot, place, substitute_back, triangularize
+from spf.native.subroutines import subroutine
+from spf.smoothing.link import THINNEST
+
+
+@subroutine
+def centre(values: Buffer, deviations: Buffer) -> Any:
+    """Returns the mean."""
+    total = Variable(0.0, wide=True)
+    for block in blocks(values.shape[0]):
+        total += values[block]
+    mean = total.sum() / values.shape[0]
+    for block in blocks(values.shape[0]):
+        deviations[block] = values[block] - mean
+    return mean
+
+
+@kernel("n N", "n q")
+def whitening(points: Buffer, noise: Buffer) -> Any:
+    """The mean, whitener (rank, n) and factor (n, n) of the points, plus a noise of this factor."""
+    (size, count), rank = points.shape, Variable(0)
+    mean, floors, rows = empty(size), scratch(size), scratch(size, count + noise.shape[1])
+    place(rows, noise, 0, count)
+    for i in span(size):
+        mean[i], own = centre(points[i], rows[i]), rows[i].before(count)
+        for block in blocks(count):
+            own[block] = own[block] * (1 / (1.0 * count).sqrt())
+        floors[i] = THINNEST * (abs(mean[i]) + dot(rows[i], rows[i]).sqrt())
+    lower, kept = triangularize(rows, floors), scratch(size, size).fill(0.0)
+    place(factor := empty(size, size), lower)
+    for i in span(size):
+        is_flat = lower[i, i] == 0
+        with when(is_flat):
+            lower[i, i] = 1.0
+        with when(~is_flat):
+            kept[rank, i] = 1.0
+            substitute_back(lower, kept[rank].before(i + 1))
+            rank += 1
+    whitener = empty(rank, size).fill(0.0)
+    add_multiple(whitener.flat, 1.0, kept.flat, rank * size)
+    return mean, whitener, factor
