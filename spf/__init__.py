@@ -27,7 +27,7 @@ from spf.studies import load, study
 from spf.track import Track
 from spf.transition import Transition
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 __all__ = [
     "APF",

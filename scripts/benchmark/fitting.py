@@ -11,6 +11,7 @@ import sys
 import time
 import tracemalloc
 import warnings
+from collections import defaultdict
 from dataclasses import replace
 from functools import partial
 
@@ -24,7 +25,8 @@ from scipy import stats
 import spf
 from spf.clock import working_seconds
 
-PEER_SECONDS = 150  # for each of its particle counts
+ROUNDS = 4
+PEER_SECONDS = 100  # in a round, for each of its particle counts
 
 
 def timed(job, *arguments, **options):
@@ -128,25 +130,27 @@ def effective(draws):
 
 def beside_particles(name, build, priors, truth, times, counts):
     series = realization(spf.Scenario(build(**truth), times), 0).observations
-    rates = []
-    for seed in range(3):
+    seconds, chains, lengths = defaultdict(float), defaultdict(list), {}
+    for seed in range(ROUNDS):  # in turns, since a machine's speed drifts
         began = time.process_time()
         draws = spf.infer(build, series, times, priors, draws=2000, rng=seed, progress=False)
-        rates.append(effective(draws) / (time.process_time() - began))
-        print(f"| spf, {draws.attrs['filter']} | {rates[-1]:.2f} a second |", flush=True)
-    own = np.median(rates)
-    table = draws.to_dataframe()
-    print("spf's means:", table.mean().round(3).to_dict(), flush=True)
-    for count in counts:
-        job = partial(ask_peer, "particles_pmmh", name, series.tolist(), count)
+        seconds[own := f"spf, {draws.attrs['filter']}"] += time.process_time() - began
+        chains[own] += [draws.sel(chain=chain) for chain in draws.chain]
+        table = draws.to_dataframe()
         known = table.mean().to_dict(), table.cov().values.tolist()
-        job(5, *known)
-        seconds, theirs = job(int(PEER_SECONDS * 20 / job(20, *known)[0]), *known)
-        rate, means = (
-            effective(theirs) / seconds,
-            [round(float(np.mean(v)), 3) for v in theirs.values()],
-        )
-        print(f"| particles, {count:,} | {rate:.2f} a second | {own / rate:.0f} × | {means} |")
+        for count in counts:
+            job = partial(ask_peer, "particles_pmmh", name, series.tolist(), count)
+            if count not in lengths:
+                job(5, *known)
+                lengths[count] = int(PEER_SECONDS * 40 / job(40, *known)[0])
+            spent, chain = job(lengths[count], *known)
+            seconds[peer := f"particles, {count:,}"] += spent
+            chains[peer].append(chain)
+    for who, each in chains.items():
+        pooled = {name: np.array([chain[name] for chain in each]) for name in priors}
+        means = [round(float(values.mean()), 3) for values in pooled.values()]
+        count = effective(pooled)
+        print(f"| {who} | {count:.0f} draws | {count / seconds[who]:.2f} a second | {means} |")
     print("The log-likelihood's variance × CPU seconds a run:", flush=True)
     for count in counts:
         job = partial(ask_peer, "particles_log_likelihoods", name, series.tolist(), count)
@@ -186,7 +190,7 @@ def projectile():
         {"gusts": stats.norm(0, 0.5), "blur": stats.norm(0, 0.5)},
         {"gusts": 0, "blur": 0},
     )
-    beside_particles("projectile", build, priors, truth, scenario.times, (5000, 20_000))
+    beside_particles("projectile", build, priors, truth, scenario.times, (5000, 10_000, 20_000))
 
 
 if __name__ == "__main__":

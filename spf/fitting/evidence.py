@@ -5,6 +5,7 @@ import math
 import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ import numpy as np
 from spf.arrays import Array
 from spf.errors import FilterError, InputError, NotApplicable
 from spf.filters.base import Filter
-from spf.filters.bootstrap import SQMC
+from spf.filters.bootstrap import ONLY_WEIGH, SQMC, log_likelihoods
 from spf.filters.spfx.filter import SPFX
 from spf.flags import MEANINGS, Flag
 from spf.model import Model
@@ -63,18 +64,24 @@ class Evidence:
         return model
 
     def track(self, values: Array, rng: np.random.Generator) -> Track:
+        return self._with_model(self.filter.run, values, rng)
+
+    def _with_model(self, run: Callable[..., Any], values: Array, rng: np.random.Generator) -> Any:
         self.runs += 1
         with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
             model = self.model(values)
             model.tracer.inherit(self.tracer or model.tracer)
             self.tracer = model.tracer
-            return self.filter.run(model, self.observations, self.times, rng)
+            return run(model, self.observations, self.times, rng)
 
     def __call__(self, values: Array, rng: np.random.Generator) -> float:
         if not np.isfinite(values).all():
             return -math.inf
         try:
-            terms = self.track(values, rng).log_likelihood
+            if type(self.filter) in ONLY_WEIGH:
+                terms = self._with_model(partial(log_likelihoods, self.filter), values, rng)
+            else:
+                terms = self.track(values, rng).log_likelihood
             if np.isnan(terms).any():
                 raise NotApplicable(f"{type(self.filter).__name__} gives no log-likelihood")
             if not math.isfinite(total := math.fsum(terms)):

@@ -20,6 +20,7 @@ from spf.fitting import findings
 from spf.fitting.evidence import LOUD, REPEATS, Evidence
 from spf.fitting.peak import peak
 from spf.fitting.profile import Profile
+from spf.fitting.search import Height
 from spf.model import Model
 from spf.reprs import to_spread
 
@@ -85,6 +86,9 @@ def fit(
             break
     notes = [*findings.notes(evidence.names, found, results), *evidence.doubts(values, noise, rng)]
     converged = found.summit.is_reached and is_highest and noise <= 2 * LOUD
+    if _is_a_spike(function, values, limits, top - 1 - 10 * noise):
+        converged = False
+        notes.insert(0, "The likelihood rises without limit, as it does on data with no scatter.")
     if not converged:
         notes.insert(0, f"The fit has not converged in {evidence.runs:,} runs of the filter.")
     for note in notes:
@@ -98,6 +102,15 @@ def fit(
         converged,
         notes,
     )
+
+
+def _is_a_spike(function: Height, values: Array, limits: Array, lowest: float) -> bool:
+    """Whether only rounding ended the climb: a parameter's last digits matter, on both sides."""
+    for nudge in np.diag(16 * np.spacing(values)):
+        sides = [function(np.clip(values + side * nudge, *limits.T)) for side in (1, -1)]
+        if -math.inf < max(sides) < lowest:
+            return True
+    return False
 
 
 def _around(first: Array, limits: Array) -> Iterator[Array]:

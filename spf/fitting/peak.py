@@ -68,20 +68,22 @@ def peak(
     rng: np.random.Generator,
     precision: float = 0.03,
 ) -> Peak:
-    values, working, noise = start, start, 0.0
+    values, best, highest, noise = start, start, -math.inf, 0.0
     for _ in range(RESTARTS):
         values = _climbed(function, values, bounds, noise)
         noise = noise if math.isinf(measured := noise_at(values)) else measured
         before = _if_it_works(function, values)
-        working = values if before > -math.inf else working
+        if before > highest:
+            best, highest = values, before
         spreads, narrowed = _surveyed(function, values, before, bounds, max(0.5, 8 * noise))
         free = np.isfinite(spreads)
         values = np.where(free, values, start)
         found = _refined(function, values, free, spreads, narrowed, precision, rng)
         values = found.values
-        if (after := _if_it_works(function, values)) == -math.inf:
-            found, values = _stranded(function, working, bounds), working
-        elif found.summit.is_reached and after < before + NEAR + 3 * noise:
+        after, margin = _if_it_works(function, values), NEAR + 3 * noise
+        if not after > highest - 2 * margin:
+            found, values = _stranded(function, best, bounds), best
+        elif found.summit.is_reached and after < before + margin:
             break
     return found
 
@@ -92,7 +94,7 @@ def _if_it_works(function: Height, values: Array) -> float:
 
 
 def _stranded(function: Height, values: Array, bounds: Array) -> Peak:
-    """No peak, but the last values that worked, for a climb that ended where the function fails."""
+    """No peak, but the best values so far, for a climb that ended far below them."""
     charts = [
         Chart.of(v, low, high, abs(v) or 1.0) for v, (low, high) in zip(values, bounds, strict=True)
     ]

@@ -9,6 +9,7 @@ from scipy import optimize, stats
 from yardsticks import local_level, nile
 
 import spf
+from spf.filters.bootstrap import ONLY_WEIGH, log_likelihoods
 
 POSITIVE, START, PEAK = (0, None), {"q": 100.0, "r": 100.0}, -639.300677
 SAMPLE = np.random.default_rng(0).normal(3, 2, 12)
@@ -140,6 +141,18 @@ def test_a_likelihood_without_a_peak_has_not_converged(seed):
     with pytest.warns(spf.FilterWarning):
         fit = spf.fit(independent, [1.0] * 5, None, {"mean": 0, "variance": 1}, None, EKF, seed)
     assert not fit.converged and "has not converged" in fit.notes[0]
+
+
+@pytest.mark.parametrize("kind", ONLY_WEIGH)
+@pytest.mark.parametrize("problem", ["volatility", "bearings_only", "range_angle"])
+def test_the_bare_log_likelihoods_are_the_runs(kind, problem):
+    scenario, filter, rng = getattr(spf.scenarios, problem)(), kind(), np.random.default_rng
+    readings = scenario.realize(*map(rng, range(3))).observations.copy()
+    readings[1::4] = np.nan
+    problem = scenario.model, readings, scenario.times
+    with warnings.catch_warnings(action="ignore"):
+        whole = filter.run(*problem, rng(1)).log_likelihood
+    np.testing.assert_array_equal(log_likelihoods(filter, *problem, rng(1)), whole)
 
 
 def test_a_filter_that_is_too_noisy_is_named():
