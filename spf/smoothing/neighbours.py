@@ -26,8 +26,8 @@ BEYOND = 2.0  # standard deviations past the noise's typical length, where it en
 
 def weighed_parents(
     centres: Array, noise: Noise, later: Array, rng: np.random.Generator
-) -> Array | None:
-    """For each of `later`, which of the `centres` it came from. None if most have none near.
+) -> tuple[Array, bool]:
+    """For each of `later`, which of the `centres` it came from, and whether most have one near.
 
     The centres are sorted into strips as wide as the noise's reach, and along each strip.
     """
@@ -37,13 +37,15 @@ def weighed_parents(
     order, ends = _runs(places[axes[:2]] / reach, targets[axes[:2]] / reach)
     levels = rng.random((draws, 2 if noise is gaussian else 1 + CANDIDATES))
     near, gaps = _drawn_near(places := places.take(order, axis=1), targets, ends, levels)
-    if len(lone := np.flatnonzero(gaps > reach)) > draws / 2:
-        return None
+    lone = np.flatnonzero(gaps > reach)
     everywhere = np.repeat([0, len(order)], len(lone)).reshape(2, -1, 1)
     others, own = _drawn_near(places, targets[:, lone], everywhere, levels[lone])
     near[lone] = np.where((own < gaps[lone])[:, None], others, near[lone])
     near = order.take(near, mode="clip")
-    return near[:, 0] if noise is gaussian else _chosen(near, centres, noise, gaussian, later, rng)
+    chosen = (
+        near[:, 0] if noise is gaussian else _chosen(near, centres, noise, gaussian, later, rng)
+    )
+    return chosen, len(lone) <= draws / 2
 
 
 def _runs(places: Array, targets: Array) -> tuple[Array, Array]:

@@ -24,7 +24,7 @@ from spf.transition import Transition
 CANDIDATES = 16
 MOST_CANDIDATES = 128  # in one dimension. In more, they gain less and cost more
 FAINT_NOISE = 0.01  # a share of the successors' variance, too small to hide a bend of the move
-FOLDED = 1.0  # a bend that no linear shift can follow
+FOLDED = 0.3  # a bend that no linear shift can follow
 DOUBTFUL = 0.5  # a shift, in standard deviations of the result
 
 
@@ -44,9 +44,8 @@ def step_back(
     is_taut = is_added and not transition.is_linear and _is_faint(noise, whitener)
     bent = bend(transition, states, centres, later) if is_taut else 0
     if bent > FOLDED and transition.has_density:
-        parents = weighed_parents(centres, transition.noise, later, rng)
-        if parents is not None:
-            return states[:, parents], False
+        parents, are_near = weighed_parents(centres, transition.noise, later, rng)
+        return states[:, parents], not are_near
     kicks = transition.noise.sample(later.shape[1], rng) if is_added else noise.mean[:, None]
     pair = partial(shifted_partners, states, centres, kicks, later, mean, whitener)
     earlier, chosen, doubt = pair(rng.random(1 + CANDIDATES))

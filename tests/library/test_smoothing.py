@@ -214,10 +214,10 @@ def test_neighbours_are_drawn_by_the_moves_density(size, count, shift):
     centres, later = rng.exponential(0.5, (size, count)), np.full((size, 1), 0.4)
     weights = np.exp(noise.log_density(later - centres))
     exact = spf.Cloud(centres, np.log(weights + 1e-300)).gaussian
-    drawn = centres[:, weighed_parents(centres, noise, later.repeat(4000, axis=1), rng)]
+    drawn = centres[:, weighed_parents(centres, noise, later.repeat(4000, axis=1), rng)[0]]
     assert (abs(drawn.mean(axis=1) - exact.mean) < 0.1 * exact.std).all()
     np.testing.assert_allclose(drawn.std(axis=1), exact.std, rtol=0.1)
-    assert weighed_parents(centres, noise, later - 9, rng) is None
+    assert not weighed_parents(centres, noise, later - 9, rng)[1]
 
 
 def test_the_iterated_smoother_finds_the_most_probable_trajectory():
