@@ -53,6 +53,17 @@ def blaming(subject: str) -> Iterator[None]:
 
 
 @contextmanager
+def as_user_errors() -> Iterator[None]:
+    """For complaints of the library's that name their subject themselves."""
+    from spf.errors import InputError
+
+    try:
+        yield
+    except InputError as error:
+        raise UserError(str(error)) from None
+
+
+@contextmanager
 def as_input_errors() -> Iterator[None]:
     """For callers in Python, to whom a mistake is a ValueError as it is in the library."""
     from spf.errors import InputError

@@ -21,6 +21,7 @@ from spf.fitting.maximum import Fit, fit
 from spf.fitting.posterior import infer
 from spf.measurement import Measurement
 from spf.model import Model
+from spf.orbits.tdm import read_tdm
 from spf.scenario import Scenario
 from spf.sensor import Likelihood, Sensor
 from spf.studies import load, study
@@ -77,6 +78,7 @@ __all__ = [
     "fit",
     "infer",
     "load",
+    "read_tdm",
     "scenarios",
     "study",
 ]

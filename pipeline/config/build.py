@@ -19,7 +19,7 @@ def build_scenario(config: StudyConfig) -> tuple[spf.Scenario, dict[str, str]]:
     with scenario_maker(config.scenario) as (make, files):
         scenario = call_scenario(make, config.scenario.options)
     if config.data:
-        from pipeline.table import read_recording
+        from pipeline.recording import read_recording
 
         scenario = read_recording(Path(config.data), scenario)
         files["given as data"] = user_code.digest(Path(config.data))

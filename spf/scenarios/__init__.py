@@ -11,6 +11,7 @@ from spf.scenarios.projectile import projectile
 from spf.scenarios.series import counts, volatility
 from spf.scenarios.static import range_angle, range_only
 from spf.scenarios.targets import bearings_only, coordinated_turn, glint, range_mirror, reentry
+from spf.scenarios.tracking import tracking
 
 __all__ = [
     "bearings_only",
@@ -28,6 +29,7 @@ __all__ = [
     "range_only",
     "reentry",
     "terrain",
+    "tracking",
     "volatility",
     "wide_orbit",
 ]

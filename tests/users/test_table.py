@@ -14,8 +14,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import spf
 from pipeline.errors import UserError
-from pipeline.table import read_recording
-from pipeline.table.source import MAX_MEGABYTES
+from pipeline.recording import read_recording
+from spf.tables.source import MAX_MEGABYTES
 
 NAN = np.nan
 HEADER = "time,range,bearing\n"

@@ -1,17 +1,18 @@
 """Put a table's times, measurements and truth into a scenario."""
 
-from itertools import chain
 from pathlib import Path
 
 import numpy as np
 
 import spf
-from pipeline.table import cells, headings
-from pipeline.table.cells import Column
-from pipeline.table.sheet import Sheet, read_sheet
-from pipeline.table.source import Source
+from pipeline.errors import as_user_errors
+from spf.tables import cells, headings
+from spf.tables.cells import Column
+from spf.tables.columns import Table
+from spf.tables.source import Source
 
 
+@as_user_errors()
 def read_recording(path: Path, scenario: spf.Scenario) -> spf.Scenario:
     """The scenario with the table's data in place of simulated data.
 
@@ -22,18 +23,18 @@ def read_recording(path: Path, scenario: spf.Scenario) -> spf.Scenario:
     names = [*measured, *(f"true_{name}" for name in model.names)]
     angles = {*sensor.angles, *(sensor.size + index for index in model.angles)}
 
-    sheet = read_sheet(source, required=["time", *measured])
-    columns = _columns(source, sheet, ["time", *names])
-    marks = cells.decimal_marks(chain(*(c.cells for c in columns.values())), sheet.delimiter)
-    lines = np.array(columns["time"].lines)
-    times = cells.read_times(source, columns["time"], marks, model.start)
+    table = Table.read(source, ["time", *measured], names[len(measured) :])
+    if table.others:
+        known = ", ".join(["time", *names])
+        source.note(f"ignored the columns {', '.join(table.others)}. Known are {known}.")
+    columns, lines = table.columns, np.array(table.lines)
+    times = cells.read_times(source, columns["time"], table.marks, model.start)
     _check_times(source, columns["time"], times, model)
 
     values = np.full((len(times), len(names)), np.nan)
     for index, name in enumerate(names):
         if column := columns.get(name):
-            numbers = cells.read_numbers(source, column, marks)
-            values[:, index] = _in_model_units(source, column, numbers, index in angles)
+            values[:, index] = _in_model_units(source, column, table.numbers(name), index in angles)
 
     steps = _steps(source, lines, times, values, sensor.size)
     values = np.array([np.fmax.reduce(values[rows]) for rows in steps])  # fmax skips NaN
@@ -46,29 +47,6 @@ def read_recording(path: Path, scenario: spf.Scenario) -> spf.Scenario:
         truth=None if np.isnan(truth).all() else truth,
         lost_error=scenario.lost_error,
     )
-
-
-def _columns(source: Source, sheet: Sheet, names: list[str]) -> dict[str, Column]:
-    """The columns that have one of these names."""
-    columns: dict[str, Column] = {}
-    ignored = []
-    lines = [row.line for row in sheet.rows]
-    for index, text in enumerate(sheet.header.cells):
-        below = [row.cells[index] if index < len(row.cells) else "" for row in sheet.rows]
-        if not (heading := headings.match(text, names)):
-            if text or any(below):
-                ignored.append(repr(text) if text else f"number {index + 1}")
-        elif heading.name in columns:
-            raise source.error(
-                f"both {columns[heading.name].heading!r} and {text!r} could be the column "
-                f"{heading.name!r}. Rename or remove one.",
-                sheet.header.line,
-            )
-        else:
-            columns[heading.name] = Column(text, heading.unit, sheet.header.line, lines, below)
-    if ignored:
-        source.note(f"ignored the columns {', '.join(ignored)}. Known are {', '.join(names)}.")
-    return columns
 
 
 def _check_times(source: Source, column: Column, times: np.ndarray, model: spf.Model) -> None:

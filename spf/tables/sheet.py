@@ -10,8 +10,8 @@ from dataclasses import dataclass
 from itertools import chain, product
 from typing import NamedTuple
 
-from pipeline.table import headings
-from pipeline.table.source import Source
+from spf.tables import headings
+from spf.tables.source import Source
 
 DELIMITERS = ",;\t| "
 HEADER_WITHIN = 1000  # lines

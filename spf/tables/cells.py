@@ -8,7 +8,7 @@ from datetime import date, datetime, time
 
 import numpy as np
 
-from pipeline.table.source import Source
+from spf.tables.source import Source
 
 MISSING = {"", "nan", "-nan", "n/a", "na", "n.a.", "#n/a", "#nv", "<na>", "null", "none", "-", "—"}
 NUMBER = re.compile(

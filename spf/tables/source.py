@@ -7,7 +7,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from pipeline.errors import UserError
+from spf.errors import InputError
 
 MAX_MEGABYTES = 50
 WORKBOOK_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
@@ -28,14 +28,21 @@ PLAIN_CHARACTERS = {
 class Source:
     path: Path
 
-    def error(self, cause: str, line: int | None = None) -> UserError:
-        return UserError(self._at([line] if line else [], cause))
+    NOT_TEXT = "this is not a text table. Save it as CSV, in UTF-8."
+    TOO_LARGE = (
+        f"a table may have up to {MAX_MEGABYTES} MB. Remove unused columns, or load it in a "
+        "scenario file and pass it as Scenario(observations=...)."
+    )
+
+    def error(self, cause: str, line: int | None = None) -> InputError:
+        return InputError(self.at([line] if line else [], cause))
 
     def note(self, text: str, lines: Sequence[int] = ()) -> None:
         """Tell the user of something that was skipped, rearranged or assumed."""
-        print(self._at(lines, text), file=sys.stderr)
+        print(self.at(lines, text), file=sys.stderr)
 
-    def _at(self, lines: Sequence[int], text: str) -> str:
+    def at(self, lines: Sequence[int], text: str) -> str:
+        """The text, after the file's name and these lines."""
         if not lines:
             return f"{self.path}: {text}"
         listed = ", ".join(map(str, lines[:5]))
@@ -57,7 +64,7 @@ class Source:
                 if encoding == "utf-8":  # other encodings are hardly ever valid UTF-8
                     break
         if best is None or "\0" in best or raw.startswith(WORKBOOK_SIGNATURES):
-            raise self.error("this is not a text table. Save it as CSV, in UTF-8.")
+            raise self.error(self.NOT_TEXT)
         return best.translate(PLAIN_CHARACTERS)
 
     def _bytes(self) -> bytes:
@@ -65,12 +72,9 @@ class Source:
             with self.path.open("rb") as file:
                 raw = file.read(MAX_MEGABYTES * 10**6 + 1)
         except OSError as error:
-            raise self.error(f"cannot read the table: {error.strerror}.") from None
+            raise self.error(f"cannot read the file: {error.strerror}.") from None
         if len(raw) > MAX_MEGABYTES * 10**6:
-            raise self.error(
-                f"a table may have up to {MAX_MEGABYTES} MB. Remove unused columns, or load it "
-                "in a scenario file and pass it as Scenario(observations=...)."
-            )
+            raise self.error(self.TOO_LARGE)
         return raw
 
 

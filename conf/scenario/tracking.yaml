@@ -1,0 +1,3 @@
+# A real satellite: docs/orbits.md lists the options.
+name: tracking
+options: {}

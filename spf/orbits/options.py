@@ -1,0 +1,141 @@
+"""The options of `spf.scenarios.tracking`, checked."""
+
+import os
+from collections.abc import Collection
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from spf.arrays import Array, as_floats
+from spf.errors import InputError
+from spf.orbits.constants import EARTH_MU, EARTH_RADIUS, EARTH_REACH
+from spf.orbits.gravity import HIGHEST_DEGREE
+from spf.orbits.round_trips import SHARES
+from spf.orbits.sky import FROM_GCRF
+from spf.orbits.times import Stamp
+
+ESTIMABLE = "acceleration", "drag", "biases"
+LIMITS = {
+    "area_to_mass": 1000.0,
+    "reflectivity": 10.0,
+    "drag": 10.0,
+    "process_noise": 1.0,
+    "acceleration_sigma": 1.0,
+    "acceleration_noise": 1.0,
+}
+
+
+@dataclass(frozen=True)
+class Options:
+    tdm: list[Path]
+    stations: Path
+    eop: Path | None
+    epoch: int
+    until: int | None
+    every: float | None
+    frame: str
+    state: Array
+    sigma: Array
+    gravity: int
+    area_to_mass: float
+    reflectivity: float
+    drag: float
+    process_noise: float
+    estimate: list[str]
+    acceleration_sigma: float
+    acceleration_noise: float
+    troposphere: str
+    round_trip: str
+    satellite: str | None
+    skip_unusable: bool
+    simulate: bool
+
+    @classmethod
+    def checked(cls, **given: Any) -> "Options":
+        for name, most in LIMITS.items():
+            given[name] = _number(name, given[name], 0, most)
+        for name in "skip_unusable", "simulate":
+            _choice(name, given[name], [True, False])
+        found = {
+            "tdm": [_path("tdm", path) for path in _several(given["tdm"]) or [None]],
+            "stations": _path("stations", given["stations"]),
+            "eop": given["eop"] and _path("eop", given["eop"]),
+            "epoch": _instant("epoch", given["epoch"]),
+            "until": given["until"] and _instant("until", given["until"]),
+            "every": given["every"] and _number("every", given["every"], 1e-3, 1e9),
+            "frame": _choice("frame", str(given["frame"]).upper(), FROM_GCRF),
+            "state": _state(given["state"]),
+            "sigma": _sigma(given["sigma"]),
+            "gravity": _number("gravity", given["gravity"], 0, HIGHEST_DEGREE, int),
+            "estimate": [_choice("estimate", e, ESTIMABLE) for e in _several(given["estimate"])],
+            "troposphere": _choice(
+                "troposphere", given["troposphere"], ["radio", "optical", "none"]
+            ),
+            "round_trip": _choice("round_trip", given["round_trip"], ["auto", *SHARES]),
+            "satellite": given["satellite"] and str(given["satellite"]),
+        }
+        if "drag" in found["estimate"] and not given["area_to_mass"] * given["drag"]:
+            raise InputError("to estimate the drag, give `area_to_mass` and a `drag` above zero")
+        return cls(**given | found)
+
+
+def _several(given: Any) -> list[Any]:
+    if isinstance(given, Collection) and not isinstance(given, str):
+        return list(given)
+    return [] if given is None else [given]
+
+
+def _choice(name: str, given: Any, choices: Collection[Any]) -> Any:
+    if given not in list(choices):
+        raise InputError(f"`{name}` may be {' or '.join(map(repr, choices))}, not {given!r}")
+    return given
+
+
+def _number(name: str, given: Any, least: float, most: float, kind: type = float) -> Any:
+    is_number = isinstance(given, Real) and not isinstance(given, bool)
+    if not (is_number and least <= given <= most and kind(given) == given):
+        what = "a whole number" if kind is int else "a number"
+        raise InputError(f"`{name}` must be {what} from {least:g} to {most:g}, not {given!r}")
+    return kind(given)
+
+
+def _path(name: str, given: Any) -> Path:
+    if not isinstance(given, str | os.PathLike):
+        raise InputError(f"`{name}` must be the path of a file, not {given!r}")
+    return Path(given).expanduser()
+
+
+def _instant(name: str, given: Any) -> int:
+    if isinstance(given, datetime) and given.tzinfo:
+        given = given.astimezone(UTC)
+    try:
+        return Stamp.parse(str(given).strip().removesuffix("UTC").rstrip()).instant("UTC")
+    except ValueError as error:
+        raise InputError(f"`{name}` is a time in UTC, and {given!r} {error}") from None
+
+
+def _state(given: Any) -> Array:
+    state = as_floats(given, "`state`")
+    if state.shape != (6,) or not np.isfinite(state).all():
+        raise InputError("`state` must be six numbers: the position in km, the velocity in km/s")
+    radius, speed = np.linalg.norm(state.reshape(2, 3), axis=1)
+    if not EARTH_RADIUS < radius < EARTH_REACH or speed > 10 * (EARTH_MU / radius) ** 0.5:
+        raise InputError(
+            f"`state` is {radius:,.0f} km from the Earth's centre at {speed:,.3g} km/s, which is "
+            "no orbit of the Earth: give it in km and km/s"
+        )
+    return state
+
+
+def _sigma(given: Any) -> Array:
+    sigma = as_floats(given, "`sigma`")
+    if sigma.shape not in ((2,), (6,)) or not ((sigma > 0) & (sigma < EARTH_REACH)).all():
+        raise InputError(
+            "`sigma` must be two positive numbers, for the position in km and the velocity in "
+            "km/s, or one for each of the six states"
+        )
+    return sigma.repeat(6 // len(sigma))

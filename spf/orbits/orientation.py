@@ -1,0 +1,73 @@
+"""The Earth's measured orientation: from the user's table, or the one installed with spf."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from astropy_iers_data import IERS_A_FILE
+
+from spf.arrays import Array
+from spf.orbits.times import FIRST_MJD, Stamp, leaps
+from spf.tables.columns import Table
+from spf.tables.source import Source
+
+COLUMNS = ("mjd_utc", "x_arcsec", "y_arcsec", "ut1_minus_utc_s")
+FINALS = slice(7, 15), slice(18, 27), slice(37, 46), slice(58, 68)  # the same, in the IERS's file
+FURTHEST = 5.0  # days between rows; beyond the ends, a fifth of that
+LARGEST = 1.0  # of each of the three
+
+
+class Orientation(NamedTuple):
+    days: Array  # as modified Julian dates
+    x: Array  # of the pole, in arcseconds
+    y: Array
+    ut1_minus_tai: Array  # which, unlike UT1 − UTC, has no leaps
+
+    @classmethod
+    def of(cls, rows: Array) -> "Orientation":
+        days, x, y, ut1_minus_utc = rows[np.argsort(rows[:, 0])].T
+        return cls(days, x, y, ut1_minus_utc - [leaps(int(day) - FIRST_MJD) for day in days])
+
+    def at(self, days: Array) -> list[Array]:
+        """x, y and UT1 − TAI. Beyond the table they keep its last values."""
+        return [np.interp(days, self.days, column) for column in self[1:]]
+
+
+def read_orientation(path: Path, first: float, last: float) -> Orientation:
+    """It must cover these modified Julian dates."""
+    table = Table.read(Source(path), COLUMNS)
+    rows = np.column_stack([table.numbers(name, is_required=True) for name in COLUMNS])
+    for line, row in zip(table.lines, rows, strict=True):
+        if abs(row[1:]).max() > LARGEST:
+            raise table.source.error(
+                "the pole is within 1 arcsecond, and UT1 within 1 s of UTC: check the units.", line
+            )
+    found = Orientation.of(rows)
+    days, gaps = found.days, np.diff(found.days)
+    is_broken = (gaps > FURTHEST) & (days[1:] > first) & (days[:-1] < last)
+    if max(days[0] - first, last - days[-1]) > FURTHEST / 5 or is_broken.any():
+        raise table.source.error(
+            f"the orbit needs a row every {FURTHEST:g} days or less from MJD {first:.1f} to "
+            f"{last:.1f}, and these are from {days[0]:g} to {days[-1]:g}. Add rows, or leave `eop` "
+            "out to use the installed table."
+        )
+    return found
+
+
+def installed_orientation(first: float, last: float, warn: Callable[[str], None]) -> Orientation:
+    lines = Path(IERS_A_FILE).read_text(encoding="ascii").splitlines()
+    lines = [line for line in lines if line[FINALS[-1]].strip()]
+    start = int(float(lines[0][FINALS[0]]))
+    end = start + sum(line[FINALS[-1].start - 1] == "I" for line in lines) - 1  # then predictions
+    if first < start or last > end:
+        since, until = (Stamp(day - FIRST_MJD, 0).text()[:10] for day in (start, end))
+        warn(
+            f"The installed table has the Earth's measured orientation from {since} to {until}. "
+            "Outside that the stations may be misplaced by metres within weeks, and by 400 m at "
+            "worst. Give `eop`, or upgrade astropy-iers-data."
+        )
+    near = lines[
+        min(max(int(first) - start - 2, 0), len(lines) - 1) : max(int(last) - start + 4, 1)
+    ]
+    return Orientation.of(np.array([[float(line[part]) for part in FINALS] for line in near]))

@@ -1,0 +1,205 @@
+"""Reads a Tracking Data Message (CCSDS 503.0-B), in its text or its XML form."""
+
+import difflib
+import math
+import os
+import re
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+from xml.parsers import expat
+
+from spf.orbits.times import DAY, SYSTEMS, Stamp
+from spf.tables.source import MAX_MEGABYTES, Source
+
+if TYPE_CHECKING:
+    import pandas
+
+MOST_RECORDS = 500_000
+NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eEdD][+-]?\d+)?", re.ASCII)
+NUMERIC = re.compile(
+    r"CORRECTION_\w+|\w+_DELAY_\d|INTEGRATION_INTERVAL|RANGE_MODULUS|FREQ_OFFSET|DOPPLER_COUNT_[BS]\w+"
+)
+# A slip in one of these would change what the numbers mean, unseen.
+DECISIVE = [
+    *"RANGE_UNITS RANGE_MODULUS TIMETAG_REF INTEGRATION_INTERVAL INTEGRATION_REF".split(),  # noqa: SIM905
+    *(f"CORRECTION_{of}" for of in ("RANGE", "DOPPLER", "ANGLE_1", "ANGLE_2")),
+    *(f"{end}_DELAY_{n}" for end in ("TRANSMIT", "RECEIVE") for n in range(1, 6)),
+]
+FOLLOWS = {"META_START": "DATA_STOP", "META_STOP": "META_START"}
+FOLLOWS |= {"DATA_START": "META_STOP", "DATA_STOP": "DATA_START"}
+HEADER = "CCSDS_TDM_VERS", "CREATION_DATE", "ORIGINATOR", "MESSAGE_ID"
+XML_UNITS = {"ANGLE_1": "deg", "ANGLE_2": "deg", "RHUMIDITY": "%"}
+
+
+class Message(Source):
+    NOT_TEXT = "this is not a Tracking Data Message, in text or in XML."
+    TOO_LARGE = f"a Tracking Data Message may have up to {MAX_MEGABYTES} MB. Split it by date."
+
+
+class Record(NamedTuple):
+    line: int
+    keyword: str
+    stamp: Stamp
+    instant: int | None  # if the time system is one that is known
+    value: float
+
+
+@dataclass
+class Segment:
+    source: Source
+    line: int
+    metadata: dict[str, Any] = field(default_factory=dict)
+    lines: dict[str, int] = field(default_factory=dict)  # of each keyword in the metadata
+    records: list[Record] = field(default_factory=list)
+
+    def word(self, keyword: str, default: str = "") -> str:
+        return self.metadata.get(keyword, default).upper()
+
+    def describe(self, line: int, keyword: str, text: str) -> None:
+        if keyword in self.metadata:
+            raise self.source.error(f"{keyword} is on line {self.lines[keyword]} already.", line)
+        meant = difflib.get_close_matches(keyword, DECISIVE, n=1, cutoff=0.88)
+        if meant and keyword not in DECISIVE:
+            raise self.source.error(f"{keyword} is no keyword. Is it {meant[0]}?", line)
+        if text:
+            self.metadata[keyword] = (
+                self._number(line, text) if NUMERIC.fullmatch(keyword) else text
+            )
+            self.lines[keyword] = line
+
+    def record(self, line: int, keyword: str, time: str, value: str) -> None:
+        if not (system := self.word("TIME_SYSTEM")):
+            raise self.source.error("this segment has no TIME_SYSTEM.", self.line)
+        try:
+            stamp = Stamp.parse(time)
+            instant = stamp.instant(system) if system in SYSTEMS else None
+        except ValueError as error:
+            raise self.source.error(f"the time {time[:40]!r} {error}.", line) from None
+        self.records.append(Record(line, keyword, stamp, instant, self._number(line, value)))
+
+    def _number(self, line: int, text: str) -> float:
+        if NUMBER.fullmatch(text) and math.isfinite(value := float(text.lower().replace("d", "e"))):
+            return value
+        raise self.source.error(f"{text[:40]!r} is not a finite number.", line)
+
+
+Entry = tuple[int, str, str]  # a line, a keyword, and its text
+
+
+def read_tdm(path: str | os.PathLike) -> "pandas.DataFrame":
+    """A CCSDS Tracking Data Message, in text or XML, as a DataFrame with a row a record.
+
+    The columns are `segment` (from 1), `time`, `keyword` and `value` as they are written, `line`,
+    `tai`, and the segment's metadata by keyword. `time` cannot show a leap second, and waits
+    through it; `tai` is exact, and empty unless the TIME_SYSTEM is UTC, TAI, TT or GPS.
+    """
+    import pandas
+
+    segments = read_segments(Path(path).expanduser())
+    rows = [
+        (number, stamp.day * DAY + min(stamp.nanoseconds, DAY - 1), keyword, value, line, instant)
+        for number, segment in enumerate(segments, 1)
+        for line, keyword, stamp, instant, value in segment.records
+    ]
+    kinds = {"segment": int, "time": "M8[ns]", "keyword": str, "value": float, "line": int}
+    table = pandas.DataFrame(rows, columns=[*kinds, "tai"], dtype=object)
+    metadata = pandas.DataFrame([each.metadata for each in segments], range(1, len(segments) + 1))
+    return table.astype(kinds | {"tai": "M8[ns]"}).join(metadata, "segment")
+
+
+def read_segments(path: Path) -> list[Segment]:
+    source = Message(path.expanduser())
+    text = source.text(())
+    entries = _xml(source, text) if text.lstrip().startswith("<") else _key_values(source, text)
+    return _segments(source, entries)
+
+
+def _segments(source: Source, entries: Iterable[Entry]) -> list[Segment]:
+    segments: list[Segment] = []
+    marker, line, records, is_tdm = "DATA_STOP", 0, 0, False
+    for line, keyword, text in entries:
+        if not (is_tdm := is_tdm or keyword == "CCSDS_TDM_VERS"):
+            raise source.error("a Tracking Data Message begins with CCSDS_TDM_VERS.", line)
+        if keyword in FOLLOWS:
+            if FOLLOWS[keyword] != marker:
+                raise source.error(f"{keyword} must follow {FOLLOWS[keyword]}.", line)
+            if (marker := keyword) == "META_START":
+                segments.append(Segment(source, line))
+        elif marker == "META_START":
+            segments[-1].describe(line, keyword, text)
+        elif marker == "DATA_START":
+            if len(parts := text.split()) != 2:
+                raise source.error(f"{keyword[:40]} needs a time and one value.", line)
+            if (records := records + 1) > MOST_RECORDS:
+                raise source.error(f"a message may have up to {MOST_RECORDS:,} records.", line)
+            segments[-1].record(line, keyword, *parts)
+        elif segments and keyword not in HEADER:  # of a further message
+            raise source.error(f"{keyword[:40]} is outside the metadata and the data.", line)
+    if marker != "DATA_STOP" or not segments:
+        raise source.error("the message ends before its DATA_STOP. Was it cut short?", line)
+    return segments
+
+
+def _key_values(source: Source, text: str) -> Iterator[Entry]:
+    for number, line in enumerate(re.split(r"\r\n|\r|\n", text), 1):
+        keyword, equals, value = (part.strip() for part in line.partition("="))
+        if (keyword := keyword.upper()).startswith("COMMENT") or not line.strip():
+            continue
+        if not equals and keyword not in FOLLOWS:
+            raise source.error("this is neither KEYWORD = value nor a COMMENT.", number)
+        yield number, keyword, value
+
+
+def _xml(source: Source, text: str) -> list[Entry]:
+    """The entries that the text form would have."""
+    parser, skipped = expat.ParserCreate(), text[: text.index("<")].count("\n")
+    entries: list[Entry] = []
+    characters: list[str] = []
+    observed: list[Entry] = []
+    markers = {"metadata": "META", "data": "DATA", "observation": ""}
+
+    def here() -> int:
+        return parser.CurrentLineNumber + skipped
+
+    def refuse_a_doctype(*_: Any) -> None:
+        raise source.error("a DOCTYPE is not read, and no entity is expanded. Remove it.", here())
+
+    def start(name: str, attributes: dict[str, str]) -> None:
+        name, units = name.rpartition(":")[2], attributes.get("units")
+        characters.clear()
+        if name == "tdm":
+            entries.append((here(), "CCSDS_TDM_VERS", ""))
+        elif markers.get(name):
+            entries.append((here(), f"{markers[name]}_START", ""))
+        elif units and units != XML_UNITS.get(name, units):
+            raise source.error(f"{name} must be in {XML_UNITS[name]}, not {units}.", here())
+
+    def end(name: str) -> None:
+        name = name.rpartition(":")[2]
+        if name.isupper() and name != "COMMENT":
+            observed.append((here(), name, "".join(characters).strip()))
+        elif name in ("header", "metadata"):
+            entries.extend(observed)
+            observed.clear()
+        elif name == "observation":
+            time = " ".join(value for _, keyword, value in observed if keyword == "EPOCH")
+            entries.extend((n, k, f"{time} {value}") for n, k, value in observed if k != "EPOCH")
+            observed.clear()
+        if markers.get(name):
+            if observed:
+                raise source.error(f"{observed[0][1]} is outside an observation.", observed[0][0])
+            entries.append((here(), f"{markers[name]}_STOP", ""))
+
+    parser.StartDoctypeDeclHandler, parser.CharacterDataHandler = (
+        refuse_a_doctype,
+        characters.append,
+    )
+    parser.StartElementHandler, parser.EndElementHandler = start, end
+    try:
+        parser.Parse(text.lstrip(), True)
+    except expat.ExpatError as error:
+        cause = f"the XML is broken: {expat.ErrorString(error.code)}."
+        raise source.error(cause, error.lineno + skipped) from None
+    return entries
