@@ -105,7 +105,7 @@ class Network:
                 weather[what] = float(np.interp(time, times, values))
         is_light = self.troposphere == "optical"
         wavelength = given.get("wavelength_nm", stations.GREEN if is_light else None)
-        return Troposphere.above(latitude, height, Weather(**weather), wavelength)
+        return Troposphere(latitude, height, Weather(**weather), wavelength)
 
 
 def site(station: Station, now: View) -> Body:

@@ -18,11 +18,12 @@ from spf.orbits.round_trips import SHARES
 from spf.orbits.sky import FROM_GCRF
 from spf.orbits.times import Stamp
 
-ESTIMABLE = "acceleration", "drag", "biases"
+ESTIMABLE = "acceleration", "biases"
 LIMITS = {
     "area_to_mass": 1000.0,
     "reflectivity": 10.0,
-    "drag": 10.0,
+    "drag": 100.0,
+    "drag_sigma": 100.0,
     "process_noise": 1.0,
     "acceleration_sigma": 1.0,
     "acceleration_noise": 1.0,
@@ -44,6 +45,7 @@ class Options:
     area_to_mass: float
     reflectivity: float
     drag: float
+    drag_sigma: float
     process_noise: float
     estimate: list[str]
     acceleration_sigma: float
@@ -78,8 +80,6 @@ class Options:
             "round_trip": _choice("round_trip", given["round_trip"], ["auto", *SHARES]),
             "satellite": given["satellite"] and str(given["satellite"]),
         }
-        if "drag" in found["estimate"] and not given["area_to_mass"] * given["drag"]:
-            raise InputError("to estimate the drag, give `area_to_mass` and a `drag` above zero")
         return cls(**given | found)
 
 

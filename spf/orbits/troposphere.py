@@ -1,4 +1,4 @@
-"""How the air delays and bends a signal. The sines of elevation may be a trace's symbols."""
+"""How the air delays and bends a signal. An elevation may be a trace's symbols."""
 
 import math
 from dataclasses import dataclass
@@ -13,6 +13,10 @@ MAPPING = (
     (30496.5e-7, 234.6e-8, -103.5e-6, -185.6e-10),
     (6877.7e-5, 197.2e-7, -345.8e-5, 106.0e-9),
 )
+# ITU-R P.834: one over the bending is quadratic in the elevation, both in degrees. Each of its
+# coefficients is quadratic in the height, in km.
+RADIO_REFRACTION = (1.728, 0.1815, 0.01727), (0.5411, 0.06272, 0.008288), (0.03723, 0.01138, 0.0)
+DEGREE = math.pi / 180
 HORIZON = 0.002  # radians. Below it the effects level off, smoothly
 FREEZING = 273.15
 
@@ -39,41 +43,39 @@ class Weather(NamedTuple):
 
 @dataclass(frozen=True)
 class Troposphere:
-    zenith_delay: float  # km
-    refractivity: float  # n − 1 on the ground
-    terms: tuple[float, ...]
-
-    @classmethod
-    def above(
-        cls, latitude: float, height: float, weather: Weather, wavelength: float | None
-    ) -> "Troposphere":
-        """The height is in m. The wavelength is light's, in nm, or None for radio."""
-        (pressure, temperature, _), vapour = weather, weather.vapour
-        if wavelength is None:  # Saastamoinen (1972), and ITU-R P.453
-            delay = 0.0022768 * (pressure + (1255 / temperature + 0.05) * vapour)
-            refractivity = 77.6e-6 * (pressure + 4810 * vapour / temperature) / temperature
-        else:  # Mendes and Pavlis (2004), and Edlén's dispersion
-            waves = (1000 / wavelength) ** 2
-            dry, wet = _dispersion(waves)
-            delay = 0.002416579 * dry * pressure + 1e-4 * (5.316 * wet - 3.759 * dry) * vapour
-            refractivity = 77.6e-6 * (1 + 0.00567 * waves) * pressure / temperature
-        gravity = 1 - 0.00266 * math.cos(2 * latitude) - 2.8e-7 * height
-        celsius, cosine = temperature - FREEZING, math.cos(latitude)
-        terms = tuple(a + b * celsius + c * cosine + d * height for a, b, c, d in MAPPING)
-        return cls(1e-3 * delay / gravity, refractivity, terms)
+    latitude: float
+    height: float  # m
+    weather: Weather
+    wavelength: float | None  # light's, in nm, or None for radio
 
     def delay(self, sine: Any) -> Any:
-        """In km, one way."""
-        (a, b, c), sine = self.terms, _above_the_horizon(sine)
-        return (
-            self.zenith_delay * (1 + a / (1 + b / (1 + c))) / (sine + a / (sine + b / (sine + c)))
-        )
+        """In km, one way, at this sine of the elevation."""
+        celsius, cosine = self.weather.temperature - FREEZING, math.cos(self.latitude)
+        a, b, c = (k + t * celsius + p * cosine + h * self.height for k, t, p, h in MAPPING)
+        sine, zenith = _above_the_horizon(sine), self._zenith_delay()
+        return zenith * (1 + a / (1 + b / (1 + c))) / (sine + a / (sine + b / (sine + c)))
 
     def refraction(self, elevation: Any) -> Any:
-        """What is added to a true elevation: Sæmundsson's (1986) curve, scaled to this air."""
-        elevation = _above_the_horizon(elevation)
-        lifted = elevation + math.radians(math.radians(10.3)) / (elevation + math.radians(5.11))
-        return self.refractivity * np.cos(lifted) / np.sin(lifted)
+        """What is added to a true elevation."""
+        degrees = _above_the_horizon(elevation) / DEGREE
+        if self.wavelength is None:
+            km = self.height / 1000
+            a, b, c = (k + km * (h + km * hh) for k, h, hh in RADIO_REFRACTION)
+            return DEGREE / (a + degrees * (b + degrees * c))
+        # Sæmundsson's (1986) curve, scaled to this air's refractivity at this wavelength.
+        pressure, temperature, _ = self.weather
+        refractivity = 77.6e-6 * (1 + 5670 / self.wavelength**2) * pressure / temperature
+        lifted = (degrees + 10.3 / (degrees + 5.11)) * DEGREE
+        return refractivity * np.cos(lifted) / np.sin(lifted)
+
+    def _zenith_delay(self) -> float:
+        (pressure, temperature, _), vapour = self.weather, self.weather.vapour
+        if self.wavelength is None:  # Saastamoinen (1972)
+            metres = 0.0022768 * (pressure + (1255 / temperature + 0.05) * vapour)
+        else:  # Mendes and Pavlis (2004)
+            dry, wet = _dispersion((1000 / self.wavelength) ** 2)
+            metres = 0.002416579 * dry * pressure + 1e-4 * (5.316 * wet - 3.759 * dry) * vapour
+        return 1e-3 * metres / (1 - 0.00266 * math.cos(2 * self.latitude) - 2.8e-7 * self.height)
 
 
 def _dispersion(waves: float) -> tuple[float, float]:

@@ -15,7 +15,6 @@ from spf.orbits.propagator import Propagator
 from spf.orbits.stations import Kind, Station
 
 AXES = "x", "y", "z"
-DRAG_DOUBT = 0.5  # of the coefficient, as the air's density is known no better
 CARRIED_DRAWS = 1024
 WIDEST = 0.1  # of the orbit's radius: past this spread, a prior is far from a Gaussian
 
@@ -41,8 +40,8 @@ def of_the_satellite(options: Options) -> list[Unknown]:
     if "acceleration" in options.estimate:
         walk = 0.0, options.acceleration_sigma, options.acceleration_noise
         found += [Unknown(f"a{AXES[i]}", "acceleration", "km/s²", *walk, 6 + i) for i in range(3)]
-    if "drag" in options.estimate:
-        found.append(Unknown("drag", "drag", "", options.drag, DRAG_DOUBT * options.drag, 0.0, 9))
+    if options.area_to_mass and options.drag and options.drag_sigma:
+        found.append(Unknown("drag", "drag", "", options.drag, options.drag_sigma, 0.0, 9))
     return found
 
 

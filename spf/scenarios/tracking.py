@@ -24,6 +24,7 @@ def tracking(
     area_to_mass: float = 0.0,
     reflectivity: float = 1.3,
     drag: float = 2.2,
+    drag_sigma: float = 1.5,
     process_noise: float = 0.0,
     estimate: Sequence[str] = (),
     acceleration_sigma: float = 1e-8,
