@@ -14,14 +14,14 @@ import numpy as np
 
 import spf
 from pipeline.config import catalogue, user_code
-from pipeline.config.fingerprint import digest, digests_of
+from pipeline.config.fingerprint import CODE, digest, digests_of
 from pipeline.config.keys import check_keys, checked_executor
 from pipeline.config.recipe import Recipe
 from pipeline.config.schema import Settings, StudyConfig
 from pipeline.errors import UserError, as_input_errors, unknown
 from pipeline.results import HELD_BYTES, Results
 from pipeline.run import run_all
-from pipeline.study import CODE, Study
+from pipeline.study import Study
 from pipeline.threads import one_thread
 
 PLAIN = bool, int, float, str, type(None)

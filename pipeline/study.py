@@ -13,7 +13,9 @@ import yaml
 import spf
 from pipeline.config import user_code
 from pipeline.config.build import build_recipes, build_scenario
+from pipeline.config.catalogue import FILE_OPTIONS
 from pipeline.config.compose import Job
+from pipeline.config.fingerprint import CODE
 from pipeline.config.recipe import Recipe
 from pipeline.config.schema import ScenarioConfig, Settings, StudyConfig
 from pipeline.errors import UserError, blaming
@@ -21,8 +23,7 @@ from pipeline.labels import labels_of
 from pipeline.store.schema import DIGEST, Layout
 from pipeline.versions import RECORDED, versions
 from pipeline.work.runner import TaskRunner
-
-CODE = "the code or the values of "  # opens the name of a digest that is not a file's
+from spf.orbits.tracking import Tracking
 
 
 @dataclass(frozen=True)
@@ -170,7 +171,8 @@ def _layout(
             "lost_error": json.dumps({group: float(limit) for group, limit in limits.items()}),
             "notes": json.dumps(list(model.tracer.notices.given.values())),
             "overrides": json.dumps(swept),
-        },
+        }
+        | ({"orbit": scenario.legend.as_json()} if isinstance(scenario, Tracking) else {}),
         fingerprint=_fingerprint(config, scenario, recipes, files),
     )
 
@@ -190,7 +192,10 @@ def _fingerprint(
     study: Settings = {"seed": config.seed, "exact": config.exact, "bound": config.bound}
     study |= {"scenario": config.scenario.name, "smooth": config.smooth}
     study |= {"store.covariance": config.store.covariance}
-    study |= {f"scenario.options.{k}": v for k, v in config.scenario.options.items()}
+    paths = FILE_OPTIONS.get(config.scenario.name, ())  # their contents count, and not their place
+    study |= {
+        f"scenario.options.{k}": v for k, v in config.scenario.options.items() if k not in paths
+    }
     study |= {f"the version of {k}": v for k, v in versions().items()}
     # These may come from where no digest of a file sees, such as a database.
     tables = (scenario.times, scenario.available, scenario.observations, scenario.truth)

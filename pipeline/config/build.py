@@ -9,15 +9,21 @@ from typing import Any
 
 import spf
 from pipeline.config import catalogue, user_code
+from pipeline.config.fingerprint import CODE, digest
 from pipeline.config.recipe import Recipe
 from pipeline.config.schema import ScenarioConfig, Settings, StudyConfig
 from pipeline.errors import UserError, blaming, unknown
+from spf.orbits.tracking import Tracking
 
 
 def build_scenario(config: StudyConfig) -> tuple[spf.Scenario, dict[str, str]]:
     """The scenario, and a digest of each of the user's files that went into it."""
     with scenario_maker(config.scenario) as (make, files):
         scenario = call_scenario(make, config.scenario.options)
+    if config.scenario.name in catalogue.FILE_OPTIONS:
+        files[f"{CODE}the scenario, which come from its files"] = digest(scenario)
+    if config.data and isinstance(scenario, Tracking):
+        raise UserError("a satellite's measurements come from its `tdm`: leave `data` out")
     if config.data:
         from pipeline.recording import read_recording
 

@@ -6,6 +6,7 @@ from typing import Any
 import yaml
 
 GROUPS = ("scenario", "filters", "executor", "experiment")
+FILE_OPTIONS = {"tracking": ("tdm", "stations", "eop")}  # of packaged scenarios
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel carries the configs inside the package; a checkout has them beside it.

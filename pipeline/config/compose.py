@@ -16,7 +16,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from pipeline.config import hydra_internals
-from pipeline.config.catalogue import CONF, GROUPS
+from pipeline.config.catalogue import CONF, FILE_OPTIONS, GROUPS
 from pipeline.config.keys import check_keys
 from pipeline.config.schema import Settings, StudyConfig
 from pipeline.config.study_file import StudyFile
@@ -130,7 +130,7 @@ def _parse(argument: str) -> Override:
         key, equals, value = argument.partition("=")
         if not equals:
             raise UserError(f"expected key=value or a .yaml file, not '{argument}'") from None
-        if not key.endswith(("out", "data", "path")):
+        if not key.endswith(("out", "data", "path", *FILE_OPTIONS["tracking"])):
             raise UserError(f"cannot read {argument}: {error}") from None
         # File names hold characters that Hydra's grammar wants quoted.
         quoted = QuotedString(value, Quote.single).with_quotes()

@@ -17,6 +17,7 @@ import numpy as np
 from pipeline.config.user_code import is_own, is_own_module
 from spf.taylor.tracing import Tracer
 
+CODE = "the code or the values of "  # opens the name of a digest that is not a file's
 _SCRATCH = Tracer, np.random.Generator, np.random.RandomState
 _ABOUT_A_CLASS = {
     "__dict__",

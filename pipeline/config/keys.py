@@ -7,6 +7,7 @@ from typing import Any
 
 from pipeline.config import catalogue
 from pipeline.config.schema import ExecutorConfig, Settings, StudyConfig
+from pipeline.config.study_file import anchored
 from pipeline.errors import UserError, unknown
 
 
@@ -21,6 +22,9 @@ def check_keys(config: Settings) -> StudyConfig:
     config.setdefault("redo", [])
     config.setdefault("smooth", False)
     _check_section(config, expected, prefix="")
+    options = config["scenario"]["options"]
+    for key in options.keys() & catalogue.FILE_OPTIONS.get(config["scenario"]["name"], ()):
+        options[key] = anchored(options[key], Path.cwd())
     if not config["filters"]:
         raise UserError("there are no filters: list some, as in filters=[spf2,bpf]")
     for name in config["redo"]:

@@ -6,7 +6,7 @@ from typing import Any
 
 from omegaconf import OmegaConf
 
-from pipeline.config.catalogue import GROUPS
+from pipeline.config.catalogue import FILE_OPTIONS, GROUPS
 from pipeline.errors import UserError
 
 
@@ -57,9 +57,27 @@ def _choice(group: str, value: Any) -> Any:
 
 def _anchor_paths(body: dict[str, Any], folder: Path) -> None:
     """Make the file's paths independent of where the command is typed."""
-    filters = body.get("filters")
-    owners = [body.get("scenario"), *(filters.values() if isinstance(filters, dict) else ())]
-    for owner, key in [(body, "data"), *((owner, "path") for owner in owners)]:
-        path = owner.get(key) if isinstance(owner, dict) else None
-        if owner and isinstance(path, str) and not path.startswith("${"):
-            owner[key] = str(folder / Path(path).expanduser())
+    filters, scenario = body.get("filters"), body.get("scenario")
+    owners = [scenario, *(filters.values() if isinstance(filters, dict) else ())]
+    places = [(body, "data"), *((owner, "path") for owner in owners)]
+    if isinstance(scenario, dict):
+        name = scenario.get("name") or _chosen_in(body.get("defaults"))
+        places += [(scenario.get("options"), key) for key in FILE_OPTIONS.get(str(name), ())]
+    for owner, key in places:
+        if isinstance(owner, dict) and key in owner:
+            owner[key] = anchored(owner[key], folder)
+
+
+def _chosen_in(defaults: Any) -> Any:
+    """The scenario that a Hydra config's list of defaults names."""
+    entries = [e for e in defaults if isinstance(e, dict)] if isinstance(defaults, list) else []
+    return next((v for e in entries for k, v in e.items() if str(k).endswith("scenario")), None)
+
+
+def anchored(path: Any, folder: Path) -> Any:
+    """A path, or each in a list. Whatever else is left for its own check."""
+    if isinstance(path, list):
+        return [anchored(each, folder) for each in path]
+    if isinstance(path, str) and path and not path.startswith("${"):
+        return str(folder / Path(path).expanduser())
+    return path

@@ -59,6 +59,8 @@ def write_files(report: StudyReport | SweepReport, out: Path, figures: bool) -> 
         write_csv(report.comparisons, out / "comparisons.csv")
         if report.study.recorded or (report.study.smoothed and has_few_rows(report.study.results)):
             write_estimates(report.study.results, out / "estimates.csv")
+        if report.orbits:
+            report.orbits.write_ephemerides(out)
     if not figures:
         return out / "summary.csv"
     if isinstance(report, StudyReport):

@@ -17,6 +17,7 @@ from pipeline.report.figures import (
     consistency,
     efficiency,
     one_state,
+    orbit,
     posteriors,
     recorded_data,
     smoothing,
@@ -24,6 +25,7 @@ from pipeline.report.figures import (
 )
 from pipeline.report.figures.view import View, rmse_labels
 from pipeline.report.method import method
+from pipeline.report.orbits import Orbits
 from pipeline.report.page import Gallery, Picture, Section, Table
 from pipeline.report.style import looks_of
 from pipeline.report.verdict import Verdict
@@ -50,6 +52,10 @@ class StudyReport:
     @cached_property
     def verdict(self) -> list[str]:
         return Verdict(self.ranking).sentences()
+
+    @cached_property
+    def orbits(self) -> Orbits | None:
+        return Orbits(self.study) if "orbit" in self.study.results.attrs else None
 
     @property
     def title(self) -> str:
@@ -89,6 +95,10 @@ class StudyReport:
         if study.smoothed:
             smoothed = [tables.smoothing(summary, rmse_labels(study.smoothed))]
             smoothed += each(smoothing.smoothed_rmse, smoothing.smoothed_estimates)
+        in_orbit: list[Table | Picture | None] = []
+        if self.orbits and views:
+            in_orbit = [self.orbits.residual_table(), *once(orbit.uncertainty, for_paper=True)]
+            in_orbit += [gallery.show(orbit.residuals, views[-1], f) for f in self.orbits.cells]
         folded: dict[str, Sequence[Table | Picture | None]] = {
             "Estimates": each(*ON_RECORDING) if study.recorded else [],
             "Accuracy": [tables.accuracy(summary, *group) for group in study.units.items()]
@@ -117,6 +127,7 @@ class StudyReport:
             Section("", verdict=self.verdict),
             Section("", [self.overview()], [notes.description(study)]),
             Section("", pictures, warnings=self.warnings()),
+            Section("The orbit", in_orbit),
             Section("Smoothing", smoothed),
             *(Section(title, parts, is_folded=True) for title, parts in folded.items()),
             Section("The method, for a paper", notes=method(self.ranking), is_folded=True),

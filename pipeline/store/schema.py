@@ -56,7 +56,8 @@ class Variable(NamedTuple):
 
 _RUN = ("filter", "particles", "run")
 _STEP = (*_RUN, "step")
-_KEPT = ("filter", "particles", "kept_run", "step", "particle")
+_KEPT_STEP = ("filter", "particles", "kept_run", "step")
+_KEPT = (*_KEPT_STEP, "particle")
 _GRID = ("kept_run", "step", "node", "node2")  # one state has no node2
 _DIAGNOSTICS = {
     name: Variable(_STEP, each.description, np.array(each.blank).dtype.str[1:].replace("b", "i"))
@@ -103,7 +104,12 @@ SMOOTHED = {  # with smooth=true
     "smoothed_seconds": Variable(_RUN, "CPU time of filtering and smoothing; NaN if either failed"),
     "smoothed_reason": Variable((*_RUN, "character"), "why the smoother failed", "S1"),
 }
-VARIABLES = ALWAYS | OPTIONAL | SMOOTHED
+ORBIT = {  # of a satellite's tracking
+    "residual": Variable((*_KEPT_STEP, "measurement"), "measurement less that of the estimate"),
+    "smoothed_residual": Variable((*_KEPT_STEP, "measurement"), "the same, given all the data"),
+    "smoothed_covariance": Variable((*_KEPT_STEP, "state", "state2"), "given all the data"),
+}
+VARIABLES = ALWAYS | OPTIONAL | SMOOTHED | ORBIT
 
 
 def kept_particles(count: int, steps: int) -> int:

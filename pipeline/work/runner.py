@@ -15,7 +15,7 @@ from pipeline.errors import blaming
 from pipeline.metrics import crps
 from pipeline.store.schema import KEPT_RUNS, VARIABLES, Cell, Status, encoded, kept_particles
 from pipeline.store.shard import Arrays, Shard
-from pipeline.work import smoothing, yardsticks
+from pipeline.work import orbits, smoothing, yardsticks
 from pipeline.work.scoring import nees
 from pipeline.work.task import Task, no_bound
 from pipeline.work.time_limit import TimedOut, time_limit
@@ -24,6 +24,7 @@ from pipeline.work.watcher import Listener, Watcher
 from spf.clock import working_seconds
 from spf.exact import is_within_reach
 from spf.flags import Flag
+from spf.orbits.tracking import Tracking
 from spf.track import DIAGNOSTICS
 
 _ASIDE = 0.25  # other threads that work less than this share are Ray's, and not the filter's
@@ -141,11 +142,14 @@ class TaskRunner:
         if self.smooth:
             arrays |= smoothing.blank_results(*shape, n)
         kept_runs = len(range(task.runs.start, min(task.runs.stop, KEPT_RUNS)))
+        if kept_runs and isinstance(self.scenario, Tracking):
+            kept = len(task.cells), kept_runs, steps
+            arrays |= orbits.blank_results(kept, self.model, self.smooth, self.covariance)
         most = max(cell.particles for cell in task.cells)
         if kept_runs and most and n <= 2:
-            kept = (len(task.cells), kept_runs, steps, kept_particles(most, steps))
-            arrays["particle_state"] = np.full((*kept, n), np.nan)
-            arrays["particle_weight"] = np.full(kept, np.nan)
+            points = (len(task.cells), kept_runs, steps, kept_particles(most, steps))
+            arrays["particle_state"] = np.full((*points, n), np.nan)
+            arrays["particle_weight"] = np.full(points, np.nan)
         return arrays
 
     def _run_cell(self, cell: Cell, runs: range, rows: Arrays) -> tuple[list[str], list[str]]:
@@ -182,6 +186,8 @@ class TaskRunner:
                 rows["flags"][i, watchers[i].warned] |= Flag.WARNING
             if smoother:
                 smoothing.record(smoother, i, rows)
+            if i < len(rows.get("residual", ())):
+                orbits.record(self.scenario, smoother.track if smoother else None, i, rows)
         return [outcome.reason for outcome in outcomes], warned
 
     def _run_filter(

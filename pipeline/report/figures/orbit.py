@@ -1,0 +1,81 @@
+"""A satellite's tracking, in the first run."""
+
+from itertools import cycle, product
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from pipeline.report import style
+from pipeline.report.figures.canvas import Style, label_edges, legend, log_scale, panels, with_unit
+from pipeline.report.figures.view import View
+from pipeline.report.orbits import Orbits
+from spf.orbits.times import Stamp
+
+COLOURS = style.BLUE, style.RED, style.GREEN, style.ORANGE, style.PINK, style.SKY, style.BLACK
+AXES = "Radial", "Along-track", "Cross-track"
+HOUR = 3600
+
+
+def residuals(view: View, name: str) -> Figure:
+    """Each measurement less that of the estimate, by station and type, in the first run.
+
+    A triangle at the edge stands for one beyond it.
+    """
+    orbits = Orbits(view.study)
+    table = orbits.residuals(name)
+    stations = sorted(set(table["station"]))
+    looks = dict(zip(stations, cycle(product("osxD+", COLOURS)), strict=False))
+    types = table.groupby(["type", "unit"], sort=False)
+    figure, grid = panels(len(types), 1, 1.5, sharex=True)
+    for axes, ((kind, unit), rows) in zip(grid, types, strict=True):
+        reach = min(1.1 * rows["residual"].abs().max(), 4 * rows["residual"].abs().quantile(0.9))
+        for station, own in rows.groupby("station"):
+            (marker, colour), hours, values = looks[station], own["time"] / HOUR, own["residual"]
+            axes.plot(hours, values, marker, color=colour, markersize=1.8, label=f" {station}")
+            for sign, arrow in (1, "^"), (-1, "v"):
+                beyond = hours[sign * values > reach]
+                axes.plot(beyond, 0 * beyond + 0.95 * sign * reach, arrow, color=colour)
+        axes.set(ylabel=with_unit(kind.capitalize(), unit), ylim=(-reach, reach) if reach else None)
+        _time_axis(axes, orbits)
+    grid[0].set_title(f"{view.looks[name].label}, {orbits.kinds(name)[-1]}")
+    return legend(figure)
+
+
+def uncertainty(view: View) -> Figure | None:
+    """The position's standard deviation along the orbit's own axes, in the first run."""
+    orbits = Orbits(view.study)
+    if not orbits.cells or "covariance" not in view.study.results:
+        return None
+    kinds = max(map(orbits.kinds, orbits.cells), key=len)
+    figure, grid = panels(3 * len(kinds), len(kinds), 1.5, sharex=True, sharey="row")
+    for index, name in enumerate(orbits.cells):
+        for column, kind in enumerate(orbits.kinds(name)):
+            states, covariances = (orbits.values(name, kind, v) for v in ("estimate", "covariance"))
+            assert states is not None and covariances is not None
+            every = max(1, len(states) // 8)
+            look: Style = view.looks[name]._asdict() | {
+                "markevery": (index * every // len(orbits.cells), every)
+            }
+            spreads = along_the_orbit(states, covariances).T
+            for axes, spread in zip(grid[column :: len(kinds)], spreads, strict=True):
+                axes.plot(orbits.times / HOUR, spread, **look)
+    for axes, (direction, kind) in zip(grid, product(AXES, kinds), strict=True):
+        axes.set_title(kind.capitalize() * (direction == AXES[0]))
+        label_edges(axes, y=f"{direction} σ (km)")
+        log_scale(axes.yaxis)
+        _time_axis(axes, orbits)
+    return legend(figure)
+
+
+def along_the_orbit(states: np.ndarray, covariances: np.ndarray) -> np.ndarray:
+    """(steps, 3): the position's radial, along-track and cross-track standard deviations."""
+    radial, normal = states[:, :3], np.cross(states[:, :3], states[:, 3:6])
+    axes = np.stack([radial, np.cross(normal, radial), normal], axis=1)
+    axes /= np.linalg.norm(axes, axis=2, keepdims=True)
+    return np.sqrt(np.einsum("sai,sij,saj->sa", axes, covariances[:, :3, :3], axes).clip(0))
+
+
+def _time_axis(axes: Axes, orbits: Orbits) -> None:
+    epoch = Stamp.in_utc(orbits.legend.epoch).text(0).replace("T", " ")
+    label_edges(axes, x=f"Hours since {epoch} UTC")
