@@ -50,11 +50,11 @@ def tide(position: Vector, body: Vector, mu: float) -> Vector:
 
 def sunlight(position: Vector, sun: Vector) -> Vector:
     """On a black sphere of 1 m²/kg."""
-    lit, to_sun = Variable(1.0, wide=True), sun - position
+    lit = Variable(1.0, wide=True)
     with when((position @ sun < 0).any()):
-        lit.set(_share_in_sight(position, to_sun))
+        lit.set(_share_in_sight(*sun_above_the_limb(position, sun)))
     push = 1e-3 * constants.SUN_PRESSURE * constants.ASTRONOMICAL_UNIT**2
-    return _inverse_square(to_sun) * (-push * lit)
+    return _inverse_square(position - sun) * (push * lit)
 
 
 def drag(position: Vector, velocity: Vector, now: View) -> Vector:
@@ -68,13 +68,18 @@ def drag(position: Vector, velocity: Vector, now: View) -> Vector:
     return wind * (1e3 / 2 * density * (wind @ wind).sqrt())
 
 
-def _share_in_sight(position: Vector, to_sun: Vector) -> Any:
-    """Of the Sun's disc, across which the Earth's limb is taken to be straight."""
+def sun_above_the_limb(position: Vector, sun: Vector) -> tuple[Any, Any]:
+    """The angle from the Earth's edge to the Sun's centre, and the Sun's own radius as an angle."""
+    to_sun = sun - position
     across = position.cross(to_sun)
     apart = arctan2((across @ across).sqrt(), -(position @ to_sun))
     earth = arctan2(EARTH_RADIUS, larger(position @ position - EARTH_RADIUS**2, 0.0).sqrt())
-    limb = (apart - earth) * (to_sun @ to_sun).sqrt() / constants.SUN_RADIUS
-    limb = smaller(larger(limb, -1.0), 1.0)
+    return apart - earth, constants.SUN_RADIUS / (to_sun @ to_sun).sqrt()
+
+
+def _share_in_sight(height: Any, radius: Any) -> Any:
+    """Of the Sun's disc, across which the Earth's limb is taken to be straight."""
+    limb = smaller(larger(height / radius, -1.0), 1.0)
     half_chord = (1 - limb * limb).sqrt()
     return 0.5 + (limb * half_chord + arctan2(limb, half_chord)) / math.pi
 

@@ -11,12 +11,13 @@ from spf.errors import Breakdown
 from spf.native import Buffer, Variable, blocks, empty, kernel, scratch, span, when, where
 from spf.native.elementary import is_finite, larger, smaller
 from spf.orbits.constants import EARTH_MU
-from spf.orbits.forces import rate
+from spf.orbits.forces import rate, sun_above_the_limb
 from spf.orbits.gravity import CORE
-from spf.orbits.sky import Sky
+from spf.orbits.sky import Sky, view
+from spf.orbits.vectors import Vector
 
 TOLERANCE = 1e-12  # of a step, in the orbit's radius and speed
-LONGEST = 0.25  # radians of a circular orbit in a step, so that a short eclipse is not passed over
+LONGEST = 0.25  # radians
 MOST_STEPS = 10**6
 STAGES = len(DOP853.B)
 # A row for each stage, for the result, and for the two estimates of its error. The last column
@@ -81,9 +82,11 @@ def _integrate(
         state, trial = satellites[..., block], satellites[..., block]
         time, wanted, steps = Variable(start), Variable(np.inf), Variable(MOST_STEPS)
         for _ in span(steps):
-            radius = larger(CORE, _length([state[i] for i in range(3)]))
+            position = Vector(*(state[i] for i in range(3)))
+            radius = larger(CORE, _length([*position]))
             speed = (EARTH_MU / radius).sqrt()
-            size = smaller(wanted, LONGEST / _largest(speed / radius, block.exists))
+            angle = _longest_angle(position, sky, settings, time)
+            size = smaller(wanted, 1 / _largest(speed / radius / angle, block.exists))
             is_last = size >= abs(end - time)
             step = where(is_last, end - time, where(end > start, size, -size))
             step = (time + step) - time  # as time rounds it
@@ -108,6 +111,15 @@ def _integrate(
         has_arrived.set(has_arrived & (steps == 0))
         moved[..., block] = state.before(6)
     return moved, has_arrived
+
+
+def _longest_angle(position: Vector, sky: Buffer, settings: Buffer, time: Any) -> Any:
+    """Of a circular orbit, for a step. The error's estimate is blind to the edge of the shadow."""
+    angle = Variable(LONGEST, wide=True)
+    with when(settings[1] > 0):
+        height, radius = sun_above_the_limb(position, view(sky, settings[0], time).sun)
+        angle.set(smaller(larger(abs(height) - radius, radius) / 2, LONGEST))
+    return angle
 
 
 def _sum(weights: Buffer, slopes: Buffer, count: Any) -> list[Variable]:
