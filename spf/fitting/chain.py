@@ -21,6 +21,7 @@ from spf.fitting.sketch import Sketch
 WINDOWS = (0.15, 0.3, 0.6, 1.0)  # the shares of the warm-up after which the proposal is refitted
 MOST_SEEN = 400  # of the warm-up's proposals and their heights, which the sketch goes through
 QUIET = 0.6  # the noise in the log-likelihood that a filter of our choosing should stay under
+QUIET_ON_A_SLOPE = 3.0  # far from the mode any filter is noisier, and the way up is plainer
 
 
 @dataclass
@@ -60,14 +61,14 @@ class Chain:
         size, rng = len(self.priors.names), self.rng
         draws = [rng.standard_normal(size) * spread for spread in np.geomspace(0.5, 2, 100)]
         start = draws[self.evidence.first_working(map(self.priors.values, draws), rng)[0]]
-        self._choose_filter(start)
+        self._choose_filter(start, QUIET_ON_A_SLOPE)
         found = peak(
             self.height, self._noise, start, np.tile([-np.inf, np.inf], (size, 1)), rng, 0.2
         )
         self.place, self.level = start, self.height(start)
         if (top := self.height(found.values)) > self.level:
             self.place, self.level = found.values, top
-        if self._choose_filter(self.place):
+        if self._choose_filter(self.place, QUIET):
             self.level = self.height(self.place)
         self.noise = self._noise(self.place)
         self.notes = self.evidence.doubts(self.priors.values(self.place), self.noise, rng)
@@ -88,9 +89,9 @@ class Chain:
     def _noise(self, scores: Array) -> float:
         return self.evidence.noise(self.priors.values(scores), self.rng)
 
-    def _choose_filter(self, scores: Array) -> bool:
+    def _choose_filter(self, scores: Array, quiet: float) -> bool:
         if self.may_choose_filter:
-            chosen = self.evidence.cheapest(self.priors.values(scores), QUIET, self.rng)
+            chosen = self.evidence.cheapest(self.priors.values(scores), quiet, self.rng)
             self.evidence = replace(self.evidence, filter=chosen)
         return self.may_choose_filter
 
