@@ -50,7 +50,7 @@ def campaign(options: Options) -> Tracking:
     observations = None
     if not options.simulate:
         predict = partial(_predicted_range, prior, motion, stations, options.epoch)
-        values = ranges(readings.taken, options.round_trip, options.epoch, predict)
+        values = ranges(readings.taken, options.round_trip, options.epoch, predict, notes.append)
         observations = timetable.table(values)
     weather = {
         name: (

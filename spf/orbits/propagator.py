@@ -18,7 +18,8 @@ from spf.orbits.vectors import Vector
 
 TOLERANCE = 1e-12  # of a step, in the orbit's radius and speed
 LONGEST = 0.25  # radians
-MOST_STEPS = 10**6
+SHORTEST = 1e-3  # s. A particle that needs less has run away, and becomes NaN
+MOST_STEPS = 2000  # and one more for each second
 STAGES = len(DOP853.B)
 # A row for each stage, for the result, and for the two estimates of its error. The last column
 # is the share of the step at which a stage is taken.
@@ -42,7 +43,7 @@ class Propagator:
         self.sky.check(end)
         moved, has_arrived = _integrate(*self._world, TABLEAU, satellites, start, end)
         if not has_arrived:
-            raise Breakdown(f"the orbit needs over {MOST_STEPS:,} steps")
+            raise Breakdown("the orbit is so wild that it needs a step every second")
         return moved
 
     def rate(self, satellites: Array, time: float) -> Array:
@@ -80,7 +81,8 @@ def _integrate(
     slopes = scratch(STAGES, 6, wide=True)
     for block in blocks(satellites.shape[1]):
         state, trial = satellites[..., block], satellites[..., block]
-        time, wanted, steps = Variable(start), Variable(np.inf), Variable(MOST_STEPS)
+        time, wanted = Variable(start), Variable(np.inf)
+        steps = Variable(MOST_STEPS + abs(end - start).truncated())
         for _ in span(steps):
             position = Vector(*(state[i] for i in range(3)))
             radius = larger(CORE, _length([*position]))
@@ -101,10 +103,11 @@ def _integrate(
                 for errors in (_sum(tableau[STAGES + i], slopes, STAGES) for i in (1, 2))
             )
             errors = abs(step) * fifth * fifth / _length([fifth, 0.1 * third]) / TOLERANCE
-            error = _largest(errors, block.exists)
+            is_lost = (errors > 1) & (size < SHORTEST)
+            error = _largest(errors, block.exists & ~is_lost)
             with when(error <= 1):
                 for i in range(6):
-                    state[i] = trial[i]
+                    state[i] = where(is_lost, np.nan, trial[i])
                 time += step
                 steps.set(where(is_last, 0, steps))
             wanted.set(abs(step) * smaller(larger(0.9 / error.sqrt().sqrt().sqrt(), 0.2), 4.0))

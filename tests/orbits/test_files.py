@@ -113,11 +113,12 @@ def test_ways_to_write_a_range(tmp_path, written, metadata):
 
 
 def test_a_round_trip_that_the_prior_cannot_settle(tmp_path):
-    for value, sigma in (1.4 * FAR, [1, 1e-3]), (FAR, [FAR, 1]):
-        ranges = segment([("RANGE", 1, value)])
-        with pytest.raises(InputError, match=r"line 12: .*set round_trip"):
-            scenario(tmp_path, ranges, sigma=sigma)
-        assert scenario(tmp_path, ranges, round_trip="whole").observations[0, 0] == value / 2
+    odd, plain = (segment([("RANGE", 1, value)]) for value in (1.4 * FAR, FAR))
+    with pytest.raises(InputError, match=r"line 12: .*set round_trip"):
+        scenario(tmp_path, odd)
+    assert scenario(tmp_path, odd, round_trip="whole").observations[0, 0] == 1.4 * FAR / 2
+    with pytest.warns(spf.FilterWarning, match=r"line 12: .*taken as the half"):
+        assert scenario(tmp_path, plain, sigma=[FAR, 1]).observations[0, 0] == FAR
 
 
 @pytest.mark.parametrize(

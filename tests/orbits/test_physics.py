@@ -119,9 +119,10 @@ def test_a_low_orbit_through_the_shadow_and_back(model):
 def test_a_particle_is_not_spoilt_by_its_neighbours(model):
     move = model(area_to_mass=0.02).transition(0, 6000, np.r_[LOW, 2.2]).function
     points = np.array([[*LOW, 2.2], [0] * 7, [np.nan] * 7, [6400, 0, 0, -3, 0, 0, 2.2]]).T
+    points = np.c_[points, [6400, 0, 0, 0, 8, 0, -1e4]]  # whose speed has no bound
     moved = move(points)
     assert_allclose(moved[:, :1], move(points[:, :1]), rtol=0, atol=1e-5)
-    assert np.isfinite(moved).all(axis=0).tolist() == [True, True, False, True]
+    assert np.isfinite(moved).all(axis=0).tolist() == [True, True, False, True, False]
 
 
 @pytest.mark.parametrize("duration", [30.0, 9000.0])
