@@ -12,8 +12,10 @@ from pathlib import Path
 
 import spf
 from pipeline.results import Results
+from spf.orbits.tracking import Tracking
 
 DOCS = Path(__file__).parents[1] / "docs"
+RETURNED = {"Results": Results, "Tracking": Tracking}  # users get these, and never make them
 MEMBERS = {
     "Belief": "estimate covariance particles weights psi replace",
     "Cloud": "mean cov gaussian psi reweighted moved wrapped sample",
@@ -24,6 +26,7 @@ MEMBERS = {
     "Results": "verdict summary warnings report",
     "Scenario": "realize",
     "Track": "std plot to_pandas to_xarray",
+    "Tracking": "residuals write_oem",
     "Transition": "sample noise __call__ linearize over",
 }
 SECTIONS = {
@@ -31,6 +34,7 @@ SECTIONS = {
     "Running a filter": "Filter Track Belief",
     "Fitting": "fit Fit infer",
     "Studies": "study load Results",
+    "Orbits": "read_tdm Tracking",
     "Writing a filter": "Cloud Transition Measurement",
     "Errors": "ModelError NotApplicable FilterError FilterWarning",
 }
@@ -40,7 +44,7 @@ FILTERS = [
 
 
 def named(name):
-    return Results if name == "Results" else getattr(spf, name)
+    return RETURNED.get(name) or getattr(spf, name)
 
 
 def parameters(member):
@@ -55,7 +59,7 @@ def parameters(member):
 
 def signatures():
     found = {f"scenarios.{name}": getattr(spf.scenarios, name) for name in spf.scenarios.__all__}
-    for name in set(spf.__all__) - {"scenarios"} | {"Results"}:
+    for name in set(spf.__all__) - {"scenarios"} | RETURNED.keys():
         cls = named(name)
         found[f"{name} in {cls.__module__}"] = cls  # pickles name the module
         found |= {f"{name}.{m}": getattr(cls, m) for m in MEMBERS.get(name, "").split()}
@@ -90,7 +94,7 @@ def reference():
         lines += ["", f"## {title}"]
         for name in names.split():
             cls = named(name)
-            heading = f"`{call(name, cls)}`\n\n" * bool(parameters(cls) and cls is not Results)
+            heading = f"`{call(name, cls)}`\n\n" * bool(parameters(cls) and name not in RETURNED)
             lines += ["", f"### {name}", "", heading + inspect.getdoc(cls)]
             if members := MEMBERS.get(name, "").split():
                 lines += ["", "| Member | Gives |", "|---|---|"]
@@ -99,7 +103,7 @@ def reference():
                 ]
     lines += ["", "## Scenarios", "", "| In `spf.scenarios` | |", "|---|---|"]
     lines += [
-        f"| `{name}()` | {cell(getattr(spf.scenarios, name))} |" for name in spf.scenarios.__all__
+        f"| `{name}` | {cell(getattr(spf.scenarios, name))} |" for name in spf.scenarios.__all__
     ]
     return "\n".join(lines) + "\n"
 

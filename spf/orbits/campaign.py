@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from spf.arrays import Array
 from spf.densities.gaussian import Gaussian
 from spf.linear import product
 from spf.model import Model
@@ -17,6 +18,7 @@ from spf.orbits.orientation import installed_orientation, read_orientation
 from spf.orbits.propagator import Propagator
 from spf.orbits.readings import Channel, Reading, Readings
 from spf.orbits.round_trips import ranges
+from spf.orbits.signals import coasting_error
 from spf.orbits.sky import Sky
 from spf.orbits.stations import Station, read_stations
 from spf.orbits.tdm import read_segments
@@ -65,6 +67,7 @@ def campaign(options: Options) -> Tracking:
         angles=[i for i, channel in enumerate(channels) if channel.kind.is_angle],
         names=timetable.names(stations),
     )
+    _check_counts(channels, stations, options.state, notes.append)
     if start < 0:
         prior = unknowns.carried_back(prior, motion, start, notes.append)
     model = Model(prior, sensor, motion, start=start, names=[each.name for each in states])
@@ -101,6 +104,19 @@ def _noise(channels: list[Channel], stations: Mapping[str, Station], warn: Warn)
             )
     sigmas = [stations[each.station].sigma(each.kind) * each.kind.scale for each in channels]
     return Gaussian(cov=np.square(sigmas))
+
+
+def _check_counts(
+    channels: list[Channel], stations: Mapping[str, Station], state: Array, warn: Warn
+) -> None:
+    """A Doppler count is modelled by coasting from its time tag, without the smaller forces."""
+    for key, kind, _, interval, _ in channels:
+        error = coasting_error(state, sum(interval) / 2) / kind.scale
+        if error > stations[key].sigma(kind) / 2:
+            warn(
+                f"The model of {stations[key].name}'s integrated Doppler may be off by {error:.1g} "
+                "m/s, which is near its noise. Tag each count at its MIDDLE, or shorten it."
+            )
 
 
 def _predicted_range(

@@ -5,10 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from spf.arrays import Array
 from spf.orbits.constants import EARTH_J2, EARTH_MU, EARTH_RADIUS, EARTH_SPIN, LIGHT_SPEED
 from spf.orbits.vectors import Vector
 
 LONGEST_STEP = 30.0  # s
+SMALLER_HARMONICS, TIDES = 2e-7, 1e-8  # km/s²: on the ground, and at the geostationary height
 
 
 class Link(NamedTuple):
@@ -52,6 +54,15 @@ class Body(NamedTuple):
                 position, velocity + (first + middle * 4 + last) * (step / 6), pole
             )
         return body
+
+
+def coasting_error(state: Array, duration: float) -> float:
+    """About the most that `coasted` is off by, in km/s, at the perigee of this orbit."""
+    position, velocity = state.reshape(2, 3)
+    width = np.square(np.cross(position, velocity)).sum() / EARTH_MU
+    binding = 2 / np.linalg.norm(position) - velocity @ velocity / EARTH_MU
+    perigee = max(width / (1 + math.sqrt(max(1 - width * binding, 0))), EARTH_RADIUS)
+    return abs(duration) * (SMALLER_HARMONICS * (EARTH_RADIUS / perigee) ** 4 + TIDES)
 
 
 def legs(link: Link, station: Body, satellite: Body) -> list[Leg]:

@@ -39,7 +39,7 @@ def tracking(
 ) -> Tracking:
     """A real satellite, from a Tracking Data Message, a table of stations and a rough state.
 
-    The manual's page on orbits explains each option.
+    The manual's page on real orbits has the options.
     """
     given = dict(locals())
     from spf.orbits.campaign import campaign  # late, to keep `import spf` quick

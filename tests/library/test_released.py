@@ -58,7 +58,7 @@ def test_the_manual_shows_todays_interface():
     for path, text in PUBLIC["pages"]().items():
         assert path.read_text("utf-8") == text, "run python scripts/public_api.py docs"
     shown = {*" ".join(PUBLIC["SECTIONS"].values()).split(), *PUBLIC["FILTERS"], "scenarios"}
-    assert shown == {*spf.__all__, "Results"}
+    assert shown == {*spf.__all__, *PUBLIC["RETURNED"]}
 
 
 @pytest.mark.parametrize("name", [n for n in spf.__all__ if isinstance(getattr(spf, n), type)])

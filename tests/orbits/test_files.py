@@ -8,7 +8,7 @@ import ccsds_ndm
 import numpy as np
 import pandas as pd
 import pytest
-from campaigns import HIGH, C, date, files, message, scenario, segment, shared, station
+from campaigns import HIGH, LOW, C, date, files, message, scenario, segment, shared, station
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
@@ -187,6 +187,15 @@ def test_what_is_assumed_or_passed_over_is_said(tmp_path):
         assert len(scenario(tmp_path, *segments, satellite="sat").times) == 3
     said = " ".join(str(each.message) for each in caught)
     assert all(words in said for words in ["TIMETAG_REF", "repeated", "CLOCK_BIAS", "Debris"])
+
+
+def test_a_long_doppler_count_in_a_low_orbit_is_doubted(tmp_path):
+    counts = segment(
+        [("DOPPLER_INTEGRATED", 1, 1)], INTEGRATION_INTERVAL=120, INTEGRATION_REF="END"
+    )
+    with pytest.warns(spf.FilterWarning, match="Matera's integrated Doppler may be off"):
+        scenario(tmp_path, counts, state=LOW)
+    assert not scenario(tmp_path, counts).model.tracer.notices.given
 
 
 def test_steps_are_sorted_repeated_and_filled_in(tmp_path):
