@@ -9,6 +9,7 @@ particles: 1000  # a number or a list
 runs: 100
 seed: 0
 data: null  # a table of recorded measurements, in place of simulated ones
+table: {}  # how to read it, where that is in doubt: time, time_unit, missing, where...
 out: null  # null: a dated folder in outputs/
 redo: []  # filters to compute again in `out`, keeping the rest
 exact: true  # compute the exact posterior, where that is possible

@@ -26,7 +26,8 @@ def spf_run(arguments: Namespace) -> None:
     from pipeline.run import placed, run_jobs
 
     root, jobs = placed(composed)
-    with _resumable(arguments.argv + ([] if composed[0].config.out else [f"out={root}"])):
+    is_repeatable = composed[0].config.out and not composed[0].is_dated
+    with _resumable(arguments.argv + ([] if is_repeatable else [f"out={root}"])):
         folders = run_jobs(jobs)
         for job, folder in zip(jobs, folders, strict=True):
             _report([folder], folder, figures=job.config.report)
@@ -127,11 +128,14 @@ def _composer(arguments: Namespace) -> tuple["Composer", list[str]]:
 
 def _show_config(composer: "Composer", overrides: list[str], part: str, key: str | None) -> None:
     from pipeline.config.build import build_recipes
-    from pipeline.study import as_yaml, with_recipes
+    from pipeline.config.yaml_files import as_yaml, escaped
+    from pipeline.study import with_recipes
 
     config = composer.jobs(overrides)[0].config
     shown: Any = (
-        {} if part == "hydra" else with_recipes(config, build_recipes(config)).written_out()
+        {}
+        if part == "hydra"
+        else escaped(with_recipes(config, build_recipes(config)).written_out())
     )
     if part != "job":
         shown = {"hydra": composer.hydra_settings(overrides)} | shown

@@ -1,6 +1,7 @@
 """The ways a command can end early, and whose fault each one is."""
 
 import difflib
+import shutil
 import traceback
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -50,6 +51,22 @@ def blaming(subject: str) -> Iterator[None]:
     except Exception as error:
         error.add_note(f"This happened in {subject}.")
         raise
+
+
+@contextmanager
+def writing_to(folder: Path) -> Iterator[None]:
+    """A full disk is no programming error. netCDF4 raises a RuntimeError for one."""
+    try:
+        yield
+    except (OSError, RuntimeError) as error:
+        if isinstance(error, BrokenPipeError) or not (
+            isinstance(error, OSError) or "NetCDF" in str(error)
+        ):
+            raise
+        free = shutil.disk_usage(
+            next(p for p in (folder, *folder.absolute().parents) if p.exists())
+        ).free
+        raise StudyError(f"cannot write to {folder} ({free / 1e6:,.0f} MB free): {error}") from None
 
 
 @contextmanager

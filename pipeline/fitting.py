@@ -16,12 +16,14 @@ from typing import Any
 import scipy.stats
 
 import spf
-from pipeline.config.build import build_recipes, build_scenario, scenario_maker
+from pipeline.config.build import build_recipes, build_scenario, scenario_maker, table_for
 from pipeline.config.schema import Settings, StudyConfig
 from pipeline.errors import StudyError, UserError, blaming, unknown
 from pipeline.progress import console, progress_bar
+from pipeline.recording.accuracy import Accuracy
 from pipeline.run import dated_folder
 from spf.fitting.posterior import summary
+from spf.tables.source import Source
 
 
 def fit_options(config: StudyConfig, arguments: Namespace, command: list[str]) -> None:
@@ -33,8 +35,10 @@ def fit_options(config: StudyConfig, arguments: Namespace, command: list[str]) -
         raise UserError("there are no measurements to fit to: give data=FILE")
     with scenario_maker(config.scenario) as (make, _), warnings.catch_warnings():
         warnings.simplefilter("ignore", spf.FilterWarning)  # the notes are printed
+        given = table_for(make, config, Source(Path(config.data)) if config.data else None)
+        accuracy = getattr(scenario.model.sensor, "accuracy", None)
         problem = {
-            "build": partial(_model, make, config.scenario.options),
+            "build": partial(_model, make, config.scenario.options | given, accuracy),
             "observations": scenario.observations,
             "times": scenario.times,
             "filter": _filter(config),
@@ -98,8 +102,15 @@ def _infer(
     return {name: float(draws[name].median()) for name in priors}, bool(draws.attrs["converged"])
 
 
-def _model(make: Callable[..., spf.Scenario], options: Settings, /, **values: float) -> spf.Model:
-    return make(**options | values).model
+def _model(
+    make: Callable[..., spf.Scenario],
+    options: Settings,
+    accuracy: Accuracy | None,
+    /,
+    **values: float,
+) -> spf.Model:
+    model = make(**options | values).model
+    return accuracy.given_to(model) if accuracy else model
 
 
 def _defaults(make: Callable[..., Any]) -> Settings:

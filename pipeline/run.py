@@ -12,10 +12,8 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any
 
-import psutil
-
 import spf
-from pipeline import limits
+from pipeline import allotment, limits
 from pipeline.config.compose import Composer, Job
 from pipeline.config.schema import ExecutorConfig
 from pipeline.errors import UserError
@@ -102,7 +100,7 @@ def _subfolder(job: Job) -> str:
 
 def _check(study: Study) -> None:
     if study.config.executor.name != "cluster":
-        limits.check_memory(study.layout, psutil.virtual_memory().total)
+        limits.check_memory(study.layout, allotment.memory())
     for note in study.try_filters():
         console.print(note)
 
@@ -124,10 +122,9 @@ def _run_together(group: list[tuple[Study, Folder]], settings: ExecutorConfig) -
             console.print(limits.describe(study.layout) + f" in {study.out}" * study.is_kept)
             folder.forget(study.config.redo)
             folder.begin(study.layout)
-            done, bound_done = folder.settled(study.layout)
-            if done.any():
+            if (done := (settled := folder.settled(study.layout)).cells).any():
                 console.print(f"Resuming: {done.sum():,} of {done.size:,} filter runs are stored.")
-            schedule = Schedule(study, done, bound_done)
+            schedule = Schedule(study, settled)
             if schedule.has_work:
                 executor = executor or stack.enter_context(open_executor(settings))
                 _compute(schedule, executor, folder, done.size, int(done.sum()))

@@ -5,10 +5,9 @@ from collections import Counter, deque
 from collections.abc import Iterator
 from dataclasses import replace
 
-import numpy as np
-
 from pipeline.errors import StudyError
 from pipeline.executors.base import Done, Executor, Fault
+from pipeline.store.folder import Settled
 from pipeline.store.schema import Cell
 from pipeline.store.shard import Shard
 from pipeline.study import Study
@@ -27,15 +26,15 @@ def task_seconds(workers: int) -> float:
 
 
 class Schedule:
-    """The work that is left of one study. `done` is indexed by (cell, run)."""
+    """The work that is left of one study."""
 
-    def __init__(self, study: Study, done: np.ndarray, bound_done: bool) -> None:
+    def __init__(self, study: Study, settled: Settled) -> None:
         self.study = study
-        self._done = done
+        self._done, self._has_posterior = settled.cells, settled.posteriors
         self._cells = study.layout.cells
-        self._unfinished_runs = int((~done.all(axis=0)).sum())
+        self._unfinished_runs = int((~self._done.all(axis=0)).sum())
         self._next_run = 0
-        self._queue = deque([] if bound_done else [Task()])
+        self._queue = deque([] if settled.bound else [Task()])
         self._faults: Counter[Task] = Counter()
         self._measured: dict[tuple[Cell, ...], tuple[int, float]] = {}  # runs, and their seconds
 
@@ -81,7 +80,11 @@ class Schedule:
         size = len(alike) if alike.all() else int(alike.argmin())
         self._next_run += size
         self._unfinished_runs -= size
-        task = Task(range(start, start + size), cells, exact=not done.any())
+        task = Task(
+            range(start, start + size),
+            cells,
+            exact=not self._has_posterior[start : start + size].all(),
+        )
         too_few = workers > 1 and self._unfinished_runs < workers
         return _by_cell(task) if too_few and seconds > _WORTH_SPLITTING and not chosen else [task]
 
@@ -97,7 +100,7 @@ class Schedule:
             self._faults[task] += 1
             if self._faults[task] >= _ATTEMPTS:
                 return False
-            self._queue.append(task)
+            self._queue.append(replace(task, is_last_try=self._faults[task] == _ATTEMPTS - 1))
         return True
 
 

@@ -5,10 +5,8 @@ import json
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-import yaml
 
 import spf
 from pipeline.config import user_code
@@ -18,10 +16,11 @@ from pipeline.config.compose import Job
 from pipeline.config.fingerprint import CODE
 from pipeline.config.recipe import Recipe
 from pipeline.config.schema import ScenarioConfig, Settings, StudyConfig
+from pipeline.config.yaml_files import as_yaml
 from pipeline.errors import UserError, blaming
 from pipeline.labels import labels_of
-from pipeline.store.schema import DIGEST, Layout
-from pipeline.versions import RECORDED, versions
+from pipeline.store.schema import BEHAVIOUR, DIGEST, Layout
+from pipeline.versions import RECORDED, source_digest, versions
 from pipeline.work.runner import TaskRunner
 from spf.orbits.tracking import Tracking
 
@@ -104,10 +103,6 @@ def with_recipes(config: StudyConfig, recipes: dict[str, Recipe]) -> StudyConfig
     return replace(config, filters={name: recipe.written_out() for name, recipe in recipes.items()})
 
 
-def as_yaml(config: Any) -> str:
-    return yaml.safe_dump(config, sort_keys=False, allow_unicode=True)
-
-
 def _pack(runner: TaskRunner) -> bytes:
     try:
         return user_code.pack(runner)
@@ -185,13 +180,14 @@ def _fingerprint(
     def section(prefix: str, values: Settings, digests: dict[str, str]) -> dict[str, str]:
         text = {prefix + key: json.dumps(value, sort_keys=True) for key, value in values.items()}
         return text | {
-            name if name.startswith(CODE) else f"the file {name}": DIGEST + digest
+            name if name.startswith((CODE, BEHAVIOUR)) else f"the file {name}": DIGEST + digest
             for name, digest in digests.items()
         }
 
     study: Settings = {"seed": config.seed, "exact": config.exact, "bound": config.bound}
     study |= {"scenario": config.scenario.name, "smooth": config.smooth}
     study |= {"store.covariance": config.store.covariance}
+    study |= {f"table.{key}": value for key, value in config.table.items()}
     paths = FILE_OPTIONS.get(config.scenario.name, ())  # their contents count, and not their place
     study |= {
         f"scenario.options.{k}": v for k, v in config.scenario.options.items() if k not in paths
@@ -203,6 +199,7 @@ def _fingerprint(
     for table in tables:
         held.update(b"none" if table is None else np.asarray(table).tobytes())
     contents = {"what the scenario holds (names, times or data)": DIGEST + held.hexdigest()[:16]}
+    contents["the source of spf"] = DIGEST + source_digest()
     return {"study": section("", study, files) | contents} | {
         f"filters.{name}": section(
             f"filters.{name}.", {"class": recipe.cls.__name__} | recipe.settings, recipe.files

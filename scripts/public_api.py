@@ -33,7 +33,7 @@ SECTIONS = {
     "Models": "Model Gaussian Mixture Discrete Continuous Simulator Sensor Likelihood Scenario",
     "Running a filter": "Filter Track Belief",
     "Fitting": "fit Fit infer",
-    "Studies": "study load Results",
+    "Studies": "study load Results read_table",
     "Orbits": "read_tdm Tracking",
     "Writing a filter": "Cloud Transition Measurement",
     "Errors": "ModelError NotApplicable FilterError FilterWarning",

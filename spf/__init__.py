@@ -25,6 +25,7 @@ from spf.orbits.tdm import read_tdm
 from spf.scenario import Scenario
 from spf.sensor import Likelihood, Sensor
 from spf.studies import load, study
+from spf.tables.frame import read_table
 from spf.track import Track
 from spf.transition import Transition
 
@@ -78,6 +79,7 @@ __all__ = [
     "fit",
     "infer",
     "load",
+    "read_table",
     "read_tdm",
     "scenarios",
     "study",

@@ -9,27 +9,56 @@ from typing import Any
 
 import spf
 from pipeline.config import catalogue, user_code
-from pipeline.config.fingerprint import CODE, digest
+from pipeline.config.behaviour import behaviour
+from pipeline.config.fingerprint import CODE, digest, digest_of_arrays
 from pipeline.config.recipe import Recipe
 from pipeline.config.schema import ScenarioConfig, Settings, StudyConfig
-from pipeline.errors import UserError, blaming, unknown
+from pipeline.errors import UserError, as_user_errors, blaming, unknown
+from pipeline.recording import read_recording
+from pipeline.store.schema import BEHAVIOUR
 from spf.orbits.tracking import Tracking
+from spf.tables.frame import frame_of
+from spf.tables.keys import Keys
+from spf.tables.source import Source
 
 
 def build_scenario(config: StudyConfig) -> tuple[spf.Scenario, dict[str, str]]:
-    """The scenario, and a digest of each of the user's files that went into it."""
+    """The scenario, and a digest of each thing of the user's that went into it."""
+    source = Source(Path(config.data)) if config.data else None
     with scenario_maker(config.scenario) as (make, files):
-        scenario = call_scenario(make, config.scenario.options)
+        frame = table_for(make, config, source)
+        scenario = call_scenario(make, config.scenario.options | frame)
     if config.scenario.name in catalogue.FILE_OPTIONS:
         files[f"{CODE}the scenario, which come from its files"] = digest(scenario)
-    if config.data and isinstance(scenario, Tracking):
-        raise UserError("a satellite's measurements come from its `tdm`: leave `data` out")
-    if config.data:
-        from pipeline.recording import read_recording
-
-        scenario = read_recording(Path(config.data), scenario)
-        files["given as data"] = user_code.digest(Path(config.data))
+    if source:
+        if isinstance(scenario, Tracking):
+            raise UserError("a satellite's measurements come from its `tdm`: leave `data` out")
+        if not frame or scenario.observations is None:
+            scenario = read_recording(source, scenario, table_keys(config), bool(frame))
+        elif "std" in config.table:
+            raise UserError("table.std has no effect, as the scenario sets its own observations")
+        scenario.model.tracer.notices.given.update(zip(source.doubts, source.doubts, strict=True))
+        files["given as data"] = user_code.digest(source.path)
+    if config.scenario.path:
+        files[f"{CODE}the model's arrays"] = digest_of_arrays(scenario.model, scenario.truth_model)
+        files[BEHAVIOUR] = behaviour(scenario)
     return scenario, files
+
+
+@as_user_errors()
+def table_keys(config: StudyConfig) -> Keys:
+    return Keys.of(config.table)
+
+
+@as_user_errors()
+def table_for(make: Callable[..., Any], config: StudyConfig, source: Source | None) -> Settings:
+    """The argument `data`, if the scenario has such a parameter and no option sets it."""
+    parameter = inspect.signature(make).parameters.get("data")
+    if parameter is None or "data" in config.scenario.options:
+        return {}
+    if source is None and parameter.default is parameter.empty:
+        raise UserError("the scenario takes a table: give data=FILE")
+    return {"data": frame_of(source, table_keys(config))} if source else {}
 
 
 @contextmanager
@@ -97,6 +126,7 @@ def _recipe(name: str, entry: Settings, base: str) -> Recipe:
         with user_code.tracking(path) as files, blaming(path.name):
             module = user_code.load_module(path)
             cls = _filter_class(module, _own_class(module, base, entry.get("class")), name)
+        files[f"{CODE}the arrays of {path.name}"] = digest_of_arrays(cls)
     arguments = inspect.signature(cls).parameters
     ours = {"class", "path", "particles"} | ({"label"} - arguments.keys())
     settings = _complete(cls, {key: v for key, v in entry.items() if key not in ours}, name)

@@ -4,23 +4,26 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import cast
+from typing import Any, cast
 
 import yaml
 from hydra.core.config_store import ConfigStore
-from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.core.override_parser.types import Override, Quote, QuotedString
+from hydra.core.override_parser.types import Override
 from hydra.errors import HydraException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from pipeline.config import hydra_internals
-from pipeline.config.catalogue import CONF, FILE_OPTIONS, GROUPS
+from pipeline.config import arguments as parsing
+from pipeline.config import hydra_internals, yaml_files
+from pipeline.config.catalogue import CONF, GROUPS
 from pipeline.config.keys import check_keys
 from pipeline.config.schema import Settings, StudyConfig
 from pipeline.config.study_file import StudyFile
 from pipeline.errors import UserError, unknown
+from pipeline.work.time_limit import TimedOut, cpu_limit
+
+MOST_SECONDS = 20  # of CPU time for one job, which ordinarily takes a hundredth of that
 
 
 @dataclass(frozen=True)
@@ -29,6 +32,7 @@ class Job:
 
     config: StudyConfig
     swept: Settings
+    is_dated: bool = False  # whether it reads the clock, so that the command would not repeat it
 
 
 class Composer:
@@ -38,35 +42,39 @@ class Composer:
         for folder in folders:
             if not folder.is_dir():
                 raise UserError(f"there is no config folder {folder}")
-        self.loader = hydra_internals.config_loader([*folders, CONF])
+        beside = [study_file.resolve().parent] if study_file else []
+        self.loader = hydra_internals.config_loader([*folders, CONF, *beside])
+        self._moment = OmegaConf.create()  # whose cache keeps `now` the same for every job
         with _hydra_errors():
             self.study_file = StudyFile.read(study_file) if study_file else StudyFile()
 
     def jobs(self, arguments: Sequence[str], multirun: bool = False) -> list[Job]:
         """One job, or one for each combination of the swept values."""
         with _hydra_errors():
-            overrides = [_parse(argument) for argument in arguments]
+            overrides = [self._parse(argument) for argument in arguments]
             configured, params = self._configured_sweep(overrides)
             if multirun or configured:
-                overrides = [_parse(f"{key}={value}") for key, value in params.items()] + overrides
+                overrides = [
+                    self._parse(f"{key}={value}") for key, value in params.items()
+                ] + overrides
             elif sweeps := [o.input_line for o in overrides if o.is_sweep_override()]:
                 raise UserError(f"{sweeps[0]} has several values: add -m to sweep, or write [a,b]")
             last = {override.key_or_group: override for override in overrides}
             fixed = [o for o in last.values() if not o.is_sweep_override()]
             swept = [o for o in last.values() if o.is_sweep_override()]
-            combinations = hydra_internals.combinations(swept)
-            return [self._job(fixed, list(map(_parse, chosen))) for chosen in combinations]
+            combinations = hydra_internals.combinations(parsing.bounded(swept))
+        return [self._job(fixed, list(map(self._parse, chosen))) for chosen in combinations]
 
     def hydra_settings(self, arguments: Sequence[str]) -> Settings:
         """Hydra's own part of the config."""
         with _hydra_errors():
-            composed, _ = self._compose([_parse(argument) for argument in arguments])
+            composed, _ = self._compose([self._parse(argument) for argument in arguments])
             return cast(Settings, OmegaConf.to_container(composed.hydra, enum_to_str=True))
 
     def show_info(self, topic: str, arguments: Sequence[str]) -> None:
         """Hydra's --info."""
         with _hydra_errors():
-            name, lines, _ = self._translate([_parse(argument) for argument in arguments])
+            name, lines, _ = self._translate([self._parse(argument) for argument in arguments])
             hydra_internals.show_info(self.loader, topic, name, lines)
 
     def _configured_sweep(self, overrides: list[Override]) -> tuple[bool, Settings]:
@@ -83,14 +91,21 @@ class Composer:
         return hydra.mode == RunMode.MULTIRUN, hydra.sweeper.params or {}
 
     def _job(self, fixed: list[Override], swept: list[Override]) -> Job:
-        composed, selected = self._compose(fixed + swept)
-        folder = composed.hydra.sweep.dir if swept else composed.hydra.run.dir
-        job = OmegaConf.masked_copy(composed, [str(key) for key in composed if key != "hydra"])
-        config = cast(Settings, OmegaConf.to_container(job, resolve=True, throw_on_missing=True))
+        with _hydra_errors():
+            composed, selected = self._compose(fixed + swept)
+            OmegaConf.copy_cache(self._moment, composed)
+            with hydra_internals.as_an_app(composed):
+                folder = composed.hydra.sweep.dir if swept else composed.hydra.run.dir
+                config = {str(key): _resolved(composed[key]) for key in composed if key != "hydra"}
+            self._moment = composed
         config["out"] = config.get("out") or folder or None
         if selected is not None:
             _select_filters(config, selected, fixed + swept)
-        return Job(check_keys(config), {o.key_or_group: o.value() for o in swept})
+        is_dated = bool(OmegaConf.get_cache(composed).get("now"))
+        return Job(check_keys(config), {o.key_or_group: o.value() for o in swept}, is_dated)
+
+    def _parse(self, argument: str) -> Override:
+        return parsing.parse(argument, self.loader)
 
     def _compose(self, overrides: list[Override]) -> tuple[DictConfig, list[str] | None]:
         name, lines, selected = self._translate(overrides)
@@ -122,19 +137,10 @@ class Composer:
         return f"{group}={choice}"
 
 
-def _parse(argument: str) -> Override:
-    parser = OverridesParser.create()
-    try:
-        return parser.parse_overrides([argument])[0]
-    except HydraException as error:
-        key, equals, value = argument.partition("=")
-        if not equals:
-            raise UserError(f"expected key=value or a .yaml file, not '{argument}'") from None
-        if not key.endswith(("out", "data", "path", *FILE_OPTIONS["tracking"])):
-            raise UserError(f"cannot read {argument}: {error}") from None
-        # File names hold characters that Hydra's grammar wants quoted.
-        quoted = QuotedString(value, Quote.single).with_quotes()
-        return parser.parse_overrides([f"{key}={quoted}"])[0]
+def _resolved(value: Any) -> Any:
+    if not OmegaConf.is_config(value):
+        return value
+    return OmegaConf.to_container(value, resolve=True, throw_on_missing=True)
 
 
 def _forced(override: Override) -> str:
@@ -169,6 +175,14 @@ def _select_filters(config: Settings, selected: list[str], overrides: list[Overr
 @contextmanager
 def _hydra_errors() -> Iterator[None]:
     try:
-        yield
+        with (
+            hydra_internals.checking_files(yaml_files.check_size, yaml_files.MOST_BYTES + 1),
+            cpu_limit(MOST_SECONDS, "composing the config"),
+        ):
+            yield
+    except TimedOut as error:
+        raise UserError(f"{error}: do its interpolations nest?") from None
+    except RecursionError:
+        raise UserError("the config is nested too deeply") from None
     except (HydraException, OmegaConfBaseException, yaml.YAMLError, UnicodeError) as error:
         raise UserError(str(error).partition("\n\nConfig search path")[0].strip()) from None

@@ -18,6 +18,7 @@ from pipeline.config.user_code import is_own, is_own_module
 from spf.taylor.tracing import Tracer
 
 CODE = "the code or the values of "  # opens the name of a digest that is not a file's
+TABLE_SIZE = 32  # numbers. A smaller array may be a model's scratch space
 _SCRATCH = Tracer, np.random.Generator, np.random.RandomState
 _ABOUT_A_CLASS = {
     "__dict__",
@@ -45,20 +46,42 @@ def digests_of(things: dict[str, Any]) -> Iterator[dict[str, str]]:
 
 def digest(thing: Any) -> str:
     """Of its values, and of the user's own code that it can reach."""
-    hasher, pending, seen = hashlib.sha256(), [thing], dict[int, tuple[int, Any]]()
+    hasher = hashlib.sha256()
+    for _, description in _walk(thing):
+        hasher.update(description)
+    return hasher.hexdigest()[:16]
+
+
+def digest_of_arrays(*things: Any) -> str:
+    """Of the tables of numbers that they can reach, whatever read those from wherever.
+
+    Single precision hides the last bits, which may differ on another processor.
+    """
+    hasher = hashlib.sha256()
+    for item, _ in _walk(things):
+        if isinstance(item, np.ndarray) and item.dtype.kind in "biuf" and item.size >= TABLE_SIZE:
+            with np.errstate(all="ignore"):
+                hasher.update(
+                    np.asarray(item, np.float32 if item.dtype.kind == "f" else None).tobytes()
+                )
+    return hasher.hexdigest()[:16]
+
+
+def _walk(thing: Any) -> Iterator[tuple[Any, bytes]]:
+    """Each thing that it holds, with what tells that from others, apart from its own parts."""
+    pending, seen = [thing], dict[int, tuple[int, Any]]()
     while pending:
         item = pending.pop()
         if isinstance(item, str | bytes | int | float | complex | None):
-            hasher.update(item if isinstance(item, bytes) else ascii(item).encode() + b";")
+            yield item, item if isinstance(item, bytes) else ascii(item).encode() + b";"
         elif id(item) in seen and not isinstance(item, tuple | frozenset):
-            hasher.update(b"again %d;" % seen[id(item)][0])
+            yield None, b"again %d;" % seen[id(item)][0]
         else:
             if not isinstance(item, tuple | frozenset):
                 seen[id(item)] = len(seen), item  # kept alive, so that no other gets its id
             parts = _parts(item)
-            hasher.update(b"%s %d;" % (type(item).__name__.encode(), len(parts)))
+            yield item, b"%s %d;" % (type(item).__name__.encode(), len(parts))
             pending += reversed(parts)
-    return hasher.hexdigest()[:16]
 
 
 def _parts(item: Any) -> list[Any]:

@@ -1,14 +1,20 @@
 """All that we take from Hydra's private modules. Its public API can neither sweep nor explain."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
+from unittest import mock
 
 from hydra._internal.config_loader_impl import ConfigLoaderImpl
 from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
 from hydra._internal.hydra import Hydra
 from hydra._internal.utils import create_config_search_path
 from hydra.core.config_loader import ConfigLoader
+from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.types import Override
+from hydra.core.utils import setup_globals
+from omegaconf import DictConfig, OmegaConf
 
 
 def config_loader(folders: Sequence[Path]) -> ConfigLoader:
@@ -17,6 +23,36 @@ def config_loader(folders: Sequence[Path]) -> ConfigLoader:
     for folder in reversed(folders):
         search_path.prepend("spf", f"file://{folder.resolve()}")
     return ConfigLoaderImpl(search_path)
+
+
+@contextmanager
+def checking_files(check: Callable[[str, str], None], most: int) -> Iterator[None]:
+    """Every YAML file's first `most` characters and name go to `check` before Hydra loads it."""
+    load = OmegaConf.load
+
+    def checked(file: Any) -> Any:
+        if hasattr(file, "read"):
+            check(file.read(most), str(getattr(file, "name", "a config")))
+            file.seek(0)
+        return load(file)
+
+    with mock.patch.object(OmegaConf, "load", checked):
+        yield
+
+
+@contextmanager
+def as_an_app(composed: DictConfig) -> Iterator[None]:
+    """Within this, `${now:...}` and `${hydra:...}` resolve as they do under `hydra.main`."""
+    if not OmegaConf.has_resolver("now"):
+        setup_globals()
+    before = HydraConfig.instance().cfg
+    OmegaConf.set_readonly(composed.hydra, False)
+    composed.hydra.job.name = composed.hydra.job.name.replace("UNKNOWN_NAME", "spf")
+    HydraConfig.instance().set_config(composed)
+    try:
+        yield
+    finally:
+        HydraConfig.instance().cfg = before
 
 
 def combinations(sweeps: list[Override]) -> list[list[str]]:

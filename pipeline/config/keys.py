@@ -20,11 +20,16 @@ def check_keys(config: Settings) -> StudyConfig:
     if isinstance(config.get("scenario"), dict):
         config["scenario"].setdefault("tuning", {})
     config.setdefault("redo", [])
+    config["table"] = {} if config.get("table") is None else config["table"]
     config.setdefault("smooth", False)
     _check_section(config, expected, prefix="")
     options = config["scenario"]["options"]
     for key in options.keys() & catalogue.FILE_OPTIONS.get(config["scenario"]["name"], ()):
         options[key] = anchored(options[key], Path.cwd())
+    if config["table"] and not config["data"]:
+        raise UserError(
+            f"table.{next(iter(config['table']))} is given, but no table: give data=FILE"
+        )
     if not config["filters"]:
         raise UserError("there are no filters: list some, as in filters=[spf2,bpf]")
     for name in config["redo"]:

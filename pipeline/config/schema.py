@@ -42,6 +42,7 @@ class StudyConfig:
     runs: int
     seed: int
     data: str | None
+    table: Settings
     out: str | None
     redo: list[str]
     exact: bool
@@ -68,6 +69,8 @@ class StudyConfig:
         """As a study file. A scenario and an executor have only the keys of their own kind."""
         plain = asdict(self)
         del plain["redo"]  # it is about one command, and not the study
+        if not plain["table"]:
+            del plain["table"]
         for group in "scenario", "executor":
             keys = catalogue.read(f"{group}/{plain[group]['name']}").keys() - {"tuning"}
             plain[group] = {key: value for key, value in plain[group].items() if key in keys}

@@ -1,13 +1,17 @@
 """A study in a YAML file: the command line's keys, or an ordinary Hydra config."""
 
+import json
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from omegaconf import OmegaConf
 
+from pipeline.config import yaml_files
 from pipeline.config.catalogue import FILE_OPTIONS, GROUPS
 from pipeline.errors import UserError
+
+MOST_NEIGHBOURS = 5
 
 
 @dataclass(frozen=True)
@@ -19,16 +23,11 @@ class StudyFile:
 
     @classmethod
     def read(cls, path: Path) -> "StudyFile":
-        if not path.is_file():
-            raise UserError(f"there is no study file {path}")
-        loaded = OmegaConf.to_container(OmegaConf.load(path))
-        if not isinstance(loaded, dict):
-            raise UserError(f"{path} must hold lines of key: value")
-        body = {str(key): value for key, value in loaded.items()}
-        _anchor_paths(body, path.resolve().parent)
-        if "defaults" in body:
-            return cls(body=body)
-        choices = {group: _choice(group, body.get(group)) for group in GROUPS}
+        body = _with_neighbours(path, ())
+        given = {group: body.get(group) for group in GROUPS}
+        if "defaults" in body:  # which chooses, unless a group is named outright
+            given = {group: value for group, value in given.items() if not isinstance(value, dict)}
+        choices = {group: _choice(group, value) for group, value in given.items()}
         return cls(
             {group: choice for group, choice in choices.items() if choice is not None},
             {key: v for key, v in body.items() if key not in GROUPS or isinstance(v, dict)},
@@ -43,6 +42,66 @@ class StudyFile:
         }
         body = {key: value for key, value in self.body.items() if key not in replaced}
         return {"defaults": ["default", "_self_"]} | body
+
+
+def _with_neighbours(path: Path, readers: tuple[Path, ...]) -> dict[str, Any]:
+    """A file's keys, merged with those of the files beside it that its `defaults` names."""
+    if not path.is_file():
+        raise UserError(f"there is no study file {path}")
+    if not (loaded := yaml_files.load(path)):
+        raise UserError(f"{path} is empty: write lines of key: value in it, or leave it out")
+    own, folder = {str(key): value for key, value in loaded.items()}, path.resolve().parent
+    _anchor_paths(own, folder)
+    if not isinstance(entries := own.pop("defaults", []), list):
+        raise UserError(f"defaults must be a list, in {path}")
+    if (
+        len(readers := (*readers, path.resolve())) > MOST_NEIGHBOURS
+        or readers.count(readers[-1]) > 1
+    ):
+        raise UserError(
+            f"the defaults of {readers[0]} lead in a circle, or over {MOST_NEIGHBOURS} deep"
+        )
+    body: dict[str, Any] = {}
+    left = []  # for Hydra
+    for entry in dict.fromkeys(map(json.dumps, [*entries, "_self_"])):
+        name = json.loads(entry)
+        neighbour = folder / f"{str(name).removesuffix('.yaml')}.yaml"
+        is_ours = isinstance(name, str) and name != "default" and not {"/", "@"} & set(name)
+        if name == "_self_":
+            body = _merged(body, own)
+            left.append(name)
+        elif is_ours and neighbour.is_file():
+            theirs = _with_neighbours(neighbour, readers)
+            left += [each for each in theirs.pop("defaults", []) if each not in [*left, "_self_"]]
+            body = _merged(body, theirs)
+        elif name not in left:
+            left.append(name)
+    if left == ["_self_"]:
+        return body
+    overrides = [each for each in left if isinstance(each, dict) and "override " in str(each)]
+    left = ["default"] * (not {"default", "/default"} & set(map(str, left))) + left
+    return {"defaults": [each for each in left if each not in overrides] + overrides} | body
+
+
+def _merged(earlier: dict[str, Any], later: dict[str, Any]) -> dict[str, Any]:
+    """A group that one names, and the other gives settings, gets both."""
+    earlier, later = dict(earlier), dict(later)
+    for group in earlier.keys() & later.keys() & set(GROUPS):
+        was, now = (_as_settings(group, each[group]) for each in (earlier, later))
+        if group == "filters" and not isinstance(later[group], dict):
+            was = {name: was[name] for name in now if name in was}
+        elif group != "filters" and now.get("name", was.get("name")) != was.get("name"):
+            was = {}
+        if group != "experiment":
+            earlier[group], later[group] = was, now
+    return cast(dict[str, Any], OmegaConf.to_container(OmegaConf.merge(earlier, later)))
+
+
+def _as_settings(group: str, value: Any) -> dict[str, Any]:
+    if group != "filters":
+        return value if isinstance(value, dict) else {"name": value}
+    names = value if isinstance(value, dict | list) else [value]
+    return {str(name): (isinstance(value, dict) and value[name]) or {} for name in names}
 
 
 def _choice(group: str, value: Any) -> Any:

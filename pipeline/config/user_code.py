@@ -20,6 +20,7 @@ import cloudpickle
 from pipeline.errors import USER_PREFIX, UserError
 from spf.native.cache import SUFFIX as KERNEL_SUFFIX
 
+_CACHE = (Path.home() / ".cache").resolve()
 _NOT_THE_USERS = [
     Path(str(folder)).resolve()
     for folder in (
@@ -28,11 +29,12 @@ _NOT_THE_USERS = [
         Path(os.__file__).parent,
         Path(__file__).parents[1],
         Path(__file__).parents[2] / "spf",
-        Path.home() / ".cache",
+        _CACHE,
         *("/dev", "/etc", "/proc", "/sys", "/usr/share"),
     )
 ]
 _listeners: list[set[str]] = []
+_homes: set[Path] = set()  # the folders of the files that the user has named
 
 
 def _note_opened_file(event: str, arguments: tuple) -> None:
@@ -72,6 +74,8 @@ def tracking(path: Path) -> Iterator[dict[str, str]]:
     """
     digests: dict[str, str] = {}
     opened: set[str] = set()
+    _homes.add(path.resolve().parent)
+    is_own.cache_clear()
     known = set(sys.modules)
     sys.path.insert(0, str(path.parent))
     _listeners.append(opened)
@@ -90,7 +94,7 @@ def tracking(path: Path) -> Iterator[dict[str, str]]:
         for name in forgotten:
             del sys.modules[name]
     # A file goes by its name alone, so that a study can move to another folder or machine.
-    for file in sorted(Path(name) for name in opened if is_own(name)):
+    for file in sorted({path.absolute(), *(Path(name) for name in opened if is_own(name))}):
         if file.is_file() and file.suffix != ".pyc":
             digests[file.name] = digests.get(file.name, "") + digest(file)
 
@@ -169,5 +173,11 @@ def _source(module: ModuleType) -> str | None:
 
 @cache
 def is_own(name: str) -> bool:
+    """By the nearest folder above it that is known to be the user's, or not to be."""
     path = Path(name).resolve()
-    return not any(path.is_relative_to(folder) for folder in _NOT_THE_USERS)
+    for folder in path, *path.parents:
+        if folder in _homes or folder in _NOT_THE_USERS:
+            return folder not in _NOT_THE_USERS or (
+                folder in _homes and folder == _CACHE == path.parent
+            )
+    return True

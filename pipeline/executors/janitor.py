@@ -5,6 +5,7 @@ Ray's two agents would otherwise outlive it by a minute, and its folder for good
 
 import os
 import shutil
+import signal
 import subprocess
 import sys
 import tempfile
@@ -29,6 +30,7 @@ def scratch_folder() -> Iterator[str]:
 
 def _watch(folder: str, driver_pid: int, spared: set[int]) -> None:
     """The driver holds the other end of standard input, which closes however the driver ends."""
+    signal.signal(signal.SIGTERM, signal.SIG_IGN)  # a scheduler sends it to a whole job
     spared |= {os.getpid(), os.getppid()}
     started: set[psutil.Process] = set()
     farewell = threading.Thread(target=sys.stdin.read)

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from typing import Any
 
-from pipeline import limits
+from pipeline import allotment, limits
 from pipeline.config.schema import ExecutorConfig
 from pipeline.errors import StudyError, UserError, WorkerError
 from pipeline.executors import ray_internals
@@ -18,23 +18,22 @@ from pipeline.executors.janitor import scratch_folder
 from pipeline.executors.worker import work
 from pipeline.store.schema import Status
 from pipeline.study import Study
-from pipeline.versions import PROJECT, versions
+from pipeline.versions import PROJECT, identity
 from pipeline.work.task import Task
-from pipeline.work.time_limit import GRACE_SECONDS
 
 _TASKS_PER_WORKER = 2  # one running and one waiting, so that no worker waits for the driver
 _CONNECT_SECONDS = 5
 _HTTP2_GREETING = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n"
 _HTTP2_SETTINGS_FRAME = b"\x04"
 
-_ALWAYS = {"RAY_USAGE_STATS_ENABLED": "0", "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0"}
+ALWAYS = {"RAY_USAGE_STATS_ENABLED": "0", "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0"}
 _LOOPBACK_ONLY = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}  # despite its name, on Linux too
 
 
 @contextmanager
 def connected(settings: ExecutorConfig) -> Iterator["RayExecutor"]:
     local = settings.name == "local"
-    os.environ.update(_ALWAYS | (_LOOPBACK_ONLY if local else {}))
+    os.environ.update(ALWAYS | (_LOOPBACK_ONLY if local else {}))
     import ray
 
     if ray.is_initialized():  # by the user's own script, which is also the one to end it
@@ -47,9 +46,7 @@ def connected(settings: ExecutorConfig) -> Iterator["RayExecutor"]:
     ):
         try:
             if scratch:
-                ray_internals.start_private(
-                    scratch, num_cpus=settings.workers, num_gpus=0, object_store_memory=500_000_000
-                )
+                ray_internals.start_private(scratch, **resources(settings.workers))
             else:
                 _join(settings.address)
             if threading.current_thread() is threading.main_thread():
@@ -59,6 +56,14 @@ def connected(settings: ExecutorConfig) -> Iterator["RayExecutor"]:
             raise StudyError(f"Ray itself has failed: {error}") from None
         finally:
             ray.shutdown()
+
+
+def resources(workers: int | None = None) -> dict[str, Any]:
+    """What a node offers. By itself, Ray would take no notice of a job's allotment."""
+    memory = allotment.memory()
+    store = int(min(max(memory / 8, 80e6), 500e6))  # Ray's least, and ample for the shards
+    cpus = workers or min(allotment.cores(), ray_internals.container_cores())
+    return {"num_cpus": cpus, "num_gpus": 0, "memory": memory - store, "object_store_memory": store}
 
 
 def _join(address: str) -> None:
@@ -88,8 +93,8 @@ class RayExecutor:
         import ray
 
         self._ray = ray
-        self._versions = versions()
-        self._running: dict[Any, tuple[Task, float]] = {}
+        self._versions = identity()
+        self._running: dict[Any, Task] = {}
         self._study: Study | None = None
         self._counted = (0, -float("inf"))
 
@@ -107,7 +112,7 @@ class RayExecutor:
         if study is not self._study:
             self._turn_to(study)
         handle = self._work.remote(self._runner, self._versions, task)
-        self._running[handle] = task, time.monotonic()
+        self._running[handle] = task
 
     def collect(self) -> list[tuple[Task, Done | Fault]]:
         ended, _ = self._ray.wait(list(self._running), timeout=0.2)
@@ -115,7 +120,7 @@ class RayExecutor:
             ended, _ = self._ray.wait(
                 list(self._running), num_returns=len(self._running), timeout=0
             )
-        return [(self._running[handle][0], self._outcome(handle)) for handle in ended]
+        return [(self._running.pop(handle), self._outcome(handle)) for handle in ended]
 
     def _turn_to(self, study: Study) -> None:
         nodes = [node["Resources"] for node in self._ray.nodes() if node["Alive"]]
@@ -127,7 +132,6 @@ class RayExecutor:
         self._work = self._ray.remote(memory=limits.worker_bytes(study.layout), max_retries=0)(work)
 
     def _outcome(self, handle: Any) -> Done | Fault:
-        _, submitted = self._running.pop(handle)
         errors = self._ray.exceptions
         try:
             outcome = self._ray.get(handle)
@@ -139,10 +143,6 @@ class RayExecutor:
                     f"a node cannot run this study: install the same version of {PROJECT} on "
                     f"every node. It said: {str(error).strip().splitlines()[-1]}"
                 ) from None
-            assert self._study is not None
-            limit = self._study.runner.time_limit
-            if limit and time.monotonic() - submitted > limit + GRACE_SECONDS:
-                return Fault(Status.TIMED_OUT, f"its worker ended after more than {limit:g} s")
             return Fault(Status.CRASHED, f"its worker died ({type(error).__name__})")
         if isinstance(outcome, UserError | WorkerError):
             raise outcome

@@ -3,7 +3,7 @@
 from contextlib import ExitStack
 from pathlib import Path
 
-from pipeline.errors import UserError
+from pipeline.errors import UserError, writing_to
 from pipeline.metrics.scored import ScoredStudy
 from pipeline.report import tables
 from pipeline.report.latex import write_latex
@@ -13,6 +13,7 @@ from pipeline.report.sections import StudyReport
 from pipeline.report.spreadsheets import has_few_rows, write_csv, write_estimates
 from pipeline.report.sweep import JobSummary, SweepReport
 from pipeline.store import open_results
+from pipeline.store.shard import write_whole
 
 
 def write_report(
@@ -51,9 +52,14 @@ def write_report(
 def write_files(report: StudyReport | SweepReport, out: Path, figures: bool) -> Path:
     try:
         out.mkdir(parents=True, exist_ok=True)
-        write_csv(report.summary, out / "summary.csv")
     except OSError as error:
         raise UserError(f"cannot write the report to {out}: {error.strerror}") from None
+    with writing_to(out):
+        return _write_files(report, out, figures)
+
+
+def _write_files(report: StudyReport | SweepReport, out: Path, figures: bool) -> Path:
+    write_csv(report.summary, out / "summary.csv")
     write_latex(report.overview(), out / "summary.tex")
     if isinstance(report, StudyReport):
         write_csv(report.comparisons, out / "comparisons.csv")
@@ -64,7 +70,5 @@ def write_files(report: StudyReport | SweepReport, out: Path, figures: bool) -> 
     if not figures:
         return out / "summary.csv"
     if isinstance(report, StudyReport):
-        (out / "method.txt").write_text(
-            "\n\n".join(method(report.ranking)) + "\n", encoding="utf-8"
-        )
+        write_whole(out / "method.txt", "\n\n".join(method(report.ranking)) + "\n")
     return write_page(out, report.title, report.sections(Gallery(out / "figures")))

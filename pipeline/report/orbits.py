@@ -13,6 +13,7 @@ from pipeline.metrics.smoothed import PREFIX
 from pipeline.report.numbers import number
 from pipeline.report.page import Table, file_name
 from pipeline.store.schema import Status
+from pipeline.store.shard import write_whole
 from spf.orbits.oem import ephemeris
 from spf.orbits.tracking import Legend
 
@@ -90,7 +91,7 @@ class Orbits:
                 path.unlink(missing_ok=True)
             kinds = self.kinds(name) if name in self.cells else []
             for path, kind in zip(paths, reversed(kinds), strict=False):
-                path.write_text(self._ephemeris(name, kind), encoding="ascii")
+                write_whole(path, self._ephemeris(name, kind))
 
     def _ephemeris(self, name: str, kind: str) -> str:
         states, flags = (self.values(name, kind, variable) for variable in ("estimate", "flags"))

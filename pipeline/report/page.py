@@ -21,6 +21,7 @@ from pipeline.report import typeface
 from pipeline.report.background import Background
 from pipeline.report.figures.canvas import COLUMN_STYLE, STYLE
 from pipeline.report.figures.view import View
+from pipeline.store.shard import write_whole
 from spf.lettering import letter
 
 COLUMN = "column"  # the folder of figures at the width of one
@@ -142,7 +143,7 @@ def write_page(out: Path, title: str, sections: list[Section]) -> Path:
     template = jinja2.Template(source, autoescape=True, trim_blocks=True, lstrip_blocks=True)
     page = template.render(title=title, sections=shown)
     previous = path.read_text(encoding="utf-8", errors="replace") if path.exists() else ""
-    path.write_text(page, encoding="utf-8")
+    write_whole(path, page)
     for name in _figure_names(previous) - _figure_names(page):
         for file in f"{name}.png", f"{name}.pdf", f"{COLUMN}/{name}.pdf":
             (out / "figures" / file).unlink(missing_ok=True)

@@ -1,5 +1,6 @@
 """CSV files in which a user's names stay text, even in a spreadsheet."""
 
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -7,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from pipeline.metrics.tally import slices
+from pipeline.store.shard import atomically
 
 MOST_ROWS = 1_000_000
 
@@ -17,10 +19,16 @@ def _as_text(cell: Any) -> Any:
     return f"'{cell}" if is_formula else cell
 
 
-def write_csv(table: pd.DataFrame, path: Path, *, append: bool = False) -> None:
-    safe = table.apply(lambda cells: cells if cells.dtype.kind in "biuf" else cells.map(_as_text))
-    safe = safe.rename(columns=_as_text)
-    safe.to_csv(path, index=False, mode="a" if append else "w", header=not append)
+def write_csv(table: pd.DataFrame, path: Path) -> None:
+    _write_parts([table], path)
+
+
+def _write_parts(parts: Iterable[pd.DataFrame], path: Path) -> None:
+    with atomically(path) as draft:
+        for index, table in enumerate(parts):
+            safe = table.apply(lambda c: c if c.dtype.kind in "biuf" else c.map(_as_text))
+            safe = safe.rename(columns=_as_text)
+            safe.to_csv(draft, index=False, mode="a" if index else "w", header=not index)
 
 
 def has_few_rows(results: xr.Dataset) -> bool:
@@ -33,12 +41,16 @@ def write_estimates(results: xr.Dataset, path: Path) -> None:
 
     With smooth=true, each `smoothed_<state>` and `smoothed_std_<state>` follow.
     """
+    _write_parts(_estimates(results), path)
+
+
+def _estimates(results: xr.Dataset) -> Iterator[pd.DataFrame]:
     states = results["state"].values.tolist()
     prefixes = {"estimate": "", "std": "std_"}
     if "smoothed_estimate" in results:
         prefixes |= {"smoothed_estimate": "smoothed_", "smoothed_std": "smoothed_std_"}
     keys = ["run", "filter", "particles", "step"]
-    for index, part in enumerate(slices(results)):
+    for part in slices(results):
         where = part["psi"].to_dataframe(dim_order=keys)["time"].reset_index()
         values = xr.concat([part[name] for name in prefixes], "state").transpose(*keys, "state")
         headings = [prefix + state for prefix in prefixes.values() for state in states]
@@ -48,4 +60,4 @@ def write_estimates(results: xr.Dataset, path: Path) -> None:
             rows = rows[
                 part["asked"].broadcast_like(part["psi"]).transpose(*keys).values.ravel() > 0
             ]
-        write_csv(rows, path, append=index > 0)
+        yield rows

@@ -8,18 +8,37 @@ from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from filelock import FileLock, Timeout
+import yaml
 
-from pipeline.errors import StudyError, UserError
+from pipeline.config.yaml_files import as_yaml, escaped
+from pipeline.errors import UserError, writing_to
+from pipeline.store import locking
 from pipeline.store.netcdf import read_results, write_results
-from pipeline.store.schema import DIGEST, FORMAT_VERSION, VARIABLES, Cell, Layout, is_settled
-from pipeline.store.shard import Shard, atomically
+from pipeline.store.schema import (
+    BEHAVIOUR,
+    DIGEST,
+    FORMAT_VERSION,
+    VARIABLES,
+    Cell,
+    Layout,
+    is_settled,
+)
+from pipeline.store.shard import Shard, atomically, write_whole
+from spf.tables.netcdf_path import netcdf_path
 
 if TYPE_CHECKING:
     import xarray
+
+
+class Settled(NamedTuple):
+    """What needs no more work."""
+
+    cells: np.ndarray  # by cell and run
+    bound: bool
+    posteriors: np.ndarray  # by run: it is stored, or why there is none
 
 
 class Folder:
@@ -39,19 +58,8 @@ class Folder:
 
     @contextmanager
     def locked(self) -> Iterator["Folder"]:
-        """The system lifts this lock when its process ends, however it ends."""
-        lock = FileLock(self.path / ".lock", timeout=0)
-        try:
-            self.path.mkdir(parents=True, exist_ok=True)
-            lock.acquire()
-        except Timeout:
-            raise UserError(f"another spf run is writing to {self.path}") from None
-        except OSError as error:
-            raise UserError(f"cannot write to {self.path}: {error.strerror}") from None
-        try:
+        with locking.held(self.path):
             yield self
-        finally:
-            lock.release()
 
     def layout(self) -> Layout:
         try:
@@ -91,39 +99,47 @@ class Folder:
     def begin(self, layout: Layout) -> None:
         """Record that this is the study from now on."""
         manifest = json.dumps({"format_version": FORMAT_VERSION} | asdict(layout))
-        with self._writing():
+        with writing_to(self.path):
             if not self._holds_runs():
                 self._clear_partial()
             if self.results.exists():
                 if self.manifest.read_text(encoding="utf-8") == manifest and self.config.exists():
                     return
                 self.partial.mkdir(exist_ok=True)  # results.nc is about to be out of date
-            for path, text in (self.manifest, manifest), (self.config, layout.attributes["config"]):
-                with atomically(path) as draft:
-                    draft.write_text(text, encoding="utf-8")
+            config = as_yaml(escaped(yaml.safe_load(layout.attributes["config"])))
+            for path, text in (self.manifest, manifest), (self.config, config):
+                write_whole(path, text)
 
-    def settled(self, layout: Layout) -> tuple[np.ndarray, bool]:
-        """Which (cell, run) pairs need no more work, and whether the bound needs none."""
+    def settled(self, layout: Layout) -> Settled:
         rows: dict[Cell, int] = {cell: row for row, cell in enumerate(layout.cells)}
         done, bound = np.zeros((len(rows), layout.runs), dtype=bool), False
-        for shard in self._shards(layout, ("status", "bound_status")):
-            shard = shard.only(rows)
-            if "bound_status" in shard.arrays:
-                bound = bool(is_settled(shard.arrays["bound_status"]))
-            for cell, status in zip(shard.cells, shard.arrays.get("status", ()), strict=True):
-                done[rows[cell], shard.runs.start : shard.runs.stop] = is_settled(status)
+        exact = np.zeros(layout.runs, dtype=bool)
+        names = "status", "bound_status", "posterior_log_likelihood", "posterior_reason"
+        for shard in self._shards(layout, names):
+            arrays, runs = (
+                (shard := shard.only(rows)).arrays,
+                slice(shard.runs.start, shard.runs.stop),
+            )
+            if "bound_status" in arrays:
+                bound = bool(is_settled(arrays["bound_status"]))
+            for cell, status in zip(shard.cells, arrays.get("status", ()), strict=True):
+                done[rows[cell], runs] = is_settled(status)
+            if "posterior_log_likelihood" in arrays:
+                exact[runs] |= ~np.isnan(arrays["posterior_log_likelihood"]).all(axis=1)
+            if "posterior_reason" in arrays:
+                exact[runs] |= arrays["posterior_reason"] != b""
         self._next_shard = max((int(path.stem) + 1 for path in self._shard_files()), default=0)
-        return done, bound
+        return Settled(done, bound, exact)
 
     def add(self, shard: Shard) -> None:
-        with self._writing():
+        with writing_to(self.path):
             self.partial.mkdir(exist_ok=True)
             shard.save(self.partial / f"{self._next_shard:08}.npz")
         self._next_shard += 1
 
     def gather(self, layout: Layout, path: Path, without: Collection[str] = ()) -> None:
         cells = [cell for cell in layout.cells if cell.filter not in without]
-        with self._writing(), atomically(path) as draft:
+        with writing_to(self.path), atomically(path) as draft:
             write_results(draft, layout, (shard.only(cells) for shard in self._shards(layout)))
 
     def finish(self, layout: Layout) -> None:
@@ -135,8 +151,8 @@ class Folder:
         if self.results.exists():
             try:
                 yield from read_results(self.results, layout.runs_per_block, names)
-            except (OSError, RuntimeError, IndexError):
-                raise UserError(f"{self.results} is damaged: delete it to start again") from None
+            except (OSError, RuntimeError, IndexError) as error:
+                raise _unreadable(self.results, error) from None
         yield from self._partial_shards()
 
     def _partial_shards(self) -> Iterator[Shard]:
@@ -154,16 +170,6 @@ class Folder:
             path.unlink()
         with suppress(OSError):
             self.partial.rmdir()
-
-    @contextmanager
-    def _writing(self) -> Iterator[None]:
-        try:
-            yield
-        except (OSError, RuntimeError) as error:  # netCDF4 raises RuntimeError on a full disk
-            free = shutil.disk_usage(self.path).free / 1e6
-            raise StudyError(
-                f"cannot write to {self.path} ({free:,.0f} MB free): {error}"
-            ) from None
 
 
 def differences(old: Layout, new: Layout, redo: Collection[str] = ()) -> list[str]:
@@ -186,6 +192,8 @@ def _changes(old: Layout, new: Layout, section: str) -> list[str]:
     was, now, found = old.fingerprint[section], new.fingerprint[section], []
     for key in was.keys() | now.keys():
         before, after = was.get(key, "unset"), now.get(key, "unset")
+        if key == BEHAVIOUR and (before.startswith(after) or after.startswith(before)):
+            continue
         if before != after:
             change = f"was {before}, and is {after}"
             found.append(f"{key} {'has changed' if DIGEST in change else change}")
@@ -206,11 +214,24 @@ def open_results(folder: Path) -> "xarray.Dataset":
     elif not path.is_file():
         raise UserError(f"there is no results.nc in {folder}")
     try:
-        results = xarray.open_dataset(path, engine="netcdf4", cache=False)
+        results = xarray.open_dataset(netcdf_path(path), engine="netcdf4", cache=False)
     except (OSError, ValueError) as error:
-        raise UserError(f"cannot read {path}: {error}") from None
+        raise _unreadable(path, error) from None
     _check_format(results.attrs.get("format_version"), path)
     return results
+
+
+def _unreadable(path: Path, error: Exception) -> UserError:
+    if locking.is_being_written(path):
+        return UserError(
+            f"another program has {path} open for writing: close it there, and try again"
+        )
+    if isinstance(error, OSError) and (error.errno or 0) > 0:  # NetCDF's own are negative
+        return UserError(f"cannot read {path}: {error.strerror}")
+    return UserError(
+        f"cannot read {path}: it is damaged, or another program is writing to it. If none is, "
+        "move it aside, and the same command computes the study again"
+    )
 
 
 def study_folders(path: Path) -> list[Path]:

@@ -23,13 +23,14 @@ from pipeline.store.schema import (
 )
 from pipeline.store.shard import Shard
 from spf.flags import Flag
+from spf.tables.netcdf_path import netcdf_path
 
 _CHUNK_CACHE_BYTES = 4_000_000
 
 
 def write_results(path: Path, layout: Layout, shards: Iterable[Shard]) -> None:
     """Later shards replace earlier ones, and what no shard holds is pending."""
-    with netCDF4.Dataset(path, "w") as file:
+    with netCDF4.Dataset(netcdf_path(path), "w") as file:
         _write_labels(file, layout)
         for name in [
             *ALWAYS,
@@ -50,7 +51,7 @@ def write_results(path: Path, layout: Layout, shards: Iterable[Shard]) -> None:
 
 def read_results(path: Path, block: int, names: Collection[str] = VARIABLES) -> Iterator[Shard]:
     """The named variables, as shards of `block` runs."""
-    with netCDF4.Dataset(path) as file:
+    with netCDF4.Dataset(netcdf_path(path)) as file:
         file.set_auto_mask(False)
         file.set_auto_chartostring(False)
         filters = dict(zip(file["filter"][:], map(bool, file["has_particles"][:]), strict=True))

@@ -1,6 +1,6 @@
 """A piece of a study's work."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -15,6 +15,7 @@ class Task:
     runs: range = range(0)
     cells: tuple[Cell, ...] = ()
     exact: bool = False  # whether these runs' exact posteriors are still to be stored
+    is_last_try: bool = field(default=False, compare=False)
 
     def __str__(self) -> str:
         return f"{self.cells[0]}, run {self.runs[0]}" if self.cells else "the bound"

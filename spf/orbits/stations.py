@@ -82,19 +82,19 @@ def read_stations(path: Path) -> dict[str, Station]:
     """By `key`."""
     source = Source(path)
     table = Table.read(source, ["name", *PLACE], [name for name in LIMITS if name not in PLACE])
-    for column in table.others.values():
+    for column in table.others:
         if re.search("bias|sigma|std|noise|wavelength", column.heading, re.IGNORECASE):
             raise source.error(
                 f"{column.heading!r} is not a known column. They are like range_sigma_m, "
                 "range_rate_bias_m_s, azimuth_bias_sigma_deg and wavelength_nm.",
                 column.header_line,
             )
-    for name, column in table.columns.items():
+    for name, column in table.named.items():
         if column.unit and not name.endswith(f"_{column.unit}"):
             raise source.error(f"{name} cannot be in {column.unit}.", column.header_line)
     numbers = {name: table.numbers(name, name in PLACE).tolist() for name in LIMITS}
     stations: dict[str, Station] = {}
-    for row, (line, name) in enumerate(zip(table.lines, table.columns["name"].cells, strict=True)):
+    for row, (line, name) in enumerate(zip(table.lines, table.named["name"].cells, strict=True)):
         if not name or key(name) in stations:
             raise source.error(f"each station needs a name of its own, not {name!r}.", line)
         given = {k: values[row] for k, values in numbers.items() if not math.isnan(values[row])}

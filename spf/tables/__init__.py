@@ -1,5 +1,5 @@
-"""Reads a table as people really save it.
+"""Reads a table as instruments write it, and as people save it.
 
-`source` decodes the file, `sheet` finds the header and the rows, `headings` matches columns
-to the names that are wanted, `cells` reads numbers and times, and `columns` joins these.
+`formats` and `sheet` turn a file into a header and rows, and `columns` matches those to names.
+`cells`, `dates` and `clock` read the values, and `suspicions` doubts them. `keys` settles doubts.
 """

@@ -1,19 +1,22 @@
 """Split a table's text into a header and rows of cells, keeping the line numbers."""
 
 import csv
-import difflib
 import io
 import re
+from bisect import bisect_right
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import chain, product
 from typing import NamedTuple
 
-from spf.tables import headings
+from spf.tables import dates, headings
 from spf.tables.source import Source
 
-DELIMITERS = ",;\t| "
+ALIGNED = "  "  # two spaces or more
+DELIMITERS = (*",;\t| ", ALIGNED)
+SAMPLE = 20  # rows, by which a header is judged
 HEADER_WITHIN = 1000  # lines
 COMMENT = re.compile(r'\s*"?(#(?!N/A|NV\b|[A-Z/0]+[!?]|##+[,;\t])|%|//)')  # not Excel's #N/A
 
@@ -30,20 +33,52 @@ class Sheet:
     rows: list[Row]
 
 
-def read_sheet(source: Source, required: Sequence[str]) -> Sheet:
-    """The table whose header holds the `required` names. Every row is as wide as that header."""
-    lines = list(io.StringIO(source.text(required), newline=None))
-    delimiter, header = _find_header(source, lines[:HEADER_WITHIN], required)
-    skipped = [n for n, line in enumerate(lines[: header.line - 1], 1) if line.strip(",;\t \n")]
-    rows = []
-    for row in _rows(source, lines, header.line, delimiter):
+def read_sheet(source: Source, required: Sequence[str], hoped: Sequence[str]) -> Sheet:
+    """Of a text file. Every row is as wide as the header."""
+    lines = list(io.StringIO(source.text([*required, *hoped]), newline=None))
+    top = [line[: csv.field_size_limit()] for line in lines[: HEADER_WITHIN + SAMPLE]]
+    delimiter, header = _header(source, _candidates(top), required, hoped)
+    titles = [n for n, line in enumerate(lines[: header.line - 1], 1) if line.strip(",;\t \n")]
+    rows = _rows(source, lines, header, delimiter)
+    return _sheet(source, delimiter, header, rows, titles)
+
+
+def sheet_of_cells(
+    source: Source, rows: list[Row], required: Sequence[str], hoped: Sequence[str]
+) -> Sheet:
+    """Of a workbook's rows, which are numbered from 1 without gaps."""
+    width = max((len(row.cells) for row in rows), default=0)
+    top = [Row(line, cells + [""] * (width - len(cells))) for line, cells in rows[:HEADER_WITHIN]]
+    top = [row for row in top if any(row.cells)]
+    candidates = (
+        _Candidate("", row, False, partial(_cells_of, top[i + 1 : i + 1 + SAMPLE]))
+        for i, row in enumerate(top)
+    )
+    header = _header(source, candidates, required, hoped)[1]
+    below = [
+        Row(line, [] if COMMENT.match(cells[0]) else cells + [""] * (width - len(cells)))
+        for line, cells in rows[header.line :]
+        if any(cells)
+    ]
+    return _sheet(source, "", header, below, [row.line for row in top if row.line < header.line])
+
+
+def _cells_of(rows: list[Row]) -> list[list[str]]:
+    return [row.cells for row in rows]
+
+
+def _sheet(
+    source: Source, delimiter: str, header: Row, below: Iterable[Row], titles: list[int]
+) -> Sheet:
+    rows, skipped = [], list(titles)
+    for row in below:
         if row.cells in ([], header.cells):
             skipped.append(row.line)
         elif any(cell.strip("-") for cell in row.cells):
             rows.append(row)
     if skipped:
         source.note("skipped as titles, comments or repeated headers.", skipped)
-    if rows and len(rows[0].cells) == len(header.cells) and _holds_units(rows[0]):
+    if rows and len(rows[0].cells) == len(header.cells) and _holds_units(rows[0].cells):
         header = _with_units(header, rows.pop(0))
     if not rows:
         raise source.error("there are no rows below this header.", header.line)
@@ -51,59 +86,104 @@ def read_sheet(source: Source, required: Sequence[str]) -> Sheet:
     return Sheet(delimiter, header, rows)
 
 
-def _split(lines: Iterator[str], delimiter: str) -> list[str]:
-    """The next row, which takes more than one line only if a quoted cell does."""
-    if delimiter == " ":
-        lines = (line.strip() for line in lines)
-    cells = next(csv.reader(lines, delimiter=delimiter, skipinitialspace=True))
-    return [cell.strip() for cell in cells]
+class _Candidate(NamedTuple):
+    """A line that may be the header, with one delimiter."""
+
+    delimiter: str
+    row: Row
+    is_comment: bool
+    below: Callable[[], list[list[str]]]  # the next few rows
+
+    def fit(self) -> tuple[bool, bool, int]:
+        """Whether it is text above rows of its own width, and directly above numbers."""
+        cells, below = self.row.cells, [row for row in self.below() if not _holds_units(row)]
+        named = [cell for cell in cells if cell]
+        if not below or not named or 2 * sum(map(_is_value, named)) >= len(named):
+            return False, False, 0
+        alike = sum(len(_trimmed(row)) <= len(cells) <= len(row) for row in below)
+        return alike > 0.8 * len(below), any(map(_is_value, below[0])), len(named)
 
 
-def _find_header(source: Source, lines: list[str], required: Sequence[str]) -> tuple[str, Row]:
-    """The delimiter and line that give the most required names. Comments and spaces lose ties."""
-    delimiter, header, best = ",", Row(0, []), (0, True, True)
-    for number, line in enumerate(lines, 1):
-        line = line[: csv.field_size_limit()]
+def _candidates(lines: list[str]) -> Iterator[_Candidate]:
+    data = [
+        (n, line) for n, line in enumerate(lines, 1) if line.strip() and not COMMENT.match(line)
+    ]
+
+    def below(number: int, delimiter: str, width: int) -> list[list[str]]:
+        following = data[bisect_right(data, (number + 1, "")) :][:SAMPLE]
+        return [_split(iter([line]), delimiter, width) for _, line in following]
+
+    for number, line in enumerate(lines[:HEADER_WITHIN], 1):
         comment = COMMENT.match(line)
         readings = [line[comment.end() :], line] if comment else [line]  # as np.savetxt writes it
-        for text, candidate in product(readings, DELIMITERS):
-            cells = _split(iter([text]), candidate)
-            rank = (len(_names_in(cells, required)), candidate != " ", not comment)
-            if rank > best:
-                delimiter, header, best = candidate, Row(number, cells), rank
-        if best == (len(required), True, True):
+        for text, delimiter in product(readings, DELIMITERS):
+            if delimiter in text or (delimiter == "," and text.strip()):
+                row = Row(number, _split(iter([text]), delimiter))
+                rest = partial(below, number, delimiter, len(row.cells))
+                yield _Candidate(delimiter, row, bool(comment), rest)
+
+
+def _header(
+    source: Source, candidates: Iterable[_Candidate], required: Sequence[str], hoped: Sequence[str]
+) -> tuple[str, Row]:
+    """That with the most names, then with a table's shape. Comments and spaces lose ties."""
+    best: _Candidate | None = None
+    most: tuple[int, ...] = ()
+    for candidate in candidates:
+        cells, is_plain = candidate.row.cells, candidate.delimiter not in (" ", ALIGNED)
+        found, more = (len(headings.names_in(cells, names)) for names in (required, hoped))
+        if best and found < most[0]:
+            continue
+        fits, is_above_values, width = candidate.fit()
+        has_all = bool(required) and found + more == len(required) + len(hoped)
+        is_whole = has_all and (is_plain or fits)
+        rank: tuple[int, ...]
+        if is_whole:
+            rank = (found, True, is_plain, not candidate.is_comment)
+        else:
+            rank = (found, False, fits and width > 1, more, is_above_values, is_plain, width)
+        if not best or rank > most:
+            best, most = candidate, rank
+        if is_whole and is_plain and not candidate.is_comment:
             break
-    _check_names(source, header, required)
-    return delimiter, header
+    if best is None:
+        raise source.error("the file is empty.")
+    return best.delimiter, best.row
 
 
-def _check_names(source: Source, header: Row, required: Sequence[str]) -> None:
-    found = _names_in(header.cells, required)
-    if missing := [name for name in required if name not in found]:
-        others = [cell for cell in header.cells if not headings.match(cell, required)]
-        near = difflib.get_close_matches(missing[0], others, n=1)
-        hint = f" (rename {near[0]!r}?)" if near else ""
-        raise source.error(
-            f"no column is headed {missing[0]!r}{hint}. "
-            f"The table needs a header with these columns: {', '.join(required)}.",
-            header.line,
-        )
+def _split(lines: Iterator[str], delimiter: str, width: int = 0) -> list[str]:
+    """The next row, which takes more than one line only if a quoted cell does."""
+    if delimiter == ALIGNED:  # a wide number may come within one space of its neighbour
+        cells = re.split(r"\s{2,}|\t", line := next(lines).strip())
+        return cells if len(cells) >= width else _split(iter([line]), " ", width)
+    if delimiter == " ":
+        lines = (line.strip() for line in lines)
+    cells = [c.strip() for c in next(csv.reader(lines, delimiter=delimiter, skipinitialspace=True))]
+    if delimiter == " " and len(cells) > width > 0:  # a date and its time are one cell
+        for i in reversed(range(len(cells) - 1)):
+            if len(cells) > width and dates.is_date(cells[i]) and dates.is_clock(cells[i + 1]):
+                cells[i : i + 2] = [f"{cells[i]} {cells[i + 1]}"]
+    return cells
 
 
-def _names_in(cells: list[str], names: Sequence[str]) -> set[str]:
-    return {heading.name for cell in cells if (heading := headings.match(cell, names))}
+def _is_value(cell: str) -> bool:
+    return bool(re.match(r"[+-]?[.,]?\d(?!/s)", cell))
 
 
-def _rows(source: Source, lines: list[str], after: int, delimiter: str) -> Iterator[Row]:
-    """The rows below line `after`. A comment has no cells."""
-    numbered = enumerate(lines[after:], after + 1)
+def _trimmed(cells: list[str]) -> list[str]:
+    return cells[: max((index for index, cell in enumerate(cells, 1) if cell), default=0)]
+
+
+def _rows(source: Source, lines: list[str], header: Row, delimiter: str) -> Iterator[Row]:
+    """The rows below the header. A comment has no cells."""
+    numbered = enumerate(lines[header.line :], header.line + 1)
     for number, line in numbered:
         if COMMENT.match(line):
             yield Row(number, [])
         elif line.strip():
             following = _continuation(source, numbered, number)
             try:
-                yield Row(number, _split(chain([line], following), delimiter))
+                yield Row(number, _split(chain([line], following), delimiter, len(header.cells)))
             except csv.Error as error:
                 raise source.error(f"{error}. Is a quotation mark left open?", number) from None
 
@@ -117,9 +197,9 @@ def _continuation(source: Source, numbered: Iterator[tuple[int, str]], first: in
     raise source.error("a quotation mark opens here and is never closed.", first)
 
 
-def _holds_units(row: Row) -> bool:
+def _holds_units(row: list[str]) -> bool:
     """Data loggers write the units on a row of their own."""
-    cells = {cell.strip("()[]").casefold() for cell in row.cells}
+    cells = {cell.strip("()[]").casefold() for cell in row}
     has_number = any(re.match(r"[+-]?[.,]?\d(?!/)", cell) for cell in cells)
     return not has_number and not cells.isdisjoint({"s", "m", *headings.RADIANS_PER})
 
@@ -134,7 +214,7 @@ def _with_units(header: Row, units: Row) -> Row:
 
 def _check_widths(source: Source, header: Row, rows: list[Row]) -> None:
     """With a cell too many or too few, nobody can tell which value belongs to which column."""
-    named = max(index for index, cell in enumerate(header.cells, 1) if cell)
+    named = len(_trimmed(header.cells))
     usual = Counter(len(row.cells) for row in rows).most_common(1)[0][0]
     for line, cells in rows:
         if len(cells) < named:

@@ -4,7 +4,7 @@ import codecs
 import sys
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from spf.errors import InputError
@@ -27,8 +27,10 @@ PLAIN_CHARACTERS = {
 @dataclass(frozen=True)
 class Source:
     path: Path
+    doubts: list[str] = field(default_factory=list, compare=False)
+    _said: set[str] = field(default_factory=set, compare=False)
 
-    NOT_TEXT = "this is not a text table. Save it as CSV, in UTF-8."
+    NOT_TEXT = "this is not a text table. Save it as CSV, or as .xlsx."
     TOO_LARGE = (
         f"a table may have up to {MAX_MEGABYTES} MB. Remove unused columns, or load it in a "
         "scenario file and pass it as Scenario(observations=...)."
@@ -39,7 +41,19 @@ class Source:
 
     def note(self, text: str, lines: Sequence[int] = ()) -> None:
         """Tell the user of something that was skipped, rearranged or assumed."""
-        print(self.at(lines, text), file=sys.stderr)
+        if text not in self._said:
+            self._said.add(text)
+            print(self.at(lines, text), file=sys.stderr)
+
+    def doubt(self, text: str, lines: Sequence[int] = ()) -> None:
+        """A note of what may be misread, which a report should repeat."""
+        if text not in self._said:
+            self.doubts.append(Source(Path(self.path.name)).at(lines, text))
+        self.note(text, lines)
+
+    def start(self) -> bytes:
+        """The first few bytes, unless reading them would use them up, as of a pipe."""
+        return self._bytes(8) if self.path.is_file() else b""
 
     def at(self, lines: Sequence[int], text: str) -> str:
         """The text, after the file's name and these lines."""
@@ -51,7 +65,9 @@ class Source:
 
     def text(self, names: Sequence[str]) -> str:
         """The decoded file. Of several possible encodings, the one that best spells `names`."""
-        raw = self._bytes()
+        raw = self._bytes(MAX_MEGABYTES * 10**6 + 1)
+        if len(raw) > MAX_MEGABYTES * 10**6:
+            raise self.error(self.TOO_LARGE)
         clues = [name.casefold() for name in (*names, "°")]
         best, most = None, -1
         for encoding in _possible_encodings(raw):
@@ -67,15 +83,12 @@ class Source:
             raise self.error(self.NOT_TEXT)
         return best.translate(PLAIN_CHARACTERS)
 
-    def _bytes(self) -> bytes:
+    def _bytes(self, most: int) -> bytes:
         try:
             with self.path.open("rb") as file:
-                raw = file.read(MAX_MEGABYTES * 10**6 + 1)
+                return file.read(most)
         except OSError as error:
             raise self.error(f"cannot read the file: {error.strerror}.") from None
-        if len(raw) > MAX_MEGABYTES * 10**6:
-            raise self.error(self.TOO_LARGE)
-        return raw
 
 
 def _possible_encodings(raw: bytes) -> list[str]:

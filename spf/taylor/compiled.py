@@ -1,6 +1,7 @@
 """The flow of a differential equation by heyoka's compiled Taylor integrators."""
 
 import operator
+import os
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -35,6 +36,8 @@ def _heyoka() -> Any:
     except ImportError:
         return None
     heyoka.set_logger_level_error()
+    if "HEYOKA_CACHE_DIR" not in os.environ:  # or it keeps up to 20 GB of SQLite in the home folder
+        heyoka.llvm_state.set_diskcache_enabled(False)
     return heyoka
 
 

@@ -15,7 +15,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import spf
 from pipeline.errors import UserError
 from pipeline.recording import read_recording
-from spf.tables.source import MAX_MEGABYTES
+from spf.tables.keys import Keys
+from spf.tables.source import MAX_MEGABYTES, Source
 
 NAN = np.nan
 HEADER = "time,range,bearing\n"
@@ -35,9 +36,9 @@ def scenario(measured=("range", "bearing"), start=0.0):
 def read(tmp_path_factory):
     path = tmp_path_factory.mktemp("tables") / "log.csv"
 
-    def read(content, **options):
+    def read(content, keys=(), problem=None, **options):
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return read_recording(path, scenario(**options))
+        return read_recording(Source(path), problem or scenario(**options), Keys.of(dict(keys)))
 
     return read
 
@@ -189,7 +190,7 @@ def test_two_instruments_rows_make_one_step_but_a_second_reading_makes_two(read)
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("", "no column is headed 'time'"),
+        ("", "is empty"),
         ("title\ntime,rnage,bearing\n1,2,3\n", r"line 2: no column .* 'range' \(rename 'rnage'"),
         (HEADER, "line 1: there are no rows"),
         ("time,range,Range,bearing\n1,2,3,4\n", "line 1: both 'range' and 'Range'"),
@@ -208,7 +209,7 @@ def test_two_instruments_rows_make_one_step_but_a_second_reading_makes_two(read)
         (HEADER + '1,2,"3\n2,2,3\n', "line 2: a quotation mark .* never closed"),
         (HEADER + ",2,3\n", "line 2: .* no time"),
         (HEADER + "-1,2,3\n", "line 2: the time -1 is before the model's start"),
-        (HEADER + "01/02/2024 10:00,2,3\n", "line 2: cannot read the time"),
+        (HEADER + "01/02/2024 10:00,2,3\n02/02/2024 10:00,2,3\n", "line 2: .*'%m/%d/%Y %H:%M'"),
         (HEADER + "2024-01-01T10:30.5,2,3\n", "line 2: cannot read the time"),
         (HEADER + "2024-01-01,2,3\n20240102,2,3\n", "line 3: cannot read the time"),
         (HEADER + "2024-01-01T10:00Z,2,3\n2024-01-01T11:00,2,3\n", "line 3: .* time zone"),
@@ -251,8 +252,8 @@ def test_a_clean_table_needs_no_notes(read, capsys):
 def test_a_missing_or_oversized_file_is_refused(tmp_path):
     path = tmp_path / "big.csv"
     with pytest.raises(UserError, match=r"big.csv: cannot read"):
-        read_recording(path, scenario())
+        read_recording(Source(path), scenario(), Keys())
     with path.open("wb") as file:
         file.truncate(MAX_MEGABYTES * 10**6 + 1)
     with pytest.raises(UserError, match=f"up to {MAX_MEGABYTES} MB"):
-        read_recording(path, scenario())
+        read_recording(Source(path), scenario(), Keys())

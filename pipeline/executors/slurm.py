@@ -1,0 +1,85 @@
+"""Runs one study on every node of a Slurm job. scripts/slurm.sh starts it on the first.
+
+The head and the driver share that process. Each other node stays until its input is closed.
+"""
+
+import os
+import secrets
+import signal
+import socket
+import subprocess
+import sys
+import tempfile
+import threading
+from contextlib import suppress
+
+from pipeline.cli import main
+from pipeline.executors import on_ray, ray_internals
+from pipeline.executors.janitor import scratch_folder
+
+JOIN = "--join"
+LEAVING_SECONDS = 30
+
+
+def lead(arguments: list[str]) -> int:
+    # srun passes these on, so only this job's processes can use its Ray.
+    token = {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": secrets.token_hex(32)}
+    os.environ.update(on_ray.ALWAYS | token)
+    import ray
+
+    with scratch_folder() as folder:
+        address = ray_internals.start_private(folder, host=_host(), **on_ray.resources())
+        others = _start_the_others(address)
+        try:
+            return main(["run", *arguments, "executor=cluster", f"executor.address={address}"])
+        finally:
+            signal.signal(signal.SIGTERM, signal.SIG_IGN)  # it is ending as it is
+            if others:
+                with suppress(subprocess.TimeoutExpired):
+                    others.communicate(timeout=LEAVING_SECONDS)
+            ray.shutdown()
+
+
+def _start_the_others(address: str) -> subprocess.Popen | None:
+    if (count := int(os.environ["SLURM_JOB_NUM_NODES"]) - 1) < 1:
+        return None
+    where = f"--nodes={count}", f"--ntasks={count}", f"--exclude={os.environ['SLURMD_NODENAME']}"
+    how = ["--ntasks-per-node=1", "--no-kill", "--kill-on-bad-exit=0", "--wait=0"]
+    if cores := os.environ.get("SLURM_CPUS_PER_TASK"):  # which srun does not inherit
+        how.append(f"--cpus-per-task={cores}")
+    command = sys.executable, "-P", "-m", "pipeline.executors.slurm", JOIN, address
+    return subprocess.Popen(["srun", *where, *how, *command], stdin=subprocess.PIPE)
+
+
+def follow(address: str) -> int:
+    """Ray's own words are shown only if it ends before its time."""
+    flags = [f"--{name.replace('_', '-')}={value}" for name, value in on_ray.resources().items()]
+    flags += [f"--address={address}", f"--node-ip-address={_host()}", "--block"]
+    dismissal = threading.Thread(target=os.read, args=(0, 1), daemon=True)
+    dismissal.start()
+    with scratch_folder() as folder, tempfile.TemporaryFile("w+", dir=folder) as log:
+        start = sys.executable, "-P", "-m", "ray.scripts.scripts", "start", f"--temp-dir={folder}"
+        node = subprocess.Popen([*start, *flags], stdin=subprocess.DEVNULL, stdout=log, stderr=log)
+        while dismissal.is_alive():
+            if node.poll() is not None:
+                log.seek(0)
+                print(f"Ray has ended on {socket.gethostname()}:\n{log.read()}", file=sys.stderr)
+                return 1
+            dismissal.join(1)
+        node.terminate()
+        with suppress(subprocess.TimeoutExpired):
+            node.wait(LEAVING_SECONDS / 3)
+    return 0
+
+
+def _host() -> str:
+    """The address by which Slurm knows this node. Ray would look for a route to the internet."""
+    name = os.environ["SLURMD_NODENAME"]
+    with suppress(OSError, subprocess.SubprocessError, IndexError):
+        facts = subprocess.check_output(["scontrol", "show", "node", name], text=True, timeout=30)
+        name = facts.split("NodeAddr=")[1].split()[0]
+    return socket.gethostbyname(name)
+
+
+if __name__ == "__main__":
+    sys.exit(follow(sys.argv[2]) if sys.argv[1:2] == [JOIN] else lead(sys.argv[1:]))

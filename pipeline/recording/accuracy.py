@@ -1,0 +1,104 @@
+"""Readings that come with standard deviations of their own, as `table.std` names them."""
+
+import copy
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields, replace
+from typing import Any
+
+import numpy as np
+
+import spf
+from spf.errors import InputError
+from spf.tables.columns import Table
+from spf.tables.headings import RADIANS_PER
+from spf.taylor.tracing import Tracer
+
+
+def with_columns(table: Table, measured: Sequence[str]) -> Table:
+    for name in table.keys.std.keys() - set(measured):
+        known = ", ".join(measured)
+        raise table.source.error(f"table.std.{name} is none of the sensor's names: {known}.")
+    found = {f"std.{name}": table.find(h, f"std.{name}") for name, h in table.keys.std.items()}
+    return replace(table, named=table.named | found)
+
+
+def read_stds(
+    table: Table, measured: Sequence[str], factors: np.ndarray, values: np.ndarray
+) -> np.ndarray:
+    """(rows, m), in the model's units, which `factors` take the readings to. NaN where unknown."""
+    stds = np.full((len(values), len(measured)), np.nan)
+    for index, name in enumerate(measured):
+        if column := table.named.get(f"std.{name}"):
+            numbers = np.where(np.isnan(values[:, index]), np.nan, table.numbers(f"std.{name}"))
+            if (wrong := np.flatnonzero(numbers <= 0)).size:
+                raise table.source.error(
+                    f"the standard deviation under {column} is {column.cells[wrong[0]]}. Make it "
+                    "positive, or leave it blank for the model's own.",
+                    column.lines[wrong[0]],
+                )
+            own, theirs = (
+                RADIANS_PER.get(c.unit.casefold().partition("/")[0])
+                for c in (column, table.named[name])
+            )
+            if column.unit not in ("", table.named[name].unit) and not own:
+                table.source.doubt(f"{column} is not converted: it must be in the unit of {name}.")
+            stds[:, index] = numbers * factors[index] * (own / (theirs or 1) if own else 1)
+    return stds
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """For each time, each of its readings with their standard deviations."""
+
+    rows: dict[float, list[tuple[np.ndarray, np.ndarray]]]
+
+    @classmethod
+    def of(cls, times: np.ndarray, observations: np.ndarray, stds: np.ndarray) -> "Accuracy":
+        rows: dict[float, list[tuple[np.ndarray, np.ndarray]]] = {}
+        for time, observation, std in zip(times.tolist(), observations, stds, strict=True):
+            rows.setdefault(time, []).append((observation, std))
+        return cls(rows)
+
+    def given_to(self, model: spf.Model) -> spf.Model:
+        sensor, rated = model.sensor, copy.copy(model)
+        if not (
+            type(sensor) is spf.Sensor
+            and sensor.scale is None
+            and isinstance(sensor.noise_at(min(self.rows)), spf.Gaussian)
+        ):
+            raise InputError(
+                "table.std needs a Sensor with Gaussian noise and no scale. For any other, give "
+                "scenario() a parameter named data, and make the noise a function of t"
+            )
+        parts: Any = {each.name: getattr(sensor, each.name) for each in fields(sensor)}
+        parts["noise"] = lambda t: self.noise(sensor, t, None)
+        rated.sensor = RatedSensor(**parts, accuracy=self, plain=sensor)
+        return rated
+
+    def noise(self, sensor: spf.Sensor, time: float, value: np.ndarray | None) -> spf.Gaussian:
+        """The sensor's own, with its correlations, scaled to this reading or the time's first."""
+        noise, rows = sensor.noise_at(time).gaussian, self.rows.get(time, [])
+        alike = (
+            [] if value is None else [row for row in rows if row[0].tobytes() == value.tobytes()]
+        )
+        if not (stds := [std for _, std in alike or rows[:1]]):
+            return noise
+        scales = np.where(np.isnan(stds), 1.0, np.array(stds) / noise.std)
+        # Equal readings at one time cannot be told apart, so they share their information.
+        scale = 1 / np.sqrt(np.mean(1 / (scales * scales), axis=0))
+        return spf.Gaussian.from_factor(noise.mean, scale[:, None] * noise.factor)
+
+
+@dataclass(frozen=True)
+class RatedSensor(spf.Sensor):
+    """Readings that share a time may differ in their noise, which a function of t cannot."""
+
+    accuracy: Accuracy = field(kw_only=True)
+    plain: spf.Sensor = field(kw_only=True)
+
+    def measurement(self, value: np.ndarray, time: float, tracer: Tracer) -> spf.Measurement:
+        found: Any = super().measurement(value, time, tracer)
+        if len(self.accuracy.rows.get(time, ())) < 2:
+            return found
+        noise = self.accuracy.noise(self.plain, time, value)
+        return replace(found, noise=noise.marginal(np.flatnonzero(~np.isnan(value)).tolist()))

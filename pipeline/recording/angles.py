@@ -1,0 +1,83 @@
+"""Whether a column in degrees is to be turned into radians. A model does not state its units."""
+
+from contextlib import suppress
+
+import numpy as np
+
+import spf
+from spf.tables.cells import Column
+from spf.tables.columns import Table
+from spf.tables.headings import RADIANS_PER
+
+TURN = 7.0  # radians, with some noise
+NEAR, FAR = 5.0, 15.0  # standard deviations from what the model expects
+DRAWS = 32
+
+
+def factor(
+    table: Table,
+    column: Column,
+    numbers: np.ndarray,
+    times: np.ndarray,
+    model: spf.Model,
+    index: int,
+) -> float:
+    """What takes it to the model's unit. `index` counts the measurements, and then the states."""
+    source, unit, choice = table.source, column.unit.casefold(), table.keys.degrees
+    is_angle = index in model.sensor.angles or index - model.sensor.size in model.angles
+    if np.isnan(numbers).all():
+        source.note(f"{column} has no values.")
+    if is_angle and unit and unit not in RADIANS_PER:
+        cause = (
+            f"the angle {column} has an unknown unit. Use deg, rad, mrad, urad, arcmin or arcsec."
+        )
+        raise source.error(cause, column.header_line)
+    radians = RADIANS_PER.get(unit.partition("/")[0], 1.0)
+    if radians == 1:
+        if unit and not is_angle:
+            source.note(f"{column} is not converted: the model must use that unit.")
+        if is_angle and not unit and (large := np.flatnonzero(np.abs(numbers) > TURN)).size:
+            source.doubt(
+                f"{column.cells[large[0]]} is taken as radians, though it is more than a turn. "
+                f"If these are degrees, head the column '{column.heading} (deg)'.",
+                [column.lines[large[0]]],
+            )
+        return 1.0
+    if choice == "radians" or np.isnan(numbers).all():
+        return radians
+    first = np.where(np.isnan(numbers), np.inf, times).argmin()
+    mean, spread = _expected(model, times[first], index)
+    as_written, converted = abs(numbers[first] * np.array([1, radians]) - mean) / spread
+    is_as_written = as_written < NEAR and converted > FAR
+    if is_angle:
+        if is_as_written and abs(mean) > TURN:
+            raise source.error(
+                f"the model expects {mean:.4g} under {column}, so it seems to be in degrees, but "
+                "`angles=` is for radians. Take it out of there, or give table.degrees=radians.",
+                column.header_line,
+            )
+        return radians
+    if choice == "keep" or is_as_written or (as_written < NEAR and spread > TURN):
+        source.note(f"{column} is not converted: the model must use that unit.")
+        return 1.0
+    raise source.error(
+        f"{column} is not among the model's angles, so its unit there is in doubt. If the model is "
+        "in radians, give table.degrees=radians. If it is in this unit, give table.degrees=keep.",
+        column.header_line,
+    )
+
+
+@np.errstate(all="ignore")
+def _expected(model: spf.Model, time: float, index: int) -> tuple[float, float]:
+    """The mean and spread of a measurement or a state, from the prior alone. NaN if unknown."""
+    rng, size = np.random.default_rng(0), model.sensor.size
+    with suppress(ValueError, LookupError, ArithmeticError):
+        states = model.prior.sample(DRAWS, rng)
+        if transition := model.transition(model.start, time, model.prior.mean):
+            states = transition.sample(states, rng)
+        if index >= size:
+            return np.nanmean(states[index - size]), np.nanstd(states[index - size])
+        if isinstance(model.sensor, spf.Sensor):
+            readings = model.sensing(time)(states) + model.sensor.noise_at(time).sample(DRAWS, rng)
+            return np.nanmean(readings[index]), np.nanstd(readings[index])
+    return np.nan, np.nan

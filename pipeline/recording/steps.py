@@ -1,0 +1,33 @@
+"""Groups a table's rows into a filter's steps."""
+
+import numpy as np
+
+from spf.tables.source import Source
+
+
+def steps_of(
+    source: Source, lines: np.ndarray, times: np.ndarray, values: np.ndarray, measured: int
+) -> list[list[int]]:
+    """The rows of each step, in order of time.
+
+    Rows that share a time are one step if they fill each other's blanks. A second reading of
+    a measurement, or another truth, starts a further step at that time.
+    """
+    if (early := lines[1:][np.diff(times) < 0]).size:
+        source.note("earlier than the row above; the rows are sorted by time.", early.tolist())
+    steps: list[list[int]] = []
+    joined, repeated = [], []
+    for row in np.argsort(times, kind="stable"):
+        if steps and times[row] == times[steps[-1][0]]:
+            gaps = np.abs(values[steps[-1]] - values[row])
+            if np.isnan(gaps[:, :measured]).all() and not (gaps > 0).any():
+                steps[-1].append(row)
+                joined.append(lines[row])
+                continue
+            repeated.append(lines[row])
+        steps.append([row])
+    if joined:
+        source.note("joined with an earlier row of the same time.", joined)
+    if repeated:
+        source.note("the time repeats; taken as a further, independent measurement.", repeated)
+    return steps

@@ -1,0 +1,80 @@
+"""What a user may say of a table, where the file leaves doubt."""
+
+import difflib
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from decimal import Decimal
+from numbers import Real
+from typing import Any
+
+from spf.errors import InputError
+
+SECONDS_PER = {"ns": Decimal("1e-9"), "us": Decimal("1e-6"), "ms": Decimal("1e-3"), "s": Decimal(1)}
+SECONDS_PER |= {
+    "min": Decimal(60),
+    "h": Decimal(3600),
+    "day": Decimal(86400),
+    "excel": Decimal(86400),
+}
+CHOICES = {"time_unit": list(SECONDS_PER), "origin": ["first"], "degrees": ["keep", "radians"]}
+
+
+@dataclass(frozen=True)
+class Keys:
+    """A study's `table.*`. Headers and values are held as text."""
+
+    time: list[str] = field(default_factory=list)
+    time_unit: str | None = None
+    origin: str | None = None
+    date_format: str | None = None
+    interval: float | None = None
+    columns: dict[str, str] = field(default_factory=dict)
+    std: dict[str, str] = field(default_factory=dict)
+    degrees: str | None = None
+    missing: list[str] | None = None
+    where: dict[str, list[str]] = field(default_factory=dict)
+    sheet: str | None = None
+
+    @classmethod
+    def of(cls, given: Mapping[str, Any]) -> "Keys":
+        known, checked = [each.name for each in fields(cls)], {}
+        for key, value in given.items():
+            if key not in known:
+                near = difflib.get_close_matches(key, known, n=1)
+                hint = f"Did you mean table.{near[0]}?" if near else f"Known: {', '.join(known)}."
+                raise InputError(f"there is no key table.{key}. {hint}")
+            if value is not None:
+                checked[key] = _checked(key, value)
+        keys = cls(**checked)
+        if keys.interval and keys.time:
+            raise InputError("give table.time or table.interval, but not both")
+        return keys
+
+
+def _checked(key: str, value: Any) -> Any:
+    if key in CHOICES:
+        if value not in CHOICES[key]:
+            raise InputError(f"table.{key} may be {', '.join(CHOICES[key])}, not {value!r}")
+        return value
+    if key == "interval":
+        if isinstance(value, bool) or not (isinstance(value, Real) and 0 < float(value) < 1e300):
+            raise InputError(f"table.interval must be a positive number, not {value!r}")
+        return float(value)
+    if key in ("time", "missing"):
+        return _texts(key, value)
+    if key in ("date_format", "sheet"):
+        return _text(key, value)
+    if not isinstance(value, Mapping):
+        raise InputError(f"table.{key} takes names, as in table.{key}.NAME=VALUE, not {value!r}")
+    convert = _texts if key == "where" else _text
+    return {str(name): convert(f"{key}.{name}", item) for name, item in value.items()}
+
+
+def _text(key: str, value: Any) -> str:
+    if not isinstance(value, str | Real):
+        raise InputError(f"table.{key} must be some text or a number, not {value!r}")
+    return str(value).strip()
+
+
+def _texts(key: str, value: Any) -> list[str]:
+    return [_text(key, item) for item in (value if isinstance(value, list | tuple) else [value])]

@@ -1,0 +1,304 @@
+"""Tables as instruments write them: each gives the clean table's result, or names its key."""
+
+import io
+import re
+import zipfile
+from datetime import datetime, timedelta
+from pathlib import Path
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose, assert_array_equal
+
+import spf as library
+from pipeline.errors import UserError
+from pipeline.recording import read_recording
+from spf import EKF, Discrete, Gaussian, Model, Scenario, Sensor, read_table
+from spf.errors import InputError
+from spf.tables import formats
+from spf.tables.keys import Keys
+from spf.tables.source import Source
+
+START = datetime(2027, 1, 30, 23, 58, 57)
+SECONDS = [0, 1, 2, 3, 4, 64, 65, 3 * 86400]
+LEVELS = [5.125, 5.3, 5.2, 5.6, 5.9, 5.8, 6.2, 6.1]
+MOMENTS = [START + timedelta(seconds=s) for s in SECONDS]
+UNIX = 1_801_353_537
+FRAME = pd.DataFrame({"time": MOMENTS, "level": LEVELS})
+
+
+def tank(mean=5.0, spread=1.0, **sensor):
+    sensor = Sensor(lambda x, t: x, Gaussian(cov=0.04), names=["level"], **sensor)
+    model = Model(Gaussian([mean], [spread**2]), sensor, Discrete(lambda x, t, dt: x))
+    return Scenario(model, [1, 2])
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, scenario=None, **keys):
+        (path := tmp_path / "log").write_bytes(
+            content if type(content) is bytes else content.encode()
+        )
+        return read_recording(Source(path), scenario or tank(), Keys.of(keys))
+
+    return read
+
+
+def dated(header, pattern):
+    rows = (
+        pattern.format(d, v, s=s, u=UNIX + s)
+        for d, v, s in zip(MOMENTS, LEVELS, SECONDS, strict=True)
+    )
+    return "\n".join([header, *rows])
+
+
+def workbook(**sheets):
+    book, file = openpyxl.Workbook(), io.BytesIO()
+    for title, rows in sheets.items():
+        page = book.create_sheet(title)
+        for row in rows:
+            page.append(row)
+    book.save(file)
+    return file.getvalue()
+
+
+def netcdf(dataset, **options):
+    return bytes(dataset.to_netcdf(**options))
+
+
+ROWS = [["time", "level"], *zip(MOMENTS, LEVELS, strict=True)]
+APART = [["Date", "Time", "Level"], *([d.date(), d.time(), v] for d, v in ROWS[1:])]
+SERIES = FRAME.set_index("time").to_xarray()
+STATIONS = xr.concat([SERIES, SERIES + 9], pd.Index(["a", "b"], name="site", dtype=object))
+SAME = {
+    "date and time": (dated("Date,Time,level", "{0:%F,%T},{1}"), {}),
+    "date and minutes": (dated("time;Datum;level", "{0:%T;%d.%m.%Y};{1}"), {}),
+    "neither named time": (dated("Tag,Uhrzeit,level", "{0:%d.%m.%y,%T},{1}"), {}),
+    "unnamed index": (dated(",level", "{0},{1}"), {}),
+    "timestamp": (dated("level,Timestamp (UTC)", "{1},{0:%FT%T}Z"), {}),
+    "t": (dated("t,level", "{s},{1}"), {}),
+    "points": (dated("time;level", "{0:%d.%m.%Y %T};{1}"), {}),
+    "day first": (dated("time,level", "{0:%d/%m/%Y %T},{1}"), {}),
+    "month first": (dated("time,level", "{0.month}/{0.day}/{0:%Y %I:%M:%S %p},{1}"), {}),
+    "month's name": (dated("time,level", "{0:%d-%b-%Y %T} UTC,{1}"), {}),
+    "in words": (dated("time\tlevel", "{0:%B %d, %Y %T}\t{1}"), {}),
+    "japanese": (dated("time,level", "{0:%Y年%m月%d日 %T},{1}"), {}),
+    "spaces": (dated("time level", "{0:%F %T} {1}"), {}),
+    "aligned": (dated("  Date and time   level   signal level", "{0:%F %T}  {1}  40"), {}),
+    "crowded": (dated("time  level  signal level", "{s} {1} 40"), {}),
+    "format": (dated("time,level", "{0:%Y%j%H%M%S},{1}"), {"date_format": "%Y%j%H%M%S"}),
+    "parts": (
+        dated("y,m,d,hms,level", "{0:%Y,%m,%d,%T},{1}"),
+        {"time": ["y", "m", "d", "hms"], "date_format": "%Y %m %d %H:%M:%S"},
+    ),
+    "nanoseconds": (
+        dated("%time,field.level", "{u}000000123,{1}"),
+        {"time_unit": "ns", "origin": "first", "columns": {"level": "field.level"}},
+    ),
+    "by number": (dated(",level", "{s}000,{1}"), {"time": 1, "time_unit": "ms"}),
+    "excel": (
+        "time,level\n"
+        + "\n".join(
+            f"{46417.99927083 + s / 86400:.8f},{v}" for s, v in zip(SECONDS, LEVELS, strict=True)
+        ),
+        {"time_unit": "excel"},
+    ),
+    "where": (dated("time,id,level", "{s},007,{1}\n{s},8,0"), {"where": {"id": 7}}),
+    "workbook": (workbook(Log=[["A tank"], [], *ROWS], Remarks=[["none"]]), {}),
+    "workbook's dates apart": (workbook(Log=APART), {}),
+    "sheet": (workbook(Old=ROWS[:2], New=ROWS), {"sheet": "new"}),
+    "parquet": (FRAME.astype({"level": "f4"}).to_parquet(), {}),
+    "parquet's index": (
+        FRAME.set_index("time").rename_axis(None).tz_localize("CET").to_parquet(),
+        {},
+    ),
+    "netcdf": (
+        netcdf(SERIES.assign(bounds=(("time", "end"), np.ones((8, 2)))), engine="scipy"),
+        {},
+    ),
+    "netcdf's stations": (netcdf(STATIONS, engine="netcdf4"), {"where": {"site": "a"}}),
+}
+
+
+@pytest.mark.parametrize("name", SAME)
+def test_an_ordinary_file_gives_the_clean_result(read, tmp_path, name):
+    content, keys = SAME[name]
+    recorded = read(content, **keys)
+    assert_array_equal(recorded.times, SECONDS)
+    assert_array_equal(recorded.observations[:, 0], LEVELS)
+    frame = read_table(tmp_path / "log", **keys).rename(columns=str.lower)
+    assert_array_equal(frame[["time", "level"]], np.c_[SECONDS, LEVELS])
+
+
+@pytest.mark.parametrize(
+    ("text", "keys", "times"),
+    [
+        (
+            f"{UNIX}000000001,1\n{UNIX}000000004,1",
+            {"time_unit": "ns", "origin": "first"},
+            [0, 3e-9],
+        ),
+        ("2027-01-01T00:00:00.000000001,1\n2027-01-01T00:00:00.000000004,1", {}, [0, 3e-9]),
+        ("1.5,1\n2,1", {"time_unit": "h"}, [5400, 7200]),
+        ("5959,1\n13000,1", {"date_format": "%H%M%S"}, [0, 1801]),
+        ("95959500,1\n100000000,1", {"date_format": "%H%M%S%f"}, [0, 0.5]),
+        ("31.12.2026 23:00,1\n31.12.2026 24:00,1", {}, [0, 3600]),
+        ("01/02/2027,1\n02/02/2027,1", {"date_format": "%m/%d/%Y"}, [0, 31 * 86400]),
+        ("7,1\n7,1", {"interval": 0.5}, [0.5, 1]),
+    ],
+)
+def test_times_are_converted_exactly(read, text, keys, times):
+    assert_array_equal(read("time,level\n" + text, **keys).times, times)
+
+
+@pytest.mark.parametrize(
+    ("content", "keys", "message"),
+    [
+        (dated("time,level", "{u}000000000,{1}"), {}, "nanoseconds.*table.time_unit=ns"),
+        (dated("t_ms,level", "{s},{1}"), {}, "table.time=t_ms.*table.time_unit"),
+        ("level\n1\n2", {}, "table.interval"),
+        (dated("day,time,level", "{0:%j,%T},{1}"), {}, r"table.time=\[day,time\]"),
+        (dated("begun,ended,level", "{0},{0},{1}"), {}, "table.time=begun or table.time=ended"),
+        (dated("time,height", "{s},{1}"), {}, "table.columns.level=NAME"),
+        ("time,level\n1,2", {"time": "clock"}, "columns are 'time', 'level'"),
+        ("time,level\n1,2", {"columns": {"levl": "level"}}, "table.columns.levl is none"),
+        ("time,id,level\n1,A,2", {"where": {"id": "B"}}, "no row has B under 'id', only 'A'"),
+        ("time,level\n1,2", {"sheet": "Log"}, "no workbook"),
+        ("time,level\n1,2", {"date_format": "%Y"}, "line 2: .*does not fit"),
+        ("time,level,s\n1,2,0", {"std": {"level": "s"}}, "line 2: the standard deviation"),
+        (workbook(Old=ROWS, New=ROWS), {}, "'Old', 'New' with table.sheet"),
+        (workbook(Log=[["time", "level"], [1, "=1+1"]]), {}, "line 2: a formula has no value"),
+        (workbook(Log=[["time", "level"], [1, "#DIV/0!"]]), {}, "line 2: '#DIV/0!'"),
+        (FRAME.to_parquet()[:-9], {}, "cannot read it as Parquet"),
+        (b"\x89HDF\r\n", {}, "cannot read it as NetCDF"),
+    ],
+    ids=lambda value: value if type(value) is str and len(value) < 30 else "",
+)
+def test_a_refusal_names_the_cause_and_the_key(read, content, keys, message):
+    with pytest.raises(UserError, match=message):
+        read(content, **keys)
+
+
+@pytest.mark.parametrize(
+    "keys", [{"unit": "s"}, {"time_unit": "sec"}, {"origin": 0}, {"interval": -1}, {"where": "A"}]
+)
+def test_a_wrong_key(keys):
+    with pytest.raises(InputError, match=f"table.{next(iter(keys))}"):
+        read_table("absent.csv", **keys)
+
+
+def rows(times, values=LEVELS):
+    return "time,level\n" + "\n".join(f"{t},{v}" for t, v in zip(times, values, strict=False))
+
+
+@pytest.mark.parametrize(
+    ("text", "doubt", "keys"),
+    [
+        (rows([140058, 140059, 140100, 140101]), "%H%M%S", {"date_format": "%H%M%S"}),
+        (rows([20270130, 20270131, 20270201]), "%Y%m%d", {"date_format": "%Y%m%d"}),
+        (rows([46417.5, 46418.5]), "time_unit=excel", {"time_unit": "excel"}),
+        (
+            rows([1000 * UNIX, 1000 * UNIX + 5]),
+            "time_unit=ms",
+            {"time_unit": "ms", "origin": "first"},
+        ),
+        (rows([UNIX, UNIX + 1]), "table.origin=first", {"origin": "first"}),
+        (
+            rows(range(4), [5.1, "-9999.0", 5.3, 5]),
+            r"line 3: .*missing=\[-9999\]",
+            {"missing": [-9999]},
+        ),
+        (rows(range(4), [5.1, 99.9, 5.3, 5]), r"missing=\[99.9\]", {"missing": []}),
+        (
+            dated("time,id,level", "{s},A,{1}\n{s},B,1{1}"),
+            "table.where.id=A",
+            {"where": {"id": "A"}},
+        ),
+    ],
+)
+def test_what_may_be_misread_is_doubted_until_a_key_settles_it(tmp_path, text, doubt, keys):
+    (path := tmp_path / "log.csv").write_text(text)
+    for given, expected in ({}, 1), (keys, 0):
+        read_recording(source := Source(path), tank(), Keys.of(given))
+        assert len(source.doubts) == expected == len(re.findall(doubt, "".join(source.doubts)))
+
+
+def test_ordinary_numbers_raise_no_doubt(tmp_path):
+    rng = np.random.default_rng(0)
+    levels, flags = rng.normal(95, 3, 300).round(), rng.integers(3, size=300)
+    pd.DataFrame({"time": np.arange(300) * 100, "level": levels, "flag": flags}).to_csv(
+        tmp_path / "a.csv"
+    )
+    read_recording(source := Source(tmp_path / "a.csv"), tank(), Keys())
+    assert 99 in levels and not source.doubts
+
+
+def test_degrees_follow_the_models_own_unit(read):
+    text, radians = "time,level (deg)\n1,48.2", np.radians(48.2)
+    assert read(text, tank(48, 0.1)).observations == 48.2
+    assert read(text, tank(0, 90)).observations == 48.2
+    assert read(text, tank(0.8, angles=[0])).observations == pytest.approx(radians)
+    with pytest.raises(UserError, match="seems to be in degrees"):
+        read(text, tank(48, 0.1, angles=[0]))
+    with pytest.raises(UserError, match=r"table.degrees=radians.*table.degrees=keep"):
+        read(text, tank(0.8))
+    assert read(text, tank(0.8), degrees="radians").observations == pytest.approx(radians)
+    assert read(text, tank(0.8), degrees="keep").observations == 48.2
+
+
+def test_each_reading_counts_by_its_own_accuracy(read):
+    text = "time,level,s\n1,4,0.5\n2,6,\n2,7,2\n2,7,1\n3,9,3\n4,,0"
+    recorded = read(text, std={"level": "s"})
+    track = EKF().run(recorded.model, recorded.observations, recorded.times)
+    weights = 1 / np.array([1, 0.5, 0.2, 2, 1, 3]) ** 2
+    assert_allclose(track.estimate[-1], np.average([5, 4, 6, 7, 7, 9], weights=weights))
+    assert_allclose(track.std[-1], weights.sum() ** -0.5)
+
+
+def test_a_packed_table_has_limits(read, monkeypatch):
+    with zipfile.ZipFile(file := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as book:
+        book.writestr("xl/sharedStrings.xml", b" " * 2 * 10**6)
+    monkeypatch.setattr(formats, "MOST_UNPACKED", 1)
+    monkeypatch.setattr(formats, "MOST_CELLS", 15)
+    for content in file.getvalue(), *(SAME[name][0] for name in ("workbook", "parquet", "netcdf")):
+        with pytest.raises(UserError, match="up to 15 cells"):
+            read(content)
+
+
+DRIVEN = """
+import spf
+
+def scenario(data, std=0.5):
+    pushes = dict(zip(data["time"], data["push"]))
+    dynamics = spf.Discrete(lambda x, t, dt: x + pushes[t + dt])
+    sensor = spf.Sensor(lambda x, t: x, spf.Gaussian(cov=std**2), names=["level"])
+    return spf.Scenario(spf.Model(spf.Gaussian(0, 1e-12), sensor, dynamics), data["time"])
+"""
+
+
+def test_a_scenario_gets_the_whole_table(spf):
+    Path("driven.py").write_text(DRIVEN)
+    Path("a.csv").write_text(
+        "Log\nclock (ms);push;h (m);note\n2500;2,5;999;b\n1000;1;1,2;\n3000;1;4,1;c"
+    )
+    frame = library.read_table("a.csv", time="clock", time_unit="ms", columns={"level": "h"})
+    expected = {
+        "time": [1, 2.5, 3],
+        "level": [1.2, 999, 4.1],
+        "push": [1, 2.5, 1],
+        "note": [None, "b", "c"],
+    }
+    pd.testing.assert_frame_equal(frame, pd.DataFrame(expected))
+    study = "scenario.path=driven.py", "filters=[ekf]", "data=a.csv", "table.time=clock (ms)"
+    study += "table.time_unit=ms", "table.columns.level=h (m)"
+    quick = "runs=1", "executor=inline", "report=false", "exact=false", "out=o"
+    spf("run", *study, *quick)
+    assert_allclose(pd.read_csv("o/estimates.csv")["x0"], [1, 3.5, 4.5], atol=1e-6)
+    assert any("table.missing=[999]" in warning for warning in library.load("o").warnings)
+    assert "table.missing was unset" in spf("run", *study, *quick, "table.missing=999", status=2)
+    assert "std=0.316" in spf("fit", *study, "table.missing=999", "--free", "std=0:")
+    assert "takes a table" in spf("run", *study[:2], status=2)
+    assert "no table" in spf("run", "table.origin=first", status=2)
