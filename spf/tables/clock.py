@@ -71,7 +71,10 @@ def _converted(table: Table, column: Column) -> list[Decimal]:
     seconds = [Decimal(text) * SECONDS_PER[unit] for text in texts]
     if max(map(abs, seconds)) > 10**24:
         raise table.source.error(f"the times under {column} are too large to be in {unit}.")
-    return [round(second, 3) for second in seconds] if unit == "excel" else seconds  # as Excel does
+    if unit != "excel":
+        return seconds
+    decimals = max(len(text.partition(".")[2]) for text in texts)  # five of a day make a second
+    return [round(second, min(max(decimals - 5, 0), 3)) for second in seconds]
 
 
 def _found(table: Table) -> list[Column]:

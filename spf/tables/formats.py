@@ -56,7 +56,7 @@ def _workbook(
         _check_size(source, 0, sum(part.file_size for part in zipfile.ZipFile(file).infolist()))
         with closing(openpyxl.load_workbook(file, read_only=True, data_only=True)) as book:
             pages = {page.title: page for page in book.worksheets}
-            title = _chosen(source, pages, required, name)
+            title = _chosen(source, pages, required, hoped, name)
             rows = _cells(source, pages[title])
         with closing(openpyxl.load_workbook(file, read_only=True)) as book:
             _refuse_bare_formulas(source, rows, book[title])
@@ -64,25 +64,34 @@ def _workbook(
 
 
 def _chosen(
-    source: Source, pages: dict[str, Any], required: Sequence[str], name: str | None
+    source: Source,
+    pages: dict[str, Any],
+    required: Sequence[str],
+    hoped: Sequence[str],
+    name: str | None,
 ) -> str:
     if name is not None:
         found = [title for title in pages if title.strip().casefold() == name.casefold()]
         found = found or [title for n, title in enumerate(pages, 1) if str(n) == name]
     else:
         tops = {title: _cells(source, page, HEADER_WITHIN) for title, page in pages.items()}
-        filled = [title for title, rows in tops.items() if any(any(row.cells) for row in rows)]
-
-        def has_names(row: Row) -> bool:
-            return headings.names_in(row.cells, required) == set(required)
-
-        found = [t for t in filled if any(map(has_names, tops[t]))] or filled or list(pages)[:1]
+        ranks = {title: _promise(rows, required, hoped) for title, rows in tops.items()}
+        found = [title for title, rank in ranks.items() if rank == max(ranks.values())]
     if len(found) != 1:
         listed = ", ".join(map(repr, found or pages))
         raise source.error(f"choose one of the sheets {listed} with table.sheet.")
     if name is None and len(pages) > 1:
         source.note(f"read the sheet {found[0]!r}. Choose another with table.sheet.")
     return found[0]
+
+
+def _promise(rows: list[Row], required: Sequence[str], hoped: Sequence[str]) -> tuple[bool, ...]:
+    """Whether a sheet has a table at all, and a row with each set of names."""
+    filled = [row.cells for row in rows if any(row.cells)]
+    return len(filled) > 1, *(
+        any(headings.names_in(cells, names) == set(names) for cells in filled)
+        for names in (required, hoped)
+    )
 
 
 def _cells(source: Source, page: Any, most: int | None = None) -> list[Row]:
@@ -133,7 +142,8 @@ def _netcdf(source: Source, required: Sequence[str]) -> Sheet:
         arrays = {str(name): dataset[name] for name in dataset.data_vars if dataset[name].dims}
         wanted = [a for name, a in arrays.items() if headings.match(name, required)]
         shapes = Counter(frozenset(array.dims) for array in wanted or arrays.values())
-        dims = max(shapes, key=len if wanted else shapes.__getitem__) if shapes else frozenset()
+        usual = sorted(shapes, key=lambda dims: (-shapes[dims], len(dims))) or [frozenset()]
+        dims = max(usual, key=len) if wanted else usual[0]
         dims = dims | {dim for dim, size in dataset.sizes.items() if size == 1}
         kept = [name for name, v in dataset.variables.items() if v.dims and set(v.dims) <= dims]
         if left := [name for name in arrays if name not in kept]:

@@ -290,3 +290,11 @@ def test_a_new_value_of_a_parameter_compiles_nothing():
     for rate, flow in flows.items():
         assert flow(np.ones((1, 1))).item() == pytest.approx(1 / (1 + 2 * rate), rel=1e-12)
     assert _compile.cache_info().misses == compiled
+
+
+def test_heyoka_keeps_no_database_in_the_home_folder(monkeypatch):
+    heyoka = pytest.importorskip("heyoka")
+    monkeypatch.delenv("HEYOKA_CACHE_DIR", raising=False)
+    heyoka.llvm_state.set_diskcache_enabled(True)
+    spf.taylor.compiled._heyoka.__wrapped__()
+    assert not heyoka.llvm_state.get_diskcache_enabled()

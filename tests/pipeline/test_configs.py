@@ -43,8 +43,10 @@ def test_a_name_that_looks_like_a_number_stays_a_name(tmp_path, monkeypatch, nam
 def test_a_study_file_builds_on_its_neighbours(tmp_path):
     (tmp_path / "experiment").mkdir()
     texts = {
-        "base": "scenario: {path: a.py, options: {q: 1, r: 2}}\nfilters: [ekf, bpf]\nruns: 7\nseed: 1",
-        "child": "defaults: [base, _self_]\nscenario: {options: {r: 3}}\nfilters: {bpf: {label: B}}\nseed: 2",
+        "base": "scenario: {path: a.py, options: {q: 1, r: 2}}\nfilters: [ekf, bpf]\n"
+        "runs: 7\nseed: 1",
+        "child": "defaults: [base, _self_]\nscenario: {options: {r: 3}}\n"
+        "filters: {bpf: {label: B}}\nseed: 2",
         "overruled": "defaults: [_self_, base]\nseed: 2",
         "hydra": "defaults: [default, override scenario: glint, _self_]\nruns: 9",
         "on_hydra": "defaults: [hydra, _self_]\nseed: 4",

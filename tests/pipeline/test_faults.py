@@ -1,15 +1,24 @@
 """No fault loses finished work, changes a number or leaves a process behind."""
 
+import errno
 import os
+import pickle
 import resource
 import shlex
 import signal
+import subprocess
+import sys
 
 import psutil
 import pytest
 from harness import assert_same_bits, snapshot, wait_until
 
-from pipeline.store.schema import Status
+from pipeline.config.compose import Composer
+from pipeline.executors.on_ray import resources
+from pipeline.store.schema import Cell, Status
+from pipeline.study import Study
+from pipeline.versions import identity
+from pipeline.work.task import Task
 
 ON_RAY = ("executor=local", "executor.workers=2")
 
@@ -92,6 +101,77 @@ def test_a_run_that_hangs_in_compiled_code_times_out(launch, trial, reference):
     driver = launch(trial.arguments(*ON_RAY, *limited, "executor.time_limit=2"))
     assert driver.wait() == 0
     assert trial.results().status.values.ravel().tolist() == [0, Status.TIMED_OUT, 0]
+
+
+@pytest.mark.long
+def test_a_segmentation_fault_is_no_time_out(launch, trial, reference):
+    """Though its task has waited in the queue, and worked, for longer than the limit."""
+    trial.cue(reference, 0, "hang")
+    trial.cue(reference, 1, "segfault")
+    limited = ("filters=[mine]", "particles=20", "runs=2", "executor.time_limit=4")
+    assert launch(trial.arguments(*ON_RAY, *limited, "executor.workers=1")).wait() == 0
+    assert trial.results().status.values.ravel().tolist() == [Status.TIMED_OUT, Status.CRASHED]
+    assert "Segmentation fault" in trial.results().reason.values.ravel()[1]
+
+
+@pytest.mark.parametrize(("order", "status"), [("segfault", "CRASHED"), ("freeze", "TIMED_OUT")])
+def test_a_last_try_tells_how_its_worker_ended(trial, reference, order, status):
+    trial.cue(reference, 0, order)
+    (job,) = Composer().jobs(trial.arguments(*ON_RAY, "executor.time_limit=1")[1:])
+    task = Task(range(1), (Cell("mine", 20),), is_last_try=True)
+    packed = Study.of(job).packed_runner
+    script = "import pickle, sys; from pipeline.executors.worker import work\n"
+    script += "print(work(*pickle.load(sys.stdin.buffer)).status.name)"
+    given = pickle.dumps((packed, identity(), task))
+    assert subprocess.check_output([sys.executable, "-c", script], input=given).split() == [
+        status.encode()
+    ]
+
+
+@pytest.mark.parametrize("full", ["summary.csv", "summary.tex", "report.html", "figures"])
+def test_a_disk_that_fills_during_the_report(spf, tmp_path, monkeypatch, full):
+    study = "run", "scenario=range_only", "filters=[ekf]", "runs=2", "executor=inline", "out=o"
+    (tmp_path / "o" / "figures").mkdir(parents=True)
+    place = "figures/estimates.png" if full == "figures" else f".{full}.draft"
+    (tmp_path / "o" / place).symlink_to("/dev/full")
+    if full == "report.html":
+        monkeypatch.setattr("pipeline.report.page.Gallery.draw", lambda *_, **__: None)
+    printed = spf(*study, "exact=false", "bound=false", status=1)
+    assert "No space left" in printed and "To resume" in printed
+    assert (tmp_path / "o" / "results.nc").exists() and not (tmp_path / "o" / full).is_file()
+
+
+def test_results_that_another_program_is_writing_are_not_called_damaged(spf, trial):
+    spf(*trial.arguments("runs=2"))
+    holding = "import netCDF4, sys; file = netCDF4.Dataset(sys.argv[1], 'a'); print(); input()"
+    command = [sys.executable, "-uc", holding, trial.out / "results.nc"]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as holder:
+        holder.stdout.readline()
+        printed = spf(*trial.arguments("runs=3"), status=2)
+        holder.communicate(b"\n")
+    assert "open for writing" in printed and "damaged" not in printed
+    assert "Resuming: 10 of 15" in spf(*trial.arguments("runs=3"))
+
+
+@pytest.mark.parametrize("refusal", [errno.ENOSYS, errno.ENOLCK])
+def test_without_flock_a_stale_lock_says_how_to_clear_it(spf, trial, monkeypatch, refusal):
+    def flock(*_):
+        raise OSError(refusal, os.strerror(refusal))
+
+    monkeypatch.setattr("fcntl.flock", flock)
+    spf(*trial.arguments("runs=1"))
+    (stale := trial.out / ".running").write_text("1\nanother-node\n")
+    assert f"delete {stale}" in spf(*trial.arguments("runs=2"), status=2)
+    stale.unlink()
+    assert "Resuming" in spf(*trial.arguments("runs=2"))
+
+
+def test_a_node_offers_only_what_it_was_given(monkeypatch):
+    monkeypatch.setattr("os.sched_getaffinity", lambda _: {3})
+    monkeypatch.setenv("SLURM_MEM_PER_NODE", "900")
+    offered = resources()
+    assert offered["num_cpus"] == 1
+    assert offered["memory"] + offered["object_store_memory"] == 900 * 2**20
 
 
 def test_a_full_disk_stops_the_study_and_loses_nothing(spf, launch, trial, reference):

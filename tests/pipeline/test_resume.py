@@ -1,12 +1,15 @@
 """The same command with the same `out` computes what is missing, and nothing else."""
 
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
+import xarray as xr
 from harness import RUNS, assert_same_bits, snapshot
 
 from pipeline import versions
+from pipeline.config import user_code
 from pipeline.report import write_report
 from pipeline.store import open_results
 from pipeline.store.schema import Status
@@ -135,6 +138,77 @@ def test_damaged_shards_are_computed_again(spf, trial, reference):
     assert "Resuming: 35 of 120" in spf(*trial.arguments())
     assert_same_bits(trial.results(), reference)
     assert not (trial.out / "partial").exists()
+
+
+def test_a_lost_shards_exact_posterior_is_computed_again(spf, trial, reference):
+    for filters, run in ("filters=[mine]", 6), ("filters=[spf2,ekf,mine]", 8):
+        cue = trial.cue(reference, run, "bug")
+        with pytest.raises(ZeroDivisionError):
+            spf(*trial.arguments("executor.runs_per_task=1", filters))
+        cue.unlink()
+    cut = trial.shards()[2]
+    cut.write_bytes(cut.read_bytes()[:-200])
+    spf(*trial.arguments())
+    assert_same_bits(trial.results(), reference)
+
+
+READS_NETCDF = """
+import netCDF4
+import numpy as np
+import spf
+
+def gains():
+    with netCDF4.Dataset("gains.nc") as file:
+        return np.array(file["gain"][:])
+
+def scenario(lazily=False):
+    table = None if lazily else gains()
+    noise = spf.Gaussian(cov=1)
+    sensor = spf.Sensor(lambda x, t: x * (gains() if lazily else table)[int(t)], noise)
+    return spf.Scenario(spf.Model(spf.Gaussian(0, 1), sensor), [1, 2, 3])
+"""
+
+
+@pytest.mark.parametrize(
+    ("lazily", "changed", "named"),
+    [(False, 40, "the model's arrays"), (True, 3, "what the model computes")],
+)
+def test_a_file_that_python_never_opens_may_not_change(spf, trial, lazily, changed, named):
+    (trial.code / "walk.py").write_text(READS_NETCDF)
+    study = trial.arguments(
+        "runs=1", "exact=false", "bound=false", f"scenario.options.lazily={lazily}"
+    )
+    gains = xr.Dataset({"gain": ("step", np.ones(50))})
+    gains.to_netcdf("gains.nc")
+    spf(*study)
+    assert "Resuming" in spf(*study, "runs=2")
+    gains["gain"][changed] = 1.001
+    gains.to_netcdf("gains.nc")
+    assert f"{named} has changed" in spf(*study, "runs=3", status=2)
+
+
+@pytest.mark.parametrize("name", ["walk.py", "helper.py"])
+def test_a_scenario_in_a_folder_that_is_not_watched(spf, trial, tmp_path, monkeypatch, name):
+    monkeypatch.setattr(user_code, "_NOT_THE_USERS", [*user_code._NOT_THE_USERS, tmp_path])
+    for each, text in ("walk.py", "import helper\n"), ("helper.py", ""):
+        with (trial.code / each).open("a") as file:
+            file.write(text)
+    spf(*trial.arguments("runs=1"))
+    with (trial.code / name).open("a") as file:
+        file.write("edited = True\n")
+    assert f"{name} has changed" in spf(*trial.arguments("runs=2"), status=2)
+
+
+def test_the_projects_own_source_may_not_change(spf, trial, tmp_path, monkeypatch):
+    spf(*trial.arguments("runs=1"))
+    for package in "spf", "pipeline":
+        shutil.copytree(Path(versions.__file__).parents[1] / package, tmp_path / "copy" / package)
+    monkeypatch.setattr(versions, "__file__", str(tmp_path / "copy" / "pipeline" / "versions.py"))
+    monkeypatch.setattr("pipeline.study.source_digest", versions.source_digest.__wrapped__)
+    assert "Resuming" in spf(*trial.arguments("runs=2"))
+    with (tmp_path / "copy" / "spf" / "linear.py").open("a") as file:
+        file.write("edited = True\n")
+    assert "the source of spf has changed" in spf(*trial.arguments("runs=3"), status=2)
 
 
 def test_an_unfinished_study_can_be_read_and_reported(spf, trial, reference, capsys):

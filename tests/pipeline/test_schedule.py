@@ -10,6 +10,7 @@ import pytest
 from pipeline.errors import StudyError
 from pipeline.executors.base import Done, Fault
 from pipeline.schedule import Schedule
+from pipeline.store.folder import Settled
 from pipeline.store.schema import Cell, Status
 
 
@@ -46,7 +47,7 @@ def run(counts, done, workers, runs_per_task=None):
         config=SimpleNamespace(executor=SimpleNamespace(runs_per_task=runs_per_task)),
     )
     executor = Pretended(workers)
-    list(Schedule(study, done, bound_done=True).run(executor))
+    list(Schedule(study, Settled(done, True, done.any(axis=0))).run(executor))
     return cells, executor
 
 

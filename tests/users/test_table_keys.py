@@ -102,7 +102,7 @@ SAME = {
     "excel": (
         "time,level\n"
         + "\n".join(
-            f"{46417.99927083 + s / 86400:.8f},{v}" for s, v in zip(SECONDS, LEVELS, strict=True)
+            f"{46418 + (s - 63) / 86400:.5f},{v}" for s, v in zip(SECONDS, LEVELS, strict=True)
         ),
         {"time_unit": "excel"},
     ),

@@ -39,6 +39,8 @@ def obey(cue):
             print(os.getpid(), file=file)
     elif order == "die":
         os.kill(os.getpid(), signal.SIGKILL)
+    elif order == "segfault":
+        ctypes.string_at(0)
     elif order == "hang":
         time.sleep(1000)
     elif order == "freeze":  # as compiled code would: no alarm, and no other thread
