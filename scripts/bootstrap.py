@@ -1,7 +1,8 @@
-"""Sets up .venv with the tested versions, then runs a study or the tests. Needs only Python 3.11+.
+"""Sets up .venv with the tested versions, then does one of these. It needs only Python 3.11+.
 
 python3 scripts/bootstrap.py run [arguments of `spf run`]
 python3 scripts/bootstrap.py test [arguments of pytest]
+python3 scripts/bootstrap.py docs    builds the manual in site/
 """
 
 import hashlib
@@ -49,6 +50,9 @@ def main(command: str = "", *arguments: str) -> None:
         set_up(".[dev]")
         os.chdir(ROOT)
         become("pytest", "--numprocesses=auto", "--maxprocesses=4", "--dist=loadfile", *arguments)
+    elif command == "docs":
+        set_up(".[docs]")
+        become("mkdocs", "build", "--config-file", str(ROOT / "mkdocs.yml"), *arguments)
     else:
         sys.exit(__doc__)
 

@@ -3,8 +3,8 @@
     sudo apt-get install slurmctld slurmd slurm-client munge iproute2
     sudo .venv/bin/python scripts/check_slurm.py
 
-It needs Linux and root. Slurm lives in a network namespace with only loopback, and in a process
-namespace that ends with this script. It checks a sweep, a requeue and a lost node in a few minutes.
+It needs Linux and root. Slurm lives in a network namespace with only loopback, with a /tmp and
+processes that end with this script. It checks a sweep, a requeue and a lost node in a few minutes.
 """
 
 import os
@@ -12,7 +12,6 @@ import re
 import secrets
 import subprocess
 import sys
-import tempfile
 import time
 from pathlib import Path
 
@@ -124,20 +123,18 @@ class Job:
         print(f"{self.out}: the same bits as the local run", flush=True)
 
 
+def processes(pattern):
+    """Of this namespace, by their command lines."""
+    every = psutil.process_iter(["cmdline"], ad_value=[])
+    return [p for p in every if re.match(pattern, " ".join(p.info["cmdline"] or []))]
+
+
 def raylets():
-    return [
-        p
-        for p in psutil.process_iter(["name", "status"])
-        if p.info["name"] == "raylet" and p.info["status"] != "zombie"
-    ]
+    return processes(r"\S*/raylet ")
 
 
 def leftovers():
-    return {
-        *Path("/tmp").glob("spf-*"),
-        *Path("/tmp").glob("ray*"),
-        *Path(os.environ["TMPDIR"]).iterdir(),
-    }
+    return {*Path("/tmp").iterdir(), *Path(os.environ["TMPDIR"]).iterdir()}
 
 
 def main(folder):
@@ -168,11 +165,7 @@ def main(folder):
 
     (job := Job("lost-node", LONG)).wait_for_both_nodes()
     (lost,) = NODES.keys() - {job.fact("BatchHost")}
-    (step,) = [
-        p
-        for p in psutil.process_iter()
-        if re.match(rf"slurmstepd: \[{job.id}\.\d", " ".join(p.cmdline()))
-    ]
+    (step,) = processes(rf"slurmstepd: \[{job.id}\.\d")
     for process in [daemons[lost], step, *step.children(recursive=True)]:
         process.kill()
     job.check("local")
@@ -189,10 +182,12 @@ if __name__ == "__main__":
         private = "--net", "--pid", "--fork", "--mount-proc", "--kill-child"
         os.execvp("unshare", ["unshare", *private, sys.executable, __file__])
     assert set(psutil.net_if_stats()) == {"lo"}, "this must not run where there is a network"
-    with tempfile.TemporaryDirectory(prefix="slurm-", dir="/tmp") as scratch:
-        try:
-            main(Path(scratch))
-        except BaseException:
-            for log in [*Path(scratch).glob("*.log"), *Path(scratch).glob("*.txt")]:
-                print(f"\n{log.name}:\n{log.read_text()[-3000:]}")
-            raise
+    assert not SCRIPT.is_relative_to("/tmp"), "/tmp is about to be hidden: move the checkout"
+    run("mount", "-t", "tmpfs", "tmpfs", "/tmp")
+    (scratch := Path("/tmp/check")).mkdir()
+    try:
+        main(scratch)
+    except BaseException:
+        for log in [*scratch.glob("*.log"), *scratch.glob("*.txt")]:
+            print(f"\n{log.name}:\n{log.read_text()[-3000:]}")
+        raise

@@ -87,8 +87,7 @@ def reference():
         "# Reference",
         "",
         "The library's public names, from their docstrings. A model has n states and m measured",
-        "components, and a batch of N states is an (n, N) array. The filters are in",
-        "[choosing a filter](choosing-a-filter.md).",
+        "components, and a batch of N states is an (n, N) array.",
     ]
     for title, names in SECTIONS.items():
         lines += ["", f"## {title}"]
@@ -101,6 +100,18 @@ def reference():
                 lines += [
                     f"| `{call(m, getattr(cls, m))}` | {cell(getattr(cls, m))} |" for m in members
                 ]
+    lines += [
+        "",
+        "## Filters",
+        "",
+        "[Choosing a filter](choosing-a-filter.md) has the settings.",
+        "",
+    ]
+    lines += ["| Class | What it is | With these defaults, it needs |", "|---|---|---|"]
+    for name in FILTERS:
+        cls = named(name)
+        wanted = "; ".join(need.what for need in cls().needs) or "–"
+        lines.append(f"| `{call(name, cls)}` | {cell(cls)} | {wanted} |")
     lines += ["", "## Scenarios", "", "| In `spf.scenarios` | |", "|---|---|"]
     lines += [
         f"| `{name}` | {cell(getattr(spf.scenarios, name))} |" for name in spf.scenarios.__all__

@@ -31,7 +31,7 @@ def lead(arguments: list[str]) -> int:
         address = ray_internals.start_private(folder, host=_host(), **on_ray.resources())
         others = _start_the_others(address)
         try:
-            return main(["run", *arguments, "executor=cluster", f"executor.address={address}"])
+            return main(["run", *arguments, "executor=cluster"])
         finally:
             signal.signal(signal.SIGTERM, signal.SIG_IGN)  # it is ending as it is
             if others:

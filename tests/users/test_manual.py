@@ -8,6 +8,8 @@ down. A block is saved instead if its first line is `# name.py` or `# name.yaml`
 import re
 import shlex
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -76,3 +78,9 @@ def test_links_lead_somewhere(page):
         if anchor:
             titles = re.findall(r"^#+ (.*)", target.read_text("utf-8").lower(), re.M)
             assert anchor in [re.sub(r"[^\w -]", "", title).replace(" ", "-") for title in titles]
+
+
+def test_the_manual_builds_as_a_site(tmp_path):
+    build = "-m", "mkdocs", "build", "--quiet", "--site-dir", tmp_path
+    subprocess.run([sys.executable, *build], cwd=ROOT, check=True)
+    assert {path.stem for path in tmp_path.glob("*.html")} > {"index", *(p.stem for p in PAGES[1:])}
