@@ -170,7 +170,7 @@ def main(folder):
         process.kill()
     job.check("local")
 
-    asked = set(Path("addresses").read_text().split()) if Path("addresses").exists() else set()
+    asked = set(Path("addresses").read_text().split())
     assert all(re.match(r"127\.|localhost|::1|0\.0\.0\.0|None", address) for address in asked), (
         asked
     )
