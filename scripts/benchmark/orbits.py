@@ -68,7 +68,7 @@ def main(folder, scratch):
         print(filter, "smoothed RMS:", residuals.agg(lambda r: np.mean(r**2) ** 0.5).to_dict())
         last = filter.run(*problem(biased), 0).to_pandas().iloc[-1]
         found = [[last[f"{name} {angle}"] for angle in ANGLES] for name in table["name"]]
-        print(filter, "worst angle bias:", abs(found - table[ANGLES]).max(axis=None))
+        print(filter, "worst angle bias:", abs(found - table[ANGLES].to_numpy()).max())
 
 
 if __name__ == "__main__":

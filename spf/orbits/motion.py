@@ -59,18 +59,26 @@ class Arc(Function):
         return moved
 
     def linearize(self, points: Array) -> tuple[Array, Array]:
-        (size, count), rows = points.shape, self.satellite.rows
-        radius = max(math.hypot(*np.nan_to_num(points[:3, 0])), EARTH_RADIUS)
+        """Points so near that differences could hardly tell their slopes apart share them."""
+        radius = max(EARTH_RADIUS, math.hypot(*points[:3, 0].tolist()))
         speed, duration = math.sqrt(EARTH_MU / radius), max(abs(self.end - self.start), 1.0)
-        sizes = [NUDGE * radius] * 3 + [NUDGE * speed] * 3 + [NUDGE * speed / duration] * 3
-        nudges = np.diag([*sizes, 0.01])[:, rows]
-        pairs = np.stack([nudges, -nudges], axis=2)[:, None]
-        near = self.satellite.whole(points)[:, :, None, None] + pairs
-        ends = self.satellite.propagator(near.reshape(10, -1), self.start, self.end)
-        slopes = (ends[:, ::2] - ends[:, 1::2]).reshape(6, count, -1) / (2 * nudges.sum(axis=0))
-        jacobians = np.tile(np.eye(size), (count, 1, 1))
-        jacobians[:, :6, : len(rows)] = slopes.swapaxes(0, 1)
+        sizes = np.array([radius] * 3 + [speed] * 3 + [speed / duration] * 3 + [1e5])
+        spread = (abs(points[:6] - points[:6, :1]) / sizes[:6, None]).max()
+        angle = duration * speed / radius
+        is_one = angle < 1 and angle**2 * spread < NUDGE
+        slopes = self._slopes(points[:, :1] if is_one else points, NUDGE * sizes)
+        jacobians = np.eye(len(points))[None].repeat(points.shape[1], axis=0)
+        jacobians[:, :6, : slopes.shape[2]] = slopes
         return self(points), jacobians
+
+    def _slopes(self, points: Array, steps: Array) -> Array:
+        """(N, 6, rows), by central differences."""
+        rows = self.satellite.rows
+        nudges = np.diag(steps)[:, None, rows, None] * [1, -1]
+        near = self.satellite.whole(points)[:, :, None, None] + nudges
+        ends = self.satellite.propagator(near.reshape(10, -1), self.start, self.end)
+        changes = (ends[:, ::2] - ends[:, 1::2]).reshape(6, -1, len(rows))
+        return changes.swapaxes(0, 1) / (2 * steps[rows])
 
     def expand(self, around: Array, order: int) -> TaylorMap:
         raise Breakdown("the forces on a satellite have no Taylor map")

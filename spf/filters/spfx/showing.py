@@ -31,15 +31,19 @@ def of_a_bank(
     rng: np.random.Generator,
 ) -> Cloud:
     """A kernel's tail may reach where the measurement cannot be. Draws there get no weight."""
-    whole = bank.gaussian
+    whole, is_exact = bank.gaussian, False
     if bank.kernels.count == 1:
-        points = whole.from_normal(matched(sobol_normals(whole.rank, count, rng)))
+        normals = matched(drawn := sobol_normals(whole.rank, count, rng))
+        points, is_exact = whole.from_normal(normals), normals is not drawn
     else:
         points = bank.sample(count, rng)
     is_possible = (
         np.isfinite(measurement.log_likelihood(points)) if measurement else np.ones(1, bool)
     )
     is_mixed = is_possible.any() and not is_possible.all()
+    if is_exact and not is_mixed and not angles:  # they have the moments already
+        vars(shown := Shown(points)).update(mean=whole.mean, cov=whole.cov)
+        return shown
     return _standing_for(
         Cloud(points, np.where(is_possible, 0, -np.inf) if is_mixed else None), whole, angles
     )

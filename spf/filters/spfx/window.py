@@ -1,6 +1,7 @@
 """The unknown u: the whitened state at some past step, and every process noise since."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -145,21 +146,21 @@ class Window:
         """r(u), and its Jacobians (N, rows, size)."""
         used = self.origin.rank
         states = self.origin.from_normal(u[:used])
-        slopes = self.origin.slope(u[:used])
+        slopes = partial(_chained, None, self.origin.slope(u[:used]), None)
         residuals, jacobians, quadratics = [], [], []
         for transition, measurement in self.legs:
             if transition is not None:
                 noise, own = transition.noise, slice(used, used + transition.noise.rank)
                 states, by_state, by_noise = transition.linearize(states, noise.from_normal(u[own]))
-                pushes, used = product(by_noise, noise.slope(u[own])), own.stop
-                slopes = np.concatenate([product(by_state, slopes), pushes], axis=2)
+                pushes, used = (by_noise, noise.slope(u[own])), own.stop
+                slopes = partial(_chained, by_state, slopes(), pushes)
             if measurement is not None and not measurement.is_additive:
-                quadratics.append(Quadratic.of(measurement, states, self._in_all_of_u(slopes)))
+                quadratics.append(Quadratic.of(measurement, states, self._in_all_of_u(slopes())))
             elif measurement is not None:
                 predicted, by_state = measurement.linearize(states)
                 residual, by_error = measurement.noise.residuals(measurement.errors(predicted))
                 residuals.append(residual)
-                jacobians.append(self._in_all_of_u(product(-by_error, by_state, slopes)))
+                jacobians.append(self._in_all_of_u(slopes(-by_error, by_state)))
         excess: Array | float = 0.0
         if quadratics:
             residual, jacobian, excess = Quadratic(
@@ -190,3 +191,13 @@ class Window:
             if measurement is not None:
                 measured.append(states)
         return states, measured
+
+
+def _chained(
+    by_state: Array | None, earlier: Array, pushes: tuple[Array, Array] | None, *left: Array
+) -> Array:
+    """The product of `left` and the states' slopes in u. A sensor's few rows make it cheap."""
+    first = [product(*left)] if left else []
+    if by_state is None or pushes is None:
+        return product(*first, earlier)
+    return np.concatenate([product(*first, by_state, earlier), product(*first, *pushes)], axis=2)
