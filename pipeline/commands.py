@@ -127,7 +127,7 @@ def _composer(arguments: Namespace) -> tuple["Composer", list[str]]:
 
 
 def _show_config(composer: "Composer", overrides: list[str], part: str, key: str | None) -> None:
-    from pipeline.config.build import build_recipes
+    from pipeline.config.filters import build_recipes
     from pipeline.config.yaml_files import as_yaml, escaped
     from pipeline.study import with_recipes
 

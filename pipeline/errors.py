@@ -53,6 +53,13 @@ def blaming(subject: str) -> Iterator[None]:
         raise
 
 
+def free_bytes(folder: Path) -> int:
+    """On the disk where it is, or would be."""
+    return shutil.disk_usage(
+        next(p for p in (folder, *folder.absolute().parents) if p.exists())
+    ).free
+
+
 @contextmanager
 def writing_to(folder: Path) -> Iterator[None]:
     """A full disk is no programming error. netCDF4 raises a RuntimeError for one."""
@@ -63,9 +70,7 @@ def writing_to(folder: Path) -> Iterator[None]:
             isinstance(error, OSError) or "NetCDF" in str(error)
         ):
             raise
-        free = shutil.disk_usage(
-            next(p for p in (folder, *folder.absolute().parents) if p.exists())
-        ).free
+        free = free_bytes(folder)
         raise StudyError(f"cannot write to {folder} ({free / 1e6:,.0f} MB free): {error}") from None
 
 

@@ -16,7 +16,8 @@ from typing import Any
 import scipy.stats
 
 import spf
-from pipeline.config.build import build_recipes, build_scenario, scenario_maker, table_for
+from pipeline.config.filters import build_recipes
+from pipeline.config.scenarios import build_scenario, scenario_maker, table_for
 from pipeline.config.schema import Settings, StudyConfig
 from pipeline.errors import StudyError, UserError, blaming, unknown
 from pipeline.progress import console, progress_bar

@@ -1,28 +1,28 @@
 """A study from objects, in a process that is the user's own."""
 
-import atexit
 import copy
 import dataclasses
 import inspect
 import os
 import shutil
-import tempfile
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 import spf
-from pipeline.config import catalogue, user_code
+from pipeline.config import catalogue
 from pipeline.config.fingerprint import CODE, digest, digests_of
 from pipeline.config.keys import check_keys, checked_executor
 from pipeline.config.recipe import Recipe
 from pipeline.config.schema import Settings, StudyConfig
 from pipeline.errors import UserError, as_input_errors, unknown
+from pipeline.packing import by_value
 from pipeline.results import HELD_BYTES, Results
 from pipeline.run import run_all
 from pipeline.study import Study
 from pipeline.threads import one_thread
+from spf.scratch import folder_until_exit
 
 PLAIN = bool, int, float, str, type(None)
 
@@ -86,14 +86,13 @@ def run_study(
             recipes[name] = recipe.presented(name, counts, labels.get(name))
         files = {f"{CODE}the scenario": digests.get("the scenario", "")}
         with one_thread():
-            with user_code.by_value():
+            with by_value():
                 study = Study.from_objects(scenario, recipes, config, files=files)
             return Results.load(run_all([study])[0]) if config.out else _run_unkept(study)
 
 
 def _run_unkept(study: Study) -> Results:
-    folder = tempfile.mkdtemp(prefix="spf-")
-    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    folder = str(folder_until_exit())
     config = dataclasses.replace(study.config, out=folder)
     (place,) = run_all([dataclasses.replace(study, config=config, is_kept=False)])
     dataset = Results.load(place).dataset

@@ -1,11 +1,10 @@
 """A study's size, and whether it fits."""
 
-import shutil
 from pathlib import Path
 
 from rich.filesize import decimal as in_units
 
-from pipeline.errors import UserError
+from pipeline.errors import UserError, free_bytes
 from pipeline.store.schema import Layout
 from spf.reprs import some
 from spf.smoothing.history import MOST_BYTES
@@ -56,7 +55,7 @@ def check_disk(layouts: dict[Path, Layout]) -> None:
     )
     needed = sum(sizes) + max(sizes) - stored
     out = next(iter(layouts))
-    free = shutil.disk_usage(next(path for path in [out, *out.parents] if path.exists())).free
+    free = free_bytes(out)
     if needed > free:
         raise UserError(
             f"this needs about {in_units(needed)} of disk, and {out} has {in_units(free)} free: "

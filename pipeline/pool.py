@@ -7,9 +7,9 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
-from pipeline.config import user_code
 from pipeline.config.keys import checked_executor
-from pipeline.errors import UserError, WorkerError, as_input_errors
+from pipeline.errors import WorkerError, as_input_errors
+from pipeline.packing import by_value, pack
 from pipeline.progress import progress_bar
 from pipeline.threads import one_thread
 from spf.errors import InputError
@@ -67,14 +67,8 @@ def open_pool(executor: str | Mapping[str, Any], total: int, is_shown: bool) -> 
 
 
 def _packed(job: Any) -> bytes:
-    try:
-        with user_code.by_value():
-            return user_code.pack(job)
-    except Exception as error:  # whatever an object's own pickling raises
-        raise UserError(
-            f"the model cannot be sent to workers ({error}). Create that object where it is "
-            "used, or use the executor inline."
-        ) from None
+    with by_value():
+        return pack(job, "the model")
 
 
 def _work(packed: bytes) -> tuple[bytes, tuple[int, int]] | Exception:

@@ -9,16 +9,17 @@ from pathlib import Path
 import numpy as np
 
 import spf
-from pipeline.config import user_code
-from pipeline.config.build import build_recipes, build_scenario
 from pipeline.config.catalogue import FILE_OPTIONS
 from pipeline.config.compose import Job
+from pipeline.config.filters import build_recipes
 from pipeline.config.fingerprint import CODE
 from pipeline.config.recipe import Recipe
+from pipeline.config.scenarios import build_scenario
 from pipeline.config.schema import ScenarioConfig, Settings, StudyConfig
 from pipeline.config.yaml_files import as_yaml
 from pipeline.errors import UserError, blaming
 from pipeline.labels import labels_of
+from pipeline.packing import pack
 from pipeline.store.schema import BEHAVIOUR, DIGEST, Layout
 from pipeline.versions import RECORDED, source_digest, versions
 from pipeline.work.runner import TaskRunner
@@ -75,7 +76,9 @@ class Study:
             covariance=config.store.covariance,
             time_limit=config.executor.time_limit,
         )
-        packed = b"" if config.executor.name == "inline" else _pack(runner)
+        packed = (
+            b"" if config.executor.name == "inline" else pack(runner, "the scenario or a filter")
+        )
         return cls(config, runner, packed, layout)
 
     @property
@@ -101,16 +104,6 @@ class Study:
 def with_recipes(config: StudyConfig, recipes: dict[str, Recipe]) -> StudyConfig:
     """The config with every filter's settings in full, so that it needs no other file."""
     return replace(config, filters={name: recipe.written_out() for name, recipe in recipes.items()})
-
-
-def _pack(runner: TaskRunner) -> bytes:
-    try:
-        return user_code.pack(runner)
-    except Exception as error:  # whatever an object's own pickling raises
-        raise UserError(
-            f"the scenario or a filter cannot be sent to workers ({error}). "
-            "Create that object where it is used, or use executor=inline."
-        ) from None
 
 
 def _scenario_name(section: ScenarioConfig) -> str:

@@ -25,7 +25,7 @@ def versions(packages: tuple[str, ...] = NUMERICAL) -> dict[str, str]:
 def source_digest() -> str:
     """Of all that computes a result, which may be edited under one version number."""
     root, hasher = Path(__file__).parents[1], hashlib.sha256()
-    for folder in "spf", "pipeline/work", "pipeline/recording", "pipeline/metrics/crps.py":
+    for folder in "spf", "pipeline/work", "pipeline/recording", "pipeline/crps.py":
         place = root / folder
         for path in sorted([*place.rglob("*.py"), *place.rglob("*.txt")] or [place]):
             hasher.update(path.read_bytes().replace(b"\r\n", b"\n") + b"\0")

@@ -27,7 +27,7 @@ MEMBERS = {
     "Scenario": "realize",
     "Track": "std plot to_pandas to_xarray",
     "Tracking": "residuals write_oem",
-    "Transition": "sample noise __call__ linearize over",
+    "Transition": "sample function noise __call__ linearize over",
 }
 SECTIONS = {
     "Models": "Model Gaussian Mixture Discrete Continuous Simulator Sensor Likelihood Scenario",
@@ -114,7 +114,8 @@ def reference():
         lines.append(f"| `{call(name, cls)}` | {cell(cls)} | {wanted} |")
     lines += ["", "## Scenarios", "", "| In `spf.scenarios` | |", "|---|---|"]
     lines += [
-        f"| `{name}` | {cell(getattr(spf.scenarios, name))} |" for name in spf.scenarios.__all__
+        f"| `{call(name, make)}` | {cell(make)} |"
+        for name, make in ((name, getattr(spf.scenarios, name)) for name in spf.scenarios.__all__)
     ]
     return "\n".join(lines) + "\n"
 

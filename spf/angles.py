@@ -12,6 +12,8 @@ from spf.native.elementary import arctan2, quartered, sin_and_cos, wrapped
 
 TURN = 2 * np.pi
 
+WIDEST_ANGLE = 0.7  # radians of spread, past which moments depend on where the circle is cut
+
 
 def wrap(angle: Array) -> Array:
     """The same direction within ±π. An angle already there keeps every bit."""

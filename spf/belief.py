@@ -24,7 +24,7 @@ class Belief:
     """
 
     time: float
-    density: Any  # a `Density`, of whichever kind the filter works with
+    density: Any  # with `mean` and `cov`, and perhaps `wrapped(angles)` for a circular mean
     log_likelihood: float = nan
     nis: float = nan
     scouted: bool = False

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from spf import factors
+from spf.angles import WIDEST_ANGLE
 from spf.arrays import Array
 from spf.densities.cloud import Cloud
 from spf.densities.draws import sobol_normals
@@ -32,7 +33,6 @@ MOST_PATH_STEPS = 400_000  # long scenarios get fewer paths
 FEWEST_PATHS = 16
 SEARCHED_STEPS = 12  # for jumps
 NUDGE = 1e-5  # in the prior's standard deviations
-WIDEST_ANGLE = 0.7  # radians; wrapping shortens errors of a wider spread
 
 
 class _Step(NamedTuple):

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, field, replace
-from functools import cache, partial
+from functools import partial
 from typing import Any, ClassVar, NoReturn
 
 import numpy as np
@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from spf.arrays import Array
 from spf.densities.gaussian import Gaussian
-from spf.densities.noise import as_noise, is_function, sized
+from spf.densities.noise import as_noise, is_function, no_noise, sized
 from spf.diffusion.kicks import ConstantNoise, VaryingNoise, WhiteNoise, flattened
 from spf.diffusion.linearized import Diffusion
 from spf.errors import ModelError
@@ -70,7 +70,7 @@ class Discrete:
     ) -> Transition:
         """The move from `start` to `end`."""
         size, dt = len(around), end - start
-        noise = _no_noise(size) if self.noise is None else self.noise
+        noise = no_noise(size) if self.noise is None else self.noise
         if callable(noise):
             noise = tracer.noise("process noise", noise, partial(_process_noise, size), start, dt)
         if self.additive:
@@ -133,7 +133,7 @@ class Continuous:
         """The move from `start` to `end`."""
         flow = self._flow(start, end, tracer)
         if not self.has_noise:
-            return ExplicitTransition(flow, _no_noise(len(around)), True, angles)
+            return ExplicitTransition(flow, no_noise(len(around)), True, angles)
         diffusion = Diffusion(flow, self._white(start, around, tracer), around, angles)
         return (
             diffusion.linearized() if flow.is_linear and not callable(self.diffusion) else diffusion
@@ -245,12 +245,7 @@ def _check_spectral_density(values: Array, size: int) -> None:
 
 
 def _process_noise(size: int, given: Any) -> Noise:
-    return _no_noise(size) if given is None else as_noise(given, "the process noise")
-
-
-@cache
-def _no_noise(size: int) -> Gaussian:
-    return Gaussian.from_factor(np.zeros(size), np.zeros((size, 0)))
+    return no_noise(size) if given is None else as_noise(given, "the process noise")
 
 
 def _refuse_size(returned: int, size: int, name: str) -> NoReturn:

@@ -71,7 +71,7 @@ class Measurement:
         return self.errors(self.function.values(points))
 
     def nis(self, errors: Array, weights: Array) -> float:
-        """The normalised innovation squared, from the errors (m, N) of weighted predictions."""
+        """The normalised innovation squared, from predictions' errors (m, N) and weights (N,)."""
         mean, cov = moments(errors, weights)
         if not math.isfinite(sum(mean.tolist())):
             valid = np.isfinite(errors).all(axis=0)

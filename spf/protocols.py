@@ -1,4 +1,4 @@
-"""What the filters ask of a function, a density and a noise. Points are always (n, N)."""
+"""What the filters ask of a function and of a noise. Points are always (n, N)."""
 
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Protocol, Self
@@ -90,18 +90,6 @@ class ModelFunction(Function, Protocol):
 
     def select(self, rows: Sequence[int]) -> "ModelFunction":
         """The function that gives only these values."""
-
-
-class Density(Protocol):
-    """What a belief holds. One that also has `wrapped(angles)` is kept about the circular mean."""
-
-    @property
-    def mean(self) -> Array:
-        """(n,)."""
-
-    @property
-    def cov(self) -> Array:
-        """(n, n)."""
 
 
 class Noise(Protocol):

@@ -32,6 +32,7 @@ class Realization(NamedTuple):
 class Scenario:
     """A problem to compare filters on.
 
+    `times` is (steps,), `observations` (steps, m) and `truth` (steps, n).
     `truth_model` is simulated in place of `model`, and scored on the state names that both have.
     `available` is a (steps, m) mask of what is measured when. `groups` maps a name to states and
     their unit, as in {"position": (["x", "y"], "m")}. `observations`, with or without `truth`,

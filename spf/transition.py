@@ -33,7 +33,7 @@ class Transition:
 
     @cached_property
     def function(self) -> Function:
-        """The move without noise, or of [x; v], on batches."""
+        """The move (n, N) of the states (n, N) without noise, or of [x; v] (n + q, N)."""
         _needs_equations()
 
     @cached_property

@@ -24,7 +24,7 @@ def behaviour(scenario: spf.Scenario) -> str:
 
     The model runs in a forked copy of this process, as it may hang or crash.
     """
-    if not hasattr(os, "fork") or "move is not seeded" in scenario.model.tracer.notices.given:
+    if not hasattr(os, "fork"):
         return ""
     reader, writer = os.pipe()
     with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
@@ -53,8 +53,10 @@ def behaviour(scenario: spf.Scenario) -> str:
 
 def _digests(scenario: spf.Scenario) -> Iterator[bytes]:
     hasher, due = hashlib.sha256(), 1.0
-    models = filter(None, [scenario.model, scenario.truth_model])
-    for step, values in enumerate(zip(*(_walk(scenario, m) for m in models), strict=True), 1):
+    models = [model for model in (scenario.model, scenario.truth_model) if model]
+    for step, values in enumerate(zip(*(_walk(scenario, m) for m in 2 * models), strict=True), 1):
+        if values[: len(models)] != values[len(models) :]:  # it has random numbers of its own
+            return
         hasher.update(b"".join(values))
         if step >= due or step == len(scenario.times):
             due = 1.2 * step

@@ -15,13 +15,13 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from pipeline.config import arguments as parsing
-from pipeline.config import hydra_internals, yaml_files
+from pipeline.config import catalogue, hydra_internals, yaml_files
 from pipeline.config.catalogue import CONF, GROUPS
 from pipeline.config.keys import check_keys
 from pipeline.config.schema import Settings, StudyConfig
 from pipeline.config.study_file import StudyFile
 from pipeline.errors import UserError, unknown
-from pipeline.work.time_limit import TimedOut, cpu_limit
+from pipeline.time_limit import TimedOut, cpu_limit
 
 MOST_SECONDS = 20  # of CPU time for one job, which ordinarily takes a hundredth of that
 
@@ -44,6 +44,8 @@ class Composer:
                 raise UserError(f"there is no config folder {folder}")
         beside = [study_file.resolve().parent] if study_file else []
         self.loader = hydra_internals.config_loader([*folders, CONF, *beside])
+        keys = catalogue.read("default").keys() - {"defaults", "hydra"}
+        self._clashing = {key for key in keys for f in [*folders, *beside] if (f / key).is_dir()}
         self._moment = OmegaConf.create()  # whose cache keeps `now` the same for every job
         with _hydra_errors():
             self.study_file = StudyFile.read(study_file) if study_file else StudyFile()
@@ -108,8 +110,13 @@ class Composer:
         return parsing.parse(argument, self.loader)
 
     def _compose(self, overrides: list[Override]) -> tuple[DictConfig, list[str] | None]:
-        name, lines, selected = self._translate(overrides)
-        return self.loader.load_configuration(name, lines, RunMode.RUN), selected
+        # Hydra would take data=... for a choice from a config group, if a folder is named data.
+        clashing = [o for o in overrides if o.key_or_group in self._clashing and not o.is_delete()]
+        name, lines, selected = self._translate([o for o in overrides if o not in clashing])
+        composed = self.loader.load_configuration(name, lines, RunMode.RUN)
+        for override in clashing:
+            OmegaConf.update(composed, override.key_or_group, override.value(), force_add=True)
+        return composed, selected
 
     def _translate(self, overrides: list[Override]) -> tuple[str, list[str], list[str] | None]:
         """The config name and overrides for Hydra, and the filters' names if they were listed.

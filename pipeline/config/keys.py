@@ -1,5 +1,6 @@
 """Checks a composed config's keys and values. Filters' settings are checked by their classes."""
 
+import inspect
 import math
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -44,6 +45,19 @@ def checked_executor(given: str | Mapping[str, Any]) -> ExecutorConfig:
     expected = _group({"executor": keys}, "executor")
     _check_section(section := expected | keys, expected, "executor.")
     return ExecutorConfig(**section)
+
+
+def check_arguments(function: Callable, given: Settings, prefix: str, supplied: str = "") -> None:
+    parameters = inspect.signature(function).parameters.values()
+    named = [p for p in parameters if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)]
+    known = [p.name for p in named if p.name != supplied]
+    if not any(p.kind is p.VAR_KEYWORD for p in parameters):
+        for key in given:
+            if key not in known:
+                raise unknown("key", key, known, prefix)
+    for parameter in named:
+        if parameter.default is parameter.empty and parameter.name not in [*given, supplied]:
+            raise UserError(f"{prefix}{parameter.name} has no default: give it a value")
 
 
 def _group(config: Settings, group: str) -> Settings:

@@ -1,6 +1,5 @@
 """A study in a YAML file: the command line's keys, or an ordinary Hydra config."""
 
-import json
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, cast
@@ -24,6 +23,7 @@ class StudyFile:
     @classmethod
     def read(cls, path: Path) -> "StudyFile":
         body = _with_neighbours(path, ())
+        _anchor_paths(body, path.resolve().parent)
         given = {group: body.get(group) for group in GROUPS}
         if "defaults" in body:  # which chooses, unless a group is named outright
             given = {group: value for group, value in given.items() if not isinstance(value, dict)}
@@ -46,62 +46,90 @@ class StudyFile:
 
 def _with_neighbours(path: Path, readers: tuple[Path, ...]) -> dict[str, Any]:
     """A file's keys, merged with those of the files beside it that its `defaults` names."""
+    own, entries = _keys_and_defaults(path)
+    if path.resolve() in readers or len(readers) > MOST_NEIGHBOURS:
+        raise UserError(f"the defaults of {readers[0]} lead in a circle, or too deep")
+    neighbours = {
+        name: file for name in filter(_is_name, entries) if (file := _neighbour(path, name))
+    }
+    if not neighbours and not readers:
+        return _for_hydra(entries, own)
+    body: dict[str, Any] = {}
+    left = []
+    for name in dict.fromkeys([*filter(_is_name, entries), "_self_"]):
+        if name == "_self_":
+            body = _merged(_merged(body, _overridden(entries)), own)
+        elif name in neighbours:
+            theirs = _with_neighbours(neighbours[name], (*readers, path.resolve()))
+            left += theirs.pop("defaults", [])
+            body = _merged(body, theirs)
+        elif name.lstrip("/") != "default":
+            left.append(name)
+    left += [entry for entry in entries if not _is_name(entry) and not _overridden([entry])]
+    return {"defaults": left} | body if readers else _for_hydra(left, body)
+
+
+def _keys_and_defaults(path: Path) -> tuple[dict[str, Any], list[Any]]:
     if not path.is_file():
         raise UserError(f"there is no study file {path}")
     if not (loaded := yaml_files.load(path)):
         raise UserError(f"{path} is empty: write lines of key: value in it, or leave it out")
-    own, folder = {str(key): value for key, value in loaded.items()}, path.resolve().parent
-    _anchor_paths(own, folder)
+    own = {str(key): value for key, value in loaded.items()}
     if not isinstance(entries := own.pop("defaults", []), list):
         raise UserError(f"defaults must be a list, in {path}")
-    if (
-        len(readers := (*readers, path.resolve())) > MOST_NEIGHBOURS
-        or readers.count(readers[-1]) > 1
-    ):
-        raise UserError(
-            f"the defaults of {readers[0]} lead in a circle, or over {MOST_NEIGHBOURS} deep"
-        )
-    body: dict[str, Any] = {}
-    left = []  # for Hydra
-    for entry in dict.fromkeys(map(json.dumps, [*entries, "_self_"])):
-        name = json.loads(entry)
-        neighbour = folder / f"{str(name).removesuffix('.yaml')}.yaml"
-        is_ours = isinstance(name, str) and name != "default" and not {"/", "@"} & set(name)
-        if name == "_self_":
-            body = _merged(body, own)
-            left.append(name)
-        elif is_ours and neighbour.is_file():
-            theirs = _with_neighbours(neighbour, readers)
-            left += [each for each in theirs.pop("defaults", []) if each not in [*left, "_self_"]]
-            body = _merged(body, theirs)
-        elif name not in left:
-            left.append(name)
-    if left == ["_self_"]:
+    return own, entries
+
+
+def _is_name(entry: Any) -> bool:
+    return isinstance(entry, str)
+
+
+def _neighbour(path: Path, entry: str) -> Path | None:
+    if entry == "default" or {"/", "@"} & set(entry):
+        return None
+    file = path.resolve().with_name(f"{entry.removesuffix('.yaml')}.yaml")
+    return file if file.is_file() else None
+
+
+def _overridden(entries: list[Any]) -> dict[str, Any]:
+    """The choices that a list of defaults makes, as a study file would write them."""
+    pairs = (pair for entry in entries if isinstance(entry, dict) for pair in entry.items())
+    choices = {str(key).removeprefix("override ").lstrip(" /"): value for key, value in pairs}
+    return {group: value for group, value in choices.items() if group in GROUPS and value}
+
+
+def _for_hydra(entries: list[Any], body: dict[str, Any]) -> dict[str, Any]:
+    """With the packaged defaults first, unless it names a whole config to build on."""
+    if all(entry == "_self_" for entry in entries):
         return body
-    overrides = [each for each in left if isinstance(each, dict) and "override " in str(each)]
-    left = ["default"] * (not {"default", "/default"} & set(map(str, left))) + left
-    return {"defaults": [each for each in left if each not in overrides] + overrides} | body
+    has_a_base = any(_is_name(entry) and entry != "_self_" for entry in entries)
+    overrides = [e for e in entries if isinstance(e, dict) and "override " in str(list(e))]
+    rest = [entry for entry in entries if entry not in overrides]
+    rest += ["_self_"] * ("_self_" not in rest)
+    return {"defaults": ["default"] * (not has_a_base) + rest + overrides} | body
 
 
 def _merged(earlier: dict[str, Any], later: dict[str, Any]) -> dict[str, Any]:
     """A group that one names, and the other gives settings, gets both."""
     earlier, later = dict(earlier), dict(later)
-    for group in earlier.keys() & later.keys() & set(GROUPS):
+    for group in earlier.keys() & later.keys() & set(GROUPS) - {"experiment"}:
         was, now = (_as_settings(group, each[group]) for each in (earlier, later))
         if group == "filters" and not isinstance(later[group], dict):
             was = {name: was[name] for name in now if name in was}
-        elif group != "filters" and now.get("name", was.get("name")) != was.get("name"):
+        elif (
+            group != "filters" and len({each["name"] for each in (was, now) if "name" in each}) > 1
+        ):
             was = {}
-        if group != "experiment":
-            earlier[group], later[group] = was, now
+        earlier[group], later[group] = was, now
     return cast(dict[str, Any], OmegaConf.to_container(OmegaConf.merge(earlier, later)))
 
 
 def _as_settings(group: str, value: Any) -> dict[str, Any]:
-    if group != "filters":
-        return value if isinstance(value, dict) else {"name": value}
-    names = value if isinstance(value, dict | list) else [value]
-    return {str(name): (isinstance(value, dict) and value[name]) or {} for name in names}
+    if group == "filters":
+        names = value if isinstance(value, dict | list) else [value]
+        return {str(name): (isinstance(value, dict) and value[name]) or {} for name in names}
+    name = _choice(group, value)
+    return (value if isinstance(value, dict) else {}) | ({"name": name} if name else {})
 
 
 def _choice(group: str, value: Any) -> Any:
@@ -120,17 +148,11 @@ def _anchor_paths(body: dict[str, Any], folder: Path) -> None:
     owners = [scenario, *(filters.values() if isinstance(filters, dict) else ())]
     places = [(body, "data"), *((owner, "path") for owner in owners)]
     if isinstance(scenario, dict):
-        name = scenario.get("name") or _chosen_in(body.get("defaults"))
+        name = scenario.get("name") or _overridden(body.get("defaults", [])).get("scenario")
         places += [(scenario.get("options"), key) for key in FILE_OPTIONS.get(str(name), ())]
     for owner, key in places:
         if isinstance(owner, dict) and key in owner:
             owner[key] = anchored(owner[key], folder)
-
-
-def _chosen_in(defaults: Any) -> Any:
-    """The scenario that a Hydra config's list of defaults names."""
-    entries = [e for e in defaults if isinstance(e, dict)] if isinstance(defaults, list) else []
-    return next((v for e in entries for k, v in e.items() if str(k).endswith("scenario")), None)
 
 
 def anchored(path: Any, folder: Path) -> Any:

@@ -1,9 +1,7 @@
-"""Loads a user's Python files so that they can travel to workers, and notes what they read."""
+"""Loads a user's Python files, and notes what they read."""
 
 import builtins
 import hashlib
-import io
-import marshal
 import os
 import site
 import sys
@@ -11,11 +9,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from functools import cache
 from pathlib import Path
-from types import CodeType, ModuleType
+from types import ModuleType
 from typing import Any
 from unittest import mock
-
-import cloudpickle
 
 from pipeline.errors import USER_PREFIX, UserError
 from spf.native.cache import SUFFIX as KERNEL_SUFFIX
@@ -87,7 +83,7 @@ def tracking(path: Path) -> Iterator[dict[str, str]]:
         sys.path.remove(str(path.parent))
         forgotten = []
         for name in sys.modules.keys() - known:
-            source = _source(sys.modules[name])
+            source = source_of(sys.modules[name])
             if source and is_own(source):
                 opened.add(source)
                 forgotten.append(name)
@@ -119,50 +115,15 @@ def _refusing_shadows(folder: Path) -> Iterator[None]:
         yield
 
 
-def pack(thing: object) -> bytes:
-    """A pickle that holds the user's code itself, with the file names that tracebacks need."""
-
-    class Pickler(cloudpickle.Pickler):
-        def reducer_override(self, obj: Any) -> Any:
-            if isinstance(obj, CodeType):
-                return marshal.loads, (marshal.dumps(obj),)
-            return super().reducer_override(obj)
-
-    buffer = io.BytesIO()
-    Pickler(buffer).dump(thing)
-    return buffer.getvalue()
-
-
-@contextmanager
-def by_value() -> Iterator[None]:
-    """Within this, `pack` holds the code of the user's imported modules too."""
-    registered = cloudpickle.list_registry_pickle_by_value()
-    own = [
-        module
-        for name, module in sys.modules.copy().items()
-        if name not in registered
-        and getattr(module, "__name__", None) == name
-        and _source(module)
-        and is_own_module(module)
-    ]
-    for module in own:
-        cloudpickle.register_pickle_by_value(module)
-    try:
-        yield
-    finally:
-        for module in own:
-            cloudpickle.unregister_pickle_by_value(module)
-
-
 def is_own_module(module: ModuleType | None) -> bool:
     """A script, a notebook, or a file that is not installed."""
     if module is None or module.__name__ == "__main__":
         return True
-    source = _source(module)
+    source = source_of(module)
     return source is not None and is_own(source)
 
 
-def _source(module: ModuleType) -> str | None:
+def source_of(module: ModuleType) -> str | None:
     """A Python module's file, or the folder of a package that has no __init__.py."""
     spec = getattr(module, "__spec__", None)
     if spec and not spec.origin:

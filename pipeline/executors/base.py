@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Protocol
 
 from pipeline.store.schema import Status
 from pipeline.store.shard import Shard
+from pipeline.time_limit import TimedOut
 from pipeline.work.runner import TaskRunner
 from pipeline.work.task import Task
-from pipeline.work.time_limit import TimedOut
 
 if TYPE_CHECKING:  # workers need not import Hydra
     from pipeline.study import Study

@@ -21,10 +21,10 @@ from pipeline.executors.base import Done, Fault, attempt
 from pipeline.garbage import collect_seldom
 from pipeline.store.schema import Status
 from pipeline.threads import use_one_thread
+from pipeline.time_limit import allow_exit
 from pipeline.versions import identity
 from pipeline.work.runner import TaskRunner
 from pipeline.work.task import Task
-from pipeline.work.time_limit import allow_exit
 
 
 def work(packed_runner: bytes, wanted: dict[str, str], task: Task) -> Done | Fault | Exception:

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
-from pipeline.metrics import crps
+from pipeline import crps
 from pipeline.store.schema import Status
 from spf.belief import COLLAPSED_PARTICLES, OUTLIER_SIGMAS
 from spf.flags import Flag

@@ -28,7 +28,7 @@ def slices(results: xr.Dataset) -> Iterator[xr.Dataset]:
 class Tally:
     """The total and the count of each score, with run r added to batch r mod `batches`."""
 
-    def __init__(self, batches: int = BATCHES) -> None:
+    def __init__(self, batches: int) -> None:
         self.batches = batches
         self.total, self.count = xr.Dataset(), xr.Dataset()
 

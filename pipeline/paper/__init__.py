@@ -9,7 +9,7 @@ from pipeline.errors import UserError
 from pipeline.metrics.scored import ScoredStudy
 from pipeline.paper.chapters import CHAPTERS, NOT_FROM_THE_PAPER
 from pipeline.paper.verdicts import as_markdown, judge
-from pipeline.report import tables
+from pipeline.report import terminal
 from pipeline.report.page import Gallery, Section, Table, write_page
 from pipeline.report.sections import StudyReport
 from pipeline.report.spreadsheets import write_csv
@@ -48,7 +48,7 @@ def write_paper_report(folders: dict[str, Path], out: Path) -> Path:
         }
         claims = judge(studies)
         (out / "claims.md").write_text(as_markdown(claims), encoding="utf-8")
-        tables.show(Table("", claims.drop(columns="Measured [95 %]")))
+        terminal.show(Table("", claims.drop(columns="Measured [95 %]")))
         reports = {name: StudyReport(study) for name, study in studies.items()}
         summary = pd.concat({name: r.summary for name, r in reports.items()}, names=["study"])
         summary.insert(1, "from_paper", ~summary["filter"].isin(NOT_FROM_THE_PAPER))

@@ -41,7 +41,7 @@ def read_recording(
             suspicions.check_codes(table, column, numbers)
             factors[index] = angles.factor(table, column, numbers, clock.times, model, index)
             values[:, index] = factors[index] * numbers
-    stds = accuracy.read_stds(table, measured, factors, values)
+    stds = accuracy.read_stds(table, model.sensor, factors, values)
 
     unused = [column for column in table.others if column.number not in clock.numbers]
     suspicions.check_series(table, unused, clock.times, values[:, : len(measured)])

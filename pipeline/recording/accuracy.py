@@ -9,6 +9,7 @@ import numpy as np
 
 import spf
 from spf.errors import InputError
+from spf.tables.cells import Column
 from spf.tables.columns import Table
 from spf.tables.headings import RADIANS_PER
 from spf.taylor.tracing import Tracer
@@ -23,11 +24,11 @@ def with_columns(table: Table, measured: Sequence[str]) -> Table:
 
 
 def read_stds(
-    table: Table, measured: Sequence[str], factors: np.ndarray, values: np.ndarray
+    table: Table, sensor: spf.Sensor | spf.Likelihood, factors: np.ndarray, values: np.ndarray
 ) -> np.ndarray:
     """(rows, m), in the model's units, which `factors` take the readings to. NaN where unknown."""
-    stds = np.full((len(values), len(measured)), np.nan)
-    for index, name in enumerate(measured):
+    stds = np.full((len(values), sensor.size), np.nan)
+    for index, name in enumerate(sensor.names or ()):
         if column := table.named.get(f"std.{name}"):
             numbers = np.where(np.isnan(values[:, index]), np.nan, table.numbers(f"std.{name}"))
             if (wrong := np.flatnonzero(numbers <= 0)).size:
@@ -36,14 +37,21 @@ def read_stds(
                     "positive, or leave it blank for the model's own.",
                     column.lines[wrong[0]],
                 )
-            own, theirs = (
-                RADIANS_PER.get(c.unit.casefold().partition("/")[0])
-                for c in (column, table.named[name])
+            stds[:, index] = numbers * _factor(
+                table, column, name, factors[index], index in sensor.angles
             )
-            if column.unit not in ("", table.named[name].unit) and not own:
-                table.source.doubt(f"{column} is not converted: it must be in the unit of {name}.")
-            stds[:, index] = numbers * factors[index] * (own / (theirs or 1) if own else 1)
     return stds
+
+
+def _factor(table: Table, column: Column, name: str, factor: float, is_angle: bool) -> float:
+    """As the reading's own, unless the two are plainly in different units of angle."""
+    units = column.unit, table.named[name].unit or "rad" * is_angle
+    own, theirs = (RADIANS_PER.get(unit.casefold().partition("/")[0]) for unit in units)
+    if own and theirs:
+        return factor * own / theirs
+    if column.unit not in ("", units[1]):
+        table.source.note(f"{column} is not converted: it must be in the unit of {name}.")
+    return factor
 
 
 @dataclass(frozen=True)

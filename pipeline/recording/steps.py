@@ -13,8 +13,6 @@ def steps_of(
     Rows that share a time are one step if they fill each other's blanks. A second reading of
     a measurement, or another truth, starts a further step at that time.
     """
-    if (early := lines[1:][np.diff(times) < 0]).size:
-        source.note("earlier than the row above; the rows are sorted by time.", early.tolist())
     steps: list[list[int]] = []
     joined, repeated = [], []
     for row in np.argsort(times, kind="stable"):

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from pipeline.errors import UserError, writing_to
 from pipeline.metrics.scored import ScoredStudy
-from pipeline.report import tables
+from pipeline.report import terminal
 from pipeline.report.latex import write_latex
 from pipeline.report.method import method
 from pipeline.report.page import Gallery, write_page
@@ -45,7 +45,7 @@ def write_report(
         stale = f"{out / 'report.html'} is from before: `spf report` renews it."
         warnings = report.warnings() + [stale] * (not figures and (out / "report.html").exists())
         ending = [f"Report: {path}", "", (" " if len(folders) == 1 else "\n").join(report.verdict)]
-        tables.show(report.overview(), warnings, ending)
+        terminal.show(report.overview(), warnings, ending)
     return path
 
 

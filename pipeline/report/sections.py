@@ -65,7 +65,9 @@ class StudyReport:
         return tables.overview(self.summary, rmse_labels(self.study))
 
     def warnings(self) -> list[str]:
-        return list(notes.warnings(self.study, self.summary))
+        bare = "With store.covariance=false, the orbits have no covariances, and no figure of them."
+        is_bare = self.orbits is not None and "covariance" not in self.study.results
+        return [*notes.warnings(self.study, self.summary), *[bare] * is_bare]
 
     def sections(self, gallery: Gallery) -> list[Section]:
         """The verdict, one table and the main figures. The rest is folded."""

@@ -1,14 +1,11 @@
 """A study's `out` folder: what is done, what is missing, and who may write there."""
 
-import atexit
 import json
-import shutil
-import tempfile
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import yaml
@@ -16,10 +13,9 @@ import yaml
 from pipeline.config.yaml_files import as_yaml, escaped
 from pipeline.errors import UserError, writing_to
 from pipeline.store import locking
+from pipeline.store.differences import check_continues
 from pipeline.store.netcdf import read_results, write_results
 from pipeline.store.schema import (
-    BEHAVIOUR,
-    DIGEST,
     FORMAT_VERSION,
     VARIABLES,
     Cell,
@@ -27,10 +23,6 @@ from pipeline.store.schema import (
     is_settled,
 )
 from pipeline.store.shard import Shard, atomically, write_whole
-from spf.tables.netcdf_path import netcdf_path
-
-if TYPE_CHECKING:
-    import xarray
 
 
 class Settled(NamedTuple):
@@ -64,7 +56,7 @@ class Folder:
     def layout(self) -> Layout:
         try:
             stored = json.loads(self.manifest.read_text(encoding="utf-8"))
-            _check_format(stored.pop("format_version"), self.manifest)
+            check_format(stored.pop("format_version"), self.manifest)
             return Layout(**stored)
         except (ValueError, TypeError, KeyError, AttributeError):
             raise UserError(f"{self.manifest} is damaged: choose another out") from None
@@ -75,20 +67,8 @@ class Folder:
             for path in (self.results, self.config, self.partial):
                 if path.exists():
                     raise UserError(f"{path} is in the way, and cannot be resumed: use another out")
-        elif self._holds_runs() and (found := differences(stored := self.layout(), layout, redo)):
-            changed = [
-                name for name in layout.filters if _changes(stored, layout, f"filters.{name}")
-            ]
-            again = list(dict.fromkeys([*redo, *changed]))
-            advice = "Choose another out, or delete that folder."
-            if not differences(stored, layout, again):
-                advice = (
-                    f"Add redo=[{','.join(again)}] to compute {' and '.join(again)} again and keep "
-                    "the rest, or choose another out."
-                )
-            raise UserError(
-                f"{self.path} holds a different study:\n  " + "\n  ".join(found) + f"\n{advice}"
-            )
+        elif self._holds_runs():
+            check_continues(self.layout(), layout, redo, self.path)
 
     def forget(self, filters: Collection[str]) -> None:
         """Make these filters' runs pending. Stopped at any point, the stored study stays sound."""
@@ -152,7 +132,7 @@ class Folder:
             try:
                 yield from read_results(self.results, layout.runs_per_block, names)
             except (OSError, RuntimeError, IndexError) as error:
-                raise _unreadable(self.results, error) from None
+                raise unreadable(self.results, error) from None
         yield from self._partial_shards()
 
     def _partial_shards(self) -> Iterator[Shard]:
@@ -172,56 +152,7 @@ class Folder:
             self.partial.rmdir()
 
 
-def differences(old: Layout, new: Layout, redo: Collection[str] = ()) -> list[str]:
-    """What stops `new` from continuing `old` but for the filters to `redo`, in words."""
-    found = [f"runs was {old.runs}, and cannot fall to {new.runs}"] if new.runs < old.runs else []
-    for name, count in [cell for cell in old.cells if cell not in new.cells]:
-        if name not in new.filters:
-            found.append(f"filter {name} would be dropped")
-        elif name not in redo and old.filters[name] == new.filters[name]:
-            whose = f"filters.{name}." * (count in new.counts)
-            found.append(f"{whose}particles={count} would be dropped")
-    for section in old.fingerprint.keys() - {f"filters.{name}" for name in redo}:
-        found += _changes(old, new, section)
-    return sorted(set(found))  # filters may share a file
-
-
-def _changes(old: Layout, new: Layout, section: str) -> list[str]:
-    if section not in old.fingerprint or section not in new.fingerprint:
-        return []
-    was, now, found = old.fingerprint[section], new.fingerprint[section], []
-    for key in was.keys() | now.keys():
-        before, after = was.get(key, "unset"), now.get(key, "unset")
-        if key == BEHAVIOUR and (before.startswith(after) or after.startswith(before)):
-            continue
-        if before != after:
-            change = f"was {before}, and is {after}"
-            found.append(f"{key} {'has changed' if DIGEST in change else change}")
-    return found
-
-
-def open_results(folder: Path) -> "xarray.Dataset":
-    """A study's results, read lazily. Where the study is unfinished, the rest is pending."""
-    import xarray
-
-    study = Folder(Path(folder))
-    path = study.results
-    if study.is_unfinished:
-        scratch = tempfile.mkdtemp(prefix="spf-")
-        atexit.register(shutil.rmtree, scratch, ignore_errors=True)
-        path = Path(scratch) / path.name
-        study.gather(study.layout(), path)
-    elif not path.is_file():
-        raise UserError(f"there is no results.nc in {folder}")
-    try:
-        results = xarray.open_dataset(netcdf_path(path), engine="netcdf4", cache=False)
-    except (OSError, ValueError) as error:
-        raise _unreadable(path, error) from None
-    _check_format(results.attrs.get("format_version"), path)
-    return results
-
-
-def _unreadable(path: Path, error: Exception) -> UserError:
+def unreadable(path: Path, error: Exception) -> UserError:
     if locking.is_being_written(path):
         return UserError(
             f"another program has {path} open for writing: close it there, and try again"
@@ -234,21 +165,7 @@ def _unreadable(path: Path, error: Exception) -> UserError:
     )
 
 
-def study_folders(path: Path) -> list[Path]:
-    """The study at `path`, or the jobs of the sweep there."""
-
-    def holds_study(folder: Folder) -> bool:
-        return folder.results.is_file() or folder.manifest.is_file()
-
-    if holds_study(Folder(path)):
-        return [path]
-    jobs = [job for job in sorted(path.glob("*/")) if holds_study(Folder(job))]
-    if not jobs:
-        raise UserError(f"there is no study in {path}")
-    return jobs
-
-
-def _check_format(version: object, path: Path) -> None:
+def check_format(version: object, path: Path) -> None:
     if not isinstance(version, int | np.integer):
         raise UserError(f"{path} was not written by spf: it has no format_version")
     if version > FORMAT_VERSION:

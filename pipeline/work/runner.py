@@ -11,14 +11,14 @@ from typing import NamedTuple
 import numpy as np
 
 import spf
+from pipeline import crps
 from pipeline.errors import blaming
-from pipeline.metrics import crps
 from pipeline.store.schema import KEPT_RUNS, VARIABLES, Cell, Status, encoded, kept_particles
 from pipeline.store.shard import Arrays, Shard
+from pipeline.time_limit import TimedOut, time_limit
 from pipeline.work import orbits, smoothing, yardsticks
 from pipeline.work.scoring import nees
 from pipeline.work.task import Task, no_bound
-from pipeline.work.time_limit import TimedOut, time_limit
 from pipeline.work.warm_up import warm_up
 from pipeline.work.watcher import Listener, Watcher
 from spf.clock import working_seconds

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 import spf
-from pipeline.metrics import crps
+from pipeline import crps
 from pipeline.store.schema import kept_particles
 from pipeline.store.shard import Arrays
 from pipeline.work.scoring import thin

@@ -8,8 +8,8 @@ import numpy as np
 import spf
 from pipeline.store.schema import KEPT_RUNS, Status, encoded
 from pipeline.store.shard import Arrays
+from pipeline.time_limit import TimedOut, cpu_limit, time_limit
 from pipeline.work.task import no_bound
-from pipeline.work.time_limit import TimedOut, cpu_limit, time_limit
 from spf.bound import cramer_rao
 from spf.exact import exact_densities, exact_posterior
 

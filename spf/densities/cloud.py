@@ -88,7 +88,7 @@ class Cloud:
         return np.fmax(logs - self.log_evidence - math.log(self.count), -np.inf)
 
     def reweighted(self, log_factors: Array) -> "Cloud":
-        """A cloud with the weights times exp(`log_factors`). Its `log_evidence` is theirs."""
+        """A cloud with the weights times exp(`log_factors`), (N,). Its `log_evidence` is theirs."""
         cloud = Cloud.__new__(Cloud)  # the points need no second check
         cloud._weigh(self.points, self._times(log_factors))
         return cloud

@@ -1,5 +1,6 @@
 """What a user may give as a prior or a noise."""
 
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -92,3 +93,8 @@ def _scalars(item: Any, what: str) -> list[Any]:
         quickened(item.dist(*p[1:split], **dict(zip(item.kwds, p[split:], strict=True))))
         for p in parameters
     ]
+
+
+@cache
+def no_noise(size: int) -> Gaussian:
+    return Gaussian.from_factor(np.zeros(size), np.zeros((size, 0)))

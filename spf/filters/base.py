@@ -117,7 +117,7 @@ class Filter:
     def step(
         self, model: Model, belief: Belief, observation: ArrayLike, time: float, rng: Generator
     ) -> Belief:
-        """The belief at `time`, given one more observation."""
+        """The belief at `time`, given one more observation (m,)."""
         if not isinstance(rng, Generator):
             raise InputError("`rng` must be one np.random.default_rng(seed), passed to every step")
         step = belief.step + 1

@@ -2,8 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import pairwise
-from typing import Any
 
 import numpy as np
 import scipy
@@ -18,7 +16,7 @@ from spf.densities.hilbert import hilbert_order
 from spf.densities.mixtures import KernelSum
 from spf.densities.resampling import SCHEMES, Scheme
 from spf.elementwise import log
-from spf.errors import Breakdown, FilterError, InputError
+from spf.errors import InputError
 from spf.filters.base import Filter, Generator
 from spf.filters.needs import PROCESS_NOISE, Need
 from spf.linear import product
@@ -117,32 +115,6 @@ def _weighed(belief: Belief, measurement: Measurement) -> Belief:
     log_likelihoods, nis = measurement.weigh(belief.density)
     cloud = belief.density.reweighted(log_likelihoods)
     return belief.replace(density=cloud, log_likelihood=cloud.log_evidence, nis=nis)
-
-
-ONLY_WEIGH = BPF, RPF, SQMC
-
-
-def log_likelihoods(
-    filter: Filter, model: Model, observations: Any, times: Any, rng: Generator
-) -> Array:
-    """Those of the `run` of a filter that only weighs, without the estimates and diagnostics.
-
-    These are a third of its time at the few particles that fitting needs.
-    """
-    observations, times = model.checked_data(observations, times)
-    belief, logs = filter.start(model, rng), np.zeros(len(times))
-    for row, (before, time) in enumerate(pairwise([model.start, *times.tolist()])):
-        try:
-            if transition := model.transition(before, time, belief.density.mean):
-                belief = filter.predict(belief, transition, rng)
-            cloud = belief.density
-            if measurement := model.measurement(observations[row], time):
-                cloud = cloud.reweighted(measurement.log_likelihood(cloud.points))
-                logs[row] = cloud.log_evidence
-        except Breakdown as error:
-            raise FilterError(f"step {row + 1}: {error}", row + 1) from error
-        belief = Belief(time, cloud.wrapped(model.angles))
-    return logs
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -13,8 +13,9 @@ import numpy as np
 from spf.arrays import Array
 from spf.errors import FilterError, InputError, NotApplicable
 from spf.filters.base import Filter
-from spf.filters.bootstrap import ONLY_WEIGH, SQMC, log_likelihoods
+from spf.filters.bootstrap import SQMC
 from spf.filters.spfx.filter import SPFX
+from spf.fitting.weighing import ONLY_WEIGH, log_likelihoods
 from spf.flags import MEANINGS, Flag
 from spf.model import Model
 from spf.taylor.tracing import Tracer

@@ -67,6 +67,7 @@ def fit(
 ) -> Fit:
     """The parameters of `build(**parameters)` that make the observations most likely.
 
+    `observations` (steps, m) and `times` (steps,) are as in `Filter.run`.
     `start` names them, with a first guess each. `bounds` gives (low, high) for any, with None for
     no limit. `filter` gives the likelihood, and is SPF-X by default. Each note is also a warning.
     """

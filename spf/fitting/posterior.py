@@ -46,6 +46,7 @@ def infer(
 ) -> "xarray.Dataset":
     """Posterior draws of the parameters of `build(**parameters)`, each over (chain, draw).
 
+    `observations` (steps, m) and `times` (steps,) are as in `Filter.run`.
     `priors` names them, with a scipy.stats distribution each. Without a `filter`, a cheap one with
     little noise is chosen. `executor` is as in `study`, and changes no bit. Each variable's attrs
     hold its `r_hat`, `ess_bulk` and `ess_tail`. The dataset's `notes` are also warnings.

@@ -1,6 +1,6 @@
 """Joins the files and the options in a scenario."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 
 import numpy as np
@@ -51,7 +51,7 @@ def campaign(options: Options) -> Tracking:
 
     observations = None
     if not options.simulate:
-        predict = partial(_predicted_range, prior, motion, stations, options.epoch)
+        predict = partial(_predicted_ranges, prior, motion, stations, options.epoch)
         values = ranges(readings.taken, options.round_trip, options.epoch, predict, notes.append)
         observations = timetable.table(values)
     weather = {
@@ -119,13 +119,24 @@ def _check_counts(
             )
 
 
-def _predicted_range(
-    prior: Gaussian, motion: Motion, stations: Mapping[str, Station], epoch: int, reading: Reading
-) -> tuple[float, float]:
-    """Roughly, with its standard deviation."""
-    time, station = (reading.instant - epoch) / SECOND, stations[reading.channel.station]
-    state, slopes = Arc(motion.rate, 0.0, time).linearize(prior.mean[:, None])
-    sight = state[:3, 0] - [*site(station, motion.rate.propagator.sky.at(time)).position]
-    distance, kind = float(np.linalg.norm(sight)), reading.channel.kind
-    spread = np.linalg.norm(product(sight / distance, product(slopes[0, :3], prior.factor)))
-    return distance + station.bias(kind) * kind.scale + reading.delay, float(spread)
+def _predicted_ranges(
+    prior: Gaussian,
+    motion: Motion,
+    stations: Mapping[str, Station],
+    epoch: int,
+    readings: Sequence[Reading],
+) -> tuple[Array, Array]:
+    """Roughly, with their standard deviations. The prior is carried outward from the epoch."""
+    times = [(reading.instant - epoch) / SECOND for reading in readings]
+    reached = dict.fromkeys([False, True], (0.0, prior.mean[:, None], prior.factor))
+    expected, spreads = np.zeros((2, len(readings)))
+    for row in np.argsort(np.abs(times)).tolist():
+        time, (key, kind, *_) = times[row], readings[row].channel
+        before, state, factor = reached[time > 0]
+        state, slopes = Arc(motion.rate, before, time).linearize(state)
+        reached[time > 0] = time, state, (factor := product(slopes[0], factor))
+        sight = state[:3, 0] - [*site(stations[key], motion.rate.propagator.sky.at(time)).position]
+        distance = np.linalg.norm(sight)
+        expected[row] = distance + stations[key].bias(kind) * kind.scale + readings[row].delay
+        spreads[row] = np.linalg.norm(product(sight / distance, factor[:3]))
+    return expected, spreads

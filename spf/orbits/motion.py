@@ -9,6 +9,7 @@ import numpy as np
 
 from spf.arrays import Array
 from spf.densities.gaussian import Gaussian
+from spf.densities.noise import no_noise
 from spf.dynamics import Continuous
 from spf.errors import Breakdown
 from spf.linear import product
@@ -111,7 +112,7 @@ class Motion(Continuous):
     def _noise(self, start: float, end: float, state: Array) -> Gaussian:
         """What white noise leaves, to first order, along the path from `state`."""
         zeros, time = np.zeros(len(state)), start
-        noise = Gaussian.from_factor(zeros, np.zeros((len(state), 0)))
+        noise = no_noise(len(state))
         while self.has_noise and time != end:
             radius = max(EARTH_RADIUS, math.hypot(*state[:3, 0]))
             longest = STRAIGHT * radius * math.sqrt(radius / EARTH_MU)

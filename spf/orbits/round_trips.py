@@ -6,14 +6,16 @@ import numpy as np
 
 from spf.arrays import Array
 from spf.orbits.readings import Reading
+from spf.tables.source import Source
 
 SHARES = {"half": 1, "whole": 2}  # the ranges in a value
 CUSTOMARY = {"km": "half", "s": "whole"}
-CONSULTED = 9  # records, the nearest to the epoch
+CONSULTED = 9  # of a station's records, the nearest to the epoch
 DOUBT = 4.0  # standard deviations of the predicted range
 SLACK = 0.2  # of it, for forces and biases that the prior does not cover
+CLOSE = 0.03  # of a range. No orbit comes so near by chance, record after record
 
-Predictor = Callable[[Reading], tuple[float, float]]  # of a range, and its standard deviation
+Predictor = Callable[[Sequence[Reading]], tuple[Array, Array]]  # of ranges, and their spreads
 
 
 def ranges(
@@ -23,21 +25,37 @@ def ranges(
     predict: Predictor,
     warn: Callable[[str], None],
 ) -> Array:
-    """Each reading's value, with a range as the mean length of its legs."""
-    values = np.array([reading.value for reading in readings])
-    units = np.array([each.units * (each.channel.link.way == "both") for each in readings])
-    for unit in sorted(set(units) - {""}):
-        chosen = [readings[i] for i in np.flatnonzero(units == unit).tolist()]
-        nearest = sorted(chosen, key=lambda reading: abs(reading.instant - epoch))[:CONSULTED]
-        meaning = round_trip if round_trip in SHARES else _meaning(nearest, predict, warn)
-        values[units == unit] /= SHARES[meaning]
-    return values - [reading.delay for reading in readings]
+    """Each reading's value, with a range as the mean length of its legs.
+
+    The records nearest the epoch decide for all in their unit, but for a station that plainly
+    differs in one file.
+    """
+    values, delays = np.array([(each.value, each.delay) for each in readings]).T
+    groups: dict[tuple[str, Source, str], list[int]] = {}
+    for row in sorted(range(len(readings)), key=lambda row: abs(readings[row].instant - epoch)):
+        if (each := readings[row]).units and each.channel.link.way == "both":
+            groups.setdefault((each.units, each.source, each.channel.station), []).append(row)
+    asked = [row for rows in groups.values() for row in rows[:CONSULTED] if round_trip == "auto"]
+    expected, spreads = np.zeros((2, len(readings)))
+    expected[asked], spreads[asked] = predict([readings[row] for row in asked])
+    usual = dict.fromkeys(CUSTOMARY, round_trip)
+    for (unit, *_), rows in groups.items():
+        first, few = readings[rows[0]], rows[:CONSULTED]
+        if usual[unit] == "auto":
+            usual[unit] = _meaning(first, values[few], expected[few], spreads[few], warn)
+        meaning, (other,) = usual[unit], SHARES.keys() - {usual[unit]}
+        if (abs(values[few] / SHARES[other] - expected[few]) < CLOSE * expected[few]).all():
+            meaning = other
+            said = f"unlike the others, this station's two-way ranges are taken as the {other}."
+            warn(first.source.at([first.line], said))
+        values[rows] /= SHARES[meaning]
+    return values - delays
 
 
-def _meaning(readings: Sequence[Reading], predict: Predictor, warn: Callable[[str], None]) -> str:
+def _meaning(
+    first: Reading, values: Array, expected: Array, spreads: Array, warn: Callable[[str], None]
+) -> str:
     """The one that fits the prior. If both do, the customary one."""
-    values, first = np.array([reading.value for reading in readings]), readings[0]
-    expected, spreads = np.array([predict(reading) for reading in readings]).T
     allowed = np.maximum(DOUBT * spreads, SLACK * expected)
     fitting = [k for k, n in SHARES.items() if (abs(values / n - expected) <= allowed).mean() > 0.5]
     if len(fitting) == 1:

@@ -60,7 +60,7 @@ class Tracking(Scenario):
         """Each measurement less what the track's estimate gives for it, a row each.
 
         The columns are `time`, `station`, `type`, `residual`, and its `unit`: m, m/s or deg.
-        A simulated campaign needs the `observations` that the track was made from.
+        A simulated campaign needs the `observations` (steps, m) that the track was made from.
         """
         self._check(track)
         if (observations := self.observations if observations is None else observations) is None:

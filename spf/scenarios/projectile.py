@@ -8,6 +8,7 @@ from spf.densities.gaussian import Gaussian
 from spf.dynamics import Discrete
 from spf.model import Model
 from spf.scenario import Scenario
+from spf.scenarios.parts import PLANE, in_the_plane
 from spf.scenarios.static import radar
 from spf.sensor import Sensor
 
@@ -24,7 +25,6 @@ def projectile() -> Scenario:
         prior=Gaussian([0, 0, 1, 12], 0.01),
         dynamics=Discrete(fly, noise=Gaussian(cov=[5e-4, 5e-4, 2.5e-3, 2.5e-3])),
         sensor=Sensor(radar, Gaussian(cov=[1e-5, 1e-6]), angles=[1], names=["range", "bearing"]),
-        names=["x", "y", "vx", "vy"],
+        names=PLANE,
     )
-    groups = {"position": (["x", "y"], "m"), "velocity": (["vx", "vy"], "m/s")}
-    return Scenario(model, np.arange(1, 13) / 5, groups=groups)
+    return Scenario(model, np.arange(1, 13) / 5, groups=in_the_plane())

@@ -1,6 +1,7 @@
 """Backward sampling by the transition's density (Godsill, Doucet and West, 2004), among neighbours.
 
-It assumes nothing about the move's shape, but can only give back the states that it was given.
+The move may bend in any way, if its noise is added and of full rank. It can only give back the
+states that it was given.
 """
 
 import math

@@ -14,6 +14,7 @@ from spf.angles import gather_rows, wrap
 from spf.arrays import Array
 from spf.densities.cloud import Cloud
 from spf.densities.gaussian import Gaussian
+from spf.densities.noise import no_noise
 from spf.linear import gram, product
 from spf.smoothing.bends import SETTLED, bend, polished
 from spf.smoothing.neighbours import weighed_parents
@@ -36,7 +37,7 @@ def step_back(
     `states` are equally weighted draws of the filter's belief, in no order.
     """
     is_added = transition.additive and not transition.is_simulated
-    noise = transition.noise.gaussian if is_added else _no_noise(len(states))
+    noise = transition.noise.gaussian if is_added else no_noise(len(states))
     moved = transition.function(states) if is_added else transition.sample(states, rng)
     states, centres = _usable(states, moved, transition.angles)
     mean, whitener, _ = whitening(centres, noise.factor)
@@ -56,10 +57,6 @@ def step_back(
     if transition.is_simulated and (is_whole := Cloud(states).is_whole).any():
         earlier[is_whole] = np.rint(earlier[is_whole])
     return earlier, not doubt < DOUBTFUL
-
-
-def _no_noise(size: int) -> Gaussian:
-    return Gaussian.from_factor(np.zeros(size), np.empty((size, 0)))
 
 
 def _usable(states: Array, centres: Array, angles: tuple[int, ...]) -> tuple[Array, Array]:

@@ -47,7 +47,7 @@ def decimal_marks(cells: Iterable[str], delimiter: str) -> set[str]:
 
 
 def holds_numbers(column: Column) -> bool:
-    return all(is_missing(cell) or _is_number(cell) for cell in column.cells)
+    return all(is_missing(cell) or is_number(cell) for cell in column.cells)
 
 
 def among(cells: Iterable[str], wanted: list[str], delimiter: str) -> dict[str, bool]:
@@ -79,8 +79,8 @@ def read_plainly(source: Source, column: Column, marks: set[str]) -> list[str]:
     return texts
 
 
-def _is_number(cell: str) -> re.Match | None:
-    return NUMBER.fullmatch(cell) if re.match(r"[+-]?[.,]?\d", cell) else None
+def is_number(cell: str) -> bool:
+    return bool(re.match(r"[+-]?[.,]?\d", cell) and NUMBER.fullmatch(cell))
 
 
 def _plain(cell: str, marks: set[str]) -> str:
@@ -89,7 +89,7 @@ def _plain(cell: str, marks: set[str]) -> str:
             f"is ambiguous: {doubt[1]!r} may mark decimals or thousands. Use one decimal mark "
             f"and no thousands separators; write {cell}0 or {cell.replace(doubt[1], '')}."
         )
-    if number := _is_number(cell):
+    if (number := NUMBER.fullmatch(cell)) and re.match(r"[+-]?[.,]?\d", cell):
         text = cell.replace(number["group"] or " ", "").replace(",", ".")
         if math.isfinite(float(text)) and len(text.lower().partition("e")[2]) < 6:
             return text

@@ -24,6 +24,7 @@ class Table:
     delimiter: str
     named: dict[str, Column]
     keys: Keys
+    blanks: Sequence[int]  # the lines of rows that hold nothing
 
     @classmethod
     def read(
@@ -43,7 +44,7 @@ class Table:
             every.append(
                 Column(text, index + 1, headings.unit(text), sheet.header.line, lines, below)
             )
-        table = cls(source, every, sheet.delimiter, {}, given)
+        table = cls(source, every, sheet.delimiter, {}, given, sheet.blanks)
         for header, values in given.where.items():
             table = table._where(header, values)
         table = replace(table, named=table._matched([*required, *optional]))
@@ -109,7 +110,10 @@ class Table:
 
     def _where(self, header: str, values: list[str]) -> "Table":
         column = self.find(header, f"where.{header}")
-        is_wanted = cells.among(column.cells, values, self.delimiter)
+        loose = [value for value in values if value not in column.cells]  # or 1.1 would take 1.10
+        is_wanted = cells.among(column.cells, loose, self.delimiter) | dict.fromkeys(
+            set(values) - set(loose), True
+        )
         if not (rows := [row for row, cell in enumerate(column.cells) if is_wanted[cell]]):
             listed = ", ".join(map(repr, list(is_wanted)[:10]))
             raise self.source.error(

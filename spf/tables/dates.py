@@ -1,4 +1,4 @@
-"""Reads dates and times of day, in ISO 8601 or a national form. It never guesses their order."""
+"""Reads dates and times of day, in ISO 8601 or a national form. An order in doubt is refused."""
 
 import re
 from collections.abc import Callable
@@ -7,6 +7,7 @@ from datetime import date, datetime, time, timedelta
 from decimal import Decimal
 from functools import cache, partial
 from itertools import pairwise
+from typing import Any
 
 from spf.tables.cells import NUMBER, Column
 from spf.tables.source import Source
@@ -17,11 +18,13 @@ CLOCK = re.compile(
     re.VERBOSE,
 )
 DATE = re.compile(r"(\d{1,4}|[A-Z]{3,9})([-./ 年]) ?(\d\d?|[A-Z]{3,9})[-./ ,月] ?(\d{1,4})日?")
+DURATION = re.compile(r"(\d+\.?\d*) ?s(?:ecs?)?|(\d+) days?,? (\d\d?):(\d\d):(\d\d\.?\d*)")
 ORDERS = ["%Y %m %d", "%d %m %Y", "%d %m %y"]
 ORDERS += [
     order.replace("_", m) for order in ("%d _ %Y", "%d _ %y", "_ %d %Y") for m in ("%b", "%B")
 ]
-WITHOUT_POINTS = ["%m %d %Y", "%m %d %y", "%y %m %d"]  # with points, the day comes first
+MONTH_FIRST = ["%m %d %Y", "%m %d %y"]  # never with points
+YEAR_FIRST = "%y %m %d"  # so rare that it counts only if it brings the dates closest together
 WIDTHS = {"Y": 4, "j": 3} | dict.fromkeys("ymdHMS", 2)
 NO_DATE = date.min, date(1900, 1, 1)  # ours, and strptime's
 MICROSECOND = timedelta(microseconds=1)
@@ -33,22 +36,43 @@ def is_clock(cell: str) -> bool:
 
 def is_date(cell: str) -> bool:
     """Without a time of day, or at midnight as a workbook has it."""
-    return bool(DATE.fullmatch(re.sub(r"[T ]00:00:00(\.0*)?$", "", cell.upper())))
+    found = DATE.fullmatch(re.sub(r"[T ]00:00:00(\.0*)?$", "", cell.upper()))
+    return bool(found) and _is_a_day(found)
+
+
+def _is_a_day(found: Any) -> bool:
+    for order in *ORDERS, *MONTH_FIRST, YEAR_FIRST:
+        with suppress(ValueError):
+            return bool(_day(_fields(found), order))
+    return False
 
 
 def is_dated(cell: str) -> bool:
-    return bool(re.match(r"\d{8}T\d", cell) or _split(cell.upper()))
+    return bool(
+        re.match(r"\d{8}T\d", cell) or ((parts := _split(cell.upper())) and _is_a_day(parts[0]))
+    )
 
 
 def joined(day: str, clock: str) -> str:
     return f"{re.sub(r'[T ]00:00:00([.]0*)?$', '', day)} {clock}"
 
 
+def read_durations(column: Column) -> list[Decimal]:
+    """In seconds, if all are written as MATLAB or pandas writes them. If not, none."""
+    seconds = []
+    for found in map(DURATION.fullmatch, column.cells):
+        if found is None:
+            return []
+        terms = zip(found.groups("0"), (1, 86400, 3600, 60, 1), strict=True)
+        seconds.append(sum((Decimal(number) * unit for number, unit in terms), Decimal()))
+    return seconds
+
+
 def read_dates(source: Source, column: Column, date_format: str | None) -> list[Decimal]:
     """The seconds since the earliest."""
     parse: Callable[[str], datetime]
     if date_format:
-        parse = partial(_formatted, date_format, _digits(date_format, column.cells))
+        parse = partial(_formatted, date_format, _padded(date_format, column.cells))
         advice = f"It does not fit table.date_format={date_format}."
     else:
         parse = partial(_stamp, _order(source, column))
@@ -97,19 +121,25 @@ def _order(source: Source, column: Column) -> str:
     found = (parts[0] for cell in column.cells if (parts := _split(cell.upper())))
     marks = {_fields(each): each[2] for each in found}
     readings: dict[tuple[timedelta, ...], str] = {}
-    for order in ORDERS + WITHOUT_POINTS * ("." not in marks.values()):
+    for order in [*ORDERS, *MONTH_FIRST * ("." not in marks.values()), YEAR_FIRST]:
         with suppress(ValueError):
             days = [_day(fields, order) for fields in marks]
-            readings.setdefault(tuple(day - days[0] for day in days), order)
+            gaps = tuple(day - days[0] for day in days)
+            if order != YEAR_FIRST or all(_span(gaps) < _span(other) for other in readings):
+                readings.setdefault(gaps, order)
     if len(readings) > 1:
-        mark, clock = next(iter(marks.values())), " %H:%M:%S"[: 3 + 3 * column.cells[0].count(":")]
-        formats = [f"'{o.replace(' ', mark)}{clock * (':' in clock)}'" for o in readings.values()]
+        example = max(column.cells, key=len)
+        formats = [repr(_format_of(example, order)) for order in readings.values()]
         raise source.error(
             f"the order of day and month in {column.cells[0]!r} is in doubt. Give "
             f"table.date_format, as {' or '.join(formats)}.",
             column.lines[0],
         )
     return next(iter(readings.values()), ORDERS[0])
+
+
+def _span(gaps: tuple[timedelta, ...]) -> timedelta:
+    return max(gaps) - min(gaps) if gaps else timedelta()
 
 
 def _fields(found: re.Match) -> str:
@@ -139,23 +169,54 @@ def _stamp(order: str, cell: str) -> datetime:
     return datetime.fromisoformat(cell.replace(" UTC", "Z").replace("/", "-", 2))
 
 
-def _digits(date_format: str, cells: list[str]) -> int:
-    """How many a cell begins with, if several fields run together. A number loses its zeros."""
-    if not (run := re.match(r"(%[YymdjHMSf]){2,}", date_format)):
+def _digits(run_of: str, cells: list[str]) -> int:
+    """How many a part of a cell begins with, if several fields run together in its format."""
+    if not (run := re.match(r"(%[YymdjHMSf]){2,}", run_of)):
         return 0
-    longest = max(len(cell) - len(cell.lstrip("0123456789")) for cell in cells)
+    longest = max(map(_leading_digits, cells))
     least = sum(WIDTHS.get(letter, 0) for letter in run[0])
     return max(least, longest + (longest == 8 and run[0] == "%H%M%S%f"))
 
 
-def _formatted(date_format: str, digits: int, cell: str) -> datetime:
+def _leading_digits(text: str) -> int:
+    return len(text) - len(text.lstrip("0123456789"))
+
+
+def _padded(date_format: str, cells: list[str]) -> dict[str, str]:
+    """Each cell with the zeros that a number loses, as 00:50 does in 50."""
+    formats, rows = date_format.split(), [cell.split() for cell in cells]
+    if any(len(row) != len(formats) for row in rows):
+        return {cell: cell for cell in cells}
+    widths = [_digits(each, [row[i] for row in rows]) for i, each in enumerate(formats)]
+    return {
+        cell: " ".join("0" * (n - _leading_digits(x)) + x for x, n in zip(row, widths, strict=True))
+        for cell, row in zip(cells, rows, strict=True)
+    }
+
+
+def _formatted(date_format: str, padded: dict[str, str], cell: str) -> datetime:
     """A fraction of a second may be absent, or finer than strptime reads."""
-    cell = "0" * (digits - len(cell) + len(cell.lstrip("0123456789"))) + cell
+    cell = padded[cell]
     if ".%f" in date_format:
         cell = re.sub(r"(\.\d{6})\d+", r"\1", cell)
         with suppress(ValueError):
             return datetime.strptime(cell, date_format.replace(".%f", ""))
     return datetime.strptime(cell, date_format)
+
+
+def _format_of(cell: str, order: str) -> str:
+    """What reads cells like this one, with the date in that order."""
+    if (parts := _split(cell.upper())) is None:
+        return order
+    day, clock = order.replace(" ", parts[0][2]), CLOCK.fullmatch(parts[1])
+    if clock is None:
+        return day
+    pieces = {"hour": "%I" if clock["half"] else "%H", "minute": "%M", "second": "%S"}
+    pieces |= {"fraction": f"{(clock['fraction'] or '.')[0]}%f", "half": "%p", "zone": "%z"}
+    text = parts[1]
+    for name in reversed([name for name in pieces if clock[name]]):
+        text = text[: clock.start(name)] + pieces[name] + text[clock.end(name) :]
+    return day + cell[parts[0].end() : len(cell) - len(parts[1])] + text
 
 
 def _below_a_microsecond(cell: str) -> Decimal:

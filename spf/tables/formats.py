@@ -130,6 +130,10 @@ def _parquet(source: Source) -> Sheet:
         column.to_numpy() if pyarrow.types.is_floating(column.type) else column.to_pylist()
         for column in table.columns
     ]
+    for index in (table.schema.pandas_metadata or {}).get("index_columns", ()):
+        if isinstance(index, dict) and index["name"]:  # pandas stores a range as its ends alone
+            names.append(str(index["name"]))
+            columns.append(range(index["start"], index["stop"], index["step"]))
     return _sheet_of_columns(source, names, columns)
 
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from spf.errors import InputError
 from spf.tables import cells, suspicions
 from spf.tables.cells import Column
 from spf.tables.clock import read_clock
@@ -34,6 +35,7 @@ def frame_of(source: Source, keys: Keys) -> "pandas.DataFrame":
     names = ["time"] * (not keys.time and not keys.interval)
     table = Table.read(source, list(keys.columns), names, keys)
     clock = read_clock(table, 0.0)
+    suspicions.check_order(source, clock)
     if clock.is_as_written:
         suspicions.check_units(source, clock, clock.times.min() > 3 * np.ptp(clock.times))
     renamed = {table.named[name].number: name for name in keys.columns}
@@ -52,9 +54,14 @@ def frame_of(source: Source, keys: Keys) -> "pandas.DataFrame":
 
 
 def _values(table: Table, column: Column, marks: set[str]) -> Any:
-    if not cells.holds_numbers(column):
+    try:
+        values = cells.read_numbers(table.source, column, marks)
+    except InputError as error:
+        if sum(map(cells.is_number, column.cells)) > len(column.cells) / 2:
+            table.source.doubt(
+                f"{column} is left as text: {str(error).removeprefix(f'{table.source.path}, ')}"
+            )
         return [None if cells.is_missing(cell) else cell for cell in column.cells]
-    values = cells.read_numbers(table.source, column, marks)
     suspicions.check_codes(table, column, values)
     if all(cell.lstrip("-").isdecimal() for cell in column.cells):
         with suppress(OverflowError):  # whole numbers stay exact

@@ -14,6 +14,7 @@ SECONDS_PER |= {
     "min": Decimal(60),
     "h": Decimal(3600),
     "day": Decimal(86400),
+    "week": Decimal(604_800),
     "excel": Decimal(86400),
 }
 CHOICES = {"time_unit": list(SECONDS_PER), "origin": ["first"], "degrees": ["keep", "radians"]}
@@ -24,7 +25,7 @@ class Keys:
     """A study's `table.*`. Headers and values are held as text."""
 
     time: list[str] = field(default_factory=list)
-    time_unit: str | None = None
+    time_unit: list[str] = field(default_factory=list)  # of each of those
     origin: str | None = None
     date_format: str | None = None
     interval: float | None = None
@@ -48,14 +49,19 @@ class Keys:
         keys = cls(**checked)
         if keys.interval and keys.time:
             raise InputError("give table.time or table.interval, but not both")
+        if keys.time_unit and len(keys.time_unit) != max(len(keys.time), 1):
+            raise InputError("table.time_unit needs one unit for each column in table.time")
+        if "%p" in (date_format := keys.date_format or "") and "%I" not in date_format:
+            raise InputError("in table.date_format, the hour must be %I for %p to count")
         return keys
 
 
 def _checked(key: str, value: Any) -> Any:
     if key in CHOICES:
-        if value not in CHOICES[key]:
+        given = _texts(key, value) if key == "time_unit" else [value]
+        if any(each not in CHOICES[key] for each in given):
             raise InputError(f"table.{key} may be {', '.join(CHOICES[key])}, not {value!r}")
-        return value
+        return given if key == "time_unit" else value
     if key == "interval":
         if isinstance(value, bool) or not (isinstance(value, Real) and 0 < float(value) < 1e300):
             raise InputError(f"table.interval must be a positive number, not {value!r}")

@@ -16,6 +16,7 @@ from spf.tables.source import Source
 
 ALIGNED = "  "  # two spaces or more
 DELIMITERS = (*",;\t| ", ALIGNED)
+UNITS = "s", "ms", "sec", "m", "mm", "cm", "km", "m/s", "ts"  # the last is a logger's time stamp
 SAMPLE = 20  # rows, by which a header is judged
 HEADER_WITHIN = 1000  # lines
 COMMENT = re.compile(r'\s*"?(#(?!N/A|NV\b|[A-Z/0]+[!?]|##+[,;\t])|%|//)')  # not Excel's #N/A
@@ -31,6 +32,7 @@ class Sheet:
     delimiter: str
     header: Row
     rows: list[Row]
+    blanks: Sequence[int] = ()  # the lines of rows that hold nothing
 
 
 def read_sheet(source: Source, required: Sequence[str], hoped: Sequence[str]) -> Sheet:
@@ -56,9 +58,8 @@ def sheet_of_cells(
     )
     header = _header(source, candidates, required, hoped)[1]
     below = [
-        Row(line, [] if COMMENT.match(cells[0]) else cells + [""] * (width - len(cells)))
+        Row(line, [] if cells and COMMENT.match(cells[0]) else cells + [""] * (width - len(cells)))
         for line, cells in rows[header.line :]
-        if any(cells)
     ]
     return _sheet(source, "", header, below, [row.line for row in top if row.line < header.line])
 
@@ -70,20 +71,24 @@ def _cells_of(rows: list[Row]) -> list[list[str]]:
 def _sheet(
     source: Source, delimiter: str, header: Row, below: Iterable[Row], titles: list[int]
 ) -> Sheet:
-    rows, skipped = [], list(titles)
+    rows, blanks, skipped = [], [], list(titles)
     for row in below:
         if row.cells in ([], header.cells):
             skipped.append(row.line)
         elif any(cell.strip("-") for cell in row.cells):
             rows.append(row)
-    if skipped:
-        source.note("skipped as titles, comments or repeated headers.", skipped)
+        elif max(map(len, row.cells)) < 2:  # and not a rule
+            blanks.append(row.line)
     if rows and len(rows[0].cells) == len(header.cells) and _holds_units(rows[0].cells):
         header = _with_units(header, rows.pop(0))
+        if len(rows) > 1 and not any(map(_is_value, rows[0].cells)):  # as of how each was sampled
+            skipped.append(rows.pop(0).line)
+    if skipped:
+        source.note("skipped as titles, comments or repeated headers.", sorted(skipped))
     if not rows:
         raise source.error("there are no rows below this header.", header.line)
     _check_widths(source, header, rows)
-    return Sheet(delimiter, header, rows)
+    return Sheet(delimiter, header, rows, blanks)
 
 
 class _Candidate(NamedTuple):
@@ -98,7 +103,12 @@ class _Candidate(NamedTuple):
         """Whether it is text above rows of its own width, and directly above numbers."""
         cells, below = self.row.cells, [row for row in self.below() if not _holds_units(row)]
         named = [cell for cell in cells if cell]
-        if not below or not named or 2 * sum(map(_is_value, named)) >= len(named):
+        if (
+            not below
+            or not named
+            or _holds_units(cells)
+            or 2 * sum(map(_is_value, named)) >= len(named)
+        ):
             return False, False, 0
         alike = sum(len(_trimmed(row)) <= len(cells) <= len(row) for row in below)
         return alike > 0.8 * len(below), any(map(_is_value, below[0])), len(named)
@@ -116,6 +126,7 @@ def _candidates(lines: list[str]) -> Iterator[_Candidate]:
     for number, line in enumerate(lines[:HEADER_WITHIN], 1):
         comment = COMMENT.match(line)
         readings = [line[comment.end() :], line] if comment else [line]  # as np.savetxt writes it
+        readings = readings[::-1] if line.startswith('"#"') else readings  # a column's own name
         for text, delimiter in product(readings, DELIMITERS):
             if delimiter in text or (delimiter == "," and text.strip()):
                 row = Row(number, _split(iter([text]), delimiter))
@@ -135,19 +146,31 @@ def _header(
         if best and found < most[0]:
             continue
         fits, is_above_values, width = candidate.fit()
+        has_a_time = any(re.search("(?i)time|date", cell) for cell in cells)
         has_all = bool(required) and found + more == len(required) + len(hoped)
         is_whole = has_all and (is_plain or fits)
         rank: tuple[int, ...]
         if is_whole:
             rank = (found, True, is_plain, not candidate.is_comment)
         else:
-            rank = (found, False, fits and width > 1, more, is_above_values, is_plain, width)
+            rank = (
+                found,
+                False,
+                fits and width > 1,
+                more,
+                has_a_time,
+                is_above_values,
+                is_plain,
+                width,
+            )
         if not best or rank > most:
             best, most = candidate, rank
         if is_whole and is_plain and not candidate.is_comment:
             break
     if best is None:
         raise source.error("the file is empty.")
+    if not most[0] and 2 * sum(map(_is_value, best.row.cells)) > len(best.row.cells):
+        raise source.error("there is no header. Add a first row with the columns' names.")
     return best.delimiter, best.row
 
 
@@ -186,6 +209,8 @@ def _rows(source: Source, lines: list[str], header: Row, delimiter: str) -> Iter
                 yield Row(number, _split(chain([line], following), delimiter, len(header.cells)))
             except csv.Error as error:
                 raise source.error(f"{error}. Is a quotation mark left open?", number) from None
+        elif len(header.cells) == 1:
+            yield Row(number, [""])
 
 
 def _continuation(source: Source, numbered: Iterator[tuple[int, str]], first: int) -> Iterator[str]:
@@ -201,7 +226,7 @@ def _holds_units(row: list[str]) -> bool:
     """Data loggers write the units on a row of their own."""
     cells = {cell.strip("()[]").casefold() for cell in row}
     has_number = any(re.match(r"[+-]?[.,]?\d(?!/)", cell) for cell in cells)
-    return not has_number and not cells.isdisjoint({"s", "m", *headings.RADIANS_PER})
+    return not has_number and not cells.isdisjoint({*UNITS, *headings.RADIANS_PER})
 
 
 def _with_units(header: Row, units: Row) -> Row:

@@ -95,6 +95,8 @@ def _possible_encodings(raw: bytes) -> list[str]:
     for mark, encoding in BYTE_ORDER_MARKS.items():
         if raw.startswith(mark):
             return [encoding]
-    if b"\0" in raw[:1000]:  # UTF-16 with no mark: ASCII's high bytes are zero
+    if (
+        raw[:1000].count(0) > len(raw[:1000]) / 10
+    ):  # UTF-16 with no mark: ASCII's high bytes are zero
         return ["utf-16-le" if raw[1::2].count(0) > raw[::2].count(0) else "utf-16-be"]
     return ["utf-8", *(f"cp{page}" for page in WINDOWS_CODE_PAGES)]

@@ -20,6 +20,7 @@ CODE = re.compile(r"-?9{2,}(\.9+|\.0)?|-?3276[78]\.0|65535\.0|-?[\d.]+e\+(2[0-9]
 
 
 def check_clock(source: Source, clock: Clock, start: float, does_time_matter: bool) -> None:
+    check_order(source, clock)
     times, column = clock.times, clock.column
     first, span = int(times.argmin()), np.ptp(times)
     lead, line, written = times[first] - start, column.lines[first], column.cells[first]
@@ -31,6 +32,22 @@ def check_clock(source: Source, clock: Clock, start: float, does_time_matter: bo
     is_odd = clock.is_as_written and check_units(source, clock, lead > 3 * span, does_time_matter)
     if not is_odd and lead > 100 * span > 0:
         source.doubt(f"the time {written} is long after {model}. If not, give {origin}.", [line])
+
+
+def check_order(source: Source, clock: Clock) -> None:
+    steps, lines = np.diff(clock.times), np.array(clock.column.lines[1:], int)
+    if (steps < 0).any():
+        source.note(
+            "earlier than the row above; the rows are sorted by time.", lines[steps < 0].tolist()
+        )
+    if (is_wrap := steps < -np.ptp(clock.times) / 2).any() and (steps > 0).sum() >= (
+        steps < 0
+    ).sum():
+        source.doubt(
+            "the time falls far back. If a clock has started again, or another series begins, "
+            "sorting is wrong: give a further column in table.time, or table.where.",
+            lines[is_wrap].tolist(),
+        )
 
 
 def check_units(source: Source, clock: Clock, is_far: bool, is_strict: bool = False) -> bool:

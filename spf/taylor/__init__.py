@@ -3,5 +3,5 @@
 `tracing` records the function as a `Program`, which `machine` runs with its derivatives, or which
 is replayed on arrays, on daceypy's polynomials or on heyoka's expressions. What cannot be recorded
 becomes a `BlackBox`.
-Only plain arrays leave this package.
+No object of daceypy's or heyoka's leaves this package.
 """

@@ -9,7 +9,7 @@ from scipy import optimize, stats
 from yardsticks import local_level, nile
 
 import spf
-from spf.filters.bootstrap import ONLY_WEIGH, log_likelihoods
+from spf.fitting.weighing import ONLY_WEIGH, log_likelihoods
 
 POSITIVE, START, PEAK = (0, None), {"q": 100.0, "r": 100.0}, -639.300677
 SAMPLE = np.random.default_rng(0).normal(3, 2, 12)

@@ -112,6 +112,14 @@ def test_ways_to_write_a_range(tmp_path, written, metadata):
     assert_allclose(ours.observations[:, 0], [value for *_, value in RANGES], rtol=1e-14)
 
 
+def test_a_station_may_differ_in_its_round_trips(tmp_path):
+    other = float(np.linalg.norm(HIGH[:3] - station("Haleakala")(0)))
+    whole = segment([("RANGE", t, 2 * other) for t in (4, 5)], "Haleakala")
+    with pytest.warns(spf.FilterWarning, match="unlike the others.*whole"):
+        ours = scenario(tmp_path, segment(RANGES), whole)
+    assert np.nanmax(ours.observations, axis=0).tolist() == [other, FAR + 3]
+
+
 def test_a_round_trip_that_the_prior_cannot_settle(tmp_path):
     odd, plain = (segment([("RANGE", 1, value)]) for value in (1.4 * FAR, FAR))
     with pytest.raises(InputError, match=r"line 12: .*set round_trip"):

@@ -52,6 +52,11 @@ def test_a_study_file_builds_on_its_neighbours(tmp_path):
         "on_hydra": "defaults: [hydra, _self_]\nseed: 4",
         "grouped": "defaults: [override /experiment: mine]",
         "experiment/mine": "# @package _global_\nruns: 11",
+        "other": "defaults: [base, override scenario: orbit, _self_]",
+        "another": "defaults: [hydra, override scenario: orbit, override executor: inline]",
+        "few": "executor: {workers: 1}\nscenario: tracking",
+        "local": "defaults: [few]\nexecutor: local\nscenario: {options: {tdm: a.tdm}}",
+        "own": "defaults: [few]\nscenario: {path: a.py}",
         "circle": "defaults: [circle]",
     }
     for name, text in texts.items():
@@ -64,8 +69,23 @@ def test_a_study_file_builds_on_its_neighbours(tmp_path):
     layered = job(file=tmp_path / "on_hydra.yaml")
     assert (layered.scenario.name, layered.runs, layered.seed) == ("glint", 9, 4)
     assert job(file=tmp_path / "grouped.yaml").runs == 11
+    other, another, local, own = (
+        job(file=tmp_path / f"{n}.yaml") for n in ("other", "another", "local", "own")
+    )
+    assert other.scenario.name == another.scenario.name == "orbit" and own.scenario.name == "file"
+    assert (local.executor.workers, local.scenario.options) == (1, {"tdm": str(tmp_path / "a.tdm")})
     with pytest.raises(UserError, match="circle"):
         job(file=tmp_path / "circle.yaml")
+
+
+def test_a_folder_beside_a_study_file_may_have_a_keys_name(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name in "data", "runs", "out", "table", "filters", "scenario", "hydra":
+        Path(name).mkdir()
+    Path("a.yaml").write_text("seed: 1")
+    config = job("data=data/a.csv", "runs=2", "out=out/${seed}", "table.sheet=A", file="a.yaml")
+    assert (config.data, config.out) == (str(tmp_path / "data/a.csv"), str(tmp_path / "out/1"))
+    assert config.runs == 2
 
 
 def test_a_glob_sweeps_the_scenarios_that_need_no_files():

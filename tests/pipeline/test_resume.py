@@ -187,6 +187,17 @@ def test_a_file_that_python_never_opens_may_not_change(spf, trial, lazily, chang
     assert f"{named} has changed" in spf(*study, "runs=3", status=2)
 
 
+def test_a_model_with_random_numbers_of_its_own_may_resume(spf, trial):
+    (trial.code / "walk.py").write_text(
+        "import numpy as np\nimport spf\ndef scenario():\n"
+        "    draw = lambda x, t, rng: np.random.default_rng().normal(x)\n"
+        "    sensor = spf.Likelihood(lambda y, x, t: -((y[0] - x[0]) ** 2) / 2, draw)\n"
+        "    return spf.Scenario(spf.Model(spf.Gaussian(0, 1), sensor), [1, 2])"
+    )
+    spf(*trial.arguments("runs=1", "exact=false"))
+    assert "Resuming" in spf(*trial.arguments("runs=2", "exact=false"))
+
+
 @pytest.mark.parametrize("name", ["walk.py", "helper.py"])
 def test_a_scenario_in_a_folder_that_is_not_watched(spf, trial, tmp_path, monkeypatch, name):
     monkeypatch.setattr(user_code, "_NOT_THE_USERS", [*user_code._NOT_THE_USERS, tmp_path])

@@ -6,7 +6,7 @@ import scoringrules
 from scipy import integrate, stats
 
 import spf
-from pipeline.metrics import crps
+from pipeline import crps
 
 
 def by_definition(cdf):

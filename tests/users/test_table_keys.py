@@ -107,6 +107,14 @@ SAME = {
         {"time_unit": "excel"},
     ),
     "where": (dated("time,id,level", "{s},007,{1}\n{s},8,0"), {"where": {"id": 7}}),
+    "week and second": (
+        dated("week,tow,level", "2300,{s},{1}"),
+        {"time": ["week", "tow"], "time_unit": ["week", "s"], "origin": "first"},
+    ),
+    "matlab": (dated("Time,level", "{s} sec,{1}"), {}),
+    "durations": (FRAME.assign(time=FRAME["time"] - START).to_csv(index=False), {}),
+    "toa5": (dated("TOA5,a,CR1000\nTIMESTAMP,RECORD,level\nTS,RN,mm\n,,Avg", '"{0}",7,{1}'), {}),
+    "hobo": (dated('"Plot: a"\n"#","Date Time, GMT-05:00","level"', "7,{0:%m/%d/%y %r},{1}"), {}),
     "workbook": (workbook(Log=[["A tank"], [], *ROWS], Remarks=[["none"]]), {}),
     "workbook's dates apart": (workbook(Log=APART), {}),
     "sheet": (workbook(Old=ROWS[:2], New=ROWS), {"sheet": "new"}),
@@ -147,6 +155,7 @@ def test_an_ordinary_file_gives_the_clean_result(read, tmp_path, name):
         ("95959500,1\n100000000,1", {"date_format": "%H%M%S%f"}, [0, 0.5]),
         ("31.12.2026 23:00,1\n31.12.2026 24:00,1", {}, [0, 3600]),
         ("01/02/2027,1\n02/02/2027,1", {"date_format": "%m/%d/%Y"}, [0, 31 * 86400]),
+        ("61 50,1\n61 110,1", {"date_format": "%j %H%M"}, [0, 1200]),
         ("7,1\n7,1", {"interval": 0.5}, [0.5, 1]),
     ],
 )
@@ -160,6 +169,14 @@ def test_times_are_converted_exactly(read, text, keys, times):
         (dated("time,level", "{u}000000000,{1}"), {}, "nanoseconds.*table.time_unit=ns"),
         (dated("t_ms,level", "{s},{1}"), {}, "table.time=t_ms.*table.time_unit"),
         ("level\n1\n2", {}, "table.interval"),
+        ("0,1.5\n1,1.6", {}, "no header"),
+        ("a,b,level\n12,100,1", {"time": ["a", "b"]}, "table.time_unit=.week,s."),
+        (
+            "time,level\n1/2/2024 1:00:00.5 PM,1\n1/3/2024 1:00 PM,1",
+            {},
+            "'%m/%d/%Y %I:%M:%S.%f %p'",
+        ),
+        ("time,level\n24.03.01,1\n24.03.02,1", {}, "'%d.%m.%y' or '%y.%m.%d'"),
         (dated("day,time,level", "{0:%j,%T},{1}"), {}, r"table.time=\[day,time\]"),
         (dated("begun,ended,level", "{0},{0},{1}"), {}, "table.time=begun or table.time=ended"),
         (dated("time,height", "{s},{1}"), {}, "table.columns.level=NAME"),
@@ -205,6 +222,7 @@ def rows(times, values=LEVELS):
             "time_unit=ms",
             {"time_unit": "ms", "origin": "first"},
         ),
+        (dated("time,lap,level", "{0:%S},{0:%d%M},{1}"), "started again", {"where": {"lap": 3058}}),
         (rows([UNIX, UNIX + 1]), "table.origin=first", {"origin": "first"}),
         (
             rows(range(4), [5.1, "-9999.0", 5.3, 5]),
@@ -224,6 +242,38 @@ def test_what_may_be_misread_is_doubted_until_a_key_settles_it(tmp_path, text, d
     for given, expected in ({}, 1), (keys, 0):
         read_recording(source := Source(path), tank(), Keys.of(given))
         assert len(source.doubts) == expected == len(re.findall(doubt, "".join(source.doubts)))
+
+
+@pytest.mark.parametrize(
+    ("text", "keys", "times"),
+    [
+        ("level,other\n40,1\n-,-\n,\n43,1\n", {"interval": 1}, [1, 4]),
+        ("level\n40\n\n42\n\n", {"interval": 1}, [1, 3]),
+        ("time,sunrise,level\n2027-01-01,08:00,1\n2027-01-02,07:30,1", {}, [0, 86400]),
+        ("date,sunrise,level\n2027-01-01,08:00,1\n2027-01-02,07:30,1", {}, [0, 86400]),
+        ("time,calibrated,level\n08:00:00,2027-01-01,1\n08:00:01,2027-02-01,1", {}, [0, 1]),
+        ("time,firmware,updated,level\n08:00:00,1.2.3,0,1\n08:00:01,1.2.4,1,1", {}, [0, 1]),
+        ("time,id,level\n1,1.1,1\n2,1.10,1", {"where": {"id": "1.1"}}, [1]),
+        ("time,level\n25/12/26,1\n26/12/26,1", {}, [0, 86400]),
+    ],
+)
+def test_nothing_is_taken_for_what_it_only_resembles(read, text, keys, times):
+    assert_array_equal(read(text, **keys).times, times)
+
+
+def test_a_column_with_a_cell_that_is_no_number_stays_text(tmp_path, capsys):
+    (path := tmp_path / "a.csv").write_text('time,count\n1,"1,234"\n2,0.5\n3,7')
+    assert read_table(path)["count"].tolist() == ["1,234", "0.5", "7"]
+    assert "left as text: line 2" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("heading", "angles", "std"),
+    [("level", [], 2), ("level", [0], np.radians(2)), ("level (mrad)", [0], np.radians(2))],
+)
+def test_an_accuracy_in_degrees_is_converted_only_for_an_angle(read, heading, angles, std):
+    recorded = read(f"time,{heading},s_deg\n1,5,2", tank(angles=angles), std={"level": "s_deg"})
+    assert recorded.model.sensor.noise_at(1.0).std == pytest.approx(std)
 
 
 def test_ordinary_numbers_raise_no_doubt(tmp_path):

@@ -8,6 +8,7 @@ from pipeline.metrics.intervals import chi2_band
 from pipeline.report.figures.canvas import Style, label_edges, legend, log_scale, panels
 from pipeline.report.figures.view import View
 
+MOST_CHANGES = 20  # of the limits. With more, each level gets a line, as one would zigzag
 DOTS: Style = {"linestyle": "", "marker": ".", "markersize": 2, "markevery": 1}
 
 
@@ -41,7 +42,8 @@ def draw_state(view: View, axes: Axes, state: str) -> None:
 def innovations(view: View) -> Figure:
     """The normalised innovation squared ÷ the number of components measured, in the first run.
 
-    If the model fits the data, 95 points in 100 lie between the black χ² limits.
+    If the model fits the data, 95 points in 100 lie between the black χ² limits, which are
+    wider where fewer components are measured.
     """
     run = view.first_run
     measured = run["observation"].count("measurement")
@@ -52,7 +54,12 @@ def innovations(view: View) -> Figure:
         dots = DOTS | {"markersize": 4 if nis.count() < 300 else 1.5}
         view.curve(axes, nis, color=view.looks[name].color, **dots)
         for limit in low, high:
-            view.curve(axes, limit, color="black", linewidth=0.7, label="95 % χ² limits")
+            line: Style = {"color": "black", "linewidth": 0.7, "label": "95 % χ² limits"}
+            if np.count_nonzero(np.diff(measured)) <= MOST_CHANGES:
+                view.curve(axes, limit, **line)
+            else:
+                for level in np.unique(limit.dropna("step")):
+                    axes.axhline(level, **line)
         title = view.looks[name].label
         if nis.count():
             title += (

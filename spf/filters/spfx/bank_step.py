@@ -5,6 +5,7 @@ from contextlib import suppress
 
 import numpy as np
 
+from spf.angles import WIDEST_ANGLE
 from spf.arrays import Array
 from spf.densities.cloud import Cloud
 from spf.densities.draws import sobol_levels, sobol_normals
@@ -79,7 +80,7 @@ class BankStep:
             nothing = Gaussians.of(Gaussian.standard(0), frame.count)
             return self._tried(Causes(frame, nothing, log_weights), guess, fitted), math.nan
         readings = fitted.first(passage.seen)
-        if abs(readings.factors[list(measurement.angles)]).max(initial=0) < constants.WIDEST_ANGLE:
+        if abs(readings.factors[list(measurement.angles)]).max(initial=0) < WIDEST_ANGLE:
             nis = _nis(measurement, readings, log_weights + log(fitted.inside))
         else:
             nis = measurement.weigh(self._draws(prediction))[1]

@@ -29,6 +29,8 @@ ANCHOR_SPREAD = 3.0  # of where scouts start
 TARGET_SPREAD = 1.5  # of the residuals that they aim for
 FEW_SCOUTS = 16
 FEW_STEPS = 6
+PATTERNS = 16  # of where the few scouts start
+FEW_DRAWS = 128  # that show, under an integrator, whether a Gaussian will do
 LINEAR_WITHIN = 1.0  # how well the mode's linear model must predict every scout's residual
 BULK = 4.0  # past this distance from the mode, that allowance grows
 MOST_STRAGGLERS = 2  # scouts still on their way, whose word does not count
@@ -48,7 +50,6 @@ COVER = 4  # the kernels, or draws, that must overlap
 NOTABLE_NATS = 0.3  # the least shrinking that is worth another trial
 BLIND_SHARE = 0.1  # of the kernels, narrowed without regard to the measurement
 PROBES = 16  # the draws at which the kernels' overlap is measured
-WIDEST_ANGLE = 0.7  # radians of spread, past which moments depend on where the circle is cut
 
 # Windows
 MOST_EXACT_LEGS = 5  # where a bank could take over

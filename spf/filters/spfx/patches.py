@@ -38,10 +38,10 @@ class Patches:
         size, jacobians = window.size, scouts.jacobians
         outputs, slopes, inputs = svd(jacobians, whole=True)
         widths = 1 / np.sqrt(1 + slopes**2)
-        laplace = _t(inputs) * widths[:, None]
+        laplace = inputs.mT * widths[:, None]
         steep = slopes > window.bends_above
         steep[steep.all(axis=1)] = False  # a point has no level set to follow
-        correctors = product(_t(inputs) * (steep / np.maximum(slopes, 1))[:, None], _t(outputs))
+        correctors = product(inputs.mT * (steep / np.maximum(slopes, 1))[:, None], outputs.mT)
 
         if window.is_additive:
             few = max(1, 20 * constants.PATCH_BUDGET // window.patch_cost)
@@ -57,19 +57,19 @@ class Patches:
                 np.eye(size) * (widths / _secant_widths(scouts, window, inputs))[:, None] ** 2
             )
         root = cholesky(stiffness)
-        shrink = _t(inverse(root))
+        shrink = inverse(root).mT
         factors = product(laplace, shrink)
-        gradients = times(_t(factors), scouts.points - scouts.centres)
-        gradients += times(_t(product(jacobians, factors)), scouts.residuals)
+        gradients = times(factors.mT, scouts.points - scouts.centres)
+        gradients += times(product(jacobians, factors).mT, scouts.residuals)
 
         both_flat = ~steep[:, :, None] & ~steep[:, None, :]
-        flat = cholesky(np.where(both_flat, product(shrink, _t(shrink)), np.eye(size)))
+        flat = cholesky(np.where(both_flat, product(shrink, shrink.mT), np.eye(size)))
         unscale = inputs / widths[..., None]
         return cls(
             window,
             means=(scouts.points - times(factors, gradients)).T,
             factors=factors,
-            whiteners=product(_t(root), unscale),
+            whiteners=product(root.mT, unscale),
             log_volumes=log(widths / root.diagonal(axis1=1, axis2=2)).sum(axis=1),
             origins=scouts.points.T,
             residuals=scouts.residuals.T,
@@ -97,7 +97,7 @@ class Patches:
             means,
             flat[..., 0],
             flat,
-            _t(flat),
+            flat.mT,
             whiteners,
         )
 
@@ -177,7 +177,7 @@ def _stiffness(
     turns = product(correctors[:, None], changes)
     unbent = product(changes - product(jacobians[:, None], turns), laplace[:, None])
     values, vectors = eigh(_gram(unbent))
-    curvature = product(vectors * np.sqrt(abs(values))[:, None], _t(vectors))
+    curvature = product(vectors * np.sqrt(abs(values))[:, None], vectors.mT)
     return (
         np.eye(size)
         + constants.CURVATURE_WEIGHT * curvature
@@ -214,8 +214,4 @@ def _lengths(vectors: Array) -> Array:
 
 def _gram(blocks: Array) -> Array:
     rows = blocks.reshape(*blocks.shape[:2], -1)
-    return product(rows, _t(rows))
-
-
-def _t(matrices: Array) -> Array:
-    return matrices.swapaxes(-1, -2)
+    return product(rows, rows.mT)

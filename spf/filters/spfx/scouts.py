@@ -19,8 +19,6 @@ from spf.native import Buffer, Variable, empty, kernel, scratch, span
 from spf.native.elementary import is_finite, larger
 from spf.native.matrices import dot
 
-PATTERNS = 16  # of where the few scouts start
-
 
 class Scouts(NamedTuple):
     points: Array
@@ -31,7 +29,7 @@ class Scouts(NamedTuple):
 
 def laplace(window: Window, rng: np.random.Generator) -> Conditioned | None:
     """The Gaussian at the mode, if a few scouts find the residuals linear wherever they land."""
-    anchors, targets = _few_scouts(window.size, window.rows, int(rng.random() * PATTERNS))
+    anchors, targets = _few_scouts(window.size, window.rows, int(rng.random() * constants.PATTERNS))
     found = descend(window.fit, anchors, targets, constants.FEW_STEPS, constants.SETTLED)
     value, is_linear = _tangent(
         found.points, found.residuals, found.jacobians[0], found.costs, found.gains

@@ -4,13 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from spf.angles import wrap
+from spf.angles import WIDEST_ANGLE, wrap
 from spf.arrays import Array, squared_norms
 from spf.densities.cloud import Cloud
 from spf.densities.draws import matched, sobol_normals
 from spf.densities.gaussian import Gaussian
 from spf.elementwise import log
-from spf.filters.spfx import constants
 from spf.filters.spfx.bank import Bank
 from spf.linear import product
 from spf.measurement import Measurement
@@ -62,7 +61,7 @@ def of_a_swarm(
 
 def _standing_for(sample: Cloud, whole: Gaussian, angles: tuple[int, ...]) -> Cloud:
     """The weights are tilted to give the whole's mean. If they cannot be, the points are moved."""
-    if any(whole.std[row] > constants.WIDEST_ANGLE for row in angles):
+    if any(whole.std[row] > WIDEST_ANGLE for row in angles):
         return sample.wrapped(angles)
     own, points, mean = sample.gaussian, sample.points, whole.mean.copy()
     tilt: Array = 1 + product(own.whiten(mean[:, None]).T, own.whiten(points))[0]

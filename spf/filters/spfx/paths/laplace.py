@@ -39,4 +39,4 @@ def _draws(step: Step) -> int:
     """Under an integrator, a few are enough to show that a Gaussian will do."""
     if step.transition is None or not step.transition.function.is_costly:
         return step.particles
-    return max(step.particles // constants.DEAR_CALL, min(step.particles, 128))
+    return max(step.particles // constants.DEAR_CALL, min(step.particles, constants.FEW_DRAWS))

@@ -55,7 +55,7 @@ def _alarm(clock: str, bell: str, seconds: float, complaint: str) -> Iterator[No
         return
     timer, number = getattr(signal, f"ITIMER_{clock}"), getattr(signal, bell)
     previous = signal.signal(number, ring)
-    signal.setitimer(timer, seconds)
+    signal.setitimer(timer, seconds, 0.5)  # again, since a finalizer may swallow the exception
     try:
         yield
     finally:

@@ -1,0 +1,85 @@
+"""Builds the scenario that a config describes."""
+
+import inspect
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import spf
+from pipeline.config import catalogue, user_code
+from pipeline.config.behaviour import behaviour
+from pipeline.config.fingerprint import CODE, digest, digest_of_arrays
+from pipeline.config.keys import check_arguments
+from pipeline.config.schema import ScenarioConfig, Settings, StudyConfig
+from pipeline.errors import UserError, as_user_errors, blaming
+from pipeline.recording import read_recording
+from pipeline.store.schema import BEHAVIOUR
+from spf.orbits.tracking import Tracking
+from spf.tables.frame import frame_of
+from spf.tables.keys import Keys
+from spf.tables.source import Source
+
+
+def build_scenario(config: StudyConfig) -> tuple[spf.Scenario, dict[str, str]]:
+    """The scenario, and a digest of each thing of the user's that went into it."""
+    source = Source(Path(config.data)) if config.data else None
+    with scenario_maker(config.scenario) as (make, files):
+        frame = table_for(make, config, source)
+        scenario = call_scenario(make, config.scenario.options | frame)
+    if config.scenario.name in catalogue.FILE_OPTIONS:
+        files[f"{CODE}the scenario, which come from its files"] = digest(scenario)
+    if source:
+        if isinstance(scenario, Tracking):
+            raise UserError("a satellite's measurements come from its `tdm`: leave `data` out")
+        if not frame or scenario.observations is None:
+            scenario = read_recording(source, scenario, table_keys(config), bool(frame))
+        elif "std" in config.table:
+            raise UserError("table.std has no effect, as the scenario sets its own observations")
+        scenario.model.tracer.notices.given.update(zip(source.doubts, source.doubts, strict=True))
+        files["given as data"] = user_code.digest(source.path)
+    if config.scenario.path:
+        files[f"{CODE}the model's arrays"] = digest_of_arrays(scenario.model, scenario.truth_model)
+        files[BEHAVIOUR] = behaviour(scenario)
+    return scenario, files
+
+
+@as_user_errors()
+def table_keys(config: StudyConfig) -> Keys:
+    return Keys.of(config.table)
+
+
+@as_user_errors()
+def table_for(make: Callable[..., Any], config: StudyConfig, source: Source | None) -> Settings:
+    """The argument `data`, if the scenario has such a parameter and no option sets it."""
+    parameter = inspect.signature(make).parameters.get("data")
+    if parameter is None or "data" in config.scenario.options:
+        return {}
+    if source is None and parameter.default is parameter.empty:
+        raise UserError("the scenario takes a table: give data=FILE")
+    return {"data": frame_of(source, table_keys(config))} if source else {}
+
+
+@contextmanager
+def scenario_maker(section: ScenarioConfig) -> Iterator[tuple[Callable[..., Any], dict[str, str]]]:
+    """The function that makes it, and a dict that holds the files' digests on leaving."""
+    if section.name != "file":
+        yield getattr(spf.scenarios, section.name), {}
+        return
+    if section.path is None:
+        raise UserError("scenario=file needs scenario.path=your_file.py")
+    with user_code.tracking(path := Path(section.path)) as files:
+        with blaming(path.name):
+            make = getattr(user_code.load_module(path), "scenario", None)
+        if not callable(make):
+            raise UserError(f"{path} must define scenario(**options) -> spf.Scenario")
+        yield make, files
+
+
+def call_scenario(make: Callable[..., Any], options: Settings) -> spf.Scenario:
+    check_arguments(make, options, "scenario.options.")
+    with blaming("the scenario"):
+        scenario = make(**options)
+    if not isinstance(scenario, spf.Scenario):
+        raise UserError(f"scenario() must return an spf.Scenario, not {type(scenario).__name__}")
+    return scenario

@@ -1,0 +1,31 @@
+"""The summary on the terminal."""
+
+from collections.abc import Iterable
+
+import rich.box
+import rich.console
+import rich.table
+from rich.text import Text
+
+from pipeline.report.page import Table
+
+
+def show(table: Table, warnings: Iterable[str] = (), ending: Iterable[str] = ()) -> None:
+    """Print a table, never so narrow that a number is cut short."""
+    grid = rich.table.Table(
+        box=rich.box.SIMPLE_HEAD,
+        pad_edge=False,
+        collapse_padding=True,
+    )
+    for heading in table.cells.columns:
+        grid.add_column(Text(heading), overflow="fold")
+    for row in table.cells.values:
+        grid.add_row(*map(Text, row))
+    console = rich.console.Console()
+    widest = [max(map(len, " ".join([h, *table.cells[h]]).split()), default=0) for h in table.cells]
+    console.width = (
+        max(console.width, sum(widest) + 2 * len(widest)) if console.is_terminal else 240
+    )
+    console.print(grid)
+    for text in [*(Text(warning, "yellow") for warning in warnings), *map(Text, ending)]:
+        console.print(text, soft_wrap=True)

@@ -1,0 +1,49 @@
+"""Whether one study may continue another, and if not, why."""
+
+from collections.abc import Collection
+from pathlib import Path
+
+from pipeline.errors import UserError
+from pipeline.store.schema import BEHAVIOUR, DIGEST, Layout
+
+
+def check_continues(old: Layout, new: Layout, redo: Collection[str], folder: Path) -> None:
+    if not (found := _differences(old, new, redo)):
+        return
+    changed = [name for name in new.filters if _changes(old, new, f"filters.{name}")]
+    again = list(dict.fromkeys([*redo, *changed]))
+    advice = "Choose another out, or delete that folder."
+    if not _differences(old, new, again):
+        advice = (
+            f"Add redo=[{','.join(again)}] to compute {' and '.join(again)} again and keep the "
+            "rest, or choose another out."
+        )
+    raise UserError(f"{folder} holds a different study:\n  " + "\n  ".join(found) + f"\n{advice}")
+
+
+def _differences(old: Layout, new: Layout, redo: Collection[str] = ()) -> list[str]:
+    """What stops `new` from continuing `old` but for the filters to `redo`, in words."""
+    found = [f"runs was {old.runs}, and cannot fall to {new.runs}"] if new.runs < old.runs else []
+    for name, count in [cell for cell in old.cells if cell not in new.cells]:
+        if name not in new.filters:
+            found.append(f"filter {name} would be dropped")
+        elif name not in redo and old.filters[name] == new.filters[name]:
+            whose = f"filters.{name}." * (count in new.counts)
+            found.append(f"{whose}particles={count} would be dropped")
+    for section in old.fingerprint.keys() - {f"filters.{name}" for name in redo}:
+        found += _changes(old, new, section)
+    return sorted(set(found))  # filters may share a file
+
+
+def _changes(old: Layout, new: Layout, section: str) -> list[str]:
+    if section not in old.fingerprint or section not in new.fingerprint:
+        return []
+    was, now, found = old.fingerprint[section], new.fingerprint[section], []
+    for key in was.keys() | now.keys():
+        before, after = was.get(key, "unset"), now.get(key, "unset")
+        if key == BEHAVIOUR and (before.startswith(after) or after.startswith(before)):
+            continue
+        if before != after:
+            change = f"was {before}, and is {after}"
+            found.append(f"{key} {'has changed' if DIGEST in change else change}")
+    return found
