@@ -103,12 +103,8 @@ class _Candidate(NamedTuple):
         """Whether it is text above rows of its own width, and directly above numbers."""
         cells, below = self.row.cells, [row for row in self.below() if not _holds_units(row)]
         named = [cell for cell in cells if cell]
-        if (
-            not below
-            or not named
-            or _holds_units(cells)
-            or 2 * sum(map(_is_value, named)) >= len(named)
-        ):
+        are_units = 2 * sum(_holds_units([cell]) for cell in named) > len(named)
+        if not below or not named or are_units or 2 * sum(map(_is_value, named)) >= len(named):
             return False, False, 0
         alike = sum(len(_trimmed(row)) <= len(cells) <= len(row) for row in below)
         return alike > 0.8 * len(below), any(map(_is_value, below[0])), len(named)

@@ -137,7 +137,7 @@ def test_an_ordinary_file_gives_the_clean_result(read, tmp_path, name):
     recorded = read(content, **keys)
     assert_array_equal(recorded.times, SECONDS)
     assert_array_equal(recorded.observations[:, 0], LEVELS)
-    frame = read_table(tmp_path / "log", **keys).rename(columns=str.lower)
+    frame = read_table(tmp_path / "log", **keys).rename(columns=lambda c: c.lower().split()[0])
     assert_array_equal(frame[["time", "level"]], np.c_[SECONDS, LEVELS])
 
 
