@@ -15,7 +15,7 @@ from spf.arrays import Array
 from spf.errors import FilterWarning, InputError
 from spf.filters.base import Filter
 from spf.filters.spfx.filter import SPFX
-from spf.fitting.chain import Chain
+from spf.fitting.chain import MOST_SEEN, Chain
 from spf.fitting.evidence import Evidence
 from spf.fitting.priors import Priors
 from spf.model import Model
@@ -53,7 +53,7 @@ def infer(
     """
     scores = Priors(priors)
     _check_counts(draws=draws, chains=chains, warmup=20 if warmup is None else warmup)
-    warmup = warmup or max(100 + 50 * len(scores.names), draws // 8)
+    warmup = warmup or max(100 + 50 * len(scores.names), min(draws // 5, MOST_SEEN), draws // 8)
     given = SPFX(particles=32) if filter is None else filter
     made = [
         Chain(
