@@ -1,5 +1,5 @@
 """Reads a table as instruments write it, and as people save it.
 
-`formats` and `sheet` turn a file into a header and rows, and `columns` matches those to names.
+`formats`, `sheet` and `header` turn a file into rows, and `columns` matches those to names.
 `cells`, `dates` and `clock` read the values, and `suspicions` doubts them. `keys` settles doubts.
 """

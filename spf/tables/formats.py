@@ -14,8 +14,9 @@ import numpy as np
 
 from spf.errors import InputError
 from spf.tables import headings
+from spf.tables.header import Row
 from spf.tables.netcdf_path import netcdf_path
-from spf.tables.sheet import HEADER_WITHIN, Row, Sheet, read_sheet, sheet_of_cells
+from spf.tables.sheet import HEADER_WITHIN, Sheet, read_sheet, sheet_of_cells
 from spf.tables.source import Source
 
 MOST_CELLS = 5_000_000

@@ -5,26 +5,20 @@ import io
 import re
 from bisect import bisect_right
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import chain, product
-from typing import NamedTuple
 
-from spf.tables import dates, headings
+from spf.tables import dates
+from spf.tables.header import Candidate, Row, best_header, holds_units, is_value, trimmed
 from spf.tables.source import Source
 
 ALIGNED = "  "  # two spaces or more
 DELIMITERS = (*",;\t| ", ALIGNED)
-UNITS = "s", "ms", "sec", "m", "mm", "cm", "km", "m/s", "ts"  # the last is a logger's time stamp
 SAMPLE = 20  # rows, by which a header is judged
 HEADER_WITHIN = 1000  # lines
 COMMENT = re.compile(r'\s*"?(#(?!N/A|NV\b|[A-Z/0]+[!?]|##+[,;\t])|%|//)')  # not Excel's #N/A
-
-
-class Row(NamedTuple):
-    line: int
-    cells: list[str]
 
 
 @dataclass(frozen=True)
@@ -39,7 +33,7 @@ def read_sheet(source: Source, required: Sequence[str], hoped: Sequence[str]) ->
     """Of a text file. Every row is as wide as the header."""
     lines = list(io.StringIO(source.text([*required, *hoped]), newline=None))
     top = [line[: csv.field_size_limit()] for line in lines[: HEADER_WITHIN + SAMPLE]]
-    delimiter, header = _header(source, _candidates(top), required, hoped)
+    delimiter, header = best_header(source, _candidates(top), required, hoped)
     titles = [n for n, line in enumerate(lines[: header.line - 1], 1) if line.strip(",;\t \n")]
     rows = _rows(source, lines, header, delimiter)
     return _sheet(source, delimiter, header, rows, titles)
@@ -53,10 +47,10 @@ def sheet_of_cells(
     top = [Row(line, cells + [""] * (width - len(cells))) for line, cells in rows[:HEADER_WITHIN]]
     top = [row for row in top if any(row.cells)]
     candidates = (
-        _Candidate("", row, False, partial(_cells_of, top[i + 1 : i + 1 + SAMPLE]))
+        Candidate("", row, False, partial(_cells_of, top[i + 1 : i + 1 + SAMPLE]))
         for i, row in enumerate(top)
     )
-    header = _header(source, candidates, required, hoped)[1]
+    header = best_header(source, candidates, required, hoped)[1]
     below = [
         Row(line, [] if cells and COMMENT.match(cells[0]) else cells + [""] * (width - len(cells)))
         for line, cells in rows[header.line :]
@@ -79,9 +73,9 @@ def _sheet(
             rows.append(row)
         elif max(map(len, row.cells)) < 2:  # and not a rule
             blanks.append(row.line)
-    if rows and len(rows[0].cells) == len(header.cells) and _holds_units(rows[0].cells):
+    if rows and len(rows[0].cells) == len(header.cells) and holds_units(rows[0].cells):
         header = _with_units(header, rows.pop(0))
-        if len(rows) > 1 and not any(map(_is_value, rows[0].cells)):  # as of how each was sampled
+        if len(rows) > 1 and not any(map(is_value, rows[0].cells)):  # as of how each was sampled
             skipped.append(rows.pop(0).line)
     if skipped:
         source.note("skipped as titles, comments or repeated headers.", sorted(skipped))
@@ -91,26 +85,7 @@ def _sheet(
     return Sheet(delimiter, header, rows, blanks)
 
 
-class _Candidate(NamedTuple):
-    """A line that may be the header, with one delimiter."""
-
-    delimiter: str
-    row: Row
-    is_comment: bool
-    below: Callable[[], list[list[str]]]  # the next few rows
-
-    def fit(self) -> tuple[bool, bool, int]:
-        """Whether it is text above rows of its own width, and directly above numbers."""
-        cells, below = self.row.cells, [row for row in self.below() if not _holds_units(row)]
-        named = [cell for cell in cells if cell]
-        are_units = 2 * sum(_holds_units([cell]) for cell in named) > len(named)
-        if not below or not named or are_units or 2 * sum(map(_is_value, named)) >= len(named):
-            return False, False, 0
-        alike = sum(len(_trimmed(row)) <= len(cells) <= len(row) for row in below)
-        return alike > 0.8 * len(below), any(map(_is_value, below[0])), len(named)
-
-
-def _candidates(lines: list[str]) -> Iterator[_Candidate]:
+def _candidates(lines: list[str]) -> Iterator[Candidate]:
     data = [
         (n, line) for n, line in enumerate(lines, 1) if line.strip() and not COMMENT.match(line)
     ]
@@ -127,47 +102,7 @@ def _candidates(lines: list[str]) -> Iterator[_Candidate]:
             if delimiter in text or (delimiter == "," and text.strip()):
                 row = Row(number, _split(iter([text]), delimiter))
                 rest = partial(below, number, delimiter, len(row.cells))
-                yield _Candidate(delimiter, row, bool(comment), rest)
-
-
-def _header(
-    source: Source, candidates: Iterable[_Candidate], required: Sequence[str], hoped: Sequence[str]
-) -> tuple[str, Row]:
-    """That with the most names, then with a table's shape. Comments and spaces lose ties."""
-    best: _Candidate | None = None
-    most: tuple[int, ...] = ()
-    for candidate in candidates:
-        cells, is_plain = candidate.row.cells, candidate.delimiter not in (" ", ALIGNED)
-        found, more = (len(headings.names_in(cells, names)) for names in (required, hoped))
-        if best and found < most[0]:
-            continue
-        fits, is_above_values, width = candidate.fit()
-        has_a_time = any(re.search("(?i)time|date", cell) for cell in cells)
-        has_all = bool(required) and found + more == len(required) + len(hoped)
-        is_whole = has_all and (is_plain or fits)
-        rank: tuple[int, ...]
-        if is_whole:
-            rank = (found, True, is_plain, not candidate.is_comment)
-        else:
-            rank = (
-                found,
-                False,
-                fits and width > 1,
-                more,
-                has_a_time,
-                is_above_values,
-                is_plain,
-                width,
-            )
-        if not best or rank > most:
-            best, most = candidate, rank
-        if is_whole and is_plain and not candidate.is_comment:
-            break
-    if best is None:
-        raise source.error("the file is empty.")
-    if not most[0] and 2 * sum(map(_is_value, best.row.cells)) > len(best.row.cells):
-        raise source.error("there is no header. Add a first row with the columns' names.")
-    return best.delimiter, best.row
+                yield Candidate(delimiter, row, bool(comment), rest)
 
 
 def _split(lines: Iterator[str], delimiter: str, width: int = 0) -> list[str]:
@@ -183,14 +118,6 @@ def _split(lines: Iterator[str], delimiter: str, width: int = 0) -> list[str]:
             if len(cells) > width and dates.is_date(cells[i]) and dates.is_clock(cells[i + 1]):
                 cells[i : i + 2] = [f"{cells[i]} {cells[i + 1]}"]
     return cells
-
-
-def _is_value(cell: str) -> bool:
-    return bool(re.match(r"[+-]?[.,]?\d(?!/s)", cell))
-
-
-def _trimmed(cells: list[str]) -> list[str]:
-    return cells[: max((index for index, cell in enumerate(cells, 1) if cell), default=0)]
 
 
 def _rows(source: Source, lines: list[str], header: Row, delimiter: str) -> Iterator[Row]:
@@ -218,13 +145,6 @@ def _continuation(source: Source, numbered: Iterator[tuple[int, str]], first: in
     raise source.error("a quotation mark opens here and is never closed.", first)
 
 
-def _holds_units(row: list[str]) -> bool:
-    """Data loggers write the units on a row of their own."""
-    cells = {cell.strip("()[]").casefold() for cell in row}
-    has_number = any(re.match(r"[+-]?[.,]?\d(?!/)", cell) for cell in cells)
-    return not has_number and not cells.isdisjoint({*UNITS, *headings.RADIANS_PER})
-
-
 def _with_units(header: Row, units: Row) -> Row:
     cells = []
     for name, cell in zip(header.cells, units.cells, strict=True):
@@ -235,7 +155,7 @@ def _with_units(header: Row, units: Row) -> Row:
 
 def _check_widths(source: Source, header: Row, rows: list[Row]) -> None:
     """With a cell too many or too few, nobody can tell which value belongs to which column."""
-    named = len(_trimmed(header.cells))
+    named = len(trimmed(header.cells))
     usual = Counter(len(row.cells) for row in rows).most_common(1)[0][0]
     for line, cells in rows:
         if len(cells) < named:

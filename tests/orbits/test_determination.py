@@ -12,6 +12,7 @@ from campaigns import HIGH, W3B, W3B_END, date, files, laser_ranges, message, or
 from numpy.testing import assert_allclose
 
 from pipeline.report.figures.orbit import along_the_orbit
+from pipeline.report.page import Gallery
 from spf import SPFX, UKF, scenarios
 
 pytestmark = pytest.mark.filterwarnings("ignore::spf.FilterWarning")
@@ -94,7 +95,11 @@ def test_the_orbits_own_axes():
     assert_allclose(along_the_orbit(state, covariance), [[2, 3, 1]])
 
 
-def test_a_study_writes_ephemerides_and_notices_changed_files(laser, spf, tmp_path):
+def test_a_study_writes_ephemerides_and_notices_changed_files(laser, spf, tmp_path, monkeypatch):
+    def draw_the_orbits(gallery, plot, *data, draw=Gallery.draw, **options):
+        return draw(gallery, plot, *data, **options) if plot.__module__.endswith("orbit") else None
+
+    monkeypatch.setattr(Gallery, "draw", draw_the_orbits)
     options = laser[0]
     (folder := tmp_path / "elsewhere").mkdir()
     for key in "tdm", "stations":

@@ -29,7 +29,9 @@ def statuses(results, status):
     return series.index[series == status].tolist()
 
 
-@pytest.mark.parametrize("sent", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+@pytest.mark.parametrize(
+    "sent", [signal.SIGINT, pytest.param(signal.SIGTERM, marks=pytest.mark.long), signal.SIGKILL]
+)
 def test_a_stopped_driver_is_resumed(spf, launch, trial, reference, sent):
     cue = trial.cue(reference, 20, "wait")
     driver = launch(trial.arguments(*ON_RAY, "executor.runs_per_task=2"))

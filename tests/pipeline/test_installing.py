@@ -26,7 +26,7 @@ def git_url(_):
     return f"git+{ROOT.as_uri()}"
 
 
-@pytest.mark.parametrize("source", [wheel, git_url])
+@pytest.mark.parametrize("source", [wheel, pytest.param(git_url, marks=pytest.mark.long)])
 def test_a_study_runs_from_an_installed_package(source, tmp_path):
     site = tmp_path / "site"
     alone = ["--no-deps", "--no-index", "--no-build-isolation"]
