@@ -10,7 +10,8 @@ from pipeline.metrics.scored import ScoredStudy
 from pipeline.paper.chapters import CHAPTERS, NOT_FROM_THE_PAPER
 from pipeline.paper.verdicts import as_markdown, judge
 from pipeline.report import terminal
-from pipeline.report.page import Gallery, Section, Table, write_page
+from pipeline.report.gallery import Gallery
+from pipeline.report.page import Section, Table, write_page
 from pipeline.report.sections import StudyReport
 from pipeline.report.spreadsheets import write_csv
 from pipeline.run import run_studies

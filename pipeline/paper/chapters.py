@@ -12,7 +12,8 @@ from pipeline.report.figures.one_state import density_over_time, first_posterior
 from pipeline.report.figures.posteriors import densities, particles
 from pipeline.report.figures.sweeps import rmse_by_cpu_time
 from pipeline.report.figures.view import View, rmse_labels
-from pipeline.report.page import Gallery, Picture, Section, Table
+from pipeline.report.gallery import Gallery, Picture
+from pipeline.report.page import Section, Table
 from pipeline.report.sections import StudyReport
 from pipeline.report.style import looks_of
 

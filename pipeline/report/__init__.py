@@ -6,9 +6,10 @@ from pathlib import Path
 from pipeline.errors import UserError, writing_to
 from pipeline.metrics.scored import ScoredStudy
 from pipeline.report import terminal
+from pipeline.report.gallery import Gallery
 from pipeline.report.latex import write_latex
 from pipeline.report.method import method
-from pipeline.report.page import Gallery, write_page
+from pipeline.report.page import write_page
 from pipeline.report.sections import StudyReport
 from pipeline.report.spreadsheets import has_few_rows, write_csv, write_estimates
 from pipeline.report.sweep import JobSummary, SweepReport

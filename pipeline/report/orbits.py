@@ -10,8 +10,9 @@ import pandas as pd
 
 from pipeline.metrics.scored import ScoredStudy
 from pipeline.metrics.smoothed import PREFIX
+from pipeline.report.gallery import file_name
 from pipeline.report.numbers import number
-from pipeline.report.page import Table, file_name
+from pipeline.report.page import Table
 from pipeline.store.schema import Status
 from pipeline.store.shard import write_whole
 from spf.orbits.oem import ephemeris

@@ -1,50 +1,21 @@
-"""The self-contained HTML page, and the folder of figures beside it."""
+"""The self-contained HTML page."""
 
-import base64
-import inspect
 import re
-import zlib
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import partial
 from pathlib import Path
-from typing import Any
 
 import jinja2
-import matplotlib.style
-import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
 
-from pipeline.report import typeface
-from pipeline.report.background import Background
-from pipeline.report.figures.canvas import COLUMN_STYLE, STYLE
-from pipeline.report.figures.view import View
+from pipeline.report.gallery import Picture, remove_figure
 from pipeline.store.shard import write_whole
-from spf.lettering import letter
-
-COLUMN = "column"  # the folder of figures at the width of one
 
 
 @dataclass
 class Table:
     caption: str
     cells: pd.DataFrame  # of text
-
-
-@dataclass
-class Picture:
-    name: str
-    caption: str
-    path: Path
-    background: Background
-
-    @property
-    def png(self) -> str:
-        """In base 64, once its gallery has drawn everything."""
-        self.background.wait()
-        return base64.b64encode(self.path.read_bytes()).decode()
 
 
 @dataclass
@@ -56,81 +27,6 @@ class Section:
     listing: str = ""
     is_folded: bool = False
     verdict: list[str] = field(default_factory=list)
-
-
-class Gallery:
-    """Draws figures into a folder, as PNG and PDF."""
-
-    def __init__(self, folder: Path, prefix: str = "") -> None:
-        self.folder, self.prefix, self._background = folder, prefix, Background()
-
-    def draw(
-        self,
-        plot: Callable[..., Figure | None],
-        *data: Any,
-        suffix: str = "",
-        note: str = "",
-        for_paper: bool = False,
-    ) -> Picture | None:
-        """The figure is named after the function that plots it, whose docstring is its caption."""
-        name = file_name(self.prefix + plot.__name__ + suffix)
-        png = self.folder / f"{name}.png"
-        respelt = self._save(partial(plot, *data), STYLE, [png, png.with_suffix(".pdf")])
-        if respelt is None:
-            return None
-        if for_paper:
-            self._save(
-                partial(plot, *data), STYLE | COLUMN_STYLE, [self.folder / COLUMN / f"{name}.pdf"]
-            )
-        if respelt:
-            spellings = "; ".join(f"“{spelt}” is “{text}”" for text, spelt in respelt.items())
-            note += f" No installed font has every letter: {spellings}."
-        caption = " ".join(f"{inspect.getdoc(plot) or ''} {note}".split())
-        return Picture(name, caption, png, self._background)
-
-    def show(
-        self, plot: Callable[..., Figure | None], view: View, *filters: str, for_paper: bool = False
-    ) -> Picture | None:
-        """Draw a figure of one particle count, which is part of its name if there are several."""
-        suffix = "".join(f"_{tag}" for tag in [*filters, view.tag] if tag)
-        note = view.note(*filters)
-        return self.draw(plot, view, *filters, suffix=suffix, note=note, for_paper=for_paper)
-
-    def _save(
-        self, plot: Callable[[], Figure | None], style: dict[str, Any], paths: list[Path]
-    ) -> dict[str, str] | None:
-        """Returns the texts that had to be spelt otherwise, or None if there is nothing to draw."""
-        with _styled(style):
-            if (figure := plot()) is None:
-                return None
-            respelt = letter(figure)
-        self._background.start(partial(_write, figure, style, paths))
-        return respelt
-
-
-def _write(figure: Figure, style: dict[str, Any], paths: list[Path]) -> None:
-    with _styled(style):
-        figure.get_layout_engine().execute(figure)  # type: ignore[union-attr]
-        figure.set_layout_engine(None)  # or each format would lay it out again
-        for path in paths:
-            path.parent.mkdir(parents=True, exist_ok=True)
-            figure.savefig(
-                path, metadata={"Software" if path.suffix == ".png" else "CreationDate": None}
-            )
-
-
-@contextmanager
-def _styled(style: dict[str, Any]) -> Iterator[None]:
-    # The ticks of a filter that blew up may overflow, which does no harm.
-    styles: list[Any] = ["default", style, {"font.family": typeface.families()}]
-    with matplotlib.style.context(styles), np.errstate(over="ignore"):
-        yield
-
-
-def file_name(text: str) -> str:
-    """A name that is safe on any file system, and different for different texts."""
-    plain = re.sub(r"[^a-z0-9_]+", "_", text.lower())[:80]
-    return plain if plain == text else f"{plain}_{zlib.crc32(text.encode()):08x}"
 
 
 def write_page(out: Path, title: str, sections: list[Section]) -> Path:
@@ -145,8 +41,7 @@ def write_page(out: Path, title: str, sections: list[Section]) -> Path:
     previous = path.read_text(encoding="utf-8", errors="replace") if path.exists() else ""
     write_whole(path, page)
     for name in _figure_names(previous) - _figure_names(page):
-        for file in f"{name}.png", f"{name}.pdf", f"{COLUMN}/{name}.pdf":
-            (out / "figures" / file).unlink(missing_ok=True)
+        remove_figure(out / "figures", name)
     return path
 
 

@@ -24,9 +24,10 @@ from pipeline.report.figures import (
     sweeps,
 )
 from pipeline.report.figures.view import View, rmse_labels
+from pipeline.report.gallery import Gallery, Picture
 from pipeline.report.method import method
 from pipeline.report.orbits import Orbits
-from pipeline.report.page import Gallery, Picture, Section, Table
+from pipeline.report.page import Section, Table
 from pipeline.report.style import looks_of
 from pipeline.report.verdict import Verdict
 

@@ -10,7 +10,8 @@ from pipeline.metrics.summary import column
 from pipeline.report import tables
 from pipeline.report.figures.sweeps import along_setting
 from pipeline.report.figures.view import rmse_labels
-from pipeline.report.page import Gallery, Section, Table
+from pipeline.report.gallery import Gallery
+from pipeline.report.page import Section, Table
 from pipeline.report.sections import StudyReport
 from pipeline.report.style import looks_of
 

@@ -14,7 +14,7 @@ from spf.tables.cells import NUMBER, Column
 from spf.tables.columns import Table
 from spf.tables.keys import SECONDS_PER
 
-LIKE_A_TIME = re.compile(r"(?i)time|stamp|epoch|date|sec|zeit|^t$|^t[\W_]|^$")
+LIKE_A_TIME = re.compile(r"(?i)time|stamp|epoch|date|(?<!arc)sec|zeit|year|jd$|^t$|^t[\W_]|^$")
 DATE_WORDS = {"date", "datum", "data", "fecha", "day", "tag", "jour", "dia", "ymd", "日付", "日期"}
 PARTS_OF_A_DATE = DATE_WORDS - {"data", "tag"} | {"year", "month", "doy", "yday", "week"}
 CLOCK_WORDS = {"time", "clock", "hour", "hms", "utc", "gmt", "zeit", "uhrzeit", "heure", "hora"}

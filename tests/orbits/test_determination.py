@@ -12,7 +12,7 @@ from campaigns import HIGH, W3B, W3B_END, date, files, laser_ranges, message, or
 from numpy.testing import assert_allclose
 
 from pipeline.report.figures.orbit import along_the_orbit
-from pipeline.report.page import Gallery
+from pipeline.report.gallery import Gallery
 from spf import SPFX, UKF, scenarios
 
 pytestmark = pytest.mark.filterwarnings("ignore::spf.FilterWarning")

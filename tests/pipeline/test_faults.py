@@ -137,7 +137,7 @@ def test_a_disk_that_fills_during_the_report(spf, tmp_path, monkeypatch, full):
     place = "figures/estimates.png" if full == "figures" else f".{full}.draft"
     (tmp_path / "o" / place).symlink_to("/dev/full")
     if full == "report.html":
-        monkeypatch.setattr("pipeline.report.page.Gallery.draw", lambda *_, **__: None)
+        monkeypatch.setattr("pipeline.report.gallery.Gallery.draw", lambda *_, **__: None)
     printed = spf(*study, "exact=false", "bound=false", status=1)
     assert "No space left" in printed and "To resume" in printed
     assert (tmp_path / "o" / "results.nc").exists() and not (tmp_path / "o" / full).is_file()

@@ -20,7 +20,7 @@ from pipeline.report import write_report
 from pipeline.report.background import Background
 from pipeline.report.figures import accuracy
 from pipeline.report.figures.view import View
-from pipeline.report.page import Gallery, file_name
+from pipeline.report.gallery import Gallery, file_name
 from pipeline.report.style import BUILT_IN, looks_of
 from spf.lettering import drawable
 

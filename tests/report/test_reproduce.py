@@ -5,7 +5,7 @@ import pytest
 
 from pipeline.paper import reproduce
 from pipeline.paper.claims import CLAIMS
-from pipeline.report.page import Gallery
+from pipeline.report.gallery import Gallery
 
 
 @pytest.mark.long
