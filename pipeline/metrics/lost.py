@@ -13,6 +13,7 @@ from pipeline.metrics.tally import slices
 TIMES_TYPICAL = 10
 SAMPLED_RUNS = 2000
 FEW_RUNS, LAST_STEPS = 10, 10  # with fewer runs, one last error may be small by luck
+ORBIT = "position", "velocity"
 
 
 def lost_rule(
@@ -41,6 +42,8 @@ def lost_rule(
         return LostRule(level, {})
     is_true = results.attrs["scored_against"] == "truth"
     typical = _typical_errors(results, is_recorded or results.sizes["run"] < FEW_RUNS)
+    if "orbit" in results.attrs:  # one orbit may show a force or a bias that the next one hides
+        typical = {group: size for group, size in typical.items() if group in ORBIT}
     whose = "the best filter's median last error" if is_true else "the exact posterior's spread"
     limits = {group: TIMES_TYPICAL * size for group, size in typical.items()}
     return LostRule(level, limits, f"{TIMES_TYPICAL} times {whose}", is_relative=True)

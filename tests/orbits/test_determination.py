@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 
 from pipeline.report.figures.orbit import along_the_orbit
 from pipeline.report.gallery import Gallery
-from spf import SPFX, UKF, scenarios
+from spf import SPFX, UKF, scenarios, study
 
 pytestmark = pytest.mark.filterwarnings("ignore::spf.FilterWarning")
 both = pytest.mark.parametrize("filter", [UKF(), SPFX()], ids=["UKF", "SPFX"])
@@ -104,8 +104,8 @@ def test_a_study_writes_ephemerides_and_notices_changed_files(laser, spf, tmp_pa
     (folder := tmp_path / "elsewhere").mkdir()
     for key in "tdm", "stations":
         shutil.copy(options[key], folder / key)
-    study = {"name": "tracking", "options": options | {"tdm": "tdm", "stations": "stations"}}
-    (folder / "study.yaml").write_text(yaml.safe_dump({"scenario": study, "smooth": True}))
+    problem = {"name": "tracking", "options": options | {"tdm": "tdm", "stations": "stations"}}
+    (folder / "study.yaml").write_text(yaml.safe_dump({"scenario": problem, "smooth": True}))
     command = "run", "elsewhere/study.yaml", "executor=inline", "runs=1", "out=o"
     spf(*command, "filters=[ukf,grid]")
     assert sorted(path.name for path in (tmp_path / "o").glob("*.oem")) == [
@@ -139,3 +139,13 @@ def test_a_planned_campaign_is_scored_against_its_truth(laser, spf):
             results["observation"].count(["step", "measurement"]) == results.sizes["step"]
         ).all()
         assert 3.9 < results["nees"].isel(step=-1).mean() < 8.6  # 99.8 % of χ²(120) ÷ 20
+
+
+def test_an_orbit_is_not_lost_for_a_force_that_it_never_felt():
+    """Some truths pass through the air, which shows their drag, and some stay above it."""
+    results = study(w3b(simulate=True), {"ukf": UKF()}, runs=12, exact=False, bound=False)
+    last = results.dataset.isel(step=-1).squeeze()
+    errors = abs(last["estimate"] - last["truth"])
+    assert errors.sel(state="drag").max() > 10 * errors.sel(state="drag").median()
+    assert errors.sel(state=["x", "y", "z"]).max() < 1
+    assert results.summary["lost"].item() == 0
