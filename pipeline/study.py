@@ -14,7 +14,7 @@ from pipeline.config.compose import Job
 from pipeline.config.filters import build_recipes
 from pipeline.config.fingerprint import CODE
 from pipeline.config.recipe import Recipe
-from pipeline.config.scenarios import build_scenario
+from pipeline.config.scenarios import build_scenario, model_digests
 from pipeline.config.schema import ScenarioConfig, Settings, StudyConfig
 from pipeline.config.yaml_files import as_yaml
 from pipeline.errors import UserError, blaming
@@ -39,6 +39,8 @@ class Study:
         """The study that a config describes."""
         recipes = build_recipes(job.config)
         scenario, files = build_scenario(job.config)
+        if job.config.scenario.path:
+            files |= model_digests(scenario)
         return cls.from_objects(scenario, recipes, job.config, job.swept, files)
 
     @classmethod

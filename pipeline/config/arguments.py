@@ -37,7 +37,9 @@ def parse(argument: str, loader: ConfigLoader) -> Override:
         items = value.removeprefix("[").removesuffix("]") if value.startswith("[") else value
         quoted = ",".join(_quoted(item.strip()) for item in items.split(","))
         value = f"[{quoted}]" if value.startswith("[") else quoted
-    return parser.parse_overrides([f"{key}={value}"])[0] if equals else override
+    else:
+        return override
+    return parser.parse_overrides([f"{key}={value}"])[0]
 
 
 def _quoted(text: str) -> str:

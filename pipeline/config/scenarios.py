@@ -38,10 +38,13 @@ def build_scenario(config: StudyConfig) -> tuple[spf.Scenario, dict[str, str]]:
             raise UserError("table.std has no effect, as the scenario sets its own observations")
         scenario.model.tracer.notices.given.update(zip(source.doubts, source.doubts, strict=True))
         files["given as data"] = user_code.digest(source.path)
-    if config.scenario.path:
-        files[f"{CODE}the model's arrays"] = digest_of_arrays(scenario.model, scenario.truth_model)
-        files[BEHAVIOUR] = behaviour(scenario)
     return scenario, files
+
+
+def model_digests(scenario: spf.Scenario) -> dict[str, str]:
+    """What shows a change that no file of the user's does. It takes up to a second."""
+    arrays = digest_of_arrays(scenario.model, scenario.truth_model)
+    return {f"{CODE}the model's arrays": arrays, BEHAVIOUR: behaviour(scenario)}
 
 
 @as_user_errors()
