@@ -122,7 +122,8 @@ def _run_together(group: list[tuple[Study, Folder]], settings: ExecutorConfig) -
             console.print(limits.describe(study.layout) + f" in {study.out}" * study.is_kept)
             folder.forget(study.config.redo)
             folder.begin(study.layout)
-            if (done := (settled := folder.settled(study.layout)).cells).any():
+            settled = folder.settled(study.layout)
+            if (done := settled.cells).any():
                 console.print(f"Resuming: {done.sum():,} of {done.size:,} filter runs are stored.")
             schedule = Schedule(study, settled)
             if schedule.has_work:

@@ -26,7 +26,7 @@ def read_recording(
     """
     model, measured = scenario.model, scenario.model.sensor.names or ()
     names = [*measured, *(f"true_{name}" for name in model.names)]
-    optional = [*names[len(measured) :], *["time"] * (not keys.time and not keys.interval)]
+    optional = [*names[len(measured) :], *keys.default_time]
     table = Table.read(
         source, measured, [*optional, *keys.columns] if has_seen_it else optional, keys
     )

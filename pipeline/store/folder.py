@@ -96,10 +96,8 @@ class Folder:
         exact = np.zeros(layout.runs, dtype=bool)
         names = "status", "bound_status", "posterior_log_likelihood", "posterior_reason"
         for shard in self._shards(layout, names):
-            arrays, runs = (
-                (shard := shard.only(rows)).arrays,
-                slice(shard.runs.start, shard.runs.stop),
-            )
+            shard = shard.only(rows)
+            arrays, runs = shard.arrays, slice(shard.runs.start, shard.runs.stop)
             if "bound_status" in arrays:
                 bound = bool(is_settled(arrays["bound_status"]))
             for cell, status in zip(shard.cells, arrays.get("status", ()), strict=True):

@@ -32,6 +32,10 @@ class Column:
     def __str__(self) -> str:
         return repr(self.heading) if self.heading else f"number {self.number}"
 
+    @property
+    def is_empty(self) -> bool:
+        return not (self.heading or any(self.cells))
+
 
 def is_missing(cell: str) -> bool:
     return cell.casefold() in MISSING

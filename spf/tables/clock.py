@@ -111,8 +111,10 @@ def _found(table: Table) -> list[Column]:
         parts = [column]
     if len(parts) > 2 and "time" not in table.named:
         raise _no_time(table, parts)
-    if len(parts) != 2 and not dates.is_dated((parts := [column])[0].cells[0]):
-        _check_for_lost_dates(table, column, days)
+    if len(parts) != 2:
+        parts = [column]
+        if not dates.is_dated(column.cells[0]):
+            _check_for_lost_dates(table, column, days)
     if parts != [table.named.get("time")]:
         taken = " with ".join(map(str, parts))
         table.source.note(f"took {taken} for the time. If that is wrong, give table.time.")
@@ -142,9 +144,9 @@ def _check_for_lost_dates(table: Table, column: Column, days: list[Column]) -> N
 
 
 def _joined(parts: list[Column]) -> Column:
-    rows = zip(*(part.cells for part in parts), strict=True)
     if len(parts) == 1:
         return parts[0]
+    rows = zip(*(part.cells for part in parts), strict=True)
     texts = [dates.joined(first, " ".join(rest)) for first, *rest in rows]
     return replace(parts[-1], unit="", cells=texts)
 

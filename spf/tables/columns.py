@@ -63,7 +63,7 @@ class Table:
     def others(self) -> list[Column]:
         """Those that hold something, and have none of the names."""
         taken = {column.number for column in self.named.values()}
-        return [c for c in self.every if c.number not in taken and (c.heading or any(c.cells))]
+        return [c for c in self.every if c.number not in taken and not c.is_empty]
 
     @cached_property
     def marks(self) -> set[str]:

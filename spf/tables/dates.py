@@ -18,6 +18,7 @@ CLOCK = re.compile(
     re.VERBOSE,
 )
 DATE = re.compile(r"(\d{1,4}|[A-Z]{3,9})([-./ 年]) ?(\d\d?|[A-Z]{3,9})[-./ ,月] ?(\d{1,4})日?")
+MIDNIGHT = re.compile(r"[T ]00:00:00(\.0*)?$")
 DURATION = re.compile(r"(\d+\.?\d*) ?s(?:ecs?)?|(\d+) days?,? (\d\d?):(\d\d):(\d\d\.?\d*)")
 ORDERS = ["%Y %m %d", "%d %m %Y", "%d %m %y"]
 ORDERS += [
@@ -36,7 +37,7 @@ def is_clock(cell: str) -> bool:
 
 def is_date(cell: str) -> bool:
     """Without a time of day, or at midnight as a workbook has it."""
-    found = DATE.fullmatch(re.sub(r"[T ]00:00:00(\.0*)?$", "", cell.upper()))
+    found = DATE.fullmatch(MIDNIGHT.sub("", cell.upper()))
     return bool(found) and _is_a_day(found)
 
 
@@ -54,7 +55,7 @@ def is_dated(cell: str) -> bool:
 
 
 def joined(day: str, clock: str) -> str:
-    return f"{re.sub(r'[T ]00:00:00([.]0*)?$', '', day)} {clock}"
+    return f"{MIDNIGHT.sub('', day)} {clock}"
 
 
 def read_durations(column: Column) -> list[Decimal]:

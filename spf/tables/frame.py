@@ -32,24 +32,23 @@ def read_table(path: str | os.PathLike, **keys: Any) -> "pandas.DataFrame":
 def frame_of(source: Source, keys: Keys) -> "pandas.DataFrame":
     import pandas
 
-    names = ["time"] * (not keys.time and not keys.interval)
-    table = Table.read(source, list(keys.columns), names, keys)
+    table = Table.read(source, list(keys.columns), keys.default_time, keys)
     clock = read_clock(table, 0.0)
     suspicions.check_order(source, clock)
     if clock.is_as_written:
         suspicions.check_units(source, clock, clock.times.min() > 3 * np.ptp(clock.times))
     renamed = {table.named[name].number: name for name in keys.columns}
     columns = [
-        c for c in table.every if c.number not in clock.numbers and (c.heading or any(c.cells))
+        table.blanked(c) for c in table.every if c.number not in clock.numbers and not c.is_empty
     ]
-    numeric = [c for c in map(table.blanked, columns) if cells.holds_numbers(c)]
+    numeric = filter(cells.holds_numbers, columns)
     marks = cells.decimal_marks((cell for c in numeric for cell in c.cells), table.delimiter)
     found: dict[str, Any] = {"time": clock.times}
     for column in sorted(columns, key=lambda column: column.number not in renamed):
         name = renamed.get(column.number) or column.heading or str(column.number)
         while name in found:
             name += "_"
-        found[name] = _values(table, table.blanked(column), marks)
+        found[name] = _values(table, column, marks)
     return pandas.DataFrame(found).sort_values("time", kind="stable", ignore_index=True)
 
 

@@ -36,6 +36,11 @@ class Keys:
     where: dict[str, list[str]] = field(default_factory=dict)
     sheet: str | None = None
 
+    @property
+    def default_time(self) -> list[str]:
+        """The name by which to look for the times, unless a key says what they are."""
+        return [] if self.time or self.interval else ["time"]
+
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> "Keys":
         known, checked = [each.name for each in fields(cls)], {}

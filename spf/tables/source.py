@@ -95,8 +95,7 @@ def _possible_encodings(raw: bytes) -> list[str]:
     for mark, encoding in BYTE_ORDER_MARKS.items():
         if raw.startswith(mark):
             return [encoding]
-    if (
-        raw[:1000].count(0) > len(raw[:1000]) / 10
-    ):  # UTF-16 with no mark: ASCII's high bytes are zero
+    top = raw[:1000]
+    if top.count(0) > len(top) / 10:  # UTF-16 with no mark: ASCII's high bytes are zero
         return ["utf-16-le" if raw[1::2].count(0) > raw[::2].count(0) else "utf-16-be"]
     return ["utf-8", *(f"cp{page}" for page in WINDOWS_CODE_PAGES)]
