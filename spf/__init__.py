@@ -29,7 +29,7 @@ from spf.tables.frame import read_table
 from spf.track import Track
 from spf.transition import Transition
 
-__version__ = "0.5.0"
+__version__ = "0.6.0"
 
 __all__ = [
     "APF",
