@@ -3,15 +3,13 @@
 Each PDF takes its letters out of the font anew, which from the whole one lasts as long as drawing.
 """
 
-import atexit
-import tempfile
 from functools import cache
-from pathlib import Path
 
 from fontTools import subset
 from matplotlib import font_manager
 
 from spf.lettering import BUNDLED
+from spf.scratch import folder_until_exit
 
 NAME = f"{BUNDLED}, common letters"
 COMMON = [*range(0x20, 0x7F), *range(0xA0, 0x100), *map(ord, "Ψχσ–−“”⁻⁰⁴⁵⁶⁷⁸⁹")]
@@ -26,9 +24,7 @@ def families() -> list[str]:
     subsetter.populate(unicodes=COMMON)
     subsetter.subset(font := subset.load_font(font_manager.findfont(BUNDLED), options))
     try:
-        folder = tempfile.TemporaryDirectory()
-        atexit.register(folder.cleanup)
-        font.save(path := str(Path(folder.name, "common.ttf")))
+        font.save(path := str(folder_until_exit() / "common.ttf"))
     except OSError:
         return [BUNDLED]
     font_manager.fontManager.ttflist.append(
