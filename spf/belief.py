@@ -2,12 +2,16 @@
 
 from dataclasses import dataclass
 from math import nan
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from spf.arrays import Array
 from spf.densities.cloud import Cloud
+from spf.divergence import THRESHOLD
 from spf.flags import NO_FLAG, Flag
 from spf.reprs import few
+
+if TYPE_CHECKING:
+    from spf.gate import Gate
 
 OUTLIER_SIGMAS = 30
 _OUTLIER_NIS = float(OUTLIER_SIGMAS**2)
@@ -21,6 +25,10 @@ class Belief:
     `density` is a `Gaussian`, a `Cloud`, or anything else with `mean` and `cov`. `memory` is
     whatever more a filter wants to hand to its next step. `log_likelihood` and `nis` are of this
     step's measurement, `scouted` says that scouts were used, and `fallback` flags the step.
+    A filter that resamples within its update gives the Ψ of its weights as `weights_psi`.
+
+    The loop keeps the rest: the sensor's components that its `gate` has `rejected`, the running
+    test of `divergence`, and the flags that it has `warned` of.
     """
 
     time: float
@@ -32,6 +40,11 @@ class Belief:
     memory: Any = None
     step: int = 0
     causes: Flag = NO_FLAG  # of the fallback
+    weights_psi: float | None = None
+    rejected: tuple[int, ...] = ()
+    gate: "Gate | None" = None
+    divergence: float = 0.0
+    warned: Flag = NO_FLAG
 
     def __repr__(self) -> str:
         where = f"<Belief at time {self.time:g}, step {self.step}"
@@ -61,6 +74,10 @@ class Belief:
         flags = (self.causes or Flag.FALLBACK) if self.fallback else NO_FLAG
         if self.nis > _OUTLIER_NIS:
             flags |= Flag.OUTLIER
+        if self.divergence > THRESHOLD:
+            flags |= Flag.DIVERGED
+        if self.rejected:
+            flags |= Flag.REJECTED
         cloud = self.density
         if (
             isinstance(cloud, Cloud)
@@ -92,7 +109,9 @@ class Belief:
 
     @property
     def psi(self) -> float:
-        """The effective share of the particles, in per cent; NaN without particles."""
+        """The effective share of the step's weights, in per cent; NaN if it had none."""
+        if self.weights_psi is not None:
+            return self.weights_psi
         return self.density.psi if isinstance(self.density, Cloud) else nan
 
 
@@ -106,6 +125,7 @@ def fresh_belief(last: Belief, time: float, is_measured: bool) -> Belief:
     fields = _BLANK.copy()
     fields["time"], fields["step"] = time, last.step + 1
     fields["density"], fields["memory"] = last.density, last.memory
+    fields["divergence"], fields["warned"] = last.divergence, last.warned
     fields["log_likelihood"] = nan if is_measured else 0.0
     _fill(belief := _new(Belief), fields)
     return belief

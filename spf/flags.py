@@ -19,6 +19,8 @@ class Flag(IntFlag):
     WARNING = 1024
     BUDGET = 2048
     SMOOTHING = 4096
+    DIVERGED = 8192
+    REJECTED = 16384
 
     def when(self, condition: object) -> "Flag":
         return self if condition else NO_FLAG
@@ -31,7 +33,7 @@ class Flag(IntFlag):
 NO_FLAG = Flag(0)
 MEANINGS = {
     Flag.OUTLIER: "the measurement is an outlier, over 30σ from its prediction",
-    Flag.COLLAPSED: "the weights collapsed onto one particle",
+    Flag.COLLAPSED: "the particles collapsed onto one, or onto the copies of a few",
     Flag.FALLBACK: "the filter fell back on a safe method",
     Flag.ROUNDING: "the update shrank the spread by more than floating point can follow",
     Flag.BREAKDOWN: "the proposal broke down, so the particles came from the prediction",
@@ -43,4 +45,6 @@ MEANINGS = {
     Flag.WARNING: "the model or the filter gave a warning",
     Flag.BUDGET: "the budget was spent, so what was left of the model's bends counted as noise",
     Flag.SMOOTHING: "the smoother did not settle, or its particles had no close ancestors",
+    Flag.DIVERGED: "the recent measurements keep missing their predictions, so the track is lost",
+    Flag.REJECTED: "the gate set a measurement aside",
 }

@@ -1,5 +1,9 @@
 """How far a measurement lay from its prediction."""
 
+from functools import cache
+
+import scipy
+
 from spf.arrays import Array
 from spf.linear import product
 
@@ -22,3 +26,9 @@ class Innovation(float):
     def scaled(self, factor: Array) -> "Innovation":
         """From whitened units to those of a noise with this factor."""
         return self.of(self, product(factor, self.mean), product(factor, self.cov, factor.T))
+
+
+@cache
+def chi_square_quantile(probability: float, size: int) -> float:
+    """The NIS that a Gaussian innovation of `size` components stays under with this probability."""
+    return float(scipy.special.chdtri(size, 1 - probability))

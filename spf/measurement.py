@@ -53,6 +53,15 @@ class Measurement:
         """The noise that is added to the readings."""
         _needs("sensor noise that is simply added, with no scale and no Likelihood")
 
+    @cached_property
+    def unit_noise(self) -> Noise:
+        """The sensor's noise, before any `scale` multiplies it."""
+        return self.noise
+
+    def select(self, rows: Sequence[int]) -> "Measurement":
+        """The measurement of these components alone."""
+        _needs("a Sensor, and the model has a Likelihood")
+
     def linearize(self, points: Array) -> tuple[Array, Array]:
         """The noiseless readings (m, N), and their Jacobians (N, m, n)."""
         return self.function.linearize(points)
@@ -139,6 +148,10 @@ class AdditiveMeasurement(Measurement):
             return [(1.0, self)]
         return [(weight, replace(self, noise=part)) for weight, part in parts]
 
+    def select(self, rows: Sequence[int]) -> "AdditiveMeasurement":
+        parts = self.value[rows], self.function.select(rows), self.noise.marginal(rows)
+        return AdditiveMeasurement(*parts, _among(self.angles, rows), self.fictitious)
+
     def frozen(self) -> "AdditiveMeasurement":
         return replace(self, function=self.function.frozen(), fictitious=None)
 
@@ -161,7 +174,7 @@ class ScaledMeasurement(Measurement):
     value: Array
     function: ModelFunction = field()
     scale: ModelFunction
-    unit_noise: Noise
+    unit_noise: Noise = field()
     angles: tuple[int, ...] = ()
     fictitious: Callable[[], ModelFunction] | None = None
     has_function = True
@@ -180,6 +193,11 @@ class ScaledMeasurement(Measurement):
     @property
     def is_recorded(self) -> bool:
         return self.function.is_recorded and self.scale.is_recorded
+
+    def select(self, rows: Sequence[int]) -> "ScaledMeasurement":
+        functions = self.function.select(rows), self.scale.select(rows)
+        noise, angles = self.unit_noise.marginal(rows), _among(self.angles, rows)
+        return ScaledMeasurement(self.value[rows], *functions, noise, angles, self.fictitious)
 
     def frozen(self) -> "ScaledMeasurement":
         frozen = self.function.frozen(), self.scale.frozen()
@@ -217,6 +235,10 @@ class LikelihoodMeasurement(Measurement):
 
     def frozen(self) -> "LikelihoodMeasurement":
         return replace(self, log_density=self.log_density.frozen())
+
+
+def _among(angles: tuple[int, ...], rows: Sequence[int]) -> tuple[int, ...]:
+    return tuple(i for i, row in enumerate(rows) if row in angles)
 
 
 def _needs(what: str) -> NoReturn:

@@ -112,6 +112,11 @@ class Model:
                 return None
         return self.sensor.measurement(value, float(time), self.tracer)
 
+    def present(self, observation: ArrayLike) -> tuple[int, ...]:
+        """The positions of the components that an `observation` (m,) holds."""
+        value = self._floats(observation, "an observation")
+        return tuple(np.flatnonzero(~np.isnan(value)).tolist())
+
     def measuring(self, size: int) -> "Model":
         """The model with the number of components settled, if its likelihood left that open."""
         if self.sensor.size:

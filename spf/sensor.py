@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
+from numbers import Real
 from typing import Any, ClassVar
 
 import numpy as np
@@ -35,6 +36,9 @@ class Sensor:
     `noise` may be a function of t. `scale` gives one item, or one for each component. `angles`
     lists the components, by position or name, whose errors wrap. `fictitious(x, t)` gives the scout
     filters coordinates that complete a sensor with fewer components than states.
+
+    `gate` is a χ² probability, such as 0.999. A reading further than that from its prediction is
+    set aside, but never more than three times in a row, so that the filter is not locked out.
     """
 
     measure: Callable[..., Any]
@@ -44,8 +48,11 @@ class Sensor:
     names: Sequence[str] | None = None
     fictitious: Callable[..., Any] | None = None
     scale: Callable[..., Any] | None = None
+    gate: float | None = None
 
     def __post_init__(self) -> None:
+        if self.gate is not None and not (isinstance(self.gate, Real) and 0.5 < self.gate < 1):
+            raise ModelError(f"`gate` is a probability, such as 0.999, or None: not {self.gate!r}")
         check_signature(self.measure, "measure", "x", "t")
         for name in "fictitious", "scale":
             if getattr(self, name) is not None:
@@ -82,24 +89,23 @@ class Sensor:
         if callable(noise) or noise.size != len(value):
             noise = self.noise_at(time)
         function = self._reading(time, tracer)
-        is_whole = not math.isnan(sum(numbers := value.tolist()))
         scale = None if self.scale is None else self._scale(time, tracer)
         if scale is not None and not noise.gaussian.is_centred:
             function = tracer(
                 "measure",
                 Bound(partial(_mean_reading, self.measure, self.scale, noise.mean), (time,)),
             )
-        if not is_whole:
-            rows = [row for row, number in enumerate(numbers) if not math.isnan(number)]
-            value, function, noise = value[rows], function.select(rows), noise.marginal(rows)
-            angles = tuple(i for i, row in enumerate(rows) if row in angles)
-            scale = scale and scale.select(rows)
         fictitious = None
         if self.fictitious is not None:
             fictitious = partial(tracer, "fictitious", Bound(self.fictitious, (time,)))
-        if scale is None:
-            return AdditiveMeasurement(value, function, noise, angles, fictitious)
-        return ScaledMeasurement(value, function, scale, noise, angles, fictitious)
+        whole = (
+            AdditiveMeasurement(value, function, noise, angles, fictitious)
+            if scale is None
+            else ScaledMeasurement(value, function, scale, noise, angles, fictitious)
+        )
+        if not math.isnan(sum(numbers := value.tolist())):
+            return whole
+        return whole.select([row for row, number in enumerate(numbers) if not math.isnan(number)])
 
     def draw(
         self, state: Array, time: float, wanted: bool, tracer: Tracer, rng: np.random.Generator
@@ -145,6 +151,7 @@ class Likelihood:
     names: Sequence[str] | None = None
 
     angles: ClassVar[Sequence[int]] = ()
+    gate: ClassVar[None] = None
 
     def __post_init__(self) -> None:
         check_signature(self.log_density, "log_density", "y", "x", "t")

@@ -41,13 +41,15 @@ class Track:
     (steps,), and are those of each step's `Belief`. `innovation` (steps, m) is each measurement
     less the filter's prediction of it, and `innovation_std` that prediction's spread with the
     noise. Both are NaN where nothing was measured, or the NIS is not one from `Measurement.nis`.
+    `rejected` (steps, m) marks the readings that the sensor's gate set aside, at once or in
+    hindsight.
     """
 
     names: tuple[str, ...]
     times: Array
     estimate: Array
     covariance: Array
-    psi: Annotated[Array, Diagnostic("effective sample size, in percent of the particles")]
+    psi: Annotated[Array, Diagnostic("effective sample size of the step's weights, in percent")]
     scouted: Annotated[Array, Diagnostic("the update used scouts", False)]
     fallback: Annotated[Array, Diagnostic("the update fell back on a safe method", False)]
     nis: Annotated[Array, Diagnostic("normalised innovation squared")]
@@ -58,6 +60,7 @@ class Track:
     innovation: Array = field(default_factory=_unknown)
     innovation_std: Array = field(default_factory=_unknown)
     measurements: tuple[str, ...] = ()
+    rejected: Array = field(default_factory=_unknown)
 
     def __post_init__(self) -> None:
         """Fill in what an older program, or its pickle, does not know of."""
@@ -67,6 +70,8 @@ class Track:
         for name in "innovation", "innovation_std":
             if not len(held.get(name, ())):
                 held[name] = np.full((steps, len(self.measurements)), np.nan)
+        if not len(held.get("rejected", ())):
+            held["rejected"] = np.zeros((steps, len(self.measurements)), bool)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -106,7 +111,15 @@ class Track:
                 columns[name][row] = value
         if type(nis := belief.nis) is Innovation:
             _set_present(self.innovation, self.innovation_std, row, observation, nis.mean, nis.cov)
+        if belief.gate is not None:
+            self._record_rejections(row, [*belief.gate.revised, belief])
         return _set_moments(self.estimate, self.covariance, row, mean, cov)
+
+    def _record_rejections(self, last: int, beliefs: Sequence[Belief]) -> None:
+        for row, belief in enumerate(beliefs, last + 1 - len(beliefs)):
+            self.rejected[row] = False
+            self.rejected[row, list(belief.rejected)] = True
+            self.flags[row] |= Flag.REJECTED.when(belief.rejected)
 
     def first(self, steps: int) -> "Track":
         """The track of the first few steps."""
@@ -132,6 +145,7 @@ class Track:
                 **{name: ("step", getattr(self, name)) for name in DIAGNOSTICS},
                 "innovation": (("step", "measurement"), self.innovation),
                 "innovation_std": (("step", "measurement"), self.innovation_std),
+                "rejected": (("step", "measurement"), self.rejected),
             },
             coords={
                 "step": np.arange(1, len(self.times) + 1),

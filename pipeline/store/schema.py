@@ -92,6 +92,7 @@ OPTIONAL = {
     "bound_std": Variable(("step", "state"), "posterior Cramer-Rao bound, as a deviation"),
     "particle_state": Variable((*_KEPT, "state"), "particles"),
     "particle_weight": Variable(_KEPT, "particles' weights"),
+    "rejected": Variable((*_KEPT_STEP, "measurement"), "the gate set the reading aside", "i1"),
     "density_axis": Variable(("kept_run", "state", "node"), "nodes of the exact densities"),
     "prior_density": Variable(_GRID, "exact predicted density"),
     "likelihood_density": Variable(_GRID, "exact likelihood"),

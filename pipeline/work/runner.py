@@ -142,8 +142,10 @@ class TaskRunner:
         if self.smooth:
             arrays |= smoothing.blank_results(*shape, n)
         kept_runs = len(range(task.runs.start, min(task.runs.stop, KEPT_RUNS)))
+        kept = len(task.cells), kept_runs, steps
+        if kept_runs and self.model.sensor.gate is not None:
+            arrays["rejected"] = np.zeros((*kept, self.model.sensor.size), "i1")
         if kept_runs and isinstance(self.scenario, Tracking):
-            kept = len(task.cells), kept_runs, steps
             arrays |= orbits.blank_results(kept, self.model, self.smooth, self.covariance)
         most = max(cell.particles for cell in task.cells)
         if kept_runs and most and n <= 2:
@@ -182,6 +184,8 @@ class TaskRunner:
             for name in ("estimate", "covariance", *DIAGNOSTICS) if track else ():
                 values = getattr(track, name)
                 rows[name][i, : len(values)] = values
+            if track and i < len(rows.get("rejected", ())) and track.rejected.size:
+                rows["rejected"][i, : len(track.times)] = track.rejected
             if watchers[i].warned:
                 rows["flags"][i, watchers[i].warned] |= Flag.WARNING
             if smoother:

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from functools import cache
+from functools import cache, partial
 from numbers import Integral
 from typing import Any
 
@@ -15,10 +15,12 @@ from spf.arrays import Array
 from spf.belief import Belief, fresh_belief
 from spf.clock import one_off
 from spf.densities.gaussian import Gaussian
+from spf.divergence import cumulative_sum
 from spf.errors import Breakdown, FilterError, InputError, NotApplicable, StepWarning
 from spf.filters.needs import Need
 from spf.filters.settings import check_settings
-from spf.flags import Flag
+from spf.flags import MEANINGS, Flag
+from spf.gate import Gate, Step
 from spf.measurement import Measurement
 from spf.model import Model
 from spf.smoothing.history import History, Row, check_size
@@ -27,6 +29,7 @@ from spf.track import Track
 from spf.transition import Transition
 
 Generator = np.random.Generator
+ALARMING = Flag.OUTLIER | Flag.COLLAPSED | Flag.DIVERGED
 
 
 class Filter:
@@ -62,10 +65,13 @@ class Filter:
         rng = np.random.default_rng(rng)
         _import_scipy()
         measured = model.measuring(observations.shape[1]).sensor.names or ()
+        has_own_step = type(self).step is not Filter.step
         track, belief = Track.blank(model.names, times, measured), self.start(model, rng)
         for row, (time, observation) in enumerate(zip(times.tolist(), observations, strict=True)):
             try:
-                belief = self.step(model, belief, observation, time, rng)
+                last, belief = belief, self.step(model, belief, observation, time, rng)
+                if has_own_step:
+                    belief = _tested(belief, last, model.measurement(observation, time), row + 1)
                 if not track.record(row, belief, observation):
                     raise FilterError("the estimate is not finite")
                 if model.angles and not hasattr(belief.density, "wrapped"):
@@ -126,17 +132,15 @@ class Filter:
             measurement = model.measurement(observation, time)
             if step == 1:  # the model has shown more, and `start` may be a subclass's
                 self._check(model)
-            fresh = fresh_belief(belief, float(time), measurement is not None)
-            belief = self.predict_and_update(fresh, transition, measurement, rng)
-            if type(belief) is not Belief:
-                _check_returned(belief, "predict_and_update")
-            if model.angles and hasattr(belief.density, "wrapped"):
-                belief = belief.replace(density=belief.density.wrapped(model.angles))
+            if model.sensor.gate is None:
+                after = self._filtered(model, rng, belief, float(time), transition, measurement)
+            else:
+                gate = belief.gate or Gate(model.sensor.gate)
+                given = Step(float(time), transition, measurement, model.present(observation))
+                after = gate.step(belief, given, partial(self._filtered, model, rng))
         except (Breakdown, np.linalg.LinAlgError) as error:
             raise FilterError(f"step {step}: {error}", step) from error
-        if measurement is not None and belief.flags:
-            _warn_if_untrustworthy(belief)
-        return belief
+        return _tested(after, belief, measurement, step)
 
     def predict(self, belief: Belief, transition: Transition, rng: Generator) -> Belief:
         """The belief after a move. Not called when no time passes."""
@@ -162,6 +166,23 @@ class Filter:
             belief = self.update(belief, measurement, rng)
             if type(belief) is not Belief:
                 _check_returned(belief, "update")
+        return belief
+
+    def _filtered(
+        self,
+        model: Model,
+        rng: Generator,
+        last: Belief,
+        time: float,
+        transition: Transition | None,
+        measurement: Measurement | None,
+    ) -> Belief:
+        fresh = fresh_belief(last, time, measurement is not None)
+        belief = self.predict_and_update(fresh, transition, measurement, rng)
+        if type(belief) is not Belief:
+            _check_returned(belief, "predict_and_update")
+        if model.angles and hasattr(belief.density, "wrapped"):
+            return belief.replace(density=belief.density.wrapped(model.angles))
         return belief
 
     def _first_belief(self, model: Model, rng: Generator) -> Belief:
@@ -204,11 +225,21 @@ def _check_returned(belief: Any, method: str) -> None:
         raise InputError(f"`{method}` must return belief.replace(density=...), not {belief!r}")
 
 
-def _warn_if_untrustworthy(belief: Belief) -> None:
-    if Flag.OUTLIER in (flags := belief.flags):
-        trouble = f"the measurement is an outlier, {math.sqrt(belief.nis):.0f}σ from its prediction"
-    elif Flag.COLLAPSED in flags:
-        trouble = "the weights collapsed onto one particle, so the covariance means nothing"
-    else:
-        return
-    warnings.warn(f"step {belief.step}: {trouble}", StepWarning, stacklevel=4)
+def _tested(belief: Belief, last: Belief, measurement: Measurement | None, step: int) -> Belief:
+    """The belief with the test of divergence carried on. Each alarming flag warns once a run."""
+    divergence, warned = last.divergence, last.warned
+    if measurement is not None:
+        divergence = cumulative_sum(divergence, belief.nis, measurement)
+    if divergence != belief.divergence:
+        belief = belief.replace(divergence=divergence)
+    if flags := belief.flags:
+        for flag in flags & ALARMING & ~(warned | belief.warned):
+            warnings.warn(f"step {step}: {_trouble(flag, belief)}", StepWarning, stacklevel=4)
+        warned |= flags & ALARMING
+    return belief if warned is belief.warned else belief.replace(warned=warned)
+
+
+def _trouble(flag: Flag, belief: Belief) -> str:
+    if flag is Flag.OUTLIER:
+        return f"the measurement is an outlier, {math.sqrt(belief.nis):.0f}σ from its prediction"
+    return f"{MEANINGS[flag]}. The covariance means nothing, and `flags` marks each such step"

@@ -17,6 +17,7 @@ from spf.densities.mixtures import GaussianSum
 from spf.densities.resampling import shuffled_columns, stratified, systematic
 from spf.errors import Breakdown, FilterError, InputError, NotApplicable
 from spf.flags import Flag
+from spf.measurement import Measurement
 from spf.model import Model
 from spf.smoothing.link import Link, straight_link
 from spf.smoothing.pairs import step_back
@@ -42,9 +43,23 @@ class History:
         self.observations, self.times = model.checked_data(observations, times)
         self.model = model.measuring(self.observations.shape[1])
         self.densities: list[Any] = []
+        self.rejected: list[tuple[int, ...]] = [()] * len(self.times)
         self.pairs, self.draws = filter._smoothing_counts(model.size)
 
     def __call__(self, belief: Belief) -> None:
+        revised = belief.gate.revised if belief.gate else ()
+        del self.densities[len(self.densities) - len(revised) :]
+        for each in (*revised, belief):
+            self.rejected[len(self.densities)] = each.rejected
+            self.densities.append(self._kept(each))
+
+    def measurement_at(self, step: int) -> Measurement | None:
+        """What the filter took in at this step, counted from 0."""
+        observation = self.observations[step].copy()
+        observation[list(self.rejected[step])] = np.nan
+        return self.model.measurement(observation, self.times[step])
+
+    def _kept(self, belief: Belief) -> Any:
         density = self.filter._for_smoothing(belief)
         if isinstance(density := getattr(density, "cloud", density), Cloud):
             numbers = density.points.size + 2 * density.count
@@ -52,7 +67,7 @@ class History:
             density = density.copy()  # the filter may reuse its array
         elif not (type(density) is GaussianSum or hasattr(density, "sample")):
             density = Gaussian(density.mean, density.cov)
-        self.densities.append(density)
+        return density
 
     def smoothed(self, track: Track, rng: np.random.Generator) -> Track:
         """The run's track, with each estimate given all the data."""

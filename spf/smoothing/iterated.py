@@ -30,12 +30,8 @@ def iterated_way_back(
     The most settled pass is kept, and its steps that are not settled are doubted.
     """
     model, filtered = history.model, [history.model.prior.gaussian, *history.densities]
-    legs = [
-        (history.transition_to(step), model.measurement(observation, time))
-        for step, (observation, time) in enumerate(
-            zip(history.observations, history.times, strict=True)
-        )
-    ]
+    steps = range(len(history.times))
+    legs = [(history.transition_to(step), history.measurement_at(step)) for step in steps]
     links = [
         None if move is None else tangent_link(state, move, state.mean)
         for (move, _), state in zip(legs, filtered[:-1], strict=True)
