@@ -1,7 +1,8 @@
 # One study as a KubeRay RayJob. It has not been run: docs/clusters.md says how far it was checked.
 #
 # Build the image from a clone, with `pip install -c constraints.txt ".[kuberay]"`, and with wget,
-# which KubeRay's health probes call. Create the volume claim spf-results. Then:
+# which KubeRay's health probes call. Create the volume claim spf-results. Then, with KubeRay 1.6
+# or later:
 #
 #   kubectl apply -f scripts/kuberay.yaml
 apiVersion: ray.io/v1
@@ -14,6 +15,8 @@ spec:
   shutdownAfterJobFinishes: true
   rayClusterSpec:
     rayVersion: "2.61.0"
+    authOptions:
+      mode: token  # Ray requires one, which KubeRay makes and hands to every pod
     headGroupSpec:
       rayStartParams:
         num-cpus: "0"  # it runs the driver alone
