@@ -2,5 +2,6 @@
 
 `tdm` reads the file and `readings` says what its records measure. `motion` moves the satellite
 under `forces`, and `network` is the sensor; both see the Earth, Sun and Moon through `sky`.
-`campaign` joins them in a scenario, and `oem` writes the orbit.
+`ambiguities` resolves round trips and moduli against `predictions`. `campaign` joins them all in
+a scenario, and `oem` writes the orbit.
 """

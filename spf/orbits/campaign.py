@@ -1,23 +1,22 @@
 """Joins the files and the options in a scenario."""
 
-from collections.abc import Callable, Mapping, Sequence
-from functools import partial
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
 from spf.arrays import Array
 from spf.densities.gaussian import Gaussian
-from spf.linear import product
+from spf.errors import InputError
 from spf.model import Model
 from spf.orbits import unknowns
+from spf.orbits.ambiguities import Ambiguities
 from spf.orbits.gravity import harmonics
-from spf.orbits.motion import Arc, Motion
-from spf.orbits.network import Network, site
-from spf.orbits.options import Options
+from spf.orbits.network import Network
+from spf.orbits.options import TWO_WAY, Options
 from spf.orbits.orientation import installed_orientation, read_orientation
+from spf.orbits.predictions import Predictor
 from spf.orbits.propagator import Propagator
-from spf.orbits.readings import Channel, Reading, Readings
-from spf.orbits.round_trips import ranges
+from spf.orbits.readings import Channel, Readings
 from spf.orbits.signals import coasting_error
 from spf.orbits.sky import Sky
 from spf.orbits.stations import Station, read_stations
@@ -26,6 +25,7 @@ from spf.orbits.times import DAY, FIRST_MJD, SECOND
 from spf.orbits.timetable import Timetable
 from spf.orbits.tracking import Legend, Tracking
 from spf.sensor import Sensor
+from spf.tables.source import Source
 
 Warn = Callable[[str], None]
 
@@ -33,7 +33,9 @@ Warn = Callable[[str], None]
 def campaign(options: Options) -> Tracking:
     notes: list[str] = []
     stations = read_stations(options.stations)
-    readings = Readings(stations, options.satellite, has_values=not options.simulate)
+    if unknown := sorted(options.round_trip.keys() - {*TWO_WAY.values(), *stations}):
+        raise InputError(f"`round_trip` is by range, doppler or a station, not {unknown[0]!r}")
+    readings = Readings(stations, options.satellite, options.aberration, not options.simulate)
     for path in options.tdm:
         for segment in read_segments(path):
             readings.add(segment)
@@ -49,11 +51,6 @@ def campaign(options: Options) -> Tracking:
     forces = Propagator(sky, harmonics(options.gravity), options.area_to_mass, options.reflectivity)
     motion, prior = unknowns.motion_of(states, forces, options.drag), unknowns.prior_of(states)
 
-    observations = None
-    if not options.simulate:
-        predict = partial(_predicted_ranges, prior, motion, stations, options.epoch)
-        values = ranges(readings.taken, options.round_trip, options.epoch, predict, notes.append)
-        observations = timetable.table(values)
     weather = {
         name: (
             (np.array(sorted(series)) - options.epoch) / SECOND,
@@ -63,14 +60,20 @@ def campaign(options: Options) -> Tracking:
     }
     sensor = Sensor(
         Network(sky, stations, channels, timetable.due, rows, weather, options.troposphere),
-        _noise(channels, stations, notes.append),
+        _noise(channels, stations, Source(options.stations)),
         angles=[i for i, channel in enumerate(channels) if channel.kind.is_angle],
         names=timetable.names(stations),
     )
     _check_counts(channels, stations, options.state, notes.append)
-    if start < 0:
-        prior = unknowns.carried_back(prior, motion, start, notes.append)
-    model = Model(prior, sensor, motion, start=start, names=[each.name for each in states])
+    first = unknowns.carried_back(prior, motion, start, notes.append) if start < 0 else prior
+    model = Model(first, sensor, motion, start=start, names=[each.name for each in states])
+
+    observations = None
+    if not options.simulate:
+        ambiguities = Ambiguities(readings.taken, options.epoch)
+        ambiguities.resolve(options.round_trip, Predictor(prior, first, motion, sensor, timetable))
+        ambiguities.check(options.skip_unusable, notes.append)
+        observations = timetable.table(ambiguities.values)
     for note in notes:
         model.tracer.notices.warn(note, note)
     (satellite,) = readings.satellites.values()
@@ -79,7 +82,7 @@ def campaign(options: Options) -> Tracking:
         model,
         timetable.times,
         observations=observations,
-        available=timetable.table(1.0) == 1,
+        available=np.isfinite(timetable.table(1.0) if observations is None else observations),
         groups={s.group: ([t.name for t in states if t.group == s.group], s.unit) for s in states},
         legend=Legend(satellite, options.frame, options.epoch, kinds, options.simulate),
     )
@@ -94,14 +97,14 @@ def _sky(options: Options, start: float, end: float, warn: Warn) -> Sky:
     return Sky.over(options.epoch, start, end, options.frame, earth)
 
 
-def _noise(channels: list[Channel], stations: Mapping[str, Station], warn: Warn) -> Gaussian:
-    for kind in dict.fromkeys(channel.kind for channel in channels):
-        users = {each.station: stations[each.station] for each in channels if each.kind == kind}
-        if names := [s.name for s in users.values() if kind.column("sigma") not in s.given]:
-            warn(
-                f"The table of stations has no {kind.column('sigma')} for {', '.join(names)}, so "
-                f"it is taken as {kind.usual_sigma:g}. The covariances are no better than that."
-            )
+def _noise(channels: list[Channel], stations: Mapping[str, Station], table: Source) -> Gaussian:
+    lacking: dict[str, list[str]] = {}
+    for key, kind in dict.fromkeys(channel[:2] for channel in channels):
+        if (column := kind.column("sigma")) not in stations[key].given:
+            lacking.setdefault(column, []).append(stations[key].name)
+    if lacking:
+        listed = "; ".join(f"{column} for {', '.join(names)}" for column, names in lacking.items())
+        raise table.error(f"give the standard deviation of each station's noise: {listed}.")
     sigmas = [stations[each.station].sigma(each.kind) * each.kind.scale for each in channels]
     return Gaussian(cov=np.square(sigmas))
 
@@ -110,33 +113,10 @@ def _check_counts(
     channels: list[Channel], stations: Mapping[str, Station], state: Array, warn: Warn
 ) -> None:
     """A Doppler count is modelled by coasting from its time tag, without the smaller forces."""
-    for key, kind, _, interval, _ in channels:
+    for key, kind, _, interval, *_ in channels:
         error = coasting_error(state, sum(interval) / 2) / kind.scale
         if error > stations[key].sigma(kind) / 2:
             warn(
                 f"The model of {stations[key].name}'s integrated Doppler may be off by {error:.1g} "
                 "m/s, which is near its noise. Tag each count at its MIDDLE, or shorten it."
             )
-
-
-def _predicted_ranges(
-    prior: Gaussian,
-    motion: Motion,
-    stations: Mapping[str, Station],
-    epoch: int,
-    readings: Sequence[Reading],
-) -> tuple[Array, Array]:
-    """Roughly, with their standard deviations. The prior is carried outward from the epoch."""
-    times = [(reading.instant - epoch) / SECOND for reading in readings]
-    reached = dict.fromkeys([False, True], (0.0, prior.mean[:, None], prior.factor))
-    expected, spreads = np.zeros((2, len(readings)))
-    for row in np.argsort(np.abs(times)).tolist():
-        time, (key, kind, *_) = times[row], readings[row].channel
-        before, state, factor = reached[time > 0]
-        state, slopes = Arc(motion.rate, before, time).linearize(state)
-        reached[time > 0] = time, state, (factor := product(slopes[0], factor))
-        sight = state[:3, 0] - [*site(stations[key], motion.rate.propagator.sky.at(time)).position]
-        distance = np.linalg.norm(sight)
-        expected[row] = distance + stations[key].bias(kind) * kind.scale + readings[row].delay
-        spreads[row] = np.linalg.norm(product(sight / distance, factor[:3]))
-    return expected, spreads

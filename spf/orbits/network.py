@@ -10,7 +10,7 @@ import numpy as np
 
 from spf.arrays import Array
 from spf.orbits import stations
-from spf.orbits.constants import EARTH_SPIN
+from spf.orbits.constants import EARTH_SPIN, LIGHT_SPEED
 from spf.orbits.readings import Channel
 from spf.orbits.signals import Body, Leg, Link, legs
 from spf.orbits.sky import FROM_GCRF, Sky, View
@@ -37,11 +37,15 @@ class Sighting(NamedTuple):
             total += sum(self.air.delay(leg.sight @ self.axes[2] / leg.length) for leg in self.legs)
         return total / len(self.legs)
 
-    @property
-    def local(self) -> Vector:
-        """Where it arrives from, along the station's axes at that moment."""
-        sight, _, lag = self.legs[-1]
-        return (sight - self.pole.cross(sight) * (EARTH_SPIN * lag)).along(self.axes)
+    def direction(self, velocity: Vector | None) -> Vector:
+        """Where it arrives from, with the aberration of an observer that has this velocity."""
+        sight, length, _ = self.legs[-1]
+        return sight if velocity is None else sight + velocity * (length / LIGHT_SPEED)
+
+    def local(self, direction: Vector) -> Vector:
+        """Along the station's axes at the moment of arrival."""
+        turn = EARTH_SPIN * self.legs[-1].lag
+        return (direction - self.pole.cross(direction) * turn).along(self.axes)
 
 
 @dataclass(frozen=True)
@@ -67,25 +71,39 @@ class Network:
             station, kind, link, *_ = channel = self.channels[index]
             row = self.biases.get((station, kind))
             bias = self.stations[station].bias(kind) if row is None else x[row]
-            readings[index] = self._read(channel, partial(sight, station, link)) + bias * kind.scale
+            value = self._read(channel, t, partial(sight, station, link))
+            readings[index] = value + bias * kind.scale
         return readings
 
-    def _read(self, channel: Channel, sight: Callable[[float], Sighting]) -> Any:
+    def _read(self, channel: Channel, time: float, sight: Callable[[float], Sighting]) -> Any:
         kind, (start, end) = channel.kind, channel.interval
         if kind == stations.RANGE_RATE:
             return (sight(end).distance - sight(start).distance) / (end - start)
         seen = sight(0.0)
         if kind == stations.RANGE:
             return seen.distance
+        direction = seen.direction(self._observer(channel, time))
         if channel.frame:
             change = FROM_GCRF[channel.frame] @ FROM_GCRF[self.sky.frame].T
-            x, y, z = seen.legs[-1].sight.along([Vector(*row) for row in change.tolist()])
+            x, y, z = direction.along([Vector(*row) for row in change.tolist()])
         else:
-            y, x, z = seen.local
+            y, x, z = seen.local(direction)
         if kind in (stations.AZIMUTH, stations.RIGHT_ASCENSION):
             return np.arctan2(y, x)
         angle = np.arctan2(z, np.sqrt(x * x + y * y))
         return angle + seen.air.refraction(angle) if seen.air and not channel.frame else angle
+
+    def _observer(self, channel: Channel, time: float) -> Vector | None:
+        """The velocity whose aberration is in the channel's angles.
+
+        A star catalogue is free of the annual aberration. Solving against one takes that out of
+        the satellite's direction too, which never had it, as the satellite moves with the Earth.
+        """
+        if channel.aberration == "annual":
+            return self.sky.earth_velocity(time) * -1.0
+        if channel.aberration == "diurnal":
+            return site(self.stations[channel.station], self.sky.at(time)).velocity
+        return None
 
     def _sight(self, satellite: Body, time: float, name: str, link: Link, lag: float) -> Sighting:
         station, now = self.stations[name], self.sky.at(time + lag)

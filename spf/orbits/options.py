@@ -1,7 +1,7 @@
 """The options of `spf.scenarios.tracking`, checked."""
 
 import os
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from numbers import Real
@@ -14,11 +14,13 @@ from spf.arrays import Array, as_floats
 from spf.errors import InputError
 from spf.orbits.constants import EARTH_MU, EARTH_RADIUS, EARTH_REACH
 from spf.orbits.gravity import HIGHEST_DEGREE
-from spf.orbits.round_trips import SHARES
 from spf.orbits.sky import FROM_GCRF
+from spf.orbits.stations import RANGE, RANGE_RATE, key
 from spf.orbits.times import Stamp
 
 ESTIMABLE = "acceleration", "biases"
+ROUND_TRIPS = {"half": 1, "whole": 2}  # the legs in a two-way value
+TWO_WAY = {RANGE: "range", RANGE_RATE: "doppler"}  # as `round_trip` names them
 LIMITS = {
     "area_to_mass": 1000.0,
     "reflectivity": 10.0,
@@ -51,7 +53,8 @@ class Options:
     acceleration_sigma: float
     acceleration_noise: float
     troposphere: str
-    round_trip: str
+    round_trip: dict[str, str]  # for both types, and for any station by its key
+    aberration: str | None
     satellite: str | None
     skip_unusable: bool
     simulate: bool
@@ -77,7 +80,10 @@ class Options:
             "troposphere": _choice(
                 "troposphere", given["troposphere"], ["radio", "optical", "none"]
             ),
-            "round_trip": _choice("round_trip", given["round_trip"], ["auto", *SHARES]),
+            "round_trip": _round_trip(given["round_trip"]),
+            "aberration": _choice(
+                "aberration", given["aberration"], ["corrected", "uncorrected", None]
+            ),
             "satellite": given["satellite"] and str(given["satellite"]),
         }
         return cls(**given | found)
@@ -116,6 +122,15 @@ def _instant(name: str, given: Any) -> int:
         return Stamp.parse(str(given).strip().removesuffix("UTC").rstrip()).instant("UTC")
     except ValueError as error:
         raise InputError(f"`{name}` is a time in UTC, and {given!r} {error}") from None
+
+
+def _round_trip(given: Any) -> dict[str, str]:
+    if not isinstance(given, Mapping):
+        given = dict.fromkeys(TWO_WAY.values(), given)
+    return dict.fromkeys(TWO_WAY.values(), "auto") | {
+        key(str(name)): _choice("round_trip", word, ["auto", *ROUND_TRIPS])
+        for name, word in given.items()
+    }
 
 
 def _state(given: Any) -> Array:

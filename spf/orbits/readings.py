@@ -24,6 +24,7 @@ ANGLES = {
 FRAMES = {"EME2000": "EME2000"} | dict.fromkeys(["GCRF", "ICRF", "ICRF2", "ICRF3"], "GCRF")
 TRACKING = {"RANGE": "RANGE", "ANGLE_1": "ANGLE_1", "ANGLE_2": "ANGLE_2"}  # to its correction
 TRACKING |= dict.fromkeys(["DOPPLER_INSTANTANEOUS", "DOPPLER_INTEGRATED"], "DOPPLER")
+RANGE_UNITS = {"KM": 1.0, "S": LIGHT_SPEED}  # in km
 LIMITS = {  # of a value, and its unit
     "RANGE": (0, 2 * EARTH_REACH, "km"),
     "DOPPLER": (-25, 25, "km/s"),
@@ -45,14 +46,16 @@ class Channel(NamedTuple):
     link: Link
     interval: tuple[float, float] = (0.0, 0.0)  # of a range rate, about its time tag
     frame: str = ""  # of right ascension and declination
+    aberration: str = ""  # "annual" or "diurnal", if an angle is not corrected for that
 
 
 class Reading(NamedTuple):
     instant: int
     channel: Channel
-    value: float  # in km, km/s or rad. A round trip's may be the whole or half
+    value: float  # in km, km/s or rad. `ambiguities` says what is still open about it
     delay: float  # km that the equipment adds to each leg
-    units: str  # that a range was written in
+    modulus: float  # km, of a range, or 0
+    form: str  # the keyword, and the units that a range was written in
     source: Source
     line: int
 
@@ -67,6 +70,7 @@ class Readings:
 
     stations: dict[str, Station]
     satellite: str | None
+    aberration: str | None  # of right ascension and declination, where a segment does not say
     has_values: bool  # or the records only say who measures what, and when
     taken: list[Reading] = field(default_factory=list)
     weather: dict[tuple[str, str], dict[int, float]] = field(default_factory=dict)
@@ -120,10 +124,14 @@ class Readings:
             self._remark(segment, record.line, f"{satellite} is another satellite, and left out.")
             return
         channel = _channel(segment, record.keyword, station, way)
-        value, delay, units = record.value + _correction(segment, what), 0.0, ""
+        value, form = record.value + _correction(segment, what), record.keyword
+        delay = modulus = 0.0
+        if channel.kind.is_angle:
+            channel = channel._replace(aberration=self._aberration(segment, channel))
         if channel.kind is RANGE:
-            units = segment.word("RANGE_UNITS", "km").lower()
-            value *= LIGHT_SPEED if units == "s" else 1
+            units = _choice(segment, "RANGE_UNITS", list(RANGE_UNITS), "KM")
+            value, form = value * RANGE_UNITS[units], f"{form} {units}"
+            modulus = _modulus(segment, RANGE_UNITS[units])
             delays = [segment.metadata.get(f"{end}_DELAY_{n}", 0.0) for end, n in _crossings(path)]
             delay = LIGHT_SPEED * sum(delays) / (len(path) - 1)
             shift = -delays[-1] if channel.link.is_tagged_at_reception else delays[0]
@@ -141,8 +149,27 @@ class Readings:
         self._seen.add((instant, channel, value))
         self.satellites.setdefault(key(satellite), satellite)
         self.taken.append(
-            Reading(instant, channel, value, delay, units, segment.source, record.line)
+            Reading(instant, channel, value, delay, modulus, form, segment.source, record.line)
         )
+
+    def _aberration(self, segment: Segment, channel: Channel) -> str:
+        """The aberration that is still in an angle.
+
+        The stars share the satellite's diurnal aberration, so an angle that was solved against
+        them has the annual one alone.
+        """
+        annual, diurnal = (f"CORRECTION_ABERRATION_{of}" for of in ("YEARLY", "DIURNAL"))
+        is_annual = _is_pending(segment, annual)
+        if channel.frame and not segment.metadata.get(annual):
+            if self.aberration is None and self.has_values:
+                raise segment.source.error(
+                    f"these RADEC angles have no {annual}, and the annual aberration is up to "
+                    "20.5″. Set aberration to 'uncorrected' if they are as solved against a star "
+                    "catalogue, or to 'corrected' if they are the true direction.",
+                    segment.line,
+                )
+            is_annual = self.aberration == "uncorrected"
+        return "annual" if is_annual else "diurnal" if _is_pending(segment, diurnal) else ""
 
     def _ends(self, segment: Segment, path: list[str]) -> tuple[str, str, str]:
         """The station's key, the satellite's name, and the way that the signal goes."""
@@ -185,9 +212,6 @@ def _channel(segment: Segment, keyword: str, station: str, way: str) -> Channel:
         way, _choice(segment, "TIMETAG_REF", ["RECEIVE", "TRANSMIT"], "RECEIVE") == "RECEIVE"
     )
     if keyword == "RANGE":
-        _choice(segment, "RANGE_UNITS", ["KM", "S"], "KM")
-        if segment.metadata.get("RANGE_MODULUS"):
-            raise Unusable(f"has {_said(segment, 'RANGE_MODULUS')}, so it is ambiguous")
         return Channel(station, RANGE, link)
     if keyword == "DOPPLER_INSTANTANEOUS":
         return Channel(station, RANGE_RATE, link, (-INSTANT / 2, INSTANT / 2))
@@ -206,16 +230,23 @@ def _channel(segment: Segment, keyword: str, station: str, way: str) -> Channel:
     return Channel(station, ANGLES[kind][keyword], link, frame=frame)
 
 
+def _modulus(segment: Segment, km: float) -> float:
+    """In km, or 0 if there is none that a round trip to an orbit of the Earth could reach."""
+    if (modulus := segment.metadata.get("RANGE_MODULUS", 0.0) * km) < 0:
+        raise Unusable(f"has {_said(segment, 'RANGE_MODULUS')}, which is negative")
+    return modulus if modulus <= LIMITS["RANGE"][1] else 0.0
+
+
 def _correction(segment: Segment, what: str) -> float:
     """What is still to be added."""
-    names = [f"CORRECTION_{what}"]
-    names += [f"CORRECTION_ABERRATION_{of}" for of in ("YEARLY", "DIURNAL") if "ANGLE" in what]
-    given = [name for name in names if segment.metadata.get(name)]
-    if not given or _choice(segment, "CORRECTIONS_APPLIED", ["YES", "NO"]) == "YES":
-        return 0.0
-    if given[-1] != names[0]:
-        raise Unusable(f"has {_said(segment, given[-1])} still to be applied, in no direction")
-    return segment.metadata[names[0]]
+    keyword = f"CORRECTION_{what}"
+    return segment.metadata[keyword] if _is_pending(segment, keyword) else 0.0
+
+
+def _is_pending(segment: Segment, correction: str) -> bool:
+    """Whether the segment names this correction, and has not applied it."""
+    is_named = bool(segment.metadata.get(correction))
+    return is_named and _choice(segment, "CORRECTIONS_APPLIED", ["YES", "NO"]) == "NO"
 
 
 def _choice(segment: Segment, keyword: str, choices: Sequence[str], default: str = "") -> str:

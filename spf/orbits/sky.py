@@ -27,11 +27,15 @@ class View(NamedTuple):
 
 @dataclass(frozen=True)
 class Sky:
-    """Times are in seconds since the epoch. `table` has a row at `first`, and every `SPACING`."""
+    """Times are in seconds since the epoch. Both tables have a row at `first`, and every `SPACING`.
+
+    `velocities` are the Earth's, about the solar system's barycentre.
+    """
 
     frame: str
     first: float
     table: Array
+    velocities: Array
 
     @classmethod
     def over(cls, epoch: int, start: float, end: float, frame: str, earth: Orientation) -> "Sky":
@@ -41,21 +45,28 @@ class Sky:
         tt = erfa.DJM0 + day, tai - BEHIND_TAI["TT"] / DAY
         turn = erfa.era00(erfa.DJM0 + day, tai + ut1_minus_tai / erfa.DAYSEC)
         wobble = erfa.pom00(x * erfa.DAS2R, y * erfa.DAS2R, erfa.sp00(*tt))
-        equator, sun, moon = (
+        heliocentric, barycentric = erfa.epv00(*tt)
+        equator, sun, moon, velocities = (
             erfa.rxp(FROM_GCRF[frame], vectors)
             for vectors in (
                 erfa.c2i06a(*tt),
-                -erfa.epv00(*tt)[0]["p"] * ASTRONOMICAL_UNIT,
+                -heliocentric["p"] * ASTRONOMICAL_UNIT,
                 erfa.moon98(*tt)["p"] * ASTRONOMICAL_UNIT,
+                barycentric["v"] * ASTRONOMICAL_UNIT / erfa.DAYSEC,
             )
         )
         columns = equator, wobble, sun, moon, np.unwrap(turn)
-        return cls(frame, times[0], np.hstack([each.reshape(len(times), -1) for each in columns]))
+        table = np.hstack([each.reshape(len(times), -1) for each in columns])
+        return cls(frame, times[0], table, velocities)
 
     def at(self, time: float) -> View:
         self.check(time)
         *axes, pole, sun, moon = (Vector(*v) for v in _view(self.table, self.first, time).tolist())
         return View(axes, pole, sun, moon)
+
+    def earth_velocity(self, time: float) -> Vector:
+        """The nearest row's, which gives the aberration to 0.004″."""
+        return Vector(*self.velocities[round((time - self.first) / SPACING)].tolist())
 
     def check(self, time: float) -> None:
         if not 0 <= time - self.first <= SPACING * (len(self.table) - 1):

@@ -19,7 +19,7 @@ class Kind(NamedTuple):
     name: str
     unit: str
     scale: float  # km, km/s or rad in a unit
-    usual_sigma: float
+    diffuse: float  # the standard deviation, in `unit`, of a bias of which nothing is known
 
     @property
     def is_angle(self) -> bool:
@@ -29,19 +29,13 @@ class Kind(NamedTuple):
         return f"{self.name}_{what}_{self.unit}".replace(" ", "_").replace("/", "_")
 
 
-RANGE, RANGE_RATE = Kind("range", "m", 1e-3, 20.0), Kind("range rate", "m/s", 1e-3, 0.05)
+RANGE, RANGE_RATE = Kind("range", "m", 1e-3, 30_000.0), Kind("range rate", "m/s", 1e-3, 10.0)
 AZIMUTH, ELEVATION, RIGHT_ASCENSION, DECLINATION = (
-    Kind(name, "deg", math.pi / 180, sigma)
-    for name, sigma in [
-        ("azimuth", 0.02),
-        ("elevation", 0.02),
-        ("right ascension", 0.001),
-        ("declination", 0.001),
-    ]
+    Kind(name, "deg", math.pi / 180, 0.4)
+    for name in ("azimuth", "elevation", "right ascension", "declination")
 )
 KINDS = RANGE, RANGE_RATE, AZIMUTH, ELEVATION, RIGHT_ASCENSION, DECLINATION
 
-BIAS_IN_SIGMAS = 20.0  # how far an estimated bias may be from the table's, unless that says
 GREEN = 532.0  # nm
 PLACE = {"latitude_deg": (-90, 90), "longitude_deg": (-360, 360), "height_m": (-500, 9000)}
 LIMITS: dict[str, tuple[float, float]] = {**PLACE, "wavelength_nm": (300, 2200)}
@@ -68,14 +62,14 @@ class Station:
         return cls(name, given, position, (east, up.cross(east), up))
 
     def sigma(self, kind: Kind) -> float:
-        return self.given.get(kind.column("sigma"), kind.usual_sigma)
+        return self.given[kind.column("sigma")]
 
     def bias(self, kind: Kind) -> float:
         """What it reads too high."""
         return self.given.get(kind.column("bias"), self.given.get(kind.column("bias_prior"), 0.0))
 
     def bias_sigma(self, kind: Kind) -> float:
-        return self.given.get(kind.column("bias_sigma"), BIAS_IN_SIGMAS * self.sigma(kind))
+        return self.given.get(kind.column("bias_sigma"), kind.diffuse)
 
 
 def read_stations(path: Path) -> dict[str, Station]:

@@ -1,7 +1,7 @@
 """A real satellite's orbit, from its tracking. `spf.orbits` does the work."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from datetime import datetime
 
 from numpy.typing import ArrayLike
@@ -30,7 +30,8 @@ def tracking(
     acceleration_sigma: float = 1e-8,
     acceleration_noise: float = 4e-22,
     troposphere: str = "radio",
-    round_trip: str = "auto",
+    round_trip: str | Mapping[str, str] = "auto",
+    aberration: str | None = None,
     satellite: str | None = None,
     skip_unusable: bool = False,
     every: float | None = None,

@@ -25,6 +25,7 @@ PLACES = {  # latitude, longitude, height
 }
 HIGH = (7526.99, -9646.31, 1464.11, 3.0338, 1.7152, -4.4476)  # like LAGEOS 2
 LOW = (-2012.151, -381.45, 6516.615, 5.100366, -5.516814, 1.252965)
+GEO = (-36515.1, -21082.0, 60.0, 1.537333, -2.662739, 0.002)  # over the Pacific at START
 
 W3B_END = np.array([-8140.9194, 13461.6643, -502.8340, -5.7323546, 1.2029741, -0.0615222])
 W3B = {
@@ -35,6 +36,16 @@ W3B = {
     "area_to_mass": 0.01312,
     "reflectivity": 2,
     "estimate": ["acceleration"],
+}
+
+LAGEOS_END = np.array([9242.985877, -7917.273736, -1788.083393])  # by an independent batch fit
+LAGEOS = {
+    "epoch": EPOCH,
+    "state": [7526.99, -9646.31, 1464.11, 3.033, 1.715, -4.447],
+    "sigma": [0.1, 0.002],
+    "area_to_mass": 0.2827 / 405.38,
+    "reflectivity": 1.134,
+    "troposphere": "optical",
 }
 
 
@@ -49,6 +60,26 @@ def w3b(**options):
     files = {"tdm": "tracking.tdm", "stations": "stations.csv", "eop": "eop.csv"}
     files = {key: shared("w3b") / name for key, name in files.items()}
     return spf.scenarios.tracking(**files | W3B | options)
+
+
+def lageos(**options):
+    files = {"tdm": "tracking.tdm", "stations": "stations.csv"}
+    files = {key: shared("lageos2") / name for key, name in files.items()}
+    return spf.scenarios.tracking(**files | LAGEOS | options)
+
+
+def rewritten(path, folder, change, metadata=""):
+    """A copy of a message, with `change(keyword, station, value)` for each record's value."""
+    lines = []
+    for line in path.read_text().splitlines():
+        keyword, *words = line.split() or [""]
+        if keyword == "PARTICIPANT_1":
+            name, line = words[1], f"{line}\n{metadata}"
+        elif keyword in ("RANGE", "ANGLE_1", "ANGLE_2"):
+            line = f"{keyword} = {words[1]} {change(keyword, name, float(words[2]))!r}"
+        lines.append(line)
+    (folder / path.name).write_text("\n".join(lines))
+    return folder / path.name
 
 
 def to_earth(t):

@@ -8,7 +8,20 @@ import pandas as pd
 import pytest
 import xarray as xr
 import yaml
-from campaigns import HIGH, W3B, W3B_END, date, files, laser_ranges, message, orbit, shared, w3b
+from campaigns import (
+    HIGH,
+    LAGEOS_END,
+    W3B,
+    W3B_END,
+    date,
+    files,
+    lageos,
+    laser_ranges,
+    message,
+    orbit,
+    shared,
+    w3b,
+)
 from numpy.testing import assert_allclose
 
 from pipeline.report.figures.orbit import along_the_orbit
@@ -60,6 +73,24 @@ def test_w3b_with_unknown_biases(filter, tmp_path):
     last = track.to_pandas().iloc[-1]
     found = [[last[f"{name} {angle}"] for angle in angles] for name in table["name"]]
     assert_allclose(found, table[angles], atol=0.01)
+
+
+def test_w3b_with_range_biases_of_19_km_that_the_table_does_not_mention(tmp_path):
+    table = pd.read_csv(shared("w3b/stations.csv"))
+    table.drop(columns=table.filter(like="bias").columns).to_csv(tmp_path / "s.csv", index=False)
+    scenario = w3b(stations=tmp_path / "s.csv", estimate=["acceleration", "biases"])
+    assert_ends_at(track := run(UKF().run, scenario), W3B_END, 1.0)
+    last = track.to_pandas().iloc[-1]
+    found = [last[f"{name} range_bias_m"] for name in table["name"]]
+    assert_allclose(found, table["range_bias_m"], atol=500)
+
+
+@pytest.mark.parametrize("name", ["tracking.tdm", "tracking_round_trip.tdm"])
+def test_lageos(name):
+    track = run(UKF().run, lageos(tdm=shared("lageos2") / name))
+    flight = lageos().times[-1] - track.times[-1]  # from a tag at transmission
+    end = track.estimate[-1, :3] + flight * track.estimate[-1, 3:6]
+    assert np.linalg.norm(end - LAGEOS_END) < 0.002
 
 
 def test_w3b_from_an_epoch_after_the_arc():

@@ -112,23 +112,6 @@ def test_ways_to_write_a_range(tmp_path, written, metadata):
     assert_allclose(ours.observations[:, 0], [value for *_, value in RANGES], rtol=1e-14)
 
 
-def test_a_station_may_differ_in_its_round_trips(tmp_path):
-    other = float(np.linalg.norm(HIGH[:3] - station("Haleakala")(0)))
-    whole = segment([("RANGE", t, 2 * other) for t in (4, 5)], "Haleakala")
-    with pytest.warns(spf.FilterWarning, match="unlike the others.*whole"):
-        ours = scenario(tmp_path, segment(RANGES), whole)
-    assert np.nanmax(ours.observations, axis=0).tolist() == [other, FAR + 3]
-
-
-def test_a_round_trip_that_the_prior_cannot_settle(tmp_path):
-    odd, plain = (segment([("RANGE", 1, value)]) for value in (1.4 * FAR, FAR))
-    with pytest.raises(InputError, match=r"line 12: .*set round_trip"):
-        scenario(tmp_path, odd)
-    assert scenario(tmp_path, odd, round_trip="whole").observations[0, 0] == 1.4 * FAR / 2
-    with pytest.warns(spf.FilterWarning, match=r"line 12: .*taken as the half"):
-        assert scenario(tmp_path, plain, sigma=[FAR, 1]).observations[0, 0] == FAR
-
-
 @pytest.mark.parametrize(
     ("system", "dates"),
     [
@@ -156,7 +139,7 @@ def test_across_a_leap_second(tmp_path, system, dates):
     [
         (RANGES[0], {"RANGE_UNITS": "RU"}, r"RANGE_UNITS = RU \(line 22\)"),
         (RANGES[0], {"RANGE_UNITS": "s"}, "check its units"),
-        (RANGES[0], {"RANGE_MODULUS": 32768}, "ambiguous"),
+        (RANGES[0], {"RANGE_MODULUS": -1}, "negative"),
         (RANGES[0], {"PATH": "1,2,3,2,1"}, "relays"),
         (RANGES[0], {"PATH": "1,2,3", "PARTICIPANT_3": "Haleakala"}, "third parties"),
         (RANGES[0], {"PATH": None}, "no PATH"),
@@ -202,8 +185,8 @@ def test_a_long_doppler_count_in_a_low_orbit_is_doubted(tmp_path):
         [("DOPPLER_INTEGRATED", 1, 1)], INTEGRATION_INTERVAL=120, INTEGRATION_REF="END"
     )
     with pytest.warns(spf.FilterWarning, match="Matera's integrated Doppler may be off"):
-        scenario(tmp_path, counts, state=LOW)
-    assert not scenario(tmp_path, counts).model.tracer.notices.given
+        scenario(tmp_path, counts, state=LOW, simulate=True)
+    assert not scenario(tmp_path, counts, simulate=True).model.tracer.notices.given
 
 
 def test_steps_are_sorted_repeated_and_filled_in(tmp_path):
@@ -309,13 +292,14 @@ def test_tables_of_stations(tmp_path):
         (tmp_path / "stations.csv").write_text(text, "utf-8-sig")
         return spf.scenarios.tracking(**options).model.sensor.measure(np.array(HIGH), 1.0)[0]
 
-    with pytest.warns(spf.FilterWarning, match="no range_sigma_m for Matera, so it is taken as 20"):
-        plain = reading(f"{heading}\nMatera,40.6487,16.7046,537")
+    plain = reading(f"{heading},range_sigma_m\nMatera,40.6487,16.7046,537,1")
     european = "Height_m;Name;Range Sigma M;latitude_deg;longitude_deg;range_bias_m;country"
     assert reading(f"{european}\n537;Matera;1;40,6487;16,7046;2,5;IT") == pytest.approx(
         plain + 0.0025, abs=1e-9
     )
     for rest, complaint in [
+        ("\nMatera,40,16,537", "stations.csv: .*range_sigma_m for Matera"),
+        (",range_sigma_m\nGraz,47,15,539,1\nMatera,40,16,537,", "range_sigma_m for Matera"),
         ("\nMatera,116.7,40.6,537", "line 2: latitude_deg is 116.7"),
         ("\nMatera,40.6,,537", "line 2: .*no value under 'longitude_deg'"),
         ("\nMatera,40,16,537\nMATERA,41,16,537", "line 3: .*name of its own"),

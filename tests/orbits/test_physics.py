@@ -180,7 +180,7 @@ def test_what_a_station_reads(tmp_path, state, path, tag):
         segment([(k, time, v) for k, v in values.items()], PATH=path, TIMETAG_REF=tag, **metadata)
         for values, metadata in segments
     ]
-    ours = scenario(tmp_path, *segments, state=state, troposphere="none")
+    ours = scenario(tmp_path, *segments, state=state, troposphere="none", aberration="corrected")
     errors = ours.model.measurement(ours.observations[0], time).errors_at(truth(time)[:, None])
     assert len(errors) == 9
     limits = {"range": 3e-5, "range rate": 3e-6 if state is LOW else 2e-7}
