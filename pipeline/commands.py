@@ -23,12 +23,15 @@ def spf_run(arguments: Namespace) -> None:
         return _show_config(composer, overrides, arguments.cfg, arguments.package)
     composed = composer.jobs(overrides, arguments.multirun)
 
+    from pipeline.report.files import check_study_report, check_sweep_report
     from pipeline.run import placed, run_jobs
 
     root, jobs = placed(composed)
+    if len(jobs) > 1:
+        check_sweep_report(root, has_page=jobs[0].config.report)
     is_repeatable = composed[0].config.out and not composed[0].is_dated
     with _resumable(arguments.argv + ([] if is_repeatable else [f"out={root}"])):
-        folders = run_jobs(jobs)
+        folders = run_jobs(jobs, check=check_study_report)
         for job, folder in zip(jobs, folders, strict=True):
             _report([folder], folder, figures=job.config.report)
         if len(jobs) > 1:

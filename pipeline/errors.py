@@ -2,6 +2,7 @@
 
 import difflib
 import shutil
+import tempfile
 import traceback
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -72,6 +73,17 @@ def writing_to(folder: Path) -> Iterator[None]:
             raise
         free = free_bytes(folder)
         raise StudyError(f"cannot write to {folder} ({free / 1e6:,.0f} MB free): {error}") from None
+
+
+@contextmanager
+def writing_to_scratch() -> Iterator[None]:
+    """The same for the folder of temporary files, which may be on another disk than `out`."""
+    try:
+        folder = Path(tempfile.gettempdir())
+    except OSError as error:
+        raise StudyError(f"{error.strerror}: set TMPDIR to a folder that has room") from None
+    with writing_to(folder):
+        yield
 
 
 @contextmanager

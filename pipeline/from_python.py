@@ -16,7 +16,7 @@ from pipeline.config.fingerprint import CODE, digest, digests_of
 from pipeline.config.keys import check_keys, checked_executor
 from pipeline.config.recipe import Recipe
 from pipeline.config.schema import Settings, StudyConfig
-from pipeline.errors import UserError, as_input_errors, unknown
+from pipeline.errors import UserError, as_input_errors, unknown, writing_to_scratch
 from pipeline.packing import by_value
 from pipeline.results import HELD_BYTES, Results
 from pipeline.run import run_all
@@ -92,7 +92,8 @@ def run_study(
 
 
 def _run_unkept(study: Study) -> Results:
-    folder = str(folder_until_exit())
+    with writing_to_scratch():
+        folder = str(folder_until_exit())
     config = dataclasses.replace(study.config, out=folder)
     (place,) = run_all([dataclasses.replace(study, config=config, is_kept=False)])
     dataset = Results.load(place).dataset

@@ -5,7 +5,7 @@ import itertools
 import re
 import warnings
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from datetime import datetime
@@ -15,13 +15,15 @@ from typing import Any
 import spf
 from pipeline import allotment, limits
 from pipeline.config.compose import Composer, Job
+from pipeline.config.input_files import recording
 from pipeline.config.schema import ExecutorConfig
 from pipeline.errors import UserError
 from pipeline.executors import open_executor
-from pipeline.executors.base import Executor
+from pipeline.executors.base import Done, Executor
 from pipeline.progress import console, progress_bar
 from pipeline.schedule import Schedule
 from pipeline.store.folder import Folder
+from pipeline.store.inputs import InputFile
 from pipeline.store.schema import Status
 from pipeline.study import Study
 from pipeline.threads import use_one_thread
@@ -34,12 +36,12 @@ def run_studies(override_lists: list[list[str]]) -> list[Path]:
     return run_jobs(jobs)
 
 
-def run_jobs(jobs: list[Job]) -> list[Path]:
+def run_jobs(jobs: list[Job], check: Callable[[Study], None] | None = None) -> list[Path]:
     """Check every job before computing any, so that a mistake costs no time and no results."""
     use_one_thread()
     with _warnings_as_notes():
         studies = [Study.of(job) for job in jobs]
-    return run_all(studies)
+    return run_all(studies, check)
 
 
 @contextmanager
@@ -59,16 +61,18 @@ def _warnings_as_notes() -> Iterator[None]:
         yield
 
 
-def run_all(studies: list[Study]) -> list[Path]:
-    for study in studies:
-        _check(study)
+def run_all(studies: list[Study], check: Callable[[Study], None] | None = None) -> list[Path]:
+    """Run or resume the studies. `check` is the caller's chance to refuse one, before any work."""
+    studies = [replace(study, input_files=study.input_files + _try(study)) for study in studies]
     with ExitStack() as locks:
         if len({study.out for study in studies}) < len(studies):
             raise UserError("two of these studies are the same, or have the same out")
         limits.check_disk({s.out: s.layout for s in studies if not _is_stored(s)})
         folders = [locks.enter_context(Folder(study.out).locked()) for study in studies]
         for study, folder in zip(studies, folders, strict=True):
-            folder.check_resumable(study.layout, study.config.redo)
+            folder.check_resumable(study.layout, study.homes, study.config.redo)
+            if check:
+                check(study)
         pairs = zip(studies, folders, strict=True)
         for settings, group in itertools.groupby(pairs, key=lambda pair: _machines(pair[0])):
             _run_together(list(group), settings)
@@ -98,11 +102,15 @@ def _subfolder(job: Job) -> str:
     return name if plain == name else f"{plain}_{hashlib.sha256(name.encode()).hexdigest()[:8]}"
 
 
-def _check(study: Study) -> None:
+def _try(study: Study) -> list[InputFile]:
+    """Meet the study's mistakes early. Returns the files that its filters have opened to start."""
     if study.config.executor.name != "cluster":
         limits.check_memory(study.layout, allotment.memory())
-    for note in study.try_filters():
+    with recording(study.runner.filters) as input_files:
+        notes = study.try_filters()
+    for note in notes:
         console.print(note)
+    return input_files
 
 
 def _is_stored(study: Study) -> bool:
@@ -120,8 +128,8 @@ def _run_together(group: list[tuple[Study, Folder]], settings: ExecutorConfig) -
         executor = None  # Ray starts only if something is missing
         for study, folder in group:
             console.print(limits.describe(study.layout) + f" in {study.out}" * study.is_kept)
-            folder.forget(study.config.redo)
-            folder.begin(study.layout)
+            folder.begin(study.layout, study.homes, study.config.redo)
+            folder.add_inputs(study.layout, study.input_files)
             settled = folder.settled(study.layout)
             if (done := settled.cells).any():
                 console.print(f"Resuming: {done.sum():,} of {done.size:,} filter runs are stored.")
@@ -135,11 +143,15 @@ def _run_together(group: list[tuple[Study, Folder]], settings: ExecutorConfig) -
 def _compute(schedule: Schedule, executor: Executor, folder: Folder, total: int, done: int) -> None:
     unsettled: Counter[str] = Counter()
     with progress_bar(total, done) as advance:
-        for task, shard, fault in schedule.run(executor):
+        for task, outcome in schedule.run(executor):
+            if isinstance(outcome, Done):
+                folder.add_inputs(schedule.study.layout, outcome.input_files)
+                shard = outcome.shard
+            else:
+                console.print(f"Gave up on {task}: {outcome.reason}.")
+                shard = task.given_up(outcome.status, outcome.reason)
             folder.add(shard)
             advance(len(task.runs) * len(task.cells))
-            if fault:
-                console.print(f"Gave up on {task}: {fault.reason}.")
             if task.cells:
                 unsettled["timed out"] += int((shard.arrays["status"] == Status.TIMED_OUT).sum())
                 unsettled["crashed"] += int((shard.arrays["status"] == Status.CRASHED).sum())

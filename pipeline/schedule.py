@@ -9,7 +9,6 @@ from pipeline.errors import StudyError
 from pipeline.executors.base import Done, Executor, Fault
 from pipeline.store.folder import Settled
 from pipeline.store.schema import Cell
-from pipeline.store.shard import Shard
 from pipeline.study import Study
 from pipeline.work.task import Task
 
@@ -42,8 +41,8 @@ class Schedule:
     def has_work(self) -> bool:
         return bool(self._queue or self._unfinished_runs)
 
-    def run(self, executor: Executor) -> Iterator[tuple[Task, Shard, Fault | None]]:
-        """Each task's shard as it arrives, with the fault if it was given up."""
+    def run(self, executor: Executor) -> Iterator[tuple[Task, Done | Fault]]:
+        """Each task as it ends, with its result or, if it was given up, its fault."""
         running = given_up = 0
         while running or self.has_work:
             while self.has_work and executor.has_room():
@@ -55,9 +54,9 @@ class Schedule:
                 running -= 1
                 if isinstance(outcome, Done):
                     self._measured[task.cells] = len(task.runs), outcome.seconds
-                    yield task, outcome.shard, None
+                    yield task, outcome
                 elif not self._retry(task):
-                    yield task, task.given_up(outcome.status, outcome.reason), outcome
+                    yield task, outcome
                     given_up += 1
                     if given_up >= _HOPELESS and not any(self._measured):
                         raise StudyError(f"no filter has finished a run: {outcome.reason}")

@@ -12,15 +12,17 @@ import spf
 from pipeline.config.catalogue import FILE_OPTIONS
 from pipeline.config.compose import Job
 from pipeline.config.filters import build_recipes
-from pipeline.config.fingerprint import CODE
+from pipeline.config.fingerprint import CODE, digest_of_arrays
+from pipeline.config.input_files import named_files, recording
 from pipeline.config.recipe import Recipe
-from pipeline.config.scenarios import build_scenario, model_digests
+from pipeline.config.scenarios import build_scenario
 from pipeline.config.schema import ScenarioConfig, Settings, StudyConfig
 from pipeline.config.yaml_files import as_yaml
 from pipeline.errors import UserError, blaming
 from pipeline.labels import labels_of
 from pipeline.packing import pack
-from pipeline.store.schema import BEHAVIOUR, DIGEST, Layout
+from pipeline.store.inputs import STUDY, InputFile
+from pipeline.store.schema import DIGEST, Cell, Layout
 from pipeline.versions import RECORDED, source_digest, versions
 from pipeline.work.runner import TaskRunner
 from spf.orbits.tracking import Tracking
@@ -32,6 +34,7 @@ class Study:
     runner: TaskRunner
     packed_runner: bytes  # for workers; empty when there are none
     layout: Layout
+    input_files: list[InputFile]  # those that are known before any run
     is_kept: bool = True  # or its folder is only for the while
 
     @classmethod
@@ -40,7 +43,8 @@ class Study:
         recipes = build_recipes(job.config)
         scenario, files = build_scenario(job.config)
         if job.config.scenario.path:
-            files |= model_digests(scenario)
+            numbers = digest_of_arrays(scenario.model, scenario.truth_model)
+            files[f"{CODE}the model's arrays"] = numbers
         return cls.from_objects(scenario, recipes, job.config, job.swept, files)
 
     @classmethod
@@ -64,10 +68,14 @@ class Study:
                 "the scenario's Likelihood cannot be simulated: give it sample=lambda x, t, rng: "
                 "..., or give the study recorded measurements with data=FILE"
             )
-        layout, filters = _layout(config, swept or {}, scenario, recipes, files or {}), {}
-        for cell in layout.cells:
-            with blaming(f"filter {cell.filter}"):
-                filters[cell] = recipes[cell.filter].build(cell.particles)
+        layout = _layout(config, swept or {}, scenario, recipes, files or {})
+        filters: dict[Cell, spf.Filter] = {}
+        with recording(filters) as input_files:
+            for cell in layout.cells:
+                with blaming(f"filter {cell.filter}"):
+                    filters[cell] = recipes[cell.filter].build(cell.particles)
+        if config.out:
+            input_files += _named_files(config, scenario, filters)
         runner = TaskRunner(
             scenario,
             filters,
@@ -81,12 +89,20 @@ class Study:
         packed = (
             b"" if config.executor.name == "inline" else pack(runner, "the scenario or a filter")
         )
-        return cls(config, runner, packed, layout)
+        return cls(config, runner, packed, layout, input_files)
 
     @property
     def out(self) -> Path:
         assert self.config.out is not None, "a study is given a folder before it runs"
         return Path(self.config.out)
+
+    @property
+    def homes(self) -> dict[str, str]:
+        """The folders along with which the user's files may move: the code's, and the current."""
+        folders = {
+            name: Path(path).absolute().parent for name, path in _sources(self.config).items()
+        }
+        return {name: str(folder) for name, folder in (folders | {".": Path.cwd()}).items()}
 
     def try_filters(self) -> list[str]:
         """Start each filter once, to meet mistakes early. Returns why some do not apply."""
@@ -106,6 +122,24 @@ class Study:
 def with_recipes(config: StudyConfig, recipes: dict[str, Recipe]) -> StudyConfig:
     """The config with every filter's settings in full, so that it needs no other file."""
     return replace(config, filters={name: recipe.written_out() for name, recipe in recipes.items()})
+
+
+def _sources(config: StudyConfig) -> dict[str, str]:
+    """The user's Python files, by their keys. For a filter from Python, the path is no file's."""
+    paths = {f"filters.{name}": entry.get("path") for name, entry in config.filters.items()}
+    paths = {"scenario": config.scenario.path} | paths
+    return {key: path for key, path in paths.items() if path and Path(path).is_file()}
+
+
+def _named_files(
+    config: StudyConfig, scenario: spf.Scenario, filters: dict[Cell, spf.Filter]
+) -> list[InputFile]:
+    sources = _sources(config)
+    files = named_files((scenario.model, scenario.truth_model), sources.get("scenario"))
+    for name, each in {cell.filter: each for cell, each in filters.items()}.items():
+        files += named_files(each, sources.get(f"filters.{name}"), name)
+    # A script may also open the study's own results, which change as it grows.
+    return [file for file in files if Path(file.path).name != "results.nc"]
 
 
 def _scenario_name(section: ScenarioConfig) -> str:
@@ -175,7 +209,7 @@ def _fingerprint(
     def section(prefix: str, values: Settings, digests: dict[str, str]) -> dict[str, str]:
         text = {prefix + key: json.dumps(value, sort_keys=True) for key, value in values.items()}
         return text | {
-            name if name.startswith((CODE, BEHAVIOUR)) else f"the file {name}": DIGEST + digest
+            name if name.startswith(CODE) else f"the file {name}": DIGEST + digest
             for name, digest in digests.items()
         }
 
@@ -195,7 +229,7 @@ def _fingerprint(
         held.update(b"none" if table is None else np.asarray(table).tobytes())
     contents = {"what the scenario holds (names, times or data)": DIGEST + held.hexdigest()[:16]}
     contents["the source of spf"] = DIGEST + source_digest()
-    return {"study": section("", study, files) | contents} | {
+    return {STUDY: section("", study, files) | contents} | {
         f"filters.{name}": section(
             f"filters.{name}.", {"class": recipe.cls.__name__} | recipe.settings, recipe.files
         )

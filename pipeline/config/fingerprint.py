@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+import spf
 from pipeline.config.user_code import is_own, is_own_module
 from spf.taylor.tracing import Tracer
 
@@ -21,14 +22,10 @@ CODE = "the code or the values of "  # opens the name of a digest that is not a 
 TABLE_SIZE = 32  # numbers. A smaller array may be a model's scratch space
 _SCRATCH = Tracer, np.random.Generator, np.random.RandomState
 _ABOUT_A_CLASS = {
-    "__dict__",
-    "__weakref__",
-    "__doc__",
-    "__module__",
-    "__firstlineno__",
+    *("__dict__", "__weakref__", "__doc__", "__module__", "__firstlineno__", "__slotnames__"),
+    *("__annotations__", "__annotations_cache__", "__annotate_func__", "__static_attributes__"),
     "_abc_impl",
 }
-_ABOUT_A_CLASS |= {"__slotnames__", "__annotations__", "__static_attributes__"}
 
 _before_use: dict[str, str] = {}
 
@@ -53,18 +50,33 @@ def digest(thing: Any) -> str:
 
 
 def digest_of_arrays(*things: Any) -> str:
-    """Of the tables of numbers that they can reach, whatever read those from wherever.
+    """Of the numbers that they can reach, whatever read those from wherever.
 
-    Single precision hides the last bits, which may differ on another processor.
+    These are their floats, their tables, and the means and covariances of their densities. Single
+    precision hides the last bits, which may differ on another processor.
     """
     hasher = hashlib.sha256()
-    for item, _ in _walk(things):
-        if isinstance(item, np.ndarray) and item.dtype.kind in "biuf" and item.size >= TABLE_SIZE:
-            with np.errstate(all="ignore"):
-                hasher.update(
-                    np.asarray(item, np.float32 if item.dtype.kind == "f" else None).tobytes()
-                )
+    for item in reachable(things):
+        if isinstance(item, spf.Gaussian):
+            item = np.append(item.mean, item.cov)
+        elif not (isinstance(item, float) or _is_table(item)):
+            continue
+        with np.errstate(all="ignore"):
+            hasher.update(np.asarray(item, np.float32 if _is_real(item) else None).tobytes())
     return hasher.hexdigest()[:16]
+
+
+def _is_table(item: Any) -> bool:
+    return isinstance(item, np.ndarray) and item.dtype.kind in "biuf" and item.size >= TABLE_SIZE
+
+
+def _is_real(numbers: Any) -> bool:
+    return np.asarray(numbers).dtype.kind == "f"
+
+
+def reachable(thing: Any) -> Iterator[Any]:
+    """The values that it holds, and the user's own code and variables that it can reach."""
+    return (item for item, _ in _walk(thing))
 
 
 def _walk(thing: Any) -> Iterator[tuple[Any, bytes]]:

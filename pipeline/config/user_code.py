@@ -13,10 +13,10 @@ from types import ModuleType
 from typing import Any
 from unittest import mock
 
+from pipeline.config.audit import audited
 from pipeline.errors import USER_PREFIX, UserError
-from spf.native.cache import SUFFIX as KERNEL_SUFFIX
 
-_CACHE = (Path.home() / ".cache").resolve()
+_CACHE = Path(os.path.expanduser("~/.cache")).resolve()  # Path.home() fails for a user with none
 _NOT_THE_USERS = [
     Path(str(folder)).resolve()
     for folder in (
@@ -29,20 +29,7 @@ _NOT_THE_USERS = [
         *("/dev", "/etc", "/proc", "/sys", "/usr/share"),
     )
 ]
-_listeners: list[set[str]] = []
 _homes: set[Path] = set()  # the folders of the files that the user has named
-
-
-def _note_opened_file(event: str, arguments: tuple) -> None:
-    if event == "open" and _listeners:
-        path, _, flags = arguments
-        if not isinstance(path, int) and not flags & (os.O_WRONLY | os.O_RDWR):
-            name = os.path.abspath(os.fsdecode(path))
-            if not name.endswith(KERNEL_SUFFIX):  # machine code is no part of a study
-                _listeners[-1].add(name)
-
-
-sys.addaudithook(_note_opened_file)
 
 
 def digest(path: Path) -> str:
@@ -74,12 +61,10 @@ def tracking(path: Path) -> Iterator[dict[str, str]]:
     is_own.cache_clear()
     known = set(sys.modules)
     sys.path.insert(0, str(path.parent))
-    _listeners.append(opened)
     try:
-        with _refusing_shadows(path.parent):
+        with _refusing_shadows(path.parent), audited() as audit:
             yield digests
     finally:
-        _listeners.pop()
         sys.path.remove(str(path.parent))
         forgotten = []
         for name in sys.modules.keys() - known:
@@ -89,6 +74,7 @@ def tracking(path: Path) -> Iterator[dict[str, str]]:
                 forgotten.append(name)
         for name in forgotten:
             del sys.modules[name]
+    opened.update(name for name, reading in audit.read.items() if not reading.is_writable)
     # A file goes by its name alone, so that a study can move to another folder or machine.
     for file in sorted({path.absolute(), *(Path(name) for name in opened if is_own(name))}):
         if file.is_file() and file.suffix != ".pyc":

@@ -1,9 +1,11 @@
 """What the scheduler asks of an executor, and the simplest one."""
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Protocol
 
+from pipeline.config.input_files import recording
+from pipeline.store.inputs import InputFile
 from pipeline.store.schema import Status
 from pipeline.store.shard import Shard
 from pipeline.time_limit import TimedOut
@@ -18,6 +20,7 @@ if TYPE_CHECKING:  # workers need not import Hydra
 class Done:
     shard: Shard
     seconds: float
+    input_files: list[InputFile] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -44,7 +47,9 @@ class Executor(Protocol):
 def attempt(runner: TaskRunner, task: Task) -> Done | Fault:
     began = time.perf_counter()
     try:
-        return Done(runner.compute(task), time.perf_counter() - began)
+        with recording(runner.filters) as input_files:
+            shard = runner.compute(task)
+        return Done(shard, time.perf_counter() - began, input_files)
     except TimedOut as error:
         return Fault(Status.TIMED_OUT, str(error))
     except MemoryError:

@@ -43,6 +43,7 @@ def connected(settings: ExecutorConfig) -> Iterator["RayExecutor"]:
     with (
         scratch_folder() if local else nullcontext() as scratch,
         ray_internals.on_loopback() if local else nullcontext(),
+        ray_internals.own_token() if local else nullcontext(),
     ):
         try:
             if scratch:

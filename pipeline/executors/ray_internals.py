@@ -1,9 +1,14 @@
 """All that we take from Ray's private names. Import Ray only once its settings are in place."""
 
 import logging
-from contextlib import AbstractContextManager
+import os
+import secrets
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 from unittest import mock
+
+from pipeline.errors import StudyError
 
 
 def init(address: str, **options: Any) -> Any:
@@ -22,11 +27,38 @@ def start_private(folder: str, memory: int, host: str | None = None, **options: 
     # Even with no dashboard, the API server would post a usage record, and ask cloud metadata
     # addresses where it runs.
     options |= {"_node_ip_address": host} if host else {}
-    with mock.patch("ray._private.node.Node.start_api_server"):
-        context = init(
-            "local", include_dashboard=False, _temp_dir=folder, _memory=memory, **options
-        )
+    try:
+        with mock.patch("ray._private.node.Node.start_api_server"):
+            context = init(
+                "local", include_dashboard=False, _temp_dir=folder, _memory=memory, **options
+            )
+    except Exception as error:  # Ray raises a bare Exception for some of its time-outs
+        raise StudyError(
+            f"Ray did not start. The machine may be too busy, or {os.path.dirname(folder)} full: "
+            f"try again, or use executor=inline, which needs no Ray.\nRay said: {error}"
+        ) from None
     return context.address_info["gcs_address"]
+
+
+@contextmanager
+def own_token() -> Iterator[None]:
+    """Within this, Ray requires a new token, which only the processes started from here inherit.
+
+    Ray would otherwise keep one in the home folder, which may be read-only.
+    """
+    from ray._raylet import AuthenticationTokenLoader  # type: ignore[attr-defined]
+
+    token = {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": secrets.token_hex(32)}
+    before = {name: os.environ[name] for name in token if name in os.environ}
+    os.environ.update(token)
+    AuthenticationTokenLoader.instance().reset_cache()
+    try:
+        yield
+    finally:  # this process may go on to join a cluster, with that cluster's token
+        for name in token:
+            del os.environ[name]
+        os.environ.update(before)
+        AuthenticationTokenLoader.instance().reset_cache()
 
 
 def container_cores() -> int:

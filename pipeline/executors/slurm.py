@@ -4,7 +4,6 @@ The head and the driver share that process. Each other node stays until its inpu
 """
 
 import os
-import secrets
 import signal
 import socket
 import subprocess
@@ -14,6 +13,7 @@ import threading
 from contextlib import suppress
 
 from pipeline.cli import main
+from pipeline.errors import StudyError
 from pipeline.executors import on_ray, ray_internals
 from pipeline.executors.janitor import scratch_folder
 
@@ -22,12 +22,11 @@ LEAVING_SECONDS = 30
 
 
 def lead(arguments: list[str]) -> int:
-    # srun passes these on, so only this job's processes can use its Ray.
-    token = {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": secrets.token_hex(32)}
-    os.environ.update(on_ray.ALWAYS | token)
+    os.environ.update(on_ray.ALWAYS)
     import ray
 
-    with scratch_folder() as folder:
+    # srun passes the token on, so only this job's processes can use its Ray.
+    with scratch_folder() as folder, ray_internals.own_token():
         address = ray_internals.start_private(folder, host=_host(), **on_ray.resources())
         others = _start_the_others(address)
         try:
@@ -82,4 +81,7 @@ def _host() -> str:
 
 
 if __name__ == "__main__":
-    sys.exit(follow(sys.argv[2]) if sys.argv[1:2] == [JOIN] else lead(sys.argv[1:]))
+    try:
+        sys.exit(follow(sys.argv[2]) if sys.argv[1:2] == [JOIN] else lead(sys.argv[1:]))
+    except StudyError as error:
+        sys.exit(f"spf: {error}")

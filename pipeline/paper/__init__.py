@@ -10,12 +10,14 @@ from pipeline.metrics.scored import ScoredStudy
 from pipeline.paper.chapters import CHAPTERS, NOT_FROM_THE_PAPER
 from pipeline.paper.verdicts import as_markdown, judge
 from pipeline.report import terminal
-from pipeline.report.gallery import Gallery
+from pipeline.report.files import PAGE, report_drafts
+from pipeline.report.gallery import FIGURES, Gallery
 from pipeline.report.page import Section, Table, write_page
 from pipeline.report.sections import StudyReport
 from pipeline.report.spreadsheets import write_csv
 from pipeline.run import run_studies
 from pipeline.store import open_results
+from pipeline.store.outputs import Outputs
 
 FIXED_KEYS = ("experiment", "scenario", "data", "out")
 HOW_TO_READ = (
@@ -30,6 +32,7 @@ def reproduce(out: Path, quick: bool, overrides: list[str]) -> Path:
     for override in overrides:
         if override.lstrip("+~").split("=")[0].split(".")[0] in FIXED_KEYS:
             raise UserError(f"{override}: spf reproduce sets {', '.join(FIXED_KEYS)} itself.")
+    Outputs(out).check([PAGE, "claims.md", "summary.csv"])
     studies = [
         [*chapter.overrides, *[f"runs={chapter.quick_runs}"] * quick, *overrides, _out(out / name)]
         for name, chapter in CHAPTERS.items()
@@ -43,19 +46,20 @@ def _out(folder: Path) -> str:
 
 
 def write_paper_report(folders: dict[str, Path], out: Path) -> Path:
-    with ExitStack() as files:
+    with report_drafts(out, has_page=True) as drafts, ExitStack() as files:
         studies = {
             name: ScoredStudy(files.enter_context(open_results(f))) for name, f in folders.items()
         }
         claims = judge(studies)
-        (out / "claims.md").write_text(as_markdown(claims), encoding="utf-8")
+        (drafts / "claims.md").write_text(as_markdown(claims), encoding="utf-8")
         terminal.show(Table("", claims.drop(columns="Measured [95 %]")))
         reports = {name: StudyReport(study) for name, study in studies.items()}
         summary = pd.concat({name: r.summary for name, r in reports.items()}, names=["study"])
         summary.insert(1, "from_paper", ~summary["filter"].isin(NOT_FROM_THE_PAPER))
-        write_csv(summary.reset_index("study"), out / "summary.csv")
+        write_csv(summary.reset_index("study"), drafts / "summary.csv")
         sizes = ", ".join(f"{name} {s.results.sizes['run']:,}" for name, s in studies.items())
         sections = [Section("Claims", [Table(HOW_TO_READ, claims)], [f"Runs: {sizes}."])]
         for name, report in reports.items():
-            sections.append(CHAPTERS[name].section(report, Gallery(out / "figures", f"{name}_")))
-        return write_page(out, "The Scout Particle Filter paper, reproduced", sections)
+            sections.append(CHAPTERS[name].section(report, Gallery(drafts / FIGURES, f"{name}_")))
+        write_page(drafts / PAGE, "The Scout Particle Filter paper, reproduced", sections)
+    return out / PAGE

@@ -3,10 +3,10 @@
 from contextlib import ExitStack
 from pathlib import Path
 
-from pipeline.errors import UserError, writing_to
 from pipeline.metrics.scored import ScoredStudy
 from pipeline.report import terminal
-from pipeline.report.gallery import Gallery
+from pipeline.report.files import PAGE, report_drafts
+from pipeline.report.gallery import FIGURES, Gallery
 from pipeline.report.latex import write_latex
 from pipeline.report.method import method
 from pipeline.report.page import write_page
@@ -14,7 +14,6 @@ from pipeline.report.sections import StudyReport
 from pipeline.report.spreadsheets import has_few_rows, write_csv, write_estimates
 from pipeline.report.sweep import JobSummary, SweepReport
 from pipeline.store import open_results
-from pipeline.store.shard import write_whole
 
 
 def write_report(
@@ -43,33 +42,31 @@ def write_report(
         else:
             report = SweepReport({folder: JobSummary.of(report_on(folder)) for folder in folders})
         path = write_files(report, out, figures)
-        stale = f"{out / 'report.html'} is from before: `spf report` renews it."
-        warnings = report.warnings() + [stale] * (not figures and (out / "report.html").exists())
+        stale = f"{out / PAGE} is from before: `spf report` renews it."
+        warnings = report.warnings() + [stale] * (not figures and (out / PAGE).exists())
         ending = [f"Report: {path}", "", (" " if len(folders) == 1 else "\n").join(report.verdict)]
         terminal.show(report.overview(), warnings, ending)
     return path
 
 
 def write_files(report: StudyReport | SweepReport, out: Path, figures: bool) -> Path:
-    try:
-        out.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise UserError(f"cannot write the report to {out}: {error.strerror}") from None
-    with writing_to(out):
-        return _write_files(report, out, figures)
+    """The whole report replaces an earlier one in `out`, or else nothing there changes."""
+    with report_drafts(out, has_page=figures) as drafts:
+        _write_tables(report, drafts)
+        if figures:
+            write_page(drafts / PAGE, report.title, report.sections(Gallery(drafts / FIGURES)))
+        if figures and isinstance(report, StudyReport):
+            text = "\n\n".join(method(report.ranking)) + "\n"
+            (drafts / "method.txt").write_text(text, encoding="utf-8")
+    return out / (PAGE if figures else "summary.csv")
 
 
-def _write_files(report: StudyReport | SweepReport, out: Path, figures: bool) -> Path:
-    write_csv(report.summary, out / "summary.csv")
-    write_latex(report.overview(), out / "summary.tex")
+def _write_tables(report: StudyReport | SweepReport, folder: Path) -> None:
+    write_csv(report.summary, folder / "summary.csv")
+    write_latex(report.overview(), folder / "summary.tex")
     if isinstance(report, StudyReport):
-        write_csv(report.comparisons, out / "comparisons.csv")
+        write_csv(report.comparisons, folder / "comparisons.csv")
         if report.study.recorded or (report.study.smoothed and has_few_rows(report.study.results)):
-            write_estimates(report.study.results, out / "estimates.csv")
+            write_estimates(report.study.results, folder / "estimates.csv")
         if report.orbits:
-            report.orbits.write_ephemerides(out)
-    if not figures:
-        return out / "summary.csv"
-    if isinstance(report, StudyReport):
-        write_whole(out / "method.txt", "\n\n".join(method(report.ranking)) + "\n")
-    return write_page(out, report.title, report.sections(Gallery(out / "figures")))
+            report.orbits.write_ephemerides(folder)

@@ -2,6 +2,7 @@
 
 import base64
 import inspect
+import io
 import re
 import zlib
 from collections.abc import Callable, Iterator
@@ -21,7 +22,8 @@ from pipeline.report.figures.canvas import COLUMN_STYLE, STYLE
 from pipeline.report.figures.view import View
 from spf.lettering import letter
 
-COLUMN = "column"  # the folder of figures at the width of one
+FIGURES = "figures"  # their folder, beside the page
+COLUMN = "column"  # the folder within it of figures at the width of one column
 
 
 @dataclass
@@ -84,6 +86,7 @@ class Gallery:
             if (figure := plot()) is None:
                 return None
             respelt = letter(figure)
+        paths[0].parent.mkdir(parents=True, exist_ok=True)
         self._background.start(partial(_write, figure, style, paths))
         return respelt
 
@@ -93,10 +96,11 @@ def _write(figure: Figure, style: dict[str, Any], paths: list[Path]) -> None:
         figure.get_layout_engine().execute(figure)  # type: ignore[union-attr]
         figure.set_layout_engine(None)  # or each format would lay it out again
         for path in paths:
-            path.parent.mkdir(parents=True, exist_ok=True)
-            figure.savefig(
-                path, metadata={"Software" if path.suffix == ".png" else "CreationDate": None}
-            )
+            # In memory first: matplotlib's PDF writer hides a full disk behind errors of its own.
+            image, kind = io.BytesIO(), path.suffix[1:]
+            unstamped = {"Software" if kind == "png" else "CreationDate": None}
+            figure.savefig(image, format=kind, metadata=unstamped)
+            path.write_bytes(image.getvalue())
 
 
 @contextmanager
@@ -111,8 +115,3 @@ def file_name(text: str) -> str:
     """A name that is safe on any file system, and different for different texts."""
     plain = re.sub(r"[^a-z0-9_]+", "_", text.lower())[:80]
     return plain if plain == text else f"{plain}_{zlib.crc32(text.encode()):08x}"
-
-
-def remove_figure(folder: Path, name: str) -> None:
-    for file in f"{name}.png", f"{name}.pdf", f"{COLUMN}/{name}.pdf":
-        (folder / file).unlink(missing_ok=True)

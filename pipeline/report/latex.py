@@ -8,7 +8,6 @@ from pathlib import Path
 from anyascii import anyascii
 
 from pipeline.report.page import Table
-from pipeline.store.shard import write_whole
 
 # Until \begin{document}, LaTeX keeps \@nodocument defined.
 OPENING = r"""% \input this in a document that has \usepackage{booktabs}, or compile it by itself.
@@ -98,4 +97,4 @@ def write_latex(table: Table, path: Path) -> None:
         r"\ifdim\wd0>\linewidth\ifdefined\resizebox\sbox0{\resizebox{\linewidth}{!}{\usebox0}}\fi\fi",
         r"\usebox0\spfend",
     ]
-    write_whole(path, OPENING + "\n".join(lines) + "\n")
+    path.write_text(OPENING + "\n".join(lines) + "\n", encoding="utf-8")

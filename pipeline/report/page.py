@@ -1,6 +1,5 @@
 """The self-contained HTML page."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -8,8 +7,7 @@ from pathlib import Path
 import jinja2
 import pandas as pd
 
-from pipeline.report.gallery import Picture, remove_figure
-from pipeline.store.shard import write_whole
+from pipeline.report.gallery import Picture
 
 
 @dataclass
@@ -29,21 +27,10 @@ class Section:
     verdict: list[str] = field(default_factory=list)
 
 
-def write_page(out: Path, title: str, sections: list[Section]) -> Path:
-    """Write report.html, and remove the figures that only its previous version showed."""
-    path = out / "report.html"
+def write_page(path: Path, title: str, sections: list[Section]) -> None:
     for section in sections:
         section.parts = [part for part in section.parts if part]
     shown = [s for s in sections if s.parts or s.notes or s.warnings or s.listing or s.verdict]
     source = Path(__file__).with_name("page.html").read_text(encoding="utf-8")
     template = jinja2.Template(source, autoescape=True, trim_blocks=True, lstrip_blocks=True)
-    page = template.render(title=title, sections=shown)
-    previous = path.read_text(encoding="utf-8", errors="replace") if path.exists() else ""
-    write_whole(path, page)
-    for name in _figure_names(previous) - _figure_names(page):
-        remove_figure(out / "figures", name)
-    return path
-
-
-def _figure_names(page: str) -> set[str]:
-    return set(re.findall(r'<figure id="(\w+)">', page))
+    path.write_text(template.render(title=title, sections=shown), encoding="utf-8")

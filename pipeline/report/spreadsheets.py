@@ -8,7 +8,6 @@ import pandas as pd
 import xarray as xr
 
 from pipeline.metrics.tally import slices
-from pipeline.store.shard import atomically
 
 MOST_ROWS = 1_000_000
 
@@ -24,11 +23,10 @@ def write_csv(table: pd.DataFrame, path: Path) -> None:
 
 
 def _write_parts(parts: Iterable[pd.DataFrame], path: Path) -> None:
-    with atomically(path) as draft:
-        for index, table in enumerate(parts):
-            safe = table.apply(lambda c: c if c.dtype.kind in "biuf" else c.map(_as_text))
-            safe = safe.rename(columns=_as_text)
-            safe.to_csv(draft, index=False, mode="a" if index else "w", header=not index)
+    for index, table in enumerate(parts):
+        safe = table.apply(lambda c: c if c.dtype.kind in "biuf" else c.map(_as_text))
+        safe = safe.rename(columns=_as_text)
+        safe.to_csv(path, index=False, mode="a" if index else "w", header=not index)
 
 
 def has_few_rows(results: xr.Dataset) -> bool:

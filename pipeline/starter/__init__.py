@@ -1,5 +1,6 @@
 """`spf new`: copies a small working study into a folder."""
 
+import os
 import shlex
 from pathlib import Path
 
@@ -17,7 +18,7 @@ FILES = {
 def create(folder: Path) -> None:
     """Write the study, and say how to run it. No file is ever replaced."""
     try:
-        if taken := [name for name in FILES if (folder / name).exists()]:
+        if taken := [name for name in FILES if os.path.lexists(folder / name)]:
             raise UserError(f"{folder} already has {', '.join(taken)}: name another folder")
         folder.mkdir(parents=True, exist_ok=True)
         for name in FILES:

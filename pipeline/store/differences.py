@@ -4,7 +4,7 @@ from collections.abc import Collection
 from pathlib import Path
 
 from pipeline.errors import UserError
-from pipeline.store.schema import BEHAVIOUR, DIGEST, Layout
+from pipeline.store.schema import DIGEST, Layout
 
 
 def check_continues(old: Layout, new: Layout, redo: Collection[str], folder: Path) -> None:
@@ -41,8 +41,6 @@ def _changes(old: Layout, new: Layout, section: str) -> list[str]:
     was, now, found = old.fingerprint[section], new.fingerprint[section], []
     for key in was.keys() | now.keys():
         before, after = was.get(key, "unset"), now.get(key, "unset")
-        if key == BEHAVIOUR and (before.startswith(after) or after.startswith(before)):
-            continue
         if before != after:
             change = f"was {before}, and is {after}"
             found.append(f"{key} {'has changed' if DIGEST in change else change}")

@@ -1,7 +1,8 @@
 """A study's `out` folder: what is done, what is missing, and who may write there."""
 
 import json
-from collections.abc import Collection, Iterator
+import os
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import asdict
 from pathlib import Path
@@ -14,7 +15,9 @@ from pipeline.config.yaml_files import as_yaml, escaped
 from pipeline.errors import UserError, writing_to
 from pipeline.store import locking
 from pipeline.store.differences import check_continues
+from pipeline.store.inputs import InputFile, Inputs
 from pipeline.store.netcdf import read_results, write_results
+from pipeline.store.outputs import Outputs
 from pipeline.store.schema import (
     FORMAT_VERSION,
     VARIABLES,
@@ -22,7 +25,9 @@ from pipeline.store.schema import (
     Layout,
     is_settled,
 )
-from pipeline.store.shard import Shard, atomically, write_whole
+from pipeline.store.shard import Shard
+
+_DRAFTS = "study"
 
 
 class Settled(NamedTuple):
@@ -42,6 +47,8 @@ class Folder:
         self.config = path / "config.yaml"
         self.manifest = path / "study.json"
         self.partial = path / "partial"
+        self._outputs = Outputs(path)
+        self._inputs = Inputs()
         self._next_shard = 0
 
     @property
@@ -51,44 +58,54 @@ class Folder:
     @contextmanager
     def locked(self) -> Iterator["Folder"]:
         with locking.held(self.path):
+            self._outputs.discard_drafts(_DRAFTS)
             yield self
 
     def layout(self) -> Layout:
-        try:
-            stored = json.loads(self.manifest.read_text(encoding="utf-8"))
-            check_format(stored.pop("format_version"), self.manifest)
-            return Layout(**stored)
-        except (ValueError, TypeError, KeyError, AttributeError):
-            raise UserError(f"{self.manifest} is damaged: choose another out") from None
+        return self._read_manifest()[0]
 
-    def check_resumable(self, layout: Layout, redo: Collection[str] = ()) -> None:
+    def check_resumable(self, layout: Layout, homes: dict[str, str], redo: Collection[str]) -> None:
         """Refuse, touching nothing, unless `layout` is the stored study or a larger one."""
         if not self.manifest.exists():
             for path in (self.results, self.config, self.partial):
-                if path.exists():
+                if os.path.lexists(path):
                     raise UserError(f"{path} is in the way, and cannot be resumed: use another out")
         elif self._holds_runs():
-            check_continues(self.layout(), layout, redo, self.path)
+            stored, inputs = self._read_manifest()
+            inputs = inputs.moved_to(homes)
+            today = inputs.read_again().added_to(layout)
+            check_continues(inputs.added_to(stored), today, redo, self.path)
+            if stored == layout and not (redo or self.is_unfinished):
+                return
+        if locking.is_being_written(self.results):
+            raise unreadable(self.results, BlockingIOError())
+        replaced = [self.manifest, self.results, *[self.config] * (not self._has_config(layout))]
+        self._outputs.check(path.name for path in replaced)
 
-    def forget(self, filters: Collection[str]) -> None:
-        """Make these filters' runs pending. Stopped at any point, the stored study stays sound."""
-        if filters and self.manifest.exists() and self._holds_runs():
-            self.gather(self.layout(), self.results, without=filters)
-            self._clear_partial()
+    def begin(self, layout: Layout, homes: dict[str, str], redo: Collection[str]) -> None:
+        """Record that this is the study from now on, and drop the runs of the filters to `redo`.
 
-    def begin(self, layout: Layout) -> None:
-        """Record that this is the study from now on."""
-        manifest = json.dumps({"format_version": FORMAT_VERSION} | asdict(layout))
+        Stopped at any point, the stored study stays sound.
+        """
+        stored, inputs = self._read_manifest() if self._holds_runs() else (None, Inputs())
+        self._inputs = inputs.without(redo).moved_to(homes)
         with writing_to(self.path):
-            if not self._holds_runs():
+            if stored is None:
                 self._clear_partial()
-            if self.results.exists():
-                if self.manifest.read_text(encoding="utf-8") == manifest and self.config.exists():
-                    return
+            elif redo:
+                self._store_results(stored, without=redo)
+            if self.results.exists() and stored != layout:
                 self.partial.mkdir(exist_ok=True)  # results.nc is about to be out of date
-            config = as_yaml(escaped(yaml.safe_load(layout.attributes["config"])))
-            for path, text in (self.manifest, manifest), (self.config, config):
-                write_whole(path, text)
+        if (stored, inputs) != (layout, self._inputs):
+            self._write_manifest(layout, self._inputs)
+        if not self._has_config(layout) and not (stored == layout and self.config.exists()):
+            self._write(self.config, as_yaml(_config_of(layout)))
+
+    def add_inputs(self, layout: Layout, files: Iterable[InputFile]) -> None:
+        """Record the files that some runs have read, before their shard is added."""
+        if (inputs := self._inputs.including(files)) != self._inputs:
+            self._write_manifest(layout, inputs)
+            self._inputs = inputs
 
     def settled(self, layout: Layout) -> Settled:
         rows: dict[Cell, int] = {cell: row for row, cell in enumerate(layout.cells)}
@@ -117,13 +134,41 @@ class Folder:
 
     def gather(self, layout: Layout, path: Path, without: Collection[str] = ()) -> None:
         cells = [cell for cell in layout.cells if cell.filter not in without]
-        with writing_to(self.path), atomically(path) as draft:
-            write_results(draft, layout, (shard.only(cells) for shard in self._shards(layout)))
+        write_results(path, layout, (shard.only(cells) for shard in self._shards(layout)))
 
     def finish(self, layout: Layout) -> None:
         if self.is_unfinished:
-            self.gather(layout, self.results)
-            self._clear_partial()
+            self._store_results(layout)
+
+    def _store_results(self, layout: Layout, without: Collection[str] = ()) -> None:
+        with self._outputs.drafts(_DRAFTS) as drafts:
+            self.gather(layout, drafts / self.results.name, without)
+        self._clear_partial()
+
+    def _read_manifest(self) -> tuple[Layout, Inputs]:
+        try:
+            stored = json.loads(self.manifest.read_text(encoding="utf-8"))
+            check_format(stored.pop("format_version"), self.manifest)
+            inputs = Inputs(**stored.pop("inputs", {}))
+            return Layout(**stored), inputs
+        except (OSError, ValueError, TypeError, KeyError, AttributeError):
+            raise UserError(
+                f"{self.manifest} is damaged, or was not written by spf: choose another out"
+            ) from None
+
+    def _write_manifest(self, layout: Layout, inputs: Inputs) -> None:
+        manifest = {"format_version": FORMAT_VERSION, **asdict(layout), "inputs": asdict(inputs)}
+        self._write(self.manifest, json.dumps(manifest))
+
+    def _has_config(self, layout: Layout) -> bool:
+        """Whether config.yaml says just this, as it does if the user has edited it and run it."""
+        with suppress(OSError, yaml.YAMLError):
+            return yaml.safe_load(self.config.read_bytes()) == _config_of(layout)
+        return False
+
+    def _write(self, path: Path, text: str) -> None:
+        with self._outputs.drafts(_DRAFTS) as drafts:
+            (drafts / path.name).write_text(text, encoding="utf-8")
 
     def _shards(self, layout: Layout, names: Collection[str] = VARIABLES) -> Iterator[Shard]:
         if self.results.exists():
@@ -148,6 +193,10 @@ class Folder:
             path.unlink()
         with suppress(OSError):
             self.partial.rmdir()
+
+
+def _config_of(layout: Layout) -> object:
+    return escaped(yaml.safe_load(layout.attributes["config"]))
 
 
 def unreadable(path: Path, error: Exception) -> UserError:

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from pipeline.errors import UserError
+from pipeline.errors import UserError, writing_to_scratch
 from pipeline.store.folder import Folder, check_format, unreadable
 from spf.scratch import folder_until_exit
 from spf.tables.netcdf_path import netcdf_path
@@ -19,8 +19,9 @@ def open_results(folder: Path) -> "xarray.Dataset":
     study = Folder(Path(folder))
     path = study.results
     if study.is_unfinished:
-        path = folder_until_exit() / path.name
-        study.gather(study.layout(), path)
+        with writing_to_scratch():
+            path = folder_until_exit() / path.name
+            study.gather(study.layout(), path)
     elif not path.is_file():
         raise UserError(f"there is no results.nc in {folder}")
     try:

@@ -1,7 +1,10 @@
 import pytest
 from harness import Driver, Trial
+from matplotlib.figure import Figure
 
 from pipeline.cli import main
+from pipeline.report.page import Section
+from pipeline.report.sections import StudyReport
 
 
 @pytest.fixture
@@ -17,6 +20,18 @@ def reference(tmp_path_factory):
     trial = Trial(tmp_path_factory.mktemp("reference"))
     assert main(trial.arguments()) == 0
     return trial.results()
+
+
+@pytest.fixture
+def short_page(monkeypatch):
+    """A page of one blank figure, named rmse. A whole report takes seconds to draw."""
+
+    def rmse():
+        return Figure((1, 1), layout="constrained").add_subplot(xticks=[], yticks=[]).figure
+
+    monkeypatch.setattr(
+        StudyReport, "sections", lambda _, gallery: [Section("", [gallery.draw(rmse)])]
+    )
 
 
 @pytest.fixture

@@ -1,6 +1,7 @@
 """No fault loses finished work, changes a number or leaves a process behind."""
 
 import errno
+import io
 import os
 import pickle
 import resource
@@ -11,7 +12,7 @@ import sys
 
 import psutil
 import pytest
-from harness import assert_same_bits, snapshot, wait_until
+from harness import FILES, assert_same_bits, snapshot, wait_until
 
 from pipeline.config.compose import Composer
 from pipeline.executors.on_ray import resources
@@ -59,7 +60,8 @@ def test_a_stopped_driver_is_resumed(spf, launch, trial, reference, sent):
     assert_same_bits(trial.results(), reference)
 
 
-def test_a_killed_worker_changes_nothing(launch, trial, reference):
+def test_a_killed_worker_changes_nothing(spf, launch, trial, reference):
+    read_by_a_worker = trial.cue(reference, 3, "carry on")
     cue = trial.cue(reference, 11, "wait", step=2)
     driver = launch(trial.arguments("executor=local", "executor.workers=1"))
     psutil.Process(trial.waiting()[0]).kill()
@@ -67,6 +69,8 @@ def test_a_killed_worker_changes_nothing(launch, trial, reference):
     assert driver.wait() == 0
     assert_same_bits(trial.results(), reference)
     wait_until(lambda: not driver.family(), seconds=45)  # left alone, Ray's agents last a minute
+    read_by_a_worker.write_text("edited")
+    assert f"{read_by_a_worker} has changed" in spf(*trial.arguments(), status=2)
 
 
 @pytest.mark.long
@@ -130,17 +134,30 @@ def test_a_last_try_tells_how_its_worker_ended(trial, reference, order, status):
     ]
 
 
-@pytest.mark.parametrize("full", ["summary.csv", "summary.tex", "report.html", "figures"])
-def test_a_disk_that_fills_during_the_report(spf, tmp_path, monkeypatch, full):
-    study = "run", "scenario=range_only", "filters=[ekf]", "runs=2", "executor=inline", "out=o"
-    (tmp_path / "o" / "figures").mkdir(parents=True)
-    place = "figures/estimates.png" if full == "figures" else f".{full}.draft"
-    (tmp_path / "o" / place).symlink_to("/dev/full")
-    if full == "report.html":
-        monkeypatch.setattr("pipeline.report.gallery.Gallery.draw", lambda *_, **__: None)
-    printed = spf(*study, "exact=false", "bound=false", status=1)
+@pytest.mark.parametrize("full", ["summary.tex", "report.html", "rmse.pdf"])
+def test_a_disk_that_fills_during_the_report(spf, tmp_path, monkeypatch, short_page, full):
+    def open_full(path, mode="r", *rest, open=io.open, **options):
+        is_full = "w" in mode and str(path).endswith(full)
+        return open("/dev/full" if is_full else path, mode, *rest, **options)
+
+    study = "run", f"scenario.path={FILES / 'walk.py'}", "filters=[ekf]", "runs=2", "out=o"
+    study += "executor=inline", "exact=false", "bound=false"
+    spf(*study)
+    before = snapshot(tmp_path / "o")
+    monkeypatch.setattr("io.open", open_full)
+    monkeypatch.setattr("builtins.open", open_full)
+    printed = spf(*study, status=1)
     assert "No space left" in printed and "To resume" in printed
-    assert (tmp_path / "o" / "results.nc").exists() and not (tmp_path / "o" / full).is_file()
+    assert snapshot(tmp_path / "o") == before
+
+
+def test_a_ray_that_is_slow_to_start(launch, trial):
+    impatient = os.environ | {"RAY_gcs_server_port_wait_time_s": "0"}
+    driver = launch(trial.arguments(*ON_RAY), env=impatient)
+    assert driver.wait() == 1
+    assert "Ray did not start" in driver.output and "executor=inline" in driver.output
+    assert "Traceback" not in driver.output
+    wait_until(lambda: not driver.family())
 
 
 def test_results_that_another_program_is_writing_are_not_called_damaged(spf, trial):
@@ -191,7 +208,7 @@ def test_a_full_disk_stops_the_study_and_loses_nothing(spf, launch, trial, refer
         assert "Traceback" not in driver.output
         assert bool(trial.shards()) == has_shards
         assert (trial.out / "results.nc").read_bytes() == stored
-        assert not list(trial.out.rglob("*.draft"))
+        assert not [*trial.out.rglob("*.draft"), *trial.out.glob(".spf-*")]
     assert "Resuming: 120 of 120" in spf(*trial.arguments())
     assert_same_bits(trial.results(), reference)
 

@@ -34,12 +34,13 @@ def is_loopback(end):
     return (getattr(address, "ipv4_mapped", None) or address).is_loopback
 
 
-def test_a_local_run_stays_on_loopback(launch, trial, reference, tmp_path):
+def test_a_local_run_stays_on_loopback_and_needs_no_home(launch, trial, reference, tmp_path):
     spies = tmp_path / "spies"
     spies.mkdir()
     (spies / "sitecustomize.py").write_text(SPY)
     environment = {name: value for name, value in os.environ.items() if "RAY_" not in name}
     environment |= {"PYTHONPATH": str(spies), "RAY_ADDRESS": "not an address"}  # it is ignored
+    environment |= {"HOME": str(spies / "sitecustomize.py" / "home")}  # not even root can make it
     cue = trial.cue(reference, 12, "wait")
     driver = launch(trial.arguments("executor=local", "executor.workers=2"), env=environment)
     sockets = set()
@@ -52,6 +53,7 @@ def test_a_local_run_stays_on_loopback(launch, trial, reference, tmp_path):
 
     wait_until(lambda: note_sockets() or any(trial.cues.glob("waiting-*")))
     note_sockets()
+    assert psutil.Process(trial.waiting()[0]).environ()["RAY_AUTH_MODE"] == "token"
     cue.unlink()
     wait_until(note_sockets)
 

@@ -114,6 +114,16 @@ def test_a_study_and_its_files_may_move(spf, trial, reference, tmp_path):
     assert_same_bits(trial.results(), reference)
 
 
+def test_a_file_that_runs_read_is_followed_to_a_copy_of_the_code(spf, trial, tmp_path):
+    path, gain = trial.code / "walk.py", "float(open(__file__ + '_gain').read())"
+    path.write_text(path.read_text().replace("lambda x, t: x[0]", f"lambda x, t: x[0] * {gain}"))
+    (trial.code / "walk.py_gain").write_text("1")
+    spf(*trial.arguments("runs=1", "filters=[mine]"))
+    trial.code = shutil.copytree(trial.code, tmp_path / "copy")
+    (trial.code / "walk.py_gain").write_text("2")
+    assert "copy/walk.py_gain has changed" in spf(*trial.arguments("runs=1"), status=2)
+
+
 def test_a_mistake_that_stored_no_run_may_be_mended(spf, trial, reference):
     stop_at(spf, trial, reference, run=0)
     spf(*trial.arguments("runs=1", "seed=5"))
@@ -169,22 +179,34 @@ def scenario(lazily=False):
 """
 
 
-@pytest.mark.parametrize(
-    ("lazily", "changed", "named"),
-    [(False, 40, "the model's arrays"), (True, 3, "what the model computes")],
-)
-def test_a_file_that_python_never_opens_may_not_change(spf, trial, lazily, changed, named):
+@pytest.mark.parametrize(("lazily", "size"), [(False, 50), (False, 4), (True, 50)])
+def test_a_file_that_python_never_opens_may_not_change(spf, trial, lazily, size):
     (trial.code / "walk.py").write_text(READS_NETCDF)
     study = trial.arguments(
         "runs=1", "exact=false", "bound=false", f"scenario.options.lazily={lazily}"
     )
-    gains = xr.Dataset({"gain": ("step", np.ones(50))})
+    gains = xr.Dataset({"gain": ("step", np.ones(size))})
     gains.to_netcdf("gains.nc")
     spf(*study)
     assert "Resuming" in spf(*study, "runs=2")
-    gains["gain"][changed] = 1.001
+    gains["gain"][3] = 1.001
     gains.to_netcdf("gains.nc")
-    assert f"{named} has changed" in spf(*study, "runs=3", status=2)
+    assert "gains.nc has changed" in spf(*study, "runs=3", status=2)
+
+
+@pytest.mark.parametrize(
+    "written", ["x[0], noise=spf.Gaussian(cov=", "x[0] * gain, noise=spf.Gaussian(cov=0 * "]
+)
+def test_the_models_numbers_may_not_change_wherever_they_come_from(
+    spf, trial, monkeypatch, written
+):
+    path = trial.code / "walk.py"
+    text = path.read_text().replace("x[0], noise=spf.Gaussian(cov=0.1", f"{written}gain + 0.1")
+    path.write_text(f"import os\ngain = float(os.environ['GAIN'])\n{text}")
+    monkeypatch.setenv("GAIN", "1")
+    spf(*trial.arguments("runs=1"))
+    monkeypatch.setenv("GAIN", "1.5")
+    assert "the code or the values of the model" in spf(*trial.arguments("runs=2"), status=2)
 
 
 def test_a_model_with_random_numbers_of_its_own_may_resume(spf, trial):

@@ -151,6 +151,16 @@ def test_a_long_reason_is_cut_between_characters():
     assert encoded([["x" + "Ψ" * 999]]).item().decode() == "x" + "Ψ" * (REASON_BYTES // 2 - 1)
 
 
+def test_release_0_5_is_reported_with_its_own_scores():
+    """That release wrote files/release_0.5.0. Never write it again."""
+    results = library.load(FILES / "release_0.5.0")
+    ekf = results.dataset.sel(filter="ekf", particles=10, state="x", measurement="y")
+    np.testing.assert_allclose(ekf.estimate, kalman(ekf.observation.values)[0], rtol=1e-9)
+    old = pd.read_csv(FILES / "release_0.5.0" / "summary.csv")
+    scores = ["filter", "finished", "rmse", "crps", "anees", "smoothed_rmse"]
+    pd.testing.assert_frame_equal(results.summary[scores], old[scores], rtol=1e-9)
+
+
 @pytest.mark.parametrize("table", ["summary.csv", "comparisons.csv"])
 def test_the_first_release_is_reported_with_every_old_column(table, tmp_path):
     """The first release wrote files/version1, tables and all. Never write it again."""

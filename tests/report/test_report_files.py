@@ -22,6 +22,7 @@ from pipeline.report.figures import accuracy
 from pipeline.report.figures.view import View
 from pipeline.report.gallery import Gallery, file_name
 from pipeline.report.style import BUILT_IN, looks_of
+from pipeline.store.outputs import Outputs
 from spf.lettering import drawable
 
 FORMULA, MARKUP, STATE = "=1+1", "_<b>$\\oops^$[/red]/../x", "@<i>$x^$"
@@ -80,9 +81,9 @@ def test_names_stay_text(awkward):
 
 
 def test_another_process_writes_the_same_bytes(awkward, tmp_path):
-    (tmp_path / "figures").mkdir()
-    (tmp_path / "figures" / "stale.png").touch()
-    (tmp_path / "report.html").write_text('<figure id="stale">')
+    with Outputs(tmp_path).drafts("report") as drafts:
+        (drafts / "figures").mkdir()
+        (drafts / "figures" / "stale.png").touch()
     settings = tmp_path.parent / "matplotlibrc"
     settings.write_text("lines.markeredgewidth: 5\n")
     command = "import sys, pipeline.cli; sys.exit(pipeline.cli.main())"

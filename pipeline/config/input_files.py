@@ -1,0 +1,94 @@
+"""Finds the user's files on which a study's runs depend: those they open, and those they name."""
+
+import os
+import re
+import time
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from functools import lru_cache
+from pathlib import Path
+from types import CodeType
+from typing import Any
+
+import spf
+from pipeline.config import audit, user_code
+from pipeline.config.fingerprint import reachable
+from pipeline.store.inputs import UNSTEADY, InputFile
+from pipeline.store.schema import Cell
+
+_CLOCK_TICK = 0.05  # seconds by which a file's time may lag the clock
+_FILE_NAME = re.compile(r".{1,1000}\.[A-Za-z]\w{0,9}")
+# In source code, the name of a file in a format that only compiled code reads.
+_BINARY_FILE = re.compile(r"""[^'"{}\n]+\.(?:nc4?|h5|hdf5?|parquet|feather|arrow)(?=['"])""")
+
+
+@contextmanager
+def recording(filters: Mapping[Cell, spf.Filter]) -> Iterator[list[InputFile]]:
+    """On leaving, the list holds the user's files that the block has opened."""
+    files: list[InputFile] = []
+    began = time.time() - _CLOCK_TICK
+    with audit.audited() as seen:
+        yield files
+    files += [InputFile(path, None) for path in seen.written if _is_users(path)]
+    for path, reading in seen.read.items():
+        if path in seen.written or path.endswith(".pyc") or not _is_users(path):
+            continue
+        is_changed = audit.stamp(path) != reading.stamp
+        is_programs_output = seen.has_run_programs and os.path.getmtime(path) > began
+        if is_programs_output or (is_changed and reading.is_writable):
+            files.append(InputFile(path, None))
+        else:
+            digest = UNSTEADY if is_changed else _digest(path)
+            files += [InputFile(path, digest, name) for name in _names(reading.readers, filters)]
+
+
+def named_files(things: Any, source: str | None, reader: str | None = None) -> list[InputFile]:
+    """The user's files whose names these things hold, as values or as constants of their code.
+
+    This finds the files that no audit sees: those that compiled code opens, and those that were
+    read into a cache earlier. A name may be relative to the current folder, to the folder of the
+    code, or to a folder that is named too. `source` is the file that defines the things.
+    """
+    texts, folders = set[str](), {os.getcwd()}
+    for item in reachable(things):
+        if isinstance(item, CodeType):
+            folders.add(os.path.dirname(os.path.abspath(item.co_filename)))
+        elif isinstance(item, str | Path):
+            texts.add(os.path.expanduser(item))
+    if source:
+        folders.add(os.path.dirname(os.path.abspath(source)))
+        texts.update(_BINARY_FILE.findall(Path(source).read_text("utf-8", "replace")))
+    names = set(filter(_FILE_NAME.fullmatch, texts))
+    names |= {name.lstrip("/") for name in names}  # as in f"{folder}/gains.nc"
+    if names:
+        folders |= set(filter(os.path.isdir, _joined(folders, texts)))
+    paths = sorted(filter(_is_users, _joined(folders, names)))
+    return [InputFile(path, _digest(path), reader) for path in paths]
+
+
+def _joined(folders: Iterable[str], names: set[str]) -> set[str]:
+    return {os.path.normpath(os.path.join(folder, name)) for folder in folders for name in names}
+
+
+def _names(classes: set[type | None], filters: Mapping[Cell, spf.Filter]) -> set[str | None]:
+    """The study's filters of these classes. None stands for any other reader, such as the model."""
+    names: set[str | None] = set()
+    for cls in classes:
+        names |= {cell.filter for cell, each in filters.items() if type(each) is cls} or {None}
+    return names
+
+
+def _is_users(path: str) -> bool:
+    return os.path.isfile(path) and user_code.is_own(path)
+
+
+def _digest(path: str) -> str | None:
+    with suppress(OSError):
+        return _digest_at(path, audit.stamp(path))
+    return None
+
+
+@lru_cache(maxsize=4096)
+def _digest_at(path: str, _: audit.Stamp | None) -> str:
+    """A large file is read once, and not for each task."""
+    return user_code.digest(Path(path))

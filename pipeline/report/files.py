@@ -1,0 +1,83 @@
+"""Which files make up a report, and how they take the place of an earlier report's."""
+
+import base64
+import re
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, suppress
+from pathlib import Path
+
+from pipeline.errors import UserError
+from pipeline.report.gallery import COLUMN, FIGURES, file_name
+from pipeline.store.outputs import Outputs
+from pipeline.study import Study
+
+PAGE = "report.html"
+TABLES = "summary.csv", "summary.tex"
+
+# How each file begins, in every release. Before 0.6.0, this is all that marks it as spf's.
+_OPENINGS = {
+    PAGE: rb'<!doctype html>.*<meta name="viewport".*<title>(Study of|Comparison of|The Scout)',
+    "summary.csv": rb"[^\n]*\bfailed_rate_low,failed_rate_high,",
+    "summary.tex": rb"% \\input this in a document that has ",
+    "comparisons.csv": rb"particles,group,filter,rival,",
+    "estimates.csv": rb"run,filter,particles,step,time,",
+    "method.txt": rb"The study was run with spf ",
+    "claims.md": rb"\|[^\n]*\| Measured \[95 %\] \|",
+    "*.oem": rb"CCSDS_OEM_VERS.*\nORIGINATOR = SPF\s",
+}
+_OPENING_BYTES = 65_536
+
+
+def check_study_report(study: Study) -> None:
+    """Refuse if a file is in the way of the report. Only the figures' names are not yet known."""
+    layout = study.layout
+    names = [*TABLES, "comparisons.csv", *[PAGE, "method.txt"] * study.config.report]
+    if layout.is_smoothed or (layout.attributes["same_observations"] and len(layout.times) > 1):
+        names.append("estimates.csv")
+    if "orbit" in layout.attributes:
+        endings = [".oem", *[".filtered.oem"] * layout.is_smoothed]
+        names += [file_name(name) + ending for name in layout.filters for ending in endings]
+    Outputs(study.out).check(names)
+    if study.config.data and Path(study.config.data).resolve() in (
+        (study.out / name).resolve() for name in names
+    ):
+        raise UserError(f"the report would replace {study.config.data}: choose another out")
+
+
+def check_sweep_report(out: Path, has_page: bool) -> None:
+    Outputs(out).check([*TABLES, *[PAGE] * has_page])
+
+
+def report_drafts(out: Path, has_page: bool) -> AbstractContextManager[Path]:
+    """The folder in which to write a report for `out`.
+
+    An earlier report's ephemerides and figures must not pass for this one's, so they go.
+    """
+    try:
+        out.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise UserError(f"cannot write the report to {out}: {error.strerror}") from None
+    superseded = ["*.oem", *[f"{FIGURES}/*", f"{FIGURES}/{COLUMN}/*"] * has_page]
+    return Outputs(out, unlisted=set(_recognised(out))).drafts("report", superseded)
+
+
+def _recognised(out: Path) -> Iterator[str]:
+    """The files in `out` that a report has written, to judge by their content."""
+    for pattern, opening in _OPENINGS.items():
+        for path in out.glob(pattern):
+            if re.match(opening, _read(path, _OPENING_BYTES), re.DOTALL):
+                yield path.name
+    page = _read(out / PAGE)
+    for figure in map(bytes.decode, re.findall(rb'<figure id="(\w+)">', page)):
+        if (image := _read(out / FIGURES / f"{figure}.png")) and base64.b64encode(image) in page:
+            yield f"{FIGURES}/{figure}.png"
+        for name in f"{FIGURES}/{figure}.pdf", f"{FIGURES}/{COLUMN}/{figure}.pdf":
+            if b"/Creator (Matplotlib" in _read(out / name):
+                yield name
+
+
+def _read(path: Path, size: int = -1) -> bytes:
+    """Nothing, if it is not a readable file."""
+    with suppress(OSError), path.open("rb") as file:
+        return file.read(size)
+    return b""

@@ -1,0 +1,140 @@
+"""The one way by which files enter an output folder, so that none of the user's is replaced.
+
+Files are written into a folder of drafts, and are then moved into place together. A list of
+checksums beside them tells which files spf wrote, and whether they are still as it wrote them.
+"""
+
+import hashlib
+import itertools
+import json
+import os
+import shutil
+import tempfile
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from pipeline.errors import UserError, writing_to
+from pipeline.progress import console
+from pipeline.store.shard import write_whole
+
+CHECKSUMS = "spf-checksums.json"
+BACKUP = "earlier-report"
+
+Checksums = dict[str, list[str]]  # by a file's name. It has two while it is being replaced
+
+
+@dataclass(frozen=True)
+class Outputs:
+    """The files that spf keeps in `folder`, each named by its path from there.
+
+    The files in `unlisted` are spf's by their content, but have no checksum. Nothing tells whether
+    they were edited, so they are moved into a subfolder when their place is needed.
+    """
+
+    folder: Path
+    unlisted: Collection[str] = ()
+
+    def check(self, names: Iterable[str]) -> None:
+        """Refuse unless files of these names can be written with no loss."""
+        checksums = self._checksums()
+        with writing_to(self.folder):
+            found = {self._obstacle(name, checksums) for name in names}
+        if obstacles := sorted(filter(None, found)):
+            those = "those files" if len(obstacles) > 1 else "that file"
+            advice = f"Move or rename {those} and repeat the command, or write to another folder."
+            raise UserError("\n".join([*obstacles, advice]))
+
+    @contextmanager
+    def drafts(self, kind: str, superseding: Iterable[str] = ()) -> Iterator[Path]:
+        """An empty folder, whose files are moved into place if the block ends well.
+
+        Files of spf's that match a pattern in `superseding`, and have no draft, are then removed.
+        """
+        with (
+            writing_to(self.folder),
+            tempfile.TemporaryDirectory(
+                prefix=f".spf-{kind}-", dir=self.folder, ignore_cleanup_errors=True
+            ) as drafts,
+        ):
+            yield Path(drafts)
+            self._publish(Path(drafts), superseding)
+
+    def discard_drafts(self, kind: str) -> None:
+        """Remove the drafts that a killed process has left."""
+        for drafts in self.folder.glob(f".spf-{kind}-*"):
+            shutil.rmtree(drafts, ignore_errors=True)
+
+    def _publish(self, drafts: Path, superseding: Iterable[str]) -> None:
+        new = {name: [_flushed_checksum(drafts / name)] for name in _files(drafts, ["**/*"])}
+        self.check(new)
+        old = self._checksums()
+        stale = _files(self.folder, superseding) - new.keys()
+        stale = {name for name in stale if not self._obstacle(name, old)}
+        # However the moves are interrupted, each file has one of the checksums in the list.
+        self._record(old | {name: old.get(name, []) + new[name] for name in new})
+        self._back_up({*new, *stale}.intersection(self.unlisted) - old.keys())
+        for name in new:
+            (self.folder / name).parent.mkdir(parents=True, exist_ok=True)
+            shutil.move(drafts / name, self.folder / name)  # a subfolder may be on another disk
+        for name in stale:
+            (self.folder / name).unlink(missing_ok=True)
+        self._record({name: old[name] for name in old.keys() - stale} | new)
+
+    def _obstacle(self, name: str, checksums: Checksums) -> str | None:
+        """Why a file of this name cannot be written, in a sentence."""
+        path = self.folder / name
+        for parent in (self.folder / each for each in Path(name).parents):
+            if os.path.lexists(parent) and not parent.is_dir():
+                return f"{parent} is in the way: spf needs a folder of that name."
+        if path.is_symlink():
+            return f"{path} is in the way: it is a link, which spf did not make."
+        if path.is_file() and name in checksums:
+            is_edited = checksum(path) not in checksums[name]
+            return f"{path} has changed since spf wrote it." if is_edited else None
+        if path.exists() and name not in self.unlisted:
+            return f"{path} is in the way: spf has no record of writing it."
+        return None
+
+    def _back_up(self, names: Collection[str]) -> None:
+        if not names:
+            return
+        places = (self.folder / f"{BACKUP}{f'-{n}' * (n > 1)}" for n in itertools.count(1))
+        backup = next(place for place in places if not os.path.lexists(place))
+        for name in names:
+            (backup / name).parent.mkdir(parents=True, exist_ok=True)
+            shutil.move(self.folder / name, backup / name)
+        console.print(f"The earlier report is kept in {backup}, in case you have edited it.")
+
+    def _checksums(self) -> Checksums:
+        path = self.folder / CHECKSUMS
+        if not os.path.lexists(path):
+            return {}
+        try:
+            return dict(json.loads(path.read_bytes())["sha256"])
+        except (OSError, ValueError, LookupError, TypeError) as error:
+            raise UserError(
+                f"{path} cannot be read as spf's list of its files ({error}): restore it, or write "
+                "to another folder"
+            ) from None
+
+    def _record(self, checksums: Checksums) -> None:
+        text = json.dumps({"sha256": checksums}, indent=1, sort_keys=True)
+        write_whole(self.folder / CHECKSUMS, text)
+
+
+def checksum(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def _flushed_checksum(path: Path) -> str:
+    with path.open("r+b") as file:
+        os.fsync(file.fileno())
+    return checksum(path)
+
+
+def _files(folder: Path, patterns: Iterable[str]) -> set[str]:
+    paths = (path for pattern in patterns for path in folder.glob(pattern))
+    return {path.relative_to(folder).as_posix() for path in paths if path.is_file()}
