@@ -6,7 +6,7 @@ from contextlib import suppress
 
 import psutil
 import pytest
-from harness import assert_same_bits, wait_until
+from harness import FILES, assert_same_bits, wait_until
 
 # Every Python process of the run notes where it is about to reach, and may reach only loopback.
 SPY = """
@@ -39,7 +39,8 @@ def test_a_local_run_stays_on_loopback_and_needs_no_home(launch, trial, referenc
     spies.mkdir()
     (spies / "sitecustomize.py").write_text(SPY)
     environment = {name: value for name, value in os.environ.items() if "RAY_" not in name}
-    environment |= {"PYTHONPATH": str(spies), "RAY_ADDRESS": "not an address"}  # it is ignored
+    environment |= {"PYTHONPATH": os.pathsep.join([str(spies), str(FILES.parents[2])])}
+    environment |= {"RAY_ADDRESS": "not an address"}  # it is ignored
     environment |= {"HOME": str(spies / "sitecustomize.py" / "home")}  # not even root can make it
     cue = trial.cue(reference, 12, "wait")
     driver = launch(trial.arguments("executor=local", "executor.workers=2"), env=environment)
