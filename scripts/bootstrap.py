@@ -1,20 +1,46 @@
-"""Sets up .venv with the tested versions, then does one of these. It needs only Python 3.11+.
+"""Sets up .venv with the tested versions, then does one of these. It needs only Python.
 
 python3 scripts/bootstrap.py run [arguments of `spf run`]
 python3 scripts/bootstrap.py test [arguments of pytest]
 python3 scripts/bootstrap.py docs    builds the manual in site/
+python3 scripts/bootstrap.py setup   only sets up, with the tools for tests
+
+SPF_VENV names another folder than .venv.
 """
 
 import hashlib
 import os
+import platform
 import subprocess
 import sys
+import sysconfig
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
-VENV = ROOT / ".venv"
+VENV = ROOT / os.environ.get("SPF_VENV", ".venv")
 PROGRAMS = VENV / ("Scripts" if os.name == "nt" else "bin")
-OLDEST_PYTHON = (3, 11)
+
+# What Ray has wheels for. pyproject.toml states the same versions.
+OLDEST_PYTHON, NEWEST_PYTHON = (3, 11), (3, 14)
+MACHINES = {("Linux", "x86_64"), ("Linux", "aarch64"), ("Darwin", "arm64"), ("Windows", "AMD64")}
+
+
+def check_python() -> None:
+    """Refuse here, in a sentence, what pip would refuse after a long search."""
+    needed = "spf needs CPython {}.{} to {}.{}".format(*OLDEST_PYTHON, *NEWEST_PYTHON)
+    advice = "Run this script with one, as in python{}.{} scripts/bootstrap.py".format(
+        *NEWEST_PYTHON
+    )
+    name, machine = platform.python_implementation(), (platform.system(), platform.machine())
+    if name != "CPython" or not OLDEST_PYTHON <= sys.version_info[:2] <= NEWEST_PYTHON:
+        sys.exit(f"{needed}, and this is {name} {platform.python_version()}. {advice}")
+    if sysconfig.get_config_var("Py_GIL_DISABLED"):
+        sys.exit(f"{needed} in its usual build, and this one is free-threaded. {advice}")
+    if machine not in MACHINES:
+        sys.exit(
+            f"spf needs Ray, which has no build for {' on '.join(machine)}. Use Linux on x86-64 "
+            "or Arm, Windows on x86-64, or a Mac with Apple silicon and an arm64 Python."
+        )
 
 
 def set_up(target: str) -> None:
@@ -41,8 +67,7 @@ def become(program: str, *arguments: str) -> None:
 
 
 def main(command: str = "", *arguments: str) -> None:
-    if sys.version_info < OLDEST_PYTHON:
-        sys.exit("This needs Python 3.11 or later.")
+    check_python()
     if command == "run":
         set_up(".")
         become("spf", "run", *arguments)
@@ -50,6 +75,8 @@ def main(command: str = "", *arguments: str) -> None:
         set_up(".[dev]")
         os.chdir(ROOT)
         become("pytest", "--numprocesses=auto", "--maxprocesses=4", "--dist=loadfile", *arguments)
+    elif command == "setup":
+        set_up(".[dev]")
     elif command == "docs":
         set_up(".[docs]")
         become("mkdocs", "build", "--config-file", str(ROOT / "mkdocs.yml"), *arguments)

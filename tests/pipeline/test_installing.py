@@ -1,13 +1,16 @@
-"""Installed outside the checkout, `spf run` finds its configs and templates."""
+"""What installs where. Outside the checkout, `spf run` finds its configs and templates."""
 
 import os
+import runpy
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import pytest
 
 ROOT = Path(__file__).resolve().parents[2]
+BOOTSTRAP = runpy.run_path(str(ROOT / "scripts" / "bootstrap.py"))
 
 
 def python(*arguments, **options):
@@ -37,3 +40,26 @@ def test_a_study_runs_from_an_installed_package(source, tmp_path):
     small = ["filters=[ekf]", "runs=2", "bound=false", "executor=inline", "out=out"]
     python(site / "bin" / "spf", "run", *small, **outside)
     assert (tmp_path / "out" / "report.html").exists()
+
+
+def test_pip_and_the_bootstrap_script_accept_the_same_pythons():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
+    (_, oldest), (_, newest) = BOOTSTRAP["OLDEST_PYTHON"], BOOTSTRAP["NEWEST_PYTHON"]
+    assert project["requires-python"] == f">=3.{oldest},<3.{newest + 1}"
+
+
+@pytest.mark.parametrize(
+    ("facts", "named"),
+    [
+        ({"sys.version_info": (3, 10, 0)}, "CPython 3.11 to"),
+        ({"sys.version_info": (3, 99, 0)}, "CPython 3.11 to"),
+        ({"platform.python_implementation": lambda: "PyPy"}, "PyPy"),
+        ({"sysconfig.get_config_var": lambda _: 1}, "free-threaded"),
+        ({"platform.system": lambda: "Darwin", "platform.machine": lambda: "x86_64"}, "Apple"),
+    ],
+)
+def test_a_python_that_ray_lacks_is_refused_before_installing(monkeypatch, facts, named):
+    with pytest.raises(SystemExit, match=named), monkeypatch.context() as patch:
+        for name, value in facts.items():
+            patch.setattr(name, value)
+        BOOTSTRAP["check_python"]()
