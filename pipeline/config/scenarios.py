@@ -36,7 +36,6 @@ def build_scenario(config: StudyConfig) -> tuple[spf.Scenario, dict[str, str]]:
             scenario = read_recording(source, scenario, table_keys(config), bool(frame))
         elif "std" in config.table:
             raise UserError("table.std has no effect, as the scenario sets its own observations")
-        scenario.model.tracer.notices.given.update(zip(source.doubts, source.doubts, strict=True))
         files["given as data"] = user_code.digest(source.path)
     return scenario, files
 

@@ -6,7 +6,7 @@ import numpy as np
 
 import spf
 from pipeline.errors import as_user_errors
-from pipeline.recording import accuracy, angles
+from pipeline.recording import accuracy, angles, targets, timing
 from pipeline.recording.steps import steps_of
 from spf.tables import suspicions
 from spf.tables.clock import read_clock
@@ -31,7 +31,8 @@ def read_recording(
         source, measured, [*optional, *keys.columns] if has_seen_it else optional, keys
     )
     clock = read_clock(table, 0.0 if has_seen_it else model.start)
-    suspicions.check_clock(source, clock, model.start, model.dynamics is not None)
+    is_copied = has_seen_it and np.isin(scenario.times, clock.times).all()
+    timing.check_times(table, clock, model.start, scenario.times[: 0 if is_copied else None])
     table = accuracy.with_columns(table, measured)
 
     values, factors = np.full((len(clock.times), len(names)), np.nan), np.ones(len(names))
@@ -44,7 +45,8 @@ def read_recording(
     stds = accuracy.read_stds(table, model.sensor, factors, values)
 
     unused = [column for column in table.others if column.number not in clock.numbers]
-    suspicions.check_series(table, unused, clock.times, values[:, : len(measured)])
+    targets.check_targets(table, unused, clock.times, values[:, : len(measured)])
+    suspicions.check_order(table, clock, values.T)
     if (ignored := [str(c) for c in unused if c.heading not in keys.where]) and not has_seen_it:
         known = ", ".join(["time", *names])
         source.note(f"ignored the columns {', '.join(ignored)}. Known are {known}.")

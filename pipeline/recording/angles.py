@@ -37,10 +37,11 @@ def factor(
         if unit and not is_angle:
             source.note(f"{column} is not converted: the model must use that unit.")
         if is_angle and not unit and (large := np.flatnonzero(np.abs(numbers) > TURN)).size:
-            source.doubt(
-                f"{column.cells[large[0]]} is taken as radians, though it is more than a turn. "
-                f"If these are degrees, head the column '{column.heading} (deg)'.",
-                [column.lines[large[0]]],
+            key = f"table.units.{column.heading or column.number}"
+            raise source.error(
+                f"the angle {column.cells[large[0]]} under {column} is more than a turn in "
+                f"radians. If these are degrees, give {key}=deg, and if not, {key}=rad.",
+                column.lines[large[0]],
             )
         return 1.0
     if choice == "radians" or np.isnan(numbers).all():

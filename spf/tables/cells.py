@@ -1,11 +1,14 @@
-"""Read cells as numbers. Where a cell could mean two things, stop and say so."""
+"""What a cell holds. Where its text could mean two numbers, reading stops and says so."""
 
 import math
 import re
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
+from datetime import timedelta
 from decimal import Decimal
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -13,11 +16,19 @@ from spf.tables.source import Source
 
 MISSING = {"", "nan", "-nan", "n/a", "na", "n.a.", "#n/a", "#nv", "<na>", "null", "none", "-", "—"}
 NUMBER = re.compile(
-    r"""[+-]? (?: \d* | [1-9]\d{0,2} (?P<group>[.,' ]) \d{3} (?: (?P=group) \d{3} )* )
-        (?: (?!(?P=group)) (?P<mark>[.,]) \d* )? (?: e[+-]?\d+ )?""",
+    r"""[+-]? (?=[.,]?\d) (?: \d* | [1-9]\d{0,2} (?P<group>[.,' ]) \d{3} (?: (?P=group) \d{3} )* )
+        (?: (?!(?P=group)) (?P<mark>[.,]) \d* )? (?: e[+-]?\d{1,4} )?""",
     re.VERBOSE | re.IGNORECASE,
 )
 DOUBTFUL = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")  # is 1,234 about one, or a thousand?
+
+
+class Formula(str):
+    """A workbook's formula that was never computed."""
+
+
+class Rounded(float):
+    """A fraction that a workbook shows as a whole number, which is how pandas writes days."""
 
 
 @dataclass(frozen=True)
@@ -27,31 +38,46 @@ class Column:
     unit: str
     header_line: int
     lines: list[int]
-    cells: list[str]
+    values: list[Any]  # text, or the numbers, dates and durations of a format that has types
 
     def __str__(self) -> str:
         return repr(self.heading) if self.heading else f"number {self.number}"
 
+    @cached_property
+    def cells(self) -> list[str]:
+        """The values as text, for labels and messages."""
+        return list(map(text, self.values))
+
+    @property
+    def words(self) -> set[str]:
+        return {word.casefold() for word in re.findall(r"[A-Z]?[^\W\dA-Z_]+|[A-Z]+", self.heading)}
+
     @property
     def is_empty(self) -> bool:
-        return not (self.heading or any(self.cells))
+        return not self.heading and all(value == "" for value in self.values)
 
 
-def is_missing(cell: str) -> bool:
-    return cell.casefold() in MISSING
+def text(value: Any) -> str:
+    if isinstance(value, float):
+        return str(value).removesuffix(".0")
+    return str(int(value) if isinstance(value, bool) else value)
 
 
-def decimal_marks(cells: Iterable[str], delimiter: str) -> set[str]:
-    """The decimal marks of the numbers that leave no doubt, or else the delimiter's usual one."""
-    if not delimiter:  # the numbers were stored as numbers
-        return {"."}
-    sure = (NUMBER.fullmatch(cell) for cell in cells if not DOUBTFUL.fullmatch(cell))
+def is_missing(value: Any) -> bool:
+    return value.casefold() in MISSING if isinstance(value, str) else value != value
+
+
+def is_number(value: Any) -> bool:
+    if isinstance(value, str):
+        return bool(NUMBER.fullmatch(value))
+    return isinstance(value, int | float | Decimal)
+
+
+def decimal_marks(values: Iterable[Any], delimiter: str) -> set[str]:
+    """The decimal marks of the texts that leave no doubt, or else the delimiter's usual one."""
+    sure = (NUMBER.fullmatch(v) for v in values if isinstance(v, str) and not DOUBTFUL.fullmatch(v))
     marks = {number["mark"] for number in sure if number and number["mark"]}
     return marks or {"," if delimiter == ";" else "."}
-
-
-def holds_numbers(column: Column) -> bool:
-    return all(is_missing(cell) or is_number(cell) for cell in column.cells)
 
 
 def among(cells: Iterable[str], wanted: list[str], delimiter: str) -> dict[str, bool]:
@@ -59,42 +85,46 @@ def among(cells: Iterable[str], wanted: list[str], delimiter: str) -> dict[str, 
     distinct = dict.fromkeys(cells)
     marks = decimal_marks(distinct, delimiter)
 
-    def meaning(cell: str, marks: set[str]) -> str | Decimal:
+    def meaning(cell: str, marks: set[str]) -> str | Decimal | int:
         with suppress(ValueError):
-            return Decimal(_plain(cell, marks))
-        return cell.casefold() if cell.casefold() in ("true", "false") else cell
+            return _parsed(cell, marks)
+        return {"true": 1, "false": 0}.get(cell.casefold(), cell)
 
     meanings = {meaning(cell, {"."}) for cell in wanted}
     return {cell: meaning(cell, marks) in meanings for cell in distinct}
 
 
 def read_numbers(source: Source, column: Column, marks: set[str]) -> np.ndarray:
-    return np.array(list(map(float, read_plainly(source, column, marks))))
+    return np.array(read_exactly(source, column, marks), float)
 
 
-def read_plainly(source: Source, column: Column, marks: set[str]) -> list[str]:
-    """The numbers as Python writes them."""
-    texts = []
-    for line, cell in zip(column.lines, column.cells, strict=True):
+def read_exactly(source: Source, column: Column, marks: set[str]) -> list[Decimal | float]:
+    """Text gives decimals, which lose no digit. A duration gives seconds, and a blank NaN."""
+    numbers = []
+    for line, value in zip(column.lines, column.values, strict=True):
         try:
-            texts.append("nan" if is_missing(cell) else _plain(cell, marks))
+            numbers.append(math.nan if is_missing(value) else _number(value, marks))
         except ValueError as error:
-            raise source.error(f"{cell!r} under {column} {error}", line) from None
-    return texts
+            raise source.error(f"{text(value)!r} under {column} {error}", line) from None
+    return numbers
 
 
-def is_number(cell: str) -> bool:
-    return bool(re.match(r"[+-]?[.,]?\d", cell) and NUMBER.fullmatch(cell))
+def _number(value: Any, marks: set[str]) -> Decimal | float:
+    if isinstance(value, timedelta):
+        return value / timedelta(seconds=1)
+    if isinstance(value, int | float | Decimal) and math.isfinite(value):
+        return value
+    return _parsed(text(value), marks)
 
 
-def _plain(cell: str, marks: set[str]) -> str:
+def _parsed(cell: str, marks: set[str]) -> Decimal:
     if (doubt := DOUBTFUL.fullmatch(cell)) and marks != {doubt[1]}:
         raise ValueError(
             f"is ambiguous: {doubt[1]!r} may mark decimals or thousands. Use one decimal mark "
             f"and no thousands separators; write {cell}0 or {cell.replace(doubt[1], '')}."
         )
-    if (number := NUMBER.fullmatch(cell)) and re.match(r"[+-]?[.,]?\d", cell):
-        text = cell.replace(number["group"] or " ", "").replace(",", ".")
-        if math.isfinite(float(text)) and len(text.lower().partition("e")[2]) < 6:
-            return text
+    if found := NUMBER.fullmatch(cell):
+        number = Decimal(cell.replace(found["group"] or " ", "").replace(",", "."))
+        if math.isfinite(number):
+            return number
     raise ValueError("is not a finite number. Leave a missing value blank, or write NaN or N/A.")

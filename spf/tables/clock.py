@@ -3,14 +3,16 @@
 import re
 from collections.abc import Callable
 from dataclasses import replace
+from datetime import date, datetime, time, timedelta
 from decimal import Decimal
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas
 
 from spf.arrays import Array
-from spf.tables import cells, dates, headings
-from spf.tables.cells import NUMBER, Column
+from spf.tables import cells, dates, headings, zones
+from spf.tables.cells import Column, Rounded
 from spf.tables.columns import Table
 from spf.tables.keys import SECONDS_PER
 
@@ -18,52 +20,82 @@ LIKE_A_TIME = re.compile(r"(?i)time|stamp|epoch|date|(?<!arc)sec|zeit|year|jd$|^
 DATE_WORDS = {"date", "datum", "data", "fecha", "day", "tag", "jour", "dia", "ymd", "日付", "日期"}
 PARTS_OF_A_DATE = DATE_WORDS - {"data", "tag"} | {"year", "month", "doy", "yday", "week"}
 CLOCK_WORDS = {"time", "clock", "hour", "hms", "utc", "gmt", "zeit", "uhrzeit", "heure", "hora"}
+DURATION = re.compile(r"\d+\.?\d* ?s(ecs?)?|\d+ days?,? \d\d?:\d\d:\d\d\.?\d*")  # MATLAB's, pandas'
+ELAPSED = re.compile(r"\d+:\d\d:\d\d\.?\d*")
 
 
 class Clock(NamedTuple):
     times: Array
     column: Column  # the cells that they were read from
     numbers: set[int]  # of the file's columns that those are
-    is_as_written: bool  # with no key to say what the numbers are
+    written: Array | None = None  # the plain numbers, if no key says what they are
+    is_dated: bool = False
 
 
 def read_clock(table: Table, start: float) -> Clock:
-    """Dates are counted in seconds, with the earliest at `start`."""
-    if (keys := table.keys).interval:
+    """The earliest of dates is at `start`. Times of a known unit are turned into the model's."""
+    keys, source = table.keys, table.source
+    unit = SECONDS_PER[keys.model_unit or "s"]
+    if keys.interval:
         steps = np.arange(len(table.lines)) + np.searchsorted(table.blanks, table.lines)
-        interval = keys.interval * float(SECONDS_PER[(keys.time_unit or ["s"])[0]])
-        times = start + interval * (steps + (keys.origin is None))
-        return Clock(
-            times, Column("time", 0, "", 0, table.lines, list(map(str, times))), set(), False
-        )
+        scale = float(SECONDS_PER[keys.time_unit[0]] / unit) if keys.time_unit else 1
+        times = start + keys.interval * scale * (steps + (keys.origin != "first"))
+        return Clock(times, Column("time", 0, "", 0, table.lines, times.tolist()), set())
     parts = [table.find(header, "time") for header in keys.time] or _found(table)
+    parts = [table.checked(part, is_time=True) for part in parts]
     for part in parts:
-        if (blank := [*map(cells.is_missing, part.cells), True].index(True)) < len(part.cells):
-            raise table.source.error("this row has values but no time.", part.lines[blank])
-    column, numbers = _joined(parts), {part.number for part in parts}
-    is_numeric = not keys.date_format and all(NUMBER.fullmatch(part.cells[0]) for part in parts)
-    is_as_written = is_numeric and not keys.time_unit
-    if is_as_written and len(parts) == 1 and not keys.origin:
-        times = cells.read_numbers(table.source, column, _marks(table, column))
-        return Clock(times, column, numbers, True)
-    if is_numeric:
-        seconds, is_dated = _summed(table, parts), "excel" in keys.time_unit
-    elif durations := dates.read_durations(column):
-        seconds, is_dated = durations, False
+        for row in np.flatnonzero(list(map(cells.is_missing, part.values)))[:1]:
+            raise source.error("this row has values but no time.", part.lines[row])
+    column, written, is_dated = _joined(parts), None, False
+    if keys.date_format is None and all(cells.is_number(part.values[0]) for part in parts):
+        elapsed, is_dated = _summed(table, parts), "excel" in keys.time_unit
+        if not keys.time_unit:
+            written, unit = np.array(elapsed, float), Decimal(1)
+    elif _are_durations(column) or (
+        keys.origin == "model" and all(map(ELAPSED.fullmatch, column.cells))
+    ):
+        spans = [str(value) if isinstance(value, time) else value for value in column.values]
+        elapsed = _in_seconds(pandas.to_timedelta(spans))
     else:
-        seconds, is_dated = dates.read_dates(table.source, column, keys.date_format), True
-    if not (is_dated or keys.origin):
-        return Clock(np.array(seconds, float), column, numbers, False)
-    first = seconds.index(earliest := min(seconds))
-    if not keys.origin:
-        said = f"times are counted in seconds, and {column.cells[first]} is the model's start"
-        table.source.note(f"{said}, {start:g}.", [column.lines[first]])
-    times = start + np.array([second - earliest for second in seconds], float)
-    return Clock(times, column, numbers, is_as_written)
+        elapsed, is_dated = _since_the_earliest(table, column), True
+    first, origin = elapsed.index(min(elapsed)), Decimal()
+    if is_anchored := is_dated or keys.origin == "first":
+        origin = elapsed[first]
+    if is_dated and not keys.origin:
+        said = f"times are counted in {keys.model_unit or 'seconds'}, and {column.cells[first]}"
+        source.note(f"{said} is the model's start, {start:g}.", [column.lines[first]])
+    times = start * is_anchored + np.array([(each - origin) / unit for each in elapsed], float)
+    return Clock(times, column, {part.number for part in parts}, written, is_dated)
 
 
-def _marks(table: Table, column: Column) -> set[str]:
-    return replace(table, named=table.named | {"time": column}).marks
+def _are_durations(column: Column) -> bool:
+    """A workbook gives those of under a day as times of day, in some formats."""
+    if any(isinstance(value, timedelta) for value in column.values):
+        return all(isinstance(value, timedelta | time) for value in column.values)
+    return all(map(DURATION.fullmatch, column.cells))
+
+
+def _in_seconds(spans: pandas.TimedeltaIndex) -> list[Decimal]:
+    return [Decimal(count) * SECONDS_PER[spans.unit] for count in spans.asi8.tolist()]
+
+
+def _since_the_earliest(table: Table, column: Column) -> list[Decimal]:
+    source, keys = table.source, table.keys
+    if hasattr(first := column.values[0], "calendar"):  # NetCDF's, which need not be Gregorian
+        return _in_seconds(pandas.to_timedelta([value - first for value in column.values]))
+    stamps = dates.read_dates(source, column, keys.date_format)
+    if stamps.tz is None and keys.time_zone:
+        stamps = zones.localized(source, column, stamps, keys.time_zone)
+    elif stamps.tz is None and not column.words & {"utc", "gmt"}:
+        zones.check_summer_time(source, column, stamps)
+    is_undated = (stamps.date == date(1900, 1, 1)).all()
+    if is_undated and stamps.sort_values().diff().max() > timedelta(hours=12) and not keys.order:
+        raise source.error(
+            "these times may cross midnight. Add their dates, or name their column too, as in "
+            "table.time=[date,time]. If they are all of one day, give table.order=any.",
+            column.lines[stamps.argmin()],
+        )
+    return _in_seconds(stamps - stamps.min())
 
 
 def _summed(table: Table, parts: list[Column]) -> list[Decimal]:
@@ -77,24 +109,30 @@ def _summed(table: Table, parts: list[Column]) -> list[Decimal]:
 
 
 def _converted(table: Table, column: Column, unit: str) -> list[Decimal]:
-    """In exact arithmetic, as a float cannot hold the nanoseconds since 1970."""
+    """The arithmetic is exact, as a float cannot hold the nanoseconds since 1970."""
+    source = table.source
     if table.keys.time_unit and column.unit in SECONDS_PER.keys() - {unit}:
-        table.source.doubt(f"{column} is taken to be in {unit}, as table.time_unit says.")
-    texts = cells.read_plainly(table.source, column, _marks(table, column))
-    seconds = [Decimal(text) * SECONDS_PER[unit] for text in texts]
+        source.note(f"{column} is taken to be in {unit}, as table.time_unit says.")
+    if any(isinstance(value, timedelta) for value in column.values):
+        raise source.error(f"{column} mixes durations with numbers. Give its cells one format.")
+    marks = replace(table, named=table.named | {"time": column}).marks
+    numbers = [Decimal(cells.text(n)) for n in cells.read_exactly(source, column, marks)]
+    seconds = [number * SECONDS_PER[unit] for number in numbers]
     if max(map(abs, seconds)) > 10**24:
-        raise table.source.error(f"the times under {column} are too large to be in {unit}.")
+        raise source.error(f"the times under {column} are too large to be in {unit}.")
+    if unit == "day" and Rounded in map(type, column.values):  # pandas cuts the days to 16 digits
+        return [round(second, 6) for second in seconds]
     if unit != "excel":
         return seconds
-    decimals = max(len(text.partition(".")[2]) for text in texts)  # five of a day make a second
-    return [round(second, min(max(decimals - 5, 0), 3)) for second in seconds]
+    decimals = max(len(str(number).partition(".")[2]) for number in numbers)
+    return [round(second, min(max(decimals - 5, 0), 3)) for second in seconds]  # 1e-5 day is 1 s
 
 
 def _found(table: Table) -> list[Column]:
     """The column named time, or else the only one of dates; with its other half, if it has one."""
 
     def holding(test: Callable[[str], bool]) -> list[Column]:
-        return [each for each in table.others if test(each.cells[0]) and test(each.cells[-1])]
+        return [c for c in table.others if all(test(cells.text(c.values[i])) for i in (0, -1))]
 
     clocks, days = holding(dates.is_clock), holding(dates.is_date)
     if (column := table.named.get("time")) is None:
@@ -103,10 +141,10 @@ def _found(table: Table) -> list[Column]:
             raise _no_time(table, candidates)
         column = candidates[0]
     if dates.is_clock(column.cells[0]):
-        parts = [*(day for day in days if _words(day) & DATE_WORDS or not day.heading), column]
-    elif all(map(dates.is_date, column.cells)):
+        parts = [*(day for day in days if day.words & DATE_WORDS or not day.heading), column]
+    elif all(map(dates.is_date, set(column.cells))):
         repeats = len(set(column.cells)) < len(column.cells) and "time" not in table.named
-        parts = [column, *(clock for clock in clocks if _words(clock) & CLOCK_WORDS or repeats)]
+        parts = [column, *(clock for clock in clocks if clock.words & CLOCK_WORDS or repeats)]
     else:
         parts = [column]
     if len(parts) > 2 and "time" not in table.named:
@@ -121,34 +159,37 @@ def _found(table: Table) -> list[Column]:
     return parts
 
 
-def _words(column: Column) -> set[str]:
-    return {word.casefold() for word in re.findall(r"[A-Z]?[^\W\dA-Z_]+|[A-Z]+", column.heading)}
-
-
 def _check_for_lost_dates(table: Table, column: Column, days: list[Column]) -> None:
     """A time of day, in any form, must not be read without a date that changes."""
-    named = [each for each in table.others if _words(each) & PARTS_OF_A_DATE]
+    named = [each for each in table.others if each.words & PARTS_OF_A_DATE]
     for other in [each for each in named + days if len(set(each.cells)) > 1][:1]:
-        cause = (
-            f"if {column} starts again with each {other}, give table.time=[{other.heading},"
-            f"{column.heading}], with their units or their format. If not, give "
-            f"table.time={column.heading}."
-        )
-        if dates.is_clock(column.cells[0]) and other in named:
-            raise table.source.error(cause, column.header_line)
-        if NUMBER.fullmatch(column.cells[0]):
-            steps = np.diff(cells.read_numbers(table.source, column, _marks(table, column)))
-            if (steps >= 0).all() or (steps <= 0).all():
+        if _are_durations(column) or table.keys.order:
+            return
+        if cells.is_number(column.values[0]):
+            times = cells.read_exactly(table.source, column, table.marks)
+            if times in (sorted(times), sorted(times, reverse=True)):
                 return
-        table.source.doubt(cause)
+        raise table.source.error(
+            f"if {column} starts again with each {other}, give table.time=[{other.heading},"
+            f"{column.heading}], with their units or their format. If not, give table.order=any.",
+            column.header_line,
+        )
 
 
 def _joined(parts: list[Column]) -> Column:
     if len(parts) == 1:
         return parts[0]
-    rows = zip(*(part.cells for part in parts), strict=True)
-    texts = [dates.joined(first, " ".join(rest)) for first, *rest in rows]
-    return replace(parts[-1], unit="", cells=texts)
+    rows = zip(*(part.values for part in parts), strict=True)
+    return replace(parts[-1], unit="", values=[_join(*row) for row in rows])
+
+
+def _join(day: Any, *rest: Any) -> datetime | str:
+    match day, *rest:
+        case date(), time() as clock:
+            return datetime.combine(day, clock)
+        case date(), timedelta() as span:
+            return datetime.combine(day, time()) + span
+    return " ".join([dates.MIDNIGHT.sub("", cells.text(day)), *map(cells.text, rest)])
 
 
 def _no_time(table: Table, candidates: list[Column]) -> Exception:

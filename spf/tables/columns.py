@@ -9,7 +9,7 @@ import numpy as np
 
 from spf.arrays import Array
 from spf.tables import cells, headings
-from spf.tables.cells import Column
+from spf.tables.cells import Column, Formula, Rounded
 from spf.tables.formats import read_any
 from spf.tables.keys import Keys
 from spf.tables.source import Source
@@ -37,7 +37,7 @@ class Table:
         """With `keys`, it may have a time, and its messages name the keys that would help."""
         given, has_keys = keys or Keys(), keys is not None
         wanted = [given.columns.get(name, name) for name in required]
-        sheet = read_any(source, wanted, (given.time or ["time"]) * has_keys, given.sheet)
+        sheet = read_any(source, wanted, (given.time or ["time"]) * has_keys, given)
         lines, every = [row.line for row in sheet.rows], []
         for index, text in enumerate(sheet.header.cells):
             below = [row.cells[index] if index < len(row.cells) else "" for row in sheet.rows]
@@ -68,8 +68,13 @@ class Table:
     @cached_property
     def marks(self) -> set[str]:
         """The decimal marks of the columns that are read."""
-        every = (cell for column in self.named.values() for cell in column.cells)
+        every = (cell for column in self.named.values() for cell in column.values)
         return cells.decimal_marks(every, self.delimiter)
+
+    @cached_property
+    def units(self) -> dict[int, str]:
+        """Those that `table.units` declares, by the columns' numbers."""
+        return {self.find(h, f"units.{h}").number: unit for h, unit in self.keys.units.items()}
 
     def find(self, header: str, key: str) -> Column:
         """By the file's own header, which this `key` gave, or else by its number from 1."""
@@ -95,18 +100,41 @@ class Table:
         """NaN for a blank, and throughout if there is no such column."""
         if (column := self.named.get(name)) is None:
             return np.full(len(self.lines), np.nan)
-        values = cells.read_numbers(self.source, self.blanked(column), self.marks)
+        values = cells.read_numbers(self.source, self.checked(column), self.marks)
         if is_required and np.isnan(values).any():
             line = self.lines[np.isnan(values).argmax()]
             raise self.source.error(f"there is no value under {column}.", line)
         return values
 
-    def blanked(self, column: Column) -> Column:
-        """Without the codes that stand for a blank."""
-        if not self.keys.missing:
-            return column
-        is_code = cells.among(column.cells, self.keys.missing, self.delimiter)
-        return replace(column, cells=["" if is_code[cell] else cell for cell in column.cells])
+    def checked(self, column: Column, is_time: bool = False) -> Column:
+        """The column as it is meant: codes are blanks, and a workbook's days are durations."""
+        if self.keys.missing and not is_time:
+            is_code = cells.among(column.cells, self.keys.missing, self.delimiter)
+            pairs = zip(column.cells, column.values, strict=True)
+            column = replace(column, values=["" if is_code[cell] else v for cell, v in pairs])
+        types, unit = list(map(type, column.values)), self.units.get(column.number)
+        if Formula in types:
+            raise self.source.error(
+                f"a formula has no value under {column}. Open the workbook in a spreadsheet "
+                "program, recalculate it and save it.",
+                column.lines[types.index(Formula)],
+            )
+        if unit == "duration" and not is_time:
+            seconds = 86400 * cells.read_numbers(self.source, column, self.marks)
+            return replace(column, values=seconds.round(6).tolist())
+        if Rounded in types and not (self.keys.time_unit if is_time else unit):
+            days = np.array([value for value in column.values if isinstance(value, Rounded)])
+            are_whole = np.allclose(days * 864e8, (days * 864e8).round(), rtol=0, atol=0.01)  # µs
+            if is_time or (are_whole and any(days != days.round(8))):
+                key = "time_unit" if is_time else f"units.{column.heading or column.number}"
+                raise self.source.error(
+                    f"{column} has fractions that are shown as whole numbers, which is how pandas "
+                    f"writes durations, in days. To have those in seconds, give table.{key}="
+                    f"{'day' if is_time else 'duration'}. If not, give their unit, as in "
+                    f"table.{key}=s.",
+                    column.lines[types.index(Rounded)],
+                )
+        return column
 
     def _where(self, header: str, values: list[str]) -> "Table":
         column = self.find(header, f"where.{header}")
@@ -120,7 +148,9 @@ class Table:
                 f"no row has {' or '.join(values)} under {column}, only {listed}."
             )
         lines = [self.lines[row] for row in rows]
-        every = [replace(c, lines=lines, cells=[c.cells[row] for row in rows]) for c in self.every]
+        every = [
+            replace(c, lines=lines, values=[c.values[row] for row in rows]) for c in self.every
+        ]
         return replace(self, every=every)
 
     def _matched(self, names: list[str]) -> dict[str, Column]:
@@ -135,7 +165,7 @@ class Table:
                 if heading.name in named:
                     raise self._twins(named[heading.name], column, heading.name)
                 named[heading.name] = replace(column, unit=heading.unit)
-        return named
+        return {n: replace(c, unit=self.units.get(c.number, c.unit)) for n, c in named.items()}
 
     def _twins(self, first: Column, second: Column, name: str) -> Exception:
         return self.source.error(

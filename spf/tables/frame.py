@@ -8,9 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from spf.errors import InputError
-from spf.tables import cells, suspicions
+from spf.tables import cells
 from spf.tables.cells import Column
-from spf.tables.clock import read_clock
 from spf.tables.columns import Table
 from spf.tables.keys import Keys
 from spf.tables.source import Source
@@ -32,37 +31,43 @@ def read_table(path: str | os.PathLike, **keys: Any) -> "pandas.DataFrame":
 def frame_of(source: Source, keys: Keys) -> "pandas.DataFrame":
     import pandas
 
+    from spf.tables import suspicions
+    from spf.tables.clock import read_clock
+
     table = Table.read(source, list(keys.columns), keys.default_time, keys)
     clock = read_clock(table, 0.0)
-    suspicions.check_order(source, clock)
-    if clock.is_as_written:
-        suspicions.check_units(source, clock, clock.times.min() > 3 * np.ptp(clock.times))
+    is_far = clock.written is not None and clock.written.min() > 3 * np.ptp(clock.written)
+    suspicions.check_numbers(table, clock, is_far)
     renamed = {table.named[name].number: name for name in keys.columns}
     columns = [
-        table.blanked(c) for c in table.every if c.number not in clock.numbers and not c.is_empty
+        table.checked(c) for c in table.every if c.number not in clock.numbers and not c.is_empty
     ]
-    numeric = filter(cells.holds_numbers, columns)
-    marks = cells.decimal_marks((cell for c in numeric for cell in c.cells), table.delimiter)
+    numeric = (
+        c for c in columns if all(cells.is_missing(v) or cells.is_number(v) for v in c.values)
+    )
+    marks = cells.decimal_marks((value for c in numeric for value in c.values), table.delimiter)
     found: dict[str, Any] = {"time": clock.times}
+    readings = []
     for column in sorted(columns, key=lambda column: column.number not in renamed):
         name = renamed.get(column.number) or column.heading or str(column.number)
         while name in found:
             name += "_"
-        found[name] = _values(table, column, marks)
+        found[name] = values = _values(source, column, marks)
+        if isinstance(values, np.ndarray):
+            suspicions.check_codes(table, column, values.astype(float))
+            readings.append(values)
+    suspicions.check_order(table, clock, readings)
     return pandas.DataFrame(found).sort_values("time", kind="stable", ignore_index=True)
 
 
-def _values(table: Table, column: Column, marks: set[str]) -> Any:
+def _values(source: Source, column: Column, marks: set[str]) -> np.ndarray | list[str | None]:
     try:
-        values = cells.read_numbers(table.source, column, marks)
+        numbers = cells.read_exactly(source, column, marks)
     except InputError as error:
-        if sum(map(cells.is_number, column.cells)) > len(column.cells) / 2:
-            table.source.doubt(
-                f"{column} is left as text: {str(error).removeprefix(f'{table.source.path}, ')}"
-            )
-        return [None if cells.is_missing(cell) else cell for cell in column.cells]
-    suspicions.check_codes(table, column, values)
-    if all(cell.lstrip("-").isdecimal() for cell in column.cells):
+        if any(map(cells.is_number, column.values)):
+            source.note(f"{column} is left as text: {str(error).removeprefix(f'{source.path}, ')}")
+        return [None if cells.is_missing(value) else cells.text(value) for value in column.values]
+    if all(str(number).lstrip("-").isdecimal() or type(number) is bool for number in numbers):
         with suppress(OverflowError):  # whole numbers stay exact
-            return np.array(list(map(int, column.cells)), np.int64)
-    return values
+            return np.array(list(map(int, numbers)), np.int64)
+    return np.array(numbers, float)

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from spf.tables import headings
 from spf.tables.source import Source
@@ -13,7 +13,7 @@ SETTLED_AFTER = 50  # lines below a header that will do
 
 class Row(NamedTuple):
     line: int
-    cells: list[str]
+    cells: list[Any]  # text, unless the file has types
 
 
 class Rank(NamedTuple):

@@ -1,23 +1,27 @@
 """What a user may say of a table, where the file leaves doubt."""
 
+import codecs
 import difflib
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from decimal import Decimal
 from numbers import Real
 from typing import Any
+from zoneinfo import ZoneInfo
 
 from spf.errors import InputError
 
 SECONDS_PER = {"ns": Decimal("1e-9"), "us": Decimal("1e-6"), "ms": Decimal("1e-3"), "s": Decimal(1)}
-SECONDS_PER |= {
-    "min": Decimal(60),
-    "h": Decimal(3600),
-    "day": Decimal(86400),
-    "week": Decimal(604_800),
-    "excel": Decimal(86400),
+SECONDS_PER |= {"min": Decimal(60), "h": Decimal(3600), "day": Decimal(86400)}
+SECONDS_PER |= {"week": Decimal(604_800), "excel": Decimal(86400)}
+CHOICES = {
+    "time_unit": list(SECONDS_PER),
+    "model_unit": list(SECONDS_PER)[:-1],
+    "origin": ["first", "model"],
+    "order": ["any"],
+    "targets": ["one"],
+    "degrees": ["keep", "radians"],
 }
-CHOICES = {"time_unit": list(SECONDS_PER), "origin": ["first"], "degrees": ["keep", "radians"]}
 
 
 @dataclass(frozen=True)
@@ -26,15 +30,22 @@ class Keys:
 
     time: list[str] = field(default_factory=list)
     time_unit: list[str] = field(default_factory=list)  # of each of those
+    model_unit: str | None = None
+    time_zone: str | None = None
     origin: str | None = None
+    order: str | None = None
     date_format: str | None = None
     interval: float | None = None
     columns: dict[str, str] = field(default_factory=dict)
     std: dict[str, str] = field(default_factory=dict)
+    units: dict[str, str] = field(default_factory=dict)
     degrees: str | None = None
     missing: list[str] | None = None
+    valid: list[str] = field(default_factory=list)
+    targets: str | None = None
     where: dict[str, list[str]] = field(default_factory=dict)
     sheet: str | None = None
+    encoding: str | None = None
 
     @property
     def default_time(self) -> list[str]:
@@ -71,10 +82,20 @@ def _checked(key: str, value: Any) -> Any:
         if isinstance(value, bool) or not (isinstance(value, Real) and 0 < float(value) < 1e300):
             raise InputError(f"table.interval must be a positive number, not {value!r}")
         return float(value)
-    if key in ("time", "missing"):
+    if key in ("time", "missing", "valid"):
         return _texts(key, value)
     if key in ("date_format", "sheet"):
         return _text(key, value)
+    if key in ("encoding", "time_zone"):
+        try:
+            return (
+                codecs.lookup(value).name.removesuffix("-sig")
+                if key == "encoding"
+                else ZoneInfo(value).key
+            )
+        except (LookupError, ValueError, TypeError, OSError):
+            example = "cp1250" if key == "encoding" else "Europe/Berlin"
+            raise InputError(f"table.{key} must be a name like {example}, not {value!r}") from None
     if not isinstance(value, Mapping):
         raise InputError(f"table.{key} takes names, as in table.{key}.NAME=VALUE, not {value!r}")
     convert = _texts if key == "where" else _text

@@ -29,9 +29,11 @@ class Sheet:
     blanks: Sequence[int] = ()  # the lines of rows that hold nothing
 
 
-def read_sheet(source: Source, required: Sequence[str], hoped: Sequence[str]) -> Sheet:
+def read_sheet(
+    source: Source, required: Sequence[str], hoped: Sequence[str], encodings: Sequence[str]
+) -> Sheet:
     """Of a text file. Every row is as wide as the header."""
-    lines = list(io.StringIO(source.text([*required, *hoped]), newline=None))
+    lines = list(io.StringIO(source.text(encodings), newline=None))
     top = [line[: csv.field_size_limit()] for line in lines[: HEADER_WITHIN + SAMPLE]]
     delimiter, header = best_header(source, _candidates(top), required, hoped)
     titles = [n for n, line in enumerate(lines[: header.line - 1], 1) if line.strip(",;\t \n")]

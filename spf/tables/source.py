@@ -1,23 +1,18 @@
 """The table's file: its text, and messages that point into it."""
 
-import codecs
 import sys
+import unicodedata
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from spf.errors import InputError
 
 MAX_MEGABYTES = 50
+MOST_CELLS = 5_000_000
+MOST_UNPACKED = 300  # MB
 WORKBOOK_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
-BYTE_ORDER_MARKS = {  # UTF-32 first, as its mark starts like UTF-16's
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-WINDOWS_CODE_PAGES = (1252, 1250, 1251, 1253, 1254, 1255, 1256, 1257, 932, 936, 949, 950)
+ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "cp1251"]
 PLAIN_CHARACTERS = {
     **str.maketrans("−–’\u00a0\u202f\u2009", "--'   ", "\ufeff\u200b\x1a"),
     **{wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F)},  # full-width ASCII
@@ -27,10 +22,9 @@ PLAIN_CHARACTERS = {
 @dataclass(frozen=True)
 class Source:
     path: Path
-    doubts: list[str] = field(default_factory=list, compare=False)
     _said: set[str] = field(default_factory=set, compare=False)
 
-    NOT_TEXT = "this is not a text table. Save it as CSV, or as .xlsx."
+    NOT_TEXT = "this is not a text table. Save it as CSV or as .xlsx, or check table.encoding."
     TOO_LARGE = (
         f"a table may have up to {MAX_MEGABYTES} MB. Remove unused columns, or load it in a "
         "scenario file and pass it as Scenario(observations=...)."
@@ -45,12 +39,6 @@ class Source:
             self._said.add(text)
             print(self.at(lines, text), file=sys.stderr)
 
-    def doubt(self, text: str, lines: Sequence[int] = ()) -> None:
-        """A note of what may be misread, which a report should repeat."""
-        if text not in self._said:
-            self.doubts.append(Source(Path(self.path.name)).at(lines, text))
-        self.note(text, lines)
-
     def start(self) -> bytes:
         """The first few bytes, unless reading them would use them up, as of a pipe."""
         return self._bytes(8) if self.path.is_file() else b""
@@ -63,25 +51,30 @@ class Source:
         more = f" and {len(lines) - 5} more" if len(lines) > 5 else ""
         return f"{self.path}, line{'s' * (len(lines) > 1)} {listed}{more}: {text}"
 
-    def text(self, names: Sequence[str]) -> str:
-        """The decoded file. Of several possible encodings, the one that best spells `names`."""
+    def text(self, declared: Sequence[str] = ()) -> str:
+        """The file, decoded in one of the `declared` encodings or else of the usual ones."""
+        from charset_normalizer import from_bytes
+
         raw = self._bytes(MAX_MEGABYTES * 10**6 + 1)
         if len(raw) > MAX_MEGABYTES * 10**6:
             raise self.error(self.TOO_LARGE)
-        clues = [name.casefold() for name in (*names, "°")]
-        best, most = None, -1
-        for encoding in _possible_encodings(raw):
-            with suppress(UnicodeDecodeError):
-                text = raw.decode(encoding)
-                folded = text.casefold()
-                found = sum(clue in folded for clue in clues)
-                if found > most:
-                    best, most = text, found
-                if encoding == "utf-8":  # other encodings are hardly ever valid UTF-8
-                    break
-        if best is None or "\0" in best or raw.startswith(WORKBOOK_SIGNATURES):
+        found = from_bytes(raw, cp_isolation=list(declared or ENCODINGS), threshold=100)
+        texts = (m for m in found if "\0" not in str(m) and ("\n" in str(m) or b"\n" not in raw))
+        best = min(texts, key=lambda m: m.encoding != "utf_8", default=None)  # hardly ever chance
+        if best is None or raw.startswith(WORKBOOK_SIGNATURES):
             raise self.error(self.NOT_TEXT)
-        return best.translate(PLAIN_CHARACTERS)
+        if not (declared or best.encoding.startswith("utf")):
+            self.note(f"read as {best.encoding}. If not, save it as UTF-8 or give table.encoding.")
+        return unicodedata.normalize("NFC", str(best)).translate(PLAIN_CHARACTERS)
+
+    def check_size(self, cells: int, unpacked: int = 0) -> None:
+        """Refuses a packed table that has too many cells, or bytes when unpacked."""
+        if cells > MOST_CELLS or unpacked > MOST_UNPACKED * 10**6:
+            raise self.error(
+                f"such a table may have up to {MOST_CELLS:,} cells, and {MOST_UNPACKED} MB "
+                "unpacked. Cut it down, or load it in a scenario file and pass it as "
+                "Scenario(observations=...)."
+            )
 
     def _bytes(self, most: int) -> bytes:
         try:
@@ -89,13 +82,3 @@ class Source:
                 return file.read(most)
         except OSError as error:
             raise self.error(f"cannot read the file: {error.strerror}.") from None
-
-
-def _possible_encodings(raw: bytes) -> list[str]:
-    for mark, encoding in BYTE_ORDER_MARKS.items():
-        if raw.startswith(mark):
-            return [encoding]
-    top = raw[:1000]
-    if top.count(0) > len(top) / 10:  # UTF-16 with no mark: ASCII's high bytes are zero
-        return ["utf-16-le" if raw[1::2].count(0) > raw[::2].count(0) else "utf-16-be"]
-    return ["utf-8", *(f"cp{page}" for page in WINDOWS_CODE_PAGES)]

@@ -1,141 +1,135 @@
-"""Signs that a table does not mean what it says. Each names the key that would settle it."""
+"""Refuses a table that seems not to mean what it says, naming the keys that settle it."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable
 
 import numpy as np
 
 from spf.arrays import Array
-from spf.tables.cells import Column
+from spf.tables.cells import Column, among, text
 from spf.tables.clock import Clock
 from spf.tables.columns import Table
-from spf.tables.source import Source
 
 SINCE_1970 = 3e8, 4.2e9  # seconds, from 1980 to 2100
 FINER = {"ns": ("nanoseconds", 1e9), "us": ("microseconds", 1e6), "ms": ("milliseconds", 1e3)}
-SERIAL_DAYS = 25_569, 73_050  # Excel's, over those years
-PACKED_DATE = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])([0-2]\d|3[01])((?:[0-5]\d){0,3})")
-PACKED_CLOCK = re.compile(r"([01]?\d|2[0-3])([0-5]\d)([0-5]\d)(\d{3}|\.\d*|)")
-CODE = re.compile(r"-?9{2,}(\.9+|\.0)?|-?3276[78]\.0|65535\.0|-?[\d.]+e\+(2[0-9]|3[0-8])")
+SERIAL_DAYS = 25_569, 55_153  # Excel's, from 1970 to 2050
+PACKED_DATE = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])(([0-2]\d|3[01])([0-5]\d){0,3})?")
+CODE = re.compile(
+    r"-?9{2,}(\.9+)?|-9\.99+|-999\.25|-?(7{4,}|8{4,}|3276[78]|214748364[78])|65535|4294967295"
+    r"|-?[\d.]+e\+([2-9]\d|\d{3})"
+)
 
 
-def check_clock(source: Source, clock: Clock, start: float, does_time_matter: bool) -> None:
-    check_order(source, clock)
-    times, column = clock.times, clock.column
-    first, span = int(times.argmin()), np.ptp(times)
-    lead, line, written = times[first] - start, column.lines[first], column.cells[first]
-    model = f"the model's start, {start:g}, at which its prior holds"
-    origin = "table.origin=first"
-    if lead < 0:
-        cause = f"the time {written} is before {model}. Give {origin}, or set Model(start=...)."
-        raise source.error(cause, line)
-    is_odd = clock.is_as_written and check_units(source, clock, lead > 3 * span, does_time_matter)
-    if not is_odd and lead > 100 * span > 0:
-        source.doubt(f"the time {written} is long after {model}. If not, give {origin}.", [line])
+def check_order(table: Table, clock: Clock, readings: Iterable[Array]) -> None:
+    """Refuses to sort the rows if, for any of these columns, the clock starts again."""
+    lines = np.array(table.lines)
+    for rows in (~np.isnan(values) for values in readings if not table.keys.order):
+        if (row := _restart(clock.times[rows])) is not None:
+            raise table.source.error(
+                "the time goes back, as if a clock started again or another series began. Give a "
+                "further column in table.time, a series in table.where, or a local clock's "
+                "table.time_zone. If the rows are only out of order, give table.order=any.",
+                int(lines[rows][row]),
+            )
+    if late := lines[1:][np.diff(clock.times) < 0].tolist():
+        table.source.note("earlier than the row above; the rows are sorted by time.", late)
 
 
-def check_order(source: Source, clock: Clock) -> None:
-    steps, lines = np.diff(clock.times), np.array(clock.column.lines[1:], int)
-    if (steps < 0).any():
-        source.note(
-            "earlier than the row above; the rows are sorted by time.", lines[steps < 0].tolist()
-        )
-    if (is_wrap := steps < -np.ptp(clock.times) / 2).any() and (steps > 0).sum() >= (
-        steps < 0
-    ).sum():
-        source.doubt(
-            "the time falls far back. If a clock has started again, or another series begins, "
-            "sorting is wrong: give a further column in table.time, or table.where.",
-            lines[is_wrap].tolist(),
-        )
+def _restart(times: Array) -> int | None:
+    """The row from which steady times run again. A late row, or a shuffled table, has none."""
+    rows = np.flatnonzero(np.diff(times, prepend=np.nan))
+    times = times[rows] * (-1 if np.sign(np.diff(times[rows])).sum() < 0 else 1)
+    falls = np.flatnonzero(np.diff(times) < 0) + 1
+    if not len(falls) or (len(falls) > len(times) / 4 and np.ptp(times[falls]) > 0):
+        return None
+    for row in falls.tolist():
+        after = times[row : row + 3]
+        is_behind = after[0] <= times[max(row - 3, 0)] and after.max() <= times[row - 1]
+        if is_behind and (len(after) > 1 or after[0] == times.min()):
+            return int(rows[row])
+    return None
 
 
-def check_units(source: Source, clock: Clock, is_far: bool, is_strict: bool = False) -> bool:
-    """Whether the times look like something other than plain numbers."""
+def check_numbers(table: Table, clock: Clock, is_far: bool, as_it_looks: str = "") -> None:
+    """Refuses times that look like dates or times of day. `is_far` says that they begin late."""
+    if (numbers := clock.written) is None:
+        return
     column = clock.column
-    if column.unit:
-        source.note(
-            f"{column} is not converted: the model must use that unit, or give table.time_unit."
-        )
-    if meaning := _other_meaning(clock, is_far):
-        cause = (
+    if meaning := _packed_clock(numbers) or (is_far and _date(column, numbers)):
+        raise table.source.error(
             f"the time {column.cells[0]} looks like {meaning}. If it is as the model counts, give "
-            "table.time_unit=s."
+            f"table.time_unit=s{as_it_looks}.",
+            column.lines[0],
         )
-        if is_strict and meaning.startswith("nano"):  # which a float cannot even hold
-            raise source.error(cause, column.lines[0])
-        source.doubt(cause, column.lines[:1])
-    return bool(meaning)
+    if column.unit:
+        advice = "the model must use that unit, or give table.time_unit"
+        table.source.note(f"{column} is not converted: {advice}.")
 
 
-def _other_meaning(clock: Clock, is_far: bool) -> str:
-    written = clock.column.cells
-    is_far |= clock.times.min() == 0 and not re.fullmatch(r"[0.,]*", min(written))  # by its origin
-    number = float(re.split(r"[^\d]", written[0])[0] or 0)
-    if is_far and all(map(PACKED_DATE.fullmatch, written)):
-        return f"a date: give table.date_format=%Y%m%d{'%H%M%S'[: len(written[0]) - 8]}"
-    if date_format := _packed_clock(written, is_far and number < SINCE_1970[0]):
-        return f"a time of day, as hhmmss: give table.date_format={date_format}"
+def _date(column: Column, numbers: Array) -> str:
+    if all(PACKED_DATE.fullmatch(text(number)) for number in numbers.tolist()):
+        return f"a date: give table.date_format={'%Y%m%d%H%M%S'[: len(text(numbers[0])) - 2]}"
     for unit, (name, per_second) in FINER.items():
-        if is_far and SINCE_1970[0] < max(number, clock.times[0]) / per_second < SINCE_1970[1]:
+        if SINCE_1970[0] < numbers[0] / per_second < SINCE_1970[1]:
             return f"{name} since 1970: give table.time_unit={unit} table.origin=first"
-    if is_far and SERIAL_DAYS[0] < clock.times.min() < SERIAL_DAYS[1]:
-        return (
-            "an Excel serial date, or is far from the model's start: give table.time_unit=excel, "
-            "or table.origin=first"
-        )
+    is_named = re.search(r"(?i)mjd|[\W_](m?s|sec\w*)\b", column.heading)
+    if SERIAL_DAYS[0] < numbers.max() < SERIAL_DAYS[1] and not is_named and _are_days(numbers):
+        return "an Excel serial date: give table.time_unit=excel"
     return ""
 
 
-def _packed_clock(written: list[str], is_far: bool) -> str:
-    """Its format, if the minutes and the seconds never pass 59 where plain numbers would."""
-    found = [match for cell in written if (match := PACKED_CLOCK.fullmatch(cell))]
-    if len(found) < len(written) or len(found) < 3:
-        return ""
-    is_in_ms = found[0][4].isdigit()
-    seconds = [3600 * int(f[1]) + 60 * int(f[2]) + int(f[3]) for f in found]
-    plain = [int("".join(f.group(1, 2, 3))) for f in found]
-    steps, plain_steps = (np.diff(np.unique(each)) for each in (seconds, plain))
-    has_jumps = len(steps) and np.ptp(plain_steps) >= np.ptp(steps) + 40
-    if has_jumps or (is_far and is_in_ms):
-        return "%H%M%S" + ("%f" if is_in_ms else ".%f" * any(f[4] for f in found))
+def _are_days(numbers: Array) -> bool:
+    """Whether, as days, they are whole seconds, minutes or hours, as far as their digits tell."""
+    if len(numbers) > 1 and not (np.diff(numbers) % 10).any():  # as a logger's seconds are
+        return False
+    decimals = next((n for n in range(2, 8) if (abs(numbers.round(n) - numbers) < 1e-9).all()), 8)
+    per_day = {2: 24, 3: 24, 4: 1440}.get(decimals, 86400)
+    misses = abs(numbers - (numbers * per_day).round() / per_day)
+    return bool(misses.max() < 0.51 * 10.0**-decimals or 0 < np.ptp(numbers) < 2e-4 * len(numbers))
+
+
+def _packed_clock(numbers: Array) -> str:
+    """Whether the last digits turn over at 60 and not at 100, as in 140059, 140100."""
+    for form, scale, end in ("%H%M%S", 1, 240000), ("%H%M%S%f", 1000, 240000), ("%H%M", 1, 2400):
+        plain = np.unique(numbers) / scale
+        hours, minutes, seconds = plain // 10000, plain // 100 % 100, plain % 100
+        if plain[0] < 0 or not end / 100 < plain[-1] < end or max(*minutes, *seconds) >= 60:
+            continue
+        steps, jumps = np.diff(3600 * hours + 60 * minutes + seconds), np.diff(plain)
+        is_packed = min(len(set(minutes)), len(set(seconds // 1))) > 7  # too many to be chance
+        for turns in np.diff(plain // 100) > 0, np.diff(hours) > 0:
+            if turns.any() and (~turns).sum() > 1 + (plain[-1] < 10000):
+                usual = np.median(steps[~turns])
+                is_packed |= np.median(steps[turns]) <= 2 * usual < jumps[turns].min()
+        if is_packed and np.ptp(jumps) > 20:
+            form = "%H%M" if plain[0] > 100 and plain[-1] < 2400 and scale == 1 else form
+            form += ".%f" * bool((numbers % 1).any())
+            return f"a time of day, as hhmmss or hhmm: give table.date_format={form}"
     return ""
 
 
 def check_codes(table: Table, column: Column, values: Array) -> None:
-    """A value such as 99 or −9999, far from all the others."""
-    distinct = np.unique(values[~np.isnan(values)])
-    codes = [
-        value for value in [*distinct[:3], *distinct[-3:]] if CODE.fullmatch(repr(float(value)))
-    ]
-    others = np.setdiff1d(distinct, codes)
-    for code in dict.fromkeys(codes if table.keys.missing is None else []):
-        if len(others) == 0 or abs(others - code).min() > np.ptp(others) / 2:
-            table.source.doubt(
-                f"{code:g} under {column} is far from the other values. If it is a code for a "
-                f"missing one, give table.missing=[{code:.10g}], and if not, table.missing=[].",
-                np.array(column.lines)[values == code].tolist(),
+    """Refuses a value such as 99 or −9999 that stands out from the others of its column."""
+    known, missing, valid = values[~np.isnan(values)], table.keys.missing, table.keys.valid
+    codes = [value for value in np.unique(known).tolist() if CODE.fullmatch(text(value))]
+    for code in codes if missing != [] else []:
+        name = text(code)
+        if not among([name], valid, ",")[name] and _stands_out(code, known, codes):
+            raise table.source.error(
+                f"{name} under {column} is far from the other values. If it is a code for a "
+                f"missing one, give table.missing=[{','.join([*(missing or []), name])}]. If it "
+                f"is a true value, give table.valid=[{','.join([*valid, name])}].",
+                column.lines[(values == code).argmax()],
             )
 
 
-def check_series(table: Table, labels: Sequence[Column], times: Array, values: Array) -> None:
-    """Whether the rows that share a label are much steadier than all the rows together."""
-    order = np.argsort(times, kind="stable")
-    for column in labels:
-        names, groups = np.unique(np.array(column.cells, object)[order], return_inverse=True)
-        if not 1 < len(names) <= len(times) / 3 or np.count_nonzero(np.diff(groups)) < 2 * len(
-            names
-        ):
-            continue
-        for series in values[order].T:
-            known, own = series[~np.isnan(series)], groups[~np.isnan(series)]
-            by_label = np.argsort(own, kind="stable")
-            apart = abs(np.diff(known[by_label]))[np.diff(own[by_label]) == 0]
-            together = abs(np.diff(known))[np.diff(own) != 0]
-            if min(len(apart), len(together)) > 3 and np.median(together) > 3 * np.median(apart):
-                key = f"table.where.{column.heading or column.number}={names[0]}"
-                table.source.doubt(
-                    f"the rows seem to be of several targets, told apart by {column}, and are "
-                    f"filtered as one. To choose, give {key}."
-                )
-                return
+def _stands_out(code: float, values: Array, codes: list[float]) -> bool:
+    """Whether it is well outside the others' range, of another sign, or a spike among them."""
+    rows = np.flatnonzero(~np.isin(values, codes))
+    if not len(others := values[rows]):
+        return code < 0 or code > 1000
+    gap = abs(others - code).min()
+    jump = np.median(abs(np.interp(np.flatnonzero(values == code), rows, others) - code))
+    is_spike = len(others) > 3 and jump > 4 * abs(np.diff(others)).max()
+    is_apart = gap > np.ptp(others) / 2 or code < 0 <= others.min() or is_spike
+    return bool(is_apart and jump > abs(code) / 5)

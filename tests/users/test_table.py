@@ -20,6 +20,7 @@ from spf.tables.source import MAX_MEGABYTES, Source
 
 NAN = np.nan
 HEADER = "time,range,bearing\n"
+AS_IT_LOOKS = {"time_unit": "s", "origin": "model", "order": "any", "targets": "one", "missing": []}
 seeded = settings(derandomize=True, deadline=None, database=None, max_examples=200)
 
 
@@ -70,7 +71,7 @@ def saved(draw, table):
         moment = datetime(2024, 2, 28, 23, 59, 59, tzinfo=UTC) + timedelta(seconds=seconds)
         return moment.astimezone(timezone(timedelta(hours=pick(0, 2, -5)))).isoformat(pick(*"T "))
 
-    bearing = pick("bearing (deg)", "bearing[°]", "bearing_deg") if degrees else "bearing"
+    bearing = pick("bearing (deg)", "bearing[°]", "bearing_deg") if degrees else "bearing (rad)"
     header = ["time", "range", bearing, pick("true_x", "true x"), "remark"]
     header = [pick("", " ") + pick(str.upper, str.title, str)(h) + pick("", " ") for h in header]
     rows = [
@@ -98,7 +99,7 @@ def saved(draw, table):
 @seeded
 @given(table=tables, data=st.data())
 def test_however_a_table_is_saved_it_gives_the_same_values(read, table, data):
-    recorded = read(data.draw(saved(table)))
+    recorded = read(data.draw(saved(table)), AS_IT_LOOKS)
     assert_array_equal(recorded.times, table[:, 0])
     assert_array_equal(recorded.observations[:, 0], table[:, 1])
     assert_allclose(recorded.observations[:, 1], table[:, 2], rtol=1e-14, atol=1e-300)
@@ -110,7 +111,7 @@ def test_however_a_table_is_saved_it_gives_the_same_values(read, table, data):
 def test_rows_sharing_a_time_keep_every_reading(read, rows):
     readings = [(t, c, float(n)) for n, (t, present) in enumerate(rows) for c in present]
     lines = [f"{t},{n if 0 in p else ''},{n if 1 in p else ''}" for n, (t, p) in enumerate(rows)]
-    recorded = read(HEADER + "\n".join(lines))
+    recorded = read("time,range,bearing (rad)\n" + "\n".join(lines), AS_IT_LOOKS)
     steps, components = np.nonzero(np.isfinite(recorded.observations))
     values = recorded.observations[steps, components]
     assert sorted(zip(recorded.times[steps], components, values, strict=True)) == sorted(readings)
@@ -158,10 +159,20 @@ def test_degrees_in_the_truth_are_converted_too(read):
     assert_allclose(recorded.truth, [[NAN, -np.pi / 2]])
 
 
-@pytest.mark.parametrize(("name", "encoding"), [("дальность", "cp1251"), ("距離", "cp932")])
-def test_a_windows_code_page_is_recognised_by_the_names(read, name, encoding):
-    recorded = read(f"time,{name},b (°)\n1,2,180\n".encode(encoding), measured=[name, "b"])
-    assert_allclose(recorded.observations, [[2, np.pi]])
+@pytest.mark.parametrize(
+    ("name", "encoding", "keys"),
+    [
+        ("Höhe", "cp1252", {}),
+        ("дальность", "cp1251", {}),
+        ("57 ℃ µm ㎡ № 👨‍🔧", "utf-8", {}),
+        ("θ", "utf-16-le", {}),
+        ("距離", "cp932", {"encoding": "shift_jis"}),
+        ("odległość", "cp1250", {"encoding": "windows-1250"}),
+    ],
+)
+def test_an_encoding_is_recognised_or_declared(read, name, encoding, keys):
+    content = f"time,{name},b (°)\n1,2,180\n".encode(encoding)
+    assert_allclose(read(content, keys, measured=[name, "b"]).observations, [[2, np.pi]])
 
 
 def test_names_that_differ_only_in_case_stay_apart(read):
@@ -178,7 +189,8 @@ def test_names_that_differ_only_in_case_stay_apart(read):
     ],
 )
 def test_stamps_count_seconds_from_the_models_start(read, first, second, seconds):
-    assert_array_equal(read(f"{HEADER}{second},1,1\n{first},,\n", start=5).times, [5, 5 + seconds])
+    recorded = read(f"{HEADER}{second},1,1\n{first},,\n", {"model_unit": "s"}, start=5)
+    assert_array_equal(recorded.times, [5, 5 + seconds])
 
 
 def test_two_instruments_rows_make_one_step_but_a_second_reading_makes_two(read):
@@ -213,6 +225,8 @@ def test_two_instruments_rows_make_one_step_but_a_second_reading_makes_two(read)
         (HEADER + "2024-01-01T10:30.5,2,3\n", "line 2: cannot read the time"),
         (HEADER + "2024-01-01,2,3\n20240102,2,3\n", "line 3: cannot read the time"),
         (HEADER + "2024-01-01T10:00Z,2,3\n2024-01-01T11:00,2,3\n", "line 3: .* time zone"),
+        (HEADER + "2024-01-01 10:00 CET,2,3\n", "line 2: cannot read the time"),
+        (HEADER + "now,2,3\n", "line 2: cannot read the time"),
         (HEADER + "23:59:59,2,3\n00:00:01,2,3\n", "line 3: .* midnight"),
         ("time,range,bearing (mil)\n1,2,3\n", "line 1: .* unknown unit"),
         ("time,range (deg),bearing\n1,2,3\n", "line 1: .* not among the model's angles"),
@@ -232,9 +246,8 @@ def test_a_fault_is_named_with_its_file_and_line(read, text, message):
         ("time,range,bearing,true_z\n1,2,3,4\n", "ignored the columns 'true_z'"),
         (HEADER + "2,2,3\n1,2,3\n", "line 3: earlier than the row above"),
         (HEADER + "1,2,3\n1,2,3\n", "line 3: the time repeats"),
-        (HEADER + "1,2,135\n", "line 2: 135 is taken as radians"),
+        ("time,range,bearing,é\n1,2,3,Köln\n".encode("cp1252"), "read as cp1252.*table.encoding"),
         (HEADER + "1,,3\n", "'range' has no values"),
-        (HEADER + "1700000000,2,3\n1700000001,2,3\n", "line 2: .* long after the model's start"),
         ("time (ms),range,bearing\n1,2,3\n", r"'time \(ms\)' is not converted"),
         ('time,range,bearing,note\n1,2,3,"\n2,2,3,"\n', "line 2: a quoted cell runs on to line 3"),
     ],

@@ -1,7 +1,6 @@
 """Tables as instruments write them: each gives the clean table's result, or names its key."""
 
 import io
-import re
 import zipfile
 from datetime import datetime, timedelta
 from pathlib import Path
@@ -18,7 +17,7 @@ from pipeline.errors import UserError
 from pipeline.recording import read_recording
 from spf import EKF, Discrete, Gaussian, Model, Scenario, Sensor, read_table
 from spf.errors import InputError
-from spf.tables import formats
+from spf.tables import source
 from spf.tables.keys import Keys
 from spf.tables.source import Source
 
@@ -33,7 +32,7 @@ FRAME = pd.DataFrame({"time": MOMENTS, "level": LEVELS})
 def tank(mean=5.0, spread=1.0, **sensor):
     sensor = Sensor(lambda x, t: x, Gaussian(cov=0.04), names=["level"], **sensor)
     model = Model(Gaussian([mean], [spread**2]), sensor, Discrete(lambda x, t, dt: x))
-    return Scenario(model, [1, 2])
+    return Scenario(model, [0])
 
 
 @pytest.fixture
@@ -157,6 +156,17 @@ def test_an_ordinary_file_gives_the_clean_result(read, tmp_path, name):
         ("01/02/2027,1\n02/02/2027,1", {"date_format": "%m/%d/%Y"}, [0, 31 * 86400]),
         ("61 50,1\n61 110,1", {"date_format": "%j %H%M"}, [0, 1200]),
         ("7,1\n7,1", {"interval": 0.5}, [0.5, 1]),
+        ("7,1\n7,1", {"interval": 30, "time_unit": "min", "model_unit": "h"}, [0.5, 1]),
+        ("2027-01-01,1\n2027-01-03 12:00,1", {"model_unit": "day"}, [0, 2.5]),
+        ("2027-01-01 10:00+01,1\n2027-01-01 10:00:00.5 GMT,1", {}, [0, 3600.5]),
+        ("31/01/2027 10:00:00+01,1\n31/01/2027 10:00:00 UTC+02:00,1", {}, [0, 3600]),
+        ("10:00:00,1\n10:00:01.25,1", {"date_format": "%H:%M:%S.%f"}, [0, 1.25]),
+        (
+            "1.2.27 10:00:00,1\n1.2.27 10:00:01.5,1",
+            {"date_format": "%d.%m.%y %H:%M:%S.%f"},
+            [0, 1.5],
+        ),
+        ("08:00:00,1\n21:00:00,1", {"order": "any"}, [0, 46800]),
     ],
 )
 def test_times_are_converted_exactly(read, text, keys, times):
@@ -200,48 +210,21 @@ def test_a_refusal_names_the_cause_and_the_key(read, content, keys, message):
 
 
 @pytest.mark.parametrize(
-    "keys", [{"unit": "s"}, {"time_unit": "sec"}, {"origin": 0}, {"interval": -1}, {"where": "A"}]
+    "keys",
+    [
+        {"unit": "s"},
+        {"time_unit": "sec"},
+        {"origin": 0},
+        {"interval": -1},
+        {"where": "A"},
+        {"time_zone": "Berlin"},
+        {"time_zone": "Europe"},
+        {"encoding": "latin-99"},
+    ],
 )
 def test_a_wrong_key(keys):
     with pytest.raises(InputError, match=f"table.{next(iter(keys))}"):
         read_table("absent.csv", **keys)
-
-
-def rows(times, values=LEVELS):
-    return "time,level\n" + "\n".join(f"{t},{v}" for t, v in zip(times, values, strict=False))
-
-
-@pytest.mark.parametrize(
-    ("text", "doubt", "keys"),
-    [
-        (rows([140058, 140059, 140100, 140101]), "%H%M%S", {"date_format": "%H%M%S"}),
-        (rows([20270130, 20270131, 20270201]), "%Y%m%d", {"date_format": "%Y%m%d"}),
-        (rows([46417.5, 46418.5]), "time_unit=excel", {"time_unit": "excel"}),
-        (
-            rows([1000 * UNIX, 1000 * UNIX + 5]),
-            "time_unit=ms",
-            {"time_unit": "ms", "origin": "first"},
-        ),
-        (dated("time,lap,level", "{0:%S},{0:%d%M},{1}"), "started again", {"where": {"lap": 3058}}),
-        (rows([UNIX, UNIX + 1]), "table.origin=first", {"origin": "first"}),
-        (
-            rows(range(4), [5.1, "-9999.0", 5.3, 5]),
-            r"line 3: .*missing=\[-9999\]",
-            {"missing": [-9999]},
-        ),
-        (rows(range(4), [5.1, 99.9, 5.3, 5]), r"missing=\[99.9\]", {"missing": []}),
-        (
-            dated("time,id,level", "{s},A,{1}\n{s},B,1{1}"),
-            "table.where.id=A",
-            {"where": {"id": "A"}},
-        ),
-    ],
-)
-def test_what_may_be_misread_is_doubted_until_a_key_settles_it(tmp_path, text, doubt, keys):
-    (path := tmp_path / "log.csv").write_text(text)
-    for given, expected in ({}, 1), (keys, 0):
-        read_recording(source := Source(path), tank(), Keys.of(given))
-        assert len(source.doubts) == expected == len(re.findall(doubt, "".join(source.doubts)))
 
 
 @pytest.mark.parametrize(
@@ -251,7 +234,7 @@ def test_what_may_be_misread_is_doubted_until_a_key_settles_it(tmp_path, text, d
         ("level\n40\n\n42\n\n", {"interval": 1}, [1, 3]),
         ("time,sunrise,level\n2027-01-01,08:00,1\n2027-01-02,07:30,1", {}, [0, 86400]),
         ("date,sunrise,level\n2027-01-01,08:00,1\n2027-01-02,07:30,1", {}, [0, 86400]),
-        ("time,calibrated,level\n08:00:00,2027-01-01,1\n08:00:01,2027-02-01,1", {}, [0, 1]),
+        ("time,made,level\n08:00:00,2027-01-01,1\n08:00:01,2027-01-01,1", {}, [0, 1]),
         ("time,firmware,updated,level\n08:00:00,1.2.3,0,1\n08:00:01,1.2.4,1,1", {}, [0, 1]),
         ("time,id,level\n1,1.1,1\n2,1.10,1", {"where": {"id": "1.1"}}, [1]),
         ("time,level\n25/12/26,1\n26/12/26,1", {}, [0, 86400]),
@@ -274,16 +257,6 @@ def test_a_column_with_a_cell_that_is_no_number_stays_text(tmp_path, capsys):
 def test_an_accuracy_in_degrees_is_converted_only_for_an_angle(read, heading, angles, std):
     recorded = read(f"time,{heading},s_deg\n1,5,2", tank(angles=angles), std={"level": "s_deg"})
     assert recorded.model.sensor.noise_at(1.0).std == pytest.approx(std)
-
-
-def test_ordinary_numbers_raise_no_doubt(tmp_path):
-    rng = np.random.default_rng(0)
-    levels, flags = rng.normal(95, 3, 300).round(), rng.integers(3, size=300)
-    pd.DataFrame({"time": np.arange(300) * 100, "level": levels, "flag": flags}).to_csv(
-        tmp_path / "a.csv"
-    )
-    read_recording(source := Source(tmp_path / "a.csv"), tank(), Keys())
-    assert 99 in levels and not source.doubts
 
 
 def test_degrees_follow_the_models_own_unit(read):
@@ -311,8 +284,8 @@ def test_each_reading_counts_by_its_own_accuracy(read):
 def test_a_packed_table_has_limits(read, monkeypatch):
     with zipfile.ZipFile(file := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as book:
         book.writestr("xl/sharedStrings.xml", b" " * 2 * 10**6)
-    monkeypatch.setattr(formats, "MOST_UNPACKED", 1)
-    monkeypatch.setattr(formats, "MOST_CELLS", 15)
+    monkeypatch.setattr(source, "MOST_UNPACKED", 1)
+    monkeypatch.setattr(source, "MOST_CELLS", 15)
     for content in file.getvalue(), *(SAME[name][0] for name in ("workbook", "parquet", "netcdf")):
         with pytest.raises(UserError, match="up to 15 cells"):
             read(content)
@@ -334,7 +307,9 @@ def test_a_scenario_gets_the_whole_table(spf):
     Path("a.csv").write_text(
         "Log\nclock (ms);push;h (m);note\n2500;2,5;999;b\n1000;1;1,2;\n3000;1;4,1;c"
     )
-    frame = library.read_table("a.csv", time="clock", time_unit="ms", columns={"level": "h"})
+    frame = library.read_table(
+        "a.csv", time="clock", time_unit="ms", columns={"level": "h"}, valid=999, order="any"
+    )
     expected = {
         "time": [1, 2.5, 3],
         "level": [1.2, 999, 4.1],
@@ -343,11 +318,11 @@ def test_a_scenario_gets_the_whole_table(spf):
     }
     pd.testing.assert_frame_equal(frame, pd.DataFrame(expected))
     study = "scenario.path=driven.py", "filters=[ekf]", "data=a.csv", "table.time=clock (ms)"
-    study += "table.time_unit=ms", "table.columns.level=h (m)"
+    study += "table.time_unit=ms", "table.columns.level=h (m)", "table.order=any"
     quick = "runs=1", "executor=inline", "report=false", "exact=false", "out=o"
-    spf("run", *study, *quick)
+    assert "table.missing=[999]" in spf("run", *study, *quick, status=2)
+    spf("run", *study, *quick, "table.valid=[999]")
     assert_allclose(pd.read_csv("o/estimates.csv")["x0"], [1, 3.5, 4.5], atol=1e-6)
-    assert any("table.missing=[999]" in warning for warning in library.load("o").warnings)
     assert "table.missing was unset" in spf("run", *study, *quick, "table.missing=999", status=2)
     assert "std=0.316" in spf("fit", *study, "table.missing=999", "--free", "std=0:")
     assert "takes a table" in spf("run", *study[:2], status=2)

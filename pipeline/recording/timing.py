@@ -1,0 +1,71 @@
+"""Refuses a table whose times are on another scale than the scenario's own."""
+
+import numpy as np
+
+from spf.tables import suspicions
+from spf.tables.clock import Clock
+from spf.tables.columns import Table
+
+FAR_OFF = 800  # a thousand times, with room for jitter and dropped rows
+
+
+def check_times(table: Table, clock: Clock, start: float, own: np.ndarray) -> None:
+    """`own` are the times that the scenario has without the table, if any."""
+    keys, column, first = table.keys, clock.column, int(clock.times.argmin())
+    times, own = np.unique(clock.times) - start, np.unique(own) - start
+    time, line = column.cells[first], column.lines[first]
+    model = f"the model's start, {start:g}, at which its prior holds"
+    ratio = _spacing_ratio(times, own)
+    is_displaced = not (keys.origin or keys.interval or clock.is_dated) and _starts_off(times, own)
+    if (written := clock.written) is not None:
+        lead = written.min() - start
+        is_explained = 0.5 < ratio < 2 and (keys.origin or lead <= own.max(initial=0))
+        is_far = lead > 3 * np.ptp(written) and not (is_explained and len(own))
+        as_it_looks = " table.origin=model" * is_displaced
+        suspicions.check_numbers(table, clock, is_far, as_it_looks)
+    if times[0] < 0:
+        raise table.source.error(
+            f"the time {time} is before {model}. Give table.origin=first, or set Model(start=...).",
+            line,
+        )
+    is_declared = keys.model_unit or keys.interval or keys.time_unit == ["s"]
+    if not is_declared and not 1 / FAR_OFF < ratio < FAR_OFF:
+        if written is None:
+            advice = (
+                "They are counted in seconds: give the unit of the model's clock, as in "
+                "table.model_unit=day, or table.model_unit=s if that is right."
+            )
+        else:
+            advice = (
+                "Give their unit, as in table.time_unit=ms, and table.model_unit unless the model "
+                "counts seconds. If they are as the model counts, give table.time_unit=s."
+            )
+        raise table.source.error(
+            f"the spacing of the times under {column} is {np.median(np.diff(times)):.4g}, and "
+            f"that of the scenario's own is {np.median(np.diff(own)):.4g}. {advice}"
+        )
+    if is_displaced:
+        expected = f", and the scenario's own times begin at {start + own[0]:g}" if len(own) else ""
+        raise table.source.error(
+            f"the first time, {time}, is {times[0]:.4g} after {model}{expected}. If the prior "
+            "holds at this row, give table.origin=first. If the times are on the model's clock, "
+            "give table.origin=model.",
+            line,
+        )
+
+
+def _spacing_ratio(times: np.ndarray, own: np.ndarray) -> float:
+    """The table's spacing over the scenario's. Rows that come in bursts do not make it finer."""
+    if min(len(times), len(own)) < 2:
+        return 1.0
+    ratios = np.diff(times) / np.median(np.diff(own))
+    return float(np.clip(1, np.median(ratios), max(np.median(ratios), np.quantile(ratios, 0.85))))
+
+
+def _starts_off(times: np.ndarray, own: np.ndarray) -> bool:
+    """Whether the table begins long after the scenario's times, or ends long before them."""
+    if len(own) and times[0] <= 2 * own[-1]:
+        return bool(own[0] > FAR_OFF * times[-1] > 0)
+    steps = [np.median(np.diff(each)) for each in (times, own) if len(each) > 1]
+    is_late = len(own) and times[0] > FAR_OFF * max([own[0], *steps]) > 0 and own[-1] > 0
+    return bool(is_late or times[0] > 100 * np.ptp(times) > 0)
