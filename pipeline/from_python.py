@@ -2,7 +2,6 @@
 
 import copy
 import dataclasses
-import inspect
 import os
 import shutil
 from collections.abc import Mapping
@@ -22,6 +21,7 @@ from pipeline.results import HELD_BYTES, Results
 from pipeline.run import run_all
 from pipeline.study import Study
 from pipeline.threads import one_thread
+from spf.annotations import signature_of
 from spf.scratch import folder_until_exit
 
 PLAIN = bool, int, float, str, type(None)
@@ -39,7 +39,7 @@ class Copies(Recipe):
         if not self.has_particles or particles == getattr(original, "particles", None):
             return original
         try:  # a constructor may size other things by the count
-            names = inspect.signature(self.cls).parameters.keys() - {"particles"}
+            names = signature_of(self.cls).parameters.keys() - {"particles"}
             settings = {name: getattr(original, name) for name in names}
         except AttributeError as error:
             raise UserError(
@@ -126,9 +126,7 @@ def _config(filters: Mapping[str, Any], executor: Any, settings: Settings) -> St
 
 def _recipe(given: spf.Filter, digests: dict[str, str]) -> Recipe:
     """Its settings are for the record: those that YAML can hold."""
-    names = [
-        n for n in inspect.signature(type(given)).parameters if n not in ("particles", "label")
-    ]
+    names = [n for n in signature_of(type(given)).parameters if n not in ("particles", "label")]
     settings = {n: getattr(given, n) for n in names if type(getattr(given, n, ...)) in PLAIN}
     is_ours = getattr(spf, type(given).__name__, None) is type(given)
     source = None if is_ours else type(given).__module__

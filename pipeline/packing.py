@@ -5,13 +5,14 @@ import marshal
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
-from types import CodeType
+from types import CodeType, FunctionType
 from typing import Any
 
 import cloudpickle
 
 from pipeline.config.user_code import is_own_module, source_of
 from pipeline.errors import UserError
+from spf.annotations import make_picklable
 
 
 def pack(thing: object, subject: str) -> bytes:
@@ -21,6 +22,8 @@ def pack(thing: object, subject: str) -> bytes:
         def reducer_override(self, obj: Any) -> Any:
             if isinstance(obj, CodeType):
                 return marshal.loads, (marshal.dumps(obj),)
+            if isinstance(obj, FunctionType):
+                make_picklable(obj)
             return super().reducer_override(obj)
 
     buffer = io.BytesIO()

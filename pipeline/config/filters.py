@@ -11,6 +11,7 @@ from pipeline.config.keys import check_arguments
 from pipeline.config.recipe import Recipe
 from pipeline.config.schema import Settings, StudyConfig
 from pipeline.errors import UserError, blaming, unknown
+from spf.annotations import signature_of
 
 
 def build_recipes(config: StudyConfig) -> dict[str, Recipe]:
@@ -54,7 +55,7 @@ def _recipe(name: str, entry: Settings, base: str) -> Recipe:
             module = user_code.load_module(path)
             cls = _filter_class(module, _own_class(module, base, entry.get("class")), name)
         files[f"{CODE}the arrays of {path.name}"] = digest_of_arrays(cls)
-    arguments = inspect.signature(cls).parameters
+    arguments = signature_of(cls).parameters
     ours = {"class", "path", "particles"} | ({"label"} - arguments.keys())
     settings = _complete(cls, {key: v for key, v in entry.items() if key not in ours}, name)
     recipe = Recipe(cls, settings, str(path) if path else None, files)
@@ -101,7 +102,7 @@ def _complete(cls: type, settings: Settings, name: str) -> Settings:
     check_arguments(cls, settings, f"filters.{name}.", supplied="particles")
     defaults = {
         key: parameter.default
-        for key, parameter in inspect.signature(cls).parameters.items()
+        for key, parameter in signature_of(cls).parameters.items()
         if key != "particles" and type(parameter.default) in (bool, int, float, str, type(None))
     }
     for key, value in settings.items():

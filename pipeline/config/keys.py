@@ -1,6 +1,5 @@
 """Checks a composed config's keys and values. Filters' settings are checked by their classes."""
 
-import inspect
 import math
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -10,6 +9,7 @@ from pipeline.config import catalogue
 from pipeline.config.schema import ExecutorConfig, Settings, StudyConfig
 from pipeline.config.study_file import anchored
 from pipeline.errors import UserError, unknown
+from spf.annotations import signature_of
 
 
 def check_keys(config: Settings) -> StudyConfig:
@@ -48,7 +48,7 @@ def checked_executor(given: str | Mapping[str, Any]) -> ExecutorConfig:
 
 
 def check_arguments(function: Callable, given: Settings, prefix: str, supplied: str = "") -> None:
-    parameters = inspect.signature(function).parameters.values()
+    parameters = signature_of(function).parameters.values()
     named = [p for p in parameters if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)]
     known = [p.name for p in named if p.name != supplied]
     if not any(p.kind is p.VAR_KEYWORD for p in parameters):

@@ -1,12 +1,12 @@
 """What makes one of a study's filters, at each of its particle counts."""
 
-import inspect
 from dataclasses import dataclass, field, replace
 
 import spf
 from pipeline.config.keys import converted
 from pipeline.config.schema import Settings
 from pipeline.errors import UserError
+from spf.annotations import signature_of
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class Recipe:
 
     @property
     def has_particles(self) -> bool:
-        return "particles" in inspect.signature(self.cls).parameters
+        return "particles" in signature_of(self.cls).parameters
 
     def build(self, particles: int) -> spf.Filter:
         return self.cls(**self.settings, **({"particles": particles} if self.has_particles else {}))

@@ -15,13 +15,16 @@ from contextlib import contextmanager, suppress
 
 import psutil
 
+from pipeline.errors import writing_to_scratch
+
 
 @contextmanager
 def scratch_folder() -> Iterator[str]:
     """A folder that goes when the block ends, along with every process started within the block."""
     # Ray's sockets live there, and their paths must be short.
-    parent = "/tmp" if os.name == "posix" and len(tempfile.gettempdir()) > 20 else None
-    folder = tempfile.mkdtemp(prefix="spf-", dir=parent)
+    with writing_to_scratch():
+        parent = "/tmp" if os.name == "posix" and len(tempfile.gettempdir()) > 20 else None
+        folder = tempfile.mkdtemp(prefix="spf-", dir=parent)
     spared = [str(child.pid) for child in psutil.Process().children()]
     command = [sys.executable, "-P", __file__, folder, str(os.getpid()), *spared]
     with subprocess.Popen(command, stdin=subprocess.PIPE, start_new_session=True):
