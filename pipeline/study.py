@@ -135,9 +135,10 @@ def _named_files(
     config: StudyConfig, scenario: spf.Scenario, filters: dict[Cell, spf.Filter]
 ) -> list[InputFile]:
     sources = _sources(config)
-    files = named_files((scenario.model, scenario.truth_model), sources.get("scenario"))
+    models = scenario.model, scenario.truth_model
+    files = named_files(models, sources.get("scenario"), config.scenario.options)
     for name, each in {cell.filter: each for cell, each in filters.items()}.items():
-        files += named_files(each, sources.get(f"filters.{name}"), name)
+        files += named_files(each, sources.get(f"filters.{name}"), config.filters[name], name)
     # A script may also open the study's own results, which change as it grows.
     return [file for file in files if Path(file.path).name != "results.nc"]
 

@@ -17,9 +17,9 @@ from pipeline.store.inputs import UNSTEADY, InputFile
 from pipeline.store.schema import Cell
 
 _CLOCK_TICK = 0.05  # seconds by which a file's time may lag the clock
-_FILE_NAME = re.compile(r".{1,1000}\.[A-Za-z]\w{0,9}")
-# In source code, the name of a file in a format that only compiled code reads.
-_BINARY_FILE = re.compile(r"""[^'"{}\n]+\.(?:nc4?|h5|hdf5?|parquet|feather|arrow)(?=['"])""")
+_FILE_NAME = re.compile(r".{1,1000}\.(?!py$)[A-Za-z]\w{0,9}")  # code has its own digests
+# Between quotes, the name of a file in a format that only compiled code reads.
+_BINARY_FILE = re.compile(r"""['"}]([^'"{}\n]+\.(?:nc4?|h5|hdf5?|parquet|feather|arrow))['"]""")
 
 
 @contextmanager
@@ -42,14 +42,17 @@ def recording(filters: Mapping[Cell, spf.Filter]) -> Iterator[list[InputFile]]:
             files += [InputFile(path, digest, name) for name in _names(reading.readers, filters)]
 
 
-def named_files(things: Any, source: str | None, reader: str | None = None) -> list[InputFile]:
+def named_files(
+    things: Any, source: str | None, settings: Any, reader: str | None = None
+) -> list[InputFile]:
     """The user's files whose names these things hold, as values or as constants of their code.
 
     This finds the files that no audit sees: those that compiled code opens, and those that were
     read into a cache earlier. A name may be relative to the current folder, to the folder of the
-    code, or to a folder that is named too. `source` is the file that defines the things.
+    code, or to a folder that is named too. The file `source` made the things from `settings`, and
+    may have read a binary file to do so.
     """
-    texts, folders = set[str](), {os.getcwd()}
+    texts, folders = set(_BINARY_FILE.findall(repr(settings))), {os.getcwd()}
     for item in reachable(things):
         if isinstance(item, CodeType):
             folders.add(os.path.dirname(os.path.abspath(item.co_filename)))

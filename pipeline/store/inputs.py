@@ -1,6 +1,5 @@
 """The record of the user's files on which a study's stored runs depend."""
 
-import os
 from collections.abc import Collection, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -61,8 +60,12 @@ class Inputs:
         moves = [(old, homes[k]) for k, old in self.homes.items() if homes.get(k, old) != old]
 
         def place(path: str) -> str:
-            relatives = ((Path(path).relative_to(a), b) for a, b in moves if _is_within(path, a))
-            return next(filter(os.path.isfile, (str(new / rest) for rest, new in relatives)), path)
+            for old, new in moves:
+                if Path(path).is_relative_to(old):
+                    moved = new / Path(path).relative_to(old)
+                    if moved.is_file():
+                        return str(moved)
+            return path
 
         digests = {
             section: {place(path): found for path, found in known.items()}
@@ -91,7 +94,3 @@ class Inputs:
 
 def _section(filter: str | None) -> str:
     return STUDY if filter is None else f"filters.{filter}"
-
-
-def _is_within(path: str, folder: str) -> bool:
-    return Path(path).is_relative_to(folder)

@@ -73,14 +73,14 @@ class Outputs:
         stale = _files(self.folder, superseding) - new.keys()
         stale = {name for name in stale if not self._obstacle(name, old)}
         # However the moves are interrupted, each file has one of the checksums in the list.
-        self._record(old | {name: old.get(name, []) + new[name] for name in new})
+        self._record({name: old.get(name, []) + new[name] for name in new})
         self._back_up({*new, *stale}.intersection(self.unlisted) - old.keys())
         for name in new:
             (self.folder / name).parent.mkdir(parents=True, exist_ok=True)
             shutil.move(drafts / name, self.folder / name)  # a subfolder may be on another disk
         for name in stale:
             (self.folder / name).unlink(missing_ok=True)
-        self._record({name: old[name] for name in old.keys() - stale} | new)
+        self._record(new, without=stale)
 
     def _obstacle(self, name: str, checksums: Checksums) -> str | None:
         """Why a file of this name cannot be written, in a sentence."""
@@ -119,8 +119,10 @@ class Outputs:
                 "to another folder"
             ) from None
 
-    def _record(self, checksums: Checksums) -> None:
-        text = json.dumps({"sha256": checksums}, indent=1, sort_keys=True)
+    def _record(self, changed: Checksums, without: Collection[str] = ()) -> None:
+        """The list is read anew, as a study may be running while its report is written."""
+        kept = {name: known for name, known in self._checksums().items() if name not in without}
+        text = json.dumps({"sha256": kept | changed}, indent=1, sort_keys=True)
         write_whole(self.folder / CHECKSUMS, text)
 
 
