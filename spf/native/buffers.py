@@ -6,7 +6,7 @@ from functools import reduce
 from operator import or_
 from typing import Any
 
-from spf.native import objects
+from spf.native import layout, objects
 from spf.native.listing import call, do, leave_if, let
 from spf.native.loops import Block, blocks, span, when
 from spf.native.subroutines import subroutine
@@ -27,9 +27,9 @@ class Buffer:
 
     @classmethod
     def of(cls, array: Value, dimensions: int, kind: str) -> "Buffer":
-        lengths = objects.word(array, objects.DIMENSIONS)
+        lengths = objects.word(array, layout.DIMENSIONS)
         shape = [objects.word(lengths, axis, WHOLE) for axis in range(dimensions)]
-        buffer = cls(objects.word(array, objects.DATA).name, shape, kind)
+        buffer = cls(objects.word(array, layout.DATA).name, shape, kind)
         buffer.array = array
         return buffer
 

@@ -11,6 +11,7 @@ import llvmlite.binding as llvm
 import numpy as np
 
 from spf.native.cache import cached
+from spf.native.layout import check_layout
 
 FASTCALL = 0x80
 NUMPY_SLOTS = {"PyArray_Type": 2, "PyArray_FromAny": 69, "PyArray_NewFromDescr": 94}
@@ -63,6 +64,7 @@ def processor() -> tuple[str, str]:
 
 @cache
 def _toolchain() -> tuple[Any, Any, str]:
+    check_layout()  # all machine code comes by here, whether it is compiled or cached
     # Once a block so large has been freed, glibc keeps smaller ones, and their pages, for reuse.
     np.empty(2**21)
     llvm.initialize_native_target()

@@ -3,14 +3,13 @@
 from collections.abc import Sequence
 from typing import Any
 
+from spf.native.layout import C_ORDERED_AND_ALIGNED, DEPTH, DTYPE, FLAGS, TYPE
 from spf.native.listing import call, declare, do, leave_if, let, owner, stack_slot
 from spf.native.loops import span, when
 from spf.native.subroutines import subroutine
 from spf.native.values import FLOAT, LANES, POINTER, TRUTH, WHOLE, Value, Variable, as_value
 
 NULL = Value("null", POINTER)
-TYPE, DATA, DEPTH, DIMENSIONS, DTYPE, FLAGS = 1, 2, 3, 4, 7, 8  # the words of a PyArrayObject
-C_ORDERED_AND_ALIGNED = 0x101
 
 
 def word(pointer: Value, index: Any, kind: str = POINTER) -> Value:

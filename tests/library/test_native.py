@@ -16,6 +16,7 @@ import spf
 from spf import elementwise, factors, linear
 from spf.densities import draws
 from spf.densities.resampling import systematic
+from spf.native import layout
 from spf.native.cache import cached
 from spf.taylor import machine
 from spf.taylor.tracing import trace
@@ -231,6 +232,39 @@ def test_the_cache_is_believed_only_when_it_is_whole_and_private(tmp_path, monke
         assert cached("a", lambda: b"newer") == b"newer"
     monkeypatch.setenv("SPF_CACHE", str(stored / "cannot be made"))
     assert cached("a", lambda: b"afresh") == b"afresh"
+
+
+def test_a_full_disk_or_no_home_only_costs_the_cache(tmp_path, monkeypatch):
+    resource = pytest.importorskip("resource")
+    monkeypatch.setenv("SPF_CACHE", str(tmp_path))
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (100, limits[1]))
+    try:
+        made = cached("a", lambda: b"code" * 99)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert made == b"code" * 99 and not list(tmp_path.iterdir())
+    for name in "SPF_CACHE", "XDG_CACHE_HOME":
+        monkeypatch.delenv(name, raising=False)
+    monkeypatch.setenv("HOME", os.devnull)
+    assert cached("a", lambda: b"afresh") == b"afresh"
+
+
+@pytest.mark.parametrize(
+    "name", ["WORD", "TYPE", "DATA", "DEPTH", "DIMENSIONS", "DTYPE", "FLAGS", "NUMPY_ABI"]
+)
+def test_another_layout_is_refused(name, monkeypatch):
+    monkeypatch.setattr(layout, name, getattr(layout, name) + 1)
+    with pytest.raises(ValueError, match="standard 64-bit CPython"):
+        layout.check_layout()
+
+
+def test_the_layout_is_checked_before_cached_code_runs():
+    linear.product(np.eye(2), np.eye(2))
+    script = "from spf.native import layout; layout.TYPE = 3; from spf.linear import product; "
+    script += "import numpy; product(numpy.eye(2), numpy.eye(2))"
+    run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert "cannot run on Python" in run.stderr
 
 
 DIGESTS = """
