@@ -1,12 +1,12 @@
 """Checks that a user's function takes the arguments that it will be given, in their order."""
 
-import dis
 import inspect
 import re
 import warnings
 from typing import Any
 
 from spf.errors import FilterWarning, ModelError
+from spf.taylor.bytecode import usage
 
 _STATE = re.compile(r"_*(x[_ks0t]?|x_[kt]|states?)", re.I)
 _TIME = re.compile(
@@ -62,9 +62,5 @@ def _positional(signature: inspect.Signature) -> list[str]:
 
 
 def _uses(function: Any, parameter: str) -> bool:
-    if (code := getattr(inspect.unwrap(function), "__code__", None)) is None:
-        return True
-    loaded = [step.argval for step in dis.get_instructions(code) if "FAST" in step.opname]
-    return parameter in code.co_cellvars or any(
-        parameter in (names if isinstance(names, tuple) else [names]) for names in loaded
-    )
+    code = getattr(inspect.unwrap(function), "__code__", None)
+    return code is None or parameter in usage(code).variables

@@ -2,14 +2,18 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from spf.arrays import Array, in_blocks
 from spf.errors import Breakdown, NotApplicable
 from spf.protocols import ModelFunction
+from spf.taylor.callers import is_asked_by
 from spf.taylor.calls import Bound, Notices, batch_components, one_at_a_time
 from spf.taylor.differences import differentiate
+from spf.taylor.monitor import Monitor
 from spf.taylor.polynomial import TaylorMap, monomials
 from spf.taylor.removable import bridge
 
@@ -36,9 +40,11 @@ class BlackBox(ModelFunction):
     spreads: Array
     notices: Notices | None
     may_batch: bool
+    monitor: Monitor
 
     def __call__(self, points: Array) -> Array:
-        return in_blocks(self._with_limits, points)[list(self.rows)]
+        with self.monitor.watching(self.function.function):
+            return in_blocks(self._with_limits, points)[list(self.rows)]
 
     def linearize(self, points: Array) -> tuple[Array, Array]:
         return differentiate(replace(self, notices=None), points, self.spreads)
@@ -58,7 +64,7 @@ class BlackBox(ModelFunction):
         return replace(self, rows=tuple(self.rows[row] for row in rows))
 
     def frozen(self) -> "BlackBox":
-        return replace(self, function=self.function.frozen())
+        return replace(self, function=self.function.frozen(), monitor=Monitor(self.name))
 
     @property
     def size(self) -> int:
@@ -85,7 +91,12 @@ class BlackBox(ModelFunction):
         return f"`{self.name}` cannot be traced"
 
     def singly(self, points: Array) -> Array:
-        return one_at_a_time(self.name, self.function, points, self.returns, self.notices)
+        call = partial(one_at_a_time, self.name, self.function, size=self.returns, notices=None)
+        values = call(points, notices=self.notices)
+        first = np.flatnonzero(~np.isnan(values).any(axis=0))[:1]
+        if first.size:
+            self.monitor.note(values[:, first], partial(call, points[:, first]))
+        return values
 
     def layout(self, points: Array, values: Array) -> Layout | None:
         """The way to pass a batch that gives these `values`, if there is one."""
@@ -95,7 +106,8 @@ class BlackBox(ModelFunction):
             count += 1
         for layout in LAYOUTS if valid.size and self.may_batch else ():
             chosen = np.resize(valid, count)
-            if _agree(self._together(layout, points[:, chosen]), values[:, chosen]):
+            trial = layout(points[:, chosen]).view(_Unmixed)
+            if _agree(self._together(trial, count), values[:, chosen]):
                 return layout
         return None
 
@@ -120,19 +132,36 @@ class BlackBox(ModelFunction):
         expected = self.singly(points[:, spots])
         if (layout := self.layout(points[:, spots], expected)) is None:
             return self.singly(points)
-        values = self._together(layout, points)
+        values = self._together(layout(points), count)
         if values is None:  # one state outside the domain spoils a batch
             return np.hstack([self._evaluate(half) for half in np.array_split(points, 2, axis=1)])
         return values if _agree(values[:, spots], expected) else self.singly(points)
 
-    def _together(self, layout: Layout, points: Array) -> Array | None:
+    def _together(self, batch: Array, count: int) -> Array | None:
         try:
-            values = batch_components(
-                self.function(layout(points)), points.shape[1], constants=False
-            )
+            values = batch_components(self.function(batch), count, constants=False)
         except Exception:  # single calls will show whether it is a bug
             return None
         return values if len(values) == self.returns else None
+
+
+class _Unmixed(np.ndarray):
+    """A batch that refuses to be reduced to one number, as by `np.linalg.norm` or `.all()`.
+
+    A test of that number may differ from single calls on so few states that no sample shows it.
+    """
+
+    def __array_wrap__(self, result: Any, *_: Any) -> Any:  # type: ignore[override]
+        if isinstance(result, np.ndarray) and result.ndim:
+            return result.view(_Unmixed) if type(result) is np.ndarray else result
+        if isinstance(result, np.ndarray | np.generic):
+            if not is_asked_by("scipy"):  # whose own checks decide nothing
+                raise TypeError("the states of a batch were mixed")
+            return np.asarray(result)[()]
+        return result
+
+    def __array_function__(self, *call: Any) -> Any:
+        return self.__array_wrap__(super().__array_function__(*call))
 
 
 @np.errstate(all="ignore")

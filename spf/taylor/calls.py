@@ -34,6 +34,11 @@ class Bound:
             return self.function(*self.before, x, *self.after)
         return self.function(*self.before, x[: self.states], *self.after, x[self.states :])
 
+    @property
+    def arguments(self) -> tuple[Any, ...]:
+        """The fixed arguments, in a form that can be a key."""
+        return *map(np.ndarray.tobytes, self.before), *self.after
+
     def frozen(self) -> "Bound":
         return replace(self, function=snapshot(self.function))
 

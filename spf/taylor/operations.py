@@ -41,15 +41,23 @@ class Interpolation:
     values: tuple[float, ...]
 
     def __call__(self, a: Array) -> Array:
-        return np.interp(a, *self._table)
+        return np.interp(a, *self.table)
 
     def slope(self, a: Array) -> Array:
-        knots, values = self._table
-        slopes = np.concatenate([[0], np.diff(values) / np.diff(knots), [0]])
-        return slopes[np.searchsorted(knots, a, side="right")]
+        return self._slopes[np.searchsorted(self.table[0], a, side="right")]
 
     @cached_property
-    def _table(self) -> Array:
+    def corners(self) -> tuple[float, ...]:
+        """The knots at which the slope changes."""
+        return tuple(self.table[0, np.diff(self._slopes) != 0].tolist())
+
+    @cached_property
+    def _slopes(self) -> Array:
+        knots, values = self.table
+        return np.concatenate([[0], np.diff(values) / np.diff(knots), [0]])
+
+    @cached_property
+    def table(self) -> Array:
         return np.array([self.knots, self.values], dtype=float)
 
 
@@ -105,6 +113,7 @@ _SMOOTH_WITHIN_PIECES: dict[Operation, Callable[..., tuple[Any, ...]]] = {
 TESTS = {
     *(np.less, np.less_equal, np.greater, np.greater_equal, np.equal, np.not_equal),
     *(np.logical_and, np.logical_or, np.logical_xor, np.logical_not, np.isnan, np.isfinite),
+    *(np.isinf, np.signbit),
 }
 STEPS = TESTS | {np.sign, np.floor, np.ceil, np.trunc, np.rint, np.floor_divide, np.heaviside}
 _WITH_A_DOMAIN = {np.power, np.sqrt, np.log, np.log1p, np.arcsin, np.arccos, np.arccosh, np.arctanh}

@@ -1,82 +1,69 @@
 """Tells when a user's function is sure to do what it did before, so that a result may be kept.
 
-It is sealed if all that it can reach is NumPy, plain data that is small enough to compare at every
-call, and other such functions. Anything else might change unseen, and is called every time.
+It is sealed if all that it can reach is on the lists here: pure functions of NumPy and Python,
+plain data that is small enough to compare at every call, and other sealed functions. Anything else
+might change unseen, and is called every time.
 """
 
 import builtins
-import dis
 import math
-from collections.abc import Iterator
-from functools import lru_cache, partial
+from functools import partial
 from operator import is_
-from types import CodeType, FunctionType, ModuleType
-from typing import Any, NamedTuple
+from types import FunctionType, ModuleType
+from typing import Any
 
 import numpy as np
 
-MOST_NUMBERS = 2048  # in an array
-MOST_WATCHED = 256
+from spf.taylor.bytecode import usage
+from spf.taylor.reach import LIBRARIES, MOST_ITEMS, MOST_NUMBERS, Reach, package_of
 
-_ABSENT = object()
-_CONSTANT = (int, float, complex, bool, str, type(None), range, np.number, np.bool_)
-_BUILTINS = """abs all any bool divmod enumerate float int len list map max min pow range reversed
-round slice sorted sum tuple zip"""
-_NOT_PURE = """random load loadtxt genfromtxt fromfile fromregex memmap save savez savetxt
-savez_compressed datetime64 empty empty_like ndarray geterr seterr lib testing ctypeslib ctypes base
-data tofile dump"""
+_MODULES = ("numpy", "numpy.linalg", "math", "spf")
+_BUILTINS = """abs all any bool dict divmod enumerate float int len list map max min pow range
+reversed round slice sorted sum tuple zip"""
+_NUMPY = """all allclose amax amin angle any append arange argmax argmin argsort around array
+array_split asanyarray asarray atleast_1d atleast_2d average block bool_ broadcast_to c_ choose clip
+column_stack concat concatenate convolve copy count_nonzero cross cumprod cumsum delete diag
+diagonal diff digitize dot e einsum expand_dims eye flip float32 float64 full full_like hstack i0
+identity imag inf inner insert int32 int64 interp isclose ix_ kron linalg linspace max mean median
+meshgrid min moveaxis nan nan_to_num nansum ndim newaxis ones ones_like outer pad pi piecewise
+polyval prod r_ ravel real repeat reshape roll round searchsorted select shape sinc size sort split
+squeeze stack std sum swapaxes take tensordot tile trace transpose tril triu unwrap var vdot vstack
+where zeros zeros_like cholesky det inv matrix_power multi_dot norm pinv solve vector_norm"""
+_MEMBERS = """T accumulate astype dtype extend fill flat flatten get index item items keys mT reduce
+tolist values Gaussian"""
 _ATTRIBUTES = {
-    name
-    for owner in (np, np.linalg, np.ndarray, math, list, dict)
-    for name in dir(owner)
-    if not name.startswith("_")
-} - set(_NOT_PURE.split()) | {"Gaussian"}
-
-
-class _Reads(NamedTuple):
-    names: frozenset[str]
-    arguments: list[bool]  # for each, whether the function looks at it
+    *_NUMPY.split(),
+    *_MEMBERS.split(),
+    *(name for name, member in vars(np).items() if isinstance(member, np.ufunc)),
+    *(name for name in vars(math) if not name.startswith("_")),
+}
+_FUNCTIONS = {  # as after `from numpy import stack`
+    *(id(vars(module).get(name)) for module in (np, np.linalg, math) for name in _ATTRIBUTES),
+    *(id(vars(builtins)[name]) for name in _BUILTINS.split()),
+}
 
 
 class Memo:
-    """Keeps what is made of a function, for as long as `holds`."""
+    """Keeps what is made of a sealed function, for as long as `holds`."""
 
     def __init__(self, function: Any) -> None:
         self.function = function
         self.kept: dict[Any, Any] = {}
-        self._items: list[tuple[Any, Any, Any]] = []
-        self._attributes: list[tuple[Any, str, Any]] = []
-        self._arrays: list[tuple[Any, Any]] = []
-        self._containers: list[tuple[Any, list[Any]]] = []
-        self._seen: set[int] = set()
-        self.is_sealed = self._watch(function)
-        if not self.is_sealed:  # nothing will be kept, so nothing need be compared
-            self._items, self._attributes, self._arrays, self._containers = [], [], [], []
-        reads = _reads(function.__code__) if type(function) is FunctionType else None
-        self.arguments = [*(reads.arguments if reads else ()), True, True]  # whether each is read
+        self._reach = Reach(function)
+        self.is_sealed = self._reach.is_whole and all(map(_is_known, self._reach.things.values()))
+        self.arguments = [True, True]  # whether each is read
+        if type(function) is FunctionType:
+            code = function.__code__
+            used = usage(code).variables
+            self.arguments[:0] = [name in used for name in code.co_varnames[: code.co_argcount]]
 
     def holds(self) -> bool:
-        """Whether all that was watched is as it was."""
-        for names, name, value in self._items:
-            if names.get(name, _ABSENT) is not value:
-                return False
-        for owner, name, value in self._attributes:
-            if getattr(owner, name) is not value:
-                return False
-        for array, contents in self._arrays:
-            if (array.shape, array.dtype, array.tobytes()) != contents:
-                return False
-        for container, members in self._containers:
-            now = _members(container)
-            if len(now) != len(members) or not all(map(is_, now, members)):
-                return False
-        return True
+        """Whether nothing that was kept has gone stale."""
+        return not self.is_sealed or self._reach.holds()
 
     def is_like(self, other: "Memo") -> bool:
         """Whether its function is the other's code, on the same data."""
-        mine, theirs = (
-            [row[2] for row in memo._items + memo._attributes] for memo in (self, other)
-        )
+        mine, theirs = self._reach.values, other._reach.values
         return (
             all(m.is_sealed and type(m.function) is FunctionType for m in (self, other))
             and len(mine) == len(theirs)
@@ -84,94 +71,35 @@ class Memo:
             and other.holds()
         )
 
-    def _watch(self, thing: Any) -> bool:
-        kind = type(thing)
-        if isinstance(thing, _CONSTANT) and kind.__module__ in ("builtins", "numpy"):
-            return True
-        if kind is np.ufunc:  # one of objects alone wraps a Python function
-            return any("O" not in types for types in thing.types)
-        if id(thing) in self._seen:
-            return True
-        self._seen.add(id(thing))
-        if len(self._seen) + len(self._items) > MOST_WATCHED:
-            return False
-        if kind is ModuleType:
-            return thing.__name__ in ("numpy", "numpy.linalg", "math", "spf")
-        if kind is np.ndarray and thing.size <= MOST_NUMBERS and not thing.dtype.hasobject:
-            self._arrays.append((thing, (thing.shape, thing.dtype, thing.tobytes())))
-            return True
-        if kind in (tuple, list, dict) and len(thing) <= MOST_WATCHED:
-            self._containers += [(thing, _members(thing))] * (kind is not tuple)
-            return all(map(self._watch, _members(thing)))
-        if kind is partial:
-            return all(map(self._watch, (thing.func, thing.args, thing.keywords)))
-        return _is_a_library_function(thing) or (
-            kind is FunctionType and self._watch_function(thing)
-        )
 
-    def _watch_function(self, function: FunctionType) -> bool:
-        if (reads := _reads(function.__code__)) is None or vars(function):
-            return False
-        items = [
-            (function.__globals__, name, function.__globals__.get(name, _ABSENT))
-            for name in reads.names
-        ]
-        owners: list[tuple[Any, str]] = [
-            (function, name) for name in ("__code__", "__defaults__", "__kwdefaults__")
-        ]
-        owners += [(cell, "cell_contents") for cell in function.__closure__ or ()]
-        try:
-            attributes = [(owner, name, getattr(owner, name)) for owner, name in owners]
-        except ValueError:  # a variable that has no value yet
-            return False
-        self._items += items
-        self._attributes += attributes
-        return all(
-            name in _BUILTINS.split() if value is _ABSENT else self._watch(value)
-            for _, name, value in items
-        ) and all(self._watch(value) for _, _, value in attributes[1:])
+def _is_known(thing: Any) -> bool:
+    kind = type(thing)
+    if id(thing) in _FUNCTIONS or kind is partial:
+        return True
+    if kind is FunctionType:
+        return _is_known_function(thing)
+    if kind is ModuleType:
+        return thing.__name__ in _MODULES
+    if kind is np.ufunc:  # one of objects alone wraps a Python function
+        return any("O" not in types for types in thing.types)
+    if kind is np.ndarray:
+        return thing.size <= MOST_NUMBERS and not thing.dtype.hasobject
+    if kind in (tuple, list, dict):
+        return len(thing) <= MOST_ITEMS
+    return isinstance(thing, type) and _full_name(thing) == "spf.densities.gaussian.Gaussian"
 
 
-def _is_a_library_function(thing: Any) -> bool:
-    """As after `from numpy import stack`."""
-    name = getattr(thing, "__name__", None)
-    if not isinstance(name, str) or name not in _ATTRIBUTES:
-        return False
-    if name == "Gaussian":
-        return getattr(thing, "__module__", "") == "spf.densities.gaussian"
-    return any(vars(module).get(name) is thing for module in (np, np.linalg, math, builtins))
-
-
-def _members(container: Any) -> list[Any]:
-    return [*container, *container.values()] if type(container) is dict else list(container)
-
-
-@lru_cache(maxsize=1024)
-def _reads(code: CodeType) -> _Reads | None:
-    """None if it imports, changes a variable outside itself, or reads an attribute of note."""
-    names: set[str] = set()
-    variables: set[str] = set()
-    for instruction in _instructions(code):
-        operation, subject = instruction.opname, instruction.argval
-        is_attribute = operation.endswith(("_ATTR", "_METHOD"))
-        is_outside = operation.endswith("_GLOBAL") or subject in code.co_freevars
-        if (
-            operation.startswith("IMPORT")
-            or (is_attribute and subject not in _ATTRIBUTES)
-            or (operation.startswith(("STORE", "DELETE")) and (is_outside or is_attribute))
-        ):
-            return None
-        if operation in ("LOAD_GLOBAL", "LOAD_NAME"):
-            names.add(subject)
-        elif "FAST" in operation or "DEREF" in operation:
-            variables.update(subject if isinstance(subject, tuple) else [subject])
-    return _Reads(
-        frozenset(names), [name in variables for name in code.co_varnames[: code.co_argcount]]
+def _is_known_function(function: FunctionType) -> bool:
+    used = usage(function.__code__)
+    built_in = {name for name in used.globals if name not in function.__globals__}
+    return (
+        used.understood
+        and used.attributes <= _ATTRIBUTES
+        and built_in <= set(_BUILTINS.split())
+        and package_of(function) not in LIBRARIES
+        and not vars(function)
     )
 
 
-def _instructions(code: CodeType) -> Iterator[dis.Instruction]:
-    yield from dis.get_instructions(code)
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):
-            yield from _instructions(constant)
+def _full_name(kind: type) -> str:
+    return f"{kind.__module__}.{kind.__name__}"

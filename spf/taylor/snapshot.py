@@ -3,32 +3,36 @@
 It cannot see everything, such as another module's variables, so its users check it.
 """
 
+import builtins
 import copy
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
-from types import CellType, CodeType, FunctionType, MethodType, SimpleNamespace
+from types import CellType, FunctionType, MethodType, SimpleNamespace
 from typing import Any
 
 import numpy as np
+
+from spf.taylor.bytecode import usage
 
 MOST_NUMBERS = 100_000  # a larger array or container is a table, not a control: it is shared
 MOST_ITEMS = 1000
 DEEPEST = 12
 
 
-def snapshot(function: Any) -> Any:
+def snapshot(function: Any, stand_in: Callable[[Any], Any] = lambda _: None) -> Any:
+    """`stand_in` may give something to take the place of a thing that the function reads."""
     roots = [function.func, *function.args] if isinstance(function, partial) else [function]
     modules = {getattr(root, "__module__", None) for root in roots if callable(root)}
-    return _Copier(modules)(function, DEEPEST)
+    return _Copier(modules, stand_in)(function, DEEPEST)
 
 
 class _Copier:
     """Copies plain data, and the functions and objects of the user's own module."""
 
-    def __init__(self, modules: set[str | None]) -> None:
-        self.modules = modules
+    def __init__(self, modules: set[str | None], stand_in: Callable[[Any], Any]) -> None:
+        self.modules, self.stand_in = modules, stand_in
         self.copies: dict[int, Any] = {}
 
     def __call__(self, thing: Any, depth: int) -> Any:
@@ -40,6 +44,8 @@ class _Copier:
 
     def _copy(self, thing: Any, inner: Any) -> Any:
         kind = type(thing)
+        if (other := self.stand_in(thing)) is not None:
+            return other
         if isinstance(thing, np.ndarray):
             return thing.copy() if thing.size <= MOST_NUMBERS else thing
         if kind in (list, tuple, deque) and len(thing) <= MOST_ITEMS:
@@ -62,8 +68,9 @@ class _Copier:
 
 
 def _rebound(function: FunctionType, inner: Any) -> FunctionType:
-    names = function.__globals__.keys() & _names(function.__code__)
-    variables = function.__globals__ | {name: inner(function.__globals__[name]) for name in names}
+    variables = vars(builtins) | function.__globals__
+    names = variables.keys() & usage(function.__code__).names
+    variables |= {name: inner(variables[name]) for name in names}
     cells = tuple(CellType() for _ in function.__closure__ or ())
     for cell, original in zip(cells, function.__closure__ or (), strict=True):
         with suppress(ValueError):  # it is still empty
@@ -71,10 +78,3 @@ def _rebound(function: FunctionType, inner: Any) -> FunctionType:
     twin = FunctionType(function.__code__, variables, None, inner(function.__defaults__), cells)
     twin.__kwdefaults__ = inner(function.__kwdefaults__)
     return twin
-
-
-def _names(code: CodeType) -> Iterator[str]:
-    yield from code.co_names
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):
-            yield from _names(constant)

@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 import scipy
 
+from spf.taylor.callers import is_asked_by
 from spf.taylor.operations import EVERYWHERE, TESTS, Interpolation, Operation, erf, erfc, hypot
 from spf.taylor.special import sinc
 
@@ -20,6 +21,7 @@ class Tape:
         self.constants: list[float] = []
         self.may_be_nan: set[int] = set()  # slots that have a domain
         self.refused: set[int] = set()  # slots that were asked for a plain value
+        self.may_batch = True  # unless the function did what would mix the states of a batch
 
     def slot(self, value: Any) -> int:
         if type(value) is Symbol:
@@ -29,9 +31,52 @@ class Tape:
         self.constants.append(float(value))
         return -len(self.constants)
 
+    def truth(self, symbol: "Symbol") -> bool:
+        """Every kind of branch asks this. On a batch it would decide for all states at once."""
+        self.refused.add(symbol.slot)
+        self.may_batch &= is_asked_by("scipy")  # whose own checks decide nothing
+        raise TypeError(
+            "`if`, `and`, `or`, `min` and `max` cannot decide on the state; "
+            "use np.where, &, |, np.minimum and np.maximum, on arrays built with np.stack "
+            "in place of np.array"
+        )
+
+    def number(self, symbol: "Symbol") -> float:
+        self.refused.add(symbol.slot)
+        raise TypeError(
+            "the state cannot become a float, as in `float`, `math.sin` or a float array; "
+            "use NumPy's functions, and return a tuple or fill np.zeros_like(x)"
+        )
+
+    def rounded(self, symbol: Any, digits: int) -> Any:
+        """Python's `round` of the state is not traced, so that differences find its trend."""
+        return self.number(symbol)
+
+    def key(self, symbol: "Symbol") -> int:
+        """A look-up in a dict would miss in silence."""
+        raise TypeError("the state cannot be a key")
+
+    def count(self, truths: tuple[Any, ...]) -> list[Any]:
+        """Truth values as the numbers 0 and 1, for arithmetic among themselves.
+
+        True + True is True for NumPy's bools, but 2 for Python's, in a sum, or in an array of
+        floats. A symbol cannot tell which of these it stands for, so a plain call must decide.
+        """
+        self.refused.update(truth.slot for truth in truths if type(truth) is Symbol)
+        self.may_batch &= not is_asked_by("numpy")  # np.sum would count over the whole batch
+        raise TypeError(
+            "arithmetic on comparisons alone is ambiguous; use |, & and ~ for logic, or multiply "
+            "each by 1.0 to count"
+        )
+
 
 def apply(operation: Operation, *arguments: Any) -> Any:
     """Record one operation on symbols and numbers."""
+    if _is_truth(arguments[-1]) and operation not in _LOGICAL:
+        if operation is np.where:
+            return _where_among_truths(*arguments)
+        if all(map(_is_truth, arguments)):
+            return _among_truths(operation, *arguments)
     rewrite = _REWRITES.get(operation) or _SPECIAL.get(getattr(operation, "__name__", ""))
     return rewrite(*arguments) if rewrite else record(operation, *arguments)
 
@@ -47,7 +92,7 @@ def record(operation: Operation, *arguments: Any) -> Any:
             tape.steps.append((operation, slots))
             if operation not in EVERYWHERE or not tape.may_be_nan.isdisjoint(slots):
                 tape.may_be_nan.add(result)
-            return Symbol(tape, result)
+            return Symbol(tape, result, operation in TESTS)
     return operation(*arguments)
 
 
@@ -55,16 +100,32 @@ def is_number(value: Any, number: float) -> bool:
     return type(value) is not Symbol and value == number
 
 
-def _is_test(value: Any) -> bool:
-    if type(value) is not Symbol or value.slot < value.tape.inputs:
-        return False
-    return value.tape.steps[value.slot - value.tape.inputs][0] in TESTS
+def _is_truth(value: Any) -> bool:
+    return value.is_truth if type(value) is Symbol else type(value) in (bool, np.bool_)
 
 
-def _add(a: Any, b: Any) -> Any:
-    if _is_test(a) and _is_test(b):  # NumPy's + would mean `or`, and its sum would count
-        raise TypeError("adding comparisons is ambiguous; use | or multiply each by 1.0")
-    return record(np.add, a, b)
+def _among_truths(operation: Operation, *truths: Any) -> Any:
+    symbols = [truth for truth in truths if type(truth) is Symbol]
+    if not symbols:
+        return operation(*truths)
+    if operation in _AS_LOGIC:
+        return record(_AS_LOGIC[operation], truths[0], truths[-1])
+    return apply(operation, *symbols[0].tape.count(truths))
+
+
+def _where_among_truths(test: Any, chosen: Any, otherwise: Any) -> Any:
+    result = record(np.where, test, chosen, otherwise)
+    return result != 0 if _is_truth(chosen) else result
+
+
+def _bitwise(logical: Operation, *arguments: Any) -> Any:
+    """It is logic for truth values, and gives a whole number beside a 0 or a 1."""
+    numbers = [argument for argument in arguments if not _is_truth(argument)]
+    if not numbers:
+        return record(logical, *arguments)
+    if len(numbers) < len(arguments) and (is_number(numbers[0], 0) or is_number(numbers[0], 1)):
+        return 1.0 * record(logical, *arguments)
+    raise TypeError("&, |, ^ and ~ work bit by bit on numbers; use them on comparisons alone")
 
 
 def _multiply(a: Any, b: Any) -> Any:
@@ -80,6 +141,8 @@ def _multiply(a: Any, b: Any) -> Any:
 def _power(a: Any, b: Any) -> Any:
     if is_number(b, 0):
         return 1.0
+    if _is_truth(a):
+        a = 1.0 * a
     if any(is_number(b, whole) for whole in (1, 2, 3, 4)):  # exact at zero, and faster
         return a if b == 1 else _multiply(_power(a, b - 1), a)
     return record(np.power, a, b)
@@ -90,16 +153,25 @@ def _log_add_exp(a: Any, b: Any) -> Any:
     return larger + np.log1p(np.exp(smaller - larger))
 
 
+_BITWISE = {
+    np.bitwise_and: np.logical_and,
+    np.bitwise_or: np.logical_or,
+    np.bitwise_xor: np.logical_xor,
+    np.invert: np.logical_not,
+}
+_LOGICAL = TESTS | _BITWISE.keys()
+# On truth values these give the same for NumPy's bools, for Python's and for floats.
+_AS_LOGIC: dict[Operation, Operation] = {
+    **dict.fromkeys([np.multiply, np.minimum, np.fmin, np.absolute], np.logical_and),
+    **dict.fromkeys([np.maximum, np.fmax], np.logical_or),
+}
 _REWRITES: dict[Operation, Callable[..., Any]] = {
-    np.add: _add,
+    **{bitwise: partial(_bitwise, logical) for bitwise, logical in _BITWISE.items()},
     np.multiply: _multiply,
     np.power: _power,
     np.float_power: _power,
     np.hypot: partial(record, hypot),
     np.fabs: partial(record, np.absolute),
-    np.bitwise_and: partial(record, np.logical_and),
-    np.bitwise_or: partial(record, np.logical_or),
-    np.invert: partial(record, np.logical_not),
     np.positive: lambda a: a,
     np.conjugate: lambda a: a,
     np.negative: lambda a: -1.0 * a,
@@ -146,6 +218,10 @@ def _elementwise(operation: Operation, *arguments: Any) -> Any:
     return _symbolic(function(*map(_plain, arguments)))
 
 
+# In a sum or a product, truth values are numbers.
+_counted = np.frompyfunc(lambda item: 1.0 * item if _is_truth(item) else item, 1, 1)
+
+
 def _array_ufunc(_: Any, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
     if ufunc.nout > 1:
         raise TypeError(f"`{ufunc.__name__}` has several results")
@@ -154,8 +230,8 @@ def _array_ufunc(_: Any, ufunc: np.ufunc, method: str, *inputs: Any, **options: 
         return apply(ufunc, *inputs)
     out = options.pop("out", None)
     options.pop("dtype", None)
-    if ufunc is np.add and method in ("reduce", "accumulate"):
-        inputs = (1.0 * inputs[0],)  # comparisons count
+    if ufunc in (np.add, np.multiply) and method in ("reduce", "accumulate"):
+        inputs = (_counted(_plain(inputs[0])),)
     if ufunc.signature is None:  # not matmul or its like, which work on objects as they are
         ufunc = np.frompyfunc(partial(apply, ufunc), ufunc.nin, 1, identity=None)
     result = getattr(ufunc, method)(*map(_plain, inputs), **options)
@@ -181,6 +257,18 @@ def _norm(x: Any, ord: float | None = None, axis: Any = None, keepdims: bool = F
     return np.sum(abs(x) ** ord, axis=axis, keepdims=keepdims) ** (1 / ord)
 
 
+def _interp(
+    x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None, period: Any = None
+) -> Any:
+    if period is not None:
+        knots = np.unique(np.append(np.remainder(xp, abs(period)), [0, abs(period)]))
+        return _interp(x % abs(period), knots, np.interp(knots, xp, fp, period=period))
+    table = Interpolation(tuple(xp), tuple(fp))
+    values = _elementwise(table, x)
+    values = values if left is None else np.where(x < table.knots[0], left, values)
+    return values if right is None else np.where(x > table.knots[-1], right, values)
+
+
 _LARGEST = np.finfo(float).max
 _FUNCTIONS: dict[Any, Callable[..., Any]] = {
     np.where: partial(_elementwise, np.where),
@@ -191,7 +279,7 @@ _FUNCTIONS: dict[Any, Callable[..., Any]] = {
     np.linalg.norm: _norm,
     np.linalg.solve: lambda a, b: np.linalg.inv(np.asarray(a, dtype=float)) @ b,
     np.round: lambda a, decimals=0: np.rint(a * 10.0**decimals) / 10.0**decimals,
-    np.interp: lambda x, xp, fp: _elementwise(Interpolation(tuple(xp), tuple(fp)), x),
+    np.interp: _interp,
 }
 
 
@@ -205,34 +293,49 @@ def _array_function(_: Any, function: Any, types: Any, arguments: Any, options: 
 
 
 class Symbol:
-    """One number that depends on the state."""
+    """One number that depends on the state or, if it `is_truth`, the result of a comparison."""
 
-    __slots__ = ("slot", "tape")
-    __hash__: Any = None  # or a lookup in a dict would miss in silence
+    __slots__ = ("is_truth", "slot", "tape")
     __array_ufunc__ = _array_ufunc
     __array_function__ = _array_function
     clip = _clip
 
-    def __init__(self, tape: Tape, slot: int) -> None:
+    def __init__(self, tape: Tape, slot: int, is_truth: bool = False) -> None:
         self.tape = tape
         self.slot = slot
+        self.is_truth = is_truth
 
-    def __bool__(self) -> NoReturn:
-        self.tape.refused.add(self.slot)
-        raise TypeError(
-            "`if`, `and`, `or`, `min` and `max` cannot decide on the state; "
-            "use np.where, &, |, np.minimum and np.maximum, on arrays built with np.stack "
-            "in place of np.array"
-        )
+    def __bool__(self) -> bool:
+        return self.tape.truth(self)
 
-    def __float__(self, *_: Any) -> NoReturn:
-        self.tape.refused.add(self.slot)
-        raise TypeError(
-            "the state cannot become a float, as in `float`, `math.sin` or a float array; "
-            "use NumPy's functions, and return a tuple or fill np.zeros_like(x)"
-        )
+    def __hash__(self) -> int:
+        return self.tape.key(self)
 
-    __int__ = __round__ = __float__
+    def __float__(self) -> float:
+        return self.tape.number(self)
+
+    def __int__(self) -> int:
+        return int(float(record(np.trunc, self)))
+
+    def __floor__(self) -> int:
+        return int(record(np.floor, self))
+
+    def __ceil__(self) -> int:
+        return int(record(np.ceil, self))
+
+    def __round__(self, digits: int | None = None) -> Any:
+        return int(record(np.rint, self)) if digits is None else self.tape.rounded(self, digits)
+
+    def __divmod__(self, other: Any) -> tuple[Any, Any]:
+        return self // other, self % other
+
+    def astype(self: Any, kind: Any) -> Any:
+        """As for a scalar of NumPy's."""
+        if (kind := np.dtype(kind)) == np.float64:
+            return 1.0 * self
+        return kind.type(int(self) if kind.kind in "iu" else float(self))
+
+    __index__ = __trunc__ = __int__
 
 
 class Symbols(np.ndarray):
@@ -251,20 +354,22 @@ def _method(ufunc: np.ufunc, reflected: bool = False) -> Callable[..., Any]:
 
     def binary(self: Symbol, other: Any) -> Any:
         a, b = (other, self) if reflected else (self, other)
-        return _elementwise(ufunc, a, b) if isinstance(other, _MANY) else step(a, b)
+        if isinstance(other, _MANY):
+            return _elementwise(ufunc, a, b)
+        return apply(ufunc, a, b) if self.is_truth else step(a, b)
 
-    return binary if ufunc.nin == 2 else lambda self: step(self)
+    return binary if ufunc.nin == 2 else lambda self: apply(ufunc, self)
 
 
 def _give_methods_to_symbol() -> None:
     arithmetic = {
         **{"add": np.add, "sub": np.subtract, "mul": np.multiply, "truediv": np.divide},
         **{"pow": np.power, "mod": np.remainder, "floordiv": np.floor_divide},
-        **{"and": np.logical_and, "or": np.logical_or},
+        **{"and": np.bitwise_and, "or": np.bitwise_or, "xor": np.bitwise_xor},
     }
     others = {
         **{"lt": np.less, "le": np.less_equal, "gt": np.greater, "ge": np.greater_equal},
-        **{"eq": np.equal, "ne": np.not_equal, "invert": np.logical_not},
+        **{"eq": np.equal, "ne": np.not_equal, "invert": np.invert},
         **{"neg": np.negative, "pos": np.positive, "abs": np.absolute},
     }
     for name, ufunc in (arithmetic | others).items():

@@ -1,12 +1,11 @@
 """Record a model function as a `Program` and hold the record to plain calls, or else call it."""
 
-import dis
 import linecache
 import traceback
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
-from types import FrameType
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +16,9 @@ from spf.errors import ModelError
 from spf.lazy import cached_property
 from spf.protocols import ModelFunction, Noise
 from spf.taylor.black_box import BlackBox
-from spf.taylor.calls import OUT_OF_DOMAIN, Bound, Notices, components, real_numbers
+from spf.taylor.callers import package_at
+from spf.taylor.calls import OUT_OF_DOMAIN, Bound, Notices, components, one_at_a_time, real_numbers
+from spf.taylor.monitor import Monitor
 from spf.taylor.program import Program
 from spf.taylor.sealed import Memo
 from spf.taylor.symbols import Symbol, Symbols, Tape
@@ -30,9 +31,9 @@ class Swallowed(Exception):
     """The function caught the error of a refused operation, so the record is of its handler."""
 
 
-def trace(function: Callable[[Any], Any], size: int) -> Program:
-    """Record `function` of a vector of `size` numbers."""
-    tape = Tape(size)
+def trace(function: Callable[[Any], Any], size: int, tape: Tape | None = None) -> Program:
+    """Record `function` of a vector of `size` numbers, on a new tape unless one is given."""
+    tape = tape or Tape(size)
     x = np.empty(size, dtype=object)
     for slot in range(size):
         x[slot] = Symbol(tape, slot)
@@ -66,9 +67,15 @@ class Tracer:
         return Notices()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {
-            name: value for name, value in vars(self).items() if name not in ("_memos", "_legacy")
-        }
+        transient = "_memos", "_legacy", "_monitors"
+        return {name: value for name, value in vars(self).items() if name not in transient}
+
+    @cached_property
+    def _monitors(self) -> dict[str, Monitor]:
+        return {}
+
+    def monitor(self, name: str) -> Monitor:
+        return self._monitors.get(name) or self._monitors.setdefault(name, Monitor(name))
 
     @cached_property
     def _memos(self) -> dict[str, Memo]:
@@ -109,11 +116,19 @@ class Tracer:
                 kept[key] = found
         return found
 
+    def kept(self, name: str, function: Any) -> dict[Any, Any]:
+        """A dict whose items last for as long as the function is sealed and unchanged."""
+        return self._recall(name, function, ())[1]
+
     def with_time(self, name: str, function: Any) -> Program | None:
         """`function(x, t)`, as a function of x and then t, if it can be traced so."""
-        _, kept = self._recall(name, function, ())
+        kept = self.kept(name, function)
         if "with time" not in kept:
-            kept["with time"] = trace_with_time(function, len(self.probes))
+            call = partial(trace_with_time, function, len(self.probes))
+            with (monitor := self.monitor(name)).watching(function):
+                if program := call():
+                    monitor.note(program, call)
+            kept["with time"] = program
         return kept["with time"]
 
     def noise(
@@ -122,7 +137,9 @@ class Tracer:
         """`check(function(*times))`."""
         key, kept = self._recall(name, function, times, 0)
         if key not in kept:
-            kept[key] = check(function(*times))
+            monitor = self.monitor(name)
+            with self.checking(name) as is_due, monitor.watching(function, is_due and key is None):
+                kept[key] = monitor.make(lambda: check(function(*times)), times)
         return kept[key]
 
     def __call__(self, name: str, function: Bound, noise: Array | None = None) -> ModelFunction:
@@ -131,15 +148,17 @@ class Tracer:
         if noise is not None:
             probes = np.vstack([probes, np.repeat(noise[:, None], probes.shape[1], axis=1)])
         found: ModelFunction
-        with self.checking(name) as is_due:
+        tape, monitor = Tape(len(probes)), self.monitor(name)
+        with self.checking(name) as is_due, monitor.watching(function.function):
             try:
-                found = trace(function, len(probes))
+                found = trace(function, len(probes), tape)
             except Exception as error:
-                found = self._black_box(name, function, probes, is_due, error)
+                found = self._black_box(name, function, probes, is_due, error, tape.may_batch)
             else:
+                monitor.note(found, partial(trace, function, len(probes)), function.arguments)
                 has_misled = f"{name} is called" in self.notices.given
                 if (is_due or has_misled) and not _agrees(function, found, probes):
-                    found = self._black_box(name, function, probes, is_due, Swallowed())
+                    found = self._black_box(name, function, probes, True, Swallowed(), True)
         if name not in self.checked:
             self.checked[name] = Facts(found.size, found.reads, found.no_taylor_map)
         return found
@@ -149,7 +168,13 @@ class Tracer:
         return _Check(self._uses, name)
 
     def _black_box(
-        self, name: str, function: Bound, probes: Array, is_due: bool, failure: Exception
+        self,
+        name: str,
+        function: Bound,
+        probes: Array,
+        is_due: bool,
+        failure: Exception,
+        may_batch: bool,
     ) -> BlackBox:
         try:
             point, values = first_values(name, function, probes)
@@ -161,15 +186,14 @@ class Tracer:
         ) as error:  # its domain may have left the prior behind
             if name not in self.checked or isinstance(error, ModelError):
                 raise
-            size, is_due = self.checked[name].size, False
+            size, values = self.checked[name].size, None
         rows, spreads = tuple(range(size)), probes.std(axis=1)
-        box = BlackBox(name, function, rows, size, spreads, None, not _branches(failure))
-        if is_due and not np.allclose(box.singly(point)[:, 0], values, 1e-9, 0, equal_nan=True):
-            raise ModelError(
-                f"`{name}` gives two values for one state. It must depend on its arguments alone: "
-                "no random numbers, no memory of earlier calls. For dynamics that can only be "
-                "drawn from, use spf.Simulator."
-            )
+        box = BlackBox(name, function, rows, size, spreads, None, may_batch, self.monitor(name))
+        if values is not None:
+            repeat = partial(one_at_a_time, name, function, point, size, None)
+            box.monitor.note(values[:, None], repeat, function.arguments)
+            if is_due:
+                box.monitor.repeat_now()
         if (subject := f"{name} is called") not in self.notices.given:
             is_batched = box.layout(probes, box.singly(probes)) is not None
             self.notices.warn(subject, _explanation(name, failure, is_batched))
@@ -217,20 +241,6 @@ def _agrees(function: Bound, program: ModelFunction, probes: Array) -> bool:
     return plain.shape == traced.shape and bool((abs(plain - traced) <= rounding)[finite].all())
 
 
-def _branches(failure: Exception) -> bool:
-    """Whether an `if` or the like stopped the trace. On a batch it would decide for all at once."""
-    place, operation = failure.__traceback__, ""
-    while place and _package(place.tb_frame) != "scipy":  # whose own checks decide nothing
-        if _package(place.tb_frame) not in ("numpy", "spf"):
-            operation = dis.opname[place.tb_frame.f_code.co_code[place.tb_lasti]]
-        place = place.tb_next
-    return "JUMP" in operation or "BOOL" in operation or "NOT" in operation
-
-
-def _package(frame: FrameType) -> str:
-    return frame.f_globals.get("__name__", "").partition(".")[0]
-
-
 def _explanation(name: str, failure: Exception, is_batched: bool) -> str:
     is_hidden = isinstance(failure, Swallowed)
     cause = ": it tests its argument's type, or catches errors" if is_hidden else _why(failure)
@@ -249,7 +259,7 @@ def _why(error: BaseException) -> str:
     place, library = "", ""
     for frame, line in traceback.walk_tb(error.__traceback__):
         module, code = frame.f_globals.get("__name__", ""), frame.f_code
-        if (package := _package(frame)) not in ("numpy", "scipy", "spf"):
+        if (package := package_at(frame)) not in ("numpy", "scipy", "spf"):
             source = linecache.getline(code.co_filename, line).strip()
             place, library = f" at {code.co_filename}:{line}" + f", `{source}`" * bool(source), ""
         elif package == "scipy" and not library:
@@ -273,6 +283,9 @@ def _why(error: BaseException) -> str:
 def trace_with_time(function: Callable[..., Any], size: int) -> Program | None:
     """None if the function needs the time as a plain number, say to look something up."""
     try:
-        return trace(lambda z: function(z[:size], z[size]), size + 1)
+        program = trace(lambda z: function(z[:size], z[size]), size + 1)
     except Exception:
         return None
+    negated = [slots[0] for _, step, slots in program.form.steps if step is np.logical_not]
+    # A comparison of the time alone is Python's bool, of which `~` gives −1 or −2.
+    return None if any(replace(program, outputs=(s,)).reads == [size] for s in negated) else program

@@ -9,6 +9,8 @@ import numpy as np
 import pytest
 
 import spf
+from spf.taylor import bytecode
+from spf.taylor.sealed import Memo
 
 gain = 1.0
 
@@ -113,3 +115,40 @@ def test_what_is_kept_does_not_travel_with_a_model():
     model = spf.scenarios.projectile().model
     spf.EKF().run(model, np.full((50, 2), np.nan), np.arange(1, 51) ** 2)
     assert len(pickle.dumps(model)) < 5000
+
+
+def ordinary(x, t, gains=(1, 2)):
+    position, *rest = x
+    terms = [gain * np.sin(item) for gain, item in zip(gains, x[:2], strict=True)]
+    for k in range(2):
+        terms.append(-position if 0 < t <= 5 and not k else math.cos(t))
+    while len(terms) < 5:
+        terms += [sum(item**2 for item in (*rest, position))]
+    out = np.zeros_like(x)
+    out[:1], out[1] = (
+        np.linalg.norm(np.stack(terms), axis=0),
+        {"a5": helper(x).T[0]}[f"a{len(terms):d}"],
+    )
+    return out
+
+
+def test_ordinary_python_is_sealed():
+    assert Memo(ordinary).is_sealed
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda x, t: np.loadtxt("gain.txt") * x,
+        lambda x, t: np.random.default_rng().random() * x,
+        lambda x, t: np.get_printoptions()["precision"] * x,
+        lambda x, t: id(x) * x,
+    ],
+)
+def test_what_is_not_known_to_be_pure_is_not(function):
+    assert not Memo(function).is_sealed
+
+
+def test_nor_is_an_instruction_that_is_not_known(monkeypatch):
+    monkeypatch.setattr(bytecode, "_HARMLESS", bytecode._HARMLESS - {"UNARY_INVERT"})
+    assert not Memo(lambda x, t: ~(x > 0)).is_sealed
