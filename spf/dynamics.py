@@ -1,6 +1,7 @@
 """How the state moves."""
 
-from collections.abc import Callable
+from bisect import bisect
+from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import partial
 from typing import Any, ClassVar, NoReturn
@@ -8,24 +9,27 @@ from typing import Any, ClassVar, NoReturn
 import numpy as np
 from numpy.typing import ArrayLike
 
-from spf.arrays import Array
+from spf.arrays import Array, as_floats
 from spf.densities.gaussian import Gaussian
 from spf.densities.noise import as_noise, is_function, no_noise, sized
 from spf.diffusion.kicks import ConstantNoise, VaryingNoise, WhiteNoise, flattened
 from spf.diffusion.linearized import Diffusion
 from spf.errors import ModelError
+from spf.lazy import cached_property
 from spf.protocols import Noise
 from spf.signatures import check_noise_function, check_signature
 from spf.taylor.affine import AffineFlow
 from spf.taylor.calls import Bound
 from spf.taylor.compiled import CompiledFlow, can_compile
 from spf.taylor.flow import Flow
+from spf.taylor.monitor import Monitor
 from spf.taylor.program import Program
 from spf.taylor.runge_kutta import RungeKuttaFlow
 from spf.taylor.timed import Timed
 from spf.taylor.tracing import Tracer, first_values, trace_with_time
 from spf.transition import ExplicitTransition, SimulatedTransition, Transition
 
+_UNSEEDED = "move is not seeded"
 _ADVICE = (
     ". For noise that depends on the state, use additive=False, and write it into move(x, t, dt, v)"
 )
@@ -92,14 +96,16 @@ class Continuous:
     `diffusion` takes the forms of a covariance, or is a function of (x, t) that returns one.
     `compiled=False` keeps heyoka out of it.
 
-    An input in t that lasts under 2 % of an interval can be missed: put times, with NaN
-    observations, at its edges.
+    The integration stops wherever either function switches with t, however briefly. Such times are
+    found from what the function does with t. List in `switches` those that it hides, as in another
+    library, or an input that lasts under 2 % of an interval can be missed.
     """
 
     rate: Callable[..., Any]
     diffusion: ArrayLike | Callable[..., Any] | None = None
     _: KW_ONLY
     compiled: bool = True
+    switches: Sequence[float] = ()
     _white_noise: Gaussian = field(init=False, repr=False)
 
     additive: ClassVar[bool] = True
@@ -110,6 +116,10 @@ class Continuous:
         object.__setattr__(self, "_white_noise", Gaussian(cov=constant))
         if callable(self.diffusion):
             check_signature(self.diffusion, "diffusion", "x", "t")
+        switches = as_floats(self.switches, "`switches`").ravel()
+        if np.asarray(self.switches).dtype.kind in "mM" or not np.isfinite(switches).all():
+            raise ModelError("`switches` must list finite times, as plain numbers")
+        object.__setattr__(self, "switches", tuple(np.unique(switches).tolist()))
 
     @property
     def has_noise(self) -> bool:
@@ -131,18 +141,32 @@ class Continuous:
         self, start: float, end: float, around: Array, tracer: Tracer, angles: tuple[int, ...] = ()
     ) -> Transition:
         """The move from `start` to `end`."""
-        flow = self._flow(start, end, tracer)
+        rate = self._timed("rate", self.rate, start, end, around, tracer)
+        if rate.first.size != len(around):
+            _refuse_size(rate.first.size, len(around), "rate")
         if not self.has_noise:
+            flow = self._flow(rate, start, end, tracer)
             return ExplicitTransition(flow, no_noise(len(around)), True, angles)
-        diffusion = Diffusion(flow, self._white(start, around, tracer), around, angles)
+        white = self._white(start, end, around, tracer)
+        if white.knots:
+            rate = rate.with_knots(start, end, rate.knots + white.knots)
+        flow = self._flow(rate, start, end, tracer)
+        diffusion = Diffusion(flow, white, around, angles)
         return (
             diffusion.linearized() if flow.is_linear and not callable(self.diffusion) else diffusion
         )
 
-    def _flow(self, start: float, end: float, tracer: Tracer) -> Flow:
-        rate = Timed.of("rate", self.rate, start, tracer)
-        if rate.first.size != len(tracer.probes):
-            _refuse_size(rate.first.size, len(tracer.probes), "rate")
+    def _timed(
+        self, name: str, function: Any, start: float, end: float, around: Array, tracer: Tracer
+    ) -> Timed:
+        timed = Timed.of(name, function, start, tracer)
+        declared = self.switches[bisect(self.switches, start) : bisect(self.switches, end)]
+        if timed.is_constant and not declared:
+            return timed
+        found = timed.find_switches(function, start, end, around, tracer)
+        return timed.with_knots(start, end, [*declared, *found])
+
+    def _flow(self, rate: Timed, start: float, end: float, tracer: Tracer) -> Flow:
         if rate.is_constant and rate.first.is_linear:
             offset, matrices = rate.first.linearize(np.zeros((rate.first.size, 1)))
             return AffineFlow(rate, start, end, matrices[0], offset)
@@ -156,11 +180,15 @@ class Continuous:
             self.compiled and rate is not None and can_compile(rate, abs(tracer.probes).max(axis=1))
         )
 
-    def _white(self, start: float, around: Array, tracer: Tracer) -> WhiteNoise:
+    @cached_property
+    def _density(self) -> Callable[..., Any]:
+        return partial(flattened, self.diffusion)
+
+    def _white(self, start: float, end: float, around: Array, tracer: Tracer) -> WhiteNoise:
         size = len(tracer.probes)
         if not callable(self.diffusion):
             return ConstantNoise(sized(self._white_noise, size, "the diffusion").gaussian.factor)
-        density = Timed.of("diffusion", partial(flattened, self.diffusion), start, tracer)
+        density = self._timed("diffusion", self._density, start, end, around, tracer)
         if density.first.size not in (1, size, size * size):
             raise ModelError(
                 f"`diffusion` returns {density.first.size} items, but must return one variance, "
@@ -169,7 +197,7 @@ class Continuous:
         with tracer.checking("spectral density") as is_due:
             if is_due:
                 _check_spectral_density(
-                    density.first(np.hstack([around[:, None], tracer.probes])), size
+                    density(start)(np.hstack([around[:, None], tracer.probes])), size
                 )
         return VaryingNoise(density, size)
 
@@ -203,10 +231,26 @@ class Simulator:
         """The move from `start` to `end`."""
         move = Bound(self.move, (start, end - start))
         transition = SimulatedTransition(move, self.batched, tracer.notices, angles)
-        with tracer.checking("move") as is_due:
+        monitor = tracer.monitor("move")
+        with tracer.checking("move") as is_due, monitor.watching(self.move):
             if is_due:
                 _check_draws(transition, np.hstack([around[:, None], tracer.probes]))
-        return transition
+        if not monitor.has_memory or (monitor.may_draw and _UNSEEDED in tracer.notices.given):
+            return transition
+        return _MonitoredSimulation(move, self.batched, tracer.notices, angles, monitor)
+
+
+@dataclass(frozen=True)
+class _MonitoredSimulation(SimulatedTransition):
+    """With a given generator, a draw must not depend on earlier calls."""
+
+    monitor: Monitor
+
+    def sample(self, points: Array, rng: np.random.Generator) -> Array:
+        draw, first = super().sample, points[:, :1].copy()
+        with self.monitor.watching(self.move.function):
+            self.monitor.make(lambda: draw(first, np.random.default_rng(0)))
+            return draw(points, rng)
 
 
 def _check_draws(transition: SimulatedTransition, points: Array) -> None:
@@ -216,7 +260,7 @@ def _check_draws(transition: SimulatedTransition, points: Array) -> None:
     first, again = (transition.sample(points, np.random.default_rng(0)) for _ in range(2))
     if not np.array_equal(first, again, equal_nan=True):
         transition.notices.warn(
-            "move is not seeded",
+            _UNSEEDED,
             "`move` takes random numbers from elsewhere than `rng`, so runs will not repeat.",
         )
     elif transition.batched:

@@ -1,6 +1,8 @@
 """What white noise does by itself over a short time, with an error of weak order 2."""
 
+import math
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any, Protocol
 
 import numpy as np
@@ -18,10 +20,19 @@ BISECTIONS = 12
 SURVEYED_TIMES = 53
 
 
-def survey(white: "WhiteNoise", points: Array, start: float, end: float) -> Array:
-    """The densities (times, n, n, N) at many times of an interval, or at one if that tells all."""
-    shares = [0.0] if white.is_steady else (np.arange(SURVEYED_TIMES) + 0.5) / SURVEYED_TIMES
-    return np.array([white.densities(points, start + (end - start) * share) for share in shares])
+def survey(white: "WhiteNoise", points: Array, start: float, end: float) -> list[Array]:
+    """For each piece between the noise's knots, the densities (times, n, n, N) at many times.
+
+    One time tells all of a steady noise.
+    """
+    if not white.knots:
+        return [white.densities(points, start)[None]]
+    surveys = []
+    for low, high in pairwise(white.knots):
+        count = math.ceil(SURVEYED_TIMES * ((high - low) / (end - start)))
+        times = low + (high - low) * (np.arange(count) + 0.5) / count
+        surveys.append(np.array([white.densities(points, time) for time in times.tolist()]))
+    return surveys
 
 
 class WhiteNoise(Protocol):
@@ -37,9 +48,9 @@ class WhiteNoise(Protocol):
         return True
 
     @property
-    def is_steady(self) -> bool:
-        """Whether it is known not to change with the time."""
-        return True
+    def knots(self) -> tuple[float, ...]:
+        """The ends of the interval and its switches between, or none if it ignores the time."""
+        return ()
 
     def densities(self, points: Array, time: float) -> Array:
         """B Bᵀ at each point, as (n, n, N) or, if all are alike, (n, n, 1)."""
@@ -111,8 +122,8 @@ class VaryingNoise(WhiteNoise):
         return self.density_at.program is not None
 
     @property
-    def is_steady(self) -> bool:
-        return self.density_at.is_constant
+    def knots(self) -> tuple[float, ...]:
+        return self.density_at.knots
 
     def densities(self, points: Array, time: float) -> Array:
         values = self.density_at(time)(points)

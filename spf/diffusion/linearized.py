@@ -58,13 +58,15 @@ class Diffusion(Transition):
         return ExplicitTransition(self.flow, self.noise, True, self.angles)
 
     def is_nearly_linear(self, density: Any, tolerance: float = TOLERANCE) -> bool:
-        """At a few uneven times. A rough first look spares most integrations."""
+        """At a few uneven times, and between any two switches. A rough look comes first."""
         flow, points = self.flow, np.hstack([self.around[:, None], typical_points(density, PILOTS)])
         if not self._nonlinearity(points, flow.start, None) <= 10 * tolerance:
             return False
-        is_steady = flow.rate_at.is_constant and self.white.is_steady
-        within = flow.start + (flow.end - flow.start) * (LOOKS[2:3] if is_steady else LOOKS)
-        times = flow.start, *within.tolist(), flow.end
+        shares = LOOKS if flow.rate_at.knots else LOOKS[2:3]
+        within = (flow.start + (flow.end - flow.start) * shares).tolist()
+        if len(pieces := flow.rate_at.pieces(flow.start, flow.end)) > 1:
+            within += [(start + end) / 2 for start, end in pieces]
+        times = flow.start, *sorted(within), flow.end
         try:
             for before, time in zip(times[:1] + times, times, strict=False):
                 points = flow.between(before, time)(points) if time > before else points
@@ -102,7 +104,7 @@ class Diffusion(Transition):
 
         both = np.hstack([centre, ends])
         if time == self.flow.end:
-            densities = survey(self.white, both, self.flow.start, time)
+            densities = np.concatenate(survey(self.white, both, self.flow.start, time))
         else:
             densities = self.white.densities(both, time)[None]
         units = np.sqrt(memory) / spreads

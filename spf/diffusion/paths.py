@@ -7,6 +7,7 @@ the step.
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -40,22 +41,33 @@ UNFAITHFUL = 0.03
 
 @dataclass(frozen=True)
 class Splitting:
-    """The interval of `flow` in equal `steps`, with a kick in the middle of each."""
+    """The interval of `flow` in `steps`, with a kick in the middle of each.
+
+    The pieces between the `knots` have equally many, so that a short burst is resolved too.
+    """
 
     flow: Flow
     white: WhiteNoise
     steps: int
     rough: bool = False  # whether the flows may step over kinks
+    knots: tuple[float, ...] = ()  # by default, the ends of the interval
 
-    @property
-    def step(self) -> float:
-        return (self.flow.end - self.flow.start) / self.steps
+    @cached_property
+    def edges(self) -> list[float]:
+        """The times between the steps, with the first and the last."""
+        knots = self.knots or (self.flow.start, self.flow.end)
+        places = np.arange(self.steps + 1) * (len(knots) - 1) / self.steps
+        return np.interp(places, np.arange(len(knots)), knots).tolist()
+
+    @cached_property
+    def durations(self) -> list[float]:
+        return np.diff(self.edges).tolist()
 
     def run(self, points: Array, normals: Iterable[Array]) -> Array:
         """`normals` gives (rank, N) for each step."""
         for k, drawn in enumerate(normals):
             flow = self.flows[k]
-            points = self.white.kick(flow(points), flow.end, self.step, drawn, k % 2 == 1)
+            points = self.white.kick(flow(points), flow.end, self.durations[k], drawn, k % 2 == 1)
         return self.flows[-1](points)
 
     def slopes(
@@ -66,7 +78,7 @@ class Splitting:
         for k, drawn in enumerate(normals):
             points, by_flow = self.flows[k].linearize(points)
             points, by_kick = self.white.kick_slopes(
-                points, self.flows[k].end, self.step, drawn, k % 2 == 1
+                points, self.flows[k].end, self.durations[k], drawn, k % 2 == 1
             )
             yield points, product(by_kick[..., :size], by_flow), by_kick[..., size:]
         points, by_flow = self.flows[-1].linearize(points)
@@ -74,45 +86,53 @@ class Splitting:
 
     def part(self, first: int, count: int, steps: int) -> "Splitting":
         """`count` of the steps from `first` on, cut anew into `steps`."""
-        start = self.flow.start + first * self.step
-        return replace(self, flow=self.flow.between(start, start + count * self.step), steps=steps)
+        knots = tuple(self.edges[first : first + count + 1])
+        return replace(self, flow=self.flow.between(knots[0], knots[-1]), steps=steps, knots=knots)
 
     @cached_property
     def flows(self) -> list[Flow]:
-        kicks = (self.flow.start + (np.arange(self.steps) + 0.5) * self.step).tolist()
+        kicks = [(start + end) / 2 for start, end in pairwise(self.edges)]
         pairs = zip([self.flow.start, *kicks], [*kicks, self.flow.end], strict=True)
         return [self.flow.between(start, end, self.rough) for start, end in pairs]
 
 
 def fine_enough(flow: Flow, white: WhiteNoise, pilots: Array) -> Splitting:
     """Halve the step until paths from the `pilots` hardly notice."""
-    splitting = Splitting(flow, white, FEWEST_STEPS)
-    if not white.is_steady:  # kicks can agree by chance on what changes in time
-        variances = survey(white, pilots, flow.start, flow.end).diagonal(axis1=1, axis2=2)
-        jumps = (abs(np.diff(variances, axis=0)) > variances.max(axis=0) / 4).any()
-        splitting = replace(splitting, steps=STEPS_FOR_JUMPS if jumps else PANEL)
+    knots = flow.rate_at.knots
+    pieces = max(len(knots) - 1, 1)
+
+    def with_at_least(steps: int, rough: bool = False) -> Splitting:
+        return Splitting(flow, white, pieces * math.ceil(steps / pieces), rough, knots)
+
+    splitting = with_at_least(FEWEST_STEPS)
+    if white.knots:  # kicks can agree by chance on what changes in time
+        jumps = any(map(_jumps, survey(white, pilots, flow.start, flow.end)))
+        splitting = with_at_least(STEPS_FOR_JUMPS if jumps else PANEL)
     if not flow.rate_at.first.smooth:  # kinks are costly to resolve, and strong noise blurs them
-        rough = replace(splitting, rough=True)
-        splitting = rough if _doubling_error(rough, pilots) < BLURRED else splitting
-        splitting = replace(
-            splitting, steps=max(splitting.steps, PANEL)
-        )  # few pilots may meet them
+        is_blurred = _doubling_error(replace(splitting, rough=True), pilots) < BLURRED
+        splitting = with_at_least(max(splitting.steps, PANEL), is_blurred)  # few pilots meet kinks
     while 2 * (steps := splitting.steps) <= MOST_STEPS:
         if (error := _doubling_error(splitting, pilots)) <= TOLERANCE:
             return replace(splitting, steps=2 * steps)
         splitting = replace(splitting, steps=steps * (2 if error < 4 * TOLERANCE else 4))
     raise Breakdown(
         f"the diffusion needs over {MOST_STEPS:,} steps in one interval: it is nonlinear, and its "
-        "noise drives a fast state. Put unmeasured times between, or write a Simulator"
+        "noise drives a fast state, or it switches too often. Put unmeasured times between, or "
+        "write a Simulator"
     )
+
+
+def _jumps(densities: Array) -> bool:
+    variances = densities.diagonal(axis1=1, axis2=2)
+    return bool((abs(np.diff(variances, axis=0)) > variances.max(axis=0) / 4).any())
 
 
 def _doubling_error(coarse: Splitting, pilots: Array) -> float:
     """How far paths move when the step is halved, in the spread between paths from one start."""
-    rng, count = np.random.default_rng(0), min(PANEL, coarse.steps)
+    rng = np.random.default_rng(0)
     errors, spreads = np.zeros((2, len(pilots)))
-    for panel, first in enumerate(range(0, coarse.steps, count), start=1):
-        starts = np.tile(pilots, 2)
+    for panel, first in enumerate(range(0, coarse.steps, PANEL), start=1):
+        starts, count = np.tile(pilots, 2), min(PANEL, coarse.steps - first)
         normals = rng.standard_normal((2 * count, coarse.white.rank, starts.shape[1]))
         fine = coarse.part(first, count, 2 * count).run(starts, normals)
         rough = coarse.part(first, count, count).run(

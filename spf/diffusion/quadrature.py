@@ -1,6 +1,6 @@
 """The law of a diffusion of one state, by quadrature over the kicks in place of random draws."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -51,25 +51,36 @@ def diffuse(
     density. What falls `depth` below the peak is doubted, and then dropped.
     """
     flow, white, steps = splitting.flow, splitting.white, 2 * splitting.steps
-    times, step = np.linspace(flow.start, flow.end, steps + 1).tolist(), splitting.step / 2
+    times = replace(splitting, steps=steps).edges
+    halves = (np.diff(times) / 2).tolist()
+    before, after = np.nextafter(times, -np.inf).tolist(), np.nextafter(times, np.inf).tolist()
+
+    def kicks(k: int) -> list[tuple[float, float]]:
+        """The times and durations. At a knot, the half step on each side has its own noise."""
+        if k == 0:
+            return [(after[0], halves[0])]
+        if times[k] in splitting.knots:
+            return [(before[k], halves[k - 1]), (after[k], halves[k])]
+        return [(times[k], halves[k - 1] + halves[k])]
 
     def widths(points: Array, time: float, duration: float) -> Array:
         return np.sqrt(white.densities(points[None], time)[0, 0] * duration) + 0 * points
 
     points, masses = cloud.points[0], np.array([cloud.weights, cloud.weights * doubts])
-    is_rough = _is_rough(masses[0], gaps, widths(points, flow.start, step * steps / 2))
+    is_rough = _is_rough(masses[0], gaps, widths(points, after[0], (flow.end - flow.start) / 2))
     for k in range(steps):
-        normals, masses = np.tile(_NODES, len(points)), np.kron(masses, _SHARES / _SHARES.sum())
-        points = points.repeat(len(_NODES))[None]
-        points = white.kick(points, times[k], step if k else step / 2, normals[None], odd=False)[0]
-        points, masses = _compressed(points, masses, widths(points, times[k], step))
+        for time, duration in kicks(k):
+            normals, masses = np.tile(_NODES, len(points)), np.kron(masses, _SHARES / _SHARES.sum())
+            points = points.repeat(len(_NODES))[None]
+            points = white.kick(points, time, duration, normals[None], odd=False)[0]
+            points, masses = _compressed(points, masses, widths(points, time, 2 * halves[k]))
         points = flow.between(times[k], times[k + 1], splitting.rough)(points[None])[0]
         depths = log(masses[0].max() / masses[0])
         masses[1] = np.where(depths > depth, masses[0], masses[1])
         kept = np.isfinite(points) & (depths < min(depth + 10, 600))
         points, masses = points[kept], masses[:, kept]
     own, spacing = (
-        widths(points, flow.end, step / 2),
+        widths(points, before[-1], halves[-1]),
         abs(np.gradient(points)) if len(points) > 1 else 0,
     )
     is_rough |= _is_rough(masses[0], spacing, own)

@@ -147,16 +147,19 @@ class CompiledFlow(Flow):
         return states[:, :count]
 
     def _advance(self, integrator: Any, states: Array, own: slice) -> bool:
-        span = self.plain
-        integrator.set_time(span.start)
+        integrator.set_time(self.start)
         integrator.state[:] = states
+        pieces = self.rate_at.pieces(self.start, self.end)
+        return all(self._reach(integrator, end, own) for _, end in pieces)
+
+    def _reach(self, integrator: Any, end: float, own: slice) -> bool:
         for _ in range(MOST_STEPS // PATIENCE):
-            integrator.propagate_until(span.end, max_steps=PATIENCE, max_delta_t=span.longest_step)
+            integrator.propagate_until(end, max_steps=PATIENCE, max_delta_t=self.plain.longest_step)
             if not np.isfinite(integrator.state).all():
                 return False
-            if (now := integrator.time.min()) == span.end:
+            if (now := integrator.time.min()) == end:
                 return True
-            if is_stiff(span.rate_at(now), integrator.state[own], span.end - now):
+            if is_stiff(self.rate_at(now), integrator.state[own], self.end - now):
                 raise _Stiff
         return False
 

@@ -1,5 +1,6 @@
 """The flow of a differential equation by Dormand and Prince's 8th-order method, in NumPy."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -20,14 +21,14 @@ TOLERANCE = 1e-12
 TOLERANCE_WITH_KINKS = 1e-7  # every particle that crosses a kink shortens the common step
 MOST_STEPS = 100_000
 SHORTEST = 1e-9  # of the interval
-FORCED_STEPS = 16  # at least, under a rate that reads the time, so that a pulse is not stepped over
+FORCED_STEPS = 16  # at least, if the dynamics read the time, for a pulse that was not found
 ROUGH_STEPS = 2  # at most, in a rough flow with kinks
 PATIENCE = 100  # steps between looks at whether the equation is stiff
 
 
 @dataclass(frozen=True)
 class RungeKuttaFlow(Flow):
-    """It hands a stiff equation over to an implicit method."""
+    """It stops at each of the rate's knots, and hands a stiff equation to an implicit method."""
 
     rate_at: Timed
     start: float
@@ -37,9 +38,7 @@ class RungeKuttaFlow(Flow):
 
     @classmethod
     def of(cls, rate_at: Timed, start: float, end: float) -> "RungeKuttaFlow":
-        return cls(
-            rate_at, start, end, (end - start) / (1 if rate_at.is_constant else FORCED_STEPS)
-        )
+        return cls(rate_at, start, end, (end - start) / (FORCED_STEPS if rate_at.knots else 1))
 
     def between(self, start: float, end: float, rough: bool = False) -> "RungeKuttaFlow":
         return replace(self, start=start, end=end, rough=rough)
@@ -64,8 +63,8 @@ class RungeKuttaFlow(Flow):
 
     def expand(self, around: Array, order: int) -> TaylorMap:
         """Integrate polynomials, on the steps that the linearised flow needed."""
-        _, times = self._integrate_variations(around[:, None])
-        if not times:
+        _, pieces = self._integrate_variations(around[:, None])
+        if not all(pieces):
             raise Breakdown("stiff dynamics have no Taylor map here")
 
         def rate(t: float, x: Array) -> Array:
@@ -76,8 +75,10 @@ class RungeKuttaFlow(Flow):
 
         def flow(polynomials: algebra.Polynomials) -> algebra.Polynomials:
             x = _objects(polynomials)
-            for t, size in zip(times, np.diff(times).tolist(), strict=False):
-                x, _ = _step(rate, t, x, size)
+            for times in pieces:
+                inner = _inside(rate, times[0], times[-1])
+                for t, size in zip(times, np.diff(times).tolist(), strict=False):
+                    x, _ = _step(inner, t, x, size)
             return list(x)
 
         return algebra.expand_callable(flow, around, order, list(range(len(around))))
@@ -92,7 +93,7 @@ class RungeKuttaFlow(Flow):
         initial = np.column_stack([around, np.zeros((len(around), len(around)))])[..., None]
         return self._integrate(rate, initial)[0][:, 1:, 0]
 
-    def _integrate_variations(self, points: Array) -> tuple[Array, list[float]]:
+    def _integrate_variations(self, points: Array) -> tuple[Array, list[list[float]]]:
         def rate(t: float, state: Array) -> Array:
             value, jacobian = self.rate_at(t).linearize(state[:, 0])
             growth = np.einsum("pij,jkp->ikp", jacobian, state[:, 1:])
@@ -101,21 +102,36 @@ class RungeKuttaFlow(Flow):
         identities = np.eye(len(points))[..., None].repeat(points.shape[1], axis=2)
         return self._integrate(rate, np.concatenate([points[:, None], identities], axis=1))
 
-    def _integrate(self, rate: Rate, state: Array) -> tuple[Array, list[float]]:
-        """The final state, and the times stepped to unless it was stiff.
+    def _integrate(self, rate: Rate, state: Array) -> tuple[Array, list[list[float]]]:
+        """The final state and, for each piece, the times stepped to unless it was stiff.
 
         The last axis holds independent points.
         """
+        pieces: list[list[float]] = []
+        for start, end in self.rate_at.pieces(self.start, self.end):
+            inner = _inside(rate, start, end)
+            if pieces and not pieces[-1]:
+                state = integrate_stiff(inner, state, start, end, self.longest_step)
+            else:
+                state, times = self._integrate_piece(inner, state, start, end)
+                pieces.append(times)
+        return state, pieces
+
+    def _integrate_piece(
+        self, rate: Rate, state: Array, start: float, end: float
+    ) -> tuple[Array, list[float]]:
         smooth = self.rate_at.first.smooth
         tolerance = TOLERANCE if smooth else TOLERANCE_WITH_KINKS
-        times, size = [self.start], self.end - self.start
-        shortest = max(SHORTEST * size, 2 * np.spacing(max(abs(self.start), abs(self.end))))
+        times, size, grain = [start], end - start, np.spacing(max(abs(start), abs(end)))
+        if len(self.rate_at.knots) > 2:  # a sharp pulse is known only as well as the time is
+            tolerance = max(tolerance, grain / max(size, grain))
+        shortest = max(SHORTEST * size, 2 * grain)
         if self.rough and not smooth:
             shortest = min(size / ROUGH_STEPS, self.longest_step)
         # A component that starts at zero has no size of its own yet, so it borrows one.
         floors = 1e-6 * (np.fmax.reduce(abs(state), axis=-1, keepdims=True) == 0)
         for attempt in range(1, MOST_STEPS):
-            size = min(max(min(size, self.longest_step), shortest), self.end - times[-1])
+            size = min(max(min(size, self.longest_step), shortest), end - times[-1])
             is_shortest, size = size <= shortest, times[-1] + size - times[-1]  # as time rounds it
             trial, slopes = _step(rate, times[-1], state, size)
             errors = _errors(state, trial, slopes, size, floors) / tolerance
@@ -123,14 +139,20 @@ class RungeKuttaFlow(Flow):
             if (is_shortest and errors.max() > 1) or not attempt % PATIENCE:
                 now, points = times[-1], state if state.ndim == 2 else state[:, 0]
                 if is_stiff(self.rate_at(now), points, self.end - now):
-                    return integrate_stiff(rate, state, now, self.end, self.longest_step), []
+                    return integrate_stiff(rate, state, now, end, self.longest_step), []
             if errors.max() <= 1 or is_shortest:  # a jump in the rate is simply crossed
-                if self.end - times[-1] - size < shortest / 4:
-                    return trial, [*times, self.end]
+                if end - times[-1] - size < shortest / 4:
+                    return trial, [*times, end]
                 state = trial
                 times.append(times[-1] + size)
             size *= float(np.clip(0.9 * (errors.max() + 1e-30) ** -0.125, 0.2, 8))
         raise Breakdown(f"the dynamics need over {MOST_STEPS:,} steps: put times between")
+
+
+def _inside(rate: Rate, start: float, end: float) -> Rate:
+    """The rate as it is strictly between two times, since it may jump at either."""
+    first, last = math.nextafter(start, end), math.nextafter(end, start)
+    return lambda t, state: rate(min(max(t, first), last), state)
 
 
 def _objects(items: algebra.Polynomials) -> Array:
