@@ -12,7 +12,7 @@ def check_continues(old: Layout, new: Layout, redo: Collection[str], folder: Pat
         return
     changed = [name for name in new.filters if _changes(old, new, f"filters.{name}")]
     again = list(dict.fromkeys([*redo, *changed]))
-    advice = "Choose another out, or delete that folder."
+    advice = "Undo the change, or choose another out."
     if not _differences(old, new, again):
         advice = (
             f"Add redo=[{','.join(again)}] to compute {' and '.join(again)} again and keep the "
