@@ -16,6 +16,7 @@ from spf.taylor.program import Program
 from spf.taylor.symbols import record
 from spf.taylor.tracing import Tracer, trace
 
+MOST_RECORDS = 256
 UNEVEN_SHARE = 0.382  # of a piece, so that a pulse's two slopes do not look alike
 
 
@@ -50,6 +51,21 @@ class Timed:
     def __call__(self, time: float) -> ModelFunction:
         if self.is_constant:
             return self.first
+        if (found := self._records.get(time)) is None:
+            found = self._at(time)
+            if found.is_recorded and len(self._records) < MOST_RECORDS:
+                self._records[time] = found
+        return found
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_records"}
+
+    @cached_property
+    def _records(self) -> dict[float, ModelFunction]:
+        """By their times, as steps share their ends, and an interval is often crossed again."""
+        return {}
+
+    def _at(self, time: float) -> ModelFunction:
         if (program := self.program) is not None:
             return trace(
                 lambda x: program.replay([*x, time], lambda op, values: record(op, *values)),
