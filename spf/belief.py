@@ -78,12 +78,7 @@ class Belief:
             flags |= Flag.DIVERGED
         if self.rejected:
             flags |= Flag.REJECTED
-        cloud = self.density
-        if (
-            isinstance(cloud, Cloud)
-            and cloud.count > 1
-            and cloud.psi * cloud.count < 100 * COLLAPSED_PARTICLES
-        ):
+        if isinstance(self.density, Cloud) and _has_collapsed(self.density):
             flags |= Flag.COLLAPSED
         return flags
 
@@ -113,6 +108,12 @@ class Belief:
         if self.weights_psi is not None:
             return self.weights_psi
         return self.density.psi if isinstance(self.density, Cloud) else nan
+
+
+def _has_collapsed(cloud: Cloud) -> bool:
+    if cloud.ancestry is not None and cloud.ancestry.is_impoverished:
+        return True
+    return cloud.count > 1 and cloud.psi * cloud.count < 100 * COLLAPSED_PARTICLES
 
 
 # Together, several times as fast as the frozen __init__.

@@ -1,46 +1,64 @@
 """A test of the recent innovations, which tells when a filter has lost its track.
 
-A step is a *miss* if its NIS passes the 99 % point. Page's (1954) cumulative sum compares a rate
-of misses of p₁ = 50 % with one of p₀ = 5 %:
+It is Page's (1954) cumulative sum of the log-likelihood ratio between innovations that have c = 9
+times their predicted covariance, and innovations that are as predicted. For m components,
 
-    gₖ = max(0, gₖ₋₁ + log(p₁ / p₀))  after a miss,
-    gₖ = max(0, gₖ₋₁ + log((1 − p₁) / (1 − p₀)))  otherwise.
+    ℓₖ = ½ (1 − 1/c) NISₖ − ½ m log c,        gₖ = max(0, gₖ₋₁ + min(ℓₖ, 6)).
 
-The filter has diverged while g is over h = 16, which takes seven misses at the least. Counting
-misses, and not adding up the NIS, keeps a few outliers from raising the alarm. With independent
-innovations that miss at the rate p₀ or less, a run of T steps raises it with a chance under T e⁻ʰ.
+The filter has diverged while g is over h = 24. The cap on ℓ keeps up to four outliers from raising
+the alarm. If the innovations are as predicted and Gaussian, a run of T steps raises it with a
+chance under T e⁻ʰ.
 """
 
 import math
+from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
 from spf.arrays import squared_norms
 from spf.densities.gaussian import Gaussian
 from spf.innovation import chi_square_quantile
-from spf.measurement import Measurement
+from spf.measurement import Measurement, ScaledMeasurement
+from spf.protocols import Noise
 
-LEVEL = 0.99
-SOUND_RATE, LOST_RATE = 0.05, 0.5
-THRESHOLD = 16.0
-NOISE_DRAWS = 2000
+INFLATION = 9.0
+CAP = 6.0
+THRESHOLD = 24.0
+TAIL, NOISE_DRAWS, STATE_DRAWS = 0.99, 2000, 100
 
-_MISS = math.log(LOST_RATE / SOUND_RATE)
-_HIT = math.log((1 - LOST_RATE) / (1 - SOUND_RATE))
+_SLOPE, _OFFSET = (1 - 1 / INFLATION) / 2, math.log(INFLATION) / 2
 
 
-def cumulative_sum(before: float, nis: float, measurement: Measurement) -> float:
-    """g after one more measurement. It is capped, so that the alarm ends soon after a recovery."""
+def cumulative_sum(before: float, nis: float, measurement: Measurement, density: Any) -> float:
+    """g after one more measurement. It is bounded, so that the alarm ends soon after a recovery.
+
+    A large NIS is first discounted for what the sensor's noise can do: for its heavy tails, and for
+    how much its scale varies over the `density` of the state.
+    """
     if math.isnan(nis):
         return before
-    if nis > chi_square_quantile(LEVEL, len(measurement.value)) and nis > _noise_limit(measurement):
-        return min(before + _MISS, THRESHOLD + _MISS)
-    return max(before + _HIT, 0.0)
+    offset = _OFFSET * len(measurement.value)
+    if _SLOPE * nis > offset and measurement.has_function:
+        noise = measurement.unit_noise
+        if type(noise) is not Gaussian:
+            nis /= _heaviness(noise)
+        if isinstance(measurement, ScaledMeasurement):
+            nis /= _unevenness(measurement, density)
+    return min(max(before + min(_SLOPE * nis - offset, CAP), 0.0), THRESHOLD + CAP)
 
 
-def _noise_limit(measurement: Measurement) -> float:
-    """The NIS that the sensor's noise alone passes so rarely, if its tails are not Gaussian."""
-    if not measurement.has_function or type(noise := measurement.unit_noise) is Gaussian:
-        return 0.0
+@lru_cache(maxsize=32)
+def _heaviness(noise: Noise) -> float:
+    """How many times as far out as a Gaussian's the tail of this noise's own NIS lies."""
     draws = noise.sample(NOISE_DRAWS, np.random.default_rng(0))
-    return float(np.quantile(squared_norms(noise.gaussian.whiten(draws)), LEVEL))
+    tail = np.quantile(squared_norms(noise.gaussian.whiten(draws)), TAIL)
+    return max(1.0, float(tail) / chi_square_quantile(TAIL, noise.size))
+
+
+def _unevenness(measurement: ScaledMeasurement, density: Any) -> float:
+    """The noise's largest variance over likely states, as a multiple of its mean variance."""
+    rng = np.random.default_rng(0)
+    states = rng.multivariate_normal(density.mean, density.cov, STATE_DRAWS, check_valid="ignore")
+    variances = np.nan_to_num(measurement.scale(states.T.copy())) ** 2
+    return float(np.fmax.reduce(variances.max(axis=1) / variances.mean(axis=1), initial=1.0))

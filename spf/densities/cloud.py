@@ -10,6 +10,7 @@ import numpy as np
 from spf import elementwise
 from spf.angles import gather_rows
 from spf.arrays import FAINTEST, Array
+from spf.densities.ancestry import Ancestry
 from spf.densities.gaussian import Gaussian
 from spf.densities.resampling import SCHEMES, Scheme
 from spf.errors import Breakdown
@@ -27,6 +28,8 @@ class Cloud:
     A particle gets weight zero if its weight is NaN or its state is not finite. `weights` sum
     to 1, and `log_evidence` is the log of the mean unnormalised weight.
     """
+
+    ancestry: Ancestry | None = None  # if the particles are exact moves of an earlier cloud's
 
     def __init__(self, points: Array, log_weights: Array | None = None) -> None:
         if not _is_finite(points):
@@ -91,6 +94,7 @@ class Cloud:
         """A cloud with the weights times exp(`log_factors`), (N,). Its `log_evidence` is theirs."""
         cloud = Cloud.__new__(Cloud)  # the points need no second check
         cloud._weigh(self.points, self._times(log_factors))
+        cloud.ancestry = self.ancestry
         return cloud
 
     def copy(self) -> "Cloud":
@@ -119,7 +123,9 @@ class Cloud:
             points := gather_rows(self.points, angles, self.weights), self.points
         ):
             return self
-        return Cloud(points, self.log_weights)
+        cloud = Cloud(points, self.log_weights)
+        cloud.ancestry = self.ancestry
+        return cloud
 
     def thinned(self, count: int, rng: np.random.Generator, emphasis: Any = 1.0) -> "Cloud":
         """`count` of the particles, none twice (Fearnhead and Clifford, 2003).

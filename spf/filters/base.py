@@ -181,6 +181,9 @@ class Filter:
         belief = self.predict_and_update(fresh, transition, measurement, rng)
         if type(belief) is not Belief:
             _check_returned(belief, "predict_and_update")
+        is_unweighted = getattr(belief.density, "log_weights", 0) is None
+        if is_unweighted and measurement is not None and belief.weights_psi is None:
+            belief = belief.replace(weights_psi=math.nan)  # it had no weights, or resampled them
         if model.angles and hasattr(belief.density, "wrapped"):
             return belief.replace(density=belief.density.wrapped(model.angles))
         return belief
@@ -229,7 +232,7 @@ def _tested(belief: Belief, last: Belief, measurement: Measurement | None, step:
     """The belief with the test of divergence carried on. Each alarming flag warns once a run."""
     divergence, warned = last.divergence, last.warned
     if measurement is not None:
-        divergence = cumulative_sum(divergence, belief.nis, measurement)
+        divergence = cumulative_sum(divergence, belief.nis, measurement, belief.density)
     if divergence != belief.divergence:
         belief = belief.replace(divergence=divergence)
     if flags := belief.flags:

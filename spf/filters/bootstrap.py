@@ -9,6 +9,7 @@ import scipy
 from spf.angles import wrap_rows
 from spf.arrays import Array, squared_norms
 from spf.belief import Belief
+from spf.densities.ancestry import Ancestry
 from spf.densities.cloud import Cloud
 from spf.densities.draws import sobol_normals
 from spf.densities.gaussian import Gaussian
@@ -48,11 +49,8 @@ class BPF(Filter):
 
     def predict(self, belief: Belief, transition: Transition, rng: Generator) -> Belief:
         cloud = belief.density
-        if self._is_due(cloud):
-            moved = Cloud(transition.sample(self._resample(cloud, rng), rng))
-        else:
-            moved = cloud.moved(transition.sample(cloud.points, rng))
-        return belief.replace(density=moved)
+        parents, chosen = self._parents(cloud, rng)
+        return descended(belief, parents.moved(transition.sample(parents.points, rng)), chosen)
 
     def update(self, belief: Belief, measurement: Measurement, rng: Generator) -> Belief:
         return _weighed(belief, measurement)
@@ -60,8 +58,12 @@ class BPF(Filter):
     def _is_due(self, cloud: Cloud) -> bool:
         return cloud.psi < 100 * self.resample_below - 1e-9
 
-    def _resample(self, cloud: Cloud, rng: Generator) -> Array:
-        return cloud.sample(self.particles, rng, self.resampling)
+    def _parents(self, cloud: Cloud, rng: Generator) -> tuple[Cloud, Array | None]:
+        """The particles to move, and which of the cloud's they are, if they are any."""
+        if not self._is_due(cloud):
+            return cloud, np.arange(cloud.count)
+        chosen = SCHEMES[self.resampling](cloud.weights, self.particles, rng)
+        return Cloud(cloud.points.take(chosen, axis=1)), chosen
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -71,11 +73,13 @@ class RPF(BPF):
     A state that holds whole numbers is not smoothed.
     """
 
-    def _resample(self, cloud: Cloud, rng: Generator) -> Array:
+    def _parents(self, cloud: Cloud, rng: Generator) -> tuple[Cloud, Array | None]:
+        if not self._is_due(cloud):
+            return super()._parents(cloud, rng)
         smooth = KernelSum.smoothing(cloud)
         parents = SCHEMES[self.resampling](cloud.weights, self.particles, rng)
         points = smooth.centres.points[:, parents] + smooth.kernel.sample(self.particles, rng)
-        return np.where(cloud.is_whole[:, None], cloud.points[:, parents], points)
+        return Cloud(np.where(cloud.is_whole[:, None], cloud.points[:, parents], points)), None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -98,17 +102,23 @@ class SQMC(Filter):
         rank = 0 if transition.is_simulated else transition.noise.rank
         normals = sobol_normals(1 + rank, self.particles, rng)
         masses = cloud.weights[order].cumsum()
-        parents = cloud.points[
-            :, order[masses.searchsorted(masses[-1] * scipy.special.ndtr(normals[0]))]
-        ]
+        chosen = order[masses.searchsorted(masses[-1] * scipy.special.ndtr(normals[0]))]
         if transition.is_simulated:
-            return belief.replace(density=Cloud(transition.sample(parents, rng)))
-        return belief.replace(
-            density=Cloud(transition(parents, transition.noise.from_normal(normals[1:])))
-        )
+            moved = transition.sample(cloud.points[:, chosen], rng)
+        else:
+            moved = transition(cloud.points[:, chosen], transition.noise.from_normal(normals[1:]))
+        return descended(belief, Cloud(moved), chosen)
 
     def update(self, belief: Belief, measurement: Measurement, rng: Generator) -> Belief:
         return _weighed(belief, measurement)
+
+
+def descended(belief: Belief, moved: Cloud, parents: Array | None) -> Belief:
+    """The belief with the `moved` particles, which came from these of its own."""
+    if parents is not None:
+        earlier = belief.density.ancestry
+        moved.ancestry = Ancestry.after(earlier, parents, moved.points, moved.weights)
+    return belief.replace(density=moved)
 
 
 def _weighed(belief: Belief, measurement: Measurement) -> Belief:
@@ -147,18 +157,21 @@ class APF(BPF):
         chosen = SCHEMES[self.resampling](chances, self.particles, rng)
         corrections = log(cloud.weights[chosen] / chances[chosen])
         parents = _Parents(cloud.points.take(chosen, axis=1), corrections)
+        parents.chosen, parents.ancestry = chosen, cloud.ancestry
         belief = super().predict_and_update(
             belief.replace(density=parents), transition, measurement, rng
         )
         log_likelihood = belief.log_likelihood + parents.log_evidence
         return belief.replace(log_likelihood=log_likelihood, nis=measurement.weigh(trial)[1])
 
-    def _is_due(self, cloud: Cloud) -> bool:
-        return not isinstance(cloud, _Parents) and super()._is_due(cloud)
+    def _parents(self, cloud: Cloud, rng: Generator) -> tuple[Cloud, Array | None]:
+        return (cloud, cloud.chosen) if type(cloud) is _Parents else super()._parents(cloud, rng)
 
 
 class _Parents(Cloud):
-    """Just resampled, with weights that undo the look-ahead."""
+    """Just resampled, with weights that undo the look-ahead. `ancestry` is still the cloud's."""
+
+    chosen: Array
 
 
 def _chances(

@@ -42,7 +42,7 @@ class _Ensemble(Filter):
 
     def predict(self, belief: Belief, transition: Transition, rng: Generator) -> Belief:
         moved = Cloud(transition.sample(_members(belief.density, rng), rng))
-        return belief.replace(density=moved.wrapped(transition.angles))
+        return belief.replace(density=moved.wrapped(transition.angles), weights_psi=np.nan)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -143,7 +143,12 @@ class EnGMF(_Ensemble):
         chosen = systematic(weighed.weights, self.particles, rng)
         normals = matched(independent_normals(factor.shape[1], self.particles, rng))
         points = centres.points[:, chosen] + product(factor, updates.take(chosen).carry(normals)[0])
-        belief = belief.replace(density=Cloud(points), log_likelihood=weighed.log_evidence, nis=nis)
+        belief = belief.replace(
+            density=Cloud(points),
+            log_likelihood=weighed.log_evidence,
+            nis=nis,
+            weights_psi=weighed.psi,
+        )
         return belief.flagged(Flag.ROUNDING, updates.gains.max(initial=0) > SHARPEST)
 
 

@@ -15,7 +15,7 @@ from spf.densities.draws import independent_normals
 from spf.densities.resampling import SCHEMES
 from spf.elementwise import exp, log
 from spf.filters.base import Generator
-from spf.filters.bootstrap import BPF
+from spf.filters.bootstrap import BPF, descended
 from spf.filters.needs import EQUATIONS, SENSOR, Need
 from spf.filters.parts.causes import Causes
 from spf.filters.parts.linearization import SHARPEST
@@ -51,9 +51,7 @@ class _Progressive(BPF):
         return Belief(model.start, cloud, memory=_Drawn(cloud.points, causes))
 
     def predict(self, belief: Belief, transition: Transition, rng: Generator) -> Belief:
-        cloud, causes = belief.density, _causes_of(belief)
-        if self._is_due(cloud):
-            cloud = Cloud(self._resample(cloud, rng))
+        (cloud, chosen), causes = self._parents(belief.density, rng), _causes_of(belief)
         if causes.transition is not None or cloud is not belief.density:
             causes = Causes.of(cloud.points)
         transition = transition.over(cloud)
@@ -61,7 +59,7 @@ class _Progressive(BPF):
             transition, independent_normals(transition.noise.rank, cloud.count, rng)
         )
         cloud = cloud.moved(causes.states(causes.u))
-        belief = belief.replace(density=cloud, memory=_Drawn(cloud.points, causes))
+        belief = descended(belief, cloud, chosen).replace(memory=_Drawn(cloud.points, causes))
         return belief.flagged(Flag.PREDICTION, not transition.is_faithful)
 
     def update(self, belief: Belief, measurement: Measurement, rng: Generator) -> Belief:
@@ -155,18 +153,20 @@ class TPF(_Progressive):
         self, belief: Belief, causes: Causes, measurement: Measurement, rng: Generator
     ) -> Belief:
         cloud, power, log_likelihood, stride = belief.density, 0.0, 0.0, 1.0
+        psi = 100.0  # the least of the stages'
         logs = np.fmax(measurement.log_likelihood(cloud.points), -np.inf)
         for _ in range(MOST_STAGES):
             if (share := _share(cloud, logs, 1 - power)) == 1 - power:
                 break
             cloud, power = cloud.reweighted(share * logs), power + share
-            log_likelihood += cloud.log_evidence
+            log_likelihood, psi = log_likelihood + cloud.log_evidence, min(psi, cloud.psi)
             chosen = SCHEMES[self.resampling](cloud.weights, self.particles, rng)
             chain = _Chain(causes.take(chosen), cloud.points[:, chosen], logs[chosen], stride)
             causes, points, logs, stride = chain.run(self.moves, power, measurement, rng)
             cloud = Cloud(points)
         cloud = cloud.reweighted((1 - power) * logs)
-        belief = belief.replace(density=cloud, log_likelihood=log_likelihood + cloud.log_evidence)
+        log_likelihood, psi = log_likelihood + cloud.log_evidence, min(psi, cloud.psi)
+        belief = belief.replace(density=cloud, log_likelihood=log_likelihood, weights_psi=psi)
         distinct = len(np.unique(cloud.points[:, cloud.weights > 0], axis=1).T)
         return belief.flagged(Flag.SPARSE, share < 1 - power or distinct < cloud.count / 20)
 

@@ -48,7 +48,9 @@ class BankStep:
         bank.was_bent = first.loss > constants.FLAGGED_DIVERGENCE and not self.passage.is_mixed
         if trial.loss <= self.tolerance and not self.passage.is_mixed:
             bank.is_gaussian = bank.is_nearly_gaussian(self.tolerance, self.rng)
-        return Outcome(bank, bank.log_mass, nis, self._doubts(trial) | Flag.SPARSE.when(has_missed))
+        flags = self._doubts(trial) | Flag.SPARSE.when(has_missed)
+        psi = bank.cloud.psi if bank.cloud.count > 1 else math.nan  # one Gaussian has no weight
+        return Outcome(bank, bank.log_mass, nis, flags, psi)
 
     def _predicted(self) -> tuple[Bank, Array]:
         """The passage's inputs, and the levels by which each is to choose the sensor's noise."""

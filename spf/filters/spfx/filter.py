@@ -84,15 +84,15 @@ class SPFX(Filter):
         held, before, angles = self._recall(belief, rng)
         transition = transition and transition.over(before)
         step = Step(transition, measurement, angles, self.particles, rng)
-        held, log_likelihood, nis, flags = advance(held, step)
+        held, log_likelihood, nis, flags, psi, scouted = advance(held, step)
         shown = self._shown(held, measurement, angles, rng)
-        is_blind = not isinstance(held, Bank) and held[0].is_simulated
         if isinstance(held, Bank) and held.is_gaussian:
             held = [Hypothesis(0.0, shown, Memory(Window(held.gaussian)))]
-        belief = belief.replace(density=shown, memory=Carried(held, shown, angles)).flagged(flags)
+        memory = Carried(held, shown, angles)
+        belief = belief.replace(density=shown, memory=memory, weights_psi=psi).flagged(flags)
         if measurement is None:
             return belief
-        return belief.replace(log_likelihood=log_likelihood, nis=nis, scouted=not is_blind)
+        return belief.replace(log_likelihood=log_likelihood, nis=nis, scouted=scouted)
 
     def _shown(
         self, held: Held, measurement: Measurement | None, angles: tuple[int, ...], rng: Generator

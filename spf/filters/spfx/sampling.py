@@ -30,6 +30,7 @@ class Sample(NamedTuple):
     divergence: float  # of the posterior of u from a Gaussian
     flags: Flag = NO_FLAG
     nis: float = nan
+    scouted: bool = False
 
 
 def sample_window(window: Window, particles: int, rng: np.random.Generator) -> Sample:
@@ -51,7 +52,8 @@ def from_the_mode(window: Window, particles: int, rng: np.random.Generator) -> S
             cloud, u, divergence, *_ = _from_gaussian(window, mode.density, particles, rng)
             if cloud.psi >= constants.GOOD_PSI:
                 flags = Flag.ROUNDING.when(mode.is_strained)
-                return Sample(cloud, u, divergence, flags, _in_the_sensors_units(mode.nis, window))
+                nis = _in_the_sensors_units(mode.nis, window)
+                return Sample(cloud, u, divergence, flags, nis, scouted=True)
     return None
 
 
@@ -96,7 +98,7 @@ def _from_patches(window: Window, particles: int, rng: np.random.Generator) -> S
         sample.cloud.psi < (constants.FAIR_PSI + constants.GOOD_PSI) / 2 and window.size > 2
     ):  # more draws make up for it
         sample = _from_mixture(mixture, 2 * particles, rng)
-    return _refitted(window, mixture, sample, rng)._replace(flags=flags)
+    return _refitted(window, mixture, sample, rng)._replace(flags=flags, scouted=True)
 
 
 def _refitted(

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spf.filters.spfx.bank import Bank
-from spf.filters.spfx.hypotheses import Hypothesis, doubts, normalised
+from spf.filters.spfx.hypotheses import Hypothesis, doubts, normalised, pooled
 from spf.flags import NO_FLAG, Flag
 from spf.measurement import Measurement
 from spf.transition import Transition
@@ -28,9 +28,13 @@ class Outcome(NamedTuple):
     log_likelihood: float
     nis: float = nan
     flags: Flag = NO_FLAG
+    psi: float = nan  # of the weights of its draws, or of its Gaussians
+    scouted: bool = False  # whether scouts shaped the proposal
 
     @classmethod
-    def of(cls, children: Sequence[Hypothesis], nis: float) -> "Outcome":
+    def of(cls, children: Sequence[Hypothesis], nis: float, scouted: bool = False) -> "Outcome":
         """From hypotheses whose weights sum to the likelihood."""
         children, log_likelihood = normalised(children)
-        return cls(children, log_likelihood, nis, doubts(children))
+        return cls(
+            children, log_likelihood, nis, doubts(children), pooled(children, ()).psi, scouted
+        )

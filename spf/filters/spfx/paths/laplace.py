@@ -32,7 +32,8 @@ def by_laplace(hypotheses: Sequence[Hypothesis], step: Step) -> Outcome | None:
     nis = sample.nis
     if reading is not None and math.isnan(nis):
         nis = predictive_nis(hypotheses[0].cloud, move, reading, rng)
-    return Outcome(held, cloud.log_evidence - window.log_evidence, nis, sample.flags)
+    log_likelihood = cloud.log_evidence - window.log_evidence
+    return Outcome(held, log_likelihood, nis, sample.flags, cloud.psi, sample.scouted)
 
 
 def _draws(step: Step) -> int:

@@ -15,7 +15,7 @@ from spf.errors import Breakdown
 from spf.filters.spfx import constants
 from spf.filters.spfx.carry import predictive_nis, remember
 from spf.filters.spfx.hypotheses import Hypothesis, gaussian_parts, pooled
-from spf.filters.spfx.sampling import sample_window
+from spf.filters.spfx.sampling import Sample, sample_window
 from spf.filters.spfx.step import Outcome, Step
 from spf.filters.spfx.window import Window
 from spf.flags import Flag
@@ -45,7 +45,7 @@ def by_patches(hypotheses: Sequence[Hypothesis], step: Step) -> Outcome:
     most = max(1, constants.MOST_BRANCHES // (len(moves) * len(readings)))
     if len(hypotheses) > most and not all(each.prior for each in hypotheses):
         hypotheses = [Hypothesis.simulated(pooled(hypotheses, angles))]
-    children, nis, tried = [], nan, 0
+    children, nis, tried, scouted = [], nan, 0, False
     for parent, (move_share, move), (share, reading) in itertools.product(
         hypotheses, moves, readings
     ):
@@ -53,13 +53,14 @@ def by_patches(hypotheses: Sequence[Hypothesis], step: Step) -> Outcome:
             tried += 1
             with suppress(Breakdown):  # this branch cannot explain the measurement
                 weighed = branch._replace(share=branch.share * move_share * share)
-                child, nis = _child(parent, weighed, step)
+                child, sample = _child(parent, weighed, step)
+                nis, scouted = sample.nis, scouted or sample.scouted
                 children.append(child)
     if not children:
         raise Breakdown("no particle can explain the measurement")
     if measurement is not None and (tried > 1 or isnan(nis)):
         nis = predictive_nis(pooled(hypotheses, angles), transition, measurement, rng)
-    return Outcome.of(children, nis)
+    return Outcome.of(children, nis, scouted)
 
 
 def branches(parent: Hypothesis, step: Step) -> list[Branch]:
@@ -76,7 +77,7 @@ def branches(parent: Hypothesis, step: Step) -> list[Branch]:
     return [Branch(Window(part).extended(*leg), share, is_misshapen) for share, part in parts]
 
 
-def _child(parent: Hypothesis, branch: Branch, step: Step) -> tuple[Hypothesis, float]:
+def _child(parent: Hypothesis, branch: Branch, step: Step) -> tuple[Hypothesis, Sample]:
     window, share, is_misshapen = branch
     sample = sample_window(window, step.particles, step.rng)
     cloud, log_weight = sample.cloud, parent.log_weight + log(share)
@@ -90,4 +91,4 @@ def _child(parent: Hypothesis, branch: Branch, step: Step) -> tuple[Hypothesis, 
     is_sparse = cloud.psi * cloud.count < constants.TRUSTED_PSI * step.particles
     flags = sample.flags | Flag.SHAPE.when(is_misshapen) | Flag.SPARSE.when(is_sparse)
     memory = remember(window, sample, step.particles)
-    return Hypothesis(log_weight, cloud.wrapped(step.angles), memory, flags), sample.nis
+    return Hypothesis(log_weight, cloud.wrapped(step.angles), memory, flags), sample
