@@ -11,8 +11,9 @@ chance under T e⁻ʰ.
 """
 
 import math
+from collections.abc import Hashable
 from functools import lru_cache
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -20,7 +21,6 @@ from spf.arrays import squared_norms
 from spf.densities.gaussian import Gaussian
 from spf.innovation import chi_square_quantile
 from spf.measurement import Measurement, ScaledMeasurement
-from spf.protocols import Noise
 
 INFLATION = 9.0
 CAP = 6.0
@@ -42,14 +42,14 @@ def cumulative_sum(before: float, nis: float, measurement: Measurement, density:
     if _SLOPE * nis > offset and measurement.has_function:
         noise = measurement.unit_noise
         if type(noise) is not Gaussian:
-            nis /= _heaviness(noise)
+            nis /= _heaviness(cast(Hashable, noise))
         if isinstance(measurement, ScaledMeasurement):
             nis /= _unevenness(measurement, density)
     return min(max(before + min(_SLOPE * nis - offset, CAP), 0.0), THRESHOLD + CAP)
 
 
 @lru_cache(maxsize=32)
-def _heaviness(noise: Noise) -> float:
+def _heaviness(noise: Any) -> float:
     """How many times as far out as a Gaussian's the tail of this noise's own NIS lies."""
     draws = noise.sample(NOISE_DRAWS, np.random.default_rng(0))
     tail = np.quantile(squared_norms(noise.gaussian.whiten(draws)), TAIL)

@@ -133,6 +133,11 @@ class Noise(Protocol):
         return self.rank == self.size
 
     @property
+    def has_atoms(self) -> bool:
+        """Whether some component varies, and yet takes some single value with a chance."""
+        return False
+
+    @property
     def equally_informative(self) -> "Gaussian":
         """The Gaussian with the same Fisher information about a shift."""
 

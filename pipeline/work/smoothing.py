@@ -41,7 +41,7 @@ class Smoother:
             if self.history is None:  # the filter has a smoother of its own
                 self.track = self.chosen.smooth(model, self.observations, times, rng)
             else:
-                self.track = self.history.smoothed(filtered, rng)
+                self.track = self.chosen._backward(self.history).smoothed(filtered, rng)
         except (spf.FilterError, spf.NotApplicable) as error:
             self.reason = str(error)
         self.seconds += working_seconds() - began

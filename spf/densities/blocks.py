@@ -46,6 +46,10 @@ class Blocks(Noise):
     def has_density(self) -> bool:
         return all(block.has_density for block in self.blocks)
 
+    @property
+    def has_atoms(self) -> bool:
+        return any(block.has_atoms for block in self.blocks)
+
     @cached_property
     def alternatives(self) -> Sequence[tuple[float, Noise]]:
         choices = list(itertools.product(*(block.alternatives for block in self.blocks)))
@@ -107,6 +111,10 @@ class Count(Noise):
     @property
     def has_density(self) -> bool:
         return False
+
+    @property
+    def has_atoms(self) -> bool:
+        return self.rank > 0
 
     @property
     def equally_informative(self) -> Gaussian:

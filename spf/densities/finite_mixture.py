@@ -71,6 +71,10 @@ class Mixture(Noise):
     def has_density(self) -> bool:
         return all(part.has_density for part in self.parts)
 
+    @property
+    def has_atoms(self) -> bool:
+        return any(part.has_atoms or part.rank < self.rank for part in self.parts)
+
     @cached_property
     def alternatives(self) -> list[tuple[float, Noise]]:
         return [

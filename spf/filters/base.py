@@ -2,10 +2,10 @@
 
 import math
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from functools import cache, partial
 from numbers import Integral
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -23,12 +23,15 @@ from spf.flags import MEANINGS, Flag
 from spf.gate import Gate, Step
 from spf.measurement import Measurement
 from spf.model import Model
-from spf.smoothing.history import History, Row, check_size
+from spf.smoothing import trajectories
+from spf.smoothing.backward import BackwardPass
+from spf.smoothing.history import History, check_size
 from spf.smoothing.link import Link
 from spf.track import Track
 from spf.transition import Transition
 
 Generator = np.random.Generator
+FEWEST_ANCESTORS = 8192
 ALARMING = Flag.OUTLIER | Flag.COLLAPSED | Flag.DIVERGED
 
 
@@ -39,6 +42,8 @@ class Filter:
     that looks at the measurement before it moves defines `predict_and_update` instead, and one
     that wraps another library defines `step`. A field named `particles` joins a study's sweep.
     """
+
+    _keeps_ancestry: ClassVar[bool] = False  # whether its particles are exact moves of earlier ones
 
     def __post_init__(self) -> None:
         check_settings(self)
@@ -95,7 +100,8 @@ class Filter:
         The diagnostics and the innovations are still the filter's.
         """
         history, rng = History(self, model, observations, times), np.random.default_rng(rng)
-        return history.smoothed(self.run(model, observations, times, rng, watch=history), rng)
+        track = self.run(model, observations, times, rng, watch=history)
+        return self._backward(history).smoothed(track, rng)
 
     def trajectories(
         self,
@@ -106,13 +112,27 @@ class Filter:
         *,
         count: int = 100,
     ) -> Array:
-        """Draws of the whole trajectory given all the data, as (count, steps, n)."""
+        """Draws of the whole trajectory given all the data, as (count, steps, n).
+
+        Every one is possible under the model.
+        """
         if not isinstance(count, Integral) or isinstance(count, bool) or count < 1:
             raise InputError(f"`count` must be a whole number from 1, not {count!r}")
         history, rng = History(self, model, observations, times), np.random.default_rng(rng)
         check_size(count * len(history.times) * model.size, "a lower `count`")
-        self.run(model, observations, times, rng, watch=history)
-        return history.trajectories(int(count), rng)
+        self._check(model)
+        if not len(history.times):
+            return np.empty((count, 0, model.size))
+        is_simulable = not trajectories.needs_ancestry(history.model, history.times)
+        if is_simulable or self._keeps_ancestry:
+            self.run(model, observations, times, rng, watch=history)
+        if is_simulable:
+            paths = trajectories.by_backward_simulation(self._backward(history), int(count), rng)
+            if paths is not None:
+                return paths
+        if not trajectories.has_ancestry(history):
+            history = self._bootstrap_history(history, rng)
+        return trajectories.by_ancestry(history, int(count), rng)
 
     def start(self, model: Model, rng: Generator) -> Belief:
         """The belief before any measurement. Raises `NotApplicable` if the model does not suit."""
@@ -205,8 +225,25 @@ class Filter:
         """The step back from a Gaussian, if the filter has its own way to linearise a move."""
         return None
 
-    def _way_back(self, history: History, count: int | None, rng: Generator) -> Iterator[Row]:
-        return history.way_back(count, rng)
+    def _backward(self, history: History) -> BackwardPass:
+        return BackwardPass(history)
+
+    def _bootstrap_history(self, history: History, rng: Generator) -> History:
+        """The run of a bootstrap filter on the same data, for the ancestry that this one lacks."""
+        from spf.filters.bootstrap import BPF  # it is a subclass
+
+        bootstrap = BPF(particles=max(history.pairs, FEWEST_ANCESTORS))
+        problem = history.model, history.observations, history.times
+        with warnings.catch_warnings(action="ignore", category=StepWarning):
+            track = bootstrap.run(*problem, rng, watch=(history := History(bootstrap, *problem)))
+        if (lost := np.flatnonzero(track.flags & (Flag.COLLAPSED | Flag.DIVERGED))).size:
+            raise FilterError(
+                f"step {lost[0] + 1}: only a particle filter's ancestry gives paths that this "
+                f"model allows, and {bootstrap.particles:,} particles are too few. Use spf.BPF "
+                "with more, or `smooth` for each step by itself",
+                int(lost[0]) + 1,
+            )
+        return history
 
     def _check(self, model: Model) -> None:
         check_settings(self)  # a subclass's own `__post_init__` may not have

@@ -39,6 +39,8 @@ class BPF(Filter):
     resampling: Scheme = "systematic"
     resample_below: float = 1.0
 
+    _keeps_ancestry = True
+
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.resample_below > 1:
@@ -73,6 +75,8 @@ class RPF(BPF):
     A state that holds whole numbers is not smoothed.
     """
 
+    _keeps_ancestry = False
+
     def _parents(self, cloud: Cloud, rng: Generator) -> tuple[Cloud, Array | None]:
         if not self._is_due(cloud):
             return super()._parents(cloud, rng)
@@ -91,6 +95,8 @@ class SQMC(Filter):
     """
 
     particles: int = 1000
+
+    _keeps_ancestry = True
 
     def _first_belief(self, model: Model, rng: Generator) -> Belief:
         normals = sobol_normals(model.prior.rank, self.particles, rng)

@@ -1,6 +1,6 @@
 """Filters that carry one Gaussian. They see any noise as its mean and covariance."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -23,8 +23,8 @@ from spf.filters.parts.linearization import (
 )
 from spf.flags import Flag
 from spf.measurement import Measurement
-from spf.smoothing.history import History, Row
-from spf.smoothing.iterated import iterated_way_back
+from spf.smoothing.history import History
+from spf.smoothing.iterated import IteratedPass
 from spf.smoothing.link import Link, tangent_link
 from spf.transition import Transition
 
@@ -71,8 +71,8 @@ class IEKF(EKF):
             prior, measurement, posterior_mode(measurement, prior, self.iterations)
         )
 
-    def _way_back(self, history: History, count: int | None, rng: Generator) -> Iterator[Row]:
-        return iterated_way_back(history, self.iterations, count, rng)
+    def _backward(self, history: History) -> IteratedPass:
+        return IteratedPass(history, self.iterations)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -40,6 +40,8 @@ class _Drawn(NamedTuple):
 class _Progressive(BPF):
     """A bootstrap filter that keeps what drew its particles: the last noise, or the prior too."""
 
+    _keeps_ancestry = False
+
     @property
     def needs(self) -> Sequence[Need]:
         return [EQUATIONS]

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from spf.arrays import Array
-from spf.densities.cloud import Cloud
 from spf.densities.gaussian import Gaussian
 from spf.errors import Breakdown
 from spf.filters.parts.linearization import additive_over, condition, tangent_error, tangent_move
 from spf.measurement import Measurement
 from spf.model import Model
-from spf.smoothing.history import History, Row
+from spf.smoothing.backward import BackwardPass, Smoothed, smoothing
+from spf.smoothing.history import History
 from spf.smoothing.link import THINNEST, Link, tangent_link
 from spf.transition import Transition
 
@@ -22,12 +22,26 @@ SETBACKS = 3  # passes that do not close in and shift by over 1σ, as on a track
 Leg = tuple[Transition | None, Measurement | None]
 
 
-def iterated_way_back(
-    history: History, passes: int, count: int | None, rng: np.random.Generator
-) -> Iterator[Row]:
-    """A pass that does not close in shortens the stride.
+class IteratedPass(BackwardPass):
+    """The backward pass of the model's tangents along the most probable trajectory."""
 
-    The most settled pass is kept, and its steps that are not settled are doubted.
+    def __init__(self, history: History, passes: int) -> None:
+        super().__init__(history)
+        with smoothing(len(history.times) - 1):
+            self._last, self._links, self._doubts = _settled(history, passes)
+
+    def last(self) -> Smoothed:
+        return Smoothed(self._last, self._doubts[-1])
+
+    def before(self, step: int, later: Any, rng: np.random.Generator) -> Smoothed:
+        link = self._links[step]
+        return Smoothed(link.back(later, rng) if link else later, self._doubts[step])
+
+
+def _settled(history: History, passes: int) -> tuple[Gaussian, list[Link | None], Array]:
+    """The most settled pass: its last state, its links, and which states have not settled.
+
+    A pass that does not close in shortens the stride.
     """
     model, filtered = history.model, [history.model.prior.gaussian, *history.densities]
     steps = range(len(history.times))
@@ -36,14 +50,14 @@ def iterated_way_back(
         None if move is None else tangent_link(state, move, state.mean)
         for (move, _), state in zip(legs, filtered[:-1], strict=True)
     ]
-    states = list(_back(filtered[-1], links, rng))
+    states = list(_back(filtered[-1], links))
     path, moves = _moments(states)[0], np.zeros((len(states), model.size))
     stride, before, shifts, setbacks = 1.0, np.inf, np.full(len(states), np.inf), 0
     for _ in range(passes):
         tried = path + stride * moves
         try:
             last, tried_links = _filtered(model, legs, tried)
-            tried_states = list(_back(last, tried_links, rng))
+            tried_states = list(_back(last, tried_links))
         except Breakdown:  # the path has left the model's domain
             stride /= 4
             continue
@@ -56,8 +70,7 @@ def iterated_way_back(
         if largest <= SETTLED or setbacks == SETBACKS:
             break
         stride, before = min(1.0, 1.5 * stride) if largest < 0.9 * before else stride / 2, largest
-    found = _back(Cloud(states[0].sample(count, rng)), links, rng) if count else states
-    return map(Row, found, ~(shifts[:0:-1] <= SETTLED))
+    return states[0], links, ~(shifts <= SETTLED)
 
 
 def _moments(states: Sequence[Gaussian]) -> Array:
@@ -65,11 +78,11 @@ def _moments(states: Sequence[Gaussian]) -> Array:
     return np.array([(state.mean, state.std) for state in states[::-1]]).swapaxes(0, 1)
 
 
-def _back(later: Any, links: Sequence[Link | None], rng: np.random.Generator) -> Iterator[Any]:
+def _back(later: Gaussian, links: Sequence[Link | None]) -> Iterator[Gaussian]:
     """From the last step to the start."""
     yield later
     for link in reversed(links):
-        yield (later := later if link is None else link.back(later, rng))
+        yield (later := later if link is None else link.gaussian(later))
 
 
 def _filtered(model: Model, legs: Sequence[Leg], path: Array) -> tuple[Gaussian, list[Link | None]]:

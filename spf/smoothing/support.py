@@ -1,0 +1,84 @@
+"""Which states and moves a model allows."""
+
+from typing import Any
+
+import numpy as np
+
+from spf import factors
+from spf.angles import wrap_rows
+from spf.arrays import Array
+from spf.densities.gaussian import Gaussian
+from spf.diffusion.kicks import VaryingNoise
+from spf.diffusion.linearized import Diffusion
+from spf.linear import product
+from spf.smoothing.history import History
+from spf.smoothing.link import THINNEST
+from spf.transition import Transition
+
+NEWTON_STEPS = 12
+STIFFNESS = 1e3  # how much more a shift of the state costs than one of the noise
+FURTHEST = 10.0  # standard deviations from the filter's estimate
+CLOSED = 1e-7  # a gap, in standard deviations of the move's result
+
+
+def can_be_checked(transition: Transition | None) -> bool:
+    """Whether one can tell, of two states, if the move can lead from one to the other."""
+    if isinstance(transition, Diffusion):  # noise that fades with the state can bound it
+        white = transition.white
+        return not (isinstance(white, VaryingNoise) and white.density_at.first.reads)
+    return transition is None or (transition.has_equations and not transition.noise.has_atoms)
+
+
+def are_allowed(history: History, step: int, points: Array) -> Array:
+    """Whether the measurement at this step allows each state. Step −1 is the prior's."""
+    if step < 0:
+        return np.isfinite(history.model.prior.log_density(points))
+    if (measurement := history.measurement_at(step)) is None:
+        return np.ones(points.shape[1], bool)
+    return np.isfinite(measurement.log_likelihood(points))
+
+
+def joined(
+    transition: Transition, belief: Any, states: Array, later: Array, tolerance: float = CLOSED
+) -> tuple[Array, Array]:
+    """States from which the move can lead to `later`, and for which columns there are such.
+
+    They are the given ones, or else as near them as Newton's method finds. `belief` is the
+    filter's density of them. An integrator's flow under Gaussian noise is taken to reach any state.
+    """
+    if isinstance(transition, Diffusion) or transition.function.is_costly:
+        return states, np.ones(states.shape[1], bool)
+    if transition.has_density or (transition.additive and transition.is_linear):
+        noises = wrap_rows(later - transition.function(states), transition.angles)
+        return states, np.isfinite(transition.noise.log_density(noises))
+    return _projected(transition, Gaussian(belief.mean, belief.cov), states, later, tolerance)
+
+
+def _projected(
+    transition: Transition, belief: Gaussian, states: Array, later: Array, tolerance: float
+) -> tuple[Array, Array]:
+    """Solves f(x, v) = x′ by steps of least norm, δ = Jᵀ (J Jᵀ)⁻¹ (x′ − f), in whitened x and v.
+
+    The noise closes what it can of the gap. A state that ends far outside the filter's belief
+    counts as not found.
+    """
+    noise = transition.noise.gaussian
+    noises = noise.mean[:, None].repeat(states.shape[1], axis=1)
+    by_state, identity = belief.factor / STIFFNESS, np.eye(len(states))
+    allowed = tolerance * later.std(axis=1, keepdims=True) + THINNEST * abs(later)
+    for _ in range(NEWTON_STEPS):
+        moved, state_slopes, noise_slopes = transition.linearize(states, noises)
+        gaps = wrap_rows(later - moved, transition.angles)
+        is_closed = (abs(gaps) <= allowed).all(axis=0)
+        if (is_closed | np.isnan(gaps).any(axis=0)).all():
+            break
+        slopes = np.dstack([product(state_slopes, by_state), product(noise_slopes, noise.factor)])
+        lengths = np.linalg.norm(slopes := np.nan_to_num(slopes), axis=2, keepdims=True) + 1e-300
+        slopes, gaps = slopes / lengths, np.where(is_closed, 0, gaps).T[..., None] / lengths
+        pulls = product(factors.inverse(product(slopes, slopes.mT) + 1e-14 * identity), gaps)
+        shifts = product(slopes.mT, pulls)[..., 0].T
+        states = states + product(by_state, shifts[: belief.rank])
+        noises = noises + product(noise.factor, shifts[belief.rank :])
+    offsets = wrap_rows(states - belief.mean[:, None], transition.angles)
+    is_near = (abs(offsets) <= FURTHEST * belief.std[:, None] + allowed).all(axis=0)
+    return states, is_closed & is_near & np.isfinite(transition.noise.log_density(noises))
