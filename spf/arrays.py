@@ -3,6 +3,7 @@
 A batch of N states is an (n, N) array throughout, so that each component is contiguous.
 """
 
+from collections import deque
 from collections.abc import Callable
 from typing import Any
 
@@ -23,13 +24,24 @@ def as_floats(values: ArrayLike, what: str) -> Array:
     if type(values) is np.ndarray and values.dtype == float:
         return values.copy()
     try:
-        if np.iscomplexobj(values):
+        if np.iscomplexobj(values := _unmasked(values)):
             raise TypeError("they are complex")
-        if isinstance(values, np.ma.MaskedArray):
-            return np.ma.filled(values.astype(float), np.nan)
         return np.array(values, dtype=float)
     except (TypeError, ValueError) as error:
         raise InputError(f"{what} must be an array of real numbers: {error}") from None
+
+
+def _unmasked(values: Any) -> Any:
+    """With NaN for what is masked, at any depth: NumPy drops the masks of a list's items."""
+    if type(values) in (float, int):
+        return values
+    if isinstance(values, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(values), np.nan, values.data)
+    if getattr(values, "dtype", None) == np.dtype(object):
+        values = np.asarray(values).tolist()
+    if isinstance(values, list | tuple | deque):
+        return [_unmasked(item) for item in values]
+    return values
 
 
 def squared_norms(columns: Array) -> Array:

@@ -15,30 +15,43 @@ _FILLER = re.compile(r".{1,3}|meas|measured|observed|value|reading|true")  # a u
 
 
 def by_name(values: Any, names: Sequence[str], what: str) -> Any:
-    """A table or a row with its columns in the order of `names`.
-
-    Letter case and spacing do not matter. Other labels are read by position, unless they resemble
-    the names of other positions.
-    """
+    """A table or a row with its columns in the order of `names`, as `order_of` finds that."""
     if type(values) is list and values and _labelled(values[0])[1]:
         return [by_name(row, names, what) for row in values]
     columns, labels = _labelled(values)
     if not labels or not names:
         return values
+    if (order := order_of(labels, names, what)) is not None:
+        return np.transpose([as_floats(columns[labels[i]], what) for i in order])
+    if isinstance(values, dict):
+        raise InputError(f"{what} has {labels}, but the model has {list(names)}")
+    return values
+
+
+def labels_of(values: Any) -> tuple[str, ...]:
+    """The labels of a row, or of a table's columns, if any of them is text."""
+    return tuple(map(str, _labelled(values)[1]))
+
+
+def order_of(labels: Sequence[Any], names: Sequence[str], what: str) -> list[int] | None:
+    """Where each name stands among the labels, or None if they are to be read by position.
+
+    Letter case and spacing do not matter. Labels that are not the names are read by position,
+    unless they resemble the names of other positions.
+    """
+    labels = list(labels)
     fits = len(labels) == len(names)
     found = [_matches(name, labels, fits or len(name) > 1) for name in names]
     if all(len(matches) == 1 for matches in found) and len({m[0] for m in found}) == len(names):
-        return np.transpose([as_floats(columns[label], what) for (label,) in found])
-    complaint = f"{what} has {labels}, but the model has {list(names)}"
+        return [labels.index(label) for (label,) in found]
     is_numbered = all(re.fullmatch(f"[xy]{i}", name) for i, name in enumerate(names))
     if fits and not is_numbered and (wrong := _misplaced(list(map(str, labels)), list(names))):
         raise InputError(
-            f"{complaint}. By position, {labels[wrong[0]]!r} would be read as "
-            f"{names[wrong[0]]!r}: rename the columns, or pass an array"
+            f"{what} has {labels}, but the model has {list(names)}. By position, "
+            f"{labels[wrong[0]]!r} would be read as {names[wrong[0]]!r}: rename the labels, or "
+            "pass an array in the model's order"
         )
-    if isinstance(values, dict):
-        raise InputError(complaint)
-    return values
+    return None
 
 
 def _labelled(values: Any) -> tuple[Any, list[Any]]:

@@ -3,30 +3,36 @@
 import copy
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from numbers import Integral
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from spf.angles import wrap_rows
 from spf.arrays import Array, as_floats
-from spf.columns import by_name
-from spf.densities.noise import as_noise
+from spf.columns import by_name, labels_of
+from spf.densities.gaussian import Gaussian
+from spf.densities.noise import as_noise, in_order
 from spf.dynamics import Continuous, Discrete, Simulator
 from spf.errors import InputError, ModelError
+from spf.labelled_times import times_of
 from spf.measurement import Measurement
 from spf.protocols import ModelFunction
 from spf.reprs import few
 from spf.sensor import Likelihood, Sensor
 from spf.taylor.tracing import Tracer
-from spf.transition import Transition
+from spf.transition import ExplicitTransition, Transition
+
+Dynamics = Discrete | Continuous | Simulator
 
 
 class Model:
     """A prior that holds at time `start`, a sensor, and dynamics (none: a static state).
 
-    `angles` lists the states, by position or name, whose means and errors wrap.
+    `angles` lists the states, by position or name, whose means and errors wrap. A prior or a noise
+    with labels, as from pandas, is read by them, and the prior's are the default `names`.
     """
 
     def __init__(
@@ -50,12 +56,14 @@ class Model:
             raise ModelError("`start` must be a finite time")
         self.prior = as_noise(prior, "the prior")
         if names is not None and not isinstance(names, str):
-            self.prior = self.prior.repeated(len(names))
+            self.prior = in_order(self.prior.repeated(len(names)), names, "the prior")
         self.size = self.prior.size
         self.start = float(start)
-        self.names = _names(names, self.size, "x", "states")
+        self.names = _names(
+            self.prior.labels or None if names is None else names, self.size, "x", "states"
+        )
         self.angles = positions(angles, self.names, "`angles`")
-        self.dynamics = dynamics
+        self.dynamics = _in_order(dynamics, self.names)
         with np.errstate(all="ignore"):
             size = (
                 len(sensor.names)
@@ -90,7 +98,10 @@ class Model:
             raise InputError(f"time must not decrease, but goes from {start:g} to {end:g}")
         if self.dynamics is None or end == start:
             return None
-        return self.dynamics.between(float(start), float(end), around, self.tracer, self.angles)
+        move = self.dynamics.between(float(start), float(end), around, self.tracer, self.angles)
+        if type(move) is ExplicitTransition and move.noise.labels and move.additive:
+            return replace(move, noise=in_order(move.noise, self.names, "the process noise"))
+        return move
 
     def sensing(self, time: float) -> ModelFunction:
         """The whole sensor's `function` at one time."""
@@ -164,6 +175,8 @@ class Model:
 
     def checked_data(self, observations: Any, times: ArrayLike | None) -> tuple[Array, Array]:
         """Observations as (steps, m), and their times."""
+        if times is None:
+            times = times_of(observations, self.sensor.names or ())
         observations = self._floats(observations, "`observations`")
         if observations.ndim == 1 and self.sensor.size <= 1:
             observations = observations[:, None]
@@ -184,12 +197,22 @@ class Model:
         return as_floats(by_name(values, self.sensor.names or (), what), what)
 
 
+def _in_order(dynamics: Dynamics | None, names: Sequence[str]) -> Dynamics | None:
+    """With a labelled diffusion in the order of the states."""
+    if isinstance(dynamics, Continuous) and labels_of(dynamics.diffusion):
+        white = in_order(Gaussian(cov=cast(ArrayLike, dynamics.diffusion)), names, "the diffusion")
+        return replace(dynamics, diffusion=white.cov)
+    return dynamics
+
+
 def _named(sensor: Sensor | Likelihood, size: int) -> Sensor | Likelihood:
     """With names for its components, and its angles as positions."""
     if not size and sensor.names is None:
         return sensor
     named, names = copy.copy(sensor), _names(sensor.names, size, "y", "measurements")
     vars(named).update(names=names, angles=positions(sensor.angles, names, "the sensor's `angles`"))
+    if isinstance(named, Sensor) and not callable(named.noise):
+        vars(named)["noise"] = in_order(named.noise, names, "the sensor's noise")
     return named
 
 

@@ -95,6 +95,8 @@ class ModelFunction(Function, Protocol):
 class Noise(Protocol):
     """A prior or a noise, of `size` components that `rank` standard normal numbers decide."""
 
+    labels: tuple[str, ...] = ()  # of its components, if it was given with any
+
     if TYPE_CHECKING:  # a real property would stop a class from holding it as an attribute
 
         @property

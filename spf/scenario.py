@@ -35,9 +35,10 @@ class Scenario:
     `times` is (steps,), `observations` (steps, m) and `truth` (steps, n).
     `truth_model` is simulated in place of `model`, and scored on the state names that both have.
     `available` is a (steps, m) mask of what is measured when. `groups` maps a name to states and
-    their unit, as in {"position": (["x", "y"], "m")}. `observations`, with or without `truth`,
-    replace the simulation. A run whose last error passes `lost_error` is lost: give one number for
-    the whole state, or one for each of some groups, as in {"position": 50}.
+    their unit, as in {"position": (["x", "y"], "m")}. Filters are ranked on these states alone.
+    `observations`, with or without `truth`, replace the simulation. A run whose last error passes
+    `lost_error` is lost: give one number for the whole state, or one for each of some groups, as in
+    {"position": 50}.
     """
 
     model: Model
@@ -62,7 +63,7 @@ class Scenario:
         if not len(self.times):
             raise ModelError("a Scenario needs at least one time")
         self.groups = _groups(self.groups or {}, model.names)
-        _check_limits(self.lost_error, self.groups)
+        _check_limits(self.lost_error, self.groups | self.ungrouped)
         if self.observations is not None:
             self.observations = model.checked_data(self.observations, self.times)[0]
         width = 1 if self.observations is None else self.observations.shape[1]
@@ -82,6 +83,16 @@ class Scenario:
         """Whether a run has true states to score against."""
         is_recorded = self.truth is not None and bool(np.isfinite(self.truth).any())
         return self.observations is None or is_recorded
+
+    @property
+    def ungrouped(self) -> dict[str, Group]:
+        """A group for each state that `groups` leaves out. These are reported, and not ranked."""
+        grouped = {state for group in self.groups.values() for state in group.states}
+        return {
+            state if state not in self.groups else f"{state} (state)": Group((state,), "")
+            for state in self.model.names
+            if state not in grouped
+        }
 
     def realize(
         self,
@@ -142,7 +153,8 @@ class Scenario:
             observations[step] = world.sensor.draw(
                 states[step], time, bool(wanted.any()), world.tracer, rng
             )
-            if (wanted & ~np.isfinite(observations[step])).any():
+            may_miss = isinstance(world.sensor, Likelihood) & np.isnan(observations[step])
+            if (wanted & ~np.isfinite(observations[step]) & ~may_miss).any():
                 raise ModelError(
                     f"the sensor is not finite at the true state {states[step]} (time {time:g}): "
                     "keep the truth within the sensor's domain"
@@ -191,7 +203,7 @@ def _check_limits(given: Any, groups: Mapping[str, Group]) -> None:
 
 
 def _groups(given: Mapping[str, Any], names: Sequence[str]) -> dict[str, Group]:
-    """The given groups, then the states that they leave out."""
+    """The given groups or, without any, one of all the states."""
     groups = {}
     for name, value in given.items():
         has_unit = len(value) == 2 and not isinstance(value[0], str | int | np.integer)
@@ -200,10 +212,4 @@ def _groups(given: Mapping[str, Any], names: Sequence[str]) -> dict[str, Group]:
         if not rows:
             raise ModelError(f"group {name!r} has no states")
         groups[str(name)] = Group(tuple(names[row] for row in rows), str(unit))
-    if not groups:
-        return {"state": Group(tuple(names), "")}
-    grouped = {state for group in groups.values() for state in group.states}
-    for state in names:
-        if state not in grouped:
-            groups[state if state not in groups else f"{state} (state)"] = Group((state,), "")
-    return groups
+    return groups or {"state": Group(tuple(names), "")}

@@ -11,7 +11,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from spf.arrays import Array, as_floats
-from spf.densities.noise import as_noise, is_function, sized
+from spf.densities.noise import as_noise, in_order, is_function, sized
 from spf.errors import ModelError
 from spf.measurement import (
     AdditiveMeasurement,
@@ -24,6 +24,7 @@ from spf.signatures import check_noise_function, check_signature
 from spf.taylor.calls import OUT_OF_DOMAIN, Bound, components
 from spf.taylor.tracing import Tracer
 
+EXAMPLES = 1000  # draws of a `sample`, to find one that is not a missed detection
 _ADVICE = (
     ". For noise that depends on the state, use Sensor(measure, noise, scale=lambda x, t: ...)"
 )
@@ -80,7 +81,9 @@ class Sensor:
 
     def noise_at(self, time: float) -> Noise:
         """The noise at one time, with all the components."""
-        noise = _checked(self.noise(time)) if callable(self.noise) else self.noise
+        noise = self.noise
+        if callable(noise):
+            noise = in_order(_checked(noise(time)), self.names or (), "the sensor's noise")
         return sized(noise, len(self.names or ()), "the sensor's noise")
 
     def measurement(self, value: Array, time: float, tracer: Tracer) -> Measurement:
@@ -142,7 +145,8 @@ class Likelihood:
     """In place of a `Sensor`: `log_density(y, x, t)` is log p(y | x), and may be −inf.
 
     `y` holds plain numbers, with NaN for what is missing. `sample(x, t, rng)` draws a y, and is
-    needed only to simulate. Without it or `names`, y has as many components as the data have.
+    needed only to simulate. It gives NaN for a missed detection. Without it or `names`, y has as
+    many components as the data have.
     """
 
     log_density: Callable[..., Any]
@@ -171,7 +175,9 @@ class Likelihood:
         """A y that could be measured at one of these times, or an empty array if none is found."""
         for time in times:
             with suppress(LookupError, *OUT_OF_DOMAIN):
-                return self._sampled(state, time, np.random.default_rng(0))
+                rng = np.random.default_rng(0)
+                draws = (self._sampled(state, time, rng) for _ in range(EXAMPLES))
+                return next((y for y in draws if not np.isnan(y).all()), np.zeros(0))
         return np.zeros(0)
 
     def measurement(self, value: Array, time: float, tracer: Tracer) -> Measurement:
@@ -197,6 +203,8 @@ class Likelihood:
         """Each step has a stream of its own, so that an outage leaves later data alone."""
         own = np.random.default_rng(rng.integers(2**63))
         drawn = self._sampled(state, time, own) if wanted else np.zeros(self.size)
+        if np.isnan(drawn).all():  # a missed detection, however many NaN say so
+            return np.full(self.size, np.nan)
         if len(drawn) != self.size:
             raise ModelError(f"`sample` returns {len(drawn)} items, but `names` has {self.size}")
         return drawn

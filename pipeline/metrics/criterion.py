@@ -22,7 +22,7 @@ CRPS, DISTANCE, LIKELIHOOD = "CRPS", "distance from the exact posterior", "log-l
 def criterion_of(study: ScoredStudy) -> str:
     truths = int((study.steps["known"] > 0).any("state").sum())
     is_sparse = study.recorded and truths < FEWEST_TRUTHS <= study.results.sizes["step"]
-    if study.has_truth and study.units and not is_sparse:
+    if study.has_truth and study.ranked and not is_sparse:
         return CRPS
     return DISTANCE if "distance" in study.each_run else LIKELIHOOD
 
@@ -42,7 +42,7 @@ class Criterion:
         if name == CRPS:
             crps = sum_by_group(source["crps"], study.results) if study.recorded else source["crps"]
             sizes = sum_by_group(mean(study.steps["size"], "step"), study.results)
-            scores = _unitless(crps.sel(group=list(study.units)), RESOLUTION * sizes)
+            scores = _unitless(crps.sel(group=study.ranked), RESOLUTION * sizes)
         else:
             scores = source["distance"] if name == DISTANCE else -study.steps["log_likelihood"]
         rows = {cell: scores.sel(cell._asdict()).values for cell in study.cells}

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from pipeline.errors import UserError
-from pipeline.metrics.scores import RESOLUTION, WHOLE_STATE, LostRule, Scores, groups_of, mean
+from pipeline.metrics.scores import RESOLUTION, WHOLE_STATE, LostRule, Scores, mean, ranked_groups
 from pipeline.metrics.tally import slices
 
 TIMES_TYPICAL = 10
@@ -75,7 +75,7 @@ def _typical_errors(results: xr.Dataset, is_few: bool) -> dict[str, float]:
     usable = best.where(np.isfinite(best) & (best > RESOLUTION * _median(size, "run"))).dropna(
         "group"
     )
-    return {g: float(usable.sel(group=g)) for g in groups_of(results) if g in usable["group"]}
+    return {g: float(usable.sel(group=g)) for g in ranked_groups(results) if g in usable["group"]}
 
 
 def _median(values: xr.DataArray, over: str) -> xr.DataArray:

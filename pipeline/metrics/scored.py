@@ -14,7 +14,7 @@ from scipy import special
 from pipeline.labels import labels_of
 from pipeline.metrics.lost import lost_rule
 from pipeline.metrics.paired import Family
-from pipeline.metrics.scores import Scores, groups_of, mean, sum_by_group
+from pipeline.metrics.scores import Scores, groups_of, mean, ranked_groups, sum_by_group
 from pipeline.metrics.smoothed import as_a_study
 from pipeline.metrics.tally import BATCHES, Tally, slices
 from pipeline.store.schema import Cell, Status
@@ -147,6 +147,11 @@ class ScoredStudy:
         known = self.steps["known"].any("step")
         groups = groups_of(self.results).items()
         return {name: g["unit"] for name, g in groups if known.sel(state=g["states"]).any()}
+
+    @cached_property
+    def ranked(self) -> list[str]:
+        """Those of them that the filters are ranked on."""
+        return [name for name in self.units if name in ranked_groups(self.results)]
 
     @cached_property
     def has_truth(self) -> bool:

@@ -39,6 +39,12 @@ def groups_of(results: xr.Dataset) -> dict[str, dict]:
     return json.loads(results.attrs["groups"])
 
 
+def ranked_groups(results: xr.Dataset) -> dict[str, list[str]]:
+    """The states of each group that the scenario gave. The others are only reported."""
+    groups = groups_of(results).items()
+    return {name: group["states"] for name, group in groups if group.get("ranked", True)}
+
+
 def sum_by_group(squares: xr.DataArray, results: xr.Dataset) -> xr.DataArray:
     """Sum over the states of each group that have a value."""
     states = squares["state"].values
@@ -94,8 +100,14 @@ class Scores:
 
     @cached_property
     def freedom(self) -> xr.DataArray:
-        """The degrees of freedom of NEES: the number of states whose truth is known."""
-        return self.results["truth"].count("state")
+        """The degrees of freedom of NEES: the rank of the covariance of the states with a truth.
+
+        A covariance of nothing counts as one. Releases before 0.6.0 stored no rank.
+        """
+        known = self.results["truth"].count("state")
+        if "nees_freedom" not in self.results:
+            return known
+        return self.results["nees_freedom"].clip(min=1).where(known > 0, 0)
 
     @cached_property
     def measured(self) -> xr.DataArray:
@@ -188,7 +200,8 @@ class Scores:
         """Of each marginal's mean and spread from the exact posterior's, in units of its spread."""
         exact = self.results["posterior_std"]
         gaps = (self.error**2 + (self.results["std"] - exact) ** 2) ** 0.5
-        return mean(gaps / exact.where(exact > 0), "state")
+        states = [state for own in ranked_groups(self.results).values() for state in own]
+        return mean(gaps / exact.where((exact > 0) & exact["state"].isin(states)), "state")
 
     @cached_property
     def flags(self) -> xr.DataArray:
@@ -247,7 +260,7 @@ class Scores:
             "square": error**2,
             "variance": (results["std"] ** 2).where(self.among),
             "nees": self.nees.where(self.among),
-            "freedom": self.freedom.where(self.freedom > 0),
+            "freedom": self.freedom.where(self.nees.notnull()),
             "known": self.reference.notnull(),
             "size": abs(self.reference),
             "psi": self.at_updates("psi"),

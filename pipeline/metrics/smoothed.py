@@ -10,7 +10,7 @@ _OF_FILTERING = "posterior_", "bound_", "crps", "pit", "covariance", "particle_"
 
 def as_a_study(results: xr.Dataset) -> xr.Dataset:
     """Without the yardsticks that hold for filtering alone. A run fails if its smoother did."""
-    names = {name: name.removeprefix(PREFIX) for name in SMOOTHED}
+    names = {name: name.removeprefix(PREFIX) for name in SMOOTHED if name in results}
     dropped = [name for name in results if str(name).startswith(_OF_FILTERING)]
     smoothed = results.drop_vars([*names.values(), *dropped], errors="ignore").rename(names)
     has_failed = (results["status"] == Status.OK) & smoothed["seconds"].isnull()

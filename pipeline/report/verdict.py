@@ -188,6 +188,11 @@ class Verdict:
             yield f"With {truth}, this rests on {ground}{' and the innovations' * is_checked}."
             if study.recorded and not is_checked:
                 yield "There are no innovations, so whether the model fits the data is unchecked."
+        if left_out := [name for name in study.units if name not in study.ranked]:
+            yield (
+                f"The scenario's groups leave out {_at_most_a_few(left_out)}, so the ranking does "
+                "too. The tests of consistency are of all the states."
+            )
         if ranking.summary["pending"].any():
             yield "The study is unfinished, so all this may change."
 
@@ -203,10 +208,9 @@ class Verdict:
         counts: dict[str, list[int]] = {}
         for name, count in cells:
             counts.setdefault(name, []).extend([count] * with_counts)
-        names = [self.study.called(name, *sorted(own)) for name, own in counts.items()]
-        if len(names) > MOST_NAMED:
-            names[MOST_NAMED - 1 :] = [f"{len(names) - MOST_NAMED + 1} more"]
-        return listed(names)
+        return _at_most_a_few(
+            [self.study.called(name, *sorted(own)) for name, own in counts.items()]
+        )
 
     def _is_cheaper(self, cell: Cell, other: Cell) -> bool:
         return SAME_COST * self.ranking.seconds[cell] < self.ranking.seconds[other]
@@ -240,3 +244,9 @@ class Verdict:
         hedge = "about" if criterion.size >= 5 else "no fewer than"
         amount = f"{hedge} {rounded(growth * criterion.size, 2):,} {criterion.counted_in}"
         return f"{'a recording of ' * (criterion.counted_in == 'steps')}{amount} would tell"
+
+
+def _at_most_a_few(names: list[str]) -> str:
+    if len(names) > MOST_NAMED:
+        return listed([*names[: MOST_NAMED - 1], f"{len(names) - MOST_NAMED + 1} more"])
+    return listed(names)

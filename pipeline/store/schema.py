@@ -79,6 +79,7 @@ ALWAYS = {
 }
 OPTIONAL = {
     "flags": _DIAGNOSTICS["flags"],  # the shards of release 0.1.0 have none
+    "nees_freedom": Variable(_STEP, "degrees of freedom of the NEES: its covariance's rank", "i2"),
     "warning": Variable((*_RUN, "character"), "the run's first warning", "S1"),
     "crps": Variable((*_STEP, "state"), "continuous ranked probability score of the marginal"),
     "pit": Variable((*_STEP, "state"), "the marginal's probability below the truth", "f4"),
@@ -102,6 +103,7 @@ SMOOTHED = {  # with smooth=true
     "smoothed_estimate": Variable((*_STEP, "state"), "estimated state, given all the data"),
     "smoothed_std": Variable((*_STEP, "state"), "its estimated standard deviation"),
     "smoothed_nees": Variable(_STEP, "its normalised estimation error squared"),
+    "smoothed_nees_freedom": Variable(_STEP, "the degrees of freedom of that", "i2"),
     "smoothed_flags": Variable(_STEP, "the filter's flags and the smoother's", "i2"),
     "smoothed_seconds": Variable(_RUN, "CPU time of filtering and smoothing; NaN if either failed"),
     "smoothed_reason": Variable((*_RUN, "character"), "why the smoother failed", "S1"),
@@ -171,7 +173,8 @@ class Layout:
     def bytes_per_run(self) -> int:
         """About what each run adds to results.nc."""
         sizes = self.sizes | {"run": 1}
-        names = [*ALWAYS.keys() - {"reason"}, "flags", *["covariance"] * self.has_covariance]
+        names = [*ALWAYS.keys() - {"reason"}, "flags", "nees_freedom"]
+        names += ["covariance"] * self.has_covariance
         names += ["crps", "pit"] * self.has_truth
         names += [*SMOOTHED.keys() - {"smoothed_reason"}] * self.is_smoothed
         return sum(

@@ -5,7 +5,7 @@ import time
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +17,7 @@ from pipeline.store.schema import KEPT_RUNS, VARIABLES, Cell, Status, encoded, k
 from pipeline.store.shard import Arrays, Shard
 from pipeline.time_limit import TimedOut, time_limit
 from pipeline.work import orbits, smoothing, yardsticks
-from pipeline.work.scoring import nees
+from pipeline.work.scoring import nees, rank_of
 from pipeline.work.task import Task, no_bound
 from pipeline.work.warm_up import warm_up
 from pipeline.work.watcher import Listener, Watcher
@@ -56,6 +56,11 @@ class TaskRunner:
     @property
     def model(self) -> spf.Model:
         return self.scenario.model
+
+    @cached_property
+    def rank(self) -> int:
+        with blaming("the model"), time_limit(self.time_limit, "the model"):
+            return rank_of(self.model, self.scenario.times) if self.scenario.has_truth else 0
 
     def stream(self, *labels: str | int) -> np.random.Generator:
         """Random numbers that depend on the seed and the labels, and on nothing else."""
@@ -97,7 +102,9 @@ class TaskRunner:
         covariance = arrays["covariance"] if self.covariance else arrays.pop("covariance")
         with np.errstate(invalid="ignore"):
             arrays["std"] = np.sqrt(np.diagonal(covariance, axis1=-2, axis2=-1))
-        arrays["nees"] = nees(self.model, truth, arrays["estimate"], covariance)
+        arrays["nees"], arrays["nees_freedom"] = nees(
+            self.model, truth, arrays["estimate"], covariance, self.rank
+        )
         if "crps" in arrays:
             self._score_the_rest(arrays)
         return arrays
@@ -189,7 +196,7 @@ class TaskRunner:
             if watchers[i].warned:
                 rows["flags"][i, watchers[i].warned] |= Flag.WARNING
             if smoother:
-                smoothing.record(smoother, i, rows)
+                smoothing.record(smoother, i, rows, self.rank)
             if i < len(rows.get("residual", ())):
                 orbits.record(self.scenario, smoother.track if smoother else None, i, rows)
         return [outcome.reason for outcome in outcomes], warned

@@ -59,13 +59,14 @@ def blank_results(cells: int, runs: int, steps: int, size: int) -> Arrays:
     }
 
 
-def record(smoother: Smoother, row: int, rows: Arrays) -> None:
+def record(smoother: Smoother, row: int, rows: Arrays, rank: int) -> None:
     """After the filter's own results."""
     rows["smoothed_reason"][row] = encoded(smoother.reason)
     if (track := smoother.track) is not None:
         model, truth = smoother.scenario.model, rows["truth"][row]
         with np.errstate(invalid="ignore"):
             rows["smoothed_estimate"][row], rows["smoothed_std"][row] = track.estimate, track.std
-        rows["smoothed_nees"][row] = nees(model, truth, track.estimate, track.covariance)
+        scored = nees(model, truth, track.estimate, track.covariance, rank)
+        rows["smoothed_nees"][row], rows["smoothed_nees_freedom"][row] = scored
         rows["smoothed_flags"][row] = track.flags | rows["flags"][row]
         rows["smoothed_seconds"][row] = rows["seconds"][row] + smoother.seconds

@@ -26,7 +26,7 @@ class Mixture(Noise):
     """
 
     def __init__(self, weights: ArrayLike, parts: Sequence[Any]) -> None:
-        from spf.densities.noise import as_noise, sized  # it knows every kind, and so this one
+        from spf.densities.noise import as_noise, in_order, sized  # it knows this class
 
         weights = as_floats(weights, "a Mixture's weights")
         if not isinstance(parts, list | tuple) or weights.shape != (len(parts),):
@@ -35,9 +35,10 @@ class Mixture(Noise):
             raise ModelError(f"a Mixture's weights must be from 0 and sum to 1, not {weights}")
         noises = [as_noise(part, "a part of a Mixture") for part in parts]
         size = max(noise.size for noise in noises)
+        self.labels = next((noise.labels for noise in noises if noise.labels), ())
         self.weights = weights[weights > 0] / weights.sum()
         self.parts = [
-            sized(noise, size, "a part of a Mixture")
+            in_order(sized(noise, size, "a part of a Mixture"), self.labels, "a part of a Mixture")
             for noise, weight in zip(noises, weights, strict=True)
             if weight > 0
         ]

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from spf import factors
 from spf.angles import wrap_rows
 from spf.arrays import ROUNDING, Array, as_floats, squared_norms
+from spf.columns import by_name, labels_of, order_of
 from spf.densities.draws import independent_normals
 from spf.errors import Breakdown, ModelError
 from spf.lazy import cached_property
@@ -35,6 +36,12 @@ class Gaussian(Noise):
     def __init__(self, mean: ArrayLike = 0.0, cov: ArrayLike | None = None) -> None:
         if cov is None:
             raise ModelError("a Gaussian needs a covariance: write Gaussian(cov=...)")
+        if labels := labels_of(mean) or labels_of(cov):
+            self.labels, mean, cov = (
+                labels,
+                by_name(mean, labels, "the mean"),
+                _by_name(cov, labels),
+            )
         mean, cov = as_floats(mean, "the mean"), as_floats(cov, "the covariance")
         self._any_size = mean.ndim == cov.ndim == 0
         size = len(cov) if cov.ndim else mean.size
@@ -192,6 +199,15 @@ def _log_density(whitener: Buffer, mean: Buffer, points: Buffer, log_volume: Any
             squares += normal * normal
         logs[block] = -0.5 * squares - (0.5 * LOG_TURN * rank + log_volume)
     return logs
+
+
+def _by_name(cov: Any, labels: Sequence[str]) -> Array:
+    """A labelled covariance in this order. Rows without labels go as the columns do."""
+    ordered = as_floats(by_name(cov, labels, "the covariance"), "the covariance")
+    if ordered.ndim == 2 and labels_of(cov):
+        rows = labels_of(getattr(cov, "T", ())) or labels_of(cov)
+        return ordered[order_of(rows, labels, "the covariance") or slice(None)]
+    return ordered
 
 
 def _factorize(cov: Array) -> Array:

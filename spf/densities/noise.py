@@ -1,11 +1,13 @@
 """What a user may give as a prior or a noise."""
 
+from collections.abc import Sequence
 from functools import cache
 from typing import Any
 
 import numpy as np
 import scipy
 
+from spf.columns import by_name, labels_of, order_of
 from spf.densities.blocks import Blocks, Count
 from spf.densities.finite_mixture import Mixture
 from spf.densities.gaussian import Gaussian
@@ -17,9 +19,48 @@ from spf.protocols import Noise
 
 
 def as_noise(given: Any, what: str) -> Noise:
-    """What a user gave as a prior or a noise."""
+    """What a user gave as a prior or a noise, with any labels that it has."""
     if isinstance(given, Gaussian | Independent | JointT | Mixture | Blocks | Count):
         return given
+    if labels := _labels(given):
+        noise = _converted(_by_labels(given, labels, what), what)
+        noise.labels = labels
+        return noise
+    return _converted(given, what)
+
+
+def in_order(noise: Noise, names: Sequence[str], what: str) -> Noise:
+    """The noise with its components in the order of `names`, if it has labels."""
+    if not noise.labels or noise.labels == tuple(names) or noise.size != len(names):
+        return noise
+    order = order_of(noise.labels, names, what)
+    if order is None or order == sorted(order):
+        return noise
+    if any(isinstance(part, Blocks) for _, part in noise.alternatives):
+        raise ModelError(
+            f"{what} has the labels {list(noise.labels)}: list its parts in the order {list(names)}"
+        )
+    return noise.marginal(order)
+
+
+def _labels(given: Any) -> tuple[str, ...]:
+    """Those of a dict or a Series of distributions, of a list's items, or of SciPy's parameters."""
+    if isinstance(given, list | tuple) and not hasattr(given, "_fields"):
+        own = [getattr(item, "labels", ()) for item in given]
+        return sum(own, ()) if all(own) else ()
+    if hasattr(given, "kwds"):
+        return next(filter(None, map(labels_of, [*given.args, *given.kwds.values()])), ())
+    return labels_of(given)
+
+
+def _by_labels(given: Any, labels: tuple[str, ...], what: str) -> Any:
+    if hasattr(given, "kwds"):
+        keywords = {key: by_name(value, labels, what) for key, value in given.kwds.items()}
+        return given.dist(*(by_name(value, labels, what) for value in given.args), **keywords)
+    return given if isinstance(given, list | tuple) else [given[label] for label in labels]
+
+
+def _converted(given: Any, what: str) -> Noise:
     if type(given).__name__ == "multivariate_normal_frozen":
         return Gaussian(given.mean, given.cov)
     if type(given).__name__ == "multivariate_t_frozen":

@@ -117,4 +117,4 @@ def reentry() -> Scenario:
         ),
         names=[*PLANE, "drag"],
     )
-    return Scenario(model, every(2, 40), groups=in_the_plane("km", "km/s"))
+    return Scenario(model, every(2, 40), groups=in_the_plane("km", "km/s") | {"drag": ["drag"]})

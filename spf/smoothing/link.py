@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 
 from spf.angles import differences, periods, wrap_rows
 from spf.arrays import Array
@@ -11,8 +12,8 @@ from spf.densities.draws import independent_normals
 from spf.densities.gaussian import Gaussian
 from spf.filters.parts.linearization import sigma_points, tangent_move
 from spf.linear import checked_cholesky, mapped, product, products
-from spf.native import Buffer, empty, kernel, scratch, span, where
-from spf.native.elementary import wrapped
+from spf.native import Buffer, Variable, empty, kernel, scratch, span, where
+from spf.native.elementary import smaller, wrapped
 from spf.native.matrices import (
     add_multiple,
     corner,
@@ -26,6 +27,7 @@ from spf.transition import Transition
 
 TANGENTS = 3
 STRAIGHT = 0.1  # the bend, in standard deviations, that may be left out
+NEARLY_SINGULAR = 1e-6
 THINNEST = 2.0**-42  # a spread, as a share of the value, that is more than its rounding
 
 
@@ -41,7 +43,11 @@ class Link(NamedTuple):
     @classmethod
     def of(cls, state: Gaussian, expected: Array, slope: Array, angles: tuple[int, ...]) -> "Link":
         """x′ is `expected` + `slope` × standard normal numbers, the state's own first."""
-        gain, root = _gain_and_root(state.factor, expected, slope)
+        gain, root, thinnest = _gain_and_root(state.factor, expected, slope)
+        if thinnest < NEARLY_SINGULAR:  # let the widest components speak for those tied to them
+            order = scipy.linalg.qr(slope.T, mode="r", pivoting=True, check_finite=False)[1]
+            gain, root, _ = _gain_and_root(state.factor, expected[order], slope[order])
+            gain = gain.take(order.argsort(), axis=1)
         return cls(state.mean, gain, root, expected, periods(len(expected), angles))
 
     def gaussian(self, later: Gaussian) -> Gaussian:
@@ -88,7 +94,10 @@ def straight_link(state: Gaussian, transition: Transition, later: Gaussian) -> L
 
 @kernel("n r", "n", "n k")
 def _gain_and_root(factor: Buffer, expected: Buffer, slope: Buffer) -> Any:
-    """A direction in which x′ does not vary says nothing, so singular noise needs no inverse."""
+    """A direction in which x′ does not vary says nothing, so singular noise needs no inverse.
+
+    It also gives the least share of a component's spread that those before it leave unexplained.
+    """
     (size, rank), columns = factor.shape, slope.shape[1]
     rows, floors = scratch(size + rank, columns + rank).fill(0.0), scratch(size + rank).fill(0.0)
     place(rows, slope)
@@ -97,7 +106,10 @@ def _gain_and_root(factor: Buffer, expected: Buffer, slope: Buffer) -> Any:
     for k in span(rank):
         rows[size + k, k] = 1.0
     lower, pulls = triangularize(rows, floors), scratch(rank, size)
+    thinnest = Variable(1.0)
     for i in span(size):
+        spread = dot(slope[i], slope[i]).sqrt()
+        thinnest.set(smaller(where(spread > 0, abs(lower[i, i]) / spread, 1.0), thinnest))
         lower[i, i] = where(lower[i, i] == 0, 1.0, lower[i, i])
     for k in span(rank):
         add_multiple(pulls[k].fill(0.0), 1.0, lower[size + k], size)
@@ -105,7 +117,7 @@ def _gain_and_root(factor: Buffer, expected: Buffer, slope: Buffer) -> Any:
     gain, root = empty(size, size).fill(0.0), empty(size, rank).fill(0.0)
     multiply(gain, factor, pulls)
     multiply(root, factor, corner(scratch(rank, rank), lower, size))
-    return gain, root
+    return gain, root, thinnest
 
 
 @kernel("n", "n n", "n r", "n", "n", "n", "n k")

@@ -127,13 +127,17 @@ def test_nees_is_the_quadratic_form_over_the_known_states():
         e[known] @ np.linalg.solve(p[np.ix_(known, known)], e[known]) if known.any() else np.nan
         for e, p, known in zip(error, covariance, np.isfinite(truth), strict=True)
     ]
-    np.testing.assert_allclose(nees(model_of(4), truth, error, covariance), expected, rtol=1e-8)
+    np.testing.assert_allclose(
+        nees(model_of(4), truth, error, covariance, 4)[0], expected, rtol=1e-8
+    )
 
 
 def test_nees_wraps_angles_and_survives_a_singular_covariance():
     truth = np.array([[3.1, 5.0]] * 2)
     estimate = np.array([[-3.1, 5.0 + 1e-15], [-3.1, 5.1]])
-    right, wrong = nees(model_of(2, [0]), truth, estimate, np.array([np.diag([0.01, 0.0])] * 2))
+    (right, wrong), _ = nees(
+        model_of(2, [0]), truth, estimate, np.array([np.diag([0.01, 0.0])] * 2), 2
+    )
     assert right == pytest.approx((2 * np.pi - 6.2) ** 2 / 0.01, abs=1e-4)
     assert wrong > 1e15
 

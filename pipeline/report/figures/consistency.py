@@ -76,13 +76,13 @@ def sigma(view: View) -> Figure | None:
 def anees(view: View) -> Figure | None:
     """ANEES at each step. A consistent filter stays in the χ² band at 95 steps in 100.
 
-    The band is for all the study's runs: a filter with fewer deserves a wider one. A line along
-    the top stands for a covariance that has collapsed.
+    The band is for the filter with the most runs and degrees of freedom: one with fewer deserves a
+    wider band. A line along the top stands for a covariance that has collapsed.
     """
     study = view.study
     if not study.has_truth or view.clock.size < 2:
         return None
-    low, high = chi2_band(view.steps["total_freedom"])
+    low, high = chi2_band(view.steps["total_freedom"].fillna(0).max("filter"))
     known = np.isfinite(low)
     values = view.steps["nees"].clip(1 / HIGHEST, HIGHEST)
     second = len(view.run_sets) > 1 or (values > 10 * CLOSE_UP).any().item()
