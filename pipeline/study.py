@@ -169,8 +169,8 @@ def _layout(
     limits = scenario.lost_error or {}
     limits = limits if isinstance(limits, Mapping) else {"": limits}
     groups = {
-        name: {"states": list(group.states), "unit": group.unit}
-        for name, group in scenario.groups.items()
+        name: {"states": list(group.states), "unit": group.unit, "ranked": name in scenario.groups}
+        for name, group in (scenario.groups | scenario.ungrouped).items()
     }
     return Layout(
         filters={name: recipe.has_particles for name, recipe in recipes.items()},

@@ -40,6 +40,10 @@ class Ancestry(NamedTuple):
             return cls(parents, families, 1 + (earlier.moves_apart if earlier else 0))
         return cls(parents, np.arange(len(parents)))  # each particle founds a new family
 
+    def take(self, chosen: Array) -> "Ancestry":
+        """That of the chosen particles."""
+        return Ancestry(self.parents[chosen], self.families[chosen], self.moves_apart)
+
     @property
     def is_impoverished(self) -> bool:
         return self.moves_apart > MOVES_TO_MIX

@@ -29,7 +29,7 @@ class Cloud:
     to 1, and `log_evidence` is the log of the mean unnormalised weight.
     """
 
-    ancestry: Ancestry | None = None  # if the particles are exact moves of an earlier cloud's
+    ancestry: Ancestry | None = None  # if a filter that resamples has kept it
 
     def __init__(self, points: Array, log_weights: Array | None = None) -> None:
         if not _is_finite(points):

@@ -126,6 +126,7 @@ class PFPF(_Progressive):
             )
             log_weights += log_volumes
         moved = belief.density.moved(states := causes.states(u))
+        moved.ancestry = belief.density.ancestry
         cloud = moved.reweighted(
             log_weights - squared_norms(u) / 2 + measurement.log_likelihood(states)
         )
@@ -165,7 +166,8 @@ class TPF(_Progressive):
             chosen = SCHEMES[self.resampling](cloud.weights, self.particles, rng)
             chain = _Chain(causes.take(chosen), cloud.points[:, chosen], logs[chosen], stride)
             causes, points, logs, stride = chain.run(self.moves, power, measurement, rng)
-            cloud = Cloud(points)
+            ancestry, cloud = cloud.ancestry, Cloud(points)
+            cloud.ancestry = ancestry and ancestry.take(chosen)
         cloud = cloud.reweighted((1 - power) * logs)
         log_likelihood, psi = log_likelihood + cloud.log_evidence, min(psi, cloud.psi)
         belief = belief.replace(density=cloud, log_likelihood=log_likelihood, weights_psi=psi)

@@ -68,3 +68,21 @@ def test_a_state_that_is_known_adds_no_degree_of_freedom_unless_it_is_wrong():
     ).summary
     assert known["anees"][0] == pytest.approx(1, abs=0.3)
     assert wrong["anees"][0] > 1e15
+
+
+class Careless(spf.EKF):
+    """It never learns of the second state, and says so."""
+
+    def update(self, belief, measurement, rng):
+        return super().update(belief, measurement.select([0]), rng)
+
+
+@pytest.mark.parametrize("groups", [["wanted"], ["wanted", "other"]])
+def test_the_ranking_is_of_the_grouped_states_and_the_verdict_says_so(groups):
+    scenario = spf.Scenario(two_walks(), np.arange(1, 41), groups={name: [name] for name in groups})
+    results = study(scenario, {"ekf": spf.EKF(), "careless": Careless()})
+    summary = results.summary.set_index("filter")
+    assert summary["other_rmse"]["careless"] > 2 * summary["other_rmse"]["ekf"]
+    is_left_out = "other" not in groups
+    assert (summary["relative_score"]["careless"] == pytest.approx(1)) == is_left_out
+    assert ("leave out other" in str(results.verdict)) == is_left_out
