@@ -37,7 +37,7 @@ def factor(
         if unit and not is_angle:
             source.note(f"{column} is not converted: the model must use that unit.")
         if is_angle and not unit and (large := np.flatnonzero(np.abs(numbers) > TURN)).size:
-            key = f"table.units.{column.heading or column.number}"
+            key = f"table.units.{column.key}"
             raise source.error(
                 f"the angle {column.cells[large[0]]} under {column} is more than a turn in "
                 f"radians. If these are degrees, give {key}=deg, and if not, {key}=rad.",

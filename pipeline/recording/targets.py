@@ -30,7 +30,7 @@ def check_targets(
             if _are_apart(labels, at, series):
                 raise table.source.error(
                     f"the rows seem to be of several targets, told apart by {column}. Choose one, "
-                    f"as in table.where.{column.heading or column.number}={labels[0]}. If they "
+                    f"as in table.where.{column.key}={labels[0]}. If they "
                     "are all of one target, give table.targets=one."
                 )
         if not chosen and _are_apart(np.arange(len(at)) - np.searchsorted(at, at), at, series):

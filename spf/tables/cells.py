@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
-from datetime import timedelta
+from datetime import date, timedelta
 from decimal import Decimal
 from functools import cached_property
 from typing import Any
@@ -49,6 +49,13 @@ class Column:
         return list(map(text, self.values))
 
     @property
+    def key(self) -> str:
+        """How the command line can name it within a key."""
+        return (
+            self.heading if re.fullmatch(r"[A-Za-z]\w*", self.heading, re.A) else str(self.number)
+        )
+
+    @property
     def words(self) -> set[str]:
         return {word.casefold() for word in re.findall(r"[A-Z]?[^\W\dA-Z_]+|[A-Z]+", self.heading)}
 
@@ -58,6 +65,8 @@ class Column:
 
 
 def text(value: Any) -> str:
+    if isinstance(value, date):
+        return value.isoformat()
     if isinstance(value, float):
         return str(value).removesuffix(".0")
     return str(int(value) if isinstance(value, bool) else value)

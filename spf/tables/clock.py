@@ -20,8 +20,9 @@ LIKE_A_TIME = re.compile(r"(?i)time|stamp|epoch|date|(?<!arc)sec|zeit|year|jd$|^
 DATE_WORDS = {"date", "datum", "data", "fecha", "day", "tag", "jour", "dia", "ymd", "日付", "日期"}
 PARTS_OF_A_DATE = DATE_WORDS - {"data", "tag"} | {"year", "month", "doy", "yday", "week"}
 CLOCK_WORDS = {"time", "clock", "hour", "hms", "utc", "gmt", "zeit", "uhrzeit", "heure", "hora"}
-DURATION = re.compile(r"\d+\.?\d* ?s(ecs?)?|\d+ days?,? \d\d?:\d\d:\d\d\.?\d*")  # MATLAB's, pandas'
-ELAPSED = re.compile(r"\d+:\d\d:\d\d\.?\d*")
+ELAPSED = r"\d{1,6}:\d\d:\d\d\.?\d*"
+# A duration as MATLAB or pandas writes it.
+DURATION = rf"\d{{1,9}}(\.\d*)? ?s(ecs?)?|\d{{1,5}} days?,? {ELAPSED}"
 
 
 class Clock(NamedTuple):
@@ -51,28 +52,32 @@ def read_clock(table: Table, start: float) -> Clock:
         elapsed, is_dated = _summed(table, parts), "excel" in keys.time_unit
         if not keys.time_unit:
             written, unit = np.array(elapsed, float), Decimal(1)
-    elif _are_durations(column) or (
-        keys.origin == "model" and all(map(ELAPSED.fullmatch, column.cells))
-    ):
-        spans = [str(value) if isinstance(value, time) else value for value in column.values]
-        elapsed = _in_seconds(pandas.to_timedelta(spans))
+    elif _are_durations(column, keys.origin):
+        elapsed = _in_seconds(pandas.to_timedelta(list(map(_duration, column.values))))
     else:
-        elapsed, is_dated = _since_the_earliest(table, column), True
-    first, origin = elapsed.index(min(elapsed)), Decimal()
-    if is_anchored := is_dated or keys.origin == "first":
-        origin = elapsed[first]
+        try:
+            elapsed, is_dated = _since_the_earliest(table, column), True
+        except (OverflowError, NotImplementedError):  # at the ends of pandas' range of dates
+            raise source.error(f"the dates under {column} are too far apart.") from None
+    first, is_anchored = elapsed.index(min(elapsed)), is_dated or keys.origin == "first"
+    origin, start_at = (elapsed[first], start) if is_anchored else (Decimal(), 0)
     if is_dated and not keys.origin:
         said = f"times are counted in {keys.model_unit or 'seconds'}, and {column.cells[first]}"
         source.note(f"{said} is the model's start, {start:g}.", [column.lines[first]])
-    times = start * is_anchored + np.array([(each - origin) / unit for each in elapsed], float)
+    times = start_at + np.array([(each - origin) / unit for each in elapsed], float)
     return Clock(times, column, {part.number for part in parts}, written, is_dated)
 
 
-def _are_durations(column: Column) -> bool:
+def _are_durations(column: Column, origin: str | None = None) -> bool:
     """A workbook gives those of under a day as times of day, in some formats."""
     if any(isinstance(value, timedelta) for value in column.values):
         return all(isinstance(value, timedelta | time) for value in column.values)
-    return all(map(DURATION.fullmatch, column.cells))
+    form = f"{DURATION}|{ELAPSED}" if origin == "model" else DURATION
+    return all(re.fullmatch(form, cell) for cell in column.cells)
+
+
+def _duration(value: Any) -> timedelta | str:
+    return value if isinstance(value, timedelta) else str(value).removesuffix("ecs")
 
 
 def _in_seconds(spans: pandas.TimedeltaIndex) -> list[Decimal]:

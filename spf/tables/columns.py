@@ -126,7 +126,7 @@ class Table:
             days = np.array([value for value in column.values if isinstance(value, Rounded)])
             are_whole = np.allclose(days * 864e8, (days * 864e8).round(), rtol=0, atol=0.01)  # µs
             if is_time or (are_whole and any(days != days.round(8))):
-                key = "time_unit" if is_time else f"units.{column.heading or column.number}"
+                key = "time_unit" if is_time else f"units.{column.key}"
                 raise self.source.error(
                     f"{column} has fractions that are shown as whole numbers, which is how pandas "
                     f"writes durations, in days. To have those in seconds, give table.{key}="

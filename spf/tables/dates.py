@@ -28,7 +28,12 @@ DIRECTIVES = {  # for the parts of a time of day, in the order in which they are
     r"(?<=%S[.,])\d+": "%f",
     r"%H(.*)[AP]M": r"%I\1%p",
 }
-SPELLINGS = {"(UTC|GMT)$": "Z", "UTC|GMT": "", r"(:\d\d[.,\d ]*[+-]\d\d)$": r"\1:00"}
+SPELLINGS = {  # what pandas reads in place of what people write
+    "(UTC|GMT)$": "Z",
+    "UTC|GMT": "",
+    r"(:\d\d[.,\d ]*[+-]\d\d)$": r"\1:00",
+    r"(?<![\d:])(0?0:[\d:.,]+(?= ?A)|(?:1[3-9]|2\d):[\d:.,]+(?= ?P)) ?[AP]M": r"\1",
+}
 END_OF_DAY = re.compile(r"(?<![\d:+-])24(?=:00)")
 WIDTHS = {"Y": 4, "j": 3} | dict.fromkeys("ymdHMS", 2)
 ZEROS = str.maketrans("123456789", "0" * 9)
@@ -46,7 +51,7 @@ def is_date(cell: str) -> bool:
 def is_dated(cell: str) -> bool:
     if found := _date_in(cell.upper()):
         return any(_days([found], order) for order in (*ORDERS, *MONTH_FIRST, YEAR_FIRST))
-    return bool(re.match(r"\d{8}T\d", cell))
+    return bool(re.match(r"\d{8}[T ]\d", cell))
 
 
 def read_dates(source: Source, column: Column, date_format: str | None) -> "DatetimeIndex":
@@ -56,7 +61,9 @@ def read_dates(source: Source, column: Column, date_format: str | None) -> "Date
     if all(isinstance(value, date) for value in column.values):
         return pandas.to_datetime(column.values, utc=bool(getattr(column.values[0], "tzinfo", 0)))
     cells = pandas.Series(column.cells, column.lines)
-    texts = cells.str.replace(END_OF_DAY, "00", regex=True)
+    has_hours = "%H:%M" in date_format if date_format else True
+    texts = cells.str.replace(END_OF_DAY, "00" if has_hours else "24", regex=True)
+    days = pandas.to_timedelta((texts != cells).astype(int), "D")
     if date_format:
         texts[:] = _padded(date_format, list(texts))
         advice = f"It does not fit table.date_format={date_format}."
@@ -78,8 +85,8 @@ def read_dates(source: Source, column: Column, date_format: str | None) -> "Date
             stamps = pandas.to_datetime(alike, format=form, errors="coerce", utc=True)
         except (ValueError, re.error) as error:
             raise source.error(f"{error}. {advice}", line) from None
-        if stamps.hasnans or "0" not in shape:  # pandas would read "now"
-            line = stamps.isna().idxmax()
+        is_unread = stamps.isna() | alike.str.contains("23:59:60|^now$|^today$", case=False)
+        for line in alike.index[is_unread][:1]:
             raise source.error(f"cannot read the time {cells[line]!r}. {advice}", line)
         kinds.add(("%d" in form, has_zone := "%z" in form.lower()))
         if len(kinds) > 1:
@@ -89,7 +96,6 @@ def read_dates(source: Source, column: Column, date_format: str | None) -> "Date
                 line,
             )
         parsed.append(stamps if has_zone else stamps.dt.tz_localize(None))
-    days = pandas.to_timedelta(cells.str.contains(END_OF_DAY).astype(int), "D")
     return pandas.DatetimeIndex(pandas.concat(parsed).sort_index() + days)
 
 
@@ -132,7 +138,7 @@ def _format_of(cell: str, order: str) -> str:
         day = "{0}{3}{1}{4}{2}{5}".format(*order.split(), *found.group(2, 4, 6))
         clock = cell[found.end() :]
     else:
-        day, clock = ("%Y%m%dT", cell[9:]) if is_dated(cell) else ("", cell)
+        day, clock = ("%Y%m%d" + cell[8], cell[9:]) if is_dated(cell) else ("", cell)
     for part, directive in DIRECTIVES.items():
         clock = re.sub(part, directive, clock, count=1)
     is_whole = re.fullmatch(r"(%[HIMSfpz]|[\s:.,])*", clock) and (day or ":%S" in clock)

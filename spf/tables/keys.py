@@ -67,7 +67,9 @@ class Keys:
             raise InputError("give table.time or table.interval, but not both")
         if keys.time_unit and len(keys.time_unit) != max(len(keys.time), 1):
             raise InputError("table.time_unit needs one unit for each column in table.time")
-        if "%p" in (date_format := keys.date_format or "") and "%I" not in date_format:
+        if "%" not in (date_format := keys.date_format or "%"):
+            raise InputError(f"table.date_format must be like %d/%m/%Y, not {date_format!r}")
+        if "%p" in date_format and "%I" not in date_format:
             raise InputError("in table.date_format, the hour must be %I for %p to count")
         return keys
 
@@ -87,13 +89,10 @@ def _checked(key: str, value: Any) -> Any:
     if key in ("date_format", "sheet"):
         return _text(key, value)
     if key in ("encoding", "time_zone"):
+        name = _text(key, value).removesuffix("-sig")
         try:
-            return (
-                codecs.lookup(value).name.removesuffix("-sig")
-                if key == "encoding"
-                else ZoneInfo(value).key
-            )
-        except (LookupError, ValueError, TypeError, OSError):
+            return codecs.lookup(name).name if key == "encoding" else ZoneInfo(name).key
+        except (LookupError, ValueError, OSError):
             example = "cp1250" if key == "encoding" else "Europe/Berlin"
             raise InputError(f"table.{key} must be a name like {example}, not {value!r}") from None
     if not isinstance(value, Mapping):

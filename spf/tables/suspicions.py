@@ -55,7 +55,7 @@ def check_numbers(table: Table, clock: Clock, is_far: bool, as_it_looks: str = "
     if (numbers := clock.written) is None:
         return
     column = clock.column
-    if meaning := _packed_clock(numbers) or (is_far and _date(column, numbers)):
+    if meaning := _time_of_day(column, numbers) or (is_far and _date(column, numbers)):
         raise table.source.error(
             f"the time {column.cells[0]} looks like {meaning}. If it is as the model counts, give "
             f"table.time_unit=s{as_it_looks}.",
@@ -88,24 +88,23 @@ def _are_days(numbers: Array) -> bool:
     return bool(misses.max() < 0.51 * 10.0**-decimals or 0 < np.ptp(numbers) < 2e-4 * len(numbers))
 
 
-def _packed_clock(numbers: Array) -> str:
-    """Whether the last digits turn over at 60 and not at 100, as in 140059, 140100."""
-    for form, scale, end in ("%H%M%S", 1, 240000), ("%H%M%S%f", 1000, 240000), ("%H%M", 1, 2400):
-        plain = np.unique(numbers) / scale
-        hours, minutes, seconds = plain // 10000, plain // 100 % 100, plain % 100
-        if plain[0] < 0 or not end / 100 < plain[-1] < end or max(*minutes, *seconds) >= 60:
-            continue
-        steps, jumps = np.diff(3600 * hours + 60 * minutes + seconds), np.diff(plain)
-        is_packed = min(len(set(minutes)), len(set(seconds // 1))) > 7  # too many to be chance
-        for turns in np.diff(plain // 100) > 0, np.diff(hours) > 0:
-            if turns.any() and (~turns).sum() > 1 + (plain[-1] < 10000):
-                usual = np.median(steps[~turns])
-                is_packed |= np.median(steps[turns]) <= 2 * usual < jumps[turns].min()
-        if is_packed and np.ptp(jumps) > 20:
-            form = "%H%M" if plain[0] > 100 and plain[-1] < 2400 and scale == 1 else form
-            form += ".%f" * bool((numbers % 1).any())
-            return f"a time of day, as hhmmss or hhmm: give table.date_format={form}"
-    return ""
+def _time_of_day(column: Column, numbers: Array) -> str:
+    """What they look like, if their last digits turn over at 60, as in 140059, 140100."""
+    width = max(len(re.split("[.,]", cell)[0]) for cell in column.cells)
+    plain = np.unique(numbers) / (1000 if width > 6 else 1)
+    hours, minutes, seconds = plain // 10000, plain // 100 % 100, plain % 100
+    if not 0 <= plain[0] < plain[-1] < (240000 if width > 4 else 2400):
+        return ""
+    steps, jumps = np.diff(3600 * hours + 60 * minutes + seconds), np.diff(plain)
+    is_clock = min(len(set(minutes)), len(set(seconds // 1))) > 7  # too many under 60 for chance
+    for turns in np.diff(plain // 100) > 0, np.diff(hours) > 0:
+        if turns.any() and (~turns).sum() > (1 if width > 4 else 2):
+            usual = np.median(steps[~turns])
+            is_clock |= np.median(steps[turns]) <= 2 * usual < jumps[turns].min()
+    if not is_clock or max(minutes.max(), seconds.max()) >= 60 or np.ptp(jumps) <= 20:
+        return ""
+    form = "%H%M" + "%S" * (width > 4) + ("%f" if width > 6 else ".%f" * any(numbers % 1 > 0))
+    return f"a time of day, as {'hhmmss' if width > 4 else 'hhmm'}: give table.date_format={form}"
 
 
 def check_codes(table: Table, column: Column, values: Array) -> None:

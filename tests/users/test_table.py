@@ -226,6 +226,7 @@ def test_two_instruments_rows_make_one_step_but_a_second_reading_makes_two(read)
         (HEADER + "2024-01-01,2,3\n20240102,2,3\n", "line 3: cannot read the time"),
         (HEADER + "2024-01-01T10:00Z,2,3\n2024-01-01T11:00,2,3\n", "line 3: .* time zone"),
         (HEADER + "2024-01-01 10:00 CET,2,3\n", "line 2: cannot read the time"),
+        (HEADER + "2016-12-31T23:59:60Z,2,3\n", "line 2: cannot read the time"),
         (HEADER + "now,2,3\n", "line 2: cannot read the time"),
         (HEADER + "23:59:59,2,3\n00:00:01,2,3\n", "line 3: .* midnight"),
         ("time,range,bearing (mil)\n1,2,3\n", "line 1: .* unknown unit"),

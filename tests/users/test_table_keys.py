@@ -166,6 +166,10 @@ def test_an_ordinary_file_gives_the_clean_result(read, tmp_path, name):
             {"date_format": "%d.%m.%y %H:%M:%S.%f"},
             [0, 1.5],
         ),
+        ("24:00,1\n25:00,1", {"date_format": "%M:%S"}, [0, 60]),
+        ("20270101 103000,1\n20270101 10:31:00,1", {}, [0, 60]),
+        ("2027-01-01 0:30 AM,1\n2027-01-01 13:30 PM,1", {}, [0, 46800]),
+        ("1 s,1\n2.5 secs,1", {}, [1, 2.5]),
         ("08:00:00,1\n21:00:00,1", {"order": "any"}, [0, 46800]),
     ],
 )
@@ -220,6 +224,7 @@ def test_a_refusal_names_the_cause_and_the_key(read, content, keys, message):
         {"time_zone": "Berlin"},
         {"time_zone": "Europe"},
         {"encoding": "latin-99"},
+        {"date_format": "mixed"},
     ],
 )
 def test_a_wrong_key(keys):

@@ -54,6 +54,7 @@ def offered(error, keys):
         (stamps("s", "%H%M%S.25"), 1, {"date_format": "%H%M%S.%f"}),
         (stamps("s", "%H%M%S000"), 1, {"date_format": "%H%M%S%f"}),
         (stamps("10min", "%H%M00"), 600, {"date_format": "%H%M%S"}),
+        ([f"00{s // 60:02}{s % 60:02}" for s in 56 + K], 1, {"date_format": "%H%M%S"}),
         (stamps("10min", "%H%M"), 600, {"date_format": "%H%M"}),
         (stamps("D", "%Y%m%d"), 86400, {"date_format": "%Y%m%d"}),
         (stamps("h", "%Y%m%d%H%M"), 3600, {"date_format": "%Y%m%d%H%M"}),

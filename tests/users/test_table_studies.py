@@ -49,6 +49,15 @@ def test_the_key_that_a_refusal_names_gives_the_right_estimates(study, times, ke
     assert_allclose(pd.read_csv("out/estimates.csv")["h"], list(kalman()), rtol=1e-9)
 
 
+def test_a_target_is_chosen_by_a_header_that_no_key_can_spell(study):
+    well = pd.DataFrame({"time": 1800 * np.arange(6), "Well no.": "a", "depth": DEPTHS})
+    other = well.assign(**{"Well no.": "b", "depth": well["depth"] + 20})
+    pd.concat([well, other]).to_csv("log.csv", index=False)
+    assert "table.where.2=a" in study("data=log.csv", status=2)
+    study("data=log.csv", "table.where.2=a", "exact=false")
+    assert_allclose(pd.read_csv("out/estimates.csv")["h"], list(kalman()), rtol=1e-9)
+
+
 def test_a_formula_in_a_column_that_is_not_read_does_no_harm(study):
     frame = pd.DataFrame({"time": 1800 * np.arange(6), "depth": DEPTHS, "feet": "=B2/0.3048"})
     frame.to_excel("log.xlsx", index=False, engine="openpyxl")
