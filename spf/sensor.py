@@ -79,18 +79,19 @@ class Sensor:
             raise ModelError("cannot tell how many components the sensor has: give it `names`")
         return 1
 
-    def noise_at(self, time: float) -> Noise:
+    def noise_at(self, time: float, tracer: Tracer | None = None) -> Noise:
         """The noise at one time, with all the components."""
-        noise = self.noise
+        noise, what = self.noise, "the sensor's noise"
         if callable(noise):
-            noise = in_order(_checked(noise(time)), self.names or (), "the sensor's noise")
-        return sized(noise, len(self.names or ()), "the sensor's noise")
+            given = tracer.noise("sensor noise", noise, _checked, time) if tracer else noise(time)
+            noise = in_order(_checked(given), self.names or (), what)
+        return sized(noise, self.size, what)
 
     def measurement(self, value: Array, time: float, tracer: Tracer) -> Measurement:
         """What a filter is given of the reading `value` (m,), which is not all NaN."""
         noise, angles = self.noise, tuple(self.angles)
         if callable(noise) or noise.size != len(value):
-            noise = self.noise_at(time)
+            noise = self.noise_at(time, tracer)
         function = self._reading(time, tracer)
         scale = None if self.scale is None else self._scale(time, tracer)
         if scale is not None and not noise.gaussian.is_centred:
@@ -114,7 +115,7 @@ class Sensor:
         self, state: Array, time: float, wanted: bool, tracer: Tracer, rng: np.random.Generator
     ) -> Array:
         """Noise is drawn even if not `wanted`, so that an outage leaves later data alone."""
-        noise = self.noise_at(time).sample(1, rng)[:, 0]
+        noise = self.noise_at(time, tracer).sample(1, rng)[:, 0]
         if not wanted:
             return noise
         if self.scale is not None:

@@ -66,6 +66,10 @@ USES = {  # each makes the parts of a model from such a function
     "diffusion": lambda u: (FIRST, Continuous(lambda x, t: -x, lambda x, t: 1 + u())),
     "simulator": lambda u: (FIRST, Simulator(lambda x, t, dt, rng: rng.normal(x) + u())),
     "sensor": lambda u: (Sensor(lambda x, t: x + u(), FIRST.noise), None),
+    "sensor noise": lambda u: (
+        Sensor(FIRST.measure, lambda t: Gaussian(cov=1 + u()), names=["y"]),
+        None,
+    ),
     "likelihood": lambda u: (spf.Likelihood(lambda y, x, t: -((x - u()) ** 2)), None),
 }
 
