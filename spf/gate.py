@@ -6,23 +6,27 @@ largest wᵢ² = (S⁻¹e)ᵢ² / (S⁻¹)ᵢᵢ is set aside, until the rest pa
 
 A failure may also be the filter's fault, and a plain gate would then reject all that follows:
 
-- An earlier outlier may have passed while the prediction was wide. So when failures recur, the
-  recent steps are filtered again without each earlier component in turn. If all the others then
-  pass, that one was the outlier.
 - The state may have jumped. So after `PATIENCE` failures in a row, a component is taken in
   whatever its innovation, until it passes again.
+- Earlier outliers may have been taken in: a few while the prediction was wide, or a burst that
+  outlasted the patience. So when failures recur, the recent steps are filtered again without each
+  such run of measurements in turn. If all the others then pass, and the run is shorter than the
+  number of failures that it explains, it is set aside in their place.
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from functools import reduce
+from itertools import takewhile
+from typing import NamedTuple, TypeGuard
 
 import numpy as np
 
 from spf import factors
 from spf.belief import Belief
+from spf.densities.cloud import Cloud
 from spf.densities.gaussian import Gaussian
 from spf.errors import Breakdown
 from spf.innovation import Innovation, chi_square_quantile
@@ -31,7 +35,9 @@ from spf.measurement import Measurement
 from spf.transition import Transition
 
 PATIENCE = 3
-WINDOW = 10  # measured steps that can be filtered again
+WIDE = 4.0  # times the noise's variance, from which an innovation's variance can hide an outlier
+SUSPECTS = 10  # the latest such steps, at each of which a run of outliers may begin
+WINDOW = 40  # measured steps that can be filtered again
 LONGEST_WINDOW = 1000  # steps, with those between the measurements
 
 Advance = Callable[[Belief, float, Transition | None, Measurement | None], Belief]
@@ -44,9 +50,33 @@ class Step(NamedTuple):
     transition: Transition | None
     measurement: Measurement | None
     components: tuple[int, ...]
+    failed: tuple[int, ...] = ()
     rejected: tuple[int, ...] = ()
     before: Belief | None = None  # kept for measured steps, to filter again from
     nis: float = 0.0  # of the components that were taken in
+
+    @property
+    def is_forced(self) -> bool:
+        """Whether a component was taken in although it failed."""
+        return self.failed != self.rejected
+
+    @property
+    def unchecked(self) -> tuple[int, ...]:
+        """The components that were taken in on a prediction too wide to check them."""
+        kept = [(row, i) for row, i in enumerate(self.components) if i not in self.rejected]
+        if not (self.measurement and self.before and _has_moments(self.nis, len(kept))):
+            return ()
+        noise = self.measurement.as_additive(Cloud(self.before.estimate[:, None])).noise.gaussian
+        variances = zip(kept, self.nis.cov.diagonal(), strict=True)
+        return tuple(i for (row, i), s in variances if s > WIDE * noise.cov[row, row])
+
+    def holding(self, components: Collection[int]) -> tuple[int, ...]:
+        """Those of the components that this step measured."""
+        return tuple(i for i in self.components if i in components)
+
+    def without(self, components: Collection[int]) -> "Step":
+        """The step with these components rejected, and no others."""
+        return self._replace(failed=(held := self.holding(components)), rejected=held)
 
     def taken(self, before: Belief, advance: Advance) -> tuple["Step", Belief]:
         """The step as it was taken, without its rejected components, and the belief after it."""
@@ -65,6 +95,13 @@ class Step(NamedTuple):
             transition=move if move is None or move.is_recorded else move.frozen(),
             measurement=measurement and measurement.frozen(),
         )
+
+
+class Run(NamedTuple):
+    """Supposed outliers: these components, at these places in a gate's window."""
+
+    components: tuple[int, ...]
+    places: list[int]
 
 
 @dataclass(frozen=True)
@@ -88,12 +125,12 @@ class Gate:
         with suppress(Breakdown):  # an impossible measurement fails as a whole
             step, whole = step.taken(before, advance)
             failed = self._failed(step.components, whole.nis)
-        gate = self._counting(step.components, failed)
+        gate = self._counting(step := step._replace(failed=failed))
+        if failed and (revised := self._revised(step, advance)):
+            return revised
         rejected = tuple(filter(gate._may_reject, failed))
         if whole and not rejected:
             return whole.replace(gate=gate._remembering(step))
-        if rejected and (revised := self._revised(step, advance)):
-            return revised
         step, belief = step._replace(rejected=rejected).taken(before, advance)
         return self._scored(belief, whole, step).replace(gate=gate._remembering(step))
 
@@ -104,7 +141,7 @@ class Gate:
         """The components at fault. With a filter that gives only the NIS, all are or none."""
         if self._passes(nis, len(components)):
             return ()
-        if not (isinstance(nis, Innovation) and len(nis.mean) == len(components)):
+        if not _has_moments(nis, len(components)):
             return components
         rows, stds = list(range(len(components))), np.sqrt(nis.cov.diagonal())
         errors, correlations = nis.mean / stds, nis.cov / stds / stds[:, None]
@@ -116,13 +153,14 @@ class Gate:
             del rows[np.argmax(pulls**2 / precision.diagonal())]
         return tuple(i for row, i in enumerate(components) if row not in rows)
 
-    def _counting(self, components: tuple[int, ...], failed: tuple[int, ...]) -> "Gate":
+    def _counting(self, step: Step) -> "Gate":
+        components, failed = step.components, step.failed
         counts = {i: self.failures.get(i, 0) + 1 if i in failed else 0 for i in components}
         blind_steps = self.blind_steps + bool(components) if failed == components else 0
         return replace(self, failures=self.failures | counts, blind_steps=blind_steps, revised=())
 
     def _may_reject(self, component: int) -> bool:
-        return max(self.failures[component], self.blind_steps) <= PATIENCE
+        return max(self.failures.get(component, 0), self.blind_steps) <= PATIENCE
 
     def _remembering(self, step: Step) -> "Gate":
         """With the step at the end of its window. A simulated move cannot be taken again."""
@@ -139,7 +177,7 @@ class Gate:
         model gains by rejecting it.
         """
         nis = whole.nis if whole else math.nan
-        if not (isinstance(nis, Innovation) and len(nis.mean) == len(step.components)):
+        if not _has_moments(nis, len(step.components)):
             return belief.replace(nis=math.nan, log_likelihood=math.nan)
         rows = [step.components.index(i) for i in step.rejected]
         rejected = Gaussian(cov=nis.cov[np.ix_(rows, rows)])
@@ -150,32 +188,66 @@ class Gate:
             log_likelihood=belief.log_likelihood + edge,
         )
 
-    def _revised(self, step: Step, advance: Advance) -> Belief | None:
-        """The belief if one earlier outlier explains this failure and another: the best, by χ²."""
-        explanations = list(self._explanations(step, advance))
+    def _revised(self, last: Step, advance: Advance) -> Belief | None:
+        """The belief if a run of earlier outliers explains the failures: the best one, by χ²."""
+        explanations = list(self._explanations(last, advance))
         if not explanations:
             return None
         edge = chi_square_quantile(self.probability, 1)
         steps, beliefs = min(
             explanations, key=lambda each: sum(s.nis + edge * len(s.rejected) for s in each[0])
         )
-        gate = Gate(self.probability, steps[:-1], revised=beliefs[:-1])
+        gate = reduce(Gate._counting, steps[-len(beliefs) :], self)
+        gate = replace(gate, window=steps[:-1], revised=beliefs[:-1])
         return beliefs[-1].replace(gate=gate._remembering(steps[-1]))
 
     def _explanations(
         self, last: Step, advance: Advance
     ) -> Iterator[tuple[tuple[Step, ...], tuple[Belief, ...]]]:
-        """Each as the whole window, and the beliefs from the outlier's step on."""
-        latest = max((k for k, each in enumerate(self.window) if each.rejected), default=0)
-        for k, suspect in enumerate(self.window[:latest]):
-            later = [each._replace(rejected=()) for each in (*self.window[k + 1 :], last)]
-            for component in sorted({*suspect.components} - {*suspect.rejected}):
-                first = suspect._replace(rejected=(*suspect.rejected, component))
-                with suppress(Breakdown):
-                    taken = list(self._while_passing([first, *later], advance))
-                    if len(taken) > len(later):
-                        steps, beliefs = zip(*taken, strict=True)
-                        yield (*self.window[:k], *steps), beliefs
+        """Each as the whole window, and the beliefs from the first outlier's step on."""
+        steps = *self.window, last
+        if not any(step.failed for step in self.window):
+            return
+        for components, places in (*self._short_runs(last), *self._bursts(last)):
+            first = places[0]
+            if len(places) >= sum(bool(step.failed) for step in steps[first:]):
+                continue
+            tried = [
+                step.without(components if k in places else ()) for k, step in enumerate(steps)
+            ]
+            with suppress(Breakdown):
+                taken = list(self._while_passing(tried[first:], advance))
+                if first + len(taken) == len(steps):
+                    again, beliefs = zip(*taken, strict=True)
+                    yield (*steps[:first], *again), beliefs
+
+    def _short_runs(self, last: Step) -> Iterator[Run]:
+        """From one unchecked component, or all of a step's. A filter that is lost seeks none."""
+        if not any(map(self._may_reject, last.failed)):
+            return
+        suspects = [(k, wide) for k, step in enumerate(self.window) if (wide := step.unchecked)]
+        for first, wide in suspects[-SUSPECTS:]:
+            for components in dict.fromkeys([*((i,) for i in wide), wide]):
+                places = [k for k in self._places(components) if k >= first]
+                places = list(takewhile(lambda k: not self.window[k].is_forced, places[:PATIENCE]))
+                yield from (Run(components, places[: n + 1]) for n in range(len(places)))
+
+    def _bursts(self, last: Step) -> Iterator[Run]:
+        """From the failures before one that was taken in, to one of the latest steps.
+
+        Only the same components can show that a burst is over, or others could lock them out.
+        """
+        for forced, step in enumerate(self.window):
+            if step.is_forced and (components := last.holding(step.failed)):
+                places = self._places(components)
+                passed = [k for k in places if k < forced and not self.window[k].failed]
+                if passed:
+                    for end in (k for k in places[-PATIENCE:] if k >= forced):
+                        yield Run(components, [k for k in places if passed[-1] < k <= end])
+                    return
+
+    def _places(self, components: Collection[int]) -> list[int]:
+        return [k for k, step in enumerate(self.window) if step.holding(components)]
 
     def _while_passing(
         self, steps: Sequence[Step], advance: Advance
@@ -187,3 +259,7 @@ class Gate:
             if not self._passes(step.nis, len(step.components) - len(step.rejected)):
                 return
             yield step, belief
+
+
+def _has_moments(nis: float, size: int) -> TypeGuard[Innovation]:
+    return isinstance(nis, Innovation) and len(nis.mean) == size
