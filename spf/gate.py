@@ -10,8 +10,8 @@ A failure may also be the filter's fault, and a plain gate would then reject all
   whatever its innovation, until it passes again.
 - Earlier outliers may have been taken in: a few while the prediction was wide, or a burst that
   outlasted the patience. So when failures recur, the recent steps are filtered again without each
-  such run of measurements in turn. If all the others then pass, and the run is shorter than the
-  number of failures that it explains, it is set aside in their place.
+  such run of measurements in turn. If that leaves fewer failures, counting the run's own
+  measurements, and none that are new, the run is set aside.
 """
 
 import math
@@ -208,15 +208,13 @@ class Gate:
         steps = *self.window, last
         if not any(step.failed for step in self.window):
             return
-        for components, places in (*self._short_runs(last), *self._bursts(last)):
-            first = places[0]
-            if len(places) >= sum(bool(step.failed) for step in steps[first:]):
+        for run in (*self._short_runs(last), *self._bursts(last)):
+            first = run.places[0]
+            spare = sum(bool(step.failed) for step in steps[first:]) - len(run.places) - 1
+            if spare < 0:
                 continue
-            tried = [
-                step.without(components if k in places else ()) for k, step in enumerate(steps)
-            ]
             with suppress(Breakdown):
-                taken = list(self._while_passing(tried[first:], advance))
+                taken = list(self._while_passing(steps, run, spare, advance))
                 if first + len(taken) == len(steps):
                     again, beliefs = zip(*taken, strict=True)
                     yield (*steps[:first], *again), beliefs
@@ -250,15 +248,24 @@ class Gate:
         return [k for k, step in enumerate(self.window) if step.holding(components)]
 
     def _while_passing(
-        self, steps: Sequence[Step], advance: Advance
+        self, steps: Sequence[Step], run: Run, spare: int, advance: Advance
     ) -> Iterator[tuple[Step, Belief]]:
-        belief = steps[0].before
-        for step in steps:
-            assert belief is not None
-            step, belief = step.taken(belief, advance)
-            if not self._passes(step.nis, len(step.components) - len(step.rejected)):
+        """The steps from the run's first, without it. Up to `spare` other rejections may stand."""
+        first = run.places[0]
+        belief = steps[first].before
+        assert belief is not None
+        for place, old in enumerate(steps[first:], first):
+            aside = (*run.components, *old.rejected) if place in run.places else ()
+            step, after = old.without(aside).taken(belief, advance)
+            if spare and old.rejected and not self._is_passed(step):
+                step, after = old.without((*aside, *old.rejected)).taken(belief, advance)
+                spare -= 1
+            if not self._is_passed(step):
                 return
-            yield step, belief
+            yield step, (belief := after)
+
+    def _is_passed(self, step: Step) -> bool:
+        return self._passes(step.nis, len(step.components) - len(step.rejected))
 
 
 def _has_moments(nis: float, size: int) -> TypeGuard[Innovation]:

@@ -68,6 +68,33 @@ def test_an_outlier_that_passed_a_wide_prediction_is_found_in_hindsight(filter, 
     assert np.argwhere(track.rejected).tolist() == [[step, 0]]
 
 
+@pytest.mark.parametrize(
+    "places",
+    [
+        [(0, 0), (1, 0), (2, 0)],  # which agree with each other
+        [(0, 0), (0, 1)],
+        [(step, 0) for step in range(9, 17)],  # which outlast the patience
+    ],
+)
+def test_a_run_of_outliers_is_found_in_hindsight(places):
+    clean = readings()
+    if all(component == 0 for _, component in places):
+        clean[:, 1] = np.nan
+    wrong, blank = spoilt(clean, places, 30)
+    track = spf.EKF().smooth(cart(spread=100), wrong)
+    right = spf.EKF().smooth(cart(None, 100), blank)
+    np.testing.assert_allclose(track.estimate, right.estimate, atol=1e-6)
+    np.testing.assert_array_equal(track.rejected, wrong > clean)
+
+
+def test_a_sensor_that_missed_a_jump_does_not_lock_out_the_one_that_saw_it():
+    sensor = spf.Sensor(lambda x, t: x, spf.Gaussian(cov=[0.01, 1e-4]), gate=0.9999)
+    model = spf.Model(cart().prior, sensor, cart().dynamics)
+    data = np.c_[np.arange(1.0, 201) + 20 * (np.arange(200) >= 20), np.ones(200)]
+    data[::2, 0] = data[1::2, 1] = np.nan
+    assert spf.EKF().run(model, data).estimate[-1] == pytest.approx([220, 1], abs=0.01)
+
+
 def test_hindsight_uses_each_steps_own_control_and_survives_pickling():
     control, pushes = np.zeros(1), np.random.default_rng(1).normal(0, 5, STEPS)
     clean = readings() + pushes.cumsum()[:, None] * [1, np.nan]
