@@ -15,8 +15,10 @@ from pipeline.report.numbers import number
 from pipeline.report.page import Table
 from pipeline.store.schema import Status
 from pipeline.store.shard import write_whole
-from spf.orbits.oem import ephemeris
+from spf.orbits.oem import ephemeris, in_utc
 from spf.orbits.tracking import Legend
+
+MOST_LISTED = 200  # of each filter's rejected measurements
 
 
 @dataclass
@@ -60,16 +62,24 @@ class Orbits:
         cell = stored.sel(filter=name, particles=self.cells[name])
         return cell.isel(run=0, kept_run=0, missing_dims="ignore").values
 
+    def rejected(self, name: str) -> np.ndarray:
+        """(steps, m): what the gate set aside. A study with no gate stores none."""
+        stored = self.values(name, "filtered", "rejected")
+        shape = len(self.times), len(self.legend.measurements)
+        return np.zeros(shape, bool) if stored is None else stored == 1
+
     def residuals(self, name: str) -> pd.DataFrame:
         """Of its best kind."""
         values = self.values(name, self.kinds(name)[-1], "residual")
         assert values is not None
-        return self.legend.table(self.times, values)
+        return self.legend.table(self.times, values, self.rejected(name))
 
     def residual_table(self) -> Table | None:
         columns = {}
         for name in self.cells:
-            groups = self.residuals(name).groupby(["type", "unit", "station"])["residual"]
+            table = self.residuals(name)
+            table["residual"] = table["residual"].mask(table["rejected"])
+            groups = table.groupby(["type", "unit", "station"])["residual"]
             columns["Count"] = groups.size().map(str)
             columns[f"{self.study.labels[name]}, {self.kinds(name)[-1]}"] = groups.agg(
                 lambda some: f"{number(some.median(), 2)}; {number((some**2).mean() ** 0.5)}"
@@ -79,9 +89,31 @@ class Orbits:
         cells = pd.DataFrame(columns).rename_axis(index=str.capitalize).reset_index()
         caption = (
             "The median and the RMS of each measurement less that of the estimate, in the first "
-            "run. While the orbit is still wide, a few large residuals can make most of an RMS."
+            "run, without those that were rejected. While the orbit is still wide, a few large "
+            "residuals can make most of an RMS."
         )
         return Table(caption, cells)
+
+    def outlier_table(self) -> Table | None:
+        rows, unlisted = [], 0
+        for name in self.cells:
+            outliers = self.residuals(name).query("rejected")
+            listed, unlisted = outliers[:MOST_LISTED], unlisted + len(outliers[MOST_LISTED:])
+            dates = in_utc(self.legend.epoch, listed["time"].to_numpy())
+            rows += [
+                (self.study.labels[name], date, r.station, r.type, f"{number(r.residual)} {r.unit}")
+                for date, r in zip(dates, listed.itertuples(), strict=True)
+            ]
+        if not rows:
+            return None
+        caption = (
+            "The measurements that were rejected as outliers, in the first run. A small residual "
+            "here means that the fault lay in the filter's prediction."
+        )
+        if unlisted:
+            caption += f" Another {unlisted:,} are marked in results.nc, under “rejected”."
+        columns = ["Filter", "Time (UTC)", "Station", "Type", "Residual"]
+        return Table(caption, pd.DataFrame(rows, columns=columns))
 
     def write_ephemerides(self, out: Path) -> None:
         """`<filter>.oem` has the best kind. Beside a smoothed one is `<filter>.filtered.oem`."""
@@ -100,4 +132,5 @@ class Orbits:
         origin = f"The {kind} estimates of {self.study.called(name, self.cells[name])}, in run 0."
         comments = [origin, *json.loads(self.study.results.attrs["notes"])]
         covariances = self.values(name, kind, "covariance")
-        return ephemeris(self.legend, self.times, states, covariances, flags, comments)
+        rejected = self.rejected(name)
+        return ephemeris(self.legend, self.times, states, covariances, flags, rejected, comments)

@@ -1,6 +1,8 @@
-"""Measures orbit determination on Eutelsat W3B. docs/orbits.md holds the figures.
+"""Measures orbit determination on Eutelsat W3B and LAGEOS-2. docs/orbits.md holds the figures.
 
-python scripts/benchmark/orbits.py FOLDER    with its tracking.tdm, stations.csv and eop.csv
+python scripts/benchmark/orbits.py W3B LAGEOS
+
+Each is a folder with a tracking.tdm and a stations.csv, and W3B's has an eop.csv too.
 """
 
 import sys
@@ -19,8 +21,9 @@ import spf
 
 STATE = [-40517.5229, -10003.0799, 166.7928, 0.762559, -1.474468, 0.055430]
 BATCH_FIT = np.array([-8140.9194, 13461.6643, -502.8340, -5.7323546, 1.2029741, -0.0615222])
+LAGEOS_FIT = np.array([9242.985877, -7917.273736, -1788.083393])
 ANGLES = ["azimuth_bias_deg", "elevation_bias_deg"]
-FILTERS, ROUNDS = (spf.UKF(), spf.SPFX()), 9
+FILTERS, ROUNDS, SPOILT = (spf.UKF(), spf.SPFX()), 9, 100
 
 
 def row(title, scenarios):
@@ -41,7 +44,7 @@ def problem(scenario):
     return scenario.model, scenario.observations, scenario.times
 
 
-def main(folder, scratch):
+def w3b(folder, scratch):
     make = partial(
         spf.scenarios.tracking,
         folder / "tracking.tdm",
@@ -71,8 +74,36 @@ def main(folder, scratch):
         print(filter, "worst angle bias:", abs(found - table[ANGLES].to_numpy()).max())
 
 
+def lageos(folder):
+    scenario = spf.scenarios.tracking(
+        folder / "tracking.tdm",
+        stations=folder / "stations.csv",
+        epoch="2016-02-13T16:00:00",
+        state=[7526.99, -9646.31, 1464.11, 3.033, 1.715, -4.447],
+        sigma=[0.1, 0.002],
+        area_to_mass=0.2827 / 405.38,
+        reflectivity=1.134,
+        troposphere="optical",
+    )
+
+    def metres_off(filter, errors=0.0):
+        track = filter.run(scenario.model, scenario.observations + errors, scenario.times, 0)
+        return 1e3 * np.linalg.norm(track.estimate[-1, :3] - LAGEOS_FIT)
+
+    for filter in *FILTERS, spf.IEKF(), spf.EKF():
+        print(filter, f"ends {metres_off(filter):.1f} m off")
+    rng, found = np.random.default_rng(0), []
+    for _ in range(SPOILT):
+        errors, count = np.zeros((len(scenario.times), 1)), rng.integers(1, 7)
+        sizes = 10 ** rng.uniform(-2, 3, count) * rng.choice([-1, 1], count)
+        errors[rng.choice(len(errors), count, replace=False), 0] = sizes
+        found.append(metres_off(spf.UKF(), errors))
+    print("With 1 to 6 bad ranges, the UKF's five worst:", np.sort(found)[-5:].round(1))
+
+
 if __name__ == "__main__":
-    if len(sys.argv) != 2:
+    if len(sys.argv) != 3:
         sys.exit(__doc__)
     with warnings.catch_warnings(action="ignore"), tempfile.TemporaryDirectory() as scratch:
-        main(Path(sys.argv[1]), Path(scratch))
+        w3b(Path(sys.argv[1]), Path(scratch))
+        lageos(Path(sys.argv[2]))

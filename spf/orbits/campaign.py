@@ -63,6 +63,7 @@ def campaign(options: Options) -> Tracking:
         _noise(channels, stations, Source(options.stations)),
         angles=[i for i, channel in enumerate(channels) if channel.kind.is_angle],
         names=timetable.names(stations),
+        gate=options.gate,
     )
     _check_counts(channels, stations, options.state, notes.append)
     first = unknowns.carried_back(prior, motion, start, notes.append) if start < 0 else prior

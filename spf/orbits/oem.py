@@ -20,13 +20,16 @@ def ephemeris(
     states: Array,
     covariances: Array | None,
     flags: Array,
+    rejected: Array,
     comments: Sequence[str] = (),
 ) -> str:
     """Of steps at one time, it has the last."""
-    epochs = dict(zip(_dates(legend.epoch, times), range(len(times)), strict=True))
+    epochs = dict(zip(in_utc(legend.epoch, times), range(len(times)), strict=True))
     notes = [*comments, "The states are at the filter's own times: do not interpolate across gaps."]
     if legend.is_simulated:
         notes.insert(0, "SIMULATED: this is not the orbit of a real satellite.")
+    if outliers := np.count_nonzero(rejected):
+        notes.append(f"Measurements that were rejected as outliers: {outliers}.")
     if flagged := np.count_nonzero(flags):
         notes.append(f"The filter flagged {flagged} of its {len(times)} steps as doubtful.")
     name, dates = _plain(legend.satellite)[:WIDTH], list(epochs)
@@ -57,11 +60,11 @@ def ephemeris(
     return "\n".join(lines) + "\n"
 
 
-def _dates(epoch: int, times: Array) -> list[str]:
+def in_utc(epoch: int, times: Array) -> list[str]:
     """To the microsecond, unless that would round off more than the seconds' floats have."""
     instants = [epoch + round(time * SECOND) for time in times.tolist()]
     rounded = [round(instant, -3) for instant in instants]
-    if max(abs(a - b) for a, b in zip(instants, rounded, strict=True)) < 10:
+    if all(abs(a - b) < 10 for a, b in zip(instants, rounded, strict=True)):
         return [Stamp.in_utc(instant).text(6) for instant in rounded]
     return [Stamp.in_utc(instant).text() for instant in instants]
 

@@ -55,6 +55,7 @@ class Options:
     troposphere: str
     round_trip: dict[str, str]  # for both types, and for any station by its key
     aberration: str | None
+    gate: float | None
     satellite: str | None
     skip_unusable: bool
     simulate: bool

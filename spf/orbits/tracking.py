@@ -33,7 +33,7 @@ class Legend(NamedTuple):
     def as_json(self) -> str:
         return json.dumps(self._asdict())
 
-    def table(self, times: Array, residuals: Array) -> "pandas.DataFrame":
+    def table(self, times: Array, residuals: Array, rejected: Array) -> "pandas.DataFrame":
         """A row for each of the residuals (steps, m) that is not NaN."""
         import pandas
 
@@ -47,7 +47,7 @@ class Legend(NamedTuple):
         rows = pandas.DataFrame(labels, columns=["station", "type", "unit", "scale"]).iloc[columns]
         rows.insert(0, "time", times[steps])
         rows.insert(3, "residual", residuals[steps, columns] / rows.pop("scale").to_numpy())
-        return rows.reset_index(drop=True)
+        return rows.assign(rejected=rejected[steps, columns]).reset_index(drop=True)
 
 
 @dataclass(eq=False, repr=False)
@@ -59,21 +59,25 @@ class Tracking(Scenario):
     def residuals(self, track: Track, observations: Any = None) -> "pandas.DataFrame":
         """Each measurement less what the track's estimate gives for it, a row each.
 
-        The columns are `time`, `station`, `type`, `residual`, and its `unit`: m, m/s or deg.
-        A simulated campaign needs the `observations` (steps, m) that the track was made from.
+        The columns are `time`, `station`, `type`, `residual`, its `unit` (m, m/s or deg), and
+        whether the gate `rejected` it. A simulated campaign needs the `observations` (steps, m)
+        that the track was made from.
         """
         self._check(track)
         if (observations := self.observations if observations is None else observations) is None:
             raise InputError("a simulated campaign has no measurements: give `observations`")
         observations = self.model.checked_data(observations, self.times)[0]
-        return self.legend.table(track.times, residuals_of(self, track.estimate, observations))
+        residuals = residuals_of(self, track.estimate, observations)
+        return self.legend.table(track.times, residuals, track.rejected)
 
     def write_oem(self, track: Track, path: str | os.PathLike) -> None:
         """Write a filtered or smoothed track as a CCSDS Orbit Ephemeris Message."""
         from spf.orbits.oem import ephemeris
 
         self._check(track)
-        text = ephemeris(self.legend, track.times, track.estimate, track.covariance, track.flags)
+        text = ephemeris(
+            self.legend, track.times, track.estimate, track.covariance, track.flags, track.rejected
+        )
         Path(path).expanduser().write_text(text, encoding="ascii")
 
     def _check(self, track: Track) -> None:

@@ -32,6 +32,7 @@ def tracking(
     troposphere: str = "radio",
     round_trip: str | Mapping[str, str] = "auto",
     aberration: str | None = None,
+    gate: float | None = 0.9999,
     satellite: str | None = None,
     skip_unusable: bool = False,
     every: float | None = None,

@@ -124,7 +124,7 @@ def test_ways_to_write_a_range(tmp_path, written, metadata):
 )
 def test_across_a_leap_second(tmp_path, system, dates):
     angles = segment([("ANGLE_1", d, 9) for d in dates], TIME_SYSTEM=system, ANGLE_TYPE="AZEL")
-    ours = scenario(tmp_path, angles, epoch="2016-12-31T23:59:00")
+    ours = scenario(tmp_path, angles, epoch="2016-12-31T23:59:00", gate=None)
     assert_array_equal(ours.times, [59.5, 60.5, 61.5])
     east = np.array([[*ours.model.sensor.measure.sky.at(t).axes[0]] for t in (-900, 0, 900)])
     assert_allclose(np.arccos(east[[0, 2]] @ east[1]), 900 * 7.292115e-5, rtol=1e-7)
@@ -274,6 +274,9 @@ def test_damage_gives_a_message_or_a_scenario(tmp_path_factory, is_xml, where, c
         ({"until": date(2)}, "before the last"),
         ({"until": date(1e7), "every": 0.001}, "200,000 times"),
         ({"tdm": "absent.tdm"}, "absent.tdm: cannot read"),
+        ({"round_trip": "both"}, "'half' or 'whole'"),
+        ({"aberration": True}, "'corrected' or 'uncorrected'"),
+        ({"gate": 3}, "`gate` is a probability"),
         ({"stations": None}, "`stations`"),
     ],
 )

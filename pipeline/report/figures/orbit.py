@@ -15,12 +15,14 @@ from spf.orbits.times import Stamp
 COLOURS = style.BLUE, style.RED, style.GREEN, style.ORANGE, style.PINK, style.SKY, style.BLACK
 AXES = "Radial", "Along-track", "Cross-track"
 HOUR = 3600
+EDGE = 0.9  # of an axis's reach, where what is beyond it is drawn
+RING: Style = {"markersize": 7, "color": style.BLACK, "fillstyle": "none", "markeredgewidth": 0.6}
 
 
 def residuals(view: View, name: str) -> Figure:
     """Each measurement less that of the estimate, by station and type, in the first run.
 
-    A triangle at the edge stands for one beyond it.
+    A triangle at the edge stands for one beyond it, and a ring marks one that was rejected.
     """
     orbits = Orbits(view.study)
     table = orbits.residuals(name)
@@ -29,13 +31,18 @@ def residuals(view: View, name: str) -> Figure:
     types = table.groupby(["type", "unit"], sort=False)
     figure, grid = panels(len(types), 1, 1.5, sharex=True)
     for axes, ((kind, unit), rows) in zip(grid, types, strict=True):
-        reach = min(1.1 * rows["residual"].abs().max(), 4 * rows["residual"].abs().quantile(0.9))
+        sizes = rows["residual"][~rows["rejected"] | rows["rejected"].all()].abs()
+        reach = min(1.1 * sizes.max(), 4 * sizes.quantile(0.9))
         for station, own in rows.groupby("station"):
             (marker, colour), hours, values = looks[station], own["time"] / HOUR, own["residual"]
             axes.plot(hours, values, marker, color=colour, markersize=1.8, label=f" {station}")
             for sign, arrow in (1, "^"), (-1, "v"):
                 beyond = hours[sign * values > reach]
-                axes.plot(beyond, 0 * beyond + 0.95 * sign * reach, arrow, color=colour)
+                axes.plot(beyond, 0 * beyond + EDGE * sign * reach, arrow, color=colour)
+        if len(outliers := rows[rows["rejected"]]):
+            values = outliers["residual"]
+            shown = values.where(values.abs() <= reach, EDGE * reach * np.sign(values))
+            axes.plot(outliers["time"] / HOUR, shown, "o", label=" Rejected", **RING)
         axes.set(ylabel=with_unit(kind.capitalize(), unit), ylim=(-reach, reach) if reach else None)
         _time_axis(axes, orbits)
     grid[0].set_title(f"{view.looks[name].label}, {orbits.kinds(name)[-1]}")
