@@ -67,12 +67,12 @@ class Ambiguities:
         """Names the series that differ from the rest, and the ranges that are still ambiguous."""
         usual: dict[str, float] = {}
         for row, *_ in self.series:
-            first, legs = self.readings[row], self.legs[row]
+            first, legs = self.readings[row], self.legs[row].item()
             if np.isfinite(legs) and usual.setdefault(first.form, legs) != legs:
                 said = f"unlike the others, this station's {first.channel.kind.name}s are taken as"
                 warn(first.source.at([first.line], f"{said} the {_convention(legs)} round trip."))
         lines: dict[Source, list[int]] = {}
-        for row in np.flatnonzero(is_open := np.isnan(self.multiples)):
+        for row in np.flatnonzero(is_open := np.isnan(self.multiples)).tolist():
             lines.setdefault(self.readings[row].source, []).append(self.readings[row].line)
         for source, ambiguous in lines.items():
             cause = (
