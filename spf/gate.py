@@ -189,26 +189,14 @@ class Gate:
         )
 
     def _revised(self, last: Step, advance: Advance) -> Belief | None:
-        """The belief if a run of earlier outliers explains the failures: the best one, by χ²."""
-        explanations = list(self._explanations(last, advance))
-        if not explanations:
-            return None
-        edge = chi_square_quantile(self.probability, 1)
-        steps, beliefs = min(
-            explanations, key=lambda each: sum(s.nis + edge * len(s.rejected) for s in each[0])
-        )
-        gate = reduce(Gate._counting, steps[-len(beliefs) :], self)
-        gate = replace(gate, window=steps[:-1], revised=beliefs[:-1])
-        return beliefs[-1].replace(gate=gate._remembering(steps[-1]))
+        """The belief if a run of earlier outliers explains the failures.
 
-    def _explanations(
-        self, last: Step, advance: Advance
-    ) -> Iterator[tuple[tuple[Step, ...], tuple[Belief, ...]]]:
-        """Each as the whole window, and the beliefs from the first outlier's step on."""
-        steps = *self.window, last
+        The shortest runs are tried first, and of those the latest, which cost least to try.
+        """
         if not any(step.failed for step in self.window):
-            return
-        for run in (*self._short_runs(last), *self._bursts(last)):
+            return None
+        steps, runs = (*self.window, last), [*self._short_runs(last), *self._bursts(last)]
+        for run in sorted(runs, key=lambda run: (len(run.places), -run.places[0])):
             first = run.places[0]
             spare = sum(bool(step.failed) for step in steps[first:]) - len(run.places) - 1
             if spare < 0:
@@ -217,7 +205,10 @@ class Gate:
                 taken = list(self._while_passing(steps, run, spare, advance))
                 if first + len(taken) == len(steps):
                     again, beliefs = zip(*taken, strict=True)
-                    yield (*steps[:first], *again), beliefs
+                    gate = reduce(Gate._counting, again, self)
+                    gate = replace(gate, window=steps[:first] + again[:-1], revised=beliefs[:-1])
+                    return beliefs[-1].replace(gate=gate._remembering(again[-1]))
+        return None
 
     def _short_runs(self, last: Step) -> Iterator[Run]:
         """From one unchecked component, or all of a step's. A filter that is lost seeks none."""
