@@ -9,9 +9,9 @@ A failure may also be the filter's fault, and a plain gate would then reject all
 - The state may have jumped. So after `PATIENCE` failures in a row, a component is taken in
   whatever its innovation, until it passes again.
 - Earlier outliers may have been taken in: a few while the prediction was wide, or a burst that
-  outlasted the patience. So when failures recur, the recent steps are filtered again without each
-  such run of measurements in turn. If that leaves fewer failures, counting the run's own
-  measurements, and none that are new, the run is set aside.
+  outlasted the patience. So from the second failure in a row, the recent steps are filtered again
+  without each such run of measurements in turn. If that leaves fewer failures, counting the run's
+  own measurements, and none that are new, the run is set aside.
 """
 
 import math
@@ -193,8 +193,8 @@ class Gate:
 
         The shortest runs are tried first, and of those the latest, which cost least to try.
         """
-        if not any(step.failed for step in self.window):
-            return None
+        if not (self.blind_steps or any(map(self.failures.get, last.failed))):
+            return None  # a lone failure is most likely an outlier itself
         steps, runs = (*self.window, last), [*self._short_runs(last), *self._bursts(last)]
         for run in sorted(runs, key=lambda run: (len(run.places), -run.places[0])):
             first = run.places[0]
