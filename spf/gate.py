@@ -35,7 +35,7 @@ from spf.measurement import Measurement
 from spf.transition import Transition
 
 PATIENCE = 3
-WIDE = 4.0  # times the noise's variance, from which an innovation's variance can hide an outlier
+WIDE = 16.0  # times the noise's variance, from which an innovation's variance can hide an outlier
 SUSPECTS = 10  # the latest such steps, at each of which a run of outliers may begin
 WINDOW = 40  # measured steps that can be filtered again
 LONGEST_WINDOW = 1000  # steps, with those between the measurements
@@ -189,14 +189,25 @@ class Gate:
         )
 
     def _revised(self, last: Step, advance: Advance) -> Belief | None:
-        """The belief if a run of earlier outliers explains the failures.
-
-        The shortest runs are tried first, and of those the latest, which cost least to try.
-        """
+        """The belief if a run of earlier outliers explains the failures: the best one, by χ²."""
         if not (self.blind_steps or any(map(self.failures.get, last.failed))):
             return None  # a lone failure is most likely an outlier itself
-        steps, runs = (*self.window, last), [*self._short_runs(last), *self._bursts(last)]
-        for run in sorted(runs, key=lambda run: (len(run.places), -run.places[0])):
+        if not (explanations := list(self._explanations(last, advance))):
+            return None
+        edge = chi_square_quantile(self.probability, 1)
+        steps, beliefs = min(
+            explanations, key=lambda each: sum(s.nis + edge * len(s.rejected) for s in each[0])
+        )
+        gate = reduce(Gate._counting, steps[-len(beliefs) :], self)
+        gate = replace(gate, window=steps[:-1], revised=beliefs[:-1])
+        return beliefs[-1].replace(gate=gate._remembering(steps[-1]))
+
+    def _explanations(
+        self, last: Step, advance: Advance
+    ) -> Iterator[tuple[tuple[Step, ...], tuple[Belief, ...]]]:
+        """Each as the whole window, and the beliefs from the first outlier's step on."""
+        steps = *self.window, last
+        for run in (*self._short_runs(last), *self._bursts(last)):
             first = run.places[0]
             spare = sum(bool(step.failed) for step in steps[first:]) - len(run.places) - 1
             if spare < 0:
@@ -205,10 +216,7 @@ class Gate:
                 taken = list(self._while_passing(steps, run, spare, advance))
                 if first + len(taken) == len(steps):
                     again, beliefs = zip(*taken, strict=True)
-                    gate = reduce(Gate._counting, again, self)
-                    gate = replace(gate, window=steps[:first] + again[:-1], revised=beliefs[:-1])
-                    return beliefs[-1].replace(gate=gate._remembering(again[-1]))
-        return None
+                    yield (*steps[:first], *again), beliefs
 
     def _short_runs(self, last: Step) -> Iterator[Run]:
         """From one unchecked component, or all of a step's. A filter that is lost seeks none."""

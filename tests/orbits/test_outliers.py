@@ -69,6 +69,15 @@ def test_a_first_pair_of_angles_and_a_stations_first_range():
     assert metres_off(track, W3B_END) < 250
 
 
+def test_a_second_range_that_its_neighbours_could_take_the_blame_for():
+    ours = clean_w3b()
+    observations, column = ours.observations.copy(), ours.model.sensor.names.index("Uralla range")
+    step = np.flatnonzero(np.isfinite(observations[:, column]))[1]
+    observations[step, column] += 1
+    track = spf.UKF().run(ours.model, observations, ours.times)
+    assert np.argwhere(track.rejected).tolist() == [[step, column]]
+
+
 def test_a_leak_that_is_not_modelled_does_not_lock_the_filter_out():
     gated, ungated = (
         spf.UKF().run(ours.model, ours.observations, ours.times)
