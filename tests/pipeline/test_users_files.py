@@ -136,7 +136,7 @@ def test_several_studies_are_refused_before_the_first(spf, command, name):
 
 def test_the_report_does_not_replace_its_studys_data(spf):
     Path("y.csv").write_text("time,y\n1,0.2\n2,0.1\n")
-    spf(*STUDY, "report=false", "data=y.csv")
+    spf(*STUDY, "report=false", "data=y.csv", "runs=1")
     for name in "results.nc", "study.json", "config.yaml":
         (OUT / name).unlink()
     given = "data=o/estimates.csv", "table.columns={y: std_x}"

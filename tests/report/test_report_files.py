@@ -22,7 +22,7 @@ from pipeline.report.figures import accuracy
 from pipeline.report.figures.view import View
 from pipeline.report.gallery import Gallery, file_name
 from pipeline.report.style import BUILT_IN, looks_of
-from pipeline.store.outputs import Outputs
+from pipeline.store.outputs import CHECKSUMS, Outputs
 from spf.lettering import drawable
 
 FORMULA, MARKUP, STATE = "=1+1", "_<b>$\\oops^$[/red]/../x", "@<i>$x^$"
@@ -144,6 +144,7 @@ def test_without_figures_only_tables_are_written(tmp_path, capsys):
         "summary.csv",
         "summary.tex",
         "comparisons.csv",
+        CHECKSUMS,
     }
     assert pd.read_csv(tmp_path / "summary.csv")["particles"].tolist() == [10, 100]
     assert "RMSE, position (m)" in capsys.readouterr().out
