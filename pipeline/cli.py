@@ -30,6 +30,7 @@ examples:
 
 Without --free, it fits the scenario.options that are given as decimals, or else all whose
 defaults are. It uses the study's filter if there is just one, and else chooses.
+Repeat a command with the same --save to resume its draws.
 """
 
 
@@ -129,7 +130,11 @@ def _add_fit_flags(fit: argparse.ArgumentParser) -> None:
     fit.add_argument("--prior", **many, metavar="NAME=PRIOR", help="draw from the posterior")
     fit.add_argument("--draws", type=int, default=1000, metavar="N", help="a chain; default: 1000")
     fit.add_argument("--chains", type=int, default=2, metavar="N", help="default: 2")
-    fit.add_argument("--save", type=Path, metavar="FILE", help="the draws; default: in outputs/")
+    fit.add_argument("--warmup", type=int, metavar="N", help="steps before a chain's first draw")
+    fit.add_argument("--starts", type=int, default=6, metavar="N", help="to climb from; default: 6")
+    fit.add_argument(
+        "--save", type=Path, metavar="FILE", help="keep the draws there, or resume them"
+    )
 
 
 def _add_hydra_flags(run: argparse.ArgumentParser, version: dict[str, Any]) -> None:

@@ -16,6 +16,7 @@ from typing import Any
 import scipy.stats
 
 import spf
+from pipeline.commands import _resumable
 from pipeline.config.filters import build_recipes
 from pipeline.config.scenarios import build_scenario, scenario_maker, table_for
 from pipeline.config.schema import Settings, StudyConfig
@@ -44,6 +45,7 @@ def fit_options(config: StudyConfig, arguments: Namespace, command: list[str]) -
             "times": scenario.times,
             "filter": _filter(config),
             "rng": config.seed,
+            "starts": arguments.starts,
         }
         with blaming("the fit"):
             find = _infer if arguments.prior else _fit
@@ -93,11 +95,13 @@ def _infer(
     for name in priors.keys() - options.keys():
         raise unknown("option", name, options)
     path = arguments.save or dated_folder() / "draws.nc"
-    _check_writable(path)
-    executor = config.written_out()["executor"]
-    counts = {"draws": arguments.draws, "chains": arguments.chains}
-    draws = spf.infer(**problem, priors=priors, **counts, executor=executor)
-    draws.to_netcdf(path)
+    command = arguments.argv + ([] if arguments.save else ["--save", str(path)])
+    console.print(f"If this is stopped, resume it with:\n  {shlex.join(['spf', *command])}")
+    counts = {name: getattr(arguments, name) for name in ("draws", "chains", "warmup")}
+    with _resumable(command):
+        draws = spf.infer(
+            **problem, priors=priors, **counts, executor=config.written_out()["executor"], save=path
+        )
     table = [] if sys.stdout.isatty() else [summary(draws)]  # a terminal has shown it
     print(*table, *draws.attrs["notes"].splitlines(), f"Draws: {path}", sep="\n")
     return {name: float(draws[name].median()) for name in priors}, bool(draws.attrs["converged"])
@@ -150,15 +154,3 @@ def _prior(text: str) -> tuple[str, Any]:
     except (SyntaxError, ValueError, TypeError, OverflowError, RecursionError, MemoryError):
         pass
     raise UserError(f"--prior takes a distribution of scipy.stats, as in 'a=norm(7,2)', not {text}")
-
-
-def _check_writable(path: Path) -> None:
-    """Before the work, and without harm to a file that is there."""
-    if path.exists():
-        raise UserError(f"{path} is there already: give --save another name")
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.touch()
-        path.unlink()
-    except OSError as error:
-        raise UserError(f"cannot write {path}: {error.strerror}") from None

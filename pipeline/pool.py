@@ -5,6 +5,7 @@ import traceback
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from operator import lt
 from typing import Any, TypeVar
 
 from pipeline.config.keys import checked_executor
@@ -23,35 +24,21 @@ class Pool:
     is_inline: bool
     report: Callable[[int], None]
 
-    def drive(self, advance: Callable[[Job], Job], jobs: list[Job], place: Place) -> list[Job]:
-        """The jobs, each advanced until it is done."""
-        if not self.is_inline:
-            return self._drive_on_ray(advance, jobs, place)
-        for index, job in enumerate(jobs):
-            while (before := place(job))[0] < before[1]:
-                jobs[index] = job = advance(job)
-                self.report(place(job)[0] - before[0])
-        return jobs
-
-    def _drive_on_ray(
-        self, advance: Callable[[Job], Job], jobs: list[Job], place: Place
-    ) -> list[Job]:
-        import ray
-
-        task, done = ray.remote(_work), [0] * len(jobs)  # Ray repeats a piece whose worker died
-        running = {task.remote(_packed((advance, job, place))): i for i, job in enumerate(jobs)}
-        while running:
-            (handle,), _ = ray.wait(list(running))
-            index, outcome = running.pop(handle), ray.get(handle)
-            if isinstance(outcome, Exception):
-                raise outcome
-            packed, (now, whole) = outcome
-            self.report(now - done[index])
-            if now < whole:
-                running[task.remote(packed)], done[index] = index, now
-            else:
-                jobs[index] = pickle.loads(packed)[1]
-        return jobs
+    def drive(
+        self,
+        advance: Callable[[Job], Job],
+        jobs: list[Job],
+        place: Place,
+        watch: Callable[[], None],
+    ) -> None:
+        """Advances the jobs in the list until all are done, and calls `watch` after each piece."""
+        done = [place(job)[0] for job in jobs]
+        self.report(sum(done))
+        pieces = _pieces_inline if self.is_inline else _pieces_on_ray
+        for index, job in pieces(advance, jobs, place):
+            jobs[index], before, done[index] = job, done[index], place(job)[0]
+            self.report(done[index] - before)
+            watch()
 
 
 @contextmanager
@@ -66,17 +53,44 @@ def open_pool(executor: str | Mapping[str, Any], total: int, is_shown: bool) -> 
         yield Pool(settings.name == "inline", report)
 
 
+def _pieces_inline(
+    advance: Callable[[Job], Job], jobs: list[Job], place: Place
+) -> Iterator[tuple[int, Job]]:
+    """The jobs take turns, so that they are about as far on wherever they are stopped."""
+    while unfinished := [i for i, job in enumerate(jobs) if lt(*place(job))]:
+        yield from ((index, advance(jobs[index])) for index in unfinished)
+
+
+def _pieces_on_ray(
+    advance: Callable[[Job], Job], jobs: list[Job], place: Place
+) -> Iterator[tuple[int, Job]]:
+    import ray
+
+    task = ray.remote(_work)  # Ray repeats a piece whose worker died
+    running = {
+        task.remote(_packed((advance, job))): i for i, job in enumerate(jobs) if lt(*place(job))
+    }
+    while running:
+        (handle,), _ = ray.wait(list(running))
+        index, outcome = running.pop(handle), ray.get(handle)
+        if isinstance(outcome, Exception):
+            raise outcome
+        if lt(*place(job := pickle.loads(outcome)[1])):
+            running[task.remote(outcome)] = index
+        yield index, job
+
+
 def _packed(job: Any) -> bytes:
     with by_value():
         return pack(job, "the model")
 
 
-def _work(packed: bytes) -> tuple[bytes, tuple[int, int]] | Exception:
+def _work(packed: bytes) -> bytes | Exception:
     try:
-        advance, job, place = pickle.loads(packed)
+        advance, job = pickle.loads(packed)
         with one_thread():
             job = advance(job)
-        return _packed((advance, job, place)), place(job)
+        return _packed((advance, job))
     except InputError as error:
         return error
     except Exception:  # the original may not survive pickling

@@ -2,6 +2,7 @@
 
 import importlib.util
 import os
+import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager
 from pathlib import Path
@@ -11,6 +12,7 @@ from spf.filters.base import Filter
 from spf.scenario import Scenario
 
 if TYPE_CHECKING:
+    from pipeline.draws import DrawsFile
     from pipeline.pool import Pool
     from pipeline.results import Results
 
@@ -69,6 +71,15 @@ def workers(
     from pipeline.pool import open_pool
 
     return open_pool(executor, total, is_shown)
+
+
+def draws_file(*arguments: Any) -> AbstractContextManager["DrawsFile"]:
+    """The file in which a posterior's draws are kept: see `pipeline.draws.open_draws`."""
+    _refuse_a_shadow()
+    with warnings.catch_warnings(action="ignore"):  # netCDF4 warns of NumPy's version, needlessly
+        from pipeline.draws import open_draws
+
+    return open_draws(*arguments)
 
 
 def _refuse_a_shadow() -> None:

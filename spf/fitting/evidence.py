@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import partial
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from spf.errors import FilterError, InputError, NotApplicable
 from spf.filters.base import Filter
 from spf.filters.bootstrap import SQMC
 from spf.filters.spfx.filter import SPFX
+from spf.fitting.journal import Journal
 from spf.fitting.weighing import ONLY_WEIGH, log_likelihoods
 from spf.flags import MEANINGS, Flag
 from spf.model import Model
@@ -27,6 +29,11 @@ EXACT = 1e-7  # two runs that agree so well are not random
 LOUD = 1.5  # noise in the log-likelihood that spoils a fit, and makes a chain stick
 
 
+def check_count(name: str, count: Any, low: int, high: int) -> None:
+    if isinstance(count, bool) or not (isinstance(count, Integral) and low <= int(count) <= high):
+        raise InputError(f"`{name}` must be a whole number from {low} to {high:,}, not {count!r}")
+
+
 @dataclass
 class Evidence:
     """Where the model fails it is −inf, and `failure` keeps the first error."""
@@ -36,7 +43,7 @@ class Evidence:
     observations: Any
     times: Any
     filter: Filter
-    runs: int = 0
+    journal: Journal
     failure: Exception | None = None
     tracer: Tracer | None = None  # the last model's
 
@@ -64,18 +71,29 @@ class Evidence:
             raise InputError(f"`build` must return an spf.Model, not {type(model).__name__}")
         return model
 
+    def builds(self, values: Array) -> bool:
+        """Whether there is a model at these values, which takes no run of the filter to tell."""
+        try:
+            with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+                self.model(values)
+        except Exception:  # whatever a user's model raises
+            return False
+        return True
+
     def track(self, values: Array, rng: np.random.Generator) -> Track:
         return self._with_model(self.filter.run, values, rng)
 
     def _with_model(self, run: Callable[..., Any], values: Array, rng: np.random.Generator) -> Any:
-        self.runs += 1
         with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
             model = self.model(values)
             model.tracer.inherit(self.tracer or model.tracer)
             self.tracer = model.tracer
             return run(model, self.observations, self.times, rng)
 
-    def __call__(self, values: Array, rng: np.random.Generator) -> float:
+    def __call__(self, values: Array) -> float:
+        return self.journal.answer(values, self._log_likelihood)
+
+    def _log_likelihood(self, values: Array, rng: np.random.Generator) -> float:
         if not np.isfinite(values).all():
             return -math.inf
         try:
@@ -94,13 +112,11 @@ class Evidence:
             return -math.inf
         return total
 
-    def first_working(
-        self, candidates: Iterable[Array], rng: np.random.Generator
-    ) -> tuple[int, Array]:
-        """And its position. If the model fails at them all, its first error is raised."""
+    def first_working(self, candidates: Iterable[Array]) -> tuple[int, Array]:
+        """The first that works, after its position. If none does, the first error is raised."""
         tried: list[Array] = []
         for values in candidates:
-            if self(values, rng) > -math.inf:
+            if self(values) > -math.inf:
                 self._check_data(values)
                 return len(tried), values
             tried.append(values)
@@ -113,14 +129,14 @@ class Evidence:
         if np.isnan(observations).all():
             raise InputError("there are no measurements to fit the model to")
 
-    def noise(self, values: Array, rng: np.random.Generator) -> float:
+    def noise(self, values: Array) -> float:
         """The standard deviation between runs."""
-        logs = [self(values, rng) for _ in range(2)]
+        logs = [self(values) for _ in range(2)]
         if not abs(logs[0] - logs[1]) < EXACT:
-            logs += [self(values, rng) for _ in range(REPEATS - 2)]
+            logs += [self(values) for _ in range(REPEATS - 2)]
         return float(np.std(logs, ddof=1)) if np.isfinite(logs).all() else math.inf
 
-    def doubts(self, values: Array, noise: float, rng: np.random.Generator) -> list[str]:
+    def doubts(self, values: Array, noise: float) -> list[str]:
         """What there is to say against the filter at these values."""
         name, notes = type(self.filter).__name__, []
         if noise > LOUD:
@@ -129,7 +145,7 @@ class Evidence:
                 "much to rely on: use more particles, or spf.SPFX()."
             )
         try:
-            flags = self.track(values, rng).flags
+            flags = self.track(values, np.random.default_rng(self.journal.seed)).flags
         except FilterError:
             return notes
         if flags.any():
@@ -137,7 +153,7 @@ class Evidence:
             notes.append(f"{name} flags {np.count_nonzero(flags)} of {len(flags)} steps: {causes}.")
         return notes
 
-    def cheapest(self, values: Array, quiet: float, rng: np.random.Generator) -> Filter:
+    def cheapest(self, values: Array, quiet: float) -> Filter:
         """The cheapest filter whose noise is under `quiet`, or else the quietest.
 
         SPF-X is the cheapest where it is next to exact, as it is then on its quickest path.
@@ -147,7 +163,7 @@ class Evidence:
         noises: dict[Filter, float] = {}
         for filter, limit in ladder:
             if filter not in noises:
-                noises[filter] = replace(self, filter=filter).noise(values, rng)
+                noises[filter] = replace(self, filter=filter).noise(values)
             if noises[filter] < limit:
                 return filter
         return min(noises, key=noises.__getitem__)

@@ -8,13 +8,17 @@ import numpy as np
 
 from spf.arrays import Array
 from spf.fitting.peak import Peak
-from spf.fitting.profile import QUANTILE, Profile
+from spf.fitting.profile import Profile
+from spf.fitting.region import QUANTILE
+from spf.fitting.starts import Point
 from spf.reprs import listed
 
 TANGLED = 0.995  # a correlation that is worth a note
-WIDENED = 1.3  # by where another parameter's profile has led
-AS_HIGH = 0.25  # a fall in the log-likelihood that is next to none
+RIVAL = 4.0  # the most that another peak may lie below the highest, to be named
+MOST_RIVALS = 3
 _UNTOLD = "cannot be told from the data"
+_UNREACHED = "may have a wider interval, as the search for its limits did not end"
+_EDGE = "the edge of the model's domain"
 
 
 class Finding(NamedTuple):
@@ -23,31 +27,23 @@ class Finding(NamedTuple):
     remark: str = ""  # the rest of a sentence that starts with the name
 
 
-def findings(profile: Profile, given: Array) -> list[Finding]:
+def findings(found: Peak, profiles: list[Profile], given: Array) -> list[Finding]:
     """`given` (n, 2) are the user's bounds."""
-    found, summit = profile.found, profile.summit
-    free = np.flatnonzero(found.atlas.free)
-    own = np.reshape([profile.interval(k) for k in range(len(free))], (-1, 2))
-    met = np.array([each.values[free] for each in profile.sightings])
-    intervals = np.c_[np.fmin(own[:, 0], met.min(axis=0)), np.fmax(own[:, 1], met.max(axis=0))]
-    is_widened = np.diff(intervals)[:, 0] > WIDENED * np.diff(own)[:, 0]
-    is_offset = summit.is_level & (summit.correlations > np.where(summit.is_level, 0.5, 0.9)).any(1)
-    for sighting, is_outside in zip(
-        profile.sightings, (met < own[:, 0]) | (met > own[:, 1]), strict=True
-    ):
-        if is_outside.any() and sighting.height > profile.top - AS_HIGH:
-            is_offset[is_outside] = is_offset[sighting.sought] = True
+    summit, free = found.summit, np.flatnonzero(found.atlas.free).tolist()
+    is_smooth = summit.is_reached and not (summit.is_noisy or found.is_at_edge.any())
     results = [
         Finding(math.inf, (*b,), f"{_UNTOLD}, which ignore it") for b in found.bounds.tolist()
     ]
-    for k, i in enumerate(free.tolist()):
-        if is_offset[k]:
+    for k, (i, profile) in enumerate(zip(free, profiles, strict=True)):
+        if profile.is_level:
             results[i] = results[i]._replace(remark=f"{_UNTOLD}, as others can offset it")
         else:
-            is_curved = not (summit.is_level[k] or summit.is_noisy or is_widened[k])
             slope = found.atlas.charts[k].slope(summit.point[k])
             std = abs(slope) * float(np.linalg.norm(summit.axes[k, ~summit.level]))
-            results[i] = _finding(found, i, intervals[k].tolist(), std * is_curved, given[i])
+            is_curved = is_smooth and not summit.is_level[k]
+            results[i] = _finding(found, i, [*profile.interval], std * is_curved, given[i])
+            if not profile.is_reached:
+                results[i] = results[i]._replace(remark=_UNREACHED)
     return results
 
 
@@ -62,9 +58,27 @@ def _finding(found: Peak, i: int, interval: list[float], std: float, given: Arra
         return Finding(math.inf, (low, high), f"{_UNTOLD}, which set it no {side} limit")
     for bound in found.bounds[i]:
         if abs(value - bound) < reach * (0.05 if found.summit.is_noisy else 1e-3):
-            where = f"its bound, {bound:g}" if bound in given else "the edge of the model's domain"
+            where = f"its bound, {bound:g}" if bound in given else _EDGE
             return Finding(reach, (low, high), f"is at {where}: go by its interval")
+    if found.is_at_edge[i]:
+        return Finding(reach, (low, high), f"is at {_EDGE}: go by its interval")
     return Finding(std or (high - low) / (2 * QUANTILE), (low, high))
+
+
+def rivals(
+    names: Sequence[str], top: float, tops: list[Point], results: list[Finding]
+) -> Iterator[str]:
+    """A sentence for each of the other peaks that are nearly as high, and outside the intervals."""
+    low, high = np.transpose([each.interval for each in results])
+    is_told = np.isfinite([each.std for each in results])
+    outside = [each for each in tops if ((each.values < low) | (each.values > high))[is_told].any()]
+    for height, values in sorted(outside, key=lambda each: -each.height)[:MOST_RIVALS]:
+        if height > top - RIVAL:
+            place = ", ".join(f"{n} = {v:.4g}" for n, v in zip(names, values, strict=True))
+            yield (
+                f"There is another peak, with a log-likelihood of {height:.2f} against {top:.2f}, "
+                f"near {place}. The intervals leave it out."
+            )
 
 
 def notes(names: Sequence[str], found: Peak, results: list[Finding]) -> Iterator[str]:
@@ -73,5 +87,5 @@ def notes(names: Sequence[str], found: Peak, results: list[Finding]) -> Iterator
     )
     free = np.flatnonzero(found.atlas.free)
     for pair in np.argwhere(np.triu(found.summit.correlations) > TANGLED):
-        if all(math.isfinite(results[i].std) for i in free[pair]):
+        if all(math.isfinite(results[i].std) and not found.is_at_edge[i] for i in free[pair]):
             yield f"{listed([names[i] for i in free[pair]])} are hard to tell apart in these data."

@@ -4,12 +4,10 @@ import math
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
-from functools import partial
 from numbers import Real
 from typing import Any
 
 import numpy as np
-import scipy
 from numpy.typing import ArrayLike
 
 from spf.arrays import Array
@@ -17,14 +15,17 @@ from spf.errors import FilterWarning, InputError
 from spf.filters.base import Filter
 from spf.filters.spfx.filter import SPFX
 from spf.fitting import findings
-from spf.fitting.evidence import LOUD, REPEATS, Evidence
-from spf.fitting.peak import peak
-from spf.fitting.profile import Profile
+from spf.fitting.evidence import LOUD, Evidence, check_count
+from spf.fitting.journal import Journal
+from spf.fitting.objective import Objective
+from spf.fitting.peak import Peak, peak
+from spf.fitting.profile import profiles, region_of
 from spf.fitting.search import Height
+from spf.fitting.starts import MOST_STARTS, STARTS, Multistart, Point, cauchy
 from spf.model import Model
 from spf.reprs import to_spread
 
-ASCENTS = 3  # the search for the intervals may come upon higher ground
+ASCENTS = 3  # the search around a peak, or for its intervals, may come upon higher ground
 
 
 @dataclass(frozen=True)
@@ -64,34 +65,41 @@ def fit(
     bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
     filter: Filter | None = None,
     rng: int | np.random.Generator | None = None,
+    *,
+    starts: int = STARTS,
 ) -> Fit:
     """The parameters of `build(**parameters)` that make the observations most likely.
 
     `observations` (steps, m) and `times` (steps,) are as in `Filter.run`.
     `start` names them, with a first guess each. `bounds` gives (low, high) for any, with None for
-    no limit. `filter` gives the likelihood, and is SPF-X by default. Each note is also a warning.
+    no limit. `filter` gives the likelihood, and is SPF-X by default. The search climbs from
+    `start` and from `starts` − 1 other points. Each note is also a warning.
     """
     first, limits = _checked(start, bounds or {})
+    check_count("starts", starts, 1, MOST_STARTS)
     rng, filter = np.random.default_rng(rng), SPFX(particles=32) if filter is None else filter
-    evidence = Evidence(build, tuple(start or ()), observations, times, filter)
-    _, first = evidence.first_working(_around(first, limits), rng)
-    function = partial(evidence, rng=rng)
-    for _ in range(ASCENTS):
-        found = peak(function, partial(evidence.noise, rng=rng), first, limits, rng)
-        values, noise = found.values, found.summit.noise
-        logs = [function(values) for _ in range(REPEATS if noise > 1e-4 else 1)]
-        top = float(scipy.special.logsumexp(logs) - math.log(len(logs)))
-        results = findings.findings(profile := Profile(found, top), limits)
-        highest, first, _ = max(profile.sightings, key=lambda each: each.height)
-        if is_highest := highest < top + 0.01 + 5 * noise:
-            break
-    notes = [*findings.notes(evidence.names, found, results), *evidence.doubts(values, noise, rng)]
-    converged = found.summit.is_reached and is_highest and noise <= 2 * LOUD
-    if _is_a_spike(function, values, limits, top - 1 - 10 * noise):
+    journal = Journal(len(first), int(rng.integers(2**63)))
+    evidence = Evidence(build, tuple(start or ()), observations, times, filter, journal)
+    _, first = evidence.first_working(_around(first, limits))
+    objective = Objective(evidence, evidence.noise, evidence.builds)
+    found, others = peak(objective, first, limits, rng), list[Point]()
+    if is_spike := _is_a_spike(evidence, found):  # then there is no top to search around
+        results, is_settled = findings.findings(found, profiles(found, None), limits), False
+    else:
+        found, others = _highest(objective, found, first, limits, starts, rng)
+        found, results, is_settled = _profiled(objective, found, limits, rng)
+    values, top, noise = found.values, found.height, found.summit.noise
+    notes = [
+        *findings.rivals(evidence.names, top, others, results),
+        *findings.notes(evidence.names, found, results),
+        *evidence.doubts(values, noise),
+    ]
+    converged = found.summit.is_reached and is_settled and noise <= 2 * LOUD
+    if is_spike or _is_a_spike(evidence, found):
         converged = False
         notes.insert(0, "The likelihood rises without limit, as it does on data with no scatter.")
     if not converged:
-        notes.insert(0, f"The fit has not converged in {evidence.runs:,} runs of the filter.")
+        notes.insert(0, f"The fit has not converged in {journal.runs:,} runs of the filter.")
     for note in notes:
         warnings.warn(note, FilterWarning, stacklevel=2)
     return Fit(
@@ -105,10 +113,59 @@ def fit(
     )
 
 
-def _is_a_spike(function: Height, values: Array, limits: Array, lowest: float) -> bool:
+def _highest(
+    objective: Objective,
+    found: Peak,
+    first: Array,
+    limits: Array,
+    starts: int,
+    rng: np.random.Generator,
+) -> tuple[Peak, list[Point]]:
+    """The highest peak, and the tops of all the hills. A tie goes to the nearest to `first`.
+
+    A spike is passed over: a mixture has one at every reading, where a variance goes to zero.
+    """
+    widths = np.diff(limits)[:, 0]
+    sizes = np.fmax(abs(first), abs(found.values)) + np.linalg.norm(found.factor, axis=1)
+    centre = np.where(np.isfinite(widths), first, np.clip(0, *limits.T))
+    wide = cauchy(centre, np.where(np.isfinite(widths), widths, sizes), limits)
+    search = Multistart(objective, limits, wide, rng)
+    search.around(found, starts - 1)
+    for _ in range(ASCENTS):
+        if found.height >= (level := max(top.height for top in search.tops) - search.margin):
+            break
+        distances = [
+            np.linalg.norm((top.values - first) / sizes) if top.height >= level else math.inf
+            for top in search.tops
+        ]
+        higher = peak(
+            objective, search.tops.pop(distances.index(min(distances))).values, limits, rng
+        )
+        if higher.height > found.height and not _is_a_spike(objective.height, higher):
+            search.around(found := higher, starts - 1)
+    return found, search.tops
+
+
+def _profiled(
+    objective: Objective, found: Peak, limits: Array, rng: np.random.Generator
+) -> tuple[Peak, list[findings.Finding], bool]:
+    """The peak, what its profiles say, and whether they ended and met no higher ground."""
+    for left in reversed(range(ASCENTS)):
+        each = profiles(found, region := region_of(objective, found, rng))
+        level = found.height + 0.01 + 5 * found.summit.noise
+        is_highest = region is None or region.function.highest < level
+        if region is None or is_highest or not left:
+            break
+        found = peak(objective, region.function.best, limits, rng)
+    is_ended = all(profile.is_reached or profile.is_level for profile in each)
+    return found, findings.findings(found, each, limits), is_highest and is_ended
+
+
+def _is_a_spike(function: Height, found: Peak) -> bool:
     """Whether only rounding ended the climb: a parameter's last digits matter, on both sides."""
+    values, lowest = found.values, found.height - 1 - 10 * found.summit.noise
     for nudge in np.diag(16 * np.spacing(values)):
-        sides = [function(np.clip(values + side * nudge, *limits.T)) for side in (1, -1)]
+        sides = [function(np.clip(values + side * nudge, *found.bounds.T)) for side in (1, -1)]
         if -math.inf < max(sides) < lowest:
             return True
     return False

@@ -55,15 +55,17 @@ def spread_along(height: Callable[[float], float], top: float, step: float, drop
         factor = min(max(math.sqrt(2 * drop / (change + 1e-300)), FACTOR**-2), FACTOR)
         step = step * factor if short < step * factor < long else math.sqrt(short * long)
     else:
-        return Spread(math.inf if change < drop / 2 and math.isinf(long) else step, ())
+        if change < drop / 2 and math.isinf(long):
+            return Spread(math.inf, ())
+        change = 0.5  # the line is too short or too rough to tell, so the step stands
     failed = tuple(side * distance for side, distance in failures.items())
     return Spread(step / math.sqrt(2 * change), failed)
 
 
-def last_working(height: Callable[[float], float], failing: float) -> float:
-    """Between 0 and there, by bisection."""
+def last_working(works: Callable[[float], bool], failing: float, bisections: int = 24) -> float:
+    """The farthest place between 0 and `failing` that works, by bisection."""
     working = 0.0
-    for _ in range(24):
+    for _ in range(bisections):
         middle = (working + failing) / 2
-        working, failing = (middle, failing) if height(middle) > -math.inf else (working, middle)
+        working, failing = (middle, failing) if works(middle) else (working, middle)
     return working

@@ -30,7 +30,7 @@ class Summit(NamedTuple):
 
     @property
     def is_noisy(self) -> bool:
-        return _drop(self.noise) > 0.1
+        return is_noisy(self.noise)
 
     @property
     def is_level(self) -> Array:
@@ -50,22 +50,22 @@ def summit(
     """From near the top. `precision` is the share of a curvature that noise may make."""
     size, axes = len(point), np.diag(spreads)
     noise = _roughness(height, point, spreads)
-    drop, waited, heights = _drop(noise), 0, _Heights(height)
-    radius, is_wide = math.sqrt(2 * drop), drop > 0.1
-    pattern, curvatures = _pattern(size), np.ones(size)
-    sweeps = min(math.ceil((noise / drop / precision) ** 2 / len(pattern)), MOST_SWEEPS) or 1
+    drop, waited, heights = drop_for(noise), 0, Heights(height)
+    radius, is_wide = math.sqrt(2 * drop), is_noisy(noise)
+    offsets, curvatures = pattern(size), np.ones(size)
+    sweeps = min(math.ceil((noise / drop / precision) ** 2 / len(offsets)), MOST_SWEEPS) or 1
     for _ in range(ROUNDS):
         if not np.isfinite(axes).all() or np.linalg.cond(axes / spreads[:, None]) > 1e12:
             break
         for sweep in range(sweeps if waited else math.ceil(sweeps / 4)):
             turn = np.linalg.qr(rng.standard_normal((size, size)))[0] if is_wide else np.eye(size)
-            for offset in radius * (0.7 if sweep % 2 else 1.0) * pattern @ (axes @ turn).T:
+            for offset in radius * (0.7 if sweep % 2 else 1.0) * offsets @ (axes @ turn).T:
                 heights(point + offset)
         if (found := heights.quadratic(point, radius * axes)) is None:
             axes = axes / 4  # the model fails at too many of the points
             continue
-        curvatures, turn = np.linalg.eigh(found[1] / radius**2)
-        slopes, firm = turn.T @ found[0] / radius, np.maximum(abs(curvatures), 1 / 4**2)
+        curvatures, turn = np.linalg.eigh(found.curvature / radius**2)
+        slopes, firm = turn.T @ found.slope / radius, np.maximum(abs(curvatures), 1 / 4**2)
         step, gain = turn @ (slopes / firm), slopes @ (slopes / firm) / 2
         is_top = gain < max(drop / 20, 1e-6)
         if is_wide:
@@ -83,7 +83,13 @@ def summit(
     return Summit(point, np.diag(spreads), np.zeros(size, bool), noise, False)
 
 
-def _drop(noise: float) -> float:
+def is_noisy(noise: float) -> bool:
+    """Whether differences of the heights are useless, so that only a wide fit to them will do."""
+    return drop_for(noise) > 0.1
+
+
+def drop_for(noise: float) -> float:
+    """The fall in height that stands clear of this noise."""
     return min(max(100 * noise, LEAST_DROP), max(WIDE_DROP, 2 * noise))
 
 
@@ -98,14 +104,28 @@ def _roughness(height: Height, point: Array, spreads: Array) -> float:
     return math.sqrt(squares / (len(found) - 3)) if math.isfinite(squares) else 0.0
 
 
-def _pattern(size: int) -> Array:
+def pattern(size: int) -> Array:
     """The centre, and both ways along each axis and between each pair, a row each."""
     units = list(np.eye(size))
     half = np.array(units + [(a + b) / math.sqrt(2) for a, b in combinations(units, 2)])
     return np.vstack([np.zeros(size), half, -half])
 
 
-class _Heights:
+class Quadratic(NamedTuple):
+    """At `centre` + `axes` u it is `level` + `slope` · u − ½ uᵀ `curvature` u."""
+
+    centre: Array
+    axes: Array
+    level: float
+    slope: Array
+    curvature: Array
+
+    def at(self, point: Array) -> float:
+        u = np.linalg.solve(self.axes, point - self.centre)
+        return float(self.level + self.slope @ u - u @ self.curvature @ u / 2)
+
+
+class Heights:
     """Keeps all that were measured, so that each serves every quadratic that it is near."""
 
     def __init__(self, height: Height) -> None:
@@ -116,8 +136,8 @@ class _Heights:
             self.points.append(point)
             self.values.append(value)
 
-    def quadratic(self, centre: Array, axes: Array) -> tuple[Array, Array] | None:
-        """The gradient and the negative Hessian, in units of the axes."""
+    def quadratic(self, centre: Array, axes: Array) -> Quadratic | None:
+        """The fit to the heights within reach of the axes, if they determine one."""
         size = len(centre)
         places = np.linalg.solve(axes, (np.reshape(self.points, (-1, size)) - centre).T).T
         near = np.linalg.norm(places, axis=1) < 1.2
@@ -129,7 +149,11 @@ class _Heights:
         fitted, _, rank, _ = np.linalg.lstsq(terms, values - values.max(), rcond=1e-6)
         half = np.zeros((size, size))
         half[rows, columns] = -fitted[1 + size :]
-        return (fitted[1 : 1 + size], half + half.T) if rank == len(fitted) else None
+        if rank < len(fitted):
+            return None
+        return Quadratic(
+            centre, axes, fitted[0] + values.max(), fitted[1 : 1 + size], half + half.T
+        )
 
 
 def _highest_along(height: Height, point: Array, step: Array) -> tuple[Array, float]:
@@ -153,7 +177,7 @@ def _checked(height: Height, found: Summit, spreads: Array) -> Summit:
     directions, lengths, turn = np.linalg.svd(found.axes / spreads[:, None])
     axes, top = spreads[:, None] * directions * lengths, height(found.point)
     level = turn**2 @ found.level > 0.5
-    reach = min(4 * math.sqrt(2 * _drop(found.noise)), 1.0)
+    reach = min(4 * math.sqrt(2 * drop_for(found.noise)), 1.0)
     for k, axis in enumerate(axes.T):
         fall = 2 * top - height(found.point + reach * axis) - height(found.point - reach * axis)
         level[k] |= not 1 / 3 < fall / reach**2 < 3

@@ -20,8 +20,10 @@ def log_likelihoods(
 ) -> Array:
     """Those of the `run` of a filter that only weighs, without the estimates and diagnostics.
 
-    These are a third of its time at the few particles that fitting needs.
+    These are a third of its time at the few particles that fitting needs. A gate needs them.
     """
+    if model.sensor.gate is not None:
+        return filter.run(model, observations, times, rng).log_likelihood
     observations, times = model.checked_data(observations, times)
     belief, logs = filter.start(model, rng), np.zeros(len(times))
     for row, (before, time) in enumerate(pairwise([model.start, *times.tolist()])):

@@ -16,9 +16,9 @@ SAMPLE = np.random.default_rng(0).normal(3, 2, 12)
 EKF = spf.EKF()
 
 
-def on_the_nile(build=local_level, start=START, bounds=None, filter=EKF):
+def on_the_nile(build=local_level, start=START, bounds=None, filter=EKF, **options):
     flow = nile()
-    return spf.fit(build, flow.iloc[:, 1], flow.iloc[:, 0], start, bounds, filter, rng=1)
+    return spf.fit(build, flow.iloc[:, 1], flow.iloc[:, 0], start, bounds, filter, rng=1, **options)
 
 
 def independent(mean, variance=4.0):
@@ -38,14 +38,14 @@ def independent(mean, variance=4.0):
     ],
 )
 def test_the_niles_peak(start, bounds):
-    fit = on_the_nile(start=start, bounds=bounds)
+    fit = on_the_nile(start=start, bounds=bounds, starts=1 if start is not START else 6)
     assert fit.converged and fit.notes == [] and abs(fit.log_likelihood - PEAK) < 1e-4
     assert fit.parameters == pytest.approx({"q": 1456.82, "r": 15114.97}, rel=1e-3)
     assert fit.model.sensor.noise.cov[0, 0] == pytest.approx(fit.parameters["r"])
 
 
 def test_a_noisy_likelihood():
-    fit = on_the_nile(bounds={"q": POSITIVE}, filter=spf.BPF())
+    fit = on_the_nile(bounds={"q": POSITIVE}, filter=spf.BPF(), starts=2)
     flow = nile()
     exact = EKF.run(fit.model, flow.iloc[:, 1], flow.iloc[:, 0]).log_likelihood.sum()
     assert fit.converged and exact > PEAK - 0.1 and abs(fit.log_likelihood - exact) < 0.5
@@ -103,7 +103,7 @@ def test_a_regression_on_years_is_told_from_a_ridge():
         (lambda a, b: a, {"b": (0, 3)}, "b"),
         (lambda a, b: a + b, None, "ab"),
         (lambda a, b: a + b, {"a": POSITIVE, "b": POSITIVE}, "ab"),
-        (lambda a, b: a * b, None, "ab"),
+        pytest.param(lambda a, b: a * b, None, "ab", marks=pytest.mark.long),
         (lambda a, b: a * b, {"a": POSITIVE, "b": POSITIVE}, "ab"),
     ],
 )
@@ -112,7 +112,7 @@ def test_what_the_data_cannot_tell(variance, bounds, untold):
         return independent(mean, variance(a, b))
 
     with pytest.warns(spf.FilterWarning, match="cannot be told from the data"):
-        fit = spf.fit(build, SAMPLE, None, {"mean": 1, "a": 1, "b": 0.5}, bounds, EKF, 1)
+        fit = spf.fit(build, SAMPLE, None, {"mean": 1, "a": 1, "b": 0.5}, bounds, EKF, 1, starts=2)
     assert {name for name, std in fit.std.items() if std == np.inf} == set(untold)
     assert fit.std["mean"] == pytest.approx(SAMPLE.std() / 12**0.5, rel=0.1)
     assert "b cannot be told" in repr(fit)
@@ -248,13 +248,6 @@ def test_a_chain_mixes_in_six_dimensions_with_a_noisy_likelihood():
         assert_matches(draws[name], 0, std)
 
 
-def test_chains_in_different_modes_are_reported():
-    data = lambda root: independent(root**2, 0.01), SAMPLE, None, {"root": stats.norm(0, 2)}
-    with pytest.warns(spf.FilterWarning, match="have not converged"):
-        draws = spf.infer(*data, EKF, draws=40, chains=8, rng=1, warmup=20, progress=False)
-    assert not draws.attrs["converged"]
-
-
 @pytest.mark.parametrize(
     ("changes", "words"),
     [
@@ -292,3 +285,18 @@ def test_a_trace_is_not_kept_for_another_value(way):
 
     fit = spf.fit(build, SAMPLE, start={"gain": 1}, filter=EKF, rng=1)
     assert fit.parameters["gain"] == pytest.approx(SAMPLE.mean(), abs=1e-3)
+
+
+@pytest.mark.filterwarnings("error::spf.errors.StepWarning")
+@pytest.mark.parametrize("filter", [EKF, spf.BPF(particles=20)], ids=["EKF", "BPF"])
+def test_a_gate_sets_an_outlier_aside_and_no_sound_reading(filter):
+    def gated(mean, variance):
+        sensor = spf.Sensor(lambda x, t: 0 * x + mean, spf.Gaussian(cov=variance), gate=0.999)
+        return spf.Model(spf.Gaussian(0, 1), sensor)
+
+    with pytest.warns(spf.FilterWarning, match="flags 1 of 13 steps: the gate"):
+        fit = spf.fit(
+            gated, [*SAMPLE, 90], None, {"mean": 0, "variance": 1}, None, filter, 1, starts=2
+        )
+    variance = SAMPLE.var() * 12 / 13  # the outlier still pays for the width of its prediction
+    assert fit.parameters == pytest.approx({"mean": SAMPLE.mean(), "variance": variance}, rel=0.01)

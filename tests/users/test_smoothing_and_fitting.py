@@ -3,6 +3,7 @@
 import shlex
 from dataclasses import replace
 from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ import pytest
 import xarray as xr
 
 import spf as library
+from spf.fitting.chain import Chain
 
 STUDY = "run", "filters=[iekf,bpf]", "particles=200", "runs=6", "executor=inline", "bound=false"
 LEVEL = """
@@ -106,7 +108,26 @@ def test_draws_are_saved_and_ray_changes_no_bit(spf):
     draws = xr.load_dataset("inline.nc")
     xr.testing.assert_identical(draws, xr.load_dataset("ray.nc"))
     assert float(draws["mean"].mean()) == pytest.approx(READINGS.sum() / (6 + 1 / 9), abs=0.1)
-    assert "is there already" in spf(*drawing, "--save", "ray.nc", status=2)
+    assert "is there already" in spf(*drawing, "--save", "y.csv", status=2)
+
+
+@pytest.mark.usefixtures("level")
+def test_stopped_draws_resume_by_the_printed_line_until_the_models_file_changes(spf, monkeypatch):
+    Path("offset.txt").write_text("0")
+    shifted = "0 * x + mean + float(Path('offset.txt').read_text())"
+    Path("my level.py").write_text(
+        "from pathlib import Path" + LEVEL.replace("0 * x + mean", shifted)
+    )
+    drawing = *FIT, "--prior", "mean=norm(0, scale=3)", "--draws", "100", "--warmup", "40"
+    with monkeypatch.context() as patch:
+        patch.setattr(Chain, "_adapt", Mock(side_effect=KeyboardInterrupt))
+        again = shlex.split(spf(*drawing, status=130).splitlines()[-1])[1:]
+    assert Path(again[-1]).is_relative_to(Path("outputs").resolve()) and Path(again[-1]).exists()
+    spf(*again)
+    spf(*drawing, "--save", "whole.nc")
+    xr.testing.assert_identical(xr.load_dataset(again[-1]), xr.load_dataset("whole.nc"))
+    Path("offset.txt").write_text("0.1")
+    assert "a file that it reads, has changed" in spf(*again, status=2)
 
 
 @pytest.mark.usefixtures("level")
