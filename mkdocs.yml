@@ -31,5 +31,5 @@ nav:
   - Look-up:
       - reference.md
       - glossary.md
-      - upgrading.md
+      - changelog.md
       - contributing.md

@@ -17,7 +17,7 @@ import pytest
 import pipeline.report
 
 ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/*.md"))]
 BLOCK = re.compile(
     r"^(?:<!-- (?P<remark>[^\n]*) -->\n+)?```(?P<language>\w*)\n(?P<code>.*?)^```", re.M | re.S
 )
@@ -83,4 +83,8 @@ def test_links_lead_somewhere(page):
 def test_the_manual_builds_as_a_site(tmp_path):
     build = "-m", "mkdocs", "build", "--quiet", "--site-dir", tmp_path
     subprocess.run([sys.executable, *build], cwd=ROOT, check=True)
-    assert {path.stem for path in tmp_path.glob("*.html")} > {"index", *(p.stem for p in PAGES[1:])}
+    assert {path.stem for path in tmp_path.glob("*.html")} > {
+        "index",
+        "changelog",
+        *(p.stem for p in PAGES[2:]),
+    }
