@@ -1,6 +1,7 @@
 """The `spf` command: its arguments and how it ends. It imports little, so that help is quick."""
 
 import argparse
+import errno
 import os
 import signal
 import sys
@@ -53,6 +54,7 @@ def main(argv: list[str] | None = None) -> int:
         from pipeline import commands
 
         getattr(commands, arguments.handler)(arguments)
+        sys.stdout.flush()  # here, where a failure can still be explained
     except UserError as error:
         return _end(f"spf: {error}", error, 2)
     except (StudyError, WorkerError) as error:
@@ -62,6 +64,11 @@ def main(argv: list[str] | None = None) -> int:
     except BrokenPipeError:  # the reader has left, as `head` does
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT):
+            raise
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return _end(f"spf: cannot write its output: {error.strerror}", error, 1)
     return 0
 
 

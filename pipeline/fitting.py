@@ -1,7 +1,6 @@
 """`spf fit`: a scenario's options from its recorded measurements."""
 
 import ast
-import inspect
 import math
 import shlex
 import sys
@@ -24,6 +23,7 @@ from pipeline.errors import StudyError, UserError, blaming, unknown
 from pipeline.progress import console, progress_bar
 from pipeline.recording.accuracy import Accuracy
 from pipeline.run import dated_folder
+from spf.annotations import signature_of
 from spf.fitting.posterior import summary
 from spf.tables.source import Source
 
@@ -119,7 +119,7 @@ def _model(
 
 
 def _defaults(make: Callable[..., Any]) -> Settings:
-    parameters = inspect.signature(make).parameters.values()
+    parameters = signature_of(make).parameters.values()
     return {p.name: p.default for p in parameters if p.default is not p.empty}
 
 

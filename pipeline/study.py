@@ -12,7 +12,7 @@ import spf
 from pipeline.config.catalogue import FILE_OPTIONS
 from pipeline.config.compose import Job
 from pipeline.config.filters import build_recipes
-from pipeline.config.fingerprint import CODE, digest_of_arrays
+from pipeline.config.fingerprint import CODE, digest_of_numbers
 from pipeline.config.input_files import named_files, recording
 from pipeline.config.recipe import Recipe
 from pipeline.config.scenarios import build_scenario
@@ -43,8 +43,8 @@ class Study:
         recipes = build_recipes(job.config)
         scenario, files = build_scenario(job.config)
         if job.config.scenario.path:
-            numbers = digest_of_arrays(scenario.model, scenario.truth_model)
-            files[f"{CODE}the model's arrays"] = numbers
+            numbers = digest_of_numbers(scenario.model, scenario.truth_model)
+            files[f"{CODE}the model's numbers"] = numbers
         return cls.from_objects(scenario, recipes, job.config, job.swept, files)
 
     @classmethod

@@ -5,6 +5,7 @@ import re
 import warnings
 from typing import Any
 
+from spf.annotations import signature_of
 from spf.errors import FilterWarning, ModelError
 from spf.taylor.bytecode import usage
 
@@ -19,7 +20,7 @@ def check_signature(function: Any, name: str, *parameters: str, advice: str = ""
     """Also refuse one whose own names leave no doubt that it expects another order."""
     wanted = f"`{name}` must be a function {name}({', '.join(parameters)})"
     try:
-        (signature := inspect.signature(function)).bind(*parameters)
+        (signature := signature_of(function)).bind(*parameters)
     except TypeError as error:
         raise ModelError(f"{wanted}: {error}{advice}") from None
     except ValueError:
@@ -51,7 +52,7 @@ def check_noise_function(noise: Any, of_state: Any, *parameters: str, advice: st
 
 def _names(function: Any) -> list[str]:
     try:
-        return _positional(inspect.signature(function))
+        return _positional(signature_of(function))
     except ValueError:
         return []
 

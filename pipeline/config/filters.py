@@ -6,7 +6,7 @@ from types import ModuleType
 
 import spf
 from pipeline.config import catalogue, user_code
-from pipeline.config.fingerprint import CODE, digest_of_arrays
+from pipeline.config.fingerprint import CODE, digest_of_numbers
 from pipeline.config.keys import check_arguments
 from pipeline.config.recipe import Recipe
 from pipeline.config.schema import Settings, StudyConfig
@@ -54,7 +54,7 @@ def _recipe(name: str, entry: Settings, base: str) -> Recipe:
         with user_code.tracking(path) as files, blaming(path.name):
             module = user_code.load_module(path)
             cls = _filter_class(module, _own_class(module, base, entry.get("class")), name)
-        files[f"{CODE}the arrays of {path.name}"] = digest_of_arrays(cls)
+        files[f"{CODE}the numbers in {path.name}"] = digest_of_numbers(cls)
     arguments = signature_of(cls).parameters
     ours = {"class", "path", "particles"} | ({"label"} - arguments.keys())
     settings = _complete(cls, {key: v for key, v in entry.items() if key not in ours}, name)

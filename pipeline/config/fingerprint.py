@@ -49,7 +49,7 @@ def digest(thing: Any) -> str:
     return hasher.hexdigest()[:16]
 
 
-def digest_of_arrays(*things: Any) -> str:
+def digest_of_numbers(*things: Any) -> str:
     """Of the numbers that they can reach, whatever read those from wherever.
 
     These are their floats, their tables, and the means and covariances of their densities. Single

@@ -1,6 +1,5 @@
 """Builds the scenario that a config describes."""
 
-import inspect
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -8,13 +7,12 @@ from typing import Any
 
 import spf
 from pipeline.config import catalogue, user_code
-from pipeline.config.behaviour import behaviour
-from pipeline.config.fingerprint import CODE, digest, digest_of_arrays
+from pipeline.config.fingerprint import CODE, digest
 from pipeline.config.keys import check_arguments
 from pipeline.config.schema import ScenarioConfig, Settings, StudyConfig
 from pipeline.errors import UserError, as_user_errors, blaming
 from pipeline.recording import read_recording
-from pipeline.store.schema import BEHAVIOUR
+from spf.annotations import signature_of
 from spf.orbits.tracking import Tracking
 from spf.tables.frame import frame_of
 from spf.tables.keys import Keys
@@ -40,12 +38,6 @@ def build_scenario(config: StudyConfig) -> tuple[spf.Scenario, dict[str, str]]:
     return scenario, files
 
 
-def model_digests(scenario: spf.Scenario) -> dict[str, str]:
-    """What shows a change that no file of the user's does. It takes up to a second."""
-    arrays = digest_of_arrays(scenario.model, scenario.truth_model)
-    return {f"{CODE}the model's arrays": arrays, BEHAVIOUR: behaviour(scenario)}
-
-
 @as_user_errors()
 def table_keys(config: StudyConfig) -> Keys:
     return Keys.of(config.table)
@@ -54,7 +46,7 @@ def table_keys(config: StudyConfig) -> Keys:
 @as_user_errors()
 def table_for(make: Callable[..., Any], config: StudyConfig, source: Source | None) -> Settings:
     """The argument `data`, if the scenario has such a parameter and no option sets it."""
-    parameter = inspect.signature(make).parameters.get("data")
+    parameter = signature_of(make).parameters.get("data")
     if parameter is None or "data" in config.scenario.options:
         return {}
     if source is None and parameter.default is parameter.empty:

@@ -14,7 +14,6 @@ from pipeline.report.gallery import file_name
 from pipeline.report.numbers import number
 from pipeline.report.page import Table
 from pipeline.store.schema import Status
-from pipeline.store.shard import write_whole
 from spf.orbits.oem import ephemeris, in_utc
 from spf.orbits.tracking import Legend
 
@@ -120,11 +119,9 @@ class Orbits:
         for name in self.study.filters:
             stem = file_name(name)
             paths = [out / f"{stem}.oem", out / f"{stem}.filtered.oem"]
-            for path in paths:  # an earlier report's must not pass for this one's
-                path.unlink(missing_ok=True)
             kinds = self.kinds(name) if name in self.cells else []
             for path, kind in zip(paths, reversed(kinds), strict=False):
-                write_whole(path, self._ephemeris(name, kind))
+                path.write_text(self._ephemeris(name, kind), encoding="utf-8")
 
     def _ephemeris(self, name: str, kind: str) -> str:
         states, flags = (self.values(name, kind, variable) for variable in ("estimate", "flags"))

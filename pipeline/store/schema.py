@@ -14,7 +14,6 @@ KEPT_RUNS = 3  # so many runs keep their particles and densities, for figures
 REASON_BYTES = 400
 NOT_ASKED = "it was not asked to run with this count"
 DIGEST = "sha256:"  # opens a value in a fingerprint that would tell a reader nothing
-BEHAVIOUR = "what the model computes"  # a fingerprint's key, whose digests may stop early
 
 
 class Status(IntEnum):

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Literal, get_args, get_origin
 
 import numpy as np
 
+from spf.annotations import annotations_of
 from spf.errors import InputError
 
 _PLAIN = {int, float, bool, str, type(None)}
@@ -32,7 +33,7 @@ def _library_settings(cls: type) -> dict[str, Any]:
     """A user's own settings may be of any kind, as may one that a subclass gives another type."""
     settings: dict[str, Any] = {}
     for owner in reversed(cls.__mro__):
-        for name, kind in inspect.get_annotations(owner).items():
+        for name, kind in annotations_of(owner).items():
             if owner.__module__.startswith("spf.") and get_origin(kind) is not ClassVar:
                 settings[name] = kind
             elif name in settings and not _is_same(kind, settings[name]):

@@ -1,6 +1,5 @@
 """The data's log-likelihood as a function of the parameters."""
 
-import inspect
 import math
 import warnings
 from collections.abc import Callable, Iterable
@@ -11,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from spf.annotations import signature_of
 from spf.arrays import Array
 from spf.errors import FilterError, InputError, NotApplicable
 from spf.filters.base import Filter
@@ -53,7 +53,7 @@ class Evidence:
         if not 0 < len(self.names) <= MOST_PARAMETERS:
             raise InputError(f"give 1 to {MOST_PARAMETERS} parameters, not {len(self.names)}")
         try:
-            inspect.signature(self.build).bind(**dict.fromkeys(self.names))
+            signature_of(self.build).bind(**dict.fromkeys(self.names))
         except TypeError as error:
             raise InputError(
                 f"`build` must be a function of {', '.join(map(str, self.names))} that returns a "
