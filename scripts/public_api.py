@@ -1,7 +1,7 @@
 """The public interface, as the manual shows it and as the tests hold later releases to it.
 
 python scripts/public_api.py docs         rewrite docs/reference.md, and the filters' needs
-python scripts/public_api.py signatures   print them, for tests/library/released/VERSION.json
+python scripts/public_api.py signatures   print them, for tests/manual/released/VERSION.json
 """
 
 import inspect
@@ -11,7 +11,7 @@ import sys
 from pathlib import Path
 
 import spf
-from pipeline.results import Results
+from pipeline.api.results import Results
 from spf.orbits.tracking import Tracking
 
 DOCS = Path(__file__).parents[1] / "docs"
@@ -61,7 +61,7 @@ def signatures():
     found = {f"scenarios.{name}": getattr(spf.scenarios, name) for name in spf.scenarios.__all__}
     for name in set(spf.__all__) - {"scenarios"} | RETURNED.keys():
         cls = named(name)
-        found[f"{name} in {cls.__module__}"] = cls  # pickles name the module
+        found[name] = cls
         found |= {f"{name}.{m}": getattr(cls, m) for m in MEMBERS.get(name, "").split()}
     return {
         name: (given := parameters(member))

@@ -1,4 +1,4 @@
-"""For MkDocs: the README and the changelog are pages, and the files that pages link to come along."""
+"""For MkDocs: the README and the changelog are pages, and linked files come along."""
 
 import re
 from pathlib import Path

@@ -1,12 +1,13 @@
 """The Scout Particle Filter and its rivals. The names in `__all__` are the public interface."""
 
 from spf import scenarios
-from spf.belief import Belief
-from spf.densities.cloud import Cloud
-from spf.densities.finite_mixture import Mixture
-from spf.densities.gaussian import Gaussian
-from spf.dynamics import Continuous, Discrete, Simulator
-from spf.errors import FilterError, FilterWarning, ModelError, NotApplicable
+from spf.base.errors import FilterWarning, ModelError, NotApplicable
+from spf.distributions.cloud import Cloud
+from spf.distributions.finite_mixture import Mixture
+from spf.distributions.gaussian import Gaussian
+from spf.estimation.belief import Belief
+from spf.estimation.errors import FilterError
+from spf.estimation.track import Track
 from spf.filters.base import Filter
 from spf.filters.bootstrap import APF, BPF, RPF, SQMC
 from spf.filters.ensemble import ETKF, EnGMF, EnKF
@@ -17,17 +18,17 @@ from spf.filters.kalman import CKF, EKF, IEKF, UKF
 from spf.filters.progressive import PFPF, TPF
 from spf.filters.scout.filter import LPF, SPF1, SPF2
 from spf.filters.spfx.filter import SPFX
-from spf.fitting.maximum import Fit, fit
+from spf.fitting.maximum_likelihood import Fit, fit
 from spf.fitting.posterior import infer
-from spf.measurement import Measurement
-from spf.model import Model
+from spf.models.dynamics import Continuous, Discrete, Simulator
+from spf.models.measurement import Measurement
+from spf.models.model import Model
+from spf.models.scenario import Scenario
+from spf.models.sensor import Likelihood, Sensor
+from spf.models.transition import Transition
 from spf.orbits.tdm import read_tdm
-from spf.scenario import Scenario
-from spf.sensor import Likelihood, Sensor
 from spf.studies import load, study
 from spf.tables.frame import read_table
-from spf.track import Track
-from spf.transition import Transition
 
 __version__ = "0.6.0"
 

@@ -9,12 +9,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from spf.filters.base import Filter
-from spf.scenario import Scenario
+from spf.models.scenario import Scenario
 
 if TYPE_CHECKING:
-    from pipeline.draws import DrawsFile
-    from pipeline.pool import Pool
-    from pipeline.results import Results
+    from pipeline.api.draws import DrawsFile
+    from pipeline.api.results import Results
+    from pipeline.executors.pool import Pool
 
 Counts = int | Sequence[int]
 
@@ -41,7 +41,7 @@ def study(
     {"name": "local", "workers": 4}. Without `out`, the results are not kept on disk.
     """
     _refuse_a_shadow()
-    from pipeline.from_python import run_study
+    from pipeline.api.study import run_study
 
     settings = {
         "runs": runs,
@@ -58,7 +58,7 @@ def study(
 def load(folder: str | os.PathLike) -> "Results":
     """The results of a study, from any release, finished or not. It writes nothing there."""
     _refuse_a_shadow()
-    from pipeline.results import Results
+    from pipeline.api.results import Results
 
     return Results.load(Path(folder).expanduser())
 
@@ -68,21 +68,21 @@ def workers(
 ) -> AbstractContextManager["Pool"]:
     """For long jobs of `total` filter runs in all, with a progress bar if `is_shown`."""
     _refuse_a_shadow()
-    from pipeline.pool import open_pool
+    from pipeline.executors.pool import open_pool
 
     return open_pool(executor, total, is_shown)
 
 
 def draws_file(*arguments: Any) -> AbstractContextManager["DrawsFile"]:
-    """The file in which a posterior's draws are kept: see `pipeline.draws.open_draws`."""
+    """The file in which a posterior's draws are kept: see `pipeline.api.draws.open_draws`."""
     _refuse_a_shadow()
     with warnings.catch_warnings(action="ignore"):  # netCDF4 warns of NumPy's version, needlessly
-        from pipeline.draws import open_draws
+        from pipeline.api.draws import open_draws
 
     return open_draws(*arguments)
 
 
 def _refuse_a_shadow() -> None:
     spec = importlib.util.find_spec("pipeline")
-    if spec and not (spec.origin and Path(spec.origin).with_name("from_python.py").exists()):
+    if spec and not (spec.origin and Path(spec.origin).with_name("executors").is_dir()):
         raise ImportError(f"{spec.origin} hides the package `pipeline`, which spf needs: rename it")

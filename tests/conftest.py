@@ -6,7 +6,7 @@ import signal
 import pytest
 
 from pipeline.cli import main
-from pipeline.threads import use_one_thread
+from pipeline.system.threads import use_one_thread
 
 use_one_thread()  # tests run side by side
 

@@ -9,7 +9,7 @@ from hydra.errors import HydraException
 
 from pipeline.config import catalogue
 from pipeline.config.yaml_files import TEXT_KEY
-from pipeline.errors import UserError
+from pipeline.system.errors import UserError
 
 MOST_JOBS = 10_000
 FILE_KEYS = [f"scenario.options.{key}" for keys in catalogue.FILE_OPTIONS.values() for key in keys]

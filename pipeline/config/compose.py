@@ -20,8 +20,8 @@ from pipeline.config.catalogue import CONF, GROUPS
 from pipeline.config.keys import check_keys
 from pipeline.config.schema import Settings, StudyConfig
 from pipeline.config.study_file import StudyFile
-from pipeline.errors import UserError, unknown
-from pipeline.time_limit import TimedOut, cpu_limit
+from pipeline.system.errors import UserError, unknown
+from pipeline.system.time_limit import TimedOut, cpu_limit
 
 MOST_SECONDS = 20  # of CPU time for one job, which ordinarily takes a hundredth of that
 

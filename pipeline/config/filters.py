@@ -5,13 +5,14 @@ from pathlib import Path
 from types import ModuleType
 
 import spf
-from pipeline.config import catalogue, user_code
+from pipeline.config import catalogue
 from pipeline.config.fingerprint import CODE, digest_of_numbers
 from pipeline.config.keys import check_arguments
 from pipeline.config.recipe import Recipe
 from pipeline.config.schema import Settings, StudyConfig
-from pipeline.errors import UserError, blaming, unknown
-from spf.annotations import signature_of
+from pipeline.system import user_code
+from pipeline.system.errors import UserError, blaming, unknown
+from spf.base.annotations import signature_of
 
 
 def build_recipes(config: StudyConfig) -> dict[str, Recipe]:

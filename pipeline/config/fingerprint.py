@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 
 import spf
-from pipeline.config.user_code import is_own, is_own_module
-from spf.taylor.tracing import Tracer
+from pipeline.system.user_code import is_own, is_own_module
+from spf.tracing.tracer import Tracer
 
 CODE = "the code or the values of "  # opens the name of a digest that is not a file's
 TABLE_SIZE = 32  # numbers. A smaller array may be a model's scratch space

@@ -11,10 +11,10 @@ from types import CodeType
 from typing import Any
 
 import spf
-from pipeline.config import audit, user_code
 from pipeline.config.fingerprint import reachable
 from pipeline.store.inputs import UNSTEADY, InputFile
 from pipeline.store.schema import Cell
+from pipeline.system import audit, user_code
 
 _CLOCK_TICK = 0.05  # seconds by which a file's time may lag the clock
 _FILE_NAME = re.compile(r".{1,1000}\.(?!py$)[A-Za-z]\w{0,9}")  # code has its own digests

@@ -8,8 +8,8 @@ from typing import Any
 from pipeline.config import catalogue
 from pipeline.config.schema import ExecutorConfig, Settings, StudyConfig
 from pipeline.config.study_file import anchored
-from pipeline.errors import UserError, unknown
-from spf.annotations import signature_of
+from pipeline.system.errors import UserError, unknown
+from spf.base.annotations import signature_of
 
 
 def check_keys(config: Settings) -> StudyConfig:

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field, replace
 import spf
 from pipeline.config.keys import converted
 from pipeline.config.schema import Settings
-from pipeline.errors import UserError
-from spf.annotations import signature_of
+from pipeline.system.errors import UserError
+from spf.base.annotations import signature_of
 
 
 @dataclass(frozen=True)

@@ -6,13 +6,14 @@ from pathlib import Path
 from typing import Any
 
 import spf
-from pipeline.config import catalogue, user_code
+from pipeline.config import catalogue
 from pipeline.config.fingerprint import CODE, digest
 from pipeline.config.keys import check_arguments
 from pipeline.config.schema import ScenarioConfig, Settings, StudyConfig
-from pipeline.errors import UserError, as_user_errors, blaming
 from pipeline.recording import read_recording
-from spf.annotations import signature_of
+from pipeline.system import user_code
+from pipeline.system.errors import UserError, as_user_errors, blaming
+from spf.base.annotations import signature_of
 from spf.orbits.tracking import Tracking
 from spf.tables.frame import frame_of
 from spf.tables.keys import Keys

@@ -8,7 +8,7 @@ from omegaconf import OmegaConf
 
 from pipeline.config import yaml_files
 from pipeline.config.catalogue import FILE_OPTIONS, GROUPS
-from pipeline.errors import UserError
+from pipeline.system.errors import UserError
 
 MOST_NEIGHBOURS = 5
 

@@ -1,4 +1,4 @@
-"""Reads and writes YAML so that Hydra gets back just what was meant."""
+"""Reads YAML so that Hydra gets back just what was meant."""
 
 import re
 from collections.abc import Iterator
@@ -8,7 +8,7 @@ from typing import Any
 import yaml
 from omegaconf import OmegaConf
 
-from pipeline.errors import UserError
+from pipeline.system.errors import UserError
 
 MOST_BYTES, MOST_VALUES, DEEPEST = 1_000_000, 50_000, 24
 # The keys whose values are text, even if they look like numbers, as the folder 2024_01_15 does.
@@ -17,7 +17,6 @@ TEXT_KEY = re.compile(
     r"|table\.(time|sheet|date_format|(columns|std|where)\..+)"
 )
 _NULL, _TEXT = "tag:yaml.org,2002:null", "tag:yaml.org,2002:str"
-_LIKE_A_NUMBER = re.compile(r"[-+]?[0-9_.]+([eE][-+]?[0-9]+)?")
 
 
 def load(path: Path) -> Any:
@@ -74,26 +73,3 @@ def check_size(text: str, name: str) -> None:
             f"{name} is too large: a config may have {MOST_BYTES // 10**6} MB, {MOST_VALUES:,} "
             f"values with its aliases written out, and {DEEPEST} levels"
         )
-
-
-class _Dumper(yaml.SafeDumper):
-    def represent_text(self, text: str) -> yaml.ScalarNode:
-        """OmegaConf takes 1e3 for a number, where PyYAML does not."""
-        style = "'" if _LIKE_A_NUMBER.fullmatch(text) else None
-        return self.represent_scalar(_TEXT, text, style)
-
-
-_Dumper.add_representer(str, _Dumper.represent_text)
-
-
-def as_yaml(config: Any) -> str:
-    return yaml.dump(config, Dumper=_Dumper, sort_keys=False, allow_unicode=True)
-
-
-def escaped(config: Any) -> Any:
-    """With no text that would pass for an interpolation."""
-    if isinstance(config, dict):
-        return {key: escaped(value) for key, value in config.items()}
-    if isinstance(config, list):
-        return [escaped(value) for value in config]
-    return re.sub(r"(\\*)\$\{", r"\1\1\\${", config) if isinstance(config, str) else config

@@ -2,18 +2,28 @@
 
 import time
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Protocol
+from typing import Protocol
 
 from pipeline.config.input_files import recording
 from pipeline.store.inputs import InputFile
-from pipeline.store.schema import Status
+from pipeline.store.schema import Layout, Status
 from pipeline.store.shard import Shard
-from pipeline.time_limit import TimedOut
+from pipeline.system.time_limit import TimedOut
 from pipeline.work.runner import TaskRunner
 from pipeline.work.task import Task
 
-if TYPE_CHECKING:  # workers need not import Hydra
-    from pipeline.study import Study
+
+class Workload(Protocol):
+    """What an executor needs of a study."""
+
+    @property
+    def layout(self) -> Layout: ...
+
+    @property
+    def runner(self) -> TaskRunner: ...
+
+    @property
+    def packed_runner(self) -> bytes: ...
 
 
 @dataclass(frozen=True)
@@ -38,7 +48,7 @@ class Executor(Protocol):
     def has_room(self) -> bool:
         """Whether to submit another task."""
 
-    def submit(self, study: "Study", task: Task) -> None: ...
+    def submit(self, study: Workload, task: Task) -> None: ...
 
     def collect(self) -> list[tuple[Task, Done | Fault]]:
         """Wait a little, and return the tasks that have ended."""
@@ -68,7 +78,7 @@ class Inline:
     def has_room(self) -> bool:
         return not self._ended
 
-    def submit(self, study: "Study", task: Task) -> None:
+    def submit(self, study: Workload, task: Task) -> None:
         self._ended.append((task, attempt(study.runner, task)))
 
     def collect(self) -> list[tuple[Task, Done | Fault]]:

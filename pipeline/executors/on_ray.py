@@ -9,16 +9,16 @@ from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from typing import Any
 
-from pipeline import allotment, limits
 from pipeline.config.schema import ExecutorConfig
-from pipeline.errors import StudyError, UserError, WorkerError
 from pipeline.executors import ray_internals
-from pipeline.executors.base import Done, Fault
-from pipeline.executors.janitor import scratch_folder
+from pipeline.executors.base import Done, Fault, Workload
+from pipeline.executors.reaper import scratch_folder
 from pipeline.executors.worker import work
+from pipeline.store import limits
 from pipeline.store.schema import Status
-from pipeline.study import Study
-from pipeline.versions import PROJECT, identity
+from pipeline.system import resources
+from pipeline.system.errors import StudyError, UserError, WorkerError
+from pipeline.system.versions import PROJECT, identity
 from pipeline.work.task import Task
 
 _TASKS_PER_WORKER = 2  # one running and one waiting, so that no worker waits for the driver
@@ -47,7 +47,7 @@ def connected(settings: ExecutorConfig) -> Iterator["RayExecutor"]:
     ):
         try:
             if scratch:
-                ray_internals.start_private(scratch, **resources(settings.workers))
+                ray_internals.start_private(scratch, **node_resources(settings.workers))
             else:
                 _join(settings.address)
             if threading.current_thread() is threading.main_thread():
@@ -59,11 +59,11 @@ def connected(settings: ExecutorConfig) -> Iterator["RayExecutor"]:
             ray.shutdown()
 
 
-def resources(workers: int | None = None) -> dict[str, Any]:
+def node_resources(workers: int | None = None) -> dict[str, Any]:
     """What a node offers. By itself, Ray would take no notice of a job's allotment."""
-    memory = allotment.memory()
+    memory = resources.memory()
     store = int(min(max(memory / 8, 80e6), 500e6))  # Ray's least, and ample for the shards
-    cpus = workers or min(allotment.cores(), ray_internals.container_cores())
+    cpus = workers or min(resources.cores(), ray_internals.container_cores())
     return {"num_cpus": cpus, "num_gpus": 0, "memory": memory - store, "object_store_memory": store}
 
 
@@ -96,7 +96,7 @@ class RayExecutor:
         self._ray = ray
         self._versions = identity()
         self._running: dict[Any, Task] = {}
-        self._study: Study | None = None
+        self._study: Workload | None = None
         self._counted = (0, -float("inf"))
 
     def workers(self) -> int:
@@ -109,7 +109,7 @@ class RayExecutor:
     def has_room(self) -> bool:
         return len(self._running) < _TASKS_PER_WORKER * self.workers()
 
-    def submit(self, study: Study, task: Task) -> None:
+    def submit(self, study: Workload, task: Task) -> None:
         if study is not self._study:
             self._turn_to(study)
         handle = self._work.remote(self._runner, self._versions, task)
@@ -123,7 +123,7 @@ class RayExecutor:
             )
         return [(self._running.pop(handle), self._outcome(handle)) for handle in ended]
 
-    def _turn_to(self, study: Study) -> None:
+    def _turn_to(self, study: Workload) -> None:
         nodes = [node["Resources"] for node in self._ray.nodes() if node["Alive"]]
         sizes = [node.get("memory", 0) for node in nodes if node.get("CPU")]
         if sizes:  # an autoscaling cluster may have no workers yet

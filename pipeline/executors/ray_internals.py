@@ -8,7 +8,7 @@ from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 from unittest import mock
 
-from pipeline.errors import StudyError
+from pipeline.system.errors import StudyError
 
 
 def init(address: str, **options: Any) -> Any:

@@ -13,9 +13,9 @@ import threading
 from contextlib import suppress
 
 from pipeline.cli import main
-from pipeline.errors import StudyError
 from pipeline.executors import on_ray, ray_internals
-from pipeline.executors.janitor import scratch_folder
+from pipeline.executors.reaper import scratch_folder
+from pipeline.system.errors import StudyError
 
 JOIN = "--join"
 LEAVING_SECONDS = 30
@@ -27,7 +27,7 @@ def lead(arguments: list[str]) -> int:
 
     # srun passes the token on, so only this job's processes can use its Ray.
     with scratch_folder() as folder, ray_internals.own_token():
-        address = ray_internals.start_private(folder, host=_host(), **on_ray.resources())
+        address = ray_internals.start_private(folder, host=_host(), **on_ray.node_resources())
         others = _start_the_others(address)
         try:
             return main(["run", *arguments, "executor=cluster"])
@@ -52,7 +52,9 @@ def _start_the_others(address: str) -> subprocess.Popen | None:
 
 def follow(address: str) -> int:
     """Ray's own words are shown only if it ends before its time."""
-    flags = [f"--{name.replace('_', '-')}={value}" for name, value in on_ray.resources().items()]
+    flags = [
+        f"--{name.replace('_', '-')}={value}" for name, value in on_ray.node_resources().items()
+    ]
     flags += [f"--address={address}", f"--node-ip-address={_host()}", "--block"]
     dismissal = threading.Thread(target=os.read, args=(0, 1), daemon=True)
     dismissal.start()

@@ -16,13 +16,13 @@ from pathlib import Path
 import scipy.linalg  # now, so that no time limit counts or interrupts these imports
 import scipy.special  # noqa: F401
 
-from pipeline.errors import UserError, WorkerError
 from pipeline.executors.base import Done, Fault, attempt
-from pipeline.garbage import collect_seldom
 from pipeline.store.schema import Status
-from pipeline.threads import use_one_thread
-from pipeline.time_limit import allow_exit
-from pipeline.versions import identity
+from pipeline.system.errors import UserError, WorkerError
+from pipeline.system.garbage import collect_seldom
+from pipeline.system.threads import use_one_thread
+from pipeline.system.time_limit import allow_exit
+from pipeline.system.versions import identity
 from pipeline.work.runner import TaskRunner
 from pipeline.work.task import Task
 

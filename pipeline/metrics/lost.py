@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pipeline.errors import UserError
 from pipeline.metrics.scores import RESOLUTION, WHOLE_STATE, LostRule, Scores, mean, ranked_groups
 from pipeline.metrics.tally import slices
+from pipeline.system.errors import UserError
 
 TIMES_TYPICAL = 10
 SAMPLED_RUNS = 2000

@@ -11,14 +11,14 @@ import xarray as xr
 import yaml
 from scipy import special
 
-from pipeline.labels import labels_of
+from pipeline.config.labels import labels_of
 from pipeline.metrics.lost import lost_rule
 from pipeline.metrics.paired import Family
 from pipeline.metrics.scores import Scores, groups_of, mean, ranked_groups, sum_by_group
 from pipeline.metrics.smoothed import as_a_study
 from pipeline.metrics.tally import BATCHES, Tally, slices
 from pipeline.store.schema import Cell, Status
-from spf.reprs import listed
+from spf.base.reprs import listed
 
 BEATEN = 0.85  # of the bound's square, which has a Monte Carlo error of its own
 MEDIAN_RUNS = 100_000  # medians and pairs cannot be summed, so they take this many runs at most

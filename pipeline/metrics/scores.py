@@ -9,10 +9,10 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
-from pipeline import crps
+from pipeline.metrics import crps
 from pipeline.store.schema import Status
-from spf.belief import COLLAPSED_PARTICLES, OUTLIER_SIGMAS
-from spf.flags import Flag
+from spf.base.flags import Flag
+from spf.estimation.belief import COLLAPSED_PARTICLES, OUTLIER_SIGMAS
 
 FAILURES = (Status.FAILED, Status.TIMED_OUT, Status.CRASHED)
 WHOLE_STATE = ""  # the group of all states, whose columns have no prefix

@@ -10,7 +10,7 @@ from pipeline.metrics.intervals import Interval, log_log_slope, proportion, rati
 from pipeline.metrics.scored import ScoredStudy
 from pipeline.metrics.scores import WHOLE_STATE, sum_by_group
 from pipeline.metrics.smoothed import PREFIX
-from spf.flags import Flag
+from spf.base.flags import Flag
 
 
 def column(group: str, statistic: str) -> str:

@@ -5,7 +5,6 @@ from pathlib import Path
 
 import pandas as pd
 
-from pipeline.errors import UserError
 from pipeline.metrics.scored import ScoredStudy
 from pipeline.paper.chapters import CHAPTERS, NOT_FROM_THE_PAPER
 from pipeline.paper.verdicts import as_markdown, judge
@@ -15,9 +14,10 @@ from pipeline.report.gallery import FIGURES, Gallery
 from pipeline.report.page import Section, Table, write_page
 from pipeline.report.sections import StudyReport
 from pipeline.report.spreadsheets import write_csv
-from pipeline.run import run_studies
 from pipeline.store import open_results
 from pipeline.store.outputs import Outputs
+from pipeline.study.run import run_studies
+from pipeline.system.errors import UserError
 
 FIXED_KEYS = ("experiment", "scenario", "data", "out")
 HOW_TO_READ = (

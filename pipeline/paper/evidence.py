@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import xarray as xr
 
-from pipeline.labels import BUILT_IN
+from pipeline.config.labels import BUILT_IN
 from pipeline.metrics.intervals import Interval, proportion, ratio_of_sums
 from pipeline.metrics.scores import WHOLE_STATE, LostRule, Scores, mean
 from pipeline.metrics.tally import batched

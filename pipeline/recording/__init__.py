@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 import spf
-from pipeline.errors import as_user_errors
 from pipeline.recording import accuracy, angles, targets, timing
 from pipeline.recording.steps import steps_of
+from pipeline.system.errors import as_user_errors
 from spf.tables import suspicions
 from spf.tables.clock import read_clock
 from spf.tables.columns import Table

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 import spf
-from spf.errors import InputError
+from spf.base.errors import InputError
 from spf.tables.cells import Column
 from spf.tables.columns import Table
 from spf.tables.headings import RADIANS_PER
-from spf.taylor.tracing import Tracer
+from spf.tracing.tracer import Tracer
 
 
 def with_columns(table: Table, measured: Sequence[str]) -> Table:

@@ -6,10 +6,10 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, suppress
 from pathlib import Path
 
-from pipeline.errors import UserError
 from pipeline.report.gallery import COLUMN, FIGURES, file_name
 from pipeline.store.outputs import Outputs
-from pipeline.study import Study
+from pipeline.study.study import Study
+from pipeline.system.errors import UserError
 
 PAGE = "report.html"
 TABLES = "summary.csv", "summary.tex"

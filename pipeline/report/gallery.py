@@ -20,7 +20,7 @@ from pipeline.report import typeface
 from pipeline.report.background import Background
 from pipeline.report.figures.canvas import COLUMN_STYLE, STYLE
 from pipeline.report.figures.view import View
-from spf.lettering import letter
+from spf.base.fonts import letter
 
 FIGURES = "figures"  # their folder, beside the page
 COLUMN = "column"  # the folder within it of figures at the width of one column

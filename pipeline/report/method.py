@@ -9,8 +9,8 @@ from pipeline.metrics.criterion import CRPS, DISTANCE, MARGIN
 from pipeline.metrics.ranking import Ranking
 from pipeline.metrics.scored import ScoredStudy
 from pipeline.report import notes
-from pipeline.versions import NUMERICAL, PROJECT
-from spf.reprs import listed, some
+from pipeline.system.versions import NUMERICAL, PROJECT
+from spf.base.reprs import listed, some
 
 SOURCES = yaml.safe_load(Path(__file__).with_name("sources.yaml").read_text(encoding="utf-8"))
 SOURCE_OF = {cls: key for key, source in SOURCES.items() for cls in source.get("filters", ())}

@@ -12,9 +12,9 @@ from pipeline.metrics.summary import column
 from pipeline.report import tables
 from pipeline.report.spreadsheets import MOST_ROWS, has_few_rows
 from pipeline.store.schema import Status
-from pipeline.versions import PROJECT
-from spf.flags import MEANINGS, Flag
-from spf.reprs import listed
+from pipeline.system.versions import PROJECT
+from spf.base.flags import MEANINGS, Flag
+from spf.base.reprs import listed
 
 REFERENCES = {
     "truth": "Errors are measured from the truth.",

@@ -14,7 +14,7 @@ from pipeline.report.figures.canvas import with_unit
 from pipeline.report.numbers import BLANK, as_consistency, as_fit, duration, number, with_interval
 from pipeline.report.page import Table
 from pipeline.store.schema import Status
-from spf.flags import MEANINGS
+from spf.base.flags import MEANINGS
 
 MOST_GROUPS = 2  # in the main table
 RELATIVE = {

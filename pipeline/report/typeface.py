@@ -8,8 +8,8 @@ from functools import cache
 from fontTools import subset
 from matplotlib import font_manager
 
-from spf.lettering import BUNDLED
-from spf.scratch import folder_until_exit
+from spf.base.fonts import BUNDLED
+from spf.base.scratch import folder_until_exit
 
 NAME = f"{BUNDLED}, common letters"
 COMMON = [*range(0x20, 0x7F), *range(0xA0, 0x100), *map(ord, "Ψχσ–−“”⁻⁰⁴⁵⁶⁷⁸⁹")]

@@ -9,7 +9,7 @@ from pipeline.metrics.criterion import CRPS, DISTANCE, LIKELIHOOD, MARGIN
 from pipeline.metrics.ranking import SAME_COST, TIES, UNDECIDED, UNSCORED, WORSE, Ranking
 from pipeline.report.numbers import duration, rounded
 from pipeline.store.schema import Cell
-from spf.reprs import listed
+from spf.base.reprs import listed
 
 MOST_NAMED = 4
 MOST_PARTICLES = 1_000_000  # that are worth suggesting

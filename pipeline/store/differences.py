@@ -3,8 +3,8 @@
 from collections.abc import Collection
 from pathlib import Path
 
-from pipeline.errors import UserError
 from pipeline.store.schema import DIGEST, Layout
+from pipeline.system.errors import UserError
 
 
 def check_continues(old: Layout, new: Layout, redo: Collection[str], folder: Path) -> None:

@@ -11,21 +11,15 @@ from typing import NamedTuple
 import numpy as np
 import yaml
 
-from pipeline.config.yaml_files import as_yaml, escaped
-from pipeline.errors import UserError, writing_to
 from pipeline.store import locking
 from pipeline.store.differences import check_continues
 from pipeline.store.inputs import InputFile, Inputs
 from pipeline.store.netcdf import read_results, write_results
 from pipeline.store.outputs import Outputs
-from pipeline.store.schema import (
-    FORMAT_VERSION,
-    VARIABLES,
-    Cell,
-    Layout,
-    is_settled,
-)
+from pipeline.store.schema import FORMAT_VERSION, VARIABLES, Cell, Layout, is_settled
 from pipeline.store.shard import Shard
+from pipeline.store.yaml_writer import as_yaml, escaped
+from pipeline.system.errors import UserError, writing_to
 
 _DRAFTS = "study"
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import NamedTuple
 
-from pipeline.config.user_code import digest
-from pipeline.errors import UserError
 from pipeline.store.schema import DIGEST, Layout
+from pipeline.system.errors import UserError
+from pipeline.system.user_code import digest
 
 UNSTEADY = "unsteady"  # the digest of a file that changed between its opening and the task's end
 STUDY = "study"  # the fingerprint's section for all that is not one filter's own

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from filelock import BaseFileLock, FileLock, SoftFileLock, Timeout
 
-from pipeline.errors import UserError
+from pipeline.system.errors import UserError
 
 NO_FLOCK = errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP
 

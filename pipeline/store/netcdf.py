@@ -22,7 +22,7 @@ from pipeline.store.schema import (
     encoded,
 )
 from pipeline.store.shard import Shard
-from spf.flags import Flag
+from spf.base.flags import Flag
 from spf.tables.netcdf_path import netcdf_path
 
 _CHUNK_CACHE_BYTES = 4_000_000

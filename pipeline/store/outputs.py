@@ -15,9 +15,9 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-from pipeline.errors import UserError, writing_to
-from pipeline.progress import console
 from pipeline.store.shard import write_whole
+from pipeline.system.errors import UserError, writing_to
+from pipeline.system.progress import console
 
 CHECKSUMS = "spf-checksums.json"
 BACKUP = "earlier-report"

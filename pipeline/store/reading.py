@@ -3,9 +3,9 @@
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from pipeline.errors import UserError, writing_to_scratch
 from pipeline.store.folder import Folder, check_format, unreadable
-from spf.scratch import folder_until_exit
+from pipeline.system.errors import UserError, writing_to_scratch
+from spf.base.scratch import folder_until_exit
 from spf.tables.netcdf_path import netcdf_path
 
 if TYPE_CHECKING:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from spf.track import DIAGNOSTICS
+from spf.estimation.track import DIAGNOSTICS
 
 FORMAT_VERSION = 1
 KEPT_RUNS = 3  # so many runs keep their particles and densities, for figures

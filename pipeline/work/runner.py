@@ -11,21 +11,21 @@ from typing import NamedTuple
 import numpy as np
 
 import spf
-from pipeline import crps
-from pipeline.errors import blaming
+from pipeline.metrics import crps
 from pipeline.store.schema import KEPT_RUNS, VARIABLES, Cell, Status, encoded, kept_particles
 from pipeline.store.shard import Arrays, Shard
-from pipeline.time_limit import TimedOut, time_limit
-from pipeline.work import orbits, smoothing, yardsticks
+from pipeline.system.errors import blaming
+from pipeline.system.time_limit import TimedOut, time_limit
+from pipeline.work import baselines, orbits, smoothing
 from pipeline.work.scoring import nees, rank_of
 from pipeline.work.task import Task, no_bound
 from pipeline.work.warm_up import warm_up
 from pipeline.work.watcher import Listener, Watcher
-from spf.clock import working_seconds
-from spf.exact import is_within_reach
-from spf.flags import Flag
+from spf.base.flags import Flag
+from spf.base.timing import working_seconds
+from spf.baselines.exact import is_within_reach
+from spf.estimation.track import DIAGNOSTICS
 from spf.orbits.tracking import Tracking
-from spf.track import DIAGNOSTICS
 
 _ASIDE = 0.25  # other threads that work less than this share are Ray's, and not the filter's
 
@@ -50,7 +50,7 @@ class TaskRunner:
     covariance: bool
     time_limit: float | None
     smooth: bool = False
-    posteriors: yardsticks.Posteriors = field(default_factory=yardsticks.Posteriors)
+    posteriors: baselines.Posteriors = field(default_factory=baselines.Posteriors)
     warm: set[Cell] = field(default_factory=set)
 
     @property
@@ -73,14 +73,14 @@ class TaskRunner:
             if task.cells:
                 arrays = self._compute_runs(task)
             else:
-                arrays = self._compute_bound() | yardsticks.likelihood_peaks(self.scenario)
+                arrays = self._compute_bound() | baselines.likelihood_peaks(self.scenario)
         return Shard(task.runs, task.cells, arrays)
 
     def _compute_bound(self) -> Arrays:
         if not self.bound:
             return no_bound(Status.NOT_APPLICABLE, "the study has bound=false")
         with blaming("the Cramér-Rao bound (bound=false skips it)"):
-            return yardsticks.bound(self.scenario, self.stream("bound"), self.time_limit)
+            return baselines.bound(self.scenario, self.stream("bound"), self.time_limit)
 
     def _compute_runs(self, task: Task) -> Arrays:
         truth, observations = self._realize(task.runs)

@@ -5,8 +5,8 @@ from itertools import pairwise
 import numpy as np
 
 import spf
-from spf.errors import Breakdown
-from spf.filters.parts.linearization import tangent_prediction
+from spf.base.errors import Breakdown
+from spf.estimation.linearization import tangent_prediction
 
 _EPSILON = np.finfo(float).eps
 

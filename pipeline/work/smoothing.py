@@ -8,7 +8,7 @@ import spf
 from pipeline.store.schema import REASON_BYTES, SMOOTHED, encoded
 from pipeline.store.shard import Arrays
 from pipeline.work.scoring import nees
-from spf.clock import working_seconds
+from spf.base.timing import working_seconds
 from spf.smoothing.history import History
 
 

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 import spf
-from pipeline import crps
+from pipeline.metrics import crps
 from pipeline.store.schema import kept_particles
 from pipeline.store.shard import Arrays
 from pipeline.work.scoring import thin
-from spf.clock import working_seconds
-from spf.densities.mixtures import GaussianSum
-from spf.errors import StepWarning
+from spf.base.errors import StepWarning
+from spf.base.timing import working_seconds
+from spf.distributions.mixtures import GaussianSum
 from spf.filters.grid import PointMasses
 
 SCORED_PARTICLES = 4096  # more are thinned, which raises a score by under 0.03 % on average

@@ -9,13 +9,13 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[2]
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
-sys.path.append(str(ROOT / "tests" / "library"))
+sys.path.append(str(ROOT / "tests" / "support"))
 
 import hard_problems  # noqa: E402
 import numpy as np  # noqa: E402
 
 import spf  # noqa: E402
-from spf.clock import working_seconds  # noqa: E402
+from spf.base.timing import working_seconds  # noqa: E402
 
 NILE = ROOT.parent / "shared" / "data" / "nile" / "nile.csv"
 AS_PUBLISHED = {"fictitious": "marginal", "fuse": False, "match_moments": False}

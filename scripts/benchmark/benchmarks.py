@@ -19,7 +19,7 @@ import other_problems
 import release
 
 import spf
-from spf.clock import working_seconds
+from spf.base.timing import working_seconds
 
 STANDARD = """bearings_only reentry coordinated_turn lorenz63 lorenz96 lorenz96_40 glint
 range_mirror terrain wide_orbit"""

@@ -23,7 +23,7 @@ from arviz_stats.base import array_stats
 from scipy import stats
 
 import spf
-from spf.clock import working_seconds
+from spf.base.timing import working_seconds
 
 ROUNDS = 4
 PEER_SECONDS = 100  # in a round, for each of its particle counts

@@ -47,7 +47,7 @@ class Cost(NamedTuple):
 
 def drive(mode: str, *arguments: str) -> None:
     """In a new process: run a study without its report, or report on one, and print the cost."""
-    from pipeline.run import run_studies
+    from pipeline.study.run import run_studies
 
     began = time.perf_counter()
     if mode == "run":

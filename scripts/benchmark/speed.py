@@ -31,8 +31,8 @@ import psutil
 import release
 
 import spf
-from spf.clock import working_seconds
-from spf.exact import exact_posterior
+from spf.base.timing import working_seconds
+from spf.baselines.exact import exact_posterior
 
 HERE = Path(__file__).resolve().parent
 PEERS = HERE.parents[1] / ".venv-peers"

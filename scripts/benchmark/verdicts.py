@@ -9,7 +9,7 @@ from collections import Counter
 import spf
 from pipeline.metrics.comparisons import compare
 from pipeline.metrics.scored import ScoredStudy
-from pipeline.progress import console
+from pipeline.system.progress import console
 
 CASES = {
     "SPF-2, 100 particles, `projectile`": (spf.scenarios.projectile(), spf.SPF2(particles=100)),

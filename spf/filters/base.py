@@ -10,25 +10,27 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from spf.angles import wrap_rows
-from spf.arrays import Array
-from spf.belief import Belief, fresh_belief
-from spf.clock import one_off
-from spf.densities.gaussian import Gaussian
-from spf.divergence import cumulative_sum
-from spf.errors import Breakdown, FilterError, InputError, NotApplicable, StepWarning
+from spf.base.arrays import Array
+from spf.base.errors import Breakdown, InputError, NotApplicable, StepWarning
+from spf.base.flags import MEANINGS, Flag
+from spf.base.timing import one_off
+from spf.distributions.gaussian import Gaussian
+from spf.estimation.belief import Belief, fresh_belief
+from spf.estimation.divergence import cumulative_sum
+from spf.estimation.errors import FilterError
+from spf.estimation.gate import Gate, Step
+from spf.estimation.track import Track
 from spf.filters.needs import Need
+from spf.filters.presentation import Presentation
 from spf.filters.settings import check_settings
-from spf.flags import MEANINGS, Flag
-from spf.gate import Gate, Step
-from spf.measurement import Measurement
-from spf.model import Model
+from spf.models.measurement import Measurement
+from spf.models.model import Model
+from spf.models.transition import Transition
+from spf.numerics.angles import wrap_rows
 from spf.smoothing import trajectories
 from spf.smoothing.backward import BackwardPass
 from spf.smoothing.history import History, check_size
-from spf.smoothing.link import Link
-from spf.track import Track
-from spf.transition import Transition
+from spf.smoothing.rauch_tung_striebel import Link
 
 Generator = np.random.Generator
 FEWEST_ANCESTORS = 8192
@@ -43,6 +45,7 @@ class Filter:
     that wraps another library defines `step`. A field named `particles` joins a study's sweep.
     """
 
+    _presentation: ClassVar[Presentation]  # of a packaged filter
     _keeps_ancestry: ClassVar[bool] = False  # whether its particles are exact moves of earlier ones
 
     def __post_init__(self) -> None:

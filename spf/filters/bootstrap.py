@@ -6,24 +6,25 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from spf.angles import wrap_rows
-from spf.arrays import Array, squared_norms
-from spf.belief import Belief
-from spf.densities.ancestry import Ancestry
-from spf.densities.cloud import Cloud
-from spf.densities.draws import sobol_normals
-from spf.densities.gaussian import Gaussian
-from spf.densities.hilbert import hilbert_order
-from spf.densities.mixtures import KernelSum
-from spf.densities.resampling import SCHEMES, Scheme
-from spf.elementwise import log
-from spf.errors import InputError
+from spf.base.arrays import Array, squared_norms
+from spf.base.errors import InputError
+from spf.distributions.ancestry import Ancestry
+from spf.distributions.cloud import Cloud
+from spf.distributions.gaussian import Gaussian
+from spf.distributions.hilbert import hilbert_order
+from spf.distributions.mixtures import KernelSum
+from spf.distributions.normal_draws import sobol_normals
+from spf.distributions.resampling import SCHEMES, Scheme
+from spf.estimation.belief import Belief
 from spf.filters.base import Filter, Generator
 from spf.filters.needs import PROCESS_NOISE, Need
-from spf.linear import product
-from spf.measurement import Measurement
-from spf.model import Model
-from spf.transition import Transition
+from spf.filters.presentation import ARULAMPALAM_2002, ORANGE, RED, WINE, Presentation
+from spf.models.measurement import Measurement
+from spf.models.model import Model
+from spf.models.transition import Transition
+from spf.numerics.angles import wrap_rows
+from spf.numerics.elementary import log
+from spf.numerics.linalg import product
 
 DEFENSIVE_SHARE = 0.1  # of the auxiliary filter's parents, chosen without looking ahead
 
@@ -34,6 +35,15 @@ class BPF(Filter):
 
     It resamples before a move when the effective share of particles is under `resample_below`.
     """
+
+    _presentation = Presentation(
+        "BPF",
+        RED,
+        "v",
+        "-",
+        source="N. J. Gordon, D. J. Salmond and A. F. M. Smith, Novel approach to nonlinear/non-"
+        "Gaussian Bayesian state estimation, IEE Proceedings F 140(2), 1993.",
+    )
 
     particles: int = 1000
     resampling: Scheme = "systematic"
@@ -75,6 +85,8 @@ class RPF(BPF):
     A state that holds whole numbers is not smoothed.
     """
 
+    _presentation = Presentation("RPF", WINE, "^", "--", ARULAMPALAM_2002)
+
     _keeps_ancestry = False
 
     def _parents(self, cloud: Cloud, rng: Generator) -> tuple[Cloud, Array | None]:
@@ -93,6 +105,15 @@ class SQMC(Filter):
     One Sobol point chooses both a parent, along a Hilbert curve, and its noise. A simulated move
     draws its own noise.
     """
+
+    _presentation = Presentation(
+        "SQMC",
+        RED,
+        "^",
+        "--",
+        source="M. Gerber and N. Chopin, Sequential quasi Monte Carlo, Journal of the Royal "
+        "Statistical Society B 77(3), 2015.",
+    )
 
     particles: int = 1000
 
@@ -140,6 +161,15 @@ class APF(BPF):
     The look-ahead widens the likelihood by the process noise. With the bare likelihood, a sharp
     sensor would leave one parent.
     """
+
+    _presentation = Presentation(
+        "APF",
+        ORANGE,
+        "^",
+        "-",
+        source="M. K. Pitt and N. Shephard, Filtering via simulation: auxiliary particle filters, "
+        "Journal of the American Statistical Association 94(446), 1999.",
+    )
 
     @property
     def needs(self) -> Sequence[Need]:

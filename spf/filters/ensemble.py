@@ -5,25 +5,26 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spf import factors
-from spf.angles import gather_rows
-from spf.arrays import Array
-from spf.belief import Belief
-from spf.densities.cloud import Cloud
-from spf.densities.draws import independent_normals, matched
-from spf.densities.gaussian import Gaussian
-from spf.densities.mixtures import KernelSum
-from spf.densities.resampling import systematic
-from spf.errors import InputError
+from spf.base.arrays import Array
+from spf.base.errors import InputError
+from spf.base.flags import Flag
+from spf.distributions.cloud import Cloud
+from spf.distributions.gaussian import Gaussian
+from spf.distributions.mixtures import KernelSum
+from spf.distributions.normal_draws import independent_normals, matched
+from spf.distributions.resampling import systematic
+from spf.estimation.batched_updates import Tangents
+from spf.estimation.belief import Belief
+from spf.estimation.linearization import SHARPEST
 from spf.filters.base import Filter, Generator
 from spf.filters.needs import SENSOR, Need
-from spf.filters.parts.linearization import SHARPEST
-from spf.filters.parts.tangents import Tangents
-from spf.flags import Flag
-from spf.linear import product
-from spf.measurement import Measurement
-from spf.model import Model
-from spf.transition import Transition
+from spf.filters.presentation import INDIGO, OLIVE, TEAL, Presentation
+from spf.models.measurement import Measurement
+from spf.models.model import Model
+from spf.models.transition import Transition
+from spf.numerics import factorizations
+from spf.numerics.angles import gather_rows
+from spf.numerics.linalg import product
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,6 +52,15 @@ class EnKF(_Ensemble):
 
     Before each update, the particles' spread is multiplied by `inflation`.
     """
+
+    _presentation = Presentation(
+        "EnKF",
+        OLIVE,
+        "o",
+        ":",
+        source="G. Burgers, P. J. van Leeuwen and G. Evensen, Analysis scheme in the ensemble "
+        "Kalman filter, Monthly Weather Review 126(6), 1998.",
+    )
 
     inflation: float = 1.0
 
@@ -103,6 +113,15 @@ class ETKF(EnKF):
     moments, so that none becomes an outlier (Sakov and Oke, 2008).
     """
 
+    _presentation = Presentation(
+        "ETKF",
+        TEAL,
+        "s",
+        ":",
+        source="C. H. Bishop, B. J. Etherton and S. J. Majumdar, Adaptive sampling with the "
+        "ensemble transform Kalman filter. Part I, Monthly Weather Review 129(3), 2001.",
+    )
+
     rotate: bool = True
 
     def _shifted(
@@ -116,7 +135,7 @@ class ETKF(EnKF):
         if self.rotate and cloud.count > 2:
             factor = Gaussian.from_deviations(mean, deviations).factor[:, : cloud.count - 1]
             normals = rng.standard_normal((cloud.count, factor.shape[1]))
-            deviations = product(factor, factors.qr(normals - normals.mean(axis=0))[0].T)
+            deviations = product(factor, factorizations.qr(normals - normals.mean(axis=0))[0].T)
         return mean[:, None] + np.sqrt(cloud.count) * deviations
 
 
@@ -127,6 +146,16 @@ class EnGMF(_Ensemble):
     An EKF updates a kernel at each particle. The kernels have Silverman's bandwidth, and are drawn
     in to keep the moments.
     """
+
+    _presentation = Presentation(
+        "EnGMF",
+        INDIGO,
+        "h",
+        ":",
+        source="J. L. Anderson and S. L. Anderson, A Monte Carlo implementation of the nonlinear "
+        "filtering problem to produce ensemble assimilations and forecasts, Monthly Weather"
+        " Review 127(12), 1999.",
+    )
 
     def update(self, belief: Belief, measurement: Measurement, rng: Generator) -> Belief:
         prior, nis = KernelSum.smoothing(belief.density), measurement.weigh(belief.density)[1]

@@ -7,16 +7,13 @@ from functools import partial
 
 import numpy as np
 
-from spf.angles import unbroken
-from spf.arrays import Array, squared_norms
-from spf.belief import Belief
-from spf.densities.gaussian import Gaussian
-from spf.densities.mixtures import GaussianSum
-from spf.elementwise import exp, log, log_sum_exp
-from spf.errors import Breakdown
-from spf.filters.base import Filter, Generator
-from spf.filters.needs import EQUATIONS, SENSOR, Need
-from spf.filters.parts.linearization import (
+from spf.base.arrays import Array, squared_norms
+from spf.base.errors import Breakdown
+from spf.base.flags import Flag
+from spf.distributions.gaussian import Gaussian
+from spf.distributions.mixtures import GaussianSum
+from spf.estimation.belief import Belief
+from spf.estimation.linearization import (
     additive_over,
     as_gaussian,
     condition,
@@ -26,11 +23,15 @@ from spf.filters.parts.linearization import (
     unscented_move,
     unscented_nis,
 )
-from spf.flags import Flag
-from spf.linear import product
-from spf.measurement import Measurement
-from spf.model import Model
-from spf.transition import Transition
+from spf.filters.base import Filter, Generator
+from spf.filters.needs import EQUATIONS, SENSOR, Need
+from spf.filters.presentation import TEAL, Presentation
+from spf.models.measurement import Measurement
+from spf.models.model import Model
+from spf.models.transition import Transition
+from spf.numerics.angles import unbroken
+from spf.numerics.elementary import exp, log, log_sum_exp
+from spf.numerics.linalg import product
 
 BEND_TOLERANCE = 0.3  # a second difference, in standard deviations of what blurs it
 NARROWING = 0.5  # a piece's width along the split, relative to its parent's
@@ -47,6 +48,15 @@ class GSF(Filter):
     It holds up to `components` Gaussians, and merges them to a fifth of that before each stage.
     The parts of a `Mixture` multiply them until the next stage.
     """
+
+    _presentation = Presentation(
+        "GSF",
+        TEAL,
+        "<",
+        "-.",
+        source="D. L. Alspach and H. W. Sorenson, Nonlinear Bayesian estimation using Gaussian sum"
+        " approximations, IEEE Transactions on Automatic Control 17(4), 1972.",
+    )
 
     components: int = 25
 

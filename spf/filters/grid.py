@@ -6,28 +6,29 @@ from typing import ClassVar
 
 import numpy as np
 
-from spf.angles import wrap_rows
-from spf.arrays import Array
-from spf.belief import Belief
-from spf.densities.cloud import Cloud
-from spf.densities.gaussian import Gaussian, standard_log_density
-from spf.densities.lattice import Lattice, integrate
-from spf.densities.mixtures import KernelSum
-from spf.diffusion.linearized import Diffusion
-from spf.diffusion.paths import Paths
-from spf.diffusion.quadrature import LocalKernels, diffuse
-from spf.elementwise import exp, log
-from spf.errors import InputError
+from spf.base.arrays import Array
+from spf.base.errors import InputError
+from spf.base.flags import Flag
+from spf.base.lazy import cached_property
+from spf.distributions.cloud import Cloud
+from spf.distributions.gaussian import Gaussian, standard_log_density
+from spf.distributions.lattice import Lattice, integrate
+from spf.distributions.mixtures import KernelSum
+from spf.distributions.protocols import Noise
+from spf.estimation.belief import Belief
+from spf.estimation.spot_check import Witness
 from spf.filters.base import Filter, Generator
 from spf.filters.needs import ADDITIVE_PROCESS_NOISE, EQUATIONS, FEW_STATES, PRIOR_DENSITY, Need
-from spf.filters.parts.witness import Witness
-from spf.flags import Flag
-from spf.lazy import cached_property
-from spf.linear import product
-from spf.measurement import Measurement
-from spf.model import Model
-from spf.protocols import Noise
-from spf.transition import Transition
+from spf.filters.presentation import GREY, Presentation
+from spf.integrators.sde.quadrature import LocalKernels, diffuse
+from spf.models.diffusion import Diffusion
+from spf.models.diffusion_paths import Paths
+from spf.models.measurement import Measurement
+from spf.models.model import Model
+from spf.models.transition import Transition
+from spf.numerics.angles import wrap_rows
+from spf.numerics.elementary import exp, log
+from spf.numerics.linalg import product
 
 MOST_NODES = 2_000_000
 MOST_KERNEL_NODES = 100_000
@@ -135,6 +136,15 @@ class Grid(Filter):
     It keeps the nodes whose log density is within `depth` of the peak. A step is flagged if the
     data have led out to that rim, or if process noise finer than the lattice had to be widened.
     """
+
+    _presentation = Presentation(
+        "Grid",
+        GREY,
+        "X",
+        "--",
+        source="R. S. Bucy and K. D. Senne, Digital synthesis of non-linear filters, Automatica "
+        "7(3), 1971.",
+    )
 
     nodes: int = 200
     depth: int = 25

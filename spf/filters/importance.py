@@ -6,16 +6,14 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from spf.belief import Belief
-from spf.densities.cloud import Cloud
-from spf.densities.draws import matched
-from spf.densities.gaussian import Gaussian
-from spf.densities.mixtures import GaussianSum
-from spf.errors import Breakdown
-from spf.filters.base import Filter, Generator
-from spf.filters.gaussian_sum import update_bank
-from spf.filters.needs import SENSOR, Need
-from spf.filters.parts.linearization import (
+from spf.base.errors import Breakdown
+from spf.base.flags import Flag
+from spf.distributions.cloud import Cloud
+from spf.distributions.gaussian import Gaussian
+from spf.distributions.mixtures import GaussianSum
+from spf.distributions.normal_draws import matched
+from spf.estimation.belief import Belief
+from spf.estimation.linearization import (
     Rule,
     additive_over,
     condition,
@@ -25,12 +23,15 @@ from spf.filters.parts.linearization import (
     tangent_error,
     unscented_nis,
 )
-from spf.filters.parts.prediction import Predictor
-from spf.filters.parts.proposals import Prior, importance_sample, misses_support, weigh_prior
-from spf.flags import Flag
-from spf.measurement import Measurement
-from spf.model import Model
-from spf.transition import Transition
+from spf.estimation.prediction import Predictor
+from spf.estimation.proposals import Prior, importance_sample, misses_support, weigh_prior
+from spf.filters.base import Filter, Generator
+from spf.filters.gaussian_sum import update_bank
+from spf.filters.needs import SENSOR, Need
+from spf.filters.presentation import INDIGO, OLIVE, PINK, SERVADIO_2024, TEAL, WINE, Presentation
+from spf.models.measurement import Measurement
+from spf.models.model import Model
+from spf.models.transition import Transition
 
 ENOUGH = 10  # effective particles
 
@@ -104,6 +105,15 @@ class Importance(Filter):
 class GPF(Importance):
     """Gaussian particle filter (Kotecha and Djurić, 2003): proposes from the prediction."""
 
+    _presentation = Presentation(
+        "GPF",
+        PINK,
+        "<",
+        "-",
+        source="J. H. Kotecha and P. M. Djurić, Gaussian particle filtering, IEEE Transactions on "
+        "Signal Processing 51(10), 2003.",
+    )
+
     def _weigh(
         self, belief: Belief, prior: Prior, measurement: Measurement, rng: Generator
     ) -> Belief:
@@ -134,6 +144,8 @@ class _KalmanProposal(Importance):
 class SISEKF(_KalmanProposal):
     """Importance sampling from the EKF's update."""
 
+    _presentation = Presentation("SIS-EKF", WINE, ">", "-", SERVADIO_2024)
+
     def _propose(self, prior: Gaussian, measurement: Measurement, rng: Generator) -> GaussianSum:
         error = tangent_error(prior, measurement)
         return GaussianSum.of(condition(prior, error, measurement.noise.gaussian).density)
@@ -142,6 +154,8 @@ class SISEKF(_KalmanProposal):
 @dataclass(frozen=True, kw_only=True)
 class SISUKF(_KalmanProposal):
     """Importance sampling from the UKF's update."""
+
+    _presentation = Presentation("SIS-UKF", OLIVE, "p", "-", SERVADIO_2024)
 
     kappa: float | None = None
 
@@ -154,6 +168,8 @@ class SISUKF(_KalmanProposal):
 class SISGSF(_KalmanProposal):
     """Importance sampling from the Gaussian sum filter's update."""
 
+    _presentation = Presentation("SIS-GSF", TEAL, "h", "-", SERVADIO_2024)
+
     components: int = 25
 
     def _propose(self, prior: Gaussian, measurement: Measurement, rng: Generator) -> GaussianSum:
@@ -163,6 +179,8 @@ class SISGSF(_KalmanProposal):
 @dataclass(frozen=True, kw_only=True)
 class MCFPF(_KalmanProposal):
     """Importance sampling from a Kalman update with Monte Carlo moments."""
+
+    _presentation = Presentation("MCFPF", INDIGO, "v", "--", SERVADIO_2024)
 
     def _propose(self, prior: Gaussian, measurement: Measurement, rng: Generator) -> GaussianSum:
         draws = Cloud(

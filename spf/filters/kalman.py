@@ -5,12 +5,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from spf.belief import Belief
-from spf.densities.gaussian import Gaussian
-from spf.filters.base import Filter, Generator
-from spf.filters.needs import EQUATIONS, SENSOR, Need
-from spf.filters.parts.gauss_newton import posterior_mode
-from spf.filters.parts.linearization import (
+from spf.base.flags import Flag
+from spf.distributions.gaussian import Gaussian
+from spf.estimation.belief import Belief
+from spf.estimation.gauss_newton import posterior_mode
+from spf.estimation.linearization import (
     Linear,
     additive_over,
     as_gaussian,
@@ -21,17 +20,21 @@ from spf.filters.parts.linearization import (
     tangent_prediction,
     unscented_move,
 )
-from spf.flags import Flag
-from spf.measurement import Measurement
+from spf.filters.base import Filter, Generator
+from spf.filters.needs import EQUATIONS, SENSOR, Need
+from spf.filters.presentation import BLACK, GREY, JAZWINSKI_1970, ORANGE, PINK, Presentation
+from spf.models.measurement import Measurement
+from spf.models.transition import Transition
 from spf.smoothing.history import History
 from spf.smoothing.iterated import IteratedPass
-from spf.smoothing.link import Link, tangent_link
-from spf.transition import Transition
+from spf.smoothing.rauch_tung_striebel import Link, tangent_link
 
 
 @dataclass(frozen=True, kw_only=True)
 class EKF(Filter):
     """Extended Kalman filter: linearises at the mean."""
+
+    _presentation = Presentation("EKF", GREY, "s", "-.", JAZWINSKI_1970)
 
     @property
     def needs(self) -> Sequence[Need]:
@@ -64,6 +67,8 @@ class IEKF(EKF):
     Its smoother linearises all the steps along the smoothed trajectory, until that settles.
     """
 
+    _presentation = Presentation("IEKF", BLACK, "P", "-.", JAZWINSKI_1970)
+
     iterations: int = 20
 
     def _linearize(self, prior: Gaussian, measurement: Measurement) -> Linear:
@@ -82,6 +87,15 @@ class UKF(EKF):
     `kappa` is 3 − n by default, and at least 0.
     """
 
+    _presentation = Presentation(
+        "UKF",
+        ORANGE,
+        "D",
+        "-.",
+        source="S. J. Julier and J. K. Uhlmann, Unscented filtering and nonlinear estimation, "
+        "Proceedings of the IEEE 92(3), 2004.",
+    )
+
     kappa: float | None = None
 
     def predict(self, belief: Belief, transition: Transition, rng: Generator) -> Belief:
@@ -99,5 +113,14 @@ class UKF(EKF):
 @dataclass(frozen=True, kw_only=True)
 class CKF(UKF):
     """Cubature Kalman filter (Arasaratnam and Haykin, 2009): 2n points of equal weight."""
+
+    _presentation = Presentation(
+        "CKF",
+        PINK,
+        "D",
+        "-.",
+        source="I. Arasaratnam and S. Haykin, Cubature Kalman filters, IEEE Transactions on "
+        "Automatic Control 54(6), 2009.",
+    )
 
     kappa: float | None = field(default=0.0, init=False, repr=False)

@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from spf.dynamics import Simulator
-from spf.model import Model
-from spf.sensor import Sensor
+from spf.models.dynamics import Simulator
+from spf.models.model import Model
+from spf.models.sensor import Sensor
 
 MOST_GRID_STATES = 4
 MOST_NOISY_GRID_STATES = 2

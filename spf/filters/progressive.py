@@ -8,23 +8,24 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from spf.arrays import Array, squared_norms
-from spf.belief import Belief
-from spf.densities.cloud import Cloud
-from spf.densities.draws import independent_normals
-from spf.densities.resampling import SCHEMES
-from spf.elementwise import exp, log
+from spf.base.arrays import Array, squared_norms
+from spf.base.flags import Flag
+from spf.distributions.cloud import Cloud
+from spf.distributions.normal_draws import independent_normals
+from spf.distributions.resampling import SCHEMES
+from spf.estimation.batched_updates import Tangents
+from spf.estimation.belief import Belief
+from spf.estimation.linearization import SHARPEST
+from spf.estimation.whitened_noise import Causes
 from spf.filters.base import Generator
 from spf.filters.bootstrap import BPF, descended
 from spf.filters.needs import EQUATIONS, SENSOR, Need
-from spf.filters.parts.causes import Causes
-from spf.filters.parts.linearization import SHARPEST
-from spf.filters.parts.tangents import Tangents
-from spf.flags import Flag
-from spf.linear import product
-from spf.measurement import Measurement
-from spf.model import Model
-from spf.transition import Transition
+from spf.filters.presentation import PINK, WINE, Presentation
+from spf.models.measurement import Measurement
+from spf.models.model import Model
+from spf.models.transition import Transition
+from spf.numerics.elementary import exp, log
+from spf.numerics.linalg import product
 
 STAGE_PSI = 50.0  # that each stage of tempering keeps
 MOST_STAGES = 100
@@ -102,6 +103,15 @@ class PFPF(_Progressive):
     does not depend on the particle's own draw, so the map is affine and the weights are exact.
     """
 
+    _presentation = Presentation(
+        "PF-PF",
+        WINE,
+        "p",
+        "--",
+        source="Y. Li and M. Coates, Particle filtering with invertible particle flow, IEEE "
+        "Transactions on Signal Processing 65(15), 2017.",
+    )
+
     stages: int = 10
 
     @property
@@ -149,6 +159,15 @@ class TPF(_Progressive):
     Each stage takes in as much of the likelihood as leaves half the particles effective, resamples,
     and makes `moves` Metropolis moves of each particle's noise.
     """
+
+    _presentation = Presentation(
+        "TPF",
+        PINK,
+        "*",
+        "--",
+        source="E. Herbst and F. Schorfheide, Tempered particle filtering, Journal of Econometrics"
+        " 210(1), 2019.",
+    )
 
     moves: int = 5
 

@@ -8,8 +8,8 @@ from typing import Any, ClassVar, Literal, get_args, get_origin
 
 import numpy as np
 
-from spf.annotations import annotations_of
-from spf.errors import InputError
+from spf.base.annotations import annotations_of
+from spf.base.errors import InputError
 
 _PLAIN = {int, float, bool, str, type(None)}
 _passed: set[tuple[Any, ...]] = set()  # every run checks again

@@ -11,11 +11,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from spf.arrays import Array
-from spf.densities.gaussian import Gaussian
-from spf.fitting.evidence import Evidence
+from spf.base.arrays import Array
+from spf.distributions.gaussian import Gaussian
+from spf.fitting.likelihood import Evidence
 from spf.fitting.priors import Priors
-from spf.fitting.sketch import Proposal
+from spf.fitting.surrogate import Proposal
 
 WINDOWS = (0.15, 0.3, 0.6, 1.0)  # the shares of the warm-up after which the proposal is refitted
 MOST_SEEN = 400  # of the warm-up's proposals and their heights, which the sketch goes through

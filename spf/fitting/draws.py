@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from spf.arrays import Array
+from spf.base.arrays import Array
+from spf.base.reprs import to_spread
 from spf.fitting.chain import Chain
 from spf.fitting.modes import Modes
-from spf.reprs import to_spread
 
 if TYPE_CHECKING:
     import xarray

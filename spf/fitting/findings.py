@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spf.arrays import Array
+from spf.base.arrays import Array
+from spf.base.reprs import listed
+from spf.fitting.multistart import Point
 from spf.fitting.peak import Peak
 from spf.fitting.profile import Profile
 from spf.fitting.region import QUANTILE
-from spf.fitting.starts import Point
-from spf.reprs import listed
 
 TANGLED = 0.995  # a correlation that is worth a note
 RIVAL = 4.0  # the most that another peak may lie below the highest, to be named

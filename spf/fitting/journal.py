@@ -6,8 +6,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from spf.arrays import Array
-from spf.errors import InputError
+from spf.base.arrays import Array
+from spf.base.errors import InputError
 
 SPOT_CHECKS = 8  # spread evenly over the stored runs
 AGREEMENT = 1e-10  # another processor may change the last digits

@@ -10,16 +10,16 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from spf.arrays import Array
-from spf.densities.gaussian import Gaussian
+from spf.base.arrays import Array
+from spf.distributions.gaussian import Gaussian
 from spf.filters.base import Filter
-from spf.fitting.evidence import Evidence
+from spf.fitting.likelihood import Evidence
+from spf.fitting.multistart import Multistart, Point
 from spf.fitting.objective import Objective
 from spf.fitting.peak import Peak, peak
 from spf.fitting.priors import Priors
 from spf.fitting.search import Height, spread_along
-from spf.fitting.sketch import Proposal, Sketch
-from spf.fitting.starts import Multistart, Point
+from spf.fitting.surrogate import Proposal, Sketch
 
 QUIET = 0.6  # the noise in the log-likelihood that a filter of our choosing should stay under
 QUIET_ON_A_SLOPE = 3.0  # far from the mode any filter is noisier, and the way up is plainer

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from spf.arrays import Array
+from spf.base.arrays import Array
 from spf.fitting.search import Height
 
 

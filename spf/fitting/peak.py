@@ -7,13 +7,13 @@ from functools import cached_property
 import numpy as np
 import scipy
 
-from spf.arrays import Array
-from spf.fitting.charts import Chart, point_of, values_at
+from spf.base.arrays import Array
 from spf.fitting.objective import Objective, Restriction
 from spf.fitting.region import Region
 from spf.fitting.search import Height, roughly_highest
 from spf.fitting.surface import Summit, is_noisy, summit
 from spf.fitting.survey import Survey, surveyed
+from spf.fitting.transforms import Chart, point_of, values_at
 
 RESTARTS = 4
 NEAR = 2.0  # the most that the last part of a climb may gain, or its scales were not the top's

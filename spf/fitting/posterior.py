@@ -13,18 +13,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from spf.arrays import Array
-from spf.errors import FilterWarning
+from spf.base.arrays import Array
+from spf.base.errors import FilterWarning
 from spf.filters.base import Filter
 from spf.filters.spfx.filter import SPFX
 from spf.fitting.chain import MOST_SEEN, Chain
 from spf.fitting.draws import finished, so_far, summary
-from spf.fitting.evidence import Evidence, check_count
 from spf.fitting.journal import Journal
+from spf.fitting.likelihood import Evidence, check_count
 from spf.fitting.modes import find_modes
+from spf.fitting.multistart import MOST_STARTS, STARTS
 from spf.fitting.priors import Priors
-from spf.fitting.starts import MOST_STARTS, STARTS
-from spf.model import Model
+from spf.models.model import Model
 from spf.studies import draws_file, workers
 
 if TYPE_CHECKING:

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import scipy
 
-from spf.arrays import Array
-from spf.errors import InputError
+from spf.base.arrays import Array
+from spf.base.errors import InputError
 
 
 class Priors:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spf.arrays import Array
+from spf.base.arrays import Array
 from spf.fitting.objective import Objective, Restriction
 from spf.fitting.peak import Peak
 from spf.fitting.region import QUANTILE, Limit, Region

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from spf.arrays import Array
+from spf.base.arrays import Array
 from spf.fitting.objective import Restriction
 from spf.fitting.search import Height, last_working
 from spf.fitting.surface import Heights, drop_for, is_noisy, pattern

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from spf.arrays import Array
+from spf.base.arrays import Array
 
 Height = Callable[[Array], float]
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spf.arrays import Array
+from spf.base.arrays import Array
 from spf.fitting.search import Height
 
 ROUNDS = 30

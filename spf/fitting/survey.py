@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spf.arrays import Array
+from spf.base.arrays import Array
 from spf.fitting.search import Height, last_working, spread_along
 
 NEARBY = 3.0  # spreads, within which an edge matters

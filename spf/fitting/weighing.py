@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from spf.arrays import Array
-from spf.belief import Belief
-from spf.errors import Breakdown, FilterError
+from spf.base.arrays import Array
+from spf.base.errors import Breakdown
+from spf.estimation.belief import Belief
+from spf.estimation.errors import FilterError
 from spf.filters.base import Filter, Generator
 from spf.filters.bootstrap import BPF, RPF, SQMC
-from spf.model import Model
+from spf.models.model import Model
 
 ONLY_WEIGH = BPF, RPF, SQMC
 

@@ -13,11 +13,11 @@ from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
-from spf.arrays import Array
-from spf.errors import InputError
+from spf.base.arrays import Array
+from spf.base.errors import InputError
+from spf.orbits.measurements import Reading
 from spf.orbits.options import ROUND_TRIPS, TWO_WAY
 from spf.orbits.predictions import Predictions, Predictor
-from spf.orbits.readings import Reading
 from spf.tables.source import Source
 
 SAMPLED = 32  # of a series' records are predicted, most of them near the epoch

@@ -4,19 +4,20 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from spf.arrays import Array
-from spf.densities.gaussian import Gaussian
-from spf.errors import InputError
-from spf.model import Model
+from spf.base.arrays import Array
+from spf.base.errors import InputError
+from spf.distributions.gaussian import Gaussian
+from spf.models.model import Model
+from spf.models.sensor import Sensor
 from spf.orbits import unknowns
 from spf.orbits.ambiguities import Ambiguities
 from spf.orbits.gravity import harmonics
+from spf.orbits.measurements import Channel, Readings
 from spf.orbits.network import Network
 from spf.orbits.options import TWO_WAY, Options
 from spf.orbits.orientation import installed_orientation, read_orientation
 from spf.orbits.predictions import Predictor
 from spf.orbits.propagator import Propagator
-from spf.orbits.readings import Channel, Readings
 from spf.orbits.signals import coasting_error
 from spf.orbits.sky import Sky
 from spf.orbits.stations import Station, read_stations
@@ -24,7 +25,6 @@ from spf.orbits.tdm import read_segments
 from spf.orbits.times import DAY, FIRST_MJD, SECOND
 from spf.orbits.timetable import Timetable
 from spf.orbits.tracking import Legend, Tracking
-from spf.sensor import Sensor
 from spf.tables.source import Source
 
 Warn = Callable[[str], None]

@@ -3,9 +3,9 @@
 import math
 from typing import Any
 
-from spf.native import Buffer, Variable, when
-from spf.native.elementary import arctan2, exp, larger, log, polynomial, smaller
-from spf.native.subroutines import subroutine
+from spf.jit import Buffer, Variable, when
+from spf.jit.elementary import arctan2, exp, larger, log, polynomial, smaller
+from spf.jit.subroutines import subroutine
 from spf.orbits import constants
 from spf.orbits.constants import EARTH_RADIUS
 from spf.orbits.gravity import pull

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from spf.arrays import Array
-from spf.native import Buffer, Variable, elementary, span
+from spf.base.arrays import Array
+from spf.jit import Buffer, Variable, elementary, span
 from spf.orbits.constants import EARTH_MU, EARTH_RADIUS
 from spf.orbits.vectors import Vector
 

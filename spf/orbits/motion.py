@@ -7,18 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from spf.arrays import Array
-from spf.densities.gaussian import Gaussian
-from spf.densities.noise import no_noise
-from spf.dynamics import Continuous
-from spf.errors import Breakdown
-from spf.linear import product
+from spf.base.arrays import Array
+from spf.base.errors import Breakdown
+from spf.distributions.gaussian import Gaussian
+from spf.distributions.noise import no_noise
+from spf.models.dynamics import Continuous
+from spf.models.transition import ExplicitTransition, Transition
+from spf.numerics.functions import Function
+from spf.numerics.linalg import product
+from spf.numerics.taylor_map import TaylorMap
 from spf.orbits.constants import EARTH_MU, EARTH_RADIUS
 from spf.orbits.propagator import Propagator
-from spf.protocols import Function
-from spf.taylor.polynomial import TaylorMap
-from spf.taylor.tracing import Tracer
-from spf.transition import ExplicitTransition, Transition
+from spf.tracing.tracer import Tracer
 
 NUDGE = 1e-7  # of the orbit's size, for central differences
 STRAIGHT = 0.1  # radians of a circular orbit, over which noise spreads as in free space, to 0.5 %

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from spf.arrays import Array
+from spf.base.arrays import Array
 from spf.orbits import stations
 from spf.orbits.constants import EARTH_SPIN, LIGHT_SPEED
-from spf.orbits.readings import Channel
+from spf.orbits.measurements import Channel
 from spf.orbits.signals import Body, Leg, Link, legs
 from spf.orbits.sky import FROM_GCRF, Sky, View
 from spf.orbits.stations import Kind, Station

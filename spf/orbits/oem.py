@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 import numpy as np
 from anyascii import anyascii
 
-from spf.arrays import Array
+from spf.base.arrays import Array
 from spf.orbits.times import SECOND, Stamp
 from spf.orbits.tracking import Legend
 

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from spf.arrays import Array, as_floats
-from spf.errors import InputError
+from spf.base.arrays import Array, as_floats
+from spf.base.errors import InputError
 from spf.orbits.constants import EARTH_MU, EARTH_RADIUS, EARTH_REACH
 from spf.orbits.gravity import HIGHEST_DEGREE
 from spf.orbits.sky import FROM_GCRF

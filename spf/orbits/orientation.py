@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from astropy_iers_data import IERS_A_FILE
 
-from spf.arrays import Array
+from spf.base.arrays import Array
 from spf.orbits.times import FIRST_MJD, Stamp, leaps
 from spf.tables.columns import Table
 from spf.tables.source import Source

@@ -8,15 +8,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spf.arrays import Array
-from spf.densities.gaussian import Gaussian
-from spf.errors import Breakdown, FilterError
+from spf.base.arrays import Array
+from spf.base.errors import Breakdown
+from spf.distributions.gaussian import Gaussian
+from spf.estimation.errors import FilterError
+from spf.estimation.linearization import tangent_prediction
 from spf.filters.kalman import UKF
-from spf.filters.parts.linearization import tangent_prediction
-from spf.model import Model
+from spf.models.model import Model
+from spf.models.sensor import Sensor
 from spf.orbits.motion import Motion
 from spf.orbits.timetable import Timetable
-from spf.sensor import Sensor
 
 SIGMAS = 4.0
 PRIOR_SLACK, FIT_SLACK = 0.2, 0.03  # of a value, for errors that a covariance does not cover

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from scipy.integrate import DOP853
 
-from spf.arrays import Array
-from spf.errors import Breakdown
-from spf.native import Buffer, Variable, blocks, empty, kernel, scratch, span, when, where
-from spf.native.elementary import is_finite, larger, smaller
+from spf.base.arrays import Array
+from spf.base.errors import Breakdown
+from spf.jit import Buffer, Variable, blocks, empty, kernel, scratch, span, when, where
+from spf.jit.elementary import is_finite, larger, smaller
 from spf.orbits.constants import EARTH_MU
 from spf.orbits.forces import rate, sun_above_the_limb
 from spf.orbits.gravity import CORE

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from spf.arrays import Array
+from spf.base.arrays import Array
 from spf.orbits.constants import EARTH_J2, EARTH_MU, EARTH_RADIUS, EARTH_SPIN, LIGHT_SPEED
 from spf.orbits.vectors import Vector
 

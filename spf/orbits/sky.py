@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import erfa
 import numpy as np
 
-from spf.arrays import Array
-from spf.errors import InputError
-from spf.native import Buffer, elementary, empty, kernel
+from spf.base.arrays import Array
+from spf.base.errors import InputError
+from spf.jit import Buffer, elementary, empty, kernel
 from spf.orbits.constants import ASTRONOMICAL_UNIT
 from spf.orbits.orientation import Orientation
 from spf.orbits.times import BEHIND_TAI, DAY, FIRST_MJD, SECOND

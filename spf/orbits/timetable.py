@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spf.arrays import Array
-from spf.errors import InputError
+from spf.base.arrays import Array
+from spf.base.errors import InputError
+from spf.orbits.measurements import Channel, Reading
 from spf.orbits.options import Options
-from spf.orbits.readings import Channel, Reading
 from spf.orbits.stations import KINDS, Station
 from spf.orbits.times import DAY, SECOND, Stamp
 

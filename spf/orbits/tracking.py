@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from spf.arrays import Array
-from spf.errors import InputError
-from spf.scenario import Scenario
-from spf.track import Track
+from spf.base.arrays import Array
+from spf.base.errors import InputError
+from spf.estimation.track import Track
+from spf.models.scenario import Scenario
 
 if TYPE_CHECKING:
     import pandas

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from spf.densities.cloud import Cloud
-from spf.densities.draws import matched, sobol_normals
-from spf.densities.gaussian import Gaussian
+from spf.distributions.cloud import Cloud
+from spf.distributions.gaussian import Gaussian
+from spf.distributions.normal_draws import matched, sobol_normals
 from spf.orbits.motion import Motion, Satellite
 from spf.orbits.options import Options
 from spf.orbits.propagator import Propagator

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from spf.densities.gaussian import Gaussian
-from spf.dynamics import Discrete
-from spf.model import Model
-from spf.scenario import Scenario
-from spf.sensor import Sensor
+from spf.distributions.gaussian import Gaussian
+from spf.models.dynamics import Discrete
+from spf.models.model import Model
+from spf.models.scenario import Scenario
+from spf.models.sensor import Sensor
 
 
 def grow(x: Any, t: float, dt: float) -> Any:

@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from spf.densities.gaussian import Gaussian
-from spf.dynamics import Discrete
-from spf.errors import ModelError
-from spf.model import Model
-from spf.scenario import Scenario
+from spf.base.errors import ModelError
+from spf.distributions.gaussian import Gaussian
+from spf.models.dynamics import Discrete
+from spf.models.model import Model
+from spf.models.scenario import Scenario
+from spf.models.sensor import Sensor
 from spf.scenarios.parts import every, runge_kutta
-from spf.sensor import Sensor
 
 FORCING = 8
 

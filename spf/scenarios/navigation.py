@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from spf.densities.gaussian import Gaussian
-from spf.dynamics import Discrete
-from spf.model import Model
-from spf.scenario import Scenario
+from spf.distributions.gaussian import Gaussian
+from spf.models.dynamics import Discrete
+from spf.models.model import Model
+from spf.models.scenario import Scenario
+from spf.models.sensor import Sensor
 from spf.scenarios.orbit import orbit
 from spf.scenarios.parts import every
-from spf.sensor import Sensor
 
 
 def _ground(position: Any, t: float) -> Any:

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from spf.arrays import Array
-from spf.densities.gaussian import Gaussian
+from spf.base.arrays import Array
+from spf.distributions.gaussian import Gaussian
 
 PLANE = ["x", "y", "vx", "vy"]
 

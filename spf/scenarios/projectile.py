@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from spf.densities.gaussian import Gaussian
-from spf.dynamics import Discrete
-from spf.model import Model
-from spf.scenario import Scenario
+from spf.distributions.gaussian import Gaussian
+from spf.models.dynamics import Discrete
+from spf.models.model import Model
+from spf.models.scenario import Scenario
+from spf.models.sensor import Sensor
 from spf.scenarios.parts import PLANE, in_the_plane
 from spf.scenarios.static import radar
-from spf.sensor import Sensor
 
 GRAVITY = 9.81
 

@@ -3,12 +3,12 @@
 import numpy as np
 import scipy
 
-from spf.densities.gaussian import Gaussian
-from spf.dynamics import Discrete
-from spf.model import Model
-from spf.scenario import Scenario
+from spf.distributions.gaussian import Gaussian
+from spf.models.dynamics import Discrete
+from spf.models.model import Model
+from spf.models.scenario import Scenario
+from spf.models.sensor import Likelihood, Sensor
 from spf.scenarios.parts import every
-from spf.sensor import Likelihood, Sensor
 
 
 def _hidden(

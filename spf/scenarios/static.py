@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from spf.densities.gaussian import Gaussian
-from spf.model import Model
-from spf.scenario import Scenario
-from spf.sensor import Sensor
+from spf.distributions.gaussian import Gaussian
+from spf.models.model import Model
+from spf.models.scenario import Scenario
+from spf.models.sensor import Sensor
 
 
 def distance(x: Any, t: float) -> Any:

@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 import scipy
 
-from spf.densities.gaussian import Gaussian
-from spf.dynamics import Discrete
-from spf.model import Model
-from spf.scenario import Scenario
+from spf.distributions.gaussian import Gaussian
+from spf.models.dynamics import Discrete
+from spf.models.model import Model
+from spf.models.scenario import Scenario
+from spf.models.sensor import Sensor
 from spf.scenarios.parts import PLANE, buffeting, every, in_the_plane, runge_kutta, straight_on
 from spf.scenarios.static import bearing, radar
-from spf.sensor import Sensor
 
 
 def bearings_only() -> Scenario:

@@ -7,23 +7,24 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from spf.angles import wrap_rows
-from spf.arrays import Array
-from spf.densities.cloud import Cloud
-from spf.densities.draws import independent_normals, matched
-from spf.densities.finite_mixture import Mixture
-from spf.densities.gaussian import Gaussian
-from spf.densities.mixtures import GaussianSum
-from spf.densities.resampling import shuffled_columns, stratified, systematic
-from spf.errors import Breakdown, FilterError
-from spf.flags import Flag
+from spf.base.arrays import Array
+from spf.base.errors import Breakdown
+from spf.base.flags import Flag
+from spf.distributions.cloud import Cloud
+from spf.distributions.finite_mixture import Mixture
+from spf.distributions.gaussian import Gaussian
+from spf.distributions.mixtures import GaussianSum
+from spf.distributions.normal_draws import independent_normals, matched
+from spf.distributions.resampling import shuffled_columns, stratified, systematic
+from spf.estimation.errors import FilterError
+from spf.estimation.track import Track
+from spf.models.transition import Transition
+from spf.numerics.angles import wrap_rows
 from spf.smoothing.bends import SETTLED
 from spf.smoothing.history import History
-from spf.smoothing.link import Link, straight_link
 from spf.smoothing.pairs import step_back
+from spf.smoothing.rauch_tung_striebel import Link, straight_link
 from spf.smoothing.support import can_be_checked, joined
-from spf.track import Track
-from spf.transition import Transition
 
 
 class Smoothed(NamedTuple):

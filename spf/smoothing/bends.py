@@ -4,15 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from spf.angles import periods
-from spf.arrays import Array
-from spf.linear import combinations, product
-from spf.native import Buffer, Variable, blocks, empty, kernel, scratch, span, where
-from spf.native.elementary import larger, smaller, wrapped
-from spf.native.matrices import dot, multiply, place, substitute_back, triangularize
-from spf.smoothing.link import THINNEST
+from spf.base.arrays import Array
+from spf.jit import Buffer, Variable, blocks, empty, kernel, scratch, span, where
+from spf.jit.elementary import larger, smaller, wrapped
+from spf.jit.matrices import dot, multiply, place, substitute_back, triangularize
+from spf.models.transition import Transition
+from spf.numerics.angles import periods
+from spf.numerics.linalg import combinations, product
+from spf.smoothing.rauch_tung_striebel import THINNEST
 from spf.smoothing.whitening import centre, whitening
-from spf.transition import Transition
 
 PROBES = 16
 POLISHES = 5

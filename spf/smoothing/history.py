@@ -1,28 +1,38 @@
 """What a run leaves for the backward pass."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 
-from spf.belief import Belief
-from spf.densities.cloud import Cloud
-from spf.densities.gaussian import Gaussian
-from spf.densities.mixtures import GaussianSum
-from spf.errors import InputError, NotApplicable
-from spf.measurement import Measurement
-from spf.model import Model
-from spf.transition import Transition
-
-if TYPE_CHECKING:
-    from spf.filters.base import Filter
+from spf.base.errors import InputError, NotApplicable
+from spf.distributions.cloud import Cloud
+from spf.distributions.gaussian import Gaussian
+from spf.distributions.mixtures import GaussianSum
+from spf.estimation.belief import Belief
+from spf.models.measurement import Measurement
+from spf.models.model import Model
+from spf.models.transition import Transition
+from spf.smoothing.rauch_tung_striebel import Link
 
 MOST_BYTES = 8 * 10**9
+
+
+class Smoothable(Protocol):
+    """What the backward pass asks of the filter that ran forward."""
+
+    _keeps_ancestry: ClassVar[bool]
+
+    def _smoothing_counts(self, size: int) -> tuple[int, int]: ...
+
+    def _for_smoothing(self, belief: Belief) -> Any: ...
+
+    def _link(self, state: Gaussian, transition: Transition) -> Link | None: ...
 
 
 class History:
     """A run's `watch`. It keeps each belief as a Gaussian, or else as particles."""
 
-    def __init__(self, filter: "Filter", model: Model, observations: Any, times: Any) -> None:
+    def __init__(self, filter: Smoothable, model: Model, observations: Any, times: Any) -> None:
         self.filter = filter
         self.observations, self.times = model.checked_data(observations, times)
         self.model = model.measuring(self.observations.shape[1])

@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from spf.arrays import Array
-from spf.densities.gaussian import Gaussian
-from spf.errors import Breakdown
-from spf.filters.parts.linearization import additive_over, condition, tangent_error, tangent_move
-from spf.measurement import Measurement
-from spf.model import Model
+from spf.base.arrays import Array
+from spf.base.errors import Breakdown
+from spf.distributions.gaussian import Gaussian
+from spf.estimation.linearization import additive_over, condition, tangent_error, tangent_move
+from spf.models.measurement import Measurement
+from spf.models.model import Model
+from spf.models.transition import Transition
 from spf.smoothing.backward import BackwardPass, Smoothed, smoothing
 from spf.smoothing.history import History
-from spf.smoothing.link import THINNEST, Link, tangent_link
-from spf.transition import Transition
+from spf.smoothing.rauch_tung_striebel import THINNEST, Link, tangent_link
 
 SETTLED = 0.03  # a pass's largest shift, in standard deviations. The next would be far smaller
 SETBACKS = 3  # passes that do not close in and shift by over 1σ, as on a track that is lost

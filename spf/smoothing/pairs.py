@@ -10,17 +10,17 @@ from functools import partial
 
 import numpy as np
 
-from spf.angles import gather_rows, wrap
-from spf.arrays import Array
-from spf.densities.cloud import Cloud
-from spf.densities.gaussian import Gaussian
-from spf.densities.noise import no_noise
-from spf.linear import gram, product
+from spf.base.arrays import Array
+from spf.distributions.cloud import Cloud
+from spf.distributions.gaussian import Gaussian
+from spf.distributions.noise import no_noise
+from spf.models.transition import Transition
+from spf.numerics.angles import gather_rows, wrap
+from spf.numerics.linalg import gram, product
+from spf.smoothing.backward_simulation import weighed_parents
 from spf.smoothing.bends import SETTLED, bend, polished
-from spf.smoothing.neighbours import weighed_parents
 from spf.smoothing.partners import shifted_partners
 from spf.smoothing.whitening import whitening
-from spf.transition import Transition
 
 CANDIDATES = 16
 MOST_CANDIDATES = 128  # in one dimension. In more, they gain less and cost more

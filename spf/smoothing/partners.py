@@ -3,19 +3,12 @@
 from math import inf
 from typing import Any
 
-from spf.native import LANES, Buffer, Variable, blocks, empty, kernel, scratch, span, when, where
-from spf.native.elementary import larger, smaller
-from spf.native.loops import Block
-from spf.native.matrices import (
-    add_multiple,
-    cholesky,
-    dot,
-    multiply,
-    substitute,
-    substitute_back,
-)
-from spf.native.subroutines import subroutine
-from spf.native.values import WHOLE
+from spf.jit import LANES, Buffer, Variable, blocks, empty, kernel, scratch, span, when, where
+from spf.jit.elementary import larger, smaller
+from spf.jit.loops import Block
+from spf.jit.matrices import add_multiple, cholesky, dot, multiply, substitute, substitute_back
+from spf.jit.subroutines import subroutine
+from spf.jit.values import WHOLE
 from spf.smoothing.whitening import centre
 
 

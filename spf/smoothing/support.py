@@ -4,16 +4,16 @@ from typing import Any
 
 import numpy as np
 
-from spf import factors
-from spf.angles import wrap_rows
-from spf.arrays import Array
-from spf.densities.gaussian import Gaussian
-from spf.diffusion.kicks import VaryingNoise
-from spf.diffusion.linearized import Diffusion
-from spf.linear import product
+from spf.base.arrays import Array
+from spf.distributions.gaussian import Gaussian
+from spf.integrators.sde.increments import VaryingNoise
+from spf.models.diffusion import Diffusion
+from spf.models.transition import Transition
+from spf.numerics import factorizations
+from spf.numerics.angles import wrap_rows
+from spf.numerics.linalg import product
 from spf.smoothing.history import History
-from spf.smoothing.link import THINNEST
-from spf.transition import Transition
+from spf.smoothing.rauch_tung_striebel import THINNEST
 
 NEWTON_STEPS = 12
 STIFFNESS = 1e3  # how much more a shift of the state costs than one of the noise
@@ -75,7 +75,7 @@ def _projected(
         slopes = np.dstack([product(state_slopes, by_state), product(noise_slopes, noise.factor)])
         lengths = np.linalg.norm(slopes := np.nan_to_num(slopes), axis=2, keepdims=True) + 1e-300
         slopes, gaps = slopes / lengths, np.where(is_closed, 0, gaps).T[..., None] / lengths
-        pulls = product(factors.inverse(product(slopes, slopes.mT) + 1e-14 * identity), gaps)
+        pulls = product(factorizations.inverse(product(slopes, slopes.mT) + 1e-14 * identity), gaps)
         shifts = product(slopes.mT, pulls)[..., 0].T
         states = states + product(by_state, shifts[: belief.rank])
         noises = noises + product(noise.factor, shifts[belief.rank :])

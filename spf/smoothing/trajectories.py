@@ -9,14 +9,14 @@ import math
 
 import numpy as np
 
-from spf.angles import wrap_rows
-from spf.arrays import Array
-from spf.densities.cloud import Cloud
-from spf.densities.resampling import systematic
-from spf.model import Model
+from spf.base.arrays import Array
+from spf.distributions.cloud import Cloud
+from spf.distributions.resampling import systematic
+from spf.models.model import Model
+from spf.numerics.angles import wrap_rows
 from spf.smoothing.backward import BackwardPass, draws_of, smoothing
+from spf.smoothing.backward_simulation import weighed_parents
 from spf.smoothing.history import History
-from spf.smoothing.neighbours import weighed_parents
 from spf.smoothing.support import are_allowed, can_be_checked, joined
 
 FEWEST_POSSIBLE = 0.9  # of the paths. Dropping more would bias the rest

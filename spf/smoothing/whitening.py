@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from spf.native import Buffer, Variable, blocks, empty, kernel, scratch, span, when
-from spf.native.matrices import add_multiple, dot, place, substitute_back, triangularize
-from spf.native.subroutines import subroutine
-from spf.smoothing.link import THINNEST
+from spf.jit import Buffer, Variable, blocks, empty, kernel, scratch, span, when
+from spf.jit.matrices import add_multiple, dot, place, substitute_back, triangularize
+from spf.jit.subroutines import subroutine
+from spf.smoothing.rauch_tung_striebel import THINNEST
 
 
 @subroutine

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas
 
-from spf.arrays import Array
+from spf.base.arrays import Array
 from spf.tables import cells, dates, headings, zones
 from spf.tables.cells import Column, Rounded
 from spf.tables.columns import Table

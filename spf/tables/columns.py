@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from spf.arrays import Array
+from spf.base.arrays import Array
 from spf.tables import cells, headings
 from spf.tables.cells import Column, Formula, Rounded
 from spf.tables.formats import read_any

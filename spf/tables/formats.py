@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from spf.errors import InputError
+from spf.base.errors import InputError
 from spf.tables import headings
 from spf.tables.cells import is_missing
 from spf.tables.header import Row

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from spf.errors import InputError
+from spf.base.errors import InputError
 from spf.tables import cells
 from spf.tables.cells import Column
 from spf.tables.columns import Table

@@ -9,7 +9,7 @@ from numbers import Real
 from typing import Any
 from zoneinfo import ZoneInfo
 
-from spf.errors import InputError
+from spf.base.errors import InputError
 
 SECONDS_PER = {"ns": Decimal("1e-9"), "us": Decimal("1e-6"), "ms": Decimal("1e-3"), "s": Decimal(1)}
 SECONDS_PER |= {"min": Decimal(60), "h": Decimal(3600), "day": Decimal(86400)}

@@ -3,7 +3,7 @@
 import os
 from pathlib import Path
 
-from spf.scratch import folder_until_exit
+from spf.base.scratch import folder_until_exit
 
 
 def netcdf_path(path: Path) -> Path:

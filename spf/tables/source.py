@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from spf.errors import InputError
+from spf.base.errors import InputError
 
 MAX_MEGABYTES = 50
 MOST_CELLS = 5_000_000

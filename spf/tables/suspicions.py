@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from spf.arrays import Array
+from spf.base.arrays import Array
 from spf.tables.cells import Column, among, text
 from spf.tables.clock import Clock
 from spf.tables.columns import Table

@@ -4,14 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spf.arrays import Array, squared_norms
-from spf.densities.cloud import Cloud
-from spf.densities.gaussian import Gaussian
-from spf.errors import Breakdown
-from spf.filters.parts.gauss_newton import descend, sensor_residuals
+from spf.base.arrays import Array, squared_norms
+from spf.base.errors import Breakdown
+from spf.distributions.cloud import Cloud
+from spf.distributions.gaussian import Gaussian
+from spf.estimation.gauss_newton import descend, sensor_residuals
 from spf.filters.scout.inverse import SensorInverse
-from spf.linear import product
-from spf.measurement import Measurement
+from spf.models.measurement import Measurement
+from spf.numerics.linalg import product
 
 STARTS = (1, -1, 3, -3, 6, -6)  # in prior standard deviations along each axis
 LOOSENESS = 100.0  # widens the prior in the searches, until it no longer pulls

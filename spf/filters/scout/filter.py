@@ -6,12 +6,18 @@ from typing import Any, ClassVar, Literal
 
 import numpy as np
 
-from spf.arrays import Array
-from spf.belief import Belief
-from spf.densities.cloud import Cloud
-from spf.densities.gaussian import Gaussian
-from spf.densities.mixtures import GaussianSum, KernelSum
-from spf.errors import Breakdown, InputError
+from spf.base.arrays import Array
+from spf.base.errors import Breakdown, InputError
+from spf.base.flags import Flag
+from spf.base.lazy import cached_property
+from spf.distributions.cloud import Cloud
+from spf.distributions.gaussian import Gaussian
+from spf.distributions.mixtures import GaussianSum, KernelSum
+from spf.estimation.belief import Belief
+from spf.estimation.gauss_newton import posterior_mode
+from spf.estimation.linearization import Linear, additive_over, condition
+from spf.estimation.prediction import Predictor, Propagation, Resampling
+from spf.estimation.proposals import Prior, fit_by_em, importance_sample, weigh_prior
 from spf.filters.base import Generator
 from spf.filters.importance import Importance
 from spf.filters.needs import (
@@ -23,21 +29,16 @@ from spf.filters.needs import (
     TRANSITION_DENSITY,
     Need,
 )
-from spf.filters.parts.gauss_newton import posterior_mode
-from spf.filters.parts.linearization import Linear, additive_over, condition
-from spf.filters.parts.prediction import Predictor, Propagation, Resampling
-from spf.filters.parts.proposals import Prior, fit_by_em, importance_sample, weigh_prior
+from spf.filters.presentation import ARULAMPALAM_2002, BLUE, OLIVE, SERVADIO_2024, SKY, Presentation
 from spf.filters.scout.branches import Branch, scout_branches
 from spf.filters.scout.inverse import SensorInverse
-from spf.flags import Flag
-from spf.lazy import cached_property
-from spf.linear import product
-from spf.measurement import Measurement
-from spf.model import Model
-from spf.native import Buffer, empty, kernel, span
-from spf.native.matrices import add_multiple, multiply
-from spf.taylor.polynomial import check_size
-from spf.transition import Transition
+from spf.jit import Buffer, empty, kernel, span
+from spf.jit.matrices import add_multiple, multiply
+from spf.models.measurement import Measurement
+from spf.models.model import Model
+from spf.models.transition import Transition
+from spf.numerics.linalg import product
+from spf.numerics.taylor_map import check_size
 
 EVEN_SHARE = 0.2  # of the particles, spread evenly over the branches whatever the prior says
 
@@ -199,6 +200,8 @@ def _as_a_reading(
 class SPF1(_Scouting):
     """Scout particle filter that proposes from a uniform box of ±3σ about the scouts."""
 
+    _presentation = Presentation("SPF-1", SKY, "s", "-", SERVADIO_2024)
+
     _boxed = True
 
 
@@ -209,6 +212,8 @@ class SPF2(_Scouting):
     With `components` above 1, the fit is a Gaussian sum by expectation maximisation.
     """
 
+    _presentation = Presentation("SPF-2", BLUE, "o", "-", SERVADIO_2024)
+
     components: int = 1
 
     def _summarize(self, scouts: Array) -> GaussianSum:
@@ -218,6 +223,8 @@ class SPF2(_Scouting):
 @dataclass(frozen=True, kw_only=True)
 class LPF(Importance):
     """Likelihood particle filter: proposes from the likelihood, and weighs by the mixture prior."""
+
+    _presentation = Presentation("LPF", OLIVE, ">", "--", ARULAMPALAM_2002)
 
     @property
     def needs(self) -> Sequence[Need]:

@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from spf import linear
-from spf.arrays import Array
-from spf.densities.draws import independent_normals
-from spf.densities.gaussian import Gaussian
-from spf.errors import Breakdown
-from spf.measurement import Measurement
-from spf.native import Buffer, Callback, Variable, blocks, empty, kernel, scratch, span, when, where
-from spf.native.elementary import smaller
-from spf.native.matrices import add_multiple, dot, multiply, place, substitute_back, triangularize
-from spf.native.values import WHOLE
-from spf.taylor.polynomial import TaylorMap
+from spf.base.arrays import Array
+from spf.base.errors import Breakdown
+from spf.distributions.gaussian import Gaussian
+from spf.distributions.normal_draws import independent_normals
+from spf.jit import Buffer, Callback, Variable, blocks, empty, kernel, scratch, span, when, where
+from spf.jit.elementary import smaller
+from spf.jit.matrices import add_multiple, dot, multiply, place, substitute_back, triangularize
+from spf.jit.values import WHOLE
+from spf.models.measurement import Measurement
+from spf.numerics import linalg
+from spf.numerics.taylor_map import TaylorMap
 
 INDEPENDENT = 1e-6  # the least sine of the angle between a row and those chosen before it
 
@@ -105,14 +105,17 @@ def _scouts(
     seen, offset = smaller(real.shape[0], read), scratch(size)
     for i in span(size):
         offset[i] = mean[i] - around[i]
-    draws, jacobian = linear.combinations(factor, normals, offset), slopes.reshape(seen, size)
+    draws, jacobian = (
+        linalg.combinations(factor, normals, offset),
+        slopes.reshape(seen, size),
+    )
     gain, gaps, scouts = _gain(factor, jacobian), scratch(seen, count), empty(size, count)
     readings = empty(read, count)
     place(gaps, real.reshape(seen, count))
     for _ in span(where(is_conditional != 0, 2, 1)):
         place(scouts, draws)
         with when(is_conditional != 0):
-            add_multiple(gaps.flat, -1.0, linear.combinations(jacobian, draws).flat)
+            add_multiple(gaps.flat, -1.0, linalg.combinations(jacobian, draws).flat)
             multiply(scouts, gain, gaps)
         multiply(readings.fill(0.0), slopes, scouts)
         place(readings, real.reshape(seen, count))

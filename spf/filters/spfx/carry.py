@@ -4,16 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spf.arrays import Array
-from spf.densities.cloud import Cloud
-from spf.densities.gaussian import Gaussian
-from spf.filters.parts.witness import Witness
+from spf.base.arrays import Array
+from spf.distributions.cloud import Cloud
+from spf.distributions.gaussian import Gaussian
+from spf.estimation.spot_check import Witness
 from spf.filters.spfx import constants
 from spf.filters.spfx.sampling import Sample
 from spf.filters.spfx.window import Window
-from spf.linear import gram, moments
-from spf.measurement import Measurement
-from spf.transition import Transition
+from spf.models.measurement import Measurement
+from spf.models.transition import Transition
+from spf.numerics.linalg import gram, moments
 
 
 class Memory(NamedTuple):

@@ -10,18 +10,18 @@ from typing import Any
 
 import numpy as np
 
-from spf import elementwise
-from spf.angles import wrap
-from spf.arrays import Array
-from spf.densities.pieces import Pieces
-from spf.elementwise import log_sum_exp
+from spf.base.arrays import Array
+from spf.distributions.pieces import Pieces
 from spf.filters.spfx import constants
-from spf.filters.spfx.bank import Bank, Gaussians
+from spf.filters.spfx.mixture import Bank, Gaussians
 from spf.filters.spfx.updates import given
-from spf.linear import product
-from spf.native import Buffer, Variable, blocks, empty, kernel, scratch, span, where
-from spf.native.elementary import exp, larger, log, wrapped
-from spf.native.matrices import observe, place, triangularize
+from spf.jit import Buffer, Variable, blocks, empty, kernel, scratch, span, where
+from spf.jit.elementary import exp, larger, log, wrapped
+from spf.jit.matrices import observe, place, triangularize
+from spf.numerics import elementary
+from spf.numerics.angles import wrap
+from spf.numerics.elementary import log_sum_exp
+from spf.numerics.linalg import product
 
 
 def is_mixed(noise: Sequence[Pieces]) -> bool:
@@ -31,7 +31,7 @@ def is_mixed(noise: Sequence[Pieces]) -> bool:
 def afforded(noise: Sequence[Pieces], count: int) -> float:
     """The share, up to 1, of the choice among its pieces that so many kernels can cover."""
     nats = (
-        -sum(float(product(block.weights, elementwise.log(block.weights))) for block in noise) / 2
+        -sum(float(product(block.weights, elementary.log(block.weights))) for block in noise) / 2
     )  # they overlap
     return min(1.0, max(0.0, math.log(count / constants.COVER)) / nats) if nats > 0 else 1.0
 
@@ -42,7 +42,7 @@ def blindly(noise: Sequence[Pieces], levels: Array) -> tuple[Gaussians, Array]:
     kept = afforded(noise, count) if is_mixed(noise) else 1.0
     for block, level in zip(noise, levels, strict=True):
         # Blended pieces are drawn by their very weights, which leaves the kernels' weights even.
-        evening = elementwise.log(block.weights) * (1 / constants.SHARE_POWER - 1) * (kept < 1)
+        evening = elementary.log(block.weights) * (1 / constants.SHARE_POWER - 1) * (kept < 1)
         own, logs = _choose(block, evening[:, None].repeat(count, axis=1), level)
         if kept < 1 and len(block.weights) > 1:
             own = _blended(own, block, kept)
@@ -93,7 +93,7 @@ def _blended(chosen: Gaussians, block: Pieces, kept: float) -> Gaussians:
     """Drawn toward the one Gaussian of all the likely pieces, so that the moments stay."""
     whole = Gaussians(block.means.T, block.factors.transpose(1, 2, 0))
     likely = np.where(
-        block.weights > block.weights.max() / 1000, elementwise.log(block.weights), -np.inf
+        block.weights > block.weights.max() / 1000, elementary.log(block.weights), -np.inf
     )
     centre = Gaussians.of(Bank.of(whole, likely).gaussian, chosen.count)
     factors = np.hstack([math.sqrt(kept) * chosen.factors, math.sqrt(1 - kept) * centre.factors])
@@ -109,9 +109,9 @@ def _merged(
 
     Where they would widen the kernel, it is only left about as wide.
     """
-    logs = fits + elementwise.log(block.weights)[:, None]
+    logs = fits + elementary.log(block.weights)[:, None]
     shares, spreads = (
-        elementwise.exp(logs - (total := log_sum_exp(logs))),
+        elementary.exp(logs - (total := log_sum_exp(logs))),
         readings.factors[0, 0] ** 2,
     )
     gaps, variances = value - block.means - readings.means, spreads + block.factors[:, 0] ** 2
@@ -122,7 +122,7 @@ def _merged(
         value - readings.means - pull / precision,
         np.sqrt(np.maximum(1 / precision - spreads, block.factors.min() ** 2))[None, None],
     )
-    return noise, total + (pull**2 / precision + elementwise.log(2 * np.pi / precision)) / 2
+    return noise, total + (pull**2 / precision + elementary.log(2 * np.pi / precision)) / 2
 
 
 @kernel("m K", "m m K", "C m", "C m r", "m")

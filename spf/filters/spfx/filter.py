@@ -4,23 +4,24 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from spf.belief import Belief
-from spf.densities.cloud import Cloud
-from spf.densities.draws import matched, sobol_normals
-from spf.densities.gaussian import Gaussian
-from spf.elementwise import log
+from spf.distributions.cloud import Cloud
+from spf.distributions.gaussian import Gaussian
+from spf.distributions.normal_draws import matched, sobol_normals
+from spf.distributions.protocols import Noise
+from spf.estimation.belief import Belief
 from spf.filters.base import Filter, Generator
+from spf.filters.presentation import GREEN, SPF, Presentation
 from spf.filters.spfx import showing
-from spf.filters.spfx.bank import Bank
 from spf.filters.spfx.carry import Memory
 from spf.filters.spfx.hypotheses import Hypothesis, pooled
+from spf.filters.spfx.mixture import Bank
 from spf.filters.spfx.paths import advance
 from spf.filters.spfx.step import Held, Step
 from spf.filters.spfx.window import Window
-from spf.measurement import Measurement
-from spf.model import Model
-from spf.protocols import Noise
-from spf.transition import Transition
+from spf.models.measurement import Measurement
+from spf.models.model import Model
+from spf.models.transition import Transition
+from spf.numerics.elementary import log
 
 
 class Carried(NamedTuple):
@@ -34,6 +35,8 @@ class Carried(NamedTuple):
 @dataclass(frozen=True, kw_only=True)
 class SPFX(Filter):
     """Scout filter for any model, at a bounded cost: the one to try first. It needs no tuning."""
+
+    _presentation = Presentation("SPF-X", GREEN, "d", "-", SPF)
 
     particles: int = 1000
 

@@ -7,17 +7,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spf.densities.cloud import Cloud
-from spf.densities.gaussian import Gaussian
-from spf.elementwise import exp, log, log_sum_exp
-from spf.filters.parts.proposals import fit_by_em
+from spf.base.flags import NO_FLAG, Flag
+from spf.distributions.cloud import Cloud
+from spf.distributions.gaussian import Gaussian
+from spf.distributions.protocols import Noise
+from spf.estimation.proposals import fit_by_em
 from spf.filters.spfx import constants
 from spf.filters.spfx.carry import Memory
 from spf.filters.spfx.window import Window
-from spf.flags import NO_FLAG, Flag
-from spf.measurement import Measurement
-from spf.protocols import Noise
-from spf.transition import Transition
+from spf.models.measurement import Measurement
+from spf.models.transition import Transition
+from spf.numerics.elementary import exp, log, log_sum_exp
 
 
 class Hypothesis(NamedTuple):

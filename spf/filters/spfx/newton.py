@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spf import factors
-from spf.arrays import Array, squared_norms
-from spf.filters.parts.gauss_newton import Fit, times
+from spf.base.arrays import Array, squared_norms
+from spf.estimation.gauss_newton import Fit, times
 from spf.filters.spfx import constants
-from spf.linear import product
-from spf.measurement import Measurement
-from spf.taylor.differences import differentiate
+from spf.models.measurement import Measurement
+from spf.numerics import factorizations
+from spf.numerics.finite_differences import differentiate
+from spf.numerics.linalg import product
 
 
 class Quadratic(NamedTuple):
@@ -38,7 +38,7 @@ class Quadratic(NamedTuple):
     def as_fit(self) -> Fit:
         """r and J with Jᵀr = −gradient, and JᵀJ = −Hessian wherever that is positive."""
         hessian = np.nan_to_num(self.hessian, posinf=0, neginf=0)
-        curvatures, axes = factors.eigh(-(hessian + hessian.transpose(0, 2, 1)) / 2)
+        curvatures, axes = factorizations.eigh(-(hessian + hessian.transpose(0, 2, 1)) / 2)
         roots, back = np.sqrt(np.maximum(curvatures, constants.FLATTEST)), axes.transpose(0, 2, 1)
         residuals = -times(axes, times(back, self.gradient) / roots.T)
         return Fit(

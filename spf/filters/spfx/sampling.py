@@ -6,22 +6,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spf.arrays import Array
-from spf.densities.cloud import Cloud
-from spf.densities.draws import matched, sobol_normals
-from spf.densities.gaussian import Gaussian, standard_log_density
-from spf.errors import Breakdown
-from spf.filters.parts.linearization import SHARPEST
-from spf.filters.parts.proposals import fit_by_em
+from spf.base.arrays import Array
+from spf.base.errors import Breakdown
+from spf.base.flags import NO_FLAG, Flag
+from spf.distributions.cloud import Cloud
+from spf.distributions.gaussian import Gaussian, standard_log_density
+from spf.distributions.normal_draws import matched, sobol_normals
+from spf.estimation.linearization import SHARPEST
+from spf.estimation.proposals import fit_by_em
 from spf.filters.spfx import constants
-from spf.filters.spfx.patch_mixture import PatchMixture
-from spf.filters.spfx.patches import Patches
+from spf.filters.spfx.local_proposals import Patches
+from spf.filters.spfx.mixture_proposal import PatchMixture
 from spf.filters.spfx.scouts import laplace, post_scouts, send_scouts
 from spf.filters.spfx.window import Window
-from spf.flags import NO_FLAG, Flag
-from spf.innovation import Innovation
-from spf.linear import product
-from spf.native.matrices import LOG_TURN
+from spf.jit.matrices import LOG_TURN
+from spf.models.innovation import Innovation
+from spf.numerics.linalg import product
 
 
 class Sample(NamedTuple):

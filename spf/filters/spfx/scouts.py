@@ -5,19 +5,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from spf.arrays import Array, squared_norms
-from spf.densities.cloud import Cloud
-from spf.densities.draws import sobol_normals
-from spf.densities.gaussian import Gaussian
-from spf.densities.resampling import systematic
-from spf.errors import Breakdown
-from spf.filters.parts.gauss_newton import descend
-from spf.filters.parts.linearization import Conditioned, Linear, condition
+from spf.base.arrays import Array, squared_norms
+from spf.base.errors import Breakdown
+from spf.distributions.cloud import Cloud
+from spf.distributions.gaussian import Gaussian
+from spf.distributions.normal_draws import sobol_normals
+from spf.distributions.resampling import systematic
+from spf.estimation.gauss_newton import descend
+from spf.estimation.linearization import Conditioned, Linear, condition
 from spf.filters.spfx import constants
 from spf.filters.spfx.window import Window
-from spf.native import Buffer, Variable, empty, kernel, scratch, span
-from spf.native.elementary import is_finite, larger
-from spf.native.matrices import dot
+from spf.jit import Buffer, Variable, empty, kernel, scratch, span
+from spf.jit.elementary import is_finite, larger
+from spf.jit.matrices import dot
 
 
 class Scouts(NamedTuple):

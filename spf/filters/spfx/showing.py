@@ -4,15 +4,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from spf.angles import WIDEST_ANGLE, wrap
-from spf.arrays import Array, squared_norms
-from spf.densities.cloud import Cloud
-from spf.densities.draws import matched, sobol_normals
-from spf.densities.gaussian import Gaussian
-from spf.elementwise import log
-from spf.filters.spfx.bank import Bank
-from spf.linear import product
-from spf.measurement import Measurement
+from spf.base.arrays import Array, squared_norms
+from spf.distributions.cloud import Cloud
+from spf.distributions.gaussian import Gaussian
+from spf.distributions.normal_draws import matched, sobol_normals
+from spf.filters.spfx.mixture import Bank
+from spf.models.measurement import Measurement
+from spf.numerics.angles import WIDEST_ANGLE, wrap
+from spf.numerics.elementary import log
+from spf.numerics.linalg import product
 
 
 class Shown(Cloud):

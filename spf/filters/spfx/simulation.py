@@ -4,19 +4,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spf.arrays import Array
-from spf.densities.cloud import Cloud
-from spf.densities.draws import sobol_normals
-from spf.densities.gaussian import Gaussian
-from spf.densities.hilbert import hilbert_order
-from spf.densities.resampling import systematic
-from spf.diffusion.paths import Paths
-from spf.elementwise import exp, log
+from spf.base.arrays import Array
+from spf.distributions.cloud import Cloud
+from spf.distributions.gaussian import Gaussian
+from spf.distributions.hilbert import hilbert_order
+from spf.distributions.normal_draws import sobol_normals
+from spf.distributions.protocols import Noise
+from spf.distributions.resampling import systematic
 from spf.filters.spfx import constants
-from spf.linear import product
-from spf.measurement import Measurement
-from spf.protocols import Noise
-from spf.transition import Transition
+from spf.models.diffusion_paths import Paths
+from spf.models.measurement import Measurement
+from spf.models.transition import Transition
+from spf.numerics.elementary import exp, log
+from spf.numerics.linalg import product
 
 
 class Draws(NamedTuple):

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spf.filters.spfx.bank import Bank
+from spf.base.flags import NO_FLAG, Flag
 from spf.filters.spfx.hypotheses import Hypothesis, doubts, normalised, pooled
-from spf.flags import NO_FLAG, Flag
-from spf.measurement import Measurement
-from spf.transition import Transition
+from spf.filters.spfx.mixture import Bank
+from spf.models.measurement import Measurement
+from spf.models.transition import Transition
 
 Held = Bank | Sequence[Hypothesis]  # the whole belief, of which the particles shown are a sample
 

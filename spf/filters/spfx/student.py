@@ -6,11 +6,11 @@ from functools import cache
 import numpy as np
 import scipy
 
-from spf.arrays import Array
-from spf.clock import one_off
-from spf.densities.draws import sobol_normals
-from spf.elementwise import log
+from spf.base.arrays import Array
+from spf.base.timing import one_off
+from spf.distributions.normal_draws import sobol_normals
 from spf.filters.spfx.constants import DEGREES_OF_FREEDOM as NU
+from spf.numerics.elementary import log
 
 
 def sample(size: int, count: int, rng: np.random.Generator) -> Array:

@@ -5,15 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spf.arrays import Array, squared_norms
-from spf.elementwise import log
-from spf.filters.parts.linearization import SHARPEST
+from spf.base.arrays import Array, squared_norms
+from spf.base.lazy import cached_property
+from spf.estimation.linearization import SHARPEST
 from spf.filters.spfx import constants
-from spf.filters.spfx.bank import Bank, Gaussians
-from spf.filters.spfx.quadrics import Quadrics
+from spf.filters.spfx.mixture import Bank, Gaussians
+from spf.filters.spfx.second_order import Quadrics
 from spf.filters.spfx.updates import Update
-from spf.lazy import cached_property
-from spf.linear import moments
+from spf.numerics.elementary import log
+from spf.numerics.linalg import moments
 
 
 class Causes(NamedTuple):

@@ -7,12 +7,12 @@ mean and the covariance, by Stein's lemma. It fades out where it is not small.
 
 from typing import Any, NamedTuple
 
-from spf.arrays import Array
-from spf.filters.spfx.bank import Gaussians, rounding
-from spf.filters.spfx.quadrics import Quadrics
-from spf.native import Buffer, Variable, blocks, empty, kernel, scratch, span, where
-from spf.native.elementary import wrapped
-from spf.native.matrices import (
+from spf.base.arrays import Array
+from spf.filters.spfx.mixture import Gaussians, rounding
+from spf.filters.spfx.second_order import Quadrics
+from spf.jit import Buffer, Variable, blocks, empty, kernel, scratch, span, where
+from spf.jit.elementary import wrapped
+from spf.jit.matrices import (
     add_multiple,
     cholesky,
     corner,

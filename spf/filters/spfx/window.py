@@ -6,17 +6,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spf.arrays import Array
-from spf.densities.gaussian import Gaussian, standard_log_density
-from spf.filters.parts.gauss_newton import Fit, Residuals, sensor_residuals
-from spf.filters.parts.linearization import tangent_prediction
+from spf.base.arrays import Array
+from spf.base.lazy import cached_property
+from spf.distributions.gaussian import Gaussian, standard_log_density
+from spf.distributions.protocols import Noise
+from spf.estimation.gauss_newton import Fit, Residuals, sensor_residuals
+from spf.estimation.linearization import tangent_prediction
 from spf.filters.spfx import constants
 from spf.filters.spfx.newton import Quadratic
-from spf.lazy import cached_property
-from spf.linear import product
-from spf.measurement import Measurement
-from spf.protocols import Noise
-from spf.transition import Transition
+from spf.models.measurement import Measurement
+from spf.models.transition import Transition
+from spf.numerics.linalg import product
 
 
 class Leg(NamedTuple):

@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 
-from spf.filters.spfx.bank import Bank
 from spf.filters.spfx.hypotheses import Hypothesis
-from spf.filters.spfx.passage import suits_a_bank
-from spf.filters.spfx.paths.bank import as_a_swarm, by_a_bank, into_a_bank
-from spf.filters.spfx.paths.blind import by_blind_draws, in_place_of_a_bank, suits_blind_draws
+from spf.filters.spfx.joint_map import suits_a_bank
+from spf.filters.spfx.mixture import Bank
+from spf.filters.spfx.paths.bootstrap import by_blind_draws, in_place_of_a_bank, suits_blind_draws
+from spf.filters.spfx.paths.gaussian_mixture import as_a_swarm, by_a_bank, into_a_bank
 from spf.filters.spfx.paths.laplace import by_laplace
-from spf.filters.spfx.paths.patches import by_patches, is_at_rest
+from spf.filters.spfx.paths.scouting import by_patches, is_at_rest
 from spf.filters.spfx.step import Held, Outcome, Step
 
 

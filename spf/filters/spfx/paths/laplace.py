@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from spf.filters.spfx import constants
-from spf.filters.spfx.bank import Bank
 from spf.filters.spfx.carry import divergence, keep, predictive_nis
 from spf.filters.spfx.hypotheses import Hypothesis
+from spf.filters.spfx.mixture import Bank
 from spf.filters.spfx.sampling import from_the_mode
 from spf.filters.spfx.step import Held, Outcome, Step
 

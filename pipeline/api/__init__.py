@@ -1,0 +1,1 @@
+"""What `spf.study`, `spf.load` and `spf.infer` need of the pipeline."""

@@ -1,0 +1,72 @@
+"""A study's results, for a script or a notebook."""
+
+import html
+import os
+from functools import cached_property
+from pathlib import Path
+
+import pandas as pd
+import xarray as xr
+
+from pipeline.metrics.scored import ScoredStudy
+from pipeline.report import write_files
+from pipeline.report.sections import StudyReport
+from pipeline.store import open_results, study_folders
+from pipeline.system.errors import UserError, as_input_errors
+from spf.base.reprs import few, some
+
+HELD_BYTES = 1_000_000_000  # larger results stay on the disk, and are read as needed
+
+
+class Results:
+    """What `study` and `load` return. `dataset` is an xarray Dataset like `results.nc`."""
+
+    def __init__(self, dataset: xr.Dataset, folder: Path | None) -> None:
+        self.dataset, self._folder = dataset, folder
+
+    @classmethod
+    @as_input_errors()
+    def load(cls, path: Path) -> "Results":
+        folder, *others = study_folders(path.parent if path.is_file() else path)
+        if others:
+            raise UserError(f"{path} holds several studies: load one, such as {folder}")
+        dataset = open_results(folder)
+        if dataset.nbytes <= HELD_BYTES:
+            dataset.load().close()
+        return cls(dataset, folder.resolve())
+
+    @cached_property
+    def _report(self) -> StudyReport:
+        return StudyReport(ScoredStudy(self.dataset))
+
+    @property
+    def verdict(self) -> str:
+        """Which filter to use and why, in a few sentences."""
+        return " ".join(self._report.verdict)
+
+    @property
+    def summary(self) -> pd.DataFrame:
+        """A DataFrame like `summary.csv`."""
+        return self._report.summary.copy()
+
+    @property
+    def warnings(self) -> list[str]:
+        """Failed runs, flagged steps and whatever else the report warns of, a sentence each."""
+        return self._report.warnings()
+
+    @as_input_errors()
+    def report(self, folder: str | os.PathLike | None = None) -> Path:
+        """Write the report, by default beside the results. Returns the path of `report.html`."""
+        if (folder := folder or self._folder) is None:
+            raise UserError("this study has no `out`, so say where: report('folder')")
+        return write_files(self._report, Path(folder).expanduser(), figures=True)
+
+    def __repr__(self) -> str:
+        runs, names = some(self.dataset.sizes["run"], "run"), few(self._report.study.filters)
+        return f"<Results of {runs} of {names}: {self._report.verdict[0]}>"
+
+    def _repr_html_(self) -> str:
+        answer, *reasons = map(html.escape, self._report.verdict)
+        table = self._report.overview().cells.to_html(index=False)
+        warnings = "".join(f"<li>{html.escape(warning)}</li>" for warning in self.warnings)
+        return f"<p><b>{answer}</b> {' '.join(reasons)}</p>{table}<ul>{warnings}</ul>"

@@ -1,0 +1,148 @@
+"""A study from objects, in a process that is the user's own."""
+
+import copy
+import dataclasses
+import os
+import shutil
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+import spf
+from pipeline.api.results import HELD_BYTES, Results
+from pipeline.config import catalogue
+from pipeline.config.fingerprint import CODE, digest, digests_of
+from pipeline.config.keys import check_keys, checked_executor
+from pipeline.config.recipe import Recipe
+from pipeline.config.schema import Settings, StudyConfig
+from pipeline.study.run import run_all
+from pipeline.study.study import Study
+from pipeline.system.errors import UserError, as_input_errors, unknown, writing_to_scratch
+from pipeline.system.pickling import by_value
+from pipeline.system.threads import one_thread
+from spf.base.annotations import signature_of
+from spf.base.scratch import folder_until_exit
+
+PLAIN = bool, int, float, str, type(None)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Copies(Recipe):
+    """Made from a filter that exists, which may hold anything."""
+
+    original: spf.Filter
+
+    def build(self, particles: int) -> spf.Filter:
+        original: Any = self.original
+        make = type(original)
+        if not self.has_particles or particles == getattr(original, "particles", None):
+            return original
+        try:  # a constructor may size other things by the count
+            names = signature_of(self.cls).parameters.keys() - {"particles"}
+            settings = {name: getattr(original, name) for name in names}
+        except AttributeError as error:
+            raise UserError(
+                f"{self.cls.__name__} cannot be copied with another count, as it does not keep "
+                f"each argument under that name ({error}): make it a dataclass"
+            ) from None
+        fresh = vars(make(**settings, particles=getattr(original, "particles", particles)))
+        copied = make(**settings, particles=particles)
+        for name, value in vars(original).items():  # what was set after it was made
+            if name not in fresh or (
+                value is not fresh[name] and digest(value) != digest(fresh[name])
+            ):
+                vars(copied)[name] = value
+        return copied
+
+
+@as_input_errors()
+def run_study(
+    scenario: spf.Scenario,
+    filters: Mapping[str, spf.Filter],
+    particles: Any,
+    labels: Mapping[str, str],
+    executor: str | Mapping[str, Any],
+    settings: Settings,
+) -> Results:
+    _check_objects(scenario, filters)
+    ladders = _plain(particles) if isinstance(particles, Mapping) else {}
+    for name in {*ladders, *labels} - filters.keys():
+        raise unknown("filter", name, filters)
+    is_shared = particles is not None and not isinstance(particles, Mapping)
+    config = _config(
+        filters, executor, settings | {"particles": particles} if is_shared else settings
+    )
+    parts = {"the scenario": _without(scenario, "lost_error")} | {
+        f"filter {name}": _without(f, "particles") for name, f in filters.items()
+    }
+    with digests_of(parts if config.out else {}) as digests:
+        recipes = {}
+        for name, given in filters.items():
+            recipe = _recipe(given, {CODE + name: digests.get(f"filter {name}", "")})
+            counts = ladders.get(name)
+            if counts is None and recipe.has_particles and not is_shared:
+                counts = _plain(getattr(given, "particles", None))
+            recipes[name] = recipe.presented(name, counts, labels.get(name))
+        files = {f"{CODE}the scenario": digests.get("the scenario", "")}
+        with one_thread():
+            with by_value():
+                study = Study.from_objects(scenario, recipes, config, files=files)
+            return Results.load(run_all([study])[0]) if config.out else _run_unkept(study)
+
+
+def _run_unkept(study: Study) -> Results:
+    with writing_to_scratch():
+        folder = str(folder_until_exit())
+    config = dataclasses.replace(study.config, out=folder)
+    (place,) = run_all([dataclasses.replace(study, config=config, is_kept=False)])
+    dataset = Results.load(place).dataset
+    if dataset.nbytes <= HELD_BYTES:
+        shutil.rmtree(folder)
+    return Results(dataset, None)
+
+
+def _check_objects(scenario: object, filters: object) -> None:
+    if not isinstance(scenario, spf.Scenario):
+        raise UserError(f"a study needs spf.Scenario(model, times), not {type(scenario).__name__}")
+    if not isinstance(filters, Mapping):
+        raise UserError('`filters` must be a dict by name, as in {"bpf": spf.BPF()}')
+    for name, given in filters.items():
+        if not (isinstance(name, str) and name.strip()):
+            raise UserError(f"a filter's name must be some text, not {name!r}")
+        if not isinstance(given, spf.Filter):
+            raise UserError(f"filter {name} must be an instance, such as spf.BPF(), not {given!r}")
+
+
+def _config(filters: Mapping[str, Any], executor: Any, settings: Settings) -> StudyConfig:
+    """Checked as the command line's is."""
+    config = copy.deepcopy(catalogue.read("default"))
+    del config["defaults"], config["hydra"]
+    config["scenario"] = copy.deepcopy(catalogue.read("scenario/file")) | {"path": None}
+    config["executor"] = catalogue.read("executor/inline").copy()
+    checked = check_keys(config | _plain(settings) | {"filters": {name: {} for name in filters}})
+    return dataclasses.replace(checked, executor=checked_executor(_plain(executor)))
+
+
+def _recipe(given: spf.Filter, digests: dict[str, str]) -> Recipe:
+    """Its settings are for the record: those that YAML can hold."""
+    names = [n for n in signature_of(type(given)).parameters if n not in ("particles", "label")]
+    settings = {n: getattr(given, n) for n in names if type(getattr(given, n, ...)) in PLAIN}
+    is_ours = getattr(spf, type(given).__name__, None) is type(given)
+    source = None if is_ours else type(given).__module__
+    return Copies(type(given), settings, source, digests, original=given)
+
+
+def _without(given: object, name: str) -> tuple[type, Settings]:
+    return type(given), {key: value for key, value in vars(given).items() if key != name}
+
+
+def _plain(value: Any) -> Any:
+    """As it would come from YAML."""
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, list | tuple | set | range):
+        return [_plain(item) for item in value]
+    return os.fspath(value) if isinstance(value, os.PathLike) else value

@@ -1,0 +1,1 @@
+"""A study from start to end: its objects, the scheduler of its tasks, and its run."""

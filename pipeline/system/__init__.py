@@ -1,0 +1,1 @@
+"""This machine and this process: cores, threads, time limits, and the user's own code."""

@@ -1,0 +1,37 @@
+"""The versions of the packages that results depend on."""
+
+import hashlib
+from functools import cache
+from importlib import metadata
+from pathlib import Path
+
+PROJECT = "scout-particle-filter"
+# These decide the numbers, so every worker and every resumed run must have the same versions.
+NUMERICAL = (PROJECT, "numpy", "scipy", "daceypy", "heyoka")
+RECORDED = (*NUMERICAL, "llvmlite", "ray", "xarray", "netcdf4", "hydra-core", "matplotlib")
+
+
+def versions(packages: tuple[str, ...] = NUMERICAL) -> dict[str, str]:
+    found = {}
+    for package in packages:
+        try:
+            found[package] = metadata.version(package)
+        except metadata.PackageNotFoundError:
+            found[package] = "absent"
+    return found
+
+
+@cache
+def source_digest() -> str:
+    """Of all that computes a result, which may be edited under one version number."""
+    root, hasher = Path(__file__).parents[2], hashlib.sha256()
+    for folder in "spf", "pipeline/work", "pipeline/recording", "pipeline/metrics/crps.py":
+        place = root / folder
+        for path in sorted([*place.rglob("*.py"), *place.rglob("*.txt")] or [place]):
+            hasher.update(path.read_bytes().replace(b"\r\n", b"\n") + b"\0")
+    return hasher.hexdigest()[:16]
+
+
+def identity() -> dict[str, str]:
+    """What every node of a study must have in common."""
+    return versions() | {f"the source of {PROJECT}": source_digest()}

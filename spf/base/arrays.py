@@ -1,0 +1,61 @@
+"""The array type, and the check that a user's numbers go through.
+
+A batch of N states is an (n, N) array throughout, so that each component is contiguous.
+"""
+
+from collections import deque
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from spf.base.errors import InputError
+
+Array = NDArray[Any]
+
+BLOCK = 8192
+ROUNDING = float(np.finfo(float).eps)
+FAINTEST = -300.0
+
+
+def as_floats(values: ArrayLike, what: str) -> Array:
+    """A float copy of `values`, with NaN where they are masked."""
+    if type(values) is np.ndarray and values.dtype == float:
+        return values.copy()
+    try:
+        if np.iscomplexobj(values := _unmasked(values)):
+            raise TypeError("they are complex")
+        return np.array(values, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{what} must be an array of real numbers: {error}") from None
+
+
+def _unmasked(values: Any) -> Any:
+    """With NaN for what is masked, at any depth: NumPy drops the masks of a list's items."""
+    if type(values) in (float, int):
+        return values
+    if isinstance(values, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(values), np.nan, values.data)
+    if getattr(values, "dtype", None) == np.dtype(object):
+        values = np.asarray(values).tolist()
+    if isinstance(values, list | tuple | deque):
+        return [_unmasked(item) for item in values]
+    return values
+
+
+def squared_norms(columns: Array) -> Array:
+    return np.einsum("i...,i...->...", columns, columns)
+
+
+def in_blocks(function: Callable[[Array], Array], columns: Array, width: int = BLOCK) -> Array:
+    """Apply `function` to `width` columns at a time, so that temporaries stay in the cache."""
+    count = columns.shape[-1]
+    if count <= 2 * width:
+        return function(columns)
+    first = function(columns[..., :width])
+    result = np.empty((*first.shape[:-1], count))
+    result[..., :width] = first
+    for start in range(width, count, width):
+        result[..., start : start + width] = function(columns[..., start : start + width])
+    return result

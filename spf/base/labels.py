@@ -1,0 +1,126 @@
+"""Reads labelled values, such as a data frame, by their labels wherever those say anything."""
+
+import difflib
+import re
+from collections.abc import Sequence
+from itertools import takewhile
+from typing import Any
+
+import numpy as np
+
+from spf.base.arrays import as_floats
+from spf.base.errors import InputError
+
+_FILLER = re.compile(r".{1,3}|meas|measured|observed|value|reading|true")  # a unit, or says nothing
+
+
+def by_name(values: Any, names: Sequence[str], what: str) -> Any:
+    """A table or a row with its columns in the order of `names`, as `order_of` finds that."""
+    if type(values) is list and values and _labelled(values[0])[1]:
+        return [by_name(row, names, what) for row in values]
+    columns, labels = _labelled(values)
+    if not labels or not names:
+        return values
+    if (order := order_of(labels, names, what)) is not None:
+        return np.transpose([as_floats(columns[labels[i]], what) for i in order])
+    if isinstance(values, dict):
+        raise InputError(f"{what} has {labels}, but the model has {list(names)}")
+    return values
+
+
+def labels_of(values: Any) -> tuple[str, ...]:
+    """The labels of a row, or of a table's columns, if any of them is text."""
+    return tuple(map(str, _labelled(values)[1]))
+
+
+def order_of(labels: Sequence[Any], names: Sequence[str], what: str) -> list[int] | None:
+    """Where each name stands among the labels, or None if they are to be read by position.
+
+    Letter case and spacing do not matter. Labels that are not the names are read by position,
+    unless they resemble the names of other positions.
+    """
+    labels = list(labels)
+    fits = len(labels) == len(names)
+    found = [_matches(name, labels, fits or len(name) > 1) for name in names]
+    if all(len(matches) == 1 for matches in found) and len({m[0] for m in found}) == len(names):
+        return [labels.index(label) for (label,) in found]
+    is_numbered = all(re.fullmatch(f"[xy]{i}", name) for i, name in enumerate(names))
+    if fits and not is_numbered and (wrong := _misplaced(list(map(str, labels)), list(names))):
+        raise InputError(
+            f"{what} has {labels}, but the model has {list(names)}. By position, "
+            f"{labels[wrong[0]]!r} would be read as {names[wrong[0]]!r}: rename the labels, or "
+            "pass an array in the model's order"
+        )
+    return None
+
+
+def _labelled(values: Any) -> tuple[Any, list[Any]]:
+    """What gives a column for each label, and the labels, if any of them is text."""
+    if isinstance(values, np.ndarray):
+        return values, list(values.dtype.names or ())
+    if hasattr(values, "_asdict"):
+        values = values._asdict()
+    elif hasattr(values, "coords") and not hasattr(values, "keys") and values.ndim in (1, 2):
+        values = values.to_pandas()
+    labels = list(values.keys() if hasattr(values, "keys") else getattr(values, "columns", ()))
+    return values, labels if any(isinstance(label, str) for label in labels) else []
+
+
+def _matches(name: str, labels: list[Any], loosely: bool) -> list[Any]:
+    exact = [label for label in labels if label == name]
+    if exact or not loosely:  # among other columns, t is no misspelt T
+        return exact
+    return [label for label in labels if "".join(_words(str(label))) == "".join(_words(name))]
+
+
+def _misplaced(labels: list[str], names: list[str]) -> list[int]:
+    """The labels that plainly mean another name, or that all hint at another order."""
+    plain = np.array([[_means(label, name) for name in names] for label in labels])
+    if wrong := np.flatnonzero(plain.any(axis=1) & ~plain.diagonal()).tolist():
+        return wrong
+    hints = np.array(
+        [
+            [
+                _hints(label, name) or stem == own
+                for name, own in zip(names, _stems(names), strict=True)
+            ]
+            for label, stem in zip(labels, _stems(labels), strict=True)
+        ]
+    )
+    is_another_order = hints.any(axis=0).all() and hints.any(axis=1).all()
+    return np.flatnonzero(~hints.diagonal()).tolist() if is_another_order else []
+
+
+def _means(label: str, name: str) -> bool:
+    """The name but for a slip of one letter, a unit or an ending: nroth, north (m), Northing."""
+    wanted, words = "".join(_words(name)), _words(re.sub(r"[(\[].*", "", label))
+    rest = [word for word in words if not _FILLER.fullmatch(word) or word in _words(name)]
+    return any(
+        text == wanted or (len(wanted) > 3 and (_is_a_slip(text, wanted) or text == wanted + "ing"))
+        for text in ("".join(words), "".join(rest))
+    )
+
+
+def _is_a_slip(text: str, wanted: str) -> bool:
+    """One letter missing, extra, wrong or out of place. Digits tell channels apart."""
+    shared = sum(b.size for b in difflib.SequenceMatcher(None, text, wanted).get_matching_blocks())
+    is_near = max(len(text), len(wanted)) - shared <= 1 and text[:1] == wanted[:1]
+    return is_near and re.findall(r"\d", text) == re.findall(r"\d", wanted)
+
+
+def _hints(label: str, name: str) -> bool:
+    wanted = "".join(_words(name))
+    return any(word.startswith(wanted) or wanted.startswith(word) for word in _words(label))
+
+
+def _stems(labels: list[str]) -> list[str]:
+    """Without the beginning and the ending that all share, as in xpos and ypos."""
+    first, last = (
+        len(list(takewhile(lambda letters: len(set(letters)) == 1, zip(*ends, strict=False))))
+        for ends in (labels, [label[::-1] for label in labels])
+    )
+    return [label[first : len(label) - last].casefold() or label for label in labels]
+
+
+def _words(text: str) -> list[str]:
+    return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text).casefold())

@@ -1,0 +1,1 @@
+"""What filters are measured against: the exact posterior and the Cramér-Rao bound."""

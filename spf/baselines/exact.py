@@ -1,0 +1,129 @@
+"""The exact posterior, by quadrature, of a static or one-dimensional model."""
+
+import warnings
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from spf.base.arrays import Array
+from spf.base.errors import FilterWarning, NotApplicable
+from spf.estimation.belief import Belief
+from spf.estimation.errors import FilterError
+from spf.filters.grid import Grid, History
+from spf.models.measurement import Measurement
+from spf.models.model import Model
+from spf.numerics.elementary import exp
+
+
+class _Doubted(Exception):
+    """A step was flagged, so the rest need not be tried on this grid."""
+
+
+class _Thrifty(Grid):
+    """Gives up on a step that would take many seconds."""
+
+    _most_pairs = 30_000_000
+
+
+# The grids are tried in turn, until one flags no step.
+STATIC_GRIDS = (Grid(nodes=20_000),)
+MOVING_GRIDS = (
+    _Thrifty(nodes=150),
+    _Thrifty(nodes=600, depth=200),
+    _Thrifty(nodes=2400, depth=800),
+)
+PICTURE_NODES = 241
+PICTURE_SIGMAS = 4.0
+
+
+class Exact(NamedTuple):
+    mean: Array
+    covariance: Array
+    log_likelihood: Array
+
+
+class Densities(NamedTuple):
+    """Each is (steps, nodes) or (steps, nodes, nodes), over `axes` (n, nodes)."""
+
+    axes: Array
+    prior: Array
+    likelihood: Array
+    posterior: Array
+
+
+def is_within_reach(model: Model) -> bool:
+    return model.dynamics is None or model.size == 1
+
+
+def exact_posterior(model: Model, observations: ArrayLike, times: ArrayLike) -> Exact:
+    beliefs = _solve(model, observations, times)
+    fields = ("estimate", "covariance", "log_likelihood")
+    return Exact(*(np.array([getattr(belief, name) for belief in beliefs]) for name in fields))
+
+
+@np.errstate(all="ignore")
+def exact_densities(model: Model, observations: ArrayLike, times: ArrayLike) -> Densities:
+    """The three densities of each step on one grid, for pictures."""
+    if model.size > 2 or model.prior.rank < model.size:
+        raise NotApplicable("densities are drawn for one or two states with a prior of full rank")
+    observations, times = model.checked_data(observations, times)
+    beliefs = _solve(model, observations, times)
+    axes = _axes(model, beliefs)
+    points = np.array(np.meshgrid(*axes, indexing="ij")).reshape(model.size, -1)
+    logs = np.zeros((3, len(beliefs), points.shape[1]))
+    for step, belief in enumerate(beliefs):
+        measurement = model.measurement(observations[step], times[step])
+        logs[0, step] = _log_prior(belief, measurement is not None, points)
+        logs[1, step] = measurement.log_likelihood(points) if measurement else 0.0
+    logs[2] = logs[0] + logs[1] - np.array([[belief.log_likelihood] for belief in beliefs])
+    densities = np.nan_to_num(exp(logs)).reshape(3, len(beliefs), *[PICTURE_NODES] * model.size)
+    return Densities(axes, *densities)
+
+
+def _solve(model: Model, observations: ArrayLike, times: ArrayLike) -> list[Belief]:
+    if not is_within_reach(model):
+        raise NotApplicable("it needs a static or one-dimensional model")
+    for grid in MOVING_GRIDS if model.has_process_noise else STATIC_GRIDS:
+        with suppress(_Doubted):
+            return _undoubted(grid, model, observations, times)
+    raise NotApplicable("the process noise is too fine for quadrature, or the data too unlikely")
+
+
+def _undoubted(grid: Grid, model: Model, observations: ArrayLike, times: ArrayLike) -> list[Belief]:
+    beliefs = []
+
+    def keep(belief: Belief) -> None:
+        if belief.fallback:
+            raise _Doubted
+        beliefs.append(belief)
+
+    with warnings.catch_warnings(action="ignore", category=FilterWarning):
+        try:
+            grid.run(model, observations, times, watch=keep)
+        except FilterError as error:
+            raise NotApplicable(f"quadrature failed at {error}") from error
+    return beliefs
+
+
+def _axes(model: Model, beliefs: list[Belief]) -> Array:
+    prior = model.prior.gaussian
+    edges = [prior.mean + side * PICTURE_SIGMAS * prior.std for side in (-1, 1)]
+    for belief in beliefs:
+        cloud = belief.density.cloud
+        bulk = cloud.points[:, cloud.weights > exp(-(PICTURE_SIGMAS**2) / 2) * cloud.weights.max()]
+        edges += [bulk.min(axis=1), bulk.max(axis=1)]
+    return np.linspace(np.min(edges, axis=0), np.max(edges, axis=0), PICTURE_NODES).T
+
+
+def _log_prior(belief: Belief, measured: bool, points: Array) -> Array:
+    """The density just before the step's own measurement."""
+    table = belief.memory
+    history: History = table.history
+    earlier = history.events[:-1] if measured else history.events
+    if not all(isinstance(event, Measurement) for event in earlier):
+        raise NotApplicable("densities are not drawn for dynamics without noise")
+    logs = (history.kernels or history.chart).log_density(points)
+    logs += sum(event.log_likelihood(points) for event in earlier if isinstance(event, Measurement))
+    return logs - (table.log_evidence - belief.log_likelihood)

@@ -1,0 +1,206 @@
+"""Weighted particles."""
+
+import math
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from spf.base.arrays import FAINTEST, Array
+from spf.base.errors import Breakdown
+from spf.base.lazy import cached_property
+from spf.base.reprs import few, some
+from spf.distributions.ancestry import Ancestry
+from spf.distributions.gaussian import Gaussian
+from spf.distributions.resampling import SCHEMES, Scheme
+from spf.jit import Buffer, Variable, blocks, empty, kernel, where
+from spf.jit.elementary import exp, is_finite, larger, log
+from spf.jit.matrices import dot
+from spf.numerics import elementary
+from spf.numerics.angles import gather_rows
+from spf.numerics.linalg import moments, safe_cholesky
+
+
+class Cloud:
+    """Particles `points` (n, N) with unnormalised `log_weights` (N,), equal by default.
+
+    A particle gets weight zero if its weight is NaN or its state is not finite. `weights` sum
+    to 1, and `log_evidence` is the log of the mean unnormalised weight.
+    """
+
+    ancestry: Ancestry | None = None  # if a filter that resamples has kept it
+
+    def __init__(self, points: Array, log_weights: Array | None = None) -> None:
+        if not _is_finite(points):
+            finite = np.isfinite(points).all(axis=0)
+            log_weights = np.where(finite, 0.0 if log_weights is None else log_weights, -np.inf)
+            points = np.where(finite, points, points[:, [finite.argmax()]])
+        self._weigh(points, log_weights)
+
+    def __repr__(self) -> str:
+        particles = some(self.count, "particle")
+        return f"<Cloud of {particles} about {few(self.mean)}, Ψ = {self.psi:.3g} %>"
+
+    def _weigh(self, points: Array, log_weights: Array | None) -> None:
+        self.points, self.count, self.log_weights = points, points.shape[1], log_weights
+        if log_weights is None:
+            self.weights, self.log_evidence = _equal_weights(self.count), 0.0
+            return
+        self.weights, self.log_evidence = _normalised(log_weights)
+        if not math.isfinite(self.log_evidence):
+            raise Breakdown("no particle can explain the measurement")
+
+    @cached_property
+    def mean(self) -> Array:
+        """(n,)."""
+        mean, vars(self)["cov"] = moments(self.points, self.weights)
+        return mean
+
+    @cached_property
+    def cov(self) -> Array:
+        """(n, n)."""
+        vars(self)["mean"], cov = moments(self.points, self.weights)
+        return cov
+
+    @cached_property
+    def gaussian(self) -> Gaussian:
+        """The Gaussian with the same mean and covariance."""
+        factor, is_safe = safe_cholesky(self.cov, self.mean)
+        if is_safe:
+            return Gaussian.from_factor(self.mean, factor)
+        deviations = self.points - self.mean[:, None]
+        deviations *= np.sqrt(self.weights)
+        return Gaussian.from_deviations(self.mean, deviations)
+
+    @cached_property
+    def psi(self) -> float:
+        """The effective share of the particles, in per cent."""
+        return min(100.0, 100 / (self.count * _sum_of_squares(self.weights)))
+
+    @property
+    def is_whole(self) -> Array:
+        """For each state, whether it counts something, so that no smooth density may stand in."""
+        points = self.points
+        return np.asarray((points == np.rint(points)).all(axis=1) & (np.ptp(points, axis=1) > 0))
+
+    @property
+    def log_shares(self) -> Array:
+        """log `weights`, without their underflow."""
+        logs = np.zeros(self.count) if self.log_weights is None else self.log_weights
+        return np.fmax(logs - self.log_evidence - math.log(self.count), -np.inf)
+
+    def reweighted(self, log_factors: Array) -> "Cloud":
+        """A cloud with the weights times exp(`log_factors`), (N,). Its `log_evidence` is theirs."""
+        cloud = Cloud.__new__(Cloud)  # the points need no second check
+        cloud._weigh(self.points, self._times(log_factors))
+        cloud.ancestry = self.ancestry
+        return cloud
+
+    def copy(self) -> "Cloud":
+        """With points of its own."""
+        cloud = Cloud.__new__(Cloud)
+        vars(cloud).update(vars(self), points=self.points.copy())
+        return cloud
+
+    def tempered(self, power: float) -> "Cloud":
+        """A cloud with the weights to this power."""
+        cloud = Cloud.__new__(Cloud)
+        cloud._weigh(self.points, power * self.log_shares)
+        return cloud
+
+    def moved(self, points: Array) -> "Cloud":
+        """A cloud with the same weights on other points (n, N)."""
+        return Cloud(points, None if self.log_weights is None else self._times(0.0))
+
+    def sample(self, count: int, rng: np.random.Generator, scheme: Scheme = "systematic") -> Array:
+        """Resample: `count` equally weighted points, as (n, count)."""
+        return self.points.take(SCHEMES[scheme](self.weights, count, rng), axis=1)
+
+    def wrapped(self, angles: Sequence[int]) -> "Cloud":
+        """The cloud with these rows moved by whole turns, to lie about their circular mean."""
+        if not angles or np.array_equal(
+            points := gather_rows(self.points, angles, self.weights), self.points
+        ):
+            return self
+        cloud = Cloud(points, self.log_weights)
+        cloud.ancestry = self.ancestry
+        return cloud
+
+    def thinned(self, count: int, rng: np.random.Generator, emphasis: Any = 1.0) -> "Cloud":
+        """`count` of the particles, none twice (Fearnhead and Clifford, 2003).
+
+        Each is chosen by its weight times its `emphasis`, and the likeliest for certain. The others
+        are resampled in order along the widest axis, which stratifies the choice.
+        """
+        claims = self.weights * emphasis
+        order = np.argsort(-claims, kind="stable")
+        if np.count_nonzero(claims) <= count:
+            return Cloud(self.points[:, order[:count]], self.log_shares[order[:count]])
+        thresholds = claims[order[::-1]].cumsum()[::-1][:count] / np.arange(count, 0, -1)
+        certain, rest = np.split(order, [(claims[order[:count]] <= thresholds).argmax()])
+        rest = rest[np.argsort(self.points[self.cov.diagonal().argmax(), rest], kind="stable")]
+        chosen = np.append(
+            certain, rest[SCHEMES["systematic"](claims[rest], count - len(certain), rng)]
+        )
+        chances = np.minimum(claims[chosen] / thresholds[len(certain)], 1)
+        return Cloud(self.points[:, chosen], elementary.log(self.weights[chosen] / chances))
+
+    def _times(self, log_factors: Any) -> Array:
+        if self.log_weights is None:
+            return log_factors
+        return self.log_weights - self.log_evidence + log_factors
+
+
+@kernel("N")
+def _normalised(logs: Buffer) -> Any:
+    """Weights that sum to 1, exactly 0 for NaN and what is too faint, and the log of their mean."""
+    (count,) = logs.shape
+    weights, peaks, totals = empty(count), Variable(-math.inf, wide=True), Variable(0.0, wide=True)
+    for block in blocks(count):
+        peaks.set(larger(where(block.exists, logs[block], -math.inf), peaks))
+    peak = peaks.across(larger)
+    for block in blocks(count):
+        relative = logs[block] - peak
+        weight = where(block.exists & (relative > FAINTEST), exp(larger(relative, FAINTEST)), 0.0)
+        weights[block] = weight
+        totals += weight
+    total = totals.sum()
+    scale = 1 / total
+    for block in blocks(count):
+        weights[block] = weights[block] * scale
+    return weights, peak + log(total / count)
+
+
+@kernel("n N")
+def _is_finite(points: Buffer) -> Any:
+    return is_finite(dot(points.flat, points.flat))
+
+
+@kernel("N")
+def _sum_of_squares(weights: Buffer) -> Any:
+    return dot(weights, weights)
+
+
+@lru_cache(maxsize=8)
+def _equal_weights(count: int) -> Array:
+    weights = np.full(count, 1 / count)
+    weights.flags.writeable = False
+    return weights
+
+
+def typical_points(density: Any, count: int) -> Array:
+    """A few draws that are always the same, for checks.
+
+    A cloud is not taken at even strides, which would pick out one corner of Sobol points. It
+    adds two outermost particles, which stand for any rare mode.
+    """
+    rng = np.random.default_rng(0)
+    if not isinstance(density, Cloud):
+        return density.sample(count, rng)
+    points = density.sample(count, rng, "multinomial")
+    living = density.points[:, density.weights > 1e-3 / density.count]
+    scores = (living - density.mean[:, None]) / (np.sqrt(density.cov.diagonal()) + 1e-300)[:, None]
+    furthest = scores[abs(scores).max(axis=1).argmax()]
+    points[:, [0, -1]] = living[:, [furthest.argmin(), furthest.argmax()]]
+    return points

@@ -1,0 +1,260 @@
+"""The Gaussian distribution, held as a square root of its covariance."""
+
+from collections.abc import Sequence
+from functools import cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from spf.base.arrays import ROUNDING, Array, as_floats, squared_norms
+from spf.base.errors import Breakdown, ModelError
+from spf.base.labels import by_name, labels_of, order_of
+from spf.base.lazy import cached_property
+from spf.base.reprs import few
+from spf.distributions.normal_draws import independent_normals
+from spf.distributions.protocols import Noise
+from spf.jit import Buffer, Variable, blocks, empty, kernel, scratch, span
+from spf.jit.matrices import LOG_TURN, dot
+from spf.numerics import factorizations
+from spf.numerics.angles import wrap_rows
+from spf.numerics.linalg import (
+    gram,
+    inverted,
+    mapped,
+    product,
+    safe_cholesky,
+    safe_root,
+    spreads,
+)
+
+FOUR_FIGURES = 5e-4  # a covariance that was typed, or computed in float32, may be off by this
+
+
+class Gaussian(Noise):
+    """N(mean, cov). `cov` is a matrix, a vector of variances, or one variance for every component.
+
+    It may be singular. `factor` is (n, rank), with cov = factor · factorᵀ.
+    """
+
+    mean: Array
+    factor: Array
+    _any_size = False
+
+    def __init__(self, mean: ArrayLike = 0.0, cov: ArrayLike | None = None) -> None:
+        if cov is None:
+            raise ModelError("a Gaussian needs a covariance: write Gaussian(cov=...)")
+        if labels := labels_of(mean) or labels_of(cov):
+            self.labels, mean, cov = (
+                labels,
+                by_name(mean, labels, "the mean"),
+                _by_name(cov, labels),
+            )
+        mean, cov = as_floats(mean, "the mean"), as_floats(cov, "the covariance")
+        self._any_size = mean.ndim == cov.ndim == 0
+        size = len(cov) if cov.ndim else mean.size
+        if mean.shape not in ((), (size,)) or cov.shape not in ((), (size,), (size, size)):
+            raise ModelError(
+                f"a mean of shape {mean.shape} and a covariance of shape {cov.shape} do not fit: "
+                "give n means with one variance, n variances or an n × n matrix"
+            )
+        if not (size and np.isfinite(mean).all() and np.isfinite(cov).all()):
+            raise ModelError("a Gaussian's mean and covariance must be finite, and not empty")
+        self.mean = np.full(size, mean)
+        self.factor = _factorize(cov if cov.ndim == 2 else np.diag(np.full(size, cov)))
+
+    @classmethod
+    def from_factor(cls, mean: Array, factor: Array) -> "Gaussian":
+        """Unchecked: the columns of `factor` must be independent."""
+        gaussian = cls.__new__(cls)
+        gaussian.mean, gaussian.factor = mean, factor
+        gaussian.size, gaussian.rank = factor.shape  # quicker than to ask for them later
+        return gaussian
+
+    @staticmethod
+    @cache
+    def standard(size: int) -> "Gaussian":
+        """N(0, I)."""
+        return Gaussian.from_factor(np.zeros(size), np.eye(size))
+
+    @classmethod
+    def from_deviations(cls, mean: Array, *deviations: Array) -> "Gaussian":
+        """The Gaussian with covariance Σ D Dᵀ, for any (n, k) arrays D."""
+        stacked = np.concatenate(deviations, axis=1) if len(deviations) > 1 else deviations[0]
+        factor, is_safe = safe_root(stacked, mean)
+        return cls.from_factor(mean, factor if is_safe else _compress(mean, stacked))
+
+    def __repr__(self) -> str:
+        if self.size > 3:
+            return f"<Gaussian: {few(self.mean)} ± {few(self.std)}>"
+        return f"Gaussian({self.mean.tolist()}, {self.cov.tolist()})"
+
+    @cached_property
+    def size(self) -> int:
+        """The number of components, n."""
+        return len(self.mean)
+
+    @cached_property
+    def rank(self) -> int:
+        """The number of directions in which it spreads."""
+        return self.factor.shape[1]
+
+    @property
+    def gaussian(self) -> "Gaussian":
+        return self
+
+    @property
+    def equally_informative(self) -> "Gaussian":
+        return self
+
+    @property
+    def any_size(self) -> bool:
+        return self._any_size
+
+    @cached_property
+    def is_centred(self) -> bool:
+        """Most noise is, which saves a pass over the particles."""
+        return not any(self.mean.tolist())
+
+    @cached_property
+    def cov(self) -> Array:
+        """(n, n)."""
+        return gram(self.factor)
+
+    @cached_property
+    def std(self) -> Array:
+        """The standard deviations (n,)."""
+        return spreads(self.cov)
+
+    @cached_property
+    def whitener(self) -> Array:
+        """The left inverse of `factor`."""
+        if self.rank == self.size:
+            whitener, vars(self)["log_volume"] = inverted(self.factor)
+            return whitener
+        basis, triangle = factorizations.qr(self.factor)
+        return product(inverted(triangle)[0], basis.T)
+
+    @cached_property
+    def log_volume(self) -> float:
+        """Half the log determinant of the covariance, within its range."""
+        is_square = self.rank == self.size
+        return inverted(self.factor if is_square else factorizations.qr(self.factor)[1])[1]
+
+    def whiten(self, points: Array) -> Array:
+        """The points (n, N) in standard normal units, as (rank, N)."""
+        return product(self.whitener, points if self.is_centred else points - self.mean[:, None])
+
+    def from_normal(self, normals: Array) -> Array:
+        """The points (n, N) that standard normal draws (rank, N) stand for."""
+        return mapped(self.factor, normals, self.mean)
+
+    def slope(self, normals: Array) -> Array:
+        """The Jacobian of `from_normal`."""
+        return self.factor
+
+    def sample(self, count: int, rng: np.random.Generator) -> Array:
+        """`count` independent draws, as (n, count)."""
+        return self.from_normal(independent_normals(self.rank, count, rng))
+
+    def log_density(self, points: Array) -> Array:
+        """(N,), at each column of `points`. A singular Gaussian is a density within its range."""
+        return _log_density(self.whitener, self.mean, points, self.log_volume)
+
+    def residuals(self, errors: Array) -> tuple[Array, Array]:
+        """Errors in standard normal units, and the Jacobian of that."""
+        return self.whiten(errors), self.whitener
+
+    def marginal(self, rows: Sequence[int]) -> "Gaussian":
+        return Gaussian.from_deviations(self.mean[list(rows)], self.factor[list(rows)])
+
+    def repeated(self, size: int) -> "Gaussian":
+        """Spread a Gaussian that was given by two plain numbers over `size` components."""
+        if self._any_size and size != 1:
+            factor = np.eye(size, size * self.rank) * self.std[0]
+            return Gaussian.from_factor(np.full(size, self.mean[0]), factor)
+        return self
+
+    def wrapped(self, angles: Sequence[int]) -> "Gaussian":
+        """The Gaussian with these components of its mean within ±π."""
+        return Gaussian.from_factor(wrap_rows(self.mean.copy(), angles), self.factor)
+
+
+def standard_log_density(normals: Array, log_volume: float = 0.0) -> Array:
+    return _standard_log_density(normals, log_volume)
+
+
+@kernel("rank N", float)
+def _standard_log_density(normals: Buffer, log_volume: Any) -> Any:
+    rank, count = normals.shape
+    logs = empty(count)
+    for block in blocks(count):
+        own = normals[..., block]
+        logs[block] = -0.5 * dot(own, own) - (0.5 * LOG_TURN * rank + log_volume)
+    return logs
+
+
+@kernel("rank n", "n", "n N", float)
+def _log_density(whitener: Buffer, mean: Buffer, points: Buffer, log_volume: Any) -> Any:
+    (rank, size), count = whitener.shape, points.shape[1]
+    logs, deviations = empty(count), scratch(size, wide=True)
+    for block in blocks(count):
+        for j in span(size):
+            deviations[j] = points[j, block] - mean[j]
+        squares = Variable(0.0, wide=True)
+        for i in span(rank):
+            normal = dot(deviations, whitener[i])
+            squares += normal * normal
+        logs[block] = -0.5 * squares - (0.5 * LOG_TURN * rank + log_volume)
+    return logs
+
+
+def _by_name(cov: Any, labels: Sequence[str]) -> Array:
+    """A labelled covariance in this order. Rows without labels go as the columns do."""
+    ordered = as_floats(by_name(cov, labels, "the covariance"), "the covariance")
+    if ordered.ndim == 2 and labels_of(cov):
+        rows = labels_of(getattr(cov, "T", ())) or labels_of(cov)
+        return ordered[order_of(rows, labels, "the covariance") or slice(None)]
+    return ordered
+
+
+def _factorize(cov: Array) -> Array:
+    """A checked square root. Working on correlations makes the checks blind to units."""
+    variances = cov.diagonal()
+    if (variances < 0).any():
+        raise ModelError(f"a covariance must be positive, but its variances are {variances}")
+    std = np.sqrt(variances)
+    if np.count_nonzero(cov) == np.count_nonzero(std):
+        return np.diag(std)[:, std > 0]
+    units = np.where(std > 0, std, 1e-150)
+    correlation = cov / units / units[:, None]
+    if not np.allclose(correlation, correlation.T, rtol=0, atol=FOUR_FIGURES):
+        raise ModelError("a covariance must be symmetric: check its off-diagonal entries")
+    values = np.linalg.eigvalsh(correlation)
+    if values[0] < -FOUR_FIGURES * np.minimum(abs(correlation), 1).sum(axis=1).max():
+        raise ModelError(
+            "a covariance must be positive semi-definite, but its correlation matrix has the "
+            f"eigenvalue {values[0]:.3g}: lower its off-diagonal entries"
+        )
+    kept = values > 8 * len(cov) * ROUNDING
+    if kept.all():
+        return std[:, None] * safe_cholesky(correlation, std)[0]
+    variances, vectors = factorizations.eigh(correlation)
+    kept &= variances > 0
+    factor = vectors[:, kept] * np.sqrt(variances[kept])
+    if values[0] < -1e-8:  # dropping that eigenvalue must not change the variances
+        factor /= np.sqrt(squared_norms(factor.T) + (std == 0))[:, None]
+    return std[:, None] * factor
+
+
+def _compress(mean: Array, deviations: Array) -> Array:
+    """A factor with independent columns and the same product as `deviations`."""
+    std, rounding = spreads(gram(deviations)), 2 * ROUNDING * abs(mean)
+    # Squaring would lose the thin directions, so decompose the deviations themselves.
+    if not np.isfinite(std).all():
+        raise Breakdown("the covariance is not finite")
+    varies = std > 16 * rounding
+    units = np.where(varies, std, np.inf)
+    vectors, values, _ = factorizations.svd(deviations / units[:, None])
+    kept = values > 64 * ROUNDING + product(rounding / units, abs(vectors))
+    return (std * varies)[:, None] * vectors[:, kept] * values[kept]

@@ -1,0 +1,141 @@
+"""What a user may give as a prior or a noise."""
+
+from collections.abc import Sequence
+from functools import cache
+from typing import Any
+
+import numpy as np
+import scipy
+
+from spf.base.errors import ModelError
+from spf.base.labels import by_name, labels_of, order_of
+from spf.distributions.blocks import Blocks, Count
+from spf.distributions.finite_mixture import Mixture
+from spf.distributions.gaussian import Gaussian
+from spf.distributions.independent import Independent
+from spf.distributions.multivariate_t import JointT
+from spf.distributions.protocols import Noise
+from spf.distributions.univariate import NewStyle, ScalarMixture, quickened
+
+
+def as_noise(given: Any, what: str) -> Noise:
+    """What a user gave as a prior or a noise, with any labels that it has."""
+    if isinstance(given, Gaussian | Independent | JointT | Mixture | Blocks | Count):
+        return given
+    if labels := _labels(given):
+        noise = _converted(_by_labels(given, labels, what), what)
+        noise.labels = labels
+        return noise
+    return _converted(given, what)
+
+
+def in_order(noise: Noise, names: Sequence[str], what: str) -> Noise:
+    """The noise with its components in the order of `names`, if it has labels."""
+    if not noise.labels or noise.labels == tuple(names) or noise.size != len(names):
+        return noise
+    order = order_of(noise.labels, names, what)
+    if order is None or order == sorted(order):
+        return noise
+    if any(isinstance(part, Blocks) for _, part in noise.alternatives):
+        raise ModelError(
+            f"{what} has the labels {list(noise.labels)}: list its parts in the order {list(names)}"
+        )
+    return noise.marginal(order)
+
+
+def _labels(given: Any) -> tuple[str, ...]:
+    """Those of a dict or a Series of distributions, of a list's items, or of SciPy's parameters."""
+    if isinstance(given, list | tuple) and not hasattr(given, "_fields"):
+        own = [getattr(item, "labels", ()) for item in given]
+        return sum(own, ()) if all(own) else ()
+    if hasattr(given, "kwds"):
+        return next(filter(None, map(labels_of, [*given.args, *given.kwds.values()])), ())
+    return labels_of(given)
+
+
+def _by_labels(given: Any, labels: tuple[str, ...], what: str) -> Any:
+    if hasattr(given, "kwds"):
+        keywords = {key: by_name(value, labels, what) for key, value in given.kwds.items()}
+        return given.dist(*(by_name(value, labels, what) for value in given.args), **keywords)
+    return given if isinstance(given, list | tuple) else [given[label] for label in labels]
+
+
+def _converted(given: Any, what: str) -> Noise:
+    if type(given).__name__ == "multivariate_normal_frozen":
+        return Gaussian(given.mean, given.cov)
+    if type(given).__name__ == "multivariate_t_frozen":
+        return JointT(Gaussian(given.loc, given.shape), given.df)
+    if hasattr(getattr(given, "dist", None), "pmf"):
+        return Count(given)
+    listed = isinstance(given, list | tuple)
+    if listed and any(map(_is_block, given)):
+        return Blocks([as_noise(item, what) for item in given])
+    parts = [part for item in (given if listed else [given]) for part in _scalars(item, what)]
+    if not parts:
+        raise ModelError(f"{what} is empty")
+    if isinstance(given, scipy.stats.Normal):
+        return Gaussian(given.mean(), given.variance())
+    return Independent(parts, any_size=not listed and len(parts) == 1)
+
+
+def is_function(given: Any) -> bool:
+    """Whether it gives a noise for each time. An unfrozen distribution is callable too."""
+    return callable(given) and not hasattr(given, "rvs")
+
+
+def sized(noise: Noise, size: int, what: str) -> Noise:
+    if noise.size == size:
+        return noise
+    noise = noise.repeated(size)
+    if noise.size != size:
+        raise ModelError(f"{what} has {noise.size} components, but must have {size}")
+    return noise
+
+
+def _is_block(item: Any) -> bool:
+    """Whether it is other than independent components with densities."""
+    if isinstance(item, Gaussian | Mixture):
+        return item.size > 1 or not item.has_density
+    is_count = hasattr(getattr(item, "dist", None), "pmf")
+    return is_count or type(item).__name__.startswith("multivariate_")
+
+
+def _scalars(item: Any, what: str) -> list[Any]:
+    """One distribution a component."""
+    if isinstance(item, Gaussian) and item.size == item.rank == 1:
+        return [scipy.stats.norm(item.mean[0], item.std[0])]
+    if isinstance(item, Independent):
+        return list(item.parts)
+    if isinstance(item, Mixture) and item.size == 1:
+        weights, parts = zip(*item.alternatives, strict=True)
+        return [ScalarMixture(np.array(weights), [_scalars(part, what)[0] for part in parts])]
+    if isinstance(item, scipy.stats.Mixture):
+        return _scalars(Mixture(item.weights, item.components), what)
+    if isinstance(item, scipy.stats.rv_continuous) and not item.numargs:  # such as a histogram
+        item = item()
+    is_new = any(kind.__name__ == "ContinuousDistribution" for kind in type(item).__mro__)
+    if not (is_new or hasattr(getattr(item, "dist", None), "pdf")):
+        raise ModelError(
+            f"{what} must be spf.Gaussian(cov=...), an spf.Mixture, a scipy.stats "
+            "distribution of one variable such as scipy.stats.t(3), a list of those, or a "
+            f"multivariate_normal or multivariate_t; got {item!r}. A discrete one must be of the "
+            "frozen kind, and as a measurement needs an spf.Likelihood."
+        )
+    if np.isnan(item.support()).any():
+        raise ModelError(f"{what} has parameters that scipy.stats does not allow")
+    if is_new:
+        shape = np.shape(item.support()[0])
+        return [NewStyle(item, i) for i in range(shape[0])] if shape else [NewStyle(item)]
+    parameters = np.broadcast(0, *item.args, *item.kwds.values())
+    if parameters.ndim == 0:
+        return [quickened(item)]
+    split = 1 + len(item.args)
+    return [
+        quickened(item.dist(*p[1:split], **dict(zip(item.kwds, p[split:], strict=True))))
+        for p in parameters
+    ]
+
+
+@cache
+def no_noise(size: int) -> Gaussian:
+    return Gaussian.from_factor(np.zeros(size), np.zeros((size, 0)))

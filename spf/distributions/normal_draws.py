@@ -1,0 +1,158 @@
+"""Standard normal draws: independent ones, and ones with less noise."""
+
+import math
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import scipy
+
+from spf.base.arrays import Array
+from spf.base.timing import one_off
+from spf.jit import LANES, Buffer, Variable, blocks, empty, kernel, scratch, span, when, where
+from spf.jit.cache import cached
+from spf.jit.elementary import ONE, log_of_normal, polynomial, sin_and_cos, smaller
+from spf.jit.matrices import add_multiple, cholesky, dot
+from spf.jit.values import gathered, intrinsic
+
+BITS = 30
+MOST_CACHED_DIGITS = 2**15  # on disk, which spares each worker a second's import of scipy.stats
+MANY = 200  # below this, NumPy's own sampler is the faster
+
+# Acklam's rational approximation to Φ⁻¹, good to 1.2e-9: numerator and denominator.
+CENTRE = (
+    (2.506628277459239, -30.66479806614716, 138.3577518672690, -275.9285104469687,
+     220.9460984245205, -39.69683028665376),
+    (1.0, -13.28068155288572, 66.80131188771972, -155.6989798598866, 161.5858368580409,
+     -54.47609879822406),
+)  # fmt: skip
+TAIL = (
+    (2.938163982698783, 4.374664141464968, -2.549732539343734, -2.400758277161838,
+     -0.3223964580411365, -0.007784894002430293),
+    (1.0, 3.754408661907416, 2.445134137142996, 0.3224671290700398, 0.007784695709041462),
+)  # fmt: skip
+TAIL_BELOW = 0.02425
+
+
+def independent_normals(size: int, count: int, rng: np.random.Generator) -> Array:
+    """(size, count) draws."""
+    if size * count < MANY:
+        return rng.standard_normal((size, count))
+    return _box_muller(rng.random(2), size, count)
+
+
+def sobol_normals(size: int, count: int, rng: np.random.Generator) -> Array:
+    """(size, count) Sobol points under a random digital shift: each is exactly N(0, I)."""
+    return _shifted_normals(_sobol_digits(size, count), rng.random(size))
+
+
+def sobol_levels(size: int, count: int, rng: np.random.Generator) -> Array:
+    """The same, uniform from 0 to 1."""
+    shifts = (rng.random((size, 1)) * 2**BITS).astype(np.longlong)
+    return ((_sobol_digits(size, count) ^ shifts) + 0.5) * 2.0**-BITS
+
+
+def matched(normals: Array) -> Array:
+    """Shift and whiten draws to a mean of exactly 0 and a covariance of exactly I.
+
+    Too few draws to do that gently are left as they are.
+    """
+    size, count = normals.shape
+    return normals if count <= 2 * size + 1 else _matched(normals)
+
+
+@kernel("2", int, int)
+def _box_muller(seeds: Buffer, size: Any, count: Any) -> Any:
+    """Each lane runs xoshiro256++ (Blackman and Vigna, 2021). One word makes two normals."""
+    normals = empty(size, count)
+    flat, words = normals.flat, [_scrambled(seeds, word) for word in range(4)]
+    pairs = (size * count + 1) // 2
+    for block in blocks(pairs):
+        a, b, c, d = (word.now() for word in words)
+        bits = _rotated(a + d, 23) + a
+        c, d = c ^ a, d ^ b
+        for word, new in zip(words, (a ^ d, b ^ c, c ^ (b << 17), _rotated(d, 45)), strict=True):
+            word.set(new)
+        level = ((bits >> 24 << 12) | (ONE + (1 << 11))).bits() - 1
+        angle = (((bits >> 2 << 42 >> 12) | (ONE + (1 << 29))).bits() - 1.5) * (math.pi / 2)
+        radius, (sine, cosine) = (-2 * log_of_normal(level)).sqrt(), sin_and_cos(bits, angle, 12)
+        flat.after(size * count - pairs)[block] = radius * sine  # an odd count overlaps by one
+        flat[block] = radius * cosine
+    return normals
+
+
+def _scrambled(seeds: Buffer, word: int) -> Variable:
+    """A word of each lane's state, by SplitMix64."""
+    bits = gathered(list(range(word * LANES, (word + 1) * LANES))) * 0x9E3779B97F4A7C15
+    for i in range(2):
+        bits = bits + seeds[i].bits()
+        for shift, factor in (30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1):
+            bits = (bits ^ (bits >> shift)) * factor
+    return Variable(bits)
+
+
+def _rotated(bits: Any, by: int) -> Any:
+    return (bits << by) | (bits >> (64 - by))
+
+
+@kernel("int size count", "size")
+def _shifted_normals(digits: Buffer, shifts: Buffer) -> Any:
+    size, count = digits.shape
+    normals = empty(size, count)
+    for row in span(size):
+        shift = (shifts[row] * 2**BITS).truncated()
+        for block in blocks(count):
+            middle = ((digits[row, block] ^ shift) << (52 - BITS)) | (ONE + (1 << (51 - BITS)))
+            normals[row, block] = _normal_score(middle.bits() - 1)
+    return normals
+
+
+def _normal_score(level: Any) -> Any:
+    offset, tail = level - 0.5, smaller(level, 1 - level)
+    above, below = (polynomial(offset * offset, terms) for terms in CENTRE)
+    score = Variable(offset * above / below)
+    with when((tail < TAIL_BELOW).any()):
+        root = (-2 * log_of_normal(tail)).sqrt()
+        above, below = (polynomial(root, terms) for terms in TAIL)
+        score.set(where(tail < TAIL_BELOW, intrinsic("copysign", above / below, offset), score))
+    return score
+
+
+@kernel("size count")
+def _matched(normals: Buffer) -> Any:
+    size, count = normals.shape
+    result, cov = empty(size, count), scratch(size, size)
+    for i in span(size):
+        total = Variable(0.0, wide=True)
+        for block in blocks(count):
+            total += normals[i, block]
+        mean = total.sum() / count
+        for block in blocks(count):
+            result[i, block] = normals[i, block] - mean
+        for j in span(i + 1):
+            cov[i, j] = dot(result[i], result[j]) / count
+    lower = cholesky(cov)
+    for i in span(size):
+        for j in span(i):
+            add_multiple(result[i], -lower[i, j], result[j])
+        scale = 1 / lower[i, i]
+        for block in blocks(count):
+            result[i, block] = result[i, block] * scale
+    return result
+
+
+@lru_cache(maxsize=64)
+@one_off()
+def _sobol_digits(size: int, count: int) -> Array:
+    """Scrambling costs more than a step, so it is done once; the shift does the randomising."""
+
+    def make() -> bytes:
+        import scipy.stats
+
+        engine = scipy.stats.qmc.Sobol(max(size, 1), bits=BITS, rng=0)
+        points = engine.random_base2((count - 1).bit_length())[:count, :size]
+        return (points.T * 2**BITS).astype("<i4").tobytes()
+
+    is_small = size * count <= MOST_CACHED_DIGITS
+    stored = cached(f"sobol_{size}_{count}_{scipy.__version__}", make) if is_small else make()
+    return np.frombuffer(stored, "<i4").astype(np.longlong).reshape(size, count)

@@ -1,0 +1,78 @@
+"""Ways to choose `count` parents by weight. Each is unbiased, O(N) and sorted."""
+
+from collections.abc import Callable
+from typing import Any, Literal
+
+import numpy as np
+
+from spf.base.arrays import Array
+from spf.jit import Buffer, Variable, empty, kernel, scratch, span, when
+from spf.jit.elementary import larger, smaller
+from spf.jit.values import WHOLE
+
+Scheme = Literal["systematic", "stratified", "multinomial", "residual"]
+
+
+def systematic(weights: Array, count: int, rng: np.random.Generator) -> Array:
+    return _one_to_a_stratum(weights, np.array([rng.random()]), count)
+
+
+def stratified(weights: Array, count: int, rng: np.random.Generator) -> Array:
+    return _one_to_a_stratum(weights, rng.random(count), count)
+
+
+def multinomial(weights: Array, count: int, rng: np.random.Generator) -> Array:
+    alive = np.flatnonzero(weights)  # NumPy gives any rounding remainder to the last category
+    return alive.repeat(rng.multinomial(count, weights[alive] / weights.sum()))
+
+
+def residual(weights: Array, count: int, rng: np.random.Generator) -> Array:
+    remainders, whole = np.modf(weights * count)
+    children = whole.astype(np.intp)
+    if left := count - children.sum():
+        children += np.bincount(multinomial(remainders, left, rng), minlength=len(weights))
+    return np.arange(len(weights)).repeat(children)
+
+
+SCHEMES: dict[str, Callable[[Array, int, np.random.Generator], Array]] = {
+    scheme.__name__: scheme for scheme in (systematic, stratified, multinomial, residual)
+}
+
+
+@kernel("N", "strata", int)
+def _one_to_a_stratum(weights: Buffer, places: Buffer, count: Any) -> Any:
+    """Child j falls `places[j]` of the way through its stratum. The last place serves the rest.
+
+    Each parent marks its first child, and the marks are then spread: no branch is left to guess.
+    """
+    parents, last_place = empty(count, kind=WHOLE).fill(0), places.shape[0] - 1
+    total, so_far, latest = Variable(0.0), Variable(0.0), Variable(0)
+    for i in span(weights.shape[0]):
+        total += weights[i]
+    with when(last_place >= 0):
+        for i in span(weights.shape[0]):
+            edge = so_far / total * count
+            stratum = larger(edge.truncated(), 0)
+            first_child = stratum + (places[smaller(stratum, last_place)] < edge - stratum)
+            with when((stratum < count) & (first_child < count)):
+                parents[first_child] = i
+            so_far += weights[i]
+    for child in span(count):
+        latest.set(larger(parents[child], latest))
+        parents[child] = latest
+    return parents
+
+
+@kernel("n N", "int M", "M")
+def shuffled_columns(points: Buffer, chosen: Buffer, levels: Buffer) -> Any:
+    """The chosen columns in random order, by Fisher and Yates from uniform `levels`."""
+    (size, count), (draws,) = points.shape, chosen.shape
+    order, result = scratch(draws, kind=WHOLE).fill(0), empty(size, draws)
+    for m in span(draws):
+        other = smaller(larger((levels[m] * (m + 1)).truncated(), 0), m)
+        order[m] = order[other]
+        order[other] = smaller(larger(chosen[m], 0), count - 1)
+    for i in span(size * (count > 0)):
+        for m in span(draws):
+            result[i, m] = points[i, order[m]]
+    return result

@@ -1,0 +1,64 @@
+"""A test of the recent innovations, which tells when a filter has lost its track.
+
+It is Page's (1954) cumulative sum of the log-likelihood ratio between innovations that have c = 9
+times their predicted covariance, and innovations that are as predicted. For m components,
+
+    ℓₖ = ½ (1 − 1/c) NISₖ − ½ m log c,        gₖ = max(0, gₖ₋₁ + min(ℓₖ, 6)).
+
+The filter has diverged while g is over h = 24. The cap on ℓ keeps up to four outliers from raising
+the alarm. If the innovations are as predicted and Gaussian, a run of T steps raises it with a
+chance under T e⁻ʰ.
+"""
+
+import math
+from collections.abc import Hashable
+from functools import lru_cache
+from typing import Any, cast
+
+import numpy as np
+
+from spf.base.arrays import squared_norms
+from spf.distributions.gaussian import Gaussian
+from spf.models.innovation import chi_square_quantile
+from spf.models.measurement import Measurement, ScaledMeasurement
+
+INFLATION = 9.0
+CAP = 6.0
+THRESHOLD = 24.0
+TAIL, NOISE_DRAWS, STATE_DRAWS = 0.99, 2000, 100
+
+_SLOPE, _OFFSET = (1 - 1 / INFLATION) / 2, math.log(INFLATION) / 2
+
+
+def cumulative_sum(before: float, nis: float, measurement: Measurement, density: Any) -> float:
+    """g after one more measurement. It is bounded, so that the alarm ends soon after a recovery.
+
+    A large NIS is first discounted for what the sensor's noise can do: for its heavy tails, and for
+    how much its scale varies over the `density` of the state.
+    """
+    if math.isnan(nis):
+        return before
+    offset = _OFFSET * len(measurement.value)
+    if _SLOPE * nis > offset and measurement.has_function:
+        noise = measurement.unit_noise
+        if type(noise) is not Gaussian:
+            nis /= _heaviness(cast(Hashable, noise))
+        if isinstance(measurement, ScaledMeasurement):
+            nis /= _unevenness(measurement, density)
+    return min(max(before + min(_SLOPE * nis - offset, CAP), 0.0), THRESHOLD + CAP)
+
+
+@lru_cache(maxsize=32)
+def _heaviness(noise: Any) -> float:
+    """How many times as far out as a Gaussian's the tail of this noise's own NIS lies."""
+    draws = noise.sample(NOISE_DRAWS, np.random.default_rng(0))
+    tail = np.quantile(squared_norms(noise.gaussian.whiten(draws)), TAIL)
+    return max(1.0, float(tail) / chi_square_quantile(TAIL, noise.size))
+
+
+def _unevenness(measurement: ScaledMeasurement, density: Any) -> float:
+    """The noise's largest variance over likely states, as a multiple of its mean variance."""
+    rng = np.random.default_rng(0)
+    states = rng.multivariate_normal(density.mean, density.cov, STATE_DRAWS, check_valid="ignore")
+    variances = np.nan_to_num(measurement.scale(states.T.copy())) ** 2
+    return float(np.fmax.reduce(variances.max(axis=1) / variances.mean(axis=1), initial=1.0))

@@ -1,0 +1,56 @@
+"""A quick look at one track."""
+
+import math
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from spf.base.arrays import Array, as_floats
+from spf.base.errors import InputError
+from spf.base.fonts import letter
+from spf.base.labels import by_name
+from spf.estimation.track import Track
+
+MOST_PANELS = 60
+
+
+def plot_track(track: Track, truth: Any) -> Figure:
+    if truth is not None:
+        truth = as_floats(by_name(truth, track.names, "`truth`"), "`truth`")
+        if truth.shape[:1] != track.times.shape or truth.size != track.estimate.size:
+            raise InputError(f"`truth` must have shape {track.estimate.shape}, not {truth.shape}")
+    measured = np.flatnonzero(np.isfinite(track.innovation).any(axis=0)).tolist()
+    if (count := len(track.names) + len(measured)) > MOST_PANELS:
+        raise InputError(f"a plot holds {MOST_PANELS} panels, not {count}: use to_pandas()")
+    columns = 1 if count <= 3 else 2 if count <= 10 else 4
+    rows = math.ceil(count / columns)
+    figure = plt.figure(figsize=(3 + 3.5 * columns, 0.9 + 1.7 * rows), layout="constrained")
+    grid = [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
+    for i, (axes, name) in enumerate(zip(grid, track.names, strict=False)):
+        estimate = track.estimate[:, i]
+        _band(axes, track.times, estimate, track.std[:, i], name)
+        axes.plot(track.times, estimate, marker="." * (len(estimate) < 60), label="Estimate")
+        if truth is not None:
+            axes.plot(track.times, truth.reshape(len(estimate), -1)[:, i], "k:", label="Truth")
+        if (flagged := track.flags != 0).any():
+            axes.plot(track.times[flagged], estimate[flagged], "x", color="C3", label="Flagged")
+    for axes, i in zip(grid[len(track.names) :], measured, strict=True):
+        seen = np.isfinite(track.innovation[:, i])
+        times, name = track.times[seen], f"{track.measurements[i]} innovation"
+        _band(axes, times, 0 * times, track.innovation_std[seen, i], name)
+        axes.plot(times, track.innovation[seen, i], ".")
+    for axes in grid[1:]:
+        axes.sharex(grid[0])
+    for axes in grid[-columns:]:
+        axes.set_xlabel("Time")
+    figure.legend(*grid[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
+    letter(figure)
+    return figure
+
+
+def _band(axes: Axes, times: Array, middle: Array, std: Array, name: str) -> None:
+    axes.fill_between(times, middle - 3 * std, middle + 3 * std, alpha=0.2, lw=0, label="±3σ")
+    axes.set_ylabel(name, parse_math=False)

@@ -1,0 +1,118 @@
+"""Monte Carlo prediction, directly or through the dynamics' Taylor map."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from spf.base.arrays import Array, squared_norms
+from spf.base.errors import Breakdown, NotApplicable
+from spf.distributions.cloud import Cloud
+from spf.distributions.gaussian import Gaussian
+from spf.distributions.mixtures import KernelSum
+from spf.distributions.normal_draws import independent_normals, matched
+from spf.distributions.protocols import Noise
+from spf.estimation.linearization import tangent_prediction
+from spf.models.transition import Transition
+from spf.numerics.angles import wrap_rows
+from spf.numerics.linalg import product
+from spf.numerics.taylor_map import MOST_TERMS, count_terms
+
+Resampling = Literal["gaussian", "systematic", "stratified", "multinomial", "residual"]
+Propagation = Literal["auto", "taylor", "direct"]
+
+MAP_TOLERANCE = 0.1  # in standard deviations of the prediction
+MAP_CHECKS = 8
+PARTICLES_PER_TERM = 70  # integrating one term of a map costs as much as this many particles
+
+
+@dataclass
+class Predictor:
+    """Each prediction comes with a flag: whether it gave up its map, or smoothed over counts."""
+
+    count: int
+    resampling: Resampling = "gaussian"
+    match_moments: bool = True
+    propagation: Propagation = "direct"
+    order: int = 3
+    check_map: bool = True
+
+    def gaussian(
+        self, density: Any, transition: Transition, rng: np.random.Generator
+    ) -> tuple[Gaussian, bool]:
+        """The Gaussian fitted to moved draws."""
+        if (transition := transition.over(density)).is_simulated:
+            cloud, gave_up = self._simulate(density, transition, rng)
+            return cloud.gaussian, gave_up
+        if transition.is_linear and self.match_moments and self.resampling == "gaussian":
+            return tangent_prediction(density.gaussian, transition), False  # the same moments
+        moved, gave_up = self._move(*self._draw(density, transition.noise, rng), transition)
+        return Cloud(moved).wrapped(transition.angles).gaussian, gave_up
+
+    def mixture(
+        self, density: Any, transition: Transition, rng: np.random.Generator
+    ) -> tuple[KernelSum | Gaussian, bool]:
+        """The weighted sum of the particles' transition densities, or else a kernel estimate."""
+        if (transition := transition.over(density)).is_simulated:
+            cloud, gave_up = self._simulate(density, transition, rng)
+            return KernelSum.smoothing(cloud).thinned(rng), gave_up
+        if not transition.has_density:
+            raise NotApplicable("the mixture prior needs additive process noise of full rank")
+        if transition.is_linear and all(
+            isinstance(d, Gaussian) for d in (density, transition.noise)
+        ):
+            return tangent_prediction(density, transition), False  # the limit of endless particles
+        cloud = density if isinstance(density, Cloud) else Cloud(density.sample(self.count, rng))
+        centres, gave_up = self._move(cloud.points, np.zeros_like(cloud.points), transition)
+        moved = cloud.moved(centres).wrapped(transition.angles)
+        return KernelSum(moved, transition.noise).thinned(rng), gave_up
+
+    def _simulate(
+        self, density: Any, transition: Transition, rng: np.random.Generator
+    ) -> tuple[Cloud, bool]:
+        states, _ = self._draw(density, Gaussian.standard(0), rng)
+        moved = Cloud(transition.sample(states, rng)).wrapped(transition.angles)
+        return moved, self.propagation == "taylor" or bool(moved.is_whole.any())
+
+    def _draw(self, density: Any, noise: Noise, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Equally weighted states, and process noise for each."""
+        if isinstance(density, Cloud):
+            if self.resampling != "gaussian":
+                states = density.sample(self.count, rng, self.resampling)
+                return states, noise.from_normal(self._normals(noise.rank, rng))
+            density = density.gaussian
+        normals = self._normals(density.rank + noise.rank, rng)
+        return density.from_normal(normals[: density.rank]), noise.from_normal(
+            normals[density.rank :]
+        )
+
+    def _normals(self, size: int, rng: np.random.Generator) -> Array:
+        normals = independent_normals(size, self.count, rng)
+        return matched(normals) if self.match_moments else normals
+
+    def _move(self, states: Array, noise: Array, transition: Transition) -> tuple[Array, bool]:
+        if not self._uses_map(states, transition):
+            return transition(states, noise), False
+        inputs = states if transition.additive else np.vstack([states, noise])
+        with suppress(Breakdown):
+            mapped = transition.function.expand(inputs.mean(axis=1), self.order)(inputs)
+            moved = mapped + noise if transition.additive else mapped
+            if not self.check_map or _agrees(moved, states, noise, transition):
+                return moved, False
+        return transition(states, noise), True
+
+    def _uses_map(self, states: Array, transition: Transition) -> bool:
+        if self.propagation != "auto":
+            return self.propagation == "taylor"
+        terms = count_terms(len(states), self.order)
+        pays = terms <= min(MOST_TERMS, states.shape[1] / PARTICLES_PER_TERM)
+        return transition.function.is_costly and pays
+
+
+def _agrees(moved: Array, states: Array, noise: Array, transition: Transition) -> bool:
+    """Whether a few particles, moved directly, land where the map put them."""
+    few = slice(None, None, max(1, states.shape[1] // MAP_CHECKS))
+    errors = wrap_rows(transition(states[:, few], noise[:, few]) - moved[:, few], transition.angles)
+    whitened = product(Cloud(moved).gaussian.whitener, errors)
+    return bool(squared_norms(whitened).max() <= MAP_TOLERANCE**2)

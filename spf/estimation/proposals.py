@@ -1,0 +1,146 @@
+"""Importance sampling, and the distributions that it draws from."""
+
+import math
+from collections.abc import Callable
+from operator import attrgetter
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy
+
+from spf.base.arrays import Array
+from spf.base.errors import Breakdown
+from spf.distributions.cloud import Cloud
+from spf.distributions.gaussian import Gaussian, standard_log_density
+from spf.distributions.mixtures import GaussianSum, KernelSum
+from spf.distributions.normal_draws import independent_normals
+from spf.distributions.protocols import Noise
+from spf.distributions.resampling import systematic
+from spf.jit import Buffer, blocks, empty, kernel
+from spf.numerics import factorizations
+from spf.numerics.elementary import exp, log, log_sum_exp
+from spf.numerics.linalg import product
+
+BOX_SIGMAS = 3.0
+EM_ROUNDS = 10
+
+Prior = Noise | KernelSum
+
+
+class Box(NamedTuple):
+    """Uniform over ±3σ of a Gaussian along the state's axes, with the methods of a Gaussian."""
+
+    frame: Gaussian  # its factor holds the half-edges
+
+    @classmethod
+    def around(cls, gaussian: Gaussian) -> "Box":
+        if gaussian.rank == gaussian.size:
+            edges = np.diag(gaussian.std)
+        else:  # box as many axes as are free; the others follow them
+            units = np.where(gaussian.std > 0, gaussian.std, 1.0)[:, None]
+            pivots = scipy.linalg.qr((gaussian.factor / units).T, mode="r", pivoting=True)[1]
+            free = pivots[: gaussian.rank]
+            edges = (
+                product(gaussian.factor, factorizations.inverse(gaussian.factor[free]))
+                * gaussian.std[free]
+            )
+        return cls(Gaussian.from_factor(gaussian.mean, BOX_SIGMAS * edges))
+
+    def sample(self, count: int, rng: np.random.Generator) -> Array:
+        return self.frame.from_normal(2 * rng.random((self.frame.rank, count)) - 1)
+
+    def log_density(self, points: Array) -> Array:
+        inside = (abs(self.frame.whiten(points)) <= 1 + 1e-4).all(axis=0)  # allows for rounding
+        return np.where(inside, self.log_height, -np.inf)
+
+    @property
+    def log_height(self) -> float:
+        return -self.frame.log_volume - self.frame.rank * math.log(2)
+
+
+def draw(
+    proposal: GaussianSum, count: int, rng: np.random.Generator, boxed: bool = False
+) -> tuple[Array, Array]:
+    """Points from the parts, or from a box around each, and the log density of the whole there."""
+    if len(proposal.parts) == 1 and not boxed:
+        (part,) = proposal.parts
+        normals = independent_normals(part.rank, count, rng)
+        return part.from_normal(normals), standard_log_density(normals, part.log_volume)
+    if len(proposal.parts) == 1:
+        box = Box.around(proposal.parts[0])
+        return box.sample(count, rng), np.full(count, box.log_height)
+    parts = [Box.around(part) if boxed else part for part in proposal.parts]
+    counts = np.bincount(systematic(proposal.weights, count, rng), minlength=len(parts))
+    points = np.hstack([part.sample(n, rng) for part, n in zip(parts, counts, strict=True)])
+    logs = np.array([part.log_density(points) for part in parts])
+    return points, log_sum_exp(logs + log(proposal.weights)[:, None])
+
+
+def importance_sample(
+    proposal: GaussianSum,
+    prior: Prior,
+    log_likelihood: Callable[[Array], Array],
+    count: int,
+    rng: np.random.Generator,
+    boxed: bool = False,
+) -> Cloud:
+    """Draw from the proposal, and weigh by likelihood × prior ÷ proposal."""
+    if not _spans(proposal, prior):
+        raise Breakdown("the proposal does not span the prior")
+    points, log_proposal = draw(proposal, count, rng, boxed)
+    return Cloud(
+        points, _log_ratio(log_likelihood(points), prior.log_density(points), log_proposal)
+    )
+
+
+@kernel("N", "N", "N")
+def _log_ratio(likelihood: Buffer, prior: Buffer, proposal: Buffer) -> Any:
+    ratio = empty(prior.shape[0])
+    for block in blocks(prior.shape[0]):
+        ratio[block] = likelihood[block] + prior[block] - proposal[block]
+    return ratio
+
+
+def _spans(proposal: GaussianSum, prior: Prior) -> bool:
+    parts = [*proposal.parts, prior.gaussian]
+    if type(prior) is not Gaussian and not isinstance(prior, KernelSum):
+        parts += [part.gaussian for _, part in prior.alternatives]
+    return len(set(map(attrgetter("rank"), parts))) == 1
+
+
+def misses_support(cloud: Cloud, prior: Prior) -> bool:
+    """Whether most particles lie where the prior cannot. The few others then miss its tail."""
+    if type(prior) is Gaussian or np.count_nonzero(cloud.weights) >= cloud.count / 2:
+        return False
+    return bool(np.mean(prior.log_density(cloud.points) > -np.inf) < 0.5)
+
+
+def weigh_prior(
+    prior: Prior, log_likelihood: Callable[[Array], Array], count: int, rng: np.random.Generator
+) -> Cloud:
+    """Draw from the prior, and weigh by the likelihood: the proposal that cannot break down."""
+    points = prior.sample(count, rng)
+    return Cloud(points, log_likelihood(points))
+
+
+def fit_by_em(points: Array, components: int) -> GaussianSum:
+    """Expectation maximisation, started from equal slices along the widest direction."""
+    whole = Cloud(points).gaussian
+    components = min(components, points.shape[1] // (2 * whole.rank + 2))
+    if components <= 1 or not whole.rank:
+        return GaussianSum.of(whole)
+    widest = factorizations.svd(whole.factor)[0][:, 0]
+    slices = (
+        np.argsort(np.argsort(product(widest, points), kind="stable"))
+        * components
+        // points.shape[1]
+    )
+    logs = np.where(slices == np.arange(components)[:, None], 0.0, -np.inf)
+    floor = whole.factor / np.sqrt(points.shape[1])  # keeps a part from collapsing onto few points
+    for _ in range(EM_ROUNDS):
+        clouds = [Cloud(points, row) for row in logs]
+        parts = [Gaussian.from_deviations(c.mean, c.gaussian.factor, floor) for c in clouds]
+        log_weights = np.array([cloud.log_evidence for cloud in clouds])
+        logs = np.array([part.log_density(points) for part in parts]) + log_weights[:, None]
+        logs -= log_sum_exp(logs)
+    return GaussianSum(parts, exp(log_weights))

@@ -1,0 +1,1 @@
+"""Integrators of ordinary differential equations and, in `sde`, of stochastic ones."""

@@ -1,0 +1,86 @@
+"""The exact flow of dx/dt = A x + b, however stiff it is."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from spf.base.arrays import Array
+from spf.base.lazy import cached_property
+from spf.integrators.flow import Flow, SpectralDensity
+from spf.integrators.runge_kutta import RungeKuttaFlow
+from spf.integrators.timed import Timed
+from spf.numerics.linalg import product
+from spf.numerics.taylor_map import TaylorMap, monomials
+
+TERMS = 14  # of a series, over a step so short that ‖A‖ × step ≤ 1/8
+
+
+@dataclass(frozen=True)
+class AffineFlow(Flow):
+    """A series over a short step, doubled up to the interval.
+
+    It carries e^{At} − I. Squaring e^{At}, as `expm` does, rounds a slow decay away beside a fast.
+    """
+
+    rate_at: Timed
+    start: float
+    end: float
+    matrix: Array
+    offset: Array
+
+    def __call__(self, points: Array) -> Array:
+        return product(self._map[:, 1:], points) + self._map[:, :1]
+
+    def linearize(self, points: Array) -> tuple[Array, Array]:
+        return self(points), self._map[None, :, 1:].repeat(points.shape[1], axis=0)
+
+    def expand(self, around: Array, order: int) -> TaylorMap:
+        coefficients = np.hstack([self(around[:, None]), self._map[:, 1:]])
+        return TaylorMap(monomials(len(around), 1), around, coefficients)
+
+    def between(self, start: float, end: float, rough: bool = False) -> "AffineFlow":
+        return replace(self, start=start, end=end)
+
+    def noise_covariance(self, around: Array, diffusion: SpectralDensity) -> Array:
+        if callable(diffusion):
+            plain = RungeKuttaFlow.of(self.rate_at, self.start, self.end)
+            return plain.noise_covariance(around, diffusion)
+        step, changes = self._doublings
+        covariance = term = diffusion * step
+        for k in range(2, TERMS + len(around)):
+            growth = product(self.matrix, term) * (step / k)
+            covariance = covariance + (term := growth + growth.T)
+        for change in changes[:-1]:
+            moved = covariance + product(change[1:, 1:], covariance)
+            covariance = covariance + moved + product(moved, change[1:, 1:].T)
+        return covariance
+
+    @property
+    def is_linear(self) -> bool:
+        return True
+
+    @property
+    def is_costly(self) -> bool:
+        return False
+
+    @cached_property
+    def _map(self) -> Array:
+        """[offset, matrix] of the whole move."""
+        return (self._doublings[1][-1] + np.eye(len(self.matrix) + 1))[1:]
+
+    @cached_property
+    def _doublings(self) -> tuple[float, list[Array]]:
+        """The short step, and the change to (1, x) over 1, 2, 4, ... of them."""
+        size, duration = len(self.matrix), self.end - self.start
+        count = max(0, math.frexp(8 * abs(self.matrix).sum(axis=1).max() * duration)[1])
+        step = math.ldexp(duration, -count)
+        generator = np.zeros((size + 1, size + 1))
+        generator[1:] = step * np.hstack([self.offset, self.matrix])
+        change = term = generator
+        for k in range(2, TERMS):
+            change = change + (term := product(term, generator) / k)
+        changes = [change]
+        for _ in range(count):
+            changes.append(change := 2 * change + product(change, change))
+        return step, changes

@@ -1,0 +1,252 @@
+"""The flow of a differential equation by heyoka's compiled Taylor integrators."""
+
+import operator
+import os
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache, lru_cache
+from typing import Any
+
+import numpy as np
+
+from spf.base.arrays import Array
+from spf.base.timing import one_off
+from spf.integrators.flow import Flow, SpectralDensity, is_stiff
+from spf.integrators.runge_kutta import RungeKuttaFlow
+from spf.integrators.timed import Timed
+from spf.numerics.taylor_map import TaylorMap, monomials
+from spf.tracing.operations import Operation, hypot
+from spf.tracing.program import Program
+
+LANES = 16
+TOLERANCE = 1e-14
+WIDEST_SCALES = 1e9  # between states, so that the smallest is still good to 1e-5
+MOST_STEPS = 100_000
+PATIENCE = 5000  # steps between looks at whether the equation is stiff
+
+_lock = threading.Lock()  # integrators hold their state
+
+
+@cache
+@one_off()
+def _heyoka() -> Any:
+    try:
+        import heyoka
+    except ImportError:
+        return None
+    heyoka.set_logger_level_error()
+    if "HEYOKA_CACHE_DIR" not in os.environ:  # or it keeps up to 20 GB of SQLite in the home folder
+        heyoka.llvm_state.set_diskcache_enabled(False)
+    return heyoka
+
+
+def can_compile(rate: Program, magnitudes: Array) -> bool:
+    """heyoka knows no kinks or cuts, and judges every state's error by the largest state, or 1."""
+    sizes = np.append(magnitudes[magnitudes > 0], 1.0)
+    return (
+        rate.smooth
+        and np.arctan2 not in rate.operations
+        and sizes.max() < WIDEST_SCALES * sizes.min()
+        and _heyoka() is not None
+    )
+
+
+@dataclass(frozen=True)
+class CompiledFlow(Flow):
+    """The `plain` flow, compiled from `rate`, whose last input is the time.
+
+    A Taylor series cannot pass where a root or a power has a zero argument. Whatever fails here
+    is left to the plain flow, as is a stiff equation.
+    """
+
+    rate: Program
+    plain: RungeKuttaFlow
+
+    @property
+    def rate_at(self) -> Timed:
+        return self.plain.rate_at
+
+    @property
+    def start(self) -> float:
+        return self.plain.start
+
+    @property
+    def end(self) -> float:
+        return self.plain.end
+
+    def between(self, start: float, end: float, rough: bool = False) -> "CompiledFlow":
+        return replace(self, plain=self.plain.between(start, end, rough))
+
+    def __call__(self, points: Array) -> Array:
+        moved = self._integrate(_compile(self._shape, 0, LANES), points)[: len(points)]
+        if (failed := _failed(points, moved)).any():
+            moved[:, failed] = self.plain(points[:, failed])
+        return moved
+
+    def linearize(self, points: Array) -> tuple[Array, Array]:
+        lanes = LANES if points.shape[1] > 1 else 1
+        state = self._integrate(_compile(self._shape, 1, lanes), points)[_layout(self._shape, 1)]
+        moved, jacobians = state[:, 0], state[:, 1:].transpose(2, 0, 1)
+        if (failed := _failed(points, moved)).any():
+            moved[:, failed], jacobians[failed] = self.plain.linearize(points[:, failed])
+        return moved, jacobians
+
+    def expand(self, around: Array, order: int) -> TaylorMap:
+        basis = monomials(len(around), order)
+        derivatives = self._integrate(_compile(self._shape, order, 1), around[:, None])[:, 0]
+        if not np.isfinite(derivatives).all():
+            return self.plain.expand(around, order)
+        return TaylorMap(basis, around, derivatives[_layout(self._shape, order)] / basis.factorials)
+
+    def noise_covariance(self, around: Array, diffusion: SpectralDensity) -> Array:
+        if callable(diffusion):
+            return self.plain.noise_covariance(around, diffusion)
+        unit = diffusion.max()  # heyoka's error control is absolute below 1
+        initial = np.concatenate([diffusion.ravel() / unit, np.zeros(diffusion.size), around])
+        state = self._integrate(
+            _compile_covariance(self._shape), initial[:, None], 2 * diffusion.size
+        )
+        if not np.isfinite(state).all():
+            return self.plain.noise_covariance(around, diffusion)
+        return unit * state[diffusion.size : 2 * diffusion.size].reshape(diffusion.shape)
+
+    @property
+    def _shape(self) -> Program:
+        """The rate with only its exponents left in: its other constants are heyoka's parameters."""
+        rate = self.rate
+        exponents = {slots[1] for _, operation, slots in rate.form.steps if operation is np.power}
+        kept = [value if -1 - i in exponents else 0.0 for i, value in enumerate(rate.constants)]
+        return replace(rate, constants=tuple(kept))
+
+    def _integrate(self, compiled: tuple[Any, Array], points: Array, first_row: int = 0) -> Array:
+        """The integrator's whole final state for each point; NaN where it fails.
+
+        The equation's own states start at `first_row`.
+        """
+        integrator, initial = compiled
+        lanes, count = integrator.batch_size, points.shape[1]
+        states = initial.repeat(count + -count % lanes, axis=1)
+        states[: len(points), :count] = points
+        states[: len(points), count:] = points[:, :1]
+        own = slice(first_row, first_row + self.rate.inputs - 1)
+        with _lock:
+            integrator.pars[:] = np.array(self.rate.constants)[: len(integrator.pars), None]
+            for first in range(0, count, lanes):
+                batch = states[:, first : first + lanes]
+                try:
+                    if self._advance(integrator, batch, own):
+                        batch[:] = integrator.state
+                        continue
+                    for lane in batch.T:  # one failure stops all lanes, so redo each alone
+                        arrived = self._advance(integrator, lane[:, None], own)
+                        lane[:] = integrator.state[:, 0] if arrived else np.nan
+                except _Stiff:
+                    states[:, first:] = np.nan
+                    break
+        return states[:, :count]
+
+    def _advance(self, integrator: Any, states: Array, own: slice) -> bool:
+        integrator.set_time(self.start)
+        integrator.state[:] = states
+        pieces = self.rate_at.pieces(self.start, self.end)
+        return all(self._reach(integrator, end, own) for _, end in pieces)
+
+    def _reach(self, integrator: Any, end: float, own: slice) -> bool:
+        for _ in range(MOST_STEPS // PATIENCE):
+            integrator.propagate_until(end, max_steps=PATIENCE, max_delta_t=self.plain.longest_step)
+            if not np.isfinite(integrator.state).all():
+                return False
+            if (now := integrator.time.min()) == end:
+                return True
+            if is_stiff(self.rate_at(now), integrator.state[own], self.end - now):
+                raise _Stiff
+        return False
+
+
+class _Stiff(Exception):
+    pass
+
+
+def _failed(points: Array, moved: Array) -> Array:
+    return np.isnan(moved[0]) & np.isfinite(points).all(axis=0)
+
+
+def _equations(rate: Program) -> list[tuple[Any, Any]]:
+    """The state's equations, and then one for the logarithm of each root.
+
+    The series of √(v²) runs on smoothly into −|v|. That of its logarithm ends at v = 0, which
+    stops the integrator there.
+    """
+    heyoka, roots = _heyoka(), []
+    rules: dict[Operation, Callable[..., Any]] = {
+        np.add: operator.add,
+        np.subtract: operator.sub,
+        np.multiply: operator.mul,
+        np.divide: operator.truediv,
+        np.power: operator.pow,
+        np.cbrt: lambda a: a * (a * a) ** (-1 / 3),
+        hypot: lambda a, b: heyoka.sqrt(a * a + b * b),
+    }
+
+    def apply(operation: Operation, arguments: list[Any]) -> Any:
+        rule = rules.get(operation) or getattr(heyoka, operation.__name__.replace("arc", "a"))
+        result = rule(*(heyoka.expression(a) if isinstance(a, float) else a for a in arguments))
+        exponent = arguments[-1] if operation is np.power else None
+        is_root = isinstance(exponent, float) and exponent > 0 and not exponent.is_integer()
+        if is_root or operation in (np.sqrt, hypot):
+            roots.append(result)
+        return result
+
+    states = [heyoka.expression(f"x{i:04}") for i in range(rate.inputs - 1)]
+    constants = iter([value or heyoka.par[i] for i, value in enumerate(rate.constants)][::-1])
+    rates = rate.replay([*states, heyoka.time], apply, lambda _: next(constants))
+    system = [(x, heyoka.expression(f)) for x, f in zip(states, rates, strict=True)]
+    return system + [(heyoka.expression(f"z{i:04}"), heyoka.log(r)) for i, r in enumerate(roots)]
+
+
+def _integrator(system: Any, size: int, lanes: int) -> tuple[Any, Array]:
+    """An integrator, and the initial values of its whole state."""
+    integrator = _heyoka().taylor_adaptive_batch(
+        system, np.zeros((size, lanes)), tol=TOLERANCE, compact_mode=True
+    )
+    return integrator, integrator.state[:, :1].copy()
+
+
+@lru_cache(maxsize=32)
+@one_off()
+def _compile(rate: Program, order: int, lanes: int) -> tuple[Any, Array]:
+    """The equations with their variations up to `order`."""
+    heyoka, system = _heyoka(), _equations(rate)
+    size = len(system)
+    if order:
+        system = heyoka.var_ode_sys(system, [x for x, _ in system[: rate.inputs - 1]], order)
+    return _integrator(system, size, lanes)
+
+
+@lru_cache(maxsize=32)
+@one_off()
+def _compile_covariance(rate: Program) -> tuple[Any, Array]:
+    """The diffusion as constants, then the covariance, then the equations themselves."""
+    heyoka, equations = _heyoka(), _equations(rate)
+    own = equations[: rate.inputs - 1]
+    jacobian = np.array([[heyoka.diff(f, x) for x, _ in own] for _, f in own])
+    diffusion, covariance = (
+        np.array([heyoka.expression(f"{letter}{i:04}") for i in range(jacobian.size)])
+        for letter in "dq"
+    )
+    growth = jacobian @ covariance.reshape(jacobian.shape)
+    system = [(d, heyoka.expression(0.0)) for d in diffusion]
+    system += zip(covariance, (growth + growth.T).ravel() + diffusion, strict=True)
+    return _integrator(system + equations, len(system + equations), 1)
+
+
+@lru_cache(maxsize=32)
+@one_off()
+def _layout(rate: Program, order: int) -> Array:
+    """Where the integrator's state keeps the derivative for each component and monomial."""
+    integrator, initial = _compile(rate, order, 1)
+    position = {tuple(integrator.get_mindex(i)): i for i in range(len(initial))}
+    size = rate.inputs - 1
+    exponents = monomials(size, order).exponents.tolist()
+    return np.array([[position[(row, *e)] for e in exponents] for row in range(size)])

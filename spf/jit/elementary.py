@@ -1,0 +1,146 @@
+"""exp, log, sin, cos and arctan2 for whole blocks, good to a few units in the last place.
+
+Each reduces its argument to a short range, and sums a Taylor series there.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from spf.jit.loops import when
+from spf.jit.subroutines import subroutine
+from spf.jit.values import Variable, from_the_c_library, intrinsic, where
+
+ROUNDER = 1.5 * 2**52  # added to a float, it leaves the nearest whole number in the low bits
+ONE = 1023 << 52  # the bits of 1.0
+
+# In parts with so few bits that their multiples are exact.
+LOG_TWO = (float.fromhex("0x1.62e42feep-1"), float.fromhex("0x1.a39ef35793c76p-33"))
+QUARTER_TURN = (
+    float.fromhex("0x1.921fb544p0"),
+    float.fromhex("0x1.0b4611a6p-34"),
+    float.fromhex("0x1.3198a2e037073p-69"),
+)
+FURTHEST_ANGLE = 1e6
+
+
+def larger(a: Any, b: Any) -> Any:
+    """b if either is NaN."""
+    return where(a > b, a, b)
+
+
+def smaller(a: Any, b: Any) -> Any:
+    """b if either is NaN."""
+    return where(a < b, a, b)
+
+
+def is_finite(x: Any) -> Any:
+    return abs(x) < math.inf
+
+
+def polynomial(x: Any, coefficients: Sequence[Any]) -> Any:
+    """The constant first. Estrin's scheme, whose steps need not wait for each other."""
+    while len(coefficients) > 1:
+        pairs = [
+            low + x * high for low, high in zip(coefficients[::2], coefficients[1::2], strict=False)
+        ]
+        coefficients, x = [*pairs, *coefficients[2 * len(pairs) :]], x * x
+    return coefficients[0]
+
+
+@subroutine
+def exp(x: Any) -> Any:
+    x = smaller(710.0, larger(-746.0, x))
+    doublings = (x * (1 / math.log(2)) + ROUNDER) - ROUNDER
+    rest = x - doublings * LOG_TWO[0] - doublings * LOG_TWO[1]
+    series = 1 + (
+        rest + rest * rest * polynomial(rest, [1 / math.factorial(k) for k in range(2, 14)])
+    )
+    half = (doublings * 0.5 + ROUNDER) - ROUNDER  # in two steps, to reach both ends of the floats
+    return series * _two_to_the(half) * _two_to_the(doublings - half)
+
+
+@subroutine
+def log(x: Any) -> Any:
+    is_tiny = x < 2.0**-1000
+    value = log_of_normal(where(is_tiny, x * 2.0**64, x), where(is_tiny, 64.0, 0.0))
+    return where(
+        (x > 0) & (x < math.inf), value, where(x == 0, -math.inf, where(x > 0, x, math.nan))
+    )
+
+
+def log_of_normal(x: Any, halvings: Any = 0.0) -> Any:
+    """log(x / 2^halvings) for a positive, finite x that is not subnormal."""
+    exponent = (x.bits() + (ONE - 0x3FE6A09E667F3BCD)) >> 52  # it steps at √2
+    excess = (x.bits() - (exponent << 52) + ONE).bits() - 1
+    doublings = (exponent | 0x4330000000000000).bits() - (2.0**52 + 1023) - halvings
+    ratio = excess / (2 + excess)
+    square = ratio * ratio
+    tail = square * polynomial(square, [2 / k for k in range(3, 23, 2)])
+    return doublings * LOG_TWO[0] + (excess - (ratio * (excess - tail) - doublings * LOG_TWO[1]))
+
+
+def sin_and_cos(quarters: Any, rest: Any, order: int = 18) -> tuple[Any, Any]:
+    """Of so many quarter turns, a whole number, and up to π/4 more or less.
+
+    The series stop before this `order`: 12 is good to 10⁻¹⁰.
+    """
+    square = rest * rest
+    odd, even = (
+        polynomial(square, [(-1) ** (k // 2) / math.factorial(k) for k in range(first, order, 2)])
+        for first in (3, 2)
+    )
+    sine, cosine = rest + rest * square * odd, 1 + square * even
+    is_odd = (quarters & 1) != 0
+    return (
+        (where(is_odd, cosine, sine).bits() ^ ((quarters >> 1) << 63)).bits(),
+        (where(is_odd, sine, cosine).bits() ^ (((quarters + 1) >> 1) << 63)).bits(),
+    )
+
+
+def sin(x: Any) -> Any:
+    return where(x == 0, x, _circular("sin", x))
+
+
+def cos(x: Any) -> Any:
+    return _circular("cos", x)
+
+
+def arctan2(y: Any, x: Any) -> Any:
+    is_steep = abs(y) > abs(x)
+    low, high = where(is_steep, abs(x), abs(y)), where(is_steep, abs(y), abs(x))
+    ratio = where(low == high, where(low == 0, 0.0, 1.0), low / high)
+    pivot = where(ratio > 0.72, 1.0, where(ratio > 0.24, 0.5, 0.0))
+    base = where(ratio > 0.72, math.pi / 4, where(ratio > 0.24, 0.4636476090008061, 0.0))
+    tangent = (ratio - pivot) / (1 + ratio * pivot)
+    square = tangent * tangent
+    series = polynomial(square, [(-1) ** k / (2 * k + 1) for k in range(1, 13)])
+    angle = base + (tangent + tangent * square * series)
+    angle = where(is_steep, math.pi / 2 - angle, angle)
+    return intrinsic("copysign", where(x.bits() < 0, math.pi - angle, angle), y)
+
+
+def wrapped(angle: Any, period: Any, centre: Any = 0.0) -> Any:
+    """Within half a period of `centre`. A period of 0 leaves it as it is."""
+    return where(
+        period > 0, angle - period * intrinsic("rint", (angle - centre) * (1 / period)), angle
+    )
+
+
+def quartered(angle: Any) -> tuple[Any, Any]:
+    """The nearest number of quarter turns, and the rest."""
+    rounded = angle * (2 / math.pi) + ROUNDER
+    for part in QUARTER_TURN:
+        angle = angle - (rounded - ROUNDER) * part
+    return rounded.bits(), angle
+
+
+def _circular(name: str, x: Any) -> Any:
+    value, is_far = Variable(sin_and_cos(*quartered(x))[name == "cos"]), abs(x) > FURTHEST_ANGLE
+    with when(is_far.any()):
+        value.set(where(is_far, from_the_c_library(name, x), value))
+    return value.now()
+
+
+def _two_to_the(whole: Any) -> Any:
+    return (((whole + ROUNDER).bits() << 52) + ONE).bits()

@@ -1,0 +1,215 @@
+"""A model with what a study needs: times, a way to make data, and groups of states to score."""
+
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import KW_ONLY, dataclass
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from spf.base.arrays import Array, as_floats
+from spf.base.errors import Breakdown, ModelError
+from spf.base.labels import by_name
+from spf.base.reprs import some
+from spf.models.model import Model, positions
+from spf.models.sensor import Likelihood
+from spf.numerics.angles import wrap_rows
+
+
+class Group(NamedTuple):
+    states: tuple[str, ...]
+    unit: str
+
+
+class Realization(NamedTuple):
+    truth: Array  # (steps, n), NaN where unknown
+    observations: Array  # (steps, m), NaN where missing
+
+
+@dataclass(eq=False)
+class Scenario:
+    """A problem to compare filters on.
+
+    `times` is (steps,), `observations` (steps, m) and `truth` (steps, n).
+    `truth_model` is simulated in place of `model`, and scored on the state names that both have.
+    `available` is a (steps, m) mask of what is measured when. `groups` maps a name to states and
+    their unit, as in {"position": (["x", "y"], "m")}. Filters are ranked on these states alone.
+    `observations`, with or without `truth`, replace the simulation. A run whose last error passes
+    `lost_error` is lost: give one number for the whole state, or one for each of some groups, as in
+    {"position": 50}.
+    """
+
+    model: Model
+    times: Any
+    _: KW_ONLY
+    truth_model: Model | None = None
+    available: Any = None
+    groups: Any = None
+    observations: Any = None
+    truth: Any = None
+    lost_error: float | Mapping[str, float] | None = None
+
+    def __repr__(self) -> str:
+        kind = "simulated step" if self.observations is None else "recorded step"
+        return f"<Scenario of {some(len(self.times), kind)}: {repr(self.model)[1:-1]}>"
+
+    def __post_init__(self) -> None:
+        model = self.model
+        if not isinstance(model, Model) or not isinstance(self.truth_model, Model | None):
+            raise ModelError("a Scenario's `model` and `truth_model` must be spf.Model objects")
+        self.times = model.checked_times(self.times)
+        if not len(self.times):
+            raise ModelError("a Scenario needs at least one time")
+        self.groups = _groups(self.groups or {}, model.names)
+        _check_limits(self.lost_error, self.groups | self.ungrouped)
+        if self.observations is not None:
+            self.observations = model.checked_data(self.observations, self.times)[0]
+        width = 1 if self.observations is None else self.observations.shape[1]
+        model = self.model = model.measuring(width)
+        if self.available is not None:
+            self.available = (
+                self._table(self.available, model.sensor.names or (), "`available`") > 0
+            )
+        if self.truth is not None:
+            self.truth = self._table(self.truth, model.names, "`truth`")
+        if self.truth_model is not None:
+            self._check_truth_model(self.truth_model)
+        self._rehearse(model)
+
+    @property
+    def has_truth(self) -> bool:
+        """Whether a run has true states to score against."""
+        is_recorded = self.truth is not None and bool(np.isfinite(self.truth).any())
+        return self.observations is None or is_recorded
+
+    @property
+    def ungrouped(self) -> dict[str, Group]:
+        """A group for each state that `groups` leaves out. These are reported, and not ranked."""
+        grouped = {state for group in self.groups.values() for state in group.states}
+        return {
+            state if state not in self.groups else f"{state} (state)": Group((state,), "")
+            for state in self.model.names
+            if state not in grouped
+        }
+
+    def realize(
+        self,
+        initial_rng: np.random.Generator,
+        process_rng: np.random.Generator,
+        sensor_rng: np.random.Generator,
+    ) -> Realization:
+        """One run's truth (steps, n), in the filter's states, and its observations (steps, m)."""
+        world = self.truth_model or self.model
+        truth = np.full((len(self.times), self.model.size), np.nan)
+        if self.truth is not None:
+            truth = self.truth.copy()
+        if self.observations is not None:
+            observations = self.observations.copy()
+        elif self.truth is not None:
+            observations = self._observe(self.model, self.truth, sensor_rng)
+        else:
+            states = self._simulate(world, initial_rng, process_rng)
+            observations = self._observe(world, states, sensor_rng)
+            ours, theirs = self.shared_states()
+            truth[:, ours] = states[:, theirs]
+        if self.available is not None:
+            observations[~self.available] = np.nan
+        return Realization(truth, observations)
+
+    def shared_states(self) -> tuple[list[int], list[int]]:
+        """Where the states that both models have stand in the filter's, and in the truth's."""
+        ours, theirs = self.model.names, (self.truth_model or self.model).names
+        shared = [name for name in ours if name in theirs]
+        return [ours.index(name) for name in shared], [theirs.index(name) for name in shared]
+
+    @np.errstate(all="ignore")
+    def _simulate(
+        self, world: Model, initial_rng: np.random.Generator, process_rng: np.random.Generator
+    ) -> Array:
+        state, previous = world.prior.sample(1, initial_rng), world.start
+        states = np.empty((len(self.times), world.size))
+        for step, time in enumerate(self.times.tolist()):
+            try:
+                if transition := world.transition(previous, time, state[:, 0]):
+                    state = transition.sample(state, process_rng)
+            except Breakdown as error:
+                raise ModelError(
+                    f"the truth cannot be simulated at time {time:g}: {error}"
+                ) from None
+            if not np.isfinite(state).all():
+                raise ModelError(
+                    f"the simulated truth is not finite at time {time:g}: check the dynamics"
+                )
+            states[step], previous = state[:, 0], time
+        return wrap_rows(states.T, world.angles).T
+
+    @np.errstate(all="ignore")
+    def _observe(self, world: Model, states: Array, rng: np.random.Generator) -> Array:
+        observations = np.empty((len(self.times), world.sensor.size))
+        for step, time in enumerate(self.times.tolist()):
+            wanted = np.array(True) if self.available is None else self.available[step]
+            observations[step] = world.sensor.draw(
+                states[step], time, bool(wanted.any()), world.tracer, rng
+            )
+            may_miss = isinstance(world.sensor, Likelihood) & np.isnan(observations[step])
+            if (wanted & ~np.isfinite(observations[step]) & ~may_miss).any():
+                raise ModelError(
+                    f"the sensor is not finite at the true state {states[step]} (time {time:g}): "
+                    "keep the truth within the sensor's domain"
+                )
+        return wrap_rows(observations.T, world.sensor.angles).T
+
+    def _table(self, values: ArrayLike, names: Sequence[str], what: str) -> Array:
+        table, shape = as_floats(by_name(values, names, what), what), (len(self.times), len(names))
+        if table.shape != shape and not (len(names) == 1 and table.shape == shape[:1]):
+            raise ModelError(f"{what} must have shape {shape}, a row a step, not {table.shape}")
+        return table.reshape(shape)
+
+    def _check_truth_model(self, world: Model) -> None:
+        world.checked_times(self.times)
+        ours, theirs = self.model.sensor.names or (), world.sensor.names or ()
+        if len(ours) != len(theirs) or (set(ours) == set(theirs) and ours != theirs):
+            raise ModelError(
+                f"the truth model measures {theirs}, but the filter's expects {ours} in that order"
+            )
+        if not self.shared_states()[0]:
+            raise ModelError("the two models share no state: give common states the same `names`")
+        self._rehearse(world)
+
+    def _rehearse(self, model: Model) -> None:
+        """Meet a model's mistakes now, not in the middle of a study."""
+        observations = self.observations
+        if observations is None:
+            observations = np.zeros((len(self.times), model.sensor.size))
+        if self.available is not None:
+            observations = np.where(self.available, observations, np.nan)
+        if self.observations is None and isinstance(model.sensor, Likelihood):
+            step = int(np.isnan(observations).all(axis=1).argmin())
+            y = model.sensor.example(model.prior.mean, [self.times[step]])
+            observations += y if len(y) == model.sensor.size else np.nan  # zero may be impossible
+        with suppress(Breakdown):  # each run will record its own failure
+            model.rehearse(observations, self.times)
+
+
+def _check_limits(given: Any, groups: Mapping[str, Group]) -> None:
+    limits = given if isinstance(given, Mapping) else {} if given is None else {None: given}
+    for group, limit in limits.items():
+        if group is not None and group not in groups:
+            raise ModelError(f"`lost_error` names {group!r}, but the groups are {list(groups)}")
+        if not (isinstance(limit, Real) and 0 < float(limit) < np.inf):
+            raise ModelError(f"`lost_error` must be a positive number, not {limit!r}")
+
+
+def _groups(given: Mapping[str, Any], names: Sequence[str]) -> dict[str, Group]:
+    """The given groups or, without any, one of all the states."""
+    groups = {}
+    for name, value in given.items():
+        has_unit = len(value) == 2 and not isinstance(value[0], str | int | np.integer)
+        states, unit = value if has_unit else (value, "")
+        rows = positions(states, names, f"group {name!r}, written as ([states], unit),")
+        if not rows:
+            raise ModelError(f"group {name!r} has no states")
+        groups[str(name)] = Group(tuple(names[row] for row in rows), str(unit))
+    return groups or {"state": Group(tuple(names), "")}

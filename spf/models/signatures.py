@@ -1,0 +1,67 @@
+"""Checks that a user's function takes the arguments that it will be given, in their order."""
+
+import inspect
+import re
+import warnings
+from typing import Any
+
+from spf.base.annotations import signature_of
+from spf.base.errors import FilterWarning, ModelError
+from spf.tracing.bytecode import usage
+
+_STATE = re.compile(r"_*(x[_ks0t]?|x_[kt]|states?)", re.I)
+_TIME = re.compile(
+    r"_*|[ijkn]|t[_\d].*|t[fiknst]?|tau|(?i:.*(time|step|when|now|epoch|sec|minute|hour|day|year|"
+    r"date|stamp|start|clock|index|idx|row|elapsed).*)"
+)
+
+
+def check_signature(function: Any, name: str, *parameters: str, advice: str = "") -> None:
+    """Also refuse one whose own names leave no doubt that it expects another order."""
+    wanted = f"`{name}` must be a function {name}({', '.join(parameters)})"
+    try:
+        (signature := signature_of(function)).bind(*parameters)
+    except TypeError as error:
+        raise ModelError(f"{wanted}: {error}{advice}") from None
+    except ValueError:
+        return  # a built-in, which does not tell
+    own = dict(zip(parameters, _positional(signature), strict=False))
+    state, time = own.get("x", ""), own.get("t", "")
+    # A state may well be a temperature t, and a time an abscissa x.
+    if state in ("t", "time") and not _TIME.fullmatch(time) and _uses(function, time):
+        raise ModelError(f"{wanted}, so its `{state}` would be given the state, not the time")
+    if time in ("dt", "rng") and _uses(function, time):
+        raise ModelError(f"{wanted}, so its `{time}` would be given the time")
+    if _STATE.fullmatch(own.get("y", "")):
+        raise ModelError(f"{wanted}, so its `{own['y']}` would be given the measurement")
+
+
+def check_noise_function(noise: Any, of_state: Any, *parameters: str, advice: str) -> None:
+    """`of_state` is the function that the noise goes with, whose first parameter is the state."""
+    check_signature(noise, "noise", *parameters, advice=advice)
+    for written in _names(noise)[:1]:
+        if written in ("t", "time") or not _uses(noise, written):
+            return
+        doubt = f"`noise` is given the time as its `{written}`, and never the state{advice}"
+        state, time, *_ = *_names(of_state), "", ""
+        if written == state or (_STATE.fullmatch(written) and written != time):
+            raise ModelError(doubt)
+        if written != time and not _TIME.fullmatch(written):
+            warnings.warn(f"{doubt}. If the time is meant, name it t.", FilterWarning, stacklevel=4)
+
+
+def _names(function: Any) -> list[str]:
+    try:
+        return _positional(signature_of(function))
+    except ValueError:
+        return []
+
+
+def _positional(signature: inspect.Signature) -> list[str]:
+    parameters = signature.parameters.values()
+    return [p.name for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
+
+
+def _uses(function: Any, parameter: str) -> bool:
+    code = getattr(inspect.unwrap(function), "__code__", None)
+    return code is None or parameter in usage(code).variables

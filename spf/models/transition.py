@@ -1,0 +1,163 @@
+"""One move of the state, as a filter meets it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
+from typing import Any, NoReturn
+
+import numpy as np
+
+from spf.base.arrays import Array, in_blocks
+from spf.base.errors import ModelError, NotApplicable
+from spf.base.lazy import cached_property
+from spf.distributions.protocols import Noise
+from spf.numerics.functions import Function
+from spf.tracing.calls import OUT_OF_DOMAIN, Bound, Notices, batch_components, one_at_a_time
+
+
+class Transition:
+    """One move, whose state has `angles` at these rows.
+
+    Every kind has `sample`. Dynamics with equations are also x ↦ function(x) + v or, if not
+    `additive`, function([x; v]), with v ~ `noise`. For a diffusion that is only its linearisation:
+    see `over`. A member that the model does not offer raises `NotApplicable`.
+    """
+
+    angles: tuple[int, ...]
+    additive = False
+    has_equations = True
+    is_simulated = False  # whether `sample` is truer, or cheaper, than the equations
+
+    def sample(self, points: Array, rng: np.random.Generator) -> Array:
+        """Move each column of `points` (n, N) as the model says, with noise of its own."""
+        return in_blocks(lambda some: self(some, self.noise.sample(some.shape[1], rng)), points)
+
+    @cached_property
+    def function(self) -> Function:
+        """The move (n, N) of the states (n, N) without noise, or of [x; v] (n + q, N)."""
+        _needs_equations()
+
+    @cached_property
+    def noise(self) -> Noise:
+        """The process noise, of q components."""
+        _needs_equations()
+
+    def __call__(self, points: Array, noise: Array) -> Array:
+        """The points (n, N), moved with the given `noise` (q, N)."""
+        if self.additive:
+            moved = self.function(points)
+            moved += noise
+            return moved
+        return self.function(np.vstack([points, noise]))
+
+    def with_mean_noise(self, points: Array) -> Array:
+        """The points (n, N), moved as if the noise took its mean."""
+        return self(points, self._mean_noise(points))
+
+    def linearize(self, points: Array, noise: Array | None = None) -> tuple[Array, Array, Array]:
+        """The moved points, and their Jacobians in the state (N, n, n) and the noise (N, n, q).
+
+        `noise` (q, N) is its mean by default.
+        """
+        size, noise = len(points), self._mean_noise(points) if noise is None else noise
+        if self.additive:
+            moved, jacobians = self.function.linearize(points)
+            return moved + noise, jacobians, _identities(*points.shape)
+        moved, jacobians = self.function.linearize(np.vstack([points, noise]))
+        return moved, jacobians[..., :size], jacobians[..., size:]
+
+    def over(self, density: Any) -> "Transition":
+        """The same move, in a form whose `function` and `noise` hold for draws of `density`.
+
+        Only a nonlinear diffusion has another form, which may not be additive.
+        """
+        return self
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether `function` is known to be A x + b."""
+        return False
+
+    @property
+    def has_density(self) -> bool:
+        """Whether the noise is additive and of full rank, so that p(x' | x) can be evaluated."""
+        return self.additive and self.noise.has_density
+
+    @property
+    def is_faithful(self) -> bool:
+        """Whether the equations leave out nothing that matters."""
+        return True
+
+    @property
+    def alternatives(self) -> Sequence[tuple[float, "Transition"]]:
+        """One for each part of a mixed noise, with its weight."""
+        return [(1.0, self)]
+
+    @property
+    def is_recorded(self) -> bool:
+        """Whether it never calls the user's code again."""
+        return self.function.is_recorded
+
+    def frozen(self) -> "Transition":
+        """To move by again at later steps."""
+        return ExplicitTransition(self.function.frozen(), self.noise, self.additive, self.angles)
+
+    def _mean_noise(self, points: Array) -> Array:
+        return self.noise.mean[:, None].repeat(points.shape[1], axis=1)
+
+
+@dataclass(unsafe_hash=True)  # not frozen, which would triple the time to make one
+class ExplicitTransition(Transition):
+    function: Function = field()
+    noise: Noise = field()
+    additive: bool = field()
+    angles: tuple[int, ...]
+
+    @property
+    def is_linear(self) -> bool:
+        return self.function.is_linear
+
+    @property
+    def alternatives(self) -> Sequence[tuple[float, Transition]]:
+        if len(parts := self.noise.alternatives) == 1:
+            return [(1.0, self)]
+        return [(weight, replace(self, noise=part)) for weight, part in parts]
+
+
+@dataclass(frozen=True)
+class SimulatedTransition(Transition):
+    """A `Simulator`'s move, which lacks only its last argument, the generator."""
+
+    move: Bound
+    batched: bool
+    notices: Notices
+    angles: tuple[int, ...]
+    has_equations = False
+    is_simulated = True
+
+    def sample(self, points: Array, rng: np.random.Generator) -> Array:
+        move = replace(self.move, after=(*self.move.after, rng))
+        if not self.batched:
+            return one_at_a_time("move", move, points, len(points), self.notices)
+        try:
+            result = move(points.copy())
+        except OUT_OF_DOMAIN as error:  # one state outside the domain spoils a batch
+            if points.shape[1] > 1:
+                return np.hstack(
+                    [self.sample(half, rng) for half in np.array_split(points, 2, axis=1)]
+                )
+            self.notices.out_of_domain("move", error, points[:, 0])
+            return points * np.nan
+        moved = batch_components(result, points.shape[1])
+        if moved.shape != points.shape:
+            raise ModelError(f"`move` was given shape {points.shape}, but returns {moved.shape}")
+        return moved
+
+
+def _needs_equations() -> NoReturn:
+    raise NotApplicable("the filter needs dynamics with equations, and the model has a Simulator")
+
+
+@lru_cache
+def _identities(size: int, count: int) -> Array:
+    return np.broadcast_to(np.eye(size), (count, size, size))

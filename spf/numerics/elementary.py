@@ -1,0 +1,62 @@
+"""NumPy's functions of the same names, whose own last bits depend on the processor."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from spf.base.arrays import FAINTEST, Array
+from spf.jit import Buffer, Variable, blocks, elementary, empty, kernel, span, when, where
+from spf.jit.elementary import larger
+
+
+def _on_any_shape(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    @kernel("N")
+    def each(numbers: Buffer) -> Any:
+        results = empty(numbers.shape[0])
+        for block in blocks(numbers.shape[0]):
+            results[block] = function(numbers[block])
+        return results
+
+    def apply(numbers: Any) -> Any:
+        numbers = np.asarray(numbers)
+        return each(numbers.ravel()).reshape(numbers.shape)[()]
+
+    return apply
+
+
+exp, log = _on_any_shape(elementary.exp), _on_any_shape(elementary.log)
+
+
+def sinh(numbers: Any) -> Any:
+    """For tables: near 0 it is good only to the rounding of 1."""
+    return (np.float_power(math.e, numbers) - np.float_power(math.e, -numbers)) / 2
+
+
+def arcsinh(numbers: Any) -> Any:
+    """The same holds."""
+    return np.copysign(log(abs(numbers) + np.hypot(numbers, 1)), numbers)
+
+
+def log_sum_exp(logs: Array) -> Array:
+    """log Σ exp over the first axis; -inf where every term is."""
+    columns = logs.reshape(len(logs), math.prod(logs.shape[1:]))
+    return _log_sum_exp(columns).reshape(logs.shape[1:])[()]
+
+
+@kernel("terms N")
+def _log_sum_exp(logs: Buffer) -> Any:
+    terms, count = logs.shape
+    results = empty(count)
+    for block in blocks(count):
+        peak, total = Variable(-math.inf, wide=True), Variable(0.0, wide=True)
+        for i in span(terms):
+            term = logs[i, block]
+            peak.set(where((term > peak) | (term != term), term, peak))
+        for i in span(terms):
+            relative = logs[i, block] - peak
+            with when((relative > FAINTEST).any()):  # most terms of a long sum are faint
+                total += where(relative > FAINTEST, elementary.exp(larger(relative, FAINTEST)), 0.0)
+        results[block] = peak + elementary.log(larger(total, 1.0))
+    return results

@@ -1,0 +1,172 @@
+"""A model function that cannot be traced, and so is called on plain numbers."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from spf.base.arrays import Array, in_blocks
+from spf.base.errors import Breakdown, NotApplicable
+from spf.numerics.finite_differences import differentiate
+from spf.numerics.functions import ModelFunction
+from spf.numerics.taylor_map import TaylorMap, monomials
+from spf.tracing.callers import is_asked_by
+from spf.tracing.calls import Bound, Notices, batch_components, one_at_a_time
+from spf.tracing.monitor import Monitor
+from spf.tracing.singularities import bridge
+
+FEW = 16  # so many states are not worth a batch and its checks
+SPOT_CHECKS = 3  # evenly spread, besides the extremes
+STATES_PER_CHECK = 200
+MOST_EXTREMES = 4  # the inputs whose least and greatest values are checked
+
+Layout = Callable[[Array], Array]
+LAYOUTS: tuple[Layout, ...] = (np.copy, lambda points: points.T.copy())  # (n, N), or a row a state
+
+
+@dataclass(frozen=True, eq=False)
+class BlackBox(ModelFunction):
+    """Takes whole batches where that agrees with single calls, and else one state at a time.
+
+    Every batch is checked, because code such as `if (x[0] < 0).any()` agrees only on some.
+    """
+
+    name: str
+    function: Bound
+    rows: tuple[int, ...]
+    returns: int
+    spreads: Array
+    notices: Notices | None
+    may_batch: bool
+    monitor: Monitor
+
+    def __call__(self, points: Array) -> Array:
+        with self.monitor.watching(self.function.function):
+            return in_blocks(self._with_limits, points)[list(self.rows)]
+
+    def linearize(self, points: Array) -> tuple[Array, Array]:
+        return differentiate(replace(self, notices=None), points, self.spreads)
+
+    def expand(
+        self, around: Array, order: int, variables: Sequence[int] | None = None
+    ) -> TaylorMap:
+        if order > 1:
+            raise NotApplicable(f"a Taylor map of order {order} is needed: {self.no_taylor_map}")
+        variables = self.reads if variables is None else list(variables)
+        values, jacobians = self.linearize(around[:, None])
+        if not np.isfinite(coefficients := np.hstack([values, jacobians[0][:, variables]])).all():
+            raise Breakdown("the model has no slope at the estimate")
+        return TaylorMap(monomials(len(variables), 1), around[variables], coefficients)
+
+    def select(self, rows: Sequence[int]) -> "BlackBox":
+        return replace(self, rows=tuple(self.rows[row] for row in rows))
+
+    def frozen(self) -> "BlackBox":
+        return replace(self, function=self.function.frozen(), monitor=Monitor(self.name))
+
+    @property
+    def size(self) -> int:
+        return len(self.rows)
+
+    @property
+    def reads(self) -> list[int]:
+        return list(range(len(self.spreads)))
+
+    @property
+    def smooth(self) -> bool:
+        return False
+
+    @property
+    def may_jump(self) -> bool:
+        return True
+
+    @property
+    def is_recorded(self) -> bool:
+        return False
+
+    @property
+    def no_taylor_map(self) -> str:
+        return f"`{self.name}` cannot be traced"
+
+    def singly(self, points: Array) -> Array:
+        call = partial(one_at_a_time, self.name, self.function, size=self.returns, notices=None)
+        values = call(points, notices=self.notices)
+        first = np.flatnonzero(~np.isnan(values).any(axis=0))[:1]
+        if first.size:
+            self.monitor.note(values[:, first], partial(call, points[:, first]))
+        return values
+
+    def layout(self, points: Array, values: Array) -> Layout | None:
+        """The way to pass a batch that gives these `values`, if there is one."""
+        valid = np.flatnonzero(~np.isnan(values).any(axis=0))
+        count = max(SPOT_CHECKS, len(valid))
+        while count in (len(points), self.returns):  # a square array would hide a transposition
+            count += 1
+        for layout in LAYOUTS if valid.size and self.may_batch else ():
+            chosen = np.resize(valid, count)
+            trial = layout(points[:, chosen]).view(_Unmixed)
+            if _agree(self._together(trial, count), values[:, chosen]):
+                return layout
+        return None
+
+    def _with_limits(self, points: Array) -> Array:
+        values = self._evaluate(points)
+        if (undefined := np.isnan(values).any(axis=0) & (points == 0).any(axis=0)).any():
+            suspects = points[:, undefined]
+            zeros = np.flatnonzero((suspects == 0).any(axis=1)).tolist()
+            values[:, None, undefined] = bridge(
+                lambda near: replace(self, notices=None)._evaluate(near)[:, None],
+                *(suspects, zeros, values[:, None, undefined]),
+            )
+        return values
+
+    def _evaluate(self, points: Array) -> Array:
+        count = points.shape[1]
+        if count <= FEW or not self.may_batch:
+            return self.singly(points)
+        extremes = points[:MOST_EXTREMES]
+        even = np.linspace(0, count - 1, SPOT_CHECKS + count // STATES_PER_CHECK, dtype=int)
+        spots = np.unique([*even, *extremes.argmin(axis=1), *extremes.argmax(axis=1)])
+        expected = self.singly(points[:, spots])
+        if (layout := self.layout(points[:, spots], expected)) is None:
+            return self.singly(points)
+        values = self._together(layout(points), count)
+        if values is None:  # one state outside the domain spoils a batch
+            return np.hstack([self._evaluate(half) for half in np.array_split(points, 2, axis=1)])
+        return values if _agree(values[:, spots], expected) else self.singly(points)
+
+    def _together(self, batch: Array, count: int) -> Array | None:
+        try:
+            values = batch_components(self.function(batch), count, constants=False)
+        except Exception:  # single calls will show whether it is a bug
+            return None
+        return values if len(values) == self.returns else None
+
+
+class _Unmixed(np.ndarray):
+    """A batch that refuses to be reduced to one number, as by `np.linalg.norm` or `.all()`.
+
+    A test of that number may differ from single calls on so few states that no sample shows it.
+    """
+
+    def __array_wrap__(self, result: Any, *_: Any) -> Any:  # type: ignore[override]
+        if isinstance(result, np.ndarray) and result.ndim:
+            return result.view(_Unmixed) if type(result) is np.ndarray else result
+        if isinstance(result, np.ndarray | np.generic):
+            if not is_asked_by("scipy"):  # whose own checks decide nothing
+                raise TypeError("the states of a batch were mixed")
+            return np.asarray(result)[()]
+        return result
+
+    def __array_function__(self, *call: Any) -> Any:
+        return self.__array_wrap__(super().__array_function__(*call))
+
+
+@np.errstate(all="ignore")
+def _agree(batch: Array | None, singles: Array) -> bool:
+    if batch is None:
+        return False
+    largest = np.where(np.isfinite(singles), abs(singles), 0).max(axis=1, keepdims=True)
+    return bool(np.isclose(batch, singles, 1e-12, 1e-12 * largest, equal_nan=True).all())

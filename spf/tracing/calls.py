@@ -1,0 +1,137 @@
+"""Calls of a user's function on plain numbers, and the reading of what it returns."""
+
+import pickle
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from spf.base.arrays import Array, as_floats
+from spf.base.errors import FilterWarning, ModelError
+from spf.tracing.snapshot import snapshot
+from spf.tracing.symbols import Symbol
+
+# What `math`, a table or a simulator raises where NumPy would return NaN.
+OUT_OF_DOMAIN = (ValueError, ArithmeticError, IndexError, AssertionError)
+
+
+@dataclass(frozen=True)
+class Bound:
+    """`function(*before, x, *after)`, as a function of x.
+
+    With `states`, the input is x and then a noise, which becomes the last argument.
+    """
+
+    function: Callable[..., Any]
+    after: tuple[Any, ...] = ()
+    before: tuple[Any, ...] = ()
+    states: int | None = None
+
+    def __call__(self, x: Any) -> Any:
+        if self.states is None:
+            return self.function(*self.before, x, *self.after)
+        return self.function(*self.before, x[: self.states], *self.after, x[self.states :])
+
+    @property
+    def arguments(self) -> tuple[Any, ...]:
+        """The fixed arguments, in a form that can be a key."""
+        return *map(np.ndarray.tobytes, self.before), *self.after
+
+    def frozen(self) -> "Bound":
+        return replace(self, function=snapshot(self.function))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Plain pickle would refuse a lambda."""
+        import cloudpickle
+
+        return _unpickled, (cloudpickle.dumps(tuple(vars(self).values())),)
+
+
+def _unpickled(fields: bytes) -> Bound:
+    return Bound(*pickle.loads(fields))
+
+
+class Notices:
+    """Warns of each thing once."""
+
+    def __init__(self) -> None:
+        self.given: dict[str, str] = {}
+
+    def warn(self, subject: str, message: str) -> None:
+        if subject not in self.given:
+            self.given[subject] = message
+            warnings.warn(message, FilterWarning, stacklevel=2)
+
+    def forget_errors(self) -> None:
+        """So that the next run is warned of its own."""
+        for subject in [subject for subject in self.given if subject.endswith(" raised")]:
+            del self.given[subject]
+
+    def out_of_domain(self, name: str, error: Exception, state: Array) -> None:
+        if not isinstance(error, ZeroDivisionError):  # that may have a limit
+            self.warn(
+                f"{name} raised",
+                f"`{name}` raised {error!r} at the state {state.tolist()}. "
+                "States at which it does so count as impossible.",
+            )
+
+
+def components(result: Any) -> list[Any]:
+    """The items that a model function returned, one a component."""
+    if isinstance(result, (Symbol, float)):
+        return [result]
+    if isinstance(result, (tuple, list)):
+        return [item for part in result for item in components(part)]
+    if result is None:
+        raise ModelError("a model function returned None: add a `return`")
+    if not hasattr(result, "__array__"):
+        return [result]
+    result = np.asanyarray(result)
+    if sum(length > 1 for length in result.shape) > 1:
+        raise ModelError(f"a model function must return a vector, not shape {result.shape}")
+    return list(result.flat)
+
+
+def batch_components(result: Any, count: int, constants: bool = True) -> Array:
+    """What a function returned for `count` states at once, as (m, count).
+
+    One number stands for them all only if `constants` are trusted: it may be a sum over the batch.
+    """
+    if isinstance(result, (tuple, list)):
+        return np.vstack([batch_components(part, count, constants) for part in result])
+    values = as_floats(result, "what a model function returns")
+    if values.size == 1 and constants:
+        return np.full((1, count), values.item())
+    if count not in values.shape[:1] + values.shape[-1:]:
+        raise ModelError(f"a function of {count} states at once returned shape {values.shape}")
+    return (values if values.shape[-1] == count else values.T).reshape(-1, count)
+
+
+def one_at_a_time(
+    name: str, function: Callable[[Array], Any], points: Array, size: int, notices: Notices | None
+) -> Array:
+    """(size, N): NaN at the points that are not finite, or outside the function's domain."""
+    nothing = [np.nan] * size
+    rows: list[list[Any]] = []
+    finite: Any = np.isfinite(points).all(axis=0)
+    for point, is_finite in zip(points.T.copy(), finite, strict=True):
+        try:
+            result = function(point) if is_finite else nothing
+        except OUT_OF_DOMAIN as error:
+            result = nothing
+            if notices:
+                notices.out_of_domain(name, error, points[:, len(rows)])
+        rows.append(components(result))
+        if len(rows[-1]) != size:
+            raise ModelError(f"`{name}` must return {size} items, but returns {len(rows[-1])}")
+    return real_numbers(name, rows).reshape(-1, size).T
+
+
+def real_numbers(name: str, items: list[Any]) -> Array:
+    """Python's power of a negative number is complex, where NumPy's is NaN."""
+    values = np.asarray(items)
+    if np.iscomplexobj(values):
+        values = np.where(values.imag == 0, values.real, np.nan)
+    return as_floats(values, f"what `{name}` returns")

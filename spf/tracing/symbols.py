@@ -1,0 +1,384 @@
+"""What `x` is inside a model function: an array of symbols that record what is done to them."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy
+
+from spf.tracing.callers import is_asked_by
+from spf.tracing.operations import EVERYWHERE, TESTS, Interpolation, Operation, erf, erfc, hypot
+from spf.tracing.special import sinc
+
+
+class Tape:
+    """The steps and constants recorded so far, numbered as in a `Program`."""
+
+    def __init__(self, inputs: int) -> None:
+        self.inputs = inputs
+        self.steps: list[tuple[Operation, tuple[int, ...]]] = []
+        self.constants: list[float] = []
+        self.may_be_nan: set[int] = set()  # slots that have a domain
+        self.refused: set[int] = set()  # slots that were asked for a plain value
+        self.may_batch = True  # unless the function did what would mix the states of a batch
+
+    def slot(self, value: Any) -> int:
+        if type(value) is Symbol:
+            if value.tape is not self:
+                raise TypeError("a value kept from an earlier call was used")
+            return value.slot
+        self.constants.append(float(value))
+        return -len(self.constants)
+
+    def truth(self, symbol: "Symbol") -> bool:
+        """Every kind of branch asks this. On a batch it would decide for all states at once."""
+        self.refused.add(symbol.slot)
+        self.may_batch &= is_asked_by("scipy")  # whose own checks decide nothing
+        raise TypeError(
+            "`if`, `and`, `or`, `min` and `max` cannot decide on the state; "
+            "use np.where, &, |, np.minimum and np.maximum, on arrays built with np.stack "
+            "in place of np.array"
+        )
+
+    def number(self, symbol: "Symbol") -> float:
+        self.refused.add(symbol.slot)
+        raise TypeError(
+            "the state cannot become a float, as in `float`, `math.sin` or a float array; "
+            "use NumPy's functions, and return a tuple or fill np.zeros_like(x)"
+        )
+
+    def rounded(self, symbol: Any, digits: int) -> Any:
+        """Python's `round` of the state is not traced, so that differences find its trend."""
+        return self.number(symbol)
+
+    def key(self, symbol: "Symbol") -> int:
+        """A look-up in a dict would miss in silence."""
+        raise TypeError("the state cannot be a key")
+
+    def count(self, truths: tuple[Any, ...]) -> list[Any]:
+        """Truth values as the numbers 0 and 1, for arithmetic among themselves.
+
+        True + True is True for NumPy's bools, but 2 for Python's, in a sum, or in an array of
+        floats. A symbol cannot tell which of these it stands for, so a plain call must decide.
+        """
+        self.refused.update(truth.slot for truth in truths if type(truth) is Symbol)
+        self.may_batch &= not is_asked_by("numpy")  # np.sum would count over the whole batch
+        raise TypeError(
+            "arithmetic on comparisons alone is ambiguous; use |, & and ~ for logic, or multiply "
+            "each by 1.0 to count"
+        )
+
+
+def apply(operation: Operation, *arguments: Any) -> Any:
+    """Record one operation on symbols and numbers."""
+    if _is_truth(arguments[-1]) and operation not in _LOGICAL:
+        if operation is np.where:
+            return _where_among_truths(*arguments)
+        if all(map(_is_truth, arguments)):
+            return _among_truths(operation, *arguments)
+    rewrite = _REWRITES.get(operation) or _SPECIAL.get(getattr(operation, "__name__", ""))
+    return rewrite(*arguments) if rewrite else record(operation, *arguments)
+
+
+def record(operation: Operation, *arguments: Any) -> Any:
+    """The same, without rewriting it."""
+    for argument in arguments:
+        if type(argument) is Symbol:
+            tape = argument.tape
+            if tape.refused and len(arguments) == 1:  # as when np.sin follows a failed math.sin
+                tape.refused.discard(argument.slot)
+            slots, result = (*map(tape.slot, arguments),), tape.inputs + len(tape.steps)
+            tape.steps.append((operation, slots))
+            if operation not in EVERYWHERE or not tape.may_be_nan.isdisjoint(slots):
+                tape.may_be_nan.add(result)
+            return Symbol(tape, result, operation in TESTS)
+    return operation(*arguments)
+
+
+def is_number(value: Any, number: float) -> bool:
+    return type(value) is not Symbol and value == number
+
+
+def _is_truth(value: Any) -> bool:
+    return value.is_truth if type(value) is Symbol else type(value) in (bool, np.bool_)
+
+
+def _among_truths(operation: Operation, *truths: Any) -> Any:
+    symbols = [truth for truth in truths if type(truth) is Symbol]
+    if not symbols:
+        return operation(*truths)
+    if operation in _AS_LOGIC:
+        return record(_AS_LOGIC[operation], truths[0], truths[-1])
+    return apply(operation, *symbols[0].tape.count(truths))
+
+
+def _where_among_truths(test: Any, chosen: Any, otherwise: Any) -> Any:
+    result = record(np.where, test, chosen, otherwise)
+    return result != 0 if _is_truth(chosen) else result
+
+
+def _bitwise(logical: Operation, *arguments: Any) -> Any:
+    """It is logic for truth values, and gives a whole number beside a 0 or a 1."""
+    numbers = [argument for argument in arguments if not _is_truth(argument)]
+    if not numbers:
+        return record(logical, *arguments)
+    if len(numbers) < len(arguments) and (is_number(numbers[0], 0) or is_number(numbers[0], 1)):
+        return 1.0 * record(logical, *arguments)
+    raise TypeError("&, |, ^ and ~ work bit by bit on numbers; use them on comparisons alone")
+
+
+def _multiply(a: Any, b: Any) -> Any:
+    """Dropping zeros shows which states `A @ x` really reads. But 0 × log x must keep its NaN."""
+    for zero, other in (a, b), (b, a):
+        if is_number(zero, 0) and not (
+            type(other) is Symbol and other.slot in other.tape.may_be_nan
+        ):
+            return 0.0
+    return record(np.multiply, a, b)
+
+
+def _power(a: Any, b: Any) -> Any:
+    if is_number(b, 0):
+        return 1.0
+    if _is_truth(a):
+        a = 1.0 * a
+    if any(is_number(b, whole) for whole in (1, 2, 3, 4)):  # exact at zero, and faster
+        return a if b == 1 else _multiply(_power(a, b - 1), a)
+    return record(np.power, a, b)
+
+
+def _log_add_exp(a: Any, b: Any) -> Any:
+    larger, smaller = np.where(a > b, a, b), np.where(a > b, b, a)
+    return larger + np.log1p(np.exp(smaller - larger))
+
+
+_BITWISE = {
+    np.bitwise_and: np.logical_and,
+    np.bitwise_or: np.logical_or,
+    np.bitwise_xor: np.logical_xor,
+    np.invert: np.logical_not,
+}
+_LOGICAL = TESTS | _BITWISE.keys()
+# On truth values these give the same for NumPy's bools, for Python's and for floats.
+_AS_LOGIC: dict[Operation, Operation] = {
+    **dict.fromkeys([np.multiply, np.minimum, np.fmin, np.absolute], np.logical_and),
+    **dict.fromkeys([np.maximum, np.fmax], np.logical_or),
+}
+_REWRITES: dict[Operation, Callable[..., Any]] = {
+    **{bitwise: partial(_bitwise, logical) for bitwise, logical in _BITWISE.items()},
+    np.multiply: _multiply,
+    np.power: _power,
+    np.float_power: _power,
+    np.hypot: partial(record, hypot),
+    np.fabs: partial(record, np.absolute),
+    np.positive: lambda a: a,
+    np.conjugate: lambda a: a,
+    np.negative: lambda a: -1.0 * a,
+    np.square: lambda a: a * a,
+    np.reciprocal: lambda a: 1.0 / a,
+    np.exp2: lambda a: 2.0**a,
+    np.log2: lambda a: np.log(a) / np.log(2),
+    np.log10: lambda a: np.log(a) / np.log(10),
+    np.logaddexp: _log_add_exp,
+    **dict.fromkeys([np.deg2rad, np.radians], lambda a: a * (np.pi / 180)),
+    **dict.fromkeys([np.rad2deg, np.degrees], lambda a: a * (180 / np.pi)),
+}
+
+
+# By name, so that tracing need not import scipy.special.
+_SPECIAL: dict[str, Callable[..., Any]] = {
+    "erf": partial(record, erf),
+    "erfc": partial(record, erfc),
+    "ndtr": lambda a: record(erfc, -a / np.sqrt(2)) / 2,
+    "expit": lambda a: 1 / (1 + np.exp(-a)),
+    "log_expit": lambda a: -_log_add_exp(0.0, -a),
+    "logit": lambda a: np.log(a / (1 - a)),
+    "xlogy": lambda a, b: a * np.log(np.where(a == 0, 1.0, b)),
+    "expm1": partial(record, np.expm1),
+    "log1p": partial(record, np.log1p),
+    "cbrt": partial(record, np.cbrt),
+    "exp2": lambda a: 2.0**a,
+    "exp10": lambda a: 10.0**a,
+}
+
+
+def _plain(value: Any) -> Any:
+    """An object array that NumPy handles by itself."""
+    return np.asarray(value, dtype=object)
+
+
+def _symbolic(value: Any) -> Any:
+    is_objects = isinstance(value, np.ndarray) and value.dtype == object
+    return value.view(Symbols) if is_objects else value
+
+
+def _elementwise(operation: Operation, *arguments: Any) -> Any:
+    function = np.frompyfunc(partial(apply, operation), len(arguments), 1)
+    return _symbolic(function(*map(_plain, arguments)))
+
+
+# In a sum or a product, truth values are numbers.
+_counted = np.frompyfunc(lambda item: 1.0 * item if _is_truth(item) else item, 1, 1)
+
+
+def _array_ufunc(_: Any, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+    if ufunc.nout > 1:
+        raise TypeError(f"`{ufunc.__name__}` has several results")
+    scalars = not any(isinstance(value, _MANY) for value in inputs)
+    if scalars and method == "__call__" and not options:
+        return apply(ufunc, *inputs)
+    out = options.pop("out", None)
+    options.pop("dtype", None)
+    if ufunc in (np.add, np.multiply) and method in ("reduce", "accumulate"):
+        inputs = (_counted(_plain(inputs[0])),)
+    if ufunc.signature is None:  # not matmul or its like, which work on objects as they are
+        ufunc = np.frompyfunc(partial(apply, ufunc), ufunc.nin, 1, identity=None)
+    result = getattr(ufunc, method)(*map(_plain, inputs), **options)
+    if out is None:
+        return _symbolic(result)
+    out[0][...] = result
+    return out[0]
+
+
+def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None) -> Any:
+    low, high = (min if a_min is None else a_min), (max if a_max is None else a_max)
+    a = a if low is None else np.maximum(a, low)
+    return a if high is None else np.minimum(a, high)
+
+
+def _norm(x: Any, ord: float | None = None, axis: Any = None, keepdims: bool = False) -> Any:
+    if ord is not None and axis is None and np.ndim(x) > 1:
+        raise TypeError("np.linalg.norm of a matrix works only without `ord`")
+    if ord in (None, 2):
+        return np.sqrt(np.sum(x * x, axis=axis, keepdims=keepdims))
+    if ord == np.inf:
+        return np.max(abs(x), axis=axis, keepdims=keepdims)
+    return np.sum(abs(x) ** ord, axis=axis, keepdims=keepdims) ** (1 / ord)
+
+
+def _interp(
+    x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None, period: Any = None
+) -> Any:
+    if period is not None:
+        knots = np.unique(np.append(np.remainder(xp, abs(period)), [0, abs(period)]))
+        return _interp(x % abs(period), knots, np.interp(knots, xp, fp, period=period))
+    table = Interpolation(tuple(xp), tuple(fp))
+    values = _elementwise(table, x)
+    values = values if left is None else np.where(x < table.knots[0], left, values)
+    return values if right is None else np.where(x > table.knots[-1], right, values)
+
+
+_LARGEST = np.finfo(float).max
+_FUNCTIONS: dict[Any, Callable[..., Any]] = {
+    np.where: partial(_elementwise, np.where),
+    np.clip: _clip,
+    np.sinc: partial(_elementwise, sinc),
+    np.i0: lambda x: scipy.special.i0(x),
+    np.nan_to_num: lambda x, nan=0.0: np.where(np.isnan(x), nan, np.clip(x, -_LARGEST, _LARGEST)),
+    np.linalg.norm: _norm,
+    np.linalg.solve: lambda a, b: np.linalg.inv(np.asarray(a, dtype=float)) @ b,
+    np.round: lambda a, decimals=0: np.rint(a * 10.0**decimals) / 10.0**decimals,
+    np.interp: _interp,
+}
+
+
+def _array_function(_: Any, function: Any, types: Any, arguments: Any, options: Any) -> Any:
+    try:
+        if function in _FUNCTIONS:
+            return _FUNCTIONS[function](*arguments, **options)
+        return _symbolic(np.empty(0).__array_function__(function, (), arguments, options))
+    except (TypeError, ValueError, AttributeError) as error:
+        raise TypeError(f"np.{function.__name__}: {error}") from error
+
+
+class Symbol:
+    """One number that depends on the state or, if it `is_truth`, the result of a comparison."""
+
+    __slots__ = ("is_truth", "slot", "tape")
+    __array_ufunc__ = _array_ufunc
+    __array_function__ = _array_function
+    clip = _clip
+
+    def __init__(self, tape: Tape, slot: int, is_truth: bool = False) -> None:
+        self.tape = tape
+        self.slot = slot
+        self.is_truth = is_truth
+
+    def __bool__(self) -> bool:
+        return self.tape.truth(self)
+
+    def __hash__(self) -> int:
+        return self.tape.key(self)
+
+    def __float__(self) -> float:
+        return self.tape.number(self)
+
+    def __int__(self) -> int:
+        return int(float(record(np.trunc, self)))
+
+    def __floor__(self) -> int:
+        return int(record(np.floor, self))
+
+    def __ceil__(self) -> int:
+        return int(record(np.ceil, self))
+
+    def __round__(self, digits: int | None = None) -> Any:
+        return int(record(np.rint, self)) if digits is None else self.tape.rounded(self, digits)
+
+    def __divmod__(self, other: Any) -> tuple[Any, Any]:
+        return self // other, self % other
+
+    def astype(self: Any, kind: Any) -> Any:
+        """As for a scalar of NumPy's."""
+        if (kind := np.dtype(kind)) == np.float64:
+            return 1.0 * self
+        return kind.type(int(self) if kind.kind in "iu" else float(self))
+
+    __index__ = __trunc__ = __int__
+
+
+class Symbols(np.ndarray):
+    """An object array of symbols and numbers."""
+
+    __array_ufunc__ = _array_ufunc
+    __array_function__: Any = _array_function
+    clip: Any = _clip
+
+
+_MANY = (np.ndarray, list, tuple)
+
+
+def _method(ufunc: np.ufunc, reflected: bool = False) -> Callable[..., Any]:
+    step = _REWRITES.get(ufunc, partial(record, ufunc))
+
+    def binary(self: Symbol, other: Any) -> Any:
+        a, b = (other, self) if reflected else (self, other)
+        if isinstance(other, _MANY):
+            return _elementwise(ufunc, a, b)
+        return apply(ufunc, a, b) if self.is_truth else step(a, b)
+
+    return binary if ufunc.nin == 2 else lambda self: apply(ufunc, self)
+
+
+def _give_methods_to_symbol() -> None:
+    arithmetic = {
+        **{"add": np.add, "sub": np.subtract, "mul": np.multiply, "truediv": np.divide},
+        **{"pow": np.power, "mod": np.remainder, "floordiv": np.floor_divide},
+        **{"and": np.bitwise_and, "or": np.bitwise_or, "xor": np.bitwise_xor},
+    }
+    others = {
+        **{"lt": np.less, "le": np.less_equal, "gt": np.greater, "ge": np.greater_equal},
+        **{"eq": np.equal, "ne": np.not_equal, "invert": np.invert},
+        **{"neg": np.negative, "pos": np.positive, "abs": np.absolute},
+    }
+    for name, ufunc in (arithmetic | others).items():
+        setattr(Symbol, f"__{name}__", _method(ufunc))
+    for name, ufunc in arithmetic.items():
+        setattr(Symbol, f"__r{name}__", _method(ufunc, reflected=True))
+    for name, member in vars(np).items():  # np.sin on a plain object array calls item.sin()
+        if isinstance(member, np.ufunc):
+            setattr(Symbol, name, _method(member))
+
+
+_give_methods_to_symbol()

@@ -1,0 +1,154 @@
+"""The examples under scripts/ run from the command line, and their numbers are right."""
+
+import runpy
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose, assert_array_equal
+from paths import ROOT
+from scipy.integrate import solve_ivp
+from scipy.stats import multivariate_normal
+
+from spf import EKF
+
+EXAMPLES = ROOT / "scripts" / "examples"
+PLAZA = ROOT.parent / "shared" / "data" / "plaza2"
+OWN_FILTERS = (
+    f"filters.enkf.path={EXAMPLES / 'enkf.py'}",
+    f"filters.soup.path={EXAMPLES / 'stone_soup.py'}",
+)
+needs_plaza = pytest.mark.skipif(not PLAZA.is_dir(), reason=f"the recording is not in {PLAZA}")
+
+
+@pytest.fixture
+def study(spf):
+    """Runs a scenario of the examples into `out`, and returns what was printed."""
+
+    def run(name, *settings, **options):
+        quick = "executor=inline", "bound=false", "report=false", "out=out"
+        scenario = "scenario=file", f"scenario.path={EXAMPLES / name}"
+        return spf("run", *scenario, *quick, *settings, **options)
+
+    return run
+
+
+def summary(*index):
+    return pd.read_csv("out/summary.csv", index_col=[*index, "filter"])
+
+
+def results():
+    return xr.load_dataset("out/results.nc").isel(particles=0)
+
+
+@needs_plaza
+@pytest.mark.long
+def test_plaza_with_the_scout_filter_and_a_report(study):
+    study("plaza.py", "filters=[spf2,ekf]", "runs=1", "report=true")
+    assert summary().position_rmse["spf2"] <= 0.42
+    # The figures of an independent EKF.
+    assert summary().position_rmse["ekf"] == pytest.approx(0.3905, abs=1e-4)
+    assert summary().log_likelihood["ekf"] == pytest.approx(-1718.9, abs=0.05)
+    assert "SPF-2" in Path("out/report.html").read_text("utf-8")
+    assert not summary().lost.any()
+
+
+@needs_plaza
+def test_plaza_with_128_particles(study):
+    study("plaza.py", "filters=[spfx]", "particles=128", "runs=1")
+    assert summary().position_rmse["spfx"] <= 0.41
+
+
+def test_a_change_to_a_file_that_the_scenario_reads_is_noticed(study):
+    Path("beacons.csv").write_text("beacon,x,y\n7,-30,45\n")
+    Path("drive.csv").write_text("time,distance,turn,range_7\n1,0.1,0,4.5\n2,0.1,0,4.4\n")
+    command = "plaza.py", "filters=[ekf]", "runs=1", "scenario.options.folder=."
+    study(*command)
+    study(*command)
+    Path("beacons.csv").write_text("beacon,x,y\n7,-31,45\n")
+    assert "beacons.csv" in study(*command, status=2)
+
+
+def test_the_pendulum_swings_as_scipy_integrates_it():
+    scenario = runpy.run_path(EXAMPLES / "pendulum.py")["scenario"](length=2)
+    times = scenario.times
+    track = EKF().run(scenario.model, np.full(len(times), np.nan), times)
+
+    def rate(t, x):
+        return x[1], -9.81 / 2 * np.sin(x[0]) - 0.1 * x[1]
+
+    exact = solve_ivp(rate, (0, times[-1]), [1, 0], t_eval=times, rtol=1e-11, atol=1e-12)
+    assert_allclose(track.estimate, exact.y.T, atol=1e-7)
+
+
+def test_filters_are_consistent_on_the_pendulum(study):
+    study("pendulum.py", "filters=[spf2,ukf]", "particles=200", "runs=10")
+    assert summary().anees.between(0.6, 1.5).all()
+
+
+def test_two_instruments_an_outage_and_a_heading_that_crosses_pi(study):
+    study("boat.py", "filters=[spfx,spf2,ekf,enkf,soup]", *OWN_FILTERS, "particles=300", "runs=4")
+    stored = results().swap_dims(step="time")
+    present = stored.observation.notnull().all("run")
+    assert present.sel(measurement="compass").all()
+    assert_array_equal(
+        stored.time[present.sel(measurement="gps_east")], [5, 10, 15, 20, 45, 50, 55, 60]
+    )
+    east = stored["std"].sel(state="east")
+    assert (east.sel(time=44) > 2 * east.sel(time=45)).all()
+
+    heading = stored.truth.sel(state="heading")
+    assert (heading.diff("time").min("time") < -6).all()
+    assert (summary().heading_rmse < 0.03).all()  # better than the compass alone
+    assert summary().anees.between(0.4, 2.5).all()
+
+
+@pytest.mark.long
+def test_a_sweep_over_the_mismatch_shows_overconfidence(study):
+    bias, roughness = "scenario.options.bias", "scenario.options.roughness"
+    study("boat.py", "-m", f"{bias}=0,0.1", f"{roughness}=1,10", "filters=[ekf]", "runs=10")
+    table = summary(bias, roughness).droplevel("filter")
+    assert 0.7 < table.anees[0, 1] < 1.4
+    assert table.anees[0, 10] > 2.5
+    assert table.anees[0.1, 1] > 2.5
+    assert table.heading_bias[0.1, 1] == pytest.approx(0.1, rel=0.15)
+
+
+def rms(values):
+    return np.sqrt(np.mean(np.square(values)))
+
+
+def kalman(model, observations):
+    """A textbook filter for inertial.py: the last mean and deviations, and the log-likelihood."""
+    mean, cov, total = model.prior.mean, model.prior.cov, 0
+    for time, observation in enumerate(observations):
+        move = np.column_stack([model.dynamics.move(unit, time, 1) for unit in np.eye(15)])
+        mean, cov = move @ mean, move @ cov @ move.T + model.dynamics.noise.cov
+        spread = cov[:3, :3] + np.eye(3)
+        total += multivariate_normal(mean[:3], spread).logpdf(observation)
+        gain = cov[:, :3] @ np.linalg.inv(spread)
+        mean, cov = mean + gain @ (observation - mean[:3]), cov - gain @ cov[:3]
+    return mean, np.sqrt(cov.diagonal()), total
+
+
+def test_fifteen_states_match_the_kalman_filter(study):
+    filters = "filters=[soup,enkf,spf2,spfx]"
+    study("inertial.py", filters, *OWN_FILTERS, "particles=10000", "runs=1")
+    stored = results().isel(run=0)
+    model = runpy.run_path(EXAMPLES / "inertial.py")["scenario"]().model
+    mean, std, total = kalman(model, stored.observation.values)
+    # Sampling error falls as 1/√N. Over 20 seeds, SPF-2's was at most 0.14σ, 3.5 % and 0.9 here.
+    for name, slack in {"soup": 1e-6, "enkf": 1, "spf2": 1, "spfx": 1}.items():
+        track = stored.sel(filter=name)
+        assert rms((track.estimate[-1] - mean) / std) < 0.2 * slack, name
+        assert rms(track["std"][-1] / std - 1) < 0.05 * slack, name
+        assert abs(track.log_likelihood.sum() - total) < slack, name
+
+
+def test_your_own_filter_may_have_the_name_of_a_packaged_one(spf):
+    Path("own.py").write_text("from spf import EKF, ETKF\nclass Mine(EKF):\n    pass\n")
+    keys = "filters=[etkf,twin]", "filters.etkf.path=own.py", "filters.twin.base=etkf"
+    shown = spf("run", *keys, "--cfg", "job", "--package", "filters")
+    assert shown.count("class: Mine") == 2

@@ -1,0 +1,55 @@
+"""What a release offered keeps working."""
+
+import json
+import runpy
+from pathlib import Path
+
+import pytest
+import yaml
+from paths import ROOT
+
+import spf
+
+RELEASED = Path(__file__).parent / "released"
+PUBLIC = runpy.run_path(ROOT / "scripts" / "public_api.py")
+
+
+@pytest.mark.parametrize("snapshot", sorted(RELEASED.glob("*.json")), ids=lambda path: path.stem)
+def test_every_released_call_still_binds(snapshot):
+    today = PUBLIC["signatures"]()
+    for name, before in json.loads(snapshot.read_text()).items():
+        now = today[name]
+        assert (before is None) == (now is None), name
+        positional, keyword = (
+            [[p for p in parameters or () if (p[1] == "KEYWORD_ONLY") == by_name]
+             for parameters in (before, now)]
+            for by_name in (False, True)
+        )  # fmt: skip
+        for was, has in zip(positional[0], positional[1][: len(positional[0])], strict=True):
+            assert has == was or (was[2] is None and has[:2] == was[:2]), name
+        assert all(parameter in keyword[1] for parameter in keyword[0]), name
+        added = [p for p in now or () if p[0] not in [was[0] for was in before]]
+        assert all(default is not None for _, _, default in added), name
+
+
+def test_the_manual_shows_todays_interface():
+    for path, text in PUBLIC["pages"]().items():
+        assert path.read_text("utf-8") == text, "run python scripts/public_api.py docs"
+    shown = {*" ".join(PUBLIC["SECTIONS"].values()).split(), *PUBLIC["FILTERS"], "scenarios"}
+    assert shown == {*spf.__all__, *PUBLIC["RETURNED"]}
+
+
+@pytest.mark.parametrize("name", [n for n in spf.__all__ if isinstance(getattr(spf, n), type)])
+def test_every_member_of_a_public_class_says_what_it_gives(name):
+    owners = [owner for owner in getattr(spf, name).__mro__ if owner.__module__.startswith("spf.")]
+    members = {
+        key for owner in owners for key, value in vars(owner).items() if hasattr(value, "__get__")
+    }
+    for member in members:
+        documented = any(vars(owner)[member].__doc__ for owner in owners if member in vars(owner))
+        assert documented or member.startswith("_"), member
+
+
+def test_the_citation_is_of_this_version():
+    citation = yaml.safe_load((ROOT / "CITATION.cff").read_text("utf-8"))
+    assert citation["version"] == spf.__version__
