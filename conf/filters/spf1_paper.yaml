@@ -7,3 +7,4 @@ spf1_paper:
   propagation: taylor
   check_map: false
   match_moments: false
+  _presentation: {label: SPF-1 as published, marker: x, dashes: "--"}

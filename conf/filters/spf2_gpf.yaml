@@ -2,3 +2,4 @@
 spf2_gpf:
   class: SPF2
   switch: true
+  _presentation: {label: SPF-2/GPF, colour: "#332288", marker: D}

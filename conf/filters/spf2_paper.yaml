@@ -7,3 +7,4 @@ spf2_paper:
   propagation: taylor
   check_map: false
   match_moments: false
+  _presentation: {label: SPF-2 as published, marker: "+", dashes: "--"}

@@ -5,8 +5,15 @@ from typing import Any
 
 import yaml
 
+from pipeline.system import extensions
+
 GROUPS = ("scenario", "filters", "executor", "experiment")
-FILE_OPTIONS = {"tracking": ("tdm", "stations", "eop")}  # of packaged scenarios
+# For each packaged scenario that reads files, the options that name them.
+FILE_OPTIONS = {
+    scenario: options
+    for extension in extensions.installed()
+    for scenario, options in extension.file_options.items()
+}
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel carries the configs inside the package; a checkout has them beside it.

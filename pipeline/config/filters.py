@@ -8,6 +8,7 @@ import spf
 from pipeline.config import catalogue
 from pipeline.config.fingerprint import CODE, digest_of_numbers
 from pipeline.config.keys import check_arguments
+from pipeline.config.presentation import PRESENTATION_KEY
 from pipeline.config.recipe import Recipe
 from pipeline.config.schema import Settings, StudyConfig
 from pipeline.system import user_code
@@ -57,7 +58,7 @@ def _recipe(name: str, entry: Settings, base: str) -> Recipe:
             cls = _filter_class(module, _own_class(module, base, entry.get("class")), name)
         files[f"{CODE}the numbers in {path.name}"] = digest_of_numbers(cls)
     arguments = signature_of(cls).parameters
-    ours = {"class", "path", "particles"} | ({"label"} - arguments.keys())
+    ours = {"class", "path", "particles", PRESENTATION_KEY} | ({"label"} - arguments.keys())
     settings = _complete(cls, {key: v for key, v in entry.items() if key not in ours}, name)
     recipe = Recipe(cls, settings, str(path) if path else None, files)
     return recipe.presented(

@@ -11,10 +11,9 @@ from pipeline.config.fingerprint import CODE, digest
 from pipeline.config.keys import check_arguments
 from pipeline.config.schema import ScenarioConfig, Settings, StudyConfig
 from pipeline.recording import read_recording
-from pipeline.system import user_code
+from pipeline.system import extensions, user_code
 from pipeline.system.errors import UserError, as_user_errors, blaming
 from spf.base.annotations import signature_of
-from spf.orbits.tracking import Tracking
 from spf.tables.frame import frame_of
 from spf.tables.keys import Keys
 from spf.tables.source import Source
@@ -29,8 +28,9 @@ def build_scenario(config: StudyConfig) -> tuple[spf.Scenario, dict[str, str]]:
     if config.scenario.name in catalogue.FILE_OPTIONS:
         files[f"{CODE}the scenario, which come from its files"] = digest(scenario)
     if source:
-        if isinstance(scenario, Tracking):
-            raise UserError("a satellite's measurements come from its `tdm`: leave `data` out")
+        extension = extensions.of_scenario(scenario)
+        if extension and extension.data_refusal:
+            raise UserError(extension.data_refusal)
         if not frame or scenario.observations is None:
             scenario = read_recording(source, scenario, table_keys(config), bool(frame))
         elif "std" in config.table:

@@ -8,12 +8,12 @@ import xarray as xr
 
 from pipeline.metrics.scores import RESOLUTION, WHOLE_STATE, LostRule, Scores, mean, ranked_groups
 from pipeline.metrics.tally import slices
+from pipeline.system import extensions
 from pipeline.system.errors import UserError
 
 TIMES_TYPICAL = 10
 SAMPLED_RUNS = 2000
 FEW_RUNS, LAST_STEPS = 10, 10  # with fewer runs, one last error may be small by luck
-ORBIT = "position", "velocity"
 
 
 def lost_rule(
@@ -42,8 +42,9 @@ def lost_rule(
         return LostRule(level, {})
     is_true = results.attrs["scored_against"] == "truth"
     typical = _typical_errors(results, is_recorded or results.sizes["run"] < FEW_RUNS)
-    if "orbit" in results.attrs:  # one orbit may show a force or a bias that the next one hides
-        typical = {group: size for group, size in typical.items() if group in ORBIT}
+    extension = extensions.of_results(results.attrs)
+    if extension and extension.lost_groups is not None:
+        typical = {group: size for group, size in typical.items() if group in extension.lost_groups}
     whose = "the best filter's median last error" if is_true else "the exact posterior's spread"
     limits = {group: TIMES_TYPICAL * size for group, size in typical.items()}
     return LostRule(level, limits, f"{TIMES_TYPICAL} times {whose}", is_relative=True)

@@ -11,7 +11,7 @@ import xarray as xr
 import yaml
 from scipy import special
 
-from pipeline.config.labels import labels_of
+from pipeline.config.presentation import labels_of
 from pipeline.metrics.lost import lost_rule
 from pipeline.metrics.paired import Family
 from pipeline.metrics.scores import Scores, groups_of, mean, ranked_groups, sum_by_group
@@ -50,7 +50,8 @@ class ScoredStudy:
         self.filters: list[str] = results["filter"].values.tolist()
         self.counts: list[int] = sorted(results["particles"].values.tolist())
         sections = self.config.get("filters") or {}
-        self.labels = labels_of({name: sections.get(name) or {} for name in self.filters})
+        self.filter_configs = {name: sections.get(name) or {} for name in self.filters}
+        self.labels = labels_of(self.filter_configs)
         stored = self.config.get("lost") or {}
         self.rule = lost_rule(results, stored, lost_quantile, lost_error, self.recorded)
         self.troubles: dict[tuple[str, int, Status], Trouble] = {}

@@ -33,7 +33,10 @@ class Chapter(NamedTuple):
         for name in set(NOT_FROM_THE_PAPER) & set(study.labels):
             study.labels[name] += MARK
         marked["label"] = marked["filter"].map(study.labels)
-        views = [View(study, marked, looks_of(study.labels), count) for count in study.counts]
+        views = [
+            View(study, marked, looks_of(study.labels, study.filter_configs), count)
+            for count in study.counts
+        ]
         parts: list[Table | Picture | None] = [tables.overview(marked, rmse_labels(study))]
         parts += [tables.accuracy(marked, *group) for group in study.units.items()]
         parts += [gallery.show(plot, view) for plot in self.plots for view in views]

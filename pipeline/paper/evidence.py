@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import xarray as xr
 
-from pipeline.config.labels import BUILT_IN
+from pipeline.config.presentation import labels_of
 from pipeline.metrics.intervals import Interval, proportion, ratio_of_sums
 from pipeline.metrics.scores import WHOLE_STATE, LostRule, Scores, mean
 from pipeline.metrics.tally import batched
@@ -72,7 +72,8 @@ def weakest(findings: Iterable[Finding]) -> Finding:
 
 
 def label(name: str) -> str:
-    return BUILT_IN[name.removesuffix("_paper").removesuffix("_gpf")]
+    plain = name.removesuffix("_paper").removesuffix("_gpf")
+    return labels_of({plain: {}})[plain]
 
 
 def paired_ratio(above: xr.DataArray, below: xr.DataArray | float = 1.0) -> Interval:

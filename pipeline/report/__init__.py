@@ -68,5 +68,5 @@ def _write_tables(report: StudyReport | SweepReport, folder: Path) -> None:
         write_csv(report.comparisons, folder / "comparisons.csv")
         if report.study.recorded or (report.study.smoothed and has_few_rows(report.study.results)):
             write_estimates(report.study.results, folder / "estimates.csv")
-        if report.orbits:
-            report.orbits.write_ephemerides(folder)
+        if report.extension:
+            report.extension.write_files(folder)

@@ -9,6 +9,7 @@ from pathlib import Path
 from pipeline.report.gallery import COLUMN, FIGURES, file_name
 from pipeline.store.outputs import Outputs
 from pipeline.study.study import Study
+from pipeline.system import extensions
 from pipeline.system.errors import UserError
 
 PAGE = "report.html"
@@ -23,7 +24,11 @@ _OPENINGS = {
     "estimates.csv": rb"run,filter,particles,step,time,",
     "method.txt": rb"The study was run with spf ",
     "claims.md": rb"\|[^\n]*\| Measured \[95 %\] \|",
-    "*.oem": rb"CCSDS_OEM_VERS.*\nORIGINATOR = SPF\s",
+}
+_EXTRA_OPENINGS = {
+    pattern: opening
+    for extension in extensions.installed()
+    for pattern, opening in extension.file_openings.items()
 }
 _OPENING_BYTES = 65_536
 
@@ -34,8 +39,8 @@ def check_study_report(study: Study) -> None:
     names = [*TABLES, "comparisons.csv", *[PAGE, "method.txt"] * study.config.report]
     if layout.is_smoothed or (layout.attributes["same_observations"] and len(layout.times) > 1):
         names.append("estimates.csv")
-    if "orbit" in layout.attributes:
-        endings = [".oem", *[".filtered.oem"] * layout.is_smoothed]
+    if extension := extensions.of_results(layout.attributes):
+        endings = extension.file_suffixes(layout.is_smoothed)
         names += [file_name(name) + ending for name in layout.filters for ending in endings]
     Outputs(study.out).check(names)
     if study.config.data and Path(study.config.data).resolve() in (
@@ -51,19 +56,19 @@ def check_sweep_report(out: Path, has_page: bool) -> None:
 def report_drafts(out: Path, has_page: bool) -> AbstractContextManager[Path]:
     """The folder in which to write a report for `out`.
 
-    An earlier report's ephemerides and figures must not pass for this one's, so they go.
+    An earlier report's extra files and figures must not pass for this one's, so they go.
     """
     try:
         out.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise UserError(f"cannot write the report to {out}: {error.strerror}") from None
-    superseded = ["*.oem", *[f"{FIGURES}/*", f"{FIGURES}/{COLUMN}/*"] * has_page]
+    superseded = [*_EXTRA_OPENINGS, *[f"{FIGURES}/*", f"{FIGURES}/{COLUMN}/*"] * has_page]
     return Outputs(out, unlisted=set(_recognised(out))).drafts("report", superseded)
 
 
 def _recognised(out: Path) -> Iterator[str]:
     """The files in `out` that a report has written, to judge by their content."""
-    for pattern, opening in _OPENINGS.items():
+    for pattern, opening in (_OPENINGS | _EXTRA_OPENINGS).items():
         for path in out.glob(pattern):
             if re.match(opening, _read(path, _OPENING_BYTES), re.DOTALL):
                 yield path.name

@@ -1,19 +1,32 @@
 """A paragraph on how a study was done, for a paper."""
 
 import json
-from pathlib import Path
 
-import yaml
-
+from pipeline.config.presentation import source_of
 from pipeline.metrics.criterion import CRPS, DISTANCE, MARGIN
 from pipeline.metrics.ranking import Ranking
 from pipeline.metrics.scored import ScoredStudy
 from pipeline.report import notes
 from pipeline.system.versions import NUMERICAL, PROJECT
 from spf.base.reprs import listed, some
+from spf.filters.presentation import SPF
 
-SOURCES = yaml.safe_load(Path(__file__).with_name("sources.yaml").read_text(encoding="utf-8"))
-SOURCE_OF = {cls: key for key, source in SOURCES.items() for cls in source.get("filters", ())}
+GNEITING_2007 = (
+    "T. Gneiting and A. E. Raftery, Strictly proper scoring rules, prediction, and estimation, "
+    "Journal of the American Statistical Association 102(477), 2007."
+)
+EFRON_1987 = (
+    "B. Efron, Better bootstrap confidence intervals, Journal of the American Statistical "
+    "Association 82(397), 1987."
+)
+TICHAVSKY_1998 = (
+    "P. Tichavský, C. H. Muravchik and A. Nehorai, Posterior Cramér-Rao bounds for discrete-time "
+    "nonlinear filtering, IEEE Transactions on Signal Processing 46(5), 1998."
+)
+GILL_1995 = (
+    "R. D. Gill and B. Y. Levit, Applications of the van Trees inequality: a Bayesian Cramér-Rao "
+    "bound, Bernoulli 1(1/2), 1995."
+)
 
 
 def method(ranking: Ranking) -> list[str]:
@@ -27,25 +40,24 @@ def method(ranking: Ranking) -> list[str]:
 
     others = [f"{name} {versions[name]}" for name in NUMERICAL[1:] if name in versions]
     text = [
-        f"The study was run with spf {versions.get(PROJECT, '')} {cite('spf')}"
+        f"The study was run with spf {versions.get(PROJECT, '')} {cite(SPF)}"
         + f" ({', '.join(others)})" * bool(others)
         + "."
     ]
     filters = []
     for name in dict.fromkeys(cell.filter for cell in study.cells):
-        settings = (study.config.get("filters") or {}).get(name) or {}
-        source = None if "path" in settings else SOURCE_OF.get(settings.get("class", ""))
+        source = source_of(name, study.filter_configs[name])
         counts = [cell.particles for cell in study.cells if cell.filter == name]
         filters.append(study.called(name, *counts) + (f" {cite(source)}" if source else ""))
     text += [
         f"It compares {listed(filters) or 'no filter'} on {_data(study)}.",
         *notes.rules(study),
     ]
-    text.append(f"Means have 95 % BCa bootstrap intervals over runs {cite('efron')}.")
+    text.append(f"Means have 95 % BCa bootstrap intervals over runs {cite(EFRON_1987)}.")
     score = f"the {ranking.criterion.name}"
     margin = f"{MARGIN:g} " + ("σ" if ranking.criterion.name == DISTANCE else "a step")
     if ranking.criterion.name == CRPS:
-        score = f"the continuous ranked probability score of each state {cite('gneiting')}"
+        score = f"the continuous ranked probability score of each state {cite(GNEITING_2007)}"
         margin = f"{100 * MARGIN:g} %"
     units = "stretches of the recording" if study.recorded else "runs"
     text.append(
@@ -54,8 +66,10 @@ def method(ranking: Ranking) -> list[str]:
         "least CPU time is preferred."
     )
     if "bound" in study.yardsticks:
-        text.append(f"The bound is the posterior Cramér-Rao bound {cite('tichavsky', 'gill')}.")
-    sources = [f"[{i}] {SOURCES[key]['text']}" for i, key in enumerate(cited, 1)]
+        text.append(
+            f"The bound is the posterior Cramér-Rao bound {cite(TICHAVSKY_1998, GILL_1995)}."
+        )
+    sources = [f"[{i}] {source}" for i, source in enumerate(cited, 1)]
     return [" ".join(text), *sources]
 
 

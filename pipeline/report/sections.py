@@ -17,7 +17,6 @@ from pipeline.report.figures import (
     consistency,
     efficiency,
     one_state,
-    orbit,
     posteriors,
     recorded_data,
     smoothing,
@@ -26,10 +25,10 @@ from pipeline.report.figures import (
 from pipeline.report.figures.view import View, rmse_labels
 from pipeline.report.gallery import Gallery, Picture
 from pipeline.report.method import method
-from pipeline.report.orbits import Orbits
 from pipeline.report.page import Section, Table
 from pipeline.report.style import looks_of
 from pipeline.report.verdict import Verdict
+from pipeline.system import extensions
 
 ON_RECORDING = recorded_data.estimates, recorded_data.innovations, recorded_data.log_likelihood
 
@@ -55,8 +54,9 @@ class StudyReport:
         return Verdict(self.ranking).sentences()
 
     @cached_property
-    def orbits(self) -> Orbits | None:
-        return Orbits(self.study) if "orbit" in self.study.results.attrs else None
+    def extension(self) -> extensions.ExtensionReport | None:
+        extension = extensions.of_results(self.study.results.attrs)
+        return extension.report(self.study) if extension else None
 
     @property
     def title(self) -> str:
@@ -66,13 +66,13 @@ class StudyReport:
         return tables.overview(self.summary, rmse_labels(self.study))
 
     def warnings(self) -> list[str]:
-        bare = "With store.covariance=false, the orbits have no covariances, and no figure of them."
-        is_bare = self.orbits is not None and "covariance" not in self.study.results
-        return [*notes.warnings(self.study, self.summary), *[bare] * is_bare]
+        extra = self.extension.warnings() if self.extension else []
+        return [*notes.warnings(self.study, self.summary), *extra]
 
     def sections(self, gallery: Gallery) -> list[Section]:
         """The verdict, one table and the main figures. The rest is folded."""
-        study, summary, looks = self.study, self.summary, looks_of(self.study.labels)
+        study, summary = self.study, self.summary
+        looks = looks_of(study.labels, study.filter_configs)
         # The counts between the ends are in the tables and the sweeps.
         ends = [View(study, summary, looks, count) for count in (study.counts[0], study.counts[-1])]
         views = ends[1:] if ends[0].note() == ends[1].note() else ends
@@ -98,10 +98,7 @@ class StudyReport:
         if study.smoothed:
             smoothed = [tables.smoothing(summary, rmse_labels(study.smoothed))]
             smoothed += each(smoothing.smoothed_rmse, smoothing.smoothed_estimates)
-        in_orbit: list[Table | Picture | None] = []
-        if self.orbits and views:
-            in_orbit = [self.orbits.residual_table(), *once(orbit.uncertainty, for_paper=True)]
-            in_orbit += [gallery.show(orbit.residuals, views[-1], f) for f in self.orbits.cells]
+        extra = self.extension.sections(views[-1], gallery) if self.extension and views else []
         folded: dict[str, Sequence[Table | Picture | None]] = {
             "Estimates": each(*ON_RECORDING) if study.recorded else [],
             "Accuracy": [tables.accuracy(summary, *group) for group in study.units.items()]
@@ -130,7 +127,7 @@ class StudyReport:
             Section("", verdict=self.verdict),
             Section("", [self.overview()], [notes.description(study)]),
             Section("", pictures, warnings=self.warnings()),
-            Section("The orbit", in_orbit),
+            *extra,
             Section("Smoothing", smoothed),
             *(Section(title, parts, is_folded=True) for title, parts in folded.items()),
             Section("The method, for a paper", notes=method(self.ranking), is_folded=True),

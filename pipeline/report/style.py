@@ -4,30 +4,16 @@ import zlib
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
-# From the colour-blind-safe palettes of Okabe and Ito, and of Tol. No palette tells twenty lines
-# apart, so a colour is shared only by filters that seldom meet, and never with its marker.
-BLUE, SKY, GREEN, ORANGE, RED, PINK = (
-    "#0072B2",
-    "#56B4E9",
-    "#009E73",
-    "#E69F00",
-    "#D55E00",
-    "#CC79A7",
-)
-INDIGO, WINE, OLIVE, GREY, BLACK, TEAL = (
-    "#332288",
-    "#882255",
-    "#999933",
-    "#888888",
-    "#000000",
-    "#44AA99",
-)
+from pipeline.config.presentation import packaged_presentation
+from pipeline.config.schema import Settings
+
+# For the user's own filters. No packaged filter has one of these colours.
 OWN_COLOURS = ("#AA3377", "#225522", "#663300", "#EE6677", "#6677DD", "#BBAA00")
 OWN_MARKERS = ("X", "P", "*", "d", "^")
 
 
 class Look(NamedTuple):
-    """The fields are keywords of `Axes.plot`."""
+    """A filter's line. The fields are keywords of `Axes.plot`."""
 
     label: str
     color: str
@@ -35,44 +21,20 @@ class Look(NamedTuple):
     linestyle: str = "-"
 
 
-BUILT_IN: dict[str, tuple[str, ...]] = {
-    "spf1": (SKY, "s"),
-    "spf2": (BLUE, "o"),
-    "spf2_gpf": (INDIGO, "D"),
-    "spf1_paper": (SKY, "x", "--"),
-    "spf2_paper": (BLUE, "+", "--"),
-    "spfx": (GREEN, "d"),
-    "bpf": (RED, "v"),
-    "apf": (ORANGE, "^"),
-    "gpf": (PINK, "<"),
-    "rpf": (WINE, "^", "--"),
-    "lpf": (OLIVE, ">", "--"),
-    "sis_ekf": (WINE, ">"),
-    "sis_ukf": (OLIVE, "p"),
-    "sis_gsf": (TEAL, "h"),
-    "mcfpf": (INDIGO, "v", "--"),
-    "ekf": (GREY, "s", "-."),
-    "iekf": (BLACK, "P", "-."),
-    "ukf": (ORANGE, "D", "-."),
-    "gsf": (TEAL, "<", "-."),
-    "ckf": (PINK, "D", "-."),
-    "enkf": (OLIVE, "o", ":"),
-    "etkf": (TEAL, "s", ":"),
-    "engmf": (INDIGO, "h", ":"),
-    "pfpf": (WINE, "p", "--"),
-    "tpf": (PINK, "*", "--"),
-    "sqmc": (RED, "^", "--"),
-    "grid": (GREY, "X", "--"),
-}
+def looks_of(labels: Mapping[str, str], sections: Mapping[str, Settings]) -> dict[str, Look]:
+    """The look of each filter, given its label and its section of the study's config.
 
-
-def looks_of(labels: Mapping[str, str]) -> dict[str, Look]:
-    """A user's filter gets its look from its name; of two that clash, the later name moves on."""
-    looks = {name: Look(labels.get(name, name), *look) for name, look in BUILT_IN.items()}
-    for name in sorted(labels.keys() - BUILT_IN.keys()):
+    A user's filter gets its look from a hash of its name, so that it is the same in every study.
+    If two would clash, the later name takes the next free one.
+    """
+    looks: dict[str, Look] = {}
+    for name, label in sorted(labels.items()):
+        if packaged := packaged_presentation(name, sections[name]):
+            looks[name] = Look(label, packaged.colour, packaged.marker, packaged.dashes)
+            continue
         first = zlib.crc32(name.encode())
         choices = [
-            Look(labels[name], OWN_COLOURS[i % len(OWN_COLOURS)], OWN_MARKERS[i % len(OWN_MARKERS)])
+            Look(label, OWN_COLOURS[i % len(OWN_COLOURS)], OWN_MARKERS[i % len(OWN_MARKERS)])
             for i in range(first, first + len(OWN_COLOURS) * len(OWN_MARKERS))
         ]
         looks[name] = min(choices, key=lambda choice: _clashes(choice, looks.values()))
@@ -80,5 +42,6 @@ def looks_of(labels: Mapping[str, str]) -> dict[str, Look]:
 
 
 def _clashes(choice: Look, taken: Iterable[Look]) -> tuple[int, int]:
+    """How many of `taken` share both its colour and its marker, and how many share its colour."""
     markers = [look.marker for look in taken if look.color == choice.color]
     return markers.count(choice.marker), len(markers)

@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from pipeline.config.schema import Settings
 from pipeline.metrics.summary import column
 from pipeline.report import tables
 from pipeline.report.figures.sweeps import along_setting
@@ -25,6 +26,7 @@ class JobSummary:
     rmse_labels: dict[str, str]
     warnings: list[str]
     answer: str
+    filter_configs: dict[str, Settings]
 
     @classmethod
     def of(cls, report: StudyReport) -> "JobSummary":
@@ -33,7 +35,8 @@ class JobSummary:
             for key, value in report.study.overrides.items()
         }
         labels = rmse_labels(report.study)
-        return cls(settings, report.summary, labels, report.warnings(), report.verdict[0])
+        configs = report.study.filter_configs
+        return cls(settings, report.summary, labels, report.warnings(), report.verdict[0], configs)
 
 
 def _settings(jobs: dict[Path, JobSummary]) -> pd.DataFrame:
@@ -94,7 +97,8 @@ class SweepReport:
         return [top, *self._along(gallery, False)]
 
     def _along(self, gallery: Gallery, is_folded: bool) -> list[Section]:
-        looks = looks_of(dict(self.summary[["filter", "label"]].to_numpy()))
+        configs = {k: v for _, job in self.jobs for k, v in job.filter_configs.items()}
+        looks = looks_of(dict(self.summary[["filter", "label"]].to_numpy()), configs)
         labels = {column(g, "rmse"): label for g, label in self.rmse_labels.items()}
         labels |= (
             {"anees": "ANEES"}

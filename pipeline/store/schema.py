@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pipeline.system import extensions
 from spf.estimation.track import DIAGNOSTICS
 
 FORMAT_VERSION = 1
@@ -107,12 +108,12 @@ SMOOTHED = {  # with smooth=true
     "smoothed_seconds": Variable(_RUN, "CPU time of filtering and smoothing; NaN if either failed"),
     "smoothed_reason": Variable((*_RUN, "character"), "why the smoother failed", "S1"),
 }
-ORBIT = {  # of a satellite's tracking
-    "residual": Variable((*_KEPT_STEP, "measurement"), "measurement less that of the estimate"),
-    "smoothed_residual": Variable((*_KEPT_STEP, "measurement"), "the same, given all the data"),
-    "smoothed_covariance": Variable((*_KEPT_STEP, "state", "state2"), "given all the data"),
+EXTENDED = {  # by particular kinds of scenario
+    name: Variable((*_KEPT_STEP, *extra.dims), extra.long_name)
+    for extension in extensions.installed()
+    for name, extra in extension.variables.items()
 }
-VARIABLES = ALWAYS | OPTIONAL | SMOOTHED | ORBIT
+VARIABLES = ALWAYS | OPTIONAL | SMOOTHED | EXTENDED
 
 
 def kept_particles(count: int, steps: int) -> int:

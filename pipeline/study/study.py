@@ -14,18 +14,18 @@ from pipeline.config.compose import Job
 from pipeline.config.filters import build_recipes
 from pipeline.config.fingerprint import CODE, digest_of_numbers
 from pipeline.config.input_files import named_files, recording
-from pipeline.config.labels import labels_of
+from pipeline.config.presentation import labels_of
 from pipeline.config.recipe import Recipe
 from pipeline.config.scenarios import build_scenario
 from pipeline.config.schema import ScenarioConfig, Settings, StudyConfig
 from pipeline.store.inputs import STUDY, InputFile
 from pipeline.store.schema import DIGEST, Cell, Layout
 from pipeline.store.yaml_writer import as_yaml
+from pipeline.system import extensions
 from pipeline.system.errors import UserError, blaming
 from pipeline.system.pickling import pack
 from pipeline.system.versions import RECORDED, source_digest, versions
 from pipeline.work.runner import TaskRunner
-from spf.orbits.tracking import Tracking
 
 
 @dataclass(frozen=True)
@@ -172,6 +172,7 @@ def _layout(
         name: {"states": list(group.states), "unit": group.unit, "ranked": name in scenario.groups}
         for name, group in (scenario.groups | scenario.ungrouped).items()
     }
+    extension = extensions.of_scenario(scenario)
     return Layout(
         filters={name: recipe.has_particles for name, recipe in recipes.items()},
         counts=counts,
@@ -197,7 +198,7 @@ def _layout(
             "notes": json.dumps(list(model.tracer.notices.given.values())),
             "overrides": json.dumps(swept),
         }
-        | ({"orbit": scenario.legend.as_json()} if isinstance(scenario, Tracking) else {}),
+        | ({extension.name: extension.describe(scenario)} if extension else {}),
         fingerprint=_fingerprint(config, scenario, recipes, files),
     )
 

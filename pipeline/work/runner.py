@@ -14,9 +14,10 @@ import spf
 from pipeline.metrics import crps
 from pipeline.store.schema import KEPT_RUNS, VARIABLES, Cell, Status, encoded, kept_particles
 from pipeline.store.shard import Arrays, Shard
+from pipeline.system import extensions
 from pipeline.system.errors import blaming
 from pipeline.system.time_limit import TimedOut, time_limit
-from pipeline.work import baselines, orbits, smoothing
+from pipeline.work import baselines, smoothing
 from pipeline.work.scoring import nees, rank_of
 from pipeline.work.task import Task, no_bound
 from pipeline.work.warm_up import warm_up
@@ -25,7 +26,6 @@ from spf.base.flags import Flag
 from spf.base.timing import working_seconds
 from spf.baselines.exact import is_within_reach
 from spf.estimation.track import DIAGNOSTICS
-from spf.orbits.tracking import Tracking
 
 _ASIDE = 0.25  # other threads that work less than this share are Ray's, and not the filter's
 
@@ -56,6 +56,10 @@ class TaskRunner:
     @property
     def model(self) -> spf.Model:
         return self.scenario.model
+
+    @cached_property
+    def extension(self) -> extensions.Extension | None:
+        return extensions.of_scenario(self.scenario)
 
     @cached_property
     def rank(self) -> int:
@@ -152,8 +156,11 @@ class TaskRunner:
         kept = len(task.cells), kept_runs, steps
         if kept_runs and self.model.sensor.gate is not None:
             arrays["rejected"] = np.zeros((*kept, self.model.sensor.size), "i1")
-        if kept_runs and isinstance(self.scenario, Tracking):
-            arrays |= orbits.blank_results(kept, self.model, self.smooth, self.covariance)
+        if kept_runs and self.extension:
+            sizes = {"measurement": self.model.sensor.size, "state": n, "state2": n}
+            for name in self.extension.stored_variables(self.smooth, self.covariance):
+                dims = self.extension.variables[name].dims
+                arrays[name] = np.full((*kept, *(sizes[dim] for dim in dims)), np.nan)
         most = max(cell.particles for cell in task.cells)
         if kept_runs and most and n <= 2:
             points = (len(task.cells), kept_runs, steps, kept_particles(most, steps))
@@ -197,8 +204,13 @@ class TaskRunner:
                 rows["flags"][i, watchers[i].warned] |= Flag.WARNING
             if smoother:
                 smoothing.record(smoother, i, rows, self.rank)
-            if i < len(rows.get("residual", ())):
-                orbits.record(self.scenario, smoother.track if smoother else None, i, rows)
+            if self.extension and runs[i] < KEPT_RUNS:
+                smoothed = smoother.track if smoother else None
+                extras = self.extension.compute(
+                    self.scenario, rows["observation"][i], rows["estimate"][i], smoothed
+                )
+                for name in extras.keys() & rows.keys():
+                    rows[name][i] = extras[name]
         return [outcome.reason for outcome in outcomes], warned
 
     def _run_filter(

@@ -24,7 +24,9 @@ SIGMAS = {"spf2": 0.1, "mine": 0.3}
 
 def view_of(data):
     study = ScoredStudy(data)
-    return View(study, summarise(study), looks_of(study.labels), study.counts[0])
+    return View(
+        study, summarise(study), looks_of(study.labels, study.filter_configs), study.counts[0]
+    )
 
 
 def drawn(axes, label):

@@ -14,6 +14,7 @@ import pandas as pd
 import pytest
 import synthetic
 
+from pipeline.config import catalogue
 from pipeline.metrics.scored import ScoredStudy
 from pipeline.metrics.summary import summarise
 from pipeline.report import write_report
@@ -21,7 +22,7 @@ from pipeline.report.background import Background
 from pipeline.report.figures import accuracy
 from pipeline.report.figures.view import View
 from pipeline.report.gallery import Gallery, file_name
-from pipeline.report.style import BUILT_IN, looks_of
+from pipeline.report.style import looks_of
 from pipeline.store.outputs import CHECKSUMS, Outputs
 from spf.base.fonts import drawable
 
@@ -191,9 +192,13 @@ def test_unlike_studies_do_not_share_a_unit_and_their_order_does_not_matter(tmp_
 
 def test_looks_are_distinct_and_do_not_depend_on_the_company():
     own = [f"mine{i}" for i in range(20)]
-    looks = looks_of({name: name for name in [*BUILT_IN, *own]})
-    assert len({(look.color, look.marker) for look in looks.values()}) == len(BUILT_IN) + len(own)
-    assert looks_of({"mine": "m"})["mine"] == looks_of({"bpf": "b", "mine": "m"})["mine"]
+    names = [*catalogue.names("filters"), *own]
+    looks = looks_of({name: name for name in names}, {name: {} for name in names})
+    assert len({(look.color, look.marker) for look in looks.values()}) == len(names)
+    assert (
+        looks_of({"own0": "own0"}, {"own0": {}}).items()
+        <= looks_of({"bpf": "b", "own0": "own0"}, {"bpf": {}, "own0": {}}).items()
+    )
 
 
 def test_the_page_opens_with_the_verdict_and_folds_the_rest(awkward):
@@ -207,7 +212,7 @@ def test_the_page_opens_with_the_verdict_and_folds_the_rest(awkward):
         pdf = (awkward / "figures" / "column" / f"{name}.pdf").read_bytes()
         assert float(re.search(rb"MediaBox \[ 0 0 ([\d.]+)", pdf)[1]) <= 3.5 * 72
     method = (awkward / "method.txt").read_text("utf-8")
-    assert set(re.findall(r"(?m)^\[(\d+)\]", method)) == {"1", "2", "3", "4", "5"}
+    assert set(re.findall(r"(?m)^\[(\d+)\]", method)) == set("123456") and "Servadio" in method
 
 
 ODD = ["粒子 βé", "[a]*%_#&~^\\input{x}", '-1 --> `x"']
@@ -217,7 +222,7 @@ ODD = ["粒子 βé", "[a]*%_#&~^\\input{x}", '-1 --> `x"']
 def test_names_in_any_script_are_drawn_without_boxes(tmp_path):
     groups = {"位置": {"states": ["θ位"], "unit": "µm"}}
     study = ScoredStudy(synthetic.results(dict.fromkeys(ODD[:1], 1), groups=groups, runs=3))
-    view = View(study, summarise(study), looks_of(study.labels), 100)
+    view = View(study, summarise(study), looks_of(study.labels, study.filter_configs), 100)
     for plot in accuracy.rmse, accuracy.rmse_over_time:  # on ticks, and in a legend
         caption = Gallery(tmp_path).show(plot, view).caption
         assert ("“LiZi βé” is “粒子 βé”" in caption) == (drawable("粒") != "粒")

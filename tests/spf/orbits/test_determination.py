@@ -24,7 +24,7 @@ from campaigns import (
 )
 from numpy.testing import assert_allclose
 
-from pipeline.report.figures.orbit import along_the_orbit
+from pipeline.extensions.orbit.figures import along_the_orbit
 from pipeline.report.gallery import Gallery
 from spf import SPFX, UKF, scenarios, study
 
@@ -128,7 +128,7 @@ def test_the_orbits_own_axes():
 
 def test_a_study_writes_ephemerides_and_notices_changed_files(laser, spf, tmp_path, monkeypatch):
     def draw_the_orbits(gallery, plot, *data, draw=Gallery.draw, **options):
-        return draw(gallery, plot, *data, **options) if plot.__module__.endswith("orbit") else None
+        return draw(gallery, plot, *data, **options) if "orbit" in plot.__module__ else None
 
     monkeypatch.setattr(Gallery, "draw", draw_the_orbits)
     options = laser[0]

@@ -6,17 +6,17 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from pipeline.report import style
+from pipeline.extensions.orbit.stored import StoredOrbits
 from pipeline.report.figures.canvas import Style, label_edges, legend, log_scale, panels, with_unit
 from pipeline.report.figures.view import View
-from pipeline.report.orbits import Orbits
+from spf.filters.presentation import BLACK, BLUE, GREEN, ORANGE, PINK, RED, SKY
 from spf.orbits.times import Stamp
 
-COLOURS = style.BLUE, style.RED, style.GREEN, style.ORANGE, style.PINK, style.SKY, style.BLACK
+COLOURS = BLUE, RED, GREEN, ORANGE, PINK, SKY, BLACK
 AXES = "Radial", "Along-track", "Cross-track"
 HOUR = 3600
 EDGE = 0.9  # of an axis's reach, where what is beyond it is drawn
-RING: Style = {"markersize": 7, "color": style.BLACK, "fillstyle": "none", "markeredgewidth": 0.6}
+RING: Style = {"markersize": 7, "color": BLACK, "fillstyle": "none", "markeredgewidth": 0.6}
 
 
 def residuals(view: View, name: str) -> Figure:
@@ -24,7 +24,7 @@ def residuals(view: View, name: str) -> Figure:
 
     A triangle at the edge stands for one beyond it, and a ring marks one that was rejected.
     """
-    orbits = Orbits(view.study)
+    orbits = StoredOrbits(view.study)
     table = orbits.residuals(name)
     stations = sorted(set(table["station"]))
     looks = dict(zip(stations, cycle(product("osxD+", COLOURS)), strict=False))
@@ -51,18 +51,18 @@ def residuals(view: View, name: str) -> Figure:
 
 def uncertainty(view: View) -> Figure | None:
     """The position's standard deviation along the orbit's own axes, in the first run."""
-    orbits = Orbits(view.study)
-    if not orbits.cells or "covariance" not in view.study.results:
+    orbits = StoredOrbits(view.study)
+    if not orbits.counts or "covariance" not in view.study.results:
         return None
-    kinds = max(map(orbits.kinds, orbits.cells), key=len)
+    kinds = max(map(orbits.kinds, orbits.counts), key=len)
     figure, grid = panels(3 * len(kinds), len(kinds), 1.5, sharex=True, sharey="row")
-    for index, name in enumerate(orbits.cells):
+    for index, name in enumerate(orbits.counts):
         for column, kind in enumerate(orbits.kinds(name)):
-            states, covariances = (orbits.values(name, kind, v) for v in ("estimate", "covariance"))
+            states, covariances = (orbits.get(name, kind, v) for v in ("estimate", "covariance"))
             assert states is not None and covariances is not None
             every = max(1, len(states) // 8)
             look: Style = view.looks[name]._asdict() | {
-                "markevery": (index * every // len(orbits.cells), every)
+                "markevery": (index * every // len(orbits.counts), every)
             }
             spreads = along_the_orbit(states, covariances).T
             for axes, spread in zip(grid[column :: len(kinds)], spreads, strict=True):
@@ -83,6 +83,6 @@ def along_the_orbit(states: np.ndarray, covariances: np.ndarray) -> np.ndarray:
     return np.sqrt(np.einsum("sai,sij,saj->sa", axes, covariances[:, :3, :3], axes).clip(0))
 
 
-def _time_axis(axes: Axes, orbits: Orbits) -> None:
+def _time_axis(axes: Axes, orbits: StoredOrbits) -> None:
     epoch = Stamp.in_utc(orbits.legend.epoch).text(0).replace("T", " ")
     label_edges(axes, x=f"Hours since {epoch} UTC")
