@@ -212,7 +212,7 @@ def test_the_page_opens_with_the_verdict_and_folds_the_rest(awkward):
         pdf = (awkward / "figures" / "column" / f"{name}.pdf").read_bytes()
         assert float(re.search(rb"MediaBox \[ 0 0 ([\d.]+)", pdf)[1]) <= 3.5 * 72
     method = (awkward / "method.txt").read_text("utf-8")
-    assert set(re.findall(r"(?m)^\[(\d+)\]", method)) == set("123456") and "Servadio" in method
+    assert set(re.findall(r"(?m)^\[(\d+)\]", method)) == set("123456") and "Gordon" in method
 
 
 ODD = ["粒子 βé", "[a]*%_#&~^\\input{x}", '-1 --> `x"']
