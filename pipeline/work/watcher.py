@@ -14,7 +14,8 @@ from pipeline.store.shard import Arrays
 from pipeline.work.scoring import thin
 from spf.base.errors import StepWarning
 from spf.base.timing import working_seconds
-from spf.distributions.mixtures import GaussianSum
+from spf.distributions.gaussian_mixture import GaussianMixture
+from spf.distributions.protocols import Density
 from spf.filters.grid import PointMasses
 
 SCORED_PARTICLES = 4096  # more are thinned, which raises a score by under 0.03 % on average
@@ -65,7 +66,7 @@ class Watcher:
             self.seconds += working_seconds() - began
         self.step += 1
 
-    def _score(self, density: Any) -> None:
+    def _score(self, density: Density) -> None:
         """A density of no known kind is left to be scored as a Gaussian."""
         truth, mean = self.truth[self.step], density.mean
         if self.model.angles:  # the turn of the truth that is nearest the belief
@@ -80,7 +81,7 @@ class Watcher:
                 chosen, weights = thin(weights, SCORED_PARTICLES)
                 points = points[:, chosen]
             scored = crps.of_points(points, weights, truth)
-        elif isinstance(density, GaussianSum):
+        elif isinstance(density, GaussianMixture):
             stds = np.column_stack([part.std for part in density.parts])
             scored = crps.of_gaussian_sum(density.means - truth[:, None], stds, density.weights)
         else:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from spf.base.lazy import cached_property
 from spf.base.reprs import few, some
 from spf.distributions.ancestry import Ancestry
 from spf.distributions.gaussian import Gaussian
+from spf.distributions.protocols import Density, Distribution
 from spf.distributions.resampling import SCHEMES, Scheme
 from spf.jit import Buffer, Variable, blocks, empty, kernel, where
 from spf.jit.elementary import exp, is_finite, larger, log
@@ -37,6 +38,14 @@ class Cloud:
             log_weights = np.where(finite, 0.0 if log_weights is None else log_weights, -np.inf)
             points = np.where(finite, points, points[:, [finite.argmax()]])
         self._weigh(points, log_weights)
+
+    @classmethod
+    def from_weights(cls, points: Array, weights: Array) -> "Cloud":
+        """Unchecked: the points must be finite, and the weights must sum to 1."""
+        cloud = cls.__new__(cls)
+        cloud.points, cloud.count, cloud.weights = points, len(weights), weights
+        cloud.log_weights, cloud.log_evidence = elementary.log(weights), -math.log(len(weights))
+        return cloud
 
     def __repr__(self) -> str:
         particles = some(self.count, "particle")
@@ -189,7 +198,14 @@ def _equal_weights(count: int) -> Array:
     return weights
 
 
-def typical_points(density: Any, count: int) -> Array:
+def as_distribution(density: Density) -> Distribution:
+    """The density itself if it can be drawn from, and otherwise the Gaussian with its moments."""
+    if hasattr(density, "sample"):
+        return cast(Distribution, density)
+    return Gaussian(density.mean, density.cov)
+
+
+def typical_points(density: Density, count: int) -> Array:
     """A few draws that are always the same, for checks.
 
     A cloud is not taken at even strides, which would pick out one corner of Sobol points. It
@@ -197,7 +213,7 @@ def typical_points(density: Any, count: int) -> Array:
     """
     rng = np.random.default_rng(0)
     if not isinstance(density, Cloud):
-        return density.sample(count, rng)
+        return as_distribution(density).sample(count, rng)
     points = density.sample(count, rng, "multinomial")
     living = density.points[:, density.weights > 1e-3 / density.count]
     scores = (living - density.mean[:, None]) / (np.sqrt(density.cov.diagonal()) + 1e-300)[:, None]

@@ -1,7 +1,6 @@
 """A prior or a noise that is one of a few others, by chance."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import scipy
@@ -11,8 +10,8 @@ from spf.base.arrays import Array, as_floats
 from spf.base.errors import ModelError, NotApplicable
 from spf.base.lazy import cached_property
 from spf.distributions.gaussian import Gaussian
-from spf.distributions.mixtures import GaussianSum
-from spf.distributions.protocols import Noise
+from spf.distributions.gaussian_mixture import GaussianMixture
+from spf.distributions.protocols import Noise, NoiseLike
 from spf.numerics.elementary import log, log_sum_exp
 
 ROUNDED_WEIGHTS = 0.011  # how far their sum may be from 1, as with three of 0.33
@@ -25,7 +24,7 @@ class Mixture(Noise):
     outliers that come in each component by themselves, give a list of mixtures.
     """
 
-    def __init__(self, weights: ArrayLike, parts: Sequence[Any]) -> None:
+    def __init__(self, weights: ArrayLike, parts: Sequence[NoiseLike]) -> None:
         from spf.distributions.noise import as_noise, in_order, sized  # it knows this class
 
         weights = as_floats(weights, "a Mixture's weights")
@@ -49,7 +48,9 @@ class Mixture(Noise):
     @cached_property
     def gaussian(self) -> Gaussian:
         """The Gaussian with the same mean and covariance."""
-        return GaussianSum([part.gaussian for part in self.parts], self.weights).gaussian
+        return GaussianMixture.from_parts(
+            self.weights, [part.gaussian for part in self.parts]
+        ).gaussian
 
     @property
     def mean(self) -> Array:

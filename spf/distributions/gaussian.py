@@ -149,7 +149,7 @@ class Gaussian(Noise):
         """The points (n, N) that standard normal draws (rank, N) stand for."""
         return mapped(self.factor, normals, self.mean)
 
-    def slope(self, normals: Array) -> Array:
+    def jacobian(self, normals: Array) -> Array:
         """The Jacobian of `from_normal`."""
         return self.factor
 

@@ -12,11 +12,12 @@ from spf.base.arrays import Array
 from spf.base.errors import NotApplicable
 from spf.base.lazy import cached_property
 from spf.base.timing import one_off
-from spf.distributions.gaussian import LOG_TURN, Gaussian
+from spf.distributions.gaussian import Gaussian
 from spf.distributions.protocols import Noise
-from spf.distributions.univariate import ONE_SIGMA, ScalarMixture, is_normal
+from spf.distributions.univariate import ONE_SIGMA, UnivariateMixture, is_normal
 from spf.jit import Buffer, empty, kernel, span, when
 from spf.jit.elementary import larger, smaller
+from spf.jit.matrices import LOG_TURN
 from spf.numerics.elementary import arcsinh, exp, sinh
 
 MOST_ALTERNATIVES = 16
@@ -62,7 +63,9 @@ class Independent(Noise):
     def alternatives(self) -> Sequence[tuple[float, Noise]]:
         """Every choice of one part from each mixed component, unless there are too many."""
         choices = [
-            list(zip(p.weights, p.parts, strict=True)) if isinstance(p, ScalarMixture) else [(1, p)]
+            list(zip(p.weights, p.parts, strict=True))
+            if isinstance(p, UnivariateMixture)
+            else [(1, p)]
             for p in self.parts
         ]
         if not 1 < math.prod(map(len, choices)) <= MOST_ALTERNATIVES:
@@ -87,7 +90,7 @@ class Independent(Noise):
         pairs = zip(normals, self._quantiles, strict=True)
         return np.array([np.interp(row, _SCORES, table) for row, table in pairs])
 
-    def slope(self, normals: Array) -> Array:
+    def jacobian(self, normals: Array) -> Array:
         """The Jacobians (N, n, n) of `from_normal`."""
         log_densities = self._each("logpdf", self.from_normal(normals))
         return _diagonals(exp(-0.5 * (normals**2 + LOG_TURN) - log_densities))

@@ -25,7 +25,7 @@ class Lattice(NamedTuple):
     nodes: Array
     spacing: Array
     log_masses: Array
-    rim: Array  # the nodes next to what was cut off
+    boundary: Array  # the nodes next to what was cut off
 
 
 def integrate(
@@ -41,7 +41,9 @@ def integrate(
         )
     for reach in max(2 * np.sqrt(depth), extent) * 4.0 ** np.arange(8):
         lattice = _refine(log_density, size, reach, least, most, depth)
-        if not (lattice.log_masses[lattice.rim] > lattice.log_masses.max() - AT_THE_EDGE).any():
+        if not (
+            lattice.log_masses[lattice.boundary] > lattice.log_masses.max() - AT_THE_EDGE
+        ).any():
             break
     return lattice
 
@@ -64,8 +66,10 @@ def _refine(
         rough = roughness > SMOOTH
         if not rough.any():
             if np.count_nonzero(np.isfinite(logs)) >= least:
-                rim = (logs < logs.max() - depth + RIM) | (abs(nodes).max(axis=0) > 0.9 * reach)
-                return Lattice(nodes, spacing, logs + log(spacing).sum(), rim)
+                boundary = (logs < logs.max() - depth + RIM) | (
+                    abs(nodes).max(axis=0) > 0.9 * reach
+                )
+                return Lattice(nodes, spacing, logs + log(spacing).sum(), boundary)
             rough[(np.ptp(nodes, axis=1) / spacing).argmin()] = True
         for axis in np.flatnonzero(rough):
             spacing[axis] /= 2

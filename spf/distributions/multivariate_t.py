@@ -15,7 +15,7 @@ from spf.numerics.elementary import exp
 from spf.numerics.linalg import product
 
 
-class JointT(Noise):
+class MultivariateT(Noise):
     """`frame` holds the location and the shape matrix."""
 
     def __init__(self, frame: Gaussian, freedom: float) -> None:
@@ -54,7 +54,7 @@ class JointT(Noise):
     def from_normal(self, normals: Array) -> Array:
         return self.frame.from_normal(normals * self._stretches(normals))
 
-    def slope(self, normals: Array) -> Array:
+    def jacobian(self, normals: Array) -> Array:
         """Across the radius it is the stretch; along it, whatever conserves probability."""
         across = self._stretches(normals)
         log_ratio = standard_log_density(normals) - self._standard_log_density(normals * across)
@@ -67,10 +67,10 @@ class JointT(Noise):
         residuals, slopes = self._axes.residuals(self.frame.whiten(errors))
         return residuals, product(slopes, self.frame.whitener)
 
-    def marginal(self, rows: Sequence[int]) -> "JointT":
-        return JointT(self.frame.marginal(rows), self.freedom)
+    def marginal(self, rows: Sequence[int]) -> "MultivariateT":
+        return MultivariateT(self.frame.marginal(rows), self.freedom)
 
-    def repeated(self, size: int) -> "JointT":
+    def repeated(self, size: int) -> "MultivariateT":
         return self
 
     def _standard_log_density(self, points: Array) -> Array:

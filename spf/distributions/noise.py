@@ -13,14 +13,14 @@ from spf.distributions.blocks import Blocks, Count
 from spf.distributions.finite_mixture import Mixture
 from spf.distributions.gaussian import Gaussian
 from spf.distributions.independent import Independent
-from spf.distributions.multivariate_t import JointT
-from spf.distributions.protocols import Noise
-from spf.distributions.univariate import NewStyle, ScalarMixture, quickened
+from spf.distributions.multivariate_t import MultivariateT
+from spf.distributions.protocols import Noise, NoiseLike
+from spf.distributions.univariate import NewStyle, UnivariateMixture, quickened
 
 
-def as_noise(given: Any, what: str) -> Noise:
+def as_noise(given: NoiseLike, what: str) -> Noise:
     """What a user gave as a prior or a noise, with any labels that it has."""
-    if isinstance(given, Gaussian | Independent | JointT | Mixture | Blocks | Count):
+    if isinstance(given, Gaussian | Independent | MultivariateT | Mixture | Blocks | Count):
         return given
     if labels := _labels(given):
         noise = _converted(_by_labels(given, labels, what), what)
@@ -64,7 +64,7 @@ def _converted(given: Any, what: str) -> Noise:
     if type(given).__name__ == "multivariate_normal_frozen":
         return Gaussian(given.mean, given.cov)
     if type(given).__name__ == "multivariate_t_frozen":
-        return JointT(Gaussian(given.loc, given.shape), given.df)
+        return MultivariateT(Gaussian(given.loc, given.shape), given.df)
     if hasattr(getattr(given, "dist", None), "pmf"):
         return Count(given)
     listed = isinstance(given, list | tuple)
@@ -108,7 +108,7 @@ def _scalars(item: Any, what: str) -> list[Any]:
         return list(item.parts)
     if isinstance(item, Mixture) and item.size == 1:
         weights, parts = zip(*item.alternatives, strict=True)
-        return [ScalarMixture(np.array(weights), [_scalars(part, what)[0] for part in parts])]
+        return [UnivariateMixture(np.array(weights), [_scalars(part, what)[0] for part in parts])]
     if isinstance(item, scipy.stats.Mixture):
         return _scalars(Mixture(item.weights, item.components), what)
     if isinstance(item, scipy.stats.rv_continuous) and not item.numargs:  # such as a histogram

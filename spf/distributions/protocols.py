@@ -1,7 +1,7 @@
-"""What the filters ask of a prior or a noise. Points are always (n, N)."""
+"""What the filters ask of a belief's density, a prior and a noise. Points are always (n, N)."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 
 import numpy as np
 
@@ -9,6 +9,35 @@ from spf.base.arrays import Array
 
 if TYPE_CHECKING:
     from spf.distributions.gaussian import Gaussian
+
+
+# A prior or a noise as a user may give it, such as a SciPy distribution. `as_noise` checks it.
+NoiseLike: TypeAlias = Any
+
+
+class Density(Protocol):
+    """The least that a belief's density must offer: a mean (n,) and a covariance (n, n).
+
+    It may also have `wrapped(angles)`, to put those states about their circular mean, and
+    `sample(count, rng)`, which the smoothers then use in place of a Gaussian's draws.
+    """
+
+    @property
+    def mean(self) -> Array: ...
+
+    @property
+    def cov(self) -> Array: ...
+
+
+class Distribution(Density, Protocol):
+    """A density that can be drawn from, as are all the priors, noises, clouds and mixtures here."""
+
+    @property
+    def gaussian(self) -> "Gaussian":
+        """The Gaussian with the same mean and covariance."""
+
+    def sample(self, count: int, rng: np.random.Generator) -> Array:
+        """`count` equally weighted draws (n, count)."""
 
 
 class Noise(Protocol):
@@ -71,7 +100,7 @@ class Noise(Protocol):
     def from_normal(self, normals: Array) -> Array:
         """The points (size, N) that standard normal draws (rank, N) stand for."""
 
-    def slope(self, normals: Array) -> Array:
+    def jacobian(self, normals: Array) -> Array:
         """The Jacobians of `from_normal`: (N, size, rank), or one for all. They only steer."""
         return self.gaussian.factor
 

@@ -160,7 +160,7 @@ def _spread(scalar: Any) -> float:
     return float(scalar.ppf(ONE_SIGMA) - scalar.ppf(1 - ONE_SIGMA)) / 2
 
 
-class ScalarMixture:
+class UnivariateMixture:
     """A mixture that is one component among independent ones."""
 
     def __init__(self, weights: Array, parts: Sequence[Any]) -> None:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spf.base.arrays import Array, squared_norms
-from spf.distributions.gaussian import LOG_TURN
+from spf.jit.matrices import LOG_TURN
 from spf.numerics import factorizations
 from spf.numerics.elementary import log
 

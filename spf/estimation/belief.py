@@ -2,12 +2,14 @@
 
 from dataclasses import dataclass
 from math import nan
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 from spf.base.arrays import Array
 from spf.base.flags import NO_FLAG, Flag
 from spf.base.reprs import few
 from spf.distributions.cloud import Cloud
+from spf.distributions.gaussian import Gaussian
+from spf.distributions.protocols import Density
 from spf.estimation.divergence import THRESHOLD
 
 if TYPE_CHECKING:
@@ -17,9 +19,11 @@ OUTLIER_SIGMAS = 30
 _OUTLIER_NIS = float(OUTLIER_SIGMAS**2)
 COLLAPSED_PARTICLES = 1.05  # the effective number
 
+D = TypeVar("D", bound=Density, covariant=True)  # a filter may say which, as in Belief[Cloud]
+
 
 @dataclass(frozen=True)
-class Belief:
+class Belief(Generic[D]):
     """The state's distribution at one time, and what the step that led to it found.
 
     `density` is a `Gaussian`, a `Cloud`, or anything else with `mean` and `cov`. `memory` is
@@ -32,7 +36,7 @@ class Belief:
     """
 
     time: float
-    density: Any  # with `mean` and `cov`, and perhaps `wrapped(angles)` for a circular mean
+    density: D
     log_likelihood: float = nan
     nis: float = nan
     scouted: bool = False
@@ -118,7 +122,7 @@ def _has_collapsed(cloud: Cloud) -> bool:
 
 # Together, several times as fast as the frozen __init__.
 _new, _fill = object.__new__, vars(Belief)["__dict__"].__set__
-_BLANK = vars(Belief(nan, None))
+_BLANK = vars(Belief(nan, Gaussian.standard(0)))
 
 
 def fresh_belief(last: Belief, time: float, is_measured: bool) -> Belief:

@@ -13,12 +13,13 @@ chance under T e⁻ʰ.
 import math
 from collections.abc import Hashable
 from functools import lru_cache
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 
 from spf.base.arrays import squared_norms
 from spf.distributions.gaussian import Gaussian
+from spf.distributions.protocols import Density, Noise
 from spf.models.innovation import chi_square_quantile
 from spf.models.measurement import Measurement, ScaledMeasurement
 
@@ -30,7 +31,7 @@ TAIL, NOISE_DRAWS, STATE_DRAWS = 0.99, 2000, 100
 _SLOPE, _OFFSET = (1 - 1 / INFLATION) / 2, math.log(INFLATION) / 2
 
 
-def cumulative_sum(before: float, nis: float, measurement: Measurement, density: Any) -> float:
+def cumulative_sum(before: float, nis: float, measurement: Measurement, density: Density) -> float:
     """g after one more measurement. It is bounded, so that the alarm ends soon after a recovery.
 
     A large NIS is first discounted for what the sensor's noise can do: for its heavy tails, and for
@@ -49,14 +50,14 @@ def cumulative_sum(before: float, nis: float, measurement: Measurement, density:
 
 
 @lru_cache(maxsize=32)
-def _heaviness(noise: Any) -> float:
+def _heaviness(noise: Noise) -> float:
     """How many times as far out as a Gaussian's the tail of this noise's own NIS lies."""
     draws = noise.sample(NOISE_DRAWS, np.random.default_rng(0))
     tail = np.quantile(squared_norms(noise.gaussian.whiten(draws)), TAIL)
     return max(1.0, float(tail) / chi_square_quantile(TAIL, noise.size))
 
 
-def _unevenness(measurement: ScaledMeasurement, density: Any) -> float:
+def _unevenness(measurement: ScaledMeasurement, density: Density) -> float:
     """The noise's largest variance over likely states, as a multiple of its mean variance."""
     rng = np.random.default_rng(0)
     states = rng.multivariate_normal(density.mean, density.cov, STATE_DRAWS, check_valid="ignore")

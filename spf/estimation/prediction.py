@@ -2,15 +2,16 @@
 
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
 from spf.base.arrays import Array, squared_norms
 from spf.base.errors import Breakdown, NotApplicable
 from spf.distributions.cloud import Cloud
+from spf.distributions.convolution import Convolution
 from spf.distributions.gaussian import Gaussian
-from spf.distributions.mixtures import KernelSum
+from spf.distributions.gaussian_mixture import GaussianMixture
 from spf.distributions.normal_draws import independent_normals, matched
 from spf.distributions.protocols import Noise
 from spf.estimation.linearization import tangent_prediction
@@ -39,7 +40,7 @@ class Predictor:
     check_map: bool = True
 
     def gaussian(
-        self, density: Any, transition: Transition, rng: np.random.Generator
+        self, density: Cloud | Noise, transition: Transition, rng: np.random.Generator
     ) -> tuple[Gaussian, bool]:
         """The Gaussian fitted to moved draws."""
         if (transition := transition.over(density)).is_simulated:
@@ -51,31 +52,36 @@ class Predictor:
         return Cloud(moved).wrapped(transition.angles).gaussian, gave_up
 
     def mixture(
-        self, density: Any, transition: Transition, rng: np.random.Generator
-    ) -> tuple[KernelSum | Gaussian, bool]:
+        self, density: Cloud | Noise, transition: Transition, rng: np.random.Generator
+    ) -> tuple[Convolution | Gaussian, bool]:
         """The weighted sum of the particles' transition densities, or else a kernel estimate."""
         if (transition := transition.over(density)).is_simulated:
             cloud, gave_up = self._simulate(density, transition, rng)
-            return KernelSum.smoothing(cloud).thinned(rng), gave_up
+            estimate = GaussianMixture.kernel_estimate(cloud)
+            return Convolution(estimate.centres, estimate.kernel).thinned(rng), gave_up
         if not transition.has_density:
             raise NotApplicable("the mixture prior needs additive process noise of full rank")
-        if transition.is_linear and all(
-            isinstance(d, Gaussian) for d in (density, transition.noise)
+        if (
+            transition.is_linear
+            and isinstance(density, Gaussian)
+            and isinstance(transition.noise, Gaussian)
         ):
             return tangent_prediction(density, transition), False  # the limit of endless particles
         cloud = density if isinstance(density, Cloud) else Cloud(density.sample(self.count, rng))
         centres, gave_up = self._move(cloud.points, np.zeros_like(cloud.points), transition)
         moved = cloud.moved(centres).wrapped(transition.angles)
-        return KernelSum(moved, transition.noise).thinned(rng), gave_up
+        return Convolution(moved, transition.noise).thinned(rng), gave_up
 
     def _simulate(
-        self, density: Any, transition: Transition, rng: np.random.Generator
+        self, density: Cloud | Noise, transition: Transition, rng: np.random.Generator
     ) -> tuple[Cloud, bool]:
         states, _ = self._draw(density, Gaussian.standard(0), rng)
         moved = Cloud(transition.sample(states, rng)).wrapped(transition.angles)
         return moved, self.propagation == "taylor" or bool(moved.is_whole.any())
 
-    def _draw(self, density: Any, noise: Noise, rng: np.random.Generator) -> tuple[Array, Array]:
+    def _draw(
+        self, density: Cloud | Noise, noise: Noise, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
         """Equally weighted states, and process noise for each."""
         if isinstance(density, Cloud):
             if self.resampling != "gaussian":

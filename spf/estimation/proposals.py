@@ -11,8 +11,9 @@ import scipy
 from spf.base.arrays import Array
 from spf.base.errors import Breakdown
 from spf.distributions.cloud import Cloud
+from spf.distributions.convolution import Convolution
 from spf.distributions.gaussian import Gaussian, standard_log_density
-from spf.distributions.mixtures import GaussianSum, KernelSum
+from spf.distributions.gaussian_mixture import GaussianMixture
 from spf.distributions.normal_draws import independent_normals
 from spf.distributions.protocols import Noise
 from spf.distributions.resampling import systematic
@@ -24,7 +25,7 @@ from spf.numerics.linalg import product
 BOX_SIGMAS = 3.0
 EM_ROUNDS = 10
 
-Prior = Noise | KernelSum
+Prior = Noise | Convolution | GaussianMixture
 
 
 class Box(NamedTuple):
@@ -59,7 +60,7 @@ class Box(NamedTuple):
 
 
 def draw(
-    proposal: GaussianSum, count: int, rng: np.random.Generator, boxed: bool = False
+    proposal: GaussianMixture, count: int, rng: np.random.Generator, boxed: bool = False
 ) -> tuple[Array, Array]:
     """Points from the parts, or from a box around each, and the log density of the whole there."""
     if len(proposal.parts) == 1 and not boxed:
@@ -77,7 +78,7 @@ def draw(
 
 
 def importance_sample(
-    proposal: GaussianSum,
+    proposal: GaussianMixture,
     prior: Prior,
     log_likelihood: Callable[[Array], Array],
     count: int,
@@ -101,9 +102,9 @@ def _log_ratio(likelihood: Buffer, prior: Buffer, proposal: Buffer) -> Any:
     return ratio
 
 
-def _spans(proposal: GaussianSum, prior: Prior) -> bool:
+def _spans(proposal: GaussianMixture, prior: Prior) -> bool:
     parts = [*proposal.parts, prior.gaussian]
-    if type(prior) is not Gaussian and not isinstance(prior, KernelSum):
+    if type(prior) is not Gaussian and not isinstance(prior, Convolution | GaussianMixture):
         parts += [part.gaussian for _, part in prior.alternatives]
     return len(set(map(attrgetter("rank"), parts))) == 1
 
@@ -123,12 +124,12 @@ def weigh_prior(
     return Cloud(points, log_likelihood(points))
 
 
-def fit_by_em(points: Array, components: int) -> GaussianSum:
+def fit_by_em(points: Array, components: int) -> GaussianMixture:
     """Expectation maximisation, started from equal slices along the widest direction."""
     whole = Cloud(points).gaussian
     components = min(components, points.shape[1] // (2 * whole.rank + 2))
     if components <= 1 or not whole.rank:
-        return GaussianSum.of(whole)
+        return GaussianMixture.of(whole)
     widest = factorizations.svd(whole.factor)[0][:, 0]
     slices = (
         np.argsort(np.argsort(product(widest, points), kind="stable"))
@@ -143,4 +144,4 @@ def fit_by_em(points: Array, components: int) -> GaussianSum:
         log_weights = np.array([cloud.log_evidence for cloud in clouds])
         logs = np.array([part.log_density(points) for part in parts]) + log_weights[:, None]
         logs -= log_sum_exp(logs)
-    return GaussianSum(parts, exp(log_weights))
+    return GaussianMixture.from_parts(exp(log_weights), parts)

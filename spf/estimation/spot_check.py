@@ -7,6 +7,7 @@ import numpy as np
 
 from spf.base.arrays import Array
 from spf.distributions.cloud import typical_points
+from spf.distributions.protocols import Density
 
 POINTS = 8
 
@@ -16,7 +17,7 @@ class Witness(NamedTuple):
     values: Array
 
     @classmethod
-    def of(cls, function: Callable[[Array], Any], density: Any) -> "Witness":
+    def of(cls, function: Callable[[Array], Any], density: Density) -> "Witness":
         """At a few draws of `density`. The function may return several arrays."""
         points = typical_points(density, POINTS)
         return cls(points, np.vstack(function(points)))

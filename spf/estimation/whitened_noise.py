@@ -24,10 +24,10 @@ class _OnePartEach:
     def from_normal(self, normals: Array) -> Array:
         return self._select([part.from_normal(normals[: part.rank]).T for part in self.parts]).T
 
-    def slope(self, normals: Array) -> Array:
+    def jacobian(self, normals: Array) -> Array:
         slopes = np.zeros((len(self.parts), len(self.chosen), self.parts[0].size, self.rank))
         for slope, part in zip(slopes, self.parts, strict=True):
-            slope[..., : part.rank] = part.slope(normals[: part.rank])
+            slope[..., : part.rank] = part.jacobian(normals[: part.rank])
         return self._select(slopes)
 
     def _select(self, by_part: Any) -> Array:
@@ -87,13 +87,13 @@ class Causes:
         (states, rest), count = self._split(u), u.shape[1]
         slopes = np.zeros((count, len(states), len(u) - len(rest)))
         if self.prior is not None:
-            slopes += self.prior.slope(u[: self.prior.rank])
+            slopes += self.prior.jacobian(u[: self.prior.rank])
         if self.transition is None or self.noise is None:
             return states, slopes
         noise = self.noise
         states, by_state, by_noise = self.transition.linearize(states, noise.from_normal(rest))
         return states, np.concatenate(
-            [product(by_state, slopes), product(by_noise, noise.slope(rest))], axis=2
+            [product(by_state, slopes), product(by_noise, noise.jacobian(rest))], axis=2
         )
 
     def _split(self, u: Array) -> tuple[Array, Array]:

@@ -15,6 +15,7 @@ from spf.base.errors import Breakdown, InputError, NotApplicable, StepWarning
 from spf.base.flags import MEANINGS, Flag
 from spf.base.timing import one_off
 from spf.distributions.gaussian import Gaussian
+from spf.distributions.protocols import Density
 from spf.estimation.belief import Belief, fresh_belief
 from spf.estimation.divergence import cumulative_sum
 from spf.estimation.errors import FilterError
@@ -220,7 +221,7 @@ class Filter:
             return 4096, 4096
         return max(int(particles), 256), max(int(particles) // min(size, 4), 256)
 
-    def _for_smoothing(self, belief: Belief) -> Any:
+    def _for_smoothing(self, belief: Belief) -> Density:
         """The density to go back from."""
         return belief.density
 

@@ -11,8 +11,8 @@ from spf.base.errors import InputError
 from spf.distributions.ancestry import Ancestry
 from spf.distributions.cloud import Cloud
 from spf.distributions.gaussian import Gaussian
+from spf.distributions.gaussian_mixture import GaussianMixture
 from spf.distributions.hilbert import hilbert_order
-from spf.distributions.mixtures import KernelSum
 from spf.distributions.normal_draws import sobol_normals
 from spf.distributions.resampling import SCHEMES, Scheme
 from spf.estimation.belief import Belief
@@ -59,12 +59,12 @@ class BPF(Filter):
     def _first_belief(self, model: Model, rng: Generator) -> Belief:
         return Belief(model.start, Cloud(model.prior.sample(self.particles, rng)))
 
-    def predict(self, belief: Belief, transition: Transition, rng: Generator) -> Belief:
+    def predict(self, belief: Belief[Cloud], transition: Transition, rng: Generator) -> Belief:
         cloud = belief.density
         parents, chosen = self._parents(cloud, rng)
         return descended(belief, parents.moved(transition.sample(parents.points, rng)), chosen)
 
-    def update(self, belief: Belief, measurement: Measurement, rng: Generator) -> Belief:
+    def update(self, belief: Belief[Cloud], measurement: Measurement, rng: Generator) -> Belief:
         return _weighed(belief, measurement)
 
     def _is_due(self, cloud: Cloud) -> bool:
@@ -92,7 +92,7 @@ class RPF(BPF):
     def _parents(self, cloud: Cloud, rng: Generator) -> tuple[Cloud, Array | None]:
         if not self._is_due(cloud):
             return super()._parents(cloud, rng)
-        smooth = KernelSum.smoothing(cloud)
+        smooth = GaussianMixture.kernel_estimate(cloud)
         parents = SCHEMES[self.resampling](cloud.weights, self.particles, rng)
         points = smooth.centres.points[:, parents] + smooth.kernel.sample(self.particles, rng)
         return Cloud(np.where(cloud.is_whole[:, None], cloud.points[:, parents], points)), None
@@ -123,7 +123,7 @@ class SQMC(Filter):
         normals = sobol_normals(model.prior.rank, self.particles, rng)
         return Belief(model.start, Cloud(model.prior.from_normal(normals)))
 
-    def predict(self, belief: Belief, transition: Transition, rng: Generator) -> Belief:
+    def predict(self, belief: Belief[Cloud], transition: Transition, rng: Generator) -> Belief:
         cloud = belief.density
         transition, order = transition.over(cloud), hilbert_order(cloud.points)
         rank = 0 if transition.is_simulated else transition.noise.rank
@@ -136,11 +136,11 @@ class SQMC(Filter):
             moved = transition(cloud.points[:, chosen], transition.noise.from_normal(normals[1:]))
         return descended(belief, Cloud(moved), chosen)
 
-    def update(self, belief: Belief, measurement: Measurement, rng: Generator) -> Belief:
+    def update(self, belief: Belief[Cloud], measurement: Measurement, rng: Generator) -> Belief:
         return _weighed(belief, measurement)
 
 
-def descended(belief: Belief, moved: Cloud, parents: Array | None) -> Belief:
+def descended(belief: Belief[Cloud], moved: Cloud, parents: Array | None) -> Belief:
     """The belief with the `moved` particles, which came from these of its own."""
     if parents is not None:
         earlier = belief.density.ancestry
@@ -148,7 +148,7 @@ def descended(belief: Belief, moved: Cloud, parents: Array | None) -> Belief:
     return belief.replace(density=moved)
 
 
-def _weighed(belief: Belief, measurement: Measurement) -> Belief:
+def _weighed(belief: Belief[Cloud], measurement: Measurement) -> Belief:
     log_likelihoods, nis = measurement.weigh(belief.density)
     cloud = belief.density.reweighted(log_likelihoods)
     return belief.replace(density=cloud, log_likelihood=cloud.log_evidence, nis=nis)
@@ -177,7 +177,7 @@ class APF(BPF):
 
     def predict_and_update(
         self,
-        belief: Belief,
+        belief: Belief[Cloud],
         transition: Transition | None,
         measurement: Measurement | None,
         rng: Generator,

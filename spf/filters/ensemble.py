@@ -10,7 +10,7 @@ from spf.base.errors import InputError
 from spf.base.flags import Flag
 from spf.distributions.cloud import Cloud
 from spf.distributions.gaussian import Gaussian
-from spf.distributions.mixtures import KernelSum
+from spf.distributions.gaussian_mixture import GaussianMixture
 from spf.distributions.normal_draws import independent_normals, matched
 from spf.distributions.resampling import systematic
 from spf.estimation.batched_updates import Tangents
@@ -41,7 +41,7 @@ class _Ensemble(Filter):
         normals = matched(independent_normals(model.prior.rank, self.particles, rng))
         return Belief(model.start, Cloud(model.prior.from_normal(normals)))
 
-    def predict(self, belief: Belief, transition: Transition, rng: Generator) -> Belief:
+    def predict(self, belief: Belief[Cloud], transition: Transition, rng: Generator) -> Belief:
         moved = Cloud(transition.sample(_members(belief.density, rng), rng))
         return belief.replace(density=moved.wrapped(transition.angles), weights_psi=np.nan)
 
@@ -69,7 +69,7 @@ class EnKF(_Ensemble):
         if not self.inflation:
             raise InputError("`inflation` is a factor on the spread, such as 1.05")
 
-    def update(self, belief: Belief, measurement: Measurement, rng: Generator) -> Belief:
+    def update(self, belief: Belief[Cloud], measurement: Measurement, rng: Generator) -> Belief:
         mean = belief.estimate[:, None]
         cloud = belief.density.moved(mean + self.inflation * (belief.density.points - mean))
         # Particles outside the sensor's domain give their places to others.
@@ -157,9 +157,12 @@ class EnGMF(_Ensemble):
         " Review 127(12), 1999.",
     )
 
-    def update(self, belief: Belief, measurement: Measurement, rng: Generator) -> Belief:
-        prior, nis = KernelSum.smoothing(belief.density), measurement.weigh(belief.density)[1]
-        centres, factor = prior.centres, prior.kernel.gaussian.factor
+    def update(self, belief: Belief[Cloud], measurement: Measurement, rng: Generator) -> Belief:
+        prior, nis = (
+            GaussianMixture.kernel_estimate(belief.density),
+            measurement.weigh(belief.density)[1],
+        )
+        centres, factor = prior.centres, prior.kernel.factor
         measurement = measurement.as_additive(belief.density)
         noise, (predicted, slopes) = (
             measurement.noise.gaussian,

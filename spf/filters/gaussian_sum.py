@@ -11,7 +11,7 @@ from spf.base.arrays import Array, squared_norms
 from spf.base.errors import Breakdown
 from spf.base.flags import Flag
 from spf.distributions.gaussian import Gaussian
-from spf.distributions.mixtures import GaussianSum
+from spf.distributions.gaussian_mixture import GaussianMixture
 from spf.estimation.belief import Belief
 from spf.estimation.linearization import (
     additive_over,
@@ -65,17 +65,21 @@ class GSF(Filter):
         return [SENSOR, EQUATIONS]
 
     def _first_belief(self, model: Model, rng: Generator) -> Belief:
-        return Belief(model.start, GaussianSum.like(model.prior))
+        return Belief(model.start, GaussianMixture.like(model.prior))
 
-    def predict(self, belief: Belief, transition: Transition, rng: Generator) -> Belief:
+    def predict(
+        self, belief: Belief[GaussianMixture], transition: Transition, rng: Generator
+    ) -> Belief:
         transition = transition.over(belief.density.gaussian)
         bank = _refine(belief.density, partial(_move_bend, transition), self.components)
         shares, moves = zip(*transition.alternatives, strict=True)
         parts = [_predicted(part, move) for part in bank.parts for move in moves]
-        moved = GaussianSum(parts, np.outer(bank.weights, shares).ravel())
+        moved = GaussianMixture.from_parts(np.outer(bank.weights, shares).ravel(), parts)
         return belief.replace(density=moved.wrapped(transition.angles))
 
-    def update(self, belief: Belief, measurement: Measurement, rng: Generator) -> Belief:
+    def update(
+        self, belief: Belief[GaussianMixture], measurement: Measurement, rng: Generator
+    ) -> Belief:
         bank, log_likelihood, strained = update_bank(belief.density, measurement, self.components)
         nis = unscented_nis(belief.density.gaussian, measurement)
         return belief.replace(density=bank, log_likelihood=log_likelihood, nis=nis).flagged(
@@ -84,8 +88,8 @@ class GSF(Filter):
 
 
 def update_bank(
-    bank: GaussianSum, measurement: Measurement, most: int
-) -> tuple[GaussianSum, float, bool]:
+    bank: GaussianMixture, measurement: Measurement, most: int
+) -> tuple[GaussianMixture, float, bool]:
     """The posterior bank, the log-likelihood, and whether rounding may have spoilt them.
 
     Parts outside the sensor's domain drop out.
@@ -103,7 +107,9 @@ def update_bank(
     if not updates:
         raise Breakdown("the sensor or its derivative is not finite at any component")
     weights = exp(np.array(logs) - max(logs))
-    bank = GaussianSum([update.density for update in updates], weights / weights.sum())
+    bank = GaussianMixture.from_parts(
+        weights / weights.sum(), [update.density for update in updates]
+    )
     return bank, float(log_sum_exp(np.array(logs))), any(update.is_strained for update in updates)
 
 
@@ -113,7 +119,7 @@ def _predicted(part: Gaussian, transition: Transition) -> Gaussian:
     return tangent_prediction(part, transition)
 
 
-def _refine(bank: GaussianSum, bend: Bend, most: int) -> GaussianSum:
+def _refine(bank: GaussianMixture, bend: Bend, most: int) -> GaussianMixture:
     """Merge, then split the parts that are heaviest and most bent while there is room."""
     bank = _merge(bank, max(1, most // len(_NODES)))
     entries = [(w, part, bend(part)) for w, part in zip(bank.weights, bank.parts, strict=True)]
@@ -129,10 +135,11 @@ def _refine(bank: GaussianSum, bend: Bend, most: int) -> GaussianSum:
             mean = part.mean + node * np.sqrt(1 - NARROWING**2) * part.factor[:, axis]
             piece = Gaussian.from_factor(mean, factor)
             entries.append((weight * share, piece, bend(piece)))
-    return GaussianSum([part for _, part, _ in entries], np.array([w for w, _, _ in entries]))
+    weights, parts, _ = zip(*entries, strict=True)
+    return GaussianMixture.from_parts(np.array(weights), parts)
 
 
-def _merge(bank: GaussianSum, count: int) -> GaussianSum:
+def _merge(bank: GaussianMixture, count: int) -> GaussianMixture:
     """Gather the parts about `count` leaders, chosen as heavy and far apart. Moments are kept."""
     if len(bank.parts) <= count and bank.weights.all():
         return bank
@@ -147,10 +154,12 @@ def _merge(bank: GaussianSum, count: int) -> GaussianSum:
     groups = [np.flatnonzero(nearest == k) for k in np.unique(nearest[bank.weights > 0])]
     totals = np.array([bank.weights[group].sum() for group in groups])
     parts = [
-        GaussianSum([bank.parts[i] for i in group.tolist()], bank.weights[group] / total).gaussian
+        GaussianMixture.from_parts(
+            bank.weights[group] / total, [bank.parts[i] for i in group.tolist()]
+        ).gaussian
         for group, total in zip(groups, totals, strict=True)
     ]
-    return GaussianSum(parts, totals)
+    return GaussianMixture.from_parts(totals, parts)
 
 
 def _second_differences(values: Array, blur: Gaussian) -> Array:

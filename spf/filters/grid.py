@@ -11,9 +11,9 @@ from spf.base.errors import InputError
 from spf.base.flags import Flag
 from spf.base.lazy import cached_property
 from spf.distributions.cloud import Cloud
+from spf.distributions.convolution import Convolution
 from spf.distributions.gaussian import Gaussian, standard_log_density
 from spf.distributions.lattice import Lattice, integrate
-from spf.distributions.mixtures import KernelSum
 from spf.distributions.protocols import Noise
 from spf.estimation.belief import Belief
 from spf.estimation.spot_check import Witness
@@ -35,7 +35,7 @@ MOST_KERNEL_NODES = 100_000
 MOST_DOUBT = 1e-4
 BLUR = 0.5  # the least variance of a kernel, in squared node spacings
 
-Kernels = KernelSum | LocalKernels
+Kernels = Convolution | LocalKernels
 
 
 @dataclass(frozen=True)
@@ -61,8 +61,8 @@ class History:
         chart, centres, noise = self.chart.gaussian, np.zeros((self.chart.size, 1)), self.kernels
         if isinstance(noise, LocalKernels):
             return 1.2 * float(abs(chart.whiten(noise.centres.points)).max())
-        if isinstance(noise, KernelSum):
-            centres, noise = noise.centres.points[:, noise.centres.weights > 0], noise.kernel
+        if isinstance(noise, Convolution):
+            centres, noise = noise.centres.points[:, noise.centres.weights > 0], noise.noise
         reaches = [
             abs(chart.whiten(centres + part.mean[:, None])).max()
             + np.sqrt(2 * depth)
@@ -161,7 +161,7 @@ class Grid(Filter):
         return [EQUATIONS, FEW_STATES, ADDITIVE_PROCESS_NOISE, PRIOR_DENSITY]
 
     def _first_belief(self, model: Model, rng: Generator) -> Belief:
-        return self._showing(Belief(model.start, None), History.of(model.prior))
+        return self._showing(Belief(model.start, model.prior), History.of(model.prior))
 
     def predict(self, belief: Belief, transition: Transition, rng: Generator) -> Belief:
         belief = self._recalled(belief)
@@ -251,19 +251,19 @@ def _move(table: Tabulation, transition: Transition) -> tuple[History, bool]:
     neighbours = map(transition.function, table.neighbours)
     gaps = [np.nan_to_num(wrap_rows(n - moved, transition.angles)) for n in neighbours]
     blur = [gap * np.sqrt(BLUR * centres.weights) for gap in gaps]
-    kernels = KernelSum(centres, noise)
+    kernels = Convolution(centres, noise)
     too_fine = not transition.has_density or any(
         sum(np.square(product(kernel.gaussian.whitener, part)).sum() for part in blur) > 1
         for _, kernel in noise.alternatives
     )
     if too_fine:
         kernels = _widened(kernels, blur)
-    return _afresh(kernels, np.where(table.lattice.rim, 1.0, table.doubts)), too_fine
+    return _afresh(kernels, np.where(table.lattice.boundary, 1.0, table.doubts)), too_fine
 
 
 def _diffuse(table: Tabulation, paths: Paths, depth: float) -> tuple[History, bool]:
     gaps = sum((abs(n - table.cloud.points)[0] for n in table.neighbours), np.zeros(1))
-    doubts = np.where(table.lattice.rim, 1.0, table.doubts)
+    doubts = np.where(table.lattice.boundary, 1.0, table.doubts)
     kernels, doubts, is_rough = diffuse(table.cloud, gaps, doubts, paths.splitting, depth)
     return _afresh(
         replace(kernels, centres=kernels.centres.wrapped(paths.angles)), doubts
@@ -275,11 +275,11 @@ def _afresh(kernels: Kernels, doubts: Array) -> History:
     return History(kernels.gaussian, kernels, replace(kernels, centres=doubted))
 
 
-def _widened(kernels: KernelSum, blur: list[Array]) -> KernelSum:
+def _widened(kernels: Convolution, blur: list[Array]) -> Convolution:
     """Move a little of the centres' spread into the kernel."""
-    centres, noise = kernels.centres, kernels.kernel.gaussian
+    centres, noise = kernels.centres, kernels.noise.gaussian
     spread = centres.gaussian
     share = min(1.0, sum(np.square(product(spread.whitener, part)).sum() for part in blur))
     points = spread.mean[:, None] + np.sqrt(1 - share) * (centres.points - spread.mean[:, None])
     kernel = Gaussian.from_deviations(noise.mean, noise.factor, np.sqrt(share) * spread.factor)
-    return KernelSum(centres.moved(points), kernel)
+    return Convolution(centres.moved(points), kernel)

@@ -4,13 +4,12 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 from spf.base.errors import Breakdown
 from spf.base.flags import Flag
 from spf.distributions.cloud import Cloud
 from spf.distributions.gaussian import Gaussian
-from spf.distributions.mixtures import GaussianSum
+from spf.distributions.gaussian_mixture import GaussianMixture
 from spf.distributions.normal_draws import matched
 from spf.estimation.belief import Belief
 from spf.estimation.linearization import (
@@ -90,7 +89,7 @@ class Importance(Filter):
             points = density.sample(self.particles, rng)
         return belief.replace(density=Cloud(points))
 
-    def _smooth(self, density: Any) -> Prior:
+    def _smooth(self, density: Cloud | Prior) -> Prior:
         """With no move since the last update, the particles must give the prior density."""
         return density.gaussian if isinstance(density, Cloud) else density
 
@@ -136,7 +135,9 @@ class _KalmanProposal(Importance):
         cloud = importance_sample(proposal, prior, measurement.log_likelihood, self.particles, rng)
         return belief.replace(density=cloud)
 
-    def _propose(self, prior: Gaussian, measurement: Measurement, rng: Generator) -> GaussianSum:
+    def _propose(
+        self, prior: Gaussian, measurement: Measurement, rng: Generator
+    ) -> GaussianMixture:
         raise NotImplementedError
 
 
@@ -146,9 +147,11 @@ class SISEKF(_KalmanProposal):
 
     _presentation = Presentation("SIS-EKF", WINE, ">", "-", SERVADIO_2024)
 
-    def _propose(self, prior: Gaussian, measurement: Measurement, rng: Generator) -> GaussianSum:
+    def _propose(
+        self, prior: Gaussian, measurement: Measurement, rng: Generator
+    ) -> GaussianMixture:
         error = tangent_error(prior, measurement)
-        return GaussianSum.of(condition(prior, error, measurement.noise.gaussian).density)
+        return GaussianMixture.of(condition(prior, error, measurement.noise.gaussian).density)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -159,9 +162,11 @@ class SISUKF(_KalmanProposal):
 
     kappa: float | None = None
 
-    def _propose(self, prior: Gaussian, measurement: Measurement, rng: Generator) -> GaussianSum:
+    def _propose(
+        self, prior: Gaussian, measurement: Measurement, rng: Generator
+    ) -> GaussianMixture:
         error = regressed_error(prior, measurement, sigma_points(prior.rank, self.kappa))
-        return GaussianSum.of(condition(prior, error, measurement.noise.gaussian).density)
+        return GaussianMixture.of(condition(prior, error, measurement.noise.gaussian).density)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -172,8 +177,10 @@ class SISGSF(_KalmanProposal):
 
     components: int = 25
 
-    def _propose(self, prior: Gaussian, measurement: Measurement, rng: Generator) -> GaussianSum:
-        return update_bank(GaussianSum.of(prior), measurement, self.components)[0]
+    def _propose(
+        self, prior: Gaussian, measurement: Measurement, rng: Generator
+    ) -> GaussianMixture:
+        return update_bank(GaussianMixture.of(prior), measurement, self.components)[0]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -182,9 +189,11 @@ class MCFPF(_KalmanProposal):
 
     _presentation = Presentation("MCFPF", INDIGO, "v", "--", SERVADIO_2024)
 
-    def _propose(self, prior: Gaussian, measurement: Measurement, rng: Generator) -> GaussianSum:
+    def _propose(
+        self, prior: Gaussian, measurement: Measurement, rng: Generator
+    ) -> GaussianMixture:
         draws = Cloud(
             matched(rng.standard_normal((prior.rank, max(self.particles, 4 * prior.rank + 4))))
         )
         error = regressed_error(prior, measurement, Rule(draws.points, draws.weights))
-        return GaussianSum.of(condition(prior, error, measurement.noise.gaussian).density)
+        return GaussianMixture.of(condition(prior, error, measurement.noise.gaussian).density)

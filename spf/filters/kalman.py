@@ -40,10 +40,10 @@ class EKF(Filter):
     def needs(self) -> Sequence[Need]:
         return [SENSOR, EQUATIONS]
 
-    def predict(self, belief: Belief, transition: Transition, rng: Generator) -> Belief:
+    def predict(self, belief: Belief[Gaussian], transition: Transition, rng: Generator) -> Belief:
         return belief.replace(density=tangent_prediction(belief.density, transition))
 
-    def update(self, belief: Belief, measurement: Measurement, rng: Generator) -> Belief:
+    def update(self, belief: Belief[Gaussian], measurement: Measurement, rng: Generator) -> Belief:
         prior = belief.density
         measurement = additive_over(prior, measurement)
         error = self._linearize(prior, measurement)
@@ -98,7 +98,7 @@ class UKF(EKF):
 
     kappa: float | None = None
 
-    def predict(self, belief: Belief, transition: Transition, rng: Generator) -> Belief:
+    def predict(self, belief: Belief[Gaussian], transition: Transition, rng: Generator) -> Belief:
         moved = unscented_move(belief.density, transition.over(belief.density), self.kappa)
         return belief.replace(density=as_gaussian(moved))
 

@@ -53,7 +53,7 @@ class _Progressive(BPF):
         causes = Causes(u, cloud.points[:0], model.prior)
         return Belief(model.start, cloud, memory=_Drawn(cloud.points, causes))
 
-    def predict(self, belief: Belief, transition: Transition, rng: Generator) -> Belief:
+    def predict(self, belief: Belief[Cloud], transition: Transition, rng: Generator) -> Belief:
         (cloud, chosen), causes = self._parents(belief.density, rng), _causes_of(belief)
         if causes.transition is not None or cloud is not belief.density:
             causes = Causes.of(cloud.points)
@@ -65,7 +65,7 @@ class _Progressive(BPF):
         belief = descended(belief, cloud, chosen).replace(memory=_Drawn(cloud.points, causes))
         return belief.flagged(Flag.PREDICTION, not transition.is_faithful)
 
-    def update(self, belief: Belief, measurement: Measurement, rng: Generator) -> Belief:
+    def update(self, belief: Belief[Cloud], measurement: Measurement, rng: Generator) -> Belief:
         causes, belief = _causes_of(belief), belief.replace(memory=None)
         if not len(causes.u):
             return super().update(belief, measurement, rng)
@@ -74,7 +74,7 @@ class _Progressive(BPF):
 
     def predict_and_update(
         self,
-        belief: Belief,
+        belief: Belief[Cloud],
         transition: Transition | None,
         measurement: Measurement | None,
         rng: Generator,
@@ -84,12 +84,12 @@ class _Progressive(BPF):
         return belief.replace(memory=None) if transition else belief
 
     def _follow(
-        self, belief: Belief, causes: Causes, measurement: Measurement, rng: Generator
+        self, belief: Belief[Cloud], causes: Causes, measurement: Measurement, rng: Generator
     ) -> Belief:
         raise NotImplementedError
 
 
-def _causes_of(belief: Belief) -> Causes:
+def _causes_of(belief: Belief[Cloud]) -> Causes:
     drawn, points = belief.memory, belief.density.points
     is_current = isinstance(drawn, _Drawn) and drawn.points is points
     return drawn.causes if is_current else Causes.of(points)
@@ -119,7 +119,7 @@ class PFPF(_Progressive):
         return [SENSOR, EQUATIONS]
 
     def _follow(
-        self, belief: Belief, causes: Causes, measurement: Measurement, rng: Generator
+        self, belief: Belief[Cloud], causes: Causes, measurement: Measurement, rng: Generator
     ) -> Belief:
         additive, causes = measurement.as_additive(belief.density), causes.unmixed(rng)
         u, guide = causes.u, np.zeros_like(causes.u)
@@ -172,7 +172,7 @@ class TPF(_Progressive):
     moves: int = 5
 
     def _follow(
-        self, belief: Belief, causes: Causes, measurement: Measurement, rng: Generator
+        self, belief: Belief[Cloud], causes: Causes, measurement: Measurement, rng: Generator
     ) -> Belief:
         cloud, power, log_likelihood, stride = belief.density, 0.0, 0.0, 1.0
         psi = 100.0  # the least of the stages'

@@ -1,7 +1,6 @@
 """A diffusion as its flow plus one Gaussian, and the test of whether that will do."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from spf.base.lazy import cached_property
 from spf.distributions.cloud import Cloud, typical_points
 from spf.distributions.gaussian import Gaussian
 from spf.distributions.normal_draws import sobol_normals
+from spf.distributions.protocols import Density
 from spf.integrators.flow import Flow
 from spf.integrators.sde.increments import WhiteNoise, survey
 from spf.integrators.sde.splitting import fine_enough
@@ -49,7 +49,7 @@ class Diffusion(Transition):
     def sample(self, points: Array, rng: np.random.Generator) -> Array:
         return self.over(Cloud(points)).sample(points, rng)
 
-    def over(self, density: Any) -> Transition:
+    def over(self, density: Density) -> Transition:
         if self.is_nearly_linear(density):
             return self.linearized()
         pilots = typical_points(density, PILOTS)
@@ -58,7 +58,7 @@ class Diffusion(Transition):
     def linearized(self) -> Transition:
         return ExplicitTransition(self.flow, self.noise, True, self.angles)
 
-    def is_nearly_linear(self, density: Any, tolerance: float = TOLERANCE) -> bool:
+    def is_nearly_linear(self, density: Density, tolerance: float = TOLERANCE) -> bool:
         """At a few uneven times, and between any two switches. A rough look comes first."""
         flow, points = self.flow, np.hstack([self.around[:, None], typical_points(density, PILOTS)])
         if not self._nonlinearity(points, flow.start, None) <= 10 * tolerance:

@@ -14,7 +14,7 @@ from spf.base.errors import ModelError
 from spf.base.lazy import cached_property
 from spf.distributions.gaussian import Gaussian
 from spf.distributions.noise import as_noise, is_function, no_noise, sized
-from spf.distributions.protocols import Noise
+from spf.distributions.protocols import Noise, NoiseLike
 from spf.integrators.affine import AffineFlow
 from spf.integrators.flow import Flow
 from spf.integrators.runge_kutta import RungeKuttaFlow
@@ -44,7 +44,7 @@ class Discrete:
     """
 
     move: Callable[..., Any]
-    noise: Any = None
+    noise: NoiseLike = None  # once checked, a `Noise`, a function of (t, dt) or None
     _: KW_ONLY
     additive: bool = True
 

@@ -16,6 +16,7 @@ from spf.base.labels import by_name, labels_of
 from spf.base.reprs import few
 from spf.distributions.gaussian import Gaussian
 from spf.distributions.noise import as_noise, in_order
+from spf.distributions.protocols import Noise, NoiseLike
 from spf.models.dynamics import Continuous, Discrete, Simulator
 from spf.models.labelled_times import times_of
 from spf.models.measurement import Measurement
@@ -37,7 +38,7 @@ class Model:
 
     def __init__(
         self,
-        prior: Any,
+        prior: NoiseLike,
         sensor: Sensor | Likelihood,
         dynamics: Discrete | Continuous | Simulator | None = None,
         *,
@@ -54,7 +55,7 @@ class Model:
             )
         if not np.isfinite(start):
             raise ModelError("`start` must be a finite time")
-        self.prior = as_noise(prior, "the prior")
+        self.prior: Noise = as_noise(prior, "the prior")
         if names is not None and not isinstance(names, str):
             self.prior = in_order(self.prior.repeated(len(names)), names, "the prior")
         self.size = self.prior.size

@@ -13,7 +13,7 @@ import numpy as np
 from spf.base.arrays import Array, as_floats
 from spf.base.errors import ModelError
 from spf.distributions.noise import as_noise, in_order, is_function, sized
-from spf.distributions.protocols import Noise
+from spf.distributions.protocols import Noise, NoiseLike
 from spf.models.measurement import (
     AdditiveMeasurement,
     LikelihoodMeasurement,
@@ -44,7 +44,7 @@ class Sensor:
     """
 
     measure: Callable[..., Any]
-    noise: Any
+    noise: NoiseLike  # once checked, a `Noise` or a function of t
     _: KW_ONLY
     angles: Sequence[Any] = ()
     names: Sequence[str] | None = None
@@ -225,7 +225,7 @@ def _mean_reading(measure: Any, scale: Any, means: Array, x: Any, time: float) -
     return [h + scales[i % len(scales)] * means[i] for i, h in enumerate(readings)]
 
 
-def _checked(given: Any) -> Noise:
+def _checked(given: NoiseLike) -> Noise:
     noise = as_noise(given, "the sensor's noise")
     if not noise.has_density:
         raise ModelError(

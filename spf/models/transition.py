@@ -3,14 +3,14 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import numpy as np
 
 from spf.base.arrays import Array, in_blocks
 from spf.base.errors import ModelError, NotApplicable
 from spf.base.lazy import cached_property
-from spf.distributions.protocols import Noise
+from spf.distributions.protocols import Density, Noise
 from spf.numerics.functions import Function
 from spf.tracing.calls import OUT_OF_DOMAIN, Bound, Notices, batch_components, one_at_a_time
 
@@ -66,7 +66,7 @@ class Transition:
         moved, jacobians = self.function.linearize(np.vstack([points, noise]))
         return moved, jacobians[..., :size], jacobians[..., size:]
 
-    def over(self, density: Any) -> "Transition":
+    def over(self, density: Density) -> "Transition":
         """The same move, in a form whose `function` and `noise` hold for draws of `density`.
 
         Only a nonlinear diffusion has another form, which may not be additive.

@@ -13,8 +13,9 @@ from spf.base.flags import Flag
 from spf.distributions.cloud import Cloud
 from spf.distributions.finite_mixture import Mixture
 from spf.distributions.gaussian import Gaussian
-from spf.distributions.mixtures import GaussianSum
+from spf.distributions.gaussian_mixture import GaussianMixture
 from spf.distributions.normal_draws import independent_normals, matched
+from spf.distributions.protocols import Distribution
 from spf.distributions.resampling import shuffled_columns, stratified, systematic
 from spf.estimation.errors import FilterError
 from spf.estimation.track import Track
@@ -28,7 +29,7 @@ from spf.smoothing.support import can_be_checked, joined
 
 
 class Smoothed(NamedTuple):
-    state: Gaussian | Cloud  # a particle for each trajectory
+    state: Distribution  # a Gaussian, or a cloud with a particle for each trajectory
     is_doubted: bool = False
 
 
@@ -94,7 +95,9 @@ class BackwardPass:
                 later = self.before(step, later.state, rng)
             yield step - 1, later
 
-    def _link(self, state: Any, transition: Transition, later: Any) -> Link | None:
+    def _link(
+        self, state: Distribution, transition: Transition, later: Distribution
+    ) -> Link | None:
         if type(state) is not Gaussian or not transition.has_equations:
             return None
         if link := self.history.filter._link(state, transition):
@@ -112,12 +115,14 @@ def smoothing(step: int) -> Iterator[None]:
         raise FilterError(f"smoothing step {step + 1}: {error}", step + 1) from error
 
 
-def draws_of(density: Any, count: int, rng: np.random.Generator, is_even: bool = True) -> Array:
+def draws_of(
+    density: Distribution, count: int, rng: np.random.Generator, is_even: bool = True
+) -> Array:
     """Equally weighted draws (n, count) in no order. A Gaussian's even ones have its moments."""
     if type(density) is Gaussian:
         normals = independent_normals(density.rank, count, rng)
         return density.from_normal(matched(normals) if is_even else normals)
-    if type(density) is GaussianSum:
+    if type(density) is GaussianMixture:  # its own draws come in the order of its components
         density = Mixture(density.weights, density.parts)
     if isinstance(density, Cloud):  # even strides would resonate with any order of its own
         scheme = stratified if count < density.count else systematic

@@ -5,9 +5,9 @@ from typing import Any, ClassVar, Protocol
 import numpy as np
 
 from spf.base.errors import InputError, NotApplicable
-from spf.distributions.cloud import Cloud
+from spf.distributions.cloud import Cloud, as_distribution
 from spf.distributions.gaussian import Gaussian
-from spf.distributions.mixtures import GaussianSum
+from spf.distributions.protocols import Density, Distribution
 from spf.estimation.belief import Belief
 from spf.models.measurement import Measurement
 from spf.models.model import Model
@@ -24,7 +24,7 @@ class Smoothable(Protocol):
 
     def _smoothing_counts(self, size: int) -> tuple[int, int]: ...
 
-    def _for_smoothing(self, belief: Belief) -> Any: ...
+    def _for_smoothing(self, belief: Belief) -> Density: ...
 
     def _link(self, state: Gaussian, transition: Transition) -> Link | None: ...
 
@@ -36,7 +36,7 @@ class History:
         self.filter = filter
         self.observations, self.times = model.checked_data(observations, times)
         self.model = model.measuring(self.observations.shape[1])
-        self.densities: list[Any] = []
+        self.densities: list[Distribution] = []
         self.rejected: list[tuple[int, ...]] = [()] * len(self.times)
         self.pairs, self.draws = filter._smoothing_counts(model.size)
 
@@ -53,17 +53,15 @@ class History:
         observation[list(self.rejected[step])] = np.nan
         return self.model.measurement(observation, self.times[step])
 
-    def _kept(self, belief: Belief) -> Any:
+    def _kept(self, belief: Belief) -> Distribution:
         density = self.filter._for_smoothing(belief)
         if isinstance(density := getattr(density, "cloud", density), Cloud):
             numbers = density.points.size + 2 * density.count
             check_size(numbers * (len(self.times) - len(self.densities)), "fewer particles")
-            density = density.copy()  # the filter may reuse its array
-        elif not (type(density) is GaussianSum or hasattr(density, "sample")):
-            density = Gaussian(density.mean, density.cov)
-        return density
+            return density.copy()  # the filter may reuse its array
+        return as_distribution(density)
 
-    def density_before(self, step: int) -> Any:
+    def density_before(self, step: int) -> Distribution:
         """The filter's density before this step, counted from 0."""
         return self.densities[step - 1] if step else self.model.prior
 

@@ -1,7 +1,7 @@
 """The iterated Kalman smoother: Gauss and Newton's method on the whole trajectory (Bell, 1994)."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -43,7 +43,8 @@ def _settled(history: History, passes: int) -> tuple[Gaussian, list[Link | None]
 
     A pass that does not close in shortens the stride.
     """
-    model, filtered = history.model, [history.model.prior.gaussian, *history.densities]
+    model = history.model
+    filtered = [model.prior.gaussian, *cast(list[Gaussian], history.densities)]
     steps = range(len(history.times))
     legs = [(history.transition_to(step), history.measurement_at(step)) for step in steps]
     links = [

@@ -6,6 +6,7 @@ paths follow a particle filter's ancestry (Kitagawa, 1996), whose every step is 
 """
 
 import math
+from typing import cast
 
 import numpy as np
 
@@ -69,7 +70,7 @@ def _step_back(
         return later, are_allowed(history, step - 1, later)
     if not can_be_checked(transition):
         return later, np.zeros(later.shape[1], bool)
-    points = backward.before(step, Cloud(later), rng).state.points  # type: ignore[union-attr]
+    points = cast(Cloud, backward.before(step, Cloud(later), rng).state).points
     points, is_joined = joined(transition, state, points, later)
     is_possible = is_joined & are_allowed(history, step - 1, points)
     if is_possible.all() or not transition.has_density:
@@ -111,11 +112,13 @@ def by_ancestry(history: History, count: int, rng: np.random.Generator) -> Array
     discrete model from merging.
     """
     paths = np.empty((count, len(history.times), history.model.size))
-    chosen = rng.permutation(systematic(history.densities[-1].weights, count, rng))
+    clouds = cast(list[Cloud], history.densities)
+    chosen = rng.permutation(systematic(clouds[-1].weights, count, rng))
     for step in reversed(range(len(history.times))):
-        cloud = history.densities[step]
+        cloud = clouds[step]
         paths[:, step] = cloud.points[:, chosen].T
         if step and history.model.dynamics and history.times[step] > history.times[step - 1]:
+            assert cloud.ancestry is not None
             chosen = cloud.ancestry.parents[_equals(cloud, chosen, rng)]
     return wrap_rows(paths.T, history.model.angles).T
 

@@ -12,7 +12,7 @@ from spf.base.flags import Flag
 from spf.base.lazy import cached_property
 from spf.distributions.cloud import Cloud
 from spf.distributions.gaussian import Gaussian
-from spf.distributions.mixtures import GaussianSum, KernelSum
+from spf.distributions.gaussian_mixture import GaussianMixture
 from spf.estimation.belief import Belief
 from spf.estimation.gauss_newton import posterior_mode
 from spf.estimation.linearization import Linear, additive_over, condition
@@ -107,20 +107,20 @@ class _Scouting(Importance):
             cloud = weigh_prior(prior, measurement.log_likelihood, self.particles, rng)
             return belief.replace(density=cloud)
         parts = [self._fit(branch, prediction) for branch in branches]
-        proposal = GaussianSum(parts, scouts.weights)
+        proposal = GaussianMixture.from_parts(scouts.weights, parts)
         log_likelihood = self._log_likelihood(measurement, prediction)
         cloud = importance_sample(proposal, prior, log_likelihood, self.particles, rng, self._boxed)
         return belief.replace(density=cloud, scouted=True)
 
     def _scout(
         self, prediction: Gaussian, measurement: Measurement, rng: Generator
-    ) -> tuple[GaussianSum, list[Branch]]:
+    ) -> tuple[GaussianMixture, list[Branch]]:
         noise = measurement.noise.sample(self.scouts, rng)
         conditional = self.fictitious == "conditional"
         if self.branches:
             branches = scout_branches(measurement, prediction, noise, self.order, conditional, rng)
             parts = [branch.scouts for branch in branches]
-            return GaussianSum(parts, self._shares(parts, prediction)), branches
+            return GaussianMixture.from_parts(self._shares(parts, prediction), parts), branches
         try:
             inverse = SensorInverse.build(measurement, prediction, prediction.mean, self.order)
         except Breakdown:  # a singular point, such as a range's anchor: try where the posterior is
@@ -129,8 +129,8 @@ class _Scouting(Importance):
         scouts = self._summarize(inverse.scout(measurement, noise, prediction, conditional, rng))
         return scouts, [Branch(part, inverse.jacobian) for part in scouts.parts]
 
-    def _summarize(self, scouts: Array) -> GaussianSum:
-        return GaussianSum.of(Cloud(scouts).gaussian)
+    def _summarize(self, scouts: Array) -> GaussianMixture:
+        return GaussianMixture.of(Cloud(scouts).gaussian)
 
     def _shares(self, parts: list[Gaussian], prediction: Gaussian) -> Array:
         means = np.column_stack([part.mean for part in parts])
@@ -171,9 +171,9 @@ class _Scouting(Importance):
             measurement.errors(sensor(points[reads]))
         )
 
-    def _smooth(self, density: Any) -> Prior:
+    def _smooth(self, density: Cloud | Prior) -> Prior:
         if self.prior == "mixture" and isinstance(density, Cloud):
-            return KernelSum.smoothing(density)
+            return GaussianMixture.kernel_estimate(density)
         return super()._smooth(density)
 
 
@@ -216,7 +216,7 @@ class SPF2(_Scouting):
 
     components: int = 1
 
-    def _summarize(self, scouts: Array) -> GaussianSum:
+    def _summarize(self, scouts: Array) -> GaussianMixture:
         return fit_by_em(scouts, self.components)
 
 

@@ -11,9 +11,8 @@ from typing import Any
 import numpy as np
 
 from spf.base.arrays import Array
-from spf.distributions.pieces import Pieces
+from spf.distributions.gaussian_mixture import GaussianMixture, Gaussians
 from spf.filters.spfx import constants
-from spf.filters.spfx.mixture import Bank, Gaussians
 from spf.filters.spfx.updates import given
 from spf.jit import Buffer, Variable, blocks, empty, kernel, scratch, span, where
 from spf.jit.elementary import exp, larger, log, wrapped
@@ -24,11 +23,11 @@ from spf.numerics.elementary import log_sum_exp
 from spf.numerics.linalg import product
 
 
-def is_mixed(noise: Sequence[Pieces]) -> bool:
+def is_mixed(noise: Sequence[GaussianMixture]) -> bool:
     return any(len(block.weights) > 1 for block in noise)
 
 
-def afforded(noise: Sequence[Pieces], count: int) -> float:
+def afforded(noise: Sequence[GaussianMixture], count: int) -> float:
     """The share, up to 1, of the choice among its pieces that so many kernels can cover."""
     nats = (
         -sum(float(product(block.weights, elementary.log(block.weights))) for block in noise) / 2
@@ -36,7 +35,7 @@ def afforded(noise: Sequence[Pieces], count: int) -> float:
     return min(1.0, max(0.0, math.log(count / constants.COVER)) / nats) if nats > 0 else 1.0
 
 
-def blindly(noise: Sequence[Pieces], levels: Array) -> tuple[Gaussians, Array]:
+def blindly(noise: Sequence[GaussianMixture], levels: Array) -> tuple[Gaussians, Array]:
     """Each kernel's noise and log weight. `levels` (blocks, K) are uniform from 0 to 1."""
     found, log_weights = [], np.zeros(count := levels.shape[1])
     kept = afforded(noise, count) if is_mixed(noise) else 1.0
@@ -48,11 +47,15 @@ def blindly(noise: Sequence[Pieces], levels: Array) -> tuple[Gaussians, Array]:
             own = _blended(own, block, kept)
         found.append(own)
         log_weights += logs
-    return reduce(Gaussians.beside, found), log_weights
+    return reduce(Gaussians.augmented, found), log_weights
 
 
 def by_the_reading(
-    noise: Sequence[Pieces], value: Array, periods: Array, readings: Gaussians, levels: Array
+    noise: Sequence[GaussianMixture],
+    value: Array,
+    periods: Array,
+    readings: Gaussians,
+    levels: Array,
 ) -> tuple[Gaussians, Array]:
     """The same for a sensor's noise, chosen by how well it explains the measured `value`.
 
@@ -63,10 +66,12 @@ def by_the_reading(
     found, log_weights, first = [], np.zeros(readings.count), 0
     ahead, is_afforded = readings.triangular(), afforded(noise, readings.count) == 1
     for block, level in zip(noise, levels, strict=True):
-        size = block.means.shape[1]
+        size = len(block.means)
         rows, first = slice(first, first + size), first + size
         own = Gaussians(ahead.means[:size], ahead.factors[:size, :size])
-        fits = _log_likelihoods(*own, value[rows] - block.means, block.factors, periods[rows])
+        fits = _log_likelihoods(
+            *own, value[rows] - block.means.T, block.factors.transpose(2, 0, 1), periods[rows]
+        )
         if is_afforded or size > 1 or len(block.weights) == 1:
             chosen, logs = _choose(block, fits, level)
         else:
@@ -77,25 +82,26 @@ def by_the_reading(
             ahead = given(
                 ahead, Gaussians(value[rows, None] - chosen.means, chosen.factors), periods[rows]
             )
-    return reduce(Gaussians.beside, found), log_weights
+    return reduce(Gaussians.augmented, found), log_weights
 
 
-def _choose(block: Pieces, fits: Array, levels: Array) -> tuple[Gaussians, Array]:
+def _choose(block: GaussianMixture, fits: Array, levels: Array) -> tuple[Gaussians, Array]:
     count = fits.shape[1]
-    whole = Gaussians(block.means.T, block.factors.transpose(1, 2, 0))
+    whole = block.components
     if len(block.weights) == 1:
         return Gaussians(*(part.repeat(count, axis=-1) for part in whole)), np.zeros(count)
     chosen, log_weights = _draw(block.weights, fits, levels)
     return whole.take(chosen.astype(int)), log_weights
 
 
-def _blended(chosen: Gaussians, block: Pieces, kept: float) -> Gaussians:
+def _blended(chosen: Gaussians, block: GaussianMixture, kept: float) -> Gaussians:
     """Drawn toward the one Gaussian of all the likely pieces, so that the moments stay."""
-    whole = Gaussians(block.means.T, block.factors.transpose(1, 2, 0))
     likely = np.where(
         block.weights > block.weights.max() / 1000, elementary.log(block.weights), -np.inf
     )
-    centre = Gaussians.of(Bank.of(whole, likely).gaussian, chosen.count)
+    centre = Gaussians.copies(
+        GaussianMixture.from_log_weights(likely, block.components).gaussian, chosen.count
+    )
     factors = np.hstack([math.sqrt(kept) * chosen.factors, math.sqrt(1 - kept) * centre.factors])
     return Gaussians(
         centre.means + math.sqrt(kept) * (chosen.means - centre.means), factors
@@ -103,7 +109,7 @@ def _blended(chosen: Gaussians, block: Pieces, kept: float) -> Gaussians:
 
 
 def _merged(
-    block: Pieces, fits: Array, readings: Gaussians, value: Array, period: Array
+    block: GaussianMixture, fits: Array, readings: Gaussians, value: Array, period: Array
 ) -> tuple[Gaussians, Array]:
     """For one component: the Gaussian noise that gives the same two moments as all the pieces.
 
@@ -114,7 +120,7 @@ def _merged(
         elementary.exp(logs - (total := log_sum_exp(logs))),
         readings.factors[0, 0] ** 2,
     )
-    gaps, variances = value - block.means - readings.means, spreads + block.factors[:, 0] ** 2
+    gaps, variances = value - block.means.T - readings.means, spreads + block.factors[0].T ** 2
     pulls = (wrap(gaps) if period[0] else gaps) / variances
     pull, precision = (shares * pulls).sum(axis=0), (shares / variances).sum(axis=0)
     precision = np.maximum(precision - (shares * (pulls - pull) ** 2).sum(axis=0), precision / 100)

@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from spf.distributions.cloud import Cloud
 from spf.distributions.gaussian import Gaussian
 from spf.distributions.normal_draws import matched, sobol_normals
-from spf.distributions.protocols import Noise
+from spf.distributions.protocols import Density, Noise
 from spf.estimation.belief import Belief
 from spf.filters.base import Filter, Generator
 from spf.filters.presentation import GREEN, SPF, Presentation
@@ -68,7 +68,7 @@ class SPFX(Filter):
         """Its particles are worth far more than as many blind ones."""
         return (count := max(8 * self.particles, 2048)), count
 
-    def _for_smoothing(self, belief: Belief) -> Any:
+    def _for_smoothing(self, belief: Belief) -> Density:
         """A Gaussian, where one has been found to do as well."""
         carried = belief.memory
         if isinstance(carried, Carried) and carried.shown is belief.density:

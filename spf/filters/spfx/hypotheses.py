@@ -17,7 +17,7 @@ from spf.filters.spfx.carry import Memory
 from spf.filters.spfx.window import Window
 from spf.models.measurement import Measurement
 from spf.models.transition import Transition
-from spf.numerics.elementary import exp, log, log_sum_exp
+from spf.numerics.elementary import exp, log_sum_exp
 
 
 class Hypothesis(NamedTuple):
@@ -79,8 +79,7 @@ def gaussian_parts(cloud: Cloud, rng: np.random.Generator) -> list[tuple[float, 
     """One Gaussian for the particles or, if that fits them clearly worse, a few."""
     pilot, whole = cloud.thinned(min(cloud.count, constants.MOST_PILOT), rng), cloud.gaussian
     fit = fit_by_em(points := pilot.sample(pilot.count, rng), constants.FITTED_PARTS)
-    logs = np.array([part.log_density(points) for part in fit.parts]) + log(fit.weights)[:, None]
-    gain = np.mean(log_sum_exp(logs) - whole.log_density(points))
+    gain = np.mean(fit.log_density(points) - whole.log_density(points))
     by_chance = len(fit.parts) * (whole.rank + 1) ** 2 / (pilot.count * pilot.psi / 100)
     if gain < constants.tolerance(pilot.count) + by_chance / 2:
         return [(1.0, whole)]

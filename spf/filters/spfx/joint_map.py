@@ -7,10 +7,10 @@ import numpy as np
 from spf.base.arrays import Array
 from spf.base.lazy import cached_property
 from spf.distributions.gaussian import Gaussian
-from spf.distributions.pieces import Pieces, pieces
+from spf.distributions.gaussian_mixture import GaussianMixture, Gaussians
+from spf.distributions.mixture_approximation import gaussian_mixtures
 from spf.distributions.protocols import Noise
 from spf.filters.spfx import choices, constants, second_order
-from spf.filters.spfx.mixture import Gaussians
 from spf.jit import LANES
 from spf.models.measurement import Measurement
 from spf.models.transition import Transition
@@ -26,7 +26,7 @@ def suits_a_bank(transition: Transition | None, measurement: Measurement | None)
 
 
 def _is_pieced(noise: Noise) -> bool:
-    return type(noise) is Gaussian or bool(pieces(noise))
+    return type(noise) is Gaussian or bool(gaussian_mixtures(noise))
 
 
 @dataclass
@@ -43,7 +43,9 @@ class Passage:
         self.bent = move if move and not move.is_linear else None
         self.seen = len(reading.value) if reading else 0
         self.turns = reading.periods if reading else np.zeros(0)  # the readings' periods
-        self.noises: list[list[Pieces]] = [pieces(e.noise) if e else [] for e in (move, reading)]
+        self.noises: list[list[GaussianMixture]] = [
+            gaussian_mixtures(e.noise) if e else [] for e in (move, reading)
+        ]
         self.is_mixed = any(map(choices.is_mixed, self.noises))
 
     def most_kernels(self, particles: int) -> int:
@@ -60,7 +62,7 @@ class Passage:
 
     def inputs(self, states: Gaussians, pushes: Gaussians) -> Gaussians:
         """From the old states, and the process noise of each."""
-        joined, move = states.beside(pushes), self.transition
+        joined, move = states.augmented(pushes), self.transition
         if move is None or self.bent:
             return joined
         _, by_state, by_noise = move.linearize(states.means[:, :1])

@@ -10,12 +10,13 @@ from spf.base.errors import Breakdown
 from spf.base.flags import Flag
 from spf.distributions.cloud import Cloud
 from spf.distributions.gaussian import Gaussian
+from spf.distributions.gaussian_mixture import Gaussians
 from spf.distributions.hilbert import hilbert_order
 from spf.distributions.normal_draws import sobol_levels, sobol_normals
 from spf.distributions.resampling import systematic
 from spf.filters.spfx import choices, constants
 from spf.filters.spfx.joint_map import Passage
-from spf.filters.spfx.mixture import Bank, Gaussians
+from spf.filters.spfx.mixture import Bank
 from spf.filters.spfx.second_order import Quadrics
 from spf.filters.spfx.splitting import narrowed
 from spf.filters.spfx.step import Outcome, Step
@@ -30,7 +31,7 @@ from spf.numerics.linalg import gram
 class BankStep:
     def __init__(self, before: Bank, step: Step) -> None:
         self.before, self.measurement, self.rng = before, step.measurement, step.rng
-        self.passage = Passage(*step[:2], len(before.kernels.means), step.angles)
+        self.passage = Passage(*step[:2], len(before.components.means), step.angles)
         self.most = self.passage.most_kernels(step.particles)
         self.tolerance = constants.tolerance(step.particles)
         self.can_narrow = self.most > constants.COVER * self.passage.unknowns  # or it does no good
@@ -49,14 +50,14 @@ class BankStep:
         if trial.loss <= self.tolerance and not self.passage.is_mixed:
             bank.is_gaussian = bank.is_nearly_gaussian(self.tolerance, self.rng)
         flags = self._doubts(trial) | Flag.SPARSE.when(has_missed)
-        psi = bank.cloud.psi if bank.cloud.count > 1 else math.nan  # one Gaussian has no weight
+        psi = bank.centres.psi if bank.centres.count > 1 else math.nan  # one Gaussian has no weight
         return Outcome(bank, bank.log_mass, nis, flags, psi)
 
     def _predicted(self) -> tuple[Bank, Array]:
         """The passage's inputs, and the levels by which each is to choose the sensor's noise."""
         passage = self.passage
-        kernels = self.before.kernels
-        log_weights = self.before.cloud.log_shares
+        kernels = self.before.components
+        log_weights = self.before.centres.log_shares
         if passage.is_mixed or kernels.count > max(self.most, constants.MOST_BRANCHES):
             chosen, log_factors = self._copies(self.before)
             kernels = kernels.take(chosen)
@@ -69,17 +70,20 @@ class BankStep:
         if pushes:
             noise, log_ratios = choices.blindly(pushes, levels[: len(pushes)])
             kernels, log_weights = passage.inputs(kernels, noise), log_weights + log_ratios
-        return Bank.of(kernels, log_weights), levels[len(pushes) :]
+        return Bank.from_log_weights(log_weights, kernels), levels[len(pushes) :]
 
     def _first_trial(self, prediction: Bank, levels: Array) -> tuple[Trial, float]:
         """Over the whole of each kernel. It also gives the NIS, and chooses the sensor's noise."""
-        frame, log_weights = prediction.kernels, prediction.cloud.log_shares + prediction.log_mass
-        guess = Gaussians.of(Gaussian.standard(frame.factors.shape[1]), frame.count)
+        frame, log_weights = (
+            prediction.components,
+            prediction.centres.log_shares + prediction.log_mass,
+        )
+        guess = Gaussians.copies(Gaussian.standard(frame.factors.shape[1]), frame.count)
         passage = self.passage
         measurement = self.measurement
         fitted = self.passage.fit(frame, guess)
         if measurement is None:
-            nothing = Gaussians.of(Gaussian.standard(0), frame.count)
+            nothing = Gaussians.copies(Gaussian.standard(0), frame.count)
             return self._tried(Causes(frame, nothing, log_weights), guess, fitted), math.nan
         readings = fitted.first(passage.seen)
         if abs(readings.factors[list(measurement.angles)]).max(initial=0) < WIDEST_ANGLE:
@@ -109,7 +113,7 @@ class BankStep:
         fitted = fitted or self.passage.fit(causes.frame, guess)
         updated = update(fitted, causes.needed, self.passage.turns, guess)
         log_weights = causes.log_weights + updated.log_likelihoods + log(fitted.inside)
-        bank = Bank.of(updated.states, log_weights, self.passage.angles)
+        bank = Bank.from_log_weights(log_weights, updated.states).wrapped(self.passage.angles)
         return Trial(causes, guess, fitted, updated, bank)
 
     def _narrowed(self, trial: Trial, excess: Array, room: float) -> Trial:
@@ -135,14 +139,16 @@ class BankStep:
     def _scattered(self, prediction: Bank) -> Bank:
         """Narrowed blindly in every direction, as far as there is room."""
         chosen, log_factors = self._copies(prediction)
-        kernels, rank = prediction.kernels.take(chosen), prediction.kernels.factors.shape[1]
+        kernels, rank = prediction.components.take(chosen), prediction.components.factors.shape[1]
         shrink = math.exp(-max(0.0, self._room(self.before)) / rank)
-        means = kernels.at(math.sqrt(1 - shrink**2) * sobol_normals(rank, self.most, self.rng))
-        log_weights = prediction.cloud.log_shares[chosen] + prediction.log_mass + log_factors
-        return Bank.of(Gaussians(means, shrink * kernels.factors), log_weights)
+        means = kernels.from_normal(
+            math.sqrt(1 - shrink**2) * sobol_normals(rank, self.most, self.rng)
+        )
+        log_weights = prediction.centres.log_shares[chosen] + prediction.log_mass + log_factors
+        return Bank.from_log_weights(log_weights, Gaussians(means, shrink * kernels.factors))
 
     def _draws(self, prediction: Bank) -> Cloud:
-        return Cloud(self.passage.states(prediction.sample(self.most, self.rng)))
+        return Cloud(self.passage.states(prediction.sample(self.most, self.rng, sobol_normals)))
 
     def _room(self, bank: Bank) -> float:
         """By how many nats the kernels may shrink, and still overlap."""
@@ -158,7 +164,7 @@ class BankStep:
         return chosen, -log(self.most * claims.weights[chosen])
 
     def _doubts(self, trial: Trial) -> Flag:
-        cloud, passage = trial.bank.cloud, self.passage
+        cloud, passage = trial.bank.centres, self.passage
         is_merged = passage.is_mixed and any(
             choices.afforded(n, self.most) < 0.5 for n in passage.noises
         )

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from spf.base.arrays import Array
+from spf.distributions.gaussian_mixture import Gaussians
 from spf.filters.spfx import constants
-from spf.filters.spfx.mixture import Gaussians
 from spf.jit import Buffer, Variable, blocks, empty, kernel, scratch, span, when, where
 from spf.jit.elementary import is_finite, wrapped
 from spf.jit.matrices import add_multiple, dot, substitute_back, triangularize

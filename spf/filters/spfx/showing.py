@@ -31,11 +31,11 @@ def of_a_bank(
 ) -> Cloud:
     """A kernel's tail may reach where the measurement cannot be. Draws there get no weight."""
     whole, is_exact = bank.gaussian, False
-    if bank.kernels.count == 1:
+    if bank.components.count == 1:
         normals = matched(drawn := sobol_normals(whole.rank, count, rng))
         points, is_exact = whole.from_normal(normals), normals is not drawn
     else:
-        points = bank.sample(count, rng)
+        points = bank.sample(count, rng, sobol_normals)
     is_possible = (
         np.isfinite(measurement.log_likelihood(points)) if measurement else np.ones(1, bool)
     )

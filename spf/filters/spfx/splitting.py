@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from spf.base.arrays import Array
+from spf.distributions.gaussian_mixture import Gaussians
 from spf.distributions.normal_draws import sobol_normals
 from spf.filters.spfx import constants
-from spf.filters.spfx.mixture import Gaussians
 from spf.filters.spfx.trial import Trial
 from spf.jit import Buffer, blocks, empty, kernel, scratch, span, where
 from spf.jit.elementary import exp, larger, log, smaller

@@ -7,9 +7,10 @@ import numpy as np
 
 from spf.base.arrays import Array, squared_norms
 from spf.base.lazy import cached_property
+from spf.distributions.gaussian_mixture import Gaussians
 from spf.estimation.linearization import SHARPEST
 from spf.filters.spfx import constants
-from spf.filters.spfx.mixture import Bank, Gaussians
+from spf.filters.spfx.mixture import Bank
 from spf.filters.spfx.second_order import Quadrics
 from spf.filters.spfx.updates import Update
 from spf.numerics.elementary import log

@@ -8,7 +8,7 @@ mean and the covariance, by Stein's lemma. It fades out where it is not small.
 from typing import Any, NamedTuple
 
 from spf.base.arrays import Array
-from spf.filters.spfx.mixture import Gaussians, rounding
+from spf.distributions.gaussian_mixture import Gaussians, rounding_floors
 from spf.filters.spfx.second_order import Quadrics
 from spf.jit import Buffer, Variable, blocks, empty, kernel, scratch, span, where
 from spf.jit.elementary import wrapped
@@ -56,7 +56,7 @@ class _Kalman:
         self.rows = scratch(outputs, sum(part.shape[1] for part in spread), wide=True).fill(0.0)
         for number, part in enumerate(spread):
             place(self.rows, part, 0, sum(earlier.shape[1] for earlier in spread[:number]))
-        floors, self.surprise = rounding(value, self.rows), scratch(seen, wide=True)
+        floors, self.surprise = rounding_floors(value, self.rows), scratch(seen, wide=True)
         for i in span(seen):
             self.surprise[i], floors[i] = wrapped(wanted[i] - value[i], periods[i]), 0.0
         self.lower, self.mean = triangularize(self.rows, floors), value.after(seen)

@@ -146,13 +146,13 @@ class Window:
         """r(u), and its Jacobians (N, rows, size)."""
         used = self.origin.rank
         states = self.origin.from_normal(u[:used])
-        slopes = partial(_chained, None, self.origin.slope(u[:used]), None)
+        slopes = partial(_chained, None, self.origin.jacobian(u[:used]), None)
         residuals, jacobians, quadratics = [], [], []
         for transition, measurement in self.legs:
             if transition is not None:
                 noise, own = transition.noise, slice(used, used + transition.noise.rank)
                 states, by_state, by_noise = transition.linearize(states, noise.from_normal(u[own]))
-                pushes, used = (by_noise, noise.slope(u[own])), own.stop
+                pushes, used = (by_noise, noise.jacobian(u[own])), own.stop
                 slopes = partial(_chained, by_state, slopes(), pushes)
             if measurement is not None and not measurement.is_additive:
                 quadratics.append(Quadratic.of(measurement, states, self._in_all_of_u(slopes())))

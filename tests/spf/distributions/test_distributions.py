@@ -8,7 +8,8 @@ from scipy import special, stats
 
 from spf import Cloud, Gaussian, Mixture
 from spf.distributions import normal_draws
-from spf.distributions.mixtures import KernelSum
+from spf.distributions.convolution import Convolution
+from spf.distributions.gaussian_mixture import GaussianMixture
 from spf.distributions.noise import as_noise
 from spf.distributions.resampling import SCHEMES
 from spf.estimation.proposals import fit_by_em
@@ -96,7 +97,7 @@ def test_normals_map_onto_a_multivariate_t():
     few = np.column_stack([[0, 0], normals[:, :5]])
     moved = [noise.from_normal(few + 1e-5 * axis[:, None]) for axis in np.eye(2)]
     slopes = (np.array(moved) - noise.from_normal(few)).T / 1e-5
-    np.testing.assert_allclose(noise.slope(few), slopes, atol=1e-3)
+    np.testing.assert_allclose(noise.jacobian(few), slopes, atol=1e-3)
 
 
 def test_a_cloud_keeps_a_direction_too_thin_for_its_covariance():
@@ -106,16 +107,44 @@ def test_a_cloud_keeps_a_direction_too_thin_for_its_covariance():
 
 
 @pytest.mark.parametrize("kernel", [Gaussian(0.3, 0.25), as_noise(stats.norm(0.3, 0.5), "")])
-def test_a_kernel_sum_is_its_terms(kernel):
+def test_a_convolution_is_its_terms(kernel):
     rng = np.random.default_rng(0)
     centres, points = (
         Cloud(rng.standard_normal((1, 5000)), rng.random(5000)),
         np.array([[-1.0, 0.5]]),
     )
     expected = np.log(centres.weights @ stats.norm.pdf(points - centres.points.T, 0.3, 0.5))
-    whole = KernelSum(centres, kernel)
+    whole = Convolution(centres, kernel)
     np.testing.assert_allclose(whole.log_density(points), expected)
     np.testing.assert_allclose(whole.thinned(rng).log_density(points), expected, atol=0.01)
+
+
+@pytest.mark.parametrize("is_shared", [False, True], ids=["own", "shared"])
+def test_a_gaussian_mixture_has_the_density_moments_and_draws_of_its_terms(is_shared):
+    rng, weights = np.random.default_rng(0), np.array([0.2, 0.5, 0.3])
+    means, factors = 2 * rng.standard_normal((2, 3)), rng.standard_normal((2, 2, 3))
+    factors = factors[..., :1] if is_shared else factors
+    mixture = GaussianMixture(Cloud(means, np.log(7 * weights)), factors)
+    covs = np.broadcast_to(np.einsum("irk,jrk->kij", factors, factors), (3, 2, 2))
+    points = mixture.sample(100_000, rng)
+
+    terms = [
+        stats.multivariate_normal(*term).pdf(points.T[::9999])
+        for term in zip(means.T, covs, strict=True)
+    ]
+    np.testing.assert_allclose(mixture.log_density(points[:, ::9999]), np.log(weights @ terms))
+    cov = np.cov(means, aweights=weights, ddof=0) + np.tensordot(weights, covs, 1)
+    np.testing.assert_allclose(mixture.mean, means @ weights)
+    np.testing.assert_allclose(mixture.cov, cov)
+    np.testing.assert_allclose(points.mean(axis=1), means @ weights, atol=0.02)
+    np.testing.assert_allclose(np.cov(points), cov, atol=0.05)
+
+
+def test_components_of_different_rank_keep_it_when_their_angles_wrap():
+    parts = [Gaussian([3.0, 0], [0.01, 0]), Gaussian([-3.0, 1], [0.01, 4])]
+    wrapped = GaussianMixture.from_parts(np.array([0.75, 0.25]), parts).wrapped([0])
+    assert [part.rank for part in wrapped.parts] == [1, 2]
+    np.testing.assert_allclose(wrapped.mean, [0.75 * 3 + 0.25 * (2 * np.pi - 3), 0.25])
 
 
 def test_expectation_maximisation_finds_two_clusters():

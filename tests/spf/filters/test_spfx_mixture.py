@@ -8,8 +8,8 @@ from scipy import stats
 import spf
 from spf import Discrete, Gaussian, Model, Sensor
 from spf.baselines.exact import exact_posterior
+from spf.distributions.mixture_approximation import gaussian_mixtures
 from spf.distributions.noise import as_noise
-from spf.distributions.pieces import pieces
 from spf.filters.spfx import constants
 from spf.filters.spfx.mixture import Bank
 from spf.filters.spfx.paths.gaussian_mixture import by_a_bank
@@ -46,7 +46,7 @@ def test_one_kernel_is_right_to_first_order_in_the_bends(y):
             stats.norm.pdf(y, np.transpose(model.sensor.measure(ends, 1)), 0.3**0.5).prod(axis=1)
             / weights.sum()
         )
-        assert bank.kernels.count == 1
+        assert bank.count == 1
         gaps = (
             bank.gaussian.mean - ends @ weights / weights.sum(),
             bank.gaussian.cov - np.cov(ends, aweights=weights, ddof=0),
@@ -63,7 +63,7 @@ def test_narrowing_leaves_the_evidence_unbiased():
     ratios = np.exp(
         [step.log_likelihood for step in steps] - exact_posterior(model, [1.5], None).log_likelihood
     )
-    assert steps[0].held.kernels.count > 1000
+    assert steps[0].held.count > 1000
     assert ratios.mean() == pytest.approx(1, abs=0.01)
 
 
@@ -78,11 +78,9 @@ def test_narrowing_leaves_the_evidence_unbiased():
     ],
 )
 def test_gaussian_pieces_lose_little(noise, allowed):
-    ((weights, means, factors),), x = (
-        pieces(as_noise(noise, "it")),
-        noise.ppf(np.arange(0.5, 20_000) / 20_000),
-    )
-    pieced = weights @ stats.norm.pdf(x, means, factors[:, 0])
+    (mixture,) = gaussian_mixtures(as_noise(noise, "it"))
+    x = noise.ppf(np.arange(0.5, 20_000) / 20_000)
+    pieced = mixture.weights @ stats.norm.pdf(x, mixture.means.T, mixture.factors[0].T)
     assert abs(np.mean(noise.logpdf(x) - np.log(pieced))) < allowed
 
 

@@ -1,6 +1,7 @@
 """Smoothers against the joint Gaussian of a whole trajectory, recorded values and quadrature."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -202,6 +203,38 @@ def test_against_quadrature(filter, model, readings, first):
     np.testing.assert_allclose([mean[0], std[0]], first, atol=2e-4)
     assert abs((track.estimate[:, 0] - mean) / std).max() < 0.1
     np.testing.assert_allclose(track.std[:, 0], std, rtol=0.1)
+
+
+def double_well():
+    dynamics = spf.Continuous(lambda x, t: x - x**3, [[0.5]])
+    return spf.Model(
+        spf.Gaussian(0.5, 0.3), spf.Sensor(lambda x, t: x, spf.Gaussian(cov=0.1)), dynamics
+    )
+
+
+def test_a_gaussian_sum_is_smoothed_through_a_nonlinear_diffusion():
+    """The reference weighs whole paths, simulated by Euler and Maruyama's method."""
+    rng, readings = np.random.default_rng(0), np.array([0.6, 1.1, 0.7])
+    x, paths = rng.normal(0.5, 0.3**0.5, 20_000), []
+    for _ in readings:
+        for _ in range(25):
+            x = x + (x - x**3) / 100 + rng.normal(0, (0.5 / 100) ** 0.5, len(x))
+        paths.append(x)
+    exact = spf.Cloud(
+        np.array(paths), -((paths - readings[:, None]) ** 2).sum(axis=0) / 0.2
+    ).gaussian
+    track = spf.GSF().smooth(double_well(), readings, [0.25, 0.5, 0.75], rng=1)
+    assert abs((track.estimate[:, 0] - exact.mean) / exact.std).max() < 0.15
+    np.testing.assert_allclose(track.std[:, 0], exact.std, rtol=0.1)
+    assert spf.GSF().trajectories(double_well(), readings, rng=1, count=4).shape == (4, 3, 1)
+
+
+def test_a_diffusion_is_resolved_over_a_density_that_has_only_moments():
+    model = double_well()
+    moments = SimpleNamespace(mean=model.prior.mean, cov=model.prior.cov)
+    move, points = model.transition(0, 1, moments.mean), np.zeros((1, 5))
+    draws = [move.over(d).sample(points, np.random.default_rng(0)) for d in (moments, model.prior)]
+    np.testing.assert_allclose(*draws)
 
 
 @pytest.mark.parametrize("size", [1, 2, 3])

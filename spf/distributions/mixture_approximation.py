@@ -1,7 +1,6 @@
 """Any noise as independent blocks, each a mixture of Gaussians."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -11,10 +10,11 @@ from spf.base.timing import one_off
 from spf.distributions.blocks import Blocks
 from spf.distributions.finite_mixture import Mixture
 from spf.distributions.gaussian import Gaussian
+from spf.distributions.gaussian_mixture import GaussianMixture, Gaussians
 from spf.distributions.independent import Independent
-from spf.distributions.multivariate_t import JointT
+from spf.distributions.multivariate_t import MultivariateT
 from spf.distributions.protocols import Noise
-from spf.distributions.univariate import ScalarMixture, is_normal
+from spf.distributions.univariate import UnivariateMixture, is_normal
 from spf.numerics.elementary import exp, log, log_sum_exp
 from spf.numerics.linalg import product
 
@@ -25,76 +25,60 @@ ROUNDS = 60
 CLOSE_ENOUGH = 1e-3  # in nats
 
 
-class Pieces(NamedTuple):
-    """One block: `weights` (C,), `means` (C, n) and `factors` (C, n, r), padded with zeros."""
-
-    weights: Array
-    means: Array
-    factors: Array
-
-    @classmethod
-    def of(cls, gaussian: Gaussian) -> "Pieces":
-        return cls(np.ones(1), gaussian.mean[None], gaussian.factor[None])
-
-    @classmethod
-    def mixing(cls, weights: Sequence[float] | Array, parts: Sequence["Pieces"]) -> "Pieces":
-        rank = max(part.factors.shape[2] for part in parts)
-        padded = [
-            np.pad(p.factors, ((0, 0), (0, 0), (0, rank - p.factors.shape[2]))) for p in parts
-        ]
-        return cls(
-            np.concatenate([w * part.weights for w, part in zip(weights, parts, strict=True)]),
-            np.concatenate([part.means for part in parts]),
-            np.concatenate(padded),
-        )
+_known: WeakKeyDictionary[object, list[GaussianMixture]] = WeakKeyDictionary()
 
 
-_known: WeakKeyDictionary[object, list[Pieces]] = WeakKeyDictionary()
-
-
-def pieces(noise: Noise) -> list[Pieces]:
+def gaussian_mixtures(noise: Noise) -> list[GaussianMixture]:
     """Empty for counts, and for a mixture of vectors that are neither Gaussian nor Student-t."""
     if isinstance(noise, Gaussian):
-        return [Pieces.of(noise)]
+        return [GaussianMixture.of(noise)]
     if noise not in _known:
         with one_off(), np.errstate(all="ignore"):
             _known[noise] = _blocks(noise)
     return _known[noise]
 
 
-def _blocks(noise: Noise) -> list[Pieces]:
+def _blocks(noise: Noise) -> list[GaussianMixture]:
     if isinstance(noise, Independent):
         fitted = {part: _scalar(part) for part in dict.fromkeys(noise.parts)}
         return [fitted[part] for part in noise.parts]
-    if isinstance(noise, JointT):
+    if isinstance(noise, MultivariateT):
         return [_student(noise)]
     if isinstance(noise, Blocks):
-        found = [pieces(block) for block in noise.blocks]
+        found = [gaussian_mixtures(block) for block in noise.blocks]
         return [block for blocks in found for block in blocks] if all(found) else []
     if isinstance(noise, Mixture):
-        parts = [blocks[0] for blocks in map(pieces, noise.parts) if len(blocks) == 1]
-        return [Pieces.mixing(noise.weights, parts)] if len(parts) == len(noise.parts) else []
+        parts = [blocks[0] for blocks in map(gaussian_mixtures, noise.parts) if len(blocks) == 1]
+        return [_mixed(noise.weights, parts)] if len(parts) == len(noise.parts) else []
     return []
 
 
-def _student(noise: JointT) -> Pieces:
+def _mixed(weights: Array, mixtures: Sequence[GaussianMixture]) -> GaussianMixture:
+    """A mixture of Gaussian mixtures, as one."""
+    products = [weight * each.weights for weight, each in zip(weights, mixtures, strict=True)]
+    components = Gaussians.concatenate([each.components for each in mixtures])
+    return GaussianMixture.from_weights(np.concatenate(products), components)
+
+
+def _student(noise: MultivariateT) -> GaussianMixture:
     """Its scale is √(ν/χ²), and the trapezoid rule in the logarithm of that converges quickly."""
     freedom, frame = noise.freedom, noise.frame
     logs = np.arange(-20, 60) * min(0.5, 0.7 / np.sqrt(freedom))
     log_weights = -freedom * (logs + (exp(-2 * logs) - 1) / 2)
     kept = log_weights > -28
     weights = exp(log_weights[kept])
-    means = np.tile(frame.mean, (kept.sum(), 1))
-    return Pieces(weights / weights.sum(), means, exp(logs[kept])[:, None, None] * frame.factor)
+    means = frame.mean[:, None].repeat(len(weights), axis=1)
+    components = Gaussians(means, frame.factor[..., None] * exp(logs[kept]))
+    return GaussianMixture.from_weights(weights / weights.sum(), components)
 
 
-def _scalar(part: object) -> Pieces:
+def _scalar(part: object) -> GaussianMixture:
     """Widths about one centre where they fit, as they leave kernels wide; else narrow pieces."""
-    if isinstance(part, ScalarMixture):
-        return Pieces.mixing(part.weights, list(map(_scalar, part.parts)))
+    if isinstance(part, UnivariateMixture):
+        return _mixed(part.weights, list(map(_scalar, part.parts)))
     noise = Independent([part])
     if is_normal(part):
-        return Pieces.of(noise.gaussian)
+        return GaussianMixture.of(noise.gaussian)
     nodes, masses = noise.from_normal(SCORES[None])[0], exp(-(SCORES**2) / 2)
     log_densities = noise.log_density(nodes[None])
     usable = np.isfinite(nodes + log_densities)
@@ -126,4 +110,5 @@ def _scalar(part: object) -> Pieces:
             widths = np.sqrt(variances + (1e-4 * (high - low)) ** 2)
             held, _ = shares(weights, means, widths)
     kept = weights > 1e-14
-    return Pieces(weights[kept] / weights[kept].sum(), means[kept, None], widths[kept, None, None])
+    components = Gaussians(means[None, kept], widths[None, None, kept])
+    return GaussianMixture.from_weights(weights[kept] / weights[kept].sum(), components)
