@@ -16,7 +16,6 @@ os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS
 
 import numpy as np
 import other_problems
-import release
 
 import spf
 from spf.base.timing import working_seconds
@@ -33,7 +32,6 @@ REFERENCES = {
     "pendulum": spf.BPF(particles=5000, resample_below=0.5),
     "wide_orbit": SCOUT,  # told the true prior
 }
-TIMED_RUNS = 2
 
 
 def realization(scenario, run):
@@ -57,14 +55,7 @@ def row(name, runs):
     warnings.simplefilter("ignore", spf.FilterWarning)
     scenario, reference = MAKERS[name](), REFERENCES.get(name, BOOTSTRAP)
     model = scenario.model
-    (rival, times) = (spf.IEKF(), 5) if reference is ENSEMBLE else (spf.BPF(particles=100_000), 1)
-    ours, allowed = [], []
-    for run in range(runs):
-        ours.append(scores(SCOUT, scenario, model, run))
-        if run % (runs // TIMED_RUNS or 1) == 0 and not (allowed and allowed[0] > 5):
-            observations = realization(scenario, run).observations
-            release.seconds(rival, model, observations[:1], scenario.times[:1], run)
-            allowed.append(times * release.seconds(rival, model, observations, scenario.times, run))
+    ours = [scores(SCOUT, scenario, model, run) for run in range(runs)]
     megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
         2**20 if sys.platform == "darwin" else 2**10
     )
@@ -74,8 +65,7 @@ def row(name, runs):
     return (
         f"| `{name}` | {type(reference).__name__} | {np.median(errors / theirs[0]):.2f} "
         f"| {np.median(anees):.2f} | {np.sum(last > 10)}; {np.sum(theirs[2] > 10)} "
-        f"| {100 * flagged.mean():.0f} | {seconds.mean():.2f} "
-        f"| {seconds.mean() / np.mean(allowed):.2f} | {megabytes:.0f} |"
+        f"| {100 * flagged.mean():.0f} | {seconds.mean():.2f} | {megabytes:.0f} |"
     )
 
 
@@ -84,7 +74,7 @@ if __name__ == "__main__":
     names = [word for word in sys.argv[1:] if not word.isdigit()]
     if set(names) - set(MAKERS):
         sys.exit(__doc__)
-    print("| Problem | Reference | Error | ANEES | Astray | Flagged | CPU (s) | ÷ allowed | MB |")
+    print("| Problem | Reference | Error | ANEES | Diverged | Flagged | CPU (s) | MB |")
     with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as fresh:
         for name in names or MAKERS:
             print(fresh.submit(row, name, *counts or [40]).result(), flush=True)

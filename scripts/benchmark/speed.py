@@ -2,8 +2,8 @@
 
 python scripts/benchmark/speed.py [PART...]
 
-The parts are projectile, kalman, before, accuracy, orbit, maps, growth, scaling, cold, study,
-startup and pipeline; all by default.
+The parts are projectile, kalman, accuracy, orbit, maps, growth, scaling, cold, startup and
+pipeline; all by default.
 
 The peers are installed into .venv-peers on first use, and the C loop needs `cc`.
 Every figure is a median over interleaved repeats, on one thread.
@@ -24,11 +24,8 @@ from pathlib import Path
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
 
 import ctypes
-import runpy
 
 import numpy as np
-import psutil
-import release
 
 import spf
 from spf.base.timing import working_seconds
@@ -71,11 +68,6 @@ def ours(filter, scenario, run):
     return working_seconds() - before, track.estimate[-1]
 
 
-def formerly(filter, scenario, run):
-    observations = realization(scenario, run).observations
-    return release.seconds(filter, scenario.model, observations, scenario.times, run), None
-
-
 @cache
 def c_library():
     with tempfile.TemporaryDirectory() as folder:
@@ -88,10 +80,13 @@ def c_library():
 
 
 def in_c(scenario, count, run):
-    readings = np.ascontiguousarray(realization(scenario, run).observations)
-    moments, sizes = np.empty((len(readings), 20)), map(ctypes.c_long, (len(readings), count, run))
+    observations = np.ascontiguousarray(realization(scenario, run).observations)
+    moments, sizes = (
+        np.empty((len(observations), 20)),
+        map(ctypes.c_long, (len(observations), count, run)),
+    )
     function, before = c_library().run, working_seconds()
-    function(readings.ctypes, *sizes, moments.ctypes)
+    function(observations.ctypes, *sizes, moments.ctypes)
     return working_seconds() - before, moments[-1, :4]
 
 
@@ -155,27 +150,6 @@ def kalman():
         np.testing.assert_allclose(jobs["ours"](0)[1], jobs["theirs"](0)[1], atol=0.1)
         own, other = medians(jobs, repeats=15).values()
         row(name, own, other / 30, "filterpy")
-
-
-def before():
-    scenarios = {
-        name: getattr(spf.scenarios, name)() for name in ("projectile", "range_angle", "orbit")
-    }
-    jobs = [
-        *((filter, "projectile") for filter in (spf.IEKF(), spf.SPF2(), spf.SPFX(particles=128))),
-        (spf.SPFX(particles=512), "range_angle"),
-        (spf.SPFX(), "orbit"),
-    ]
-    plaza = runpy.run_path(HERE.parent / "examples" / "plaza.py")
-    if plaza["BESIDE_THE_CHECKOUT"].is_dir():
-        whole = plaza["scenario"]()
-        scenarios["Plaza"] = spf.Scenario(
-            whole.model, whole.times[:500], observations=whole.observations[:500]
-        )
-        jobs.append((spf.SPFX(particles=128), "Plaza"))
-    for filter, name in jobs:
-        both = {side: partial(side, filter, scenarios[name]) for side in (ours, formerly)}
-        row(f"{type(filter).__name__} on {name}", *medians(both, repeats=21).values(), "0.1.0")
 
 
 def accuracy():
@@ -253,7 +227,7 @@ def growth():
 
 
 def scaling():
-    """SPF-X where its bank is at work, at ten times the particles, the steps and the states."""
+    """SPF-X where it carries a Gaussian mixture, at ten times the particles, the steps and the states."""
 
     def cost(scenario, particles, steps):
         scenario = spf.Scenario(scenario.model, scenario.times[0] * np.arange(1, steps + 1))
@@ -305,25 +279,6 @@ def cold():
         print("| {} on {} | {:.2f} s | {:.2f} s |".format(*job, *waits))
 
 
-def study():
-    """Ray's processes are not our children, so the CPU time is the whole machine's."""
-
-    def busy():
-        times = psutil.cpu_times()
-        return times.user + times.nice + times.system
-
-    def whole(**options):
-        with tempfile.TemporaryDirectory() as out:
-            main = "import sys, pipeline.cli; sys.exit(pipeline.cli.main())"
-            command, before = (sys.executable, "-P", "-c", main, "run", "runs=2000"), busy()
-            wall, _ = wall_time(*command, f"out={out}", **options)
-            return np.array([busy() - before, wall])
-
-    first, other, second = whole(), whole(env=release.environment()), whole()
-    for clock, own, theirs in zip(("CPU", "wall"), (first + second) / 2, other, strict=True):
-        row(f"2,000 runs, in {clock} time", own, theirs, "0.1.0")
-
-
 def startup():
     def study(runs, run):
         with tempfile.TemporaryDirectory() as out:
@@ -350,14 +305,12 @@ if __name__ == "__main__":
         for part in (
             projectile,
             kalman,
-            before,
             accuracy,
             orbit,
             maps,
             growth,
             scaling,
             cold,
-            study,
             startup,
             pipeline,
         )
@@ -369,5 +322,5 @@ if __name__ == "__main__":
     for name in sys.argv[1:] or parts:
         print(f"\n{name}", flush=True)
         if cores:  # both sides of a ratio on one core, as shared cores differ in speed
-            os.sched_setaffinity(0, cores if name in ("study", "pipeline") else [max(cores)])
+            os.sched_setaffinity(0, cores if name == "pipeline" else [max(cores)])
         parts[name]()
