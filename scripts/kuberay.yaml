@@ -1,4 +1,4 @@
-# One study as a KubeRay RayJob. It has not been run: docs/clusters.md says how far it was checked.
+# One study as a KubeRay RayJob. It has not been run: see docs/how-to/clusters.md.
 #
 # Build the image from a clone, with `pip install -c constraints.txt ".[kuberay]"`, and with wget,
 # which KubeRay's health probes call. Create the volume claim spf-results. Then, with KubeRay 1.6

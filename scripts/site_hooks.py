@@ -1,25 +1,55 @@
-"""For MkDocs: the README and the changelog are pages, and linked files come along."""
+"""Hooks for MkDocs, which let the manual's pages stay plain Markdown that reads well in a checkout.
 
+The README and the changelog become pages, linked source files come along, and equations become
+MathML, so that the site needs no script from the network.
+"""
+
+import html
+import os
 import re
 from pathlib import Path
 
+from latex2mathml.converter import convert
 from mkdocs.structure.files import File
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = {"README.md": "index.md", "CHANGELOG.md": "changelog.md"}
-OUTSIDE = re.compile(r"\]\(\.\./([^)#]+)\)")  # a link from docs/ into the rest of the checkout
+LINK = re.compile(r"(?<=\]\()(?!https?:)([^)#]+)")
+EQUATION = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.S)
+
+
+def source_of(page):
+    """The file in the checkout that a page of the site is made from."""
+    outside = {name: ROOT / source for source, name in PAGES.items()}
+    return outside.get(page.src_uri, ROOT / "docs" / page.src_uri)
+
+
+def place_of(link, page):
+    """Where the file that a page links to lies in the site."""
+    path = (source_of(page).parent / link).resolve().relative_to(ROOT).as_posix()
+    if path.startswith("docs/"):
+        return path.removeprefix("docs/")
+    return PAGES.get(path, f"{path}.txt")
 
 
 def on_files(files, config):
-    for source, page in PAGES.items():
-        text = re.sub(r"\]\((?!https?:|#)", "](../", (ROOT / source).read_text("utf-8"))
-        text = text.replace("](../docs/", "](").replace("](../CHANGELOG.md", "](changelog.md")
-        files.append(File.generated(config, page, content=text))
+    for source, name in PAGES.items():
+        files.append(File.generated(config, name, abs_src_path=str(ROOT / source)))
     pages = files.documentation_pages()
-    for name in {name for page in pages for name in OUTSIDE.findall(page.content_string)}:
-        files.append(File.generated(config, f"{name}.txt", abs_src_path=str(ROOT / name)))
+    places = {place_of(link, page) for page in pages for link in LINK.findall(page.content_string)}
+    for place in places - files.src_uris.keys():
+        source = ROOT / place.removesuffix(".txt")
+        files.append(File.generated(config, place, abs_src_path=str(source)))
     return files
 
 
-def on_page_markdown(markdown, **_):
-    return OUTSIDE.sub(r"](\1.txt)", markdown)
+def on_page_markdown(markdown, page, **_):
+    folder = os.path.dirname(page.file.src_uri) or "."
+    return LINK.sub(lambda link: os.path.relpath(place_of(link[0], page.file), folder), markdown)
+
+
+def on_page_content(content, **_):
+    def as_mathml(match):
+        return convert(html.unescape(match[2]), display="block" if match[1] == "div" else "inline")
+
+    return EQUATION.sub(as_mathml, content)

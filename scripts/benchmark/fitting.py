@@ -1,4 +1,4 @@
-"""Measures smoothing and fitting. docs/smoothing.md and docs/fitting.md hold the figures.
+"""Measures smoothing and fitting. Their pages in docs/methods hold the figures.
 
 python scripts/benchmark/fitting.py [PART...]
 

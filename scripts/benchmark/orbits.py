@@ -1,4 +1,4 @@
-"""Measures orbit determination on Eutelsat W3B and LAGEOS-2. docs/orbits.md holds the figures.
+"""Measures orbit determination on Eutelsat W3B and LAGEOS-2. The figures are in docs/methods.
 
 python scripts/benchmark/orbits.py W3B LAGEOS
 

@@ -227,7 +227,7 @@ def growth():
 
 
 def scaling():
-    """SPF-X where it carries a Gaussian mixture, at ten times the particles, the steps and the states."""
+    """SPF-X with a Gaussian mixture, at ten times the particles, the steps and the states."""
 
     def cost(scenario, particles, steps):
         scenario = spf.Scenario(scenario.model, scenario.times[0] * np.arange(1, steps + 1))

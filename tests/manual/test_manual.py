@@ -17,11 +17,15 @@ from paths import ROOT
 
 import pipeline.report
 
-PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/**/*.md"))]
 BLOCK = re.compile(
     r"^(?:<!-- (?P<remark>[^\n]*) -->\n+)?```(?P<language>\w*)\n(?P<code>.*?)^```", re.M | re.S
 )
 SMALL = ["executor=inline", "runs=2"]
+
+
+def named(page):
+    return page.relative_to(ROOT).as_posix()
 
 
 def cut_down(arguments):
@@ -40,7 +44,7 @@ def no_figures(monkeypatch):
 
 @pytest.mark.usefixtures("no_figures")
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if "```" in page.read_text("utf-8")], ids=lambda page: page.name
+    "page", [page for page in PAGES if "```" in page.read_text("utf-8")], ids=named
 )
 def test_the_examples_run(page, spf, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "scripts", tmp_path / "scripts")
@@ -69,7 +73,7 @@ def test_the_examples_run(page, spf, tmp_path, monkeypatch):
                         spf(*cut_down(arguments))
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=named)
 def test_links_lead_somewhere(page):
     prose = re.sub(r"`[^`\n]*`", "", BLOCK.sub("", page.read_text("utf-8")))
     for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", prose):
@@ -83,8 +87,6 @@ def test_links_lead_somewhere(page):
 def test_the_manual_builds_as_a_site(tmp_path):
     build = "-m", "mkdocs", "build", "--quiet", "--site-dir", tmp_path
     subprocess.run([sys.executable, *build], cwd=ROOT, check=True)
-    assert {path.stem for path in tmp_path.glob("*.html")} > {
-        "index",
-        "changelog",
-        *(p.stem for p in PAGES[2:]),
-    }
+    assert len(list(tmp_path.rglob("*.html"))) == len(PAGES) + 1  # and the page for 404
+    assert "<math" in (tmp_path / "methods" / "filters.html").read_text("utf-8")
+    assert "Kalman filter" in (tmp_path / "reference" / "api.html").read_text("utf-8")

@@ -1,22 +1,23 @@
 """What a release offered keeps working."""
 
 import json
-import runpy
+import re
 from pathlib import Path
 
+import public_api
 import pytest
 import yaml
 from paths import ROOT
+from references import FILTERS
 
 import spf
 
 RELEASED = Path(__file__).parent / "released"
-PUBLIC = runpy.run_path(ROOT / "scripts" / "public_api.py")
 
 
 @pytest.mark.parametrize("snapshot", sorted(RELEASED.glob("*.json")), ids=lambda path: path.stem)
 def test_every_released_call_still_binds(snapshot):
-    today = PUBLIC["signatures"]()
+    today = public_api.signatures()
     for name, before in json.loads(snapshot.read_text()).items():
         now = today[name]
         assert (before is None) == (now is None), name
@@ -32,11 +33,18 @@ def test_every_released_call_still_binds(snapshot):
         assert all(default is not None for _, _, default in added), name
 
 
-def test_the_manual_shows_todays_interface():
-    for path, text in PUBLIC["pages"]().items():
-        assert path.read_text("utf-8") == text, "run python scripts/public_api.py docs"
-    shown = {*" ".join(PUBLIC["SECTIONS"].values()).split(), *PUBLIC["FILTERS"], "scenarios"}
-    assert shown == {*spf.__all__, *PUBLIC["RETURNED"]}
+def test_the_reference_shows_every_public_name():
+    assert set(spf.__all__) <= public_api.documented().keys()
+
+
+def test_the_manual_says_what_each_filter_needs():
+    needing = {}
+    for name in FILTERS:
+        for need in getattr(spf, name)().needs:
+            needing.setdefault(need.what.lower(), set()).add(name)
+    page = (ROOT / "docs" / "how-to" / "choosing-a-filter.md").read_text("utf-8")
+    rows = re.findall(r"^\| (.*) \| (`.*) \|$", page, re.M)
+    assert {what.lower(): set(re.findall(r"\w+", names)) for what, names in rows} == needing
 
 
 @pytest.mark.parametrize("name", [n for n in spf.__all__ if isinstance(getattr(spf, n), type)])

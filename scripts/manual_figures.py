@@ -1,0 +1,75 @@
+"""Draws the manual's figures in docs/figures, from the tutorial's own code and command."""
+
+import re
+import runpy
+import shlex
+import shutil
+import tempfile
+import warnings
+from contextlib import chdir
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+
+import spf
+from pipeline.cli import main
+from spf.filters.presentation import GREEN, GREY, RED
+
+DOCS = Path(__file__).resolve().parents[1] / "docs"
+TUTORIAL = (DOCS / "tutorial.md").read_text("utf-8")
+MODEL, ONE_RUN = re.findall(r"```python\n(.*?)```", TUTORIAL, re.S)
+STUDY = re.findall(r"```sh\nspf (.*?)```", TUTORIAL, re.S)[0].replace("\\\n", "")
+
+
+def save(figure, name):
+    figure.savefig(DOCS / "figures" / f"{name}.png", dpi=100)
+
+
+def first_posterior(boat, truth, observations):
+    rng, beliefs = np.random.default_rng(1), []
+    for filter in spf.EKF(), spf.SPFX(particles=256):
+        belief = filter.start(boat.model, rng)
+        beliefs.append(filter.step(boat.model, belief, observations[0], boat.times[0], rng))
+    kalman, scout = beliefs
+    angles = np.linspace(0, 2 * np.pi, 200)
+    circle = 3 * np.stack([np.cos(angles), np.sin(angles)])
+    ellipse = kalman.estimate[:2, None] + np.linalg.cholesky(kalman.covariance[:2, :2]) @ circle
+    figure, axes = plt.subplots(figsize=(6, 4), layout="constrained")
+    axes.plot(*ellipse, color=GREY, label="The EKF's 3σ ellipse")
+    axes.plot(*scout.particles.T[:2], ".", color=GREEN, markersize=3, label="SPF-X's particles")
+    axes.plot(*truth[0, :2], "*", color=RED, markersize=12, label="The truth")
+    axes.set(xlabel="East (m)", ylabel="North (m)", title="After the first measurement")
+    axes.set_aspect("equal", "datalim")
+    axes.legend()
+    return figure
+
+
+def smoothing():
+    scenario = spf.scenarios.glint()
+    truth, observations = scenario.realize(*map(np.random.default_rng, range(3)))
+    scout, times = spf.SPFX(particles=256), scenario.times
+    figure, axes = plt.subplots(figsize=(6, 3), layout="constrained")
+    for method, colour, label in (scout.run, GREY, "Filtered"), (scout.smooth, GREEN, "Smoothed"):
+        track = method(scenario.model, observations, times, rng=1)
+        band = 3 * track.std[:, 0]
+        axes.fill_between(times, -band, band, color=colour, alpha=0.25, linewidth=0)
+        axes.plot(times, track.estimate[:, 0] - truth[:, 0], color=colour, label=label)
+    axes.set(xlabel="Time (s)", ylabel=f"Error in {scenario.model.names[0]} (m), with 3σ")
+    axes.legend(ncols=2)
+    return figure
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", spf.FilterWarning)
+    save(smoothing(), "smoothing")
+    with tempfile.TemporaryDirectory() as folder, chdir(folder):
+        Path("boat.py").write_text(MODEL, "utf-8")
+        shown = runpy.run_path("boat.py")
+        exec(ONE_RUN.replace("from boat import scenario", ""), shown)
+        save(shown["figure"], "tutorial_track")
+        posterior = first_posterior(shown["boat"], shown["truth"], shown["observations"])
+        save(posterior, "tutorial_posterior")
+        main(shlex.split(STUDY))
+        for source, name in ("rmse_by_cpu_time", "cpu_time"), ("anees_most", "anees"):
+            shutil.copy(f"first/figures/{source}.png", DOCS / "figures" / f"tutorial_{name}.png")
