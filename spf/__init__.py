@@ -1,4 +1,18 @@
-"""The Scout Particle Filter and its rivals. The names in `__all__` are the public interface."""
+"""The Scout Particle Filter, and the filters to compare it with.
+
+The names in `__all__` are the public interface. To read the source, begin with `models` and
+`filters`. Each package uses only those above it in this list:
+
+- `base`, `jit`, `numerics`: arrays and errors, the kernel compiler, and linear algebra.
+- `distributions`: Gaussians, mixtures and particle sets.
+- `tracing`, `integrators`: derivatives and Taylor maps of a user's functions; ODEs and SDEs.
+- `models`: the prior, the dynamics and the sensor.
+- `estimation`, `smoothing`, `filters`: beliefs and tracks, the smoothers, and the filters.
+- `baselines`: the exact posterior and the Cramér-Rao bound.
+- `fitting`: maximum likelihood and MCMC for a model's parameters.
+- `tables`, `orbits`, `scenarios`: files of measurements, orbit determination, and test problems.
+- `studies`: `study`, `load` and `infer`, which use the package `pipeline`.
+"""
 
 from spf import scenarios
 from spf.base.errors import FilterWarning, ModelError, NotApplicable
@@ -19,7 +33,6 @@ from spf.filters.progressive import PFPF, TPF
 from spf.filters.scout.filter import LPF, SPF1, SPF2
 from spf.filters.spfx.filter import SPFX
 from spf.fitting.maximum_likelihood import Fit, fit
-from spf.fitting.posterior import infer
 from spf.models.dynamics import Continuous, Discrete, Simulator
 from spf.models.measurement import Measurement
 from spf.models.model import Model
@@ -27,7 +40,7 @@ from spf.models.scenario import Scenario
 from spf.models.sensor import Likelihood, Sensor
 from spf.models.transition import Transition
 from spf.orbits.tdm import read_tdm
-from spf.studies import load, study
+from spf.studies import infer, load, study
 from spf.tables.frame import read_table
 
 __version__ = "0.6.0"

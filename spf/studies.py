@@ -1,20 +1,28 @@
-"""The library's one door into the pipeline, opened on first use."""
+"""The public functions that need the pipeline, which they import on first use."""
 
 import importlib.util
 import os
+import sys
 import warnings
-from collections.abc import Mapping, Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+from numpy.typing import ArrayLike
+
+from spf.base.errors import FilterWarning
 from spf.filters.base import Filter
+from spf.fitting.mcmc.diagnostics import summary
+from spf.fitting.mcmc.sampler import PosteriorSampler
+from spf.fitting.optimisation.multistart import DEFAULT_STARTS
+from spf.models.model import Model
 from spf.models.scenario import Scenario
 
 if TYPE_CHECKING:
-    from pipeline.api.draws import DrawsFile
+    import xarray
+
     from pipeline.api.results import Results
-    from pipeline.executors.pool import Pool
 
 Counts = int | Sequence[int]
 
@@ -34,13 +42,13 @@ def study(
     bound: bool = True,
     smooth: bool = False,
 ) -> "Results":
-    """Run or resume a study, with the same bits as `spf run` for the same names and seed.
+    """Runs or resumes a study, with the same bits as `spf run` for the same names and seed.
 
     `particles` is a count, a list, or a dict of those by name; a filter that it leaves out keeps
     its own count. `executor` is "inline", "local", "cluster", or its keys, as in
     {"name": "local", "workers": 4}. Without `out`, the results are not kept on disk.
     """
-    _refuse_a_shadow()
+    _check_pipeline_is_ours()
     from pipeline.api.study import run_study
 
     settings = {
@@ -56,33 +64,64 @@ def study(
 
 
 def load(folder: str | os.PathLike) -> "Results":
-    """The results of a study, from any release, finished or not. It writes nothing there."""
-    _refuse_a_shadow()
+    """Opens the results of a study, from any release, finished or not. It writes nothing there."""
+    _check_pipeline_is_ours()
     from pipeline.api.results import Results
 
     return Results.load(Path(folder).expanduser())
 
 
-def workers(
-    executor: str | Mapping[str, Any], total: int, is_shown: bool
-) -> AbstractContextManager["Pool"]:
-    """For long jobs of `total` filter runs in all, with a progress bar if `is_shown`."""
-    _refuse_a_shadow()
-    from pipeline.executors.pool import open_pool
+def infer(
+    build: Callable[..., Model],
+    observations: ArrayLike,
+    times: ArrayLike | None = None,
+    priors: Mapping[str, Any] | None = None,
+    filter: Filter | None = None,
+    draws: int = 1000,
+    chains: int = 2,
+    rng: int | np.random.Generator | None = None,
+    *,
+    warmup: int | None = None,
+    starts: int = DEFAULT_STARTS,
+    executor: str | Mapping[str, Any] = "inline",
+    save: str | os.PathLike | None = None,
+    progress: bool = True,
+) -> "xarray.Dataset":
+    """Draws the parameters θ of `build(**θ)` from their posterior, each over (chain, draw).
 
-    return open_pool(executor, total, is_shown)
+    The method is particle marginal Metropolis-Hastings (Andrieu, Doucet and Holenstein, 2010).
+    With p the prior and L̂ the filter's estimate of the likelihood, a proposal θ′ from q is accepted
+    with probability
 
+        min(1, L̂(θ′) p(θ′) q(θ | θ′) / (L̂(θ) p(θ) q(θ′ | θ)))
 
-def draws_file(*arguments: Any) -> AbstractContextManager["DrawsFile"]:
-    """The file in which a posterior's draws are kept: see `pipeline.api.draws.open_draws`."""
-    _refuse_a_shadow()
+    The draws are exact if L̂ is unbiased, as a bootstrap filter's is. Most proposals come from a
+    surrogate of the posterior that covers all the modes found, and is fitted during the warm-up.
+
+    `observations` (steps, m) and `times` (steps,) are as in `Filter.run`. `priors` names the
+    parameters, with a scipy.stats distribution for each. Without a `filter`, a cheap one with
+    little noise is chosen. The search for modes runs from `starts` points for each that it finds.
+    `executor` is as in `study`, and changes no bit. With `save`, the draws are kept in that NetCDF
+    file as they are made, and the same call resumes from it. Each variable's attrs hold its
+    `r_hat`, `ess_bulk` and `ess_tail`. The dataset's `notes` are also warnings.
+    """
+    sampler = PosteriorSampler(
+        build, observations, times, priors, filter, draws, chains, warmup, starts
+    )
+    _check_pipeline_is_ours()
     with warnings.catch_warnings(action="ignore"):  # netCDF4 warns of NumPy's version, needlessly
-        from pipeline.api.draws import open_draws
+        from pipeline.api.draws import run_sampler
 
-    return open_draws(*arguments)
+    result = run_sampler(sampler, rng, executor, save, progress)
+    if progress:
+        print(summary(result), file=sys.stderr)
+    for note in result.attrs["notes"].splitlines():
+        warnings.warn(note, FilterWarning, stacklevel=2)
+    return result
 
 
-def _refuse_a_shadow() -> None:
+def _check_pipeline_is_ours() -> None:
+    """A user's own pipeline.py, beside their script, would be imported in its place."""
     spec = importlib.util.find_spec("pipeline")
     if spec and not (spec.origin and Path(spec.origin).with_name("executors").is_dir()):
         raise ImportError(f"{spec.origin} hides the package `pipeline`, which spf needs: rename it")

@@ -1,4 +1,4 @@
-"""`spf fit`: a scenario's options from its recorded measurements."""
+"""`spf fit`: estimates a scenario's options from its recorded measurements."""
 
 import ast
 import math
@@ -24,12 +24,12 @@ from pipeline.study.run import dated_folder
 from pipeline.system.errors import StudyError, UserError, blaming, unknown
 from pipeline.system.progress import console, progress_bar
 from spf.base.annotations import signature_of
-from spf.fitting.posterior import summary
+from spf.fitting.mcmc.diagnostics import summary
 from spf.tables.source import Source
 
 
 def fit_options(config: StudyConfig, arguments: Namespace, command: list[str]) -> None:
-    """Prints the values, and the `command` for a study with them."""
+    """Fits the options, and prints their values and the `command` for a study with them."""
     if arguments.free and arguments.prior:
         raise UserError("give --free for the likeliest values or --prior for draws, but not both")
     scenario, _ = build_scenario(config)
@@ -40,10 +40,10 @@ def fit_options(config: StudyConfig, arguments: Namespace, command: list[str]) -
         given = table_for(make, config, Source(Path(config.data)) if config.data else None)
         accuracy = getattr(scenario.model.sensor, "accuracy", None)
         problem = {
-            "build": partial(_model, make, config.scenario.options | given, accuracy),
+            "build": partial(_build_model, make, config.scenario.options | given, accuracy),
             "observations": scenario.observations,
             "times": scenario.times,
-            "filter": _filter(config),
+            "filter": _only_filter(config),
             "rng": config.seed,
             "starts": arguments.starts,
         }
@@ -61,7 +61,8 @@ def fit_options(config: StudyConfig, arguments: Namespace, command: list[str]) -
 def _fit(
     problem: Settings, defaults: Settings, config: StudyConfig, arguments: Namespace
 ) -> tuple[dict[str, float], bool]:
-    bounds, options = dict(map(_free, arguments.free)), defaults | config.scenario.options
+    """Returns the maximum-likelihood values, and whether the fit converged."""
+    bounds, options = dict(map(_parse_free, arguments.free)), defaults | config.scenario.options
     given = [
         name
         for name, value in config.scenario.options.items()
@@ -91,7 +92,8 @@ def _fit(
 def _infer(
     problem: Settings, defaults: Settings, config: StudyConfig, arguments: Namespace
 ) -> tuple[dict[str, float], bool]:
-    priors, options = dict(map(_prior, arguments.prior)), defaults | config.scenario.options
+    """Returns the posterior medians, and whether the chains converged."""
+    priors, options = dict(map(_parse_prior, arguments.prior)), defaults | config.scenario.options
     for name in priors.keys() - options.keys():
         raise unknown("option", name, options)
     path = arguments.save or dated_folder() / "draws.nc"
@@ -107,7 +109,7 @@ def _infer(
     return {name: float(draws[name].median()) for name in priors}, bool(draws.attrs["converged"])
 
 
-def _model(
+def _build_model(
     make: Callable[..., spf.Scenario],
     options: Settings,
     accuracy: Accuracy | None,
@@ -123,16 +125,16 @@ def _defaults(make: Callable[..., Any]) -> Settings:
     return {p.name: p.default for p in parameters if p.default is not p.empty}
 
 
-def _filter(config: StudyConfig) -> spf.Filter | None:
-    """The study's, if it has just one."""
+def _only_filter(config: StudyConfig) -> spf.Filter | None:
+    """The study's filter, if it has just one, with the most particles that the study gives it."""
     if len(config.filters) > 1:
         return None
     ((name, recipe),) = build_recipes(config).items()
     with blaming(f"filter {name}"):
-        return recipe.build(max(recipe.ladder or config.particles) * recipe.has_particles)
+        return recipe.build(max(recipe.ladder or config.particles) if recipe.has_particles else 0)
 
 
-def _free(text: str) -> tuple[str, tuple[float, float]]:
+def _parse_free(text: str) -> tuple[str, tuple[float, float]]:
     name, _, limits = text.partition("=")
     try:
         low, high = (limits or ":").split(":")
@@ -141,8 +143,8 @@ def _free(text: str) -> tuple[str, tuple[float, float]]:
         raise UserError(f"--free takes NAME or NAME=LOW:HIGH, as in q=0:, not {text}") from None
 
 
-def _prior(text: str) -> tuple[str, Any]:
-    """It is read, and never run."""
+def _parse_prior(text: str) -> tuple[str, Any]:
+    """Parses NAME=FAMILY(NUMBERS) without running any of it as code."""
     name, _, written = text.partition("=")
     try:
         match ast.parse(written.strip(), mode="eval").body:

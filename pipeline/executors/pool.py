@@ -1,12 +1,11 @@
-"""Moves a few long jobs on side by side, a piece at a time: in this process, or on Ray."""
+"""Runs a few long jobs, such as Markov chains, side by side: in this process, or on Ray."""
 
 import pickle
 import traceback
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from operator import lt
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 from pipeline.config.keys import checked_executor
 from pipeline.system.errors import WorkerError, as_input_errors
@@ -15,34 +14,41 @@ from pipeline.system.progress import progress_bar
 from pipeline.system.threads import one_thread
 from spf.base.errors import InputError
 
-Job = TypeVar("Job")
-Place = Callable[[Any], tuple[int, int]]  # how much of a job is done, and its whole
+
+class BatchedJob(Protocol):
+    """A job that holds all its state, and goes on for a few seconds at each `run_batch`."""
+
+    total_steps: int
+
+    @property
+    def steps_done(self) -> int: ...
+
+    def run_batch(self) -> None: ...
+
+
+J = TypeVar("J", bound=BatchedJob)
 
 
 @dataclass(frozen=True)
 class Pool:
+    """`report` is told the number of steps that each batch has done."""
+
     is_inline: bool
     report: Callable[[int], None]
 
-    def drive(
-        self,
-        advance: Callable[[Job], Job],
-        jobs: list[Job],
-        place: Place,
-        watch: Callable[[], None],
-    ) -> None:
-        """Advances the jobs in the list until all are done, and calls `watch` after each piece."""
-        done = [place(job)[0] for job in jobs]
+    def run(self, jobs: list[J], checkpoint: Callable[[], None]) -> None:
+        """Finishes the jobs. After each batch it updates the list and calls `checkpoint`."""
+        done = [job.steps_done for job in jobs]
         self.report(sum(done))
-        pieces = _pieces_inline if self.is_inline else _pieces_on_ray
-        for index, job in pieces(advance, jobs, place):
-            jobs[index], before, done[index] = job, done[index], place(job)[0]
-            self.report(done[index] - before)
-            watch()
+        for index, job in _batches_inline(jobs) if self.is_inline else _batches_on_ray(jobs):
+            self.report(job.steps_done - done[index])
+            jobs[index], done[index] = job, job.steps_done
+            checkpoint()
 
 
 @contextmanager
 def open_pool(executor: str | Mapping[str, Any], total: int, is_shown: bool) -> Iterator[Pool]:
+    """A pool for `total` steps in all, with a progress bar if `is_shown`."""
     with as_input_errors(), one_thread(), ExitStack() as stack:
         settings = checked_executor(executor)
         if settings.name != "inline":
@@ -53,44 +59,45 @@ def open_pool(executor: str | Mapping[str, Any], total: int, is_shown: bool) -> 
         yield Pool(settings.name == "inline", report)
 
 
-def _pieces_inline(
-    advance: Callable[[Job], Job], jobs: list[Job], place: Place
-) -> Iterator[tuple[int, Job]]:
+def _unfinished(jobs: list[J]) -> list[int]:
+    return [index for index, job in enumerate(jobs) if job.steps_done < job.total_steps]
+
+
+def _batches_inline(jobs: list[J]) -> Iterator[tuple[int, J]]:
     """The jobs take turns, so that they are about as far on wherever they are stopped."""
-    while unfinished := [i for i, job in enumerate(jobs) if lt(*place(job))]:
-        yield from ((index, advance(jobs[index])) for index in unfinished)
+    while unfinished := _unfinished(jobs):
+        for index in unfinished:
+            jobs[index].run_batch()
+            yield index, jobs[index]
 
 
-def _pieces_on_ray(
-    advance: Callable[[Job], Job], jobs: list[Job], place: Place
-) -> Iterator[tuple[int, Job]]:
+def _batches_on_ray(jobs: list[J]) -> Iterator[tuple[int, J]]:
     import ray
 
-    task = ray.remote(_work)  # Ray repeats a piece whose worker died
-    running = {
-        task.remote(_packed((advance, job))): i for i, job in enumerate(jobs) if lt(*place(job))
-    }
+    task = ray.remote(_run_batch)  # Ray repeats a batch whose worker died
+    running = {task.remote(_packed(jobs[index])): index for index in _unfinished(jobs)}
     while running:
         (handle,), _ = ray.wait(list(running))
         index, outcome = running.pop(handle), ray.get(handle)
         if isinstance(outcome, Exception):
             raise outcome
-        if lt(*place(job := pickle.loads(outcome)[1])):
+        job = pickle.loads(outcome)
+        if job.steps_done < job.total_steps:
             running[task.remote(outcome)] = index
         yield index, job
 
 
-def _packed(job: Any) -> bytes:
+def _packed(job: BatchedJob) -> bytes:
     with by_value():
         return pack(job, "the model")
 
 
-def _work(packed: bytes) -> bytes | Exception:
+def _run_batch(packed: bytes) -> bytes | Exception:
     try:
-        advance, job = pickle.loads(packed)
+        job = pickle.loads(packed)
         with one_thread():
-            job = advance(job)
-        return _packed((advance, job))
+            job.run_batch()
+        return _packed(job)
     except InputError as error:
         return error
     except Exception:  # the original may not survive pickling

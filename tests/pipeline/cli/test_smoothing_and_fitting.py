@@ -11,7 +11,7 @@ import pytest
 import xarray as xr
 
 import spf as library
-from spf.fitting.chain import Chain
+from spf.fitting.mcmc.chain import Chain
 
 STUDY = "run", "filters=[iekf,bpf]", "particles=200", "runs=6", "executor=inline", "bound=false"
 LEVEL = """

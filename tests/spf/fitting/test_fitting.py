@@ -9,7 +9,7 @@ from references import local_level, nile
 from scipy import optimize, stats
 
 import spf
-from spf.fitting.weighing import ONLY_WEIGH, log_likelihoods
+from spf.fitting.likelihood import BOOTSTRAP_FILTERS, log_likelihoods
 
 POSITIVE, START, PEAK = (0, None), {"q": 100.0, "r": 100.0}, -639.300677
 SAMPLE = np.random.default_rng(0).normal(3, 2, 12)
@@ -143,7 +143,7 @@ def test_a_likelihood_without_a_peak_has_not_converged(seed):
     assert not fit.converged and "has not converged" in fit.notes[0]
 
 
-@pytest.mark.parametrize("kind", ONLY_WEIGH)
+@pytest.mark.parametrize("kind", BOOTSTRAP_FILTERS)
 @pytest.mark.parametrize("problem", ["volatility", "bearings_only", "range_angle"])
 def test_the_bare_log_likelihoods_are_the_runs(kind, problem):
     scenario, filter, rng = getattr(spf.scenarios, problem)(), kind(), np.random.default_rng

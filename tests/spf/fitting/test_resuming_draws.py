@@ -13,7 +13,7 @@ from scipy import stats
 import pipeline.api.draws
 import spf
 from pipeline.system.errors import StudyError
-from spf.fitting import posterior
+from spf.fitting.mcmc.chain import Chain
 
 NOISE = spf.Gaussian(cov=1)
 
@@ -82,7 +82,7 @@ def test_the_file_that_a_kill_would_leave_resumes(whole, path, monkeypatch):
     draws, _, calls = whole
     monkeypatch.setattr(pipeline.api.draws, "SAVE_SECONDS", 0)
     monkeypatch.setattr(pipeline.api.draws, "SAVE_SHARE", np.inf)
-    monkeypatch.setattr(posterior, "_advanced", lambda c: [c.advance() for _ in range(30)] and c)
+    monkeypatch.setattr(Chain, "run_batch", lambda chain: [chain.step() for _ in range(30)])
     left = path.with_name("left.nc")
     infer(build=Counted(calls - 5, lambda: shutil.copy(path, left)), save=path)
     xr.testing.assert_equal(xr.load_dataset(left, group="posterior"), draws.isel(draw=slice(10)))
