@@ -19,7 +19,7 @@ from pipeline.cli.commands import _resumable
 from pipeline.config.filters import build_recipes
 from pipeline.config.scenarios import build_scenario, scenario_maker, table_for
 from pipeline.config.schema import Settings, StudyConfig
-from pipeline.recording.accuracy import Accuracy
+from pipeline.recording.accuracy import StatedAccuracy
 from pipeline.study.run import dated_folder
 from pipeline.system.errors import StudyError, UserError, blaming, unknown
 from pipeline.system.progress import console, progress_bar
@@ -112,12 +112,12 @@ def _infer(
 def _build_model(
     make: Callable[..., spf.Scenario],
     options: Settings,
-    accuracy: Accuracy | None,
+    accuracy: StatedAccuracy | None,
     /,
     **values: float,
 ) -> spf.Model:
     model = make(**options | values).model
-    return accuracy.given_to(model) if accuracy else model
+    return accuracy.apply_to(model) if accuracy else model
 
 
 def _defaults(make: Callable[..., Any]) -> Settings:

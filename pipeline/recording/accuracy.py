@@ -1,4 +1,4 @@
-"""Readings that come with standard deviations of their own, as `table.std` names them."""
+"""Measurements that come with standard deviations of their own, as `table.std` names them."""
 
 import copy
 from collections.abc import Sequence
@@ -15,7 +15,8 @@ from spf.tables.headings import RADIANS_PER
 from spf.tracing.tracer import Tracer
 
 
-def with_columns(table: Table, measured: Sequence[str]) -> Table:
+def with_std_columns(table: Table, measured: Sequence[str]) -> Table:
+    """The table, in which each column of `table.std` is named "std.NAME"."""
     for name in table.keys.std.keys() - set(measured):
         known = ", ".join(measured)
         raise table.source.error(f"table.std.{name} is none of the sensor's names: {known}.")
@@ -26,26 +27,29 @@ def with_columns(table: Table, measured: Sequence[str]) -> Table:
 def read_stds(
     table: Table, sensor: spf.Sensor | spf.Likelihood, factors: np.ndarray, values: np.ndarray
 ) -> np.ndarray:
-    """(rows, m), in the model's units, which `factors` take the readings to. NaN where unknown."""
+    """The standard deviations (rows, m) in the model's units, or NaN where none is stated.
+
+    `values` are the measurements, which `factors` converted to those units.
+    """
     stds = np.full((len(values), sensor.size), np.nan)
     for index, name in enumerate(sensor.names or ()):
         if column := table.named.get(f"std.{name}"):
             numbers = np.where(np.isnan(values[:, index]), np.nan, table.numbers(f"std.{name}"))
-            if (wrong := np.flatnonzero(numbers <= 0)).size:
+            wrong = np.flatnonzero(numbers <= 0)
+            if wrong.size:
                 raise table.source.error(
                     f"the standard deviation under {column} is {column.cells[wrong[0]]}. Make it "
                     "positive, or leave it blank for the model's own.",
                     column.lines[wrong[0]],
                 )
-            stds[:, index] = numbers * _factor(
-                table, column, name, factors[index], index in sensor.angles
-            )
+            is_angle = index in sensor.angles
+            stds[:, index] = numbers * _factor(table, column, name, factors[index], is_angle)
     return stds
 
 
 def _factor(table: Table, column: Column, name: str, factor: float, is_angle: bool) -> float:
-    """As the reading's own, unless the two are plainly in different units of angle."""
-    units = column.unit, table.named[name].unit or "rad" * is_angle
+    """The measurement's own factor, adjusted if the two differ in their unit of angle."""
+    units = column.unit, table.named[name].unit or ("rad" if is_angle else "")
     own, theirs = (RADIANS_PER.get(unit.casefold().partition("/")[0]) for unit in units)
     if own and theirs:
         return factor * own / theirs
@@ -55,20 +59,21 @@ def _factor(table: Table, column: Column, name: str, factor: float, is_angle: bo
 
 
 @dataclass(frozen=True)
-class Accuracy:
-    """For each time, each of its readings with their standard deviations."""
+class StatedAccuracy:
+    """For each time, its observations, each with the standard deviations that the table states."""
 
     rows: dict[float, list[tuple[np.ndarray, np.ndarray]]]
 
     @classmethod
-    def of(cls, times: np.ndarray, observations: np.ndarray, stds: np.ndarray) -> "Accuracy":
+    def of(cls, times: np.ndarray, observations: np.ndarray, stds: np.ndarray) -> "StatedAccuracy":
         rows: dict[float, list[tuple[np.ndarray, np.ndarray]]] = {}
         for time, observation, std in zip(times.tolist(), observations, stds, strict=True):
             rows.setdefault(time, []).append((observation, std))
         return cls(rows)
 
-    def given_to(self, model: spf.Model) -> spf.Model:
-        sensor, rated = model.sensor, copy.copy(model)
+    def apply_to(self, model: spf.Model) -> spf.Model:
+        """A copy of the model, whose sensor's noise has these standard deviations."""
+        sensor, changed = model.sensor, copy.copy(model)
         if not (
             type(sensor) is spf.Sensor
             and sensor.scale is None
@@ -80,28 +85,30 @@ class Accuracy:
             )
         parts: Any = {each.name: getattr(sensor, each.name) for each in fields(sensor)}
         parts["noise"] = lambda t: self.noise(sensor, t, None)
-        rated.sensor = RatedSensor(**parts, accuracy=self, plain=sensor)
-        return rated
+        changed.sensor = SensorWithAccuracy(**parts, accuracy=self, plain=sensor)
+        return changed
 
     def noise(self, sensor: spf.Sensor, time: float, value: np.ndarray | None) -> spf.Gaussian:
-        """The sensor's own, with its correlations, scaled to this reading or the time's first."""
+        """The sensor's noise, scaled for this observation or else the time's first.
+
+        Its correlations stay as they are.
+        """
         noise, rows = sensor.noise_at(time).gaussian, self.rows.get(time, [])
-        alike = (
-            [] if value is None else [row for row in rows if row[0].tobytes() == value.tobytes()]
-        )
-        if not (stds := [std for _, std in alike or rows[:1]]):
+        if not rows:
             return noise
+        wanted = None if value is None else value.tobytes()
+        stds = [std for observed, std in rows if observed.tobytes() == wanted] or [rows[0][1]]
         scales = np.where(np.isnan(stds), 1.0, np.array(stds) / noise.std)
-        # Equal readings at one time cannot be told apart, so they share their information.
+        # Equal observations at one time cannot be told apart, so they share their information.
         scale = 1 / np.sqrt(np.mean(1 / (scales * scales), axis=0))
         return spf.Gaussian.from_factor(noise.mean, scale[:, None] * noise.factor)
 
 
 @dataclass(frozen=True)
-class RatedSensor(spf.Sensor):
-    """Readings that share a time may differ in their noise, which a function of t cannot."""
+class SensorWithAccuracy(spf.Sensor):
+    """A sensor whose noise may differ between observations at the same time."""
 
-    accuracy: Accuracy = field(kw_only=True)
+    accuracy: StatedAccuracy = field(kw_only=True)
     plain: spf.Sensor = field(kw_only=True)
 
     def measurement(self, value: np.ndarray, time: float, tracer: Tracer) -> spf.Measurement:

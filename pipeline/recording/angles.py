@@ -1,4 +1,4 @@
-"""Whether a column in degrees is to be turned into radians. A model does not state its units."""
+"""Decides whether to convert a column in degrees to radians, as a model states no units."""
 
 from contextlib import suppress
 
@@ -9,12 +9,12 @@ from spf.tables.cells import Column
 from spf.tables.columns import Table
 from spf.tables.headings import RADIANS_PER
 
-TURN = 7.0  # radians, with some noise
+TURN = 7.0  # a full turn in radians, with room for noise
 NEAR, FAR = 5.0, 15.0  # standard deviations from what the model expects
 DRAWS = 32
 
 
-def factor(
+def conversion_factor(
     table: Table,
     column: Column,
     numbers: np.ndarray,
@@ -22,7 +22,11 @@ def factor(
     model: spf.Model,
     index: int,
 ) -> float:
-    """What takes it to the model's unit. `index` counts the measurements, and then the states."""
+    """The factor from a column's unit to the model's, which is 1 unless that is a unit of angle.
+
+    `index` counts the measurements, and then the states. Degrees that are not among the model's
+    angles are kept if that is plainly what the prior predicts, and are otherwise refused.
+    """
     source, unit, choice = table.source, column.unit.casefold(), table.keys.degrees
     is_angle = index in model.sensor.angles or index - model.sensor.size in model.angles
     if np.isnan(numbers).all():
@@ -36,7 +40,8 @@ def factor(
     if radians == 1:
         if unit and not is_angle:
             source.note(f"{column} is not converted: the model must use that unit.")
-        if is_angle and not unit and (large := np.flatnonzero(np.abs(numbers) > TURN)).size:
+        large = np.flatnonzero(np.abs(numbers) > TURN)
+        if is_angle and not unit and large.size:
             key = f"table.units.{column.key}"
             raise source.error(
                 f"the angle {column.cells[large[0]]} under {column} is more than a turn in "
@@ -47,8 +52,8 @@ def factor(
     if choice == "radians" or np.isnan(numbers).all():
         return radians
     first = np.where(np.isnan(numbers), np.inf, times).argmin()
-    mean, spread = _expected(model, times[first], index)
-    as_written, converted = abs(numbers[first] * np.array([1, radians]) - mean) / spread
+    mean, std = _prior_prediction(model, times[first], index)
+    as_written, converted = abs(numbers[first] * np.array([1, radians]) - mean) / std
     is_as_written = as_written < NEAR and converted > FAR
     if is_angle:
         if is_as_written and abs(mean) > TURN:
@@ -58,7 +63,7 @@ def factor(
                 column.header_line,
             )
         return radians
-    if choice == "keep" or is_as_written or (as_written < NEAR and spread > TURN):
+    if choice == "keep" or is_as_written or (as_written < NEAR and std > TURN):
         source.note(f"{column} is not converted: the model must use that unit.")
         return 1.0
     raise source.error(
@@ -69,8 +74,8 @@ def factor(
 
 
 @np.errstate(all="ignore")
-def _expected(model: spf.Model, time: float, index: int) -> tuple[float, float]:
-    """The mean and spread of a measurement or a state, from the prior alone. NaN if unknown."""
+def _prior_prediction(model: spf.Model, time: float, index: int) -> tuple[float, float]:
+    """The mean and standard deviation of a measurement or a state, or NaN if unknown."""
     rng, size = np.random.default_rng(0), model.sensor.size
     with suppress(ValueError, LookupError, ArithmeticError):
         states = model.prior.sample(DRAWS, rng)
@@ -79,6 +84,6 @@ def _expected(model: spf.Model, time: float, index: int) -> tuple[float, float]:
         if index >= size:
             return np.nanmean(states[index - size]), np.nanstd(states[index - size])
         if isinstance(model.sensor, spf.Sensor):
-            readings = model.sensing(time)(states) + model.sensor.noise_at(time).sample(DRAWS, rng)
-            return np.nanmean(readings[index]), np.nanstd(readings[index])
+            drawn = model.sensing(time)(states) + model.sensor.noise_at(time).sample(DRAWS, rng)
+            return np.nanmean(drawn[index]), np.nanstd(drawn[index])
     return np.nan, np.nan

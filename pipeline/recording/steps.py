@@ -5,13 +5,14 @@ import numpy as np
 from spf.tables.source import Source
 
 
-def steps_of(
+def group_into_steps(
     source: Source, lines: np.ndarray, times: np.ndarray, values: np.ndarray, measured: int
 ) -> list[list[int]]:
     """The rows of each step, in order of time.
 
-    Rows that share a time are one step if they fill each other's blanks. A second reading of
-    a measurement, or another truth, starts a further step at that time.
+    Rows that share a time are one step if they fill each other's blanks. A second value of a
+    measurement, or another truth, starts a further step at that time. The first `measured` columns
+    of `values` are measurements, and the rest the truth.
     """
     steps: list[list[int]] = []
     joined, repeated = [], []

@@ -5,35 +5,37 @@ from collections.abc import Sequence
 import numpy as np
 
 from spf.tables.cells import Column
-from spf.tables.clock import CLOCK_WORDS, PARTS_OF_A_DATE
 from spf.tables.columns import Table
+from spf.tables.times import PARTS_OF_A_DATE, TIME_OF_DAY_WORDS
 
-SEASONS = PARTS_OF_A_DATE | CLOCK_WORDS | {"minute", "second", "weekday", "quarter", "season"}
+CALENDAR_WORDS = PARTS_OF_A_DATE | TIME_OF_DAY_WORDS
+CALENDAR_WORDS |= {"minute", "second", "weekday", "quarter", "season"}
 ROUGHER = 5  # how many times rougher all the rows are than those of each target
 
 
 def check_targets(
-    table: Table, unused: Sequence[Column], times: np.ndarray, readings: np.ndarray
+    table: Table, unused: Sequence[Column], times: np.ndarray, measurements: np.ndarray
 ) -> None:
-    """The targets may be told apart by a column, or by their turns among the rows of one time."""
+    """Refuses rows that fall into several tracks, by a column or by their order at each time."""
     if table.keys.targets:
         return
     chosen = {table.find(header, "where").number for header in table.keys.where}
     order = np.argsort(times, kind="stable")
-    for values in readings.T:
+    candidates = [c for c in unused if c.number not in chosen and not c.words & CALENDAR_WORDS]
+    for values in measurements.T:
         rows = order[~np.isnan(values[order])]
         at, series = times[rows], values[rows]
-        for column in (
-            each for each in unused if each.number not in chosen and not each.words & SEASONS
-        ):
+        for column in candidates:
             labels = np.array(column.cells, object)[rows]
-            if _are_apart(labels, at, series):
+            if _are_separate_tracks(labels, at, series):
                 raise table.source.error(
                     f"the rows seem to be of several targets, told apart by {column}. Choose one, "
                     f"as in table.where.{column.key}={labels[0]}. If they "
                     "are all of one target, give table.targets=one."
                 )
-        if not chosen and _are_apart(np.arange(len(at)) - np.searchsorted(at, at), at, series):
+        if not chosen and _are_separate_tracks(
+            np.arange(len(at)) - np.searchsorted(at, at), at, series
+        ):
             raise table.source.error(
                 "rows that share a time disagree steadily, as if they were of several targets, or "
                 "the times were rounded. Add a column for table.where to choose by, or give finer "
@@ -41,7 +43,7 @@ def check_targets(
             )
 
 
-def _are_apart(labels: np.ndarray, times: np.ndarray, values: np.ndarray) -> bool:
+def _are_separate_tracks(labels: np.ndarray, times: np.ndarray, values: np.ndarray) -> bool:
     """Whether the rows alternate between labels, and are far smoother within each.
 
     It must hold for the two commonest labels too, or a column that only sorts the values into
@@ -53,7 +55,8 @@ def _are_apart(labels: np.ndarray, times: np.ndarray, values: np.ndarray) -> boo
     one, other = (groups == group for group in np.argsort(-counts, kind="stable")[:2])
     is_simultaneous = np.isin(times[other], times[one]).mean() > 0.5
     is_constant = np.ptp(values[one]) == np.ptp(values[other]) == 0
-    if np.count_nonzero(np.diff(one[one | other])) < other.sum() or is_constant > is_simultaneous:
+    alternate = np.count_nonzero(np.diff(one[one | other])) >= other.sum()
+    if not alternate or (is_constant and not is_simultaneous):
         return False
     within = max(np.mean(_roughness(times[rows], values[rows])) for rows in (one, other))
     for rows in one | other, slice(None):

@@ -2,27 +2,28 @@
 
 import numpy as np
 
-from spf.tables import suspicions
-from spf.tables.clock import Clock
+from spf.tables import plausibility
 from spf.tables.columns import Table
+from spf.tables.times import TableTimes
 
 FAR_OFF = 800  # a thousand times, with room for jitter and dropped rows
 
 
-def check_times(table: Table, clock: Clock, start: float, own: np.ndarray) -> None:
-    """`own` are the times that the scenario has without the table, if any."""
+def check_times(table: Table, clock: TableTimes, start: float, own: np.ndarray) -> None:
+    """Compares the table's times with the scenario's `own`, if it has any, and with its `start`."""
     keys, column, first = table.keys, clock.column, int(clock.times.argmin())
     times, own = np.unique(clock.times) - start, np.unique(own) - start
     time, line = column.cells[first], column.lines[first]
     model = f"the model's start, {start:g}, at which its prior holds"
     ratio = _spacing_ratio(times, own)
-    is_displaced = not (keys.origin or keys.interval or clock.is_dated) and _starts_off(times, own)
-    if (written := clock.written) is not None:
+    is_displaced = not (keys.origin or keys.interval or clock.are_dates) and _starts_off(times, own)
+    written = clock.plain_numbers
+    if written is not None:
         lead = written.min() - start
         is_explained = 0.5 < ratio < 2 and (keys.origin or lead <= own.max(initial=0))
-        is_far = lead > 3 * np.ptp(written) and not (is_explained and len(own))
-        as_it_looks = " table.origin=model" * is_displaced
-        suspicions.check_numbers(table, clock, is_far, as_it_looks)
+        start_late = lead > 3 * np.ptp(written) and not (is_explained and len(own))
+        more_keys = " table.origin=model" if is_displaced else ""
+        plausibility.check_numeric_times(table, clock, start_late, more_keys)
     if times[0] < 0:
         raise table.source.error(
             f"the time {time} is before {model}. Give table.origin=first, or set Model(start=...).",

@@ -1,4 +1,4 @@
-"""The ground stations, and the kinds of thing that they measure."""
+"""The ground stations, and the types of measurement that they take."""
 
 import math
 import re
@@ -8,13 +8,14 @@ from typing import NamedTuple
 
 import erfa
 
+from spf.base.labels import name_key as key
 from spf.orbits.vectors import Vector
 from spf.tables.columns import Table
 from spf.tables.source import Source
 
 
 class Kind(NamedTuple):
-    """Its columns in the table of stations, and its residuals, are in `unit`."""
+    """A type of measurement, whose stated errors and residuals are in `unit`."""
 
     name: str
     unit: str
@@ -26,6 +27,7 @@ class Kind(NamedTuple):
         return self.unit == "deg"
 
     def column(self, what: str) -> str:
+        """Its heading in the table of stations, such as range_sigma_m for "sigma"."""
         return f"{self.name}_{what}_{self.unit}".replace(" ", "_").replace("/", "_")
 
 
@@ -45,7 +47,10 @@ LIMITS |= {kind.column(c): (-1e9, 1e9) for kind in KINDS for c in ("bias", "bias
 
 @dataclass(frozen=True)
 class Station:
-    """`position` and the east, north and up `axes` are in the Earth's own axes."""
+    """A ground station, with the numbers `given` in its row of the table of stations.
+
+    Its `position` in km, and its east, north and up `axes`, are in the Earth-fixed frame.
+    """
 
     name: str
     given: dict[str, float]
@@ -65,7 +70,7 @@ class Station:
         return self.given[kind.column("sigma")]
 
     def bias(self, kind: Kind) -> float:
-        """What it reads too high."""
+        """The amount by which its measurements of this kind are too high."""
         return self.given.get(kind.column("bias"), self.given.get(kind.column("bias_prior"), 0.0))
 
     def bias_sigma(self, kind: Kind) -> float:
@@ -73,7 +78,7 @@ class Station:
 
 
 def read_stations(path: Path) -> dict[str, Station]:
-    """By `key`."""
+    """Reads the table of stations, into a dict by the `name_key` of each one's name."""
     source = Source(path)
     table = Table.read(source, ["name", *PLACE], [name for name in LIMITS if name not in PLACE])
     for column in table.others:
@@ -98,8 +103,3 @@ def read_stations(path: Path) -> dict[str, Station]:
                 raise source.error(f"{heading} is {value:g}, not from {low:g} to {high:g}.", line)
         stations[key(name)] = Station.of(name, given)
     return stations
-
-
-def key(name: str) -> str:
-    """A message's names ignore case, and the difference between blanks and underscores."""
-    return " ".join(name.replace("_", " ").casefold().split())

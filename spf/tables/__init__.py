@@ -1,6 +1,10 @@
 """Reads a table as instruments write it, and as people save it.
 
-`formats`, `sheet` and `header` turn a file into rows, and `columns` matches those to names.
-`cells`, `dates`, `zones` and `clock` read the values. `suspicions` refuses those that seem to
-mean something else, until one of the `keys` settles it.
+Begin with `frame.read_table`. A file goes through these stages:
+
+- `source` decodes it, and `formats` tells text from a `workbook`, Parquet or NetCDF.
+- `sheet` splits it into rows, among which `header` finds the header.
+- `columns` matches the `headings` to the names that are wanted.
+- `cells` reads the numbers, and `times` the times, with `dates` and `zones`.
+- `plausibility` refuses values that seem to mean something else, until `keys` settle it.
 """

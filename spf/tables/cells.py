@@ -1,4 +1,4 @@
-"""What a cell holds. Where its text could mean two numbers, reading stops and says so."""
+"""Reads the numbers in a column's cells, and refuses text that could mean two numbers."""
 
 import math
 import re
@@ -20,19 +20,21 @@ NUMBER = re.compile(
         (?: (?!(?P=group)) (?P<mark>[.,]) \d* )? (?: e[+-]?\d{1,4} )?""",
     re.VERBOSE | re.IGNORECASE,
 )
-DOUBTFUL = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")  # is 1,234 about one, or a thousand?
+AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")  # is 1,234 about one, or a thousand?
 
 
-class Formula(str):
+class UncomputedFormula(str):
     """A workbook's formula that was never computed."""
 
 
-class Rounded(float):
+class HiddenFraction(float):
     """A fraction that a workbook shows as a whole number, which is how pandas writes days."""
 
 
 @dataclass(frozen=True)
 class Column:
+    """A column's cells, with the line of the file that each is on."""
+
     heading: str
     number: int  # from 1
     unit: str
@@ -50,13 +52,14 @@ class Column:
 
     @property
     def key(self) -> str:
-        """How the command line can name it within a key."""
+        """Its heading if a key on the command line can spell that, or else its number."""
         return (
             self.heading if re.fullmatch(r"[A-Za-z]\w*", self.heading, re.A) else str(self.number)
         )
 
     @property
     def words(self) -> set[str]:
+        """The words of the heading, in lower case."""
         return {word.casefold() for word in re.findall(r"[A-Z]?[^\W\dA-Z_]+|[A-Z]+", self.heading)}
 
     @property
@@ -84,19 +87,19 @@ def is_number(value: Any) -> bool:
 
 def decimal_marks(values: Iterable[Any], delimiter: str) -> set[str]:
     """The decimal marks of the texts that leave no doubt, or else the delimiter's usual one."""
-    sure = (NUMBER.fullmatch(v) for v in values if isinstance(v, str) and not DOUBTFUL.fullmatch(v))
-    marks = {number["mark"] for number in sure if number and number["mark"]}
+    texts = [value for value in values if isinstance(value, str) and not AMBIGUOUS.fullmatch(value)]
+    marks = {number["mark"] for number in map(NUMBER.fullmatch, texts) if number and number["mark"]}
     return marks or {"," if delimiter == ";" else "."}
 
 
-def among(cells: Iterable[str], wanted: list[str], delimiter: str) -> dict[str, bool]:
+def are_among(cells: Iterable[str], wanted: list[str], delimiter: str) -> dict[str, bool]:
     """For each distinct cell, whether it is one of those `wanted`, as text or as a number."""
     distinct = dict.fromkeys(cells)
     marks = decimal_marks(distinct, delimiter)
 
     def meaning(cell: str, marks: set[str]) -> str | Decimal | int:
         with suppress(ValueError):
-            return _parsed(cell, marks)
+            return _parse(cell, marks)
         return {"true": 1, "false": 0}.get(cell.casefold(), cell)
 
     meanings = {meaning(cell, {"."}) for cell in wanted}
@@ -108,7 +111,10 @@ def read_numbers(source: Source, column: Column, marks: set[str]) -> np.ndarray:
 
 
 def read_exactly(source: Source, column: Column, marks: set[str]) -> list[Decimal | float]:
-    """Text gives decimals, which lose no digit. A duration gives seconds, and a blank NaN."""
+    """The numbers, with no digit of a text lost. A duration gives seconds, and a blank NaN.
+
+    `marks` are the table's `decimal_marks`, which decide what 1,234 means.
+    """
     numbers = []
     for line, value in zip(column.lines, column.values, strict=True):
         try:
@@ -123,14 +129,16 @@ def _number(value: Any, marks: set[str]) -> Decimal | float:
         return value / timedelta(seconds=1)
     if isinstance(value, int | float | Decimal) and math.isfinite(value):
         return value
-    return _parsed(text(value), marks)
+    return _parse(text(value), marks)
 
 
-def _parsed(cell: str, marks: set[str]) -> Decimal:
-    if (doubt := DOUBTFUL.fullmatch(cell)) and marks != {doubt[1]}:
+def _parse(cell: str, marks: set[str]) -> Decimal:
+    ambiguous = AMBIGUOUS.fullmatch(cell)
+    if ambiguous and marks != {ambiguous[1]}:
+        mark = ambiguous[1]
         raise ValueError(
-            f"is ambiguous: {doubt[1]!r} may mark decimals or thousands. Use one decimal mark "
-            f"and no thousands separators; write {cell}0 or {cell.replace(doubt[1], '')}."
+            f"is ambiguous: {mark!r} may mark decimals or thousands. Use one decimal mark "
+            f"and no thousands separators; write {cell}0 or {cell.replace(mark, '')}."
         )
     if found := NUMBER.fullmatch(cell):
         number = Decimal(cell.replace(found["group"] or " ", "").replace(",", "."))

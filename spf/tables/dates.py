@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 DATE = re.compile(
     r"(\d{1,4}|[A-Z]{3,9})([-./ 年] ?)(\d\d?|[A-Z]{3,9})([-./ ,月] ?)(\d{1,4})(日?(?:[ T,_]+|$))"
 )
-CLOCK = re.compile(r"(?i)\d\d?:\d\d(:\d\d([.,]\d+)?)?\s*([AP]M)?\s*(UTC|GMT)?(Z|[+-][\d:]+)?")
+TIME_OF_DAY = re.compile(r"(?i)\d\d?:\d\d(:\d\d([.,]\d+)?)?\s*([AP]M)?\s*(UTC|GMT)?(Z|[+-][\d:]+)?")
 MIDNIGHT = re.compile(r"[T ]00:00:00(\.0*)?$")
 ORDERS = ["%Y %m %d", "%d %m %Y", "%d %m %y", "%d %b %Y", "%d %b %y", "%b %d %Y"]
 ORDERS += [order.replace("%b", "%B") for order in ORDERS[3:]]
@@ -39,23 +39,27 @@ WIDTHS = {"Y": 4, "j": 3} | dict.fromkeys("ymdHMS", 2)
 ZEROS = str.maketrans("123456789", "0" * 9)
 
 
-def is_clock(cell: str) -> bool:
-    return bool(CLOCK.fullmatch(cell))
+def is_time_of_day(cell: str) -> bool:
+    return bool(TIME_OF_DAY.fullmatch(cell))
 
 
 def is_date(cell: str) -> bool:
     """Whether it is a day with no time of day, or at midnight as a workbook has it."""
-    return bool(DATE.fullmatch(MIDNIGHT.sub("", cell.upper()))) and is_dated(cell)
+    return bool(DATE.fullmatch(MIDNIGHT.sub("", cell.upper()))) and has_date(cell)
 
 
-def is_dated(cell: str) -> bool:
+def has_date(cell: str) -> bool:
+    """Whether it begins with a date."""
     if found := _date_in(cell.upper()):
-        return any(_days([found], order) for order in (*ORDERS, *MONTH_FIRST, YEAR_FIRST))
+        return any(_parse_days([found], order) for order in (*ORDERS, *MONTH_FIRST, YEAR_FIRST))
     return bool(re.match(r"\d{8}[T ]\d", cell))
 
 
 def read_dates(source: Source, column: Column, date_format: str | None) -> "DatetimeIndex":
-    """Those with offsets are turned into UTC. A time of day alone falls on 1900-01-01."""
+    """Parses dates, into UTC if they have offsets. A time of day alone falls on 1900-01-01.
+
+    Cells with the same pattern of digits share a format, so pandas parses each such group at once.
+    """
     import pandas
 
     if all(isinstance(value, date) for value in column.values):
@@ -65,13 +69,13 @@ def read_dates(source: Source, column: Column, date_format: str | None) -> "Date
     texts = cells.str.replace(END_OF_DAY, "00" if has_hours else "24", regex=True)
     days = pandas.to_timedelta((texts != cells).astype(int), "D")
     if date_format:
-        texts[:] = _padded(date_format, list(texts))
+        texts[:] = _zero_padded(date_format, list(texts))
         advice = f"It does not fit table.date_format={date_format}."
     else:
         texts = texts.str.upper()
         for spelling, usual in SPELLINGS.items():
             texts = texts.str.replace(re.compile(spelling), usual, regex=True)
-        order = _order(source, column)
+        order = _date_order(source, column)
         advice = (
             "Write all times as numbers, or all like 2024-03-01T12:00:00.5, or give "
             "table.date_format, as in '%d/%m/%Y %H:%M'."
@@ -88,7 +92,8 @@ def read_dates(source: Source, column: Column, date_format: str | None) -> "Date
         is_unread = stamps.isna() | alike.str.contains("23:59:60|^now$|^today$", case=False)
         for line in alike.index[is_unread][:1]:
             raise source.error(f"cannot read the time {cells[line]!r}. {advice}", line)
-        kinds.add(("%d" in form, has_zone := "%z" in form.lower()))
+        has_zone = "%z" in form.lower()
+        kinds.add(("%d" in form, has_zone))
         if len(kinds) > 1:
             raise source.error(
                 f"{cells[line]!r} cannot be compared with {cells.iloc[0]!r}. Give every time a "
@@ -103,33 +108,37 @@ def _date_in(cell: str) -> re.Match | None:
     return None if NUMBER.fullmatch(cell) else DATE.match(cell)
 
 
-def _days(dates: list[re.Match], order: str) -> list[datetime]:
+def _parse_days(dates: list[re.Match], order: str) -> list[datetime]:
     """The dates, if they all fit this order of year, month and day."""
     with suppress(ValueError):
         return [datetime.strptime(" ".join(each.group(1, 3, 5)), order) for each in dates]
     return []
 
 
-def _order(source: Source, column: Column) -> str:
-    """The order that all the dates fit, or any if they come to the same."""
-    found = list({m[0]: m for cell in column.cells if (m := _date_in(cell.upper()))}.values())
-    has_points = any("." in each[2] for each in found)
-    readings: dict[tuple[timedelta, ...], str] = {}
-    for order in [*ORDERS, *MONTH_FIRST * (not has_points), YEAR_FIRST]:
-        if days := _days(found, order):
+def _date_order(source: Source, column: Column) -> str:
+    """The order of year, month and day that fits all the dates.
+
+    Several may fit, if they give the same time spans. Otherwise the dates are refused.
+    """
+    matches = (_date_in(cell.upper()) for cell in column.cells)
+    found = list({match[0]: match for match in matches if match}.values())
+    month_first = [] if any("." in each[2] for each in found) else MONTH_FIRST
+    orders_by_spans: dict[tuple[timedelta, ...], str] = {}
+    for order in [*ORDERS, *month_first, YEAR_FIRST]:
+        if days := _parse_days(found, order):
             earliest = min(days)
-            gaps = tuple(day - earliest for day in days)
-            if order != YEAR_FIRST or all(max(gaps) < max(other) for other in readings):
-                readings.setdefault(gaps, order)
-    if len(readings) > 1:
+            spans = tuple(day - earliest for day in days)
+            if order != YEAR_FIRST or all(max(spans) < max(other) for other in orders_by_spans):
+                orders_by_spans.setdefault(spans, order)
+    if len(orders_by_spans) > 1:
         example = max(column.cells, key=len).upper()
-        formats = [repr(_format_of(example, order)) for order in readings.values()]
+        formats = [repr(_format_of(example, order)) for order in orders_by_spans.values()]
         raise source.error(
             f"the order of day and month in {column.cells[0]!r} is in doubt. Give "
             f"table.date_format, as {' or '.join(formats)}.",
             column.lines[0],
         )
-    return next(iter(readings.values()), ORDERS[0])
+    return next(iter(orders_by_spans.values()), ORDERS[0])
 
 
 def _format_of(cell: str, order: str) -> str:
@@ -138,15 +147,15 @@ def _format_of(cell: str, order: str) -> str:
         day = "{0}{3}{1}{4}{2}{5}".format(*order.split(), *found.group(2, 4, 6))
         clock = cell[found.end() :]
     else:
-        day, clock = ("%Y%m%d" + cell[8], cell[9:]) if is_dated(cell) else ("", cell)
+        day, clock = ("%Y%m%d" + cell[8], cell[9:]) if has_date(cell) else ("", cell)
     for part, directive in DIRECTIVES.items():
         clock = re.sub(part, directive, clock, count=1)
-    is_whole = re.fullmatch(r"(%[HIMSfpz]|[\s:.,])*", clock) and (day or ":%S" in clock)
-    return day + clock if is_whole else "%Y-%m-%d"
+    is_complete = re.fullmatch(r"(%[HIMSfpz]|[\s:.,])*", clock) and (day or ":%S" in clock)
+    return day + clock if is_complete else "%Y-%m-%d"
 
 
-def _padded(date_format: str, cells: list[str]) -> list[str]:
-    """The cells with the leading zeros that a number loses, as 00:50 does in 50."""
+def _zero_padded(date_format: str, cells: list[str]) -> list[str]:
+    """The cells with the leading zeros that they lost as numbers: 50 for %H%M becomes 0050."""
     formats, rows = date_format.split(), [cell.split() for cell in cells]
     if any(len(row) != len(formats) for row in rows):
         return cells
@@ -154,7 +163,9 @@ def _padded(date_format: str, cells: list[str]) -> list[str]:
         if run := re.match(r"(%[YymdjHMSf]){2,}", part):
             digits = [len(row[index]) - len(row[index].lstrip("0123456789")) for row in rows]
             least = sum(WIDTHS.get(letter, 0) for letter in run[0])
-            width = max(least, max(digits) + (max(digits) == 8 and run[0] == "%H%M%S%f"))
+            width = max(least, *digits)
+            if width == 8 and run[0] == "%H%M%S%f":  # milliseconds, all before 10 o'clock
+                width = 9
             for row, count in zip(rows, digits, strict=True):
                 row[index] = "0" * (width - count) + row[index]
     return [" ".join(row) for row in rows]

@@ -19,48 +19,53 @@ if TYPE_CHECKING:
 
 
 def read_table(path: str | os.PathLike, **keys: Any) -> "pandas.DataFrame":
-    """A table of text, .xlsx, Parquet or NetCDF, as a scenario's `data` gets it.
+    """Reads a table of text, .xlsx, Parquet or NetCDF, as a scenario's `data` gets it.
 
     The keys are a study's `table.*`, as in `time_unit="ms", where={"id": "A"}`. The first column is
     `time`, with dates as seconds since the earliest, and the rows are sorted by it. The rest have
-    the file's headers, or the names in `columns`. Those of numbers have NaN for blanks.
+    the file's headers, or the names in `columns`. Numeric columns have NaN for blanks.
     """
     return frame_of(Source(Path(path).expanduser()), Keys.of(keys))
 
 
 def frame_of(source: Source, keys: Keys) -> "pandas.DataFrame":
+    """Does the work of `read_table`, with keys that have been checked."""
     import pandas
 
-    from spf.tables import suspicions
-    from spf.tables.clock import read_clock
+    from spf.tables import plausibility
+    from spf.tables.times import read_times
 
     table = Table.read(source, list(keys.columns), keys.default_time, keys)
-    clock = read_clock(table, 0.0)
-    is_far = clock.written is not None and clock.written.min() > 3 * np.ptp(clock.written)
-    suspicions.check_numbers(table, clock, is_far)
+    clock = read_times(table, 0.0)
+    plain = clock.plain_numbers
+    start_late = plain is not None and plain.min() > 3 * np.ptp(plain)
+    plausibility.check_numeric_times(table, clock, start_late)
     renamed = {table.named[name].number: name for name in keys.columns}
     columns = [
-        table.checked(c) for c in table.every if c.number not in clock.numbers and not c.is_empty
+        table.checked(c)
+        for c in table.columns
+        if c.number not in clock.column_numbers and not c.is_empty
     ]
     numeric = (
         c for c in columns if all(cells.is_missing(v) or cells.is_number(v) for v in c.values)
     )
     marks = cells.decimal_marks((value for c in numeric for value in c.values), table.delimiter)
     found: dict[str, Any] = {"time": clock.times}
-    readings = []
+    series = []
     for column in sorted(columns, key=lambda column: column.number not in renamed):
         name = renamed.get(column.number) or column.heading or str(column.number)
         while name in found:
             name += "_"
-        found[name] = values = _values(source, column, marks)
+        found[name] = values = _typed_values(source, column, marks)
         if isinstance(values, np.ndarray):
-            suspicions.check_codes(table, column, values.astype(float))
-            readings.append(values)
-    suspicions.check_order(table, clock, readings)
+            plausibility.check_sentinels(table, column, values.astype(float))
+            series.append(values)
+    plausibility.check_order(table, clock, series)
     return pandas.DataFrame(found).sort_values("time", kind="stable", ignore_index=True)
 
 
-def _values(source: Source, column: Column, marks: set[str]) -> np.ndarray | list[str | None]:
+def _typed_values(source: Source, column: Column, marks: set[str]) -> np.ndarray | list[str | None]:
+    """The column as integers, as floats, or else as text."""
     try:
         numbers = cells.read_exactly(source, column, marks)
     except InputError as error:

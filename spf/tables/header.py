@@ -16,13 +16,13 @@ class Row(NamedTuple):
     cells: list[Any]  # text, unless the file has types
 
 
-class Rank(NamedTuple):
-    """What makes a line the header, the weightiest first."""
+class HeaderScore(NamedTuple):
+    """The evidence that a line is the header. Scores compare as tuples, field by field."""
 
-    required: int  # of those names, how many it has
-    is_whole: bool  # it has every name, which leaves its looks no say
-    is_above_its_like: bool = False  # rows of its own width
-    hoped: int = 0
+    required: int  # how many of those names it has
+    has_all_names: bool  # which leaves its appearance no say
+    fits_rows_below: bool = False  # they have its width
+    preferred: int = 0  # how many of those names it has
     is_all_text: bool = False
     names_a_time: bool = False
     is_above_values: bool = False
@@ -31,68 +31,77 @@ class Rank(NamedTuple):
     width: int = 0
 
 
-class Candidate(NamedTuple):
-    """A line that may be the header, with one delimiter."""
+class HeaderCandidate(NamedTuple):
+    """A line that may be the header, split by one delimiter."""
 
     delimiter: str
     row: Row
     is_comment: bool
     below: Callable[[], list[list[str]]]  # the next few rows
 
-    def rank(self, required: Sequence[str], hoped: Sequence[str]) -> Rank:
+    def score(self, required: Sequence[str], preferred: Sequence[str]) -> HeaderScore:
         cells, has_a_delimiter = self.row.cells, set(self.delimiter) != {" "}
-        found, more = (len(headings.names_in(cells, names)) for names in (required, hoped))
-        named = [cell for cell in cells if cell]
-        values, units = sum(map(is_value, named)), sum(holds_units([cell]) for cell in named)
-        may_be_it = found or 2 * max(values, units) <= len(named) > 2 * values
-        below = [row for row in self.below() if not holds_units(row)] if may_be_it else []
-        fits = sum(len(trimmed(r)) <= len(cells) <= len(r) for r in below) > 0.8 * len(below)
-        if required and found + more == len(required) + len(hoped) and (has_a_delimiter or fits):
-            return Rank(
+        found, more = (len(headings.names_in(cells, names)) for names in (required, preferred))
+        filled = [cell for cell in cells if cell]
+        values = sum(map(is_value, filled))
+        units = sum(is_row_of_units([cell]) for cell in filled)
+        is_plausible = found or (values < len(filled) / 2 and units <= len(filled) / 2)
+        below = [row for row in self.below() if not is_row_of_units(row)] if is_plausible else []
+        fitting = sum(filled_width(row) <= len(cells) <= len(row) for row in below)
+        fits = fitting > 0.8 * len(below)
+        has_all_names = required and found + more == len(required) + len(preferred)
+        if has_all_names and (has_a_delimiter or fits):
+            return HeaderScore(
                 found, True, has_a_delimiter=has_a_delimiter, is_no_comment=not self.is_comment
             )
-        return Rank(
+        return HeaderScore(
             required=found,
-            is_whole=False,
-            is_above_its_like=fits and len(named) > 1,
-            hoped=more,
+            has_all_names=False,
+            fits_rows_below=fits and len(filled) > 1,
+            preferred=more,
             is_all_text=bool(below) and not values,
-            names_a_time=any(re.search("(?i)time|date", cell) for cell in named),
+            names_a_time=any(re.search("(?i)time|date", cell) for cell in filled),
             is_above_values=bool(below) and any(map(is_value, below[0])),
             has_a_delimiter=has_a_delimiter,
-            width=len(named) * bool(below),
+            width=len(filled) if below else 0,
         )
 
 
 def best_header(
-    source: Source, candidates: Iterable[Candidate], required: Sequence[str], hoped: Sequence[str]
-) -> tuple[str, Row]:
-    """With its delimiter. Of equals, the first."""
-    best, most = None, Rank(-1, False)
+    source: Source,
+    candidates: Iterable[HeaderCandidate],
+    required: Sequence[str],
+    preferred: Sequence[str],
+) -> HeaderCandidate:
+    """The first of the candidates with the highest score."""
+    best, top = None, HeaderScore(-1, False)
     for candidate in candidates:
-        if (rank := candidate.rank(required, hoped)) > most:
-            best, most = candidate, rank
-        will_do = most.required == len(required) and most.is_above_its_like and most.is_above_values
+        score = candidate.score(required, preferred)
+        if score > top:
+            best, top = candidate, score
+        will_do = top.required == len(required) and top.fits_rows_below and top.is_above_values
         is_settled = best and will_do and candidate.row.line > best.row.line + SETTLED_AFTER
-        if is_settled or (most.is_whole and most.has_a_delimiter and most.is_no_comment):
+        if is_settled or (top.has_all_names and top.has_a_delimiter and top.is_no_comment):
             break
     if best is None:
         raise source.error("the file is empty.")
-    if not most.required and 2 * sum(map(is_value, best.row.cells)) > len(best.row.cells):
+    if not top.required and 2 * sum(map(is_value, best.row.cells)) > len(best.row.cells):
         raise source.error("there is no header. Add a first row with the columns' names.")
-    return best.delimiter, best.row
+    return best
 
 
 def is_value(cell: str) -> bool:
+    """Whether a cell begins as a number or a date does. The unit 1/s is no value."""
     return bool(re.match(r"[+-]?[.,]?\d(?!/s)", cell))
 
 
-def trimmed(cells: list[str]) -> list[str]:
-    return cells[: max((index for index, cell in enumerate(cells, 1) if cell), default=0)]
+def filled_width(cells: list[str]) -> int:
+    """The number of cells up to the last that is not blank."""
+    return max((index for index, cell in enumerate(cells, 1) if cell), default=0)
 
 
-def holds_units(row: list[str]) -> bool:
-    """Data loggers write the units on a row of their own."""
+def is_row_of_units(row: list[str]) -> bool:
+    """Whether a row holds units and no numbers, as data loggers write below the header."""
     cells = {cell.strip("()[]").casefold() for cell in row}
     has_number = any(re.match(r"[+-]?[.,]?\d(?!/)", cell) for cell in cells)
     return not has_number and not cells.isdisjoint({*UNITS, *headings.RADIANS_PER})

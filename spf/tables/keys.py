@@ -26,7 +26,7 @@ CHOICES = {
 
 @dataclass(frozen=True)
 class Keys:
-    """A study's `table.*`. Headers and values are held as text."""
+    """The `table.*` keys of a study, which the manual describes. Headers and values are text."""
 
     time: list[str] = field(default_factory=list)
     time_unit: list[str] = field(default_factory=list)  # of each of those
@@ -54,6 +54,7 @@ class Keys:
 
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> "Keys":
+        """Checks the keys as a user gave them."""
         known, checked = [each.name for each in fields(cls)], {}
         for key, value in given.items():
             if key not in known:
@@ -67,7 +68,8 @@ class Keys:
             raise InputError("give table.time or table.interval, but not both")
         if keys.time_unit and len(keys.time_unit) != max(len(keys.time), 1):
             raise InputError("table.time_unit needs one unit for each column in table.time")
-        if "%" not in (date_format := keys.date_format or "%"):
+        date_format = keys.date_format or "%"
+        if "%" not in date_format:
             raise InputError(f"table.date_format must be like %d/%m/%Y, not {date_format!r}")
         if "%p" in date_format and "%I" not in date_format:
             raise InputError("in table.date_format, the hour must be %I for %p to count")

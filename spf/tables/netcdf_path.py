@@ -7,8 +7,10 @@ from spf.base.scratch import folder_until_exit
 
 
 def netcdf_path(path: Path) -> Path:
-    """It takes a backslash for a slash, and needs UTF-8. Such a path gets a link in its place."""
-    if os.name != "posix" or ("\\" not in (text := str(path.absolute())) and text.isprintable()):
+    """The path, or a symbolic link to it if NetCDF would trip on a backslash or on its encoding."""
+    text = str(path.absolute())
+    if os.name != "posix" or ("\\" not in text and text.isprintable()):
         return path
-    (link := folder_until_exit() / "link.nc").symlink_to(text)
+    link = folder_until_exit() / "link.nc"
+    link.symlink_to(text)
     return link

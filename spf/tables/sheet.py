@@ -1,4 +1,4 @@
-"""Split a table's text into a header and rows of cells, keeping the line numbers."""
+"""Splits a table's text into a header and rows of cells, keeping the line numbers."""
 
 import csv
 import io
@@ -11,7 +11,14 @@ from functools import partial
 from itertools import chain, product
 
 from spf.tables import dates
-from spf.tables.header import Candidate, Row, best_header, holds_units, is_value, trimmed
+from spf.tables.header import (
+    HeaderCandidate,
+    Row,
+    best_header,
+    filled_width,
+    is_row_of_units,
+    is_value,
+)
 from spf.tables.source import Source
 
 ALIGNED = "  "  # two spaces or more
@@ -23,50 +30,55 @@ COMMENT = re.compile(r'\s*"?(#(?!N/A|NV\b|[A-Z/0]+[!?]|##+[,;\t])|%|//)')  # not
 
 @dataclass(frozen=True)
 class Sheet:
+    """A header and the rows of values below it, from a file of any format."""
+
     delimiter: str
     header: Row
     rows: list[Row]
     blanks: Sequence[int] = ()  # the lines of rows that hold nothing
 
 
-def read_sheet(
-    source: Source, required: Sequence[str], hoped: Sequence[str], encodings: Sequence[str]
+def sheet_of_text(
+    source: Source, text: str, required: Sequence[str], preferred: Sequence[str]
 ) -> Sheet:
-    """Of a text file. Every row is as wide as the header."""
-    lines = list(io.StringIO(source.text(encodings), newline=None))
+    """Finds the header and the delimiter of a text, and splits the rows below it."""
+    lines = list(io.StringIO(text, newline=None))
     top = [line[: csv.field_size_limit()] for line in lines[: HEADER_WITHIN + SAMPLE]]
-    delimiter, header = best_header(source, _candidates(top), required, hoped)
+    delimiter, header, _, _ = best_header(source, _candidates(top), required, preferred)
     titles = [n for n, line in enumerate(lines[: header.line - 1], 1) if line.strip(",;\t \n")]
     rows = _rows(source, lines, header, delimiter)
-    return _sheet(source, delimiter, header, rows, titles)
+    return _classify_rows(source, delimiter, header, rows, titles)
 
 
 def sheet_of_cells(
-    source: Source, rows: list[Row], required: Sequence[str], hoped: Sequence[str]
+    source: Source, rows: list[Row], required: Sequence[str], preferred: Sequence[str]
 ) -> Sheet:
-    """Of a workbook's rows, which are numbered from 1 without gaps."""
+    """Finds the header among a workbook's rows, which are numbered from 1 without gaps."""
     width = max((len(row.cells) for row in rows), default=0)
     top = [Row(line, cells + [""] * (width - len(cells))) for line, cells in rows[:HEADER_WITHIN]]
     top = [row for row in top if any(row.cells)]
     candidates = (
-        Candidate("", row, False, partial(_cells_of, top[i + 1 : i + 1 + SAMPLE]))
+        HeaderCandidate("", row, False, partial(_cells_of, top[i + 1 : i + 1 + SAMPLE]))
         for i, row in enumerate(top)
     )
-    header = best_header(source, candidates, required, hoped)[1]
+    header = best_header(source, candidates, required, preferred).row
     below = [
         Row(line, [] if cells and COMMENT.match(cells[0]) else cells + [""] * (width - len(cells)))
         for line, cells in rows[header.line :]
     ]
-    return _sheet(source, "", header, below, [row.line for row in top if row.line < header.line])
+    return _classify_rows(
+        source, "", header, below, [row.line for row in top if row.line < header.line]
+    )
 
 
 def _cells_of(rows: list[Row]) -> list[list[str]]:
     return [row.cells for row in rows]
 
 
-def _sheet(
+def _classify_rows(
     source: Source, delimiter: str, header: Row, below: Iterable[Row], titles: list[int]
 ) -> Sheet:
+    """Sorts the rows below the header into values, blanks, units and lines to skip."""
     rows, blanks, skipped = [], [], list(titles)
     for row in below:
         if row.cells in ([], header.cells):
@@ -75,9 +87,9 @@ def _sheet(
             rows.append(row)
         elif max(map(len, row.cells)) < 2:  # and not a rule
             blanks.append(row.line)
-    if rows and len(rows[0].cells) == len(header.cells) and holds_units(rows[0].cells):
+    if rows and len(rows[0].cells) == len(header.cells) and is_row_of_units(rows[0].cells):
         header = _with_units(header, rows.pop(0))
-        if len(rows) > 1 and not any(map(is_value, rows[0].cells)):  # as of how each was sampled
+        if len(rows) > 1 and not any(map(is_value, rows[0].cells)):  # such as Avg or Min
             skipped.append(rows.pop(0).line)
     if skipped:
         source.note("skipped as titles, comments or repeated headers.", sorted(skipped))
@@ -87,7 +99,8 @@ def _sheet(
     return Sheet(delimiter, header, rows, blanks)
 
 
-def _candidates(lines: list[str]) -> Iterator[Candidate]:
+def _candidates(lines: list[str]) -> Iterator[HeaderCandidate]:
+    """Each of the first lines, split by each delimiter that it has."""
     data = [
         (n, line) for n, line in enumerate(lines, 1) if line.strip() and not COMMENT.match(line)
     ]
@@ -98,13 +111,13 @@ def _candidates(lines: list[str]) -> Iterator[Candidate]:
 
     for number, line in enumerate(lines[:HEADER_WITHIN], 1):
         comment = COMMENT.match(line)
-        readings = [line[comment.end() :], line] if comment else [line]  # as np.savetxt writes it
-        readings = readings[::-1] if line.startswith('"#"') else readings  # a column's own name
-        for text, delimiter in product(readings, DELIMITERS):
+        variants = [line[comment.end() :], line] if comment else [line]  # as np.savetxt writes it
+        variants = variants[::-1] if line.startswith('"#"') else variants  # a column's own name
+        for text, delimiter in product(variants, DELIMITERS):
             if delimiter in text or (delimiter == "," and text.strip()):
                 row = Row(number, _split(iter([text]), delimiter))
                 rest = partial(below, number, delimiter, len(row.cells))
-                yield Candidate(delimiter, row, bool(comment), rest)
+                yield HeaderCandidate(delimiter, row, bool(comment), rest)
 
 
 def _split(lines: Iterator[str], delimiter: str, width: int = 0) -> list[str]:
@@ -117,7 +130,11 @@ def _split(lines: Iterator[str], delimiter: str, width: int = 0) -> list[str]:
     cells = [c.strip() for c in next(csv.reader(lines, delimiter=delimiter, skipinitialspace=True))]
     if delimiter == " " and len(cells) > width > 0:  # a date and its time are one cell
         for i in reversed(range(len(cells) - 1)):
-            if len(cells) > width and dates.is_date(cells[i]) and dates.is_clock(cells[i + 1]):
+            if (
+                len(cells) > width
+                and dates.is_date(cells[i])
+                and dates.is_time_of_day(cells[i + 1])
+            ):
                 cells[i : i + 2] = [f"{cells[i]} {cells[i + 1]}"]
     return cells
 
@@ -139,7 +156,7 @@ def _rows(source: Source, lines: list[str], header: Row, delimiter: str) -> Iter
 
 
 def _continuation(source: Source, numbered: Iterator[tuple[int, str]], first: int) -> Iterator[str]:
-    """More lines for a quoted cell. Stray quotes would swallow rows, so this is never silent."""
+    """Yields more lines for a quoted cell. A stray quote swallows rows, so it leaves a note."""
     for number, line in numbered:
         if '"' in line:
             source.note(f"a quoted cell runs on to line {number}, so these are one row.", [first])
@@ -157,7 +174,7 @@ def _with_units(header: Row, units: Row) -> Row:
 
 def _check_widths(source: Source, header: Row, rows: list[Row]) -> None:
     """With a cell too many or too few, nobody can tell which value belongs to which column."""
-    named = len(trimmed(header.cells))
+    named = filled_width(header.cells)
     usual = Counter(len(row.cells) for row in rows).most_common(1)[0][0]
     for line, cells in rows:
         if len(cells) < named:

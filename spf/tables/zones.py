@@ -16,34 +16,34 @@ ZONES = (  # one for each widely used rule for summer time
 
 
 def localized(source: Source, column: Column, stamps: DatetimeIndex, zone: str) -> DatetimeIndex:
-    """The two passes of a repeated hour are told by the rows' order, or by even spacing."""
+    """Puts local times in their zone. The rows' order or spacing resolves a repeated hour."""
     local = stamps.tz_localize(ZoneInfo(zone), ambiguous=True, nonexistent="NaT")
     for row in np.flatnonzero(local.isna())[:1]:
         cause = f"the clocks of table.time_zone={zone} skip {column.cells[row]}. Is that the zone?"
         raise source.error(cause, column.lines[row])
-    is_twice = stamps.tz_localize(ZoneInfo(zone), ambiguous="NaT").isna()
+    is_ambiguous = stamps.tz_localize(ZoneInfo(zone), ambiguous="NaT").isna()
     seconds = np.array((local - local.min()).total_seconds())
     is_late, direction = np.zeros(len(stamps), bool), -1 if stamps[0] > stamps[-1] else 1
-    for day in stamps[is_twice].normalize().unique():
-        rows = np.flatnonzero(is_twice & (stamps.normalize() == day))[::direction]
+    for day in stamps[is_ambiguous].normalize().unique():
+        rows = np.flatnonzero(is_ambiguous & (stamps.normalize() == day))[::direction]
         falls = (np.flatnonzero(np.diff(seconds[rows]) < 0) + 1).tolist()
         guesses = {0, len(rows) // 2, len(rows)}
-        turns = falls or [turn for turn in guesses if _is_even(seconds, rows, turn)]
-        if len(turns) != 1:
+        switches = falls or [switch for switch in guesses if _is_even(seconds, rows, switch)]
+        if len(switches) != 1:
             raise source.error(
                 f"{column.cells[rows[0]]} comes twice on the clocks of {zone}, and the rows do not "
                 "tell which is meant. Write the times with their offsets, as in 02:30+01:00, or "
                 "leave that hour out.",
                 column.lines[rows[0]],
             )
-        is_late[rows[turns[0] :]] = True
+        is_late[rows[switches[0] :]] = True
     return stamps.tz_localize(ZoneInfo(zone), ambiguous=~is_late)
 
 
-def _is_even(seconds: np.ndarray, rows: np.ndarray, turn: int) -> bool:
-    """Whether the steps around these rows are equal, with those from `turn` on an hour later."""
+def _is_even(seconds: np.ndarray, rows: np.ndarray, switch: int) -> bool:
+    """Whether the steps around these rows are equal, with those from `switch` on an hour later."""
     moved = seconds.copy()
-    moved[rows[turn:]] += HOUR
+    moved[rows[switch:]] += HOUR
     near = moved[max(rows.min() - 2, 0) : rows.max() + 3]
     steps = np.diff(np.unique(near))
     is_in_order = abs(np.diff(near)).sum() <= np.ptp(near) + 1e-3
@@ -68,13 +68,13 @@ def _change_of_clocks(stamps: DatetimeIndex, zone: ZoneInfo) -> int | None:
     if early.hasnans or len(stamps) < 3:
         return None
     seconds = np.array((stamps - stamps.min().floor("h")).total_seconds())
-    if (is_twice := early != late).any():
-        others = np.unique(seconds[~is_twice] // HOUR, return_counts=True)[1]
-        repeated = np.unique(seconds[is_twice] // HOUR, return_counts=True)[1]
+    if (is_ambiguous := early != late).any():
+        others = np.unique(seconds[~is_ambiguous] // HOUR, return_counts=True)[1]
+        repeated = np.unique(seconds[is_ambiguous] // HOUR, return_counts=True)[1]
         is_crowded = repeated.max() > 1.5 * others.max(initial=0) > 0
         falls = np.diff(seconds) < 0
-        if is_crowded or (falls.any() and (is_twice[1:] & is_twice[:-1])[falls].all()):
-            return int(is_twice.argmax())
+        if is_crowded or (falls.any() and (is_ambiguous[1:] & is_ambiguous[:-1])[falls].all()):
+            return int(is_ambiguous.argmax())
     distinct, rows = np.unique(seconds, return_index=True)
     steps = np.diff(distinct)
     for true_steps in (np.array(local[rows].diff()[1:].total_seconds()) for local in (early, late)):

@@ -7,6 +7,7 @@ import re
 from datetime import UTC, datetime, timedelta, timezone
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -15,6 +16,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import spf
 from pipeline.recording import read_recording
 from pipeline.system.errors import UserError
+from spf.base.errors import InputError
+from spf.orbits.stations import read_stations
 from spf.tables.keys import Keys
 from spf.tables.source import MAX_MEGABYTES, Source
 
@@ -108,13 +111,13 @@ def test_however_a_table_is_saved_it_gives_the_same_values(read, table, data):
 
 @seeded
 @given(st.lists(st.tuples(st.integers(0, 3), st.sets(st.integers(0, 1))), min_size=1))
-def test_rows_sharing_a_time_keep_every_reading(read, rows):
-    readings = [(t, c, float(n)) for n, (t, present) in enumerate(rows) for c in present]
+def test_rows_sharing_a_time_keep_every_measurement(read, rows):
+    measured = [(t, c, float(n)) for n, (t, present) in enumerate(rows) for c in present]
     lines = [f"{t},{n if 0 in p else ''},{n if 1 in p else ''}" for n, (t, p) in enumerate(rows)]
     recorded = read("time,range,bearing (rad)\n" + "\n".join(lines), AS_IT_LOOKS)
     steps, components = np.nonzero(np.isfinite(recorded.observations))
     values = recorded.observations[steps, components]
-    assert sorted(zip(recorded.times[steps], components, values, strict=True)) == sorted(readings)
+    assert sorted(zip(recorded.times[steps], components, values, strict=True)) == sorted(measured)
     assert (np.diff(recorded.times) >= 0).all()
 
 
@@ -164,7 +167,9 @@ def test_degrees_in_the_truth_are_converted_too(read):
     [
         ("Höhe", "cp1252", {}),
         ("дальность", "cp1251", {}),
-        ("57 ℃ µm ㎡ № 👨‍🔧", "utf-8", {}),
+        ("Δ Höhe µm", "utf-8", {}),
+        ("57 ℃ µm ㎡ № 👨‍🔧", "utf-8-sig", {}),
+        ("57 ℃ µm ㎡ № 👨‍🔧", "utf-8", {"encoding": "utf-8"}),
         ("θ", "utf-16-le", {}),
         ("距離", "cp932", {"encoding": "shift_jis"}),
         ("odległość", "cp1250", {"encoding": "windows-1250"}),
@@ -173,6 +178,42 @@ def test_degrees_in_the_truth_are_converted_too(read):
 def test_an_encoding_is_recognised_or_declared(read, name, encoding, keys):
     content = f"time,{name},b (°)\n1,2,180\n".encode(encoding)
     assert_allclose(read(content, keys, measured=[name, "b"]).observations, [[2, np.pi]])
+
+
+@pytest.mark.parametrize(
+    ("heading", "name"),
+    [("Range Rate", "range_rate"), ("pos.x", "PosX"), ("x[0]", "x0"), ("ｚ 1-2", "z1_2")],
+)
+def test_a_file_and_a_frame_match_a_name_by_the_same_rule(read, heading, name):
+    recorded = read(f"time,b,{heading}\n1,2,3\n", measured=[name, "b"])
+    frame = pd.DataFrame({"b": [2], "unused": [9], heading: [3]})
+    assert_array_equal(recorded.observations, [[3, 2]])
+    assert_array_equal(recorded.model.checked_data(frame, [1])[0], [[3, 2]])
+
+
+@pytest.mark.parametrize(("heading", "name"), [("-x", "x"), ("x'", "x"), ("r1-11", "r11-1")])
+def test_a_sign_or_a_grouping_of_digits_makes_another_name(read, heading, name):
+    with pytest.raises(UserError, match="no column is headed"):
+        read(f"time,b,{heading}\n1,2,3\n", measured=[name, "b"])
+
+
+STATIONS = "name,latitude_deg,longitude_deg,height_m\nKöln,51,7,50\n"
+
+
+def test_a_table_that_takes_no_keys_is_offered_none(tmp_path, capsys):
+    path = tmp_path / "stations.xlsx"
+    path.write_text(STATIONS, "cp1252")
+    assert [station.name for station in read_stations(path).values()] == ["Köln"]
+    assert re.search("read as cp1252.*save it as UTF-8", capsys.readouterr().err)
+    path.write_bytes(bytes(range(256)))
+    with pytest.raises(InputError, match="not a text table") as binary:
+        read_stations(path)
+    with pd.ExcelWriter(path, engine="openpyxl") as book:
+        for title in "ab":
+            pd.read_csv(io.StringIO(STATIONS)).to_excel(book, sheet_name=title)
+    with pytest.raises(InputError, match="one of the sheets") as two_sheets:
+        read_stations(path)
+    assert not re.search(r"table\.\w", f"{binary.value} {two_sheets.value}")
 
 
 def test_names_that_differ_only_in_case_stay_apart(read):
@@ -193,7 +234,7 @@ def test_stamps_count_seconds_from_the_models_start(read, first, second, seconds
     assert_array_equal(recorded.times, [5, 5 + seconds])
 
 
-def test_two_instruments_rows_make_one_step_but_a_second_reading_makes_two(read):
+def test_two_instruments_rows_make_one_step_but_a_second_measurement_makes_two(read):
     recorded = read(HEADER + "1,10,\n2,20,2\n1,,1\n2,21,\n")
     assert_array_equal(recorded.times, [1, 2, 2])
     assert_array_equal(recorded.observations, [[10, 1], [20, 2], [21, NAN]])
@@ -233,6 +274,7 @@ def test_two_instruments_rows_make_one_step_but_a_second_reading_makes_two(read)
         ("time,range (deg),bearing\n1,2,3\n", "line 1: .* not among the model's angles"),
         ("time,range (deg/s),bearing\n1,2,3\n", "line 1: .* not among the model's angles"),
         ("PK\x03\x04\0\0\0", "Save it as CSV"),
+        (b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1" + bytes(16), "Save it as CSV.*table.encoding"),  # .xls
     ],
 )
 def test_a_fault_is_named_with_its_file_and_line(read, text, message):

@@ -277,7 +277,7 @@ def test_degrees_follow_the_models_own_unit(read):
     assert read(text, tank(0.8), degrees="keep").observations == 48.2
 
 
-def test_each_reading_counts_by_its_own_accuracy(read):
+def test_each_measurement_counts_by_its_own_accuracy(read):
     text = "time,level,s\n1,4,0.5\n2,6,\n2,7,2\n2,7,1\n3,9,3\n4,,0"
     recorded = read(text, std={"level": "s"})
     track = EKF().run(recorded.model, recorded.observations, recorded.times)
@@ -289,8 +289,8 @@ def test_each_reading_counts_by_its_own_accuracy(read):
 def test_a_packed_table_has_limits(read, monkeypatch):
     with zipfile.ZipFile(file := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as book:
         book.writestr("xl/sharedStrings.xml", b" " * 2 * 10**6)
-    monkeypatch.setattr(source, "MOST_UNPACKED", 1)
-    monkeypatch.setattr(source, "MOST_CELLS", 15)
+    monkeypatch.setattr(source, "MAX_UNPACKED", 1)
+    monkeypatch.setattr(source, "MAX_CELLS", 15)
     for content in file.getvalue(), *(SAME[name][0] for name in ("workbook", "parquet", "netcdf")):
         with pytest.raises(UserError, match="up to 15 cells"):
             read(content)

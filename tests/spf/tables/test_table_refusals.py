@@ -226,7 +226,7 @@ SOUND = {
 
 
 @pytest.mark.parametrize("kind", SOUND)
-def test_sound_readings_are_not_refused(path, kind):
+def test_sound_measurements_are_not_refused(path, kind):
     rng = np.random.default_rng(0)
     for n in 12, 60, 300:
         values, rows = SOUND[kind](rng, n), np.arange(n)

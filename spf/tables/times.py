@@ -12,64 +12,78 @@ import pandas
 
 from spf.base.arrays import Array
 from spf.tables import cells, dates, headings, zones
-from spf.tables.cells import Column, Rounded
+from spf.tables.cells import Column, HiddenFraction
 from spf.tables.columns import Table
 from spf.tables.keys import SECONDS_PER
 
 LIKE_A_TIME = re.compile(r"(?i)time|stamp|epoch|date|(?<!arc)sec|zeit|year|jd$|^t$|^t[\W_]|^$")
 DATE_WORDS = {"date", "datum", "data", "fecha", "day", "tag", "jour", "dia", "ymd", "日付", "日期"}
 PARTS_OF_A_DATE = DATE_WORDS - {"data", "tag"} | {"year", "month", "doy", "yday", "week"}
-CLOCK_WORDS = {"time", "clock", "hour", "hms", "utc", "gmt", "zeit", "uhrzeit", "heure", "hora"}
+TIME_OF_DAY_WORDS = {
+    "time",
+    "clock",
+    "hour",
+    "hms",
+    "utc",
+    "gmt",
+    "zeit",
+    "uhrzeit",
+    "heure",
+    "hora",
+}
 ELAPSED = r"\d{1,6}:\d\d:\d\d\.?\d*"
 # A duration as MATLAB or pandas writes it.
 DURATION = rf"\d{{1,9}}(\.\d*)? ?s(ecs?)?|\d{{1,5}} days?,? {ELAPSED}"
 
 
-class Clock(NamedTuple):
+class TableTimes(NamedTuple):
+    """The `times` of a table's rows on the model's clock, and what they were read from."""
+
     times: Array
-    column: Column  # the cells that they were read from
-    numbers: set[int]  # of the file's columns that those are
-    written: Array | None = None  # the plain numbers, if no key says what they are
-    is_dated: bool = False
+    column: Column  # which joins the file's columns, if there are several
+    column_numbers: set[int]  # of the file's columns
+    plain_numbers: Array | None = None  # the cells, if they are numbers and no key gives their unit
+    are_dates: bool = False
 
 
-def read_clock(table: Table, start: float) -> Clock:
-    """The earliest of dates is at `start`. Times of a known unit are turned into the model's."""
+def read_times(table: Table, start: float) -> TableTimes:
+    """Reads the times, in the model's unit if theirs is known. The earliest date is at `start`."""
     keys, source = table.keys, table.source
     unit = SECONDS_PER[keys.model_unit or "s"]
     if keys.interval:
         steps = np.arange(len(table.lines)) + np.searchsorted(table.blanks, table.lines)
         scale = float(SECONDS_PER[keys.time_unit[0]] / unit) if keys.time_unit else 1
         times = start + keys.interval * scale * (steps + (keys.origin != "first"))
-        return Clock(times, Column("time", 0, "", 0, table.lines, times.tolist()), set())
-    parts = [table.find(header, "time") for header in keys.time] or _found(table)
+        return TableTimes(times, Column("time", 0, "", 0, table.lines, times.tolist()), set())
+    parts = [table.find(header, "time") for header in keys.time] or _find_time_columns(table)
     parts = [table.checked(part, is_time=True) for part in parts]
     for part in parts:
-        for row in np.flatnonzero(list(map(cells.is_missing, part.values)))[:1]:
-            raise source.error("this row has values but no time.", part.lines[row])
-    column, written, is_dated = _joined(parts), None, False
+        for line, value in zip(part.lines, part.values, strict=True):
+            if cells.is_missing(value):
+                raise source.error("this row has values but no time.", line)
+    column, plain_numbers, are_dates = _join_columns(parts), None, False
     if keys.date_format is None and all(cells.is_number(part.values[0]) for part in parts):
-        elapsed, is_dated = _summed(table, parts), "excel" in keys.time_unit
+        elapsed, are_dates = _sum_in_seconds(table, parts), "excel" in keys.time_unit
         if not keys.time_unit:
-            written, unit = np.array(elapsed, float), Decimal(1)
+            plain_numbers, unit = np.array(elapsed, float), Decimal(1)
     elif _are_durations(column, keys.origin):
-        elapsed = _in_seconds(pandas.to_timedelta(list(map(_duration, column.values))))
+        elapsed = _durations_in_seconds(pandas.to_timedelta(list(map(_duration, column.values))))
     else:
         try:
-            elapsed, is_dated = _since_the_earliest(table, column), True
+            elapsed, are_dates = _dates_in_seconds(table, column), True
         except (OverflowError, NotImplementedError):  # at the ends of pandas' range of dates
             raise source.error(f"the dates under {column} are too far apart.") from None
-    first, is_anchored = elapsed.index(min(elapsed)), is_dated or keys.origin == "first"
+    first, is_anchored = elapsed.index(min(elapsed)), are_dates or keys.origin == "first"
     origin, start_at = (elapsed[first], start) if is_anchored else (Decimal(), 0)
-    if is_dated and not keys.origin:
+    if are_dates and not keys.origin:
         said = f"times are counted in {keys.model_unit or 'seconds'}, and {column.cells[first]}"
         source.note(f"{said} is the model's start, {start:g}.", [column.lines[first]])
     times = start_at + np.array([(each - origin) / unit for each in elapsed], float)
-    return Clock(times, column, {part.number for part in parts}, written, is_dated)
+    return TableTimes(times, column, {part.number for part in parts}, plain_numbers, are_dates)
 
 
 def _are_durations(column: Column, origin: str | None = None) -> bool:
-    """A workbook gives those of under a day as times of day, in some formats."""
+    """Whether the cells are durations. A workbook may give those of under a day as times of day."""
     if any(isinstance(value, timedelta) for value in column.values):
         return all(isinstance(value, timedelta | time) for value in column.values)
     form = f"{DURATION}|{ELAPSED}" if origin == "model" else DURATION
@@ -80,14 +94,17 @@ def _duration(value: Any) -> timedelta | str:
     return value if isinstance(value, timedelta) else str(value).removesuffix("ecs")
 
 
-def _in_seconds(spans: pandas.TimedeltaIndex) -> list[Decimal]:
+def _durations_in_seconds(spans: pandas.TimedeltaIndex) -> list[Decimal]:
     return [Decimal(count) * SECONDS_PER[spans.unit] for count in spans.asi8.tolist()]
 
 
-def _since_the_earliest(table: Table, column: Column) -> list[Decimal]:
-    source, keys = table.source, table.keys
-    if hasattr(first := column.values[0], "calendar"):  # NetCDF's, which need not be Gregorian
-        return _in_seconds(pandas.to_timedelta([value - first for value in column.values]))
+def _dates_in_seconds(table: Table, column: Column) -> list[Decimal]:
+    """Parses dates or times of day, into seconds from one of them."""
+    source, keys, first = table.source, table.keys, column.values[0]
+    if hasattr(first, "calendar"):  # NetCDF's, which need not be Gregorian
+        return _durations_in_seconds(
+            pandas.to_timedelta([value - first for value in column.values])
+        )
     stamps = dates.read_dates(source, column, keys.date_format)
     if stamps.tz is None and keys.time_zone:
         stamps = zones.localized(source, column, stamps, keys.time_zone)
@@ -100,21 +117,25 @@ def _since_the_earliest(table: Table, column: Column) -> list[Decimal]:
             "table.time=[date,time]. If they are all of one day, give table.order=any.",
             column.lines[stamps.argmin()],
         )
-    return _in_seconds(stamps - stamps.min())
+    return _durations_in_seconds(stamps - stamps.min())
 
 
-def _summed(table: Table, parts: list[Column]) -> list[Decimal]:
-    if len(units := table.keys.time_unit or ["s"]) < len(parts):
+def _sum_in_seconds(table: Table, parts: list[Column]) -> list[Decimal]:
+    """Adds up numeric columns, such as a week and its seconds, in seconds."""
+    units = table.keys.time_unit or ["s"]
+    if len(units) < len(parts):
         raise table.source.error(
             "say how these numbers make a time: by table.date_format, as in '%Y %j %H%M', or by "
             "a unit for each, as in table.time_unit=[week,s]."
         )
-    terms = (_converted(table, part, unit) for part, unit in zip(parts, units, strict=True))
+    terms = (
+        _numbers_in_seconds(table, part, unit) for part, unit in zip(parts, units, strict=True)
+    )
     return [sum(row, Decimal()) for row in zip(*terms, strict=True)]
 
 
-def _converted(table: Table, column: Column, unit: str) -> list[Decimal]:
-    """The arithmetic is exact, as a float cannot hold the nanoseconds since 1970."""
+def _numbers_in_seconds(table: Table, column: Column, unit: str) -> list[Decimal]:
+    """Converts numbers to seconds exactly, as a float cannot hold the nanoseconds since 1970."""
     source = table.source
     if table.keys.time_unit and column.unit in SECONDS_PER.keys() - {unit}:
         source.note(f"{column} is taken to be in {unit}, as table.time_unit says.")
@@ -125,7 +146,9 @@ def _converted(table: Table, column: Column, unit: str) -> list[Decimal]:
     seconds = [number * SECONDS_PER[unit] for number in numbers]
     if max(map(abs, seconds)) > 10**24:
         raise source.error(f"the times under {column} are too large to be in {unit}.")
-    if unit == "day" and Rounded in map(type, column.values):  # pandas cuts the days to 16 digits
+    if unit == "day" and HiddenFraction in map(
+        type, column.values
+    ):  # pandas cuts the days to 16 digits
         return [round(second, 6) for second in seconds]
     if unit != "excel":
         return seconds
@@ -133,30 +156,31 @@ def _converted(table: Table, column: Column, unit: str) -> list[Decimal]:
     return [round(second, min(max(decimals - 5, 0), 3)) for second in seconds]  # 1e-5 day is 1 s
 
 
-def _found(table: Table) -> list[Column]:
-    """The column named time, or else the only one of dates; with its other half, if it has one."""
+def _find_time_columns(table: Table) -> list[Column]:
+    """The column named time, or else the only one of dates, with the date or time that it lacks."""
 
     def holding(test: Callable[[str], bool]) -> list[Column]:
         return [c for c in table.others if all(test(cells.text(c.values[i])) for i in (0, -1))]
 
-    clocks, days = holding(dates.is_clock), holding(dates.is_date)
+    clocks, days = holding(dates.is_time_of_day), holding(dates.is_date)
     if (column := table.named.get("time")) is None:
         named_t = [each for each in table.others if headings.match(each.heading, ["t"])]
-        if len(candidates := holding(dates.is_dated) or clocks or named_t) != 1:
-            raise _no_time(table, candidates)
+        candidates = holding(dates.has_date) or clocks or named_t
+        if len(candidates) != 1:
+            raise _no_time_error(table, candidates)
         column = candidates[0]
-    if dates.is_clock(column.cells[0]):
+    if dates.is_time_of_day(column.cells[0]):
         parts = [*(day for day in days if day.words & DATE_WORDS or not day.heading), column]
     elif all(map(dates.is_date, set(column.cells))):
         repeats = len(set(column.cells)) < len(column.cells) and "time" not in table.named
-        parts = [column, *(clock for clock in clocks if clock.words & CLOCK_WORDS or repeats)]
+        parts = [column, *(clock for clock in clocks if clock.words & TIME_OF_DAY_WORDS or repeats)]
     else:
         parts = [column]
     if len(parts) > 2 and "time" not in table.named:
-        raise _no_time(table, parts)
+        raise _no_time_error(table, parts)
     if len(parts) != 2:
         parts = [column]
-        if not dates.is_dated(column.cells[0]):
+        if not dates.has_date(column.cells[0]):
             _check_for_lost_dates(table, column, days)
     if parts != [table.named.get("time")]:
         taken = " with ".join(map(str, parts))
@@ -165,30 +189,30 @@ def _found(table: Table) -> list[Column]:
 
 
 def _check_for_lost_dates(table: Table, column: Column, days: list[Column]) -> None:
-    """A time of day, in any form, must not be read without a date that changes."""
+    """Refuses times that may start again each day, beside a column of dates that changes."""
     named = [each for each in table.others if each.words & PARTS_OF_A_DATE]
-    for other in [each for each in named + days if len(set(each.cells)) > 1][:1]:
-        if _are_durations(column) or table.keys.order:
+    changing = [each for each in named + days if len(set(each.cells)) > 1]
+    if not changing or _are_durations(column) or table.keys.order:
+        return
+    if cells.is_number(column.values[0]):
+        times = cells.read_exactly(table.source, column, table.marks)
+        if times in (sorted(times), sorted(times, reverse=True)):
             return
-        if cells.is_number(column.values[0]):
-            times = cells.read_exactly(table.source, column, table.marks)
-            if times in (sorted(times), sorted(times, reverse=True)):
-                return
-        raise table.source.error(
-            f"if {column} starts again with each {other}, give table.time=[{other.heading},"
-            f"{column.heading}], with their units or their format. If not, give table.order=any.",
-            column.header_line,
-        )
+    raise table.source.error(
+        f"if {column} starts again with each {changing[0]}, give table.time=[{changing[0].heading},"
+        f"{column.heading}], with their units or their format. If not, give table.order=any.",
+        column.header_line,
+    )
 
 
-def _joined(parts: list[Column]) -> Column:
+def _join_columns(parts: list[Column]) -> Column:
     if len(parts) == 1:
         return parts[0]
     rows = zip(*(part.values for part in parts), strict=True)
-    return replace(parts[-1], unit="", values=[_join(*row) for row in rows])
+    return replace(parts[-1], unit="", values=[_join_cells(*row) for row in rows])
 
 
-def _join(day: Any, *rest: Any) -> datetime | str:
+def _join_cells(day: Any, *rest: Any) -> datetime | str:
     match day, *rest:
         case date(), time() as clock:
             return datetime.combine(day, clock)
@@ -197,10 +221,10 @@ def _join(day: Any, *rest: Any) -> datetime | str:
     return " ".join([dates.MIDNIGHT.sub("", cells.text(day)), *map(cells.text, rest)])
 
 
-def _no_time(table: Table, candidates: list[Column]) -> Exception:
+def _no_time_error(table: Table, candidates: list[Column]) -> Exception:
     likely = candidates or [c for c in table.others if LIKE_A_TIME.search(c.heading)]
     choices = " or ".join(f"table.time={c.heading or c.number}" for c in likely[:4])
-    return table.lacks(
+    return table.missing_column_error(
         "time",
         f"Name the column that has the times, as in {choices or 'table.time=NAME'}, and its "
         "table.time_unit if that is not the model's. If the rows are evenly spaced and have no "

@@ -6,24 +6,29 @@ from collections.abc import Iterable
 import numpy as np
 
 from spf.base.arrays import Array
-from spf.tables.cells import Column, among, text
-from spf.tables.clock import Clock
+from spf.tables.cells import Column, are_among, text
 from spf.tables.columns import Table
+from spf.tables.times import TableTimes
 
 SINCE_1970 = 3e8, 4.2e9  # seconds, from 1980 to 2100
-FINER = {"ns": ("nanoseconds", 1e9), "us": ("microseconds", 1e6), "ms": ("milliseconds", 1e3)}
+SUBSECOND_UNITS = {
+    "ns": ("nanoseconds", 1e9),
+    "us": ("microseconds", 1e6),
+    "ms": ("milliseconds", 1e3),
+}
 SERIAL_DAYS = 25_569, 55_153  # Excel's, from 1970 to 2050
 PACKED_DATE = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])(([0-2]\d|3[01])([0-5]\d){0,3})?")
-CODE = re.compile(
+SENTINEL = re.compile(
     r"-?9{2,}(\.9+)?|-9\.99+|-999\.25|-?(7{4,}|8{4,}|3276[78]|214748364[78])|65535|4294967295"
     r"|-?[\d.]+e\+([2-9]\d|\d{3})"
 )
 
 
-def check_order(table: Table, clock: Clock, readings: Iterable[Array]) -> None:
-    """Refuses to sort the rows if, for any of these columns, the clock starts again."""
+def check_order(table: Table, clock: TableTimes, series: Iterable[Array]) -> None:
+    """Refuses to sort the rows if, among those that fill any of these series, time starts again."""
     lines = np.array(table.lines)
-    for rows in (~np.isnan(values) for values in readings if not table.keys.order):
+    for values in [] if table.keys.order else series:
+        rows = ~np.isnan(values)
         if (row := _restart(clock.times[rows])) is not None:
             raise table.source.error(
                 "the time goes back, as if a clock started again or another series began. Give a "
@@ -38,7 +43,9 @@ def check_order(table: Table, clock: Clock, readings: Iterable[Array]) -> None:
 def _restart(times: Array) -> int | None:
     """The row from which steady times run again. A late row, or a shuffled table, has none."""
     rows = np.flatnonzero(np.diff(times, prepend=np.nan))
-    times = times[rows] * (-1 if np.sign(np.diff(times[rows])).sum() < 0 else 1)
+    times = times[rows]
+    if np.sign(np.diff(times)).sum() < 0:  # the latest rows come first
+        times = -times
     falls = np.flatnonzero(np.diff(times) < 0) + 1
     if not len(falls) or (len(falls) > len(times) / 4 and np.ptp(times[falls]) > 0):
         return None
@@ -50,15 +57,21 @@ def _restart(times: Array) -> int | None:
     return None
 
 
-def check_numbers(table: Table, clock: Clock, is_far: bool, as_it_looks: str = "") -> None:
-    """Refuses times that look like dates or times of day. `is_far` says that they begin late."""
-    if (numbers := clock.written) is None:
+def check_numeric_times(
+    table: Table, clock: TableTimes, start_late: bool, more_keys: str = ""
+) -> None:
+    """Refuses plain numbers that look like times of day or, if they `start_late`, like dates.
+
+    `more_keys` are any others that the message must offer for reading them as they are.
+    """
+    column, numbers = clock.column, clock.plain_numbers
+    if numbers is None:
         return
-    column = clock.column
-    if meaning := _time_of_day(column, numbers) or (is_far and _date(column, numbers)):
+    meaning = _as_time_of_day(column, numbers) or (start_late and _as_date(column, numbers))
+    if meaning:
         raise table.source.error(
             f"the time {column.cells[0]} looks like {meaning}. If it is as the model counts, give "
-            f"table.time_unit=s{as_it_looks}.",
+            f"table.time_unit=s{more_keys}.",
             column.lines[0],
         )
     if column.unit:
@@ -66,10 +79,11 @@ def check_numbers(table: Table, clock: Clock, is_far: bool, as_it_looks: str = "
         table.source.note(f"{column} is not converted: {advice}.")
 
 
-def _date(column: Column, numbers: Array) -> str:
+def _as_date(column: Column, numbers: Array) -> str:
+    """The kind of date that the numbers look like, with the keys that read it; or else ""."""
     if all(PACKED_DATE.fullmatch(text(number)) for number in numbers.tolist()):
         return f"a date: give table.date_format={'%Y%m%d%H%M%S'[: len(text(numbers[0])) - 2]}"
-    for unit, (name, per_second) in FINER.items():
+    for unit, (name, per_second) in SUBSECOND_UNITS.items():
         if SINCE_1970[0] < numbers[0] / per_second < SINCE_1970[1]:
             return f"{name} since 1970: give table.time_unit={unit} table.origin=first"
     is_named = re.search(r"(?i)mjd|[\W_](m?s|sec\w*)\b", column.heading)
@@ -88,32 +102,38 @@ def _are_days(numbers: Array) -> bool:
     return bool(misses.max() < 0.51 * 10.0**-decimals or 0 < np.ptp(numbers) < 2e-4 * len(numbers))
 
 
-def _time_of_day(column: Column, numbers: Array) -> str:
-    """What they look like, if their last digits turn over at 60, as in 140059, 140100."""
+def _as_time_of_day(column: Column, numbers: Array) -> str:
+    """The time of day's form and key, if the last digits turn over at 60, as in 140059, 140100."""
     width = max(len(re.split("[.,]", cell)[0]) for cell in column.cells)
     plain = np.unique(numbers) / (1000 if width > 6 else 1)
     hours, minutes, seconds = plain // 10000, plain // 100 % 100, plain % 100
     if not 0 <= plain[0] < plain[-1] < (240000 if width > 4 else 2400):
         return ""
     steps, jumps = np.diff(3600 * hours + 60 * minutes + seconds), np.diff(plain)
-    is_clock = min(len(set(minutes)), len(set(seconds // 1))) > 7  # too many under 60 for chance
+    turns_at_60 = min(len(set(minutes)), len(set(seconds // 1))) > 7  # too many under 60 for chance
     for turns in np.diff(plain // 100) > 0, np.diff(hours) > 0:
         if turns.any() and (~turns).sum() > (1 if width > 4 else 2):
             usual = np.median(steps[~turns])
-            is_clock |= np.median(steps[turns]) <= 2 * usual < jumps[turns].min()
-    if not is_clock or max(minutes.max(), seconds.max()) >= 60 or np.ptp(jumps) <= 20:
+            turns_at_60 |= np.median(steps[turns]) <= 2 * usual < jumps[turns].min()
+    if not turns_at_60 or max(minutes.max(), seconds.max()) >= 60 or np.ptp(jumps) <= 20:
         return ""
-    form = "%H%M" + "%S" * (width > 4) + ("%f" if width > 6 else ".%f" * any(numbers % 1 > 0))
-    return f"a time of day, as {'hhmmss' if width > 4 else 'hhmm'}: give table.date_format={form}"
+    name, form = ("hhmmss", "%H%M%S") if width > 4 else ("hhmm", "%H%M")
+    if width > 6:
+        form += "%f"
+    elif any(numbers % 1 > 0):
+        form += ".%f"
+    return f"a time of day, as {name}: give table.date_format={form}"
 
 
-def check_codes(table: Table, column: Column, values: Array) -> None:
+def check_sentinels(table: Table, column: Column, values: Array) -> None:
     """Refuses a value such as 99 or −9999 that stands out from the others of its column."""
     known, missing, valid = values[~np.isnan(values)], table.keys.missing, table.keys.valid
-    codes = [value for value in np.unique(known).tolist() if CODE.fullmatch(text(value))]
-    for code in codes if missing != [] else []:
+    if missing == []:  # the user says that there are none
+        return
+    codes = [value for value in np.unique(known).tolist() if SENTINEL.fullmatch(text(value))]
+    for code in codes:
         name = text(code)
-        if not among([name], valid, ",")[name] and _stands_out(code, known, codes):
+        if not are_among([name], valid, ",")[name] and _stands_out(code, known, codes):
             raise table.source.error(
                 f"{name} under {column} is far from the other values. If it is a code for a "
                 f"missing one, give table.missing=[{','.join([*(missing or []), name])}]. If it "
