@@ -244,7 +244,7 @@ def _checked_start(start: Mapping[str, float] | None, bounds: Bounds) -> tuple[A
         raise InputError('`bounds` must be a dict, as in bounds={"q": (0, None)}')
     for name in bounds.keys() - start.keys():
         raise InputError(f"`bounds` has {name!r}, which is not in `start`: {list(start)}")
-    limits = []
+    limits: list[tuple[float, float]] = []
     for name, value in start.items():
         if not (isinstance(value, Real) and math.isfinite(value)):
             raise InputError(f"the start of {name} must be one finite number, not {value!r}")

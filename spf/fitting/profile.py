@@ -86,7 +86,8 @@ def uncertainties(found: LocalMaximum, profiles: list[Profile], bounds: Array) -
         Uncertainty(math.inf, (low, high), f"{_UNIDENTIFIED}, which ignore it")
         for low, high in found.bounds.tolist()
     ]
-    for k, (i, profile) in enumerate(zip(np.flatnonzero(found.free), profiles, strict=True)):
+    for k, i in enumerate(np.flatnonzero(found.free).tolist()):
+        profile = profiles[k]
         if profile.is_flat:
             results[i] = results[i]._replace(remark=f"{_UNIDENTIFIED}, as others can offset it")
             continue

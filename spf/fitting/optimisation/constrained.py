@@ -94,7 +94,7 @@ class FeasibleRegion:
             eigenvalues, vectors = np.linalg.eigh(metric / radius**2)
             axes = reach @ vectors / radius / np.sqrt(np.fmax(eigenvalues, MIN_CURVATURE))
             centre, _ = _move_inside(objective.is_feasible, values, 2 * axes)
-            region = cls(objective, concave if noisy else objective, centre, axes, noise)
+            region = cls(objective, concave.evaluate if noisy else objective, centre, axes, noise)
             if noisy:  # the quadratic holds only nearby, so it follows the maximum
                 step = region.maximise(values) - values
                 length = float(np.linalg.norm(np.linalg.solve(axes, step)))

@@ -129,7 +129,7 @@ class QuadraticModel(NamedTuple):
     gradient: Array
     curvature: Array
 
-    def __call__(self, point: Array) -> float:
+    def evaluate(self, point: Array) -> float:
         u = np.linalg.solve(self.axes, point - self.centre)
         return float(self.constant + self.gradient @ u - u @ self.curvature @ u / 2)
 
