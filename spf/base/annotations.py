@@ -19,7 +19,7 @@ if sys.version_info >= (3, 14):
         return inspect.get_annotations(owner, format=Format.FORWARDREF)
 
     def make_picklable(function: Callable[..., Any]) -> None:
-        """Turn its annotations into text if they cannot be evaluated, as cloudpickle needs them."""
+        """Turn annotations that cannot be evaluated into text, since cloudpickle reads them."""
         try:
             inspect.get_annotations(function)
         except NameError:
@@ -29,4 +29,4 @@ else:
     signature_of, annotations_of = inspect.signature, inspect.get_annotations
 
     def make_picklable(function: Callable[..., Any]) -> None:
-        """Its annotations were evaluated when it was defined."""
+        """Do nothing, as the annotations were evaluated when the function was defined."""

@@ -14,17 +14,18 @@ from spf.base.errors import InputError
 
 Array = NDArray[Any]
 
-BLOCK = 8192
+BLOCK = 8192  # columns whose temporaries fit in the processor's cache
 ROUNDING = float(np.finfo(float).eps)
-FAINTEST = -300.0
+FAINTEST = -300.0  # a log weight so far below the largest adds nothing to a sum
 
 
 def as_floats(values: ArrayLike, what: str) -> Array:
-    """A float copy of `values`, with NaN where they are masked."""
+    """Return a float copy of `values`, with NaN where they are masked. Errors call them `what`."""
     if type(values) is np.ndarray and values.dtype == float:
         return values.copy()
     try:
-        if np.iscomplexobj(values := _unmasked(values)):
+        values = _unmasked(values)
+        if np.iscomplexobj(values):
             raise TypeError("they are complex")
         return np.array(values, dtype=float)
     except (TypeError, ValueError) as error:
@@ -32,7 +33,7 @@ def as_floats(values: ArrayLike, what: str) -> Array:
 
 
 def _unmasked(values: Any) -> Any:
-    """With NaN for what is masked, at any depth: NumPy drops the masks of a list's items."""
+    """Put NaN for masked entries at any depth, since NumPy drops the masks of a list's items."""
     if type(values) in (float, int):
         return values
     if isinstance(values, np.ma.MaskedArray):

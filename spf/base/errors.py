@@ -1,4 +1,4 @@
-"""What can go wrong, by whose fault it is."""
+"""The library's exceptions and warnings."""
 
 
 class InputError(ValueError):
@@ -14,12 +14,12 @@ class NotApplicable(InputError):
 
 
 class Breakdown(ArithmeticError):
-    """A computation gave out. A filter falls back, or gives up with a `FilterError`."""
+    """A numerical method failed. The filter falls back on another, or raises a `FilterError`."""
 
 
 class FilterWarning(RuntimeWarning):
-    """A step's numbers should not be trusted, or a model is slower or other than it may seem."""
+    """A step's numbers should not be trusted, or a model is slow or may not do what was meant."""
 
 
 class StepWarning(FilterWarning):
-    """Of something that the step's flags say too."""
+    """A warning about one step, which the step's flags also record."""

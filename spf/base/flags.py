@@ -4,7 +4,7 @@ from enum import IntFlag
 
 
 class Flag(IntFlag):
-    """Result files store these numbers, so none may change."""
+    """A set of reasons to doubt a step. Result files store these numbers, so none may change."""
 
     OUTLIER = 1
     COLLAPSED = 2
@@ -23,10 +23,12 @@ class Flag(IntFlag):
     REJECTED = 16384
 
     def when(self, condition: object) -> "Flag":
+        """Return this flag if `condition` holds, and otherwise no flag."""
         return self if condition else NO_FLAG
 
     @property
     def word(self) -> str:
+        """The names of the flags that are set, in lower case and separated by spaces."""
         return " ".join(str(flag.name).lower() for flag in self)
 
 

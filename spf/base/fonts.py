@@ -16,7 +16,11 @@ BUNDLED = "DejaVu Sans"
 
 
 def letter(figure: Figure) -> dict[str, str]:
-    """Mend every text of a finished figure. Returns those that had to be spelt otherwise."""
+    """Give every text of a finished figure fonts that have its characters.
+
+    Characters that no installed font has are transliterated. The result maps each text that was
+    changed to its new spelling.
+    """
     written = set()
     for axis in [axis for axes in figure.axes for axis in (axes.xaxis, axes.yaxis)]:
         if isinstance(axis.get_major_formatter(), FuncFormatter | StrCategoryFormatter):
@@ -31,7 +35,7 @@ def letter(figure: Figure) -> dict[str, str]:
 
 
 def _respell_ticks(axis: Axis) -> list[str]:
-    """Their texts are made anew at each drawing. Returns them as they were."""
+    """Fix an axis's labels, which each drawing would make anew, and return their old texts."""
     labels = [label.get_text() for label in axis.get_ticklabels()]
     if (spelt := list(map(drawable, labels))) != labels:
         axis.set_ticks(axis.get_majorticklocs(), spelt)
@@ -39,19 +43,22 @@ def _respell_ticks(axis: Axis) -> list[str]:
 
 
 def drawable(text: str) -> str:
+    """Transliterate the characters that no installed font has."""
     return "".join(c if _family_with(c) else anyascii(c) or f"U+{ord(c):04X}" for c in text)
 
 
 @cache
 def _family_with(character: str) -> str | None:
-    if character.isascii() or ord(character) in _letters(font_manager.findfont(BUNDLED)):
+    if character.isascii() or ord(character) in _code_points(font_manager.findfont(BUNDLED)):
         return BUNDLED
-    return next((name for name, path in _fonts() if ord(character) in _letters(path)), None)
+    return next(
+        (name for name, path in _regular_fonts() if ord(character) in _code_points(path)), None
+    )
 
 
 @cache
-def _fonts() -> list[tuple[str, str]]:
-    """The plain faces, with any that were installed after matplotlib made its list."""
+def _regular_fonts() -> list[tuple[str, str]]:
+    """List the regular faces, including any installed after matplotlib cached its own list."""
     manager = font_manager.fontManager
     for path in set(font_manager.findSystemFonts()) - {font.fname for font in manager.ttflist}:
         with suppress(Exception):  # a bitmap font, or a damaged one
@@ -61,12 +68,12 @@ def _fonts() -> list[tuple[str, str]]:
         for font in manager.ttflist
         if (font.style, font.stretch) == ("normal", "normal")
         and font.weight in (400, "normal", "regular")
-        and "lastresort" not in font.name.lower().replace(" ", "")  # it draws the boxes
+        and "lastresort" not in font.name.lower().replace(" ", "")  # it draws only placeholders
     )
 
 
 @cache
-def _letters(path: str) -> frozenset[int]:
+def _code_points(path: str) -> frozenset[int]:
     try:
         return frozenset(FT2Font(path).get_charmap())
     except (OSError, RuntimeError):

@@ -1,4 +1,4 @@
-"""`functools.cached_property` without its lock, which costs more than most of what it guards."""
+"""`functools.cached_property` without the lock that makes it slow in Python 3.11."""
 
 import functools
 from typing import TYPE_CHECKING, Any
@@ -8,10 +8,6 @@ if TYPE_CHECKING:
 else:
 
     class cached_property(functools.cached_property):
-        def __init__(self, function: Any) -> None:
-            super().__init__(function)
-            self.__doc__ = function.__doc__
-
         def __get__(self, instance: Any, owner: Any = None) -> Any:
             if instance is None:
                 return self

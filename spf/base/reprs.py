@@ -1,4 +1,4 @@
-"""Short text for objects that hold many numbers."""
+"""Formats arrays, counts and lists for reprs and messages."""
 
 import math
 from collections.abc import Sequence
@@ -8,7 +8,7 @@ import numpy as np
 
 
 def few(values: Any) -> str:
-    """An array on one line, to four figures, with its middle left out if it is long."""
+    """Write an array on one line, to four figures, with its middle left out if it is long."""
     text = np.array2string(
         np.asarray(values),
         separator=", ",
@@ -20,15 +20,17 @@ def few(values: Any) -> str:
 
 
 def some(count: int, noun: str) -> str:
+    """Write a count with its noun, as in "1 run" and "1,000 runs"."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def listed(items: Sequence[str], last: str = "and") -> str:
+    """Join items as in "a, b and c"."""
     return f"{', '.join(items[:-1])} {last} {items[-1]}" if len(items) > 1 else "".join(items)
 
 
 def to_spread(number: float, spread: float, value: float) -> str:
-    """To the third digit of the spread or, without one, the fourth of the value."""
+    """Write `number` to the third digit of `spread` or, without one, the fourth of `value`."""
     unit = spread if 0 < spread < math.inf else abs(value) / 10 or 1.0
     rounded = round(number, 2 - math.floor(math.log10(unit))) + 0.0
     return f"{rounded:.15g}"

@@ -8,7 +8,7 @@ from pathlib import Path
 
 
 def folder_until_exit() -> Path:
-    """A new folder that is deleted when this process ends, and never by a forked copy of it."""
+    """Make a folder that is deleted when this process ends, and never by a fork of it."""
     folder = tempfile.mkdtemp(prefix="spf-")
     atexit.register(_delete, folder, owner=os.getpid())
     return Path(folder)

@@ -6,23 +6,23 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 
-class _Ledger(threading.local):
+class _ThreadTimes(threading.local):
     one_off_seconds = 0.0
 
 
-_ledger = _Ledger()
+_times = _ThreadTimes()
 
 
 def working_seconds() -> float:
-    """This thread's CPU time so far, less its one-off work."""
-    return time.thread_time() - _ledger.one_off_seconds
+    """Return this thread's CPU time so far, less the time that it spent within `one_off`."""
+    return time.thread_time() - _times.one_off_seconds
 
 
 @contextmanager
 def one_off() -> Iterator[None]:
-    """Stop `working_seconds` for a block or, as a decorator, for a function."""
+    """Stop the clock of `working_seconds` for a block or, as a decorator, for a function."""
     before = working_seconds()
     try:
         yield
     finally:
-        _ledger.one_off_seconds = time.thread_time() - before
+        _times.one_off_seconds = time.thread_time() - before

@@ -18,9 +18,16 @@ TERMS = 14  # of a series, over a step so short that ‖A‖ × step ≤ 1/8
 
 @dataclass(frozen=True)
 class AffineFlow(Flow):
-    """A series over a short step, doubled up to the interval.
+    """The flow of dx/dt = A x + b, by scaling and squaring.
 
-    It carries e^{At} − I. Squaring e^{At}, as `expm` does, rounds a slow decay away beside a fast.
+    The vector (1, x) obeys a linear equation, with a generator G made of b and A. The Taylor series
+    of E(h) = exp(G h) − I is summed for a short step h, which is then doubled until it spans the
+    interval. So is the series of the noise's covariance Q, with Φ = exp(A h):
+
+        E(2h) = 2 E(h) + E(h)²        Q(2h) = Q(h) + Φ Q(h) Φᵀ
+
+    Squaring exp(G h) itself, as SciPy's `expm` does, would round away a slow decay beside a fast
+    one.
     """
 
     rate_at: Timed
@@ -50,7 +57,8 @@ class AffineFlow(Flow):
         covariance = term = diffusion * step
         for k in range(2, TERMS + len(around)):
             growth = product(self.matrix, term) * (step / k)
-            covariance = covariance + (term := growth + growth.T)
+            term = growth + growth.T
+            covariance = covariance + term
         for change in changes[:-1]:
             moved = covariance + product(change[1:, 1:], covariance)
             covariance = covariance + moved + product(moved, change[1:, 1:].T)
@@ -66,12 +74,12 @@ class AffineFlow(Flow):
 
     @cached_property
     def _map(self) -> Array:
-        """[offset, matrix] of the whole move."""
+        """The move over the whole interval, x ↦ Φ x + c, as the matrix [c, Φ]."""
         return (self._doublings[1][-1] + np.eye(len(self.matrix) + 1))[1:]
 
     @cached_property
     def _doublings(self) -> tuple[float, list[Array]]:
-        """The short step, and the change to (1, x) over 1, 2, 4, ... of them."""
+        """The short step h, and the list of E(h), E(2h), E(4h), ... up to the whole interval."""
         size, duration = len(self.matrix), self.end - self.start
         count = max(0, math.frexp(8 * abs(self.matrix).sum(axis=1).max() * duration)[1])
         step = math.ldexp(duration, -count)
@@ -79,8 +87,10 @@ class AffineFlow(Flow):
         generator[1:] = step * np.hstack([self.offset, self.matrix])
         change = term = generator
         for k in range(2, TERMS):
-            change = change + (term := product(term, generator) / k)
+            term = product(term, generator) / k
+            change = change + term
         changes = [change]
         for _ in range(count):
-            changes.append(change := 2 * change + product(change, change))
+            change = 2 * change + product(change, change)
+            changes.append(change)
         return step, changes

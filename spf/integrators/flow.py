@@ -9,13 +9,13 @@ from spf.base.arrays import Array
 from spf.integrators.timed import Timed
 from spf.numerics.functions import Function, ModelFunction
 
-STIFF = 5000.0  # time constants of the fastest decay, in the time that is left
+STIFFNESS_LIMIT = 5000.0  # time constants of the fastest decay, in the time that is left
 
 SpectralDensity = Array | Callable[[Array, float], Array]  # (n, n), or that of (x, t)
 
 
 class Flow(Function, Protocol):
-    """Carries states from `start` to `end` under the function that `rate_at(t)` gives."""
+    """The map from x(start) to x(end) under dx/dt = f(x, t), where `rate_at(t)` gives f."""
 
     if TYPE_CHECKING:
 
@@ -29,10 +29,15 @@ class Flow(Function, Protocol):
         def end(self) -> float: ...
 
     def between(self, start: float, end: float, rough: bool = False) -> "Flow":
-        """The flow over a part of the interval. A `rough` one need not resolve kinks."""
+        """Return the flow over a part of the interval. A `rough` one need not resolve kinks."""
 
     def noise_covariance(self, around: Array, diffusion: SpectralDensity) -> Array:
-        """What white noise leaves, to first order: Q' = A Q + Q Aᵀ + D along one path."""
+        """Return the covariance Q that white noise adds over the interval, to first order.
+
+            dQ/dt = A Q + Q Aᵀ + D,    Q(start) = 0
+
+        A is the Jacobian of f along the path from `around`, and D is the `diffusion`.
+        """
 
     @property
     def is_costly(self) -> bool:
@@ -40,7 +45,11 @@ class Flow(Function, Protocol):
 
 
 def is_stiff(rate: ModelFunction, points: Array, remaining: float) -> bool:
-    """Whether an explicit method would be held to tiny steps by a decay that is long over."""
+    """Tell whether a fast decay would hold an explicit method to tiny steps.
+
+    It would if −Re λ × `remaining` is over `STIFFNESS_LIMIT`, for an eigenvalue λ of the Jacobian
+    at any of up to eight of the points.
+    """
     jacobians = rate.linearize(points[:, :: 1 + points.shape[1] // 8])[1]
     jacobians = jacobians[np.isfinite(jacobians).all(axis=(1, 2))]
-    return bool(-np.linalg.eigvals(jacobians).real.min(initial=0) * remaining > STIFF)
+    return bool(-np.linalg.eigvals(jacobians).real.min(initial=0) * remaining > STIFFNESS_LIMIT)

@@ -1,14 +1,13 @@
-"""The flow of a differential equation by Dormand and Prince's 8th-order method, in NumPy."""
+"""The flow of any differential equation, by adaptive Runge-Kutta steps in NumPy."""
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
-import scipy
 
 from spf.base.arrays import Array
 from spf.base.errors import Breakdown
+from spf.integrators import dop853
 from spf.integrators.flow import Flow, SpectralDensity, is_stiff
 from spf.integrators.stiff import Rate, integrate_stiff
 from spf.integrators.timed import Timed
@@ -19,16 +18,24 @@ from spf.tracing.program import Program
 
 TOLERANCE = 1e-12
 TOLERANCE_WITH_KINKS = 1e-7  # every particle that crosses a kink shortens the common step
-MOST_STEPS = 100_000
-SHORTEST = 1e-9  # of the interval
-FORCED_STEPS = 16  # at least, if the dynamics read the time, for a pulse that was not found
+MAX_STEPS = 100_000
+MIN_STEP = 1e-9  # of the interval
+MIN_STEPS_IF_TIMED = 16  # if the dynamics read the time, to meet a pulse that was not found
 ROUGH_STEPS = 2  # at most, in a rough flow with kinks
-PATIENCE = 100  # steps between looks at whether the equation is stiff
+STEPS_PER_STIFFNESS_TEST = 100
 
 
 @dataclass(frozen=True)
 class RungeKuttaFlow(Flow):
-    """It stops at each of the rate's knots, and hands a stiff equation to an implicit method."""
+    """The flow of dx/dt = f(x, t) by `dop853`, with one step length for all the points.
+
+    Jacobians come from the variational equation, with A the Jacobian of f along each path:
+
+        dΦ/dt = A Φ,    Φ(start) = I
+
+    The integration stops at each of the rate's knots. A stiff equation is handed to an implicit
+    method.
+    """
 
     rate_at: Timed
     start: float
@@ -38,7 +45,9 @@ class RungeKuttaFlow(Flow):
 
     @classmethod
     def of(cls, rate_at: Timed, start: float, end: float) -> "RungeKuttaFlow":
-        return cls(rate_at, start, end, (end - start) / (FORCED_STEPS if rate_at.knots else 1))
+        return cls(
+            rate_at, start, end, (end - start) / (MIN_STEPS_IF_TIMED if rate_at.knots else 1)
+        )
 
     def between(self, start: float, end: float, rough: bool = False) -> "RungeKuttaFlow":
         return replace(self, start=start, end=end, rough=rough)
@@ -62,7 +71,7 @@ class RungeKuttaFlow(Flow):
         return state[:, 0], state[:, 1:].transpose(2, 0, 1)
 
     def expand(self, around: Array, order: int) -> TaylorMap:
-        """Integrate polynomials, on the steps that the linearised flow needed."""
+        """Integrate polynomials in place of numbers, on the steps that the Jacobian needed."""
         _, pieces = self._integrate_variations(around[:, None])
         if not all(pieces):
             raise Breakdown("stiff dynamics have no Taylor map here")
@@ -71,14 +80,14 @@ class RungeKuttaFlow(Flow):
             program = self.rate_at(t)
             if not isinstance(program, Program) or (order > 1 and program.no_taylor_map):
                 raise Breakdown(f"the dynamics have no Taylor map: {program.no_taylor_map}")
-            return _objects(differential_algebra.on_polynomials(program, list(x)))
+            return _object_array(differential_algebra.on_polynomials(program, list(x)))
 
         def flow(polynomials: differential_algebra.Polynomials) -> differential_algebra.Polynomials:
-            x = _objects(polynomials)
+            x = _object_array(polynomials)
             for times in pieces:
-                inner = _inside(rate, times[0], times[-1])
+                inner = _strictly_within(rate, times[0], times[-1])
                 for t, size in zip(times, np.diff(times).tolist(), strict=False):
-                    x, _ = _step(inner, t, x, size)
+                    x, _ = dop853.step(inner, t, x, size)
             return list(x)
 
         return differential_algebra.expand_callable(flow, around, order, list(range(len(around))))
@@ -103,13 +112,13 @@ class RungeKuttaFlow(Flow):
         return self._integrate(rate, np.concatenate([points[:, None], identities], axis=1))
 
     def _integrate(self, rate: Rate, state: Array) -> tuple[Array, list[list[float]]]:
-        """The final state and, for each piece, the times stepped to unless it was stiff.
+        """Return the final state and, for each piece, its steps' times, or [] if it was stiff.
 
-        The last axis holds independent points.
+        The last axis of `state` holds independent points.
         """
         pieces: list[list[float]] = []
         for start, end in self.rate_at.pieces(self.start, self.end):
-            inner = _inside(rate, start, end)
+            inner = _strictly_within(rate, start, end)
             if pieces and not pieces[-1]:
                 state = integrate_stiff(inner, state, start, end, self.longest_step)
             else:
@@ -120,24 +129,28 @@ class RungeKuttaFlow(Flow):
     def _integrate_piece(
         self, rate: Rate, state: Array, start: float, end: float
     ) -> tuple[Array, list[float]]:
+        """Integrate between two knots, and return the state with the times of the steps."""
         smooth = self.rate_at.first.smooth
         tolerance = TOLERANCE if smooth else TOLERANCE_WITH_KINKS
-        times, size, grain = [start], end - start, np.spacing(max(abs(start), abs(end)))
+        times, size = [start], end - start
+        resolution = np.spacing(max(abs(start), abs(end)))
         if len(self.rate_at.knots) > 2:  # a sharp pulse is known only as well as the time is
-            tolerance = max(tolerance, grain / max(size, grain))
-        shortest = max(SHORTEST * size, 2 * grain)
+            tolerance = max(tolerance, resolution / max(size, resolution))
+        shortest = max(MIN_STEP * size, 2 * resolution)
         if self.rough and not smooth:
             shortest = min(size / ROUGH_STEPS, self.longest_step)
         # A component that starts at zero has no size of its own yet, so it borrows one.
         floors = 1e-6 * (np.fmax.reduce(abs(state), axis=-1, keepdims=True) == 0)
-        for attempt in range(1, MOST_STEPS):
+        for attempt in range(1, MAX_STEPS):
             size = min(max(min(size, self.longest_step), shortest), end - times[-1])
-            is_shortest, size = size <= shortest, times[-1] + size - times[-1]  # as time rounds it
-            trial, slopes = _step(rate, times[-1], state, size)
-            errors = _errors(state, trial, slopes, size, floors) / tolerance
+            is_shortest = size <= shortest
+            size = times[-1] + size - times[-1]  # the step that the time can represent
+            trial, stages = dop853.step(rate, times[-1], state, size)
+            errors = _errors(state, trial, stages, size, floors) / tolerance
             errors[~np.isfinite(state).reshape(-1, state.shape[-1]).all(axis=0)] = 0.0
-            if (is_shortest and errors.max() > 1) or not attempt % PATIENCE:
-                now, points = times[-1], state if state.ndim == 2 else state[:, 0]
+            if (is_shortest and errors.max() > 1) or not attempt % STEPS_PER_STIFFNESS_TEST:
+                now = times[-1]
+                points = state if state.ndim == 2 else state[:, 0]
                 if is_stiff(self.rate_at(now), points, self.end - now):
                     return integrate_stiff(rate, state, now, end, self.longest_step), []
             if errors.max() <= 1 or is_shortest:  # a jump in the rate is simply crossed
@@ -145,41 +158,27 @@ class RungeKuttaFlow(Flow):
                     return trial, [*times, end]
                 state = trial
                 times.append(times[-1] + size)
-            size *= float(np.clip(0.9 * (errors.max() + 1e-30) ** -0.125, 0.2, 8))
-        raise Breakdown(f"the dynamics need over {MOST_STEPS:,} steps: put times between")
+            size *= float(dop853.step_factor(errors.max()))
+        raise Breakdown(f"the dynamics need over {MAX_STEPS:,} steps: put times between")
 
 
-def _inside(rate: Rate, start: float, end: float) -> Rate:
-    """The rate as it is strictly between two times, since it may jump at either."""
+def _strictly_within(rate: Rate, start: float, end: float) -> Rate:
+    """Keep the rate's time strictly between two times, since it may jump at either."""
     first, last = math.nextafter(start, end), math.nextafter(end, start)
     return lambda t, state: rate(min(max(t, first), last), state)
 
 
-def _objects(items: differential_algebra.Polynomials) -> Array:
+def _object_array(items: differential_algebra.Polynomials) -> Array:
     return np.fromiter(items, dtype=object)
 
 
-def _combine(weights: Array, slopes: list[Array]) -> Any:
-    terms = [slope * w for w, slope in zip(weights.tolist(), slopes, strict=False) if w]
-    return sum(terms[1:], terms[0])
-
-
-def _step(rate: Rate, t: float, x: Array, size: float) -> tuple[Array, list[Array]]:
-    method = scipy.integrate.DOP853
-    slopes = [rate(t, x)]
-    for weights, fraction in zip(method.A[1:], method.C[1:].tolist(), strict=True):
-        slopes.append(rate(t + fraction * size, x + _combine(size * weights, slopes)))
-    return x + _combine(size * method.B, slopes), slopes
-
-
-def _errors(before: Array, after: Array, slopes: list[Array], size: float, floors: Array) -> Array:
-    """Each point's local error, relative to the largest magnitude of each component."""
-    method = scipy.integrate.DOP853
+def _errors(before: Array, after: Array, stages: list[Array], size: float, floors: Array) -> Array:
+    """Estimate each point's local error, relative to the largest magnitude of each component."""
     magnitude = np.nan_to_num(abs(before) + abs(after), posinf=0).max(axis=-1, keepdims=True)
     scale = magnitude + floors * magnitude.max(axis=0) + 1e-300
-    fifth, third = (
-        (abs(_combine(weights, slopes)) / scale).reshape(-1, before.shape[-1]).max(axis=0)
-        for weights in (method.E5, method.E3)
-    )
-    errors = size * fifth**2 / (np.hypot(fifth, 0.1 * third) + 1e-300)
+
+    def norm(change: Array) -> Array:
+        return (abs(change) / scale).reshape(-1, before.shape[-1]).max(axis=0)
+
+    errors = dop853.error(stages, size, norm)
     return np.where(np.isnan(errors), np.inf, errors)

@@ -1,4 +1,4 @@
-"""The flow of a differential equation by heyoka's compiled Taylor integrators."""
+"""The flow of a smooth differential equation, by heyoka (Biscani and Izzo, 2021)."""
 
 import operator
 import os
@@ -19,11 +19,11 @@ from spf.numerics.taylor_map import TaylorMap, monomials
 from spf.tracing.operations import Operation, hypot
 from spf.tracing.program import Program
 
-LANES = 16
+BATCH_SIZE = 16
 TOLERANCE = 1e-14
-WIDEST_SCALES = 1e9  # between states, so that the smallest is still good to 1e-5
-MOST_STEPS = 100_000
-PATIENCE = 5000  # steps between looks at whether the equation is stiff
+MAX_SCALE_RATIO = 1e9  # between states, so that the smallest is still good to 1e-5
+MAX_STEPS = 100_000
+STEPS_PER_STIFFNESS_TEST = 5000
 
 _lock = threading.Lock()  # integrators hold their state
 
@@ -42,22 +42,32 @@ def _heyoka() -> Any:
 
 
 def can_compile(rate: Program, magnitudes: Array) -> bool:
-    """heyoka knows no kinks or cuts, and judges every state's error by the largest state, or 1."""
+    """Tell whether heyoka can integrate this rate, for states of these magnitudes.
+
+    It cannot cross a kink or a branch cut. It also measures every state's error against the largest
+    state, or 1, so the states' scales must not differ too much.
+    """
     sizes = np.append(magnitudes[magnitudes > 0], 1.0)
     return (
         rate.smooth
         and np.arctan2 not in rate.operations
-        and sizes.max() < WIDEST_SCALES * sizes.min()
+        and sizes.max() < MAX_SCALE_RATIO * sizes.min()
         and _heyoka() is not None
     )
 
 
 @dataclass(frozen=True)
 class CompiledFlow(Flow):
-    """The `plain` flow, compiled from `rate`, whose last input is the time.
+    """The flow of dx/dt = f(x, t) by Taylor's method, compiled from `rate`.
 
-    A Taylor series cannot pass where a root or a power has a zero argument. Whatever fails here
-    is left to the plain flow, as is a stiff equation.
+    Each step sums the solution's Taylor series in time, whose terms come from automatic
+    differentiation of f:
+
+        x(t + h) = Σₖ x⁽ᵏ⁾(t) hᵏ / k!
+
+    Jacobians and Taylor maps come from the variational equations. The last input of `rate` is the
+    time. A series cannot pass a point where a root or a power has a zero argument, so whatever
+    fails here is left to the `plain` flow, as is a stiff equation.
     """
 
     rate: Program
@@ -79,14 +89,18 @@ class CompiledFlow(Flow):
         return replace(self, plain=self.plain.between(start, end, rough))
 
     def __call__(self, points: Array) -> Array:
-        moved = self._integrate(_compile(self._shape, 0, LANES), points)[: len(points)]
+        moved = self._integrate(_compile(self._parametrised_rate, 0, BATCH_SIZE), points)[
+            : len(points)
+        ]
         if (failed := _failed(points, moved)).any():
             moved[:, failed] = self.plain(points[:, failed])
         return moved
 
     def linearize(self, points: Array) -> tuple[Array, Array]:
-        lanes = LANES if points.shape[1] > 1 else 1
-        state = self._integrate(_compile(self._shape, 1, lanes), points)[_layout(self._shape, 1)]
+        lanes = BATCH_SIZE if points.shape[1] > 1 else 1
+        state = self._integrate(_compile(self._parametrised_rate, 1, lanes), points)[
+            _derivative_rows(self._parametrised_rate, 1)
+        ]
         moved, jacobians = state[:, 0], state[:, 1:].transpose(2, 0, 1)
         if (failed := _failed(points, moved)).any():
             moved[:, failed], jacobians[failed] = self.plain.linearize(points[:, failed])
@@ -94,10 +108,16 @@ class CompiledFlow(Flow):
 
     def expand(self, around: Array, order: int) -> TaylorMap:
         basis = monomials(len(around), order)
-        derivatives = self._integrate(_compile(self._shape, order, 1), around[:, None])[:, 0]
+        derivatives = self._integrate(_compile(self._parametrised_rate, order, 1), around[:, None])[
+            :, 0
+        ]
         if not np.isfinite(derivatives).all():
             return self.plain.expand(around, order)
-        return TaylorMap(basis, around, derivatives[_layout(self._shape, order)] / basis.factorials)
+        return TaylorMap(
+            basis,
+            around,
+            derivatives[_derivative_rows(self._parametrised_rate, order)] / basis.factorials,
+        )
 
     def noise_covariance(self, around: Array, diffusion: SpectralDensity) -> Array:
         if callable(diffusion):
@@ -105,22 +125,27 @@ class CompiledFlow(Flow):
         unit = diffusion.max()  # heyoka's error control is absolute below 1
         initial = np.concatenate([diffusion.ravel() / unit, np.zeros(diffusion.size), around])
         state = self._integrate(
-            _compile_covariance(self._shape), initial[:, None], 2 * diffusion.size
+            _compile_covariance(self._parametrised_rate), initial[:, None], 2 * diffusion.size
         )
         if not np.isfinite(state).all():
             return self.plain.noise_covariance(around, diffusion)
         return unit * state[diffusion.size : 2 * diffusion.size].reshape(diffusion.shape)
 
     @property
-    def _shape(self) -> Program:
-        """The rate with only its exponents left in: its other constants are heyoka's parameters."""
+    def _parametrised_rate(self) -> Program:
+        """The rate with all constants but exponents set to 0, which marks them as parameters.
+
+        So a new value of a parameter compiles nothing.
+        """
         rate = self.rate
-        exponents = {slots[1] for _, operation, slots in rate.form.steps if operation is np.power}
+        exponents = {
+            slots[1] for _, operation, slots in rate.structure.steps if operation is np.power
+        }
         kept = [value if -1 - i in exponents else 0.0 for i, value in enumerate(rate.constants)]
         return replace(rate, constants=tuple(kept))
 
     def _integrate(self, compiled: tuple[Any, Array], points: Array, first_row: int = 0) -> Array:
-        """The integrator's whole final state for each point; NaN where it fails.
+        """Return the integrator's whole final state for each point, with NaN where it fails.
 
         The equation's own states start at `first_row`.
         """
@@ -147,14 +172,17 @@ class CompiledFlow(Flow):
         return states[:, :count]
 
     def _advance(self, integrator: Any, states: Array, own: slice) -> bool:
+        """Integrate one batch over the interval, and tell whether it arrived."""
         integrator.set_time(self.start)
         integrator.state[:] = states
         pieces = self.rate_at.pieces(self.start, self.end)
-        return all(self._reach(integrator, end, own) for _, end in pieces)
+        return all(self._propagate_until(integrator, end, own) for _, end in pieces)
 
-    def _reach(self, integrator: Any, end: float, own: slice) -> bool:
-        for _ in range(MOST_STEPS // PATIENCE):
-            integrator.propagate_until(end, max_steps=PATIENCE, max_delta_t=self.plain.longest_step)
+    def _propagate_until(self, integrator: Any, end: float, own: slice) -> bool:
+        for _ in range(MAX_STEPS // STEPS_PER_STIFFNESS_TEST):
+            integrator.propagate_until(
+                end, max_steps=STEPS_PER_STIFFNESS_TEST, max_delta_t=self.plain.longest_step
+            )
             if not np.isfinite(integrator.state).all():
                 return False
             if (now := integrator.time.min()) == end:
@@ -165,7 +193,7 @@ class CompiledFlow(Flow):
 
 
 class _Stiff(Exception):
-    pass
+    """The equation has turned out to be stiff."""
 
 
 def _failed(points: Array, moved: Array) -> Array:
@@ -173,10 +201,10 @@ def _failed(points: Array, moved: Array) -> Array:
 
 
 def _equations(rate: Program) -> list[tuple[Any, Any]]:
-    """The state's equations, and then one for the logarithm of each root.
+    """Write the state's equations for heyoka, and then one for the logarithm of each root.
 
-    The series of √(v²) runs on smoothly into −|v|. That of its logarithm ends at v = 0, which
-    stops the integrator there.
+    The series of √(v²) runs on smoothly into −|v|, which is wrong. That of its logarithm ends at v
+    = 0, and so stops the integrator there.
     """
     heyoka, roots = _heyoka(), []
     rules: dict[Operation, Callable[..., Any]] = {
@@ -206,7 +234,7 @@ def _equations(rate: Program) -> list[tuple[Any, Any]]:
 
 
 def _integrator(system: Any, size: int, lanes: int) -> tuple[Any, Array]:
-    """An integrator, and the initial values of its whole state."""
+    """Return an integrator, and the initial values of its whole state."""
     integrator = _heyoka().taylor_adaptive_batch(
         system, np.zeros((size, lanes)), tol=TOLERANCE, compact_mode=True
     )
@@ -216,7 +244,7 @@ def _integrator(system: Any, size: int, lanes: int) -> tuple[Any, Array]:
 @lru_cache(maxsize=32)
 @one_off()
 def _compile(rate: Program, order: int, lanes: int) -> tuple[Any, Array]:
-    """The equations with their variations up to `order`."""
+    """Compile the equations with their variational equations up to `order`."""
     heyoka, system = _heyoka(), _equations(rate)
     size = len(system)
     if order:
@@ -227,7 +255,7 @@ def _compile(rate: Program, order: int, lanes: int) -> tuple[Any, Array]:
 @lru_cache(maxsize=32)
 @one_off()
 def _compile_covariance(rate: Program) -> tuple[Any, Array]:
-    """The diffusion as constants, then the covariance, then the equations themselves."""
+    """Compile dQ/dt = A Q + Q Aᵀ + D. The state holds D, then Q, and then x."""
     heyoka, equations = _heyoka(), _equations(rate)
     own = equations[: rate.inputs - 1]
     jacobian = np.array([[heyoka.diff(f, x) for x, _ in own] for _, f in own])
@@ -243,8 +271,8 @@ def _compile_covariance(rate: Program) -> tuple[Any, Array]:
 
 @lru_cache(maxsize=32)
 @one_off()
-def _layout(rate: Program, order: int) -> Array:
-    """Where the integrator's state keeps the derivative for each component and monomial."""
+def _derivative_rows(rate: Program, order: int) -> Array:
+    """Find the row of the integrator's state for each component and each monomial."""
     integrator, initial = _compile(rate, order, 1)
     position = {tuple(integrator.get_mindex(i)): i for i in range(len(initial))}
     size = rate.inputs - 1

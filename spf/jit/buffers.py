@@ -1,4 +1,4 @@
-"""Stand-ins for arrays. Indices are not checked: a kernel keeps them within the shapes it has."""
+"""Placeholders for arrays. Indices are not checked: a kernel must keep them within the shapes."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -7,29 +7,33 @@ from operator import or_
 from typing import Any
 
 from spf.jit import layout, objects
-from spf.jit.builder import call, do, leave_if, let
+from spf.jit.builder import assign, branch_if, call, emit
 from spf.jit.loops import Block, blocks, span, when
 from spf.jit.subroutines import subroutine
-from spf.jit.values import FLOAT, LANES, POINTER, WHOLE, Value, as_value, operand, type_of
+from spf.jit.values import FLOAT64, LANES, POINTER, WHOLE, Value, as_value, operand, type_of
 
 
 class Buffer:
-    """A C-ordered array. Indexed with a `Block` last, it gives a wide value.
+    """A C-ordered array inside a kernel.
 
-    A `wide` buffer holds a small array for each lane: `a[..., block]` makes one, and takes one.
+    - `a[i, j]` is one item, and `a[i]` is a view of a row.
+    - `a[i, block]` is a wide value: the items of row i in eight adjacent columns.
+    - `a[..., block]` copies eight columns into a `wide` buffer, which holds a small array in each
+      lane. Assigning to it copies them back.
     """
 
     def __init__(
-        self, pointer: str, shape: Sequence[Any], kind: str = FLOAT, wide: bool = False
+        self, pointer: str, shape: Sequence[Any], kind: str = FLOAT64, wide: bool = False
     ) -> None:
         self.pointer, self.shape, self.kind, self.wide = pointer, tuple(shape), kind, wide
-        self.array = objects.NULL  # the NumPy array that it is the whole of
+        self.array = objects.NULL  # the NumPy array, if this buffer is the whole of one
 
     @classmethod
     def of(cls, array: Value, dimensions: int, kind: str) -> "Buffer":
-        lengths = objects.word(array, layout.DIMENSIONS)
-        shape = [objects.word(lengths, axis, WHOLE) for axis in range(dimensions)]
-        buffer = cls(objects.word(array, layout.DATA).name, shape, kind)
+        """Wrap a NumPy array that is known to be C-ordered and of this `kind`."""
+        lengths = objects.load_word(array, layout.DIMENSIONS)
+        shape = [objects.load_word(lengths, axis, WHOLE) for axis in range(dimensions)]
+        buffer = cls(objects.load_word(array, layout.DATA).name, shape, kind)
         buffer.array = array
         return buffer
 
@@ -44,12 +48,17 @@ class Buffer:
         indices = indices if isinstance(indices, tuple) else (indices,)
         if indices[0] is ...:
             copy = scratch(*self.shape[:-1], wide=True, kind=self.kind)
-            _take(copy.flat, self._rows, indices[1].start)
+            _load_block(copy.flat, self._rows, indices[1].start)
             return copy
         if isinstance(block := indices[-1], Block):
-            own, address = type_of(self.kind, True), self._address((*indices[:-1], block.start))
-            zeros = f"{own} zeroinitializer"
-            name = call(own, self._masked("load"), f"ptr {address}", "i32 8", _mask(block), zeros)
+            vector_type, address = (
+                type_of(self.kind, True),
+                self._address((*indices[:-1], block.start)),
+            )
+            zeros = f"{vector_type} zeroinitializer"
+            name = call(
+                vector_type, self._masked("load"), f"ptr {address}", "i32 8", _mask(block), zeros
+            )
             return Value(name, self.kind, True)
         if len(indices) < len(self.shape):
             return Buffer(self._address(indices), self.shape[len(indices) :], self.kind, self.wide)
@@ -58,18 +67,18 @@ class Buffer:
     def __setitem__(self, indices: Any, value: Any) -> None:
         indices = indices if isinstance(indices, tuple) else (indices,)
         if indices[0] is ...:
-            _put(value.flat, self._rows, indices[1].start)
+            _store_block(value.flat, self._rows, indices[1].start)
         elif isinstance(block := indices[-1], Block):
             items = f"{type_of(self.kind, True)} {operand(value, self.kind, True)}"
             address = f"ptr {self._address((*indices[:-1], block.start))}"
             with when(block.is_full):  # a masked store is slow on some processors
-                do(f"store {items}, {address}, align 8")
+                emit(f"store {items}, {address}, align 8")
             with when(~block.is_full):
                 call("void", self._masked("store"), items, address, "i32 8", _mask(block))
         else:
             assert len(indices) == len(self.shape)
             name = operand(value, self.kind, self.wide)
-            do(f"store {self._type} {name}, ptr {self._address(indices)}, align 8")
+            emit(f"store {self._type} {name}, ptr {self._address(indices)}, align 8")
 
     def __iter__(self) -> Iterator[Any]:
         raise TypeError("inside a kernel, loop with `span`")
@@ -82,11 +91,11 @@ class Buffer:
         return Buffer(self.pointer, shape, self.kind, self.wide)
 
     def after(self, items: Any) -> "Buffer":
-        """The rest of a vector."""
+        """Return a view of `vector[items:]`."""
         return Buffer(self._address([items]), [self.shape[0] - items], self.kind, self.wide)
 
     def before(self, items: Any) -> "Buffer":
-        """The start of a vector."""
+        """Return a view of `vector[:items]`."""
         return Buffer(self.pointer, [items], self.kind, self.wide)
 
     def fill(self, value: Any) -> "Buffer":
@@ -108,31 +117,33 @@ class Buffer:
         return _offset(self._type, self.pointer, as_value(position).read())
 
     def _masked(self, verb: str) -> str:
-        return f"llvm.masked.{verb}.v{LANES}{'f64' if self.kind == FLOAT else 'i64'}.p0"
+        return f"llvm.masked.{verb}.v{LANES}{'f64' if self.kind == FLOAT64 else 'i64'}.p0"
 
 
-def empty(*shape: Any, kind: str = FLOAT) -> Buffer:
-    """A new NumPy array, to be returned or handed to a `Callback`."""
+def empty(*shape: Any, kind: str = FLOAT64) -> Buffer:
+    """Allocate a NumPy array, to be returned or handed to a `Callback`."""
     return Buffer.of(objects.new_array(shape, kind), len(shape), kind)
 
 
-def scratch(*shape: Any, wide: bool = False, kind: str = FLOAT) -> Buffer:
-    """Working space. In a loop it is the same space each time, and must have the same shape."""
-    start = objects.space(math.prod(shape) * (8 * LANES if wide else 8))
+def scratch(*shape: Any, wide: bool = False, kind: str = FLOAT64) -> Buffer:
+    """Allocate working memory. In a loop it is the same each time, and must keep its shape."""
+    start = objects.allocate(math.prod(shape) * (8 * LANES if wide else 8))
     return Buffer(start.name, shape, kind, wide)
 
 
-def converted(thing: Value, dimensions: int, kind: str) -> Buffer:
-    return Buffer.of(objects.as_array(thing, dimensions, kind), dimensions, kind)
+def as_buffer(item: Value, dimensions: int, kind: str) -> Buffer:
+    """Convert any Python object to an array, or leave the kernel with NumPy's exception."""
+    return Buffer.of(objects.as_array(item, dimensions, kind), dimensions, kind)
 
 
 def require_equal(lengths: Sequence[tuple[Value, Any]]) -> None:
+    """Leave the kernel with a ValueError unless the two lengths of each pair are equal."""
     if lengths:
-        leave_if(reduce(or_, (found != wanted for found, wanted in lengths)).read(), "misfit")
+        branch_if(reduce(or_, (found != wanted for found, wanted in lengths)).read(), "mismatch")
 
 
-def along(vector: Buffer) -> Iterator[Any]:
-    """Its items if it is wide, and else its blocks."""
+def items_or_blocks(vector: Buffer) -> Iterator[Any]:
+    """Loop over a vector in wide steps: by items if it is wide itself, and otherwise by blocks."""
     return (span if vector.wide else blocks)(vector.shape[0])
 
 
@@ -143,10 +154,10 @@ class Callback:
         self.function = function
 
     def __call__(self, *arrays: Buffer, gives: Sequence[Any]) -> Buffer:
-        """Its result, which must have the shape `gives`."""
-        given = objects.listed([array.array for array in arrays]), len(arrays), objects.NULL
-        result = objects.kept(objects.from_python("PyObject_Vectorcall", self.function, *given))
-        buffer = converted(result, len(gives), FLOAT)
+        """Call it on arrays from `empty`. The result must have the shape `gives`."""
+        given = objects.word_array([array.array for array in arrays]), len(arrays), objects.NULL
+        result = objects.keep(objects.call_c_api("PyObject_Vectorcall", self.function, *given))
+        buffer = as_buffer(result, len(gives), FLOAT64)
         require_equal(list(zip(buffer.shape, gives, strict=True)))
         return buffer
 
@@ -158,14 +169,14 @@ def _fill(vector: Buffer, value: Any) -> None:
 
 
 @subroutine
-def _take(lanes: Buffer, rows: Buffer, start: Any) -> None:
+def _load_block(lanes: Buffer, rows: Buffer, start: Any) -> None:
     block = Block.at(start, rows.shape[1])
     for item in span(lanes.shape[0]):
         lanes[item] = rows[item, block]
 
 
 @subroutine
-def _put(lanes: Buffer, rows: Buffer, start: Any) -> None:
+def _store_block(lanes: Buffer, rows: Buffer, start: Any) -> None:
     block = Block.at(start, rows.shape[1])
     for item in span(lanes.shape[0]):
         rows[item, block] = lanes[item]
@@ -176,8 +187,8 @@ def _mask(block: Block) -> str:
 
 
 def _load(of_type: str, address: str) -> str:
-    return let(f"load {of_type}, ptr {address}, align 8")
+    return assign(f"load {of_type}, ptr {address}, align 8")
 
 
 def _offset(of_type: str, pointer: str, items: str) -> str:
-    return let(f"getelementptr {of_type}, ptr {pointer}, i64 {items}")
+    return assign(f"getelementptr {of_type}, ptr {pointer}, i64 {items}")

@@ -1,4 +1,4 @@
-"""The text of the LLVM function that is being written."""
+"""Collects the LLVM IR of the function that is being recorded, as text."""
 
 import itertools
 from collections import Counter
@@ -6,11 +6,15 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-_current: ContextVar["Listing"] = ContextVar("listing")
+_current: ContextVar["IRBuilder"] = ContextVar("builder")
 
 
-class Listing:
-    """`entry` runs before the `body`. `slots` counts the pointers of each kind that it owns."""
+class IRBuilder:
+    """The lines of one LLVM function.
+
+    `entry` holds the stack allocations, which come before the `body`. `slots` counts the Python
+    objects and the blocks of memory that the function must release when it returns.
+    """
 
     def __init__(self) -> None:
         self.declarations: dict[str, None] = {}
@@ -25,8 +29,9 @@ class Listing:
 
 
 @contextmanager
-def writing() -> Iterator[Listing]:
-    token = _current.set(Listing())
+def building() -> Iterator[IRBuilder]:
+    """Start a new function, to which this module's other functions then add."""
+    token = _current.set(IRBuilder())
     try:
         yield _current.get()
     finally:
@@ -37,14 +42,14 @@ def fresh_name() -> str:
     return f"v{next(_current.get().numbers)}"
 
 
-def do(*lines: str) -> None:
+def emit(*lines: str) -> None:
     _current.get().body.extend(lines)
 
 
-def let(instruction: str) -> str:
-    """The name of its result."""
+def assign(instruction: str) -> str:
+    """Emit an instruction, and return the name of its result."""
     name = f"%{fresh_name()}"
-    do(f"{name} = {instruction}")
+    emit(f"{name} = {instruction}")
     return name
 
 
@@ -53,13 +58,13 @@ def declare(line: str) -> None:
 
 
 def call(returns: str, function: str, *arguments: str) -> str:
-    """Each argument is a type and then a name or a number."""
+    """Emit a call, and return the name of its result. An argument is written as in "i64 %v3"."""
     types = ", ".join(argument.rpartition(" ")[0] for argument in arguments)
     declare(f"declare {returns} @{function}({types})")
     instruction = f"call {returns} @{function}({', '.join(arguments)})"
     if returns != "void":
-        return let(instruction)
-    do(instruction)
+        return assign(instruction)
+    emit(instruction)
     return ""
 
 
@@ -69,13 +74,14 @@ def stack_slot(of_type: str) -> str:
     return name
 
 
-def owner(kind: str) -> str:
-    """The slot of a pointer, null at first, to one of the `objects` or `spaces` to be released."""
+def owned_slot(kind: str) -> str:
+    """Reserve a pointer, null at first, among the "objects" or "spaces" that are freed on exit."""
     slots = _current.get().slots
     slots[kind] += 1
-    return let(f"getelementptr ptr, ptr %{kind}, i64 {slots[kind] - 1}")
+    return assign(f"getelementptr ptr, ptr %{kind}, i64 {slots[kind] - 1}")
 
 
-def leave_if(condition: str, label: str) -> None:
+def branch_if(condition: str, label: str) -> None:
+    """Jump to `label` if `condition` holds, and otherwise go on."""
     onward = fresh_name()
-    do(f"br i1 {condition}, label %{label}, label %{onward}", f"{onward}:")
+    emit(f"br i1 {condition}, label %{label}, label %{onward}", f"{onward}:")

@@ -1,6 +1,6 @@
-"""Machine code and tables on disk. It only saves time: whatever goes wrong, they are made afresh.
+"""Keeps machine code and tables on disk. If anything goes wrong, they are simply made again.
 
-There are no locks. A file is renamed into place whole, and is believed only if its checksum holds.
+There are no locks. A file is renamed into place whole, and is used only if its checksum holds.
 """
 
 import hashlib
@@ -15,9 +15,11 @@ SUFFIX = ".spf-kernel"
 
 
 def cached(name: str, make: Callable[[], bytes]) -> bytes:
+    """Return the bytes stored under `name`, or else those of `make()`, which are then stored."""
     with suppress(OSError, RuntimeError):
         stored = (_folder() / (name + SUFFIX)).read_bytes()
-        if stored[:CHECKSUM_BYTES] == _checksum(name, code := stored[CHECKSUM_BYTES:]):
+        checksum, code = stored[:CHECKSUM_BYTES], stored[CHECKSUM_BYTES:]
+        if checksum == _checksum(name, code):
             return code
     code = make()
     with suppress(OSError, RuntimeError):
@@ -26,7 +28,7 @@ def cached(name: str, make: Callable[[], bytes]) -> bytes:
 
 
 def _folder() -> Path:
-    """Raises if there is none that only its owner can write to, as its files are run."""
+    """Return the cache's folder. Its files are run, so it is refused if anyone can write to it."""
     given = os.environ.get("SPF_CACHE")
     folder = Path(given or Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "spf")
     folder.mkdir(mode=0o700, parents=True, exist_ok=True)

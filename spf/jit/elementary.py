@@ -1,6 +1,7 @@
-"""exp, log, sin, cos and arctan2 for whole blocks, good to a few units in the last place.
+"""Elementary functions for use inside kernels, good to a few units in the last place.
 
-Each reduces its argument to a short range, and sums a Taylor series there.
+The C library's take one number at a time, and their last bits differ between platforms. These work
+on all lanes at once. Each reduces its argument to a short range, and sums a Taylor series there.
 """
 
 import math
@@ -9,29 +10,42 @@ from typing import Any
 
 from spf.jit.loops import when
 from spf.jit.subroutines import subroutine
-from spf.jit.values import Variable, from_the_c_library, intrinsic, where
+from spf.jit.values import Variable, call_libm, intrinsic, where
 
 ROUNDER = 1.5 * 2**52  # added to a float, it leaves the nearest whole number in the low bits
 ONE = 1023 << 52  # the bits of 1.0
 
-# In parts with so few bits that their multiples are exact.
+# Each is split into parts with so few bits that their multiples are exact (Cody and Waite, 1980).
 LOG_TWO = (float.fromhex("0x1.62e42feep-1"), float.fromhex("0x1.a39ef35793c76p-33"))
-QUARTER_TURN = (
+HALF_PI = (
     float.fromhex("0x1.921fb544p0"),
     float.fromhex("0x1.0b4611a6p-34"),
     float.fromhex("0x1.3198a2e037073p-69"),
 )
-FURTHEST_ANGLE = 1e6
+MAX_REDUCIBLE_ANGLE = 1e6
 
 
 def larger(a: Any, b: Any) -> Any:
-    """b if either is NaN."""
+    """Return the larger of the two, or b if either is NaN."""
     return where(a > b, a, b)
 
 
 def smaller(a: Any, b: Any) -> Any:
-    """b if either is NaN."""
+    """Return the smaller of the two, or b if either is NaN."""
     return where(a < b, a, b)
+
+
+def clip(x: Any, low: Any, high: Any) -> Any:
+    return smaller(larger(x, low), high)
+
+
+def hypot(a: Any, b: Any) -> Any:
+    return (a * a + b * b).sqrt()
+
+
+def float_power(x: Any, exponent: float) -> Any:
+    """Raise a positive x to a power. The error grows in proportion to |exponent × log x|."""
+    return exp(exponent * log(x))
 
 
 def is_finite(x: Any) -> Any:
@@ -39,7 +53,7 @@ def is_finite(x: Any) -> Any:
 
 
 def polynomial(x: Any, coefficients: Sequence[Any]) -> Any:
-    """The constant first. Estrin's scheme, whose steps need not wait for each other."""
+    """Evaluate Σ cₖ xᵏ by Estrin's scheme, whose multiplications need not wait for each other."""
     while len(coefficients) > 1:
         pairs = [
             low + x * high for low, high in zip(coefficients[::2], coefficients[1::2], strict=False)
@@ -50,14 +64,15 @@ def polynomial(x: Any, coefficients: Sequence[Any]) -> Any:
 
 @subroutine
 def exp(x: Any) -> Any:
+    """Compute eˣ = 2ᵏ eʳ, where k is the nearest integer to x / log 2, and r = x − k log 2."""
     x = smaller(710.0, larger(-746.0, x))
-    doublings = (x * (1 / math.log(2)) + ROUNDER) - ROUNDER
-    rest = x - doublings * LOG_TWO[0] - doublings * LOG_TWO[1]
+    exponent = (x * (1 / math.log(2)) + ROUNDER) - ROUNDER
+    rest = x - exponent * LOG_TWO[0] - exponent * LOG_TWO[1]
     series = 1 + (
         rest + rest * rest * polynomial(rest, [1 / math.factorial(k) for k in range(2, 14)])
     )
-    half = (doublings * 0.5 + ROUNDER) - ROUNDER  # in two steps, to reach both ends of the floats
-    return series * _two_to_the(half) * _two_to_the(doublings - half)
+    half = (exponent * 0.5 + ROUNDER) - ROUNDER  # in two steps, to reach both ends of the floats
+    return series * _power_of_two(half) * _power_of_two(exponent - half)
 
 
 @subroutine
@@ -69,19 +84,22 @@ def log(x: Any) -> Any:
     )
 
 
-def log_of_normal(x: Any, halvings: Any = 0.0) -> Any:
-    """log(x / 2^halvings) for a positive, finite x that is not subnormal."""
-    exponent = (x.bits() + (ONE - 0x3FE6A09E667F3BCD)) >> 52  # it steps at √2
-    excess = (x.bits() - (exponent << 52) + ONE).bits() - 1
-    doublings = (exponent | 0x4330000000000000).bits() - (2.0**52 + 1023) - halvings
+def log_of_normal(x: Any, shift: Any = 0.0) -> Any:
+    """Compute log(x / 2^shift) for a positive, finite x that is not subnormal.
+
+    With x = 2ᵏ m and m between √½ and √2, log x = k log 2 + 2 artanh((m − 1) / (m + 1)).
+    """
+    biased = (x.bits() + (ONE - 0x3FE6A09E667F3BCD)) >> 52  # it steps at √2
+    excess = (x.bits() - (biased << 52) + ONE).bits() - 1
+    exponent = (biased | 0x4330000000000000).bits() - (2.0**52 + 1023) - shift
     ratio = excess / (2 + excess)
     square = ratio * ratio
     tail = square * polynomial(square, [2 / k for k in range(3, 23, 2)])
-    return doublings * LOG_TWO[0] + (excess - (ratio * (excess - tail) - doublings * LOG_TWO[1]))
+    return exponent * LOG_TWO[0] + (excess - (ratio * (excess - tail) - exponent * LOG_TWO[1]))
 
 
 def sin_and_cos(quarters: Any, rest: Any, order: int = 18) -> tuple[Any, Any]:
-    """Of so many quarter turns, a whole number, and up to π/4 more or less.
+    """Compute the sine and cosine of quarters × π/2 + rest, for an integer and |rest| ≤ π/4.
 
     The series stop before this `order`: 12 is good to 10⁻¹⁰.
     """
@@ -99,48 +117,54 @@ def sin_and_cos(quarters: Any, rest: Any, order: int = 18) -> tuple[Any, Any]:
 
 
 def sin(x: Any) -> Any:
-    return where(x == 0, x, _circular("sin", x))
+    return where(x == 0, x, _sin_or_cos("sin", x))
 
 
 def cos(x: Any) -> Any:
-    return _circular("cos", x)
+    return _sin_or_cos("cos", x)
 
 
 def arctan2(y: Any, x: Any) -> Any:
+    """Compute the angle of (x, y) from arctan r = arctan p + arctan((r − p) / (1 + r p)).
+
+    The ratio r is brought into [0, 1] by symmetry, and the pivot p is 0, ½ or 1.
+    """
     is_steep = abs(y) > abs(x)
     low, high = where(is_steep, abs(x), abs(y)), where(is_steep, abs(y), abs(x))
     ratio = where(low == high, where(low == 0, 0.0, 1.0), low / high)
     pivot = where(ratio > 0.72, 1.0, where(ratio > 0.24, 0.5, 0.0))
     base = where(ratio > 0.72, math.pi / 4, where(ratio > 0.24, 0.4636476090008061, 0.0))
-    tangent = (ratio - pivot) / (1 + ratio * pivot)
-    square = tangent * tangent
+    reduced = (ratio - pivot) / (1 + ratio * pivot)
+    square = reduced * reduced
     series = polynomial(square, [(-1) ** k / (2 * k + 1) for k in range(1, 13)])
-    angle = base + (tangent + tangent * square * series)
+    angle = base + (reduced + reduced * square * series)
     angle = where(is_steep, math.pi / 2 - angle, angle)
     return intrinsic("copysign", where(x.bits() < 0, math.pi - angle, angle), y)
 
 
 def wrapped(angle: Any, period: Any, centre: Any = 0.0) -> Any:
-    """Within half a period of `centre`. A period of 0 leaves it as it is."""
+    """Bring `angle` within half a period of `centre`. A period of 0 leaves it as it is."""
     return where(
         period > 0, angle - period * intrinsic("rint", (angle - centre) * (1 / period)), angle
     )
 
 
-def quartered(angle: Any) -> tuple[Any, Any]:
-    """The nearest number of quarter turns, and the rest."""
+def reduce_angle(angle: Any) -> tuple[Any, Any]:
+    """Split an angle into the nearest multiple of π/2, as an integer, and the rest."""
     rounded = angle * (2 / math.pi) + ROUNDER
-    for part in QUARTER_TURN:
+    for part in HALF_PI:
         angle = angle - (rounded - ROUNDER) * part
     return rounded.bits(), angle
 
 
-def _circular(name: str, x: Any) -> Any:
-    value, is_far = Variable(sin_and_cos(*quartered(x))[name == "cos"]), abs(x) > FURTHEST_ANGLE
+def _sin_or_cos(name: str, x: Any) -> Any:
+    sine, cosine = sin_and_cos(*reduce_angle(x))
+    value = Variable(sine if name == "sin" else cosine)
+    is_far = abs(x) > MAX_REDUCIBLE_ANGLE
     with when(is_far.any()):
-        value.set(where(is_far, from_the_c_library(name, x), value))
+        value.set(where(is_far, call_libm(name, x), value))
     return value.now()
 
 
-def _two_to_the(whole: Any) -> Any:
-    return (((whole + ROUNDER).bits() << 52) + ONE).bits()
+def _power_of_two(integer: Any) -> Any:
+    return (((integer + ROUNDER).bits() << 52) + ONE).bits()

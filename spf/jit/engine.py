@@ -1,10 +1,10 @@
-"""From LLVM's assembly to a built-in function of Python, by way of the cache."""
+"""Compiles LLVM IR, or takes its machine code from the cache, and loads it into this process."""
 
 import ctypes
 import hashlib
 import re
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import llvmlite.binding as llvm
@@ -13,9 +13,9 @@ import numpy as np
 from spf.jit.cache import cached
 from spf.jit.layout import check_layout
 
-FASTCALL = 0x80
+FASTCALL = 0x80  # CPython's METH_FASTCALL
 NUMPY_SLOTS = {"PyArray_Type": 2, "PyArray_FromAny": 69, "PyArray_NewFromDescr": 94}
-DTYPES = {"PyArray_Floats": np.dtype(float), "PyArray_Wholes": np.dtype(np.longlong)}
+DTYPES = {"PyArray_Float64": np.dtype(float), "PyArray_Int64": np.dtype(np.longlong)}
 
 
 class _Method(ctypes.Structure):
@@ -32,21 +32,21 @@ class _Method(ctypes.Structure):
 _methods: list[_Method] = []  # they must outlive their functions
 
 
-def built_in(name: str, assembly: str) -> Callable[..., Any]:
-    """The FUNCTION of `assembly`, for Python to call."""
-    address = _toolchain()[1].get_function_address(linked(name, assembly))
+def builtin_function(name: str, assembly: str) -> Callable[..., Any]:
+    """Make the function named @FUNCTION in `assembly` into a built-in function of Python."""
+    address = _toolchain()[1].get_function_address(link(name, assembly))
     _methods.append(_Method(name.encode(), address, FASTCALL, None))
     make = _python_function("PyCFunction_NewEx", ctypes.py_object, *[ctypes.c_void_p] * 3)
     return make(ctypes.addressof(_methods[-1]), None, None)
 
 
 @cache
-def linked(name: str, assembly: str) -> str:
-    """The symbol by which other machine code can call the FUNCTION of `assembly`."""
+def link(name: str, assembly: str) -> str:
+    """Load the function named @FUNCTION in `assembly`, and return the symbol to call it by."""
     machine, engine, description = _toolchain()
     key = hashlib.sha256(f"{description}\n{assembly}".encode()).hexdigest()[:32]
     symbol = f"{name}_{key}"
-    code = cached(symbol, lambda: _compiled(assembly.replace("@FUNCTION", f"@{symbol}"), machine))
+    code = cached(symbol, lambda: _compile(assembly.replace("@FUNCTION", f"@{symbol}"), machine))
     for needed in set(re.findall(r"@(Py\w+)", assembly)):
         llvm.add_symbol(needed, _address(needed))
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
@@ -55,7 +55,7 @@ def linked(name: str, assembly: str) -> str:
 
 
 def processor() -> tuple[str, str]:
-    """Its name and its features."""
+    """Return the name and the features of this processor, or empty strings if LLVM cannot tell."""
     try:
         return llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
     except RuntimeError:
@@ -64,19 +64,21 @@ def processor() -> tuple[str, str]:
 
 @cache
 def _toolchain() -> tuple[Any, Any, str]:
+    """Start LLVM, and return its target machine, its engine and a description for cache keys."""
     check_layout()  # all machine code comes by here, whether it is compiled or cached
     # Once a block so large has been freed, glibc keeps smaller ones, and their pages, for reuse.
     np.empty(2**21)
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     target, (cpu, features) = llvm.Target.from_triple(llvm.get_process_triple()), processor()
-    machine, owned = (target.create_target_machine(cpu, features, opt=1, jit=True) for _ in "12")
-    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), owned)
+    new_machine = partial(target.create_target_machine, cpu, features, opt=1, jit=True)
+    machine = new_machine()
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), new_machine())  # it owns this one
     ctypes.pythonapi.Py_IncRef(ctypes.py_object(engine))  # kernels may run until the very end
     return machine, engine, f"{machine.triple} {cpu} {features} {llvm.llvm_version_info}"
 
 
-def _compiled(assembly: str, machine: Any) -> bytes:
+def _compile(assembly: str, machine: Any) -> bytes:
     module = llvm.parse_assembly(assembly)
     module.triple, module.data_layout = machine.triple, str(machine.target_data)
     module.verify()
@@ -89,7 +91,7 @@ def _compiled(assembly: str, machine: Any) -> bytes:
 
 
 def _address(name: str) -> int:
-    """NumPy's functions come from the table through which every extension module reaches them."""
+    """Find a name of the C API. NumPy's are in the table that it offers to extension modules."""
     if name in DTYPES:
         return id(DTYPES[name])
     if name not in NUMPY_SLOTS:

@@ -1,4 +1,4 @@
-"""Where kernels find the fields of an array, and the check that they are there."""
+"""The offsets at which kernels read the fields of a NumPy array, and a check of them."""
 
 import ctypes
 import platform
@@ -16,20 +16,22 @@ NUMPY_ABI = 2  # it fixes the order of NumPy's table of functions
 
 def check_layout() -> None:
     """Refuse a Python or a NumPy on which machine code would read the wrong memory."""
-    if misfit := _misfit():
+    if mismatch := _mismatch():
         raise InputError(
             f"spf's machine code cannot run on Python {platform.python_version()} with NumPy "
-            f"{np.__version__}, because {misfit}. Use a standard 64-bit CPython, not a "
+            f"{np.__version__}, because {mismatch}. Use a standard 64-bit CPython, not a "
             f"free-threaded one, with NumPy {NUMPY_ABI}."
         )
 
 
-def _misfit() -> str:
+def _mismatch() -> str:
     if sys.implementation.name != "cpython" or ctypes.sizeof(ctypes.c_void_p) != WORD:
         return "it is not a 64-bit CPython"
     if vars(np)["_core"]._multiarray_umath._get_ndarray_c_version() >> 24 != NUMPY_ABI:
         return "NumPy's C interface is of another version"
-    if np.ndarray.__basicsize__ < WORD * (FLAGS + 1) or not all(map(_fits, _examples())):
+    if np.ndarray.__basicsize__ < WORD * (FLAGS + 1) or not all(
+        map(_has_expected_layout, _examples())
+    ):
         return "the fields of an array are not where it reads them"
     return ""
 
@@ -39,8 +41,8 @@ def _examples() -> list[np.ndarray]:
     return [np.zeros((2, 3)), np.zeros((5, 4, 3), np.longlong).T, unaligned]
 
 
-def _fits(array: np.ndarray) -> bool:
-    """The pointer to the lengths is followed last, when the fields around it have proved right."""
+def _has_expected_layout(array: np.ndarray) -> bool:
+    """Compare an array's fields with its attributes. The pointer to its shape is followed last."""
 
     def word(index: int, kind: type = ctypes.c_size_t) -> int:
         return ctypes.cast(id(array) + WORD * index, ctypes.POINTER(kind))[0]

@@ -1,11 +1,11 @@
-"""Loops and conditions inside a kernel. Python passes through each body once, to write it down."""
+"""Loops and conditions inside a kernel. Python passes through each body once, to record it."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-from spf.jit.builder import do, fresh_name
+from spf.jit.builder import emit, fresh_name
 from spf.jit.values import LANES, Value, Variable, gathered
 
 
@@ -15,7 +15,7 @@ class Block:
 
     start: Any
     is_full: Value
-    exists: Value  # for each lane
+    exists: Value  # whether each lane's column is before the end
 
     @classmethod
     def at(cls, start: Any, stop: Any) -> "Block":
@@ -24,20 +24,20 @@ class Block:
 
 
 def span(first: Any, stop: Any = None, step: int = 1) -> Iterator[Any]:
-    """As `range`, with a positive step."""
+    """Loop as `range` does. The step must be positive."""
     first, stop = (0, first) if stop is None else (first, stop)
     counter = Variable(first)
     test, body, end = fresh_name(), fresh_name(), fresh_name()
-    do(f"br label %{test}", f"{test}:")
+    emit(f"br label %{test}", f"{test}:")
     index = counter.now()
-    do(f"br i1 {(index < stop).read()}, label %{body}, label %{end}", f"{body}:")
+    emit(f"br i1 {(index < stop).read()}, label %{body}, label %{end}", f"{body}:")
     yield index
     counter.set(index + step)
-    do(f"br label %{test}", f"{end}:")
+    emit(f"br label %{test}", f"{end}:")
 
 
 def blocks(first: Any, stop: Any = None) -> Iterator[Block]:
-    """The columns of that range, eight at a time."""
+    """Loop over a range of columns, eight at a time."""
     first, stop = (0, first) if stop is None else (first, stop)
     for start in span(first, stop, LANES):
         yield Block.at(start, stop)
@@ -45,19 +45,20 @@ def blocks(first: Any, stop: Any = None) -> Iterator[Block]:
 
 @contextmanager
 def when(condition: Value) -> Iterator[None]:
+    """Run the body only if `condition` holds. For a wide condition, use `.any()` or `where`."""
     body, end = fresh_name(), fresh_name()
-    do(f"br i1 {condition.read()}, label %{body}, label %{end}", f"{body}:")
+    emit(f"br i1 {condition.read()}, label %{body}, label %{end}", f"{body}:")
     yield
-    do(f"br label %{end}", f"{end}:")
+    emit(f"br label %{end}", f"{end}:")
 
 
 def cases(choice: Value, count: int) -> Iterator[int]:
-    """The body for each of 0, 1, ..., of which only that of `choice` runs."""
+    """Record the body for each of 0, 1, ..., count − 1. Only the one for `choice` will run."""
     labels, end = [fresh_name() for _ in range(count)], fresh_name()
     targets = " ".join(f"i64 {case}, label %{label}" for case, label in enumerate(labels))
-    do(f"switch i64 {choice.read()}, label %{end} [{targets}]")
+    emit(f"switch i64 {choice.read()}, label %{end} [{targets}]")
     for case, label in enumerate(labels):
-        do(f"{label}:")
+        emit(f"{label}:")
         yield case
-        do(f"br label %{end}")
-    do(f"{end}:")
+        emit(f"br label %{end}")
+    emit(f"{end}:")

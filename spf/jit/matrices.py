@@ -1,31 +1,36 @@
-"""Dense algebra inside kernels, on one matrix or, if it is wide, on one in each lane."""
+"""Dense linear algebra inside kernels, on one matrix or, if it is wide, on one in each lane."""
 
 from typing import Any
 
-from spf.jit.buffers import Buffer, along, scratch
+from spf.jit.buffers import Buffer, items_or_blocks, scratch
 from spf.jit.elementary import log
 from spf.jit.loops import span
 from spf.jit.subroutines import subroutine
 from spf.jit.values import Variable, where
 
-LOG_TURN = 1.8378770664093453  # log 2π
+LOG_TURN = 1.8378770664093453  # log(2π)
 
 
 def dot(a: Buffer, b: Buffer) -> Any:
-    """Over the length of `a`."""
+    """Return Σ aᵢ bᵢ over the length of `a`, which may be shorter than `b`."""
     return _lane_sums(a, b) if a.wide else _dot(a, b)  # a call would slow the loops over lanes
 
 
 def add_multiple(target: Buffer, factor: Any, source: Buffer, length: Any = None) -> None:
-    """target += factor × source, over the first `length` items or all those of `source`."""
-    own = target.before(source.shape[0] if length is None else length)
-    (_add_multiple if target.wide else subroutine(_add_multiple))(own, factor, source)
+    """Add factor × source to `target`, over the first `length` items or all those of `source`."""
+    part = target.before(source.shape[0] if length is None else length)
+    if target.wide:
+        _add_multiple(part, factor, source)
+    else:
+        subroutine(_add_multiple)(part, factor, source)
 
 
 def triangularize(rows: Buffer, floors: Buffer | None = None) -> Buffer:
-    """The lower L of rows = L Q, by modified Gram-Schmidt. `rows` becomes Q.
+    """Factorise rows = L Q by modified Gram-Schmidt, overwrite `rows` with Q, and return L.
 
-    What is left of a row counts as nothing if it is no longer than its floor.
+    L is lower triangular with L Lᵀ = rows rowsᵀ, so this turns any square root of a covariance into
+    its Cholesky factor. A row counts as dependent on the earlier ones, and gets a zero on the
+    diagonal, if what is left of it is no longer than its entry in `floors`.
     """
     count = rows.shape[0]
     lower = scratch(count, count, wide=rows.wide).fill(0.0)
@@ -38,17 +43,20 @@ def _triangularize(rows: Buffer, floors: Buffer, lower: Buffer) -> None:
     for i in span(rows.shape[0]):
         row = rows[i]
         length = dot(row, row).sqrt()
-        is_nothing = length <= floors[i]
-        lower[i, i], scale = where(is_nothing, 0.0, length), where(is_nothing, 0.0, 1 / length)
-        for j in along(row):
+        is_dependent = length <= floors[i]
+        lower[i, i], scale = where(is_dependent, 0.0, length), where(is_dependent, 0.0, 1 / length)
+        for j in items_or_blocks(row):
             row[j] = row[j] * scale
         for later in span(i + 1, rows.shape[0]):
-            lower[later, i] = share = dot(rows[later], row)
-            add_multiple(rows[later], -share, row)
+            lower[later, i] = coefficient = dot(rows[later], row)
+            add_multiple(rows[later], -coefficient, row)
 
 
 def cholesky(matrix: Buffer) -> Buffer:
-    """The lower factor, from the lower triangle. It holds NaN unless the matrix is positive."""
+    """Return the lower Cholesky factor, which holds NaN unless the matrix is positive definite.
+
+    Only the lower triangle is read.
+    """
     lower = scratch(*matrix.shape, wide=matrix.wide).fill(0.0)
     _cholesky(matrix, lower)
     return lower
@@ -56,7 +64,8 @@ def cholesky(matrix: Buffer) -> Buffer:
 
 @subroutine
 def _cholesky(matrix: Buffer, lower: Buffer) -> None:
-    for j in span(size := matrix.shape[0]):
+    size = matrix.shape[0]
+    for j in span(size):
         root = (matrix[j, j] - dot(lower[j], lower[j])).sqrt()
         for i in span(j + 1, size):
             lower[i, j] = (matrix[i, j] - dot(lower[i], lower[j])) / root
@@ -65,7 +74,10 @@ def _cholesky(matrix: Buffer, lower: Buffer) -> None:
 
 @subroutine
 def substitute(lower: Buffer, vector: Buffer) -> None:
-    """vector ← L⁻¹ vector, with as much of L as it is long, and 0 where L's diagonal is."""
+    """Overwrite the vector v with L⁻¹ v, putting 0 wherever L has 0 on its diagonal.
+
+    If L is larger than v, its leading block is used.
+    """
     for i in span(vector.shape[0]):
         rest = Variable(vector[i])
         for j in span(i):
@@ -75,16 +87,16 @@ def substitute(lower: Buffer, vector: Buffer) -> None:
 
 @subroutine
 def substitute_back(lower: Buffer, vector: Buffer) -> None:
-    """vector ← vector L⁻¹, with as much of L as it is long."""
+    """Overwrite the vector v with L⁻ᵀ v. If L is larger than v, its leading block is used."""
     for back in span(vector.shape[0]):
         k = vector.shape[0] - 1 - back
-        vector[k] = share = vector[k] / lower[k, k]
-        add_multiple(vector, -share, lower[k], k)
+        vector[k] = coefficient = vector[k] / lower[k, k]
+        add_multiple(vector, -coefficient, lower[k], k)
 
 
 @subroutine
 def log_volume(lower: Buffer, size: Any) -> Any:
-    """Of the first `size` rows, less those that have nothing of their own."""
+    """Return Σ log Lᵢᵢ over the first `size` rows, leaving out any zeros on the diagonal."""
     total = Variable(0.0, wide=lower.wide)
     for i in span(size):
         total += log(where(lower[i, i] == 0, 1.0, lower[i, i]))
@@ -92,17 +104,21 @@ def log_volume(lower: Buffer, size: Any) -> Any:
 
 
 @subroutine
-def observe(lower: Buffer, surprise: Buffer, mean: Buffer) -> Any:
-    """The Kalman update, from the lower factor of a measurement and a state together.
+def observe(lower: Buffer, innovation: Buffer, mean: Buffer) -> Any:
+    """Do the Kalman update from the Cholesky factor of the joint covariance of (y, x).
 
-    `surprise`, the measurement less its mean, is whitened, and `mean` is moved. The state's new
-    factor is the corner of `lower` that is its own. Returns the measurement's log density.
+    With the innovation ν = y − ŷ of m components, and its covariance S = A Aᵀ:
+
+        lower = ⎡ A  0 ⎤        x⁺ = x⁻ + B A⁻¹ ν        P⁺ = C Cᵀ
+                ⎣ B  C ⎦        log p(y) = −(‖A⁻¹ ν‖² + m log 2π) / 2 − log det A
+
+    `innovation` is overwritten with A⁻¹ ν, and `mean` with x⁺. The result is log p(y).
     """
-    seen = surprise.shape[0]
-    substitute(lower, surprise)
+    measured = innovation.shape[0]
+    substitute(lower, innovation)
     for i in span(mean.shape[0]):
-        mean[i] = mean[i] + dot(surprise, lower[seen + i])
-    return -0.5 * (dot(surprise, surprise) + seen * LOG_TURN) - log_volume(lower, seen)
+        mean[i] = mean[i] + dot(innovation, lower[measured + i])
+    return -0.5 * (dot(innovation, innovation) + measured * LOG_TURN) - log_volume(lower, measured)
 
 
 @subroutine
@@ -114,7 +130,7 @@ def place(target: Buffer, source: Buffer, row: Any = 0, column: Any = 0) -> None
 
 
 def corner(target: Buffer, source: Buffer, first: Any) -> Buffer:
-    """`target`, filled from this row and column of `source` on."""
+    """Fill `target` from `source[first:, first:]`, and return it."""
     for i in span(target.shape[0]):
         for j in span(target.shape[1]):
             target[i, j] = source[first + i, first + j]
@@ -123,11 +139,11 @@ def corner(target: Buffer, source: Buffer, first: Any) -> Buffer:
 
 @subroutine
 def multiply(target: Buffer, left: Buffer, right: Buffer, row: Any = 0, column: Any = 0) -> None:
-    """Add a product to a matrix, at this row and column."""
+    """Add left @ right to the block of `target` that starts at this row and column."""
     for i in span(left.shape[0]):
-        own = target[row + i].after(column)
+        part = target[row + i].after(column)
         for k in span(left.shape[1]):
-            add_multiple(own, left[i, k], right[k])
+            add_multiple(part, left[i, k], right[k])
 
 
 @subroutine
@@ -137,11 +153,11 @@ def _dot(a: Buffer, b: Buffer) -> Any:
 
 def _lane_sums(a: Buffer, b: Buffer) -> Any:
     total = Variable(0.0, wide=True)
-    for i in along(a):
+    for i in items_or_blocks(a):
         total += a[i] * b[i]
     return total.now()
 
 
 def _add_multiple(target: Buffer, factor: Any, source: Buffer) -> None:
-    for i in along(target):
+    for i in items_or_blocks(target):
         target[i] = target[i] + factor * source[i]

@@ -1,70 +1,74 @@
 """Parts of kernels that are compiled once, and then called by all that use them."""
 
-import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import cache, wraps
 from inspect import signature
 from typing import Any, NamedTuple, Protocol, TypeVar, cast
 
-from spf.jit.builder import call, do, writing
+from spf.jit.builder import building, call, emit
 from spf.jit.values import Value, as_value
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 
 class Compound(Protocol):
-    """What is passed as several values."""
+    """An argument that is passed as several values, as a `Buffer` is as its pointer and shape."""
 
     def unpacked(self) -> tuple[list[Value], Any]:
-        """Those values, and what `packed` needs beside them."""
+        """Return those values, and whatever else `packed` needs to rebuild it."""
 
     @classmethod
     def packed(cls, values: list[Value], details: Any) -> Any: ...
 
 
-class _Form(NamedTuple):
+class _ArgumentType(NamedTuple):
     compound: type[Compound] | None
     details: Any
     values: tuple[tuple[str, bool], ...]  # the kind of each, and whether it is wide
 
 
 def subroutine(function: F) -> F:
-    """Its arguments are numbers and buffers. It may return a number, and allocates nothing."""
+    """Compile a function once for each set of argument types, in place of inlining it at each use.
+
+    Its arguments are numbers and buffers. It may return a number, and must not allocate.
+    """
 
     @wraps(function)
-    def call_it(*arguments: Any) -> Any:
+    def emit_call(*arguments: Any) -> Any:
         bound = signature(function).bind(*arguments)
         bound.apply_defaults()
-        parts, forms = zip(*map(_taken_apart, bound.args), strict=True)
-        symbol, result = _compiled(function, forms)
+        parts, types = zip(*map(_unpack, bound.args), strict=True)
+        symbol, result = _compile(function, types)
         given = [f"{value.type} {value.read()}" for values in parts for value in values]
         name = call("void" if result is None else result.type, symbol, *given)
         return None if result is None else Value(name, result.kind, result.wide)
 
-    return cast(F, call_it)
+    return cast(F, emit_call)
 
 
-def _taken_apart(argument: Any) -> tuple[list[Value], _Form]:
+def _unpack(argument: Any) -> tuple[list[Value], _ArgumentType]:
     is_compound = hasattr(argument, "unpacked")
     values, details = argument.unpacked() if is_compound else ([as_value(argument)], None)
     kinds = tuple((value.kind, value.wide) for value in values)
-    return values, _Form(type(argument) if is_compound else None, details, kinds)
+    return values, _ArgumentType(type(argument) if is_compound else None, details, kinds)
 
 
 @cache
-def _compiled(function: Callable[..., Any], forms: tuple[_Form, ...]) -> tuple[str, Value | None]:
-    from spf.jit.engine import linked
+def _compile(
+    function: Callable[..., Any], types: tuple[_ArgumentType, ...]
+) -> tuple[str, Value | None]:
+    """Return the subroutine's symbol, and a value of the type that it returns."""
+    from spf.jit.engine import link
 
-    names: Iterator[str] = (f"%p{i}" for i in itertools.count())
-    parts = [[Value(next(names), *kind) for kind in form.values] for form in forms]
-    with writing() as listing:
-        result = function(
-            *(
-                form.compound.packed(values, form.details) if form.compound else values[0]
-                for form, values in zip(forms, parts, strict=True)
-            )
-        )
+    parameters: list[Value] = []
+    arguments = []
+    for compound, details, kinds in types:
+        values = [Value(f"%p{i}", *kind) for i, kind in enumerate(kinds, len(parameters))]
+        parameters += values
+        arguments.append(compound.packed(values, details) if compound else values[0])
+    with building() as builder:
+        result = function(*arguments)
         returns = "void" if result is None else result.type
-        do(f"ret {returns} {'' if result is None else result.read()}")
-    parameters = ", ".join(f"{value.type} {value.name}" for values in parts for value in values)
-    return linked(function.__name__, listing.assembly(returns, parameters)), result
+        emit(f"ret {returns} {'' if result is None else result.read()}")
+    declared = ", ".join(f"{value.type} {value.name}" for value in parameters)
+    return link(function.__name__, builder.assembly(returns, declared)), result

@@ -1,4 +1,4 @@
-"""Between Python and a kernel: arguments are converted and checked, and results are boxed."""
+"""The `kernel` decorator, which also converts a kernel's arguments and boxes its results."""
 
 import threading
 from collections.abc import Callable
@@ -7,100 +7,104 @@ from typing import Any
 
 from spf.base.timing import one_off
 from spf.jit import objects
-from spf.jit.buffers import Buffer, Callback, converted, require_equal
-from spf.jit.builder import declare, do, leave_if, writing
-from spf.jit.objects import NULL, from_python
-from spf.jit.values import FLOAT, POINTER, WHOLE, Value, Variable
+from spf.jit.buffers import Buffer, Callback, as_buffer, require_equal
+from spf.jit.builder import branch_if, building, declare, emit
+from spf.jit.objects import NULL, call_c_api
+from spf.jit.values import FLOAT64, POINTER, WHOLE, Value, Variable
 
-Form = str | type[float] | type[int] | type[Callback]
+ArgumentSpec = str | type[float] | type[int] | type[Callback]
 
 _lock = threading.RLock()
 
 
-def kernel(*forms: Form) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+def kernel(*specs: ArgumentSpec) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """Compile a function when it is first called.
 
-    There is a form for each argument: `float`, `int`, `Callback`, or an array's axes, as in "n N"
-    for floats and "int N" for whole numbers. Axes of one name must have one length. NumPy converts
-    whatever is given to that form, or raises. The results are numbers, and arrays from `empty`.
+    Each argument has a spec: `float`, `int`, `Callback`, or the axes of an array, as in "n N" for
+    floats and "int N" for integers. Axes of one name must have one length, and a number fixes the
+    length. NumPy converts whatever is given, or raises. The function may return numbers, and arrays
+    from `empty`.
     """
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
         def compile_and_call(*arguments: Any) -> Any:
             with _lock, one_off():
-                if door.func is compile_and_call:
-                    from spf.jit.engine import built_in
+                if wrapper.func is compile_and_call:
+                    from spf.jit.engine import builtin_function
 
-                    compiled = built_in(function.__name__, _assembly(function, forms))
-                    door.__setstate__((compiled, (), {}, vars(door)))
-            return door(*arguments)
+                    compiled = builtin_function(function.__name__, _assembly(function, specs))
+                    wrapper.__setstate__((compiled, (), {}, vars(wrapper)))
+            return wrapper(*arguments)
 
-        door: Any = partial(compile_and_call)  # it can be pointed elsewhere, and costs no frame
-        return update_wrapper(door, function)
+        wrapper: Any = partial(compile_and_call)  # a partial can be retargeted, and adds no frame
+        return update_wrapper(wrapper, function)
 
     return decorate
 
 
-def _assembly(function: Callable[..., Any], forms: tuple[Form, ...]) -> str:
-    wanted = ", ".join(f"({form})" if isinstance(form, str) else form.__name__ for form in forms)
-    with writing() as listing:
+def _assembly(function: Callable[..., Any], specs: tuple[ArgumentSpec, ...]) -> str:
+    """Record the function as the IR of a CPython built-in that takes `METH_FASTCALL` arguments."""
+    wanted = ", ".join(f"({spec})" if isinstance(spec, str) else spec.__name__ for spec in specs)
+    with building() as builder:
         result = Variable(NULL)
-        results = function(*_admitted(forms))
+        results = function(*_convert_arguments(specs))
         if isinstance(results, tuple):
-            result.set(objects.as_tuple(objects.listed(list(map(_boxed, results))), len(results)))
+            result.set(objects.as_tuple(objects.word_array(list(map(_box, results))), len(results)))
         else:
-            result.set(objects.shared(_boxed(results)))
-        do("br label %exit", "misfit:")
-        _complain(f"the shapes do not fit: {function.__name__} takes {wanted}")
-        do("br label %exit", "exit:")
+            result.set(objects.incref(_box(results)))
+        emit("br label %exit", "mismatch:")
+        _set_value_error(f"the shapes do not fit: {function.__name__} takes {wanted}")
+        emit("br label %exit", "exit:")
         owned: list[Any] = []
         for kind in "objects", "spaces":
-            slots = f"[{listing.slots[kind]} x ptr]"
-            listing.entry += [
+            slots = f"[{builder.slots[kind]} x ptr]"
+            builder.entry += [
                 f"%{kind} = alloca {slots}",
                 f"store {slots} zeroinitializer, ptr %{kind}",
             ]
-            owned += [Value(f"%{kind}", POINTER), listing.slots[kind]]
+            owned += [Value(f"%{kind}", POINTER), builder.slots[kind]]
         objects.release(*owned)
-        do(f"ret ptr {result.read()}")
-    return listing.assembly("ptr", "ptr %self, ptr %arguments, i64 %count")
+        emit(f"ret ptr {result.read()}")
+    return builder.assembly("ptr", "ptr %self, ptr %arguments, i64 %count")
 
 
-def _admitted(forms: tuple[Form, ...]) -> list[Any]:
-    require_equal([(Value("%count", WHOLE), len(forms))])
+def _convert_arguments(specs: tuple[ArgumentSpec, ...]) -> list[Any]:
+    require_equal([(Value("%count", WHOLE), len(specs))])
     given = Value("%arguments", POINTER)
-    arguments = [_argument(objects.word(given, i), form) for i, form in enumerate(forms)]
-    named: dict[str, Value] = {}
-    lengths = [
-        (length, int(axis) if axis.isdigit() else named.setdefault(axis, length))
-        for form, argument in zip(forms, arguments, strict=True)
-        if isinstance(form, str)
-        for axis, length in zip(form.removeprefix("int ").split(), argument.shape, strict=True)
-    ]
-    require_equal([pair for pair in lengths if pair[0] is not pair[1]])
+    arguments, pairs = [], []
+    lengths: dict[str, Value] = {}  # by the axis's name
+    for i, spec in enumerate(specs):
+        argument = _convert_argument(objects.load_word(given, i), spec)
+        arguments.append(argument)
+        if isinstance(spec, str):
+            for axis, length in zip(spec.removeprefix("int ").split(), argument.shape, strict=True):
+                wanted = int(axis) if axis.isdigit() else lengths.setdefault(axis, length)
+                if wanted is not length:
+                    pairs.append((length, wanted))
+    require_equal(pairs)
     return arguments
 
 
-def _argument(given: Value, form: Form) -> Any:
-    if form is Callback:
+def _convert_argument(given: Value, spec: ArgumentSpec) -> Any:
+    if spec is Callback:
         return Callback(given)
-    if isinstance(form, str):
-        kind = WHOLE if form.startswith("int ") else FLOAT
-        return converted(given, len(form.removeprefix("int ").split()), kind)
-    kind, reader = (FLOAT, "PyFloat_AsDouble") if form is float else (WHOLE, "PyLong_AsLongLong")
-    number = from_python(reader, given, gives=kind)
-    leave_if((from_python("PyErr_Occurred") != NULL).read(), "exit")
+    if isinstance(spec, str):
+        kind = WHOLE if spec.startswith("int ") else FLOAT64
+        return as_buffer(given, len(spec.removeprefix("int ").split()), kind)
+    kind, reader = (FLOAT64, "PyFloat_AsDouble") if spec is float else (WHOLE, "PyLong_AsLongLong")
+    number = call_c_api(reader, given, gives=kind)
+    branch_if((call_c_api("PyErr_Occurred") != NULL).read(), "exit")
     return number
 
 
-def _boxed(result: Buffer | Value) -> Value:
+def _box(result: Buffer | Value) -> Value:
     if isinstance(result, Value):
-        return objects.boxed(result)
+        return objects.box(result)
     assert result.array is not NULL, "only a whole array from `empty` can be returned"
     return result.array
 
 
-def _complain(message: str) -> None:
+def _set_value_error(message: str) -> None:
     declare(f'@message = private constant [{len(message) + 1} x i8] c"{message}\\00"')
-    error = objects.word(objects.symbol("PyExc_ValueError"), 0)
-    from_python("PyErr_SetString", error, Value("@message", POINTER), gives="void")
+    error = objects.load_word(objects.symbol("PyExc_ValueError"), 0)
+    call_c_api("PyErr_SetString", error, Value("@message", POINTER), gives="void")

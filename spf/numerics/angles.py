@@ -2,22 +2,21 @@
 
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 
 from spf.base.arrays import Array
 from spf.jit import Buffer, Variable, blocks, empty, kernel, span, when
-from spf.jit.elementary import arctan2, quartered, sin_and_cos, wrapped
+from spf.jit.elementary import arctan2, reduce_angle, sin_and_cos, wrapped
 
-TURN = 2 * np.pi
+TWO_PI = 2 * np.pi
 
-WIDEST_ANGLE = 0.7  # radians of spread, past which moments depend on where the circle is cut
+WIDEST_ANGLE = 0.7  # in radians. Past this spread, moments depend on where the circle is cut
 
 
 def wrap(angle: Array) -> Array:
-    """The same direction within ±π. An angle already there keeps every bit."""
-    return angle - TURN * np.rint(angle * (1 / TURN))
+    """Return the same direction within ±π. An angle that is already there keeps every bit."""
+    return angle - TWO_PI * np.rint(angle * (1 / TWO_PI))
 
 
 def wrap_rows(values: Array, rows: Sequence[int]) -> Array:
@@ -29,13 +28,13 @@ def wrap_rows(values: Array, rows: Sequence[int]) -> Array:
 
 @lru_cache
 def periods(size: int, rows: tuple[int, ...]) -> Array:
-    """A turn for each of these rows, and 0 for the others."""
-    return TURN * np.isin(np.arange(size), rows)
+    """Return each component's period: 2π for those in `rows`, and 0 for the others."""
+    return TWO_PI * np.isin(np.arange(size), rows)
 
 
 @kernel("m", "m N", "m", "m")
-def differences(value: Buffer, others: Buffer, centre: Buffer, period: Buffer) -> Any:
-    """value − each of the others, brought within half a period of `centre`."""
+def differences(value: Buffer, others: Buffer, centre: Buffer, period: Buffer) -> Buffer:
+    """Return `value` minus each column of `others`, within half a period of `centre`."""
     size, count = others.shape
     result = empty(size, count)
     for row in span(size):
@@ -45,24 +44,27 @@ def differences(value: Buffer, others: Buffer, centre: Buffer, period: Buffer) -
 
 
 def gather_rows(points: Array, rows: Sequence[int], weights: Array) -> Array:
-    """Move the angles in `rows` to within π of their circular mean, so that plain moments hold."""
+    """Move the angles in `rows` to within π of their circular mean, so that plain moments hold.
+
+    The circular mean is atan2(Σ wᵢ sin θᵢ, Σ wᵢ cos θᵢ).
+    """
     if not rows:
         return points
-    return _gathered(points, periods(len(points), tuple(rows)), weights)
+    return _unwrap_about_mean(points, periods(len(points), tuple(rows)), weights)
 
 
 @kernel("n N", "n", "N")
-def _gathered(points: Buffer, period: Buffer, weights: Buffer) -> Any:
+def _unwrap_about_mean(points: Buffer, period: Buffer, weights: Buffer) -> Buffer:
     size, count = points.shape
     result = empty(size, count)
     for row in span(size):
-        across, along = Variable(0.0, wide=True), Variable(0.0, wide=True)
+        sines, cosines = Variable(0.0, wide=True), Variable(0.0, wide=True)
         with when(period[row] > 0):
             for block in blocks(count):
-                sine, cosine = sin_and_cos(*quartered(points[row, block]))
-                across += weights[block] * sine
-                along += weights[block] * cosine
-        centre = arctan2(across.sum(), along.sum())
+                sine, cosine = sin_and_cos(*reduce_angle(points[row, block]))
+                sines += weights[block] * sine
+                cosines += weights[block] * cosine
+        centre = arctan2(sines.sum(), cosines.sum())
         for block in blocks(count):
             result[row, block] = wrapped(points[row, block], period[row], centre)
     return result

@@ -1,4 +1,4 @@
-"""NumPy's functions of the same names, whose own last bits depend on the processor."""
+"""Elementary functions of arrays, with the same bits on every processor, unlike NumPy's."""
 
 import math
 from collections.abc import Callable
@@ -11,9 +11,9 @@ from spf.jit import Buffer, Variable, blocks, elementary, empty, kernel, span, w
 from spf.jit.elementary import larger
 
 
-def _on_any_shape(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+def _elementwise(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
     @kernel("N")
-    def each(numbers: Buffer) -> Any:
+    def each(numbers: Buffer) -> Buffer:
         results = empty(numbers.shape[0])
         for block in blocks(numbers.shape[0]):
             results[block] = function(numbers[block])
@@ -26,27 +26,27 @@ def _on_any_shape(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
     return apply
 
 
-exp, log = _on_any_shape(elementary.exp), _on_any_shape(elementary.log)
+exp, log = _elementwise(elementary.exp), _elementwise(elementary.log)
 
 
 def sinh(numbers: Any) -> Any:
-    """For tables: near 0 it is good only to the rounding of 1."""
+    """Compute sinh with an absolute error of about 10⁻¹⁶ near 0, which is enough for a grid."""
     return (np.float_power(math.e, numbers) - np.float_power(math.e, -numbers)) / 2
 
 
 def arcsinh(numbers: Any) -> Any:
-    """The same holds."""
+    """Compute arcsinh with an absolute error of about 10⁻¹⁶ near 0, as `sinh` has."""
     return np.copysign(log(abs(numbers) + np.hypot(numbers, 1)), numbers)
 
 
 def log_sum_exp(logs: Array) -> Array:
-    """log Σ exp over the first axis; -inf where every term is."""
+    """Compute log Σ exp over the first axis without overflow. It is −∞ where every term is."""
     columns = logs.reshape(len(logs), math.prod(logs.shape[1:]))
     return _log_sum_exp(columns).reshape(logs.shape[1:])[()]
 
 
 @kernel("terms N")
-def _log_sum_exp(logs: Buffer) -> Any:
+def _log_sum_exp(logs: Buffer) -> Buffer:
     terms, count = logs.shape
     results = empty(count)
     for block in blocks(count):
@@ -56,7 +56,7 @@ def _log_sum_exp(logs: Buffer) -> Any:
             peak.set(where((term > peak) | (term != term), term, peak))
         for i in span(terms):
             relative = logs[i, block] - peak
-            with when((relative > FAINTEST).any()):  # most terms of a long sum are faint
+            with when((relative > FAINTEST).any()):  # most terms of a long sum are tiny
                 total += where(relative > FAINTEST, elementary.exp(larger(relative, FAINTEST)), 0.0)
         results[block] = peak + elementary.log(larger(total, 1.0))
     return results

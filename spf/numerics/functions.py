@@ -1,4 +1,4 @@
-"""What the filters ask of a function. Points are always (n, N)."""
+"""The protocols of a model's functions, as the filters see them. Points are always (n, N)."""
 
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Protocol, Self
@@ -15,10 +15,10 @@ class Function(Protocol):
     """A function of the state, at one time or over one interval."""
 
     def __call__(self, points: Array) -> Array:
-        """The values (m, N)."""
+        """Return the values (m, N)."""
 
     def linearize(self, points: Array) -> tuple[Array, Array]:
-        """The values (m, N) and the Jacobians (N, m, n)."""
+        """Return the values (m, N) and the Jacobians (N, m, n)."""
 
     @property
     def values(self) -> Callable[[Array], Array]:
@@ -27,7 +27,11 @@ class Function(Protocol):
 
     @property
     def jets(self) -> Callable[[Array], Array]:
-        """The same for `linearize`, as (m × (1 + n), N): each value, and then its gradient."""
+        """`linearize` in the form that a kernel calls most quickly.
+
+        It returns one array of shape (m × (1 + n), N), in which the row of each value is followed
+        by the n rows of its gradient. A value with its derivatives is called a jet.
+        """
 
         def jets(points: Array) -> Array:
             values, jacobians = self.linearize(points)
@@ -37,29 +41,30 @@ class Function(Protocol):
         return jets
 
     def expand(self, around: Array, order: int) -> "TaylorMap":
-        """The Taylor map about the point `around` (n,)."""
+        """Return the Taylor polynomial of this order about the point `around` (n,)."""
 
     @property
     def is_linear(self) -> bool:
-        """Whether it is known to be A x + b."""
+        """Whether the function is known to be A x + b."""
         return False
 
     @property
     def is_costly(self) -> bool:
-        """Whether a Taylor map can be cheaper than the function itself."""
+        """Whether a Taylor map can be cheaper to evaluate than the function itself."""
         return False
 
     @property
     def may_jump(self) -> bool:
+        """Whether the function may be discontinuous."""
         return False
 
     @property
     def is_recorded(self) -> bool:
-        """Whether it holds all that it depends on, and never calls the user's code again."""
+        """Whether the function was traced in full, and so never calls the user's code again."""
         return True
 
     def frozen(self) -> Self:
-        """To call at later steps, when the variables that the user's code reads have changed."""
+        """Return a copy that later changes to the variables of the user's code do not affect."""
         return self
 
 
@@ -76,16 +81,16 @@ class ModelFunction(Function, Protocol):
 
     @property
     def smooth(self) -> bool:
-        """Whether it is known to have no kinks."""
+        """Whether the function is known to have no kinks or jumps."""
 
     @property
     def no_taylor_map(self) -> str:
-        """Why it has no Taylor map beyond the first order; empty if it has."""
+        """The reason why there is no Taylor map beyond the first order, or "" if there is one."""
 
     def expand(
         self, around: Array, order: int, variables: Sequence[int] | None = None
     ) -> "TaylorMap":
-        """The Taylor map in the given `variables` (all by default), the others held."""
+        """Return the Taylor map in `variables` (all by default), with other inputs held fixed."""
 
     def select(self, rows: Sequence[int]) -> "ModelFunction":
-        """The function that gives only these values."""
+        """Return the function that gives only these components."""

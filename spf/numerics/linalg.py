@@ -1,7 +1,8 @@
 """Products, moments and factors of small matrices.
 
-They are quicker than BLAS at these sizes, and have the same bits on every processor. Past `LARGE`
-rows BLAS is the quicker, and takes over.
+At these sizes they are quicker than BLAS, and they have the same bits on every processor. Past
+`LARGE` rows BLAS is the quicker, and takes over. The functions named `emit_...` are for use inside
+a kernel, and the others take NumPy's arrays.
 """
 
 import math
@@ -19,21 +20,21 @@ LARGE = 48
 
 
 def product(left: Any, *rights: Any) -> Any:
-    """left @ right @ ..., where each is a vector, a matrix or a stack of matrices."""
+    """Return left @ right @ ..., where each is a vector, a matrix or a stack of matrices."""
     for right in map(np.asarray, rights):
         if left.ndim == right.ndim == 2:
             left = _product(left, right) if min(left.shape) <= LARGE else left @ right
         elif right.ndim == 1:
             rows = left.reshape(math.prod(left.shape[:-1]), left.shape[-1])
-            left = _dots(rows, right).reshape(left.shape[:-1])[()]
+            left = _matrix_vector(rows, right).reshape(left.shape[:-1])[()]
         elif left.ndim == 1:
             left = product(left[None], right)[..., 0, :]
         else:
-            left = _of_stacks(left, right)
+            left = _product_of_stacks(left, right)
     return left
 
 
-def _of_stacks(left: Array, right: Array) -> Array:
+def _product_of_stacks(left: Array, right: Array) -> Array:
     if min(left.shape[-2:]) > LARGE:
         return left @ right
     stacks = left.shape[:-2], right.shape[:-2]
@@ -44,35 +45,36 @@ def _of_stacks(left: Array, right: Array) -> Array:
         left, right = (
             np.broadcast_to(each, (*stacked, *each.shape[-2:])) for each in (left, right)
         )
-    results = _products(as_a_stack(left), as_a_stack(right), math.prod(stacked))
+    results = _stacked_product(as_stack(left), as_stack(right), math.prod(stacked))
     return results.reshape(*stacked, left.shape[-2], right.shape[-1])
 
 
-def as_a_stack(matrices: Array) -> Array:
-    """With exactly one axis before the matrices' own."""
+def as_stack(matrices: Array) -> Array:
+    """Reshape to exactly one axis before the two of the matrices."""
     if matrices.ndim == 3:
         return matrices
     return matrices.reshape(math.prod(matrices.shape[:-2]), *matrices.shape[-2:])
 
 
 def mapped(matrix: Array, columns: Array, offset: Array) -> Array:
-    """matrix @ column + offset, for each column."""
+    """Return matrix @ column + offset, for each column."""
     if min(matrix.shape) > LARGE:
         return matrix @ columns + offset[:, None]
     return _mapped(matrix, columns, offset)
 
 
 def moments(points: Array, weights: Array) -> tuple[Array, Array]:
-    """The mean and the covariance of the columns, by weights that sum to 1."""
+    """Return the mean m = Σ wᵢ xᵢ and the covariance Σ wᵢ (xᵢ − m)(xᵢ − m)ᵀ, where Σ wᵢ = 1."""
     if len(points) <= LARGE:
         return _moments(points, weights)
-    deviations = points - (mean := points @ weights)[:, None]
+    mean = points @ weights
+    deviations = points - mean[:, None]
     deviations *= np.sqrt(weights)
     return mean, deviations @ deviations.T
 
 
-def products(rows: Buffer) -> Any:
-    """Inside a kernel: rows @ rows.T."""
+def products(rows: Buffer) -> Buffer:
+    """Return rows @ rows.T, inside a kernel."""
     size = rows.shape[0]
     result = empty(size, size)
     for i in span(size):
@@ -82,16 +84,20 @@ def products(rows: Buffer) -> Any:
 
 
 @kernel("n n")
-def spreads(cov: Buffer) -> Any:
-    """The square roots of the diagonal."""
+def spreads(cov: Buffer) -> Buffer:
+    """Return the square roots of the diagonal."""
     roots = empty(cov.shape[0])
     for i in span(cov.shape[0]):
         roots[i] = cov[i, i].sqrt()
     return roots
 
 
-def checked_cholesky(cov: Buffer, mean: Buffer) -> Any:
-    """Inside a kernel: the lower factor, and whether every direction stands clear of rounding."""
+def checked_cholesky(cov: Buffer, mean: Buffer) -> tuple[Buffer, Variable]:
+    """Return the lower Cholesky factor, and whether it can be trusted, inside a kernel.
+
+    It can if each diagonal entry, which is a state's standard deviation given the earlier states,
+    stands well clear of the rounding errors in that state's variance and mean.
+    """
     size = mean.shape[0]
     factor, is_safe = empty(size, size), Variable(True)
     place(factor, cholesky(cov))
@@ -101,8 +107,8 @@ def checked_cholesky(cov: Buffer, mean: Buffer) -> Any:
 
 
 @kernel("n k", "n")
-def safe_root(deviations: Buffer, mean: Buffer) -> Any:
-    """The same, of the covariance deviations @ deviations.T."""
+def safe_root(deviations: Buffer, mean: Buffer) -> tuple[Buffer, Variable]:
+    """Return the Cholesky factor of deviations @ deviations.T, and whether it can be trusted."""
     return checked_cholesky(products(deviations), mean)
 
 
@@ -110,8 +116,11 @@ gram = kernel("n k")(products)
 safe_cholesky = kernel("n n", "n")(checked_cholesky)
 
 
-def invert(matrix: Buffer) -> Any:
-    """Inside a kernel: the inverse and log |determinant|, by Gauss and Jordan on unit rows."""
+def emit_inverse(matrix: Buffer) -> tuple[Buffer, Variable]:
+    """Return the inverse and log |determinant|, inside a kernel.
+
+    The method is Gauss-Jordan elimination with partial pivoting, on rows scaled to unit length.
+    """
     size = matrix.shape[0]
     rows, inverse, total = scratch(size, 2 * size).fill(0.0), empty(size, size), Variable(0.0)
     for i in span(size):
@@ -137,12 +146,12 @@ def invert(matrix: Buffer) -> Any:
     return inverse, total
 
 
-inverted = kernel("n n")(invert)
+inverted = kernel("n n")(emit_inverse)
 identity = lru_cache(np.eye)
 
 
 @kernel("m n", "n")
-def _dots(rows: Buffer, vector: Buffer) -> Any:
+def _matrix_vector(rows: Buffer, vector: Buffer) -> Buffer:
     results = empty(rows.shape[0])
     for i in span(rows.shape[0]):
         results[i] = dot(vector, rows[i])
@@ -150,25 +159,25 @@ def _dots(rows: Buffer, vector: Buffer) -> Any:
 
 
 @kernel("A m n", "B n N", int)
-def _products(left: Buffer, right: Buffer, count: Any) -> Any:
-    """A stack of one matrix stands for `count` of it."""
+def _stacked_product(left: Buffer, right: Buffer, count: Any) -> Buffer:
+    """Multiply two stacks of `count` matrices. A stack of one matrix is broadcast."""
     results = empty(count, left.shape[1], right.shape[2]).fill(0.0)
     with when((left.shape[0] > 0) & (right.shape[0] > 0)):
         for s in span(count):
-            multiply(results[s], *(own[smaller(s, own.shape[0] - 1)] for own in (left, right)))
+            multiply(results[s], *(part[smaller(s, part.shape[0] - 1)] for part in (left, right)))
     return results
 
 
 def combinations(matrix: Buffer, columns: Buffer, offset: Buffer | None = None) -> Buffer:
-    """Inside a kernel: `mapped`."""
+    """Return matrix @ column + offset for each column, inside a kernel."""
     (size, inner), count = matrix.shape, columns.shape[1]
     result = empty(size, count)
     for block in blocks(count):
-        own = columns[..., block]
+        part = columns[..., block]
         for i in span(size):
             total = Variable(0.0, wide=True)
             for k in span(inner):
-                total += matrix[i, k] * own[k]
+                total += matrix[i, k] * part[k]
             result[i, block] = total if offset is None else total + offset[i]
     return result
 
@@ -178,7 +187,7 @@ _mapped = kernel("m n", "n N", "m")(combinations)
 
 
 @kernel("n N", "N")
-def _moments(points: Buffer, weights: Buffer) -> Any:
+def _moments(points: Buffer, weights: Buffer) -> tuple[Buffer, Buffer]:
     size, count = points.shape
     mean, cov = empty(size), empty(size, size)
     for i in span(size):

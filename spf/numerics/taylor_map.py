@@ -1,11 +1,10 @@
-"""Taylor maps as plain coefficient arrays: evaluation and inversion."""
+"""Multivariate Taylor polynomials as plain arrays of coefficients: evaluation and inversion."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache, partial
 from itertools import combinations_with_replacement
-from typing import Any
 
 import numpy as np
 
@@ -16,17 +15,19 @@ from spf.base.timing import one_off
 from spf.jit import Buffer, Variable, blocks, empty, kernel, scratch, span, when
 from spf.jit.elementary import smaller
 from spf.jit.matrices import add_multiple, dot, multiply
-from spf.numerics.linalg import identity, invert, inverted, product
+from spf.numerics.linalg import emit_inverse, identity, inverted, product
 
 MOST_TERMS = 2000
-WORST_CONDITION = 1e10
+MAX_CONDITION = 1e10
 
 
 def count_terms(variables: int, order: int) -> int:
+    """Return the number of monomials up to this order, the constant included."""
     return math.comb(variables + order, order)
 
 
 def check_size(variables: int, order: int) -> None:
+    """Refuse a Taylor map with more terms than is practical."""
     if (terms := count_terms(variables, order)) > MOST_TERMS:
         raise ModelError(
             f"a Taylor map of order {order} in {variables} variables has {terms:,} terms, and the "
@@ -34,38 +35,43 @@ def check_size(variables: int, order: int) -> None:
         )
 
 
+def multi_indices(variables: Sequence[int], order: int) -> list[tuple[int, ...]]:
+    """List the monomials up to an order, each as its variables: (0, 0, 1) stands for x₀²x₁."""
+    return [
+        term
+        for degree in range(order + 1)
+        for term in combinations_with_replacement(variables, degree)
+    ]
+
+
 class Monomials:
-    """All monomials up to an order, by rising degree: 1, x₀, x₁, x₀², x₀x₁, ..."""
+    """All monomials up to an order, by rising degree: 1, x₀, x₁, x₀², x₀x₁, ...
+
+    Each has a row of `exponents`, and the product of their factorials in `factorials`. Its row
+    (i, v) of `factors` says that it is monomial i times variable v.
+    """
 
     def __init__(self, variables: int, order: int) -> None:
         check_size(variables, order)
-        words = [
-            word
-            for degree in range(order + 1)
-            for word in combinations_with_replacement(range(variables), degree)
-        ]
-        position = {word: i for i, word in enumerate(words)}
-        self.variables, self.order, self.count = variables, order, len(words)
-        self.exponents = np.array([[word.count(v) for v in range(variables)] for word in words])
+        terms = multi_indices(range(variables), order)
+        self._position = {term: i for i, term in enumerate(terms)}
+        self.variables, self.order, self.count = variables, order, len(terms)
+        self.exponents = np.array([[term.count(v) for v in range(variables)] for term in terms])
         self.factorials = np.array(
             [math.prod(map(math.factorial, row)) for row in self.exponents.tolist()], float
         )
-        # Each monomial is an earlier one times a variable.
-        self.recipes = np.array(
-            [(position[word[:-1]], sum(word[-1:])) for word in words], np.longlong
-        )
-        self._words, self._position = words, position
+        factors = [(self._position[term[:-1]], term[-1]) for term in terms[1:]]
+        self.factors = np.array([(0, 0), *factors], np.longlong)
 
     @cached_property
     @one_off()
     def products(self) -> Array:
-        """Rows (i, j, k), for all monomials but the constant such that i times j is k."""
-        found = [
-            (i, j, self._position[tuple(sorted(a + self._words[j]))])
-            for i, a in enumerate(self._words)
-            for j in range(1, count_terms(self.variables, self.order - len(a)) if a else 0)
-        ]
-        return np.array(found, np.longlong).reshape(-1, 3)
+        """The multiplication table: a row (i, j, k) wherever monomial i times j is k, i, j > 0."""
+        terms, rows = list(self._position), []
+        for i, term in enumerate(terms[1:], start=1):
+            for j in range(1, count_terms(self.variables, self.order - len(term))):
+                rows.append((i, j, self._position[tuple(sorted(term + terms[j]))]))
+        return np.array(rows, np.longlong).reshape(-1, 3)
 
 
 monomials = lru_cache(maxsize=32)(Monomials)
@@ -73,7 +79,13 @@ monomials = lru_cache(maxsize=32)(Monomials)
 
 @dataclass
 class TaylorMap:
-    """x ↦ coefficients · monomials(transform · (x − centre))."""
+    """A vector of polynomials in the deviation from `centre`.
+
+        x ↦ C m(T (x − centre))
+
+    Here m is the vector of the monomials in `basis`, C the `coefficients`, with a row for each
+    output, and T the `transform`, which is by default the identity.
+    """
 
     basis: Monomials
     centre: Array
@@ -85,76 +97,83 @@ class TaylorMap:
 
     @property
     def values(self) -> Callable[[Array], Array]:
-        """The map as a kernel."""
+        """The map itself, in the form that a kernel calls most quickly."""
         transform = identity(len(self.centre)) if self.transform is None else self.transform
-        return partial(_evaluate, self.basis.recipes, self.coefficients, self.centre, transform)
+        return partial(_evaluate, self.basis.factors, self.coefficients, self.centre, transform)
 
     @property
     def value(self) -> Array:
+        """The value at the centre."""
         return self.coefficients[:, 0]
 
     @property
     def jacobian(self) -> Array:
+        """The Jacobian at the centre."""
         linear = self.coefficients[:, 1 : 1 + self.basis.variables]
         return linear if self.transform is None else product(linear, self.transform)
 
     def inverse(self) -> "TaylorMap":
-        """The map that undoes this square one, to the same order.
+        """Return the inverse of a square map, to the same order.
 
-        With its linear part divided out, the map's monomials are a unit triangular matrix times
-        those of x. Inverting that matrix gives x in the map's monomials.
+        Let A be the linear part, and δ = T (x − centre). Then z = A⁻¹ (y − y₀) is δ plus terms of
+        higher degree. So m(z) = U m(δ) up to the order, where U is triangular with a unit diagonal,
+        and the rows of U⁻¹ for the monomials of degree 1 give δ as polynomials in z.
         """
         if len(self.coefficients) != self.basis.variables:
             raise Breakdown("the Taylor map is not square")
-        coefficients, undo_linear, condition = _undo(
-            self.basis.recipes, self.basis.products, self.coefficients
+        coefficients, linear_inverse, condition = _invert(
+            self.basis.factors, self.basis.products, self.coefficients
         )
-        if not condition < WORST_CONDITION:
+        if not condition < MAX_CONDITION:
             raise Breakdown("the Taylor map is singular, or nearly so")
         if self.transform is not None:
             coefficients = product(inverted(self.transform)[0], coefficients)
         coefficients[:, 0] = self.centre
-        return TaylorMap(self.basis, self.value, coefficients, undo_linear)
+        return TaylorMap(self.basis, self.value, coefficients, linear_inverse)
 
 
 @kernel("int terms 2", "m terms", "n", "n n", "n N")
 def _evaluate(
-    recipes: Buffer, coefficients: Buffer, centre: Buffer, transform: Buffer, points: Buffer
-) -> Any:
+    factors: Buffer, coefficients: Buffer, centre: Buffer, transform: Buffer, points: Buffer
+) -> Buffer:
     (size, terms), (variables, count) = coefficients.shape, points.shape
     values, powers = empty(size, count), scratch(terms, wide=True).fill(1.0)
     for block in blocks(count):
-        deviations, own = points[..., block], scratch(variables, wide=True)
+        deviations, transformed = points[..., block], scratch(variables, wide=True)
         for i in span(variables):
             deviations[i] = deviations[i] - centre[i]
         for i in span(variables):
-            own[i] = dot(deviations, transform[i])
+            transformed[i] = dot(deviations, transform[i])
         for k in span(1, terms):
-            powers[k] = powers[recipes[k, 0]] * own[smaller(recipes[k, 1], variables - 1)]
+            powers[k] = powers[factors[k, 0]] * transformed[smaller(factors[k, 1], variables - 1)]
         for i in span(size):
             values[i, block] = dot(powers, coefficients[i])
     return values
 
 
 @kernel("int terms 2", "int products 3", "n terms")
-def _undo(recipes: Buffer, products: Buffer, coefficients: Buffer) -> Any:
-    """The inverse but for its constants, in the map's monomials with its linear part A divided out.
+def _invert(
+    factors: Buffer, products: Buffer, coefficients: Buffer
+) -> tuple[Buffer, Buffer, Variable]:
+    """Return the inverse map's coefficients but for the constants, A⁻¹, and a condition number.
 
-    Also gives A⁻¹, and the trace of |A⁻¹||A|, which measures the condition whatever the units.
+    `powers` is the matrix U of `TaylorMap.inverse`. The condition number is the trace of |A⁻¹||A|,
+    which does not depend on the units.
     """
-    (size, terms), condition = coefficients.shape, Variable(0.0)
+    size, terms = coefficients.shape
+    condition = Variable(0.0)
     inverse, powers = empty(size, terms).fill(0.0), scratch(terms, terms).fill(0.0)
     linear, near_identity = scratch(size, size).fill(0.0), scratch(size, terms).fill(0.0)
     for i in span(size):
         add_multiple(linear[i], 1.0, coefficients[i].after(1), smaller(size, terms - 1))
-    undo_linear, _ = invert(linear)
-    multiply(near_identity, undo_linear, coefficients)
+    linear_inverse, _ = emit_inverse(linear)
+    multiply(near_identity, linear_inverse, coefficients)
     for i in span(size):
         for j in span(size):
-            condition += abs(undo_linear[i, j] * linear[j, i])
+            condition += abs(linear_inverse[i, j] * linear[j, i])
     with when(size < terms):
         for k in span(1, terms):
-            earlier, factor = powers[recipes[k, 0]], near_identity[recipes[k, 1]]
+            earlier, factor = powers[factors[k, 0]], near_identity[factors[k, 1]]
             with when(k <= size):
                 add_multiple(powers[k], 1.0, factor)
                 inverse[k - 1, k] = 1.0
@@ -166,4 +185,4 @@ def _undo(recipes: Buffer, products: Buffer, coefficients: Buffer) -> Any:
                     )
             for i in span(size):
                 add_multiple(inverse[i].after(k + 1), -inverse[i, k], powers[k].after(k + 1))
-    return inverse, undo_linear, condition
+    return inverse, linear_inverse, condition

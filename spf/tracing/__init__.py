@@ -1,9 +1,17 @@
-"""From a plain Python function to its batched values, Jacobians and Taylor maps.
+"""From a user's plain Python function to its batched values, Jacobians and Taylor maps.
 
-`tracing` records the function as a `Program`, which `machine` runs with its derivatives, or which
-is replayed on arrays, on daceypy's polynomials or on heyoka's expressions. What cannot be recorded
-becomes a `BlackBox`. `reach` finds the data that a function reads, from which `sealed` tells
-whether a record may be kept, and `monitor` whether the function depends on its earlier calls.
-`switches` finds the times at which an integrator must stop.
-No object of daceypy's or heyoka's leaves this package.
+The function is *traced*: it is called once on `symbols` in place of numbers, and they record each
+of its `operations` on a tape. The result is a `Program`, which can be differentiated and run on
+many states at once. A function that cannot be traced, say because it branches on the state, becomes
+a `BlackBox`, which is called on plain numbers and differentiated by finite differences.
+
+Begin with `tracer`, which makes that choice, and then read `program` or `black_box`.
+
+- `structure` differentiates a program, and `interpreter` runs it in machine code.
+- `singularities` repairs values near 0 / 0.
+- `differential_algebra` finds large Taylor maps with daceypy, which `dace` loads.
+- `calls` calls the user's function on numbers, and `snapshot` copies it with the data that it
+  reads.
+- `checks` tells whether a trace may be cached, and refuses a function with hidden state.
+- `bytecode` finds the names that a function uses.
 """

@@ -12,15 +12,15 @@ from spf.base.errors import Breakdown, NotApplicable
 from spf.numerics.finite_differences import differentiate
 from spf.numerics.functions import ModelFunction
 from spf.numerics.taylor_map import TaylorMap, monomials
-from spf.tracing.callers import is_asked_by
 from spf.tracing.calls import Bound, Notices, batch_components, one_at_a_time
+from spf.tracing.checks.callers import is_called_from
 from spf.tracing.monitor import Monitor
-from spf.tracing.singularities import bridge
+from spf.tracing.singularities import with_limits
 
-FEW = 16  # so many states are not worth a batch and its checks
+MIN_BATCH = 16  # up to so many states, a batch is not worth its checks
 SPOT_CHECKS = 3  # evenly spread, besides the extremes
 STATES_PER_CHECK = 200
-MOST_EXTREMES = 4  # the inputs whose least and greatest values are checked
+MAX_EXTREMES = 4  # the inputs whose least and greatest values are checked
 
 Layout = Callable[[Array], Array]
 LAYOUTS: tuple[Layout, ...] = (np.copy, lambda points: points.T.copy())  # (n, N), or a row a state
@@ -28,9 +28,12 @@ LAYOUTS: tuple[Layout, ...] = (np.copy, lambda points: points.T.copy())  # (n, N
 
 @dataclass(frozen=True, eq=False)
 class BlackBox(ModelFunction):
-    """Takes whole batches where that agrees with single calls, and else one state at a time.
+    """A user's function that is called on whole batches where it allows, or else state by state.
 
-    Every batch is checked, because code such as `if (x[0] < 0).any()` agrees only on some.
+    Each batch is spot-checked against single calls, because code such as `if (x[0] < 0).any()`
+    agrees with them only on some batches. Jacobians come from finite differences, whose steps are
+    scaled by the inputs' `spreads`. The function `returns` so many items, of which `rows` are
+    wanted.
     """
 
     name: str
@@ -44,7 +47,7 @@ class BlackBox(ModelFunction):
 
     def __call__(self, points: Array) -> Array:
         with self.monitor.watching(self.function.function):
-            return in_blocks(self._with_limits, points)[list(self.rows)]
+            return in_blocks(self._evaluate_with_limits, points)[list(self.rows)]
 
     def linearize(self, points: Array) -> tuple[Array, Array]:
         return differentiate(replace(self, notices=None), points, self.spreads)
@@ -56,8 +59,9 @@ class BlackBox(ModelFunction):
             raise NotApplicable(f"a Taylor map of order {order} is needed: {self.no_taylor_map}")
         variables = self.reads if variables is None else list(variables)
         values, jacobians = self.linearize(around[:, None])
-        if not np.isfinite(coefficients := np.hstack([values, jacobians[0][:, variables]])).all():
-            raise Breakdown("the model has no slope at the estimate")
+        coefficients = np.hstack([values, jacobians[0][:, variables]])
+        if not np.isfinite(coefficients).all():
+            raise Breakdown("the model has no derivative at the estimate")
         return TaylorMap(monomials(len(variables), 1), around[variables], coefficients)
 
     def select(self, rows: Sequence[int]) -> "BlackBox":
@@ -90,7 +94,8 @@ class BlackBox(ModelFunction):
     def no_taylor_map(self) -> str:
         return f"`{self.name}` cannot be traced"
 
-    def singly(self, points: Array) -> Array:
+    def call_singly(self, points: Array) -> Array:
+        """Call the function on one state at a time, and show the monitor one of those calls."""
         call = partial(one_at_a_time, self.name, self.function, size=self.returns, notices=None)
         values = call(points, notices=self.notices)
         first = np.flatnonzero(~np.isnan(values).any(axis=0))[:1]
@@ -98,46 +103,53 @@ class BlackBox(ModelFunction):
             self.monitor.note(values[:, first], partial(call, points[:, first]))
         return values
 
-    def layout(self, points: Array, values: Array) -> Layout | None:
-        """The way to pass a batch that gives these `values`, if there is one."""
+    def find_layout(self, points: Array, values: Array) -> Layout | None:
+        """Find the way to pass `points` as a batch that gives these `values`, if there is one."""
         valid = np.flatnonzero(~np.isnan(values).any(axis=0))
+        if not valid.size or not self.may_batch:
+            return None
         count = max(SPOT_CHECKS, len(valid))
         while count in (len(points), self.returns):  # a square array would hide a transposition
             count += 1
-        for layout in LAYOUTS if valid.size and self.may_batch else ():
-            chosen = np.resize(valid, count)
-            trial = layout(points[:, chosen]).view(_Unmixed)
-            if _agree(self._together(trial, count), values[:, chosen]):
+        chosen = np.resize(valid, count)
+        for layout in LAYOUTS:
+            trial = layout(points[:, chosen]).view(_NoReductions)
+            if _agree(self._call_on_batch(trial, count), values[:, chosen]):
                 return layout
         return None
 
-    def _with_limits(self, points: Array) -> Array:
+    def _evaluate_with_limits(self, points: Array) -> Array:
+        """Where a state has a zero and its value is NaN, as from sin(x) / x, take the limit."""
         values = self._evaluate(points)
-        if (undefined := np.isnan(values).any(axis=0) & (points == 0).any(axis=0)).any():
-            suspects = points[:, undefined]
+        undefined = np.isnan(values).any(axis=0) & (points == 0).any(axis=0)
+        if undefined.any():
+            suspects, quiet = points[:, undefined], replace(self, notices=None)
             zeros = np.flatnonzero((suspects == 0).any(axis=1)).tolist()
-            values[:, None, undefined] = bridge(
-                lambda near: replace(self, notices=None)._evaluate(near)[:, None],
-                *(suspects, zeros, values[:, None, undefined]),
+            values[:, None, undefined] = with_limits(
+                lambda near: quiet._evaluate(near)[:, None],
+                suspects,
+                zeros,
+                values[:, None, undefined],
             )
         return values
 
     def _evaluate(self, points: Array) -> Array:
         count = points.shape[1]
-        if count <= FEW or not self.may_batch:
-            return self.singly(points)
-        extremes = points[:MOST_EXTREMES]
+        if count <= MIN_BATCH or not self.may_batch:
+            return self.call_singly(points)
+        extremes = points[:MAX_EXTREMES]
         even = np.linspace(0, count - 1, SPOT_CHECKS + count // STATES_PER_CHECK, dtype=int)
         spots = np.unique([*even, *extremes.argmin(axis=1), *extremes.argmax(axis=1)])
-        expected = self.singly(points[:, spots])
-        if (layout := self.layout(points[:, spots], expected)) is None:
-            return self.singly(points)
-        values = self._together(layout(points), count)
+        expected = self.call_singly(points[:, spots])
+        layout = self.find_layout(points[:, spots], expected)
+        if layout is None:
+            return self.call_singly(points)
+        values = self._call_on_batch(layout(points), count)
         if values is None:  # one state outside the domain spoils a batch
             return np.hstack([self._evaluate(half) for half in np.array_split(points, 2, axis=1)])
-        return values if _agree(values[:, spots], expected) else self.singly(points)
+        return values if _agree(values[:, spots], expected) else self.call_singly(points)
 
-    def _together(self, batch: Array, count: int) -> Array | None:
+    def _call_on_batch(self, batch: Array, count: int) -> Array | None:
         try:
             values = batch_components(self.function(batch), count, constants=False)
         except Exception:  # single calls will show whether it is a bug
@@ -145,17 +157,18 @@ class BlackBox(ModelFunction):
         return values if len(values) == self.returns else None
 
 
-class _Unmixed(np.ndarray):
+class _NoReductions(np.ndarray):
     """A batch that refuses to be reduced to one number, as by `np.linalg.norm` or `.all()`.
 
-    A test of that number may differ from single calls on so few states that no sample shows it.
+    A branch on that number may differ from single calls on so few states that no spot check shows
+    it.
     """
 
     def __array_wrap__(self, result: Any, *_: Any) -> Any:  # type: ignore[override]
         if isinstance(result, np.ndarray) and result.ndim:
-            return result.view(_Unmixed) if type(result) is np.ndarray else result
+            return result.view(_NoReductions) if type(result) is np.ndarray else result
         if isinstance(result, np.ndarray | np.generic):
-            if not is_asked_by("scipy"):  # whose own checks decide nothing
+            if not is_called_from("scipy"):  # SciPy only validates its arguments so
                 raise TypeError("the states of a batch were mixed")
             return np.asarray(result)[()]
         return result

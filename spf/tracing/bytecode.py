@@ -1,7 +1,7 @@
-"""The library's only reader of Python's bytecode: which names a function uses.
+"""Finds the names that a function uses. No other module reads Python's bytecode.
 
-Instructions change from one Python to the next. So this lists the ones that are known to do no
-harm, and code with any other is not `understood`.
+Instructions change from one Python to the next. So this lists the ones that are known to have no
+hidden effect, and code with any other is not `understood`.
 """
 
 import dis
@@ -10,8 +10,8 @@ from functools import lru_cache
 from types import CodeType
 from typing import NamedTuple
 
-_LOAD_A_GLOBAL = {"LOAD_GLOBAL"}
-_LOAD_AN_ATTRIBUTE = {"LOAD_ATTR", "LOAD_METHOD"}
+_LOAD_GLOBAL = {"LOAD_GLOBAL"}
+_LOAD_ATTRIBUTE = {"LOAD_ATTR", "LOAD_METHOD"}
 # Of Python 3.11 to 3.14. These work on the stack and on the function's own variables.
 _LOCAL = """
 BINARY_OP BINARY_SLICE BINARY_SUBSCR BUILD_CONST_KEY_MAP BUILD_LIST BUILD_MAP BUILD_SET BUILD_SLICE
@@ -31,14 +31,15 @@ SET_ADD SET_FUNCTION_ATTRIBUTE SET_UPDATE STORE_DEREF STORE_FAST STORE_FAST_LOAD
 STORE_FAST_STORE_FAST STORE_SLICE STORE_SUBSCR SWAP TO_BOOL UNARY_INVERT UNARY_NEGATIVE UNARY_NOT
 UNARY_POSITIVE UNPACK_EX UNPACK_SEQUENCE YIELD_VALUE
 """
-_HARMLESS = {*_LOCAL.split(), *_LOAD_A_GLOBAL, *_LOAD_AN_ATTRIBUTE}
+_HARMLESS = {*_LOCAL.split(), *_LOAD_GLOBAL, *_LOAD_ATTRIBUTE}
 
 
 class Usage(NamedTuple):
-    """What some code uses, with the functions and comprehensions inside it.
+    """The names that some code uses, with those of the functions and comprehensions inside it.
 
     `names` are all that it looks up outside itself, and `variables` are those of its own that it
-    mentions. The split of `names` into `globals` and `attributes` holds only if it is `understood`.
+    mentions. The split of `names` into `globals` and `attributes` is complete only if the code is
+    `understood`.
     """
 
     names: frozenset[str]
@@ -50,23 +51,23 @@ class Usage(NamedTuple):
 
 @lru_cache(maxsize=1024)
 def usage(code: CodeType) -> Usage:
-    steps = [step for part in _parts(code) for step in dis.get_instructions(part)]
+    steps = [step for part in _nested_code(code) for step in dis.get_instructions(part)]
     mentioned = [
         step.argval if isinstance(step.argval, tuple) else (step.argval,)
         for step in steps
         if step.opcode not in dis.hasconst and step.opcode not in dis.hasname
     ]
     return Usage(
-        names=frozenset(name for part in _parts(code) for name in part.co_names),
+        names=frozenset(name for part in _nested_code(code) for name in part.co_names),
         variables=frozenset(name for names in mentioned for name in names if isinstance(name, str)),
-        globals=frozenset(step.argval for step in steps if step.opname in _LOAD_A_GLOBAL),
-        attributes=frozenset(step.argval for step in steps if step.opname in _LOAD_AN_ATTRIBUTE),
+        globals=frozenset(step.argval for step in steps if step.opname in _LOAD_GLOBAL),
+        attributes=frozenset(step.argval for step in steps if step.opname in _LOAD_ATTRIBUTE),
         understood=all(step.opname in _HARMLESS for step in steps),
     )
 
 
-def _parts(code: CodeType) -> Iterator[CodeType]:
+def _nested_code(code: CodeType) -> Iterator[CodeType]:
     yield code
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
-            yield from _parts(constant)
+            yield from _nested_code(constant)

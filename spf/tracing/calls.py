@@ -1,4 +1,4 @@
-"""Calls of a user's function on plain numbers, and the reading of what it returns."""
+"""Calls a user's function on plain numbers, and turns what it returns into arrays."""
 
 import pickle
 import warnings
@@ -19,9 +19,10 @@ OUT_OF_DOMAIN = (ValueError, ArithmeticError, IndexError, AssertionError)
 
 @dataclass(frozen=True)
 class Bound:
-    """`function(*before, x, *after)`, as a function of x.
+    """`function(*before, x, *after)`, as a function of x alone.
 
-    With `states`, the input is x and then a noise, which becomes the last argument.
+    If `states` is set, the input holds that many states and then a noise, which becomes the
+    function's last argument.
     """
 
     function: Callable[..., Any]
@@ -36,25 +37,25 @@ class Bound:
 
     @property
     def arguments(self) -> tuple[Any, ...]:
-        """The fixed arguments, in a form that can be a key."""
+        """The fixed arguments, in a hashable form."""
         return *map(np.ndarray.tobytes, self.before), *self.after
 
     def frozen(self) -> "Bound":
         return replace(self, function=snapshot(self.function))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Plain pickle would refuse a lambda."""
+        """Use cloudpickle, since plain pickle would refuse a lambda."""
         import cloudpickle
 
-        return _unpickled, (cloudpickle.dumps(tuple(vars(self).values())),)
+        return _unpickle, (cloudpickle.dumps(tuple(vars(self).values())),)
 
 
-def _unpickled(fields: bytes) -> Bound:
+def _unpickle(fields: bytes) -> Bound:
     return Bound(*pickle.loads(fields))
 
 
 class Notices:
-    """Warns of each thing once."""
+    """Gives each of a model's warnings once. `given` maps their subjects to their messages."""
 
     def __init__(self) -> None:
         self.given: dict[str, str] = {}
@@ -65,12 +66,12 @@ class Notices:
             warnings.warn(message, FilterWarning, stacklevel=2)
 
     def forget_errors(self) -> None:
-        """So that the next run is warned of its own."""
+        """Forget the warnings that a function raised, so that the next run gets its own."""
         for subject in [subject for subject in self.given if subject.endswith(" raised")]:
             del self.given[subject]
 
     def out_of_domain(self, name: str, error: Exception, state: Array) -> None:
-        if not isinstance(error, ZeroDivisionError):  # that may have a limit
+        if not isinstance(error, ZeroDivisionError):  # the function may have a limit there
             self.warn(
                 f"{name} raised",
                 f"`{name}` raised {error!r} at the state {state.tolist()}. "
@@ -79,7 +80,7 @@ class Notices:
 
 
 def components(result: Any) -> list[Any]:
-    """The items that a model function returned, one a component."""
+    """Flatten what a model function returned for one state into a list of its components."""
     if isinstance(result, (Symbol, float)):
         return [result]
     if isinstance(result, (tuple, list)):
@@ -95,9 +96,9 @@ def components(result: Any) -> list[Any]:
 
 
 def batch_components(result: Any, count: int, constants: bool = True) -> Array:
-    """What a function returned for `count` states at once, as (m, count).
+    """Turn what a function returned for `count` states at once into an array (m, count).
 
-    One number stands for them all only if `constants` are trusted: it may be a sum over the batch.
+    A single number is broadcast only if `constants` are trusted, as it may be a sum over the batch.
     """
     if isinstance(result, (tuple, list)):
         return np.vstack([batch_components(part, count, constants) for part in result])
@@ -112,15 +113,18 @@ def batch_components(result: Any, count: int, constants: bool = True) -> Array:
 def one_at_a_time(
     name: str, function: Callable[[Array], Any], points: Array, size: int, notices: Notices | None
 ) -> Array:
-    """(size, N): NaN at the points that are not finite, or outside the function's domain."""
-    nothing = [np.nan] * size
+    """Call `function` on each column, and return an array (size, N).
+
+    It holds NaN at the points that are not finite, or are outside the function's domain.
+    """
+    undefined = [np.nan] * size
     rows: list[list[Any]] = []
     finite: Any = np.isfinite(points).all(axis=0)
     for point, is_finite in zip(points.T.copy(), finite, strict=True):
         try:
-            result = function(point) if is_finite else nothing
+            result = function(point) if is_finite else undefined
         except OUT_OF_DOMAIN as error:
-            result = nothing
+            result = undefined
             if notices:
                 notices.out_of_domain(name, error, points[:, len(rows)])
         rows.append(components(result))
@@ -130,7 +134,7 @@ def one_at_a_time(
 
 
 def real_numbers(name: str, items: list[Any]) -> Array:
-    """Python's power of a negative number is complex, where NumPy's is NaN."""
+    """Convert to floats, with NaN for a complex number, such as Python gives for (−1) ** 0.5."""
     values = np.asarray(items)
     if np.iscomplexobj(values):
         values = np.where(values.imag == 0, values.real, np.nan)

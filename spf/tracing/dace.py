@@ -1,7 +1,7 @@
-"""daceypy, with an algebra that is ours alone. Only this module touches its private names.
+"""Loads a private copy of daceypy. Only this module touches its private names.
 
-Its C library holds one algebra for a whole process, and a new shape corrupts live polynomials. So
-we load a second copy of the package, and leave the first to the user.
+Its C library holds one algebra for the whole process, and a change of order or of the number of
+variables corrupts the polynomials that exist. So the first copy is left to the user.
 """
 
 import importlib
@@ -23,7 +23,7 @@ PRIVATE_NAME = "_spf_daceypy"
 @cache
 @one_off()
 def dace() -> Any:
-    """A module with `DA` and `DACEException`."""
+    """Return a module that has daceypy's `DA` and `DACEException`."""
     try:
         return _private_copy()
     except OSError as error:  # there is no temporary folder, or programs may not run from it

@@ -1,4 +1,8 @@
-"""Taylor expansion in daceypy's differential algebra."""
+"""Taylor maps by differential algebra (Berz, 1999), with daceypy.
+
+The function is evaluated on polynomials in place of numbers. Each input is x₀ + δx, and each
+operation drops the terms above the order, so each output is the function's Taylor polynomial in δx.
+"""
 
 import math
 import operator
@@ -14,13 +18,12 @@ from spf.base.errors import Breakdown, ModelError
 from spf.base.timing import one_off
 from spf.numerics.taylor_map import Monomials, TaylorMap, monomials
 from spf.tracing.dace import dace
-from spf.tracing.operations import Operation, erf, erfc, hypot, partials
-from spf.tracing.special import DERIVATIVES
+from spf.tracing.operations import SPECIAL_DERIVATIVES, Operation, erf, erfc, hypot, partials
 
 if TYPE_CHECKING:
     from spf.tracing.program import Program
 
-# Our algebra is not thread-safe, and a new shape corrupts live polynomials.
+# The algebra is global, so one thread's order and variables would corrupt another's polynomials.
 _lock = threading.Lock()
 _verified: set[object] = set()
 
@@ -30,7 +33,7 @@ Polynomials = Sequence[Any]
 def expand(
     program: "Program", around: Array, order: int, variables: Sequence[int] | None = None
 ) -> TaylorMap:
-    """The Taylor map in the given `variables` (all by default), the others held at `around`."""
+    """Return a program's Taylor map in `variables` (all by default), with other inputs fixed."""
     variables = list(range(len(around)) if variables is None else variables)
     taylor = expand_callable(partial(on_polynomials, program), around, order, variables)
     if program.steps not in _verified:
@@ -41,6 +44,7 @@ def expand(
 def expand_callable(
     function: Callable[[Polynomials], Polynomials], around: Array, order: int, variables: list[int]
 ) -> TaylorMap:
+    """Return the Taylor map of a function that takes and returns daceypy's polynomials."""
     basis = monomials(len(variables), order)
     with _lock, np.errstate(all="ignore"):
         coefficients = _coefficients(function, around, variables, basis)
@@ -52,7 +56,7 @@ def expand_callable(
 @one_off()
 @np.errstate(all="ignore")
 def _verify(taylor: TaylorMap, program: "Program", around: Array, variables: list[int]) -> None:
-    """On first use, hold daceypy's value and slope to those of plain arithmetic."""
+    """Check daceypy's value and Jacobian against those of the program itself, on its first use."""
     values, jacobians = program.linearize(around[:, None])
     plain = np.hstack([values, jacobians[0][:, variables]])
     scale = abs(plain).max(axis=1, keepdims=True) + 1e-6 * abs(around).max() + 1e-300
@@ -74,7 +78,7 @@ def _coefficients(
     variables: list[int],
     basis: Monomials,
 ) -> Array:
-    """No polynomial outlives this call, not even in a traceback."""
+    """Run `function` on polynomials, and return plain numbers so that none outlives the lock."""
     da = dace().DA
     shape = (basis.order, basis.variables)
     if not da.isInitialized() or (da.getMaxOrder(), da.getMaxVariables()) != shape:
@@ -96,7 +100,7 @@ def _constant_part(value: Any) -> float:
 
 
 def _arctan2(y: Any, x: Any) -> Any:
-    """The angle at the centre plus the turn from it; daceypy's own errs on the negative axis."""
+    """Add the change of angle to that at the centre. daceypy's own errs on the negative x axis."""
     y0, x0 = _constant_part(y), _constant_part(x)
     return ((y * x0 - x * y0) / (x * x0 + y * y0)).atan() + float(np.arctan2(y0, x0))
 
@@ -106,8 +110,8 @@ def _power(base: Any, exponent: Any) -> Any:
         return (exponent * _apply(np.log, [base])).exp()
     if exponent != round(exponent):
         return base**exponent
-    whole = base ** abs(int(exponent))  # daceypy's negative whole powers are wrong
-    return whole if exponent > 0 else 1.0 / whole
+    power = base ** abs(int(exponent))  # daceypy's negative whole powers are wrong
+    return power if exponent > 0 else 1.0 / power
 
 
 _RULES: dict[Operation, Callable[..., Any]] = {
@@ -131,6 +135,7 @@ _RULES: dict[Operation, Callable[..., Any]] = {
 
 
 def _apply(operation: Operation, arguments: list[Any]) -> Any:
+    """Do one operation on polynomials and numbers."""
     if all(map(_is_number, arguments)):
         return float(operation(*arguments))
     if operation in _RULES:
@@ -142,18 +147,18 @@ def _apply(operation: Operation, arguments: list[Any]) -> Any:
     if operation is np.where:
         return arguments[1] if centres[0] else arguments[2]
     result = float(operation(*centres))
-    derivative = DERIVATIVES.get(getattr(operation, "__name__", ""))
+    derivative = SPECIAL_DERIVATIVES.get(getattr(operation, "__name__", ""))
     if derivative and all(map(_is_number, arguments[:-1])):
-        deviation, series = arguments[-1] - float(centres[-1]), 0.0
+        deviation, series = arguments[-1] - float(centres[-1]), 0.0  # by Horner's rule
         for order in range(dace().DA.getMaxOrder(), 0, -1):
             series = deviation * (
                 series + float(derivative(order, *centres)) / math.factorial(order)
             )
         return series + result
     # What remains is linear on the piece that holds the centre, or is wanted to first order.
-    for slope, argument, centre in zip(
+    for weight, argument, centre in zip(
         partials(operation, result, centres), arguments, centres, strict=True
     ):
         if not _is_number(argument):
-            result = (argument - float(centre)) * float(slope) + result
+            result = (argument - float(centre)) * float(weight) + result
     return result

@@ -1,7 +1,8 @@
-"""The operations that a traced function is made of, and their first derivatives."""
+"""The operations that a traced function is made of, and their derivatives."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -9,22 +10,22 @@ import scipy
 
 from spf.base.arrays import Array
 from spf.base.lazy import cached_property
-from spf.tracing.special import DERIVATIVES
 
 Operation = Callable[..., Any]
-Step = tuple[int, Operation, tuple[int, ...]]  # the slot that it fills, and those of its arguments
+Step = tuple[int, Operation, tuple[int, ...]]  # the result's slot, and the arguments' slots
 
 
 def hypot(a: Any, b: Any) -> Any:
-    """Several times as fast as `np.hypot`, which guards against overflow past 1e154."""
+    """Compute √(a² + b²), several times as fast as `np.hypot`, which guards against overflow."""
     return np.sqrt(a * a + b * b)
 
 
-def product_where_zero_wins(a: Any, b: Any) -> Any:
-    """0 × ∞ = 0, so that ‖x‖ x has its derivative at the origin."""
+def zero_safe_product(a: Any, b: Any) -> Any:
+    """Multiply with 0 × ∞ = 0, so that ‖x‖ x has its derivative at the origin."""
     return np.where((a == 0) | (b == 0), 0.0, a * b)
 
 
+# These wrappers let SciPy's functions be keys of the tables below without importing them.
 def erf(a: Any) -> Any:
     return scipy.special.erf(a)
 
@@ -43,7 +44,7 @@ class Interpolation:
     def __call__(self, a: Array) -> Array:
         return np.interp(a, *self.table)
 
-    def slope(self, a: Array) -> Array:
+    def derivative_at(self, a: Array) -> Array:
         return self._slopes[np.searchsorted(self.table[0], a, side="right")]
 
     @cached_property
@@ -61,13 +62,13 @@ class Interpolation:
         return np.array([self.knots, self.values], dtype=float)
 
 
-def _unless_zero(length: Any) -> Any:
-    """A range or a bearing has no slope at its own origin. Zero is the one that favours no side."""
+def _one_if_zero(length: Any) -> Any:
+    """Make a length safe to divide by, so that range and bearing get derivative 0 at the origin."""
     return length + (length == 0)
 
 
 def _arctan2_partials(_: Any, y: Any, x: Any) -> tuple[Any, Any]:
-    square = _unless_zero(x * x + y * y)
+    square = _one_if_zero(x * x + y * y)
     return x / square, -y / square
 
 
@@ -76,7 +77,7 @@ _SMOOTH: dict[Operation, Callable[..., tuple[Any, ...]]] = {
     np.add: lambda r, a, b: (1.0, 1.0),
     np.subtract: lambda r, a, b: (1.0, -1.0),
     np.multiply: lambda r, a, b: (b, a),
-    product_where_zero_wins: lambda r, a, b: (b, a),
+    zero_safe_product: lambda r, a, b: (b, a),
     np.divide: lambda r, a, b: (1 / b, -r / b),
     np.power: lambda r, a, b: (b * a ** (b - 1), r * np.log(a)),
     np.sqrt: lambda r, a: (0.5 / r,),
@@ -100,7 +101,7 @@ _SMOOTH: dict[Operation, Callable[..., tuple[Any, ...]]] = {
     erf: lambda r, a: (2 / np.sqrt(np.pi) * np.exp(-a * a),),
     erfc: lambda r, a: (-2 / np.sqrt(np.pi) * np.exp(-a * a),),
     np.arctan2: _arctan2_partials,
-    hypot: lambda r, a, b: (a / (length := _unless_zero(r)), b / length),
+    hypot: lambda r, a, b: (a / (length := _one_if_zero(r)), b / length),
 }
 _SMOOTH_WITHIN_PIECES: dict[Operation, Callable[..., tuple[Any, ...]]] = {
     np.absolute: lambda r, a: (np.copysign(1.0, a),),
@@ -110,14 +111,60 @@ _SMOOTH_WITHIN_PIECES: dict[Operation, Callable[..., tuple[Any, ...]]] = {
     np.remainder: lambda r, a, b: (1.0, -np.floor(a / b)),
     np.fmod: lambda r, a, b: (1.0, -np.trunc(a / b)),
 }
-TESTS = {
+PREDICATES = {
     *(np.less, np.less_equal, np.greater, np.greater_equal, np.equal, np.not_equal),
     *(np.logical_and, np.logical_or, np.logical_xor, np.logical_not, np.isnan, np.isfinite),
     *(np.isinf, np.signbit),
 }
-STEPS = TESTS | {np.sign, np.floor, np.ceil, np.trunc, np.rint, np.floor_divide, np.heaviside}
+PIECEWISE_CONSTANT = PREDICATES | {
+    np.sign,
+    np.floor,
+    np.ceil,
+    np.trunc,
+    np.rint,
+    np.floor_divide,
+    np.heaviside,
+}
 _WITH_A_DOMAIN = {np.power, np.sqrt, np.log, np.log1p, np.arcsin, np.arccos, np.arccosh, np.arctanh}
-EVERYWHERE = {*_SMOOTH, *_SMOOTH_WITHIN_PIECES, *STEPS, np.where} - _WITH_A_DOMAIN
+DEFINED_EVERYWHERE = {
+    *_SMOOTH,
+    *_SMOOTH_WITHIN_PIECES,
+    *PIECEWISE_CONSTANT,
+    np.where,
+} - _WITH_A_DOMAIN
+
+
+def _sinc_derivative(order: int, a: Array) -> Array:
+    """Differentiate sinc a = ∫₀¹ cos(π a s) ds near 0, and a sinc a = sin(π a) / π elsewhere."""
+    nodes, weights = _gauss_legendre()
+    angle = np.pi * np.asarray(a)
+    near = np.cos(angle[..., None] * nodes + order * np.pi / 2) @ (weights * nodes**order)
+    safe = np.where(abs(angle) > 20, angle, 20.0)
+    far = np.sin(safe) / safe
+    for k in range(1, order + 1):
+        far = (np.sin(safe + k * np.pi / 2) - k * far) / safe
+    return np.pi**order * np.where(abs(angle) > 20, far, near)
+
+
+@cache
+def _gauss_legendre() -> tuple[Array, Array]:
+    nodes, weights = np.polynomial.legendre.leggauss(32)
+    return (nodes + 1) / 2, weights / 2
+
+
+def _bessel(letter: str, *degree: int) -> Callable[..., Any]:
+    return lambda order, *rest: getattr(scipy.special, f"{letter}vp")(*degree, *rest, order)
+
+
+# Special functions whose derivatives of every order are known, by name, so that scipy.special need
+# not be imported. Each takes the order and the arguments, and differentiates by the last of them.
+SPECIAL_DERIVATIVES: dict[str, Callable[..., Any]] = {
+    "sinc": _sinc_derivative,
+    "gammaln": lambda order, a: scipy.special.polygamma(order - 1, a),
+    "psi": lambda order, a: scipy.special.polygamma(order, a),
+    **{f"{letter}{degree}": _bessel(letter, degree) for letter in "jyik" for degree in (0, 1)},
+    **{f"{letter}v": _bessel(letter) for letter in "jyik"},
+}
 
 
 def is_smooth(operation: Operation) -> bool:
@@ -125,31 +172,35 @@ def is_smooth(operation: Operation) -> bool:
 
 
 def has_series(operation: Operation, varies: list[bool]) -> bool:
-    """Whether its Taylor series is known, in those of its arguments that vary."""
-    if operation in _SMOOTH or operation in _SMOOTH_WITHIN_PIECES or operation in STEPS:
+    """Tell whether an operation's Taylor series is known, in those arguments that vary."""
+    if (
+        operation in _SMOOTH
+        or operation in _SMOOTH_WITHIN_PIECES
+        or operation in PIECEWISE_CONSTANT
+    ):
         return True
     if operation is np.where or isinstance(operation, Interpolation):
         return True
-    return operation.__name__ in DERIVATIVES and not any(varies[:-1])
+    return operation.__name__ in SPECIAL_DERIVATIVES and not any(varies[:-1])
 
 
 def partials(operation: Operation, result: Any, arguments: list[Any]) -> tuple[Any, ...]:
-    """The derivative of `result` with respect to each of the arguments that gave it."""
+    """Return the derivative of `result` with respect to each of the arguments that gave it."""
     rule = _SMOOTH.get(operation) or _SMOOTH_WITHIN_PIECES.get(operation)
     if rule is not None:
         return rule(result, *arguments)
-    if operation in STEPS:
+    if operation in PIECEWISE_CONSTANT:
         return (0.0,) * len(arguments)
     if isinstance(operation, Interpolation):
-        return (operation.slope(*arguments),)
-    slopes = [_difference(operation, arguments, i) for i in range(len(arguments) - 1)]
-    if derivative := DERIVATIVES.get(operation.__name__):
-        return *slopes, derivative(1, *arguments)
-    return *slopes, _difference(operation, arguments, len(arguments) - 1)
+        return (operation.derivative_at(*arguments),)
+    others = [_finite_difference(operation, arguments, i) for i in range(len(arguments) - 1)]
+    if derivative := SPECIAL_DERIVATIVES.get(operation.__name__):
+        return *others, derivative(1, *arguments)
+    return *others, _finite_difference(operation, arguments, len(arguments) - 1)
 
 
-def _difference(operation: Operation, arguments: list[Any], which: int) -> Any:
-    """For any other ufunc. Their arguments have no units, so one rule for the step serves."""
+def _finite_difference(operation: Operation, arguments: list[Any], which: int) -> Any:
+    """Differentiate any other ufunc. Its arguments have no units, so one step rule serves."""
     a = arguments[which]
     step = 1e-5 * np.where(a == 0, 1e-3, np.clip(abs(a), 1e-6, 1) + 1e-4 * abs(a))
     low, middle, high = (

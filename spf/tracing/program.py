@@ -1,4 +1,4 @@
-"""A traced function, and how it is replayed on batches of points."""
+"""A traced function, which can be evaluated, differentiated and expanded on batches of points."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -16,25 +16,38 @@ from spf.numerics.functions import ModelFunction
 from spf.numerics.linalg import mapped
 from spf.numerics.taylor_map import TaylorMap, monomials
 from spf.tracing import differential_algebra
-from spf.tracing.form import Form, form_of
-from spf.tracing.machine import Code
-from spf.tracing.operations import STEPS, Operation, is_smooth, partials, product_where_zero_wins
-from spf.tracing.singularities import WOBBLES, bridge, wobbling
+from spf.tracing.interpreter import CompiledProgram
+from spf.tracing.operations import (
+    PIECEWISE_CONSTANT,
+    Operation,
+    is_smooth,
+    partials,
+    zero_safe_product,
+)
+from spf.tracing.singularities import PERTURBATION_PATTERNS, with_limits, with_perturbations
+from spf.tracing.structure import Structure, structure_of
+from spf.tracing.symbols import record
 
 # With a divisor this small, a formula such as (1 − cos x) / x may have lost its digits.
-NEAR_FOR_VALUES = 1e-7
-NEAR_FOR_SLOPES = 1e-3
-DENSE = 1000  # steps
+SMALL_DIVISOR_FOR_VALUES = 1e-7
+SMALL_DIVISOR_FOR_DERIVATIVES = 1e-3
+MIN_DENSE_STEPS = 1000  # from so many, a linear program is evaluated as one matrix product
 
 Jet = tuple[Any, Array | None]  # a value and its gradient; a constant has none
 
 
 @dataclass(frozen=True)
 class Program(ModelFunction):
-    """A straight line of operations on numbered slots.
+    """A function recorded as a straight line of operations on numbered slots.
 
-    The inputs fill the first slots and each step fills the next. Constant i is slot -1 - i.
-    It runs in machine code, unless it has an operation that only NumPy or SciPy knows.
+    The inputs fill the first slots, and each step fills the next. Constant i is in slot −1 − i. So
+    (x₀, x₁) ↦ 2 sin x₁ is
+
+        Program(inputs=2, steps=((np.sin, (1,)), (np.multiply, (-1, 2))),
+                constants=(2.0,), outputs=(3,))
+
+    It runs in the `interpreter`, unless it has an operation that only NumPy or SciPy knows. Then
+    NumPy replays it, and carries a gradient with each value for the Jacobian.
     """
 
     inputs: int
@@ -43,11 +56,9 @@ class Program(ModelFunction):
     outputs: tuple[int, ...]
 
     def __call__(self, points: Array) -> Array:
-        """The outputs (m, N) at the points (n, N)."""
         return self.values(points)
 
     def linearize(self, points: Array) -> tuple[Array, Array]:
-        """The outputs (m, N) and the Jacobians (N, m, n)."""
         rows = self.jets(points)
         jets = rows.reshape(len(self.outputs), 1 + self.inputs, rows.shape[1])
         return jets[:, 0], jets[:, 1:].transpose(2, 0, 1)
@@ -56,13 +67,13 @@ class Program(ModelFunction):
     def values(self) -> Callable[[Array], Array]:
         if (dense := self._dense) is not None:
             return lambda points: mapped(dense[:, 1:], points, dense[:, 0])
-        return self._runner(self.form.values, Program._values, NEAR_FOR_VALUES)
+        return self._evaluator(self.structure.values, Program._values, SMALL_DIVISOR_FOR_VALUES)
 
     @cached_property
     def jets(self) -> Callable[[Array], Array]:
         if self._dense is not None:
-            return self._runner(None, Program._dense_jets, 0.0)
-        return self._runner(self.form.jets, Program._jets, NEAR_FOR_SLOPES)
+            return self._evaluator(None, Program._dense_jets, 0.0)
+        return self._evaluator(self.structure.jets, Program._jets, SMALL_DIVISOR_FOR_DERIVATIVES)
 
     def expand(
         self, around: Array, order: int, variables: Sequence[int] | None = None
@@ -72,9 +83,12 @@ class Program(ModelFunction):
         variables = range(self.inputs) if variables is None else variables
         basis, size = monomials(len(variables), order), len(self.outputs)
         if series := self._series(tuple(variables), order):
-            coefficients, is_finite = _divided(series, around[:, None], size, basis.factorials)
+            coefficients, is_finite = _taylor_coefficients(
+                series, around[:, None], size, basis.factorials
+            )
             if is_finite:
-                return TaylorMap(basis, around[_positions(*variables)], coefficients)
+                return TaylorMap(basis, around[_index_array(*variables)], coefficients)
+        # The derivatives take too many steps to write out, or a divisor is small.
         return differential_algebra.expand(self, around, order, variables)
 
     @cached_property
@@ -82,21 +96,21 @@ class Program(ModelFunction):
         return len(self.outputs)
 
     @cached_property
-    def form(self) -> Form:
-        return form_of(self.inputs, self.steps, len(self.constants), self.outputs)
+    def structure(self) -> Structure:
+        return structure_of(self.inputs, self.steps, len(self.constants), self.outputs)
 
     @property
     def no_taylor_map(self) -> str:
-        lacking = self.form.without_series
+        lacking = self.structure.without_series
         return f"no series is known for {', '.join(lacking)}" if lacking else ""
 
     @property
     def is_linear(self) -> bool:
-        return self.form.is_linear
+        return self.structure.is_linear
 
     @property
     def may_jump(self) -> bool:
-        return bool(self.operations & STEPS)
+        return bool(self.operations & PIECEWISE_CONSTANT)
 
     def replay(
         self,
@@ -106,9 +120,13 @@ class Program(ModelFunction):
     ) -> list[Any]:
         """Run on any kind of number, for which `apply(operation, arguments)` does one step."""
         slots = [*inputs, *[None] * len(self.steps), *map(constant, self.constants[::-1])]
-        for slot, operation, arguments in self.form.steps:
+        for slot, operation, arguments in self.structure.steps:
             slots[slot] = apply(operation, [slots[i] for i in arguments])
         return [slots[i] for i in self.outputs]
+
+    def on_symbols(self, inputs: Sequence[Any]) -> list[Any]:
+        """Record the steps on another tape. Those that read no symbol are computed at once."""
+        return self.replay(inputs, lambda operation, arguments: record(operation, *arguments))
 
     def select(self, rows: Sequence[int]) -> "Program":
         outputs = tuple([self.outputs[row] for row in rows])
@@ -121,7 +139,7 @@ class Program(ModelFunction):
 
     @property
     def reads(self) -> list[int]:
-        return self.form.reads
+        return self.structure.reads
 
     @cached_property
     def smooth(self) -> bool:
@@ -129,35 +147,36 @@ class Program(ModelFunction):
 
     @property
     def operations(self) -> set[Operation]:
-        return self.form.operations
+        return self.structure.operations
 
     @cached_property
     def _derived(self) -> dict[Any, Any]:
+        """The programs and series that have been made from this one."""
         return {}
 
-    def _runner(
-        self, code: Code | None, evaluate: Callable[..., Array], near: float
+    def _evaluator(
+        self, code: CompiledProgram | None, evaluate: Callable[..., Array], near: float
     ) -> Callable[[Array], Array]:
-        """The machine's code or, without any, the same from NumPy's `evaluate`."""
+        """Return a function that runs `code` or, if there is none, NumPy's `evaluate`."""
 
-        def mend(rows: Array, points: Array) -> Array:
+        def repair(rows: Array, points: Array) -> Array:
             results = rows.reshape(self.size, -1, rows.shape[1])
-            self._mend(results, partial(evaluate, self), np.asarray(points), near)
+            self._repair(results, partial(evaluate, self), np.asarray(points), near)
             return results.reshape(rows.shape)
 
         def in_numpy(points: Array) -> Array:
             results = in_blocks(partial(evaluate, self), points)
             rows = results.reshape(math.prod(results.shape[:2]), results.shape[2])
-            return mend(rows, points) if near and self.form.divisors and rows.size else rows
+            return repair(rows, points) if near and self.structure.divisors and rows.size else rows
 
-        return code.bound(self.constants, near, mend) if code else in_numpy
+        return code.bind(self.constants, near, repair) if code else in_numpy
 
     def _series(self, variables: tuple[int, ...], order: int) -> Callable[[Array], Array] | None:
-        """Near a small divisor it gives NaN, and leaves the map to differential algebra."""
+        """Return the function for the derivatives. Near a small divisor it gives NaN."""
         if (key := (variables, order)) not in self._derived:
-            code = self.form.series(variables, order)
-            self._derived[key] = code and code.bound(
-                self.constants, NEAR_FOR_SLOPES, lambda rows, _: rows * np.nan
+            code = self.structure.series(variables, order)
+            self._derived[key] = code and code.bind(
+                self.constants, SMALL_DIVISOR_FOR_DERIVATIVES, lambda rows, _: rows * np.nan
             )
         return self._derived[key]
 
@@ -169,49 +188,56 @@ class Program(ModelFunction):
 
     @cached_property
     def _dense(self) -> Array | None:
-        """[b, A] if the program is A x + b, and A so full that a product beats its steps."""
-        if len(self.form.steps) < DENSE or not self.is_linear:
+        """[b, A] if the program is A x + b and has so many steps that a product is quicker."""
+        if len(self.structure.steps) < MIN_DENSE_STEPS or not self.is_linear:
             return None
         return self._differentiate(np.zeros((self.inputs, 1)), np.multiply)[..., 0]
 
-    def _mend(
+    def _repair(
         self, results: Array, evaluate: Callable[..., Array], points: Array, near: float
     ) -> None:
-        """Correct `evaluate`'s (m, c, N) where a small divisor has magnified rounding errors."""
-        divisors = replace(self, outputs=tuple(self.form.divisors))
-        small = abs(divisors._runner(divisors.form.values, Program._values, 0.0)(points)) < near
+        """Correct the results (m, c, N) in place, where a small divisor has magnified rounding.
+
+        The error is estimated by perturbing each step. Where it is large, the limit from both sides
+        is taken, unless that differs by more than rounding can explain, as it does at a sharp but
+        real feature.
+        """
+        divisors = replace(self, outputs=tuple(self.structure.divisors))
+        small = (
+            abs(divisors._evaluator(divisors.structure.values, Program._values, 0.0)(points)) < near
+        )
         if not small.any():
             return
         suspects = np.flatnonzero(small.any(axis=0))
         plain = results[..., suspects]
-        doubts = 0 * plain[:, :1]  # NaN for the slopes too, where a value is
-        for wobble in WOBBLES:
-            doubts = np.maximum(doubts, abs(evaluate(points[:, suspects], wobble) - plain))
-        if (is_spoilt := ~(doubts <= 1e-9 * abs(plain)).all(axis=(0, 1))).any():
+        errors = 0 * plain[:, :1]  # where a value is NaN, its derivatives count as NaN too
+        for pattern in PERTURBATION_PATTERNS:
+            errors = np.maximum(errors, abs(evaluate(points[:, suspects], pattern) - plain))
+        if (is_inexact := ~(errors <= 1e-9 * abs(plain)).all(axis=(0, 1))).any():
             vanishing = divisors.select(np.flatnonzero(small.any(axis=1)).tolist())
-            spoilt = suspects[is_spoilt]
-            plain = plain[..., is_spoilt]
-            doubts = doubts[..., is_spoilt]
-            limits = bridge(evaluate, points[:, spoilt], vanishing.reads, plain)
-            results[..., spoilt] = np.where(abs(limits - plain) > 100 * doubts, plain, limits)
+            inexact = suspects[is_inexact]
+            plain = plain[..., is_inexact]
+            errors = errors[..., is_inexact]
+            limits = with_limits(evaluate, points[:, inexact], vanishing.reads, plain)
+            results[..., inexact] = np.where(abs(limits - plain) > 100 * errors, plain, limits)
 
-    def _values(self, points: Array, wobble: float = 0.0) -> Array:
+    def _values(self, points: Array, pattern: float = 0.0) -> Array:
         values = np.empty((self.size, 1, points.shape[1]))
-        for row, value in enumerate(self.replay(list(points), wobbling(_apply, wobble))):
+        for row, value in enumerate(self.replay(list(points), with_perturbations(_apply, pattern))):
             values[row] = value
         return values
 
-    def _jets(self, points: Array, wobble: float = 0.0) -> Array:
-        jets = self._differentiate(points, np.multiply, wobble)
+    def _jets(self, points: Array, pattern: float = 0.0) -> Array:
+        jets = self._differentiate(points, np.multiply, pattern)
         if math.isfinite(jets.sum()):
             return jets
-        return self._differentiate(points, product_where_zero_wins, wobble)
+        return self._differentiate(points, zero_safe_product, pattern)
 
-    def _differentiate(self, points: Array, times: Operation, wobble: float = 0.0) -> Array:
-        """(m, 1 + n, N): each value, and then its gradient."""
+    def _differentiate(self, points: Array, times: Operation, pattern: float = 0.0) -> Array:
+        """Return each value followed by its gradient, (m, 1 + n, N), by forward mode in NumPy."""
         jets = np.zeros((self.size, 1 + self.inputs, points.shape[1]))
         inputs = list(zip(points, _unit_gradients(self.inputs), strict=True))
-        apply = wobbling(partial(_apply_chain_rule, times), wobble)
+        apply = with_perturbations(partial(_apply_chain_rule, times), pattern)
         results = self.replay(inputs, apply, lambda value: (np.float64(value), None))
         for row, (value, gradient) in enumerate(results):
             jets[row, 0] = value
@@ -236,22 +262,22 @@ def _apply_chain_rule(times: Operation, operation: Operation, jets: list[Jet]) -
         branches = [0.0 if gradient is None else gradient for _, gradient in jets[1:]]
         return result, np.where(arguments[0], *branches)
     total = None
-    for slope, (_, gradient) in zip(partials(operation, result, arguments), jets, strict=True):
+    for outer, (_, gradient) in zip(partials(operation, result, arguments), jets, strict=True):
         if gradient is not None:
-            term = times(slope, gradient)
+            term = times(outer, gradient)
             total = term if total is None else total + term
     return result, total
 
 
 @lru_cache
-def _positions(*items: int) -> Array:
+def _index_array(*items: int) -> Array:
     return np.array(items, np.intp)
 
 
 @kernel(Callback, "n 1", int, "terms")
-def _divided(series: Callback, around: Buffer, size: Any, factorials: Buffer) -> Any:
-    """A Taylor series' coefficients from its derivatives, and whether they are finite."""
-    (terms,), total = factorials.shape, Variable(0.0)
+def _taylor_coefficients(series: Callback, around: Buffer, size: Any, factorials: Buffer) -> Any:
+    """Divide the derivatives by their factorials, and tell whether all are finite."""
+    terms, total = factorials.shape[0], Variable(0.0)
     coefficients = empty(size, terms)
     derivatives = series(around, gives=(size * terms, 1)).reshape(size, terms)
     for i in span(size):

@@ -1,4 +1,7 @@
-"""The limit of a function where its formula gives 0 ÷ 0, or loses its digits on the way there."""
+"""Removable singularities: the limit of a formula that gives 0 / 0, or loses digits near it.
+
+The coordinated turn, with its sin(ω dt) / ω at ω = 0, is the usual case.
+"""
 
 import itertools
 import math
@@ -10,36 +13,37 @@ import numpy as np
 from spf.base.arrays import Array
 from spf.tracing.operations import Operation, is_smooth
 
-REACHES = 4.0 ** -np.arange(-1, 13)
+OFFSETS = 4.0 ** -np.arange(-1, 13)
 AGREEMENT = 1e-6
-WOBBLES = (1.0, 2.4)  # two patterns, lest one happen to cancel
+PERTURBATION_PATTERNS = (1.0, 2.4)  # two, in case the errors of one happen to cancel
 
 Evaluate = Callable[[Array], Array]  # points (n, N) ↦ (m, c, N), c numbers for each output
 
 
-def wobbling(apply: Callable[..., Any], pattern: float) -> Callable[..., Any]:
-    """`apply`, with each smooth step's value off by a few units in the last place.
+def with_perturbations(apply: Callable[..., Any], pattern: float) -> Callable[..., Any]:
+    """Wrap `apply` so that each smooth step's value is off by a few units in the last place.
 
-    What that does to a result shows how far its own rounding can be trusted.
+    The effect on the result estimates its rounding error. A `pattern` of 0 changes nothing.
     """
     if not pattern:
         return apply
     steps = itertools.count(1)
 
-    def wobbled(operation: Operation, arguments: list[Any]) -> Any:
+    def perturbed(operation: Operation, arguments: list[Any]) -> Any:
         result, factor = apply(operation, arguments), 1 + 1e-15 * math.sin(pattern * next(steps))
         if not is_smooth(operation):
             return result
         return (result[0] * factor, result[1]) if isinstance(result, tuple) else result * factor
 
-    return wobbled
+    return perturbed
 
 
 @np.errstate(all="ignore")
-def bridge(evaluate: Evaluate, points: Array, inputs: list[int], plain: Array) -> Array:
-    """`plain`, the results at `points`, with the limits from both sides wherever they exist.
+def with_limits(evaluate: Evaluate, points: Array, inputs: list[int], plain: Array) -> Array:
+    """Replace `plain`, the results at `points`, by the two-sided limits where those exist.
 
-    A pole or a jump has none. One point is tried first, as most suspects are innocent.
+    The limit is taken along a line on which `inputs` vary. A pole or a jump has none. One point is
+    tried first, since most small divisors are no removable singularity.
     """
     direction = np.zeros((len(points), 1, 1))
     direction[inputs, 0, 0] = np.linspace(1, 0.6, len(inputs))  # unequal, so that a − b moves too
@@ -50,17 +54,21 @@ def bridge(evaluate: Evaluate, points: Array, inputs: list[int], plain: Array) -
 
 
 def _limits(evaluate: Evaluate, points: Array, direction: Array) -> Array:
-    """Extrapolated from the widest reach that has settled, since rounding grows as it narrows."""
+    """Find the limits by Richardson extrapolation, or NaN where they do not converge.
+
+    The mean m(h) = (f(x + h) + f(x − h)) / 2 has an error of order h², which (16 m(h/4) − m(h)) /
+    15 removes. The widest h that has converged is taken, since rounding errors grow as h shrinks.
+    """
     ahead, behind = (
-        evaluate((points[..., None] + side * direction * REACHES).reshape(len(points), -1))
+        evaluate((points[..., None] + side * direction * OFFSETS).reshape(len(points), -1))
         for side in (1, -1)
     )
-    shape = (*ahead.shape[:2], -1, len(REACHES))
-    middles, gaps = (ahead + behind).reshape(shape) / 2, abs(ahead - behind).reshape(shape)
-    estimates = (16 * middles[..., 1:] - middles[..., :-1]) / 15
-    scales = np.fmax.accumulate(abs(middles) + gaps, axis=-1)[..., 2:]
+    shape = (*ahead.shape[:2], -1, len(OFFSETS))
+    means, gaps = (ahead + behind).reshape(shape) / 2, abs(ahead - behind).reshape(shape)
+    estimates = (16 * means[..., 1:] - means[..., :-1]) / 15
+    scales = np.fmax.accumulate(abs(means) + gaps, axis=-1)[..., 2:]
     allowed = AGREEMENT * (scales + AGREEMENT * scales.max(axis=1, keepdims=True))
     closing = gaps[..., 2:] <= gaps[..., 1:-1] / 2 + allowed
-    settled = (closing & (abs(np.diff(estimates)) <= allowed)).all(axis=(0, 1))
-    chosen = estimates[:, :, np.arange(len(settled)), 1 + settled.argmax(axis=1)]
-    return np.where(settled.any(axis=1), chosen, np.nan)
+    converged = (closing & (abs(np.diff(estimates)) <= allowed)).all(axis=(0, 1))
+    chosen = estimates[:, :, np.arange(len(converged)), 1 + converged.argmax(axis=1)]
+    return np.where(converged.any(axis=1), chosen, np.nan)

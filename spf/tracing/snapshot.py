@@ -1,6 +1,8 @@
-"""A copy of a user's function that keeps today's values of the variables that it reads.
+"""Copies a user's function together with the present values of the variables that it reads.
 
-It cannot see everything, such as another module's variables, so its users check it.
+A smoother calls a step's functions long after the step, when the user may have set a control to
+another value. The copy cannot cover everything, such as another module's variables, so whoever
+relies on it must check it.
 """
 
 import builtins
@@ -16,65 +18,67 @@ import numpy as np
 
 from spf.tracing.bytecode import usage
 
-MOST_NUMBERS = 100_000  # a larger array or container is a table, not a control: it is shared
-MOST_ITEMS = 1000
-DEEPEST = 12
+MAX_NUMBERS = 100_000  # a larger array or container is a table, not a control: it is shared
+MAX_ITEMS = 1000
+MAX_DEPTH = 12
 
 
-def snapshot(function: Any, stand_in: Callable[[Any], Any] = lambda _: None) -> Any:
-    """`stand_in` may give something to take the place of a thing that the function reads."""
+def snapshot(function: Any, replacement: Callable[[Any], Any] = lambda _: None) -> Any:
+    """Copy `function`. Where `replacement(item)` is not None, the copy reads that instead."""
     roots = [function.func, *function.args] if isinstance(function, partial) else [function]
     modules = {getattr(root, "__module__", None) for root in roots if callable(root)}
-    return _Copier(modules, stand_in)(function, DEEPEST)
+    return _Copier(modules, replacement)(function, MAX_DEPTH)
 
 
 class _Copier:
     """Copies plain data, and the functions and objects of the user's own module."""
 
-    def __init__(self, modules: set[str | None], stand_in: Callable[[Any], Any]) -> None:
-        self.modules, self.stand_in = modules, stand_in
+    def __init__(self, modules: set[str | None], replacement: Callable[[Any], Any]) -> None:
+        self.modules, self.replacement = modules, replacement
         self.copies: dict[int, Any] = {}
 
-    def __call__(self, thing: Any, depth: int) -> Any:
-        if id(thing) not in self.copies:
-            self.copies[id(thing)] = thing  # what refers to itself gets the original
+    def __call__(self, item: Any, depth: int) -> Any:
+        if id(item) not in self.copies:
+            self.copies[id(item)] = item  # what refers to itself gets the original
             if depth:
-                self.copies[id(thing)] = self._copy(thing, partial(self, depth=depth - 1))
-        return self.copies[id(thing)]
+                self.copies[id(item)] = self._copy(item, partial(self, depth=depth - 1))
+        return self.copies[id(item)]
 
-    def _copy(self, thing: Any, inner: Any) -> Any:
-        kind = type(thing)
-        if (other := self.stand_in(thing)) is not None:
+    def _copy(self, item: Any, copy_of: Any) -> Any:
+        kind = type(item)
+        if (other := self.replacement(item)) is not None:
             return other
-        if isinstance(thing, np.ndarray):
-            return thing.copy() if thing.size <= MOST_NUMBERS else thing
-        if kind in (list, tuple, deque) and len(thing) <= MOST_ITEMS:
-            return kind(map(inner, thing))
-        if kind is dict and len(thing) <= MOST_ITEMS:
-            return {key: inner(value) for key, value in thing.items()}
+        if isinstance(item, np.ndarray):
+            return item.copy() if item.size <= MAX_NUMBERS else item
+        if kind in (list, tuple, deque) and len(item) <= MAX_ITEMS:
+            return kind(map(copy_of, item))
+        if kind is dict and len(item) <= MAX_ITEMS:
+            return {key: copy_of(value) for key, value in item.items()}
         if kind is partial:
-            return partial(inner(thing.func), *inner(thing.args), **inner(thing.keywords))
+            return partial(copy_of(item.func), *copy_of(item.args), **copy_of(item.keywords))
         if kind is MethodType:
-            return MethodType(inner(thing.__func__), inner(thing.__self__))
-        if kind is FunctionType and thing.__module__ in self.modules:
-            return _rebound(thing, inner)
+            return MethodType(copy_of(item.__func__), copy_of(item.__self__))
+        if kind is FunctionType and item.__module__ in self.modules:
+            return _copy_function(item, copy_of)
         is_own = kind is SimpleNamespace or kind.__module__ in self.modules
-        if is_own and hasattr(thing, "__dict__") and not hasattr(kind, "__del__"):
+        if is_own and hasattr(item, "__dict__") and not hasattr(kind, "__del__"):
             with suppress(Exception):  # whatever an object that refuses copies raises
-                twin = copy.copy(thing)
-                vars(twin).update({key: inner(value) for key, value in vars(thing).items()})
-                return twin
-        return thing
+                duplicate = copy.copy(item)
+                vars(duplicate).update({key: copy_of(value) for key, value in vars(item).items()})
+                return duplicate
+        return item
 
 
-def _rebound(function: FunctionType, inner: Any) -> FunctionType:
+def _copy_function(function: FunctionType, copy_of: Any) -> FunctionType:
     variables = vars(builtins) | function.__globals__
     names = variables.keys() & usage(function.__code__).names
-    variables |= {name: inner(variables[name]) for name in names}
+    variables |= {name: copy_of(variables[name]) for name in names}
     cells = tuple(CellType() for _ in function.__closure__ or ())
     for cell, original in zip(cells, function.__closure__ or (), strict=True):
         with suppress(ValueError):  # it is still empty
-            cell.cell_contents = inner(original.cell_contents)
-    twin = FunctionType(function.__code__, variables, None, inner(function.__defaults__), cells)
-    twin.__kwdefaults__ = inner(function.__kwdefaults__)
-    return twin
+            cell.cell_contents = copy_of(original.cell_contents)
+    duplicate = FunctionType(
+        function.__code__, variables, None, copy_of(function.__defaults__), cells
+    )
+    duplicate.__kwdefaults__ = copy_of(function.__kwdefaults__)
+    return duplicate

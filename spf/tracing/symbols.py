@@ -1,4 +1,9 @@
-"""What `x` is inside a model function: an array of symbols that record what is done to them."""
+"""What `x` is while a function is traced: an array of symbols that record what is done to them.
+
+Python's operators and NumPy's functions reach `apply`, through NumPy's `__array_ufunc__` and
+`__array_function__` protocols. It rewrites some operations in terms of simpler ones, and `record`
+then adds each to the `Tape`.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -7,23 +12,35 @@ from typing import Any
 import numpy as np
 import scipy
 
-from spf.tracing.callers import is_asked_by
-from spf.tracing.operations import EVERYWHERE, TESTS, Interpolation, Operation, erf, erfc, hypot
-from spf.tracing.special import sinc
+from spf.tracing.checks.callers import is_called_from
+from spf.tracing.operations import (
+    DEFINED_EVERYWHERE,
+    PREDICATES,
+    Interpolation,
+    Operation,
+    erf,
+    erfc,
+    hypot,
+)
 
 
 class Tape:
-    """The steps and constants recorded so far, numbered as in a `Program`."""
+    """The steps and constants recorded so far, numbered as in a `Program`.
+
+    A symbol also asks its tape what to do when Python wants a plain bool, float or hash of it. This
+    class refuses, with a message that tells the user what to write instead.
+    """
 
     def __init__(self, inputs: int) -> None:
         self.inputs = inputs
         self.steps: list[tuple[Operation, tuple[int, ...]]] = []
         self.constants: list[float] = []
-        self.may_be_nan: set[int] = set()  # slots that have a domain
+        self.may_be_nan: set[int] = set()  # slots that depend on an operation such as log or sqrt
         self.refused: set[int] = set()  # slots that were asked for a plain value
         self.may_batch = True  # unless the function did what would mix the states of a batch
 
     def slot(self, value: Any) -> int:
+        """Return a symbol's slot, or store a number as a new constant and return its slot."""
         if type(value) is Symbol:
             if value.tape is not self:
                 raise TypeError("a value kept from an earlier call was used")
@@ -31,39 +48,39 @@ class Tape:
         self.constants.append(float(value))
         return -len(self.constants)
 
-    def truth(self, symbol: "Symbol") -> bool:
-        """Every kind of branch asks this. On a batch it would decide for all states at once."""
+    def to_bool(self, symbol: "Symbol") -> bool:
+        """Refuse a branch on the state. On a batch, it would decide for all states at once."""
         self.refused.add(symbol.slot)
-        self.may_batch &= is_asked_by("scipy")  # whose own checks decide nothing
+        self.may_batch &= is_called_from("scipy")  # SciPy only validates its arguments so
         raise TypeError(
             "`if`, `and`, `or`, `min` and `max` cannot decide on the state; "
             "use np.where, &, |, np.minimum and np.maximum, on arrays built with np.stack "
             "in place of np.array"
         )
 
-    def number(self, symbol: "Symbol") -> float:
+    def to_float(self, symbol: "Symbol") -> float:
         self.refused.add(symbol.slot)
         raise TypeError(
             "the state cannot become a float, as in `float`, `math.sin` or a float array; "
             "use NumPy's functions, and return a tuple or fill np.zeros_like(x)"
         )
 
-    def rounded(self, symbol: Any, digits: int) -> Any:
-        """Python's `round` of the state is not traced, so that differences find its trend."""
-        return self.number(symbol)
+    def round_to_digits(self, symbol: Any, digits: int) -> Any:
+        """Refuse Python's `round`, so that finite differences can find the trend beneath it."""
+        return self.to_float(symbol)
 
-    def key(self, symbol: "Symbol") -> int:
-        """A look-up in a dict would miss in silence."""
+    def to_hash(self, symbol: "Symbol") -> int:
+        """Refuse the state as a key, since a look-up in a dict would silently miss."""
         raise TypeError("the state cannot be a key")
 
-    def count(self, truths: tuple[Any, ...]) -> list[Any]:
-        """Truth values as the numbers 0 and 1, for arithmetic among themselves.
+    def bools_to_numbers(self, bools: tuple[Any, ...]) -> list[Any]:
+        """Refuse arithmetic among bools alone, whose result only a plain call can tell.
 
         True + True is True for NumPy's bools, but 2 for Python's, in a sum, or in an array of
-        floats. A symbol cannot tell which of these it stands for, so a plain call must decide.
+        floats. A symbol cannot tell which of these it stands for.
         """
-        self.refused.update(truth.slot for truth in truths if type(truth) is Symbol)
-        self.may_batch &= not is_asked_by("numpy")  # np.sum would count over the whole batch
+        self.refused.update(item.slot for item in bools if type(item) is Symbol)
+        self.may_batch &= not is_called_from("numpy")  # np.sum would count over the whole batch
         raise TypeError(
             "arithmetic on comparisons alone is ambiguous; use |, & and ~ for logic, or multiply "
             "each by 1.0 to count"
@@ -71,18 +88,18 @@ class Tape:
 
 
 def apply(operation: Operation, *arguments: Any) -> Any:
-    """Record one operation on symbols and numbers."""
-    if _is_truth(arguments[-1]) and operation not in _LOGICAL:
+    """Do one operation on symbols and numbers, after rewriting it if there is a rule for that."""
+    if _is_bool(arguments[-1]) and operation not in _LOGICAL:
         if operation is np.where:
-            return _where_among_truths(*arguments)
-        if all(map(_is_truth, arguments)):
-            return _among_truths(operation, *arguments)
+            return _where_of_bools(*arguments)
+        if all(map(_is_bool, arguments)):
+            return _apply_to_bools(operation, *arguments)
     rewrite = _REWRITES.get(operation) or _SPECIAL.get(getattr(operation, "__name__", ""))
     return rewrite(*arguments) if rewrite else record(operation, *arguments)
 
 
 def record(operation: Operation, *arguments: Any) -> Any:
-    """The same, without rewriting it."""
+    """Add an operation to the tape as it is, or just compute it if no argument is a symbol."""
     for argument in arguments:
         if type(argument) is Symbol:
             tape = argument.tape
@@ -90,9 +107,9 @@ def record(operation: Operation, *arguments: Any) -> Any:
                 tape.refused.discard(argument.slot)
             slots, result = (*map(tape.slot, arguments),), tape.inputs + len(tape.steps)
             tape.steps.append((operation, slots))
-            if operation not in EVERYWHERE or not tape.may_be_nan.isdisjoint(slots):
+            if operation not in DEFINED_EVERYWHERE or not tape.may_be_nan.isdisjoint(slots):
                 tape.may_be_nan.add(result)
-            return Symbol(tape, result, operation in TESTS)
+            return Symbol(tape, result, operation in PREDICATES)
     return operation(*arguments)
 
 
@@ -100,27 +117,27 @@ def is_number(value: Any, number: float) -> bool:
     return type(value) is not Symbol and value == number
 
 
-def _is_truth(value: Any) -> bool:
-    return value.is_truth if type(value) is Symbol else type(value) in (bool, np.bool_)
+def _is_bool(value: Any) -> bool:
+    return value.is_bool if type(value) is Symbol else type(value) in (bool, np.bool_)
 
 
-def _among_truths(operation: Operation, *truths: Any) -> Any:
-    symbols = [truth for truth in truths if type(truth) is Symbol]
+def _apply_to_bools(operation: Operation, *bools: Any) -> Any:
+    symbols = [item for item in bools if type(item) is Symbol]
     if not symbols:
-        return operation(*truths)
+        return operation(*bools)
     if operation in _AS_LOGIC:
-        return record(_AS_LOGIC[operation], truths[0], truths[-1])
-    return apply(operation, *symbols[0].tape.count(truths))
+        return record(_AS_LOGIC[operation], bools[0], bools[-1])
+    return apply(operation, *symbols[0].tape.bools_to_numbers(bools))
 
 
-def _where_among_truths(test: Any, chosen: Any, otherwise: Any) -> Any:
+def _where_of_bools(test: Any, chosen: Any, otherwise: Any) -> Any:
     result = record(np.where, test, chosen, otherwise)
-    return result != 0 if _is_truth(chosen) else result
+    return result != 0 if _is_bool(chosen) else result
 
 
 def _bitwise(logical: Operation, *arguments: Any) -> Any:
-    """It is logic for truth values, and gives a whole number beside a 0 or a 1."""
-    numbers = [argument for argument in arguments if not _is_truth(argument)]
+    """Record &, |, ^ or ~, which is logic on bools, and gives a number beside a plain 0 or 1."""
+    numbers = [argument for argument in arguments if not _is_bool(argument)]
     if not numbers:
         return record(logical, *arguments)
     if len(numbers) < len(arguments) and (is_number(numbers[0], 0) or is_number(numbers[0], 1)):
@@ -129,11 +146,10 @@ def _bitwise(logical: Operation, *arguments: Any) -> Any:
 
 
 def _multiply(a: Any, b: Any) -> Any:
-    """Dropping zeros shows which states `A @ x` really reads. But 0 × log x must keep its NaN."""
+    """Drop a product with 0, to show which states `A @ x` reads. But 0 × log x keeps its NaN."""
     for zero, other in (a, b), (b, a):
-        if is_number(zero, 0) and not (
-            type(other) is Symbol and other.slot in other.tape.may_be_nan
-        ):
+        may_be_nan = type(other) is Symbol and other.slot in other.tape.may_be_nan
+        if not may_be_nan and is_number(zero, 0):
             return 0.0
     return record(np.multiply, a, b)
 
@@ -141,7 +157,7 @@ def _multiply(a: Any, b: Any) -> Any:
 def _power(a: Any, b: Any) -> Any:
     if is_number(b, 0):
         return 1.0
-    if _is_truth(a):
+    if _is_bool(a):
         a = 1.0 * a
     if any(is_number(b, whole) for whole in (1, 2, 3, 4)):  # exact at zero, and faster
         return a if b == 1 else _multiply(_power(a, b - 1), a)
@@ -149,8 +165,8 @@ def _power(a: Any, b: Any) -> Any:
 
 
 def _log_add_exp(a: Any, b: Any) -> Any:
-    larger, smaller = np.where(a > b, a, b), np.where(a > b, b, a)
-    return larger + np.log1p(np.exp(smaller - larger))
+    high, low = np.where(a > b, a, b), np.where(a > b, b, a)
+    return high + np.log1p(np.exp(low - high))
 
 
 _BITWISE = {
@@ -159,8 +175,8 @@ _BITWISE = {
     np.bitwise_xor: np.logical_xor,
     np.invert: np.logical_not,
 }
-_LOGICAL = TESTS | _BITWISE.keys()
-# On truth values these give the same for NumPy's bools, for Python's and for floats.
+_LOGICAL = PREDICATES | _BITWISE.keys()
+# On bools these give the same for NumPy's bools, for Python's and for floats.
 _AS_LOGIC: dict[Operation, Operation] = {
     **dict.fromkeys([np.multiply, np.minimum, np.fmin, np.absolute], np.logical_and),
     **dict.fromkeys([np.maximum, np.fmax], np.logical_or),
@@ -203,40 +219,40 @@ _SPECIAL: dict[str, Callable[..., Any]] = {
 }
 
 
-def _plain(value: Any) -> Any:
-    """An object array that NumPy handles by itself."""
+def _object_array(value: Any) -> Any:
+    """Convert to a plain object array, which NumPy handles without calling back here."""
     return np.asarray(value, dtype=object)
 
 
-def _symbolic(value: Any) -> Any:
+def _as_symbol_array(value: Any) -> Any:
     is_objects = isinstance(value, np.ndarray) and value.dtype == object
-    return value.view(Symbols) if is_objects else value
+    return value.view(SymbolArray) if is_objects else value
 
 
 def _elementwise(operation: Operation, *arguments: Any) -> Any:
     function = np.frompyfunc(partial(apply, operation), len(arguments), 1)
-    return _symbolic(function(*map(_plain, arguments)))
+    return _as_symbol_array(function(*map(_object_array, arguments)))
 
 
-# In a sum or a product, truth values are numbers.
-_counted = np.frompyfunc(lambda item: 1.0 * item if _is_truth(item) else item, 1, 1)
+# In a sum or a product, bools count as numbers.
+_bools_to_numbers = np.frompyfunc(lambda item: 1.0 * item if _is_bool(item) else item, 1, 1)
 
 
 def _array_ufunc(_: Any, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
     if ufunc.nout > 1:
         raise TypeError(f"`{ufunc.__name__}` has several results")
-    scalars = not any(isinstance(value, _MANY) for value in inputs)
+    scalars = not any(isinstance(value, _SEQUENCES) for value in inputs)
     if scalars and method == "__call__" and not options:
         return apply(ufunc, *inputs)
     out = options.pop("out", None)
     options.pop("dtype", None)
     if ufunc in (np.add, np.multiply) and method in ("reduce", "accumulate"):
-        inputs = (_counted(_plain(inputs[0])),)
+        inputs = (_bools_to_numbers(_object_array(inputs[0])),)
     if ufunc.signature is None:  # not matmul or its like, which work on objects as they are
         ufunc = np.frompyfunc(partial(apply, ufunc), ufunc.nin, 1, identity=None)
-    result = getattr(ufunc, method)(*map(_plain, inputs), **options)
+    result = getattr(ufunc, method)(*map(_object_array, inputs), **options)
     if out is None:
-        return _symbolic(result)
+        return _as_symbol_array(result)
     out[0][...] = result
     return out[0]
 
@@ -273,7 +289,7 @@ _LARGEST = np.finfo(float).max
 _FUNCTIONS: dict[Any, Callable[..., Any]] = {
     np.where: partial(_elementwise, np.where),
     np.clip: _clip,
-    np.sinc: partial(_elementwise, sinc),
+    np.sinc: partial(_elementwise, np.sinc),
     np.i0: lambda x: scipy.special.i0(x),
     np.nan_to_num: lambda x, nan=0.0: np.where(np.isnan(x), nan, np.clip(x, -_LARGEST, _LARGEST)),
     np.linalg.norm: _norm,
@@ -287,32 +303,32 @@ def _array_function(_: Any, function: Any, types: Any, arguments: Any, options: 
     try:
         if function in _FUNCTIONS:
             return _FUNCTIONS[function](*arguments, **options)
-        return _symbolic(np.empty(0).__array_function__(function, (), arguments, options))
+        return _as_symbol_array(np.empty(0).__array_function__(function, (), arguments, options))
     except (TypeError, ValueError, AttributeError) as error:
         raise TypeError(f"np.{function.__name__}: {error}") from error
 
 
 class Symbol:
-    """One number that depends on the state or, if it `is_truth`, the result of a comparison."""
+    """A number that depends on the state or, if it `is_bool`, the result of a comparison."""
 
-    __slots__ = ("is_truth", "slot", "tape")
+    __slots__ = ("is_bool", "slot", "tape")
     __array_ufunc__ = _array_ufunc
     __array_function__ = _array_function
     clip = _clip
 
-    def __init__(self, tape: Tape, slot: int, is_truth: bool = False) -> None:
+    def __init__(self, tape: Tape, slot: int, is_bool: bool = False) -> None:
         self.tape = tape
         self.slot = slot
-        self.is_truth = is_truth
+        self.is_bool = is_bool
 
     def __bool__(self) -> bool:
-        return self.tape.truth(self)
+        return self.tape.to_bool(self)
 
     def __hash__(self) -> int:
-        return self.tape.key(self)
+        return self.tape.to_hash(self)
 
     def __float__(self) -> float:
-        return self.tape.number(self)
+        return self.tape.to_float(self)
 
     def __int__(self) -> int:
         return int(float(record(np.trunc, self)))
@@ -324,13 +340,17 @@ class Symbol:
         return int(record(np.ceil, self))
 
     def __round__(self, digits: int | None = None) -> Any:
-        return int(record(np.rint, self)) if digits is None else self.tape.rounded(self, digits)
+        return (
+            int(record(np.rint, self))
+            if digits is None
+            else self.tape.round_to_digits(self, digits)
+        )
 
     def __divmod__(self, other: Any) -> tuple[Any, Any]:
         return self // other, self % other
 
     def astype(self: Any, kind: Any) -> Any:
-        """As for a scalar of NumPy's."""
+        """Convert as a NumPy scalar does."""
         if (kind := np.dtype(kind)) == np.float64:
             return 1.0 * self
         return kind.type(int(self) if kind.kind in "iu" else float(self))
@@ -338,7 +358,7 @@ class Symbol:
     __index__ = __trunc__ = __int__
 
 
-class Symbols(np.ndarray):
+class SymbolArray(np.ndarray):
     """An object array of symbols and numbers."""
 
     __array_ufunc__ = _array_ufunc
@@ -346,32 +366,30 @@ class Symbols(np.ndarray):
     clip: Any = _clip
 
 
-_MANY = (np.ndarray, list, tuple)
+_SEQUENCES = (np.ndarray, list, tuple)
 
 
 def _method(ufunc: np.ufunc, reflected: bool = False) -> Callable[..., Any]:
+    """Make the method of `Symbol` that applies a ufunc."""
     step = _REWRITES.get(ufunc, partial(record, ufunc))
 
     def binary(self: Symbol, other: Any) -> Any:
         a, b = (other, self) if reflected else (self, other)
-        if isinstance(other, _MANY):
+        if isinstance(other, _SEQUENCES):
             return _elementwise(ufunc, a, b)
-        return apply(ufunc, a, b) if self.is_truth else step(a, b)
+        return apply(ufunc, a, b) if self.is_bool else step(a, b)
 
     return binary if ufunc.nin == 2 else lambda self: apply(ufunc, self)
 
 
-def _give_methods_to_symbol() -> None:
-    arithmetic = {
-        **{"add": np.add, "sub": np.subtract, "mul": np.multiply, "truediv": np.divide},
-        **{"pow": np.power, "mod": np.remainder, "floordiv": np.floor_divide},
-        **{"and": np.bitwise_and, "or": np.bitwise_or, "xor": np.bitwise_xor},
-    }
-    others = {
-        **{"lt": np.less, "le": np.less_equal, "gt": np.greater, "ge": np.greater_equal},
-        **{"eq": np.equal, "ne": np.not_equal, "invert": np.invert},
-        **{"neg": np.negative, "pos": np.positive, "abs": np.absolute},
-    }
+def _define_operators() -> None:
+    arithmetic: dict[str, np.ufunc] = {"add": np.add, "sub": np.subtract, "mul": np.multiply}
+    arithmetic |= {"truediv": np.divide, "floordiv": np.floor_divide, "mod": np.remainder}
+    arithmetic |= {"pow": np.power, "and": np.bitwise_and, "or": np.bitwise_or}
+    arithmetic |= {"xor": np.bitwise_xor}
+    others: dict[str, np.ufunc] = {"lt": np.less, "le": np.less_equal, "eq": np.equal}
+    others |= {"gt": np.greater, "ge": np.greater_equal, "ne": np.not_equal}
+    others |= {"neg": np.negative, "pos": np.positive, "abs": np.absolute, "invert": np.invert}
     for name, ufunc in (arithmetic | others).items():
         setattr(Symbol, f"__{name}__", _method(ufunc))
     for name, ufunc in arithmetic.items():
@@ -381,4 +399,4 @@ def _give_methods_to_symbol() -> None:
             setattr(Symbol, name, _method(member))
 
 
-_give_methods_to_symbol()
+_define_operators()

@@ -1,9 +1,10 @@
-"""Record a model function as a `Program` and hold the record to plain calls, or else call it."""
+"""Traces a model's function into a `Program` and checks that, or else makes it a `BlackBox`."""
 
 import linecache
 import traceback
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -12,24 +13,30 @@ import numpy as np
 
 from spf.base.arrays import Array
 from spf.base.errors import ModelError
-from spf.base.lazy import cached_property
 from spf.base.timing import one_off
 from spf.distributions.protocols import Noise
 from spf.numerics.functions import ModelFunction
 from spf.tracing.black_box import BlackBox
-from spf.tracing.callers import package_at
 from spf.tracing.calls import OUT_OF_DOMAIN, Bound, Notices, components, one_at_a_time, real_numbers
+from spf.tracing.checks.callers import package_at
+from spf.tracing.checks.purity import TraceCache
 from spf.tracing.monitor import Monitor
 from spf.tracing.program import Program
-from spf.tracing.purity import Memo
-from spf.tracing.symbols import Symbol, Symbols, Tape
+from spf.tracing.symbols import Symbol, SymbolArray, Tape
 
-MOST_KEPT = 1024  # traces of one function
-FURTHER = (1, -1, 10, -10, 100, -100)  # where else to look for a function's domain, in spreads
+MAX_CACHED = 1024  # traces of one function
+SEARCH_OFFSETS = (
+    1,
+    -1,
+    10,
+    -10,
+    100,
+    -100,
+)  # where else to look for a function's domain, in spreads
 
 
-class Swallowed(Exception):
-    """The function caught the error of a refused operation, so the record is of its handler."""
+class HiddenTraceError(Exception):
+    """The trace did not raise, but is wrong: the function caught an error, or tested a type."""
 
 
 def trace(function: Callable[[Any], Any], size: int, tape: Tape | None = None) -> Program:
@@ -38,113 +45,106 @@ def trace(function: Callable[[Any], Any], size: int, tape: Tape | None = None) -
     x = np.empty(size, dtype=object)
     for slot in range(size):
         x[slot] = Symbol(tape, slot)
-    outputs = tuple(map(tape.slot, components(function(x.view(Symbols)))))
+    outputs = tuple(map(tape.slot, components(function(x.view(SymbolArray)))))
     if tape.refused:
-        raise Swallowed
+        raise HiddenTraceError
     return Program(size, tuple(tape.steps), tuple(tape.constants), outputs)
 
 
-class Facts(NamedTuple):
+class FunctionInfo(NamedTuple):
+    """The properties of a `ModelFunction` that filters ask for before they run."""
+
     size: int
     reads: list[int]
     no_taylor_map: str
 
 
 class Tracer:
-    """Traces one model's functions, and checks each at the `probes` (n, N) on use 1, 2, 4, 8...
+    """Turns the functions of one model into `ModelFunction`s, each known by a name such as "move".
 
-    A function is traced anew at every step unless it is sealed. So a model may look things up by
-    time, or read a variable that has changed, and never meets a stale record. `checked` tells of
-    each function as it was first met.
+    A function is traced anew at every step unless it is pure. So a model may look things up by the
+    time, or read a variable that has changed, and never meets a stale trace. On a function's 1st,
+    2nd, 4th, 8th... use, the trace is compared with plain calls at the `probes` (n, N), which are
+    draws from the prior. `checked` describes each function as it was first met.
     """
 
     def __init__(self, probes: Array) -> None:
         self.probes = probes
-        self.checked: dict[str, Facts] = {}
+        self.checked: dict[str, FunctionInfo] = {}
+        self.notices = Notices()
         self._uses: Counter[str] = Counter()
-
-    @cached_property
-    def notices(self) -> Notices:
-        return Notices()
+        self._monitors: dict[str, Monitor] = {}
+        self._caches: dict[str, TraceCache] = {}
+        self._inherited: dict[str, tuple[TraceCache, FunctionInfo]] = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        transient = "_memos", "_legacy", "_monitors"
-        return {name: value for name, value in vars(self).items() if name not in transient}
-
-    @cached_property
-    def _monitors(self) -> dict[str, Monitor]:
-        return {}
+        return vars(self) | {"_monitors": {}, "_caches": {}, "_inherited": {}}
 
     def monitor(self, name: str) -> Monitor:
         return self._monitors.get(name) or self._monitors.setdefault(name, Monitor(name))
 
-    @cached_property
-    def _memos(self) -> dict[str, Memo]:
-        return {}
-
-    @cached_property
-    def _legacy(self) -> dict[str, tuple[Memo, Facts]]:
-        return {}
-
     def inherit(self, other: "Tracer") -> None:
-        """Another model's traces will serve for the functions that the two have in common."""
+        """Reuse another model's traces for the functions that the two models have in common."""
         if other is not self and len(other.probes) == len(self.probes):
-            names = other._memos.keys() & other.checked.keys()
-            self._legacy.update({name: (other._memos[name], other.checked[name]) for name in names})
+            for name in other._caches.keys() & other.checked.keys():
+                self._inherited[name] = other._caches[name], other.checked[name]
 
-    def _recall(
-        self, name: str, function: Any, arguments: tuple[float, ...], skipped: int = 1
+    def _look_up(
+        self, name: str, function: Any, times: tuple[float, ...], time_position: int = 1
     ) -> tuple[Any, dict[Any, Any]]:
-        """A key, and a dict that holds what was kept under it if that is still right."""
-        memo = self._memos.get(name)
-        if memo is None or memo.function is not function or not memo.holds():
-            memo = self._memos[name] = Memo(function)
-            if (legacy := self._legacy.pop(name, None)) and memo.is_like(legacy[0]):
-                memo.kept = legacy[0].kept
-                self.checked.setdefault(name, legacy[1])
-        if not memo.is_sealed:
+        """Return the key for `times` and the cache's entries, which are lost unless it is pure."""
+        cache = self._caches.get(name)
+        if cache is None or cache.function is not function or not cache.is_valid():
+            cache = self._caches[name] = TraceCache(function)
+            if name in self._inherited:
+                other, info = self._inherited.pop(name)
+                if cache.is_equivalent(other):
+                    cache.entries = other.entries
+                    self.checked.setdefault(name, info)
+        if not cache.is_pure:
             return None, {}
-        if len(memo.kept) > MOST_KEPT:
-            memo.kept.popitem()
-        return arguments if memo.arguments[skipped] else arguments[1:], memo.kept  # most ignore t
+        if len(cache.entries) > MAX_CACHED:
+            cache.entries.popitem()
+        key = times if cache.reads_argument[time_position] else times[1:]  # most ignore t
+        return key, cache.entries
 
     def at(self, name: str, function: Any, *times: float) -> ModelFunction:
-        """`function(x, *times)`, as a function of x."""
-        key, kept = self._recall(name, function, times)
-        if (found := kept.get(key)) is None:
+        """Return `function(x, *times)` as a function of x, from the cache if it is there."""
+        key, entries = self._look_up(name, function, times)
+        if (found := entries.get(key)) is None:
             found = self(name, Bound(function, times))
             if found.is_recorded:
-                kept[key] = found
+                entries[key] = found
         return found
 
-    def kept(self, name: str, function: Any) -> dict[Any, Any]:
-        """A dict whose items last for as long as the function is sealed and unchanged."""
-        return self._recall(name, function, ())[1]
+    def cache_for(self, name: str, function: Any) -> dict[Any, Any]:
+        """Return a dict whose items last for as long as the function is pure and unchanged."""
+        return self._look_up(name, function, ())[1]
 
     def with_time(self, name: str, function: Any) -> Program | None:
-        """`function(x, t)`, as a function of x and then t, if it can be traced so."""
-        kept = self.kept(name, function)
-        if "with time" not in kept:
+        """Trace `function(x, t)` with the time as its last input, or return None if that fails."""
+        entries = self.cache_for(name, function)
+        if "with time" not in entries:
             call = partial(trace_with_time, function, len(self.probes))
             with (monitor := self.monitor(name)).watching(function):
                 if program := call():
                     monitor.note(program, call)
-            kept["with time"] = program
-        return kept["with time"]
+            entries["with time"] = program
+        return entries["with time"]
 
     def noise(
         self, name: str, function: Any, check: Callable[[Any], Noise], *times: float
     ) -> Noise:
-        """`check(function(*times))`."""
-        key, kept = self._recall(name, function, times, 0)
-        if key not in kept:
+        """Return `check(function(*times))`, the noise that a user's function gives for a step."""
+        key, entries = self._look_up(name, function, times, 0)
+        if key not in entries:
             monitor = self.monitor(name)
             with self.checking(name) as is_due, monitor.watching(function, is_due and key is None):
-                kept[key] = monitor.make(lambda: check(function(*times)), times)
-        return kept[key]
+                entries[key] = monitor.make(lambda: check(function(*times)), times)
+        return entries[key]
 
     def __call__(self, name: str, function: Bound, noise: Array | None = None) -> ModelFunction:
-        """`noise` holds plausible values of any further inputs that follow the state."""
+        """Trace `function`. `noise` holds typical values of any inputs that follow the state."""
         probes = self.probes
         if noise is not None:
             probes = np.vstack([probes, np.repeat(noise[:, None], probes.shape[1], axis=1)])
@@ -157,16 +157,22 @@ class Tracer:
                 found = self._black_box(name, function, probes, is_due, error, tape.may_batch)
             else:
                 monitor.note(found, partial(trace, function, len(probes)), function.arguments)
-                has_misled = f"{name} is called" in self.notices.given
-                if (is_due or has_misled) and not _agrees(function, found, probes):
-                    found = self._black_box(name, function, probes, True, Swallowed(), True)
+                has_failed_before = f"{name} is called" in self.notices.given
+                if (is_due or has_failed_before) and not _agrees(function, found, probes):
+                    found = self._black_box(name, function, probes, True, HiddenTraceError(), True)
         if name not in self.checked:
-            self.checked[name] = Facts(found.size, found.reads, found.no_taylor_map)
+            self.checked[name] = FunctionInfo(found.size, found.reads, found.no_taylor_map)
         return found
 
-    def checking(self, name: str) -> "_Check":
+    @contextmanager
+    def checking(self, name: str) -> Iterator[bool]:
         """Count a use, and tell whether to check this one. After a failure the next is due too."""
-        return _Check(self._uses, name)
+        self._uses[name] += 1
+        try:
+            yield self._uses[name].bit_count() == 1
+        except BaseException:
+            self._uses[name] = 0
+            raise
 
     def _black_box(
         self,
@@ -177,14 +183,12 @@ class Tracer:
         failure: Exception,
         may_batch: bool,
     ) -> BlackBox:
+        """Wrap a function whose trace ended in `failure`, and warn of that once."""
         try:
             point, values = first_values(name, function, probes)
             size = len(values)
-        except (
-            ValueError,
-            ArithmeticError,
-            AssertionError,
-        ) as error:  # its domain may have left the prior behind
+        except (ValueError, ArithmeticError, AssertionError) as error:
+            # A function that worked before may have a domain that has moved away from the prior.
             if name not in self.checked or isinstance(error, ModelError):
                 raise
             size, values = self.checked[name].size, None
@@ -195,31 +199,23 @@ class Tracer:
             box.monitor.note(values[:, None], repeat, function.arguments)
             if is_due:
                 box.monitor.repeat_now()
-        if (subject := f"{name} is called") not in self.notices.given:
-            is_batched = box.layout(probes, box.singly(probes)) is not None
+        subject = f"{name} is called"
+        if subject not in self.notices.given:
+            is_batched = box.find_layout(probes, box.call_singly(probes)) is not None
             self.notices.warn(subject, _explanation(name, failure, is_batched))
         return replace(box, notices=self.notices)
 
 
-class _Check(NamedTuple):
-    uses: Counter[str]
-    name: str
-
-    def __enter__(self) -> bool:
-        self.uses[self.name] += 1
-        return self.uses[self.name].bit_count() == 1
-
-    def __exit__(self, failure: object, *_: object) -> None:
-        if failure:
-            self.uses[self.name] = 0
-
-
 @np.errstate(all="ignore")
 def first_values(name: str, function: Callable[[Array], Any], probes: Array) -> tuple[Array, Array]:
-    """A probe (n, 1) in the function's domain, and its values. A plain bug shows as itself."""
+    """Find a point (n, 1) in the function's domain, and return it with its values.
+
+    If there is none among or around the probes, the first error is raised, so that a bug shows as
+    itself.
+    """
     errors = []
     mean, spread = probes.mean(axis=1), probes.std(axis=1) + 1e-6
-    for point in (*probes.T, *(mean + reach * spread for reach in FURTHER)):
+    for point in (*probes.T, *(mean + offset * spread for offset in SEARCH_OFFSETS)):
         try:
             result = function(point.copy())
         except OUT_OF_DOMAIN as error:
@@ -232,6 +228,7 @@ def first_values(name: str, function: Callable[[Array], Any], probes: Array) -> 
 @one_off()
 @np.errstate(all="ignore")
 def _agrees(function: Bound, program: ModelFunction, probes: Array) -> bool:
+    """Tell whether a trace gives the values of plain calls at the probes."""
     try:
         plain = np.array([components(function(point.copy())) for point in probes.T], dtype=float).T
     except OUT_OF_DOMAIN:
@@ -243,8 +240,8 @@ def _agrees(function: Bound, program: ModelFunction, probes: Array) -> bool:
 
 
 def _explanation(name: str, failure: Exception, is_batched: bool) -> str:
-    is_hidden = isinstance(failure, Swallowed)
-    cause = ": it tests its argument's type, or catches errors" if is_hidden else _why(failure)
+    is_hidden = isinstance(failure, HiddenTraceError)
+    cause = ": it tests its argument's type, or catches errors" if is_hidden else _cause(failure)
     if is_batched:
         effect = "It is called on whole batches, and its derivatives come from differences."
     else:
@@ -255,14 +252,16 @@ def _explanation(name: str, failure: Exception, is_batched: bool) -> str:
     return f"`{name}` cannot be traced{cause}. {effect}"
 
 
-def _why(error: BaseException) -> str:
-    """The user's line that stopped the trace, the operation in it, and what to write instead."""
+def _cause(error: BaseException) -> str:
+    """Name the user's line that stopped the trace, its operation, and what to write instead."""
     place, library = "", ""
     for frame, line in traceback.walk_tb(error.__traceback__):
         module, code = frame.f_globals.get("__name__", ""), frame.f_code
         if (package := package_at(frame)) not in ("numpy", "scipy", "spf"):
             source = linecache.getline(code.co_filename, line).strip()
-            place, library = f" at {code.co_filename}:{line}" + f", `{source}`" * bool(source), ""
+            place, library = f" at {code.co_filename}:{line}", ""
+            if source:
+                place += f", `{source}`"
         elif package == "scipy" and not library:
             owner = frame.f_locals.get("self")
             member = code.co_name if owner is None else f"{type(owner).__name__}.{code.co_name}"
@@ -282,11 +281,11 @@ def _why(error: BaseException) -> str:
 
 
 def trace_with_time(function: Callable[..., Any], size: int) -> Program | None:
-    """None if the function needs the time as a plain number, say to look something up."""
+    """Trace `function(x, t)`, or return None if it needs t as a number, say for a look-up."""
     try:
         program = trace(lambda z: function(z[:size], z[size]), size + 1)
     except Exception:
         return None
-    negated = [slots[0] for _, step, slots in program.form.steps if step is np.logical_not]
+    negated = [slots[0] for _, step, slots in program.structure.steps if step is np.logical_not]
     # A comparison of the time alone is Python's bool, of which `~` gives −1 or −2.
     return None if any(replace(program, outputs=(s,)).reads == [size] for s in negated) else program

@@ -1,6 +1,6 @@
-"""The Itô equation dx = rate(x, t) dt + B(x, t) dW, over one interval.
+"""Integrators of the Itô equation dx = f(x, t) dt + B(x, t) dW, over one interval.
 
-`linearized` is the flow plus one Gaussian, and tells whether that will do. If not, `paths` splits
-the interval into flows and the `kicks` of the noise between them, and `quadrature`
-does the same without random draws.
+Begin with `splitting`, which draws paths by alternating the flow of f with the `increments` of the
+noise. For a single state, `quadrature` follows the density by the same steps, without random draws.
+`spf.models.diffusion` decides whether either is needed, or one Gaussian will do.
 """

@@ -1,4 +1,4 @@
-"""What white noise does by itself over a short time, with an error of weak order 2."""
+"""Increments of the noise alone, dx = B(x, t) dW, over a short time, to weak order 2."""
 
 import math
 from dataclasses import dataclass, replace
@@ -17,28 +17,30 @@ from spf.numerics.functions import ModelFunction
 from spf.numerics.linalg import product
 
 BISECTIONS = 12
-SURVEYED_TIMES = 53
+SAMPLE_TIMES = 53
 
 
 def survey(white: "WhiteNoise", points: Array, start: float, end: float) -> list[Array]:
-    """For each piece between the noise's knots, the densities (times, n, n, N) at many times.
+    """Sample the spectral density (times, n, n, N) over each piece between the noise's knots.
 
-    One time tells all of a steady noise.
+    One time is enough for a noise that ignores the time.
     """
     if not white.knots:
         return [white.densities(points, start)[None]]
-    surveys = []
+    pieces = []
     for low, high in pairwise(white.knots):
-        count = math.ceil(SURVEYED_TIMES * ((high - low) / (end - start)))
+        count = math.ceil(SAMPLE_TIMES * ((high - low) / (end - start)))
         times = low + (high - low) * (np.arange(count) + 0.5) / count
-        surveys.append(np.array([white.densities(points, time) for time in times.tolist()]))
-    return surveys
+        pieces.append(np.array([white.densities(points, time) for time in times.tolist()]))
+    return pieces
 
 
 class WhiteNoise(Protocol):
+    """The term B(x, t) dW of an Itô equation. Its spectral density is B Bᵀ."""
+
     @property
     def rank(self) -> int:
-        """The number of normal draws that a kick takes."""
+        """The number of normal draws that an increment takes."""
 
     @property
     def spectral_density(self) -> SpectralDensity: ...
@@ -49,23 +51,29 @@ class WhiteNoise(Protocol):
 
     @property
     def knots(self) -> tuple[float, ...]:
-        """The ends of the interval and its switches between, or none if it ignores the time."""
+        """The interval's ends and the switches between them, or none if it ignores the time."""
         return ()
 
     def densities(self, points: Array, time: float) -> Array:
-        """B Bᵀ at each point, as (n, n, N) or, if all are alike, (n, n, 1)."""
+        """Return B Bᵀ at each point, as (n, n, N) or, if all are alike, as (n, n, 1)."""
 
-    def kick(self, points: Array, time: float, duration: float, normals: Array, odd: bool) -> Array:
-        """The points after `duration` of the noise alone. Kicks alternate in being `odd`."""
+    def apply_increment(
+        self, points: Array, time: float, duration: float, normals: Array, odd: bool
+    ) -> Array:
+        """Return the points after `duration` of the noise alone, given `normals` (rank, N).
 
-    def kick_slopes(
+        Successive increments should alternate in being `odd`.
+        """
+
+    def linearize_increment(
         self, points: Array, time: float, duration: float, normals: Array, odd: bool
     ) -> tuple[Array, Array]:
-        """The kicked points, and their Jacobians (N, n, n + rank) in the points and the normals."""
+        """Return those points, with their Jacobians (N, n, n + rank) in the points and normals."""
         size, spreads = len(points), np.append(points.std(axis=1), np.ones(self.rank))
         return differentiate(
-            lambda z: self.kick(z[:size], time, duration, z[size:], odd),
-            *(np.vstack([points, normals]), spreads),
+            lambda z: self.apply_increment(z[:size], time, duration, z[size:], odd),
+            np.vstack([points, normals]),
+            spreads,
         )
 
     def frozen(self) -> "WhiteNoise": ...
@@ -73,6 +81,8 @@ class WhiteNoise(Protocol):
 
 @dataclass(frozen=True)
 class ConstantNoise(WhiteNoise):
+    """Noise with a constant `factor` B, whose increment B √h ξ is exact for a normal ξ."""
+
     factor: Array
 
     @property
@@ -86,14 +96,16 @@ class ConstantNoise(WhiteNoise):
     def densities(self, points: Array, time: float) -> Array:
         return self.spectral_density[..., None]
 
-    def kick(self, points: Array, time: float, duration: float, normals: Array, odd: bool) -> Array:
+    def apply_increment(
+        self, points: Array, time: float, duration: float, normals: Array, odd: bool
+    ) -> Array:
         return points + product(np.sqrt(duration) * self.factor, normals)
 
-    def kick_slopes(
+    def linearize_increment(
         self, points: Array, time: float, duration: float, normals: Array, odd: bool
     ) -> tuple[Array, Array]:
         jacobian = np.hstack([np.eye(len(points)), np.sqrt(duration) * self.factor])
-        return self.kick(points, time, duration, normals, odd), jacobian[None]
+        return self.apply_increment(points, time, duration, normals, odd), jacobian[None]
 
     def frozen(self) -> "ConstantNoise":
         return self
@@ -101,9 +113,10 @@ class ConstantNoise(WhiteNoise):
 
 @dataclass(frozen=True)
 class VaryingNoise(WhiteNoise):
-    """The density is a function that gives 1, n or n² values, as a covariance may be given.
+    """Noise whose spectral density is a function that gives 1, n or n² values.
 
-    Its domain is where no variance is negative. There is no noise outside, and no kick leaves it.
+    Those are one variance, a variance for each state, or a matrix. The function's domain is where
+    no variance is negative. There is no noise outside it, and no increment leaves it.
     """
 
     density_at: Timed
@@ -130,34 +143,49 @@ class VaryingNoise(WhiteNoise):
         columns = np.array([self._column(values, j) for j in range(self.size)])
         return np.einsum("jan,jbn->abn", columns, columns)
 
-    def kick(self, points: Array, time: float, duration: float, normals: Array, odd: bool) -> Array:
-        """Platen's step for each column of B in turn. Every other kick takes them backwards."""
+    def apply_increment(
+        self, points: Array, time: float, duration: float, normals: Array, odd: bool
+    ) -> Array:
+        """Take a step of weak order 2 for each column b of B in turn (Kloeden and Platen, 1992).
+
+        With a normal ξ, the duration h, and b± = b(x ± b √h):
+
+            x⁺ = x + ¼ √h [(b₊ + b₋ + 2b) ξ + (b₊ − b₋)(ξ² − 1)]
+
+        An `odd` increment takes the columns backwards, so that the error from their order cancels.
+        """
         density = self.density_at(time)
         root, values = np.sqrt(duration), density(points)
-        for j in range(self.size)[:: -1 if odd else 1]:
-            if not (here := root * self._column(values, j)).any():
+        for j in reversed(range(self.size)) if odd else range(self.size):
+            here = root * self._column(values, j)
+            if not here.any():
                 continue
             sides = [density(points + side * here) for side in (1, -1)]
             ahead, behind = (root * self._column(side, j) for side in sides)
             xi = normals[j]
             shift = ((ahead + behind + 2 * here) * xi + (ahead - behind) * (xi**2 - 1)) / 4
             inward = 1.0 * self._is_inside(sides[0]) - self._is_inside(sides[1])
-            if (near := np.flatnonzero(inward * here[j])).size:
+            near = np.flatnonzero(inward * here[j])  # the points within one step of the boundary
+            if near.size:
                 inner = np.where(inward > 0, ahead[j], behind[j])[near] / here[j, near]
                 sign = inward[near]
-                shift[:, near] = sign * here[:, near] * _beside_an_edge(sign * xi[near], inner**2)
-            points, values = self._confined(density, points, values, shift)
+                shift[:, near] = (
+                    sign * here[:, near] * _increment_near_boundary(sign * xi[near], inner**2)
+                )
+            points, values = self._shift_within_domain(density, points, values, shift)
         return points
 
     def frozen(self) -> "VaryingNoise":
         return replace(self, density_at=self.density_at.frozen())
 
-    def _confined(
+    def _shift_within_domain(
         self, density: ModelFunction, points: Array, before: Array, shift: Array
     ) -> tuple[Array, Array]:
-        """The shifted points and the density there. One that would leave stops at the edge."""
-        values = density(moved := points + shift)
-        if (left := self._is_inside(before) & ~self._is_inside(values)).any():
+        """Return the shifted points and the density there. None goes past the domain's boundary."""
+        moved = points + shift
+        values = density(moved)
+        left = self._is_inside(before) & ~self._is_inside(values)
+        if left.any():
             inner, stride = points[:, left], shift[:, left]
             for _ in range(BISECTIONS):
                 stride = stride / 2
@@ -170,7 +198,7 @@ class VaryingNoise(WhiteNoise):
         return variances.min(axis=0) >= 0
 
     def _column(self, values: Array, j: int) -> Array:
-        """Column j of each point's Cholesky factor, as (n, N)."""
+        """Return column j of each point's Cholesky factor of the density, as (n, N)."""
         column = np.zeros((self.size, values.shape[1]))
         if len(values) <= self.size:
             column[j] = np.sqrt(np.fmax(values[j % len(values)], 0))
@@ -178,25 +206,27 @@ class VaryingNoise(WhiteNoise):
         matrix = values.reshape(self.size, self.size, -1)
         rest = matrix
         for k in range(j + 1):
-            spreads = rest[k, k] > 1e-12 * abs(matrix[k, k])
-            column = np.where(spreads, rest[:, k] / np.sqrt(np.where(spreads, rest[k, k], 1)), 0)
+            has_pivot = rest[k, k] > 1e-12 * abs(matrix[k, k])
+            column = np.where(
+                has_pivot, rest[:, k] / np.sqrt(np.where(has_pivot, rest[k, k], 1)), 0
+            )
             rest = rest - column[:, None] * column
         return column
 
 
-def _beside_an_edge(normals: Array, growth: Array) -> Array:
-    """A step of mean 0 and variance 1 that goes no lower than the edge (Andersen, 2008).
+def _increment_near_boundary(normals: Array, growth: Array) -> Array:
+    """Return a step of mean 0 and variance 1 that does not cross the boundary (Andersen, 2008).
 
-    The variance is `growth` times as large one step inward, which tells how near its zero is. The
-    step ends there, or an exponential draw beyond.
+    The variance is `growth` times as large one step inward, which tells how far away its zero is.
+    The step ends on that boundary, or an exponential draw inside it.
     """
     distance = (1 - 1e-9) / np.maximum(growth - 1, 1)
-    chance = 2 * distance**2 / (1 + distance**2)  # of leaving the edge
+    chance = 2 * distance**2 / (1 + distance**2)  # of not ending on the boundary
     beyond = np.maximum(log(chance) - scipy.special.log_ndtr(-normals), 0) * distance / chance
     return np.where(distance > 1e-6, beyond - distance, 0.0)
 
 
 def flattened(function: Any, x: Any, time: Any) -> Any:
-    """What `function` returns, with a matrix as its rows in turn."""
+    """Return `function(x, time)`, with a matrix as a list of its rows."""
     result = function(x, time)
     return list(result) if isinstance(result, np.ndarray) and result.ndim > np.ndim(x) else result

@@ -70,7 +70,7 @@ def test_truths_follow_it():
 
 
 def mean_by_quadrature(splitting, start, statistic, nodes):
-    """Over every path of Gauss-Hermite kicks, so that no sampling noise hides the order."""
+    """Over every path of Gauss-Hermite increments, so that no sampling noise hides the order."""
     normals, weights = np.polynomial.hermite_e.hermegauss(nodes)
     rank = splitting.white.rank
     choices = np.indices([nodes] * (splitting.steps * rank)).reshape(splitting.steps, rank, -1)
@@ -133,9 +133,16 @@ def test_linear_equations_stay_exact(dynamics):
 def test_filtering_between_two_wells(variance):
     sensor, y = Sensor(lambda x, t: x, Gaussian(cov=variance)), [1.0, 0.8, -0.3]
     model = Model(Gaussian(0, 0.5), sensor, Continuous(lambda x, t: x - x**3, 0.5))
-    kernel, prior = fokker_planck(X, X - X**3, 0.5 + 0 * X, 1.0), stats.norm.pdf(X, 0, 0.5**0.5)
+    transition_matrix, prior = (
+        fokker_planck(X, X - X**3, 0.5 + 0 * X, 1.0),
+        stats.norm.pdf(X, 0, 0.5**0.5),
+    )
     answer = on_a_grid(
-        X, prior, lambda m, _: kernel @ m, lambda y: stats.norm.pdf(y, X, variance**0.5), y
+        X,
+        prior,
+        lambda m, _: transition_matrix @ m,
+        lambda y: stats.norm.pdf(y, X, variance**0.5),
+        y,
     )
     assert (misses(spf.SPFX(particles=2048).run(model, y, rng=1), answer) < (0.1, 0.1, 0.2)).all()
 
@@ -150,7 +157,7 @@ def test_a_process_that_touches_the_edge_of_its_diffusion_stays_inside():
 
 
 def test_the_noise_of_an_orbit_turns_with_each_particle():
-    """After half an hour, noise linearised about the mean would point 0.1 rad astray."""
+    """After half an hour, noise linearised about the mean would point 0.1 rad off."""
     base = spf.scenarios.orbit().model
     model = Model(base.prior, base.sensor, Continuous(gravity, [0, 0, 0, 1e-12, 1e-12, 1e-12]))
     other = base.transition(0, 100, base.prior.mean).function(base.prior.mean[:, None])

@@ -11,7 +11,7 @@ from scipy import integrate, interpolate, special, stats
 import spf
 from spf import Continuous, Gaussian, Model, Sensor
 from spf.baselines.exact import exact_posterior
-from spf.tracing.interval_arithmetic import bounds
+from spf.integrators.switches.interval_arithmetic import bounds
 from spf.tracing.tracer import trace
 
 pytestmark = pytest.mark.filterwarnings("ignore::spf.FilterWarning")
@@ -114,7 +114,7 @@ def test_a_burn_adds_its_impulse(pulse, width):
 
 @pytest.mark.parametrize("name", ["where", "if", "Gaussian"])
 @pytest.mark.parametrize("compiled", [True, False])
-def test_slopes_and_taylor_maps_hold_the_burn(name, compiled):
+def test_jacobians_and_taylor_maps_hold_the_burn(name, compiled):
     """x' = −u x² gives 1 / x its impulse, which is 1 here."""
     push = PULSES[name](0.01)
     move = flow(lambda x, t: -100 * push(t) * x**2, [1.0], compiled=compiled)

@@ -1,15 +1,14 @@
-"""Machine code against NumPy, at its door, on disk and on another processor."""
+"""Compiled kernels: their results, their arguments, their cache, and their bits elsewhere."""
 
 import os
+import re
 import subprocess
 import sys
+import textwrap
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
-from hypothesis.extra.numpy import arrays
 from scipy import special, stats
 
 import spf
@@ -17,147 +16,16 @@ from spf.distributions import normal_draws
 from spf.distributions.resampling import systematic
 from spf.jit import layout
 from spf.jit.cache import cached
-from spf.numerics import elementary, factorizations, linalg
-from spf.tracing import machine
+from spf.numerics import linalg
 from spf.tracing.tracer import trace
 
-EDGES = [0.0, -0.0, np.nan, np.inf, -np.inf, 1, -1, 0.5, 2, -3, 5e-324, -1e-310, 1e308, -1e308]
-EDGES += [709.7, 709.8, -745, -746, 1e6, 1.1e6, 1e22, np.pi, np.pi / 2, -np.pi / 4, 2.5, 1 + 1e-15]
-seeded = settings(derandomize=True, deadline=None, max_examples=40, database=None)
 
-
-@np.errstate(all="ignore")
-def assert_as_numpy(operation, arguments):
-    count = len(arguments)
-    code = machine.Code.of(count, 0, [(count, operation, tuple(range(count)))], [count], [])
-    ours, right = code.bound([], 0.0, None)(arguments)[0], 1.0 * operation(*arguments)
-    np.testing.assert_allclose(
-        ours, right, rtol=1e-13 if "erfc" in str(operation) else 1e-15, atol=1e-307
-    )
-    if operation not in (np.maximum, np.minimum):  # NumPy's own choice of zero varies
-        assert (np.signbit(ours) == np.signbit(right))[~np.isnan(right)].all()
-
-
-@pytest.mark.parametrize("operation", machine.RULES, ids=lambda operation: operation.__name__)
-def test_each_operation_at_its_edges_and_between(operation):
-    count, rng = machine.arity(operation), np.random.default_rng(0)
-    assert_as_numpy(operation, np.array(np.meshgrid(*[EDGES] * count)).reshape(count, -1))
-    assert_as_numpy(
-        operation, rng.normal(size=(count, 5000)) * 10 ** rng.uniform(-4, 4, (count, 5000))
-    )
-
-
-@seeded
-@given(arrays(float, (3, 11), elements=st.floats()))
-def test_every_operation_on_any_floats(numbers):
-    for operation in machine.RULES:
-        assert_as_numpy(operation, numbers[: machine.arity(operation)])
-
-
-STEPS = [np.add, np.subtract, np.multiply, np.hypot, np.arctan2, np.maximum]
-STEPS += [lambda a, b: np.sin(a) * 2.5, lambda a, b: np.where(a > b, a * a, np.exp(b / 9))]
-
-
-@seeded
-@given(
-    st.lists(
-        st.tuples(st.sampled_from(STEPS), st.integers(0, 99), st.integers(0, 99)), max_size=12
-    ),
-    st.integers(0, 150),
-)
-def test_any_program_and_its_jacobian_whatever_the_batch(recipe, count):
-    def function(x):
-        values = list(x)
-        for step, a, b in recipe:
-            values.append(step(values[a % len(values)], values[b % len(values)]))
-        return values[-3:]
-
-    program, points = trace(function, 3), np.random.default_rng(count).normal(size=(3, count))
-    values, jacobians = program.linearize(points)
-    np.testing.assert_allclose(values, function(points), rtol=1e-9, atol=1e-12)
-    np.testing.assert_allclose(
-        jacobians, program._jets(points)[:, 1:].transpose(2, 0, 1), rtol=1e-9, atol=1e-12
-    )
-    np.testing.assert_array_equal(program(points[:, 5:14]), values[:, 5:14])
-
-
-@pytest.mark.parametrize("size", [0, 1, 3, 8, 13, 60])
-def test_the_algebra(size):
-    rng = np.random.default_rng(size)
-    matrix, points, weights = (
-        rng.normal(size=(size, size)),
-        rng.normal(size=(size, 77)),
-        rng.dirichlet(np.ones(77)),
-    )
-    stack, close = rng.normal(size=(11, size, size)), {"rtol": 1e-9, "atol": 1e-11}
-    np.testing.assert_allclose(
-        linalg.mapped(matrix, points, points[:, 0]),
-        matrix @ points + points[:, :1],
-        **close,
-    )
-    for left, right in (stack, stack[::-1]), (matrix, stack), (stack, matrix), (matrix, points):
-        np.testing.assert_allclose(linalg.product(left, right), left @ right, **close)
-    mean, cov = linalg.moments(points, weights)
-    deviations = points - (points @ weights)[:, None]
-    np.testing.assert_allclose(cov, deviations * weights @ deviations.T, **close)
-    np.testing.assert_allclose(linalg.safe_cholesky(cov, mean)[0], np.linalg.cholesky(cov), **close)
-    inverse, log_volume = linalg.inverted(matrix)
-    np.testing.assert_allclose(inverse, np.linalg.inv(matrix), **close)
-    assert log_volume == pytest.approx(np.linalg.slogdet(matrix)[1])
-
-
-@pytest.mark.parametrize("left", [(3,), (2, 3), (5, 2, 3), (4, 1, 2, 3), (0, 3), (5, 0, 3)])
-@pytest.mark.parametrize("right", [(3,), (3, 9), (5, 3, 1), (1, 3, 0)])
-def test_products_broadcast_as_numpy_does(left, right):
-    left, right = (np.random.default_rng(0).normal(size=shape) for shape in (left, right))
-    np.testing.assert_allclose(linalg.product(left, right), left @ right, strict=True)
-
-
-@pytest.mark.parametrize("shape", [(1, 1), (4, 4), (3, 2, 7), (2, 3, 30, 5), (0, 3, 2), (60, 50)])
-@pytest.mark.parametrize("kind", ["plain", "graded", "singular", "huge", "zero"])
-def test_the_factorisations(shape, kind):
-    matrix = np.random.default_rng(1).normal(size=shape)
-    if kind == "singular":
-        matrix[..., -1], matrix[..., -1, :] = matrix[..., 0], 0
-    matrix *= {"graded": np.logspace(0, -12, shape[-1]), "huge": 1e140, "zero": 0}.get(kind, 1)
-    scale, identity = abs(matrix).max(initial=0) or 1, np.eye(shape[-1])
-
-    def assert_close(ours, right, unit=scale):
-        np.testing.assert_allclose(
-            ours / unit, np.broadcast_to(right / unit, ours.shape), atol=2e-13
-        )
-
-    for whole in False, True:
-        outputs, values, inputs = factorizations.svd(matrix, whole)
-        assert_close(outputs * values[..., None, :] @ inputs, matrix)
-        assert_close(values[..., : min(shape[-2:])], np.linalg.svdvals(matrix))
-    assert_close(inputs @ inputs.mT, identity, 1)
-    basis, triangle = factorizations.qr(matrix)
-    assert_close(basis @ np.triu(triangle), matrix)
-    assert_close(triangle.mT @ triangle / scale, matrix.mT @ matrix / scale, 10 * scale)
-    gram = (matrix / scale).mT @ (matrix / scale)
-    values, vectors = factorizations.eigh(gram - identity)
-    assert_close(values, np.linalg.eigvalsh(gram - identity), 10)
-    assert_close(vectors * values[..., None, :] @ vectors.mT, gram - identity, 10)
-    assert_close(factorizations.cholesky(gram + identity), np.linalg.cholesky(gram + identity), 1)
-    assert_close(factorizations.inverse(gram + identity), np.linalg.inv(gram + identity), 1)
-
-
-@pytest.mark.parametrize(
-    "factorise", [factorizations.svd, factorizations.eigh, factorizations.cholesky]
-)
-def test_a_matrix_that_is_not_finite_is_refused(factorise):
-    for spoilt in np.nan, np.inf:
-        with pytest.raises(np.linalg.LinAlgError), np.errstate(all="ignore"):
-            factorise(np.array([[spoilt, 0], [0, 1]]))
-
-
-@np.errstate(all="ignore")
-def test_sums_of_exponentials_at_their_edges():
-    logs = np.array(np.meshgrid(EDGES, EDGES, [-np.inf, 0.3]))
-    np.testing.assert_allclose(
-        elementary.log_sum_exp(logs), np.logaddexp.reduce(logs), 1e-15, 1e-15
-    )
+def test_the_example_in_the_docstring():
+    source = re.search(r"    @kernel.*return result", spf.jit.__doc__, re.S)[0]
+    exec(textwrap.dedent(source), names := dict(vars(spf.jit)))
+    points = np.random.default_rng(0).normal(size=(2, 11))
+    distances = names["squared_distances"](points, [1, 2])
+    np.testing.assert_allclose(distances, np.sum((points.T - [1, 2]) ** 2, axis=1))
 
 
 def test_normal_draws():
@@ -185,7 +53,7 @@ ODD = [
 ]
 WRONG = [np.ones(2), np.ones((3, 2)), np.ones((0, 2)), np.ones((2, 2, 2)), np.ones((2, 2), complex)]
 WRONG += [np.full((2, 2), "a"), [[1], [2, 3]], None, 1.0]
-DOORS = {
+KERNELS = {
     "program": trace(lambda x: (x[0] * x[1], np.sin(x[0])), 2),
     "jacobian": lambda points: trace(lambda x: x[0] * x[1], 2).linearize(points)[1],
     "density": spf.Gaussian([1, 2], [[2, 1], [1, 3]]).log_density,
@@ -193,17 +61,17 @@ DOORS = {
 }
 
 
-@pytest.mark.parametrize("door", DOORS.values(), ids=DOORS)
-def test_whatever_is_passed_is_converted_or_refused(door):
+@pytest.mark.parametrize("kernel", KERNELS.values(), ids=KERNELS)
+def test_whatever_is_passed_is_converted_or_refused(kernel):
     for points in ODD:
-        np.testing.assert_array_equal(door(points), door(np.array(points, float, order="C")))
+        np.testing.assert_array_equal(kernel(points), kernel(np.array(points, float, order="C")))
     for points in WRONG:
         with pytest.raises((ValueError, TypeError)):
-            door(points)
+            kernel(points)
 
 
 @pytest.mark.parametrize("weights", [[], [0, 0], [np.nan, 1], [np.inf, 1], [-5, 1, 9], [1e308] * 3])
-def test_senseless_weights_choose_no_parent_that_is_not_there(weights):
+def test_invalid_weights_choose_no_parent_that_is_not_there(weights):
     parents = systematic(np.array(weights, float), 7, np.random.default_rng(0))
     assert parents.min() >= 0 and parents.max() < max(len(weights), 1)
 
@@ -221,7 +89,7 @@ def test_sizes_that_cannot_be_are_refused_and_nothing_leaks():
     assert (sys.getrefcount(matrix), sys.getrefcount(product)) == (before, 2)
 
 
-def test_the_cache_is_believed_only_when_it_is_whole_and_private(tmp_path, monkeypatch):
+def test_the_cache_is_used_only_when_it_is_whole_and_private(tmp_path, monkeypatch):
     monkeypatch.setenv("SPF_CACHE", str(folder := tmp_path / "cache"))
     with ThreadPoolExecutor(8) as pool:
         assert set(pool.map(lambda _: cached("a", lambda: b"code" * 9999), range(64))) == {

@@ -141,7 +141,7 @@ def test_states_at_which_it_raises_are_impossible_and_it_says_so(root):
 
 
 @pytest.mark.parametrize(
-    ("function", "at", "slope", "allowed"),
+    ("function", "at", "derivative", "allowed"),
     [
         (lambda x: math.sin(1e5 * x[0]), 1.0, 1e5 * math.cos(1e5), 1e-4),
         (lambda x: 1e9 + math.sin(x[0]), 1.0, math.cos(1), 1e-3),
@@ -151,9 +151,9 @@ def test_states_at_which_it_raises_are_impossible_and_it_says_so(root):
     ],
 )
 @pytest.mark.filterwarnings("ignore::spf.FilterWarning")
-def test_differences_choose_their_step(function, at, slope, allowed):
+def test_differences_choose_their_step(function, at, derivative, allowed):
     assert called(function).linearize(np.array([[at]]))[1].item() == pytest.approx(
-        slope, rel=allowed
+        derivative, rel=allowed
     )
 
 
@@ -198,7 +198,7 @@ def test_special_functions_have_taylor_maps(function):
     np.testing.assert_allclose(taylor(near), function(near), rtol=0, atol=1e-10)
 
 
-def test_any_other_ufunc_has_slopes_but_no_map():
+def test_any_other_ufunc_has_a_jacobian_but_no_map():
     model = model_of(lambda x, t: special.dawsn(x[0]))
     with warnings.catch_warnings(action="error"):
         values, jacobians = model.measurement([0.5], 1).linearize(np.array([[0.3], [0.0]]))
@@ -260,7 +260,7 @@ def test_a_turn_that_starts_straight(name, rate, variance, move):
 
 
 @pytest.mark.parametrize(
-    ("function", "at", "value", "slope"),
+    ("function", "at", "value", "derivative"),
     [
         (lambda x: (x + 40) / (1 - np.exp(-(x + 40) / 10)), -40, 10, 0.5),
         (lambda x: 3 / x * (np.sin(1 + x) - np.sin(1)), 1e-18, 3 * np.cos(1), -1.5 * np.sin(1)),
@@ -273,7 +273,7 @@ def test_a_turn_that_starts_straight(name, rate, variance, move):
     ],
 )
 @np.errstate(all="ignore")
-def test_a_limit_is_taken_where_there_is_one_and_a_pole_is_left(function, at, value, slope):
+def test_a_limit_is_taken_where_there_is_one_and_a_pole_is_left(function, at, value, derivative):
     program, point = trace(function, 1), np.array([[at]], dtype=float)
     assert program(point).item() == pytest.approx(value, rel=1e-6)
-    assert program.linearize(point)[1].item() == pytest.approx(slope, rel=1e-5, abs=1e-6)
+    assert program.linearize(point)[1].item() == pytest.approx(derivative, rel=1e-5, abs=1e-6)

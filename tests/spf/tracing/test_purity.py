@@ -10,7 +10,7 @@ import pytest
 
 import spf
 from spf.tracing import bytecode
-from spf.tracing.purity import Memo
+from spf.tracing.checks.purity import TraceCache
 
 gain = 1.0
 
@@ -33,8 +33,8 @@ def a_variable():
     return lambda x, t: sum(own * item for item in x), change
 
 
-def holder(thing, read, write):
-    return lambda: (lambda x, t: read(thing) * x[0], partial(write, thing))
+def holder(item, read, write):
+    return lambda: (lambda x, t: read(item) * x[0], partial(write, item))
 
 
 def a_default():
@@ -61,25 +61,22 @@ def a_ufunc():
     return lambda x, t: look_up(t) * x[0], a_global()[1]
 
 
-def set_first(thing, value):
-    thing[0] = value
+def set_first(item, value):
+    item[0] = value
 
 
-def set_size(thing, value):
-    thing.size = value
+def set_size(item, value):
+    item.size = value
 
 
 CHANGING = [
     *(a_global, a_variable, a_default, an_attribute_of_the_function, a_keyword, a_ufunc),
     *(
-        holder(thing, lambda a: a[0], set_first)
-        for thing in (np.ones(3), np.ones(9999), [1.0], {0: 1.0})
+        holder(item, lambda a: a[0], set_first)
+        for item in (np.ones(3), np.ones(9999), [1.0], {0: 1.0})
     ),
     holder(([np.ones(2)[::-1]],), lambda a: a[0][0][0], lambda a, value: set_first(a[0][0], value)),
-    *(
-        holder(thing, lambda a: a.size, set_size)
-        for thing in (SimpleNamespace(), ModuleType("mine"))
-    ),
+    *(holder(item, lambda a: a.size, set_size) for item in (SimpleNamespace(), ModuleType("mine"))),
 ]
 
 
@@ -93,7 +90,7 @@ def test_a_change_is_seen_at_once(make):
         assert model.sensing(1.0)(np.array([[2.0]])).item() == 2 * value
 
 
-def test_a_sealed_function_is_traced_once_for_each_time_that_it_reads():
+def test_a_pure_function_is_traced_once_for_each_time_that_it_reads():
     table = np.array([2.0, 3.0])
     model = spf.Model(
         spf.Gaussian(0, 1),
@@ -132,8 +129,8 @@ def ordinary(x, t, gains=(1, 2)):
     return out
 
 
-def test_ordinary_python_is_sealed():
-    assert Memo(ordinary).is_sealed
+def test_ordinary_python_is_pure():
+    assert TraceCache(ordinary).is_pure
 
 
 @pytest.mark.parametrize(
@@ -146,9 +143,9 @@ def test_ordinary_python_is_sealed():
     ],
 )
 def test_what_is_not_known_to_be_pure_is_not(function):
-    assert not Memo(function).is_sealed
+    assert not TraceCache(function).is_pure
 
 
-def test_nor_is_an_instruction_that_is_not_known(monkeypatch):
+def test_a_function_with_an_unknown_instruction_is_not_pure(monkeypatch):
     monkeypatch.setattr(bytecode, "_HARMLESS", bytecode._HARMLESS - {"UNARY_INVERT"})
-    assert not Memo(lambda x, t: ~(x > 0)).is_sealed
+    assert not TraceCache(lambda x, t: ~(x > 0)).is_pure

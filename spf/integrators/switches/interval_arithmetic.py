@@ -17,8 +17,8 @@ Interval = tuple[Any, Any]  # the lower and the upper bounds
 
 
 @dataclass(frozen=True)
-class Level:
-    """How many of the rising `thresholds` a number has reached."""
+class Digitize:
+    """The operation that counts how many of the rising `thresholds` a number has reached."""
 
     thresholds: tuple[float, ...]
 
@@ -32,10 +32,10 @@ class Level:
 
 @np.errstate(all="ignore")
 def bounds(program: Program, lows: Array, highs: Array) -> Interval:
-    """Bounds on its one output, for the input between each of the `lows` and its high.
+    """Bound a program's one output, for its input between each of `lows` and that of `highs`.
 
-    They may be too wide, but close in as an interval shrinks. A special function, such as a Bessel
-    function, is taken to be monotone on either side of zero.
+    The bounds may be too wide, but they tighten as an interval shrinks. A special function, such as
+    a Bessel function, is taken to be monotone on either side of zero.
     """
     return program.replay([(lows, highs)], _apply, lambda value: (np.float64(value),) * 2)[0]
 
@@ -51,11 +51,13 @@ def _apply(operation: Operation, intervals: list[Interval]) -> Interval:
         return _widened(low, high, may_meet & may_differ, 0.0, 1.0)
     if operation in (np.remainder, np.fmod):
         wraps = np.less(*_apply(np.floor_divide, intervals))
-        most = np.maximum(abs(last[0]), abs(last[1]))
+        greatest = np.maximum(abs(last[0]), abs(last[1]))
         is_positive = (first if operation is np.fmod else last)[0] >= 0
-        return _widened(low, high, wraps, np.where(is_positive, 0.0, -most), most)
+        return _widened(low, high, wraps, np.where(is_positive, 0.0, -greatest), greatest)
     if operation is np.tan:
-        return _widened(low, high, _next(np.pi / 2, np.pi, first[0]) <= first[1], -np.inf, np.inf)
+        return _widened(
+            low, high, _next_phase(np.pi / 2, np.pi, first[0]) <= first[1], -np.inf, np.inf
+        )
     if isinstance(operation, Interpolation):
         knots, values = operation.table
         inside = knots.searchsorted(first[1]) - knots.searchsorted(first[0], side="right")
@@ -64,23 +66,23 @@ def _apply(operation: Operation, intervals: list[Interval]) -> Interval:
 
 
 def _candidates(operation: Operation, low: Any, high: Any) -> list[Any]:
-    """The values of one argument among which the operation is least and greatest."""
+    """List the values of one argument among which the operation is least and greatest."""
     if low is high:
         return [low]
-    turns: list[Any] = [-TINY, 0.0, TINY]
-    if operation in (np.add, np.subtract, np.multiply) or isinstance(operation, Level):
-        turns = []
+    extrema: list[Any] = [-TINY, 0.0, TINY]
+    if operation in (np.add, np.subtract, np.multiply) or isinstance(operation, Digitize):
+        extrema = []
     elif operation in (np.sin, np.cos):
         crest = np.pi / 2 if operation is np.sin else 0.0
-        turns = [_next(crest, 2 * np.pi, low), _next(crest + np.pi, 2 * np.pi, low)]
+        extrema = [_next_phase(crest, 2 * np.pi, low), _next_phase(crest + np.pi, 2 * np.pi, low)]
     elif isinstance(operation, Interpolation):
         knots = operation.table[0]
-        turns = [knots.take(knots.searchsorted(low, side="right"), mode="clip")]
-    return [low, high, *(np.minimum(np.maximum(turn, low), high) for turn in turns)]
+        extrema = [knots.take(knots.searchsorted(low, side="right"), mode="clip")]
+    return [low, high, *(np.minimum(np.maximum(extremum, low), high) for extremum in extrema)]
 
 
 def _hull(operation: Operation, candidates: list[list[Any]]) -> Interval:
-    """The least and the greatest value, over every choice of a candidate for each argument."""
+    """Find the least and greatest values, over every choice of a candidate for each argument."""
     low = high = np.nan
     for choice in product(*candidates):
         value = 1.0 * operation(*choice)
@@ -88,9 +90,9 @@ def _hull(operation: Operation, candidates: list[list[Any]]) -> Interval:
     return low, high
 
 
-def _next(phase: float, period: float, after: Array) -> Array:
+def _next_phase(phase: float, period: float, after: Array) -> Array:
     return phase + period * np.ceil((after - phase) / period)
 
 
-def _widened(low: Array, high: Array, where: Array, least: Any, most: Any) -> Interval:
-    return np.where(where, least, low), np.where(where, most, high)
+def _widened(low: Array, high: Array, where: Array, least: Any, greatest: Any) -> Interval:
+    return np.where(where, least, low), np.where(where, greatest, high)

@@ -1,11 +1,11 @@
-"""Whose code is running: the user's, or a library's that the user called."""
+"""Tells from the call stack whether an operation came from the user's code or a library's."""
 
 import sys
 from types import FrameType
 
 
-def is_asked_by(package: str) -> bool:
-    """Whether a library's code lies between the user's line and the present call."""
+def is_called_from(package: str) -> bool:
+    """Tell whether `package` is on the stack between the user's code and the present call."""
     frame: FrameType | None = sys._getframe()
     while frame and package_at(frame) in {"spf", "numpy"} - {package}:
         frame = frame.f_back

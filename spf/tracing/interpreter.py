@@ -1,7 +1,8 @@
 """Runs a program's steps in machine code, each on 64 points at a time.
 
-The machine is compiled once, and reads the steps as data. So no model, and no value of a
-parameter, is ever compiled, and a model's form may change at every step.
+This is an interpreter with registers. It is compiled once, and reads the steps as data. So no
+model, and no value of a parameter, is ever compiled, and a model may change at every step. The cost
+of decoding an instruction is shared among the 64 points.
 """
 
 from collections.abc import Callable, Sequence
@@ -28,16 +29,17 @@ from spf.jit import (
 )
 from spf.jit.elementary import smaller
 from spf.jit.matrices import place
-from spf.jit.values import from_the_c_library, intrinsic
-from spf.tracing.operations import Operation, Step, erf, erfc, hypot, product_where_zero_wins
+from spf.jit.values import call_libm, intrinsic
+from spf.tracing.operations import Operation, Step, erf, erfc, hypot, zero_safe_product
 
-WIDTH = 64
+POINTS_PER_PASS = 64
 
-Mend = Callable[[Array, Array], Array]  # from outputs (m, N) and their points, to better outputs
+Repair = Callable[[Array, Array], Array]  # from outputs (m, N) and their points, to better outputs
 
 
 def _remainder(a: Any, b: Any) -> Any:
-    rest = from_the_c_library("fmod", a, b)
+    """Compute a % b as Python does, with the sign of b."""
+    rest = call_libm("fmod", a, b)
     return where(
         rest == 0, intrinsic("copysign", 0.0, b), where((rest < 0) != (b < 0), rest + b, rest)
     )
@@ -49,8 +51,8 @@ _ARITHMETIC: dict[Operation, Callable[..., Any]] = {
     np.multiply: lambda a, b: a * b,
     np.divide: lambda a, b: a / b,
     np.sqrt: lambda a: a.sqrt(),
-    hypot: lambda a, b: (a * a + b * b).sqrt(),
-    product_where_zero_wins: lambda a, b: where((a == 0) | (b == 0), 0.0, a * b),
+    hypot: elementary.hypot,
+    zero_safe_product: lambda a, b: where((a == 0) | (b == 0), 0.0, a * b),
     np.equal: lambda a, b: a == b,
     np.exp: elementary.exp,
     np.log: elementary.log,
@@ -78,32 +80,35 @@ RULES: dict[Operation, Callable[..., Any]] = {
     np.isnan: lambda a: a != a,
     np.isfinite: elementary.is_finite,
     np.remainder: _remainder,
-    np.power: partial(from_the_c_library, "pow"),
+    np.power: partial(call_libm, "pow"),
     **{
         f: partial(intrinsic, f.__name__)
         for f in (np.floor, np.ceil, np.trunc, np.rint, np.copysign)
     },
     **{
-        function: partial(from_the_c_library, function.__name__.replace("arc", "a"))
+        function: partial(call_libm, function.__name__.replace("arc", "a"))
         for function in (
             *(np.tan, np.arcsin, np.arccos, np.arctan, np.sinh, np.cosh, np.tanh, np.arcsinh),
             *(np.arccosh, np.arctanh, np.cbrt, np.expm1, np.log1p, np.fmod, erf, erfc),
         )
     },
 }
-_NUMBERS = {operation: number for number, operation in enumerate(RULES)}
+_OPCODES = {operation: opcode for opcode, operation in enumerate(RULES)}
 
 
-class Code(NamedTuple):
-    """Registers hold the constants, then the inputs, then whatever is still needed."""
+class CompiledProgram(NamedTuple):
+    """A program as the interpreter's instructions.
 
-    machine: Callable[..., Any]
-    instructions: Array  # a row each: the operation, the result's register, and the arguments'
+    The registers hold the constants, then the inputs, and then the intermediate results.
+    """
+
+    interpreter: Callable[..., Any]
+    instructions: Array  # a row each: the opcode, and the registers of the result and 3 arguments
     outputs: Array
     divisors: Array
     registers: int
     inputs: Array  # only its length counts, which the points' rows must match
-    further: Array  # constants of its own, which follow the program's
+    extra_constants: Array  # from differentiation. They follow the program's own
 
     @classmethod
     def of(
@@ -113,39 +118,53 @@ class Code(NamedTuple):
         steps: Sequence[Step],
         outputs: Sequence[int],
         divisors: Sequence[int],
-        further: Sequence[float] = (),
-    ) -> "Code":
-        operations, constants = {operation for _, operation, _ in steps}, constants + len(further)
-        last_uses = {slot: at for at, (_, _, arguments) in enumerate(steps) for slot in arguments}
+        extra_constants: Sequence[float] = (),
+    ) -> "CompiledProgram":
+        """Give each step a register, reusing those whose values are no longer needed."""
+        operations = {operation for _, operation, _ in steps}
+        constants += len(extra_constants)
+        last_uses = {
+            slot: position for position, (_, _, arguments) in enumerate(steps) for slot in arguments
+        }
         last_uses |= dict.fromkeys([*outputs, *divisors], len(steps))
-        places = {-1 - i: i for i in range(constants)} | {i: constants + i for i in range(inputs)}
-        instructions, free, registers = [], [], len(places)
-        for at, (slot, operation, arguments) in enumerate(steps):
-            free += [places[a] for a in dict.fromkeys(arguments) if a >= 0 and last_uses[a] == at]
-            places[slot], registers = (
-                (free.pop(), registers) if free else (registers, registers + 1)
-            )
-            used = [places[a] for a in (slot, *arguments)]
-            instructions.append([_NUMBERS[operation], *used, *[0] * (4 - len(used))])
+        register_of = {-1 - i: i for i in range(constants)} | {
+            i: constants + i for i in range(inputs)
+        }
+        instructions, free, registers = [], [], len(register_of)
+        for position, (slot, operation, arguments) in enumerate(steps):
+            free += [
+                register_of[a]
+                for a in dict.fromkeys(arguments)
+                if a >= 0 and last_uses[a] == position
+            ]
+            if not free:
+                free.append(registers)
+                registers += 1
+            register_of[slot] = free.pop()
+            used = [register_of[a] for a in (slot, *arguments)]
+            instructions.append([_OPCODES[operation], *used, *[0] * (4 - len(used))])
         return cls(
-            _small_machine if operations <= _ARITHMETIC.keys() else _full_machine,
+            _small_interpreter if operations <= _ARITHMETIC.keys() else _full_interpreter,
             np.array(instructions, np.longlong).reshape(-1, 5),
-            np.array([places[slot] for slot in outputs], np.longlong),
-            np.array([places[slot] for slot in divisors], np.longlong),
+            np.array([register_of[slot] for slot in outputs], np.longlong),
+            np.array([register_of[slot] for slot in divisors], np.longlong),
             registers,
             np.empty(inputs),
-            np.array(further, float),
+            np.array(extra_constants, float),
         )
 
-    def bound(
-        self, constants: Sequence[float], near: float, mend: Mend
+    def bind(
+        self, constants: Sequence[float], near: float, repair: Repair
     ) -> Callable[[Array], Array]:
-        """From points (n, N) to outputs, which are mended if a divisor comes so `near` to zero."""
-        return partial(self.machine, *self[1:], np.array(constants, float), near, mend)
+        """Return the function from points (n, N) to outputs, for these values of the constants.
+
+        If any divisor comes `near` to zero, the outputs go through `repair`.
+        """
+        return partial(self.interpreter, *self[1:], np.array(constants, float), near, repair)
 
 
 def arity(operation: Operation) -> int:
-    others: dict[Operation, int] = {np.where: 3, hypot: 2, product_where_zero_wins: 2}
+    others: dict[Operation, int] = {np.where: 3, hypot: 2, zero_safe_product: 2}
     return others.get(operation) or getattr(operation, "nin", 1)
 
 
@@ -153,7 +172,9 @@ def can_run(operations: set[Operation]) -> bool:
     return operations <= RULES.keys()
 
 
-def _machine(operations: Sequence[Operation]) -> Callable[..., Any]:
+def _interpreter(operations: Sequence[Operation]) -> Callable[..., Any]:
+    """Make the kernel that interprets these operations, numbered in their order."""
+
     @kernel(
         "int steps 5",
         "int outputs",
@@ -172,29 +193,30 @@ def _machine(operations: Sequence[Operation]) -> Callable[..., Any]:
         divisors: Buffer,
         used: Any,
         _: Buffer,
-        further: Buffer,
+        extra_constants: Buffer,
         constants: Buffer,
         near: Any,
-        mend: Callback,
+        repair: Callback,
         points: Buffer,
-    ) -> Any:
-        (inputs, count), first_input = points.shape, constants.shape[0] + further.shape[0]
+    ) -> Buffer:
+        inputs, count = points.shape
+        first_input = constants.shape[0] + extra_constants.shape[0]
         results, is_near = empty(outputs.shape[0], count), Variable(False, wide=True)
-        width = smaller((count + LANES - 1) // LANES, WIDTH // LANES)
+        width = smaller((count + LANES - 1) // LANES, POINTS_PER_PASS // LANES)
         registers = scratch(used + first_input + inputs, width, wide=True)
         for i in span(constants.shape[0]):
             registers[i].fill(constants[i])
-        for i in span(further.shape[0]):
-            registers[constants.shape[0] + i].fill(further[i])
-        for first in span(0, count, WIDTH):
-            stop = smaller(first + WIDTH, count)
+        for i in span(extra_constants.shape[0]):
+            registers[constants.shape[0] + i].fill(extra_constants[i])
+        for first in span(0, count, POINTS_PER_PASS):
+            stop = smaller(first + POINTS_PER_PASS, count)
             for i in span(inputs):
                 for block in blocks(first, stop):
                     registers[first_input + i, (block.start - first) >> 3] = points[i, block]
             for step in span(instructions.shape[0]):
                 result, *arguments = (registers[instructions[step, k]] for k in range(1, 5))
-                for number in cases(instructions[step, 0], len(operations)):
-                    operation = operations[number]
+                for opcode in cases(instructions[step, 0], len(operations)):
+                    operation = operations[opcode]
                     for j in span(width):
                         result[j] = RULES[operation](*(a[j] for a in arguments[: arity(operation)]))
             for i in span(outputs.shape[0]):
@@ -206,11 +228,11 @@ def _machine(operations: Sequence[Operation]) -> Callable[..., Any]:
                     is_small = abs(registers[divisors[i], (block.start - first) >> 3]) < near
                     is_near.set(is_near | (is_small & block.exists))
         with when(is_near.any()):
-            place(results, mend(results, points, gives=results.shape))
+            place(results, repair(results, points, gives=results.shape))
         return results
 
     return run
 
 
 # Most models need only the small one, which compiles in a third of the time.
-_small_machine, _full_machine = _machine(list(_ARITHMETIC)), _machine(list(RULES))
+_small_interpreter, _full_interpreter = _interpreter(list(_ARITHMETIC)), _interpreter(list(RULES))

@@ -1,8 +1,9 @@
-"""Tells when a user's function is sure to do what it did before, so that a result may be kept.
+"""Tells when a user's function is sure to repeat itself, so that its trace may be cached.
 
-It is sealed if all that it can reach is on the lists here: pure functions of NumPy and Python,
-plain data that is small enough to compare at every call, and other sealed functions. Anything else
-might change unseen, and is called every time.
+A function counts as *pure* if all that it can reach is on the lists here: functions of NumPy and
+Python that have no side effects, plain data that is small enough to compare at every call, and
+other pure functions. Anything else might change unseen, so the function is then traced at every
+step.
 """
 
 import builtins
@@ -14,8 +15,15 @@ from typing import Any
 
 import numpy as np
 
+from spf.distributions.gaussian import Gaussian
 from spf.tracing.bytecode import usage
-from spf.tracing.reach import LIBRARIES, MOST_ITEMS, MOST_NUMBERS, Reach, package_of
+from spf.tracing.checks.dependencies import (
+    LIBRARIES,
+    MAX_ITEMS,
+    MAX_NUMBERS,
+    Dependencies,
+    package_of,
+)
 
 _MODULES = ("numpy", "numpy.linalg", "math", "spf")
 _BUILTINS = """abs all any bool dict divmod enumerate float int len list map max min pow range
@@ -43,53 +51,57 @@ _FUNCTIONS = {  # as after `from numpy import stack`
 }
 
 
-class Memo:
-    """Keeps what is made of a sealed function, for as long as `holds`."""
+class TraceCache:
+    """Holds in `entries` what has been made from a pure function, while `is_valid`."""
 
     def __init__(self, function: Any) -> None:
         self.function = function
-        self.kept: dict[Any, Any] = {}
-        self._reach = Reach(function)
-        self.is_sealed = self._reach.is_whole and all(map(_is_known, self._reach.things.values()))
-        self.arguments = [True, True]  # whether each is read
+        self.entries: dict[Any, Any] = {}
+        self._dependencies = Dependencies(function)
+        self.is_pure = self._dependencies.is_complete and all(
+            map(_is_pure, self._dependencies.objects.values())
+        )
+        self.reads_argument = [True, True]  # by position. Those past its own count as read
         if type(function) is FunctionType:
             code = function.__code__
             used = usage(code).variables
-            self.arguments[:0] = [name in used for name in code.co_varnames[: code.co_argcount]]
+            self.reads_argument[:0] = [
+                name in used for name in code.co_varnames[: code.co_argcount]
+            ]
 
-    def holds(self) -> bool:
-        """Whether nothing that was kept has gone stale."""
-        return not self.is_sealed or self._reach.holds()
+    def is_valid(self) -> bool:
+        """Tell whether the entries are still right. An impure function has none to go stale."""
+        return not self.is_pure or self._dependencies.are_unchanged()
 
-    def is_like(self, other: "Memo") -> bool:
-        """Whether its function is the other's code, on the same data."""
-        mine, theirs = self._reach.values, other._reach.values
+    def is_equivalent(self, other: "TraceCache") -> bool:
+        """Tell whether the two functions are pure, and are the same code on the same data."""
+        mine, theirs = self._dependencies.values, other._dependencies.values
         return (
-            all(m.is_sealed and type(m.function) is FunctionType for m in (self, other))
+            all(m.is_pure and type(m.function) is FunctionType for m in (self, other))
             and len(mine) == len(theirs)
             and all(map(is_, mine, theirs))
-            and other.holds()
+            and other.is_valid()
         )
 
 
-def _is_known(thing: Any) -> bool:
-    kind = type(thing)
-    if id(thing) in _FUNCTIONS or kind is partial:
+def _is_pure(item: Any) -> bool:
+    kind = type(item)
+    if id(item) in _FUNCTIONS or kind is partial:
         return True
     if kind is FunctionType:
-        return _is_known_function(thing)
+        return _is_pure_function(item)
     if kind is ModuleType:
-        return thing.__name__ in _MODULES
+        return item.__name__ in _MODULES
     if kind is np.ufunc:  # one of objects alone wraps a Python function
-        return any("O" not in types for types in thing.types)
+        return any("O" not in types for types in item.types)
     if kind is np.ndarray:
-        return thing.size <= MOST_NUMBERS and not thing.dtype.hasobject
+        return item.size <= MAX_NUMBERS and not item.dtype.hasobject
     if kind in (tuple, list, dict):
-        return len(thing) <= MOST_ITEMS
-    return isinstance(thing, type) and _full_name(thing) == "spf.distributions.gaussian.Gaussian"
+        return len(item) <= MAX_ITEMS
+    return item is Gaussian
 
 
-def _is_known_function(function: FunctionType) -> bool:
+def _is_pure_function(function: FunctionType) -> bool:
     used = usage(function.__code__)
     built_in = {name for name in used.globals if name not in function.__globals__}
     return (
@@ -99,7 +111,3 @@ def _is_known_function(function: FunctionType) -> bool:
         and package_of(function) not in LIBRARIES
         and not vars(function)
     )
-
-
-def _full_name(kind: type) -> str:
-    return f"{kind.__module__}.{kind.__name__}"

@@ -1,4 +1,4 @@
-"""Records what a function computes from the time, and lets it branch as at one given time."""
+"""Traces what a function computes from the time, and lets it branch as at one given time."""
 
 import math
 from collections.abc import Callable
@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 
 from spf.base.arrays import Array
-from spf.tracing.interval_arithmetic import Level
-from spf.tracing.operations import STEPS, Operation, erf, erfc
-from spf.tracing.reach import package_of
+from spf.integrators.switches.interval_arithmetic import Digitize
+from spf.tracing.checks.dependencies import package_of
+from spf.tracing.operations import PIECEWISE_CONSTANT, Operation, erf, erfc
 from spf.tracing.snapshot import snapshot
 from spf.tracing.symbols import Symbol, Tape, apply, record
 
 
-class Timeline(Tape):
-    """A tape whose one input is the time. Asked for a plain value, it gives that at `time`.
+class TimeTape(Tape):
+    """A tape whose one input is the time. Asked for a plain value, it gives the value at `time`.
 
     The `decisions` are the slots that chose a branch or an index.
     """
@@ -30,65 +30,70 @@ class Timeline(Tape):
 
     @classmethod
     @np.errstate(all="ignore")
-    def of(cls, function: Callable[..., Any], state: Array, time: float) -> "Timeline":
-        """The record of `function(state, t)`, as far as it gets on a symbol."""
+    def of(cls, function: Callable[..., Any], state: Array, time: float) -> "TimeTape":
+        """Trace `function(state, t)` in t, as far as the function gets on a symbol."""
         tape = cls(time)
         try:
             function(state.copy(), Symbol(tape, 0))
         except Exception:  # a plain call will show a bug as itself
-            numbers = [slot for slot, (step, _) in enumerate(tape.steps, 1) if step not in STEPS]
+            numbers = [
+                slot
+                for slot, (step, _) in enumerate(tape.steps, 1)
+                if step not in PIECEWISE_CONSTANT
+            ]
             for slot in numbers[-1:]:
-                tape.number(Symbol(tape, slot))
+                tape.to_float(Symbol(tape, slot))
         return tape
 
     def slot(self, value: Any) -> int:
-        """A time that the function kept from an earlier record is a plain number."""
+        """Treat a symbol that the function kept from an earlier trace as a plain number."""
         is_kept = type(value) is Symbol and value.tape is not self
         return super().slot(float(value) if is_kept else value)
 
-    def truth(self, symbol: Any) -> bool:
-        return bool(self.number(symbol if symbol.is_truth else symbol != 0))
+    def to_bool(self, symbol: Any) -> bool:
+        return bool(self.to_float(symbol if symbol.is_bool else symbol != 0))
 
-    def number(self, symbol: Symbol) -> float:
-        if symbol.slot and self.steps[symbol.slot - 1][0] in STEPS:
+    def to_float(self, symbol: Symbol) -> float:
+        if symbol.slot and self.steps[symbol.slot - 1][0] in PIECEWISE_CONSTANT:
             self.decisions.add(symbol.slot)
         elif symbol.slot:
             record(np.exp, symbol)  # unseen code may take its exponential, as a density does
         return self.value(symbol)
 
-    def rounded(self, symbol: Any, digits: int) -> Any:
+    def round_to_digits(self, symbol: Any, digits: int) -> Any:
         return np.round(symbol, digits)
 
-    def key(self, symbol: Symbol) -> int:
-        """A cache misses, and so computes its value from the symbol."""
+    def to_hash(self, symbol: Symbol) -> int:
+        """Make a cache miss, so that it computes its value from the symbol."""
         return id(symbol)
 
-    def count(self, truths: tuple[Any, ...]) -> list[Any]:
-        return [1.0 * truth for truth in truths]
+    def bools_to_numbers(self, bools: tuple[Any, ...]) -> list[Any]:
+        return [1.0 * item for item in bools]
 
     def value(self, symbol: Symbol) -> float:
+        """Return a symbol's value at `time`."""
         for operation, slots in self.steps[len(self._values) - 1 : symbol.slot]:
             arguments = [self._values[i] if i >= 0 else self.constants[-1 - i] for i in slots]
             self._values.append(float(operation(*arguments)))
         return self._values[symbol.slot]
 
 
-def on_symbols(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A copy of a function, in which `math`, `float` and SciPy's interpolators take symbols."""
-    return snapshot(function, _stand_in)
+def with_symbolic_math(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Copy a function so that `math`, `float` and SciPy's interpolators take symbols in it."""
+    return snapshot(function, _replacement)
 
 
-def _stand_in(thing: Any) -> Any:
-    if package_of(thing) == "scipy" and callable(thing):
-        knots = getattr(thing, "x", getattr(thing, "t", None))
-        knots = thing.get_knots() if "UnivariateSpline" in type(thing).__name__ else knots
+def _replacement(item: Any) -> Any:
+    if package_of(item) == "scipy" and callable(item):
+        knots = getattr(item, "x", getattr(item, "t", None))
+        knots = item.get_knots() if "UnivariateSpline" in type(item).__name__ else knots
         if isinstance(knots, np.ndarray) and knots.ndim == 1:
-            return partial(_interpolate, thing, Level(tuple(np.unique(knots))))
-    return _STAND_INS.get(id(thing))
+            return partial(_interpolate, item, Digitize(tuple(np.unique(knots))))
+    return _REPLACEMENTS.get(id(item))
 
 
-def _interpolate(interpolator: Any, knots: Level, at: Any, *more: Any, **options: Any) -> Any:
-    if type(at) is Symbol and isinstance(at.tape, Timeline):
+def _interpolate(interpolator: Any, knots: Digitize, at: Any, *more: Any, **options: Any) -> Any:
+    if type(at) is Symbol and isinstance(at.tape, TimeTape):
         record(knots, at)
         at = at.tape.value(at)
     return interpolator(at, *more, **options)
@@ -100,7 +105,7 @@ def _elementary(plain: Callable[..., float], operation: Operation, *arguments: A
 
 
 class _Float:
-    """In place of `float`: as a function, a dtype and a class."""
+    """Takes the place of `float` as a function, as a dtype and in `isinstance`."""
 
     dtype = np.dtype(float)
 
@@ -115,7 +120,7 @@ _ALSO_IN_NUMPY = """acos asin atan atan2 copysign cos cosh exp exp2 expm1 fabs f
 log1p log2 pow sin sinh sqrt tan tanh"""
 _OPERATIONS = {name: vars(np)[name] for name in _ALSO_IN_NUMPY.split()} | {"erf": erf, "erfc": erfc}
 _MATH = {name: partial(_elementary, vars(math)[name], step) for name, step in _OPERATIONS.items()}
-_STAND_INS = {
+_REPLACEMENTS = {
     id(float): _Float(),
     id(math): SimpleNamespace(**vars(math) | _MATH),
     **{id(vars(math)[name]): function for name, function in _MATH.items()},
