@@ -152,8 +152,8 @@ class Reference(NamedTuple):
     log_evidence: float
 
 
-def reference(name, problem):
-    """From a formula, from quadrature, or else from a bootstrap filter of two million."""
+def reference(name, problem, particles=2_000_000):
+    """The posterior from a formula, from quadrature, or else from a large bootstrap filter."""
     model, observations = problem
     if name in SHELLS:  # on the sphere the prior is von Mises-Fisher, and the range is noncentral χ
         size, radius = model.size, np.sqrt(model.size)
@@ -163,7 +163,7 @@ def reference(name, problem):
     if model.dynamics is None and model.size <= 3:
         mean, covariance, log_likelihood = exact_posterior(model, observations, None)
     else:
-        huge = BPF(particles=2_000_000, resample_below=0.5).run(model, observations, rng=0)
+        huge = BPF(particles=particles, resample_below=0.5).run(model, observations, rng=0)
         mean, covariance, log_likelihood = huge.estimate, huge.covariance, huge.log_likelihood
     return Reference(mean, covariance.trace(axis1=1, axis2=2), log_likelihood.sum())
 

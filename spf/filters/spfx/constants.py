@@ -1,86 +1,90 @@
-"""Every constant of SPF-X. Lengths are in prior standard deviations, residuals in the noise's."""
+"""The tuned constants of SPF-X, for N particles.
+
+Lengths are in standard deviations of the prior, and residuals in those of the sensor's noise.
+Ψ is the effective sample size in per cent. Divergences are Kullback-Leibler's, in nats.
+"""
 
 
 def tolerance(particles: int) -> float:
-    """The nats that a Gaussian, or a kernel, may lose in a step."""
+    """The divergence that a Gaussian approximation may cost in one step."""
     return min(0.02, 8 / particles)
 
 
-def most_kernels(particles: int, unknowns: int, readings: int = 0, is_dear: bool = False) -> int:
-    """A bank's budget. A kernel calls the model at most 1 + 7 × unknowns times a trial.
+def max_components(particles: int, unknowns: int, measured: int, is_costly: bool) -> int:
+    """The size of the mixture. An iteration calls the model 1 + 7 × unknowns times for each.
 
-    More particles also bring more trials, so the kernels grow more slowly than they do.
+    More particles tighten the tolerance and so add iterations. The size therefore grows as N^⅔.
     """
-    budget = min(716_800 * (particles / 256) ** (2 / 3) / (DEAR_CALL if is_dear else 1), 2e7)
-    return max(1, int(budget / (unknowns + 3) / (unknowns + max(3, readings)) ** 2))
+    budget = min(716_800 * (particles / 256) ** (2 / 3) / (COSTLY_CALL if is_costly else 1), 2e7)
+    return max(1, int(budget / (unknowns + 3) / (unknowns + max(3, measured)) ** 2))
 
 
-FLAGGED_DIVERGENCE = 0.1  # nats: a step that is forced to lose more is flagged
-FAINT_NATS = 15.0  # what weighs so much less than the rest is negligible
-SHARE_POWER = 0.8  # below 1, so that what is faint gets more than its weight
+FLAGGED_DIVERGENCE = 0.1  # a step whose approximation costs more is flagged
+NEGLIGIBLE_NATS = 15.0  # a log weight this far below the largest does not matter
+ALLOCATION_POWER = 0.8  # draws are shared out by this power of the weights, so light modes last
+COSTLY_CALL = 8  # a call of an integrator, or of untraced code, counts as this many
 
-# Grades of Ψ, in per cent
-GOOD_PSI = 80.0  # below this a better proposal is sought
-FAIR_PSI = 50.0
-TRUSTED_PSI = 20.0  # below this a step is flagged
+GOOD_PSI = 80.0  # below this, a better proposal is sought
+FAIR_PSI = 50.0  # below this, the proposal is refitted to the sample
+TRUSTED_PSI = 20.0  # below this, the step is flagged
 
 # Scouts
-ANCHOR_SPREAD = 3.0  # of where scouts start
-TARGET_SPREAD = 1.5  # of the residuals that they aim for
-FEW_SCOUTS = 16
-FEW_STEPS = 6
-PATTERNS = 16  # of where the few scouts start
-FEW_DRAWS = 128  # that show, under an integrator, whether a Gaussian will do
-LINEAR_WITHIN = 1.0  # how well the mode's linear model must predict every scout's residual
-BULK = 4.0  # past this distance from the mode, that allowance grows
-MOST_STRAGGLERS = 2  # scouts still on their way, whose word does not count
-SETTLED = 0.5  # a scout stops when a step promises less than this fall in its cost
+ANCHOR_SPREAD = 3.0  # the standard deviation of their starting points
+TARGET_SPREAD = 1.5  # the standard deviation of the residuals that they aim for
+SCOUT_TOLERANCE = 0.5  # a scout stops when a step promises a smaller fall in its cost
 PARTICLES_PER_SCOUT = 8
-SCOUT_LIMITS = (64, 256)
-SCOUT_STEPS = 12
-NEWTON_LIMITS = (50, 4.0)  # on a likelihood: the most steps, and the longest
-FLATTEST = 1e-6  # the least curvature that a likelihood is taken to have
+MIN_SCOUTS, MAX_SCOUTS = 64, 256
+GAUSS_NEWTON_STEPS = 12
+NEWTON_STEPS, MAX_NEWTON_LENGTH = 50, 4.0  # on a likelihood, which has no residuals
+MIN_CURVATURE = 1e-6  # of a log-likelihood
 
-# The bank
-DEAR_CALL = 8  # what a call of an integrator, or of untraced code, counts as
-MOST_TRIALS = 8
-PRODUCTS_PER_UNKNOWN = 4  # of the mixed second derivatives that are measured
-FOLD = 0.02  # nats of scatter in the readings, from which a kernel may hold two modes
-COVER = 4  # the kernels, or draws, that must overlap
-NOTABLE_NATS = 0.3  # the least shrinking that is worth another trial
-BLIND_SHARE = 0.1  # of the kernels, narrowed without regard to the measurement
-PROBES = 16  # the draws at which the kernels' overlap is measured
+# The Laplace approximation
+LAPLACE_SCOUTS = 16
+LAPLACE_STEPS = 6
+LAPLACE_DESIGNS = 16  # sets of starting points, of which each step takes one
+MIN_LAPLACE_DRAWS = 128  # under an integrator, where not all the particles are drawn
+LINEAR_WITHIN = 1.0  # how well the linearisation at the mode must predict each scout's residual
+BULK_RADIUS = 4.0  # past this distance from the mode, that allowance grows
+MAX_UNCONVERGED = 2  # scouts that may disagree with the mode because they have not yet arrived
+
+# The Gaussian mixture
+MAX_ITERATIONS = 8
+CROSS_TERMS_PER_UNKNOWN = 4  # the mixed second derivatives that are measured
+BIMODAL_NATS = 0.02  # a sensor this nonlinear may give one component two modes
+MIN_OVERLAP = 4  # the components, or draws, that must overlap at a typical point
+OVERLAP_PROBES = 16  # the points at which that is measured
+NOTABLE_NATS = 0.3  # the least change of a log volume or a log-likelihood that is acted on
+DEFENSIVE_SPLITS = 0.1  # the share of components that are split without regard to the measurement
 
 # Windows
-MOST_EXACT_LEGS = 5  # where a bank could take over
-MOST_MOVES = 12  # and where it could not
-MOST_LEGS = 64
-MOST_BRANCHES = 16  # windows in one step
-PATCH_BUDGET = 100_000  # derivatives of the model for one patch, to measure its curvature
+SHORT_WINDOW = 5  # steps, after which the mixture takes over if it can
+MAX_WINDOW_MOVES, MAX_WINDOW_STEPS = 12, 64  # where it cannot
+MAX_BRANCHES = 16  # the windows that one step samples
+MAX_DERIVATIVES = 100_000  # of the model, to measure the curvature for one local proposal
 
-# Patches
+# Local proposals
 DEGREES_OF_FREEDOM = 12
-STEEP = 10.0  # a patch bends to follow the directions where the residual's slope is above this
-BISECTIONS = 8  # of the logarithm of a patch's width on a likelihood
-PROBE = 0.1  # the step, in a patch's own widths, over which curvature is measured
+STEEP = 10.0  # a proposal follows the level set in directions where the residual's slope is greater
+BISECTIONS = 8  # to find the logarithm of a proposal's width on a likelihood
+CURVATURE_STEP = 0.1  # of the finite differences, in the proposal's own widths
 CURVATURE_WEIGHT = 3.0
-MOST_TURN = 0.3  # radians that a level set may turn within one width of a patch
-BEND_STEP_LIMITS = (2, 16)
-BEND_REACH = 5.0  # a patch is straight past this many widths, plus √dimension
-PARTICLES_PER_PATCH = 4
-FIT_ROUNDS = 10
-DEFENSIVE_SHARE = 0.02
+MAX_TURN = 0.3  # the radians by which a level set may turn within one width of a proposal
+MIN_SHEAR_STEPS, MAX_SHEAR_STEPS = 2, 16
+SHEAR_RADIUS = 5.0  # there is no shear beyond this many widths, plus √dimension
+PARTICLES_PER_PROPOSAL = 4
+MATCHING_ROUNDS = 10  # to match the mixture to the posterior at the proposals' centres
+DEFENSIVE_SHARE = 0.02  # of the draws, which come from a Student-t over the whole prior
 
-# Mending
-MENDING_ROUNDS = 2
-MOST_PILOT = 4096
-EM_ROUNDS = 3
-INERTIA = 0.3  # the say that the old shares keep
+# Adaptive importance sampling
+ADAPTATION_ROUNDS = 2
 REFITTING_ROUNDS = 8
-FITTED_PARTS = 4
-DRAWS_PER_DIMENSION = 25  # effective ones, to fit patches to a sample
+MAX_FITTED_DRAWS = 4096
+MAX_FITTED_COMPONENTS = 4
+DRAWS_PER_DIMENSION = 25  # the effective draws that one fitted component needs
+EM_ROUNDS = 3
+INERTIA = 0.3  # the share of its old weight that a local proposal keeps
 
-# Blind draws
-BATCH_LIMITS = (4, 32)  # of `particles` draws each
-TAIL = 0.01  # the outer share of a sample, of which it says little
-FEWEST_PSI = 10.0  # effective draws, in per cent of a batch, below which scouts take over
+# The bootstrap proposal
+MIN_BATCHES, MAX_BATCHES = 4, 32  # of N draws each
+MIN_BOOTSTRAP_PSI = 10.0  # in per cent of N. Below this, scouts take over
+TAIL = 0.01  # the outer share of a sample, where a Gaussian fitted to it is not trusted

@@ -1,4 +1,4 @@
-"""The belief as a few weighted samples, each with what is known of where it came from."""
+"""The belief as a few weighted samples, each with what is known of its origin."""
 
 from collections.abc import Sequence
 from functools import reduce
@@ -13,7 +13,7 @@ from spf.distributions.gaussian import Gaussian
 from spf.distributions.protocols import Noise
 from spf.estimation.proposals import fit_by_em
 from spf.filters.spfx import constants
-from spf.filters.spfx.carry import Memory
+from spf.filters.spfx.memory import WindowMemory
 from spf.filters.spfx.window import Window
 from spf.models.measurement import Measurement
 from spf.models.transition import Transition
@@ -21,45 +21,51 @@ from spf.numerics.elementary import exp, log_sum_exp
 
 
 class Hypothesis(NamedTuple):
+    """One term of the belief. There are several where a prior or a noise is a `Mixture`."""
+
     log_weight: float
     cloud: Cloud
-    memory: Memory | None  # none if a Gaussian will do
+    memory: WindowMemory | None  # None if the cloud's Gaussian is good enough
     flags: Flag = NO_FLAG
-    is_simulated: bool = False  # its particles were not scouted for, so its shape is unknown
+    is_simulated: bool = False  # no scout has explored it, so only its particles are known
 
     @classmethod
-    def simulated(cls, cloud: Cloud) -> "Hypothesis":
-        return cls(0.0, cloud, Memory(None, np.inf), is_simulated=True)
+    def from_particles(cls, cloud: Cloud) -> "Hypothesis":
+        return cls(0.0, cloud, WindowMemory(None, np.inf), is_simulated=True)
 
     @property
     def window(self) -> Window | None:
-        """That which it is the posterior of, if that is known."""
-        return self.memory.checked().window if self.memory else Window(self.cloud.gaussian)
-
-    def short_window(self, move: Transition | None, reading: Measurement | None) -> Window | None:
-        """Its window with one more leg, unless it is time for a bank to take over."""
-        if (window := self.window) is None or len(window.legs) >= constants.MOST_EXACT_LEGS:
-            return None
-        return window.extended(move, reading)
+        """The window whose posterior this is, if that is known."""
+        return self.memory.valid_window() if self.memory else Window(self.cloud.gaussian)
 
     @property
-    def prior(self) -> Noise | None:
-        """The smooth density that it is known to be, if any."""
+    def density(self) -> Noise | None:
+        """The hypothesis in closed form, if it has one."""
         if self.memory is None:
             return self.cloud.gaussian
-        return self.memory.window.origin if self.memory.window and self.memory.is_prior else None
+        window = self.memory.window
+        return window.initial if window and not window.steps else None
+
+    def short_window(
+        self, transition: Transition | None, measurement: Measurement | None
+    ) -> Window | None:
+        """Its window with one more step, or None if it is time for the mixture to take over."""
+        window = self.window
+        if window is None or len(window.steps) >= constants.SHORT_WINDOW:
+            return None
+        return window.extended(transition, measurement)
 
 
 def normalised(hypotheses: Sequence[Hypothesis]) -> tuple[list[Hypothesis], float]:
-    """With weights that sum to 1, and the log of what they summed to."""
+    """The hypotheses with weights that sum to 1, and the log of the sum that they had."""
     if len(hypotheses) == 1:
         return [hypotheses[0]._replace(log_weight=0.0)], hypotheses[0].log_weight
     total = float(log_sum_exp(np.array([each.log_weight for each in hypotheses])))
     return [each._replace(log_weight=each.log_weight - total) for each in hypotheses], total
 
 
-def doubts(hypotheses: Sequence[Hypothesis]) -> Flag:
-    """The flags of them all, if the flagged ones weigh over a tenth. The weights must sum to 1."""
+def combined_flags(hypotheses: Sequence[Hypothesis]) -> Flag:
+    """The flags of all the normalised hypotheses, if the flagged ones weigh over a tenth."""
     flagged = [each for each in hypotheses if each.flags]
     if sum(exp(each.log_weight) for each in flagged) <= 0.1:
         return NO_FLAG
@@ -67,7 +73,7 @@ def doubts(hypotheses: Sequence[Hypothesis]) -> Flag:
 
 
 def pooled(hypotheses: Sequence[Hypothesis], angles: Sequence[int]) -> Cloud:
-    """One cloud for them all."""
+    """The particles of all the hypotheses as one cloud."""
     if len(hypotheses) == 1:
         return hypotheses[0].cloud.wrapped(angles)
     points = np.hstack([each.cloud.points for each in hypotheses])
@@ -75,12 +81,19 @@ def pooled(hypotheses: Sequence[Hypothesis], angles: Sequence[int]) -> Cloud:
     return Cloud(points, logs).wrapped(angles)
 
 
-def gaussian_parts(cloud: Cloud, rng: np.random.Generator) -> list[tuple[float, Gaussian]]:
-    """One Gaussian for the particles or, if that fits them clearly worse, a few."""
-    pilot, whole = cloud.thinned(min(cloud.count, constants.MOST_PILOT), rng), cloud.gaussian
-    fit = fit_by_em(points := pilot.sample(pilot.count, rng), constants.FITTED_PARTS)
-    gain = np.mean(fit.log_density(points) - whole.log_density(points))
-    by_chance = len(fit.parts) * (whole.rank + 1) ** 2 / (pilot.count * pilot.psi / 100)
-    if gain < constants.tolerance(pilot.count) + by_chance / 2:
-        return [(1.0, whole)]
-    return list(zip(fit.weights.tolist(), fit.parts, strict=True))
+def fit_gaussians(cloud: Cloud, rng: np.random.Generator) -> list[tuple[float, Gaussian]]:
+    """One Gaussian fitted to the particles, or a few with weights if they fit clearly better.
+
+    As in Akaike's criterion, the gain in log-likelihood must pass what overfitting alone gives.
+    """
+    sample, single = (
+        cloud.thinned(min(cloud.count, constants.MAX_FITTED_DRAWS), rng),
+        cloud.gaussian,
+    )
+    points = sample.sample(sample.count, rng)
+    mixture = fit_by_em(points, constants.MAX_FITTED_COMPONENTS)
+    gain = np.mean(mixture.log_density(points) - single.log_density(points))
+    overfit = mixture.count * (single.rank + 1) ** 2 / (sample.count * sample.psi / 100) / 2
+    if gain < constants.tolerance(sample.count) + overfit:
+        return [(1.0, single)]
+    return list(zip(mixture.weights.tolist(), mixture.parts, strict=True))

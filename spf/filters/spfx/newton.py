@@ -1,5 +1,6 @@
-"""A likelihood that is no sum of squares, dressed as one so that scouts take Newton's steps."""
+"""Writes any log-likelihood as a sum of squares, on which Gauss-Newton takes Newton's steps."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,36 +14,33 @@ from spf.numerics.finite_differences import differentiate
 from spf.numerics.linalg import product
 
 
-class Quadratic(NamedTuple):
-    """A log-likelihood (N,) with its gradients (d, N) and Hessians (N, d, d) in u."""
+class LikelihoodExpansion(NamedTuple):
+    """A log-likelihood (N,) at N points, with its gradients (d, N) and Hessians (N, d, d) in u."""
 
     value: Array
     gradient: Array
     hessian: Array
 
     @classmethod
-    def of(cls, measurement: Measurement, states: Array, slopes: Array) -> "Quadratic":
-        """`slopes` are the states' in u. As in Gauss-Newton, their own change is left out."""
-        slopes = np.broadcast_to(slopes, (states.shape[1], *slopes.shape[-2:]))
-        spreads = np.nanmedian(np.linalg.norm(slopes, axis=2), axis=0)
+    def of(cls, measurement: Measurement, states: Array, dx_du: Array) -> "LikelihoodExpansion":
+        """Expand in x by differences, and change to u. As in Gauss-Newton, ∂²x/∂u² is left out."""
+        dx_du = np.broadcast_to(dx_du, (states.shape[1], *dx_du.shape[-2:]))
+        scales = np.nanmedian(np.linalg.norm(dx_du, axis=2), axis=0)
         gradient, hessian = differentiate(
-            lambda points: measurement.gradient(points, spreads)[1][:, 0].T, states, spreads
+            lambda points: measurement.gradient(points, scales)[1][:, 0].T, states, scales
         )
-        back = slopes.transpose(0, 2, 1)
-        return cls(
-            measurement.log_likelihood(states),
-            times(back, gradient),
-            product(back, hessian, slopes),
-        )
+        value = measurement.log_likelihood(states)
+        return cls(value, times(dx_du.mT, gradient), product(dx_du.mT, hessian, dx_du))
 
-    def as_fit(self) -> Fit:
-        """r and J with Jᵀr = −gradient, and JᵀJ = −Hessian wherever that is positive."""
+    @classmethod
+    def sum(cls, expansions: Sequence["LikelihoodExpansion"]) -> "LikelihoodExpansion":
+        return cls(*(np.sum(terms, axis=0) for terms in zip(*expansions, strict=True)))
+
+    def as_least_squares(self) -> Fit:
+        """r and J with Jᵀr = −gradient, and JᵀJ = −Hessian in the directions where that is > 0."""
         hessian = np.nan_to_num(self.hessian, posinf=0, neginf=0)
-        curvatures, axes = factorizations.eigh(-(hessian + hessian.transpose(0, 2, 1)) / 2)
-        roots, back = np.sqrt(np.maximum(curvatures, constants.FLATTEST)), axes.transpose(0, 2, 1)
-        residuals = -times(axes, times(back, self.gradient) / roots.T)
-        return Fit(
-            residuals,
-            product(axes * roots[:, None], back),
-            -2 * self.value - squared_norms(residuals),
-        )
+        curvatures, axes = factorizations.eigh(-(hessian + hessian.mT) / 2)
+        roots = np.sqrt(np.maximum(curvatures, constants.MIN_CURVATURE))
+        residuals = -times(axes, times(axes.mT, self.gradient) / roots.T)
+        jacobians = product(axes * roots[:, None], axes.mT)
+        return Fit(residuals, jacobians, -2 * self.value - squared_norms(residuals))

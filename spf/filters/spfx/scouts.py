@@ -1,4 +1,12 @@
-"""Scouts: each starts far out in the prior, and descends toward a perturbed measurement."""
+"""The scouts, which search for every mode of a window's posterior.
+
+Each starts at its own anchor a, drawn wider than the prior, and aims for its own target e:
+
+    minimise |u − a|² + |r(u) − e|²        by Gauss-Newton
+
+This is randomised maximum likelihood (Oliver, He and Reynolds, 1996) with inflated perturbations.
+Scouts only shape the proposal, so poor ones cost variance and do not bias the weights.
+"""
 
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -21,96 +29,101 @@ from spf.jit.matrices import dot
 
 
 class Scouts(NamedTuple):
-    points: Array
-    residuals: Array
-    jacobians: Array
-    centres: Array  # of the prior, as each scout knows it
+    """Where S scouts ended, with the residuals and their Jacobians there."""
+
+    points: Array  # (d, S)
+    residuals: Array  # (m, S)
+    jacobians: Array  # (S, m, d)
+    prior_means: Array  # (d, S), toward which each scout's local proposal is drawn
 
 
-def laplace(window: Window, rng: np.random.Generator) -> Conditioned | None:
-    """The Gaussian at the mode, if a few scouts find the residuals linear wherever they land."""
-    anchors, targets = _few_scouts(window.size, window.rows, int(rng.random() * constants.PATTERNS))
-    found = descend(window.fit, anchors, targets, constants.FEW_STEPS, constants.SETTLED)
-    value, is_linear = _tangent(
-        found.points, found.residuals, found.jacobians[0], found.costs, found.gains
+def send_scouts(window: Window, count: int, rng: np.random.Generator) -> Scouts:
+    """Send `count` scouts, and return those that found the model finite."""
+    normals = sobol_normals(window.size + window.residual_count, count, rng)
+    anchors, targets = _anchors_and_targets(normals, window.size)
+    steps, max_length = constants.GAUSS_NEWTON_STEPS, None
+    if not window.is_additive:  # a likelihood's rows have no measurement to perturb
+        targets = np.vstack([targets, np.zeros((window.size, count))])
+        steps, max_length = constants.NEWTON_STEPS, constants.MAX_NEWTON_LENGTH
+    found = descend(
+        window.least_squares, anchors, targets, steps, constants.SCOUT_TOLERANCE, max_length
     )
+    residuals = np.where(np.isfinite(found.costs), found.residuals, np.nan)
+    return _finite(Scouts(found.points, residuals, found.jacobians, np.zeros_like(anchors)))
+
+
+def scouts_at_heavy_draws(
+    window: Window, sample: Cloud, count: int, rng: np.random.Generator
+) -> Scouts:
+    """Place scouts at the heaviest draws of a weighted sample of u, where the proposal was thin.
+
+    Each draw gets two. One has the true prior. The other has a prior centred on the draw, so that
+    its proposal stays there even where the linearisation is poor.
+    """
+    chosen = np.unique(systematic(sample.weights**2, count // 2, rng))
+    heavy = sample.points[:, chosen[np.argsort(-sample.weights[chosen], kind="stable")]]
+    points, prior_means = np.tile(heavy, 2), np.hstack([np.zeros_like(heavy), heavy])
+    residuals, jacobians, _ = window.linearize(points)
+    return _finite(Scouts(points, residuals, jacobians, prior_means))
+
+
+def laplace_approximation(window: Window, rng: np.random.Generator) -> Conditioned | None:
+    """The Gaussian at the mode, if a few scouts find the residuals linear wherever they end."""
+    design = int(rng.random() * constants.LAPLACE_DESIGNS)
+    anchors, targets = _laplace_design(window.size, window.residual_count, design)
+    points, residuals, jacobians, costs, gains = descend(
+        window.least_squares, anchors, targets, constants.LAPLACE_STEPS, constants.SCOUT_TOLERANCE
+    )
+    value, is_linear = _linearity_test(points, residuals, jacobians[0], costs, gains)
     if not is_linear:
         return None
-    return condition(window.prior, Linear(value, found.jacobians[0]), Gaussian.standard(len(value)))
+    return condition(window.prior, Linear(value, jacobians[0]), Gaussian.standard(len(value)))
 
 
 @lru_cache(maxsize=1024)
-def _few_scouts(size: int, rows: int, pattern: int) -> tuple[Array, Array]:
-    """Their anchors and targets. The first goes for the mode."""
-    normals = sobol_normals(size + rows, constants.FEW_SCOUTS, np.random.default_rng(pattern))
+def _laplace_design(size: int, rows: int, design: int) -> tuple[Array, Array]:
+    """Anchors and targets, of which the first are zero, so that the first scout finds the mode."""
+    normals = sobol_normals(size + rows, constants.LAPLACE_SCOUTS, np.random.default_rng(design))
     normals = normals[:, np.argsort(squared_norms(normals[:size]), kind="stable")].copy()
     normals[:, 0] = 0
+    return _anchors_and_targets(normals, size)
+
+
+def _anchors_and_targets(normals: Array, size: int) -> tuple[Array, Array]:
     return constants.ANCHOR_SPREAD * normals[:size], constants.TARGET_SPREAD * normals[size:]
 
 
 @kernel("d S", "m S", "m d", "S", "S")
-def _tangent(points: Buffer, residuals: Buffer, slope: Buffer, costs: Buffer, gains: Buffer) -> Any:
-    """The value at u = 0 of the first scout's linear model, and whether it predicts the others."""
+def _linearity_test(
+    points: Buffer, residuals: Buffer, jacobian: Buffer, costs: Buffer, gains: Buffer
+) -> Any:
+    """The first scout's linearisation at u = 0, and whether it predicts the others' residuals."""
     (size, count), rows = points.shape, residuals.shape[0]
     value, offset = empty(rows), scratch(size)
-    is_linear, stragglers = Variable(gains[0] <= constants.SETTLED), Variable(0)
+    is_linear, disagreeing = Variable(gains[0] <= constants.SCOUT_TOLERANCE), Variable(0)
     for scout in span(count):
         for k in span(size):
             offset[k] = points[k, scout] - points[k, 0]
-        # Mild curvature shows as the square of the distance, and matters only within the bulk.
-        allowed = constants.LINEAR_WITHIN * larger(dot(offset, offset) / constants.BULK**2, 1.0)
+        # Mild curvature grows as the square of the distance, and matters only within the bulk.
+        remoteness = dot(offset, offset) / constants.BULK_RADIUS**2
+        allowed = constants.LINEAR_WITHIN * larger(remoteness, 1.0)
         agrees = Variable(True)
         for i in span(rows):
-            surprise = residuals[i, scout] - residuals[i, 0] - dot(offset, slope[i])
-            agrees.set(agrees & (abs(surprise) <= allowed))
-        is_linear.set(
-            is_linear & is_finite(costs[scout]) & (agrees | (gains[scout] > constants.SETTLED))
-        )
-        stragglers += ~agrees
+            error = residuals[i, scout] - residuals[i, 0] - dot(offset, jacobian[i])
+            agrees.set(agrees & (abs(error) <= allowed))
+        is_unconverged = gains[scout] > constants.SCOUT_TOLERANCE
+        is_linear.set(is_linear & is_finite(costs[scout]) & (agrees | is_unconverged))
+        disagreeing += ~agrees
     for k in span(size):
         offset[k] = points[k, 0]
     for i in span(rows):
-        value[i] = residuals[i, 0] - dot(offset, slope[i])
-    return value, is_linear & (stragglers <= constants.MOST_STRAGGLERS)
-
-
-def send_scouts(window: Window, count: int, rng: np.random.Generator) -> Scouts:
-    """Those that found the model finite."""
-    anchors, targets = _anchors_and_targets(window, count, rng)
-    steps, reach = (constants.SCOUT_STEPS, None) if window.is_additive else constants.NEWTON_LIMITS
-    found = descend(window.fit, anchors, targets, steps, constants.SETTLED, reach)
-    residuals = np.where(np.isfinite(found.costs), found.residuals, np.nan)
-    return _finite(Scouts(found.points, residuals, found.jacobians, 0 * anchors))
-
-
-def post_scouts(window: Window, pilot: Cloud, count: int, rng: np.random.Generator) -> Scouts:
-    """Scouts at the pilot's heavy draws, where the proposal was thin.
-
-    Each goes twice: once answering to the prior, and once to its own place, so that its patch
-    stays there even where the local model is poor.
-    """
-    chosen = np.unique(systematic(pilot.weights**2, count // 2, rng))
-    points = pilot.points[:, chosen[np.argsort(-pilot.weights[chosen], kind="stable")]]
-    centres = np.hstack([0 * points, points])
-    fit = window.linearize(points := np.tile(points, 2))
-    return _finite(Scouts(points, fit.residuals, fit.jacobians, centres))
+        value[i] = residuals[i, 0] - dot(offset, jacobian[i])
+    return value, is_linear & (disagreeing <= constants.MAX_UNCONVERGED)
 
 
 def _finite(scouts: Scouts) -> Scouts:
-    points, residuals, jacobians, centres = scouts
+    points, residuals, jacobians, prior_means = scouts
     valid = np.isfinite(residuals.sum(axis=0) + jacobians.sum(axis=(1, 2)))
     if not valid.any():
         raise Breakdown("no scout found the model finite")
-    return Scouts(points[:, valid], residuals[:, valid], jacobians[valid], centres[:, valid])
-
-
-def _anchors_and_targets(
-    window: Window, count: int, rng: np.random.Generator
-) -> tuple[Array, Array]:
-    """Where each scout starts, and the residual that it aims for."""
-    size = window.size
-    normals = sobol_normals(size + window.rows, count, rng)
-    targets = constants.TARGET_SPREAD * normals[size:]
-    if not window.is_additive:  # a likelihood has no measurement to perturb
-        targets = np.vstack([targets, np.zeros((size, count))])
-    return constants.ANCHOR_SPREAD * normals[:size], targets
+    return Scouts(points[:, valid], residuals[:, valid], jacobians[valid], prior_means[:, valid])

@@ -1,4 +1,4 @@
-"""What each of SPF-X's paths is given, and what it hands on."""
+"""What each of SPF-X's paths is given, and what it returns."""
 
 from collections.abc import Sequence
 from math import nan
@@ -7,15 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 from spf.base.flags import NO_FLAG, Flag
-from spf.filters.spfx.hypotheses import Hypothesis, doubts, normalised, pooled
-from spf.filters.spfx.mixture import Bank
+from spf.filters.spfx.hypotheses import Hypothesis, combined_flags, normalised, pooled
+from spf.filters.spfx.mixture.adaptive_mixture import AdaptiveMixture
 from spf.models.measurement import Measurement
 from spf.models.transition import Transition
 
-Held = Bank | Sequence[Hypothesis]  # the whole belief, of which the particles shown are a sample
+FullBelief = AdaptiveMixture | Sequence[Hypothesis]  # the reported particles are a sample of it
 
 
-class Step(NamedTuple):
+class StepInputs(NamedTuple):
     transition: Transition | None
     measurement: Measurement | None
     angles: tuple[int, ...]
@@ -23,18 +23,17 @@ class Step(NamedTuple):
     rng: np.random.Generator
 
 
-class Outcome(NamedTuple):
-    held: Held
+class StepResult(NamedTuple):
+    posterior: FullBelief
     log_likelihood: float
     nis: float = nan
     flags: Flag = NO_FLAG
-    psi: float = nan  # of the weights of its draws, or of its Gaussians
+    psi: float = nan  # of the weights of the path's own draws or components
     scouted: bool = False  # whether scouts shaped the proposal
 
     @classmethod
-    def of(cls, children: Sequence[Hypothesis], nis: float, scouted: bool = False) -> "Outcome":
-        """From hypotheses whose weights sum to the likelihood."""
+    def of(cls, children: Sequence[Hypothesis], nis: float, scouted: bool = False) -> "StepResult":
+        """The result for hypotheses whose weights sum to the likelihood of the measurement."""
         children, log_likelihood = normalised(children)
-        return cls(
-            children, log_likelihood, nis, doubts(children), pooled(children, ()).psi, scouted
-        )
+        psi = pooled(children, ()).psi
+        return cls(children, log_likelihood, nis, combined_flags(children), psi, scouted)

@@ -1,7 +1,6 @@
-"""The unknown u: the whitened state at some past step, and every process noise since."""
+"""The last few steps as one function of u, the standard normal numbers that decide them."""
 
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,88 +12,87 @@ from spf.distributions.protocols import Noise
 from spf.estimation.gauss_newton import Fit, Residuals, sensor_residuals
 from spf.estimation.linearization import tangent_prediction
 from spf.filters.spfx import constants
-from spf.filters.spfx.newton import Quadratic
+from spf.filters.spfx.newton import LikelihoodExpansion
 from spf.models.measurement import Measurement
 from spf.models.transition import Transition
 from spf.numerics.linalg import product
 
 
-class Leg(NamedTuple):
+class WindowStep(NamedTuple):
     transition: Transition | None
     measurement: Measurement | None
 
 
 @dataclass
 class Window:
-    """The steps since the belief was last summarised, as a function of u.
+    """The steps since the belief last had a closed form, which is `initial`.
 
-    u is standard normal, and `origin` turns its first entries into a state. `log_evidence` covers
-    the legs filtered so far.
+    The unknown u = (u₀, u₁, …) is standard normal. Its first block gives the initial state, and
+    each later block the process noise of one move. The unnormalised posterior is
+
+        π(u) = N(u; 0, I) Πₖ p(yₖ | xₖ(u)),        x₀ = x₀(u₀),  xₖ = f(xₖ₋₁, vₖ(uₖ))
+
+    `log_evidence` is log ∫ π for the steps that have been filtered so far.
     """
 
-    origin: Noise
-    legs: tuple[Leg, ...] = ()
+    initial: Noise
+    steps: tuple[WindowStep, ...] = ()
     log_evidence: float = 0.0
 
     def extended(self, transition: Transition | None, measurement: Measurement | None) -> "Window":
         if (
             transition is not None
             and transition.is_linear
-            and not self.legs
-            and isinstance(self.origin, Gaussian)
+            and not self.steps
+            and isinstance(self.initial, Gaussian)
             and isinstance(transition.noise, Gaussian)
         ):  # the prediction is exactly Gaussian, so u need not grow
-            return Window(
-                tangent_prediction(self.origin, transition), legs=(Leg(None, measurement),)
-            )
-        return Window(self.origin, (*self.legs, Leg(transition, measurement)), self.log_evidence)
+            prediction = tangent_prediction(self.initial, transition)
+            return Window(prediction, (WindowStep(None, measurement),))
+        steps = (*self.steps, WindowStep(transition, measurement))
+        return Window(self.initial, steps, self.log_evidence)
+
+    def frozen(self) -> "Window":
+        """The window with its last step made safe to evaluate later, as the others already are."""
+        transition, measurement = self.steps[-1]
+        last = WindowStep(transition and transition.frozen(), measurement and measurement.frozen())
+        return replace(self, steps=(*self.steps[:-1], last))
 
     @cached_property
     def transitions(self) -> list[Transition]:
-        return [leg.transition for leg in self.legs if leg.transition]
+        return [step.transition for step in self.steps if step.transition]
 
     @cached_property
     def measurements(self) -> list[Measurement]:
-        return [leg.measurement for leg in self.legs if leg.measurement]
+        return [step.measurement for step in self.steps if step.measurement]
 
     @cached_property
     def size(self) -> int:
-        return self.origin.rank + sum(transition.noise.rank for transition in self.transitions)
+        """The length of u."""
+        return self.initial.rank + sum(transition.noise.rank for transition in self.transitions)
 
     @cached_property
-    def rows(self) -> int:
-        """The number of true residuals. A likelihood's stand-ins for them come after."""
+    def residual_count(self) -> int:
+        """The length of r(u). `linearize` adds `size` rows if a measurement has no residual."""
         return sum(len(m.value) for m in self.measurements if m.is_additive)
 
     @property
-    def patch_cost(self) -> int:
-        """The derivatives that one patch takes: a Jacobian for each direction of u."""
-        return self.size**2 * (self.origin.size + self.rows)
+    def prior(self) -> Gaussian:
+        return Gaussian.standard(self.size)
+
+    @property
+    def derivative_count(self) -> int:
+        """The cost of one local proposal, which takes a Jacobian for each direction of u."""
+        return self.size**2 * (self.initial.size + self.residual_count)
 
     @property
     def is_affordable(self) -> bool:
-        return self.patch_cost <= constants.PATCH_BUDGET
+        return self.derivative_count <= constants.MAX_DERIVATIVES
 
     @property
     def is_additive(self) -> bool:
+        """Whether the noise of every measurement is added to it, so that it has residuals."""
         return all(measurement.is_additive for measurement in self.measurements)
-
-    @property
-    def is_recorded(self) -> bool:
-        return all(event.is_recorded for leg in self.legs for event in leg if event)
-
-    @property
-    def bends_above(self) -> float:
-        """The slope of r from which a bent patch is worth the calls of the model that it takes."""
-        if not self.is_additive or any(transition.is_simulated for transition in self.transitions):
-            return np.inf
-        return constants.STEEP * (1 if self.is_recorded else constants.DEAR_CALL)
-
-    def frozen(self) -> "Window":
-        """With its last leg safe to walk again, as the others are."""
-        transition, measurement = self.legs[-1]
-        last = Leg(transition and transition.frozen(), measurement and measurement.frozen())
-        return replace(self, legs=(*self.legs[:-1], last))
 
     @property
     def is_gaussian(self) -> bool:
@@ -104,100 +102,114 @@ class Window:
     @property
     def is_linear(self) -> bool:
         """Whether the state is linear in u."""
-        noises = [self.origin, *(transition.noise for transition in self.transitions)]
-        return all(isinstance(noise, Gaussian) for noise in noises) and all(
-            transition.is_linear for transition in self.transitions
+        return isinstance(self.initial, Gaussian) and all(
+            isinstance(move.noise, Gaussian) and move.is_linear for move in self.transitions
         )
 
     @property
-    def prior(self) -> Gaussian:
-        return Gaussian.standard(self.size)
+    def is_recorded(self) -> bool:
+        """Whether evaluating it never calls the user's code."""
+        return all(event.is_recorded for step in self.steps for event in step if event)
+
+    @property
+    def steep_slope(self) -> float:
+        """The slope of r above which shearing a proposal is worth its calls of the model."""
+        if not self.is_additive or any(transition.is_simulated for transition in self.transitions):
+            return np.inf
+        return constants.STEEP * (1 if self.is_recorded else constants.COSTLY_CALL)
 
     def evaluate(self, u: Array) -> tuple[Array, Array]:
-        """The present states, and log π: the prior times the exact likelihood."""
-        states, measured = self._walk(u)
+        """The present states, and log π(u)."""
+        states, measured = self._propagate(u)
         log_target = standard_log_density(u)
-        for measurement, then in zip(self.measurements, measured, strict=True):
-            log_target += measurement.log_likelihood(then)
+        for measurement, x in measured:
+            log_target += measurement.log_likelihood(x)
         return states, log_target
 
     def log_likelihood(self, u: Array) -> Array:
-        pairs = zip(self.measurements, self._walk(u)[1], strict=True)
-        return np.sum([measurement.log_likelihood(then) for measurement, then in pairs], axis=0)
+        return np.sum([m.log_likelihood(x) for m, x in self._propagate(u)[1]], axis=0)
 
     def residuals(self, u: Array) -> Array:
-        """r(u): every measurement's error in standard normal units, if all are additive."""
-        pairs = zip(self.measurements, self._walk(u)[1], strict=True)
-        return np.concatenate([m.noise.residuals(m.errors_at(then))[0] for m, then in pairs])
+        """r(u): the errors of all the measurements in standard normal units, if `is_additive`."""
+        measured = self._propagate(u)[1]
+        return np.concatenate([m.noise.residuals(m.errors_at(x))[0] for m, x in measured])
 
     @property
-    def fit(self) -> Residuals:
-        """`linearize` for scouts, by a shorter way for one Gaussian measurement of a Gaussian."""
-        if (
-            len(self.legs) == 1
-            and not self.transitions
-            and self.is_gaussian
-            and isinstance(self.origin, Gaussian)
-        ):
-            return sensor_residuals(self.measurements[0], self.origin)
+    def least_squares(self) -> Residuals:
+        """`linearize` in the form that `descend` takes. A single Gaussian update has a fast one."""
+        is_one_update = len(self.steps) == 1 and not self.transitions
+        if is_one_update and self.is_gaussian and isinstance(self.initial, Gaussian):
+            return sensor_residuals(self.measurements[0], self.initial)
         return lambda u: self.linearize(u).packed()
 
     def linearize(self, u: Array) -> Fit:
-        """r(u), and its Jacobians (N, rows, size)."""
-        used = self.origin.rank
-        states = self.origin.from_normal(u[:used])
-        slopes = partial(_chained, None, self.origin.jacobian(u[:used]), None)
-        residuals, jacobians, quadratics = [], [], []
-        for transition, measurement in self.legs:
+        """r(u) and its Jacobians (N, rows, size), by the chain rule through the moves."""
+        used = self.initial.rank
+        states = self.initial.from_normal(u[:used])
+        dx_du = _StateJacobian(self.initial.jacobian(u[:used]))
+        residuals, jacobians, expansions = [], [], []
+        for transition, measurement in self.steps:
             if transition is not None:
-                noise, own = transition.noise, slice(used, used + transition.noise.rank)
-                states, by_state, by_noise = transition.linearize(states, noise.from_normal(u[own]))
-                pushes, used = (by_noise, noise.jacobian(u[own])), own.stop
-                slopes = partial(_chained, by_state, slopes(), pushes)
-            if measurement is not None and not measurement.is_additive:
-                quadratics.append(Quadratic.of(measurement, states, self._in_all_of_u(slopes())))
-            elif measurement is not None:
-                predicted, by_state = measurement.linearize(states)
-                residual, by_error = measurement.noise.residuals(measurement.errors(predicted))
+                noise = transition.noise
+                normals, used = u[used : used + noise.rank], used + noise.rank
+                states, df_dx, df_dv = transition.linearize(states, noise.from_normal(normals))
+                dx_du = _StateJacobian(dx_du.times(), (df_dx, df_dv, noise.jacobian(normals)))
+            if measurement is None:
+                continue
+            if measurement.is_additive:
+                predicted, dh_dx = measurement.linearize(states)
+                residual, dr_de = measurement.noise.residuals(measurement.errors(predicted))
                 residuals.append(residual)
-                jacobians.append(self._in_all_of_u(slopes(-by_error, by_state)))
+                jacobians.append(self._padded(dx_du.times(-dr_de, dh_dx)))
+            else:
+                jacobian = self._padded(dx_du.times())
+                expansions.append(LikelihoodExpansion.of(measurement, states, jacobian))
         excess: Array | float = 0.0
-        if quadratics:
-            residual, jacobian, excess = Quadratic(
-                *(np.sum(terms, axis=0) for terms in zip(*quadratics, strict=True))
-            ).as_fit()
+        if expansions:
+            residual, jacobian, excess = LikelihoodExpansion.sum(expansions).as_least_squares()
             residuals.append(residual)
             jacobians.append(jacobian)
         if len(residuals) == 1:
             return Fit(residuals[0], jacobians[0], excess)
         return Fit(np.concatenate(residuals), np.concatenate(jacobians, axis=1), excess)
 
-    def _in_all_of_u(self, slopes: Array) -> Array:
-        """With zeros for the noises that come later."""
-        if (known := slopes.shape[-1]) == self.size:
-            return slopes
-        padded = np.zeros((*slopes.shape[:-1], self.size))
-        padded[..., :known] = slopes
+    def _padded(self, jacobians: Array) -> Array:
+        """Add columns of zeros for the noises of later moves."""
+        columns = jacobians.shape[-1]
+        if columns == self.size:
+            return jacobians
+        padded = np.zeros((*jacobians.shape[:-1], self.size))
+        padded[..., :columns] = jacobians
         return padded
 
-    def _walk(self, u: Array) -> tuple[Array, list[Array]]:
-        """The present states, and those at each measurement."""
-        used = self.origin.rank
-        states, measured = self.origin.from_normal(u[:used]), []
-        for transition, measurement in self.legs:
+    def _propagate(self, u: Array) -> tuple[Array, list[tuple[Measurement, Array]]]:
+        """The present states, and each measurement with the states at its time."""
+        used = self.initial.rank
+        states, measured = self.initial.from_normal(u[:used]), []
+        for transition, measurement in self.steps:
             if transition is not None:
-                own = slice(used, used + transition.noise.rank)
-                states, used = transition(states, transition.noise.from_normal(u[own])), own.stop
+                noise = transition.noise
+                normals, used = u[used : used + noise.rank], used + noise.rank
+                states = transition(states, noise.from_normal(normals))
             if measurement is not None:
-                measured.append(states)
+                measured.append((measurement, states))
         return states, measured
 
 
-def _chained(
-    by_state: Array | None, earlier: Array, pushes: tuple[Array, Array] | None, *left: Array
-) -> Array:
-    """The product of `left` and the states' slopes in u. A sensor's few rows make it cheap."""
-    first = [product(*left)] if left else []
-    if by_state is None or pushes is None:
-        return product(*first, earlier)
-    return np.concatenate([product(*first, by_state, earlier), product(*first, *pushes)], axis=2)
+class _StateJacobian(NamedTuple):
+    """∂x/∂u = [∂f/∂x · earlier,  ∂f/∂v · ∂v/∂u], kept as its factors.
+
+    Multiplying from the left is far cheaper, as a sensor has few rows.
+    """
+
+    earlier: Array
+    move: tuple[Array, Array, Array] | None = None  # ∂f/∂x, ∂f/∂v and ∂v/∂u of the last move
+
+    def times(self, *left: Array) -> Array:
+        """The product of the matrices `left`, if any, and ∂x/∂u."""
+        first = [product(*left)] if left else []
+        if self.move is None:
+            return product(*first, self.earlier)
+        df_dx, df_dv, dv_du = self.move
+        blocks = product(*first, df_dx, self.earlier), product(*first, df_dv, dv_du)
+        return np.concatenate(blocks, axis=2)

@@ -13,7 +13,7 @@ from spf.distributions.gaussian_mixture import GaussianMixture
 from spf.distributions.noise import as_noise
 from spf.distributions.resampling import SCHEMES
 from spf.estimation.proposals import fit_by_em
-from spf.filters.spfx import student
+from spf.filters.spfx.importance import student
 
 seeded = settings(derandomize=True, database=None, deadline=None)
 log_weight_lists = st.lists(

@@ -1,4 +1,4 @@
-"""SPF-X against the floor: the error of as many independent draws from the true posterior."""
+"""SPF-X against the Monte Carlo floor: the error of as many independent posterior draws."""
 
 import tracemalloc
 
@@ -6,21 +6,49 @@ import hard_problems
 import numpy as np
 import pytest
 from references import simulate
+from scipy import stats
 
 import spf
 from spf.baselines.exact import exact_posterior
-from spf.filters.spfx.local_proposals import Patches
-from spf.filters.spfx.mixture_proposal import PatchMixture
+from spf.filters.spfx.importance.local_proposals import LocalProposals
+from spf.filters.spfx.importance.mixture_proposal import MixtureProposal
+from spf.filters.spfx.mixture.adaptive_mixture import AdaptiveMixture
 from spf.filters.spfx.scouts import send_scouts
 from spf.filters.spfx.window import Window
+
+# One problem for each way of sampling, with a reference that is quick to compute.
+QUICK = [
+    "two beacons",  # two modes
+    "behind the sensor",  # an angle that wraps
+    "faint second mode",
+    "whole ring",  # sheared proposals
+    "cross",  # adaptation
+    "uniform",  # refitting at an edge
+    "cauchy outlier",
+    "stays curved",  # a window of several measurements
+    "shell in 4 states, σ = 1e-06",
+    "singular process noise",  # a mixture that splits
+    "dead reckoning",  # a nonlinear move, and steps without a measurement
+    "skewed process noise",
+]
+
+
+@pytest.mark.parametrize("name", QUICK)
+def test_a_few_runs_are_below_the_floor(name):
+    check_against_the_floor(name, runs=4, reference_particles=200_000)
 
 
 @pytest.mark.parametrize("name", hard_problems.ALL)
 @pytest.mark.long
-def test_below_the_floor(name):
+def test_many_runs_are_below_the_floor(name):
+    runs = 40 if name in hard_problems.TARGETS else 6
+    check_against_the_floor(name, runs, reference_particles=2_000_000)
+
+
+def check_against_the_floor(name, runs, reference_particles):
     problem, is_target = hard_problems.ALL[name], name in hard_problems.TARGETS
-    reference = hard_problems.reference(name, problem)
-    tracks, ratios = hard_problems.score(problem, reference, runs=40 if is_target else 6)
+    reference = hard_problems.reference(name, problem, reference_particles)
+    tracks, ratios = hard_problems.score(problem, reference, runs)
     evidence_errors = np.abs([t.log_likelihood.sum() - reference.log_evidence for t in tracks])
     assert ratios.max() < (0.2 if is_target else 1)
     assert evidence_errors.mean() < 0.03
@@ -29,14 +57,27 @@ def test_below_the_floor(name):
         assert evidence_errors.max() < 0.01
 
 
-def test_the_bent_proposal_density_is_exact():
+def test_heavy_tails_on_the_move_are_below_the_floor():
+    sensor = spf.Sensor(lambda x, t: x, stats.t(2, scale=0.2))
+    walk = spf.Discrete(lambda x, t, dt: x, spf.Gaussian(cov=0.1))
+    problem = spf.Model(spf.Gaussian(0, 1), sensor, walk), [0.1, 0.3, 3.5, 0.4]
+    mean, covariance, log_likelihood = exact_posterior(*problem, None)
+    reference = hard_problems.Reference(mean, covariance[:, 0, 0], log_likelihood.sum())
+    tracks, ratios = hard_problems.score(problem, reference, runs=2)
+    assert ratios.max() < 1
+    assert tracks[0].log_likelihood.sum() == pytest.approx(reference.log_evidence, abs=0.03)
+
+
+def test_the_sheared_proposal_density_is_exact():
     """E_q[g / q] = 1 for any density g. Here g is the posterior, known from quadrature."""
     model, observations = hard_problems.STATIC["whole ring"]
     rng = np.random.default_rng(0)
     window = Window(model.prior).extended(None, model.measurement(observations[0], 1.0))
-    mixture = PatchMixture.fit(Patches.around(send_scouts(window, 64, rng), window), most=64)
-    assert mixture.patches.correctors.any()
-    u, log_proposal = mixture.draw(100_000, rng)
+    proposal = MixtureProposal.fit(
+        LocalProposals.at_scouts(send_scouts(window, 64, rng), window), 64
+    )
+    assert proposal.local.pseudo_inverses.any()
+    u, log_proposal = proposal.draw(100_000, rng)
     evidence = np.exp(window.evaluate(u)[1] - log_proposal).mean()
     exact = exact_posterior(model, observations, None).log_likelihood[0]
     assert np.log(evidence) == pytest.approx(exact, abs=5e-4)
@@ -53,13 +94,17 @@ def test_fifty_particles_follow_the_bimodal_posterior():
     assert np.sqrt(np.mean(squares)) < 0.7
 
 
-def test_blind_draws_take_over_where_they_are_the_cheaper_and_hand_back_when_they_fail():
+def test_the_bootstrap_takes_over_from_the_mixture_and_hands_back_to_it_for_a_sharp_sensor():
     loose = spf.scenarios.bimodal().model
     sensor = spf.Sensor(loose.sensor.measure, lambda t: spf.Gaussian(cov=1e-6 if t == 9 else 1))
     model = spf.Model(loose.prior, sensor, loose.dynamics)
     y = simulate(spf.Scenario(model, np.arange(1, 10)), 0).observations
-    track, right = (f.run(model, y, rng=1) for f in (spf.SPFX(), spf.BPF(particles=2_000_000)))
-    assert not track.scouted[7] and track.scouted[8] and not track.fallback.any()
+    beliefs = []
+    track = spf.SPFX().run(model, y, rng=1, watch=beliefs.append)
+    is_mixture = [isinstance(belief.memory.full, AdaptiveMixture) for belief in beliefs]
+    assert any(is_mixture[:7]) and not is_mixture[7] and is_mixture[8]
+    assert not track.fallback.any()
+    right = spf.BPF(particles=2_000_000).run(model, y, rng=1)
     assert abs((track.estimate - right.estimate) / right.std).max() < 0.15
 
 
@@ -85,14 +130,14 @@ def test_two_modes_are_kept_for_good_or_their_refit_is_flagged():
     sensor = spf.Sensor(lambda x, t: x**2, spf.Gaussian(cov=0.01))
     likelihood = spf.Likelihood(lambda y, x, t: -((y[0] - x[0] ** 2) ** 2) / 0.02)
     drift = spf.Discrete(lambda x, t, dt: x, spf.Gaussian(cov=1e-8))
-    banked, windowed = (
+    by_mixture, by_window = (
         spf.SPFX().run(spf.Model(spf.Gaussian(1, 1), given, drift), np.ones(steps), rng=1)
         for given, steps in [(sensor, 60), (likelihood, 13)]
     )
-    for track in banked, windowed:
+    for track in by_mixture, by_window:
         assert track.estimate[-1, 0] == pytest.approx(np.tanh(1), abs=0.02)
-    assert not banked.fallback.any()
-    assert windowed.fallback.tolist() == [False] * 12 + [True]
+    assert not by_mixture.fallback.any()
+    assert by_window.fallback.tolist() == [False] * 12 + [True]
 
 
 def test_forty_states_stay_within_the_budget_and_say_so():

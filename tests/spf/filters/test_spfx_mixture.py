@@ -1,19 +1,21 @@
-"""The parts of SPF-X's bank, each against quadrature or a formula."""
+"""The parts of SPF-X's Gaussian mixture filter, each against quadrature or a formula."""
+
+import math
 
 import numpy as np
 import pytest
 from references import simulate
-from scipy import stats
+from scipy import special, stats
 
 import spf
 from spf import Discrete, Gaussian, Model, Sensor
 from spf.baselines.exact import exact_posterior
 from spf.distributions.mixture_approximation import gaussian_mixtures
 from spf.distributions.noise import as_noise
-from spf.filters.spfx import constants
-from spf.filters.spfx.mixture import Bank
-from spf.filters.spfx.paths.gaussian_mixture import by_a_bank
-from spf.filters.spfx.step import Step
+from spf.filters.spfx.mixture.adaptive_mixture import AdaptiveMixture
+from spf.filters.spfx.mixture.step import mixture_step
+from spf.filters.spfx.step import StepInputs
+from spf.tracing.program import Program
 
 pytestmark = pytest.mark.filterwarnings("ignore::spf.FilterWarning")
 
@@ -23,20 +25,22 @@ WALK = Discrete(lambda x, t, dt: x, Gaussian(cov=0.02))
 def one_step(model, y, particles, seed=0):
     transition, measurement = model.transition(0, 1, model.prior.mean), model.measurement(y, 1)
     rng = np.random.default_rng(seed)
-    return by_a_bank(Bank.of_one(model.prior), Step(transition, measurement, (), particles, rng))
+    step = StepInputs(transition, measurement, (), particles, rng)
+    return mixture_step(AdaptiveMixture.of(model.prior), step)
 
 
 @pytest.mark.parametrize("y", [[0.2, 1.1], [0.9, 0.6], [-0.8, 1.5]])
-def test_one_kernel_is_right_to_first_order_in_the_bends(y):
-    def errors(bend):
+def test_one_component_is_right_to_first_order_in_the_curvature(y):
+    def errors(curvature):
         model = Model(
             Gaussian([0.2, 1], [[1, 0.3], [0.3, 0.5]]),
             Sensor(
-                lambda x, t: (x[0] + bend * x[0] * x[1], x[1] - bend * x[0] ** 2), Gaussian(cov=0.3)
+                lambda x, t: (x[0] + curvature * x[0] * x[1], x[1] - curvature * x[0] ** 2),
+                Gaussian(cov=0.3),
             ),
-            Discrete(lambda x, t, dt: (x[0] + bend * x[1] ** 2, x[1])),
+            Discrete(lambda x, t, dt: (x[0] + curvature * x[1] ** 2, x[1])),
         )
-        bank, log_likelihood, *_ = one_step(model, y, particles=2)
+        mixture, log_likelihood, *_ = one_step(model, y, particles=2)
         starts = model.prior.from_normal(
             np.reshape(np.meshgrid(*[np.linspace(-8, 8, 161)] * 2), (2, -1))
         )
@@ -46,10 +50,10 @@ def test_one_kernel_is_right_to_first_order_in_the_bends(y):
             stats.norm.pdf(y, np.transpose(model.sensor.measure(ends, 1)), 0.3**0.5).prod(axis=1)
             / weights.sum()
         )
-        assert bank.count == 1
+        assert mixture.count == 1
         gaps = (
-            bank.gaussian.mean - ends @ weights / weights.sum(),
-            bank.gaussian.cov - np.cov(ends, aweights=weights, ddof=0),
+            mixture.gaussian.mean - ends @ weights / weights.sum(),
+            mixture.gaussian.cov - np.cov(ends, aweights=weights, ddof=0),
             log_likelihood - np.log(weights.sum()),
         )
         return np.array([abs(gap).max() for gap in gaps])
@@ -57,13 +61,13 @@ def test_one_kernel_is_right_to_first_order_in_the_bends(y):
     assert (errors(0.002) < errors(0.004) / 3.5).all() and (errors(0.002) < 1e-4).all()
 
 
-def test_narrowing_leaves_the_evidence_unbiased():
+def test_splitting_leaves_the_evidence_unbiased():
     model = Model(Gaussian([2, 1], 1), Sensor(lambda x, t: np.hypot(*x), Gaussian(cov=0.05**2)))
     steps = [one_step(model, [1.5], 64, seed) for seed in range(40)]
     ratios = np.exp(
         [step.log_likelihood for step in steps] - exact_posterior(model, [1.5], None).log_likelihood
     )
-    assert steps[0].held.count > 1000
+    assert steps[0].posterior.count > 1000
     assert ratios.mean() == pytest.approx(1, abs=0.01)
 
 
@@ -77,11 +81,11 @@ def test_narrowing_leaves_the_evidence_unbiased():
         (stats.uniform(), 5e-3),
     ],
 )
-def test_gaussian_pieces_lose_little(noise, allowed):
+def test_a_gaussian_mixture_stands_in_for_a_noise_with_little_loss(noise, allowed):
     (mixture,) = gaussian_mixtures(as_noise(noise, "it"))
     x = noise.ppf(np.arange(0.5, 20_000) / 20_000)
-    pieced = mixture.weights @ stats.norm.pdf(x, mixture.means.T, mixture.factors[0].T)
-    assert abs(np.mean(noise.logpdf(x) - np.log(pieced))) < allowed
+    density = mixture.weights @ stats.norm.pdf(x, mixture.means.T, mixture.factors[0].T)
+    assert abs(np.mean(noise.logpdf(x) - np.log(density))) < allowed
 
 
 def test_bearings_alone_do_not_shrink_the_range():
@@ -94,29 +98,65 @@ def test_bearings_alone_do_not_shrink_the_range():
     assert abs(np.mean(shifts)) < 0.25
 
 
-def test_a_step_keeps_to_its_budget_of_calls_and_errs_on_the_wide_side(monkeypatch):
-    model = Model(
+def thin_shell(measure=lambda x, t: np.linalg.norm(x)):
+    """A sensor that curves in five directions, which is more than splitting can follow."""
+    return Model(
         Gaussian(2 * np.eye(6)[0], 1),
-        Sensor(lambda x, t: np.linalg.norm(x), Gaussian(cov=1e-8)),
+        Sensor(measure, Gaussian(cov=1e-8)),
         Discrete(lambda x, t, dt: x, Gaussian(cov=1e-10)),
     )
-    program, calls = type(model.sensing(1.0)), []
-    evaluate = program.__call__
-    monkeypatch.setattr(
-        program, "__call__", lambda f, x: calls.append(x.shape[1] * (f.size == 1)) or evaluate(f, x)
-    )
+
+
+def counting(make, counts):
+    """A property like `Program.values`, which counts the points at which a scalar is evaluated."""
+
+    def counted(program):
+        evaluate = make(program)
+
+        def call(points):
+            if program.size == 1:
+                counts.append(points.shape[1])
+            return evaluate(points)
+
+        return call
+
+    return property(counted)
+
+
+@pytest.mark.parametrize("is_traced", [True, False], ids=["traced", "untraced"])
+def test_a_step_keeps_to_its_budget_of_calls(is_traced, monkeypatch):
+    """The limit is the manual's, for 256 particles and 6 unknowns.
+
+    The mixture has 983 components, or an eighth of that for untraced code. Each takes 43 values
+    in each of twice 8 iterations, and 4 more for the checks. The Laplace approximation, which is
+    tried first, takes 7 Jacobians for each of 16 scouts, and 2 values for each particle.
+    """
+    counts = []
+
+    def untraced(x, t):
+        counts.append(1)
+        return math.hypot(*map(float, x))
+
+    if is_traced:  # every evaluation of traced code goes through one of these two
+        for name in "values", "jets":
+            monkeypatch.setattr(Program, name, counting(getattr(Program, name).func, counts))
+    model = thin_shell() if is_traced else thin_shell(untraced)
     track = spf.SPFX(particles=256).run(model, [2.5], rng=1)
-    assert (
-        sum(calls) <= constants.MOST_TRIALS * constants.most_kernels(256, 6) * (2 + 7 * 6) + 2 * 256
-    )
+    components, per_jacobian = (983, 1) if is_traced else (122, 1 + 4 * 6)
+    limit = components * (2 * 8 * 43 + 4) + 7 * 16 * per_jacobian + 2 * 256
+    assert components * 43 < sum(counts) <= limit
     assert "budget" in track.to_pandas()["flags"].item()
-    exact = spf.SPFX(particles=2000).run(Model(model.prior, model.sensor), [2.5], rng=1)
-    assert track.covariance[0].trace() > 0.98 * exact.covariance[0].trace()
-    assert abs(track.estimate - exact.estimate).max() < 0.2
+
+
+def test_a_step_that_spends_its_budget_is_not_overconfident():
+    track = spf.SPFX(particles=256).run(thin_shell(), [2.5], rng=1)
+    length = 2.5 * special.ive(3, 5) / special.ive(2, 5)  # the mean of von Mises and Fisher's law
+    assert track.covariance[0].trace() > 0.98 * (2.5**2 - length**2)
+    assert abs(track.estimate - length * np.eye(6)[0]).max() < 0.2
 
 
 @pytest.mark.parametrize("name", ["terrain", "volatility", "glint"])
-def test_the_particles_shown_give_the_estimate(name):
+def test_the_reported_particles_give_the_estimate(name):
     scenario, beliefs = getattr(spf.scenarios, name)(), []
     y = simulate(scenario, 0).observations[:8]
     spf.SPFX(particles=200).run(scenario.model, y, scenario.times[:8], rng=1, watch=beliefs.append)
@@ -128,7 +168,7 @@ def test_the_particles_shown_give_the_estimate(name):
 
 
 @pytest.mark.parametrize("noise", [stats.uniform(-1, 2), stats.t(3, scale=0.4)], ids=["flat", "t"])
-def test_too_many_noises_to_try_out_are_merged_and_the_belief_stays_honest(noise):
+def test_noises_with_too_many_terms_are_merged_and_the_belief_stays_consistent(noise):
     """Thirty states that never meet, so each has the exact posterior of one."""
 
     def walk(size):
@@ -146,7 +186,7 @@ def test_too_many_noises_to_try_out_are_merged_and_the_belief_stays_honest(noise
 
 
 ROUGH = {
-    "a bump between the first kernel's points": (
+    "a bump between the points of the first fit": (
         Model(
             Gaussian([0, 0], 25),
             Sensor(lambda x, t: np.exp(-np.sum((x - [-4, 3]) ** 2)), Gaussian(cov=0.01)),
@@ -162,7 +202,7 @@ ROUGH = {
 
 
 @pytest.mark.parametrize(("model", "y"), ROUGH.values(), ids=ROUGH)
-def test_what_a_few_points_cannot_see(model, y):
+def test_a_feature_that_the_quadratic_fit_misses_is_found(model, y):
     right, track = (
         f.run(model, y, rng=1) for f in (spf.BPF(particles=500_000), spf.SPFX(particles=256))
     )

@@ -1,43 +1,52 @@
-"""The cheap path: a sample from the Gaussian at the mode."""
+"""The cheapest path: importance sampling from the Gaussian at the posterior's mode."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import replace
 
 from spf.filters.spfx import constants
-from spf.filters.spfx.carry import divergence, keep, predictive_nis
+from spf.filters.spfx.bootstrap_sampling import predictive_nis
 from spf.filters.spfx.hypotheses import Hypothesis
-from spf.filters.spfx.mixture import Bank
-from spf.filters.spfx.sampling import from_the_mode
-from spf.filters.spfx.step import Held, Outcome, Step
+from spf.filters.spfx.importance.sampling import laplace_sample
+from spf.filters.spfx.memory import keep_window, window_divergence
+from spf.filters.spfx.mixture.adaptive_mixture import AdaptiveMixture
+from spf.filters.spfx.step import FullBelief, StepInputs, StepResult
 
 
-def by_laplace(hypotheses: Sequence[Hypothesis], step: Step) -> Outcome | None:
-    """None unless it leaves a Gaussian, or a short window without process noise."""
-    move, reading, angles, particles, rng = step
-    window = hypotheses[0].short_window(move, reading) if len(hypotheses) == 1 else None
-    if window is None or (sample := from_the_mode(window, _draws(step), rng)) is None:
+def try_laplace(hypotheses: Sequence[Hypothesis], step: StepInputs) -> StepResult | None:
+    """Take the step if it leaves a Gaussian state, or a short window without process noise."""
+    transition, measurement, angles, particles, rng = step
+    window = hypotheses[0].short_window(transition, measurement) if len(hypotheses) == 1 else None
+    if window is None:
         return None
-    cloud, is_whole = sample.cloud.wrapped(angles), sample.cloud.count == particles
-    held: Held
-    if divergence(window, sample) <= constants.tolerance(particles):
-        held = [Hypothesis(0.0, cloud, None)] if is_whole else Bank.of_one(cloud.gaussian)
-    elif window.size == window.origin.rank:
-        weighed = replace(window, log_evidence=cloud.log_evidence)
-        shown = sample if is_whole else from_the_mode(window, particles, rng) or sample
-        memory = keep(weighed, cloud.moved(sample.u), math.inf)
-        held = [Hypothesis(0.0, shown.cloud.wrapped(angles), memory)]
+    sample = laplace_sample(window, _draw_count(step), rng)
+    if sample is None:
+        return None
+    cloud = sample.cloud.wrapped(angles)
+    is_full_size = cloud.count == particles
+    posterior: FullBelief
+    if window_divergence(window, sample) <= constants.tolerance(particles):
+        if is_full_size:
+            posterior = [Hypothesis(0.0, cloud, None)]
+        else:
+            posterior = AdaptiveMixture.of(cloud.gaussian)
+    elif window.size == window.initial.rank:  # u is Gaussian though the state is not
+        filtered = replace(window, log_evidence=cloud.log_evidence)
+        full = sample if is_full_size else laplace_sample(window, particles, rng) or sample
+        memory = keep_window(filtered, cloud.moved(sample.u), math.inf)
+        posterior = [Hypothesis(0.0, full.cloud.wrapped(angles), memory)]
     else:
         return None
     nis = sample.nis
-    if reading is not None and math.isnan(nis):
-        nis = predictive_nis(hypotheses[0].cloud, move, reading, rng)
+    if measurement is not None and math.isnan(nis):
+        nis = predictive_nis(hypotheses[0].cloud, transition, measurement, rng)
     log_likelihood = cloud.log_evidence - window.log_evidence
-    return Outcome(held, log_likelihood, nis, sample.flags, cloud.psi, sample.scouted)
+    return StepResult(posterior, log_likelihood, nis, sample.flags, cloud.psi, sample.scouted)
 
 
-def _draws(step: Step) -> int:
-    """Under an integrator, a few are enough to show that a Gaussian will do."""
+def _draw_count(step: StepInputs) -> int:
+    """Under an integrator, fewer draws than particles show well enough that a Gaussian fits."""
     if step.transition is None or not step.transition.function.is_costly:
         return step.particles
-    return max(step.particles // constants.DEAR_CALL, min(step.particles, constants.FEW_DRAWS))
+    fewest = min(step.particles, constants.MIN_LAPLACE_DRAWS)
+    return max(step.particles // constants.COSTLY_CALL, fewest)

@@ -1,4 +1,4 @@
-"""The standard multivariate Student-t, whose tails keep the weights bounded."""
+"""The standard multivariate Student-t, whose tails keep the importance weights bounded."""
 
 import math
 from functools import cache
@@ -14,9 +14,9 @@ from spf.numerics.elementary import log
 
 
 def sample(size: int, count: int, rng: np.random.Generator) -> Array:
-    """Sobol points; the last coordinate sets the radial stretch."""
+    """Draws z √(ν / χ²) from Sobol points, whose last coordinate gives the χ²."""
     normals = sobol_normals(size + 1, count, rng)
-    return normals[:size] * np.interp(normals[size], *_stretches())
+    return normals[:size] * np.interp(normals[size], *_scale_table())
 
 
 def log_density(squared_distances: Array, size: int) -> Array:
@@ -28,7 +28,7 @@ def log_density(squared_distances: Array, size: int) -> Array:
 
 @cache
 @one_off()
-def _stretches() -> tuple[Array, Array]:
-    """√(ν/χ²) against the normal score, tabulated to 1e-7 because the quantile is slow."""
+def _scale_table() -> tuple[Array, Array]:
+    """A table of √(ν / χ²) against its normal score, good to 1e-7. SciPy's quantile is slow."""
     scores = np.linspace(-6.5, 6.5, 8193)
     return scores, np.sqrt(NU / scipy.special.chdtri(NU, scipy.special.ndtr(scores)))

@@ -1,0 +1,5 @@
+"""Importance sampling of a window's posterior. Begin with sampling.py.
+
+Each scout leaves a Student-t (student.py) that follows the posterior near it (local_proposals.py).
+Their weighted sum is the proposal (mixture_proposal.py).
+"""

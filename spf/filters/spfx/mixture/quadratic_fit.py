@@ -1,0 +1,151 @@
+"""Fits a function to second order over each component, from its values alone.
+
+These are central divided differences at the Gauss-Hermite nodes ±√3 (Nørgaard, Poulsen and Ravn,
+2000), with further points for the cross terms and for a cubic along each axis.
+"""
+
+import math
+from collections.abc import Callable
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from spf.base.arrays import Array
+from spf.distributions.gaussian_mixture import Gaussians
+from spf.filters.spfx import constants
+from spf.jit import Buffer, Variable, blocks, empty, kernel, scratch, span, when, where
+from spf.jit.elementary import is_finite, wrapped
+from spf.jit.matrices import add_multiple, dot, substitute_back, triangularize
+
+NODE = math.sqrt(3)
+
+
+class QuadraticFit(NamedTuple):
+    """For each of K components, the function over a Gaussian region of u, in which ξ is u whitened:
+
+        f(u) ≈ value + J u + e(ξ),        e(ξ) = Σᵢ≤ⱼ bᵢⱼ (ξᵢ ξⱼ − δᵢⱼ)
+
+    The outputs are the measurement and then the state. Only the first t may be nonlinear.
+    """
+
+    values: Array  # (f, K)
+    jacobians: Array  # (f, d, K)
+    error_factors: Array  # (t, t, K), of the covariance Ω of e and of the cubic terms
+    quadratics: Array  # (pairs, t, K), the coefficients b
+    pairs: Array  # (pairs, 2), the i and j of each coefficient
+    inside: Array  # (K,), the share of the points that lay in the function's domain
+
+    def with_linear(self, outputs: Gaussians) -> "QuadraticFit":
+        """The fit with further outputs, mean + factor · u."""
+        return self._replace(
+            values=np.concatenate([self.values, outputs.means]),
+            jacobians=np.concatenate([self.jacobians, outputs.factors]),
+        )
+
+    def prediction(self, rows: int) -> Gaussians:
+        """N(value, J Jᵀ + Ω) for the first outputs, which is their prediction if u ~ N(0, I)."""
+        factors = np.concatenate([self.jacobians[:rows], self.error_factors[:rows, :rows]], axis=1)
+        return Gaussians(self.values[:rows], factors)
+
+
+def fit_quadratic(
+    function: Callable[[Array], Array], periods: Array, inputs: Gaussians, region: Gaussians
+) -> QuadraticFit:
+    """Fit u ↦ function(mean + factor · u), for each of the `inputs`, over its `region` of u."""
+    pairs, inflation = _pairs(len(region.means))
+    points = _stencil(*inputs, *region, pairs)
+    outputs = function(points.reshape(len(points), -1))
+    outputs = outputs.reshape(len(outputs), *points.shape[1:])
+    values, jacobians, error_factors, quadratics, inside = _divided_differences(
+        outputs, periods, pairs, inflation, *region
+    )
+    return QuadraticFit(values, jacobians, error_factors, quadratics, pairs, inside)
+
+
+@cache
+def _pairs(size: int) -> tuple[Array, float]:
+    """The pairs (i, i) and a sample of those with i < j, and a factor that makes up the rest."""
+    crosses = np.argwhere(~np.tri(size, dtype=bool))
+    sample = np.random.default_rng(0).permutation(crosses)
+    sample = sample[: constants.CROSS_TERMS_PER_UNKNOWN * size]
+    pairs = np.concatenate([np.arange(size).repeat(2).reshape(-1, 2), sample])
+    return pairs.astype(np.longlong), math.sqrt(len(crosses) / max(len(sample), 1))
+
+
+@kernel("n K", "n d K", "d K", "d d K", "int pairs 2")
+def _stencil(means: Buffer, factors: Buffer, centres: Buffer, roots: Buffer, pairs: Buffer) -> Any:
+    """The inputs at ξ = 0, at ±√3 eᵢ, and for each pair at √3 (eᵢ + eⱼ) or, if i = j, √3 eᵢ / 2."""
+    size, rank, count = factors.shape
+    points, steps = empty(size, 1 + 2 * rank + pairs.shape[0], count), scratch(rank, wide=True)
+    for block in blocks(count):
+        factor, centre, root = factors[..., block], centres[..., block], roots[..., block]
+        for i in span(size):
+            points[i, 0, block] = middle = means[i, block] + dot(factor[i], centre)
+            steps.fill(0.0)
+            for k in span(rank):
+                add_multiple(steps, NODE * factor[i, k], root[k], k + 1)
+            for k in span(rank):
+                points[i, 1 + k, block] = middle + steps[k]
+                points[i, 1 + rank + k, block] = middle - steps[k]
+            for p in span(pairs.shape[0]):
+                both = steps[pairs[p, 0]] + steps[pairs[p, 1]]
+                points[i, 1 + 2 * rank + p, block] = middle + where(p < rank, 0.25, 1.0) * both
+    return points
+
+
+@kernel("f P K", "f", "int pairs 2", float, "d K", "d d K")
+def _divided_differences(
+    outputs: Buffer, periods: Buffer, pairs: Buffer, inflation: Any, centres: Buffer, roots: Buffer
+) -> Any:
+    """The arrays of a `QuadraticFit`, from the outputs at the stencil's points.
+
+    Each term adds a column to the factor of Ω: its coefficient times the standard deviation of its
+    Hermite polynomial, which is √2 for a square, 1 for a cross term and √6 for a cubic.
+    """
+    (size, stencil, count), rank, terms = outputs.shape, centres.shape[0], pairs.shape[0]
+    values, jacobians = empty(size, count), empty(size, rank, count)
+    error_factors, quadratics = empty(size, size, count), empty(terms, size, count)
+    inside = empty(count)
+    jacobian, floors = scratch(size, rank, wide=True), scratch(size, wide=True)
+    errors = scratch(size, terms + rank, wide=True)
+    for block in blocks(count):
+        own, centre, root = outputs[..., block], centres[..., block], roots[..., block]
+        inside[block] = _fill_outside_domain(own)
+        for i in span(size):
+            row, mean = own[i], Variable(own[i, 0])
+            for p in span(1, stencil):
+                row[p] = wrapped(row[p] - row[0], periods[i])
+            ahead, behind, paired = row.after(1), row.after(1 + rank), row.after(1 + 2 * rank)
+            for k in span(rank):
+                odd, even = (ahead[k] - behind[k]) * 0.5, (ahead[k] + behind[k]) * 0.5
+                jacobian[i, k], square = odd * (1 / NODE), even * (1 / 3)
+                mean += square
+                quadratics[k, i, block], errors[i, k] = square, math.sqrt(2) * square
+                # At half a step, a cubic c ξ³ departs from the parabola by −(9√3 / 8) c.
+                errors[i, terms + k] = (paired[k] - odd * 0.5 - even * 0.25) * (math.sqrt(128) / 9)
+            for p in span(rank, terms):
+                cross = (paired[p] - ahead[pairs[p, 0]] - ahead[pairs[p, 1]]) * (1 / 3)
+                quadratics[p, i, block], errors[i, p] = cross, inflation * cross
+            substitute_back(root, jacobian[i])  # from ∂f/∂ξ to ∂f/∂u
+            values[i, block], floors[i] = mean - dot(jacobian[i], centre), 2.0**-46 * abs(mean)
+        jacobians[..., block], error_factors[..., block] = jacobian, triangularize(errors, floors)
+    return values, jacobians, error_factors, quadratics, inside
+
+
+def _fill_outside_domain(outputs: Buffer) -> Any:
+    """Give points outside the domain the outputs of the first inside. Returns the share inside."""
+    (size, stencil), inside = outputs.shape, Variable(0.0, wide=True)
+    sums, spare = scratch(stencil, wide=True).fill(0.0), scratch(size, wide=True).fill(0.0)
+    for i in span(size):
+        add_multiple(sums, 0.0, outputs[i])  # NaN wherever an output is not finite
+    for p in span(stencil):
+        inside += is_finite(sums[p])
+    with when((inside < stencil).any()):
+        for i in span(size):
+            for back in span(stencil):
+                p = stencil - 1 - back
+                spare[i] = where(is_finite(sums[p]), outputs[i, p], spare[i])
+            for p in span(stencil):
+                outputs[i, p] = where(is_finite(sums[p]), outputs[i, p], spare[i])
+    return inside / stencil
