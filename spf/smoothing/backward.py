@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -21,57 +21,71 @@ from spf.estimation.errors import FilterError
 from spf.estimation.track import Track
 from spf.models.transition import Transition
 from spf.numerics.angles import wrap_rows
-from spf.smoothing.bends import SETTLED
 from spf.smoothing.history import History
-from spf.smoothing.pairs import step_back
-from spf.smoothing.rauch_tung_striebel import Link, straight_link
-from spf.smoothing.support import can_be_checked, joined
+from spf.smoothing.newton import SHIFT_TOLERANCE
+from spf.smoothing.rauch_tung_striebel import Link, nearly_linear_step
+from spf.smoothing.regression import regression_step
+from spf.smoothing.support import can_be_checked, make_consistent
 
 
 class Smoothed(NamedTuple):
+    """The state at one step, given all the data."""
+
     state: Distribution  # a Gaussian, or a cloud with a particle for each trajectory
-    is_doubted: bool = False
+    is_flagged: bool = False  # whether the method's own test says that it may be inaccurate
 
 
 class BackwardPass:
-    """It steps by a Gaussian link where the filter has one, or one is true, and else by pairs."""
+    """The backward recursion of a fixed-interval smoother (Kitagawa, 1987).
+
+    It starts from the filter's density at the last step, and goes back by
+
+        p(xₖ | all y) = ∫ p(xₖ | xₖ₊₁, y₁:ₖ) p(xₖ₊₁ | all y) dxₖ₊₁
+        p(xₖ | xₖ₊₁, y₁:ₖ) ∝ p(xₖ₊₁ | xₖ) p(xₖ | y₁:ₖ)
+
+    A Gaussian belief takes the Rauch-Tung-Striebel step, if the filter linearises the dynamics
+    itself or if they are nearly linear there. Any other step is taken with samples, by
+    `regression_step`.
+    """
 
     def __init__(self, history: History) -> None:
-        history.check_whole()
+        history.check_complete()
         self.history = history
 
     def last(self) -> Smoothed:
-        """The filter's own density at the last step."""
+        """The state at the last step, which is the filter's own density."""
         return Smoothed(self.history.densities[-1])
 
-    def before(self, step: int, later: Any, rng: np.random.Generator) -> Smoothed:
-        """The state before this step, counted from 0, given the `later` state at it."""
+    def before(self, step: int, later: Distribution, rng: np.random.Generator) -> Smoothed:
+        """The smoothed state before this step, counted from 0, given the `later` one at it."""
         history = self.history
         state, transition = history.density_before(step), history.transition_to(step)
         if transition is None:
             return Smoothed(later)
-        if link := self._link(state, transition, later):
-            return Smoothed(link.back(later, rng))
+        if rts := self._gaussian_step(state, transition, later):
+            return Smoothed(rts.apply(later, rng))
         if type(later) is Gaussian:
-            later = Cloud(draws_of(later, history.draws, rng))
-        states = draws_of(state, history.pairs, rng)
-        points, is_doubted = step_back(states, transition.over(state), later.points, rng)
-        if not transition.additive and can_be_checked(transition):  # pairs only shift in a line
-            projected, is_joined = joined(transition, state, points, later.points, SETTLED)
-            points = np.where(is_joined, projected, points)
-        return Smoothed(Cloud(points).wrapped(history.model.angles), is_doubted)
+            later = Cloud(equal_weight_draws(later, history.draws, rng))
+        states, targets = equal_weight_draws(state, history.pairs, rng), cast(Cloud, later).points
+        points, is_flagged = regression_step(states, transition.over(state), targets, rng)
+        if not transition.additive and can_be_checked(transition):  # the regression is only linear
+            projected, is_consistent = make_consistent(
+                transition, state, points, targets, SHIFT_TOLERANCE
+            )
+            points = np.where(is_consistent, projected, points)
+        return Smoothed(Cloud(points).wrapped(history.model.angles), is_flagged)
 
     def smoothed(self, track: Track, rng: np.random.Generator) -> Track:
         """The run's track, with each estimate given all the data."""
         estimate, covariance = track.estimate.copy(), track.covariance.copy()
         flags, last = track.flags.copy(), None
-        for step, (state, is_doubted) in self._marginals(rng):
+        for step, (state, is_flagged) in self._marginals(rng):
             last = last or state
-            if state is last and type(state) is not Gaussian:  # the filter knows it better
+            if state is last and type(state) is not Gaussian:  # spare it the draws' error
                 estimate[step], covariance[step] = track.estimate[-1], track.covariance[-1]
             else:
                 estimate[step], covariance[step] = state.mean, state.cov
-            if is_doubted:
+            if is_flagged:
                 flags[step] |= Flag.SMOOTHING
         wrap_rows(estimate.T, self.history.model.angles)
         if not np.isfinite(estimate.sum() + covariance.sum()):
@@ -82,32 +96,33 @@ class BackwardPass:
         )
 
     def _marginals(self, rng: np.random.Generator) -> Iterator[tuple[int, Smoothed]]:
-        """From the last step back to the first."""
+        """Each step and its smoothed state, from the last back to the first."""
         if not (steps := len(self.history.times)):
             return
-        with smoothing(steps - 1):
+        with reporting_breakdowns(steps - 1):
             later = self.last()
             if type(later.state) is not Gaussian:
-                later = Smoothed(Cloud(draws_of(later.state, self.history.draws, rng)))
+                later = Smoothed(Cloud(equal_weight_draws(later.state, self.history.draws, rng)))
         yield steps - 1, later
         for step in range(steps - 1, 0, -1):
-            with smoothing(step - 1):
+            with reporting_breakdowns(step - 1):
                 later = self.before(step, later.state, rng)
             yield step - 1, later
 
-    def _link(
+    def _gaussian_step(
         self, state: Distribution, transition: Transition, later: Distribution
     ) -> Link | None:
+        """The Rauch-Tung-Striebel step from the filtered `state`, or None if it does not apply."""
         if type(state) is not Gaussian or not transition.has_equations:
             return None
-        if link := self.history.filter._link(state, transition):
-            return link
-        return straight_link(state, transition.over(state), later.gaussian)
+        if rts := self.history.filter._link(state, transition):
+            return rts
+        return nearly_linear_step(state, transition.over(state), later.gaussian)
 
 
 @contextmanager
-def smoothing(step: int) -> Iterator[None]:
-    """Turns a breakdown at this step, counted from 0, into the filter's error."""
+def reporting_breakdowns(step: int) -> Iterator[None]:
+    """Turn a numerical breakdown at this step, counted from 0, into a `FilterError`."""
     try:
         with np.errstate(all="ignore"):
             yield
@@ -115,16 +130,19 @@ def smoothing(step: int) -> Iterator[None]:
         raise FilterError(f"smoothing step {step + 1}: {error}", step + 1) from error
 
 
-def draws_of(
-    density: Distribution, count: int, rng: np.random.Generator, is_even: bool = True
+def equal_weight_draws(
+    density: Distribution, count: int, rng: np.random.Generator, match_moments: bool = True
 ) -> Array:
-    """Equally weighted draws (n, count) in no order. A Gaussian's even ones have its moments."""
+    """Equally weighted draws (n, count), in random order.
+
+    With `match_moments`, the draws of a Gaussian have exactly its mean and covariance.
+    """
     if type(density) is Gaussian:
         normals = independent_normals(density.rank, count, rng)
-        return density.from_normal(matched(normals) if is_even else normals)
+        return density.from_normal(matched(normals) if match_moments else normals)
     if type(density) is GaussianMixture:  # its own draws come in the order of its components
         density = Mixture(density.weights, density.parts)
-    if isinstance(density, Cloud):  # even strides would resonate with any order of its own
+    if isinstance(density, Cloud):  # systematic thinning could alias with the particles' order
         scheme = stratified if count < density.count else systematic
         chosen = scheme(density.weights, count, rng)
         return shuffled_columns(density.points, chosen, rng.random(count))

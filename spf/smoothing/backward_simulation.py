@@ -1,8 +1,4 @@
-"""Backward sampling by the transition's density (Godsill, Doucet and West, 2004), among neighbours.
-
-The move may bend in any way, if its noise is added and of full rank. It can only give back the
-states that it was given.
-"""
+"""Backward simulation: the choice of each later state's parent by the transition density."""
 
 import math
 from functools import reduce
@@ -12,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from spf.base.arrays import Array
-from spf.distributions.gaussian import Gaussian
 from spf.distributions.protocols import Noise
 from spf.jit import LANES, Buffer, Variable, empty, kernel, scratch, span, when, where
 from spf.jit.elementary import exp, larger, smaller
@@ -20,99 +15,112 @@ from spf.jit.loops import Block
 from spf.jit.values import WHOLE, gathered
 from spf.numerics.linalg import product
 
-MOST_BLOCKS = 32  # of places that one draw looks at, which keeps the cost linear
-CANDIDATES = 16  # that a noise which is not Gaussian chooses from
-BEYOND = 2.0  # standard deviations past the noise's typical length, where it ends
+MAX_BLOCKS = 32  # SIMD blocks of particles that one draw looks at, which keeps the cost linear
+CANDIDATES = 16  # proposals for each draw, if the noise is not Gaussian
+MARGIN = 2.0  # standard deviations that a neighbour may lie beyond the noise's typical length
 
 
-def weighed_parents(
+def sample_parents(
     centres: Array, noise: Noise, later: Array, rng: np.random.Generator
 ) -> tuple[Array, bool]:
-    """For each of `later`, which of the `centres` it came from, and whether most have one near.
+    """Draw a parent for each of the `later` states (Godsill, Doucet and West, 2004).
 
-    The centres are sorted into strips as wide as the noise's reach, and along each strip.
+    The `centres` are f(xᵢ) for equally weighted particles xᵢ. A later state x′ takes particle i
+    with
+
+        probability ∝ p(x′ | xᵢ) = pᵥ(x′ − f(xᵢ))
+
+    where pᵥ is the density of the additive `noise`. f may be as nonlinear as it likes, but no new
+    states arise. To keep the cost linear, only the neighbours of x′ are weighed. They are found by
+    sorting the centres into strips as wide as the noise, along the two axes on which they spread
+    most. A later state with no neighbour draws from all the centres, thinned.
+
+    Returns:
+        The parents' indices, and whether at least half of the later states had a neighbour.
     """
     gaussian, (size, draws) = noise.gaussian, later.shape
-    places, targets = product(gaussian.whitener, centres), gaussian.whiten(later)
-    reach, axes = math.sqrt(size) + BEYOND, np.argsort(-np.ptp(places, axis=1), kind="stable")
-    order, ends = _runs(places[axes[:2]] / reach, targets[axes[:2]] / reach)
-    levels = rng.random((draws, 2 if noise is gaussian else 1 + CANDIDATES))
-    near, gaps = _drawn_near(places := places.take(order, axis=1), targets, ends, levels)
-    lone = np.flatnonzero(gaps > reach)
-    everywhere = np.repeat([0, len(order)], len(lone)).reshape(2, -1, 1)
-    others, own = _drawn_near(places, targets[:, lone], everywhere, levels[lone])
-    near[lone] = np.where((own < gaps[lone])[:, None], others, near[lone])
+    sources, targets = product(gaussian.whitener, centres), gaussian.whiten(later)
+    radius, axes = math.sqrt(size) + MARGIN, np.argsort(-np.ptp(sources, axis=1), kind="stable")
+    order, ends = _neighbour_ranges(sources[axes[:2]] / radius, targets[axes[:2]] / radius)
+    uniforms = rng.random((draws, 2 if noise is gaussian else 1 + CANDIDATES))
+    sources = sources.take(order, axis=1)
+    near, gaps = _sample_neighbours(sources, targets, ends, uniforms)
+    isolated = np.flatnonzero(gaps > radius)
+    everywhere = np.repeat([0, len(order)], len(isolated)).reshape(2, -1, 1)
+    others, own = _sample_neighbours(sources, targets[:, isolated], everywhere, uniforms[isolated])
+    near[isolated] = np.where((own < gaps[isolated])[:, None], others, near[isolated])
     near = order.take(near, mode="clip")
-    chosen = (
-        near[:, 0] if noise is gaussian else _chosen(near, centres, noise, gaussian, later, rng)
-    )
-    return chosen, len(lone) <= draws / 2
+    chosen = near[:, 0] if noise is gaussian else _reweigh(near, centres, noise, later, rng)
+    return chosen, len(isolated) <= draws / 2
 
 
-def _runs(places: Array, targets: Array) -> tuple[Array, Array]:
-    """The order of places in a plane, and where in it those within 1 of each target lie.
+def _neighbour_ranges(sources: Array, targets: Array) -> tuple[Array, Array]:
+    """An order of points in a plane, and the ranges in it that hold those within 1 of each target.
 
-    That is in three runs, one to a strip. Their starts and stops are (2, targets, 3).
+    Each target has three ranges, one in each strip. Their starts and stops are (2, targets, 3).
     """
-    length = np.ptp(places[-1]) + 4
-    keys, wanted = (np.floor(each[0]) * length + each[-1] for each in (places, targets))
+    length = np.ptp(sources[-1]) + 4
+    keys, wanted = (np.floor(each[0]) * length + each[-1] for each in (sources, targets))
     order, ends = np.argsort(keys, kind="stable"), wanted[:, None] + length * np.arange(-1, 2)
     return order, keys[order].searchsorted([ends - 1, ends + 1])
 
 
-def _chosen(
-    near: Array, centres: Array, noise: Noise, gaussian: Gaussian, later: Array,
-    rng: np.random.Generator,
-) -> Array:  # fmt: skip
-    """One of each row of `near`, which were drawn by the Gaussian, by the noise's own density."""
-    kicks = (later[..., None] - centres[:, near]).reshape(len(later), -1)
-    logs = np.fmax(noise.log_density(kicks) - gaussian.log_density(kicks), -1e300)
+def _reweigh(
+    near: Array, centres: Array, noise: Noise, later: Array, rng: np.random.Generator
+) -> Array:
+    """Choose one of each row of `near` by importance resampling, from the Gaussian to the noise."""
+    noises = (later[..., None] - centres[:, near]).reshape(len(later), -1)
+    logs = np.fmax(noise.log_density(noises) - noise.gaussian.log_density(noises), -1e300)
     best = (logs.reshape(near.shape) + rng.gumbel(size=near.shape)).argmax(axis=1)
     return near[np.arange(len(near)), best]
 
 
 @kernel("n N", "n M", "int 2 M runs", "M levels")
-def _drawn_near(places: Buffer, targets: Buffer, ends: Buffer, levels: Buffer) -> Any:
-    """Places for each target, by standard normal weights, and the gap to its nearest.
+def _sample_neighbours(sources: Buffer, targets: Buffer, ends: Buffer, uniforms: Buffer) -> Any:
+    """Draw sources s for each target t, by the weights exp(−‖t − s‖² / 2).
 
-    A target looks at the runs of places between its `ends`. Its first level thins them if they are
-    long, and each other level draws one.
+    A target looks at the ranges of sources between its `ends`. Its first uniform number thins them
+    if they are long, and each of the others makes one draw. The second result is each target's
+    distance to its nearest source.
     """
-    (size, count), draws, runs = places.shape, targets.shape[1], smaller(ends.shape[2], 3)
-    near = empty(draws, larger(levels.shape[1] - 1, 0), kind=WHOLE).fill(0)
+    (size, count), draws, ranges = sources.shape, targets.shape[1], smaller(ends.shape[2], 3)
+    near = empty(draws, larger(uniforms.shape[1] - 1, 0), kind=WHOLE).fill(0)
     gaps = empty(draws).fill(math.inf)
-    starts, weights = scratch(MOST_BLOCKS + 8, kind=WHOLE), scratch(MOST_BLOCKS + 8, wide=True)
+    starts, weights = scratch(MAX_BLOCKS + 8, kind=WHOLE), scratch(MAX_BLOCKS + 8, wide=True)
     for m in span(draws * (near.shape[1] > 0)):
-        total, looked, least = Variable(0), Variable(0), Variable(math.inf, wide=True)
-        for run in span(runs):
-            total += larger(ends[1, m, run] - ends[0, m, run], 0)
-        stride = 1 + total // (LANES * MOST_BLOCKS)
-        skipped = larger((levels[m, 0] * stride).truncated(), 0) * LANES
-        for run in span(runs):
-            first, stop = larger(ends[0, m, run] + skipped, 0), smaller(ends[1, m, run], count)
+        total, visited, least = Variable(0), Variable(0), Variable(math.inf, wide=True)
+        for part in span(ranges):
+            total += larger(ends[1, m, part] - ends[0, m, part], 0)
+        stride = 1 + total // (LANES * MAX_BLOCKS)
+        skipped = larger((uniforms[m, 0] * stride).truncated(), 0) * LANES
+        for part in span(ranges):
+            first, stop = larger(ends[0, m, part] + skipped, 0), smaller(ends[1, m, part], count)
             for k in span((larger(stop - first, 0) + stride * LANES - 1) // (stride * LANES)):
                 block, square = Block.at(first + k * stride * LANES, stop), Variable(0.0, wide=True)
                 for i in span(size):
-                    gap = targets[i, m] - places[i, block]
+                    gap = targets[i, m] - sources[i, block]
                     square += gap * gap
-                starts[looked], weights[looked] = block.start, where(block.exists, square, math.inf)
-                least.set(smaller(weights[looked], least))
-                looked += 1
-        with when(looked > 0):
+                starts[visited], weights[visited] = (
+                    block.start,
+                    where(block.exists, square, math.inf),
+                )
+                least.set(smaller(weights[visited], least))
+                visited += 1
+        with when(visited > 0):
             gaps[m] = (nearest := least.across(smaller)).sqrt()
-            _pick(starts, weights.before(looked), nearest, levels[m].after(1), near[m])
+            _pick(starts, weights.before(visited), nearest, uniforms[m].after(1), near[m])
     return near, gaps
 
 
-def _pick(starts: Buffer, squares: Buffer, least: Any, levels: Buffer, picked: Buffer) -> None:
-    """A lane by its total, and then one of its blocks."""
+def _pick(starts: Buffer, squares: Buffer, least: Any, uniforms: Buffer, picked: Buffer) -> None:
+    """Invert the cumulative weights in two stages: choose a SIMD lane, and then a block in it."""
     totals = Variable(0.0, wide=True)
     for k in span(squares.shape[0]):
         totals += where(squares[k] < math.inf, exp(larger((least - squares[k]) / 2, -99.0)), 0.0)
         squares[k] = totals
     edges = list(accumulate(totals.now().lanes()))
     for pick in span(picked.shape[0]):
-        wanted, passed = levels[pick] * edges[-1], Variable(0, wide=True)
+        wanted, passed = uniforms[pick] * edges[-1], Variable(0, wide=True)
         lane = sum(where(edge <= wanted, 1, 0) for edge in edges[:-1])
         below = reduce(larger, (where(edge <= wanted, edge, 0.0) for edge in edges[:-1]))
         for k in span(squares.shape[0] - 1):

@@ -1,4 +1,4 @@
-"""What a run leaves for the backward pass."""
+"""The beliefs of a forward run, kept for the backward pass."""
 
 from typing import Any, ClassVar, Protocol
 
@@ -30,7 +30,12 @@ class Smoothable(Protocol):
 
 
 class History:
-    """A run's `watch`. It keeps each belief as a Gaussian, or else as particles."""
+    """Records a run, as the `watch` of `Filter.run`.
+
+    `densities` holds the filtered density of each step, and `rejected` the components that the gate
+    rejected there. A backward step with samples takes `forward_draws` from the filtered density,
+    and gives `draws` of the smoothed one.
+    """
 
     def __init__(self, filter: Smoothable, model: Model, observations: Any, times: Any) -> None:
         self.filter = filter
@@ -41,19 +46,19 @@ class History:
         self.pairs, self.draws = filter._smoothing_counts(model.size)
 
     def __call__(self, belief: Belief) -> None:
-        revised = belief.gate.revised if belief.gate else ()
+        revised = belief.gate.revised if belief.gate else ()  # a gate may filter past steps again
         del self.densities[len(self.densities) - len(revised) :]
         for each in (*revised, belief):
             self.rejected[len(self.densities)] = each.rejected
-            self.densities.append(self._kept(each))
+            self.densities.append(self._stored_density(each))
 
     def measurement_at(self, step: int) -> Measurement | None:
-        """What the filter took in at this step, counted from 0."""
+        """The measurement at this step, counted from 0, without its rejected components."""
         observation = self.observations[step].copy()
         observation[list(self.rejected[step])] = np.nan
         return self.model.measurement(observation, self.times[step])
 
-    def _kept(self, belief: Belief) -> Distribution:
+    def _stored_density(self, belief: Belief) -> Distribution:
         density = self.filter._for_smoothing(belief)
         if isinstance(density := getattr(density, "cloud", density), Cloud):
             numbers = density.points.size + 2 * density.count
@@ -66,17 +71,18 @@ class History:
         return self.densities[step - 1] if step else self.model.prior
 
     def transition_to(self, step: int) -> Transition | None:
-        """The move that ends at this step, counted from 0."""
+        """The transition that ends at this step, counted from 0."""
         start = self.times[step - 1] if step else self.model.start
         return self.model.transition(start, self.times[step], self.density_before(step).mean)
 
-    def check_whole(self) -> None:
+    def check_complete(self) -> None:
         if len(self.densities) != len(self.times):
             name = type(self.filter).__name__
             raise NotApplicable(f"{name} cannot smooth, as its `run` does not call `watch`")
 
 
 def check_size(numbers: int, remedy: str) -> None:
+    """Refuse to keep so many floats that they would fill the memory."""
     if 8 * numbers > MOST_BYTES:
         raise InputError(
             f"smoothing would keep {8e-9 * numbers:,.0f} GB, and the limit is "

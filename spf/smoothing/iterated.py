@@ -1,107 +1,165 @@
-"""The iterated Kalman smoother: Gauss and Newton's method on the whole trajectory (Bell, 1994)."""
+"""The iterated extended Kalman smoother."""
 
-from collections.abc import Iterator, Sequence
-from typing import Any, cast
+from collections.abc import Sequence
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from spf.base.arrays import Array
 from spf.base.errors import Breakdown
 from spf.distributions.gaussian import Gaussian
+from spf.distributions.protocols import Distribution
 from spf.estimation.linearization import additive_over, condition, tangent_error, tangent_move
 from spf.models.measurement import Measurement
 from spf.models.model import Model
 from spf.models.transition import Transition
-from spf.smoothing.backward import BackwardPass, Smoothed, smoothing
+from spf.numerics.linalg import product
+from spf.smoothing.backward import BackwardPass, Smoothed, reporting_breakdowns
 from spf.smoothing.history import History
-from spf.smoothing.rauch_tung_striebel import THINNEST, Link, tangent_link
+from spf.smoothing.rauch_tung_striebel import MIN_RELATIVE_STD, Link, tangent_link
 
-SETTLED = 0.03  # a pass's largest shift, in standard deviations. The next would be far smaller
-SETBACKS = 3  # passes that do not close in and shift by over 1σ, as on a track that is lost
+TOLERANCE = 0.03  # standard deviations, of an iteration's largest change. The next is far smaller
+MAX_STALLS = 3  # iterations that move by over 1σ and do not converge, as on a lost track
 
-Leg = tuple[Transition | None, Measurement | None]
+Step = tuple[Transition | None, Measurement | None]
+
+
+class Iterate(NamedTuple):
+    """The smoother's result for one linearisation of the model."""
+
+    states: list[Gaussian]  # from the model's start to the last step
+    rts_steps: list[Link | None]
+    noises: Array  # (steps, q): the means of the whitened process noise, where it is not additive
 
 
 class IteratedPass(BackwardPass):
-    """The backward pass of the model's tangents along the most probable trajectory."""
+    """The iterated extended Kalman smoother (Bell, 1994), which finds the most probable path.
 
-    def __init__(self, history: History, passes: int) -> None:
+    For dynamics xₖ = f(xₖ₋₁, vₖ) with vₖ ~ N(0, Q), it minimises over x₀ and the noises
+
+        (x₀ − m₀)ᵀ P₀⁻¹ (x₀ − m₀) + Σₖ vₖᵀ Q⁻¹ vₖ + Σₖ (yₖ − h(xₖ))ᵀ R⁻¹ (yₖ − h(xₖ))
+
+    Each Gauss-Newton iteration is a Kalman smoother of the model, linearised about the path of the
+    iteration before. Noise that is not additive is part of that path. With G = ∂f/∂v, its smoothed
+    mean is Q Gᵀ (P⁻)⁻¹ (xˢ − x⁻). The step size is halved whenever an iteration fails to converge,
+    and a state that has not converged at the end is flagged.
+    """
+
+    def __init__(self, history: History, iterations: int) -> None:
         super().__init__(history)
-        with smoothing(len(history.times) - 1):
-            self._last, self._links, self._doubts = _settled(history, passes)
+        with reporting_breakdowns(len(history.times) - 1):
+            self._best, self._unconverged = _gauss_newton(history, iterations)
 
     def last(self) -> Smoothed:
-        return Smoothed(self._last, self._doubts[-1])
+        return Smoothed(self._best.states[-1], self._unconverged[-1])
 
-    def before(self, step: int, later: Any, rng: np.random.Generator) -> Smoothed:
-        link = self._links[step]
-        return Smoothed(link.back(later, rng) if link else later, self._doubts[step])
+    def before(self, step: int, later: Distribution, rng: np.random.Generator) -> Smoothed:
+        rts = self._best.rts_steps[step]
+        return Smoothed(rts.apply(later, rng) if rts else later, self._unconverged[step])
 
 
-def _settled(history: History, passes: int) -> tuple[Gaussian, list[Link | None], Array]:
-    """The most settled pass: its last state, its links, and which states have not settled.
-
-    A pass that does not close in shortens the stride.
-    """
+def _gauss_newton(history: History, iterations: int) -> tuple[Iterate, Array]:
+    """The iterate that changed least, and which of its states have not converged."""
     model = history.model
-    filtered = [model.prior.gaussian, *cast(list[Gaussian], history.densities)]
-    steps = range(len(history.times))
-    legs = [(history.transition_to(step), history.measurement_at(step)) for step in steps]
-    links = [
-        None if move is None else tangent_link(state, move, state.mean)
-        for (move, _), state in zip(legs, filtered[:-1], strict=True)
+    steps = [
+        (history.transition_to(k), history.measurement_at(k)) for k in range(len(history.times))
     ]
-    states = list(_back(filtered[-1], links))
-    path, moves = _moments(states)[0], np.zeros((len(states), model.size))
-    stride, before, shifts, setbacks = 1.0, np.inf, np.full(len(states), np.inf), 0
-    for _ in range(passes):
-        tried = path + stride * moves
+    best = _extended_smoother(history, steps)
+    path, noises = np.array([state.mean for state in best.states]), best.noises
+    path_change, noise_change = np.zeros(path.shape), np.zeros(noises.shape)
+    best_changes, previous = np.full(len(path), np.inf), np.inf
+    step_size, stalls = 1.0, 0
+    for _ in range(iterations):
+        trial = path + step_size * path_change, noises + step_size * noise_change
         try:
-            last, tried_links = _filtered(model, legs, tried)
-            tried_states = list(_back(last, tried_links))
+            iterate = _linearized_smoother(model, steps, *trial)
         except Breakdown:  # the path has left the model's domain
-            stride /= 4
+            step_size /= 4
             continue
-        means, stds = _moments(tried_states)
-        path, moves = tried, model.difference(means.T, tried.T).T
-        misses = (abs(moves) / (stds + THINNEST / SETTLED * abs(path) + 1e-300)).max(axis=1)
-        setbacks += (largest := misses.max()) > max(1.0, 0.9 * shifts.max())
-        if largest < shifts.max():
-            states, links, shifts = tried_states, tried_links, misses
-        if largest <= SETTLED or setbacks == SETBACKS:
+        path, noises = trial
+        means, stds = np.array([(state.mean, state.std) for state in iterate.states]).swapaxes(0, 1)
+        path_change, noise_change = model.difference(means.T, path.T).T, iterate.noises - noises
+        scales = stds + MIN_RELATIVE_STD / TOLERANCE * abs(path) + 1e-300
+        changes = (abs(path_change) / scales).max(axis=1)
+        changes[:-1] = np.maximum(changes[:-1], abs(noise_change).max(axis=1, initial=0))
+        largest = changes.max()
+        if largest > max(1.0, 0.9 * best_changes.max()):
+            stalls += 1
+        if largest < best_changes.max():
+            best, best_changes = iterate, changes
+        if largest <= TOLERANCE or stalls == MAX_STALLS:
             break
-        stride, before = min(1.0, 1.5 * stride) if largest < 0.9 * before else stride / 2, largest
-    return states[0], links, ~(shifts <= SETTLED)
+        step_size = min(1.0, 1.5 * step_size) if largest < 0.9 * previous else step_size / 2
+        previous = largest
+    return best, ~(best_changes <= TOLERANCE)
 
 
-def _moments(states: Sequence[Gaussian]) -> Array:
-    """The means and the standard deviations, from the start on."""
-    return np.array([(state.mean, state.std) for state in states[::-1]]).swapaxes(0, 1)
+def _extended_smoother(history: History, steps: Sequence[Step]) -> Iterate:
+    """The first guess, linearised about the filter's estimates and the noise's mean."""
+    filtered = [history.model.prior.gaussian, *cast(list[Gaussian], history.densities)]
+    rts_steps = [
+        tangent_link(state, transition, state.mean) if transition else None
+        for (transition, _), state in zip(steps, filtered[:-1], strict=True)
+    ]
+    ranks = [move.noise.gaussian.rank for move, _ in steps if move and not move.additive]
+    noises = np.zeros((len(steps), max(ranks, default=0)))
+    return Iterate(_smooth(filtered[-1], rts_steps), rts_steps, noises)
 
 
-def _back(later: Gaussian, links: Sequence[Link | None]) -> Iterator[Gaussian]:
-    """From the last step to the start."""
-    yield later
-    for link in reversed(links):
-        yield (later := later if link is None else link.gaussian(later))
-
-
-def _filtered(model: Model, legs: Sequence[Leg], path: Array) -> tuple[Gaussian, list[Link | None]]:
-    """The Kalman filter of the tangents along the path."""
-    state, links = model.prior.gaussian, list[Link | None]()
-    for (transition, measurement), before, now in zip(legs, path[:-1], path[1:], strict=True):
-        links.append(None)
+def _linearized_smoother(
+    model: Model, steps: Sequence[Step], path: Array, noises: Array
+) -> Iterate:
+    """The Kalman smoother of the model, linearised about a `path` and its whitened `noises`."""
+    state = model.prior.gaussian
+    rts_steps: list[Link | None] = [None] * len(steps)
+    noise_gains = {}
+    for k, (transition, measurement) in enumerate(steps):
         if transition is not None:
-            predicted, slope = tangent_move(state, transition, _near(model, before, state))
-            links[-1], state = Link.of(state, predicted.mean, slope, model.angles), predicted
+            at = _unwrapped(model, path[k], state)
+            if transition.additive:
+                predicted, jacobian = tangent_move(state, transition, at)
+            else:
+                predicted, jacobian = _predict_nonadditive(state, transition, at, noises[k])
+                whitened = product(predicted.whitener, jacobian[:, state.rank :])
+                noise_gains[k] = product(whitened.T, predicted.whitener), predicted.mean
+            rts_steps[k] = Link.of(state, predicted.mean, jacobian, model.angles)
+            state = predicted
         if measurement is not None:
-            now = _near(model, now, state)
-            measurement = additive_over(Gaussian.from_factor(now, state.factor), measurement)
-            error = tangent_error(state, measurement, base=now)
+            at = _unwrapped(model, path[k + 1], state)
+            measurement = additive_over(Gaussian.from_factor(at, state.factor), measurement)
+            error = tangent_error(state, measurement, base=at)
             state = condition(state, error, measurement.noise.gaussian).density
-    return state, links
+    states, smoothed_noises = _smooth(state, rts_steps), np.zeros(noises.shape)
+    for k, (gain, mean) in noise_gains.items():
+        smoothed_noises[k, : len(gain)] = product(gain, model.difference(states[k + 1].mean, mean))
+    return Iterate(states, rts_steps, smoothed_noises)
 
 
-def _near(model: Model, point: Array, state: Gaussian) -> Array:
-    """With its angles on the same turn as the state's."""
+def _predict_nonadditive(
+    state: Gaussian, transition: Transition, at: Array, whitened_noise: Array
+) -> tuple[Gaussian, Array]:
+    """The prediction, and its Jacobian in the whitened state and noise, about the given ones."""
+    noise = transition.noise.gaussian
+    normals = whitened_noise[: noise.rank]
+    moved, by_state, by_noise = transition.linearize(
+        at[:, None], noise.from_normal(normals[:, None])
+    )
+    by_normals = product(by_noise[0], noise.factor)
+    mean = moved[:, 0] + product(by_state[0], state.mean - at) - product(by_normals, normals)
+    if not np.isfinite(mean).all():
+        raise Breakdown("the dynamics are not finite on the path")
+    jacobian = np.hstack([product(by_state[0], state.factor), by_normals])
+    return Gaussian.from_deviations(mean, jacobian), jacobian
+
+
+def _smooth(last: Gaussian, rts_steps: Sequence[Link | None]) -> list[Gaussian]:
+    """The smoothed states, from the model's start to the `last`."""
+    states = [last]
+    for rts in reversed(rts_steps):
+        states.append(rts.smooth(states[-1]) if rts else states[-1])
+    return states[::-1]
+
+
+def _unwrapped(model: Model, point: Array, state: Gaussian) -> Array:
+    """The point, with its angles within π of the state's."""
     return state.mean + model.difference(point, state.mean) if model.angles else point

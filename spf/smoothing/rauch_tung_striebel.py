@@ -1,4 +1,4 @@
-"""The step back from a Gaussian belief: that of Rauch, Tung and Striebel, in square-root form."""
+"""The Rauch-Tung-Striebel smoother's backward step, in square-root form."""
 
 from typing import Any, NamedTuple
 
@@ -25,113 +25,141 @@ from spf.models.transition import Transition
 from spf.numerics.angles import differences, periods, wrap_rows
 from spf.numerics.linalg import checked_cholesky, mapped, product, products
 
-TANGENTS = 3
-STRAIGHT = 0.1  # the bend, in standard deviations, that may be left out
+MAX_LINEARIZATIONS = 3
+LINEARITY_TOLERANCE = 0.1  # standard deviations of linearisation error that may be neglected
 NEARLY_SINGULAR = 1e-6
-THINNEST = 2.0**-42  # a spread, as a share of the value, that is more than its rounding
+MIN_RELATIVE_STD = 2.0**-42  # a spread below this share of the value is only rounding error
 
 
 class Link(NamedTuple):
-    """Given the next state x′, this one is `mean` + `gain` (x′ − `expected`) + `root` N(0, I)."""
+    """One backward step of the Rauch-Tung-Striebel smoother (1965).
+
+    Let the filtered state be N(m, P), its prediction N(m⁻, P⁻), and C their cross-covariance, which
+    is P Fᵀ for dynamics with Jacobian F. Given the next state x′,
+
+        x | x′ ~ N(m + G (x′ − m⁻), P − G P⁻ Gᵀ)        G = C (P⁻)⁻¹
+
+    So if the smoothed next state is N(m′, P′), this one is
+
+        mˢ = m + G (m′ − m⁻)        Pˢ = P − G P⁻ Gᵀ + G P′ Gᵀ
+
+    `mean` is m, `gain` G, `predicted_mean` m⁻, and `root` a square root of P − G P⁻ Gᵀ. No
+    covariance is ever subtracted, so Pˢ stays positive. `period` is 2π for an angle, and else 0.
+    """
 
     mean: Array
     gain: Array
     root: Array
-    expected: Array
+    predicted_mean: Array
     period: Array
 
     @classmethod
-    def of(cls, state: Gaussian, expected: Array, slope: Array, angles: tuple[int, ...]) -> "Link":
-        """x′ is `expected` + `slope` × standard normal numbers, the state's own first."""
-        gain, root, thinnest = _gain_and_root(state.factor, expected, slope)
-        if thinnest < NEARLY_SINGULAR:  # let the widest components speak for those tied to them
-            order = scipy.linalg.qr(slope.T, mode="r", pivoting=True, check_finite=False)[1]
-            gain, root, _ = _gain_and_root(state.factor, expected[order], slope[order])
-            gain = gain.take(order.argsort(), axis=1)
-        return cls(state.mean, gain, root, expected, periods(len(expected), angles))
+    def of(
+        cls, state: Gaussian, predicted_mean: Array, jacobian: Array, angles: tuple[int, ...]
+    ) -> "Link":
+        """The step for a prediction x′ = `predicted_mean` + `jacobian` u, with u ~ N(0, I).
 
-    def gaussian(self, later: Gaussian) -> Gaussian:
-        mean, deviations, factor, is_safe = _carried_back(*self, later.mean, later.factor)
+        The first components of u are the whitened `state`, and the rest are noise.
+        """
+        gain, root, independence = _gain_and_root(state.factor, predicted_mean, jacobian)
+        if independence < NEARLY_SINGULAR:  # pivot, to condition on the widest components first
+            order = scipy.linalg.qr(jacobian.T, mode="r", pivoting=True, check_finite=False)[1]
+            gain, root, _ = _gain_and_root(state.factor, predicted_mean[order], jacobian[order])
+            gain = gain.take(order.argsort(), axis=1)
+        return cls(state.mean, gain, root, predicted_mean, periods(len(predicted_mean), angles))
+
+    def smooth(self, later: Gaussian) -> Gaussian:
+        """The smoothed state, given the smoothed next one."""
+        mean, deviations, factor, is_safe = _smoothed_moments(*self, later.mean, later.factor)
         if is_safe:
             return Gaussian.from_factor(mean, factor)
         return Gaussian.from_deviations(mean, deviations)
 
-    def back(self, later: Any, rng: np.random.Generator) -> Gaussian | Cloud:
-        """The state, given a Gaussian of the next one. Given particles, a draw for each."""
+    def apply(self, later: Any, rng: np.random.Generator) -> Gaussian | Cloud:
+        """The smoothed state if `later` is a Gaussian. If it is particles, a draw for each."""
         if type(later) is Gaussian:
-            return self.gaussian(later)
-        shortfalls = differences(self.expected, later.points, 0 * self.period, self.period)
+            return self.smooth(later)
+        offsets = differences(self.predicted_mean, later.points, 0 * self.period, self.period)
         normals = independent_normals(self.root.shape[1], later.count, rng)
-        return Cloud(mapped(self.root, normals, self.mean) - product(self.gain, shortfalls))
+        return Cloud(mapped(self.root, normals, self.mean) - product(self.gain, offsets))
 
 
 def tangent_link(state: Gaussian, transition: Transition, at: Array) -> Link:
-    predicted, slope = tangent_move(state, transition, at)
-    return Link.of(state, predicted.mean, slope, transition.angles)
+    """The extended smoother's step, with the dynamics linearised `at` a point."""
+    predicted, jacobian = tangent_move(state, transition, at)
+    return Link.of(state, predicted.mean, jacobian, transition.angles)
 
 
-def straight_link(state: Gaussian, transition: Transition, later: Gaussian) -> Link | None:
-    """By a tangent that is true wherever the state may have been, if there is one."""
+def nearly_linear_step(state: Gaussian, transition: Transition, later: Gaussian) -> Link | None:
+    """The extended smoother's step if its linearisation is accurate, and otherwise None.
+
+    The linearisation is tested at the sigma points of the smoothed state. If it fails, it is tried
+    again about the smoothed mean.
+    """
     if transition.is_simulated or not (transition.additive and type(transition.noise) is Gaussian):
         return None
     at = state.mean
-    for _ in range(TANGENTS):
-        predicted, slope = tangent_move(state, transition, at)
-        link = Link.of(state, predicted.mean, slope, transition.angles)
+    for _ in range(MAX_LINEARIZATIONS):
+        predicted, jacobian = tangent_move(state, transition, at)
+        step = Link.of(state, predicted.mean, jacobian, transition.angles)
         if transition.is_linear:
-            return link
-        smoothed = link.gaussian(later)
+            return step
+        smoothed = step.smooth(later)
         points = smoothed.from_normal(sigma_points(smoothed.rank).points)
-        line = mapped(slope[:, : state.rank], state.whiten(points), predicted.mean)
-        bends = wrap_rows(transition.with_mean_noise(points) - line, transition.angles)
-        allowed = STRAIGHT * smoothed.std + THINNEST * abs(smoothed.mean)
-        is_near = (abs(product(link.gain, bends)) <= allowed[:, None]).all()
-        if is_near and (abs(product(predicted.whitener, bends)) <= STRAIGHT).all():
-            return link
+        linear = mapped(jacobian[:, : state.rank], state.whiten(points), predicted.mean)
+        residuals = wrap_rows(transition.with_mean_noise(points) - linear, transition.angles)
+        allowed = LINEARITY_TOLERANCE * smoothed.std + MIN_RELATIVE_STD * abs(smoothed.mean)
+        is_near = (abs(product(step.gain, residuals)) <= allowed[:, None]).all()
+        if is_near and (abs(product(predicted.whitener, residuals)) <= LINEARITY_TOLERANCE).all():
+            return step
         at = smoothed.mean
     return None
 
 
 @kernel("n r", "n", "n k")
-def _gain_and_root(factor: Buffer, expected: Buffer, slope: Buffer) -> Any:
-    """A direction in which x′ does not vary says nothing, so singular noise needs no inverse.
+def _gain_and_root(factor: Buffer, predicted_mean: Buffer, jacobian: Buffer) -> Any:
+    """G and the root of P − G P⁻ Gᵀ, by triangularising the joint square root of x′ and x.
 
-    It also gives the least share of a component's spread that those before it leave unexplained.
+    A direction in which x′ does not vary is skipped, so P⁻ may be singular. The third result is the
+    least share of a component's spread that the components before it leave unexplained.
     """
-    (size, rank), columns = factor.shape, slope.shape[1]
+    (size, rank), columns = factor.shape, jacobian.shape[1]
     rows, floors = scratch(size + rank, columns + rank).fill(0.0), scratch(size + rank).fill(0.0)
-    place(rows, slope)
+    place(rows, jacobian)
     for i in span(size):
-        floors[i] = THINNEST * (abs(expected[i]) + dot(slope[i], slope[i]).sqrt())
+        floors[i] = MIN_RELATIVE_STD * (
+            abs(predicted_mean[i]) + dot(jacobian[i], jacobian[i]).sqrt()
+        )
     for k in span(rank):
         rows[size + k, k] = 1.0
-    lower, pulls = triangularize(rows, floors), scratch(rank, size)
-    thinnest = Variable(1.0)
+    lower, solved = triangularize(rows, floors), scratch(rank, size)
+    independence = Variable(1.0)
     for i in span(size):
-        spread = dot(slope[i], slope[i]).sqrt()
-        thinnest.set(smaller(where(spread > 0, abs(lower[i, i]) / spread, 1.0), thinnest))
+        spread = dot(jacobian[i], jacobian[i]).sqrt()
+        independence.set(smaller(where(spread > 0, abs(lower[i, i]) / spread, 1.0), independence))
         lower[i, i] = where(lower[i, i] == 0, 1.0, lower[i, i])
     for k in span(rank):
-        add_multiple(pulls[k].fill(0.0), 1.0, lower[size + k], size)
-        substitute_back(lower, pulls[k])
+        add_multiple(solved[k].fill(0.0), 1.0, lower[size + k], size)
+        substitute_back(lower, solved[k])
     gain, root = empty(size, size).fill(0.0), empty(size, rank).fill(0.0)
-    multiply(gain, factor, pulls)
+    multiply(gain, factor, solved)
     multiply(root, factor, corner(scratch(rank, rank), lower, size))
-    return gain, root, thinnest
+    return gain, root, independence
 
 
 @kernel("n", "n n", "n r", "n", "n", "n", "n k")
-def _carried_back(
-    mean: Buffer, gain: Buffer, root: Buffer, expected: Buffer, period: Buffer,
+def _smoothed_moments(
+    mean: Buffer, gain: Buffer, root: Buffer, predicted_mean: Buffer, period: Buffer,
     later_mean: Buffer, later_factor: Buffer,
 ) -> Any:  # fmt: skip
+    """mˢ, the deviations D with Pˢ = D Dᵀ, its Cholesky factor, and whether that is safe to use."""
     size, rank = root.shape
-    smoothed, surprise = empty(size), scratch(size)
+    smoothed, difference = empty(size), scratch(size)
     deviations = empty(size, rank + later_factor.shape[1]).fill(0.0)
     for i in span(size):
-        surprise[i] = wrapped(later_mean[i] - expected[i], period[i])
+        difference[i] = wrapped(later_mean[i] - predicted_mean[i], period[i])
     for i in span(size):
-        smoothed[i] = mean[i] + dot(surprise, gain[i])
+        smoothed[i] = mean[i] + dot(difference, gain[i])
     place(deviations, root)
     multiply(deviations, gain, later_factor, 0, rank)
     return smoothed, deviations, *checked_cholesky(products(deviations), smoothed)

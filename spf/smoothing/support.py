@@ -1,11 +1,10 @@
-"""Which states and moves a model allows."""
-
-from typing import Any
+"""Checks that states, and moves between them, have a positive probability under the model."""
 
 import numpy as np
 
 from spf.base.arrays import Array
 from spf.distributions.gaussian import Gaussian
+from spf.distributions.protocols import Density
 from spf.integrators.sde.increments import VaryingNoise
 from spf.models.diffusion import Diffusion
 from spf.models.transition import Transition
@@ -13,16 +12,16 @@ from spf.numerics import factorizations
 from spf.numerics.angles import wrap_rows
 from spf.numerics.linalg import product
 from spf.smoothing.history import History
-from spf.smoothing.rauch_tung_striebel import THINNEST
+from spf.smoothing.rauch_tung_striebel import MIN_RELATIVE_STD
 
 NEWTON_STEPS = 12
-STIFFNESS = 1e3  # how much more a shift of the state costs than one of the noise
-FURTHEST = 10.0  # standard deviations from the filter's estimate
-CLOSED = 1e-7  # a gap, in standard deviations of the move's result
+STATE_PENALTY = 1e3  # how much more a shift of the state costs than one of the noise
+MAX_SIGMAS = 10.0  # standard deviations from the filter's estimate
+TOLERANCE = 1e-7  # of the gap to the later state, in its standard deviations
 
 
 def can_be_checked(transition: Transition | None) -> bool:
-    """Whether one can tell, of two states, if the move can lead from one to the other."""
+    """Whether one can tell, of two states, if the transition can lead from one to the other."""
     if isinstance(transition, Diffusion):  # noise that fades with the state can bound it
         white = transition.white
         return not (isinstance(white, VaryingNoise) and white.density_at.first.reads)
@@ -38,13 +37,17 @@ def are_allowed(history: History, step: int, points: Array) -> Array:
     return np.isfinite(measurement.log_likelihood(points))
 
 
-def joined(
-    transition: Transition, belief: Any, states: Array, later: Array, tolerance: float = CLOSED
+def make_consistent(
+    transition: Transition,
+    belief: Density,
+    states: Array,
+    later: Array,
+    tolerance: float = TOLERANCE,
 ) -> tuple[Array, Array]:
-    """States from which the move can lead to `later`, and for which columns there are such.
+    """States from which the transition can lead to `later`, and for which columns there are such.
 
-    They are the given ones, or else as near them as Newton's method finds. `belief` is the
-    filter's density of them. An integrator's flow under Gaussian noise is taken to reach any state.
+    They are the given `states`, or else as near them as Newton's method finds. `belief` is their
+    filtered density. An integrator's flow under Gaussian noise is taken to reach any state.
     """
     if isinstance(transition, Diffusion) or transition.function.is_costly:
         return states, np.ones(states.shape[1], bool)
@@ -57,28 +60,33 @@ def joined(
 def _projected(
     transition: Transition, belief: Gaussian, states: Array, later: Array, tolerance: float
 ) -> tuple[Array, Array]:
-    """Solves f(x, v) = x′ by steps of least norm, δ = Jᵀ (J Jᵀ)⁻¹ (x′ − f), in whitened x and v.
+    """Solve f(x, v) = x′ by steps of least norm, δ = Jᵀ (J Jᵀ)⁻¹ (x′ − f), in whitened x and v.
 
     The noise closes what it can of the gap. A state that ends far outside the filter's belief
     counts as not found.
     """
     noise = transition.noise.gaussian
     noises = noise.mean[:, None].repeat(states.shape[1], axis=1)
-    by_state, identity = belief.factor / STIFFNESS, np.eye(len(states))
-    allowed = tolerance * later.std(axis=1, keepdims=True) + THINNEST * abs(later)
+    state_factor, identity = belief.factor / STATE_PENALTY, np.eye(len(states))
+    allowed = tolerance * later.std(axis=1, keepdims=True) + MIN_RELATIVE_STD * abs(later)
     for _ in range(NEWTON_STEPS):
-        moved, state_slopes, noise_slopes = transition.linearize(states, noises)
+        moved, state_jacobians, noise_jacobians = transition.linearize(states, noises)
         gaps = wrap_rows(later - moved, transition.angles)
         is_closed = (abs(gaps) <= allowed).all(axis=0)
         if (is_closed | np.isnan(gaps).any(axis=0)).all():
             break
-        slopes = np.dstack([product(state_slopes, by_state), product(noise_slopes, noise.factor)])
-        lengths = np.linalg.norm(slopes := np.nan_to_num(slopes), axis=2, keepdims=True) + 1e-300
-        slopes, gaps = slopes / lengths, np.where(is_closed, 0, gaps).T[..., None] / lengths
-        pulls = product(factorizations.inverse(product(slopes, slopes.mT) + 1e-14 * identity), gaps)
-        shifts = product(slopes.mT, pulls)[..., 0].T
-        states = states + product(by_state, shifts[: belief.rank])
+        jacobians = np.dstack(
+            [product(state_jacobians, state_factor), product(noise_jacobians, noise.factor)]
+        )
+        jacobians = np.nan_to_num(jacobians)
+        lengths = np.linalg.norm(jacobians, axis=2, keepdims=True) + 1e-300
+        jacobians, gaps = jacobians / lengths, np.where(is_closed, 0, gaps).T[..., None] / lengths
+        multipliers = product(
+            factorizations.inverse(product(jacobians, jacobians.mT) + 1e-14 * identity), gaps
+        )
+        shifts = product(jacobians.mT, multipliers)[..., 0].T
+        states = states + product(state_factor, shifts[: belief.rank])
         noises = noises + product(noise.factor, shifts[belief.rank :])
     offsets = wrap_rows(states - belief.mean[:, None], transition.angles)
-    is_near = (abs(offsets) <= FURTHEST * belief.std[:, None] + allowed).all(axis=0)
+    is_near = (abs(offsets) <= MAX_SIGMAS * belief.std[:, None] + allowed).all(axis=0)
     return states, is_closed & is_near & np.isfinite(transition.noise.log_density(noises))

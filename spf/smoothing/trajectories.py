@@ -1,8 +1,8 @@
-"""Draws of the whole trajectory, each of which the model allows.
+"""Draws of whole trajectories given all the data, each of which the model allows.
 
-Backward simulation (Godsill, Doucet and West, 2004) gives varied paths, but its shifted or Gaussian
-draws may be impossible, so each step is checked. Where the model does not let that be done, the
-paths follow a particle filter's ancestry (Kitagawa, 1996), whose every step is a real move.
+Backward simulation gives varied paths, but its adjusted or Gaussian draws may be impossible, so
+each step is checked. Where the model does not let that be done, the paths follow a particle
+filter's ancestry, in which every step is a real move.
 """
 
 import math
@@ -15,13 +15,13 @@ from spf.distributions.cloud import Cloud
 from spf.distributions.resampling import systematic
 from spf.models.model import Model
 from spf.numerics.angles import wrap_rows
-from spf.smoothing.backward import BackwardPass, draws_of, smoothing
-from spf.smoothing.backward_simulation import weighed_parents
+from spf.smoothing.backward import BackwardPass, equal_weight_draws, reporting_breakdowns
+from spf.smoothing.backward_simulation import sample_parents
 from spf.smoothing.history import History
-from spf.smoothing.support import are_allowed, can_be_checked, joined
+from spf.smoothing.support import are_allowed, can_be_checked, make_consistent
 
-FEWEST_POSSIBLE = 0.9  # of the paths. Dropping more would bias the rest
-FEWEST_PATHS = 20  # to tell that share by
+MIN_POSSIBLE_SHARE = 0.9  # of the paths. Dropping more would bias the rest
+MIN_PATHS = 20  # to tell that share by
 
 
 def needs_ancestry(model: Model, times: Array) -> bool:
@@ -33,25 +33,30 @@ def needs_ancestry(model: Model, times: Array) -> bool:
 def by_backward_simulation(
     backward: BackwardPass, count: int, rng: np.random.Generator
 ) -> Array | None:
-    """(count, steps, n), or None if too many of the paths are impossible."""
+    """Paths (count, steps, n) by backward simulation (Godsill, Doucet and West, 2004).
+
+        xₖ ~ p(xₖ | xₖ₊₁, y₁:ₖ) ∝ p(xₖ₊₁ | xₖ) p(xₖ | y₁:ₖ),  from the last step to the first
+
+    Paths that the model does not allow are dropped. If too many are, the result is None.
+    """
     history, steps = backward.history, len(backward.history.times)
     if any(isinstance(each, Cloud) and each.is_whole.any() for each in history.densities):
         return None
-    spare = math.ceil(max(count, FEWEST_PATHS) / FEWEST_POSSIBLE)
+    spare = math.ceil(max(count, MIN_PATHS) / MIN_POSSIBLE_SHARE)
     paths, draws = np.empty((spare, steps, history.model.size)), max(spare, history.draws)
-    with smoothing(steps - 1):
-        points = draws_of(backward.last().state, draws, rng, is_even=False)
+    with reporting_breakdowns(steps - 1):
+        points = equal_weight_draws(backward.last().state, draws, rng, match_moments=False)
         if not (is_allowed := are_allowed(history, steps - 1, points)).any():
             return None
-    points, is_possible = _replaced(points, is_allowed, rng), np.ones(draws, bool)
+    points, is_possible = _replace_dropped(points, is_allowed, rng), np.ones(draws, bool)
     for step in reversed(range(steps)):
         paths[:, step] = points[:, :spare].T
-        with smoothing(max(step - 1, 0)):
-            points, is_joined = _step_back(backward, step, points, rng)
-        is_possible &= is_joined
+        with reporting_breakdowns(max(step - 1, 0)):
+            points, is_consistent = _step_back(backward, step, points, rng)
+        is_possible &= is_consistent
         if is_possible[:spare].sum() < count:
             return None
-        points = _replaced(points, is_possible, rng)  # so that the others' regressions hold
+        points = _replace_dropped(points, is_possible, rng)  # or they would spoil the regression
     paths = paths[np.flatnonzero(is_possible)[:count]]
     return wrap_rows(paths.T, history.model.angles).T
 
@@ -61,8 +66,8 @@ def _step_back(
 ) -> tuple[Array, Array]:
     """The states before this step, and whether each is possible and leads to its `later` one.
 
-    If the smoother's own step gives any that is not, and the move has a density, they are drawn by
-    that density from among the filter's possible states.
+    If the smoother's own step gives any impossible state, and there is a transition density, all
+    are drawn again by that density from among the filter's possible states.
     """
     history = backward.history
     state, transition = history.density_before(step), history.transition_to(step)
@@ -71,25 +76,25 @@ def _step_back(
     if not can_be_checked(transition):
         return later, np.zeros(later.shape[1], bool)
     points = cast(Cloud, backward.before(step, Cloud(later), rng).state).points
-    points, is_joined = joined(transition, state, points, later)
-    is_possible = is_joined & are_allowed(history, step - 1, points)
+    points, is_consistent = make_consistent(transition, state, points, later)
+    is_possible = is_consistent & are_allowed(history, step - 1, points)
     if is_possible.all() or not transition.has_density:
         return points, is_possible
-    states = draws_of(state, history.pairs, rng)
+    states = equal_weight_draws(state, history.pairs, rng)
     centres = transition.function(states)
     is_usable = are_allowed(history, step - 1, states) & np.isfinite(centres).all(axis=0)
     if not is_usable.any():
         return points, is_possible
     moved = Cloud(centres[:, is_usable]).wrapped(transition.angles)
     targets = moved.mean[:, None] + history.model.difference(later, moved.mean[:, None])
-    parents, are_near = weighed_parents(moved.points, transition.noise, targets, rng)
+    parents, are_near = sample_parents(moved.points, transition.noise, targets, rng)
     if not are_near:
         return points, is_possible
-    return joined(transition, state, states[:, is_usable][:, parents], later)
+    return make_consistent(transition, state, states[:, is_usable][:, parents], later)
 
 
-def _replaced(points: Array, is_kept: Array, rng: np.random.Generator) -> Array:
-    """With copies of the kept columns in place of the others."""
+def _replace_dropped(points: Array, is_kept: Array, rng: np.random.Generator) -> Array:
+    """The points, with copies of the kept columns in place of the others."""
     if is_kept.all():
         return points
     copies = rng.choice(np.flatnonzero(is_kept), len(is_kept))
@@ -106,7 +111,7 @@ def has_ancestry(history: History) -> bool:
 
 
 def by_ancestry(history: History, count: int, rng: np.random.Generator) -> Array:
-    """(count, steps, n), back along the parents of the last step's particles.
+    """Paths (count, steps, n) that follow the last particles' ancestors (Kitagawa, 1996).
 
     A path may go on through any particle in the very same state, which keeps the paths of a
     discrete model from merging.
@@ -119,16 +124,16 @@ def by_ancestry(history: History, count: int, rng: np.random.Generator) -> Array
         paths[:, step] = cloud.points[:, chosen].T
         if step and history.model.dynamics and history.times[step] > history.times[step - 1]:
             assert cloud.ancestry is not None
-            chosen = cloud.ancestry.parents[_equals(cloud, chosen, rng)]
+            chosen = cloud.ancestry.parents[_resample_among_equals(cloud, chosen, rng)]
     return wrap_rows(paths.T, history.model.angles).T
 
 
-def _equals(cloud: Cloud, chosen: Array, rng: np.random.Generator) -> Array:
+def _resample_among_equals(cloud: Cloud, chosen: Array, rng: np.random.Generator) -> Array:
     """For each chosen particle, one of those in the same state, drawn by their weights."""
-    kinds = np.unique(cloud.points, axis=1, return_inverse=True)[1].ravel()
-    order, totals = np.argsort(kinds, kind="stable"), np.bincount(kinds, cloud.weights)
-    shares = (cloud.weights / np.where(totals > 0, totals, 1)[kinds])[order]
-    starts = np.cumsum(totals > 0) - 1.0  # each kind that has any weight has shares that sum to 1
-    found = shares.cumsum().searchsorted(starts[kinds[chosen]] + rng.random(len(chosen)))
+    labels = np.unique(cloud.points, axis=1, return_inverse=True)[1].ravel()
+    order, totals = np.argsort(labels, kind="stable"), np.bincount(labels, cloud.weights)
+    shares = (cloud.weights / np.where(totals > 0, totals, 1)[labels])[order]
+    starts = np.cumsum(totals > 0) - 1.0  # the shares of each state with any weight sum to 1
+    found = shares.cumsum().searchsorted(starts[labels[chosen]] + rng.random(len(chosen)))
     found = order.take(found, mode="clip")
-    return np.where((kinds[found] == kinds[chosen]) & (cloud.weights[found] > 0), found, chosen)
+    return np.where((labels[found] == labels[chosen]) & (cloud.weights[found] > 0), found, chosen)

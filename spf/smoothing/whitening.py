@@ -1,16 +1,16 @@
-"""Units in which equally weighted points have no mean and unit spread, however flat they lie."""
+"""The whitening of equally weighted points, whose covariance may be singular."""
 
 from typing import Any
 
 from spf.jit import Buffer, Variable, blocks, empty, kernel, scratch, span, when
 from spf.jit.matrices import add_multiple, dot, place, substitute_back, triangularize
 from spf.jit.subroutines import subroutine
-from spf.smoothing.rauch_tung_striebel import THINNEST
+from spf.smoothing.rauch_tung_striebel import MIN_RELATIVE_STD
 
 
 @subroutine
 def centre(values: Buffer, deviations: Buffer) -> Any:
-    """Returns the mean."""
+    """Return the mean of the `values`, and write their `deviations` from it."""
     total = Variable(0.0, wide=True)
     for block in blocks(values.shape[0]):
         total += values[block]
@@ -22,7 +22,10 @@ def centre(values: Buffer, deviations: Buffer) -> Any:
 
 @kernel("n N", "n q")
 def whitening(points: Buffer, noise: Buffer) -> Any:
-    """The mean, whitener (rank, n) and factor (n, n) of the points, plus a noise of this factor."""
+    """The points' mean, and a whitener W (rank, n) and factor L (n, n) of their covariance.
+
+    With N the factor of an added `noise`, L Lᵀ = Cov(points) + N Nᵀ and W L Lᵀ Wᵀ = I.
+    """
     (size, count), rank = points.shape, Variable(0)
     mean, floors, rows = empty(size), scratch(size), scratch(size, count + noise.shape[1])
     place(rows, noise, 0, count)
@@ -30,7 +33,7 @@ def whitening(points: Buffer, noise: Buffer) -> Any:
         mean[i], own = centre(points[i], rows[i]), rows[i].before(count)
         for block in blocks(count):
             own[block] = own[block] * (1 / (1.0 * count).sqrt())
-        floors[i] = THINNEST * (abs(mean[i]) + dot(rows[i], rows[i]).sqrt())
+        floors[i] = MIN_RELATIVE_STD * (abs(mean[i]) + dot(rows[i], rows[i]).sqrt())
     lower, kept = triangularize(rows, floors), scratch(size, size).fill(0.0)
     place(factor := empty(size, size), lower)
     for i in span(size):

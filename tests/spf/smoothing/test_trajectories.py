@@ -117,7 +117,7 @@ def test_a_wheeled_robot_never_slides_sideways_under_a_sharp_sensor(name):
     paths, track = draw(name, model, data), spf.IEKF().smooth(model, data)
     (east, north, _), heading = np.diff(paths, axis=1).T, paths[:, :-1, 2].T
     assert abs(north * np.cos(heading) - east * np.sin(heading)).max() < 1e-7
-    if name == "SPFX":  # the EKF's own tangents are too far off for this
+    if name == "SPFX":  # the EKF's linearisation is too far off for this
         smoothed = build(name, 500).smooth(model, data, rng=1)
         np.testing.assert_allclose((smoothed.estimate - track.estimate) / track.std, 0, atol=0.5)
         np.testing.assert_allclose((paths.mean(axis=0) - track.estimate) / track.std, 0, atol=0.5)
