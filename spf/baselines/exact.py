@@ -17,12 +17,12 @@ from spf.models.model import Model
 from spf.numerics.elementary import exp
 
 
-class _Doubted(Exception):
+class _StepFlagged(Exception):
     """A step was flagged, so the rest need not be tried on this grid."""
 
 
-class _Thrifty(Grid):
-    """Gives up on a step that would take many seconds."""
+class _BudgetedGrid(Grid):
+    """A grid filter that gives up on a step that would take many seconds."""
 
     _most_pairs = 30_000_000
 
@@ -30,22 +30,24 @@ class _Thrifty(Grid):
 # The grids are tried in turn, until one flags no step.
 STATIC_GRIDS = (Grid(nodes=20_000),)
 MOVING_GRIDS = (
-    _Thrifty(nodes=150),
-    _Thrifty(nodes=600, depth=200),
-    _Thrifty(nodes=2400, depth=800),
+    _BudgetedGrid(nodes=150),
+    _BudgetedGrid(nodes=600, depth=200),
+    _BudgetedGrid(nodes=2400, depth=800),
 )
-PICTURE_NODES = 241
-PICTURE_SIGMAS = 4.0
+PLOT_NODES = 241
+PLOT_SIGMAS = 4.0
 
 
-class Exact(NamedTuple):
+class ExactPosterior(NamedTuple):
+    """Each step's mean (steps, n), covariance (steps, n, n) and log p(yₖ | y₁:ₖ₋₁) (steps,)."""
+
     mean: Array
     covariance: Array
     log_likelihood: Array
 
 
-class Densities(NamedTuple):
-    """Each is (steps, nodes) or (steps, nodes, nodes), over `axes` (n, nodes)."""
+class GridDensities(NamedTuple):
+    """Densities (steps, nodes) or (steps, nodes, nodes), on a grid with `axes` (n, nodes)."""
 
     axes: Array
     prior: Array
@@ -54,18 +56,27 @@ class Densities(NamedTuple):
 
 
 def is_within_reach(model: Model) -> bool:
+    """Whether the model is of a kind that quadrature may solve: static, or of one state."""
     return model.dynamics is None or model.size == 1
 
 
-def exact_posterior(model: Model, observations: ArrayLike, times: ArrayLike) -> Exact:
+def exact_posterior(model: Model, observations: ArrayLike, times: ArrayLike) -> ExactPosterior:
+    """The moments of the filtering posterior, by the point-mass filter (Bucy and Senne, 1971).
+
+        p(xₖ | y₁:ₖ) ∝ p(yₖ | xₖ) ∫ p(xₖ | xₖ₋₁) p(xₖ₋₁ | y₁:ₖ₋₁) dxₖ₋₁
+
+    Ever finer grids are tried until one flags no step. If none does, it raises `NotApplicable`.
+    """
     beliefs = _solve(model, observations, times)
     fields = ("estimate", "covariance", "log_likelihood")
-    return Exact(*(np.array([getattr(belief, name) for belief in beliefs]) for name in fields))
+    return ExactPosterior(
+        *(np.array([getattr(belief, name) for belief in beliefs]) for name in fields)
+    )
 
 
 @np.errstate(all="ignore")
-def exact_densities(model: Model, observations: ArrayLike, times: ArrayLike) -> Densities:
-    """The three densities of each step on one grid, for pictures."""
+def exact_densities(model: Model, observations: ArrayLike, times: ArrayLike) -> GridDensities:
+    """The predicted density, the likelihood and the posterior of each step, on one grid to plot."""
     if model.size > 2 or model.prior.rank < model.size:
         raise NotApplicable("densities are drawn for one or two states with a prior of full rank")
     observations, times = model.checked_data(observations, times)
@@ -78,25 +89,27 @@ def exact_densities(model: Model, observations: ArrayLike, times: ArrayLike) -> 
         logs[0, step] = _log_prior(belief, measurement is not None, points)
         logs[1, step] = measurement.log_likelihood(points) if measurement else 0.0
     logs[2] = logs[0] + logs[1] - np.array([[belief.log_likelihood] for belief in beliefs])
-    densities = np.nan_to_num(exp(logs)).reshape(3, len(beliefs), *[PICTURE_NODES] * model.size)
-    return Densities(axes, *densities)
+    densities = np.nan_to_num(exp(logs)).reshape(3, len(beliefs), *[PLOT_NODES] * model.size)
+    return GridDensities(axes, *densities)
 
 
 def _solve(model: Model, observations: ArrayLike, times: ArrayLike) -> list[Belief]:
     if not is_within_reach(model):
         raise NotApplicable("it needs a static or one-dimensional model")
     for grid in MOVING_GRIDS if model.has_process_noise else STATIC_GRIDS:
-        with suppress(_Doubted):
-            return _undoubted(grid, model, observations, times)
+        with suppress(_StepFlagged):
+            return _run_unflagged(grid, model, observations, times)
     raise NotApplicable("the process noise is too fine for quadrature, or the data too unlikely")
 
 
-def _undoubted(grid: Grid, model: Model, observations: ArrayLike, times: ArrayLike) -> list[Belief]:
+def _run_unflagged(
+    grid: Grid, model: Model, observations: ArrayLike, times: ArrayLike
+) -> list[Belief]:
     beliefs = []
 
     def keep(belief: Belief) -> None:
         if belief.fallback:
-            raise _Doubted
+            raise _StepFlagged
         beliefs.append(belief)
 
     with warnings.catch_warnings(action="ignore", category=FilterWarning):
@@ -108,13 +121,14 @@ def _undoubted(grid: Grid, model: Model, observations: ArrayLike, times: ArrayLi
 
 
 def _axes(model: Model, beliefs: list[Belief]) -> Array:
+    """Axes (n, nodes) that cover the bulk of the prior and of every posterior."""
     prior = model.prior.gaussian
-    edges = [prior.mean + side * PICTURE_SIGMAS * prior.std for side in (-1, 1)]
+    edges = [prior.mean + side * PLOT_SIGMAS * prior.std for side in (-1, 1)]
     for belief in beliefs:
         cloud = belief.density.cloud
-        bulk = cloud.points[:, cloud.weights > exp(-(PICTURE_SIGMAS**2) / 2) * cloud.weights.max()]
+        bulk = cloud.points[:, cloud.weights > exp(-(PLOT_SIGMAS**2) / 2) * cloud.weights.max()]
         edges += [bulk.min(axis=1), bulk.max(axis=1)]
-    return np.linspace(np.min(edges, axis=0), np.max(edges, axis=0), PICTURE_NODES).T
+    return np.linspace(np.min(edges, axis=0), np.max(edges, axis=0), PLOT_NODES).T
 
 
 def _log_prior(belief: Belief, measured: bool, points: Array) -> Array:

@@ -1,10 +1,10 @@
-"""How the state moves."""
+"""The three kinds of dynamics: a difference equation, a differential equation and a simulator."""
 
 from bisect import bisect
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import partial
-from typing import Any, ClassVar, NoReturn
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -29,7 +29,7 @@ from spf.tracing.monitor import Monitor
 from spf.tracing.program import Program
 from spf.tracing.tracer import Tracer, first_values, trace_with_time
 
-_UNSEEDED = "move is not seeded"
+_NOT_SEEDED = "move is not seeded"
 _ADVICE = (
     ". For noise that depends on the state, use additive=False, and write it into move(x, t, dt, v)"
 )
@@ -37,10 +37,19 @@ _ADVICE = (
 
 @dataclass(frozen=True)
 class Discrete:
-    """x' = move(x, t, dt) + noise, once per interval between distinct times.
+    """Dynamics in discrete time, which move the state once between any two distinct times.
 
-    `noise` may be a function of (t, dt). With `additive=False` it is x' = move(x, t, dt, v), and
-    one plain variance gives v a component for each state: write cov=[q] for a single one.
+        x′ = move(x, t, dt) + v        or, with additive=False,        x′ = move(x, t, dt, v)
+
+    The interval starts at t and lasts dt. The process noise v is drawn afresh for each interval.
+
+    Args:
+        move: A function that returns the n items of the next state, given the state x (n,).
+        noise: The distribution of v, or a function of (t, dt) that returns it, or None for no
+            noise. It is used as given, and is not scaled by dt.
+        additive: Whether v is added to the result of `move`. If not, `move` takes v, which may have
+            any size. One plain variance then gives v a component for each state, so write
+            `Gaussian(cov=[q])` for a single one.
     """
 
     move: Callable[..., Any]
@@ -72,7 +81,7 @@ class Discrete:
     def between(
         self, start: float, end: float, around: Array, tracer: Tracer, angles: tuple[int, ...] = ()
     ) -> Transition:
-        """The move from `start` to `end`."""
+        """The transition from `start` to `end`, for states near `around` (n,)."""
         size, dt = len(around), end - start
         noise = no_noise(size) if self.noise is None else self.noise
         if callable(noise):
@@ -84,21 +93,28 @@ class Discrete:
             noise = noise.repeated(size)
             typical = noise.mean + noise.gaussian.std
             function = tracer("move", Bound(self.move, (start, dt), states=size), typical)
-        if function.size != size:
-            _refuse_size(function.size, size, "move")
+        _check_size("move", function.size, size)
         return ExplicitTransition(function, noise, self.additive, angles)
 
 
 @dataclass(frozen=True)
 class Continuous:
-    """dx/dt = rate(x, t) + white noise of spectral density `diffusion`, in Itô's sense.
+    """Dynamics in continuous time: an ordinary or a stochastic differential equation.
 
-    `diffusion` takes the forms of a covariance, or is a function of (x, t) that returns one.
-    `compiled=False` keeps heyoka out of it.
+        dx = rate(x, t) dt + dW        E[dW dWᵀ] = Q dt
 
-    The integration stops wherever either function switches with t, however briefly. Such times are
-    found from what the function does with t. List in `switches` those that it hides, as in another
-    library, or an input that lasts under 2 % of an interval can be missed.
+    The equation is read in Itô's sense, and is integrated from each time to the next. The
+    integration stops wherever `rate` or `diffusion` switches with t, however briefly. Such times
+    are found from what the function does with t.
+
+    Args:
+        rate: A function that returns the n items of dx/dt, given the state x (n,) and the time.
+        diffusion: The spectral density Q, which is a variance per unit of time. It is one number, n
+            numbers or an n × n matrix, or a function of (x, t) that returns one of those. With None
+            there is no noise.
+        compiled: Whether the equation may be compiled with heyoka, which is used on Linux.
+        switches: The times of switches that the functions hide, as inside another library. If they
+            are not listed, an input that lasts under 2 % of an interval can be missed.
     """
 
     rate: Callable[..., Any]
@@ -140,25 +156,25 @@ class Continuous:
     def between(
         self, start: float, end: float, around: Array, tracer: Tracer, angles: tuple[int, ...] = ()
     ) -> Transition:
-        """The move from `start` to `end`."""
+        """The transition from `start` to `end`, with its noise linearised from `around` (n,)."""
         rate = self._timed("rate", self.rate, start, end, around, tracer)
-        if rate.first.size != len(around):
-            _refuse_size(rate.first.size, len(around), "rate")
+        _check_size("rate", rate.first.size, len(around))
         if not self.has_noise:
             flow = self._flow(rate, start, end, tracer)
             return ExplicitTransition(flow, no_noise(len(around)), True, angles)
-        white = self._white(start, end, around, tracer)
+        white = self._white_noise_over(start, end, around, tracer)
         if white.knots:
             rate = rate.with_knots(start, end, rate.knots + white.knots)
         flow = self._flow(rate, start, end, tracer)
         diffusion = Diffusion(flow, white, around, angles)
-        return (
-            diffusion.linearized() if flow.is_linear and not callable(self.diffusion) else diffusion
-        )
+        if flow.is_linear and not callable(self.diffusion):
+            return diffusion.linearized()
+        return diffusion
 
     def _timed(
         self, name: str, function: Any, start: float, end: float, around: Array, tracer: Tracer
     ) -> Timed:
+        """The traced function of (x, t), with the times at which it switches in this interval."""
         timed = Timed.of(name, function, start, tracer)
         declared = self.switches[bisect(self.switches, start) : bisect(self.switches, end)]
         if timed.is_constant and not declared:
@@ -167,6 +183,7 @@ class Continuous:
         return timed.with_knots(start, end, [*declared, *found])
 
     def _flow(self, rate: Timed, start: float, end: float, tracer: Tracer) -> Flow:
+        """The cheapest integrator that applies: a matrix exponential, heyoka or Runge-Kutta."""
         if rate.is_constant and rate.first.is_linear:
             offset, matrices = rate.first.linearize(np.zeros((rate.first.size, 1)))
             return AffineFlow(rate, start, end, matrices[0], offset)
@@ -176,19 +193,21 @@ class Continuous:
         return plain
 
     def _compiles(self, rate: Program | None, tracer: Tracer) -> bool:
-        return (
-            self.compiled and rate is not None and can_compile(rate, abs(tracer.probes).max(axis=1))
-        )
+        if not self.compiled or rate is None:
+            return False
+        return can_compile(rate, abs(tracer.probes).max(axis=1))
 
     @cached_property
-    def _density(self) -> Callable[..., Any]:
+    def _flat_diffusion(self) -> Callable[..., Any]:
         return partial(flattened, self.diffusion)
 
-    def _white(self, start: float, end: float, around: Array, tracer: Tracer) -> WhiteNoise:
+    def _white_noise_over(
+        self, start: float, end: float, around: Array, tracer: Tracer
+    ) -> WhiteNoise:
         size = len(tracer.probes)
         if not callable(self.diffusion):
             return ConstantNoise(sized(self._white_noise, size, "the diffusion").gaussian.factor)
-        density = self._timed("diffusion", self._density, start, end, around, tracer)
+        density = self._timed("diffusion", self._flat_diffusion, start, end, around, tracer)
         if density.first.size not in (1, size, size * size):
             raise ModelError(
                 f"`diffusion` returns {density.first.size} items, but must return one variance, "
@@ -196,18 +215,25 @@ class Continuous:
             )
         with tracer.checking("spectral density") as is_due:
             if is_due:
-                _check_spectral_density(
-                    density(start)(np.hstack([around[:, None], tracer.probes])), size
-                )
+                points = np.hstack([around[:, None], tracer.probes])
+                _check_spectral_density(density(start)(points), size)
         return VaryingNoise(density, size)
 
 
 @dataclass(frozen=True)
 class Simulator:
-    """Dynamics that can only be drawn from: `move(x, t, dt, rng)` gives one draw of the next state.
+    """Dynamics that can only be drawn from, with no equation or density.
 
-    With `batched=True`, x is (n, N), a column a state, and so is the result. Take all randomness
-    from `rng`, or a study will not repeat.
+        x′ ~ move(x, t, dt, rng)
+
+    The interval starts at t and lasts dt. A filter that needs the dynamics' equations raises
+    `NotApplicable`.
+
+    Args:
+        move: A function that returns one draw of the next state. It must take all its randomness
+            from `rng`, a NumPy `Generator`, or a study will not repeat.
+        batched: Whether `move` takes and returns N states at once, as the columns of an (n, N)
+            array. That is much faster. Each column needs random numbers of its own.
     """
 
     move: Callable[..., Any]
@@ -228,21 +254,21 @@ class Simulator:
     def between(
         self, start: float, end: float, around: Array, tracer: Tracer, angles: tuple[int, ...] = ()
     ) -> Transition:
-        """The move from `start` to `end`."""
+        """The transition from `start` to `end`, for states near `around` (n,)."""
         move = Bound(self.move, (start, end - start))
         transition = SimulatedTransition(move, self.batched, tracer.notices, angles)
         monitor = tracer.monitor("move")
         with tracer.checking("move") as is_due, monitor.watching(self.move):
             if is_due:
                 _check_draws(transition, np.hstack([around[:, None], tracer.probes]))
-        if not monitor.has_memory or (monitor.may_draw and _UNSEEDED in tracer.notices.given):
+        if not monitor.has_memory or (monitor.may_draw and _NOT_SEEDED in tracer.notices.given):
             return transition
         return _MonitoredSimulation(move, self.batched, tracer.notices, angles, monitor)
 
 
 @dataclass(frozen=True)
 class _MonitoredSimulation(SimulatedTransition):
-    """With a given generator, a draw must not depend on earlier calls."""
+    """A simulator's transition that checks that `move` keeps no state between its calls."""
 
     monitor: Monitor
 
@@ -254,20 +280,18 @@ class _MonitoredSimulation(SimulatedTransition):
 
 
 def _check_draws(transition: SimulatedTransition, points: Array) -> None:
-    """Show a bug as itself, and find randomness that is shared or comes from elsewhere."""
+    """Try `move`, so that a bug raises its own error, and check where its randomness comes from."""
     move = replace(transition.move, after=(*transition.move.after, np.random.default_rng(0)))
     first_values("move", lambda x: move(x[:, None]) if transition.batched else move(x), points)
     first, again = (transition.sample(points, np.random.default_rng(0)) for _ in range(2))
     if not np.array_equal(first, again, equal_nan=True):
         transition.notices.warn(
-            _UNSEEDED,
+            _NOT_SEEDED,
             "`move` takes random numbers from elsewhere than `rng`, so runs will not repeat.",
         )
     elif transition.batched:
         copies = points[:, :1].repeat(256, axis=1)
-        drawn = np.array(
-            [transition.sample(copies, np.random.default_rng(seed)) for seed in range(8)]
-        )
+        drawn = np.array([transition.sample(copies, np.random.default_rng(k)) for k in range(8)])
         drawn -= drawn[:1, :, :1]
         # Means of independent columns would vary 256 times less than the columns do.
         if (drawn.mean(axis=2).var(axis=0) > drawn.var(axis=2).mean(axis=0) / 16).any():
@@ -278,19 +302,23 @@ def _check_draws(transition: SimulatedTransition, points: Array) -> None:
 
 
 def _check_spectral_density(values: Array, size: int) -> None:
-    """It must be a covariance somewhere: a prior may reach past the edge of its domain."""
+    """Refuse `values` of which no column is a covariance.
+
+    One valid column is enough, as a prior may reach past the edge of the function's domain.
+    """
     for column in values.T:
         try:
             Gaussian(cov=column.reshape(size, size) if len(column) > size else column)
             return
         except ModelError as error:
-            complaint = f"`diffusion` must return a spectral density, and {error}"
-    raise ModelError(complaint)
+            message = f"`diffusion` must return a spectral density, and {error}"
+    raise ModelError(message)
 
 
 def _process_noise(size: int, given: Any) -> Noise:
     return no_noise(size) if given is None else as_noise(given, "the process noise")
 
 
-def _refuse_size(returned: int, size: int, name: str) -> NoReturn:
-    raise ModelError(f"`{name}` returns {returned} items, but the prior has {size} states")
+def _check_size(name: str, returned: int, size: int) -> None:
+    if returned != size:
+        raise ModelError(f"`{name}` returns {returned} items, but the prior has {size} states")

@@ -11,35 +11,37 @@ from spf.base.arrays import Array, as_floats
 from spf.base.errors import InputError
 from spf.base.labels import labels_of
 
-_WAY_OUT = (
+_ADVICE = (
     "Give `times` as numbers in the model's unit, such as (dates - dates[0]).total_seconds(). "
     "For one step a row, pass an array"
 )
 
 
 def times_of(observations: Any, measured: Sequence[str]) -> Array | None:
-    """The numbers labelled `time`, if there are such, and None for one step a row.
+    """The numbers labelled `time` in the observations, or None if each row is one step.
 
-    Dates do not say what the model's unit of time is, so they must be evenly spaced. An index of
-    other numbers that may be times must count up by one.
+    `measured` names the sensor's components, none of which is taken for the time. Dates do not say
+    what the model's unit of time is, so they must be evenly spaced. An index of other numbers that
+    may be times must count up by one.
     """
-    if (stamps := _stamps(observations, measured)) is None:
+    index = _time_index(observations, measured)
+    if index is None:
         return None
-    if stamps.inferred_type in ("integer", "floating", "mixed-integer-float"):
-        if _is_time(stamps.name):
-            return as_floats(stamps, "the observations' `time`")
-        are_row_numbers = stamps.name is None and stamps.inferred_type == "integer"
-        if not (are_row_numbers or (np.diff(stamps) == 1).all()):
+    if index.inferred_type in ("integer", "floating", "mixed-integer-float"):
+        if _is_time(index.name):
+            return as_floats(index, "the observations' `time`")
+        are_row_numbers = index.name is None and index.inferred_type == "integer"
+        if not (are_row_numbers or (np.diff(index) == 1).all()):
             raise InputError(
-                f"the observations' index, {stamps.name or 'of decimals'}, does not count up by "
+                f"the observations' index, {index.name or 'of decimals'}, does not count up by "
                 "one. If it holds the times, give it as `times`. For one step a row, pass an array"
             )
-    elif (dates := _dates(stamps)) is not None and not _are_even(dates):
-        raise InputError(f"the observations' dates do not rise in even steps. {_WAY_OUT}")
+    elif (dates := _dates(index)) is not None and not _are_evenly_spaced(dates):
+        raise InputError(f"the observations' dates do not rise in even steps. {_ADVICE}")
     return None
 
 
-def _stamps(observations: Any, measured: Sequence[str]) -> Any:
+def _time_index(observations: Any, measured: Sequence[str]) -> Any:
     """The column or the index that may say when each row was measured, as a pandas Index."""
     if type(observations) is np.ndarray and not observations.dtype.names:
         return None
@@ -60,21 +62,22 @@ def _is_time(label: Any) -> bool:
     return str(label).strip().casefold() == "time"
 
 
-def _dates(stamps: Any) -> Any:
+def _dates(index: Any) -> Any:
+    """The index as dates or durations, or None if it holds neither."""
     import pandas
 
-    if stamps.inferred_type == "period":
-        return stamps.to_timestamp()
-    if stamps.inferred_type.startswith("timedelta"):
-        return pandas.to_timedelta(stamps)
-    if stamps.inferred_type.startswith(("date", "string")):
+    if index.inferred_type == "period":
+        return index.to_timestamp()
+    if index.inferred_type.startswith("timedelta"):
+        return pandas.to_timedelta(index)
+    if index.inferred_type.startswith(("date", "string")):
         with suppress(ValueError):  # other text only names the rows
-            return pandas.to_datetime(stamps, format="ISO8601")
+            return pandas.to_datetime(index, format="ISO8601")
     return None
 
 
-def _are_even(dates: Any) -> bool:
-    """By the clock or by the calendar, whose months and working days differ in length."""
+def _are_evenly_spaced(dates: Any) -> bool:
+    """Whether the dates rise in even steps, by the clock or by the calendar, as months do."""
     with warnings.catch_warnings(action="ignore"):  # pandas is changing that frequency's type
         is_regular = len(dates) < 3 or dates.inferred_freq or len(set(dates[1:] - dates[:-1])) == 1
     return bool(is_regular and dates.is_monotonic_increasing and dates.is_unique)

@@ -1,9 +1,9 @@
-"""One measurement, as a filter meets it."""
+"""The measurement at one time, and its likelihood."""
 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import numpy as np
 
@@ -13,21 +13,34 @@ from spf.base.lazy import cached_property
 from spf.distributions.cloud import Cloud
 from spf.distributions.gaussian import Gaussian
 from spf.distributions.protocols import Noise
-from spf.jit import Buffer, Variable, blocks, elementary, empty, kernel, scratch, span, where
-from spf.jit.matrices import cholesky, dot, place, substitute
 from spf.models.innovation import Innovation
 from spf.numerics.angles import differences, gather_rows, periods, wrap_rows
 from spf.numerics.elementary import log, log_sum_exp
 from spf.numerics.finite_differences import differentiate
 from spf.numerics.functions import ModelFunction
 from spf.numerics.linalg import moments
+from spf.numerics.measurement_statistics import (
+    average_scaled_noise,
+    innovation_statistics,
+    unscale_errors,
+)
 
 
 class Measurement:
-    """What was observed at one time: `value` (m,), and the rows of it that are `angles`.
+    """The measurement y at one time, as `Filter.update` is given it.
 
-    Every kind has `log_likelihood` and `weigh`. A `Sensor`'s is cut down to the components that are
-    present, and has more. A member that the model does not offer raises `NotApplicable`.
+    Every measurement has a likelihood p(y | x), through `log_likelihood` and `weigh`. That of a
+    `Sensor` with additive noise also has the equation
+
+        y = h(x) + w        p(y | x) = p_w(y − h(x))
+
+    where h is `function` and w follows `noise`. A `Sensor`'s components that are missing at this
+    time have been removed from y, h and w. A member that the model does not offer raises
+    `NotApplicable`.
+
+    Attributes:
+        value: The measured values y, as (m,).
+        angles: The positions in `value` of the components that are angles.
     """
 
     value: Array
@@ -46,12 +59,12 @@ class Measurement:
 
     @cached_property
     def function(self) -> ModelFunction:
-        """`function(points)` gives the noiseless readings (m, N)."""
+        """The function h: `function(points)` gives the predicted measurements (m, N)."""
         _needs("a Sensor, and the model has a Likelihood")
 
     @cached_property
     def noise(self) -> Noise:
-        """The noise that is added to the readings."""
+        """The distribution of the additive noise w."""
         _needs("sensor noise that is simply added, with no scale and no Likelihood")
 
     @cached_property
@@ -64,16 +77,16 @@ class Measurement:
         _needs("a Sensor, and the model has a Likelihood")
 
     def linearize(self, points: Array) -> tuple[Array, Array]:
-        """The noiseless readings (m, N), and their Jacobians (N, m, n)."""
+        """h(x) as (m, N), and its Jacobians (N, m, n), at the `points` (n, N)."""
         return self.function.linearize(points)
 
     def errors(self, predicted: Array) -> Array:
-        """y − h(x) for predicted readings (m, N), with the angles wrapped."""
+        """y − h(x) for the `predicted` measurements h(x) (m, N), with the angles wrapped."""
         return wrap_rows(self.value[:, None] - predicted, self.angles)
 
     @cached_property
     def periods(self) -> Array:
-        """(m,): a turn for each of the `angles`, and 0 for the other components."""
+        """The period of each component (m,): 2π for an angle, and otherwise 0."""
         return periods(len(self.value), self.angles)
 
     def errors_at(self, points: Array) -> Array:
@@ -81,7 +94,12 @@ class Measurement:
         return self.errors(self.function.values(points))
 
     def nis(self, errors: Array, weights: Array) -> float:
-        """The normalised innovation squared, from predictions' errors (m, N) and weights (N,)."""
+        """The normalised innovation squared, from particles' `errors` (m, N) and `weights` (N,).
+
+            NIS = eᵀ S⁻¹ e        e = E[errors] − E[w]        S = Cov(errors) + Cov(w)
+
+        Particles whose errors are not finite are left out.
+        """
         mean, cov = moments(errors, weights)
         if not math.isfinite(sum(mean.tolist())):
             valid = np.isfinite(errors).all(axis=0)
@@ -95,30 +113,33 @@ class Measurement:
         return self.nis_of_moments(mean, cov)
 
     def nis_of_moments(self, mean: Array, cov: Array) -> float:
-        """The same, from the mean and covariance of the errors."""
+        """The normalised innovation squared, from the mean and covariance of y − h(x)."""
         noise = self.noise.gaussian
-        return Innovation.of(*_innovation(mean, cov, noise.mean, noise.cov))
+        return Innovation.of(*innovation_statistics(mean, cov, noise.mean, noise.cov))
 
     def as_additive(self, cloud: Cloud) -> "Measurement":
-        """The stand-in with plain added noise, for states spread like `cloud`."""
+        """An approximation with additive noise, whose covariance is averaged over the `cloud`."""
         return AdditiveMeasurement(self.value, self.function, self.noise, self.angles)
 
     def gradient(self, points: Array, spreads: Array) -> tuple[Array, Array]:
-        """The log-likelihoods (1, N) and their gradients (N, 1, n)."""
+        """The log-likelihoods (1, N) and their gradients (N, 1, n), at the `points` (n, N).
+
+        The states' `spreads` set the steps of any finite differences.
+        """
         return differentiate(lambda near: self.log_likelihood(near)[None], points, spreads)
 
     @property
     def alternatives(self) -> Sequence[tuple[float, "Measurement"]]:
-        """One for each part of a mixed noise, with its weight."""
+        """The weight of each component of a mixture noise, and the measurement with it alone."""
         return [(1.0, self)]
 
     @property
     def is_recorded(self) -> bool:
-        """Whether it never calls the user's code again."""
+        """Whether its functions have been traced, so that it never calls the user's code again."""
         return self.function.is_recorded
 
     def frozen(self) -> "Measurement":
-        """To weigh by at later steps."""
+        """A copy for later steps, by when the variables that the user's code reads may differ."""
         raise NotImplementedError
 
 
@@ -151,7 +172,7 @@ class AdditiveMeasurement(Measurement):
 
     def select(self, rows: Sequence[int]) -> "AdditiveMeasurement":
         parts = self.value[rows], self.function.select(rows), self.noise.marginal(rows)
-        return AdditiveMeasurement(*parts, _among(self.angles, rows), self.fictitious)
+        return AdditiveMeasurement(*parts, _selected_angles(self.angles, rows), self.fictitious)
 
     def frozen(self) -> "AdditiveMeasurement":
         return replace(self, function=self.function.frozen(), fictitious=None)
@@ -160,7 +181,7 @@ class AdditiveMeasurement(Measurement):
         noise = self.noise
         if not self.angles or type(noise) is Gaussian or len(parts := noise.alternatives) == 1:
             return noise.log_density(errors)
-        turns = periods(len(errors), self.angles)  # each part's are wrapped about its own centre
+        turns = self.periods  # the angles are wrapped about each mixture component's own mean
         logs = [
             log(w) + part.log_density(differences(0 * turns, -errors, part.mean, turns))
             for w, part in parts
@@ -170,7 +191,7 @@ class AdditiveMeasurement(Measurement):
 
 @dataclass(frozen=True)
 class ScaledMeasurement(Measurement):
-    """y = function(x) + scale(x) (v − E v) for v ~ `unit_noise`, a component at a time."""
+    """y = function(x) + scale(x) (w − E w) for w ~ `unit_noise`, component by component."""
 
     value: Array
     function: ModelFunction = field()
@@ -197,7 +218,7 @@ class ScaledMeasurement(Measurement):
 
     def select(self, rows: Sequence[int]) -> "ScaledMeasurement":
         functions = self.function.select(rows), self.scale.select(rows)
-        noise, angles = self.unit_noise.marginal(rows), _among(self.angles, rows)
+        noise, angles = self.unit_noise.marginal(rows), _selected_angles(self.angles, rows)
         return ScaledMeasurement(self.value[rows], *functions, noise, angles, self.fictitious)
 
     def frozen(self) -> "ScaledMeasurement":
@@ -205,21 +226,21 @@ class ScaledMeasurement(Measurement):
         return ScaledMeasurement(self.value, *frozen, self.unit_noise, self.angles)
 
     def _log_density(self, errors: Array, scales: Array) -> Array:
-        units, log_volumes = _in_units(errors, scales, self.unit_noise.mean)
-        return self.unit_noise.log_density(units) - log_volumes
+        noises, log_scales = unscale_errors(errors, scales, self.unit_noise.mean)
+        return self.unit_noise.log_density(noises) - log_scales
 
     def _averaged(self, scales: Array, weights: Array) -> Measurement:
-        """With the noise's covariance averaged over the states."""
-        centre, factor, is_sound = _mean_noise(scales, weights, self.unit_noise.cov)
-        if not is_sound:
+        """The measurement with additive Gaussian noise of the particles' average covariance."""
+        factor, is_positive = average_scaled_noise(scales, weights, self.unit_noise.cov)
+        if not is_positive:
             raise Breakdown("the sensor's scale is zero, or not finite, all over the prediction")
-        noise = Gaussian.from_factor(centre, factor)
+        noise = Gaussian.from_factor(np.zeros(len(factor)), factor)
         return AdditiveMeasurement(self.value, self.function, noise, self.angles, self.fictitious)
 
 
 @dataclass(frozen=True)
 class LikelihoodMeasurement(Measurement):
-    """log p(y | x) as the user wrote it. `value` keeps its NaN."""
+    """A measurement with the user's own log p(y | x). `value` keeps NaN for what is missing."""
 
     value: Array
     log_density: ModelFunction
@@ -238,56 +259,9 @@ class LikelihoodMeasurement(Measurement):
         return replace(self, log_density=self.log_density.frozen())
 
 
-def _among(angles: tuple[int, ...], rows: Sequence[int]) -> tuple[int, ...]:
+def _selected_angles(angles: tuple[int, ...], rows: Sequence[int]) -> tuple[int, ...]:
     return tuple(i for i, row in enumerate(rows) if row in angles)
 
 
 def _needs(what: str) -> NoReturn:
     raise NotApplicable(f"the filter needs {what}")
-
-
-@kernel("m", "m m", "m", "m m")
-def _innovation(mean: Buffer, cov: Buffer, noise_mean: Buffer, noise_cov: Buffer) -> Any:
-    """The NIS, and the mean and covariance that it is of."""
-    (size,) = mean.shape
-    innovation, spread, whitened = empty(size), empty(size, size), scratch(size)
-    for i in span(size):
-        innovation[i] = whitened[i] = mean[i] - noise_mean[i]
-        for j in span(size):  # the nudge keeps the sum positive where rounding swallows the noise
-            spread[i, j] = cov[i, j] * where(i == j, 1 + 1e-14, 1.0) + noise_cov[i, j]
-    substitute(cholesky(spread), whitened)
-    return dot(whitened, whitened), innovation, spread
-
-
-@kernel("m N", "m N", "m")
-def _in_units(errors: Buffer, scales: Buffer, centre: Buffer) -> Any:
-    """The unit noise that would make these errors, and the log of the scales' product."""
-    size, count = errors.shape
-    units, log_volumes = empty(size, count), empty(count).fill(0.0)
-    for i in span(size):
-        for block in blocks(count):
-            units[i, block] = errors[i, block] / scales[i, block] + centre[i]
-            log_volumes[block] = log_volumes[block] + elementary.log(abs(scales[i, block]))
-    return units, log_volumes
-
-
-@kernel("m N", "N", "m m")
-def _mean_noise(scales: Buffer, weights: Buffer, unit_cov: Buffer) -> Any:
-    """Its mean and factor over the states whose scales are finite, and whether there is one."""
-    size, count = scales.shape
-    roots, cov, total = scratch(size, count), scratch(size, size), Variable(0.0, wide=True)
-    for block in blocks(count):
-        zero = Variable(0.0, wide=True)
-        for i in span(size):
-            zero += 0 * scales[i, block]
-        total += (weight := where(zero == 0, weights[block], 0.0))
-        for i in span(size):
-            roots[i, block] = where(zero == 0, scales[i, block], 0.0) * weight.sqrt()
-    for i in span(size):
-        for j in span(size):
-            cov[i, j] = dot(roots[i], roots[j]) / total.sum() * unit_cov[i, j]
-    factor, is_sound = empty(size, size), Variable(True)
-    place(factor, cholesky(cov))
-    for i in span(size):
-        is_sound.set(is_sound & (factor[i, i] > 0) & elementary.is_finite(factor[i, i]))
-    return empty(size).fill(0.0), factor, is_sound

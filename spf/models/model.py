@@ -1,4 +1,4 @@
-"""A state-space model, and the pieces of it that one step needs."""
+"""A state-space model, which gives a filter the transition and the measurement of each step."""
 
 import copy
 import math
@@ -30,17 +30,31 @@ Dynamics = Discrete | Continuous | Simulator
 
 
 class Model:
-    """A prior that holds at time `start`, a sensor, and dynamics (none: a static state).
+    """A state-space model: a prior, the dynamics of the state, and a sensor.
 
-    `angles` lists the states, by position or name, whose means and errors wrap. A prior or a noise
-    with labels, as from pandas, is read by them, and the prior's are the default `names`.
+        x₀ ~ prior        xₖ ~ p(xₖ | xₖ₋₁)        yₖ ~ p(yₖ | xₖ)
+
+    The state has n components, and x₀ is the state at the time `start`. At each step, a filter
+    first moves the state to the time of the measurement yₖ, and then updates it. A prior or a noise
+    with labels, as from pandas, is read by those labels.
+
+    Args:
+        prior: The distribution of x₀. It is a `Gaussian`, a `Mixture`, a distribution from
+            `scipy.stats`, or a list of those for independent parts of the state.
+        sensor: A `Sensor` or a `Likelihood`, which gives p(yₖ | xₖ).
+        dynamics: A `Discrete`, a `Continuous` or a `Simulator`, which gives p(xₖ | xₖ₋₁). With
+            None, the state is static.
+        start: The time at which the prior holds. No measurement may be earlier.
+        names: A name for each state. The default is the prior's labels, or else x0, x1 and so on.
+        angles: The states, by position or name, that are angles in radians. Their means and errors
+            are wrapped to ±π.
     """
 
     def __init__(
         self,
         prior: NoiseLike,
         sensor: Sensor | Likelihood,
-        dynamics: Discrete | Continuous | Simulator | None = None,
+        dynamics: Dynamics | None = None,
         *,
         start: float = 0.0,
         names: Sequence[str] | None = None,
@@ -48,7 +62,7 @@ class Model:
     ) -> None:
         if not isinstance(sensor, Sensor | Likelihood):
             raise ModelError("`sensor` must be spf.Sensor(measure, noise) or an spf.Likelihood")
-        if not isinstance(dynamics, Discrete | Continuous | Simulator | None):
+        if not isinstance(dynamics, Dynamics | None):
             raise ModelError(
                 "`dynamics` must be spf.Discrete(move), spf.Continuous(rate), spf.Simulator(move) "
                 "or None"
@@ -60,24 +74,22 @@ class Model:
             self.prior = in_order(self.prior.repeated(len(names)), names, "the prior")
         self.size = self.prior.size
         self.start = float(start)
-        self.names = _names(
-            self.prior.labels or None if names is None else names, self.size, "x", "states"
-        )
+        if names is None and self.prior.labels:
+            names = self.prior.labels
+        self.names = _checked_names(names, self.size, "x", "states")
         self.angles = positions(angles, self.names, "`angles`")
-        self.dynamics = _in_order(dynamics, self.names)
-        with np.errstate(all="ignore"):
-            size = (
-                len(sensor.names)
-                if sensor.names is not None
-                else sensor.count_components(self.prior.mean, [self.start, self.start + 1])
-            )
-        self.sensor = _named(sensor, size)
+        self.dynamics = _with_ordered_diffusion(dynamics, self.names)
+        size = sensor.size
+        if sensor.names is None:
+            with np.errstate(all="ignore"):
+                size = sensor.count_components(self.prior.mean, [self.start, self.start + 1])
+        self.sensor = _with_names(sensor, size)
         self.tracer = Tracer(self.prior.sample(4, np.random.default_rng(0)))
 
     def __repr__(self) -> str:
         moves = type(self.dynamics).__name__ if self.dynamics else "static"
-        senses = f"{type(self.sensor).__name__} of {few(self.sensor.names or ())}"
-        return f"<Model of {few(self.names)}: {moves}, {senses}>"
+        sensor = f"{type(self.sensor).__name__} of {few(self.sensor.names or ())}"
+        return f"<Model of {few(self.names)}: {moves}, {sensor}>"
 
     @property
     def backend(self) -> str:
@@ -94,7 +106,10 @@ class Model:
         return wrap_rows(np.subtract(a, b, dtype=float), self.angles)
 
     def transition(self, start: float, end: float, around: Array) -> Transition | None:
-        """The move between two times, or None. A diffusion is linearised from `around` (n,)."""
+        """The transition from `start` to `end`, or None if the state does not move.
+
+        A diffusion is linearised along the path from the state `around` (n,).
+        """
         if not end >= start:
             raise InputError(f"time must not decrease, but goes from {start:g} to {end:g}")
         if self.dynamics is None or end == start:
@@ -105,13 +120,12 @@ class Model:
         return move
 
     def sensing(self, time: float) -> ModelFunction:
-        """The whole sensor's `function` at one time."""
-        return self.sensor.measurement(
-            np.zeros(self.sensor.size), float(time), self.tracer
-        ).function
+        """The measurement function h(x) at one time, with all the sensor's components."""
+        zeros = np.zeros(self.sensor.size)
+        return self.sensor.measurement(zeros, float(time), self.tracer).function
 
     def measurement(self, observation: ArrayLike, time: float) -> Measurement | None:
-        """What a filter is given of an `observation` (m,); None if it is all NaN."""
+        """The `Measurement` of an `observation` (m,) at this time, or None if it is all NaN."""
         if type(observation) is np.ndarray and observation.dtype == float:
             value = observation.flatten()
         else:
@@ -125,21 +139,21 @@ class Model:
         return self.sensor.measurement(value, float(time), self.tracer)
 
     def present(self, observation: ArrayLike) -> tuple[int, ...]:
-        """The positions of the components that an `observation` (m,) holds."""
+        """The positions of the components of an `observation` (m,) that are not missing."""
         value = self._floats(observation, "an observation")
         return tuple(np.flatnonzero(~np.isnan(value)).tolist())
 
     def measuring(self, size: int) -> "Model":
-        """The model with the number of components settled, if its likelihood left that open."""
+        """The model with `size` measured components, if its `Likelihood` left their number open."""
         if self.sensor.size:
             return self
         model = copy.copy(self)
-        model.sensor = _named(self.sensor, size)
+        model.sensor = _with_names(self.sensor, size)
         return model
 
     @np.errstate(all="ignore")
-    def rehearse(self, observations: Array, times: Array) -> None:
-        """Meet the first move and measurement, and with them any mistakes, before a run."""
+    def dry_run(self, observations: Array, times: Array) -> None:
+        """Build the first transition and measurement, so that any mistake shows before a run."""
         for time in times[times > self.start][:1]:
             self.transition(self.start, time, self.prior.mean)
         for step in np.flatnonzero(~np.isnan(observations).all(axis=1))[:1]:
@@ -152,14 +166,6 @@ class Model:
                 "`times` must be plain numbers: convert dates to seconds since `start`"
             )
         times = as_floats(times, "`times`")
-        if (
-            times.ndim == 1
-            and len(times)
-            and self.start <= times[0]
-            and times[-1] < math.inf
-            and (times[1:] >= times[:-1]).all()
-        ):
-            return times
         if times.ndim != 1 or not np.isfinite(times).all():
             raise InputError("`times` must be a vector of finite numbers, one a step")
         if len(times) and times[0] < self.start:
@@ -167,15 +173,21 @@ class Model:
                 f"the first time, {times[0]:g}, is before the model's start, {self.start:g}: "
                 "set Model(start=...) to the time at which the prior holds"
             )
-        if (back := np.flatnonzero(times[1:] < times[:-1])).size:
+        is_decreasing = times[1:] < times[:-1]
+        if is_decreasing.any():
+            k = is_decreasing.argmax()
             raise InputError(
-                f"`times` must not decrease, but step {back[0] + 2} goes from "
-                f"{times[back[0]]:g} to {times[back[0] + 1]:g}: sort the rows by time"
+                f"`times` must not decrease, but step {k + 2} goes from {times[k]:g} to "
+                f"{times[k + 1]:g}: sort the rows by time"
             )
         return times
 
     def checked_data(self, observations: Any, times: ArrayLike | None) -> tuple[Array, Array]:
-        """Observations as (steps, m), and their times."""
+        """The observations as (steps, m) and their times (steps,), or an error that says why not.
+
+        Without `times`, they are those labelled in the observations, or else start + 1, start + 2
+        and so on.
+        """
         if times is None:
             times = times_of(observations, self.sensor.names or ())
         observations = self._floats(observations, "`observations`")
@@ -198,19 +210,19 @@ class Model:
         return as_floats(by_name(values, self.sensor.names or (), what), what)
 
 
-def _in_order(dynamics: Dynamics | None, names: Sequence[str]) -> Dynamics | None:
-    """With a labelled diffusion in the order of the states."""
+def _with_ordered_diffusion(dynamics: Dynamics | None, names: Sequence[str]) -> Dynamics | None:
+    """The dynamics, with a labelled diffusion put in the order of the states."""
     if isinstance(dynamics, Continuous) and labels_of(dynamics.diffusion):
         white = in_order(Gaussian(cov=cast(ArrayLike, dynamics.diffusion)), names, "the diffusion")
         return replace(dynamics, diffusion=white.cov)
     return dynamics
 
 
-def _named(sensor: Sensor | Likelihood, size: int) -> Sensor | Likelihood:
-    """With names for its components, and its angles as positions."""
+def _with_names(sensor: Sensor | Likelihood, size: int) -> Sensor | Likelihood:
+    """A copy of the sensor with a name for each component, and its angles as positions."""
     if not size and sensor.names is None:
         return sensor
-    named, names = copy.copy(sensor), _names(sensor.names, size, "y", "measurements")
+    named, names = copy.copy(sensor), _checked_names(sensor.names, size, "y", "measurements")
     vars(named).update(names=names, angles=positions(sensor.angles, names, "the sensor's `angles`"))
     if isinstance(named, Sensor) and not callable(named.noise):
         vars(named)["noise"] = in_order(named.noise, names, "the sensor's noise")
@@ -218,16 +230,13 @@ def _named(sensor: Sensor | Likelihood, size: int) -> Sensor | Likelihood:
 
 
 def positions(items: Sequence[int | str], names: Sequence[str], what: str) -> tuple[int, ...]:
-    """Components given by position or by name, as positions."""
+    """The positions of `items` that are given by position or by name."""
     found = []
     for item in [items] if isinstance(items, str | int) else items:
+        is_position = isinstance(item, Integral) and type(item) is not bool
         if isinstance(item, str) and item in names:
             found.append(names.index(item))
-        elif (
-            isinstance(item, Integral)
-            and type(item) is not bool
-            and -len(names) <= item < len(names)
-        ):
+        elif is_position and -len(names) <= int(item) < len(names):
             found.append(int(item) % len(names))
         else:
             raise ModelError(
@@ -236,7 +245,9 @@ def positions(items: Sequence[int | str], names: Sequence[str], what: str) -> tu
     return tuple(dict.fromkeys(found))
 
 
-def _names(names: Sequence[str] | None, size: int, letter: str, what: str) -> tuple[str, ...]:
+def _checked_names(
+    names: Sequence[str] | None, size: int, letter: str, what: str
+) -> tuple[str, ...]:
     if names is None:
         return tuple(f"{letter}{i}" for i in range(size))
     texts = not isinstance(names, str) and all(isinstance(name, str) for name in names)

@@ -18,27 +18,43 @@ from spf.models.sensor import Likelihood
 from spf.numerics.angles import wrap_rows
 
 
-class Group(NamedTuple):
+class StateGroup(NamedTuple):
+    """States that share a unit, and are scored together."""
+
     states: tuple[str, ...]
     unit: str
 
 
 class Realization(NamedTuple):
+    """The true states and the observations of one run."""
+
     truth: Array  # (steps, n), NaN where unknown
     observations: Array  # (steps, m), NaN where missing
 
 
 @dataclass(eq=False)
 class Scenario:
-    """A problem to compare filters on.
+    """A problem to compare filters on: a model, its times, and a source of data.
 
-    `times` is (steps,), `observations` (steps, m) and `truth` (steps, n).
-    `truth_model` is simulated in place of `model`, and scored on the state names that both have.
-    `available` is a (steps, m) mask of what is measured when. `groups` maps a name to states and
-    their unit, as in {"position": (["x", "y"], "m")}. Filters are ranked on these states alone.
-    `observations`, with or without `truth`, replace the simulation. A run whose last error passes
-    `lost_error` is lost: give one number for the whole state, or one for each of some groups, as in
-    {"position": 50}.
+    By default, each run of a study draws a true path and its measurements from the model:
+
+        x₀ ~ prior        xₖ ~ p(xₖ | xₖ₋₁)        yₖ ~ p(yₖ | xₖ)        at each of the times tₖ
+
+    Args:
+        model: The model that the filters are given.
+        times: The time of each step, as (steps,). They must not decrease.
+        truth_model: Another model to simulate in place of `model`, to test filters whose model is
+            wrong. They are scored on the states whose names the two models share.
+        available: A (steps, m) mask of which components are measured at which step.
+        groups: The states to rank the filters on, with their units, as in `{"position": (["x",
+            "y"], "m")}`. Other states are reported, and not ranked. By default, all the states form
+            one group.
+        observations: Recorded measurements (steps, m), which every run uses in place of simulated
+            ones. NaN marks what is missing.
+        truth: The true states (steps, n), if they are known. Without `observations`, each run
+            simulates measurements of them.
+        lost_error: A run whose error at the last step is larger than this counts as lost. It is one
+            number for the whole state, or one for each of some groups, as in `{"position": 50}`.
     """
 
     model: Model
@@ -62,21 +78,20 @@ class Scenario:
         self.times = model.checked_times(self.times)
         if not len(self.times):
             raise ModelError("a Scenario needs at least one time")
-        self.groups = _groups(self.groups or {}, model.names)
-        _check_limits(self.lost_error, self.groups | self.ungrouped)
+        self.groups = _checked_groups(self.groups or {}, model.names)
+        _check_lost_error(self.lost_error, self.groups | self.ungrouped)
         if self.observations is not None:
             self.observations = model.checked_data(self.observations, self.times)[0]
         width = 1 if self.observations is None else self.observations.shape[1]
         model = self.model = model.measuring(width)
         if self.available is not None:
-            self.available = (
-                self._table(self.available, model.sensor.names or (), "`available`") > 0
-            )
+            available = self._table(self.available, model.sensor.names or (), "`available`")
+            self.available = available > 0
         if self.truth is not None:
             self.truth = self._table(self.truth, model.names, "`truth`")
         if self.truth_model is not None:
             self._check_truth_model(self.truth_model)
-        self._rehearse(model)
+        self._dry_run(model)
 
     @property
     def has_truth(self) -> bool:
@@ -85,11 +100,11 @@ class Scenario:
         return self.observations is None or is_recorded
 
     @property
-    def ungrouped(self) -> dict[str, Group]:
+    def ungrouped(self) -> dict[str, StateGroup]:
         """A group for each state that `groups` leaves out. These are reported, and not ranked."""
         grouped = {state for group in self.groups.values() for state in group.states}
         return {
-            state if state not in self.groups else f"{state} (state)": Group((state,), "")
+            state if state not in self.groups else f"{state} (state)": StateGroup((state,), "")
             for state in self.model.names
             if state not in grouped
         }
@@ -100,8 +115,11 @@ class Scenario:
         process_rng: np.random.Generator,
         sensor_rng: np.random.Generator,
     ) -> Realization:
-        """One run's truth (steps, n), in the filter's states, and its observations (steps, m)."""
-        world = self.truth_model or self.model
+        """One run's truth (steps, n), in the filter's states, and its observations (steps, m).
+
+        The three generators draw the initial state, the process noise and the sensor's noise.
+        """
+        true_model = self.truth_model or self.model
         truth = np.full((len(self.times), self.model.size), np.nan)
         if self.truth is not None:
             truth = self.truth.copy()
@@ -110,8 +128,8 @@ class Scenario:
         elif self.truth is not None:
             observations = self._observe(self.model, self.truth, sensor_rng)
         else:
-            states = self._simulate(world, initial_rng, process_rng)
-            observations = self._observe(world, states, sensor_rng)
+            states = self._simulate(true_model, initial_rng, process_rng)
+            observations = self._observe(true_model, states, sensor_rng)
             ours, theirs = self.shared_states()
             truth[:, ours] = states[:, theirs]
         if self.available is not None:
@@ -119,20 +137,20 @@ class Scenario:
         return Realization(truth, observations)
 
     def shared_states(self) -> tuple[list[int], list[int]]:
-        """Where the states that both models have stand in the filter's, and in the truth's."""
+        """The positions of the states that both models have: in `model`, and in `truth_model`."""
         ours, theirs = self.model.names, (self.truth_model or self.model).names
         shared = [name for name in ours if name in theirs]
         return [ours.index(name) for name in shared], [theirs.index(name) for name in shared]
 
     @np.errstate(all="ignore")
     def _simulate(
-        self, world: Model, initial_rng: np.random.Generator, process_rng: np.random.Generator
+        self, true_model: Model, initial_rng: np.random.Generator, process_rng: np.random.Generator
     ) -> Array:
-        state, previous = world.prior.sample(1, initial_rng), world.start
-        states = np.empty((len(self.times), world.size))
+        state, previous = true_model.prior.sample(1, initial_rng), true_model.start
+        states = np.empty((len(self.times), true_model.size))
         for step, time in enumerate(self.times.tolist()):
             try:
-                if transition := world.transition(previous, time, state[:, 0]):
+                if transition := true_model.transition(previous, time, state[:, 0]):
                     state = transition.sample(state, process_rng)
             except Breakdown as error:
                 raise ModelError(
@@ -143,23 +161,23 @@ class Scenario:
                     f"the simulated truth is not finite at time {time:g}: check the dynamics"
                 )
             states[step], previous = state[:, 0], time
-        return wrap_rows(states.T, world.angles).T
+        return wrap_rows(states.T, true_model.angles).T
 
     @np.errstate(all="ignore")
-    def _observe(self, world: Model, states: Array, rng: np.random.Generator) -> Array:
-        observations = np.empty((len(self.times), world.sensor.size))
+    def _observe(self, true_model: Model, states: Array, rng: np.random.Generator) -> Array:
+        observations = np.empty((len(self.times), true_model.sensor.size))
         for step, time in enumerate(self.times.tolist()):
             wanted = np.array(True) if self.available is None else self.available[step]
-            observations[step] = world.sensor.draw(
-                states[step], time, bool(wanted.any()), world.tracer, rng
+            observations[step] = true_model.sensor.draw(
+                states[step], time, bool(wanted.any()), true_model.tracer, rng
             )
-            may_miss = isinstance(world.sensor, Likelihood) & np.isnan(observations[step])
+            may_miss = isinstance(true_model.sensor, Likelihood) & np.isnan(observations[step])
             if (wanted & ~np.isfinite(observations[step]) & ~may_miss).any():
                 raise ModelError(
                     f"the sensor is not finite at the true state {states[step]} (time {time:g}): "
                     "keep the truth within the sensor's domain"
                 )
-        return wrap_rows(observations.T, world.sensor.angles).T
+        return wrap_rows(observations.T, true_model.sensor.angles).T
 
     def _table(self, values: ArrayLike, names: Sequence[str], what: str) -> Array:
         table, shape = as_floats(by_name(values, names, what), what), (len(self.times), len(names))
@@ -167,19 +185,19 @@ class Scenario:
             raise ModelError(f"{what} must have shape {shape}, a row a step, not {table.shape}")
         return table.reshape(shape)
 
-    def _check_truth_model(self, world: Model) -> None:
-        world.checked_times(self.times)
-        ours, theirs = self.model.sensor.names or (), world.sensor.names or ()
+    def _check_truth_model(self, true_model: Model) -> None:
+        true_model.checked_times(self.times)
+        ours, theirs = self.model.sensor.names or (), true_model.sensor.names or ()
         if len(ours) != len(theirs) or (set(ours) == set(theirs) and ours != theirs):
             raise ModelError(
                 f"the truth model measures {theirs}, but the filter's expects {ours} in that order"
             )
         if not self.shared_states()[0]:
             raise ModelError("the two models share no state: give common states the same `names`")
-        self._rehearse(world)
+        self._dry_run(true_model)
 
-    def _rehearse(self, model: Model) -> None:
-        """Meet a model's mistakes now, not in the middle of a study."""
+    def _dry_run(self, model: Model) -> None:
+        """Try the model, so that its mistakes show now and not in the middle of a study."""
         observations = self.observations
         if observations is None:
             observations = np.zeros((len(self.times), model.sensor.size))
@@ -190,11 +208,13 @@ class Scenario:
             y = model.sensor.example(model.prior.mean, [self.times[step]])
             observations += y if len(y) == model.sensor.size else np.nan  # zero may be impossible
         with suppress(Breakdown):  # each run will record its own failure
-            model.rehearse(observations, self.times)
+            model.dry_run(observations, self.times)
 
 
-def _check_limits(given: Any, groups: Mapping[str, Group]) -> None:
-    limits = given if isinstance(given, Mapping) else {} if given is None else {None: given}
+def _check_lost_error(given: Any, groups: Mapping[str, StateGroup]) -> None:
+    if given is None:
+        return
+    limits = given if isinstance(given, Mapping) else {None: given}
     for group, limit in limits.items():
         if group is not None and group not in groups:
             raise ModelError(f"`lost_error` names {group!r}, but the groups are {list(groups)}")
@@ -202,7 +222,7 @@ def _check_limits(given: Any, groups: Mapping[str, Group]) -> None:
             raise ModelError(f"`lost_error` must be a positive number, not {limit!r}")
 
 
-def _groups(given: Mapping[str, Any], names: Sequence[str]) -> dict[str, Group]:
+def _checked_groups(given: Mapping[str, Any], names: Sequence[str]) -> dict[str, StateGroup]:
     """The given groups or, without any, one of all the states."""
     groups = {}
     for name, value in given.items():
@@ -211,5 +231,5 @@ def _groups(given: Mapping[str, Any], names: Sequence[str]) -> dict[str, Group]:
         rows = positions(states, names, f"group {name!r}, written as ([states], unit),")
         if not rows:
             raise ModelError(f"group {name!r} has no states")
-        groups[str(name)] = Group(tuple(names[row] for row in rows), str(unit))
-    return groups or {"state": Group(tuple(names), "")}
+        groups[str(name)] = StateGroup(tuple(names[row] for row in rows), str(unit))
+    return groups or {"state": StateGroup(tuple(names), "")}

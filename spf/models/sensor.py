@@ -25,7 +25,7 @@ from spf.numerics.functions import ModelFunction
 from spf.tracing.calls import OUT_OF_DOMAIN, Bound, components
 from spf.tracing.tracer import Tracer
 
-EXAMPLES = 1000  # draws of a `sample`, to find one that is not a missed detection
+MAX_EXAMPLE_DRAWS = 1000  # draws of a `sample`, to find one that is not a missed detection
 _ADVICE = (
     ". For noise that depends on the state, use Sensor(measure, noise, scale=lambda x, t: ...)"
 )
@@ -33,14 +33,29 @@ _ADVICE = (
 
 @dataclass(frozen=True)
 class Sensor:
-    """y = measure(x, t) + noise or, with `scale`, measure(x, t) + scale(x, t) × noise.
+    """A sensor whose measurement is a function of the state, plus noise.
 
-    `noise` may be a function of t. `scale` gives one item, or one for each component. `angles`
-    lists the components, by position or name, whose errors wrap. `fictitious(x, t)` gives the scout
-    filters coordinates that complete a sensor with fewer components than states.
+        y = measure(x, t) + w        or, with a scale,        y = measure(x, t) + scale(x, t) × w
 
-    `gate` is a χ² probability, such as 0.999. A reading further than that from its prediction is
-    set aside, but never more than three times in a row, so that the filter is not locked out.
+    The noise w is drawn afresh for each measurement. Any component of y may be missing, which NaN
+    marks.
+
+    Args:
+        measure: A function that returns the m components of the measurement without noise, given
+            the state x (n,) and the time.
+        noise: The distribution of w, or a function of t that returns it. It must have a density, so
+            for counts use a `Likelihood`.
+        angles: The components, by position or name, that are angles in radians. Their errors are
+            wrapped to ±π.
+        names: A name for each component, by which labelled data are read. The default is y0, y1 and
+            so on.
+        fictitious: A function of (x, t) for the scout filters, which invert the sensor. It gives
+            further coordinates that complete a sensor with fewer components than states.
+        scale: A function of (x, t) for noise that depends on the state. It returns one factor, or
+            one for each component.
+        gate: A χ² probability, such as 0.999. A measurement whose innovation lies beyond that
+            quantile is rejected, but never more than three times in a row, so that the filter is
+            not locked out.
     """
 
     measure: Callable[..., Any]
@@ -62,7 +77,7 @@ class Sensor:
         if is_function(self.noise):
             check_noise_function(self.noise, self.measure, "t", advice=_ADVICE)
         else:
-            object.__setattr__(self, "noise", _checked(self.noise))
+            object.__setattr__(self, "noise", _checked_noise(self.noise))
 
     @property
     def size(self) -> int:
@@ -70,7 +85,7 @@ class Sensor:
         return len(self.names or ())
 
     def count_components(self, state: Array, times: Sequence[float]) -> int:
-        """How many components a reading of `state` has, at one of these times."""
+        """The number of components, from the noise, or by measuring `state` at the `times`."""
         if not callable(self.noise) and not self.noise.any_size:
             return self.noise.size
         for time in times:
@@ -84,48 +99,54 @@ class Sensor:
         """The noise at one time, with all the components."""
         noise, what = self.noise, "the sensor's noise"
         if callable(noise):
-            given = tracer.noise("sensor noise", noise, _checked, time) if tracer else noise(time)
-            noise = in_order(_checked(given), self.names or (), what)
+            given = (
+                tracer.noise("sensor noise", noise, _checked_noise, time) if tracer else noise(time)
+            )
+            noise = in_order(_checked_noise(given), self.names or (), what)
         return sized(noise, self.size, what)
 
     def measurement(self, value: Array, time: float, tracer: Tracer) -> Measurement:
-        """What a filter is given of the reading `value` (m,), which is not all NaN."""
+        """The measurement of the components of `value` (m,) that are not NaN. There must be one."""
         noise, angles = self.noise, tuple(self.angles)
         if callable(noise) or noise.size != len(value):
             noise = self.noise_at(time, tracer)
-        function = self._reading(time, tracer)
+        function = self._measure(time, tracer)
         scale = None if self.scale is None else self._scale(time, tracer)
         if scale is not None and not noise.gaussian.is_centred:
-            function = tracer(
-                "measure",
-                Bound(partial(_mean_reading, self.measure, self.scale, noise.mean), (time,)),
-            )
+            mean = partial(_mean_measurement, self.measure, self.scale, noise.mean)
+            function = tracer("measure", Bound(mean, (time,)))
         fictitious = None
         if self.fictitious is not None:
             fictitious = partial(tracer, "fictitious", Bound(self.fictitious, (time,)))
-        whole = (
+        complete = (
             AdditiveMeasurement(value, function, noise, angles, fictitious)
             if scale is None
             else ScaledMeasurement(value, function, scale, noise, angles, fictitious)
         )
-        if not math.isnan(sum(numbers := value.tolist())):
-            return whole
-        return whole.select([row for row, number in enumerate(numbers) if not math.isnan(number)])
+        numbers = value.tolist()
+        if not math.isnan(sum(numbers)):
+            return complete
+        return complete.select(
+            [row for row, number in enumerate(numbers) if not math.isnan(number)]
+        )
 
     def draw(
         self, state: Array, time: float, wanted: bool, tracer: Tracer, rng: np.random.Generator
     ) -> Array:
-        """Noise is drawn even if not `wanted`, so that an outage leaves later data alone."""
+        """Simulate a measurement (m,) of the `state`.
+
+        The noise is drawn even if it is not `wanted`, so that an outage leaves later data alone.
+        """
         noise = self.noise_at(time, tracer).sample(1, rng)[:, 0]
         if not wanted:
             return noise
         if self.scale is not None:
             noise *= self._scale(time, tracer)(state[:, None])[:, 0]
-        return noise + self._reading(time, tracer)(state[:, None])[:, 0]
+        return noise + self._measure(time, tracer)(state[:, None])[:, 0]
 
-    def _reading(self, time: float, tracer: Tracer) -> ModelFunction:
+    def _measure(self, time: float, tracer: Tracer) -> ModelFunction:
         function = tracer.at("measure", self.measure, time)
-        if function.size != len(self.names or ()):
+        if function.size != self.size:
             raise ModelError(
                 f"`measure` returns {function.size} items, but the sensor's noise or `names` has "
                 f"{self.size}"
@@ -144,11 +165,20 @@ class Sensor:
 
 @dataclass(frozen=True)
 class Likelihood:
-    """In place of a `Sensor`: `log_density(y, x, t)` is log p(y | x), and may be −inf.
+    """A measurement model that is given by its density, in place of a `Sensor`.
 
-    `y` holds plain numbers, with NaN for what is missing. `sample(x, t, rng)` draws a y, and is
-    needed only to simulate. It gives NaN for a missed detection. Without it or `names`, y has as
-    many components as the data have.
+        log p(y | x) = log_density(y, x, t)
+
+    It suits counts, censored values and anything else that is not a function plus noise. A filter
+    that needs a measurement function raises `NotApplicable`.
+
+    Args:
+        log_density: A function that returns one number, which may be −inf. Its y (m,) holds plain
+            numbers, with NaN for any that are missing.
+        sample: A function of (x, t, rng) that draws a y, or gives NaN for a missed detection. It is
+            needed only to simulate data.
+        names: A name for each component of y. Without `names` or `sample`, y has as many components
+            as the data have.
     """
 
     log_density: Callable[..., Any]
@@ -170,7 +200,7 @@ class Likelihood:
         return len(self.names or ())
 
     def count_components(self, state: Array, times: Sequence[float]) -> int:
-        """How many components a reading of `state` has, at one of these times."""
+        """The number of components of a draw from `state`, or 0 if none can be drawn."""
         return len(self.example(state, times))
 
     def example(self, state: Array, times: Sequence[float]) -> Array:
@@ -178,12 +208,12 @@ class Likelihood:
         for time in times:
             with suppress(LookupError, *OUT_OF_DOMAIN):
                 rng = np.random.default_rng(0)
-                draws = (self._sampled(state, time, rng) for _ in range(EXAMPLES))
+                draws = (self._sampled(state, time, rng) for _ in range(MAX_EXAMPLE_DRAWS))
                 return next((y for y in draws if not np.isnan(y).all()), np.zeros(0))
         return np.zeros(0)
 
     def measurement(self, value: Array, time: float, tracer: Tracer) -> Measurement:
-        """What a filter is given of the reading `value` (m,), which is not all NaN."""
+        """The measurement of `value` (m,), which must not be all NaN."""
         value.flags.writeable = False
         function = tracer("log_density", Bound(self.log_density, (time,), before=(value,)))
         if function.size != 1:
@@ -202,9 +232,12 @@ class Likelihood:
     def draw(
         self, state: Array, time: float, wanted: bool, tracer: Tracer, rng: np.random.Generator
     ) -> Array:
-        """Each step has a stream of its own, so that an outage leaves later data alone."""
-        own = np.random.default_rng(rng.integers(2**63))
-        drawn = self._sampled(state, time, own) if wanted else np.zeros(self.size)
+        """Simulate a measurement (m,) of the `state`.
+
+        Each step has a random stream of its own, so that an outage leaves later data alone.
+        """
+        stream = np.random.default_rng(rng.integers(2**63))
+        drawn = self._sampled(state, time, stream) if wanted else np.zeros(self.size)
         if np.isnan(drawn).all():  # a missed detection, however many NaN say so
             return np.full(self.size, np.nan)
         if len(drawn) != self.size:
@@ -220,12 +253,13 @@ class Likelihood:
         return as_floats(components(self.sample(state.copy(), time, rng)), "what `sample` returns")
 
 
-def _mean_reading(measure: Any, scale: Any, means: Array, x: Any, time: float) -> list[Any]:
-    readings, scales = components(measure(x, time)), components(scale(x, time))
-    return [h + scales[i % len(scales)] * means[i] for i, h in enumerate(readings)]
+def _mean_measurement(measure: Any, scale: Any, means: Array, x: Any, time: float) -> list[Any]:
+    """E[y | x] = measure(x) + scale(x) E[w], for a scaled noise with these `means`."""
+    predicted, scales = components(measure(x, time)), components(scale(x, time))
+    return [h + scales[i % len(scales)] * means[i] for i, h in enumerate(predicted)]
 
 
-def _checked(given: NoiseLike) -> Noise:
+def _checked_noise(given: NoiseLike) -> Noise:
     noise = as_noise(given, "the sensor's noise")
     if not noise.has_density:
         raise ModelError(

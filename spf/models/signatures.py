@@ -17,48 +17,47 @@ _TIME = re.compile(
 
 
 def check_signature(function: Any, name: str, *parameters: str, advice: str = "") -> None:
-    """Also refuse one whose own names leave no doubt that it expects another order."""
+    """Refuse a function that cannot take these `parameters`, or names them in another order."""
     wanted = f"`{name}` must be a function {name}({', '.join(parameters)})"
     try:
-        (signature := signature_of(function)).bind(*parameters)
+        signature_of(function).bind(*parameters)
     except TypeError as error:
         raise ModelError(f"{wanted}: {error}{advice}") from None
     except ValueError:
         return  # a built-in, which does not tell
-    own = dict(zip(parameters, _positional(signature), strict=False))
-    state, time = own.get("x", ""), own.get("t", "")
+    names = dict(zip(parameters, _positional_names(function), strict=False))
+    state, time = names.get("x", ""), names.get("t", "")
     # A state may well be a temperature t, and a time an abscissa x.
     if state in ("t", "time") and not _TIME.fullmatch(time) and _uses(function, time):
         raise ModelError(f"{wanted}, so its `{state}` would be given the state, not the time")
     if time in ("dt", "rng") and _uses(function, time):
         raise ModelError(f"{wanted}, so its `{time}` would be given the time")
-    if _STATE.fullmatch(own.get("y", "")):
-        raise ModelError(f"{wanted}, so its `{own['y']}` would be given the measurement")
+    if _STATE.fullmatch(names.get("y", "")):
+        raise ModelError(f"{wanted}, so its `{names['y']}` would be given the measurement")
 
 
 def check_noise_function(noise: Any, of_state: Any, *parameters: str, advice: str) -> None:
-    """`of_state` is the function that the noise goes with, whose first parameter is the state."""
+    """Refuse a noise function of the time that seems to expect the state, or warn if in doubt.
+
+    `of_state` is the function that the noise goes with, whose first parameter is the state.
+    """
     check_signature(noise, "noise", *parameters, advice=advice)
-    for written in _names(noise)[:1]:
-        if written in ("t", "time") or not _uses(noise, written):
-            return
-        doubt = f"`noise` is given the time as its `{written}`, and never the state{advice}"
-        state, time, *_ = *_names(of_state), "", ""
-        if written == state or (_STATE.fullmatch(written) and written != time):
-            raise ModelError(doubt)
-        if written != time and not _TIME.fullmatch(written):
-            warnings.warn(f"{doubt}. If the time is meant, name it t.", FilterWarning, stacklevel=4)
+    first, *_ = *_positional_names(noise), "t"
+    if first in ("t", "time") or not _uses(noise, first):
+        return
+    message = f"`noise` is given the time as its `{first}`, and never the state{advice}"
+    state, time, *_ = *_positional_names(of_state), "", ""
+    if first == state or (_STATE.fullmatch(first) and first != time):
+        raise ModelError(message)
+    if first != time and not _TIME.fullmatch(first):
+        warnings.warn(f"{message}. If the time is meant, name it t.", FilterWarning, stacklevel=4)
 
 
-def _names(function: Any) -> list[str]:
+def _positional_names(function: Any) -> list[str]:
     try:
-        return _positional(signature_of(function))
+        parameters = signature_of(function).parameters.values()
     except ValueError:
         return []
-
-
-def _positional(signature: inspect.Signature) -> list[str]:
-    parameters = signature.parameters.values()
     return [p.name for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
 
 

@@ -1,4 +1,4 @@
-"""One move of the state, as a filter meets it."""
+"""The transition of the state over one interval of time."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -16,34 +16,43 @@ from spf.tracing.calls import OUT_OF_DOMAIN, Bound, Notices, batch_components, o
 
 
 class Transition:
-    """One move, whose state has `angles` at these rows.
+    """The transition from a state x to the next state x′, as `Filter.predict` is given it.
 
-    Every kind has `sample`. Dynamics with equations are also x ↦ function(x) + v or, if not
-    `additive`, function([x; v]), with v ~ `noise`. For a diffusion that is only its linearisation:
-    see `over`. A member that the model does not offer raises `NotApplicable`.
+    Every transition can `sample` x′. Unless the model has a `Simulator`, it also has one of the
+    equations
+
+        x′ = f(x) + v    if additive        x′ = f([x; v])    if not
+
+    where f is `function` and v follows `noise`. For a nonlinear diffusion, that equation is only a
+    linearisation about the estimate, and `over` gives a better one. A member that the model does
+    not offer raises `NotApplicable`.
+
+    Attributes:
+        additive: Whether the noise is added to f(x).
+        angles: The positions of the states that are angles.
     """
 
     angles: tuple[int, ...]
     additive = False
     has_equations = True
-    is_simulated = False  # whether `sample` is truer, or cheaper, than the equations
+    is_simulated = False  # whether `sample` is more accurate, or cheaper, than the equations
 
     def sample(self, points: Array, rng: np.random.Generator) -> Array:
-        """Move each column of `points` (n, N) as the model says, with noise of its own."""
-        return in_blocks(lambda some: self(some, self.noise.sample(some.shape[1], rng)), points)
+        """Draw a next state for each column of `points` (n, N), each with noise of its own."""
+        return in_blocks(lambda x: self(x, self.noise.sample(x.shape[1], rng)), points)
 
     @cached_property
     def function(self) -> Function:
-        """The move (n, N) of the states (n, N) without noise, or of [x; v] (n + q, N)."""
+        """The function f, from states (n, N), or from [x; v] (n + q, N), to next states (n, N)."""
         _needs_equations()
 
     @cached_property
     def noise(self) -> Noise:
-        """The process noise, of q components."""
+        """The distribution of the process noise v, which has q components."""
         _needs_equations()
 
     def __call__(self, points: Array, noise: Array) -> Array:
-        """The points (n, N), moved with the given `noise` (q, N)."""
+        """The next states (n, N) of the `points` (n, N), under the given `noise` (q, N)."""
         if self.additive:
             moved = self.function(points)
             moved += noise
@@ -51,13 +60,13 @@ class Transition:
         return self.function(np.vstack([points, noise]))
 
     def with_mean_noise(self, points: Array) -> Array:
-        """The points (n, N), moved as if the noise took its mean."""
+        """The next states (n, N) of the `points` (n, N), with the noise at its mean."""
         return self(points, self._mean_noise(points))
 
     def linearize(self, points: Array, noise: Array | None = None) -> tuple[Array, Array, Array]:
-        """The moved points, and their Jacobians in the state (N, n, n) and the noise (N, n, q).
+        """The next states (n, N), and their Jacobians in the state (N, n, n) and noise (N, n, q).
 
-        `noise` (q, N) is its mean by default.
+        They are taken at the `points` (n, N) and the `noise` (q, N), which is its mean by default.
         """
         size, noise = len(points), self._mean_noise(points) if noise is None else noise
         if self.additive:
@@ -67,7 +76,7 @@ class Transition:
         return moved, jacobians[..., :size], jacobians[..., size:]
 
     def over(self, density: Density) -> "Transition":
-        """The same move, in a form whose `function` and `noise` hold for draws of `density`.
+        """The same transition, in a form whose `function` and `noise` hold all over `density`.
 
         Only a nonlinear diffusion has another form, which may not be additive.
         """
@@ -85,21 +94,21 @@ class Transition:
 
     @property
     def is_faithful(self) -> bool:
-        """Whether the equations leave out nothing that matters."""
+        """Whether `function` and `noise` describe nearly all that `sample` does."""
         return True
 
     @property
     def alternatives(self) -> Sequence[tuple[float, "Transition"]]:
-        """One for each part of a mixed noise, with its weight."""
+        """The weight of each component of a mixture noise, and the transition with it alone."""
         return [(1.0, self)]
 
     @property
     def is_recorded(self) -> bool:
-        """Whether it never calls the user's code again."""
+        """Whether its functions have been traced, so that it never calls the user's code again."""
         return self.function.is_recorded
 
     def frozen(self) -> "Transition":
-        """To move by again at later steps."""
+        """A copy for later steps, by when the variables that the user's code reads may differ."""
         return ExplicitTransition(self.function.frozen(), self.noise, self.additive, self.angles)
 
     def _mean_noise(self, points: Array) -> Array:
@@ -108,6 +117,8 @@ class Transition:
 
 @dataclass(unsafe_hash=True)  # not frozen, which would triple the time to make one
 class ExplicitTransition(Transition):
+    """A transition that is given by its function and its noise."""
+
     function: Function = field()
     noise: Noise = field()
     additive: bool = field()
@@ -126,7 +137,7 @@ class ExplicitTransition(Transition):
 
 @dataclass(frozen=True)
 class SimulatedTransition(Transition):
-    """A `Simulator`'s move, which lacks only its last argument, the generator."""
+    """The transition of a `Simulator`. Its `move` lacks only the generator argument."""
 
     move: Bound
     batched: bool
@@ -143,9 +154,8 @@ class SimulatedTransition(Transition):
             result = move(points.copy())
         except OUT_OF_DOMAIN as error:  # one state outside the domain spoils a batch
             if points.shape[1] > 1:
-                return np.hstack(
-                    [self.sample(half, rng) for half in np.array_split(points, 2, axis=1)]
-                )
+                halves = np.array_split(points, 2, axis=1)
+                return np.hstack([self.sample(half, rng) for half in halves])
             self.notices.out_of_domain("move", error, points[:, 0])
             return points * np.nan
         moved = batch_components(result, points.shape[1])

@@ -143,13 +143,16 @@ def test_another_truth_model_and_an_outage():
     np.testing.assert_allclose(observations[:, 0], [truth[0, 0] + 100, np.nan])
 
 
-def test_the_bound_is_not_beaten_where_the_sensor_bends_over_the_prior():
+def test_the_bound_is_not_beaten_where_the_sensor_is_nonlinear_over_the_prior():
     """Bearings only, with noise that reaches two states of four."""
-    kick = 0.001 * np.kron([[0.5], [1.0]], np.eye(2))
+    noise_factor = 0.001 * np.kron([[0.5], [1.0]], np.eye(2))
     model = spf.Model(
         spf.Gaussian([0, 0.4, 0, -0.05], np.square([0.5, 0.3, 0.005, 0.01])),
         spf.Sensor(lambda x, t: np.arctan2(x[1], x[0]), spf.Gaussian(cov=0.005**2), angles=[0]),
-        spf.Discrete(lambda x, t, dt: (*(x[:2] + x[2:]), *x[2:]), spf.Gaussian(cov=kick @ kick.T)),
+        spf.Discrete(
+            lambda x, t, dt: (*(x[:2] + x[2:]), *x[2:]),
+            spf.Gaussian(cov=noise_factor @ noise_factor.T),
+        ),
     )
     scenario, rng = spf.Scenario(model, [1]), np.random.default_rng(0)
     errors = []
@@ -167,9 +170,9 @@ def test_the_bound_without_process_noise_is_below_the_best_error_and_near_it(noi
     model = spf.Model(spf.Gaussian(0.3, 1), sensor, spf.Discrete(move))
     bound = cramer_rao(spf.Scenario(model, [1, 2]), np.random.default_rng(0))[0, 0, 0]
     states = move(0.3 + scipy.special.ndtri((np.arange(50_000) + 0.5) / 50_000))
-    readings, variances = states + states**3, []
-    for y in readings[125::250] + noise * np.random.default_rng(0).normal(size=200):
-        weights = np.exp(-0.5 * ((y - readings) / noise) ** 2 + 1) + 1e-300
+    predicted, variances = states + states**3, []
+    for y in predicted[125::250] + noise * np.random.default_rng(0).normal(size=200):
+        weights = np.exp(-0.5 * ((y - predicted) / noise) ** 2 + 1) + 1e-300
         variances.append(np.cov(states, aweights=weights, ddof=0))
     assert least < bound / np.mean(variances) < 1.03
 

@@ -19,13 +19,13 @@ VARIANCES = pd.Series({"v": 0.01, "x": 25.0})
 MEAN = pd.Series({"v": 1.0, "x": 100.0})
 
 
-def coasting(x, t, dt):
+def constant_velocity(x, t, dt):
     return x[0] + dt * x[1], x[1]
 
 
 def cart(prior=None, noise=None, sensor_noise=None, dynamics=None, names=("x", "v")):
     sensor = spf.Sensor(lambda x, t: x, sensor_noise or G(cov=1.0), names=["x", "v"])
-    dynamics = dynamics or spf.Discrete(coasting, noise or G(cov=1.0))
+    dynamics = dynamics or spf.Discrete(constant_velocity, noise or G(cov=1.0))
     return spf.Model(prior or G([0, 1], 1.0), sensor, dynamics, names=names)
 
 
