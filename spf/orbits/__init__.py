@@ -1,7 +1,14 @@
-"""From a tracking file to an ephemeris. No filter knows of this. Units are km, s and rad.
+"""Orbit determination, from a tracking file to an ephemeris. Units are km, s and rad.
 
-`tdm` reads the file and `readings` says what its records measure. `motion` moves the satellite
-under `forces`, and `network` is the sensor; both see the Earth, Sun and Moon through `sky`.
-`ambiguities` resolves round trips and moduli against `predictions`. `campaign` joins them all in
-a scenario, and `oem` writes the orbit.
+Begin with `campaign`, which builds the scenario, a `tracking.Tracking`, from these parts:
+
+- Input: `options`, `stations`, and `tdm`, which parses the message. `observations` interprets its
+  records, `schedule` makes steps of them, and `ambiguities` resolves round trips and range moduli
+  against `predictions`.
+- Dynamics: `state_vector` lists the states, and `dynamics` moves them with the `propagator`, under
+  the `forces` and `gravity`.
+- Sensor: `network`, with the light time in `signals` and the `troposphere`.
+- Reference frames and time scales: `sky`, `orientation` and `times`.
+
+`oem` writes the result. No filter knows of this package.
 """

@@ -15,71 +15,77 @@ import numpy as np
 
 from spf.base.arrays import Array
 from spf.base.errors import InputError
-from spf.orbits.measurements import Reading
+from spf.orbits.observations import Observation
 from spf.orbits.options import ROUND_TRIPS, TWO_WAY
 from spf.orbits.predictions import Predictions, Predictor
 from spf.tables.source import Source
 
-SAMPLED = 32  # of a series' records are predicted, most of them near the epoch
-VOTING = 9  # of those, the best predicted
+SAMPLED = 32  # so many records of a series are predicted, most of them near the epoch
+BEST_PREDICTED = 9  # so many of those decide its convention
 
 
 class Ambiguities:
-    """`legs` and `multiples` have an item for each reading, which is NaN until it is settled.
+    """The `legs` and `multiples` of each observation, which are NaN until they are resolved.
 
-    A series is one station's two-way records of one keyword and unit, in one file. It keeps to
-    one convention, and its rows are in order of their distance from the epoch.
+    A series is one station's two-way records of one keyword and unit, in one file. It keeps to one
+    convention, and its rows are in order of their distance from the epoch.
     """
 
-    def __init__(self, readings: Sequence[Reading], epoch: int) -> None:
-        self.readings = readings
+    def __init__(self, observations: Sequence[Observation], epoch: int) -> None:
+        self.observations = observations
         self.recorded, self.delays, self.moduli = np.array(
-            [(each.value, each.delay, each.modulus) for each in readings]
+            [(each.value, each.delay, each.modulus) for each in observations]
         ).T
         series: dict[tuple[Source, str, str], list[int]] = {}
-        for row in sorted(range(len(readings)), key=lambda row: abs(readings[row].instant - epoch)):
-            channel = (each := readings[row]).channel
-            if channel.link.way == "both" and not channel.kind.is_angle:
+        for row in sorted(
+            range(len(observations)), key=lambda row: abs(observations[row].instant - epoch)
+        ):
+            each = observations[row]
+            channel = each.channel
+            if channel.path.direction == "both" and not channel.kind.is_angle:
                 series.setdefault((each.source, channel.station, each.form), []).append(row)
         self.series = [np.array(rows) for rows in series.values()]
-        self.legs, self.multiples = np.ones(len(readings)), np.where(self.moduli, np.nan, 0.0)
+        self.legs, self.multiples = np.ones(len(observations)), np.where(self.moduli, np.nan, 0.0)
         for rows in self.series:
             self.legs[rows] = np.nan
 
     @property
     def values(self) -> Array:
-        return self._meant(self.legs, self.multiples)
+        """Each observation as a one-way value, or NaN while it is ambiguous."""
+        return self._one_way(self.legs, self.multiples)
 
     def resolve(self, round_trip: Mapping[str, str], predictor: Predictor) -> None:
-        """Settles all that can be."""
-        predictions, count = predictor.from_the_prior(self._rows_to_predict()), 0
-        self._declare(round_trip, predictions)
+        """Resolve what the prior can, and then refit the orbit while that resolves more."""
+        predictions, count = predictor.from_prior(self._rows_to_predict()), 0
+        self._apply_declarations(round_trip, predictions)
         while True:
-            self._settle_round_trips(predictions)
-            self._settle_multiples(predictions)
-            count, before = np.isfinite(values := self.values).sum(), count
+            self._resolve_round_trips(predictions)
+            self._resolve_multiples(predictions)
+            values = self.values
+            count, before = np.isfinite(values).sum(), count
             if count in (before, len(values)):
                 break
-            predictions = predictor.from_a_fit(self._rows_to_predict(), values)
+            predictions = predictor.from_fit(self._rows_to_predict(), values)
         self._check_round_trips(predictions)
 
     def check(self, skip_unusable: bool, warn: Callable[[str], None]) -> None:
-        """Names the series that differ from the rest, and the ranges that are still ambiguous."""
+        """Report the series whose convention differs, and the ranges that are still ambiguous."""
         usual: dict[str, float] = {}
         for row, *_ in self.series:
-            first, legs = self.readings[row], self.legs[row].item()
+            first, legs = self.observations[row], self.legs[row].item()
             if np.isfinite(legs) and usual.setdefault(first.form, legs) != legs:
                 said = f"unlike the others, this station's {first.channel.kind.name}s are taken as"
                 warn(first.source.at([first.line], f"{said} the {_convention(legs)} round trip."))
         lines: dict[Source, list[int]] = {}
-        for row in np.flatnonzero(is_open := np.isnan(self.multiples)).tolist():
-            lines.setdefault(self.readings[row].source, []).append(self.readings[row].line)
+        is_ambiguous = np.isnan(self.multiples)
+        for row in np.flatnonzero(is_ambiguous).tolist():
+            lines.setdefault(self.observations[row].source, []).append(self.observations[row].line)
         for source, ambiguous in lines.items():
             cause = (
                 "RANGE is ambiguous: neither the prior nor the other tracking tells how many times "
                 "its RANGE_MODULUS is to be added."
             )
-            if is_open.all() or not skip_unusable:
+            if is_ambiguous.all() or not skip_unusable:
                 advice = (
                     "A large modulus may need only round_trip or a better state. Otherwise write "
                     "the ranges in full, or set skip_unusable to go on with the other records."
@@ -88,24 +94,26 @@ class Ambiguities:
             warn(source.at(ambiguous, f"{cause} It is left out."))
 
     def _check_round_trips(self, predictions: Predictions) -> None:
-        """A series that is open for its modulus too is left to `check`."""
-        for rows in self._open_series():
+        """Refuse a series whose convention is unknown. One with a modulus is left to `check`."""
+        for rows in self._unresolved_series():
             if self.moduli[rows].all():
                 continue
             advice = "set round_trip to 'whole' or 'half'."
-            if not self._possible(rows, predictions):
+            if not self._consistent_legs(rows, predictions):
                 advice = f"check the state, its epoch and the units, or {advice}"
-            doubt = f"That does not tell whether it is of the whole round trip or half: {advice}"
-            raise self._error(rows, predictions, doubt)
+            conclusion = (
+                f"That does not tell whether it is of the whole round trip or half: {advice}"
+            )
+            raise self._error(rows, predictions, conclusion)
 
-    def _declare(self, round_trip: Mapping[str, str], predictions: Predictions) -> None:
-        """A declaration is refused only where the prior plainly shows the opposite."""
+    def _apply_declarations(self, round_trip: Mapping[str, str], predictions: Predictions) -> None:
+        """Take the user's `round_trip`, unless the prior plainly shows the opposite."""
         for rows in self.series:
-            station, kind, *_ = self.readings[rows[0]].channel
+            station, kind, *_ = self.observations[rows[0]].channel
             if legs := ROUND_TRIPS.get(round_trip.get(station) or round_trip[TWO_WAY[kind]]):
                 self.legs[rows] = legs
-                is_possible = legs in self._possible(rows, predictions)
-                if not is_possible and self._possible(rows, predictions._replace(slack=0.0)):
+                is_possible = legs in self._consistent_legs(rows, predictions)
+                if not is_possible and self._consistent_legs(rows, predictions._replace(slack=0.0)):
                     raise self._error(
                         rows,
                         predictions,
@@ -113,16 +121,19 @@ class Ambiguities:
                         "Set that to 'auto', or by type, as in {range: whole, doppler: half}.",
                     )
 
-    def _settle_round_trips(self, predictions: Predictions) -> None:
-        """A series that differs from the one nearest the epoch waits for a fit to confirm it."""
-        agreed: list[int] = []
-        for rows in self._open_series():
-            possible = self._possible(rows, predictions)
-            if len(possible) == 1 and possible == (agreed := agreed or possible):
-                self.legs[rows] = possible[0]
+    def _resolve_round_trips(self, predictions: Predictions) -> None:
+        """Resolve each series that fits only one convention.
 
-    def _settle_multiples(self, predictions: Predictions) -> None:
-        """Where the true range is under the modulus, or one multiple alone is within tolerance."""
+        If that differs from the convention nearest the epoch, it waits for a fit to confirm it.
+        """
+        agreed: list[int] = []
+        for rows in self._unresolved_series():
+            possible = self._consistent_legs(rows, predictions)
+            if len(possible) == 1 and agreed in ([], possible):
+                agreed, self.legs[rows] = possible, possible[0]
+
+    def _resolve_multiples(self, predictions: Predictions) -> None:
+        """Resolve each range that must be under its modulus, or that fits only one multiple."""
         expected, tolerance = predictions.expected, predictions.tolerance
         least = np.ceil(self._multiples_for(expected - tolerance, self.legs)).clip(0)
         most = np.floor(self._multiples_for(expected + tolerance, self.legs))
@@ -130,38 +141,42 @@ class Ambiguities:
         found = np.select([is_under, least == most], [0.0, most], np.nan)
         self.multiples = np.where(np.isnan(self.multiples), found, self.multiples)
 
-    def _possible(self, rows: Array, predictions: Predictions) -> list[int]:
-        """The numbers of legs with which at least half of the series' voting records agree."""
-        rows, possible = _voting(rows, predictions), []
+    def _consistent_legs(self, rows: Array, predictions: Predictions) -> list[int]:
+        """The numbers of legs that fit at least half of the series' best predicted records."""
+        rows, possible = _best_predicted(rows, predictions), []
         for legs in ROUND_TRIPS.values():
             nearest = self._multiples_for(predictions.expected, legs).round().clip(0)
-            misses = abs(self._meant(legs, nearest) - predictions.expected) > predictions.tolerance
+            misses = (
+                abs(self._one_way(legs, nearest) - predictions.expected) > predictions.tolerance
+            )
             if misses[rows].mean() <= 0.5:
                 possible.append(legs)
         return possible
 
-    def _meant(self, legs: Array | int, multiples: Array) -> Array:
+    def _one_way(self, legs: Array | int, multiples: Array) -> Array:
         return (self.recorded + multiples * self.moduli) / legs - self.delays
 
-    def _multiples_for(self, meant: Array, legs: Array | int) -> Array:
-        """The inverse of `_meant`, which gives 0 where there is no modulus."""
-        lacking = (meant + self.delays) * legs - self.recorded
+    def _multiples_for(self, one_way: Array, legs: Array | int) -> Array:
+        """The inverse of `_one_way`. It gives 0 where there is no modulus."""
+        lacking = (one_way + self.delays) * legs - self.recorded
         return lacking / np.where(self.moduli, self.moduli, np.inf)
 
-    def _open_series(self) -> list[Array]:
+    def _unresolved_series(self) -> list[Array]:
         return [rows for rows in self.series if np.isnan(self.legs[rows[0]])]
 
     def _rows_to_predict(self) -> Array:
         ambiguous = np.flatnonzero(np.isnan(self.multiples))
-        return np.concatenate([ambiguous, *map(_sample, self._open_series())])
+        return np.concatenate([ambiguous, *map(_sample, self._unresolved_series())])
 
     def _error(self, rows: Array, predictions: Predictions, conclusion: str) -> InputError:
-        reading = self.readings[row := _voting(rows, predictions)[0]]
-        kind = reading.channel.kind
-        return reading.source.error(
-            f"this two-way {kind.name} is {reading.value:,.6g} k{kind.unit}, and one way should be "
-            f"{predictions.expected[row]:,.6g} ± {predictions.tolerance[row]:,.6g}. {conclusion}",
-            reading.line,
+        row = _best_predicted(rows, predictions)[0]
+        observation = self.observations[row]
+        kind = observation.channel.kind
+        expected, tolerance = predictions.expected[row], predictions.tolerance[row]
+        return observation.source.error(
+            f"this two-way {kind.name} is {observation.value:,.6g} k{kind.unit}, and one way "
+            f"should be {expected:,.6g} ± {tolerance:,.6g}. {conclusion}",
+            observation.line,
         )
 
 
@@ -169,9 +184,11 @@ def _sample(rows: Array) -> Array:
     return rows[np.unique(np.geomspace(1, len(rows), SAMPLED).round().astype(int)) - 1]
 
 
-def _voting(rows: Array, predictions: Predictions) -> Array:
+def _best_predicted(rows: Array, predictions: Predictions) -> Array:
     rows = _sample(rows)
-    return rows[np.argsort(-abs(predictions.expected[rows]) / predictions.margin[rows])[:VOTING]]
+    return rows[
+        np.argsort(-abs(predictions.expected[rows]) / predictions.margin[rows])[:BEST_PREDICTED]
+    ]
 
 
 def _convention(legs: float) -> str:

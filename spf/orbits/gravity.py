@@ -1,4 +1,11 @@
-"""The Earth's pull by EGM2008, through Cunningham's (1970) recursion for solid harmonics."""
+"""The Earth's gravity field, EGM2008, by Cunningham's (1970) recursion.
+
+The potential is a sum of solid harmonics of degree n and order m:
+
+    U = (μ / R) Σ (Cₙₘ Vₙₘ + Sₙₘ Wₙₘ)        Vₙₘ + i Wₙₘ = (R / r)ⁿ⁺¹ Pₙₘ(sin φ) exp(i m λ)
+
+Its gradient is a sum of those of degree n + 1 (Montenbruck and Gill, 2000, section 3.2).
+"""
 
 import math
 from pathlib import Path
@@ -10,16 +17,17 @@ from spf.jit import Buffer, Variable, elementary, span
 from spf.orbits.constants import EARTH_MU, EARTH_RADIUS
 from spf.orbits.vectors import Vector
 
-HIGHEST_DEGREE = 20
-CORE = 0.8 * EARTH_RADIUS  # within it the pull fades, so that every particle stays finite
+MAX_DEGREE = 20
+CORE = 0.8 * EARTH_RADIUS  # gravity fades within it, so that every particle stays finite
 
 
 def harmonics(degree: int) -> Array:
-    """[m, n] has what `pull` needs of one solid harmonic, V + iW, of order m and degree n.
+    """The table of terms for `geopotential_acceleration`, up to this degree and order.
 
-    That is the weights of V in x, y and z, the same of W, and the two factors of the recursion.
+    Item [m, n] holds the weights of Vₙₘ in the acceleration's x, y and z, the same of Wₙₘ, and the
+    two factors of the recursion in n.
     """
-    weights = np.zeros((degree + 2, degree + 2, 3), complex)  # the pull is Re(weight × (V + iW))
+    weights = np.zeros((degree + 2, degree + 2, 3), complex)  # they give Re(weight × (V + iW))
     for row in [(0, 0, 1.0, 0.0), *np.loadtxt(Path(__file__).with_name("egm2008.txt"))]:
         if (n := int(row[0])) > degree:
             break
@@ -35,8 +43,8 @@ def harmonics(degree: int) -> Array:
     return np.dstack([weights.real, -weights.imag, *factors])
 
 
-def pull(terms: Buffer, position: Vector) -> Vector:
-    """In the Earth's own axes, inside a kernel."""
+def geopotential_acceleration(terms: Buffer, position: Vector) -> Vector:
+    """The acceleration at a position, both in Earth-fixed axes. It runs inside a kernel."""
     scale = EARTH_RADIUS / elementary.larger(CORE**2, position @ position)
     (x, y, z), ratio = position * scale, EARTH_RADIUS * scale
     v, w, *total = (Variable(first, wide=True) for first in (ratio.sqrt(), 0.0, 0.0, 0.0, 0.0))

@@ -1,4 +1,4 @@
-"""The stations, as one sensor."""
+"""The measurement function of a network of ground stations."""
 
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
@@ -10,90 +10,103 @@ import numpy as np
 
 from spf.base.arrays import Array
 from spf.orbits import stations
-from spf.orbits.constants import EARTH_SPIN, LIGHT_SPEED
-from spf.orbits.measurements import Channel
-from spf.orbits.signals import Body, Leg, Link, legs
-from spf.orbits.sky import FROM_GCRF, Sky, View
+from spf.orbits.constants import EARTH_ROTATION_RATE, LIGHT_SPEED
+from spf.orbits.observations import Channel
+from spf.orbits.signals import Body, Leg, SignalPath, legs
+from spf.orbits.sky import FROM_GCRF, Sky, SkyState
 from spf.orbits.stations import Kind, Station
 from spf.orbits.troposphere import Troposphere, Weather
 from spf.orbits.vectors import Vector
 
-WEATHER_LASTS = 6 * 3600.0  # s
+MAX_WEATHER_AGE = 6 * 3600.0  # s
 
 
-class Sighting(NamedTuple):
-    """One signal, seen from a station with these east, north and up `axes`."""
+class Signal(NamedTuple):
+    """One signal between a satellite and a station, which has these east, north and up `axes`."""
 
     legs: list[Leg]
     axes: list[Vector]
     pole: Vector
-    air: Troposphere | None
+    troposphere: Troposphere | None
 
     @property
     def distance(self) -> Any:
-        """The mean of the legs, as they seem through the air."""
+        """The mean length of the legs, with the troposphere's delay."""
         total = sum(leg.length for leg in self.legs)
-        if self.air is not None:
-            total += sum(self.air.delay(leg.sight @ self.axes[2] / leg.length) for leg in self.legs)
+        if self.troposphere is not None:
+            total += sum(
+                self.troposphere.delay(leg.line_of_sight @ self.axes[2] / leg.length)
+                for leg in self.legs
+            )
         return total / len(self.legs)
 
     def direction(self, velocity: Vector | None) -> Vector:
-        """Where it arrives from, with the aberration of an observer that has this velocity."""
-        sight, length, _ = self.legs[-1]
-        return sight if velocity is None else sight + velocity * (length / LIGHT_SPEED)
+        """The direction of arrival, with the aberration for an observer at this velocity."""
+        line, length, _ = self.legs[-1]
+        return line if velocity is None else line + velocity * (length / LIGHT_SPEED)
 
     def local(self, direction: Vector) -> Vector:
-        """Along the station's axes at the moment of arrival."""
-        turn = EARTH_SPIN * self.legs[-1].lag
-        return (direction - self.pole.cross(direction) * turn).along(self.axes)
+        """A direction's components east, north and up, at the moment that the signal arrives."""
+        turn = EARTH_ROTATION_RATE * self.legs[-1].lag
+        return (direction - self.pole.cross(direction) * turn).in_frame(self.axes)
 
 
 @dataclass(frozen=True)
-class Network:
-    """Called with a state and a time, it gives each channel's reading.
+class StationNetwork:
+    """The function h(x, t), which predicts each channel's measurement.
 
-    At a time in `due`, only those channels are worked out, and the rest are NaN. `biases` gives
-    the states that hold a station's bias of one kind, and `weather` a station's times and values.
+        range       ρ = the mean length of the signal's legs, with light time and troposphere
+        range rate  (ρ(t + end) − ρ(t + start)) / (end − start), over the channel's interval
+        angles      the direction of the last leg, with any aberration and refraction
+
+    The station's bias is added to each. At a time in `channels_at`, only those channels are
+    computed, and the rest are NaN. `biases` gives the state that holds a station's bias of one
+    kind, and `weather` a station's times and values.
     """
 
     sky: Sky
     stations: Mapping[str, Station]
     channels: Sequence[Channel]
-    due: Mapping[float, Collection[int]]
+    channels_at: Mapping[float, Collection[int]]
     biases: Mapping[tuple[str, Kind], int]
     weather: Mapping[tuple[str, str], tuple[Array, Array]]
     troposphere: str
 
     def __call__(self, x: Any, t: float) -> list[Any]:
         satellite = Body.in_orbit(Vector(*x[:3]), Vector(*x[3:6]), self.sky.at(t).pole)
-        sight, readings = cache(partial(self._sight, satellite, t)), [math.nan] * len(self.channels)
-        for index in self.due.get(t, range(len(self.channels))):
-            station, kind, link, *_ = channel = self.channels[index]
+        signal_at, values = (
+            cache(partial(self._signal, satellite, t)),
+            [math.nan] * len(self.channels),
+        )
+        for index in self.channels_at.get(t, range(len(self.channels))):
+            station, kind, path, *_ = channel = self.channels[index]
             row = self.biases.get((station, kind))
             bias = self.stations[station].bias(kind) if row is None else x[row]
-            value = self._read(channel, t, partial(sight, station, link))
-            readings[index] = value + bias * kind.scale
-        return readings
+            value = self._measure(channel, t, partial(signal_at, station, path))
+            values[index] = value + bias * kind.scale
+        return values
 
-    def _read(self, channel: Channel, time: float, sight: Callable[[float], Sighting]) -> Any:
+    def _measure(self, channel: Channel, time: float, signal_at: Callable[[float], Signal]) -> Any:
         kind, (start, end) = channel.kind, channel.interval
         if kind == stations.RANGE_RATE:
-            return (sight(end).distance - sight(start).distance) / (end - start)
-        seen = sight(0.0)
+            return (signal_at(end).distance - signal_at(start).distance) / (end - start)
+        signal = signal_at(0.0)
         if kind == stations.RANGE:
-            return seen.distance
-        direction = seen.direction(self._observer(channel, time))
+            return signal.distance
+        direction = signal.direction(self._aberration_velocity(channel, time))
         if channel.frame:
             change = FROM_GCRF[channel.frame] @ FROM_GCRF[self.sky.frame].T
-            x, y, z = direction.along([Vector(*row) for row in change.tolist()])
+            x, y, z = direction.in_frame([Vector(*row) for row in change.tolist()])
         else:
-            y, x, z = seen.local(direction)
+            y, x, z = signal.local(direction)
         if kind in (stations.AZIMUTH, stations.RIGHT_ASCENSION):
             return np.arctan2(y, x)
         angle = np.arctan2(z, np.sqrt(x * x + y * y))
-        return angle + seen.air.refraction(angle) if seen.air and not channel.frame else angle
+        if signal.troposphere and not channel.frame:
+            return angle + signal.troposphere.refraction(angle)
+        return angle
 
-    def _observer(self, channel: Channel, time: float) -> Vector | None:
+    def _aberration_velocity(self, channel: Channel, time: float) -> Vector | None:
         """The velocity whose aberration is in the channel's angles.
 
         A star catalogue is free of the annual aberration. Solving against one takes that out of
@@ -102,16 +115,18 @@ class Network:
         if channel.aberration == "annual":
             return self.sky.earth_velocity(time) * -1.0
         if channel.aberration == "diurnal":
-            return site(self.stations[channel.station], self.sky.at(time)).velocity
+            return station_body(self.stations[channel.station], self.sky.at(time)).velocity
         return None
 
-    def _sight(self, satellite: Body, time: float, name: str, link: Link, lag: float) -> Sighting:
+    def _signal(
+        self, satellite: Body, time: float, name: str, path: SignalPath, lag: float
+    ) -> Signal:
         station, now = self.stations[name], self.sky.at(time + lag)
-        flight = legs(link, site(station, now), satellite.coasted(lag, now.pole))
-        axes = [axis.out_of(now.axes) for axis in station.axes]
-        return Sighting(flight, axes, now.pole, self._air(name, time))
+        flight = legs(path, station_body(station, now), satellite.propagated(lag, now.pole))
+        axes = [axis.from_frame(now.axes) for axis in station.axes]
+        return Signal(flight, axes, now.pole, self._troposphere(name, time))
 
-    def _air(self, name: str, time: float) -> Troposphere | None:
+    def _troposphere(self, name: str, time: float) -> Troposphere | None:
         if self.troposphere == "none":
             return None
         given = self.stations[name].given
@@ -119,12 +134,13 @@ class Network:
         weather = Weather.standard(height)._asdict()
         for what in weather:
             times, values = self.weather.get((name, what), ((), ()))
-            if len(times) and abs(np.subtract(times, time)).min() <= WEATHER_LASTS:
+            if len(times) and abs(np.subtract(times, time)).min() <= MAX_WEATHER_AGE:
                 weather[what] = float(np.interp(time, times, values))
         is_light = self.troposphere == "optical"
         wavelength = given.get("wavelength_nm", stations.GREEN if is_light else None)
         return Troposphere(latitude, height, Weather(**weather), wavelength)
 
 
-def site(station: Station, now: View) -> Body:
-    return Body.on_the_ground(station.position.out_of(now.axes), now.pole)
+def station_body(station: Station, now: SkyState) -> Body:
+    """A station's position, velocity and acceleration in the orbit's frame."""
+    return Body.on_the_ground(station.position.from_frame(now.axes), now.pole)

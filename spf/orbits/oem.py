@@ -23,7 +23,7 @@ def ephemeris(
     rejected: Array,
     comments: Sequence[str] = (),
 ) -> str:
-    """Of steps at one time, it has the last."""
+    """The text of the message for a track. Of several steps at one time, it takes the last."""
     epochs = dict(zip(in_utc(legend.epoch, times), range(len(times)), strict=True))
     notes = [*comments, "The states are at the filter's own times: do not interpolate across gaps."]
     if legend.is_simulated:
@@ -61,7 +61,7 @@ def ephemeris(
 
 
 def in_utc(epoch: int, times: Array) -> list[str]:
-    """To the microsecond, unless that would round off more than the seconds' floats have."""
+    """The `times` since the epoch as dates in UTC: to 1 µs if that is exact, and else to 1 ns."""
     instants = [epoch + round(time * SECOND) for time in times.tolist()]
     rounded = [round(instant, -3) for instant in instants]
     if all(abs(a - b) < 10 for a, b in zip(instants, rounded, strict=True)):

@@ -12,8 +12,8 @@ import numpy as np
 
 from spf.base.arrays import Array, as_floats
 from spf.base.errors import InputError
-from spf.orbits.constants import EARTH_MU, EARTH_RADIUS, EARTH_REACH
-from spf.orbits.gravity import HIGHEST_DEGREE
+from spf.orbits.constants import EARTH_HILL_RADIUS, EARTH_MU, EARTH_RADIUS
+from spf.orbits.gravity import MAX_DEGREE
 from spf.orbits.sky import FROM_GCRF
 from spf.orbits.stations import RANGE, RANGE_RATE, key
 from spf.orbits.times import Stamp
@@ -21,7 +21,7 @@ from spf.orbits.times import Stamp
 ESTIMABLE = "acceleration", "biases"
 ROUND_TRIPS = {"half": 1, "whole": 2}  # the legs in a two-way value
 TWO_WAY = {RANGE: "range", RANGE_RATE: "doppler"}  # as `round_trip` names them
-LIMITS = {
+UPPER_LIMITS = {
     "area_to_mass": 1000.0,
     "reflectivity": 10.0,
     "drag": 100.0,
@@ -33,7 +33,9 @@ LIMITS = {
 
 
 @dataclass(frozen=True)
-class Options:
+class TrackingOptions:
+    """The arguments of `spf.scenarios.tracking`, which describes them. Times are instants."""
+
     tdm: list[Path]
     stations: Path
     eop: Path | None
@@ -61,13 +63,13 @@ class Options:
     simulate: bool
 
     @classmethod
-    def checked(cls, **given: Any) -> "Options":
-        for name, most in LIMITS.items():
+    def checked(cls, **given: Any) -> "TrackingOptions":
+        for name, most in UPPER_LIMITS.items():
             given[name] = _number(name, given[name], 0, most)
         for name in "skip_unusable", "simulate":
             _choice(name, given[name], [True, False])
         found = {
-            "tdm": [_path("tdm", path) for path in _several(given["tdm"]) or [None]],
+            "tdm": [_path("tdm", path) for path in _as_list(given["tdm"]) or [None]],
             "stations": _path("stations", given["stations"]),
             "eop": given["eop"] and _path("eop", given["eop"]),
             "epoch": _instant("epoch", given["epoch"]),
@@ -76,8 +78,8 @@ class Options:
             "frame": _choice("frame", str(given["frame"]).upper(), FROM_GCRF),
             "state": _state(given["state"]),
             "sigma": _sigma(given["sigma"]),
-            "gravity": _number("gravity", given["gravity"], 0, HIGHEST_DEGREE, int),
-            "estimate": [_choice("estimate", e, ESTIMABLE) for e in _several(given["estimate"])],
+            "gravity": _number("gravity", given["gravity"], 0, MAX_DEGREE, int),
+            "estimate": [_choice("estimate", e, ESTIMABLE) for e in _as_list(given["estimate"])],
             "troposphere": _choice(
                 "troposphere", given["troposphere"], ["radio", "optical", "none"]
             ),
@@ -90,7 +92,7 @@ class Options:
         return cls(**given | found)
 
 
-def _several(given: Any) -> list[Any]:
+def _as_list(given: Any) -> list[Any]:
     if isinstance(given, Collection) and not isinstance(given, str):
         return list(given)
     return [] if given is None else [given]
@@ -139,7 +141,7 @@ def _state(given: Any) -> Array:
     if state.shape != (6,) or not np.isfinite(state).all():
         raise InputError("`state` must be six numbers: the position in km, the velocity in km/s")
     radius, speed = np.linalg.norm(state.reshape(2, 3), axis=1)
-    if not EARTH_RADIUS < radius < EARTH_REACH or speed > 10 * (EARTH_MU / radius) ** 0.5:
+    if not EARTH_RADIUS < radius < EARTH_HILL_RADIUS or speed > 10 * (EARTH_MU / radius) ** 0.5:
         raise InputError(
             f"`state` is {radius:,.0f} km from the Earth's centre at {speed:,.3g} km/s, which is "
             "no orbit of the Earth: give it in km and km/s"
@@ -149,7 +151,7 @@ def _state(given: Any) -> Array:
 
 def _sigma(given: Any) -> Array:
     sigma = as_floats(given, "`sigma`")
-    if sigma.shape not in ((2,), (6,)) or not ((sigma > 0) & (sigma < EARTH_REACH)).all():
+    if sigma.shape not in ((2,), (6,)) or not ((sigma > 0) & (sigma < EARTH_HILL_RADIUS)).all():
         raise InputError(
             "`sigma` must be two positive numbers, for the position in km and the velocity in "
             "km/s, or one for each of the six states"

@@ -16,17 +16,18 @@ from spf.estimation.linearization import tangent_prediction
 from spf.filters.kalman import UKF
 from spf.models.model import Model
 from spf.models.sensor import Sensor
-from spf.orbits.motion import Motion
-from spf.orbits.timetable import Timetable
+from spf.orbits.dynamics import OrbitDynamics
+from spf.orbits.schedule import Schedule
 
 SIGMAS = 4.0
 PRIOR_SLACK, FIT_SLACK = 0.2, 0.03  # of a value, for errors that a covariance does not cover
 
 
 class Predictions(NamedTuple):
-    """Each reading's `expected` value, and its `margin` of four standard deviations.
+    """Each observation's `expected` value, and its `margin` of four standard deviations.
 
-    Both are NaN where there is no prediction.
+    Both are NaN where there is no prediction. `slack` is the least tolerance, as a share of the
+    value.
     """
 
     expected: Array
@@ -41,52 +42,53 @@ class Predictions(NamedTuple):
 
 @dataclass(frozen=True)
 class Predictor:
-    """Its methods predict at least the `rows` of the timetable's readings."""
+    """Predicts observations. Each method predicts at least those at the given `rows`."""
 
     prior: Gaussian  # at the epoch
     start: Gaussian  # the same, carried back to any earlier measurement
-    motion: Motion
+    dynamics: OrbitDynamics
     sensor: Sensor
-    timetable: Timetable
+    schedule: Schedule
 
-    def from_the_prior(self, rows: Array) -> Predictions:
+    def from_prior(self, rows: Array) -> Predictions:
         return self._predictions(self._propagated(self._steps(rows)), PRIOR_SLACK)
 
-    def from_a_fit(self, rows: Array, values: Array) -> Predictions:
-        """From the orbit that the UKF's smoother fits to those `values` that are not NaN."""
+    def from_fit(self, rows: Array, values: Array) -> Predictions:
+        """Predict from the orbit that the UKF's smoother fits to the `values` that are not NaN."""
         return self._predictions(self._smoothed(self._steps(rows), values), FIT_SLACK)
 
     def _steps(self, rows: Array) -> list[int]:
-        return np.unique(np.take(self.timetable.places[0], rows)).tolist()
+        return np.unique(np.take(self.schedule.indices[0], rows)).tolist()
 
     def _propagated(self, steps: list[int]) -> Iterator[tuple[int, Gaussian]]:
-        """The prior is carried outward from the epoch, in both directions."""
-        times = self.timetable.times.tolist()
+        """The prior at each of these steps, propagated from the epoch in both directions."""
+        times = self.schedule.times.tolist()
         reached = dict.fromkeys([False, True], (0.0, self.prior))
         for step in sorted(steps, key=lambda step: abs(times[step])):
-            before, state = reached[(time := times[step]) > 0]
-            state = tangent_prediction(state, self.motion.between(before, time, state.mean))
+            time = times[step]
+            before, state = reached[time > 0]
+            state = tangent_prediction(state, self.dynamics.between(before, time, state.mean))
             reached[time > 0] = time, state
             yield step, state
 
     def _smoothed(self, steps: list[int], values: Array) -> Iterator[tuple[int, Gaussian]]:
-        model = Model(self.start, self.sensor, self.motion, start=min(self.timetable.times[0], 0))
+        model = Model(self.start, self.sensor, self.dynamics, start=min(self.schedule.times[0], 0))
         with warnings.catch_warnings(action="ignore"):
-            track = UKF().smooth(model, self.timetable.table(values), self.timetable.times, 0)
+            track = UKF().smooth(model, self.schedule.table(values), self.schedule.times, 0)
         for step in steps:
             yield step, Gaussian(track.estimate[step], track.covariance[step])
 
     @np.errstate(all="ignore")
     def _predictions(self, states: Iterator[tuple[int, Gaussian]], slack: float) -> Predictions:
-        """The sensor is tried at the margin itself, as a range bends over a wide prior."""
-        expected, margin = (self.timetable.table(np.nan) for _ in range(2))
-        with suppress(Breakdown, FilterError):  # an orbit so wild predicts nothing
+        """Measure each state, and points at its margin, as range is nonlinear in a wide prior."""
+        expected, margin = (self.schedule.table(np.nan) for _ in range(2))
+        with suppress(Breakdown, FilterError):  # the remaining predictions stay NaN
             for step, state in states:
                 offsets = SIGMAS * np.hstack([0 * state.mean[:, None], state.factor, -state.factor])
-                points, time = state.mean[:, None] + offsets, self.timetable.times[step].item()
+                points, time = state.mean[:, None] + offsets, self.schedule.times[step].item()
                 values = np.array(np.broadcast_arrays(*self.sensor.measure(points, time)))
                 changes = np.maximum(*np.hsplit(abs(values[:, 1:] - values[:, :1]), 2))
                 expected[step] = values[:, 0]
                 margin[step] = np.linalg.norm(changes, axis=1)
         margin = np.hypot(margin, SIGMAS * self.sensor.noise.std)
-        return Predictions(expected[self.timetable.places], margin[self.timetable.places], slack)
+        return Predictions(expected[self.schedule.indices], margin[self.schedule.indices], slack)

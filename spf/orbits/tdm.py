@@ -16,13 +16,13 @@ from spf.tables.source import MAX_MEGABYTES, Source
 if TYPE_CHECKING:
     import pandas
 
-MOST_RECORDS = 500_000
+MAX_RECORDS = 500_000
 NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eEdD][+-]?\d+)?", re.ASCII)
 NUMERIC = re.compile(
     r"CORRECTION_\w+|\w+_DELAY_\d|INTEGRATION_INTERVAL|RANGE_MODULUS|FREQ_OFFSET|DOPPLER_COUNT_[BS]\w+"
 )
-# A slip in one of these would change what the numbers mean, unseen.
-DECISIVE = [
+# A misspelling of one of these would silently change what the numbers mean.
+SPELLCHECKED = [
     *"RANGE_UNITS RANGE_MODULUS TIMETAG_REF INTEGRATION_INTERVAL INTEGRATION_REF".split(),  # noqa: SIM905
     *(f"CORRECTION_{of}" for of in ("RANGE", "DOPPLER", "ANGLE_1", "ANGLE_2")),
     *(f"{end}_DELAY_{n}" for end in ("TRANSMIT", "RECEIVE") for n in range(1, 6)),
@@ -33,12 +33,14 @@ HEADER = "CCSDS_TDM_VERS", "CREATION_DATE", "ORIGINATOR", "MESSAGE_ID"
 XML_UNITS = {"ANGLE_1": "deg", "ANGLE_2": "deg", "RHUMIDITY": "%"}
 
 
-class Message(Source):
+class MessageSource(Source):
     NOT_TEXT = "this is not a Tracking Data Message, in text or in XML."
     TOO_LARGE = f"a Tracking Data Message may have up to {MAX_MEGABYTES} MB. Split it by date."
 
 
 class Record(NamedTuple):
+    """One line of a data section."""
+
     line: int
     keyword: str
     stamp: Stamp
@@ -48,6 +50,8 @@ class Record(NamedTuple):
 
 @dataclass
 class Segment:
+    """One metadata section, and the records of the data section that follows it."""
+
     source: Source
     line: int
     metadata: dict[str, Any] = field(default_factory=dict)
@@ -55,13 +59,14 @@ class Segment:
     records: list[Record] = field(default_factory=list)
 
     def word(self, keyword: str, default: str = "") -> str:
+        """A keyword's value in capitals."""
         return self.metadata.get(keyword, default).upper()
 
-    def describe(self, line: int, keyword: str, text: str) -> None:
+    def add_metadata(self, line: int, keyword: str, text: str) -> None:
         if keyword in self.metadata:
             raise self.source.error(f"{keyword} is on line {self.lines[keyword]} already.", line)
-        meant = difflib.get_close_matches(keyword, DECISIVE, n=1, cutoff=0.88)
-        if meant and keyword not in DECISIVE:
+        meant = difflib.get_close_matches(keyword, SPELLCHECKED, n=1, cutoff=0.88)
+        if meant and keyword not in SPELLCHECKED:
             raise self.source.error(f"{keyword} is no keyword. Is it {meant[0]}?", line)
         if text:
             self.metadata[keyword] = (
@@ -69,7 +74,7 @@ class Segment:
             )
             self.lines[keyword] = line
 
-    def record(self, line: int, keyword: str, time: str, value: str) -> None:
+    def add_record(self, line: int, keyword: str, time: str, value: str) -> None:
         if not (system := self.word("TIME_SYSTEM")):
             raise self.source.error("this segment has no TIME_SYSTEM.", self.line)
         try:
@@ -89,11 +94,11 @@ Entry = tuple[int, str, str]  # a line, a keyword, and its text
 
 
 def read_tdm(path: str | os.PathLike) -> "pandas.DataFrame":
-    """A CCSDS Tracking Data Message, in text or XML, as a DataFrame with a row a record.
+    """Read a CCSDS Tracking Data Message, in text or XML, as a DataFrame with a row a record.
 
     The columns are `segment` (from 1), `time`, `keyword` and `value` as they are written, `line`,
-    `tai`, and the segment's metadata by keyword. `time` cannot show a leap second, and waits
-    through it; `tai` is exact, and empty unless the TIME_SYSTEM is UTC, TAI, TT or GPS.
+    `tai`, and the segment's metadata by keyword. `time` cannot show a leap second, and stands still
+    during it. `tai` is exact, and is empty unless the TIME_SYSTEM is UTC, TAI, TT or GPS.
     """
     import pandas
 
@@ -110,7 +115,7 @@ def read_tdm(path: str | os.PathLike) -> "pandas.DataFrame":
 
 
 def read_segments(path: Path) -> list[Segment]:
-    source = Message(path.expanduser())
+    source = MessageSource(path.expanduser())
     text = source.text(())
     entries = _xml(source, text) if text.lstrip().startswith("<") else _key_values(source, text)
     return _segments(source, entries)
@@ -120,21 +125,24 @@ def _segments(source: Source, entries: Iterable[Entry]) -> list[Segment]:
     segments: list[Segment] = []
     marker, line, records, is_tdm = "DATA_STOP", 0, 0, False
     for line, keyword, text in entries:
-        if not (is_tdm := is_tdm or keyword == "CCSDS_TDM_VERS"):
+        is_tdm = is_tdm or keyword == "CCSDS_TDM_VERS"
+        if not is_tdm:
             raise source.error("a Tracking Data Message begins with CCSDS_TDM_VERS.", line)
         if keyword in FOLLOWS:
             if FOLLOWS[keyword] != marker:
                 raise source.error(f"{keyword} must follow {FOLLOWS[keyword]}.", line)
-            if (marker := keyword) == "META_START":
+            marker = keyword
+            if marker == "META_START":
                 segments.append(Segment(source, line))
         elif marker == "META_START":
-            segments[-1].describe(line, keyword, text)
+            segments[-1].add_metadata(line, keyword, text)
         elif marker == "DATA_START":
             if len(parts := text.split()) != 2:
                 raise source.error(f"{keyword[:40]} needs a time and one value.", line)
-            if (records := records + 1) > MOST_RECORDS:
-                raise source.error(f"a message may have up to {MOST_RECORDS:,} records.", line)
-            segments[-1].record(line, keyword, *parts)
+            records += 1
+            if records > MAX_RECORDS:
+                raise source.error(f"a message may have up to {MAX_RECORDS:,} records.", line)
+            segments[-1].add_record(line, keyword, *parts)
         elif segments and keyword not in HEADER:  # of a further message
             raise source.error(f"{keyword[:40]} is outside the metadata and the data.", line)
     if marker != "DATA_STOP" or not segments:
@@ -153,7 +161,7 @@ def _key_values(source: Source, text: str) -> Iterator[Entry]:
 
 
 def _xml(source: Source, text: str) -> list[Entry]:
-    """The entries that the text form would have."""
+    """The entries of a message in XML, as its text form would have them."""
     parser, skipped = expat.ParserCreate(), text[: text.index("<")].count("\n")
     entries: list[Entry] = []
     characters: list[str] = []
@@ -192,10 +200,8 @@ def _xml(source: Source, text: str) -> list[Entry]:
                 raise source.error(f"{observed[0][1]} is outside an observation.", observed[0][0])
             entries.append((here(), f"{markers[name]}_STOP", ""))
 
-    parser.StartDoctypeDeclHandler, parser.CharacterDataHandler = (
-        refuse_a_doctype,
-        characters.append,
-    )
+    parser.StartDoctypeDeclHandler = refuse_a_doctype
+    parser.CharacterDataHandler = characters.append
     parser.StartElementHandler, parser.EndElementHandler = start, end
     try:
         parser.Parse(text.lstrip(), True)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 SECOND = 10**9
 DAY = 86_400 * SECOND
-FIRST_DAY, FIRST_MJD = date(1970, 1, 1), 40_587
+UNIX_DAY, UNIX_MJD = date(1970, 1, 1), 40_587
 YEARS = range(1972, 2100)  # before these, UTC's seconds were of another length
 BEHIND_TAI = {"TAI": 0, "GPS": 19 * SECOND, "TT": -32_184_000_000}
 SYSTEMS = ("UTC", *BEHIND_TAI)
@@ -23,7 +23,10 @@ STAMP = re.compile(
 
 
 class Stamp(NamedTuple):
-    """What a clock reads. Its methods raise a ValueError that completes "the time ..."."""
+    """A date and a time of day, in no particular time scale.
+
+    Its methods raise a ValueError whose message completes "the time ...".
+    """
 
     day: int  # since 1970
     nanoseconds: int  # more than a day's within a leap second
@@ -37,9 +40,11 @@ class Stamp(NamedTuple):
             raise ValueError(f"is not between {YEARS[0]} and {YEARS[-1]}")
         try:
             if parts["ordinal"]:
-                found = (date(year, 1, 1) + timedelta(ordinal - 1)).timetuple()
-                month, day = found.tm_mon * (found.tm_year == year), found.tm_mday
-            days = (date(year, month, day) - FIRST_DAY).days
+                found = date(year, 1, 1) + timedelta(ordinal - 1)
+                if found.year != year:
+                    raise ValueError
+                month, day = found.month, found.day
+            days = (date(year, month, day) - UNIX_DAY).days
         except ValueError:
             raise ValueError("is on a day that does not exist") from None
         fraction = int((parts["fraction"] or "").ljust(9, "0")[:9])
@@ -48,26 +53,29 @@ class Stamp(NamedTuple):
     @classmethod
     def in_utc(cls, instant: int) -> "Stamp":
         day = instant // DAY
-        day -= instant < cls(day, 0).instant("UTC")
+        if instant < cls(day, 0).instant("UTC"):
+            day -= 1
         return cls(day, instant - cls(day, 0).instant("UTC"))
 
     def instant(self, system: str) -> int:
-        """If the clock keeps one of the `SYSTEMS`."""
+        """The instant that this is in a time scale, which is one of the `SYSTEMS`."""
         is_utc = system == "UTC"
-        if self.nanoseconds >= DAY and not (is_utc and leaps(self.day + 1) > leaps(self.day)):
+        if self.nanoseconds >= DAY and not (
+            is_utc and tai_minus_utc(self.day + 1) > tai_minus_utc(self.day)
+        ):
             raise ValueError(f"is in a leap second, and that day has none in {system}")
-        behind = leaps(self.day) * SECOND if is_utc else BEHIND_TAI[system]
+        behind = tai_minus_utc(self.day) * SECOND if is_utc else BEHIND_TAI[system]
         return self.day * DAY + self.nanoseconds + behind
 
     def text(self, digits: int = 9) -> str:
         seconds, fraction = divmod(self.nanoseconds, SECOND)
         minutes = min(seconds // 60, 24 * 60 - 1)
         clock = f"{minutes // 60:02}:{minutes % 60:02}:{seconds - 60 * minutes:02}.{fraction:09}"
-        return f"{FIRST_DAY + timedelta(self.day)}T{clock[: 9 + digits].rstrip('.')}"
+        return f"{UNIX_DAY + timedelta(self.day)}T{clock[: 9 + digits].rstrip('.')}"
 
 
-def leaps(day: int) -> int:
-    """TAI − UTC, in seconds."""
+def tai_minus_utc(day: int) -> int:
+    """TAI − UTC in seconds, on a day counted from 1970."""
     days, seconds = _leap_seconds()
     return seconds[max(bisect_right(days, day) - 1, 0)]
 
@@ -79,4 +87,4 @@ def _leap_seconds() -> tuple[list[int], list[int]]:
 
     lines = Path(IERS_LEAP_SECOND_FILE).read_text(encoding="utf-8").splitlines()
     rows = [line.split() for line in lines if line.strip() and not line.startswith("#")]
-    return [int(float(row[0])) - FIRST_MJD for row in rows], [int(row[-1]) for row in rows]
+    return [int(float(row[0])) - UNIX_MJD for row in rows], [int(row[-1]) for row in rows]

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 
 class Legend(NamedTuple):
-    """What turns a track's numbers into an orbit. A study stores it with its results."""
+    """What is needed to read a track as an orbit. A study stores it with its results."""
 
     satellite: str
     frame: str
@@ -34,15 +34,13 @@ class Legend(NamedTuple):
         return json.dumps(self._asdict())
 
     def table(self, times: Array, residuals: Array, rejected: Array) -> "pandas.DataFrame":
-        """A row for each of the residuals (steps, m) that is not NaN."""
+        """A table with a row for each of the `residuals` (steps, m) that is not NaN."""
         import pandas
 
         from spf.orbits.stations import KINDS
 
-        kinds, (steps, columns) = (
-            {kind.name: kind for kind in KINDS},
-            np.where(~np.isnan(residuals)),
-        )
+        kinds = {kind.name: kind for kind in KINDS}
+        steps, columns = np.where(~np.isnan(residuals))
         labels = [(s, kind, kinds[kind].unit, kinds[kind].scale) for s, kind in self.measurements]
         rows = pandas.DataFrame(labels, columns=["station", "type", "unit", "scale"]).iloc[columns]
         rows.insert(0, "time", times[steps])
@@ -52,12 +50,12 @@ class Legend(NamedTuple):
 
 @dataclass(eq=False, repr=False)
 class Tracking(Scenario):
-    """What `scenarios.tracking` returns. Its times are in seconds since the epoch."""
+    """The scenario that `scenarios.tracking` returns. Its times are in seconds since the epoch."""
 
     legend: Legend = field(kw_only=True)
 
     def residuals(self, track: Track, observations: Any = None) -> "pandas.DataFrame":
-        """Each measurement less what the track's estimate gives for it, a row each.
+        """A table of each measurement less the value that the track's estimate predicts for it.
 
         The columns are `time`, `station`, `type`, `residual`, its `unit` (m, m/s or deg), and
         whether the gate `rejected` it. A simulated campaign needs the `observations` (steps, m)
@@ -88,11 +86,10 @@ class Tracking(Scenario):
 
 @np.errstate(all="ignore")
 def residuals_of(scenario: Scenario, estimates: Array, observations: Array) -> Array:
-    """(steps, m), in the sensor's units. NaN where there is no measurement or no estimate."""
+    """y − h(x) at the `estimates`, as (steps, m). It is NaN where either is missing."""
     residuals = np.full((len(estimates), observations.shape[1]), np.nan)
-    for row, estimate, time, value in zip(
-        residuals, estimates, scenario.times, observations, strict=False
-    ):
+    steps = zip(residuals, estimates, scenario.times, observations, strict=False)
+    for row, estimate, time, value in steps:
         if np.isfinite(estimate).all() and (measurement := scenario.model.measurement(value, time)):
             row[~np.isnan(value)] = measurement.errors_at(estimate[:, None])[:, 0]
     return residuals

@@ -1,4 +1,4 @@
-"""How the air delays and bends a signal. An elevation may be a trace's symbols."""
+"""The troposphere's delay and refraction. An elevation may be one of the tracer's symbols."""
 
 import math
 from dataclasses import dataclass
@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-# Mendes and others' (2002) mapping function FCULa: each term's constant, and its slopes in the
+# Mendes and others' (2002) mapping function FCULa: each term's constant, and its factors on the
 # temperature (°C), the cosine of the latitude, and the height (m).
 MAPPING = (
     (12100.8e-7, 1729.5e-9, 319.1e-7, -1847.8e-11),
@@ -22,7 +22,7 @@ FREEZING = 273.15
 
 
 class Weather(NamedTuple):
-    """Named as in a Tracking Data Message."""
+    """The weather at a station, with the names of a Tracking Data Message."""
 
     pressure: float  # hPa
     temperature: float  # K
@@ -30,33 +30,41 @@ class Weather(NamedTuple):
 
     @classmethod
     def standard(cls, height: float) -> "Weather":
-        """At so many metres."""
+        """The standard atmosphere at a height in metres, with 50 % humidity."""
         temperature = 288.15 - 0.0065 * height
         return cls(1013.25 * (temperature / 288.15) ** 5.2559, temperature, 50.0)
 
     @property
     def vapour(self) -> float:
-        """Its pressure in hPa, by Magnus's formula."""
+        """The pressure of water vapour in hPa, by Magnus's formula."""
         celsius = self.temperature - FREEZING
         return self.rhumidity / 100 * 6.1094 * math.exp(17.625 * celsius / (celsius + 243.04))
 
 
 @dataclass(frozen=True)
 class Troposphere:
+    """The air above a station, for radio or for light."""
+
     latitude: float
     height: float  # m
     weather: Weather
     wavelength: float | None  # light's, in nm, or None for radio
 
     def delay(self, sine: Any) -> Any:
-        """In km, one way, at this sine of the elevation."""
+        """The one-way delay in km, given the sine s of the elevation.
+
+            delay = zenith delay × (1 + a / (1 + b / (1 + c))) / (s + a / (s + b / (s + c)))
+
+        The mapping function is that of Mendes et al. (2002). The zenith delay is Saastamoinen's
+        (1972) for radio, and that of Mendes and Pavlis (2004) for light.
+        """
         celsius, cosine = self.weather.temperature - FREEZING, math.cos(self.latitude)
         a, b, c = (k + t * celsius + p * cosine + h * self.height for k, t, p, h in MAPPING)
         sine, zenith = _above_the_horizon(sine), self._zenith_delay()
         return zenith * (1 + a / (1 + b / (1 + c))) / (sine + a / (sine + b / (sine + c)))
 
     def refraction(self, elevation: Any) -> Any:
-        """What is added to a true elevation."""
+        """The angle by which refraction raises a true elevation, in radians."""
         degrees = _above_the_horizon(elevation) / DEGREE
         if self.wavelength is None:
             km = self.height / 1000
@@ -65,8 +73,8 @@ class Troposphere:
         # Sæmundsson's (1986) curve, scaled to this air's refractivity at this wavelength.
         pressure, temperature, _ = self.weather
         refractivity = 77.6e-6 * (1 + 5670 / self.wavelength**2) * pressure / temperature
-        lifted = (degrees + 10.3 / (degrees + 5.11)) * DEGREE
-        return refractivity * np.cos(lifted) / np.sin(lifted)
+        apparent = (degrees + 10.3 / (degrees + 5.11)) * DEGREE
+        return refractivity * np.cos(apparent) / np.sin(apparent)
 
     def _zenith_delay(self) -> float:
         (pressure, temperature, _), vapour = self.weather, self.weather.vapour
@@ -78,13 +86,22 @@ class Troposphere:
         return 1e-3 * metres / (1 - 0.00266 * math.cos(2 * self.latitude) - 2.8e-7 * self.height)
 
 
-def _dispersion(waves: float) -> tuple[float, float]:
-    """Of dry air and of vapour, at this square of the waves in a micrometre."""
+def _dispersion(wavenumber_squared: float) -> tuple[float, float]:
+    """The dispersion factors of dry air and of water vapour, for a wavenumber in 1/µm."""
     lines = (19990.975, 238.0185), (579.55174, 57.362)
-    dry = sum(strength * (line + waves) / (line - waves) ** 2 for strength, line in lines) / 100
-    wet = 295.235 + waves * (3 * 2.6422 + waves * (5 * -0.03238 + waves * 7 * 0.004028))
+    dry = (
+        sum(
+            strength * (line + wavenumber_squared) / (line - wavenumber_squared) ** 2
+            for strength, line in lines
+        )
+        / 100
+    )
+    wet = 295.235 + wavenumber_squared * (
+        3 * 2.6422 + wavenumber_squared * (5 * -0.03238 + wavenumber_squared * 7 * 0.004028)
+    )
     return 0.99995995 * dry, 0.003101 * wet
 
 
 def _above_the_horizon(angle: Any) -> Any:
+    """A smooth form of max(angle, 0)."""
     return (angle + np.sqrt(angle * angle + HORIZON**2)) / 2

@@ -7,7 +7,7 @@ from typing import Any
 
 @dataclass(slots=True)
 class Vector:
-    """Write a scalar factor on its right."""
+    """A 3-vector. `@` is the dot product, and a scalar factor goes on the right."""
 
     x: Any
     y: Any
@@ -35,10 +35,10 @@ class Vector:
             self.x * other.y - self.y * other.x,
         )
 
-    def along(self, axes: Sequence["Vector"]) -> "Vector":
-        """Its components along these axes."""
+    def in_frame(self, axes: Sequence["Vector"]) -> "Vector":
+        """This vector's components along the given axes."""
         return Vector(*(self @ axis for axis in axes))
 
-    def out_of(self, axes: Sequence["Vector"]) -> "Vector":
-        """The vector that has these components along the axes."""
+    def from_frame(self, axes: Sequence["Vector"]) -> "Vector":
+        """The vector whose components along the given axes are this one's."""
         return axes[0] * self.x + axes[1] * self.y + axes[2] * self.z

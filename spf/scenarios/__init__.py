@@ -1,17 +1,28 @@
-"""The five problems of Servadio (2024), arXiv 2408.10454, and the field's standard ones.
+"""Ready-made problems to compare filters on. Each function returns a `Scenario`.
 
-Those follow the papers that they name in kind, with parameters and shorter horizons of their own.
+Five are from the paper on the Scout Particle Filter (Servadio, 2024, arXiv 2408.10454):
+`range_angle`, `range_only`, `projectile`, `bimodal` and `orbit`. `tracking` builds a scenario from
+a real satellite's tracking data. The rest are standard problems of the field. They follow the
+papers that they name in kind, with parameters and shorter horizons of their own.
+
+In the equations, x′ is the next state, y the measurement, and N(m, P) a Gaussian of covariance P.
+An RMSE to expect is that of a reference filter which is close to optimal.
 """
 
-from spf.scenarios.bimodal import bimodal
 from spf.scenarios.chaos import lorenz63, lorenz96, lorenz96_40
 from spf.scenarios.navigation import terrain, wide_orbit
 from spf.scenarios.orbit import orbit
-from spf.scenarios.projectile import projectile
-from spf.scenarios.series import counts, volatility
+from spf.scenarios.real_orbit import tracking
+from spf.scenarios.series import bimodal, counts, volatility
 from spf.scenarios.static import range_angle, range_only
-from spf.scenarios.targets import bearings_only, coordinated_turn, glint, range_mirror, reentry
-from spf.scenarios.tracking import tracking
+from spf.scenarios.targets import (
+    bearings_only,
+    coordinated_turn,
+    glint,
+    projectile,
+    range_mirror,
+    reentry,
+)
 
 __all__ = [
     "bearings_only",

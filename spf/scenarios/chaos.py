@@ -10,28 +10,33 @@ from spf.models.dynamics import Discrete
 from spf.models.model import Model
 from spf.models.scenario import Scenario
 from spf.models.sensor import Sensor
-from spf.scenarios.parts import every, runge_kutta
+from spf.scenarios.parts import even_times, runge_kutta
 
 FORCING = 8
 
 
-def _convection(state: Any) -> Any:
+def _lorenz63_rate(state: Any) -> Any:
     x, y, z = state
     return np.stack([10 * (y - x), 28 * x - y - x * z, x * y - 8 / 3 * z])
 
 
 def lorenz63() -> Scenario:
-    """Lorenz's attractor, with one state read too seldom to stay Gaussian, after Evensen (1997).
+    """Lorenz's attractor, with one state measured too seldom to stay Gaussian (Evensen, 1997).
 
-    Expect an RMSE of about 4.2 after the first third.
+        dx/dt = 10 (y − x)        dy/dt = 28 x − y − x z        dz/dt = x y − 8 z / 3
+
+    Each of 20 steps lasts 0.5, and adds noise of variance 0.05 to each state. Only x is measured,
+    with noise of variance 2. Expect an RMSE of about 4.2 after the first third of the steps.
     """
     model = Model(
         prior=Gaussian([1.509, -1.531, 25.46], 2),
-        dynamics=Discrete(lambda x, t, dt: runge_kutta(_convection, x, dt, 10), Gaussian(cov=0.05)),
+        dynamics=Discrete(
+            lambda x, t, dt: runge_kutta(_lorenz63_rate, x, dt, 10), Gaussian(cov=0.05)
+        ),
         sensor=Sensor(lambda x, t: x[0], Gaussian(cov=2), names=["reading"]),
         names=["x", "y", "z"],
     )
-    return Scenario(model, every(0.5, 20))
+    return Scenario(model, even_times(0.5, 20))
 
 
 def lorenz96_rate(x: Any) -> Any:
@@ -40,9 +45,16 @@ def lorenz96_rate(x: Any) -> Any:
 
 
 def lorenz96(size: int = 10) -> Scenario:
-    """Weather on a ring of `size` sites, every other one read, after Lorenz and Emanuel (1998).
+    """Weather on a ring of sites, every other one measured, after Lorenz and Emanuel (1998).
 
-    Expect an RMSE of about 1.6 with 10 sites after the first third.
+        dxᵢ/dt = (xᵢ₊₁ − xᵢ₋₂) xᵢ₋₁ − xᵢ + 8
+
+    Each of 20 steps lasts 0.1, and adds noise of variance 0.01 to each site. The measurements have
+    noise of variance 1. With 10 sites, expect an RMSE of about 1.6 after the first third of the
+    steps.
+
+    Args:
+        size: The number of sites, from 4 to 1,000.
     """
     if not (isinstance(size, int) and 4 <= size <= 1000):
         raise ModelError(f"`size` must be a whole number from 4 to 1,000, not {size!r}")
@@ -54,12 +66,12 @@ def lorenz96(size: int = 10) -> Scenario:
         dynamics=Discrete(lambda x, t, dt: runge_kutta(lorenz96_rate, x, dt), Gaussian(cov=0.01)),
         sensor=Sensor(lambda x, t: x[::2], Gaussian(cov=1)),
     )
-    return Scenario(model, every(0.1, 20))
+    return Scenario(model, even_times(0.1, 20))
 
 
 def lorenz96_40() -> Scenario:
     """`lorenz96` with the 40 sites of Lorenz and Emanuel (1998).
 
-    Expect an RMSE of about 3.4 after the first third.
+    Expect an RMSE of about 3.4 after the first third of the steps.
     """
     return lorenz96(40)

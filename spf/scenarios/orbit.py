@@ -21,30 +21,40 @@ def gravity(state: Any, t: float) -> Any:
     """Two-body motion with the zonal harmonics J2 and J3."""
     x, y, z, *velocity = state
     per_radius = (x * x + y * y + z * z) ** -0.5
-    sine, closeness = z * per_radius, EARTH_RADIUS * per_radius  # of the latitude; R / r
+    sine, ratio = z * per_radius, EARTH_RADIUS * per_radius  # sin(latitude), and R / r
     square = sine**2
-    oblate, pear = 1.5 * J2 * closeness**2, 0.5 * J3 * closeness**3
-    radial = 1 + oblate * (1 - 5 * square) + pear * sine * (15 - 35 * square)
-    polar = 2 * oblate * sine + pear * (15 * square - 3)
-    pull = -MU * per_radius**2
-    inward = pull * radial * per_radius
-    return *velocity, inward * x, inward * y, inward * z + pull * polar
+    j2_term, j3_term = 1.5 * J2 * ratio**2, 0.5 * J3 * ratio**3
+    radial = 1 + j2_term * (1 - 5 * square) + j3_term * sine * (15 - 35 * square)
+    polar = 2 * j2_term * sine + j3_term * (15 * square - 3)
+    central = -MU * per_radius**2
+    inward = central * radial * per_radius
+    return *velocity, inward * x, inward * y, inward * z + central * polar
 
 
-def tracker(x: Any, t: float) -> Any:
+def range_and_angles(x: Any, t: float) -> Any:
     distance = np.linalg.norm(x[:3])
     return distance, np.arctan2(x[1], x[0]), np.arcsin(x[2] / distance)
 
 
 def orbit() -> Scenario:
-    """Orbit determination across 12-hour gaps, with no process noise. Lost beyond 1 km."""
+    """Orbit determination across 12-hour gaps, with no process noise. Lost beyond 1 km.
+
+    This is the low Earth orbit of Servadio (2024). The state is the position r and the velocity, in
+    km and km/s:
+
+        d²r/dt² = −μ r / |r|³ + the terms of the zonal harmonics J₂ and J₃
+
+    Range, azimuth and elevation are measured from the Earth's centre, to 1 km and 1 arcsecond.
+    There are three passes of six measurements, 2 minutes apart. The prior's standard deviations are
+    5.5 km and 0.1 km/s.
+    """
     model = Model(
         prior=Gaussian(
             [-2012.151, -381.450, 6316.615, 5.400366, -5.916814, 1.362965], [30] * 3 + [0.01] * 3
         ),
         dynamics=Continuous(gravity),
         sensor=Sensor(
-            tracker,
+            range_and_angles,
             Gaussian(cov=[1, ARCSECOND**2, ARCSECOND**2]),
             angles=[1, 2],
             names=["range", "azimuth", "elevation"],

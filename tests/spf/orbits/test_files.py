@@ -237,7 +237,7 @@ def test_limits_and_entities(tmp_path, monkeypatch):
     with pytest.raises(InputError, match="up to 50 MB"):
         spf.read_tdm(path)
     assert time.process_time() - began < 5
-    monkeypatch.setattr(tdm, "MOST_RECORDS", 2)
+    monkeypatch.setattr(tdm, "MAX_RECORDS", 2)
     with pytest.raises(InputError, match="up to 2 records"):
         scenario(tmp_path, segment(RANGES))
 
@@ -291,13 +291,13 @@ def test_tables_of_stations(tmp_path):
         "name,latitude_deg,longitude_deg,height_m",
     )
 
-    def reading(text):
+    def measured(text):
         (tmp_path / "stations.csv").write_text(text, "utf-8-sig")
         return spf.scenarios.tracking(**options).model.sensor.measure(np.array(HIGH), 1.0)[0]
 
-    plain = reading(f"{heading},range_sigma_m\nMatera,40.6487,16.7046,537,1")
+    plain = measured(f"{heading},range_sigma_m\nMatera,40.6487,16.7046,537,1")
     european = "Height_m;Name;Range Sigma M;latitude_deg;longitude_deg;range_bias_m;country"
-    assert reading(f"{european}\n537;Matera;1;40,6487;16,7046;2,5;IT") == pytest.approx(
+    assert measured(f"{european}\n537;Matera;1;40,6487;16,7046;2,5;IT") == pytest.approx(
         plain + 0.0025, abs=1e-9
     )
     for rest, complaint in [
@@ -311,7 +311,7 @@ def test_tables_of_stations(tmp_path):
         (",range_sigma_m\nMatera,40,16,537,0", "range_sigma_m is 0"),
     ]:
         with pytest.raises(InputError, match=complaint):
-            reading(heading + rest)
+            measured(heading + rest)
 
 
 def test_tables_of_the_earths_orientation(tmp_path):

@@ -24,7 +24,7 @@ from campaigns import (
 from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
 
-from spf.orbits.network import site
+from spf.orbits.network import station_body
 from spf.orbits.troposphere import Troposphere, Weather
 
 TIME = 5432.1
@@ -54,7 +54,7 @@ def test_frames_and_stations(model, frame):
         now = network.sky.at(time)
         assert_allclose([[*axis] for axis in now.axes], to_earth(time) @ into.T, atol=5e-9)
         for name in PLACES:
-            body, theirs = site(network.stations[name.lower()], now), station(name)
+            body, theirs = station_body(network.stations[name.lower()], now), station(name)
             assert_allclose([*body.position], into @ theirs(time), rtol=0, atol=3e-5)
             velocity = into @ (theirs(time + 1) - theirs(time - 1)) / 2
             assert_allclose([*body.velocity], velocity, rtol=0, atol=1e-7)
@@ -84,9 +84,9 @@ def test_sunlight_and_the_shadow(model):
         for offset in np.r_[5600, 6378 + depth * np.linspace(-0.006, 0.006, 13)]:
             state = np.r_[depth * behind + offset * aside, 0, 0, 0]
             if np.linalg.norm(state) > 6500:
-                push = acceleration(lit, state) - acceleration(dark, state)
-                assert_allclose(push, sunlight(1e3 * state[:3], sun, 1.0), atol=3e-8)
-                shares.append(np.linalg.norm(push) / 6.08e-6)
+                pressure = acceleration(lit, state) - acceleration(dark, state)
+                assert_allclose(pressure, sunlight(1e3 * state[:3], sun, 1.0), atol=3e-8)
+                shares.append(np.linalg.norm(pressure) / 6.08e-6)
     assert min(shares) < 1e-6 and max(shares) > 0.99 and sum(0.1 < s < 0.9 for s in shares) > 8
 
 
@@ -126,25 +126,25 @@ def test_a_particle_is_not_spoilt_by_its_neighbours(model):
 
 
 @pytest.mark.parametrize("duration", [30.0, 9000.0])
-def test_slopes_and_noise_obey_the_variational_equations(model, duration):
+def test_jacobians_and_noise_obey_the_variational_equations(model, duration):
     ours = model(
         gravity=0, estimate=["acceleration"], process_noise=1e-18, acceleration_noise=1e-22
     )
     start, density = np.r_[LOW, 0, 0, 0], np.diag([0] * 3 + [1e-18] * 3 + [1e-22] * 3)
 
     def rate(t, packed):
-        state, (slope, cov) = packed[:9], packed[9:].reshape(2, 9, 9)
+        state, (jacobian, cov) = packed[:9], packed[9:].reshape(2, 9, 9)
         radius, matrix = np.linalg.norm(state[:3]), np.eye(9, k=3)
         matrix[3:6, :3] = 3 * np.outer(state[:3], state[:3]) / radius**2 - np.eye(3)
         matrix[3:6, :3] *= 398600.4415 / radius**3
         growth = matrix @ cov + cov @ matrix.T + 1e18 * density
-        return np.r_[ours.dynamics.rate(state, t), (matrix @ slope).ravel(), growth.ravel()]
+        return np.r_[ours.dynamics.rate(state, t), (matrix @ jacobian).ravel(), growth.ravel()]
 
     packed = np.r_[start, np.eye(9).ravel(), np.zeros(81)]
     end = solve_ivp(rate, (0, duration), packed, "DOP853", rtol=1e-9, atol=1e-9).y[9:, -1]
-    (slope, cov), move = end.reshape(2, 9, 9), ours.transition(0, duration, start)
+    (jacobian, cov), move = end.reshape(2, 9, 9), ours.transition(0, duration, start)
     found = move.function.linearize(start[:, None])[1][0]
-    assert (abs(found - slope) <= 1e-4 * abs(slope).max(axis=0)).all()
+    assert (abs(found - jacobian) <= 1e-4 * abs(jacobian).max(axis=0)).all()
     std = np.sqrt(cov.diagonal())
     assert_allclose(
         1e18 * move.noise.cov / np.outer(std, std), cov / np.outer(std, std), atol=0.005
@@ -163,9 +163,9 @@ def test_what_a_station_reads(tmp_path, state, path, tag):
 
     arrival = time if sign < 0 or path == "1,2" else flight(bodies, time, sign)[0][-1]
     source = truth(flight([station("Matera"), truth], arrival, -1)[0][-1])[:3]
-    sight = brahe.rotation_gcrf_to_eme2000() @ (source - station("Matera")(arrival))
+    line_of_sight = brahe.rotation_gcrf_to_eme2000() @ (source - station("Matera")(arrival))
     azimuth, elevation = azimuth_and_elevation("Matera", source, arrival)
-    ascension, declination = np.degrees(erfa.c2s(sight))
+    ascension, declination = np.degrees(erfa.c2s(line_of_sight))
     instant = np.dot([1, -8, 8, -1], [distance(time + lag) for lag in (-4, -2, 2, 4)]) / 24
     local = {"RANGE": distance(time), "ANGLE_1": azimuth, "ANGLE_2": elevation}
     local |= {"DOPPLER_INSTANTANEOUS": instant}

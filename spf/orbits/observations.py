@@ -1,4 +1,4 @@
-"""What a message's records measure. Whatever cannot be used is named, with its lines."""
+"""Interprets a message's records as observations, and names the lines that cannot be used."""
 
 import math
 from collections import defaultdict
@@ -8,25 +8,25 @@ from typing import NamedTuple
 
 from spf.base.errors import InputError
 from spf.orbits import stations
-from spf.orbits.constants import EARTH_REACH, LIGHT_SPEED
-from spf.orbits.signals import Link
+from spf.orbits.constants import EARTH_HILL_RADIUS, LIGHT_SPEED
+from spf.orbits.signals import SignalPath
 from spf.orbits.stations import RANGE, RANGE_RATE, Kind, Station, key
 from spf.orbits.tdm import Record, Segment
 from spf.orbits.times import SECOND, SYSTEMS
 from spf.tables.source import Source
 
-INSTANT = 0.02  # s, over which a range is differenced for its instantaneous rate
-LONGEST_COUNT = 120.0  # s, of integrated Doppler
+DIFFERENCING_INTERVAL = 0.02  # s, over which a range is differenced for its instantaneous rate
+MAX_COUNT_INTERVAL = 120.0  # s, of integrated Doppler
 ANGLES = {
     "AZEL": {"ANGLE_1": stations.AZIMUTH, "ANGLE_2": stations.ELEVATION},
     "RADEC": {"ANGLE_1": stations.RIGHT_ASCENSION, "ANGLE_2": stations.DECLINATION},
 }
 FRAMES = {"EME2000": "EME2000"} | dict.fromkeys(["GCRF", "ICRF", "ICRF2", "ICRF3"], "GCRF")
-TRACKING = {"RANGE": "RANGE", "ANGLE_1": "ANGLE_1", "ANGLE_2": "ANGLE_2"}  # to its correction
-TRACKING |= dict.fromkeys(["DOPPLER_INSTANTANEOUS", "DOPPLER_INTEGRATED"], "DOPPLER")
+CORRECTION_NAMES = {"RANGE": "RANGE", "ANGLE_1": "ANGLE_1", "ANGLE_2": "ANGLE_2"}
+CORRECTION_NAMES |= dict.fromkeys(["DOPPLER_INSTANTANEOUS", "DOPPLER_INTEGRATED"], "DOPPLER")
 RANGE_UNITS = {"KM": 1.0, "S": LIGHT_SPEED}  # in km
 LIMITS = {  # of a value, and its unit
-    "RANGE": (0, 2 * EARTH_REACH, "km"),
+    "RANGE": (0, 2 * EARTH_HILL_RADIUS, "km"),
     "DOPPLER": (-25, 25, "km/s"),
     "ANGLE_1": (-180, 360, "degrees"),
     "ANGLE_2": (-90, 90, "degrees"),
@@ -35,21 +35,23 @@ LIMITS = {  # of a value, and its unit
     "RHUMIDITY": (0, 105, "%"),
 }
 WEATHER = "PRESSURE", "TEMPERATURE", "RHUMIDITY"
-MOST_CAUSES = 12  # in one error
+MAX_LISTED = 12  # problems in one error message
 
 
 class Channel(NamedTuple):
-    """One component of the sensor."""
+    """One component of the sensor: one kind of measurement, made by one station in one way."""
 
     station: str  # its key
     kind: Kind
-    link: Link
+    path: SignalPath
     interval: tuple[float, float] = (0.0, 0.0)  # of a range rate, about its time tag
     frame: str = ""  # of right ascension and declination
     aberration: str = ""  # "annual" or "diurnal", if an angle is not corrected for that
 
 
-class Reading(NamedTuple):
+class Observation(NamedTuple):
+    """One tracking record, with its corrections applied."""
+
     instant: int
     channel: Channel
     value: float  # in km, km/s or rad. `ambiguities` says what is still open about it
@@ -60,19 +62,19 @@ class Reading(NamedTuple):
     line: int
 
 
-class Unusable(Exception):
-    """Why, in words that follow a record's keyword."""
+class UnusableRecord(Exception):
+    """A record cannot be used. The message says why, in words that follow the record's keyword."""
 
 
 @dataclass
-class Readings:
-    """Of all the segments that are added. `weather` is by station and keyword."""
+class ObservationReader:
+    """Collects observations from segments, and the weather by station and keyword."""
 
     stations: dict[str, Station]
     satellite: str | None
     aberration: str | None  # of right ascension and declination, where a segment does not say
     has_values: bool  # or the records only say who measures what, and when
-    taken: list[Reading] = field(default_factory=list)
+    observations: list[Observation] = field(default_factory=list)
     weather: dict[tuple[str, str], dict[int, float]] = field(default_factory=dict)
     satellites: dict[str, str] = field(default_factory=dict)
     unusable: dict[tuple[Source, str], list[int]] = field(default_factory=lambda: defaultdict(list))
@@ -82,48 +84,53 @@ class Readings:
     def add(self, segment: Segment) -> None:
         for record in segment.records:
             try:
-                if record.keyword not in (*TRACKING, *WEATHER):
+                if record.keyword not in (*CORRECTION_NAMES, *WEATHER):
                     self._remark(segment, record.line, f"{record.keyword} is not used.")
                 elif record.instant is None:
-                    raise Unusable(f"has {_said(segment, 'TIME_SYSTEM')}, not {', '.join(SYSTEMS)}")
+                    raise UnusableRecord(
+                        f"has {_quoted(segment, 'TIME_SYSTEM')}, not {', '.join(SYSTEMS)}"
+                    )
                 elif record.keyword in WEATHER:
                     self._add_weather(segment, record, record.instant)
                 else:
-                    self._add_reading(segment, record, record.instant)
-            except Unusable as cause:
-                self.unusable[segment.source, f"{record.keyword} {cause}."].append(record.line)
+                    self._add_observation(segment, record, record.instant)
+            except UnusableRecord as problem:
+                self.unusable[segment.source, f"{record.keyword} {problem}."].append(record.line)
 
     def check(self, skip_unusable: bool, warn: Callable[[str], None]) -> None:
-        causes, remarks = (
+        """Raise an error for the unusable records, or warn of them if they are to be skipped."""
+        problems, remarks = (
             [source.at(lines, text) for (source, text), lines in found.items()]
             for found in (self.unusable, self.remarks)
         )
-        if not self.taken:
+        if not self.observations:
             named = "" if self.satellite is None else f" of {self.satellite}"
-            raise InputError(_listed(f"there is no usable tracking{named}.", causes + remarks))
-        if causes and not skip_unusable:
+            raise InputError(_listed(f"there is no usable tracking{named}.", problems + remarks))
+        if problems and not skip_unusable:
             advice = "some records cannot be used. Mend them, or set skip_unusable to go without."
-            raise InputError(_listed(advice, causes))
+            raise InputError(_listed(advice, problems))
         if len(self.satellites) > 1:
             names = " and ".join(self.satellites.values())
             raise InputError(f"the tracking is of {names}: choose one with `satellite`")
-        for text in [*(f"{cause} It is left out." for cause in causes), *remarks]:
+        for text in [*(f"{problem} It is left out." for problem in problems), *remarks]:
             warn(text)
 
     def _add_weather(self, segment: Segment, record: Record, instant: int) -> None:
         names = [name for k, name in segment.metadata.items() if k.startswith("PARTICIPANT_")]
         if len(known := set(map(key, names)) & self.stations.keys()) != 1:
-            raise Unusable(f"is of {' or '.join(names) or 'nobody'}, and not of one known station")
+            raise UnusableRecord(
+                f"is of {' or '.join(names) or 'nobody'}, and not of one known station"
+            )
         series = self.weather.setdefault((known.pop(), record.keyword.lower()), {})
         series[instant] = _within_limits(record.value, record.keyword)
 
-    def _add_reading(self, segment: Segment, record: Record, instant: int) -> None:
-        what, path = TRACKING[record.keyword], _path(segment, record.keyword)
-        station, satellite, way = self._ends(segment, path)
+    def _add_observation(self, segment: Segment, record: Record, instant: int) -> None:
+        what, path = CORRECTION_NAMES[record.keyword], _path(segment, record.keyword)
+        station, satellite, direction = self._ends(segment, path)
         if self.satellite is not None and key(satellite) != key(self.satellite):
             self._remark(segment, record.line, f"{satellite} is another satellite, and left out.")
             return
-        channel = _channel(segment, record.keyword, station, way)
+        channel = _channel(segment, record.keyword, station, direction)
         value, form = record.value + _correction(segment, what), record.keyword
         delay = modulus = 0.0
         if channel.kind.is_angle:
@@ -134,7 +141,7 @@ class Readings:
             modulus = _modulus(segment, RANGE_UNITS[units])
             delays = [segment.metadata.get(f"{end}_DELAY_{n}", 0.0) for end, n in _crossings(path)]
             delay = LIGHT_SPEED * sum(delays) / (len(path) - 1)
-            shift = -delays[-1] if channel.link.is_tagged_at_reception else delays[0]
+            shift = -delays[-1] if channel.path.is_tagged_at_reception else delays[0]
             instant += round(shift * SECOND)  # from the electronics to the antenna
         if self.has_values:
             _within_limits(value, what)
@@ -148,8 +155,8 @@ class Readings:
             self._remark(segment, segment.line, "data that are marked DEGRADED are used.")
         self._seen.add((instant, channel, value))
         self.satellites.setdefault(key(satellite), satellite)
-        self.taken.append(
-            Reading(instant, channel, value, delay, modulus, form, segment.source, record.line)
+        self.observations.append(
+            Observation(instant, channel, value, delay, modulus, form, segment.source, record.line)
         )
 
     def _aberration(self, segment: Segment, channel: Channel) -> str:
@@ -172,9 +179,11 @@ class Readings:
         return "annual" if is_annual else "diurnal" if _is_pending(segment, diurnal) else ""
 
     def _ends(self, segment: Segment, path: list[str]) -> tuple[str, str, str]:
-        """The station's key, the satellite's name, and the way that the signal goes."""
+        """The station's key, the satellite's name, and the signal's direction."""
         if missing := [n for n in path if f"PARTICIPANT_{n}" not in segment.metadata]:
-            raise Unusable(f"has {_said(segment, 'PATH')}, but no PARTICIPANT_{missing[0][:9]}")
+            raise UnusableRecord(
+                f"has {_quoted(segment, 'PATH')}, but no PARTICIPANT_{missing[0][:9]}"
+            )
         first, second = (segment.metadata[f"PARTICIPANT_{n}"] for n in path[:2])
         is_known = [key(name) in self.stations for name in (first, second)]
         if is_known == [True, False]:
@@ -182,9 +191,9 @@ class Readings:
         if is_known == [False, True] and len(path) == 2:
             return key(second), first, "down"
         if any(is_known):
-            raise Unusable(f"is from {first} to {second}, not from a station to a satellite")
+            raise UnusableRecord(f"is from {first} to {second}, not from a station to a satellite")
         names = first if len(path) == 3 else f"{first} or {second}"
-        raise Unusable(f"is from an unknown station: the table of stations has no {names}")
+        raise UnusableRecord(f"is from an unknown station: the table of stations has no {names}")
 
     def _remark(self, segment: Segment, line: int, text: str) -> None:
         if (lines := self.remarks[segment.source, text])[-1:] != [line]:
@@ -192,53 +201,65 @@ class Readings:
 
 
 def _path(segment: Segment, keyword: str) -> list[str]:
-    """The participants' numbers."""
+    """The numbers of the participants, in the order that the signal passes them."""
     if segment.word("MODE", "SEQUENTIAL") != "SEQUENTIAL":
-        raise Unusable(f"has {_said(segment, 'MODE')}, and only SEQUENTIAL is modelled")
+        raise UnusableRecord(f"has {_quoted(segment, 'MODE')}, and only SEQUENTIAL is modelled")
     if "PATH" not in segment.metadata and not keyword.startswith("ANGLE"):
-        raise Unusable("has no PATH")
+        raise UnusableRecord("has no PATH")
     path = segment.word("PATH", "2,1").replace(" ", "").split(",")
     if len(path) not in (2, 3) or path[2:] not in ([], path[:1]):
-        raise Unusable(f"has {_said(segment, 'PATH')}: relays and third parties are not modelled")
+        raise UnusableRecord(
+            f"has {_quoted(segment, 'PATH')}: relays and third parties are not modelled"
+        )
     return path
 
 
 def _crossings(path: list[str]) -> list[tuple[str, str]]:
+    """Each transmission and reception along the path, with its participant's number."""
     return [*(("TRANSMIT", n) for n in path[:-1]), *(("RECEIVE", n) for n in path[1:])]
 
 
-def _channel(segment: Segment, keyword: str, station: str, way: str) -> Channel:
-    link = Link(
-        way, _choice(segment, "TIMETAG_REF", ["RECEIVE", "TRANSMIT"], "RECEIVE") == "RECEIVE"
-    )
+def _channel(segment: Segment, keyword: str, station: str, direction: str) -> Channel:
+    tag = _choice(segment, "TIMETAG_REF", ["RECEIVE", "TRANSMIT"], "RECEIVE")
+    path = SignalPath(direction, tag == "RECEIVE")
     if keyword == "RANGE":
-        return Channel(station, RANGE, link)
+        return Channel(station, RANGE, path)
     if keyword == "DOPPLER_INSTANTANEOUS":
-        return Channel(station, RANGE_RATE, link, (-INSTANT / 2, INSTANT / 2))
+        return Channel(
+            station, RANGE_RATE, path, (-DIFFERENCING_INTERVAL / 2, DIFFERENCING_INTERVAL / 2)
+        )
     if keyword == "DOPPLER_INTEGRATED":
-        if not 0 < (length := segment.metadata.get("INTEGRATION_INTERVAL", 0)) <= LONGEST_COUNT:
-            said = _said(segment, "INTEGRATION_INTERVAL")
-            raise Unusable(f"has {said}, and needs one of up to {LONGEST_COUNT:g} s")
-        places = ["START", "MIDDLE", "END"]
-        middle = (1 - places.index(_choice(segment, "INTEGRATION_REF", places))) * length / 2
-        half = max(length, INSTANT) / 2
-        return Channel(station, RANGE_RATE, link, (middle - half, middle + half))
-    link = Link("down", True) if way == "up" else link  # an angle is always of what arrives
+        if (
+            not 0
+            < (length := segment.metadata.get("INTEGRATION_INTERVAL", 0))
+            <= MAX_COUNT_INTERVAL
+        ):
+            quoted = _quoted(segment, "INTEGRATION_INTERVAL")
+            raise UnusableRecord(f"has {quoted}, and needs one of up to {MAX_COUNT_INTERVAL:g} s")
+        references = ["START", "MIDDLE", "END"]
+        middle = (
+            (1 - references.index(_choice(segment, "INTEGRATION_REF", references))) * length / 2
+        )
+        half = max(length, DIFFERENCING_INTERVAL) / 2
+        return Channel(station, RANGE_RATE, path, (middle - half, middle + half))
+    path = (
+        SignalPath("down", True) if direction == "up" else path
+    )  # an angle is always of what arrives
     if (kind := _choice(segment, "ANGLE_TYPE", list(ANGLES))) == "AZEL":
-        return Channel(station, ANGLES[kind][keyword], link)
+        return Channel(station, ANGLES[kind][keyword], path)
     frame = FRAMES[_choice(segment, "REFERENCE_FRAME", list(FRAMES))]
-    return Channel(station, ANGLES[kind][keyword], link, frame=frame)
+    return Channel(station, ANGLES[kind][keyword], path, frame=frame)
 
 
 def _modulus(segment: Segment, km: float) -> float:
-    """In km, or 0 if there is none that a round trip to an orbit of the Earth could reach."""
+    """The range modulus in km, or 0 if there is none that a round trip to an orbit could reach."""
     if (modulus := segment.metadata.get("RANGE_MODULUS", 0.0) * km) < 0:
-        raise Unusable(f"has {_said(segment, 'RANGE_MODULUS')}, which is negative")
+        raise UnusableRecord(f"has {_quoted(segment, 'RANGE_MODULUS')}, which is negative")
     return modulus if modulus <= LIMITS["RANGE"][1] else 0.0
 
 
 def _correction(segment: Segment, what: str) -> float:
-    """What is still to be added."""
+    """The correction that is still to be added to this type of record."""
     keyword = f"CORRECTION_{what}"
     return segment.metadata[keyword] if _is_pending(segment, keyword) else 0.0
 
@@ -251,23 +272,24 @@ def _is_pending(segment: Segment, correction: str) -> bool:
 
 def _choice(segment: Segment, keyword: str, choices: Sequence[str], default: str = "") -> str:
     if (word := segment.word(keyword, default)) not in choices:
-        raise Unusable(f"has {_said(segment, keyword)}, and needs {' or '.join(choices)}")
+        raise UnusableRecord(f"has {_quoted(segment, keyword)}, and needs {' or '.join(choices)}")
     return word
 
 
 def _within_limits(value: float, what: str) -> float:
     low, high, unit = LIMITS[what]
     if not low <= value <= high:
-        raise Unusable(f"is not from {low:,.0f} to {high:,.0f} {unit}: check its units")
+        raise UnusableRecord(f"is not from {low:,.0f} to {high:,.0f} {unit}: check its units")
     return value
 
 
-def _said(segment: Segment, keyword: str) -> str:
+def _quoted(segment: Segment, keyword: str) -> str:
     if keyword not in segment.metadata:
         return f"no {keyword}"
     return f"{keyword} = {segment.metadata[keyword]} (line {segment.lines[keyword]})"
 
 
 def _listed(opening: str, items: list[str]) -> str:
-    more = [f"and {len(items) - MOST_CAUSES} more."] * (len(items) > MOST_CAUSES)
-    return "\n  ".join([opening, *items[:MOST_CAUSES], *more])
+    if len(items) > MAX_LISTED:
+        items = [*items[:MAX_LISTED], f"and {len(items) - MAX_LISTED} more."]
+    return "\n  ".join([opening, *items])

@@ -1,0 +1,91 @@
+"""A real satellite's orbit, from its tracking. `spf.orbits` does the work."""
+
+import os
+from collections.abc import Mapping, Sequence
+from datetime import datetime
+
+from numpy.typing import ArrayLike
+
+from spf.orbits.tracking import Tracking
+
+File = str | os.PathLike
+
+
+def tracking(
+    tdm: File | Sequence[File],
+    stations: File,
+    *,
+    epoch: str | datetime,
+    state: ArrayLike,
+    sigma: ArrayLike,
+    frame: str = "EME2000",
+    eop: File | None = None,
+    gravity: int = 20,
+    area_to_mass: float = 0.0,
+    reflectivity: float = 1.3,
+    drag: float = 2.2,
+    drag_sigma: float = 1.5,
+    process_noise: float = 0.0,
+    estimate: Sequence[str] = (),
+    acceleration_sigma: float = 1e-8,
+    acceleration_noise: float = 4e-22,
+    troposphere: str = "radio",
+    round_trip: str | Mapping[str, str] = "auto",
+    aberration: str | None = None,
+    gate: float | None = 0.9999,
+    satellite: str | None = None,
+    skip_unusable: bool = False,
+    every: float | None = None,
+    until: str | datetime | None = None,
+    simulate: bool = False,
+) -> Tracking:
+    """A real satellite, from a Tracking Data Message, a table of stations and a rough state.
+
+    The state is the position r and velocity v, in km and km/s, and any parameters that are
+    estimated with them. Time is in seconds since the epoch.
+
+        dv/dt = the Earth's gravity + the Sun's and Moon's + radiation pressure + drag + a + noise
+        y = range, range rate or angle along the signal's path + troposphere + bias + noise
+
+    Args:
+        tdm: A CCSDS Tracking Data Message in text or XML, or a list of them.
+        stations: A table with each station's name, WGS-84 coordinates and noise.
+        epoch: The time of `state`, in UTC. If it is after the first measurement, the prior is
+            propagated back to that.
+        state: The prior's mean: the position and the velocity at the epoch.
+        sigma: The prior's standard deviations: one for the position and one for the velocity, or
+            six.
+        frame: The frame of the states, "EME2000" or "GCRF".
+        eop: A table of the Earth's orientation. By default, the IERS's is taken from
+            `astropy-iers-data`.
+        gravity: The degree and order of the EGM2008 gravity field, up to 20.
+        area_to_mass: The satellite's area over its mass, in m²/kg. With 0, there is no radiation
+            pressure or drag.
+        reflectivity: The coefficient of radiation pressure.
+        drag: The drag coefficient. It is a state, unless it, `drag_sigma` or `area_to_mass` is 0.
+        drag_sigma: The prior standard deviation of the drag coefficient.
+        process_noise: The spectral density of white acceleration, in km²/s³.
+        estimate: Further states. "acceleration" adds a, for a leak or a force that is left out, and
+            "biases" adds each station's bias for each type of measurement.
+        acceleration_sigma: The prior standard deviation of a, in km/s².
+        acceleration_noise: The spectral density of the random walk of a, in km²/s⁵.
+        troposphere: "radio", "optical", or "none" for data that are corrected already.
+        round_trip: Whether a two-way value is of the "whole" round trip or "half". "auto" decides
+            by comparing it with predictions. A mapping sets it by type or by station, as in
+            `{"range": "whole", "doppler": "half"}`.
+        aberration: For right ascension and declination whose message does not say: "uncorrected" if
+            they are as solved against a star catalogue, or "corrected" if they are the true
+            direction.
+        gate: The χ² probability beyond which a measurement is rejected, or None to keep them all.
+        satellite: The satellite to follow, if the message has several.
+        skip_unusable: Whether to go on without records that cannot be used, with a warning.
+        every: Add steps without measurements, so many seconds apart.
+        until: Add a last step at this time in UTC, to predict.
+        simulate: Whether to plan a campaign. The message then gives only the stations, types and
+            times, and each run draws its truth from the prior.
+    """
+    given = dict(locals())
+    from spf.orbits.campaign import campaign  # late, to keep `import spf` quick
+    from spf.orbits.options import TrackingOptions
+
+    return campaign(TrackingOptions.checked(**given))
