@@ -1,5 +1,6 @@
 """Tracking files for the tests: W3B's, and ones simulated with brahe and none of our own code."""
 
+import re
 from functools import cache
 from itertools import pairwise
 
@@ -82,6 +83,16 @@ def rewritten(path, folder, change, metadata=""):
     return folder / path.name
 
 
+def thinned(path, folder, stride):
+    """A copy of a message that keeps the records of every `stride`-th time."""
+    lines = path.read_text().splitlines()
+    times = [line.split()[2] if re.match(r"(RANGE|ANGLE_\d) ", line) else None for line in lines]
+    kept = {None, *sorted(set(times) - {None})[::stride]}
+    text = "\n".join(line for line, time in zip(lines, times, strict=True) if time in kept)
+    (folder / path.name).write_text(text)
+    return folder / path.name
+
+
 def to_earth(t):
     return brahe.rotation_gcrf_to_itrf(START + float(t))
 
@@ -93,8 +104,10 @@ def sun_and_moon(t):
 
 
 def sunlight(metres, sun, area_to_mass):
-    push = brahe.accel_solar_radiation_pressure(metres, sun, 1.0, 1.3, area_to_mass, 4.56e-6)
-    return push * brahe.eclipse_conical(metres, sun)
+    pressure_force = brahe.accel_solar_radiation_pressure(
+        metres, sun, 1.0, 1.3, area_to_mass, 4.56e-6
+    )
+    return pressure_force * brahe.eclipse_conical(metres, sun)
 
 
 def rate(t, state, area_to_mass):

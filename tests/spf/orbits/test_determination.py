@@ -19,7 +19,9 @@ from campaigns import (
     laser_ranges,
     message,
     orbit,
+    segment,
     shared,
+    thinned,
     w3b,
 )
 from numpy.testing import assert_allclose
@@ -27,6 +29,7 @@ from numpy.testing import assert_allclose
 from pipeline.extensions.orbit.figures import along_the_orbit
 from pipeline.report.gallery import Gallery
 from spf import SPFX, UKF, scenarios, study
+from spf.baselines.cramer_rao import cramer_rao
 
 pytestmark = pytest.mark.filterwarnings("ignore::spf.FilterWarning")
 both = pytest.mark.parametrize("filter", [UKF(), SPFX()], ids=["UKF", "SPFX"])
@@ -99,14 +102,24 @@ def test_w3b_from_an_epoch_after_the_arc():
     assert_ends_at(run(UKF().run, scenario), W3B_END, 0.5)
 
 
-@pytest.fixture(scope="module")
-def laser(tmp_path_factory):
+def laser_campaign(folder, every):
     """Options for half a day of ranges to 0.1 m, and the true orbit."""
     truth, rng = orbit(HIGH, 43200, 7e-4), np.random.default_rng(0)
-    text = message(*laser_ranges(truth, 43200, rng))
-    options = files(tmp_path_factory.mktemp("laser"), text, range_sigma=0.1)
+    text = message(*laser_ranges(truth, 43200, rng, every=every))
+    options = files(folder, text, range_sigma=0.1)
     options |= {"state": rng.normal(HIGH, np.repeat([0.1, 1e-4], 3)).tolist(), "sigma": [0.1, 1e-4]}
     return options | {"troposphere": "optical", "area_to_mass": 7e-4, "drag": 0}, truth
+
+
+@pytest.fixture(scope="module")
+def laser(tmp_path_factory):
+    return laser_campaign(tmp_path_factory.mktemp("laser"), every=240)
+
+
+@pytest.fixture(scope="module")
+def few_ranges(tmp_path_factory):
+    """Options for a campaign that is small enough to run many times."""
+    return laser_campaign(tmp_path_factory.mktemp("few"), every=1200)[0]
 
 
 @both
@@ -126,18 +139,20 @@ def test_the_orbits_own_axes():
     assert_allclose(along_the_orbit(state, covariance), [[2, 3, 1]])
 
 
-def test_a_study_writes_ephemerides_and_notices_changed_files(laser, spf, tmp_path, monkeypatch):
+def test_a_study_writes_ephemerides_and_notices_changed_files(
+    few_ranges, spf, tmp_path, monkeypatch
+):
     def draw_the_orbits(gallery, plot, *data, draw=Gallery.draw, **options):
         return draw(gallery, plot, *data, **options) if "orbit" in plot.__module__ else None
 
     monkeypatch.setattr(Gallery, "draw", draw_the_orbits)
-    options = laser[0]
+    options = few_ranges
     (folder := tmp_path / "elsewhere").mkdir()
     for key in "tdm", "stations":
         shutil.copy(options[key], folder / key)
     problem = {"name": "tracking", "options": options | {"tdm": "tdm", "stations": "stations"}}
     (folder / "study.yaml").write_text(yaml.safe_dump({"scenario": problem, "smooth": True}))
-    command = "run", "elsewhere/study.yaml", "executor=inline", "runs=1", "out=o"
+    command = "run", "elsewhere/study.yaml", "executor=inline", "runs=1", "out=o", "bound=false"
     spf(*command, "filters=[ukf,grid]")
     assert sorted(path.name for path in (tmp_path / "o").glob("*.oem")) == [
         "ukf.filtered.oem",
@@ -159,8 +174,17 @@ def test_a_study_writes_ephemerides_and_notices_changed_files(laser, spf, tmp_pa
     assert "come from its files" in spf(*command, "filters=[ukf]", status=2)
 
 
-def test_a_planned_campaign_is_scored_against_its_truth(laser, spf):
-    options = laser[0] | {"simulate": True, "process_noise": 1e-20}
+def test_the_bound_of_a_well_known_orbit_is_the_kalman_covariance(tmp_path):
+    ranges = segment([("RANGE", time, 0) for time in (60, 300, 600)])
+    scenario = scenarios.tracking(**files(tmp_path, message(ranges)), simulate=True, gravity=2)
+    _, observations = scenario.realize(*np.random.default_rng(0).spawn(3))
+    track = UKF().run(scenario.model, observations, scenario.times)
+    bound = cramer_rao(scenario, np.random.default_rng(0))
+    assert_allclose(np.diagonal(bound, axis1=1, axis2=2), track.std**2, rtol=0.05)
+
+
+def test_a_planned_campaign_is_scored_against_its_truth(few_ranges, spf):
+    options = few_ranges | {"simulate": True, "process_noise": 1e-20}
     with open("study.yaml", "w") as file:
         yaml.safe_dump({"scenario": {"name": "tracking", "options": options}}, file)
     keys = "executor=inline", "runs=20", "out=o", "filters=[ukf]", "report=false", "bound=false"
@@ -172,9 +196,10 @@ def test_a_planned_campaign_is_scored_against_its_truth(laser, spf):
         assert 3.9 < results["nees"].isel(step=-1).mean() < 8.6  # 99.8 % of χ²(120) ÷ 20
 
 
-def test_an_orbit_is_not_lost_for_a_force_that_it_never_felt():
+def test_an_orbit_is_not_lost_for_a_force_that_it_never_felt(tmp_path):
     """Some truths pass through the air, which shows their drag, and some stay above it."""
-    results = study(w3b(simulate=True), {"ukf": UKF()}, runs=12, exact=False, bound=False)
+    scenario = w3b(tdm=thinned(shared("w3b/tracking.tdm"), tmp_path, 3), simulate=True)
+    results = study(scenario, {"ukf": UKF()}, runs=12, exact=False, bound=False)
     last = results.dataset.isel(step=-1).squeeze()
     errors = abs(last["estimate"] - last["truth"])
     assert errors.sel(state="drag").max() > 10 * errors.sel(state="drag").median()
