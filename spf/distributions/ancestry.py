@@ -41,7 +41,7 @@ class Ancestry(NamedTuple):
         return cls(parents, np.arange(len(parents)))  # each particle founds a new family
 
     def take(self, chosen: Array) -> "Ancestry":
-        """That of the chosen particles."""
+        """The ancestry of the chosen particles."""
         return Ancestry(self.parents[chosen], self.families[chosen], self.moves_apart)
 
     @property
@@ -60,6 +60,7 @@ def _effective_families(families: Buffer, weights: Buffer) -> Any:
 
 
 def _are_apart(families: Array, points: Array, weights: Array) -> bool:
+    """Whether nearly all of some state's variance lies between the families."""
     shares = np.bincount(families, weights)
     for row in points - points[:, [weights.argmax()]]:  # so that a constant has no variance at all
         deviations = row - product(row, weights)

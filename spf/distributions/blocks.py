@@ -1,46 +1,33 @@
-"""Priors and noises that have no density everywhere: known states among others, and counts."""
+"""A prior or a noise given as a list whose items are vectors, counts or known exactly."""
 
 import itertools
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import scipy
 
 from spf.base.arrays import Array
-from spf.base.errors import ModelError, NotApplicable
+from spf.base.errors import ModelError
 from spf.base.lazy import cached_property
 from spf.distributions.gaussian import Gaussian
 from spf.distributions.protocols import Noise
 
-MOST_ALTERNATIVES = 256
+MAX_ALTERNATIVES = 256
 
 
 class Blocks(Noise):
-    """Independent noises of any kind and size, one after another."""
+    """Independent noises of any kind and size, stacked into one vector."""
 
     def __init__(self, blocks: Sequence[Noise]) -> None:
         self.blocks = blocks
-        if math.prod(len(block.alternatives) for block in blocks) > MOST_ALTERNATIVES:
-            raise ModelError(f"a list's mixtures may combine in at most {MOST_ALTERNATIVES} ways")
+        if math.prod(len(block.alternatives) for block in blocks) > MAX_ALTERNATIVES:
+            raise ModelError(f"a list's mixtures may combine in at most {MAX_ALTERNATIVES} ways")
 
     @cached_property
     def gaussian(self) -> Gaussian:
         factor = scipy.linalg.block_diag(*(block.gaussian.factor for block in self.blocks))
         return Gaussian.from_factor(np.concatenate([block.mean for block in self.blocks]), factor)
-
-    @property
-    def mean(self) -> Array:
-        return self.gaussian.mean
-
-    @property
-    def size(self) -> int:
-        return self.gaussian.size
-
-    @property
-    def rank(self) -> int:
-        return self.gaussian.rank
 
     @property
     def has_density(self) -> bool:
@@ -68,70 +55,17 @@ class Blocks(Noise):
         return np.vstack([block.sample(count, rng) for block in self.blocks])
 
     def log_density(self, points: Array) -> Array:
-        return np.sum([b.log_density(own) for b, own in self._shared(points, "size")], axis=0)
+        pairs = self._split(points, [block.size for block in self.blocks])
+        return np.sum([block.log_density(rows) for block, rows in pairs], axis=0)
 
     def from_normal(self, normals: Array) -> Array:
-        return np.vstack([b.from_normal(own) for b, own in self._shared(normals, "rank")])
+        pairs = self._split(normals, [block.rank for block in self.blocks])
+        return np.vstack([block.from_normal(rows) for block, rows in pairs])
 
     def marginal(self, rows: Sequence[int]) -> "Blocks":
-        chosen = np.isin(np.arange(self.size), rows)
-        pairs = self._shared(chosen, "size")
+        is_kept = np.isin(np.arange(self.size), rows)
+        pairs = self._split(is_kept, [block.size for block in self.blocks])
         return Blocks([b.marginal(np.flatnonzero(own).tolist()) for b, own in pairs if own.any()])
 
-    def repeated(self, size: int) -> "Blocks":
-        return self
-
-    def _shared(self, rows: Array, measure: str) -> list[tuple[Noise, Array]]:
-        ends = np.cumsum([getattr(block, measure) for block in self.blocks])
-        return list(zip(self.blocks, np.split(rows, ends[:-1]), strict=True))
-
-
-class Count(Noise):
-    """One component from a frozen discrete `scipy.stats` distribution."""
-
-    def __init__(self, frozen: Any) -> None:
-        self.frozen, self._gaussian = frozen, Gaussian([frozen.mean()], [frozen.var()])
-
-    @property
-    def gaussian(self) -> Gaussian:
-        return self._gaussian
-
-    @property
-    def mean(self) -> Array:
-        return self.gaussian.mean
-
-    @property
-    def size(self) -> int:
-        return 1
-
-    @property
-    def rank(self) -> int:
-        return self.gaussian.rank
-
-    @property
-    def has_density(self) -> bool:
-        return False
-
-    @property
-    def has_atoms(self) -> bool:
-        return self.rank > 0
-
-    @property
-    def equally_informative(self) -> Gaussian:
-        raise NotApplicable("a count has no Fisher information about a shift")
-
-    def sample(self, count: int, rng: np.random.Generator) -> Array:
-        return self.frozen.rvs(size=(1, count), random_state=rng).astype(float)
-
-    def log_density(self, points: Array) -> Array:
-        return self.frozen.logpmf(points[0])
-
-    def from_normal(self, normals: Array) -> Array:
-        levels = scipy.special.ndtr(normals.sum(axis=0, keepdims=True))
-        return self.frozen.ppf(np.clip(levels, 1e-15, 1 - 1e-15))
-
-    def marginal(self, rows: Sequence[int]) -> "Count":
-        return self
-
-    def repeated(self, size: int) -> "Count":
-        return self
+    def _split(self, rows: Array, counts: Sequence[int]) -> Iterator[tuple[Noise, Array]]:
+        return zip(self.blocks, np.split(rows, np.cumsum(counts)[:-1]), strict=True)

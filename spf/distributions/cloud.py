@@ -14,7 +14,7 @@ from spf.base.reprs import few, some
 from spf.distributions.ancestry import Ancestry
 from spf.distributions.gaussian import Gaussian
 from spf.distributions.protocols import Density, Distribution
-from spf.distributions.resampling import SCHEMES, Scheme
+from spf.distributions.resampling import SCHEMES, Scheme, systematic
 from spf.jit import Buffer, Variable, blocks, empty, kernel, where
 from spf.jit.elementary import exp, is_finite, larger, log
 from spf.jit.matrices import dot
@@ -41,7 +41,7 @@ class Cloud:
 
     @classmethod
     def from_weights(cls, points: Array, weights: Array) -> "Cloud":
-        """Unchecked: the points must be finite, and the weights must sum to 1."""
+        """Make a cloud without checks. The points must be finite, and the weights sum to 1."""
         cloud = cls.__new__(cls)
         cloud.points, cloud.count, cloud.weights = points, len(weights), weights
         cloud.log_weights, cloud.log_evidence = elementary.log(weights), -math.log(len(weights))
@@ -62,14 +62,14 @@ class Cloud:
 
     @cached_property
     def mean(self) -> Array:
-        """(n,)."""
-        mean, vars(self)["cov"] = moments(self.points, self.weights)
+        """The weighted mean (n,)."""
+        mean, self.cov = moments(self.points, self.weights)
         return mean
 
     @cached_property
     def cov(self) -> Array:
-        """(n, n)."""
-        vars(self)["mean"], cov = moments(self.points, self.weights)
+        """The weighted covariance (n, n)."""
+        self.mean, cov = moments(self.points, self.weights)
         return cov
 
     @cached_property
@@ -84,30 +84,30 @@ class Cloud:
 
     @cached_property
     def psi(self) -> float:
-        """The effective share of the particles, in per cent."""
+        """The effective sample size in per cent of the particles: Ψ = 100 / (N Σ wᵢ²)."""
         return min(100.0, 100 / (self.count * _sum_of_squares(self.weights)))
 
     @property
     def is_whole(self) -> Array:
-        """For each state, whether it counts something, so that no smooth density may stand in."""
+        """Which states take only whole numbers, and so must not be smoothed."""
         points = self.points
         return np.asarray((points == np.rint(points)).all(axis=1) & (np.ptp(points, axis=1) > 0))
 
     @property
     def log_shares(self) -> Array:
-        """log `weights`, without their underflow."""
+        """The logarithms of the normalised `weights`, which do not underflow as those do."""
         logs = np.zeros(self.count) if self.log_weights is None else self.log_weights
         return np.fmax(logs - self.log_evidence - math.log(self.count), -np.inf)
 
     def reweighted(self, log_factors: Array) -> "Cloud":
         """A cloud with the weights times exp(`log_factors`), (N,). Its `log_evidence` is theirs."""
         cloud = Cloud.__new__(Cloud)  # the points need no second check
-        cloud._weigh(self.points, self._times(log_factors))
+        cloud._weigh(self.points, self._log_weights_plus(log_factors))
         cloud.ancestry = self.ancestry
         return cloud
 
     def copy(self) -> "Cloud":
-        """With points of its own."""
+        """A copy with its own array of points."""
         cloud = Cloud.__new__(Cloud)
         vars(cloud).update(vars(self), points=self.points.copy())
         return cloud
@@ -120,42 +120,45 @@ class Cloud:
 
     def moved(self, points: Array) -> "Cloud":
         """A cloud with the same weights on other points (n, N)."""
-        return Cloud(points, None if self.log_weights is None else self._times(0.0))
+        return Cloud(points, None if self.log_weights is None else self._log_weights_plus(0.0))
 
     def sample(self, count: int, rng: np.random.Generator, scheme: Scheme = "systematic") -> Array:
-        """Resample: `count` equally weighted points, as (n, count)."""
+        """Resample to `count` equally weighted points, as an array (n, count)."""
         return self.points.take(SCHEMES[scheme](self.weights, count, rng), axis=1)
 
     def wrapped(self, angles: Sequence[int]) -> "Cloud":
         """The cloud with these rows moved by whole turns, to lie about their circular mean."""
-        if not angles or np.array_equal(
-            points := gather_rows(self.points, angles, self.weights), self.points
-        ):
+        points = gather_rows(self.points, angles, self.weights)
+        if points is self.points or np.array_equal(points, self.points):
             return self
         cloud = Cloud(points, self.log_weights)
         cloud.ancestry = self.ancestry
         return cloud
 
-    def thinned(self, count: int, rng: np.random.Generator, emphasis: Any = 1.0) -> "Cloud":
-        """`count` of the particles, none twice (Fearnhead and Clifford, 2003).
+    def thinned(
+        self, count: int, rng: np.random.Generator, emphasis: Array | float = 1.0
+    ) -> "Cloud":
+        """Keep `count` of the particles, none twice, without bias (Fearnhead and Clifford, 2003).
 
-        Each is chosen by its weight times its `emphasis`, and the likeliest for certain. The others
-        are resampled in order along the widest axis, which stratifies the choice.
+        Particle i has the priority qᵢ = wᵢ × `emphasis`. It is kept with the probability
+        pᵢ = min(1, qᵢ / c), where c makes those sum to `count`, and then has the weight wᵢ / pᵢ.
         """
-        claims = self.weights * emphasis
-        order = np.argsort(-claims, kind="stable")
-        if np.count_nonzero(claims) <= count:
+        priorities = self.weights * emphasis
+        order = np.argsort(-priorities, kind="stable")
+        if np.count_nonzero(priorities) <= count:
             return Cloud(self.points[:, order[:count]], self.log_shares[order[:count]])
-        thresholds = claims[order[::-1]].cumsum()[::-1][:count] / np.arange(count, 0, -1)
-        certain, rest = np.split(order, [(claims[order[:count]] <= thresholds).argmax()])
+        # Entry k is the value of c if exactly k particles are certain to be kept.
+        thresholds = priorities[order[::-1]].cumsum()[::-1][:count] / np.arange(count, 0, -1)
+        certain = (priorities[order[:count]] <= thresholds).argmax()
+        # Sorting the others along the widest state stratifies the choice among them.
+        rest = order[certain:]
         rest = rest[np.argsort(self.points[self.cov.diagonal().argmax(), rest], kind="stable")]
-        chosen = np.append(
-            certain, rest[SCHEMES["systematic"](claims[rest], count - len(certain), rng)]
-        )
-        chances = np.minimum(claims[chosen] / thresholds[len(certain)], 1)
+        drawn = rest[systematic(priorities[rest], count - int(certain), rng)]
+        chosen = np.append(order[:certain], drawn)
+        chances = np.minimum(priorities[chosen] / thresholds[certain], 1)
         return Cloud(self.points[:, chosen], elementary.log(self.weights[chosen] / chances))
 
-    def _times(self, log_factors: Any) -> Array:
+    def _log_weights_plus(self, log_factors: Any) -> Array:
         if self.log_weights is None:
             return log_factors
         return self.log_weights - self.log_evidence + log_factors
@@ -163,7 +166,7 @@ class Cloud:
 
 @kernel("N")
 def _normalised(logs: Buffer) -> Any:
-    """Weights that sum to 1, exactly 0 for NaN and what is too faint, and the log of their mean."""
+    """The weights normalised to sum to 1, and the log of their mean. NaN or negligible gives 0."""
     (count,) = logs.shape
     weights, peaks, totals = empty(count), Variable(-math.inf, wide=True), Variable(0.0, wide=True)
     for block in blocks(count):
@@ -206,10 +209,10 @@ def as_distribution(density: Density) -> Distribution:
 
 
 def typical_points(density: Density, count: int) -> Array:
-    """A few draws that are always the same, for checks.
+    """A few draws that are always the same, at which to test a model.
 
-    A cloud is not taken at even strides, which would pick out one corner of Sobol points. It
-    adds two outermost particles, which stand for any rare mode.
+    A cloud is sampled at random, as even strides would pick out one corner of Sobol points. Its two
+    outermost particles are included, to stand for any rare mode.
     """
     rng = np.random.default_rng(0)
     if not isinstance(density, Cloud):

@@ -13,7 +13,7 @@ from spf.distributions.protocols import Noise
 from spf.distributions.resampling import systematic
 from spf.numerics.elementary import log, log_sum_exp
 
-MOST_CENTRES = 1000
+MAX_CENTRES = 1000
 
 
 @dataclass(frozen=True)
@@ -51,14 +51,14 @@ class Convolution:
         return in_blocks(self._log_sum_over_centres, points, max(8, 2**16 // self.centres.count))
 
     def thinned(self, rng: np.random.Generator) -> "Convolution":
-        """An unbiased estimate of it with at most `MOST_CENTRES`, which bounds the N² cost."""
+        """An unbiased estimate of it with at most `MAX_CENTRES`, which bounds the N² cost."""
         centres = self.centres
-        if centres.count <= MOST_CENTRES:
+        if centres.count <= MAX_CENTRES:
             return self
         # Sorting along the state that is widest against the noise stratifies the choice.
         spread = centres.points.std(axis=1) / self.noise.gaussian.std
         order = np.argsort(centres.points[np.nan_to_num(spread).argmax()], kind="stable")
-        drawn = order[systematic(centres.weights[order], MOST_CENTRES, rng)]
+        drawn = order[systematic(centres.weights[order], MAX_CENTRES, rng)]
         chosen, repeats = np.unique(drawn, return_counts=True)
         return Convolution(Cloud(centres.points[:, chosen], log(repeats)), self.noise)
 

@@ -1,4 +1,4 @@
-"""A prior or a noise that is one of a few others, by chance."""
+"""The user's `Mixture`: a weighted sum of priors or noises of any kind."""
 
 from collections.abc import Sequence
 
@@ -14,23 +14,27 @@ from spf.distributions.gaussian_mixture import GaussianMixture
 from spf.distributions.protocols import Noise, NoiseLike
 from spf.numerics.elementary import log, log_sum_exp
 
-ROUNDED_WEIGHTS = 0.011  # how far their sum may be from 1, as with three of 0.33
+WEIGHT_TOLERANCE = 0.011  # how far the weights' sum may be from 1, as with three of 0.33
 
 
 class Mixture(Noise):
-    """With probability `weights[k]`, a draw of `parts[k]`. It serves as a prior or as any noise.
+    """A finite mixture, which serves as a prior or as any noise.
+
+    With the probability wₖ = `weights[k]`, a draw comes from the density pₖ of `parts[k]`:
+
+        p(x) = Σ wₖ pₖ(x)
 
     A part may be any kind of noise. One choice is made for all the components of a draw: for
     outliers that come in each component by themselves, give a list of mixtures.
     """
 
     def __init__(self, weights: ArrayLike, parts: Sequence[NoiseLike]) -> None:
-        from spf.distributions.noise import as_noise, in_order, sized  # it knows this class
+        from spf.distributions.noise import as_noise, in_order, sized  # that module imports this
 
         weights = as_floats(weights, "a Mixture's weights")
         if not isinstance(parts, list | tuple) or weights.shape != (len(parts),):
             raise ModelError("a Mixture needs a list of weights, and a list of as many parts")
-        if not ((weights >= 0).all() and abs(weights.sum() - 1) <= ROUNDED_WEIGHTS):
+        if not ((weights >= 0).all() and abs(weights.sum() - 1) <= WEIGHT_TOLERANCE):
             raise ModelError(f"a Mixture's weights must be from 0 and sum to 1, not {weights}")
         noises = [as_noise(part, "a part of a Mixture") for part in parts]
         size = max(noise.size for noise in noises)
@@ -48,22 +52,11 @@ class Mixture(Noise):
     @cached_property
     def gaussian(self) -> Gaussian:
         """The Gaussian with the same mean and covariance."""
-        return GaussianMixture.from_parts(
-            self.weights, [part.gaussian for part in self.parts]
-        ).gaussian
-
-    @property
-    def mean(self) -> Array:
-        """(n,)."""
-        return self.gaussian.mean
+        return GaussianMixture.from_parts(self.weights, [p.gaussian for p in self.parts]).gaussian
 
     @property
     def size(self) -> int:
         return self.parts[0].size
-
-    @property
-    def rank(self) -> int:
-        return self.gaussian.rank
 
     @property
     def any_size(self) -> bool:
@@ -90,19 +83,19 @@ class Mixture(Noise):
         raise NotApplicable("the Fisher information of a mixture is not worked out")
 
     def sample(self, count: int, rng: np.random.Generator) -> Array:
-        """`count` independent draws, as (n, count)."""
+        """Make `count` independent draws, as an array (n, count)."""
         points, chosen = np.empty((self.size, count)), self._choose(rng.random(count))
         for k, part in enumerate(self.parts):
             points[:, chosen == k] = part.sample(int(np.sum(chosen == k)), rng)
         return points
 
     def log_density(self, points: Array) -> Array:
-        """(N,), at each column of `points`."""
+        """The log density (N,) at each column of `points`."""
         logs = np.array([part.log_density(points) for part in self.parts])
         return log_sum_exp(logs + log(self.weights)[:, None])
 
     def from_normal(self, normals: Array) -> Array:
-        """The first normal's quantile picks the part, and is then stretched to serve again."""
+        """The first normal picks the part. Its place within that part's range is normal again."""
         if not len(normals):
             return self.parts[0].from_normal(normals)
         levels = scipy.special.ndtr(normals[0])

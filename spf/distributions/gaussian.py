@@ -28,13 +28,14 @@ from spf.numerics.linalg import (
     spreads,
 )
 
-FOUR_FIGURES = 5e-4  # a covariance that was typed, or computed in float32, may be off by this
+CORRELATION_TOLERANCE = 5e-4  # allows for a covariance typed to four figures, or in float32
 
 
 class Gaussian(Noise):
-    """N(mean, cov). `cov` is a matrix, a vector of variances, or one variance for every component.
+    """The normal distribution N(mean, cov).
 
-    It may be singular. `factor` is (n, rank), with cov = factor · factorᵀ.
+    `cov` is a matrix, a vector of variances, or one variance for every component. It may be
+    singular. It is held as a square root `factor` of shape (n, rank), with cov = factor · factorᵀ.
     """
 
     mean: Array
@@ -45,11 +46,8 @@ class Gaussian(Noise):
         if cov is None:
             raise ModelError("a Gaussian needs a covariance: write Gaussian(cov=...)")
         if labels := labels_of(mean) or labels_of(cov):
-            self.labels, mean, cov = (
-                labels,
-                by_name(mean, labels, "the mean"),
-                _by_name(cov, labels),
-            )
+            self.labels = labels
+            mean, cov = by_name(mean, labels, "the mean"), _ordered_covariance(cov, labels)
         mean, cov = as_floats(mean, "the mean"), as_floats(cov, "the covariance")
         self._any_size = mean.ndim == cov.ndim == 0
         size = len(cov) if cov.ndim else mean.size
@@ -65,7 +63,7 @@ class Gaussian(Noise):
 
     @classmethod
     def from_factor(cls, mean: Array, factor: Array) -> "Gaussian":
-        """Unchecked: the columns of `factor` must be independent."""
+        """Make a Gaussian without checks. The columns of `factor` must be independent."""
         gaussian = cls.__new__(cls)
         gaussian.mean, gaussian.factor = mean, factor
         gaussian.size, gaussian.rank = factor.shape  # quicker than to ask for them later
@@ -74,7 +72,7 @@ class Gaussian(Noise):
     @staticmethod
     @cache
     def standard(size: int) -> "Gaussian":
-        """N(0, I)."""
+        """The standard normal distribution N(0, I)."""
         return Gaussian.from_factor(np.zeros(size), np.eye(size))
 
     @classmethod
@@ -82,7 +80,7 @@ class Gaussian(Noise):
         """The Gaussian with covariance Σ D Dᵀ, for any (n, k) arrays D."""
         stacked = np.concatenate(deviations, axis=1) if len(deviations) > 1 else deviations[0]
         factor, is_safe = safe_root(stacked, mean)
-        return cls.from_factor(mean, factor if is_safe else _compress(mean, stacked))
+        return cls.from_factor(mean, factor if is_safe else _reduced_factor(mean, stacked))
 
     def __repr__(self) -> str:
         if self.size > 3:
@@ -113,12 +111,12 @@ class Gaussian(Noise):
 
     @cached_property
     def is_centred(self) -> bool:
-        """Most noise is, which saves a pass over the particles."""
+        """Whether the mean is zero, which saves a pass over the particles."""
         return not any(self.mean.tolist())
 
     @cached_property
     def cov(self) -> Array:
-        """(n, n)."""
+        """The covariance (n, n)."""
         return gram(self.factor)
 
     @cached_property
@@ -130,7 +128,7 @@ class Gaussian(Noise):
     def whitener(self) -> Array:
         """The left inverse of `factor`."""
         if self.rank == self.size:
-            whitener, vars(self)["log_volume"] = inverted(self.factor)
+            whitener, self.log_volume = inverted(self.factor)
             return whitener
         basis, triangle = factorizations.qr(self.factor)
         return product(inverted(triangle)[0], basis.T)
@@ -146,7 +144,7 @@ class Gaussian(Noise):
         return product(self.whitener, points if self.is_centred else points - self.mean[:, None])
 
     def from_normal(self, normals: Array) -> Array:
-        """The points (n, N) that standard normal draws (rank, N) stand for."""
+        """Transform standard normal draws z (rank, N) into the points mean + factor · z."""
         return mapped(self.factor, normals, self.mean)
 
     def jacobian(self, normals: Array) -> Array:
@@ -154,15 +152,15 @@ class Gaussian(Noise):
         return self.factor
 
     def sample(self, count: int, rng: np.random.Generator) -> Array:
-        """`count` independent draws, as (n, count)."""
+        """Make `count` independent draws, as an array (n, count)."""
         return self.from_normal(independent_normals(self.rank, count, rng))
 
     def log_density(self, points: Array) -> Array:
-        """(N,), at each column of `points`. A singular Gaussian is a density within its range."""
+        """The log density (N,) at each column. If singular, it is the density within its range."""
         return _log_density(self.whitener, self.mean, points, self.log_volume)
 
     def residuals(self, errors: Array) -> tuple[Array, Array]:
-        """Errors in standard normal units, and the Jacobian of that."""
+        """The errors in standard normal units, and the Jacobian of that transform."""
         return self.whiten(errors), self.whitener
 
     def marginal(self, rows: Sequence[int]) -> "Gaussian":
@@ -181,6 +179,7 @@ class Gaussian(Noise):
 
 
 def standard_log_density(normals: Array, log_volume: float = 0.0) -> Array:
+    """The log density of N(0, I) at each column, less the `log_volume` of a linear map of it."""
     return _standard_log_density(normals, log_volume)
 
 
@@ -209,7 +208,7 @@ def _log_density(whitener: Buffer, mean: Buffer, points: Buffer, log_volume: Any
     return logs
 
 
-def _by_name(cov: Any, labels: Sequence[str]) -> Array:
+def _ordered_covariance(cov: Any, labels: Sequence[str]) -> Array:
     """A labelled covariance in this order. Rows without labels go as the columns do."""
     ordered = as_floats(by_name(cov, labels, "the covariance"), "the covariance")
     if ordered.ndim == 2 and labels_of(cov):
@@ -219,7 +218,7 @@ def _by_name(cov: Any, labels: Sequence[str]) -> Array:
 
 
 def _factorize(cov: Array) -> Array:
-    """A checked square root. Working on correlations makes the checks blind to units."""
+    """Check a covariance and take its square root. Correlations keep units out of the checks."""
     variances = cov.diagonal()
     if (variances < 0).any():
         raise ModelError(f"a covariance must be positive, but its variances are {variances}")
@@ -228,10 +227,10 @@ def _factorize(cov: Array) -> Array:
         return np.diag(std)[:, std > 0]
     units = np.where(std > 0, std, 1e-150)
     correlation = cov / units / units[:, None]
-    if not np.allclose(correlation, correlation.T, rtol=0, atol=FOUR_FIGURES):
+    if not np.allclose(correlation, correlation.T, rtol=0, atol=CORRELATION_TOLERANCE):
         raise ModelError("a covariance must be symmetric: check its off-diagonal entries")
     values = np.linalg.eigvalsh(correlation)
-    if values[0] < -FOUR_FIGURES * np.minimum(abs(correlation), 1).sum(axis=1).max():
+    if values[0] < -CORRELATION_TOLERANCE * np.minimum(abs(correlation), 1).sum(axis=1).max():
         raise ModelError(
             "a covariance must be positive semi-definite, but its correlation matrix has the "
             f"eigenvalue {values[0]:.3g}: lower its off-diagonal entries"
@@ -247,14 +246,14 @@ def _factorize(cov: Array) -> Array:
     return std[:, None] * factor
 
 
-def _compress(mean: Array, deviations: Array) -> Array:
+def _reduced_factor(mean: Array, deviations: Array) -> Array:
     """A factor with independent columns and the same product as `deviations`."""
     std, rounding = spreads(gram(deviations)), 2 * ROUNDING * abs(mean)
-    # Squaring would lose the thin directions, so decompose the deviations themselves.
     if not np.isfinite(std).all():
         raise Breakdown("the covariance is not finite")
     varies = std > 16 * rounding
     units = np.where(varies, std, np.inf)
+    # Squaring would lose the thin directions, so decompose the deviations themselves.
     vectors, values, _ = factorizations.svd(deviations / units[:, None])
     kept = values > 64 * ROUNDING + product(rounding / units, abs(vectors))
     return (std * varies)[:, None] * vectors[:, kept] * values[kept]

@@ -90,21 +90,25 @@ class GaussianMixture:
 
     @classmethod
     def from_parts(cls, weights: Array, parts: Sequence[Gaussian]) -> Self:
+        """The mixture of a few Gaussians, with weights that sum to 1."""
         if len(parts) == 1:
             return cls.of(parts[0])
-        batches = [Gaussians(part.mean[:, None], part.factor[..., None]) for part in parts]
-        mixture = cls.from_weights(weights, Gaussians.concatenate(batches))
+        factors = np.zeros((parts[0].size, max(part.rank for part in parts), len(parts)))
+        for k, part in enumerate(parts):
+            factors[:, : part.rank, k] = part.factor
+        means = np.array([part.mean for part in parts]).T.copy()
+        mixture = cls(Cloud.from_weights(means, weights), factors)
         mixture.parts = parts
         return mixture
 
     @classmethod
     def from_weights(cls, weights: Array, components: Gaussians) -> Self:
-        """The weights must sum to 1, and the components be finite."""
+        """The mixture of a batch of finite Gaussians, with weights that sum to 1."""
         return cls(Cloud.from_weights(components.means, weights), components.factors)
 
     @classmethod
     def from_log_weights(cls, log_weights: Array, components: Gaussians) -> Self:
-        """The weights may have any sum. A component that is not finite gets none."""
+        """The mixture with weights of any sum. A component that is not finite gets none."""
         means, factors = components
         is_finite = np.isfinite(factors.sum(axis=(0, 1)))
         if not is_finite.all():
@@ -165,7 +169,7 @@ class GaussianMixture:
 
     @cached_property
     def kernel(self) -> Gaussian:
-        """N(0, P), for components that share the covariance P."""
+        """The density N(0, P) that lies about each mean, if the components share one P."""
         return _unpadded(np.zeros(len(self.factors)), self.factors.squeeze(axis=2))
 
     @cached_property
@@ -207,7 +211,7 @@ class GaussianMixture:
     def sample(
         self, count: int, rng: np.random.Generator, normals: Normals = independent_normals
     ) -> Array:
-        """`count` draws (n, count), from components chosen in order by systematic resampling."""
+        """Make draws (n, count). Systematic resampling picks their components, in order."""
         chosen = systematic(self.weights, count, rng)
         draws = normals(self.factors.shape[1], count, rng)
         if self.shares_covariance:

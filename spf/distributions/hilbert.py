@@ -10,36 +10,37 @@ from spf.jit.values import WHOLE, as_value
 from spf.numerics.linalg import moments
 
 KEY_BITS = 62
-MOST_BITS = 16  # along one axis
+MAX_BITS = 16  # along one axis
 
 
 def hilbert_order(points: Array, cells_wanted: int = 2**KEY_BITS) -> Array:
-    """The indices that sort the columns of `points` (n, N)."""
+    """The indices that sort the columns of `points` (n, N) along the curve.
+
+    Each state is standardised and squeezed into (0, 1), which is cut into enough cells to make
+    about `cells_wanted` in all.
+    """
     if len(points) == 1:
         return points[0].argsort(kind="stable")
-    mean, cov = moments(points := points[:KEY_BITS], np.full(points.shape[1], 1 / points.shape[1]))
+    points = points[:KEY_BITS]
+    mean, cov = moments(points, np.full(points.shape[1], 1 / points.shape[1]))
     varies = cov.diagonal() > 0
     points = (points[varies] - mean[varies, None]) / np.sqrt(cov.diagonal()[varies, None])
     if len(points) <= 1:
         return np.argsort(points.sum(axis=0), kind="stable")
-    bits = min(
-        MOST_BITS,
-        KEY_BITS // len(points),
-        1 + cells_wanted.bit_length() // len(points) + (len(points) < 4),
-    )
-    shares = 0.5 + 0.5 * points / np.sqrt(2 + points * points)
-    cells = np.minimum(shares * 2**bits, 2**bits - 1).astype(np.int64)
+    size = len(points)
+    bits_wanted = cells_wanted.bit_length() // size + (2 if size < 4 else 1)
+    bits = min(MAX_BITS, KEY_BITS // size, bits_wanted)
+    squeezed = 0.5 + 0.5 * points / np.sqrt(2 + points * points)
+    cells = np.minimum(squeezed * 2**bits, 2**bits - 1).astype(np.int64)
     keys = hilbert_index(cells, bits)
-    return np.argsort(keys.astype(np.uint16) if bits * len(cells) <= 16 else keys, kind="stable")
-
-
-def hilbert_index(cells: Array, bits: int) -> Array:
-    """How far along the curve each column of whole numbers lies (Skilling, 2004)."""
-    return _index(cells, bits)
+    if bits * size <= 16:
+        keys = keys.astype(np.uint16)  # for which NumPy has a radix sort
+    return np.argsort(keys, kind="stable")
 
 
 @kernel("int n N", int)
-def _index(cells: Buffer, bits: Any) -> Any:
+def hilbert_index(cells: Buffer, bits: Any) -> Any:
+    """How far along the curve each column of whole numbers lies (Skilling, 2004)."""
     size, count = cells.shape
     indices = empty(count, kind=WHOLE)
     for block in blocks(count):

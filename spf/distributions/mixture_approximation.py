@@ -1,4 +1,4 @@
-"""Any noise as independent blocks, each a mixture of Gaussians."""
+"""Approximates a noise of any kind by independent blocks, each a Gaussian mixture."""
 
 from collections.abc import Sequence
 from weakref import WeakKeyDictionary
@@ -14,28 +14,31 @@ from spf.distributions.gaussian_mixture import GaussianMixture, Gaussians
 from spf.distributions.independent import Independent
 from spf.distributions.multivariate_t import MultivariateT
 from spf.distributions.protocols import Noise
-from spf.distributions.univariate import UnivariateMixture, is_normal
+from spf.distributions.univariate import Univariate, UnivariateMixture, is_normal
 from spf.numerics.elementary import exp, log, log_sum_exp
 from spf.numerics.linalg import product
 
-SCORES = np.linspace(-7, 7, 701)  # of the quantiles at which a density is fitted
-RUNGS = 2.0 ** np.arange(-4, 40)  # widths about one centre, in the density's own
-CENTRES = np.linspace(-6, 6, 25)  # as scores, of narrow pieces side by side
-ROUNDS = 60
-CLOSE_ENOUGH = 1e-3  # in nats
+SCORES = np.linspace(-7, 7, 701)  # the normal scores of the quantiles at which a density is fitted
+SCALES = 2.0 ** np.arange(-4, 40)  # the widths of a scale mixture, in units of the density's own
+CENTRES = np.linspace(-6, 6, 25)  # the normal scores at which a location mixture's terms begin
+SCALE_ROUNDS, LOCATION_ROUNDS = 240, 60
+TOLERANCE = 1e-3  # the divergence in nats under which a scale mixture is accepted
 
-
-_known: WeakKeyDictionary[object, list[GaussianMixture]] = WeakKeyDictionary()
+_fitted: WeakKeyDictionary[object, list[GaussianMixture]] = WeakKeyDictionary()
 
 
 def gaussian_mixtures(noise: Noise) -> list[GaussianMixture]:
-    """Empty for counts, and for a mixture of vectors that are neither Gaussian nor Student-t."""
+    """One Gaussian mixture for each independent block of the noise, fitted once and kept.
+
+    The list is empty if there is no such form: for a count, or for a mixture of vectors that are
+    neither Gaussian nor Student-t.
+    """
     if isinstance(noise, Gaussian):
         return [GaussianMixture.of(noise)]
-    if noise not in _known:
+    if noise not in _fitted:
         with one_off(), np.errstate(all="ignore"):
-            _known[noise] = _blocks(noise)
-    return _known[noise]
+            _fitted[noise] = _blocks(noise)
+    return _fitted[noise]
 
 
 def _blocks(noise: Noise) -> list[GaussianMixture]:
@@ -61,19 +64,26 @@ def _mixed(weights: Array, mixtures: Sequence[GaussianMixture]) -> GaussianMixtu
 
 
 def _student(noise: MultivariateT) -> GaussianMixture:
-    """Its scale is √(ν/χ²), and the trapezoid rule in the logarithm of that converges quickly."""
-    freedom, frame = noise.freedom, noise.frame
+    """A Student-t is a Gaussian whose scale s = √(ν / χ²) is random.
+
+    The trapezoid rule in log s converges quickly. Its weights are exp(−ν (log s + 1 / 2s²)).
+    """
+    freedom, base = noise.freedom, noise.base
     logs = np.arange(-20, 60) * min(0.5, 0.7 / np.sqrt(freedom))
     log_weights = -freedom * (logs + (exp(-2 * logs) - 1) / 2)
     kept = log_weights > -28
     weights = exp(log_weights[kept])
-    means = frame.mean[:, None].repeat(len(weights), axis=1)
-    components = Gaussians(means, frame.factor[..., None] * exp(logs[kept]))
+    means = base.mean[:, None].repeat(len(weights), axis=1)
+    components = Gaussians(means, base.factor[..., None] * exp(logs[kept]))
     return GaussianMixture.from_weights(weights / weights.sum(), components)
 
 
-def _scalar(part: object) -> GaussianMixture:
-    """Widths about one centre where they fit, as they leave kernels wide; else narrow pieces."""
+def _scalar(part: Univariate) -> GaussianMixture:
+    """Fit a density of one variable by expectation maximisation, on a quadrature of it.
+
+    Gaussians of many widths about the median are tried first, as they keep a filter's components
+    wide. If they fit badly, as for a skewed or bounded density, narrow ones side by side are used.
+    """
     if isinstance(part, UnivariateMixture):
         return _mixed(part.weights, list(map(_scalar, part.parts)))
     noise = Independent([part])
@@ -82,33 +92,32 @@ def _scalar(part: object) -> GaussianMixture:
     nodes, masses = noise.from_normal(SCORES[None])[0], exp(-(SCORES**2) / 2)
     log_densities = noise.log_density(nodes[None])
     usable = np.isfinite(nodes + log_densities)
-    nodes = nodes[usable]
+    nodes, log_densities = nodes[usable], log_densities[usable]
     masses = masses[usable] / masses[usable].sum()
-    log_densities = log_densities[usable]
 
-    def shares(weights: Array, means: Array, widths: Array) -> tuple[Array, float]:
-        """Each piece's share of each node's mass, and what the mixture loses."""
+    def expectation(weights: Array, means: Array, widths: Array) -> tuple[Array, float]:
+        """Each term's share of each node's mass, and the mixture's divergence from the density."""
         logs = log(weights / widths / np.sqrt(2 * np.pi))[:, None]
         logs = logs - ((nodes - means[:, None]) / widths[:, None]) ** 2 / 2
         total = log_sum_exp(logs)
         return masses * exp(logs - total), product(masses, log_densities - total)
 
     low, median, high = noise.from_normal(np.array([[-1.0, 0.0, 1.0]]))[0]
-    widths = RUNGS * (high - low) / 2
+    widths = SCALES * (high - low) / 2
     widths = widths[widths < max(abs(nodes - median).max(), high - low)]
     weights, means = np.full(len(widths), 1 / len(widths)), np.full(len(widths), median)
-    for _ in range(4 * ROUNDS):
-        held, loss = shares(weights, means, widths)
-        weights = held.sum(axis=1) + 1e-300
-    if not loss < CLOSE_ENOUGH:
-        held = exp(-(((SCORES[usable] - CENTRES[:, None]) / 0.4) ** 2) / 2)
-        held *= masses / held.sum(axis=0)
-        for _ in range(ROUNDS):
-            weights = held.sum(axis=1) + 1e-300
-            means = product(held, nodes) / weights
-            variances = (held * (nodes - means[:, None]) ** 2).sum(axis=1) / weights
+    for _ in range(SCALE_ROUNDS):
+        shares, divergence = expectation(weights, means, widths)
+        weights = shares.sum(axis=1) + 1e-300
+    if not divergence < TOLERANCE:
+        shares = exp(-(((SCORES[usable] - CENTRES[:, None]) / 0.4) ** 2) / 2)
+        shares *= masses / shares.sum(axis=0)
+        for _ in range(LOCATION_ROUNDS):
+            weights = shares.sum(axis=1) + 1e-300
+            means = product(shares, nodes) / weights
+            variances = (shares * (nodes - means[:, None]) ** 2).sum(axis=1) / weights
             widths = np.sqrt(variances + (1e-4 * (high - low)) ** 2)
-            held, _ = shares(weights, means, widths)
+            shares, _ = expectation(weights, means, widths)
     kept = weights > 1e-14
     components = Gaussians(means[None, kept], widths[None, None, kept])
     return GaussianMixture.from_weights(weights[kept] / weights[kept].sum(), components)

@@ -16,67 +16,63 @@ from spf.numerics.linalg import product
 
 
 class MultivariateT(Noise):
-    """`frame` holds the location and the shape matrix."""
+    """The distribution of m + L z √(ν / χ²), for a standard normal z and a χ² of ν degrees.
 
-    def __init__(self, frame: Gaussian, freedom: float) -> None:
-        self.frame, self.freedom = frame, freedom
-        self._axes = Independent([scipy.stats.t(freedom)] * frame.rank)
-        self._sphere = scipy.stats.multivariate_t(shape=np.eye(frame.rank), df=freedom)
+    `base` is the Gaussian with the location m and the shape matrix L Lᵀ, and ν is `freedom`.
+    """
+
+    def __init__(self, base: Gaussian, freedom: float) -> None:
+        self.base, self.freedom = base, freedom
+        self._marginals = Independent([scipy.stats.t(freedom)] * base.rank)
+        self._standard = scipy.stats.multivariate_t(shape=np.eye(base.rank), df=freedom)
 
     @property
     def size(self) -> int:
-        return self.frame.size
+        return self.base.size
 
     @property
     def rank(self) -> int:
-        return self.frame.rank
+        return self.base.rank
 
     @cached_property
     def gaussian(self) -> Gaussian:
-        return Gaussian.from_factor(self.frame.mean, self.frame.factor * self._axes.gaussian.std)
-
-    @property
-    def mean(self) -> Array:
-        return self.frame.mean
+        return Gaussian.from_factor(self.base.mean, self.base.factor * self._marginals.gaussian.std)
 
     @property
     def equally_informative(self) -> Gaussian:
         widening = np.sqrt(1 + 2 / (self.freedom + self.rank))
-        return Gaussian.from_factor(self.frame.mean, widening * self.frame.factor)
+        return Gaussian.from_factor(self.base.mean, widening * self.base.factor)
 
     def sample(self, count: int, rng: np.random.Generator) -> Array:
-        stretches = np.sqrt(self.freedom / rng.chisquare(self.freedom, count))
-        return self.frame.from_normal(independent_normals(self.rank, count, rng) * stretches)
+        scales = np.sqrt(self.freedom / rng.chisquare(self.freedom, count))
+        return self.base.from_normal(independent_normals(self.rank, count, rng) * scales)
 
     def log_density(self, points: Array) -> Array:
-        return self._standard_log_density(self.frame.whiten(points)) - self.frame.log_volume
+        return self._standard_log_density(self.base.whiten(points)) - self.base.log_volume
 
     def from_normal(self, normals: Array) -> Array:
-        return self.frame.from_normal(normals * self._stretches(normals))
+        return self.base.from_normal(normals * self._radial_scales(normals))
 
     def jacobian(self, normals: Array) -> Array:
-        """Across the radius it is the stretch; along it, whatever conserves probability."""
-        across = self._stretches(normals)
+        """Across the radius the slope is the scale factor. Along it, it conserves probability."""
+        across = self._radial_scales(normals)
         log_ratio = standard_log_density(normals) - self._standard_log_density(normals * across)
         along = exp(log_ratio) / np.float_power(across, self.rank - 1)
         radial = np.einsum("in,jn->nij", normals * (along - across), normals)
         radial /= squared_norms(normals)[:, None, None] + 1e-300
-        return product(self.frame.factor, across[:, None, None] * np.eye(self.rank) + radial)
+        return product(self.base.factor, across[:, None, None] * np.eye(self.rank) + radial)
 
     def residuals(self, errors: Array) -> tuple[Array, Array]:
-        residuals, slopes = self._axes.residuals(self.frame.whiten(errors))
-        return residuals, product(slopes, self.frame.whitener)
+        residuals, jacobians = self._marginals.residuals(self.base.whiten(errors))
+        return residuals, product(jacobians, self.base.whitener)
 
     def marginal(self, rows: Sequence[int]) -> "MultivariateT":
-        return MultivariateT(self.frame.marginal(rows), self.freedom)
-
-    def repeated(self, size: int) -> "MultivariateT":
-        return self
+        return MultivariateT(self.base.marginal(rows), self.freedom)
 
     def _standard_log_density(self, points: Array) -> Array:
-        return np.reshape(self._sphere.logpdf(points.T), -1)
+        return np.reshape(self._standard.logpdf(points.T), -1)
 
-    def _stretches(self, normals: Array) -> Array:
+    def _radial_scales(self, normals: Array) -> Array:
         """The factors that take each radius to the Student-t's of the same quantile."""
         squares = np.maximum(squared_norms(normals), 1e-12)
         beyond = scipy.special.chdtrc(self.rank, squares)

@@ -1,4 +1,4 @@
-"""What a user may give as a prior or a noise."""
+"""Turns what a user gives as a prior or a noise into a `Noise`, or refuses it."""
 
 from collections.abc import Sequence
 from functools import cache
@@ -9,18 +9,24 @@ import scipy
 
 from spf.base.errors import ModelError
 from spf.base.labels import by_name, labels_of, order_of
-from spf.distributions.blocks import Blocks, Count
+from spf.distributions.blocks import Blocks
+from spf.distributions.discrete import DiscreteNoise
 from spf.distributions.finite_mixture import Mixture
 from spf.distributions.gaussian import Gaussian
 from spf.distributions.independent import Independent
 from spf.distributions.multivariate_t import MultivariateT
 from spf.distributions.protocols import Noise, NoiseLike
-from spf.distributions.univariate import NewStyle, UnivariateMixture, quickened
+from spf.distributions.univariate import (
+    RandomVariable,
+    Univariate,
+    UnivariateMixture,
+    with_fast_quantiles,
+)
 
 
 def as_noise(given: NoiseLike, what: str) -> Noise:
-    """What a user gave as a prior or a noise, with any labels that it has."""
-    if isinstance(given, Gaussian | Independent | MultivariateT | Mixture | Blocks | Count):
+    """Convert a prior or a noise, and keep any labels. `what` names it in an error's message."""
+    if isinstance(given, Gaussian | Independent | MultivariateT | Mixture | Blocks | DiscreteNoise):
         return given
     if labels := _labels(given):
         noise = _converted(_by_labels(given, labels, what), what)
@@ -44,7 +50,7 @@ def in_order(noise: Noise, names: Sequence[str], what: str) -> Noise:
 
 
 def _labels(given: Any) -> tuple[str, ...]:
-    """Those of a dict or a Series of distributions, of a list's items, or of SciPy's parameters."""
+    """The labels of a dict or a Series, of a list's items, or of a distribution's parameters."""
     if isinstance(given, list | tuple) and not hasattr(given, "_fields"):
         own = [getattr(item, "labels", ()) for item in given]
         return sum(own, ()) if all(own) else ()
@@ -54,6 +60,7 @@ def _labels(given: Any) -> tuple[str, ...]:
 
 
 def _by_labels(given: Any, labels: tuple[str, ...], what: str) -> Any:
+    """The same input with its labels dropped, and its components in their order."""
     if hasattr(given, "kwds"):
         keywords = {key: by_name(value, labels, what) for key, value in given.kwds.items()}
         return given.dist(*(by_name(value, labels, what) for value in given.args), **keywords)
@@ -65,8 +72,8 @@ def _converted(given: Any, what: str) -> Noise:
         return Gaussian(given.mean, given.cov)
     if type(given).__name__ == "multivariate_t_frozen":
         return MultivariateT(Gaussian(given.loc, given.shape), given.df)
-    if hasattr(getattr(given, "dist", None), "pmf"):
-        return Count(given)
+    if _is_discrete(given):
+        return DiscreteNoise(given)
     listed = isinstance(given, list | tuple)
     if listed and any(map(_is_block, given)):
         return Blocks([as_noise(item, what) for item in given])
@@ -84,6 +91,7 @@ def is_function(given: Any) -> bool:
 
 
 def sized(noise: Noise, size: int, what: str) -> Noise:
+    """The noise with `size` components. One given by plain numbers is repeated to fit."""
     if noise.size == size:
         return noise
     noise = noise.repeated(size)
@@ -93,15 +101,18 @@ def sized(noise: Noise, size: int, what: str) -> Noise:
 
 
 def _is_block(item: Any) -> bool:
-    """Whether it is other than independent components with densities."""
+    """Whether an item of a list is a vector, is discrete or has no density."""
     if isinstance(item, Gaussian | Mixture):
         return item.size > 1 or not item.has_density
-    is_count = hasattr(getattr(item, "dist", None), "pmf")
-    return is_count or type(item).__name__.startswith("multivariate_")
+    return _is_discrete(item) or type(item).__name__.startswith("multivariate_")
 
 
-def _scalars(item: Any, what: str) -> list[Any]:
-    """One distribution a component."""
+def _is_discrete(item: Any) -> bool:
+    return hasattr(getattr(item, "dist", None), "pmf")
+
+
+def _scalars(item: Any, what: str) -> list[Univariate]:
+    """Split an item of a list into one distribution for each component."""
     if isinstance(item, Gaussian) and item.size == item.rank == 1:
         return [scipy.stats.norm(item.mean[0], item.std[0])]
     if isinstance(item, Independent):
@@ -113,8 +124,10 @@ def _scalars(item: Any, what: str) -> list[Any]:
         return _scalars(Mixture(item.weights, item.components), what)
     if isinstance(item, scipy.stats.rv_continuous) and not item.numargs:  # such as a histogram
         item = item()
-    is_new = any(kind.__name__ == "ContinuousDistribution" for kind in type(item).__mro__)
-    if not (is_new or hasattr(getattr(item, "dist", None), "pdf")):
+    is_random_variable = any(
+        kind.__name__ == "ContinuousDistribution" for kind in type(item).__mro__
+    )
+    if not (is_random_variable or hasattr(getattr(item, "dist", None), "pdf")):
         raise ModelError(
             f"{what} must be spf.Gaussian(cov=...), an spf.Mixture, a scipy.stats "
             "distribution of one variable such as scipy.stats.t(3), a list of those, or a "
@@ -123,19 +136,22 @@ def _scalars(item: Any, what: str) -> list[Any]:
         )
     if np.isnan(item.support()).any():
         raise ModelError(f"{what} has parameters that scipy.stats does not allow")
-    if is_new:
+    if is_random_variable:
         shape = np.shape(item.support()[0])
-        return [NewStyle(item, i) for i in range(shape[0])] if shape else [NewStyle(item)]
-    parameters = np.broadcast(0, *item.args, *item.kwds.values())
+        return (
+            [RandomVariable(item, i) for i in range(shape[0])] if shape else [RandomVariable(item)]
+        )
+    parameters = np.broadcast(0, *item.args, *item.kwds.values())  # the 0 allows for none
     if parameters.ndim == 0:
-        return [quickened(item)]
-    split = 1 + len(item.args)
-    return [
-        quickened(item.dist(*p[1:split], **dict(zip(item.kwds, p[split:], strict=True))))
-        for p in parameters
-    ]
+        return [with_fast_quantiles(item)]
+    scalars = []
+    for _, *values in parameters:
+        keywords = dict(zip(item.kwds, values[len(item.args) :], strict=True))
+        scalars.append(with_fast_quantiles(item.dist(*values[: len(item.args)], **keywords)))
+    return scalars
 
 
 @cache
 def no_noise(size: int) -> Gaussian:
+    """The Gaussian of rank 0 that is always zero."""
     return Gaussian.from_factor(np.zeros(size), np.zeros((size, 0)))

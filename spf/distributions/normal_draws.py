@@ -1,4 +1,4 @@
-"""Standard normal draws: independent ones, and ones with less noise."""
+"""Standard normal draws: pseudo-random, quasi-random, and matched to their moments."""
 
 import math
 from functools import lru_cache
@@ -16,8 +16,8 @@ from spf.jit.matrices import add_multiple, cholesky, dot
 from spf.jit.values import gathered, intrinsic
 
 BITS = 30
-MOST_CACHED_DIGITS = 2**15  # on disk, which spares each worker a second's import of scipy.stats
-MANY = 200  # below this, NumPy's own sampler is the faster
+MAX_CACHED_DIGITS = 2**15  # on disk, which spares each worker a second's import of scipy.stats
+FEWEST_FOR_KERNEL = 200  # for fewer draws, NumPy's own sampler is the faster
 
 # Acklam's rational approximation to Φ⁻¹, good to 1.2e-9: numerator and denominator.
 CENTRE = (
@@ -35,19 +35,19 @@ TAIL_BELOW = 0.02425
 
 
 def independent_normals(size: int, count: int, rng: np.random.Generator) -> Array:
-    """(size, count) draws."""
-    if size * count < MANY:
+    """An array (size, count) of independent standard normal draws."""
+    if size * count < FEWEST_FOR_KERNEL:
         return rng.standard_normal((size, count))
     return _box_muller(rng.random(2), size, count)
 
 
 def sobol_normals(size: int, count: int, rng: np.random.Generator) -> Array:
-    """(size, count) Sobol points under a random digital shift: each is exactly N(0, I)."""
+    """Sobol points (size, count) under a random digital shift, each of which is N(0, I)."""
     return _shifted_normals(_sobol_digits(size, count), rng.random(size))
 
 
 def sobol_levels(size: int, count: int, rng: np.random.Generator) -> Array:
-    """The same, uniform from 0 to 1."""
+    """Sobol points (size, count) under a random digital shift, each uniform on the unit cube."""
     shifts = (rng.random((size, 1)) * 2**BITS).astype(np.longlong)
     return ((_sobol_digits(size, count) ^ shifts) + 0.5) * 2.0**-BITS
 
@@ -55,7 +55,7 @@ def sobol_levels(size: int, count: int, rng: np.random.Generator) -> Array:
 def matched(normals: Array) -> Array:
     """Shift and whiten draws to a mean of exactly 0 and a covariance of exactly I.
 
-    Too few draws to do that gently are left as they are.
+    Up to 2n + 1 draws in n dimensions would be distorted too much, and are returned as they are.
     """
     size, count = normals.shape
     return normals if count <= 2 * size + 1 else _matched(normals)
@@ -63,9 +63,13 @@ def matched(normals: Array) -> Array:
 
 @kernel("2", int, int)
 def _box_muller(seeds: Buffer, size: Any, count: Any) -> Any:
-    """Each lane runs xoshiro256++ (Blackman and Vigna, 2021). One word makes two normals."""
+    """Box and Muller's (1958) transform, √(−2 log U) (sin θ, cos θ), with U and θ from one word.
+
+    Each lane has its own xoshiro256++ generator (Blackman and Vigna, 2021). Random bits become a
+    uniform number by serving as the mantissa of a float between 1 and 2.
+    """
     normals = empty(size, count)
-    flat, words = normals.flat, [_scrambled(seeds, word) for word in range(4)]
+    flat, words = normals.flat, [_seeded_word(seeds, word) for word in range(4)]
     pairs = (size * count + 1) // 2
     for block in blocks(pairs):
         a, b, c, d = (word.now() for word in words)
@@ -81,8 +85,8 @@ def _box_muller(seeds: Buffer, size: Any, count: Any) -> Any:
     return normals
 
 
-def _scrambled(seeds: Buffer, word: int) -> Variable:
-    """A word of each lane's state, by SplitMix64."""
+def _seeded_word(seeds: Buffer, word: int) -> Variable:
+    """One of the four words of each lane's first state, by SplitMix64."""
     bits = gathered(list(range(word * LANES, (word + 1) * LANES))) * 0x9E3779B97F4A7C15
     for i in range(2):
         bits = bits + seeds[i].bits()
@@ -97,6 +101,7 @@ def _rotated(bits: Any, by: int) -> Any:
 
 @kernel("int size count", "size")
 def _shifted_normals(digits: Buffer, shifts: Buffer) -> Any:
+    """Φ⁻¹ of the middle of each Sobol point's cell, after an exclusive or with its row's shift."""
     size, count = digits.shape
     normals = empty(size, count)
     for row in span(size):
@@ -144,7 +149,7 @@ def _matched(normals: Buffer) -> Any:
 @lru_cache(maxsize=64)
 @one_off()
 def _sobol_digits(size: int, count: int) -> Array:
-    """Scrambling costs more than a step, so it is done once; the shift does the randomising."""
+    """Scrambled Sobol points as integers. Scrambling is slow, so only the shift is ever new."""
 
     def make() -> bytes:
         import scipy.stats
@@ -153,6 +158,6 @@ def _sobol_digits(size: int, count: int) -> Array:
         points = engine.random_base2((count - 1).bit_length())[:count, :size]
         return (points.T * 2**BITS).astype("<i4").tobytes()
 
-    is_small = size * count <= MOST_CACHED_DIGITS
+    is_small = size * count <= MAX_CACHED_DIGITS
     stored = cached(f"sobol_{size}_{count}_{scipy.__version__}", make) if is_small else make()
     return np.frombuffer(stored, "<i4").astype(np.longlong).reshape(size, count)

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 import numpy as np
 
 from spf.base.arrays import Array
+from spf.base.lazy import cached_property
 
 if TYPE_CHECKING:
     from spf.distributions.gaussian import Gaussian
@@ -41,31 +42,37 @@ class Distribution(Density, Protocol):
 
 
 class Noise(Protocol):
-    """A prior or a noise, of `size` components that `rank` standard normal numbers decide."""
+    """A prior or a noise: `size` components, which are a function of `rank` standard normals.
 
-    labels: tuple[str, ...] = ()  # of its components, if it was given with any
+    A subclass must define `gaussian`, `equally_informative`, `sample`, `log_density`, `from_normal`
+    and `marginal`. The other members have defaults.
+    """
 
-    if TYPE_CHECKING:  # a real property would stop a class from holding it as an attribute
+    labels: tuple[str, ...] = ()  # the names of its components, if it was given any
 
-        @property
-        def mean(self) -> Array: ...
+    @property
+    def gaussian(self) -> "Gaussian":
+        """The Gaussian with the same moments or, if it has none, with the same central 68 %."""
+
+    @cached_property
+    def mean(self) -> Array:
+        """The mean (n,) of its `gaussian`."""
+        return self.gaussian.mean
+
+    @property
+    def cov(self) -> Array:
+        """The covariance (n, n) of its `gaussian`."""
+        return self.gaussian.cov
 
     @property
     def size(self) -> int:
         """The number of components, n."""
+        return self.gaussian.size
 
     @property
     def rank(self) -> int:
         """The number of directions in which it spreads."""
-
-    @property
-    def gaussian(self) -> "Gaussian":
-        """The Gaussian that stands in for it."""
-
-    @property
-    def cov(self) -> Array:
-        """(n, n), of the Gaussian that stands in for it."""
-        return self.gaussian.cov
+        return self.gaussian.rank
 
     @property
     def alternatives(self) -> Sequence[tuple[float, "Noise"]]:
@@ -84,7 +91,7 @@ class Noise(Protocol):
 
     @property
     def has_atoms(self) -> bool:
-        """Whether some component varies, and yet takes some single value with a chance."""
+        """Whether a component varies, yet takes some single value with a probability above 0."""
         return False
 
     @property
@@ -92,24 +99,31 @@ class Noise(Protocol):
         """The Gaussian with the same Fisher information about a shift."""
 
     def sample(self, count: int, rng: np.random.Generator) -> Array:
-        """`count` independent draws, as columns."""
+        """Make `count` independent draws, as an array (n, count)."""
 
     def log_density(self, points: Array) -> Array:
-        """(N,), at each column."""
+        """The log density (N,) at each column of `points`."""
 
     def from_normal(self, normals: Array) -> Array:
-        """The points (size, N) that standard normal draws (rank, N) stand for."""
+        """Transform standard normal draws (rank, N) into draws (n, N) of this distribution."""
 
     def jacobian(self, normals: Array) -> Array:
-        """The Jacobians of `from_normal`: (N, size, rank), or one for all. They only steer."""
+        """The Jacobians of `from_normal`, as (N, n, rank) or as one matrix for all.
+
+        They may be approximate, as they only guide searches and never enter a weight.
+        """
         return self.gaussian.factor
 
     def residuals(self, errors: Array) -> tuple[Array, Array]:
-        """Errors in standard normal units, and the Jacobians of that. They only steer."""
+        """The errors (n, N) in standard normal units, and the Jacobians of that transform.
+
+        They may be approximate, as they only guide searches and never enter a weight.
+        """
         return self.gaussian.residuals(errors)
 
     def marginal(self, rows: Sequence[int]) -> "Noise":
         """The noise of these components alone."""
 
     def repeated(self, size: int) -> "Noise":
-        """Spread over `size` components, if it is of `any_size`."""
+        """The noise with `size` components if it is of `any_size`, and otherwise itself."""
+        return self

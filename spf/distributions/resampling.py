@@ -1,4 +1,8 @@
-"""Ways to choose `count` parents by weight. Each is unbiased, O(N) and sorted."""
+"""Resampling: ways to choose M = `count` parents from particles with the weights wᵢ.
+
+Each gives particle i an average of M wᵢ children, takes linear time, and returns the parents in
+order. F is the cumulative sum of the weights. Douc, Cappé and Moulines (2005) compare the four.
+"""
 
 from collections.abc import Callable
 from typing import Any, Literal
@@ -14,19 +18,23 @@ Scheme = Literal["systematic", "stratified", "multinomial", "residual"]
 
 
 def systematic(weights: Array, count: int, rng: np.random.Generator) -> Array:
+    """Child j has the parent F⁻¹((j + U) / M), with one uniform U for all."""
     return _one_to_a_stratum(weights, np.array([rng.random()]), count)
 
 
 def stratified(weights: Array, count: int, rng: np.random.Generator) -> Array:
+    """Child j has the parent F⁻¹((j + Uⱼ) / M), with a uniform Uⱼ of its own."""
     return _one_to_a_stratum(weights, rng.random(count), count)
 
 
 def multinomial(weights: Array, count: int, rng: np.random.Generator) -> Array:
+    """Each child chooses its parent independently."""
     alive = np.flatnonzero(weights)  # NumPy gives any rounding remainder to the last category
     return alive.repeat(rng.multinomial(count, weights[alive] / weights.sum()))
 
 
 def residual(weights: Array, count: int, rng: np.random.Generator) -> Array:
+    """Particle i gets ⌊M wᵢ⌋ children, and the rest are multinomial in what remains."""
     remainders, whole = np.modf(weights * count)
     children = whole.astype(np.intp)
     if left := count - children.sum():
@@ -43,7 +51,8 @@ SCHEMES: dict[str, Callable[[Array, int, np.random.Generator], Array]] = {
 def _one_to_a_stratum(weights: Buffer, places: Buffer, count: Any) -> Any:
     """Child j falls `places[j]` of the way through its stratum. The last place serves the rest.
 
-    Each parent marks its first child, and the marks are then spread: no branch is left to guess.
+    Each parent marks its first child, and a running maximum fills in the rest. That avoids an inner
+    loop, whose length the processor could not predict.
     """
     parents, last_place = empty(count, kind=WHOLE).fill(0), places.shape[0] - 1
     total, so_far, latest = Variable(0.0), Variable(0.0), Variable(0)
@@ -65,7 +74,7 @@ def _one_to_a_stratum(weights: Buffer, places: Buffer, count: Any) -> Any:
 
 @kernel("n N", "int M", "M")
 def shuffled_columns(points: Buffer, chosen: Buffer, levels: Buffer) -> Any:
-    """The chosen columns in random order, by Fisher and Yates from uniform `levels`."""
+    """The chosen columns in random order, by a Fisher-Yates shuffle with the uniform `levels`."""
     (size, count), (draws,) = points.shape, chosen.shape
     order, result = scratch(draws, kind=WHOLE).fill(0), empty(size, draws)
     for m in span(draws):

@@ -1,7 +1,7 @@
 """Distributions of one variable, behind the methods of a frozen `scipy.stats` one."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import scipy
@@ -13,13 +13,15 @@ from spf.numerics.elementary import arcsinh, log, log_sum_exp, sinh
 from spf.numerics.linalg import product
 
 ONE_SIGMA = 0.8413447460685429  # Φ(1)
-CELLS = 8000
-FEW = 4  # values, which are not worth a table
-FURTHEST = 20.0  # of a table, as the arcsinh of the distance from the median in spreads
+TABLE_CELLS = 8000
+TABLE_REACH = 20.0  # the arcsinh of its greatest distance from the median, in spreads
+FEW_VALUES = 4  # are not worth making a table for
+
+Univariate: TypeAlias = Any  # a frozen `scipy.stats` distribution, or one of the classes here
 
 
-class NewStyle:
-    """One of SciPy's random variables, such as `Uniform(a=0, b=1)`, or one `item` of several."""
+class RandomVariable:
+    """Adapts a SciPy random variable such as `Uniform(a=0, b=1)`, or one `item` of an array."""
 
     def __init__(self, variable: Any, item: int | None = None) -> None:
         self.variable, self.item = variable, item
@@ -45,9 +47,6 @@ class NewStyle:
     def stats(self, _: str) -> tuple[Array, Array]:
         return self._own(self.variable.mean()), self._own(self.variable.variance())
 
-    def support(self) -> tuple[Array, ...]:
-        return tuple(map(self._own, self.variable.support()))
-
     def _at(self, method: str, x: Array) -> Array:
         x = np.asarray(x) if self.item is None else np.asarray(x)[..., None]
         return self._own(getattr(self.variable, method)(x))
@@ -56,14 +55,15 @@ class NewStyle:
         return values if self.item is None else values[..., self.item]
 
 
-class Quantiles(NamedTuple):
-    """Points against their normal scores Φ⁻¹(F(x)), between which lines serve."""
+class QuantileTable(NamedTuple):
+    """Points x and their normal scores Φ⁻¹(F(x)), with linear interpolation between them."""
 
     points: Array
     scores: Array
 
     @classmethod
-    def of(cls, points: Array, below: Array, above: Array) -> "Quantiles":
+    def of(cls, points: Array, below: Array, above: Array) -> "QuantileTable":
+        """Make the table from the probabilities `below` and `above` each point."""
         tails = scipy.special.ndtri(np.clip(np.minimum(below, above), 1e-300, 0.5))
         return cls(points, np.maximum.accumulate(np.where(below < above, tails, -tails)))
 
@@ -80,8 +80,8 @@ class Tabulated:
     What SciPy has no formula for comes from a table of the density, made when it is first needed.
     """
 
-    def __init__(self, frozen: Any) -> None:
-        self.frozen, self.logpdf, self.support = frozen, frozen.logpdf, frozen.support
+    def __init__(self, frozen: Univariate) -> None:
+        self.frozen, self.logpdf = frozen, frozen.logpdf
 
     def ppf(self, level: Array) -> Array:
         table = self._table_for(level)
@@ -109,31 +109,29 @@ class Tabulated:
             return self.frozen.stats(moments)
         edges, scores = self._table
         middles, tails = (edges[1:] + edges[:-1]) / 2, scipy.special.ndtr(-abs(scores))
-        masses = np.where(
-            scores[1:] * scores[:-1] > 0, abs(np.diff(tails)), 1 - tails[1:] - tails[:-1]
-        )
-        squares = masses * (middles - product(middles, masses)) ** 2
-        furthest = abs(middles - product(middles, masses)) > 1e4 * np.ptp(
-            self._table.at(np.array([0, 1]))
-        )
-        return product(middles, masses), squares.sum() if squares[
-            furthest
-        ].sum() < squares.sum() / 100 else np.inf
+        is_in_one_tail = scores[1:] * scores[:-1] > 0
+        masses = np.where(is_in_one_tail, abs(np.diff(tails)), 1 - tails[1:] - tails[:-1])
+        mean = product(middles, masses)
+        squares = masses * (middles - mean) ** 2
+        # If the far tail still adds to the variance, the integral does not converge.
+        is_far = abs(middles - mean) > 1e4 * np.ptp(self._table.at(np.array([0, 1])))
+        return mean, squares.sum() if squares[is_far].sum() < squares.sum() / 100 else np.inf
 
-    def _table_for(self, values: Array) -> Quantiles | None:
-        return self._table if np.size(values) > FEW else None
+    def _table_for(self, values: Array) -> QuantileTable | None:
+        return self._table if np.size(values) > FEW_VALUES else None
 
     @cached_property
     @one_off()
     @np.errstate(all="ignore")
-    def _table(self) -> Quantiles | None:
-        """None if it would not hold all the probability."""
+    def _table(self) -> QuantileTable | None:
+        """A table by the midpoint rule, or None if it would not hold all the probability."""
         frozen = self.frozen
-        median, spread, support = frozen.median(), _spread(frozen), np.array(frozen.support())
+        median, support = frozen.median(), np.array(frozen.support())
+        spread = float(frozen.ppf(ONE_SIGMA) - frozen.ppf(1 - ONE_SIGMA)) / 2
         if frozen.dist.name == "vonmises":  # its density repeats for ever
             support = median + np.array([-np.pi, np.pi])
-        reach = np.clip(arcsinh((support - median) / spread), -FURTHEST, FURTHEST)
-        places = np.linspace(reach[0], reach[1], 2 * CELLS + 1)
+        reach = np.clip(arcsinh((support - median) / spread), -TABLE_REACH, TABLE_REACH)
+        places = np.linspace(reach[0], reach[1], 2 * TABLE_CELLS + 1)
         edges, middles = (median + spread * sinh(places[first::2]) for first in (0, 1))
         try:
             masses = frozen.pdf(middles) * np.diff(edges)
@@ -142,37 +140,32 @@ class Tabulated:
         if not abs(masses.sum() - 1) < 1e-5:
             return None
         masses /= masses.sum()
-        return Quantiles.of(
-            edges, np.append(0, masses.cumsum()), np.append(masses[::-1].cumsum()[::-1], 0)
-        )
+        below, above = np.append(0, masses.cumsum()), np.append(masses[::-1].cumsum()[::-1], 0)
+        return QuantileTable.of(edges, below, above)
 
 
-def quickened(frozen: Any) -> Any:
+def with_fast_quantiles(frozen: Univariate) -> Univariate:
     return frozen if has_formula(frozen, "_ppf") else Tabulated(frozen)
 
 
-def has_formula(frozen: Any, hook: str) -> bool:
+def has_formula(frozen: Univariate, hook: str) -> bool:
     """Whether it overrides one of the methods that SciPy documents for subclasses."""
     return getattr(type(frozen.dist), hook) is not getattr(scipy.stats.rv_continuous, hook)
 
 
-def _spread(scalar: Any) -> float:
-    return float(scalar.ppf(ONE_SIGMA) - scalar.ppf(1 - ONE_SIGMA)) / 2
-
-
 class UnivariateMixture:
-    """A mixture that is one component among independent ones."""
+    """A `Mixture` of one variable as an item of a list, where it needs quantiles of its own."""
 
-    def __init__(self, weights: Array, parts: Sequence[Any]) -> None:
+    def __init__(self, weights: Array, parts: Sequence[Univariate]) -> None:
         self.weights, self.parts = weights, parts
 
     @cached_property
     @one_off()
-    def quantiles(self) -> Quantiles:
+    def quantiles(self) -> QuantileTable:
         tails = scipy.special.ndtr(np.linspace(-9, 0, 1000))
         points = np.unique([(part.ppf(tails), part.isf(tails)) for part in self.parts])
         points = points[np.isfinite(points)]
-        return Quantiles.of(points, self.cdf(points), self.sf(points))
+        return QuantileTable.of(points, self.cdf(points), self.sf(points))
 
     def ppf(self, level: Array) -> Array:
         return self.quantiles.at(scipy.special.ndtri(level))
@@ -198,10 +191,6 @@ class UnivariateMixture:
         mean = product(self.weights, means)
         return mean, product(self.weights, variances + (means - mean) ** 2)
 
-    def support(self) -> tuple[float, float]:
-        ends = np.array([part.support() for part in self.parts])
-        return ends.min(), ends.max()
 
-
-def is_normal(scalar: Any) -> bool:
+def is_normal(scalar: Univariate) -> bool:
     return getattr(getattr(scalar, "dist", None), "name", "") == "norm"

@@ -24,7 +24,7 @@ from spf.models.transition import Transition
 from spf.numerics.elementary import log
 
 
-class _State(NamedTuple):
+class _FilterState(NamedTuple):
     """A belief's `memory`. It is valid only while the belief's density is still this `cloud`."""
 
     full: FullBelief
@@ -90,7 +90,7 @@ class SPFX(Filter):
     def _first_belief(self, model: Model, rng: Generator) -> Belief:
         hypotheses = self._hypotheses_of(model.prior, rng)
         cloud = self._subsample(hypotheses, None, model.angles, rng)
-        return Belief(model.start, cloud, memory=_State(hypotheses, cloud, model.angles))
+        return Belief(model.start, cloud, memory=_FilterState(hypotheses, cloud, model.angles))
 
     def _smoothing_counts(self, size: int) -> tuple[int, int]:
         """The smoother needs more draws than there are particles to match their accuracy."""
@@ -100,7 +100,7 @@ class SPFX(Filter):
     def _for_smoothing(self, belief: Belief) -> Density:
         """The belief's Gaussian if it has been found to be one, and otherwise its particles."""
         state = belief.memory
-        if not isinstance(state, _State) or state.cloud is not belief.density:
+        if not isinstance(state, _FilterState) or state.cloud is not belief.density:
             return belief.density
         if isinstance(state.full, AdaptiveMixture) or len(state.full) > 1:
             return belief.density
@@ -121,7 +121,7 @@ class SPFX(Filter):
         cloud = self._subsample(full, measurement, angles, rng)
         if isinstance(full, AdaptiveMixture) and full.is_gaussian:
             full = [Hypothesis(0.0, cloud, WindowMemory(Window(full.gaussian)))]
-        state = _State(full, cloud, angles)
+        state = _FilterState(full, cloud, angles)
         belief = belief.replace(density=cloud, memory=state, weights_psi=psi).flagged(flags)
         if measurement is None:
             return belief
@@ -138,17 +138,17 @@ class SPFX(Filter):
             return subsample_mixture(full, measurement, self.particles, angles, rng)
         return subsample_cloud(pooled(full, angles), self.particles, angles, rng)
 
-    def _state_of(self, belief: Belief, rng: Generator) -> _State:
+    def _state_of(self, belief: Belief, rng: Generator) -> _FilterState:
         """What the last step handed on, or a fresh start if the caller has replaced the density."""
         state, density = belief.memory, belief.density
-        if isinstance(state, _State) and state.cloud is density:
+        if isinstance(state, _FilterState) and state.cloud is density:
             return state
-        angles = state.angles if isinstance(state, _State) else ()
+        angles = state.angles if isinstance(state, _FilterState) else ()
         if isinstance(density, Cloud):
-            return _State([Hypothesis.from_particles(density)], density, angles)
+            return _FilterState([Hypothesis.from_particles(density)], density, angles)
         gaussian = density if isinstance(density, Gaussian) else Gaussian(density.mean, density.cov)
         hypotheses = self._hypotheses_of(gaussian, rng)
-        return _State(hypotheses, hypotheses[0].cloud, angles)
+        return _FilterState(hypotheses, hypotheses[0].cloud, angles)
 
     def _hypotheses_of(self, prior: Noise, rng: Generator) -> Sequence[Hypothesis]:
         """One hypothesis for each part of a prior that is a mixture."""

@@ -1,4 +1,4 @@
-"""Weights, resampling, draws and densities."""
+"""Weights, resampling, draws and densities, against SciPy or a formula."""
 
 import numpy as np
 import pytest
@@ -38,7 +38,7 @@ def test_weights_are_the_softmax(log_weights):
 
 @seeded
 @given(log_weight_lists, st.sampled_from(list(SCHEMES)), st.integers(1, 100), st.integers(0, 99))
-def test_resampling_gives_children_only_to_the_living(log_weights, scheme, count, seed):
+def test_resampling_gives_no_child_to_a_particle_without_weight(log_weights, scheme, count, seed):
     weights = cloud_of(log_weights).weights
     parents = SCHEMES[scheme](weights, count, np.random.default_rng(seed))
     children = np.bincount(parents, minlength=len(weights))
@@ -96,8 +96,8 @@ def test_normals_map_onto_a_multivariate_t():
         assert stats.kstest(points[0], stats.t(3, 1, np.sqrt(2)).cdf).pvalue > 1e-3
     few = np.column_stack([[0, 0], normals[:, :5]])
     moved = [noise.from_normal(few + 1e-5 * axis[:, None]) for axis in np.eye(2)]
-    slopes = (np.array(moved) - noise.from_normal(few)).T / 1e-5
-    np.testing.assert_allclose(noise.jacobian(few), slopes, atol=1e-3)
+    jacobians = (np.array(moved) - noise.from_normal(few)).T / 1e-5
+    np.testing.assert_allclose(noise.jacobian(few), jacobians, atol=1e-3)
 
 
 def test_a_cloud_keeps_a_direction_too_thin_for_its_covariance():
@@ -106,17 +106,17 @@ def test_a_cloud_keeps_a_direction_too_thin_for_its_covariance():
     assert np.linalg.norm([1, -1] @ Cloud(points).gaussian.factor) == pytest.approx(2e-6, rel=1e-4)
 
 
-@pytest.mark.parametrize("kernel", [Gaussian(0.3, 0.25), as_noise(stats.norm(0.3, 0.5), "")])
-def test_a_convolution_is_its_terms(kernel):
+@pytest.mark.parametrize("noise", [Gaussian(0.3, 0.25), as_noise(stats.norm(0.3, 0.5), "")])
+def test_a_convolution_is_its_terms(noise):
     rng = np.random.default_rng(0)
     centres, points = (
         Cloud(rng.standard_normal((1, 5000)), rng.random(5000)),
         np.array([[-1.0, 0.5]]),
     )
     expected = np.log(centres.weights @ stats.norm.pdf(points - centres.points.T, 0.3, 0.5))
-    whole = Convolution(centres, kernel)
-    np.testing.assert_allclose(whole.log_density(points), expected)
-    np.testing.assert_allclose(whole.thinned(rng).log_density(points), expected, atol=0.01)
+    convolution = Convolution(centres, noise)
+    np.testing.assert_allclose(convolution.log_density(points), expected)
+    np.testing.assert_allclose(convolution.thinned(rng).log_density(points), expected, atol=0.01)
 
 
 @pytest.mark.parametrize("is_shared", [False, True], ids=["own", "shared"])
