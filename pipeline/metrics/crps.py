@@ -1,82 +1,50 @@
-"""The continuous ranked probability score, E|X − y| − ½ E|X − X′|, and the share of X below y.
+"""The continuous ranked probability score (Gneiting and Raftery, 2007) of a state's marginal.
 
-Each function takes X − y, so that y is 0, and returns both. The share is NaN for a certainty that
-is right, which no calibration can be asked of.
+For a true value y, and two independent draws X and X′ from the marginal:
+
+    CRPS = E|X − y| − ½ E|X − X′|        PIT = P(X < y)
+
+The CRPS is the absolute error of a filter that is certain. It is a proper score: on average it is
+least for the true posterior, so that neither too wide a spread nor too narrow a one gains anything.
+The probability integral transform, PIT, is uniform for a calibrated filter. It is NaN for a filter
+that is certain and right. Each function returns both.
 """
-
-from typing import Any
 
 import numpy as np
 from scipy import special
 
-from spf.jit import LANES, Buffer, Variable, blocks, empty, kernel, span, where
-from spf.jit.elementary import larger, smaller
-from spf.jit.values import gathered
 from spf.numerics.elementary import exp
 from spf.numerics.linalg import product
+from spf.numerics.sample_crps import sample_crps as of_points
 
-Scored = tuple[Any, Any]
-
-
-def of_gaussian(mean: Any, std: Any) -> Scored:
-    """Elementwise."""
-    with np.errstate(all="ignore"):
-        return _mean_distance(mean, std) - std / np.sqrt(np.pi), special.ndtr(-mean / std)
+__all__ = ["of_gaussian", "of_gaussian_sum", "of_points"]
 
 
-def of_gaussian_sum(means: np.ndarray, stds: np.ndarray, weights: np.ndarray) -> Scored:
-    """Parts lie along the last axis."""
-    with np.errstate(all="ignore"):
-        apart = _mean_distance(
-            means[..., None] - means[..., None, :], np.hypot(stds[..., None], stds[..., None, :])
-        )
-        score = product(_mean_distance(means, stds) - product(apart, weights) / 2, weights)
-        return score, product(special.ndtr(-means / stds), weights)
+@np.errstate(all="ignore")
+def of_gaussian(error: np.ndarray, std: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For X − y ~ N(error, std²), element by element. Here ½ E|X − X′| = std / √π."""
+    return _mean_absolute(error, std) - std / np.sqrt(np.pi), special.ndtr(-error / std)
 
 
-def of_points(points: np.ndarray, weights: np.ndarray, truth: np.ndarray) -> Scored:
-    """For points (n, N) with weights (N,) that sum to 1. It takes X and y (n,) apart."""
-    keys = _tagged(points, truth, mask := (1 << len(weights).bit_length()) - 1)
-    keys.sort(axis=1)
-    return _of_sorted(keys, points, truth, weights, mask)
+@np.errstate(all="ignore")
+def of_gaussian_sum(
+    errors: np.ndarray, stds: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """For X − y ~ Σ wᵢ N(eᵢ, σᵢ²), with the components along the last axis (Grimit et al., 2006).
+
+    With A(μ, σ) = E|N(μ, σ²)|:
+
+        CRPS = Σᵢ wᵢ A(eᵢ, σᵢ) − ½ Σᵢ Σⱼ wᵢ wⱼ A(eᵢ − eⱼ, √(σᵢ² + σⱼ²))
+    """
+    between = _mean_absolute(
+        errors[..., None] - errors[..., None, :], np.hypot(stds[..., None], stds[..., None, :])
+    )
+    score = product(_mean_absolute(errors, stds) - product(between, weights) / 2, weights)
+    return score, product(special.ndtr(-errors / stds), weights)
 
 
-@kernel("n N", "n", int)
-def _tagged(points: Buffer, truth: Buffer, mask: Any) -> Any:
-    """With each point's position in its last bits: sorting these is far quicker than argsort."""
-    keys = empty(*points.shape)
-    for row in span(points.shape[0]):
-        for block in blocks(points.shape[1]):
-            positions, errors = (
-                block.start + gathered(list(range(LANES))),
-                points[row, block] - truth[row],
-            )
-            keys[row, block] = ((errors.bits() & (-1 - mask)) | positions).bits()
-    return keys
-
-
-@kernel("n N", "n N", "n", "N", int)
-def _of_sorted(keys: Buffer, points: Buffer, truth: Buffer, weights: Buffer, mask: Any) -> Any:
-    size, count = points.shape
-    scores, shares = empty(size), empty(size)
-    for row in span(size):
-        below, score, signs = Variable(0.0), Variable(0.0), Variable(0.0, wide=True)
-        own, ranked, y = points[row], keys[row], truth[row]
-        for rank in span(count):
-            i = smaller(ranked[rank].bits() & mask, count - 1)
-            error, mass = own[i] - y, weights[i]
-            score += mass * error * ((error > 0) - (below + 0.5 * mass))
-            below += mass
-        for block in blocks(count):
-            error = own[block] - y
-            signs += where(error > 0, 1.0, where(error < 0, -1.0, error)) * weights[block]
-        scores[row] = 2 * score
-        shares[row] = where(score == 0, np.nan, smaller(1.0, larger(0.0, (1 - signs.sum()) / 2)))
-    return scores, shares
-
-
-def _mean_distance(mean: Any, std: Any) -> Any:
+def _mean_absolute(mean: np.ndarray, std: np.ndarray) -> np.ndarray:
     """E|N(mean, std²)|."""
     z = mean / std
-    spread = mean * special.erf(z / np.sqrt(2)) + std * np.sqrt(2 / np.pi) * exp(-z * z / 2)
-    return np.where(std == 0, abs(mean), spread)
+    value = mean * special.erf(z / np.sqrt(2)) + std * np.sqrt(2 / np.pi) * exp(-z * z / 2)
+    return np.where(std == 0, abs(mean), value)

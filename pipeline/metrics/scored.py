@@ -1,6 +1,5 @@
-"""A study's statistics, gathered in one pass over its results."""
+"""A study's scores, gathered in one pass over its results."""
 
-import json
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
@@ -12,30 +11,37 @@ import yaml
 from scipy import special
 
 from pipeline.config.presentation import labels_of
-from pipeline.metrics.lost import lost_rule
-from pipeline.metrics.paired import Family
-from pipeline.metrics.scores import Scores, groups_of, mean, ranked_groups, sum_by_group
-from pipeline.metrics.smoothed import as_a_study
-from pipeline.metrics.tally import BATCHES, Tally, slices
+from pipeline.metrics.batches import MAX_BATCHES, BatchSums, slices_of_runs
+from pipeline.metrics.lost_runs import choose_lost_rule
+from pipeline.metrics.reductions import groups_of, nanmean, ranked_groups, sum_by_group
+from pipeline.metrics.scores import Scores
+from pipeline.metrics.sign_flip import SignFlipTest
+from pipeline.metrics.smoothed import smoothed_results
 from pipeline.store.schema import Cell, Status
 from spf.base.reprs import listed
 
-BEATEN = 0.85  # of the bound's square, which has a Monte Carlo error of its own
-MEDIAN_RUNS = 100_000  # medians and pairs cannot be summed, so they take this many runs at most
+BOUND_SLACK = 0.85  # on the squared Cramér-Rao bound, which has a Monte Carlo error of its own
+MAX_PAIRED_RUNS = 100_000  # medians and paired tests need each run's own score in memory
 
 
 @dataclass
-class Trouble:
-    """The runs of one filter and particle count that ended with one status other than ok."""
+class AbnormalRuns:
+    """The runs of one filter and particle count that ended with one status other than OK."""
 
     first_run: int
-    runs: int = 0
+    count: int = 0
 
 
 class ScoredStudy:
-    """`runs` tallies the per-run scores, and `each_run` keeps a few of them whole.
+    """A study's results, with all the scores that its report needs.
 
-    `steps` holds the per-step scores' means, and `causes` counts each step's flags.
+    Attributes:
+        run_sums: Each score of `Scores.per_run`, summed over batches of runs.
+        per_run: The few of those that are also kept for each run, up to `MAX_PAIRED_RUNS`.
+        per_step: Each score of `Scores.per_step`, averaged over the runs.
+        flag_counts: How many runs raised each flag at each step.
+        flagged_steps: How many steps of all the runs have any flag, out of `reached_steps`.
+        abnormal_runs: The runs that did not finish, by filter, particle count and status.
     """
 
     def __init__(
@@ -46,69 +52,75 @@ class ScoredStudy:
     ) -> None:
         self.results = results
         self.config: dict[str, Any] = yaml.safe_load(results.attrs["config"]) or {}
-        self.overrides: dict[str, Any] = json.loads(results.attrs.get("overrides", "{}"))
         self.filters: list[str] = results["filter"].values.tolist()
         self.counts: list[int] = sorted(results["particles"].values.tolist())
+        self.has_truth: bool = results.attrs["scored_against"] == "truth"
         sections = self.config.get("filters") or {}
         self.filter_configs = {name: sections.get(name) or {} for name in self.filters}
         self.labels = labels_of(self.filter_configs)
-        stored = self.config.get("lost") or {}
-        self.rule = lost_rule(results, stored, lost_quantile, lost_error, self.recorded)
-        self.troubles: dict[tuple[str, int, Status], Trouble] = {}
-        self.runs, steps = Tally(min(BATCHES, results.sizes["run"])), Tally(1)
-        kept = []
-        with np.errstate(all="ignore"):
-            for part in slices(results):
-                scores = Scores(part, self.rule)
-                by_run = scores.by_run()
-                self.runs.add(by_run)
-                steps.add(scores.by_step())
-                self._note_troubles(part["status"])
-                if part["run"][0] < MEDIAN_RUNS:
-                    names = [k for k in ("square", "crps", "distance", "pending") if k in by_run]
-                    kept.append(by_run[names].sel(among="finished", drop=True).copy(deep=True))
-            self.steps = self._across_runs(steps)
-        self.each_run = xr.concat(kept, "run").isel(run=slice(MEDIAN_RUNS))
-        self.causes = steps.total["causes"].sum("batch").transpose(..., "step", "cause")
-        self.flagged = steps.total["flagged"].sum(["batch", "step"])
-        self.reached = steps.count["flagged"].sum(["batch", "step"])
-
-    def _across_runs(self, tally: Tally) -> xr.Dataset:
-        """The per-step means, with the errors' variance and the degrees of freedom of ANEES."""
-        steps = tally.mean()
-        counts = tally.count.sum("batch")
-        spread = (steps["square"] - steps["error"] ** 2).clip(0)
-        steps["error_variance"] = (
-            spread * counts["error"] / (counts["error"] - 1).where(counts["error"] > 1)
+        self.lost_rule = choose_lost_rule(
+            results, self.config.get("lost") or {}, lost_quantile, lost_error, self.is_recorded
         )
-        steps["total_freedom"] = steps["freedom"] * counts["freedom"]
-        if self.recorded:  # such runs are not independent, and differ only by the filters' draws
+        self.abnormal_runs: dict[tuple[str, int, Status], AbnormalRuns] = {}
+        self.run_sums = BatchSums(min(MAX_BATCHES, results.sizes["run"]))
+        step_sums, kept = BatchSums(1), []
+        with np.errstate(all="ignore"):
+            for part in slices_of_runs(results):
+                scores = Scores(part, self.lost_rule)
+                per_run = scores.per_run()
+                self.run_sums.add(per_run)
+                step_sums.add(scores.per_step())
+                self._count_abnormal_runs(part["status"])
+                if part["run"][0] < MAX_PAIRED_RUNS:
+                    names = [k for k in ("mse", "crps", "distance", "pending") if k in per_run]
+                    kept.append(per_run[names].sel(run_set="finished", drop=True).copy(deep=True))
+            self.per_step = self._step_statistics(step_sums)
+        self.per_run = xr.concat(kept, "run").isel(run=slice(MAX_PAIRED_RUNS))
+        self.flag_counts = step_sums.total["has_flag"].sum("batch")
+        self.flagged_steps = step_sums.total["flagged"].sum(["batch", "step"])
+        self.reached_steps = step_sums.count["flagged"].sum(["batch", "step"])
+
+    def _step_statistics(self, sums: BatchSums) -> xr.Dataset:
+        """The means over the runs, with the errors' sample variance and the ANEES's dof."""
+        steps, counts = sums.mean(), sums.count.sum("batch")
+        runs, variance = counts["error"], (steps["mse"] - steps["error"] ** 2).clip(0)
+        steps["error_variance"] = variance * runs / (runs - 1).where(runs > 1)
+        steps["anees_dof"] = steps["nees_dof"] * counts["nees_dof"]
+        if self.is_recorded:  # such runs are not independent, and differ only by the filters' draws
             steps["error_variance"] *= np.nan
-            steps["total_freedom"] = steps["freedom"]
+            steps["anees_dof"] = steps["nees_dof"]
         return steps
 
-    def _note_troubles(self, status: xr.DataArray) -> None:
-        flags = status.transpose("filter", "particles", "run").values
-        for i, j in np.argwhere(flags.any(axis=-1)):
-            found = np.unique(flags[i, j], return_index=True, return_counts=True)
-            for flag, first, runs in zip(*found, strict=True):
-                if flag and int(status["particles"][j]) in self.ladders[self.filters[i]]:
-                    key = self.filters[i], int(status["particles"][j]), Status(flag)
-                    self.troubles.setdefault(key, Trouble(int(status["run"][first]))).runs += runs
+    def _count_abnormal_runs(self, status: xr.DataArray) -> None:
+        codes = status.transpose("filter", "particles", "run").values
+        for i, j in np.argwhere(codes.any(axis=-1)):
+            name, count = self.filters[i], int(status["particles"][j])
+            found = np.unique(codes[i, j], return_index=True, return_counts=True)
+            for code, first, runs in zip(*found, strict=True):
+                if code != Status.OK and count in self.counts_of[name]:
+                    new = AbnormalRuns(int(status["run"][first]))
+                    self.abnormal_runs.setdefault((name, count, Status(code)), new).count += runs
+
+    @cached_property
+    def is_recorded(self) -> bool:
+        """Whether all the runs filter one and the same series of measurements."""
+        if self.config.get("data") or self.results.attrs["scored_against"] == "nothing":
+            return True
+        return _has_same_observations(self.results) and self.results.sizes["step"] > 1
 
     @cached_property
     def smoothed(self) -> "ScoredStudy | None":
         """The same scores of the smoothed estimates, if the study has those."""
         if "smoothed_estimate" not in self.results:
             return None
-        return ScoredStudy(as_a_study(self.results))
+        return ScoredStudy(smoothed_results(self.results))
 
     def has_particles(self, name: str) -> bool:
         return bool(self.results["has_particles"].sel(filter=name))
 
     @cached_property
-    def ladders(self) -> dict[str, list[int]]:
-        """The counts that each filter stands under: all of them, if it has no particles."""
+    def counts_of(self) -> dict[str, list[int]]:
+        """Each filter's particle counts. One without particles is stored under all of them."""
         if "asked" not in self.results:
             return dict.fromkeys(self.filters, self.counts)
         asked = self.results["asked"].compute()
@@ -118,109 +130,109 @@ class ScoredStudy:
         }
 
     def applies(self, name: str, count: int) -> bool:
-        is_refused = (name, count, Status.NOT_APPLICABLE) in self.troubles
-        return count in self.ladders[name] and not is_refused
+        """Whether the filter was asked to run with this count, and accepted the model."""
+        is_refused = (name, count, Status.NOT_APPLICABLE) in self.abnormal_runs
+        return count in self.counts_of[name] and not is_refused
 
     @cached_property
     def cells(self) -> list[Cell]:
-        """Those that apply. A filter without particles comes once, under the first count."""
+        """Each filter at each count that applies. One without particles has the first alone."""
         return [
             Cell(name, count)
-            for name, ladder in self.ladders.items()
-            for count in (ladder if self.has_particles(name) else ladder[:1])
+            for name, counts in self.counts_of.items()
+            for count in (counts if self.has_particles(name) else counts[:1])
             if self.applies(name, count)
         ]
 
-    def called(self, name: str, *counts: int) -> str:
-        """As in "BPF with 100 or 1,000 particles"."""
+    def describe(self, name: str, *counts: int) -> str:
+        """A filter in words, as in "BPF with 100 or 1,000 particles"."""
         if not (counts and self.has_particles(name)):
             return self.labels[name]
         return f"{self.labels[name]} with {listed([f'{n:,}' for n in counts], 'or')} particles"
 
-    def first_runs(self, name: str, count: int, runs: int) -> Scores:
-        """The scores of one filter's first few runs, for figures that show single runs."""
-        few = self.results.sel(filter=name, particles=count).isel(run=slice(runs))
-        return Scores(few, self.rule)
+    @cached_property
+    def has_reference(self) -> xr.DataArray:
+        """Whether any run has something to measure errors from, by step and state."""
+        return self.per_step["has_reference"] > 0
 
     @cached_property
     def units(self) -> dict[str, str]:
-        """The unit of each group that has something to be scored against."""
-        known = self.steps["known"].any("step")
+        """The physical unit of each group of states that has errors to report."""
+        known = self.has_reference.any("step")
         groups = groups_of(self.results).items()
         return {name: g["unit"] for name, g in groups if known.sel(state=g["states"]).any()}
 
     @cached_property
     def ranked(self) -> list[str]:
-        """Those of them that the filters are ranked on."""
+        """The groups that have errors, and that the filters are ranked on."""
         return [name for name in self.units if name in ranked_groups(self.results)]
 
-    @cached_property
-    def has_truth(self) -> bool:
-        return self.results.attrs["scored_against"] == "truth"
-
-    @cached_property
-    def recorded(self) -> bool:
-        """Whether all runs filter one and the same series of measurements."""
-        if self.config.get("data") or self.results.attrs["scored_against"] == "nothing":
-            return True
-        return _has_same_observations(self.results) and self.results.sizes["step"] > 1
-
     def by_group(self, squares: xr.DataArray) -> xr.DataArray:
-        """Per-step squares summed over each group, at the steps that know all its scored states."""
-        known = self.steps["known"] > 0
+        """Sum per-step squares over each group. It is NaN where only part has a reference."""
+        known = self.has_reference
         missing = sum_by_group(known.any("step") & ~known, self.results)
         return sum_by_group(squares.where(known), self.results).where(missing == 0)
 
     @cached_property
-    def yardsticks(self) -> xr.Dataset:
-        """Mean squared errors to hold a filter against, per step and state, where they exist.
+    def baselines(self) -> xr.Dataset:
+        """Mean squared errors to compare the filters with, by step and state, where they exist.
 
-        `bound` is Cramér-Rao's and `exact` the exact posterior mean's, both from the truth.
-        `floor` is that of independent draws from the posterior, from the posterior's mean.
+        `bound` is the posterior Cramér-Rao bound, and `exact` is the error of the exact posterior
+        mean. Both are from the truth. `floor` is σ² / N: the error of the mean of N independent
+        draws from the exact posterior, from that posterior's own mean.
         """
         found = xr.Dataset()
         if self.has_truth:
-            if "bound_std" in self.results and not self.beats_the_bound:
+            if "bound_std" in self.results and not self.filters_below_bound:
                 found["bound"] = self.results["bound_std"] ** 2
-            if "exact_square" in self.steps:
-                found["exact"] = self.steps["exact_square"]
-        if "exact_variance" in self.steps:
-            found["floor"] = self.steps["exact_variance"] / self.results["particles"]
+            if "exact_mse" in self.per_step:
+                found["exact"] = self.per_step["exact_mse"]
+        if "exact_variance" in self.per_step:
+            found["floor"] = self.per_step["exact_variance"] / self.results["particles"]
         return found
 
     @cached_property
-    def beats_the_bound(self) -> list[str]:
-        """The filters whose errors are below the stored bound by more than chance allows."""
+    def baseline_rmse(self) -> dict[str, xr.DataArray]:
+        """Each of the baselines as an RMSE over all steps, by group and particle count."""
+        found = {}
+        for name, squares in self.baselines.items():
+            mse = self._pool_steps(
+                squares if name == "floor" else squares.where(self.has_reference)
+            )
+            found[str(name)] = (mse**0.5).broadcast_like(self.results["particles"])
+        return found
+
+    @cached_property
+    def filters_below_bound(self) -> list[str]:
+        """The filters whose errors are below the stored Cramér-Rao bound by more than chance.
+
+        Such a bound does not hold for the model, and is withheld. Each step has a χ² test, at a
+        joint level of 10⁻⁴. The mean over all steps, which fewer runs can settle, has a sign-flip
+        test at a hundredth of the usual level.
+        """
         if "bound_std" not in self.results or not self.has_truth:
             return []
-        squares = self.by_group(self.steps["square"].sel(among="finished"))
-        whole = self.runs.total["finished"].sum("batch") == (runs := self.results.sizes["run"])
-        freedom = 1 if self.recorded else runs
-        least = BEATEN * special.chdtri(freedom, 1 - 1e-4 / squares.size) / freedom
-        beaten = whole & (squares < least * self.by_group(self.results["bound_std"] ** 2))
-        names = {name for name in self.filters if beaten.sel(filter=name).any()}
-        bound = self._pooled(self.results["bound_std"] ** 2)
-        cases = [] if self.recorded else list(product(self.cells, self.units))
-        for cell, group in cases:  # over all steps, which fewer runs can show
-            own = self.each_run["square"].sel(cell._asdict() | {"group": group}).values
-            if Family(100 * len(cases)).shows_positive(
-                BEATEN * float(bound.sel(group=group)) - own
-            ):
+        bound, runs = self.results["bound_std"] ** 2, self.results.sizes["run"]
+        mse = self.by_group(self.per_step["mse"].sel(run_set="finished"))
+        all_finished = self.run_sums.total["finished"].sum("batch") == runs
+        dof = 1 if self.is_recorded else runs
+        least = BOUND_SLACK * special.chdtri(dof, 1 - 1e-4 / mse.size) / dof
+        is_below = all_finished & (mse < least * self.by_group(bound))
+        names = {name for name in self.filters if is_below.sel(filter=name).any()}
+        pooled = BOUND_SLACK * self._pool_steps(bound.where(self.has_reference))
+        cases = [] if self.is_recorded else list(product(self.cells, self.units))
+        test = SignFlipTest(100 * len(cases))
+        for cell, group in cases:
+            if test.shows_positive(float(pooled.sel(group=group)) - self.mse_by_run(cell, group)):
                 names.add(cell.filter)
         return [name for name in self.filters if name in names]
 
-    def _pooled(self, squares: xr.DataArray, at_every_step: bool = False) -> xr.DataArray:
-        scored = squares if at_every_step else squares.where(self.steps["known"] > 0)
-        return sum_by_group(mean(scored, "step"), self.results)
+    def mse_by_run(self, cell: Cell, group: str) -> np.ndarray:
+        """Each run's mean squared error in a group. It is NaN if the run did not finish."""
+        return self.per_run["mse"].sel(cell._asdict() | {"group": group}).values
 
-    @cached_property
-    def pooled_yardsticks(self) -> dict[str, xr.DataArray]:
-        """Each as an RMSE over all steps, by group and particle count."""
-        pooled = {}
-        for name, squares in self.yardsticks.items():
-            rmse = self._pooled(squares, at_every_step=name == "floor") ** 0.5
-            pooled[str(name)] = rmse.broadcast_like(self.results["particles"])
-        return pooled
+    def _pool_steps(self, squares: xr.DataArray) -> xr.DataArray:
+        return sum_by_group(nanmean(squares, "step"), self.results)
 
 
 def _has_same_observations(results: xr.Dataset) -> bool:

@@ -1,61 +1,80 @@
-"""The rows of summary.csv."""
+"""The rows of summary.csv: each filter's mean scores, with their 95 % intervals."""
 
 from itertools import product
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from pipeline.metrics.intervals import Interval, log_log_slope, proportion, ratio_of_sums
+from pipeline.metrics.intervals import Interval, proportion, ratio_of_sums
+from pipeline.metrics.reductions import WHOLE_STATE, sum_by_group
 from pipeline.metrics.scored import ScoredStudy
-from pipeline.metrics.scores import WHOLE_STATE, sum_by_group
 from pipeline.metrics.smoothed import PREFIX
+from pipeline.store.schema import Cell
 from spf.base.flags import Flag
 
 
 def column(group: str, statistic: str) -> str:
+    """The name of a group's column, as in "position_rmse"."""
     return statistic if group == WHOLE_STATE else f"{group}_{statistic}"
 
 
-def with_limits(name: str, interval: Interval) -> dict[str, float]:
-    return {name: interval.value, f"{name}_low": interval.low, f"{name}_high": interval.high}
+def interval_columns(name: str) -> list[str]:
+    """The names of the three columns that hold an `Interval`."""
+    return [name, f"{name}_low", f"{name}_high"]
 
 
 def summarise(study: ScoredStudy) -> pd.DataFrame:
-    """One row per filter and particle count."""
-    cells = [(name, count) for name, ladder in study.ladders.items() for count in ladder]
-    table = pd.DataFrame([_row(study, *cell) for cell in cells])
+    """One row for each filter and each of its particle counts."""
+    cells = [Cell(name, count) for name, counts in study.counts_of.items() for count in counts]
+    table = pd.DataFrame([_split_intervals(_row(study, cell)) for cell in cells])
     if len(study.counts) > 1:
+        by_filter = [(f, rows) for f, rows in table.groupby("filter") if study.has_particles(f)]
         for group, error in product([WHOLE_STATE, *study.units], ["rmse", "rmse_vs_exact"]):
             if (name := column(group, error)) in table:
-                slopes = {
-                    f: log_log_slope(rows["particles"], rows[name])
-                    for f, rows in table.groupby("filter")
-                    if study.has_particles(f)
-                }
+                slopes = {f: log_log_slope(rows["particles"], rows[name]) for f, rows in by_filter}
                 table[f"{name}_slope"] = table["filter"].map(slopes)
     if study.smoothed:
-        smoothed = _of_smoothing(study.smoothed)
+        smoothed = _smoothed_columns(study.smoothed)
         table["flagged_smoothing"] = smoothed.pop("flagged_smoothing")
         table = pd.concat([table, smoothed], axis=1)
     return table
 
 
-def _of_smoothing(smoothed: ScoredStudy) -> pd.DataFrame:
-    table = summarise(smoothed)
+def log_log_slope(x: ArrayLike, y: ArrayLike) -> float:
+    """The least-squares exponent s of y ∝ xˢ, over the points that have a finite logarithm."""
+    with np.errstate(all="ignore"):
+        logs = np.log(np.array([x, y], float))
+    logs = logs[:, np.isfinite(logs).all(axis=0)]
+    return np.polyfit(logs[0], logs[1], 1)[0] if logs.shape[1] > 1 else np.nan
+
+
+def _smoothed_columns(smoothed: ScoredStudy) -> pd.DataFrame:
     scores = [*product([WHOLE_STATE, *smoothed.units], ["rmse", "crps"])]
     scores += [(WHOLE_STATE, name) for name in ("anees", "coverage_95", "seconds")]
     names = {
-        column(group, score) + end: column(group, PREFIX + score) + end
-        for (group, score), end in product(scores, ["", "_low", "_high"])
+        column(group, name): column(group, PREFIX + name)
+        for group, score in scores
+        for name in interval_columns(score)
     }
     names |= {"failed": f"{PREFIX}failed", "flagged_smoothing": "flagged_smoothing"}
-    return table[list(names)].rename(columns=names)
+    return summarise(smoothed)[list(names)].rename(columns=names)
 
 
-def _row(study: ScoredStudy, name: str, count: int) -> dict[str, Any]:
-    cell = {"filter": name, "particles": count}
-    totals, counts = study.runs.total.sel(cell), study.runs.count.sel(cell)
+def _split_intervals(row: dict[str, Any]) -> dict[str, Any]:
+    columns: dict[str, Any] = {}
+    for name, value in row.items():
+        if isinstance(value, Interval):
+            columns.update(zip(interval_columns(name), value, strict=True))
+        else:
+            columns[name] = value
+    return columns
+
+
+def _row(study: ScoredStudy, cell: Cell) -> dict[str, Any]:
+    where = cell._asdict()
+    totals, counts = study.run_sums.total.sel(where), study.run_sums.count.sel(where)
 
     def total(score: str) -> int:
         return int(totals.variables[score].values.sum())
@@ -65,47 +84,52 @@ def _row(study: ScoredStudy, name: str, count: int) -> dict[str, Any]:
         return ratio_of_sums(*(sums.variables[score].isel(places) for sums in (totals, counts)))
 
     finished, failed, lost = total("finished"), total("failed"), total("lost")
-    row: dict[str, Any] = cell | {
-        "applicable": study.applies(name, count),
+    row: dict[str, Any] = where | {
+        "applicable": study.applies(*cell),
         "runs": study.results.sizes["run"],
         "pending": total("pending"),
         "finished": finished,
         "failed": failed,
         "lost": lost,
-        **with_limits("failed_rate", proportion(failed, finished + failed)),
-        **with_limits("lost_rate", proportion(lost, finished + failed)),
-        **with_limits("failed_or_lost_rate", proportion(failed + lost, finished + failed)),
+        "failed_rate": proportion(failed, finished + failed),
+        "lost_rate": proportion(lost, finished + failed),
+        "failed_or_lost_rate": proportion(failed + lost, finished + failed),
     }
     mean_error = totals["error"].sum("batch", skipna=False) / counts["error"].sum("batch")
     bias = sum_by_group(mean_error**2, study.results) ** 0.5
     for group in [WHOLE_STATE, *study.units]:
-        errors = study.each_run["square"].sel(cell | {"group": group}).dropna("run") ** 0.5
+        mse = study.mse_by_run(cell, group)
+        errors = mse[~np.isnan(mse)] ** 0.5
         found = {
-            **with_limits("rmse", average("square", group=group, among="finished").root()),
-            **with_limits("rmse_tracked", average("square", group=group, among="tracked").root()),
+            "rmse": average("mse", group=group, run_set="finished").sqrt(),
+            "rmse_tracked": average("mse", group=group, run_set="tracked").sqrt(),
             "median_error": np.median(errors) if errors.size else np.nan,
             "bias": float(bias.sel(group=group)),
-            **with_limits("crps", average("crps", group=group)),
+            "crps": average("crps", group=group),
         }
-        if "square_vs_exact" in totals:
-            found |= with_limits("rmse_vs_exact", average("square_vs_exact", group=group).root())
-        if study.beats_the_bound:
+        if "mse_vs_exact" in totals:
+            found["rmse_vs_exact"] = average("mse_vs_exact", group=group).sqrt()
+        if study.filters_below_bound:
             found["rmse_bound"] = np.nan
-        for yardstick, rmse in study.pooled_yardsticks.items():
-            found[f"rmse_{yardstick}"] = float(rmse.sel(group=group, particles=count))
+        for baseline, rmse in study.baseline_rmse.items():
+            found[f"rmse_{baseline}"] = float(rmse.sel(group=group, particles=cell.particles))
         row |= {column(group, statistic): value for statistic, value in found.items()}
-    row |= with_limits("anees", average("nees", among="finished"))
-    row |= with_limits("anees_tracked", average("nees", among="tracked"))
-    row |= with_limits("anis", average("nis"))
+    row["anees"] = average("nees", run_set="finished")
+    row["anees_tracked"] = average("nees", run_set="tracked")
+    row["anis"] = average("nis")
     for score in "psi", "log_likelihood", "log_likelihood_vs_exact", "seconds":
         if score in totals:
-            row |= with_limits(score, average(score))
-    row |= {"scouted_rate": average("scouted").value, "fallback_steps": total("fallbacks")}
-    row["overconfident"] = total("overconfident")
-    row |= with_limits("overconfident_rate", proportion(row["overconfident"], finished + failed))
-    for percent in 50, 95:
-        row |= with_limits(f"coverage_{percent}", average("covered", level=percent / 100))
-    row["flagged_steps"] = int(study.flagged.sel(cell))
-    causes = study.causes.sel(cell).values.sum(axis=0)
-    row |= {f"flagged_{flag.word}": int(steps) for flag, steps in zip(Flag, causes, strict=True)}
-    return row | {"label": study.labels[name], "has_particles": study.has_particles(name)}
+            row[score] = average(score)
+    flag_counts = study.flag_counts.sel(where).sum("step").to_series()
+    return row | {
+        "scouted_rate": average("scouted").value,
+        "fallback_steps": total("fallbacks"),
+        "overconfident": total("overconfident"),
+        "overconfident_rate": proportion(total("overconfident"), finished + failed),
+        "coverage_50": average("coverage", level=0.5),
+        "coverage_95": average("coverage", level=0.95),
+        "flagged_steps": int(study.flagged_steps.sel(where)),
+        **{f"flagged_{flag.word}": int(flag_counts[flag.value]) for flag in Flag},
+        "label": study.labels[cell.filter],
+        "has_particles": study.has_particles(cell.filter),
+    }

@@ -11,46 +11,39 @@ from pipeline.report.figures.efficiency import psi_over_time, scout_selection
 from pipeline.report.figures.one_state import density_over_time, first_posteriors
 from pipeline.report.figures.posteriors import densities, particles
 from pipeline.report.figures.sweeps import rmse_by_cpu_time
-from pipeline.report.figures.view import View, rmse_labels
-from pipeline.report.gallery import Gallery, Picture
-from pipeline.report.page import Section, Table
+from pipeline.report.figures.view import StudyView
+from pipeline.report.gallery import Gallery
+from pipeline.report.page import Part, Section
 from pipeline.report.sections import StudyReport
-from pipeline.report.style import looks_of
 
 NOT_FROM_THE_PAPER = ("spfx", "iekf")
 MARK = " (not from the paper)"
+RIVALS_ALONE = ["filters=[bpf,sis_ekf,sis_ukf]", "particles=10000", "runs=1000"]
 
 
 class Chapter(NamedTuple):
+    """One of the paper's studies: the `overrides` that run it, and what to show of it."""
+
     title: str
     overrides: list[str]
     quick_runs: int
     plots: list[Callable]  # each is drawn for every particle count
-    errors_of: tuple[str, ...] = ()  # at the smallest count
+    errors_of: tuple[str, ...] = ()  # the filters whose errors are drawn, at the smallest count
 
     def section(self, report: StudyReport, gallery: Gallery) -> Section:
         study, marked = report.study, report.summary.copy()
         for name in set(NOT_FROM_THE_PAPER) & set(study.labels):
             study.labels[name] += MARK
         marked["label"] = marked["filter"].map(study.labels)
-        views = [
-            View(study, marked, looks_of(study.labels, study.filter_configs), count)
-            for count in study.counts
-        ]
-        parts: list[Table | Picture | None] = [tables.overview(marked, rmse_labels(study))]
+        views = [StudyView(study, marked, count) for count in study.counts]
+        parts: list[Part] = [tables.overview(marked, tables.rmse_labels(study))]
         parts += [tables.accuracy(marked, *group) for group in study.units.items()]
         parts += [gallery.show(plot, view) for plot in self.plots for view in views]
-        parts += [
-            gallery.show(errors, views[0], f) for f in self.errors_of if f in views[0].filters
-        ]
-        parts += [tables.reliability(marked), tables.troubles(study, FAILURES)]
-        return Section(
-            self.title,
-            parts,
-            [notes.description(study)],
-            report.warnings(),
-            notes.provenance(study),
-        )
+        shown = [name for name in self.errors_of if name in views[0].filters]
+        parts += [gallery.show(errors, views[0], name) for name in shown]
+        parts += [tables.reliability(marked), tables.abnormal_runs(study, FAILURES)]
+        description, config = notes.description(study), notes.provenance(study)
+        return Section(self.title, parts, [description], report.warnings(), config)
 
 
 CHAPTERS = {
@@ -62,12 +55,7 @@ CHAPTERS = {
     ),
     "range_angle_10000": Chapter(
         "Range and angle, the rivals with 10⁴ particles",
-        [
-            "experiment=paper_range_angle",
-            "filters=[bpf,sis_ekf,sis_ukf]",
-            "particles=10000",
-            "runs=1000",
-        ],
+        ["experiment=paper_range_angle", *RIVALS_ALONE],
         100,
         [particles],
     ),

@@ -1,4 +1,10 @@
-"""From stored results to tables, figures and report.html."""
+"""From stored results to report.html, its figures, and the tables beside it.
+
+Begin with `sections`, which says what the report of one study holds; `sweep` compares several.
+`verdict`, `notes` and `method` write the sentences, `tables` the tables, and `figures/` has a
+function for each figure, which `gallery` saves. `page`, `terminal`, `latex` and `spreadsheets` are
+the output formats, and `files` puts a new report in the place of an earlier one.
+"""
 
 from contextlib import ExitStack
 from pathlib import Path
@@ -8,10 +14,9 @@ from pipeline.report import terminal
 from pipeline.report.files import PAGE, report_drafts
 from pipeline.report.gallery import FIGURES, Gallery
 from pipeline.report.latex import write_latex
-from pipeline.report.method import method
 from pipeline.report.page import write_page
 from pipeline.report.sections import StudyReport
-from pipeline.report.spreadsheets import has_few_rows, write_csv, write_estimates
+from pipeline.report.spreadsheets import write_csv
 from pipeline.report.sweep import JobSummary, SweepReport
 from pipeline.store import open_results
 
@@ -42,31 +47,21 @@ def write_report(
         else:
             report = SweepReport({folder: JobSummary.of(report_on(folder)) for folder in folders})
         path = write_files(report, out, figures)
-        stale = f"{out / PAGE} is from before: `spf report` renews it."
-        warnings = report.warnings() + [stale] * (not figures and (out / PAGE).exists())
-        ending = [f"Report: {path}", "", (" " if len(folders) == 1 else "\n").join(report.verdict)]
-        terminal.show(report.overview(), warnings, ending)
+        warnings = report.warnings()
+        if not figures and (out / PAGE).exists():
+            warnings.append(f"{out / PAGE} is from before: `spf report` renews it.")
+        verdict = (" " if len(folders) == 1 else "\n").join(report.verdict)
+        terminal.show(report.overview(), warnings, [f"Report: {path}", "", verdict])
     return path
 
 
 def write_files(report: StudyReport | SweepReport, out: Path, figures: bool) -> Path:
-    """The whole report replaces an earlier one in `out`, or else nothing there changes."""
+    """Write the report. It replaces an earlier one in `out` as a whole, or else nothing changes."""
     with report_drafts(out, has_page=figures) as drafts:
-        _write_tables(report, drafts)
+        write_csv([report.summary], drafts / "summary.csv")
+        write_latex(report.overview(), drafts / "summary.tex")
+        if isinstance(report, StudyReport):
+            report.write_extra_files(drafts, has_page=figures)
         if figures:
             write_page(drafts / PAGE, report.title, report.sections(Gallery(drafts / FIGURES)))
-        if figures and isinstance(report, StudyReport):
-            text = "\n\n".join(method(report.ranking)) + "\n"
-            (drafts / "method.txt").write_text(text, encoding="utf-8")
     return out / (PAGE if figures else "summary.csv")
-
-
-def _write_tables(report: StudyReport | SweepReport, folder: Path) -> None:
-    write_csv(report.summary, folder / "summary.csv")
-    write_latex(report.overview(), folder / "summary.tex")
-    if isinstance(report, StudyReport):
-        write_csv(report.comparisons, folder / "comparisons.csv")
-        if report.study.recorded or (report.study.smoothed and has_few_rows(report.study.results)):
-            write_estimates(report.study.results, folder / "estimates.csv")
-        if report.extension:
-            report.extension.write_files(folder)

@@ -36,21 +36,23 @@ _OPENING_BYTES = 65_536
 def check_study_report(study: Study) -> None:
     """Refuse if a file is in the way of the report. Only the figures' names are not yet known."""
     layout = study.layout
-    names = [*TABLES, "comparisons.csv", *[PAGE, "method.txt"] * study.config.report]
+    names = [*TABLES, "comparisons.csv"]
+    if study.config.report:
+        names += [PAGE, "method.txt"]
     if layout.is_smoothed or (layout.attributes["same_observations"] and len(layout.times) > 1):
         names.append("estimates.csv")
     if extension := extensions.of_results(layout.attributes):
         endings = extension.file_suffixes(layout.is_smoothed)
         names += [file_name(name) + ending for name in layout.filters for ending in endings]
     Outputs(study.out).check(names)
-    if study.config.data and Path(study.config.data).resolve() in (
-        (study.out / name).resolve() for name in names
-    ):
+    paths = [(study.out / name).resolve() for name in names]
+    if study.config.data and Path(study.config.data).resolve() in paths:
         raise UserError(f"the report would replace {study.config.data}: choose another out")
 
 
 def check_sweep_report(out: Path, has_page: bool) -> None:
-    Outputs(out).check([*TABLES, *[PAGE] * has_page])
+    """Refuse if a file is in the way of a sweep's report."""
+    Outputs(out).check([*TABLES, PAGE] if has_page else TABLES)
 
 
 def report_drafts(out: Path, has_page: bool) -> AbstractContextManager[Path]:
@@ -62,8 +64,10 @@ def report_drafts(out: Path, has_page: bool) -> AbstractContextManager[Path]:
         out.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise UserError(f"cannot write the report to {out}: {error.strerror}") from None
-    superseded = [*_EXTRA_OPENINGS, *[f"{FIGURES}/*", f"{FIGURES}/{COLUMN}/*"] * has_page]
-    return Outputs(out, unlisted=set(_recognised(out))).drafts("report", superseded)
+    figures = [f"{FIGURES}/*", f"{FIGURES}/{COLUMN}/*"] if has_page else []
+    return Outputs(out, unlisted=set(_recognised(out))).drafts(
+        "report", [*_EXTRA_OPENINGS, *figures]
+    )
 
 
 def _recognised(out: Path) -> Iterator[str]:
@@ -82,7 +86,7 @@ def _recognised(out: Path) -> Iterator[str]:
 
 
 def _read(path: Path, size: int = -1) -> bytes:
-    """Nothing, if it is not a readable file."""
+    """The file's first `size` bytes, or none if it cannot be read."""
     with suppress(OSError), path.open("rb") as file:
         return file.read(size)
     return b""

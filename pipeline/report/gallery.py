@@ -19,7 +19,7 @@ from matplotlib.figure import Figure
 from pipeline.report import typeface
 from pipeline.report.background import Background
 from pipeline.report.figures.canvas import COLUMN_STYLE, STYLE
-from pipeline.report.figures.view import View
+from pipeline.report.figures.view import StudyView
 from spf.base.fonts import letter
 
 FIGURES = "figures"  # their folder, beside the page
@@ -28,6 +28,8 @@ COLUMN = "column"  # the folder within it of figures at the width of one column
 
 @dataclass
 class Picture:
+    """A figure on the page, which may still be being written to its `path`."""
+
     name: str
     caption: str
     path: Path
@@ -35,7 +37,7 @@ class Picture:
 
     @property
     def png(self) -> str:
-        """In base 64, once its gallery has drawn everything."""
+        """The image in base 64. This waits until its gallery has written every figure."""
         self.background.wait()
         return base64.b64encode(self.path.read_bytes()).decode()
 
@@ -54,16 +56,19 @@ class Gallery:
         note: str = "",
         for_paper: bool = False,
     ) -> Picture | None:
-        """The figure is named after the function that plots it, whose docstring is its caption."""
+        """Save the figure `plot(*data)`, or return None if it has nothing to show.
+
+        The figure is named after the function, whose docstring is its caption. `for_paper` adds a
+        PDF at the width of one column.
+        """
         name = file_name(self.prefix + plot.__name__ + suffix)
         png = self.folder / f"{name}.png"
         respelt = self._save(partial(plot, *data), STYLE, [png, png.with_suffix(".pdf")])
         if respelt is None:
             return None
         if for_paper:
-            self._save(
-                partial(plot, *data), STYLE | COLUMN_STYLE, [self.folder / COLUMN / f"{name}.pdf"]
-            )
+            narrow = self.folder / COLUMN / f"{name}.pdf"
+            self._save(partial(plot, *data), STYLE | COLUMN_STYLE, [narrow])
         if respelt:
             spellings = "; ".join(f"“{spelt}” is “{text}”" for text, spelt in respelt.items())
             note += f" No installed font has every letter: {spellings}."
@@ -71,7 +76,11 @@ class Gallery:
         return Picture(name, caption, png, self._background)
 
     def show(
-        self, plot: Callable[..., Figure | None], view: View, *filters: str, for_paper: bool = False
+        self,
+        plot: Callable[..., Figure | None],
+        view: StudyView,
+        *filters: str,
+        for_paper: bool = False,
     ) -> Picture | None:
         """Draw a figure of one particle count, which is part of its name if there are several."""
         suffix = "".join(f"_{tag}" for tag in [*filters, view.tag] if tag)
@@ -81,7 +90,7 @@ class Gallery:
     def _save(
         self, plot: Callable[[], Figure | None], style: dict[str, Any], paths: list[Path]
     ) -> dict[str, str] | None:
-        """Returns the texts that had to be spelt otherwise, or None if there is nothing to draw."""
+        """Returns the texts that had to be transliterated, or None if there is nothing to draw."""
         with _styled(style):
             if (figure := plot()) is None:
                 return None

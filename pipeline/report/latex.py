@@ -7,7 +7,7 @@ from pathlib import Path
 
 from anyascii import anyascii
 
-from pipeline.report.page import Table
+from pipeline.report.page import TextTable
 
 # Until \begin{document}, LaTeX keeps \@nodocument defined.
 OPENING = r"""% \input this in a document that has \usepackage{booktabs}, or compile it by itself.
@@ -21,7 +21,7 @@ OPENING = r"""% \input this in a document that has \usepackage{booktabs}, or com
 GREEK = "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΥΦΨΩ"  # those that TeX has by name
 
 
-def _command(letter: str) -> str:
+def _greek_command(letter: str) -> str:
     name = unicodedata.name(letter).split()[-1].replace("LAMDA", "LAMBDA")
     return f"$\\{name.title() if letter.isupper() else name.lower()}$"
 
@@ -44,12 +44,13 @@ ESCAPES = {
     "²": r"$^2$",
     "³": r"$^3$",
     "°": r"$^\circ$",
-    **{letter: _command(letter) for letter in GREEK},
+    **{letter: _greek_command(letter) for letter in GREEK},
 }
 ACCENTS = dict(zip("\u0300\u0301\u0302\u0303\u0308\u030a\u030c\u0327", "`'^~\"rvc", strict=True))
 
 
 def escaped(text: str) -> str:
+    """The text as LaTeX that prints it. A script that pdflatex lacks is transliterated."""
     parts = []
     text = unicodedata.normalize("NFC", re.sub(r"\s+", " ", text))
     for is_known, run in groupby(text, key=lambda character: _letter(character) is not None):
@@ -61,6 +62,7 @@ def escaped(text: str) -> str:
 
 
 def _letter(character: str) -> str | None:
+    """The LaTeX for one character, or None if there is none."""
     if character in ESCAPES or (character.isascii() and character.isprintable()):
         return ESCAPES.get(character, character)
     base, *marks = list(unicodedata.normalize("NFD", character))
@@ -69,8 +71,8 @@ def _letter(character: str) -> str | None:
     return None
 
 
-def write_latex(table: Table, path: Path) -> None:
-    """Headings break at a comma, and intervals go under their values, to save width."""
+def write_latex(table: TextTable, path: Path) -> None:
+    """Write the table. To save width, headings break at a comma and intervals go under values."""
 
     def cell(text: str, breaks: str, small: str = "") -> str:
         first, *rest = map(escaped, re.split(breaks, text, maxsplit=1))
@@ -79,7 +81,7 @@ def write_latex(table: Table, path: Path) -> None:
             return first
         return rf"\begin{{tabular}}[t]{{@{{}}l@{{}}}}{first}\\{small} {rest[0]}\end{{tabular}}"
 
-    headings = [cell(heading, r"(?<=,) | (?=steps|a run)") for heading in table.cells]
+    headings = [cell(heading, r"(?<=,) | (?=steps|per run)") for heading in table.cells]
     rows = [
         [cell(text, r"\n|(?<=\d) (?=\[.*\]$)|(?<=×) (?=too)", r"\scriptsize") for text in row]
         for row in table.cells.values

@@ -3,10 +3,11 @@
 import json
 
 from pipeline.config.presentation import source_of
-from pipeline.metrics.criterion import CRPS, DISTANCE, MARGIN
-from pipeline.metrics.ranking import Ranking
 from pipeline.metrics.scored import ScoredStudy
+from pipeline.metrics.verdict.criterion import CRPS
+from pipeline.metrics.verdict.ranking import Ranking
 from pipeline.report import notes
+from pipeline.report.verdict import MARGINS
 from pipeline.system.versions import NUMERICAL, PROJECT
 from spf.base.reprs import listed, some
 from spf.filters.presentation import SPF
@@ -34,38 +35,34 @@ def method(ranking: Ranking) -> list[str]:
     study, cited = ranking.study, list[str]()
     versions = json.loads(study.results.attrs["versions"])
 
-    def cite(*keys: str) -> str:
-        cited.extend(key for key in keys if key not in cited)
-        return f"[{', '.join(str(cited.index(key) + 1) for key in keys)}]"
+    def cite(*sources: str) -> str:
+        cited.extend(source for source in sources if source not in cited)
+        return f"[{', '.join(str(cited.index(source) + 1) for source in sources)}]"
 
     others = [f"{name} {versions[name]}" for name in NUMERICAL[1:] if name in versions]
-    text = [
-        f"The study was run with spf {versions.get(PROJECT, '')} {cite(SPF)}"
-        + f" ({', '.join(others)})" * bool(others)
-        + "."
-    ]
+    libraries = f" ({', '.join(others)})" if others else ""
+    text = [f"The study was run with spf {versions.get(PROJECT, '')} {cite(SPF)}{libraries}."]
     filters = []
     for name in dict.fromkeys(cell.filter for cell in study.cells):
         source = source_of(name, study.filter_configs[name])
         counts = [cell.particles for cell in study.cells if cell.filter == name]
-        filters.append(study.called(name, *counts) + (f" {cite(source)}" if source else ""))
+        filters.append(study.describe(name, *counts) + (f" {cite(source)}" if source else ""))
     text += [
-        f"It compares {listed(filters) or 'no filter'} on {_data(study)}.",
-        *notes.rules(study),
+        f"It compares {listed(filters) or 'no filter'} on {_describe_data(study)}.",
+        *notes.lost_run_rules(study),
+        f"Means have 95 % BCa bootstrap intervals over runs {cite(EFRON_1987)}.",
     ]
-    text.append(f"Means have 95 % BCa bootstrap intervals over runs {cite(EFRON_1987)}.")
     score = f"the {ranking.criterion.name}"
-    margin = f"{MARGIN:g} " + ("σ" if ranking.criterion.name == DISTANCE else "a step")
+    margin = MARGINS[ranking.criterion.name]
     if ranking.criterion.name == CRPS:
         score = f"the continuous ranked probability score of each state {cite(GNEITING_2007)}"
-        margin = f"{100 * MARGIN:g} %"
-    units = "stretches of the recording" if study.recorded else "runs"
+    units = "blocks of the recording" if study.is_recorded else "runs"
     text.append(
         f"Filters are ranked by {score}, with sign-flip tests on paired {units} at a family-wise "
         f"level of 5 %. Those within {margin} of the best count as equal, and the one with the "
         "least CPU time is preferred."
     )
-    if "bound" in study.yardsticks:
+    if "bound" in study.baselines:
         text.append(
             f"The bound is the posterior Cramér-Rao bound {cite(TICHAVSKY_1998, GILL_1995)}."
         )
@@ -73,9 +70,9 @@ def method(ranking: Ranking) -> list[str]:
     return [" ".join(text), *sources]
 
 
-def _data(study: ScoredStudy) -> str:
+def _describe_data(study: ScoredStudy) -> str:
     sizes, seed = study.results.sizes, study.results.attrs["seed"]
     runs, steps = some(sizes["run"], "run"), some(sizes["step"], "step")
-    if study.recorded or not study.has_truth:
+    if study.is_recorded or not study.has_truth:
         return f"one series of measurements of {steps}, in {runs} (seed {seed})"
     return f"{runs} of {steps}, simulated with seed {seed}; all filters see the same data"

@@ -1,16 +1,17 @@
-"""The sentences of a report: what was run, and what to know before trusting its averages."""
+"""The report's notes on what was run, and its warnings about the averages."""
 
 import json
 from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
+from pipeline.metrics.reductions import WHOLE_STATE
 from pipeline.metrics.scored import ScoredStudy
-from pipeline.metrics.scores import WHOLE_STATE
 from pipeline.metrics.summary import column
 from pipeline.report import tables
-from pipeline.report.spreadsheets import MOST_ROWS, has_few_rows
+from pipeline.report.spreadsheets import MAX_ROWS, has_few_rows
 from pipeline.store.schema import Status
 from pipeline.system.versions import PROJECT
 from spf.base.flags import MEANINGS, Flag
@@ -25,36 +26,36 @@ SEARCHED_RUNS = 10_000  # for a text to quote
 
 
 def description(study: ScoredStudy) -> str:
+    """The note under the main table."""
     sizes, attributes = study.results.sizes, study.results.attrs
     text = [
         f"Runs: {sizes['run']}. Steps: {sizes['step']}. Seed: {attributes['seed']}.",
         REFERENCES[attributes["scored_against"]],
-        *rules(study),
+        *lost_run_rules(study),
     ]
-    if study.recorded and sizes["run"] > 1:
+    if study.is_recorded and sizes["run"] > 1:
         text.append("The runs share one recording: intervals cover only the filters' randomness.")
-    return " ".join([*text, *_missing_bound(study)])
+    return " ".join([*text, *_about_the_bound(study)])
 
 
-def rules(study: ScoredStudy) -> Iterator[str]:
-    rule = study.rule
+def lost_run_rules(study: ScoredStudy) -> Iterator[str]:
+    rule = study.lost_rule
     if rule.limits and study.units:
-        limits = [
-            f"{limit:.3g}"
-            if group == WHOLE_STATE
-            else f"{limit:.3g} {study.units[group]}".strip() + f" in {group}"
-            for group, limit in rule.limits.items()
-            if group in (WHOLE_STATE, *study.units)
-        ]
+        limits = []
+        for group, limit in rule.limits.items():
+            if group == WHOLE_STATE:
+                limits.append(f"{limit:.3g}")
+            elif group in study.units:
+                limits.append(f"{limit:.3g} {study.units[group]}".strip() + f" in {group}")
         yield f"A run is lost if its last error is above {listed(limits, 'or')} ({rule.origin})."
     if study.has_truth:
         kinds = "overconfident, and counts as lost," if rule.limits is None else "overconfident"
         yield f"A run is {kinds} if its last NEES is beyond the χ² quantile {rule.quantile}."
 
 
-def _missing_bound(study: ScoredStudy) -> Iterator[str]:
+def _about_the_bound(study: ScoredStudy) -> Iterator[str]:
     results = study.results
-    if not study.has_truth or study.beats_the_bound:
+    if not study.has_truth or study.filters_below_bound:
         return
     if "bound_std" not in results and "bound_reason" in results:
         yield f"There is no Cramér-Rao bound: {results['bound_reason'].item()}."
@@ -66,6 +67,7 @@ def _missing_bound(study: ScoredStudy) -> Iterator[str]:
 
 
 def warnings(study: ScoredStudy, summary: pd.DataFrame) -> Iterator[str]:
+    """What a reader should know before trusting the averages, a sentence each."""
     rows = tables.shown_rows(summary)
     if pending := rows["pending"].sum():
         yield (
@@ -73,7 +75,7 @@ def warnings(study: ScoredStudy, summary: pd.DataFrame) -> Iterator[str]:
             "pending. Quick runs finish first, so the averages may be biased."
         )
     for _, row in rows.iterrows():
-        who = study.called(row["filter"], row["particles"])
+        who = study.describe(row["filter"], row["particles"])
         failed, lost, finished = row[["failed", "lost", "finished"]]
         if failed:
             yield f"{who} failed {failed} of {row['runs']} runs, which its averages leave out."
@@ -83,12 +85,13 @@ def warnings(study: ScoredStudy, summary: pd.DataFrame) -> Iterator[str]:
                 f"which make {100 * share:.0f} % of its squared error."
             )
     yield from _flags(study)
-    yield from _of_smoothing(study.smoothed, rows) if study.smoothed else ()
-    if reasons := tables.troubles(study, [Status.NOT_APPLICABLE]):
+    if study.smoothed:
+        yield from _smoothing_warnings(study.smoothed, rows)
+    if reasons := tables.abnormal_runs(study, [Status.NOT_APPLICABLE]):
         for _, row in reasons.cells.drop_duplicates("Filter").iterrows():
             yield f"{row['Filter']} is not applicable: {row['Its reason']}"
-    if beaters := [study.labels[name] for name in study.beats_the_bound]:
-        yield f"The stored Cramér-Rao bound is not shown, since {listed(beaters)} beat it."
+    if below := [study.labels[name] for name in study.filters_below_bound]:
+        yield f"The stored Cramér-Rao bound is not shown, since {listed(below)} beat it."
     yield from _missing_posteriors(study)
     yield from json.loads(study.results.attrs.get("notes", "[]"))
 
@@ -98,38 +101,41 @@ def _flags(study: ScoredStudy) -> Iterator[str]:
     for name in study.filters:
         counts = [cell.particles for cell in study.cells if cell.filter == name]
         where = {"filter": name, "particles": counts}
-        if not (flagged := int(study.flagged.sel(where).sum())):
+        if not (flagged := int(study.flagged_steps.sel(where).sum())):
             continue
-        causes, found = study.causes.sel(where).sum("particles"), []
-        for flag in [flag for flag in Flag if causes.sel(cause=flag.value).any()]:
-            steps = causes.sel(cause=flag.value)
+        flag_counts, found = study.flag_counts.sel(where).sum("particles"), []
+        for flag in Flag:
+            steps = flag_counts.sel(flag=flag.value)
+            if not steps.any():
+                continue
             first = int(steps["step"][int(np.argmax(steps.values > 0))])
             meaning = (
                 _first_warning(study, name, counts) if flag is Flag.WARNING else MEANINGS[flag]
             )
             found.append(f"{meaning} ({int(steps.sum()):,}, first at step {first})")
-        reached = int(study.reached.sel(where).sum())
+        reached = int(study.reached_steps.sel(where).sum())
         yield f"{study.labels[name]} flagged {flagged:,} of {reached:,} steps: {'; '.join(found)}."
 
 
-def _of_smoothing(smoothed: ScoredStudy, rows: pd.DataFrame) -> Iterator[str]:
+def _smoothing_warnings(smoothed: ScoredStudy, rows: pd.DataFrame) -> Iterator[str]:
     for _, row in rows.iterrows():
-        who = smoothed.called(row["filter"], row["particles"])
+        who = smoothed.describe(row["filter"], row["particles"])
         if failed := row["smoothed_failed"] - row["failed"]:
             cell = smoothed.results["reason"].sel(filter=row["filter"], particles=row["particles"])
-            reason = next(filter(None, cell.isel(run=slice(SEARCHED_RUNS)).values), "")
+            reason = _first_text(cell)
             yield f"{who} could not smooth {failed} of {row['finished']} finished runs: {reason}."
         if steps := row["flagged_smoothing"]:
             yield f"{who} flagged {steps:,} smoothed steps: {MEANINGS[Flag.SMOOTHING]}."
-    if not (smoothed.recorded or has_few_rows(smoothed.results)):
-        yield f"There is no estimates.csv, as it would pass {MOST_ROWS:,} rows: read results.nc."
+    if not (smoothed.is_recorded or has_few_rows(smoothed.results)):
+        yield f"There is no estimates.csv, as it would pass {MAX_ROWS:,} rows: read results.nc."
+
+
+def _first_text(texts: xr.DataArray) -> str:
+    return next(filter(None, texts.isel(run=slice(SEARCHED_RUNS)).values.flat), "")
 
 
 def _first_warning(study: ScoredStudy, name: str, counts: list[int]) -> str:
-    texts = (
-        study.results["warning"].sel(filter=name, particles=counts).isel(run=slice(SEARCHED_RUNS))
-    )
-    text = next(filter(None, texts.values.flat), "")
+    text = _first_text(study.results["warning"].sel(filter=name, particles=counts))
     return f"a warning, “{text}”" if text else MEANINGS[Flag.WARNING]
 
 
@@ -144,13 +150,14 @@ def _missing_posteriors(study: ScoredStudy) -> Iterator[str]:
 
 
 def _share_of_lost_runs(row: pd.Series, groups: list[str]) -> float:
-    """Of the squared error, in the group where it is largest."""
+    """The lost runs' share of the total squared error, in the group where it is largest."""
     errors = [(row[column(g, "rmse_tracked")], row[column(g, "rmse")]) for g in groups]
     ratios = [tracked / pooled for tracked, pooled in errors if pooled > 0 and np.isfinite(tracked)]
     return 1 - (1 - row["lost"] / row["finished"]) * min(ratios, default=1) ** 2
 
 
 def provenance(study: ScoredStudy) -> str:
+    """The study's config, with the versions that ran it as comments."""
     attributes = study.results.attrs
     versions = json.loads(attributes["versions"]) | {"backend": attributes["backend"]}
     return attributes["config"] + "".join(f"\n# {name} {v}" for name, v in versions.items())

@@ -1,7 +1,7 @@
-"""The self-contained HTML page."""
+"""The self-contained HTML page. Its layout is the Jinja template page.html."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 
 import jinja2
@@ -11,26 +11,32 @@ from pipeline.report.gallery import Picture
 
 
 @dataclass
-class Table:
+class TextTable:
+    """A table whose cells are already formatted, for the page, the terminal or LaTeX."""
+
     caption: str
-    cells: pd.DataFrame  # of text
+    cells: pd.DataFrame
+
+
+Part = TextTable | Picture | None  # None stands for a part with nothing to show
 
 
 @dataclass
 class Section:
+    """A part of the page. It shows its verdict, warnings, parts, notes and code, in that order."""
+
     title: str
-    parts: Sequence[Table | Picture | None] = ()  # None stands for a part with nothing to show
-    notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
-    listing: str = ""
+    parts: Sequence[Part] = ()
+    notes: Sequence[str] = ()
+    warnings: Sequence[str] = ()
+    code: str = ""
     is_folded: bool = False
-    verdict: list[str] = field(default_factory=list)
+    verdict: Sequence[str] = ()
 
 
 def write_page(path: Path, title: str, sections: list[Section]) -> None:
-    for section in sections:
-        section.parts = [part for part in section.parts if part]
-    shown = [s for s in sections if s.parts or s.notes or s.warnings or s.listing or s.verdict]
+    """Write the sections that have something to show."""
+    shown = [s for s in sections if any(s.parts) or s.notes or s.warnings or s.code or s.verdict]
     source = Path(__file__).with_name("page.html").read_text(encoding="utf-8")
     template = jinja2.Template(source, autoescape=True, trim_blocks=True, lstrip_blocks=True)
     path.write_text(template.render(title=title, sections=shown), encoding="utf-8")

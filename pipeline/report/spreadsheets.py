@@ -7,9 +7,9 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from pipeline.metrics.tally import slices
+from pipeline.metrics.batches import slices_of_runs
 
-MOST_ROWS = 1_000_000
+MAX_ROWS = 1_000_000
 
 
 def _as_text(cell: Any) -> Any:
@@ -18,11 +18,8 @@ def _as_text(cell: Any) -> Any:
     return f"'{cell}" if is_formula else cell
 
 
-def write_csv(table: pd.DataFrame, path: Path) -> None:
-    _write_parts([table], path)
-
-
-def _write_parts(parts: Iterable[pd.DataFrame], path: Path) -> None:
+def write_csv(parts: Iterable[pd.DataFrame], path: Path) -> None:
+    """Write tables with the same columns one after another, so that all need not be in memory."""
     for index, table in enumerate(parts):
         safe = table.apply(lambda c: c if c.dtype.kind in "biuf" else c.map(_as_text))
         safe = safe.rename(columns=_as_text)
@@ -30,32 +27,28 @@ def _write_parts(parts: Iterable[pd.DataFrame], path: Path) -> None:
 
 
 def has_few_rows(results: xr.Dataset) -> bool:
-    """Whether a spreadsheet could open its estimates."""
-    return results["psi"].size <= MOST_ROWS
+    """Whether a spreadsheet could open this study's estimates.csv."""
+    return results["psi"].size <= MAX_ROWS
 
 
-def write_estimates(results: xr.Dataset, path: Path) -> None:
-    """A row for each run, filter, particle count and step: each state, then each `std_<state>`.
+def estimates(results: xr.Dataset) -> Iterator[pd.DataFrame]:
+    """The rows of estimates.csv in parts, one row for each run, filter, particle count and step.
 
+    The columns are each state, and then each `std_<state>`.
     With smooth=true, each `smoothed_<state>` and `smoothed_std_<state>` follow.
     """
-    _write_parts(_estimates(results), path)
-
-
-def _estimates(results: xr.Dataset) -> Iterator[pd.DataFrame]:
     states = results["state"].values.tolist()
     prefixes = {"estimate": "", "std": "std_"}
     if "smoothed_estimate" in results:
         prefixes |= {"smoothed_estimate": "smoothed_", "smoothed_std": "smoothed_std_"}
     keys = ["run", "filter", "particles", "step"]
-    for part in slices(results):
+    for part in slices_of_runs(results):
         where = part["psi"].to_dataframe(dim_order=keys)["time"].reset_index()
         values = xr.concat([part[name] for name in prefixes], "state").transpose(*keys, "state")
         headings = [prefix + state for prefix in prefixes.values() for state in states]
         numbers = pd.DataFrame(values.values.reshape(len(where), -1), columns=headings)
         rows = pd.concat([where, numbers], axis=1)
         if "asked" in part:
-            rows = rows[
-                part["asked"].broadcast_like(part["psi"]).transpose(*keys).values.ravel() > 0
-            ]
+            asked = part["asked"].broadcast_like(part["psi"]).transpose(*keys)
+            rows = rows[asked.values.ravel() > 0]
         yield rows

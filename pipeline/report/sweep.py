@@ -1,5 +1,6 @@
 """The report that compares the jobs of a sweep along the settings that differ."""
 
+import json
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,9 +11,8 @@ from pipeline.config.schema import Settings
 from pipeline.metrics.summary import column
 from pipeline.report import tables
 from pipeline.report.figures.sweeps import along_setting
-from pipeline.report.figures.view import rmse_labels
 from pipeline.report.gallery import Gallery
-from pipeline.report.page import Section, Table
+from pipeline.report.page import Section, TextTable
 from pipeline.report.sections import StudyReport
 from pipeline.report.style import looks_of
 
@@ -30,11 +30,9 @@ class JobSummary:
 
     @classmethod
     def of(cls, report: StudyReport) -> "JobSummary":
-        settings = {
-            key: value if type(value) in (int, float) else str(value)
-            for key, value in report.study.overrides.items()
-        }
-        labels = rmse_labels(report.study)
+        swept = json.loads(report.study.results.attrs.get("overrides", "{}"))
+        settings = {k: v if type(v) in (int, float) else str(v) for k, v in swept.items()}
+        labels = tables.rmse_labels(report.study)
         configs = report.study.filter_configs
         return cls(settings, report.summary, labels, report.warnings(), report.verdict[0], configs)
 
@@ -45,14 +43,15 @@ def _settings(jobs: dict[Path, JobSummary]) -> pd.DataFrame:
     table = table.loc[:, table.nunique(dropna=False) > 1]
     if table.empty or table.duplicated().any() or table.isna().any(axis=None):
         names = [folder.resolve().name for folder in jobs]
-        table = pd.DataFrame(
-            {"job": names if len(set(names)) == len(jobs) else jobs.keys()}, table.index
-        )
+        are_distinct = len(set(names)) == len(jobs)
+        table = pd.DataFrame({"job": names if are_distinct else list(jobs)}, table.index)
     table = table.apply(lambda values: values if values.dtype.kind in "if" else values.map(str))
     return table.sort_values(list(table))
 
 
 class SweepReport:
+    """The report on several studies. `swept` names the settings in which they differ."""
+
     def __init__(self, jobs: dict[Path, JobSummary]) -> None:
         settings = _settings(jobs)
         self.jobs = [(own, jobs[folder]) for folder, own in settings.to_dict("index").items()]
@@ -65,50 +64,48 @@ class SweepReport:
         self.summary = summary[list(dict.fromkeys([*settings, *summary]))]
         self.title = f"Comparison of {len(jobs)} studies"
         self.verdict = ["Each study has its own verdict."]
-        self.verdict += [f"{_spell(own)}: {job.answer}" for own, job in self.jobs]
+        self.verdict += [f"{_format_settings(own)}: {job.answer}" for own, job in self.jobs]
         self.rmse_labels: dict[str, str] = {}
         for _, job in self.jobs:
             for group, label in job.rmse_labels.items():
                 if self.rmse_labels.setdefault(group, label) != label:
                     self.rmse_labels[group] = f"RMSE, {group} (units or references differ)"
 
-    def overview(self) -> Table:
-        """Errors on different problems share no unit, so those get a table of standings."""
+    def overview(self) -> TextTable:
+        """Errors on different scenarios share no unit, so those get a table of standings."""
         if self.swept == ["scenario"]:
-            return tables.by_problem(self.summary, "scenario")
+            return tables.by_scenario(self.summary)
         return self._every_row()
 
-    def _every_row(self) -> Table:
-        return tables.overview(
-            self.summary, self.rmse_labels, [k for k in self.swept if k != "particles"]
-        )
+    def _every_row(self) -> TextTable:
+        keys = [key for key in self.swept if key != "particles"]
+        return tables.overview(self.summary, self.rmse_labels, keys)
 
     def warnings(self) -> list[str]:
-        return [f"{_spell(own)}: {text}" for own, job in self.jobs for text in job.warnings]
+        return [
+            f"{_format_settings(own)}: {text}" for own, job in self.jobs for text in job.warnings
+        ]
 
     def sections(self, gallery: Gallery) -> list[Section]:
         top = Section("", [self.overview()], warnings=self.warnings(), verdict=self.verdict)
-        if self.swept == ["scenario"]:
-            return [
-                top,
-                Section("Every row", [self._every_row()], is_folded=True),
-                *self._along(gallery, True),
-            ]
-        return [top, *self._along(gallery, False)]
+        if self.swept != ["scenario"]:
+            return [top, self._figures(gallery, is_folded=False)]
+        every_row = Section("Every row", [self._every_row()], is_folded=True)
+        return [top, every_row, self._figures(gallery, is_folded=True)]
 
-    def _along(self, gallery: Gallery, is_folded: bool) -> list[Section]:
+    def _figures(self, gallery: Gallery, is_folded: bool) -> Section:
+        """Scores along the first swept setting, with a figure for each value of the others."""
         configs = {k: v for _, job in self.jobs for k, v in job.filter_configs.items()}
         looks = looks_of(dict(self.summary[["filter", "label"]].to_numpy()), configs)
         labels = {column(g, "rmse"): label for g, label in self.rmse_labels.items()}
-        labels |= (
-            {"anees": "ANEES"}
-            if self.summary["anees"].notna().any()
-            else {"log_likelihood": "Log-likelihood"}
-        )
+        if self.summary["anees"].notna().any():
+            labels["anees"] = "ANEES"
+        else:
+            labels["log_likelihood"] = "Log-likelihood"
         labels |= {
             "psi": "Effective particles Ψ (%)",
             "failed_or_lost_rate": "Failed or lost runs (%)",
-            "seconds": "CPU time a run (s)",
+            "seconds": "CPU time per run (s)",
         }
         along, *others = self.swept
         held = [key for key in dict.fromkeys([*others, "particles"]) if key != along]
@@ -118,12 +115,14 @@ class SweepReport:
                 along_setting,
                 *(rows, along, labels, looks),
                 suffix=f"_{index}" if len(slices) > 1 else "",
-                note=f"With {_spell(dict(zip(held, values, strict=True)))}." if held else "",
+                note=f"With {_format_settings(dict(zip(held, values, strict=True)))}."
+                if held
+                else "",
             )
             for index, (values, rows) in enumerate(slices, 1)
         ]
-        return [Section(f"Along {along}", pictures, is_folded=is_folded)]
+        return Section(f"Along {along}", pictures, is_folded=is_folded)
 
 
-def _spell(settings: dict) -> str:
+def _format_settings(settings: dict[str, Any]) -> str:
     return ", ".join(f"{key}={value}" for key, value in settings.items())

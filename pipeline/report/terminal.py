@@ -7,25 +7,20 @@ import rich.console
 import rich.table
 from rich.text import Text
 
-from pipeline.report.page import Table
+from pipeline.report.page import TextTable
 
 
-def show(table: Table, warnings: Iterable[str] = (), ending: Iterable[str] = ()) -> None:
-    """Print a table, never so narrow that a number is cut short."""
-    grid = rich.table.Table(
-        box=rich.box.SIMPLE_HEAD,
-        pad_edge=False,
-        collapse_padding=True,
-    )
+def show(table: TextTable, warnings: Iterable[str] = (), ending: Iterable[str] = ()) -> None:
+    """Print a table, never so narrow that a number is cut short, and then the text below it."""
+    grid = rich.table.Table(box=rich.box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
     for heading in table.cells.columns:
         grid.add_column(Text(heading), overflow="fold")
     for row in table.cells.values:
         grid.add_row(*map(Text, row))
     console = rich.console.Console()
-    widest = [max(map(len, " ".join([h, *table.cells[h]]).split()), default=0) for h in table.cells]
-    console.width = (
-        max(console.width, sum(widest) + 2 * len(widest)) if console.is_terminal else 240
-    )
+    words = [" ".join([heading, *table.cells[heading]]).split() for heading in table.cells]
+    least_width = sum(max(map(len, column), default=0) + 2 for column in words)
+    console.width = max(console.width, least_width) if console.is_terminal else 240
     console.print(grid)
     for text in [*(Text(warning, "yellow") for warning in warnings), *map(Text, ending)]:
         console.print(text, soft_wrap=True)

@@ -1,6 +1,6 @@
 """The figures' font, cut down to its common letters.
 
-Each PDF takes its letters out of the font anew, which from the whole one lasts as long as drawing.
+Matplotlib subsets the font anew for each PDF. From the whole font, that takes as long as drawing.
 """
 
 from functools import cache
@@ -17,14 +17,16 @@ COMMON = [*range(0x20, 0x7F), *range(0xA0, 0x100), *map(ord, "Ψχσ–−“”
 
 @cache
 def families() -> list[str]:
-    """The whole font has whatever the first lacks."""
+    """The font families to draw with: the subset, and then the whole font for any other letter."""
     options = subset.Options(glyph_names=True, recommended_glyphs=True, name_IDs=["*"])
     options.drop_tables += ["FFTM", "MATH"]
     subsetter = subset.Subsetter(options)
     subsetter.populate(unicodes=COMMON)
-    subsetter.subset(font := subset.load_font(font_manager.findfont(BUNDLED), options))
+    font = subset.load_font(font_manager.findfont(BUNDLED), options)
+    subsetter.subset(font)
     try:
-        font.save(path := str(folder_until_exit() / "common.ttf"))
+        path = str(folder_until_exit() / "common.ttf")
+        font.save(path)
     except OSError:
         return [BUNDLED]
     font_manager.fontManager.ttflist.append(

@@ -80,7 +80,7 @@ def judged_by_error(data):
 
 
 def rescale(data, name, by):
-    """Make a filter timid, or bold, without moving its estimates."""
+    """Make a filter underconfident, or overconfident, without moving its estimates."""
     data["std"].loc[name] *= by
     data["nees"].loc[name] /= by**2
 

@@ -8,10 +8,10 @@ import pandas as pd
 from pipeline.extensions.orbit import figures
 from pipeline.extensions.orbit.stored import StoredOrbits
 from pipeline.metrics.scored import ScoredStudy
-from pipeline.report.figures.view import View
+from pipeline.report.figures.view import StudyView
+from pipeline.report.formatting import format_number
 from pipeline.report.gallery import Gallery, file_name
-from pipeline.report.numbers import number
-from pipeline.report.page import Section, Table
+from pipeline.report.page import Section, TextTable
 from spf.orbits.oem import ephemeris, in_utc
 
 MAX_OUTLIERS_LISTED = 200  # for each filter
@@ -31,7 +31,7 @@ class OrbitReport:
             "With store.covariance=false, the orbits have no covariances, and no figure of them."
         ]
 
-    def sections(self, view: View, gallery: Gallery) -> list[Section]:
+    def sections(self, view: StudyView, gallery: Gallery) -> list[Section]:
         parts = [
             self._residual_table(),
             gallery.draw(figures.uncertainty, view, for_paper=True),
@@ -51,7 +51,7 @@ class OrbitReport:
                 path = folder / (file_name(name) + suffix)
                 path.write_text(self._ephemeris(name, kind), encoding="utf-8")
 
-    def _residual_table(self) -> Table | None:
+    def _residual_table(self) -> TextTable | None:
         columns = {}
         for name in self.orbits.counts:
             table = self.orbits.residuals(name)
@@ -59,7 +59,7 @@ class OrbitReport:
             groups = table.groupby(["type", "unit", "station"])["residual"]
             columns["Count"] = groups.size().map(str)
             columns[f"{self.study.labels[name]}, {self.orbits.kinds(name)[-1]}"] = groups.agg(
-                lambda values: f"{number(values.median(), 2)}; {number((values**2).mean() ** 0.5)}"
+                _median_and_rms
             )
         if not columns:
             return None
@@ -69,9 +69,9 @@ class OrbitReport:
             "measurements that were rejected. While the orbit is still uncertain, a few large "
             "residuals can make most of an RMS."
         )
-        return Table(caption, cells)
+        return TextTable(caption, cells)
 
-    def _outlier_table(self) -> Table | None:
+    def _outlier_table(self) -> TextTable | None:
         rows, unlisted = [], 0
         for name in self.orbits.counts:
             outliers = self.orbits.residuals(name).query("rejected")
@@ -79,7 +79,13 @@ class OrbitReport:
             unlisted += len(outliers) - len(listed)
             dates = in_utc(self.orbits.legend.epoch, listed["time"].to_numpy())
             rows += [
-                (self.study.labels[name], date, r.station, r.type, f"{number(r.residual)} {r.unit}")
+                (
+                    self.study.labels[name],
+                    date,
+                    r.station,
+                    r.type,
+                    f"{format_number(r.residual)} {r.unit}",
+                )
                 for date, r in zip(dates, listed.itertuples(), strict=True)
             ]
         if not rows:
@@ -91,7 +97,7 @@ class OrbitReport:
         if unlisted:
             caption += f" Another {unlisted:,} are marked in results.nc, under “rejected”."
         columns = ["Filter", "Time (UTC)", "Station", "Type", "Residual"]
-        return Table(caption, pd.DataFrame(rows, columns=columns))
+        return TextTable(caption, pd.DataFrame(rows, columns=columns))
 
     def _ephemeris(self, name: str, kind: str) -> str:
         orbits = self.orbits
@@ -99,10 +105,14 @@ class OrbitReport:
         assert states is not None and flags is not None
         covariances = orbits.get(name, kind, "covariance")
         origin = (
-            f"The {kind} estimates of {self.study.called(name, orbits.counts[name])}, in run 0."
+            f"The {kind} estimates of {self.study.describe(name, orbits.counts[name])}, in run 0."
         )
         comments = [origin, *json.loads(self.study.results.attrs["notes"])]
         rejected = orbits.rejected(name)
         return ephemeris(
             orbits.legend, orbits.times, states, covariances, flags, rejected, comments
         )
+
+
+def _median_and_rms(values: pd.Series) -> str:
+    return f"{format_number(values.median(), 2)}; {format_number((values**2).mean() ** 0.5)}"

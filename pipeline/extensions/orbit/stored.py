@@ -35,8 +35,8 @@ class StoredOrbits:
         status = self.study.results["status"].isel(run=0).compute()
         return {
             name: count
-            for name, ladder in self.study.ladders.items()
-            for count in ladder
+            for name, counts in self.study.counts_of.items()
+            for count in counts
             if status.sel(filter=name, particles=count) == Status.OK
         }
 

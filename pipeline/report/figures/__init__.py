@@ -1,1 +1,5 @@
-"""One function a figure. Its docstring is the caption; with nothing to show it returns None."""
+"""The report's figures, one function for each.
+
+A function's name is the figure's file name, and its docstring is the caption. It returns None if it
+has nothing to show. Most take a `view.StudyView`, and `canvas` has the panels, axes and legend.
+"""

@@ -11,7 +11,7 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from rich.cells import cell_len
 
-Style = dict[str, Any]
+Style = dict[str, Any]  # keyword arguments or settings of matplotlib
 
 WIDTH, COLUMN_WIDTH = 7.2, 3.4  # inches: both columns of a journal's page, and one
 COLUMN_STYLE: Style = {"figure.figsize": (COLUMN_WIDTH, 2), "font.size": 7, "axes.titlesize": 7}
@@ -32,10 +32,6 @@ STYLE: Style = {
     "savefig.dpi": 170,
     "text.parse_math": False,  # a user's names stay text
 }
-
-
-def with_unit(text: str, unit: str) -> str:
-    return f"{text} ({unit})" if unit else text
 
 
 def panels(count: int, columns: int, height: float, **options: Any) -> tuple[Figure, list[Axes]]:
@@ -62,7 +58,7 @@ def label_edges(axes: Axes, x: str = "", y: str = "") -> None:
         axes.set_ylabel(y)
 
 
-def legend(figure: Figure) -> Figure:
+def add_legend(figure: Figure) -> Figure:
     """Finish a figure with one legend under all panels, and no label taller than its panel."""
     entries: dict[str, Any] = {}
     for axes in figure.axes:
@@ -90,9 +86,8 @@ def log_scale(axis: Axis) -> None:
     if decades < 0.8:
         axis.set_major_locator(ticker.MaxNLocator(4))
     else:
-        axis.set_major_locator(
-            ticker.LogLocator(subs=(1, 3) if decades < 2.2 else (1,), numticks=6)
-        )
+        multiples = (1, 3) if decades < 2.2 else (1,)
+        axis.set_major_locator(ticker.LogLocator(subs=multiples, numticks=6))
     axis.set_minor_locator(ticker.NullLocator())
     axis.set_major_formatter(lambda value, _: _tick(value))
 

@@ -5,24 +5,18 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from pipeline.report.figures.canvas import Style, label_edges, legend, panels
-from pipeline.report.figures.view import View
+from pipeline.report.figures.canvas import Style, add_legend, label_edges, panels
+from pipeline.report.figures.view import StudyView
 
-ESTIMATE: Style = {
-    "color": "black",
-    "marker": "o",
-    "fillstyle": "none",
-    "ls": "",
-    "label": "Estimate",
-}
+ESTIMATE: Style = {"color": "k", "marker": "o", "fillstyle": "none", "ls": "", "label": "Estimate"}
 
 
-def clouds_of(view: View, run: xr.Dataset) -> dict[str, xr.Dataset]:
-    """The filters whose particles were stored."""
+def stored_particles(view: StudyView, run: xr.Dataset) -> dict[str, xr.Dataset]:
+    """The run of each filter whose particles were stored."""
     if "particle_weight" not in run:
         return {}
-    clouds = {name: run.sel(filter=name) for name in view.filters}
-    return {f: cloud for f, cloud in clouds.items() if cloud["particle_weight"][0].notnull().any()}
+    runs = {name: run.sel(filter=name) for name in view.filters}
+    return {name: own for name, own in runs.items() if own["particle_weight"][0].notnull().any()}
 
 
 def has_densities(run: xr.Dataset) -> bool:
@@ -32,24 +26,18 @@ def has_densities(run: xr.Dataset) -> bool:
 def _shade(axes: Axes, run: xr.Dataset, density: str, colours: str, darkest: float = 1) -> None:
     values = run[density].values.T
     levels = np.linspace(0.01, 1, 12) * values.max()
-    axes.contourf(
-        *run["density_axis"].values,
-        values,
-        levels,
-        cmap=colours,
-        vmin=-0.1 * levels[-1],
-        vmax=levels[-1] / darkest,
-    )
+    scale: Style = {"cmap": colours, "vmin": -0.1 * levels[-1], "vmax": levels[-1] / darkest}
+    axes.contourf(*run["density_axis"].values, values, levels, **scale)
 
 
-def _label_plane(view: View, grid: list[Axes]) -> None:
+def _label_plane(view: StudyView, grid: list[Axes]) -> None:
     across, up = map(view.state_label, view.study.results["state"].values)
     for axes in grid:
         label_edges(axes, across, up)
         axes.grid(False)
 
 
-def densities(view: View) -> Figure | None:
+def densities(view: StudyView) -> Figure | None:
     """The prior, the likelihood and the exact posterior at the first step of the first run."""
     run = view.first_run
     if not has_densities(run):
@@ -68,43 +56,40 @@ def densities(view: View) -> Figure | None:
     return figure
 
 
-def particles(view: View) -> Figure | None:
+def particles(view: StudyView) -> Figure | None:
     """Each filter's particles over the exact posterior (grey), at the first step of the first run.
 
     A particle's area grows with its weight, and those too light to see are left out.
     """
     run = view.first_run
-    clouds = clouds_of(view, run)
-    if run.sizes["state"] != 2 or not clouds or not has_densities(run):
+    particle_sets = stored_particles(view, run)
+    if run.sizes["state"] != 2 or not particle_sets or not has_densities(run):
         return None
     run = run.isel(step=0)
-    figure, grid = panels(len(clouds), 3, 2.1, sharex=True, sharey=True)
-    for axes, (name, cloud) in zip(grid, clouds.items(), strict=True):
-        cloud = cloud.isel(step=0)
+    figure, grid = panels(len(particle_sets), 3, 2.1, sharex=True, sharey=True)
+    for axes, (name, particle_set) in zip(grid, particle_sets.items(), strict=True):
+        particle_set = particle_set.isel(step=0)
         _shade(axes, run, "posterior_density", "Greys", darkest=0.55)
-        weights = cloud["particle_weight"].values
+        weights = particle_set["particle_weight"].values
         seen = weights > 1e-3 / np.isfinite(weights).sum()
         areas = np.minimum(1500 * weights[seen], 150)
-        x, y = cloud["particle_state"].values[seen].T
+        x, y = particle_set["particle_state"].values[seen].T
         axes.scatter(x, y, areas, view.looks[name].color, linewidths=0, alpha=0.8)
-        axes.plot(
-            *cloud["estimate"].values,
-            markersize=8,
-            markeredgewidth=1.5,
-            **ESTIMATE,
-        )
+        axes.plot(*particle_set["estimate"].values, markersize=8, markeredgewidth=1.5, **ESTIMATE)
         if "posterior_mean" in run:
             axes.plot(
                 *run["posterior_mean"].values, "k+", markersize=7, label="Exact posterior mean"
             )
-        axes.set_title(f"{view.looks[name].label}: Ψ = {float(cloud['psi']):.3g} %")
+        axes.set_title(f"{view.looks[name].label}: Ψ = {float(particle_set['psi']):.3g} %")
     posterior, (across, up) = run["posterior_density"].values, run["density_axis"].values
     dense = posterior > 1e-3 * posterior.max()
-    grid[0].set(xlim=around(across[dense.any(axis=1)]), ylim=around(up[dense.any(axis=0)]))
+    grid[0].set(
+        xlim=padded_range(across[dense.any(axis=1)]), ylim=padded_range(up[dense.any(axis=0)])
+    )
     _label_plane(view, grid)
-    return legend(figure)
+    return add_legend(figure)
 
 
-def around(values: np.ndarray) -> tuple[float, float]:
+def padded_range(values: np.ndarray) -> tuple[float, float]:
     margin = 0.15 * np.ptp(values) or 1.0
     return values.min() - margin, values.max() + margin

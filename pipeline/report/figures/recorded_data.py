@@ -5,28 +5,28 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from pipeline.metrics.intervals import chi2_band
-from pipeline.report.figures.canvas import Style, label_edges, legend, log_scale, panels
-from pipeline.report.figures.view import View
+from pipeline.report.figures.canvas import Style, add_legend, label_edges, log_scale, panels
+from pipeline.report.figures.view import StudyView
 
-MOST_CHANGES = 20  # of the limits. With more, each level gets a line, as one would zigzag
+MAX_CHANGES = 20  # of the χ² limits. With more, a line through them would zigzag
 DOTS: Style = {"linestyle": "", "marker": ".", "markersize": 2, "markevery": 1}
 
 
-def estimates(view: View) -> Figure:
+def estimates(view: StudyView) -> Figure:
     """Each state's estimate with its 3σ band, in the first run."""
     run = view.first_run
     states = run["state"].values
-    figure, grid = panels(
-        states.size, 1 if states.size <= 3 else 2 if states.size <= 8 else 3, 1.6, sharex=True
-    )
+    columns = 1 if states.size <= 3 else 2 if states.size <= 8 else 3
+    figure, grid = panels(states.size, columns, 1.6, sharex=True)
     for axes, state in zip(grid, states, strict=True):
         draw_state(view, axes, state)
         axes.set_ylabel(view.state_label(state))
     grid[-1].fill_between([], [], color="0.85", linewidth=0, label="±3σ")
-    return legend(figure)
+    return add_legend(figure)
 
 
-def draw_state(view: View, axes: Axes, state: str) -> None:
+def draw_state(view: StudyView, axes: Axes, state: str) -> None:
+    """Draw each filter's estimate of one state in the first run, its 3σ band, and any truth."""
     run = view.first_run
     one = run[["estimate", "std", "truth"]].sel(state=state).compute()
     style = DOTS if run["is_angle"].sel(state=state) else {}  # a line would cross at ±π
@@ -34,15 +34,15 @@ def draw_state(view: View, axes: Axes, state: str) -> None:
     for name in view.filters:
         middle, spread = one["estimate"].sel(filter=name), 3 * one["std"].sel(filter=name)
         colour = view.looks[name].color
-        axes.fill_between(view.clock, middle - spread, middle + spread, fc=colour, alpha=0.15)
+        axes.fill_between(view.abscissa, middle - spread, middle + spread, fc=colour, alpha=0.15)
     if one["truth"].notnull().any():
         view.curve(axes, one["truth"], color="black", label="Truth", **{"linestyle": ":"} | style)
 
 
-def innovations(view: View) -> Figure:
+def innovations(view: StudyView) -> Figure:
     """The normalised innovation squared ÷ the number of components measured, in the first run.
 
-    If the model fits the data, 95 points in 100 lie between the black χ² limits, which are
+    If the model fits the data, 95 % of the points lie between the black χ² limits, which are
     wider where fewer components are measured.
     """
     run = view.first_run
@@ -55,26 +55,25 @@ def innovations(view: View) -> Figure:
         view.curve(axes, nis, color=view.looks[name].color, **dots)
         for limit in low, high:
             line: Style = {"color": "black", "linewidth": 0.7, "label": "95 % χ² limits"}
-            if np.count_nonzero(np.diff(measured)) <= MOST_CHANGES:
+            if np.count_nonzero(np.diff(measured)) <= MAX_CHANGES:
                 view.curve(axes, limit, **line)
             else:
                 for level in np.unique(limit.dropna("step")):
                     axes.axhline(level, **line)
         title = view.looks[name].label
         if nis.count():
-            title += (
-                f": {100 * float(((nis >= low) & (nis <= high)).sum() / nis.count()):.0f} % inside"
-            )
+            inside = ((nis >= low) & (nis <= high)).sum() / nis.count()
+            title += f": {100 * float(inside):.0f} % inside"
         axes.set_title(title)
         label_edges(axes, y="NIS per component")
         view.time_axis(axes)
     log_scale(grid[0].yaxis)
     if grid[0].get_yscale() == "log":  # an innovation may be as near zero as it likes
         grid[0].set_ylim(bottom=max(grid[0].get_ylim()[0], 1e-5))
-    return legend(figure)
+    return add_legend(figure)
 
 
-def log_likelihood(view: View) -> Figure:
+def log_likelihood(view: StudyView) -> Figure:
     """The log-likelihood of the measurements so far, in the first run. Higher is better."""
     so_far = view.first_run["log_likelihood"].cumsum("step", skipna=False)
     figure, grid = panels(min(2, len(view.filters)), 2, 2.2)
@@ -83,4 +82,4 @@ def log_likelihood(view: View) -> Figure:
     for axes in grid[1:]:
         view.curves(axes, so_far - so_far.fillna(-np.inf).max("filter"))
         axes.set_ylabel("Log-likelihood less the best filter's")
-    return legend(figure)
+    return add_legend(figure)

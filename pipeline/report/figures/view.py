@@ -10,37 +10,44 @@ import xarray as xr
 from matplotlib import ticker
 from matplotlib.axes import Axes
 
+from pipeline.metrics.reductions import groups_of
 from pipeline.metrics.scored import ScoredStudy
-from pipeline.metrics.scores import groups_of
-from pipeline.report.figures.canvas import Style, label_edges, with_unit
-from pipeline.report.style import Look
+from pipeline.report.figures.canvas import Style, label_edges
+from pipeline.report.formatting import with_unit
+from pipeline.report.style import Look, looks_of
 
 LONG_GAP = 10  # times the usual interval between steps
-YARDSTICKS: dict[str, Style] = {
+BASELINE_STYLES: dict[str, Style] = {
     "bound": {"label": "Cramér-Rao bound", "color": "black", "linestyle": ":"},
     "exact": {"label": "Exact posterior mean", "color": "0.45", "linestyle": (0, (6, 2))},
     "floor": {"label": "Independent posterior draws", "color": "0.3", "linestyle": (0, (1, 1))},
 }
-FROM_EXACT = "RMSE from the exact mean"
 RUN_SETS = {"finished": "All finished runs", "tracked": "Without lost runs"}
 
 Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
 
 
 @dataclass
-class View:
-    """A study as the figures see it: each filter at the count of its own nearest to `count`."""
+class StudyView:
+    """A study as the figures see it: each filter at that one of its counts nearest to `count`."""
 
     study: ScoredStudy
     summary: pd.DataFrame  # of all particle counts
-    looks: dict[str, Look]
     count: int
+
+    @cached_property
+    def looks(self) -> dict[str, Look]:
+        return looks_of(self.study.labels, self.study.filter_configs)
+
+    @property
+    def has_several_steps(self) -> bool:
+        return self.study.results.sizes["step"] > 1
 
     @cached_property
     def counts(self) -> dict[str, int]:
         nearest = {
-            name: min(ladder, key=lambda count: abs(count - self.count))
-            for name, ladder in self.study.ladders.items()
+            name: min(own, key=lambda count: abs(count - self.count))
+            for name, own in self.study.counts_of.items()
         }
         return {name: count for name, count in nearest.items() if self.study.applies(name, count)}
 
@@ -50,12 +57,13 @@ class View:
 
     @property
     def tag(self) -> str:
-        """What tells its figures from those of the study's other view."""
-        if all(ladder == self.study.counts for ladder in self.study.ladders.values()):
+        """The suffix that tells this view's figures from those at another particle count."""
+        if all(own == self.study.counts for own in self.study.counts_of.values()):
             return str(self.count) if len(self.study.counts) > 1 else ""
         return "most" if self.count == self.study.counts[-1] else "fewest"
 
     def note(self, *filters: str) -> str:
+        """The sentence of a caption that gives the particle counts of these filters, or of all."""
         counts = {f: self.counts[f] for f in filters or self.filters if self.study.has_particles(f)}
         if len(set(counts.values())) > 1:
             each = [f"{self.looks[name].label} {count:,}" for name, count in counts.items()]
@@ -63,6 +71,7 @@ class View:
         return "".join(f"Particles: {count:,}." for count in set(counts.values()))
 
     def at_counts(self, values: Labelled) -> Labelled:
+        """Select each filter's values at its count in this view."""
         names = self.study.filters
         counts = xr.DataArray([self.counts.get(f, self.count) for f in names], {"filter": names})
         return values.sel(filter=counts["filter"], particles=counts)
@@ -74,7 +83,7 @@ class View:
 
     @cached_property
     def steps(self) -> xr.Dataset:
-        return self.at_counts(self.study.steps)
+        return self.at_counts(self.study.per_step)
 
     @cached_property
     def first_run(self) -> xr.Dataset:
@@ -83,33 +92,31 @@ class View:
 
     @cached_property
     def mostly_tracked(self) -> pd.Series:
-        """For each filter. The few survivors of any other are lucky runs, not typical ones."""
+        """Whether each filter kept track in most runs. If not, its tracked runs are atypical."""
         return 2 * self.rows["lost"] < self.rows["finished"]
 
     @cached_property
     def run_sets(self) -> list[str]:
-        return (
-            list(RUN_SETS)
-            if self.rows["lost"].any() and self.mostly_tracked.any()
-            else ["finished"]
-        )
+        """The sets of runs to draw. That without the lost runs is drawn only if it says more."""
+        has_both = self.rows["lost"].any() and self.mostly_tracked.any()
+        return list(RUN_SETS) if has_both else ["finished"]
 
-    def among(self, values: xr.DataArray, run_set: str) -> xr.DataArray:
+    def in_run_set(self, values: xr.DataArray, run_set: str) -> xr.DataArray:
+        """Select one set of runs. A filter that lost most has no values without its lost runs."""
         shown = self.mostly_tracked | (run_set == "finished")
-        return values.sel(among=run_set, filter=self.filters).where(xr.DataArray(shown))
+        return values.sel(run_set=run_set, filter=self.filters).where(xr.DataArray(shown))
 
     @cached_property
     def typical_steps(self) -> xr.Dataset:
-        """Without the lost runs, unless most of a filter's were."""
-        among = xr.DataArray(self.mostly_tracked.map({True: "tracked", False: "finished"}))
-        return self.steps.sel(filter=self.filters).sel(among=among)
+        """The per-step scores without each filter's lost runs, unless it lost most of them."""
+        run_sets = xr.DataArray(self.mostly_tracked.map({True: "tracked", False: "finished"}))
+        return self.steps.sel(filter=self.filters).sel(run_set=run_sets)
 
     @cached_property
-    def yardsticks(self) -> list[str]:
-        """Those that are measured from the same reference as the filters' errors."""
-        return [
-            str(name) for name in self.study.yardsticks if (name != "floor") == self.study.has_truth
-        ]
+    def baselines(self) -> list[str]:
+        """The baselines that are measured from the same reference as the filters' errors."""
+        wanted = ["bound", "exact"] if self.study.has_truth else ["floor"]
+        return [name for name in wanted if name in self.study.baselines]
 
     @cached_property
     def gaps(self) -> np.ndarray:
@@ -120,7 +127,7 @@ class View:
         return np.flatnonzero(intervals > LONG_GAP * np.median(intervals[intervals > 0]))
 
     @cached_property
-    def clock(self) -> xr.DataArray:
+    def abscissa(self) -> xr.DataArray:
         """The horizontal axis: time, or the step where gaps would squeeze the steps together."""
         time = self.study.results["time"]
         squeezed = np.diff(time)[self.gaps].sum() >= 0.5 * np.ptp(time.values)
@@ -130,22 +137,22 @@ class View:
         """Label the horizontal axis, and mark the long gaps."""
         per_second = any(g["unit"].endswith("/s") for g in groups_of(self.study.results).values())
         time = "Time (s)" if per_second else "Time"
-        label_edges(axes, x="Step" if self.clock.name == "step" else time)
-        if self.clock.name == "step":
+        label_edges(axes, x="Step" if self.abscissa.name == "step" else time)
+        if self.abscissa.name == "step":
             axes.xaxis.set_major_locator(ticker.MaxNLocator(6, integer=True, min_n_ticks=1))
         if self.gaps.size:
-            middles = (self.clock.values[self.gaps] + self.clock.values[self.gaps + 1]) / 2
+            middles = (self.abscissa.values[self.gaps] + self.abscissa.values[self.gaps + 1]) / 2
             across = axes.get_xaxis_transform()
             axes.vlines(middles, 0, 1, "0.6", "dashdot", label="Long gap", transform=across, lw=0.8)
 
     def curve(self, axes: Axes, values: xr.DataArray, **style: Any) -> None:
-        """A line through the steps that have a value; an infinite one leaves a break."""
+        """Draw a line through the steps that have a value. An infinite one leaves a break."""
         known = values.notnull().values
         thin: Style = {"linewidth": 0.5} if known.sum() > 500 else {}
-        axes.plot(self.clock.values[known], values.values[known], **thin | style)
+        axes.plot(self.abscissa.values[known], values.values[known], **thin | style)
 
     def curves(self, axes: Axes, values: xr.DataArray, **style: Any) -> None:
-        """A line for each filter that has values."""
+        """Draw a line for each filter that has values."""
         for index, name in enumerate(self.filters):
             line = values.sel(filter=name)
             every = max(1, int(line.count()) // 12)
@@ -158,9 +165,3 @@ class View:
         groups = groups_of(self.study.results).values()
         unit = next((g["unit"] for g in groups if state in g["states"] and g["unit"]), "")
         return with_unit(state + suffix, unit)
-
-
-def rmse_labels(study: ScoredStudy) -> dict[str, str]:
-    """For each scored group. An error that is not from the truth says so."""
-    name = "RMSE" if study.has_truth else FROM_EXACT
-    return {group: with_unit(f"{name}, {group}", unit) for group, unit in study.units.items()}

@@ -22,7 +22,7 @@ def test_a_gaussian(mean, std):
     assert share == pytest.approx(stats.norm(mean, std).cdf(0))
 
 
-def test_a_certainty_scores_its_error():
+def test_a_point_mass_scores_its_absolute_error():
     errors = np.array([-2.0, 0.0])
     for scores, shares in (
         crps.of_gaussian(errors, np.zeros(2)),
@@ -73,7 +73,7 @@ def test_a_study_scores_each_belief_in_its_own_shape():
     assert results.summary["crps"].tolist() == pytest.approx(stored.crps.mean("run").values)
 
 
-def test_an_angle_is_scored_across_the_seam():
+def test_an_angle_is_scored_across_plus_or_minus_pi():
     sensor = spf.Sensor(lambda x, t: x, spf.Gaussian(cov=0.01), angles=[0])
     model = spf.Model(spf.Gaussian(np.pi, 0.01), sensor, angles=[0])
     filters = {"ekf": spf.EKF(), "bpf": spf.BPF()}

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from pipeline.metrics.intervals import chi2_band, log_log_slope, proportion, ratio_of_sums
+from pipeline.metrics.intervals import chi2_band, proportion, ratio_of_sums
+from pipeline.metrics.summary import log_log_slope
 
 
 def mean_of(sample):
@@ -26,14 +27,13 @@ def test_matches_scipys_bca_bootstrap():
     ("population", "runs", "least"),
     [
         (stats.norm(3), 5, 0.94),
-        (stats.norm(3), 40, 0.94),
-        (stats.chi2(2), 10, 0.93),
         (stats.chi2(1), 50, 0.925),
-        (stats.chi2(1), 200, 0.93),
-        (stats.lognorm(1), 200, 0.915),
+        pytest.param(stats.norm(3), 40, 0.94, marks=pytest.mark.long),
+        pytest.param(stats.chi2(2), 10, 0.93, marks=pytest.mark.long),
+        pytest.param(stats.chi2(1), 200, 0.93, marks=pytest.mark.long),
+        pytest.param(stats.lognorm(1), 200, 0.915, marks=pytest.mark.long),
     ],
 )
-@pytest.mark.long
 def test_coverage(population, runs, least):
     """A 90 % interval covers 87.5 to 91.5 % of these, and so fails every row."""
     samples, mean = population.rvs((4000, runs), random_state=2), population.mean()

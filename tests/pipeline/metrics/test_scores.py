@@ -45,7 +45,7 @@ def quaternion():
 
 
 @pytest.mark.parametrize(("model", "rank"), [(heading, 1), (quaternion, 3)])
-def test_a_sound_filter_of_a_state_of_unit_length_is_consistent(model, rank):
+def test_a_correct_filter_of_a_state_of_unit_length_is_consistent(model, rank):
     filters = {"ekf": spf.EKF(), "ckf": spf.CKF(), "bpf": spf.BPF(particles=300)}
     results = study(spf.Scenario(model(), np.arange(1, 21)), filters, smooth=True)
     np.testing.assert_allclose(results.summary[["anees", "smoothed_anees"]], 1, atol=0.3)
@@ -70,8 +70,8 @@ def test_a_state_that_is_known_adds_no_degree_of_freedom_unless_it_is_wrong():
     assert wrong["anees"][0] > 1e15
 
 
-class Careless(spf.EKF):
-    """It never learns of the second state, and says so."""
+class IgnoresSecondState(spf.EKF):
+    """It never updates the second state, and its covariance reflects that."""
 
     def update(self, belief, measurement, rng):
         return super().update(belief, measurement.select([0]), rng)
@@ -80,9 +80,9 @@ class Careless(spf.EKF):
 @pytest.mark.parametrize("groups", [["wanted"], ["wanted", "other"]])
 def test_the_ranking_is_of_the_grouped_states_and_the_verdict_says_so(groups):
     scenario = spf.Scenario(two_walks(), np.arange(1, 41), groups={name: [name] for name in groups})
-    results = study(scenario, {"ekf": spf.EKF(), "careless": Careless()})
+    results = study(scenario, {"ekf": spf.EKF(), "partial": IgnoresSecondState()})
     summary = results.summary.set_index("filter")
-    assert summary["other_rmse"]["careless"] > 2 * summary["other_rmse"]["ekf"]
+    assert summary["other_rmse"]["partial"] > 2 * summary["other_rmse"]["ekf"]
     is_left_out = "other" not in groups
-    assert (summary["relative_score"]["careless"] == pytest.approx(1)) == is_left_out
+    assert (summary["relative_score"]["partial"] == pytest.approx(1)) == is_left_out
     assert ("leave out other" in str(results.verdict)) == is_left_out

@@ -9,7 +9,7 @@ import synthetic
 import xarray as xr
 from scipy import stats
 
-from pipeline.metrics import scored, tally
+from pipeline.metrics import batches, scored
 from pipeline.metrics.comparisons import compare
 from pipeline.metrics.scored import ScoredStudy
 from pipeline.metrics.summary import summarise
@@ -37,7 +37,9 @@ def test_statistics_match_plain_numpy():
     assert found["log_likelihood"] == pytest.approx(own["log_likelihood"].values.sum(1).mean())
     assert found["seconds"] == pytest.approx(own["seconds"].values.mean())
     variance = (
-        ScoredStudy(data).steps["error_variance"].sel(filter="a", particles=100, among="finished")
+        ScoredStudy(data)
+        .per_step["error_variance"]
+        .sel(filter="a", particles=100, run_set="finished")
     )
     assert variance.transpose("step", "state").values[:, :2] == pytest.approx(error.var(0, ddof=1))
 
@@ -50,20 +52,41 @@ def test_anees_interval_is_as_wide_as_chi_squared_says():
     assert found["anees"] == pytest.approx(1, abs=high - low)
 
 
+def test_the_summarys_intervals_cover_the_true_means():
+    """Each filter repeats one experiment, and these five columns are independent of each other."""
+    data = synthetic.results({f"f{i}": 1 for i in range(60)}, runs=30, steps=2)
+    summary = summarise(ScoredStudy(data))
+    means = {"position_rmse": 2**0.5, "velocity_rmse": 2**0.5}
+    means |= {"psi": 50, "anis": 1, "log_likelihood": -4}
+    covered = [(summary[f"{k}_low"] <= v) & (v <= summary[f"{k}_high"]) for k, v in means.items()]
+    low, high = stats.binom(300, 0.95).interval(0.999)
+    assert low <= np.sum(covered) <= high
+
+
+def test_a_study_is_read_in_slices_and_keeps_only_its_first_runs(monkeypatch):
+    monkeypatch.setattr(batches, "NUMBERS_AT_ONCE", 1000)
+    monkeypatch.setattr(scored, "MAX_PAIRED_RUNS", 25)
+    data = synthetic.results({"a": 1}, runs=50)
+    assert all(part["estimate"].size <= 1000 for part in batches.slices_of_runs(data))
+    study = ScoredStudy(data)
+    assert study.per_run["run"].values.tolist() == list(range(25))
+    assert summarise(study)["finished"].item() == 50
+
+
 def test_the_size_of_a_slice_changes_nothing(monkeypatch):
     data = synthetic.results({"a": 0.1, "b": 0.3}, runs=20)
     synthetic.end(data, "b", [4, 17])
     whole = summarise(ScoredStudy(data))
-    monkeypatch.setattr(tally, "NUMBERS_AT_ONCE", 400)
+    monkeypatch.setattr(batches, "NUMBERS_AT_ONCE", 400)
     sliced = ScoredStudy(data)
     pd.testing.assert_frame_equal(summarise(sliced), whole)
-    assert [(t.first_run, t.runs) for t in sliced.troubles.values()] == [(4, 2)]
+    assert [(t.first_run, t.count) for t in sliced.abnormal_runs.values()] == [(4, 2)]
 
 
 @pytest.mark.long
 def test_memory_does_not_grow_with_the_runs(tmp_path, monkeypatch):
-    monkeypatch.setattr(tally, "NUMBERS_AT_ONCE", 100_000)
-    monkeypatch.setattr(scored, "MEDIAN_RUNS", 500)
+    monkeypatch.setattr(batches, "NUMBERS_AT_ONCE", 100_000)
+    monkeypatch.setattr(scored, "MAX_PAIRED_RUNS", 500)
     peaks = []
     for runs in 1000, 2000:
         folder = synthetic.save(
@@ -105,7 +128,7 @@ def test_a_run_is_lost_by_its_last_nees_or_error():
 
 
 @pytest.mark.parametrize("rule", [{"lost_quantile": 1}, {"lost_error": -1}, {"lost_error": np.nan}])
-def test_a_senseless_rule_is_refused(rule):
+def test_an_invalid_rule_is_refused(rule):
     with pytest.raises(UserError, match="lost-run"):
         ScoredStudy(synthetic.results({"a": 1}), **rule)
 
@@ -124,7 +147,7 @@ def test_only_what_has_a_truth_is_scored():
     assert found["lost"] == 0
 
 
-def test_steps_without_a_measurement_do_not_flatter_psi():
+def test_steps_without_a_measurement_do_not_count_in_psi():
     data = synthetic.results({"a": 0.1})
     data["observation"][:, 1:] = np.nan
     data["psi"][..., 1:] = 100
@@ -184,8 +207,8 @@ def test_many_equal_filters_are_not_told_apart():
 
 
 def test_accuracy_that_was_paid_for_is_not_called_better():
-    data = synthetic.results({"rich": 1, "poor": 2})
-    data["seconds"].loc["rich"] *= 240
+    data = synthetic.results({"costly": 1, "cheap": 2})
+    data["seconds"].loc["costly"] *= 240
     pairs = compare(ScoredStudy(data)).query("group == 'position'")
     assert pairs["verdict"].tolist() == [
         "more accurate, but costlier",

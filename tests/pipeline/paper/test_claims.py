@@ -1,15 +1,19 @@
 """Verdicts follow from the results: each claim is judged on made-up studies that settle it."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import synthetic
 import xarray as xr
 
+from pipeline.config.compose import Composer
 from pipeline.metrics.intervals import Interval
-from pipeline.metrics.scored import ScoredStudy
+from pipeline.metrics.scores import LostRule
 from pipeline.paper import reproduce
-from pipeline.paper.evidence import Finding, verdict_on, weakest
-from pipeline.paper.verdicts import as_markdown, judge
+from pipeline.paper.chapters import CHAPTERS
+from pipeline.paper.evidence import Finding, weakest
+from pipeline.paper.judge import as_markdown, judge
 from pipeline.system.errors import UserError
 
 
@@ -39,7 +43,7 @@ def as_the_paper_says():
     orbit = made_up({"bpf": 1, "spf2_paper": 1, "spf2_gpf": 1}, steps=18)
     orbit["scouted"].loc[{"step": [1, 2, 3, 7, 13]}] = 1
     synthetic.end(orbit, "bpf", slice(None))
-    bimodal = made_up({"bpf": 9} | both(5, 5), counts=(50,))
+    bimodal = made_up({"bpf": 9, "spf2": 5, "spf2_paper": 5}, counts=(50,))
     bimodal["posterior_mean"] = bimodal["truth"]
     bimodal["posterior_std"] = xr.full_like(bimodal["truth"], 8)
     return {
@@ -53,12 +57,17 @@ def as_the_paper_says():
 
 
 def verdicts(results):
-    table = judge({name: ScoredStudy(data) for name, data in results.items()})
+    table = judge({k: SimpleNamespace(results=v, lost_rule=LostRule()) for k, v in results.items()})
     return table.set_index(["The paper says", "SPF run with"])
 
 
 def test_every_claim_holds_of_results_that_are_as_the_paper_says():
-    table = verdicts(as_the_paper_says())
+    results = as_the_paper_says()
+    for name, data in results.items():  # so the real studies run all that the claims need
+        (job,) = Composer().jobs(CHAPTERS[name].overrides)
+        assert set(data["filter"].values) <= job.config.filters.keys()
+        assert set(data["particles"].values) <= set(job.config.particles)
+    table = verdicts(results)
     assert set(table["Verdict"]) == {"holds"}, table.query("Verdict != 'holds'").to_dict("index")
     assert as_markdown(table).count("\n") == len(table) + 2
 
@@ -95,7 +104,7 @@ def test_verdicts_follow_the_results_of_each_variant():
 )
 def test_the_whole_interval_decides(found, verdict):
     parts = [Finding("sound", Interval(1, 1, 1)), Finding("ANEES", Interval(*found), 0.8, 1.25)]
-    assert verdict_on(parts) == weakest(parts).verdict == verdict
+    assert weakest(parts).outcome == verdict
 
 
 def test_an_override_that_would_change_the_subject_is_refused(tmp_path):

@@ -7,7 +7,6 @@ import xarray as xr
 from scipy import stats
 
 from pipeline.metrics.scored import ScoredStudy
-from pipeline.metrics.summary import summarise
 from pipeline.report.figures import (
     accuracy,
     consistency,
@@ -16,17 +15,15 @@ from pipeline.report.figures import (
     recorded_data,
     sweeps,
 )
-from pipeline.report.figures.view import View
-from pipeline.report.style import looks_of
+from pipeline.report.figures.view import StudyView
+from pipeline.report.sections import StudyReport
 
 SIGMAS = {"spf2": 0.1, "mine": 0.3}
 
 
 def view_of(data):
     study = ScoredStudy(data)
-    return View(
-        study, summarise(study), looks_of(study.labels, study.filter_configs), study.counts[0]
-    )
+    return StudyView(study, StudyReport(study).summary, study.counts[0])
 
 
 def drawn(axes, label):

@@ -17,10 +17,10 @@ import synthetic
 from pipeline.config import catalogue
 from pipeline.metrics.scored import ScoredStudy
 from pipeline.metrics.summary import summarise
-from pipeline.report import write_report
+from pipeline.report import gallery, write_report
 from pipeline.report.background import Background
 from pipeline.report.figures import accuracy
-from pipeline.report.figures.view import View
+from pipeline.report.figures.view import StudyView
 from pipeline.report.gallery import Gallery, file_name
 from pipeline.report.style import looks_of
 from pipeline.store.outputs import CHECKSUMS, Outputs
@@ -36,6 +36,19 @@ def report(data, folder, **options):
 
 def contents(folder):
     return {p.relative_to(folder): p.read_bytes() for p in folder.rglob("*") if p.is_file()}
+
+
+@pytest.fixture
+def blank_images(monkeypatch):
+    """Figures are laid out, ticks and all, but their files are left empty, which is far quicker."""
+
+    def lay_out(figure, style, paths):
+        with gallery._styled(style):
+            figure.get_layout_engine().execute(figure)
+        for path in paths:
+            path.touch()
+
+    monkeypatch.setattr(gallery, "_write", lay_out)
 
 
 @pytest.fixture(scope="module")
@@ -96,10 +109,14 @@ def test_another_process_writes_the_same_bytes(awkward, tmp_path):
     assert contents(tmp_path) == {k: v for k, v in contents(awkward).items() if k.suffix != ".nc"}
 
 
-@pytest.mark.long
-def test_a_long_recording_of_many_states_without_truth(tmp_path):
-    groups = {"all": {"states": [f"s{i}" for i in range(15)], "unit": ""}}
-    data = synthetic.results({"ekf": 1, "bpf": 2}, runs=2, steps=4090, groups=groups)
+@pytest.mark.parametrize(
+    ("states", "steps"), [(2, 50), pytest.param(15, 4090, marks=pytest.mark.long)]
+)
+def test_a_recording_without_truth(tmp_path, request, states, steps):
+    if states == 2:
+        request.getfixturevalue("blank_images")
+    groups = {"all": {"states": [f"s{i}" for i in range(15 - states, 15)], "unit": ""}}
+    data = synthetic.results({"ekf": 1, "bpf": 2}, runs=2, steps=steps, groups=groups)
     data["observation"][:, ::2] = np.nan
     report(synthetic.without_truth(data), tmp_path)
     drawn = {path.stem for path in tmp_path.glob("figures/*.png")}
@@ -117,7 +134,7 @@ def test_a_long_recording_of_many_states_without_truth(tmp_path):
 
 
 @pytest.mark.parametrize("status", [1, 2, 3])
-def test_a_study_in_which_no_run_finished(tmp_path, status):
+def test_a_study_in_which_no_run_finished(tmp_path, blank_images, status):
     data = synthetic.results(
         {"bpf": 1}, runs=3, steps=1, groups={"g": {"states": ["x"], "unit": ""}}
     )
@@ -128,7 +145,7 @@ def test_a_study_in_which_no_run_finished(tmp_path, status):
     assert (tmp_path / "report.html").exists()
 
 
-def test_a_state_known_exactly_beside_runs_that_blow_up(tmp_path):
+def test_a_state_known_exactly_beside_runs_that_diverge(tmp_path, blank_images):
     data = synthetic.results({"bpf": 1}, runs=12, steps=3)
     synthetic.lose(data, "bpf", [0], by=1e150)
     data["estimate"][0, 0, 1, 1, 0] = np.inf
@@ -159,7 +176,7 @@ def test_without_figures_only_tables_are_written(tmp_path, capsys):
         ("nothing", [1, 1], "job"),
     ],
 )
-def test_jobs_are_compared_along_the_swept_setting(tmp_path, key, values, shown):
+def test_jobs_are_compared_along_the_swept_setting(tmp_path, blank_images, key, values, shown):
     folders = [
         synthetic.save(
             synthetic.results({"spf2": sigma}, overrides=json.dumps({key: value})), tmp_path / name
@@ -190,7 +207,7 @@ def test_unlike_studies_do_not_share_a_unit_and_their_order_does_not_matter(tmp_
     assert "RMSE, g (units or references differ)" in capsys.readouterr().out
 
 
-def test_looks_are_distinct_and_do_not_depend_on_the_company():
+def test_looks_are_distinct_and_do_not_depend_on_the_other_filters():
     own = [f"mine{i}" for i in range(20)]
     names = [*catalogue.names("filters"), *own]
     looks = looks_of({name: name for name in names}, {name: {} for name in names})
@@ -222,7 +239,7 @@ ODD = ["粒子 βé", "[a]*%_#&~^\\input{x}", '-1 --> `x"']
 def test_names_in_any_script_are_drawn_without_boxes(tmp_path):
     groups = {"位置": {"states": ["θ位"], "unit": "µm"}}
     study = ScoredStudy(synthetic.results(dict.fromkeys(ODD[:1], 1), groups=groups, runs=3))
-    view = View(study, summarise(study), looks_of(study.labels, study.filter_configs), 100)
+    view = StudyView(study, summarise(study), 100)
     for plot in accuracy.rmse, accuracy.rmse_over_time:  # on ticks, and in a legend
         caption = Gallery(tmp_path).show(plot, view).caption
         assert ("“LiZi βé” is “粒子 βé”" in caption) == (drawable("粒") != "粒")

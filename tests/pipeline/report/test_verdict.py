@@ -1,6 +1,5 @@
 """The verdict on made-up results, whose right answer is known."""
 
-import itertools
 import re
 
 import numpy as np
@@ -9,7 +8,6 @@ import synthetic
 from scipy import stats
 
 from pipeline.api.results import Results
-from pipeline.metrics.paired import RISK, Family, evidence
 
 
 def judge(data):
@@ -26,39 +24,22 @@ def alike(costs, worse=None, **options):
     return data
 
 
-def test_the_bound_is_above_the_exact_chance_of_random_signs():
-    rng = np.random.default_rng(0)
-    signs = np.array(list(itertools.product([-1, 1], repeat=12)))
-    for differences in rng.standard_cauchy((200, 12)) + 2:
-        chance = np.mean(signs @ differences >= differences.sum() - 1e-9)
-        assert chance <= np.exp(-evidence(differences)) * (1 + 1e-9)
-    assert evidence(np.logspace(0, 6, 12)) == pytest.approx(12 * np.log(2), rel=0.01)
-
-
-@pytest.mark.parametrize("law", [stats.norm, stats.lognorm(2), stats.pareto(0.7)])
-@pytest.mark.parametrize("runs", [10, 100])
-def test_equals_are_seldom_told_apart_however_heavy_their_tails(law, runs):
-    ours, theirs = law.rvs(size=(2, 1000, runs), random_state=0)
-    calls = [Family(1).shows_positive(d) or Family(1).shows_positive(-d) for d in ours - theirs]
-    assert np.mean(calls) < RISK / 2
-
-
-def test_the_cheapest_among_equals_is_named():
-    costs, worse = {"dear": 1, "fair": 0.1, "poor": 0.01}, {"fair": 1.02, "poor": 1.3}
+def test_the_cheapest_among_ties_is_named():
+    costs, worse = {"costly": 1, "fair": 0.1, "poor": 0.01}, {"fair": 1.02, "poor": 1.3}
     verdict, rows = judge(alike(costs, worse))
     assert rows["standing"].tolist() == ["ties", "recommended", "worse"]
     assert rows["recommended"].tolist() == [False, True, False]
     assert rows["relative_score"].tolist() == pytest.approx([1 / 1.02, 1, 1.3 / 1.02])
     assert verdict.startswith("Use fair with 100 particles.")
-    assert "dear with 100 particles ties with it, at 10 times the CPU time" in verdict
+    assert "costly with 100 particles ties with it, at 10 times the CPU time" in verdict
     assert (
         "poor with 100 particles is cheaper, at 1/10 of the CPU time, but its CRPS is 1.27"
         in verdict
     )
 
 
-def test_a_filter_that_was_starved_is_not_written_off():
-    verdict, _ = judge(alike({"rich": 240, "bpf": 1}, {"bpf": 1.5}))
+def test_a_filter_that_had_less_cpu_time_is_not_written_off():
+    verdict, _ = judge(alike({"costly": 240, "bpf": 1}, {"bpf": 1.5}))
     assert "BPF was given only 1/240 of the CPU time" in verdict
     assert "filters.bpf.particles=[100,2000,20000]" in verdict
 
@@ -77,22 +58,22 @@ def test_the_runs_that_it_asks_for_do_tell():
 
 @pytest.mark.parametrize("by", [0.05, 0.7, 1.5, 10])
 def test_a_wrong_spread_does_not_win_by_being_cheap(by):
-    data = alike({"honest": 1, "cheat": 0.01}, runs=400)
-    synthetic.rescale(data, "cheat", by)
+    data = alike({"calibrated": 1, "miscalibrated": 0.01}, runs=400)
+    synthetic.rescale(data, "miscalibrated", by)
     _, rows = judge(data)
     assert rows["recommended"].tolist() == [True, False]
-    assert rows["crps"]["cheat"] > rows["crps"]["honest"]
+    assert rows["crps"]["miscalibrated"] > rows["crps"]["calibrated"]
     assert not rows["lost"].any()
 
 
-@pytest.mark.parametrize("dodged", [2, 30])
-def test_giving_up_on_the_hard_runs_gains_nothing(dodged):
-    data = alike({"honest": 1, "quitter": 0.01}, runs=100)
+@pytest.mark.parametrize("failures", [2, 30])
+def test_giving_up_on_the_hard_runs_gains_nothing(failures):
+    data = alike({"calibrated": 1, "failing": 0.01}, runs=100)
     errors = ((data["estimate"] - data["truth"]) ** 2).sum(["step", "state"]).values[0, 0]
-    synthetic.end(data, "quitter", np.argsort(-errors)[:dodged])
+    synthetic.end(data, "failing", np.argsort(-errors)[:failures])
     _, rows = judge(data)
-    assert rows["crps"]["quitter"] < rows["crps"]["honest"]
-    assert not rows["recommended"]["quitter"]
+    assert rows["crps"]["failing"] < rows["crps"]["calibrated"]
+    assert not rows["recommended"]["failing"]
 
 
 def test_units_decide_nothing():
@@ -110,12 +91,12 @@ def test_units_decide_nothing():
 
 
 def test_lost_is_by_ten_times_the_best_median_in_each_group():
-    data = synthetic.results({"good": 0.1, "wild": 0.1}, runs=400)
-    data["estimate"].loc["wild", 100, :6, 5, "x"] += 5
+    data = synthetic.results({"good": 0.1, "diverging": 0.1}, runs=400)
+    data["estimate"].loc["diverging", 100, :6, 5, "x"] += 5
     for name in "estimate", "std", "truth":
         data[name].loc[{"state": ["vx", "vy"]}] *= 1000  # which would hide that in a sum
     results = Results(synthetic.judged_by_error(data), None)
-    limit = results._report.study.rule.limits["position"]
+    limit = results._report.study.lost_rule.limits["position"]
     assert limit == pytest.approx(10 * stats.rayleigh(scale=0.1).median(), rel=0.1)
     assert results.summary[["lost", "overconfident"]].values.tolist() == [[0, 0], [7, 0]]
     for given, lost in ('{"position": 10}', 0), ('{"": 1e-9}', 400):
@@ -138,3 +119,12 @@ def test_a_stored_bound_that_is_beaten_is_withheld(runs, steps):
     results = Results(data, None)
     assert results.summary["position_rmse_bound"].isna().all()
     assert results.warnings == ["The stored Cramér-Rao bound is not shown, since BPF beat it."]
+
+
+def test_an_underconfident_filter_is_called_so_and_keeps_its_stored_standing():
+    data = alike({"calibrated": 1, "wide": 1})
+    synthetic.rescale(data, "wide", 10)
+    results = Results(synthetic.judged_by_error(data), None)
+    assert results.summary["standing"].tolist() == ["recommended", "timid"]
+    assert "Do not trust wide with 100 particles (it is underconfident" in results.verdict
+    assert "timid" not in results._repr_html_()

@@ -1,0 +1,79 @@
+"""The sign-flip test of whether one filter beats another on the same runs (Fisher, 1935).
+
+Let dᵢ be the difference of two filters' scores on run i. If the filters are alike, each dᵢ is as
+likely to have the other sign, however heavy its tails. The p-value is the chance that random signs
+εᵢ = ±1 give a sum at least as large as the one observed. Chernoff's inequality (1952) bounds it,
+for every λ > 0:
+
+    p = P(Σ εᵢ dᵢ ≥ Σ dᵢ) ≤ exp(−λ Σ dᵢ) Π cosh(λ dᵢ) = Π (1 + exp(−2 λ dᵢ)) / 2
+
+The bound is conservative. It needs no resampling, and so reaches the small p-values that many
+simultaneous comparisons call for.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+FAMILYWISE_ERROR = 0.05  # the chance that any of the simultaneous tests rejects wrongly
+# The values of λ that are tried, as multiples of Σd / Σd², which is best for a Gaussian sum.
+_LAMBDAS = np.array([1, 1.2, 1.5, 2, 3, 5, 10, 30, 1e2, 1e3, 1e5, 1e8])
+_BISECTIONS = 30
+
+
+def minus_log_p(differences: np.ndarray) -> float:
+    """−log of the bound on the one-sided p-value. It is 0 unless the sum is positive."""
+    if not differences.sum() > 0 or not np.isfinite(differences).all():
+        return 0.0
+    d = differences / abs(differences).max()
+    exponents = np.outer(_LAMBDAS * d.sum() / (d @ d), d)
+    return float((np.log(2) - np.logaddexp(0, -2 * exponents)).sum(axis=1).max())
+
+
+@dataclass(frozen=True)
+class SignFlipTest:
+    """The test with Bonferroni's correction for so many `pairs` of filters, each taken both ways.
+
+    It rejects if p ≤ 0.05 / (2 × pairs). As p ≥ 2⁻ⁿ with n runs, one pair needs at least 6 runs.
+    """
+
+    pairs: int
+
+    @property
+    def threshold(self) -> float:
+        """The least −log p that is significant."""
+        return float(np.log(2 * max(self.pairs, 1) / FAMILYWISE_ERROR))
+
+    def shows_positive(self, differences: np.ndarray) -> bool:
+        """Whether the differences are significantly above zero."""
+        return minus_log_p(differences) >= self.threshold
+
+    def confidence_limit(
+        self, differences: Callable[[float], np.ndarray], start: float, span: float
+    ) -> float:
+        """Invert the test: the x nearest to `start` at which `differences(x)` is shown positive.
+
+        It is sought by bisection as far as `start + span`, and is infinite if there is none.
+        """
+        if not self.shows_positive(differences(start + span)):
+            return np.copysign(np.inf, span)
+        accepted, rejected = start, start + span
+        for _ in range(_BISECTIONS):
+            middle = (accepted + rejected) / 2
+            if self.shows_positive(differences(middle)):
+                rejected = middle
+            else:
+                accepted = middle
+        return rejected
+
+    def sample_size_factor(self, differences: np.ndarray) -> float:
+        """About how many times as much data would show the differences to be positive.
+
+        For a large sample, −log p ≈ (Σd)² / (2 Σd²), which grows in proportion to the sample. The
+        factor that brings it to the threshold succeeds only half the time, so it is raised by half.
+        """
+        if not differences.sum() > 0:
+            return np.inf
+        d = differences / abs(differences).max()
+        return float(1.5 * max(2 * self.threshold * (d @ d) / d.sum() ** 2, 1))
