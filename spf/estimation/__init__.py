@@ -1,1 +1,13 @@
-"""What several filters are built from."""
+"""The parts that the filters and smoothers are built from.
+
+Begin with `belief`, the state of a run after one step, and `kalman.update`, the Kalman update.
+
+- `belief`, `track`: the result of one step, and of a run. `recording` fills a track, and `plots`
+  draws it.
+- `kalman`: the Kalman update, and the Taylor and sigma-point linearisations that feed it.
+- `gauss_newton`: nonlinear least squares, for the mode of a posterior.
+- `prediction`, `proposals`: Monte Carlo prediction, and importance sampling.
+- `whitened_noise`: particles as functions of their noise, for filters that move them.
+- `gating`, `divergence`: the tests of the innovations, for outliers and for a lost track.
+- `spot_check`: a test that the user's functions still give what they gave at an earlier step.
+"""

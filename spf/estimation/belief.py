@@ -13,11 +13,11 @@ from spf.distributions.protocols import Density
 from spf.estimation.divergence import THRESHOLD
 
 if TYPE_CHECKING:
-    from spf.estimation.gate import Gate
+    from spf.estimation.gating.gate import Gate
 
 OUTLIER_SIGMAS = 30
 _OUTLIER_NIS = float(OUTLIER_SIGMAS**2)
-COLLAPSED_PARTICLES = 1.05  # the effective number
+COLLAPSED_PARTICLES = 1.05  # a cloud with fewer effective particles has collapsed
 
 D = TypeVar("D", bound=Density, covariant=True)  # a filter may say which, as in Belief[Cloud]
 
@@ -26,13 +26,20 @@ D = TypeVar("D", bound=Density, covariant=True)  # a filter may say which, as in
 class Belief(Generic[D]):
     """The state's distribution at one time, and what the step that led to it found.
 
-    `density` is a `Gaussian`, a `Cloud`, or anything else with `mean` and `cov`. `memory` is
-    whatever more a filter wants to hand to its next step. `log_likelihood` and `nis` are of this
-    step's measurement, `scouted` says that scouts were used, and `fallback` flags the step.
-    A filter that resamples within its update gives the Ψ of its weights as `weights_psi`.
+    A filter sets these fields, through `replace`:
 
-    The loop keeps the rest: the sensor's components that its `gate` has `rejected`, the running
-    test of `divergence`, and the flags that it has `warned` of.
+    - `density` is a `Gaussian`, a `Cloud`, or anything else with `mean` and `cov`.
+    - `log_likelihood` is log p(y | earlier data) for this step's measurement y, and `nis` is its
+      normalised innovation squared.
+    - `scouted` says that the step used scouts.
+    - `fallback` says that the step used a safe substitute for its method, or doubts its result.
+      `causes` holds the flags that say why.
+    - `memory` is anything else that the filter wants to hand to its next step.
+    - `weights_psi` is Ψ of the step's weights, for a filter that resamples within its update.
+
+    `Filter.step` keeps the others: the `time`, the number of the `step`, the sensor's `gate` and
+    the components that it `rejected`, the statistic of the `divergence` test, and the flags that
+    the run has `warned` of.
     """
 
     time: float
@@ -43,7 +50,7 @@ class Belief(Generic[D]):
     fallback: bool = False
     memory: Any = None
     step: int = 0
-    causes: Flag = NO_FLAG  # of the fallback
+    causes: Flag = NO_FLAG
     weights_psi: float | None = None
     rejected: tuple[int, ...] = ()
     gate: "Gate | None" = None
@@ -59,15 +66,16 @@ class Belief(Generic[D]):
     def replace(self, **changes: Any) -> "Belief":
         """A copy with some fields changed."""
         fields = self.__dict__ | changes
-        if len(fields) > len(self.__dict__) and (
-            unknown := changes.keys() - self.__dataclass_fields__.keys()
-        ):
-            raise TypeError(f"a Belief has no field {unknown.pop()!r}")
-        _fill(belief := _new(Belief), fields)
+        if len(fields) > len(self.__dict__):
+            unknown = changes.keys() - self.__dataclass_fields__.keys()
+            if unknown:
+                raise TypeError(f"a Belief has no field {unknown.pop()!r}")
+        belief = _new(Belief)
+        _set_fields(belief, fields)
         return belief
 
     def flagged(self, cause: Flag, condition: object = True) -> "Belief":
-        """Marked as a fallback with this cause, if there is one and the condition holds."""
+        """The belief marked as a fallback with this cause, if the condition holds."""
         if not (condition and cause):
             return self
         return self.replace(fallback=True, causes=self.causes | cause)
@@ -93,44 +101,46 @@ class Belief(Generic[D]):
 
     @property
     def covariance(self) -> Array:
-        """(n, n)."""
+        """The covariance (n, n)."""
         return self.density.cov
 
     @property
     def particles(self) -> Array | None:
-        """(N, n), a row a particle, unlike a `Cloud`'s points; None without particles."""
+        """The particles (N, n) as rows, unlike a `Cloud`'s points, or None if there are none."""
         return self.density.points.T if isinstance(self.density, Cloud) else None
 
     @property
     def weights(self) -> Array | None:
-        """(N,), summing to 1; None without particles."""
+        """The particles' weights (N,), which sum to 1, or None if there are no particles."""
         return self.density.weights if isinstance(self.density, Cloud) else None
 
     @property
     def psi(self) -> float:
-        """The effective share of the step's weights, in per cent; NaN if it had none."""
+        """Ψ = 100 / (N Σ w²) for the weights that the step worked with, or NaN if it had none."""
         if self.weights_psi is not None:
             return self.weights_psi
         return self.density.psi if isinstance(self.density, Cloud) else nan
 
 
 def _has_collapsed(cloud: Cloud) -> bool:
+    """Whether one particle has all the weight, or all are copies of a few ancestors."""
     if cloud.ancestry is not None and cloud.ancestry.is_impoverished:
         return True
     return cloud.count > 1 and cloud.psi * cloud.count < 100 * COLLAPSED_PARTICLES
 
 
-# Together, several times as fast as the frozen __init__.
-_new, _fill = object.__new__, vars(Belief)["__dict__"].__set__
+# Each step makes several beliefs, and these two are several times as fast as a frozen __init__.
+_new, _set_fields = object.__new__, vars(Belief)["__dict__"].__set__
 _BLANK = vars(Belief(nan, Gaussian.standard(0)))
 
 
 def fresh_belief(last: Belief, time: float, is_measured: bool) -> Belief:
-    """What a step starts from: the last density and memory, and no findings."""
+    """The belief that a step starts from: the last density and memory, with blank diagnostics."""
     fields = _BLANK.copy()
     fields["time"], fields["step"] = time, last.step + 1
     fields["density"], fields["memory"] = last.density, last.memory
     fields["divergence"], fields["warned"] = last.divergence, last.warned
     fields["log_likelihood"] = nan if is_measured else 0.0
-    _fill(belief := _new(Belief), fields)
+    belief = _new(Belief)
+    _set_fields(belief, fields)
     return belief

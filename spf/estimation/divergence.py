@@ -23,41 +23,42 @@ from spf.distributions.protocols import Density, Noise
 from spf.models.innovation import chi_square_quantile
 from spf.models.measurement import Measurement, ScaledMeasurement
 
-INFLATION = 9.0
+INFLATION = 9.0  # c
 CAP = 6.0
-THRESHOLD = 24.0
-TAIL, NOISE_DRAWS, STATE_DRAWS = 0.99, 2000, 100
+THRESHOLD = 24.0  # h
+TAIL = 0.99  # the quantile at which a noise is compared with a Gaussian
+NOISE_DRAWS, STATE_DRAWS = 2000, 100
 
-_SLOPE, _OFFSET = (1 - 1 / INFLATION) / 2, math.log(INFLATION) / 2
+_PER_NIS, _PER_COMPONENT = (1 - 1 / INFLATION) / 2, math.log(INFLATION) / 2
 
 
 def cumulative_sum(before: float, nis: float, measurement: Measurement, density: Density) -> float:
-    """g after one more measurement. It is bounded, so that the alarm ends soon after a recovery.
+    """The sum g after one more measurement, given its value `before`.
 
-    A large NIS is first discounted for what the sensor's noise can do: for its heavy tails, and for
-    how much its scale varies over the `density` of the state.
+    It stops at h + 6, so that the alarm ends soon after a recovery. A large NIS is first discounted
+    for heavy tails of the sensor's noise, and for how much its scale varies over the `density`.
     """
     if math.isnan(nis):
         return before
-    offset = _OFFSET * len(measurement.value)
-    if _SLOPE * nis > offset and measurement.has_function:
+    offset = _PER_COMPONENT * len(measurement.value)
+    if _PER_NIS * nis > offset and measurement.has_function:
         noise = measurement.unit_noise
         if type(noise) is not Gaussian:
-            nis /= _heaviness(cast(Hashable, noise))
+            nis /= _tail_ratio(cast(Hashable, noise))
         if isinstance(measurement, ScaledMeasurement):
-            nis /= _unevenness(measurement, density)
-    return min(max(before + min(_SLOPE * nis - offset, CAP), 0.0), THRESHOLD + CAP)
+            nis /= _variance_ratio(measurement, density)
+    return min(max(before + min(_PER_NIS * nis - offset, CAP), 0.0), THRESHOLD + CAP)
 
 
 @lru_cache(maxsize=32)
-def _heaviness(noise: Noise) -> float:
-    """How many times as far out as a Gaussian's the tail of this noise's own NIS lies."""
+def _tail_ratio(noise: Noise) -> float:
+    """The `TAIL` quantile of this noise's own NIS, as a multiple of a Gaussian's."""
     draws = noise.sample(NOISE_DRAWS, np.random.default_rng(0))
     tail = np.quantile(squared_norms(noise.gaussian.whiten(draws)), TAIL)
     return max(1.0, float(tail) / chi_square_quantile(TAIL, noise.size))
 
 
-def _unevenness(measurement: ScaledMeasurement, density: Density) -> float:
+def _variance_ratio(measurement: ScaledMeasurement, density: Density) -> float:
     """The noise's largest variance over likely states, as a multiple of its mean variance."""
     rng = np.random.default_rng(0)
     states = rng.multivariate_normal(density.mean, density.cov, STATE_DRAWS, check_valid="ignore")

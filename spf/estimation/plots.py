@@ -1,12 +1,12 @@
 """A quick look at one track."""
 
 import math
-from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
 
 from spf.base.arrays import Array, as_floats
 from spf.base.errors import InputError
@@ -14,17 +14,19 @@ from spf.base.fonts import letter
 from spf.base.labels import by_name
 from spf.estimation.track import Track
 
-MOST_PANELS = 60
+MAX_PANELS = 60
 
 
-def plot_track(track: Track, truth: Any) -> Figure:
+def plot_track(track: Track, truth: ArrayLike | None) -> Figure:
+    """A panel for each state, and then one for the innovation of each measured component."""
     if truth is not None:
         truth = as_floats(by_name(truth, track.names, "`truth`"), "`truth`")
         if truth.shape[:1] != track.times.shape or truth.size != track.estimate.size:
             raise InputError(f"`truth` must have shape {track.estimate.shape}, not {truth.shape}")
     measured = np.flatnonzero(np.isfinite(track.innovation).any(axis=0)).tolist()
-    if (count := len(track.names) + len(measured)) > MOST_PANELS:
-        raise InputError(f"a plot holds {MOST_PANELS} panels, not {count}: use to_pandas()")
+    count, flagged = len(track.names) + len(measured), track.flags != 0
+    if count > MAX_PANELS:
+        raise InputError(f"a plot holds {MAX_PANELS} panels, not {count}: use to_pandas()")
     columns = 1 if count <= 3 else 2 if count <= 10 else 4
     rows = math.ceil(count / columns)
     figure = plt.figure(figsize=(3 + 3.5 * columns, 0.9 + 1.7 * rows), layout="constrained")
@@ -32,10 +34,10 @@ def plot_track(track: Track, truth: Any) -> Figure:
     for i, (axes, name) in enumerate(zip(grid, track.names, strict=False)):
         estimate = track.estimate[:, i]
         _band(axes, track.times, estimate, track.std[:, i], name)
-        axes.plot(track.times, estimate, marker="." * (len(estimate) < 60), label="Estimate")
+        axes.plot(track.times, estimate, marker="." if len(estimate) < 60 else "", label="Estimate")
         if truth is not None:
             axes.plot(track.times, truth.reshape(len(estimate), -1)[:, i], "k:", label="Truth")
-        if (flagged := track.flags != 0).any():
+        if flagged.any():
             axes.plot(track.times[flagged], estimate[flagged], "x", color="C3", label="Flagged")
     for axes, i in zip(grid[len(track.names) :], measured, strict=True):
         seen = np.isfinite(track.innovation[:, i])

@@ -14,7 +14,7 @@ from spf.distributions.gaussian import Gaussian
 from spf.distributions.gaussian_mixture import GaussianMixture
 from spf.distributions.normal_draws import independent_normals, matched
 from spf.distributions.protocols import Noise
-from spf.estimation.linearization import tangent_prediction
+from spf.estimation.kalman import predict_linearized
 from spf.models.transition import Transition
 from spf.numerics.angles import wrap_rows
 from spf.numerics.linalg import product
@@ -24,13 +24,17 @@ Resampling = Literal["gaussian", "systematic", "stratified", "multinomial", "res
 Propagation = Literal["auto", "taylor", "direct"]
 
 MAP_TOLERANCE = 0.1  # in standard deviations of the prediction
-MAP_CHECKS = 8
+MAP_CHECKS = 8  # the particles that are also moved directly
 PARTICLES_PER_TERM = 70  # integrating one term of a map costs as much as this many particles
 
 
 @dataclass
 class Predictor:
-    """Each prediction comes with a flag: whether it gave up its map, or smoothed over counts."""
+    """Predicts a density by moving `count` draws of it. The settings are those of `SPF2`.
+
+    Each prediction comes with a flag. It is true if the Taylor map had to be given up, or if a
+    smooth density now stands for a state that holds whole numbers.
+    """
 
     count: int
     resampling: Resampling = "gaussian"
@@ -42,35 +46,34 @@ class Predictor:
     def gaussian(
         self, density: Cloud | Noise, transition: Transition, rng: np.random.Generator
     ) -> tuple[Gaussian, bool]:
-        """The Gaussian fitted to moved draws."""
-        if (transition := transition.over(density)).is_simulated:
-            cloud, gave_up = self._simulate(density, transition, rng)
-            return cloud.gaussian, gave_up
+        """The Gaussian with the mean and covariance of the moved draws."""
+        transition = transition.over(density)
+        if transition.is_simulated:
+            cloud, is_flagged = self._simulate(density, transition, rng)
+            return cloud.gaussian, is_flagged
         if transition.is_linear and self.match_moments and self.resampling == "gaussian":
-            return tangent_prediction(density.gaussian, transition), False  # the same moments
-        moved, gave_up = self._move(*self._draw(density, transition.noise, rng), transition)
-        return Cloud(moved).wrapped(transition.angles).gaussian, gave_up
+            return predict_linearized(density.gaussian, transition), False  # the same moments
+        moved, is_flagged = self._move(*self._draw(density, transition.noise, rng), transition)
+        return Cloud(moved).wrapped(transition.angles).gaussian, is_flagged
 
     def mixture(
         self, density: Cloud | Noise, transition: Transition, rng: np.random.Generator
     ) -> tuple[Convolution | Gaussian, bool]:
-        """The weighted sum of the particles' transition densities, or else a kernel estimate."""
-        if (transition := transition.over(density)).is_simulated:
-            cloud, gave_up = self._simulate(density, transition, rng)
+        """The density Σ wᵢ p(x | xᵢ) over the particles, or a kernel estimate of simulated ones."""
+        transition = transition.over(density)
+        if transition.is_simulated:
+            cloud, is_flagged = self._simulate(density, transition, rng)
             estimate = GaussianMixture.kernel_estimate(cloud)
-            return Convolution(estimate.centres, estimate.kernel).thinned(rng), gave_up
+            return Convolution(estimate.centres, estimate.kernel).thinned(rng), is_flagged
         if not transition.has_density:
             raise NotApplicable("the mixture prior needs additive process noise of full rank")
-        if (
-            transition.is_linear
-            and isinstance(density, Gaussian)
-            and isinstance(transition.noise, Gaussian)
-        ):
-            return tangent_prediction(density, transition), False  # the limit of endless particles
+        is_linear_gaussian = transition.is_linear and isinstance(transition.noise, Gaussian)
+        if is_linear_gaussian and isinstance(density, Gaussian):
+            return predict_linearized(density, transition), False  # the limit of endless particles
         cloud = density if isinstance(density, Cloud) else Cloud(density.sample(self.count, rng))
-        centres, gave_up = self._move(cloud.points, np.zeros_like(cloud.points), transition)
+        centres, is_flagged = self._move(cloud.points, np.zeros_like(cloud.points), transition)
         moved = cloud.moved(centres).wrapped(transition.angles)
-        return Convolution(moved, transition.noise).thinned(rng), gave_up
+        return Convolution(moved, transition.noise).thinned(rng), is_flagged
 
     def _simulate(
         self, density: Cloud | Noise, transition: Transition, rng: np.random.Generator
@@ -89,22 +92,22 @@ class Predictor:
                 return states, noise.from_normal(self._normals(noise.rank, rng))
             density = density.gaussian
         normals = self._normals(density.rank + noise.rank, rng)
-        return density.from_normal(normals[: density.rank]), noise.from_normal(
-            normals[density.rank :]
-        )
+        states = density.from_normal(normals[: density.rank])
+        return states, noise.from_normal(normals[density.rank :])
 
     def _normals(self, size: int, rng: np.random.Generator) -> Array:
         normals = independent_normals(size, self.count, rng)
         return matched(normals) if self.match_moments else normals
 
     def _move(self, states: Array, noise: Array, transition: Transition) -> tuple[Array, bool]:
+        """The moved states, and whether the Taylor map had to be given up."""
         if not self._uses_map(states, transition):
             return transition(states, noise), False
         inputs = states if transition.additive else np.vstack([states, noise])
         with suppress(Breakdown):
-            mapped = transition.function.expand(inputs.mean(axis=1), self.order)(inputs)
-            moved = mapped + noise if transition.additive else mapped
-            if not self.check_map or _agrees(moved, states, noise, transition):
+            images = transition.function.expand(inputs.mean(axis=1), self.order)(inputs)
+            moved = images + noise if transition.additive else images
+            if not self.check_map or _map_agrees(moved, states, noise, transition):
                 return moved, False
         return transition(states, noise), True
 
@@ -112,11 +115,11 @@ class Predictor:
         if self.propagation != "auto":
             return self.propagation == "taylor"
         terms = count_terms(len(states), self.order)
-        pays = terms <= min(MOST_TERMS, states.shape[1] / PARTICLES_PER_TERM)
-        return transition.function.is_costly and pays
+        is_cheaper = terms <= min(MOST_TERMS, states.shape[1] / PARTICLES_PER_TERM)
+        return transition.function.is_costly and is_cheaper
 
 
-def _agrees(moved: Array, states: Array, noise: Array, transition: Transition) -> bool:
+def _map_agrees(moved: Array, states: Array, noise: Array, transition: Transition) -> bool:
     """Whether a few particles, moved directly, land where the map put them."""
     few = slice(None, None, max(1, states.shape[1] // MAP_CHECKS))
     errors = wrap_rows(transition(states[:, few], noise[:, few]) - moved[:, few], transition.angles)

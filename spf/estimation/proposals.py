@@ -2,8 +2,7 @@
 
 import math
 from collections.abc import Callable
-from operator import attrgetter
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -17,34 +16,32 @@ from spf.distributions.gaussian_mixture import GaussianMixture
 from spf.distributions.normal_draws import independent_normals
 from spf.distributions.protocols import Noise
 from spf.distributions.resampling import systematic
-from spf.jit import Buffer, blocks, empty, kernel
 from spf.numerics import factorizations
 from spf.numerics.elementary import exp, log, log_sum_exp
 from spf.numerics.linalg import product
 
 BOX_SIGMAS = 3.0
-EM_ROUNDS = 10
+EM_ITERATIONS = 10
 
 Prior = Noise | Convolution | GaussianMixture
 
 
 class Box(NamedTuple):
-    """Uniform over ±3σ of a Gaussian along the state's axes, with the methods of a Gaussian."""
+    """The uniform distribution over ±3σ of a Gaussian, along the axes of the state."""
 
-    frame: Gaussian  # its factor holds the half-edges
+    frame: Gaussian  # its mean is the centre, and its factor's columns are the half-edges
 
     @classmethod
     def around(cls, gaussian: Gaussian) -> "Box":
+        """A singular Gaussian is boxed in as many states as are free, and the others follow."""
         if gaussian.rank == gaussian.size:
             edges = np.diag(gaussian.std)
-        else:  # box as many axes as are free; the others follow them
+        else:
             units = np.where(gaussian.std > 0, gaussian.std, 1.0)[:, None]
             pivots = scipy.linalg.qr((gaussian.factor / units).T, mode="r", pivoting=True)[1]
             free = pivots[: gaussian.rank]
-            edges = (
-                product(gaussian.factor, factorizations.inverse(gaussian.factor[free]))
-                * gaussian.std[free]
-            )
+            from_free = product(gaussian.factor, factorizations.inverse(gaussian.factor[free]))
+            edges = from_free * gaussian.std[free]
         return cls(Gaussian.from_factor(gaussian.mean, BOX_SIGMAS * edges))
 
     def sample(self, count: int, rng: np.random.Generator) -> Array:
@@ -59,10 +56,10 @@ class Box(NamedTuple):
         return -self.frame.log_volume - self.frame.rank * math.log(2)
 
 
-def draw(
-    proposal: GaussianMixture, count: int, rng: np.random.Generator, boxed: bool = False
+def _draw(
+    proposal: GaussianMixture, count: int, rng: np.random.Generator, boxed: bool
 ) -> tuple[Array, Array]:
-    """Points from the parts, or from a box around each, and the log density of the whole there."""
+    """Draws from the proposal, and its log density at them."""
     if len(proposal.parts) == 1 and not boxed:
         (part,) = proposal.parts
         normals = independent_normals(part.rank, count, rng)
@@ -85,60 +82,55 @@ def importance_sample(
     rng: np.random.Generator,
     boxed: bool = False,
 ) -> Cloud:
-    """Draw from the proposal, and weigh by likelihood × prior ÷ proposal."""
+    """Draw from the proposal q, and weigh each draw by w = p(y | x) p(x) / q(x).
+
+    If `boxed`, a `Box` takes the place of each of the proposal's components.
+    """
     if not _spans(proposal, prior):
         raise Breakdown("the proposal does not span the prior")
-    points, log_proposal = draw(proposal, count, rng, boxed)
-    return Cloud(
-        points, _log_ratio(log_likelihood(points), prior.log_density(points), log_proposal)
-    )
-
-
-@kernel("N", "N", "N")
-def _log_ratio(likelihood: Buffer, prior: Buffer, proposal: Buffer) -> Any:
-    ratio = empty(prior.shape[0])
-    for block in blocks(prior.shape[0]):
-        ratio[block] = likelihood[block] + prior[block] - proposal[block]
-    return ratio
+    points, log_proposal = _draw(proposal, count, rng, boxed)
+    return Cloud(points, log_likelihood(points) + prior.log_density(points) - log_proposal)
 
 
 def _spans(proposal: GaussianMixture, prior: Prior) -> bool:
+    """Whether all the components of both have one rank, so that their densities compare."""
     parts = [*proposal.parts, prior.gaussian]
     if type(prior) is not Gaussian and not isinstance(prior, Convolution | GaussianMixture):
         parts += [part.gaussian for _, part in prior.alternatives]
-    return len(set(map(attrgetter("rank"), parts))) == 1
+    return len({part.rank for part in parts}) == 1
 
 
 def misses_support(cloud: Cloud, prior: Prior) -> bool:
-    """Whether most particles lie where the prior cannot. The few others then miss its tail."""
+    """Whether most particles lie outside the prior's support, so that the rest miss its tail."""
     if type(prior) is Gaussian or np.count_nonzero(cloud.weights) >= cloud.count / 2:
         return False
     return bool(np.mean(prior.log_density(cloud.points) > -np.inf) < 0.5)
 
 
-def weigh_prior(
+def bootstrap_sample(
     prior: Prior, log_likelihood: Callable[[Array], Array], count: int, rng: np.random.Generator
 ) -> Cloud:
-    """Draw from the prior, and weigh by the likelihood: the proposal that cannot break down."""
+    """The bootstrap proposal: draw from the prior, and weigh by the likelihood."""
     points = prior.sample(count, rng)
     return Cloud(points, log_likelihood(points))
 
 
 def fit_by_em(points: Array, components: int) -> GaussianMixture:
-    """Expectation maximisation, started from equal slices along the widest direction."""
-    whole = Cloud(points).gaussian
-    components = min(components, points.shape[1] // (2 * whole.rank + 2))
+    """A Gaussian mixture fitted by expectation maximisation (Dempster, Laird and Rubin, 1977).
+
+    It starts from equal slices of the points (n, N) along their widest direction, and has fewer
+    `components` if there are not 2n + 2 points for each.
+    """
+    whole, count = Cloud(points).gaussian, points.shape[1]
+    components = min(components, count // (2 * whole.rank + 2))
     if components <= 1 or not whole.rank:
         return GaussianMixture.of(whole)
     widest = factorizations.svd(whole.factor)[0][:, 0]
-    slices = (
-        np.argsort(np.argsort(product(widest, points), kind="stable"))
-        * components
-        // points.shape[1]
-    )
+    ranks = np.argsort(np.argsort(product(widest, points), kind="stable"))
+    slices = ranks * components // count
     logs = np.where(slices == np.arange(components)[:, None], 0.0, -np.inf)
-    floor = whole.factor / np.sqrt(points.shape[1])  # keeps a part from collapsing onto few points
-    for _ in range(EM_ROUNDS):
+    floor = whole.factor / np.sqrt(count)  # keeps a component from collapsing onto few points
+    for _ in range(EM_ITERATIONS):  # `logs` holds the log responsibilities
         clouds = [Cloud(points, row) for row in logs]
         parts = [Gaussian.from_deviations(c.mean, c.gaussian.factor, floor) for c in clouds]
         log_weights = np.array([cloud.log_evidence for cloud in clouds])

@@ -1,4 +1,8 @@
-"""A record of what a function gave, for filters that call past steps again."""
+"""A test that a function still gives what it gave at an earlier step.
+
+Some filters call the model's functions of past steps again. Their results would be wrong if such a
+function read a variable that the user's program has changed since.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -13,12 +17,14 @@ POINTS = 8
 
 
 class Witness(NamedTuple):
+    """A function's `values` at a few `points`."""
+
     points: Array
     values: Array
 
     @classmethod
     def of(cls, function: Callable[[Array], Any], density: Density) -> "Witness":
-        """At a few draws of `density`. The function may return several arrays."""
+        """Record the function at a few draws of `density`. It may return several arrays."""
         points = typical_points(density, POINTS)
         return cls(points, np.vstack(function(points)))
 

@@ -1,1 +1,16 @@
-"""The filters, one family a file, and the `parts` that they share."""
+"""The filters, with a module for each family.
+
+Begin with `base`, the loop that runs every filter, and then `kalman` or `bootstrap`.
+
+- `kalman`: the EKF, IEKF, UKF and CKF. Their update is in `spf.estimation.kalman`.
+- `gaussian_sum`: the Gaussian sum filter.
+- `ensemble`: the EnKF, ETKF and EnGMF.
+- `bootstrap`: the bootstrap, regularised, auxiliary and quasi-Monte Carlo particle filters.
+- `importance`: the particle filters that draw from a proposal of their own, such as an EKF's.
+- `progressive`: the particle flow and the tempered particle filter.
+- `scout`: the Scout Particle Filter as published, and `spfx`: SPF-X, which takes it further.
+- `grid`: the point-mass filter.
+
+All of them share `needs` (what a model must offer), `settings` (the checks of their fields),
+`alarms` (the warnings of a run), `trajectories` (draws of whole paths) and `presentation`.
+"""

@@ -33,7 +33,18 @@ DEFENSIVE_SHARE = 0.1  # of the auxiliary filter's parents, chosen without looki
 class BPF(Filter):
     """Bootstrap particle filter (Gordon, Salmond and Smith, 1993).
 
-    It resamples before a move when the effective share of particles is under `resample_below`.
+    At each step it chooses parents aᵢ by their weights, moves them, and weighs the result:
+
+        aᵢ ~ w        xᵢ ~ p(x | parent aᵢ)        wᵢ ∝ p(y | xᵢ)
+
+    If it does not resample, each particle is its own parent, and its weight is multiplied by
+    p(y | xᵢ). It takes no shape for granted, but it collapses under a sensor that is much sharper
+    than the prediction, or without process noise.
+
+    - `particles`: their number, N.
+    - `resampling`: "systematic", "stratified", "multinomial" or "residual".
+    - `resample_below`: it resamples before a move if the effective share of the particles,
+      1 / (N Σ wᵢ²), is under this. With 0 it never does.
     """
 
     _presentation = Presentation(
@@ -62,17 +73,17 @@ class BPF(Filter):
     def predict(self, belief: Belief[Cloud], transition: Transition, rng: Generator) -> Belief:
         cloud = belief.density
         parents, chosen = self._parents(cloud, rng)
-        return descended(belief, parents.moved(transition.sample(parents.points, rng)), chosen)
+        return with_offspring(belief, parents.moved(transition.sample(parents.points, rng)), chosen)
 
     def update(self, belief: Belief[Cloud], measurement: Measurement, rng: Generator) -> Belief:
-        return _weighed(belief, measurement)
+        return _reweighted(belief, measurement)
 
-    def _is_due(self, cloud: Cloud) -> bool:
+    def _needs_resampling(self, cloud: Cloud) -> bool:
         return cloud.psi < 100 * self.resample_below - 1e-9
 
     def _parents(self, cloud: Cloud, rng: Generator) -> tuple[Cloud, Array | None]:
-        """The particles to move, and which of the cloud's they are, if they are any."""
-        if not self._is_due(cloud):
+        """The particles to move, and their indices in the cloud, or None if they are new ones."""
+        if not self._needs_resampling(cloud):
             return cloud, np.arange(cloud.count)
         chosen = SCHEMES[self.resampling](cloud.weights, self.particles, rng)
         return Cloud(cloud.points.take(chosen, axis=1)), chosen
@@ -80,9 +91,15 @@ class BPF(Filter):
 
 @dataclass(frozen=True, kw_only=True)
 class RPF(BPF):
-    """Regularised particle filter: resamples from a kernel estimate that keeps the moments.
+    """Regularised particle filter (Musso, Oudjane and Le Gland, 2001).
 
-    A state that holds whole numbers is not smoothed.
+    It is the `BPF`, with the same settings, but it resamples from a kernel density estimate, so
+    that no two particles are equal. For particles with the mean x̄ and the covariance P,
+
+        xᵢ ← x̄ + √(1 − h²) (parent aᵢ − x̄) + h εᵢ        εᵢ ~ N(0, P)
+
+    h is Silverman's bandwidth. The shrinkage toward x̄ keeps the covariance at P (Liu and West,
+    2001). A state that holds whole numbers is not smoothed.
     """
 
     _presentation = Presentation("RPF", WINE, "^", "--", ARULAMPALAM_2002)
@@ -90,20 +107,27 @@ class RPF(BPF):
     _keeps_ancestry = False
 
     def _parents(self, cloud: Cloud, rng: Generator) -> tuple[Cloud, Array | None]:
-        if not self._is_due(cloud):
+        if not self._needs_resampling(cloud):
             return super()._parents(cloud, rng)
-        smooth = GaussianMixture.kernel_estimate(cloud)
+        estimate = GaussianMixture.kernel_estimate(cloud)
         parents = SCHEMES[self.resampling](cloud.weights, self.particles, rng)
-        points = smooth.centres.points[:, parents] + smooth.kernel.sample(self.particles, rng)
+        points = estimate.centres.points[:, parents] + estimate.kernel.sample(self.particles, rng)
         return Cloud(np.where(cloud.is_whole[:, None], cloud.points[:, parents], points)), None
 
 
 @dataclass(frozen=True, kw_only=True)
 class SQMC(Filter):
-    """Bootstrap filter with sequential quasi-Monte Carlo (Gerber and Chopin, 2015).
+    """Sequential quasi-Monte Carlo (Gerber and Chopin, 2015), for the bootstrap filter.
 
-    One Sobol point chooses both a parent, along a Hilbert curve, and its noise. A simulated move
-    draws its own noise.
+    The points (uᵢ, vᵢ) of a randomised Sobol sequence take the place of random numbers. The
+    particles are sorted along a Hilbert curve, and W is their cumulative weight in that order:
+
+        aᵢ = W⁻¹(uᵢ)        xᵢ = f(parent aᵢ, noise(vᵢ))        wᵢ ∝ p(y | xᵢ)
+
+    In a few states it has far less Monte Carlo error than the `BPF`. It resamples before every
+    move. A `Simulator` draws its own noise, so that only the choice of parents gains.
+
+    - `particles`: their number, N.
     """
 
     _presentation = Presentation(
@@ -128,27 +152,27 @@ class SQMC(Filter):
         transition, order = transition.over(cloud), hilbert_order(cloud.points)
         rank = 0 if transition.is_simulated else transition.noise.rank
         normals = sobol_normals(1 + rank, self.particles, rng)
-        masses = cloud.weights[order].cumsum()
-        chosen = order[masses.searchsorted(masses[-1] * scipy.special.ndtr(normals[0]))]
+        cumulative = cloud.weights[order].cumsum()
+        chosen = order[cumulative.searchsorted(cumulative[-1] * scipy.special.ndtr(normals[0]))]
         if transition.is_simulated:
             moved = transition.sample(cloud.points[:, chosen], rng)
         else:
             moved = transition(cloud.points[:, chosen], transition.noise.from_normal(normals[1:]))
-        return descended(belief, Cloud(moved), chosen)
+        return with_offspring(belief, Cloud(moved), chosen)
 
     def update(self, belief: Belief[Cloud], measurement: Measurement, rng: Generator) -> Belief:
-        return _weighed(belief, measurement)
+        return _reweighted(belief, measurement)
 
 
-def descended(belief: Belief[Cloud], moved: Cloud, parents: Array | None) -> Belief:
-    """The belief with the `moved` particles, which came from these of its own."""
+def with_offspring(belief: Belief[Cloud], moved: Cloud, parents: Array | None) -> Belief:
+    """The belief with the `moved` particles, whose `parents` are indices of its present ones."""
     if parents is not None:
         earlier = belief.density.ancestry
         moved.ancestry = Ancestry.after(earlier, parents, moved.points, moved.weights)
     return belief.replace(density=moved)
 
 
-def _weighed(belief: Belief[Cloud], measurement: Measurement) -> Belief:
+def _reweighted(belief: Belief[Cloud], measurement: Measurement) -> Belief:
     log_likelihoods, nis = measurement.weigh(belief.density)
     cloud = belief.density.reweighted(log_likelihoods)
     return belief.replace(density=cloud, log_likelihood=cloud.log_evidence, nis=nis)
@@ -156,10 +180,15 @@ def _weighed(belief: Belief[Cloud], measurement: Measurement) -> Belief:
 
 @dataclass(frozen=True, kw_only=True)
 class APF(BPF):
-    """Auxiliary particle filter (Pitt and Shephard, 1999): looks ahead to choose the parents.
+    """Auxiliary particle filter (Pitt and Shephard, 1999).
 
-    The look-ahead widens the likelihood by the process noise. With the bare likelihood, a sharp
-    sensor would leave one parent.
+    It is the `BPF`, with the same settings, but it looks ahead to the measurement as it chooses the
+    parents. gⱼ says how well particle j would predict y, and the weights undo that preference:
+
+        aᵢ ~ λ        λⱼ = 0.9 wⱼ gⱼ / Σ w g + 0.1 wⱼ        wᵢ ∝ p(y | xᵢ) w[aᵢ] / λ[aᵢ]
+
+    gⱼ is the likelihood at f(xⱼ), widened by the effect of the process noise. With the bare
+    likelihood, a sharp sensor would leave one parent. `resample_below` applies to λ.
     """
 
     _presentation = Presentation(
@@ -187,48 +216,53 @@ class APF(BPF):
         cloud = belief.density
         transition = transition.over(cloud)
         trial = cloud.moved(transition.sample(cloud.points, rng))
-        chances = _chances(cloud, trial, transition, measurement, rng)
-        if 1 / (product(chances, chances)) >= self.resample_below * cloud.count:
+        first_stage = _first_stage_weights(cloud, trial, transition, measurement, rng)
+        if 1 / product(first_stage, first_stage) >= self.resample_below * cloud.count:
             return super().predict_and_update(belief, transition, measurement, rng)
-        chosen = SCHEMES[self.resampling](chances, self.particles, rng)
-        corrections = log(cloud.weights[chosen] / chances[chosen])
-        parents = _Parents(cloud.points.take(chosen, axis=1), corrections)
+        chosen = SCHEMES[self.resampling](first_stage, self.particles, rng)
+        corrections = log(cloud.weights[chosen] / first_stage[chosen])
+        parents = _AuxiliaryParents(cloud.points.take(chosen, axis=1), corrections)
         parents.chosen, parents.ancestry = chosen, cloud.ancestry
-        belief = super().predict_and_update(
-            belief.replace(density=parents), transition, measurement, rng
-        )
+        belief = belief.replace(density=parents)
+        belief = super().predict_and_update(belief, transition, measurement, rng)
         log_likelihood = belief.log_likelihood + parents.log_evidence
         return belief.replace(log_likelihood=log_likelihood, nis=measurement.weigh(trial)[1])
 
     def _parents(self, cloud: Cloud, rng: Generator) -> tuple[Cloud, Array | None]:
-        return (cloud, cloud.chosen) if type(cloud) is _Parents else super()._parents(cloud, rng)
+        return (
+            (cloud, cloud.chosen)
+            if type(cloud) is _AuxiliaryParents
+            else super()._parents(cloud, rng)
+        )
 
 
-class _Parents(Cloud):
-    """Just resampled, with weights that undo the look-ahead. `ancestry` is still the cloud's."""
+class _AuxiliaryParents(Cloud):
+    """The particles `chosen` by looking ahead, with the weights that undo it.
+
+    Their `ancestry` is still that of the cloud from which they were chosen.
+    """
 
     chosen: Array
 
 
-def _chances(
+def _first_stage_weights(
     cloud: Cloud, trial: Cloud, transition: Transition, measurement: Measurement, rng: Generator
 ) -> Array:
-    """Each particle's chance to be a parent, from where it goes without and with process noise."""
+    """The APF's λ. `trial` is the cloud after a move with noise, which shows the noise's effect."""
     if transition.is_simulated:
         expected = transition.sample(cloud.points, rng)
     else:
         expected = transition.with_mean_noise(cloud.points)
     if measurement.is_additive:
         noise, errors = measurement.noise.gaussian, measurement.errors_at(expected)
-        scatter = wrap_rows(measurement.errors_at(trial.points) - errors, measurement.angles)
-        scatter = np.nan_to_num(scatter, posinf=0, neginf=0) * np.sqrt(cloud.weights)
-        widened = Gaussian.from_deviations(noise.mean, noise.factor, scatter)
-        promise = -0.5 * squared_norms(widened.whiten(errors))
+        deviations = wrap_rows(measurement.errors_at(trial.points) - errors, measurement.angles)
+        deviations = np.nan_to_num(deviations, posinf=0, neginf=0) * np.sqrt(cloud.weights)
+        widened = Gaussian.from_deviations(noise.mean, noise.factor, deviations)
+        log_ahead = -0.5 * squared_norms(widened.whiten(errors))
     else:  # widen the likelihood by a power, as far as the process noise changes it
-        promise = measurement.log_likelihood(expected)
-        changes = abs(
-            np.nan_to_num(measurement.log_likelihood(trial.points) - promise, posinf=0, neginf=0)
-        )
-        promise = promise / (1 + product(changes, cloud.weights))
-    ahead = cloud.reweighted(np.fmax(promise, -1e12)).weights
+        log_ahead = measurement.log_likelihood(expected)
+        changes = measurement.log_likelihood(trial.points) - log_ahead
+        changes = abs(np.nan_to_num(changes, posinf=0, neginf=0))
+        log_ahead = log_ahead / (1 + product(changes, cloud.weights))
+    ahead = cloud.reweighted(np.fmax(log_ahead, -1e12)).weights
     return (1 - DEFENSIVE_SHARE) * ahead + DEFENSIVE_SHARE * cloud.weights

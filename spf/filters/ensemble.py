@@ -1,4 +1,4 @@
-"""Filters that predict as the bootstrap filter does, and then shift their particles."""
+"""The ensemble filters, which move their members through the dynamics, and then shift them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,9 +13,8 @@ from spf.distributions.gaussian import Gaussian
 from spf.distributions.gaussian_mixture import GaussianMixture
 from spf.distributions.normal_draws import independent_normals, matched
 from spf.distributions.resampling import systematic
-from spf.estimation.batched_updates import Tangents
 from spf.estimation.belief import Belief
-from spf.estimation.linearization import SHARPEST
+from spf.estimation.kalman import BatchedUpdate
 from spf.filters.base import Filter, Generator
 from spf.filters.needs import SENSOR, Need
 from spf.filters.presentation import INDIGO, OLIVE, TEAL, Presentation
@@ -29,7 +28,10 @@ from spf.numerics.linalg import product
 
 @dataclass(frozen=True, kw_only=True)
 class _Ensemble(Filter):
-    """Equally weighted particles, which see any sensor noise as its mean and covariance."""
+    """The prediction of an ensemble. Its update sees any sensor noise as a mean and a covariance.
+
+    The members have no weights, so a step's Ψ is NaN unless its update sets one.
+    """
 
     particles: int = 1000
 
@@ -39,18 +41,38 @@ class _Ensemble(Filter):
 
     def _first_belief(self, model: Model, rng: Generator) -> Belief:
         normals = matched(independent_normals(model.prior.rank, self.particles, rng))
-        return Belief(model.start, Cloud(model.prior.from_normal(normals)))
+        return Belief(model.start, Cloud(model.prior.from_normal(normals)), weights_psi=np.nan)
 
     def predict(self, belief: Belief[Cloud], transition: Transition, rng: Generator) -> Belief:
         moved = Cloud(transition.sample(_members(belief.density, rng), rng))
-        return belief.replace(density=moved.wrapped(transition.angles), weights_psi=np.nan)
+        return belief.replace(density=moved.wrapped(transition.angles))
+
+    def predict_and_update(
+        self,
+        belief: Belief[Cloud],
+        transition: Transition | None,
+        measurement: Measurement | None,
+        rng: Generator,
+    ) -> Belief:
+        belief = belief.replace(weights_psi=np.nan)
+        return super().predict_and_update(belief, transition, measurement, rng)
 
 
 @dataclass(frozen=True, kw_only=True)
 class EnKF(_Ensemble):
     """Stochastic ensemble Kalman filter (Burgers, van Leeuwen and Evensen, 1998).
 
-    Before each update, the particles' spread is multiplied by `inflation`.
+    Each member xᵢ moves through the dynamics, and then takes a Kalman update with a draw vᵢ of the
+    sensor's noise of its own. The gain comes from the covariances over the ensemble:
+
+        K = Cov[x, h(x)] (Cov[h(x)] + R)⁻¹        xᵢ ← xᵢ + K (y − h(xᵢ) − vᵢ)
+
+    It needs no derivatives, and suits many states with a posterior near a Gaussian. It does not
+    localise. Its members have no weights, so it has no Ψ.
+
+    - `particles`: the number of members.
+    - `inflation`: a factor on the members' deviations from their mean, before each update. Small
+      ensembles need about 1.01 to 1.1.
     """
 
     _presentation = Presentation(
@@ -72,45 +94,49 @@ class EnKF(_Ensemble):
     def update(self, belief: Belief[Cloud], measurement: Measurement, rng: Generator) -> Belief:
         mean = belief.estimate[:, None]
         cloud = belief.density.moved(mean + self.inflation * (belief.density.points - mean))
-        # Particles outside the sensor's domain give their places to others.
-        domain = cloud.reweighted(0 * measurement.errors_at(cloud.points).sum(axis=0))
-        cloud = Cloud(_members(domain, rng))
+        # Members outside the sensor's domain get a NaN weight, and give their places to others.
+        in_domain = cloud.reweighted(0 * measurement.errors_at(cloud.points).sum(axis=0))
+        cloud = Cloud(_members(in_domain, rng))
         measurement = measurement.as_additive(cloud)
         errors = gather_rows(measurement.errors_at(cloud.points), measurement.angles, cloud.weights)
         noise, root = measurement.noise.gaussian, np.sqrt(cloud.count)
+
+        # The deviations X are a square root of P, so x = x̄ + X u has a u for each member.
+        deviations = (cloud.points - cloud.mean[:, None]) / root
         whitened = noise.whiten(errors)
         innovation = whitened.mean(axis=1, keepdims=True)
-        # The members' deviations are the state's factor, so u has one entry for each.
-        update = Tangents.of(innovation, (whitened - innovation)[None] / root)
-        deviations = (cloud.points - cloud.mean[:, None]) / root
-        points = self._shifted(cloud, deviations, whitened, update, rng)
+        update = BatchedUpdate.of(innovation, (whitened - innovation)[None] / root)
+        log_likelihood = update.log_likelihoods(noise.rank)[0] - noise.log_volume
         return belief.replace(
-            density=Cloud(points),
-            log_likelihood=update.log_likelihoods(noise.rank)[0]
-            - noise.log_volume
-            + domain.log_evidence,
+            density=Cloud(self._analysis(cloud, deviations, whitened, update, rng)),
+            log_likelihood=log_likelihood + in_domain.log_evidence,
             nis=measurement.nis(errors, cloud.weights),
-        ).flagged(Flag.ROUNDING, update.gains.max() > SHARPEST)
+        ).flagged(Flag.ROUNDING, update.is_ill_conditioned)
 
-    def _shifted(
-        self, cloud: Cloud, deviations: Array, whitened: Array, update: Tangents, rng: Generator
+    def _analysis(
+        self, cloud: Cloud, deviations: Array, errors: Array, update: BatchedUpdate, rng: Generator
     ) -> Array:
-        """Each particle is updated by a measurement with noise of its own."""
-        axes, gains = update.axes[0], update.gains[:, 0]
-        spread = product(whitened - whitened.mean(axis=1, keepdims=True), axes) / np.sqrt(
-            cloud.count
-        )
-        gain = product(product(deviations, axes) / (1 + gains**2), spread.T)
-        noise = matched(independent_normals(len(whitened), cloud.count, rng))
-        return cloud.points - product(gain, whitened - noise)
+        """The updated members, given their whitened `errors` y − h(xᵢ)."""
+        axes, variances = update.axes[0], 1 + update.singular_values[:, 0] ** 2
+        centred = errors - errors.mean(axis=1, keepdims=True)
+        outputs = product(centred, axes) / np.sqrt(cloud.count)
+        gain = product(product(deviations, axes) / variances, outputs.T)  # −K, for whitened errors
+        noise = matched(independent_normals(len(errors), cloud.count, rng))
+        return cloud.points - product(gain, errors - noise)
 
 
 @dataclass(frozen=True, kw_only=True)
 class ETKF(EnKF):
     """Ensemble transform Kalman filter (Bishop, Etherton and Majumdar, 2001).
 
-    It takes the symmetric root. `rotate` then mixes the particles at random and keeps their
-    moments, so that none becomes an outlier (Sakov and Oke, 2008).
+    It is the `EnKF` with a deterministic update. The mean x̄ takes the Kalman update, and the
+    deviations X = [xᵢ − x̄] / √N shrink by a symmetric root. With Y and ȳ the same for h(xᵢ),
+
+        x̄ ← x̄ + X Yᵀ (Y Yᵀ + R)⁻¹ (y − ȳ)        X ← X (I + Yᵀ R⁻¹ Y)^(−1/2)
+
+    - `particles`, `inflation`: as in the `EnKF`.
+    - `rotate`: mix the members at random after each update, keeping their mean and covariance, so
+      that none becomes an outlier (Sakov and Oke, 2008).
     """
 
     _presentation = Presentation(
@@ -124,14 +150,14 @@ class ETKF(EnKF):
 
     rotate: bool = True
 
-    def _shifted(
-        self, cloud: Cloud, deviations: Array, whitened: Array, update: Tangents, rng: Generator
+    def _analysis(
+        self, cloud: Cloud, deviations: Array, errors: Array, update: BatchedUpdate, rng: Generator
     ) -> Array:
-        axes, variances = update.axes[0], 1 + update.gains[:, 0] ** 2
-        mean = cloud.mean + product(deviations, update.carry(np.zeros((cloud.count, 1)))[0][:, 0])
-        deviations = deviations - product(
-            product(deviations, axes) * (1 - 1 / np.sqrt(variances)), axes.T
-        )
+        axes, variances = update.axes[0], 1 + update.singular_values[:, 0] ** 2
+        shift, _ = update.transport(np.zeros((cloud.count, 1)))
+        mean = cloud.mean + product(deviations, shift[:, 0])
+        removed = product(deviations, axes) * (1 - 1 / np.sqrt(variances))
+        deviations = deviations - product(removed, axes.T)
         if self.rotate and cloud.count > 2:
             factor = Gaussian.from_deviations(mean, deviations).factor[:, : cloud.count - 1]
             normals = rng.standard_normal((cloud.count, factor.shape[1]))
@@ -143,8 +169,16 @@ class ETKF(EnKF):
 class EnGMF(_Ensemble):
     """Ensemble Gaussian mixture filter (Anderson and Anderson, 1999).
 
-    An EKF updates a kernel at each particle. The kernels have Silverman's bandwidth, and are drawn
-    in to keep the moments.
+    The moved members give a kernel density estimate Σ N(mᵢ, B) / N. It has Silverman's bandwidth,
+    and its centres shrink to keep the members' covariance. Each component takes an EKF update:
+
+        Sᵢ = Hᵢ B Hᵢᵀ + R        Kᵢ = B Hᵢᵀ Sᵢ⁻¹        wᵢ ∝ N(y; h(mᵢ), Sᵢ)
+        xᵢ ~ Σ wⱼ N(mⱼ + Kⱼ (y − h(mⱼ)), B − Kⱼ Sⱼ Kⱼᵀ)
+
+    Its Ψ is that of the components' weights w. A step without a measurement has no such weights,
+    and no Ψ.
+
+    - `particles`: the number of members, N.
     """
 
     _presentation = Presentation(
@@ -158,35 +192,29 @@ class EnGMF(_Ensemble):
     )
 
     def update(self, belief: Belief[Cloud], measurement: Measurement, rng: Generator) -> Belief:
-        prior, nis = (
-            GaussianMixture.kernel_estimate(belief.density),
-            measurement.weigh(belief.density)[1],
-        )
-        centres, factor = prior.centres, prior.kernel.factor
+        prior = GaussianMixture.kernel_estimate(belief.density)
+        _, nis = measurement.weigh(belief.density)
         measurement = measurement.as_additive(belief.density)
-        noise, (predicted, slopes) = (
-            measurement.noise.gaussian,
-            measurement.linearize(centres.points),
-        )
-        updates = Tangents.of(
-            noise.whiten(measurement.errors(predicted)), product(-noise.whitener, slopes, factor)
-        )
-        weighed = centres.reweighted(updates.log_likelihoods(noise.rank) - noise.log_volume)
-        chosen = systematic(weighed.weights, self.particles, rng)
+        noise, factor = measurement.noise.gaussian, prior.kernel.factor
+
+        predicted, jacobians = measurement.linearize(prior.means)
+        errors = noise.whiten(measurement.errors(predicted))
+        updates = BatchedUpdate.of(errors, product(-noise.whitener, jacobians, factor))
+        weighted = prior.centres.reweighted(updates.log_likelihoods(noise.rank) - noise.log_volume)
+
+        chosen = systematic(weighted.weights, self.particles, rng)
         normals = matched(independent_normals(factor.shape[1], self.particles, rng))
-        points = centres.points[:, chosen] + product(factor, updates.take(chosen).carry(normals)[0])
-        belief = belief.replace(
-            density=Cloud(points),
-            log_likelihood=weighed.log_evidence,
+        u, _ = updates.take(chosen).transport(normals)
+        return belief.replace(
+            density=Cloud(prior.means[:, chosen] + product(factor, u)),
+            log_likelihood=weighted.log_evidence,
             nis=nis,
-            weights_psi=weighed.psi,
-        )
-        return belief.flagged(Flag.ROUNDING, updates.gains.max(initial=0) > SHARPEST)
+            weights_psi=weighted.psi,
+        ).flagged(Flag.ROUNDING, updates.is_ill_conditioned)
 
 
 def _members(cloud: Cloud, rng: Generator) -> Array:
-    return (
-        cloud.points
-        if cloud.weights.min() == cloud.weights.max()
-        else cloud.sample(cloud.count, rng)
-    )
+    """The cloud's points, resampled if their weights differ."""
+    if cloud.weights.min() == cloud.weights.max():
+        return cloud.points
+    return cloud.sample(cloud.count, rng)

@@ -13,15 +13,13 @@ from spf.base.flags import Flag
 from spf.distributions.gaussian import Gaussian
 from spf.distributions.gaussian_mixture import GaussianMixture
 from spf.estimation.belief import Belief
-from spf.estimation.linearization import (
-    additive_over,
-    as_gaussian,
-    condition,
+from spf.estimation.kalman import (
+    extended_update,
+    predict_linearized,
+    predict_unscented,
     sigma_points,
-    tangent_error,
-    tangent_prediction,
-    unscented_move,
     unscented_nis,
+    with_additive_noise,
 )
 from spf.filters.base import Filter, Generator
 from spf.filters.needs import EQUATIONS, SENSOR, Need
@@ -33,20 +31,30 @@ from spf.numerics.angles import unbroken
 from spf.numerics.elementary import exp, log, log_sum_exp
 from spf.numerics.linalg import product
 
-BEND_TOLERANCE = 0.3  # a second difference, in standard deviations of what blurs it
-NARROWING = 0.5  # a piece's width along the split, relative to its parent's
+SPLIT_ABOVE = 0.3  # the nonlinearity that a component may keep
+SPLIT_WIDTH = 0.5  # a piece's standard deviation along the split, as a share of its parent's
 # Gauss-Hermite nodes, so that the five pieces keep their parent's moments up to the ninth.
-_NODES, _SHARES = np.polynomial.hermite_e.hermegauss(5)
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
 
-Bend = Callable[[Gaussian], Array]  # how far from linear a function is along each factor column
+# How far from linear a function is over a Gaussian, along each column of the Gaussian's factor.
+Nonlinearity = Callable[[Gaussian], Array]
 
 
 @dataclass(frozen=True, kw_only=True)
 class GSF(Filter):
-    """Gaussian sum filter: a bank of EKFs that splits where the model bends.
+    """Gaussian sum filter (Alspach and Sorenson, 1972), with splitting and merging.
 
-    It holds up to `components` Gaussians, and merges them to a fifth of that before each stage.
-    The parts of a `Mixture` multiply them until the next stage.
+    The belief is a mixture Σ wᵢ N(mᵢ, Pᵢ). An `EKF` predicts and updates each component, whose
+    weight is multiplied by its own likelihood:
+
+        wᵢ ∝ wᵢ N(y; h(mᵢ⁻), Hᵢ Pᵢ⁻ Hᵢᵀ + R)
+
+    Before each prediction and each update, the components are merged to a fifth of `components`,
+    keeping the moments. Then, while there is room, the component over which the model is most
+    nonlinear, by weight, is split into five. A noise that is a `Mixture` multiplies the components
+    by its own, until the next merge.
+
+    - `components`: the most Gaussians that splitting may make.
     """
 
     _presentation = Presentation(
@@ -71,112 +79,120 @@ class GSF(Filter):
         self, belief: Belief[GaussianMixture], transition: Transition, rng: Generator
     ) -> Belief:
         transition = transition.over(belief.density.gaussian)
-        bank = _refine(belief.density, partial(_move_bend, transition), self.components)
+        mixture = _refine(belief.density, partial(_move_nonlinearity, transition), self.components)
         shares, moves = zip(*transition.alternatives, strict=True)
-        parts = [_predicted(part, move) for part in bank.parts for move in moves]
-        moved = GaussianMixture.from_parts(np.outer(bank.weights, shares).ravel(), parts)
+        parts = [_predict(part, move) for part in mixture.parts for move in moves]
+        moved = GaussianMixture.from_parts(np.outer(mixture.weights, shares).ravel(), parts)
         return belief.replace(density=moved.wrapped(transition.angles))
 
     def update(
         self, belief: Belief[GaussianMixture], measurement: Measurement, rng: Generator
     ) -> Belief:
-        bank, log_likelihood, strained = update_bank(belief.density, measurement, self.components)
-        nis = unscented_nis(belief.density.gaussian, measurement)
-        return belief.replace(density=bank, log_likelihood=log_likelihood, nis=nis).flagged(
-            Flag.ROUNDING, strained
-        )
+        prior = belief.density
+        posterior, log_likelihood, flags = update_mixture(prior, measurement, self.components)
+        nis = unscented_nis(prior.gaussian, measurement)
+        belief = belief.replace(density=posterior, log_likelihood=log_likelihood, nis=nis)
+        return belief.flagged(flags)
 
 
-def update_bank(
-    bank: GaussianMixture, measurement: Measurement, most: int
-) -> tuple[GaussianMixture, float, bool]:
-    """The posterior bank, the log-likelihood, and whether rounding may have spoilt them.
+def update_mixture(
+    prior: GaussianMixture, measurement: Measurement, limit: int
+) -> tuple[GaussianMixture, float, Flag]:
+    """Split to at most `limit` components, and give each an EKF update.
 
-    Parts outside the sensor's domain drop out.
+    Returns the posterior, the log-likelihood and any flags. A component outside the sensor's domain
+    drops out.
     """
-    bank = _refine(bank, partial(_sensor_bend, additive_over(bank.gaussian, measurement)), most)
-    updates, logs = [], []
-    for part, weight in zip(bank.parts, bank.weights, strict=True):
+    nonlinearity = partial(_sensor_nonlinearity, with_additive_noise(prior.gaussian, measurement))
+    prior = _refine(prior, nonlinearity, limit)
+    updates, log_weights = [], []
+    for part, weight in zip(prior.parts, prior.weights, strict=True):
         for share, alternative in measurement.alternatives:
             with suppress(Breakdown):
-                reading = additive_over(part, alternative)
-                updates.append(
-                    condition(part, tangent_error(part, reading), reading.noise.gaussian)
-                )
-                logs.append(log(weight * share) + updates[-1].log_likelihood)
+                updates.append(extended_update(part, with_additive_noise(part, alternative)))
+                log_weights.append(log(weight * share) + updates[-1].log_likelihood)
     if not updates:
         raise Breakdown("the sensor or its derivative is not finite at any component")
-    weights = exp(np.array(logs) - max(logs))
-    bank = GaussianMixture.from_parts(
-        weights / weights.sum(), [update.density for update in updates]
-    )
-    return bank, float(log_sum_exp(np.array(logs))), any(update.is_strained for update in updates)
+    weights = exp(np.array(log_weights) - max(log_weights))
+    parts = [update.density for update in updates]
+    posterior = GaussianMixture.from_parts(weights / weights.sum(), parts)
+    flags = Flag.ROUNDING.when(any(update.is_strained for update in updates))
+    return posterior, float(log_sum_exp(np.array(log_weights))), flags
 
 
-def _predicted(part: Gaussian, transition: Transition) -> Gaussian:
+def _predict(part: Gaussian, transition: Transition) -> Gaussian:
     if transition.is_simulated:  # the path without noise is not the mean of a diffusion's paths
-        return as_gaussian(unscented_move(part, transition))
-    return tangent_prediction(part, transition)
+        return predict_unscented(part, transition)
+    return predict_linearized(part, transition)
 
 
-def _refine(bank: GaussianMixture, bend: Bend, most: int) -> GaussianMixture:
-    """Merge, then split the parts that are heaviest and most bent while there is room."""
-    bank = _merge(bank, max(1, most // len(_NODES)))
-    entries = [(w, part, bend(part)) for w, part in zip(bank.weights, bank.parts, strict=True)]
-    while len(entries) + len(_NODES) - 1 <= most:
-        urgency = [w * (bends.max(initial=0) - BEND_TOLERANCE) for w, _, bends in entries]
-        if max(urgency) <= 0:
+def _refine(mixture: GaussianMixture, nonlinearity: Nonlinearity, limit: int) -> GaussianMixture:
+    """Merge, and then split the heaviest and most nonlinear components, up to `limit` of them."""
+    mixture = _merge(mixture, max(1, limit // len(_NODES)))
+    weights, parts = list(mixture.weights), list(mixture.parts)
+    scores = [nonlinearity(part) for part in parts]
+    while len(parts) + len(_NODES) - 1 <= limit:
+        excess = [score.max(initial=0) - SPLIT_ABOVE for score in scores]
+        priorities = np.multiply(weights, excess)
+        if priorities.max() <= 0:
             break
-        weight, part, bends = entries.pop(int(np.argmax(urgency)))
-        axis = int(bends.argmax())
-        factor = part.factor.copy()
-        factor[:, axis] *= NARROWING
-        for node, share in zip(_NODES, _SHARES / _SHARES.sum(), strict=True):
-            mean = part.mean + node * np.sqrt(1 - NARROWING**2) * part.factor[:, axis]
-            piece = Gaussian.from_factor(mean, factor)
-            entries.append((weight * share, piece, bend(piece)))
-    weights, parts, _ = zip(*entries, strict=True)
+        worst = int(priorities.argmax())
+        pieces = _split(parts.pop(worst), axis=int(scores.pop(worst).argmax()))
+        weights.extend(weights.pop(worst) * (_WEIGHTS / _WEIGHTS.sum()))
+        parts.extend(pieces)
+        scores.extend(map(nonlinearity, pieces))
     return GaussianMixture.from_parts(np.array(weights), parts)
 
 
-def _merge(bank: GaussianMixture, count: int) -> GaussianMixture:
-    """Gather the parts about `count` leaders, chosen as heavy and far apart. Moments are kept."""
-    if len(bank.parts) <= count and bank.weights.all():
-        return bank
-    whole = bank.gaussian  # the parts of a mixed noise differ by their spreads alone
-    spreads = [np.linalg.norm(product(whole.whitener, part.factor), axis=1) for part in bank.parts]
-    places = np.vstack([whole.whiten(bank.means), np.transpose(spreads)])
-    distances = [squared_norms(places - places[:, [bank.weights.argmax()]])]
+def _split(part: Gaussian, axis: int) -> list[Gaussian]:
+    """Five narrower Gaussians along one column of the factor."""
+    factor = part.factor.copy()
+    factor[:, axis] *= SPLIT_WIDTH
+    offsets = _NODES * np.sqrt(1 - SPLIT_WIDTH**2)
+    return [Gaussian.from_factor(part.mean + z * part.factor[:, axis], factor) for z in offsets]
+
+
+def _merge(mixture: GaussianMixture, count: int) -> GaussianMixture:
+    """Cluster the components about `count` that are heavy and far apart, and merge each cluster."""
+    weights, parts = mixture.weights, mixture.parts
+    if len(parts) <= count and weights.all():
+        return mixture
+    whole = mixture.gaussian
+    # Spreads count as well as means, since the components from a mixed noise differ in them alone.
+    spreads = [np.linalg.norm(product(whole.whitener, part.factor), axis=1) for part in parts]
+    features = np.vstack([whole.whiten(mixture.means), np.transpose(spreads)])
+    distances = [squared_norms(features - features[:, [weights.argmax()]])]
     while len(distances) < count:
-        leader = (bank.weights * np.min(distances, axis=0)).argmax()
-        distances.append(squared_norms(places - places[:, [leader]]))
-    nearest = np.argmin(distances, axis=0)
-    groups = [np.flatnonzero(nearest == k) for k in np.unique(nearest[bank.weights > 0])]
-    totals = np.array([bank.weights[group].sum() for group in groups])
-    parts = [
-        GaussianMixture.from_parts(
-            bank.weights[group] / total, [bank.parts[i] for i in group.tolist()]
-        ).gaussian
-        for group, total in zip(groups, totals, strict=True)
-    ]
-    return GaussianMixture.from_parts(totals, parts)
+        centre = (weights * np.min(distances, axis=0)).argmax()
+        distances.append(squared_norms(features - features[:, [centre]]))
+    nearest, totals, merged = np.argmin(distances, axis=0), [], []
+    for cluster in np.unique(nearest[weights > 0]):
+        members = np.flatnonzero(nearest == cluster).tolist()
+        totals.append(weights[members].sum())
+        shares = weights[members] / totals[-1]
+        merged.append(GaussianMixture.from_parts(shares, [parts[i] for i in members]).gaussian)
+    return GaussianMixture.from_parts(np.array(totals), merged)
 
 
-def _second_differences(values: Array, blur: Gaussian) -> Array:
-    """From values at the sigma points. Leaving the function's domain counts as a sharp bend."""
+def _second_differences(values: Array, scale: Gaussian) -> Array:
+    """|f(χ₊) − 2 f(χ₀) + f(χ₋)| along each axis of the sigma points χ, whitened by `scale`.
+
+    Leaving the function's domain counts as very nonlinear.
+    """
     ahead, behind = np.split(values[:, 1:] - values[:, :1], 2, axis=1)
-    bends = np.sqrt(squared_norms(product(blur.whitener, ahead + behind)))
-    return np.where(np.isfinite(bends), bends, 1e3)
+    lengths = np.sqrt(squared_norms(product(scale.whitener, ahead + behind)))
+    return np.where(np.isfinite(lengths), lengths, 1e3)
 
 
-def _sensor_bend(measurement: Measurement, part: Gaussian) -> Array:
+def _sensor_nonlinearity(measurement: Measurement, part: Gaussian) -> Array:
+    """The sensor's second differences, in standard deviations of its noise."""
     errors = measurement.errors_at(part.from_normal(sigma_points(part.rank).points))
     return _second_differences(unbroken(errors, measurement.angles), measurement.noise.gaussian)
 
 
-def _move_bend(transition: Transition, part: Gaussian) -> Array:
+def _move_nonlinearity(transition: Transition, part: Gaussian) -> Array:
+    """The move's second differences, in standard deviations of the component's prediction."""
     if transition.is_linear:
         return np.zeros(part.rank)
     moved = transition.with_mean_noise(part.from_normal(sigma_points(part.rank).points))
-    blur = _predicted(part, transition)
-    return _second_differences(unbroken(moved, transition.angles), blur)
+    return _second_differences(unbroken(moved, transition.angles), _predict(part, transition))

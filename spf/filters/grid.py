@@ -1,4 +1,4 @@
-"""The point-mass filter."""
+"""The point-mass filter, which integrates Bayes' rule on an adaptive lattice."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -30,48 +30,61 @@ from spf.numerics.angles import wrap_rows
 from spf.numerics.elementary import exp, log
 from spf.numerics.linalg import product
 
-MOST_NODES = 2_000_000
-MOST_KERNEL_NODES = 100_000
-MOST_DOUBT = 1e-4
-BLUR = 0.5  # the least variance of a kernel, in squared node spacings
+MAX_NODES = 2_000_000
+MAX_CONVOLVED_NODES = 100_000  # after process noise, when each node sums over all the last ones
+MAX_BOUNDARY_MASS = 1e-4  # the posterior mass that may have come through a lattice's boundary
+MIN_NOISE_VARIANCE = 0.5  # in squared node spacings, for the predicted density to be smooth
 
-Kernels = Convolution | LocalKernels
+# The predicted density: a sum of the process noise's densities about the moved nodes.
+Convolved = Convolution | LocalKernels
 
 
 @dataclass(frozen=True)
 class History:
-    """All that happened since the last process noise, over the lattice's coordinates."""
+    """The unnormalised posterior as a function, which a lattice of any fineness can evaluate.
 
-    chart: Noise
-    kernels: Kernels | Noise | None = None  # the prior, if it is not the chart itself
-    doubted: Kernels | None = None  # the part of `kernels` whose past has touched a rim
+    It is the density of the state just after the last process noise, times the likelihoods of the
+    `events` since then: measurements, and moves without noise. Its argument is that state in
+    whitened coordinates, in which the lattice is regular.
+    """
+
+    chart: Noise  # its `from_normal` maps the nodes to states
+    kernels: Convolved | Noise | None = None  # None if it is the distribution above
+    via_boundary: Convolved | None = None  # the prior's part that came through a boundary
     events: tuple[Transition | Measurement, ...] = ()
 
     @classmethod
-    def of(cls, prior: Noise) -> "History":
-        return cls(prior) if len(prior.alternatives) == 1 else cls(prior.gaussian, prior)
+    def of(cls, noise: Noise) -> "History":
+        """The posterior before any event, for a model's prior."""
+        return cls(noise) if len(noise.alternatives) == 1 else cls(noise.gaussian, noise)
+
+    @classmethod
+    def predicted(cls, density: Convolved, boundary_shares: Array) -> "History":
+        """The posterior just after process noise, given each centre's share from a boundary."""
+        centres = density.centres.reweighted(log(np.maximum(boundary_shares, 1e-100)))
+        return cls(density.gaussian, density, replace(density, centres=centres))
 
     def then(self, event: Transition | Measurement) -> "History":
         return replace(self, events=(*self.events, event.frozen()))
 
     def extent(self, depth: float) -> float:
-        """How far out the prior's parts lie. A rare one can be far beyond their joint spread."""
+        """How far out the prior's components reach. A rare one can lie far beyond the others."""
         if self.kernels is None or not self.chart.rank:
             return 0.0
-        chart, centres, noise = self.chart.gaussian, np.zeros((self.chart.size, 1)), self.kernels
+        whole, centres, noise = self.chart.gaussian, np.zeros((self.chart.size, 1)), self.kernels
         if isinstance(noise, LocalKernels):
-            return 1.2 * float(abs(chart.whiten(noise.centres.points)).max())
+            return 1.2 * float(abs(whole.whiten(noise.centres.points)).max())
         if isinstance(noise, Convolution):
             centres, noise = noise.centres.points[:, noise.centres.weights > 0], noise.noise
-        reaches = [
-            abs(chart.whiten(centres + part.mean[:, None])).max()
-            + np.sqrt(2 * depth)
-            * np.linalg.norm(product(chart.whitener, part.gaussian.factor), axis=1).max()
-            for _, part in noise.alternatives
-        ]
+        reaches = []
+        for _, part in noise.alternatives:
+            distance = abs(whole.whiten(centres + part.mean[:, None])).max()
+            std = np.linalg.norm(product(whole.whitener, part.gaussian.factor), axis=1).max()
+            reaches.append(distance + np.sqrt(2 * depth) * std)
         return float(max(reaches))
 
     def states(self, nodes: Array) -> Array:
+        """The present state of each node, after the moves among the events."""
         states = self.chart.from_normal(nodes)
         for event in self.events:
             if isinstance(event, Transition):
@@ -79,34 +92,39 @@ class History:
         return states
 
     def log_density(self, nodes: Array) -> Array:
-        """The whole, and then a row for each part of a mixture, which may hide in the whole."""
-        states, total, parts = self.chart.from_normal(nodes), np.zeros(nodes.shape[1]), []
+        """The log density at the nodes, as the first row of an array.
+
+        The other rows hold the terms from each component of a mixed prior or noise. A narrow one
+        may hide in the sum, and the lattice must resolve it too.
+        """
+        states, log_likelihood, parts = self.chart.from_normal(nodes), np.zeros(nodes.shape[1]), []
         if self.kernels is None:
             log_prior = standard_log_density(nodes)
         else:
-            log_prior = (whole := self.kernels.log_density(states)) + self.chart.gaussian.log_volume
-            if not isinstance(self.kernels, Kernels):
-                parts += [
-                    log(w) + p.log_density(states) - whole for w, p in self.kernels.alternatives
-                ]
+            whole = self.kernels.log_density(states)
+            log_prior = whole + self.chart.gaussian.log_volume
+            if not isinstance(self.kernels, Convolved):
+                for weight, part in self.kernels.alternatives:
+                    parts.append(log(weight) + part.log_density(states) - whole)
         for event in self.events:
             if isinstance(event, Transition):
                 states = event.with_mean_noise(states)
                 continue
-            total += (whole := event.log_likelihood(states))
+            whole = event.log_likelihood(states)
+            log_likelihood += whole
             if len(event.alternatives) > 1:
                 parts += [log(w) + p.log_likelihood(states) - whole for w, p in event.alternatives]
-        return log_prior + total + np.array([np.zeros_like(total), *parts])
+        return log_prior + log_likelihood + np.array([np.zeros_like(log_likelihood), *parts])
 
 
 @dataclass(frozen=True)
 class Tabulation:
-    """A history, integrated. `cloud` holds the present state of each node."""
+    """A posterior on its lattice. `cloud` holds the present state and the mass of each node."""
 
     history: History
     lattice: Lattice
     cloud: Cloud
-    witness: Witness | None = None  # if the history calls the user's code
+    spot_check: Witness | None = None  # if the posterior calls the user's code
 
     @property
     def log_evidence(self) -> float:
@@ -114,27 +132,45 @@ class Tabulation:
 
     @property
     def neighbours(self) -> list[Array]:
-        """The present states of the nodes one step along each axis."""
+        """For each axis, the present states of the nodes one spacing further along it."""
         shifts = np.diag(self.lattice.spacing)
         return [self.history.states(self.lattice.nodes + shift[:, None]) for shift in shifts]
 
     @cached_property
-    def doubts(self) -> Array:
-        """For each node, the chance that its past lies on a rim, beyond which mass was cut off."""
-        kernels, doubted = self.history.kernels, self.history.doubted
-        if kernels is None or doubted is None:
+    def past_boundary_shares(self) -> Array:
+        """For each node, the share of its mass that came through an earlier lattice's boundary.
+
+        Mass was cut off beyond that boundary, so a node with a large share has too little.
+        """
+        whole, part = self.history.kernels, self.history.via_boundary
+        if whole is None or part is None:
             return np.zeros(self.cloud.count)
         points = self.history.chart.from_normal(self.lattice.nodes)
-        share = doubted.centres.log_evidence
-        return np.nan_to_num(exp(share + doubted.log_density(points) - kernels.log_density(points)))
+        log_part = part.centres.log_evidence + part.log_density(points)
+        return np.nan_to_num(exp(log_part - whole.log_density(points)))
+
+    @property
+    def boundary_shares(self) -> Array:
+        """The `past_boundary_shares`, with 1 for the nodes on this lattice's own boundary."""
+        return np.where(self.lattice.boundary, 1.0, self.past_boundary_shares)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Grid(Filter):
-    """Point-mass filter on a lattice that follows the posterior, with at least `nodes` nodes.
+    """Point-mass filter (Bucy and Senne, 1971), on a lattice that follows the posterior.
 
-    It keeps the nodes whose log density is within `depth` of the peak. A step is flagged if the
-    data have led out to that rim, or if process noise finer than the lattice had to be widened.
+    It does the integrals of the Bayesian recursion by quadrature, over nodes xⱼ with masses wⱼ:
+
+        predict    p(x) = Σ wⱼ p(x | xⱼ)
+        update     wᵢ ∝ p(y | xᵢ) p(xᵢ)
+
+    Each stage lays a new lattice, which is refined until the log density is smooth from cell to
+    cell. It serves as a reference for up to 2 states, or 4 without process noise. A step is flagged
+    if the data have led out to the lattice's boundary, or if process noise that was finer than the
+    lattice had to be widened.
+
+    - `nodes`: the least number of nodes.
+    - `depth`: it keeps the nodes whose log density is within this of the peak. The least is 20.
     """
 
     _presentation = Presentation(
@@ -149,7 +185,7 @@ class Grid(Filter):
     nodes: int = 200
     depth: int = 25
 
-    _most_pairs: ClassVar[int] = MOST_NODES**2  # of a node and a kernel
+    _most_pairs: ClassVar[int] = MAX_NODES**2  # of a new node and an old one, in a prediction
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -161,28 +197,27 @@ class Grid(Filter):
         return [EQUATIONS, FEW_STATES, ADDITIVE_PROCESS_NOISE, PRIOR_DENSITY]
 
     def _first_belief(self, model: Model, rng: Generator) -> Belief:
-        return self._showing(Belief(model.start, model.prior), History.of(model.prior))
+        return self._tabulate(Belief(model.start, model.prior), History.of(model.prior))
 
     def predict(self, belief: Belief, transition: Transition, rng: Generator) -> Belief:
-        belief = self._recalled(belief)
+        belief = self._with_valid_table(belief)
         table, move = belief.memory, transition.over(belief.memory.cloud)
         if not isinstance(move, Paths):
-            history, is_rough = _move(table, move)
+            history, is_coarse = _convolve(table, move)
         elif len(table.cloud.points) == 1:
-            history, is_rough = _diffuse(table, move, self.depth)
-        else:
+            history, is_coarse = _diffuse(table, move, self.depth)
+        else:  # a nonlinear diffusion in several states can only be linearised
             assert isinstance(transition, Diffusion)
-            history, is_rough = _move(table, transition.linearized())[0], True
-        return self._showing(belief.flagged(Flag.LATTICE, is_rough), history)
+            history, is_coarse = _convolve(table, transition.linearized())[0], True
+        return self._tabulate(belief.flagged(Flag.LATTICE, is_coarse), history)
 
     def update(self, belief: Belief, measurement: Measurement, rng: Generator) -> Belief:
-        belief = self._recalled(belief)
-        table = belief.memory
-        nis = measurement.weigh(table.cloud)[1]
-        belief = self._showing(belief, table.history.then(measurement))
-        return belief.replace(
-            log_likelihood=belief.memory.log_evidence - table.log_evidence, nis=nis
-        )
+        belief = self._with_valid_table(belief)
+        before = belief.memory
+        _, nis = measurement.weigh(before.cloud)
+        belief = self._tabulate(belief, before.history.then(measurement))
+        log_likelihood = belief.memory.log_evidence - before.log_evidence
+        return belief.replace(log_likelihood=log_likelihood, nis=nis)
 
     def predict_and_update(
         self,
@@ -192,40 +227,36 @@ class Grid(Filter):
         rng: Generator,
     ) -> Belief:
         belief = super().predict_and_update(belief, transition, measurement, rng)
-        is_doubted = product(belief.memory.doubts, belief.memory.cloud.weights) > MOST_DOUBT
-        return belief.flagged(Flag.LATTICE, is_doubted)
+        boundary_mass = product(belief.memory.past_boundary_shares, belief.memory.cloud.weights)
+        return belief.flagged(Flag.LATTICE, boundary_mass > MAX_BOUNDARY_MASS)
 
-    def _recalled(self, belief: Belief) -> Belief:
-        """Begun anew from a Gaussian, if the density or the user's past code has changed."""
+    def _with_valid_table(self, belief: Belief) -> Belief:
+        """Begin anew from the belief's Gaussian, if its density or past functions have changed."""
         table = belief.memory
-        is_stale = table.witness is not None and not table.witness.agrees(table.history.log_density)
+        check = table.spot_check
+        is_stale = check is not None and not check.agrees(table.history.log_density)
         if isinstance(belief.density, PointMasses) and not is_stale:
             return belief
         gaussian = Gaussian(belief.estimate, belief.covariance)
-        return self._showing(belief.flagged(Flag.SHAPE, is_stale), History(gaussian))
+        return self._tabulate(belief.flagged(Flag.SHAPE, is_stale), History(gaussian))
 
-    def _showing(self, belief: Belief, history: History) -> Belief:
-        most = MOST_NODES
-        if history.doubted:
-            most = min(MOST_KERNEL_NODES, self._most_pairs // history.doubted.centres.count)
-        lattice = integrate(
-            history.log_density,
-            history.chart.rank,
-            self.nodes,
-            most,
-            self.depth,
-            history.extent(self.depth),
-        )
-        cloud, witness = Cloud(history.states(lattice.nodes), lattice.log_masses), None
+    def _tabulate(self, belief: Belief, history: History) -> Belief:
+        """The belief with this posterior on a new lattice, and its `Tabulation` as the memory."""
+        most = MAX_NODES
+        if history.via_boundary:
+            most = min(MAX_CONVOLVED_NODES, self._most_pairs // history.via_boundary.centres.count)
+        size, extent = history.chart.rank, history.extent(self.depth)
+        lattice = integrate(history.log_density, size, self.nodes, most, self.depth, extent)
+        cloud, check = Cloud(history.states(lattice.nodes), lattice.log_masses), None
         if not all(event.is_recorded for event in history.events):
-            witness = Witness.of(history.log_density, cloud.moved(lattice.nodes))
-        table = Tabulation(history, lattice, cloud, witness)
+            check = Witness.of(history.log_density, cloud.moved(lattice.nodes))
+        table = Tabulation(history, lattice, cloud, check)
         return belief.replace(density=PointMasses(cloud), memory=table)
 
 
 @dataclass(frozen=True)
 class PointMasses:
-    """A cloud's moments, without the claim that its nodes are particles."""
+    """The grid's density. It is no `Cloud`, as its nodes are not particles, and have no Ψ."""
 
     cloud: Cloud
 
@@ -241,45 +272,45 @@ class PointMasses:
         return PointMasses(self.cloud.wrapped(angles))
 
 
-def _move(table: Tabulation, transition: Transition) -> tuple[History, bool]:
-    """The history after a move, and whether its noise had to be widened."""
+def _convolve(table: Tabulation, transition: Transition) -> tuple[History, bool]:
+    """The density after a move with additive noise, and whether that noise had to be widened."""
     noise = transition.noise
     if noise.rank == 0:
         return table.history.then(transition), False
     moved = transition.function(table.cloud.points)
     centres = table.cloud.moved(moved).wrapped(transition.angles)
-    neighbours = map(transition.function, table.neighbours)
-    gaps = [np.nan_to_num(wrap_rows(n - moved, transition.angles)) for n in neighbours]
-    blur = [gap * np.sqrt(BLUR * centres.weights) for gap in gaps]
-    kernels = Convolution(centres, noise)
-    too_fine = not transition.has_density or any(
-        sum(np.square(product(kernel.gaussian.whitener, part)).sum() for part in blur) > 1
-        for _, kernel in noise.alternatives
+    # These deviations give the least covariance of a noise that bridges the moved nodes' gaps.
+    least = []
+    for neighbours in table.neighbours:
+        gaps = np.nan_to_num(wrap_rows(transition.function(neighbours) - moved, transition.angles))
+        least.append(gaps * np.sqrt(MIN_NOISE_VARIANCE * centres.weights))
+    is_too_fine = not transition.has_density or any(
+        _relative_variance(least, part.gaussian) > 1 for _, part in noise.alternatives
     )
-    if too_fine:
-        kernels = _widened(kernels, blur)
-    return _afresh(kernels, np.where(table.lattice.boundary, 1.0, table.doubts)), too_fine
+    density = (
+        _widened(centres, noise.gaussian, least) if is_too_fine else Convolution(centres, noise)
+    )
+    return History.predicted(density, table.boundary_shares), is_too_fine
+
+
+def _widened(centres: Cloud, noise: Gaussian, least: list[Array]) -> Convolution:
+    """Move just enough of the centres' spread into the noise, which keeps the total covariance."""
+    spread, mean = centres.gaussian, centres.gaussian.mean[:, None]
+    share = min(1.0, _relative_variance(least, spread))
+    points = mean + np.sqrt(1 - share) * (centres.points - mean)
+    wider = Gaussian.from_deviations(noise.mean, noise.factor, np.sqrt(share) * spread.factor)
+    return Convolution(centres.moved(points), wider)
+
+
+def _relative_variance(deviations: list[Array], unit: Gaussian) -> float:
+    """The trace of P⁻¹ Σ D Dᵀ over the `deviations` D, for the covariance P of `unit`."""
+    return sum(np.square(product(unit.whitener, each)).sum() for each in deviations)
 
 
 def _diffuse(table: Tabulation, paths: Paths, depth: float) -> tuple[History, bool]:
-    gaps = sum((abs(n - table.cloud.points)[0] for n in table.neighbours), np.zeros(1))
-    doubts = np.where(table.lattice.boundary, 1.0, table.doubts)
-    kernels, doubts, is_rough = diffuse(table.cloud, gaps, doubts, paths.splitting, depth)
-    return _afresh(
-        replace(kernels, centres=kernels.centres.wrapped(paths.angles)), doubts
-    ), is_rough
-
-
-def _afresh(kernels: Kernels, doubts: Array) -> History:
-    doubted = kernels.centres.reweighted(log(np.maximum(doubts, 1e-100)))
-    return History(kernels.gaussian, kernels, replace(kernels, centres=doubted))
-
-
-def _widened(kernels: Convolution, blur: list[Array]) -> Convolution:
-    """Move a little of the centres' spread into the kernel."""
-    centres, noise = kernels.centres, kernels.noise.gaussian
-    spread = centres.gaussian
-    share = min(1.0, sum(np.square(product(spread.whitener, part)).sum() for part in blur))
-    points = spread.mean[:, None] + np.sqrt(1 - share) * (centres.points - spread.mean[:, None])
-    kernel = Gaussian.from_deviations(noise.mean, noise.factor, np.sqrt(share) * spread.factor)
-    return Convolution(centres.moved(points), kernel)
+    """The density after a diffusion of one state, and whether the nodes were too far apart."""
+    cloud, shares = table.cloud, table.boundary_shares
+    gaps = sum((abs(each - cloud.points)[0] for each in table.neighbours), np.zeros(1))
+    density, shares, is_coarse = diffuse(cloud, gaps, shares, paths.splitting, depth)
+    density = replace(density, centres=density.centres.wrapped(paths.angles))
+    return History.predicted(density, shares), is_coarse

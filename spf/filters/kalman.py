@@ -1,24 +1,25 @@
-"""Filters that carry one Gaussian. They see any noise as its mean and covariance."""
+"""The Kalman filters, which carry one Gaussian, and see any noise as its mean and covariance.
+
+They differ only in how they linearise the model. The algebra is in `spf.estimation.kalman`.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-
-import numpy as np
 
 from spf.base.flags import Flag
 from spf.distributions.gaussian import Gaussian
 from spf.estimation.belief import Belief
 from spf.estimation.gauss_newton import posterior_mode
-from spf.estimation.linearization import (
+from spf.estimation.kalman import (
     Linear,
-    additive_over,
-    as_gaussian,
-    condition,
-    regressed_error,
+    kalman_update,
+    linearize_error,
+    predict_linearized,
+    predict_unscented,
+    regress_error,
+    regress_move,
     sigma_points,
-    tangent_error,
-    tangent_prediction,
-    unscented_move,
+    with_additive_noise,
 )
 from spf.filters.base import Filter, Generator
 from spf.filters.needs import EQUATIONS, SENSOR, Need
@@ -32,7 +33,18 @@ from spf.smoothing.rauch_tung_striebel import Link, tangent_link
 
 @dataclass(frozen=True, kw_only=True)
 class EKF(Filter):
-    """Extended Kalman filter: linearises at the mean."""
+    """Extended Kalman filter (Jazwinski, 1970). On a linear model it is the Kalman filter.
+
+    The dynamics f and the sensor h are linearised at the mean, with Jacobians F and H. For process
+    noise of covariance Q and sensor noise of covariance R,
+
+        predict    x⁻ = f(x)                  P⁻ = F P Fᵀ + Q
+        update     S  = H P⁻ Hᵀ + R           K  = P⁻ Hᵀ S⁻¹
+                   x  = x⁻ + K (y − h(x⁻))    P  = P⁻ − K S Kᵀ
+
+    Covariances are kept as square roots, so they stay positive. Its smoother is the extended
+    Rauch-Tung-Striebel smoother. It has no settings.
+    """
 
     _presentation = Presentation("EKF", GREY, "s", "-.", JAZWINSKI_1970)
 
@@ -41,20 +53,19 @@ class EKF(Filter):
         return [SENSOR, EQUATIONS]
 
     def predict(self, belief: Belief[Gaussian], transition: Transition, rng: Generator) -> Belief:
-        return belief.replace(density=tangent_prediction(belief.density, transition))
+        return belief.replace(density=predict_linearized(belief.density, transition))
 
     def update(self, belief: Belief[Gaussian], measurement: Measurement, rng: Generator) -> Belief:
         prior = belief.density
-        measurement = additive_over(prior, measurement)
+        measurement = with_additive_noise(prior, measurement)
         error = self._linearize(prior, measurement)
-        density, log_likelihood, nis, is_strained = condition(
-            prior, error, measurement.noise.gaussian
-        )
-        belief = belief.replace(density=density, log_likelihood=log_likelihood, nis=nis)
-        return belief.flagged(Flag.ROUNDING) if is_strained else belief
+        noise = measurement.noise.gaussian
+        posterior, log_likelihood, nis, is_ill_conditioned = kalman_update(prior, error, noise)
+        belief = belief.replace(density=posterior, log_likelihood=log_likelihood, nis=nis)
+        return belief.flagged(Flag.ROUNDING) if is_ill_conditioned else belief
 
     def _linearize(self, prior: Gaussian, measurement: Measurement) -> Linear:
-        return tangent_error(prior, measurement)
+        return linearize_error(prior, measurement)
 
     def _link(self, state: Gaussian, transition: Transition) -> Link:
         return tangent_link(state, transition, state.mean)
@@ -62,9 +73,18 @@ class EKF(Filter):
 
 @dataclass(frozen=True, kw_only=True)
 class IEKF(EKF):
-    """Iterated extended Kalman filter: linearises the sensor at the posterior's mode.
+    """Iterated extended Kalman filter (Jazwinski, 1970).
 
-    Its smoother linearises all the steps along the smoothed trajectory, until that settles.
+    It predicts as the `EKF` does, but linearises the sensor at the posterior's mode x̂, which damped
+    Gauss-Newton steps find from x⁻ (Bell and Cathey, 1993):
+
+        x̂ = argmin (x − x⁻)ᵀ (P⁻)⁻¹ (x − x⁻) + (y − h(x))ᵀ R⁻¹ (y − h(x))
+        x = x⁻ + K (y − h(x̂) − H (x⁻ − x̂))
+
+    H, K and P are the EKF's, taken at x̂. Its smoother linearises all the steps along the smoothed
+    trajectory, again and again until that settles.
+
+    - `iterations`: the most Gauss-Newton steps in an update.
     """
 
     _presentation = Presentation("IEKF", BLACK, "P", "-.", JAZWINSKI_1970)
@@ -72,9 +92,8 @@ class IEKF(EKF):
     iterations: int = 20
 
     def _linearize(self, prior: Gaussian, measurement: Measurement) -> Linear:
-        return tangent_error(
-            prior, measurement, posterior_mode(measurement, prior, self.iterations)
-        )
+        mode = posterior_mode(measurement, prior, self.iterations)
+        return linearize_error(prior, measurement, mode)
 
     def _backward(self, history: History) -> IteratedPass:
         return IteratedPass(history, self.iterations)
@@ -82,9 +101,22 @@ class IEKF(EKF):
 
 @dataclass(frozen=True, kw_only=True)
 class UKF(EKF):
-    """Unscented Kalman filter: linearises over sigma points.
+    """Unscented Kalman filter (Julier and Uhlmann, 2004).
 
-    `kappa` is 3 − n by default, and at least 0.
+    It takes the moments of f and h from 2n + 1 sigma points, and needs no derivatives. With Lᵢ the
+    columns of a square root of P, the points and their weights are
+
+        χ₀ = x                       w₀ = κ / (n + κ)
+        χᵢ = x ± √(n + κ) Lᵢ         wᵢ = 1 / (2 (n + κ))
+
+        predict    x⁻ = Σ wᵢ f(χᵢ)           P⁻ = Cov[f(χ)] + Q
+        update     S  = Cov[h(χ)] + R        K  = Cov[χ, h(χ)] S⁻¹
+                   x  = x⁻ + K (y − Σ wᵢ h(χᵢ))        P = P⁻ − K S Kᵀ
+
+    The update takes new points, from x⁻ and P⁻. Process noise that is not additive joins the state,
+    and adds to n.
+
+    - `kappa`: κ, which spreads the points. By default it is max(3 − n, 0).
     """
 
     _presentation = Presentation(
@@ -99,20 +131,27 @@ class UKF(EKF):
     kappa: float | None = None
 
     def predict(self, belief: Belief[Gaussian], transition: Transition, rng: Generator) -> Belief:
-        moved = unscented_move(belief.density, transition.over(belief.density), self.kappa)
-        return belief.replace(density=as_gaussian(moved))
+        transition = transition.over(belief.density)
+        return belief.replace(density=predict_unscented(belief.density, transition, self.kappa))
 
     def _linearize(self, prior: Gaussian, measurement: Measurement) -> Linear:
-        return regressed_error(prior, measurement, sigma_points(prior.rank, self.kappa))
+        return regress_error(prior, measurement, sigma_points(prior.rank, self.kappa))
 
     def _link(self, state: Gaussian, transition: Transition) -> Link:
-        value, slope, scatter = unscented_move(state, transition.over(state), self.kappa)
-        return Link.of(state, value, np.concatenate([slope, scatter], axis=1), transition.angles)
+        moved = regress_move(state, transition.over(state), self.kappa)
+        return Link.of(state, moved.value, moved.deviations, transition.angles)
 
 
 @dataclass(frozen=True, kw_only=True)
 class CKF(UKF):
-    """Cubature Kalman filter (Arasaratnam and Haykin, 2009): 2n points of equal weight."""
+    """Cubature Kalman filter (Arasaratnam and Haykin, 2009).
+
+    It is the `UKF` with κ = 0, which leaves 2n points of equal weight:
+
+        χᵢ = x ± √n Lᵢ        wᵢ = 1 / (2n)
+
+    It has no settings.
+    """
 
     _presentation = Presentation(
         "CKF",

@@ -7,19 +7,19 @@ from spf.models.dynamics import Simulator
 from spf.models.model import Model
 from spf.models.sensor import Sensor
 
-MOST_GRID_STATES = 4
-MOST_NOISY_GRID_STATES = 2
+MAX_GRID_STATES = 4
+MAX_NOISY_GRID_STATES = 2
 
 
 class Need(NamedTuple):
-    """`what` completes "The filter needs ...", and `is_met` tells that of a model."""
+    """A condition on a model. `what` completes the sentence "The filter needs ..."."""
 
     what: str
     is_met: Callable[[Model], bool]
-    functions: tuple[str, ...] = ()  # those that must have Taylor maps
+    functions: tuple[str, ...] = ()  # the model's functions that must have Taylor maps
 
     def complaint(self, model: Model) -> str:
-        """Why it is not met; empty if it is, as far as the model has shown so far."""
+        """Why the model does not meet the need, or "" if it does, as far as is known so far."""
         for name in self.functions:
             if (facts := model.tracer.checked.get(name)) and facts.no_taylor_map:
                 return f"needs {self.what}, but {facts.no_taylor_map}"
@@ -55,8 +55,8 @@ PRIOR_DENSITY = Need(
     lambda model: all(part.rank == model.prior.rank for _, part in model.prior.alternatives),
 )
 FEW_STATES = Need(
-    f"at most {MOST_NOISY_GRID_STATES} states, or {MOST_GRID_STATES} without process noise",
+    f"at most {MAX_NOISY_GRID_STATES} states, or {MAX_GRID_STATES} without process noise",
     lambda model: (
-        model.size <= (MOST_NOISY_GRID_STATES if model.has_process_noise else MOST_GRID_STATES)
+        model.size <= (MAX_NOISY_GRID_STATES if model.has_process_noise else MAX_GRID_STATES)
     ),
 )

@@ -1,4 +1,4 @@
-"""Checks a filter's settings against their annotations."""
+"""The checks of a filter's settings against their annotations."""
 
 import inspect
 import math
@@ -11,26 +11,30 @@ import numpy as np
 from spf.base.annotations import annotations_of
 from spf.base.errors import InputError
 
-_PLAIN = {int, float, bool, str, type(None)}
-_passed: set[tuple[Any, ...]] = set()  # every run checks again
+_HASHABLE = {int, float, bool, str, type(None)}
+_valid: set[tuple[Any, ...]] = set()  # every run checks again, so the result is remembered
 
 
 def check_settings(filter: Any) -> None:
-    """Those that the library's classes declare, whichever subclass inherits them."""
+    """Raise `InputError` unless each setting that the library declares suits its annotation.
+
+    An `int` must be from 1, a `float` from 0, and a `Literal` one of its choices.
+    """
     settings = _library_settings(filter.__class__)
     values = [getattr(filter, name) for name in settings]
-    key = (filter.__class__, *values, *(kinds := list(map(type, values))))
-    if (is_plain := _PLAIN.issuperset(kinds)) and key in _passed:
+    types = list(map(type, values))
+    key, is_hashable = (filter.__class__, *values, *types), _HASHABLE.issuperset(types)
+    if is_hashable and key in _valid:
         return
     for (name, kind), value in zip(settings.items(), values, strict=True):
         _check_setting(name, value, kind)
-    if is_plain and len(_passed) < 1000:
-        _passed.add(key)
+    if is_hashable and len(_valid) < 1000:
+        _valid.add(key)
 
 
 @cache
 def _library_settings(cls: type) -> dict[str, Any]:
-    """A user's own settings may be of any kind, as may one that a subclass gives another type."""
+    """The annotations of the inherited settings, less any that a subclass gives another type."""
     settings: dict[str, Any] = {}
     for owner in reversed(cls.__mro__):
         for name, kind in annotations_of(owner).items():

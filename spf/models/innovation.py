@@ -1,4 +1,4 @@
-"""How far a measurement lay from its prediction."""
+"""The innovation: how far a measurement lay from its prediction."""
 
 from functools import cache
 
@@ -9,9 +9,11 @@ from spf.numerics.linalg import product
 
 
 class Innovation(float):
-    """A NIS that remembers what it came from, so that any filter that gives one gives both.
+    """The normalised innovation squared, νᵀ S⁻¹ ν, with ν (m,) as `mean` and S (m, m) as `cov`.
 
-    `mean` (m,) is the measurement less its prediction, and `cov` (m, m) how far it might be.
+    It is a float so that `belief.replace(nis=measurement.nis(...))` hands over all three. From ν
+    and S a track gets its innovations, and a gate finds the component at fault. Arithmetic gives a
+    plain float, which is still a valid NIS, but has neither.
     """
 
     mean: Array
@@ -24,7 +26,7 @@ class Innovation(float):
         return innovation
 
     def scaled(self, factor: Array) -> "Innovation":
-        """From whitened units to those of a noise with this factor."""
+        """The innovation in other units: L ν and L S Lᵀ for the `factor` L. The NIS is the same."""
         return self.of(self, product(factor, self.mean), product(factor, self.cov, factor.T))
 
 

@@ -42,9 +42,9 @@ def fokker_planck(x, rate, diffusion, duration):
     return linalg.expm((generator - np.diag(generator.sum(axis=0))) * duration)
 
 
-def autoregression(mean, pull, sigma, sensor):
-    dynamics = Discrete(lambda x, t, dt: mean + pull * (x - mean), Gaussian(cov=sigma**2))
-    return Model(Gaussian(mean, sigma**2 / (1 - pull**2)), sensor, dynamics)
+def autoregression(mean, reversion, sigma, sensor):
+    dynamics = Discrete(lambda x, t, dt: mean + reversion * (x - mean), Gaussian(cov=sigma**2))
+    return Model(Gaussian(mean, sigma**2 / (1 - reversion**2)), sensor, dynamics)
 
 
 def counts():
@@ -108,14 +108,15 @@ def epidemic():
         sample=lambda x, t, rng: rng.binomial(int(x[1]), 0.6),
     )
     nodes = np.indices([people + 1] * 2).reshape(2, -1)
+    k = np.arange(people + 1)
+    catching = stats.binom.pmf(k, k[:, None, None], 1 - np.exp(-0.9 * k[:, None] / people))
+    staying = stats.binom.pmf(k, k[:, None], 0.7)
 
     def move(masses, step):
         masses, moved = masses.reshape(people + 1, -1), np.zeros((people + 1, 2 * people + 1))
         for s, i in np.argwhere(masses > 1e-14):
-            caught = stats.binom.pmf(np.arange(s + 1), s, 1 - np.exp(-0.9 * i / people))
-            staying = stats.binom.pmf(np.arange(i + 1), i, 0.7)
-            for c, chance in enumerate(caught):
-                moved[s - c, c : c + i + 1] += masses[s, i] * chance * staying
+            for c, chance in enumerate(catching[s, i, : s + 1]):
+                moved[s - c, c : c + i + 1] += masses[s, i] * chance * staying[i, : i + 1]
         return moved[:, : people + 1].ravel()
 
     start = 1.0 * (nodes.T == [57, 3]).all(axis=1)
@@ -139,9 +140,15 @@ def battery():
         Discrete(drain, Gaussian(cov=0.01**2)),
     )
     x = np.linspace(-0.2, 1.1, 2601)
-    kernel = stats.norm.pdf(x[:, None], x - np.where(x > 0.25, 0.08, 0.05), 0.01) * (x[1] - x[0])
+    transition = stats.norm.pdf(x[:, None], x - np.where(x > 0.25, 0.08, 0.05), 0.01) * (
+        x[1] - x[0]
+    )
     answer = on_a_grid(
-        x, stats.beta.pdf(x, 6, 4), lambda m, _: kernel @ m, lambda y: noise.pdf(y - voltage(x)), y
+        x,
+        stats.beta.pdf(x, 6, 4),
+        lambda m, _: transition @ m,
+        lambda y: noise.pdf(y - voltage(x)),
+        y,
     )
     return Problem(model, y, answer)
 
@@ -159,24 +166,28 @@ def population():
         Continuous(lambda x, t: 0.6 * x * (1 - x / 100), diffusion=lambda x, t: (0.2 * x[0]) ** 2),
     )
     logs = np.linspace(0, 6, 601)  # by Itô's lemma, the noise of the logarithm is constant
-    kernel = fokker_planck(logs, 0.6 * (1 - np.exp(logs) / 100) - 0.02, 0.04 + 0 * logs, 1.0)
+    transition = fokker_planck(logs, 0.6 * (1 - np.exp(logs) / 100) - 0.02, 0.04 + 0 * logs, 1.0)
     prior, sizes = stats.norm.pdf(logs, np.log(10), 0.3), np.exp(logs)
-    answer = on_a_grid(sizes, prior, lambda m, _: kernel @ m, lambda y: np.exp(survey(y, sizes)), y)
+    answer = on_a_grid(
+        sizes, prior, lambda m, _: transition @ m, lambda y: np.exp(survey(y, sizes)), y
+    )
     return Problem(model, y, answer)
 
 
 def interest_rate():
     """Cox, Ingersoll and Ross's short rate, whose transition is a noncentral χ²."""
-    y, (pull, level, variance) = [0.031, 0.02, 0.012, 0.018, 0.035], (0.8, 0.04, 0.04)
+    y, (reversion, level, variance) = [0.031, 0.02, 0.012, 0.018, 0.035], (0.8, 0.04, 0.04)
     model = Model(
         stats.gamma(8, scale=0.005),
         Sensor(lambda x, t: x, stats.t(4, scale=0.004)),
-        Continuous(lambda x, t: pull * (level - x), diffusion=lambda x, t: variance * x),
+        Continuous(lambda x, t: reversion * (level - x), diffusion=lambda x, t: variance * x),
     )
-    x, unit = np.arange(0.5, 1500) * 2e-4, variance * (1 - np.exp(-pull)) / (4 * pull)
-    law = stats.ncx2(4 * pull * level / variance, x * np.exp(-pull) / unit, scale=unit)
-    kernel, prior = law.pdf(x[:, None]) * 2e-4, stats.gamma.pdf(x, 8, scale=0.005)
-    answer = on_a_grid(x, prior, lambda m, _: kernel @ m, lambda y: stats.t.pdf(y, 4, x, 0.004), y)
+    x, unit = np.arange(0.5, 1500) * 2e-4, variance * (1 - np.exp(-reversion)) / (4 * reversion)
+    law = stats.ncx2(4 * reversion * level / variance, x * np.exp(-reversion) / unit, scale=unit)
+    transition, prior = law.pdf(x[:, None]) * 2e-4, stats.gamma.pdf(x, 8, scale=0.005)
+    answer = on_a_grid(
+        x, prior, lambda m, _: transition @ m, lambda y: stats.t.pdf(y, 4, x, 0.004), y
+    )
     return Problem(model, y, answer)
 
 
@@ -197,14 +208,16 @@ def drug():
     )
     slow, fast = (stats.multivariate_normal(*group).pdf(nodes.T) for group in groups)
 
-    def likelihood(reading):
-        t, y = reading
+    def likelihood(observation):
+        t, y = observation
         law = stats.lognorm(0.2, scale=100 * np.exp(-nodes[1] - np.exp(nodes[0] - nodes[1]) * t))
         return law.pdf(y) if y else law.cdf(0.3)
 
-    readings = zip(times, y, strict=True)
+    timed_observations = zip(times, y, strict=True)
     with np.errstate(all="ignore"):
-        answer = on_a_grid(nodes, 0.7 * slow + 0.3 * fast, lambda m, _: m, likelihood, readings)
+        answer = on_a_grid(
+            nodes, 0.7 * slow + 0.3 * fast, lambda m, _: m, likelihood, timed_observations
+        )
     return Problem(model, y, answer, times)
 
 
@@ -218,7 +231,7 @@ MAKERS = {
 
 
 def misses(track, answer):
-    """The errors of the mean, in standard deviations; the spread, as a share; the likelihood."""
+    """The errors of the last mean in σ, of its σ as a share, and of the log-likelihood."""
     return np.array(
         [
             abs((track.estimate[-1] - answer.mean) / answer.std).max(),

@@ -37,14 +37,17 @@ def kalman(mean, cov, move, process_cov, sensor, sensor_cov, observations, times
     for y, dt in zip(observations, np.diff(times, prepend=start), strict=True):
         if dt:
             mean, cov = move(dt) @ mean, move(dt) @ cov @ move(dt).T + process_cov(dt)
-        seen, log_likelihood, nis = ~np.isnan(y), 0.0, np.nan
-        if seen.any():
-            h = sensor[seen]
-            innovation, spread = y[seen] - h @ mean, h @ cov @ h.T + sensor_cov[np.ix_(seen, seen)]
-            gain = cov @ h.T @ np.linalg.inv(spread)
-            mean, cov = mean + gain @ innovation, cov - gain @ spread @ gain.T
-            log_likelihood = stats.multivariate_normal(cov=spread).logpdf(innovation)
-            nis = innovation @ np.linalg.solve(spread, innovation)
+        present, log_likelihood, nis = ~np.isnan(y), 0.0, np.nan
+        if present.any():
+            h = sensor[present]
+            innovation, innovation_cov = (
+                y[present] - h @ mean,
+                h @ cov @ h.T + sensor_cov[np.ix_(present, present)],
+            )
+            gain = cov @ h.T @ np.linalg.inv(innovation_cov)
+            mean, cov = mean + gain @ innovation, cov - gain @ innovation_cov @ gain.T
+            log_likelihood = stats.multivariate_normal(cov=innovation_cov).logpdf(innovation)
+            nis = innovation @ np.linalg.solve(innovation_cov, innovation)
         rows.append((mean, cov, log_likelihood, nis))
     return [np.array(column) for column in zip(*rows, strict=True)]
 

@@ -1,8 +1,8 @@
-"""SPF-1 and SPF-2, and the likelihood filter, which is scouting with no regard for the prior."""
+"""The Scout Particle Filters SPF-1 and SPF-2, and the likelihood filter that is built on them."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, Literal
+from typing import ClassVar, Literal
 
 import numpy as np
 
@@ -15,11 +15,11 @@ from spf.distributions.gaussian import Gaussian
 from spf.distributions.gaussian_mixture import GaussianMixture
 from spf.estimation.belief import Belief
 from spf.estimation.gauss_newton import posterior_mode
-from spf.estimation.linearization import Linear, additive_over, condition
+from spf.estimation.kalman import with_additive_noise
 from spf.estimation.prediction import Predictor, Propagation, Resampling
-from spf.estimation.proposals import Prior, fit_by_em, importance_sample, weigh_prior
+from spf.estimation.proposals import Prior, bootstrap_sample, fit_by_em, importance_sample
 from spf.filters.base import Generator
-from spf.filters.importance import Importance
+from spf.filters.importance import ImportanceFilter
 from spf.filters.needs import (
     ADDITIVE_SENSOR_NOISE,
     DYNAMICS_MAP,
@@ -30,22 +30,19 @@ from spf.filters.needs import (
     Need,
 )
 from spf.filters.presentation import ARULAMPALAM_2002, BLUE, OLIVE, SERVADIO_2024, SKY, Presentation
-from spf.filters.scout.branches import Branch, scout_branches
-from spf.filters.scout.inverse import SensorInverse
-from spf.jit import Buffer, empty, kernel, span
-from spf.jit.matrices import add_multiple, multiply
+from spf.filters.scout.branches import scout_branches
+from spf.filters.scout.inverse_map import InverseMap
+from spf.filters.scout.proposal import branch_weights, fit_proposal
+from spf.filters.scout.scouts import ScoutGroup, draw_scouts
 from spf.models.measurement import Measurement
 from spf.models.model import Model
 from spf.models.transition import Transition
-from spf.numerics.linalg import product
 from spf.numerics.taylor_map import check_size
-
-EVEN_SHARE = 0.2  # of the particles, spread evenly over the branches whatever the prior says
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Scouting(Importance):
-    """The settings are described in docs/method.md."""
+class _ScoutFilter(ImportanceFilter):
+    """The step that `SPF1` and `SPF2` share. `SPF2` describes the method and the settings."""
 
     prediction_particles: int | None = None
     scouts: int = 100
@@ -95,18 +92,18 @@ class _Scouting(Importance):
             self.check_map,
         )
         predict = predictor.mixture if self.prior == "mixture" else predictor.gaussian
-        density, is_doubted = predict(belief.density, transition, rng)
-        return belief.replace(density=density).flagged(Flag.PREDICTION, is_doubted)
+        density, is_flagged = predict(belief.density, transition, rng)
+        return belief.replace(density=density).flagged(Flag.PREDICTION, is_flagged)
 
-    def _weigh(
+    def _sample(
         self, belief: Belief, prior: Prior, measurement: Measurement, rng: Generator
     ) -> Belief:
         prediction = prior.gaussian
-        scouts, branches = self._scout(prediction, additive_over(prediction, measurement), rng)
+        scouts, groups = self._scout(prediction, with_additive_noise(prediction, measurement), rng)
         if self.switch and np.linalg.norm(scouts.cov) >= np.linalg.norm(prediction.cov):
-            cloud = weigh_prior(prior, measurement.log_likelihood, self.particles, rng)
+            cloud = bootstrap_sample(prior, measurement.log_likelihood, self.particles, rng)
             return belief.replace(density=cloud)
-        parts = [self._fit(branch, prediction) for branch in branches]
+        parts = [fit_proposal(group, prediction, self.fuse) for group in groups]
         proposal = GaussianMixture.from_parts(scouts.weights, parts)
         log_likelihood = self._log_likelihood(measurement, prediction)
         cloud = importance_sample(proposal, prior, log_likelihood, self.particles, rng, self._boxed)
@@ -114,51 +111,25 @@ class _Scouting(Importance):
 
     def _scout(
         self, prediction: Gaussian, measurement: Measurement, rng: Generator
-    ) -> tuple[GaussianMixture, list[Branch]]:
+    ) -> tuple[GaussianMixture, list[ScoutGroup]]:
+        """The Gaussian mixture that is fitted to the scouts, and a group for each component."""
         noise = measurement.noise.sample(self.scouts, rng)
         conditional = self.fictitious == "conditional"
         if self.branches:
-            branches = scout_branches(measurement, prediction, noise, self.order, conditional, rng)
-            parts = [branch.scouts for branch in branches]
-            return GaussianMixture.from_parts(self._shares(parts, prediction), parts), branches
+            groups = scout_branches(measurement, prediction, noise, self.order, conditional, rng)
+            parts = [group.gaussian for group in groups]
+            weights = branch_weights(parts, prediction, self.fuse)
+            return GaussianMixture.from_parts(weights, parts), groups
         try:
-            inverse = SensorInverse.build(measurement, prediction, prediction.mean, self.order)
+            inverse = InverseMap.build(measurement, prediction, prediction.mean, self.order)
         except Breakdown:  # a singular point, such as a range's anchor: try where the posterior is
             mode = prediction.from_normal(posterior_mode(measurement, prediction)[:, None])[:, 0]
-            inverse = SensorInverse.build(measurement, prediction, mode, self.order)
-        scouts = self._summarize(inverse.scout(measurement, noise, prediction, conditional, rng))
-        return scouts, [Branch(part, inverse.jacobian) for part in scouts.parts]
+            inverse = InverseMap.build(measurement, prediction, mode, self.order)
+        scouts = self._fit(draw_scouts(inverse, measurement, noise, prediction, conditional, rng))
+        return scouts, [ScoutGroup(part, inverse.jacobian) for part in scouts.parts]
 
-    def _summarize(self, scouts: Array) -> GaussianMixture:
+    def _fit(self, scouts: Array) -> GaussianMixture:
         return GaussianMixture.of(Cloud(scouts).gaussian)
-
-    def _shares(self, parts: list[Gaussian], prediction: Gaussian) -> Array:
-        means = np.column_stack([part.mean for part in parts])
-        likely = Cloud(means, prediction.log_density(means)).weights
-        even_share = EVEN_SHARE if self.fuse else 1.0
-        return (1 - even_share) * likely + even_share / len(parts)
-
-    def _fit(self, branch: Branch, prediction: Gaussian) -> Gaussian:
-        """A proposal within the prediction's range, from the scouts alone or fused with it."""
-        scouts, jacobian = branch
-        if self.fuse and jacobian is not None:
-            *error, centre, deviations = _as_a_reading(
-                jacobian, scouts.mean, scouts.factor, prediction.mean, prediction.factor
-            )
-            noise = Gaussian.from_deviations(centre, deviations)
-            if noise.rank < noise.size:
-                raise Breakdown("the scouts have collapsed")
-            return condition(prediction, Linear(*error), noise).density
-        if prediction.rank == prediction.size:
-            return scouts
-        within = Gaussian.from_deviations(
-            product(prediction.whitener, scouts.mean - prediction.mean),
-            product(prediction.whitener, scouts.factor),
-        )
-        return Gaussian.from_factor(
-            prediction.mean + product(prediction.factor, within.mean),
-            product(prediction.factor, within.factor),
-        )
 
     def _log_likelihood(
         self, measurement: Measurement, prediction: Gaussian
@@ -167,38 +138,27 @@ class _Scouting(Importance):
             return measurement.log_likelihood
         reads = measurement.function.reads
         sensor = measurement.function.expand(prediction.mean, self.order, reads)
-        return lambda points: measurement.noise.log_density(
-            measurement.errors(sensor(points[reads]))
-        )
+        return lambda x: measurement.noise.log_density(measurement.errors(sensor(x[reads])))
 
-    def _smooth(self, density: Cloud | Prior) -> Prior:
+    def _prior_density(self, density: Cloud | Prior) -> Prior:
         if self.prior == "mixture" and isinstance(density, Cloud):
             return GaussianMixture.kernel_estimate(density)
-        return super()._smooth(density)
-
-
-@kernel("m n", "n", "n s", "n", "n r")
-def _as_a_reading(
-    jacobian: Buffer, centre: Buffer, spread: Buffer, mean: Buffer, factor: Buffer
-) -> Any:
-    """The scouts stand for a linear measurement: H x = H x̂ₛ, with noise H Pₛ Hᵀ.
-
-    Gives the value and slope of its error, and the mean and deviations of its noise.
-    """
-    (seen, size), rank = jacobian.shape, factor.shape[1]
-    value, slope = empty(seen).fill(0.0), empty(seen, rank).fill(0.0)
-    deviations = empty(seen, spread.shape[1]).fill(0.0)
-    multiply(deviations, jacobian, spread)
-    for i in span(seen):
-        for k in span(size):
-            value[i] = value[i] + jacobian[i, k] * (centre[k] - mean[k])
-            add_multiple(slope[i], -jacobian[i, k], factor[k])
-    return value, slope, empty(seen).fill(0.0), deviations
+        return super()._prior_density(density)
 
 
 @dataclass(frozen=True, kw_only=True)
-class SPF1(_Scouting):
-    """Scout particle filter that proposes from a uniform box of ±3σ about the scouts."""
+class SPF1(_ScoutFilter):
+    """Scout Particle Filter with a uniform proposal (Servadio, 2024).
+
+    It is `SPF2`, with all its settings but `components`. In place of the Gaussian N(μ, Σ) that is
+    fitted to the scouts, the proposal is uniform over a box along the axes of the state:
+
+        q(x) ∝ 1 where |xⱼ − μⱼ| ≤ 3 √Σⱼⱼ for every state j
+
+    The box leaves out the posterior's tails, so the filter is biased however many particles it has.
+    For a Gaussian posterior, each update loses 2.7 % of the variance. Prefer `SPF2` or `SPFX` where
+    the covariance or the likelihood matters.
+    """
 
     _presentation = Presentation("SPF-1", SKY, "s", "-", SERVADIO_2024)
 
@@ -206,36 +166,96 @@ class SPF1(_Scouting):
 
 
 @dataclass(frozen=True, kw_only=True)
-class SPF2(_Scouting):
-    """Scout particle filter that proposes from a Gaussian fitted to the scouts.
+class SPF2(_ScoutFilter):
+    """Scout Particle Filter with a Gaussian proposal (Servadio, 2024).
 
-    With `components` above 1, the fit is a Gaussian sum by expectation maximisation.
+    It suits a sensor that is much sharper than the prediction, and has a smooth inverse. A step has
+    three parts:
+
+    1. **Predict.** Draws of the last belief and of the process noise go through the dynamics,
+       directly or through their Taylor map. Their moments are the prediction N(x⁻, P⁻).
+    2. **Scout.** The sensor h is expanded about x⁻, and that Taylor map is inverted. The inverse
+       turns draws vⱼ of the sensor's noise into scouts sⱼ, which are states that explain y.
+    3. **Update.** The particles are drawn from a Gaussian q that is fitted to the scouts.
+
+    In equations:
+
+        sⱼ = h⁻¹(y − vⱼ)        xᵢ ~ q        wᵢ ∝ p(y | xᵢ) N(xᵢ; x⁻, P⁻) / q(xᵢ)
+
+    If there are fewer measurements than states that the sensor reads, fictitious ones complete the
+    map. If the map has no inverse, the step draws from the prediction, and is flagged.
+
+    The settings of the prediction:
+
+    - `prediction_particles`: the number of draws. By default it is `particles`.
+    - `resampling`: "gaussian" draws from the Gaussian that is fitted to the last particles.
+      "systematic", "stratified", "multinomial" and "residual" resample them.
+    - `match_moments`: make the draws' mean and covariance exact. For linear dynamics that is the
+      Kalman prediction, which is then used.
+    - `propagation`: "taylor" or "direct". "auto" takes the map for costly dynamics, from 70 draws
+      for each of its terms.
+    - `prediction_order`: the order of the dynamics' map.
+    - `check_map`: move about 8 draws directly too. If the map errs by 0.1σ of P⁻, move them all
+      directly, and flag the step.
+    - `prior`: "gaussian" is N(x⁻, P⁻). "mixture" is the weighted sum of the last particles'
+      transition densities, which keeps several modes. It needs additive noise of full rank.
+
+    The settings of the scouts:
+
+    - `scouts`: their number, which must be more than that of the states.
+    - `order`: the order of the sensor's map.
+    - `fictitious`: "conditional" makes the fictitious values follow the real measurement, by the
+      prediction's correlations. "marginal" draws them independently of it.
+    - `branches`: for a sensor with several inverses, find each by Gauss-Newton searches, and give
+      each a component of the proposal.
+
+    The settings of the update:
+
+    - `particles`: the number of weighted draws.
+    - `fuse`: count the scouts as a linear measurement of the prediction, and propose from that
+      Kalman update. Otherwise the proposal has the scouts' own mean and covariance.
+    - `components`: fit this many Gaussians to the scouts, by expectation maximisation. It has no
+      effect with `branches`.
+    - `likelihood`: "exact" weighs through the sensor, and "polynomial" through its Taylor map.
+    - `switch`: use the scouts only if their covariance is smaller than P⁻ in the Frobenius norm,
+      and otherwise draw from the prediction. A track's `scouted` records the choice.
     """
 
     _presentation = Presentation("SPF-2", BLUE, "o", "-", SERVADIO_2024)
 
     components: int = 1
 
-    def _summarize(self, scouts: Array) -> GaussianMixture:
+    def _fit(self, scouts: Array) -> GaussianMixture:
         return fit_by_em(scouts, self.components)
 
 
 @dataclass(frozen=True, kw_only=True)
-class LPF(Importance):
-    """Likelihood particle filter: proposes from the likelihood, and weighs by the mixture prior."""
+class LPF(ImportanceFilter):
+    """Likelihood particle filter (Arulampalam, Maskell, Gordon and Clapp, 2002).
+
+    Its proposal q follows the likelihood, with no regard for the prior: it is a Gaussian about each
+    inverse of the measurement. The weights bring in the last particles xⱼ⁻ and their weights wⱼ⁻:
+
+        xᵢ ~ q        wᵢ ∝ p(y | xᵢ) Σⱼ wⱼ⁻ p(xᵢ | xⱼ⁻) / q(xᵢ)
+
+    It is computed as `SPF2(prior="mixture", branches=True, fuse=False)`, and suits a likelihood
+    that is narrower than the prior.
+
+    - `particles`: the number of weighted draws.
+    """
 
     _presentation = Presentation("LPF", OLIVE, ">", "--", ARULAMPALAM_2002)
 
     @property
     def needs(self) -> Sequence[Need]:
-        return self._scouting.needs
+        return self._equivalent.needs
 
     def predict(self, belief: Belief, transition: Transition, rng: Generator) -> Belief:
-        return self._scouting.predict(belief, transition, rng)
+        return self._equivalent.predict(belief, transition, rng)
 
     def update(self, belief: Belief, measurement: Measurement, rng: Generator) -> Belief:
-        return self._scouting.update(belief, measurement, rng).replace(scouted=False)
+        return self._equivalent.update(belief, measurement, rng).replace(scouted=False)
 
     @cached_property
-    def _scouting(self) -> SPF2:
+    def _equivalent(self) -> SPF2:
         return SPF2(particles=self.particles, prior="mixture", branches=True, fuse=False)

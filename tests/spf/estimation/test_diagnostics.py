@@ -17,9 +17,9 @@ pytestmark = pytest.mark.filterwarnings("ignore::spf.FilterWarning")
 G = spf.Gaussian
 
 
-def walk(noise=None, push=0.1):
+def walk(noise=None, process_variance=0.1):
     sensor = spf.Sensor(lambda x, t: x, noise or G(cov=1.0))
-    return spf.Model(G(0, 1), sensor, spf.Discrete(lambda x, t, dt: x, G(cov=push)))
+    return spf.Model(G(0, 1), sensor, spf.Discrete(lambda x, t, dt: x, G(cov=process_variance)))
 
 
 def drawn(scenario, run=0):
@@ -37,7 +37,7 @@ def test_spfx_claims_scouts_only_where_they_went(name, monkeypatch):
     assert track.scouted.all() == (name in ("projectile", "range_only"))
 
 
-def test_spfx_gives_the_psi_of_its_blind_draws_and_not_of_the_sample_that_it_shows():
+def test_spfx_gives_the_psi_of_its_bootstrap_proposal_and_not_of_the_particles_it_returns():
     """For a N(0, s²) prediction and y = 0, Ψ is √(1 + 2s²) / (1 + s²)."""
     move = spf.Simulator(lambda x, t, dt, rng: rng.normal(x, 3**0.5), batched=True)
     track = spf.SPFX().run(spf.Model(G(0, 1), walk().sensor, move), [0.0], rng=1)
@@ -46,7 +46,9 @@ def test_spfx_gives_the_psi_of_its_blind_draws_and_not_of_the_sample_that_it_sho
 
 @pytest.mark.parametrize("name", ["EnKF", "ETKF", "EKF"])
 def test_a_filter_without_weights_has_no_psi(name):
-    assert np.isnan(build(name).run(walk(), [0.3, np.nan, 0.1], rng=1).psi).all()
+    assert np.isnan(build(name).start(walk(), np.random.default_rng(1)).psi)
+    track = build(name).run(walk(), [np.nan, 0.3, np.nan, np.nan, 0.1], [0, 1, 1, 2, 3], rng=1)
+    assert np.isnan(track.psi).all()
 
 
 @pytest.mark.parametrize("name", ["EnGMF", "TPF"])
@@ -104,12 +106,23 @@ def test_a_long_sound_run_is_never_called_lost(filter, noise):
 
 
 @pytest.mark.parametrize("name", ["BPF", "APF", "SQMC", "PFPF", "TPF"])
-@pytest.mark.parametrize(("push", "has_thinned"), [(1e-7, True), (1e-2, False)])
-def test_particles_that_thin_to_the_copies_of_a_few_are_flagged(name, push, has_thinned):
-    coasting = spf.Discrete(lambda x, t, dt: (x[0] + dt * x[1], x[1]), G(cov=push))
+@pytest.mark.parametrize(("process_variance", "has_thinned"), [(1e-7, True), (1e-2, False)])
+def test_particles_that_thin_to_the_copies_of_a_few_are_flagged(
+    name, process_variance, has_thinned
+):
+    coasting = spf.Discrete(lambda x, t, dt: (x[0] + dt * x[1], x[1]), G(cov=process_variance))
     model = spf.Model(G([0, 1], [4, 1]), spf.Sensor(lambda x, t: x[0], G(cov=0.25)), coasting)
     _, data = drawn(spf.Scenario(model, np.arange(1, 101)))
     assert (build(name).run(model, data, rng=1).flags & Flag.COLLAPSED).any() == has_thinned
+
+
+@pytest.mark.parametrize("filter", [spf.UKF(), spf.BPF(particles=300)], ids=type)
+def test_a_burst_of_volatility_is_not_a_lost_track(filter):
+    """The noise's scale is e^(x/2) for x ~ N(0, 9), so these are about 2σ events."""
+    sensor = spf.Sensor(lambda x, t: 0.0, G(cov=1), scale=lambda x, t: np.exp(x[0] / 2))
+    model = spf.Model(G(0, 9), sensor, spf.Discrete(lambda x, t, dt: 0 * x, G(cov=9)))
+    track = filter.run(model, np.full(12, 30.0), rng=1)
+    assert np.median(track.nis) > 8 and not (track.flags & Flag.DIVERGED).any()
 
 
 @pytest.mark.long

@@ -5,14 +5,10 @@ import pickle
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from references import build, every_filter
 
 import spf
 
-FILTERS = [
-    cls
-    for cls in map(spf.__dict__.get, spf.__all__)
-    if spf.Filter in getattr(cls, "__mro__", ())[1:]
-]
 NOISE = spf.Gaussian([0.5, 0], [[1, 0.3], [0.3, 2]])
 MODEL = spf.Model(
     spf.Gaussian(1, 2),
@@ -23,14 +19,34 @@ MODEL = spf.Model(
 Y = [[np.nan, np.nan], [np.nan, 4.0], [3.5, 3.0]]
 
 
-@pytest.mark.parametrize("cls", FILTERS, ids=lambda cls: cls.__name__)
-def test_innovations_are_the_kalman_filters(cls):
-    track = (cls(particles=10_000) if hasattr(cls, "particles") else cls()).run(MODEL, Y, rng=0)
+@every_filter
+def test_innovations_are_the_kalman_filters(name):
+    track = build(name, 10_000).run(MODEL, Y, rng=0)
     mean, variance = 1 + 8 / 18 * 2, 4 - 64 / 18 + 1  # predicted for the third step
     innovations = [[np.nan, np.nan], [np.nan, 2], [3 - mean, 3 - 2 * mean]]
     variances = [[np.nan, np.nan], [np.nan, 18], [variance + 1, 4 * variance + 2]]
     np.testing.assert_allclose(track.innovation, innovations, atol=0.12)
     np.testing.assert_allclose(track.innovation_std, np.sqrt(variances), rtol=0.03)
+
+
+def test_a_users_filter_gets_innovations_from_its_nis():
+    class Mine(spf.BPF):
+        def update(self, belief, measurement, rng):
+            errors = measurement.errors_at(belief.density.points)
+            return belief.replace(nis=measurement.nis(errors, belief.weights))
+
+    track = Mine(particles=10_000).run(MODEL, Y[:2], rng=0)
+    assert track.innovation[1, 1] == pytest.approx(2, abs=0.12)
+    assert track.innovation_std[1, 1] == pytest.approx(18**0.5, rel=0.03)
+
+
+def test_a_track_made_by_hand_fills_in_its_optional_columns():
+    ones, fallback = np.ones(2), np.array([False, True])
+    columns = ones, ones[:, None], ones[:, None, None], ones, ~fallback, fallback, ones, ones
+    track = spf.Track(("x",), *columns, measurements=("y",))
+    assert track.to_pandas()["flags"].tolist() == ["", "fallback"]
+    assert np.isnan(track.to_xarray()["innovation"]).all()
+    assert track.rejected.tolist() == [[False], [False]]
 
 
 def test_a_frame_loses_nothing_to_a_clash_of_names():

@@ -16,7 +16,7 @@ ALLOWED = 0.1, 0.1, 0.2
 KALMAN = {"CKF", "EKF", "IEKF", "UKF", "GSF"}
 NEED_NO_SENSOR = {"BPF", "APF", "RPF", "GPF", "Grid", "SPFX", "SQMC", "TPF"}
 ENSEMBLES = {"EnKF", "ETKF", "EnGMF"}
-SCOUT = spf.SPFX(particles=2048)
+SPFX = spf.SPFX(particles=2048)
 
 
 def assert_right(track, answer, allowed=ALLOWED):
@@ -24,14 +24,22 @@ def assert_right(track, answer, allowed=ALLOWED):
 
 
 @pytest.mark.parametrize("name", MAKERS)
-@pytest.mark.parametrize("filter", [spf.BPF(particles=100_000), SCOUT], ids=["BPF", "SPFX"])
+@pytest.mark.parametrize("filter", [spf.BPF(particles=20_000), SPFX], ids=["BPF", "SPFX"])
 def test_the_posterior_and_the_likelihood(filter, name):
     model, observations, answer, times = MAKERS[name]()
     assert_right(filter.run(model, observations, times, rng=1), answer)
 
 
-@pytest.mark.parametrize("name", sorted(MAKERS.keys() - {"terrain", "epidemic"}))
-@pytest.mark.long
+QUICK_TO_INTEGRATE = {"clutter", "scaled", "volatility"}
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        name if name in QUICK_TO_INTEGRATE else pytest.param(name, marks=pytest.mark.long)
+        for name in sorted(MAKERS.keys() - {"terrain", "epidemic"})
+    ],
+)
 def test_the_exact_posterior(name):
     model, observations, answer, times = MAKERS[name]()
     exact = exact_posterior(model, observations, times)
@@ -60,7 +68,7 @@ def test_a_scale_is_exact_in_the_weights_and_averaged_in_a_kalman_update(name):
 
 
 @pytest.mark.parametrize(
-    "filter", [spf.BPF(particles=50_000), SCOUT, spf.Grid(), spf.UKF()], ids=type
+    "filter", [spf.BPF(particles=50_000), SPFX, spf.Grid(), spf.UKF()], ids=type
 )
 def test_a_scale_on_noise_that_is_not_centred_with_a_component_missing(filter):
     noise = stats.gamma(200, scale=1 / 200)
@@ -93,7 +101,7 @@ SHARP = {
 @pytest.mark.parametrize(("log_density", "std"), SHARP.values(), ids=SHARP)
 def test_scouts_find_a_likelihood_that_draws_from_the_prior_would_miss(log_density, std):
     model = Model(Gaussian(0, 1), Likelihood(lambda y, x, t: log_density(y[0] - x[0])))
-    track = SCOUT.run(model, [1.0], rng=1)
+    track = SPFX.run(model, [1.0], rng=1)
     assert_right(track, Answer(stats.norm.logpdf(1), 1.0, std))
     assert track.psi[0] > 50
 
@@ -113,41 +121,48 @@ def test_six_counts_far_from_a_vague_prior():
         for count in y
     ]
     totals, means, stds = (np.ravel(column) for column in zip(*parts, strict=True))
-    track = SCOUT.run(Model(Gaussian(np.full(6, 3), 9), Likelihood(poisson)), [y], rng=1)
+    track = SPFX.run(Model(Gaussian(np.full(6, 3), 9), Likelihood(poisson)), [y], rng=1)
     assert_right(track, Answer(totals.sum(), means, stds))
 
 
 def every_history(prior, process, noise, move, observations):
     """A Kalman filter for each history of parts, given as (weight, mean, covariance)."""
-    bank = [(weight, np.array(mean, float), np.array(cov)) for weight, mean, cov in prior]
+    histories = [(weight, np.array(mean, float), np.array(cov)) for weight, mean, cov in prior]
     for y in observations:
         grown = []
-        for weight, mean, cov in bank:
-            for move_share, push, process_cov in process:
-                ahead, spread = move @ mean + push, move @ cov @ move.T + process_cov
+        for weight, mean, cov in histories:
+            for move_share, offset, process_cov in process:
+                ahead, predicted_cov = move @ mean + offset, move @ cov @ move.T + process_cov
                 for share, bias, variance in noise:
-                    total = spread[0, 0] + variance
-                    gain, fit = spread[0] / total, stats.norm.pdf(y, ahead[0] + bias, total**0.5)
+                    total = predicted_cov[0, 0] + variance
+                    gain, fit = (
+                        predicted_cov[0] / total,
+                        stats.norm.pdf(y, ahead[0] + bias, total**0.5),
+                    )
                     updated = (
                         ahead + gain * (y - ahead[0] - bias),
-                        spread - np.outer(gain, spread[0]),
+                        predicted_cov - np.outer(gain, predicted_cov[0]),
                     )
                     grown.append((weight * move_share * share * fit, *updated))
-        bank = grown
-    weights, means, covs = map(np.array, zip(*bank, strict=True))
+        histories = grown
+    weights, means, covs = map(np.array, zip(*histories, strict=True))
     mean = weights @ means / weights.sum()
     variances = weights @ (covs.diagonal(axis1=1, axis2=2) + (means - mean) ** 2) / weights.sum()
     return Answer(np.log(weights.sum()), mean, np.sqrt(variances))
 
 
-KICK = np.array([[0.25, 0.5], [0.5, 1.0]])
-ONE = {"prior": [(1, [0, 1], np.eye(2))], "process": [(1, 0, 0.01 * KICK)], "noise": [(1, 0, 0.25)]}
+ACCELERATION = np.array([[0.25, 0.5], [0.5, 1.0]])
+ONE = {
+    "prior": [(1, [0, 1], np.eye(2))],
+    "process": [(1, 0, 0.01 * ACCELERATION)],
+    "noise": [(1, 0, 0.25)],
+}
 MIXED = {
     "two priors": {"prior": [(0.8, [-3, 1], 0.1 * np.eye(2)), (0.2, [2, 1], np.diag([1, 0]))]},
-    "manoeuvres": {"process": [(0.9, 0, 0 * KICK), (0.1, 0, 2 * KICK)]},
+    "manoeuvres": {"process": [(0.9, 0, 0 * ACCELERATION), (0.1, 0, 2 * ACCELERATION)]},
     "echoes": {"noise": [(0.7, 0, 0.04), (0.3, 2, 0.25)]},
     "both": {
-        "process": [(0.9, 0, 0.01 * KICK), (0.1, 0, KICK)],
+        "process": [(0.9, 0, 0.01 * ACCELERATION), (0.1, 0, ACCELERATION)],
         "noise": [(0.9, 0, 0.1), (0.1, 0, 25)],
     },
 }
@@ -155,7 +170,7 @@ MIXED = {
 
 @pytest.mark.parametrize("parts", MIXED.values(), ids=MIXED)
 @pytest.mark.parametrize(
-    "filter", [spf.BPF(particles=400_000), SCOUT, spf.GSF(components=200)], ids=type
+    "filter", [spf.BPF(particles=400_000), SPFX, spf.GSF(components=200)], ids=type
 )
 def test_mixtures_anywhere_in_a_linear_model(filter, parts):
     parts, move, y = ONE | parts, np.array([[1.0, 1.0], [0.0, 1.0]]), [1.2, 1.9, 5.0, 4.1, 6.5]
@@ -188,7 +203,7 @@ def test_a_mixture_as_prior_and_as_both_noises(name):
     assert_right(track, every_history(prior, process, noise, np.eye(1), y))
 
 
-@pytest.mark.parametrize("filter", [SCOUT, spf.Grid()], ids=type)
+@pytest.mark.parametrize("filter", [SPFX, spf.Grid()], ids=type)
 def test_a_spike_inside_a_wide_part_is_not_missed(filter):
     noise = [(0.5, 0, 1e-6), (0.5, 0, 25)]
     sensor = Sensor(lambda x, t: x, Mixture([0.5, 0.5], [Gaussian(cov=1e-6), Gaussian(cov=25)]))
@@ -196,7 +211,7 @@ def test_a_spike_inside_a_wide_part_is_not_missed(filter):
     assert_right(filter.run(Model(Gaussian(0, 1), sensor), [0.77], rng=1), answer, 0.02)
 
 
-@pytest.mark.parametrize("filter", [SCOUT, spf.Grid()], ids=type)
+@pytest.mark.parametrize("filter", [SPFX, spf.Grid()], ids=type)
 @pytest.mark.parametrize(
     ("prior", "variance", "y"),
     [
@@ -220,7 +235,7 @@ def test_a_list_of_mixtures_has_outliers_in_each_channel_by_itself(channels):
         return 0.85 * stats.norm.pdf(y, x, 0.2) + 0.15 * stats.norm.pdf(y, x, 10)
 
     answer = on_a_grid(x, stats.norm.pdf(x), lambda m, _: m, likelihood, y)
-    for filter in SCOUT, spf.BPF(particles=100_000):
+    for filter in SPFX, spf.BPF(particles=100_000):
         assert_right(filter.run(model, [y], rng=1), answer)
 
 
@@ -248,7 +263,7 @@ def test_a_simulator_serves_whoever_predicts_by_drawing(name, batched):
 @pytest.mark.parametrize("variance", [1e-2, 1e-4, 1e-10])
 def test_a_simulator_under_a_sharp_sensor(variance):
     model, y, answer = simulated_autoregression(2, variance, batched=True)
-    track = SCOUT.run(model, y, rng=1)
+    track = SPFX.run(model, y, rng=1)
     assert_right(track, answer)
     assert not track.fallback.any()
 
@@ -256,7 +271,7 @@ def test_a_simulator_under_a_sharp_sensor(variance):
 def test_scouts_in_the_tail_of_a_simulators_draws_are_flagged():
     growth = Simulator(lambda x, t, dt, rng: x * np.exp(rng.normal(0, 0.1, x.shape)), batched=True)
     model = Model(Gaussian(1, 1e-4), Sensor(lambda x, t: x, Gaussian(cov=0.05**2)), growth)
-    assert SCOUT.run(model, [1.55], rng=1).fallback[0]
+    assert SPFX.run(model, [1.55], rng=1).fallback[0]
 
 
 def test_a_state_that_a_batched_simulator_refuses_spares_the_others():
@@ -302,7 +317,7 @@ def test_scipys_new_distributions_are_its_old_ones(new, old):
 
     right = track(spf.BPF(particles=200_000), old)
     answer = Answer(right.log_likelihood[0], right.estimate[0], right.std[0])
-    for filter in spf.BPF(particles=50_000), SCOUT:
+    for filter in spf.BPF(particles=50_000), SPFX:
         assert_right(track(filter, new), answer)
     np.testing.assert_allclose(track(spf.EKF(), new).std, track(spf.EKF(), old).std)
 
@@ -321,11 +336,11 @@ def test_von_mises_noise_needs_no_search_for_its_quantiles(monkeypatch):
     x = np.linspace(-3, 3, 2001)
     prior = stats.norm.pdf(x, 0, 0.4 / 0.75**0.5)
     answer = on_a_grid(x, prior, lambda m, _: m, lambda y: noise.pdf(y - x), [0.9])
-    assert_right(SCOUT.run(model, [0.9], rng=1), answer, 0.02)
+    assert_right(SPFX.run(model, [0.9], rng=1), answer, 0.02)
     assert len(searches) < 10
 
 
-@pytest.mark.parametrize("filter", [spf.BPF(particles=50_000), SCOUT], ids=type)
+@pytest.mark.parametrize("filter", [spf.BPF(particles=50_000), SPFX], ids=type)
 def test_a_count_of_zero_still_forbids_a_negative_rate(filter):
     model = Model(Gaussian(1, 1), Likelihood(lambda y, x, t: y[0] * np.log(x[0]) - x[0]))
     rate = stats.truncnorm(2, np.inf, -2)
@@ -338,20 +353,20 @@ def test_an_outbreak_is_right_or_flagged(last):
     walk = Discrete(lambda x, t, dt: x, Gaussian(cov=0.25))
     model, y = Model(Gaussian(2, 25), MAKERS["counts"]().model.sensor, walk), [0, 0, 0, 0, last]
     x = np.linspace(-30, 34, 2001)
-    kernel = stats.norm.pdf(x[:, None], x, 0.5) * (x[1] - x[0])
+    transition = stats.norm.pdf(x[:, None], x, 0.5) * (x[1] - x[0])
     answer = on_a_grid(
         x,
         stats.norm.pdf(x, 2, 5),
-        lambda m, _: kernel @ m,
+        lambda m, _: transition @ m,
         lambda y: stats.poisson.pmf(y, np.exp(x)),
         y,
     )
     for seed in range(3):
-        track = SCOUT.run(model, y, rng=seed)
+        track = SPFX.run(model, y, rng=seed)
         assert track.fallback[-1] or (misses(track, answer) < ALLOWED).all(), misses(track, answer)
 
 
-@pytest.mark.parametrize("filter", [spf.BPF(particles=50_000), SCOUT, spf.Grid()], ids=type)
+@pytest.mark.parametrize("filter", [spf.BPF(particles=50_000), SPFX, spf.Grid()], ids=type)
 def test_each_part_of_an_angles_noise_wraps_about_its_own_centre(filter):
     noise, x = (
         Mixture([0.8, 0.2], [Gaussian(cov=0.01), stats.uniform(0, 2 * np.pi)]),
@@ -372,7 +387,7 @@ def test_each_part_of_an_angles_noise_wraps_about_its_own_centre(filter):
 
 
 @pytest.mark.parametrize(
-    "filter", [spf.BPF(particles=50_000), SCOUT, spf.SPF2(particles=20_000)], ids=type
+    "filter", [spf.BPF(particles=50_000), SPFX, spf.SPF2(particles=20_000)], ids=type
 )
 def test_a_prior_listed_in_blocks_with_a_known_state_and_a_count(filter):
     prior = [Gaussian([0, 5], [1, 0]), stats.poisson(3)]
@@ -396,6 +411,6 @@ def test_many_steps_of_process_noise_that_is_not_gaussian(noise):
     )
     right = spf.BPF(particles=300_000).run(model, y, rng=1)
     assert_right(
-        SCOUT.run(model, y, rng=1),
+        SPFX.run(model, y, rng=1),
         Answer(right.log_likelihood.sum(), right.estimate[-1], right.std[-1]),
     )

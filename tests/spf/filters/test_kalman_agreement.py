@@ -79,9 +79,15 @@ def tolerance(name):
 @pytest.mark.parametrize(("name", "settings"), VARIANTS, ids=str)
 def test_missing_components_at_irregular_times(name, settings):
     model, reference = linear_problem([0.3, 0.2])
-    track = build(name, PARTICLES, **settings).run(model, OBSERVATIONS, TIMES, rng=1)
+    is_costly = name == "LPF" or settings.get("prior") == "mixture"  # 1000 terms for each particle
+    track = build(name, 8000 if is_costly else PARTICLES, **settings).run(
+        model, OBSERVATIONS, TIMES, rng=1
+    )
     assert_close_to_kalman(track, reference, tolerance(name))
-    assert np.isfinite(track.psi).all() == hasattr(FILTERS[name], "particles")
+    has_weights = hasattr(FILTERS[name], "particles") and name not in ("EnKF", "ETKF")
+    if name == "EnGMF":  # only an update weighs its components
+        has_weights = ~np.isnan(OBSERVATIONS).all(axis=1)
+    np.testing.assert_array_equal(np.isfinite(track.psi), has_weights)
     assert name == "Grid" or not track.fallback.any()  # a grid flags noise finer than itself
 
 
@@ -158,7 +164,7 @@ def nile():
 @every_filter
 def test_nile(name, nile):
     *problem, exact = nile
-    track = build(name, 2000 if name == "LPF" else PARTICLES).run(*problem, rng=1)
+    track = build(name, {"LPF": 2000, "TPF": 10_000}.get(name, PARTICLES)).run(*problem, rng=1)
     errors = (track.estimate[:, 0] - exact["filt_mean"]) / np.sqrt(exact["filt_var"])
     # A hundred steps pile up to about ten times one step's noise.
     allowed = 1e-4 if tolerance(name) <= 1e-4 else 0.15 if name == "LPF" else 0.05

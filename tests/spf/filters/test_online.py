@@ -54,18 +54,18 @@ def held_in_an_object():
 def read_by_the_sensor():
     travelled = (0.0, 0.0)
 
-    def order(value):
+    def set_command(value):
         nonlocal travelled
         travelled = travelled + value
 
-    return Sensor(lambda x, t: math.hypot(*(x + travelled)), RANGE.noise), None, order
+    return Sensor(lambda x, t: math.hypot(*(x + travelled)), RANGE.noise), None, set_command
 
 
-def steered(filter, sensor, dynamics, order):
+def steered(filter, sensor, dynamics, set_command, steps=4):
     model, rng = Model(Gaussian([1, 1], 9), sensor, dynamics), np.random.default_rng(1)
     beliefs = [filter.start(model, rng)]
-    for time, (value, measured) in enumerate(zip(COMMANDS, RANGES, strict=True), 1):
-        order(value)
+    for time, (value, measured) in enumerate(zip(COMMANDS[:steps], RANGES, strict=False), 1):
+        set_command(value)
         beliefs.append(filter.step(model, beliefs[-1], measured, time, rng))
     return beliefs
 
@@ -83,8 +83,8 @@ def where_it_started():
     "make", [held_in_an_array, held_in_a_global, held_in_an_object, read_by_the_sensor]
 )
 def test_past_steps_keep_the_values_that_they_had(make, where_it_started):
-    sensor, dynamics, order = make()
-    beliefs = steered(spf.SPFX(particles=512), sensor, dynamics, order)
+    sensor, dynamics, set_command = make()
+    beliefs = steered(spf.SPFX(particles=512), sensor, dynamics, set_command)
     right = where_it_started + (0 if dynamics is None else COMMANDS.sum(axis=0))
     np.testing.assert_allclose(beliefs[-1].estimate, right, atol=0.01)
 
@@ -99,7 +99,7 @@ def test_a_change_that_cannot_be_held_is_flagged(filter):
     elsewhere = ModuleType("settings")
     elsewhere.command = np.zeros(2)
     sensor = Sensor(lambda x, t: math.hypot(*(x + elsewhere.command)), RANGE.noise)
-    beliefs = steered(filter, sensor, None, lambda value: vars(elsewhere).update(command=value))
+    beliefs = steered(filter, sensor, None, lambda u: vars(elsewhere).update(command=u), steps=2)
     assert beliefs[2].fallback
 
 

@@ -10,18 +10,23 @@ from spf.distributions.hilbert import hilbert_index
 from spf.scenarios.chaos import lorenz96_rate
 from spf.scenarios.parts import runge_kutta
 
+SQUARE = spf.Model(spf.Gaussian(0.3, 4), spf.Sensor(lambda x, t: x**2, spf.Gaussian(cov=0.25)))
+
+
+def posterior_of_square():
+    """Nodes and their unnormalised masses, given y = 4."""
+    x = np.linspace(-10, 10, 20_001)
+    return x, stats.norm.pdf(x, 0.3, 2) * stats.norm.pdf(4.0, x**2, 0.5)
+
 
 def test_the_gaussian_sum_keeps_two_modes():
-    model = spf.Model(spf.Gaussian(0.3, 4), spf.Sensor(lambda x, t: x**2, spf.Gaussian(cov=0.25)))
-    x = np.linspace(-10, 10, 20_001)
-    weights = stats.norm.pdf(x, 0.3, 2) * stats.norm.pdf(4.0, x**2, 0.5)
-    beliefs = []
-    track = spf.GSF().run(model, [4.0], watch=beliefs.append)
-    bank = beliefs[0].density
-    below = bank.weights[bank.means[0] < 0].sum()
+    (x, weights), beliefs = posterior_of_square(), []
+    track = spf.GSF().run(SQUARE, [4.0], watch=beliefs.append)
+    mixture = beliefs[0].density
+    below = mixture.weights[mixture.means[0] < 0].sum()
     assert below == pytest.approx(weights[x < 0].sum() / weights.sum(), abs=0.1)
     assert track.std[0, 0] == pytest.approx(np.sqrt(np.cov(x, aweights=weights)), rel=0.05)
-    assert spf.EKF().run(model, [4.0]).std[0, 0] < 0.5 * track.std[0, 0]
+    assert spf.EKF().run(SQUARE, [4.0]).std[0, 0] < 0.5 * track.std[0, 0]
 
 
 def test_the_unscented_filter_sees_the_curvature_that_the_extended_one_misses():
@@ -67,7 +72,7 @@ def test_regularising_keeps_a_constant_alive():
     assert track.std[-1, 0] == pytest.approx(1 / np.sqrt(300), rel=0.3)
 
 
-def ring_of_forty(x, t, dt, rng=None):
+def lorenz96(x, t, dt, rng=None):
     return runge_kutta(lorenz96_rate, x, dt)
 
 
@@ -80,12 +85,12 @@ def ring_of_forty(x, t, dt, rng=None):
     ids=["EnKF", "ETKF"],
 )
 def test_the_ensembles_reach_sakov_and_okes_errors(filter, published):
-    """Lorenz-96 with every state read each 0.05 to ±1, as DAPPER gives their 2008 figures."""
+    """Lorenz-96 with every state measured each 0.05 to ±1, as DAPPER gives their 2008 figures."""
     start = np.eye(40)[0]
     for _ in range(400):
-        start = ring_of_forty(start, 0, 0.05)
+        start = lorenz96(start, 0, 0.05)
     sensor = spf.Sensor(lambda x, t: x, spf.Gaussian(cov=1))
-    model = spf.Model(spf.Gaussian(start, 0.01), sensor, spf.Simulator(ring_of_forty, batched=True))
+    model = spf.Model(spf.Gaussian(start, 0.01), sensor, spf.Simulator(lorenz96, batched=True))
     truth, y = simulate(scenario := spf.Scenario(model, 0.05 * np.arange(1, 501)), 0)
     errors = filter.run(model, y, scenario.times, rng=0).estimate - truth
     assert np.sqrt((errors[100:] ** 2).mean(axis=1)).mean() == pytest.approx(published, rel=0.12)
@@ -100,13 +105,9 @@ def test_the_cubature_rule_has_2n_points_of_equal_weight():
     assert spf.CKF().run(model, [np.nan]).estimate[0] == pytest.approx([2, 4])  # n, and the truth
 
 
-SQUARE = spf.Model(spf.Gaussian(0.3, 4), spf.Sensor(lambda x, t: x**2, spf.Gaussian(cov=0.25)))
-
-
 @pytest.mark.parametrize("filter", [spf.EnGMF(particles=20_000), spf.TPF(particles=5000)], ids=type)
 def test_two_modes_outlive_an_update_that_an_enkf_blurs(filter):
-    x = np.linspace(-10, 10, 20_001)
-    weights = stats.norm.pdf(x, 0.3, 2) * stats.norm.pdf(4.0, x**2, 0.5)
+    x, weights = posterior_of_square()
 
     def shares(filter):
         filter.run(SQUARE, [4.0], rng=0, watch=(beliefs := []).append)

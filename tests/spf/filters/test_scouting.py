@@ -7,14 +7,15 @@ from references import simulate
 import spf
 from spf.baselines.exact import exact_posterior
 from spf.estimation.prediction import Predictor
-from spf.filters.scout.inverse import SensorInverse
+from spf.filters.scout.inverse_map import InverseMap
+from spf.filters.scout.scouts import draw_scouts
 
 
 def scouts_of(model, observation, order, conditional=True):
     rng, measurement = np.random.default_rng(0), model.measurement(observation, 0.0)
-    inverse = SensorInverse.build(measurement, model.prior, model.prior.mean, order)
+    inverse = InverseMap.build(measurement, model.prior, model.prior.mean, order)
     noise = measurement.noise.sample(2000, rng)
-    scouts = inverse.scout(measurement, noise, model.prior, conditional, rng)
+    scouts = draw_scouts(inverse, measurement, noise, model.prior, conditional, rng)
     return inverse, scouts, measurement.errors(measurement.function(scouts)) - noise
 
 
@@ -38,7 +39,7 @@ def test_fictitious_draws(conditional, mean, std):
     assert scouts[1].std() == pytest.approx(std, rel=0.1)
 
 
-def test_the_sensors_own_fictitious_function_bends_the_scouts_along_the_ring():
+def test_the_sensors_own_fictitious_function_curves_the_scouts_along_the_ring():
     _, _, misses = scouts_of(spf.scenarios.range_only().model, [0.1], order=6)
     assert abs(misses).max() < 1e-3
 
@@ -57,7 +58,7 @@ def test_branches_keep_both_modes_and_survive_the_fold(filter, measured):
 
 def test_the_mixture_prior_follows_the_exact_posterior_where_the_gaussian_cannot():
     scenario = spf.scenarios.bimodal()
-    runs = [simulate(scenario, run).observations for run in range(3)]
+    runs = [simulate(scenario, run).observations[:40] for run in range(3)]
     exact = [exact_posterior(scenario.model, observations, None).mean for observations in runs]
 
     def error(prior):

@@ -13,8 +13,8 @@ from spf.numerics.angles import wrap
 
 ENSEMBLES = ("EnKF", "ETKF", "EnGMF")
 KALMAN = ("EKF", "IEKF", "UKF", "CKF", "GSF", *ENSEMBLES)
-PROGRESSIVE = ("PFPF", "TPF")  # they move the noise, so without any they are blind
-BLIND = ("BPF", "APF", "RPF", "GPF", "SQMC")  # they draw without seeing the measurement
+PROGRESSIVE = ("PFPF", "TPF")  # they move the noise, so without any they are bootstrap filters
+BOOTSTRAP = ("BPF", "APF", "RPF", "GPF", "SQMC")  # they draw without seeing the measurement
 
 
 def walk(mean, cov, measure, noise, drift=1e-4, state_angles=(), **options):
@@ -88,7 +88,7 @@ def test_a_vague_prior_meets_a_sharp_sensor(name):
     track = build(name, 2000).run(model, [[300.0, 100.0]] * 3, [0, 1, 2], rng=1)
     assert np.isfinite(track.estimate).all()
     assert np.isfinite(track.covariance).all()
-    if name not in BLIND:
+    if name not in BOOTSTRAP:
         assert np.abs(track.estimate - [200, 100]).max() < 3e-7
         np.testing.assert_allclose(track.std[0], np.sqrt(0.5e-12), rtol=0.15)
 
@@ -174,9 +174,9 @@ def test_an_outlier_gives_finite_numbers_and_a_warning(name):
         assert np.isfinite(values).all()
 
 
-@pytest.mark.parametrize("name", BLIND)
+@pytest.mark.parametrize("name", BOOTSTRAP)
 def test_collapsed_weights_give_finite_numbers_and_a_warning(name):
-    with pytest.warns(spf.FilterWarning, match="step 1: .* one particle"):
+    with pytest.warns(spf.FilterWarning, match="step 1: the particles collapsed"):
         track = build(name, 50).run(walk(0, 1, lambda x, t: x[0], 1e-12), [0.1], rng=1)
     assert np.isfinite(track.covariance).all()
 
@@ -233,12 +233,12 @@ def test_run_is_a_loop_over_start_and_step(name):
 
 
 @pytest.mark.parametrize(
-    "name", [name for name in FILTERS if name not in (*BLIND, *PROGRESSIVE, "Grid", "LPF")]
+    "name", [name for name in FILTERS if name not in (*BOOTSTRAP, *PROGRESSIVE, "Grid", "LPF")]
 )
 @pytest.mark.parametrize(("variance", "is_flagged"), [(1e2, False), (1e10, True), (1e16, True)])
 @pytest.mark.filterwarnings("ignore::spf.FilterWarning")
-def test_a_clock_read_to_half_a_nanosecond_is_right_or_flagged(name, variance, is_flagged):
-    """Three readings without process noise fit a line: the rate is good to σ / √2."""
+def test_a_clock_measured_to_half_a_nanosecond_is_right_or_flagged(name, variance, is_flagged):
+    """Three measurements without process noise fit a line: the rate is good to σ / √2."""
     model = spf.Model(
         spf.Gaussian([0, 0], variance),
         spf.Sensor(lambda x, t: x[0], spf.Gaussian(cov=0.25e-18)),
@@ -252,7 +252,7 @@ def test_a_clock_read_to_half_a_nanosecond_is_right_or_flagged(name, variance, i
 
 @pytest.mark.parametrize("name", ["SPF1", "SPF2", "SISEKF", "SISUKF", "MCFPF", "SPFX"])
 @pytest.mark.parametrize("measured", [-0.1, -0.3, 1.25])
-def test_a_reading_outside_a_bounded_prior_is_right_or_flagged(name, measured):
+def test_a_measurement_outside_a_bounded_prior_is_right_or_flagged(name, measured):
     model = spf.Model(stats.uniform(), spf.Sensor(lambda x, t: x, spf.Gaussian(cov=0.01)))
     right = stats.truncnorm(-10 * measured, 10 * (1 - measured), measured, 0.1)
     for seed in range(10):

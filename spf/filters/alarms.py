@@ -1,0 +1,32 @@
+"""The checks after each step, which warn of an outlier, collapsed particles or a lost track."""
+
+import math
+import warnings
+
+from spf.base.errors import StepWarning
+from spf.base.flags import MEANINGS, Flag
+from spf.estimation.belief import Belief
+from spf.estimation.divergence import cumulative_sum
+from spf.models.measurement import Measurement
+
+ALARMS = Flag.OUTLIER | Flag.COLLAPSED | Flag.DIVERGED
+
+
+def check_step(belief: Belief, last: Belief, measurement: Measurement | None, step: int) -> Belief:
+    """The belief with the test of divergence carried on from the `last`. Each alarm warns once."""
+    divergence, warned = last.divergence, last.warned
+    if measurement is not None:
+        divergence = cumulative_sum(divergence, belief.nis, measurement, belief.density)
+    if divergence != belief.divergence:
+        belief = belief.replace(divergence=divergence)
+    if flags := belief.flags:
+        for flag in flags & ALARMS & ~(warned | belief.warned):
+            warnings.warn(f"step {step}: {_message(flag, belief)}", StepWarning, stacklevel=4)
+        warned |= flags & ALARMS
+    return belief if warned is belief.warned else belief.replace(warned=warned)
+
+
+def _message(flag: Flag, belief: Belief) -> str:
+    if flag is Flag.OUTLIER:
+        return f"the measurement is an outlier, {math.sqrt(belief.nis):.0f}σ from its prediction"
+    return f"{MEANINGS[flag]}. The covariance means nothing, and `flags` marks each such step"

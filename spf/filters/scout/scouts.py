@@ -1,0 +1,110 @@
+"""The scouts: states at which the sensor, with some draw of its noise, gives the measurement."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from spf.base.arrays import Array
+from spf.distributions.gaussian import Gaussian
+from spf.distributions.normal_draws import independent_normals
+from spf.filters.scout.inverse_map import InverseMap
+from spf.jit import Buffer, Callback, blocks, empty, kernel, scratch, span, when, where
+from spf.jit.elementary import smaller
+from spf.jit.matrices import add_multiple, dot, multiply, place, substitute_back, triangularize
+from spf.models.measurement import Measurement
+from spf.numerics.linalg import combinations
+
+
+class ScoutGroup(NamedTuple):
+    """The Gaussian fitted to some scouts, and the sensor's Jacobian there, if it was inverted."""
+
+    gaussian: Gaussian
+    jacobian: Array | None
+
+
+def draw_scouts(
+    inverse: InverseMap,
+    measurement: Measurement,
+    noise: Array,
+    prior: Gaussian,
+    conditional: bool,
+    rng: np.random.Generator,
+) -> Array:
+    """The scouts (n, S): for each column v of `noise` (m, S), a state x with h(x) = y − v.
+
+        x = g⁻¹(y − v, z)
+
+    g is the square map of the real and the fictitious measurements. The fictitious values z, and
+    the states that g does not read, are those of a draw x⁰ from the prior N(m, P).
+
+    If `conditional`, that draw is first moved to agree with the real measurement, so that the
+    scouts keep the prior's correlations. H is the sensor's Jacobian:
+
+        x⁰ ← x⁰ + P Hᵀ (H P Hᵀ)⁻¹ H (x − x⁰)
+
+    This is done twice: with x from the linearised sensor, and then with x from the inverse map.
+    """
+    targets = (measurement.errors(inverse.predicted) - noise).take(inverse.rows, axis=0)
+    normals = independent_normals(prior.rank, noise.shape[1], rng)
+    conditional = conditional and len(inverse.rows) < prior.size
+    the_map = inverse.polynomial.values, inverse.around, inverse.selection, inverse.square_jacobian
+    return _scouts(*the_map, targets, prior.mean, prior.factor, normals, conditional)
+
+
+@kernel(Callback, "n", "k n", "k n", "m S", "n", "n r", "r S", int)
+def _scouts(
+    inverse: Callback,
+    around: Buffer,
+    selection: Buffer,
+    square_jacobian: Buffer,
+    targets: Buffer,
+    mean: Buffer,
+    factor: Buffer,
+    normals: Buffer,
+    is_conditional: Any,
+) -> Any:
+    """Until the last lines, states are deviations from `around`, and measurements from h there."""
+    (read, size), count = square_jacobian.shape, targets.shape[1]
+    real, offset = smaller(targets.shape[0], read), scratch(size)
+    for i in span(size):
+        offset[i] = mean[i] - around[i]
+    draws = combinations(factor, normals, offset)
+    jacobian = square_jacobian.reshape(real, size)
+    gain = _noiseless_gain(factor, jacobian)
+    innovations, scouts, outputs = scratch(real, count), empty(size, count), empty(read, count)
+    place(innovations, targets.reshape(real, count))
+    for _ in span(where(is_conditional != 0, 2, 1)):
+        place(scouts, draws)
+        with when(is_conditional != 0):
+            add_multiple(innovations.flat, -1.0, combinations(jacobian, draws).flat)
+            multiply(scouts, gain, innovations)
+        # The fictitious outputs are the draws' own, and the real ones are the targets.
+        multiply(outputs.fill(0.0), square_jacobian, scouts)
+        place(outputs, targets.reshape(real, count))
+        inverted = inverse(outputs, gives=(read, count))
+        for k in span(read):
+            for i in span(size):
+                with when(selection[k, i] != 0):
+                    add_multiple(scouts[i].fill(0.0), 1.0, inverted[k])
+        multiply(innovations.fill(0.0), jacobian, scouts)
+    for i in span(size):
+        for block in blocks(count):
+            scouts[i, block] = scouts[i, block] + around[i]
+    return scouts
+
+
+def _noiseless_gain(factor: Buffer, jacobian: Buffer) -> Any:
+    """P Hᵀ (H P Hᵀ)⁻¹, the Kalman gain of a sensor without noise."""
+    (size, rank), real = factor.shape, jacobian.shape[0]
+    gain, rows, floors = scratch(size, real), scratch(real, rank).fill(0.0), scratch(real)
+    multiply(rows, jacobian, factor)
+    for j in span(real):
+        floors[j] = 1e-12 * dot(rows[j], rows[j]).sqrt()
+    lower = triangularize(rows, floors)
+    for j in span(real):
+        lower[j, j] = where(lower[j, j] == 0, 1.0, lower[j, j])
+    for i in span(size):
+        for j in span(real):
+            gain[i, j] = dot(factor[i], rows[j])
+        substitute_back(lower, gain[i])
+    return gain
