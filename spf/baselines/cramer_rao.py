@@ -56,8 +56,7 @@ def cramer_rao(scenario: Scenario, rng: np.random.Generator) -> Array:
 
     The expectations are taken over simulated paths. A state with no truth gets NaN.
 
-    Raises:
-        NotApplicable: There is no bound for this scenario, and the message says why.
+    If there is no bound for the scenario, it raises `NotApplicable` and says why.
     """
     model, steps = scenario.truth_model or scenario.model, len(scenario.times)
     if scenario.truth is not None:

@@ -72,10 +72,8 @@ class Diffusion(Transition):
         After a cheap first look at the start, test points follow the flow. They are checked at a
         few times, and between any two switches.
         """
-        flow, points = (
-            self.flow,
-            np.hstack([self.around[:, None], typical_points(density, TEST_POINTS)]),
-        )
+        flow = self.flow
+        points = np.hstack([self.around[:, None], typical_points(density, TEST_POINTS)])
         if not self._nonlinearity(points, flow.start, None) <= 10 * tolerance:
             return False
         shares = TEST_TIMES if flow.rate_at.knots else TEST_TIMES[2:3]
@@ -112,9 +110,8 @@ class Diffusion(Transition):
         spreads = np.where(spreads > 0, spreads, np.inf if is_first_look else 1e-150)
 
         # Each test point takes a draw of the noise, and the centre goes far out along its axes.
-        draws = product(
-            factor, sobol_normals(factor.shape[1], TEST_POINTS, np.random.default_rng(0))
-        )
+        normals = sobol_normals(factor.shape[1], TEST_POINTS, np.random.default_rng(0))
+        draws = product(factor, normals)
         origins = np.hstack([points[:, 1:], centre.repeat(2 * factor.shape[1], axis=1)])
         ends = origins + np.hstack([draws, TAIL * factor, -TAIL * factor])
         here, there = np.split(rate(np.hstack([origins, ends])), 2, axis=1)
@@ -129,9 +126,8 @@ class Diffusion(Transition):
         units = np.sqrt(correlation_time) / spreads
         changes = (densities - densities[..., :1]) * units[:, None, None] * units[:, None]
         changes = abs(changes).max(axis=(0, 2))[:, -ends.shape[1] :] / 2
-        near, far = np.split(
-            drifts * (correlation_time / spreads)[:, None] + changes, [TEST_POINTS], axis=1
-        )
+        shares = drifts * (correlation_time / spreads)[:, None] + changes
+        near, far = np.split(shares, [TEST_POINTS], axis=1)
         squares = np.mean(near**2, axis=1) + (far.max(axis=1, initial=0) / TAIL**2) ** 2
         return float(np.sqrt(squares).max())
 

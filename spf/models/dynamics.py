@@ -43,13 +43,12 @@ class Discrete:
 
     The interval starts at t and lasts dt. The process noise v is drawn afresh for each interval.
 
-    Args:
-        move: A function that returns the n items of the next state, given the state x (n,).
-        noise: The distribution of v, or a function of (t, dt) that returns it, or None for no
-            noise. It is used as given, and is not scaled by dt.
-        additive: Whether v is added to the result of `move`. If not, `move` takes v, which may have
-            any size. One plain variance then gives v a component for each state, so write
-            `Gaussian(cov=[q])` for a single one.
+    - `move`: a function that returns the n items of the next state, given the state x (n,).
+    - `noise`: the distribution of v, or a function of (t, dt) that returns it, or None for no
+      noise. It is used as given, and is not scaled by dt.
+    - `additive`: whether v is added to the result of `move`. If not, `move` takes v, which may have
+      any size. One plain variance then gives v a component for each state, so write
+      `Gaussian(cov=[q])` for a single one.
     """
 
     move: Callable[..., Any]
@@ -107,14 +106,13 @@ class Continuous:
     integration stops wherever `rate` or `diffusion` switches with t, however briefly. Such times
     are found from what the function does with t.
 
-    Args:
-        rate: A function that returns the n items of dx/dt, given the state x (n,) and the time.
-        diffusion: The spectral density Q, which is a variance per unit of time. It is one number, n
-            numbers or an n × n matrix, or a function of (x, t) that returns one of those. With None
-            there is no noise.
-        compiled: Whether the equation may be compiled with heyoka, which is used on Linux.
-        switches: The times of switches that the functions hide, as inside another library. If they
-            are not listed, an input that lasts under 2 % of an interval can be missed.
+    - `rate`: a function that returns the n items of dx/dt, given the state x (n,) and the time.
+    - `diffusion`: the spectral density Q, which is a variance per unit of time. It is one number, n
+      numbers or an n × n matrix, or a function of (x, t) that returns one of those. With None there
+      is no noise.
+    - `compiled`: whether the equation may be compiled with heyoka, which is used on Linux.
+    - `switches`: the times of switches that the functions hide, as inside another library. If they
+      are not listed, an input that lasts under 2 % of an interval can be missed.
     """
 
     rate: Callable[..., Any]
@@ -229,11 +227,10 @@ class Simulator:
     The interval starts at t and lasts dt. A filter that needs the dynamics' equations raises
     `NotApplicable`.
 
-    Args:
-        move: A function that returns one draw of the next state. It must take all its randomness
-            from `rng`, a NumPy `Generator`, or a study will not repeat.
-        batched: Whether `move` takes and returns N states at once, as the columns of an (n, N)
-            array. That is much faster. Each column needs random numbers of its own.
+    - `move`: a function that returns one draw of the next state. It must take all its randomness
+      from `rng`, a NumPy `Generator`, or a study will not repeat.
+    - `batched`: whether `move` takes and returns N states at once, as the columns of an (n, N)
+      array. That is much faster. Each column needs random numbers of its own.
     """
 
     move: Callable[..., Any]

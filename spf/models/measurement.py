@@ -38,9 +38,8 @@ class Measurement:
     time have been removed from y, h and w. A member that the model does not offer raises
     `NotApplicable`.
 
-    Attributes:
-        value: The measured values y, as (m,).
-        angles: The positions in `value` of the components that are angles.
+    - `value`: the measured values y, as (m,).
+    - `angles`: the positions in `value` of the components that are angles.
     """
 
     value: Array

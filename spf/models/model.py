@@ -38,16 +38,15 @@ class Model:
     first moves the state to the time of the measurement yₖ, and then updates it. A prior or a noise
     with labels, as from pandas, is read by those labels.
 
-    Args:
-        prior: The distribution of x₀. It is a `Gaussian`, a `Mixture`, a distribution from
-            `scipy.stats`, or a list of those for independent parts of the state.
-        sensor: A `Sensor` or a `Likelihood`, which gives p(yₖ | xₖ).
-        dynamics: A `Discrete`, a `Continuous` or a `Simulator`, which gives p(xₖ | xₖ₋₁). With
-            None, the state is static.
-        start: The time at which the prior holds. No measurement may be earlier.
-        names: A name for each state. The default is the prior's labels, or else x0, x1 and so on.
-        angles: The states, by position or name, that are angles in radians. Their means and errors
-            are wrapped to ±π.
+    - `prior`: the distribution of x₀. It is a `Gaussian`, a `Mixture`, a distribution from
+      `scipy.stats`, or a list of those for independent parts of the state.
+    - `sensor`: a `Sensor` or a `Likelihood`, which gives p(yₖ | xₖ).
+    - `dynamics`: a `Discrete`, a `Continuous` or a `Simulator`, which gives p(xₖ | xₖ₋₁). With
+      None, the state is static.
+    - `start`: the time at which the prior holds. No measurement may be earlier.
+    - `names`: a name for each state. The default is the prior's labels, or else x0, x1 and so on.
+    - `angles`: the states, by position or name, that are angles in radians. Their means and errors
+      are wrapped to ±π.
     """
 
     def __init__(

@@ -40,21 +40,20 @@ class Scenario:
 
         x₀ ~ prior        xₖ ~ p(xₖ | xₖ₋₁)        yₖ ~ p(yₖ | xₖ)        at each of the times tₖ
 
-    Args:
-        model: The model that the filters are given.
-        times: The time of each step, as (steps,). They must not decrease.
-        truth_model: Another model to simulate in place of `model`, to test filters whose model is
-            wrong. They are scored on the states whose names the two models share.
-        available: A (steps, m) mask of which components are measured at which step.
-        groups: The states to rank the filters on, with their units, as in `{"position": (["x",
-            "y"], "m")}`. Other states are reported, and not ranked. By default, all the states form
-            one group.
-        observations: Recorded measurements (steps, m), which every run uses in place of simulated
-            ones. NaN marks what is missing.
-        truth: The true states (steps, n), if they are known. Without `observations`, each run
-            simulates measurements of them.
-        lost_error: A run whose error at the last step is larger than this counts as lost. It is one
-            number for the whole state, or one for each of some groups, as in `{"position": 50}`.
+    - `model`: the model that the filters are given.
+    - `times`: the time of each step, as (steps,). They must not decrease.
+    - `truth_model`: another model to simulate in place of `model`, to test filters whose model is
+      wrong. They are scored on the states whose names the two models share.
+    - `available`: a (steps, m) mask of which components are measured at which step.
+    - `groups`: the states to rank the filters on, with their units, as in `{"position": (["x",
+      "y"], "m")}`. Other states are reported, and not ranked. By default, all the states form one
+      group.
+    - `observations`: recorded measurements (steps, m), which every run uses in place of simulated
+      ones. NaN marks what is missing.
+    - `truth`: the true states (steps, n), if they are known. Without `observations`, each run
+      simulates measurements of them.
+    - `lost_error`: a run whose error at the last step is larger than this counts as lost. It is one
+      number for the whole state, or one for each of some groups, as in `{"position": 50}`.
     """
 
     model: Model

@@ -40,22 +40,21 @@ class Sensor:
     The noise w is drawn afresh for each measurement. Any component of y may be missing, which NaN
     marks.
 
-    Args:
-        measure: A function that returns the m components of the measurement without noise, given
-            the state x (n,) and the time.
-        noise: The distribution of w, or a function of t that returns it. It must have a density, so
-            for counts use a `Likelihood`.
-        angles: The components, by position or name, that are angles in radians. Their errors are
-            wrapped to ±π.
-        names: A name for each component, by which labelled data are read. The default is y0, y1 and
-            so on.
-        fictitious: A function of (x, t) for the scout filters, which invert the sensor. It gives
-            further coordinates that complete a sensor with fewer components than states.
-        scale: A function of (x, t) for noise that depends on the state. It returns one factor, or
-            one for each component.
-        gate: A χ² probability, such as 0.999. A measurement whose innovation lies beyond that
-            quantile is rejected, but never more than three times in a row, so that the filter is
-            not locked out.
+    - `measure`: a function that returns the m components of the measurement without noise, given
+      the state x (n,) and the time.
+    - `noise`: the distribution of w, or a function of t that returns it. It must have a density, so
+      for counts use a `Likelihood`.
+    - `angles`: the components, by position or name, that are angles in radians. Their errors are
+      wrapped to ±π.
+    - `names`: a name for each component, by which labelled data are read. The default is y0, y1 and
+      so on.
+    - `fictitious`: a function of (x, t) for the scout filters, which invert the sensor. It gives
+      further coordinates that complete a sensor with fewer components than states.
+    - `scale`: a function of (x, t) for noise that depends on the state. It returns one factor, or
+      one for each component.
+    - `gate`: a χ² probability, such as 0.999. A measurement whose innovation lies beyond that
+      quantile is rejected, but never more than three times in a row, so that the filter is not
+      locked out.
     """
 
     measure: Callable[..., Any]
@@ -81,7 +80,7 @@ class Sensor:
 
     @property
     def size(self) -> int:
-        """The number of components, which a `Model` settles by naming them."""
+        """The number of components, or 0 until a `Model` has named them."""
         return len(self.names or ())
 
     def count_components(self, state: Array, times: Sequence[float]) -> int:
@@ -99,10 +98,11 @@ class Sensor:
         """The noise at one time, with all the components."""
         noise, what = self.noise, "the sensor's noise"
         if callable(noise):
-            given = (
-                tracer.noise("sensor noise", noise, _checked_noise, time) if tracer else noise(time)
-            )
-            noise = in_order(_checked_noise(given), self.names or (), what)
+            if tracer:
+                noise = tracer.noise("sensor noise", noise, _checked_noise, time)
+            else:
+                noise = _checked_noise(noise(time))
+            noise = in_order(noise, self.names or (), what)
         return sized(noise, self.size, what)
 
     def measurement(self, value: Array, time: float, tracer: Tracer) -> Measurement:
@@ -172,13 +172,12 @@ class Likelihood:
     It suits counts, censored values and anything else that is not a function plus noise. A filter
     that needs a measurement function raises `NotApplicable`.
 
-    Args:
-        log_density: A function that returns one number, which may be −inf. Its y (m,) holds plain
-            numbers, with NaN for any that are missing.
-        sample: A function of (x, t, rng) that draws a y, or gives NaN for a missed detection. It is
-            needed only to simulate data.
-        names: A name for each component of y. Without `names` or `sample`, y has as many components
-            as the data have.
+    - `log_density`: a function that returns one number, which may be −inf. Its y (m,) holds plain
+      numbers, with NaN for any that are missing.
+    - `sample`: a function of (x, t, rng) that draws a y, or gives NaN for a missed detection. It is
+      needed only to simulate data.
+    - `names`: a name for each component of y. Without `names` or `sample`, y has as many components
+      as the data have.
     """
 
     log_density: Callable[..., Any]

@@ -27,9 +27,8 @@ class Transition:
     linearisation about the estimate, and `over` gives a better one. A member that the model does
     not offer raises `NotApplicable`.
 
-    Attributes:
-        additive: Whether the noise is added to f(x).
-        angles: The positions of the states that are angles.
+    - `additive`: whether the noise is added to f(x).
+    - `angles`: the positions of the states that are angles.
     """
 
     angles: tuple[int, ...]

@@ -6,7 +6,7 @@ RANGE_MODULUS. So the mean length of a signal's legs, or its rate, is
     (value + multiple × modulus) ÷ legs − delay
 
 where `legs` is 1 or 2. A choice is made only where it alone agrees with a prediction. The prior
-predicts first. What it leaves open is tried again with an orbit fitted to all that is settled.
+predicts first. What it leaves open is tried again with an orbit fitted to all that is resolved.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -17,7 +17,7 @@ from spf.base.arrays import Array
 from spf.base.errors import InputError
 from spf.orbits.observations import Observation
 from spf.orbits.options import ROUND_TRIPS, TWO_WAY
-from spf.orbits.predictions import Predictions, Predictor
+from spf.orbits.predictions import OrbitPredictor, Predictions
 from spf.tables.source import Source
 
 SAMPLED = 32  # so many records of a series are predicted, most of them near the epoch
@@ -54,7 +54,7 @@ class Ambiguities:
         """Each observation as a one-way value, or NaN while it is ambiguous."""
         return self._one_way(self.legs, self.multiples)
 
-    def resolve(self, round_trip: Mapping[str, str], predictor: Predictor) -> None:
+    def resolve(self, round_trip: Mapping[str, str], predictor: OrbitPredictor) -> None:
         """Resolve what the prior can, and then refit the orbit while that resolves more."""
         predictions, count = predictor.from_prior(self._rows_to_predict()), 0
         self._apply_declarations(round_trip, predictions)
@@ -81,7 +81,7 @@ class Ambiguities:
         for row in np.flatnonzero(is_ambiguous).tolist():
             lines.setdefault(self.observations[row].source, []).append(self.observations[row].line)
         for source, ambiguous in lines.items():
-            cause = (
+            problem = (
                 "RANGE is ambiguous: neither the prior nor the other tracking tells how many times "
                 "its RANGE_MODULUS is to be added."
             )
@@ -90,8 +90,8 @@ class Ambiguities:
                     "A large modulus may need only round_trip or a better state. Otherwise write "
                     "the ranges in full, or set skip_unusable to go on with the other records."
                 )
-                raise InputError(source.at(ambiguous, f"{cause} {advice}"))
-            warn(source.at(ambiguous, f"{cause} It is left out."))
+                raise InputError(source.at(ambiguous, f"{problem} {advice}"))
+            warn(source.at(ambiguous, f"{problem} It is left out."))
 
     def _check_round_trips(self, predictions: Predictions) -> None:
         """Refuse a series whose convention is unknown. One with a modulus is left to `check`."""
@@ -101,10 +101,8 @@ class Ambiguities:
             advice = "set round_trip to 'whole' or 'half'."
             if not self._consistent_legs(rows, predictions):
                 advice = f"check the state, its epoch and the units, or {advice}"
-            conclusion = (
-                f"That does not tell whether it is of the whole round trip or half: {advice}"
-            )
-            raise self._error(rows, predictions, conclusion)
+            problem = "That does not tell whether it is of the whole round trip or half"
+            raise self._error(rows, predictions, f"{problem}: {advice}")
 
     def _apply_declarations(self, round_trip: Mapping[str, str], predictions: Predictions) -> None:
         """Take the user's `round_trip`, unless the prior plainly shows the opposite."""
@@ -146,10 +144,8 @@ class Ambiguities:
         rows, possible = _best_predicted(rows, predictions), []
         for legs in ROUND_TRIPS.values():
             nearest = self._multiples_for(predictions.expected, legs).round().clip(0)
-            misses = (
-                abs(self._one_way(legs, nearest) - predictions.expected) > predictions.tolerance
-            )
-            if misses[rows].mean() <= 0.5:
+            errors = abs(self._one_way(legs, nearest) - predictions.expected)
+            if (errors > predictions.tolerance)[rows].mean() <= 0.5:
                 possible.append(legs)
         return possible
 

@@ -16,9 +16,9 @@ from spf.orbits.network import StationNetwork
 from spf.orbits.observations import Channel, ObservationReader
 from spf.orbits.options import TWO_WAY, TrackingOptions
 from spf.orbits.orientation import installed_orientation, read_orientation
-from spf.orbits.predictions import Predictor
+from spf.orbits.predictions import OrbitPredictor
 from spf.orbits.propagator import Propagator
-from spf.orbits.schedule import Schedule
+from spf.orbits.schedule import TrackingSchedule
 from spf.orbits.signals import propagation_error
 from spf.orbits.sky import Sky
 from spf.orbits.stations import Station, read_stations
@@ -36,14 +36,13 @@ def campaign(options: TrackingOptions) -> Tracking:
     stations = read_stations(options.stations)
     if unknown := sorted(options.round_trip.keys() - {*TWO_WAY.values(), *stations}):
         raise InputError(f"`round_trip` is by range, doppler or a station, not {unknown[0]!r}")
-    reader = ObservationReader(
-        stations, options.satellite, options.aberration, not options.simulate
-    )
+    has_values = not options.simulate
+    reader = ObservationReader(stations, options.satellite, options.aberration, has_values)
     for path in options.tdm:
         for segment in read_segments(path):
             reader.add(segment)
     reader.check(options.skip_unusable, notes.append)
-    schedule = Schedule.of(reader.observations, options)
+    schedule = TrackingSchedule.of(reader.observations, options)
     channels, start = schedule.channels, min(schedule.times[0], 0.0)
     sky = _sky(options, start, max(schedule.times[-1], 0.0), notes.append)
 
@@ -52,10 +51,8 @@ def campaign(options: TrackingOptions) -> Tracking:
     rows = {pair: row for row, pair in enumerate(biased, len(states))}
     states += state_vector.bias_states(biased, stations)
     forces = Propagator(sky, harmonics(options.gravity), options.area_to_mass, options.reflectivity)
-    dynamics, prior = (
-        state_vector.dynamics_of(states, forces, options.drag),
-        state_vector.prior_of(states),
-    )
+    dynamics = state_vector.dynamics_of(states, forces, options.drag)
+    prior = state_vector.prior_of(states)
 
     weather = {key: _time_series(series, options.epoch) for key, series in reader.weather.items()}
     sensor = Sensor(
@@ -68,15 +65,17 @@ def campaign(options: TrackingOptions) -> Tracking:
         gate=options.gate,
     )
     _check_doppler_intervals(channels, stations, options.state, notes.append)
-    first = (
-        state_vector.propagated_back(prior, dynamics, start, notes.append) if start < 0 else prior
-    )
+    first = prior
+    if start < 0:
+        first = state_vector.propagated_back(prior, dynamics, start, notes.append)
     model = Model(first, sensor, dynamics, start=start, names=[each.name for each in states])
 
     observations = None
-    if not options.simulate:
+    if has_values:
         ambiguities = Ambiguities(reader.observations, options.epoch)
-        ambiguities.resolve(options.round_trip, Predictor(prior, first, dynamics, sensor, schedule))
+        ambiguities.resolve(
+            options.round_trip, OrbitPredictor(prior, first, dynamics, sensor, schedule)
+        )
         ambiguities.check(options.skip_unusable, notes.append)
         observations = schedule.table(ambiguities.values)
     for note in notes:

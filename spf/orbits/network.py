@@ -74,10 +74,8 @@ class StationNetwork:
 
     def __call__(self, x: Any, t: float) -> list[Any]:
         satellite = Body.in_orbit(Vector(*x[:3]), Vector(*x[3:6]), self.sky.at(t).pole)
-        signal_at, values = (
-            cache(partial(self._signal, satellite, t)),
-            [math.nan] * len(self.channels),
-        )
+        signal_at = cache(partial(self._signal, satellite, t))
+        values = [math.nan] * len(self.channels)
         for index in self.channels_at.get(t, range(len(self.channels))):
             station, kind, path, *_ = channel = self.channels[index]
             row = self.biases.get((station, kind))

@@ -107,7 +107,9 @@ class ObservationReader:
             named = "" if self.satellite is None else f" of {self.satellite}"
             raise InputError(_listed(f"there is no usable tracking{named}.", problems + remarks))
         if problems and not skip_unusable:
-            advice = "some records cannot be used. Mend them, or set skip_unusable to go without."
+            advice = (
+                "some records cannot be used. Correct them, or set skip_unusable to go without."
+            )
             raise InputError(_listed(advice, problems))
         if len(self.satellites) > 1:
             names = " and ".join(self.satellites.values())
@@ -237,14 +239,12 @@ def _channel(segment: Segment, keyword: str, station: str, direction: str) -> Ch
             quoted = _quoted(segment, "INTEGRATION_INTERVAL")
             raise UnusableRecord(f"has {quoted}, and needs one of up to {MAX_COUNT_INTERVAL:g} s")
         references = ["START", "MIDDLE", "END"]
-        middle = (
-            (1 - references.index(_choice(segment, "INTEGRATION_REF", references))) * length / 2
-        )
+        reference = _choice(segment, "INTEGRATION_REF", references)
+        middle = (1 - references.index(reference)) * length / 2
         half = max(length, DIFFERENCING_INTERVAL) / 2
         return Channel(station, RANGE_RATE, path, (middle - half, middle + half))
-    path = (
-        SignalPath("down", True) if direction == "up" else path
-    )  # an angle is always of what arrives
+    if direction == "up":  # an angle is always of the signal that arrives
+        path = SignalPath("down", True)
     if (kind := _choice(segment, "ANGLE_TYPE", list(ANGLES))) == "AZEL":
         return Channel(station, ANGLES[kind][keyword], path)
     frame = FRAMES[_choice(segment, "REFERENCE_FRAME", list(FRAMES))]

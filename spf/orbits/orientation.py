@@ -62,9 +62,8 @@ def installed_orientation(first: float, last: float, warn: Callable[[str], None]
     lines = Path(IERS_A_FILE).read_text(encoding="ascii").splitlines()
     lines = [line for line in lines if line[IERS_FIELDS[-1]].strip()]
     start = int(float(lines[0][IERS_FIELDS[0]]))
-    end = (
-        start + sum(line[IERS_FIELDS[-1].start - 1] == "I" for line in lines) - 1
-    )  # then predictions
+    measured = sum(line[IERS_FIELDS[-1].start - 1] == "I" for line in lines)  # the rest predict
+    end = start + measured - 1
     if first < start or last > end:
         since, until = (Stamp(day - UNIX_MJD, 0).text()[:10] for day in (start, end))
         warn(

@@ -17,7 +17,7 @@ from spf.filters.kalman import UKF
 from spf.models.model import Model
 from spf.models.sensor import Sensor
 from spf.orbits.dynamics import OrbitDynamics
-from spf.orbits.schedule import Schedule
+from spf.orbits.schedule import TrackingSchedule
 
 SIGMAS = 4.0
 PRIOR_SLACK, FIT_SLACK = 0.2, 0.03  # of a value, for errors that a covariance does not cover
@@ -41,14 +41,14 @@ class Predictions(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Predictor:
+class OrbitPredictor:
     """Predicts observations. Each method predicts at least those at the given `rows`."""
 
     prior: Gaussian  # at the epoch
     start: Gaussian  # the same, carried back to any earlier measurement
     dynamics: OrbitDynamics
     sensor: Sensor
-    schedule: Schedule
+    schedule: TrackingSchedule
 
     def from_prior(self, rows: Array) -> Predictions:
         return self._predictions(self._propagated(self._steps(rows)), PRIOR_SLACK)

@@ -19,7 +19,7 @@ MAX_CHANNELS = 200
 
 
 @dataclass(frozen=True)
-class Schedule:
+class TrackingSchedule:
     """The times of the steps, the channels, and the step and channel of each observation."""
 
     times: Array  # in seconds since the epoch
@@ -27,7 +27,9 @@ class Schedule:
     indices: tuple[list[int], list[int]]  # each observation's step and channel
 
     @classmethod
-    def of(cls, observations: Sequence[Observation], options: TrackingOptions) -> "Schedule":
+    def of(
+        cls, observations: Sequence[Observation], options: TrackingOptions
+    ) -> "TrackingSchedule":
         """Give observations at one instant the same step, unless they share a channel too."""
         channels = sorted({each.channel for each in observations}, key=_by_station_and_kind)
         repeats: Counter[tuple[int, Channel]] = Counter()

@@ -70,19 +70,16 @@ def propagation_error(state: Array, duration: float) -> float:
     position, velocity = state.reshape(2, 3)
     semilatus_rectum = np.square(np.cross(position, velocity)).sum() / EARTH_MU
     inverse_axis = 2 / np.linalg.norm(position) - velocity @ velocity / EARTH_MU
-    perigee = max(
-        semilatus_rectum / (1 + math.sqrt(max(1 - semilatus_rectum * inverse_axis, 0))),
-        EARTH_RADIUS,
-    )
+    eccentricity = math.sqrt(max(1 - semilatus_rectum * inverse_axis, 0))
+    perigee = max(semilatus_rectum / (1 + eccentricity), EARTH_RADIUS)
     return abs(duration) * (SMALLER_HARMONICS * (EARTH_RADIUS / perigee) ** 4 + TIDES)
 
 
 def legs(path: SignalPath, station: Body, satellite: Body) -> list[Leg]:
     """The legs of a signal in the order of their flight, given both bodies at the time tag."""
     sign = -1 if path.is_tagged_at_reception else 1
-    if path.direction == (
-        "up" if path.is_tagged_at_reception else "down"
-    ):  # the tag is the satellite's
+    is_tagged_at_satellite = path.direction == ("up" if path.is_tagged_at_reception else "down")
+    if is_tagged_at_satellite:
         site, length, lag = _solve_light_time(station, satellite.position, 0.0, sign)
         return [Leg(satellite.position - site, length, lag)]
     bounce, length, lag = _solve_light_time(satellite, station.position, 0.0, sign)

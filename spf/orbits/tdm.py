@@ -69,9 +69,8 @@ class Segment:
         if meant and keyword not in SPELLCHECKED:
             raise self.source.error(f"{keyword} is no keyword. Is it {meant[0]}?", line)
         if text:
-            self.metadata[keyword] = (
-                self._number(line, text) if NUMERIC.fullmatch(keyword) else text
-            )
+            is_number = NUMERIC.fullmatch(keyword)
+            self.metadata[keyword] = self._number(line, text) if is_number else text
             self.lines[keyword] = line
 
     def add_record(self, line: int, keyword: str, time: str, value: str) -> None:

@@ -86,19 +86,11 @@ class Troposphere:
         return 1e-3 * metres / (1 - 0.00266 * math.cos(2 * self.latitude) - 2.8e-7 * self.height)
 
 
-def _dispersion(wavenumber_squared: float) -> tuple[float, float]:
-    """The dispersion factors of dry air and of water vapour, for a wavenumber in 1/µm."""
+def _dispersion(k2: float) -> tuple[float, float]:
+    """The dispersion factors of dry air and of water vapour, for a squared wavenumber in 1/µm²."""
     lines = (19990.975, 238.0185), (579.55174, 57.362)
-    dry = (
-        sum(
-            strength * (line + wavenumber_squared) / (line - wavenumber_squared) ** 2
-            for strength, line in lines
-        )
-        / 100
-    )
-    wet = 295.235 + wavenumber_squared * (
-        3 * 2.6422 + wavenumber_squared * (5 * -0.03238 + wavenumber_squared * 7 * 0.004028)
-    )
+    dry = sum(strength * (line + k2) / (line - k2) ** 2 for strength, line in lines) / 100
+    wet = 295.235 + k2 * (3 * 2.6422 + k2 * (5 * -0.03238 + k2 * 7 * 0.004028))
     return 0.99995995 * dry, 0.003101 * wet
 
 

@@ -53,8 +53,7 @@ def lorenz96(size: int = 10) -> Scenario:
     noise of variance 1. With 10 sites, expect an RMSE of about 1.6 after the first third of the
     steps.
 
-    Args:
-        size: The number of sites, from 4 to 1,000.
+    - `size`: the number of sites, from 4 to 1,000.
     """
     if not (isinstance(size, int) and 4 <= size <= 1000):
         raise ModelError(f"`size` must be a whole number from 4 to 1,000, not {size!r}")

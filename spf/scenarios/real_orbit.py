@@ -47,42 +47,40 @@ def tracking(
         dv/dt = the Earth's gravity + the Sun's and Moon's + radiation pressure + drag + a + noise
         y = range, range rate or angle along the signal's path + troposphere + bias + noise
 
-    Args:
-        tdm: A CCSDS Tracking Data Message in text or XML, or a list of them.
-        stations: A table with each station's name, WGS-84 coordinates and noise.
-        epoch: The time of `state`, in UTC. If it is after the first measurement, the prior is
-            propagated back to that.
-        state: The prior's mean: the position and the velocity at the epoch.
-        sigma: The prior's standard deviations: one for the position and one for the velocity, or
-            six.
-        frame: The frame of the states, "EME2000" or "GCRF".
-        eop: A table of the Earth's orientation. By default, the IERS's is taken from
-            `astropy-iers-data`.
-        gravity: The degree and order of the EGM2008 gravity field, up to 20.
-        area_to_mass: The satellite's area over its mass, in m²/kg. With 0, there is no radiation
-            pressure or drag.
-        reflectivity: The coefficient of radiation pressure.
-        drag: The drag coefficient. It is a state, unless it, `drag_sigma` or `area_to_mass` is 0.
-        drag_sigma: The prior standard deviation of the drag coefficient.
-        process_noise: The spectral density of white acceleration, in km²/s³.
-        estimate: Further states. "acceleration" adds a, for a leak or a force that is left out, and
-            "biases" adds each station's bias for each type of measurement.
-        acceleration_sigma: The prior standard deviation of a, in km/s².
-        acceleration_noise: The spectral density of the random walk of a, in km²/s⁵.
-        troposphere: "radio", "optical", or "none" for data that are corrected already.
-        round_trip: Whether a two-way value is of the "whole" round trip or "half". "auto" decides
-            by comparing it with predictions. A mapping sets it by type or by station, as in
-            `{"range": "whole", "doppler": "half"}`.
-        aberration: For right ascension and declination whose message does not say: "uncorrected" if
-            they are as solved against a star catalogue, or "corrected" if they are the true
-            direction.
-        gate: The χ² probability beyond which a measurement is rejected, or None to keep them all.
-        satellite: The satellite to follow, if the message has several.
-        skip_unusable: Whether to go on without records that cannot be used, with a warning.
-        every: Add steps without measurements, so many seconds apart.
-        until: Add a last step at this time in UTC, to predict.
-        simulate: Whether to plan a campaign. The message then gives only the stations, types and
-            times, and each run draws its truth from the prior.
+    - `tdm`: a CCSDS Tracking Data Message in text or XML, or a list of them.
+    - `stations`: a table with each station's name, WGS-84 coordinates and noise.
+    - `epoch`: the time of `state`, in UTC. If it is after the first measurement, the prior is
+      propagated back to that.
+    - `state`: the prior's mean: the position and the velocity at the epoch.
+    - `sigma`: the prior's standard deviations: one for the position and one for the velocity, or
+      six.
+    - `frame`: the frame of the states, "EME2000" or "GCRF".
+    - `eop`: a table of the Earth's orientation. By default, the IERS's is taken from
+      `astropy-iers-data`.
+    - `gravity`: the degree and order of the EGM2008 gravity field, up to 20.
+    - `area_to_mass`: the satellite's area over its mass, in m²/kg. With 0, there is no radiation
+      pressure or drag.
+    - `reflectivity`: the coefficient of radiation pressure.
+    - `drag`: the drag coefficient. It is a state, unless it, `drag_sigma` or `area_to_mass` is 0.
+    - `drag_sigma`: the prior standard deviation of the drag coefficient.
+    - `process_noise`: the spectral density of white acceleration, in km²/s³.
+    - `estimate`: further states. "acceleration" adds a, for a leak or a force that is left out, and
+      "biases" adds each station's bias for each type of measurement.
+    - `acceleration_sigma`: the prior standard deviation of a, in km/s².
+    - `acceleration_noise`: the spectral density of the random walk of a, in km²/s⁵.
+    - `troposphere`: "radio", "optical", or "none" for data that are corrected already.
+    - `round_trip`: whether a two-way value is of the "whole" round trip or "half". "auto" decides
+      by comparing it with predictions. A mapping sets it by type or by station, as in `{"range":
+      "whole", "doppler": "half"}`.
+    - `aberration`: for right ascension and declination whose message does not say: "uncorrected" if
+      they are as solved against a star catalogue, or "corrected" if they are the true direction.
+    - `gate`: the χ² probability beyond which a measurement is rejected, or None to keep them all.
+    - `satellite`: the satellite to follow, if the message has several.
+    - `skip_unusable`: whether to go on without records that cannot be used, with a warning.
+    - `every`: add steps without measurements, so many seconds apart.
+    - `until`: add a last step at this time in UTC, to predict.
+    - `simulate`: whether to plan a campaign. The message then gives only the stations, types and
+      times, and each run draws its truth from the prior.
     """
     given = dict(locals())
     from spf.orbits.campaign import campaign  # late, to keep `import spf` quick

@@ -35,8 +35,7 @@ def sample_parents(
     sorting the centres into strips as wide as the noise, along the two axes on which they spread
     most. A later state with no neighbour draws from all the centres, thinned.
 
-    Returns:
-        The parents' indices, and whether at least half of the later states had a neighbour.
+    It returns the parents' indices, and whether at least half of the later states had a neighbour.
     """
     gaussian, (size, draws) = noise.gaussian, later.shape
     sources, targets = product(gaussian.whitener, centres), gaussian.whiten(later)
@@ -100,10 +99,8 @@ def _sample_neighbours(sources: Buffer, targets: Buffer, ends: Buffer, uniforms:
                 for i in span(size):
                     gap = targets[i, m] - sources[i, block]
                     square += gap * gap
-                starts[visited], weights[visited] = (
-                    block.start,
-                    where(block.exists, square, math.inf),
-                )
+                starts[visited] = block.start
+                weights[visited] = where(block.exists, square, math.inf)
                 least.set(smaller(weights[visited], least))
                 visited += 1
         with when(visited > 0):

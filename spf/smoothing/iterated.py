@@ -141,9 +141,8 @@ def _predict_nonadditive(
     """The prediction, and its Jacobian in the whitened state and noise, about the given ones."""
     noise = transition.noise.gaussian
     normals = whitened_noise[: noise.rank]
-    moved, by_state, by_noise = transition.linearize(
-        at[:, None], noise.from_normal(normals[:, None])
-    )
+    point = noise.from_normal(normals[:, None])
+    moved, by_state, by_noise = transition.linearize(at[:, None], point)
     by_normals = product(by_noise[0], noise.factor)
     mean = moved[:, 0] + product(by_state[0], state.mean - at) - product(by_normals, normals)
     if not np.isfinite(mean).all():

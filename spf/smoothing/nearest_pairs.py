@@ -24,9 +24,8 @@ def adjust_nearest_pairs(
     number for each candidate, and one more. G is the regression over all pairs, and ΔG is how far
     the regression over the chosen pairs differs from it by more than chance.
 
-    Returns:
-        The states (n, M), the index of the noise that each took, and an estimate of the error. That
-        is the effect of ΔG, in standard deviations of the result.
+    It returns the states (n, M), the index of the noise that each took, and an estimate of the
+    error. That is the effect of ΔG, in standard deviations of the result.
     """
     (size, count), rank, draws = states.shape, whitener.shape[0], later.shape[1]
     results, chosen = empty(size, draws).fill(0.0), empty(draws, kind=WHOLE).fill(0)
@@ -51,9 +50,8 @@ def adjust_nearest_pairs(
             for m in span(draws):
                 results[i, m] = states[i, parents[m]]
 
-        change = _local_gain_change(
-            results, successors, gain, _effective_sample_size(parents, count)
-        )
+        effective = _effective_sample_size(parents, count)
+        change = _local_gain_change(results, successors, gain, effective)
         correction, deviations = scratch(size, draws).fill(0.0), scratch(draws)
         multiply(results, gain, gaps)
         multiply(correction, change, gaps)
@@ -101,10 +99,8 @@ def _choose_nearest(
 
     The candidates lie at even offsets among the sources, and at random ones among the noises.
     """
-    counts, candidates = (
-        [each.shape[1] - LANES for each in (sources, white_noises)],
-        uniforms.shape[0] - 1,
-    )
+    counts = [each.shape[1] - LANES for each in (sources, white_noises)]
+    candidates = uniforms.shape[0] - 1
     offsets = scratch(larger(candidates, 0), 2, kind=WHOLE)
     for c in span(candidates):
         for column, uniform in enumerate([(c + uniforms[candidates]) / candidates, uniforms[c]]):

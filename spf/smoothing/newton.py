@@ -1,15 +1,16 @@
 """A measure of the dynamics' nonlinearity, and Newton steps that correct a regression for it."""
 
+import math
 from typing import Any
 
 import numpy as np
 
 from spf.base.arrays import Array
 from spf.jit import Buffer, Variable, blocks, empty, kernel, scratch, span, where
-from spf.jit.elementary import larger, smaller, wrapped
+from spf.jit.elementary import larger
 from spf.jit.matrices import dot, multiply, place, substitute_back, triangularize
 from spf.models.transition import Transition
-from spf.numerics.angles import periods
+from spf.numerics.angles import wrap_rows
 from spf.numerics.linalg import combinations, product
 from spf.smoothing.rauch_tung_striebel import MIN_RELATIVE_STD
 from spf.smoothing.whitening import centre, whitening
@@ -26,10 +27,10 @@ def midpoint_nonlinearity(
 
     `centres` are the states' f(x). The result is in standard deviations of the `later` states.
     """
-    middles = transition.function(_midpoints(states))
-    period = periods(len(states), transition.angles)
-    misses = _wrapped_gaps(middles, _midpoints(centres), period)
-    return _whitened_rms(whitening(later, later[:, :0])[1], misses)
+    errors = transition.function(_midpoints(states)) - _midpoints(centres)
+    whitener = whitening(later, later[:, :0])[1]
+    normals = product(whitener, wrap_rows(errors, transition.angles))
+    return math.sqrt(np.square(normals).sum() / max(normals.size, 1))
 
 
 def newton_correction(
@@ -44,21 +45,16 @@ def newton_correction(
     P is the covariance of the `filtered` draws, and F the Jacobian at the mean of the states. It
     overwrites `states` and `noises`.
 
-    Returns:
-        The best states found, and the shift that remains, in their standard deviations.
+    It returns the best states found, and the shift that remains, in their standard deviations.
     """
     mean, _, factor = whitening(filtered, filtered[:, :0])
-    reached, jacobians = transition.function.linearize(
-        states.sum(1, keepdims=True) / states.shape[1]
-    )
-    gain, noise_gain, std = _gains(
-        reached[:, 0], jacobians[0], factor, transition.noise.gaussian.factor
-    )
+    smoothed_mean = states.sum(1, keepdims=True) / states.shape[1]
+    reached, jacobians = transition.function.linearize(smoothed_mean)
+    noise_factor = transition.noise.gaussian.factor
+    gain, noise_gain, std = _gains(reached[:, 0], jacobians[0], factor, noise_factor)
     best, remaining, least = states.copy(), np.zeros(states.shape), np.full(states.shape[1], np.inf)
     for _ in range(MAX_ITERATIONS):
-        gaps = _wrapped_gaps(
-            later, transition(states, noises), periods(len(states), transition.angles)
-        )
+        gaps = wrap_rows(later - transition(states, noises), transition.angles)
         error = _newton_step(states, gaps, gain, mean, std, best, remaining, least)
         if error < SHIFT_TOLERANCE:
             break
@@ -66,20 +62,9 @@ def newton_correction(
     return best, error
 
 
-@kernel("n N")
-def _midpoints(points: Buffer) -> Any:
-    size, count = points.shape[0], smaller(points.shape[1] // 2, MIDPOINTS)
-    middles = empty(size, count)
-    for i in span(size):
-        for block in blocks(count):
-            middles[i, block] = (points[i, block] + points[i].after(count)[block]) / 2
-    return middles
-
-
-@kernel("r n", "n N")
-def _whitened_rms(whitener: Buffer, misses: Buffer) -> Any:
-    normals = combinations(whitener, misses).flat
-    return (dot(normals, normals) / larger(normals.shape[0], 1)).sqrt()
+def _midpoints(points: Array) -> Array:
+    count = min(points.shape[1] // 2, MIDPOINTS)
+    return (points[:, :count] + points[:, count : 2 * count]) / 2
 
 
 @kernel("n", "n n", "n n", "n q")
@@ -99,20 +84,8 @@ def _gains(reached: Buffer, jacobian: Buffer, factor: Buffer, noise: Buffer) -> 
         for i in span(size):
             solved[k, i] = rows[i, k]
         substitute_back(lower, solved[k])
-    return (
-        combinations(factor, solved),
-        combinations(noise, solved.flat.after(size * size).reshape(noises, size)),
-        std,
-    )
-
-
-@kernel("n N", "n N", "n")
-def _wrapped_gaps(wanted: Buffer, reached: Buffer, period: Buffer) -> Any:
-    gaps = empty(*wanted.shape)
-    for i in span(wanted.shape[0]):
-        for block in blocks(wanted.shape[1]):
-            gaps[i, block] = wrapped(wanted[i, block] - reached[i, block], period[i])
-    return gaps
+    by_noise = solved.flat.after(size * size).reshape(noises, size)
+    return combinations(factor, solved), combinations(noise, by_noise), std
 
 
 @kernel("n N", "n N", "n n", "n", "n", "n N", "n N", "N")

@@ -39,9 +39,8 @@ def regression_step(
     the noise is too small to mask the dynamics' nonlinearity, `newton_correction` follows. If the
     nonlinearity is strong and there is a transition density, `sample_parents` is used instead.
 
-    Returns:
-        The draws (n, M), and whether their estimated error is so large that the step is to be
-        flagged.
+    It returns the draws (n, M), and whether their estimated error is so large that the step is to
+    be flagged.
     """
     is_additive = transition.additive and not transition.is_simulated
     noise = transition.noise.gaussian if is_additive else no_noise(len(states))
