@@ -7,10 +7,11 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from spf.base.errors import InputError
+from spf.base.labels import name_key
 from spf.orbits import stations
 from spf.orbits.constants import EARTH_HILL_RADIUS, LIGHT_SPEED
 from spf.orbits.signals import SignalPath
-from spf.orbits.stations import RANGE, RANGE_RATE, Kind, Station, key
+from spf.orbits.stations import RANGE, RANGE_RATE, Kind, Station
 from spf.orbits.tdm import Record, Segment
 from spf.orbits.times import SECOND, SYSTEMS
 from spf.tables.source import Source
@@ -119,7 +120,7 @@ class ObservationReader:
 
     def _add_weather(self, segment: Segment, record: Record, instant: int) -> None:
         names = [name for k, name in segment.metadata.items() if k.startswith("PARTICIPANT_")]
-        if len(known := set(map(key, names)) & self.stations.keys()) != 1:
+        if len(known := set(map(name_key, names)) & self.stations.keys()) != 1:
             raise UnusableRecord(
                 f"is of {' or '.join(names) or 'nobody'}, and not of one known station"
             )
@@ -129,7 +130,7 @@ class ObservationReader:
     def _add_observation(self, segment: Segment, record: Record, instant: int) -> None:
         what, path = CORRECTION_NAMES[record.keyword], _path(segment, record.keyword)
         station, satellite, direction = self._ends(segment, path)
-        if self.satellite is not None and key(satellite) != key(self.satellite):
+        if self.satellite is not None and name_key(satellite) != name_key(self.satellite):
             self._remark(segment, record.line, f"{satellite} is another satellite, and left out.")
             return
         channel = _channel(segment, record.keyword, station, direction)
@@ -156,7 +157,7 @@ class ObservationReader:
         if segment.word("DATA_QUALITY") == "DEGRADED":
             self._remark(segment, segment.line, "data that are marked DEGRADED are used.")
         self._seen.add((instant, channel, value))
-        self.satellites.setdefault(key(satellite), satellite)
+        self.satellites.setdefault(name_key(satellite), satellite)
         self.observations.append(
             Observation(instant, channel, value, delay, modulus, form, segment.source, record.line)
         )
@@ -187,11 +188,11 @@ class ObservationReader:
                 f"has {_quoted(segment, 'PATH')}, but no PARTICIPANT_{missing[0][:9]}"
             )
         first, second = (segment.metadata[f"PARTICIPANT_{n}"] for n in path[:2])
-        is_known = [key(name) in self.stations for name in (first, second)]
+        is_known = [name_key(name) in self.stations for name in (first, second)]
         if is_known == [True, False]:
-            return key(first), second, "up" if len(path) == 2 else "both"
+            return name_key(first), second, "up" if len(path) == 2 else "both"
         if is_known == [False, True] and len(path) == 2:
-            return key(second), first, "down"
+            return name_key(second), first, "down"
         if any(is_known):
             raise UnusableRecord(f"is from {first} to {second}, not from a station to a satellite")
         names = first if len(path) == 3 else f"{first} or {second}"

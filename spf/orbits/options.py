@@ -12,10 +12,11 @@ import numpy as np
 
 from spf.base.arrays import Array, as_floats
 from spf.base.errors import InputError
+from spf.base.labels import name_key
 from spf.orbits.constants import EARTH_HILL_RADIUS, EARTH_MU, EARTH_RADIUS
 from spf.orbits.gravity import MAX_DEGREE
 from spf.orbits.sky import FROM_GCRF
-from spf.orbits.stations import RANGE, RANGE_RATE, key
+from spf.orbits.stations import RANGE, RANGE_RATE
 from spf.orbits.times import Stamp
 
 ESTIMABLE = "acceleration", "biases"
@@ -131,7 +132,7 @@ def _round_trip(given: Any) -> dict[str, str]:
     if not isinstance(given, Mapping):
         given = dict.fromkeys(TWO_WAY.values(), given)
     return dict.fromkeys(TWO_WAY.values(), "auto") | {
-        key(str(name)): _choice("round_trip", word, ["auto", *ROUND_TRIPS])
+        name_key(str(name)): _choice("round_trip", word, ["auto", *ROUND_TRIPS])
         for name, word in given.items()
     }
 

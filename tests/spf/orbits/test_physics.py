@@ -24,6 +24,7 @@ from campaigns import (
 from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
 
+from spf.base.labels import name_key
 from spf.orbits.network import station_body
 from spf.orbits.troposphere import Troposphere, Weather
 
@@ -54,7 +55,7 @@ def test_frames_and_stations(model, frame):
         now = network.sky.at(time)
         assert_allclose([[*axis] for axis in now.axes], to_earth(time) @ into.T, atol=5e-9)
         for name in PLACES:
-            body, theirs = station_body(network.stations[name.lower()], now), station(name)
+            body, theirs = station_body(network.stations[name_key(name)], now), station(name)
             assert_allclose([*body.position], into @ theirs(time), rtol=0, atol=3e-5)
             velocity = into @ (theirs(time + 1) - theirs(time - 1)) / 2
             assert_allclose([*body.velocity], velocity, rtol=0, atol=1e-7)
