@@ -35,8 +35,9 @@ class Trust:
     the best score. If the user set the threshold, it is the least rate of any cell that finished
     most of its runs.
 
-    A rate or a mean is judged by the lower limit of its 95 % interval, so chance alone seldom
-    rules a filter out. `Scores` says when a run is lost or overconfident.
+    Apart from the half of the runs, each threshold is compared with the lower limit of a 95 %
+    interval, so chance alone seldom rules a filter out. On a recording, the ANEES and the coverage
+    are taken as they are. `LostRule` says when a run is lost or overconfident.
     """
 
     def __init__(self, study: ScoredStudy, summary: pd.DataFrame, leader: Cell | None) -> None:
