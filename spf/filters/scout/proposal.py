@@ -27,10 +27,10 @@ def fit_proposal(group: ScoutGroup, prediction: Gaussian, fuse: bool) -> Gaussia
     scouts, jacobian = group
     if not fuse or jacobian is None:
         return _within_range(scouts, prediction)
-    error, error_jacobian, deviations = _as_measurement(
+    error, error_jacobian, noise_mean, deviations = _as_measurement(
         jacobian, scouts.mean, scouts.factor, prediction.mean, prediction.factor
     )
-    noise = Gaussian.from_deviations(np.zeros(len(error)), deviations)
+    noise = Gaussian.from_deviations(noise_mean, deviations)
     if noise.rank < noise.size:
         raise Breakdown("the scouts have collapsed")
     return kalman_update(prediction, Linear(error, error_jacobian), noise).density
@@ -62,7 +62,7 @@ def _within_range(scouts: Gaussian, prediction: Gaussian) -> Gaussian:
 def _as_measurement(
     jacobian: Buffer, scout_mean: Buffer, scout_factor: Buffer, mean: Buffer, factor: Buffer
 ) -> Any:
-    """H (x̂ₛ − m), −H L and H √Pₛ, for the prediction N(m, L Lᵀ)."""
+    """H (x̂ₛ − m), −H L, and the noise's mean 0 and root H √Pₛ, for the prediction N(m, L Lᵀ)."""
     (real, size), rank = jacobian.shape, factor.shape[1]
     error, error_jacobian = empty(real).fill(0.0), empty(real, rank).fill(0.0)
     deviations = empty(real, scout_factor.shape[1]).fill(0.0)
@@ -71,4 +71,4 @@ def _as_measurement(
         for k in span(size):
             error[i] = error[i] + jacobian[i, k] * (scout_mean[k] - mean[k])
             add_multiple(error_jacobian[i], -jacobian[i, k], factor[k])
-    return error, error_jacobian, deviations
+    return error, error_jacobian, empty(real).fill(0.0), deviations
