@@ -45,9 +45,8 @@ class RungeKuttaFlow(Flow):
 
     @classmethod
     def of(cls, rate_at: Timed, start: float, end: float) -> "RungeKuttaFlow":
-        return cls(
-            rate_at, start, end, (end - start) / (MIN_STEPS_IF_TIMED if rate_at.knots else 1)
-        )
+        min_steps = MIN_STEPS_IF_TIMED if rate_at.knots else 1
+        return cls(rate_at, start, end, (end - start) / min_steps)
 
     def between(self, start: float, end: float, rough: bool = False) -> "RungeKuttaFlow":
         return replace(self, start=start, end=end, rough=rough)

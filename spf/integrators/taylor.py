@@ -89,18 +89,15 @@ class CompiledFlow(Flow):
         return replace(self, plain=self.plain.between(start, end, rough))
 
     def __call__(self, points: Array) -> Array:
-        moved = self._integrate(_compile(self._parametrised_rate, 0, BATCH_SIZE), points)[
-            : len(points)
-        ]
+        moved = self._integrate(_compile(self._template, 0, BATCH_SIZE), points)[: len(points)]
         if (failed := _failed(points, moved)).any():
             moved[:, failed] = self.plain(points[:, failed])
         return moved
 
     def linearize(self, points: Array) -> tuple[Array, Array]:
         lanes = BATCH_SIZE if points.shape[1] > 1 else 1
-        state = self._integrate(_compile(self._parametrised_rate, 1, lanes), points)[
-            _derivative_rows(self._parametrised_rate, 1)
-        ]
+        state = self._integrate(_compile(self._template, 1, lanes), points)
+        state = state[_derivative_rows(self._template, 1)]
         moved, jacobians = state[:, 0], state[:, 1:].transpose(2, 0, 1)
         if (failed := _failed(points, moved)).any():
             moved[:, failed], jacobians[failed] = self.plain.linearize(points[:, failed])
@@ -108,39 +105,31 @@ class CompiledFlow(Flow):
 
     def expand(self, around: Array, order: int) -> TaylorMap:
         basis = monomials(len(around), order)
-        derivatives = self._integrate(_compile(self._parametrised_rate, order, 1), around[:, None])[
-            :, 0
-        ]
+        derivatives = self._integrate(_compile(self._template, order, 1), around[:, None])[:, 0]
         if not np.isfinite(derivatives).all():
             return self.plain.expand(around, order)
-        return TaylorMap(
-            basis,
-            around,
-            derivatives[_derivative_rows(self._parametrised_rate, order)] / basis.factorials,
-        )
+        rows = _derivative_rows(self._template, order)
+        return TaylorMap(basis, around, derivatives[rows] / basis.factorials)
 
     def noise_covariance(self, around: Array, diffusion: SpectralDensity) -> Array:
         if callable(diffusion):
             return self.plain.noise_covariance(around, diffusion)
         unit = diffusion.max()  # heyoka's error control is absolute below 1
         initial = np.concatenate([diffusion.ravel() / unit, np.zeros(diffusion.size), around])
-        state = self._integrate(
-            _compile_covariance(self._parametrised_rate), initial[:, None], 2 * diffusion.size
-        )
+        compiled = _compile_covariance(self._template)
+        state = self._integrate(compiled, initial[:, None], first_row=2 * diffusion.size)
         if not np.isfinite(state).all():
             return self.plain.noise_covariance(around, diffusion)
         return unit * state[diffusion.size : 2 * diffusion.size].reshape(diffusion.shape)
 
     @property
-    def _parametrised_rate(self) -> Program:
+    def _template(self) -> Program:
         """The rate with all constants but exponents set to 0, which marks them as parameters.
 
         So a new value of a parameter compiles nothing.
         """
         rate = self.rate
-        exponents = {
-            slots[1] for _, operation, slots in rate.structure.steps if operation is np.power
-        }
+        exponents = {slots[1] for _, op, slots in rate.structure.steps if op is np.power}
         kept = [value if -1 - i in exponents else 0.0 for i, value in enumerate(rate.constants)]
         return replace(rate, constants=tuple(kept))
 

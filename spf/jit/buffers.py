@@ -51,18 +51,15 @@ class Buffer:
             _load_block(copy.flat, self._rows, indices[1].start)
             return copy
         if isinstance(block := indices[-1], Block):
-            vector_type, address = (
-                type_of(self.kind, True),
-                self._address((*indices[:-1], block.start)),
-            )
-            zeros = f"{vector_type} zeroinitializer"
-            name = call(
-                vector_type, self._masked("load"), f"ptr {address}", "i32 8", _mask(block), zeros
-            )
+            vector = type_of(self.kind, True)
+            address = f"ptr {self._address((*indices[:-1], block.start))}"
+            zeros = f"{vector} zeroinitializer"
+            name = call(vector, self._masked("load"), address, "i32 8", block.exists.typed(), zeros)
             return Value(name, self.kind, True)
         if len(indices) < len(self.shape):
             return Buffer(self._address(indices), self.shape[len(indices) :], self.kind, self.wide)
-        return Value(_load(self._type, self._address(indices)), self.kind, self.wide)
+        name = assign(f"load {self._type}, ptr {self._address(indices)}, align 8")
+        return Value(name, self.kind, self.wide)
 
     def __setitem__(self, indices: Any, value: Any) -> None:
         indices = indices if isinstance(indices, tuple) else (indices,)
@@ -74,7 +71,7 @@ class Buffer:
             with when(block.is_full):  # a masked store is slow on some processors
                 emit(f"store {items}, {address}, align 8")
             with when(~block.is_full):
-                call("void", self._masked("store"), items, address, "i32 8", _mask(block))
+                call("void", self._masked("store"), items, address, "i32 8", block.exists.typed())
         else:
             assert len(indices) == len(self.shape)
             name = operand(value, self.kind, self.wide)
@@ -114,7 +111,8 @@ class Buffer:
         position = indices[0]
         for axis, length in enumerate(self.shape[1:], start=1):
             position = position * length + (indices[axis] if axis < len(indices) else 0)
-        return _offset(self._type, self.pointer, as_value(position).read())
+        offset = as_value(position).read()
+        return assign(f"getelementptr {self._type}, ptr {self.pointer}, i64 {offset}")
 
     def _masked(self, verb: str) -> str:
         return f"llvm.masked.{verb}.v{LANES}{'f64' if self.kind == FLOAT64 else 'i64'}.p0"
@@ -180,15 +178,3 @@ def _store_block(lanes: Buffer, rows: Buffer, start: Any) -> None:
     block = Block.at(start, rows.shape[1])
     for item in span(lanes.shape[0]):
         rows[item, block] = lanes[item]
-
-
-def _mask(block: Block) -> str:
-    return f"{block.exists.type} {block.exists.read()}"
-
-
-def _load(of_type: str, address: str) -> str:
-    return assign(f"load {of_type}, ptr {address}, align 8")
-
-
-def _offset(of_type: str, pointer: str, items: str) -> str:
-    return assign(f"getelementptr {of_type}, ptr {pointer}, i64 {items}")

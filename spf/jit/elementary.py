@@ -12,7 +12,7 @@ from spf.jit.loops import when
 from spf.jit.subroutines import subroutine
 from spf.jit.values import Variable, call_libm, intrinsic, where
 
-ROUNDER = 1.5 * 2**52  # added to a float, it leaves the nearest whole number in the low bits
+ROUNDER = 1.5 * 2**52  # added to a float, it leaves the nearest integer in the low bits
 ONE = 1023 << 52  # the bits of 1.0
 
 # Each is split into parts with so few bits that their multiples are exact (Cody and Waite, 1980).
@@ -55,9 +55,8 @@ def is_finite(x: Any) -> Any:
 def polynomial(x: Any, coefficients: Sequence[Any]) -> Any:
     """Evaluate Σ cₖ xᵏ by Estrin's scheme, whose multiplications need not wait for each other."""
     while len(coefficients) > 1:
-        pairs = [
-            low + x * high for low, high in zip(coefficients[::2], coefficients[1::2], strict=False)
-        ]
+        lows, highs = coefficients[::2], coefficients[1::2]
+        pairs = [low + x * high for low, high in zip(lows, highs, strict=False)]
         coefficients, x = [*pairs, *coefficients[2 * len(pairs) :]], x * x
     return coefficients[0]
 
@@ -68,9 +67,8 @@ def exp(x: Any) -> Any:
     x = smaller(710.0, larger(-746.0, x))
     exponent = (x * (1 / math.log(2)) + ROUNDER) - ROUNDER
     rest = x - exponent * LOG_TWO[0] - exponent * LOG_TWO[1]
-    series = 1 + (
-        rest + rest * rest * polynomial(rest, [1 / math.factorial(k) for k in range(2, 14)])
-    )
+    tail = polynomial(rest, [1 / math.factorial(k) for k in range(2, 14)])
+    series = 1 + (rest + rest * rest * tail)
     half = (exponent * 0.5 + ROUNDER) - ROUNDER  # in two steps, to reach both ends of the floats
     return series * _power_of_two(half) * _power_of_two(exponent - half)
 
@@ -79,9 +77,8 @@ def exp(x: Any) -> Any:
 def log(x: Any) -> Any:
     is_tiny = x < 2.0**-1000
     value = log_of_normal(where(is_tiny, x * 2.0**64, x), where(is_tiny, 64.0, 0.0))
-    return where(
-        (x > 0) & (x < math.inf), value, where(x == 0, -math.inf, where(x > 0, x, math.nan))
-    )
+    special = where(x == 0, -math.inf, where(x > 0, x, math.nan))
+    return where((x > 0) & (x < math.inf), value, special)
 
 
 def log_of_normal(x: Any, shift: Any = 0.0) -> Any:
@@ -110,10 +107,9 @@ def sin_and_cos(quarters: Any, rest: Any, order: int = 18) -> tuple[Any, Any]:
     )
     sine, cosine = rest + rest * square * odd, 1 + square * even
     is_odd = (quarters & 1) != 0
-    return (
-        (where(is_odd, cosine, sine).bits() ^ ((quarters >> 1) << 63)).bits(),
-        (where(is_odd, sine, cosine).bits() ^ (((quarters + 1) >> 1) << 63)).bits(),
-    )
+    sine, cosine = where(is_odd, cosine, sine), where(is_odd, sine, cosine)
+    sine_sign, cosine_sign = (quarters >> 1) << 63, ((quarters + 1) >> 1) << 63
+    return (sine.bits() ^ sine_sign).bits(), (cosine.bits() ^ cosine_sign).bits()
 
 
 def sin(x: Any) -> Any:
@@ -144,9 +140,8 @@ def arctan2(y: Any, x: Any) -> Any:
 
 def wrapped(angle: Any, period: Any, centre: Any = 0.0) -> Any:
     """Bring `angle` within half a period of `centre`. A period of 0 leaves it as it is."""
-    return where(
-        period > 0, angle - period * intrinsic("rint", (angle - centre) * (1 / period)), angle
-    )
+    turns = intrinsic("rint", (angle - centre) * (1 / period))
+    return where(period > 0, angle - period * turns, angle)
 
 
 def reduce_angle(angle: Any) -> tuple[Any, Any]:

@@ -29,9 +29,7 @@ def _mismatch() -> str:
         return "it is not a 64-bit CPython"
     if vars(np)["_core"]._multiarray_umath._get_ndarray_c_version() >> 24 != NUMPY_ABI:
         return "NumPy's C interface is of another version"
-    if np.ndarray.__basicsize__ < WORD * (FLAGS + 1) or not all(
-        map(_has_expected_layout, _examples())
-    ):
+    if np.ndarray.__basicsize__ < WORD * (FLAGS + 1) or not all(map(_has_layout, _examples())):
         return "the fields of an array are not where it reads them"
     return ""
 
@@ -41,7 +39,7 @@ def _examples() -> list[np.ndarray]:
     return [np.zeros((2, 3)), np.zeros((5, 4, 3), np.longlong).T, unaligned]
 
 
-def _has_expected_layout(array: np.ndarray) -> bool:
+def _has_layout(array: np.ndarray) -> bool:
     """Compare an array's fields with its attributes. The pointer to its shape is followed last."""
 
     def word(index: int, kind: type = ctypes.c_size_t) -> int:

@@ -35,7 +35,7 @@ def symbol(name: str) -> Value:
 
 
 def call_c_api(function: str, *arguments: Any, gives: str = POINTER) -> Value:
-    given = [f"{value.type} {value.read()}" for value in map(as_value, arguments)]
+    given = [as_value(argument).typed() for argument in arguments]
     return Value(call(gives, function, *given), gives)
 
 
@@ -150,4 +150,4 @@ def _address(pointer: Value, index: Any) -> str:
 
 
 def _store(value: Value, pointer: Value, index: Any = 0) -> None:
-    emit(f"store {value.type} {value.read()}, ptr {_address(pointer, index)}")
+    emit(f"store {value.typed()}, ptr {_address(pointer, index)}")

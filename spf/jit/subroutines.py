@@ -39,7 +39,7 @@ def subroutine(function: F) -> F:
         bound.apply_defaults()
         parts, types = zip(*map(_unpack, bound.args), strict=True)
         symbol, result = _compile(function, types)
-        given = [f"{value.type} {value.read()}" for values in parts for value in values]
+        given = [value.typed() for values in parts for value in values]
         name = call("void" if result is None else result.type, symbol, *given)
         return None if result is None else Value(name, result.kind, result.wide)
 
@@ -70,5 +70,5 @@ def _compile(
         result = function(*arguments)
         returns = "void" if result is None else result.type
         emit(f"ret {returns} {'' if result is None else result.read()}")
-    declared = ", ".join(f"{value.type} {value.name}" for value in parameters)
+    declared = ", ".join(value.typed() for value in parameters)
     return link(function.__name__, builder.assembly(returns, declared)), result

@@ -49,13 +49,17 @@ class Value:
         """Return the name by which an instruction refers to this value."""
         return self.name
 
+    def typed(self) -> str:
+        """Return that name after the value's type, as most instructions want it."""
+        return f"{self.type} {self.read()}"
+
     def __bool__(self) -> NoReturn:
         raise TypeError("inside a kernel, decide with `when` or `where`")
 
     def __neg__(self) -> "Value":
         if self.kind != FLOAT64:
             return 0 - self
-        return Value(assign(f"fneg {self.type} {self.read()}"), FLOAT64, self.wide)
+        return Value(assign(f"fneg {self.typed()}"), FLOAT64, self.wide)
 
     def __invert__(self) -> "Value":
         return self ^ True
@@ -72,14 +76,12 @@ class Value:
 
     def truncated(self) -> "Value":
         """Convert to an int64, towards zero. NaN gives 0, and what is out of range saturates."""
-        name = call(WHOLE, "llvm.fptosi.sat.i64.f64", f"{FLOAT64} {self.read()}")
+        name = call(WHOLE, "llvm.fptosi.sat.i64.f64", self.typed())
         return Value(name, WHOLE)
 
     def converted(self, instruction: str, kind: str) -> "Value":
         target = type_of(kind, self.wide)
-        return Value(
-            assign(f"{instruction} {self.type} {self.read()} to {target}"), kind, self.wide
-        )
+        return Value(assign(f"{instruction} {self.typed()} to {target}"), kind, self.wide)
 
     def lanes(self) -> list["Value"]:
         name = self.read()
@@ -99,9 +101,7 @@ class Value:
     def any(self) -> "Value":
         if not self.wide:
             return self
-        return Value(
-            call(BOOL, f"llvm.vector.reduce.or.v{LANES}i1", f"{self.type} {self.read()}"), BOOL
-        )
+        return Value(call(BOOL, f"llvm.vector.reduce.or.v{LANES}i1", self.typed()), BOOL)
 
     __add__, __radd__ = _with_reflection("fadd", "add")
     __sub__, __rsub__ = _with_reflection("fsub", "sub")
@@ -168,10 +168,9 @@ def operand(number: Any, kind: str, wide: bool) -> str:
         return value.read()
     assert wide, "the lanes of a block do not fit in one number"
     target = type_of(kind, True)
-    first = assign(f"insertelement {target} poison, {kind} {value.read()}, i32 0")
-    return assign(
-        f"shufflevector {target} {first}, {target} poison, <{LANES} x i32> zeroinitializer"
-    )
+    first = assign(f"insertelement {target} poison, {value.typed()}, i32 0")
+    lane_zero = f"<{LANES} x i32> zeroinitializer"
+    return assign(f"shufflevector {target} {first}, {target} poison, {lane_zero}")
 
 
 def _promote(*numbers: Any, at_least: str = BOOL) -> tuple[str, bool, list[str]]:
@@ -187,24 +186,21 @@ def where(condition: Value, chosen: Any, otherwise: Any) -> Any:
     kind, wide, _ = _promote(chosen, otherwise)
     wide |= condition.wide
     a, b = (f"{type_of(kind, wide)} {operand(x, kind, wide)}" for x in (chosen, otherwise))
-    return Value(assign(f"select {condition.type} {condition.read()}, {a}, {b}"), kind, wide)
+    return Value(assign(f"select {condition.typed()}, {a}, {b}"), kind, wide)
 
 
 def intrinsic(name: str, *numbers: Any) -> Any:
     """Call one of LLVM's exactly rounded functions of floats, such as "floor" or "copysign"."""
     _, wide, names = _promote(*numbers, at_least=FLOAT64)
     float_type, suffix = type_of(FLOAT64, wide), f"v{LANES}f64" if wide else "f64"
-    return Value(
-        call(float_type, f"llvm.{name}.{suffix}", *(f"{float_type} {n}" for n in names)),
-        FLOAT64,
-        wide,
-    )
+    arguments = [f"{float_type} {each}" for each in names]
+    return Value(call(float_type, f"llvm.{name}.{suffix}", *arguments), FLOAT64, wide)
 
 
 def call_libm(function: str, *numbers: Value) -> Any:
     """Call a function of the C library's math.h, on each lane in turn."""
     if not numbers[0].wide:
-        return Value(call(FLOAT64, function, *(f"{FLOAT64} {x.read()}" for x in numbers)), FLOAT64)
+        return Value(call(FLOAT64, function, *(x.typed() for x in numbers)), FLOAT64)
     lanes = zip(*(number.lanes() for number in numbers), strict=True)
     return gathered([call_libm(function, *arguments) for arguments in lanes])
 

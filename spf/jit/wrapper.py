@@ -58,10 +58,8 @@ def _assembly(function: Callable[..., Any], specs: tuple[ArgumentSpec, ...]) -> 
         owned: list[Any] = []
         for kind in "objects", "spaces":
             slots = f"[{builder.slots[kind]} x ptr]"
-            builder.entry += [
-                f"%{kind} = alloca {slots}",
-                f"store {slots} zeroinitializer, ptr %{kind}",
-            ]
+            builder.entry.append(f"%{kind} = alloca {slots}")
+            builder.entry.append(f"store {slots} zeroinitializer, ptr %{kind}")
             owned += [Value(f"%{kind}", POINTER), builder.slots[kind]]
         objects.release(*owned)
         emit(f"ret ptr {result.read()}")

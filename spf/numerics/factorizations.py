@@ -105,11 +105,8 @@ def _one_sided_jacobi(stack: Buffer) -> tuple[Buffer, Buffer, Buffer, Variable]:
     """
     count, size, length = stack.shape
     all_finite = Variable(True)
-    rotations, values, directions = (
-        empty(count, size, size),
-        empty(count, size),
-        empty(*stack.shape),
-    )
+    rotations, directions = empty(count, size, size), empty(*stack.shape)
+    values = empty(count, size)
     rows, squares = scratch(size, length + size), scratch(size)
     for s in span(count):
         scale = Variable(1e-300)
@@ -130,9 +127,8 @@ def _one_sided_jacobi(stack: Buffer) -> tuple[Buffer, Buffer, Buffer, Variable]:
             norm = where(squares[i] > ROUNDING**2, squares[i].sqrt(), 0.0)
             values[s, rank] = norm * scale
             add_multiple(rotations[s, rank].fill(0.0), 1.0, rows[i].after(length))
-            add_multiple(
-                directions[s, rank].fill(0.0), where(norm > 0, 1 / norm, 0.0), rows[i], length
-            )
+            reciprocal = where(norm > 0, 1 / norm, 0.0)
+            add_multiple(directions[s, rank].fill(0.0), reciprocal, rows[i], length)
     return rotations, values, directions, all_finite
 
 
@@ -141,7 +137,7 @@ def _orthogonalize(rows: Buffer, length: Any) -> None:
 
     The items after those begin as the identity, and so accumulate the rotations.
     """
-    (size, width), has_rotated = rows.shape, Variable(True)
+    size, has_rotated = rows.shape[0], Variable(True)
     for _ in span(MAX_SWEEPS):
         with when(has_rotated):
             has_rotated.set(False)
@@ -149,15 +145,16 @@ def _orthogonalize(rows: Buffer, length: Any) -> None:
                 for j in span(i + 1, size):
                     first, second = rows[i].before(length), rows[j].before(length)
                     a, b, inner = dot(first, first), dot(second, second), dot(first, second)
-                    is_skew = inner * inner > (4 * ROUNDING) ** 2 * a * b
-                    with when(is_skew & (a > ROUNDING**2) & (b > ROUNDING**2)):
+                    is_oblique = inner * inner > (4 * ROUNDING) ** 2 * a * b
+                    with when(is_oblique & (a > ROUNDING**2) & (b > ROUNDING**2)):
                         has_rotated.set(True)
-                        cotangent = (b - a) / (2 * inner)
-                        tangent = where(cotangent < 0, -1.0, 1.0) / (
-                            abs(cotangent) + (1 + cotangent * cotangent).sqrt()
-                        )
-                        cosine = 1 / (1 + tangent * tangent).sqrt()
-                        for block in blocks(width):
-                            x, y = rows[i, block], rows[j, block]
-                            rows[i, block] = cosine * (x - tangent * y)
-                            rows[j, block] = cosine * (y + tangent * x)
+                        _rotate(rows[i], rows[j], (b - a) / (2 * inner))
+
+
+def _rotate(first: Buffer, second: Buffer, zeta: Any) -> None:
+    """Rotate two rows by the least angle θ for which cot 2θ = ζ."""
+    tangent = where(zeta < 0, -1.0, 1.0) / (abs(zeta) + (1 + zeta * zeta).sqrt())
+    cosine = 1 / (1 + tangent * tangent).sqrt()
+    for block in blocks(first.shape[0]):
+        x, y = first[block], second[block]
+        first[block], second[block] = cosine * (x - tangent * y), cosine * (y + tangent * x)

@@ -29,13 +29,10 @@ def differentiate(function: Batched, points: Array, spreads: Array) -> tuple[Arr
     values, steps = function(points), MIN_STEP * abs(points) + STEP * spreads[:, None]
     steps = np.where(steps > 1e-100, steps, STEP)
     trial = int(np.isfinite(values).all(axis=0).argmax())
-    steps *= _choose_multiples(function, points[:, [trial]], values[:, [trial]], steps[:, trial])[
-        :, None
-    ]
+    multiples = _choose_multiples(function, points[:, [trial]], values[:, [trial]], steps[:, trial])
+    steps = (steps * multiples[:, None]).ravel()
     inputs = np.arange(size).repeat(count)
-    partials = _partials(
-        function, np.tile(points, size), np.tile(values, size), inputs, steps.ravel()
-    )
+    partials = _partials(function, np.tile(points, size), np.tile(values, size), inputs, steps)
     return values, partials.reshape(-1, size, count).transpose(2, 0, 1)
 
 
@@ -73,18 +70,14 @@ def _choose_multiples(function: Batched, point: Array, value: Array, steps: Arra
         return np.where(np.nan_to_num(partials).any(axis=2, keepdims=True), relative, 0).max(axis=0)
 
     multiples = np.ones(len(steps))
-    unsettled = np.flatnonzero(
-        relative_errors(np.arange(len(steps)), MULTIPLES[[3, 5]])[:, 0] > AGREEMENT
-    )
+    first_errors = relative_errors(np.arange(len(steps)), MULTIPLES[[3, 5]])[:, 0]
+    unsettled = np.flatnonzero(first_errors > AGREEMENT)
     if unsettled.size:
-        errors_by_step = np.maximum(relative_errors(unsettled, MULTIPLES), AGREEMENT)
-        penalties = np.where(
-            abs(point[unsettled]) < 1e-4, -log(MULTIPLES[1:]), abs(log(3 * MULTIPLES[1:]))
-        )
-        is_best = errors_by_step == errors_by_step.min(axis=1, keepdims=True)
-        agrees = (
-            errors_by_step.min(axis=1) == AGREEMENT
-        )  # if not, the wider of the pair is the less noisy
-        best = MULTIPLES[agrees + np.where(is_best, penalties, np.inf).argmin(axis=1)]
-        multiples[unsettled] = np.where(errors_by_step.min(axis=1) < 0.5, best, 1.0)
+        errors = np.maximum(relative_errors(unsettled, MULTIPLES), AGREEMENT)
+        least = errors.min(axis=1)
+        is_near_zero = abs(point[unsettled]) < 1e-4
+        penalties = np.where(is_near_zero, -log(MULTIPLES[1:]), abs(log(3 * MULTIPLES[1:])))
+        best = np.where(errors == least[:, None], penalties, np.inf).argmin(axis=1)
+        agrees = least == AGREEMENT  # if not, the wider step of the pair is the less noisy
+        multiples[unsettled] = np.where(least < 0.5, MULTIPLES[best + agrees], 1.0)
     return multiples

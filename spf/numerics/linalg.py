@@ -42,9 +42,8 @@ def _product_of_stacks(left: Array, right: Array) -> Array:
         stacked = stacks[0] or stacks[1]
     else:
         stacked = np.broadcast_shapes(*stacks)
-        left, right = (
-            np.broadcast_to(each, (*stacked, *each.shape[-2:])) for each in (left, right)
-        )
+        left = np.broadcast_to(left, (*stacked, *left.shape[-2:]))
+        right = np.broadcast_to(right, (*stacked, *right.shape[-2:]))
     results = _stacked_product(as_stack(left), as_stack(right), math.prod(stacked))
     return results.reshape(*stacked, left.shape[-2], right.shape[-1])
 

@@ -179,10 +179,8 @@ def _invert(
                 inverse[k - 1, k] = 1.0
             with when(k > size):
                 for p in span(products.shape[0]):
-                    into = products[p, 2]
-                    powers[k, into] = (
-                        powers[k, into] + earlier[products[p, 0]] * factor[products[p, 1]]
-                    )
+                    i, j, into = (products[p, column] for column in range(3))
+                    powers[k, into] = powers[k, into] + earlier[i] * factor[j]
             for i in span(size):
                 add_multiple(inverse[i].after(k + 1), -inverse[i, k], powers[k].after(k + 1))
     return inverse, linear_inverse, condition

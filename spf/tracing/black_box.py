@@ -168,7 +168,7 @@ class _NoReductions(np.ndarray):
         if isinstance(result, np.ndarray) and result.ndim:
             return result.view(_NoReductions) if type(result) is np.ndarray else result
         if isinstance(result, np.ndarray | np.generic):
-            if not is_called_from("scipy"):  # SciPy only validates its arguments so
+            if not is_called_from("scipy"):  # its reductions only validate arguments
                 raise TypeError("the states of a batch were mixed")
             return np.asarray(result)[()]
         return result

@@ -8,7 +8,7 @@ import dis
 from collections.abc import Iterator
 from functools import lru_cache
 from types import CodeType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 _LOAD_GLOBAL = {"LOAD_GLOBAL"}
 _LOAD_ATTRIBUTE = {"LOAD_ATTR", "LOAD_METHOD"}
@@ -60,10 +60,21 @@ def usage(code: CodeType) -> Usage:
     return Usage(
         names=frozenset(name for part in _nested_code(code) for name in part.co_names),
         variables=frozenset(name for names in mentioned for name in names if isinstance(name, str)),
-        globals=frozenset(step.argval for step in steps if step.opname in _LOAD_GLOBAL),
-        attributes=frozenset(step.argval for step in steps if step.opname in _LOAD_ATTRIBUTE),
+        globals=operands(code, *_LOAD_GLOBAL),
+        attributes=operands(code, *_LOAD_ATTRIBUTE),
         understood=all(step.opname in _HARMLESS for step in steps),
     )
+
+
+def operands(code: CodeType, *names: str) -> frozenset[str]:
+    """Return the operands of the instructions with these names, in the code and that inside it."""
+    steps = [step for part in _nested_code(code) for step in instructions(part)]
+    return frozenset(operand for name, operand in steps if name in names)
+
+
+def instructions(code: CodeType) -> list[tuple[str, Any]]:
+    """List each instruction's name and operand. Unlike `co_code`, they ignore a docstring."""
+    return [(step.opname, step.argval) for step in dis.get_instructions(code)]
 
 
 def _nested_code(code: CodeType) -> Iterator[CodeType]:

@@ -151,14 +151,12 @@ def _apply(operation: Operation, arguments: list[Any]) -> Any:
     if derivative and all(map(_is_number, arguments[:-1])):
         deviation, series = arguments[-1] - float(centres[-1]), 0.0  # by Horner's rule
         for order in range(dace().DA.getMaxOrder(), 0, -1):
-            series = deviation * (
-                series + float(derivative(order, *centres)) / math.factorial(order)
-            )
+            coefficient = float(derivative(order, *centres)) / math.factorial(order)
+            series = deviation * (series + coefficient)
         return series + result
     # What remains is linear on the piece that holds the centre, or is wanted to first order.
-    for weight, argument, centre in zip(
-        partials(operation, result, centres), arguments, centres, strict=True
-    ):
+    weights = partials(operation, result, centres)
+    for weight, argument, centre in zip(weights, arguments, centres, strict=True):
         if not _is_number(argument):
             result = (argument - float(centre)) * float(weight) + result
     return result

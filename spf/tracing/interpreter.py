@@ -5,31 +5,18 @@ model, and no value of a parameter, is ever compiled, and a model may change at 
 of decoding an instruction is shared among the 64 points.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from spf.base.arrays import Array
-from spf.jit import (
-    LANES,
-    Buffer,
-    Callback,
-    Variable,
-    blocks,
-    cases,
-    elementary,
-    empty,
-    kernel,
-    scratch,
-    span,
-    when,
-    where,
-)
+from spf.jit import Buffer, Callback, Variable, elementary, empty, kernel, scratch
 from spf.jit.elementary import smaller
+from spf.jit.loops import blocks, cases, span, when
 from spf.jit.matrices import place
-from spf.jit.values import call_libm, intrinsic
+from spf.jit.values import LANES, call_libm, intrinsic, where
 from spf.tracing.operations import Operation, Step, erf, erfc, hypot, zero_safe_product
 
 POINTS_PER_PASS = 64
@@ -40,9 +27,8 @@ Repair = Callable[[Array, Array], Array]  # from outputs (m, N) and their points
 def _remainder(a: Any, b: Any) -> Any:
     """Compute a % b as Python does, with the sign of b."""
     rest = call_libm("fmod", a, b)
-    return where(
-        rest == 0, intrinsic("copysign", 0.0, b), where((rest < 0) != (b < 0), rest + b, rest)
-    )
+    moved = where((rest < 0) != (b < 0), rest + b, rest)
+    return where(rest == 0, intrinsic("copysign", 0.0, b), moved)
 
 
 _ARITHMETIC: dict[Operation, Callable[..., Any]] = {
@@ -96,62 +82,46 @@ RULES: dict[Operation, Callable[..., Any]] = {
 _OPCODES = {operation: opcode for opcode, operation in enumerate(RULES)}
 
 
-class CompiledProgram(NamedTuple):
+class CompiledProgram:
     """A program as the interpreter's instructions.
 
-    The registers hold the constants, then the inputs, and then the intermediate results.
+    The registers hold the constants, then the inputs, and then the intermediate results. Each is
+    reused once its value is no longer needed. An instruction is a row of five numbers: the opcode,
+    and the registers of the result and of three arguments. The `extra_constants` are those that
+    differentiation has added after the program's own.
     """
 
-    interpreter: Callable[..., Any]
-    instructions: Array  # a row each: the opcode, and the registers of the result and 3 arguments
-    outputs: Array
-    divisors: Array
-    registers: int
-    inputs: Array  # only its length counts, which the points' rows must match
-    extra_constants: Array  # from differentiation. They follow the program's own
-
-    @classmethod
-    def of(
-        cls,
+    def __init__(
+        self,
         inputs: int,
         constants: int,
         steps: Sequence[Step],
         outputs: Sequence[int],
         divisors: Sequence[int],
         extra_constants: Sequence[float] = (),
-    ) -> "CompiledProgram":
-        """Give each step a register, reusing those whose values are no longer needed."""
-        operations = {operation for _, operation, _ in steps}
-        constants += len(extra_constants)
-        last_uses = {
-            slot: position for position, (_, _, arguments) in enumerate(steps) for slot in arguments
-        }
-        last_uses |= dict.fromkeys([*outputs, *divisors], len(steps))
-        register_of = {-1 - i: i for i in range(constants)} | {
-            i: constants + i for i in range(inputs)
-        }
-        instructions, free, registers = [], [], len(register_of)
-        for position, (slot, operation, arguments) in enumerate(steps):
-            free += [
-                register_of[a]
-                for a in dict.fromkeys(arguments)
-                if a >= 0 and last_uses[a] == position
-            ]
+    ) -> None:
+        last_use = {slot: k for k, (_, _, arguments) in enumerate(steps) for slot in arguments}
+        last_use |= dict.fromkeys([*outputs, *divisors], len(steps))
+        given = [*range(-1, -1 - constants - len(extra_constants), -1), *range(inputs)]
+        register = {slot: i for i, slot in enumerate(given)}
+        instructions, free, count = [], [], len(register)
+        for k, (slot, operation, arguments) in enumerate(steps):
+            free += [register[a] for a in dict.fromkeys(arguments) if a >= 0 and last_use[a] == k]
             if not free:
-                free.append(registers)
-                registers += 1
-            register_of[slot] = free.pop()
-            used = [register_of[a] for a in (slot, *arguments)]
+                free.append(count)
+                count += 1
+            register[slot] = free.pop()
+            used = [register[a] for a in (slot, *arguments)]
             instructions.append([_OPCODES[operation], *used, *[0] * (4 - len(used))])
-        return cls(
-            _small_interpreter if operations <= _ARITHMETIC.keys() else _full_interpreter,
-            np.array(instructions, np.longlong).reshape(-1, 5),
-            np.array([register_of[slot] for slot in outputs], np.longlong),
-            np.array([register_of[slot] for slot in divisors], np.longlong),
-            registers,
-            np.empty(inputs),
-            np.array(extra_constants, float),
-        )
+
+        def registers(slots: Iterable[int]) -> Array:
+            return np.array([register[slot] for slot in slots], np.longlong)
+
+        is_small = all(operation in _ARITHMETIC for _, operation, _ in steps)
+        table = np.array(instructions, np.longlong).reshape(-1, 5)
+        roles = registers(range(inputs)), registers(outputs), registers(divisors)
+        self._run = partial(_small_kernel if is_small else _full_kernel, table, *roles, count)
+        self._extra_constants = extra_constants
 
     def bind(
         self, constants: Sequence[float], near: float, repair: Repair
@@ -160,7 +130,8 @@ class CompiledProgram(NamedTuple):
 
         If any divisor comes `near` to zero, the outputs go through `repair`.
         """
-        return partial(self.interpreter, *self[1:], np.array(constants, float), near, repair)
+        values = np.array([*constants, *self._extra_constants], float)
+        return partial(self._run, values, near, repair)
 
 
 def arity(operation: Operation) -> int:
@@ -175,44 +146,30 @@ def can_run(operations: set[Operation]) -> bool:
 def _interpreter(operations: Sequence[Operation]) -> Callable[..., Any]:
     """Make the kernel that interprets these operations, numbered in their order."""
 
-    @kernel(
-        "int steps 5",
-        "int outputs",
-        "int divisors",
-        int,
-        "inputs",
-        "further",
-        "constants",
-        float,
-        Callback,
-        "inputs N",
-    )
+    @kernel("int steps 5", "int n", "int m", "int d", int, "c", float, Callback, "n N")
     def run(
         instructions: Buffer,
+        inputs: Buffer,
         outputs: Buffer,
         divisors: Buffer,
-        used: Any,
-        _: Buffer,
-        extra_constants: Buffer,
+        register_count: Any,
         constants: Buffer,
         near: Any,
         repair: Callback,
         points: Buffer,
     ) -> Buffer:
-        inputs, count = points.shape
-        first_input = constants.shape[0] + extra_constants.shape[0]
+        size, count = points.shape
         results, is_near = empty(outputs.shape[0], count), Variable(False, wide=True)
-        width = smaller((count + LANES - 1) // LANES, POINTS_PER_PASS // LANES)
-        registers = scratch(used + first_input + inputs, width, wide=True)
+        width = smaller((count + LANES - 1) // LANES, POINTS_PER_PASS // LANES)  # in blocks
+        registers = scratch(register_count, width, wide=True)
         for i in span(constants.shape[0]):
             registers[i].fill(constants[i])
-        for i in span(extra_constants.shape[0]):
-            registers[constants.shape[0] + i].fill(extra_constants[i])
         for first in span(0, count, POINTS_PER_PASS):
             stop = smaller(first + POINTS_PER_PASS, count)
-            for i in span(inputs):
+            for i in span(size):
+                register = registers[inputs[i]]
                 for block in blocks(first, stop):
-                    registers[first_input + i, (block.start - first) >> 3] = points[i, block]
+                    register[(block.start - first) >> 3] = points[i, block]  # >> 3 divides by LANES
             for step in span(instructions.shape[0]):
                 result, *arguments = (registers[instructions[step, k]] for k in range(1, 5))
                 for opcode in cases(instructions[step, 0], len(operations)):
@@ -235,4 +192,4 @@ def _interpreter(operations: Sequence[Operation]) -> Callable[..., Any]:
 
 
 # Most models need only the small one, which compiles in a third of the time.
-_small_interpreter, _full_interpreter = _interpreter(list(_ARITHMETIC)), _interpreter(list(RULES))
+_small_kernel, _full_kernel = _interpreter(list(_ARITHMETIC)), _interpreter(list(RULES))

@@ -131,9 +131,7 @@ class Monitor:
 
     def _require_same(self, first: Any, second: Any) -> None:
         (structure, numbers), (other_structure, others) = _summary(first), _summary(second)
-        if structure != other_structure or not (
-            np.array_equal(numbers, others) or _agree(numbers, others)
-        ):
+        if structure != other_structure or not _agree(numbers, others):
             raise self._refusal("gives two values")
 
     def _refusal(self, symptom: str) -> ModelError:
@@ -148,6 +146,8 @@ class Monitor:
 
 def _agree(numbers: Any, others: Any) -> bool:
     """Compare up to rounding, which a solver that starts from its last result may change."""
+    if np.array_equal(numbers, others):  # the usual case, and much the quicker test
+        return True
     rounding = ROUNDING * np.abs(numbers).max(where=np.isfinite(numbers), initial=0)
     return np.allclose(numbers, others, 1e-9, rounding, equal_nan=True)
 

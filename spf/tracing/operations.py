@@ -126,12 +126,8 @@ PIECEWISE_CONSTANT = PREDICATES | {
     np.heaviside,
 }
 _WITH_A_DOMAIN = {np.power, np.sqrt, np.log, np.log1p, np.arcsin, np.arccos, np.arccosh, np.arctanh}
-DEFINED_EVERYWHERE = {
-    *_SMOOTH,
-    *_SMOOTH_WITHIN_PIECES,
-    *PIECEWISE_CONSTANT,
-    np.where,
-} - _WITH_A_DOMAIN
+_ELEMENTARY = {*_SMOOTH, *_SMOOTH_WITHIN_PIECES, *PIECEWISE_CONSTANT, np.where}
+DEFINED_EVERYWHERE = _ELEMENTARY - _WITH_A_DOMAIN
 
 
 def _sinc_derivative(order: int, a: Array) -> Array:
@@ -173,13 +169,7 @@ def is_smooth(operation: Operation) -> bool:
 
 def has_series(operation: Operation, varies: list[bool]) -> bool:
     """Tell whether an operation's Taylor series is known, in those arguments that vary."""
-    if (
-        operation in _SMOOTH
-        or operation in _SMOOTH_WITHIN_PIECES
-        or operation in PIECEWISE_CONSTANT
-    ):
-        return True
-    if operation is np.where or isinstance(operation, Interpolation):
+    if operation in _ELEMENTARY or isinstance(operation, Interpolation):
         return True
     return operation.__name__ in SPECIAL_DERIVATIVES and not any(varies[:-1])
 

@@ -13,7 +13,7 @@ from spf.base.errors import NotApplicable
 from spf.base.lazy import cached_property
 from spf.jit import Buffer, Callback, Variable, elementary, empty, kernel, span
 from spf.numerics.functions import ModelFunction
-from spf.numerics.linalg import mapped
+from spf.numerics.linalg import identity, mapped
 from spf.numerics.taylor_map import TaylorMap, monomials
 from spf.tracing import differential_algebra
 from spf.tracing.interpreter import CompiledProgram
@@ -203,9 +203,8 @@ class Program(ModelFunction):
         real feature.
         """
         divisors = replace(self, outputs=tuple(self.structure.divisors))
-        small = (
-            abs(divisors._evaluator(divisors.structure.values, Program._values, 0.0)(points)) < near
-        )
+        evaluate_divisors = divisors._evaluator(divisors.structure.values, Program._values, 0.0)
+        small = abs(evaluate_divisors(points)) < near
         if not small.any():
             return
         suspects = np.flatnonzero(small.any(axis=0))
@@ -213,13 +212,13 @@ class Program(ModelFunction):
         errors = 0 * plain[:, :1]  # where a value is NaN, its derivatives count as NaN too
         for pattern in PERTURBATION_PATTERNS:
             errors = np.maximum(errors, abs(evaluate(points[:, suspects], pattern) - plain))
-        if (is_inexact := ~(errors <= 1e-9 * abs(plain)).all(axis=(0, 1))).any():
+        is_inexact = ~(errors <= 1e-9 * abs(plain)).all(axis=(0, 1))
+        if is_inexact.any():
             vanishing = divisors.select(np.flatnonzero(small.any(axis=1)).tolist())
-            inexact = suspects[is_inexact]
-            plain = plain[..., is_inexact]
-            errors = errors[..., is_inexact]
+            inexact, plain = suspects[is_inexact], plain[..., is_inexact]
             limits = with_limits(evaluate, points[:, inexact], vanishing.reads, plain)
-            results[..., inexact] = np.where(abs(limits - plain) > 100 * errors, plain, limits)
+            is_real = abs(limits - plain) > 100 * errors[..., is_inexact]
+            results[..., inexact] = np.where(is_real, plain, limits)
 
     def _values(self, points: Array, pattern: float = 0.0) -> Array:
         values = np.empty((self.size, 1, points.shape[1]))
@@ -236,7 +235,7 @@ class Program(ModelFunction):
     def _differentiate(self, points: Array, times: Operation, pattern: float = 0.0) -> Array:
         """Return each value followed by its gradient, (m, 1 + n, N), by forward mode in NumPy."""
         jets = np.zeros((self.size, 1 + self.inputs, points.shape[1]))
-        inputs = list(zip(points, _unit_gradients(self.inputs), strict=True))
+        inputs = list(zip(points, identity(self.inputs)[:, :, None], strict=True))
         apply = with_perturbations(partial(_apply_chain_rule, times), pattern)
         results = self.replay(inputs, apply, lambda value: (np.float64(value), None))
         for row, (value, gradient) in enumerate(results):
@@ -244,11 +243,6 @@ class Program(ModelFunction):
             if gradient is not None:
                 jets[row, 1:] = gradient
         return jets
-
-
-@lru_cache
-def _unit_gradients(size: int) -> list[Array]:
-    return list(np.eye(size)[:, :, None])
 
 
 def _apply(operation: Operation, arguments: list[Any]) -> Any:

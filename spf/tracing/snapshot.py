@@ -44,7 +44,7 @@ class _Copier:
                 self.copies[id(item)] = self._copy(item, partial(self, depth=depth - 1))
         return self.copies[id(item)]
 
-    def _copy(self, item: Any, copy_of: Any) -> Any:
+    def _copy(self, item: Any, copy_of: Callable[[Any], Any]) -> Any:
         kind = type(item)
         if (other := self.replacement(item)) is not None:
             return other
@@ -69,7 +69,7 @@ class _Copier:
         return item
 
 
-def _copy_function(function: FunctionType, copy_of: Any) -> FunctionType:
+def _copy_function(function: FunctionType, copy_of: Callable[[Any], Any]) -> FunctionType:
     variables = vars(builtins) | function.__globals__
     names = variables.keys() & usage(function.__code__).names
     variables |= {name: copy_of(variables[name]) for name in names}
@@ -77,8 +77,7 @@ def _copy_function(function: FunctionType, copy_of: Any) -> FunctionType:
     for cell, original in zip(cells, function.__closure__ or (), strict=True):
         with suppress(ValueError):  # it is still empty
             cell.cell_contents = copy_of(original.cell_contents)
-    duplicate = FunctionType(
-        function.__code__, variables, None, copy_of(function.__defaults__), cells
-    )
+    defaults = copy_of(function.__defaults__)
+    duplicate = FunctionType(function.__code__, variables, None, defaults, cells)
     duplicate.__kwdefaults__ = copy_of(function.__kwdefaults__)
     return duplicate

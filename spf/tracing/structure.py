@@ -72,9 +72,7 @@ class Structure:
         """The interpreter's code for the outputs, or None if it lacks one of the operations."""
         if not can_run(self.operations):
             return None
-        return CompiledProgram.of(
-            self.inputs, self.constants, self.steps, self.outputs, self.divisors
-        )
+        return CompiledProgram(self.inputs, self.constants, self.steps, self.outputs, self.divisors)
 
     @cached_property
     @one_off()
@@ -113,9 +111,8 @@ class Structure:
         outputs = [slot for row in zip(*slots_of.values(), strict=True) for slot in row]
         divisors = [symbols[slot].slot for slot in self.divisors]
         steps = _live_steps(self.inputs, tape.steps, outputs)
-        return CompiledProgram.of(
-            self.inputs, self.constants, steps, outputs, divisors, tape.constants[self.constants :]
-        )
+        extra = tape.constants[self.constants :]
+        return CompiledProgram(self.inputs, self.constants, steps, outputs, divisors, extra)
 
 
 structure_of = lru_cache(maxsize=256)(Structure)
@@ -140,9 +137,8 @@ def _differentiate(
     for slot, operation, arguments in _live_steps(tape.inputs, tape.steps, slots):
         if slot not in gradients:
             result, *symbols = (Symbol(tape, i) for i in (slot, *arguments))
-            gradients[slot] = _chain_rule(
-                operation, result, symbols, [gradients.get(i, {}) for i in arguments]
-            )
+            inner = [gradients.get(i, {}) for i in arguments]
+            gradients[slot] = _chain_rule(operation, result, symbols, inner)
         if len(tape.steps) > limit:
             return False
     return True

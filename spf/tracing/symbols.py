@@ -51,7 +51,7 @@ class Tape:
     def to_bool(self, symbol: "Symbol") -> bool:
         """Refuse a branch on the state. On a batch, it would decide for all states at once."""
         self.refused.add(symbol.slot)
-        self.may_batch &= is_called_from("scipy")  # SciPy only validates its arguments so
+        self.may_batch &= is_called_from("scipy")  # its branches only validate arguments
         raise TypeError(
             "`if`, `and`, `or`, `min` and `max` cannot decide on the state; "
             "use np.where, &, |, np.minimum and np.maximum, on arrays built with np.stack "
@@ -340,11 +340,9 @@ class Symbol:
         return int(record(np.ceil, self))
 
     def __round__(self, digits: int | None = None) -> Any:
-        return (
-            int(record(np.rint, self))
-            if digits is None
-            else self.tape.round_to_digits(self, digits)
-        )
+        if digits is None:
+            return int(record(np.rint, self))
+        return self.tape.round_to_digits(self, digits)
 
     def __divmod__(self, other: Any) -> tuple[Any, Any]:
         return self // other, self % other

@@ -25,14 +25,7 @@ from spf.tracing.program import Program
 from spf.tracing.symbols import Symbol, SymbolArray, Tape
 
 MAX_CACHED = 1024  # traces of one function
-SEARCH_OFFSETS = (
-    1,
-    -1,
-    10,
-    -10,
-    100,
-    -100,
-)  # where else to look for a function's domain, in spreads
+SEARCH_OFFSETS = (1, -1, 10, -10, 100, -100)  # in the probes' spreads, to look for a domain
 
 
 class HiddenTraceError(Exception):
@@ -92,7 +85,7 @@ class Tracer:
     def _look_up(
         self, name: str, function: Any, times: tuple[float, ...], time_position: int = 1
     ) -> tuple[Any, dict[Any, Any]]:
-        """Return the key for `times` and the cache's entries, which are lost unless it is pure."""
+        """Return the key for `times`, and the cache's entries. An impure function gets none."""
         cache = self._caches.get(name)
         if cache is None or cache.function is not function or not cache.is_valid():
             cache = self._caches[name] = TraceCache(function)
@@ -126,7 +119,8 @@ class Tracer:
         entries = self.cache_for(name, function)
         if "with time" not in entries:
             call = partial(trace_with_time, function, len(self.probes))
-            with (monitor := self.monitor(name)).watching(function):
+            monitor = self.monitor(name)
+            with monitor.watching(function):
                 if program := call():
                     monitor.note(program, call)
             entries["with time"] = program

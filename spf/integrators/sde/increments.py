@@ -70,11 +70,11 @@ class WhiteNoise(Protocol):
     ) -> tuple[Array, Array]:
         """Return those points, with their Jacobians (N, n, n + rank) in the points and normals."""
         size, spreads = len(points), np.append(points.std(axis=1), np.ones(self.rank))
-        return differentiate(
-            lambda z: self.apply_increment(z[:size], time, duration, z[size:], odd),
-            np.vstack([points, normals]),
-            spreads,
-        )
+
+        def increment(z: Array) -> Array:
+            return self.apply_increment(z[:size], time, duration, z[size:], odd)
+
+        return differentiate(increment, np.vstack([points, normals]), spreads)
 
     def frozen(self) -> "WhiteNoise": ...
 
@@ -169,9 +169,8 @@ class VaryingNoise(WhiteNoise):
             if near.size:
                 inner = np.where(inward > 0, ahead[j], behind[j])[near] / here[j, near]
                 sign = inward[near]
-                shift[:, near] = (
-                    sign * here[:, near] * _increment_near_boundary(sign * xi[near], inner**2)
-                )
+                step = _increment_near_boundary(sign * xi[near], inner**2)
+                shift[:, near] = sign * here[:, near] * step
             points, values = self._shift_within_domain(density, points, values, shift)
         return points
 
@@ -207,9 +206,8 @@ class VaryingNoise(WhiteNoise):
         rest = matrix
         for k in range(j + 1):
             has_pivot = rest[k, k] > 1e-12 * abs(matrix[k, k])
-            column = np.where(
-                has_pivot, rest[:, k] / np.sqrt(np.where(has_pivot, rest[k, k], 1)), 0
-            )
+            pivot = np.sqrt(np.where(has_pivot, rest[k, k], 1))
+            column = np.where(has_pivot, rest[:, k] / pivot, 0)
             rest = rest - column[:, None] * column
         return column
 

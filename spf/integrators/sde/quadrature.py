@@ -31,17 +31,15 @@ class LocalKernels:
 
     @cached_property
     def gaussian(self) -> Gaussian:
-        return Gaussian(
-            self.centres.mean, self.centres.cov + product(self.widths**2, self.centres.weights)
-        )
+        added = product(self.widths**2, self.centres.weights)
+        return Gaussian(self.centres.mean, self.centres.cov + added)
 
     def log_density(self, points: Array) -> Array:
         offsets = (self.centres.log_shares - log(self.widths) - LOG_TURN / 2)[:, None]
 
         def sum_of_kernels(block: Array) -> Array:
-            return log_sum_exp(
-                offsets - ((block - self.centres.points.T) / self.widths[:, None]) ** 2 / 2
-            )
+            scores = (block - self.centres.points.T) / self.widths[:, None]
+            return log_sum_exp(offsets - scores**2 / 2)
 
         return in_blocks(sum_of_kernels, points, max(8, 2**16 // self.centres.count))
 
@@ -77,15 +75,12 @@ def diffuse(
         return np.sqrt(white.densities(points[None], time)[0, 0] * duration) + 0 * points
 
     points, masses = cloud.points[0], np.array([cloud.weights, cloud.weights * unreliable])
-    is_coarse = _is_too_coarse(
-        masses[0], gaps, widths(points, after[0], (flow.end - flow.start) / 2)
-    )
+    first_widths = widths(points, after[0], (flow.end - flow.start) / 2)
+    is_coarse = _is_too_coarse(masses[0], gaps, first_widths)
     for k in range(steps):
         for time, duration in increments(k):
-            normals, masses = (
-                np.tile(_NODES, len(points)),
-                np.kron(masses, _WEIGHTS / _WEIGHTS.sum()),
-            )
+            normals = np.tile(_NODES, len(points))
+            masses = np.kron(masses, _WEIGHTS / _WEIGHTS.sum())
             points = points.repeat(len(_NODES))[None]
             points = white.apply_increment(points, time, duration, normals[None], odd=False)[0]
             points, masses = _compress(points, masses, widths(points, time, 2 * halves[k]))
@@ -98,10 +93,9 @@ def diffuse(
     spacing = abs(np.gradient(points)) if len(points) > 1 else 0
     is_coarse |= _is_too_coarse(masses[0], spacing, last_widths)
     least = 1e-9 * (abs(points).max() + last_widths.max()) + 1e-150
-    kernels = LocalKernels(
-        Cloud(points[None], log(masses[0])), np.fmax(last_widths, spacing) + least
-    )
-    return kernels, masses[1] / masses[0], is_coarse
+    centres = Cloud(points[None], log(masses[0]))
+    density = LocalKernels(centres, np.fmax(last_widths, spacing) + least)
+    return density, masses[1] / masses[0], is_coarse
 
 
 def _is_too_coarse(masses: Array, spacing: Array | float, widths: Array) -> bool:
@@ -114,16 +108,14 @@ def _compress(points: Array, masses: Array, widths: Array) -> tuple[Array, Array
     order = np.argsort(points, kind="stable")
     order = order[masses[0, order] > 0]
     points, masses, widths = points[order], masses[:, order], widths[order]
-    along = np.append(
-        0, np.minimum(np.diff(points) / (widths[1:] + 1e-300), 2 * BIN_WIDTH).cumsum()
-    )
+    gaps = np.minimum(np.diff(points) / (widths[1:] + 1e-300), 2 * BIN_WIDTH)
+    along = np.append(0, gaps.cumsum())
     bins = np.unique(along // max(BIN_WIDTH, along[-1] / MAX_BINS), return_inverse=True)[1]
     totals = np.array([np.bincount(bins, row) for row in masses])
     shares = masses[0] / totals[0, bins]
     means = np.bincount(bins, shares * points)
-    second, third = (
-        np.bincount(bins, shares * np.float_power(points - means[bins], k)) for k in (2, 3)
-    )
+    deviations = points - means[bins]
+    second, third = (np.bincount(bins, shares * np.float_power(deviations, k)) for k in (2, 3))
     skew = np.nan_to_num(third / second, posinf=0, neginf=0) / 2
     half = np.sqrt(skew**2 + second)
     lower = np.clip(np.where(half > 0, (half + skew) / (2 * half), 1.0), 0, 1)

@@ -59,10 +59,8 @@ class Splitting:
     def run(self, points: Array, normals: Iterable[Array]) -> Array:
         """Return the ends of the paths from `points`. `normals` gives (rank, N) for each step."""
         for k, drawn in enumerate(normals):
-            flow = self.flows[k]
-            points = self.white.apply_increment(
-                flow(points), flow.end, self.durations[k], drawn, k % 2 == 1
-            )
+            flow, duration = self.flows[k], self.durations[k]
+            points = self.white.apply_increment(flow(points), flow.end, duration, drawn, k % 2 == 1)
         return self.flows[-1](points)
 
     def slopes(
@@ -139,14 +137,11 @@ def _doubling_error(coarse: Splitting, test_particles: Array) -> float:
         starts, count = np.tile(test_particles, 2), min(PANEL, coarse.steps - first)
         normals = rng.standard_normal((2 * count, coarse.white.rank, starts.shape[1]))
         fine = coarse.part(first, count, 2 * count).run(starts, normals)
-        rough = coarse.part(first, count, count).run(
-            starts, (normals[::2] + normals[1::2]) / 2**0.5
-        )
+        summed = (normals[::2] + normals[1::2]) / 2**0.5
+        rough = coarse.part(first, count, count).run(starts, summed)
         test_particles, twins = np.split(fine, 2, axis=1)
-        spread, size = (
-            _mean_magnitude(test_particles - twins) / 2**0.5,
-            _mean_magnitude(fine) + 1e-150,
-        )
+        spread = _mean_magnitude(test_particles - twins) / 2**0.5
+        size = _mean_magnitude(fine) + 1e-150
         spread = np.where(spread > 1e-12 * size, spread, NOISELESS * size)
         lost = np.isfinite(fine).all(axis=0) != np.isfinite(rough).all(axis=0)
         errors += (_mean_magnitude(fine - rough) + lost.mean() * spread) ** 2

@@ -55,9 +55,8 @@ def _apply(operation: Operation, intervals: list[Interval]) -> Interval:
         is_positive = (first if operation is np.fmod else last)[0] >= 0
         return _widened(low, high, wraps, np.where(is_positive, 0.0, -greatest), greatest)
     if operation is np.tan:
-        return _widened(
-            low, high, _next_phase(np.pi / 2, np.pi, first[0]) <= first[1], -np.inf, np.inf
-        )
+        has_pole = _next_phase(np.pi / 2, np.pi, first[0]) <= first[1]
+        return _widened(low, high, has_pole, -np.inf, np.inf)
     if isinstance(operation, Interpolation):
         knots, values = operation.table
         inside = knots.searchsorted(first[1]) - knots.searchsorted(first[0], side="right")

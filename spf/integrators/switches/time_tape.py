@@ -36,12 +36,9 @@ class TimeTape(Tape):
         try:
             function(state.copy(), Symbol(tape, 0))
         except Exception:  # a plain call will show a bug as itself
-            numbers = [
-                slot
-                for slot, (step, _) in enumerate(tape.steps, 1)
-                if step not in PIECEWISE_CONSTANT
-            ]
-            for slot in numbers[-1:]:
+            steps = enumerate(tape.steps, 1)
+            numbers = [slot for slot, (step, _) in steps if step not in PIECEWISE_CONSTANT]
+            for slot in numbers[-1:]:  # the latest is likely what the failing line was given
                 tape.to_float(Symbol(tape, slot))
         return tape
 

@@ -58,16 +58,14 @@ class TraceCache:
         self.function = function
         self.entries: dict[Any, Any] = {}
         self._dependencies = Dependencies(function)
-        self.is_pure = self._dependencies.is_complete and all(
-            map(_is_pure, self._dependencies.objects.values())
-        )
+        objects = self._dependencies.objects.values()
+        self.is_pure = self._dependencies.is_complete and all(map(_is_pure, objects))
         self.reads_argument = [True, True]  # by position. Those past its own count as read
         if type(function) is FunctionType:
             code = function.__code__
             used = usage(code).variables
-            self.reads_argument[:0] = [
-                name in used for name in code.co_varnames[: code.co_argcount]
-            ]
+            parameters = code.co_varnames[: code.co_argcount]
+            self.reads_argument[:0] = [name in used for name in parameters]
 
     def is_valid(self) -> bool:
         """Tell whether the entries are still right. An impure function has none to go stale."""

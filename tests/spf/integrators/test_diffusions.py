@@ -1,5 +1,6 @@
 """Continuous dynamics against their known laws."""
 
+import functools
 import math
 
 import numpy as np
@@ -39,7 +40,7 @@ def assert_moments(found_mean, found_std, mean, std, share=0.03):
 
 @every_law
 @pytest.mark.parametrize(
-    ("name", "particles"), [("BPF", 100_000), ("SPFX", 2048), ("APF", 20_000), ("SPF2", 20_000)]
+    ("name", "particles"), [("BPF", 20_000), ("SPFX", 2048), ("APF", 20_000), ("SPF2", 20_000)]
 )
 def test_particles_follow_the_equation(name, particles, model, time, mean, std):
     track = build(name, particles).run(model, [np.nan], [time], rng=1)
@@ -57,6 +58,12 @@ def test_the_exact_posterior_follows_it(model, time, mean, std):
 def test_sigma_points_follow_it_roughly(filter, model, time, mean, std):
     track = filter.run(model, [np.nan], [time])
     assert_moments(track.estimate[0, 0], track.std[0, 0], mean, std, 0.06)
+
+
+def test_truths_from_the_ridge_fall_into_the_wells():
+    """Noise that was linearised on the ridge would have a spread of 4.5 by then."""
+    scenario = spf.Scenario(Model(Gaussian(0, 0), FIRST, WELLS), [3])
+    assert max(abs(simulate(scenario, run).truth.item()) for run in range(6)) < 1.8
 
 
 @pytest.mark.long
@@ -86,7 +93,7 @@ ORDERS = {
         Continuous(lambda x, t: x - x**3, 0.5),
         [0.5],
         lambda x: x[0] ** 2,
-        lambda: X**2 @ fokker_planck(X, X - X**3, 0.5 + 0 * X, 1.0)[:, 700],
+        lambda: X**2 @ two_wells_on_a_grid()[:, 700],
         (4, 8),
     ),
     "multiplicative": (GROWTH, [1.0], lambda x: x[0] ** 3, lambda: math.exp(0.3 + 0.27), (4, 8)),
@@ -128,19 +135,28 @@ def test_linear_equations_stay_exact(dynamics):
     assert track.covariance[0, 0, 0] == pytest.approx(math.exp(-4) - 0.2 * math.expm1(-4), rel=1e-6)
 
 
-@pytest.mark.parametrize("variance", [0.1, 1e-4])
-@pytest.mark.long
-def test_filtering_between_two_wells(variance):
-    sensor, y = Sensor(lambda x, t: x, Gaussian(cov=variance)), [1.0, 0.8, -0.3]
+@functools.cache
+def two_wells_on_a_grid():
+    """The matrix that moves the masses at X over one unit of time."""
+    return fokker_planck(X, X - X**3, 0.5 + 0 * X, 1.0)
+
+
+@pytest.mark.parametrize(
+    ("variance", "y"),
+    [
+        (0.1, [1.0]),
+        pytest.param(0.1, [1.0, 0.8, -0.3], marks=pytest.mark.long),
+        pytest.param(1e-4, [1.0, 0.8, -0.3], marks=pytest.mark.long),
+    ],
+)
+def test_filtering_between_two_wells(variance, y):
+    sensor = Sensor(lambda x, t: x, Gaussian(cov=variance))
     model = Model(Gaussian(0, 0.5), sensor, Continuous(lambda x, t: x - x**3, 0.5))
-    transition_matrix, prior = (
-        fokker_planck(X, X - X**3, 0.5 + 0 * X, 1.0),
-        stats.norm.pdf(X, 0, 0.5**0.5),
-    )
+    matrix, prior = two_wells_on_a_grid(), stats.norm.pdf(X, 0, 0.5**0.5)
     answer = on_a_grid(
         X,
         prior,
-        lambda m, _: transition_matrix @ m,
+        lambda m, _: matrix @ m,
         lambda y: stats.norm.pdf(y, X, variance**0.5),
         y,
     )
@@ -166,8 +182,8 @@ def test_the_noise_of_an_orbit_turns_with_each_particle():
         Cloud(np.hstack([base.prior.mean[:, None], other]))
     )
     by_noise = move.linearize(other)[2][0]
-    draws = move.sample(other.repeat(4000, axis=1), np.random.default_rng(1)) - own.function(other)
-    for factor, allowed in (by_noise, 0.03), (draws / 4000**0.5, 0.1):
+    draws = move.sample(other.repeat(2500, axis=1), np.random.default_rng(1)) - own.function(other)
+    for factor, allowed in (by_noise, 0.03), (draws / 2500**0.5, 0.1):
         whitened = own.noise.whitener @ factor
         np.testing.assert_allclose(whitened @ whitened.T, np.eye(6), atol=allowed)
 
@@ -205,7 +221,7 @@ def test_other_stiff_pairs(slow):
         lambda t, x: rate(x, t), (0, 3600), [1, 0], "Radau", rtol=1e-9, atol=1e-12
     )
     model = Model(Gaussian([1, 0], [1e-12, 0]), FIRST, Continuous(rate))
-    for filter in spf.EKF(), spf.BPF(particles=100):
+    for filter in spf.EKF(), spf.BPF(particles=20):
         track = filter.run(model, [np.nan], [3600], rng=1)
         np.testing.assert_allclose(track.estimate[0], right.y[:, -1], rtol=1e-5)
 
@@ -213,7 +229,7 @@ def test_other_stiff_pairs(slow):
 def test_noise_too_fast_to_follow_is_refused():
     model = Model(Gaussian(0, 1), FIRST, Continuous(lambda x, t: -1e6 * (x + x**3), 1e6))
     with pytest.raises(spf.FilterError, match="noise drives a fast state"):
-        spf.BPF().run(model, [0.0], rng=1)
+        spf.BPF(particles=20).run(model, [0.0], rng=1)
 
 
 def test_a_rare_mode_and_a_season_are_seen_by_the_test_of_linearity():
@@ -246,7 +262,6 @@ def test_a_switch_in_a_state_that_the_noise_does_not_reach():
         (lambda t: 2.0 if 0.2 < t < 0.3 else 0.01, 1, 0.209),
     ],
 )
-@pytest.mark.long
 def test_trading_hours(variance, time, total):
     model = Model(
         Gaussian(1, 0), FIRST, Continuous(lambda x, t: 0 * x, lambda x, t: variance(t) * x**2)

@@ -123,10 +123,17 @@ def test_jacobians_and_taylor_maps_hold_the_burn(name, compiled):
     np.testing.assert_allclose(series, [1 / 2, 1 / 4, -1 / 8], rtol=1e-8)
 
 
-@pytest.mark.parametrize("name", ["if", pytest.param("Gaussian", marks=pytest.mark.long)])
-def test_a_stiff_equation(name):
+@pytest.mark.parametrize(
+    ("name", "filter"),
+    [
+        ("if", spf.EKF()),
+        ("Gaussian", spf.BPF(particles=2)),
+        pytest.param("Gaussian", spf.EKF(), marks=pytest.mark.long),
+    ],
+)
+def test_a_stiff_equation(name, filter):
     push = PULSES[name](0.5)
-    track = after_the_gap(Continuous(lambda x, t: (20 * push(t), 1e4 * (x[0] - x[1]))))
+    track = after_the_gap(Continuous(lambda x, t: (20 * push(t), 1e4 * (x[0] - x[1]))), filter)
     np.testing.assert_allclose(track.estimate[0], 10, rtol=1e-6)
 
 
@@ -195,13 +202,15 @@ def test_a_burn_along_a_heading_that_has_drifted():
     assert track.estimate[0, 0] == pytest.approx(math.exp(-0.5), abs=0.025)
 
 
-@pytest.mark.long
-def test_a_periodic_smooth_pulse():
+@pytest.mark.parametrize("peaks", [1, pytest.param(2, marks=pytest.mark.long)])
+def test_a_periodic_smooth_pulse(peaks):
     def push(t):
         return np.sin(t / 100) ** 100_000
 
-    right = 2 * integrate.quad(push, 50 * np.pi - 5, 50 * np.pi + 5)[0]
-    assert flow(lambda x, t: push(t), [0])(np.zeros((1, 1))).item() == pytest.approx(right)
+    right = peaks * integrate.quad(push, 50 * np.pi - 5, 50 * np.pi + 5)[0]
+    model = Model(Gaussian(0, 1), FIRST, Continuous(lambda x, t: push(t)))
+    move = model.transition(0, 300 * peaks, np.zeros(1)).function
+    assert move(np.zeros((1, 1))).item() == pytest.approx(right)
 
 
 @pytest.mark.parametrize(

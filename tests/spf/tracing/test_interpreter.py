@@ -17,7 +17,7 @@ seeded = settings(derandomize=True, deadline=None, max_examples=40, database=Non
 @np.errstate(all="ignore")
 def assert_as_numpy(operation, arguments):
     count = len(arguments)
-    code = interpreter.CompiledProgram.of(
+    code = interpreter.CompiledProgram(
         count, 0, [(count, operation, tuple(range(count)))], [count], []
     )
     ours, right = code.bind([], 0.0, None)(arguments)[0], 1.0 * operation(*arguments)

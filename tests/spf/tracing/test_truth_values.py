@@ -121,7 +121,7 @@ def formula(rng, depth):
 
 
 @pytest.mark.parametrize(
-    "seed", [0, 1, *(pytest.param(k, marks=pytest.mark.long) for k in range(2, 20))]
+    "seed", [0, *(pytest.param(k, marks=pytest.mark.long) for k in range(1, 20))]
 )
 def test_any_formula_agrees_with_plain_calls(seed):
     """Every comparison has one value at the probes, so they cannot show a difference."""
