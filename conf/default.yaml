@@ -1,3 +1,4 @@
+# Every key of a study, with its default. The folders beside this file are Hydra's config groups.
 defaults:
   - _self_
   - scenario: projectile
@@ -5,8 +6,8 @@ defaults:
   - executor: local
   - experiment: null
 
-particles: 1000  # a number or a list
-runs: 100
+particles: 1000  # a count, or a list of counts to run each particle filter with
+runs: 100  # Monte Carlo runs: realizations of the scenario, which all the filters share
 seed: 0
 data: null  # a table of recorded measurements, in place of simulated ones
 table: {}  # how to read it, where that is in doubt: time, time_unit, missing, where...
@@ -15,12 +16,12 @@ redo: []  # filters to compute again in `out`, keeping the rest
 exact: true  # compute the exact posterior, where that is possible
 bound: true  # compute the posterior Cramér-Rao bound
 smooth: false  # also estimate each step given all the data
-report: true
+report: true  # write report.html and its figures, as well as the tables
 store:
-  covariance: true
-lost:
-  error: null  # of the last error's norm; null: the scenario's, or ten times the best filter's
-  quantile: null  # of χ²: judge by the last NEES instead
+  covariance: true  # keep each full covariance, as well as the standard deviations
+lost:  # when a filter counts as having lost a run
+  error: null  # a limit on the last error's norm; null: the scenario's, or ten times the best filter's
+  quantile: null  # judge by the last NEES instead, against this quantile of χ²
 
 hydra:  # either of these stands in for `out`
   run: {dir: ""}

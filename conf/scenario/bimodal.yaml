@@ -1,8 +1,8 @@
 name: bimodal
 options: {}
 tuning:
-  spf1: &suited {scouts: 20, branches: true, prior: mixture}
-  spf2: *suited
-  spf2_gpf: *suited
+  spf1: &tuned {scouts: 20, branches: true, prior: mixture}
+  spf2: *tuned
+  spf2_gpf: *tuned
   spf1_paper: &published {scouts: 20, branches: true}
   spf2_paper: *published

@@ -1,8 +1,8 @@
 name: range_only
 options: {}
 tuning:
-  spf1: &suited {order: 6, scouts: 50}
-  spf2: *suited
-  spf2_gpf: *suited
-  spf1_paper: *suited
-  spf2_paper: *suited
+  spf1: &tuned {order: 6, scouts: 50}
+  spf2: *tuned
+  spf2_gpf: *tuned
+  spf1_paper: *tuned
+  spf2_paper: *tuned

@@ -1,1 +1,5 @@
-"""What `spf.study`, `spf.load` and `spf.infer` need of the pipeline."""
+"""The pipeline's side of the Python interface, which `spf.studies` calls.
+
+`study` runs `spf.study`, `results` holds what that and `spf.load` return, and `draws` keeps the
+file of `spf.infer`.
+"""

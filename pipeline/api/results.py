@@ -15,11 +15,15 @@ from pipeline.store import open_results, study_folders
 from pipeline.system.errors import UserError, as_input_errors
 from spf.base.reprs import few, some
 
-HELD_BYTES = 1_000_000_000  # larger results stay on the disk, and are read as needed
+MAX_LOADED_BYTES = 1_000_000_000  # larger results stay on the disk, and are read as needed
 
 
 class Results:
-    """What `study` and `load` return. `dataset` is an xarray Dataset like `results.nc`."""
+    """The results of a study, as `spf.study` and `spf.load` return them.
+
+    Attributes:
+        dataset: An xarray Dataset with every stored variable, like `results.nc`.
+    """
 
     def __init__(self, dataset: xr.Dataset, folder: Path | None) -> None:
         self.dataset, self._folder = dataset, folder
@@ -27,11 +31,12 @@ class Results:
     @classmethod
     @as_input_errors()
     def load(cls, path: Path) -> "Results":
+        """Open the study in a folder, or the one that a file in such a folder belongs to."""
         folder, *others = study_folders(path.parent if path.is_file() else path)
         if others:
             raise UserError(f"{path} holds several studies: load one, such as {folder}")
         dataset = open_results(folder)
-        if dataset.nbytes <= HELD_BYTES:
+        if dataset.nbytes <= MAX_LOADED_BYTES:
             dataset.load().close()
         return cls(dataset, folder.resolve())
 
@@ -46,7 +51,7 @@ class Results:
 
     @property
     def summary(self) -> pd.DataFrame:
-        """A DataFrame like `summary.csv`."""
+        """The scores of each filter at each particle count, like `summary.csv`."""
         return self._report.summary.copy()
 
     @property
@@ -57,7 +62,8 @@ class Results:
     @as_input_errors()
     def report(self, folder: str | os.PathLike | None = None) -> Path:
         """Write the report, by default beside the results. Returns the path of `report.html`."""
-        if (folder := folder or self._folder) is None:
+        folder = folder or self._folder
+        if folder is None:
             raise UserError("this study has no `out`, so say where: report('folder')")
         return write_files(self._report, Path(folder).expanduser(), figures=True)
 

@@ -1,6 +1,5 @@
-"""A study from objects, in a process that is the user's own."""
+"""Runs `spf.study`: a study of objects that exist already, in the user's own process."""
 
-import copy
 import dataclasses
 import os
 import shutil
@@ -10,12 +9,12 @@ from typing import Any
 import numpy as np
 
 import spf
-from pipeline.api.results import HELD_BYTES, Results
+from pipeline.api.results import MAX_LOADED_BYTES, Results
 from pipeline.config import catalogue
-from pipeline.config.fingerprint import CODE, digest, digests_of
+from pipeline.config.fingerprint import CODE_PREFIX, digest, digests_of
 from pipeline.config.keys import check_keys, checked_executor
 from pipeline.config.recipe import Recipe
-from pipeline.config.schema import Settings, StudyConfig
+from pipeline.config.schema import YAML_SCALARS, Settings, StudyConfig
 from pipeline.study.run import run_all
 from pipeline.study.study import Study
 from pipeline.system.errors import UserError, as_input_errors, unknown, writing_to_scratch
@@ -24,12 +23,10 @@ from pipeline.system.threads import one_thread
 from spf.base.annotations import signature_of
 from spf.base.scratch import folder_until_exit
 
-PLAIN = bool, int, float, str, type(None)
-
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Copies(Recipe):
-    """Made from a filter that exists, which may hold anything."""
+class CopyingRecipe(Recipe):
+    """A recipe that copies the user's filter object with each particle count."""
 
     original: spf.Filter
 
@@ -49,9 +46,7 @@ class Copies(Recipe):
         fresh = vars(make(**settings, particles=getattr(original, "particles", particles)))
         copied = make(**settings, particles=particles)
         for name, value in vars(original).items():  # what was set after it was made
-            if name not in fresh or (
-                value is not fresh[name] and digest(value) != digest(fresh[name])
-            ):
+            if name not in fresh or not _is_same(value, fresh[name]):
                 vars(copied)[name] = value
         return copied
 
@@ -65,39 +60,42 @@ def run_study(
     executor: str | Mapping[str, Any],
     settings: Settings,
 ) -> Results:
+    """Run or resume a study. The arguments are `spf.study`'s, with the rest in `settings`."""
     _check_objects(scenario, filters)
     ladders = _plain(particles) if isinstance(particles, Mapping) else {}
     for name in {*ladders, *labels} - filters.keys():
         raise unknown("filter", name, filters)
     is_shared = particles is not None and not isinstance(particles, Mapping)
-    config = _config(
-        filters, executor, settings | {"particles": particles} if is_shared else settings
-    )
-    parts = {"the scenario": _without(scenario, "lost_error")} | {
-        f"filter {name}": _without(f, "particles") for name, f in filters.items()
-    }
+    if is_shared:
+        settings = settings | {"particles": particles}
+    config = _config(filters, executor, settings)
+    # A resumed study may judge lost runs differently, and may add particle counts.
+    parts = {f"filter {name}": _state_without(each, "particles") for name, each in filters.items()}
+    parts["the scenario"] = _state_without(scenario, "lost_error")
     with digests_of(parts if config.out else {}) as digests:
         recipes = {}
         for name, given in filters.items():
-            recipe = _recipe(given, {CODE + name: digests.get(f"filter {name}", "")})
+            recipe = _recipe(given, {CODE_PREFIX + name: digests.get(f"filter {name}", "")})
             counts = ladders.get(name)
             if counts is None and recipe.has_particles and not is_shared:
                 counts = _plain(getattr(given, "particles", None))
-            recipes[name] = recipe.presented(name, counts, labels.get(name))
-        files = {f"{CODE}the scenario": digests.get("the scenario", "")}
+            recipes[name] = recipe.with_counts_and_label(name, counts, labels.get(name))
+        files = {f"{CODE_PREFIX}the scenario": digests.get("the scenario", "")}
         with one_thread():
             with by_value():
                 study = Study.from_objects(scenario, recipes, config, files=files)
-            return Results.load(run_all([study])[0]) if config.out else _run_unkept(study)
+            if not config.out:
+                return _run_in_temporary_folder(study)
+            return Results.load(run_all([study])[0])
 
 
-def _run_unkept(study: Study) -> Results:
+def _run_in_temporary_folder(study: Study) -> Results:
     with writing_to_scratch():
         folder = str(folder_until_exit())
     config = dataclasses.replace(study.config, out=folder)
-    (place,) = run_all([dataclasses.replace(study, config=config, is_kept=False)])
+    (place,) = run_all([dataclasses.replace(study, config=config, is_permanent=False)])
     dataset = Results.load(place).dataset
-    if dataset.nbytes <= HELD_BYTES:
+    if dataset.nbytes <= MAX_LOADED_BYTES:
         shutil.rmtree(folder)
     return Results(dataset, None)
 
@@ -115,30 +113,33 @@ def _check_objects(scenario: object, filters: object) -> None:
 
 
 def _config(filters: Mapping[str, Any], executor: Any, settings: Settings) -> StudyConfig:
-    """Checked as the command line's is."""
-    config = copy.deepcopy(catalogue.read("default"))
-    del config["defaults"], config["hydra"]
-    config["scenario"] = copy.deepcopy(catalogue.read("scenario/file")) | {"path": None}
-    config["executor"] = catalogue.read("executor/inline").copy()
+    """The study's config, checked by the same rules as the command line's."""
+    config = catalogue.defaults()
+    config["scenario"] = catalogue.read("scenario/file")
+    config["executor"] = catalogue.read("executor/inline")
     checked = check_keys(config | _plain(settings) | {"filters": {name: {} for name in filters}})
     return dataclasses.replace(checked, executor=checked_executor(_plain(executor)))
 
 
 def _recipe(given: spf.Filter, digests: dict[str, str]) -> Recipe:
-    """Its settings are for the record: those that YAML can hold."""
+    """The recipe for a filter object. Those settings that YAML can hold are recorded with it."""
     names = [n for n in signature_of(type(given)).parameters if n not in ("particles", "label")]
-    settings = {n: getattr(given, n) for n in names if type(getattr(given, n, ...)) in PLAIN}
-    is_ours = getattr(spf, type(given).__name__, None) is type(given)
-    source = None if is_ours else type(given).__module__
-    return Copies(type(given), settings, source, digests, original=given)
+    settings = {n: getattr(given, n) for n in names if type(getattr(given, n, ...)) in YAML_SCALARS}
+    is_packaged = getattr(spf, type(given).__name__, None) is type(given)
+    source = None if is_packaged else type(given).__module__
+    return CopyingRecipe(type(given), settings, source, digests, original=given)
 
 
-def _without(given: object, name: str) -> tuple[type, Settings]:
+def _is_same(first: object, second: object) -> bool:
+    return first is second or digest(first) == digest(second)
+
+
+def _state_without(given: object, name: str) -> tuple[type, Settings]:
     return type(given), {key: value for key, value in vars(given).items() if key != name}
 
 
 def _plain(value: Any) -> Any:
-    """As it would come from YAML."""
+    """The value in the types that YAML would give: dicts, lists and Python's scalars."""
     if isinstance(value, Mapping):
         return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, np.ndarray | np.generic):

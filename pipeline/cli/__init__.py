@@ -1,4 +1,9 @@
-"""The `spf` command: its arguments and how it ends. It imports little, so that help is quick."""
+"""The `spf` command.
+
+This module parses the arguments and turns errors into exit statuses. It imports little, so that
+`--help` is quick. `commands` has a function for each subcommand, `fit` does the work of `spf fit`,
+and `starter` that of `spf new`.
+"""
 
 import argparse
 import errno
@@ -36,6 +41,11 @@ Repeat a command with the same --save to resume its draws.
 
 
 def main(argv: list[str] | None = None) -> int:
+    """Run the command, and return its exit status.
+
+    That is 0 for success, 2 for a mistake in the input, 1 for any other failure, and 128 plus the
+    signal's number if it was stopped.
+    """
     arguments = _parse(sys.argv[1:] if argv is None else argv)
     use_one_thread()
     for stream in sys.stdout, sys.stderr:
@@ -56,23 +66,28 @@ def main(argv: list[str] | None = None) -> int:
         getattr(commands, arguments.handler)(arguments)
         sys.stdout.flush()  # here, where a failure can still be explained
     except UserError as error:
-        return _end(f"spf: {error}", error, 2)
+        return _print_error(f"spf: {error}", error, 2)
     except (StudyError, WorkerError) as error:
-        return _end(f"spf: {error}", error, 1)
+        return _print_error(f"spf: {error}", error, 1)
     except KeyboardInterrupt as interruption:
-        return _end("spf: stopped.", interruption, 128 + stopped_by)
+        return _print_error("spf: stopped.", interruption, 128 + stopped_by)
     except BrokenPipeError:  # the reader has left, as `head` does
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        _discard_output()
         return 1
     except OSError as error:
         if error.errno not in (errno.ENOSPC, errno.EDQUOT):
             raise
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return _end(f"spf: cannot write its output: {error.strerror}", error, 1)
+        _discard_output()
+        return _print_error(f"spf: cannot write its output: {error.strerror}", error, 1)
     return 0
 
 
-def _end(message: str, error: BaseException, status: int) -> int:
+def _discard_output() -> None:
+    """Redirect standard output, which Python would fail to flush again as it exits."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+def _print_error(message: str, error: BaseException, status: int) -> int:
     advice = [] if isinstance(error, UserError) else getattr(error, "__notes__", [])
     print(message, *advice, sep="\n", file=sys.stderr)
     return status
@@ -86,17 +101,13 @@ def _parse(argv: list[str]) -> argparse.Namespace:
     parser.add_argument("--version", **version)
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
 
-    def command(name: str, summary: str, **options: Any) -> argparse.ArgumentParser:
-        sub = commands.add_parser(name, help=summary, description=summary, **options)
+    def command(name: str, summary: str, examples: str | None = None) -> argparse.ArgumentParser:
+        sub = commands.add_parser(name, help=summary, description=summary, epilog=examples)
+        sub.formatter_class = argparse.RawDescriptionHelpFormatter
         sub.set_defaults(handler=f"spf_{name}", argv=argv)
         return sub
 
-    run = command(
-        "run",
-        "run or resume a study, and write its report",
-        epilog=_RUN_EXAMPLES,
-        formatter_class=argparse.RawDescriptionHelpFormatter,
-    )
+    run = command("run", "run or resume a study, and write its report", _RUN_EXAMPLES)
     run.add_argument("overrides", nargs="*", metavar="KEY=VALUE", help="settings, or a study.yaml")
     _add_hydra_flags(run, version)
 
@@ -106,12 +117,7 @@ def _parse(argv: list[str]) -> argparse.Namespace:
     report.add_argument("--lost-quantile", type=float, metavar="Q", help="replaces lost.quantile")
     report.add_argument("--lost-error", type=float, metavar="E", help="replaces lost.error")
 
-    fit = command(
-        "fit",
-        "fit a scenario's options to recorded measurements",
-        epilog=_FIT_EXAMPLES,
-        formatter_class=argparse.RawDescriptionHelpFormatter,
-    )
+    fit = command("fit", "fit a scenario's options to recorded measurements", _FIT_EXAMPLES)
     _add_fit_flags(fit)
 
     reproduce = command("reproduce", "run the paper's five studies, and judge its claims")
@@ -120,9 +126,8 @@ def _parse(argv: list[str]) -> argparse.Namespace:
     reproduce.add_argument("overrides", nargs="*", metavar="KEY=VALUE", help="for every study")
 
     command("list", "list the scenarios, filters, executors and experiments")
-    command("new", "write a working study to start from").add_argument(
-        "folder", type=Path, metavar="DIR"
-    )
+    new = command("new", "write a working study to start from")
+    new.add_argument("folder", type=Path, metavar="DIR")
 
     if not argv or argv[0] not in commands.choices:
         return parser.parse_args(argv or ["--help"])
@@ -135,10 +140,18 @@ def _add_fit_flags(fit: argparse.ArgumentParser) -> None:
     many: Any = {"action": "append", "default": []}
     fit.add_argument("--free", **many, metavar="NAME[=LOW:HIGH]", help="an option to fit")
     fit.add_argument("--prior", **many, metavar="NAME=PRIOR", help="draw from the posterior")
-    fit.add_argument("--draws", type=int, default=1000, metavar="N", help="a chain; default: 1000")
+    fit.add_argument(
+        "--draws", type=int, default=1000, metavar="N", help="per chain; default: 1000"
+    )
     fit.add_argument("--chains", type=int, default=2, metavar="N", help="default: 2")
     fit.add_argument("--warmup", type=int, metavar="N", help="steps before a chain's first draw")
-    fit.add_argument("--starts", type=int, default=6, metavar="N", help="to climb from; default: 6")
+    fit.add_argument(
+        "--starts",
+        type=int,
+        default=6,
+        metavar="N",
+        help="starting points of the search; default: 6",
+    )
     fit.add_argument(
         "--save", type=Path, metavar="FILE", help="keep the draws there, or resume them"
     )

@@ -1,4 +1,4 @@
-"""What each subcommand of `spf` does. Each imports only what it needs."""
+"""What each subcommand of `spf` does. Each imports only what it needs, to start sooner."""
 
 import math
 import shlex
@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 
 def spf_run(arguments: Namespace) -> None:
+    """Run or resume a study or a sweep, and write its report. With --cfg or --info, only print."""
     composer, overrides = _composer(arguments)
     if arguments.info:
         return composer.show_info(arguments.info, overrides)
@@ -24,9 +25,9 @@ def spf_run(arguments: Namespace) -> None:
     composed = composer.jobs(overrides, arguments.multirun)
 
     from pipeline.report.files import check_study_report, check_sweep_report
-    from pipeline.study.run import placed, run_jobs
+    from pipeline.study.run import assign_folders, run_jobs
 
-    root, jobs = placed(composed)
+    root, jobs = assign_folders(composed)
     if len(jobs) > 1:
         check_sweep_report(root, has_page=jobs[0].config.report)
     is_repeatable = composed[0].config.out and not composed[0].is_dated
@@ -40,6 +41,7 @@ def spf_run(arguments: Namespace) -> None:
 
 
 def spf_report(arguments: Namespace) -> None:
+    """Write one report from the stored results of one or more studies."""
     from pipeline.store import study_folders
 
     quantile, error = arguments.lost_quantile, arguments.lost_error
@@ -99,6 +101,7 @@ def _dated_folder() -> Path:
 
 @contextmanager
 def _resumable(argv: list[str]) -> Iterator[None]:
+    """If the block is stopped, add to its error the command that resumes it."""
     try:
         yield
     except (KeyboardInterrupt, StudyError) as error:
@@ -130,18 +133,17 @@ def _composer(arguments: Namespace) -> tuple["Composer", list[str]]:
 
 
 def _show_config(composer: "Composer", overrides: list[str], part: str, key: str | None) -> None:
+    """Print the config for --cfg: the `part` "job", "hydra" or "all", or only one key of it."""
     from pipeline.config.filters import build_recipes
     from pipeline.store.yaml_writer import as_yaml, escaped
     from pipeline.study.study import with_recipes
 
     config = composer.jobs(overrides)[0].config
-    shown: Any = (
-        {}
-        if part == "hydra"
-        else escaped(with_recipes(config, build_recipes(config)).written_out())
-    )
+    shown: Any = {}
     if part != "job":
-        shown = {"hydra": composer.hydra_settings(overrides)} | shown
+        shown["hydra"] = composer.hydra_settings(overrides)
+    if part != "hydra":
+        shown |= escaped(with_recipes(config, build_recipes(config)).written_out())
     for name in key.split(".") if key else ():
         if not isinstance(shown, dict) or name not in shown:
             raise unknown("key", name, shown if isinstance(shown, dict) else ())

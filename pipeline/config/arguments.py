@@ -1,4 +1,4 @@
-"""The command line's key=value, in Hydra's grammar."""
+"""Parses the command line's key=value arguments, in Hydra's grammar."""
 
 import math
 
@@ -11,12 +11,13 @@ from pipeline.config import catalogue
 from pipeline.config.yaml_files import TEXT_KEY
 from pipeline.system.errors import UserError
 
-MOST_JOBS = 10_000
+MAX_JOBS = 10_000
 FILE_KEYS = [f"scenario.options.{key}" for keys in catalogue.FILE_OPTIONS.values() for key in keys]
-NEED_FILES = "file", *catalogue.FILE_OPTIONS  # scenarios, which a glob passes over
+SCENARIOS_WITH_FILES = "file", *catalogue.FILE_OPTIONS  # a glob leaves these out
 
 
 def parse(argument: str, loader: ConfigLoader) -> Override:
+    """Parse one argument. A path or a label stays text, even if it looks like a number."""
     parser = OverridesParser.create(loader)
     key, equals, value = argument.partition("=")
     is_text = bool(TEXT_KEY.fullmatch(key.lstrip("+")))
@@ -27,10 +28,12 @@ def parse(argument: str, loader: ConfigLoader) -> Override:
             raise UserError(f"expected key=value or a .yaml file, not '{argument}'") from None
         if not (is_text or key.endswith(("out", "data", "path", *FILE_KEYS))):
             raise UserError(f"cannot read {argument[:200]}: {str(error)[:400]}") from None
-        return parser.parse_overrides([f"{key}={_quoted(value)}"])[0]  # as a name may need
+        return parser.parse_overrides([f"{key}={_quoted(value)}"])[0]  # such as "a (1)"
     if override.value_type == ValueType.GLOB_CHOICE_SWEEP:
         names = [str(name) for name in override.sweep_iterator()]
-        if not (names := [name for name in names if key != "scenario" or name not in NEED_FILES]):
+        if key == "scenario":
+            names = [name for name in names if name not in SCENARIOS_WITH_FILES]
+        if not names:
             raise UserError(f"{argument} matches nothing")
         value = f"choice({','.join(names)})"
     elif is_text and not set(value) & set("'\"({\\") and value not in ("", "null", "[]"):
@@ -46,21 +49,22 @@ def _quoted(text: str) -> str:
     return QuotedString(text, Quote.single).with_quotes()
 
 
-def bounded(sweeps: list[Override]) -> list[Override]:
-    """The same, if they make at least one job and not too many. No range is written out."""
-    counts = list(map(_count, sweeps))
+def checked_sweeps(sweeps: list[Override]) -> list[Override]:
+    """Return the sweeps, or refuse them if they make no job or too many."""
+    counts = list(map(_count_values, sweeps))
     for sweep, count in zip(sweeps, counts, strict=True):
         if count < 1:
             raise UserError(f"{sweep.input_line} has no values")
-    if math.prod(counts) > MOST_JOBS:
+    if math.prod(counts) > MAX_JOBS:
         raise UserError(
-            f"a sweep may have up to {MOST_JOBS:,} jobs, and this has {math.prod(counts):,.0f}. "
+            f"a sweep may have up to {MAX_JOBS:,} jobs, and this has {math.prod(counts):,.0f}. "
             "For more realizations, raise runs"
         )
     return sweeps
 
 
-def _count(override: Override) -> float:
+def _count_values(override: Override) -> float:
+    """The number of values in a sweep, found without writing out a range."""
     if not isinstance(sweep := override.value(), RangeSweep):
         return len(list(override.sweep_iterator()))
     start, stop, step = (number or 0 for number in (sweep.start, sweep.stop, sweep.step))

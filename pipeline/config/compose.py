@@ -23,20 +23,29 @@ from pipeline.config.study_file import StudyFile
 from pipeline.system.errors import UserError, unknown
 from pipeline.system.time_limit import TimedOut, cpu_limit
 
-MOST_SECONDS = 20  # of CPU time for one job, which ordinarily takes a hundredth of that
+MAX_SECONDS = 20  # of CPU time for one job, which ordinarily takes a hundredth of that
 
 
 @dataclass(frozen=True)
 class Job:
-    """One study's config and, in a sweep, the settings that tell it from the others."""
+    """One study of a command.
+
+    Attributes:
+        swept: In a sweep, the settings that distinguish this job from the others.
+        is_dated: Whether the config reads the clock, so that the same command would not repeat it.
+    """
 
     config: StudyConfig
     swept: Settings
-    is_dated: bool = False  # whether it reads the clock, so that the command would not repeat it
+    is_dated: bool = False
 
 
 class Composer:
-    """The packaged configs, under any folders of the user's and under a study file."""
+    """Composes the configs of jobs.
+
+    In rising order of precedence, the values come from the packaged configs, the user's config
+    `folders`, the study file, and the command line.
+    """
 
     def __init__(self, study_file: Path | None = None, folders: Sequence[Path] = ()) -> None:
         for folder in folders:
@@ -44,9 +53,12 @@ class Composer:
                 raise UserError(f"there is no config folder {folder}")
         beside = [study_file.resolve().parent] if study_file else []
         self.loader = hydra_internals.config_loader([*folders, CONF, *beside])
-        keys = catalogue.read("default").keys() - {"defaults", "hydra"}
-        self._clashing = {key for key in keys for f in [*folders, *beside] if (f / key).is_dir()}
-        self._moment = OmegaConf.create()  # whose cache keeps `now` the same for every job
+        self._keys_with_folders = {
+            key
+            for key in catalogue.defaults()
+            if any((folder / key).is_dir() for folder in [*folders, *beside])
+        }
+        self._previous = OmegaConf.create()  # its cache keeps `${now:}` the same for every job
         with _hydra_errors():
             self.study_file = StudyFile.read(study_file) if study_file else StudyFile()
 
@@ -56,15 +68,13 @@ class Composer:
             overrides = [self._parse(argument) for argument in arguments]
             configured, params = self._configured_sweep(overrides)
             if multirun or configured:
-                overrides = [
-                    self._parse(f"{key}={value}") for key, value in params.items()
-                ] + overrides
+                overrides[:0] = [self._parse(f"{key}={value}") for key, value in params.items()]
             elif sweeps := [o.input_line for o in overrides if o.is_sweep_override()]:
                 raise UserError(f"{sweeps[0]} has several values: add -m to sweep, or write [a,b]")
             last = {override.key_or_group: override for override in overrides}
             fixed = [o for o in last.values() if not o.is_sweep_override()]
             swept = [o for o in last.values() if o.is_sweep_override()]
-            combinations = hydra_internals.combinations(parsing.bounded(swept))
+            combinations = hydra_internals.combinations(parsing.checked_sweeps(swept))
         return [self._job(fixed, list(map(self._parse, chosen))) for chosen in combinations]
 
     def hydra_settings(self, arguments: Sequence[str]) -> Settings:
@@ -74,13 +84,13 @@ class Composer:
             return cast(Settings, OmegaConf.to_container(composed.hydra, enum_to_str=True))
 
     def show_info(self, topic: str, arguments: Sequence[str]) -> None:
-        """Hydra's --info."""
+        """Print what Hydra's --info prints."""
         with _hydra_errors():
             name, lines, _ = self._translate([self._parse(argument) for argument in arguments])
             hydra_internals.show_info(self.loader, topic, name, lines)
 
     def _configured_sweep(self, overrides: list[Override]) -> tuple[bool, Settings]:
-        """Whether hydra.mode asks for a sweep, and hydra.sweeper.params."""
+        """Whether `hydra.mode` asks for a sweep, and the values of `hydra.sweeper.params`."""
         deciding = [
             o
             for o in overrides
@@ -95,11 +105,11 @@ class Composer:
     def _job(self, fixed: list[Override], swept: list[Override]) -> Job:
         with _hydra_errors():
             composed, selected = self._compose(fixed + swept)
-            OmegaConf.copy_cache(self._moment, composed)
-            with hydra_internals.as_an_app(composed):
+            OmegaConf.copy_cache(self._previous, composed)
+            with hydra_internals.hydra_resolvers(composed):
                 folder = composed.hydra.sweep.dir if swept else composed.hydra.run.dir
                 config = {str(key): _resolved(composed[key]) for key in composed if key != "hydra"}
-            self._moment = composed
+            self._previous = composed
         config["out"] = config.get("out") or folder or None
         if selected is not None:
             _select_filters(config, selected, fixed + swept)
@@ -110,8 +120,11 @@ class Composer:
         return parsing.parse(argument, self.loader)
 
     def _compose(self, overrides: list[Override]) -> tuple[DictConfig, list[str] | None]:
+        """The composed config, and the names of the filters if they were listed."""
         # Hydra would take data=... for a choice from a config group, if a folder is named data.
-        clashing = [o for o in overrides if o.key_or_group in self._clashing and not o.is_delete()]
+        clashing = [
+            o for o in overrides if o.key_or_group in self._keys_with_folders and not o.is_delete()
+        ]
         name, lines, selected = self._translate([o for o in overrides if o not in clashing])
         composed = self.loader.load_configuration(name, lines, RunMode.RUN)
         for override in clashing:
@@ -129,7 +142,7 @@ class Composer:
             typed.setdefault("scenario", "file")
         choices = self.study_file.choices | typed
         selected = _filter_names(choices.pop("filters")) if "filters" in choices else None
-        lines = [self._choose(group, choice) for group, choice in choices.items()]
+        lines = [self._group_override(group, choice) for group, choice in choices.items()]
         if selected is not None:
             packaged = self.loader.get_group_options("filters")
             lines.append(f"filters=[{','.join(name for name in selected if name in packaged)}]")
@@ -137,7 +150,8 @@ class Composer:
         ConfigStore.instance().store("_study_", self.study_file.body_under(typed))
         return "_study_", lines, selected
 
-    def _choose(self, group: str, choice: object) -> str:
+    def _group_override(self, group: str, choice: object) -> str:
+        """The override that makes a choice in a config group, if that choice exists."""
         options = self.loader.get_group_options(group)
         if choice not in options:
             raise unknown(group, choice, options)
@@ -151,6 +165,7 @@ def _resolved(value: Any) -> Any:
 
 
 def _forced(override: Override) -> str:
+    """The override with Hydra's `++`, which sets a key whether or not it exists."""
     line = str(override.input_line)
     return line if override.is_delete() or override.is_hydra_override() else "++" + line.lstrip("+")
 
@@ -167,7 +182,7 @@ def _filter_names(choice: object) -> list[str]:
 
 
 def _select_filters(config: Settings, selected: list[str], overrides: list[Override]) -> None:
-    """Keep the listed filters alone: a file may hold settings for others, but typed ones count."""
+    """Keep only the listed filters. A file may have settings for others, but an argument not."""
     for override in overrides:
         group, *rest = override.key_or_group.split(".")
         if group == "filters" and rest and rest[0] not in selected:
@@ -181,10 +196,11 @@ def _select_filters(config: Settings, selected: list[str], overrides: list[Overr
 
 @contextmanager
 def _hydra_errors() -> Iterator[None]:
+    """Limit the size of configs and the time to compose them, and make failures UserErrors."""
     try:
         with (
-            hydra_internals.checking_files(yaml_files.check_size, yaml_files.MOST_BYTES + 1),
-            cpu_limit(MOST_SECONDS, "composing the config"),
+            hydra_internals.checking_files(yaml_files.check_size, yaml_files.MAX_BYTES + 1),
+            cpu_limit(MAX_SECONDS, "composing the config"),
         ):
             yield
     except TimedOut as error:

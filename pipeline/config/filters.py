@@ -6,11 +6,11 @@ from types import ModuleType
 
 import spf
 from pipeline.config import catalogue
-from pipeline.config.fingerprint import CODE, digest_of_numbers
+from pipeline.config.fingerprint import CODE_PREFIX, digest_of_numbers
 from pipeline.config.keys import check_arguments
 from pipeline.config.presentation import PRESENTATION_KEY
 from pipeline.config.recipe import Recipe
-from pipeline.config.schema import Settings, StudyConfig
+from pipeline.config.schema import YAML_SCALARS, Settings, StudyConfig
 from pipeline.system import user_code
 from pipeline.system.errors import UserError, blaming, unknown
 from spf.base.annotations import signature_of
@@ -18,13 +18,13 @@ from spf.base.annotations import signature_of
 
 def build_recipes(config: StudyConfig) -> dict[str, Recipe]:
     return {
-        name: _recipe(name, _entry(name, config), config.filters[name].get("base", name))
+        name: _recipe(name, _merged_settings(name, config), config.filters[name].get("base", name))
         for name in config.filters
     }
 
 
-def _entry(name: str, config: StudyConfig) -> Settings:
-    """The filter's own settings over the scenario's, over those of the filter it is based on."""
+def _merged_settings(name: str, config: StudyConfig) -> Settings:
+    """A filter's settings: those of its base, then the scenario's tuning, then its own."""
     entry, tuning = config.filters[name], config.scenario.tuning
     if not isinstance(entry, dict):
         raise UserError(f"filters.{name} holds several settings, so it cannot be {entry!r}")
@@ -48,6 +48,7 @@ def _entry(name: str, config: StudyConfig) -> Settings:
 
 
 def _recipe(name: str, entry: Settings, base: str) -> Recipe:
+    """Load a filter's class, from spf or from the user's file, and check its settings."""
     path, files = None, dict[str, str]()
     if "path" not in entry:
         cls = _filter_class(spf, entry["class"], name)
@@ -55,19 +56,24 @@ def _recipe(name: str, entry: Settings, base: str) -> Recipe:
         path = Path(str(entry["path"])).expanduser().resolve()
         with user_code.tracking(path) as files, blaming(path.name):
             module = user_code.load_module(path)
-            cls = _filter_class(module, _own_class(module, base, entry.get("class")), name)
-        files[f"{CODE}the numbers in {path.name}"] = digest_of_numbers(cls)
+            cls = _filter_class(module, _wanted_class(module, base, entry.get("class")), name)
+        files[f"{CODE_PREFIX}the numbers in {path.name}"] = digest_of_numbers(cls)
     arguments = signature_of(cls).parameters
-    ours = {"class", "path", "particles", PRESENTATION_KEY} | ({"label"} - arguments.keys())
-    settings = _complete(cls, {key: v for key, v in entry.items() if key not in ours}, name)
-    recipe = Recipe(cls, settings, str(path) if path else None, files)
-    return recipe.presented(
-        name, entry.get("particles"), entry.get("label") if "label" in ours else None
+    reserved = {"class", "path", "particles", PRESENTATION_KEY} | ({"label"} - arguments.keys())
+    settings = _with_defaults(
+        cls, {key: v for key, v in entry.items() if key not in reserved}, name
     )
+    recipe = Recipe(cls, settings, str(path) if path else None, files)
+    label = entry.get("label") if "label" in reserved else None
+    return recipe.with_counts_and_label(name, entry.get("particles"), label)
 
 
-def _own_class(module: ModuleType, name: str, wanted: str | None) -> str | None:
-    """A user's filter may have a packaged one's name, and so be handed that one's class."""
+def _wanted_class(module: ModuleType, name: str, wanted: str | None) -> str | None:
+    """The name of the class to take from the user's file, or None for its only filter.
+
+    A user's filter with the name of a packaged one has inherited that one's `class`, which must not
+    hide the class that the file defines.
+    """
     is_packaged = name in catalogue.names("filters")
     if not is_packaged or wanted != catalogue.read(f"filters/{name}")[name]["class"]:
         return wanted
@@ -80,6 +86,7 @@ def _own_class(module: ModuleType, name: str, wanted: str | None) -> str | None:
 
 
 def _filter_class(module: ModuleType, wanted: str | None, name: str) -> type[spf.Filter]:
+    """The module's filter class named `wanted`, or else the only one that it defines."""
     classes = {
         key: value
         for key, value in inspect.getmembers(module, inspect.isclass)
@@ -99,18 +106,18 @@ def _filter_class(module: ModuleType, wanted: str | None, name: str) -> type[spf
     return classes[defined[0]]
 
 
-def _complete(cls: type, settings: Settings, name: str) -> Settings:
+def _with_defaults(cls: type, settings: Settings, name: str) -> Settings:
     """The settings, with every default that YAML can hold written out."""
     check_arguments(cls, settings, f"filters.{name}.", supplied="particles")
     defaults = {
         key: parameter.default
         for key, parameter in signature_of(cls).parameters.items()
-        if key != "particles" and type(parameter.default) in (bool, int, float, str, type(None))
+        if key != "particles" and type(parameter.default) in YAML_SCALARS
     }
     for key, value in settings.items():
         kind = type(defaults.get(key))
         if kind is int and isinstance(value, float) and value.is_integer():
-            settings[key] = int(value)  # 1e3
+            settings[key] = int(value)  # as from 1e3
         elif kind is bool and not isinstance(value, bool):
             raise UserError(f"filters.{name}.{key} must be true or false, not {value!r}")
         elif kind in (int, float) and not isinstance(value, int | float | None):

@@ -1,11 +1,17 @@
-"""Digests of objects whose code has no file, as in a notebook. They repeat in a new process."""
+"""Digests of live objects, by which a resumed study notices that a model or a filter has changed.
+
+Code in a notebook has no file to hash, and a model's numbers may come from anywhere. So `digest`
+walks through an object's values, and through the user's functions and the variables that they name.
+The walk is complete and in a fixed order, so a new process gets the same digest. That sets it apart
+from `spf.tracing.reach`, which takes a bounded look at identities within one process.
+"""
 
 import dis
 import hashlib
 import importlib.util
 import pickle
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from functools import cached_property
 from pathlib import Path
@@ -15,34 +21,39 @@ from typing import Any
 import numpy as np
 
 import spf
-from pipeline.system.user_code import is_own, is_own_module
+from pipeline.system.user_code import is_users_file, is_users_module
+from spf.tracing.bytecode import usage
 from spf.tracing.tracer import Tracer
 
-CODE = "the code or the values of "  # opens the name of a digest that is not a file's
-TABLE_SIZE = 32  # numbers. A smaller array may be a model's scratch space
-_SCRATCH = Tracer, np.random.Generator, np.random.RandomState
-_ABOUT_A_CLASS = {
+CODE_PREFIX = "the code or the values of "  # begins the name of a digest that is not a file's
+MIN_TABLE_SIZE = 32  # a smaller array may be a model's scratch space
+_IGNORED_TYPES = Tracer, np.random.Generator, np.random.RandomState
+_CLASS_METADATA = {
     *("__dict__", "__weakref__", "__doc__", "__module__", "__firstlineno__", "__slotnames__"),
     *("__annotations__", "__annotations_cache__", "__annotate_func__", "__static_attributes__"),
     "_abc_impl",
 }
 
-_before_use: dict[str, str] = {}
+_digests_before_use: dict[str, str] = {}  # by the same object's digest after a study has used it
 
 
 @contextmanager
 def digests_of(things: dict[str, Any]) -> Iterator[dict[str, str]]:
-    """What the block itself changes, such as a cache or a counter, makes no later difference."""
+    """Yield a digest of each thing, which the block may then use.
+
+    What that use changes, such as a cache or a counter, is remembered. A later call in this process
+    therefore gives the same digests.
+    """
     digests = {name: digest(thing) for name, thing in things.items()}
-    digests = {name: _before_use.get(found, found) for name, found in digests.items()}
+    digests = {name: _digests_before_use.get(found, found) for name, found in digests.items()}
     try:
         yield digests
     finally:
-        _before_use.update({digest(thing): digests[name] for name, thing in things.items()})
+        _digests_before_use.update({digest(thing): digests[name] for name, thing in things.items()})
 
 
 def digest(thing: Any) -> str:
-    """Of its values, and of the user's own code that it can reach."""
+    """A hash of an object's values, and of the user's own code that it can reach."""
     hasher = hashlib.sha256()
     for _, description in _walk(thing):
         hasher.update(description)
@@ -50,10 +61,10 @@ def digest(thing: Any) -> str:
 
 
 def digest_of_numbers(*things: Any) -> str:
-    """Of the numbers that they can reach, whatever read those from wherever.
+    """A hash of the floats, large arrays and Gaussians that these objects can reach.
 
-    These are their floats, their tables, and the means and covariances of their densities. Single
-    precision hides the last bits, which may differ on another processor.
+    It notices numbers from sources that no file's digest covers, such as the environment. They are
+    rounded to single precision, as their last bits may differ on another processor.
     """
     hasher = hashlib.sha256()
     for item in reachable(things):
@@ -61,26 +72,30 @@ def digest_of_numbers(*things: Any) -> str:
             item = np.append(item.mean, item.cov)
         elif not (isinstance(item, float) or _is_table(item)):
             continue
-        with np.errstate(all="ignore"):
-            hasher.update(np.asarray(item, np.float32 if _is_real(item) else None).tobytes())
+        numbers = np.asarray(item)
+        if numbers.dtype.kind == "f":
+            with np.errstate(all="ignore"):
+                numbers = numbers.astype(np.float32)
+        hasher.update(numbers.tobytes())
     return hasher.hexdigest()[:16]
 
 
 def _is_table(item: Any) -> bool:
-    return isinstance(item, np.ndarray) and item.dtype.kind in "biuf" and item.size >= TABLE_SIZE
-
-
-def _is_real(numbers: Any) -> bool:
-    return np.asarray(numbers).dtype.kind == "f"
+    return (
+        isinstance(item, np.ndarray) and item.dtype.kind in "biuf" and item.size >= MIN_TABLE_SIZE
+    )
 
 
 def reachable(thing: Any) -> Iterator[Any]:
-    """The values that it holds, and the user's own code and variables that it can reach."""
+    """Every value, and every piece of the user's code, that an object can reach."""
     return (item for item, _ in _walk(thing))
 
 
 def _walk(thing: Any) -> Iterator[tuple[Any, bytes]]:
-    """Each thing that it holds, with what tells that from others, apart from its own parts."""
+    """Visit depth first, and yield each item with the bytes that it adds to a digest.
+
+    An item that comes again is described by when it first came, which also ends cycles.
+    """
     pending, seen = [thing], dict[int, tuple[int, Any]]()
     while pending:
         item = pending.pop()
@@ -97,7 +112,8 @@ def _walk(thing: Any) -> Iterator[tuple[Any, bytes]]:
 
 
 def _parts(item: Any) -> list[Any]:
-    if isinstance(item, _SCRATCH):
+    """The objects that an item's behaviour depends on. The last resort is what pickling saves."""
+    if isinstance(item, _IGNORED_TYPES):
         return []
     if type(item) in (list, tuple):
         return list(item)
@@ -108,7 +124,7 @@ def _parts(item: Any) -> list[Any]:
     if isinstance(item, np.ndarray) and not item.dtype.hasobject:
         return [item.dtype.str, item.shape, item.tobytes()]
     if isinstance(item, CodeType):
-        steps = dis.get_instructions(item)  # unlike the bytes, the same with any docstring
+        steps = dis.get_instructions(item)  # unlike `co_code`, they do not change with a docstring
         return [item.co_varnames, *((step.opname, step.argval) for step in steps)]
     if isinstance(item, ModuleType):
         return [item.__name__]
@@ -117,16 +133,13 @@ def _parts(item: Any) -> list[Any]:
     if isinstance(item, property | cached_property):
         return [getattr(item, "fget", None) or getattr(item, "func", None)]
     if isinstance(item, type | FunctionType):
-        return _definition(item)
+        return _parts_of_definition(item)
     if type(item).__module__.startswith("spf.") and hasattr(item, "__dict__"):
         cls = type(item)
-        held = vars(item).items()
-        return [
-            cls,
-            {k: v for k, v in held if not isinstance(getattr(cls, k, None), cached_property)},
-        ]
-    is_installed = not is_own_module(sys.modules.get(type(item).__module__))
-    if is_installed and (hasattr(item, "__wrapped__") or hasattr(item, "py_func")):  # as by a cache
+        cached = {key for key in vars(item) if isinstance(getattr(cls, key, None), cached_property)}
+        return [cls, {key: value for key, value in vars(item).items() if key not in cached}]
+    is_installed = not is_users_module(sys.modules.get(type(item).__module__))
+    if is_installed and (hasattr(item, "__wrapped__") or hasattr(item, "py_func")):  # a decorator's
         return [getattr(item, "__wrapped__", None) or item.py_func]
     with suppress(Exception):  # it may be a lock or an open file, which says nothing
         reduced = item.__reduce_ex__(pickle.DEFAULT_PROTOCOL)
@@ -134,39 +147,44 @@ def _parts(item: Any) -> list[Any]:
     return []
 
 
-def _definition(item: type | FunctionType) -> list[Any]:
-    """An installed one goes by its name, and by what it closes over."""
-    cells = []
-    for cell in getattr(item, "__closure__", None) or () if isinstance(item, FunctionType) else ():
-        with suppress(ValueError):  # not yet assigned
-            cells.append(cell.cell_contents)
-    if not is_own_module(sys.modules.get(item.__module__ or "")):
-        return [item.__module__, item.__qualname__, *cells]
+def _parts_of_definition(item: type | FunctionType) -> list[Any]:
+    """The parts of a class or a function. An installed one has only its name and its closure."""
+    closure = []
+    if isinstance(item, FunctionType):
+        for cell in item.__closure__ or ():
+            with suppress(ValueError):  # not yet assigned
+                closure.append(cell.cell_contents)
+    if not is_users_module(sys.modules.get(item.__module__ or "")):
+        return [item.__module__, item.__qualname__, *closure]
     if isinstance(item, type):
-        members = {key: value for key, value in vars(item).items() if key not in _ABOUT_A_CLASS}
+        members = {key: value for key, value in vars(item).items() if key not in _CLASS_METADATA}
         return [item.__bases__, members]
-    used = _among(item.__globals__, _names(item.__code__, "LOAD_GLOBAL", "LOAD_NAME"))
-    attributes = _names(item.__code__, "LOAD_ATTR", "LOAD_METHOD")
-    for module in [m for m in used.values() if isinstance(m, ModuleType) and is_own_module(m)]:
-        used[f"{module.__name__}."] = _among(vars(module), attributes)
-    imported = [_own_source(name) for name in _names(item.__code__, "IMPORT_NAME")]
-    return [item.__code__, item.__defaults__, item.__kwdefaults__, used, *imported, *cells]
+    code = item.__code__
+    used = usage(code)
+    variables = _look_up(item.__globals__, used.globals | _operands(code, "LOAD_NAME"))
+    for module in list(variables.values()):
+        if isinstance(module, ModuleType) and is_users_module(module):
+            variables[f"{module.__name__}."] = _look_up(vars(module), used.attributes)
+    imported = map(_users_source, sorted(_operands(code, "IMPORT_NAME")))
+    return [code, item.__defaults__, item.__kwdefaults__, variables, *imported, *closure]
 
 
-def _names(code: CodeType, *operations: str) -> list[str]:
-    inner = [each for each in code.co_consts if isinstance(each, CodeType)]
-    own = [step.argval for step in dis.get_instructions(code) if step.opname in operations]
-    return own + [name for each in inner for name in _names(each, *operations)]
+def _operands(code: CodeType, operation: str) -> set[str]:
+    """The names that one kind of instruction takes, in this code and in the code within it."""
+    inner = [_operands(each, operation) for each in code.co_consts if isinstance(each, CodeType)]
+    steps = dis.get_instructions(code)
+    return {step.argval for step in steps if step.opname == operation}.union(*inner)
 
 
-def _own_source(module: str) -> bytes | None:
-    """Of a module that a function imports only when it runs."""
+def _users_source(module: str) -> bytes | None:
+    """The source of a module that a function imports when it runs, if it is the user's own."""
     with suppress(ImportError, ValueError, OSError):
         spec = importlib.util.find_spec(module)
-        if spec and spec.has_location and spec.origin and is_own(spec.origin):
+        if spec and spec.has_location and spec.origin and is_users_file(spec.origin):
             return Path(spec.origin).read_bytes()
     return None
 
 
-def _among(namespace: Mapping[str, Any], names: list[str]) -> dict[str, Any]:
-    return {name: namespace[name] for name in names if name in namespace and name[:2] != "__"}
+def _look_up(namespace: Mapping[str, Any], names: Iterable[str]) -> dict[str, Any]:
+    present = sorted(namespace.keys() & names)
+    return {name: namespace[name] for name in present if not name.startswith("__")}

@@ -1,4 +1,4 @@
-"""All that we take from Hydra's private modules. Its public API can neither sweep nor explain."""
+"""The only user of Hydra's private modules. Its public API can neither sweep nor show --info."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -26,13 +26,13 @@ def config_loader(folders: Sequence[Path]) -> ConfigLoader:
 
 
 @contextmanager
-def checking_files(check: Callable[[str, str], None], most: int) -> Iterator[None]:
-    """Every YAML file's first `most` characters and name go to `check` before Hydra loads it."""
+def checking_files(check: Callable[[str, str], None], length: int) -> Iterator[None]:
+    """Pass each YAML file's first `length` characters and name to `check` before Hydra loads it."""
     load = OmegaConf.load
 
     def checked(file: Any) -> Any:
         if hasattr(file, "read"):
-            check(file.read(most), str(getattr(file, "name", "a config")))
+            check(file.read(length), str(getattr(file, "name", "a config")))
             file.seek(0)
         return load(file)
 
@@ -41,8 +41,8 @@ def checking_files(check: Callable[[str, str], None], most: int) -> Iterator[Non
 
 
 @contextmanager
-def as_an_app(composed: DictConfig) -> Iterator[None]:
-    """Within this, `${now:...}` and `${hydra:...}` resolve as they do under `hydra.main`."""
+def hydra_resolvers(composed: DictConfig) -> Iterator[None]:
+    """Make `${now:...}` and `${hydra:...}` resolve as they do under `hydra.main`."""
     if not OmegaConf.has_resolver("now"):
         setup_globals()
     before = HydraConfig.instance().cfg
@@ -56,7 +56,7 @@ def as_an_app(composed: DictConfig) -> Iterator[None]:
 
 
 def combinations(sweeps: list[Override]) -> list[list[str]]:
-    """The overrides of each job."""
+    """The overrides of each job: the Cartesian product of the sweeps."""
     (jobs,) = BasicSweeper.split_arguments(sweeps, max_batch_size=None)
     return jobs
 

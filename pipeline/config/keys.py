@@ -1,4 +1,4 @@
-"""Checks a composed config's keys and values. Filters' settings are checked by their classes."""
+"""Checks a composed config's keys and values. A filter's class checks its own settings."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -13,16 +13,15 @@ from spf.base.annotations import signature_of
 
 
 def check_keys(config: Settings) -> StudyConfig:
-    """The config with its values in their proper types, or a UserError."""
-    expected = catalogue.read("default")
-    del expected["defaults"], expected["hydra"]
-    expected |= {"scenario": _group(config, "scenario"), "executor": _group(config, "executor")}
+    """Check every key against the packaged defaults, and convert each value to its type."""
+    expected = catalogue.defaults()
+    for group in "scenario", "executor":
+        expected[group] = _packaged_section(config, group)
     expected["scenario"]["tuning"] = expected["filters"] = {}
     if isinstance(config.get("scenario"), dict):
         config["scenario"].setdefault("tuning", {})
-    config.setdefault("redo", [])
-    config["table"] = {} if config.get("table") is None else config["table"]
-    config.setdefault("smooth", False)
+    if config.get("table") is None:
+        config["table"] = {}
     _check_section(config, expected, prefix="")
     options = config["scenario"]["options"]
     for key in options.keys() & catalogue.FILE_OPTIONS.get(config["scenario"]["name"], ()):
@@ -40,14 +39,20 @@ def check_keys(config: Settings) -> StudyConfig:
 
 
 def checked_executor(given: str | Mapping[str, Any]) -> ExecutorConfig:
-    """From its name, or from its keys."""
+    """An executor's settings, from its name or from a mapping of its keys."""
     keys: Settings = {"name": "local", **given} if isinstance(given, Mapping) else {"name": given}
-    expected = _group({"executor": keys}, "executor")
-    _check_section(section := expected | keys, expected, "executor.")
+    expected = _packaged_section({"executor": keys}, "executor")
+    section = expected | keys
+    _check_section(section, expected, "executor.")
     return ExecutorConfig(**section)
 
 
 def check_arguments(function: Callable, given: Settings, prefix: str, supplied: str = "") -> None:
+    """Refuse settings that `function` does not take, and arguments that it needs and lacks.
+
+    `prefix` begins each key in a message, and `supplied` names an argument that the study passes
+    itself.
+    """
     parameters = signature_of(function).parameters.values()
     named = [p for p in parameters if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)]
     known = [p.name for p in named if p.name != supplied]
@@ -60,7 +65,8 @@ def check_arguments(function: Callable, given: Settings, prefix: str, supplied: 
             raise UserError(f"{prefix}{parameter.name} has no default: give it a value")
 
 
-def _group(config: Settings, group: str) -> Settings:
+def _packaged_section(config: Settings, group: str) -> Settings:
+    """The packaged config of the scenario or executor that is chosen."""
     name = config[group].get("name") if isinstance(config.get(group), dict) else None
     if name not in catalogue.names(group):
         raise unknown(group, name, catalogue.names(group))
@@ -68,6 +74,7 @@ def _group(config: Settings, group: str) -> Settings:
 
 
 def _check_section(section: Settings, expected: Settings, prefix: str) -> None:
+    """Check that a section has just the expected keys, and convert its values in place."""
     for key in section:
         if key not in expected:
             error = unknown("key", key, expected, prefix)
@@ -88,12 +95,12 @@ def _check_section(section: Settings, expected: Settings, prefix: str) -> None:
 
 
 def converted(value: Any, like: str, name: str) -> Any:
-    """The value of the key `name`, by the rule of the key `like`."""
-    convert, wanted = _RULES[like]
+    """Convert the value of the key `name` by the rule for the key `like`, or raise a UserError."""
+    convert, description = _RULES[like]
     try:
         return convert(value)
     except (TypeError, ValueError, OverflowError):
-        raise UserError(f"{name} must be {wanted}, not {value!r}") from None
+        raise UserError(f"{name} must be {description}, not {value!r}") from None
 
 
 def _number(value: Any, above: float = 0, below: float = math.inf) -> float:
@@ -102,7 +109,7 @@ def _number(value: Any, above: float = 0, below: float = math.inf) -> float:
     return value
 
 
-def _whole(value: Any, above: int = 0) -> int:
+def _integer(value: Any, above: int = 0) -> int:
     if _number(value, above, 2**63) != int(value):
         raise ValueError
     return int(value)
@@ -111,24 +118,27 @@ def _whole(value: Any, above: int = 0) -> int:
 def _counts(value: Any) -> list[int]:
     if value == []:
         raise ValueError
-    return sorted({_whole(count) for count in (value if isinstance(value, list) else [value])})
+    return sorted({_integer(count) for count in _as_list(value)})
 
 
 def _names(value: Any) -> list[str]:
     if isinstance(value, dict | bool):
         raise TypeError
-    return [
-        str(name) for name in (value if isinstance(value, list) else [value]) if name is not None
-    ]
+    return [str(name) for name in _as_list(value) if name is not None]
+
+
+def _as_list(value: Any) -> list:
+    return value if isinstance(value, list) else [value]
 
 
 def _label(value: Any) -> str:
-    if isinstance(value, list | dict) or not 0 < len(label := " ".join(str(value).split())) <= 60:
+    label = " ".join(str(value).split())
+    if isinstance(value, list | dict) or not 0 < len(label) <= 60:
         raise ValueError
     return label
 
 
-def _switch(value: Any) -> bool:
+def _boolean(value: Any) -> bool:
     if not isinstance(value, bool):
         raise TypeError
     return value
@@ -140,23 +150,24 @@ def _path(value: Any) -> str:
     return str(Path(str(value)).expanduser().resolve())
 
 
-_COUNT = (_whole, "a whole number, 1 or more")
+_COUNT = (_integer, "a whole number, 1 or more")
 _POSITIVE = (_number, "a positive number")
-_SWITCH = (_switch, "true or false")
+_BOOLEAN = (_boolean, "true or false")
 _PATH = (_path, "a path")
+# For each key, the function that converts its value, and what a message says it must be.
 _RULES: dict[str, tuple[Callable[[Any], Any], str]] = {
     "particles": (_counts, "a whole number, 1 or more, or a list of them"),
     "runs": _COUNT,
-    "seed": (lambda value: _whole(value, above=-1), "a whole number from 0 to 2^63 - 1"),
+    "seed": (lambda value: _integer(value, above=-1), "a whole number from 0 to 2^63 - 1"),
     "data": _PATH,
     "out": _PATH,
     "redo": (_names, "a list of filters"),
     "filters.label": (_label, "a text of 1 to 60 characters"),
-    "exact": _SWITCH,
-    "bound": _SWITCH,
-    "smooth": _SWITCH,
-    "report": _SWITCH,
-    "store.covariance": _SWITCH,
+    "exact": _BOOLEAN,
+    "bound": _BOOLEAN,
+    "smooth": _BOOLEAN,
+    "report": _BOOLEAN,
+    "store.covariance": _BOOLEAN,
     "lost.quantile": (lambda value: _number(value, below=1), "between 0 and 1"),
     "lost.error": _POSITIVE,
     "scenario.path": _PATH,

@@ -17,7 +17,7 @@ PRESENTATION_KEY = "_presentation"
 
 
 def packaged_presentation(name: str, section: Settings) -> Presentation | None:
-    """That of the packaged filter of this name, or None if the section describes another filter."""
+    """The presentation of the packaged filter of this name, or None if this is another filter."""
     if name not in catalogue.names("filters"):
         return None
     packaged = catalogue.read(f"filters/{name}")[name]

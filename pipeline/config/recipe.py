@@ -1,4 +1,4 @@
-"""What makes one of a study's filters, at each of its particle counts."""
+"""The recipe from which a study builds one filter at each of its particle counts."""
 
 from dataclasses import dataclass, field, replace
 
@@ -11,13 +11,19 @@ from spf.base.annotations import signature_of
 
 @dataclass(frozen=True)
 class Recipe:
-    """A filter's class and all its settings but the particle count. `files` holds digests."""
+    """A filter's class, and all its settings but the particle count.
+
+    Attributes:
+        path: The user's file or module that defines the class, or None for a packaged filter.
+        files: A digest of each file and piece of code that it depends on.
+        ladder: Its own particle counts, or None if it takes the study's.
+    """
 
     cls: type[spf.Filter]
     settings: Settings
     path: str | None = None
     files: dict[str, str] = field(default_factory=dict)
-    ladder: list[int] | None = None  # its own particle counts
+    ladder: list[int] | None = None
     label: str | None = None
 
     def __post_init__(self) -> None:
@@ -35,21 +41,21 @@ class Recipe:
     def build(self, particles: int) -> spf.Filter:
         return self.cls(**self.settings, **({"particles": particles} if self.has_particles else {}))
 
-    def presented(self, name: str, particles: object, label: object) -> "Recipe":
-        """With its own counts and label, where they are not None."""
-        if particles is not None and not self.has_particles:
-            raise UserError(f"filters.{name}.particles is set, but {name} has no particles")
-        return replace(
-            self,
-            ladder=None
-            if particles is None
-            else converted(particles, "particles", f"filters.{name}.particles"),
-            label=None
-            if label is None
-            else converted(label, "filters.label", f"filters.{name}.label"),
-        )
+    def with_counts_and_label(self, name: str, particles: object, label: object) -> "Recipe":
+        """This recipe with its own particle counts and label, where given, after checking them."""
+        recipe = self
+        if particles is not None:
+            if not self.has_particles:
+                raise UserError(f"filters.{name}.particles is set, but {name} has no particles")
+            counts = converted(particles, "particles", f"filters.{name}.particles")
+            recipe = replace(recipe, ladder=counts)
+        if label is not None:
+            label = converted(label, "filters.label", f"filters.{name}.label")
+            recipe = replace(recipe, label=str(label))
+        return recipe
 
     def written_out(self) -> Settings:
+        """The filter's section of a study file."""
         source = {"path": self.path} if self.path else {}
         shown = {key: v for key, v in [("particles", self.ladder), ("label", self.label)] if v}
         return source | {"class": self.cls.__name__} | shown | self.settings

@@ -7,7 +7,7 @@ from typing import Any
 
 import spf
 from pipeline.config import catalogue
-from pipeline.config.fingerprint import CODE, digest
+from pipeline.config.fingerprint import CODE_PREFIX, digest
 from pipeline.config.keys import check_arguments
 from pipeline.config.schema import ScenarioConfig, Settings, StudyConfig
 from pipeline.recording import read_recording
@@ -20,13 +20,13 @@ from spf.tables.source import Source
 
 
 def build_scenario(config: StudyConfig) -> tuple[spf.Scenario, dict[str, str]]:
-    """The scenario, and a digest of each thing of the user's that went into it."""
+    """The scenario with any recorded data in it, and a digest of each input of the user's."""
     source = Source(Path(config.data)) if config.data else None
     with scenario_maker(config.scenario) as (make, files):
         frame = table_for(make, config, source)
         scenario = call_scenario(make, config.scenario.options | frame)
     if config.scenario.name in catalogue.FILE_OPTIONS:
-        files[f"{CODE}the scenario, which come from its files"] = digest(scenario)
+        files[f"{CODE_PREFIX}the scenario, which come from its files"] = digest(scenario)
     if source:
         extension = extensions.of_scenario(scenario)
         if extension and extension.data_refusal:
@@ -41,12 +41,13 @@ def build_scenario(config: StudyConfig) -> tuple[spf.Scenario, dict[str, str]]:
 
 @as_user_errors()
 def table_keys(config: StudyConfig) -> Keys:
+    """The checked `table.*` settings, which say how to read the data."""
     return Keys.of(config.table)
 
 
 @as_user_errors()
 def table_for(make: Callable[..., Any], config: StudyConfig, source: Source | None) -> Settings:
-    """The argument `data`, if the scenario has such a parameter and no option sets it."""
+    """The keyword argument `data`, if the scenario's function takes one and no option sets it."""
     parameter = signature_of(make).parameters.get("data")
     if parameter is None or "data" in config.scenario.options:
         return {}
@@ -57,7 +58,10 @@ def table_for(make: Callable[..., Any], config: StudyConfig, source: Source | No
 
 @contextmanager
 def scenario_maker(section: ScenarioConfig) -> Iterator[tuple[Callable[..., Any], dict[str, str]]]:
-    """The function that makes it, and a dict that holds the files' digests on leaving."""
+    """Yield the function that makes the scenario, and a dict of the files that it reads.
+
+    The dict holds their digests once the block has ended.
+    """
     if section.name != "file":
         yield getattr(spf.scenarios, section.name), {}
         return
@@ -72,6 +76,7 @@ def scenario_maker(section: ScenarioConfig) -> Iterator[tuple[Callable[..., Any]
 
 
 def call_scenario(make: Callable[..., Any], options: Settings) -> spf.Scenario:
+    """Call a scenario's function, checking its options and its result."""
     check_arguments(make, options, "scenario.options.")
     with blaming("the scenario"):
         scenario = make(**options)

@@ -1,15 +1,18 @@
-"""A study's settings, typed. `conf/` has the defaults of the command line."""
+"""A study's settings, typed. Their defaults are in conf/, with a comment on each."""
 
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from pipeline.config import catalogue
 
-Settings = dict[str, Any]  # what a config cannot know the keys of, such as a filter's
+Settings = dict[str, Any]  # a section whose keys are not fixed, such as a filter's
+YAML_SCALARS = bool, int, float, str, type(None)
 
 
 @dataclass(frozen=True, kw_only=True)
 class ScenarioConfig:
+    """The section `scenario`. `tuning` holds the settings that it suggests for each filter."""
+
     name: str
     path: str | None = None
     options: Settings = field(default_factory=dict)
@@ -38,6 +41,8 @@ class LostConfig:
 
 @dataclass(frozen=True, kw_only=True)
 class StudyConfig:
+    """All the settings of one study, after `keys.check_keys` has checked them."""
+
     particles: list[int]
     runs: int
     seed: int
@@ -66,7 +71,7 @@ class StudyConfig:
         return cls(**checked | sections)
 
     def written_out(self) -> Settings:
-        """As a study file. A scenario and an executor have only the keys of their own kind."""
+        """The settings as a study file holds them, with only the keys that apply."""
         plain = asdict(self)
         del plain["redo"]  # it is about one command, and not the study
         if not plain["table"]:

@@ -1,4 +1,4 @@
-"""Reads YAML so that Hydra gets back just what was meant."""
+"""Reads a user's YAML file, keeping paths and labels as text, and refuses one too large."""
 
 import re
 from collections.abc import Iterator
@@ -10,7 +10,7 @@ from omegaconf import OmegaConf
 
 from pipeline.system.errors import UserError
 
-MOST_BYTES, MOST_VALUES, DEEPEST = 1_000_000, 50_000, 24
+MAX_BYTES, MAX_VALUES, MAX_DEPTH = 1_000_000, 50_000, 24
 # The keys whose values are text, even if they look like numbers, as the folder 2024_01_15 does.
 TEXT_KEY = re.compile(
     r"out|data|hydra\.(run|sweep)\.dir|scenario\.path|filters\.[^.]+\.(path|label)"
@@ -20,56 +20,60 @@ _NULL, _TEXT = "tag:yaml.org,2002:null", "tag:yaml.org,2002:str"
 
 
 def load(path: Path) -> Any:
-    """As plain dicts and lists, with the interpolations still in them."""
+    """Read a file as plain dicts and lists, without resolving its interpolations."""
     with path.open(encoding="utf-8-sig") as file:
-        text = file.read(MOST_BYTES + 1)
+        text = file.read(MAX_BYTES + 1)
     check_size(text, str(path))
     if (root := yaml.compose(text, yaml.SafeLoader)) is None:
         return None
     if not isinstance(root, yaml.MappingNode):
         raise UserError(f"{path} must hold lines of key: value")
-    for node in _texts(root, ""):
+    for node in _text_nodes(root, ""):
         node.tag, node.style = _TEXT, "'"
     return OmegaConf.to_container(OmegaConf.create(yaml.serialize(root, allow_unicode=True)))
 
 
-def _texts(node: yaml.Node, key: str) -> Iterator[yaml.ScalarNode]:
+def _text_nodes(node: yaml.Node, key: str) -> Iterator[yaml.ScalarNode]:
+    """The scalars under `node` whose keys match `TEXT_KEY`."""
     if isinstance(node, yaml.MappingNode):
         for name, value in node.value:
-            yield from _texts(value, f"{key}.{name.value}".removeprefix("."))
+            yield from _text_nodes(value, f"{key}.{name.value}".removeprefix("."))
     elif isinstance(node, yaml.SequenceNode):
         for item in node.value:
-            yield from _texts(item, key)
+            yield from _text_nodes(item, key)
     elif isinstance(node, yaml.ScalarNode) and TEXT_KEY.fullmatch(key) and node.tag != _NULL:
         yield node
 
 
 def check_size(text: str, name: str) -> None:
-    """Count the values as they would be with every alias written out, but without doing that."""
-    sizes: dict[str | None, tuple[int, int]] = {}  # an anchor's values, and their depth
-    open_nodes: list[tuple[str | None, int, int]] = []  # each anchor, and two counts so far
+    """Refuse a text that is too long, or has too many values or levels with its aliases expanded.
+
+    A few lines of aliases can stand for billions of values, so they are counted without being
+    expanded.
+    """
+    sizes: dict[str | None, tuple[int, int]] = {}  # each anchor's count of values, and its depth
+    open_nodes: list[tuple[str | None, int, int]] = []  # the anchor, count and depth at its start
     count = deepest = 0
-    for event in yaml.parse(text, yaml.SafeLoader) if len(text) <= MOST_BYTES else ():
+    for event in yaml.parse(text, yaml.SafeLoader) if len(text) <= MAX_BYTES else ():
         if isinstance(event, yaml.CollectionStartEvent):
             open_nodes.append((event.anchor, count, deepest))
-            sizes[event.anchor] = MOST_VALUES, DEEPEST  # if it holds itself
+            sizes[event.anchor] = MAX_VALUES, MAX_DEPTH  # if it holds itself
             count, deepest = count + 1, len(open_nodes)
         elif isinstance(event, yaml.CollectionEndEvent):
             anchor, before, outer = open_nodes.pop()
-            sizes[anchor], deepest = (
-                (count - before, deepest - len(open_nodes)),
-                max(deepest, outer),
-            )
+            sizes[anchor] = count - before, deepest - len(open_nodes)
+            deepest = max(deepest, outer)
         elif isinstance(event, yaml.AliasEvent):
             values, depth = sizes.get(event.anchor, (1, 0))
             count, deepest = count + values, max(deepest, len(open_nodes) + depth)
         elif isinstance(event, yaml.ScalarEvent):
-            sizes[event.anchor] = (values := 1 + len(event.value) // 100), 0
+            values = 1 + len(event.value) // 100  # a long text counts as several
+            sizes[event.anchor] = values, 0
             count += values
-        if count > MOST_VALUES or deepest > DEEPEST:
+        if count > MAX_VALUES or deepest > MAX_DEPTH:
             break
-    if len(text) > MOST_BYTES or count > MOST_VALUES or deepest > DEEPEST:
+    if len(text) > MAX_BYTES or count > MAX_VALUES or deepest > MAX_DEPTH:
         raise UserError(
-            f"{name} is too large: a config may have {MOST_BYTES // 10**6} MB, {MOST_VALUES:,} "
-            f"values with its aliases written out, and {DEEPEST} levels"
+            f"{name} is too large: a config may have {MAX_BYTES // 10**6} MB, {MAX_VALUES:,} "
+            f"values with its aliases written out, and {MAX_DEPTH} levels"
         )

@@ -1,10 +1,10 @@
-"""What the scheduler asks of an executor, and the simplest one."""
+"""The interface between the scheduler and the workers, and the executor that has no workers."""
 
 import time
 from dataclasses import dataclass, field
 from typing import Protocol
 
-from pipeline.config.input_files import recording
+from pipeline.config.input_files import recording_inputs
 from pipeline.store.inputs import InputFile
 from pipeline.store.schema import Layout, Status
 from pipeline.store.shard import Shard
@@ -28,6 +28,8 @@ class Workload(Protocol):
 
 @dataclass(frozen=True)
 class Done:
+    """A finished task: its shard, its wall time, and the user's files that it opened."""
+
     shard: Shard
     seconds: float
     input_files: list[InputFile] = field(default_factory=list)
@@ -35,13 +37,15 @@ class Done:
 
 @dataclass(frozen=True)
 class Fault:
-    """A task gave no result, and no filter is to blame."""
+    """A task gave no result, because its worker died, ran out of memory or timed out."""
 
     status: Status
     reason: str
 
 
 class Executor(Protocol):
+    """Runs tasks. It need not retry them, since the scheduler does."""
+
     def workers(self) -> int:
         """How many tasks can run at once just now."""
 
@@ -55,9 +59,10 @@ class Executor(Protocol):
 
 
 def attempt(runner: TaskRunner, task: Task) -> Done | Fault:
+    """Compute a task in this process."""
     began = time.perf_counter()
     try:
-        with recording(runner.filters) as input_files:
+        with recording_inputs(runner.filters) as input_files:
             shard = runner.compute(task)
         return Done(shard, time.perf_counter() - began, input_files)
     except TimedOut as error:
@@ -66,7 +71,7 @@ def attempt(runner: TaskRunner, task: Task) -> Done | Fault:
         return Fault(Status.CRASHED, "it ran out of memory")
 
 
-class Inline:
+class InlineExecutor:
     """Runs each task in this process."""
 
     def __init__(self) -> None:

@@ -1,4 +1,8 @@
-"""Runs tasks on Ray. It is imported only once its settings are in place."""
+"""Runs tasks on Ray: a private one on loopback, or a cluster that is running already.
+
+Ray reads environment variables when it is imported, so each function imports it after those are
+set.
+"""
 
 import os
 import signal
@@ -26,14 +30,15 @@ _CONNECT_SECONDS = 5
 _HTTP2_GREETING = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n"
 _HTTP2_SETTINGS_FRAME = b"\x04"
 
-ALWAYS = {"RAY_USAGE_STATS_ENABLED": "0", "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0"}
+RAY_ENVIRONMENT = {"RAY_USAGE_STATS_ENABLED": "0", "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0"}
 _LOOPBACK_ONLY = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}  # despite its name, on Linux too
 
 
 @contextmanager
 def connected(settings: ExecutorConfig) -> Iterator["RayExecutor"]:
+    """Start a private Ray or join a cluster, and leave it when the block ends."""
     local = settings.name == "local"
-    os.environ.update(ALWAYS | (_LOOPBACK_ONLY if local else {}))
+    os.environ.update(RAY_ENVIRONMENT | (_LOOPBACK_ONLY if local else {}))
     import ray
 
     if ray.is_initialized():  # by the user's own script, which is also the one to end it
@@ -51,7 +56,7 @@ def connected(settings: ExecutorConfig) -> Iterator["RayExecutor"]:
             else:
                 _join(settings.address)
             if threading.current_thread() is threading.main_thread():
-                signal.signal(signal.SIGTERM, on_terminate)  # Ray has put in its own
+                signal.signal(signal.SIGTERM, on_terminate)  # Ray has installed its own handler
             yield RayExecutor()
         except ray.exceptions.RayError as error:
             raise StudyError(f"Ray itself has failed: {error}") from None
@@ -60,9 +65,9 @@ def connected(settings: ExecutorConfig) -> Iterator["RayExecutor"]:
 
 
 def node_resources(workers: int | None = None) -> dict[str, Any]:
-    """What a node offers. By itself, Ray would take no notice of a job's allotment."""
+    """The cores and memory that this node offers. Ray by itself would ignore Slurm's limits."""
     memory = resources.memory()
-    store = int(min(max(memory / 8, 80e6), 500e6))  # Ray's least, and ample for the shards
+    store = int(min(max(memory / 8, 80e6), 500e6))  # from Ray's minimum to ample for the shards
     cpus = workers or min(resources.cores(), ray_internals.container_cores())
     return {"num_cpus": cpus, "num_gpus": 0, "memory": memory - store, "object_store_memory": store}
 
@@ -73,13 +78,13 @@ def _join(address: str) -> None:
     if "://" in address:
         raise UserError(f"executor.address must be auto or the head's host:port, not {address}")
     try:
-        _knock(ray_internals.head_address(address))
+        _check_reachable(ray_internals.head_address(address))
         ray_internals.init(address)
     except (OSError, ValueError, RuntimeError, ray.exceptions.RayError) as error:
         raise UserError(f"cannot join a Ray cluster at {address}: {error}") from None
 
 
-def _knock(address: str) -> None:
+def _check_reachable(address: str) -> None:
     """Raise unless gRPC answers there. Ray itself would keep trying for many minutes."""
     host, _, port = address.rpartition(":")
     with socket.create_connection((host.strip("[]"), int(port)), _CONNECT_SECONDS) as head:
@@ -90,6 +95,8 @@ def _knock(address: str) -> None:
 
 
 class RayExecutor:
+    """The `Executor` on a Ray that is connected."""
+
     def __init__(self) -> None:
         import ray
 
@@ -97,7 +104,7 @@ class RayExecutor:
         self._versions = identity()
         self._running: dict[Any, Task] = {}
         self._study: Workload | None = None
-        self._counted = (0, -float("inf"))
+        self._counted = (0, -float("inf"))  # the number of workers, and when it was found
 
     def workers(self) -> int:
         count, when = self._counted
@@ -111,19 +118,19 @@ class RayExecutor:
 
     def submit(self, study: Workload, task: Task) -> None:
         if study is not self._study:
-            self._turn_to(study)
+            self._set_study(study)
         handle = self._work.remote(self._runner, self._versions, task)
         self._running[handle] = task
 
     def collect(self) -> list[tuple[Task, Done | Fault]]:
-        ended, _ = self._ray.wait(list(self._running), timeout=0.2)
-        if ended:
-            ended, _ = self._ray.wait(
-                list(self._running), num_returns=len(self._running), timeout=0
-            )
+        handles = list(self._running)
+        ended, _ = self._ray.wait(handles, timeout=0.2)
+        if ended:  # take all the others that have ended too
+            ended, _ = self._ray.wait(handles, num_returns=len(handles), timeout=0)
         return [(self._running.pop(handle), self._outcome(handle)) for handle in ended]
 
-    def _turn_to(self, study: Workload) -> None:
+    def _set_study(self, study: Workload) -> None:
+        """Send a study's runner to the cluster, once for all its tasks."""
         nodes = [node["Resources"] for node in self._ray.nodes() if node["Alive"]]
         sizes = [node.get("memory", 0) for node in nodes if node.get("CPU")]
         if sizes:  # an autoscaling cluster may have no workers yet
@@ -137,8 +144,15 @@ class RayExecutor:
         try:
             outcome = self._ray.get(handle)
         except errors.RayError as error:
-            # `work` catches its own errors, so this one means that it could not be loaded.
-            cause = error.cause if isinstance(error, errors.RayTaskError) else None
+            # `work` catches its own errors. So one with a cause means that the node could not
+            # unpickle the task, or that this process cannot unpickle the node's answer.
+            cause = None
+            if isinstance(error, errors.RayTaskError):
+                cause = error.cause
+            elif isinstance(error, errors.RaySystemError):
+                cause = error.client_exc
+            if isinstance(cause, MemoryError):
+                return Fault(Status.CRASHED, "it ran out of memory")
             if isinstance(cause, Exception) and not isinstance(cause, errors.ObjectLostError):
                 raise UserError(
                     f"a node cannot run this study: install the same version of {PROJECT} on "

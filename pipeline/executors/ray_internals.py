@@ -1,4 +1,4 @@
-"""All that we take from Ray's private names. Import Ray only once its settings are in place."""
+"""The only user of Ray's private names. Each function imports Ray after its settings are made."""
 
 import logging
 import os
@@ -12,6 +12,7 @@ from pipeline.system.errors import StudyError
 
 
 def init(address: str, **options: Any) -> Any:
+    """Call `ray.init` so that workers do not import from the current folder."""
     import ray
 
     # For any other kind of job, a file in the current folder can shadow a module on the workers.
@@ -20,9 +21,9 @@ def init(address: str, **options: Any) -> Any:
 
 
 def start_private(folder: str, memory: int, host: str | None = None, **options: Any) -> str:
-    """A Ray of our own that keeps its files in `folder`, and asks nothing of the network.
+    """Start a Ray that keeps its files in `folder` and makes no outside requests.
 
-    Other nodes may join it through `host`, at the address that this returns.
+    It returns the head's address. With `host`, other nodes may join it there.
     """
     # Even with no dashboard, the API server would post a usage record, and ask cloud metadata
     # addresses where it runs.
@@ -42,7 +43,7 @@ def start_private(folder: str, memory: int, host: str | None = None, **options: 
 
 @contextmanager
 def own_token() -> Iterator[None]:
-    """Within this, Ray requires a new token, which only the processes started from here inherit.
+    """Make Ray require a new token, which only the processes started from here inherit.
 
     Ray would otherwise keep one in the home folder, which may be read-only.
     """
@@ -62,13 +63,14 @@ def own_token() -> Iterator[None]:
 
 
 def container_cores() -> int:
+    """The number of cores that Ray detects, which allows for a container's quota."""
     from ray._private.utils import get_num_cpus
 
     return max(1, int(get_num_cpus()))
 
 
 def on_loopback() -> AbstractContextManager[Any]:
-    """Ray reads this setting once, and a user's script may have imported it before us."""
+    """Keep Ray on loopback, even if the user's script has imported it before our settings."""
     return mock.patch("ray._private.ray_constants.ENABLE_RAY_CLUSTER", False)
 
 

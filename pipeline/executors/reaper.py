@@ -1,6 +1,7 @@
-"""Clears up after a private Ray, even if the driver is killed.
+"""Ends the processes of a private Ray and deletes its folder, even if the driver is killed.
 
-Ray's two agents would otherwise outlive it by a minute, and its folder for good.
+This runs as a process of its own. Without it, Ray's two agents would outlive a killed driver by a
+minute, and the folder would stay.
 """
 
 import os
@@ -20,7 +21,7 @@ from pipeline.system.errors import writing_to_scratch
 
 @contextmanager
 def scratch_folder() -> Iterator[str]:
-    """A folder that goes when the block ends, along with every process started within the block."""
+    """Yield a folder that goes when the block ends, with every process started in the block."""
     # Ray's sockets live there, and their paths must be short.
     with writing_to_scratch():
         parent = "/tmp" if os.name == "posix" and len(tempfile.gettempdir()) > 20 else None
@@ -31,23 +32,26 @@ def scratch_folder() -> Iterator[str]:
         yield folder
 
 
-def _watch(folder: str, driver_pid: int, spared: set[int]) -> None:
-    """The driver holds the other end of standard input, which closes however the driver ends."""
+def _reap(folder: str, driver_pid: int, spared: set[int]) -> None:
+    """Track the driver's descendants, and kill them when standard input closes.
+
+    The driver holds the other end of that pipe, so it closes however the driver ends.
+    """
     signal.signal(signal.SIGTERM, signal.SIG_IGN)  # a scheduler sends it to a whole job
     spared |= {os.getpid(), os.getppid()}
     started: set[psutil.Process] = set()
-    farewell = threading.Thread(target=sys.stdin.read)
-    farewell.start()
+    input_closed = threading.Thread(target=sys.stdin.read)
+    input_closed.start()
     pause = 0.2
     with suppress(psutil.Error):
         driver = psutil.Process(driver_pid)
-        while farewell.is_alive():
+        while input_closed.is_alive():
             for child in driver.children():
                 with suppress(psutil.Error):
                     if child.pid not in spared:
                         started |= {child, *child.children(recursive=True)}
             pause = min(1.2 * pause, 60)  # the agents start early, and workers end by themselves
-            farewell.join(pause)
+            input_closed.join(pause)
     for process in started:
         with suppress(psutil.Error):
             process.kill()  # psutil first checks that the id has not been reused
@@ -55,4 +59,4 @@ def _watch(folder: str, driver_pid: int, spared: set[int]) -> None:
 
 
 if __name__ == "__main__":
-    _watch(sys.argv[1], int(sys.argv[2]), set(map(int, sys.argv[3:])))
+    _reap(sys.argv[1], int(sys.argv[2]), set(map(int, sys.argv[3:])))

@@ -1,4 +1,4 @@
-"""A Ray worker's side of a task."""
+"""What a Ray worker runs for each task."""
 
 import functools
 import os
@@ -27,14 +27,16 @@ from pipeline.work.runner import TaskRunner
 from pipeline.work.task import Task
 
 
-def work(packed_runner: bytes, wanted: dict[str, str], task: Task) -> Done | Fault | Exception:
-    """The task's outcome, or the error that must stop the study."""
+def work(packed_runner: bytes, versions: dict[str, str], task: Task) -> Done | Fault | Exception:
+    """Compute a task. An error that must stop the study is returned, for the driver to raise.
+
+    `versions` is the driver's `identity()`, which this node must match.
+    """
     try:
-        runner = _unpack(packed_runner, tuple(wanted.items()))
+        runner = _unpack(packed_runner, tuple(versions.items()))
         if task.is_last_try and runner.time_limit:
-            return _watched(
-                packed_runner, wanted, replace(task, is_last_try=False), runner.time_limit
-            )
+            task = replace(task, is_last_try=False)
+            return _work_in_subprocess(packed_runner, versions, task, runner.time_limit)
         return attempt(runner, task)
     except UserError as error:
         return error
@@ -42,34 +44,38 @@ def work(packed_runner: bytes, wanted: dict[str, str], task: Task) -> Done | Fau
         return WorkerError(f"a worker met a programming error.\n{traceback.format_exc().strip()}")
 
 
-def _watched(
-    packed_runner: bytes, wanted: dict[str, str], task: Task, limit: float
+def _work_in_subprocess(
+    packed_runner: bytes, versions: dict[str, str], task: Task, limit: float
 ) -> Done | Fault | Exception:
-    """In a process of its own. Ray tells only that a worker has died, and not whether of a hang."""
+    """Compute a task in a child process, to learn whether it hangs or crashes.
+
+    Ray reports only that a worker has died, which a time-out in compiled code also causes.
+    """
     with tempfile.TemporaryDirectory(prefix="spf-") as folder:
-        (parcel := Path(folder) / "task").write_bytes(pickle.dumps((packed_runner, wanted, task)))
+        task_file, answer = Path(folder, "task"), Path(folder, "answer")
+        task_file.write_bytes(pickle.dumps((packed_runner, versions, task)))
         ended = subprocess.run(
-            [sys.executable, "-P", "-m", __name__, parcel],
+            [sys.executable, "-P", "-m", __name__, task_file, answer],
             env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)},
             stderr=subprocess.PIPE,
         )
-        if (answer := parcel.with_suffix(".answer")).exists() and ended.returncode == 0:
+        if answer.exists() and ended.returncode == 0:
             return pickle.loads(answer.read_bytes())
     if re.search(rb"(?m)^Timeout \(", ended.stderr):  # as faulthandler reports one
         return Fault(Status.TIMED_OUT, f"it hung in compiled code for over {limit:g} s")
-    how = (
-        signal.strsignal(-ended.returncode)
-        if ended.returncode < 0
-        else f"status {ended.returncode}"
-    )
+    status = ended.returncode
+    how = signal.strsignal(-status) if status < 0 else f"status {status}"
     return Fault(Status.CRASHED, f"its worker died ({how})")
 
 
 @functools.lru_cache(maxsize=1)
-def _unpack(packed_runner: bytes, wanted: tuple[tuple[str, str], ...]) -> TaskRunner:
-    """Once a study, so that whatever the model compiles serves all its tasks."""
+def _unpack(packed_runner: bytes, versions: tuple[tuple[str, str], ...]) -> TaskRunner:
+    """Check the versions and unpickle the runner, once for each study.
+
+    Whatever the model compiles then serves all the study's tasks on this worker.
+    """
     node, found = socket.gethostname(), identity()
-    for package, version in wanted:
+    for package, version in versions:
         if found[package] != version:
             raise UserError(
                 f"{package} is {version} here, but {found[package]} on the node {node}: "
@@ -86,5 +92,5 @@ def _unpack(packed_runner: bytes, wanted: tuple[tuple[str, str], ...]) -> TaskRu
 
 
 if __name__ == "__main__":
-    outcome = work(*pickle.loads((given := Path(sys.argv[1])).read_bytes()))
-    given.with_suffix(".answer").write_bytes(pickle.dumps(outcome))
+    outcome = work(*pickle.loads(Path(sys.argv[1]).read_bytes()))
+    Path(sys.argv[2]).write_bytes(pickle.dumps(outcome))

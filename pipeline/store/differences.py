@@ -1,4 +1,4 @@
-"""Whether one study may continue another, and if not, why."""
+"""Decides whether a study may resume a stored one, and says what differs if it may not."""
 
 from collections.abc import Collection
 from pathlib import Path
@@ -8,6 +8,11 @@ from pipeline.system.errors import UserError
 
 
 def check_continues(old: Layout, new: Layout, redo: Collection[str], folder: Path) -> None:
+    """Raise a UserError unless `new` is `old` with at most more runs, filters or counts.
+
+    The filters in `redo` may differ freely. If only other filters differ, the message suggests
+    adding them to `redo`.
+    """
     if not (found := _differences(old, new, redo)):
         return
     changed = [name for name in new.filters if _changes(old, new, f"filters.{name}")]
@@ -22,20 +27,21 @@ def check_continues(old: Layout, new: Layout, redo: Collection[str], folder: Pat
 
 
 def _differences(old: Layout, new: Layout, redo: Collection[str] = ()) -> list[str]:
-    """What stops `new` from continuing `old` but for the filters to `redo`, in words."""
+    """Describe each thing that stops `new` from continuing `old`, except in the filters to redo."""
     found = [f"runs was {old.runs}, and cannot fall to {new.runs}"] if new.runs < old.runs else []
     for name, count in [cell for cell in old.cells if cell not in new.cells]:
         if name not in new.filters:
             found.append(f"filter {name} would be dropped")
         elif name not in redo and old.filters[name] == new.filters[name]:
-            whose = f"filters.{name}." * (count in new.counts)
-            found.append(f"{whose}particles={count} would be dropped")
+            prefix = f"filters.{name}." if count in new.counts else ""
+            found.append(f"{prefix}particles={count} would be dropped")
     for section in old.fingerprint.keys() - {f"filters.{name}" for name in redo}:
         found += _changes(old, new, section)
     return sorted(set(found))  # filters may share a file
 
 
 def _changes(old: Layout, new: Layout, section: str) -> list[str]:
+    """Describe each value that differs in one section of the two fingerprints."""
     if section not in old.fingerprint or section not in new.fingerprint:
         return []
     was, now, found = old.fingerprint[section], new.fingerprint[section], []

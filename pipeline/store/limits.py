@@ -1,4 +1,4 @@
-"""A study's size, and whether it fits."""
+"""Estimates the memory and disk that a study needs, and refuses one that cannot fit."""
 
 from pathlib import Path
 
@@ -17,16 +17,17 @@ def results_bytes(layout: Layout) -> int:
 
 
 def worker_bytes(layout: Layout) -> int:
-    """About what a worker needs for its largest filter and for one run's results."""
+    """Roughly the memory that a worker needs for the largest filter and one run's results."""
     particles = max(cell.particles for cell in layout.cells)
     numbers = len(layout.states) + len(layout.measurements)
-    history = (
-        min(8 * particles * (numbers + 1) * len(layout.times), MOST_BYTES) * layout.is_smoothed
-    )
-    return 8 * _COPIES_OF_A_PARTICLE * particles * numbers + history + 4 * layout.bytes_per_run
+    total = 8 * _COPIES_OF_A_PARTICLE * particles * numbers + 4 * layout.bytes_per_run
+    if layout.is_smoothed:  # the smoother keeps the weighted particles of every step
+        total += min(8 * particles * (numbers + 1) * len(layout.times), MOST_BYTES)
+    return total
 
 
 def describe(layout: Layout) -> str:
+    """The line that announces a study and its size."""
     counts = ", ".join(f"{count:,}" for count in layout.counts)
     return (
         f"{layout.attributes['scenario']}: {some(layout.runs, 'run')} of "

@@ -1,4 +1,4 @@
-"""Keeps two drivers out of one folder."""
+"""Keeps two processes from writing to one study's folder."""
 
 import errno
 import os
@@ -15,19 +15,22 @@ NO_FLOCK = errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP
 
 @contextmanager
 def held(folder: Path) -> Iterator[None]:
-    """The system lifts the lock when its process ends, if the file system has `flock`.
+    """Hold the lock on a folder, which is created if need be, or raise a UserError.
 
-    If not, a file's presence is the lock, and a killed driver may leave it behind.
+    Where the file system has `flock`, the system releases the lock when its process ends. Elsewhere
+    the presence of a file is the lock, and a killed process may leave that behind.
     """
     lock: BaseFileLock
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        is_lifted = _has_flock(folder / ".lock")
-        lock = FileLock(folder / ".lock") if is_lifted else SoftFileLock(folder / ".running")
+        has_flock = _flock_error(folder / ".lock", os.O_RDWR | os.O_CREAT) not in NO_FLOCK
+        lock = FileLock(folder / ".lock") if has_flock else SoftFileLock(folder / ".running")
         lock.acquire(timeout=0)
     except Timeout as error:
-        advice = f", or was killed. If none is running, delete {error.lock_file}" * (not is_lifted)
-        raise UserError(f"another spf run is writing to {folder}{advice}") from None
+        message = f"another spf run is writing to {folder}"
+        if not has_flock:
+            message += f", or was killed. If none is running, delete {error.lock_file}"
+        raise UserError(message) from None
     except OSError as error:
         raise UserError(f"cannot write to {folder}: {error.strerror}") from None
     try:
@@ -37,18 +40,14 @@ def held(folder: Path) -> Iterator[None]:
 
 
 def is_being_written(path: Path) -> bool:
-    """HDF5 takes a lock on a file that it opens for writing."""
+    """Whether a program has this NetCDF file open for writing, in which case HDF5 has locked it."""
     with suppress(OSError):
-        return _refusal(path, os.O_RDONLY) in (errno.EAGAIN, errno.EACCES)
+        return _flock_error(path, os.O_RDONLY) in (errno.EAGAIN, errno.EACCES)
     return False
 
 
-def _has_flock(path: Path) -> bool:
-    return _refusal(path, os.O_RDWR | os.O_CREAT) not in NO_FLOCK
-
-
-def _refusal(path: Path, mode: int) -> int | None:
-    """Why a shared lock cannot be had on a file that can be opened."""
+def _flock_error(path: Path, mode: int) -> int | None:
+    """The errno of a failed attempt at a shared lock on a file, or None if it succeeds."""
     if os.name != "posix":
         return None
     import fcntl

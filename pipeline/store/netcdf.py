@@ -1,4 +1,9 @@
-"""Writes shards into results.nc and reads them back, a block at a time."""
+"""Writes shards into results.nc and reads them back, a block of runs at a time.
+
+A shard has one axis over its cells, where the file has the dimensions `filter` and `particles`. A
+filter without particles is stored under every count. The file is written with netCDF4 rather than
+xarray, so that a large study never has to fit in memory.
+"""
 
 from collections.abc import Collection, Iterable, Iterator
 from itertools import chain
@@ -9,16 +14,13 @@ import netCDF4
 import numpy as np
 
 from pipeline.store.schema import (
-    ALWAYS,
     FORMAT_VERSION,
     NOT_ASKED,
     REASON_BYTES,
-    SMOOTHED,
     VARIABLES,
     Cell,
     Layout,
     Status,
-    cells_of,
     encoded,
 )
 from pipeline.store.shard import Shard
@@ -29,16 +31,12 @@ _CHUNK_CACHE_BYTES = 4_000_000
 
 
 def write_results(path: Path, layout: Layout, shards: Iterable[Shard]) -> None:
-    """Later shards replace earlier ones, and what no shard holds is pending."""
+    """Write a new results.nc. Later shards replace earlier ones, and what none holds is pending."""
     with netCDF4.Dataset(netcdf_path(path), "w") as file:
-        _write_labels(file, layout)
-        for name in [
-            *ALWAYS,
-            *["covariance"] * layout.has_covariance,
-            *[*SMOOTHED] * layout.is_smoothed,
-        ]:
-            _create(file, name, VARIABLES[name].dims, layout)
-        for shard in chain(_not_asked(layout), shards):
+        _write_coordinates(file, layout)
+        for name in layout.variables:  # any other is created when a shard first holds it
+            _create_variable(file, name, VARIABLES[name].dims, layout)
+        for shard in chain(_unrequested_cells(layout), shards):
             for name, array in shard.arrays.items():
                 _write_array(file, name, array, shard, layout)
         reference = "posterior_mean" if "posterior_mean" in file.variables else "nothing"
@@ -50,18 +48,11 @@ def write_results(path: Path, layout: Layout, shards: Iterable[Shard]) -> None:
 
 
 def read_results(path: Path, block: int, names: Collection[str] = VARIABLES) -> Iterator[Shard]:
-    """The named variables, as shards of `block` runs."""
+    """Read the named variables of a results.nc, as shards of `block` runs."""
     with netCDF4.Dataset(netcdf_path(path)) as file:
         file.set_auto_mask(False)
         file.set_auto_chartostring(False)
-        filters = dict(zip(file["filter"][:], map(bool, file["has_particles"][:]), strict=True))
-        counts = file["particles"][:].tolist()
-        asked = file["asked"][:] if "asked" in file.variables else []
-        ladders = {
-            f: np.compress(row, counts).tolist() for f, row in zip(filters, asked, strict=False)
-        }
-        cells = tuple(cells_of(filters, counts, ladders))
-        places = [(list(filters).index(f), counts.index(n) if n else 0) for f, n in cells]
+        places = _places_of_cells(file)
         stored = {name: file[name] for name in names if name in file.variables}
         texts = [name for name in stored if VARIABLES[name].is_text]
         for name in texts:
@@ -74,15 +65,30 @@ def read_results(path: Path, block: int, names: Collection[str] = VARIABLES) -> 
                 if "kept_run" in dims and runs.start >= len(file.dimensions["kept_run"]):
                     continue
                 if VARIABLES[name].per_cell:
-                    arrays[name] = np.stack([variable[(*at, *index[2:])] for at in places])
+                    arrays[name] = np.stack([variable[at + index[2:]] for at in places.values()])
                 else:
                     arrays[name] = np.asarray(variable[index])
             for name in texts:
                 arrays[name] = arrays[name].view(f"S{REASON_BYTES}")[..., 0]
-            yield Shard(runs, cells, arrays)
+            yield Shard(runs, tuple(places), arrays)
 
 
-def _not_asked(layout: Layout) -> Iterator[Shard]:
+def _places_of_cells(file: netCDF4.Dataset) -> dict[Cell, tuple[int, int]]:
+    """The indices of each stored cell along the dimensions `filter` and `particles`."""
+    places = {}
+    for row, name in enumerate(file["filter"][:]):
+        if not file["has_particles"][row]:
+            places[Cell(name, 0)] = row, 0
+            continue
+        for column, count in enumerate(file["particles"][:].tolist()):
+            # In the first release's files, every filter has every count.
+            if "asked" not in file.variables or file["asked"][row, column]:
+                places[Cell(name, count)] = row, column
+    return places
+
+
+def _unrequested_cells(layout: Layout) -> Iterator[Shard]:
+    """Shards that mark a filter as not applicable at the counts that only others were given."""
     every = [Cell(name, count) for name in layout.ladders for count in layout.counts]
     if cells := tuple(cell for cell in every if cell not in layout.cells):
         for runs in _blocks(layout.runs, layout.runs_per_block):
@@ -91,7 +97,7 @@ def _not_asked(layout: Layout) -> Iterator[Shard]:
             yield Shard(runs, cells, {"status": status, "reason": reason})
 
 
-def _write_labels(file: netCDF4.Dataset, layout: Layout) -> None:
+def _write_coordinates(file: netCDF4.Dataset, layout: Layout) -> None:
     def label(name: str, dim: str, values: Any, dtype: Any) -> None:
         if dim not in file.dimensions:
             file.createDimension(dim, len(values))
@@ -114,9 +120,10 @@ def _write_labels(file: netCDF4.Dataset, layout: Layout) -> None:
     asked[:] = [np.isin(layout.counts, ladder) for ladder in ladders]
 
 
-def _create(
+def _create_variable(
     file: netCDF4.Dataset, name: str, dims: tuple[str, ...], layout: Layout, nodes: int = 0
 ) -> None:
+    """Create a variable and its dimensions, with CF attributes, and fill it as pending."""
     sizes = layout.sizes | {"node": nodes, "node2": nodes}
     for dim in dims:
         if dim not in file.dimensions:
@@ -154,14 +161,17 @@ def _create(
 def _write_array(
     file: netCDF4.Dataset, name: str, array: np.ndarray, shard: Shard, layout: Layout
 ) -> None:
+    """Copy one array of a shard to its place in the file."""
     spec = VARIABLES[name]
     if spec.is_text:
         array = array.astype(f"S{REASON_BYTES}")[..., None].view("S1")
-    if "particle" in spec.dims:  # only padding goes, which a count that was dropped has left
+    if "particle" in spec.dims:  # cut the padding that a larger count, since dropped, has left
         array = array[:, :, :, : layout.sizes["particle"]]
     dims = spec.dims[2:] if spec.per_cell else spec.dims[: array.ndim]
     if name not in file.variables:
-        _create(file, name, spec.dims if spec.per_cell else dims, layout, nodes=array.shape[-1])
+        _create_variable(
+            file, name, spec.dims if spec.per_cell else dims, layout, nodes=array.shape[-1]
+        )
     first = [shard.runs.start if dim.endswith("run") else 0 for dim in dims]
     shape = array.shape[1:] if spec.per_cell else array.shape
     index = tuple(slice(start, start + size) for start, size in zip(first, shape, strict=True))

@@ -1,10 +1,9 @@
-"""The one way by which files enter an output folder, so that none of the user's is replaced.
+"""Writes files into an output folder without ever replacing one of the user's.
 
-Files are written into a folder of drafts, and are then moved into place together. A list of
-checksums beside them tells which files spf wrote, and whether they are still as it wrote them.
+Files are written into a temporary folder of drafts, and are then moved into place together. A list
+of checksums beside them tells which files spf wrote, and whether they have been edited since.
 """
 
-import hashlib
 import itertools
 import json
 import os
@@ -15,14 +14,15 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-from pipeline.store.shard import write_whole
+from pipeline.store.shard import atomically
 from pipeline.system.errors import UserError, writing_to
 from pipeline.system.progress import console
+from pipeline.system.user_code import checksum
 
 CHECKSUMS = "spf-checksums.json"
 BACKUP = "earlier-report"
 
-Checksums = dict[str, list[str]]  # by a file's name. It has two while it is being replaced
+Checksums = dict[str, list[str]]  # by name. A file has two while it is being replaced
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ class Outputs:
 
     @contextmanager
     def drafts(self, kind: str, superseding: Iterable[str] = ()) -> Iterator[Path]:
-        """An empty folder, whose files are moved into place if the block ends well.
+        """Yield an empty folder, whose files are moved into place if the block succeeds.
 
         Files of spf's that match a pattern in `superseding`, and have no draft, are then removed.
         """
@@ -59,31 +59,31 @@ class Outputs:
             ) as drafts,
         ):
             yield Path(drafts)
-            self._publish(Path(drafts), superseding)
+            self._move_into_place(Path(drafts), superseding)
 
     def discard_drafts(self, kind: str) -> None:
         """Remove the drafts that a killed process has left."""
         for drafts in self.folder.glob(f".spf-{kind}-*"):
             shutil.rmtree(drafts, ignore_errors=True)
 
-    def _publish(self, drafts: Path, superseding: Iterable[str]) -> None:
+    def _move_into_place(self, drafts: Path, superseding: Iterable[str]) -> None:
         new = {name: [_flushed_checksum(drafts / name)] for name in _files(drafts, ["**/*"])}
         self.check(new)
         old = self._checksums()
         stale = _files(self.folder, superseding) - new.keys()
         stale = {name for name in stale if not self._obstacle(name, old)}
         # However the moves are interrupted, each file has one of the checksums in the list.
-        self._record({name: old.get(name, []) + new[name] for name in new})
+        self._update_checksums({name: old.get(name, []) + new[name] for name in new})
         self._back_up({*new, *stale}.intersection(self.unlisted) - old.keys())
         for name in new:
             (self.folder / name).parent.mkdir(parents=True, exist_ok=True)
             shutil.move(drafts / name, self.folder / name)  # a subfolder may be on another disk
         for name in stale:
             (self.folder / name).unlink(missing_ok=True)
-        self._record(new, without=stale)
+        self._update_checksums(new, without=stale)
 
     def _obstacle(self, name: str, checksums: Checksums) -> str | None:
-        """Why a file of this name cannot be written, in a sentence."""
+        """A sentence on why a file of this name cannot be written, or None if it can."""
         path = self.folder / name
         for parent in (self.folder / each for each in Path(name).parents):
             if os.path.lexists(parent) and not parent.is_dir():
@@ -98,10 +98,10 @@ class Outputs:
         return None
 
     def _back_up(self, names: Collection[str]) -> None:
+        """Move these files into a new subfolder."""
         if not names:
             return
-        places = (self.folder / f"{BACKUP}{f'-{n}' * (n > 1)}" for n in itertools.count(1))
-        backup = next(place for place in places if not os.path.lexists(place))
+        backup = unused_path(self.folder / BACKUP, "-")
         for name in names:
             (backup / name).parent.mkdir(parents=True, exist_ok=True)
             shutil.move(self.folder / name, backup / name)
@@ -119,16 +119,18 @@ class Outputs:
                 "to another folder"
             ) from None
 
-    def _record(self, changed: Checksums, without: Collection[str] = ()) -> None:
-        """The list is read anew, as a study may be running while its report is written."""
+    def _update_checksums(self, changed: Checksums, without: Collection[str] = ()) -> None:
+        """Update the list. It is read anew, as a study may run while its report is written."""
         kept = {name: known for name, known in self._checksums().items() if name not in without}
         text = json.dumps({"sha256": kept | changed}, indent=1, sort_keys=True)
-        write_whole(self.folder / CHECKSUMS, text)
+        with atomically(self.folder / CHECKSUMS) as draft:
+            draft.write_text(text, encoding="utf-8")
 
 
-def checksum(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
+def unused_path(path: Path, separator: str) -> Path:
+    """This path if nothing is there, or else the first free one with a number from 2 appended."""
+    numbered = (Path(f"{path}{separator}{n}") for n in itertools.count(2))
+    return next(each for each in itertools.chain([path], numbered) if not os.path.lexists(each))
 
 
 def _flushed_checksum(path: Path) -> str:

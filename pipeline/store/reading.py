@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from pipeline.store.folder import Folder, check_format, unreadable
+from pipeline.store.folder import Folder, check_format, unreadable_error
 from pipeline.system.errors import UserError, writing_to_scratch
 from spf.base.scratch import folder_until_exit
 from spf.tables.netcdf_path import netcdf_path
@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 
 def open_results(folder: Path) -> "xarray.Dataset":
-    """A study's results, read lazily. Where the study is unfinished, the rest is pending."""
+    """Open a study's results lazily. In an unfinished study, the missing runs are `PENDING`."""
     import xarray
 
     study = Folder(Path(folder))
@@ -27,7 +27,7 @@ def open_results(folder: Path) -> "xarray.Dataset":
     try:
         results = xarray.open_dataset(netcdf_path(path), engine="netcdf4", cache=False)
     except (OSError, ValueError) as error:
-        raise unreadable(path, error) from None
+        raise unreadable_error(path, error) from None
     check_format(results.attrs.get("format_version"), path)
     return results
 

@@ -1,4 +1,7 @@
-"""What results.nc holds."""
+"""The variables of results.nc, and the layout that gives their sizes.
+
+The `long_name` of each variable is stored in the file, where xarray shows it.
+"""
 
 import math
 from dataclasses import dataclass, field
@@ -11,13 +14,15 @@ from pipeline.system import extensions
 from spf.estimation.track import DIAGNOSTICS
 
 FORMAT_VERSION = 1
-KEPT_RUNS = 3  # so many runs keep their particles and densities, for figures
+KEPT_RUNS = 3  # the first runs also keep their particles and densities, for figures
 REASON_BYTES = 400
 NOT_ASKED = "it was not asked to run with this count"
-DIGEST = "sha256:"  # opens a value in a fingerprint that would tell a reader nothing
+DIGEST = "sha256:"  # marks a fingerprint's value as a hash, which messages do not show
 
 
 class Status(IntEnum):
+    """How one filter's run ended. The numbers are stored, and must not change."""
+
     OK = 0
     FAILED = 1
     NOT_APPLICABLE = 2
@@ -26,8 +31,8 @@ class Status(IntEnum):
     CRASHED = 5
 
 
-def is_settled(status: np.ndarray) -> np.ndarray:
-    """True where the status is the filter's own doing. Resuming computes the rest again."""
+def is_complete(status: np.ndarray) -> np.ndarray:
+    """True where a run is ok, has failed or does not apply. Resuming computes the rest again."""
     return status < Status.PENDING
 
 
@@ -41,7 +46,9 @@ class Cell(NamedTuple):
         return f"{self.filter} with {self.particles:,} particles" if self.particles else self.filter
 
 
-class Variable(NamedTuple):
+class StoredVariable(NamedTuple):
+    """A variable of results.nc. Text is stored as characters, along a last dimension."""
+
     dims: tuple[str, ...]
     long_name: str
     dtype: str = "f8"
@@ -52,64 +59,90 @@ class Variable(NamedTuple):
 
     @property
     def per_cell(self) -> bool:
+        """Whether it has a value for each filter and particle count."""
         return self.dims[:1] == ("filter",)
 
+    def blank(self, cells: int, sizes: dict[str, int]) -> np.ndarray:
+        """A per-cell variable's array for a shard: NaN for floats, and else zeros or no text."""
+        shape = cells, *(sizes[dim] for dim in self.dims[2:] if dim != "character")
+        if self.dtype[0] == "f":
+            return np.full(shape, np.nan, self.dtype)
+        return np.zeros(shape, f"S{REASON_BYTES}" if self.is_text else self.dtype)
 
-_RUN = ("filter", "particles", "run")
-_STEP = (*_RUN, "step")
-_KEPT_STEP = ("filter", "particles", "kept_run", "step")
-_KEPT = (*_KEPT_STEP, "particle")
+
+_BY_RUN = ("filter", "particles", "run")
+_BY_STEP = (*_BY_RUN, "step")
+_BY_KEPT_STEP = ("filter", "particles", "kept_run", "step")
+_BY_PARTICLE = (*_BY_KEPT_STEP, "particle")
 _GRID = ("kept_run", "step", "node", "node2")  # one state has no node2
 _DIAGNOSTICS = {
-    name: Variable(_STEP, each.description, np.array(each.blank).dtype.str[1:].replace("b", "i"))
+    name: StoredVariable(
+        _BY_STEP, each.description, np.array(each.blank).dtype.str[1:].replace("b", "i")
+    )
     for name, each in DIAGNOSTICS.items()
 }
 
 ALWAYS = {
-    "truth": Variable(("run", "step", "state"), "true state"),
-    "observation": Variable(("run", "step", "measurement"), "measurement"),
-    "estimate": Variable((*_STEP, "state"), "estimated state"),
-    "std": Variable((*_STEP, "state"), "estimated standard deviation"),
-    "nees": Variable(_STEP, "normalised estimation error squared"),
+    "truth": StoredVariable(("run", "step", "state"), "true state"),
+    "observation": StoredVariable(("run", "step", "measurement"), "measurement"),
+    "estimate": StoredVariable((*_BY_STEP, "state"), "estimated state"),
+    "std": StoredVariable((*_BY_STEP, "state"), "estimated standard deviation"),
+    "nees": StoredVariable(_BY_STEP, "normalised estimation error squared"),
     **{name: variable for name, variable in _DIAGNOSTICS.items() if name != "flags"},
-    "status": Variable(_RUN, "how the run ended", "i1"),
-    "reason": Variable((*_RUN, "character"), "why the run is not ok", "S1"),
-    "seconds": Variable(_RUN, "CPU time in seconds, without one-off compiling"),
-    "bound_status": Variable((), "how computing the bound ended", "i1"),
+    "status": StoredVariable(_BY_RUN, "how the run ended", "i1"),
+    "reason": StoredVariable((*_BY_RUN, "character"), "why the run is not ok", "S1"),
+    "seconds": StoredVariable(_BY_RUN, "CPU time in seconds, without one-off compiling"),
+    "bound_status": StoredVariable((), "how computing the bound ended", "i1"),
 }
 OPTIONAL = {
     "flags": _DIAGNOSTICS["flags"],  # the shards of release 0.1.0 have none
-    "nees_freedom": Variable(_STEP, "degrees of freedom of the NEES: its covariance's rank", "i2"),
-    "warning": Variable((*_RUN, "character"), "the run's first warning", "S1"),
-    "crps": Variable((*_STEP, "state"), "continuous ranked probability score of the marginal"),
-    "pit": Variable((*_STEP, "state"), "the marginal's probability below the truth", "f4"),
-    "log_likelihood_peak": Variable(("step",), "the most that a step's log-likelihood can be"),
-    "bound_reason": Variable(("character",), "why there is no bound", "S1"),
-    "posterior_reason": Variable(("run", "character"), "why there is no exact posterior", "S1"),
-    "covariance": Variable((*_STEP, "state", "state2"), "estimated covariance"),
-    "posterior_mean": Variable(("run", "step", "state"), "exact posterior mean"),
-    "posterior_std": Variable(("run", "step", "state"), "exact posterior standard deviation"),
-    "posterior_log_likelihood": Variable(("run", "step"), "exact log-likelihood of each step"),
-    "bound_std": Variable(("step", "state"), "posterior Cramer-Rao bound, as a deviation"),
-    "particle_state": Variable((*_KEPT, "state"), "particles"),
-    "particle_weight": Variable(_KEPT, "particles' weights"),
-    "rejected": Variable((*_KEPT_STEP, "measurement"), "the gate set the reading aside", "i1"),
-    "density_axis": Variable(("kept_run", "state", "node"), "nodes of the exact densities"),
-    "prior_density": Variable(_GRID, "exact predicted density"),
-    "likelihood_density": Variable(_GRID, "exact likelihood"),
-    "posterior_density": Variable(_GRID, "exact posterior density"),
+    "nees_freedom": StoredVariable(
+        _BY_STEP, "degrees of freedom of the NEES: its covariance's rank", "i2"
+    ),
+    "warning": StoredVariable((*_BY_RUN, "character"), "the run's first warning", "S1"),
+    "crps": StoredVariable(
+        (*_BY_STEP, "state"), "continuous ranked probability score of the marginal"
+    ),
+    "pit": StoredVariable((*_BY_STEP, "state"), "the marginal's probability below the truth", "f4"),
+    "log_likelihood_peak": StoredVariable(
+        ("step",), "the most that a step's log-likelihood can be"
+    ),
+    "bound_reason": StoredVariable(("character",), "why there is no bound", "S1"),
+    "posterior_reason": StoredVariable(
+        ("run", "character"), "why there is no exact posterior", "S1"
+    ),
+    "covariance": StoredVariable((*_BY_STEP, "state", "state2"), "estimated covariance"),
+    "posterior_mean": StoredVariable(("run", "step", "state"), "exact posterior mean"),
+    "posterior_std": StoredVariable(("run", "step", "state"), "exact posterior standard deviation"),
+    "posterior_log_likelihood": StoredVariable(
+        ("run", "step"), "exact log-likelihood of each step"
+    ),
+    "bound_std": StoredVariable(("step", "state"), "posterior Cramer-Rao bound, as a deviation"),
+    "particle_state": StoredVariable((*_BY_PARTICLE, "state"), "particles"),
+    "particle_weight": StoredVariable(_BY_PARTICLE, "particles' weights"),
+    "rejected": StoredVariable(
+        (*_BY_KEPT_STEP, "measurement"), "the gate set the reading aside", "i1"
+    ),
+    "density_axis": StoredVariable(("kept_run", "state", "node"), "nodes of the exact densities"),
+    "prior_density": StoredVariable(_GRID, "exact predicted density"),
+    "likelihood_density": StoredVariable(_GRID, "exact likelihood"),
+    "posterior_density": StoredVariable(_GRID, "exact posterior density"),
 }
 SMOOTHED = {  # with smooth=true
-    "smoothed_estimate": Variable((*_STEP, "state"), "estimated state, given all the data"),
-    "smoothed_std": Variable((*_STEP, "state"), "its estimated standard deviation"),
-    "smoothed_nees": Variable(_STEP, "its normalised estimation error squared"),
-    "smoothed_nees_freedom": Variable(_STEP, "the degrees of freedom of that", "i2"),
-    "smoothed_flags": Variable(_STEP, "the filter's flags and the smoother's", "i2"),
-    "smoothed_seconds": Variable(_RUN, "CPU time of filtering and smoothing; NaN if either failed"),
-    "smoothed_reason": Variable((*_RUN, "character"), "why the smoother failed", "S1"),
+    "smoothed_estimate": StoredVariable(
+        (*_BY_STEP, "state"), "estimated state, given all the data"
+    ),
+    "smoothed_std": StoredVariable((*_BY_STEP, "state"), "its estimated standard deviation"),
+    "smoothed_nees": StoredVariable(_BY_STEP, "its normalised estimation error squared"),
+    "smoothed_nees_freedom": StoredVariable(_BY_STEP, "the degrees of freedom of that", "i2"),
+    "smoothed_flags": StoredVariable(_BY_STEP, "the filter's flags and the smoother's", "i2"),
+    "smoothed_seconds": StoredVariable(
+        _BY_RUN, "CPU time of filtering and smoothing; NaN if either failed"
+    ),
+    "smoothed_reason": StoredVariable((*_BY_RUN, "character"), "why the smoother failed", "S1"),
 }
 EXTENDED = {  # by particular kinds of scenario
-    name: Variable((*_KEPT_STEP, *extra.dims), extra.long_name)
+    name: StoredVariable((*_BY_KEPT_STEP, *extra.dims), extra.long_name)
     for extension in extensions.installed()
     for name, extra in extension.variables.items()
 }
@@ -122,7 +155,7 @@ def kept_particles(count: int, steps: int) -> int:
 
 
 def encoded(texts: Any) -> np.ndarray:
-    """A text, or nested lists of them, as bytes that are cut between characters to fit."""
+    """A text, or nested lists of them, as UTF-8 that is cut between characters to fit the file."""
 
     def cut(item: Any) -> Any:
         if not isinstance(item, str):
@@ -134,9 +167,18 @@ def encoded(texts: Any) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Layout:
-    """A study's labels and attributes: all of results.nc but the numbers."""
+    """All of results.nc but the numbers. It is stored in study.json under these names.
 
-    filters: dict[str, bool]  # whether each has particles
+    Attributes:
+        filters: For each filter's name, whether it has particles.
+        counts: Every particle count that some filter runs with.
+        angles: The indices of the states that are angles.
+        attributes: The global attributes of results.nc, among them the whole config.
+        fingerprint: All that a resumed study must have in common with this one.
+        ladders: The particle counts of each filter that does not run with all of `counts`.
+    """
+
+    filters: dict[str, bool]
     counts: list[int]
     runs: int
     times: list[float]
@@ -146,16 +188,31 @@ class Layout:
     has_truth: bool
     has_covariance: bool
     attributes: dict[str, Any]
-    fingerprint: dict[str, Any]  # all that a resumed study must have in common with this one
-    ladders: dict[str, list[int]] = field(default_factory=dict)  # of those without every count
+    fingerprint: dict[str, Any]
+    ladders: dict[str, list[int]] = field(default_factory=dict)
     is_smoothed: bool = False
 
     @property
     def cells(self) -> list[Cell]:
-        return cells_of(self.filters, self.counts, self.ladders)
+        return [
+            Cell(name, count)
+            for name, has_particles in self.filters.items()
+            for count in (self.ladders.get(name, self.counts) if has_particles else [0])
+        ]
+
+    @property
+    def variables(self) -> list[str]:
+        """The variables that results.nc has from the start, before any run is stored."""
+        names = list(ALWAYS)
+        if self.has_covariance:
+            names.append("covariance")
+        if self.is_smoothed:
+            names.extend(SMOOTHED)
+        return names
 
     @property
     def sizes(self) -> dict[str, int]:
+        """The length of each dimension."""
         return {
             "filter": len(self.filters),
             "particles": len(self.counts),
@@ -171,28 +228,18 @@ class Layout:
 
     @property
     def bytes_per_run(self) -> int:
-        """About what each run adds to results.nc."""
+        """Roughly what each run adds to results.nc. Text is left out, as it compresses."""
         sizes = self.sizes | {"run": 1}
-        names = [*ALWAYS.keys() - {"reason"}, "flags", "nees_freedom"]
-        names += ["covariance"] * self.has_covariance
-        names += ["crps", "pit"] * self.has_truth
-        names += [*SMOOTHED.keys() - {"smoothed_reason"}] * self.is_smoothed
+        names = [*self.variables, "flags", "nees_freedom"]
+        if self.has_truth:
+            names += ["crps", "pit"]
         return sum(
             np.dtype(variable.dtype).itemsize * math.prod(sizes[dim] for dim in variable.dims)
             for variable in map(VARIABLES.__getitem__, names)
+            if not variable.is_text
         )
 
     @property
     def runs_per_block(self) -> int:
         """The most runs that are held in memory at once."""
         return max(1, min(10_000, 16_000_000 // self.bytes_per_run))
-
-
-def cells_of(
-    filters: dict[str, bool], counts: list[int], ladders: dict[str, list[int]]
-) -> list[Cell]:
-    return [
-        Cell(name, count)
-        for name, has_particles in filters.items()
-        for count in (ladders.get(name, counts) if has_particles else [0])
-    ]

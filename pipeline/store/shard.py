@@ -1,4 +1,4 @@
-"""A piece of the results, and its file."""
+"""The results of one task, and the .npz file that holds them until the study ends."""
 
 import os
 import zipfile
@@ -14,7 +14,15 @@ from pipeline.store.schema import VARIABLES, Cell
 
 Arrays = dict[str, np.ndarray]
 
-_DAMAGE = (OSError, ValueError, KeyError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error)
+_READ_ERRORS = (
+    OSError,
+    ValueError,
+    KeyError,
+    EOFError,
+    RuntimeError,
+    zipfile.BadZipFile,
+    zlib.error,
+)
 
 
 @dataclass(frozen=True)
@@ -29,6 +37,7 @@ class Shard:
     arrays: Arrays
 
     def only(self, cells: Collection[Cell]) -> "Shard":
+        """This shard without any other cells than these."""
         kept = [row for row, cell in enumerate(self.cells) if cell in cells]
         if len(kept) == len(self.cells):
             return self
@@ -50,7 +59,7 @@ class Shard:
 
     @classmethod
     def load(cls, path: Path) -> "Shard | None":
-        """The shard, or None if it is damaged, which the archive's checksums reveal."""
+        """Read a shard. It is None if the file is damaged, so that its runs are computed again."""
         try:
             with zipfile.ZipFile(path) as archive:
                 if archive.testzip() is not None:
@@ -59,14 +68,14 @@ class Shard:
                 arrays = dict(stored)
             runs = range(*arrays.pop("_runs"))
             cells = map(Cell, arrays.pop("_filters").tolist(), arrays.pop("_particles").tolist())
-        except _DAMAGE:
+        except _READ_ERRORS:
             return None
         return cls(runs, tuple(cells), arrays)
 
 
 @contextmanager
 def atomically(path: Path) -> Iterator[Path]:
-    """A draft beside `path`, which takes its place only when it is whole and on the disk."""
+    """Yield a temporary path, whose file replaces `path` once it is complete and on the disk."""
     draft = path.with_name(f".{path.name}.draft")
     try:
         yield draft
@@ -75,8 +84,3 @@ def atomically(path: Path) -> Iterator[Path]:
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
-
-
-def write_whole(path: Path, text: str) -> None:
-    with atomically(path) as draft:
-        draft.write_text(text, encoding="utf-8")

@@ -1,4 +1,4 @@
-"""Writes YAML so that Hydra reads back just what was meant."""
+"""Writes YAML from which Hydra reads back the same values."""
 
 import re
 from typing import Any
@@ -10,7 +10,7 @@ _LIKE_A_NUMBER = re.compile(r"[-+]?[0-9_.]+([eE][-+]?[0-9]+)?")
 
 class _Dumper(yaml.SafeDumper):
     def represent_text(self, text: str) -> yaml.ScalarNode:
-        """OmegaConf takes 1e3 for a number, where PyYAML does not."""
+        """Quote a text such as 1e3, which OmegaConf takes for a number where PyYAML does not."""
         style = "'" if _LIKE_A_NUMBER.fullmatch(text) else None
         return self.represent_scalar("tag:yaml.org,2002:str", text, style)
 
@@ -23,7 +23,7 @@ def as_yaml(config: Any) -> str:
 
 
 def escaped(config: Any) -> Any:
-    """With no text that would pass for an interpolation."""
+    """The config with each `${` escaped, so that no text is read back as an interpolation."""
     if isinstance(config, dict):
         return {key: escaped(value) for key, value in config.items()}
     if isinstance(config, list):

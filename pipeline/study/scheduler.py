@@ -1,4 +1,15 @@
-"""Cuts the missing work into tasks, and retries those that the machinery loses."""
+"""The scheduler: it cuts a study's missing work into tasks, and retries those that are lost.
+
+A study is a table of cells (a filter at a particle count) by runs. A task takes consecutive runs
+that lack the same cells, so that one simulation of a run serves all its filters.
+
+The first tasks have one run each. Later ones are sized from the measured cost to take about
+`task_seconds`, and shrink towards the end so that the workers finish together.
+
+A task is lost if its worker dies or hangs. It is then split, by runs and then by cells, until the
+run at fault stands alone. That one is given up after three attempts, and the rest of the study goes
+on.
+"""
 
 import math
 from collections import Counter, deque
@@ -6,48 +17,52 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from pipeline.executors.base import Done, Executor, Fault
-from pipeline.store.folder import Settled
+from pipeline.store.folder import Completed
 from pipeline.store.schema import Cell
 from pipeline.study.study import Study
 from pipeline.system.errors import StudyError
 from pipeline.work.task import Task
 
-_ATTEMPTS = 3  # for one filter on one run, alone in its task
-_PIECES = 8  # of a task that met a fault
-_HOPELESS = 20  # tasks given up before any filter has run
-_WORTH_SPLITTING = 2.0  # seconds for one run of every filter
-_GROWTH = 20  # from a measured task to the next, in runs
+_MAX_ATTEMPTS = 3  # for one filter on one run, alone in its task
+_RETRY_PIECES = 8  # into which a lost task's runs are split
+_MAX_GIVEN_UP = 20  # the study stops if so many tasks are given up before any filter finishes
+_SPLIT_SECONDS = 2.0  # near the end, tasks that take longer are split by cell
+_MAX_GROWTH = 20  # a task has at most so many times the runs of the last one measured
 
 
 def task_seconds(workers: int) -> float:
-    """Long enough that the driver gets about two shards a second, and short enough to lose."""
+    """The time that a task should take.
+
+    It is long enough that the driver gets about two shards a second, and short enough that a lost
+    task costs little.
+    """
     return min(max(workers / 2, 1.0), 30.0)
 
 
-class Schedule:
-    """The work that is left of one study."""
+class Scheduler:
+    """Hands out the work of one study that is not `completed` yet."""
 
-    def __init__(self, study: Study, settled: Settled) -> None:
+    def __init__(self, study: Study, completed: Completed) -> None:
         self.study = study
-        self._done, self._has_posterior = settled.cells, settled.posteriors
+        self._done, self._has_posterior = completed.cells, completed.posteriors
         self._cells = study.layout.cells
         self._unfinished_runs = int((~self._done.all(axis=0)).sum())
         self._next_run = 0
-        self._queue = deque([] if settled.bound else [Task()])
+        self._queue = deque([] if completed.bound else [Task()])
         self._faults: Counter[Task] = Counter()
-        self._measured: dict[tuple[Cell, ...], tuple[int, float]] = {}  # runs, and their seconds
+        self._measured: dict[tuple[Cell, ...], tuple[int, float]] = {}  # the last runs and seconds
 
     @property
     def has_work(self) -> bool:
         return bool(self._queue or self._unfinished_runs)
 
     def run(self, executor: Executor) -> Iterator[tuple[Task, Done | Fault]]:
-        """Each task as it ends, with its result or, if it was given up, its fault."""
+        """Keep the executor busy. Yield each task with its result, or its fault if given up."""
         running = given_up = 0
         while running or self.has_work:
             while self.has_work and executor.has_room():
                 if not self._queue:
-                    self._queue.extend(self._cut(executor.workers()))
+                    self._queue.extend(self._next_tasks(executor.workers()))
                 executor.submit(self.study, self._queue.popleft())
                 running += 1
             for task, outcome in executor.collect():
@@ -58,52 +73,52 @@ class Schedule:
                 elif not self._retry(task):
                     yield task, outcome
                     given_up += 1
-                    if given_up >= _HOPELESS and not any(self._measured):
+                    if given_up >= _MAX_GIVEN_UP and not any(self._measured):
                         raise StudyError(f"no filter has finished a run: {outcome.reason}")
 
-    def _cut(self, workers: int) -> list[Task]:
-        """The next runs that lack the same cells: one task, or near the end one for each cell."""
+    def _next_tasks(self, workers: int) -> list[Task]:
+        """Take the next runs that lack the same cells, as one task or else one for each cell."""
         while self._done[:, self._next_run].all():
             self._next_run += 1
         start = self._next_run
         done = self._done[:, start]
         cells = tuple(cell for cell, is_done in zip(self._cells, done, strict=True) if not is_done)
+
         runs, seconds = self._measured.get(cells, (0, math.inf))
-        chosen = self.study.config.executor.runs_per_task
-        size = chosen or min(
-            int(runs * min(_GROWTH, task_seconds(workers) / seconds)),
-            math.ceil(self._unfinished_runs / (2 * workers)),  # so that the workers end together
-        )
+        fixed_size = self.study.config.executor.runs_per_task
+        size_by_cost = int(runs * min(_MAX_GROWTH, task_seconds(workers) / seconds))
+        size_to_end_together = math.ceil(self._unfinished_runs / (2 * workers))
+        size = fixed_size or min(size_by_cost, size_to_end_together)
         size = min(max(size, 1), self.study.layout.runs_per_block)
-        alike = (self._done[:, start : start + size] == done[:, None]).all(axis=0)
-        size = len(alike) if alike.all() else int(alike.argmin())
+        is_alike = (self._done[:, start : start + size] == done[:, None]).all(axis=0)
+        size = len(is_alike) if is_alike.all() else int(is_alike.argmin())
+
         self._next_run += size
         self._unfinished_runs -= size
-        task = Task(
-            range(start, start + size),
-            cells,
-            exact=not self._has_posterior[start : start + size].all(),
-        )
-        too_few = workers > 1 and self._unfinished_runs < workers
-        return _by_cell(task) if too_few and seconds > _WORTH_SPLITTING and not chosen else [task]
+        needs_posterior = not self._has_posterior[start : start + size].all()
+        task = Task(range(start, start + size), cells, exact=needs_posterior)
+        has_idle_workers = workers > 1 and self._unfinished_runs < workers
+        if has_idle_workers and seconds > _SPLIT_SECONDS and not fixed_size:
+            return _split_by_cell(task)
+        return [task]
 
     def _retry(self, task: Task) -> bool:
-        """Try again in smaller pieces, until the one run of one filter at fault stands alone."""
+        """Queue a lost task again, in smaller pieces if it has any. Return False to give it up."""
         if len(task.runs) > 1:
-            size = math.ceil(len(task.runs) / _PIECES)
+            size = math.ceil(len(task.runs) / _RETRY_PIECES)
             starts = range(0, len(task.runs), size)
             self._queue.extend(replace(task, runs=task.runs[i : i + size]) for i in starts)
         elif len(task.cells) > 1:
-            self._queue.extend(_by_cell(task))
+            self._queue.extend(_split_by_cell(task))
         else:
             self._faults[task] += 1
-            if self._faults[task] >= _ATTEMPTS:
+            if self._faults[task] >= _MAX_ATTEMPTS:
                 return False
-            self._queue.append(replace(task, is_last_try=self._faults[task] == _ATTEMPTS - 1))
+            self._queue.append(replace(task, is_last_try=self._faults[task] == _MAX_ATTEMPTS - 1))
         return True
 
 
-def _by_cell(task: Task) -> list[Task]:
-    """The costliest first."""
+def _split_by_cell(task: Task) -> list[Task]:
+    """One task for each cell, with the most particles first, as those should take longest."""
     cells = sorted(task.cells, key=lambda cell: -cell.particles)
     return [replace(task, cells=(cell,)) for cell in cells]

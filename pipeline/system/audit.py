@@ -1,4 +1,4 @@
-"""Notes the files that Python opens, by an audit hook (PEP 578).
+"""Records the files that Python opens, by an audit hook (PEP 578).
 
 Compiled code that opens a file by itself, as netCDF4, h5py and pyarrow do, raises no audit event.
 """
@@ -19,48 +19,48 @@ from spf.jit.cache import SUFFIX as KERNEL_SUFFIX
 _WRITING = os.O_WRONLY | os.O_CREAT | os.O_TRUNC
 _EVENTS = {"open", "sqlite3.connect", "os.rename", "os.system", "subprocess.Popen"}
 
-Stamp = tuple[int, int, int]
+Stamp = tuple[int, int, int]  # a file's size, modification time and status-change time
 
 
 @dataclass
-class Reading:
+class OpenedFile:
     """A file that was opened for reading."""
 
-    stamp: Stamp | None  # when it was first opened
+    stamp: Stamp | None  # as it was when first opened
     is_writable: bool = False  # as a database or a memory map usually is
     readers: set[type | None] = field(default_factory=set)  # filters' classes; None for other code
 
 
 @dataclass
 class Audit:
-    """What a block of code has done with files, by their absolute paths."""
+    """The files that a block of code has read and written, by their absolute paths."""
 
-    other_threads: set[int | None]
-    read: dict[str, Reading] = field(default_factory=dict)
+    ignored_threads: set[int | None]
+    read: dict[str, OpenedFile] = field(default_factory=dict)
     written: set[str] = field(default_factory=set)
     has_run_programs: bool = False
 
-    def note(self, event: str, arguments: tuple) -> None:
+    def record(self, event: str, arguments: tuple) -> None:
         match event, arguments:
             case "open", (path, _, flags):
-                self._note_file(path, flags)
+                self._record_file(path, flags)
             case "sqlite3.connect", (path,):
-                self._note_file(path, os.O_RDWR)
+                self._record_file(path, os.O_RDWR)
             case "os.rename", (_, path, *_):
-                self._note_file(path, os.O_WRONLY)
+                self._record_file(path, os.O_WRONLY)
             case _:
                 self.has_run_programs = True
 
-    def _note_file(self, given: Any, flags: int) -> None:
-        if isinstance(given, int):
+    def _record_file(self, name: Any, flags: int) -> None:
+        if isinstance(name, int):
             return
-        path = os.path.abspath(os.fsdecode(given))
+        path = os.path.abspath(os.fsdecode(name))
         if flags & _WRITING:
             self.written.add(path)
         elif not path.endswith(KERNEL_SUFFIX) and not _is_showing_source():
-            reading = self.read.setdefault(path, Reading(stamp(path)))
-            reading.is_writable |= bool(flags & os.O_RDWR)
-            reading.readers.add(_calling_filter())
+            opened = self.read.setdefault(path, OpenedFile(stamp(path)))
+            opened.is_writable |= bool(flags & os.O_RDWR)
+            opened.readers.add(_calling_filter())
 
 
 _audits: list[Audit] = []
@@ -68,9 +68,10 @@ _audits: list[Audit] = []
 
 @contextmanager
 def audited() -> Iterator[Audit]:
-    """Listen to this thread, and to the threads that it starts."""
+    """Record the file accesses of this thread, and of the threads that it starts in the block."""
     threads = {thread.ident for thread in threading.enumerate()}
-    _audits.append(audit := Audit(other_threads=threads - {threading.get_ident()}))
+    audit = Audit(ignored_threads=threads - {threading.get_ident()})
+    _audits.append(audit)
     try:
         yield audit
     finally:
@@ -78,7 +79,7 @@ def audited() -> Iterator[Audit]:
 
 
 def stamp(path: str) -> Stamp | None:
-    """A file's size and times, which change with its content. None if there is no such file."""
+    """A file's size and times, which change with its content, or None if it does not exist."""
     try:
         status = os.stat(path)
     except (OSError, ValueError):
@@ -87,22 +88,27 @@ def stamp(path: str) -> Stamp | None:
 
 
 def _is_showing_source() -> bool:
-    """A warning or a traceback opens a script to quote it, which does not make it an input."""
+    """Whether a warning or a traceback is opening a script to quote it, which is not an input."""
     return any(_module_of(frame) == "linecache" for frame in _callers())
 
 
 def _calling_filter() -> type | None:
-    """The class of the filter whose own code is running. spf calls a model's functions itself."""
+    """The class of the filter whose own code is running, if any.
+
+    The search stops at the library's first frame. The library calls a model's functions on a
+    filter's behalf, and what those read belongs to the model.
+    """
     for frame in _callers():
         if _module_of(frame).startswith("spf."):
             break
-        if issubclass(caller := type(frame.f_locals.get("self")), spf.Filter):
+        caller = type(frame.f_locals.get("self"))
+        if issubclass(caller, spf.Filter):
             return caller
     return None
 
 
 def _callers() -> Iterator[FrameType]:
-    """From the innermost outwards."""
+    """The frames of the call stack, from the innermost outwards."""
     return (frame for frame, _ in traceback.walk_stack(sys._getframe(1)))
 
 
@@ -113,8 +119,8 @@ def _module_of(frame: FrameType) -> str:
 def _hook(event: str, arguments: tuple) -> None:
     if event in _EVENTS:
         for audit in _audits:
-            if threading.get_ident() not in audit.other_threads:
-                audit.note(event, arguments)
+            if threading.get_ident() not in audit.ignored_threads:
+                audit.record(event, arguments)
 
 
 sys.addaudithook(_hook)

@@ -1,4 +1,4 @@
-"""The ways a command can end early, and whose fault each one is."""
+"""The three ways in which a command can fail, and the translation of other errors into them."""
 
 import difflib
 import shutil
@@ -8,23 +8,26 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-USER_PREFIX = "_spf_user_"  # of the module that a user's file becomes
+USER_PREFIX = "_spf_user_"  # begins the name of the module that a user's file is loaded as
 
 
 class UserError(Exception):
-    """A mistake in what was asked for: one message, no traceback, exit status 2."""
+    """A mistake in what was asked for. The command prints one message and exits with status 2."""
 
 
 class StudyError(Exception):
-    """The study cannot go on for now, as when the disk is full: how to resume, and status 1."""
+    """The study cannot go on for now, as when the disk is full.
+
+    The command says how to resume, and exits with status 1.
+    """
 
 
 class WorkerError(Exception):
-    """A programming error on a worker: its traceback as the message, and exit status 1."""
+    """A programming error on a worker. Its message is the traceback, and the exit status is 1."""
 
 
 def unknown(kind: str, name: object, known: Iterable[str], prefix: str = "") -> UserError:
-    """The error for a name that is not among `known`, with the nearest one that is."""
+    """The error for a name that is not among `known`. It suggests the nearest one that is."""
     by_lower_case = {choice.lower(): choice for choice in sorted(known)}
     nearest = difflib.get_close_matches(str(name).lower(), by_lower_case, n=1)
     hint = f" Did you mean '{prefix}{by_lower_case[nearest[0]]}'?" if nearest else ""
@@ -34,9 +37,10 @@ def unknown(kind: str, name: object, known: Iterable[str], prefix: str = "") -> 
 
 @contextmanager
 def blaming(subject: str) -> Iterator[None]:
-    """Turn the library's complaints about its input into a UserError about `subject`.
+    """Turn the library's InputError into a UserError about `subject`, with the user's line.
 
-    Any other exception is a programming error, and keeps its traceback.
+    Any other exception is a programming error. It keeps its traceback, and gains a note that names
+    the subject.
     """
     from spf.base.errors import InputError  # late, so that `spf --help` need not import NumPy
 
@@ -55,21 +59,19 @@ def blaming(subject: str) -> Iterator[None]:
 
 
 def free_bytes(folder: Path) -> int:
-    """On the disk where it is, or would be."""
-    return shutil.disk_usage(
-        next(p for p in (folder, *folder.absolute().parents) if p.exists())
-    ).free
+    """The free space on the disk that holds a folder, which need not exist yet."""
+    existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+    return shutil.disk_usage(existing).free
 
 
 @contextmanager
 def writing_to(folder: Path) -> Iterator[None]:
-    """A full disk is no programming error. netCDF4 raises a RuntimeError for one."""
+    """Turn a failure to write in `folder`, such as a full disk, into a StudyError."""
     try:
         yield
     except (OSError, RuntimeError) as error:
-        if isinstance(error, BrokenPipeError) or not (
-            isinstance(error, OSError) or "NetCDF" in str(error)
-        ):
+        is_io_error = isinstance(error, OSError) or "NetCDF" in str(error)  # it raises RuntimeError
+        if isinstance(error, BrokenPipeError) or not is_io_error:
             raise
         free = free_bytes(folder)
         raise StudyError(f"cannot write to {folder} ({free / 1e6:,.0f} MB free): {error}") from None
@@ -77,7 +79,7 @@ def writing_to(folder: Path) -> Iterator[None]:
 
 @contextmanager
 def writing_to_scratch() -> Iterator[None]:
-    """The same for the folder of temporary files, which may be on another disk than `out`."""
+    """Turn a failure to write temporary files, which may be on another disk, into a StudyError."""
     try:
         folder = Path(tempfile.gettempdir())
     except OSError as error:
@@ -88,7 +90,7 @@ def writing_to_scratch() -> Iterator[None]:
 
 @contextmanager
 def as_user_errors() -> Iterator[None]:
-    """For complaints of the library's that name their subject themselves."""
+    """Turn the library's InputError into a UserError, where its message names the subject."""
     from spf.base.errors import InputError
 
     try:
@@ -99,7 +101,7 @@ def as_user_errors() -> Iterator[None]:
 
 @contextmanager
 def as_input_errors() -> Iterator[None]:
-    """For callers in Python, to whom a mistake is a ValueError as it is in the library."""
+    """Turn a UserError into the library's InputError, a ValueError, for callers in Python."""
     from spf.base.errors import InputError
 
     try:

@@ -1,8 +1,8 @@
-"""For a process of our own."""
+"""Tunes Python's garbage collector, in processes that the pipeline has started itself."""
 
 import gc
 
 
 def collect_seldom() -> None:
-    """By default, the collector takes a tenth of the time of importing and of drawing."""
+    """Raise the collector's threshold. By default it adds a tenth to importing and drawing."""
     gc.set_threshold(50_000, 10, 10)

@@ -1,4 +1,4 @@
-"""Pickles that take the user's code along to workers."""
+"""Pickles objects together with the user's code, so that workers need none of the user's files."""
 
 import io
 import marshal
@@ -11,12 +11,15 @@ from typing import Any
 import cloudpickle
 
 from pipeline.system.errors import UserError
-from pipeline.system.user_code import is_own_module, source_of
+from pipeline.system.user_code import is_users_module, source_of
 from spf.base.annotations import make_picklable
 
 
 def pack(thing: object, subject: str) -> bytes:
-    """A pickle that holds the user's code itself, with the file names that tracebacks need."""
+    """Pickle `thing` with the user's code in it. If that fails, the UserError names `subject`.
+
+    Code objects are marshalled whole, so that a worker's traceback still has their file names.
+    """
 
     class Pickler(cloudpickle.Pickler):
         def reducer_override(self, obj: Any) -> Any:
@@ -39,7 +42,7 @@ def pack(thing: object, subject: str) -> bytes:
 
 @contextmanager
 def by_value() -> Iterator[None]:
-    """Within this, `pack` holds the code of the user's imported modules too."""
+    """Make `pack` include the code of the user's imported modules, and not just their names."""
     registered = cloudpickle.list_registry_pickle_by_value()
     own = [
         module
@@ -47,7 +50,7 @@ def by_value() -> Iterator[None]:
         if name not in registered
         and getattr(module, "__name__", None) == name
         and source_of(module)
-        and is_own_module(module)
+        and is_users_module(module)
     ]
     for module in own:
         cloudpickle.register_pickle_by_value(module)

@@ -1,4 +1,4 @@
-"""What the user sees while a study runs."""
+"""The console for the pipeline's messages, and the progress bar."""
 
 import time
 from collections.abc import Callable, Iterator
@@ -18,7 +18,10 @@ console = Console(
 
 @contextmanager
 def progress_bar(total: int | None, done: int) -> Iterator[Callable[[int], None]]:
-    """Yields the function that advances the bar."""
+    """Show progress in filter runs, and yield the function that advances it by a count.
+
+    Without a terminal, as in a batch job, it prints a line every 30 seconds instead.
+    """
     columns: tuple[str | progress.ProgressColumn, ...] = (
         progress.BarColumn(),
         progress.MofNCompleteColumn(),

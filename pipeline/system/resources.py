@@ -1,4 +1,4 @@
-"""The share of this machine that is ours to use, which under a scheduler is not the whole."""
+"""The cores and memory that this process may use, which Slurm or a container may limit."""
 
 import os
 from contextlib import suppress
@@ -11,7 +11,7 @@ CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.li
 
 
 def cores() -> int:
-    """Slurm may leave a job unbound, and then only its variables tell."""
+    """The number of usable cores. Slurm need not bind a job to them, so its variable counts too."""
     counts = [os.cpu_count() or 1, _slurm("CPUS_ON_NODE")]
     if hasattr(os, "sched_getaffinity"):
         counts.append(len(os.sched_getaffinity(0)))
@@ -19,7 +19,7 @@ def cores() -> int:
 
 
 def memory() -> int:
-    """In bytes."""
+    """The usable memory in bytes: the least of the machine's, Slurm's and the container's."""
     sizes = [psutil.virtual_memory().total, MEGABYTE * _slurm("MEM_PER_NODE")]
     sizes.append(MEGABYTE * _slurm("MEM_PER_CPU") * _slurm("CPUS_ON_NODE"))
     for path in CONTAINER_LIMITS:
@@ -29,6 +29,6 @@ def memory() -> int:
 
 
 def _slurm(name: str) -> int:
-    """0 if it is not set, as Slurm itself writes for no limit."""
+    """The value of the variable SLURM_<name>, or 0, which means no limit, if it is not set."""
     value = os.environ.get(f"SLURM_{name}", "")
     return int(value) if value.isdecimal() else 0

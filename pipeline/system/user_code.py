@@ -1,4 +1,4 @@
-"""Loads a user's Python files, and notes what they read."""
+"""Loads the user's Python files, records what they read, and tells them from installed ones."""
 
 import builtins
 import hashlib
@@ -17,7 +17,7 @@ from pipeline.system.audit import audited
 from pipeline.system.errors import USER_PREFIX, UserError
 
 _CACHE = Path(os.path.expanduser("~/.cache")).resolve()  # Path.home() fails for a user with none
-_NOT_THE_USERS = [
+_SYSTEM_FOLDERS = [
     Path(str(folder)).resolve()
     for folder in (
         *site.getsitepackages(),
@@ -29,12 +29,17 @@ _NOT_THE_USERS = [
         *("/dev", "/etc", "/proc", "/sys", "/usr/share"),
     )
 ]
-_homes: set[Path] = set()  # the folders of the files that the user has named
+_users_folders: set[Path] = set()  # the folders of the files that the user has named
+
+
+def checksum(path: Path) -> str:
+    """The SHA-256 of a file's contents."""
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def digest(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()[:16]
+    return checksum(path)[:16]
 
 
 def load_module(path: Path) -> ModuleType:
@@ -50,63 +55,62 @@ def load_module(path: Path) -> ModuleType:
 
 @contextmanager
 def tracking(path: Path) -> Iterator[dict[str, str]]:
-    """Let `path` import its neighbours; on leaving, the result holds a digest of each file read.
+    """Let `path` import the modules beside it, and record the user's files that the block reads.
 
-    The user's modules are then forgotten, so cloudpickle sends their code instead of their names
-    and the workers need none of the files.
+    On leaving, the yielded dict holds a digest of each such file, by its name. The user's modules
+    are then removed from `sys.modules`, so that cloudpickle sends their code instead of their
+    names, and workers need none of the files.
     """
     digests: dict[str, str] = {}
     opened: set[str] = set()
-    _homes.add(path.resolve().parent)
-    is_own.cache_clear()
+    _users_folders.add(path.resolve().parent)
+    is_users_file.cache_clear()
     known = set(sys.modules)
     sys.path.insert(0, str(path.parent))
     try:
-        with _refusing_shadows(path.parent), audited() as audit:
+        with _refusing_name_clash(path.parent), audited() as audit:
             yield digests
     finally:
         sys.path.remove(str(path.parent))
-        forgotten = []
-        for name in sys.modules.keys() - known:
-            source = source_of(sys.modules[name])
-            if source and is_own(source):
+        # Every source is found first, as a namespace package needs its parent for that.
+        sources = {name: source_of(sys.modules[name]) for name in sys.modules.keys() - known}
+        for name, source in sources.items():
+            if source and is_users_file(source):
                 opened.add(source)
-                forgotten.append(name)
-        for name in forgotten:
-            del sys.modules[name]
-    opened.update(name for name, reading in audit.read.items() if not reading.is_writable)
+                del sys.modules[name]
+    opened.update(name for name, file in audit.read.items() if not file.is_writable)
     # A file goes by its name alone, so that a study can move to another folder or machine.
-    for file in sorted({path.absolute(), *(Path(name) for name in opened if is_own(name))}):
+    for file in sorted({path.absolute(), *map(Path, filter(is_users_file, opened))}):
         if file.is_file() and file.suffix != ".pyc":
             digests[file.name] = digests.get(file.name, "") + digest(file)
 
 
 @contextmanager
-def _refusing_shadows(folder: Path) -> Iterator[None]:
-    """A neighbour named `pipeline` cannot be imported: the user would get this package."""
+def _refusing_name_clash(folder: Path) -> Iterator[None]:
+    """Refuse to import the user's own module `pipeline`, as this package would come instead."""
     candidates = folder / "pipeline.py", folder / "pipeline"
-    shadows = [path for path in candidates if path.exists() and is_own(str(path))]
+    clashes = [path for path in candidates if path.exists() and is_users_file(str(path))]
     plain_import = builtins.__import__
 
     def checked_import(name: str, globals: Any = None, *rest: Any, **options: Any) -> ModuleType:
         importer = (globals or {}).get("__file__")
-        if name.partition(".")[0] == "pipeline" and importer and is_own(importer):
+        if name.partition(".")[0] == "pipeline" and importer and is_users_file(importer):
             raise UserError(
                 f"{Path(importer).name} imports `pipeline`, but spf has a package of that name, "
-                f"which hides {shadows[0]}: rename yours"
+                f"which hides {clashes[0]}: rename yours"
             )
         return plain_import(name, globals, *rest, **options)
 
-    with mock.patch("builtins.__import__", checked_import) if shadows else nullcontext():
+    with mock.patch("builtins.__import__", checked_import) if clashes else nullcontext():
         yield
 
 
-def is_own_module(module: ModuleType | None) -> bool:
-    """A script, a notebook, or a file that is not installed."""
+def is_users_module(module: ModuleType | None) -> bool:
+    """Whether a module is a script, a notebook, or a file that is not installed."""
     if module is None or module.__name__ == "__main__":
         return True
     source = source_of(module)
-    return source is not None and is_own(source)
+    return source is not None and is_users_file(source)
 
 
 def source_of(module: ModuleType) -> str | None:
@@ -119,12 +123,17 @@ def source_of(module: ModuleType) -> str | None:
 
 
 @cache
-def is_own(name: str) -> bool:
-    """By the nearest folder above it that is known to be the user's, or not to be."""
+def is_users_file(name: str) -> bool:
+    """Whether a file is the user's own, and not part of Python, a package or the system.
+
+    The nearest folder above it that is known to be one or the other decides.
+    """
     path = Path(name).resolve()
+    if path.parent == _CACHE and _CACHE in _users_folders:  # its subfolders are still others'
+        return True
     for folder in path, *path.parents:
-        if folder in _homes or folder in _NOT_THE_USERS:
-            return folder not in _NOT_THE_USERS or (
-                folder in _homes and folder == _CACHE == path.parent
-            )
+        if folder in _SYSTEM_FOLDERS:
+            return False
+        if folder in _users_folders:
+            return True
     return True

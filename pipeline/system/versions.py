@@ -12,6 +12,7 @@ RECORDED = (*NUMERICAL, "llvmlite", "ray", "xarray", "netcdf4", "hydra-core", "m
 
 
 def versions(packages: tuple[str, ...] = NUMERICAL) -> dict[str, str]:
+    """The installed version of each package, or "absent"."""
     found = {}
     for package in packages:
         try:
@@ -23,7 +24,7 @@ def versions(packages: tuple[str, ...] = NUMERICAL) -> dict[str, str]:
 
 @cache
 def source_digest() -> str:
-    """Of all that computes a result, which may be edited under one version number."""
+    """A hash of all our source that computes results, which may change under one version number."""
     root, hasher = Path(__file__).parents[2], hashlib.sha256()
     for folder in "spf", "pipeline/work", "pipeline/recording", "pipeline/metrics/crps.py":
         place = root / folder
@@ -33,5 +34,5 @@ def source_digest() -> str:
 
 
 def identity() -> dict[str, str]:
-    """What every node of a study must have in common."""
+    """The versions and the source that every node of a cluster must have in common."""
     return versions() | {f"the source of {PROJECT}": source_digest()}

@@ -1,46 +1,42 @@
-"""Turns a task into a shard of results."""
+"""Turns a task into a shard of results.
+
+Every random number comes from a stream that is named by the seed, the run and its purpose. So all
+filters see the same realizations, and no result depends on how the work was cut into tasks or on
+where they ran.
+"""
 
 import hashlib
-import time
 import warnings
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property, partial
-from typing import NamedTuple
 
 import numpy as np
 
 import spf
 from pipeline.metrics import crps
-from pipeline.store.schema import KEPT_RUNS, VARIABLES, Cell, Status, encoded, kept_particles
+from pipeline.store import schema
+from pipeline.store.schema import KEPT_RUNS, SMOOTHED, VARIABLES, Cell, Status, encoded
 from pipeline.store.shard import Arrays, Shard
 from pipeline.system import extensions
 from pipeline.system.errors import blaming
-from pipeline.system.time_limit import TimedOut, time_limit
+from pipeline.system.time_limit import time_limit
 from pipeline.work import baselines, smoothing
-from pipeline.work.scoring import nees, rank_of
+from pipeline.work.filter_run import RunOutcome, run_filter, warm_up
+from pipeline.work.scoring import nees, state_rank
 from pipeline.work.task import Task, no_bound
-from pipeline.work.warm_up import warm_up
-from pipeline.work.watcher import Listener, Watcher
+from pipeline.work.watcher import BeliefWatcher, WarningListener
 from spf.base.flags import Flag
-from spf.base.timing import working_seconds
 from spf.baselines.exact import is_within_reach
 from spf.estimation.track import DIAGNOSTICS
-
-_ASIDE = 0.25  # other threads that work less than this share are Ray's, and not the filter's
-
-
-class _Outcome(NamedTuple):
-    status: Status
-    reason: str
-    track: spf.Track | None = None
-    seconds: float = np.nan
-    smoother: smoothing.Smoother | None = None
 
 
 @dataclass(frozen=True)
 class TaskRunner:
-    """All that a worker needs to know about a study."""
+    """Computes the tasks of one study. Each worker gets a pickled copy, and keeps it.
+
+    `exact`, `bound`, `covariance`, `time_limit` and `smooth` are the study's settings of those
+    names. The last two fields are caches of the worker's.
+    """
 
     scenario: spf.Scenario
     filters: dict[Cell, spf.Filter]
@@ -50,8 +46,8 @@ class TaskRunner:
     covariance: bool
     time_limit: float | None
     smooth: bool = False
-    posteriors: baselines.Posteriors = field(default_factory=baselines.Posteriors)
-    warm: set[Cell] = field(default_factory=set)
+    posteriors: baselines.ExactPosteriors = field(default_factory=baselines.ExactPosteriors)
+    warmed_up: set[Cell] = field(default_factory=set)
 
     @property
     def model(self) -> spf.Model:
@@ -63,15 +59,17 @@ class TaskRunner:
 
     @cached_property
     def rank(self) -> int:
+        """The most degrees of freedom that a NEES can have."""
         with blaming("the model"), time_limit(self.time_limit, "the model"):
-            return rank_of(self.model, self.scenario.times) if self.scenario.has_truth else 0
+            return state_rank(self.model, self.scenario.times) if self.scenario.has_truth else 0
 
     def stream(self, *labels: str | int) -> np.random.Generator:
-        """Random numbers that depend on the seed and the labels, and on nothing else."""
+        """A generator that depends on the seed and the labels, and on nothing else."""
         digest = hashlib.blake2b(ascii((self.seed, *labels)).encode(), digest_size=16).digest()
         return np.random.default_rng(np.frombuffer(digest, "<u4"))
 
     def compute(self, task: Task) -> Shard:
+        """The shard for a task. A filter's failure is recorded in it, and not raised."""
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", spf.FilterWarning)
             if task.cells:
@@ -87,18 +85,17 @@ class TaskRunner:
             return baselines.bound(self.scenario, self.stream("bound"), self.time_limit)
 
     def _compute_runs(self, task: Task) -> Arrays:
-        truth, observations = self._realize(task.runs)
+        truth, observations = self._simulate(task.runs)
         arrays = {"truth": truth, "observation": observations}
         if self.exact and task.exact and is_within_reach(self.model):
             with blaming("the exact posterior (exact=false skips it)"):
                 arrays |= self.posteriors.of(
                     self.scenario, task.runs, observations, self.time_limit
                 )
-        results = self._blank_results(task)
-        texts = [
-            self._run_cell(cell, task.runs, arrays | {k: v[row] for k, v in results.items()})
-            for row, cell in enumerate(task.cells)
-        ]
+        results, texts = self._blank_results(task), []
+        for index, cell in enumerate(task.cells):
+            rows = {name: array[index] for name, array in results.items()}
+            texts.append(self._run_cell(cell, task.runs, arrays | rows))
         reasons, warned = zip(*texts, strict=True)
         arrays |= results | {"reason": encoded(reasons)}
         if any(map(any, warned)):
@@ -110,18 +107,20 @@ class TaskRunner:
             self.model, truth, arrays["estimate"], covariance, self.rank
         )
         if "crps" in arrays:
-            self._score_the_rest(arrays)
+            self._score_as_gaussians(arrays)
         return arrays
 
-    def _score_the_rest(self, arrays: Arrays) -> None:
-        """As Gaussians, the beliefs that the watcher has left."""
+    def _score_as_gaussians(self, arrays: Arrays) -> None:
+        """Compute the CRPS and PIT from `estimate` and `std`, where no watcher has done so."""
         estimate, truth = np.broadcast_arrays(arrays["estimate"], arrays["truth"])
-        error, left = self.model.difference(estimate.T, truth.T).T, np.isnan(arrays["crps"])
-        arrays["crps"][left], arrays["pit"][left] = crps.of_gaussian(
-            error[left], arrays["std"][left]
-        )
+        error = self.model.difference(estimate.T, truth.T).T
+        unscored = np.isnan(arrays["crps"])
+        scores = crps.of_gaussian(error[unscored], arrays["std"][unscored])
+        arrays["crps"][unscored], arrays["pit"][unscored] = scores
 
-    def _realize(self, runs: range) -> tuple[np.ndarray, np.ndarray]:
+    def _simulate(self, runs: range) -> tuple[np.ndarray, np.ndarray]:
+        """The true states and the measurements of each run. A recording is the same in all."""
+
         def realize(run: int) -> tuple[np.ndarray, np.ndarray]:
             streams = (self.stream("truth", run, part) for part in ("initial", "process", "sensor"))
             subject = f"the simulation of run {run}"
@@ -136,76 +135,60 @@ class TaskRunner:
         return truth, observations
 
     def _blank_results(self, task: Task) -> Arrays:
+        """The variables that filters fill in, indexed by cell and then by run."""
         n, steps = self.model.size, len(self.scenario.times)
-        shape = (len(task.cells), len(task.runs), steps)
-        arrays = {
-            "estimate": np.full((*shape, n), np.nan),
-            "covariance": np.full((*shape, n, n), np.nan),
-            **{
-                name: np.full(shape, diagnostic.blank, VARIABLES[name].dtype)
-                for name, diagnostic in DIAGNOSTICS.items()
-            },
-            "status": np.zeros(shape[:2], "i1"),
-            "seconds": np.full(shape[:2], np.nan),
+        particles = max(cell.particles for cell in task.cells)
+        sizes = {
+            "run": len(task.runs),
+            "kept_run": sum(run < KEPT_RUNS for run in task.runs[:KEPT_RUNS]),
+            "step": steps,
+            "state": n,
+            "state2": n,
+            "measurement": self.model.sensor.size,
+            "particle": schema.kept_particles(particles, steps),
         }
+        names = ["estimate", "covariance", *DIAGNOSTICS, "status", "seconds"]
         if self.scenario.has_truth:
-            arrays |= {k: np.full((*shape, n), np.nan, VARIABLES[k].dtype) for k in ("crps", "pit")}
+            names += ["crps", "pit"]
         if self.smooth:
-            arrays |= smoothing.blank_results(*shape, n)
-        kept_runs = len(range(task.runs.start, min(task.runs.stop, KEPT_RUNS)))
-        kept = len(task.cells), kept_runs, steps
-        if kept_runs and self.model.sensor.gate is not None:
-            arrays["rejected"] = np.zeros((*kept, self.model.sensor.size), "i1")
-        if kept_runs and self.extension:
-            sizes = {"measurement": self.model.sensor.size, "state": n, "state2": n}
-            for name in self.extension.stored_variables(self.smooth, self.covariance):
-                dims = self.extension.variables[name].dims
-                arrays[name] = np.full((*kept, *(sizes[dim] for dim in dims)), np.nan)
-        most = max(cell.particles for cell in task.cells)
-        if kept_runs and most and n <= 2:
-            points = (len(task.cells), kept_runs, steps, kept_particles(most, steps))
-            arrays["particle_state"] = np.full((*points, n), np.nan)
-            arrays["particle_weight"] = np.full(points, np.nan)
-        return arrays
+            names += SMOOTHED
+        if sizes["kept_run"]:
+            if self.model.sensor.gate is not None:
+                names.append("rejected")
+            if self.extension:
+                names += self.extension.stored_variables(self.smooth, self.covariance)
+            if particles and n <= 2:  # figures show particles in one or two dimensions
+                names += ["particle_state", "particle_weight"]
+        return {name: VARIABLES[name].blank(len(task.cells), sizes) for name in names}
 
     def _run_cell(self, cell: Cell, runs: range, rows: Arrays) -> tuple[list[str], list[str]]:
-        """Fill in the cell's `rows`, each indexed by run. Returns the reasons and the warnings."""
-        # Three tight loops: interleaved with a quick filter, the other two cost twice as much.
+        """Fill in a cell's `rows`, indexed by run. Return each run's reason and first warning."""
+        # Seeding, filtering and storing are separate loops. Interleaved with a quick filter, the
+        # other two take twice as long.
         streams = [self.stream("filter", run, *cell) for run in runs]
-        chosen, outcomes, watchers, warned = self.filters[cell], [], [], []
-        # A filter's own `run` may return another track than its beliefs show.
-        watched = ["crps", "pit"] * ("crps" in rows and type(chosen).run is spf.Filter.run)
-        kept = len(rows.get("particle_state", ())) if cell.particles else 0
-        with Listener().listening() as listener:
+        filter, outcomes, watchers, warned = self.filters[cell], [], [], []
+        with WarningListener().listening() as listener:
             for i, rng in enumerate(streams):
-                run = partial(self._run_filter, chosen, rows["observation"][i])
+                observations = rows["observation"][i]
+                run = partial(run_filter, filter, self.scenario, observations, self.time_limit)
                 with blaming(f"filter {cell.filter}, run {runs[i]}"):
-                    if cell not in self.warm:
-                        self.warm.add(cell)
+                    if cell not in self.warmed_up:
+                        self.warmed_up.add(cell)
                         warm_up(partial(run, self.stream("filter", runs[i], *cell)))
-                    names = watched + ["particle_state", "particle_weight"] * (i < kept)
-                    row = {name: rows[name][i] for name in names}
-                    watchers.append(
-                        Watcher(self.model, rows["truth"][i], row, cell.particles, listener)
+                    row = self._watched_row(cell, rows, i)
+                    watcher = BeliefWatcher(
+                        self.model, rows["truth"][i], row, cell.particles, listener
                     )
                     smoother = None
                     if self.smooth:
-                        smoother = smoothing.Smoother(chosen, self.scenario, rows["observation"][i])
-                    outcomes.append(run(rng, watchers[-1], smoother))
+                        smoother = smoothing.RunSmoother(filter, self.scenario, observations)
+                    outcomes.append(run(rng, watcher, smoother))
+                watchers.append(watcher)
                 warned.append(listener.first)
-        for i, (status, _, track, seconds, smoother) in enumerate(outcomes):
-            rows["status"][i], rows["seconds"][i] = status, seconds - watchers[i].seconds
-            for name in ("estimate", "covariance", *DIAGNOSTICS) if track else ():
-                values = getattr(track, name)
-                rows[name][i, : len(values)] = values
-            if track and i < len(rows.get("rejected", ())) and track.rejected.size:
-                rows["rejected"][i, : len(track.times)] = track.rejected
-            if watchers[i].warned:
-                rows["flags"][i, watchers[i].warned] |= Flag.WARNING
-            if smoother:
-                smoothing.record(smoother, i, rows, self.rank)
+        for i, outcome in enumerate(outcomes):
+            self._store_run(outcome, watchers[i], rows, i)
             if self.extension and runs[i] < KEPT_RUNS:
-                smoothed = smoother.track if smoother else None
+                smoothed = outcome.smoother.track if outcome.smoother else None
                 extras = self.extension.compute(
                     self.scenario, rows["observation"][i], rows["estimate"][i], smoothed
                 )
@@ -213,41 +196,26 @@ class TaskRunner:
                     rows[name][i] = extras[name]
         return [outcome.reason for outcome in outcomes], warned
 
-    def _run_filter(
-        self,
-        chosen: spf.Filter,
-        observations: np.ndarray,
-        rng: np.random.Generator,
-        watch: Callable[[spf.Belief], None],
-        smoother: smoothing.Smoother | None = None,
-    ) -> _Outcome:
-        status, reason = Status.OK, ""
-        track: spf.Track | None
-        self.model.tracer.notices.forget_errors()
-        began, elsewhere = working_seconds(), _other_threads_seconds()
-        try:
-            with time_limit(self.time_limit, "the filter"):
-                watch = partial(_each, watch, smoother) if smoother else watch
-                track = chosen.run(self.model, observations, self.scenario.times, rng, watch=watch)
-                if smoother:
-                    smoother.finish(track, rng)
-        except spf.FilterError as error:
-            status, reason, track = Status.FAILED, str(error), error.track
-        except spf.NotApplicable as error:
-            return _Outcome(Status.NOT_APPLICABLE, str(error))
-        except TimedOut as error:
-            return _Outcome(Status.TIMED_OUT, str(error))
-        seconds, elsewhere = working_seconds() - began, _other_threads_seconds() - elsewhere
-        seconds += elsewhere * (elsewhere > _ASIDE * seconds)
-        if smoother:
-            seconds, smoother.history = seconds - smoother.seconds, None
-        return _Outcome(status, reason, track, seconds, smoother)
+    def _watched_row(self, cell: Cell, rows: Arrays, i: int) -> Arrays:
+        """The variables of the task's i-th run that its watcher is to fill in."""
+        names = []
+        # A filter that overrides `run` may return a track that differs from its beliefs.
+        if "crps" in rows and type(self.filters[cell]).run is spf.Filter.run:
+            names += ["crps", "pit"]
+        if cell.particles and i < len(rows.get("particle_state", ())):
+            names += ["particle_state", "particle_weight"]
+        return {name: rows[name][i] for name in names}
 
-
-def _each(first: Callable, second: Callable, belief: spf.Belief) -> None:
-    first(belief)
-    second(belief)
-
-
-def _other_threads_seconds() -> float:
-    return time.process_time() - time.thread_time()
+    def _store_run(self, outcome: RunOutcome, watcher: BeliefWatcher, rows: Arrays, i: int) -> None:
+        rows["status"][i] = outcome.status
+        rows["seconds"][i] = outcome.seconds - watcher.seconds
+        if track := outcome.track:
+            for name in "estimate", "covariance", *DIAGNOSTICS:
+                values = getattr(track, name)
+                rows[name][i, : len(values)] = values
+            if i < len(rows.get("rejected", ())) and track.rejected.size:
+                rows["rejected"][i, : len(track.times)] = track.rejected
+        if watcher.warned:
+            rows["flags"][i, watcher.warned] |= Flag.WARNING
+        if outcome.smoother:
+            smoothing.record(outcome.smoother, i, rows, self.rank)

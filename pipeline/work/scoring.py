@@ -1,4 +1,7 @@
-"""Scores many runs at once, with elementwise arithmetic only, so that batching changes no bit."""
+"""The NEES of stored estimates, and the thinning of particle sets.
+
+The NEES uses elementwise arithmetic only, so its bits do not depend on how runs are batched.
+"""
 
 from itertools import pairwise
 
@@ -12,32 +15,45 @@ _EPSILON = np.finfo(float).eps
 
 
 @np.errstate(all="ignore")
-def rank_of(model: spf.Model, times: np.ndarray) -> int:
-    """The most directions in which the model's linearisation lets the state vary at any step."""
-    state, most = model.prior.gaussian, 0
+def state_rank(model: spf.Model, times: np.ndarray) -> int:
+    """The greatest rank of the state's covariance, when the prior is predicted as by an EKF.
+
+    It is below the number of states if some are constants or are tied by a constraint.
+    """
+    state, rank = model.prior.gaussian, 0
     for start, end in pairwise([model.start, *times.tolist()]):
         try:
             if transition := model.transition(start, end, state.mean):
                 state = tangent_prediction(state, transition)
         except (Breakdown, spf.NotApplicable):
             return model.size
-        if (most := max(most, state.rank)) == model.size:
+        rank = max(rank, state.rank)
+        if rank == model.size:
             break
-    return most or model.size
+    return rank or model.size
 
 
 def nees(
     model: spf.Model, truth: np.ndarray, estimate: np.ndarray, covariance: np.ndarray, rank: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """eᵀP⁻¹e over the states whose truth is known, and its degrees of freedom.
+    """The normalised estimation error squared (Bar-Shalom, Li and Kirubarajan, 2001).
 
-    The arrays end in the axes (steps, n), and the NEES is NaN where no truth is known. The states
-    are conditioned on one another in turn, the widest first, up to the model's `rank` or that of P.
+    It returns the NEES and its degrees of freedom, over the states whose truth is known. The arrays
+    end in the axes (steps, n), and the NEES is NaN where no truth is known. For the error e and the
+    covariance P,
 
-    The rank is short where a constraint ties the states, such as a length of 1. The error off that
-    surface is of second order, so it is scored against the largest variance, and adds no degree of
-    freedom. But a state whose own variance is gone for good claims to be known: an error in it that
-    is more than rounding gets an enormous score.
+        NEES = eᵀ P⁻¹ e
+
+    P may be singular, so this is found by an LDLᵀ factorisation with pivoting. Each pass takes the
+    state k of the largest remaining variance, adds one degree of freedom, and conditions on it:
+
+        NEES += eₖ² / Pₖₖ        e ← e − P[:, k] eₖ / Pₖₖ        P ← P − P[:, k] P[k, :] / Pₖₖ
+
+    The passes end at the model's `rank`, or when only rounding is left of P. Some error may remain.
+    Where a constraint ties the states, such as a length of 1, that error is of second order, so it
+    is divided by the largest variance and adds no degree of freedom. But a state whose variance is
+    zero from this step on is claimed to be known, and an error in it above rounding gets an
+    enormous score.
     """
     truth = np.broadcast_to(truth, estimate.shape)
     known = np.isfinite(truth)
@@ -46,22 +62,25 @@ def nees(
         matrix = np.where(known[..., None] & known[..., None, :], covariance, 0.0)
         variances = np.einsum("...ii->...i", matrix).copy()
         rounding = np.where(known, 1e-13 * truth, 0.0) ** 2 + 1e-300
-        least = np.maximum(16 * model.size * _EPSILON * variances, rounding)
-        to_come = np.fmax.accumulate(variances[..., ::-1, :], axis=-2)[..., ::-1, :]
-        widest = np.maximum(variances.max(axis=-1, keepdims=True), rounding)
+        negligible = np.maximum(16 * model.size * _EPSILON * variances, rounding)
+        largest_from_now = np.fmax.accumulate(variances[..., ::-1, :], axis=-2)[..., ::-1, :]
+        largest = np.maximum(variances.max(axis=-1, keepdims=True), rounding)
         total, freedom = np.zeros(estimate.shape[:-1]), np.zeros(estimate.shape[:-1], "i2")
         for _ in range(rank):
-            left = np.einsum("...ii->...i", matrix)
-            is_free = left > least
-            k = np.where(is_free, left, 0.0).argmax(axis=-1, keepdims=True)
-            pivot = np.where(is_free.any(axis=-1, keepdims=True), _at(left, k), np.inf)
-            column, own = np.take_along_axis(matrix, k[..., None], -1)[..., 0], _at(error, k)
-            total += (own * own / pivot)[..., 0]
+            conditional = np.einsum("...ii->...i", matrix)
+            is_free = conditional > negligible
+            k = np.where(is_free, conditional, 0.0).argmax(axis=-1, keepdims=True)
+            pivot = np.where(is_free.any(axis=-1, keepdims=True), _at(conditional, k), np.inf)
+            column, pivot_error = (
+                np.take_along_axis(matrix, k[..., None], -1)[..., 0],
+                _at(error, k),
+            )
+            total += (pivot_error * pivot_error / pivot)[..., 0]
             freedom += is_free.any(axis=-1)
-            error -= column / pivot * own
+            error -= column / pivot * pivot_error
             matrix -= (column / pivot)[..., None] * column[..., None, :]
-        for off in (error * error / np.where(to_come > rounding, widest, rounding)).T:
-            total += off.T
+        for term in (error * error / np.where(largest_from_now > rounding, largest, rounding)).T:
+            total += term.T
     return np.where(known.any(axis=-1), total, np.nan), freedom
 
 
@@ -70,7 +89,7 @@ def _at(values: np.ndarray, index: np.ndarray) -> np.ndarray:
 
 
 def thin(weights: np.ndarray, limit: int) -> tuple[np.ndarray, np.ndarray]:
-    """The indices and weights of at most `limit` particles that stand for them all."""
+    """The indices and weights of at most `limit` particles, chosen by stratified resampling."""
     if len(weights) <= limit:
         return np.arange(len(weights)), weights
     cumulative = np.cumsum(weights)

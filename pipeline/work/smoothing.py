@@ -1,11 +1,11 @@
-"""Smooths a run beside its filtering, which keeps the bits that it has without."""
+"""Smooths a run for `smooth=true`, without changing any bit of its filtered results."""
 
 from dataclasses import dataclass, field
 
 import numpy as np
 
 import spf
-from pipeline.store.schema import REASON_BYTES, SMOOTHED, encoded
+from pipeline.store.schema import encoded
 from pipeline.store.shard import Arrays
 from pipeline.work.scoring import nees
 from spf.base.timing import working_seconds
@@ -13,10 +13,14 @@ from spf.smoothing.history import History
 
 
 @dataclass
-class Smoother:
-    """Of one run. It watches the filter, and then `finish` goes back."""
+class RunSmoother:
+    """The smoother of one run.
 
-    chosen: spf.Filter
+    It is called with each belief of the forward pass, and `finish` then makes the backward pass.
+    That sets `track`, or else `reason`. `seconds` is the CPU time that smoothing has added.
+    """
+
+    filter: spf.Filter
     scenario: spf.Scenario
     observations: np.ndarray
     track: spf.Track | None = None
@@ -25,9 +29,9 @@ class Smoother:
     history: History | None = field(init=False, default=None)
 
     def __post_init__(self) -> None:
-        if type(self.chosen).smooth is spf.Filter.smooth:
+        if type(self.filter).smooth is spf.Filter.smooth:
             model, times = self.scenario.model, self.scenario.times
-            self.history = History(self.chosen, model, self.observations, times)
+            self.history = History(self.filter, model, self.observations, times)
 
     def __call__(self, belief: spf.Belief) -> None:
         if self.history is not None:
@@ -39,28 +43,16 @@ class Smoother:
         began, model, times = working_seconds(), self.scenario.model, self.scenario.times
         try:
             if self.history is None:  # the filter has a smoother of its own
-                self.track = self.chosen.smooth(model, self.observations, times, rng)
+                self.track = self.filter.smooth(model, self.observations, times, rng)
             else:
-                self.track = self.chosen._backward(self.history).smoothed(filtered, rng)
+                self.track = self.filter._backward(self.history).smoothed(filtered, rng)
         except (spf.FilterError, spf.NotApplicable) as error:
             self.reason = str(error)
         self.seconds += working_seconds() - began
 
 
-def blank_results(cells: int, runs: int, steps: int, size: int) -> Arrays:
-    sizes = {"run": runs, "step": steps, "state": size}
-    return {
-        name: np.full(
-            (cells, *(sizes[dim] for dim in variable.dims if dim in sizes)),
-            {"f": np.nan, "i": 0, "S": b""}[variable.dtype[0]],
-            f"S{REASON_BYTES}" if variable.is_text else variable.dtype,
-        )
-        for name, variable in SMOOTHED.items()
-    }
-
-
-def record(smoother: Smoother, row: int, rows: Arrays, rank: int) -> None:
-    """After the filter's own results."""
+def record(smoother: RunSmoother, row: int, rows: Arrays, rank: int) -> None:
+    """Store a smoothed run in a cell's `rows`, which must hold the filter's own results already."""
     rows["smoothed_reason"][row] = encoded(smoother.reason)
     if (track := smoother.track) is not None:
         model, truth = smoother.scenario.model, rows["truth"][row]

@@ -1,4 +1,4 @@
-"""A piece of a study's work."""
+"""The unit of work that the scheduler hands to an executor."""
 
 from dataclasses import dataclass, field
 
@@ -10,18 +10,23 @@ from pipeline.store.shard import Arrays, Shard
 
 @dataclass(frozen=True)
 class Task:
-    """Some cells on consecutive runs. With none of either, it is the study's bound."""
+    """Some cells on consecutive runs. The task with neither computes the Cramér-Rao bound.
+
+    Attributes:
+        exact: Whether the exact posteriors of these runs are still to be stored.
+        is_last_try: Whether the scheduler will give the task up if it is lost again.
+    """
 
     runs: range = range(0)
     cells: tuple[Cell, ...] = ()
-    exact: bool = False  # whether these runs' exact posteriors are still to be stored
+    exact: bool = False
     is_last_try: bool = field(default=False, compare=False)
 
     def __str__(self) -> str:
         return f"{self.cells[0]}, run {self.runs[0]}" if self.cells else "the bound"
 
     def given_up(self, status: Status, reason: str) -> Shard:
-        """The record of a task of one cell and one run, or of the bound, that gave no result."""
+        """The shard that records why one run of one cell, or the bound, gave no result."""
         if not self.cells:
             return Shard(self.runs, (), no_bound(status, reason))
         arrays = {"status": np.array([[status]], "i1"), "reason": encoded([[reason]])}
@@ -29,4 +34,5 @@ class Task:
 
 
 def no_bound(status: Status, reason: str) -> Arrays:
+    """The variables that record why there is no Cramér-Rao bound."""
     return {"bound_status": np.array(status, "i1"), "bound_reason": encoded(reason)}

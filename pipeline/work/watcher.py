@@ -1,4 +1,4 @@
-"""Takes from each step's belief what a track does not hold."""
+"""Records what a filter's track does not hold: scores of its full beliefs, and its warnings."""
 
 import warnings
 from collections.abc import Iterator
@@ -22,17 +22,18 @@ SCORED_PARTICLES = 4096  # more are thinned, which raises a score by under 0.03 
 _NOT_ABOUT_THE_RUN = StepWarning, DeprecationWarning, PendingDeprecationWarning, ResourceWarning
 
 
-class Listener:
-    """Hears the warnings of one run at a time."""
+class WarningListener:
+    """Catches the warnings of one run at a time, and keeps the text of the first."""
 
     def __init__(self) -> None:
-        self.first, self.is_fresh = "", False
+        self.first, self.has_new = "", False
 
     def __call__(self, message: Warning | str, *_: Any, **__: Any) -> None:
-        self.first, self.is_fresh = self.first or str(message) or repr(message), True
+        self.first = self.first or str(message) or repr(message)
+        self.has_new = True
 
     @contextmanager
-    def listening(self) -> Iterator["Listener"]:
+    def listening(self) -> Iterator["WarningListener"]:
         with warnings.catch_warnings(action="always"):
             for category in _NOT_ABOUT_THE_RUN:
                 warnings.simplefilter("ignore", category)
@@ -40,36 +41,46 @@ class Listener:
             yield self
 
 
-class Watcher:
-    """Fills in one run's `row` of the results step by step, and knows how long that took."""
+class BeliefWatcher:
+    """The `watch` of one run, which fills in that run's `row` of the results step by step.
+
+    It computes the CRPS and the PIT of each belief that is not Gaussian, and keeps particles if
+    `row` has room for them. `warned` lists the steps with a warning, and `seconds` is its own CPU
+    time, which the filter is not charged for.
+    """
 
     def __init__(
-        self, model: spf.Model, truth: np.ndarray, row: Arrays, count: int, listener: Listener
+        self,
+        model: spf.Model,
+        truth: np.ndarray,
+        row: Arrays,
+        count: int,
+        listener: WarningListener,
     ) -> None:
         self.model, self.truth, self.row, self.count = model, truth, row, count
         self.listener = listener
-        listener.first, listener.is_fresh = "", False
+        listener.first, listener.has_new = "", False
         self.warned: list[int] = []
         self.step = 0
         self.seconds = 0.0
 
     def __call__(self, belief: spf.Belief) -> None:
-        if self.listener.is_fresh:
+        if self.listener.has_new:
             self.warned.append(self.step)
-            self.listener.is_fresh = False
+            self.listener.has_new = False
         if self.row and spf.Gaussian not in type(belief.density).__mro__:  # isinstance is slow
             began = working_seconds()
             if "crps" in self.row:
                 self._score(belief.density)
             if "particle_state" in self.row and isinstance(belief.density, spf.Cloud):
-                self._keep(belief.density)
+                self._keep_particles(belief.density)
             self.seconds += working_seconds() - began
         self.step += 1
 
     def _score(self, density: Density) -> None:
-        """A density of no known kind is left to be scored as a Gaussian."""
+        """Score each state's marginal. A density of another kind is later scored as Gaussian."""
         truth, mean = self.truth[self.step], density.mean
-        if self.model.angles:  # the turn of the truth that is nearest the belief
+        if self.model.angles:  # shift the true angles by whole turns to near the belief
             truth = mean - self.model.difference(mean, truth)
         if isinstance(density, PointMasses):
             density = density.cloud
@@ -88,7 +99,7 @@ class Watcher:
             return
         self.row["crps"][self.step], self.row["pit"][self.step] = scored
 
-    def _keep(self, cloud: spf.Cloud) -> None:
+    def _keep_particles(self, cloud: spf.Cloud) -> None:
         chosen, weights = thin(cloud.weights, kept_particles(self.count, len(self.truth)))
         self.row["particle_state"][self.step, : len(chosen)] = cloud.points.T[chosen]
         self.row["particle_weight"][self.step, : len(chosen)] = weights
