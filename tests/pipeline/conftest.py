@@ -9,7 +9,7 @@ from pipeline.report.sections import StudyReport
 
 @pytest.fixture
 def trial(tmp_path, monkeypatch):
-    """In this process it writes no summary, which would take longer than the study."""
+    """The small study of harness.py. In this process it writes no summary, which is slow."""
     monkeypatch.setattr("pipeline.cli.commands._report", lambda *_, **__: None)
     return Trial(tmp_path)
 

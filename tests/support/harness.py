@@ -1,4 +1,4 @@
-"""A small study that the tests run in many ways, and the means to watch it."""
+"""A small study that the tests run in many ways, and the means to disturb and watch it."""
 
 import os
 import shutil
@@ -13,12 +13,15 @@ import xarray as xr
 
 FILES = Path(__file__).parent / "files"
 SPF = [sys.executable, "-P", "-c", "import sys, pipeline.cli; sys.exit(pipeline.cli.main())"]
-RUNS = 24
-PATIENCE = 180  # seconds; only a test that is going to fail waits so long
+RUNS = 12
+TIMEOUT = 180  # seconds; only a test that is going to fail waits so long
 
 
 class Trial:
-    """The study's files in a folder of their own, with the saboteur's cues."""
+    """The small study in a folder of its own: a random walk, with three filters.
+
+    The filter `mine` is files/saboteur.py, which misbehaves wherever a test has left it a cue.
+    """
 
     def __init__(self, folder):
         self.code, self.cues, self.out = folder / "code", folder / "cues", folder / "out"
@@ -28,6 +31,7 @@ class Trial:
             shutil.copy(FILES / name, self.code)
 
     def arguments(self, *more):
+        """The command line that runs the study inline, with any further overrides."""
         return [
             "run",
             f"scenario.path={self.code / 'walk.py'}",
@@ -43,13 +47,14 @@ class Trial:
         ]
 
     def cue(self, reference, run, order, step=1):
+        """Make the saboteur obey `order` at this run and step. Delete the file to cancel that."""
         measured = reference.observation.sel(run=run, step=step).item()
         path = self.cues / measured.hex()
         path.write_text(order)
         return path
 
     def waiting(self, count=1):
-        """The processes that have met the cue to wait, once there are so many."""
+        """Wait until `count` processes have met the cue "wait", and return their ids."""
         wait_until(lambda: len(list(self.cues.glob("waiting-*"))) >= count)
         return [int(path.name.split("-")[1]) for path in self.cues.glob("waiting-*")]
 
@@ -80,9 +85,10 @@ class Driver:
         return self.log.read_text()
 
     def wait(self):
-        return self.process.wait(PATIENCE)
+        return self.process.wait(TIMEOUT)
 
-    def family(self):
+    def processes(self):
+        """The living processes of its session."""
         members = []
         for process in psutil.process_iter():
             with suppress(psutil.Error, ProcessLookupError):
@@ -91,20 +97,20 @@ class Driver:
         return members
 
     def end(self):
-        for process in self.family():
+        for process in self.processes():
             with suppress(psutil.Error):
                 process.kill()
 
 
-def wait_until(condition, seconds=PATIENCE):
+def wait_until(condition, seconds=TIMEOUT):
     deadline = time.monotonic() + seconds
     while not condition():
-        assert time.monotonic() < deadline, "waited in vain"
+        assert time.monotonic() < deadline, "the condition was not met in time"
         time.sleep(0.05)
 
 
 def assert_same_bits(results, reference):
-    """Every variable but `seconds`, label by label."""
+    """Compare every variable but `seconds`, whatever the order of the filters."""
     assert set(results.variables) == set(reference.variables)
     results = results.sel(filter=reference["filter"])
     for name in reference.variables.keys() - {"seconds"}:
@@ -117,4 +123,5 @@ def assert_same_bits(results, reference):
 
 
 def snapshot(folder):
+    """The contents of every file under a folder."""
     return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}

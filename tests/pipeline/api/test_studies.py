@@ -21,14 +21,16 @@ from pipeline.work import baselines
 QUICK = {"exact": False, "bound": False}
 
 
-class Blind(spf.EKF):
+class OpenLoop(spf.EKF):
+    """It ignores every measurement."""
+
     def update(self, belief, measurement, rng):
         return belief
 
 
 @dataclass(frozen=True, kw_only=True)
 class Scaled(spf.Filter):
-    """The iterated EKF, but for the covariance that it shows."""
+    """The iterated EKF, with the covariance that it reports scaled by `factor`."""
 
     factor: float
 
@@ -47,15 +49,15 @@ def walk(noise=1.0, measure=lambda x, t: x):
     return spf.Model(spf.Gaussian(5, 1), spf.Sensor(measure, noise), dynamics)
 
 
-def recording(model, steps=60, world=None):
+def recorded(model, steps=60, world=None):
     times, rng = np.arange(1, steps + 1), np.random.default_rng(0)
     observations = spf.Scenario(world or model, times).realize(rng, rng, rng).observations
     return spf.Scenario(model, times, observations=observations)
 
 
-def test_three_cheats_fool_nobody():
-    filters = {"iekf": spf.IEKF(), "spfx": spf.SPFX(), "blind": Blind()}
-    filters |= {"timid": Scaled(factor=100), "bold": Scaled(factor=1 / 400)}
+def test_the_verdict_rejects_lost_underconfident_and_overconfident_filters():
+    filters = {"iekf": spf.IEKF(), "spfx": spf.SPFX(), "open loop": OpenLoop()}
+    filters |= {"inflated": Scaled(factor=100), "deflated": Scaled(factor=1 / 400)}
     results = spf.study(spf.scenarios.projectile(), filters, runs=40)
     rows = results.summary.set_index("filter")
     assert rows["lost"].tolist() == [0, 0, 40, 0, 0]
@@ -64,7 +66,7 @@ def test_three_cheats_fool_nobody():
         assert rows[column][2:].min() > 1.2 * rows[column][:2].max()
     assert rows["standing"].tolist() == ["recommended", "ties", "lost", "timid", "overconfident"]
     assert results.verdict.startswith("Use IEKF.")
-    assert "Do not trust blind (lost 40 of 40 runs), timid" in results.verdict
+    assert "Do not trust open loop (lost 40 of 40 runs), inflated" in results.verdict
     assert rows["coverage_95"].tolist() == pytest.approx([0.95, 0.95, 0.95, 1, 0.08], abs=0.04)
     assert len(repr(results)) < 100
     assert "σ 20× too small" in results._repr_html_()
@@ -86,12 +88,12 @@ def test_the_bits_and_the_table_are_those_of_the_command(tmp_path, capsys):
     )
 
 
-def test_each_filter_has_its_own_ladder(tmp_path):
+def test_each_filter_has_its_own_particle_counts(tmp_path):
     scenario = spf.Scenario(walk(), [1, 2])
     filters = {"bpf": spf.BPF(), "gpf": spf.GPF(particles=30), "ekf": spf.EKF()}
 
-    def study(ladder, **options):
-        return spf.study(scenario, filters, {"bpf": ladder}, 4, out=tmp_path, **QUICK | options)
+    def study(counts, **options):
+        return spf.study(scenario, filters, {"bpf": counts}, 4, out=tmp_path, **QUICK | options)
 
     first = study([10, 100])
     rows = first.summary
@@ -195,17 +197,17 @@ def test_a_mistake_is_a_value_error_that_says_what_to_change(changes, words):
 
 
 def test_without_truth_the_likelihood_decides():
-    class Timid(spf.EKF):
+    class Underconfident(spf.EKF):
         def predict(self, belief, transition, rng):
             return belief.replace(density=spf.Gaussian(belief.estimate, 5 + belief.covariance))
 
     filters = {
-        "timid": Timid(),
-        "blind": Blind(),
+        "inflated": Underconfident(),
+        "open loop": OpenLoop(),
         "bpf": spf.BPF(particles=20_000),
         "ekf": spf.EKF(),
     }
-    results = spf.study(recording(walk(), 150), filters, runs=1, **QUICK)
+    results = spf.study(recorded(walk(), 150), filters, runs=1, **QUICK)
     assert results.summary["standing"].tolist() == ["worse", "unscored", "ties", "recommended"]
     assert "rests on the likelihood and the innovations" in results.verdict
 
@@ -213,7 +215,7 @@ def test_without_truth_the_likelihood_decides():
 @pytest.mark.parametrize(("noise", "fits"), [(0.02, False), (1.0, True), (100.0, False)])
 def test_it_says_when_no_filter_fits(noise, fits):
     filters = {"ekf": spf.EKF(), "ukf": spf.UKF()}
-    results = spf.study(recording(walk(noise), world=walk()), filters, runs=1, **QUICK)
+    results = spf.study(recorded(walk(noise), world=walk()), filters, runs=1, **QUICK)
     assert results.verdict.startswith("Use" if fits else "No filter fits the data.")
     assert results.summary["recommended"].any() == fits
 
@@ -221,20 +223,20 @@ def test_it_says_when_no_filter_fits(noise, fits):
 def test_outliers_that_the_model_expects_are_no_misfit():
     from scipy import stats
 
-    results = spf.study(recording(walk(stats.cauchy())), {"bpf": spf.BPF()}, runs=1, **QUICK)
+    results = spf.study(recorded(walk(stats.cauchy())), {"bpf": spf.BPF()}, runs=1, **QUICK)
     assert results.summary["anis"].item() > 2
     assert results.verdict.startswith("Use BPF")
 
 
 def test_flags_and_warnings_are_counted_by_cause():
-    class Grumbler(spf.EKF):
+    class Warns(spf.EKF):
         def update(self, belief, measurement, rng):
             if belief.step == 2:
                 warnings.warn("the <b>gain</b> is odd", stacklevel=1)
             return super().update(belief, measurement, rng).replace(fallback=belief.step < 3)
 
     scenario = spf.Scenario(walk(), np.arange(1, 6), observations=[5, 5, 5, 5, 1e5])
-    results = spf.study(scenario, {"mine": Grumbler(), "bpf": spf.BPF()}, runs=3, **QUICK)
+    results = spf.study(scenario, {"mine": Warns(), "bpf": spf.BPF()}, runs=3, **QUICK)
     counts = ["steps", "outlier", "fallback", "warning", "collapsed"]
     found = results.summary[[f"flagged_{count}" for count in counts]].values.tolist()
     assert found == [[9, 3, 6, 3, 0], [3, 3, 0, 0, 3]]
@@ -250,7 +252,7 @@ def test_a_model_that_raises_is_reported_in_every_run():
     import math
 
     with pytest.warns(spf.FilterWarning):
-        scenario = recording(walk(0.01, lambda x, t: math.sqrt(x[0] - 3)), steps=1)
+        scenario = recorded(walk(0.01, lambda x, t: math.sqrt(x[0] - 3)), steps=1)
         results = spf.study(scenario, {"bpf": spf.BPF()}, runs=4, **QUICK)
     assert results.summary["flagged_warning"].item() == 4
     assert any("`measure` raised ValueError" in warning for warning in results.warnings)
@@ -299,21 +301,21 @@ def test_a_filter_that_bets_on_one_mode_does_not_make_the_right_one_lost():
     assert results.summary["standing"].tolist() == ["overconfident", "recommended"]
 
 
-def test_silence_about_innovations_clears_nobody():
+def test_a_filter_that_withholds_its_innovations_does_not_escape_a_misfit():
     class Quiet(spf.EKF):
         def update(self, belief, measurement, rng):
             updated = super().update(belief, measurement, rng)
             return updated if updated.nis < 1 else updated.replace(nis=np.nan)
 
-    filters = {"ekf": spf.EKF(), "quiet": Quiet(), "blind": Blind()}
-    results = spf.study(recording(walk(), 12, walk(9.0)), filters, runs=1, bound=False)
+    filters = {"ekf": spf.EKF(), "quiet": Quiet(), "open loop": OpenLoop()}
+    results = spf.study(recorded(walk(), 12, walk(9.0)), filters, runs=1, bound=False)
     assert results.verdict.startswith("No filter fits the data.")
     assert set(results.summary["standing"]) == {"misfit"}
 
 
-def test_the_last_one_standing_does_not_win_by_that():
+def test_a_filter_is_not_recommended_just_because_the_others_are_ruled_out():
     scenario = spf.Scenario(walk(0.1), np.arange(1, 21), truth_model=walk(1.5))
-    results = spf.study(scenario, {"ekf": spf.EKF(), "blind": Blind()}, runs=60, **QUICK)
+    results = spf.study(scenario, {"ekf": spf.EKF(), "open loop": OpenLoop()}, runs=60, **QUICK)
     assert results.verdict.startswith(
         "No filter here is both accurate and to be trusted. EKF comes"
     )
@@ -341,7 +343,7 @@ def test_a_likelihood_that_is_too_good_or_too_rare_does_not_count():
             return updated if belief.step == 1 else updated.replace(log_likelihood=np.nan)
 
     filters = {"ekf": spf.EKF(), "mine": Unnormalised(), "once": Once()}
-    results = spf.study(recording(walk()), filters, runs=1, **QUICK)
+    results = spf.study(recorded(walk()), filters, runs=1, **QUICK)
     assert results.summary["standing"].tolist() == ["recommended", "impossible", "unscored"]
 
 
@@ -386,3 +388,5 @@ def test_a_digest_sees_edits_that_matter_and_no_others(tmp_path, monkeypatch):
     assert of(source.replace(":\n", ":\n    'Said.'\n"), k=1, estimate=[3]) == first
     swapped = source.replace("(a, b)", "(b, a)")
     assert first not in (of(source, k=2), of(source, "gain = 2", k=1), of(swapped, k=1))
+    in_a_class = "def f():\n    class Gains:\n        first = k\n    return Gains.first"
+    assert of(in_a_class, k=1) != of(in_a_class, k=2)

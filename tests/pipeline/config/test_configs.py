@@ -1,12 +1,14 @@
 """A config means what Hydra's own manual says, and one past the limits is refused at once."""
 
+import json
 import os
 import subprocess
+import sys
 from datetime import date
 from pathlib import Path
 
 import pytest
-from harness import FILES, SPF
+from harness import FILES
 
 from pipeline.config import compose
 from pipeline.config.compose import Composer
@@ -134,27 +136,35 @@ TOO_MUCH = {
 }
 
 
-@pytest.mark.parametrize("name", TOO_MUCH)
-def test_what_is_past_a_limit_is_refused_in_little_time_and_memory(tmp_path, name):
-    text, arguments, complaint = TOO_MUCH[name]
-    (tmp_path / "experiment").mkdir()
+# One process tries every case, since starting it takes longer than they all do.
+TRY_EACH = """
+import contextlib, io, json, pathlib, sys
+from pipeline.cli import main
+
+for text, arguments, _ in json.load(sys.stdin):
     for path in "a.yaml", "experiment/a.yaml":
-        (tmp_path / path).write_text(text)
-    capped = [
-        "sh",
-        "-c",
-        'ulimit -v 1000000; ulimit -t 10; exec "$@"',
-        "-",
-        *SPF,
-        "run",
-        *arguments,
-    ]
-    ended = subprocess.run(capped, cwd=tmp_path, capture_output=True, text=True)
-    assert ended.returncode == 2 and complaint in ended.stderr, ended.stderr[-500:]
+        pathlib.Path(path).write_text(text)
+    with contextlib.redirect_stderr(io.StringIO()) as message:
+        print(json.dumps([main(["run", *arguments]), message.getvalue()[-500:]]))
+"""
+
+
+def test_what_is_past_a_limit_is_refused_in_little_time_and_memory(tmp_path):
+    (tmp_path / "experiment").mkdir()
+    capped = "sh", "-c", 'ulimit -v 1000000; ulimit -t 10; exec "$@"', "-"
+    printed = subprocess.check_output(
+        [*capped, sys.executable, "-P", "-c", TRY_EACH],
+        input=json.dumps(list(TOO_MUCH.values())),
+        cwd=tmp_path,
+        text=True,
+    )
+    for (name, (_, _, expected)), line in zip(TOO_MUCH.items(), printed.splitlines(), strict=True):
+        status, message = json.loads(line)
+        assert status == 2 and expected in message, (name, message)
 
 
 def test_interpolations_that_nest_run_out_of_time(tmp_path, monkeypatch):
-    monkeypatch.setattr(compose, "MOST_SECONDS", 0.5)
+    monkeypatch.setattr(compose, "MAX_SECONDS", 0.5)
     lines = [f"a{i + 1}: ${{a{i}}}${{a{i}}}" for i in range(40)]
     (tmp_path / "a.yaml").write_text("\n".join(["a0: x", *lines]))
     with pytest.raises(UserError, match="interpolations"):

@@ -10,7 +10,8 @@ import tempfile
 
 import psutil
 import pytest
-from harness import FILES, PATIENCE, SPF, assert_same_bits
+from harness import FILES, SPF, TIMEOUT, assert_same_bits
+from paths import ROOT
 
 ENVIRONMENT = {name: value for name, value in os.environ.items() if "RAY_" not in name} | {
     "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # loopback only
@@ -43,11 +44,16 @@ def cluster():
 
         order.address, order.folder = ready(), scratch
         yield order
-        process.communicate(timeout=PATIENCE)
+        process.communicate(timeout=TIMEOUT)
 
 
 def on(address):
     return "executor=cluster", f"executor.address={address}"
+
+
+def after(statement):
+    """The `spf` command, in a process that first runs this statement."""
+    return [*SPF[:-1], f"{statement}; {SPF[-1]}"]
 
 
 @pytest.mark.long
@@ -68,11 +74,13 @@ def test_nodes_join_and_die_midway(cluster, launch, trial, reference):
     assert_same_bits(trial.results(), reference)
 
 
-def test_two_nodes_give_the_same_bits(cluster, launch, trial, reference):
-    cluster("add")
-    cues = [trial.cue(reference, run, "wait") for run in (0, 23)]
+def test_a_node_that_joins_midway_gives_the_same_bits(cluster, launch, trial, reference):
+    cues = [trial.cue(reference, run, "wait") for run in (0, 11)]
     environment = ENVIRONMENT | {"RAY_TMPDIR": cluster.folder}  # where `auto` looks
     driver = launch(trial.arguments(*on("auto"), "executor.runs_per_task=3"), env=environment)
+    trial.waiting()
+    shutil.rmtree(trial.code)  # the new node must get the user's code from the driver
+    cluster("add")
     assert len({psutil.Process(pid).ppid() for pid in trial.waiting(2)}) == 2
     for cue in cues:
         cue.unlink()
@@ -80,19 +88,41 @@ def test_two_nodes_give_the_same_bits(cluster, launch, trial, reference):
     assert_same_bits(trial.results(), reference)
 
 
+def test_a_programming_error_on_a_worker_shows_its_traceback(cluster, launch, trial, reference):
+    trial.cue(reference, 2, "bug")
+    driver = launch(trial.arguments(*on(cluster.address)), env=ENVIRONMENT)
+    assert driver.wait() == 1
+    assert 'saboteur.py", line' in driver.output
+    assert "ZeroDivisionError" in driver.output
+    assert "filter mine, run 2" in driver.output
+
+
 def test_another_version_of_the_project_is_named(cluster, launch, trial, tmp_path):
     installed = tmp_path / "site" / "scout_particle_filter-99.0.dist-info"
     installed.mkdir(parents=True)
     (installed / "METADATA").write_text("Name: scout-particle-filter\nVersion: 99.0\n")
-    environment = ENVIRONMENT | {"PYTHONPATH": str(installed.parent)}
+    environment = ENVIRONMENT | {"PYTHONPATH": os.pathsep.join([str(installed.parent), str(ROOT)])}
     driver = launch(trial.arguments(*on(cluster.address)), env=environment)
     assert driver.wait() == 2
     assert "scout-particle-filter is 99.0 here, but" in driver.output
     assert "Traceback" not in driver.output
 
 
+def test_an_answer_from_a_release_with_other_modules_is_not_taken_for_a_crash(
+    cluster, launch, trial
+):
+    """The nodes answer with a class that this driver lacks, as another release's would."""
+    command = after(
+        "import pipeline.study.run, pipeline.executors.on_ray; del pipeline.executors.base.Done"
+    )
+    driver = launch(trial.arguments(*on(cluster.address)), command=command, env=ENVIRONMENT)
+    assert driver.wait() == 2
+    assert "install the same version" in driver.output
+    assert "Gave up" not in driver.output
+
+
 def test_another_version_of_ray_is_named(cluster, launch, trial):
-    command = [*SPF[:-1], f"import ray; ray.__version__ = '2.0.0'; {SPF[-1]}"]
+    command = after("import ray; ray.__version__ = '2.0.0'")
     driver = launch(trial.arguments(*on(cluster.address)), command=command, env=ENVIRONMENT)
     assert driver.wait() == 2
     assert "Version mismatch" in driver.output
@@ -106,7 +136,8 @@ def test_an_address_without_a_cluster_is_named(launch, trial, listens):
         if listens:
             ours.listen()
         address = f"127.0.0.1:{ours.getsockname()[1]}"
-        driver = launch(trial.arguments(*on(address)), env=ENVIRONMENT)
+        command = after("from pipeline.executors import on_ray; on_ray._CONNECT_SECONDS = 0.5")
+        driver = launch(trial.arguments(*on(address)), command=command, env=ENVIRONMENT)
         assert driver.wait() == 2
     assert f"cannot join a Ray cluster at {address}" in driver.output
     assert "Traceback" not in driver.output

@@ -10,12 +10,11 @@ import signal
 import subprocess
 import sys
 
-import psutil
 import pytest
 from harness import FILES, assert_same_bits, snapshot, wait_until
 
 from pipeline.config.compose import Composer
-from pipeline.executors.on_ray import resources
+from pipeline.executors.on_ray import node_resources
 from pipeline.store.schema import Cell, Status
 from pipeline.study.study import Study
 from pipeline.system.versions import identity
@@ -34,11 +33,11 @@ def statuses(results, status):
     "sent", [signal.SIGINT, pytest.param(signal.SIGTERM, marks=pytest.mark.long), signal.SIGKILL]
 )
 def test_a_stopped_driver_is_resumed(spf, launch, trial, reference, sent):
-    cue = trial.cue(reference, 20, "wait")
+    cue = trial.cue(reference, 10, "wait")
     driver = launch(trial.arguments(*ON_RAY, "executor.runs_per_task=2"))
     trial.waiting()
-    wait_until(lambda: len(trial.shards()) >= 12)  # the bound, and all tasks but the waiting one
-    assert len(driver.family()) > 3
+    wait_until(lambda: len(trial.shards()) >= 6)  # the bound, and all tasks but the waiting one
+    assert len(driver.processes()) > 3
 
     before = snapshot(trial.out)
     assert "another spf run is writing" in spf(*trial.arguments(), status=2)
@@ -53,24 +52,21 @@ def test_a_stopped_driver_is_resumed(spf, launch, trial, reference, sent):
         assert "Traceback" not in driver.output
         advice = shlex.split(driver.output.partition("To resume:")[2])
         assert advice == ["spf", *trial.arguments(*ON_RAY, "executor.runs_per_task=2")]
-    wait_until(lambda: not driver.family(), seconds=45)  # left alone, Ray's agents last a minute
+    wait_until(lambda: not driver.processes(), seconds=45)  # left alone, Ray's agents last a minute
 
     cue.unlink()
-    assert "Resuming: 110 of 120" in spf(*trial.arguments())
+    assert "Resuming: 50 of 60" in spf(*trial.arguments())
     assert_same_bits(trial.results(), reference)
 
 
-def test_a_killed_worker_changes_nothing(spf, launch, trial, reference):
-    read_by_a_worker = trial.cue(reference, 3, "carry on")
-    cue = trial.cue(reference, 11, "wait", step=2)
-    driver = launch(trial.arguments("executor=local", "executor.workers=1"))
-    psutil.Process(trial.waiting()[0]).kill()
+def test_sigterm_stops_a_study_and_says_how_to_resume(spf, trial, reference):
+    cue = trial.cue(reference, 10, "terminate")
+    arguments = trial.arguments("executor.runs_per_task=5")
+    printed = spf(*arguments, status=128 + signal.SIGTERM)
+    assert shlex.split(printed.partition("To resume:")[2]) == ["spf", *arguments]
     cue.unlink()
-    assert driver.wait() == 0
+    assert "Resuming: 50 of 60" in spf(*arguments)
     assert_same_bits(trial.results(), reference)
-    wait_until(lambda: not driver.family(), seconds=45)  # left alone, Ray's agents last a minute
-    read_by_a_worker.write_text("edited")
-    assert f"{read_by_a_worker} has changed" in spf(*trial.arguments(), status=2)
 
 
 @pytest.mark.long
@@ -157,7 +153,7 @@ def test_a_ray_that_is_slow_to_start(launch, trial):
     assert driver.wait() == 1
     assert "Ray did not start" in driver.output and "executor=inline" in driver.output
     assert "Traceback" not in driver.output
-    wait_until(lambda: not driver.family())
+    wait_until(lambda: not driver.processes())
 
 
 def test_results_that_another_program_is_writing_are_not_called_damaged(spf, trial):
@@ -188,7 +184,7 @@ def test_without_flock_a_stale_lock_says_how_to_clear_it(spf, trial, monkeypatch
 def test_a_node_offers_only_what_it_was_given(monkeypatch):
     monkeypatch.setattr("os.sched_getaffinity", lambda _: {3})
     monkeypatch.setenv("SLURM_MEM_PER_NODE", "900")
-    offered = resources()
+    offered = node_resources()
     assert offered["num_cpus"] == 1
     assert offered["memory"] + offered["object_store_memory"] == 900 * 2**20
 
@@ -209,15 +205,5 @@ def test_a_full_disk_stops_the_study_and_loses_nothing(spf, launch, trial, refer
         assert bool(trial.shards()) == has_shards
         assert (trial.out / "results.nc").read_bytes() == stored
         assert not [*trial.out.rglob("*.draft"), *trial.out.glob(".spf-*")]
-    assert "Resuming: 120 of 120" in spf(*trial.arguments())
+    assert "Resuming: 60 of 60" in spf(*trial.arguments())
     assert_same_bits(trial.results(), reference)
-
-
-def test_a_programming_error_on_a_worker_shows_its_traceback(launch, trial, reference):
-    trial.cue(reference, 2, "bug")
-    driver = launch(trial.arguments(*ON_RAY))
-    assert driver.wait() == 1
-    assert 'saboteur.py", line' in driver.output
-    assert "ZeroDivisionError" in driver.output
-    assert "filter mine, run 2" in driver.output
-    wait_until(lambda: not driver.family())

@@ -1,12 +1,15 @@
-"""A local run stays on this machine, and gives the bits of an inline one."""
+"""A run on a private Ray stays on this machine, and gives the bits of an inline one."""
 
 import ipaddress
 import os
 from contextlib import suppress
+from unittest import mock
 
 import psutil
 import pytest
 from harness import FILES, assert_same_bits, wait_until
+
+from pipeline.executors import open_executor
 
 # Every Python process of the run notes where it is about to reach, and may reach only loopback.
 SPY = """
@@ -34,7 +37,12 @@ def is_loopback(end):
     return (getattr(address, "ipv4_mapped", None) or address).is_loopback
 
 
-def test_a_local_run_stays_on_loopback_and_needs_no_home(launch, trial, reference, tmp_path):
+def test_a_local_run_stays_on_loopback_and_survives_a_killed_worker(
+    spf, launch, trial, reference, tmp_path
+):
+    """It also needs no home folder, and leaves no process. Ray is slow to start, so all in one."""
+    (tmp_path / "pipeline.py").write_text("1 / 0")  # the current folder shadows nothing
+    read_by_a_worker = trial.cue(reference, 3, "carry on")
     spies = tmp_path / "spies"
     spies.mkdir()
     (spies / "sitecustomize.py").write_text(SPY)
@@ -42,36 +50,47 @@ def test_a_local_run_stays_on_loopback_and_needs_no_home(launch, trial, referenc
     environment |= {"PYTHONPATH": os.pathsep.join([str(spies), str(FILES.parents[2])])}
     environment |= {"RAY_ADDRESS": "not an address"}  # it is ignored
     environment |= {"HOME": str(spies / "sitecustomize.py" / "home")}  # not even root can make it
-    cue = trial.cue(reference, 12, "wait")
-    driver = launch(trial.arguments("executor=local", "executor.workers=2"), env=environment)
+    cue = trial.cue(reference, 6, "wait", step=2)
+    driver = launch(trial.arguments("executor=local", "executor.workers=1"), env=environment)
     sockets = set()
 
     def note_sockets():  # these include those of Ray's compiled processes
-        for process in driver.family():
+        for process in driver.processes():
             with suppress(psutil.Error):
                 sockets.update(process.net_connections("inet"))
         return driver.process.poll() is not None
 
     wait_until(lambda: note_sockets() or any(trial.cues.glob("waiting-*")))
     note_sockets()
-    assert psutil.Process(trial.waiting()[0]).environ()["RAY_AUTH_MODE"] == "token"
+    worker = psutil.Process(trial.waiting()[0])
+    assert worker.environ()["RAY_AUTH_MODE"] == "token"
+    worker.kill()
     cue.unlink()
     wait_until(note_sockets)
 
     assert driver.wait() == 0
-    assert (spies / f"spied-{trial.waiting()[0]}").exists()
+    assert (spies / f"spied-{worker.pid}").exists()
     assert not (spies / "outside").exists(), (spies / "outside").read_text()
     assert sum(found.status == psutil.CONN_LISTEN for found in sockets) >= 3
     ends = [end for found in sockets for end in (found.laddr, found.raddr) if end]
     assert [end for end in ends if not is_loopback(end)] == []
     assert_same_bits(trial.results(), reference)
+    wait_until(lambda: not driver.processes(), seconds=45)  # left alone, Ray's agents last a minute
+    read_by_a_worker.write_text("edited")
+    assert f"{read_by_a_worker} has changed" in spf(*trial.arguments(), status=2)
+
+
+def test_the_jobs_of_a_sweep_share_one_executor(spf, trial):
+    with mock.patch("pipeline.study.run.open_executor", wraps=open_executor) as opened:
+        spf(*trial.arguments("-m", "seed=1,2", "runs=1", "filters=[mine]"))
+    assert len(list(trial.out.glob("*/results.nc"))) == 2
+    assert opened.call_count == 1
 
 
 @pytest.mark.long
 def test_the_jobs_of_a_sweep_share_one_ray(launch, trial, reference):
     sweep = ("-m", "filters.spf2.scouts=50,100", "executor=local", "executor.workers=1")
     trial.cue(reference, 0, "sign")
-    (trial.out.parent / "pipeline.py").write_text("1 / 0")  # the current folder shadows nothing
     assert launch(trial.arguments(*sweep)).wait() == 0
     workers = (trial.cues / "signed").read_text().split()
     assert workers == workers[:1] * 8  # two jobs at two particle counts, each with a warm-up

@@ -30,7 +30,7 @@ def test_ray_still_has_what_keeps_it_on_this_machine():
 
 
 def test_only_the_adapters_touch_private_names():
-    private = re.compile(r"(hydra|ray)\._|_client_job|_temp_dir|import.*daceypy")
+    private = re.compile(r"\b(hydra|ray)\._|_client_job|_temp_dir|import.*daceypy")
     sources = [*ROOT.glob("pipeline/**/*.py"), *ROOT.glob("spf/**/*.py")]
     users = {path.name for path in sources if private.search(path.read_text("utf-8"))}
     assert users == {"hydra_internals.py", "ray_internals.py", "dace.py"}

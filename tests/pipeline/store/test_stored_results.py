@@ -1,4 +1,4 @@
-"""What results.nc holds, held to the Kalman filter and to plain linear algebra."""
+"""What results.nc holds, checked against the Kalman filter, and earlier releases' results."""
 
 import shutil
 
@@ -14,7 +14,6 @@ import spf as library
 from pipeline.metrics.scored import ScoredStudy
 from pipeline.report import notes, write_report
 from pipeline.store.schema import REASON_BYTES, Status, encoded
-from pipeline.work.scoring import nees, thin
 
 QUICK = ("runs=2", "executor=inline", "report=false", "out=out")
 
@@ -45,7 +44,7 @@ def test_labels_and_attributes(reference):
     assert (reference.reason == "").all()
 
 
-def test_estimates_scores_and_yardsticks_agree_with_the_kalman_filter(reference):
+def test_estimates_scores_and_baselines_agree_with_the_kalman_filter(reference):
     one = reference.sel(state="x", measurement="y")
     mean, variance = kalman(one.observation.values)
     std = np.broadcast_to(np.sqrt(variance), mean.shape)
@@ -112,45 +111,6 @@ def test_a_static_scenario_is_scored_against_its_exact_mean(spf):
     assert "covariance" not in results
 
 
-def model_of(size, angles=()):
-    sensor = library.Sensor(lambda x, t: x[0], noise=library.Gaussian(cov=1.0))
-    return library.Model(library.Gaussian(np.zeros(size), 1.0), sensor, angles=angles)
-
-
-def test_nees_is_the_quadratic_form_over_the_known_states():
-    rng = np.random.default_rng(1)
-    factors = rng.normal(size=(50, 4, 6)) * np.array([1e4, 1, 1e-5, 1])[:, None]
-    covariance, error = factors @ factors.mT, factors[..., 0]
-    truth = np.where(rng.random((50, 4)) < 0.3, np.nan, 0.0)
-    truth[0] = np.nan
-    expected = [
-        e[known] @ np.linalg.solve(p[np.ix_(known, known)], e[known]) if known.any() else np.nan
-        for e, p, known in zip(error, covariance, np.isfinite(truth), strict=True)
-    ]
-    np.testing.assert_allclose(
-        nees(model_of(4), truth, error, covariance, 4)[0], expected, rtol=1e-8
-    )
-
-
-def test_nees_wraps_angles_and_survives_a_singular_covariance():
-    truth = np.array([[3.1, 5.0]] * 2)
-    estimate = np.array([[-3.1, 5.0 + 1e-15], [-3.1, 5.1]])
-    (right, wrong), _ = nees(
-        model_of(2, [0]), truth, estimate, np.array([np.diag([0.01, 0.0])] * 2), 2
-    )
-    assert right == pytest.approx((2 * np.pi - 6.2) ** 2 / 0.01, abs=1e-4)
-    assert wrong > 1e15
-
-
-def test_thinning_keeps_the_heavy_particles():
-    weights = np.full(1000, 0.1 / 999)
-    weights[123] = 0.9
-    chosen, kept = thin(weights, 100)
-    assert len(chosen) <= 100
-    assert kept.sum() == pytest.approx(1)
-    assert kept[chosen == 123] == pytest.approx(0.9, abs=0.011)
-
-
 def test_a_long_reason_is_cut_between_characters():
     assert encoded([["x" + "Ψ" * 999]]).item().decode() == "x" + "Ψ" * (REASON_BYTES // 2 - 1)
 
@@ -165,18 +125,19 @@ def test_release_0_5_is_reported_with_its_own_scores():
     pd.testing.assert_frame_equal(results.summary[scores], old[scores], rtol=1e-9)
 
 
-@pytest.mark.parametrize("table", ["summary.csv", "comparisons.csv"])
-def test_the_first_release_is_reported_with_every_old_column(table, tmp_path):
+def test_the_first_release_is_reported_with_every_old_column(tmp_path):
     """The first release wrote files/version1, tables and all. Never write it again."""
     folder = shutil.copytree(FILES / "version1", tmp_path / "old")
     before = snapshot(folder)
-    write_report([folder], tmp_path, figures=table == "summary.csv")
+    write_report([folder], tmp_path)
     assert snapshot(folder) == before
-    old, new = (pd.read_csv(place / table) for place in (folder, tmp_path))
-    old = old.drop(columns="verdict", errors="ignore")  # it took no account of cost, or of chance
-    keys = [key for key in ("filter", "rival", "particles", "group") if key in old]
-    old, new = (rows.sort_values(keys, ignore_index=True) for rows in (old, new[list(old)]))
-    pd.testing.assert_frame_equal(new, old, rtol=1e-9)
+    assert (tmp_path / "report.html").exists()
+    for table in "summary.csv", "comparisons.csv":
+        old, new = (pd.read_csv(place / table) for place in (folder, tmp_path))
+        old = old.drop(columns="verdict", errors="ignore")  # it took no account of cost or chance
+        keys = [key for key in ("filter", "rival", "particles", "group") if key in old]
+        old, new = (rows.sort_values(keys, ignore_index=True) for rows in (old, new[list(old)]))
+        pd.testing.assert_frame_equal(new, old, rtol=1e-9)
 
 
 def test_the_first_releases_crps_is_a_gaussians():

@@ -35,47 +35,39 @@ def test_a_study_grows_in_runs_filters_and_particles(spf, trial, reference):
     spf(*trial.arguments("runs=2", "filters=[mine]", "particles=50"))
     first = trial.results().seconds
     spf(*trial.arguments("runs=9", "filters=[ekf,mine]", "particles=50"))
-    assert "Resuming: 18 of 120" in spf(*trial.arguments())
+    assert "Resuming: 18 of 60" in spf(*trial.arguments())
     assert_same_bits(trial.results(), reference)
     assert trial.results().seconds.sel(first.coords).equals(first)
 
 
-def test_a_finished_study_is_left_alone(spf, trial):
+def test_a_finished_study_is_left_alone_but_its_executor_and_report_may_change(spf, trial):
     spf(*trial.arguments("runs=3"))
-    before = (trial.out / "results.nc").stat()
+    before, written = trial.results(), (trial.out / "results.nc").stat().st_mtime_ns
     spf(*trial.arguments("runs=3"))
-    assert (trial.out / "results.nc").stat().st_mtime_ns == before.st_mtime_ns
-
-
-def test_the_executor_and_the_report_may_change(spf, trial):
-    spf(*trial.arguments("runs=3"))
-    before = trial.results()
+    assert (trial.out / "results.nc").stat().st_mtime_ns == written
     spf(*trial.arguments("runs=3", "executor=local", "executor.time_limit=9", "lost.error=0.25"))
     assert trial.results().equals(before)
     assert "error: 0.25" in trial.results().attrs["config"]
 
 
-@pytest.mark.parametrize(
-    ("change", "named"),
-    [
-        ("seed=1", "seed was 0, and is 1"),
-        ("filters.spf2.scouts=7", "filters.spf2.scouts was 100, and is 7"),
-        ("scenario.options.noise=2", "scenario.options.noise was unset, and is 2"),
-        ("store.covariance=false", "store.covariance was true"),
-        ("runs=2", "runs was 3"),
-        ("filters=[spf2,mine]", "filter ekf would be dropped"),
-        ("particles=20", "particles=50 would be dropped"),
-    ],
-)
-def test_other_settings_may_not_change(spf, trial, change, named):
+def test_other_settings_may_not_change(spf, trial):
+    messages = {
+        "seed=1": "seed was 0, and is 1",
+        "filters.spf2.scouts=7": "filters.spf2.scouts was 100, and is 7",
+        "scenario.options.noise=2": "scenario.options.noise was unset, and is 2",
+        "store.covariance=false": "store.covariance was true",
+        "runs=2": "runs was 3",
+        "filters=[spf2,mine]": "filter ekf would be dropped",
+        "particles=20": "particles=50 would be dropped",
+    }
     spf(*trial.arguments("runs=3"))
     before = snapshot(trial.out)
-    assert named in spf(*trial.arguments("runs=3", change), status=2)
-    assert snapshot(trial.out) == before
+    for change, message in messages.items():
+        assert message in spf(*trial.arguments("runs=3", change), status=2)
+        assert snapshot(trial.out) == before
 
 
-@pytest.mark.parametrize("name", ["walk.py", "saboteur.py", "near.py", "noise.txt", "data.csv"])
-def test_no_file_of_the_users_may_change(spf, trial, name):
+def test_no_file_of_the_users_may_change(spf, trial):
     (trial.code / "noise.txt").write_text("0.5\n")
     (trial.code / "near.py").write_text("SCALE = 1\n")
     (trial.code / "data.csv").write_text("time,y\n1,0.2\n")
@@ -83,11 +75,14 @@ def test_no_file_of_the_users_may_change(spf, trial, name):
         file.write("import near, numpy\nnumpy.loadtxt(__file__.replace('walk.py', 'noise.txt'))\n")
     arguments = trial.arguments("runs=1", f"data={trial.code / 'data.csv'}")
     spf(*arguments)
-    spf(*arguments)
-    with (trial.code / name).open("a") as file:
-        file.write("2,0.3\n" if name == "data.csv" else "2\n")
-    named = "given as data" if name == "data.csv" else name
-    assert f"the file {named} has changed" in spf(*arguments, status=2)
+    for name in "walk.py", "saboteur.py", "near.py", "noise.txt", "data.csv":
+        path = trial.code / name
+        original = path.read_text()
+        path.write_text(original + ("2,0.3\n" if name == "data.csv" else "2\n"))
+        named = "given as data" if name == "data.csv" else name
+        assert f"the file {named} has changed" in spf(*arguments, status=2)
+        path.write_text(original)
+    assert "Resuming" in spf(*arguments)
 
 
 def test_the_scenarios_times_may_not_change_wherever_they_come_from(spf, trial, monkeypatch):
@@ -103,6 +98,17 @@ def test_the_version_may_not_change(spf, trial, monkeypatch):
     spf(*trial.arguments("runs=1"))
     monkeypatch.setattr(versions.metadata, "version", lambda _: "99.0")
     assert "the version of scout-particle-filter was" in spf(*trial.arguments("runs=2"), status=2)
+
+
+def test_a_run_that_crashes_is_marked_and_tried_again_on_resuming(spf, trial, reference):
+    cue = trial.cue(reference, 5, "run out of memory")
+    printed = spf(*trial.arguments("particles=20", "runs=8", "executor.runs_per_task=4"))
+    assert "1 of the filter runs crashed" in printed
+    status = trial.results().status.to_series()
+    assert status[status != Status.OK].to_dict() == {("mine", 20, 5): Status.CRASHED}
+    cue.unlink()
+    spf(*trial.arguments())
+    assert_same_bits(trial.results(), reference)
 
 
 def test_a_study_and_its_files_may_move(spf, trial, reference, tmp_path):
@@ -123,7 +129,7 @@ def test_a_file_that_runs_read_is_followed_to_a_copy_of_the_code(spf, trial, tmp
     assert "copy/walk.py_gain has changed" in spf(*trial.arguments("runs=1"), status=2)
 
 
-def test_a_mistake_that_stored_no_run_may_be_mended(spf, trial, reference):
+def test_a_mistake_that_stored_no_run_may_be_corrected(spf, trial, reference):
     stop_at(spf, trial, reference, run=0)
     spf(*trial.arguments("runs=1", "seed=5"))
     assert trial.results().attrs["seed"] == 5
@@ -144,7 +150,7 @@ def test_damaged_shards_are_computed_again(spf, trial, reference):
     truth = reference.truth.sel(run=3).values.tobytes()
     assert truth in flipped.read_bytes()
     flipped.write_bytes(flipped.read_bytes().replace(truth, truth[::-1]))
-    assert "Resuming: 35 of 120" in spf(*trial.arguments())
+    assert "Resuming: 35 of 60" in spf(*trial.arguments())
     assert_same_bits(trial.results(), reference)
     assert not (trial.out / "partial").exists()
 
@@ -221,7 +227,7 @@ def test_a_model_with_random_numbers_of_its_own_may_resume(spf, trial):
 
 @pytest.mark.parametrize("name", ["walk.py", "helper.py"])
 def test_a_scenario_in_a_folder_that_is_not_watched(spf, trial, tmp_path, monkeypatch, name):
-    monkeypatch.setattr(user_code, "_NOT_THE_USERS", [*user_code._NOT_THE_USERS, tmp_path])
+    monkeypatch.setattr(user_code, "_SYSTEM_FOLDERS", [*user_code._SYSTEM_FOLDERS, tmp_path])
     for each, text in ("walk.py", "import helper\n"), ("helper.py", ""):
         with (trial.code / each).open("a") as file:
             file.write(text)
@@ -238,9 +244,9 @@ def test_the_projects_own_source_may_not_change(spf, trial, tmp_path, monkeypatc
     monkeypatch.setattr(
         versions, "__file__", str(tmp_path / "copy" / "pipeline/system/versions.py")
     )
-    monkeypatch.setattr("pipeline.study.study.source_digest", versions.source_digest.__wrapped__)
+    monkeypatch.setattr("pipeline.study.layout.source_digest", versions.source_digest.__wrapped__)
     assert "Resuming" in spf(*trial.arguments("runs=2"))
-    with (tmp_path / "copy" / "spf" / "linear.py").open("a") as file:
+    with (tmp_path / "copy" / "spf" / "__init__.py").open("a") as file:
         file.write("edited = True\n")
     assert "the source of spf has changed" in spf(*trial.arguments("runs=3"), status=2)
 
@@ -255,13 +261,13 @@ def test_an_unfinished_study_can_be_read_and_reported(spf, trial, reference, cap
     assert "unfinished" in "".join(capsys.readouterr()).lower()
 
 
-def test_the_stored_config_reruns_the_study(spf, trial, reference, tmp_path):
-    spf(*trial.arguments())
-    stored = trial.out
+def test_the_stored_config_reruns_the_study(spf, trial, tmp_path):
+    spf(*trial.arguments("runs=2"))
+    stored, first = trial.out, trial.results()
     for i, way in enumerate([[stored / "config.yaml"], ["-cd", stored, "-cn", "config"]]):
         trial.out = tmp_path / f"again{i}"
         spf("run", *way, f"out={trial.out}")
-        assert_same_bits(trial.results(), reference)
+        assert_same_bits(trial.results(), first)
 
 
 def test_redo_computes_an_edited_filter_again_and_keeps_the_rest(spf, trial, reference):

@@ -1,4 +1,4 @@
-"""The scheduler, on pretended workers with a pretended clock."""
+"""The scheduler, on simulated workers with a simulated clock."""
 
 import heapq
 from collections import Counter
@@ -8,13 +8,13 @@ import numpy as np
 import pytest
 
 from pipeline.executors.base import Done, Fault
-from pipeline.store.folder import Settled
+from pipeline.store.folder import Completed
 from pipeline.store.schema import Cell, Status
-from pipeline.study.scheduler import Schedule
+from pipeline.study.scheduler import Scheduler
 from pipeline.system.errors import StudyError
 
 
-class Pretended:
+class SimulatedExecutor:
     """Workers on which a cell costs a microsecond for each particle and run."""
 
     def __init__(self, count):
@@ -46,8 +46,8 @@ def run(counts, done, workers, runs_per_task=None):
         layout=SimpleNamespace(cells=cells, runs_per_block=10_000),
         config=SimpleNamespace(executor=SimpleNamespace(runs_per_task=runs_per_task)),
     )
-    executor = Pretended(workers)
-    list(Schedule(study, Settled(done, True, done.any(axis=0))).run(executor))
+    executor = SimulatedExecutor(workers)
+    list(Scheduler(study, Completed(done, True, done.any(axis=0))).run(executor))
     return cells, executor
 
 
@@ -77,7 +77,7 @@ def test_tiny_runs_share_a_task_unless_told_not_to():
 
 
 def test_workers_that_only_ever_die_end_the_study(monkeypatch):
-    collect, death = Pretended.collect, Fault(Status.CRASHED, "its worker died")
-    monkeypatch.setattr(Pretended, "collect", lambda self: [(collect(self)[0][0], death)])
+    collect, death = SimulatedExecutor.collect, Fault(Status.CRASHED, "its worker died")
+    monkeypatch.setattr(SimulatedExecutor, "collect", lambda self: [(collect(self)[0][0], death)])
     with pytest.raises(StudyError, match="no filter has finished a run: its worker died"):
         run([100, 200], np.zeros((2, 10**6), bool), workers=2)

@@ -39,6 +39,10 @@ def obey(cue):
             print(os.getpid(), file=file)
     elif order == "die":
         os.kill(os.getpid(), signal.SIGKILL)
+    elif order == "terminate":
+        os.kill(os.getpid(), signal.SIGTERM)
+    elif order == "run out of memory":
+        raise MemoryError
     elif order == "segfault":
         ctypes.string_at(0)
     elif order == "hang":
