@@ -6,7 +6,6 @@ The walk is complete and in a fixed order, so a new process gets the same digest
 from `spf.tracing.reach`, which takes a bounded look at identities within one process.
 """
 
-import dis
 import hashlib
 import importlib.util
 import pickle
@@ -22,7 +21,7 @@ import numpy as np
 
 import spf
 from pipeline.system.user_code import is_users_file, is_users_module
-from spf.tracing.bytecode import usage
+from spf.tracing.bytecode import instructions, operands, usage
 from spf.tracing.tracer import Tracer
 
 CODE_PREFIX = "the code or the values of "  # begins the name of a digest that is not a file's
@@ -124,8 +123,7 @@ def _parts(item: Any) -> list[Any]:
     if isinstance(item, np.ndarray) and not item.dtype.hasobject:
         return [item.dtype.str, item.shape, item.tobytes()]
     if isinstance(item, CodeType):
-        steps = dis.get_instructions(item)  # unlike `co_code`, they do not change with a docstring
-        return [item.co_varnames, *((step.opname, step.argval) for step in steps)]
+        return [item.co_varnames, *instructions(item)]
     if isinstance(item, ModuleType):
         return [item.__name__]
     if isinstance(item, staticmethod | classmethod):
@@ -161,19 +159,13 @@ def _parts_of_definition(item: type | FunctionType) -> list[Any]:
         return [item.__bases__, members]
     code = item.__code__
     used = usage(code)
-    variables = _look_up(item.__globals__, used.globals | _operands(code, "LOAD_NAME"))
+    in_class_bodies = operands(code, "LOAD_NAME")
+    variables = _look_up(item.__globals__, used.globals | in_class_bodies)
     for module in list(variables.values()):
         if isinstance(module, ModuleType) and is_users_module(module):
             variables[f"{module.__name__}."] = _look_up(vars(module), used.attributes)
-    imported = map(_users_source, sorted(_operands(code, "IMPORT_NAME")))
+    imported = map(_users_source, sorted(operands(code, "IMPORT_NAME")))
     return [code, item.__defaults__, item.__kwdefaults__, variables, *imported, *closure]
-
-
-def _operands(code: CodeType, operation: str) -> set[str]:
-    """The names that one kind of instruction takes, in this code and in the code within it."""
-    inner = [_operands(each, operation) for each in code.co_consts if isinstance(each, CodeType)]
-    steps = dis.get_instructions(code)
-    return {step.argval for step in steps if step.opname == operation}.union(*inner)
 
 
 def _users_source(module: str) -> bytes | None:
