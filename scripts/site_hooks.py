@@ -9,6 +9,7 @@ import os
 import re
 from pathlib import Path
 
+import griffe
 from latex2mathml.converter import convert
 from mkdocs.structure.files import File
 
@@ -16,6 +17,9 @@ ROOT = Path(__file__).resolve().parents[1]
 PAGES = {"README.md": "index.md", "CHANGELOG.md": "changelog.md"}
 LINK = re.compile(r"(?<=\]\()(?!https?:)([^)#]+)")
 EQUATION = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.S)
+
+# Or the reference would show these properties as methods.
+griffe.stdlib_decorators["spf.base.lazy.cached_property"] = {"cached", "property"}
 
 
 def source_of(page):
