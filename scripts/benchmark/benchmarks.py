@@ -2,7 +2,7 @@
 
 python scripts/benchmark/benchmarks.py [RUNS] [PROBLEM...]
 
-It prints the table of docs/results/benchmarks.md: by default 40 runs of each, in about half an hour.
+It prints a table of docs/results/benchmarks.md: by default from 40 runs each, in half an hour.
 """
 
 import os
