@@ -13,7 +13,7 @@ from pipeline.report import write_files
 from pipeline.report.sections import StudyReport
 from pipeline.store import open_results, study_folders
 from pipeline.system.errors import UserError, as_input_errors
-from spf.base.reprs import few, some
+from spf.base.reprs import format_array, format_count
 
 MAX_LOADED_BYTES = 1_000_000_000  # larger results stay on the disk, and are read as needed
 
@@ -68,7 +68,10 @@ class Results:
         return write_files(self._report, Path(folder).expanduser(), figures=True)
 
     def __repr__(self) -> str:
-        runs, names = some(self.dataset.sizes["run"], "run"), few(self._report.study.filters)
+        runs, names = (
+            format_count(self.dataset.sizes["run"], "run"),
+            format_array(self._report.study.filters),
+        )
         return f"<Results of {runs} of {names}: {self._report.verdict[0]}>"
 
     def _repr_html_(self) -> str:

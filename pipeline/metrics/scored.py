@@ -18,7 +18,7 @@ from pipeline.metrics.scores import Scores
 from pipeline.metrics.sign_flip import SignFlipTest
 from pipeline.metrics.smoothed import smoothed_results
 from pipeline.store.schema import Cell, Status
-from spf.base.reprs import listed
+from spf.base.reprs import format_list
 
 BOUND_SLACK = 0.85  # on the squared Cramér-Rao bound, which has a Monte Carlo error of its own
 MAX_PAIRED_RUNS = 100_000  # medians and paired tests need each run's own score in memory
@@ -148,7 +148,7 @@ class ScoredStudy:
         """A filter in words, as in "BPF with 100 or 1,000 particles"."""
         if not (counts and self.has_particles(name)):
             return self.labels[name]
-        return f"{self.labels[name]} with {listed([f'{n:,}' for n in counts], 'or')} particles"
+        return f"{self.labels[name]} with {format_list([f'{n:,}' for n in counts], 'or')} particles"
 
     @cached_property
     def has_reference(self) -> xr.DataArray:

@@ -84,6 +84,8 @@ def _prior_prediction(model: spf.Model, time: float, index: int) -> tuple[float,
         if index >= size:
             return np.nanmean(states[index - size]), np.nanstd(states[index - size])
         if isinstance(model.sensor, spf.Sensor):
-            drawn = model.sensing(time)(states) + model.sensor.noise_at(time).sample(DRAWS, rng)
+            drawn = model.measurement_function(time)(states) + model.sensor.noise_at(time).sample(
+                DRAWS, rng
+            )
             return np.nanmean(drawn[index]), np.nanstd(drawn[index])
     return np.nan, np.nan

@@ -20,7 +20,7 @@ from pipeline.report import typeface
 from pipeline.report.background import Background
 from pipeline.report.figures.canvas import COLUMN_STYLE, STYLE
 from pipeline.report.figures.view import StudyView
-from spf.base.fonts import letter
+from spf.base.fonts import choose_fonts
 
 FIGURES = "figures"  # their folder, beside the page
 COLUMN = "column"  # the folder within it of figures at the width of one column
@@ -94,7 +94,7 @@ class Gallery:
         with _styled(style):
             if (figure := plot()) is None:
                 return None
-            respelt = letter(figure)
+            respelt = choose_fonts(figure)
         paths[0].parent.mkdir(parents=True, exist_ok=True)
         self._background.start(partial(_write, figure, style, paths))
         return respelt

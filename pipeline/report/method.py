@@ -9,7 +9,7 @@ from pipeline.metrics.verdict.ranking import Ranking
 from pipeline.report import notes
 from pipeline.report.verdict import MARGINS
 from pipeline.system.versions import NUMERICAL, PROJECT
-from spf.base.reprs import listed, some
+from spf.base.reprs import format_count, format_list
 from spf.filters.presentation import SPF
 
 GNEITING_2007 = (
@@ -48,7 +48,7 @@ def method(ranking: Ranking) -> list[str]:
         counts = [cell.particles for cell in study.cells if cell.filter == name]
         filters.append(study.describe(name, *counts) + (f" {cite(source)}" if source else ""))
     text += [
-        f"It compares {listed(filters) or 'no filter'} on {_describe_data(study)}.",
+        f"It compares {format_list(filters) or 'no filter'} on {_describe_data(study)}.",
         *notes.lost_run_rules(study),
         f"Means have 95 % BCa bootstrap intervals over runs {cite(EFRON_1987)}.",
     ]
@@ -72,7 +72,7 @@ def method(ranking: Ranking) -> list[str]:
 
 def _describe_data(study: ScoredStudy) -> str:
     sizes, seed = study.results.sizes, study.results.attrs["seed"]
-    runs, steps = some(sizes["run"], "run"), some(sizes["step"], "step")
+    runs, steps = format_count(sizes["run"], "run"), format_count(sizes["step"], "step")
     if study.is_recorded or not study.has_truth:
         return f"one series of measurements of {steps}, in {runs} (seed {seed})"
     return f"{runs} of {steps}, simulated with seed {seed}; all filters see the same data"

@@ -15,7 +15,7 @@ from pipeline.report.spreadsheets import MAX_ROWS, has_few_rows
 from pipeline.store.schema import Status
 from pipeline.system.versions import PROJECT
 from spf.base.flags import MEANINGS, Flag
-from spf.base.reprs import listed
+from spf.base.reprs import format_list
 
 REFERENCES = {
     "truth": "Errors are measured from the truth.",
@@ -47,7 +47,8 @@ def lost_run_rules(study: ScoredStudy) -> Iterator[str]:
                 limits.append(f"{limit:.3g}")
             elif group in study.units:
                 limits.append(f"{limit:.3g} {study.units[group]}".strip() + f" in {group}")
-        yield f"A run is lost if its last error is above {listed(limits, 'or')} ({rule.origin})."
+        thresholds = format_list(limits, "or")
+        yield f"A run is lost if its last error is above {thresholds} ({rule.origin})."
     if study.has_truth:
         kinds = "overconfident, and counts as lost," if rule.limits is None else "overconfident"
         yield f"A run is {kinds} if its last NEES is beyond the χ² quantile {rule.quantile}."
@@ -91,7 +92,7 @@ def warnings(study: ScoredStudy, summary: pd.DataFrame) -> Iterator[str]:
         for _, row in reasons.cells.drop_duplicates("Filter").iterrows():
             yield f"{row['Filter']} is not applicable: {row['Its reason']}"
     if below := [study.labels[name] for name in study.filters_below_bound]:
-        yield f"The stored Cramér-Rao bound is not shown, since {listed(below)} beat it."
+        yield f"The stored Cramér-Rao bound is not shown, since {format_list(below)} beat it."
     yield from _missing_posteriors(study)
     yield from json.loads(study.results.attrs.get("notes", "[]"))
 

@@ -8,10 +8,10 @@ from functools import cache
 from fontTools import subset
 from matplotlib import font_manager
 
-from spf.base.fonts import BUNDLED
+from spf.base.fonts import BUNDLED_FONT
 from spf.base.scratch import folder_until_exit
 
-NAME = f"{BUNDLED}, common letters"
+NAME = f"{BUNDLED_FONT}, common letters"
 COMMON = [*range(0x20, 0x7F), *range(0xA0, 0x100), *map(ord, "Ψχσ–−“”⁻⁰⁴⁵⁶⁷⁸⁹")]
 
 
@@ -22,14 +22,14 @@ def families() -> list[str]:
     options.drop_tables += ["FFTM", "MATH"]
     subsetter = subset.Subsetter(options)
     subsetter.populate(unicodes=COMMON)
-    font = subset.load_font(font_manager.findfont(BUNDLED), options)
+    font = subset.load_font(font_manager.findfont(BUNDLED_FONT), options)
     subsetter.subset(font)
     try:
         path = str(folder_until_exit() / "common.ttf")
         font.save(path)
     except OSError:
-        return [BUNDLED]
+        return [BUNDLED_FONT]
     font_manager.fontManager.ttflist.append(
         font_manager.FontEntry(path, name=NAME, size="scalable")
     )
-    return [NAME, BUNDLED]
+    return [NAME, BUNDLED_FONT]

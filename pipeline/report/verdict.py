@@ -10,7 +10,7 @@ from pipeline.metrics.verdict.criterion import CRPS, DISTANCE, LIKELIHOOD, MARGI
 from pipeline.metrics.verdict.ranking import SAME_COST, TIES, UNDECIDED, UNSCORED, WORSE, Ranking
 from pipeline.report.formatting import format_seconds, round_to_digits
 from pipeline.store.schema import Cell
-from spf.base.reprs import listed
+from spf.base.reprs import format_list
 
 MAX_NAMED = 4
 MAX_SUGGESTED_PARTICLES = 1_000_000
@@ -161,7 +161,7 @@ class Verdict:
         if rest := [cell for cells in list(by_reason.values())[MAX_NAMED:] for cell in cells]:
             items[MAX_NAMED:] = [self._names(rest)]
         if items:
-            yield f"Do not trust {listed(items, 'or')}."
+            yield f"Do not trust {format_list(items, 'or')}."
 
     def _limitations(self) -> Iterator[str]:
         study, ranking = self.study, self.ranking
@@ -237,5 +237,5 @@ class Verdict:
 
 def _list_a_few(names: list[str]) -> str:
     if len(names) > MAX_NAMED:
-        return listed([*names[: MAX_NAMED - 1], f"{len(names) - MAX_NAMED + 1} more"])
-    return listed(names)
+        return format_list([*names[: MAX_NAMED - 1], f"{len(names) - MAX_NAMED + 1} more"])
+    return format_list(names)

@@ -6,8 +6,8 @@ from rich.filesize import decimal as in_units
 
 from pipeline.store.schema import Layout
 from pipeline.system.errors import UserError, free_bytes
-from spf.base.reprs import some
-from spf.smoothing.history import MOST_BYTES
+from spf.base.reprs import format_count
+from spf.smoothing.history import MAX_BYTES
 
 _COPIES_OF_A_PARTICLE = 8  # the proposal, its whitened form, residuals, the resampled set...
 
@@ -22,7 +22,7 @@ def worker_bytes(layout: Layout) -> int:
     numbers = len(layout.states) + len(layout.measurements)
     total = 8 * _COPIES_OF_A_PARTICLE * particles * numbers + 4 * layout.bytes_per_run
     if layout.is_smoothed:  # the smoother keeps the weighted particles of every step
-        total += min(8 * particles * (numbers + 1) * len(layout.times), MOST_BYTES)
+        total += min(8 * particles * (numbers + 1) * len(layout.times), MAX_BYTES)
     return total
 
 
@@ -30,8 +30,9 @@ def describe(layout: Layout) -> str:
     """The line that announces a study and its size."""
     counts = ", ".join(f"{count:,}" for count in layout.counts)
     return (
-        f"{layout.attributes['scenario']}: {some(layout.runs, 'run')} of "
-        f"{some(len(layout.times), 'step')}, {some(len(layout.filters), 'filter')}, "
+        f"{layout.attributes['scenario']}: {format_count(layout.runs, 'run')} of "
+        f"{format_count(len(layout.times), 'step')}, "
+        f"{format_count(len(layout.filters), 'filter')}, "
         f"{counts} particles; about {in_units(results_bytes(layout))} of results"
     )
 

@@ -39,7 +39,7 @@ class ExtensionReport(Protocol):
         """Sentences to show among the report's warnings."""
 
     def sections(self, view: Any, gallery: Any) -> list[Any]:
-        """The `Section`s to show below the main figures, given the report's `View` and `Gallery`.
+        """The `Section`s below the main figures, given the report's `StudyView` and `Gallery`.
 
         Those three classes are in `pipeline.report`, which this layer may not import.
         """

@@ -26,7 +26,7 @@ from pipeline.work.scoring import nees, state_rank
 from pipeline.work.task import Task, no_bound
 from pipeline.work.watcher import BeliefWatcher, WarningListener
 from spf.base.flags import Flag
-from spf.baselines.exact import is_within_reach
+from spf.baselines.exact import has_exact_posterior
 from spf.estimation.track import DIAGNOSTICS
 
 
@@ -87,7 +87,7 @@ class TaskRunner:
     def _compute_runs(self, task: Task) -> Arrays:
         truth, observations = self._simulate(task.runs)
         arrays = {"truth": truth, "observation": observations}
-        if self.exact and task.exact and is_within_reach(self.model):
+        if self.exact and task.exact and has_exact_posterior(self.model):
             with blaming("the exact posterior (exact=false skips it)"):
                 arrays |= self.posteriors.of(
                     self.scenario, task.runs, observations, self.time_limit

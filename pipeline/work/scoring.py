@@ -9,7 +9,7 @@ import numpy as np
 
 import spf
 from spf.base.errors import Breakdown
-from spf.estimation.linearization import tangent_prediction
+from spf.estimation.kalman import predict_linearized
 
 _EPSILON = np.finfo(float).eps
 
@@ -24,7 +24,7 @@ def state_rank(model: spf.Model, times: np.ndarray) -> int:
     for start, end in pairwise([model.start, *times.tolist()]):
         try:
             if transition := model.transition(start, end, state.mean):
-                state = tangent_prediction(state, transition)
+                state = predict_linearized(state, transition)
         except (Breakdown, spf.NotApplicable):
             return model.size
         rank = max(rank, state.rank)

@@ -9,7 +9,7 @@ from pipeline.store.schema import encoded
 from pipeline.store.shard import Arrays
 from pipeline.work.scoring import nees
 from spf.base.timing import working_seconds
-from spf.smoothing.history import History
+from spf.smoothing.history import ForwardHistory
 
 
 @dataclass
@@ -26,12 +26,12 @@ class RunSmoother:
     track: spf.Track | None = None
     reason: str = ""
     seconds: float = 0.0
-    history: History | None = field(init=False, default=None)
+    history: ForwardHistory | None = field(init=False, default=None)
 
     def __post_init__(self) -> None:
         if type(self.filter).smooth is spf.Filter.smooth:
             model, times = self.scenario.model, self.scenario.times
-            self.history = History(self.filter, model, self.observations, times)
+            self.history = ForwardHistory(self.filter, model, self.observations, times)
 
     def __call__(self, belief: spf.Belief) -> None:
         if self.history is not None:

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.stats
 
 from spf import Continuous, Discrete, Gaussian, Mixture, Model, Scenario, Sensor
-from spf.scenarios.parts import buffeting, runge_kutta, straight_on
+from spf.scenarios.parts import constant_velocity, runge_kutta, white_acceleration_noise
 
 
 def stepping(rate, substeps):
@@ -66,7 +66,7 @@ def time_differences():
 
     echoes = Mixture([0.8, 0.2], [Gaussian(cov=25.0), Gaussian(60.0, 900.0)])
     prior = Gaussian([1200, 900, -8, 3], np.square([400, 400, 4, 4]))
-    dynamics = Discrete(straight_on, buffeting(0.05, 1.0))
+    dynamics = Discrete(constant_velocity, white_acceleration_noise(0.05, 1.0))
     return scored(Model(prior, Sensor(differences, [echoes] * 2), dynamics), 30)
 
 
@@ -78,7 +78,7 @@ def doppler():
         return [(a * x[2] + b * x[3]) / np.hypot(a, b) for a, b in offsets]
 
     prior = Gaussian([0, 3000, 60, -20], np.square([700, 700, 15, 15]))
-    dynamics = Discrete(straight_on, buffeting(0.02, 2.0))
+    dynamics = Discrete(constant_velocity, white_acceleration_noise(0.02, 2.0))
     return scored(Model(prior, Sensor(rates, Gaussian(cov=0.25)), dynamics), 30, 2.0)
 
 
@@ -143,7 +143,7 @@ def quantised():
         return [50 * np.floor(np.hypot(x[0] - a, x[1]) / 50) for a in (-300, 300)]
 
     prior = Gaussian([0, 500, 8, -3], np.square([80, 80, 3, 3]))
-    dynamics = Discrete(straight_on, buffeting(0.2, 1.0))
+    dynamics = Discrete(constant_velocity, white_acceleration_noise(0.2, 1.0))
     return scored(Model(prior, Sensor(ranges, Gaussian(cov=9.0)), dynamics), 30)
 
 

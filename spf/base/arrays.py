@@ -15,8 +15,8 @@ from spf.base.errors import InputError
 Array = NDArray[Any]
 
 BLOCK = 8192  # columns whose temporaries fit in the processor's cache
-ROUNDING = float(np.finfo(float).eps)
-FAINTEST = -300.0  # a log weight so far below the largest adds nothing to a sum
+EPSILON = float(np.finfo(float).eps)
+NEGLIGIBLE_LOG = -300.0  # a log weight so far below the largest adds nothing to a sum
 
 
 def as_floats(values: ArrayLike, what: str) -> Array:

@@ -12,10 +12,10 @@ from matplotlib.ft2font import FT2Font
 from matplotlib.text import Text
 from matplotlib.ticker import FuncFormatter
 
-BUNDLED = "DejaVu Sans"
+BUNDLED_FONT = "DejaVu Sans"
 
 
-def letter(figure: Figure) -> dict[str, str]:
+def choose_fonts(figure: Figure) -> dict[str, str]:
     """Give every text of a finished figure fonts that have its characters.
 
     Characters that no installed font has are transliterated. The result maps each text that was
@@ -27,7 +27,7 @@ def letter(figure: Figure) -> dict[str, str]:
             written.update(_respell_ticks(axis))
     texts = figure.findobj(Text)
     written.update(text.get_text() for text in texts)
-    families = sorted({_family_with(c) or BUNDLED for c in set("".join(written))})
+    families = sorted({_family_with(c) or BUNDLED_FONT for c in set("".join(written))})
     for text in texts:
         text.set_fontfamily(list(dict.fromkeys([*text.get_fontfamily(), *families])))
         text.set_text(drawable(text.get_text()))
@@ -49,8 +49,8 @@ def drawable(text: str) -> str:
 
 @cache
 def _family_with(character: str) -> str | None:
-    if character.isascii() or ord(character) in _code_points(font_manager.findfont(BUNDLED)):
-        return BUNDLED
+    if character.isascii() or ord(character) in _code_points(font_manager.findfont(BUNDLED_FONT)):
+        return BUNDLED_FONT
     return next(
         (name for name, path in _regular_fonts() if ord(character) in _code_points(path)), None
     )

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 
-def few(values: Any) -> str:
+def format_array(values: Any) -> str:
     """Write an array on one line, to four figures, with its middle left out if it is long."""
     text = np.array2string(
         np.asarray(values),
@@ -19,17 +19,17 @@ def few(values: Any) -> str:
     return " ".join(text.split())
 
 
-def some(count: int, noun: str) -> str:
+def format_count(count: int, noun: str) -> str:
     """Write a count with its noun, as in "1 run" and "1,000 runs"."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
-def listed(items: Sequence[str], last: str = "and") -> str:
+def format_list(items: Sequence[str], last: str = "and") -> str:
     """Join items as in "a, b and c"."""
     return f"{', '.join(items[:-1])} {last} {items[-1]}" if len(items) > 1 else "".join(items)
 
 
-def to_spread(number: float, spread: float, value: float) -> str:
+def format_to_spread(number: float, spread: float, value: float) -> str:
     """Write `number` to the third digit of `spread` or, without one, the fourth of `value`."""
     unit = spread if 0 < spread < math.inf else abs(value) / 10 or 1.0
     rounded = round(number, 2 - math.floor(math.log10(unit))) + 0.0

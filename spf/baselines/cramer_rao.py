@@ -15,7 +15,7 @@ from spf.baselines.jumps import has_jump
 from spf.distributions.cloud import Cloud
 from spf.distributions.gaussian import Gaussian
 from spf.distributions.normal_draws import sobol_normals
-from spf.estimation.linearization import Linear, condition
+from spf.estimation.kalman import Linear, kalman_update
 from spf.filters.needs import ADDITIVE_SENSOR_NOISE, EQUATIONS, SENSOR
 from spf.models.diffusion import Diffusion
 from spf.models.dynamics import Continuous
@@ -23,7 +23,7 @@ from spf.models.model import Model
 from spf.models.scenario import Scenario
 from spf.models.transition import Transition
 from spf.numerics import factorizations
-from spf.numerics.angles import WIDEST_ANGLE
+from spf.numerics.angles import MAX_ANGLE_SPREAD
 from spf.numerics.functions import Function
 from spf.numerics.linalg import product
 
@@ -73,7 +73,7 @@ def cramer_rao(scenario: Scenario, rng: np.random.Generator) -> Array:
             bound = _weighted_bound(scenario, model, rng)
     except (Breakdown, ModelError, np.linalg.LinAlgError) as error:
         raise NotApplicable(f"it cannot be computed: {error}") from error
-    if (bound[:, model.angles, model.angles] > WIDEST_ANGLE**2).any():
+    if (bound[:, model.angles, model.angles] > MAX_ANGLE_SPREAD**2).any():
         raise NotApplicable("an angle is so uncertain that its errors wrap")
     ours, theirs = scenario.shared_states()
     result = np.full((steps, scenario.model.size, scenario.model.size), np.nan)
@@ -124,7 +124,7 @@ def _add_information(bound: Gaussian, jacobians: Array) -> Gaussian:
     """The bound with the information E[AᵀA] added, for the whitened `jacobians` A."""
     root = factorizations.qr(jacobians.reshape(-1, bound.size))[1] / np.sqrt(len(jacobians))
     error = Linear(np.zeros(len(root)), product(root, bound.factor))
-    return condition(bound, error, Gaussian.standard(len(root))).density
+    return kalman_update(bound, error, Gaussian.standard(len(root))).density
 
 
 def _predict(bound: Gaussian, transition: Transition, by_state: Array, by_noise: Array) -> Gaussian:

@@ -11,7 +11,7 @@ from spf.base.arrays import Array
 from spf.base.errors import FilterWarning, NotApplicable
 from spf.estimation.belief import Belief
 from spf.estimation.errors import FilterError
-from spf.filters.grid import Grid, History
+from spf.filters.grid import Grid, UnnormalizedPosterior
 from spf.models.measurement import Measurement
 from spf.models.model import Model
 from spf.numerics.elementary import exp
@@ -55,7 +55,7 @@ class GridDensities(NamedTuple):
     posterior: Array
 
 
-def is_within_reach(model: Model) -> bool:
+def has_exact_posterior(model: Model) -> bool:
     """Whether the model is of a kind that quadrature may solve: static, or of one state."""
     return model.dynamics is None or model.size == 1
 
@@ -94,7 +94,7 @@ def exact_densities(model: Model, observations: ArrayLike, times: ArrayLike) -> 
 
 
 def _solve(model: Model, observations: ArrayLike, times: ArrayLike) -> list[Belief]:
-    if not is_within_reach(model):
+    if not has_exact_posterior(model):
         raise NotApplicable("it needs a static or one-dimensional model")
     for grid in MOVING_GRIDS if model.has_process_noise else STATIC_GRIDS:
         with suppress(_StepFlagged):
@@ -134,10 +134,10 @@ def _axes(model: Model, beliefs: list[Belief]) -> Array:
 def _log_prior(belief: Belief, measured: bool, points: Array) -> Array:
     """The density just before the step's own measurement."""
     table = belief.memory
-    history: History = table.history
-    earlier = history.events[:-1] if measured else history.events
+    posterior: UnnormalizedPosterior = table.posterior
+    earlier = posterior.events[:-1] if measured else posterior.events
     if not all(isinstance(event, Measurement) for event in earlier):
         raise NotApplicable("densities are not drawn for dynamics without noise")
-    logs = (history.kernels or history.chart).log_density(points)
+    logs = (posterior.prior or posterior.coordinates).log_density(points)
     logs += sum(event.log_likelihood(points) for event in earlier if isinstance(event, Measurement))
     return logs - (table.log_evidence - belief.log_likelihood)

@@ -6,7 +6,7 @@ import numpy as np
 
 from spf.base.arrays import Array
 from spf.jit import Buffer, kernel, scratch, span
-from spf.jit.elementary import larger, smaller
+from spf.jit.elementary import maximum, minimum
 from spf.jit.matrices import dot
 from spf.numerics.linalg import product
 
@@ -54,7 +54,7 @@ def _effective_families(families: Buffer, weights: Buffer) -> Any:
     (count,) = weights.shape
     shares = scratch(count).fill(0.0)
     for i in span(count):
-        family = smaller(larger(families[i], 0), count - 1)  # a kernel does not check its indices
+        family = minimum(maximum(families[i], 0), count - 1)  # a kernel does not check its indices
         shares[family] = shares[family] + weights[i]
     return 1 / dot(shares, shares)
 

@@ -7,19 +7,19 @@ from typing import Any, cast
 
 import numpy as np
 
-from spf.base.arrays import FAINTEST, Array
+from spf.base.arrays import NEGLIGIBLE_LOG, Array
 from spf.base.errors import Breakdown
 from spf.base.lazy import cached_property
-from spf.base.reprs import few, some
+from spf.base.reprs import format_array, format_count
 from spf.distributions.ancestry import Ancestry
 from spf.distributions.gaussian import Gaussian
 from spf.distributions.protocols import Density, Distribution
 from spf.distributions.resampling import SCHEMES, Scheme, systematic
 from spf.jit import Buffer, Variable, blocks, empty, kernel, where
-from spf.jit.elementary import exp, is_finite, larger, log
+from spf.jit.elementary import exp, is_finite, log, maximum
 from spf.jit.matrices import dot
 from spf.numerics import elementary
-from spf.numerics.angles import gather_rows
+from spf.numerics.angles import unwrap_about_mean
 from spf.numerics.linalg import moments, safe_cholesky
 
 
@@ -48,8 +48,8 @@ class Cloud:
         return cloud
 
     def __repr__(self) -> str:
-        particles = some(self.count, "particle")
-        return f"<Cloud of {particles} about {few(self.mean)}, Ψ = {self.psi:.3g} %>"
+        particles = format_count(self.count, "particle")
+        return f"<Cloud of {particles} about {format_array(self.mean)}, Ψ = {self.psi:.3g} %>"
 
     def _weigh(self, points: Array, log_weights: Array | None) -> None:
         self.points, self.count, self.log_weights = points, points.shape[1], log_weights
@@ -88,13 +88,13 @@ class Cloud:
         return min(100.0, 100 / (self.count * _sum_of_squares(self.weights)))
 
     @property
-    def is_whole(self) -> Array:
+    def is_integer_valued(self) -> Array:
         """Which states take only whole numbers, and so must not be smoothed."""
         points = self.points
         return np.asarray((points == np.rint(points)).all(axis=1) & (np.ptp(points, axis=1) > 0))
 
     @property
-    def log_shares(self) -> Array:
+    def normalised_log_weights(self) -> Array:
         """The logarithms of the normalised `weights`, which do not underflow as those do."""
         logs = np.zeros(self.count) if self.log_weights is None else self.log_weights
         return np.fmax(logs - self.log_evidence - math.log(self.count), -np.inf)
@@ -115,7 +115,7 @@ class Cloud:
     def tempered(self, power: float) -> "Cloud":
         """A cloud with the weights to this power."""
         cloud = Cloud.__new__(Cloud)
-        cloud._weigh(self.points, power * self.log_shares)
+        cloud._weigh(self.points, power * self.normalised_log_weights)
         return cloud
 
     def moved(self, points: Array) -> "Cloud":
@@ -128,7 +128,7 @@ class Cloud:
 
     def wrapped(self, angles: Sequence[int]) -> "Cloud":
         """The cloud with these rows moved by whole turns, to lie about their circular mean."""
-        points = gather_rows(self.points, angles, self.weights)
+        points = unwrap_about_mean(self.points, angles, self.weights)
         if points is self.points or np.array_equal(points, self.points):
             return self
         cloud = Cloud(points, self.log_weights)
@@ -146,7 +146,7 @@ class Cloud:
         priorities = self.weights * emphasis
         order = np.argsort(-priorities, kind="stable")
         if np.count_nonzero(priorities) <= count:
-            return Cloud(self.points[:, order[:count]], self.log_shares[order[:count]])
+            return Cloud(self.points[:, order[:count]], self.normalised_log_weights[order[:count]])
         # Entry k is the value of c if exactly k particles are certain to be kept.
         thresholds = priorities[order[::-1]].cumsum()[::-1][:count] / np.arange(count, 0, -1)
         certain = (priorities[order[:count]] <= thresholds).argmax()
@@ -170,11 +170,13 @@ def _normalised(logs: Buffer) -> Any:
     (count,) = logs.shape
     weights, peaks, totals = empty(count), Variable(-math.inf, wide=True), Variable(0.0, wide=True)
     for block in blocks(count):
-        peaks.set(larger(where(block.exists, logs[block], -math.inf), peaks))
-    peak = peaks.across(larger)
+        peaks.set(maximum(where(block.exists, logs[block], -math.inf), peaks))
+    peak = peaks.across(maximum)
     for block in blocks(count):
         relative = logs[block] - peak
-        weight = where(block.exists & (relative > FAINTEST), exp(larger(relative, FAINTEST)), 0.0)
+        weight = where(
+            block.exists & (relative > NEGLIGIBLE_LOG), exp(maximum(relative, NEGLIGIBLE_LOG)), 0.0
+        )
         weights[block] = weight
         totals += weight
     total = totals.sum()

@@ -65,4 +65,4 @@ class Convolution:
     def _log_sum_over_centres(self, points: Array) -> Array:
         gaps = points[:, None, :] - self.centres.points[:, :, None]
         logs = self.noise.log_density(gaps.reshape(len(points), -1)).reshape(gaps.shape[1:])
-        return log_sum_exp(logs + self.centres.log_shares[:, None])
+        return log_sum_exp(logs + self.centres.normalised_log_weights[:, None])

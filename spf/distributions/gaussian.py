@@ -7,25 +7,25 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from spf.base.arrays import ROUNDING, Array, as_floats, squared_norms
+from spf.base.arrays import EPSILON, Array, as_floats, squared_norms
 from spf.base.errors import Breakdown, ModelError
 from spf.base.labels import by_name, labels_of, order_of
 from spf.base.lazy import cached_property
-from spf.base.reprs import few
+from spf.base.reprs import format_array
 from spf.distributions.normal_draws import independent_normals
 from spf.distributions.protocols import Noise
 from spf.jit import Buffer, Variable, blocks, empty, kernel, scratch, span
-from spf.jit.matrices import LOG_TURN, dot
+from spf.jit.matrices import LOG_2PI, dot
 from spf.numerics import factorizations
 from spf.numerics.angles import wrap_rows
 from spf.numerics.linalg import (
+    apply_affine,
     gram,
-    inverted,
-    mapped,
+    inverse_and_log_det,
     product,
     safe_cholesky,
-    safe_root,
-    spreads,
+    safe_cholesky_of_gram,
+    std_from_cov,
 )
 
 CORRELATION_TOLERANCE = 5e-4  # allows for a covariance typed to four figures, or in float32
@@ -79,12 +79,12 @@ class Gaussian(Noise):
     def from_deviations(cls, mean: Array, *deviations: Array) -> "Gaussian":
         """The Gaussian with covariance Σ D Dᵀ, for any (n, k) arrays D."""
         stacked = np.concatenate(deviations, axis=1) if len(deviations) > 1 else deviations[0]
-        factor, is_safe = safe_root(stacked, mean)
+        factor, is_safe = safe_cholesky_of_gram(stacked, mean)
         return cls.from_factor(mean, factor if is_safe else _reduced_factor(mean, stacked))
 
     def __repr__(self) -> str:
         if self.size > 3:
-            return f"<Gaussian: {few(self.mean)} ± {few(self.std)}>"
+            return f"<Gaussian: {format_array(self.mean)} ± {format_array(self.std)}>"
         return f"Gaussian({self.mean.tolist()}, {self.cov.tolist()})"
 
     @cached_property
@@ -122,22 +122,24 @@ class Gaussian(Noise):
     @cached_property
     def std(self) -> Array:
         """The standard deviations (n,)."""
-        return spreads(self.cov)
+        return std_from_cov(self.cov)
 
     @cached_property
     def whitener(self) -> Array:
         """The left inverse of `factor`."""
         if self.rank == self.size:
-            whitener, self.log_volume = inverted(self.factor)
+            whitener, self.log_volume = inverse_and_log_det(self.factor)
             return whitener
         basis, triangle = factorizations.qr(self.factor)
-        return product(inverted(triangle)[0], basis.T)
+        return product(inverse_and_log_det(triangle)[0], basis.T)
 
     @cached_property
     def log_volume(self) -> float:
         """Half the log determinant of the covariance, within its range."""
         is_square = self.rank == self.size
-        return inverted(self.factor if is_square else factorizations.qr(self.factor)[1])[1]
+        return inverse_and_log_det(self.factor if is_square else factorizations.qr(self.factor)[1])[
+            1
+        ]
 
     def whiten(self, points: Array) -> Array:
         """The points (n, N) in standard normal units, as (rank, N)."""
@@ -145,7 +147,7 @@ class Gaussian(Noise):
 
     def from_normal(self, normals: Array) -> Array:
         """Transform standard normal draws z (rank, N) into the points mean + factor · z."""
-        return mapped(self.factor, normals, self.mean)
+        return apply_affine(self.factor, normals, self.mean)
 
     def jacobian(self, normals: Array) -> Array:
         """The Jacobian of `from_normal`."""
@@ -189,7 +191,7 @@ def _standard_log_density(normals: Buffer, log_volume: Any) -> Any:
     logs = empty(count)
     for block in blocks(count):
         own = normals[..., block]
-        logs[block] = -0.5 * dot(own, own) - (0.5 * LOG_TURN * rank + log_volume)
+        logs[block] = -0.5 * dot(own, own) - (0.5 * LOG_2PI * rank + log_volume)
     return logs
 
 
@@ -204,7 +206,7 @@ def _log_density(whitener: Buffer, mean: Buffer, points: Buffer, log_volume: Any
         for i in span(rank):
             normal = dot(deviations, whitener[i])
             squares += normal * normal
-        logs[block] = -0.5 * squares - (0.5 * LOG_TURN * rank + log_volume)
+        logs[block] = -0.5 * squares - (0.5 * LOG_2PI * rank + log_volume)
     return logs
 
 
@@ -235,7 +237,7 @@ def _factorize(cov: Array) -> Array:
             "a covariance must be positive semi-definite, but its correlation matrix has the "
             f"eigenvalue {values[0]:.3g}: lower its off-diagonal entries"
         )
-    kept = values > 8 * len(cov) * ROUNDING
+    kept = values > 8 * len(cov) * EPSILON
     if kept.all():
         return std[:, None] * safe_cholesky(correlation, std)[0]
     variances, vectors = factorizations.eigh(correlation)
@@ -248,12 +250,12 @@ def _factorize(cov: Array) -> Array:
 
 def _reduced_factor(mean: Array, deviations: Array) -> Array:
     """A factor with independent columns and the same product as `deviations`."""
-    std, rounding = spreads(gram(deviations)), 2 * ROUNDING * abs(mean)
+    std, rounding = std_from_cov(gram(deviations)), 2 * EPSILON * abs(mean)
     if not np.isfinite(std).all():
         raise Breakdown("the covariance is not finite")
     varies = std > 16 * rounding
     units = np.where(varies, std, np.inf)
     # Squaring would lose the thin directions, so decompose the deviations themselves.
     vectors, values, _ = factorizations.svd(deviations / units[:, None])
-    kept = values > 64 * ROUNDING + product(rounding / units, abs(vectors))
+    kept = values > 64 * EPSILON + product(rounding / units, abs(vectors))
     return (std * varies)[:, None] * vectors[:, kept] * values[kept]

@@ -14,7 +14,7 @@ from spf.distributions.normal_draws import independent_normals
 from spf.distributions.protocols import Noise
 from spf.distributions.resampling import systematic
 from spf.jit import Buffer, blocks, empty, kernel, scratch, span
-from spf.jit.matrices import LOG_TURN, dot, triangularize
+from spf.jit.matrices import LOG_2PI, dot, triangularize
 from spf.numerics.elementary import log, log_sum_exp
 from spf.numerics.linalg import product
 
@@ -231,13 +231,13 @@ class GaussianMixture:
         z = self.kernel.whiten(points - self.centres.mean[:, None])
         logs = product(centres.T, z)
         logs += offsets[:, None]
-        constant = 0.5 * self.kernel.rank * LOG_TURN + self.kernel.log_volume
+        constant = 0.5 * self.kernel.rank * LOG_2PI + self.kernel.log_volume
         return log_sum_exp(logs) - 0.5 * squared_norms(z) - constant
 
     @cached_property
     def _whitened_centres(self) -> tuple[Array, Array]:
         centres = self.kernel.whiten(self.means - self.centres.mean[:, None])
-        return centres, self.centres.log_shares - 0.5 * squared_norms(centres)
+        return centres, self.centres.normalised_log_weights - 0.5 * squared_norms(centres)
 
 
 def _unpadded(mean: Array, factor: Array) -> Gaussian:

@@ -6,7 +6,7 @@ import numpy as np
 
 from spf.base.arrays import Array
 from spf.jit import Buffer, Variable, blocks, empty, kernel, span, where
-from spf.jit.values import WHOLE, as_value
+from spf.jit.values import INT64, as_value
 from spf.numerics.linalg import moments
 
 KEY_BITS = 62
@@ -42,7 +42,7 @@ def hilbert_order(points: Array, cells_wanted: int = 2**KEY_BITS) -> Array:
 def hilbert_index(cells: Buffer, bits: Any) -> Any:
     """How far along the curve each column of whole numbers lies (Skilling, 2004)."""
     size, count = cells.shape
-    indices = empty(count, kind=WHOLE)
+    indices = empty(count, kind=INT64)
     for block in blocks(count):
         own, index = cells[..., block], Variable(0, wide=True)
         for done in span(bits - 1):  # undo the turns and mirrorings of each coarser level

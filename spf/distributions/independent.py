@@ -16,8 +16,8 @@ from spf.distributions.gaussian import Gaussian
 from spf.distributions.protocols import Noise
 from spf.distributions.univariate import ONE_SIGMA, Univariate, UnivariateMixture, is_normal
 from spf.jit import Buffer, empty, kernel, span, when
-from spf.jit.elementary import larger, smaller
-from spf.jit.matrices import LOG_TURN
+from spf.jit.elementary import maximum, minimum
+from spf.jit.matrices import LOG_2PI
 from spf.numerics.elementary import arcsinh, exp, sinh
 
 MAX_ALTERNATIVES = 16
@@ -86,7 +86,7 @@ class Independent(Noise):
     def jacobian(self, normals: Array) -> Array:
         """The Jacobians (N, n, n) of `from_normal`, which have φ(z) / p(x) on the diagonal."""
         log_densities = self._each("logpdf", self.from_normal(normals))
-        return _diagonals(exp(-0.5 * (normals**2 + LOG_TURN) - log_densities))
+        return _diagonals(exp(-0.5 * (normals**2 + LOG_2PI) - log_densities))
 
     def residuals(self, errors: Array) -> tuple[Array, Array]:
         """The errors in standard normal units, and the Jacobians (N, m, m) of that transform."""
@@ -179,8 +179,8 @@ def _interpolate(tables: Buffer, places: Buffer) -> Any:
     with when(last > 0):
         for row in span(size):
             for i in span(count):
-                place = smaller(last, larger(0.0, places[row, i]))
-                entry = smaller(place.truncated(), last - 1)
+                place = minimum(last, maximum(0.0, places[row, i]))
+                entry = minimum(place.truncated(), last - 1)
                 low, high = tables[row, entry], tables[row, entry + 1]
                 values[row, i] = low + (place - entry) * (high - low)
     return values

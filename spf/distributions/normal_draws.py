@@ -11,9 +11,9 @@ from spf.base.arrays import Array
 from spf.base.timing import one_off
 from spf.jit import LANES, Buffer, Variable, blocks, empty, kernel, scratch, span, when, where
 from spf.jit.cache import cached
-from spf.jit.elementary import ONE, log_of_normal, polynomial, sin_and_cos, smaller
+from spf.jit.elementary import BITS_OF_ONE, minimum, polynomial, sin_and_cos, unchecked_log
 from spf.jit.matrices import add_multiple, cholesky, dot
-from spf.jit.values import gathered, intrinsic
+from spf.jit.values import from_lanes, intrinsic
 
 BITS = 30
 MAX_CACHED_DIGITS = 2**15  # on disk, which spares each worker a second's import of scipy.stats
@@ -46,13 +46,13 @@ def sobol_normals(size: int, count: int, rng: np.random.Generator) -> Array:
     return _shifted_normals(_sobol_digits(size, count), rng.random(size))
 
 
-def sobol_levels(size: int, count: int, rng: np.random.Generator) -> Array:
+def sobol_uniforms(size: int, count: int, rng: np.random.Generator) -> Array:
     """Sobol points (size, count) under a random digital shift, each uniform on the unit cube."""
     shifts = (rng.random((size, 1)) * 2**BITS).astype(np.longlong)
     return ((_sobol_digits(size, count) ^ shifts) + 0.5) * 2.0**-BITS
 
 
-def matched(normals: Array) -> Array:
+def moment_matched(normals: Array) -> Array:
     """Shift and whiten draws to a mean of exactly 0 and a covariance of exactly I.
 
     Up to 2n + 1 draws in n dimensions would be distorted too much, and are returned as they are.
@@ -77,9 +77,9 @@ def _box_muller(seeds: Buffer, size: Any, count: Any) -> Any:
         c, d = c ^ a, d ^ b
         for word, new in zip(words, (a ^ d, b ^ c, c ^ (b << 17), _rotated(d, 45)), strict=True):
             word.set(new)
-        level = ((bits >> 24 << 12) | (ONE + (1 << 11))).bits() - 1
-        angle = (((bits >> 2 << 42 >> 12) | (ONE + (1 << 29))).bits() - 1.5) * (math.pi / 2)
-        radius, (sine, cosine) = (-2 * log_of_normal(level)).sqrt(), sin_and_cos(bits, angle, 12)
+        level = ((bits >> 24 << 12) | (BITS_OF_ONE + (1 << 11))).bits() - 1
+        angle = (((bits >> 2 << 42 >> 12) | (BITS_OF_ONE + (1 << 29))).bits() - 1.5) * (math.pi / 2)
+        radius, (sine, cosine) = (-2 * unchecked_log(level)).sqrt(), sin_and_cos(bits, angle, 12)
         flat.after(size * count - pairs)[block] = radius * sine  # an odd count overlaps by one
         flat[block] = radius * cosine
     return normals
@@ -87,7 +87,7 @@ def _box_muller(seeds: Buffer, size: Any, count: Any) -> Any:
 
 def _seeded_word(seeds: Buffer, word: int) -> Variable:
     """One of the four words of each lane's first state, by SplitMix64."""
-    bits = gathered(list(range(word * LANES, (word + 1) * LANES))) * 0x9E3779B97F4A7C15
+    bits = from_lanes(list(range(word * LANES, (word + 1) * LANES))) * 0x9E3779B97F4A7C15
     for i in range(2):
         bits = bits + seeds[i].bits()
         for shift, factor in (30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1):
@@ -107,17 +107,19 @@ def _shifted_normals(digits: Buffer, shifts: Buffer) -> Any:
     for row in span(size):
         shift = (shifts[row] * 2**BITS).truncated()
         for block in blocks(count):
-            middle = ((digits[row, block] ^ shift) << (52 - BITS)) | (ONE + (1 << (51 - BITS)))
+            middle = ((digits[row, block] ^ shift) << (52 - BITS)) | (
+                BITS_OF_ONE + (1 << (51 - BITS))
+            )
             normals[row, block] = _normal_score(middle.bits() - 1)
     return normals
 
 
 def _normal_score(level: Any) -> Any:
-    offset, tail = level - 0.5, smaller(level, 1 - level)
+    offset, tail = level - 0.5, minimum(level, 1 - level)
     above, below = (polynomial(offset * offset, terms) for terms in CENTRE)
     score = Variable(offset * above / below)
     with when((tail < TAIL_BELOW).any()):
-        root = (-2 * log_of_normal(tail)).sqrt()
+        root = (-2 * unchecked_log(tail)).sqrt()
         above, below = (polynomial(root, terms) for terms in TAIL)
         score.set(where(tail < TAIL_BELOW, intrinsic("copysign", above / below, offset), score))
     return score

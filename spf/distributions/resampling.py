@@ -11,8 +11,8 @@ import numpy as np
 
 from spf.base.arrays import Array
 from spf.jit import Buffer, Variable, empty, kernel, scratch, span, when
-from spf.jit.elementary import larger, smaller
-from spf.jit.values import WHOLE
+from spf.jit.elementary import maximum, minimum
+from spf.jit.values import INT64
 
 Scheme = Literal["systematic", "stratified", "multinomial", "residual"]
 
@@ -54,20 +54,20 @@ def _one_to_a_stratum(weights: Buffer, places: Buffer, count: Any) -> Any:
     Each parent marks its first child, and a running maximum fills in the rest. That avoids an inner
     loop, whose length the processor could not predict.
     """
-    parents, last_place = empty(count, kind=WHOLE).fill(0), places.shape[0] - 1
+    parents, last_place = empty(count, kind=INT64).fill(0), places.shape[0] - 1
     total, so_far, latest = Variable(0.0), Variable(0.0), Variable(0)
     for i in span(weights.shape[0]):
         total += weights[i]
     with when(last_place >= 0):
         for i in span(weights.shape[0]):
             edge = so_far / total * count
-            stratum = larger(edge.truncated(), 0)
-            first_child = stratum + (places[smaller(stratum, last_place)] < edge - stratum)
+            stratum = maximum(edge.truncated(), 0)
+            first_child = stratum + (places[minimum(stratum, last_place)] < edge - stratum)
             with when((stratum < count) & (first_child < count)):
                 parents[first_child] = i
             so_far += weights[i]
     for child in span(count):
-        latest.set(larger(parents[child], latest))
+        latest.set(maximum(parents[child], latest))
         parents[child] = latest
     return parents
 
@@ -76,11 +76,11 @@ def _one_to_a_stratum(weights: Buffer, places: Buffer, count: Any) -> Any:
 def shuffled_columns(points: Buffer, chosen: Buffer, levels: Buffer) -> Any:
     """The chosen columns in random order, by a Fisher-Yates shuffle with the uniform `levels`."""
     (size, count), (draws,) = points.shape, chosen.shape
-    order, result = scratch(draws, kind=WHOLE).fill(0), empty(size, draws)
+    order, result = scratch(draws, kind=INT64).fill(0), empty(size, draws)
     for m in span(draws):
-        other = smaller(larger((levels[m] * (m + 1)).truncated(), 0), m)
+        other = minimum(maximum((levels[m] * (m + 1)).truncated(), 0), m)
         order[m] = order[other]
-        order[other] = smaller(larger(chosen[m], 0), count - 1)
+        order[other] = minimum(maximum(chosen[m], 0), count - 1)
     for i in span(size * (count > 0)):
         for m in span(draws):
             result[i, m] = points[i, order[m]]

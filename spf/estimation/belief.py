@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 from spf.base.arrays import Array
 from spf.base.flags import NO_FLAG, Flag
-from spf.base.reprs import few
+from spf.base.reprs import format_array
 from spf.distributions.cloud import Cloud
 from spf.distributions.gaussian import Gaussian
 from spf.distributions.protocols import Density
@@ -61,7 +61,8 @@ class Belief(Generic[D]):
         where = f"<Belief at time {self.time:g}, step {self.step}"
         if not hasattr(self.density, "cov"):
             return f"{where}>"
-        return f"{where}: {few(self.estimate)} ± {few(self.covariance.diagonal() ** 0.5)}>"
+        std = self.covariance.diagonal() ** 0.5
+        return f"{where}: {format_array(self.estimate)} ± {format_array(std)}>"
 
     def replace(self, **changes: Any) -> "Belief":
         """A copy with some fields changed."""

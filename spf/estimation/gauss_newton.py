@@ -11,16 +11,23 @@ from spf.base.arrays import Array
 from spf.distributions.gaussian import Gaussian
 from spf.estimation.kalman.linearization import emit_error
 from spf.jit import Buffer, Callback, Variable, blocks, empty, kernel, scratch, span, when, where
-from spf.jit.elementary import is_finite, larger, smaller
+from spf.jit.elementary import is_finite, maximum, minimum
 from spf.jit.loops import Block
-from spf.jit.matrices import add_multiple, dot, multiply, place, substitute_back, triangularize
+from spf.jit.matrices import (
+    add_multiple,
+    add_product,
+    back_substitute,
+    copy_into,
+    dot,
+    triangularize,
+)
 from spf.models.measurement import Measurement
-from spf.numerics.linalg import combinations
+from spf.numerics.linalg import emit_affine
 
 MIN_STEP_SIZE = 1e-3  # as a share of the full Gauss-Newton step
 
 
-class Fit(NamedTuple):
+class LinearizedResiduals(NamedTuple):
     """Residuals r (m, S) and their Jacobians (S, m, d), at S points u of d unknowns.
 
     If the residuals only model a cost that is no sum of squares, that cost is |r|² + `excess`.
@@ -37,7 +44,7 @@ class Fit(NamedTuple):
         return np.concatenate([jets.reshape(-1, count), np.full((1, count), self.excess)])
 
 
-Residuals = Callable[[Array], Array]  # from points u (d, S) to the `packed` array there
+ResidualFunction = Callable[[Array], Array]  # from points u (d, S) to the `packed` array there
 
 
 class Solutions(NamedTuple):
@@ -47,11 +54,11 @@ class Solutions(NamedTuple):
     residuals: Array
     jacobians: Array
     costs: Array  # infinite where a search never found the function's domain
-    gains: Array  # the fall in cost that one more step predicts
+    decrements: Array  # the fall in cost that one more step predicts
 
 
-def descend(
-    residuals: Residuals,
+def solve_least_squares(
+    residuals: ResidualFunction,
     anchors: Array,
     targets: Array,
     steps: int,
@@ -87,14 +94,14 @@ def _zero_column(rows: int) -> Array:
     return np.zeros((rows, 1))
 
 
-def sensor_residuals(measurement: Measurement, over: Gaussian) -> Residuals:
+def sensor_residuals(measurement: Measurement, over: Gaussian) -> ResidualFunction:
     """The function r(u) = √R⁻¹ (y − h(m + L u) − v̄), for `over` = N(m, L Lᵀ) and noise N(v̄, R)."""
     noise = measurement.noise.gaussian
     sensor = measurement.function.jets, measurement.value, measurement.periods
     return partial(_sensor_residuals, *sensor, noise.mean, noise.whitener, over.mean, over.factor)
 
 
-def times(matrices: Array, columns: Array) -> Array:
+def matvec_columns(matrices: Array, columns: Array) -> Array:
     """Matrix s of (S, a, b) times column s of (b, S) for every s, as (a, S)."""
     return np.einsum("sij,js->is", matrices, columns)
 
@@ -113,8 +120,8 @@ def _minimize(
     jets = empty(rows, 1 + size, count).fill(0.0)
     costs, decrements = empty(count).fill(math.inf), empty(count).fill(0.0)
     step_sizes, goes_on = scratch(count).fill(1.0), Variable(True)
-    place(points, anchors)
-    place(trials, anchors)
+    copy_into(points, anchors)
+    copy_into(trials, anchors)
     for i in span(rows):
         add_multiple(jets[i, 0], 1.0, targets[i])
     for _ in span(steps + 1):
@@ -134,11 +141,11 @@ def _minimize(
                 _keep_the_better(is_better, point, points, block)
                 _keep_the_better(is_better, jet, jets, block)
                 costs[block] = where(is_better, cost, costs[block])
-                step_size = smaller(step_sizes[block] * where(is_better, 2.0, 0.25), 1.0)
+                step_size = minimum(step_sizes[block] * where(is_better, 2.0, 0.25), 1.0)
                 step_sizes[block] = step_size
 
                 step, decrements[block] = _gauss_newton_step(jet, target, anchor, point)
-                share = step_size / larger(dot(step, step).sqrt() / max_length, 1.0)
+                share = step_size / maximum(dot(step, step).sqrt() / max_length, 1.0)
                 for k in span(size):
                     trials[k, block] = point[k] + share * step[k]
                 can_improve = (decrements[block] > tolerance) & (step_size > MIN_STEP_SIZE)
@@ -172,7 +179,7 @@ def _gauss_newton_step(
     lower = triangularize(system)
     step = lower[size].before(size)
     decrement = dot(step, step)
-    substitute_back(lower, step)
+    back_substitute(lower, step)
     return step, decrement
 
 
@@ -195,7 +202,7 @@ def _sensor_residuals(
     u: Buffer,
 ) -> Any:
     (measured,), (size, rank), count = y.shape, factor.shape, u.shape[1]
-    evaluated = jets(combinations(factor, u, mean), gives=(measured * (1 + size), count))
+    evaluated = jets(emit_affine(factor, u, mean), gives=(measured * (1 + size), count))
     packed = empty(measured * (1 + rank) + 1, count)
     errors = scratch(measured, 1 + rank, wide=True)
     whitened = scratch(measured * (1 + rank) + 1, wide=True)
@@ -204,6 +211,6 @@ def _sensor_residuals(
         for i in span(measured):
             error = emit_error(jet[i], y[i], noise_mean[i], periods[i], factor, errors[i].after(1))
             errors[i, 0] = error - noise_mean[i]
-        multiply(whitened.fill(0.0).reshape(measured, 1 + rank), whitener, errors)
+        add_product(whitened.fill(0.0).reshape(measured, 1 + rank), whitener, errors)
         packed[..., block] = whitened
     return packed

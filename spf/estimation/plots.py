@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from spf.base.arrays import Array, as_floats
 from spf.base.errors import InputError
-from spf.base.fonts import letter
+from spf.base.fonts import choose_fonts
 from spf.base.labels import by_name
 from spf.estimation.track import Track
 
@@ -49,7 +49,7 @@ def plot_track(track: Track, truth: ArrayLike | None) -> Figure:
     for axes in grid[-columns:]:
         axes.set_xlabel("Time")
     figure.legend(*grid[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
-    letter(figure)
+    choose_fonts(figure)
     return figure
 
 

@@ -12,13 +12,13 @@ from spf.distributions.cloud import Cloud
 from spf.distributions.convolution import Convolution
 from spf.distributions.gaussian import Gaussian
 from spf.distributions.gaussian_mixture import GaussianMixture
-from spf.distributions.normal_draws import independent_normals, matched
+from spf.distributions.normal_draws import independent_normals, moment_matched
 from spf.distributions.protocols import Noise
 from spf.estimation.kalman import predict_linearized
 from spf.models.transition import Transition
 from spf.numerics.angles import wrap_rows
 from spf.numerics.linalg import product
-from spf.numerics.taylor_map import MOST_TERMS, count_terms
+from spf.numerics.taylor_map import MAX_TERMS, count_terms
 
 Resampling = Literal["gaussian", "systematic", "stratified", "multinomial", "residual"]
 Propagation = Literal["auto", "taylor", "direct"]
@@ -80,7 +80,7 @@ class Predictor:
     ) -> tuple[Cloud, bool]:
         states, _ = self._draw(density, Gaussian.standard(0), rng)
         moved = Cloud(transition.sample(states, rng)).wrapped(transition.angles)
-        return moved, self.propagation == "taylor" or bool(moved.is_whole.any())
+        return moved, self.propagation == "taylor" or bool(moved.is_integer_valued.any())
 
     def _draw(
         self, density: Cloud | Noise, noise: Noise, rng: np.random.Generator
@@ -97,7 +97,7 @@ class Predictor:
 
     def _normals(self, size: int, rng: np.random.Generator) -> Array:
         normals = independent_normals(size, self.count, rng)
-        return matched(normals) if self.match_moments else normals
+        return moment_matched(normals) if self.match_moments else normals
 
     def _move(self, states: Array, noise: Array, transition: Transition) -> tuple[Array, bool]:
         """The moved states, and whether the Taylor map had to be given up."""
@@ -115,7 +115,7 @@ class Predictor:
         if self.propagation != "auto":
             return self.propagation == "taylor"
         terms = count_terms(len(states), self.order)
-        is_cheaper = terms <= min(MOST_TERMS, states.shape[1] / PARTICLES_PER_TERM)
+        is_cheaper = terms <= min(MAX_TERMS, states.shape[1] / PARTICLES_PER_TERM)
         return transition.function.is_costly and is_cheaper
 
 

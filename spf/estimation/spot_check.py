@@ -16,14 +16,14 @@ from spf.distributions.protocols import Density
 POINTS = 8
 
 
-class Witness(NamedTuple):
+class SpotCheck(NamedTuple):
     """A function's `values` at a few `points`."""
 
     points: Array
     values: Array
 
     @classmethod
-    def of(cls, function: Callable[[Array], Any], density: Density) -> "Witness":
+    def of(cls, function: Callable[[Array], Any], density: Density) -> "SpotCheck":
         """Record the function at a few draws of `density`. It may return several arrays."""
         points = typical_points(density, POINTS)
         return cls(points, np.vstack(function(points)))

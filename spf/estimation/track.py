@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from spf.base.arrays import Array
 from spf.base.flags import Flag
-from spf.base.reprs import few, some
+from spf.base.reprs import format_array, format_count
 
 if TYPE_CHECKING:
     import pandas
@@ -72,9 +72,11 @@ class Track:
                 fields[name] = np.full(shape, blank)
 
     def __repr__(self) -> str:
-        text = f"<Track of {few(self.names)}: {some(len(self.times), 'step')}"
+        text = f"<Track of {format_array(self.names)}: {format_count(len(self.times), 'step')}"
         if len(self.times):
-            text += f", {np.count_nonzero(self.flags)} flagged, to {few(self.estimate[-1])}"
+            text += (
+                f", {np.count_nonzero(self.flags)} flagged, to {format_array(self.estimate[-1])}"
+            )
         return f"{text}>"
 
     def first(self, steps: int) -> "Track":

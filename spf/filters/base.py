@@ -29,8 +29,8 @@ from spf.models.model import Model
 from spf.models.transition import Transition
 from spf.numerics.angles import wrap_rows
 from spf.smoothing.backward import BackwardPass
-from spf.smoothing.history import History
-from spf.smoothing.rauch_tung_striebel import Link
+from spf.smoothing.history import ForwardHistory
+from spf.smoothing.rauch_tung_striebel import RTSStep
 
 Generator = np.random.Generator
 
@@ -76,7 +76,7 @@ class Filter:
         observations, times = model.checked_data(observations, times)
         rng = np.random.default_rng(rng)
         _import_scipy()
-        measured = model.measuring(observations.shape[1]).sensor.names or ()
+        measured = model.with_measurement_size(observations.shape[1]).sensor.names or ()
         track, belief = blank_track(model.names, times, measured), self.start(model, rng)
         has_own_step = type(self).step is not Filter.step  # which may not have made the checks
         for row, (time, observation) in enumerate(zip(times.tolist(), observations, strict=True)):
@@ -106,7 +106,7 @@ class Filter:
 
         The arguments are those of `run`. The diagnostics and innovations are still the filter's.
         """
-        history, rng = History(self, model, observations, times), np.random.default_rng(rng)
+        history, rng = ForwardHistory(self, model, observations, times), np.random.default_rng(rng)
         track = self.run(model, observations, times, rng, watch=history)
         return self._backward(history).smoothed(track, rng)
 
@@ -217,7 +217,7 @@ class Filter:
 
     # A filter may override what follows, to change how `spf.smoothing` goes back over its run.
 
-    def _backward(self, history: History) -> BackwardPass:
+    def _backward(self, history: ForwardHistory) -> BackwardPass:
         return BackwardPass(history)
 
     def _smoothing_counts(self, size: int) -> tuple[int, int]:
@@ -234,7 +234,7 @@ class Filter:
         """The filtered density that the smoother keeps for this step."""
         return belief.density
 
-    def _link(self, state: Gaussian, transition: Transition) -> Link | None:
+    def _rts_step(self, state: Gaussian, transition: Transition) -> RTSStep | None:
         """The Rauch-Tung-Striebel step, if the filter has its own way to linearise a move."""
         return None
 

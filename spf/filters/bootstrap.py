@@ -112,7 +112,9 @@ class RPF(BPF):
         estimate = GaussianMixture.kernel_estimate(cloud)
         parents = SCHEMES[self.resampling](cloud.weights, self.particles, rng)
         points = estimate.centres.points[:, parents] + estimate.kernel.sample(self.particles, rng)
-        return Cloud(np.where(cloud.is_whole[:, None], cloud.points[:, parents], points)), None
+        return Cloud(
+            np.where(cloud.is_integer_valued[:, None], cloud.points[:, parents], points)
+        ), None
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -11,7 +11,7 @@ from spf.base.flags import Flag
 from spf.distributions.cloud import Cloud
 from spf.distributions.gaussian import Gaussian
 from spf.distributions.gaussian_mixture import GaussianMixture
-from spf.distributions.normal_draws import independent_normals, matched
+from spf.distributions.normal_draws import independent_normals, moment_matched
 from spf.distributions.resampling import systematic
 from spf.estimation.belief import Belief
 from spf.estimation.kalman import BatchedUpdate
@@ -22,7 +22,7 @@ from spf.models.measurement import Measurement
 from spf.models.model import Model
 from spf.models.transition import Transition
 from spf.numerics import factorizations
-from spf.numerics.angles import gather_rows
+from spf.numerics.angles import unwrap_about_mean
 from spf.numerics.linalg import product
 
 
@@ -40,7 +40,7 @@ class _Ensemble(Filter):
         return [SENSOR]
 
     def _first_belief(self, model: Model, rng: Generator) -> Belief:
-        normals = matched(independent_normals(model.prior.rank, self.particles, rng))
+        normals = moment_matched(independent_normals(model.prior.rank, self.particles, rng))
         return Belief(model.start, Cloud(model.prior.from_normal(normals)), weights_psi=np.nan)
 
     def predict(self, belief: Belief[Cloud], transition: Transition, rng: Generator) -> Belief:
@@ -98,7 +98,9 @@ class EnKF(_Ensemble):
         in_domain = cloud.reweighted(0 * measurement.errors_at(cloud.points).sum(axis=0))
         cloud = Cloud(_members(in_domain, rng))
         measurement = measurement.as_additive(cloud)
-        errors = gather_rows(measurement.errors_at(cloud.points), measurement.angles, cloud.weights)
+        errors = unwrap_about_mean(
+            measurement.errors_at(cloud.points), measurement.angles, cloud.weights
+        )
         noise, root = measurement.noise.gaussian, np.sqrt(cloud.count)
 
         # The deviations X are a square root of P, so x = x̄ + X u has a u for each member.
@@ -121,7 +123,7 @@ class EnKF(_Ensemble):
         centred = errors - errors.mean(axis=1, keepdims=True)
         outputs = product(centred, axes) / np.sqrt(cloud.count)
         gain = product(product(deviations, axes) / variances, outputs.T)  # −K, for whitened errors
-        noise = matched(independent_normals(len(errors), cloud.count, rng))
+        noise = moment_matched(independent_normals(len(errors), cloud.count, rng))
         return cloud.points - product(gain, errors - noise)
 
 
@@ -203,7 +205,7 @@ class EnGMF(_Ensemble):
         weighted = prior.centres.reweighted(updates.log_likelihoods(noise.rank) - noise.log_volume)
 
         chosen = systematic(weighted.weights, self.particles, rng)
-        normals = matched(independent_normals(factor.shape[1], self.particles, rng))
+        normals = moment_matched(independent_normals(factor.shape[1], self.particles, rng))
         u, _ = updates.take(chosen).transport(normals)
         return belief.replace(
             density=Cloud(prior.means[:, chosen] + product(factor, u)),

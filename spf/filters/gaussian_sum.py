@@ -27,7 +27,7 @@ from spf.filters.presentation import TEAL, Presentation
 from spf.models.measurement import Measurement
 from spf.models.model import Model
 from spf.models.transition import Transition
-from spf.numerics.angles import unbroken
+from spf.numerics.angles import unwrap_about_first
 from spf.numerics.elementary import exp, log, log_sum_exp
 from spf.numerics.linalg import product
 
@@ -116,7 +116,7 @@ def update_mixture(
     weights = exp(np.array(log_weights) - max(log_weights))
     parts = [update.density for update in updates]
     posterior = GaussianMixture.from_parts(weights / weights.sum(), parts)
-    flags = Flag.ROUNDING.when(any(update.is_strained for update in updates))
+    flags = Flag.ROUNDING.when(any(update.is_ill_conditioned for update in updates))
     return posterior, float(log_sum_exp(np.array(log_weights))), flags
 
 
@@ -187,7 +187,9 @@ def _second_differences(values: Array, scale: Gaussian) -> Array:
 def _sensor_nonlinearity(measurement: Measurement, part: Gaussian) -> Array:
     """The sensor's second differences, in standard deviations of its noise."""
     errors = measurement.errors_at(part.from_normal(sigma_points(part.rank).points))
-    return _second_differences(unbroken(errors, measurement.angles), measurement.noise.gaussian)
+    return _second_differences(
+        unwrap_about_first(errors, measurement.angles), measurement.noise.gaussian
+    )
 
 
 def _move_nonlinearity(transition: Transition, part: Gaussian) -> Array:
@@ -195,4 +197,6 @@ def _move_nonlinearity(transition: Transition, part: Gaussian) -> Array:
     if transition.is_linear:
         return np.zeros(part.rank)
     moved = transition.with_mean_noise(part.from_normal(sigma_points(part.rank).points))
-    return _second_differences(unbroken(moved, transition.angles), _predict(part, transition))
+    return _second_differences(
+        unwrap_about_first(moved, transition.angles), _predict(part, transition)
+    )

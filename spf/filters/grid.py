@@ -16,13 +16,13 @@ from spf.distributions.gaussian import Gaussian, standard_log_density
 from spf.distributions.lattice import Lattice, integrate
 from spf.distributions.protocols import Noise
 from spf.estimation.belief import Belief
-from spf.estimation.spot_check import Witness
+from spf.estimation.spot_check import SpotCheck
 from spf.filters.base import Filter, Generator
 from spf.filters.needs import ADDITIVE_PROCESS_NOISE, EQUATIONS, FEW_STATES, PRIOR_DENSITY, Need
 from spf.filters.presentation import GREY, Presentation
-from spf.integrators.sde.quadrature import LocalKernels, diffuse
+from spf.integrators.sde.quadrature import VariableBandwidthDensity, propagate_by_quadrature
 from spf.models.diffusion import Diffusion
-from spf.models.diffusion_paths import Paths
+from spf.models.diffusion_paths import DiffusionPaths
 from spf.models.measurement import Measurement
 from spf.models.model import Model
 from spf.models.transition import Transition
@@ -36,11 +36,11 @@ MAX_BOUNDARY_MASS = 1e-4  # the posterior mass that may have come through a latt
 MIN_NOISE_VARIANCE = 0.5  # in squared node spacings, for the predicted density to be smooth
 
 # The predicted density: a sum of the process noise's densities about the moved nodes.
-Convolved = Convolution | LocalKernels
+Convolved = Convolution | VariableBandwidthDensity
 
 
 @dataclass(frozen=True)
-class History:
+class UnnormalizedPosterior:
     """The unnormalised posterior as a function, which a lattice of any fineness can evaluate.
 
     It is the density of the state just after the last process noise, times the likelihoods of the
@@ -48,31 +48,35 @@ class History:
     whitened coordinates, in which the lattice is regular.
     """
 
-    chart: Noise  # its `from_normal` maps the nodes to states
-    kernels: Convolved | Noise | None = None  # None if it is the distribution above
+    coordinates: Noise  # its `from_normal` maps the nodes to states
+    prior: Convolved | Noise | None = None  # None if it is the distribution above
     via_boundary: Convolved | None = None  # the prior's part that came through a boundary
     events: tuple[Transition | Measurement, ...] = ()
 
     @classmethod
-    def of(cls, noise: Noise) -> "History":
+    def of(cls, noise: Noise) -> "UnnormalizedPosterior":
         """The posterior before any event, for a model's prior."""
         return cls(noise) if len(noise.alternatives) == 1 else cls(noise.gaussian, noise)
 
     @classmethod
-    def predicted(cls, density: Convolved, boundary_shares: Array) -> "History":
+    def predicted(cls, density: Convolved, boundary_shares: Array) -> "UnnormalizedPosterior":
         """The posterior just after process noise, given each centre's share from a boundary."""
         centres = density.centres.reweighted(log(np.maximum(boundary_shares, 1e-100)))
         return cls(density.gaussian, density, replace(density, centres=centres))
 
-    def then(self, event: Transition | Measurement) -> "History":
+    def then(self, event: Transition | Measurement) -> "UnnormalizedPosterior":
         return replace(self, events=(*self.events, event.frozen()))
 
     def extent(self, depth: float) -> float:
         """How far out the prior's components reach. A rare one can lie far beyond the others."""
-        if self.kernels is None or not self.chart.rank:
+        if self.prior is None or not self.coordinates.rank:
             return 0.0
-        whole, centres, noise = self.chart.gaussian, np.zeros((self.chart.size, 1)), self.kernels
-        if isinstance(noise, LocalKernels):
+        whole, centres, noise = (
+            self.coordinates.gaussian,
+            np.zeros((self.coordinates.size, 1)),
+            self.prior,
+        )
+        if isinstance(noise, VariableBandwidthDensity):
             return 1.2 * float(abs(whole.whiten(noise.centres.points)).max())
         if isinstance(noise, Convolution):
             centres, noise = noise.centres.points[:, noise.centres.weights > 0], noise.noise
@@ -85,7 +89,7 @@ class History:
 
     def states(self, nodes: Array) -> Array:
         """The present state of each node, after the moves among the events."""
-        states = self.chart.from_normal(nodes)
+        states = self.coordinates.from_normal(nodes)
         for event in self.events:
             if isinstance(event, Transition):
                 states = event.with_mean_noise(states)
@@ -97,14 +101,18 @@ class History:
         The other rows hold the terms from each component of a mixed prior or noise. A narrow one
         may hide in the sum, and the lattice must resolve it too.
         """
-        states, log_likelihood, parts = self.chart.from_normal(nodes), np.zeros(nodes.shape[1]), []
-        if self.kernels is None:
+        states, log_likelihood, parts = (
+            self.coordinates.from_normal(nodes),
+            np.zeros(nodes.shape[1]),
+            [],
+        )
+        if self.prior is None:
             log_prior = standard_log_density(nodes)
         else:
-            whole = self.kernels.log_density(states)
-            log_prior = whole + self.chart.gaussian.log_volume
-            if not isinstance(self.kernels, Convolved):
-                for weight, part in self.kernels.alternatives:
+            whole = self.prior.log_density(states)
+            log_prior = whole + self.coordinates.gaussian.log_volume
+            if not isinstance(self.prior, Convolved):
+                for weight, part in self.prior.alternatives:
                     parts.append(log(weight) + part.log_density(states) - whole)
         for event in self.events:
             if isinstance(event, Transition):
@@ -121,10 +129,10 @@ class History:
 class Tabulation:
     """A posterior on its lattice. `cloud` holds the present state and the mass of each node."""
 
-    history: History
+    posterior: UnnormalizedPosterior
     lattice: Lattice
     cloud: Cloud
-    spot_check: Witness | None = None  # if the posterior calls the user's code
+    spot_check: SpotCheck | None = None  # if the posterior calls the user's code
 
     @property
     def log_evidence(self) -> float:
@@ -134,7 +142,7 @@ class Tabulation:
     def neighbours(self) -> list[Array]:
         """For each axis, the present states of the nodes one spacing further along it."""
         shifts = np.diag(self.lattice.spacing)
-        return [self.history.states(self.lattice.nodes + shift[:, None]) for shift in shifts]
+        return [self.posterior.states(self.lattice.nodes + shift[:, None]) for shift in shifts]
 
     @cached_property
     def past_boundary_shares(self) -> Array:
@@ -142,10 +150,10 @@ class Tabulation:
 
         Mass was cut off beyond that boundary, so a node with a large share has too little.
         """
-        whole, part = self.history.kernels, self.history.via_boundary
+        whole, part = self.posterior.prior, self.posterior.via_boundary
         if whole is None or part is None:
             return np.zeros(self.cloud.count)
-        points = self.history.chart.from_normal(self.lattice.nodes)
+        points = self.posterior.coordinates.from_normal(self.lattice.nodes)
         log_part = part.centres.log_evidence + part.log_density(points)
         return np.nan_to_num(exp(log_part - whole.log_density(points)))
 
@@ -197,25 +205,27 @@ class Grid(Filter):
         return [EQUATIONS, FEW_STATES, ADDITIVE_PROCESS_NOISE, PRIOR_DENSITY]
 
     def _first_belief(self, model: Model, rng: Generator) -> Belief:
-        return self._tabulate(Belief(model.start, model.prior), History.of(model.prior))
+        return self._tabulate(
+            Belief(model.start, model.prior), UnnormalizedPosterior.of(model.prior)
+        )
 
     def predict(self, belief: Belief, transition: Transition, rng: Generator) -> Belief:
         belief = self._with_valid_table(belief)
         table, move = belief.memory, transition.over(belief.memory.cloud)
-        if not isinstance(move, Paths):
-            history, is_coarse = _convolve(table, move)
+        if not isinstance(move, DiffusionPaths):
+            posterior, is_coarse = _convolve(table, move)
         elif len(table.cloud.points) == 1:
-            history, is_coarse = _diffuse(table, move, self.depth)
+            posterior, is_coarse = _diffuse(table, move, self.depth)
         else:  # a nonlinear diffusion in several states can only be linearised
             assert isinstance(transition, Diffusion)
-            history, is_coarse = _convolve(table, transition.linearized())[0], True
-        return self._tabulate(belief.flagged(Flag.LATTICE, is_coarse), history)
+            posterior, is_coarse = _convolve(table, transition.linearized())[0], True
+        return self._tabulate(belief.flagged(Flag.LATTICE, is_coarse), posterior)
 
     def update(self, belief: Belief, measurement: Measurement, rng: Generator) -> Belief:
         belief = self._with_valid_table(belief)
         before = belief.memory
         _, nis = measurement.weigh(before.cloud)
-        belief = self._tabulate(belief, before.history.then(measurement))
+        belief = self._tabulate(belief, before.posterior.then(measurement))
         log_likelihood = belief.memory.log_evidence - before.log_evidence
         return belief.replace(log_likelihood=log_likelihood, nis=nis)
 
@@ -234,23 +244,25 @@ class Grid(Filter):
         """Begin anew from the belief's Gaussian, if its density or past functions have changed."""
         table = belief.memory
         check = table.spot_check
-        is_stale = check is not None and not check.agrees(table.history.log_density)
+        is_stale = check is not None and not check.agrees(table.posterior.log_density)
         if isinstance(belief.density, PointMasses) and not is_stale:
             return belief
         gaussian = Gaussian(belief.estimate, belief.covariance)
-        return self._tabulate(belief.flagged(Flag.SHAPE, is_stale), History(gaussian))
+        return self._tabulate(belief.flagged(Flag.SHAPE, is_stale), UnnormalizedPosterior(gaussian))
 
-    def _tabulate(self, belief: Belief, history: History) -> Belief:
+    def _tabulate(self, belief: Belief, posterior: UnnormalizedPosterior) -> Belief:
         """The belief with this posterior on a new lattice, and its `Tabulation` as the memory."""
         most = MAX_NODES
-        if history.via_boundary:
-            most = min(MAX_CONVOLVED_NODES, self._most_pairs // history.via_boundary.centres.count)
-        size, extent = history.chart.rank, history.extent(self.depth)
-        lattice = integrate(history.log_density, size, self.nodes, most, self.depth, extent)
-        cloud, check = Cloud(history.states(lattice.nodes), lattice.log_masses), None
-        if not all(event.is_recorded for event in history.events):
-            check = Witness.of(history.log_density, cloud.moved(lattice.nodes))
-        table = Tabulation(history, lattice, cloud, check)
+        if posterior.via_boundary:
+            most = min(
+                MAX_CONVOLVED_NODES, self._most_pairs // posterior.via_boundary.centres.count
+            )
+        size, extent = posterior.coordinates.rank, posterior.extent(self.depth)
+        lattice = integrate(posterior.log_density, size, self.nodes, most, self.depth, extent)
+        cloud, check = Cloud(posterior.states(lattice.nodes), lattice.log_masses), None
+        if not all(event.is_recorded for event in posterior.events):
+            check = SpotCheck.of(posterior.log_density, cloud.moved(lattice.nodes))
+        table = Tabulation(posterior, lattice, cloud, check)
         return belief.replace(density=PointMasses(cloud), memory=table)
 
 
@@ -272,11 +284,11 @@ class PointMasses:
         return PointMasses(self.cloud.wrapped(angles))
 
 
-def _convolve(table: Tabulation, transition: Transition) -> tuple[History, bool]:
+def _convolve(table: Tabulation, transition: Transition) -> tuple[UnnormalizedPosterior, bool]:
     """The density after a move with additive noise, and whether that noise had to be widened."""
     noise = transition.noise
     if noise.rank == 0:
-        return table.history.then(transition), False
+        return table.posterior.then(transition), False
     moved = transition.function(table.cloud.points)
     centres = table.cloud.moved(moved).wrapped(transition.angles)
     # These deviations give the least covariance of a noise that bridges the moved nodes' gaps.
@@ -290,7 +302,7 @@ def _convolve(table: Tabulation, transition: Transition) -> tuple[History, bool]
     density = (
         _widened(centres, noise.gaussian, least) if is_too_fine else Convolution(centres, noise)
     )
-    return History.predicted(density, table.boundary_shares), is_too_fine
+    return UnnormalizedPosterior.predicted(density, table.boundary_shares), is_too_fine
 
 
 def _widened(centres: Cloud, noise: Gaussian, least: list[Array]) -> Convolution:
@@ -307,10 +319,14 @@ def _relative_variance(deviations: list[Array], unit: Gaussian) -> float:
     return sum(np.square(product(unit.whitener, each)).sum() for each in deviations)
 
 
-def _diffuse(table: Tabulation, paths: Paths, depth: float) -> tuple[History, bool]:
+def _diffuse(
+    table: Tabulation, paths: DiffusionPaths, depth: float
+) -> tuple[UnnormalizedPosterior, bool]:
     """The density after a diffusion of one state, and whether the nodes were too far apart."""
     cloud, shares = table.cloud, table.boundary_shares
     gaps = sum((abs(each - cloud.points)[0] for each in table.neighbours), np.zeros(1))
-    density, shares, is_coarse = diffuse(cloud, gaps, shares, paths.splitting, depth)
+    density, shares, is_coarse = propagate_by_quadrature(
+        cloud, gaps, shares, paths.splitting, depth
+    )
     density = replace(density, centres=density.centres.wrapped(paths.angles))
-    return History.predicted(density, shares), is_coarse
+    return UnnormalizedPosterior.predicted(density, shares), is_coarse

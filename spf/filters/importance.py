@@ -10,7 +10,7 @@ from spf.base.flags import Flag
 from spf.distributions.cloud import Cloud
 from spf.distributions.gaussian import Gaussian
 from spf.distributions.gaussian_mixture import GaussianMixture
-from spf.distributions.normal_draws import matched
+from spf.distributions.normal_draws import moment_matched
 from spf.estimation.belief import Belief
 from spf.estimation.kalman import (
     SigmaPoints,
@@ -90,7 +90,7 @@ class ImportanceFilter(Filter):
             return belief
         # There was no measurement, so the particles are draws of the prediction.
         if isinstance(density, Gaussian):
-            normals = matched(rng.standard_normal((density.rank, self.particles)))
+            normals = moment_matched(rng.standard_normal((density.rank, self.particles)))
             points = density.from_normal(normals)
         else:
             points = density.sample(self.particles, rng)
@@ -243,7 +243,7 @@ class MCFPF(_KalmanProposal):
         self, prior: Gaussian, measurement: Measurement, rng: Generator
     ) -> GaussianMixture:
         count = max(self.particles, 4 * prior.rank + 4)
-        draws = Cloud(matched(rng.standard_normal((prior.rank, count))))
+        draws = Cloud(moment_matched(rng.standard_normal((prior.rank, count))))
         return _regression_update(prior, measurement, SigmaPoints(draws.points, draws.weights))
 
 

@@ -26,9 +26,9 @@ from spf.filters.needs import EQUATIONS, SENSOR, Need
 from spf.filters.presentation import BLACK, GREY, JAZWINSKI_1970, ORANGE, PINK, Presentation
 from spf.models.measurement import Measurement
 from spf.models.transition import Transition
-from spf.smoothing.history import History
+from spf.smoothing.history import ForwardHistory
 from spf.smoothing.iterated import IteratedPass
-from spf.smoothing.rauch_tung_striebel import Link, tangent_link
+from spf.smoothing.rauch_tung_striebel import RTSStep, linearized_rts_step
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -67,8 +67,8 @@ class EKF(Filter):
     def _linearize(self, prior: Gaussian, measurement: Measurement) -> Linear:
         return linearize_error(prior, measurement)
 
-    def _link(self, state: Gaussian, transition: Transition) -> Link:
-        return tangent_link(state, transition, state.mean)
+    def _rts_step(self, state: Gaussian, transition: Transition) -> RTSStep:
+        return linearized_rts_step(state, transition, state.mean)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -95,7 +95,7 @@ class IEKF(EKF):
         mode = posterior_mode(measurement, prior, self.iterations)
         return linearize_error(prior, measurement, mode)
 
-    def _backward(self, history: History) -> IteratedPass:
+    def _backward(self, history: ForwardHistory) -> IteratedPass:
         return IteratedPass(history, self.iterations)
 
 
@@ -137,9 +137,9 @@ class UKF(EKF):
     def _linearize(self, prior: Gaussian, measurement: Measurement) -> Linear:
         return regress_error(prior, measurement, sigma_points(prior.rank, self.kappa))
 
-    def _link(self, state: Gaussian, transition: Transition) -> Link:
+    def _rts_step(self, state: Gaussian, transition: Transition) -> RTSStep:
         moved = regress_move(state, transition.over(state), self.kappa)
-        return Link.of(state, moved.value, moved.deviations, transition.angles)
+        return RTSStep.of(state, moved.value, moved.deviations, transition.angles)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -70,7 +70,7 @@ class _Progressive(BPF):
         belief = with_offspring(belief, cloud, chosen).replace(
             memory=_Memory(cloud.points, particles)
         )
-        return belief.flagged(Flag.PREDICTION, not transition.is_faithful)
+        return belief.flagged(Flag.PREDICTION, not transition.is_accurate)
 
     def update(self, belief: Belief[Cloud], measurement: Measurement, rng: Generator) -> Belief:
         particles, belief = _whitened_particles(belief), belief.replace(memory=None)

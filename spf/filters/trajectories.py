@@ -18,7 +18,7 @@ from spf.filters.base import Filter, Generator
 from spf.filters.bootstrap import BPF
 from spf.models.model import Model
 from spf.smoothing import trajectories
-from spf.smoothing.history import History, check_size
+from spf.smoothing.history import ForwardHistory, check_size
 
 MIN_BOOTSTRAP_PARTICLES = 8192
 
@@ -34,7 +34,7 @@ def draw_trajectories(
     """`count` draws of the trajectory given all the data, as (count, steps, n)."""
     if not isinstance(count, Integral) or isinstance(count, bool) or count < 1:
         raise InputError(f"`count` must be a whole number from 1, not {count!r}")
-    history = History(filter, model, observations, times)
+    history = ForwardHistory(filter, model, observations, times)
     check_size(count * len(history.times) * model.size, "a lower `count`")
     filter._check(model)
     if not len(history.times):
@@ -51,11 +51,11 @@ def draw_trajectories(
     return trajectories.by_ancestry(history, int(count), rng)
 
 
-def _bootstrap_history(history: History, rng: Generator) -> History:
+def _bootstrap_history(history: ForwardHistory, rng: Generator) -> ForwardHistory:
     """The history of a bootstrap filter on the same data."""
-    bootstrap = BPF(particles=max(history.pairs, MIN_BOOTSTRAP_PARTICLES))
+    bootstrap = BPF(particles=max(history.forward_draws, MIN_BOOTSTRAP_PARTICLES))
     problem = history.model, history.observations, history.times
-    history = History(bootstrap, *problem)
+    history = ForwardHistory(bootstrap, *problem)
     with warnings.catch_warnings(action="ignore", category=StepWarning):
         track = bootstrap.run(*problem, rng, watch=history)
     lost = np.flatnonzero(track.flags & (Flag.COLLAPSED | Flag.DIVERGED))

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from spf.base.arrays import Array
 from spf.base.errors import FilterWarning, InputError
-from spf.base.reprs import listed, to_spread
+from spf.base.reprs import format_list, format_to_spread
 from spf.filters.base import Filter
 from spf.fitting.journal import Journal
 from spf.fitting.likelihood import DEFAULT_FILTER, MAX_NOISE, FilterLikelihood, check_count
@@ -54,9 +54,11 @@ class Fit:
         width, lines = max(map(len, self.parameters)), []
         for name, value in self.parameters.items():
             std, (low, high) = self.std[name], self.intervals[name]
-            middle, lower, upper = (to_spread(number, std, value) for number in (value, low, high))
+            middle, lower, upper = (
+                format_to_spread(number, std, value) for number in (value, low, high)
+            )
             lines.append(
-                f"{name:<{width}} = {middle} ± {to_spread(std, std, value)}, "
+                f"{name:<{width}} = {middle} ± {format_to_spread(std, std, value)}, "
                 f"95 % from {lower} to {upper}"
             )
         return "\n".join([*lines, f"Log-likelihood: {self.log_likelihood:.4f}", *self.notes])
@@ -221,7 +223,7 @@ def _notes_on_parameters(
     is_correlated = np.triu(found.newton.correlations) > HIGH_CORRELATION
     for pair in np.flatnonzero(found.free)[np.argwhere(is_correlated)]:
         if all(math.isfinite(results[i].std) and not found.is_on_boundary[i] for i in pair):
-            yield f"{listed([names[i] for i in pair])} are hard to tell apart in these data."
+            yield f"{format_list([names[i] for i in pair])} are hard to tell apart in these data."
 
 
 def _trial_starts(first: Array, bounds: Array) -> Iterator[Array]:

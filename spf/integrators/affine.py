@@ -9,7 +9,7 @@ from spf.base.arrays import Array
 from spf.base.lazy import cached_property
 from spf.integrators.flow import Flow, SpectralDensity
 from spf.integrators.runge_kutta import RungeKuttaFlow
-from spf.integrators.timed import Timed
+from spf.integrators.timed import TimedFunction
 from spf.numerics.linalg import product
 from spf.numerics.taylor_map import TaylorMap, monomials
 
@@ -30,7 +30,7 @@ class AffineFlow(Flow):
     one.
     """
 
-    rate_at: Timed
+    rate_at: TimedFunction
     start: float
     end: float
     matrix: Array

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Protocol
 import numpy as np
 
 from spf.base.arrays import Array
-from spf.integrators.timed import Timed
+from spf.integrators.timed import TimedFunction
 from spf.numerics.functions import Function, ModelFunction
 
 STIFFNESS_LIMIT = 5000.0  # time constants of the fastest decay, in the time that is left
@@ -20,7 +20,7 @@ class Flow(Function, Protocol):
     if TYPE_CHECKING:
 
         @property
-        def rate_at(self) -> Timed: ...
+        def rate_at(self) -> TimedFunction: ...
 
         @property
         def start(self) -> float: ...

@@ -10,7 +10,7 @@ from spf.base.errors import Breakdown
 from spf.integrators import dop853
 from spf.integrators.flow import Flow, SpectralDensity, is_stiff
 from spf.integrators.stiff import Rate, integrate_stiff
-from spf.integrators.timed import Timed
+from spf.integrators.timed import TimedFunction
 from spf.numerics.linalg import product
 from spf.numerics.taylor_map import TaylorMap
 from spf.tracing import differential_algebra
@@ -37,14 +37,14 @@ class RungeKuttaFlow(Flow):
     method.
     """
 
-    rate_at: Timed
+    rate_at: TimedFunction
     start: float
     end: float
     longest_step: float
     rough: bool = False
 
     @classmethod
-    def of(cls, rate_at: Timed, start: float, end: float) -> "RungeKuttaFlow":
+    def of(cls, rate_at: TimedFunction, start: float, end: float) -> "RungeKuttaFlow":
         min_steps = MIN_STEPS_IF_TIMED if rate_at.knots else 1
         return cls(rate_at, start, end, (end - start) / min_steps)
 

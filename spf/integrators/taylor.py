@@ -14,7 +14,7 @@ from spf.base.arrays import Array
 from spf.base.timing import one_off
 from spf.integrators.flow import Flow, SpectralDensity, is_stiff
 from spf.integrators.runge_kutta import RungeKuttaFlow
-from spf.integrators.timed import Timed
+from spf.integrators.timed import TimedFunction
 from spf.numerics.taylor_map import TaylorMap, monomials
 from spf.tracing.operations import Operation, hypot
 from spf.tracing.program import Program
@@ -74,7 +74,7 @@ class CompiledFlow(Flow):
     plain: RungeKuttaFlow
 
     @property
-    def rate_at(self) -> Timed:
+    def rate_at(self) -> TimedFunction:
         return self.plain.rate_at
 
     @property

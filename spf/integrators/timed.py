@@ -11,7 +11,7 @@ from spf.base.arrays import Array
 from spf.base.lazy import cached_property
 from spf.integrators.switches.search import switches_of_function, switches_of_program
 from spf.numerics.functions import ModelFunction
-from spf.tracing.calls import Bound
+from spf.tracing.calls import BoundFunction
 from spf.tracing.program import Program
 from spf.tracing.tracer import Tracer, trace
 
@@ -20,7 +20,7 @@ UNEVEN_SHARE = 0.382  # of a piece, so that a pulse's rise and fall do not look 
 
 
 @dataclass(frozen=True)
-class Timed:
+class TimedFunction:
     """A function f(x, t). Calling it with a time gives the function of x at that time.
 
     `program` is its trace with the time as the last input. If there is none, `function` is traced
@@ -33,19 +33,21 @@ class Timed:
     name: str
     first: ModelFunction  # the function at one time, which tells its size and its kind
     program: Program | None
-    function: Bound | None = None
+    function: BoundFunction | None = None
     tracer: Tracer | None = None
     knots: tuple[float, ...] = ()
 
     @classmethod
-    def of(cls, name: str, function: Callable[..., Any], start: float, tracer: Tracer) -> "Timed":
+    def of(
+        cls, name: str, function: Callable[..., Any], start: float, tracer: Tracer
+    ) -> "TimedFunction":
         cache = tracer.cache_for(name, function)
         if "timed" in cache:
             return cache["timed"]
         first = tracer.at(name, function, start)
         program = tracer.with_time(name, function) if first.is_recorded else None
         if program is None:
-            return cls(name, first, None, Bound(function), tracer)
+            return cls(name, first, None, BoundFunction(function), tracer)
         timed = cls(name, first, program)
         if program.smooth:  # or else its kinks may be absent at some times, which `first` shows
             cache["timed"] = timed
@@ -79,7 +81,7 @@ class Timed:
         """Whether the function is known to ignore the time."""
         return self.program is not None and self.program.inputs - 1 not in self.program.reads
 
-    def with_knots(self, start: float, end: float, times: Iterable[float]) -> "Timed":
+    def with_knots(self, start: float, end: float, times: Iterable[float]) -> "TimedFunction":
         """Return a copy with knots at the ends, and at those `times` that lie clearly between."""
         knots = [start]
         for time in sorted(map(float, times)):
@@ -109,7 +111,7 @@ class Timed:
         traces = (self(low + UNEVEN_SHARE * (high - low)) for low, high in pairwise(knots))
         return [t for t, (a, b) in zip(knots[1:], pairwise(traces), strict=False) if a != b]
 
-    def frozen(self) -> "Timed":
+    def frozen(self) -> "TimedFunction":
         if self.function is None:
             return self
         return replace(self, first=self.first.frozen(), function=self.function.frozen())

@@ -10,7 +10,7 @@ from spf.jit import layout, objects
 from spf.jit.builder import assign, branch_if, call, emit
 from spf.jit.loops import Block, blocks, span, when
 from spf.jit.subroutines import subroutine
-from spf.jit.values import FLOAT64, LANES, POINTER, WHOLE, Value, as_value, operand, type_of
+from spf.jit.values import FLOAT64, INT64, LANES, POINTER, Value, as_value, operand, type_of
 
 
 class Buffer:
@@ -32,7 +32,7 @@ class Buffer:
     def of(cls, array: Value, dimensions: int, kind: str) -> "Buffer":
         """Wrap a NumPy array that is known to be C-ordered and of this `kind`."""
         lengths = objects.load_word(array, layout.DIMENSIONS)
-        shape = [objects.load_word(lengths, axis, WHOLE) for axis in range(dimensions)]
+        shape = [objects.load_word(lengths, axis, INT64) for axis in range(dimensions)]
         buffer = cls(objects.load_word(array, layout.DATA).name, shape, kind)
         buffer.array = array
         return buffer

@@ -13,7 +13,7 @@ from spf.jit.subroutines import subroutine
 from spf.jit.values import Variable, call_libm, intrinsic, where
 
 ROUNDER = 1.5 * 2**52  # added to a float, it leaves the nearest integer in the low bits
-ONE = 1023 << 52  # the bits of 1.0
+BITS_OF_ONE = 1023 << 52  # the bits of 1.0
 
 # Each is split into parts with so few bits that their multiples are exact (Cody and Waite, 1980).
 LOG_TWO = (float.fromhex("0x1.62e42feep-1"), float.fromhex("0x1.a39ef35793c76p-33"))
@@ -25,18 +25,18 @@ HALF_PI = (
 MAX_REDUCIBLE_ANGLE = 1e6
 
 
-def larger(a: Any, b: Any) -> Any:
+def maximum(a: Any, b: Any) -> Any:
     """Return the larger of the two, or b if either is NaN."""
     return where(a > b, a, b)
 
 
-def smaller(a: Any, b: Any) -> Any:
+def minimum(a: Any, b: Any) -> Any:
     """Return the smaller of the two, or b if either is NaN."""
     return where(a < b, a, b)
 
 
 def clip(x: Any, low: Any, high: Any) -> Any:
-    return smaller(larger(x, low), high)
+    return minimum(maximum(x, low), high)
 
 
 def hypot(a: Any, b: Any) -> Any:
@@ -64,7 +64,7 @@ def polynomial(x: Any, coefficients: Sequence[Any]) -> Any:
 @subroutine
 def exp(x: Any) -> Any:
     """Compute eˣ = 2ᵏ eʳ, where k is the nearest integer to x / log 2, and r = x − k log 2."""
-    x = smaller(710.0, larger(-746.0, x))
+    x = minimum(710.0, maximum(-746.0, x))
     exponent = (x * (1 / math.log(2)) + ROUNDER) - ROUNDER
     rest = x - exponent * LOG_TWO[0] - exponent * LOG_TWO[1]
     tail = polynomial(rest, [1 / math.factorial(k) for k in range(2, 14)])
@@ -76,18 +76,18 @@ def exp(x: Any) -> Any:
 @subroutine
 def log(x: Any) -> Any:
     is_tiny = x < 2.0**-1000
-    value = log_of_normal(where(is_tiny, x * 2.0**64, x), where(is_tiny, 64.0, 0.0))
+    value = unchecked_log(where(is_tiny, x * 2.0**64, x), where(is_tiny, 64.0, 0.0))
     special = where(x == 0, -math.inf, where(x > 0, x, math.nan))
     return where((x > 0) & (x < math.inf), value, special)
 
 
-def log_of_normal(x: Any, shift: Any = 0.0) -> Any:
+def unchecked_log(x: Any, shift: Any = 0.0) -> Any:
     """Compute log(x / 2^shift) for a positive, finite x that is not subnormal.
 
     With x = 2ᵏ m and m between √½ and √2, log x = k log 2 + 2 artanh((m − 1) / (m + 1)).
     """
-    biased = (x.bits() + (ONE - 0x3FE6A09E667F3BCD)) >> 52  # it steps at √2
-    excess = (x.bits() - (biased << 52) + ONE).bits() - 1
+    biased = (x.bits() + (BITS_OF_ONE - 0x3FE6A09E667F3BCD)) >> 52  # it steps at √2
+    excess = (x.bits() - (biased << 52) + BITS_OF_ONE).bits() - 1
     exponent = (biased | 0x4330000000000000).bits() - (2.0**52 + 1023) - shift
     ratio = excess / (2 + excess)
     square = ratio * ratio
@@ -138,7 +138,7 @@ def arctan2(y: Any, x: Any) -> Any:
     return intrinsic("copysign", where(x.bits() < 0, math.pi - angle, angle), y)
 
 
-def wrapped(angle: Any, period: Any, centre: Any = 0.0) -> Any:
+def wrap_periodic(angle: Any, period: Any, centre: Any = 0.0) -> Any:
     """Bring `angle` within half a period of `centre`. A period of 0 leaves it as it is."""
     turns = intrinsic("rint", (angle - centre) * (1 / period))
     return where(period > 0, angle - period * turns, angle)
@@ -162,4 +162,4 @@ def _sin_or_cos(name: str, x: Any) -> Any:
 
 
 def _power_of_two(integer: Any) -> Any:
-    return (((integer + ROUNDER).bits() << 52) + ONE).bits()
+    return (((integer + ROUNDER).bits() << 52) + BITS_OF_ONE).bits()

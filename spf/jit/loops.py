@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from spf.jit.builder import emit, fresh_name
-from spf.jit.values import LANES, Value, Variable, gathered
+from spf.jit.values import LANES, Value, Variable, from_lanes
 
 
 @dataclass(frozen=True)
@@ -20,7 +20,7 @@ class Block:
     @classmethod
     def at(cls, start: Any, stop: Any) -> "Block":
         left = stop - start
-        return cls(start, left >= LANES, gathered(list(range(LANES))) < left)
+        return cls(start, left >= LANES, from_lanes(list(range(LANES))) < left)
 
 
 def span(first: Any, stop: Any = None, step: int = 1) -> Iterator[Any]:

@@ -8,7 +8,7 @@ from spf.jit.loops import span
 from spf.jit.subroutines import subroutine
 from spf.jit.values import Variable, where
 
-LOG_TURN = 1.8378770664093453  # log(2π)
+LOG_2PI = 1.8378770664093453  # log(2π)
 
 
 def dot(a: Buffer, b: Buffer) -> Any:
@@ -73,7 +73,7 @@ def _cholesky(matrix: Buffer, lower: Buffer) -> None:
 
 
 @subroutine
-def substitute(lower: Buffer, vector: Buffer) -> None:
+def forward_substitute(lower: Buffer, vector: Buffer) -> None:
     """Overwrite the vector v with L⁻¹ v, putting 0 wherever L has 0 on its diagonal.
 
     If L is larger than v, its leading block is used.
@@ -86,7 +86,7 @@ def substitute(lower: Buffer, vector: Buffer) -> None:
 
 
 @subroutine
-def substitute_back(lower: Buffer, vector: Buffer) -> None:
+def back_substitute(lower: Buffer, vector: Buffer) -> None:
     """Overwrite the vector v with L⁻ᵀ v. If L is larger than v, its leading block is used."""
     for back in span(vector.shape[0]):
         k = vector.shape[0] - 1 - back
@@ -95,7 +95,7 @@ def substitute_back(lower: Buffer, vector: Buffer) -> None:
 
 
 @subroutine
-def log_volume(lower: Buffer, size: Any) -> Any:
+def triangular_log_det(lower: Buffer, size: Any) -> Any:
     """Return Σ log Lᵢᵢ over the first `size` rows, leaving out any zeros on the diagonal."""
     total = Variable(0.0, wide=lower.wide)
     for i in span(size):
@@ -104,7 +104,7 @@ def log_volume(lower: Buffer, size: Any) -> Any:
 
 
 @subroutine
-def observe(lower: Buffer, innovation: Buffer, mean: Buffer) -> Any:
+def kalman_update_from_factor(lower: Buffer, innovation: Buffer, mean: Buffer) -> Any:
     """Do the Kalman update from the Cholesky factor of the joint covariance of (y, x).
 
     With the innovation ν = y − ŷ of m components, and its covariance S = A Aᵀ:
@@ -115,21 +115,23 @@ def observe(lower: Buffer, innovation: Buffer, mean: Buffer) -> Any:
     `innovation` is overwritten with A⁻¹ ν, and `mean` with x⁺. The result is log p(y).
     """
     measured = innovation.shape[0]
-    substitute(lower, innovation)
+    forward_substitute(lower, innovation)
     for i in span(mean.shape[0]):
         mean[i] = mean[i] + dot(innovation, lower[measured + i])
-    return -0.5 * (dot(innovation, innovation) + measured * LOG_TURN) - log_volume(lower, measured)
+    return -0.5 * (dot(innovation, innovation) + measured * LOG_2PI) - triangular_log_det(
+        lower, measured
+    )
 
 
 @subroutine
-def place(target: Buffer, source: Buffer, row: Any = 0, column: Any = 0) -> None:
+def copy_into(target: Buffer, source: Buffer, row: Any = 0, column: Any = 0) -> None:
     """Copy a matrix into a larger one, at this row and column."""
     for i in span(source.shape[0]):
         for j in span(source.shape[1]):
             target[row + i, column + j] = source[i, j]
 
 
-def corner(target: Buffer, source: Buffer, first: Any) -> Buffer:
+def copy_corner(target: Buffer, source: Buffer, first: Any) -> Buffer:
     """Fill `target` from `source[first:, first:]`, and return it."""
     for i in span(target.shape[0]):
         for j in span(target.shape[1]):
@@ -138,7 +140,7 @@ def corner(target: Buffer, source: Buffer, first: Any) -> Buffer:
 
 
 @subroutine
-def multiply(target: Buffer, left: Buffer, right: Buffer, row: Any = 0, column: Any = 0) -> None:
+def add_product(target: Buffer, left: Buffer, right: Buffer, row: Any = 0, column: Any = 0) -> None:
     """Add left @ right to the block of `target` that starts at this row and column."""
     for i in span(left.shape[0]):
         part = target[row + i].after(column)

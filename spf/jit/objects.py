@@ -11,7 +11,7 @@ from spf.jit.builder import assign, branch_if, call, declare, emit, owned_slot, 
 from spf.jit.layout import C_ORDERED_AND_ALIGNED, DEPTH, DTYPE, FLAGS, TYPE
 from spf.jit.loops import span, when
 from spf.jit.subroutines import subroutine
-from spf.jit.values import BOOL, FLOAT64, LANES, POINTER, WHOLE, Value, Variable, as_value
+from spf.jit.values import BOOL, FLOAT64, INT64, LANES, POINTER, Value, Variable, as_value
 
 NULL = Value("null", POINTER)
 
@@ -61,7 +61,7 @@ def allocate(size: Any) -> Value:
 def box(number: Value) -> Value:
     """Make a Python bool, int or float."""
     if number.kind == BOOL:
-        return keep(call_c_api("PyBool_FromLong", number.converted("zext", WHOLE)))
+        return keep(call_c_api("PyBool_FromLong", number.converted("zext", INT64)))
     maker = "PyFloat_FromDouble" if number.kind == FLOAT64 else "PyLong_FromLongLong"
     return keep(call_c_api(maker, number))
 
@@ -101,7 +101,7 @@ def _keep(item: Value, slot: Value) -> Value:
 def _as_array(item: Value, dimensions: Any, dtype: Value, slot: Value) -> Value:
     is_usable = Variable(load_word(item, TYPE) == symbol("PyArray_Type"))
     with when(is_usable):
-        depth, flags = (load_word(item, i, "i32").converted("sext", WHOLE) for i in (DEPTH, FLAGS))
+        depth, flags = (load_word(item, i, "i32").converted("sext", INT64) for i in (DEPTH, FLAGS))
         is_ordered = (flags & C_ORDERED_AND_ALIGNED) == C_ORDERED_AND_ALIGNED
         is_usable.set((depth == dimensions) & (load_word(item, DTYPE) == dtype) & is_ordered)
     with when(is_usable):  # NumPy would take ten times as long to say so
@@ -124,7 +124,7 @@ def _allocate(size: Any, slot: Value) -> Value:
         _store(call_c_api("PyMem_Malloc", size + 8 * LANES), slot)
         with when(load_word(slot, 0) == NULL):
             call_c_api("PyErr_NoMemory")
-    start = load_word(slot, 0).converted("ptrtoint", WHOLE)
+    start = load_word(slot, 0).converted("ptrtoint", INT64)
     return (start + (-start & (8 * LANES - 1))).converted("inttoptr", POINTER)
 
 

@@ -8,8 +8,8 @@ from typing import Any, NoReturn
 from spf.jit.builder import assign, call, emit, stack_slot
 
 LANES = 8
-FLOAT64, WHOLE, BOOL, POINTER = "double", "i64", "i1", "ptr"
-_PROMOTION_ORDER = [BOOL, WHOLE, FLOAT64, POINTER]
+FLOAT64, INT64, BOOL, POINTER = "double", "i64", "i1", "ptr"
+_PROMOTION_ORDER = [BOOL, INT64, FLOAT64, POINTER]
 
 
 def _operator(on_floats: str, on_others: str) -> Any:
@@ -72,12 +72,12 @@ class Value:
 
     def bits(self) -> "Value":
         """Reinterpret the bits of a float64 as an int64, or the other way round."""
-        return self.converted("bitcast", WHOLE if self.kind == FLOAT64 else FLOAT64)
+        return self.converted("bitcast", INT64 if self.kind == FLOAT64 else FLOAT64)
 
     def truncated(self) -> "Value":
         """Convert to an int64, towards zero. NaN gives 0, and what is out of range saturates."""
-        name = call(WHOLE, "llvm.fptosi.sat.i64.f64", self.typed())
-        return Value(name, WHOLE)
+        name = call(INT64, "llvm.fptosi.sat.i64.f64", self.typed())
+        return Value(name, INT64)
 
     def converted(self, instruction: str, kind: str) -> "Value":
         target = type_of(kind, self.wide)
@@ -154,7 +154,7 @@ def as_value(number: Any) -> Value:
     if isinstance(number, bool):
         return Value(str(number).lower(), BOOL)
     if isinstance(number, Integral):
-        return Value(str((int(number) + 2**63) % 2**64 - 2**63), WHOLE)
+        return Value(str((int(number) + 2**63) % 2**64 - 2**63), INT64)
     return Value(f"0x{struct.pack('>d', number).hex()}", FLOAT64)
 
 
@@ -162,7 +162,7 @@ def operand(number: Any, kind: str, wide: bool) -> str:
     """Promote and broadcast a number to this kind and width, and return the result's name."""
     value = as_value(number if isinstance(number, Value) or kind != FLOAT64 else float(number))
     if value.kind != kind:
-        widening = {(WHOLE, FLOAT64): "sitofp", (BOOL, FLOAT64): "uitofp", (BOOL, WHOLE): "zext"}
+        widening = {(INT64, FLOAT64): "sitofp", (BOOL, FLOAT64): "uitofp", (BOOL, INT64): "zext"}
         value = value.converted(widening[value.kind, kind], kind)
     if value.wide == wide:
         return value.read()
@@ -202,10 +202,10 @@ def call_libm(function: str, *numbers: Value) -> Any:
     if not numbers[0].wide:
         return Value(call(FLOAT64, function, *(x.typed() for x in numbers)), FLOAT64)
     lanes = zip(*(number.lanes() for number in numbers), strict=True)
-    return gathered([call_libm(function, *arguments) for arguments in lanes])
+    return from_lanes([call_libm(function, *arguments) for arguments in lanes])
 
 
-def gathered(numbers: list[Any]) -> Value:
+def from_lanes(numbers: list[Any]) -> Value:
     """Make a wide value from one number for each lane."""
     name, kind = "poison", as_value(numbers[0]).kind
     for lane, number in enumerate(numbers):

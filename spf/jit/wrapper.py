@@ -10,7 +10,7 @@ from spf.jit import objects
 from spf.jit.buffers import Buffer, Callback, as_buffer, require_equal
 from spf.jit.builder import branch_if, building, declare, emit
 from spf.jit.objects import NULL, call_c_api
-from spf.jit.values import FLOAT64, POINTER, WHOLE, Value, Variable
+from spf.jit.values import FLOAT64, INT64, POINTER, Value, Variable
 
 ArgumentSpec = str | type[float] | type[int] | type[Callback]
 
@@ -67,7 +67,7 @@ def _assembly(function: Callable[..., Any], specs: tuple[ArgumentSpec, ...]) -> 
 
 
 def _convert_arguments(specs: tuple[ArgumentSpec, ...]) -> list[Any]:
-    require_equal([(Value("%count", WHOLE), len(specs))])
+    require_equal([(Value("%count", INT64), len(specs))])
     given = Value("%arguments", POINTER)
     arguments, pairs = [], []
     lengths: dict[str, Value] = {}  # by the axis's name
@@ -87,9 +87,9 @@ def _convert_argument(given: Value, spec: ArgumentSpec) -> Any:
     if spec is Callback:
         return Callback(given)
     if isinstance(spec, str):
-        kind = WHOLE if spec.startswith("int ") else FLOAT64
+        kind = INT64 if spec.startswith("int ") else FLOAT64
         return as_buffer(given, len(spec.removeprefix("int ").split()), kind)
-    kind, reader = (FLOAT64, "PyFloat_AsDouble") if spec is float else (WHOLE, "PyLong_AsLongLong")
+    kind, reader = (FLOAT64, "PyFloat_AsDouble") if spec is float else (INT64, "PyLong_AsLongLong")
     number = call_c_api(reader, given, gives=kind)
     branch_if((call_c_api("PyErr_Occurred") != NULL).read(), "exit")
     return number

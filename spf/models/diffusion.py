@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spf.base.arrays import ROUNDING, Array, squared_norms
+from spf.base.arrays import EPSILON, Array, squared_norms
 from spf.base.errors import Breakdown
 from spf.base.lazy import cached_property
 from spf.distributions.cloud import Cloud, typical_points
@@ -12,9 +12,9 @@ from spf.distributions.gaussian import Gaussian
 from spf.distributions.normal_draws import sobol_normals
 from spf.distributions.protocols import Density
 from spf.integrators.flow import Flow
-from spf.integrators.sde.increments import WhiteNoise, survey
-from spf.integrators.sde.splitting import fine_enough
-from spf.models.diffusion_paths import Paths
+from spf.integrators.sde.increments import WhiteNoise, densities_over_time
+from spf.integrators.sde.splitting import choose_splitting
+from spf.models.diffusion_paths import DiffusionPaths
 from spf.models.transition import ExplicitTransition, Transition
 from spf.numerics import factorizations
 from spf.numerics.linalg import product
@@ -61,7 +61,9 @@ class Diffusion(Transition):
         if self.is_nearly_linear(density):
             return self.linearized()
         test_points = typical_points(density, TEST_POINTS)
-        return Paths(fine_enough(self.flow, self.white, test_points), test_points, self.angles)
+        return DiffusionPaths(
+            choose_splitting(self.flow, self.white, test_points), test_points, self.angles
+        )
 
     def linearized(self) -> Transition:
         return ExplicitTransition(self.flow, self.noise, True, self.angles)
@@ -115,12 +117,12 @@ class Diffusion(Transition):
         origins = np.hstack([points[:, 1:], centre.repeat(2 * factor.shape[1], axis=1)])
         ends = origins + np.hstack([draws, TAIL * factor, -TAIL * factor])
         here, there = np.split(rate(np.hstack([origins, ends])), 2, axis=1)
-        rounding = 16 * ROUNDING * (abs(here) + product(abs(jacobian), abs(origins)))
+        rounding = 16 * EPSILON * (abs(here) + product(abs(jacobian), abs(origins)))
         drifts = np.maximum(abs(there - here - product(jacobian, ends - origins)) - rounding, 0)
 
         both = np.hstack([centre, ends])
         if time == self.flow.end:
-            densities = np.concatenate(survey(self.white, both, self.flow.start, time))
+            densities = np.concatenate(densities_over_time(self.white, both, self.flow.start, time))
         else:
             densities = self.white.densities(both, time)[None]
         units = np.sqrt(correlation_time) / spreads

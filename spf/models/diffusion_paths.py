@@ -24,7 +24,7 @@ MAX_TRUNCATION = 0.03  # past this share, the equations do not describe the diff
 
 
 @dataclass(frozen=True)
-class Paths(Transition):
+class DiffusionPaths(Transition):
     """A diffusion's transition by whole sample paths, which `splitting` integrates.
 
     `sample` draws every noise increment of a path. For the filters that need an equation, the
@@ -71,10 +71,10 @@ class Paths(Transition):
         return Gaussian.standard(self._modes[0].shape[-1])
 
     @property
-    def is_faithful(self) -> bool:
+    def is_accurate(self) -> bool:
         return self._modes[1] <= MAX_TRUNCATION
 
-    def frozen(self) -> "Paths":
+    def frozen(self) -> "DiffusionPaths":
         flow, white = self.splitting.flow.frozen(), self.splitting.white.frozen()
         copy = replace(self, splitting=replace(self.splitting, flow=flow, white=white))
         vars(copy)["_modes"] = self._modes  # they must not be found anew from changed variables
@@ -96,7 +96,7 @@ class Paths(Transition):
         normals = np.random.default_rng(0).standard_normal((*shape, count))
         later, gradients = np.eye(size), []
         for _, by_state, by_increment in reversed(
-            list(splitting.slopes(self.test_points, normals))
+            list(splitting.linearize_steps(self.test_points, normals))
         ):
             gradients.append(product(later, by_increment))
             later = product(later, by_state)
@@ -127,7 +127,9 @@ class PathFromModes(Function):
         size = len(points) - self.modes.shape[-1]
         states, amplitudes = np.split(points, [size])
         jacobians = np.eye(size, len(points))
-        steps = self.splitting.slopes(states, (product(mode, amplitudes) for mode in self.modes))
+        steps = self.splitting.linearize_steps(
+            states, (product(mode, amplitudes) for mode in self.modes)
+        )
         modes = [*self.modes, self.modes[0, :0]]  # the last part of the path has no noise
         for mode, (moved, by_state, by_increment) in zip(modes, steps, strict=True):
             states, jacobians = moved, product(by_state, jacobians)

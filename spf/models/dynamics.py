@@ -18,16 +18,16 @@ from spf.distributions.protocols import Noise, NoiseLike
 from spf.integrators.affine import AffineFlow
 from spf.integrators.flow import Flow
 from spf.integrators.runge_kutta import RungeKuttaFlow
-from spf.integrators.sde.increments import ConstantNoise, VaryingNoise, WhiteNoise, flattened
+from spf.integrators.sde.increments import ConstantNoise, VaryingNoise, WhiteNoise, call_flattened
 from spf.integrators.taylor import CompiledFlow, can_compile
-from spf.integrators.timed import Timed
+from spf.integrators.timed import TimedFunction
 from spf.models.diffusion import Diffusion
 from spf.models.signatures import check_noise_function, check_signature
 from spf.models.transition import ExplicitTransition, SimulatedTransition, Transition
-from spf.tracing.calls import Bound
-from spf.tracing.monitor import Monitor
+from spf.tracing.calls import BoundFunction
+from spf.tracing.checks.hidden_state import HiddenStateMonitor
 from spf.tracing.program import Program
-from spf.tracing.tracer import Tracer, first_values, trace_with_time
+from spf.tracing.tracer import Tracer, first_valid_call, trace_with_time
 
 _NOT_SEEDED = "move is not seeded"
 _ADVICE = (
@@ -91,7 +91,7 @@ class Discrete:
         else:
             noise = noise.repeated(size)
             typical = noise.mean + noise.gaussian.std
-            function = tracer("move", Bound(self.move, (start, dt), states=size), typical)
+            function = tracer("move", BoundFunction(self.move, (start, dt), states=size), typical)
         _check_size("move", function.size, size)
         return ExplicitTransition(function, noise, self.additive, angles)
 
@@ -171,16 +171,16 @@ class Continuous:
 
     def _timed(
         self, name: str, function: Any, start: float, end: float, around: Array, tracer: Tracer
-    ) -> Timed:
+    ) -> TimedFunction:
         """The traced function of (x, t), with the times at which it switches in this interval."""
-        timed = Timed.of(name, function, start, tracer)
+        timed = TimedFunction.of(name, function, start, tracer)
         declared = self.switches[bisect(self.switches, start) : bisect(self.switches, end)]
         if timed.is_constant and not declared:
             return timed
         found = timed.find_switches(function, start, end, around, tracer)
         return timed.with_knots(start, end, [*declared, *found])
 
-    def _flow(self, rate: Timed, start: float, end: float, tracer: Tracer) -> Flow:
+    def _flow(self, rate: TimedFunction, start: float, end: float, tracer: Tracer) -> Flow:
         """The cheapest integrator that applies: a matrix exponential, heyoka or Runge-Kutta."""
         if rate.is_constant and rate.first.is_linear:
             offset, matrices = rate.first.linearize(np.zeros((rate.first.size, 1)))
@@ -197,7 +197,7 @@ class Continuous:
 
     @cached_property
     def _flat_diffusion(self) -> Callable[..., Any]:
-        return partial(flattened, self.diffusion)
+        return partial(call_flattened, self.diffusion)
 
     def _white_noise_over(
         self, start: float, end: float, around: Array, tracer: Tracer
@@ -252,7 +252,7 @@ class Simulator:
         self, start: float, end: float, around: Array, tracer: Tracer, angles: tuple[int, ...] = ()
     ) -> Transition:
         """The transition from `start` to `end`, for states near `around` (n,)."""
-        move = Bound(self.move, (start, end - start))
+        move = BoundFunction(self.move, (start, end - start))
         transition = SimulatedTransition(move, self.batched, tracer.notices, angles)
         monitor = tracer.monitor("move")
         with tracer.checking("move") as is_due, monitor.watching(self.move):
@@ -267,7 +267,7 @@ class Simulator:
 class _MonitoredSimulation(SimulatedTransition):
     """A simulator's transition that checks that `move` keeps no state between its calls."""
 
-    monitor: Monitor
+    monitor: HiddenStateMonitor
 
     def sample(self, points: Array, rng: np.random.Generator) -> Array:
         draw, first = super().sample, points[:, :1].copy()
@@ -279,7 +279,7 @@ class _MonitoredSimulation(SimulatedTransition):
 def _check_draws(transition: SimulatedTransition, points: Array) -> None:
     """Try `move`, so that a bug raises its own error, and check where its randomness comes from."""
     move = replace(transition.move, after=(*transition.move.after, np.random.default_rng(0)))
-    first_values("move", lambda x: move(x[:, None]) if transition.batched else move(x), points)
+    first_valid_call("move", lambda x: move(x[:, None]) if transition.batched else move(x), points)
     first, again = (transition.sample(points, np.random.default_rng(0)) for _ in range(2))
     if not np.array_equal(first, again, equal_nan=True):
         transition.notices.warn(

@@ -14,7 +14,7 @@ from spf.distributions.cloud import Cloud
 from spf.distributions.gaussian import Gaussian
 from spf.distributions.protocols import Noise
 from spf.models.innovation import Innovation
-from spf.numerics.angles import differences, gather_rows, periods, wrap_rows
+from spf.numerics.angles import periods, unwrap_about_mean, wrap_rows, wrapped_differences
 from spf.numerics.elementary import log, log_sum_exp
 from spf.numerics.finite_differences import differentiate
 from spf.numerics.functions import ModelFunction
@@ -107,7 +107,7 @@ class Measurement:
             return self.nis(errors[:, valid], weights[valid] / share)
         for row in self.angles:
             if abs(mean[row]) + 5 * math.sqrt(cov[row, row]) > math.pi:  # they may straddle ±π
-                errors = gather_rows(errors, [row], weights)
+                errors = unwrap_about_mean(errors, [row], weights)
                 mean, cov = moments(errors, weights)
         return self.nis_of_moments(mean, cov)
 
@@ -161,7 +161,7 @@ class AdditiveMeasurement(Measurement):
         return self._log_density(errors), self.nis(errors, cloud.weights)
 
     def errors(self, predicted: Array) -> Array:
-        return differences(self.value, predicted, self.noise.mean, self.periods)
+        return wrapped_differences(self.value, predicted, self.noise.mean, self.periods)
 
     @property
     def alternatives(self) -> Sequence[tuple[float, Measurement]]:
@@ -182,7 +182,7 @@ class AdditiveMeasurement(Measurement):
             return noise.log_density(errors)
         turns = self.periods  # the angles are wrapped about each mixture component's own mean
         logs = [
-            log(w) + part.log_density(differences(0 * turns, -errors, part.mean, turns))
+            log(w) + part.log_density(wrapped_differences(0 * turns, -errors, part.mean, turns))
             for w, part in parts
         ]
         return log_sum_exp(np.array(logs))

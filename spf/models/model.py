@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from spf.base.arrays import Array, as_floats
 from spf.base.errors import InputError, ModelError
 from spf.base.labels import by_name, labels_of
-from spf.base.reprs import few
+from spf.base.reprs import format_array
 from spf.distributions.gaussian import Gaussian
 from spf.distributions.noise import as_noise, in_order
 from spf.distributions.protocols import Noise, NoiseLike
@@ -87,8 +87,8 @@ class Model:
 
     def __repr__(self) -> str:
         moves = type(self.dynamics).__name__ if self.dynamics else "static"
-        sensor = f"{type(self.sensor).__name__} of {few(self.sensor.names or ())}"
-        return f"<Model of {few(self.names)}: {moves}, {sensor}>"
+        sensor = f"{type(self.sensor).__name__} of {format_array(self.sensor.names or ())}"
+        return f"<Model of {format_array(self.names)}: {moves}, {sensor}>"
 
     @property
     def backend(self) -> str:
@@ -118,7 +118,7 @@ class Model:
             return replace(move, noise=in_order(move.noise, self.names, "the process noise"))
         return move
 
-    def sensing(self, time: float) -> ModelFunction:
+    def measurement_function(self, time: float) -> ModelFunction:
         """The measurement function h(x) at one time, with all the sensor's components."""
         zeros = np.zeros(self.sensor.size)
         return self.sensor.measurement(zeros, float(time), self.tracer).function
@@ -142,7 +142,7 @@ class Model:
         value = self._floats(observation, "an observation")
         return tuple(np.flatnonzero(~np.isnan(value)).tolist())
 
-    def measuring(self, size: int) -> "Model":
+    def with_measurement_size(self, size: int) -> "Model":
         """The model with `size` measured components, if its `Likelihood` left their number open."""
         if self.sensor.size:
             return self

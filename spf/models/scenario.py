@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from spf.base.arrays import Array, as_floats
 from spf.base.errors import Breakdown, ModelError
 from spf.base.labels import by_name
-from spf.base.reprs import some
+from spf.base.reprs import format_count
 from spf.models.model import Model, positions
 from spf.models.sensor import Likelihood
 from spf.numerics.angles import wrap_rows
@@ -68,7 +68,7 @@ class Scenario:
 
     def __repr__(self) -> str:
         kind = "simulated step" if self.observations is None else "recorded step"
-        return f"<Scenario of {some(len(self.times), kind)}: {repr(self.model)[1:-1]}>"
+        return f"<Scenario of {format_count(len(self.times), kind)}: {repr(self.model)[1:-1]}>"
 
     def __post_init__(self) -> None:
         model = self.model
@@ -82,7 +82,7 @@ class Scenario:
         if self.observations is not None:
             self.observations = model.checked_data(self.observations, self.times)[0]
         width = 1 if self.observations is None else self.observations.shape[1]
-        model = self.model = model.measuring(width)
+        model = self.model = model.with_measurement_size(width)
         if self.available is not None:
             available = self._table(self.available, model.sensor.names or (), "`available`")
             self.available = available > 0

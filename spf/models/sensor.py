@@ -22,7 +22,7 @@ from spf.models.measurement import (
 )
 from spf.models.signatures import check_noise_function, check_signature
 from spf.numerics.functions import ModelFunction
-from spf.tracing.calls import OUT_OF_DOMAIN, Bound, components
+from spf.tracing.calls import OUT_OF_DOMAIN, BoundFunction, components
 from spf.tracing.tracer import Tracer
 
 MAX_EXAMPLE_DRAWS = 1000  # draws of a `sample`, to find one that is not a missed detection
@@ -114,10 +114,10 @@ class Sensor:
         scale = None if self.scale is None else self._scale(time, tracer)
         if scale is not None and not noise.gaussian.is_centred:
             mean = partial(_mean_measurement, self.measure, self.scale, noise.mean)
-            function = tracer("measure", Bound(mean, (time,)))
+            function = tracer("measure", BoundFunction(mean, (time,)))
         fictitious = None
         if self.fictitious is not None:
-            fictitious = partial(tracer, "fictitious", Bound(self.fictitious, (time,)))
+            fictitious = partial(tracer, "fictitious", BoundFunction(self.fictitious, (time,)))
         complete = (
             AdditiveMeasurement(value, function, noise, angles, fictitious)
             if scale is None
@@ -214,7 +214,7 @@ class Likelihood:
     def measurement(self, value: Array, time: float, tracer: Tracer) -> Measurement:
         """The measurement of `value` (m,), which must not be all NaN."""
         value.flags.writeable = False
-        function = tracer("log_density", Bound(self.log_density, (time,), before=(value,)))
+        function = tracer("log_density", BoundFunction(self.log_density, (time,), before=(value,)))
         if function.size != 1:
             raise ModelError(
                 f"`log_density` returns {function.size} items, but must return one: sum them"

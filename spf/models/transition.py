@@ -12,7 +12,13 @@ from spf.base.errors import ModelError, NotApplicable
 from spf.base.lazy import cached_property
 from spf.distributions.protocols import Density, Noise
 from spf.numerics.functions import Function
-from spf.tracing.calls import OUT_OF_DOMAIN, Bound, Notices, batch_components, one_at_a_time
+from spf.tracing.calls import (
+    OUT_OF_DOMAIN,
+    BoundFunction,
+    Notices,
+    call_one_at_a_time,
+    components_of_batch,
+)
 
 
 class Transition:
@@ -92,7 +98,7 @@ class Transition:
         return self.additive and self.noise.has_density
 
     @property
-    def is_faithful(self) -> bool:
+    def is_accurate(self) -> bool:
         """Whether `function` and `noise` describe nearly all that `sample` does."""
         return True
 
@@ -138,7 +144,7 @@ class ExplicitTransition(Transition):
 class SimulatedTransition(Transition):
     """The transition of a `Simulator`. Its `move` lacks only the generator argument."""
 
-    move: Bound
+    move: BoundFunction
     batched: bool
     notices: Notices
     angles: tuple[int, ...]
@@ -148,7 +154,7 @@ class SimulatedTransition(Transition):
     def sample(self, points: Array, rng: np.random.Generator) -> Array:
         move = replace(self.move, after=(*self.move.after, rng))
         if not self.batched:
-            return one_at_a_time("move", move, points, len(points), self.notices)
+            return call_one_at_a_time("move", move, points, len(points), self.notices)
         try:
             result = move(points.copy())
         except OUT_OF_DOMAIN as error:  # one state outside the domain spoils a batch
@@ -157,7 +163,7 @@ class SimulatedTransition(Transition):
                 return np.hstack([self.sample(half, rng) for half in halves])
             self.notices.out_of_domain("move", error, points[:, 0])
             return points * np.nan
-        moved = batch_components(result, points.shape[1])
+        moved = components_of_batch(result, points.shape[1])
         if moved.shape != points.shape:
             raise ModelError(f"`move` was given shape {points.shape}, but returns {moved.shape}")
         return moved

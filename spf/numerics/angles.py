@@ -7,11 +7,11 @@ import numpy as np
 
 from spf.base.arrays import Array
 from spf.jit import Buffer, Variable, blocks, empty, kernel, span, when
-from spf.jit.elementary import arctan2, reduce_angle, sin_and_cos, wrapped
+from spf.jit.elementary import arctan2, reduce_angle, sin_and_cos, wrap_periodic
 
 TWO_PI = 2 * np.pi
 
-WIDEST_ANGLE = 0.7  # in radians. Past this spread, moments depend on where the circle is cut
+MAX_ANGLE_SPREAD = 0.7  # in radians. Past this spread, moments depend on where the circle is cut
 
 
 def wrap(angle: Array) -> Array:
@@ -33,17 +33,19 @@ def periods(size: int, rows: tuple[int, ...]) -> Array:
 
 
 @kernel("m", "m N", "m", "m")
-def differences(value: Buffer, others: Buffer, centre: Buffer, period: Buffer) -> Buffer:
+def wrapped_differences(value: Buffer, others: Buffer, centre: Buffer, period: Buffer) -> Buffer:
     """Return `value` minus each column of `others`, within half a period of `centre`."""
     size, count = others.shape
     result = empty(size, count)
     for row in span(size):
         for block in blocks(count):
-            result[row, block] = wrapped(value[row] - others[row, block], period[row], centre[row])
+            result[row, block] = wrap_periodic(
+                value[row] - others[row, block], period[row], centre[row]
+            )
     return result
 
 
-def gather_rows(points: Array, rows: Sequence[int], weights: Array) -> Array:
+def unwrap_about_mean(points: Array, rows: Sequence[int], weights: Array) -> Array:
     """Move the angles in `rows` to within π of their circular mean, so that plain moments hold.
 
     The circular mean is atan2(Σ wᵢ sin θᵢ, Σ wᵢ cos θᵢ).
@@ -66,11 +68,11 @@ def _unwrap_about_mean(points: Buffer, period: Buffer, weights: Buffer) -> Buffe
                 cosines += weights[block] * cosine
         centre = arctan2(sines.sum(), cosines.sum())
         for block in blocks(count):
-            result[row, block] = wrapped(points[row, block], period[row], centre)
+            result[row, block] = wrap_periodic(points[row, block], period[row], centre)
     return result
 
 
-def unbroken(points: Array, rows: Sequence[int]) -> Array:
+def unwrap_about_first(points: Array, rows: Sequence[int]) -> Array:
     """Move the angles in `rows` to within π of the first column's."""
     for row in rows:
         if points[row].max() - points[row].min() > np.pi:

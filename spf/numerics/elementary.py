@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from spf.base.arrays import FAINTEST, Array
+from spf.base.arrays import NEGLIGIBLE_LOG, Array
 from spf.jit import Buffer, Variable, blocks, elementary, empty, kernel, span, when, where
-from spf.jit.elementary import larger
+from spf.jit.elementary import maximum
 
 
 def _elementwise(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
@@ -56,7 +56,11 @@ def _log_sum_exp(logs: Buffer) -> Buffer:
             peak.set(where((term > peak) | (term != term), term, peak))
         for i in span(terms):
             relative = logs[i, block] - peak
-            with when((relative > FAINTEST).any()):  # most terms of a long sum are tiny
-                total += where(relative > FAINTEST, elementary.exp(larger(relative, FAINTEST)), 0.0)
-        results[block] = peak + elementary.log(larger(total, 1.0))
+            with when((relative > NEGLIGIBLE_LOG).any()):  # most terms of a long sum are tiny
+                total += where(
+                    relative > NEGLIGIBLE_LOG,
+                    elementary.exp(maximum(relative, NEGLIGIBLE_LOG)),
+                    0.0,
+                )
+        results[block] = peak + elementary.log(maximum(total, 1.0))
     return results

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from spf.base.arrays import ROUNDING, Array
+from spf.base.arrays import EPSILON, Array
 from spf.jit import Buffer, Variable, blocks, empty, kernel, matrices, scratch, span, when, where
-from spf.jit.elementary import is_finite, larger
-from spf.jit.matrices import add_multiple, dot, multiply, place, triangularize
+from spf.jit.elementary import is_finite, maximum
+from spf.jit.matrices import add_multiple, add_product, copy_into, dot, triangularize
 from spf.numerics.linalg import LARGE, as_stack, emit_inverse, product
 
 MAX_SWEEPS = 40
@@ -36,13 +36,13 @@ def qr(tall: Array) -> tuple[Array, Array]:
     return rows.mT.reshape(tall.shape), lower.mT.reshape(*tall.shape[:-2], *lower.shape[1:])
 
 
-def svd(matrix: Array, whole: bool = False) -> tuple[Array, Array, Array]:
-    """Return U, the singular values in falling order, and Vᵀ, which is square if `whole`.
+def svd(matrix: Array, full_matrices: bool = False) -> tuple[Array, Array, Array]:
+    """Return U, the singular values in falling order, and Vᵀ, which is square if `full_matrices`.
 
     Where a singular value is lost in rounding, its vector on the matrix's longer side may be zero.
     """
     *stacked, rows, columns = matrix.shape
-    if rows < columns and not whole:
+    if rows < columns and not full_matrices:
         inputs, values, outputs = svd(matrix.mT)
         return outputs.mT, values, inputs.mT
     if columns > LARGE and rows >= columns:
@@ -73,7 +73,7 @@ def eigh(symmetric: Array) -> tuple[Array, Array]:
 def _cholesky(stack: Buffer) -> Buffer:
     results = empty(*stack.shape)
     for s in span(stack.shape[0]):
-        place(results[s], matrices.cholesky(stack[s]))
+        copy_into(results[s], matrices.cholesky(stack[s]))
     return results
 
 
@@ -81,7 +81,7 @@ def _cholesky(stack: Buffer) -> Buffer:
 def _inverse(stack: Buffer) -> Buffer:
     results = empty(*stack.shape)
     for s in span(stack.shape[0]):
-        place(results[s], emit_inverse(stack[s])[0])
+        copy_into(results[s], emit_inverse(stack[s])[0])
     return results
 
 
@@ -91,8 +91,8 @@ def _lq(stack: Buffer) -> tuple[Buffer, Buffer]:
     count, size, _ = stack.shape
     rows, lowers = empty(*stack.shape), empty(count, size, size).fill(0.0)
     for s in span(count):
-        place(rows[s], stack[s])
-        multiply(lowers[s], triangularize(rows[s]), triangularize(rows[s]))
+        copy_into(rows[s], stack[s])
+        add_product(lowers[s], triangularize(rows[s]), triangularize(rows[s]))
     return rows, lowers
 
 
@@ -111,7 +111,7 @@ def _one_sided_jacobi(stack: Buffer) -> tuple[Buffer, Buffer, Buffer, Variable]:
     for s in span(count):
         scale = Variable(1e-300)
         for i in span(size * length):
-            scale.set(larger(abs(stack[s].flat[i]), scale))
+            scale.set(maximum(abs(stack[s].flat[i]), scale))
             all_finite.set(all_finite & is_finite(stack[s].flat[i]))
         for i in span(size):
             add_multiple(rows[i].fill(0.0), 1 / scale, stack[s, i])
@@ -124,7 +124,7 @@ def _one_sided_jacobi(stack: Buffer) -> tuple[Buffer, Buffer, Buffer, Variable]:
             for j in span(size):
                 rank += (squares[j] > squares[i]) | (~(squares[j] < squares[i]) & (j < i))
             rank.set(where(all_finite, rank, i))
-            norm = where(squares[i] > ROUNDING**2, squares[i].sqrt(), 0.0)
+            norm = where(squares[i] > EPSILON**2, squares[i].sqrt(), 0.0)
             values[s, rank] = norm * scale
             add_multiple(rotations[s, rank].fill(0.0), 1.0, rows[i].after(length))
             reciprocal = where(norm > 0, 1 / norm, 0.0)
@@ -145,8 +145,8 @@ def _orthogonalize(rows: Buffer, length: Any) -> None:
                 for j in span(i + 1, size):
                     first, second = rows[i].before(length), rows[j].before(length)
                     a, b, inner = dot(first, first), dot(second, second), dot(first, second)
-                    is_oblique = inner * inner > (4 * ROUNDING) ** 2 * a * b
-                    with when(is_oblique & (a > ROUNDING**2) & (b > ROUNDING**2)):
+                    is_oblique = inner * inner > (4 * EPSILON) ** 2 * a * b
+                    with when(is_oblique & (a > EPSILON**2) & (b > EPSILON**2)):
                         has_rotated.set(True)
                         _rotate(rows[i], rows[j], (b - a) / (2 * inner))
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from spf.base.arrays import ROUNDING, Array
+from spf.base.arrays import EPSILON, Array
 from spf.numerics.elementary import log
 
 STEP = 1e-5  # of an input's spread
@@ -65,7 +65,7 @@ def _choose_multiples(function: Batched, point: Array, value: Array, steps: Arra
         at = point.repeat(count, axis=1), value.repeat(count, axis=1)
         partials = _partials(function, *at, inputs.repeat(len(multiples)), trials.ravel())
         partials = partials.reshape(-1, *trials.shape)
-        errors = abs(np.diff(partials)) + ROUNDING * abs(value[..., None]) / trials[:, 1:]
+        errors = abs(np.diff(partials)) + EPSILON * abs(value[..., None]) / trials[:, 1:]
         relative = np.nan_to_num(errors / abs(partials[..., 1:]), nan=np.inf)
         return np.where(np.nan_to_num(partials).any(axis=2, keepdims=True), relative, 0).max(axis=0)
 

@@ -13,8 +13,8 @@ import numpy as np
 
 from spf.base.arrays import Array
 from spf.jit import Buffer, Variable, blocks, empty, kernel, scratch, span, when, where
-from spf.jit.elementary import log, smaller
-from spf.jit.matrices import add_multiple, cholesky, dot, multiply, place
+from spf.jit.elementary import log, minimum
+from spf.jit.matrices import add_multiple, add_product, cholesky, copy_into, dot
 
 LARGE = 48
 
@@ -55,7 +55,7 @@ def as_stack(matrices: Array) -> Array:
     return matrices.reshape(math.prod(matrices.shape[:-2]), *matrices.shape[-2:])
 
 
-def mapped(matrix: Array, columns: Array, offset: Array) -> Array:
+def apply_affine(matrix: Array, columns: Array, offset: Array) -> Array:
     """Return matrix @ column + offset, for each column."""
     if min(matrix.shape) > LARGE:
         return matrix @ columns + offset[:, None]
@@ -72,7 +72,7 @@ def moments(points: Array, weights: Array) -> tuple[Array, Array]:
     return mean, deviations @ deviations.T
 
 
-def products(rows: Buffer) -> Buffer:
+def emit_gram(rows: Buffer) -> Buffer:
     """Return rows @ rows.T, inside a kernel."""
     size = rows.shape[0]
     result = empty(size, size)
@@ -83,7 +83,7 @@ def products(rows: Buffer) -> Buffer:
 
 
 @kernel("n n")
-def spreads(cov: Buffer) -> Buffer:
+def std_from_cov(cov: Buffer) -> Buffer:
     """Return the square roots of the diagonal."""
     roots = empty(cov.shape[0])
     for i in span(cov.shape[0]):
@@ -91,7 +91,7 @@ def spreads(cov: Buffer) -> Buffer:
     return roots
 
 
-def checked_cholesky(cov: Buffer, mean: Buffer) -> tuple[Buffer, Variable]:
+def emit_safe_cholesky(cov: Buffer, mean: Buffer) -> tuple[Buffer, Variable]:
     """Return the lower Cholesky factor, and whether it can be trusted, inside a kernel.
 
     It can if each diagonal entry, which is a state's standard deviation given the earlier states,
@@ -99,20 +99,20 @@ def checked_cholesky(cov: Buffer, mean: Buffer) -> tuple[Buffer, Variable]:
     """
     size = mean.shape[0]
     factor, is_safe = empty(size, size), Variable(True)
-    place(factor, cholesky(cov))
+    copy_into(factor, cholesky(cov))
     for i in span(size):
         is_safe.set(is_safe & (factor[i, i] > 1e-4 * cov[i, i].sqrt() + 2.0**-47 * abs(mean[i])))
     return factor, is_safe
 
 
 @kernel("n k", "n")
-def safe_root(deviations: Buffer, mean: Buffer) -> tuple[Buffer, Variable]:
+def safe_cholesky_of_gram(deviations: Buffer, mean: Buffer) -> tuple[Buffer, Variable]:
     """Return the Cholesky factor of deviations @ deviations.T, and whether it can be trusted."""
-    return checked_cholesky(products(deviations), mean)
+    return emit_safe_cholesky(emit_gram(deviations), mean)
 
 
-gram = kernel("n k")(products)
-safe_cholesky = kernel("n n", "n")(checked_cholesky)
+gram = kernel("n k")(emit_gram)
+safe_cholesky = kernel("n n", "n")(emit_safe_cholesky)
 
 
 def emit_inverse(matrix: Buffer) -> tuple[Buffer, Variable]:
@@ -145,7 +145,7 @@ def emit_inverse(matrix: Buffer) -> tuple[Buffer, Variable]:
     return inverse, total
 
 
-inverted = kernel("n n")(emit_inverse)
+inverse_and_log_det = kernel("n n")(emit_inverse)
 identity = lru_cache(np.eye)
 
 
@@ -163,11 +163,13 @@ def _stacked_product(left: Buffer, right: Buffer, count: Any) -> Buffer:
     results = empty(count, left.shape[1], right.shape[2]).fill(0.0)
     with when((left.shape[0] > 0) & (right.shape[0] > 0)):
         for s in span(count):
-            multiply(results[s], *(part[smaller(s, part.shape[0] - 1)] for part in (left, right)))
+            add_product(
+                results[s], *(part[minimum(s, part.shape[0] - 1)] for part in (left, right))
+            )
     return results
 
 
-def combinations(matrix: Buffer, columns: Buffer, offset: Buffer | None = None) -> Buffer:
+def emit_affine(matrix: Buffer, columns: Buffer, offset: Buffer | None = None) -> Buffer:
     """Return matrix @ column + offset for each column, inside a kernel."""
     (size, inner), count = matrix.shape, columns.shape[1]
     result = empty(size, count)
@@ -181,8 +183,8 @@ def combinations(matrix: Buffer, columns: Buffer, offset: Buffer | None = None) 
     return result
 
 
-_product = kernel("m n", "n N")(combinations)
-_mapped = kernel("m n", "n N", "m")(combinations)
+_product = kernel("m n", "n N")(emit_affine)
+_mapped = kernel("m n", "n N", "m")(emit_affine)
 
 
 @kernel("n N", "N")

@@ -3,7 +3,7 @@
 from typing import Any
 
 from spf.jit import Buffer, Variable, blocks, elementary, empty, kernel, scratch, span, where
-from spf.jit.matrices import cholesky, dot, place, substitute
+from spf.jit.matrices import cholesky, copy_into, dot, forward_substitute
 
 
 @kernel("m", "m m", "m", "m m")
@@ -15,7 +15,7 @@ def innovation_statistics(mean: Buffer, cov: Buffer, noise_mean: Buffer, noise_c
         innovation[i] = whitened[i] = mean[i] - noise_mean[i]
         for j in span(size):  # the jitter keeps S positive where rounding swallows the noise
             total_cov[i, j] = cov[i, j] * where(i == j, 1 + 1e-14, 1.0) + noise_cov[i, j]
-    substitute(cholesky(total_cov), whitened)
+    forward_substitute(cholesky(total_cov), whitened)
     return dot(whitened, whitened), innovation, total_cov
 
 
@@ -51,7 +51,7 @@ def average_scaled_noise(scales: Buffer, weights: Buffer, unit_cov: Buffer) -> A
         for j in span(size):
             cov[i, j] = dot(roots[i], roots[j]) / total.sum() * unit_cov[i, j]
     factor, is_positive = empty(size, size), Variable(True)
-    place(factor, cholesky(cov))
+    copy_into(factor, cholesky(cov))
     for i in span(size):
         is_positive.set(is_positive & (factor[i, i] > 0) & elementary.is_finite(factor[i, i]))
     return factor, is_positive

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from spf.jit import LANES, Buffer, Variable, blocks, empty, kernel, span, where
-from spf.jit.elementary import larger, smaller
-from spf.jit.values import gathered
+from spf.jit.elementary import maximum, minimum
+from spf.jit.values import from_lanes
 
 
 def sample_crps(
@@ -32,7 +32,7 @@ def _sort_keys(points: Buffer, truth: Buffer, mask: Any) -> Any:
     keys = empty(*points.shape)
     for row in span(points.shape[0]):
         for block in blocks(points.shape[1]):
-            indices = block.start + gathered(list(range(LANES)))
+            indices = block.start + from_lanes(list(range(LANES)))
             errors = points[row, block] - truth[row]
             keys[row, block] = ((errors.bits() & (-1 - mask)) | indices).bits()
     return keys
@@ -46,7 +46,7 @@ def _score_sorted(keys: Buffer, points: Buffer, truth: Buffer, weights: Buffer, 
         below, score, signs = Variable(0.0), Variable(0.0), Variable(0.0, wide=True)
         own, ranked, y = points[row], keys[row], truth[row]
         for rank in span(count):
-            i = smaller(ranked[rank].bits() & mask, count - 1)
+            i = minimum(ranked[rank].bits() & mask, count - 1)
             error, weight = own[i] - y, weights[i]
             score += weight * error * ((error > 0) - (below + 0.5 * weight))
             below += weight
@@ -54,5 +54,5 @@ def _score_sorted(keys: Buffer, points: Buffer, truth: Buffer, weights: Buffer, 
             error = own[block] - y
             signs += where(error > 0, 1.0, where(error < 0, -1.0, error)) * weights[block]
         scores[row] = 2 * score
-        pits[row] = where(score == 0, np.nan, smaller(1.0, larger(0.0, (1 - signs.sum()) / 2)))
+        pits[row] = where(score == 0, np.nan, minimum(1.0, maximum(0.0, (1 - signs.sum()) / 2)))
     return scores, pits

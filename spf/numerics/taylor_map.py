@@ -13,11 +13,11 @@ from spf.base.errors import Breakdown, ModelError
 from spf.base.lazy import cached_property
 from spf.base.timing import one_off
 from spf.jit import Buffer, Variable, blocks, empty, kernel, scratch, span, when
-from spf.jit.elementary import smaller
-from spf.jit.matrices import add_multiple, dot, multiply
-from spf.numerics.linalg import emit_inverse, identity, inverted, product
+from spf.jit.elementary import minimum
+from spf.jit.matrices import add_multiple, add_product, dot
+from spf.numerics.linalg import emit_inverse, identity, inverse_and_log_det, product
 
-MOST_TERMS = 2000
+MAX_TERMS = 2000
 MAX_CONDITION = 1e10
 
 
@@ -28,10 +28,10 @@ def count_terms(variables: int, order: int) -> int:
 
 def check_size(variables: int, order: int) -> None:
     """Refuse a Taylor map with more terms than is practical."""
-    if (terms := count_terms(variables, order)) > MOST_TERMS:
+    if (terms := count_terms(variables, order)) > MAX_TERMS:
         raise ModelError(
             f"a Taylor map of order {order} in {variables} variables has {terms:,} terms, and the "
-            f"limit is {MOST_TERMS:,}: lower `order` or `prediction_order`"
+            f"limit is {MAX_TERMS:,}: lower `order` or `prediction_order`"
         )
 
 
@@ -127,7 +127,7 @@ class TaylorMap:
         if not condition < MAX_CONDITION:
             raise Breakdown("the Taylor map is singular, or nearly so")
         if self.transform is not None:
-            coefficients = product(inverted(self.transform)[0], coefficients)
+            coefficients = product(inverse_and_log_det(self.transform)[0], coefficients)
         coefficients[:, 0] = self.centre
         return TaylorMap(self.basis, self.value, coefficients, linear_inverse)
 
@@ -145,7 +145,7 @@ def _evaluate(
         for i in span(variables):
             transformed[i] = dot(deviations, transform[i])
         for k in span(1, terms):
-            powers[k] = powers[factors[k, 0]] * transformed[smaller(factors[k, 1], variables - 1)]
+            powers[k] = powers[factors[k, 0]] * transformed[minimum(factors[k, 1], variables - 1)]
         for i in span(size):
             values[i, block] = dot(powers, coefficients[i])
     return values
@@ -165,9 +165,9 @@ def _invert(
     inverse, powers = empty(size, terms).fill(0.0), scratch(terms, terms).fill(0.0)
     linear, near_identity = scratch(size, size).fill(0.0), scratch(size, terms).fill(0.0)
     for i in span(size):
-        add_multiple(linear[i], 1.0, coefficients[i].after(1), smaller(size, terms - 1))
+        add_multiple(linear[i], 1.0, coefficients[i].after(1), minimum(size, terms - 1))
     linear_inverse, _ = emit_inverse(linear)
-    multiply(near_identity, linear_inverse, coefficients)
+    add_product(near_identity, linear_inverse, coefficients)
     for i in span(size):
         for j in span(size):
             condition += abs(linear_inverse[i, j] * linear[j, i])

@@ -24,7 +24,7 @@ from spf.orbits.sky import Sky
 from spf.orbits.stations import Station, read_stations
 from spf.orbits.tdm import read_segments
 from spf.orbits.times import DAY, SECOND, UNIX_MJD
-from spf.orbits.tracking import Legend, Tracking
+from spf.orbits.tracking import OrbitMetadata, Tracking
 from spf.tables.source import Source
 
 Warn = Callable[[str], None]
@@ -88,7 +88,7 @@ def campaign(options: TrackingOptions) -> Tracking:
         observations=observations,
         available=np.isfinite(schedule.table(1.0) if observations is None else observations),
         groups={s.group: ([t.name for t in states if t.group == s.group], s.unit) for s in states},
-        legend=Legend(satellite, options.frame, options.epoch, kinds, options.simulate),
+        metadata=OrbitMetadata(satellite, options.frame, options.epoch, kinds, options.simulate),
     )
 
 

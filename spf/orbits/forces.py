@@ -4,12 +4,12 @@ import math
 from typing import Any
 
 from spf.jit import Buffer, Variable, when
-from spf.jit.elementary import arctan2, exp, larger, log, polynomial, smaller
+from spf.jit.elementary import arctan2, exp, log, maximum, minimum, polynomial
 from spf.jit.subroutines import subroutine
 from spf.orbits import constants
 from spf.orbits.constants import EARTH_RADIUS
 from spf.orbits.gravity import geopotential_acceleration
-from spf.orbits.sky import SkyState, view
+from spf.orbits.sky import SkyState, interpolate_sky
 from spf.orbits.vectors import Vector
 
 # The log of the air's density (kg/m³) in powers of log(height ÷ 300 km): within 8 % of the table
@@ -33,7 +33,7 @@ def rate(
     """
     first, area_to_mass, reflectivity = (settings[i] for i in range(3))
     position, velocity, extra = (Vector(*(state[j + i] for i in range(3))) for j in (0, 3, 6))
-    now = view(sky, first, time)
+    now = interpolate_sky(sky, first, time)
     total = extra + third_body(position, now.sun, constants.SUN_MU)
     total += third_body(position, now.moon, constants.MOON_MU)
     total += geopotential_acceleration(gravity, position.in_frame(now.axes)).from_frame(now.axes)
@@ -66,8 +66,8 @@ def drag(position: Vector, velocity: Vector, now: SkyState) -> Vector:
     """The drag ½ ρ |w| w on 1 m²/kg with C_D = 1. The wind w is of air turning with the Earth."""
     square, north = position @ position, position @ now.pole
     ground = EARTH_RADIUS * (1 - constants.EARTH_FLATTENING * north * north / square)
-    height = larger(square.sqrt() - ground, MIN_HEIGHT)
-    within = smaller(height, MAX_HEIGHT)
+    height = maximum(square.sqrt() - ground, MIN_HEIGHT)
+    within = minimum(height, MAX_HEIGHT)
     density = exp(polynomial(log(within / 300), LOG_DENSITY) - (height - within) / SCALE_HEIGHT)
     wind = now.pole.cross(position) * constants.EARTH_ROTATION_RATE - velocity
     return wind * (1e3 / 2 * density * (wind @ wind).sqrt())
@@ -78,13 +78,13 @@ def sun_above_the_limb(position: Vector, sun: Vector) -> tuple[Any, Any]:
     to_sun = sun - position
     across = position.cross(to_sun)
     apart = arctan2((across @ across).sqrt(), -(position @ to_sun))
-    earth = arctan2(EARTH_RADIUS, larger(position @ position - EARTH_RADIUS**2, 0.0).sqrt())
+    earth = arctan2(EARTH_RADIUS, maximum(position @ position - EARTH_RADIUS**2, 0.0).sqrt())
     return apart - earth, constants.SUN_RADIUS / (to_sun @ to_sun).sqrt()
 
 
 def _visible_fraction(height: Any, radius: Any) -> Any:
     """The visible share of the Sun's disc, across which the Earth's limb is taken as straight."""
-    limb = smaller(larger(height / radius, -1.0), 1.0)
+    limb = minimum(maximum(height / radius, -1.0), 1.0)
     half_chord = (1 - limb * limb).sqrt()
     return 0.5 + (limb * half_chord + arctan2(limb, half_chord)) / math.pi
 

@@ -45,7 +45,7 @@ def harmonics(degree: int) -> Array:
 
 def geopotential_acceleration(terms: Buffer, position: Vector) -> Vector:
     """The acceleration at a position, both in Earth-fixed axes. It runs inside a kernel."""
-    scale = EARTH_RADIUS / elementary.larger(CORE**2, position @ position)
+    scale = EARTH_RADIUS / elementary.maximum(CORE**2, position @ position)
     (x, y, z), ratio = position * scale, EARTH_RADIUS * scale
     v, w, *total = (Variable(first, wide=True) for first in (ratio.sqrt(), 0.0, 0.0, 0.0, 0.0))
     for m in span(terms.shape[0]):  # each harmonic of one order is a real multiple of the first

@@ -9,13 +9,13 @@ from anyascii import anyascii
 
 from spf.base.arrays import Array
 from spf.orbits.times import SECOND, Stamp
-from spf.orbits.tracking import Legend
+from spf.orbits.tracking import OrbitMetadata
 
 WIDTH = 200  # the standard allows lines of 254
 
 
 def ephemeris(
-    legend: Legend,
+    metadata: OrbitMetadata,
     times: Array,
     states: Array,
     covariances: Array | None,
@@ -24,15 +24,15 @@ def ephemeris(
     comments: Sequence[str] = (),
 ) -> str:
     """The text of the message for a track. Of several steps at one time, it takes the last."""
-    epochs = dict(zip(in_utc(legend.epoch, times), range(len(times)), strict=True))
+    epochs = dict(zip(in_utc(metadata.epoch, times), range(len(times)), strict=True))
     notes = [*comments, "The states are at the filter's own times: do not interpolate across gaps."]
-    if legend.is_simulated:
+    if metadata.is_simulated:
         notes.insert(0, "SIMULATED: this is not the orbit of a real satellite.")
     if outliers := np.count_nonzero(rejected):
         notes.append(f"Measurements that were rejected as outliers: {outliers}.")
     if flagged := np.count_nonzero(flags):
         notes.append(f"The filter flagged {flagged} of its {len(times)} steps as doubtful.")
-    name, dates = _plain(legend.satellite)[:WIDTH], list(epochs)
+    name, dates = _plain(metadata.satellite)[:WIDTH], list(epochs)
     lines = [
         "CCSDS_OEM_VERS = 2.0",
         *(f"COMMENT {line}" for note in notes for line in textwrap.wrap(_plain(note), WIDTH)),
@@ -43,7 +43,7 @@ def ephemeris(
         f"OBJECT_NAME = {name}",
         f"OBJECT_ID = {name}",
         "CENTER_NAME = EARTH",
-        f"REF_FRAME = {legend.frame}",
+        f"REF_FRAME = {metadata.frame}",
         "TIME_SYSTEM = UTC",
         f"START_TIME = {dates[0]}",
         f"STOP_TIME = {dates[-1]}",
@@ -54,7 +54,7 @@ def ephemeris(
     if covariances is not None:
         lines += ["", "COVARIANCE_START"]
         for date, step in epochs.items():
-            lines += [f"EPOCH = {date}", f"COV_REF_FRAME = {legend.frame}"]
+            lines += [f"EPOCH = {date}", f"COV_REF_FRAME = {metadata.frame}"]
             lines += [_numbers(covariances[step, row, : row + 1]) for row in range(6)]
         lines.append("COVARIANCE_STOP")
     return "\n".join(lines) + "\n"

@@ -12,7 +12,7 @@ from spf.base.arrays import Array
 from spf.base.errors import Breakdown
 from spf.distributions.gaussian import Gaussian
 from spf.estimation.errors import FilterError
-from spf.estimation.linearization import tangent_prediction
+from spf.estimation.kalman import predict_linearized
 from spf.filters.kalman import UKF
 from spf.models.model import Model
 from spf.models.sensor import Sensor
@@ -67,7 +67,7 @@ class OrbitPredictor:
         for step in sorted(steps, key=lambda step: abs(times[step])):
             time = times[step]
             before, state = reached[time > 0]
-            state = tangent_prediction(state, self.dynamics.between(before, time, state.mean))
+            state = predict_linearized(state, self.dynamics.between(before, time, state.mean))
             reached[time > 0] = time, state
             yield step, state
 

@@ -22,11 +22,11 @@ from spf.jit import (
     when,
     where,
 )
-from spf.jit.elementary import is_finite, larger, smaller
+from spf.jit.elementary import is_finite, maximum, minimum
 from spf.orbits.constants import EARTH_MU
 from spf.orbits.forces import rate, sun_above_the_limb
 from spf.orbits.gravity import CORE
-from spf.orbits.sky import Sky, view
+from spf.orbits.sky import Sky, interpolate_sky
 from spf.orbits.vectors import Vector
 
 TOLERANCE = 1e-12  # for one step, relative to the radius and the speed of a circular orbit
@@ -95,10 +95,10 @@ def _integrate(
         steps = Variable(MAX_STEPS + abs(end - start).truncated())
         for _ in span(steps):
             state = _State.of(current)
-            radius = larger(CORE, _length(state.position))
+            radius = maximum(CORE, _length(state.position))
             speed = (EARTH_MU / radius).sqrt()
             angle = _max_angle(state.position, sky, settings, time)
-            size = smaller(wanted, 1 / _largest(speed / radius / angle, block.exists))
+            size = minimum(wanted, 1 / _largest(speed / radius / angle, block.exists))
             is_last = size >= abs(end - time)
             step = where(is_last, end - time, where(end > start, size, -size))
             step = (time + step) - time  # the step that the time can represent
@@ -157,8 +157,8 @@ def _max_angle(position: Vector, sky: Buffer, settings: Buffer, time: Any) -> Va
     """Limit the arc of one step, in radians. The error estimate misses the edge of the shadow."""
     angle = Variable(MAX_ANGLE, wide=True)
     with when(settings[1] > 0):
-        height, radius = sun_above_the_limb(position, view(sky, settings[0], time).sun)
-        angle.set(smaller(larger(abs(height) - radius, radius) / 2, MAX_ANGLE))
+        height, radius = sun_above_the_limb(position, interpolate_sky(sky, settings[0], time).sun)
+        angle.set(minimum(maximum(abs(height) - radius, radius) / 2, MAX_ANGLE))
     return angle
 
 
@@ -168,4 +168,4 @@ def _length(vector: Vector) -> Value:
 
 def _largest(values: Value, exists: Value) -> Value:
     """Return the largest finite value among the lanes that exist."""
-    return where(exists & is_finite(values), values, 0.0).across(larger)
+    return where(exists & is_finite(values), values, 0.0).across(maximum)

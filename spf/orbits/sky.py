@@ -80,10 +80,10 @@ class Sky:
             )
 
 
-def view(table: Buffer, first: Any, time: Any) -> SkyState:
+def interpolate_sky(table: Buffer, first: Any, time: Any) -> SkyState:
     """The `SkyState` at a time, interpolated inside a kernel."""
     position = (time - first) / SPACING
-    row = elementary.smaller(elementary.larger(position.truncated(), 0), table.shape[0] - 2)
+    row = elementary.minimum(elementary.maximum(position.truncated(), 0), table.shape[0] - 2)
     *items, rotation_angle = (
         table[row, i] + (position - row) * (table[row + 1, i] - table[row, i]) for i in range(25)
     )
@@ -95,7 +95,7 @@ def view(table: Buffer, first: Any, time: Any) -> SkyState:
 
 @kernel("rows 25", float, float)
 def _view(table: Buffer, first: Any, time: Any) -> Any:
-    vectors, (axes, *others) = empty(6, 3), view(table, first, time)
+    vectors, (axes, *others) = empty(6, 3), interpolate_sky(table, first, time)
     for i, vector in enumerate([*axes, *others]):
         vectors[i, 0], vectors[i, 1], vectors[i, 2] = vector
     return vectors

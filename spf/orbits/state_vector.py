@@ -8,7 +8,7 @@ from scipy.linalg import block_diag
 
 from spf.distributions.cloud import Cloud
 from spf.distributions.gaussian import Gaussian
-from spf.distributions.normal_draws import matched, sobol_normals
+from spf.distributions.normal_draws import moment_matched, sobol_normals
 from spf.orbits.dynamics import EquationsOfMotion, OrbitDynamics
 from spf.orbits.options import TrackingOptions
 from spf.orbits.propagator import Propagator
@@ -88,7 +88,7 @@ def propagated_back(
     size, rng = len(dynamics.rate.rows), np.random.default_rng(0)
     moving, fixed = prior.marginal(range(size)), np.diag(prior.std[size:])
     move = OrbitDynamics(dynamics.rate, dynamics.diffusion[:size]).between(0.0, time, moving.mean)
-    draws = moving.from_normal(matched(sobol_normals(moving.rank, PROPAGATED_DRAWS, rng)))
+    draws = moving.from_normal(moment_matched(sobol_normals(moving.rank, PROPAGATED_DRAWS, rng)))
     cloud = Cloud(move.function(draws)).gaussian
     then = Gaussian.from_deviations(cloud.mean, cloud.factor, move.noise.gaussian.factor)
     if (spread := np.linalg.norm(then.std[:3])) > MAX_SPREAD * np.linalg.norm(then.mean[:3]):

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     import pandas
 
 
-class Legend(NamedTuple):
+class OrbitMetadata(NamedTuple):
     """What is needed to read a track as an orbit. A study stores it with its results."""
 
     satellite: str
@@ -27,7 +27,7 @@ class Legend(NamedTuple):
     is_simulated: bool
 
     @classmethod
-    def from_json(cls, text: str) -> "Legend":
+    def from_json(cls, text: str) -> "OrbitMetadata":
         return cls(**json.loads(text))
 
     def as_json(self) -> str:
@@ -52,7 +52,7 @@ class Legend(NamedTuple):
 class Tracking(Scenario):
     """The scenario that `scenarios.tracking` returns. Its times are in seconds since the epoch."""
 
-    legend: Legend = field(kw_only=True)
+    metadata: OrbitMetadata = field(kw_only=True)
 
     def residuals(self, track: Track, observations: Any = None) -> "pandas.DataFrame":
         """A table of each measurement less the value that the track's estimate predicts for it.
@@ -66,7 +66,7 @@ class Tracking(Scenario):
             raise InputError("a simulated campaign has no measurements: give `observations`")
         observations = self.model.checked_data(observations, self.times)[0]
         residuals = residuals_of(self, track.estimate, observations)
-        return self.legend.table(track.times, residuals, track.rejected)
+        return self.metadata.table(track.times, residuals, track.rejected)
 
     def write_oem(self, track: Track, path: str | os.PathLike) -> None:
         """Write a filtered or smoothed track as a CCSDS Orbit Ephemeris Message."""
@@ -74,7 +74,12 @@ class Tracking(Scenario):
 
         self._check(track)
         text = ephemeris(
-            self.legend, track.times, track.estimate, track.covariance, track.flags, track.rejected
+            self.metadata,
+            track.times,
+            track.estimate,
+            track.covariance,
+            track.flags,
+            track.rejected,
         )
         Path(path).expanduser().write_text(text, encoding="ascii")
 

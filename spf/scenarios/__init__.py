@@ -10,8 +10,8 @@ An RMSE to expect is that of a reference filter which is close to optimal.
 """
 
 from spf.scenarios.chaos import lorenz63, lorenz96, lorenz96_40
+from spf.scenarios.low_orbit import orbit
 from spf.scenarios.navigation import terrain, wide_orbit
-from spf.scenarios.orbit import orbit
 from spf.scenarios.real_orbit import tracking
 from spf.scenarios.series import bimodal, counts, volatility
 from spf.scenarios.static import range_angle, range_only

@@ -9,7 +9,7 @@ from spf.models.dynamics import Discrete
 from spf.models.model import Model
 from spf.models.scenario import Scenario
 from spf.models.sensor import Sensor
-from spf.scenarios.orbit import orbit
+from spf.scenarios.low_orbit import orbit
 from spf.scenarios.parts import even_times
 
 

@@ -30,12 +30,12 @@ def runge_kutta(rate: Callable[[Any], Any], x: Any, dt: float, substeps: int = 1
     return x
 
 
-def straight_on(x: Any, t: float, dt: float) -> Any:
+def constant_velocity(x: Any, t: float, dt: float) -> Any:
     """The constant-velocity model, for the state (x, y, vx, vy)."""
     return *(x[:2] + dt * x[2:]), *x[2:]
 
 
-def buffeting(density: float, dt: float) -> Gaussian:
+def white_acceleration_noise(density: float, dt: float) -> Gaussian:
     """The noise that white acceleration of this spectral density leaves in (x, y, vx, vy).
 
     Q = density × [[dt³/3, dt²/2], [dt²/2, dt]]        along each axis

@@ -12,11 +12,11 @@ from spf.models.scenario import Scenario
 from spf.models.sensor import Sensor
 from spf.scenarios.parts import (
     PLANE,
-    buffeting,
+    constant_velocity,
     even_times,
     planar_groups,
     runge_kutta,
-    straight_on,
+    white_acceleration_noise,
 )
 from spf.scenarios.static import bearing, radar
 
@@ -62,7 +62,7 @@ def bearings_only() -> Scenario:
     )  # a steady acceleration over one step
     model = Model(
         prior=Gaussian([0, 0.4, 0, -0.05], np.square([0.5, 0.3, 0.005, 0.01])),
-        dynamics=Discrete(straight_on, Gaussian(cov=noise_factor @ noise_factor.T)),
+        dynamics=Discrete(constant_velocity, Gaussian(cov=noise_factor @ noise_factor.T)),
         sensor=Sensor(bearing, Gaussian(cov=0.005**2), angles=[0], names=["bearing"]),
         names=PLANE,
     )
@@ -86,7 +86,7 @@ def range_mirror() -> Scenario:
 
     model = Model(
         prior=Gaussian([1000, 0, 0, 0], np.square([1000, 1500, 0.5, 0.5])),
-        dynamics=Discrete(straight_on, buffeting(1e-4, 10)),
+        dynamics=Discrete(constant_velocity, white_acceleration_noise(1e-4, 10)),
         sensor=Sensor(measure, Gaussian(cov=10**2), names=["range"]),
         names=PLANE,
     )
@@ -106,7 +106,7 @@ def glint() -> Scenario:
     noise = [scipy.stats.t(2, scale=scale) for scale in (20, 0.005)]
     model = Model(
         prior=Gaussian([5000, 3000, -100, 20], np.square([200, 200, 20, 20])),
-        dynamics=Discrete(straight_on, buffeting(1, 1)),
+        dynamics=Discrete(constant_velocity, white_acceleration_noise(1, 1)),
         sensor=Sensor(radar, noise, angles=[1], names=["range", "bearing"]),
         names=PLANE,
     )
@@ -132,7 +132,7 @@ def coordinated_turn() -> Scenario:
     variances of 100 m² and 10⁻⁵ rad². There are 40 steps of 1 s. Expect a position RMSE of about 17
     m after the first third of them.
     """
-    noise = scipy.linalg.block_diag(buffeting(0.1, 1).cov, 1.75e-4)
+    noise = scipy.linalg.block_diag(white_acceleration_noise(0.1, 1).cov, 1.75e-4)
     model = Model(
         prior=Gaussian([1000, 1000, 300, 0, np.deg2rad(-3)], [100, 100, 10, 10, 1e-4]),
         dynamics=Discrete(_coordinated_turn, Gaussian(cov=noise)),

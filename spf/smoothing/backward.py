@@ -14,16 +14,16 @@ from spf.distributions.cloud import Cloud
 from spf.distributions.finite_mixture import Mixture
 from spf.distributions.gaussian import Gaussian
 from spf.distributions.gaussian_mixture import GaussianMixture
-from spf.distributions.normal_draws import independent_normals, matched
+from spf.distributions.normal_draws import independent_normals, moment_matched
 from spf.distributions.protocols import Distribution
 from spf.distributions.resampling import shuffled_columns, stratified, systematic
 from spf.estimation.errors import FilterError
 from spf.estimation.track import Track
 from spf.models.transition import Transition
 from spf.numerics.angles import wrap_rows
-from spf.smoothing.history import History
+from spf.smoothing.history import ForwardHistory
 from spf.smoothing.newton import SHIFT_TOLERANCE
-from spf.smoothing.rauch_tung_striebel import Link, nearly_linear_step
+from spf.smoothing.rauch_tung_striebel import RTSStep, nearly_linear_step
 from spf.smoothing.regression import regression_step
 from spf.smoothing.support import can_be_checked, make_consistent
 
@@ -48,7 +48,7 @@ class BackwardPass:
     `regression_step`.
     """
 
-    def __init__(self, history: History) -> None:
+    def __init__(self, history: ForwardHistory) -> None:
         history.check_complete()
         self.history = history
 
@@ -66,7 +66,10 @@ class BackwardPass:
             return Smoothed(rts.apply(later, rng))
         if type(later) is Gaussian:
             later = Cloud(equal_weight_draws(later, history.draws, rng))
-        states, targets = equal_weight_draws(state, history.pairs, rng), cast(Cloud, later).points
+        states, targets = (
+            equal_weight_draws(state, history.forward_draws, rng),
+            cast(Cloud, later).points,
+        )
         points, is_flagged = regression_step(states, transition.over(state), targets, rng)
         if not transition.additive and can_be_checked(transition):  # the regression is only linear
             projected, is_consistent = make_consistent(
@@ -111,11 +114,11 @@ class BackwardPass:
 
     def _gaussian_step(
         self, state: Distribution, transition: Transition, later: Distribution
-    ) -> Link | None:
+    ) -> RTSStep | None:
         """The Rauch-Tung-Striebel step from the filtered `state`, or None if it does not apply."""
         if type(state) is not Gaussian or not transition.has_equations:
             return None
-        if rts := self.history.filter._link(state, transition):
+        if rts := self.history.filter._rts_step(state, transition):
             return rts
         return nearly_linear_step(state, transition.over(state), later.gaussian)
 
@@ -139,7 +142,7 @@ def equal_weight_draws(
     """
     if type(density) is Gaussian:
         normals = independent_normals(density.rank, count, rng)
-        return density.from_normal(matched(normals) if match_moments else normals)
+        return density.from_normal(moment_matched(normals) if match_moments else normals)
     if type(density) is GaussianMixture:  # its own draws come in the order of its components
         density = Mixture(density.weights, density.parts)
     if isinstance(density, Cloud):  # systematic thinning could alias with the particles' order

@@ -10,9 +10,9 @@ import numpy as np
 from spf.base.arrays import Array
 from spf.distributions.protocols import Noise
 from spf.jit import LANES, Buffer, Variable, empty, kernel, scratch, span, when, where
-from spf.jit.elementary import exp, larger, smaller
+from spf.jit.elementary import exp, maximum, minimum
 from spf.jit.loops import Block
-from spf.jit.values import WHOLE, gathered
+from spf.jit.values import INT64, from_lanes
 from spf.numerics.linalg import product
 
 MAX_BLOCKS = 32  # SIMD blocks of particles that one draw looks at, which keeps the cost linear
@@ -82,29 +82,29 @@ def _sample_neighbours(sources: Buffer, targets: Buffer, ends: Buffer, uniforms:
     if they are long, and each of the others makes one draw. The second result is each target's
     distance to its nearest source.
     """
-    (size, count), draws, ranges = sources.shape, targets.shape[1], smaller(ends.shape[2], 3)
-    near = empty(draws, larger(uniforms.shape[1] - 1, 0), kind=WHOLE).fill(0)
+    (size, count), draws, ranges = sources.shape, targets.shape[1], minimum(ends.shape[2], 3)
+    near = empty(draws, maximum(uniforms.shape[1] - 1, 0), kind=INT64).fill(0)
     gaps = empty(draws).fill(math.inf)
-    starts, weights = scratch(MAX_BLOCKS + 8, kind=WHOLE), scratch(MAX_BLOCKS + 8, wide=True)
+    starts, weights = scratch(MAX_BLOCKS + 8, kind=INT64), scratch(MAX_BLOCKS + 8, wide=True)
     for m in span(draws * (near.shape[1] > 0)):
         total, visited, least = Variable(0), Variable(0), Variable(math.inf, wide=True)
         for part in span(ranges):
-            total += larger(ends[1, m, part] - ends[0, m, part], 0)
+            total += maximum(ends[1, m, part] - ends[0, m, part], 0)
         stride = 1 + total // (LANES * MAX_BLOCKS)
-        skipped = larger((uniforms[m, 0] * stride).truncated(), 0) * LANES
+        skipped = maximum((uniforms[m, 0] * stride).truncated(), 0) * LANES
         for part in span(ranges):
-            first, stop = larger(ends[0, m, part] + skipped, 0), smaller(ends[1, m, part], count)
-            for k in span((larger(stop - first, 0) + stride * LANES - 1) // (stride * LANES)):
+            first, stop = maximum(ends[0, m, part] + skipped, 0), minimum(ends[1, m, part], count)
+            for k in span((maximum(stop - first, 0) + stride * LANES - 1) // (stride * LANES)):
                 block, square = Block.at(first + k * stride * LANES, stop), Variable(0.0, wide=True)
                 for i in span(size):
                     gap = targets[i, m] - sources[i, block]
                     square += gap * gap
                 starts[visited] = block.start
                 weights[visited] = where(block.exists, square, math.inf)
-                least.set(smaller(weights[visited], least))
+                least.set(minimum(weights[visited], least))
                 visited += 1
         with when(visited > 0):
-            gaps[m] = (nearest := least.across(smaller)).sqrt()
+            gaps[m] = (nearest := least.across(minimum)).sqrt()
             _pick(starts, weights.before(visited), nearest, uniforms[m].after(1), near[m])
     return near, gaps
 
@@ -113,15 +113,15 @@ def _pick(starts: Buffer, squares: Buffer, least: Any, uniforms: Buffer, picked:
     """Invert the cumulative weights in two stages: choose a SIMD lane, and then a block in it."""
     totals = Variable(0.0, wide=True)
     for k in span(squares.shape[0]):
-        totals += where(squares[k] < math.inf, exp(larger((least - squares[k]) / 2, -99.0)), 0.0)
+        totals += where(squares[k] < math.inf, exp(maximum((least - squares[k]) / 2, -99.0)), 0.0)
         squares[k] = totals
     edges = list(accumulate(totals.now().lanes()))
     for pick in span(picked.shape[0]):
         wanted, passed = uniforms[pick] * edges[-1], Variable(0, wide=True)
         lane = sum(where(edge <= wanted, 1, 0) for edge in edges[:-1])
-        below = reduce(larger, (where(edge <= wanted, edge, 0.0) for edge in edges[:-1]))
+        below = reduce(maximum, (where(edge <= wanted, edge, 0.0) for edge in edges[:-1]))
         for k in span(squares.shape[0] - 1):
             passed += where(
-                (squares[k] <= wanted - below) & (gathered([*range(LANES)]) == lane), 1, 0
+                (squares[k] <= wanted - below) & (from_lanes([*range(LANES)]) == lane), 1, 0
             )
         picked[pick] = starts[passed.sum()] + lane

@@ -12,9 +12,9 @@ from spf.estimation.belief import Belief
 from spf.models.measurement import Measurement
 from spf.models.model import Model
 from spf.models.transition import Transition
-from spf.smoothing.rauch_tung_striebel import Link
+from spf.smoothing.rauch_tung_striebel import RTSStep
 
-MOST_BYTES = 8 * 10**9
+MAX_BYTES = 8 * 10**9
 
 
 class Smoothable(Protocol):
@@ -26,10 +26,10 @@ class Smoothable(Protocol):
 
     def _for_smoothing(self, belief: Belief) -> Density: ...
 
-    def _link(self, state: Gaussian, transition: Transition) -> Link | None: ...
+    def _rts_step(self, state: Gaussian, transition: Transition) -> RTSStep | None: ...
 
 
-class History:
+class ForwardHistory:
     """Records a run, as the `watch` of `Filter.run`.
 
     `densities` holds the filtered density of each step, and `rejected` the components that the gate
@@ -40,10 +40,10 @@ class History:
     def __init__(self, filter: Smoothable, model: Model, observations: Any, times: Any) -> None:
         self.filter = filter
         self.observations, self.times = model.checked_data(observations, times)
-        self.model = model.measuring(self.observations.shape[1])
+        self.model = model.with_measurement_size(self.observations.shape[1])
         self.densities: list[Distribution] = []
         self.rejected: list[tuple[int, ...]] = [()] * len(self.times)
-        self.pairs, self.draws = filter._smoothing_counts(model.size)
+        self.forward_draws, self.draws = filter._smoothing_counts(model.size)
 
     def __call__(self, belief: Belief) -> None:
         revised = belief.gate.revised if belief.gate else ()  # a gate may filter past steps again
@@ -83,8 +83,8 @@ class History:
 
 def check_size(numbers: int, remedy: str) -> None:
     """Refuse to keep so many floats that they would fill the memory."""
-    if 8 * numbers > MOST_BYTES:
+    if 8 * numbers > MAX_BYTES:
         raise InputError(
             f"smoothing would keep {8e-9 * numbers:,.0f} GB, and the limit is "
-            f"{MOST_BYTES / 1e9:.0f} GB: use {remedy}, or smooth the series in parts"
+            f"{MAX_BYTES / 1e9:.0f} GB: use {remedy}, or smooth the series in parts"
         )

@@ -9,14 +9,19 @@ from spf.base.arrays import Array
 from spf.base.errors import Breakdown
 from spf.distributions.gaussian import Gaussian
 from spf.distributions.protocols import Distribution
-from spf.estimation.linearization import additive_over, condition, tangent_error, tangent_move
+from spf.estimation.kalman import (
+    kalman_update,
+    linearize_error,
+    linearize_move,
+    with_additive_noise,
+)
 from spf.models.measurement import Measurement
 from spf.models.model import Model
 from spf.models.transition import Transition
 from spf.numerics.linalg import product
 from spf.smoothing.backward import BackwardPass, Smoothed, reporting_breakdowns
-from spf.smoothing.history import History
-from spf.smoothing.rauch_tung_striebel import MIN_RELATIVE_STD, Link, tangent_link
+from spf.smoothing.history import ForwardHistory
+from spf.smoothing.rauch_tung_striebel import MIN_RELATIVE_STD, RTSStep, linearized_rts_step
 
 TOLERANCE = 0.03  # standard deviations, of an iteration's largest change. The next is far smaller
 MAX_STALLS = 3  # iterations that move by over 1σ and do not converge, as on a lost track
@@ -28,7 +33,7 @@ class Iterate(NamedTuple):
     """The smoother's result for one linearisation of the model."""
 
     states: list[Gaussian]  # from the model's start to the last step
-    rts_steps: list[Link | None]
+    rts_steps: list[RTSStep | None]
     noises: Array  # (steps, q): the means of the whitened process noise, where it is not additive
 
 
@@ -45,7 +50,7 @@ class IteratedPass(BackwardPass):
     and a state that has not converged at the end is flagged.
     """
 
-    def __init__(self, history: History, iterations: int) -> None:
+    def __init__(self, history: ForwardHistory, iterations: int) -> None:
         super().__init__(history)
         with reporting_breakdowns(len(history.times) - 1):
             self._best, self._unconverged = _gauss_newton(history, iterations)
@@ -58,7 +63,7 @@ class IteratedPass(BackwardPass):
         return Smoothed(rts.apply(later, rng) if rts else later, self._unconverged[step])
 
 
-def _gauss_newton(history: History, iterations: int) -> tuple[Iterate, Array]:
+def _gauss_newton(history: ForwardHistory, iterations: int) -> tuple[Iterate, Array]:
     """The iterate that changed least, and which of its states have not converged."""
     model = history.model
     steps = [
@@ -94,11 +99,11 @@ def _gauss_newton(history: History, iterations: int) -> tuple[Iterate, Array]:
     return best, ~(best_changes <= TOLERANCE)
 
 
-def _extended_smoother(history: History, steps: Sequence[Step]) -> Iterate:
+def _extended_smoother(history: ForwardHistory, steps: Sequence[Step]) -> Iterate:
     """The first guess, linearised about the filter's estimates and the noise's mean."""
     filtered = [history.model.prior.gaussian, *cast(list[Gaussian], history.densities)]
     rts_steps = [
-        tangent_link(state, transition, state.mean) if transition else None
+        linearized_rts_step(state, transition, state.mean) if transition else None
         for (transition, _), state in zip(steps, filtered[:-1], strict=True)
     ]
     ranks = [move.noise.gaussian.rank for move, _ in steps if move and not move.additive]
@@ -111,24 +116,24 @@ def _linearized_smoother(
 ) -> Iterate:
     """The Kalman smoother of the model, linearised about a `path` and its whitened `noises`."""
     state = model.prior.gaussian
-    rts_steps: list[Link | None] = [None] * len(steps)
+    rts_steps: list[RTSStep | None] = [None] * len(steps)
     noise_gains = {}
     for k, (transition, measurement) in enumerate(steps):
         if transition is not None:
             at = _unwrapped(model, path[k], state)
             if transition.additive:
-                predicted, jacobian = tangent_move(state, transition, at)
+                predicted, jacobian = linearize_move(state, transition, at)
             else:
                 predicted, jacobian = _predict_nonadditive(state, transition, at, noises[k])
                 whitened = product(predicted.whitener, jacobian[:, state.rank :])
                 noise_gains[k] = product(whitened.T, predicted.whitener), predicted.mean
-            rts_steps[k] = Link.of(state, predicted.mean, jacobian, model.angles)
+            rts_steps[k] = RTSStep.of(state, predicted.mean, jacobian, model.angles)
             state = predicted
         if measurement is not None:
             at = _unwrapped(model, path[k + 1], state)
-            measurement = additive_over(Gaussian.from_factor(at, state.factor), measurement)
-            error = tangent_error(state, measurement, base=at)
-            state = condition(state, error, measurement.noise.gaussian).density
+            measurement = with_additive_noise(Gaussian.from_factor(at, state.factor), measurement)
+            error = linearize_error(state, measurement, base=at)
+            state = kalman_update(state, error, measurement.noise.gaussian).density
     states, smoothed_noises = _smooth(state, rts_steps), np.zeros(noises.shape)
     for k, (gain, mean) in noise_gains.items():
         smoothed_noises[k, : len(gain)] = product(gain, model.difference(states[k + 1].mean, mean))
@@ -151,7 +156,7 @@ def _predict_nonadditive(
     return Gaussian.from_deviations(mean, jacobian), jacobian
 
 
-def _smooth(last: Gaussian, rts_steps: Sequence[Link | None]) -> list[Gaussian]:
+def _smooth(last: Gaussian, rts_steps: Sequence[RTSStep | None]) -> list[Gaussian]:
     """The smoothed states, from the model's start to the `last`."""
     states = [last]
     for rts in reversed(rts_steps):

@@ -4,11 +4,18 @@ from math import inf
 from typing import Any
 
 from spf.jit import LANES, Buffer, Variable, blocks, empty, kernel, scratch, span, when, where
-from spf.jit.elementary import larger, smaller
+from spf.jit.elementary import maximum, minimum
 from spf.jit.loops import Block
-from spf.jit.matrices import add_multiple, cholesky, dot, multiply, substitute, substitute_back
+from spf.jit.matrices import (
+    add_multiple,
+    add_product,
+    back_substitute,
+    cholesky,
+    dot,
+    forward_substitute,
+)
 from spf.jit.subroutines import subroutine
-from spf.jit.values import WHOLE
+from spf.jit.values import INT64
 from spf.smoothing.whitening import centre
 
 
@@ -28,7 +35,7 @@ def adjust_nearest_pairs(
     error. That is the effect of ΔG, in standard deviations of the result.
     """
     (size, count), rank, draws = states.shape, whitener.shape[0], later.shape[1]
-    results, chosen = empty(size, draws).fill(0.0), empty(draws, kind=WHOLE).fill(0)
+    results, chosen = empty(size, draws).fill(0.0), empty(draws, kind=INT64).fill(0)
     error = Variable(0.0)
     with when((count > 0) & (noises.shape[1] > 0)):
         sources, targets = _whitened(centres, mean, whitener), _whitened(later, mean, whitener)
@@ -39,7 +46,7 @@ def adjust_nearest_pairs(
             for k in span(rank):
                 gain[i, k] = dot(row, sources[k]) / count
 
-        parents = scratch(draws, kind=WHOLE)
+        parents = scratch(draws, kind=INT64)
         gaps, successors = scratch(rank, draws), scratch(rank, draws)
         _choose_nearest(sources, white_noises, targets, uniforms, parents, chosen)
         for k in span(rank):
@@ -53,13 +60,13 @@ def adjust_nearest_pairs(
         effective = _effective_sample_size(parents, count)
         change = _local_gain_change(results, successors, gain, effective)
         correction, deviations = scratch(size, draws).fill(0.0), scratch(draws)
-        multiply(results, gain, gaps)
-        multiply(correction, change, gaps)
+        add_product(results, gain, gaps)
+        add_product(correction, change, gaps)
         add_multiple(results.flat, 1.0, correction.flat)
         for i in span(size):
             rounding = 1e-12 * centre(results[i], deviations)
             spread = dot(deviations, deviations) + draws * rounding * rounding + 1e-300
-            error.set(larger((dot(correction[i], correction[i]) / spread).sqrt(), error))
+            error.set(maximum((dot(correction[i], correction[i]) / spread).sqrt(), error))
     return results, chosen, error
 
 
@@ -101,11 +108,11 @@ def _choose_nearest(
     """
     counts = [each.shape[1] - LANES for each in (sources, white_noises)]
     candidates = uniforms.shape[0] - 1
-    offsets = scratch(larger(candidates, 0), 2, kind=WHOLE)
+    offsets = scratch(maximum(candidates, 0), 2, kind=INT64)
     for c in span(candidates):
         for column, uniform in enumerate([(c + uniforms[candidates]) / candidates, uniforms[c]]):
             count = counts[column]
-            offsets[c, column] = smaller(larger((uniform * count).truncated(), 0), count - 1)
+            offsets[c, column] = minimum(maximum((uniform * count).truncated(), 0), count - 1)
     for block in blocks(parents.shape[0]):
         firsts = [_remainder(block.start, count) for count in counts]
         best, least = [Variable(first, wide=True) for first in firsts], Variable(inf, wide=True)
@@ -119,7 +126,7 @@ def _choose_nearest(
                 square += gap * gap
             for variable, start in zip(best, starts, strict=True):
                 variable.set(where(square < least, start, variable))
-            least.set(smaller(square, least))
+            least.set(minimum(square, least))
         parents[block], noises[block] = best
     for m in span(parents.shape[0]):
         for found, count in zip((parents, noises), counts, strict=True):
@@ -158,10 +165,10 @@ def _local_gain_change(states: Buffer, successors: Buffer, gain: Buffer, effecti
             add_multiple(residuals, -gain[i, k], successors[k])
         for k in span(rank):
             change[i, k] = dot(residuals, successors[k])
-        substitute(lower, change[i])
+        forward_substitute(lower, change[i])
         evidence += effective * dot(change[i], change[i]) / (dot(residuals, residuals) + floor)
-        substitute_back(lower, change[i])
-    share = larger(1 - 2 * size * rank / evidence, 0.0)
+        back_substitute(lower, change[i])
+    share = maximum(1 - 2 * size * rank / evidence, 0.0)
     for i in span(size * rank):
         change.flat[i] = change.flat[i] * share
     return change

@@ -7,11 +7,11 @@ import numpy as np
 
 from spf.base.arrays import Array
 from spf.jit import Buffer, Variable, blocks, empty, kernel, scratch, span, where
-from spf.jit.elementary import larger
-from spf.jit.matrices import dot, multiply, place, substitute_back, triangularize
+from spf.jit.elementary import maximum
+from spf.jit.matrices import add_product, back_substitute, copy_into, dot, triangularize
 from spf.models.transition import Transition
 from spf.numerics.angles import wrap_rows
-from spf.numerics.linalg import combinations, product
+from spf.numerics.linalg import emit_affine, product
 from spf.smoothing.rauch_tung_striebel import MIN_RELATIVE_STD
 from spf.smoothing.whitening import centre, whitening
 
@@ -72,8 +72,8 @@ def _gains(reached: Buffer, jacobian: Buffer, factor: Buffer, noise: Buffer) -> 
     """The gains P Fᵀ S⁻¹ and Q S⁻¹, and the standard deviations in P."""
     (size, noises), std = noise.shape, empty(noise.shape[0])
     rows, floors = scratch(size, size + noises).fill(0.0), scratch(size)
-    multiply(rows, jacobian, factor)
-    place(rows, noise, 0, size)
+    add_product(rows, jacobian, factor)
+    copy_into(rows, noise, 0, size)
     for i in span(size):
         floors[i] = MIN_RELATIVE_STD * (abs(reached[i]) + dot(rows[i], rows[i]).sqrt())
         std[i] = dot(factor[i], factor[i]).sqrt()
@@ -83,9 +83,9 @@ def _gains(reached: Buffer, jacobian: Buffer, factor: Buffer, noise: Buffer) -> 
     for k in span(size + noises):
         for i in span(size):
             solved[k, i] = rows[i, k]
-        substitute_back(lower, solved[k])
+        back_substitute(lower, solved[k])
     by_noise = solved.flat.after(size * size).reshape(noises, size)
-    return combinations(factor, solved), combinations(noise, by_noise), std
+    return emit_affine(factor, solved), emit_affine(noise, by_noise), std
 
 
 @kernel("n N", "n N", "n n", "n", "n", "n N", "n N", "N")
@@ -98,7 +98,7 @@ def _newton_step(
     The best is that whose shift, kept in `remaining`, had the `least` length. Returns the RMS of
     those shifts, in standard deviations of the best states.
     """
-    (size, count), shifts, misses = states.shape, combinations(gain, gaps), Variable(0.0)
+    (size, count), shifts, misses = states.shape, emit_affine(gain, gaps), Variable(0.0)
     floors, deviations = scratch(size), scratch(count)
     for i in span(size):
         floors[i] = MIN_RELATIVE_STD * abs(mean[i]) + 1e-150
@@ -116,6 +116,6 @@ def _newton_step(
             best[i, block] = where(is_better, state + where(is_trusted, shift, 0.0), best[i, block])
     for i in span(size):
         centre(best[i], deviations)
-        spread = larger(dot(deviations, deviations), count * floors[i] * floors[i])
+        spread = maximum(dot(deviations, deviations), count * floors[i] * floors[i])
         misses += dot(remaining[i], remaining[i]) / spread
     return (misses / size).sqrt()

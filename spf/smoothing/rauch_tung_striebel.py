@@ -9,21 +9,21 @@ from spf.base.arrays import Array
 from spf.distributions.cloud import Cloud
 from spf.distributions.gaussian import Gaussian
 from spf.distributions.normal_draws import independent_normals
-from spf.estimation.linearization import sigma_points, tangent_move
+from spf.estimation.kalman import linearize_move, sigma_points
 from spf.jit import Buffer, Variable, empty, kernel, scratch, span, where
-from spf.jit.elementary import smaller, wrapped
+from spf.jit.elementary import minimum, wrap_periodic
 from spf.jit.matrices import (
     add_multiple,
-    corner,
+    add_product,
+    back_substitute,
+    copy_corner,
+    copy_into,
     dot,
-    multiply,
-    place,
-    substitute_back,
     triangularize,
 )
 from spf.models.transition import Transition
-from spf.numerics.angles import differences, periods, wrap_rows
-from spf.numerics.linalg import checked_cholesky, mapped, product, products
+from spf.numerics.angles import periods, wrap_rows, wrapped_differences
+from spf.numerics.linalg import apply_affine, emit_gram, emit_safe_cholesky, product
 
 MAX_LINEARIZATIONS = 3
 LINEARITY_TOLERANCE = 0.1  # standard deviations of linearisation error that may be neglected
@@ -31,7 +31,7 @@ NEARLY_SINGULAR = 1e-6
 MIN_RELATIVE_STD = 2.0**-42  # a spread below this share of the value is only rounding error
 
 
-class Link(NamedTuple):
+class RTSStep(NamedTuple):
     """One backward step of the Rauch-Tung-Striebel smoother (1965).
 
     Let the filtered state be N(m, P), its prediction N(m⁻, P⁻), and C their cross-covariance, which
@@ -56,7 +56,7 @@ class Link(NamedTuple):
     @classmethod
     def of(
         cls, state: Gaussian, predicted_mean: Array, jacobian: Array, angles: tuple[int, ...]
-    ) -> "Link":
+    ) -> "RTSStep":
         """The step for a prediction x′ = `predicted_mean` + `jacobian` u, with u ~ N(0, I).
 
         The first components of u are the whitened `state`, and the rest are noise.
@@ -79,18 +79,20 @@ class Link(NamedTuple):
         """The smoothed state if `later` is a Gaussian. If it is particles, a draw for each."""
         if type(later) is Gaussian:
             return self.smooth(later)
-        offsets = differences(self.predicted_mean, later.points, 0 * self.period, self.period)
+        offsets = wrapped_differences(
+            self.predicted_mean, later.points, 0 * self.period, self.period
+        )
         normals = independent_normals(self.root.shape[1], later.count, rng)
-        return Cloud(mapped(self.root, normals, self.mean) - product(self.gain, offsets))
+        return Cloud(apply_affine(self.root, normals, self.mean) - product(self.gain, offsets))
 
 
-def tangent_link(state: Gaussian, transition: Transition, at: Array) -> Link:
+def linearized_rts_step(state: Gaussian, transition: Transition, at: Array) -> RTSStep:
     """The extended smoother's step, with the dynamics linearised `at` a point."""
-    predicted, jacobian = tangent_move(state, transition, at)
-    return Link.of(state, predicted.mean, jacobian, transition.angles)
+    predicted, jacobian = linearize_move(state, transition, at)
+    return RTSStep.of(state, predicted.mean, jacobian, transition.angles)
 
 
-def nearly_linear_step(state: Gaussian, transition: Transition, later: Gaussian) -> Link | None:
+def nearly_linear_step(state: Gaussian, transition: Transition, later: Gaussian) -> RTSStep | None:
     """The extended smoother's step if its linearisation is accurate, and otherwise None.
 
     The linearisation is tested at the sigma points of the smoothed state. If it fails, it is tried
@@ -100,13 +102,13 @@ def nearly_linear_step(state: Gaussian, transition: Transition, later: Gaussian)
         return None
     at = state.mean
     for _ in range(MAX_LINEARIZATIONS):
-        predicted, jacobian = tangent_move(state, transition, at)
-        step = Link.of(state, predicted.mean, jacobian, transition.angles)
+        predicted, jacobian = linearize_move(state, transition, at)
+        step = RTSStep.of(state, predicted.mean, jacobian, transition.angles)
         if transition.is_linear:
             return step
         smoothed = step.smooth(later)
         points = smoothed.from_normal(sigma_points(smoothed.rank).points)
-        linear = mapped(jacobian[:, : state.rank], state.whiten(points), predicted.mean)
+        linear = apply_affine(jacobian[:, : state.rank], state.whiten(points), predicted.mean)
         residuals = wrap_rows(transition.with_mean_noise(points) - linear, transition.angles)
         allowed = LINEARITY_TOLERANCE * smoothed.std + MIN_RELATIVE_STD * abs(smoothed.mean)
         is_near = (abs(product(step.gain, residuals)) <= allowed[:, None]).all()
@@ -125,7 +127,7 @@ def _gain_and_root(factor: Buffer, predicted_mean: Buffer, jacobian: Buffer) -> 
     """
     (size, rank), columns = factor.shape, jacobian.shape[1]
     rows, floors = scratch(size + rank, columns + rank).fill(0.0), scratch(size + rank).fill(0.0)
-    place(rows, jacobian)
+    copy_into(rows, jacobian)
     for i in span(size):
         floors[i] = MIN_RELATIVE_STD * (
             abs(predicted_mean[i]) + dot(jacobian[i], jacobian[i]).sqrt()
@@ -136,14 +138,14 @@ def _gain_and_root(factor: Buffer, predicted_mean: Buffer, jacobian: Buffer) -> 
     independence = Variable(1.0)
     for i in span(size):
         spread = dot(jacobian[i], jacobian[i]).sqrt()
-        independence.set(smaller(where(spread > 0, abs(lower[i, i]) / spread, 1.0), independence))
+        independence.set(minimum(where(spread > 0, abs(lower[i, i]) / spread, 1.0), independence))
         lower[i, i] = where(lower[i, i] == 0, 1.0, lower[i, i])
     for k in span(rank):
         add_multiple(solved[k].fill(0.0), 1.0, lower[size + k], size)
-        substitute_back(lower, solved[k])
+        back_substitute(lower, solved[k])
     gain, root = empty(size, size).fill(0.0), empty(size, rank).fill(0.0)
-    multiply(gain, factor, solved)
-    multiply(root, factor, corner(scratch(rank, rank), lower, size))
+    add_product(gain, factor, solved)
+    add_product(root, factor, copy_corner(scratch(rank, rank), lower, size))
     return gain, root, independence
 
 
@@ -157,9 +159,9 @@ def _smoothed_moments(
     smoothed, difference = empty(size), scratch(size)
     deviations = empty(size, rank + later_factor.shape[1]).fill(0.0)
     for i in span(size):
-        difference[i] = wrapped(later_mean[i] - predicted_mean[i], period[i])
+        difference[i] = wrap_periodic(later_mean[i] - predicted_mean[i], period[i])
     for i in span(size):
         smoothed[i] = mean[i] + dot(difference, gain[i])
-    place(deviations, root)
-    multiply(deviations, gain, later_factor, 0, rank)
-    return smoothed, deviations, *checked_cholesky(products(deviations), smoothed)
+    copy_into(deviations, root)
+    add_product(deviations, gain, later_factor, 0, rank)
+    return smoothed, deviations, *emit_safe_cholesky(emit_gram(deviations), smoothed)

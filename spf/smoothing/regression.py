@@ -9,7 +9,7 @@ from spf.distributions.cloud import Cloud
 from spf.distributions.gaussian import Gaussian
 from spf.distributions.noise import no_noise
 from spf.models.transition import Transition
-from spf.numerics.angles import gather_rows, wrap
+from spf.numerics.angles import unwrap_about_mean, wrap
 from spf.numerics.linalg import gram, product
 from spf.smoothing.backward_simulation import sample_parents
 from spf.smoothing.nearest_pairs import adjust_nearest_pairs
@@ -65,8 +65,8 @@ def regression_step(
         earlier, error = newton_correction(
             states, earlier, noises.take(chosen, 1), later, transition
         )
-    if transition.is_simulated and (is_whole := Cloud(states).is_whole).any():
-        earlier[is_whole] = np.rint(earlier[is_whole])
+    if transition.is_simulated and (is_integer_valued := Cloud(states).is_integer_valued).any():
+        earlier[is_integer_valued] = np.rint(earlier[is_integer_valued])
     return earlier, not error < FLAG_THRESHOLD
 
 
@@ -79,7 +79,7 @@ def _finite_pairs(states: Array, centres: Array, angles: tuple[int, ...]) -> tup
         kept = np.resize(np.flatnonzero(moved.weights), moved.count)
         states, moved = states[:, kept], Cloud(centres[:, kept])
     if angles:
-        return states, states + gather_rows(moved.points - states, angles, moved.weights)
+        return states, states + unwrap_about_mean(moved.points - states, angles, moved.weights)
     return states, moved.points
 
 

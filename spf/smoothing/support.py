@@ -11,7 +11,7 @@ from spf.models.transition import Transition
 from spf.numerics import factorizations
 from spf.numerics.angles import wrap_rows
 from spf.numerics.linalg import product
-from spf.smoothing.history import History
+from spf.smoothing.history import ForwardHistory
 from spf.smoothing.rauch_tung_striebel import MIN_RELATIVE_STD
 
 NEWTON_STEPS = 12
@@ -28,7 +28,7 @@ def can_be_checked(transition: Transition | None) -> bool:
     return transition is None or (transition.has_equations and not transition.noise.has_atoms)
 
 
-def are_allowed(history: History, step: int, points: Array) -> Array:
+def are_allowed(history: ForwardHistory, step: int, points: Array) -> Array:
     """Whether the measurement at this step allows each state. Step −1 is the prior's."""
     if step < 0:
         return np.isfinite(history.model.prior.log_density(points))

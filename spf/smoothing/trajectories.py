@@ -17,7 +17,7 @@ from spf.models.model import Model
 from spf.numerics.angles import wrap_rows
 from spf.smoothing.backward import BackwardPass, equal_weight_draws, reporting_breakdowns
 from spf.smoothing.backward_simulation import sample_parents
-from spf.smoothing.history import History
+from spf.smoothing.history import ForwardHistory
 from spf.smoothing.support import are_allowed, can_be_checked, make_consistent
 
 MIN_POSSIBLE_SHARE = 0.9  # of the paths. Dropping more would bias the rest
@@ -40,7 +40,7 @@ def by_backward_simulation(
     Paths that the model does not allow are dropped. If too many are, the result is None.
     """
     history, steps = backward.history, len(backward.history.times)
-    if any(isinstance(each, Cloud) and each.is_whole.any() for each in history.densities):
+    if any(isinstance(each, Cloud) and each.is_integer_valued.any() for each in history.densities):
         return None
     spare = math.ceil(max(count, MIN_PATHS) / MIN_POSSIBLE_SHARE)
     paths, draws = np.empty((spare, steps, history.model.size)), max(spare, history.draws)
@@ -80,7 +80,7 @@ def _step_back(
     is_possible = is_consistent & are_allowed(history, step - 1, points)
     if is_possible.all() or not transition.has_density:
         return points, is_possible
-    states = equal_weight_draws(state, history.pairs, rng)
+    states = equal_weight_draws(state, history.forward_draws, rng)
     centres = transition.function(states)
     is_usable = are_allowed(history, step - 1, states) & np.isfinite(centres).all(axis=0)
     if not is_usable.any():
@@ -101,7 +101,7 @@ def _replace_dropped(points: Array, is_kept: Array, rng: np.random.Generator) ->
     return points[:, np.where(is_kept, np.arange(len(is_kept)), copies)]
 
 
-def has_ancestry(history: History) -> bool:
+def has_ancestry(history: ForwardHistory) -> bool:
     """Whether the filter has recorded the parents of its particles at every move."""
     has_moved = (history.model.dynamics is not None) & (history.times > history.model.start)
     return history.filter._keeps_ancestry and all(
@@ -110,7 +110,7 @@ def has_ancestry(history: History) -> bool:
     )
 
 
-def by_ancestry(history: History, count: int, rng: np.random.Generator) -> Array:
+def by_ancestry(history: ForwardHistory, count: int, rng: np.random.Generator) -> Array:
     """Paths (count, steps, n) that follow the last particles' ancestors (Kitagawa, 1996).
 
     A path may go on through any particle in the very same state, which keeps the paths of a

@@ -3,7 +3,7 @@
 from typing import Any
 
 from spf.jit import Buffer, Variable, blocks, empty, kernel, scratch, span, when
-from spf.jit.matrices import add_multiple, dot, place, substitute_back, triangularize
+from spf.jit.matrices import add_multiple, back_substitute, copy_into, dot, triangularize
 from spf.jit.subroutines import subroutine
 from spf.smoothing.rauch_tung_striebel import MIN_RELATIVE_STD
 
@@ -28,21 +28,21 @@ def whitening(points: Buffer, noise: Buffer) -> Any:
     """
     (size, count), rank = points.shape, Variable(0)
     mean, floors, rows = empty(size), scratch(size), scratch(size, count + noise.shape[1])
-    place(rows, noise, 0, count)
+    copy_into(rows, noise, 0, count)
     for i in span(size):
         mean[i], own = centre(points[i], rows[i]), rows[i].before(count)
         for block in blocks(count):
             own[block] = own[block] * (1 / (1.0 * count).sqrt())
         floors[i] = MIN_RELATIVE_STD * (abs(mean[i]) + dot(rows[i], rows[i]).sqrt())
     lower, kept = triangularize(rows, floors), scratch(size, size).fill(0.0)
-    place(factor := empty(size, size), lower)
+    copy_into(factor := empty(size, size), lower)
     for i in span(size):
         is_flat = lower[i, i] == 0
         with when(is_flat):
             lower[i, i] = 1.0
         with when(~is_flat):
             kept[rank, i] = 1.0
-            substitute_back(lower, kept[rank].before(i + 1))
+            back_substitute(lower, kept[rank].before(i + 1))
             rank += 1
     whitener = empty(rank, size).fill(0.0)
     add_multiple(whitener.flat, 1.0, kept.flat, rank * size)

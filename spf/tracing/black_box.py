@@ -12,9 +12,9 @@ from spf.base.errors import Breakdown, NotApplicable
 from spf.numerics.finite_differences import differentiate
 from spf.numerics.functions import ModelFunction
 from spf.numerics.taylor_map import TaylorMap, monomials
-from spf.tracing.calls import Bound, Notices, batch_components, one_at_a_time
+from spf.tracing.calls import BoundFunction, Notices, call_one_at_a_time, components_of_batch
 from spf.tracing.checks.callers import is_called_from
-from spf.tracing.monitor import Monitor
+from spf.tracing.checks.hidden_state import HiddenStateMonitor
 from spf.tracing.singularities import with_limits
 
 MIN_BATCH = 16  # up to so many states, a batch is not worth its checks
@@ -37,13 +37,13 @@ class BlackBox(ModelFunction):
     """
 
     name: str
-    function: Bound
+    function: BoundFunction
     rows: tuple[int, ...]
     returns: int
     spreads: Array
     notices: Notices | None
     may_batch: bool
-    monitor: Monitor
+    monitor: HiddenStateMonitor
 
     def __call__(self, points: Array) -> Array:
         with self.monitor.watching(self.function.function):
@@ -68,7 +68,7 @@ class BlackBox(ModelFunction):
         return replace(self, rows=tuple(self.rows[row] for row in rows))
 
     def frozen(self) -> "BlackBox":
-        return replace(self, function=self.function.frozen(), monitor=Monitor(self.name))
+        return replace(self, function=self.function.frozen(), monitor=HiddenStateMonitor(self.name))
 
     @property
     def size(self) -> int:
@@ -96,7 +96,9 @@ class BlackBox(ModelFunction):
 
     def call_singly(self, points: Array) -> Array:
         """Call the function on one state at a time, and show the monitor one of those calls."""
-        call = partial(one_at_a_time, self.name, self.function, size=self.returns, notices=None)
+        call = partial(
+            call_one_at_a_time, self.name, self.function, size=self.returns, notices=None
+        )
         values = call(points, notices=self.notices)
         first = np.flatnonzero(~np.isnan(values).any(axis=0))[:1]
         if first.size:
@@ -151,7 +153,7 @@ class BlackBox(ModelFunction):
 
     def _call_on_batch(self, batch: Array, count: int) -> Array | None:
         try:
-            values = batch_components(self.function(batch), count, constants=False)
+            values = components_of_batch(self.function(batch), count, constants=False)
         except Exception:  # single calls will show whether it is a bug
             return None
         return values if len(values) == self.returns else None

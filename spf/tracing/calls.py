@@ -18,7 +18,7 @@ OUT_OF_DOMAIN = (ValueError, ArithmeticError, IndexError, AssertionError)
 
 
 @dataclass(frozen=True)
-class Bound:
+class BoundFunction:
     """`function(*before, x, *after)`, as a function of x alone.
 
     If `states` is set, the input holds that many states and then a noise, which becomes the
@@ -40,7 +40,7 @@ class Bound:
         """The fixed arguments, in a hashable form."""
         return *map(np.ndarray.tobytes, self.before), *self.after
 
-    def frozen(self) -> "Bound":
+    def frozen(self) -> "BoundFunction":
         return replace(self, function=snapshot(self.function))
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -50,8 +50,8 @@ class Bound:
         return _unpickle, (cloudpickle.dumps(tuple(vars(self).values())),)
 
 
-def _unpickle(fields: bytes) -> Bound:
-    return Bound(*pickle.loads(fields))
+def _unpickle(fields: bytes) -> BoundFunction:
+    return BoundFunction(*pickle.loads(fields))
 
 
 class Notices:
@@ -95,13 +95,13 @@ def components(result: Any) -> list[Any]:
     return list(result.flat)
 
 
-def batch_components(result: Any, count: int, constants: bool = True) -> Array:
+def components_of_batch(result: Any, count: int, constants: bool = True) -> Array:
     """Turn what a function returned for `count` states at once into an array (m, count).
 
     A single number is broadcast only if `constants` are trusted, as it may be a sum over the batch.
     """
     if isinstance(result, (tuple, list)):
-        return np.vstack([batch_components(part, count, constants) for part in result])
+        return np.vstack([components_of_batch(part, count, constants) for part in result])
     values = as_floats(result, "what a model function returns")
     if values.size == 1 and constants:
         return np.full((1, count), values.item())
@@ -110,7 +110,7 @@ def batch_components(result: Any, count: int, constants: bool = True) -> Array:
     return (values if values.shape[-1] == count else values.T).reshape(-1, count)
 
 
-def one_at_a_time(
+def call_one_at_a_time(
     name: str, function: Callable[[Array], Any], points: Array, size: int, notices: Notices | None
 ) -> Array:
     """Call `function` on each column, and return an array (size, N).

@@ -13,9 +13,9 @@ import numpy as np
 
 from spf.base.arrays import Array
 from spf.jit import Buffer, Callback, Variable, elementary, empty, kernel, scratch
-from spf.jit.elementary import smaller
+from spf.jit.elementary import minimum
 from spf.jit.loops import blocks, cases, span, when
-from spf.jit.matrices import place
+from spf.jit.matrices import copy_into
 from spf.jit.values import LANES, call_libm, intrinsic, where
 from spf.tracing.operations import Operation, Step, erf, erfc, hypot, zero_safe_product
 
@@ -160,12 +160,12 @@ def _interpreter(operations: Sequence[Operation]) -> Callable[..., Any]:
     ) -> Buffer:
         size, count = points.shape
         results, is_near = empty(outputs.shape[0], count), Variable(False, wide=True)
-        width = smaller((count + LANES - 1) // LANES, POINTS_PER_PASS // LANES)  # in blocks
+        width = minimum((count + LANES - 1) // LANES, POINTS_PER_PASS // LANES)  # in blocks
         registers = scratch(register_count, width, wide=True)
         for i in span(constants.shape[0]):
             registers[i].fill(constants[i])
         for first in span(0, count, POINTS_PER_PASS):
-            stop = smaller(first + POINTS_PER_PASS, count)
+            stop = minimum(first + POINTS_PER_PASS, count)
             for i in span(size):
                 register = registers[inputs[i]]
                 for block in blocks(first, stop):
@@ -185,7 +185,7 @@ def _interpreter(operations: Sequence[Operation]) -> Callable[..., Any]:
                     is_small = abs(registers[divisors[i], (block.start - first) >> 3]) < near
                     is_near.set(is_near | (is_small & block.exists))
         with when(is_near.any()):
-            place(results, repair(results, points, gives=results.shape))
+            copy_into(results, repair(results, points, gives=results.shape))
         return results
 
     return run

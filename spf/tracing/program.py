@@ -13,7 +13,7 @@ from spf.base.errors import NotApplicable
 from spf.base.lazy import cached_property
 from spf.jit import Buffer, Callback, Variable, elementary, empty, kernel, span
 from spf.numerics.functions import ModelFunction
-from spf.numerics.linalg import identity, mapped
+from spf.numerics.linalg import apply_affine, identity
 from spf.numerics.taylor_map import TaylorMap, monomials
 from spf.tracing import differential_algebra
 from spf.tracing.interpreter import CompiledProgram
@@ -66,7 +66,7 @@ class Program(ModelFunction):
     @cached_property
     def values(self) -> Callable[[Array], Array]:
         if (dense := self._dense) is not None:
-            return lambda points: mapped(dense[:, 1:], points, dense[:, 0])
+            return lambda points: apply_affine(dense[:, 1:], points, dense[:, 0])
         return self._evaluator(self.structure.values, Program._values, SMALL_DIVISOR_FOR_VALUES)
 
     @cached_property

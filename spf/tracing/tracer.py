@@ -17,10 +17,17 @@ from spf.base.timing import one_off
 from spf.distributions.protocols import Noise
 from spf.numerics.functions import ModelFunction
 from spf.tracing.black_box import BlackBox
-from spf.tracing.calls import OUT_OF_DOMAIN, Bound, Notices, components, one_at_a_time, real_numbers
+from spf.tracing.calls import (
+    OUT_OF_DOMAIN,
+    BoundFunction,
+    Notices,
+    call_one_at_a_time,
+    components,
+    real_numbers,
+)
 from spf.tracing.checks.callers import package_at
+from spf.tracing.checks.hidden_state import HiddenStateMonitor
 from spf.tracing.checks.purity import TraceCache
-from spf.tracing.monitor import Monitor
 from spf.tracing.program import Program
 from spf.tracing.symbols import Symbol, SymbolArray, Tape
 
@@ -66,15 +73,15 @@ class Tracer:
         self.checked: dict[str, FunctionInfo] = {}
         self.notices = Notices()
         self._uses: Counter[str] = Counter()
-        self._monitors: dict[str, Monitor] = {}
+        self._monitors: dict[str, HiddenStateMonitor] = {}
         self._caches: dict[str, TraceCache] = {}
         self._inherited: dict[str, tuple[TraceCache, FunctionInfo]] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_monitors": {}, "_caches": {}, "_inherited": {}}
 
-    def monitor(self, name: str) -> Monitor:
-        return self._monitors.get(name) or self._monitors.setdefault(name, Monitor(name))
+    def monitor(self, name: str) -> HiddenStateMonitor:
+        return self._monitors.get(name) or self._monitors.setdefault(name, HiddenStateMonitor(name))
 
     def inherit(self, other: "Tracer") -> None:
         """Reuse another model's traces for the functions that the two models have in common."""
@@ -105,7 +112,7 @@ class Tracer:
         """Return `function(x, *times)` as a function of x, from the cache if it is there."""
         key, entries = self._look_up(name, function, times)
         if (found := entries.get(key)) is None:
-            found = self(name, Bound(function, times))
+            found = self(name, BoundFunction(function, times))
             if found.is_recorded:
                 entries[key] = found
         return found
@@ -137,7 +144,9 @@ class Tracer:
                 entries[key] = monitor.make(lambda: check(function(*times)), times)
         return entries[key]
 
-    def __call__(self, name: str, function: Bound, noise: Array | None = None) -> ModelFunction:
+    def __call__(
+        self, name: str, function: BoundFunction, noise: Array | None = None
+    ) -> ModelFunction:
         """Trace `function`. `noise` holds typical values of any inputs that follow the state."""
         probes = self.probes
         if noise is not None:
@@ -171,7 +180,7 @@ class Tracer:
     def _black_box(
         self,
         name: str,
-        function: Bound,
+        function: BoundFunction,
         probes: Array,
         is_due: bool,
         failure: Exception,
@@ -179,7 +188,7 @@ class Tracer:
     ) -> BlackBox:
         """Wrap a function whose trace ended in `failure`, and warn of that once."""
         try:
-            point, values = first_values(name, function, probes)
+            point, values = first_valid_call(name, function, probes)
             size = len(values)
         except (ValueError, ArithmeticError, AssertionError) as error:
             # A function that worked before may have a domain that has moved away from the prior.
@@ -189,7 +198,7 @@ class Tracer:
         rows, spreads = tuple(range(size)), probes.std(axis=1)
         box = BlackBox(name, function, rows, size, spreads, None, may_batch, self.monitor(name))
         if values is not None:
-            repeat = partial(one_at_a_time, name, function, point, size, None)
+            repeat = partial(call_one_at_a_time, name, function, point, size, None)
             box.monitor.note(values[:, None], repeat, function.arguments)
             if is_due:
                 box.monitor.repeat_now()
@@ -201,7 +210,9 @@ class Tracer:
 
 
 @np.errstate(all="ignore")
-def first_values(name: str, function: Callable[[Array], Any], probes: Array) -> tuple[Array, Array]:
+def first_valid_call(
+    name: str, function: Callable[[Array], Any], probes: Array
+) -> tuple[Array, Array]:
     """Find a point (n, 1) in the function's domain, and return it with its values.
 
     If there is none among or around the probes, the first error is raised, so that a bug shows as
@@ -221,7 +232,7 @@ def first_values(name: str, function: Callable[[Array], Any], probes: Array) -> 
 
 @one_off()
 @np.errstate(all="ignore")
-def _agrees(function: Bound, program: ModelFunction, probes: Array) -> bool:
+def _agrees(function: BoundFunction, program: ModelFunction, probes: Array) -> bool:
     """Tell whether a trace gives the values of plain calls at the probes."""
     try:
         plain = np.array([components(function(point.copy())) for point in probes.T], dtype=float).T

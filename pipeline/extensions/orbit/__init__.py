@@ -33,7 +33,7 @@ class OrbitExtension(Extension):
 
     def describe(self, scenario: spf.Scenario) -> str:
         assert isinstance(scenario, Tracking)
-        return scenario.legend.as_json()
+        return scenario.metadata.as_json()
 
     def stored_variables(self, smooth: bool, covariance: bool) -> list[str]:
         names = ["residual"]

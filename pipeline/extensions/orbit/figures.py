@@ -85,5 +85,5 @@ def along_the_orbit(states: np.ndarray, covariances: np.ndarray) -> np.ndarray:
 
 
 def _time_axis(axes: Axes, orbits: StoredOrbits) -> None:
-    epoch = Stamp.in_utc(orbits.legend.epoch).text(0).replace("T", " ")
+    epoch = Stamp.in_utc(orbits.metadata.epoch).text(0).replace("T", " ")
     label_edges(axes, x=f"Hours since {epoch} UTC")

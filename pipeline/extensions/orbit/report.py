@@ -77,7 +77,7 @@ class OrbitReport:
             outliers = self.orbits.residuals(name).query("rejected")
             listed = outliers[:MAX_OUTLIERS_LISTED]
             unlisted += len(outliers) - len(listed)
-            dates = in_utc(self.orbits.legend.epoch, listed["time"].to_numpy())
+            dates = in_utc(self.orbits.metadata.epoch, listed["time"].to_numpy())
             rows += [
                 (
                     self.study.labels[name],
@@ -110,7 +110,7 @@ class OrbitReport:
         comments = [origin, *json.loads(self.study.results.attrs["notes"])]
         rejected = orbits.rejected(name)
         return ephemeris(
-            orbits.legend, orbits.times, states, covariances, flags, rejected, comments
+            orbits.metadata, orbits.times, states, covariances, flags, rejected, comments
         )
 
 

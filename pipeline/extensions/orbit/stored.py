@@ -9,7 +9,7 @@ import pandas as pd
 from pipeline.metrics.scored import ScoredStudy
 from pipeline.metrics.smoothed import PREFIX
 from pipeline.store.schema import Status
-from spf.orbits.tracking import Legend
+from spf.orbits.tracking import OrbitMetadata
 
 FILTERED = "filtered"
 SMOOTHED = "smoothed"
@@ -22,8 +22,8 @@ class StoredOrbits:
     study: ScoredStudy
 
     @cached_property
-    def legend(self) -> Legend:
-        return Legend.from_json(self.study.results.attrs["orbit"])
+    def metadata(self) -> OrbitMetadata:
+        return OrbitMetadata.from_json(self.study.results.attrs["orbit"])
 
     @cached_property
     def times(self) -> np.ndarray:
@@ -59,11 +59,11 @@ class StoredOrbits:
         """A mask (steps, m) of the measurements that the gate rejected."""
         stored = self.get(name, FILTERED, "rejected")
         if stored is None:  # the sensor has no gate
-            return np.zeros((len(self.times), len(self.legend.measurements)), bool)
+            return np.zeros((len(self.times), len(self.metadata.measurements)), bool)
         return stored == 1
 
     def residuals(self, name: str) -> pd.DataFrame:
         """The residuals of a filter's most accurate orbit, a row for each measurement."""
         values = self.get(name, self.kinds(name)[-1], "residual")
         assert values is not None
-        return self.legend.table(self.times, values, self.rejected(name))
+        return self.metadata.table(self.times, values, self.rejected(name))

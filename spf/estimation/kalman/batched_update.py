@@ -6,7 +6,7 @@ import numpy as np
 
 from spf.base.arrays import Array, squared_norms
 from spf.estimation.kalman.update import MAX_SHRINKAGE
-from spf.jit.matrices import LOG_TURN
+from spf.jit.matrices import LOG_2PI
 from spf.numerics import factorizations
 from spf.numerics.elementary import log
 
@@ -47,7 +47,7 @@ class BatchedUpdate(NamedTuple):
         """log N(e; 0, I + A Aᵀ) for each update, as (N,), where e has `measured` components."""
         variances = 1 + self.singular_values**2
         squares = self.unexplained + (self.innovations**2 / variances + log(variances)).sum(axis=0)
-        return -(squares + measured * LOG_TURN) / 2
+        return -(squares + measured * LOG_2PI) / 2
 
     def take(self, chosen: Array) -> "BatchedUpdate":
         return BatchedUpdate(self.axes[chosen], *(part[..., chosen] for part in self[1:]))

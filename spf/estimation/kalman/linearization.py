@@ -11,11 +11,11 @@ from spf.base.arrays import Array
 from spf.base.errors import Breakdown
 from spf.distributions.gaussian import Gaussian
 from spf.jit import Buffer, Callback, empty, kernel, scratch, span, where
-from spf.jit.elementary import smaller, wrapped
+from spf.jit.elementary import minimum, wrap_periodic
 from spf.jit.matrices import add_multiple, dot
 from spf.models.measurement import Measurement
 from spf.models.transition import Transition
-from spf.numerics.linalg import checked_cholesky, products
+from spf.numerics.linalg import emit_gram, emit_safe_cholesky
 
 
 class Linear(NamedTuple):
@@ -69,7 +69,7 @@ def emit_error(
     gradient.fill(0.0)
     for k in span(factor.shape[0]):
         add_multiple(gradient, -jet[1 + k], factor[k])
-    return wrapped(y - jet[0], period, noise_mean)
+    return wrap_periodic(y - jet[0], period, noise_mean)
 
 
 @kernel(Callback, "m", "m", "m", "n", "n r", "n", "r")
@@ -133,7 +133,7 @@ def _linearize_move(
     """Returns m⁻, D, the Cholesky factor of D Dᵀ, and whether that factor can be trusted."""
     (size, rank), (noise_size, noise_rank) = factor.shape, noise_factor.shape
     inputs = size + where(is_additive != 0, 0, noise_size)
-    added = where(is_additive != 0, smaller(noise_size, size), 0)
+    added = where(is_additive != 0, minimum(noise_size, size), 0)
     point, moved = empty(inputs, 1), empty(size)
     deviations = empty(size, rank + noise_rank).fill(0.0)
     add_multiple(point.flat.fill(0.0), 1.0, at)
@@ -149,4 +149,4 @@ def _linearize_move(
     for i in span(added):
         moved[i] = moved[i] + noise_mean[i]
         add_multiple(deviations[i].after(rank), 1.0, noise_factor[i])
-    return moved, deviations, *checked_cholesky(products(deviations), moved)
+    return moved, deviations, *emit_safe_cholesky(emit_gram(deviations), moved)

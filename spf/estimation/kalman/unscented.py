@@ -12,13 +12,13 @@ from spf.distributions.cloud import Cloud
 from spf.distributions.gaussian import Gaussian
 from spf.estimation.kalman.linearization import Linear
 from spf.jit import Buffer, Callback, Variable, blocks, empty, kernel, scratch, span, when, where
-from spf.jit.elementary import is_finite, larger, smaller, wrapped
-from spf.jit.matrices import add_multiple, dot, multiply, place
+from spf.jit.elementary import is_finite, maximum, minimum, wrap_periodic
+from spf.jit.matrices import add_multiple, add_product, copy_into, dot
 from spf.models.measurement import Measurement
 from spf.models.transition import Transition
 from spf.numerics.angles import periods
 from spf.numerics.elementary import log
-from spf.numerics.linalg import products
+from spf.numerics.linalg import emit_gram
 
 PROBE_SCALE = 1 / 64  # of the sigma points, in a first trial that finds how fast any angles turn
 MAX_TURN = 3.0  # radians from the first point, which is short of where an angle would wrap
@@ -80,7 +80,7 @@ def _regress(
     (size, rank), (count,), (rows,) = factor.shape, weights.shape, period.shape
     value, jacobian, residual_factor = empty(rows), empty(rows, rank), empty(rows, count)
     offsets, states, weighted = scratch(size, count).fill(0.0), empty(size, count), scratch(count)
-    multiply(offsets, factor, points)
+    add_product(offsets, factor, points)
     has_angles, is_done = dot(period, period) > 0, Variable(count == 0)
     scale = Variable(where(has_angles, PROBE_SCALE, 1.0))
     for trial in span(where(has_angles, 0, 1), 1 + MAX_TRIALS):  # trial 0 only probes the angles
@@ -92,8 +92,8 @@ def _regress(
             for row in span(rows):
                 output, residuals = outputs[row], residual_factor[row]
                 for p in span(count):
-                    residuals[p] = wrapped(output[p] - output[0], period[row])
-                    turn.set(larger(where(period[row] > 0, abs(residuals[p]), 0.0), turn))
+                    residuals[p] = wrap_periodic(output[p] - output[0], period[row])
+                    turn.set(maximum(where(period[row] > 0, abs(residuals[p]), 0.0), turn))
                 shift = dot(weights, residuals)
                 for block in blocks(count):
                     residuals[block] = residuals[block] - shift
@@ -107,7 +107,7 @@ def _regress(
                 value[row] = output[0] + shift
                 total += value[row]
             is_done.set((trial > 0) & is_finite(total))
-            scale.set(where(trial > 0, scale / 2, smaller(MAX_TURN * PROBE_SCALE / turn, 1.0)))
+            scale.set(where(trial > 0, scale / 2, minimum(MAX_TURN * PROBE_SCALE / turn, 1.0)))
     return value, jacobian, residual_factor, is_done & (count > 0)
 
 
@@ -129,7 +129,7 @@ def _errors(
     errors, negated = empty(*predicted.shape), empty(*jacobian.shape).fill(0.0)
     add_multiple(negated.flat, -1.0, jacobian.flat)
     for i in span(predicted.shape[0]):
-        errors[i] = wrapped(y[i] - predicted[i], period[i], noise_mean[i])
+        errors[i] = wrap_periodic(y[i] - predicted[i], period[i], noise_mean[i])
     return errors, negated
 
 
@@ -187,6 +187,6 @@ def unscented_nis(prior: Gaussian, measurement: Measurement) -> float:
 @kernel("m r", "m k")
 def _covariance(jacobian: Buffer, residual_factor: Buffer) -> Any:
     deviations = scratch(jacobian.shape[0], jacobian.shape[1] + residual_factor.shape[1])
-    place(deviations, jacobian)
-    place(deviations, residual_factor, 0, jacobian.shape[1])
-    return products(deviations)
+    copy_into(deviations, jacobian)
+    copy_into(deviations, residual_factor, 0, jacobian.shape[1])
+    return emit_gram(deviations)

@@ -11,8 +11,15 @@ from spf.base.errors import Breakdown
 from spf.distributions.gaussian import Gaussian
 from spf.estimation.kalman.linearization import Linear, linearize_error
 from spf.jit import Buffer, Variable, empty, kernel, scratch, span
-from spf.jit.elementary import larger
-from spf.jit.matrices import corner, dot, multiply, observe, place, triangularize
+from spf.jit.elementary import maximum
+from spf.jit.matrices import (
+    add_product,
+    copy_corner,
+    copy_into,
+    dot,
+    kalman_update_from_factor,
+    triangularize,
+)
 from spf.models.innovation import Innovation
 from spf.models.measurement import Measurement
 
@@ -25,7 +32,7 @@ class KalmanUpdate(NamedTuple):
     density: Gaussian
     log_likelihood: float
     nis: Innovation
-    is_strained: bool  # some standard deviation shrank by over MAX_SHRINKAGE
+    is_ill_conditioned: bool  # some standard deviation shrank by over MAX_SHRINKAGE
 
 
 def kalman_update(prior: Gaussian, error: Linear, noise: Gaussian) -> KalmanUpdate:
@@ -75,9 +82,9 @@ def _update(
     (size, rank), (measured,) = factor.shape, error.shape
     noise_columns = noise_factor.shape[1] + residual_factor.shape[1]
     array = scratch(measured + rank, noise_columns + rank).fill(0.0)
-    place(array, noise_factor)
-    place(array, residual_factor, 0, noise_factor.shape[1])
-    place(array, jacobian, 0, noise_columns)
+    copy_into(array, noise_factor)
+    copy_into(array, residual_factor, 0, noise_factor.shape[1])
+    copy_into(array, jacobian, 0, noise_columns)
     for i in span(rank):
         array[measured + i, noise_columns + i] = 1.0
 
@@ -89,16 +96,18 @@ def _update(
             innovation_cov[i, j] = innovation_cov[j, i] = dot(array[i], array[j])
 
     lower, shift = triangularize(array), scratch(rank).fill(0.0)
-    log_likelihood = observe(lower, whitened, shift)  # whitens −ν, and puts −G √S⁻¹ ν in `shift`
+    log_likelihood = kalman_update_from_factor(
+        lower, whitened, shift
+    )  # whitens −ν, and puts −G √S⁻¹ ν in `shift`
     nis = dot(whitened, whitened)
 
     new_mean, new_factor = empty(size), empty(size, rank).fill(0.0)
-    multiply(new_factor, factor, corner(scratch(rank, rank), lower, measured))
+    add_product(new_factor, factor, copy_corner(scratch(rank, rank), lower, measured))
     for i in span(size):
         new_mean[i] = mean[i] + dot(shift, factor[i])
     shrinkage = Variable(1 + 0 * nis)  # NaN if the NIS is not finite
     for i in span(measured, measured + rank):
-        shrinkage.set(larger(1 / (lower[i, i] + 1e-300), shrinkage))
+        shrinkage.set(maximum(1 / (lower[i, i] + 1e-300), shrinkage))
     return new_mean, new_factor, log_likelihood, nis, innovation, innovation_cov, shrinkage
 
 

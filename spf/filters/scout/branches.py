@@ -6,7 +6,7 @@ from spf.base.arrays import Array, squared_norms
 from spf.base.errors import Breakdown
 from spf.distributions.cloud import Cloud
 from spf.distributions.gaussian import Gaussian
-from spf.estimation.gauss_newton import descend, sensor_residuals
+from spf.estimation.gauss_newton import sensor_residuals, solve_least_squares
 from spf.filters.scout.inverse_map import InverseMap
 from spf.filters.scout.scouts import ScoutGroup, draw_scouts
 from spf.models.measurement import Measurement
@@ -56,7 +56,7 @@ def _preimages(measurement: Measurement, wide_prior: Gaussian) -> list[Array]:
     starts = np.hstack([start / WIDENING * axes for start in STARTS])
     targets = np.zeros((len(measurement.value), starts.shape[1]))
     residuals = sensor_residuals(measurement, wide_prior)
-    found = descend(residuals, starts, targets, SEARCH_STEPS, tolerance=1e-2)
+    found = solve_least_squares(residuals, starts, targets, SEARCH_STEPS, tolerance=1e-2)
     if not np.isfinite(found.costs).any():
         raise Breakdown("no state comes near the measurement")
     kept: list[int] = []
@@ -78,7 +78,9 @@ def _closest_approach(measurement: Measurement, around: Gaussian, noise: Array) 
     """
     residuals = sensor_residuals(measurement, around)
     origin = np.zeros((around.rank, noise.shape[1]))
-    found = descend(residuals, origin, measurement.noise.gaussian.whiten(noise), 8, tolerance=0.1)
+    found = solve_least_squares(
+        residuals, origin, measurement.noise.gaussian.whiten(noise), 8, tolerance=0.1
+    )
     scouts = Cloud(around.mean[:, None] + product(around.factor, found.points)).gaussian
 
     def errors(u: Array) -> Array:

@@ -15,9 +15,9 @@ from spf.base.arrays import Array
 from spf.base.errors import Breakdown
 from spf.distributions.gaussian import Gaussian
 from spf.jit import Buffer, Variable, empty, kernel, scratch, span, when, where
-from spf.jit.elementary import smaller
-from spf.jit.matrices import add_multiple, dot, place
-from spf.jit.values import WHOLE
+from spf.jit.elementary import minimum
+from spf.jit.matrices import add_multiple, copy_into, dot
+from spf.jit.values import INT64
 from spf.models.measurement import Measurement
 from spf.numerics.taylor_map import TaylorMap
 
@@ -78,10 +78,10 @@ def _make_square(
     without its constants, and its Jacobian in all the states.
     """
     (measured, terms), (read, size) = real.shape, selection.shape
-    first_state, linear_terms = measured + fictitious.shape[0], smaller(read, terms - 1)
+    first_state, linear_terms = measured + fictitious.shape[0], minimum(read, terms - 1)
     candidates, state_stds = scratch(first_state + read, terms).fill(0.0), scratch(read).fill(0.0)
-    place(candidates, real)
-    place(candidates, fictitious, measured)
+    copy_into(candidates, real)
+    copy_into(candidates, fictitious, measured)
     for k in span(linear_terms):
         candidates[first_state + k, 1 + k] = 1.0
         for i in span(size):
@@ -90,7 +90,7 @@ def _make_square(
     predicted, square = empty(measured, 1), empty(read, terms).fill(0.0)
     jacobian = empty(read, size).fill(0.0)
     for i in span(measured):
-        add_multiple(predicted[i].fill(0.0), 1.0, real[i], smaller(terms, 1))
+        add_multiple(predicted[i].fill(0.0), 1.0, real[i], minimum(terms, 1))
     for k in span(read):
         count += chosen[k] < measured
         add_multiple(square[k].after(1), 1.0, candidates[chosen[k]].after(1))
@@ -106,16 +106,16 @@ def _independent_rows(candidates: Buffer, noise_stds: Buffer, state_stds: Buffer
     fictitious ones; and the last k candidates, which are the plain states.
     """
     (count, terms), (real,), (size,) = candidates.shape, noise_stds.shape, state_stds.shape
-    chosen, found = empty(size, kind=WHOLE).fill(0), Variable(0)
+    chosen, found = empty(size, kind=INT64).fill(0), Variable(0)
     rest, floors, pivot = scratch(count, size).fill(0.0), scratch(count), scratch(size)
     for i in span(count):
-        for k in span(smaller(size, terms - 1)):
+        for k in span(minimum(size, terms - 1)):
             rest[i, k] = candidates[i, 1 + k] * where(i < count - size, state_stds[k], 1.0)
             with when(i < real):
                 rest[i, k] = rest[i, k] / noise_stds[i]
         floors[i] = MIN_SINE**2 * dot(rest[i], rest[i])
     for group in span(3):
-        stop = smaller(where(group == 0, real, where(group == 1, count - size, count)), count)
+        stop = minimum(where(group == 0, real, where(group == 1, count - size, count)), count)
         for _ in span(size - found):
             best, largest = Variable(0), Variable(0.0)
             for i in span(stop):

@@ -12,7 +12,7 @@ from spf.distributions.gaussian import Gaussian
 from spf.estimation.kalman import Linear, kalman_update
 from spf.filters.scout.scouts import ScoutGroup
 from spf.jit import Buffer, empty, kernel, span
-from spf.jit.matrices import add_multiple, multiply
+from spf.jit.matrices import add_multiple, add_product
 from spf.numerics.linalg import product
 
 DEFENSIVE_SHARE = 0.2  # of the particles, spread evenly over the branches whatever the prior says
@@ -66,7 +66,7 @@ def _as_measurement(
     (real, size), rank = jacobian.shape, factor.shape[1]
     error, error_jacobian = empty(real).fill(0.0), empty(real, rank).fill(0.0)
     deviations = empty(real, scout_factor.shape[1]).fill(0.0)
-    multiply(deviations, jacobian, scout_factor)
+    add_product(deviations, jacobian, scout_factor)
     for i in span(real):
         for k in span(size):
             error[i] = error[i] + jacobian[i, k] * (scout_mean[k] - mean[k])

@@ -9,10 +9,17 @@ from spf.distributions.gaussian import Gaussian
 from spf.distributions.normal_draws import independent_normals
 from spf.filters.scout.inverse_map import InverseMap
 from spf.jit import Buffer, Callback, blocks, empty, kernel, scratch, span, when, where
-from spf.jit.elementary import smaller
-from spf.jit.matrices import add_multiple, dot, multiply, place, substitute_back, triangularize
+from spf.jit.elementary import minimum
+from spf.jit.matrices import (
+    add_multiple,
+    add_product,
+    back_substitute,
+    copy_into,
+    dot,
+    triangularize,
+)
 from spf.models.measurement import Measurement
-from spf.numerics.linalg import combinations
+from spf.numerics.linalg import emit_affine
 
 
 class ScoutGroup(NamedTuple):
@@ -76,28 +83,28 @@ def _scouts(
 ) -> Any:
     """Until the last lines, states are deviations from `around`, and measurements from h there."""
     (read, size), count = square_jacobian.shape, targets.shape[1]
-    real, offset = smaller(targets.shape[0], read), scratch(size)
+    real, offset = minimum(targets.shape[0], read), scratch(size)
     for i in span(size):
         offset[i] = mean[i] - around[i]
-    draws = combinations(factor, normals, offset)
+    draws = emit_affine(factor, normals, offset)
     jacobian = square_jacobian.reshape(real, size)
     gain = _noiseless_gain(factor, jacobian)
     innovations, scouts, outputs = scratch(real, count), empty(size, count), empty(read, count)
-    place(innovations, targets.reshape(real, count))
+    copy_into(innovations, targets.reshape(real, count))
     for _ in span(where(is_conditional != 0, 2, 1)):
-        place(scouts, draws)
+        copy_into(scouts, draws)
         with when(is_conditional != 0):
-            add_multiple(innovations.flat, -1.0, combinations(jacobian, draws).flat)
-            multiply(scouts, gain, innovations)
+            add_multiple(innovations.flat, -1.0, emit_affine(jacobian, draws).flat)
+            add_product(scouts, gain, innovations)
         # The fictitious outputs are the draws' own, and the real ones are the targets.
-        multiply(outputs.fill(0.0), square_jacobian, scouts)
-        place(outputs, targets.reshape(real, count))
+        add_product(outputs.fill(0.0), square_jacobian, scouts)
+        copy_into(outputs, targets.reshape(real, count))
         inverted = inverse(outputs, gives=(read, count))
         for k in span(read):
             for i in span(size):
                 with when(selection[k, i] != 0):
                     add_multiple(scouts[i].fill(0.0), 1.0, inverted[k])
-        multiply(innovations.fill(0.0), jacobian, scouts)
+        add_product(innovations.fill(0.0), jacobian, scouts)
     for i in span(size):
         for block in blocks(count):
             scouts[i, block] = scouts[i, block] + around[i]
@@ -108,7 +115,7 @@ def _noiseless_gain(factor: Buffer, jacobian: Buffer) -> Any:
     """P Hᵀ (H P Hᵀ)⁻¹, the Kalman gain of a sensor without noise."""
     (size, rank), real = factor.shape, jacobian.shape[0]
     gain, rows, floors = scratch(size, real), scratch(real, rank).fill(0.0), scratch(real)
-    multiply(rows, jacobian, factor)
+    add_product(rows, jacobian, factor)
     for j in span(real):
         floors[j] = 1e-12 * dot(rows[j], rows[j]).sqrt()
     lower = triangularize(rows, floors)
@@ -117,5 +124,5 @@ def _noiseless_gain(factor: Buffer, jacobian: Buffer) -> Any:
     for i in span(size):
         for j in span(real):
             gain[i, j] = dot(factor[i], rows[j])
-        substitute_back(lower, gain[i])
+        back_substitute(lower, gain[i])
     return gain

@@ -12,7 +12,7 @@ from spf.distributions.normal_draws import sobol_normals
 from spf.distributions.protocols import Noise
 from spf.distributions.resampling import systematic
 from spf.filters.spfx import constants
-from spf.models.diffusion_paths import Paths
+from spf.models.diffusion_paths import DiffusionPaths
 from spf.models.measurement import Measurement
 from spf.models.transition import Transition
 from spf.numerics.elementary import exp, log
@@ -26,7 +26,7 @@ class BootstrapSample(NamedTuple):
 
     @property
     def is_discrete(self) -> bool:
-        return bool(self.prediction.is_whole.any())
+        return bool(self.prediction.is_integer_valued.any())
 
 
 def noise_fills_gaps(transition: Transition, belief: Gaussian, count: float) -> bool:
@@ -58,7 +58,7 @@ def bootstrap_sample(
     if transition is None:
         assert isinstance(source, Cloud) and measurement is not None
         logs = measurement.log_likelihood(source.points)
-        return BootstrapSample(source, logs, _psi(logs + source.log_shares, particles))
+        return BootstrapSample(source, logs, _psi(logs + source.normalised_log_weights, particles))
     batches, min_batches = _batch_counts(transition)
     if isinstance(source, Cloud):
         order = hilbert_order(source.points, particles)
@@ -111,13 +111,13 @@ def _move(
 ) -> Array:
     """Move the given points, or draws of a density. Sobol points drive as much as they can."""
     start_rank = 0 if isinstance(start, np.ndarray) else start.rank
-    if isinstance(transition, Paths):
+    if isinstance(transition, DiffusionPaths):
         noise_rank = transition.splitting.white.rank
     else:
         noise_rank = 0 if transition.is_simulated else transition.noise.rank
     normals = sobol_normals(start_rank + noise_rank, count, rng)
     points = start if isinstance(start, np.ndarray) else start.from_normal(normals[:start_rank])
-    if isinstance(transition, Paths):
+    if isinstance(transition, DiffusionPaths):
         return transition.bridge(points, normals[start_rank:], rng)
     if transition.is_simulated:
         return transition.sample(points, rng)

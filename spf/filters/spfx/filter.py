@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from spf.distributions.cloud import Cloud
 from spf.distributions.gaussian import Gaussian
-from spf.distributions.normal_draws import matched, sobol_normals
+from spf.distributions.normal_draws import moment_matched, sobol_normals
 from spf.distributions.protocols import Density, Noise
 from spf.estimation.belief import Belief
 from spf.filters.base import Filter, Generator
@@ -154,6 +154,8 @@ class SPFX(Filter):
         """One hypothesis for each part of a prior that is a mixture."""
         hypotheses = []
         for weight, part in prior.alternatives:
-            cloud = Cloud(part.from_normal(matched(sobol_normals(part.rank, self.particles, rng))))
+            cloud = Cloud(
+                part.from_normal(moment_matched(sobol_normals(part.rank, self.particles, rng)))
+            )
             hypotheses.append(Hypothesis(log(weight), cloud, WindowMemory(Window(part))))
         return hypotheses

@@ -77,7 +77,9 @@ def pooled(hypotheses: Sequence[Hypothesis], angles: Sequence[int]) -> Cloud:
     if len(hypotheses) == 1:
         return hypotheses[0].cloud.wrapped(angles)
     points = np.hstack([each.cloud.points for each in hypotheses])
-    logs = np.concatenate([each.log_weight + each.cloud.log_shares for each in hypotheses])
+    logs = np.concatenate(
+        [each.log_weight + each.cloud.normalised_log_weights for each in hypotheses]
+    )
     return Cloud(points, logs).wrapped(angles)
 
 

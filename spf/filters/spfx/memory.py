@@ -6,7 +6,7 @@ import numpy as np
 
 from spf.distributions.cloud import Cloud
 from spf.distributions.gaussian import Gaussian
-from spf.estimation.spot_check import Witness
+from spf.estimation.spot_check import SpotCheck
 from spf.filters.spfx import constants
 from spf.filters.spfx.importance.sampling import WindowSample
 from spf.filters.spfx.window import Window
@@ -18,7 +18,7 @@ class WindowMemory(NamedTuple):
 
     window: Window | None  # None if it is full, or if its sample could not be trusted
     divergence: float = 0.0  # what a Gaussian would cost, in nats
-    spot_check: Witness | None = None  # if the window calls the user's code
+    spot_check: SpotCheck | None = None  # if the window calls the user's code
 
     def valid_window(self) -> Window | None:
         """The window, unless the user's code no longer returns what it did."""
@@ -43,7 +43,7 @@ def keep_window(window: Window, density_of_u: Cloud | Gaussian, divergence: floa
     if moves >= constants.MAX_WINDOW_MOVES or len(window.steps) >= constants.MAX_WINDOW_STEPS:
         return WindowMemory(None, divergence)
     window = window.frozen()
-    spot_check = None if window.is_recorded else Witness.of(window.evaluate, density_of_u)
+    spot_check = None if window.is_recorded else SpotCheck.of(window.evaluate, density_of_u)
     return WindowMemory(window, divergence, spot_check)
 
 

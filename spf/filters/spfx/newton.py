@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spf.base.arrays import Array, squared_norms
-from spf.estimation.gauss_newton import Fit, times
+from spf.estimation.gauss_newton import LinearizedResiduals, matvec_columns
 from spf.filters.spfx import constants
 from spf.models.measurement import Measurement
 from spf.numerics import factorizations
@@ -30,17 +30,17 @@ class LikelihoodExpansion(NamedTuple):
             lambda points: measurement.gradient(points, scales)[1][:, 0].T, states, scales
         )
         value = measurement.log_likelihood(states)
-        return cls(value, times(dx_du.mT, gradient), product(dx_du.mT, hessian, dx_du))
+        return cls(value, matvec_columns(dx_du.mT, gradient), product(dx_du.mT, hessian, dx_du))
 
     @classmethod
     def sum(cls, expansions: Sequence["LikelihoodExpansion"]) -> "LikelihoodExpansion":
         return cls(*(np.sum(terms, axis=0) for terms in zip(*expansions, strict=True)))
 
-    def as_least_squares(self) -> Fit:
+    def as_least_squares(self) -> LinearizedResiduals:
         """r and J with Jᵀr = −gradient, and JᵀJ = −Hessian in the directions where that is > 0."""
         hessian = np.nan_to_num(self.hessian, posinf=0, neginf=0)
         curvatures, axes = factorizations.eigh(-(hessian + hessian.mT) / 2)
         roots = np.sqrt(np.maximum(curvatures, constants.MIN_CURVATURE))
-        residuals = -times(axes, times(axes.mT, self.gradient) / roots.T)
+        residuals = -matvec_columns(axes, matvec_columns(axes.mT, self.gradient) / roots.T)
         jacobians = product(axes * roots[:, None], axes.mT)
-        return Fit(residuals, jacobians, -2 * self.value - squared_norms(residuals))
+        return LinearizedResiduals(residuals, jacobians, -2 * self.value - squared_norms(residuals))

@@ -19,12 +19,12 @@ from spf.distributions.cloud import Cloud
 from spf.distributions.gaussian import Gaussian
 from spf.distributions.normal_draws import sobol_normals
 from spf.distributions.resampling import systematic
-from spf.estimation.gauss_newton import descend
-from spf.estimation.linearization import Conditioned, Linear, condition
+from spf.estimation.gauss_newton import solve_least_squares
+from spf.estimation.kalman import KalmanUpdate, Linear, kalman_update
 from spf.filters.spfx import constants
 from spf.filters.spfx.window import Window
 from spf.jit import Buffer, Variable, empty, kernel, scratch, span
-from spf.jit.elementary import is_finite, larger
+from spf.jit.elementary import is_finite, maximum
 from spf.jit.matrices import dot
 
 
@@ -45,7 +45,7 @@ def send_scouts(window: Window, count: int, rng: np.random.Generator) -> Scouts:
     if not window.is_additive:  # a likelihood's rows have no measurement to perturb
         targets = np.vstack([targets, np.zeros((window.size, count))])
         steps, max_length = constants.NEWTON_STEPS, constants.MAX_NEWTON_LENGTH
-    found = descend(
+    found = solve_least_squares(
         window.least_squares, anchors, targets, steps, constants.SCOUT_TOLERANCE, max_length
     )
     residuals = np.where(np.isfinite(found.costs), found.residuals, np.nan)
@@ -67,17 +67,17 @@ def scouts_at_heavy_draws(
     return _finite(Scouts(points, residuals, jacobians, prior_means))
 
 
-def laplace_approximation(window: Window, rng: np.random.Generator) -> Conditioned | None:
+def laplace_approximation(window: Window, rng: np.random.Generator) -> KalmanUpdate | None:
     """The Gaussian at the mode, if a few scouts find the residuals linear wherever they end."""
     design = int(rng.random() * constants.LAPLACE_DESIGNS)
     anchors, targets = _laplace_design(window.size, window.residual_count, design)
-    points, residuals, jacobians, costs, gains = descend(
+    points, residuals, jacobians, costs, decrements = solve_least_squares(
         window.least_squares, anchors, targets, constants.LAPLACE_STEPS, constants.SCOUT_TOLERANCE
     )
-    value, is_linear = _linearity_test(points, residuals, jacobians[0], costs, gains)
+    value, is_linear = _linearity_test(points, residuals, jacobians[0], costs, decrements)
     if not is_linear:
         return None
-    return condition(window.prior, Linear(value, jacobians[0]), Gaussian.standard(len(value)))
+    return kalman_update(window.prior, Linear(value, jacobians[0]), Gaussian.standard(len(value)))
 
 
 @lru_cache(maxsize=1024)
@@ -95,23 +95,23 @@ def _anchors_and_targets(normals: Array, size: int) -> tuple[Array, Array]:
 
 @kernel("d S", "m S", "m d", "S", "S")
 def _linearity_test(
-    points: Buffer, residuals: Buffer, jacobian: Buffer, costs: Buffer, gains: Buffer
+    points: Buffer, residuals: Buffer, jacobian: Buffer, costs: Buffer, decrements: Buffer
 ) -> Any:
     """The first scout's linearisation at u = 0, and whether it predicts the others' residuals."""
     (size, count), rows = points.shape, residuals.shape[0]
     value, offset = empty(rows), scratch(size)
-    is_linear, disagreeing = Variable(gains[0] <= constants.SCOUT_TOLERANCE), Variable(0)
+    is_linear, disagreeing = Variable(decrements[0] <= constants.SCOUT_TOLERANCE), Variable(0)
     for scout in span(count):
         for k in span(size):
             offset[k] = points[k, scout] - points[k, 0]
         # Mild curvature grows as the square of the distance, and matters only within the bulk.
         remoteness = dot(offset, offset) / constants.BULK_RADIUS**2
-        allowed = constants.LINEAR_WITHIN * larger(remoteness, 1.0)
+        allowed = constants.LINEAR_WITHIN * maximum(remoteness, 1.0)
         agrees = Variable(True)
         for i in span(rows):
             error = residuals[i, scout] - residuals[i, 0] - dot(offset, jacobian[i])
             agrees.set(agrees & (abs(error) <= allowed))
-        is_unconverged = gains[scout] > constants.SCOUT_TOLERANCE
+        is_unconverged = decrements[scout] > constants.SCOUT_TOLERANCE
         is_linear.set(is_linear & is_finite(costs[scout]) & (agrees | is_unconverged))
         disagreeing += ~agrees
     for k in span(size):

@@ -8,9 +8,9 @@ from spf.base.arrays import Array, squared_norms
 from spf.distributions.cloud import Cloud
 from spf.distributions.gaussian import Gaussian
 from spf.distributions.gaussian_mixture import GaussianMixture
-from spf.distributions.normal_draws import matched, sobol_normals
+from spf.distributions.normal_draws import moment_matched, sobol_normals
 from spf.models.measurement import Measurement
-from spf.numerics.angles import WIDEST_ANGLE, wrap_rows
+from spf.numerics.angles import MAX_ANGLE_SPREAD, wrap_rows
 from spf.numerics.elementary import log
 from spf.numerics.linalg import product
 
@@ -33,7 +33,7 @@ def subsample_mixture(
     moments, has_moments = mixture.gaussian, False
     if mixture.count == 1:
         drawn = sobol_normals(moments.rank, count, rng)
-        normals = matched(drawn)
+        normals = moment_matched(drawn)
         points, has_moments = moments.from_normal(normals), normals is not drawn
     else:
         points = mixture.sample(count, rng, sobol_normals)
@@ -68,16 +68,16 @@ def _with_moments(sample: Cloud, moments: Gaussian, angles: tuple[int, ...]) -> 
 
     If a weight would become negative, the points are shifted instead.
     """
-    if any(moments.std[row] > WIDEST_ANGLE for row in angles):
+    if any(moments.std[row] > MAX_ANGLE_SPREAD for row in angles):
         return sample.wrapped(angles)
     own, points, mean = sample.gaussian, sample.points, moments.mean
     tilt: Array = 1 + product(own.whiten(mean[:, None]).T, own.whiten(points))[0]
     if own.rank < moments.rank or not (tilt > 0).all():
-        points = points + np.where(sample.is_whole, 0.0, mean - sample.mean)[:, None]
+        points = points + np.where(sample.is_integer_valued, 0.0, mean - sample.mean)[:, None]
         tilt = np.ones(sample.count)
     if angles:
         points = points + (wrap_rows(mean.copy(), angles) - mean)[:, None]
-    subsample = Subsample(points, sample.log_shares + log(tilt))
+    subsample = Subsample(points, sample.normalised_log_weights + log(tilt))
     # Reading the mean caches the sample's own covariance too, so it comes first.
     subsample.mean, subsample.cov = subsample.mean, moments.cov
     return subsample

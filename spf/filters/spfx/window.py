@@ -9,8 +9,8 @@ from spf.base.arrays import Array
 from spf.base.lazy import cached_property
 from spf.distributions.gaussian import Gaussian, standard_log_density
 from spf.distributions.protocols import Noise
-from spf.estimation.gauss_newton import Fit, Residuals, sensor_residuals
-from spf.estimation.linearization import tangent_prediction
+from spf.estimation.gauss_newton import LinearizedResiduals, ResidualFunction, sensor_residuals
+from spf.estimation.kalman import predict_linearized
 from spf.filters.spfx import constants
 from spf.filters.spfx.newton import LikelihoodExpansion
 from spf.models.measurement import Measurement
@@ -47,7 +47,7 @@ class Window:
             and isinstance(self.initial, Gaussian)
             and isinstance(transition.noise, Gaussian)
         ):  # the prediction is exactly Gaussian, so u need not grow
-            prediction = tangent_prediction(self.initial, transition)
+            prediction = predict_linearized(self.initial, transition)
             return Window(prediction, (WindowStep(None, measurement),))
         steps = (*self.steps, WindowStep(transition, measurement))
         return Window(self.initial, steps, self.log_evidence)
@@ -135,14 +135,14 @@ class Window:
         return np.concatenate([m.noise.residuals(m.errors_at(x))[0] for m, x in measured])
 
     @property
-    def least_squares(self) -> Residuals:
-        """`linearize` in the form that `descend` takes. A single Gaussian update has a fast one."""
+    def least_squares(self) -> ResidualFunction:
+        """`linearize` as `solve_least_squares` takes it, with a fast form for one update."""
         is_one_update = len(self.steps) == 1 and not self.transitions
         if is_one_update and self.is_gaussian and isinstance(self.initial, Gaussian):
             return sensor_residuals(self.measurements[0], self.initial)
         return lambda u: self.linearize(u).packed()
 
-    def linearize(self, u: Array) -> Fit:
+    def linearize(self, u: Array) -> LinearizedResiduals:
         """r(u) and its Jacobians (N, rows, size), by the chain rule through the moves."""
         used = self.initial.rank
         states = self.initial.from_normal(u[:used])
@@ -170,8 +170,10 @@ class Window:
             residuals.append(residual)
             jacobians.append(jacobian)
         if len(residuals) == 1:
-            return Fit(residuals[0], jacobians[0], excess)
-        return Fit(np.concatenate(residuals), np.concatenate(jacobians, axis=1), excess)
+            return LinearizedResiduals(residuals[0], jacobians[0], excess)
+        return LinearizedResiduals(
+            np.concatenate(residuals), np.concatenate(jacobians, axis=1), excess
+        )
 
     def _padded(self, jacobians: Array) -> Array:
         """Add columns of zeros for the noises of later moves."""

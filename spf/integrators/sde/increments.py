@@ -10,7 +10,7 @@ import scipy
 
 from spf.base.arrays import Array
 from spf.integrators.flow import SpectralDensity
-from spf.integrators.timed import Timed
+from spf.integrators.timed import TimedFunction
 from spf.numerics.elementary import log
 from spf.numerics.finite_differences import differentiate
 from spf.numerics.functions import ModelFunction
@@ -20,7 +20,9 @@ BISECTIONS = 12
 SAMPLE_TIMES = 53
 
 
-def survey(white: "WhiteNoise", points: Array, start: float, end: float) -> list[Array]:
+def densities_over_time(
+    white: "WhiteNoise", points: Array, start: float, end: float
+) -> list[Array]:
     """Sample the spectral density (times, n, n, N) over each piece between the noise's knots.
 
     One time is enough for a noise that ignores the time.
@@ -119,7 +121,7 @@ class VaryingNoise(WhiteNoise):
     no variance is negative. There is no noise outside it, and no increment leaves it.
     """
 
-    density_at: Timed
+    density_at: TimedFunction
     size: int
 
     @property
@@ -224,7 +226,7 @@ def _increment_near_boundary(normals: Array, growth: Array) -> Array:
     return np.where(distance > 1e-6, beyond - distance, 0.0)
 
 
-def flattened(function: Any, x: Any, time: Any) -> Any:
+def call_flattened(function: Any, x: Any, time: Any) -> Any:
     """Return `function(x, time)`, with a matrix as a list of its rows."""
     result = function(x, time)
     return list(result) if isinstance(result, np.ndarray) and result.ndim > np.ndim(x) else result

@@ -9,7 +9,7 @@ from spf.base.lazy import cached_property
 from spf.distributions.cloud import Cloud
 from spf.distributions.gaussian import Gaussian
 from spf.integrators.sde.splitting import Splitting
-from spf.jit.matrices import LOG_TURN
+from spf.jit.matrices import LOG_2PI
 from spf.numerics.elementary import log, log_sum_exp
 from spf.numerics.linalg import product
 
@@ -20,7 +20,7 @@ COARSE_SHARE = 0.01  # of the noise's variance, by which the points' spacing may
 
 
 @dataclass(frozen=True)
-class LocalKernels:
+class VariableBandwidthDensity:
     """A kernel density estimate of one state, in which each weighted centre has its own width.
 
     p(x) = Σᵢ wᵢ N(x; cᵢ, sᵢ²)
@@ -35,7 +35,7 @@ class LocalKernels:
         return Gaussian(self.centres.mean, self.centres.cov + added)
 
     def log_density(self, points: Array) -> Array:
-        offsets = (self.centres.log_shares - log(self.widths) - LOG_TURN / 2)[:, None]
+        offsets = (self.centres.normalised_log_weights - log(self.widths) - LOG_2PI / 2)[:, None]
 
         def sum_of_kernels(block: Array) -> Array:
             scores = (block - self.centres.points.T) / self.widths[:, None]
@@ -44,9 +44,9 @@ class LocalKernels:
         return in_blocks(sum_of_kernels, points, max(8, 2**16 // self.centres.count))
 
 
-def diffuse(
+def propagate_by_quadrature(
     cloud: Cloud, gaps: Array, unreliable: Array, splitting: Splitting, depth: float
-) -> tuple[LocalKernels, Array, bool]:
+) -> tuple[VariableBandwidthDensity, Array, bool]:
     """Carry a weighted set of points, `gaps` apart, through a diffusion without random draws.
 
     At each increment of the noise, a point becomes seven, at the nodes of the Gauss-Hermite rule,
@@ -94,7 +94,7 @@ def diffuse(
     is_coarse |= _is_too_coarse(masses[0], spacing, last_widths)
     least = 1e-9 * (abs(points).max() + last_widths.max()) + 1e-150
     centres = Cloud(points[None], log(masses[0]))
-    density = LocalKernels(centres, np.fmax(last_widths, spacing) + least)
+    density = VariableBandwidthDensity(centres, np.fmax(last_widths, spacing) + least)
     return density, masses[1] / masses[0], is_coarse
 
 

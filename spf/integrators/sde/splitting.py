@@ -11,7 +11,7 @@ from spf.base.arrays import Array
 from spf.base.errors import Breakdown
 from spf.base.lazy import cached_property
 from spf.integrators.flow import Flow
-from spf.integrators.sde.increments import WhiteNoise, survey
+from spf.integrators.sde.increments import WhiteNoise, densities_over_time
 from spf.numerics.linalg import product
 
 # Doubling the step may move a path by this share of the noise's spread. The error of the spread
@@ -63,7 +63,7 @@ class Splitting:
             points = self.white.apply_increment(flow(points), flow.end, duration, drawn, k % 2 == 1)
         return self.flows[-1](points)
 
-    def slopes(
+    def linearize_steps(
         self, points: Array, normals: Iterable[Array]
     ) -> Iterator[tuple[Array, Array, Array]]:
         """Yield the points after each increment and at the end, with their Jacobians.
@@ -93,7 +93,7 @@ class Splitting:
         return [self.flow.between(start, end, self.rough) for start, end in pairs]
 
 
-def fine_enough(flow: Flow, white: WhiteNoise, test_particles: Array) -> Splitting:
+def choose_splitting(flow: Flow, white: WhiteNoise, test_particles: Array) -> Splitting:
     """Shorten the step until halving it hardly changes the paths of the test particles."""
     knots = flow.rate_at.knots
     pieces = max(len(knots) - 1, 1)
@@ -103,7 +103,9 @@ def fine_enough(flow: Flow, white: WhiteNoise, test_particles: Array) -> Splitti
 
     splitting = with_at_least(MIN_STEPS)
     if white.knots:  # two step lengths can agree by chance on a noise that changes in time
-        jumps = any(map(_has_jump, survey(white, test_particles, flow.start, flow.end)))
+        jumps = any(
+            map(_has_jump, densities_over_time(white, test_particles, flow.start, flow.end))
+        )
         splitting = with_at_least(STEPS_FOR_JUMPS if jumps else PANEL)
     if not flow.rate_at.first.smooth:  # kinks are costly to resolve, and strong noise blurs them
         is_rough = _doubling_error(replace(splitting, rough=True), test_particles) < ROUGH_TOLERANCE

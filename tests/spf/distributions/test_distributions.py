@@ -101,7 +101,7 @@ def test_normals_map_onto_a_multivariate_t():
 
 
 def test_a_cloud_keeps_a_direction_too_thin_for_its_covariance():
-    normals = normal_draws.matched(np.random.default_rng(0).standard_normal((2, 100)))
+    normals = normal_draws.moment_matched(np.random.default_rng(0).standard_normal((2, 100)))
     points = np.array([[1e3, 1e-6], [1e3, -1e-6]]) @ normals
     assert np.linalg.norm([1, -1] @ Cloud(points).gaussian.factor) == pytest.approx(2e-6, rel=1e-4)
 

@@ -28,8 +28,8 @@ def drawn(scenario, run=0):
 
 @pytest.mark.parametrize("name", ["glint", "terrain", "projectile", "counts", "range_only"])
 def test_spfx_claims_scouts_only_where_they_went(name, monkeypatch):
-    went, descend, steps = set(), scouts.descend, []
-    monkeypatch.setattr(scouts, "descend", lambda *a: went.add(len(steps)) or descend(*a))
+    went, solve, steps = set(), scouts.solve_least_squares, []
+    monkeypatch.setattr(scouts, "solve_least_squares", lambda *a: went.add(len(steps)) or solve(*a))
     scenario = getattr(spf.scenarios, name)()
     problem = scenario.model, drawn(scenario).observations, scenario.times
     track = spf.SPFX(particles=128).run(*problem, rng=1, watch=steps.append)

@@ -14,7 +14,7 @@ from spf import Continuous, Gaussian, Model, Sensor
 from spf.baselines.exact import exact_posterior
 from spf.distributions.cloud import Cloud
 from spf.integrators.sde.splitting import Splitting
-from spf.scenarios.orbit import gravity
+from spf.scenarios.low_orbit import gravity
 
 pytestmark = pytest.mark.filterwarnings("ignore::spf.FilterWarning")
 

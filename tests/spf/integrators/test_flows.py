@@ -8,7 +8,7 @@ import spf
 from spf.integrators import dop853
 from spf.integrators.runge_kutta import RungeKuttaFlow
 from spf.integrators.taylor import CompiledFlow, can_compile
-from spf.scenarios.orbit import gravity
+from spf.scenarios.low_orbit import gravity
 from spf.tracing.tracer import trace
 
 

@@ -16,7 +16,7 @@ def test_the_algebra(size):
     )
     stack, close = rng.normal(size=(11, size, size)), {"rtol": 1e-9, "atol": 1e-11}
     np.testing.assert_allclose(
-        linalg.mapped(matrix, points, points[:, 0]),
+        linalg.apply_affine(matrix, points, points[:, 0]),
         matrix @ points + points[:, :1],
         **close,
     )
@@ -26,7 +26,7 @@ def test_the_algebra(size):
     deviations = points - (points @ weights)[:, None]
     np.testing.assert_allclose(cov, deviations * weights @ deviations.T, **close)
     np.testing.assert_allclose(linalg.safe_cholesky(cov, mean)[0], np.linalg.cholesky(cov), **close)
-    inverse, log_det = linalg.inverted(matrix)
+    inverse, log_det = linalg.inverse_and_log_det(matrix)
     np.testing.assert_allclose(inverse, np.linalg.inv(matrix), **close)
     assert log_det == pytest.approx(np.linalg.slogdet(matrix)[1])
 

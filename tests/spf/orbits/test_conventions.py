@@ -50,7 +50,7 @@ def two_way(keyword, legs, name="Matera", state=HIGH, modulus=None):
 
 
 def assert_is_one_way(ours, state=HIGH):
-    for (name, kind), column in zip(ours.legend.measurements, ours.observations.T, strict=True):
+    for (name, kind), column in zip(ours.metadata.measurements, ours.observations.T, strict=True):
         assert_allclose(column, one_way(RANGE if kind == "range" else DOPPLER, name, state), 1e-12)
 
 

@@ -185,7 +185,7 @@ def test_what_a_station_reads(tmp_path, state, path, tag):
     errors = ours.model.measurement(ours.observations[0], time).errors_at(truth(time)[:, None])
     assert len(errors) == 9
     limits = {"range": 3e-5, "range rate": 3e-6 if state is LOW else 2e-7}
-    for (_, kind), error in zip(ours.legend.measurements, errors[:, 0], strict=True):
+    for (_, kind), error in zip(ours.metadata.measurements, errors[:, 0], strict=True):
         assert abs(error) < limits.get(kind, 2e-8), kind
 
 

@@ -10,7 +10,7 @@ from scipy import interpolate, special, stats
 
 import spf
 from spf import Discrete, Gaussian, Model, Sensor
-from spf.tracing.calls import Bound
+from spf.tracing.calls import BoundFunction
 from spf.tracing.tracer import Tracer, trace
 
 NEED_A_MAP = {"SPF1", "SPF2", "LPF"}
@@ -102,7 +102,7 @@ def test_only_the_filters_of_taylor_maps_refuse(name):
 
 def called(function, size=1):
     with warnings.catch_warnings(action="ignore"):
-        return Tracer(np.linspace(1, 2, 4 * size).reshape(size, 4))("f", Bound(function))
+        return Tracer(np.linspace(1, 2, 4 * size).reshape(size, 4))("f", BoundFunction(function))
 
 
 def test_whole_batches_go_in_one_call():

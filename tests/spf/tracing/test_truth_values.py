@@ -7,8 +7,8 @@ import pytest
 from scipy import interpolate
 
 import spf
-from spf.integrators.timed import Timed
-from spf.tracing.calls import Bound
+from spf.integrators.timed import TimedFunction
+from spf.tracing.calls import BoundFunction
 from spf.tracing.tracer import Tracer
 
 pytestmark = pytest.mark.filterwarnings("ignore::spf.FilterWarning", "ignore::DeprecationWarning")
@@ -75,7 +75,7 @@ def test_a_rare_branch_is_taken_by_the_states_that_meet_it(branch):
     points = np.random.default_rng(0).standard_normal((2, 600))
     right = np.hypot(*(points - 0.5)) < 0.15
     assert 0 < right.sum() < 12
-    found = spf.Model(spf.Gaussian([0, 0], 1), sensor).sensing(1)(points)
+    found = spf.Model(spf.Gaussian([0, 0], 1), sensor).measurement_function(1)(points)
     np.testing.assert_array_equal(found[0], right)
 
 
@@ -134,8 +134,8 @@ def test_any_formula_agrees_with_plain_calls(seed):
         except TypeError:  # NumPy refuses it
             continue
         with warnings.catch_warnings(action="ignore"):
-            at_once = Tracer(probes)("f", Bound(function, (float(time),)))
-            later = Timed.of("f", function, 0.0, Tracer(probes))(float(time))
+            at_once = Tracer(probes)("f", BoundFunction(function, (float(time),)))
+            later = TimedFunction.of("f", function, 0.0, Tracer(probes))(float(time))
         for found in at_once, later:
             np.testing.assert_array_equal(found(points)[0], right, err_msg=text)
         compared += 1

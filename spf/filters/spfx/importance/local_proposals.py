@@ -19,7 +19,7 @@ import numpy as np
 
 from spf.base.arrays import Array, squared_norms
 from spf.distributions.gaussian import Gaussian
-from spf.estimation.gauss_newton import times
+from spf.estimation.gauss_newton import matvec_columns
 from spf.filters.spfx import constants
 from spf.filters.spfx.importance import student
 from spf.filters.spfx.scouts import Scouts
@@ -48,7 +48,7 @@ class LocalProposals:
     def at_scouts(cls, scouts: Scouts, window: Window) -> "LocalProposals":
         """A proposal for each scout, centred one Gauss-Newton step from it."""
         identity, jacobians = np.eye(window.size), scouts.jacobians
-        left, slopes, axes = svd(jacobians, whole=True)
+        left, slopes, axes = svd(jacobians, full_matrices=True)
         widths = 1 / np.sqrt(1 + slopes**2)
         laplace = axes.mT * widths[:, None]  # a factor of (I + JᵀJ)⁻¹
         steep = slopes > window.steep_slope
@@ -63,15 +63,15 @@ class LocalProposals:
         root = cholesky(precisions)
         shrinkage = inverse(root).mT
         factors = product(laplace, shrinkage)
-        gradients = times(factors.mT, scouts.points - scouts.prior_means)
-        gradients += times(product(jacobians, factors).mT, scouts.residuals)
+        gradients = matvec_columns(factors.mT, scouts.points - scouts.prior_means)
+        gradients += matvec_columns(product(jacobians, factors).mT, scouts.residuals)
 
         both_flat = ~steep[:, :, None] & ~steep[:, None, :]
         flat_factors = cholesky(np.where(both_flat, product(shrinkage, shrinkage.mT), identity))
         laplace_whiteners = axes / widths[..., None]
         return cls(
             window,
-            means=(scouts.points - times(factors, gradients)).T,
+            means=(scouts.points - matvec_columns(factors, gradients)).T,
             factors=factors,
             whiteners=product(root.mT, laplace_whiteners),
             log_volumes=log(widths / root.diagonal(axis1=1, axis2=2)).sum(axis=1),
@@ -118,7 +118,7 @@ class LocalProposals:
 
     def from_standard(self, owners: Array, draws: Array) -> Array:
         """Map each column of standard Student-t `draws` into the proposal that `owners` names."""
-        points = self.means[owners].T + times(self.factors[owners], draws)
+        points = self.means[owners].T + matvec_columns(self.factors[owners], draws)
         if self.pseudo_inverses.any():
             owned, columns = self[owners], points.T[..., None]
             points += (owned._shift(columns) * owned._is_sheared(columns)[:, None])[..., 0].T

@@ -11,15 +11,15 @@ from spf.base.errors import Breakdown
 from spf.base.flags import NO_FLAG, Flag
 from spf.distributions.cloud import Cloud
 from spf.distributions.gaussian import Gaussian, standard_log_density
-from spf.distributions.normal_draws import matched, sobol_normals
-from spf.estimation.linearization import SHARPEST
+from spf.distributions.normal_draws import moment_matched, sobol_normals
+from spf.estimation.kalman import MAX_SHRINKAGE
 from spf.estimation.proposals import fit_by_em
 from spf.filters.spfx import constants
 from spf.filters.spfx.importance.local_proposals import LocalProposals
 from spf.filters.spfx.importance.mixture_proposal import MixtureProposal
 from spf.filters.spfx.scouts import laplace_approximation, scouts_at_heavy_draws, send_scouts
 from spf.filters.spfx.window import Window
-from spf.jit.matrices import LOG_TURN
+from spf.jit.matrices import LOG_2PI
 from spf.numerics.linalg import product
 
 
@@ -56,7 +56,7 @@ def laplace_sample(window: Window, count: int, rng: np.random.Generator) -> Wind
         if cloud.psi >= constants.GOOD_PSI:
             first, *later = window.measurements  # the NIS of several is not this step's
             nis = nan if later else laplace.nis.scaled(first.noise.gaussian.factor)
-            flags = Flag.ROUNDING.when(laplace.is_strained)
+            flags = Flag.ROUNDING.when(laplace.is_ill_conditioned)
             return WindowSample(cloud, u, divergence, flags, nis, scouted=True)
     return None
 
@@ -65,7 +65,7 @@ def _from_gaussian(
     window: Window, proposal: Gaussian, count: int, rng: np.random.Generator
 ) -> WindowSample:
     """The draws have the proposal's exact moments, which makes a linear model's result exact."""
-    normals = matched(sobol_normals(window.size, count, rng))
+    normals = moment_matched(sobol_normals(window.size, count, rng))
     u = proposal.from_normal(normals)
     states, log_target = window.evaluate(u)
     cloud = Cloud(states, log_target - standard_log_density(normals, proposal.log_volume))
@@ -83,7 +83,7 @@ def _from_scouts(window: Window, count: int, rng: np.random.Generator) -> Window
     proposal = MixtureProposal.fit(local, _max_proposals(count))
     # If few of the local proposals overlap, there may be gaps between them.
     flags = Flag.SPARSE.when(len(proposal.local) > scouts / 2)
-    flags |= Flag.ROUNDING.when(abs(proposal.local.jacobians).max() > SHARPEST)
+    flags |= Flag.ROUNDING.when(abs(proposal.local.jacobians).max() > MAX_SHRINKAGE)
     sample = _from_mixture(proposal, count, rng)
     for _ in range(constants.ADAPTATION_ROUNDS):
         if sample.cloud.psi >= constants.GOOD_PSI - window.size:  # heavy tails cost some Ψ
@@ -151,6 +151,6 @@ def _from_mixture(proposal: MixtureProposal, count: int, rng: np.random.Generato
     states, log_target = proposal.local.window.evaluate(u)
     cloud = Cloud(states, log_target - log_proposal)
     # The divergence is the entropy of the fitted Gaussian less that of the posterior.
-    gaussian_entropy = 0.5 * len(u) * (LOG_TURN + 1) + cloud.moved(u).gaussian.log_volume
+    gaussian_entropy = 0.5 * len(u) * (LOG_2PI + 1) + cloud.moved(u).gaussian.log_volume
     mean_log_target = product(np.where(cloud.weights > 0, log_target, 0.0), cloud.weights)
     return WindowSample(cloud, u, abs(gaussian_entropy - (cloud.log_evidence - mean_log_target)))

@@ -14,8 +14,8 @@ from spf.distributions.gaussian_mixture import GaussianMixture, Gaussians
 from spf.distributions.normal_draws import sobol_normals
 from spf.filters.spfx import constants
 from spf.jit import Buffer, Variable, blocks, empty, kernel, scratch, span, where
-from spf.jit.elementary import exp, larger, log
-from spf.jit.matrices import dot, log_volume, substitute
+from spf.jit.elementary import exp, log, maximum
+from spf.jit.matrices import dot, forward_substitute, triangular_log_det
 
 
 @dataclass(eq=False, repr=False)
@@ -57,7 +57,7 @@ class AdaptiveMixture(GaussianMixture):
         single = self.gaussian
         distances = squared_norms(single.whiten(self.means))
         is_far = distances > single.rank + 2 * constants.NEGLIGIBLE_NATS
-        if (is_far & (self.centres.log_shares > -4 * constants.NEGLIGIBLE_NATS)).any():
+        if (is_far & (self.centres.normalised_log_weights > -4 * constants.NEGLIGIBLE_NATS)).any():
             return False
         points = self.sample(constants.OVERLAP_PROBES, rng, sobol_normals)
         log_ratios = self.of(single)._probe(points)[0] - self._probe(points)[0]
@@ -65,7 +65,9 @@ class AdaptiveMixture(GaussianMixture):
         return sum(terms) < tolerance * len(terms)
 
     def _probe(self, points: Array) -> tuple[Array, Array]:
-        return _probe(*self.components, self.centres.log_shares, self.allocation.weights, points)
+        return _probe(
+            *self.components, self.centres.normalised_log_weights, self.allocation.weights, points
+        )
 
 
 @kernel("n K", "n n K", "K", "K", "n J")
@@ -78,21 +80,21 @@ def _probe(
     logs, concentrations = empty(probes), empty(probes)
     for block in blocks(count):
         mean, lower = means[..., block], lowers[..., block]
-        log_peak = log_weights[block] - log_volume(lower, size)
+        log_peak = log_weights[block] - triangular_log_det(lower, size)
         for j in span(probes):
             for i in span(size):
                 gap[i] = points[i, j] - mean[i]
-            substitute(lower, gap)
+            forward_substitute(lower, gap)
             terms[j, block] = log_peak - 0.5 * dot(gap, gap)
     for j in span(probes):
         peaks, totals, squares = (Variable(first, wide=True) for first in (-math.inf, 0.0, 0.0))
         for block in blocks(count):
-            peaks.set(larger(where(block.exists, terms[j, block], -math.inf), peaks))
-        peak = peaks.across(larger)
+            peaks.set(maximum(where(block.exists, terms[j, block], -math.inf), peaks))
+        peak = peaks.across(maximum)
         for block in blocks(count):
             relative = terms[j, block] - peak
             matters = block.exists & (relative > -40)
-            term = exp(larger(relative, -40.0))
+            term = exp(maximum(relative, -40.0))
             totals += where(matters, term, 0.0)
             squares += where(matters, term * term / allocation[block], 0.0)
         total = totals.sum()

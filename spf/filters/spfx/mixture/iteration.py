@@ -8,7 +8,7 @@ import numpy as np
 from spf.base.arrays import Array, squared_norms
 from spf.base.lazy import cached_property
 from spf.distributions.gaussian_mixture import Gaussians
-from spf.estimation.linearization import SHARPEST
+from spf.estimation.kalman import MAX_SHRINKAGE
 from spf.filters.spfx import constants
 from spf.filters.spfx.mixture.adaptive_mixture import AdaptiveMixture
 from spf.filters.spfx.mixture.quadratic_fit import QuadraticFit
@@ -69,7 +69,7 @@ class Iteration:
     def loses_precision(self) -> bool:
         """Whether most components shrank by more than floating point can follow."""
         widths = self.updates.posteriors_of_u.factors.diagonal()
-        return self._average(widths.min(axis=1, initial=1) < 1 / SHARPEST) > 0.5
+        return self._average(widths.min(axis=1, initial=1) < 1 / MAX_SHRINKAGE) > 0.5
 
     def _average(self, values: Array) -> float:
         weights = self.posterior.allocation.weights

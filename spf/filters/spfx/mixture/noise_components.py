@@ -18,8 +18,8 @@ from spf.distributions.gaussian_mixture import GaussianMixture, Gaussians
 from spf.filters.spfx import constants
 from spf.filters.spfx.mixture.update import condition_on_first
 from spf.jit import Buffer, Variable, blocks, empty, kernel, scratch, span, where
-from spf.jit.elementary import exp, larger, log, wrapped
-from spf.jit.matrices import observe, place, triangularize
+from spf.jit.elementary import exp, log, maximum, wrap_periodic
+from spf.jit.matrices import copy_into, kalman_update_from_factor, triangularize
 from spf.numerics import elementary
 from spf.numerics.angles import wrap
 from spf.numerics.linalg import product
@@ -149,11 +149,13 @@ def _log_likelihoods(
     for block in blocks(count):
         mean, factor = means[..., block], factors[..., block]
         for term in span(terms):
-            place(rows, factor)
-            place(rows, noises[term], 0, size)
+            copy_into(rows, factor)
+            copy_into(rows, noises[term], 0, size)
             for i in span(size):
-                innovation[i] = wrapped(targets[term, i] - mean[i], periods[i])
-            logs[term, block] = observe(triangularize(rows), innovation, scratch(0, wide=True))
+                innovation[i] = wrap_periodic(targets[term, i] - mean[i], periods[i])
+            logs[term, block] = kalman_update_from_factor(
+                triangularize(rows), innovation, scratch(0, wide=True)
+            )
     return logs
 
 
@@ -168,10 +170,12 @@ def _draw(weights: Buffer, log_tilts: Buffer, uniforms: Buffer) -> Any:
     for block in blocks(count):
         peak, total = Variable(-1e300, wide=True), Variable(0.0, wide=True)
         for term in span(terms):
-            chances[term] = larger(log_tilts[term, block] + log_weights[term], -1e300)
-            peak.set(larger(chances[term], peak))
+            chances[term] = maximum(log_tilts[term, block] + log_weights[term], -1e300)
+            peak.set(maximum(chances[term], peak))
         for term in span(terms):
-            chances[term] = exp(larger(constants.ALLOCATION_POWER * (chances[term] - peak), -300.0))
+            chances[term] = exp(
+                maximum(constants.ALLOCATION_POWER * (chances[term] - peak), -300.0)
+            )
             total += chances[term]
         left = Variable(uniforms[block] * total)
         pick, ratio = Variable(0.0, wide=True), Variable(1.0, wide=True)

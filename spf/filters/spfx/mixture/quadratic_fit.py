@@ -15,8 +15,8 @@ from spf.base.arrays import Array
 from spf.distributions.gaussian_mixture import Gaussians
 from spf.filters.spfx import constants
 from spf.jit import Buffer, Variable, blocks, empty, kernel, scratch, span, when, where
-from spf.jit.elementary import is_finite, wrapped
-from spf.jit.matrices import add_multiple, dot, substitute_back, triangularize
+from spf.jit.elementary import is_finite, wrap_periodic
+from spf.jit.matrices import add_multiple, back_substitute, dot, triangularize
 
 NODE = math.sqrt(3)
 
@@ -115,7 +115,7 @@ def _divided_differences(
         for i in span(size):
             row, mean = own[i], Variable(own[i, 0])
             for p in span(1, stencil):
-                row[p] = wrapped(row[p] - row[0], periods[i])
+                row[p] = wrap_periodic(row[p] - row[0], periods[i])
             ahead, behind, paired = row.after(1), row.after(1 + rank), row.after(1 + 2 * rank)
             for k in span(rank):
                 odd, even = (ahead[k] - behind[k]) * 0.5, (ahead[k] + behind[k]) * 0.5
@@ -127,7 +127,7 @@ def _divided_differences(
             for p in span(rank, terms):
                 cross = (paired[p] - ahead[pairs[p, 0]] - ahead[pairs[p, 1]]) * (1 / 3)
                 quadratics[p, i, block], errors[i, p] = cross, inflation * cross
-            substitute_back(root, jacobian[i])  # from ∂f/∂ξ to ∂f/∂u
+            back_substitute(root, jacobian[i])  # from ∂f/∂ξ to ∂f/∂u
             values[i, block], floors[i] = mean - dot(jacobian[i], centre), 2.0**-46 * abs(mean)
         jacobians[..., block], error_factors[..., block] = jacobian, triangularize(errors, floors)
     return values, jacobians, error_factors, quadratics, inside

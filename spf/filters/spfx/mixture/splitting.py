@@ -21,16 +21,16 @@ from spf.distributions.normal_draws import sobol_normals
 from spf.filters.spfx import constants
 from spf.filters.spfx.mixture.iteration import Iteration
 from spf.jit import Buffer, blocks, empty, kernel, scratch, span, where
-from spf.jit.elementary import exp, larger, log, smaller
+from spf.jit.elementary import exp, log, maximum, minimum
 from spf.jit.matrices import (
     add_multiple,
-    corner,
+    add_product,
+    back_substitute,
+    copy_corner,
+    copy_into,
     dot,
-    multiply,
-    observe,
-    place,
-    substitute,
-    substitute_back,
+    forward_substitute,
+    kalman_update_from_factor,
     triangularize,
 )
 
@@ -112,14 +112,16 @@ def _split(
             innovation[k] = z[k] - expected
 
         # With β the defensive share, p / q = 1 / (β + (1 − β) × posterior(z) / prior(z)).
-        gap = observe(posterior, innovation, centre) - observe(prior, z, shift.fill(0.0))
-        beta, peak = constants.DEFENSIVE_SPLITS, larger(gap, 0.0)
+        gap = kalman_update_from_factor(posterior, innovation, centre) - kalman_update_from_factor(
+            prior, z, shift.fill(0.0)
+        )
+        beta, peak = constants.DEFENSIVE_SPLITS, maximum(gap, 0.0)
         log_ratios[block] = -peak - log(beta * exp(-peak) + (1 - beta) * exp(gap - peak))
 
         # Given z, the old u is shift + narrow × the new u, which is standard normal again.
-        narrow = corner(scratch(rank, rank, wide=True), prior, rank)
+        narrow = copy_corner(scratch(rank, rank, wide=True), prior, rank)
         new_factor = scratch(size, rank, wide=True).fill(0.0)
-        multiply(new_factor, factor, narrow)
+        add_product(new_factor, factor, narrow)
         new_factors[..., block] = new_factor
         for i in span(size):
             new_means[i, block] = means[i, block] + dot(shift, factor[i])
@@ -127,12 +129,12 @@ def _split(
         # Express the posterior in the new u.
         for k in span(rank):
             centre[k] = centre[k] - shift[k]
-        substitute(narrow, centre)
+        forward_substitute(narrow, centre)
         new_centres[..., block] = centre
         for j in span(rank):
             for k in span(rank):
                 column[k] = posterior[rank + k, rank + j]
-            substitute(narrow, column)
+            forward_substitute(narrow, column)
             for k in span(rank):
                 new_roots[k, j, block] = column[k]
     return new_means, new_factors, new_centres, new_roots, log_ratios
@@ -154,13 +156,13 @@ def _fictitious_sensor(
             rows[i, k] = directions[k, i]
         rows[i, rank + i] = ridge
     triangularize(rows)
-    corner(sensor, rows, 0)
+    copy_corner(sensor, rows, 0)
     dimensions = dot(sensor.flat, sensor.flat)
-    scale = smaller(precision, exp(2 * max_shrinkage / dimensions) - 1).sqrt()
+    scale = minimum(precision, exp(2 * max_shrinkage / dimensions) - 1).sqrt()
     for i in span(rank):
         for k in span(rank):
             sensor[i, k] = sensor[i, k] * scale
-        substitute_back(region, sensor[i])
+        back_substitute(region, sensor[i])
     return sensor
 
 
@@ -168,8 +170,8 @@ def _joint_factor(sensor: Buffer, root: Buffer) -> Buffer:
     """The lower factor of the covariance of (z, u), where u has the covariance root rootᵀ."""
     rank = root.shape[0]
     rows = scratch(2 * rank, 2 * rank, wide=True).fill(0.0)
-    multiply(rows, sensor, root)
-    place(rows, root, rank)
+    add_product(rows, sensor, root)
+    copy_into(rows, root, rank)
     for k in span(rank):
         rows[k, rank + k] = 1.0
     return triangularize(rows)

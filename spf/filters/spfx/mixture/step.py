@@ -12,7 +12,7 @@ from spf.distributions.cloud import Cloud
 from spf.distributions.gaussian import Gaussian
 from spf.distributions.gaussian_mixture import Gaussians
 from spf.distributions.hilbert import hilbert_order
-from spf.distributions.normal_draws import sobol_levels, sobol_normals
+from spf.distributions.normal_draws import sobol_normals, sobol_uniforms
 from spf.distributions.resampling import systematic
 from spf.filters.spfx import constants
 from spf.filters.spfx.mixture import noise_components
@@ -24,7 +24,7 @@ from spf.filters.spfx.mixture.splitting import split_components
 from spf.filters.spfx.mixture.update import update_components
 from spf.filters.spfx.step import StepInputs, StepResult
 from spf.models.measurement import Measurement
-from spf.numerics.angles import WIDEST_ANGLE
+from spf.numerics.angles import MAX_ANGLE_SPREAD
 from spf.numerics.elementary import log
 from spf.numerics.linalg import gram
 
@@ -58,7 +58,7 @@ class _MixtureStep:
         fails_check = self._fails_check(prediction, last.posterior)
         if fails_check:
             prediction = self._split_evenly(prediction)
-            uniforms = sobol_levels(len(uniforms), self.budget, self.rng)
+            uniforms = sobol_uniforms(len(uniforms), self.budget, self.rng)
             last = self._iterate(self._first_iteration(prediction, uniforms)[0])
             fails_check = self._fails_check(prediction, last.posterior)
         posterior = last.posterior
@@ -72,14 +72,16 @@ class _MixtureStep:
 
     def _predict(self) -> tuple[AdaptiveMixture, Array]:
         """The mixture of the map's inputs, and the uniform draws that will choose sensor noise."""
-        components, log_weights = self.before.components, self.before.centres.log_shares
+        components, log_weights = self.before.components, self.before.centres.normalised_log_weights
         if self.map.has_mixed_noise or components.count > max(self.budget, constants.MAX_BRANCHES):
             chosen, log_ratios = self._resample(self.before)
             components = components.take(chosen)
-            log_weights = Cloud(components.means, log_weights[chosen] + log_ratios).log_shares
+            log_weights = Cloud(
+                components.means, log_weights[chosen] + log_ratios
+            ).normalised_log_weights
         process_noise = self.map.process_noise
         shape = len(process_noise) + len(self.map.sensor_noise), components.count
-        uniforms = sobol_levels(*shape, self.rng) if self.map.has_mixed_noise else np.zeros(shape)
+        uniforms = sobol_uniforms(*shape, self.rng) if self.map.has_mixed_noise else np.zeros(shape)
         for_process, for_sensor = uniforms[: len(process_noise)], uniforms[len(process_noise) :]
         if process_noise:
             noises, log_ratios = noise_components.choose_by_weight(process_noise, for_process)
@@ -91,7 +93,7 @@ class _MixtureStep:
     ) -> tuple[Iteration, float]:
         """Fit over the whole of each component, choose its sensor noise, and give the NIS too."""
         inputs, measurement = prediction.components, self.measurement
-        log_weights = prediction.centres.log_shares + prediction.log_mass
+        log_weights = prediction.centres.normalised_log_weights + prediction.log_mass
         region = Gaussians.copies(Gaussian.standard(inputs.factors.shape[1]), inputs.count)
         fit = self.map.fit(inputs, region)
         if measurement is None:
@@ -100,7 +102,7 @@ class _MixtureStep:
                 ComponentPriors(inputs, nothing, log_weights), region, fit
             ), math.nan
         predicted = fit.prediction(self.map.measured)
-        if abs(predicted.factors[list(measurement.angles)]).max(initial=0) < WIDEST_ANGLE:
+        if abs(predicted.factors[list(measurement.angles)]).max(initial=0) < MAX_ANGLE_SPREAD:
             nis = _nis(measurement, predicted, log_weights + log(fit.inside))
         else:
             nis = measurement.weigh(self._draw_states(prediction))[1]
@@ -162,7 +164,9 @@ class _MixtureStep:
         scale = math.exp(-max(0.0, self._max_shrinkage(self.before)) / rank)
         normals = math.sqrt(1 - scale**2) * sobol_normals(rank, self.budget, self.rng)
         components = Gaussians(components.from_normal(normals), scale * components.factors)
-        log_weights = prediction.centres.log_shares[chosen] + prediction.log_mass + log_ratios
+        log_weights = (
+            prediction.centres.normalised_log_weights[chosen] + prediction.log_mass + log_ratios
+        )
         return AdaptiveMixture.from_log_weights(log_weights, components)
 
     def _draw_states(self, prediction: AdaptiveMixture) -> Cloud:

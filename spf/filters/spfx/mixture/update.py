@@ -18,16 +18,16 @@ from spf.base.arrays import Array
 from spf.distributions.gaussian_mixture import Gaussians, rounding_floors
 from spf.filters.spfx.mixture.quadratic_fit import QuadraticFit
 from spf.jit import Buffer, Variable, blocks, empty, kernel, scratch, span, where
-from spf.jit.elementary import wrapped
+from spf.jit.elementary import wrap_periodic
 from spf.jit.matrices import (
     add_multiple,
+    add_product,
     cholesky,
-    corner,
+    copy_corner,
+    copy_into,
     dot,
-    multiply,
-    observe,
-    place,
-    substitute,
+    forward_substitute,
+    kalman_update_from_factor,
     triangularize,
 )
 
@@ -69,14 +69,14 @@ class _LinearUpdate:
         (outputs,), (measured,) = value.shape, target.shape
         self.rows = scratch(outputs, sum(part.shape[1] for part in factors), wide=True).fill(0.0)
         for number, part in enumerate(factors):
-            place(self.rows, part, 0, sum(earlier.shape[1] for earlier in factors[:number]))
+            copy_into(self.rows, part, 0, sum(earlier.shape[1] for earlier in factors[:number]))
         floors, self.innovation = rounding_floors(value, self.rows), scratch(measured, wide=True)
         for i in span(measured):
-            self.innovation[i], floors[i] = wrapped(target[i] - value[i], periods[i]), 0.0
+            self.innovation[i], floors[i] = wrap_periodic(target[i] - value[i], periods[i]), 0.0
         self.lower, self.mean = triangularize(self.rows, floors), value.after(measured)
-        self.log_likelihood = observe(self.lower, self.innovation, self.mean)
+        self.log_likelihood = kalman_update_from_factor(self.lower, self.innovation, self.mean)
         size = outputs - measured
-        self.factor = corner(scratch(size, size, wide=True), self.lower, measured)
+        self.factor = copy_corner(scratch(size, size, wide=True), self.lower, measured)
 
 
 @kernel("f K", "f d K", "m K", "m q K", "m")
@@ -112,9 +112,9 @@ def _update(
             nats += 0.5 * dot(error, error)
             sensor_nats.set(where(i < measured, nats, sensor_nats))
         quadratic = scratch(terms, outputs, wide=True).fill(0.0)
-        place(quadratic, quadratics[..., block])
+        copy_into(quadratic, quadratics[..., block])
         for p in span(terms):
-            substitute(linear.lower, quadratic[p])
+            forward_substitute(linear.lower, quadratic[p])
         centre, root = centres[..., block], roots[..., block]
         stein = _SteinCorrection(linear, quadratic, pairs, centre, root)
 
@@ -131,7 +131,7 @@ def _update(
         stein.apply(stein.mean, stein.factor, work)
         for i in span(rank):
             new_centres[i, block] = centre[i] + dot(root[i], stein.mean)
-        multiply(work.fill(0.0), root, stein.factor)
+        add_product(work.fill(0.0), root, stein.factor)
         new_roots[..., block] = work
     diagnostics = whitened, nonlinearity, of_sensor, corrections
     return means, factors, new_centres, new_roots, log_likelihoods, *diagnostics
@@ -156,7 +156,7 @@ class _SteinCorrection:
         self.pairs, self.cross = pairs, scratch(outputs, rank, wide=True)
         for i in span(outputs):
             add_multiple(self.cross[i].fill(0.0), 1.0, linear.rows[i], rank)
-            substitute(root, self.cross[i])
+            forward_substitute(root, self.cross[i])
         self.mean, deviations = self._posterior_of_xi(linear, centre, root)
         self.offsets = scratch(outputs, wide=True).fill(0.0)
         self.gradients = scratch(outputs, rank, wide=True).fill(0.0)
@@ -212,8 +212,8 @@ class _SteinCorrection:
             for k in span(i + 1):
                 change[i, k] = damping * change[i, k] + (i == k)
         corrected = scratch(size, size, wide=True).fill(0.0)
-        multiply(corrected, factor, cholesky(change))
-        place(factor, corrected)
+        add_product(corrected, factor, cholesky(change))
+        copy_into(factor, corrected)
         return nats.now(), damping
 
     def _posterior_of_xi(
@@ -229,7 +229,7 @@ class _SteinCorrection:
                 add_multiple(deviations[i], -root[i, k], deviations[k], k + 1)
             for k in span(i + 1):
                 deviations[i, k] = deviations[i, k] / root[i, i]
-        substitute(root, mean)
+        forward_substitute(root, mean)
         for j in span(measured):
             add_multiple(mean, linear.innovation[j], self.cross[j])
             for i in span(rank):

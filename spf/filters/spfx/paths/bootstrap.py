@@ -80,7 +80,7 @@ def _update_only(hypotheses: Sequence[Hypothesis], step: StepInputs) -> StepResu
 
 def _can_scout_through_move(step: StepInputs) -> bool:
     transition = step.transition
-    return transition is not None and transition.has_equations and transition.is_faithful
+    return transition is not None and transition.has_equations and transition.is_accurate
 
 
 def _is_affordable(cloud: Cloud, step: StepInputs) -> bool:

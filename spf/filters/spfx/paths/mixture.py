@@ -9,7 +9,7 @@ from spf.base.flags import Flag
 from spf.distributions.cloud import Cloud
 from spf.distributions.gaussian_mixture import Gaussians
 from spf.distributions.mixture_approximation import gaussian_mixtures
-from spf.distributions.normal_draws import sobol_levels, sobol_normals
+from spf.distributions.normal_draws import sobol_normals, sobol_uniforms
 from spf.distributions.protocols import Noise
 from spf.filters.spfx import constants
 from spf.filters.spfx.bootstrap_sampling import noise_fills_gaps
@@ -58,7 +58,9 @@ def _step_from_particles(hypotheses: Sequence[Hypothesis], step: StepInputs) -> 
     count = cloud.count * cloud.psi / 10
     if step.transition and noise_fills_gaps(step.transition, cloud.gaussian, count):
         points = Gaussians(cloud.points, np.zeros((len(cloud.points), *cloud.points.shape)))
-        return mixture_step(AdaptiveMixture.from_log_weights(cloud.log_shares, points), step)
+        return mixture_step(
+            AdaptiveMixture.from_log_weights(cloud.normalised_log_weights, points), step
+        )
     parts = fit_gaussians(cloud, step.rng)
     result = mixture_step(_as_mixture(parts, step), step)
     is_misfit = len(parts) > 1 or not hypotheses[0].is_simulated
@@ -72,7 +74,7 @@ def _as_mixture(parts: Sequence[tuple[float, Noise]], step: StepInputs) -> Adapt
         blocks = gaussian_mixtures(part)
         budget = constants.max_components(step.particles, part.size, measured=0, is_costly=False)
         count = math.ceil(budget / len(parts)) if is_mixed(blocks) else 1
-        chosen, log_ratios = choose_by_weight(blocks, sobol_levels(len(blocks), count, step.rng))
+        chosen, log_ratios = choose_by_weight(blocks, sobol_uniforms(len(blocks), count, step.rng))
         batches.append(chosen.triangular())
         log_weights.append(log_ratios + log(weight / count))
     components = Gaussians.concatenate(batches)

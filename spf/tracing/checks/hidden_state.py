@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from spf.base.arrays import ROUNDING
+from spf.base.arrays import EPSILON
 from spf.base.errors import ModelError
 from spf.tracing.checks.dependencies import Dependencies
 from spf.tracing.program import Program
@@ -31,7 +31,7 @@ class _Call(NamedTuple):
     repeat: Callable[[], Any]
 
 
-class Monitor:
+class HiddenStateMonitor:
     """Repeats and compares the calls of one function, if it changes something that it can reach.
 
     Such a function is called again with the previous arguments, and then with the present ones. So
@@ -50,7 +50,7 @@ class Monitor:
         self._always_writes = False  # whether a repeated call may too, as in counting
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Monitor, (self.name,)
+        return HiddenStateMonitor, (self.name,)
 
     def note(self, result: Any, repeat: Callable[[], Any], arguments: Hashable = None) -> None:
         """Record a call that was made within `watching`: its result, and how to repeat it."""
@@ -148,7 +148,7 @@ def _agree(numbers: Any, others: Any) -> bool:
     """Compare up to rounding, which a solver that starts from its last result may change."""
     if np.array_equal(numbers, others):  # the usual case, and much the quicker test
         return True
-    rounding = ROUNDING * np.abs(numbers).max(where=np.isfinite(numbers), initial=0)
+    rounding = EPSILON * np.abs(numbers).max(where=np.isfinite(numbers), initial=0)
     return np.allclose(numbers, others, 1e-9, rounding, equal_nan=True)
 
 
