@@ -13,6 +13,7 @@ from spf.fitting.optimisation.objective import Objective, RestrictedObjective
 Z_95 = 1.959964  # the normal distribution's 97.5 % quantile
 DROP_95 = Z_95**2 / 2
 NEGLIGIBLE_DROP = 1e-3
+MAX_DISAGREEMENT = 4.0  # the factor by which a Hessian's standard error may miss the interval's
 
 _UNIDENTIFIED = "cannot be told from the data"
 _UNCONVERGED = "may have a wider interval, as the search for its limits did not end"
@@ -77,7 +78,8 @@ def uncertainties(found: LocalMaximum, profiles: list[Profile], bounds: Array) -
     """Each parameter's standard error and interval. `bounds` (n, 2) are those that the user gave.
 
     The standard error is √((−∇²ℓ)⁻¹)ᵢᵢ, from the observed information. Where the likelihood is
-    noisy, or the maximum lies on a boundary, it comes from the interval instead.
+    noisy, or the maximum lies on a boundary, it comes from the interval instead. So it does where
+    the two disagree grossly, as at the kink or the flat top that Laplace noise gives.
     """
     newton = found.newton
     is_smooth = newton.converged and not (newton.is_noisy or found.is_on_boundary.any())
@@ -117,7 +119,9 @@ def _uncertainty(
             return Uncertainty(one_sided, interval, f"is at {where}: go by its interval")
     if found.is_on_boundary[i]:
         return Uncertainty(one_sided, interval, f"is at {_BOUNDARY}: go by its interval")
-    return Uncertainty(std or (high - low) / (2 * Z_95), interval)
+    shorter_side = min(value - low, high - value) / Z_95
+    is_quadratic = shorter_side / MAX_DISAGREEMENT < std < one_sided * MAX_DISAGREEMENT
+    return Uncertainty(std if is_quadratic else (high - low) / (2 * Z_95), interval)
 
 
 def _quadratic_profile(found: LocalMaximum, k: int) -> Profile:

@@ -145,6 +145,10 @@ class FeasibleRegion:
                 break
             start = farthest
             radius *= 4 if abs(farthest - before).max() > radius / 2 else 1 / 3
+        if not is_unbounded and slack(farthest) > 0.01 and self._evaluate(farthest)[1] < 0.99:
+            # No constraint is active: the solver stopped short of a steep descent.
+            start = farthest
+            last_feasible(lambda t: slack(start + t * direction) > 0, 1.0)  # which moves `farthest`
         values, bound = self.values(farthest), self.objective.bounds[i, int(side > 0)]
         is_at_bound = abs(bound - values[i]) < 0.01 * np.linalg.norm(self.axes[i])
         limit = bound if is_unbounded or (is_at_bound and slack(farthest) > 0.01) else values[i]

@@ -84,9 +84,24 @@ def line_scale(
             step = math.sqrt(too_short * too_long)
     else:
         if change < drop / 2 and math.isinf(too_long):
-            return math.inf, []
+            return _plateau_scale(function, at_zero, drop, infeasible)
         change = 0.5  # the line is too short or too rough to tell, so the step stands
     return step / math.sqrt(2 * change), [side * length for side, length in infeasible.items()]
+
+
+def _plateau_scale(
+    function: Callable[[float], float], at_zero: float, drop: float, infeasible: dict[float, float]
+) -> tuple[float, list[float]]:
+    """The scale of a line that was flat wherever it was feasible.
+
+    The growing steps may have jumped over a descent, as they do from the plateau that a log
+    variance has towards −∞. So the end of the plateau is found by bisection.
+    """
+    for side, length in infeasible.items():
+        end = last_feasible(lambda step: abs(function(step) - at_zero) < drop, side * length)
+        if function(end + 1e-6 * side * length) > -math.inf:
+            return abs(end) / math.sqrt(2 * drop) or length, [side * length]
+    return math.inf, []
 
 
 def last_feasible(

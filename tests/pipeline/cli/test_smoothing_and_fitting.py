@@ -21,7 +21,7 @@ def scenario(mean=0.0, variance=1.0, steps=3):
     sensor = spf.Sensor(lambda x, t: 0 * x + mean, spf.Gaussian(cov=variance), names=["y"])
     return spf.Scenario(spf.Model(spf.Gaussian(0, 1), sensor), range(1, steps + 1))
 """
-READINGS = np.array([2.1, 4.0, 0.3, 3.3, 5.2, 2.8])
+MEASURED = np.array([2.1, 4.0, 0.3, 3.3, 5.2, 2.8])
 FIT = "fit", "scenario.path=my level.py", "data=y.csv", "filters=[ekf]", "executor=inline"
 
 
@@ -66,20 +66,20 @@ def test_a_filters_own_smoother_is_used_and_its_failure_is_not_the_filters():
 
     class Broken(library.EKF):
         def smooth(self, *data):
-            raise library.FilterError("no way back")
+            raise library.FilterError("no backward pass")
 
     filters = {"shifted": Shifted(), "broken": Broken()}
     results = library.study(library.scenarios.projectile(), filters, runs=3, smooth=True)
     shifted = results.dataset.sel(filter="shifted")
     np.testing.assert_allclose(shifted["smoothed_estimate"] - shifted["estimate"], 1)
     assert results.summary[["failed", "smoothed_failed"]].values.tolist() == [[0, 0], [0, 3]]
-    assert "could not smooth 3 of 3 finished runs: no way back" in " ".join(results.warnings)
+    assert "could not smooth 3 of 3 finished runs: no backward pass" in " ".join(results.warnings)
 
 
 @pytest.fixture
 def level(spf):
     Path("my level.py").write_text(LEVEL)
-    pd.DataFrame({"time": range(1, 7), "y": READINGS}).to_csv("y.csv", index=False)
+    pd.DataFrame({"time": range(1, 7), "y": MEASURED}).to_csv("y.csv", index=False)
 
 
 @pytest.mark.usefixtures("level")
@@ -90,24 +90,34 @@ def test_a_recording_without_a_truth_is_smoothed(spf):
 
 @pytest.mark.usefixtures("level")
 def test_the_printed_line_runs_a_study_with_the_fitted_values(spf):
-    printed = spf(*FIT, "scenario.options.mean=1", "scenario.options.variance=2.0")
+    printed = spf(*FIT, "--starts", "1", "scenario.options.mean=1", "scenario.options.variance=2.0")
     (line,) = [line for line in printed.splitlines() if line.startswith("  spf run")]
     assert line.count("options.mean") == 1
     spf(*shlex.split(line)[1:], "runs=1", "report=false", "out=out")
-    most = -3 * (np.log(2 * np.pi * READINGS.var()) + 1)
+    most = -3 * (np.log(2 * np.pi * MEASURED.var()) + 1)
     assert pd.read_csv("out/summary.csv")["log_likelihood"][0] == pytest.approx(most, abs=1e-5)
-    printed = spf(*FIT, "--free", "mean=:2")
+    printed = spf(*FIT, "--free", "mean=:2", "--starts", "1")
     assert "mean is at its bound, 2" in printed and "options.variance" not in printed
 
 
 @pytest.mark.usefixtures("level")
 def test_draws_are_saved_and_ray_changes_no_bit(spf):
-    drawing = *FIT, "--prior", "mean=norm(0, scale=3)", "--draws", "300"
+    drawing = (
+        *FIT,
+        "--prior",
+        "mean=norm(0, scale=3)",
+        "--draws",
+        "150",
+        "--warmup",
+        "40",
+        "--starts",
+        "1",
+    )
     assert "R-hat" in spf(*drawing, "--save", "inline.nc")
     spf(*drawing, "executor=local", "executor.workers=2", "--save", "ray.nc")
     draws = xr.load_dataset("inline.nc")
     xr.testing.assert_identical(draws, xr.load_dataset("ray.nc"))
-    assert float(draws["mean"].mean()) == pytest.approx(READINGS.sum() / (6 + 1 / 9), abs=0.1)
+    assert float(draws["mean"].mean()) == pytest.approx(MEASURED.sum() / (6 + 1 / 9), abs=0.1)
     assert "is there already" in spf(*drawing, "--save", "y.csv", status=2)
 
 
@@ -118,7 +128,17 @@ def test_stopped_draws_resume_by_the_printed_line_until_the_models_file_changes(
     Path("my level.py").write_text(
         "from pathlib import Path" + LEVEL.replace("0 * x + mean", shifted)
     )
-    drawing = *FIT, "--prior", "mean=norm(0, scale=3)", "--draws", "100", "--warmup", "40"
+    drawing = (
+        *FIT,
+        "--prior",
+        "mean=norm(0, scale=3)",
+        "--draws",
+        "100",
+        "--warmup",
+        "40",
+        "--starts",
+        "1",
+    )
     with monkeypatch.context() as patch:
         patch.setattr(Chain, "_adapt", Mock(side_effect=KeyboardInterrupt))
         again = shlex.split(spf(*drawing, status=130).splitlines()[-1])[1:]

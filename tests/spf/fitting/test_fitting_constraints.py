@@ -1,14 +1,15 @@
-"""`fit` near a slanted edge of where the model works, against independent profile likelihoods."""
+"""`fit` near a constraint on several parameters, against independent profile likelihoods."""
 
 import warnings
 
+import exact_likelihoods
 import numpy as np
 import pytest
 from scipy import optimize, stats
 
 import spf
 
-FALL = stats.chi2(1).ppf(0.95) / 2
+DROP = stats.chi2(1).ppf(0.95) / 2
 
 
 def fitted(build, data, start, bounds=None):
@@ -20,8 +21,8 @@ def lowest(cost, start):
     return optimize.minimize(cost, start, method="Nelder-Mead", options={"xatol": 1e-6})
 
 
-def covariance_fall(log_likelihood, best, k, value):
-    """Of the profile of entry k of (a, b, c). Its coordinates cannot leave the valid region."""
+def profile_drop(log_likelihood, best, k, value):
+    """The drop in the profile of entry k of (a, b, c), in coordinates that keep it positive."""
 
     def entries(u, angle):
         if k == 2:
@@ -34,7 +35,7 @@ def covariance_fall(log_likelihood, best, k, value):
 
 
 def test_a_process_covariance_entry_by_entry():
-    """The readings of a random walk are jointly Gaussian, which gives the likelihood directly."""
+    """A random walk's measurements are jointly Gaussian, which gives the likelihood directly."""
     rng, steps = np.random.default_rng(4), np.arange(1, 26)
     moves = rng.multivariate_normal([0, 0], [[1, 0.97], [0.97, 1]], len(steps))
     data = moves.cumsum(axis=0) + rng.normal(0, 0.3, moves.shape)
@@ -54,22 +55,27 @@ def test_a_process_covariance_entry_by_entry():
     best = [*fit.parameters.values()]
     assert fit.converged and fit.log_likelihood == pytest.approx(log_likelihood(*best))
     for k, limits in enumerate(fit.intervals.values()):
-        falls = [covariance_fall(log_likelihood, best, k, v) for v in (best[k], *limits)]
-        assert falls == pytest.approx([0, FALL, FALL], abs=0.03)
+        drops = [profile_drop(log_likelihood, best, k, v) for v in (best[k], *limits)]
+        assert drops == pytest.approx([0, DROP, DROP], abs=0.03)
 
 
 def test_a_nearly_singular_covariance_is_well_determined():
     """A variance's profile and standard error are those of its own column alone."""
     data = np.random.default_rng(0).multivariate_normal([0, 0], [[1, 0.999], [0.999, 1]], 10)
 
-    def build(a, b, c):
-        sensor = spf.Sensor(lambda x, t: [0 * x[0], 0 * x[0]], spf.Gaussian(cov=[[a, c], [c, b]]))
-        return spf.Model(spf.Gaussian(0, 1), sensor)
+    scatter = data.T @ data
 
-    fit = fitted(build, data, {"a": 1, "b": 1, "c": 0}, {"a": (0, None), "b": (0, None)})
+    def log_likelihood(a, b, c):
+        determinant = a * b - c * c
+        assert determinant > 0
+        return -5 * np.log(determinant) - np.sum([[b, -c], [-c, a]] * scatter) / (2 * determinant)
+
+    positive = dict.fromkeys("ab", (0, None))
+    start = {"a": 1, "b": 1, "c": 0}
+    fit = exact_likelihoods.fit(log_likelihood, start=start, bounds=positive, starts=1)
     for name, variance in zip("ab", (data**2).mean(axis=0), strict=True):
         ratios = variance / np.array(fit.intervals[name])
-        assert 5 * (ratios - np.log(ratios) - 1) == pytest.approx([FALL, FALL], abs=0.03)
+        assert 5 * (ratios - np.log(ratios) - 1) == pytest.approx([DROP, DROP], abs=0.03)
         assert variance * 0.4 < fit.std[name] < variance * 0.8
 
 
@@ -80,7 +86,7 @@ def assert_has_the_limits(fit, log_likelihood, margins):
     logs = np.where(np.min(margins(*grid), axis=0) > 0, log_likelihood(*grid), -np.inf)
     assert log_likelihood(*fit.parameters.values()) > logs.max() - 0.05
     for values, limits in zip(grid, fit.intervals.values(), strict=True):
-        inside = values[logs > logs.max() - FALL]
+        inside = values[logs > logs.max() - DROP]
         assert limits == pytest.approx((inside.min(), inside.max()), abs=0.05 * np.ptp(limits))
 
 
@@ -97,44 +103,41 @@ EDGES = {
     [
         ("near a + b = 1", "build"),
         ("on a + b = 1", "build"),
-        pytest.param("on a + b = 1", "sensor", marks=pytest.mark.long),
-        pytest.param("in a corner", "build", marks=pytest.mark.long),
-        pytest.param("on a circle", "build", marks=pytest.mark.long),
+        ("on a + b = 1", "filter"),
+        ("in a corner", "build"),
+        ("on a circle", "build"),
     ],
 )
 def test_two_means_that_must_keep_within_an_edge(edge, where):
-    reading, margins = EDGES[edge]
+    (x, y), margins = EDGES[edge]
 
-    def build(a, b):
-        is_valid = min(margins(a, b)) > 0
-        assert is_valid or where == "sensor"
-        mean = np.array([a, b]) * (1 if is_valid else np.nan)
-        sensor = spf.Sensor(lambda x, t: 0 * x + mean, spf.Gaussian(cov=0.01))
-        return spf.Model(spf.Gaussian([0, 0], 1), sensor)
+    def log_likelihood(a, b):
+        return -50 * ((a - x) ** 2 + (b - y) ** 2)
 
-    fit = fitted(build, [reading], {"a": 0.1, "b": 0.1})
-    assert_has_the_limits(
-        fit, lambda a, b: -50 * ((a - reading[0]) ** 2 + (b - reading[1]) ** 2), margins
-    )
+    def constrained(a, b):
+        is_feasible = min(margins(a, b)) > 0
+        assert is_feasible or where == "filter"
+        return log_likelihood(a, b) if is_feasible else np.nan
+
+    fit = exact_likelihoods.fit(constrained, start={"a": 0.1, "b": 0.1}, starts=1)
+    assert_has_the_limits(fit, log_likelihood, margins)
     assert fit.converged and ("edge" in " ".join(fit.notes)) != edge.startswith("near")
     if edge.startswith("near"):
         assert fit.std == pytest.approx({"a": 0.1, "b": 0.1}, rel=0.01)
 
 
-@pytest.mark.long
 def test_a_noisy_likelihood_on_an_edge():
     rng = np.random.default_rng(0)
 
     def log_likelihood(a, b):
         return -50 * ((a - 0.5) ** 2 + (b - 0.7) ** 2)
 
-    def build(a, b):
+    def noisy(a, b):
         assert a + b < 1
-        level = log_likelihood(a, b) + 0.1 * rng.standard_normal()
-        return spf.Model(spf.Gaussian(0, 1), spf.Likelihood(lambda y, x, t: level + 0 * x[0]))
+        return log_likelihood(a, b) + 0.1 * rng.standard_normal()
 
-    with pytest.warns(spf.FilterWarning, match="edge"):
-        fit = spf.fit(build, [0.0], None, {"a": 0.1, "b": 0.1}, None, spf.BPF(particles=2), 1)
+    fit = exact_likelihoods.fit(noisy, start={"a": 0.1, "b": 0.1}, starts=1)
+    assert "edge" in " ".join(fit.notes)
     assert_has_the_limits(fit, log_likelihood, lambda a, b: [1 - a - b])
 
 
