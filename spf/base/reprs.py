@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -32,5 +33,6 @@ def format_list(items: Sequence[str], last: str = "and") -> str:
 def format_to_spread(number: float, spread: float, value: float) -> str:
     """Write `number` to the third digit of `spread` or, without one, the fourth of `value`."""
     unit = spread if 0 < spread < math.inf else abs(value) / 10 or 1.0
-    rounded = round(number, 2 - math.floor(math.log10(unit))) + 0.0
-    return f"{rounded:.15g}"
+    with suppress(OverflowError):  # a number near the largest float cannot be rounded up
+        number = round(number, 2 - math.floor(math.log10(unit))) + 0.0
+    return f"{number:.15g}"

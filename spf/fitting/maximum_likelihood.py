@@ -27,6 +27,7 @@ from spf.fitting.profile import Uncertainty, profile_likelihood, profile_region,
 from spf.models.model import Model
 
 MAX_RESTARTS = 3  # from higher values that the multistart, or the profiling, comes upon
+NEAR_OVERFLOW = 1e150  # the square of a much larger number is infinite
 HIGH_CORRELATION = 0.995  # which is worth a note
 NOTED_DEPTH, MAX_NOTED = 4.0, 3  # so many other maxima, within so much of the highest, get a note
 
@@ -188,8 +189,14 @@ def _profile(
 
 
 def _is_singular(function: LogDensity, found: LocalMaximum) -> bool:
-    """Whether only rounding ended the ascent: a parameter's last digits matter, on both sides."""
+    """Whether only floating point ended the ascent.
+
+    Either the numbers have grown until they overflow, or a parameter's last digits matter on both
+    sides of its value.
+    """
     values, lowest = found.values, found.log_density - 1 - 10 * found.newton.noise
+    if max(*abs(values), found.log_density) > NEAR_OVERFLOW:
+        return True
     for nudge in np.diag(16 * np.spacing(values)):
         sides = [function(np.clip(values + side * nudge, *found.bounds.T)) for side in (1, -1)]
         if -math.inf < max(sides) < lowest:

@@ -256,3 +256,11 @@ def test_a_gate_sets_an_outlier_aside_and_no_sound_measurement(filter):
         )
     variance = SAMPLE.var() * 12 / 13  # the outlier still pays for the width of its prediction
     assert fit.parameters == pytest.approx({"mean": SAMPLE.mean(), "variance": variance}, rel=0.01)
+
+
+@pytest.mark.parametrize("bounds", [(None, None), (0, None)])
+@pytest.mark.parametrize("rise", [lambda a: a, lambda a: np.log1p(abs(a))], ids=["linear", "log"])
+def test_a_likelihood_that_rises_for_ever_has_not_converged(rise, bounds):
+    fit = exact_likelihoods.fit(rise, start={"a": 1}, bounds={"a": bounds}, starts=1)
+    assert not fit.converged
+    assert "rises without limit" in repr(fit)
