@@ -7,6 +7,7 @@ import numpy as np
 from spf.base.errors import InputError, NotApplicable
 from spf.distributions.cloud import Cloud, as_distribution
 from spf.distributions.gaussian import Gaussian
+from spf.distributions.gaussian_mixture import GaussianMixture
 from spf.distributions.protocols import Density, Distribution
 from spf.estimation.belief import Belief
 from spf.models.measurement import Measurement
@@ -60,11 +61,15 @@ class ForwardHistory:
 
     def _stored_density(self, belief: Belief) -> Distribution:
         density = self.filter._for_smoothing(belief)
-        if isinstance(density := getattr(density, "cloud", density), Cloud):
-            numbers = density.points.size + 2 * density.count
-            check_size(numbers * (len(self.times) - len(self.densities)), "fewer particles")
-            return density.copy()  # the filter may reuse its array
-        return as_distribution(density)
+        stored = as_distribution(getattr(density, "cloud", density))
+        numbers, remedy = 2 * self.model.size**2, "fewer states"  # a covariance and its factor
+        if isinstance(stored, GaussianMixture):
+            numbers, remedy = numbers * stored.factors.shape[2], "fewer components"
+        elif isinstance(stored, Cloud):
+            numbers, remedy = stored.points.size + 2 * stored.count, "fewer particles"
+            stored = stored.copy()  # the filter may reuse its array
+        check_size(numbers * (len(self.times) - len(self.densities)), remedy)
+        return stored
 
     def density_before(self, step: int) -> Distribution:
         """The filter's density before this step, counted from 0."""

@@ -362,6 +362,17 @@ def test_no_steps():
     assert spf.BPF().trajectories(local_level(), [], count=3).shape == (3, 0, 1)
 
 
+@pytest.mark.parametrize("filter", [spf.EKF(), spf.GSF(), spf.SPFX(), spf.Grid()], ids=repr)
+def test_any_run_that_would_fill_the_memory_is_refused_at_its_first_step(filter, monkeypatch):
+    monkeypatch.setattr("spf.smoothing.history.MAX_BYTES", 1000)
+    times = []
+    sensor = spf.Sensor(lambda x, t: x, lambda t: times.append(t) or spf.Gaussian(cov=1))
+    model = spf.Model(spf.Gaussian(0, 1), sensor)
+    with pytest.raises(ValueError, match="smoothing would keep"):
+        filter.smooth(model, np.zeros(100))
+    assert max(times) == 1
+
+
 def test_refusals():
     class WithoutWatch(spf.EKF):
         def run(self, model, observations, times=None, rng=None, *, watch=None):
