@@ -95,7 +95,7 @@ def _zero_column(rows: int) -> Array:
 
 
 def sensor_residuals(measurement: Measurement, over: Gaussian) -> ResidualFunction:
-    """The function r(u) = √R⁻¹ (y − h(m + L u) − v̄), for `over` = N(m, L Lᵀ) and noise N(v̄, R)."""
+    """The function r(u) = √R⁻¹ (y − h(m + L u) − w̄), for `over` = N(m, L Lᵀ) and noise N(w̄, R)."""
     noise = measurement.noise.gaussian
     sensor = measurement.function.jets, measurement.value, measurement.periods
     return partial(_sensor_residuals, *sensor, noise.mean, noise.whitener, over.mean, over.factor)

@@ -62,10 +62,10 @@ class _Ensemble(Filter):
 class EnKF(_Ensemble):
     """Stochastic ensemble Kalman filter (Burgers, van Leeuwen and Evensen, 1998).
 
-    Each member xᵢ moves through the dynamics, and then takes a Kalman update with a draw vᵢ of the
+    Each member xᵢ moves through the dynamics, and then takes a Kalman update with a draw wᵢ of the
     sensor's noise of its own. The gain comes from the covariances over the ensemble:
 
-        K = Cov[x, h(x)] (Cov[h(x)] + R)⁻¹        xᵢ ← xᵢ + K (y − h(xᵢ) − vᵢ)
+        K = Cov[x, h(x)] (Cov[h(x)] + R)⁻¹        xᵢ ← xᵢ + K (y − h(xᵢ) − wᵢ)
 
     It needs no derivatives, and suits many states with a posterior near a Gaussian. It does not
     localise. Its members have no weights, so it has no Ψ.

@@ -28,9 +28,9 @@ class DiffusionPaths(Transition):
     """A diffusion's transition by whole sample paths, which `splitting` integrates.
 
     `sample` draws every noise increment of a path. For the filters that need an equation, the
-    increments w are confined to the few modes that move the end of the path most:
+    increments ΔW are confined to the few modes that move the end of the path most:
 
-        x′ = f([x; v])        w = modes × v        v ~ N(0, I)
+        x′ = f([x; v])        ΔW = modes × v        v ~ N(0, I)
     """
 
     splitting: Splitting

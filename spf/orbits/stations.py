@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import erfa
 
-from spf.base.labels import name_key as key
+from spf.base.labels import name_key
 from spf.orbits.vectors import Vector
 from spf.tables.columns import Table
 from spf.tables.source import Source
@@ -94,12 +94,12 @@ def read_stations(path: Path) -> dict[str, Station]:
     numbers = {name: table.numbers(name, name in PLACE).tolist() for name in LIMITS}
     stations: dict[str, Station] = {}
     for row, (line, name) in enumerate(zip(table.lines, table.named["name"].cells, strict=True)):
-        if not name or key(name) in stations:
+        if not name or name_key(name) in stations:
             raise source.error(f"each station needs a name of its own, not {name!r}.", line)
         given = {k: values[row] for k, values in numbers.items() if not math.isnan(values[row])}
         for heading, value in given.items():
             low, high = LIMITS[heading]
             if not low <= value <= high:
                 raise source.error(f"{heading} is {value:g}, not from {low:g} to {high:g}.", line)
-        stations[key(name)] = Station.of(name, given)
+        stations[name_key(name)] = Station.of(name, given)
     return stations

@@ -115,7 +115,7 @@ def read_tdm(path: str | os.PathLike) -> "pandas.DataFrame":
 
 def read_segments(path: Path) -> list[Segment]:
     source = MessageSource(path.expanduser())
-    text = source.text(())
+    text = source.text()
     entries = _xml(source, text) if text.lstrip().startswith("<") else _key_values(source, text)
     return _segments(source, entries)
 

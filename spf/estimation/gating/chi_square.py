@@ -22,7 +22,7 @@ def failed_components(
 ) -> tuple[int, ...]:
     """The components at fault, by data snooping (Baarda, 1968).
 
-    The component with the largest wᵢ² = (S⁻¹ ν)ᵢ² / (S⁻¹)ᵢᵢ is removed, until the rest pass. If the
+    The component with the largest (S⁻¹ ν)ᵢ² / (S⁻¹)ᵢᵢ is removed, until the rest pass. If the
     filter gives only the NIS, and not ν and S, then all the components fail or none does.
     """
     if passes(nis, len(components), probability):

@@ -101,11 +101,11 @@ def predict_linearized(state: Gaussian, transition: Transition) -> Gaussian:
 
 
 def linearize_move(state: Gaussian, transition: Transition, at: Array) -> tuple[Gaussian, Array]:
-    """The prediction of N(m, L Lᵀ), with the dynamics f(x, w) expanded about the state x̂ = `at`.
+    """The prediction of N(m, L Lᵀ), with the dynamics f(x, v) expanded about the state x̂ = `at`.
 
-    For Jacobians F in the state and G in the process noise w ~ N(w̄, Q),
+    For Jacobians F in the state and G in the process noise v ~ N(v̄, Q),
 
-        m⁻ = f(x̂, w̄) + F (m − x̂)        P⁻ = D Dᵀ        D = [F L, G √Q]
+        m⁻ = f(x̂, v̄) + F (m − x̂)        P⁻ = D Dᵀ        D = [F L, G √Q]
 
     Returns the prediction and D, from which a smoother takes its gain.
     """

@@ -39,17 +39,18 @@ def kalman_update(prior: Gaussian, error: Linear, noise: Gaussian) -> KalmanUpda
     """The Kalman update (Kalman, 1960), in the array form of Morf and Kailath (1975).
 
     The `prior` is x = m + L u for u ~ N(0, I). The `error` y − h(x) ≈ e + A u + E ε is known to be
-    a draw of the `noise` N(v̄, R). For a sensor with Jacobian H, A = −H L and E = 0. An orthogonal
+    a draw of the `noise` N(w̄, R). For a sensor with Jacobian H, A = −H L and E = 0. An orthogonal
     transformation Θ makes this array lower triangular:
 
         [ √R  E  A ]       [ √S  0 ]
         [  0  0  I ] Θ  =  [  G  C ]
 
-    With the innovation ν = e − v̄, whose covariance is S, the posterior is
+    With the innovation ν = e − w̄, whose covariance is S, the posterior is
 
         m⁺ = m − L G √S⁻¹ ν        L⁺ = L C
 
-    This equals the usual m⁺ = m + K ν and P⁺ = P − K S Kᵀ with K = P Hᵀ S⁻¹, but P⁺ stays positive.
+    This equals the usual m⁺ = m + K ν and P⁺ = P − K S Kᵀ with K = P Hᵀ S⁻¹, but P⁺ stays
+    positive semidefinite in spite of rounding.
     """
     value, jacobian, residual_factor = error
     if residual_factor is None:
@@ -79,6 +80,7 @@ def _update(
     noise_mean: Buffer,
     noise_factor: Buffer,
 ) -> Any:
+    """The arithmetic of `kalman_update`, as a compiled kernel. `spf.jit` says how to read one."""
     (size, rank), (measured,) = factor.shape, error.shape
     noise_columns = noise_factor.shape[1] + residual_factor.shape[1]
     array = scratch(measured + rank, noise_columns + rank).fill(0.0)
@@ -96,9 +98,8 @@ def _update(
             innovation_cov[i, j] = innovation_cov[j, i] = dot(array[i], array[j])
 
     lower, shift = triangularize(array), scratch(rank).fill(0.0)
-    log_likelihood = kalman_update_from_factor(
-        lower, whitened, shift
-    )  # whitens −ν, and puts −G √S⁻¹ ν in `shift`
+    # This whitens −ν in place, and puts −G √S⁻¹ ν in `shift`.
+    log_likelihood = kalman_update_from_factor(lower, whitened, shift)
     nis = dot(whitened, whitened)
 
     new_mean, new_factor = empty(size), empty(size, rank).fill(0.0)

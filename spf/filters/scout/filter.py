@@ -175,12 +175,12 @@ class SPF2(_ScoutFilter):
     1. **Predict.** Draws of the last belief and of the process noise go through the dynamics,
        directly or through their Taylor map. Their moments are the prediction N(x⁻, P⁻).
     2. **Scout.** The sensor h is expanded about x⁻, and that Taylor map is inverted. The inverse
-       turns draws vⱼ of the sensor's noise into scouts sⱼ, which are states that explain y.
+       turns draws wⱼ of the sensor's noise into scouts sⱼ, which are states that explain y.
     3. **Update.** The particles are drawn from a Gaussian q that is fitted to the scouts.
 
     In equations:
 
-        sⱼ = h⁻¹(y − vⱼ)        xᵢ ~ q        wᵢ ∝ p(y | xᵢ) N(xᵢ; x⁻, P⁻) / q(xᵢ)
+        sⱼ = h⁻¹(y − wⱼ)        xᵢ ~ q        Wᵢ ∝ p(y | xᵢ) N(xᵢ; x⁻, P⁻) / q(xᵢ)
 
     If there are fewer measurements than states that the sensor reads, fictitious ones complete the
     map. If the map has no inverse, the step draws from the prediction, and is flagged.

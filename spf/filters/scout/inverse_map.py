@@ -77,9 +77,12 @@ def _make_square(
     Returns the rows chosen, how many of them are real, the real constants (m, 1), the square map
     without its constants, and its Jacobian in all the states.
     """
-    (measured, terms), (read, size) = real.shape, selection.shape
-    first_state, linear_terms = measured + fictitious.shape[0], minimum(read, terms - 1)
-    candidates, state_stds = scratch(first_state + read, terms).fill(0.0), scratch(read).fill(0.0)
+    (measured, terms), (read_count, size) = real.shape, selection.shape
+    first_state, linear_terms = measured + fictitious.shape[0], minimum(read_count, terms - 1)
+    candidates, state_stds = (
+        scratch(first_state + read_count, terms).fill(0.0),
+        scratch(read_count).fill(0.0),
+    )
     copy_into(candidates, real)
     copy_into(candidates, fictitious, measured)
     for k in span(linear_terms):
@@ -87,11 +90,11 @@ def _make_square(
         for i in span(size):
             state_stds[k] = where(selection[k, i] != 0, cov[i, i].sqrt(), state_stds[k])
     chosen, count = _independent_rows(candidates, noise_stds, state_stds), Variable(0)
-    predicted, square = empty(measured, 1), empty(read, terms).fill(0.0)
-    jacobian = empty(read, size).fill(0.0)
+    predicted, square = empty(measured, 1), empty(read_count, terms).fill(0.0)
+    jacobian = empty(read_count, size).fill(0.0)
     for i in span(measured):
         add_multiple(predicted[i].fill(0.0), 1.0, real[i], minimum(terms, 1))
-    for k in span(read):
+    for k in span(read_count):
         count += chosen[k] < measured
         add_multiple(square[k].after(1), 1.0, candidates[chosen[k]].after(1))
         for j in span(linear_terms):
@@ -105,17 +108,17 @@ def _independent_rows(candidates: Buffer, noise_stds: Buffer, state_stds: Buffer
     They are taken from three groups in turn: the real measurements, the sharpest first; the user's
     fictitious ones; and the last k candidates, which are the plain states.
     """
-    (count, terms), (real,), (size,) = candidates.shape, noise_stds.shape, state_stds.shape
+    (count, terms), (real_count,), (size,) = candidates.shape, noise_stds.shape, state_stds.shape
     chosen, found = empty(size, kind=INT64).fill(0), Variable(0)
     rest, floors, pivot = scratch(count, size).fill(0.0), scratch(count), scratch(size)
     for i in span(count):
         for k in span(minimum(size, terms - 1)):
             rest[i, k] = candidates[i, 1 + k] * where(i < count - size, state_stds[k], 1.0)
-            with when(i < real):
+            with when(i < real_count):
                 rest[i, k] = rest[i, k] / noise_stds[i]
         floors[i] = MIN_SINE**2 * dot(rest[i], rest[i])
     for group in span(3):
-        stop = minimum(where(group == 0, real, where(group == 1, count - size, count)), count)
+        stop = minimum(where(group == 0, real_count, where(group == 1, count - size, count)), count)
         for _ in span(size - found):
             best, largest = Variable(0), Variable(0.0)
             for i in span(stop):

@@ -37,9 +37,12 @@ def draw_scouts(
     conditional: bool,
     rng: np.random.Generator,
 ) -> Array:
-    """The scouts (n, S): for each column v of `noise` (m, S), a state x with h(x) = y − v.
+    """The scouts (n, S): for each column w of `noise` (m, S), a state x with h(x) ≈ y − w.
 
-        x = g⁻¹(y − v, z)
+    That holds to the order of the Taylor map, which is in deviations from the state x̂ =
+    `inverse.around`. Its states are δx = x − x̂, and its measurements are y − h(x̂):
+
+        δx = g⁻¹(y − h(x̂) − w, z)
 
     g is the square map of the real and the fictitious measurements. The fictitious values z, and
     the states that g does not read, are those of a draw x⁰ from the prior N(m, P).
@@ -60,7 +63,7 @@ def draw_scouts(
 
 @kernel("m 1", "m S", "int k")
 def _targets(errors: Buffer, noise: Buffer, rows: Buffer) -> Any:
-    """These rows of y − h(around) − v, for each column v of `noise`."""
+    """Return the chosen `rows` of y − h(x̂) − w, for each column w of `noise`."""
     targets = empty(rows.shape[0], noise.shape[1]).fill(0.0)
     for k in span(rows.shape[0]):
         with when((rows[k] >= 0) & (rows[k] < noise.shape[0])):
@@ -81,16 +84,20 @@ def _scouts(
     normals: Buffer,
     is_conditional: Any,
 ) -> Any:
-    """Until the last lines, states are deviations from `around`, and measurements from h there."""
-    (read, size), count = square_jacobian.shape, targets.shape[1]
-    real, offset = minimum(targets.shape[0], read), scratch(size)
+    """Invert the map for each target. Until the last lines, each state is a deviation δx."""
+    (read_count, size), count = square_jacobian.shape, targets.shape[1]
+    real_count, offset = minimum(targets.shape[0], read_count), scratch(size)
     for i in span(size):
         offset[i] = mean[i] - around[i]
     draws = emit_affine(factor, normals, offset)
-    jacobian = square_jacobian.reshape(real, size)
+    jacobian = square_jacobian.reshape(real_count, size)
     gain = _noiseless_gain(factor, jacobian)
-    innovations, scouts, outputs = scratch(real, count), empty(size, count), empty(read, count)
-    copy_into(innovations, targets.reshape(real, count))
+    innovations, scouts, outputs = (
+        scratch(real_count, count),
+        empty(size, count),
+        empty(read_count, count),
+    )
+    copy_into(innovations, targets.reshape(real_count, count))
     for _ in span(where(is_conditional != 0, 2, 1)):
         copy_into(scouts, draws)
         with when(is_conditional != 0):
@@ -98,9 +105,9 @@ def _scouts(
             add_product(scouts, gain, innovations)
         # The fictitious outputs are the draws' own, and the real ones are the targets.
         add_product(outputs.fill(0.0), square_jacobian, scouts)
-        copy_into(outputs, targets.reshape(real, count))
-        inverted = inverse(outputs, gives=(read, count))
-        for k in span(read):
+        copy_into(outputs, targets.reshape(real_count, count))
+        inverted = inverse(outputs, gives=(read_count, count))
+        for k in span(read_count):
             for i in span(size):
                 with when(selection[k, i] != 0):
                     add_multiple(scouts[i].fill(0.0), 1.0, inverted[k])
@@ -113,16 +120,20 @@ def _scouts(
 
 def _noiseless_gain(factor: Buffer, jacobian: Buffer) -> Any:
     """P Hᵀ (H P Hᵀ)⁻¹, the Kalman gain of a sensor without noise."""
-    (size, rank), real = factor.shape, jacobian.shape[0]
-    gain, rows, floors = scratch(size, real), scratch(real, rank).fill(0.0), scratch(real)
+    (size, rank), real_count = factor.shape, jacobian.shape[0]
+    gain, rows, floors = (
+        scratch(size, real_count),
+        scratch(real_count, rank).fill(0.0),
+        scratch(real_count),
+    )
     add_product(rows, jacobian, factor)
-    for j in span(real):
+    for j in span(real_count):
         floors[j] = 1e-12 * dot(rows[j], rows[j]).sqrt()
     lower = triangularize(rows, floors)
-    for j in span(real):
+    for j in span(real_count):
         lower[j, j] = where(lower[j, j] == 0, 1.0, lower[j, j])
     for i in span(size):
-        for j in span(real):
+        for j in span(real_count):
             gain[i, j] = dot(factor[i], rows[j])
         back_substitute(lower, gain[i])
     return gain

@@ -41,7 +41,7 @@ MIN_CURVATURE = 1e-6  # of a log-likelihood
 # The Laplace approximation
 LAPLACE_SCOUTS = 16
 LAPLACE_STEPS = 6
-LAPLACE_DESIGNS = 16  # sets of starting points, of which each step takes one
+LAPLACE_START_SETS = 16  # sets of starting points, of which each step takes one
 MIN_LAPLACE_DRAWS = 128  # under an integrator, where not all the particles are drawn
 LINEAR_WITHIN = 1.0  # how well the linearisation at the mode must predict each scout's residual
 BULK_RADIUS = 4.0  # past this distance from the mode, that allowance grows

@@ -1,6 +1,11 @@
 """The scouts, which search for every mode of a window's posterior.
 
-Each starts at its own anchor a, drawn wider than the prior, and aims for its own target e:
+A `Window` is the last few steps of the filter. Its unknown u ~ N(0, I) holds the standard normal
+numbers that decide its first state and each later process noise. Its residuals r(u) are the errors
+y − h(x) of its measurements, in standard deviations of their noise. So, for Gaussian noise, the
+modes of the posterior are the minima of |u|² + |r(u)|².
+
+Each scout starts at its own anchor a, drawn wider than the prior, and aims for its own target e:
 
     minimise |u − a|² + |r(u) − e|²        by Gauss-Newton
 
@@ -42,7 +47,9 @@ def send_scouts(window: Window, count: int, rng: np.random.Generator) -> Scouts:
     normals = sobol_normals(window.size + window.residual_count, count, rng)
     anchors, targets = _anchors_and_targets(normals, window.size)
     steps, max_length = constants.GAUSS_NEWTON_STEPS, None
-    if not window.is_additive:  # a likelihood's rows have no measurement to perturb
+    if not window.is_additive:
+        # A log-likelihood adds d residuals that stand for its gradient. They hold no measured
+        # value to perturb, so their targets are zero.
         targets = np.vstack([targets, np.zeros((window.size, count))])
         steps, max_length = constants.NEWTON_STEPS, constants.MAX_NEWTON_LENGTH
     found = solve_least_squares(
@@ -52,25 +59,26 @@ def send_scouts(window: Window, count: int, rng: np.random.Generator) -> Scouts:
     return _finite(Scouts(found.points, residuals, found.jacobians, np.zeros_like(anchors)))
 
 
-def scouts_at_heavy_draws(
+def scouts_at_largest_weights(
     window: Window, sample: Cloud, count: int, rng: np.random.Generator
 ) -> Scouts:
-    """Place scouts at the heaviest draws of a weighted sample of u, where the proposal was thin.
+    """Place scouts at the draws of u that have the largest importance weights.
 
-    Each draw gets two. One has the true prior. The other has a prior centred on the draw, so that
-    its proposal stays there even where the linearisation is poor.
+    A large weight marks a place where the proposal's density is far below the posterior's. Each
+    such draw gets two scouts. One has the true prior. The other has a prior centred on the draw, so
+    that its proposal stays there even where the linearisation is poor.
     """
     chosen = np.unique(systematic(sample.weights**2, count // 2, rng))
-    heavy = sample.points[:, chosen[np.argsort(-sample.weights[chosen], kind="stable")]]
-    points, prior_means = np.tile(heavy, 2), np.hstack([np.zeros_like(heavy), heavy])
+    draws = sample.points[:, chosen[np.argsort(-sample.weights[chosen], kind="stable")]]
+    points, prior_means = np.tile(draws, 2), np.hstack([np.zeros_like(draws), draws])
     residuals, jacobians, _ = window.linearize(points)
     return _finite(Scouts(points, residuals, jacobians, prior_means))
 
 
 def laplace_approximation(window: Window, rng: np.random.Generator) -> KalmanUpdate | None:
     """The Gaussian at the mode, if a few scouts find the residuals linear wherever they end."""
-    design = int(rng.random() * constants.LAPLACE_DESIGNS)
-    anchors, targets = _laplace_design(window.size, window.residual_count, design)
+    seed = int(rng.random() * constants.LAPLACE_START_SETS)
+    anchors, targets = _laplace_starts(window.size, window.residual_count, seed)
     points, residuals, jacobians, costs, decrements = solve_least_squares(
         window.least_squares, anchors, targets, constants.LAPLACE_STEPS, constants.SCOUT_TOLERANCE
     )
@@ -81,9 +89,9 @@ def laplace_approximation(window: Window, rng: np.random.Generator) -> KalmanUpd
 
 
 @lru_cache(maxsize=1024)
-def _laplace_design(size: int, rows: int, design: int) -> tuple[Array, Array]:
-    """Anchors and targets, of which the first are zero, so that the first scout finds the mode."""
-    normals = sobol_normals(size + rows, constants.LAPLACE_SCOUTS, np.random.default_rng(design))
+def _laplace_starts(size: int, rows: int, seed: int) -> tuple[Array, Array]:
+    """Draw one reusable set of anchors and targets. The first scout's are 0, to find the mode."""
+    normals = sobol_normals(size + rows, constants.LAPLACE_SCOUTS, np.random.default_rng(seed))
     normals = normals[:, np.argsort(squared_norms(normals[:size]), kind="stable")].copy()
     normals[:, 0] = 0
     return _anchors_and_targets(normals, size)

@@ -17,7 +17,7 @@ from spf.estimation.proposals import fit_by_em
 from spf.filters.spfx import constants
 from spf.filters.spfx.importance.local_proposals import LocalProposals
 from spf.filters.spfx.importance.mixture_proposal import MixtureProposal
-from spf.filters.spfx.scouts import laplace_approximation, scouts_at_heavy_draws, send_scouts
+from spf.filters.spfx.scouts import laplace_approximation, scouts_at_largest_weights, send_scouts
 from spf.filters.spfx.window import Window
 from spf.jit.matrices import LOG_2PI
 from spf.numerics.linalg import product
@@ -74,7 +74,7 @@ def _from_gaussian(
 
 
 def _from_scouts(window: Window, count: int, rng: np.random.Generator) -> WindowSample:
-    """Sample from the scouts' proposals. While Ψ is poor, add more at heavy draws, and redraw."""
+    """Sample from the scouts' proposals. While Ψ is poor, add more at the largest weights."""
     scouts = count // constants.PARTICLES_PER_SCOUT
     scouts = min(max(scouts, constants.MIN_SCOUTS), constants.MAX_SCOUTS)
     if window.steep_slope > constants.STEEP:  # the model is costly
@@ -89,7 +89,7 @@ def _from_scouts(window: Window, count: int, rng: np.random.Generator) -> Window
         if sample.cloud.psi >= constants.GOOD_PSI - window.size:  # heavy tails cost some Ψ
             break
         previous = sample.cloud.moved(sample.u)
-        added = scouts_at_heavy_draws(window, previous, scouts, rng)
+        added = scouts_at_largest_weights(window, previous, scouts, rng)
         local = LocalProposals.at_scouts(added, window)
         proposal = proposal.adapted(local, previous, _max_proposals(count))
         redrawn = _from_mixture(proposal, count, rng)
