@@ -4,7 +4,7 @@
 the last to the first, and chooses one of these methods at each step:
 
 - `rauch_tung_striebel`, for a Gaussian belief.
-- `regression`, for particles. `nearest_pairs`, `newton` and `whitening` hold its compiled parts.
+- `regression`, for particles. `nearest_pairs` and `whitening` hold its compiled parts.
 - `backward_simulation`, for particles where the dynamics are too nonlinear for a regression.
 
 `iterated` is the iterated EKF's smoother. `trajectories` draws whole paths, and `support` checks

@@ -22,9 +22,8 @@ from spf.estimation.track import Track
 from spf.models.transition import Transition
 from spf.numerics.angles import wrap_rows
 from spf.smoothing.history import ForwardHistory
-from spf.smoothing.newton import SHIFT_TOLERANCE
 from spf.smoothing.rauch_tung_striebel import RTSStep, nearly_linear_step
-from spf.smoothing.regression import regression_step
+from spf.smoothing.regression import SHIFT_TOLERANCE, regression_step
 from spf.smoothing.support import can_be_checked, make_consistent
 
 

@@ -31,12 +31,11 @@ def adjust_nearest_pairs(
     number for each candidate, and one more. G is the regression over all pairs, and ΔG is how far
     the regression over the chosen pairs differs from it by more than chance.
 
-    It returns the states (n, M), the index of the noise that each took, and an estimate of the
-    error. That is the effect of ΔG, in standard deviations of the result.
+    It returns the states (n, M), and an estimate of their error. That is the effect of ΔG, in
+    standard deviations of the result.
     """
     (size, count), rank, draws = states.shape, whitener.shape[0], later.shape[1]
-    results, chosen = empty(size, draws).fill(0.0), empty(draws, kind=INT64).fill(0)
-    error = Variable(0.0)
+    results, error = empty(size, draws).fill(0.0), Variable(0.0)
     with when((count > 0) & (noises.shape[1] > 0)):
         sources, targets = _whitened(centres, mean, whitener), _whitened(later, mean, whitener)
         white_noises = _whitened(noises, scratch(size).fill(0.0), whitener)
@@ -46,7 +45,7 @@ def adjust_nearest_pairs(
             for k in span(rank):
                 gain[i, k] = dot(row, sources[k]) / count
 
-        parents = scratch(draws, kind=INT64)
+        parents, chosen = scratch(draws, kind=INT64), scratch(draws, kind=INT64)
         gaps, successors = scratch(rank, draws), scratch(rank, draws)
         _choose_nearest(sources, white_noises, targets, uniforms, parents, chosen)
         for k in span(rank):
@@ -67,7 +66,7 @@ def adjust_nearest_pairs(
             rounding = 1e-12 * centre(results[i], deviations)
             spread = dot(deviations, deviations) + draws * rounding * rounding + 1e-300
             error.set(maximum((dot(correction[i], correction[i]) / spread).sqrt(), error))
-    return results, chosen, error
+    return results, error
 
 
 def _whitened(points: Buffer, mean: Buffer, whitener: Buffer) -> Buffer:

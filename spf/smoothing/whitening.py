@@ -22,9 +22,9 @@ def centre(values: Buffer, deviations: Buffer) -> Any:
 
 @kernel("n N", "n q")
 def whitening(points: Buffer, noise: Buffer) -> Any:
-    """The points' mean, and a whitener W (rank, n) and factor L (n, n) of their covariance.
+    """The points' mean, and a whitener W (rank, n) of their covariance.
 
-    With N the factor of an added `noise`, L Lᵀ = Cov(points) + N Nᵀ and W L Lᵀ Wᵀ = I.
+    With N the factor of an added `noise`, W (Cov(points) + N Nᵀ) Wᵀ = I.
     """
     (size, count), rank = points.shape, Variable(0)
     mean, floors, rows = empty(size), scratch(size), scratch(size, count + noise.shape[1])
@@ -35,7 +35,6 @@ def whitening(points: Buffer, noise: Buffer) -> Any:
             own[block] = own[block] * (1 / (1.0 * count).sqrt())
         floors[i] = MIN_RELATIVE_STD * (abs(mean[i]) + dot(rows[i], rows[i]).sqrt())
     lower, kept = triangularize(rows, floors), scratch(size, size).fill(0.0)
-    copy_into(factor := empty(size, size), lower)
     for i in span(size):
         is_flat = lower[i, i] == 0
         with when(is_flat):
@@ -46,4 +45,4 @@ def whitening(points: Buffer, noise: Buffer) -> Any:
             rank += 1
     whitener = empty(rank, size).fill(0.0)
     add_multiple(whitener.flat, 1.0, kept.flat, rank * size)
-    return mean, whitener, factor
+    return mean, whitener

@@ -323,7 +323,13 @@ def test_the_iterated_smoother_copes_with_a_prediction_that_has_no_spread():
 
 @pytest.mark.parametrize(
     ("problem", "name"),
-    [("lorenz63", "BPF"), ("lorenz63", "SPFX"), ("bimodal", "BPF"), ("coordinated_turn", "SPFX")],
+    [
+        ("lorenz63", "BPF"),
+        ("lorenz63", "SPFX"),
+        ("bimodal", "BPF"),
+        ("coordinated_turn", "SPFX"),
+        ("orbit", "SPF2"),
+    ],
 )
 def test_smoothing_lowers_the_error_honestly(problem, name):
     scenario, filter = (
