@@ -114,9 +114,7 @@ class Cloud:
 
     def tempered(self, power: float) -> "Cloud":
         """A cloud with the weights to this power."""
-        cloud = Cloud.__new__(Cloud)
-        cloud._weigh(self.points, power * self.normalised_log_weights)
-        return cloud
+        return Cloud(self.points, power * self.normalised_log_weights)
 
     def moved(self, points: Array) -> "Cloud":
         """A cloud with the same weights on other points (n, N)."""

@@ -15,16 +15,14 @@ from spf.distributions.univariate import Univariate
 class DiscreteNoise(Noise):
     """One component from a frozen discrete `scipy.stats` distribution."""
 
+    has_density = False
+
     def __init__(self, frozen: Univariate) -> None:
         self.frozen, self._gaussian = frozen, Gaussian([frozen.mean()], [frozen.var()])
 
     @property
     def gaussian(self) -> Gaussian:
         return self._gaussian
-
-    @property
-    def has_density(self) -> bool:
-        return False
 
     @property
     def has_atoms(self) -> bool:

@@ -45,6 +45,7 @@ class Mixture(Noise):
             for noise, weight in zip(noises, weights, strict=True)
             if weight > 0
         ]
+        self.any_size = all(part.any_size for part in self.parts)
 
     def __repr__(self) -> str:
         return f"Mixture({self.weights.tolist()}, {self.parts})"
@@ -57,10 +58,6 @@ class Mixture(Noise):
     @property
     def size(self) -> int:
         return self.parts[0].size
-
-    @property
-    def any_size(self) -> bool:
-        return all(part.any_size for part in self.parts)
 
     @property
     def has_density(self) -> bool:

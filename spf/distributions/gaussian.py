@@ -40,7 +40,6 @@ class Gaussian(Noise):
 
     mean: Array
     factor: Array
-    _any_size = False
 
     def __init__(self, mean: ArrayLike = 0.0, cov: ArrayLike | None = None) -> None:
         if cov is None:
@@ -49,7 +48,7 @@ class Gaussian(Noise):
             self.labels = labels
             mean, cov = by_name(mean, labels, "the mean"), _ordered_covariance(cov, labels)
         mean, cov = as_floats(mean, "the mean"), as_floats(cov, "the covariance")
-        self._any_size = mean.ndim == cov.ndim == 0
+        self.any_size = mean.ndim == cov.ndim == 0
         size = len(cov) if cov.ndim else mean.size
         if mean.shape not in ((), (size,)) or cov.shape not in ((), (size,), (size, size)):
             raise ModelError(
@@ -105,10 +104,6 @@ class Gaussian(Noise):
     def equally_informative(self) -> "Gaussian":
         return self
 
-    @property
-    def any_size(self) -> bool:
-        return self._any_size
-
     @cached_property
     def is_centred(self) -> bool:
         """Whether the mean is zero, which saves a pass over the particles."""
@@ -136,10 +131,8 @@ class Gaussian(Noise):
     @cached_property
     def log_volume(self) -> float:
         """Half the log determinant of the covariance, within its range."""
-        is_square = self.rank == self.size
-        return inverse_and_log_det(self.factor if is_square else factorizations.qr(self.factor)[1])[
-            1
-        ]
+        square = self.factor if self.rank == self.size else factorizations.qr(self.factor)[1]
+        return inverse_and_log_det(square)[1]
 
     def whiten(self, points: Array) -> Array:
         """The points (n, N) in standard normal units, as (rank, N)."""
@@ -148,10 +141,6 @@ class Gaussian(Noise):
     def from_normal(self, normals: Array) -> Array:
         """Transform standard normal draws z (rank, N) into the points mean + factor · z."""
         return apply_affine(self.factor, normals, self.mean)
-
-    def jacobian(self, normals: Array) -> Array:
-        """The Jacobian of `from_normal`."""
-        return self.factor
 
     def sample(self, count: int, rng: np.random.Generator) -> Array:
         """Make `count` independent draws, as an array (n, count)."""
@@ -170,7 +159,7 @@ class Gaussian(Noise):
 
     def repeated(self, size: int) -> "Gaussian":
         """Spread a Gaussian that was given by two plain numbers over `size` components."""
-        if self._any_size and size != 1:
+        if self.any_size and size != 1:
             factor = np.eye(size, size * self.rank) * self.std[0]
             return Gaussian.from_factor(np.full(size, self.mean[0]), factor)
         return self

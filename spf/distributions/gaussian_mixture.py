@@ -18,6 +18,8 @@ from spf.jit.matrices import LOG_2PI, dot, triangularize
 from spf.numerics.elementary import log, log_sum_exp
 from spf.numerics.linalg import product
 
+FEW_COMPONENTS = 32  # for which a loop is quick enough
+
 Normals = Callable[[int, int, np.random.Generator], Array]  # (size, count, rng) ↦ draws
 
 
@@ -67,7 +69,7 @@ class Gaussians(NamedTuple):
 
     def from_normal(self, normals: Array) -> Array:
         """The points mₖ + Lₖ zₖ (n, K), for one column zₖ of `normals` (r, K) each."""
-        return _from_normal(*self, normals)
+        return self.means + (self.factors * normals).sum(axis=1)
 
 
 @dataclass(eq=False, repr=False)
@@ -220,8 +222,11 @@ class GaussianMixture:
 
     def log_density(self, points: Array) -> Array:
         """The log density (N,) at each column of `points`."""
+        width = max(8, 2**16 // self.count)
         if self.shares_covariance:
-            return in_blocks(self._log_sum_of_kernels, points, max(8, 2**16 // self.count))
+            return in_blocks(self._log_sum_of_kernels, points, width)
+        if self.factors.shape[:2] == (1, 1) and self.count > FEW_COMPONENTS:
+            return in_blocks(self._log_sum_of_scalars, points, width)
         logs = np.array([part.log_density(points) for part in self.parts])
         return log_sum_exp(logs + log(self.weights)[:, None])
 
@@ -233,6 +238,11 @@ class GaussianMixture:
         logs += offsets[:, None]
         constant = 0.5 * self.kernel.rank * LOG_2PI + self.kernel.log_volume
         return log_sum_exp(logs) - 0.5 * squared_norms(z) - constant
+
+    def _log_sum_of_scalars(self, points: Array) -> Array:
+        stds = abs(self.factors[0].T)
+        offsets = self.centres.normalised_log_weights[:, None] - log(stds) - LOG_2PI / 2
+        return log_sum_exp(offsets - ((points - self.means.T) / stds) ** 2 / 2)
 
     @cached_property
     def _whitened_centres(self) -> tuple[Array, Array]:
@@ -260,14 +270,3 @@ def _triangular(means: Buffer, factors: Buffer) -> Any:
         factor = factors[..., block]
         lowers[..., block] = triangularize(factor, rounding_floors(means[..., block], factor))
     return lowers
-
-
-@kernel("n K", "n r K", "r K")
-def _from_normal(means: Buffer, factors: Buffer, normals: Buffer) -> Any:
-    size, count = means.shape
-    points = empty(size, count)
-    for block in blocks(count):
-        normal, factor = normals[..., block], factors[..., block]
-        for i in span(size):
-            points[i, block] = means[i, block] + dot(normal, factor[i])
-    return points

@@ -30,7 +30,7 @@ class Independent(Noise):
 
     def __init__(self, parts: Sequence[Univariate], any_size: bool = False) -> None:
         self.parts = tuple(parts)
-        self._any_size = any_size
+        self.any_size = any_size
         self._marginals: dict[tuple[int, ...], Independent] = {}
 
     @property
@@ -40,10 +40,6 @@ class Independent(Noise):
     @property
     def rank(self) -> int:
         return len(self.parts)
-
-    @property
-    def any_size(self) -> bool:
-        return self._any_size
 
     @cached_property
     @one_off()
@@ -103,7 +99,7 @@ class Independent(Noise):
         return self._marginals[key]
 
     def repeated(self, size: int) -> "Independent":
-        return self.marginal([0] * size) if self._any_size else self
+        return self.marginal([0] * size) if self.any_size else self
 
     @cached_property
     def equally_informative(self) -> Gaussian:
@@ -125,7 +121,7 @@ class Independent(Noise):
     @cached_property
     @one_off()
     def _quantiles(self) -> list[Array]:
-        tables = {part: _quantiles(part, _SCORES) for part in dict.fromkeys(self.parts)}
+        tables = {part: _quantiles(part) for part in dict.fromkeys(self.parts)}
         return [tables[part] for part in self.parts]
 
     @cached_property
@@ -156,12 +152,10 @@ class Independent(Noise):
 
 
 @np.errstate(all="ignore")
-def _quantiles(part: Univariate, scores: Array) -> Array:
-    """The quantiles at these normal scores, each from its nearer tail, so that none rounds to 1."""
-    tails, points = scipy.special.ndtr(-abs(scores)), np.empty(len(scores))
-    points[scores < 0] = part.ppf(tails[scores < 0])
-    points[scores >= 0] = part.isf(tails[scores >= 0])
-    return points
+def _quantiles(part: Univariate) -> Array:
+    """The quantiles at the `_SCORES`, each from its nearer tail, so that none rounds to 1."""
+    tails = scipy.special.ndtr(-abs(_SCORES))
+    return np.append(part.ppf(tails[_SCORES < 0]), part.isf(tails[_SCORES >= 0]))
 
 
 def _diagonals(rows: Array) -> Array:

@@ -49,6 +49,7 @@ class Noise(Protocol):
     """
 
     labels: tuple[str, ...] = ()  # the names of its components, if it was given any
+    any_size: bool = False  # it was given by plain numbers, which serve for any size
 
     @property
     def gaussian(self) -> "Gaussian":
@@ -78,11 +79,6 @@ class Noise(Protocol):
     def alternatives(self) -> Sequence[tuple[float, "Noise"]]:
         """The simpler noises that it is a mixture of, with their weights."""
         return [(1.0, self)]
-
-    @property
-    def any_size(self) -> bool:
-        """Whether it was given by plain numbers, which serve for any number of components."""
-        return False
 
     @property
     def has_density(self) -> bool:

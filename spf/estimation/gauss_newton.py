@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -84,14 +84,9 @@ def solve_least_squares(
 
 def posterior_mode(measurement: Measurement, prior: Gaussian, steps: int = 20) -> Array:
     """The posterior's mode that lies downhill from the prior's mean, in whitened coordinates."""
-    anchor, target = _zero_column(prior.rank), _zero_column(len(measurement.value))
+    anchor, target = np.zeros((prior.rank, 1)), np.zeros((len(measurement.value), 1))
     residuals = sensor_residuals(measurement, prior)
     return _minimize(residuals, anchor, target, steps, 1e-4, math.inf)[0].ravel()
-
-
-@lru_cache
-def _zero_column(rows: int) -> Array:
-    return np.zeros((rows, 1))
 
 
 def sensor_residuals(measurement: Measurement, over: Gaussian) -> ResidualFunction:

@@ -1,6 +1,5 @@
 """Filters that move their particles through the dynamics and weigh them by the likelihood."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,7 +16,7 @@ from spf.distributions.normal_draws import sobol_normals
 from spf.distributions.resampling import SCHEMES, Scheme
 from spf.estimation.belief import Belief
 from spf.filters.base import Filter, Generator
-from spf.filters.needs import PROCESS_NOISE, Need
+from spf.filters.needs import PROCESS_NOISE
 from spf.filters.presentation import ARULAMPALAM_2002, ORANGE, RED, WINE, Presentation
 from spf.models.measurement import Measurement
 from spf.models.model import Model
@@ -201,10 +200,7 @@ class APF(BPF):
         source="M. K. Pitt and N. Shephard, Filtering via simulation: auxiliary particle filters, "
         "Journal of the American Statistical Association 94(446), 1999.",
     )
-
-    @property
-    def needs(self) -> Sequence[Need]:
-        return [PROCESS_NOISE]
+    needs = (PROCESS_NOISE,)
 
     def predict_and_update(
         self,

@@ -1,6 +1,5 @@
 """The ensemble filters, which move their members through the dynamics, and then shift them."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,7 +15,7 @@ from spf.distributions.resampling import systematic
 from spf.estimation.belief import Belief
 from spf.estimation.kalman import BatchedUpdate
 from spf.filters.base import Filter, Generator
-from spf.filters.needs import SENSOR, Need
+from spf.filters.needs import SENSOR
 from spf.filters.presentation import INDIGO, OLIVE, TEAL, Presentation
 from spf.models.measurement import Measurement
 from spf.models.model import Model
@@ -35,9 +34,7 @@ class _Ensemble(Filter):
 
     particles: int = 1000
 
-    @property
-    def needs(self) -> Sequence[Need]:
-        return [SENSOR]
+    needs = (SENSOR,)
 
     def _first_belief(self, model: Model, rng: Generator) -> Belief:
         normals = moment_matched(independent_normals(model.prior.rank, self.particles, rng))

@@ -1,6 +1,6 @@
 """The Gaussian sum filter (Alspach and Sorenson, 1972), with splitting and merging."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -22,7 +22,7 @@ from spf.estimation.kalman import (
     with_additive_noise,
 )
 from spf.filters.base import Filter, Generator
-from spf.filters.needs import EQUATIONS, SENSOR, Need
+from spf.filters.needs import EQUATIONS, SENSOR
 from spf.filters.presentation import TEAL, Presentation
 from spf.models.measurement import Measurement
 from spf.models.model import Model
@@ -68,9 +68,7 @@ class GSF(Filter):
 
     components: int = 25
 
-    @property
-    def needs(self) -> Sequence[Need]:
-        return [SENSOR, EQUATIONS]
+    needs = (SENSOR, EQUATIONS)
 
     def _first_belief(self, model: Model, rng: Generator) -> Belief:
         return Belief(model.start, GaussianMixture.like(model.prior))

@@ -1,6 +1,5 @@
 """The point-mass filter, which integrates Bayes' rule on an adaptive lattice."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
@@ -13,14 +12,15 @@ from spf.base.lazy import cached_property
 from spf.distributions.cloud import Cloud
 from spf.distributions.convolution import Convolution
 from spf.distributions.gaussian import Gaussian, standard_log_density
+from spf.distributions.gaussian_mixture import GaussianMixture
 from spf.distributions.lattice import Lattice, integrate
 from spf.distributions.protocols import Noise
 from spf.estimation.belief import Belief
 from spf.estimation.spot_check import SpotCheck
 from spf.filters.base import Filter, Generator
-from spf.filters.needs import ADDITIVE_PROCESS_NOISE, EQUATIONS, FEW_STATES, PRIOR_DENSITY, Need
+from spf.filters.needs import ADDITIVE_PROCESS_NOISE, EQUATIONS, FEW_STATES, PRIOR_DENSITY
 from spf.filters.presentation import GREY, Presentation
-from spf.integrators.sde.quadrature import VariableBandwidthDensity, propagate_by_quadrature
+from spf.integrators.sde.quadrature import propagate_by_quadrature
 from spf.models.diffusion import Diffusion
 from spf.models.diffusion_paths import DiffusionPaths
 from spf.models.measurement import Measurement
@@ -36,7 +36,7 @@ MAX_BOUNDARY_MASS = 1e-4  # the posterior mass that may have come through a latt
 MIN_NOISE_VARIANCE = 0.5  # in squared node spacings, for the predicted density to be smooth
 
 # The predicted density: a sum of the process noise's densities about the moved nodes.
-Convolved = Convolution | VariableBandwidthDensity
+Convolved = Convolution | GaussianMixture
 
 
 @dataclass(frozen=True)
@@ -71,12 +71,9 @@ class UnnormalizedPosterior:
         """How far out the prior's components reach. A rare one can lie far beyond the others."""
         if self.prior is None or not self.coordinates.rank:
             return 0.0
-        whole, centres, noise = (
-            self.coordinates.gaussian,
-            np.zeros((self.coordinates.size, 1)),
-            self.prior,
-        )
-        if isinstance(noise, VariableBandwidthDensity):
+        whole, noise = self.coordinates.gaussian, self.prior
+        centres = np.zeros((whole.size, 1))
+        if isinstance(noise, GaussianMixture):
             return 1.2 * float(abs(whole.whiten(noise.centres.points)).max())
         if isinstance(noise, Convolution):
             centres, noise = noise.centres.points[:, noise.centres.weights > 0], noise.noise
@@ -101,11 +98,8 @@ class UnnormalizedPosterior:
         The other rows hold the terms from each component of a mixed prior or noise. A narrow one
         may hide in the sum, and the lattice must resolve it too.
         """
-        states, log_likelihood, parts = (
-            self.coordinates.from_normal(nodes),
-            np.zeros(nodes.shape[1]),
-            [],
-        )
+        states = self.coordinates.from_normal(nodes)
+        log_likelihood, parts = np.zeros(nodes.shape[1]), []
         if self.prior is None:
             log_prior = standard_log_density(nodes)
         else:
@@ -195,14 +189,12 @@ class Grid(Filter):
 
     _most_pairs: ClassVar[int] = MAX_NODES**2  # of a new node and an old one, in a prediction
 
+    needs = (EQUATIONS, FEW_STATES, ADDITIVE_PROCESS_NOISE, PRIOR_DENSITY)
+
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.depth < 20:
             raise InputError("`depth` must be at least 20, or the tails are cut off")
-
-    @property
-    def needs(self) -> Sequence[Need]:
-        return [EQUATIONS, FEW_STATES, ADDITIVE_PROCESS_NOISE, PRIOR_DENSITY]
 
     def _first_belief(self, model: Model, rng: Generator) -> Belief:
         return self._tabulate(
@@ -328,5 +320,4 @@ def _diffuse(
     density, shares, is_coarse = propagate_by_quadrature(
         cloud, gaps, shares, paths.splitting, depth
     )
-    density = replace(density, centres=density.centres.wrapped(paths.angles))
-    return UnnormalizedPosterior.predicted(density, shares), is_coarse
+    return UnnormalizedPosterior.predicted(density.wrapped(paths.angles), shares), is_coarse

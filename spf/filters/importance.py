@@ -1,6 +1,5 @@
 """Filters that predict a density, then draw fresh particles from a proposal and weigh them."""
 
-from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -26,7 +25,7 @@ from spf.estimation.prediction import Predictor
 from spf.estimation.proposals import Prior, bootstrap_sample, importance_sample, misses_support
 from spf.filters.base import Filter, Generator
 from spf.filters.gaussian_sum import update_mixture
-from spf.filters.needs import SENSOR, Need
+from spf.filters.needs import SENSOR
 from spf.filters.presentation import INDIGO, OLIVE, PINK, SERVADIO_2024, TEAL, WINE, Presentation
 from spf.models.measurement import Measurement
 from spf.models.model import Model
@@ -141,9 +140,7 @@ class GPF(ImportanceFilter):
 class _KalmanProposal(ImportanceFilter):
     """An importance filter whose proposal is a Kalman filter's update, given by `_propose`."""
 
-    @property
-    def needs(self) -> Sequence[Need]:
-        return [SENSOR]
+    needs = (SENSOR,)
 
     def _sample(
         self, belief: Belief, prior: Prior, measurement: Measurement, rng: Generator

@@ -3,7 +3,6 @@
 They differ only in how they linearise the model. The algebra is in `spf.estimation.kalman`.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from spf.base.flags import Flag
@@ -22,7 +21,7 @@ from spf.estimation.kalman import (
     with_additive_noise,
 )
 from spf.filters.base import Filter, Generator
-from spf.filters.needs import EQUATIONS, SENSOR, Need
+from spf.filters.needs import EQUATIONS, SENSOR
 from spf.filters.presentation import BLACK, GREY, JAZWINSKI_1970, ORANGE, PINK, Presentation
 from spf.models.measurement import Measurement
 from spf.models.transition import Transition
@@ -47,10 +46,7 @@ class EKF(Filter):
     """
 
     _presentation = Presentation("EKF", GREY, "s", "-.", JAZWINSKI_1970)
-
-    @property
-    def needs(self) -> Sequence[Need]:
-        return [SENSOR, EQUATIONS]
+    needs = (SENSOR, EQUATIONS)
 
     def predict(self, belief: Belief[Gaussian], transition: Transition, rng: Generator) -> Belief:
         return belief.replace(density=predict_linearized(belief.density, transition))

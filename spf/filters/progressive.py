@@ -7,7 +7,7 @@ whitened noise u, so they need no transition density.
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import scipy
@@ -47,10 +47,7 @@ class _Progressive(BPF):
     """A bootstrap filter that keeps the noise of its last move, and at first the prior's too."""
 
     _keeps_ancestry = False
-
-    @property
-    def needs(self) -> Sequence[Need]:
-        return [EQUATIONS]
+    needs: ClassVar[Sequence[Need]] = (EQUATIONS,)
 
     def _first_belief(self, model: Model, rng: Generator) -> Belief:
         u = independent_normals(model.prior.rank, self.particles, rng)
@@ -138,9 +135,7 @@ class PFPF(_Progressive):
 
     stages: int = 10
 
-    @property
-    def needs(self) -> Sequence[Need]:
-        return [SENSOR, EQUATIONS]
+    needs = (SENSOR, EQUATIONS)
 
     def _correct(
         self,

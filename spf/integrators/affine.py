@@ -36,6 +36,9 @@ class AffineFlow(Flow):
     matrix: Array
     offset: Array
 
+    is_linear = True
+    is_costly = False
+
     def __call__(self, points: Array) -> Array:
         return product(self._map[:, 1:], points) + self._map[:, :1]
 
@@ -63,14 +66,6 @@ class AffineFlow(Flow):
             moved = covariance + product(change[1:, 1:], covariance)
             covariance = covariance + moved + product(moved, change[1:, 1:].T)
         return covariance
-
-    @property
-    def is_linear(self) -> bool:
-        return True
-
-    @property
-    def is_costly(self) -> bool:
-        return False
 
     @cached_property
     def _map(self) -> Array:

@@ -17,7 +17,7 @@ function takes `xp`, that is NumPy or, inside a kernel, `spf.jit.elementary`.
 from collections.abc import Callable
 from functools import cache
 from types import ModuleType
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import scipy
@@ -28,34 +28,24 @@ MIN_FACTOR, MAX_FACTOR = 0.2, 8.0  # from one step's length to the next
 State = TypeVar("State")
 
 
-class _Tableau(NamedTuple):
-    a: list[list[float]]
-    b: list[float]
-    c: list[float]
-    e5: list[float]
-    e3: list[float]
-
-
 @cache
-def _tableau() -> _Tableau:
-    method = scipy.integrate.DOP853  # slow to import, so it waits until it is needed
-    parts = method.A, method.B, method.C, method.E5, method.E3
-    return _Tableau(*(part.tolist() for part in parts))
+def _tableau(part: str) -> list[Any]:
+    """Return a part of SciPy's Butcher tableau. It is slow to import, so it waits until needed."""
+    return getattr(scipy.integrate.DOP853, part).tolist()
 
 
 def step(rate: Callable[[Any, State], State], t: Any, x: Any, h: Any) -> tuple[State, list[State]]:
     """Return the state at t + h, and the stages."""
-    tableau = _tableau()
     stages = [rate(t, x)]
-    for a, c in zip(tableau.a[1:], tableau.c[1:], strict=True):
+    for a, c in zip(_tableau("A")[1:], _tableau("C")[1:], strict=True):
         stages.append(rate(t + c * h, x + _weighted_sum(a, stages, h)))
-    return x + _weighted_sum(tableau.b, stages, h), stages
+    return x + _weighted_sum(_tableau("B"), stages, h), stages
 
 
 def error(stages: list[State], h: Any, norm: Callable[[State], Any], xp: ModuleType = np) -> Any:
     """Estimate the error of a step, in the units in which `norm` measures a state."""
-    fifth = norm(_weighted_sum(_tableau().e5, stages))
-    third = norm(_weighted_sum(_tableau().e3, stages))
+    fifth = norm(_weighted_sum(_tableau("E5"), stages))
+    third = norm(_weighted_sum(_tableau("E3"), stages))
     return abs(h) * (fifth * fifth) / (xp.hypot(fifth, 0.1 * third) + 1e-300)
 
 

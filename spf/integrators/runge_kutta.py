@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -44,7 +45,7 @@ class RungeKuttaFlow(Flow):
     rough: bool = False
 
     @classmethod
-    def of(cls, rate_at: TimedFunction, start: float, end: float) -> "RungeKuttaFlow":
+    def of(cls, rate_at: TimedFunction, start: float, end: float) -> Self:
         min_steps = MIN_STEPS_IF_TIMED if rate_at.knots else 1
         return cls(rate_at, start, end, (end - start) / min_steps)
 
@@ -79,10 +80,10 @@ class RungeKuttaFlow(Flow):
             program = self.rate_at(t)
             if not isinstance(program, Program) or (order > 1 and program.no_taylor_map):
                 raise Breakdown(f"the dynamics have no Taylor map: {program.no_taylor_map}")
-            return _object_array(differential_algebra.on_polynomials(program, list(x)))
+            return np.fromiter(differential_algebra.on_polynomials(program, list(x)), object)
 
         def flow(polynomials: differential_algebra.Polynomials) -> differential_algebra.Polynomials:
-            x = _object_array(polynomials)
+            x = np.fromiter(polynomials, object)
             for times in pieces:
                 inner = _strictly_within(rate, times[0], times[-1])
                 for t, size in zip(times, np.diff(times).tolist(), strict=False):
@@ -165,10 +166,6 @@ def _strictly_within(rate: Rate, start: float, end: float) -> Rate:
     """Keep the rate's time strictly between two times, since it may jump at either."""
     first, last = math.nextafter(start, end), math.nextafter(end, start)
     return lambda t, state: rate(min(max(t, first), last), state)
-
-
-def _object_array(items: differential_algebra.Polynomials) -> Array:
-    return np.fromiter(items, dtype=object)
 
 
 def _errors(before: Array, after: Array, stages: list[Array], size: float, floors: Array) -> Array:

@@ -12,11 +12,10 @@ import numpy as np
 
 from spf.base.arrays import Array
 from spf.base.timing import one_off
-from spf.integrators.flow import Flow, SpectralDensity, is_stiff
+from spf.integrators.flow import SpectralDensity, is_stiff
 from spf.integrators.runge_kutta import RungeKuttaFlow
-from spf.integrators.timed import TimedFunction
 from spf.numerics.taylor_map import TaylorMap, monomials
-from spf.tracing.operations import Operation, hypot
+from spf.tracing.operations import OPERATORS, Operation, hypot
 from spf.tracing.program import Program
 
 BATCH_SIZE = 16
@@ -57,7 +56,7 @@ def can_compile(rate: Program, magnitudes: Array) -> bool:
 
 
 @dataclass(frozen=True)
-class CompiledFlow(Flow):
+class CompiledFlow(RungeKuttaFlow):
     """The flow of dx/dt = f(x, t) by Taylor's method, compiled from `rate`.
 
     Each step sums the solution's Taylor series in time, whose terms come from automatic
@@ -67,59 +66,46 @@ class CompiledFlow(Flow):
 
     Jacobians and Taylor maps come from the variational equations. The last input of `rate` is the
     time. A series cannot pass a point where a root or a power has a zero argument, so whatever
-    fails here is left to the `plain` flow, as is a stiff equation.
+    fails here is left to the Runge-Kutta method, as is a stiff equation.
     """
 
-    rate: Program
-    plain: RungeKuttaFlow
-
     @property
-    def rate_at(self) -> TimedFunction:
-        return self.plain.rate_at
-
-    @property
-    def start(self) -> float:
-        return self.plain.start
-
-    @property
-    def end(self) -> float:
-        return self.plain.end
-
-    def between(self, start: float, end: float, rough: bool = False) -> "CompiledFlow":
-        return replace(self, plain=self.plain.between(start, end, rough))
+    def rate(self) -> Program:
+        assert self.rate_at.program is not None
+        return self.rate_at.program
 
     def __call__(self, points: Array) -> Array:
-        moved = self._integrate(_compile(self._template, 0, BATCH_SIZE), points)[: len(points)]
+        moved = self._run(_compile(self._template, 0, BATCH_SIZE), points)[: len(points)]
         if (failed := _failed(points, moved)).any():
-            moved[:, failed] = self.plain(points[:, failed])
+            moved[:, failed] = super().__call__(points[:, failed])
         return moved
 
     def linearize(self, points: Array) -> tuple[Array, Array]:
         lanes = BATCH_SIZE if points.shape[1] > 1 else 1
-        state = self._integrate(_compile(self._template, 1, lanes), points)
+        state = self._run(_compile(self._template, 1, lanes), points)
         state = state[_derivative_rows(self._template, 1)]
         moved, jacobians = state[:, 0], state[:, 1:].transpose(2, 0, 1)
         if (failed := _failed(points, moved)).any():
-            moved[:, failed], jacobians[failed] = self.plain.linearize(points[:, failed])
+            moved[:, failed], jacobians[failed] = super().linearize(points[:, failed])
         return moved, jacobians
 
     def expand(self, around: Array, order: int) -> TaylorMap:
         basis = monomials(len(around), order)
-        derivatives = self._integrate(_compile(self._template, order, 1), around[:, None])[:, 0]
+        derivatives = self._run(_compile(self._template, order, 1), around[:, None])[:, 0]
         if not np.isfinite(derivatives).all():
-            return self.plain.expand(around, order)
+            return super().expand(around, order)
         rows = _derivative_rows(self._template, order)
         return TaylorMap(basis, around, derivatives[rows] / basis.factorials)
 
     def noise_covariance(self, around: Array, diffusion: SpectralDensity) -> Array:
         if callable(diffusion):
-            return self.plain.noise_covariance(around, diffusion)
+            return super().noise_covariance(around, diffusion)
         unit = diffusion.max()  # heyoka's error control is absolute below 1
         initial = np.concatenate([diffusion.ravel() / unit, np.zeros(diffusion.size), around])
         compiled = _compile_covariance(self._template)
-        state = self._integrate(compiled, initial[:, None], first_row=2 * diffusion.size)
+        state = self._run(compiled, initial[:, None], first_row=2 * diffusion.size)
         if not np.isfinite(state).all():
-            return self.plain.noise_covariance(around, diffusion)
+            return super().noise_covariance(around, diffusion)
         return unit * state[diffusion.size : 2 * diffusion.size].reshape(diffusion.shape)
 
     @property
@@ -133,7 +119,7 @@ class CompiledFlow(Flow):
         kept = [value if -1 - i in exponents else 0.0 for i, value in enumerate(rate.constants)]
         return replace(rate, constants=tuple(kept))
 
-    def _integrate(self, compiled: tuple[Any, Array], points: Array, first_row: int = 0) -> Array:
+    def _run(self, compiled: tuple[Any, Array], points: Array, first_row: int = 0) -> Array:
         """Return the integrator's whole final state for each point, with NaN where it fails.
 
         The equation's own states start at `first_row`.
@@ -170,7 +156,7 @@ class CompiledFlow(Flow):
     def _propagate_until(self, integrator: Any, end: float, own: slice) -> bool:
         for _ in range(MAX_STEPS // STEPS_PER_STIFFNESS_TEST):
             integrator.propagate_until(
-                end, max_steps=STEPS_PER_STIFFNESS_TEST, max_delta_t=self.plain.longest_step
+                end, max_steps=STEPS_PER_STIFFNESS_TEST, max_delta_t=self.longest_step
             )
             if not np.isfinite(integrator.state).all():
                 return False
@@ -197,10 +183,7 @@ def _equations(rate: Program) -> list[tuple[Any, Any]]:
     """
     heyoka, roots = _heyoka(), []
     rules: dict[Operation, Callable[..., Any]] = {
-        np.add: operator.add,
-        np.subtract: operator.sub,
-        np.multiply: operator.mul,
-        np.divide: operator.truediv,
+        **OPERATORS,
         np.power: operator.pow,
         np.cbrt: lambda a: a * (a * a) ** (-1 / 3),
         hypot: lambda a, b: heyoka.sqrt(a * a + b * b),

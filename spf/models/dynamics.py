@@ -73,10 +73,6 @@ class Discrete:
         """Whether p(x' | x) can be evaluated, as far as can be told before a step."""
         return self.additive and self.has_noise and (callable(self.noise) or self.noise.has_density)
 
-    def backend(self, tracer: Tracer) -> str:
-        """What propagates the states: "heyoka" or "numpy"."""
-        return "numpy"
-
     def between(
         self, start: float, end: float, around: Array, tracer: Tracer, angles: tuple[int, ...] = ()
     ) -> Transition:
@@ -185,10 +181,8 @@ class Continuous:
         if rate.is_constant and rate.first.is_linear:
             offset, matrices = rate.first.linearize(np.zeros((rate.first.size, 1)))
             return AffineFlow(rate, start, end, matrices[0], offset)
-        plain = RungeKuttaFlow.of(rate, start, end)
-        if rate.program is not None and self._compiles(rate.program, tracer):
-            return CompiledFlow(rate.program, plain)
-        return plain
+        kind = CompiledFlow if self._compiles(rate.program, tracer) else RungeKuttaFlow
+        return kind.of(rate, start, end)
 
     def _compiles(self, rate: Program | None, tracer: Tracer) -> bool:
         if not self.compiled or rate is None:
@@ -243,10 +237,6 @@ class Simulator:
 
     def __post_init__(self) -> None:
         check_signature(self.move, "move", "x", "t", "dt", "rng")
-
-    def backend(self, tracer: Tracer) -> str:
-        """What propagates the states: "heyoka" or "numpy"."""
-        return "numpy"
 
     def between(
         self, start: float, end: float, around: Array, tracer: Tracer, angles: tuple[int, ...] = ()

@@ -93,7 +93,9 @@ class Model:
     @property
     def backend(self) -> str:
         """What propagates the states: "heyoka" or "numpy"."""
-        return self.dynamics.backend(self.tracer) if self.dynamics else "numpy"
+        return (
+            self.dynamics.backend(self.tracer) if isinstance(self.dynamics, Continuous) else "numpy"
+        )
 
     @property
     def has_process_noise(self) -> bool:

@@ -59,6 +59,8 @@ class OrbitFlow(Function):
     start: float
     end: float
 
+    is_costly = True
+
     def __call__(self, points: Array) -> Array:
         moved, equations = np.array(points, float), self.equations
         moved[:6] = equations.propagator(equations.padded_states(points), self.start, self.end)
@@ -88,10 +90,6 @@ class OrbitFlow(Function):
 
     def expand(self, around: Array, order: int) -> TaylorMap:
         raise Breakdown("the forces on a satellite have no Taylor map")
-
-    @property
-    def is_costly(self) -> bool:
-        return True
 
 
 @dataclass(frozen=True)

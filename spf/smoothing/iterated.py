@@ -17,7 +17,7 @@ from spf.estimation.kalman import (
 )
 from spf.models.measurement import Measurement
 from spf.models.model import Model
-from spf.models.transition import Transition
+from spf.models.transition import ExplicitTransition, Transition
 from spf.numerics.linalg import product
 from spf.smoothing.backward import BackwardPass, Smoothed, reporting_breakdowns
 from spf.smoothing.history import ForwardHistory
@@ -146,14 +146,11 @@ def _predict_nonadditive(
     """The prediction, and its Jacobian in the whitened state and noise, about the given ones."""
     noise = transition.noise.gaussian
     normals = whitened_noise[: noise.rank]
-    point = noise.from_normal(normals[:, None])
-    moved, by_state, by_noise = transition.linearize(at[:, None], point)
-    by_normals = product(by_noise[0], noise.factor)
-    mean = moved[:, 0] + product(by_state[0], state.mean - at) - product(by_normals, normals)
-    if not np.isfinite(mean).all():
-        raise Breakdown("the dynamics are not finite on the path")
-    jacobian = np.hstack([product(by_state[0], state.factor), by_normals])
-    return Gaussian.from_deviations(mean, jacobian), jacobian
+    shifted = Gaussian.from_factor(noise.mean + product(noise.factor, normals), noise.factor)
+    move = ExplicitTransition(transition.function, shifted, False, transition.angles)
+    predicted, jacobian = linearize_move(state, move, at)
+    mean = predicted.mean - product(jacobian[:, state.rank :], normals)
+    return Gaussian.from_factor(mean, predicted.factor), jacobian
 
 
 def _smooth(last: Gaussian, rts_steps: Sequence[RTSStep | None]) -> list[Gaussian]:

@@ -45,6 +45,10 @@ class BlackBox(ModelFunction):
     may_batch: bool
     monitor: HiddenStateMonitor
 
+    smooth = False
+    may_jump = True
+    is_recorded = False
+
     def __call__(self, points: Array) -> Array:
         with self.monitor.watching(self.function.function):
             return in_blocks(self._evaluate_with_limits, points)[list(self.rows)]
@@ -77,18 +81,6 @@ class BlackBox(ModelFunction):
     @property
     def reads(self) -> list[int]:
         return list(range(len(self.spreads)))
-
-    @property
-    def smooth(self) -> bool:
-        return False
-
-    @property
-    def may_jump(self) -> bool:
-        return True
-
-    @property
-    def is_recorded(self) -> bool:
-        return False
 
     @property
     def no_taylor_map(self) -> str:

@@ -18,7 +18,15 @@ from spf.base.errors import Breakdown, ModelError
 from spf.base.timing import one_off
 from spf.numerics.taylor_map import Monomials, TaylorMap, monomials
 from spf.tracing.dace import dace
-from spf.tracing.operations import SPECIAL_DERIVATIVES, Operation, erf, erfc, hypot, partials
+from spf.tracing.operations import (
+    OPERATORS,
+    SPECIAL_DERIVATIVES,
+    Operation,
+    erf,
+    erfc,
+    hypot,
+    partials,
+)
 
 if TYPE_CHECKING:
     from spf.tracing.program import Program
@@ -115,10 +123,7 @@ def _power(base: Any, exponent: Any) -> Any:
 
 
 _RULES: dict[Operation, Callable[..., Any]] = {
-    np.add: operator.add,
-    np.subtract: operator.sub,
-    np.multiply: operator.mul,
-    np.divide: operator.truediv,
+    **OPERATORS,
     np.power: _power,
     np.arctan2: _arctan2,
     np.expm1: lambda a: a.exp() - 1.0,

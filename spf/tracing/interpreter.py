@@ -17,7 +17,7 @@ from spf.jit.elementary import minimum
 from spf.jit.loops import blocks, cases, span, when
 from spf.jit.matrices import copy_into
 from spf.jit.values import LANES, call_libm, intrinsic, where
-from spf.tracing.operations import Operation, Step, erf, erfc, hypot, zero_safe_product
+from spf.tracing.operations import OPERATORS, Operation, Step, erf, erfc, hypot, zero_safe_product
 
 POINTS_PER_PASS = 64
 
@@ -32,10 +32,7 @@ def _remainder(a: Any, b: Any) -> Any:
 
 
 _ARITHMETIC: dict[Operation, Callable[..., Any]] = {
-    np.add: lambda a, b: a + b,
-    np.subtract: lambda a, b: a - b,
-    np.multiply: lambda a, b: a * b,
-    np.divide: lambda a, b: a / b,
+    **OPERATORS,
     np.sqrt: lambda a: a.sqrt(),
     hypot: elementary.hypot,
     zero_safe_product: lambda a, b: where((a == 0) | (b == 0), 0.0, a * b),

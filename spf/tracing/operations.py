@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
+from operator import add, mul, sub, truediv
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,14 @@ from spf.base.lazy import cached_property
 
 Operation = Callable[..., Any]
 Step = tuple[int, Operation, tuple[int, ...]]  # the result's slot, and the arguments' slots
+
+# Every kind of number that a program is replayed on has these as Python's operators.
+OPERATORS: dict[Operation, Operation] = {
+    np.add: add,
+    np.subtract: sub,
+    np.multiply: mul,
+    np.divide: truediv,
+}
 
 
 def hypot(a: Any, b: Any) -> Any:

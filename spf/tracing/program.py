@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,6 @@ import numpy as np
 from spf.base.arrays import Array, in_blocks
 from spf.base.errors import NotApplicable
 from spf.base.lazy import cached_property
-from spf.jit import Buffer, Callback, Variable, elementary, empty, kernel, span
 from spf.numerics.functions import ModelFunction
 from spf.numerics.linalg import apply_affine, identity
 from spf.numerics.taylor_map import TaylorMap, monomials
@@ -65,14 +64,13 @@ class Program(ModelFunction):
 
     @cached_property
     def values(self) -> Callable[[Array], Array]:
-        if (dense := self._dense) is not None:
-            return lambda points: apply_affine(dense[:, 1:], points, dense[:, 0])
+        if len(self.structure.steps) >= MIN_DENSE_STEPS and self.is_linear:
+            offset, (matrix,) = self.linearize(np.zeros((self.inputs, 1)))
+            return partial(apply_affine, matrix.copy(), offset=offset[:, 0])
         return self._evaluator(self.structure.values, Program._values, SMALL_DIVISOR_FOR_VALUES)
 
     @cached_property
     def jets(self) -> Callable[[Array], Array]:
-        if self._dense is not None:
-            return self._evaluator(None, Program._dense_jets, 0.0)
         return self._evaluator(self.structure.jets, Program._jets, SMALL_DIVISOR_FOR_DERIVATIVES)
 
     def expand(
@@ -81,13 +79,11 @@ class Program(ModelFunction):
         if order > 1 and self.no_taylor_map:
             raise NotApplicable(f"a Taylor map of order {order} is needed: {self.no_taylor_map}")
         variables = range(self.inputs) if variables is None else variables
-        basis, size = monomials(len(variables), order), len(self.outputs)
+        basis = monomials(len(variables), order)
         if series := self._series(tuple(variables), order):
-            coefficients, is_finite = _taylor_coefficients(
-                series, around[:, None], size, basis.factorials
-            )
-            if is_finite:
-                return TaylorMap(basis, around[_index_array(*variables)], coefficients)
+            coefficients = series(around[:, None]).reshape(self.size, -1) / basis.factorials
+            if math.isfinite(coefficients.sum()):
+                return TaylorMap(basis, around.take(variables), coefficients)
         # The derivatives take too many steps to write out, or a divisor is small.
         return differential_algebra.expand(self, around, order, variables)
 
@@ -180,19 +176,6 @@ class Program(ModelFunction):
             )
         return self._derived[key]
 
-    def _dense_jets(self, points: Array) -> Array:
-        assert self._dense is not None
-        jets = self._dense[..., None].repeat(points.shape[1], axis=2)
-        jets[:, 0] = self(points)
-        return jets
-
-    @cached_property
-    def _dense(self) -> Array | None:
-        """[b, A] if the program is A x + b and has so many steps that a product is quicker."""
-        if len(self.structure.steps) < MIN_DENSE_STEPS or not self.is_linear:
-            return None
-        return self._differentiate(np.zeros((self.inputs, 1)), np.multiply)[..., 0]
-
     def _repair(
         self, results: Array, evaluate: Callable[..., Array], points: Array, near: float
     ) -> None:
@@ -261,21 +244,3 @@ def _apply_chain_rule(times: Operation, operation: Operation, jets: list[Jet]) -
             term = times(outer, gradient)
             total = term if total is None else total + term
     return result, total
-
-
-@lru_cache
-def _index_array(*items: int) -> Array:
-    return np.array(items, np.intp)
-
-
-@kernel(Callback, "n 1", int, "terms")
-def _taylor_coefficients(series: Callback, around: Buffer, size: Any, factorials: Buffer) -> Any:
-    """Divide the derivatives by their factorials, and tell whether all are finite."""
-    terms, total = factorials.shape[0], Variable(0.0)
-    coefficients = empty(size, terms)
-    derivatives = series(around, gives=(size * terms, 1)).reshape(size, terms)
-    for i in span(size):
-        for k in span(terms):
-            coefficients[i, k] = derivatives[i, k] / factorials[k]
-            total += derivatives[i, k]
-    return coefficients, elementary.is_finite(total)

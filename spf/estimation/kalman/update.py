@@ -1,12 +1,10 @@
 """The Kalman update of one Gaussian by one linearised measurement."""
 
 import math
-from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from spf.base.arrays import Array
 from spf.base.errors import Breakdown
 from spf.distributions.gaussian import Gaussian
 from spf.estimation.kalman.linearization import Linear, linearize_error
@@ -54,7 +52,7 @@ def kalman_update(prior: Gaussian, error: Linear, noise: Gaussian) -> KalmanUpda
     """
     value, jacobian, residual_factor = error
     if residual_factor is None:
-        residual_factor = _no_columns(len(value))
+        residual_factor = np.empty((len(value), 0))
     mean, factor, log_likelihood, nis, innovation, innovation_cov, shrinkage = _update(
         prior.mean, prior.factor, value, jacobian, residual_factor, noise.mean, noise.factor
     )
@@ -110,11 +108,6 @@ def _update(
     for i in span(measured, measured + rank):
         shrinkage.set(maximum(1 / (lower[i, i] + 1e-300), shrinkage))
     return new_mean, new_factor, log_likelihood, nis, innovation, innovation_cov, shrinkage
-
-
-@lru_cache
-def _no_columns(rows: int) -> Array:
-    return np.empty((rows, 0))
 
 
 @kernel("n n", "n n")

@@ -68,10 +68,6 @@ class ModeSurrogate:
                 least_error = error
         return best
 
-    @cached_property
-    def log_volume(self) -> float:
-        return float(np.linalg.slogdet(self.gaussian.factor)[1])
-
     def log_density(self, whitened: Array) -> Array:
         result = self.offset + _log_t(whitened, SURROGATE_DOF)
         if self.inputs is not None:
@@ -88,7 +84,9 @@ class SurrogateProposal:
     @cached_property
     def masses(self) -> Array:
         """The modes' shares of the posterior, by Laplace's approximation."""
-        return scipy.special.softmax([mode.offset + mode.log_volume for mode in self.modes])
+        return scipy.special.softmax(
+            [mode.offset + mode.gaussian.log_volume for mode in self.modes]
+        )
 
     def classify(self, points: Array) -> Array:
         """For each column of `points`, the mode whose t is the highest there."""
@@ -116,7 +114,9 @@ class SurrogateProposal:
         for share, mode in zip(shares, self.modes, strict=True):
             whitened = mode.gaussian.whiten(points)
             log_target = np.fmax(log_target, power * mode.log_density(whitened))
-            log_component = _log_t(whitened, CANDIDATE_DOF) - mode.log_volume + math.log(share)
+            log_component = (
+                _log_t(whitened, CANDIDATE_DOF) - mode.gaussian.log_volume + math.log(share)
+            )
             log_mixture = np.logaddexp(log_mixture, log_component)
         chosen = np.argmax(log_target - log_mixture + rng.gumbel(size=CANDIDATES))  # Gumbel-max
         return points[:, chosen].copy(), log_target[0] - log_target[chosen]

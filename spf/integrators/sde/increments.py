@@ -78,7 +78,8 @@ class WhiteNoise(Protocol):
 
         return differentiate(increment, np.vstack([points, normals]), spreads)
 
-    def frozen(self) -> "WhiteNoise": ...
+    def frozen(self) -> "WhiteNoise":
+        return self
 
 
 @dataclass(frozen=True)
@@ -108,9 +109,6 @@ class ConstantNoise(WhiteNoise):
     ) -> tuple[Array, Array]:
         jacobian = np.hstack([np.eye(len(points)), np.sqrt(duration) * self.factor])
         return self.apply_increment(points, time, duration, normals, odd), jacobian[None]
-
-    def frozen(self) -> "ConstantNoise":
-        return self
 
 
 @dataclass(frozen=True)

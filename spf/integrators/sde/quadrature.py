@@ -1,16 +1,14 @@
 """The density of a diffusion of one state, by quadrature over the noise's increments."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
-from spf.base.arrays import Array, in_blocks
-from spf.base.lazy import cached_property
+from spf.base.arrays import Array
 from spf.distributions.cloud import Cloud
-from spf.distributions.gaussian import Gaussian
+from spf.distributions.gaussian_mixture import GaussianMixture
 from spf.integrators.sde.splitting import Splitting
-from spf.jit.matrices import LOG_2PI
-from spf.numerics.elementary import log, log_sum_exp
+from spf.numerics.elementary import log
 from spf.numerics.linalg import product
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
@@ -19,34 +17,9 @@ MAX_BINS = 2000
 COARSE_SHARE = 0.01  # of the noise's variance, by which the points' spacing may exceed it
 
 
-@dataclass(frozen=True)
-class VariableBandwidthDensity:
-    """A kernel density estimate of one state, in which each weighted centre has its own width.
-
-    p(x) = Σᵢ wᵢ N(x; cᵢ, sᵢ²)
-    """
-
-    centres: Cloud
-    widths: Array
-
-    @cached_property
-    def gaussian(self) -> Gaussian:
-        added = product(self.widths**2, self.centres.weights)
-        return Gaussian(self.centres.mean, self.centres.cov + added)
-
-    def log_density(self, points: Array) -> Array:
-        offsets = (self.centres.normalised_log_weights - log(self.widths) - LOG_2PI / 2)[:, None]
-
-        def sum_of_kernels(block: Array) -> Array:
-            scores = (block - self.centres.points.T) / self.widths[:, None]
-            return log_sum_exp(offsets - scores**2 / 2)
-
-        return in_blocks(sum_of_kernels, points, max(8, 2**16 // self.centres.count))
-
-
 def propagate_by_quadrature(
     cloud: Cloud, gaps: Array, unreliable: Array, splitting: Splitting, depth: float
-) -> tuple[VariableBandwidthDensity, Array, bool]:
+) -> tuple[GaussianMixture, Array, bool]:
     """Carry a weighted set of points, `gaps` apart, through a diffusion without random draws.
 
     At each increment of the noise, a point becomes seven, at the nodes of the Gauss-Hermite rule,
@@ -94,7 +67,7 @@ def propagate_by_quadrature(
     is_coarse |= _is_too_coarse(masses[0], spacing, last_widths)
     least = 1e-9 * (abs(points).max() + last_widths.max()) + 1e-150
     centres = Cloud(points[None], log(masses[0]))
-    density = VariableBandwidthDensity(centres, np.fmax(last_widths, spacing) + least)
+    density = GaussianMixture(centres, np.fmax(last_widths, spacing)[None, None] + least)
     return density, masses[1] / masses[0], is_coarse
 
 
