@@ -30,9 +30,13 @@ def format_list(items: Sequence[str], last: str = "and") -> str:
     return f"{', '.join(items[:-1])} {last} {items[-1]}" if len(items) > 1 else "".join(items)
 
 
-def format_to_spread(number: float, spread: float, value: float) -> str:
-    """Write `number` to the third digit of `spread` or, without one, the fourth of `value`."""
-    unit = spread if 0 < spread < math.inf else abs(value) / 10 or 1.0
-    with suppress(OverflowError):  # a number near the largest float cannot be rounded up
-        number = round(number, 2 - math.floor(math.log10(unit))) + 0.0
-    return f"{number:.15g}"
+def format_estimate(value: float, std: float, low: float, high: float) -> str:
+    """Write an estimate to the third digit of its `std` or, without one, the fourth of `value`."""
+    unit = std if 0 < std < math.inf else abs(value) / 10 or 1.0
+
+    def text(number: float) -> str:
+        with suppress(OverflowError):  # a number near the largest float cannot be rounded up
+            number = round(number, 2 - math.floor(math.log10(unit))) + 0.0
+        return f"{number:.15g}"
+
+    return f"{text(value)} ± {text(std)}, 95 % from {text(low)} to {text(high)}"

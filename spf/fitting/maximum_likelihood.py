@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from spf.base.arrays import Array
 from spf.base.errors import FilterWarning, InputError
-from spf.base.reprs import format_list, format_to_spread
+from spf.base.reprs import format_estimate, format_list
 from spf.filters.base import Filter
 from spf.fitting.journal import Journal
 from spf.fitting.likelihood import DEFAULT_FILTER, MAX_NOISE, FilterLikelihood, check_count
@@ -54,14 +54,8 @@ class Fit:
     def __repr__(self) -> str:
         width, lines = max(map(len, self.parameters)), []
         for name, value in self.parameters.items():
-            std, (low, high) = self.std[name], self.intervals[name]
-            middle, lower, upper = (
-                format_to_spread(number, std, value) for number in (value, low, high)
-            )
-            lines.append(
-                f"{name:<{width}} = {middle} ± {format_to_spread(std, std, value)}, "
-                f"95 % from {lower} to {upper}"
-            )
+            estimate = format_estimate(value, self.std[name], *self.intervals[name])
+            lines.append(f"{name:<{width}} = {estimate}")
         return "\n".join([*lines, f"Log-likelihood: {self.log_likelihood:.4f}", *self.notes])
 
 

@@ -106,12 +106,6 @@ class TaylorMap:
         """The value at the centre."""
         return self.coefficients[:, 0]
 
-    @property
-    def jacobian(self) -> Array:
-        """The Jacobian at the centre."""
-        linear = self.coefficients[:, 1 : 1 + self.basis.variables]
-        return linear if self.transform is None else product(linear, self.transform)
-
     def inverse(self) -> "TaylorMap":
         """Return the inverse of a square map, to the same order.
 

@@ -10,7 +10,7 @@ from spf.distributions.cloud import Cloud
 from spf.distributions.gaussian import Gaussian
 from spf.distributions.noise import no_noise
 from spf.models.transition import Transition
-from spf.numerics.angles import unwrap_about_mean, wrap, wrap_rows
+from spf.numerics.angles import unwrap_about_mean, wrap_rows
 from spf.numerics.linalg import gram, product
 from spf.smoothing.backward_simulation import sample_parents
 from spf.smoothing.nearest_pairs import adjust_nearest_pairs
@@ -54,7 +54,8 @@ def regression_step(
     states, centres = _finite_pairs(states, moved, transition.angles)
     mean, whitener = whitening(centres, noise.factor)
     mean = mean + noise.mean
-    later = _unwrap_about(later, mean, transition.angles)
+    if transition.angles:
+        later = mean[:, None] + wrap_rows(later - mean[:, None], transition.angles)
     if (
         transition.has_density
         and not transition.is_linear
@@ -85,13 +86,6 @@ def _finite_pairs(states: Array, centres: Array, angles: tuple[int, ...]) -> tup
     if angles:
         return states, states + unwrap_about_mean(moved.points - states, angles, moved.weights)
     return states, moved.points
-
-
-def _unwrap_about(points: Array, centre: Array, angles: tuple[int, ...]) -> Array:
-    points = points.copy() if angles else points
-    for row in angles:
-        points[row] = centre[row] + wrap(points[row] - centre[row])
-    return points
 
 
 def _is_nearly_singular(noise: Gaussian, whitener: Array) -> bool:

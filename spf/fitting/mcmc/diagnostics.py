@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from spf.base.arrays import Array
-from spf.base.reprs import format_to_spread
+from spf.base.reprs import format_estimate
 from spf.fitting.mcmc.chain import Chain
 from spf.fitting.mcmc.modes import PosteriorModes
 
@@ -49,13 +49,9 @@ def summary(draws: "xarray.Dataset") -> str:
     """A line for each parameter, with its mean, its 95 % interval and its diagnostics."""
     lines, width = [], max(len(str(name)) for name in draws)
     for name, variable in draws.items():
-        mean, std = float(variable.mean()), float(variable.std())
-        numbers = mean, std, *np.quantile(variable, [0.025, 0.975])
-        middle, spread, low, high = (
-            format_to_spread(float(number), std, mean) for number in numbers
-        )
+        numbers = variable.mean(), variable.std(), *np.quantile(variable, [0.025, 0.975])
         lines.append(
-            f"{name:<{width}} = {middle} ± {spread}, 95 % from {low} to {high}; "
+            f"{name:<{width}} = {format_estimate(*map(float, numbers))}; "
             f"R-hat {variable.r_hat:.3f}, {variable.ess_bulk:,.0f} effective draws"
         )
     return "\n".join(lines)

@@ -189,3 +189,12 @@ def test_a_mixture_draws_from_its_density_both_ways():
         assert test.pvalue > 1e-3
     density = 0.3 * stats.norm.pdf(x, -2, 0.5) + 0.7 * stats.expon.pdf(x, 1)
     np.testing.assert_allclose(mixture.log_density(x[None]), np.log(density))
+
+
+@pytest.mark.parametrize("count", [3, 100])
+def test_a_scalar_mixture_with_a_width_for_each_component(count):
+    rng, points = np.random.default_rng(0), np.linspace(-5, 5, 21)
+    means, stds, weights = rng.normal(size=count), rng.uniform(0.1, 2, count), rng.random(count)
+    mixture = GaussianMixture(Cloud(means[None], np.log(weights)), stds[None, None])
+    right = stats.norm.pdf(points[:, None], means, stds) @ weights / weights.sum()
+    np.testing.assert_allclose(mixture.log_density(points[None]), np.log(right))

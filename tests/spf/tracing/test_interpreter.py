@@ -69,3 +69,13 @@ def test_any_program_and_its_jacobian_whatever_the_batch(recipe, count):
         jacobians, program._jets(points)[:, 1:].transpose(2, 0, 1), rtol=1e-9, atol=1e-12
     )
     np.testing.assert_array_equal(program(points[:, 5:14]), values[:, 5:14])
+
+
+def test_a_long_linear_program_is_its_matrix():
+    rng = np.random.default_rng(0)
+    matrix, offset, points = rng.normal(size=(30, 30)), rng.normal(size=30), rng.random((30, 5))
+    program = trace(lambda x: matrix @ x + offset, 30)
+    values, jacobians = program.linearize(points)
+    for found in values, program(points):
+        np.testing.assert_allclose(found, matrix @ points + offset[:, None], atol=1e-12)
+    np.testing.assert_array_equal(jacobians, [matrix] * 5)

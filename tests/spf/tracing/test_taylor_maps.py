@@ -98,7 +98,7 @@ def test_errors_fall_at_the_order(order):
 def test_the_bearing_on_the_negative_axis():
     taylor = expand(trace(polar, 2), np.array([-2.0, 0.0]), 3)
     np.testing.assert_allclose(taylor.value, [2, np.pi])
-    np.testing.assert_allclose(taylor.jacobian, [[-1, 0], [0, -0.5]])
+    np.testing.assert_allclose(taylor.coefficients[:, 1:3], [[-1, 0], [0, -0.5]])
 
 
 @settings(derandomize=True, database=None, deadline=None, max_examples=40)
