@@ -44,7 +44,8 @@ class RTSStep(NamedTuple):
         mˢ = m + G (m′ − m⁻)        Pˢ = P − G P⁻ Gᵀ + G P′ Gᵀ
 
     `mean` is m, `gain` G, `predicted_mean` m⁻, and `root` a square root of P − G P⁻ Gᵀ. No
-    covariance is ever subtracted, so Pˢ stays positive. `period` is 2π for an angle, and else 0.
+    covariance is ever subtracted, so Pˢ stays positive semidefinite. `period` is 2π for an angle,
+    and else 0.
     """
 
     mean: Array
