@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ import numpy as np
 from spf.base.arrays import Array, in_blocks
 from spf.base.errors import NotApplicable
 from spf.base.lazy import cached_property
+from spf.jit import Buffer, Callback, Variable, elementary, empty, kernel, span
 from spf.numerics.functions import ModelFunction
 from spf.numerics.linalg import apply_affine, identity
 from spf.numerics.taylor_map import TaylorMap, monomials
@@ -79,11 +80,13 @@ class Program(ModelFunction):
         if order > 1 and self.no_taylor_map:
             raise NotApplicable(f"a Taylor map of order {order} is needed: {self.no_taylor_map}")
         variables = range(self.inputs) if variables is None else variables
-        basis = monomials(len(variables), order)
+        basis, size = monomials(len(variables), order), len(self.outputs)
         if series := self._series(tuple(variables), order):
-            coefficients = series(around[:, None]).reshape(self.size, -1) / basis.factorials
-            if math.isfinite(coefficients.sum()):
-                return TaylorMap(basis, around.take(variables), coefficients)
+            coefficients, is_finite = _taylor_coefficients(
+                series, around[:, None], size, basis.factorials
+            )
+            if is_finite:
+                return TaylorMap(basis, around[_index_array(*variables)], coefficients)
         # The derivatives take too many steps to write out, or a divisor is small.
         return differential_algebra.expand(self, around, order, variables)
 
@@ -244,3 +247,21 @@ def _apply_chain_rule(times: Operation, operation: Operation, jets: list[Jet]) -
             term = times(outer, gradient)
             total = term if total is None else total + term
     return result, total
+
+
+@lru_cache
+def _index_array(*items: int) -> Array:
+    return np.array(items, np.intp)
+
+
+@kernel(Callback, "n 1", int, "terms")
+def _taylor_coefficients(series: Callback, around: Buffer, size: Any, factorials: Buffer) -> Any:
+    """Divide the derivatives by their factorials, and tell whether all are finite."""
+    terms, total = factorials.shape[0], Variable(0.0)
+    coefficients = empty(size, terms)
+    derivatives = series(around, gives=(size * terms, 1)).reshape(size, terms)
+    for i in span(size):
+        for k in span(terms):
+            coefficients[i, k] = derivatives[i, k] / factorials[k]
+            total += derivatives[i, k]
+    return coefficients, elementary.is_finite(total)

@@ -6,7 +6,10 @@ measurements: the sensor's own `fictitious` function if it has one, and then pla
 """
 
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
+
+import numpy as np
 
 from spf.base.arrays import Array
 from spf.base.errors import Breakdown
@@ -16,7 +19,6 @@ from spf.jit.elementary import minimum
 from spf.jit.matrices import add_multiple, copy_into, dot
 from spf.jit.values import INT64
 from spf.models.measurement import Measurement
-from spf.numerics.linalg import identity
 from spf.numerics.taylor_map import TaylorMap
 
 MIN_SINE = 1e-6  # of the angle between a gradient and those chosen before it
@@ -45,7 +47,7 @@ class InverseMap:
         if not reads:
             raise Breakdown("the sensor reads no uncertain state")
         sensor = function.expand(around, order, reads)
-        real, selection = sensor.coefficients, identity(len(around)).take(reads, axis=0)
+        real, selection = sensor.coefficients, _selection(len(around), *reads)
         fictitious = extra.expand(around, order, reads).coefficients if extra else real[:0]
         chosen, real_count, predicted, square, jacobian = _make_square(
             real, fictitious, measurement.noise.gaussian.std, prior.cov, selection
@@ -59,6 +61,11 @@ class InverseMap:
     def jacobian(self) -> Array:
         """The Jacobian H of the real measurements that are inverted, in all the states."""
         return self.square_jacobian[: len(self.rows)]
+
+
+@lru_cache
+def _selection(size: int, *states: int) -> Array:
+    return np.eye(size)[list(states)]
 
 
 @kernel("m terms", "f terms", "m", "n n", "k n")

@@ -54,11 +54,22 @@ def draw_scouts(
 
     This is done twice: with x from the linearised sensor, and then with x from the inverse map.
     """
-    targets = (measurement.errors(inverse.predicted) - noise).take(inverse.rows, axis=0)
+    targets = _targets(measurement.errors(inverse.predicted), noise, inverse.rows)
     normals = independent_normals(prior.rank, noise.shape[1], rng)
     conditional = conditional and len(inverse.rows) < prior.size
     the_map = inverse.polynomial.values, inverse.around, inverse.selection, inverse.square_jacobian
     return _scouts(*the_map, targets, prior.mean, prior.factor, normals, conditional)
+
+
+@kernel("m 1", "m S", "int k")
+def _targets(errors: Buffer, noise: Buffer, rows: Buffer) -> Any:
+    """Return the chosen `rows` of y − h(x̂) − w, for each column w of `noise`."""
+    targets = empty(rows.shape[0], noise.shape[1]).fill(0.0)
+    for k in span(rows.shape[0]):
+        with when((rows[k] >= 0) & (rows[k] < noise.shape[0])):
+            for block in blocks(noise.shape[1]):
+                targets[k, block] = errors[rows[k], 0] - noise[rows[k], block]
+    return targets
 
 
 @kernel(Callback, "n", "k n", "k n", "m S", "n", "n r", "r S", int)
