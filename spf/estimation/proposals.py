@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
@@ -16,6 +16,7 @@ from spf.distributions.gaussian_mixture import GaussianMixture
 from spf.distributions.normal_draws import independent_normals
 from spf.distributions.protocols import Noise
 from spf.distributions.resampling import systematic
+from spf.jit import Buffer, blocks, empty, kernel
 from spf.numerics import factorizations
 from spf.numerics.elementary import exp, log, log_sum_exp
 from spf.numerics.linalg import product
@@ -89,7 +90,16 @@ def importance_sample(
     if not _spans(proposal, prior):
         raise Breakdown("the proposal does not span the prior")
     points, log_proposal = _draw(proposal, count, rng, boxed)
-    return Cloud(points, log_likelihood(points) + prior.log_density(points) - log_proposal)
+    log_weights = _log_weights(log_likelihood(points), prior.log_density(points), log_proposal)
+    return Cloud(points, log_weights)
+
+
+@kernel("N", "N", "N")
+def _log_weights(log_likelihood: Buffer, log_prior: Buffer, log_proposal: Buffer) -> Any:
+    log_weights = empty(log_prior.shape[0])
+    for block in blocks(log_prior.shape[0]):
+        log_weights[block] = log_likelihood[block] + log_prior[block] - log_proposal[block]
+    return log_weights
 
 
 def _spans(proposal: GaussianMixture, prior: Prior) -> bool:

@@ -13,12 +13,12 @@ from spf.distributions.gaussian import Gaussian
 from spf.estimation.kalman.linearization import Linear
 from spf.jit import Buffer, Callback, Variable, blocks, empty, kernel, scratch, span, when, where
 from spf.jit.elementary import is_finite, maximum, minimum, wrap_periodic
-from spf.jit.matrices import add_multiple, add_product, dot
+from spf.jit.matrices import add_multiple, add_product, copy_into, dot
 from spf.models.measurement import Measurement
 from spf.models.transition import Transition
 from spf.numerics.angles import periods
 from spf.numerics.elementary import log
-from spf.numerics.linalg import gram
+from spf.numerics.linalg import emit_gram
 
 PROBE_SCALE = 1 / 64  # of the sigma points, in a first trial that finds how fast any angles turn
 MAX_TURN = 3.0  # radians from the first point, which is short of where an angle would wrap
@@ -115,7 +115,22 @@ def regress_error(prior: Gaussian, measurement: Measurement, rule: SigmaPoints) 
     """The error y − h(x) over the prior, with h regressed over the points of the `rule`."""
     period = measurement.periods
     predicted, jacobian, residual_factor = regress(measurement.function.values, prior, rule, period)
-    return Linear(measurement.errors(predicted[:, None]).ravel(), -jacobian, residual_factor)
+    errors, negated = _errors(
+        measurement.value, measurement.noise.mean, period, predicted, jacobian
+    )
+    return Linear(errors, negated, residual_factor)
+
+
+@kernel("m", "m", "m", "m", "m r")
+def _errors(
+    y: Buffer, noise_mean: Buffer, period: Buffer, predicted: Buffer, jacobian: Buffer
+) -> Any:
+    """y − predicted, with any angles wrapped, and −jacobian."""
+    errors, negated = empty(*predicted.shape), empty(*jacobian.shape).fill(0.0)
+    add_multiple(negated.flat, -1.0, jacobian.flat)
+    for i in span(predicted.shape[0]):
+        errors[i] = wrap_periodic(y[i] - predicted[i], period[i], noise_mean[i])
+    return errors, negated
 
 
 def regress_move(state: Gaussian, transition: Transition, kappa: float | None = None) -> Linear:
@@ -164,4 +179,14 @@ def unscented_nis(prior: Gaussian, measurement: Measurement) -> float:
         error = regress_error(prior, measurement, sigma_points(prior.rank))
     except Breakdown:
         return np.nan
-    return measurement.nis_of_moments(error.value, gram(error.deviations))
+    return measurement.nis_of_moments(
+        error.value, _covariance(error.jacobian, error.residual_factor)
+    )
+
+
+@kernel("m r", "m k")
+def _covariance(jacobian: Buffer, residual_factor: Buffer) -> Any:
+    deviations = scratch(jacobian.shape[0], jacobian.shape[1] + residual_factor.shape[1])
+    copy_into(deviations, jacobian)
+    copy_into(deviations, residual_factor, 0, jacobian.shape[1])
+    return emit_gram(deviations)
