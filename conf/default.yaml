@@ -6,8 +6,17 @@ defaults:
   - executor: local
   - experiment: null
 
-particles: 1000  # a count, or a list of counts to run each particle filter with
-runs: 100  # Monte Carlo runs: realizations of the scenario, which all the filters share
+particles: 1000  # a count, a list of counts to run each particle filter with, or auto
+runs: 100  # Monte Carlo runs: realizations of the scenario, which all the filters share; or auto
+max_particles: 65536  # the limit of particles=auto
+max_runs: 1024  # the limit of runs=auto
+sequential:  # set by auto, so that its tests allow for all that it could have done
+  candidates: null  # the filters and counts that it could have tried
+  looks: null  # how often it could have looked at the results of each
+tune:  # the budget of each tuned filter, at each of its particle counts
+  trials: 24
+  runs: 16  # in each trial; the study itself never sees these
+burn_in: null  # the first steps, which pooled scores leave out; null: the scenario's
 seed: 0
 data: null  # a table of recorded measurements, in place of simulated ones
 table: {}  # how to read it, where that is in doubt: time, time_unit, missing, where...

@@ -6,7 +6,7 @@ import sys
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -24,14 +24,14 @@ if TYPE_CHECKING:
 
     from pipeline.api.results import Results
 
-Counts = int | Sequence[int]
+Counts = int | Sequence[int] | Literal["auto"]
 
 
 def study(
     scenario: Scenario,
     filters: Mapping[str, Filter],
     particles: Counts | Mapping[str, Counts] | None = None,
-    runs: int = 100,
+    runs: int | Literal["auto"] = 100,
     seed: int = 0,
     executor: str | Mapping[str, Any] = "inline",
     out: str | os.PathLike | None = None,
@@ -41,17 +41,30 @@ def study(
     exact: bool = True,
     bound: bool = True,
     smooth: bool = False,
+    models: Mapping[str, Model] | None = None,
+    tune: Mapping[str, Mapping[str, Sequence[float]]] | None = None,
+    burn_in: int | None = None,
+    max_runs: int | None = None,
+    max_particles: int | None = None,
+    tune_trials: int | None = None,
+    tune_runs: int | None = None,
 ) -> "Results":
     """Runs or resumes a study, with the same bits as `spf run` for the same names and seed.
 
     `particles` is a count, a list, or a dict of those by name; a filter that it leaves out keeps
     its own count. `executor` is "inline", "local", "cluster", or its keys, as in
     {"name": "local", "workers": 4}. Without `out`, the results are not kept on disk.
+
+    With "auto" for `runs` or `particles`, the study adds them until its verdict is settled, up to
+    `max_runs` and `max_particles`. `models` gives some filters a model of their own, and `tune` the
+    ranges of settings to tune, as in {"etkf": {"inflation": (1, 1.2)}}. `tune_trials` and
+    `tune_runs` are the budget for that. `burn_in` replaces the scenario's. Each of these numbers
+    has the default of the command line.
     """
     _check_pipeline_is_ours()
     from pipeline.api.study import run_study
 
-    settings = {
+    settings: dict[str, Any] = {
         "runs": runs,
         "seed": seed,
         "out": out,
@@ -59,8 +72,13 @@ def study(
         "exact": exact,
         "bound": bound,
         "smooth": smooth,
+        "burn_in": burn_in,
     }
-    return run_study(scenario, filters, particles, labels or {}, executor, settings)
+    limits = {"max_runs": max_runs, "max_particles": max_particles}
+    budget = {"trials": tune_trials, "runs": tune_runs}
+    settings |= _given(limits) | {"tune": _given(budget)}
+    by_filter = {"label": labels or {}, "model": models or {}, "tune": tune or {}}
+    return run_study(scenario, filters, particles, by_filter, executor, settings)
 
 
 def load(folder: str | os.PathLike) -> "Results":
@@ -118,6 +136,10 @@ def infer(
     for note in result.attrs["notes"].splitlines():
         warnings.warn(note, FilterWarning, stacklevel=2)
     return result
+
+
+def _given(arguments: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in arguments.items() if value is not None}
 
 
 def _check_pipeline_is_ours() -> None:

@@ -1,5 +1,5 @@
 # @package _global_
-# The field's standard problems, with one table of filters by problems. It takes half an hour on one core.
+# The field's standard problems, with one table of filters by problems. It takes an hour or two on one core.
 defaults:
   - override /filters: [spfx, iekf, ukf, ckf, enkf, etkf, engmf, pfpf, tpf, sqmc, bpf]
 
@@ -8,12 +8,16 @@ runs: 40
 exact: false
 bound: false
 executor:
-  time_limit: 300  # an ensemble that has lost an orbit can take for ever to integrate
+  time_limit: 20  # an ensemble that has lost an orbit can take for ever to integrate
 store:
   covariance: false
 filters:
   bpf: {particles: 20000, resample_below: 0.5}
   sqmc: {particles: 4096}
+  enkf: {tune: {inflation: [1.0, 1.3]}}
+  etkf: {tune: {inflation: [1.0, 1.3]}}
+  ukf: {tune: {kappa: [0.0, 4.0]}}
+tune: {trials: 12, runs: 8}
 
 hydra:
   mode: MULTIRUN

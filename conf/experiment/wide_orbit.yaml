@@ -6,3 +6,4 @@ defaults:
 
 particles: 256
 runs: 10
+burn_in: 2  # one position says next to nothing of the velocity

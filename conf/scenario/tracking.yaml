@@ -1,3 +1,3 @@
-# A real satellite: docs/orbits.md lists the options.
+# A real satellite: docs/reference/orbits.md lists the options.
 name: tracking
 options: {}

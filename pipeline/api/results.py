@@ -2,16 +2,20 @@
 
 import html
 import os
+import warnings
 from functools import cached_property
 from pathlib import Path
 
 import pandas as pd
 import xarray as xr
 
+import spf
+from pipeline.api.replay import replay
 from pipeline.metrics.scored import ScoredStudy
 from pipeline.report import write_files
 from pipeline.report.sections import StudyReport
 from pipeline.store import open_results, study_folders
+from pipeline.study.design import Design
 from pipeline.system.errors import UserError, as_input_errors
 from spf.base.reprs import format_array, format_count
 
@@ -25,8 +29,10 @@ class Results:
         dataset: An xarray Dataset with every stored variable, like `results.nc`.
     """
 
-    def __init__(self, dataset: xr.Dataset, folder: Path | None) -> None:
-        self.dataset, self._folder = dataset, folder
+    def __init__(
+        self, dataset: xr.Dataset, folder: Path | None, design: Design | None = None
+    ) -> None:
+        self.dataset, self._folder, self._design = dataset, folder, design
 
     @classmethod
     @as_input_errors()
@@ -67,6 +73,18 @@ class Results:
             raise UserError("this study has no `out`, so say where: report('folder')")
         return write_files(self._report, Path(folder).expanduser(), figures=True)
 
+    @as_input_errors()
+    def replay(self, name: str, run: int, particles: int | None = None) -> spf.Track:
+        """Run one filter on one run again, in this process, and return its `Track`.
+
+        `particles` is needed if the filter ran with several counts. It warns if the filter fails,
+        or if the bits are not the stored ones, as after an edit to the filter.
+        """
+        again = replay(self.dataset, name, run, particles, self._design)
+        for message in filter(None, [again.failure, again.difference]):
+            warnings.warn(message, spf.FilterWarning, stacklevel=3)
+        return again.track
+
     def __repr__(self) -> str:
         runs, names = (
             format_count(self.dataset.sizes["run"], "run"),
@@ -77,5 +95,5 @@ class Results:
     def _repr_html_(self) -> str:
         answer, *reasons = map(html.escape, self._report.verdict)
         table = self._report.overview().cells.to_html(index=False)
-        warnings = "".join(f"<li>{html.escape(warning)}</li>" for warning in self.warnings)
-        return f"<p><b>{answer}</b> {' '.join(reasons)}</p>{table}<ul>{warnings}</ul>"
+        items = "".join(f"<li>{html.escape(warning)}</li>" for warning in self.warnings)
+        return f"<p><b>{answer}</b> {' '.join(reasons)}</p>{table}<ul>{items}</ul>"

@@ -15,36 +15,42 @@ from pipeline.config.fingerprint import CODE_PREFIX, digest, digests_of
 from pipeline.config.keys import check_keys, checked_executor
 from pipeline.config.recipe import Recipe
 from pipeline.config.schema import YAML_SCALARS, Settings, StudyConfig
+from pipeline.study.design import Design
 from pipeline.study.run import run_all
 from pipeline.study.study import Study
 from pipeline.system.errors import UserError, as_input_errors, unknown, writing_to_scratch
 from pipeline.system.pickling import by_value
 from pipeline.system.threads import one_thread
 from spf.base.annotations import signature_of
+from spf.base.reprs import format_list
 from spf.base.scratch import folder_until_exit
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class CopyingRecipe(Recipe):
-    """A recipe that copies the user's filter object with each particle count."""
+    """A recipe that copies the user's filter object with each particle count and tuned value."""
 
     original: spf.Filter
 
     def build(self, particles: int) -> spf.Filter:
         original: Any = self.original
         make = type(original)
-        if not self.has_particles or particles == getattr(original, "particles", None):
+        changes = dict(self.values_at.get(particles, {}))
+        if self.has_particles and particles != getattr(original, "particles", None):
+            changes["particles"] = particles
+        if not changes:
             return original
         try:  # a constructor may size other things by the count
             names = signature_of(self.cls).parameters.keys() - {"particles"}
             settings = {name: getattr(original, name) for name in names}
         except AttributeError as error:
             raise UserError(
-                f"{self.cls.__name__} cannot be copied with another count, as it does not keep "
-                f"each argument under that name ({error}): make it a dataclass"
+                f"{self.cls.__name__} cannot be copied with other {format_list(list(changes))}, as "
+                f"it does not keep each argument under that name ({error}): make it a dataclass"
             ) from None
-        fresh = vars(make(**settings, particles=getattr(original, "particles", particles)))
-        copied = make(**settings, particles=particles)
+        if self.has_particles:
+            settings["particles"] = getattr(original, "particles", particles)
+        fresh, copied = vars(make(**settings)), make(**settings | changes)
         for name, value in vars(original).items():  # what was set after it was made
             if name not in fresh or not _is_same(value, fresh[name]):
                 vars(copied)[name] = value
@@ -56,14 +62,20 @@ def run_study(
     scenario: spf.Scenario,
     filters: Mapping[str, spf.Filter],
     particles: Any,
-    labels: Mapping[str, str],
+    by_filter: Mapping[str, Mapping[str, Any]],
     executor: str | Mapping[str, Any],
     settings: Settings,
 ) -> Results:
-    """Run or resume a study. The arguments are `spf.study`'s, with the rest in `settings`."""
+    """Run or resume a study. The arguments are `spf.study`'s, with the rest in `settings`.
+
+    `by_filter` holds the filters' `label`, `model` and `tune`, each by name.
+    """
     _check_objects(scenario, filters)
+    for key, by_name in by_filter.items():
+        if not isinstance(by_name, Mapping):
+            raise UserError(f"give each filter's {key} in a dict by its name, and not {by_name!r}")
     ladders = _plain(particles) if isinstance(particles, Mapping) else {}
-    for name in {*ladders, *labels} - filters.keys():
+    for name in set(ladders).union(*by_filter.values()) - filters.keys():
         raise unknown("filter", name, filters)
     is_shared = particles is not None and not isinstance(particles, Mapping)
     if is_shared:
@@ -71,33 +83,42 @@ def run_study(
     config = _config(filters, executor, settings)
     # A resumed study may judge lost runs differently, and may add particle counts.
     parts = {f"filter {name}": _state_without(each, "particles") for name, each in filters.items()}
-    parts["the scenario"] = _state_without(scenario, "lost_error")
+    parts |= {f"model {name}": (type(m), {"model": m}) for name, m in by_filter["model"].items()}
+    parts["the scenario"] = _state_without(scenario, "lost_error", "burn_in")
     with digests_of(parts if config.out else {}) as digests:
         recipes = {}
         for name, given in filters.items():
-            recipe = _recipe(given, {CODE_PREFIX + name: digests.get(f"filter {name}", "")})
+            own = {CODE_PREFIX + name: digests.get(f"filter {name}", "")}
+            if name in by_filter["model"]:
+                own[f"{CODE_PREFIX}the model of {name}"] = digests.get(f"model {name}", "")
+            recipe = dataclasses.replace(_recipe(given, own), model=by_filter["model"].get(name))
             counts = ladders.get(name)
             if counts is None and recipe.has_particles and not is_shared:
                 counts = _plain(getattr(given, "particles", None))
-            recipes[name] = recipe.with_counts_and_label(name, counts, labels.get(name))
+            keys = {key: _plain(by_filter[key].get(name)) for key in ("label", "tune")}
+            recipes[name] = recipe.with_keys(name, keys | {"particles": counts})
+            for key in recipes[name].tune.keys() - signature_of(type(given)).parameters.keys():
+                raise unknown("setting to tune", key, recipe.settings)
         files = {f"{CODE_PREFIX}the scenario": digests.get("the scenario", "")}
-        with one_thread():
-            with by_value():
-                study = Study.from_objects(scenario, recipes, config, files=files)
+        design = Design(config, scenario, recipes, files=files)
+        with one_thread(), by_value():
+            study = Study.designed(design)
             if not config.out:
                 return _run_in_temporary_folder(study)
-            return Results.load(run_all([study])[0])
+            (study,) = run_all([study])
+            return Results(Results.load(study.out).dataset, study.out, study.design)
 
 
 def _run_in_temporary_folder(study: Study) -> Results:
     with writing_to_scratch():
         folder = str(folder_until_exit())
     config = dataclasses.replace(study.config, out=folder)
-    (place,) = run_all([dataclasses.replace(study, config=config, is_permanent=False)])
-    dataset = Results.load(place).dataset
+    design = dataclasses.replace(study.design, config=config)
+    (study,) = run_all([dataclasses.replace(study, design=design, is_permanent=False)])
+    dataset = Results.load(study.out).dataset
     if dataset.nbytes <= MAX_LOADED_BYTES:
         shutil.rmtree(folder)
-    return Results(dataset, None)
+    return Results(dataset, None, study.design)
 
 
 def _check_objects(scenario: object, filters: object) -> None:
@@ -117,6 +138,7 @@ def _config(filters: Mapping[str, Any], executor: Any, settings: Settings) -> St
     config = catalogue.defaults()
     config["scenario"] = catalogue.read("scenario/file")
     config["executor"] = catalogue.read("executor/inline")
+    settings = settings | {"tune": config["tune"] | settings["tune"]}
     checked = check_keys(config | _plain(settings) | {"filters": {name: {} for name in filters}})
     return dataclasses.replace(checked, executor=checked_executor(_plain(executor)))
 
@@ -134,8 +156,8 @@ def _is_same(first: object, second: object) -> bool:
     return first is second or digest(first) == digest(second)
 
 
-def _state_without(given: object, name: str) -> tuple[type, Settings]:
-    return type(given), {key: value for key, value in vars(given).items() if key != name}
+def _state_without(given: object, *names: str) -> tuple[type, Settings]:
+    return type(given), {key: value for key, value in vars(given).items() if key not in names}
 
 
 def _plain(value: Any) -> Any:

@@ -1,8 +1,8 @@
 """The `spf` command.
 
 This module parses the arguments and turns errors into exit statuses. It imports little, so that
-`--help` is quick. `commands` has a function for each subcommand, `fit` does the work of `spf fit`,
-and `starter` that of `spf new`.
+`--help` is quick. `commands` has a function for each subcommand, and `fit`, `replay` and `starter`
+do the work of `spf fit`, `spf replay` and `spf new`.
 """
 
 import argparse
@@ -22,6 +22,7 @@ _RUN_EXAMPLES = """\
 examples:
   spf run
   spf run scenario=orbit filters=[spf2,bpf] particles=[100,1000] runs=200 seed=1 out=outputs/demo
+  spf run scenario=glint filters=[spfx,bpf,ukf] particles=auto runs=auto
   spf run scenario=file scenario.path=pendulum.py data=swing.csv runs=1
   spf run study.yaml executor=cluster executor.address=auto
   spf run -m scenario=range_angle filters=[spf2] filters.spf2.order=2,4,6
@@ -116,6 +117,13 @@ def _parse(argv: list[str]) -> argparse.Namespace:
     report.add_argument("--out", type=Path, metavar="DIR", help="default: DIR, if there is one")
     report.add_argument("--lost-quantile", type=float, metavar="Q", help="replaces lost.quantile")
     report.add_argument("--lost-error", type=float, metavar="E", help="replaces lost.error")
+    report.add_argument("--burn-in", type=int, metavar="K", help="replaces burn_in")
+
+    replay = command("replay", "run one stored run again in the foreground, and draw it")
+    replay.add_argument("folder", type=Path, metavar="DIR", help="a study")
+    replay.add_argument("--filter", required=True, metavar="NAME")
+    replay.add_argument("--run", required=True, type=int, metavar="K", help="counted from 0")
+    replay.add_argument("--particles", type=int, metavar="N", help="if it ran with several counts")
 
     fit = command("fit", "fit a scenario's options to recorded measurements", _FIT_EXAMPLES)
     _add_fit_flags(fit)

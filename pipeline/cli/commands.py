@@ -5,6 +5,7 @@ import shlex
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -52,7 +53,13 @@ def spf_report(arguments: Namespace) -> None:
     given = [path.parent if path.is_file() else path for path in arguments.folders]
     folders = [folder for path in given for folder in study_folders(path)]
     out = arguments.out or (given[0] if len(given) == 1 else _dated_folder())
-    _report(folders, out, lost_quantile=quantile, lost_error=error)
+    _report(folders, out, lost_quantile=quantile, lost_error=error, burn_in=arguments.burn_in)
+
+
+def spf_replay(arguments: Namespace) -> None:
+    from pipeline.cli.replay import show_replay
+
+    show_replay(arguments.folder, arguments.filter, arguments.run, arguments.particles)
 
 
 def spf_fit(arguments: Namespace) -> None:
@@ -136,14 +143,15 @@ def _show_config(composer: "Composer", overrides: list[str], part: str, key: str
     """Print the config for --cfg: the `part` "job", "hydra" or "all", or only one key of it."""
     from pipeline.config.filters import build_recipes
     from pipeline.store.yaml_writer import as_yaml, escaped
-    from pipeline.study.study import with_recipes
 
     config = composer.jobs(overrides)[0].config
     shown: Any = {}
     if part != "job":
         shown["hydra"] = composer.hydra_settings(overrides)
     if part != "hydra":
-        shown |= escaped(with_recipes(config, build_recipes(config)).written_out())
+        recipes = build_recipes(config).items()
+        filters = {name: recipe.written_out(config.particles) for name, recipe in recipes}
+        shown |= escaped(replace(config, filters=filters).written_out())
     for name in key.split(".") if key else ():
         if not isinstance(shown, dict) or name not in shown:
             raise unknown("key", name, shown if isinstance(shown, dict) else ())

@@ -9,7 +9,7 @@ from pipeline.config import catalogue
 from pipeline.config.fingerprint import CODE_PREFIX, digest_of_numbers
 from pipeline.config.keys import check_arguments
 from pipeline.config.presentation import PRESENTATION_KEY
-from pipeline.config.recipe import Recipe
+from pipeline.config.recipe import STUDY_KEYS, Recipe, split_values
 from pipeline.config.schema import YAML_SCALARS, Settings, StudyConfig
 from pipeline.system import user_code
 from pipeline.system.errors import UserError, blaming, unknown
@@ -59,13 +59,18 @@ def _recipe(name: str, entry: Settings, base: str) -> Recipe:
             cls = _filter_class(module, _wanted_class(module, base, entry.get("class")), name)
         files[f"{CODE_PREFIX}the numbers in {path.name}"] = digest_of_numbers(cls)
     arguments = signature_of(cls).parameters
-    reserved = {"class", "path", "particles", PRESENTATION_KEY} | ({"label"} - arguments.keys())
+    study_keys = {"particles"} | (STUDY_KEYS - arguments.keys())
+    reserved = {"class", "path", PRESENTATION_KEY} | study_keys
     settings = _with_defaults(
         cls, {key: v for key, v in entry.items() if key not in reserved}, name
     )
     recipe = Recipe(cls, settings, str(path) if path else None, files)
-    label = entry.get("label") if "label" in reserved else None
-    return recipe.with_counts_and_label(name, entry.get("particles"), label)
+    recipe = recipe.with_keys(name, {key: entry.get(key) for key in study_keys})
+    own_values = {f"at.{count}": values for count, values in recipe.values_at.items()}
+    for section, values in (own_values | {"tune": recipe.tune}).items():
+        given = settings | split_values(values)[0]
+        check_arguments(cls, given, f"filters.{name}.{section}.", supplied="particles")
+    return recipe
 
 
 def _wanted_class(module: ModuleType, name: str, wanted: str | None) -> str | None:

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from pipeline.config import catalogue
-from pipeline.config.schema import ExecutorConfig, Settings, StudyConfig
+from pipeline.config.schema import AUTO, ExecutorConfig, Settings, StudyConfig
 from pipeline.config.study_file import anchored
 from pipeline.system.errors import UserError, unknown
 from spf.base.annotations import signature_of
@@ -121,6 +121,15 @@ def _counts(value: Any) -> list[int]:
     return sorted({_integer(count) for count in _as_list(value)})
 
 
+def _or_auto(convert: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    return lambda value: AUTO if value == AUTO else convert(value)
+
+
+def _range(value: Any) -> list[float]:
+    low, high = value
+    return [_number(low, -math.inf), _number(high, above=low)]
+
+
 def _names(value: Any) -> list[str]:
     if isinstance(value, dict | bool):
         raise TypeError
@@ -156,8 +165,17 @@ _BOOLEAN = (_boolean, "true or false")
 _PATH = (_path, "a path")
 # For each key, the function that converts its value, and what a message says it must be.
 _RULES: dict[str, tuple[Callable[[Any], Any], str]] = {
-    "particles": (_counts, "a whole number, 1 or more, or a list of them"),
-    "runs": _COUNT,
+    "particles": (_or_auto(_counts), "a whole number, 1 or more, or a list of them, or auto"),
+    "runs": (_or_auto(_integer), "a whole number, 1 or more, or auto"),
+    "max_particles": _COUNT,
+    "max_runs": _COUNT,
+    "sequential.candidates": _COUNT,
+    "sequential.looks": _COUNT,
+    "tune.trials": _COUNT,
+    "tune.runs": _COUNT,
+    "burn_in": (lambda value: _integer(value, above=-1), "a whole number of steps, 0 or more"),
+    "filters.runs": _COUNT,
+    "filters.tune": (_range, "two numbers [low, high], the lower first"),
     "seed": (lambda value: _integer(value, above=-1), "a whole number from 0 to 2^63 - 1"),
     "data": _PATH,
     "out": _PATH,

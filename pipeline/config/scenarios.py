@@ -1,7 +1,9 @@
 """Builds the scenario that a config describes."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -37,6 +39,21 @@ def build_scenario(config: StudyConfig) -> tuple[spf.Scenario, dict[str, str]]:
             raise UserError("table.std has no effect, as the scenario sets its own observations")
         files["given as data"] = user_code.digest(source.path)
     return scenario, files
+
+
+def scenario_with(config: StudyConfig, options: Settings) -> tuple[spf.Scenario, dict[str, str]]:
+    """As `build_scenario`, with some options changed."""
+    section = replace(config.scenario, options=config.scenario.options | options)
+    return build_scenario(replace(config, scenario=section))
+
+
+def option_values(section: ScenarioConfig) -> Settings:
+    """Each option of the scenario, with the value that it is given or else its default."""
+    with scenario_maker(section) as (make, _):
+        parameters = signature_of(make).parameters.values()
+    if any(p.kind is p.VAR_KEYWORD for p in parameters):
+        return defaultdict(float, section.options)  # it takes any name
+    return {p.name: p.default for p in parameters} | section.options
 
 
 @as_user_errors()

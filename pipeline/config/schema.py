@@ -8,6 +8,31 @@ from pipeline.config import catalogue
 Settings = dict[str, Any]  # a section whose keys are not fixed, such as a filter's
 YAML_SCALARS = bool, int, float, str, type(None)
 
+AUTO = "auto"
+FIRST_RUNS = 16  # of runs=auto, which then doubles them
+FIRST_PARTICLES = 64  # of particles=auto
+PARTICLE_FACTOR = 4  # between its counts
+
+
+def is_logarithmic(limits: list[float]) -> bool:
+    """Whether a range is tuned by its logarithm, as a positive one of over a decade is."""
+    low, high = limits
+    return low > 0 and high > 10 * low
+
+
+def doubled_runs(runs: int, max_runs: int) -> int:
+    """The next of 16, 32, 64 and so on, which are the only numbers of runs that a race looks at."""
+    return min(max(FIRST_RUNS, 2 ** runs.bit_length()), max_runs)
+
+
+def ladder_up_to(max_particles: int) -> list[int]:
+    """The counts that particles=auto may try: 64, 256, 1,024 and so on, and lastly the limit."""
+    counts, count = [], FIRST_PARTICLES
+    while 2 * count <= max_particles:
+        counts.append(count)
+        count *= PARTICLE_FACTOR
+    return [*counts, max_particles]
+
 
 @dataclass(frozen=True, kw_only=True)
 class ScenarioConfig:
@@ -34,6 +59,18 @@ class StoreConfig:
 
 
 @dataclass(frozen=True, kw_only=True)
+class SequentialConfig:
+    candidates: int | None
+    looks: int | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class TuneConfig:
+    trials: int
+    runs: int
+
+
+@dataclass(frozen=True, kw_only=True)
 class LostConfig:
     quantile: float | None
     error: float | None
@@ -41,10 +78,19 @@ class LostConfig:
 
 @dataclass(frozen=True, kw_only=True)
 class StudyConfig:
-    """All the settings of one study, after `keys.check_keys` has checked them."""
+    """All the settings of one study, after `keys.check_keys` has checked them.
+
+    `auto` names those of `particles` and `runs` that were given as auto. They then hold the values
+    that the study starts from.
+    """
 
     particles: list[int]
     runs: int
+    max_particles: int
+    max_runs: int
+    sequential: SequentialConfig
+    tune: TuneConfig
+    burn_in: int | None
     seed: int
     data: str | None
     table: Settings
@@ -59,20 +105,29 @@ class StudyConfig:
     scenario: ScenarioConfig
     filters: dict[str, Settings]
     executor: ExecutorConfig
+    auto: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, checked: Settings) -> "StudyConfig":
         sections: Settings = {
+            "sequential": SequentialConfig(**checked["sequential"]),
+            "tune": TuneConfig(**checked["tune"]),
             "store": StoreConfig(**checked["store"]),
             "lost": LostConfig(**checked["lost"]),
             "scenario": ScenarioConfig(**checked["scenario"]),
             "executor": ExecutorConfig(**checked["executor"]),
         }
-        return cls(**checked | sections)
+        first: Settings = {
+            "particles": ladder_up_to(checked["max_particles"])[:2],
+            "runs": doubled_runs(0, checked["max_runs"]),
+        }
+        first = {key: value for key, value in first.items() if checked[key] == AUTO}
+        return cls(**checked | sections | first, auto=tuple(first))
 
     def written_out(self) -> Settings:
         """The settings as a study file holds them, with only the keys that apply."""
         plain = asdict(self)
+        plain |= dict.fromkeys(plain.pop("auto"), AUTO)
         del plain["redo"]  # it is about one command, and not the study
         if not plain["table"]:
             del plain["table"]

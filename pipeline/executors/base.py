@@ -57,6 +57,9 @@ class Executor(Protocol):
     def collect(self) -> list[tuple[Task, Done | Fault]]:
         """Wait a little, and return the tasks that have ended."""
 
+    def cancel(self) -> None:
+        """Abandon the tasks that have not been collected."""
+
 
 def attempt(runner: TaskRunner, task: Task) -> Done | Fault:
     """Compute a task in this process."""
@@ -89,3 +92,6 @@ class InlineExecutor:
     def collect(self) -> list[tuple[Task, Done | Fault]]:
         ended, self._ended = self._ended, []
         return ended
+
+    def cancel(self) -> None:
+        self._ended = []

@@ -129,6 +129,11 @@ class RayExecutor:
             ended, _ = self._ray.wait(handles, num_returns=len(handles), timeout=0)
         return [(self._running.pop(handle), self._outcome(handle)) for handle in ended]
 
+    def cancel(self) -> None:
+        for handle in self._running:
+            self._ray.cancel(handle)
+        self._running = {}
+
     def _set_study(self, study: Workload) -> None:
         """Send a study's runner to the cluster, once for all its tasks."""
         nodes = [node["Resources"] for node in self._ray.nodes() if node["Alive"]]

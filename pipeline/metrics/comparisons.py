@@ -8,7 +8,6 @@ import pandas as pd
 from pipeline.metrics.batches import paired_batch_totals
 from pipeline.metrics.intervals import Interval, ratio_of_sums
 from pipeline.metrics.scored import ScoredStudy
-from pipeline.metrics.sign_flip import SignFlipTest
 from pipeline.metrics.summary import interval_columns
 from pipeline.metrics.verdict.ranking import SAME_COST, SCORE_ROUNDING
 from pipeline.store.schema import Cell
@@ -27,12 +26,14 @@ def compare(study: ScoredStudy) -> pd.DataFrame:
     own bootstrap interval makes no such allowance.
     """
     cases = list(product(study.units, _pairs(study)))
-    test, rows = SignFlipTest(len(cases)), []
+    test, rows = study.paired_test(len(cases), len(study.units)), []
     seconds = study.run_sums.mean()["seconds"]
     for group, pair in cases:
         ours, theirs, runs = paired_batch_totals(*(study.mse_by_run(c, group) for c in pair), 1.0)
         ratio = ratio_of_sums(ours, theirs).sqrt()
         inverse = Interval(*np.divide(1, [ratio.value, ratio.high, ratio.low]))
+        by_run = np.array([study.mse_by_run(cell, group) for cell in pair])
+        ours, theirs = by_run[:, ~np.isnan(by_run).any(axis=0)]
         is_ahead = test.shows_positive(theirs - (1 + SCORE_ROUNDING) * ours)
         is_behind = test.shows_positive(ours - (1 + SCORE_ROUNDING) * theirs)
         cost = np.divide(*(seconds.sel(cell._asdict()).item() for cell in pair))

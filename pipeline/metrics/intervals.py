@@ -72,17 +72,20 @@ def _resampled_counts(n: int) -> np.ndarray:
     return np.array([np.bincount(row, minlength=n) for row in picks], float)
 
 
-def proportion(events: int, trials: int) -> Interval:
+def proportion(events: int, trials: int, looks: int = 1) -> Interval:
     """The rate k / n, with the exact binomial interval of Clopper and Pearson (1934).
 
     Its limits are quantiles of beta distributions, and hold even with no events:
 
         low = B⁻¹(0.025; k, n − k + 1)        high = B⁻¹(0.975; k + 1, n − k)
+
+    If the rate is looked at after each of several rounds, the tails are shared among those `looks`.
     """
     if trials == 0:
         return Interval(np.nan)
-    low = special.betaincinv(events, trials - events + 1, TAILS[0]) if events else 0.0
-    high = special.betaincinv(events + 1, trials - events, TAILS[1]) if events < trials else 1.0
+    tail = TAILS[0] / looks
+    low = special.betaincinv(events, trials - events + 1, tail) if events else 0.0
+    high = special.betaincinv(events + 1, trials - events, 1 - tail) if events < trials else 1.0
     return Interval(events / trials, low, high)
 
 

@@ -1,9 +1,11 @@
 """A study's scores, gathered in one pass over its results."""
 
+import json
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import xarray as xr
@@ -15,13 +17,17 @@ from pipeline.metrics.batches import MAX_BATCHES, BatchSums, slices_of_runs
 from pipeline.metrics.lost_runs import choose_lost_rule
 from pipeline.metrics.reductions import groups_of, nanmean, ranked_groups, sum_by_group
 from pipeline.metrics.scores import Scores
-from pipeline.metrics.sign_flip import SignFlipTest
+from pipeline.metrics.sign_flip import SequentialSignFlipTest, SignFlipTest
 from pipeline.metrics.smoothed import smoothed_results
 from pipeline.store.schema import Cell, Status
+from pipeline.system.errors import UserError
 from spf.base.reprs import format_list
 
 BOUND_SLACK = 0.85  # on the squared Cramér-Rao bound, which has a Monte Carlo error of its own
 MAX_PAIRED_RUNS = 100_000  # medians and paired tests need each run's own score in memory
+KEPT_BY_RUN = "mse", "crps", "distance", "pending", "failed", "lost"
+
+Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset)
 
 
 @dataclass
@@ -36,6 +42,7 @@ class ScoredStudy:
     """A study's results, with all the scores that its report needs.
 
     Attributes:
+        burn_in: How many of the first steps are left out of every score that pools the steps.
         run_sums: Each score of `Scores.per_run`, summed over batches of runs.
         per_run: The few of those that are also kept for each run, up to `MAX_PAIRED_RUNS`.
         per_step: Each score of `Scores.per_step`, averaged over the runs.
@@ -49,9 +56,14 @@ class ScoredStudy:
         results: xr.Dataset,
         lost_quantile: float | None = None,
         lost_error: float | None = None,
+        burn_in: int | None = None,
     ) -> None:
         self.results = results
         self.config: dict[str, Any] = yaml.safe_load(results.attrs["config"]) or {}
+        self.burn_in = int(results.attrs.get("burn_in", 0) if burn_in is None else burn_in)
+        if not 0 <= self.burn_in < (steps := results.sizes["step"]):
+            raise UserError(f"the burn-in must be from 0 to {steps - 1} steps, not {self.burn_in}")
+        self._sequential = self.config.get("sequential") or {}
         self.filters: list[str] = results["filter"].values.tolist()
         self.counts: list[int] = sorted(results["particles"].values.tolist())
         self.has_truth: bool = results.attrs["scored_against"] == "truth"
@@ -67,18 +79,24 @@ class ScoredStudy:
         with np.errstate(all="ignore"):
             for part in slices_of_runs(results):
                 scores = Scores(part, self.lost_rule)
-                per_run = scores.per_run()
+                pooled = (
+                    Scores(self.after_burn_in(part), self.lost_rule) if self.burn_in else scores
+                )
+                per_run = pooled.per_run().assign(fallbacks=part["fallback"].sum("step"))
                 self.run_sums.add(per_run)
                 step_sums.add(scores.per_step())
                 self._count_abnormal_runs(part["status"])
                 if part["run"][0] < MAX_PAIRED_RUNS:
-                    names = [k for k in ("mse", "crps", "distance", "pending") if k in per_run]
+                    names = [name for name in KEPT_BY_RUN if name in per_run]
                     kept.append(per_run[names].sel(run_set="finished", drop=True).copy(deep=True))
             self.per_step = self._step_statistics(step_sums)
         self.per_run = xr.concat(kept, "run").isel(run=slice(MAX_PAIRED_RUNS))
         self.flag_counts = step_sums.total["has_flag"].sum("batch")
         self.flagged_steps = step_sums.total["flagged"].sum(["batch", "step"])
         self.reached_steps = step_sums.count["flagged"].sum(["batch", "step"])
+
+    def after_burn_in(self, values: Labelled) -> Labelled:
+        return values.isel(step=slice(self.burn_in, None))
 
     def _step_statistics(self, sums: BatchSums) -> xr.Dataset:
         """The means over the runs, with the errors' sample variance and the ANEES's dof."""
@@ -113,7 +131,7 @@ class ScoredStudy:
         """The same scores of the smoothed estimates, if the study has those."""
         if "smoothed_estimate" not in self.results:
             return None
-        return ScoredStudy(smoothed_results(self.results))
+        return ScoredStudy(smoothed_results(self.results), burn_in=self.burn_in)
 
     def has_particles(self, name: str) -> bool:
         return bool(self.results["has_particles"].sel(filter=name))
@@ -143,6 +161,38 @@ class ScoredStudy:
             for count in (counts if self.has_particles(name) else counts[:1])
             if self.applies(name, count)
         ]
+
+    def runs_of(self, cell: Cell) -> int:
+        """How many runs a cell was given. They are the study's first."""
+        skipped = self.abnormal_runs.get((*cell, Status.SKIPPED))
+        return skipped.first_run if skipped else self.results.sizes["run"]
+
+    @property
+    def is_sequential(self) -> bool:
+        """Whether the study chose its own runs or particle counts, from its results."""
+        return bool(self._sequential.get("candidates"))
+
+    @property
+    def climbing(self) -> list[str]:
+        """The filters that had particles=auto."""
+        return json.loads(self.results.attrs.get("climbing", "[]"))
+
+    @property
+    def looks(self) -> int:
+        """How often a cell's results may have been looked at, as its runs were doubled."""
+        return self._sequential.get("looks") or 1
+
+    def paired_test(self, pairs: int, groups: int = 1) -> SignFlipTest:
+        """The test for so many `pairs` of cells.
+
+        In a sequential study it allows for every pair that might have been run, in each of so many
+        `groups` of states.
+        """
+        if self.is_sequential:
+            return SequentialSignFlipTest(
+                max(pairs, groups * math.comb(self._sequential["candidates"], 2))
+            )
+        return SignFlipTest(pairs)
 
     def describe(self, name: str, *counts: int) -> str:
         """A filter in words, as in "BPF with 100 or 1,000 particles"."""
@@ -232,7 +282,7 @@ class ScoredStudy:
         return self.per_run["mse"].sel(cell._asdict() | {"group": group}).values
 
     def _pool_steps(self, squares: xr.DataArray) -> xr.DataArray:
-        return sum_by_group(nanmean(squares, "step"), self.results)
+        return sum_by_group(nanmean(self.after_burn_in(squares), "step"), self.results)
 
 
 def _has_same_observations(results: xr.Dataset) -> bool:

@@ -75,7 +75,14 @@ class Scores:
         gap = estimate - reference
         if self.results["is_angle"].any():
             gap = gap.where(self.results["is_angle"] == 0, (gap + np.pi) % (2 * np.pi) - np.pi)
-        return gap.fillna(np.inf).where(reference.notnull())
+        gap = gap.fillna(np.inf).where(reference.notnull())
+        return self.where_modelled(gap) if "filter" in gap.dims else gap
+
+    def where_modelled(self, values: xr.DataArray) -> xr.DataArray:
+        """The values, with NaN for a state that a filter's own model does not have."""
+        if "has_state" not in self.results:
+            return values
+        return values.where(self.results["has_state"] == 1)
 
     @cached_property
     def error(self) -> xr.DataArray:
@@ -171,7 +178,8 @@ class Scores:
             moments = self.error, self.results["std"]
             scores, pits = xr.apply_ufunc(crps.of_gaussian, *moments, output_core_dims=[[], []])
         scored = self.finished & self.results["truth"].notnull()
-        return xr.Dataset({"crps": scores.fillna(np.inf), "pit": pits}).where(scored)
+        scores = self.where_modelled(scores.fillna(np.inf))
+        return xr.Dataset({"crps": scores, "pit": pits}).where(scored)
 
     @property
     def coverage(self) -> xr.DataArray:
@@ -227,7 +235,6 @@ class Scores:
             "log_likelihood": results["log_likelihood"].sum("step", skipna=False).where(finished),
             "seconds": results["seconds"].where(finished),
             "scouted": nanmean(self.at_updates("scouted"), "step").where(finished),
-            "fallbacks": results["fallback"].sum("step"),
         }
         if "posterior_mean" in results:
             scores["mse_vs_exact"] = self.mse_vs_exact

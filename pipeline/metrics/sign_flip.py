@@ -15,18 +15,25 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
+
+from pipeline.metrics.batches import MAX_BATCHES
 
 FAMILYWISE_ERROR = 0.05  # the chance that any of the simultaneous tests rejects wrongly
 # The values of λ that are tried, as multiples of Σd / Σd², which is best for a Gaussian sum.
 _LAMBDAS = np.array([1, 1.2, 1.5, 2, 3, 5, 10, 30, 1e2, 1e3, 1e5, 1e8])
 _BISECTIONS = 30
+# The sequential test's values of λ, over the RMS of the first few differences that are not zero.
+_MIXED_LAMBDAS = 2.0 ** np.arange(-6, 5)
+_FIRST_DIFFERENCES = 16
 
 
 def minus_log_p(differences: np.ndarray) -> float:
     """−log of the bound on the one-sided p-value. It is 0 unless the sum is positive."""
     if not differences.sum() > 0 or not np.isfinite(differences).all():
         return 0.0
-    d = differences / abs(differences).max()
+    d = np.bincount(np.arange(len(differences)) % MAX_BATCHES, differences)  # to save time
+    d = d / abs(d).max()
     exponents = np.outer(_LAMBDAS * d.sum() / (d @ d), d)
     return float((np.log(2) - np.logaddexp(0, -2 * exponents)).sum(axis=1).max())
 
@@ -77,3 +84,31 @@ class SignFlipTest:
             return np.inf
         d = differences / abs(differences).max()
         return float(1.5 * max(2 * self.threshold * (d @ d) / d.sum() ** 2, 1))
+
+
+class SequentialSignFlipTest(SignFlipTest):
+    """The form of the test that holds however the number of runs was chosen.
+
+    Given the sizes of the differences, and if their signs are random, each of the products
+
+        Mₙ(λ) = Π_{i ≤ n} exp(λ dᵢ) / cosh(λ dᵢ)
+
+    is a martingale in n with the mean 1 (de la Peña, 1999), and so is their average Mₙ over several
+    values of λ. By Ville's inequality, the chance that Mₙ ever reaches 1/α is at most α. The test
+    rejects if Mₙ is that high now, so a rare bad run can undo what the first few seemed to show.
+    The values of λ may depend on the sizes, and so suit any unit.
+    """
+
+    def shows_positive(self, differences: np.ndarray) -> bool:
+        return bool(log_martingale(differences)[-1] >= self.threshold)
+
+
+def log_martingale(differences: np.ndarray) -> np.ndarray:
+    """log Mₙ of the `SequentialSignFlipTest`, after each difference that is not zero."""
+    d = differences[differences != 0]
+    if not d.size or not np.isfinite(d).all():
+        return np.zeros(1)
+    d = d / abs(d[:_FIRST_DIFFERENCES]).max()
+    exponents = np.outer(_MIXED_LAMBDAS / np.mean(d[:_FIRST_DIFFERENCES] ** 2) ** 0.5, d)
+    log_products = (np.log(2) - np.logaddexp(0, -2 * exponents)).cumsum(axis=1)
+    return special.logsumexp(log_products, axis=0) - np.log(len(_MIXED_LAMBDAS))

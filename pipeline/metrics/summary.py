@@ -84,16 +84,20 @@ def _row(study: ScoredStudy, cell: Cell) -> dict[str, Any]:
         return ratio_of_sums(*(sums.variables[score].isel(places) for sums in (totals, counts)))
 
     finished, failed, lost = total("finished"), total("failed"), total("lost")
+
+    def rate(events: int) -> Interval:
+        return proportion(events, finished + failed, study.looks)
+
     row: dict[str, Any] = where | {
         "applicable": study.applies(*cell),
-        "runs": study.results.sizes["run"],
+        "runs": study.runs_of(cell),
         "pending": total("pending"),
         "finished": finished,
         "failed": failed,
         "lost": lost,
-        "failed_rate": proportion(failed, finished + failed),
-        "lost_rate": proportion(lost, finished + failed),
-        "failed_or_lost_rate": proportion(failed + lost, finished + failed),
+        "failed_rate": rate(failed),
+        "lost_rate": rate(lost),
+        "failed_or_lost_rate": rate(failed + lost),
     }
     mean_error = totals["error"].sum("batch", skipna=False) / counts["error"].sum("batch")
     bias = sum_by_group(mean_error**2, study.results) ** 0.5
@@ -125,7 +129,7 @@ def _row(study: ScoredStudy, cell: Cell) -> dict[str, Any]:
         "scouted_rate": average("scouted").value,
         "fallback_steps": total("fallbacks"),
         "overconfident": total("overconfident"),
-        "overconfident_rate": proportion(total("overconfident"), finished + failed),
+        "overconfident_rate": rate(total("overconfident")),
         "coverage_50": average("coverage", level=0.5),
         "coverage_95": average("coverage", level=0.95),
         "flagged_steps": int(study.flagged_steps.sel(where)),

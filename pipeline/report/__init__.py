@@ -27,19 +27,20 @@ def write_report(
     *,
     lost_quantile: float | None = None,
     lost_error: float | None = None,
+    burn_in: int | None = None,
     figures: bool = True,
 ) -> Path:
     """Report on one study, or compare several, and print the summary and the verdict.
 
     Returns the path of report.html or, without `figures`, of summary.csv. The rule for lost runs
-    defaults to the one in each study's stored config.
+    and the burn-in default to each study's own.
     """
     with ExitStack() as files:
 
         def report_on(folder: Path) -> StudyReport:
             files.close()  # one at a time
             results = files.enter_context(open_results(folder))
-            return StudyReport(ScoredStudy(results, lost_quantile, lost_error))
+            return StudyReport(ScoredStudy(results, lost_quantile, lost_error, burn_in))
 
         report: StudyReport | SweepReport
         if len(folders) == 1:

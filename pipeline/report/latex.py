@@ -81,7 +81,7 @@ def write_latex(table: TextTable, path: Path) -> None:
             return first
         return rf"\begin{{tabular}}[t]{{@{{}}l@{{}}}}{first}\\{small} {rest[0]}\end{{tabular}}"
 
-    headings = [cell(heading, r"(?<=,) | (?=steps|per run)") for heading in table.cells]
+    headings = [cell(heading, r"(?<=,) | (?=steps|per run|needed)") for heading in table.cells]
     rows = [
         [cell(text, r"\n|(?<=\d) (?=\[.*\]$)|(?<=×) (?=too)", r"\scriptsize") for text in row]
         for row in table.cells.values

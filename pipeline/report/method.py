@@ -7,6 +7,7 @@ from pipeline.metrics.scored import ScoredStudy
 from pipeline.metrics.verdict.criterion import CRPS
 from pipeline.metrics.verdict.ranking import Ranking
 from pipeline.report import notes
+from pipeline.report.tuning import Tuning
 from pipeline.report.verdict import MARGINS
 from pipeline.system.versions import NUMERICAL, PROJECT
 from spf.base.reprs import format_count, format_list
@@ -19,6 +20,10 @@ GNEITING_2007 = (
 EFRON_1987 = (
     "B. Efron, Better bootstrap confidence intervals, Journal of the American Statistical "
     "Association 82(397), 1987."
+)
+DE_LA_PENA_1999 = (
+    "V. H. de la Peña, A general class of exponential inequalities for martingales and ratios, "
+    "Annals of Probability 27(1), 1999."
 )
 TICHAVSKY_1998 = (
     "P. Tichavský, C. H. Muravchik and A. Nehorai, Posterior Cramér-Rao bounds for discrete-time "
@@ -49,6 +54,8 @@ def method(ranking: Ranking) -> list[str]:
         filters.append(study.describe(name, *counts) + (f" {cite(source)}" if source else ""))
     text += [
         f"It compares {format_list(filters) or 'no filter'} on {_describe_data(study)}.",
+        *Tuning(study).description(),
+        *notes.burn_in(study),
         *notes.lost_run_rules(study),
         f"Means have 95 % BCa bootstrap intervals over runs {cite(EFRON_1987)}.",
     ]
@@ -62,6 +69,11 @@ def method(ranking: Ranking) -> list[str]:
         f"level of 5 %. Those within {margin} of the best count as equal, and the one with the "
         "least CPU time is preferred."
     )
+    if study.is_sequential:
+        text.append(
+            "Runs or particles were added in rounds until the ranking was settled, and the tests "
+            f"have a martingale form that holds at any stopping time {cite(DE_LA_PENA_1999)}."
+        )
     if "bound" in study.baselines:
         text.append(
             f"The bound is the posterior Cramér-Rao bound {cite(TICHAVSKY_1998, GILL_1995)}."
@@ -72,7 +84,8 @@ def method(ranking: Ranking) -> list[str]:
 
 def _describe_data(study: ScoredStudy) -> str:
     sizes, seed = study.results.sizes, study.results.attrs["seed"]
-    runs, steps = format_count(sizes["run"], "run"), format_count(sizes["step"], "step")
+    runs = "1 run" if sizes["run"] == 1 else f"{notes.range_of_runs(study)} runs"
+    steps = format_count(sizes["step"], "step")
     if study.is_recorded or not study.has_truth:
         return f"one series of measurements of {steps}, in {runs} (seed {seed})"
     return f"{runs} of {steps}, simulated with seed {seed}; all filters see the same data"

@@ -29,13 +29,26 @@ def description(study: ScoredStudy) -> str:
     """The note under the main table."""
     sizes, attributes = study.results.sizes, study.results.attrs
     text = [
-        f"Runs: {sizes['run']}. Steps: {sizes['step']}. Seed: {attributes['seed']}.",
+        f"Runs: {range_of_runs(study)}. Steps: {sizes['step']}. Seed: {attributes['seed']}.",
         REFERENCES[attributes["scored_against"]],
+        *burn_in(study),
         *lost_run_rules(study),
     ]
     if study.is_recorded and sizes["run"] > 1:
         text.append("The runs share one recording: intervals cover only the filters' randomness.")
     return " ".join([*text, *_about_the_bound(study)])
+
+
+def range_of_runs(study: ScoredStudy) -> str:
+    """The number of runs, as in "100", or as in "16 to 128" if the cells differ."""
+    runs = [study.runs_of(cell) for cell in study.cells] or [study.results.sizes["run"]]
+    return " to ".join(f"{count:,}" for count in sorted({min(runs), max(runs)}))
+
+
+def burn_in(study: ScoredStudy) -> Iterator[str]:
+    if study.burn_in:
+        first = "step" if study.burn_in == 1 else f"{study.burn_in:,} steps"
+        yield f"Scores that pool the steps leave out the first {first}."
 
 
 def lost_run_rules(study: ScoredStudy) -> Iterator[str]:

@@ -27,6 +27,7 @@ from pipeline.report.figures.view import StudyView
 from pipeline.report.gallery import Gallery
 from pipeline.report.method import method
 from pipeline.report.page import Part, Section, TextTable
+from pipeline.report.tuning import Tuning
 from pipeline.report.verdict import Verdict
 from pipeline.system import extensions
 
@@ -61,6 +62,10 @@ class StudyReport:
         extension = extensions.of_results(self.study.results.attrs)
         return extension.report(self.study) if extension else None
 
+    @cached_property
+    def tuning(self) -> Tuning:
+        return Tuning(self.study)
+
     @property
     def title(self) -> str:
         return f"Study of {self.study.results.attrs['scenario']}"
@@ -70,7 +75,7 @@ class StudyReport:
 
     def warnings(self) -> list[str]:
         extra = self.extension.warnings() if self.extension else []
-        return [*notes.warnings(self.study, self.summary), *extra]
+        return [*notes.warnings(self.study, self.summary), *self.tuning.warnings(), *extra]
 
     def write_extra_files(self, folder: Path, has_page: bool) -> None:
         """Write the files that the report of a sweep does not have."""
@@ -128,6 +133,7 @@ class StudyReport:
             "Particles and scouts": each(efficiency.psi_over_time, efficiency.scout_selection),
             "Posteriors": once(posteriors.densities)
             + each(posteriors.particles, one_state.density_over_time, one_state.first_posteriors),
+            "The worst runs": [tables.worst_runs(self.ranking)],
             "Failures and flags": [
                 tables.reliability(summary),
                 tables.abnormal_runs(study, FAILURES),
@@ -140,6 +146,7 @@ class StudyReport:
             Section("", [self.overview()], [notes.description(study)]),
             Section("", pictures, warnings=self.warnings()),
             *extra,
+            self.tuning.section(gallery),
             Section("Smoothing", smoothed),
             *(Section(title, parts, is_folded=True) for title, parts in folded.items()),
             Section("The method, for a paper", notes=method(self.ranking), is_folded=True),

@@ -1,20 +1,54 @@
 """The report that compares the jobs of a sweep along the settings that differ."""
 
+import hashlib
 import json
+from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import product
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
-from pipeline.config.schema import Settings
+from pipeline.config.schema import FIRST_RUNS, Settings
 from pipeline.metrics.summary import column
+from pipeline.metrics.verdict.best_value import best_value
+from pipeline.metrics.verdict.criterion import DISTANCE, raw_scores
 from pipeline.report import tables
 from pipeline.report.figures.sweeps import along_setting
 from pipeline.report.gallery import Gallery
 from pipeline.report.page import Section, TextTable
 from pipeline.report.sections import StudyReport
 from pipeline.report.style import looks_of
+from pipeline.store.schema import Cell
+from spf.base.reprs import format_list
+
+MAX_COMPARED_RUNS = 10_000
+
+
+class Problem(NamedTuple):
+    """What jobs must have in common for their scores to be compared run by run."""
+
+    digest: str  # of the first runs' truth and measurements, and of what they are scored against
+    criterion: str
+    is_recorded: bool
+    burn_in: int
+
+    @classmethod
+    def of(cls, report: StudyReport) -> "Problem | None":
+        """It is None for an unfinished study."""
+        study, criterion = report.study, report.ranking.criterion.name
+        if report.summary["pending"].any():
+            return None
+        names = ["truth", "observation"]
+        if criterion == DISTANCE:
+            names += ["posterior_mean", "posterior_std"]
+        hasher = hashlib.sha256(study.results.attrs["groups"].encode())
+        for name in names:
+            hasher.update(study.results[name].isel(run=slice(FIRST_RUNS)).values.tobytes())
+        return cls(hasher.hexdigest(), criterion, study.is_recorded, study.burn_in)
 
 
 @dataclass
@@ -27,6 +61,10 @@ class JobSummary:
     warnings: list[str]
     answer: str
     filter_configs: dict[str, Settings]
+    is_sequential: bool
+    problem: Problem | None
+    scores: dict[Cell, np.ndarray]  # as `raw_scores` gives them
+    faults: dict[Cell, dict[str, str]]
 
     @classmethod
     def of(cls, report: StudyReport) -> "JobSummary":
@@ -34,7 +72,17 @@ class JobSummary:
         settings = {k: v if type(v) in (int, float) else str(v) for k, v in swept.items()}
         labels = tables.rmse_labels(report.study)
         configs = report.study.filter_configs
-        return cls(settings, report.summary, labels, report.warnings(), report.verdict[0], configs)
+        raw = raw_scores(report.study).items()
+        return cls(
+            *(settings, report.summary, labels, report.warnings(), report.verdict[0], configs),
+            is_sequential=report.study.is_sequential,
+            problem=Problem.of(report),
+            scores={cell: scores[:, :MAX_COMPARED_RUNS].copy() for cell, scores in raw},
+            faults=report.ranking.faults,
+        )
+
+    def counts(self, name: str) -> set[int]:
+        return {cell.particles for cell in self.scores if cell.filter == name}
 
 
 def _settings(jobs: dict[Path, JobSummary]) -> pd.DataFrame:
@@ -63,13 +111,45 @@ class SweepReport:
         summary = pd.concat(parts, ignore_index=True)
         self.summary = summary[list(dict.fromkeys([*settings, *summary]))]
         self.title = f"Comparison of {len(jobs)} studies"
-        self.verdict = ["Each study has its own verdict."]
+        self.verdict = [*self._best_values(), "Each study has its own verdict."]
         self.verdict += [f"{_format_settings(own)}: {job.answer}" for own, job in self.jobs]
         self.rmse_labels: dict[str, str] = {}
         for _, job in self.jobs:
             for group, label in job.rmse_labels.items():
                 if self.rmse_labels.setdefault(group, label) != label:
                     self.rmse_labels[group] = f"RMSE, {group} (units or references differ)"
+
+    def _best_values(self) -> Iterator[str]:
+        """The best of the swept values for each filter, among jobs on the same truth and data."""
+        by_problem: dict[Problem | None, dict[str, JobSummary]] = defaultdict(dict)
+        for own, job in self.jobs:
+            by_problem[job.problem][_format_settings(own)] = job
+        for (problem, jobs), name in product(by_problem.items(), self.summary["filter"].unique()):
+            if problem:
+                yield from self._best_value(name, problem, jobs)
+
+    def _best_value(
+        self, name: str, problem: Problem, jobs: dict[str, JobSummary]
+    ) -> Iterator[str]:
+        """A filter is compared at the highest count that the jobs share, or else at their own."""
+        counts = {key: job.counts(name) for key, job in jobs.items() if job.counts(name)}
+        shared = set.intersection(*counts.values()) if counts else set()
+        cells = {key: Cell(name, max(shared or own)) for key, own in counts.items()}
+        raw = {key: jobs[key].scores[cell] for key, cell in cells.items()}
+        if len({len(scores) for scores in raw.values()}) != 1:  # of the groups that count
+            return
+        is_sequential = any(job.is_sequential for job in jobs.values())
+        if found := best_value(problem.criterion, raw, problem.is_recorded, is_sequential):
+            row = self.summary[self.summary["filter"] == name].iloc[0]
+            who = row["label"]
+            if shared and row["has_particles"]:
+                who += f" with {max(shared):,} particles"
+            text = f"For {who}, {found.best} has the best {problem.criterion}."
+            if found.level:
+                text += f" Its lead over {format_list(found.level)} may be chance."
+            if faults := jobs[found.best].faults.get(cells[found.best]):
+                text += f" Even so, it is not to be trusted ({'; '.join(faults.values())})."
+            yield text
 
     def overview(self) -> TextTable:
         """Errors on different scenarios share no unit, so those get a table of standings."""

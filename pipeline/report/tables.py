@@ -1,5 +1,6 @@
 """The report's tables, made from the summary's numbers."""
 
+import shlex
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from functools import partial
 
@@ -9,7 +10,7 @@ from pipeline.metrics.intervals import Interval
 from pipeline.metrics.scored import ScoredStudy
 from pipeline.metrics.summary import column, interval_columns
 from pipeline.metrics.verdict.criterion import CRPS, DISTANCE, LIKELIHOOD
-from pipeline.metrics.verdict.ranking import TRUSTED_STANDINGS
+from pipeline.metrics.verdict.ranking import TRUSTED_STANDINGS, Ranking
 from pipeline.report.formatting import (
     BLANK,
     format_anees,
@@ -20,10 +21,11 @@ from pipeline.report.formatting import (
     with_unit,
 )
 from pipeline.report.page import TextTable
-from pipeline.store.schema import Status
+from pipeline.store.schema import Cell, Status
 from spf.base.flags import MEANINGS
 
 MAX_GROUPS = 2  # in the main table
+WORST_RUNS = 3  # of each filter
 FROM_EXACT = "RMSE from the exact mean"
 RELATIVE_SCORE_LABELS = {
     CRPS: "CRPS ÷ the reference's",
@@ -52,6 +54,8 @@ def overview(summary: pd.DataFrame, labels: dict[str, str], keys: Sequence[str] 
     """The main table, in order of standing. `keys` are the settings that a sweep varied."""
     rows = _by_standing(shown_rows(summary, keys), keys)
     columns: Columns = {"Standing": rows["standing"].replace(STANDING_LABELS)}
+    if rows["runs"].nunique() > 1:
+        columns["Runs"] = rows["runs"].map("{:,}".format)
     for group, label in list(labels.items())[:MAX_GROUPS]:
         columns[label] = _cells(rows, column(group, "rmse"))
         columns[label.replace("RMSE", "CRPS", 1)] = map(format_number, rows[column(group, "crps")])
@@ -66,9 +70,62 @@ def overview(summary: pd.DataFrame, labels: dict[str, str], keys: Sequence[str] 
     columns["Ψ (%)"] = map(format_number, rows["psi"])
     columns["CPU per run"] = map(format_seconds, rows["seconds"])
     caption = "Averages over the finished runs, lost ones included, with 95 % intervals."
+    if "Runs" in columns:
+        caption += " Rows with different runs differ by chance too: see the paired comparisons."
+    if rows.duplicated([*keys, "filter"]).any():
+        columns |= _needs(rows, keys)
+        caption += " What a filter needs is the least that brings it within the margin of the best."
     if len(labels) > MAX_GROUPS:
         caption += " The other groups of states are under Accuracy."
     return _table(caption, rows, columns, keys)
+
+
+def _needs(rows: pd.DataFrame, keys: Sequence[str]) -> Columns:
+    """The particles and the CPU time that each filter needs, in its first row."""
+    most = rows.groupby([*keys, "filter"])["particles"].transform("max").map("over {:,}".format)
+    counts = (
+        rows["particles_needed"].map("{:,.0f}".format).where(rows["particles_needed"] > 0, most)
+    )
+    is_first = ~rows.duplicated([*keys, "filter"])
+    return {
+        "Particles needed": counts.where(rows["has_particles"], BLANK).where(is_first, ""),
+        "CPU needed": rows["seconds_needed"].map(format_seconds).where(is_first, ""),
+    }
+
+
+def worst_runs(ranking: Ranking) -> TextTable | None:
+    """Each filter's runs that failed, were lost or have the largest error, in its best cell."""
+    study = ranking.study
+    if study.is_recorded or not study.ranked:
+        return None
+    group, best = study.ranked[0], dict[str, Cell]()
+    for cell in [*filter(None, [ranking.recommended]), *ranking.scored, *study.cells]:
+        best.setdefault(cell.filter, cell)
+    rows = []
+    for cell in best.values():
+        runs = study.per_run[["failed", "lost"]].sel(cell._asdict(), drop=True).to_dataframe()
+        runs["rmse"] = study.mse_by_run(cell, group) ** 0.5
+        runs = runs[runs["failed"] | runs["rmse"].notna()]
+        runs = runs.sort_values(["failed", "lost", "rmse"], ascending=False, kind="stable")
+        for run, failed, lost, rmse in (
+            runs[["failed", "lost", "rmse"]].head(WORST_RUNS).itertuples()
+        ):
+            command = _replay_command(study, cell, run)
+            outcome = "failed" if failed else "lost" if lost else BLANK
+            rows.append([study.describe(*cell), str(run), outcome, format_number(rmse), command])
+    headings = ["Filter", "Run", "Outcome", rmse_labels(study)[group], "To replay it"]
+    caption = "A replay runs the filter again. Give the command where the study's own was given."
+    return TextTable(caption, pd.DataFrame(rows, columns=headings)) if rows else None
+
+
+def _replay_command(study: ScoredStudy, cell: Cell, run: int) -> str:
+    name, count = cell
+    scenario = study.config.get("scenario") or {}
+    if scenario.get("name") == "file" and not scenario.get("path"):  # made by spf.study
+        particles = f", particles={count}" if study.has_particles(name) else ""
+        return f"results.replay({name!r}, run={run}{particles})"
+    words = ["spf", "replay", study.config.get("out") or ".", f"--filter={name}", f"--run={run}"]
+    return shlex.join([*words, f"--particles={count}"] if study.has_particles(name) else words)
 
 
 def by_scenario(summary: pd.DataFrame) -> TextTable:
@@ -117,7 +174,7 @@ def accuracy(summary: pd.DataFrame, group: str, unit: str) -> TextTable:
     for name, title in titles.items():
         if (cells := _cells(rows, column(group, name))) != columns["RMSE"]:
             columns[title] = cells
-    return _table(f"Errors in {with_unit(group, unit)}, over all steps.", rows, columns)
+    return _table(f"Errors in {with_unit(group, unit)}, over the steps.", rows, columns)
 
 
 def consistency(summary: pd.DataFrame) -> TextTable:

@@ -10,7 +10,7 @@ from pipeline.metrics.verdict.criterion import CRPS, DISTANCE, LIKELIHOOD, MARGI
 from pipeline.metrics.verdict.ranking import SAME_COST, TIES, UNDECIDED, UNSCORED, WORSE, Ranking
 from pipeline.report.formatting import format_seconds, round_to_digits
 from pipeline.store.schema import Cell
-from spf.base.reprs import format_list
+from spf.base.reprs import format_count, format_list
 
 MAX_NAMED = 4
 MAX_SUGGESTED_PARTICLES = 1_000_000
@@ -78,7 +78,7 @@ class Verdict:
     def _given_less_time(self, leader: Cell) -> Iterator[str]:
         """Suggest more particles for filters that lost with under half the leader's CPU time."""
         study, seconds = self.study, self.ranking.seconds
-        winners = {cell.filter for cell in [leader, *self.ranking.tied]}
+        winners = {cell.filter for cell in [leader, *self.ranking.tied]} | set(study.climbing)
         largest = {cell.filter: cell for cell in study.cells if cell.filter not in winners}
         cells = [
             cell
@@ -110,6 +110,12 @@ class Verdict:
             found.append(miscalibration)
         if found:
             yield f"Note that {', and that '.join(found)}."
+        if self.study.is_sequential and not self.study.is_recorded:
+            rate = 100 * row["failed_or_lost_rate_high"]
+            yield (
+                f"For {self._name(choice)}, a rate of lost tracks above {rate:.2g} % is ruled out, "
+                f"by {format_count(row['runs'], 'run')}."
+            )
 
     def _none_both_accurate_and_trusted(self) -> Iterator[str]:
         best, trusted = self.ranking.scored[0], self.ranking.trusted[0]
@@ -177,10 +183,19 @@ class Verdict:
             if study.is_recorded and not is_checked:
                 yield "There are no innovations, so whether the model fits the data is unchecked."
         if left_out := [name for name in study.units if name not in study.ranked]:
+            reason = "the scenario's groups do"
+            if "has_state" in study.results:
+                reason += ", or some filter's model does"
             yield (
-                f"The scenario's groups leave out {_list_a_few(left_out)}, so the ranking does "
-                "too. The tests of consistency are of all the states."
+                f"The ranking leaves out {_list_a_few(left_out)}, as {reason}. The tests of "
+                "consistency are of all the states."
             )
+        limit = study.config.get("max_particles")
+        if capped := [
+            c.filter for c in study.cells if c.filter in study.climbing and c.particles == limit
+        ]:
+            names = _list_a_few([study.labels[name] for name in capped])
+            yield f"{names} reached max_particles={limit}, and may do better beyond it."
         if ranking.summary["pending"].any():
             yield "The study is unfinished, so all this may change."
 
@@ -228,6 +243,8 @@ class Verdict:
         factor, criterion = self.ranking.sample_size_factor(cell), self.ranking.criterion
         if not math.isfinite(factor):
             return "more data may tell"
+        if self.study.is_sequential and criterion.sample_unit == "runs":
+            return "more runs may tell, with runs=auto and a higher max_runs"
         hedge = "about" if criterion.sample_size >= 5 else "no fewer than"
         amount = f"{hedge} {round_to_digits(factor * criterion.sample_size, 2):,}"
         if criterion.sample_unit == "steps":

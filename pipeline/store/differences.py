@@ -15,7 +15,7 @@ def check_continues(old: Layout, new: Layout, redo: Collection[str], folder: Pat
     """
     if not (found := _differences(old, new, redo)):
         return
-    changed = [name for name in new.filters if _changes(old, new, f"filters.{name}")]
+    changed = [name for name in new.filters if has_changed(old, new, _sections(new, name))]
     again = list(dict.fromkeys([*redo, *changed]))
     advice = "Undo the change, or choose another out."
     if not _differences(old, new, again):
@@ -24,6 +24,17 @@ def check_continues(old: Layout, new: Layout, redo: Collection[str], folder: Pat
             "rest, or choose another out."
         )
     raise UserError(f"{folder} holds a different study:\n  " + "\n  ".join(found) + f"\n{advice}")
+
+
+def has_changed(old: Layout, new: Layout, sections: Collection[str]) -> bool:
+    """Whether any of these sections differs, of those that both fingerprints have."""
+    return any(_changes(old, new, section) for section in sections)
+
+
+def _sections(layout: Layout, name: str) -> list[str]:
+    """The sections of the fingerprint that are about one filter."""
+    cells = [f"values of {cell}" for cell in layout.cells if cell.filter == name]
+    return [f"filters.{name}", f"tuning of {name}", *cells]
 
 
 def _differences(old: Layout, new: Layout, redo: Collection[str] = ()) -> list[str]:
@@ -35,7 +46,12 @@ def _differences(old: Layout, new: Layout, redo: Collection[str] = ()) -> list[s
         elif name not in redo and old.filters[name] == new.filters[name]:
             prefix = f"filters.{name}." if count in new.counts else ""
             found.append(f"{prefix}particles={count} would be dropped")
-    for section in old.fingerprint.keys() - {f"filters.{name}" for name in redo}:
+    if not found:
+        for cell, runs in old.runs_by_cell.items():
+            if cell.filter not in redo and new.runs_by_cell.get(cell, runs) < runs:
+                found.append(f"{cell} had {runs} runs, which cannot fall")
+    redone = {section for name in redo for section in _sections(old, name)}
+    for section in old.fingerprint.keys() - redone:
         found += _changes(old, new, section)
     return sorted(set(found))  # filters may share a file
 

@@ -38,7 +38,13 @@ def write_results(path: Path, layout: Layout, shards: Iterable[Shard]) -> None:
             _create_variable(file, name, VARIABLES[name].dims, layout)
         for shard in chain(_unrequested_cells(layout), shards):
             for name, array in shard.arrays.items():
+                if name == "status":  # a run that was skipped may be wanted by now
+                    array = np.where(array == Status.SKIPPED, Status.PENDING, array)
                 _write_array(file, name, array, shard, layout)
+        for cell, runs in layout.runs_by_cell.items():
+            if skipped := range(runs, layout.runs):
+                status = np.full((1, len(skipped)), Status.SKIPPED, "i1")
+                _write_array(file, "status", status, Shard(skipped, (cell,), {}), layout)
         reference = "posterior_mean" if "posterior_mean" in file.variables else "nothing"
         file.setncatts(
             {"format_version": FORMAT_VERSION}
@@ -118,6 +124,10 @@ def _write_coordinates(file: netCDF4.Dataset, layout: Layout) -> None:
     ladders = [layout.ladders.get(name, layout.counts) for name in layout.filters]
     asked = file.createVariable("asked", "i1", ("filter", "particles"))
     asked[:] = [np.isin(layout.counts, ladder) for ladder in ladders]
+    if layout.absent_states:
+        absent = [layout.absent_states.get(name, []) for name in layout.filters]
+        has_state = file.createVariable("has_state", "i1", ("filter", "state"))
+        has_state[:] = [[state not in own for state in layout.states] for own in absent]
 
 
 def _create_variable(

@@ -29,6 +29,7 @@ class Status(IntEnum):
     PENDING = 3
     TIMED_OUT = 4
     CRASHED = 5
+    SKIPPED = 6  # this cell was given fewer runs than some others
 
 
 def is_complete(status: np.ndarray) -> np.ndarray:
@@ -121,7 +122,7 @@ OPTIONAL = {
     "particle_state": StoredVariable((*_BY_PARTICLE, "state"), "particles"),
     "particle_weight": StoredVariable(_BY_PARTICLE, "particles' weights"),
     "rejected": StoredVariable(
-        (*_BY_KEPT_STEP, "measurement"), "the gate set the reading aside", "i1"
+        (*_BY_KEPT_STEP, "measurement"), "the gate set the measurement aside", "i1"
     ),
     "density_axis": StoredVariable(("kept_run", "state", "node"), "nodes of the exact densities"),
     "prior_density": StoredVariable(_GRID, "exact predicted density"),
@@ -176,6 +177,8 @@ class Layout:
         attributes: The global attributes of results.nc, among them the whole config.
         fingerprint: All that a resumed study must have in common with this one.
         ladders: The particle counts of each filter that does not run with all of `counts`.
+        fewer_runs: The runs of each cell that has fewer than `runs`, by `str(cell)`.
+        absent_states: For each filter with a model of its own, the states that this lacks.
     """
 
     filters: dict[str, bool]
@@ -191,6 +194,8 @@ class Layout:
     fingerprint: dict[str, Any]
     ladders: dict[str, list[int]] = field(default_factory=dict)
     is_smoothed: bool = False
+    fewer_runs: dict[str, int] = field(default_factory=dict)
+    absent_states: dict[str, list[str]] = field(default_factory=dict)
 
     @property
     def cells(self) -> list[Cell]:
@@ -199,6 +204,11 @@ class Layout:
             for name, has_particles in self.filters.items()
             for count in (self.ladders.get(name, self.counts) if has_particles else [0])
         ]
+
+    @property
+    def runs_by_cell(self) -> dict[Cell, int]:
+        """How many runs each cell is given. They are the study's first."""
+        return {cell: self.fewer_runs.get(str(cell), self.runs) for cell in self.cells}
 
     @property
     def variables(self) -> list[str]:

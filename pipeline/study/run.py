@@ -1,10 +1,10 @@
 """Runs or resumes studies: config → tasks → executor → shards → results.nc."""
 
+import functools
 import hashlib
 import itertools
 import re
 import warnings
-from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
@@ -17,16 +17,14 @@ from pipeline.config.compose import Composer, Job
 from pipeline.config.input_files import recording_inputs
 from pipeline.config.schema import ExecutorConfig
 from pipeline.executors import open_executor
-from pipeline.executors.base import Done, Executor
 from pipeline.store import limits
 from pipeline.store.folder import Folder
 from pipeline.store.outputs import unused_path
-from pipeline.store.schema import Status
-from pipeline.study.scheduler import Scheduler
+from pipeline.study.rounds import resumed, run_rounds
 from pipeline.study.study import Study
 from pipeline.system import resources
 from pipeline.system.errors import UserError
-from pipeline.system.progress import console, progress_bar
+from pipeline.system.progress import console
 from pipeline.system.threads import use_one_thread
 
 
@@ -44,7 +42,7 @@ def run_jobs(jobs: list[Job], check: Callable[[Study], None] | None = None) -> l
     use_one_thread()
     with _warnings_as_notes():
         studies = [Study.of(job) for job in jobs]
-    return run_all(studies, check)
+    return [study.out for study in run_all(studies, check)]
 
 
 @contextmanager
@@ -64,8 +62,8 @@ def _warnings_as_notes() -> Iterator[None]:
         yield
 
 
-def run_all(studies: list[Study], check: Callable[[Study], None] | None = None) -> list[Path]:
-    """Run or resume the studies, and return their folders.
+def run_all(studies: list[Study], check: Callable[[Study], None] | None = None) -> list[Study]:
+    """Run or resume the studies, and return them with the runs and values that they arrived at.
 
     Everything that could refuse a study is checked before any is computed: its filters, the memory,
     the disk, the lock on its folder, and what the folder holds. `check` may refuse one too.
@@ -77,14 +75,15 @@ def run_all(studies: list[Study], check: Callable[[Study], None] | None = None) 
             raise UserError("two of these studies are the same, or have the same out")
         limits.check_disk({s.out: s.layout for s in studies if not _is_stored(s)})
         folders = [locks.enter_context(Folder(study.out).locked()) for study in studies]
+        studies = list(map(resumed, studies, folders))
         for study, folder in zip(studies, folders, strict=True):
             folder.check_resumable(study.layout, study.base_folders, study.config.redo)
             if check:
                 check(study)
-        pairs = zip(studies, folders, strict=True)
+        pairs, ended = zip(studies, folders, strict=True), list[Study]()
         for settings, group in itertools.groupby(pairs, key=lambda pair: _executor_key(pair[0])):
-            _run_on_one_executor(list(group), settings)
-    return [study.out for study in studies]
+            ended += _run_on_one_executor(list(group), settings)
+    return ended
 
 
 def assign_folders(jobs: list[Job]) -> tuple[Path, list[Job]]:
@@ -132,42 +131,9 @@ def _executor_key(study: Study) -> ExecutorConfig:
     return replace(study.config.executor, runs_per_task=None, time_limit=None)
 
 
-def _run_on_one_executor(group: list[tuple[Study, Folder]], settings: ExecutorConfig) -> None:
+def _run_on_one_executor(
+    group: list[tuple[Study, Folder]], settings: ExecutorConfig
+) -> list[Study]:
     with ExitStack() as stack:
-        executor = None  # Ray starts only if something is missing
-        for study, folder in group:
-            where = f" in {study.out}" if study.is_permanent else ""
-            console.print(limits.describe(study.layout) + where)
-            folder.begin(study.layout, study.base_folders, study.config.redo)
-            folder.add_inputs(study.layout, study.input_files)
-            completed = folder.completed(study.layout)
-            done = completed.cells
-            if done.any():
-                console.print(f"Resuming: {done.sum():,} of {done.size:,} filter runs are stored.")
-            scheduler = Scheduler(study, completed)
-            if scheduler.has_work:
-                executor = executor or stack.enter_context(open_executor(settings))
-                _compute(scheduler, executor, folder, done.size, int(done.sum()))
-            folder.finish(study.layout)
-
-
-def _compute(
-    scheduler: Scheduler, executor: Executor, folder: Folder, total: int, done: int
-) -> None:
-    """Run the scheduler's tasks, and save each one's shard as it arrives."""
-    incomplete: Counter[str] = Counter()
-    with progress_bar(total, done) as advance:
-        for task, outcome in scheduler.run(executor):
-            if isinstance(outcome, Done):
-                folder.add_inputs(scheduler.study.layout, outcome.input_files)
-                shard = outcome.shard
-            else:
-                console.print(f"Gave up on {task}: {outcome.reason}.")
-                shard = task.given_up(outcome.status, outcome.reason)
-            folder.add(shard)
-            advance(len(task.runs) * len(task.cells))
-            if task.cells:
-                incomplete["timed out"] += int((shard.arrays["status"] == Status.TIMED_OUT).sum())
-                incomplete["crashed"] += int((shard.arrays["status"] == Status.CRASHED).sum())
-    for what, count in (+incomplete).items():
-        console.print(f"{count:,} of the filter runs {what}. The same command tries them again.")
+        start_executor = functools.cache(lambda: stack.enter_context(open_executor(settings)))
+        return [run_rounds(study, folder, start_executor) for study, folder in group]

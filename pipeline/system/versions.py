@@ -8,7 +8,16 @@ from pathlib import Path
 PROJECT = "scout-particle-filter"
 # These decide the numbers, so every worker and every resumed run must have the same versions.
 NUMERICAL = (PROJECT, "numpy", "scipy", "daceypy", "heyoka")
-RECORDED = (*NUMERICAL, "llvmlite", "ray", "xarray", "netcdf4", "hydra-core", "matplotlib")
+RECORDED = (
+    *NUMERICAL,
+    "llvmlite",
+    "optuna",
+    "ray",
+    "xarray",
+    "netcdf4",
+    "hydra-core",
+    "matplotlib",
+)
 
 
 def versions(packages: tuple[str, ...] = NUMERICAL) -> dict[str, str]:

@@ -7,7 +7,7 @@ where they ran.
 
 import hashlib
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -22,7 +22,7 @@ from pipeline.system.errors import blaming
 from pipeline.system.time_limit import time_limit
 from pipeline.work import baselines, smoothing
 from pipeline.work.filter_run import RunOutcome, run_filter, warm_up
-from pipeline.work.scoring import nees, state_rank
+from pipeline.work.scoring import nees, select_states, state_rank
 from pipeline.work.task import Task, no_bound
 from pipeline.work.watcher import BeliefWatcher, WarningListener
 from spf.base.flags import Flag
@@ -35,7 +35,9 @@ class TaskRunner:
     """Computes the tasks of one study. Each worker gets a pickled copy, and keeps it.
 
     `exact`, `bound`, `covariance`, `time_limit` and `smooth` are the study's settings of those
-    names. The last two fields are caches of the worker's.
+    names. `own_scenarios` holds the scenario of each cell that has a model of its own. With
+    `is_tuning`, the runs are ones that no study sees, and all cells draw the same random numbers.
+    The last two fields are caches of the worker's.
     """
 
     scenario: spf.Scenario
@@ -46,6 +48,8 @@ class TaskRunner:
     covariance: bool
     time_limit: float | None
     smooth: bool = False
+    own_scenarios: dict[Cell, spf.Scenario] = field(default_factory=dict)
+    is_tuning: bool = False
     posteriors: baselines.ExactPosteriors = field(default_factory=baselines.ExactPosteriors)
     warmed_up: set[Cell] = field(default_factory=set)
 
@@ -63,8 +67,22 @@ class TaskRunner:
         with blaming("the model"), time_limit(self.time_limit, "the model"):
             return state_rank(self.model, self.scenario.times) if self.scenario.has_truth else 0
 
+    @cached_property
+    def _own_runners(self) -> dict[Cell, "TaskRunner"]:
+        own = self.own_scenarios.items()
+        return {cell: replace(self, scenario=scenario, own_scenarios={}) for cell, scenario in own}
+
+    def model_of(self, cell: Cell) -> spf.Model:
+        """The model that a cell's filter is given."""
+        return self.own_scenarios.get(cell, self.scenario).model
+
+    def filter_stream(self, cell: Cell, run: int) -> np.random.Generator:
+        """The generator that a cell's filter is given in one run."""
+        return self.stream("filter", run, *(() if self.is_tuning else cell))
+
     def stream(self, *labels: str | int) -> np.random.Generator:
         """A generator that depends on the seed and the labels, and on nothing else."""
+        labels = ("tuning", *labels) if self.is_tuning else labels
         digest = hashlib.blake2b(ascii((self.seed, *labels)).encode(), digest_size=16).digest()
         return np.random.default_rng(np.frombuffer(digest, "<u4"))
 
@@ -95,20 +113,42 @@ class TaskRunner:
         results, texts = self._blank_results(task), []
         for index, cell in enumerate(task.cells):
             rows = {name: array[index] for name, array in results.items()}
-            texts.append(self._run_cell(cell, task.runs, arrays | rows))
+            run_cell = self._run_with_own_model if cell in self.own_scenarios else self._run_cell
+            texts.append(run_cell(cell, task.runs, arrays | rows))
         reasons, warned = zip(*texts, strict=True)
         arrays |= results | {"reason": encoded(reasons)}
         if any(map(any, warned)):
             arrays["warning"] = encoded(warned)
-        covariance = arrays["covariance"] if self.covariance else arrays.pop("covariance")
-        with np.errstate(invalid="ignore"):
-            arrays["std"] = np.sqrt(np.diagonal(covariance, axis1=-2, axis2=-1))
-        arrays["nees"], arrays["nees_freedom"] = nees(
-            self.model, truth, arrays["estimate"], covariance, self.rank
-        )
-        if "crps" in arrays:
-            self._score_as_gaussians(arrays)
+        if not self.covariance:
+            del arrays["covariance"]
         return arrays
+
+    def _run_with_own_model(
+        self, cell: Cell, runs: range, rows: Arrays
+    ) -> tuple[list[str], list[str]]:
+        """As `_run_cell`, in the states of the cell's own model, which are matched by name."""
+        runner = self._own_runners[cell]
+        ours, theirs = self.model.names, runner.model.names
+        blank = runner._blank_results(Task(runs, (cell,)))
+        own = {name: array[0] for name, array in blank.items()}
+        truth = select_states("truth", rows["truth"], ours, theirs)
+        texts = runner._run_cell(
+            cell, runs, own | {"truth": truth, "observation": rows["observation"]}
+        )
+        for name in own.keys() & rows.keys():
+            values = select_states(name, own[name], theirs, ours)
+            rows[name][tuple(map(slice, values.shape))] = values  # it may keep fewer particles
+        return texts
+
+    def _score(self, rows: Arrays) -> None:
+        """Fill in what follows from a cell's estimates and covariances."""
+        with np.errstate(invalid="ignore"):
+            rows["std"][:] = np.sqrt(np.diagonal(rows["covariance"], axis1=-2, axis2=-1))
+        rows["nees"][:], rows["nees_freedom"][:] = nees(
+            self.model, rows["truth"], rows["estimate"], rows["covariance"], self.rank
+        )
+        if "crps" in rows:
+            self._score_as_gaussians(rows)
 
     def _score_as_gaussians(self, arrays: Arrays) -> None:
         """Compute the CRPS and PIT from `estimate` and `std`, where no watcher has done so."""
@@ -147,7 +187,8 @@ class TaskRunner:
             "measurement": self.model.sensor.size,
             "particle": schema.kept_particles(particles, steps),
         }
-        names = ["estimate", "covariance", *DIAGNOSTICS, "status", "seconds"]
+        names = ["estimate", "std", "covariance", "nees", "nees_freedom"]
+        names += [*DIAGNOSTICS, "status", "seconds"]
         if self.scenario.has_truth:
             names += ["crps", "pit"]
         if self.smooth:
@@ -165,16 +206,16 @@ class TaskRunner:
         """Fill in a cell's `rows`, indexed by run. Return each run's reason and first warning."""
         # Seeding, filtering and storing are separate loops. Interleaved with a quick filter, the
         # other two take twice as long.
-        streams = [self.stream("filter", run, *cell) for run in runs]
+        streams = [self.filter_stream(cell, run) for run in runs]
         filter, outcomes, watchers, warned = self.filters[cell], [], [], []
         with WarningListener().listening() as listener:
             for i, rng in enumerate(streams):
                 observations = rows["observation"][i]
                 run = partial(run_filter, filter, self.scenario, observations, self.time_limit)
                 with blaming(f"filter {cell.filter}, run {runs[i]}"):
-                    if cell not in self.warmed_up:
+                    if cell not in self.warmed_up and not self.is_tuning:
                         self.warmed_up.add(cell)
-                        warm_up(partial(run, self.stream("filter", runs[i], *cell)))
+                        warm_up(partial(run, self.filter_stream(cell, runs[i])))
                     row = self._watched_row(cell, rows, i)
                     watcher = BeliefWatcher(
                         self.model, rows["truth"][i], row, cell.particles, listener
@@ -194,6 +235,7 @@ class TaskRunner:
                 )
                 for name in extras.keys() & rows.keys():
                     rows[name][i] = extras[name]
+        self._score(rows)
         return [outcome.reason for outcome in outcomes], warned
 
     def _watched_row(self, cell: Cell, rows: Arrays, i: int) -> Arrays:

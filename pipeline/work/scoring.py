@@ -1,13 +1,15 @@
-"""The NEES of stored estimates, and the thinning of particle sets.
+"""The NEES of stored estimates, their states by name, and the thinning of particle sets.
 
 The NEES uses elementwise arithmetic only, so its bits do not depend on how runs are batched.
 """
 
+from collections.abc import Sequence
 from itertools import pairwise
 
 import numpy as np
 
 import spf
+from pipeline.store.schema import VARIABLES
 from spf.base.errors import Breakdown
 from spf.estimation.kalman import predict_linearized
 
@@ -86,6 +88,18 @@ def nees(
 
 def _at(values: np.ndarray, index: np.ndarray) -> np.ndarray:
     return np.take_along_axis(values, index, axis=-1)
+
+
+def select_states(
+    name: str, values: np.ndarray, states: Sequence[str], wanted: Sequence[str]
+) -> np.ndarray:
+    """The values of a stored variable in other states, with NaN for any that it does not have."""
+    rows = [states.index(state) if state in states else len(states) for state in wanted]
+    for axis, dim in enumerate(reversed(VARIABLES[name].dims), 1):
+        if dim in ("state", "state2"):
+            padding = np.full_like(values.take([0], -axis), np.nan)
+            values = np.concatenate([values, padding], -axis).take(rows, -axis)
+    return values
 
 
 def thin(weights: np.ndarray, limit: int) -> tuple[np.ndarray, np.ndarray]:

@@ -14,13 +14,17 @@ class Task:
 
     Attributes:
         exact: Whether the exact posteriors of these runs are still to be stored.
-        is_last_try: Whether the scheduler will give the task up if it is lost again.
+        is_last_try: Whether the scheduler will give the task up if it crashes again.
     """
 
     runs: range = range(0)
     cells: tuple[Cell, ...] = ()
     exact: bool = False
     is_last_try: bool = field(default=False, compare=False)
+
+    @classmethod
+    def for_bound(cls) -> "Task":
+        return cls()
 
     def __str__(self) -> str:
         return f"{self.cells[0]}, run {self.runs[0]}" if self.cells else "the bound"

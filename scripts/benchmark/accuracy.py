@@ -30,7 +30,7 @@ def floor():
         milliseconds = 1e3 * (working_seconds() - before) / runs / len(ratios)
         errors = [track.log_likelihood.sum() - reference.log_evidence for track in tracks]
         print(
-            f"| {name} | {runs} | {ratios.max():.2f} | {np.mean([t.psi for t in tracks]):.0f} |",
+            f"| {name} | {runs} | {ratios.max():.2f} | {np.nanmean([t.psi for t in tracks]):.0f} |",
             f"{np.sqrt(np.mean(np.square(errors))):.4f} | {milliseconds:.0f} |",
             flush=True,
         )

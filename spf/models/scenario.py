@@ -1,5 +1,6 @@
 """A model with what a study needs: times, a way to make data, and groups of states to score."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass
@@ -54,6 +55,7 @@ class Scenario:
       simulates measurements of them.
     - `lost_error`: a run whose error at the last step is larger than this counts as lost. It is one
       number for the whole state, or one for each of some groups, as in `{"position": 50}`.
+    - `burn_in`: how many of the first steps a study leaves out of its pooled scores.
     """
 
     model: Model
@@ -65,6 +67,7 @@ class Scenario:
     observations: Any = None
     truth: Any = None
     lost_error: float | Mapping[str, float] | None = None
+    burn_in: int = 0
 
     def __repr__(self) -> str:
         kind = "simulated step" if self.observations is None else "recorded step"
@@ -77,6 +80,11 @@ class Scenario:
         self.times = model.checked_times(self.times)
         if not len(self.times):
             raise ModelError("a Scenario needs at least one time")
+        if isinstance(self.burn_in, bool) or self.burn_in not in range(len(self.times)):
+            raise ModelError(
+                f"`burn_in` must be a whole number below the {len(self.times):,} steps, "
+                f"not {self.burn_in!r}"
+            )
         self.groups = _checked_groups(self.groups or {}, model.names)
         _check_lost_error(self.lost_error, self.groups | self.ungrouped)
         if self.observations is not None:
@@ -134,6 +142,25 @@ class Scenario:
         if self.available is not None:
             observations[~self.available] = np.nan
         return Realization(truth, observations)
+
+    def for_filtering_with(self, model: Model) -> "Scenario":
+        """A copy in which to filter this scenario's data with another model of the same sensor.
+
+        It must not be simulated, since its truth is still in this scenario's states.
+        """
+        if not isinstance(model, Model):
+            raise ModelError(f"a filter's own model must be an spf.Model, not {model!r}")
+        model = model.with_measurement_size(self.model.sensor.size)
+        if model.sensor.names != self.model.sensor.names:
+            raise ModelError(
+                f"a filter's own model measures {model.sensor.names}, but the study's data are "
+                f"{self.model.sensor.names}"
+            )
+        model.checked_times(self.times)
+        self._dry_run(model)
+        other = copy.copy(self)
+        other.model = model
+        return other
 
     def shared_states(self) -> tuple[list[int], list[int]]:
         """The positions of the states that both models have: in `model`, and in `truth_model`."""

@@ -31,7 +31,8 @@ def named(page):
 def cut_down(arguments):
     if arguments[0] != "run" or "--cfg" in arguments:
         return arguments
-    return [word for word in arguments if not re.match(r"executor[.=]|runs=", word)] + SMALL
+    kept = [word for word in arguments if not re.match(r"executor[.=]|runs=", word)]
+    return kept + SMALL + ["max_particles=256"] * ("particles=auto" in kept)
 
 
 @pytest.fixture

@@ -8,5 +8,7 @@ Each filter competes once for each of its particle counts, and such a pair is ca
 3. `ranking` compares the rest by paired tests (`pipeline.metrics.sign_flip`), finds those that are
    shown to be within the margin of all the others, and recommends the cheapest.
 
+`best_value` compares the jobs of a sweep in the same way.
+
 Begin with `ranking.Ranking`. `pipeline.report.verdict` puts its result into sentences.
 """

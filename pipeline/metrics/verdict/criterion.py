@@ -12,12 +12,12 @@ one recording all share its data, so 30 consecutive blocks of steps take their p
 correlated, but the means of long blocks are nearly independent.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
 
-from pipeline.metrics.batches import MAX_BATCHES
 from pipeline.metrics.reductions import nanmean, sum_by_group
 from pipeline.metrics.scored import ScoredStudy
 from pipeline.metrics.scores import RESOLUTION
@@ -36,18 +36,44 @@ BLOCKS = 30
 
 def criterion_name(study: ScoredStudy) -> str:
     """Which of CRPS, DISTANCE and LIKELIHOOD the study is ranked by."""
-    true_steps = int(study.has_reference.any("state").sum())
+    true_steps = int(study.after_burn_in(study.has_reference).any("state").sum())
     is_sparse = study.is_recorded and true_steps < MIN_TRUE_STEPS <= study.results.sizes["step"]
     if study.has_truth and study.ranked and not is_sparse:
         return CRPS
     return DISTANCE if "distance" in study.per_run else LIKELIHOOD
 
 
+def raw_scores(study: ScoredStudy) -> dict[Cell, np.ndarray]:
+    """Each cell's scores (groups, runs or steps), which are not finite where it has none.
+
+    Only the CRPS has several groups. One that is known exactly has mere rounding for a score, and
+    is left out unless all the groups are. A run that is pending for any cell is left out too.
+    """
+    name = criterion_name(study)
+    source = study.after_burn_in(study.per_step) if study.is_recorded else study.per_run
+    if name == CRPS:
+        scores = (
+            sum_by_group(source["crps"], study.results) if study.is_recorded else source["crps"]
+        )
+        scores = scores.sel(group=_uncertain_groups(study, scores))
+    elif name == DISTANCE:
+        scores = source["distance"].expand_dims("group")
+    else:
+        scores = -study.after_burn_in(study.per_step)["log_likelihood"].expand_dims("group")
+    rows = {cell: scores.sel(cell._asdict()).transpose("group", ...).values for cell in study.cells}
+    if "step" in scores.dims or not rows:
+        return rows
+    is_ready = ~np.any([source["pending"].sel(cell._asdict()) for cell in rows], axis=0)
+    own_runs = {cell: slice(study.runs_of(cell)) for cell in rows}
+    return {c: row[:, own_runs[c]][:, is_ready[own_runs[c]]] for c, row in rows.items()}
+
+
 @dataclass(frozen=True)
 class Criterion:
-    """The score of each cell that has one, as paired samples: the same runs or blocks for all.
+    """The score of each cell that has one, as samples that are paired by their position.
 
-    `sample_size` is how many runs or steps (`sample_unit`) the samples were made from.
+    A cell that was given fewer runs has the first few samples alone, so two cells are compared on
+    those that both have. `sample_size` is how many runs or steps (`sample_unit`) there are in all.
     """
 
     name: str
@@ -57,28 +83,23 @@ class Criterion:
 
     @classmethod
     def of(cls, study: ScoredStudy) -> "Criterion":
-        name = criterion_name(study)
-        source = study.per_step if study.is_recorded else study.per_run
-        if name == CRPS:
-            scores = _normalised_crps(study)
-        else:
-            scores = source["distance"] if name == DISTANCE else -study.per_step["log_likelihood"]
-        is_by_step = "step" in scores.dims
-        rows = {cell: scores.sel(cell._asdict()).values for cell in study.cells}
+        return cls.from_raw(criterion_name(study), raw_scores(study), study.is_recorded)
+
+    @classmethod
+    def from_raw(cls, name: str, raw: Mapping[Cell, np.ndarray], is_recorded: bool) -> "Criterion":
+        """The criterion of these `raw_scores`, which may come from several studies of one truth."""
+        is_by_step = is_recorded or name == LIKELIHOOD
+        rows = _normalised(raw) if name == CRPS else {cell: row[0] for cell, row in raw.items()}
         counts = {cell: np.isfinite(row).sum() for cell, row in rows.items()}
         # Only steps that all report are compared, so one filter must not be able to choose them.
         least = MIN_STEP_SHARE * max(counts.values(), default=0) if is_by_step else 0
-        cells = [cell for cell in rows if counts[cell] > least]
-        if not cells:
+        rows = {cell: row for cell, row in rows.items() if counts[cell] > least}
+        if not rows:
             return cls(name, {})
-        table = np.array([rows[cell] for cell in cells])
-        if is_by_step:
-            samples, unit = _means_by_block(table), "steps"
-        else:
-            pending = np.any([source["pending"].sel(cell._asdict()) for cell in cells], axis=0)
-            table = table[:, ~pending]
-            samples, unit = _means_by_batch(table), "runs"
-        return cls(name, dict(zip(cells, samples, strict=True)), table.shape[1], unit)
+        to_samples = _means_by_block if is_by_step else _with_failures_penalised
+        samples = dict(zip(rows, to_samples(list(rows.values())), strict=True))
+        samples = {cell: row for cell, row in samples.items() if row.size}
+        return cls(name, samples, max(map(len, rows.values())), "steps" if is_by_step else "runs")
 
     @property
     def is_ratio(self) -> bool:
@@ -90,59 +111,81 @@ class Criterion:
         """The largest `gap` at which two cells tie."""
         return float(np.log1p(MARGIN)) if self.is_ratio else MARGIN
 
+    def paired(self, cell: Cell, rival: Cell) -> tuple[np.ndarray, np.ndarray]:
+        """The scores of the two on the samples that both have."""
+        ours, theirs = self.scores[cell], self.scores[rival]
+        return ours[: len(theirs)], theirs[: len(ours)]
+
+    def best_first(self) -> list[Cell]:
+        """The cells in order of their gap from one that has the most samples."""
+        anchor = max(self.scores, key=lambda cell: len(self.scores[cell]), default=None)
+        return sorted(self.scores, key=lambda c: (self.gap(c, anchor or c), self.scores[c].mean()))
+
     @np.errstate(all="ignore")
     def gap(self, cell: Cell, rival: Cell) -> float:
         """How much worse the cell is: log(s̄ / r̄) or s̄ − r̄, for its mean score and the rival's."""
-        ours, theirs = self.scores[cell].mean(), self.scores[rival].mean()
+        ours, theirs = map(np.mean, self.paired(cell, rival))
         if ours == theirs:
             return 0.0
-        return np.log(ours / theirs) if self.is_ratio else ours - theirs
+        return float(np.log(ours / theirs) if self.is_ratio else ours - theirs)
 
     def excess(self, cell: Cell, rival: Cell, gap: float) -> np.ndarray:
         """The paired differences that test whether the true gap is above a given one, g.
 
         They are sᵢ − exp(g) rᵢ for a ratio, or else sᵢ − rᵢ − g, and have a positive mean if it is.
         """
-        ours, theirs = self.scores[cell], self.scores[rival]
+        ours, theirs = self.paired(cell, rival)
         return ours - np.exp(gap) * theirs if self.is_ratio else ours - theirs - gap
+
+    @np.errstate(all="ignore")
+    def standard_error(self, cell: Cell, rival: Cell) -> float:
+        """The standard error of `gap`, by the delta method."""
+        residuals = self.excess(cell, rival, self.gap(cell, rival))
+        error = residuals.std() / len(residuals) ** 0.5
+        return float(error / self.paired(cell, rival)[0].mean() if self.is_ratio else error)
 
 
 @np.errstate(all="ignore")
-def _normalised_crps(study: ScoredStudy) -> xr.DataArray:
-    """The mean over the ranked groups of each one's CRPS, divided by its best filter's mean CRPS.
-
-    So the choice of metres or kilometres decides nothing. A group that is known exactly would be
-    divided by rounding errors, and is left out unless all the groups are.
-    """
-    if study.is_recorded:
-        crps, dim = sum_by_group(study.per_step["crps"], study.results), "step"
-    else:
-        crps, dim = study.per_run["crps"], "run"
-    crps = crps.sel(group=study.ranked)
-    best = nanmean(crps.where(np.isfinite(crps)), dim).fillna(np.inf).min(["filter", "particles"])
+def _uncertain_groups(study: ScoredStudy, crps: xr.DataArray) -> list[str]:
+    """The ranked groups in which even the best filter's CRPS is more than rounding, or else all."""
+    means = nanmean(crps.where(np.isfinite(crps)), "step" if study.is_recorded else "run")
+    best = means.fillna(np.inf).min(["filter", "particles"])
     magnitude = sum_by_group(nanmean(study.per_step["magnitude"], "step"), study.results)
-    is_uncertain = best > RESOLUTION * magnitude.sel(group=study.ranked)
-    return nanmean(crps / (best.where(is_uncertain) if is_uncertain.any() else 1), "group")
+    is_uncertain = best > RESOLUTION * magnitude
+    return [group for group in study.ranked if is_uncertain.sel(group=group)] or study.ranked
 
 
-def _means_by_batch(table: np.ndarray) -> list[np.ndarray]:
-    """From scores (cells, runs). A run that no cell finished is left out.
+@np.errstate(all="ignore")
+def _normalised(crps: Mapping[Cell, np.ndarray]) -> dict[Cell, np.ndarray]:
+    """The mean over the groups of each one's CRPS, divided by its best cell's mean CRPS.
+
+    So the choice of metres or kilometres decides nothing.
+    """
+    means = [np.ma.masked_invalid(row).mean(axis=1).filled(np.inf) for row in crps.values()]
+    best = np.min(means, axis=0, initial=np.inf, keepdims=True).T
+    scaled = {cell: row / np.where(best > 0, best, 1) for cell, row in crps.items()}
+    return {c: np.nansum(row, axis=0) / (~np.isnan(row)).sum(axis=0) for c, row in scaled.items()}
+
+
+def _with_failures_penalised(rows: list[np.ndarray]) -> list[np.ndarray]:
+    """From each cell's scores by run. A run that no cell finished is left out.
 
     A failed run scores ten times the best score on that run, or the worst if that is more.
     Otherwise a filter would gain by failing on the hard runs.
     """
-    table = np.where(np.isfinite(table), table, np.nan)
-    table = table[:, ~np.isnan(table).all(axis=0)]
+    table = np.full((len(rows), max(map(len, rows))), np.nan)
+    for padded, row in zip(table, rows, strict=True):
+        padded[: len(row)] = np.where(np.isfinite(row), row, np.nan)
     penalty = np.maximum(FAILURE_PENALTY * np.fmin.reduce(table), np.fmax.reduce(table))
-    return _means(np.where(np.isnan(table), penalty, table), np.arange(len(penalty)) % MAX_BATCHES)
+    penalised = np.where(np.isnan(table), penalty, table)
+    own = [padded[: len(row)] for padded, row in zip(penalised, rows, strict=True)]
+    return [row[~np.isnan(row)] for row in own]
 
 
-def _means_by_block(table: np.ndarray) -> list[np.ndarray]:
-    """From scores (cells, steps). A step that any cell lacks is left out."""
+def _means_by_block(rows: list[np.ndarray]) -> list[np.ndarray]:
+    """From each cell's scores by step. A step that any cell lacks is left out."""
+    table = np.array(rows)
     table = table[:, np.isfinite(table).all(axis=0)]
     steps = table.shape[1]
-    return _means(table, np.arange(steps) * min(BLOCKS, steps) // max(steps, 1))
-
-
-def _means(table: np.ndarray, sample_of_column: np.ndarray) -> list[np.ndarray]:
-    return [np.bincount(sample_of_column, row) / np.bincount(sample_of_column) for row in table]
+    blocks = np.arange(steps) * min(BLOCKS, steps) // max(steps, 1)
+    return [np.bincount(blocks, row) / np.bincount(blocks) for row in table]

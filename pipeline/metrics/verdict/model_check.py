@@ -33,9 +33,12 @@ class ModelCheck:
         self.passes: dict[Cell, bool] = {}
         if not study.is_recorded:
             return
-        measured = int(study.results["observation"].isel(run=0).notnull().any("measurement").sum())
+        observations = study.after_burn_in(study.results["observation"].isel(run=0))
+        measured = int(observations.notnull().any("measurement").sum())
         for cell in study.cells:
-            steps = study.per_step[["nis_dof", "has_large_nis"]].sel(cell._asdict())
+            steps = study.after_burn_in(
+                study.per_step[["nis_dof", "has_large_nis"]].sel(cell._asdict())
+            )
             if steps["nis_dof"].count() > MIN_STEP_SHARE * measured:
                 self.passes[cell] = self._test(steps, anis[cell])
 
@@ -64,5 +67,6 @@ class ModelCheck:
         if "log_likelihood_peak" not in self.study.results:
             return False
         reported = self.study.per_step["log_likelihood"].sel(cell._asdict())
-        excess = (reported - self.study.results["log_likelihood_peak"]).dropna("step")
+        excess = reported - self.study.results["log_likelihood_peak"]
+        excess = self.study.after_burn_in(excess).dropna("step")
         return bool(excess.size and excess.mean() > MARGIN)

@@ -8,7 +8,6 @@ import pandas as pd
 
 from pipeline.metrics.intervals import Interval
 from pipeline.metrics.scored import ScoredStudy
-from pipeline.metrics.sign_flip import SignFlipTest
 from pipeline.metrics.summary import interval_columns
 from pipeline.metrics.verdict.criterion import LIKELIHOOD, Criterion
 from pipeline.metrics.verdict.trust import Trust
@@ -40,6 +39,7 @@ class Ranking:
 
     "Shown" is by a `SignFlipTest` that shares a 5 % risk among all the pairs. So a tie is a test of
     non-inferiority, and needs evidence: with too few runs no cell ties, and none is recommended.
+    If an untrusted cell leads all the trusted by more than δ, they are all worse, without a test.
 
     Attributes:
         scored: The cells that have a score, the best first.
@@ -50,8 +50,7 @@ class Ranking:
     def __init__(self, study: ScoredStudy, summary: pd.DataFrame) -> None:
         self.study, self.summary = study, summary
         self.criterion = Criterion.of(study)
-        means = {cell: row.mean() for cell, row in self.criterion.scores.items() if row.size}
-        self.scored = sorted(means, key=means.__getitem__)
+        self.scored = self.criterion.best_first()
         self.trust = Trust(study, summary, next(iter(self.scored), None))
         if self.criterion.name == LIKELIHOOD:
             is_impossible = self.trust.model_check.has_impossible_likelihood
@@ -61,7 +60,7 @@ class Ranking:
             if faults := dict(self.trust.faults(cell, self._is_outscored(cell))):
                 self.faults[cell] = faults
         self.trusted = [cell for cell in self.scored if cell not in self.faults]
-        self.test = SignFlipTest(comb(len(self.trusted), 2))
+        self.test = study.paired_test(comb(len(self.trusted), 2))
 
     def seconds(self, cell: Cell) -> float:
         """The cell's mean CPU time per run."""
@@ -83,7 +82,7 @@ class Ranking:
     def is_non_inferior(self, cell: Cell, rival: Cell) -> bool:
         """Whether the cell is shown to be ahead of the rival, or within the margin of it."""
         criterion = self.criterion
-        ours, theirs = criterion.scores[cell], criterion.scores[rival]
+        ours, theirs = criterion.paired(cell, rival)
         if np.allclose(ours, theirs, SCORE_ROUNDING, SCORE_ROUNDING):
             return True
         return self.test.shows_positive(-criterion.excess(cell, rival, criterion.margin))
@@ -116,10 +115,29 @@ class Ranking:
         return min(best, key=self.seconds, default=None)
 
     @property
+    def leader(self) -> Cell:
+        """The trusted cell with the best score, or an untrusted one if that is far ahead of all."""
+        return (self.scored if self.all_trusted_are_outscored else self.trusted or self.scored)[0]
+
+    @property
     def reference(self) -> Cell | None:
         """The cell that scores are shown relative to: the recommended one, or else the leader."""
-        leaders = self.scored if self.all_trusted_are_outscored else self.trusted or self.scored
-        return self.recommended or next(iter(leaders), None)
+        return self.recommended or (self.leader if self.scored else None)
+
+    def least_sufficient(self, name: str) -> Cell | None:
+        """A filter's trusted cell with the fewest particles that is within the margin of the best.
+
+        It must tie, or have a mean score within the margin of the leader's.
+        """
+        sufficient = [
+            cell
+            for cell in self.trusted
+            if cell.filter == name
+            and (
+                cell in self.tied or self.criterion.gap(cell, self.leader) <= self.criterion.margin
+            )
+        ]
+        return min(sufficient, default=None)
 
     @cached_property
     def standings(self) -> dict[Cell, str]:
@@ -179,6 +197,13 @@ class Ranking:
             gap = self.gaps.get(cell, Interval(np.nan))
             relative = np.exp(gap) if self.criterion.is_ratio else gap
             standing = self.standings.get(cell, "not applicable")
-            rows.append([own == self.recommended, standing, *relative])
+            rows.append([own == self.recommended, standing, *relative, *self._needs(name)])
         headings = ["recommended", "standing", *interval_columns("relative_score")]
+        headings += ["particles_needed", "seconds_needed"]
         return pd.DataFrame(rows, columns=headings)
+
+    def _needs(self, name: str) -> tuple[float, float]:
+        """The particles and the CPU time of `least_sufficient`. A filter without any needs 0."""
+        if (cell := self.least_sufficient(name)) is None:
+            return np.nan, np.nan
+        return cell.particles if self.study.has_particles(name) else 0, self.seconds(cell)

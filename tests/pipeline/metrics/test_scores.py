@@ -85,4 +85,4 @@ def test_the_ranking_is_of_the_grouped_states_and_the_verdict_says_so(groups):
     assert summary["other_rmse"]["partial"] > 2 * summary["other_rmse"]["ekf"]
     is_left_out = "other" not in groups
     assert (summary["relative_score"]["partial"] == pytest.approx(1)) == is_left_out
-    assert ("leave out other" in str(results.verdict)) == is_left_out
+    assert ("leaves out other" in str(results.verdict)) == is_left_out

@@ -37,7 +37,10 @@ def test_labels_and_attributes(reference):
     assert reference.step.values.tolist() == reference.time.values.tolist() == [1, 2, 3]
     assert reference.has_particles.values.tolist() == [1, 0, 1]
     assert reference.status.dtype == reference.scouted.dtype == np.int8
-    assert reference.status.flag_meanings == "ok failed not_applicable pending timed_out crashed"
+    assert (
+        reference.status.flag_meanings
+        == "ok failed not_applicable pending timed_out crashed skipped"
+    )
     assert reference.attrs["format_version"] == 1
     assert reference.attrs["scored_against"] == "truth"
     assert (reference.status == 0).all()

@@ -43,7 +43,9 @@ class SimulatedExecutor:
 def run(counts, done, workers, runs_per_task=None):
     cells = [Cell(f"filter{i}", count) for i, count in enumerate(counts)]
     study = SimpleNamespace(
-        layout=SimpleNamespace(cells=cells, runs_per_block=10_000),
+        layout=SimpleNamespace(
+            cells=cells, runs_by_cell=dict.fromkeys(cells, done.shape[1]), runs_per_block=10_000
+        ),
         config=SimpleNamespace(executor=SimpleNamespace(runs_per_task=runs_per_task)),
     )
     executor = SimulatedExecutor(workers)
