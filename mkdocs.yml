@@ -41,6 +41,7 @@ nav:
       - how-to/models.md
       - how-to/choosing-a-filter.md
       - how-to/studies.md
+      - how-to/sizing.md
       - how-to/reports.md
       - how-to/tables.md
       - how-to/smoothing.md
