@@ -8,6 +8,8 @@ import pytest
 from pipeline.cli import main
 from pipeline.system.threads import use_one_thread
 
+# A shell makes its background jobs ignore Ctrl-C, and the commands that tests start would too.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 use_one_thread()  # tests run side by side
 
 

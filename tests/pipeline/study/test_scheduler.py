@@ -10,7 +10,8 @@ import pytest
 from pipeline.executors.base import Done, Fault
 from pipeline.store.folder import Completed
 from pipeline.store.schema import Cell, Status
-from pipeline.study.scheduler import Scheduler
+from pipeline.store.shard import Shard
+from pipeline.study.scheduler import Lookahead, Scheduler
 from pipeline.system.errors import StudyError
 
 
@@ -83,3 +84,29 @@ def test_workers_that_only_ever_die_end_the_study(monkeypatch):
     monkeypatch.setattr(SimulatedExecutor, "collect", lambda self: [(collect(self)[0][0], death)])
     with pytest.raises(StudyError, match="no filter has finished a run: its worker died"):
         run([100, 200], np.zeros((2, 10**6), bool), workers=2)
+
+
+def test_idle_workers_work_ahead_and_the_next_round_takes_over_what_it_wants():
+    cells = kept, dropped = Cell("kept", 100_000), Cell("dropped", 100_000)
+    executor, lookahead = SimulatedExecutor(4), Lookahead(seconds=dict.fromkeys(cells, 0.1))
+    collect = executor.collect
+    executor.collect = lambda: [
+        (task, Done(Shard(task.runs, task.cells, {}), done.seconds)) for task, done in collect()
+    ]
+
+    def stored_by_round(plan, done, likely):
+        study = SimpleNamespace(
+            layout=SimpleNamespace(cells=list(cells), runs_by_cell=plan, runs_per_block=10_000),
+            config=SimpleNamespace(executor=SimpleNamespace(runs_per_task=None)),
+        )
+        runs = np.arange(max(plan.values()))
+        completed = Completed(np.tile(runs < done, (2, 1)), True, runs < done)
+        ended = Scheduler(study, completed, lookahead, likely).run(executor)
+        return sorted((c, run) for _, d in ended for c in d.shard.cells for run in d.shard.runs)
+
+    first = stored_by_round(dict.fromkeys(cells, 16), 0, dict.fromkeys(cells, 32))
+    assert first == sorted((cell, run) for cell in cells for run in range(16))
+    assert executor.running, "the workers are idle between the rounds"
+    assert stored_by_round({kept: 32, dropped: 16}, 16, {}) == [(kept, k) for k in range(16, 32)]
+    computed = [run for task in executor.tasks if kept in task.cells for run in task.runs]
+    assert sorted(computed) == list(range(32))
