@@ -13,6 +13,7 @@ import spf
 from pipeline.config import catalogue
 from pipeline.config.compose import Job
 from pipeline.config.keys import check_keys
+from pipeline.config.schema import is_from_python
 from pipeline.store.schema import Cell, Status
 from pipeline.study.design import Design
 from pipeline.study.study import Study
@@ -97,8 +98,7 @@ def _stored_cell(results: xr.Dataset, name: str, run: int, particles: int | None
 def _stored_design(results: xr.Dataset, name: str) -> Design:
     """The design of one filter in the stored config."""
     config = catalogue.defaults() | yaml.safe_load(results.attrs["config"])
-    scenario = config["scenario"]
-    if scenario["name"] == "file" and not scenario.get("path"):
+    if is_from_python(config["scenario"]):
         raise UserError(
             "this study was made by spf.study, from objects that it does not store: repeat that "
             "call with the same `out`, and use the `replay` of its results"

@@ -14,6 +14,11 @@ FIRST_PARTICLES = 64  # of particles=auto
 PARTICLE_FACTOR = 4  # between its counts
 
 
+def is_from_python(scenario: Settings) -> bool:
+    """Whether a section `scenario` is that of `spf.study`, which names no function to call."""
+    return scenario.get("name") == "file" and not scenario.get("path")
+
+
 def is_logarithmic(limits: list[float]) -> bool:
     """Whether a range is tuned by its logarithm, as a positive one of over a decade is."""
     low, high = limits

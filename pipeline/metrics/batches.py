@@ -64,8 +64,16 @@ class BatchSums:
         return xr.Dataset(zeros, one.coords)
 
 
-def paired_batch_totals(*scores: ArrayLike) -> list[np.ndarray]:
-    """Each score's totals by batch, over the runs in which none of the scores is NaN."""
+def paired_runs(*scores: ArrayLike) -> np.ndarray:
+    """The scores as rows, on the runs in which none of them is NaN."""
     arrays = np.array(np.broadcast_arrays(*scores), float)
-    shared = arrays[:, ~np.isnan(arrays).any(axis=0)]
-    return [np.bincount(np.arange(len(row)) % MAX_BATCHES, row) for row in shared]
+    return arrays[:, ~np.isnan(arrays).any(axis=0)]
+
+
+def batch_totals(by_run: np.ndarray) -> np.ndarray:
+    return np.bincount(np.arange(len(by_run)) % MAX_BATCHES, by_run)
+
+
+def paired_batch_totals(*scores: ArrayLike) -> list[np.ndarray]:
+    """Each score's totals by batch, over the `paired_runs`."""
+    return [batch_totals(row) for row in paired_runs(*scores)]

@@ -5,7 +5,7 @@ from itertools import combinations, product
 import numpy as np
 import pandas as pd
 
-from pipeline.metrics.batches import paired_batch_totals
+from pipeline.metrics.batches import batch_totals, paired_runs
 from pipeline.metrics.intervals import Interval, ratio_of_sums
 from pipeline.metrics.scored import ScoredStudy
 from pipeline.metrics.summary import interval_columns
@@ -29,11 +29,9 @@ def compare(study: ScoredStudy) -> pd.DataFrame:
     test, rows = study.paired_test(len(cases), len(study.units)), []
     seconds = study.run_sums.mean()["seconds"]
     for group, pair in cases:
-        ours, theirs, runs = paired_batch_totals(*(study.mse_by_run(c, group) for c in pair), 1.0)
-        ratio = ratio_of_sums(ours, theirs).sqrt()
+        ours, theirs = paired_runs(*(study.mse_by_run(cell, group) for cell in pair))
+        ratio = ratio_of_sums(batch_totals(ours), batch_totals(theirs)).sqrt()
         inverse = Interval(*np.divide(1, [ratio.value, ratio.high, ratio.low]))
-        by_run = np.array([study.mse_by_run(cell, group) for cell in pair])
-        ours, theirs = by_run[:, ~np.isnan(by_run).any(axis=0)]
         is_ahead = test.shows_positive(theirs - (1 + SCORE_ROUNDING) * ours)
         is_behind = test.shows_positive(ours - (1 + SCORE_ROUNDING) * theirs)
         cost = np.divide(*(seconds.sel(cell._asdict()).item() for cell in pair))
@@ -42,7 +40,7 @@ def compare(study: ScoredStudy) -> pd.DataFrame:
             (pair[::-1], inverse, cost**-1, _outcome(is_behind, is_ahead, cost**-1)),
         ]:
             start = [cell.particles, group, cell.filter, rival.filter]
-            rows.append([*start, *interval, outcome, int(runs.sum()), rival.particles, cpu_ratio])
+            rows.append([*start, *interval, outcome, len(ours), rival.particles, cpu_ratio])
     table = pd.DataFrame(rows, columns=HEADINGS)
     return table.sort_values("particles", kind="stable", ignore_index=True)
 

@@ -17,7 +17,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from pipeline.metrics.batches import MAX_BATCHES
+from pipeline.metrics.batches import batch_totals
 
 FAMILYWISE_ERROR = 0.05  # the chance that any of the simultaneous tests rejects wrongly
 # The values of λ that are tried, as multiples of Σd / Σd², which is best for a Gaussian sum.
@@ -32,10 +32,14 @@ def minus_log_p(differences: np.ndarray) -> float:
     """−log of the bound on the one-sided p-value. It is 0 unless the sum is positive."""
     if not differences.sum() > 0 or not np.isfinite(differences).all():
         return 0.0
-    d = np.bincount(np.arange(len(differences)) % MAX_BATCHES, differences)  # to save time
+    d = batch_totals(differences)  # to save time
     d = d / abs(d).max()
-    exponents = np.outer(_LAMBDAS * d.sum() / (d @ d), d)
-    return float((np.log(2) - np.logaddexp(0, -2 * exponents)).sum(axis=1).max())
+    return float(_log_factors(_LAMBDAS * d.sum() / (d @ d), d).sum(axis=1).max())
+
+
+def _log_factors(lambdas: np.ndarray, d: np.ndarray) -> np.ndarray:
+    """log(exp(λ dᵢ) / cosh(λ dᵢ)), with a row for each λ."""
+    return np.log(2) - np.logaddexp(0, -2 * np.outer(lambdas, d))
 
 
 @dataclass(frozen=True)
@@ -109,6 +113,6 @@ def log_martingale(differences: np.ndarray) -> np.ndarray:
     if not d.size or not np.isfinite(d).all():
         return np.zeros(1)
     d = d / abs(d[:_FIRST_DIFFERENCES]).max()
-    exponents = np.outer(_MIXED_LAMBDAS / np.mean(d[:_FIRST_DIFFERENCES] ** 2) ** 0.5, d)
-    log_products = (np.log(2) - np.logaddexp(0, -2 * exponents)).cumsum(axis=1)
+    lambdas = _MIXED_LAMBDAS / np.mean(d[:_FIRST_DIFFERENCES] ** 2) ** 0.5
+    log_products = _log_factors(lambdas, d).cumsum(axis=1)
     return special.logsumexp(log_products, axis=0) - np.log(len(_MIXED_LAMBDAS))

@@ -6,6 +6,7 @@ from functools import partial
 
 import pandas as pd
 
+from pipeline.config.schema import is_from_python
 from pipeline.metrics.intervals import Interval
 from pipeline.metrics.scored import ScoredStudy
 from pipeline.metrics.summary import column, interval_columns
@@ -120,8 +121,7 @@ def worst_runs(ranking: Ranking) -> TextTable | None:
 
 def _replay_command(study: ScoredStudy, cell: Cell, run: int) -> str:
     name, count = cell
-    scenario = study.config.get("scenario") or {}
-    if scenario.get("name") == "file" and not scenario.get("path"):  # made by spf.study
+    if is_from_python(study.config.get("scenario") or {}):
         particles = f", particles={count}" if study.has_particles(name) else ""
         return f"results.replay({name!r}, run={run}{particles})"
     words = ["spf", "replay", study.config.get("out") or ".", f"--filter={name}", f"--run={run}"]

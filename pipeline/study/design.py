@@ -18,10 +18,12 @@ from pipeline.config.schema import (
     Settings,
     StudyConfig,
     doubled_runs,
+    is_from_python,
     ladder_up_to,
 )
 from pipeline.store.schema import Cell
-from pipeline.system.errors import UserError, as_user_errors, unknown
+from pipeline.system.errors import UserError, unknown
+from spf.base.errors import InputError
 
 Plan = dict[Cell, int]  # the number of runs of each cell
 
@@ -60,14 +62,14 @@ class Design:
         if job.config.scenario.path:
             numbers = digest_of_numbers(scenario.model, scenario.truth_model)
             files[f"{CODE_PREFIX}the model's numbers"] = numbers
+        design = cls(job.config, scenario, recipes, job.swept, files)
         for name, recipe in recipes.items():
             if recipe.options:  # these may have the scenario read other files
-                design = cls(job.config, scenario, recipes)
                 design.check_options(name)
                 own_files = scenario_with(job.config, recipe.options)[1]
                 others = {file: own_files[file] for file in own_files.keys() - files.keys()}
                 recipes[name] = replace(recipe, files=others | recipe.files)
-        return cls(job.config, scenario, recipes, job.swept, files)
+        return design
 
     @property
     def plan(self) -> Plan:
@@ -106,7 +108,7 @@ class Design:
     def options(self) -> Settings:
         """The scenario's options, with their values. A scenario from Python has none."""
         section = self.config.scenario
-        return option_values(section) if section.path or section.name != "file" else {}
+        return {} if is_from_python(vars(section)) else option_values(section)
 
     def first_runs(self, name: str) -> int:
         """The runs with which a filter starts at a new particle count."""
@@ -133,9 +135,8 @@ class Design:
         if options := split_values(recipe.values(cell.particles))[1]:
             model = scenario_with(self.config, options)[0].model
         try:
-            with as_user_errors():
-                return None if model is None else self.scenario.for_filtering_with(model)
-        except UserError as error:
+            return None if model is None else self.scenario.for_filtering_with(model)
+        except InputError as error:
             raise UserError(f"filter {cell.filter}: {error}") from None
 
     def with_plan(self, plan: Mapping[Cell, int]) -> "Design":

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 
 from pipeline.metrics.reductions import groups_of
-from pipeline.metrics.scored import ScoredStudy
+from pipeline.metrics.scored import Labelled, ScoredStudy
 from pipeline.report.figures.canvas import Style, label_edges
 from pipeline.report.formatting import with_unit
 from pipeline.report.style import Look, looks_of
@@ -23,8 +23,6 @@ BASELINE_STYLES: dict[str, Style] = {
     "floor": {"label": "Independent posterior draws", "color": "0.3", "linestyle": (0, (1, 1))},
 }
 RUN_SETS = {"finished": "All finished runs", "tracked": "Without lost runs"}
-
-Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
 
 
 @dataclass
