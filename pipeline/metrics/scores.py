@@ -22,7 +22,8 @@ from pipeline.metrics import crps
 from pipeline.metrics.reductions import nanmean, ranked_groups, sum_by_group
 from pipeline.store.schema import Status
 from spf.base.flags import Flag
-from spf.estimation.belief import COLLAPSED_PARTICLES, OUTLIER_SIGMAS
+from spf.distributions.cloud import COLLAPSED_PARTICLES
+from spf.estimation.belief import OUTLIER_SIGMAS
 
 FAILURES = (Status.FAILED, Status.TIMED_OUT, Status.CRASHED)
 COVERAGE_LEVELS = [0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99]

@@ -11,8 +11,6 @@ import sys
 import tempfile
 from pathlib import Path
 
-import numpy as np
-
 import spf
 
 SPF = Path(sys.executable).with_name("spf")
@@ -50,30 +48,12 @@ def grid():
         print(f"| {name} | {ours} | {standing} | {theirs} | {cost / full_cost:.0%} |", flush=True)
 
 
-def lorenz96():
-    """Sakov and Oke's (2008) problem: 40 states, each measured with variance 1 every 0.05."""
-
-    def rate(x):
-        return (np.roll(x, -1) - np.roll(x, 2)) * np.roll(x, 1) - x + 8
-
-    def move(x, t, dt):
-        a = rate(x)
-        b = rate(x + dt / 2 * a)
-        c = rate(x + dt / 2 * b)
-        return x + dt / 6 * (a + 2 * b + 2 * c + rate(x + dt * c))
-
-    start = 8 + 0.01 * np.eye(40)[0]
-    for _ in range(400):  # onto the attractor
-        start = move(start, 0, 0.05)
-    sensor = spf.Sensor(lambda x, t: x, spf.Gaussian(cov=1.0))
-    model = spf.Model(spf.Gaussian(start, 1e-3), sensor, spf.Discrete(move))
-    return spf.Scenario(model, 0.05 * np.arange(1, 601), burn_in=200)
-
-
 def etkf():
     tune = {"etkf": {"inflation": (1, 1.2)}}
     settings = {"runs": 10, "tune": tune, "tune_runs": 4, "exact": False, "bound": False}
-    results = spf.study(lorenz96(), {"etkf": spf.ETKF(particles=24)}, **settings).dataset
+    results = spf.study(
+        spf.scenarios.lorenz96_sakov(), {"etkf": spf.ETKF(particles=24)}, **settings
+    ).dataset
     errors = (results["estimate"] - results["truth"]).isel(step=slice(200, None))
     scores = ((errors**2).mean("state") ** 0.5).mean("step").squeeze()
     print(results.attrs["config"].partition("filters:")[2].partition("executor:")[0])

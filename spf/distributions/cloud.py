@@ -14,13 +14,15 @@ from spf.base.reprs import format_array, format_count
 from spf.distributions.ancestry import Ancestry
 from spf.distributions.gaussian import Gaussian
 from spf.distributions.protocols import Density, Distribution
-from spf.distributions.resampling import SCHEMES, Scheme, systematic
+from spf.distributions.resampling import SCHEMES, Scheme, without_copies
 from spf.jit import Buffer, Variable, blocks, empty, kernel, where
 from spf.jit.elementary import exp, is_finite, log, maximum
 from spf.jit.matrices import dot
 from spf.numerics import elementary
 from spf.numerics.angles import unwrap_about_mean
 from spf.numerics.linalg import moments, safe_cholesky
+
+COLLAPSED_PARTICLES = 1.05  # a cloud with fewer effective particles has collapsed
 
 
 class Cloud:
@@ -88,6 +90,13 @@ class Cloud:
         return min(100.0, 100 / (self.count * _sum_of_squares(self.weights)))
 
     @property
+    def has_collapsed(self) -> bool:
+        """Whether one particle has all the weight, or all are copies of a few ancestors."""
+        if self.ancestry is not None and self.ancestry.is_impoverished:
+            return True
+        return self.count > 1 and self.psi * self.count < 100 * COLLAPSED_PARTICLES
+
+    @property
     def is_integer_valued(self) -> Array:
         """Which states take only whole numbers, and so must not be smoothed."""
         points = self.points
@@ -136,24 +145,12 @@ class Cloud:
     def thinned(
         self, count: int, rng: np.random.Generator, emphasis: Array | float = 1.0
     ) -> "Cloud":
-        """Keep `count` of the particles, none twice, without bias (Fearnhead and Clifford, 2003).
-
-        Particle i has the priority qᵢ = wᵢ × `emphasis`. It is kept with the probability
-        pᵢ = min(1, qᵢ / c), where c makes those sum to `count`, and then has the weight wᵢ / pᵢ.
-        """
-        priorities = self.weights * emphasis
-        order = np.argsort(-priorities, kind="stable")
-        if np.count_nonzero(priorities) <= count:
-            return Cloud(self.points[:, order[:count]], self.normalised_log_weights[order[:count]])
-        # Entry k is the value of c if exactly k particles are certain to be kept.
-        thresholds = priorities[order[::-1]].cumsum()[::-1][:count] / np.arange(count, 0, -1)
-        certain = (priorities[order[:count]] <= thresholds).argmax()
-        # Sorting the others along the widest state stratifies the choice among them.
-        rest = order[certain:]
-        rest = rest[np.argsort(self.points[self.cov.diagonal().argmax(), rest], kind="stable")]
-        drawn = rest[systematic(priorities[rest], count - int(certain), rng)]
-        chosen = np.append(order[:certain], drawn)
-        chances = np.minimum(priorities[chosen] / thresholds[certain], 1)
+        """Keep `count` of the particles without bias, by the priorities wᵢ × `emphasis`."""
+        if np.count_nonzero(self.weights) <= count:
+            heaviest = np.argsort(-self.weights, kind="stable")[:count]
+            return Cloud(self.points[:, heaviest], self.normalised_log_weights[heaviest])
+        widest = self.points[self.cov.diagonal().argmax()]
+        chosen, chances = without_copies(self.weights * emphasis, count, rng, widest)
         return Cloud(self.points[:, chosen], elementary.log(self.weights[chosen] / chances))
 
     def _log_weights_plus(self, log_factors: Any) -> Array:

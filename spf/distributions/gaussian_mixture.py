@@ -144,7 +144,7 @@ class GaussianMixture:
             h = (4 / (N (n + 2)))^(1 / (n + 4))        mₖ = x̄ + √(1 − h²) (xₖ − x̄)        Pₖ = h² P
         """
         size, effective = len(cloud.points), cloud.count * cloud.psi / 100
-        width = min(1.0, (4 / (effective * (size + 2))) ** (1 / (size + 4)))
+        width = bandwidth(size, effective)
         mean = cloud.mean[:, None]
         centres = cloud.moved(mean + np.sqrt(1 - width**2) * (cloud.points - mean))
         spread = Gaussian.from_factor(np.zeros(size), width * cloud.gaussian.factor)
@@ -248,6 +248,11 @@ class GaussianMixture:
     def _whitened_centres(self) -> tuple[Array, Array]:
         centres = self.kernel.whiten(self.means - self.centres.mean[:, None])
         return centres, self.centres.normalised_log_weights - 0.5 * squared_norms(centres)
+
+
+def bandwidth(size: int, count: float) -> float:
+    """Silverman's (1986) width of a Gaussian kernel for `count` points, in their own spreads."""
+    return min(1.0, (4 / (count * (size + 2))) ** (1 / (size + 4)))
 
 
 def _unpadded(mean: Array, factor: Array) -> Gaussian:

@@ -19,7 +19,7 @@ from spf.numerics.elementary import exp, log, log_sum_exp
 from spf.numerics.linalg import product
 
 SCORES = np.linspace(-7, 7, 701)  # the normal scores of the quantiles at which a density is fitted
-SCALES = 2.0 ** np.arange(-4, 40)  # the widths of a scale mixture, in units of the density's own
+SCALES = np.float_power(1.7, np.arange(-5, 52))  # a scale mixture's widths, over the density's
 CENTRES = np.linspace(-6, 6, 25)  # the normal scores at which a location mixture's terms begin
 SCALE_ROUNDS, LOCATION_ROUNDS = 240, 60
 TOLERANCE = 1e-3  # the divergence in nats under which a scale mixture is accepted

@@ -42,6 +42,28 @@ def residual(weights: Array, count: int, rng: np.random.Generator) -> Array:
     return np.arange(len(weights)).repeat(children)
 
 
+def without_copies(
+    priorities: Array, count: int, rng: np.random.Generator, keys: Array | None = None
+) -> tuple[Array, Array]:
+    """Keep at most `count` particles, none twice (Fearnhead and Clifford, 2003).
+
+    Particle i is kept with the chance pᵢ = min(1, qᵢ / c), for its priority qᵢ, where c makes those
+    sum to `count`. The choice is stratified along any `keys`. It returns the particles that are
+    kept and their pᵢ, by which their weights are to be divided.
+    """
+    if np.count_nonzero(priorities) <= count:
+        chosen = np.flatnonzero(priorities)
+        return chosen, np.ones(len(chosen))
+    order = np.argsort(-priorities, kind="stable")
+    # Entry k is the value of c if exactly k particles are certain to be kept.
+    thresholds = priorities[order[::-1]].cumsum()[::-1][:count] / np.arange(count, 0, -1)
+    certain = int((priorities[order[:count]] <= thresholds).argmax())
+    rest = order[certain:]
+    rest = np.sort(rest) if keys is None else rest[np.argsort(keys[rest], kind="stable")]
+    chosen = np.append(order[:certain], rest[systematic(priorities[rest], count - certain, rng)])
+    return chosen, np.minimum(priorities[chosen] / thresholds[certain], 1)
+
+
 SCHEMES: dict[str, Callable[[Array, int, np.random.Generator], Array]] = {
     scheme.__name__: scheme for scheme in (systematic, stratified, multinomial, residual)
 }

@@ -17,7 +17,6 @@ if TYPE_CHECKING:
 
 OUTLIER_SIGMAS = 30
 _OUTLIER_NIS = float(OUTLIER_SIGMAS**2)
-COLLAPSED_PARTICLES = 1.05  # a cloud with fewer effective particles has collapsed
 
 D = TypeVar("D", bound=Density, covariant=True)  # a filter may say which, as in Belief[Cloud]
 
@@ -91,7 +90,7 @@ class Belief(Generic[D]):
             flags |= Flag.DIVERGED
         if self.rejected:
             flags |= Flag.REJECTED
-        if isinstance(self.density, Cloud) and _has_collapsed(self.density):
+        if isinstance(self.density, Cloud) and self.density.has_collapsed:
             flags |= Flag.COLLAPSED
         return flags
 
@@ -121,13 +120,6 @@ class Belief(Generic[D]):
         if self.weights_psi is not None:
             return self.weights_psi
         return self.density.psi if isinstance(self.density, Cloud) else nan
-
-
-def _has_collapsed(cloud: Cloud) -> bool:
-    """Whether one particle has all the weight, or all are copies of a few ancestors."""
-    if cloud.ancestry is not None and cloud.ancestry.is_impoverished:
-        return True
-    return cloud.count > 1 and cloud.psi * cloud.count < 100 * COLLAPSED_PARTICLES
 
 
 # Each step makes several beliefs, and these two are several times as fast as a frozen __init__.

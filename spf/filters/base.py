@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from functools import cache, partial
 from numbers import Integral
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -29,7 +29,7 @@ from spf.models.model import Model
 from spf.models.transition import Transition
 from spf.numerics.angles import wrap_rows
 from spf.smoothing.backward import BackwardPass
-from spf.smoothing.history import ForwardHistory
+from spf.smoothing.history import MIN_DRAWS, ForwardHistory
 from spf.smoothing.rauch_tung_striebel import RTSStep
 
 Generator = np.random.Generator
@@ -199,8 +199,8 @@ class Filter:
         belief = self.predict_and_update(fresh, transition, measurement, rng)
         if not isinstance(belief, Belief):
             raise _wrong_return(belief, "predict_and_update")
-        is_unweighted = getattr(belief.density, "log_weights", 0) is None
-        if is_unweighted and measurement is not None and belief.weights_psi is None:
+        lacks_psi = measurement is not None and belief.weights_psi is None
+        if lacks_psi and getattr(belief.density, "log_weights", 0) is None:
             belief = belief.replace(weights_psi=math.nan)  # it had no weights, or resampled them
         if model.angles and hasattr(belief.density, "wrapped"):
             return belief.replace(density=belief.density.wrapped(model.angles))
@@ -215,6 +215,10 @@ class Filter:
             if complaint := need.complaint(model):
                 raise NotApplicable(f"{type(self).__name__} {complaint}")
 
+    def _as_modelled(self) -> Self:
+        """The filter without any recovery from a lost track, so its likelihood is the model's."""
+        return self
+
     # A filter may override what follows, to change how `spf.smoothing` goes back over its run.
 
     def _backward(self, history: ForwardHistory) -> BackwardPass:
@@ -228,7 +232,7 @@ class Filter:
         particles = getattr(self, "particles", None)
         if not isinstance(particles, Integral):
             return 4096, 4096
-        return max(int(particles), 256), max(int(particles) // min(size, 4), 256)
+        return max(int(particles), MIN_DRAWS), max(int(particles) // min(size, 4), MIN_DRAWS)
 
     def _for_smoothing(self, belief: Belief) -> Density:
         """The filtered density that the smoother keeps for this step."""

@@ -12,6 +12,7 @@ from spf.base.errors import Breakdown
 from spf.base.flags import Flag
 from spf.distributions.gaussian import Gaussian
 from spf.distributions.gaussian_mixture import GaussianMixture
+from spf.distributions.mixture_reduction import merge
 from spf.estimation.belief import Belief
 from spf.estimation.kalman import (
     extended_update,
@@ -163,13 +164,7 @@ def _merge(mixture: GaussianMixture, count: int) -> GaussianMixture:
     while len(distances) < count:
         centre = (weights * np.min(distances, axis=0)).argmax()
         distances.append(squared_norms(features - features[:, [centre]]))
-    nearest, totals, merged = np.argmin(distances, axis=0), [], []
-    for cluster in np.unique(nearest[weights > 0]):
-        members = np.flatnonzero(nearest == cluster).tolist()
-        totals.append(weights[members].sum())
-        shares = weights[members] / totals[-1]
-        merged.append(GaussianMixture.from_parts(shares, [parts[i] for i in members]).gaussian)
-    return GaussianMixture.from_parts(np.array(totals), merged)
+    return merge(mixture, np.argmin(distances, axis=0))
 
 
 def _second_differences(values: Array, scale: Gaussian) -> Array:

@@ -139,7 +139,9 @@ class FilterLikelihood:
         try:
             with _silenced():
                 model, rng = self._next_model(values), np.random.default_rng(self.journal.seed)
-                flags = self.filter.run(model, self.observations, self.times, rng).flags
+                flags = (
+                    self.filter._as_modelled().run(model, self.observations, self.times, rng).flags
+                )
         except FilterError:
             return notes
         if flags.any():
@@ -186,7 +188,7 @@ def log_likelihoods(
     time. They are skipped, unless a gate needs them.
     """
     if type(filter) not in BOOTSTRAP_FILTERS or model.sensor.gate is not None:
-        return filter.run(model, observations, times, rng).log_likelihood
+        return filter._as_modelled().run(model, observations, times, rng).log_likelihood
     observations, times = model.checked_data(observations, times)
     belief, logs = filter.start(model, rng), np.zeros(len(times))
     for row, (before, time) in enumerate(pairwise([model.start, *times.tolist()])):

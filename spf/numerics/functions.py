@@ -54,6 +54,11 @@ class Function(Protocol):
         return False
 
     @property
+    def relative_cost(self) -> float:
+        """For one that `is_costly`, the number of ordinary integrations that a call is worth."""
+        return 1.0
+
+    @property
     def may_jump(self) -> bool:
         """Whether the function may be discontinuous."""
         return False

@@ -61,6 +61,10 @@ class OrbitFlow(Function):
 
     is_costly = True
 
+    @property
+    def relative_cost(self) -> float:
+        return 1 + abs(self.end - self.start) / 7200  # the integrator's steps grow with the hours
+
     def __call__(self, points: Array) -> Array:
         moved, equations = np.array(points, float), self.equations
         moved[:6] = equations.propagator(equations.padded_states(points), self.start, self.end)

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from spf.base.arrays import Array
 from spf.base.errors import ModelError
 from spf.distributions.gaussian import Gaussian
 from spf.models.dynamics import Discrete
@@ -13,11 +14,12 @@ from spf.models.sensor import Sensor
 from spf.scenarios.parts import even_times, runge_kutta
 
 FORCING = 8
+LORENZ63_START = 1.509, -1.531, 25.46
 
 
-def _lorenz63_rate(state: Any) -> Any:
+def lorenz63_rate(state: Any, sigma: Any = 10, rho: Any = 28, beta: Any = 8 / 3) -> Any:
     x, y, z = state
-    return np.stack([10 * (y - x), 28 * x - y - x * z, x * y - 8 / 3 * z])
+    return np.stack([sigma * (y - x), rho * x - y - x * z, x * y - beta * z])
 
 
 def lorenz63() -> Scenario:
@@ -29,9 +31,9 @@ def lorenz63() -> Scenario:
     with noise of variance 2. Expect an RMSE of about 4.2 after the first third of the steps.
     """
     model = Model(
-        prior=Gaussian([1.509, -1.531, 25.46], 2),
+        prior=Gaussian(LORENZ63_START, 2),
         dynamics=Discrete(
-            lambda x, t, dt: runge_kutta(_lorenz63_rate, x, dt, 10), Gaussian(cov=0.05)
+            lambda x, t, dt: runge_kutta(lorenz63_rate, x, dt, 10), Gaussian(cov=0.05)
         ),
         sensor=Sensor(lambda x, t: x[0], Gaussian(cov=2), names=["reading"]),
         names=["x", "y", "z"],
@@ -42,6 +44,14 @@ def lorenz63() -> Scenario:
 def lorenz96_rate(x: Any) -> Any:
     sites = np.arange(len(x))
     return (x[np.roll(sites, -1)] - x[np.roll(sites, 2)]) * x[np.roll(sites, 1)] - x + FORCING
+
+
+def on_the_attractor(size: int) -> Array:
+    """A typical state of Lorenz-96. It is rounded, so that every machine reaches the same one."""
+    state = FORCING + np.sin(np.arange(size) ** 2)
+    for _ in range(200):
+        state = runge_kutta(lorenz96_rate, state, 0.05).round(6)
+    return state
 
 
 def lorenz96(size: int = 10) -> Scenario:
@@ -57,11 +67,8 @@ def lorenz96(size: int = 10) -> Scenario:
     """
     if not (isinstance(size, int) and 4 <= size <= 1000):
         raise ModelError(f"`size` must be a whole number from 4 to 1,000, not {size!r}")
-    start = FORCING + np.sin(np.arange(size) ** 2)
-    for _ in range(200):  # rounded, so that every machine reaches the same point of the attractor
-        start = runge_kutta(lorenz96_rate, start, 0.05).round(6)
     model = Model(
-        prior=Gaussian(start, 1),
+        prior=Gaussian(on_the_attractor(size), 1),
         dynamics=Discrete(lambda x, t, dt: runge_kutta(lorenz96_rate, x, dt), Gaussian(cov=0.01)),
         sensor=Sensor(lambda x, t: x[::2], Gaussian(cov=1)),
     )

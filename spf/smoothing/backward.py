@@ -21,8 +21,8 @@ from spf.estimation.errors import FilterError
 from spf.estimation.track import Track
 from spf.models.transition import Transition
 from spf.numerics.angles import wrap_rows
-from spf.smoothing.history import ForwardHistory
-from spf.smoothing.rauch_tung_striebel import RTSStep, nearly_linear_step
+from spf.smoothing.history import MIN_DRAWS, ForwardHistory
+from spf.smoothing.rauch_tung_striebel import RTSStep, nearly_linear_step, step_without_noise
 from spf.smoothing.regression import SHIFT_TOLERANCE, regression_step
 from spf.smoothing.support import can_be_checked, make_consistent
 
@@ -65,10 +65,10 @@ class BackwardPass:
             return Smoothed(rts.apply(later, rng))
         if type(later) is Gaussian:
             later = Cloud(equal_weight_draws(later, history.draws, rng))
-        states, targets = (
-            equal_weight_draws(state, history.forward_draws, rng),
-            cast(Cloud, later).points,
-        )
+        count = history.forward_draws
+        if transition.additive:
+            count = max(int(count / transition.function.relative_cost), MIN_DRAWS)
+        states, targets = equal_weight_draws(state, count, rng), cast(Cloud, later).points
         points, is_flagged = regression_step(states, transition.over(state), targets, rng)
         if not transition.additive and can_be_checked(transition):  # the regression is only linear
             projected, is_consistent = make_consistent(
@@ -102,21 +102,30 @@ class BackwardPass:
         if not (steps := len(self.history.times)):
             return
         with reporting_breakdowns(steps - 1):
-            later = self.last()
-            if type(later.state) is not Gaussian:
-                later = Smoothed(Cloud(equal_weight_draws(later.state, self.history.draws, rng)))
+            later = self._as_end(self.last(), rng)
         yield steps - 1, later
         for step in range(steps - 1, 0, -1):
             with reporting_breakdowns(step - 1):
-                later = self.before(step, later.state, rng)
+                if self.history.is_lost[step - 1]:
+                    later = self._as_end(Smoothed(self.history.densities[step - 1], True), rng)
+                else:
+                    later = self.before(step, later.state, rng)
             yield step - 1, later
+
+    def _as_end(self, end: Smoothed, rng: np.random.Generator) -> Smoothed:
+        """A filtered density in a form that the pass can start from: a Gaussian, or draws."""
+        if type(end.state) is Gaussian:
+            return end
+        return end._replace(state=Cloud(equal_weight_draws(end.state, self.history.draws, rng)))
 
     def _gaussian_step(
         self, state: Distribution, transition: Transition, later: Distribution
     ) -> RTSStep | None:
         """The Rauch-Tung-Striebel step from the filtered `state`, or None if it does not apply."""
-        if type(state) is not Gaussian or not transition.has_equations:
+        if not transition.has_equations:
             return None
+        if type(state) is not Gaussian:
+            return step_without_noise(state.gaussian, transition, later.gaussian)
         if rts := self.history.filter._rts_step(state, transition):
             return rts
         return nearly_linear_step(state, transition.over(state), later.gaussian)

@@ -5,6 +5,7 @@ from typing import Any, ClassVar, Protocol
 import numpy as np
 
 from spf.base.errors import InputError, NotApplicable
+from spf.base.flags import Flag
 from spf.distributions.cloud import Cloud, as_distribution
 from spf.distributions.gaussian import Gaussian
 from spf.distributions.gaussian_mixture import GaussianMixture
@@ -15,6 +16,7 @@ from spf.models.model import Model
 from spf.models.transition import Transition
 from spf.smoothing.rauch_tung_striebel import RTSStep
 
+MIN_DRAWS = 256
 MAX_BYTES = 8 * 10**9
 
 
@@ -35,7 +37,8 @@ class ForwardHistory:
 
     `densities` holds the filtered density of each step, and `rejected` the components that the gate
     rejected there. A backward step with samples takes `forward_draws` from the filtered density,
-    and gives `draws` of the smoothed one.
+    and gives `draws` of the smoothed one. `is_lost` marks the steps from which the filter lost the
+    track, up to its fresh start. Later data say nothing of them, as the model did not hold there.
     """
 
     def __init__(self, filter: Smoothable, model: Model, observations: Any, times: Any) -> None:
@@ -44,6 +47,8 @@ class ForwardHistory:
         self.model = model.with_measurement_size(self.observations.shape[1])
         self.densities: list[Distribution] = []
         self.rejected: list[tuple[int, ...]] = [()] * len(self.times)
+        self.is_lost = np.zeros(len(self.times), bool)
+        self._last_sound = -1
         self.forward_draws, self.draws = filter._smoothing_counts(model.size)
 
     def __call__(self, belief: Belief) -> None:
@@ -52,6 +57,10 @@ class ForwardHistory:
         for each in (*revised, belief):
             self.rejected[len(self.densities)] = each.rejected
             self.densities.append(self._stored_density(each))
+        if Flag.DIVERGED in belief.causes:  # the filter has started afresh
+            self.is_lost[max(self._last_sound, 0) : len(self.densities) - 1] = True
+        if not belief.divergence or Flag.DIVERGED in belief.causes:
+            self._last_sound = len(self.densities) - 1
 
     def measurement_at(self, step: int) -> Measurement | None:
         """The measurement at this step, counted from 0, without its rejected components."""

@@ -119,6 +119,23 @@ def nearly_linear_step(state: Gaussian, transition: Transition, later: Gaussian)
     return None
 
 
+def step_without_noise(state: Gaussian, transition: Transition, later: Gaussian) -> RTSStep | None:
+    """`nearly_linear_step` for a belief of any shape with the moments `state`, or None.
+
+    With next to no process noise, the later state fixes this one, whatever the belief's shape. That
+    spares draws through costly dynamics. It is refused if it leads outside the belief, as where
+    dynamics that contract are run backward.
+    """
+    if not (transition.additive and transition.function.is_costly):
+        return None
+    step = nearly_linear_step(state, transition.over(state), later)
+    if step is None or np.square(product(state.whitener, step.root)).sum() > LINEARITY_TOLERANCE**2:
+        return None
+    smoothed = step.smooth(later)
+    offsets = np.column_stack([smoothed.mean - state.mean, smoothed.factor])
+    return step if np.square(product(state.whitener, offsets)).sum() <= 4 * state.rank else None
+
+
 @kernel("n r", "n", "n k")
 def _gain_and_root(factor: Buffer, predicted_mean: Buffer, jacobian: Buffer) -> Any:
     """G and the root of P − G P⁻ Gᵀ, by triangularising the joint square root of x′ and x.

@@ -1,12 +1,11 @@
 """SPF-X, the scout filter for any model. Begin with the docstring of `SPFX` in filter.py.
 
-- paths/ has the four ways to take a step, and the choice among them. step.py is their interface.
-- mixture/ is the Gaussian mixture filter, which fits, updates and splits its components.
-- scouts.py searches for the posterior's modes, with newton.py for a `Likelihood`.
-- importance/ samples from the proposals that the scouts leave.
-- window.py is what both work on: the last few steps, as one function of standard normal numbers.
-- bootstrap_sampling.py draws from the dynamics.
-- hypotheses.py holds a belief made of samples, and memory.py what each hands to the next step.
+- choice.py picks one of four methods for each step, and step.py is their interface.
+- laplace.py, gaussian_sum/, importance/ and bootstrap.py are those methods.
+- scouts.py searches a posterior for its modes. window.py writes that posterior as a function of
+  standard normal numbers, with newton.py for a `Likelihood`.
+- prediction.py draws from the dynamics, and conversions.py gives a belief another form.
+- recovery.py widens a belief that has lost its track.
 - subsampling.py picks the particles that a belief reports.
 - constants.py has the tuned numbers.
 """

@@ -1,35 +1,42 @@
 """SPF-X as a `Filter`: its outline, and what it hands from one step to the next."""
 
-from collections.abc import Sequence
+import copy
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
+from spf.base.flags import Flag
 from spf.distributions.cloud import Cloud
 from spf.distributions.gaussian import Gaussian
-from spf.distributions.normal_draws import moment_matched, sobol_normals
-from spf.distributions.protocols import Density, Noise
+from spf.distributions.protocols import Density
 from spf.estimation.belief import Belief
+from spf.estimation.divergence import THRESHOLD, cumulative_sum
 from spf.filters.base import Filter, Generator
 from spf.filters.presentation import GREEN, SPF, Presentation
-from spf.filters.spfx.hypotheses import Hypothesis, pooled
-from spf.filters.spfx.memory import WindowMemory
-from spf.filters.spfx.mixture.adaptive_mixture import AdaptiveMixture
-from spf.filters.spfx.paths import advance
-from spf.filters.spfx.step import FullBelief, StepInputs
-from spf.filters.spfx.subsampling import subsample_cloud, subsample_mixture
+from spf.filters.spfx import constants
+from spf.filters.spfx.choice import advance
+from spf.filters.spfx.recovery import widened
+from spf.filters.spfx.step import Posterior, Result, Step
+from spf.filters.spfx.subsampling import reported
 from spf.filters.spfx.window import Window
+from spf.models.diffusion import Diffusion
+from spf.models.innovation import Innovation
 from spf.models.measurement import Measurement
 from spf.models.model import Model
 from spf.models.transition import Transition
-from spf.numerics.elementary import log
+from spf.numerics.elementary import exp
+from spf.numerics.linalg import inverse_and_log_det
 
 
-class _FilterState(NamedTuple):
+class _State(NamedTuple):
     """A belief's `memory`. It is valid only while the belief's density is still this `cloud`."""
 
-    full: FullBelief
-    cloud: Cloud
+    cloud: Density
+    posterior: Posterior
+    prior: Gaussian
     angles: tuple[int, ...]
+    window: Window | None = None  # whose posterior this is, while the state has not moved
+    memory: float = 0.0  # the earlier steps whose errors still add to the next one's
+    divergence: float = 0.0  # the sum of the test of divergence, since the last fresh start
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,33 +45,38 @@ class SPFX(Filter):
 
     It extends the scout particle filter (Servadio, 2024) with scouts that know the prior and
     reach back through the dynamics. The unknown u ~ N(0, I) stacks the whitened earlier state and
-    the process noise since. With r(u) the whitened measurement error, the posterior is
+    the process noise. With r(u) the whitened measurement error, the posterior is
 
         π(u) = N(u; 0, I) p(y | x(u))  ∝  exp(−½ |u|² − ½ |r(u)|²)   if the noise is Gaussian.
 
     A scout solves a randomly perturbed copy of the search for its mode, as in randomised maximum
     likelihood (Oliver, He and Reynolds, 1996). So the scouts spread over every mode within reach:
 
-        minimise |u − a|² + |r(u) − e|²,        a ~ N(0, 9 I),  e ~ N(0, 2.25 I)
+        minimise |u − a|² + |r(u) − e|²,        a ~ N(0, 9 I),  e ~ N(0, I)
 
-    Each step takes the cheapest of four paths that suits it. For N `particles`, a Gaussian
-    approximation may cost min(0.02, 8 / N) nats.
+    Each step takes the first of four methods that serves it. For N `particles`, it may make an
+    error of 0.02 × min(1, 256 / N) nats.
 
-    1. **Laplace approximation,** if a few scouts find r linear. The particles are drawn from the
-       Gaussian q at the mode, and have the weights w = π / q.
-    2. **Gaussian mixture** (Alspach and Sorenson, 1972), for other steps with equations and added
-       sensor noise. Each component gets an iterated second-order Kalman update, its weight is
-       multiplied by its likelihood, and it is split wherever the model is too nonlinear.
-    3. **Bootstrap proposal** (Gordon, Salmond and Smith, 1993), for simulators and wide process
-       noise. It makes up to 32 N draws from the dynamics, with the weights w = p(y | x).
-    4. **Local proposals,** for a static state's first measurements and whatever is left. Each
-       scout leaves a Student-t qₖ that follows the level set of r, and w = π / Σ αₖ qₖ.
+    1. **Laplace's approximation,** if the belief is a Gaussian and the scouts find r linear. Draws
+       from the Gaussian q at the mode have the weights w = π / q.
+    2. **Local proposals,** for a static state's first measurements. Each scout leaves a Student-t
+       qₖ that follows the level set of r, and w = π / Σ αₖ qₖ.
+    3. **A Gaussian sum** (Alspach and Sorenson, 1972), for a model with equations and added sensor
+       noise. Each component gets an iterated second-order Kalman update. Components are split
+       where the model is too nonlinear, and merged where they are alike.
+    4. **The bootstrap proposal** (Gordon, Salmond and Smith, 1993), for the rest. It makes up to
+       32 N draws from the dynamics, with the weights w = p(y | x). If too few of them count, the
+       second or the third method takes the step.
+
+    When the test of divergence finds the track lost, the belief is widened, and the filter starts
+    afresh from there.
 
     The belief may be a mixture, or more than N points. Its N particles are then a sample of it,
     while the estimate and the covariance are those of the whole.
     """
 
     _presentation = Presentation("SPF-X", GREEN, "d", "-", SPF)
+    _recovers: ClassVar[bool] = True
 
     particles: int = 1000
 
@@ -88,24 +100,10 @@ class SPFX(Filter):
         return self._advance(belief, transition, measurement, rng)
 
     def _first_belief(self, model: Model, rng: Generator) -> Belief:
-        hypotheses = self._hypotheses_of(model.prior, rng)
-        cloud = self._subsample(hypotheses, None, model.angles, rng)
-        return Belief(model.start, cloud, memory=_FilterState(hypotheses, cloud, model.angles))
-
-    def _smoothing_counts(self, size: int) -> tuple[int, int]:
-        """The smoother needs more draws than there are particles to match their accuracy."""
-        count = max(8 * self.particles, 2048)
-        return count, count
-
-    def _for_smoothing(self, belief: Belief) -> Density:
-        """The belief's Gaussian if it has been found to be one, and otherwise its particles."""
-        state = belief.memory
-        if not isinstance(state, _FilterState) or state.cloud is not belief.density:
-            return belief.density
-        if isinstance(state.full, AdaptiveMixture) or len(state.full) > 1:
-            return belief.density
-        density = state.full[0].density
-        return density if type(density) is Gaussian else belief.density
+        prior, angles = model.prior, model.angles
+        cloud = reported(prior, Step(None, None, angles, self.particles, rng))
+        state = _State(cloud, prior, prior.gaussian, angles, Window(prior))
+        return Belief(model.start, cloud, memory=state)
 
     def _advance(
         self,
@@ -114,48 +112,81 @@ class SPFX(Filter):
         measurement: Measurement | None,
         rng: Generator,
     ) -> Belief:
-        full, before, angles = self._state_of(belief, rng)
-        transition = transition and transition.over(before)
-        step = StepInputs(transition, measurement, angles, self.particles, rng)
-        full, log_likelihood, nis, flags, psi, scouted = advance(full, step)
-        cloud = self._subsample(full, measurement, angles, rng)
-        if isinstance(full, AdaptiveMixture) and full.is_gaussian:
-            full = [Hypothesis(0.0, cloud, WindowMemory(Window(full.gaussian)))]
-        state = _FilterState(full, cloud, angles)
-        belief = belief.replace(density=cloud, memory=state, weights_psi=psi).flagged(flags)
-        if measurement is None:
-            return belief
-        return belief.replace(log_likelihood=log_likelihood, nis=nis, scouted=scouted)
+        state = _state_of(belief)
+        if state.window and not state.window.is_unchanged:
+            state, belief = state._replace(window=None), belief.flagged(Flag.SHAPE)
+        transition = transition and _over(transition, state.posterior)
+        step = Step(transition, measurement, state.angles, self.particles, rng, 1 + state.memory)
+        result = advance(state.posterior, state.window, step)
+        memory, divergence = step.memory, state.divergence
+        if measurement is not None:
+            belief = belief.replace(log_likelihood=result.log_likelihood, nis=result.nis)
+            memory *= _volume_ratio(result.nis, measurement)
+            divergence = cumulative_sum(divergence, result.nis, measurement, result.posterior)
+            if divergence > THRESHOLD and self._recovers:
+                result, memory, divergence = _restart(result, state.prior, step), 0.0, 0.0
+        cloud = reported(result.posterior, step)
+        state = _State(
+            cloud, result.posterior, state.prior, state.angles, result.window, memory, divergence
+        )
+        changes = {"weights_psi": result.psi, "scouted": result.scouted}
+        return belief.replace(density=cloud, memory=state, **changes).flagged(result.flags)
 
-    def _subsample(
-        self,
-        full: FullBelief,
-        measurement: Measurement | None,
-        angles: tuple[int, ...],
-        rng: Generator,
-    ) -> Cloud:
-        if isinstance(full, AdaptiveMixture):
-            return subsample_mixture(full, measurement, self.particles, angles, rng)
-        return subsample_cloud(pooled(full, angles), self.particles, angles, rng)
+    def _as_modelled(self) -> Self:
+        faithful = copy.copy(self)
+        object.__setattr__(faithful, "_recovers", False)
+        return faithful
 
-    def _state_of(self, belief: Belief, rng: Generator) -> _FilterState:
-        """What the last step handed on, or a fresh start if the caller has replaced the density."""
-        state, density = belief.memory, belief.density
-        if isinstance(state, _FilterState) and state.cloud is density:
-            return state
-        angles = state.angles if isinstance(state, _FilterState) else ()
-        if isinstance(density, Cloud):
-            return _FilterState([Hypothesis.from_particles(density)], density, angles)
-        gaussian = density if isinstance(density, Gaussian) else Gaussian(density.mean, density.cov)
-        hypotheses = self._hypotheses_of(gaussian, rng)
-        return _FilterState(hypotheses, hypotheses[0].cloud, angles)
+    def _smoothing_counts(self, size: int) -> tuple[int, int]:
+        """The smoother needs more draws than there are particles to match their accuracy."""
+        count = max(8 * self.particles, 2048)
+        return count, count
 
-    def _hypotheses_of(self, prior: Noise, rng: Generator) -> Sequence[Hypothesis]:
-        """One hypothesis for each part of a prior that is a mixture."""
-        hypotheses = []
-        for weight, part in prior.alternatives:
-            cloud = Cloud(
-                part.from_normal(moment_matched(sobol_normals(part.rank, self.particles, rng)))
-            )
-            hypotheses.append(Hypothesis(log(weight), cloud, WindowMemory(Window(part))))
-        return hypotheses
+    def _for_smoothing(self, belief: Belief) -> Density:
+        """The belief's Gaussian if it has been found to be one, and otherwise its particles."""
+        posterior = _state_of(belief).posterior
+        return posterior if type(posterior) is Gaussian else belief.density
+
+
+def _state_of(belief: Belief) -> _State:
+    """What the last step handed on, or a fresh start if the caller has replaced the density."""
+    state, density = belief.memory, belief.density
+    if isinstance(state, _State) and state.cloud is density:
+        return state
+    posterior = (
+        density if isinstance(density, Cloud | Gaussian) else Gaussian(density.mean, density.cov)
+    )
+    if isinstance(state, _State):
+        return _State(density, posterior, state.prior, state.angles)
+    return _State(density, posterior, posterior.gaussian, ())
+
+
+def _over(transition: Transition, density: Posterior) -> Transition:
+    """The transition for this density. A diffusion's noise has no shape that matters if faint."""
+    if isinstance(transition, Diffusion):
+        added, variances = transition.noise.cov.diagonal(), density.cov.diagonal()
+        if (added <= constants.FAINT_NOISE * variances).all():
+            return transition.linearized()
+    return transition.over(density)
+
+
+def _volume_ratio(nis: float, measurement: Measurement) -> float:
+    """The posterior's volume over the prediction's, which is √(|R| / |S|) in a Kalman update.
+
+    It is taken as the share of the earlier steps' errors that outlives the measurement.
+    """
+    if not (isinstance(nis, Innovation) and measurement.is_additive):
+        return 0.0
+    return min(
+        1.0, exp(measurement.noise.gaussian.log_volume - inverse_and_log_det(nis.cov)[1] / 2)
+    )
+
+
+def _restart(lost: Result, prior: Gaussian, step: Step) -> Result:
+    """The step's update again, from a widened belief. No Gaussian can widen a count."""
+    if isinstance(lost.posterior, Cloud) and lost.posterior.is_integer_valued.any():
+        return lost
+    step = step._replace(transition=None, memory=1.0)
+    wide = widened(lost.posterior.gaussian, lost.nis, prior.cov.diagonal(), step)
+    result = advance(wide, None, step)
+    return result._replace(flags=result.flags | Flag.DIVERGED)

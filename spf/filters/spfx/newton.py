@@ -7,11 +7,12 @@ import numpy as np
 
 from spf.base.arrays import Array, squared_norms
 from spf.estimation.gauss_newton import LinearizedResiduals, matvec_columns
-from spf.filters.spfx import constants
 from spf.models.measurement import Measurement
 from spf.numerics import factorizations
 from spf.numerics.finite_differences import differentiate
 from spf.numerics.linalg import product
+
+MIN_CURVATURE = 1e-6  # keeps the residuals finite where the log-likelihood is not concave
 
 
 class LikelihoodExpansion(NamedTuple):
@@ -40,7 +41,7 @@ class LikelihoodExpansion(NamedTuple):
         """r and J with Jᵀr = −gradient, and JᵀJ = −Hessian in the directions where that is > 0."""
         hessian = np.nan_to_num(self.hessian, posinf=0, neginf=0)
         curvatures, axes = factorizations.eigh(-(hessian + hessian.mT) / 2)
-        roots = np.sqrt(np.maximum(curvatures, constants.MIN_CURVATURE))
+        roots = np.sqrt(np.maximum(curvatures, MIN_CURVATURE))
         residuals = -matvec_columns(axes, matvec_columns(axes.mT, self.gradient) / roots.T)
         jacobians = product(axes * roots[:, None], axes.mT)
         return LinearizedResiduals(residuals, jacobians, -2 * self.value - squared_norms(residuals))

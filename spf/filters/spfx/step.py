@@ -1,39 +1,55 @@
-"""What each of SPF-X's paths is given, and what it returns."""
+"""What each of SPF-X's methods is given, and what it returns."""
 
-from collections.abc import Sequence
-from math import nan
+from math import exp, nan
 from typing import NamedTuple
 
 import numpy as np
 
 from spf.base.flags import NO_FLAG, Flag
-from spf.filters.spfx.hypotheses import Hypothesis, combined_flags, normalised, pooled
-from spf.filters.spfx.mixture.adaptive_mixture import AdaptiveMixture
+from spf.distributions.cloud import Cloud
+from spf.distributions.gaussian_mixture import GaussianMixture
+from spf.distributions.protocols import Noise
+from spf.filters.spfx import constants
+from spf.filters.spfx.window import Window
+from spf.models.innovation import chi_square_quantile
 from spf.models.measurement import Measurement
-from spf.models.transition import Transition
+from spf.models.transition import SimulatedTransition, Transition
 
-FullBelief = AdaptiveMixture | Sequence[Hypothesis]  # the reported particles are a sample of it
+Posterior = Noise | GaussianMixture | Cloud  # a `Noise` is the prior, or a Gaussian
 
 
-class StepInputs(NamedTuple):
+class Step(NamedTuple):
     transition: Transition | None
     measurement: Measurement | None
     angles: tuple[int, ...]
     particles: int
     rng: np.random.Generator
+    memory: float = 1.0  # L: the number of steps, this one included, whose errors add up
+
+    @property
+    def cost(self) -> float:
+        """What a call of the model counts for: more for an integrator, or for untraced code."""
+        move, measurement = self.transition, self.measurement
+        if move and not move.is_simulated and move.function.is_costly:
+            return constants.COSTLY_CALL * move.function.relative_cost
+        is_cheap_move = not move or (not move.is_simulated and move.is_recorded)
+        if isinstance(move, SimulatedTransition):
+            is_cheap_move = move.batched
+        is_cheap = is_cheap_move and (not measurement or measurement.is_recorded)
+        return 1 if is_cheap else constants.COSTLY_CALL
 
 
-class StepResult(NamedTuple):
-    posterior: FullBelief
-    log_likelihood: float
+class Result(NamedTuple):
+    posterior: Posterior
+    log_likelihood: float = 0.0
     nis: float = nan
     flags: Flag = NO_FLAG
-    psi: float = nan  # of the weights of the path's own draws or components
+    psi: float = nan  # of the weights of the method's own draws or components
     scouted: bool = False  # whether scouts shaped the proposal
+    window: Window | None = None  # whose posterior this is, if the state has not moved
 
-    @classmethod
-    def of(cls, children: Sequence[Hypothesis], nis: float, scouted: bool = False) -> "StepResult":
-        """The result for hypotheses whose weights sum to the likelihood of the measurement."""
-        children, log_likelihood = normalised(children)
-        psi = pooled(children, ()).psi
-        return cls(children, log_likelihood, nis, combined_flags(children), psi, scouted)
+
+def is_surprising(squared_distance: float, size: int) -> bool:
+    """Whether a Gaussian of this size seldom strays so far: about 3σ, in one dimension."""
+    chance = exp(-constants.NEGLIGIBLE_NATS / 2)
+    return squared_distance > chi_square_quantile(1 - chance, max(size, 1))

@@ -12,7 +12,6 @@ import spf
 from spf.baselines.exact import exact_posterior
 from spf.filters.spfx.importance.local_proposals import LocalProposals
 from spf.filters.spfx.importance.mixture_proposal import MixtureProposal
-from spf.filters.spfx.mixture.adaptive_mixture import AdaptiveMixture
 from spf.filters.spfx.scouts import send_scouts
 from spf.filters.spfx.window import Window
 
@@ -72,7 +71,7 @@ def test_the_sheared_proposal_density_is_exact():
     """E_q[g / q] = 1 for any density g. Here g is the posterior, known from quadrature."""
     model, observations = hard_problems.STATIC["whole ring"]
     rng = np.random.default_rng(0)
-    window = Window(model.prior).extended(None, model.measurement(observations[0], 1.0))
+    window = Window(model.prior).extended(model.measurement(observations[0], 1.0))
     proposal = MixtureProposal.fit(
         LocalProposals.at_scouts(send_scouts(window, 64, rng), window), 64
     )
@@ -94,15 +93,12 @@ def test_fifty_particles_follow_the_bimodal_posterior():
     assert np.sqrt(np.mean(squares)) < 0.7
 
 
-def test_the_bootstrap_takes_over_from_the_mixture_and_hands_back_to_it_for_a_sharp_sensor():
+def test_a_sensor_that_turns_sharp_finds_both_modes_of_a_wide_prediction():
     loose = spf.scenarios.bimodal().model
     sensor = spf.Sensor(loose.sensor.measure, lambda t: spf.Gaussian(cov=1e-6 if t == 9 else 1))
     model = spf.Model(loose.prior, sensor, loose.dynamics)
     y = simulate(spf.Scenario(model, np.arange(1, 10)), 0).observations
-    beliefs = []
-    track = spf.SPFX().run(model, y, rng=1, watch=beliefs.append)
-    is_mixture = [isinstance(belief.memory.full, AdaptiveMixture) for belief in beliefs]
-    assert any(is_mixture[:7]) and not is_mixture[7] and is_mixture[8]
+    track = spf.SPFX().run(model, y, rng=1)
     assert not track.fallback.any()
     right = spf.BPF(particles=2_000_000).run(model, y, rng=1)
     assert abs((track.estimate - right.estimate) / right.std).max() < 0.15
@@ -126,21 +122,22 @@ def test_scouts_that_find_nothing_leave_a_flagged_safe_proposal():
     assert (track.estimate[0, 0], track.covariance[0, 0, 0]) == pytest.approx((0.5, 0.5), abs=0.01)
 
 
-def test_two_modes_are_kept_for_good_or_their_refit_is_flagged():
-    sensor = spf.Sensor(lambda x, t: x**2, spf.Gaussian(cov=0.01))
-    likelihood = spf.Likelihood(lambda y, x, t: -((y[0] - x[0] ** 2) ** 2) / 0.02)
-    drift = spf.Discrete(lambda x, t, dt: x, spf.Gaussian(cov=1e-8))
-    by_mixture, by_window = (
-        spf.SPFX().run(spf.Model(spf.Gaussian(1, 1), given, drift), np.ones(steps), rng=1)
-        for given, steps in [(sensor, 60), (likelihood, 13)]
-    )
-    for track in by_mixture, by_window:
-        assert track.estimate[-1, 0] == pytest.approx(np.tanh(1), abs=0.02)
-    assert not by_mixture.fallback.any()
-    assert by_window.fallback.tolist() == [False] * 12 + [True]
+SQUARE = {
+    "sensor": spf.Sensor(lambda x, t: x**2, spf.Gaussian(cov=0.01)),
+    "likelihood": spf.Likelihood(lambda y, x, t: -((y[0] - x[0] ** 2) ** 2) / 0.02),
+}
 
 
-def test_forty_states_stay_within_the_budget_and_say_so():
+@pytest.mark.parametrize("sensor", SQUARE.values(), ids=SQUARE)
+@pytest.mark.parametrize("drift", [None, 1e-8])
+def test_two_modes_are_kept_for_good(sensor, drift):
+    dynamics = drift and spf.Discrete(lambda x, t, dt: x, spf.Gaussian(cov=drift))
+    track = spf.SPFX().run(spf.Model(spf.Gaussian(1, 1), sensor, dynamics), np.ones(60), rng=1)
+    assert track.estimate[-1, 0] == pytest.approx(np.tanh(1), abs=0.02)
+    assert not track.fallback.any()
+
+
+def test_forty_states_take_little_memory_and_no_flag():
     scenario = spf.scenarios.lorenz96_40()
     truth, y = (part[:6] for part in simulate(scenario, 0))
     tracemalloc.start()
@@ -149,6 +146,14 @@ def test_forty_states_stay_within_the_budget_and_say_so():
     tracemalloc.stop()
     rival = spf.ETKF(particles=2000).run(scenario.model, y, scenario.times[:6], rng=0)
     assert peak < 100e6
-    assert "budget" in track.to_pandas()["flags"].tolist()
+    assert not track.flags.any()
     assert track.std[-1] == pytest.approx(rival.std[-1], rel=0.15)
     assert np.linalg.norm(track.estimate - truth) < 1.05 * np.linalg.norm(rival.estimate - truth)
+
+
+def test_looking_at_the_particles_does_not_change_the_run():
+    scenario = spf.scenarios.terrain()
+    problem = scenario.model, simulate(scenario, 0).observations[:8], scenario.times[:8]
+    plain = spf.SPFX(particles=64).run(*problem, rng=1)
+    watched = spf.SPFX(particles=64).run(*problem, rng=1, watch=lambda belief: belief.particles)
+    np.testing.assert_array_equal(plain.estimate, watched.estimate)

@@ -20,6 +20,7 @@ import numpy as np
 from spf.base.arrays import Array, squared_norms
 from spf.distributions.gaussian import Gaussian
 from spf.estimation.gauss_newton import matvec_columns
+from spf.estimation.kalman import MAX_SHRINKAGE
 from spf.filters.spfx import constants
 from spf.filters.spfx.importance import student
 from spf.filters.spfx.scouts import Scouts
@@ -27,6 +28,9 @@ from spf.filters.spfx.window import Window
 from spf.numerics.elementary import exp, log
 from spf.numerics.factorizations import cholesky, eigh, inverse, svd
 from spf.numerics.linalg import product
+
+DIFFERENCE_STEP = 0.1  # to measure the curvature, in a proposal's own widths
+BISECTIONS = 8  # to find the logarithm of a proposal's width on a likelihood
 
 
 @dataclass(frozen=True)
@@ -51,7 +55,7 @@ class LocalProposals:
         left, slopes, axes = svd(jacobians, full_matrices=True)
         widths = 1 / np.sqrt(1 + slopes**2)
         laplace = axes.mT * widths[:, None]  # a factor of (I + JᵀJ)⁻¹
-        steep = slopes > window.steep_slope
+        steep = slopes > _steep_slope(window)
         steep[steep.all(axis=1)] = False  # that level set is a single point
         inverse_slopes = np.where(steep, 1 / np.maximum(slopes, 1), 0.0)
         pseudo_inverses = product(axes.mT * inverse_slopes[:, None], left.mT)
@@ -112,6 +116,9 @@ class LocalProposals:
         pairs = zip(self._arrays(), other._arrays(), strict=True)
         return LocalProposals(self.window, *map(np.concatenate, pairs))
 
+    def well_spaced(self) -> "LocalProposals":
+        return self[well_spaced(self.squared_distances(self.centres()))]
+
     def centres(self) -> Array:
         """The means after the shear, as columns."""
         return self.from_standard(np.arange(len(self)), np.zeros_like(self.means.T))
@@ -144,7 +151,7 @@ class LocalProposals:
         return [getattr(self, field.name) for field in fields(self)[1:]]
 
     def _is_sheared(self, points: Array) -> Array:
-        radius = constants.SHEAR_RADIUS + np.sqrt(self.window.size)
+        radius = np.sqrt(2 * constants.NEGLIGIBLE_NATS) + np.sqrt(self.window.size)
         return _lengths(product(self.flat_whiteners, points - self.means[..., None])) < radius**2
 
     def _shift(self, points: Array) -> Array:
@@ -155,11 +162,28 @@ class LocalProposals:
         expected = self.residuals[..., None] + product(self.jacobians, flat)
         start, shift = self.scouts[..., None] + flat, np.zeros(points.shape)
         steps = log(abs(self.jacobians).max())  # a sharper sensor needs more digits
-        for _ in range(int(np.clip(steps, constants.MIN_SHEAR_STEPS, constants.MAX_SHEAR_STEPS))):
+        for _ in range(int(np.clip(steps, 1, log(MAX_SHRINKAGE)))):
             found = self.window.residuals((start + shift).swapaxes(0, 1).reshape(size, -1))
             found = found.reshape(-1, count, width).swapaxes(0, 1)
             shift -= product(self.pseudo_inverses, found - expected)
         return np.where((_lengths(shift) <= _lengths(flat))[:, None], shift, 0.0)
+
+
+def well_spaced(squared_distances: Array) -> list[int]:
+    """Keep each proposal in turn, unless its centre is within one width of an earlier kept one."""
+    kept, crowded = [], np.zeros(len(squared_distances), dtype=bool)
+    for k, neighbours in enumerate(squared_distances < 1):
+        if not crowded[k]:
+            kept.append(k)
+            crowded |= neighbours
+    return kept
+
+
+def _steep_slope(window: Window) -> float:
+    """The slope of r above which shearing a proposal is worth its calls of the model."""
+    if not window.is_additive or (window.transition and window.transition.is_simulated):
+        return np.inf
+    return constants.STEEP * (1 if window.is_recorded else constants.COSTLY_CALL)
 
 
 def _curvature_precisions(
@@ -175,9 +199,9 @@ def _curvature_precisions(
     for first in range(0, len(laplace), batch):
         own = slice(first, first + batch)
         factors, jacobians = laplace[own], scouts.jacobians[own, None]
-        probes = scouts.points[:, own, None] + constants.CURVATURE_STEP * factors.swapaxes(0, 1)
+        probes = scouts.points[:, own, None] + DIFFERENCE_STEP * factors.swapaxes(0, 1)
         ahead = window.linearize(probes.reshape(size, -1))[1].reshape(len(factors), size, -1, size)
-        changes = np.nan_to_num(ahead - jacobians, posinf=0, neginf=0) / constants.CURVATURE_STEP
+        changes = np.nan_to_num(ahead - jacobians, posinf=0, neginf=0) / DIFFERENCE_STEP
         turns = product(pseudo_inverses[own, None], changes)
         remainders = product(changes - product(jacobians, turns), factors[:, None])
         values, vectors = eigh(_gram(remainders))
@@ -198,7 +222,7 @@ def _secant_widths(scouts: Scouts, window: Window, axes: Array) -> Array:
         return window.log_likelihood(points.reshape(size, -1)).reshape(count, -1)
 
     here, log_widths, stride = log_likelihoods(scouts.points), np.full((count, size), -12.0), 6.0
-    for _ in range(constants.BISECTIONS):
+    for _ in range(BISECTIONS):
         steps = axes.transpose(2, 0, 1) * exp(log_widths)
         ahead = log_likelihoods(scouts.points[..., None] + steps)
         behind = log_likelihoods(scouts.points[..., None] - steps)

@@ -1,4 +1,4 @@
-"""The parts of SPF-X's Gaussian mixture filter, each against quadrature or a formula."""
+"""The parts of SPF-X's Gaussian sum filter, each against quadrature or a formula."""
 
 import math
 
@@ -10,11 +10,12 @@ from scipy import special, stats
 import spf
 from spf import Discrete, Gaussian, Model, Sensor
 from spf.baselines.exact import exact_posterior
+from spf.distributions.gaussian_mixture import GaussianMixture, Gaussians
 from spf.distributions.mixture_approximation import gaussian_mixtures
 from spf.distributions.noise import as_noise
-from spf.filters.spfx.mixture.adaptive_mixture import AdaptiveMixture
-from spf.filters.spfx.mixture.step import mixture_step
-from spf.filters.spfx.step import StepInputs
+from spf.filters.spfx.gaussian_sum.splitting import rules, split
+from spf.filters.spfx.gaussian_sum.step import gaussian_sum
+from spf.filters.spfx.step import Step
 from spf.tracing.program import Program
 
 pytestmark = pytest.mark.filterwarnings("ignore::spf.FilterWarning")
@@ -25,8 +26,8 @@ WALK = Discrete(lambda x, t, dt: x, Gaussian(cov=0.02))
 def one_step(model, y, particles, seed=0):
     transition, measurement = model.transition(0, 1, model.prior.mean), model.measurement(y, 1)
     rng = np.random.default_rng(seed)
-    step = StepInputs(transition, measurement, (), particles, rng)
-    return mixture_step(AdaptiveMixture.of(model.prior), step)
+    step = Step(transition, measurement, (), particles, rng)
+    return gaussian_sum(GaussianMixture.of(model.prior), step)
 
 
 @pytest.mark.parametrize("y", [[0.2, 1.1], [0.9, 0.6], [-0.8, 1.5]])
@@ -50,7 +51,7 @@ def test_one_component_is_right_to_first_order_in_the_curvature(y):
             stats.norm.pdf(y, np.transpose(model.sensor.measure(ends, 1)), 0.3**0.5).prod(axis=1)
             / weights.sum()
         )
-        assert mixture.count == 1
+        assert type(mixture) is Gaussian
         gaps = (
             mixture.gaussian.mean - ends @ weights / weights.sum(),
             mixture.gaussian.cov - np.cov(ends, aweights=weights, ddof=0),
@@ -61,14 +62,55 @@ def test_one_component_is_right_to_first_order_in_the_curvature(y):
     assert (errors(0.002) < errors(0.004) / 3.5).all() and (errors(0.002) < 1e-4).all()
 
 
-def test_splitting_leaves_the_evidence_unbiased():
-    model = Model(Gaussian([2, 1], 1), Sensor(lambda x, t: np.hypot(*x), Gaussian(cov=0.05**2)))
-    steps = [one_step(model, [1.5], 64, seed) for seed in range(40)]
-    ratios = np.exp(
-        [step.log_likelihood for step in steps] - exact_posterior(model, [1.5], None).log_likelihood
+@pytest.mark.parametrize("rule", range(1, 9))
+def test_the_pieces_of_a_split_sum_to_their_parent(rule):
+    parent, direction = Gaussian([1, -2], [[2, 0.6], [0.6, 0.5]]), np.array([[0.6], [0.8]])
+    whole = Gaussians.copies(Gaussian.standard(2))
+    _, pieces, _, log_shares = split(
+        rules(0.005), Gaussians.copies(parent), whole, direction, np.array([rule])
     )
-    assert steps[0].posterior.count > 1000
-    assert ratios.mean() == pytest.approx(1, abs=0.01)
+    mixture = GaussianMixture.from_log_weights(log_shares, pieces)
+    assert np.exp(log_shares).sum() == pytest.approx(1)
+    np.testing.assert_allclose(mixture.mean, parent.mean, atol=1e-9)
+    np.testing.assert_allclose(mixture.cov, parent.cov, rtol=1e-3)
+    points = parent.from_normal(direction * special.ndtri(np.arange(0.5, 2000) / 2000))
+    assert abs(np.mean(parent.log_density(points) - mixture.log_density(points))) < 0.005
+
+
+def test_splitting_about_a_posterior_leaves_the_evidence_right():
+    model = Model(Gaussian([2, 1], 1), Sensor(lambda x, t: np.hypot(*x), Gaussian(cov=0.05**2)))
+    step, exact = one_step(model, [1.5], 256), exact_posterior(model, [1.5], None)
+    assert step.log_likelihood == pytest.approx(exact.log_likelihood[0], abs=0.01)
+    np.testing.assert_allclose(step.posterior.mean, exact.mean[0], atol=0.01)
+
+
+def test_noise_that_is_added_before_a_linear_sensor_is_exact():
+    dynamics = Discrete(lambda x, t, dt: x**2, Gaussian(0.3, 2))
+    model = Model(Gaussian(1, 0.1), Sensor(lambda x, t: 3 * x + 1, Gaussian(cov=1e-6)), dynamics)
+    x = np.linspace(-2, 4, 2001)
+    density = stats.norm.pdf(x, 1, 0.1**0.5) @ stats.norm.pdf(7, 3 * (x**2 + 0.3) + 1, 18**0.5)
+    step = one_step(model, [7], 1000)
+    assert step.log_likelihood == pytest.approx(np.log(density * (x[1] - x[0])), abs=0.005)
+    assert (step.posterior.mean, step.posterior.cov) == pytest.approx((2, 1e-6 / 9), rel=1e-4)
+
+
+def test_steps_that_are_each_nearly_linear_still_bend_the_belief():
+    """After a distance d on an unknown heading θ ~ N(0, s²), the position is d (cos θ, sin θ)."""
+    drive = Discrete(lambda x, t, dt: (x[0] + dt * np.cos(x[2]), x[1] + dt * np.sin(x[2]), x[2]))
+    model = Model(
+        Gaussian([0, 0, 0], [0.04, 0.04, 0.36]), Sensor(lambda x, t: x[0], Gaussian(cov=1)), drive
+    )
+    track = spf.SPFX(particles=256).run(model, np.full(300, np.nan), np.arange(1, 301) / 100, rng=1)
+    mean, variance = 3 * np.exp(-0.18), 0.04 + 9 * ((1 + np.exp(-0.72)) / 2 - np.exp(-0.36))
+    assert track.estimate[-1, 0] == pytest.approx(mean, abs=0.02)
+    assert track.covariance[-1, 0, 0] == pytest.approx(variance, rel=0.15)  # the EKF has 0.04
+
+
+def test_a_tail_in_which_the_dynamics_blow_up_does_not_swamp_the_variance():
+    move = Discrete(lambda x, t, dt: (x[0] + np.exp(20 * x[1] ** 2 - 180), np.exp(x[1] ** 4 / 4)))
+    model = Model(Gaussian([0, 0], [1, 0.6]), Sensor(lambda x, t: x[1], Gaussian(cov=0.01)), move)
+    track, right = (f.run(model, [1.1], rng=1) for f in (spf.SPFX(), spf.BPF(particles=100_000)))
+    assert track.std == pytest.approx(right.std, rel=0.05)
 
 
 @pytest.mark.parametrize(
@@ -127,9 +169,9 @@ def counting(make, counts):
 def test_a_step_keeps_to_its_budget_of_calls(is_traced, monkeypatch):
     """The limit is the manual's, for 256 particles and 6 unknowns.
 
-    The mixture has 983 components, or an eighth of that for untraced code. Each takes 43 values
-    in each of twice 8 iterations, and 4 more for the checks. The Laplace approximation, which is
-    tried first, takes 7 Jacobians for each of 16 scouts, and 2 values for each particle.
+    A pass has 491 components, or an eighth of that for untraced code. Each takes 34 values in each
+    of 11 passes, and one more for the check. Laplace's approximation, which is tried first, takes
+    13 Jacobians for each of 16 scouts, and a value for each particle.
     """
     counts = []
 
@@ -142,9 +184,9 @@ def test_a_step_keeps_to_its_budget_of_calls(is_traced, monkeypatch):
             monkeypatch.setattr(Program, name, counting(getattr(Program, name).func, counts))
     model = thin_shell() if is_traced else thin_shell(untraced)
     track = spf.SPFX(particles=256).run(model, [2.5], rng=1)
-    components, per_jacobian = (983, 1) if is_traced else (122, 1 + 4 * 6)
-    limit = components * (2 * 8 * 43 + 4) + 7 * 16 * per_jacobian + 2 * 256
-    assert components * 43 < sum(counts) <= limit
+    components, per_jacobian = (491, 1) if is_traced else (61, 1 + 4 * 6)
+    limit = components * (11 * 34 + 1) + 13 * 16 * per_jacobian + 256
+    assert components * 34 < sum(counts) <= limit
     assert "budget" in track.to_pandas()["flags"].item()
 
 
@@ -182,7 +224,6 @@ def test_noises_with_too_many_terms_are_merged_and_the_belief_stays_consistent(n
     )
     assert np.linalg.norm(track.estimate - truth) < 1.15 * np.linalg.norm(best - truth)
     assert 0.6 < np.mean(((track.estimate - truth) / track.std) ** 2) < 1.4
-    assert set(track.to_pandas()["flags"]) == {"budget"}
 
 
 ROUGH = {

@@ -16,7 +16,7 @@ from spf.distributions.gaussian_mixture import Gaussians
 from spf.filters.spfx import constants
 from spf.jit import Buffer, Variable, blocks, empty, kernel, scratch, span, when, where
 from spf.jit.elementary import is_finite, wrap_periodic
-from spf.jit.matrices import add_multiple, back_substitute, dot, triangularize
+from spf.jit.matrices import add_multiple, back_substitute, dot
 
 NODE = math.sqrt(3)
 
@@ -24,15 +24,16 @@ NODE = math.sqrt(3)
 class QuadraticFit(NamedTuple):
     """For each of K components, the function over a Gaussian region of u, in which ξ is u whitened:
 
-        f(u) ≈ value + J u + e(ξ),        e(ξ) = Σᵢ≤ⱼ bᵢⱼ (ξᵢ ξⱼ − δᵢⱼ)
+        f(u) ≈ value + J u + e(ξ),        e(ξ) = Σₚ bₚ ψₚ(ξ)
 
-    The outputs are the measurement and then the state. Only the first t may be nonlinear.
+    The ψ are Hermite polynomials of unit variance, so the residual e has the covariance Ω = Σ b bᵀ.
+    They are (ξᵢ² − 1) / √2 and ξᵢ ξⱼ for the `pairs` (i, j), and then a cubic in each ξᵢ. The
+    outputs are the measurement and then the state, and only the first t may be nonlinear.
     """
 
     values: Array  # (f, K)
     jacobians: Array  # (f, d, K)
-    error_factors: Array  # (t, t, K), of the covariance Ω of e and of the cubic terms
-    quadratics: Array  # (pairs, t, K), the coefficients b
+    residuals: Array  # (t, pairs + d, K), the coefficients b
     pairs: Array  # (pairs, 2), the i and j of each coefficient
     inside: Array  # (K,), the share of the points that lay in the function's domain
 
@@ -43,10 +44,9 @@ class QuadraticFit(NamedTuple):
             jacobians=np.concatenate([self.jacobians, outputs.factors]),
         )
 
-    def prediction(self, rows: int) -> Gaussians:
-        """N(value, J Jᵀ + Ω) for the first outputs, which is their prediction if u ~ N(0, I)."""
-        factors = np.concatenate([self.jacobians[:rows], self.error_factors[:rows, :rows]], axis=1)
-        return Gaussians(self.values[:rows], factors)
+    def take(self, chosen: Array) -> "QuadraticFit":
+        values, jacobians, residuals = (array.take(chosen, axis=-1) for array in self[:3])
+        return QuadraticFit(values, jacobians, residuals, self.pairs, self.inside[chosen])
 
 
 def fit_quadratic(
@@ -57,10 +57,15 @@ def fit_quadratic(
     points = _stencil(*inputs, *region, pairs)
     outputs = function(points.reshape(len(points), -1))
     outputs = outputs.reshape(len(outputs), *points.shape[1:])
-    values, jacobians, error_factors, quadratics, inside = _divided_differences(
+    values, jacobians, residuals, inside = _divided_differences(
         outputs, periods, pairs, inflation, *region
     )
-    return QuadraticFit(values, jacobians, error_factors, quadratics, pairs, inside)
+    return QuadraticFit(values, jacobians, residuals, pairs, inside)
+
+
+def stencil_size(unknowns: int) -> int:
+    """The calls of the function that one fit takes."""
+    return 1 + 2 * unknowns + len(_pairs(unknowns)[0])
 
 
 @cache
@@ -68,7 +73,7 @@ def _pairs(size: int) -> tuple[Array, float]:
     """The pairs (i, i) and a sample of those with i < j, and a factor that makes up the rest."""
     crosses = np.argwhere(~np.tri(size, dtype=bool))
     sample = np.random.default_rng(0).permutation(crosses)
-    sample = sample[: constants.CROSS_TERMS_PER_UNKNOWN * size]
+    sample = sample[: constants.CROSS_TERMS * size]
     pairs = np.concatenate([np.arange(size).repeat(2).reshape(-1, 2), sample])
     return pairs.astype(np.longlong), math.sqrt(len(crosses) / max(len(sample), 1))
 
@@ -98,17 +103,11 @@ def _stencil(means: Buffer, factors: Buffer, centres: Buffer, roots: Buffer, pai
 def _divided_differences(
     outputs: Buffer, periods: Buffer, pairs: Buffer, inflation: Any, centres: Buffer, roots: Buffer
 ) -> Any:
-    """The arrays of a `QuadraticFit`, from the outputs at the stencil's points.
-
-    Each term adds a column to the factor of Ω: its coefficient times the standard deviation of its
-    Hermite polynomial, which is √2 for a square, 1 for a cross term and √6 for a cubic.
-    """
+    """The arrays of a `QuadraticFit`, from the outputs at the stencil's points."""
     (size, stencil, count), rank, terms = outputs.shape, centres.shape[0], pairs.shape[0]
     values, jacobians = empty(size, count), empty(size, rank, count)
-    error_factors, quadratics = empty(size, size, count), empty(terms, size, count)
-    inside = empty(count)
-    jacobian, floors = scratch(size, rank, wide=True), scratch(size, wide=True)
-    errors = scratch(size, terms + rank, wide=True)
+    residuals, inside = empty(size, terms + rank, count), empty(count)
+    jacobian, errors = scratch(size, rank, wide=True), scratch(terms + rank, wide=True)
     for block in blocks(count):
         own, centre, root = outputs[..., block], centres[..., block], roots[..., block]
         inside[block] = _fill_outside_domain(own)
@@ -121,16 +120,19 @@ def _divided_differences(
                 odd, even = (ahead[k] - behind[k]) * 0.5, (ahead[k] + behind[k]) * 0.5
                 jacobian[i, k], square = odd * (1 / NODE), even * (1 / 3)
                 mean += square
-                quadratics[k, i, block], errors[i, k] = square, math.sqrt(2) * square
+                errors[k] = math.sqrt(2) * square
                 # At half a step, a cubic c ξ³ departs from the parabola by −(9√3 / 8) c.
-                errors[i, terms + k] = (paired[k] - odd * 0.5 - even * 0.25) * (math.sqrt(128) / 9)
+                errors[terms + k] = (paired[k] - odd * 0.5 - even * 0.25) * (math.sqrt(128) / 9)
             for p in span(rank, terms):
                 cross = (paired[p] - ahead[pairs[p, 0]] - ahead[pairs[p, 1]]) * (1 / 3)
-                quadratics[p, i, block], errors[i, p] = cross, inflation * cross
+                errors[p] = inflation * cross
             back_substitute(root, jacobian[i])  # from ∂f/∂ξ to ∂f/∂u
-            values[i, block], floors[i] = mean - dot(jacobian[i], centre), 2.0**-46 * abs(mean)
-        jacobians[..., block], error_factors[..., block] = jacobian, triangularize(errors, floors)
-    return values, jacobians, error_factors, quadratics, inside
+            values[i, block] = mean - dot(jacobian[i], centre)
+            is_rounding = dot(errors, errors).sqrt() <= 2.0**-46 * abs(mean)
+            for p in span(terms + rank):
+                residuals[i, p, block] = where(is_rounding, 0.0, errors[p])
+        jacobians[..., block] = jacobian
+    return values, jacobians, residuals, inside
 
 
 def _fill_outside_domain(outputs: Buffer) -> Any:
@@ -138,7 +140,9 @@ def _fill_outside_domain(outputs: Buffer) -> Any:
     (size, stencil), inside = outputs.shape, Variable(0.0, wide=True)
     sums, spare = scratch(stencil, wide=True).fill(0.0), scratch(size, wide=True).fill(0.0)
     for i in span(size):
-        add_multiple(sums, 0.0, outputs[i])  # NaN wherever an output is not finite
+        for p in span(stencil):  # an output whose variance would overflow is outside too
+            square = outputs[i, p] * outputs[i, p]
+            sums[p] = sums[p] + square * square
     for p in span(stencil):
         inside += is_finite(sums[p])
     with when((inside < stencil).any()):

@@ -1,0 +1,2 @@
+name: long_bearings
+options: {}

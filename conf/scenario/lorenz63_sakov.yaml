@@ -1,0 +1,2 @@
+name: lorenz63_sakov
+options: {}

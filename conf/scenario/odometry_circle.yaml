@@ -1,0 +1,2 @@
+name: odometry_circle
+options: {}

@@ -1,0 +1,2 @@
+name: unknown_constants
+options: {}

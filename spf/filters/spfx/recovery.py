@@ -1,0 +1,41 @@
+"""A wider belief from which to find a track that has been lost."""
+
+import numpy as np
+
+from spf.base.arrays import Array
+from spf.distributions.cloud import Cloud
+from spf.distributions.gaussian import Gaussian
+from spf.distributions.gaussian_mixture import GaussianMixture
+from spf.distributions.normal_draws import sobol_normals
+from spf.filters.spfx import constants
+from spf.filters.spfx.step import Step
+from spf.numerics.linalg import product
+
+
+def widened(lost: Gaussian, nis: float, prior_variances: Array, step: Step) -> GaussianMixture:
+    """The `lost` posterior after a jump of unknown size, which the model does not allow for.
+
+    A jump need not follow the correlations, so only the variances D are kept. They are scaled by
+    the s at which they would explain the measurement's error e, as in covariance matching (Mehra,
+    1972), and by at least the NIS per component:
+
+        s = eᵀ R⁻¹ e / tr(R⁻¹ H D Hᵀ)
+
+    That is too wide where the sensor is locally flat, and too narrow for a state that it sees only
+    slowly. So the jump has three equally likely covariances: s D, a small part of that, and that
+    part plus the prior's variances. The measurements then decide among them.
+    """
+    assert step.measurement is not None
+    variances = lost.cov.diagonal()
+    normals = sobol_normals(lost.size, step.particles, step.rng)
+    draws = Cloud(lost.mean[:, None] + lost.std[:, None] * normals)
+    measurement = step.measurement.as_additive(draws)
+    errors = Cloud(measurement.noise.gaussian.whiten(measurement.errors_at(draws.points)))
+    scale = nis / len(errors.mean)
+    if (spread := errors.cov.trace()) > 0:
+        scale = max(scale, product(errors.mean, errors.mean) / spread)
+    small = constants.SMALL_JUMP * scale * variances
+    jumps = np.array([scale * variances, small, small + prior_variances])
+    jumps[:, step.angles] = np.minimum(jumps[:, step.angles], 1)  # ±3σ then covers the circle
+    parts = [Gaussian(lost.mean, variances + jump) for jump in jumps]
+    return GaussianMixture.from_parts(np.full(len(parts), 1 / len(parts)), parts)
