@@ -1,7 +1,7 @@
 # @package _global_
 # The field's standard problems, with one table of filters by problems. It takes an hour or two on one core.
 defaults:
-  - override /filters: [spfx, iekf, ukf, ckf, enkf, etkf, engmf, pfpf, tpf, sqmc, bpf]
+  - override /filters: [spfx, spf2, iekf, ukf, ckf, enkf, etkf, engmf, pfpf, tpf, sqmc, rpf, bpf]
 
 particles: 256
 runs: 40
@@ -13,6 +13,8 @@ store:
   covariance: false
 filters:
   bpf: {particles: 20000, resample_below: 0.5}
+  spf2: {particles: 1000}
+  rpf: {particles: 4000}
   sqmc: {particles: 4096}
   enkf: {tune: {inflation: [1.0, 1.3]}}
   etkf: {tune: {inflation: [1.0, 1.3]}}
