@@ -46,12 +46,6 @@ def sobol_normals(size: int, count: int, rng: np.random.Generator) -> Array:
     return _shifted_normals(_sobol_digits(size, count), rng.random(size))
 
 
-def sobol_uniforms(size: int, count: int, rng: np.random.Generator) -> Array:
-    """Sobol points (size, count) under a random digital shift, each uniform on the unit cube."""
-    shifts = (rng.random((size, 1)) * 2**BITS).astype(np.longlong)
-    return ((_sobol_digits(size, count) ^ shifts) + 0.5) * 2.0**-BITS
-
-
 def moment_matched(normals: Array) -> Array:
     """Shift and whiten draws to a mean of exactly 0 and a covariance of exactly I.
 

@@ -126,7 +126,7 @@ class Filter:
         from spf.filters.trajectories import draw_trajectories  # it needs BPF, a subclass
 
         rng = np.random.default_rng(rng)
-        return draw_trajectories(self, model, observations, times, count, rng)
+        return draw_trajectories(self._as_modelled(), model, observations, times, count, rng)
 
     def start(self, model: Model, rng: Generator) -> Belief:
         """The belief before any measurement. Raises `NotApplicable` if the model does not suit."""
@@ -216,7 +216,7 @@ class Filter:
                 raise NotApplicable(f"{type(self).__name__} {complaint}")
 
     def _as_modelled(self) -> Self:
-        """The filter without any recovery from a lost track, so its likelihood is the model's."""
+        """The filter without any recovery from a lost track, so its results are the model's."""
         return self
 
     # A filter may override what follows, to change how `spf.smoothing` goes back over its run.

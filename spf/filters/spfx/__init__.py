@@ -7,5 +7,5 @@
 - prediction.py draws from the dynamics, and conversions.py gives a belief another form.
 - recovery.py widens a belief that has lost its track.
 - subsampling.py picks the particles that a belief reports.
-- constants.py has the tuned numbers.
+- constants.py has the numbers that set the accuracy, the cost and the choice of method.
 """

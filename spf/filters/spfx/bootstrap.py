@@ -6,6 +6,7 @@ from spf.base.errors import Breakdown
 from spf.base.flags import Flag
 from spf.distributions.cloud import Cloud
 from spf.filters.spfx import constants
+from spf.filters.spfx.conversions import discrete_groups
 from spf.filters.spfx.prediction import predict
 from spf.filters.spfx.step import Posterior, Result, Step
 
@@ -21,15 +22,16 @@ def bootstrap(density: Posterior, step: Step) -> tuple[Cloud, Result | None]:
     prediction = predict(density, count, step)
     if step.measurement is None:
         return prediction, Result(prediction)
-    is_discrete = bool(prediction.is_integer_valued.any())  # which no other method can serve
     result, psi = _weigh(prediction, step)
-    has_hope = is_discrete or psi * most / count >= constants.TRUSTED_PSI
-    if psi < constants.GOOD_PSI and count < most and has_hope:
+    if psi >= constants.GOOD_PSI:
+        return prediction, result
+    is_last_resort = discrete_groups(prediction) is None
+    if count < most and (is_last_resort or psi * most / count >= constants.TRUSTED_PSI):
         prediction = predict(density, most, step)
         result, psi = _weigh(prediction, step)
-    if is_discrete and not result:
+    if is_last_resort and not result:
         raise Breakdown("no particle can explain the measurement")
-    return prediction, result if is_discrete or psi >= constants.TRUSTED_PSI else None
+    return prediction, result if is_last_resort or psi >= constants.TRUSTED_PSI else None
 
 
 def _weigh(prediction: Cloud, step: Step) -> tuple[Result | None, float]:

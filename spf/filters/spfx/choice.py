@@ -33,7 +33,9 @@ def advance(density: Posterior, window: Window | None, step: Step) -> Result:
 
     # The sensor is too sharp for draws from the dynamics. Reach back through their equations, or
     # else start from the draws.
-    if move and not (move.has_equations and move.is_accurate):
+    if move and (
+        prediction.is_integer_valued.any() or not (move.has_equations and move.is_accurate)
+    ):
         return _from_closed_form(prediction, step._replace(transition=None))
     if move and move.is_simulated and (result := _by_gaussian_sum(density, window, step)):
         return result
@@ -78,21 +80,22 @@ def _by_gaussian_sum(density: Posterior, window: Window | None, step: Step) -> R
 def _from_closed_form(density: Posterior, step: Step) -> Result:
     """The step from the density itself or, if it has no closed form, from Gaussians fitted to it.
 
-    A fit is flagged if it takes several, or if the measurement leads into its tail.
+    A fit is flagged if it is in doubt, or if the measurement leads into its tail.
     """
     assert step.measurement is not None
-    closed = (
-        fit_gaussians(density, step.rng)
-        if isinstance(density, Cloud | GaussianMixture)
-        else density
-    )
+    if isinstance(density, Cloud | GaussianMixture):
+        closed, is_doubtful = fit_gaussians(density, step.rng)
+    else:
+        closed, is_doubtful = density, False
     window = Window(closed, step.transition, (step.measurement,))
     result = None if step.transition else _by_gaussian_sum(closed, None, step)
+    if not result and window.derivative_count > constants.MAX_DERIVATIVES:
+        result = _by_gaussian_sum(closed.gaussian, None, step)
+        is_doubtful |= result is not None and type(closed) is not Gaussian
     result = result or local_proposals(density, window, step)._replace(window=None)
-    if closed is density:
-        return result
-    predicted = predict(closed, step.particles, step).gaussian
-    gap = wrap_rows(result.posterior.mean - predicted.mean, step.angles)
-    shift = product(predicted.whitener, gap)
-    is_doubtful = len(closed.alternatives) > 1 or is_surprising(product(shift, shift), len(shift))
+    if closed is not density:
+        predicted = predict(closed, step.particles, step).gaussian
+        gap = wrap_rows(result.posterior.mean - predicted.mean, step.angles)
+        shift = product(predicted.whitener, gap)
+        is_doubtful |= is_surprising(product(shift, shift), len(shift))
     return result._replace(flags=result.flags | Flag.SHAPE.when(is_doubtful))

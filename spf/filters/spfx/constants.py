@@ -11,6 +11,7 @@ COSTLY_CALL = 8  # a call of an integrator, or of untraced code, counts as this 
 MAX_PASSES = 10  # of any refinement within a step
 NEGLIGIBLE_NATS = 12.0  # a chance under e to the minus this does not matter
 SERIOUS_ERROR = 0.2  # a component with such an error cannot be trusted
+FAINT_SHARE = 0.1  # a smaller share of a variance is too faint for its shape to matter
 SMALL_JUMP = 1 / 16  # of the variance that would explain a lost track at once
 
 # Sampling
@@ -29,7 +30,6 @@ MIN_COMPONENTS = 4  # that merging may always leave, and that splitting needs fo
 INFLATION = 2.5  # of the residuals' covariance, where components cannot be split
 CONVERGED = 1.4  # a region fits a posterior that is not this much narrower, or this many σ away
 CROSS_TERMS = 4  # the mixed second derivatives that are measured, for each unknown
-FAINT_NOISE = 0.1  # a diffusion that adds a smaller share to each variance counts as Gaussian
 
 # Scouts and their local proposals
 SCOUT_SPREAD = 3.0  # of their starting points, in the prior's standard deviations

@@ -12,8 +12,8 @@ from spf.estimation.belief import Belief
 from spf.estimation.divergence import THRESHOLD, cumulative_sum
 from spf.filters.base import Filter, Generator
 from spf.filters.presentation import GREEN, SPF, Presentation
-from spf.filters.spfx import constants
 from spf.filters.spfx.choice import advance
+from spf.filters.spfx.conversions import diffusion_over
 from spf.filters.spfx.recovery import widened
 from spf.filters.spfx.step import Posterior, Result, Step
 from spf.filters.spfx.subsampling import reported
@@ -61,15 +61,15 @@ class SPFX(Filter):
        from the Gaussian q at the mode have the weights w = π / q.
     2. **Local proposals,** for a static state's first measurements. Each scout leaves a Student-t
        qₖ that follows the level set of r, and w = π / Σ αₖ qₖ.
-    3. **A Gaussian sum** (Alspach and Sorenson, 1972), for a model with equations and added sensor
-       noise. Each component gets an iterated second-order Kalman update. Components are split
+    3. **A Gaussian sum** (Alspach and Sorenson, 1972), for a model with equations and added
+       noises. Each component gets an iterated second-order Kalman update. Components are split
        where the model is too nonlinear, and merged where they are alike.
     4. **The bootstrap proposal** (Gordon, Salmond and Smith, 1993), for the rest. It makes up to
        32 N draws from the dynamics, with the weights w = p(y | x). If too few of them count, the
-       second or the third method takes the step.
+       second or the third method takes the step. A diffusion that must be simulated begins here.
 
     When the test of divergence finds the track lost, the belief is widened, and the filter starts
-    afresh from there.
+    afresh from there. That test needs a `Sensor`, as a `Likelihood` has no innovations.
 
     The belief may be a mixture, or more than N points. Its N particles are then a sample of it,
     while the estimate and the covariance are those of the whole.
@@ -115,8 +115,9 @@ class SPFX(Filter):
         state = _state_of(belief)
         if state.window and not state.window.is_unchanged:
             state, belief = state._replace(window=None), belief.flagged(Flag.SHAPE)
-        transition = transition and _over(transition, state.posterior)
         step = Step(transition, measurement, state.angles, self.particles, rng, 1 + state.memory)
+        if isinstance(transition, Diffusion):
+            step = step._replace(transition=diffusion_over(transition, state.posterior, step))
         result = advance(state.posterior, state.window, step)
         memory, divergence = step.memory, state.divergence
         if measurement is not None:
@@ -161,15 +162,6 @@ def _state_of(belief: Belief) -> _State:
     return _State(density, posterior, posterior.gaussian, ())
 
 
-def _over(transition: Transition, density: Posterior) -> Transition:
-    """The transition for this density. A diffusion's noise has no shape that matters if faint."""
-    if isinstance(transition, Diffusion):
-        added, variances = transition.noise.cov.diagonal(), density.cov.diagonal()
-        if (added <= constants.FAINT_NOISE * variances).all():
-            return transition.linearized()
-    return transition.over(density)
-
-
 def _volume_ratio(nis: float, measurement: Measurement) -> float:
     """The posterior's volume over the prediction's, which is √(|R| / |S|) in a Kalman update.
 
@@ -186,7 +178,6 @@ def _restart(lost: Result, prior: Gaussian, step: Step) -> Result:
     """The step's update again, from a widened belief. No Gaussian can widen a count."""
     if isinstance(lost.posterior, Cloud) and lost.posterior.is_integer_valued.any():
         return lost
-    step = step._replace(transition=None, memory=1.0)
     wide = widened(lost.posterior.gaussian, lost.nis, prior.cov.diagonal(), step)
-    result = advance(wide, None, step)
+    result = advance(wide, None, step._replace(transition=None, memory=1.0))
     return result._replace(flags=result.flags | Flag.DIVERGED)

@@ -19,7 +19,8 @@ from spf.filters.spfx.window import Window
 from spf.jit import Buffer, Variable, empty, kernel, scratch, span
 from spf.jit.elementary import is_finite, maximum
 from spf.jit.matrices import dot
-from spf.numerics.linalg import gram, moments
+from spf.numerics.angles import MAX_ANGLE_SPREAD
+from spf.numerics.linalg import gram, moments, product
 
 
 def laplace(before: Gaussian, step: Step) -> Result | None:
@@ -27,7 +28,7 @@ def laplace(before: Gaussian, step: Step) -> Result | None:
 
     One scout finds the mode, where the linearised model gives a Gaussian q. If that model also
     predicts the residuals where the other scouts end, draws of q get the weights w = π / q, and
-    their moments are the result. The draws have q's exact moments, so a linear model's is exact.
+    their moments are the result. A model that is known to be linear needs no draws.
     """
     assert step.measurement is not None
     window = Window.of(before, step.transition, step.measurement)
@@ -44,25 +45,30 @@ def laplace(before: Gaussian, step: Step) -> Result | None:
         prior, noise = Gaussian.standard(window.size), Gaussian.standard(len(value))
         update = kalman_update(prior, Linear(value, jacobians[0]), noise)
         proposal = update.density
+        nis = update.nis.scaled(step.measurement.noise.gaussian.factor)
+        flags = Flag.ROUNDING.when(update.is_ill_conditioned)
+        if not window.transition and step.measurement.function.is_linear:
+            mean, factor = (
+                window.states(proposal.mean[:, None])[:, 0],
+                window.initial.gaussian.factor,
+            )
+            exact = Gaussian.from_deviations(mean, product(factor, proposal.factor))
+            log_likelihood = update.log_likelihood - step.measurement.noise.gaussian.log_volume
+            return Result(exact, log_likelihood, nis, flags, 100.0, scouted=True)
         normals = moment_matched(sobol_normals(window.size, _draw_count(window, step), step.rng))
         states, log_target = window.evaluate(proposal.from_normal(normals))
         log_weights = log_target - standard_log_density(normals, proposal.log_volume)
         cloud = Cloud(states, log_weights).wrapped(step.angles)
     except Breakdown:
         return None
+    if any(cloud.cov[row, row] > MAX_ANGLE_SPREAD**2 for row in step.angles):
+        return None
     divergence = (100 / cloud.psi - 1) / 2  # when small, half the relative variance of the weights
     if window.transition:
         divergence += _nonlinear_share(cloud, normals) / 2
     if step.memory**2 * divergence > constants.tolerance(step.particles):
         return None
-    return Result(
-        cloud.gaussian,
-        cloud.log_evidence,
-        update.nis.scaled(step.measurement.noise.gaussian.factor),
-        Flag.ROUNDING.when(update.is_ill_conditioned),
-        cloud.psi,
-        scouted=True,
-    )
+    return Result(cloud.gaussian, cloud.log_evidence, nis, flags, cloud.psi, scouted=True)
 
 
 def _draw_count(window: Window, step: Step) -> int:

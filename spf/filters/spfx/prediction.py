@@ -57,16 +57,19 @@ def _smooth_draws(density: Posterior, normals: Array, rng: np.random.Generator) 
 def _regularised(cloud: Cloud, normals: Array, rng: np.random.Generator) -> Array:
     """Resample from a kernel density estimate, and give the draws the cloud's moments again.
 
-    Each particle's kernel has the shape of its own cluster, so thin shapes and separate modes stay
-    so. A state that holds whole numbers is not smoothed.
+    Each particle's kernel has the shape of its own cluster, toward whose mean it is drawn in to
+    make up for that (Liu and West, 2001). So thin shapes and separate modes stay so. A state that
+    holds whole numbers is not smoothed.
     """
     labels, clusters = merge_neighbours(cloud, constants.DRAWS_PER_DIMENSION, rng)
     order, whole = labels.argsort(kind="stable"), cloud.gaussian
     parents = order[systematic(cloud.weights[order], normals.shape[1], rng)]
     width = bandwidth(whole.rank, cloud.count * cloud.psi / 100 / clusters.count)
-    kernels = Gaussians(cloud.points[:, parents], width * clusters.factors[..., labels[parents]])
-    points = whole.from_normal(moment_matched(whole.whiten(kernels.from_normal(normals))))
-    return np.where(cloud.is_integer_valued[:, None], kernels.means, points)
+    own, copies = clusters.components.take(labels[parents]), cloud.points[:, parents]
+    centres = own.means + math.sqrt(1 - width**2) * (copies - own.means)
+    points = Gaussians(centres, width * own.factors).from_normal(normals)
+    points = whole.from_normal(moment_matched(whole.whiten(points)))
+    return np.where(cloud.is_integer_valued[:, None], copies, points)
 
 
 def _noise_fills_gaps(cloud: Cloud, transition: Transition, step: Step) -> bool:

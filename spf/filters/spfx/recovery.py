@@ -23,7 +23,8 @@ def widened(lost: Gaussian, nis: float, prior_variances: Array, step: Step) -> G
 
     That is too wide where the sensor is locally flat, and too narrow for a state that it sees only
     slowly. So the jump has three equally likely covariances: s D, a small part of that, and that
-    part plus the prior's variances. The measurements then decide among them.
+    part plus the prior's variances. The measurements then decide among them. A constant of the
+    model jumps by no more than its prior's variance.
     """
     assert step.measurement is not None
     variances = lost.cov.diagonal()
@@ -36,6 +37,18 @@ def widened(lost: Gaussian, nis: float, prior_variances: Array, step: Step) -> G
         scale = max(scale, product(errors.mean, errors.mean) / spread)
     small = constants.SMALL_JUMP * scale * variances
     jumps = np.array([scale * variances, small, small + prior_variances])
+    is_capped = _is_parameter(draws.points, step)
+    jumps[:, is_capped] = np.minimum(jumps, prior_variances)[:, is_capped]
     jumps[:, step.angles] = np.minimum(jumps[:, step.angles], 1)  # ±3σ then covers the circle
     parts = [Gaussian(lost.mean, variances + jump) for jump in jumps]
     return GaussianMixture.from_parts(np.full(len(parts), 1 / len(parts)), parts)
+
+
+def _is_parameter(points: Array, step: Step) -> Array:
+    """The states that stay as they are while others move, or that are static and not measured."""
+    assert step.measurement is not None
+    moved = step.transition.sample(points, step.rng) if step.transition else points
+    is_constant = ((moved == points) | np.isnan(moved)).all(axis=1)
+    if is_constant.all():
+        is_constant[step.measurement.function.reads] = False
+    return is_constant

@@ -36,9 +36,9 @@ def test_normal_draws():
     for lag in 1, 8, 500_000:  # the next lane, the same lane, and the other of a pair
         for power in 1, 2:
             assert abs(np.corrcoef(flat[lag:] ** power, flat[:-lag] ** power)[0, 1]) < 0.005
-    levels = normal_draws.sobol_uniforms(2, 4096, np.random.default_rng(2))
-    scores = normal_draws.sobol_normals(2, 4096, np.random.default_rng(2))
-    np.testing.assert_allclose(scores, special.ndtri(levels), rtol=2e-9)
+    # Each coordinate of Sobol points has one in each of their equally likely intervals.
+    levels = np.sort(special.ndtr(normal_draws.sobol_normals(2, 4096, np.random.default_rng(2))))
+    assert (np.floor(4096 * levels) == np.arange(4096)).all()
 
 
 ODD = [

@@ -56,13 +56,15 @@ class Approximation:
 
     def __init__(self, components: Components, step: Step) -> None:
         self.components, self.step = components, step
-        priors, _, updates, inside, _ = components
+        priors, _, updates, inside, variances = components
         self.log_priors = priors.log_weights + log(inside)
         log_weights = self.log_priors + updates.log_likelihoods
         posterior = GaussianMixture.from_log_weights(log_weights, updates.states)
         self.log_likelihood = posterior.centres.log_evidence + math.log(posterior.count)
         is_light = posterior.weights < constants.tolerance(step.particles) * posterior.weights.max()
         is_doubtful = is_light & (updates.nonlinearity > constants.SERIOUS_ERROR)
+        if len(variances) > len(priors.targets):  # the move is nonlinear
+            is_doubtful |= is_negligible(posterior)
         self.posterior = _without_failures(posterior.wrapped(step.angles), is_doubtful)
 
     @cached_property
@@ -126,8 +128,20 @@ class Approximation:
         return float(product(weights, np.where(weights > 0, values, 0.0)))
 
 
+def is_negligible(mixture: GaussianMixture) -> Array:
+    return mixture.weights < math.exp(-constants.NEGLIGIBLE_NATS)
+
+
+def without(mixture: GaussianMixture, is_dropped: Array) -> GaussianMixture:
+    if not is_dropped.any():
+        return mixture
+    kept = np.flatnonzero(~is_dropped)
+    weights = mixture.weights[kept]
+    return GaussianMixture.from_weights(weights / weights.sum(), mixture.components.take(kept))
+
+
 def _without_failures(mixture: GaussianMixture, is_doubtful: Array) -> GaussianMixture:
-    """Drop the doubtful components that are so wide that they make up much of a state's variance.
+    """Drop the doubtful components that are so wide as to make up much of a state's variance.
 
     A fit that meets a singularity, or a place where the dynamics blow up, can have a variance that
     no weight offsets. Each round drops those that are wider than what is left of the mixture.
@@ -136,7 +150,7 @@ def _without_failures(mixture: GaussianMixture, is_doubtful: Array) -> GaussianM
         variances, whole = squared_norms(mixture.factors.swapaxes(0, 1)), mixture.cov.diagonal()
         is_wide = is_doubtful & (variances > whole[:, None]).any(axis=0)
         if not (
-            product(variances, mixture.weights * is_wide) > constants.SERIOUS_ERROR * whole
+            product(variances, mixture.weights * is_wide) > constants.FAINT_SHARE * whole
         ).any():
             break
         log_weights = np.where(is_wide, -np.inf, mixture.centres.normalised_log_weights)

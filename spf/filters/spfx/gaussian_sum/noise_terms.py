@@ -55,7 +55,7 @@ def pair_with_terms(
         return Pairs(parents, reduce(Gaussians.augmented, parts), log_weights)
     limit = max(limit, count, LANES)
     chosen: list[Gaussians] = []
-    is_covered, log_fits = _can_cover(noise, limit), np.zeros(count)
+    is_covered, log_fits = can_cover(noise, limit), np.zeros(count)
     remaining = predicted and predicted.triangular()
     for block in noise:
         size, fits = len(block.means), np.zeros((block.count, len(parents)))
@@ -92,10 +92,10 @@ def _select(log_weights: Array, limit: int, rng: np.random.Generator) -> tuple[A
     return chosen, -elementary.log(chances)
 
 
-def _can_cover(noise: Sequence[GaussianMixture], count: int) -> bool:
+def can_cover(noise: Sequence[GaussianMixture], count: int) -> bool:
     """Whether so many pairs can try the likely terms. As those overlap, √(their number) will do."""
     entropy = -sum(float(product(block.weights, elementary.log(block.weights))) for block in noise)
-    return entropy / 2 <= math.log(count / 2)
+    return entropy / 2 <= math.log(max(count, LANES) / 2)
 
 
 def _merged(

@@ -17,6 +17,8 @@ from spf.filters.spfx import constants
 from spf.jit import Buffer, Variable, blocks, empty, kernel, scratch, span, when, where
 from spf.jit.elementary import is_finite, wrap_periodic
 from spf.jit.matrices import add_multiple, back_substitute, dot
+from spf.numerics import factorizations
+from spf.numerics.linalg import product
 
 NODE = math.sqrt(3)
 
@@ -61,6 +63,22 @@ def fit_quadratic(
         outputs, periods, pairs, inflation, *region
     )
     return QuadraticFit(values, jacobians, residuals, pairs, inside)
+
+
+def in_generic_axes(inputs: Gaussians) -> Gaussians:
+    """The same Gaussians, with the axes of u turned if only a sample of the pairs is measured.
+
+    A product of two states then shows in all the pairs, and not in one that may be left out.
+    """
+    rank = inputs.factors.shape[1]
+    if _pairs(rank)[1] <= 1:
+        return inputs
+    return Gaussians(inputs.means, product(_rotation(rank), inputs.factors))
+
+
+@cache
+def _rotation(size: int) -> Array:
+    return factorizations.qr(np.random.default_rng(0).standard_normal((size, size)))[0]
 
 
 def stencil_size(unknowns: int) -> int:

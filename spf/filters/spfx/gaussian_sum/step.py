@@ -20,11 +20,13 @@ from spf.filters.spfx.gaussian_sum.components import (
     Components,
     Priors,
     concatenate,
+    is_negligible,
     take,
+    without,
 )
 from spf.filters.spfx.gaussian_sum.joint_map import JointMap
 from spf.filters.spfx.gaussian_sum.noise_terms import pair_with_terms
-from spf.filters.spfx.gaussian_sum.quadratic_fit import QuadraticFit, stencil_size
+from spf.filters.spfx.gaussian_sum.quadratic_fit import QuadraticFit, in_generic_axes, stencil_size
 from spf.filters.spfx.gaussian_sum.splitting import choose_rules, rules, split
 from spf.filters.spfx.gaussian_sum.update import update_components
 from spf.filters.spfx.prediction import predict
@@ -55,9 +57,12 @@ def gaussian_sum(mixture: GaussianMixture, step: Step) -> Result | None:
        the model fitted over their posteriors (García-Fernández et al., 2015), or after a split.
     4. Merge the components that are alike.
 
-    The result is None if the fit has missed a feature of the model that explains the measurement.
+    The result is None if the fit has missed what explains the measurement: a narrow feature of the
+    model, or its whole domain.
     """
-    return _GaussianSumStep(mixture, step).run()
+    with suppress(Breakdown):
+        return _GaussianSumStep(mixture, step).run()
+    return None
 
 
 class _GaussianSumStep:
@@ -70,8 +75,8 @@ class _GaussianSumStep:
         calls = constants.CALLS * step.particles / step.cost
         self.ordinary = min(self.budget, int(calls / stencil_size(self.map.unknowns)))
         self.tolerance = constants.tolerance(step.particles)
-        # Too few components to split along each direction are only refitted. Their residuals are
-        # then large, heavy-tailed and alike from step to step, so they count for more than Ω.
+        # With too few components to split along each direction, the residuals stay large. They are
+        # heavy-tailed, and alike from step to step, so they count for more than Ω.
         self.can_split = self.budget > constants.MIN_COMPONENTS * self.map.unknowns
         self.inflation = 1.0 if self.can_split else constants.INFLATION
         if before.count > max(self.budget, constants.MIN_COMPONENTS):
@@ -92,6 +97,8 @@ class _GaussianSumStep:
         posterior = last.posterior
         if self.step.measurement or posterior.count > self.before.count:
             posterior = self._merged(posterior)
+        if self.map.move:  # a Gaussian's far tail may lie where nonlinear dynamics run away
+            posterior = without(posterior, is_negligible(posterior))
         is_gaussian = posterior.count == 1 and last is first
         if is_gaussian:  # so the next step may try Laplace's approximation
             error = self.step.memory**2 * first.mean_of(first.components.updates.nonlinearity)
@@ -111,6 +118,7 @@ class _GaussianSumStep:
             parents, process, log_weights = pair_with_terms(log_weights, terms, limit, rng)
             inputs = self.map.inputs(inputs.take(parents), process)
             noises = self.map.later_noise(process)
+        inputs = in_generic_axes(inputs)
         region = Gaussians.copies(Gaussian.standard(inputs.factors.shape[1]), inputs.count)
         fit = self.map.fit(inputs, region)
         if measurement is None:
@@ -149,7 +157,7 @@ class _GaussianSumStep:
         room = self.ordinary - self.work if last.error < constants.SERIOUS_ERROR else self.budget
         allowed = self.tolerance / constants.SPLIT_MARGIN * product(last.shares, last.shares)
         may_branch = self._may_branch(last, last.errors > allowed, room)
-        table, can_split = rules(self.tolerance), (last.has_converged | may_branch) & self.can_split
+        table, can_split = rules(self.tolerance), may_branch | (last.has_converged & self.can_split)
         chosen = choose_rules(table, last.errors, can_split, allowed, room)
         chosen[last.has_converged & (chosen == 0)] = -1
         if (chosen < 0).all():
@@ -175,7 +183,9 @@ class _GaussianSumStep:
         may_branch = np.fmax(updates.sensor_nonlinearity, 1 - inside) > self.tolerance
         pieces = 3 ** min(self.map.measured, self.map.unknowns)
         count = int(np.count_nonzero(may_branch & is_wanted & ~last.has_converged))
-        return may_branch if count * pieces <= room else may_branch & last.has_converged
+        if max(count, 1) * pieces <= room:
+            return may_branch
+        return may_branch & last.has_converged & self.can_split
 
     def _merged(self, mixture: GaussianMixture) -> GaussianMixture:
         """The fourth root of the weights gives a light component the chance to come back.
@@ -227,6 +237,5 @@ class _GaussianSumStep:
         errors = np.fmin(updates.nonlinearity, last.sensor_errors / (2 * self.map.measured))
         widths = updates.posteriors_of_u.factors.diagonal().min(axis=1, initial=1)
         is_too_sharp = last.mean_of(widths < 1 / MAX_SHRINKAGE) > 0.5
-        return Flag.BUDGET.when(
-            last.mean_of(errors) > constants.SERIOUS_ERROR
-        ) | Flag.ROUNDING.when(is_too_sharp)
+        is_spent = last.mean_of(errors) > constants.SERIOUS_ERROR
+        return Flag.BUDGET.when(is_spent) | Flag.ROUNDING.when(is_too_sharp)

@@ -124,7 +124,8 @@ def _update(
         nats, sensor_nats = Variable(0.0, wide=True), Variable(0.0, wide=True)
         for i in span(outputs):
             residual = linear.rows[i].after(first_residual)
-            nats += 0.5 * dot(residual, residual) / (scale * scale)
+            share = dot(residual, residual)
+            nats += 0.5 * share / (share + scale * scale * (1 - share))  # as if not inflated
             sensor_nats.set(where(i < measured, nats, sensor_nats))
         nonlinearity[block], of_sensor[block] = nats, sensor_nats
         nis[block] = dot(linear.innovation, linear.innovation)
@@ -146,9 +147,9 @@ def _update(
 class _Hessians:
     """Inside a compiled kernel: the Hessians Hᵢ = ∇²eᵢ of the outputs, whitened by S.
 
-    The residual's coefficients are in `rows`, from the column `first`. Row p of `halves` holds,
-    for all the outputs, the coefficient of ξₐ ξᵦ for pair p = (a, b). `sizes` is the diagonal of
-    Σ Hᵢ², and `cubics` the like for the cubic terms.
+    The residual's coefficients are in `rows`, from the column `first`, and are multiplied by
+    `scale`. Row p of `halves` holds, for all the outputs, the coefficient of ξₐ ξᵦ for the pair
+    p = (a, b). `sizes` is the diagonal of Σ Hᵢ², and `cubics` the like for the cubic terms.
     """
 
     def __init__(self, rows: Buffer, first: Any, pairs: Buffer, rank: Any, scale: Any) -> None:
@@ -160,7 +161,8 @@ class _Hessians:
             for p in span(terms):
                 self.halves[p, i] = residual[p] * scale * where(p < rank, math.sqrt(0.5), 1.0)
             for a in span(rank):
-                self.cubics[a] = self.cubics[a] + 3 * residual[terms + a] * residual[terms + a]
+                cubic = residual[terms + a] * scale
+                self.cubics[a] = self.cubics[a] + 3 * cubic * cubic
         for p in span(terms):
             square = dot(self.halves[p], self.halves[p]) * where(p < rank, 2.0, 1.0)
             for a in pairs[p, 0], pairs[p, 1]:

@@ -36,6 +36,8 @@ def sample_window(window: Window, count: int, rng: np.random.Generator) -> Windo
         u = np.zeros((0, count))
         return WindowSample(Cloud(*window.evaluate(u)), u)
     scouts = int(np.clip(count // 8, constants.MAX_SCOUTS // 4, constants.MAX_SCOUTS))
+    excess = max(1, window.derivative_count / constants.MAX_DERIVATIVES)
+    scouts = max(int(scouts / excess), constants.MAX_SCOUTS // 32)
     limit = int(np.clip(count // 4, 1, constants.MAX_SCOUTS))
     try:
         local = LocalProposals.at_scouts(send_scouts(window, scouts, rng), window)
