@@ -15,6 +15,7 @@ import numpy as np
 import spf
 from pipeline.cli import main
 from spf.filters.presentation import GREEN, GREY, RED
+from spf.scenarios.parts import runge_kutta
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
 TUTORIAL = (DOCS / "tutorial.md").read_text("utf-8")
@@ -60,8 +61,40 @@ def smoothing():
     return figure
 
 
+def gaussian_sum():
+    """SPF-X's components as a pendulum swings and is then measured, over plain draws."""
+    model = spf.Model(
+        spf.Gaussian([1.6, 0], [0.06, 0.02]),
+        spf.Sensor(lambda x, t: x[1], spf.Gaussian(cov=0.02)),
+        spf.Discrete(
+            lambda x, t, dt: runge_kutta(lambda x: np.array([x[1], -np.sin(x[0])]), x, dt, 10)
+        ),
+    )
+    rng, scout, huge = np.random.default_rng(0), spf.SPFX(particles=256), spf.BPF(particles=10**6)
+    beliefs = [filter.start(model, rng) for filter in (scout, huge)]
+    circle = 2 * np.stack([f(np.linspace(0, 2 * np.pi, 60)) for f in (np.cos, np.sin)])
+    panels = {2: "After 2 s", 12: "After 12 s", 13: "After 13 s, with a measurement"}
+    figure, grid = plt.subplots(
+        1, 3, figsize=(9, 3.2), layout="constrained", sharex=True, sharey=True
+    )
+    for t in range(1, 14):
+        y = [-1.0 if t == 13 else np.nan]
+        beliefs = [f.step(model, b, y, t, rng) for f, b in zip((scout, huge), beliefs, strict=True)]
+        if t in panels:
+            axes, mixture = grid[list(panels).index(t)], beliefs[0].memory.posterior
+            axes.plot(*beliefs[1].density.sample(4000, rng), ".", color="0.75", markersize=1)
+            for weight, part in zip(mixture.weights, mixture.parts, strict=True):
+                ellipse = part.mean[:, None] + part.factor @ circle
+                alpha = np.sqrt(weight / mixture.weights.max())
+                axes.plot(*ellipse, color=GREEN, linewidth=0.8, alpha=alpha)
+            axes.set(title=panels[t], xlabel="Angle (rad)", xlim=(-2.6, 2.6), ylim=(-2.2, 2.2))
+    grid[0].set(ylabel="Rate (rad/s)")
+    return figure
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", spf.FilterWarning)
+    save(gaussian_sum(), "gaussian_sum")
     save(smoothing(), "smoothing")
     with tempfile.TemporaryDirectory() as folder, chdir(folder):
         Path("boat.py").write_text(MODEL, "utf-8")
