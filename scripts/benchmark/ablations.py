@@ -23,6 +23,7 @@ import long_runs
 import numpy as np
 
 import spf
+from spf import Discrete, Gaussian, Model, Scenario, Sensor
 from spf.base.timing import working_seconds
 from spf.filters.spfx import choice, constants, prediction
 from spf.filters.spfx import filter as outline
@@ -32,8 +33,25 @@ from spf.filters.spfx.gaussian_sum.update import update_components
 from spf.filters.spfx.importance import sampling
 
 RUNS, STEPS = 3, 100
+
+
+def walk(measure, variance, noise, jump=0.0):
+    """A random walk from N(0.2, 1), whose truth may jump at step 20."""
+    prior, sensor = Gaussian(0.2, 1), Sensor(measure, Gaussian(cov=variance))
+    model, truth_model = (
+        Model(prior, sensor, Discrete(lambda x, t, dt, a=a: x + a * (t == 20), Gaussian(cov=noise)))
+        for a in (0.0, jump)
+    )
+    return Scenario(model, np.arange(1, STEPS + 1), truth_model=truth_model)
+
+
 MAKERS = {name: getattr(spf.scenarios, name) for name in ("projectile", "orbit", "bimodal")}
 MAKERS |= benchmarks.MAKERS | long_runs.MAKERS
+MAKERS |= {
+    "a square": lambda: walk(lambda x, t: x**2, 0.01, 1e-4),
+    "a narrow peak": lambda: walk(lambda x, t: np.exp(-200 * (x - 1) ** 2), 1e-3, 0.5),
+    "a jump": lambda: walk(lambda x, t: x, 1.0, 1e-4, jump=10.0),
+}
 
 
 def setting(**values):
@@ -137,8 +155,8 @@ def table(parts, score, names, shown):
         losses, ratios = others - scores, other_seconds / seconds
         worst, slowest = losses.argmax(), ratios.argmax()
         print(
-            f"| {label} | {shown(np.median(losses)):.2f} | {shown(losses[worst]):.3g}, "
-            f"{names[worst]} | {ratios[slowest]:.1f}, {names[slowest]} |",
+            f"| {label} | {shown(losses[worst]):.2g}, {names[worst]} |",
+            f"{ratios[slowest]:.1f}, {names[slowest]} |",
             flush=True,
         )
 
@@ -152,5 +170,5 @@ if __name__ == "__main__":
         sys.exit(__doc__)
     warnings.simplefilter("ignore")
     for name in sys.argv[1:] or tables:
-        print("| Without | Median loss | Largest loss | Largest ratio of CPU time |")
+        print("| Without | Largest loss | Largest ratio of CPU time |")
         table(*tables[name])

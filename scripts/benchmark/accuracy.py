@@ -29,8 +29,10 @@ def floor():
         tracks, ratios = hard_problems.score(problem, reference, runs)
         milliseconds = 1e3 * (working_seconds() - before) / runs / len(ratios)
         errors = [track.log_likelihood.sum() - reference.log_evidence for track in tracks]
+        psi = np.array([track.psi for track in tracks])
+        shown = "–" if np.isnan(psi).all() else f"{np.nanmean(psi):.0f}"
         print(
-            f"| {name} | {runs} | {ratios.max():.2f} | {np.nanmean([t.psi for t in tracks]):.0f} |",
+            f"| {name} | {runs} | {ratios.max():.2f} | {shown} |",
             f"{np.sqrt(np.mean(np.square(errors))):.4f} | {milliseconds:.0f} |",
             flush=True,
         )
