@@ -1,4 +1,4 @@
-"""Further problems from the literature, which played no part in choosing SPF-X's constants.
+"""Further short problems from the literature.
 
 Each is after the work that it names in kind, with parameters of its own. benchmarks.py scores them.
 """
