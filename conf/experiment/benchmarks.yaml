@@ -1,5 +1,5 @@
 # @package _global_
-# The field's standard problems, with one table of filters by problems. It takes a quarter of an hour on one core, and longer with wide_orbit.
+# The field's standard problems, with one table of filters by problems. It takes an hour or two on one core, mostly for wide_orbit.
 defaults:
   - override /filters: [spfx, spf2, iekf, ukf, ckf, enkf, etkf, engmf, pfpf, tpf, sqmc, rpf, bpf]
 

@@ -1,5 +1,5 @@
 # @package _global_
-# Standard problems at their full length, with little or no process noise. It takes about an hour on one core.
+# Standard problems at their full length, with little or no process noise. It takes an hour or more on one core.
 defaults:
   - override /filters: [spfx, spf2, ukf, etkf, rpf]
 
