@@ -69,12 +69,18 @@ def row(name, runs):
     )
 
 
-if __name__ == "__main__":
+def arguments(problems, runs, usage):
+    """The problems and the number of runs on the command line, or else the given ones."""
     counts = [int(word) for word in sys.argv[1:] if word.isdigit()]
     names = [word for word in sys.argv[1:] if not word.isdigit()]
-    if set(names) - set(MAKERS):
-        sys.exit(__doc__)
+    if set(names) - set(problems) or len(counts) > 1:
+        sys.exit(usage)
+    return names or problems, counts[0] if counts else runs
+
+
+if __name__ == "__main__":
+    names, runs = arguments(MAKERS, 40, __doc__)
     print("| Problem | Reference | Error | ANEES | Diverged | Flagged | CPU (s) | MB |")
     with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as fresh:
-        for name in names or MAKERS:
-            print(fresh.submit(row, name, *counts or [40]).result(), flush=True)
+        for name in names:
+            print(fresh.submit(row, name, runs).result(), flush=True)

@@ -6,14 +6,13 @@ It prints a table of docs/results/benchmarks.md: by default from 20 runs each, i
 """
 
 import os
-import sys
 import warnings
 
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
 
 import numpy as np
 import other_long_problems
-from benchmarks import realization
+from benchmarks import arguments, realization
 
 import spf
 from spf.base.timing import working_seconds
@@ -68,11 +67,8 @@ def row(name, runs):
 
 
 if __name__ == "__main__":
-    counts = [int(word) for word in sys.argv[1:] if word.isdigit()]
-    names = [word for word in sys.argv[1:] if not word.isdigit()]
-    if set(names) - set(MAKERS):
-        sys.exit(__doc__)
+    names, runs = arguments(MAKERS, 20, __doc__)
     warnings.simplefilter("ignore")
     print("| Problem | Published | SPF-X | RPF | UKF | Flagged (%) | CPU (s) | Over the RPF's |")
-    for name in names or MAKERS:
-        print(row(name, *counts or [20]), flush=True)
+    for name in names:
+        print(row(name, runs), flush=True)

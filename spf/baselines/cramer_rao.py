@@ -23,7 +23,7 @@ from spf.models.model import Model
 from spf.models.scenario import Scenario
 from spf.models.transition import Transition
 from spf.numerics import factorizations
-from spf.numerics.angles import MAX_ANGLE_SPREAD
+from spf.numerics.angles import has_wide_angle
 from spf.numerics.functions import Function
 from spf.numerics.linalg import product
 
@@ -73,7 +73,7 @@ def cramer_rao(scenario: Scenario, rng: np.random.Generator) -> Array:
             bound = _weighted_bound(scenario, model, rng)
     except (Breakdown, ModelError, np.linalg.LinAlgError) as error:
         raise NotApplicable(f"it cannot be computed: {error}") from error
-    if (bound[:, model.angles, model.angles] > MAX_ANGLE_SPREAD**2).any():
+    if has_wide_angle(bound, model.angles):
         raise NotApplicable("an angle is so uncertain that its errors wrap")
     ours, theirs = scenario.shared_states()
     result = np.full((steps, scenario.model.size, scenario.model.size), np.nan)

@@ -14,6 +14,11 @@ TWO_PI = 2 * np.pi
 MAX_ANGLE_SPREAD = 0.7  # in radians. Past this spread, moments depend on where the circle is cut
 
 
+def has_wide_angle(cov: Array, rows: Sequence[int]) -> bool:
+    """Whether an angle is spread past `MAX_ANGLE_SPREAD`, in a covariance or a stack of them."""
+    return any((cov[..., row, row] > MAX_ANGLE_SPREAD**2).any() for row in rows)
+
+
 def wrap(angle: Array) -> Array:
     """Return the same direction within ±π. An angle that is already there keeps every bit."""
     return angle - TWO_PI * np.rint(angle * (1 / TWO_PI))

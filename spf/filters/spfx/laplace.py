@@ -19,7 +19,7 @@ from spf.filters.spfx.window import Window
 from spf.jit import Buffer, Variable, empty, kernel, scratch, span
 from spf.jit.elementary import is_finite, maximum
 from spf.jit.matrices import dot
-from spf.numerics.angles import MAX_ANGLE_SPREAD
+from spf.numerics.angles import has_wide_angle
 from spf.numerics.linalg import gram, moments, product
 
 
@@ -61,7 +61,7 @@ def laplace(before: Gaussian, step: Step) -> Result | None:
         cloud = Cloud(states, log_weights).wrapped(step.angles)
     except Breakdown:
         return None
-    if any(cloud.cov[row, row] > MAX_ANGLE_SPREAD**2 for row in step.angles):
+    if has_wide_angle(cloud.cov, step.angles):
         return None
     divergence = (100 / cloud.psi - 1) / 2  # when small, half the relative variance of the weights
     if window.transition:

@@ -44,7 +44,7 @@ class Result(NamedTuple):
     log_likelihood: float = 0.0
     nis: float = nan
     flags: Flag = NO_FLAG
-    psi: float = nan  # of the weights of the method's own draws or components
+    psi: float = nan  # of the weights of the method's own draws
     scouted: bool = False  # whether scouts shaped the proposal
     window: Window | None = None  # whose posterior this is, if the state has not moved
 

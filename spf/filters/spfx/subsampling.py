@@ -11,7 +11,7 @@ from spf.distributions.gaussian import Gaussian
 from spf.distributions.gaussian_mixture import GaussianMixture
 from spf.distributions.normal_draws import moment_matched, sobol_normals
 from spf.filters.spfx.step import Posterior, Step
-from spf.numerics.angles import MAX_ANGLE_SPREAD, wrap_rows
+from spf.numerics.angles import has_wide_angle, wrap_rows
 from spf.numerics.elementary import log
 from spf.numerics.linalg import product
 
@@ -21,7 +21,7 @@ def reported(posterior: Posterior, step: Step) -> Cloud:
     if isinstance(posterior, Cloud) and posterior.count <= step.particles:
         return posterior
     sample = Subsample(posterior, step)
-    if any(sample.cov[row, row] > MAX_ANGLE_SPREAD**2 for row in step.angles):
+    if has_wide_angle(sample.cov, step.angles):
         return sample.copy().wrapped(step.angles)  # its moments depend on where the circle is cut
     return sample
 
