@@ -18,7 +18,7 @@ tune:  # the budget of each tuned filter, at each of its particle counts
   runs: 16  # in each trial; the study itself never sees these
 burn_in: null  # the first steps, which pooled scores leave out; null: the scenario's
 seed: 0
-data: null  # a table of recorded measurements, in place of simulated ones
+data: null  # a table of recorded measurements, or a list of tables, in place of simulated ones
 table: {}  # how to read it, where that is in doubt: time, time_unit, missing, where...
 out: null  # null: a dated folder in outputs/
 redo: []  # filters to compute again in `out`, keeping the rest

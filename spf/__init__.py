@@ -6,7 +6,8 @@ The names in `__all__` are the public interface. To read the source, begin with 
 - `base`, `jit`, `numerics`: arrays and errors, the kernel compiler, and linear algebra.
 - `distributions`: Gaussians, mixtures and particle sets.
 - `tracing`, `integrators`: derivatives and Taylor maps of a user's functions; ODEs and SDEs.
-- `models`: the prior, the dynamics and the sensor.
+- `so3`, `geometry`: rotations, and the spaces of states that hold them or angles.
+- `models`: the prior, the dynamics and the sensors.
 - `estimation`, `smoothing`, `filters`: beliefs and tracks, the smoothers, and the filters.
 - `baselines`: the exact posterior and the Cramér-Rao bound.
 - `fitting`: maximum likelihood and MCMC for a model's parameters.
@@ -14,7 +15,7 @@ The names in `__all__` are the public interface. To read the source, begin with 
 - `studies`: `study`, `load` and `infer`, which use the package `pipeline`.
 """
 
-from spf import scenarios
+from spf import scenarios, so3
 from spf.base.errors import FilterWarning, ModelError, NotApplicable
 from spf.distributions.cloud import Cloud
 from spf.distributions.finite_mixture import Mixture
@@ -96,5 +97,6 @@ __all__ = [
     "read_table",
     "read_tdm",
     "scenarios",
+    "so3",
     "study",
 ]

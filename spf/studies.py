@@ -91,7 +91,7 @@ def load(folder: str | os.PathLike) -> "Results":
 
 def infer(
     build: Callable[..., Model],
-    observations: ArrayLike,
+    observations: Any,
     times: ArrayLike | None = None,
     priors: Mapping[str, Any] | None = None,
     filter: Filter | None = None,
@@ -99,6 +99,7 @@ def infer(
     chains: int = 2,
     rng: int | np.random.Generator | None = None,
     *,
+    inputs: Any = None,
     warmup: int | None = None,
     starts: int = DEFAULT_STARTS,
     executor: str | Mapping[str, Any] = "inline",
@@ -116,7 +117,7 @@ def infer(
     The draws are exact if L̂ is unbiased, as a bootstrap filter's is. Most proposals come from a
     surrogate of the posterior that covers all the modes found, and is fitted during the warm-up.
 
-    `observations` (steps, m) and `times` (steps,) are as in `Filter.run`. `priors` names the
+    The `observations`, the `times` and the `inputs` are as in `Filter.run`. `priors` names the
     parameters, with a scipy.stats distribution for each. Without a `filter`, a cheap one with
     little noise is chosen. The search for modes runs from `starts` points for each that it finds.
     `executor` is as in `study`, and changes no bit. With `save`, the draws are kept in that NetCDF
@@ -124,7 +125,7 @@ def infer(
     `r_hat`, `ess_bulk` and `ess_tail`. The dataset's `notes` are also warnings.
     """
     sampler = PosteriorSampler(
-        build, observations, times, priors, filter, draws, chains, warmup, starts
+        build, (observations, times, inputs), priors, filter, draws, chains, warmup, starts
     )
     _check_pipeline_is_ours()
     with warnings.catch_warnings(action="ignore"):  # netCDF4 warns of NumPy's version, needlessly

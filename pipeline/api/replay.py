@@ -22,6 +22,7 @@ from pipeline.system.threads import one_thread
 from pipeline.system.versions import versions
 from pipeline.work.scoring import select_states
 from spf.base.reprs import format_list
+from spf.models.series import inputs_keyword
 
 
 class Replay(NamedTuple):
@@ -64,7 +65,8 @@ def replay(
     problem = model, stored["observation"].values, results["time"].values
     try:
         with one_thread():
-            track = runner.filters[cell].run(*problem, runner.filter_stream(cell, run))
+            inputs = inputs_keyword(runner.scenario.inputs_for(model))
+            track = runner.filters[cell].run(*problem, runner.filter_stream(cell, run), **inputs)
     except spf.FilterError as error:
         if error.track is None:
             raise

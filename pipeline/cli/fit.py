@@ -9,7 +9,6 @@ from argparse import Namespace
 from collections.abc import Callable
 from functools import partial
 from numbers import Real
-from pathlib import Path
 from typing import Any
 
 import scipy.stats
@@ -17,15 +16,14 @@ import scipy.stats
 import spf
 from pipeline.cli.commands import _resumable
 from pipeline.config.filters import build_recipes
-from pipeline.config.scenarios import build_scenario, scenario_maker, table_for
+from pipeline.config.scenarios import build_scenario, data_files, scenario_maker, table_for
 from pipeline.config.schema import Settings, StudyConfig
-from pipeline.recording.accuracy import StatedAccuracy
+from pipeline.recording.accuracy import stated_in, with_stated_accuracy
 from pipeline.study.run import dated_folder
 from pipeline.system.errors import StudyError, UserError, blaming, unknown
 from pipeline.system.progress import console, progress_bar
 from spf.base.annotations import signature_of
 from spf.fitting.mcmc.diagnostics import summary
-from spf.tables.source import Source
 
 
 def fit_options(config: StudyConfig, arguments: Namespace, command: list[str]) -> None:
@@ -37,12 +35,13 @@ def fit_options(config: StudyConfig, arguments: Namespace, command: list[str]) -
         raise UserError("there are no measurements to fit to: give data=FILE")
     with scenario_maker(config.scenario) as (make, _), warnings.catch_warnings():
         warnings.simplefilter("ignore", spf.FilterWarning)  # the notes are printed
-        given = table_for(make, config, Source(Path(config.data)) if config.data else None)
-        accuracy = getattr(scenario.model.sensor, "accuracy", None)
+        given = table_for(make, config, data_files(config))
+        stated = stated_in(scenario.model)
         problem = {
-            "build": partial(_build_model, make, config.scenario.options | given, accuracy),
+            "build": partial(_build_model, make, config.scenario.options | given, stated),
             "observations": scenario.observations,
             "times": scenario.times,
+            "inputs": scenario.inputs,
             "filter": _only_filter(config),
             "rng": config.seed,
             "starts": arguments.starts,
@@ -112,12 +111,11 @@ def _infer(
 def _build_model(
     make: Callable[..., spf.Scenario],
     options: Settings,
-    accuracy: StatedAccuracy | None,
+    stated: list[str],
     /,
     **values: float,
 ) -> spf.Model:
-    model = make(**options | values).model
-    return accuracy.apply_to(model) if accuracy else model
+    return with_stated_accuracy(make(**options | values).model, stated)
 
 
 def _defaults(make: Callable[..., Any]) -> Settings:

@@ -159,6 +159,15 @@ def _path(value: Any) -> str:
     return str(Path(str(value)).expanduser().resolve())
 
 
+def _paths(value: Any) -> str | list[str]:
+    if not isinstance(value, list):
+        return _path(value)
+    paths = list(map(_path, value))
+    if not paths or len(set(paths)) < len(paths):
+        raise ValueError
+    return paths
+
+
 _COUNT = (_integer, "a whole number, 1 or more")
 _POSITIVE = (_number, "a positive number")
 _BOOLEAN = (_boolean, "true or false")
@@ -177,7 +186,7 @@ _RULES: dict[str, tuple[Callable[[Any], Any], str]] = {
     "filters.runs": _COUNT,
     "filters.tune": (_range, "two numbers [low, high], the lower first"),
     "seed": (lambda value: _integer(value, above=-1), "a whole number from 0 to 2^63 - 1"),
-    "data": _PATH,
+    "data": (_paths, "a path, or a list of different paths"),
     "out": _PATH,
     "redo": (_names, "a list of filters"),
     "filters.label": (_label, "a text of 1 to 60 characters"),

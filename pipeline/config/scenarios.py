@@ -16,28 +16,30 @@ from pipeline.recording import read_recording
 from pipeline.system import extensions, user_code
 from pipeline.system.errors import UserError, as_user_errors, blaming
 from spf.base.annotations import signature_of
-from spf.tables.frame import frame_of
-from spf.tables.keys import Keys
+from spf.tables.frame import frames_of
+from spf.tables.keys import KEY_NAMES, Keys
 from spf.tables.source import Source
 
 
 def build_scenario(config: StudyConfig) -> tuple[spf.Scenario, dict[str, str]]:
     """The scenario with any recorded data in it, and a digest of each input of the user's."""
-    source = Source(Path(config.data)) if config.data else None
+    tables = data_files(config)
     with scenario_maker(config.scenario) as (make, files):
-        frame = table_for(make, config, source)
+        frame = table_for(make, config, tables)
         scenario = call_scenario(make, config.scenario.options | frame)
     if config.scenario.name in catalogue.FILE_OPTIONS:
         files[f"{CODE_PREFIX}the scenario, which come from its files"] = digest(scenario)
-    if source:
+    if tables:
         extension = extensions.of_scenario(scenario)
         if extension and extension.data_refusal:
             raise UserError(extension.data_refusal)
         if not frame or scenario.observations is None:
-            scenario = read_recording(source, scenario, table_keys(config), bool(frame))
-        elif "std" in config.table:
+            scenario = read_recording(tables, scenario, bool(frame))
+        elif any(keys.std for _, keys in tables):
             raise UserError("table.std has no effect, as the scenario sets its own observations")
-        files["given as data"] = user_code.digest(source.path)
+        for number, (source, _) in enumerate(tables, 1):
+            place = f", number {number}" if len(tables) > 1 else ""
+            files[f"given as data{place}"] = user_code.digest(source.path)
     return scenario, files
 
 
@@ -57,20 +59,46 @@ def option_values(section: ScenarioConfig) -> Settings:
 
 
 @as_user_errors()
-def table_keys(config: StudyConfig) -> Keys:
-    """The checked `table.*` settings, which say how to read the data."""
-    return Keys.of(config.table)
+def data_files(config: StudyConfig) -> list[tuple[Source, Keys]]:
+    """Each file of the data, with the checked `table.*` settings that say how to read it.
+
+    Those under a file's name without its ending, or under its number from 1, are its own.
+    """
+    paths, shared = (
+        [Path(path) for path in config.data_paths],
+        {str(k): v for k, v in config.table.items()},
+    )
+    stems, own = [path.stem for path in paths], [dict[str, Any]() for _ in paths]
+    for key in [key for key in shared if key not in KEY_NAMES]:
+        found = [i for i, stem in enumerate(stems) if key in (stem, str(i + 1))]
+        if len(found) == 1 and isinstance(shared[key], dict):
+            own[found[0]] |= shared.pop(key)
+        elif len(paths) > 1 and isinstance(shared[key], dict):
+            raise UserError(
+                f"table.{key} must name one file, of {', '.join(stems)}, or give its number from 1"
+            )
+    for key in shared.keys() & {"columns", "std", "units"} if len(paths) > 1 else ():
+        raise UserError(f"with several files, say which one is meant, as in table.{stems[0]}.{key}")
+    return [(Source(path), Keys.of(shared | keys)) for path, keys in zip(paths, own, strict=True)]
 
 
 @as_user_errors()
-def table_for(make: Callable[..., Any], config: StudyConfig, source: Source | None) -> Settings:
-    """The keyword argument `data`, if the scenario's function takes one and no option sets it."""
+def table_for(
+    make: Callable[..., Any], config: StudyConfig, tables: list[tuple[Source, Keys]]
+) -> Settings:
+    """The keyword argument `data`, if the scenario's function takes one and no option sets it.
+
+    It is a frame, or a list of frames for a list of files.
+    """
     parameter = signature_of(make).parameters.get("data")
     if parameter is None or "data" in config.scenario.options:
         return {}
-    if source is None and parameter.default is parameter.empty:
+    if not tables and parameter.default is parameter.empty:
         raise UserError("the scenario takes a table: give data=FILE")
-    return {"data": frame_of(source, table_keys(config))} if source else {}
+    if not tables:
+        return {}
+    frames = frames_of(tables)
+    return {"data": frames if isinstance(config.data, list) else frames[0]}
 
 
 @contextmanager

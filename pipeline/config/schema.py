@@ -97,7 +97,7 @@ class StudyConfig:
     tune: TuneConfig
     burn_in: int | None
     seed: int
-    data: str | None
+    data: str | list[str] | None
     table: Settings
     out: str | None
     redo: list[str]
@@ -128,6 +128,10 @@ class StudyConfig:
         }
         first = {key: value for key, value in first.items() if checked[key] == AUTO}
         return cls(**checked | sections | first, auto=tuple(first))
+
+    @property
+    def data_paths(self) -> list[str]:
+        return [self.data] if isinstance(self.data, str) else self.data or []
 
     def written_out(self) -> Settings:
         """The settings as a study file holds them, with only the keys that apply."""

@@ -14,7 +14,7 @@ MAX_BYTES, MAX_VALUES, MAX_DEPTH = 1_000_000, 50_000, 24
 # The keys whose values are text, even if they look like numbers, as the folder 2024_01_15 does.
 TEXT_KEY = re.compile(
     r"out|data|hydra\.(run|sweep)\.dir|scenario\.path|filters\.[^.]+\.(path|label)"
-    r"|table\.(time|sheet|date_format|(columns|std|where)\..+)"
+    r"|table\.([^.]+\.)?(time|sheet|date_format|(columns|std|where)\..+)"
 )
 _NULL, _TEXT = "tag:yaml.org,2002:null", "tag:yaml.org,2002:str"
 

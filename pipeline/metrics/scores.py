@@ -19,6 +19,7 @@ import xarray as xr
 from scipy import special
 
 from pipeline.metrics import crps
+from pipeline.metrics.geometry import difference
 from pipeline.metrics.reductions import nanmean, ranked_groups, sum_by_group
 from pipeline.store.schema import Status
 from spf.base.flags import Flag
@@ -72,11 +73,9 @@ class Scores:
         return is_reference and "posterior_std" in self.results
 
     def difference(self, estimate: xr.DataArray, reference: xr.DataArray) -> xr.DataArray:
-        """Estimate less reference, with angles wrapped. It is infinite if the estimate is NaN."""
-        gap = estimate - reference
-        if self.results["is_angle"].any():
-            gap = gap.where(self.results["is_angle"] == 0, (gap + np.pi) % (2 * np.pi) - np.pi)
-        gap = gap.fillna(np.inf).where(reference.notnull())
+        """Estimate ⊟ reference, in the tangent space. It is infinite if the estimate is NaN."""
+        gap = difference(self.results, estimate, reference).fillna(np.inf)
+        gap = gap.where(difference(self.results, reference, reference).notnull())
         return self.where_modelled(gap) if "filter" in gap.dims else gap
 
     def where_modelled(self, values: xr.DataArray) -> xr.DataArray:
@@ -102,9 +101,8 @@ class Scores:
 
     @cached_property
     def nis_dof(self) -> xr.DataArray:
-        """The number of components measured at each step, or NaN where there was no update."""
-        components = self.results["observation"].count("measurement")
-        return components.where(components > 0)
+        """The number of components in each step's NIS, or NaN where there was no update."""
+        return nis_freedom(self.results)
 
     @cached_property
     def reached(self) -> xr.DataArray:
@@ -276,6 +274,16 @@ class Scores:
         if "posterior_std" in results:
             scores["exact_variance"] = results["posterior_std"] ** 2
         return xr.Dataset(scores)
+
+
+def nis_freedom(results: xr.Dataset) -> xr.DataArray:
+    """The components measured at each step, or NaN. A Likelihood's count only if they are alone."""
+    measured = results["observation"].notnull()
+    count = measured.sum("measurement")
+    if "has_innovation" in results:
+        innovating = (measured & (results["has_innovation"] == 1)).sum("measurement")
+        count = innovating.where(innovating > 0, count)
+    return count.where(count > 0)
 
 
 def _chi2_limit(dof: xr.DataArray, tail: float) -> xr.DataArray:

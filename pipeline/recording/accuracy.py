@@ -2,17 +2,26 @@
 
 import copy
 from collections.abc import Sequence
-from dataclasses import dataclass, field, fields, replace
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
 import spf
 from spf.base.errors import InputError
+from spf.models.sensor_suite import SensorSuite
 from spf.tables.cells import Column
 from spf.tables.columns import Table
 from spf.tables.headings import RADIANS_PER
 from spf.tracing.tracer import Tracer
+
+_NEEDS_GAUSSIAN = (
+    "table.std needs a Sensor with Gaussian noise and no scale. For any other, list that column in "
+    "Model(inputs=...), and make the noise a function of t and u"
+)
+
+
+def input_name(name: str) -> str:
+    return f"std.{name}"
 
 
 def with_std_columns(table: Table, measured: Sequence[str]) -> Table:
@@ -20,21 +29,23 @@ def with_std_columns(table: Table, measured: Sequence[str]) -> Table:
     for name in table.keys.std.keys() - set(measured):
         known = ", ".join(measured)
         raise table.source.error(f"table.std.{name} is none of the sensor's names: {known}.")
-    found = {f"std.{name}": table.find(h, f"std.{name}") for name, h in table.keys.std.items()}
+    for name in table.keys.std.keys() - table.named.keys():
+        raise table.source.error(f"table.std.{name} is given for this file, which has no {name}.")
+    found = {input_name(name): table.find(h, f"std.{name}") for name, h in table.keys.std.items()}
     return replace(table, named=table.named | found)
 
 
 def read_stds(
-    table: Table, sensor: spf.Sensor | spf.Likelihood, factors: np.ndarray, values: np.ndarray
+    table: Table, sensors: SensorSuite, factors: np.ndarray, values: np.ndarray
 ) -> np.ndarray:
     """The standard deviations (rows, m) in the model's units, or NaN where none is stated.
 
     `values` are the measurements, which `factors` converted to those units.
     """
-    stds = np.full((len(values), sensor.size), np.nan)
-    for index, name in enumerate(sensor.names or ()):
-        if column := table.named.get(f"std.{name}"):
-            numbers = np.where(np.isnan(values[:, index]), np.nan, table.numbers(f"std.{name}"))
+    stds = np.full((len(values), sensors.size), np.nan)
+    for index, name in enumerate(sensors.names):
+        if column := table.named.get(input_name(name)):
+            numbers = np.where(np.isnan(values[:, index]), np.nan, table.numbers(input_name(name)))
             wrong = np.flatnonzero(numbers <= 0)
             if wrong.size:
                 raise table.source.error(
@@ -42,7 +53,7 @@ def read_stds(
                     "positive, or leave it blank for the model's own.",
                     column.lines[wrong[0]],
                 )
-            is_angle = index in sensor.angles
+            is_angle = index in sensors.space.curved_rows
             stds[:, index] = numbers * _factor(table, column, name, factors[index], is_angle)
     return stds
 
@@ -58,62 +69,46 @@ def _factor(table: Table, column: Column, name: str, factor: float, is_angle: bo
     return factor
 
 
-@dataclass(frozen=True)
-class StatedAccuracy:
-    """For each time, its observations, each with the standard deviations that the table states."""
-
-    rows: dict[float, list[tuple[np.ndarray, np.ndarray]]]
-
-    @classmethod
-    def of(cls, times: np.ndarray, observations: np.ndarray, stds: np.ndarray) -> "StatedAccuracy":
-        rows: dict[float, list[tuple[np.ndarray, np.ndarray]]] = {}
-        for time, observation, std in zip(times.tolist(), observations, stds, strict=True):
-            rows.setdefault(time, []).append((observation, std))
-        return cls(rows)
-
-    def apply_to(self, model: spf.Model) -> spf.Model:
-        """A copy of the model, whose sensor's noise has these standard deviations."""
-        sensor, changed = model.sensor, copy.copy(model)
-        if not (
-            type(sensor) is spf.Sensor
-            and sensor.scale is None
-            and isinstance(sensor.noise_at(min(self.rows)), spf.Gaussian)
-        ):
-            raise InputError(
-                "table.std needs a Sensor with Gaussian noise and no scale. For any other, give "
-                "scenario() a parameter named data, and make the noise a function of t"
-            )
-        parts: Any = {each.name: getattr(sensor, each.name) for each in fields(sensor)}
-        parts["noise"] = lambda t: self.noise(sensor, t, None)
-        changed.sensor = SensorWithAccuracy(**parts, accuracy=self, plain=sensor)
-        return changed
-
-    def noise(self, sensor: spf.Sensor, time: float, value: np.ndarray | None) -> spf.Gaussian:
-        """The sensor's noise, scaled for this observation or else the time's first.
-
-        Its correlations stay as they are.
-        """
-        noise, rows = sensor.noise_at(time).gaussian, self.rows.get(time, [])
-        if not rows:
-            return noise
-        wanted = None if value is None else value.tobytes()
-        stds = [std for observed, std in rows if observed.tobytes() == wanted] or [rows[0][1]]
-        scales = np.where(np.isnan(stds), 1.0, np.array(stds) / noise.std)
-        # Equal observations at one time cannot be told apart, so they share their information.
-        scale = 1 / np.sqrt(np.mean(1 / (scales * scales), axis=0))
-        return spf.Gaussian.from_factor(noise.mean, scale[:, None] * noise.factor)
+def with_stated_accuracy(model: spf.Model, stated: Sequence[str]) -> spf.Model:
+    """A copy of the model that takes these readings' standard deviations as further inputs."""
+    if not stated:
+        return model
+    changed, sensors = copy.copy(model), dict(model.sensors)
+    changed.inputs = (*model.inputs, *map(input_name, stated))
+    for key, sensor in model.sensors.items():
+        rows = {
+            row: changed.inputs.index(input_name(name))
+            for row, name in enumerate(sensor.names or ())
+            if name in stated
+        }
+        if rows:
+            if type(sensor) is not spf.Sensor or sensor.scale is not None:
+                raise InputError(_NEEDS_GAUSSIAN)
+            sensors[key] = own = object.__new__(SensorWithAccuracy)
+            vars(own).update(vars(sensor), inputs_by_row=rows)
+    changed.sensors = SensorSuite(sensors)
+    return changed
 
 
-@dataclass(frozen=True)
+def stated_in(model: spf.Model) -> list[str]:
+    """The readings whose standard deviations are among the model's inputs."""
+    return [name for name in model.sensors.names if input_name(name) in model.inputs]
+
+
 class SensorWithAccuracy(spf.Sensor):
-    """A sensor whose noise may differ between observations at the same time."""
+    """A sensor whose noise is scaled to the standard deviations in some inputs, unless they are 0.
 
-    accuracy: StatedAccuracy = field(kw_only=True)
-    plain: spf.Sensor = field(kw_only=True)
+    Its correlations stay as they are.
+    """
 
-    def measurement(self, value: np.ndarray, time: float, tracer: Tracer) -> spf.Measurement:
-        found: Any = super().measurement(value, time, tracer)
-        if len(self.accuracy.rows.get(time, ())) < 2:
-            return found
-        noise = self.accuracy.noise(self.plain, time, value)
-        return replace(found, noise=noise.marginal(np.flatnonzero(~np.isnan(value)).tolist()))
+    inputs_by_row: dict[int, int]
+
+    def noise_at(self, time: float, tracer: Tracer, u: np.ndarray | None = None) -> spf.Gaussian:
+        noise = super().noise_at(time, tracer, u)
+        if not isinstance(noise, spf.Gaussian):
+            raise InputError(_NEEDS_GAUSSIAN)
+        assert u is not None
+        scales = np.ones(noise.size)
+        for row, position in self.inputs_by_row.items():
+            scales[row] = u[position] / noise.std[row] or 1.0
+        return spf.Gaussian.from_factor(noise.mean, scales[:, None] * noise.factor)

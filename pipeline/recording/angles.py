@@ -24,11 +24,14 @@ def conversion_factor(
 ) -> float:
     """The factor from a column's unit to the model's, which is 1 unless that is a unit of angle.
 
-    `index` counts the measurements, and then the states. Degrees that are not among the model's
-    angles are kept if that is plainly what the prior predicts, and are otherwise refused.
+    `index` counts the measurements, the states, and then the inputs. Degrees that are not among
+    the model's angles are kept if that is plainly what the prior predicts, and are else refused.
     """
     source, unit, choice = table.source, column.unit.casefold(), table.keys.degrees
-    is_angle = index in model.sensor.angles or index - model.sensor.size in model.angles
+    is_angle = (
+        index in model.sensors.space.curved_rows
+        or index - model.sensors.size in model.space.curved_rows
+    )
     if np.isnan(numbers).all():
         source.note(f"{column} has no values.")
     if is_angle and unit and unit not in RADIANS_PER:
@@ -76,16 +79,14 @@ def conversion_factor(
 @np.errstate(all="ignore")
 def _prior_prediction(model: spf.Model, time: float, index: int) -> tuple[float, float]:
     """The mean and standard deviation of a measurement or a state, or NaN if unknown."""
-    rng, size = np.random.default_rng(0), model.sensor.size
+    rng, size = np.random.default_rng(0), model.sensors.size
     with suppress(ValueError, LookupError, ArithmeticError):
         states = model.prior.sample(DRAWS, rng)
         if transition := model.transition(model.start, time, model.prior.mean):
             states = transition.sample(states, rng)
         if index >= size:
             return np.nanmean(states[index - size]), np.nanstd(states[index - size])
-        if isinstance(model.sensor, spf.Sensor):
-            drawn = model.measurement_function(time)(states) + model.sensor.noise_at(time).sample(
-                DRAWS, rng
-            )
-            return np.nanmean(drawn[index]), np.nanstd(drawn[index])
+        if measurement := model.measurement(np.where(np.arange(size) == index, 0, np.nan), time):
+            drawn = measurement.function(states) + measurement.unit_noise.sample(DRAWS, rng)
+            return np.nanmean(drawn), np.nanstd(drawn)
     return np.nan, np.nan

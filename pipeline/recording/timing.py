@@ -1,21 +1,42 @@
 """Refuses a table whose times are on another scale than the scenario's own."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
+import spf
 from spf.tables import plausibility
+from spf.tables.clock import FAR_OFF
 from spf.tables.columns import Table
 from spf.tables.times import TableTimes
 
-FAR_OFF = 800  # a thousand times, with room for jitter and dropped rows
+
+def check_all_times(
+    timed: Sequence[tuple[Table, TableTimes]], scenario: spf.Scenario, built_from_frame: bool
+) -> None:
+    """Checks each table. Only the one of the nearest rate is held to the scenario's spacing."""
+    model, own = scenario.model, scenario.times
+    if built_from_frame and np.isin(own, np.concatenate([c.times for _, c in timed])).all():
+        own = np.empty(0)
+    ratios = [_spacing_ratio(np.unique(clock.times), np.unique(own)) for _, clock in timed]
+    for index, (table, clock) in enumerate(timed):
+        is_nearest = index == np.argmin(abs(np.log(ratios)))
+        is_read = not table.named.keys() <= {"time", *model.inputs}
+        _check_times(table, clock, model.start, own, is_nearest, is_read)
 
 
-def check_times(table: Table, clock: TableTimes, start: float, own: np.ndarray) -> None:
-    """Compares the table's times with the scenario's `own`, if it has any, and with its `start`."""
+def _check_times(
+    table: Table, clock: TableTimes, start: float, own: np.ndarray, has_spacing: bool, is_read: bool
+) -> None:
+    """Compares the table's times with the scenario's `own`, if it has any, and with its `start`.
+
+    A table that `is_read` for more than inputs may have no row before the start.
+    """
     keys, column, first = table.keys, clock.column, int(clock.times.argmin())
     times, own = np.unique(clock.times) - start, np.unique(own) - start
     time, line = column.cells[first], column.lines[first]
     model = f"the model's start, {start:g}, at which its prior holds"
-    ratio = _spacing_ratio(times, own)
+    ratio = _spacing_ratio(times, own) if has_spacing else 1.0
     is_displaced = not (keys.origin or keys.interval or clock.are_dates) and _starts_off(times, own)
     written = clock.plain_numbers
     if written is not None:
@@ -24,9 +45,10 @@ def check_times(table: Table, clock: TableTimes, start: float, own: np.ndarray) 
         start_late = lead > 3 * np.ptp(written) and not (is_explained and len(own))
         more_keys = " table.origin=model" if is_displaced else ""
         plausibility.check_numeric_times(table, clock, start_late, more_keys)
-    if times[0] < 0:
+    if times[0] < 0 and is_read:
         raise table.source.error(
-            f"the time {time} is before {model}. Give table.origin=first, or set Model(start=...).",
+            f"the time {time} is before {model}. Give table.origin=first, or set Model(start=...). "
+            f"To leave out the earlier rows, give table.since={start!r}.",
             line,
         )
     is_declared = keys.model_unit or keys.interval or keys.time_unit == ["s"]

@@ -46,8 +46,9 @@ def check_study_report(study: Study) -> None:
         names += [file_name(name) + ending for name in layout.filters for ending in endings]
     Outputs(study.out).check(names)
     paths = [(study.out / name).resolve() for name in names]
-    if study.config.data and Path(study.config.data).resolve() in paths:
-        raise UserError(f"the report would replace {study.config.data}: choose another out")
+    for data in study.config.data_paths:
+        if Path(data).resolve() in paths:
+            raise UserError(f"the report would replace {data}: choose another out")
 
 
 def check_sweep_report(out: Path, has_page: bool) -> None:

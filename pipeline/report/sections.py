@@ -20,6 +20,7 @@ from pipeline.report.figures import (
     one_state,
     posteriors,
     recorded_data,
+    sensors,
     smoothing,
     sweeps,
 )
@@ -121,6 +122,7 @@ class StudyReport:
         ]
         folded: dict[str, Sequence[Part]] = {
             "Estimates": each(*RECORDING_PLOTS) if study.is_recorded else [],
+            "Sensors": self._sensor_parts(views[-1], gallery) if views else [],
             "Accuracy": [tables.accuracy(summary, *group) for group in study.units.items()]
             + each(accuracy.rmse, accuracy.rmse_over_time, accuracy.error_by_run)
             + once(sweeps.rmse_by_particles),
@@ -168,6 +170,18 @@ class StudyReport:
         if not self.study.has_truth:
             error, fit = recorded_data.estimates, recorded_data.innovations
         return [error, efficiency.psi_over_time, fit, efficiency.scout_selection]
+
+    def _sensor_parts(self, view: StudyView, gallery: Gallery) -> list[Part]:
+        """The innovations of each sensor, unless the kind of scenario shows its own residuals."""
+        if "innovation" not in self.study.results or self.extension:
+            return []
+        table = tables.sensors(view.first_run, self.study.labels)
+        if len(set(self.study.results["sensor"].values)) == 1 and "rejected" not in view.first_run:
+            return [table]
+        return [
+            table,
+            *(gallery.show(sensors.innovations_by_sensor, view, f) for f in view.filters),
+        ]
 
     def _comparison_tables(self) -> list[Part]:
         ranking, found = self.ranking, list[Part]()

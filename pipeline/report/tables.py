@@ -5,6 +5,7 @@ from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from functools import partial
 
 import pandas as pd
+import xarray as xr
 
 from pipeline.config.schema import is_from_python
 from pipeline.metrics.intervals import Interval
@@ -24,6 +25,7 @@ from pipeline.report.formatting import (
 from pipeline.report.page import TextTable
 from pipeline.store.schema import Cell, Status
 from spf.base.flags import MEANINGS
+from spf.estimation.sensor_summary import summarise_sensors
 
 MAX_GROUPS = 2  # in the main table
 WORST_RUNS = 3  # of each filter
@@ -224,6 +226,25 @@ def flags(summary: pd.DataFrame) -> TextTable | None:
     key = " ".join(f"{flag.word.capitalize()}: {MEANINGS[flag]}." for flag in raised)
     columns = {flag.word.capitalize(): rows[f"flagged_{flag.word}"] for flag in raised}
     return _table(f"Flagged steps in all runs, by cause. {key}", rows, columns) if raised else None
+
+
+def sensors(run: xr.Dataset, labels: Mapping[str, str]) -> TextTable | None:
+    """How each sensor's readings fit each filter's predictions, in one `run`."""
+    rows = []
+    for name in run["filter"].values:
+        own = run.sel(filter=name).transpose("step", "measurement", ...)
+        rejected = own.get("rejected", xr.zeros_like(own["innovation"])) == 1
+        arrays = (each.values for each in (own["innovation"], own["innovation_std"], rejected))
+        summary = summarise_sensors(own["sensor"].values.tolist(), *arrays)
+        for sensor, *counts, mean, rms in summary.query("readings > 0").itertuples():
+            numbers = *map("{:,}".format, counts), f"{mean:.2f}", f"{rms:.2f}"
+            rows.append([labels[name], sensor, *numbers])
+    headings = ["Filter", "Sensor", "Readings", "Rejected", "Outliers", "Mean", "RMS"]
+    caption = (
+        "Each sensor in the first run. The mean and the RMS are of the accepted innovations, in "
+        "predicted standard deviations. They are near 0 and 1 if the model fits."
+    )
+    return TextTable(caption, pd.DataFrame(rows, columns=headings)) if rows else None
 
 
 def abnormal_runs(study: ScoredStudy, statuses: Collection[Status]) -> TextTable | None:

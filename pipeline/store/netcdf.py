@@ -119,6 +119,9 @@ def _write_coordinates(file: netCDF4.Dataset, layout: Layout) -> None:
     if layout.has_covariance:
         label("state2", "state2", layout.states, str)
     label("measurement", "measurement", layout.measurements, str)
+    if layout.sensors:  # a study that an earlier release began has none
+        label("sensor", "measurement", layout.sensors, str)
+        label("has_innovation", "measurement", layout.has_innovation, "i1")
     label("has_particles", "filter", list(layout.filters.values()), "i1")
     label("is_angle", "state", [i in layout.angles for i in range(len(layout.states))], "i1")
     ladders = [layout.ladders.get(name, layout.counts) for name in layout.filters]

@@ -124,6 +124,12 @@ OPTIONAL = {
     "rejected": StoredVariable(
         (*_BY_KEPT_STEP, "measurement"), "the gate set the measurement aside", "i1"
     ),
+    "innovation": StoredVariable(
+        (*_BY_KEPT_STEP, "measurement"), "measurement less the filter's prediction of it"
+    ),
+    "innovation_std": StoredVariable(
+        (*_BY_KEPT_STEP, "measurement"), "its predicted standard deviation"
+    ),
     "density_axis": StoredVariable(("kept_run", "state", "node"), "nodes of the exact densities"),
     "prior_density": StoredVariable(_GRID, "exact predicted density"),
     "likelihood_density": StoredVariable(_GRID, "exact likelihood"),
@@ -179,6 +185,8 @@ class Layout:
         ladders: The particle counts of each filter that does not run with all of `counts`.
         fewer_runs: The runs of each cell that has fewer than `runs`, by `str(cell)`.
         absent_states: For each filter with a model of its own, the states that this lacks.
+        sensors: The sensor of each of the `measurements`.
+        has_innovation: Whether each of those is a `Sensor`'s, and not a `Likelihood`'s.
     """
 
     filters: dict[str, bool]
@@ -196,6 +204,8 @@ class Layout:
     is_smoothed: bool = False
     fewer_runs: dict[str, int] = field(default_factory=dict)
     absent_states: dict[str, list[str]] = field(default_factory=dict)
+    sensors: list[str] = field(default_factory=list)
+    has_innovation: list[bool] = field(default_factory=list)
 
     @property
     def cells(self) -> list[Cell]:

@@ -49,7 +49,9 @@ def layout_of(design: Design, runner: TaskRunner) -> Layout:
         times=np.asarray(scenario.times, dtype=float).tolist(),
         states=list(model.names),
         angles=[int(index) for index in model.angles],
-        measurements=list(model.sensor.names or ()),
+        measurements=list(model.sensors.names),
+        sensors=list(model.sensors.owners),
+        has_innovation=model.sensors.has_innovation.tolist(),
         has_truth=scenario.has_truth,
         has_covariance=config.store.covariance,
         is_smoothed=config.smooth,
@@ -66,6 +68,7 @@ def layout_of(design: Design, runner: TaskRunner) -> Layout:
             "notes": json.dumps(list(model.tracer.notices.given.values())),
             "overrides": json.dumps(design.swept),
             "burn_in": design.burn_in,
+            "rotations": json.dumps([[model.names[i] for i in own] for own in model.rotations]),
             "climbing": json.dumps(design.climbing),
             "trials": json.dumps(design.earlier_tuning + _trials(design)),
         }
@@ -135,8 +138,14 @@ def _fingerprint(design: Design) -> Settings:
     }
     study |= {f"the version of {k}": v for k, v in versions().items()}
     # These may come from a source that no file's digest covers, such as a database.
-    tables = (scenario.times, scenario.available, scenario.observations, scenario.truth)
-    hasher = hashlib.sha256(repr((scenario.model.names, scenario.model.sensor.names)).encode())
+    tables = (
+        scenario.times,
+        scenario.available,
+        scenario.observations,
+        scenario.truth,
+        scenario.inputs,
+    )
+    hasher = hashlib.sha256(repr((scenario.model.names, scenario.model.sensors.names)).encode())
     for table in tables:
         hasher.update(b"none" if table is None else np.asarray(table).tobytes())
     contents = {"what the scenario holds (names, times or data)": DIGEST + hasher.hexdigest()[:16]}
@@ -168,6 +177,6 @@ def _scenario_name(section: ScenarioConfig) -> str:
 
 def _has_gaussian_noise(model: spf.Model) -> bool:
     """Whether both noises are Gaussian. One that is a function of time is assumed to be."""
-    noises = [getattr(part, "noise", None) for part in (model.sensor, model.dynamics)]
+    noises = [getattr(part, "noise", None) for part in (*model.sensors.values(), model.dynamics)]
     is_known = not isinstance(model.dynamics, spf.Simulator)
     return is_known and all(isinstance(n, spf.Gaussian) or not hasattr(n, "rank") for n in noises)

@@ -129,13 +129,15 @@ class Study:
 def _check(design: Design) -> None:
     """Refuse a design that asks for what its scenario cannot give."""
     config, scenario = design.config, design.scenario
-    sensor = (scenario.truth_model or scenario.model).sensor
+    sensors = (scenario.truth_model or scenario.model).sensors.values()
     is_simulated = scenario.observations is None
-    if is_simulated and isinstance(sensor, spf.Likelihood) and not sensor.sample:
+    if is_simulated and any(isinstance(s, spf.Likelihood) and not s.sample for s in sensors):
         raise UserError(
             "the scenario's Likelihood cannot be simulated: give it sample=lambda x, t, rng: "
             "..., or give the study recorded measurements with data=FILE"
         )
+    if scenario.model.inputs and scenario.inputs is None:
+        raise UserError("the model has inputs: give the Scenario their values, or give data=FILE")
     if design.burn_in >= len(scenario.times):
         raise UserError(
             f"burn_in={design.burn_in} leaves none of the {len(scenario.times):,} steps"

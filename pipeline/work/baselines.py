@@ -16,6 +16,7 @@ from pipeline.system.time_limit import TimedOut, cpu_limit, time_limit
 from pipeline.work.task import no_bound
 from spf.baselines.cramer_rao import cramer_rao
 from spf.baselines.exact import exact_densities, exact_posterior
+from spf.distributions.blocks import Blocks
 
 _MAX_DENSITY_VALUES = 2_000_000  # for each run. More would dwarf the other results
 BOUND_SECONDS = 60.0
@@ -102,7 +103,7 @@ def _store_row(solution: Arrays, arrays: Arrays, row: int, rows: int) -> None:
 
 
 def _moments(scenario: spf.Scenario, observations: np.ndarray) -> Arrays:
-    exact = exact_posterior(scenario.model, observations, scenario.times)
+    exact = exact_posterior(scenario.model, observations, scenario.times, scenario.inputs)
     return {
         "posterior_mean": exact.mean,
         "posterior_std": _std(exact.covariance),
@@ -111,7 +112,7 @@ def _moments(scenario: spf.Scenario, observations: np.ndarray) -> Arrays:
 
 
 def _densities(scenario: spf.Scenario, observations: np.ndarray) -> Arrays:
-    densities = exact_densities(scenario.model, observations, scenario.times)
+    densities = exact_densities(scenario.model, observations, scenario.times, scenario.inputs)
     if densities.posterior.size > _MAX_DENSITY_VALUES:
         return {}
     return {
@@ -136,12 +137,14 @@ def likelihood_peaks(scenario: spf.Scenario) -> Arrays:
     Here R is the noise covariance of the components that are measured at step k. The report uses
     this to catch a filter whose likelihood is not normalised.
     """
-    sensor = scenario.model.sensor
-    noise = getattr(sensor, "noise", None)
-    if scenario.observations is None or not isinstance(noise, spf.Gaussian):
+    noises = [
+        sensor.noise.repeated(sensor.size)
+        for sensor in scenario.model.sensors.values()
+        if type(sensor) is spf.Sensor and type(sensor.noise) is spf.Gaussian and not sensor.scale
+    ]
+    if scenario.observations is None or len(noises) < len(scenario.model.sensors):
         return {}
-    if getattr(sensor, "scale", None) is not None:
-        return {}
+    noise = Blocks(noises).gaussian
     present = ~np.isnan(scenario.observations)
     if scenario.available is not None:
         present = present & scenario.available
@@ -149,6 +152,6 @@ def likelihood_peaks(scenario: spf.Scenario) -> Arrays:
     peaks = np.zeros(len(patterns))
     for i, pattern in enumerate(patterns):
         if pattern.any():
-            measured = noise.repeated(sensor.size).marginal(np.flatnonzero(pattern).tolist())
+            measured = noise.marginal(np.flatnonzero(pattern).tolist())
             peaks[i] = measured.log_density(measured.mean[:, None])[0]
     return {"log_likelihood_peak": peaks[steps.ravel()]}

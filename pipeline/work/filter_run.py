@@ -13,6 +13,7 @@ from pipeline.store.schema import Status
 from pipeline.system.time_limit import TimedOut, time_limit
 from pipeline.work.smoothing import RunSmoother
 from spf.base.timing import working_seconds
+from spf.models.series import inputs_keyword
 
 WARM_UP_SECONDS = 0.2
 WARM_UP_STEPS = 2  # at least, as the first step is often unlike the rest
@@ -53,7 +54,9 @@ def run_filter(
     began, elsewhere = working_seconds(), _other_threads_seconds()
     try:
         with time_limit(limit, "the filter"):
-            track = filter.run(scenario.model, observations, scenario.times, rng, watch=watch)
+            inputs = inputs_keyword(scenario.inputs, filter.run)
+            problem = scenario.model, observations, scenario.times
+            track = filter.run(*problem, rng, watch=watch, **inputs)
             if smoother:
                 smoother.finish(track, rng)
     except spf.FilterError as error:

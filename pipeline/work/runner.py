@@ -65,7 +65,7 @@ class TaskRunner:
     def rank(self) -> int:
         """The most degrees of freedom that a NEES can have."""
         with blaming("the model"), time_limit(self.time_limit, "the model"):
-            return state_rank(self.model, self.scenario.times) if self.scenario.has_truth else 0
+            return state_rank(self.scenario) if self.scenario.has_truth else 0
 
     @cached_property
     def _own_runners(self) -> dict[Cell, "TaskRunner"]:
@@ -184,7 +184,7 @@ class TaskRunner:
             "step": steps,
             "state": n,
             "state2": n,
-            "measurement": self.model.sensor.size,
+            "measurement": self.model.sensors.size,
             "particle": schema.kept_particles(particles, steps),
         }
         names = ["estimate", "std", "covariance", "nees", "nees_freedom"]
@@ -194,8 +194,10 @@ class TaskRunner:
         if self.smooth:
             names += SMOOTHED
         if sizes["kept_run"]:
-            if self.model.sensor.gate is not None:
+            if self.model.sensors.gates:
                 names.append("rejected")
+            if self.scenario.observations is not None or len(self.model.sensors) > 1:
+                names += ["innovation", "innovation_std"]
             if self.extension:
                 names += self.extension.stored_variables(self.smooth, self.covariance)
             if particles and n <= 2:  # figures show particles in one or two dimensions
@@ -255,8 +257,9 @@ class TaskRunner:
             for name in "estimate", "covariance", *DIAGNOSTICS:
                 values = getattr(track, name)
                 rows[name][i, : len(values)] = values
-            if i < len(rows.get("rejected", ())) and track.rejected.size:
-                rows["rejected"][i, : len(track.times)] = track.rejected
+            for name in "rejected", "innovation", "innovation_std":
+                if i < len(rows.get(name, ())) and getattr(track, name).size:
+                    rows[name][i, : len(track.times)] = getattr(track, name)
         if watcher.warned:
             rows["flags"][i, watcher.warned] |= Flag.WARNING
         if outcome.smoother:

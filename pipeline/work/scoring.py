@@ -17,15 +17,17 @@ _EPSILON = np.finfo(float).eps
 
 
 @np.errstate(all="ignore")
-def state_rank(model: spf.Model, times: np.ndarray) -> int:
+def state_rank(scenario: spf.Scenario) -> int:
     """The greatest rank of the state's covariance, when the prior is predicted as by an EKF.
 
     It is below the number of states if some are constants or are tied by a constraint.
     """
+    model, inputs = scenario.model, scenario.inputs
     state, rank = model.prior.gaussian, 0
-    for start, end in pairwise([model.start, *times.tolist()]):
+    for step, (start, end) in enumerate(pairwise([model.start, *scenario.times.tolist()])):
         try:
-            if transition := model.transition(start, end, state.mean):
+            u = None if inputs is None else inputs[step]
+            if transition := model.transition(start, end, state.mean, u):
                 state = predict_linearized(state, transition)
         except (Breakdown, spf.NotApplicable):
             return model.size
@@ -58,7 +60,7 @@ def nees(
     enormous score.
     """
     truth = np.broadcast_to(truth, estimate.shape)
-    known = np.isfinite(truth)
+    known = np.isfinite(model.space.normalised(truth.T).T)  # a rotation is known only as a whole
     with np.errstate(all="ignore"):
         error = np.where(known, model.difference(estimate.T, truth.T).T, 0.0)
         matrix = np.where(known[..., None] & known[..., None, :], covariance, 0.0)

@@ -9,6 +9,7 @@ from pipeline.store.schema import encoded
 from pipeline.store.shard import Arrays
 from pipeline.work.scoring import nees
 from spf.base.timing import working_seconds
+from spf.models.series import Series, inputs_keyword
 from spf.smoothing.history import ForwardHistory
 
 
@@ -30,8 +31,8 @@ class RunSmoother:
 
     def __post_init__(self) -> None:
         if type(self.filter).smooth is spf.Filter.smooth:
-            model, times = self.scenario.model, self.scenario.times
-            self.history = ForwardHistory(self.filter, model, self.observations, times)
+            series = Series(self.observations, self.scenario.times, self.scenario.inputs)
+            self.history = ForwardHistory(self.filter, self.scenario.model, series)
 
     def __call__(self, belief: spf.Belief) -> None:
         if self.history is not None:
@@ -43,7 +44,8 @@ class RunSmoother:
         began, model, times = working_seconds(), self.scenario.model, self.scenario.times
         try:
             if self.history is None:  # the filter has a smoother of its own
-                self.track = self.filter.smooth(model, self.observations, times, rng)
+                inputs = inputs_keyword(self.scenario.inputs, self.filter.smooth)
+                self.track = self.filter.smooth(model, self.observations, times, rng, **inputs)
             else:
                 self.track = self.filter._backward(self.history).smoothed(filtered, rng)
         except (spf.FilterError, spf.NotApplicable) as error:

@@ -79,9 +79,7 @@ class BeliefWatcher:
 
     def _score(self, density: Density) -> None:
         """Score each state's marginal. A density of another kind is later scored as Gaussian."""
-        truth, mean = self.truth[self.step], density.mean
-        if self.model.angles:  # shift the true angles by whole turns to near the belief
-            truth = mean - self.model.difference(mean, truth)
+        truth = self.model.space.near(self.truth[self.step], density.mean)
         if isinstance(density, PointMasses):
             density = density.cloud
         elif not isinstance(density, spf.Cloud) and isinstance(density, spf.Mixture):

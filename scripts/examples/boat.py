@@ -20,15 +20,12 @@ def sail(x, t, dt):
 
 def boat(bias=0.0, roughness=1.0):
     variances = roughness * np.array([0.01, 0.01, 1e-4, 1e-3])  # a second
+    gps = spf.Sensor(lambda x, t: x[:2], spf.Gaussian(cov=1), names=["gps_east", "gps_north"])
+    compass = spf.Sensor(lambda x, t: x[2] + bias, spf.Gaussian(cov=0.03**2), angles=[0])
     return spf.Model(
         prior=spf.Gaussian([0, 0, 2.5, 4], [4, 4, 0.01, 0.04]),
         dynamics=spf.Discrete(sail, noise=lambda t, dt: spf.Gaussian(cov=variances * dt)),
-        sensor=spf.Sensor(
-            lambda x, t: (x[0], x[1], x[2] + bias),
-            noise=spf.Gaussian(cov=[1, 1, 0.03**2]),
-            names=["gps_east", "gps_north", "compass"],
-            angles=["compass"],
-        ),
+        sensor={"gps": gps, "compass": compass},
         names=["east", "north", "heading", "speed"],
         angles=["heading"],
     )
@@ -36,15 +33,10 @@ def boat(bias=0.0, roughness=1.0):
 
 def scenario(bias=0.0, roughness=1.0):
     times = np.arange(1, 61)
-    gps = (times % 5 == 0) & ((times <= 20) | (times > 40))
     return spf.Scenario(
         boat(),
         times,
         truth_model=boat(bias, roughness),
-        available=np.column_stack([gps, gps, np.ones_like(gps)]),
-        groups={
-            "position": (["east", "north"], "m"),
-            "heading": (["heading"], "rad"),
-            "speed": (["speed"], "m/s"),
-        },
+        available={"gps": (times % 5 == 0) & ((times <= 20) | (times > 40))},
+        groups={"position": ([0, 1], "m"), "heading": ([2], "rad"), "speed": ([3], "m/s")},
     )

@@ -1,6 +1,6 @@
-"""Fifteen states: an inertial unit with biased gyros and accelerometers, aided by GPS.
+"""Fifteen states: a strapdown inertial unit with biases, aided by GPS, as the vehicle circles.
 
-The states are the errors of its solution, as the vehicle circles. To run it:
+To run it:
 
     spf run scenario=file scenario.path=scripts/examples/inertial.py filters=[spfx,spf2,ekf]
 """
@@ -9,31 +9,26 @@ import numpy as np
 
 import spf
 
-TRIADS = {  # unit, prior standard deviation, and that of a step's noise
-    "position": ("m", 3, 0.01),
-    "velocity": ("m/s", 0.3, 0.01),
-    "tilt": ("rad", 0.01, 1e-4),
-    "accel_bias": ("m/s²", 0.05, 1e-4),
-    "gyro_bias": ("rad/s", 1e-3, 1e-6),
-}
+UNITS = {"position": "m", "velocity": "m/s", "attitude": "rad"}
+UNITS |= {"accel_bias": "m/s²", "gyro_bias": "rad/s"}
 
 
-def drift(x, t, dt):
-    position, velocity, tilt, accel_bias, gyro_bias = x.reshape(5, 3)
-    force = np.array([2 * np.cos(t / 3), 2 * np.sin(t / 3), 9.81])
-    acceleration = np.cross(tilt, force) + accel_bias
-    moved = position + dt * velocity, velocity + dt * acceleration, tilt + dt * gyro_bias
-    return np.concatenate([*moved, accel_bias, gyro_bias])
+def strapdown(x, t, dt, u):
+    body = spf.so3.exp(x[6:9])
+    acceleration = body @ (u[:3] - x[9:12]) - [0, 0, 9.81]
+    attitude = spf.so3.log(body @ spf.so3.exp(dt * (u[3:] - x[12:])))
+    return x[:3] + dt * x[3:6], x[3:6] + dt * acceleration, attitude, x[9:]
 
 
 def scenario():
-    units, prior, noise = zip(*TRIADS.values(), strict=True)
-    triads = [[f"{name}_{axis}" for axis in "xyz"] for name in TRIADS]
+    groups = {name: ([f"{name}_{axis}" for axis in "xyz"], unit) for name, unit in UNITS.items()}
+    noise = spf.Gaussian(cov=np.repeat([0.01, 0.01, 1e-4, 1e-4, 1e-6], 3) ** 2)
     model = spf.Model(
-        prior=spf.Gaussian(0, np.repeat(prior, 3) ** 2),
-        dynamics=spf.Discrete(drift, noise=spf.Gaussian(cov=np.repeat(noise, 3) ** 2)),
+        prior=spf.Gaussian(0, np.repeat([3, 0.3, 0.01, 0.05, 1e-3], 3) ** 2),
+        dynamics=spf.Discrete(strapdown, noise),
         sensor=spf.Sensor(lambda x, t: x[:3], spf.Gaussian(cov=1), names=["x", "y", "z"]),
-        names=np.ravel(triads),
+        names=[state for states, _ in groups.values() for state in states],
+        inputs=["force_x", "force_y", "force_z", "turn_x", "turn_y", "turn_z"],
+        rotations=[(6, 7, 8)],
     )
-    groups = dict(zip(TRIADS, zip(triads, units, strict=True), strict=True))
-    return spf.Scenario(model, times=np.arange(1, 21), groups=groups)
+    return spf.Scenario(model, range(1, 21), inputs=[[2, 0, 9.81, 0, 0, 0.3]] * 20, groups=groups)

@@ -24,35 +24,31 @@ import spf
 BESIDE_THE_CHECKOUT = Path(__file__).parent / "../../../shared/data/plaza2"
 
 
+def move(x, t, dt, u):
+    distance, turn = u
+    course = x[2] + turn / 2
+    return x[0] + distance * np.cos(course), x[1] + distance * np.sin(course), x[2] + turn
+
+
 def scenario(folder=None, range_scale=1.0695, range_std=0.55):
     """The radios read long by `range_scale`. The defaults were fitted against the GPS truth."""
     folder = Path(folder or BESIDE_THE_CHECKOUT).expanduser().resolve()
     if not folder.is_dir():
         raise SystemExit(f"there is no folder {folder}: set scenario.options.folder=DIR")
     drive, beacons = pd.read_csv(folder / "drive.csv"), pd.read_csv(folder / "beacons.csv")
-    times, odometry = drive["time"].to_numpy(), drive[["distance", "turn"]].to_numpy()
-    sites = beacons[["x", "y"]].to_numpy()
-    names = [f"range_{beacon}" for beacon in beacons["beacon"]]
 
-    def move(x, t, dt):
-        distance, turn = odometry[np.searchsorted(times, t, side="right")]
-        course = x[2] + turn / 2
-        return x[0] + distance * np.cos(course), x[1] + distance * np.sin(course), x[2] + turn
-
-    def ranges(x, t):
-        return [range_scale * np.linalg.norm(x[:2] - site) for site in sites]
+    def radio(*site):
+        noise = spf.Gaussian(cov=range_std**2)
+        return spf.Sensor(lambda x, t: range_scale * np.linalg.norm(x[:2] - site), noise)
 
     model = spf.Model(
         prior=spf.Gaussian([-34.209, 45.301, 1.121], [1, 1, 0.1]),
         dynamics=spf.Discrete(move, noise=spf.Gaussian(cov=np.square([0.02, 0.02, 0.005]))),
-        sensor=spf.Sensor(ranges, noise=spf.Gaussian(cov=range_std**2), names=names),
+        sensor={f"range_{row.beacon}": radio(row.x, row.y) for row in beacons.itertuples()},
         names=["x", "y", "heading"],
         angles=["heading"],
+        inputs=["distance", "turn"],
     )
-    return spf.Scenario(
-        model,
-        times,
-        groups={"position": (["x", "y"], "m"), "heading": (["heading"], "rad")},
-        observations=drive[names],
-        truth=drive.reindex(columns=["true_x", "true_y", "true_heading"]),  # NaN where unknown
-    )
+    groups = {"position": (["x", "y"], "m"), "heading": (["heading"], "rad")}
+    truth = drive.reindex(columns=["true_x", "true_y", "true_heading"])  # NaN where unknown
+    return spf.Scenario(model, observations=drive, truth=truth, groups=groups)

@@ -53,6 +53,12 @@ def labels_of(values: Any) -> tuple[str, ...]:
     return tuple(map(str, _labelled(values)[1]))
 
 
+def columns_of(values: Any) -> dict[Any, Any]:
+    """The items of a row, or the columns of a table, by their labels if any of those is text."""
+    columns, labels = _labelled(values)
+    return {label: columns[label] for label in labels}
+
+
 def order_of(labels: Sequence[Any], names: Sequence[str], what: str) -> list[int] | None:
     """Where each name stands among the labels, or None if they are to be read by position.
 

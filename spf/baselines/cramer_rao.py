@@ -4,7 +4,7 @@ Information is averaged over the simulated paths before it is inverted. The mean
 inverse is no bound: a filter beats it wherever the sensor is nonlinear over the prior.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,13 +17,14 @@ from spf.distributions.gaussian import Gaussian
 from spf.distributions.normal_draws import sobol_normals
 from spf.estimation.kalman import Linear, kalman_update
 from spf.filters.needs import ADDITIVE_SENSOR_NOISE, EQUATIONS, SENSOR
+from spf.geometry import charts
+from spf.geometry.space import FLAT, Space
 from spf.models.diffusion import Diffusion
 from spf.models.dynamics import Continuous
 from spf.models.model import Model
 from spf.models.scenario import Scenario
 from spf.models.transition import Transition
 from spf.numerics import factorizations
-from spf.numerics.angles import has_wide_angle
 from spf.numerics.functions import Function
 from spf.numerics.linalg import product
 
@@ -54,7 +55,9 @@ class _NoTransitionDensity(NotApplicable):
 def cramer_rao(scenario: Scenario, rng: np.random.Generator) -> Array:
     """A lower bound (steps, n, n) on E[(x̂ − x)(x̂ − x)ᵀ] for any filter of the scenario.
 
-    The expectations are taken over simulated paths. A state with no truth gets NaN.
+    The expectations are taken over simulated paths. A state with no truth gets NaN. A rotation's
+    error is in the body frame, and its bound neglects the curvature of SO(3), as holds while it is
+    small.
 
     If there is no bound for the scenario, it raises `NotApplicable` and says why.
     """
@@ -68,12 +71,12 @@ def cramer_rao(scenario: Scenario, rng: np.random.Generator) -> Array:
         try:
             bound = _recursive_bound(scenario, model, rng)
         except _NoTransitionDensity:
-            if model.has_process_noise or not isinstance(model.prior, Gaussian):
+            if model.has_process_noise or model.rotations or not isinstance(model.prior, Gaussian):
                 raise
             bound = _weighted_bound(scenario, model, rng)
     except (Breakdown, ModelError, np.linalg.LinAlgError) as error:
         raise NotApplicable(f"it cannot be computed: {error}") from error
-    if has_wide_angle(bound, model.angles):
+    if model.space.is_wide(bound):
         raise NotApplicable("an angle is so uncertain that its errors wrap")
     ours, theirs = scenario.shared_states()
     result = np.full((steps, scenario.model.size, scenario.model.size), np.nan)
@@ -92,7 +95,7 @@ def _recursive_bound(scenario: Scenario, model: Model, rng: np.random.Generator)
     is run as a square-root Kalman filter, so Q may be singular if the dynamics are linear.
     """
     paths = int(np.clip(MAX_PATH_STEPS // len(scenario.times), MIN_PATHS, RECURSIVE_PATHS))
-    states = model.prior.sample(paths, rng)
+    states = charts.states_at(model.space, model.prior.sample(paths, rng), model.prior.mean)
     if not model.has_process_noise:  # a few paths show whether the many are of any use
         for step in _jacobians_along_paths(scenario, model, states[:, :4], rng):
             _refuse_singular(step)
@@ -184,8 +187,12 @@ def _weighted_bound(scenario: Scenario, model: Model, rng: np.random.Generator) 
 def _jacobians_along_paths(
     scenario: Scenario, model: Model, states: Array, rng: np.random.Generator
 ) -> Iterator[_Jacobians]:
-    """Simulate a path from each of the `states`, and give the Jacobians at each step."""
-    measured = np.ones((len(scenario.times), model.sensor.size), dtype=bool)
+    """Simulate a path from each of the `states`, and give the Jacobians at each step.
+
+    They are taken between the tangent spaces at each path's own states and readings.
+    """
+    space, given = model.space, scenario.inputs_for(model)
+    measured = np.ones((len(scenario.times), model.sensors.size), dtype=bool)
     if scenario.available is not None:
         measured &= scenario.available
     if scenario.observations is not None:
@@ -194,25 +201,33 @@ def _jacobians_along_paths(
     searched = np.linspace(0, len(measured) - 1, JUMP_SEARCH_STEPS).astype(int)
     for row, (time, present) in enumerate(zip(scenario.times.tolist(), measured, strict=True)):
         functions: list[Any] = []
-        if transition := model.transition(previous, time, states[:, 0]):
+        u = None if given is None else given[row]
+        if transition := model.transition(previous, time, states[:, 0], u):
             if _is_nonlinear_diffusion(transition, states):
                 raise NotApplicable("the noise of a nonlinear diffusion is not Gaussian")
             noise = transition.noise.sample(states.shape[1], rng)
             move = transition.function
             inputs = states if transition.additive else np.vstack([states, noise])
-            is_flow = hasattr(move, "rate_at")  # which cannot jump
-            _refuse_jumps(move, inputs if row in searched and not is_flow else None, model.angles)
+            if not isinstance(model.dynamics, Continuous):  # a flow cannot jump
+                _refuse_jumps(move, inputs if row in searched else None, space, space)
             functions.append(move.rate_at.first if hasattr(move, "rate_at") else move)
-            states, by_state, by_noise = transition.linearize(states, noise)
+            before, (states, by_state, by_noise) = states, transition.linearize(states, noise)
+            by_state = charts.in_body_frames(by_state, space, before, space, states)
+            by_noise = charts.in_body_frames(by_noise, FLAT, noise, space, states)
             if not np.isfinite(states.sum() + by_state.sum()):
                 raise Breakdown("the dynamics are not finite on every path")
         sensor = None
-        if measurement := model.measurement(np.where(present, 0.0, np.nan), time):
-            points = states if row in searched else None
-            _refuse_jumps(measurement.function, points, measurement.angles)
+        if measurement := model.measurement(np.where(present, 0.0, np.nan), time, u):
+            readings = model.sensors.space.select(np.flatnonzero(present).tolist())
+            _refuse_jumps(
+                measurement.function, states if row in searched else None, space, readings
+            )
             functions.append(measurement.function)
             whitener = measurement.noise.equally_informative.whitener
-            sensor = product(whitener, measurement.linearize(states)[1])
+            predicted, jacobians = measurement.linearize(states)
+            sensor = product(
+                whitener, charts.in_body_frames(jacobians, space, states, readings, predicted)
+            )
         is_smooth = all(getattr(function, "smooth", True) for function in functions)
         yield _Jacobians(transition, by_state, by_noise, sensor, is_smooth)
         previous = time
@@ -222,6 +237,7 @@ def _is_nonlinear_diffusion(transition: Transition, states: Array) -> bool:
     return isinstance(transition, Diffusion) and not transition.is_nearly_linear(Cloud(states), 0.2)
 
 
-def _refuse_jumps(function: Function, points: Array | None, angles: Sequence[int]) -> None:
-    if function.may_jump or (points is not None and has_jump(function, points, angles)):
+def _refuse_jumps(function: Function, points: Array | None, states: Space, values: Space) -> None:
+    may_jump = function.may_jump and not states.rotations  # `so3` has branches, which all agree
+    if may_jump or (points is not None and has_jump(function, points, values)):
         raise NotApplicable("the model may jump, and Jacobians miss the information in a jump")

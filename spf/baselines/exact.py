@@ -14,6 +14,7 @@ from spf.estimation.errors import FilterError
 from spf.filters.grid import Grid, UnnormalizedPosterior
 from spf.models.measurement import Measurement
 from spf.models.model import Model
+from spf.models.series import Series
 from spf.numerics.elementary import exp
 
 
@@ -60,14 +61,16 @@ def has_exact_posterior(model: Model) -> bool:
     return model.dynamics is None or model.size == 1
 
 
-def exact_posterior(model: Model, observations: ArrayLike, times: ArrayLike) -> ExactPosterior:
+def exact_posterior(
+    model: Model, observations: ArrayLike, times: ArrayLike, inputs: ArrayLike | None = None
+) -> ExactPosterior:
     """The moments of the filtering posterior, by the point-mass filter (Bucy and Senne, 1971).
 
         p(xₖ | y₁:ₖ) ∝ p(yₖ | xₖ) ∫ p(xₖ | xₖ₋₁) p(xₖ₋₁ | y₁:ₖ₋₁) dxₖ₋₁
 
     Ever finer grids are tried until one flags no step. If none does, it raises `NotApplicable`.
     """
-    beliefs = _solve(model, observations, times)
+    beliefs = _solve(model, model.checked_data(observations, times, inputs))
     fields = ("estimate", "covariance", "log_likelihood")
     return ExactPosterior(
         *(np.array([getattr(belief, name) for belief in beliefs]) for name in fields)
@@ -75,36 +78,38 @@ def exact_posterior(model: Model, observations: ArrayLike, times: ArrayLike) -> 
 
 
 @np.errstate(all="ignore")
-def exact_densities(model: Model, observations: ArrayLike, times: ArrayLike) -> GridDensities:
+def exact_densities(
+    model: Model, observations: ArrayLike, times: ArrayLike, inputs: ArrayLike | None = None
+) -> GridDensities:
     """The predicted density, the likelihood and the posterior of each step, on one grid to plot."""
     if model.size > 2 or model.prior.rank < model.size:
         raise NotApplicable("densities are drawn for one or two states with a prior of full rank")
-    observations, times = model.checked_data(observations, times)
-    beliefs = _solve(model, observations, times)
+    series = model.checked_data(observations, times, inputs)
+    beliefs = _solve(model, series)
     axes = _axes(model, beliefs)
     points = np.array(np.meshgrid(*axes, indexing="ij")).reshape(model.size, -1)
     logs = np.zeros((3, len(beliefs), points.shape[1]))
     for step, belief in enumerate(beliefs):
-        measurement = model.measurement(observations[step], times[step])
-        logs[0, step] = _log_prior(belief, measurement is not None, points)
+        measurement = model.measurement(
+            series.observations[step], series.times[step], series.inputs_at(step)
+        )
+        logs[0, step] = _log_prior(belief, len(measurement.parts) if measurement else 0, points)
         logs[1, step] = measurement.log_likelihood(points) if measurement else 0.0
     logs[2] = logs[0] + logs[1] - np.array([[belief.log_likelihood] for belief in beliefs])
     densities = np.nan_to_num(exp(logs)).reshape(3, len(beliefs), *[PLOT_NODES] * model.size)
     return GridDensities(axes, *densities)
 
 
-def _solve(model: Model, observations: ArrayLike, times: ArrayLike) -> list[Belief]:
+def _solve(model: Model, series: Series) -> list[Belief]:
     if not has_exact_posterior(model):
         raise NotApplicable("it needs a static or one-dimensional model")
     for grid in MOVING_GRIDS if model.has_process_noise else STATIC_GRIDS:
         with suppress(_StepFlagged):
-            return _run_unflagged(grid, model, observations, times)
+            return _run_unflagged(grid, model, series)
     raise NotApplicable("the process noise is too fine for quadrature, or the data too unlikely")
 
 
-def _run_unflagged(
-    grid: Grid, model: Model, observations: ArrayLike, times: ArrayLike
-) -> list[Belief]:
+def _run_unflagged(grid: Grid, model: Model, series: Series) -> list[Belief]:
     beliefs = []
 
     def keep(belief: Belief) -> None:
@@ -114,7 +119,7 @@ def _run_unflagged(
 
     with warnings.catch_warnings(action="ignore", category=FilterWarning):
         try:
-            grid.run(model, observations, times, watch=keep)
+            grid.run(model, series.observations, series.times, inputs=series.inputs, watch=keep)
         except FilterError as error:
             raise NotApplicable(f"quadrature failed at {error}") from error
     return beliefs
@@ -131,11 +136,11 @@ def _axes(model: Model, beliefs: list[Belief]) -> Array:
     return np.linspace(np.min(edges, axis=0), np.max(edges, axis=0), PLOT_NODES).T
 
 
-def _log_prior(belief: Belief, measured: bool, points: Array) -> Array:
-    """The density just before the step's own measurement."""
+def _log_prior(belief: Belief, updates: int, points: Array) -> Array:
+    """The density just before the step's own `updates`."""
     table = belief.memory
     posterior: UnnormalizedPosterior = table.posterior
-    earlier = posterior.events[:-1] if measured else posterior.events
+    earlier = posterior.events[: len(posterior.events) - updates]
     if not all(isinstance(event, Measurement) for event in earlier):
         raise NotApplicable("densities are not drawn for dynamics without noise")
     logs = (posterior.prior or posterior.coordinates).log_density(points)

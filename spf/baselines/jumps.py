@@ -1,11 +1,10 @@
 """Finds where a function jumps, which its Jacobians cannot show."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from spf.base.arrays import Array
-from spf.numerics.angles import wrap_rows
+from spf.geometry import charts
+from spf.geometry.space import FLAT, Space
 from spf.numerics.functions import Function
 
 SEGMENTS = 256
@@ -15,7 +14,7 @@ STEEP_HALVINGS, STEEP_CHANGE = 12, 0.05  # so large a change over so short a way
 MIN_STEEP_SHARE = 0.02  # if this share of the segments meet it. Fewer meet a pole
 
 
-def has_jump(function: Function, points: Array, angles: Sequence[int]) -> bool:
+def has_jump(function: Function, points: Array, space: Space) -> bool:
     """Whether the function jumps on a segment between two of the `points`, found by bisection.
 
     The trapezoidal rule on the Jacobians predicts the change along each half of a segment, and the
@@ -26,15 +25,19 @@ def has_jump(function: Function, points: Array, angles: Sequence[int]) -> bool:
     ends = np.stack(np.split(ends, 2, axis=1))
     if not count:
         return False
-    scale = abs(wrap_rows(function(ends[1]) - function(ends[0]), angles))
+    scale = abs(space.minus(function(ends[1]), function(ends[0])))
     scale = np.quantile(np.nan_to_num(scale), 0.75, axis=1, keepdims=True)
     scale += 1e-9 * np.nan_to_num(abs(function(ends[0]))).max(axis=1, keepdims=True) + 1e-300
     for halvings in range(1, HALVINGS + 1):
         nodes = np.stack([ends[0], ends.mean(axis=0), ends[1]])
         values, jacobians = zip(*map(function.linearize, nodes), strict=True)
+        jacobians = tuple(
+            charts.in_body_frames(jacobian, FLAT, node, space, value)
+            for node, value, jacobian in zip(nodes, values, jacobians, strict=True)
+        )
         unexplained = []
         for half in 0, 1:
-            change = wrap_rows(values[half + 1] - values[half], angles)
+            change = space.minus(values[half + 1], values[half])
             width = nodes[half + 1] - nodes[half]
             change -= np.einsum("pmn,np->mp", jacobians[half] + jacobians[half + 1], width) / 2
             unexplained.append(np.nan_to_num(abs(change) / scale).max(axis=0))

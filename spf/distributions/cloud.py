@@ -20,6 +20,7 @@ from spf.jit.elementary import exp, is_finite, log, maximum
 from spf.jit.matrices import dot
 from spf.numerics import elementary
 from spf.numerics.angles import unwrap_about_mean
+from spf.numerics.functions import Function
 from spf.numerics.linalg import moments, safe_cholesky
 
 COLLAPSED_PARTICLES = 1.05  # a cloud with fewer effective particles has collapsed
@@ -153,6 +154,11 @@ class Cloud:
         chosen, chances = without_copies(self.weights * emphasis, count, rng, widest)
         return Cloud(self.points[:, chosen], elementary.log(self.weights[chosen] / chances))
 
+    def _image(self, function: Function) -> "Cloud":
+        cloud = Cloud(function(self.points), self.log_weights)
+        cloud.ancestry = self.ancestry
+        return cloud
+
     def _log_weights_plus(self, log_factors: Any) -> Array:
         if self.log_weights is None:
             return log_factors
@@ -203,6 +209,12 @@ def as_distribution(density: Density) -> Distribution:
     if hasattr(density, "sample"):
         return cast(Distribution, density)
     return Gaussian(density.mean, density.cov)
+
+
+def image_of(density: Density, function: Function) -> Density:
+    """The density in other coordinates: exact for particles, and linearised for each Gaussian."""
+    known: Any = density if hasattr(density, "_image") else Gaussian(density.mean, density.cov)
+    return known._image(function)
 
 
 def typical_points(density: Density, count: int) -> Array:

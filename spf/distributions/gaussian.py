@@ -18,6 +18,7 @@ from spf.jit import Buffer, Variable, blocks, empty, kernel, scratch, span
 from spf.jit.matrices import LOG_2PI, dot
 from spf.numerics import factorizations
 from spf.numerics.angles import wrap_rows
+from spf.numerics.functions import Function
 from spf.numerics.linalg import (
     apply_affine,
     gram,
@@ -167,6 +168,10 @@ class Gaussian(Noise):
     def wrapped(self, angles: Sequence[int]) -> "Gaussian":
         """The Gaussian with these components of its mean within ±π."""
         return Gaussian.from_factor(wrap_rows(self.mean.copy(), angles), self.factor)
+
+    def _image(self, function: Function) -> "Gaussian":
+        mean, (jacobian,) = function.linearize(self.mean[:, None])
+        return Gaussian.from_factor(mean[:, 0].copy(), product(jacobian, self.factor))
 
 
 def standard_log_density(normals: Array, log_volume: float = 0.0) -> Array:

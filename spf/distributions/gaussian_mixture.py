@@ -16,6 +16,7 @@ from spf.distributions.resampling import systematic
 from spf.jit import Buffer, blocks, empty, kernel, scratch, span
 from spf.jit.matrices import LOG_2PI, dot, triangularize
 from spf.numerics.elementary import log, log_sum_exp
+from spf.numerics.functions import Function
 from spf.numerics.linalg import product
 
 FEW_COMPONENTS = 32  # for which a loop is quick enough
@@ -229,6 +230,11 @@ class GaussianMixture:
             return in_blocks(self._log_sum_of_scalars, points, width)
         logs = np.array([part.log_density(points) for part in self.parts])
         return log_sum_exp(logs + log(self.weights)[:, None])
+
+    def _image(self, function: Function) -> "GaussianMixture":
+        means, jacobians = function.linearize(self.means)
+        factors = product(jacobians, self.components.factors.transpose(2, 0, 1)).transpose(1, 2, 0)
+        return GaussianMixture(self.centres.moved(means.copy()), factors.copy())
 
     def _log_sum_of_kernels(self, points: Array) -> Array:
         """As −½ |z − c|² = z·c − ½ |c|² − ½ |z|², all pairs take one matrix product."""

@@ -9,5 +9,6 @@ Begin with `belief`, the state of a run after one step, and `kalman.update`, the
 - `prediction`, `proposals`: Monte Carlo prediction, and importance sampling.
 - `whitened_noise`: particles as functions of their noise, for filters that move them.
 - `gating`, `divergence`: the tests of the innovations, for outliers and for a lost track.
+- `late`: measurements that arrive out of sequence. `sensor_summary`: a track's fit, by sensor.
 - `spot_check`: a test that the user's functions still give what they gave at an earlier step.
 """

@@ -2,7 +2,9 @@
 
 from dataclasses import dataclass
 from math import nan
-from typing import TYPE_CHECKING, Any, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar
+
+import numpy as np
 
 from spf.base.arrays import Array
 from spf.base.flags import NO_FLAG, Flag
@@ -11,14 +13,26 @@ from spf.distributions.cloud import Cloud
 from spf.distributions.gaussian import Gaussian
 from spf.distributions.protocols import Density
 from spf.estimation.divergence import THRESHOLD
+from spf.geometry import charts
+from spf.geometry.space import FLAT, Space
 
 if TYPE_CHECKING:
     from spf.estimation.gating.gate import Gate
+    from spf.estimation.late import RecentSteps
 
 OUTLIER_SIGMAS = 30
 _OUTLIER_NIS = float(OUTLIER_SIGMAS**2)
 
 D = TypeVar("D", bound=Density, covariant=True)  # a filter may say which, as in Belief[Cloud]
+
+
+class InChart(NamedTuple):
+    """A filter's own `density`, in the chart with this `centre`, and the one that is `shown`."""
+
+    space: Space
+    centre: Array
+    density: Density
+    shown: Density
 
 
 @dataclass(frozen=True)
@@ -38,7 +52,9 @@ class Belief(Generic[D]):
 
     `Filter.step` keeps the others: the `time`, the number of the `step`, the sensor's `gate` and
     the components that it `rejected`, the statistic of the `divergence` test, and the flags that
-    the run has `warned` of.
+    the run has `warned` of. It also keeps the `recent` steps for a late measurement, and the
+    `chart` in which the filter sees any rotations. Between steps, a point z of the `density` stands
+    for the rotation R̂ exp(z − mean), where R̂ is that of the mean.
     """
 
     time: float
@@ -55,6 +71,8 @@ class Belief(Generic[D]):
     gate: "Gate | None" = None
     divergence: float = 0.0
     warned: Flag = NO_FLAG
+    recent: "RecentSteps | None" = None
+    chart: InChart | None = None
 
     def __repr__(self) -> str:
         where = f"<Belief at time {self.time:g}, step {self.step}"
@@ -107,7 +125,10 @@ class Belief(Generic[D]):
     @property
     def particles(self) -> Array | None:
         """The particles (N, n) as rows, unlike a `Cloud`'s points, or None if there are none."""
-        return self.density.points.T if isinstance(self.density, Cloud) else None
+        if not isinstance(cloud := self.density, Cloud):
+            return None
+        space = self.chart.space if self.chart else FLAT
+        return charts.states_at(space, cloud.points, cloud.mean).T
 
     @property
     def weights(self) -> Array | None:
@@ -125,6 +146,34 @@ class Belief(Generic[D]):
 # Each step makes several beliefs, and these two are several times as fast as a frozen __init__.
 _new, _set_fields = object.__new__, vars(Belief)["__dict__"].__set__
 _BLANK = vars(Belief(nan, Gaussian.standard(0)))
+
+
+def out_of_chart(belief: Belief, space: Space, centre: Array) -> Belief:
+    """A filter's belief in the chart with this `centre`, as users see it: about its own mean."""
+    shown = charts.recentred(space, belief.density, centre)
+    return belief.replace(density=shown, chart=InChart(space, centre, belief.density, shown))
+
+
+def into_chart(belief: Belief) -> tuple[Belief, Array]:
+    """The belief as its filter left it, unless its density has been replaced, and its centre."""
+    if (chart := belief.chart) is None:
+        return belief, belief.density.mean
+    if chart.shown is not belief.density:
+        return belief.replace(chart=None), belief.density.mean
+    return belief.replace(density=chart.density, chart=None), chart.centre
+
+
+def followed_by(first: Belief, second: Belief) -> Belief:
+    """The belief after two updates within one step. Only the first can have an innovation."""
+    return second.replace(
+        step=first.step,
+        log_likelihood=first.log_likelihood + second.log_likelihood,
+        nis=first.nis,
+        scouted=first.scouted or second.scouted,
+        fallback=first.fallback or second.fallback,
+        causes=first.causes | second.causes,
+        weights_psi=float(np.fmin(first.psi, second.psi)),
+    )
 
 
 def fresh_belief(last: Belief, time: float, is_measured: bool) -> Belief:

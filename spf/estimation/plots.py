@@ -23,6 +23,7 @@ def plot_track(track: Track, truth: ArrayLike | None) -> Figure:
         truth = as_floats(by_name(truth, track.names, "`truth`"), "`truth`")
         if truth.shape[:1] != track.times.shape or truth.size != track.estimate.size:
             raise InputError(f"`truth` must have shape {track.estimate.shape}, not {truth.shape}")
+        truth = track.space.near(truth.reshape(track.estimate.shape).T, track.estimate.T).T
     measured = np.flatnonzero(np.isfinite(track.innovation).any(axis=0)).tolist()
     count, flagged = len(track.names) + len(measured), track.flags != 0
     if count > MAX_PANELS:
@@ -34,9 +35,11 @@ def plot_track(track: Track, truth: ArrayLike | None) -> Figure:
     for i, (axes, name) in enumerate(zip(grid, track.names, strict=False)):
         estimate = track.estimate[:, i]
         _band(axes, track.times, estimate, track.std[:, i], name)
-        axes.plot(track.times, estimate, marker="." if len(estimate) < 60 else "", label="Estimate")
+        line = _broken(estimate) if i in track.space.curved_rows else 0.0
+        marker = "." if len(estimate) < 60 else ""
+        axes.plot(track.times, estimate + line, marker=marker, label="Estimate")
         if truth is not None:
-            axes.plot(track.times, truth.reshape(len(estimate), -1)[:, i], "k:", label="Truth")
+            axes.plot(track.times, truth[:, i] + line, "k:", label="Truth")
         if flagged.any():
             axes.plot(track.times[flagged], estimate[flagged], "x", color="C3", label="Flagged")
     for axes, i in zip(grid[len(track.names) :], measured, strict=True):
@@ -51,6 +54,11 @@ def plot_track(track: Track, truth: ArrayLike | None) -> Figure:
     figure.legend(*grid[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
     choose_fonts(figure)
     return figure
+
+
+def _broken(angles: Array) -> Array:
+    """NaN where a line would jump across a turn, and otherwise 0."""
+    return np.where(abs(np.diff(angles, prepend=angles[:1])) > 1, np.nan, 0.0)
 
 
 def _band(axes: Axes, times: Array, middle: Array, std: Array, name: str) -> None:

@@ -16,7 +16,6 @@ from spf.distributions.normal_draws import independent_normals, moment_matched
 from spf.distributions.protocols import Noise
 from spf.estimation.kalman import predict_linearized
 from spf.models.transition import Transition
-from spf.numerics.angles import wrap_rows
 from spf.numerics.linalg import product
 from spf.numerics.taylor_map import MAX_TERMS, count_terms
 
@@ -54,7 +53,7 @@ class Predictor:
         if transition.is_linear and self.match_moments and self.resampling == "gaussian":
             return predict_linearized(density.gaussian, transition), False  # the same moments
         moved, is_flagged = self._move(*self._draw(density, transition.noise, rng), transition)
-        return Cloud(moved).wrapped(transition.angles).gaussian, is_flagged
+        return transition.space.centred(Cloud(moved)).gaussian, is_flagged
 
     def mixture(
         self, density: Cloud | Noise, transition: Transition, rng: np.random.Generator
@@ -72,14 +71,14 @@ class Predictor:
             return predict_linearized(density, transition), False  # the limit of endless particles
         cloud = density if isinstance(density, Cloud) else Cloud(density.sample(self.count, rng))
         centres, is_flagged = self._move(cloud.points, np.zeros_like(cloud.points), transition)
-        moved = cloud.moved(centres).wrapped(transition.angles)
+        moved = transition.space.centred(cloud.moved(centres))
         return Convolution(moved, transition.noise).thinned(rng), is_flagged
 
     def _simulate(
         self, density: Cloud | Noise, transition: Transition, rng: np.random.Generator
     ) -> tuple[Cloud, bool]:
         states, _ = self._draw(density, Gaussian.standard(0), rng)
-        moved = Cloud(transition.sample(states, rng)).wrapped(transition.angles)
+        moved = transition.space.centred(Cloud(transition.sample(states, rng)))
         return moved, self.propagation == "taylor" or bool(moved.is_integer_valued.any())
 
     def _draw(
@@ -122,6 +121,6 @@ class Predictor:
 def _map_agrees(moved: Array, states: Array, noise: Array, transition: Transition) -> bool:
     """Whether a few particles, moved directly, land where the map put them."""
     few = slice(None, None, max(1, states.shape[1] // MAP_CHECKS))
-    errors = wrap_rows(transition(states[:, few], noise[:, few]) - moved[:, few], transition.angles)
+    errors = transition.space.minus(transition(states[:, few], noise[:, few]), moved[:, few])
     whitened = product(Cloud(moved).gaussian.whitener, errors)
     return bool(squared_norms(whitened).max() <= MAP_TOLERANCE**2)

@@ -1,6 +1,5 @@
 """The filling of a track, one belief at a time."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,20 +12,20 @@ from spf.estimation.track import DIAGNOSTICS, Track
 from spf.jit import Buffer, Variable, kernel, span, when
 from spf.jit.elementary import is_finite
 from spf.models.innovation import Innovation
+from spf.models.model import Model
 
 # A new track's columns hold these, so a step that has one need not write it.
 _BLANKS = {name: each.blank for name, each in DIAGNOSTICS.items()} | {"flags": NO_FLAG}
 _BLANK_ROW = {name: np.array([each.blank]) for name, each in DIAGNOSTICS.items()}
 
 
-def blank_track(names: Sequence[str], times: Array, measurements: Sequence[str]) -> Track:
+def blank_track(model: Model, times: Array) -> Track:
     """A track with a row for each time, still to be filled."""
-    steps, size = len(times), len(names)
+    steps, size = len(times), model.size
     estimate, covariance = np.empty((steps, size)), np.empty((steps, size, size))
     columns: dict[str, Any] = {name: blank.repeat(steps) for name, blank in _BLANK_ROW.items()}
-    return Track(
-        tuple(names), times, estimate, covariance, **columns, measurements=(*measurements,)
-    )
+    columns |= {"measurements": model.sensors.names, "sensors": model.sensors.owners}
+    return Track(model.names, times, estimate, covariance, **columns, space=model.space)
 
 
 def record(track: Track, row: int, belief: Belief, observation: Array) -> bool:

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from spf.base.arrays import Array
 from spf.base.flags import Flag
 from spf.base.reprs import format_array, format_count
+from spf.geometry.space import FLAT, Space
 
 if TYPE_CHECKING:
     import pandas
@@ -42,6 +43,8 @@ class Track:
       `innovation_std` is its predicted standard deviation, which includes the noise. Both are NaN
       where nothing was measured, or if the filter's NIS did not come from `Measurement.nis`.
     - `rejected` (steps, m) marks what the sensor's gate rejected, at once or in hindsight.
+    - `sensors` (m) names each component's sensor, and `space` says which states are angles or
+      rotations.
     """
 
     names: tuple[str, ...]
@@ -60,11 +63,14 @@ class Track:
     innovation_std: Array = field(default_factory=_not_given)
     measurements: tuple[str, ...] = ()
     rejected: Array = field(default_factory=_not_given)
+    sensors: tuple[str, ...] = ()
+    space: Space = FLAT
 
     def __post_init__(self) -> None:
         """Fill in the columns that were not given."""
         shape = len(self.times), len(self.measurements)
         fields = vars(self)  # it is frozen
+        fields["sensors"] = self.sensors or ("sensor",) * len(self.measurements)
         if not len(self.flags):
             fields["flags"] = np.where(self.fallback, Flag.FALLBACK, 0).astype(np.int16)
         for name, blank in ("innovation", np.nan), ("innovation_std", np.nan), ("rejected", False):
@@ -91,6 +97,16 @@ class Track:
         """The standard deviations (steps, n)."""
         return np.sqrt(self.covariance.diagonal(axis1=1, axis2=2))
 
+    def by_sensor(self) -> "pandas.DataFrame":
+        """A row for each sensor, with its numbers of `readings`, `rejected` ones and `outliers`.
+
+        `mean` and `rms` are of its accepted innovations, in predicted standard deviations. They are
+        near 0 and 1 if the model fits. A `Likelihood` has none, and so counts nothing.
+        """
+        from spf.estimation.sensor_summary import summarise_sensors
+
+        return summarise_sensors(self.sensors, self.innovation, self.innovation_std, self.rejected)
+
     def to_xarray(self) -> "xarray.Dataset":
         """The whole track as an xarray Dataset over `step`, `state` and `measurement`."""
         import xarray
@@ -111,6 +127,7 @@ class Track:
                 "state": list(self.names),
                 "state2": list(self.names),
                 "measurement": list(self.measurements),
+                "sensor": ("measurement", list(self.sensors)),
             },
         )
 
@@ -145,7 +162,8 @@ class Track:
     def plot(self, truth: ArrayLike | None = None) -> "Figure":
         """A pyplot figure of each state with its 3σ band, and each innovation with its own.
 
-        `truth` (steps, n) is drawn with the states. Flagged steps are marked.
+        `truth` (steps, n) is drawn with the states. Flagged steps are marked. A rotation's band, and
+        its distance from the truth, are in the body frame.
         """
         from spf.estimation.plots import plot_track
 

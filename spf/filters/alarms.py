@@ -16,12 +16,12 @@ def check_step(belief: Belief, last: Belief, measurement: Measurement | None, st
     """The belief with the test of divergence carried on from the `last`. Each alarm warns once."""
     divergence, warned = last.divergence, last.warned
     if measurement is not None:
-        divergence = cumulative_sum(divergence, belief.nis, measurement, belief.density)
+        divergence = cumulative_sum(divergence, belief.nis, measurement.parts[0], belief.density)
     if divergence != belief.divergence:
         belief = belief.replace(divergence=divergence)
     if flags := belief.flags:
         for flag in flags & ALARMS & ~(warned | belief.warned):
-            warnings.warn(f"step {step}: {_message(flag, belief)}", StepWarning, stacklevel=4)
+            warnings.warn(f"step {step}: {_message(flag, belief)}", StepWarning, stacklevel=5)
         warned |= flags & ALARMS
     return belief if warned is belief.warned else belief.replace(warned=warned)
 

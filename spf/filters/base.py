@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from functools import cache, partial
 from numbers import Integral
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,20 +14,22 @@ from spf.base.errors import Breakdown, InputError, NotApplicable
 from spf.base.timing import one_off
 from spf.distributions.gaussian import Gaussian
 from spf.distributions.protocols import Density
-from spf.estimation.belief import Belief, fresh_belief
+from spf.estimation.belief import Belief, followed_by, fresh_belief, into_chart, out_of_chart
 from spf.estimation.errors import FilterError
+from spf.estimation.gating.chi_square import ChiSquareTest
 from spf.estimation.gating.gate import Gate
-from spf.estimation.gating.step import GatedStep
+from spf.estimation.late import Arrival, RecentSteps
 from spf.estimation.recording import blank_track, record
 from spf.estimation.track import Track
 from spf.filters.alarms import check_step
 from spf.filters.needs import Need
 from spf.filters.presentation import Presentation
 from spf.filters.settings import check_settings
+from spf.models.chart_transition import ChartTransition
 from spf.models.measurement import Measurement
 from spf.models.model import Model
+from spf.models.series import checked_inputs, inputs_keyword
 from spf.models.transition import Transition
-from spf.numerics.angles import wrap_rows
 from spf.smoothing.backward import BackwardPass
 from spf.smoothing.history import MIN_DRAWS, ForwardHistory
 from spf.smoothing.rauch_tung_striebel import RTSStep
@@ -62,32 +64,39 @@ class Filter:
     def run(
         self,
         model: Model,
-        observations: ArrayLike,
+        observations: Any,
         times: ArrayLike | None = None,
         rng: int | Generator | None = None,
         *,
+        inputs: Any = None,
         watch: Callable[[Belief], None] | None = None,
     ) -> Track:
         """Filter `observations` (steps, m), in which NaN marks a missing component.
 
-        `times` defaults to start + 1, start + 2, and so on. `rng` is a seed or a NumPy generator.
-        `watch` is called with each step's belief.
+        `times` defaults to start + 1, start + 2, and so on. `inputs` (steps, k) are the model's.
+        In place of all three, give a list of frames that each have a column `time`. They are merged
+        by time, and their columns are found by name.
+
+        `rng` is a seed or a NumPy generator. `watch` is called with each step's belief.
         """
-        observations, times = model.checked_data(observations, times)
+        observations, times, inputs = series = model.checked_data(observations, times, inputs)
         rng = np.random.default_rng(rng)
         _import_scipy()
-        measured = model.with_measurement_size(observations.shape[1]).sensor.names or ()
-        track, belief = blank_track(model.names, times, measured), self.start(model, rng)
-        has_own_step = type(self).step is not Filter.step  # which may not have made the checks
+        own_step = None if type(self).step is Filter.step else self.step
+        sized = model.with_measurement_size(observations.shape[1])
+        track, belief = blank_track(sized, times), self.start(model, rng)
+        innovating = np.where(sized.sensors.has_innovation, observations, np.nan)
         for row, (time, observation) in enumerate(zip(times.tolist(), observations, strict=True)):
             try:
-                last, belief = belief, self.step(model, belief, observation, time, rng)
-                if has_own_step:
-                    belief = check_step(belief, last, model.measurement(observation, time), row + 1)
-                if not record(track, row, belief, observation):
+                last, given = belief, inputs_keyword(series.inputs_at(row), own_step)
+                belief = self.step(model, belief, observation, time, rng, **given)
+                if own_step:  # which may not have made the checks
+                    measurement = model.measurement(observation, time, **given)
+                    belief = check_step(belief, last, measurement, row + 1)
+                if not record(track, row, belief, innovating[row]):
                     raise FilterError("the estimate is not finite")
                 if model.angles and not hasattr(belief.density, "wrapped"):
-                    wrap_rows(track.estimate[row], model.angles)
+                    track.estimate[row] = model.space.normalised(track.estimate[row])
             except FilterError as error:
                 where = "" if error.step else f"step {row + 1}: "
                 raise FilterError(f"{where}{error}", row + 1, track.first(row)) from error
@@ -98,25 +107,28 @@ class Filter:
     def smooth(
         self,
         model: Model,
-        observations: ArrayLike,
+        observations: Any,
         times: ArrayLike | None = None,
         rng: int | Generator | None = None,
+        *,
+        inputs: Any = None,
     ) -> Track:
         """Run the filter and then a smoother, so that each row's moments are given all the data.
 
         The arguments are those of `run`. The diagnostics and innovations are still the filter's.
         """
-        history, rng = ForwardHistory(self, model, observations, times), np.random.default_rng(rng)
-        track = self.run(model, observations, times, rng, watch=history)
+        history = ForwardHistory(self, model, model.checked_data(observations, times, inputs))
+        track = history.record(self.run, rng := np.random.default_rng(rng))
         return self._backward(history).smoothed(track, rng)
 
     def trajectories(
         self,
         model: Model,
-        observations: ArrayLike,
+        observations: Any,
         times: ArrayLike | None = None,
         rng: int | Generator | None = None,
         *,
+        inputs: Any = None,
         count: int = 100,
     ) -> Array:
         """Draw `count` whole trajectories given all the data, as (count, steps, n).
@@ -125,36 +137,38 @@ class Filter:
         """
         from spf.filters.trajectories import draw_trajectories  # it needs BPF, a subclass
 
-        rng = np.random.default_rng(rng)
-        return draw_trajectories(self._as_modelled(), model, observations, times, count, rng)
+        series, rng = model.checked_data(observations, times, inputs), np.random.default_rng(rng)
+        return draw_trajectories(self._as_modelled(), model, series, count, rng)
 
     def start(self, model: Model, rng: Generator) -> Belief:
         """The belief before any measurement. Raises `NotApplicable` if the model does not suit."""
         self._check(model)
-        return self._first_belief(model, np.random.default_rng(rng))
+        belief = self._first_belief(model, np.random.default_rng(rng))
+        return out_of_chart(belief, model.space, model.prior.mean) if model.rotations else belief
 
     @np.errstate(all="ignore")
     def step(
-        self, model: Model, belief: Belief, observation: ArrayLike, time: float, rng: Generator
+        self,
+        model: Model,
+        belief: Belief,
+        observation: Any,
+        time: float,
+        rng: Generator,
+        inputs: ArrayLike | None = None,
     ) -> Belief:
-        """The belief at `time`, given one more observation (m,)."""
+        """The belief at `time`, given one more observation (m,) and the `inputs` (k,) up to then.
+
+        With several sensors, the observation may be a dict of just those that measured. One that is
+        late, by up to the model's `delay`, needs no inputs, and leaves the belief's time as it is.
+        """
         if not isinstance(rng, Generator):
             raise InputError("`rng` must be one np.random.default_rng(seed), passed to every step")
-        step = belief.step + 1
-        try:
-            transition = model.transition(belief.time, time, belief.density.mean)
-            measurement = model.measurement(observation, time)
-            if step == 1:  # tracing has shown more of the model, and `start` may be a subclass's
-                self._check(model)
-            if model.sensor.gate is None:
-                after = self._filter_step(model, rng, belief, float(time), transition, measurement)
-            else:
-                gate = belief.gate or Gate(model.sensor.gate)
-                gated = GatedStep(float(time), transition, measurement, model.present(observation))
-                after = gate.step(belief, gated, partial(self._filter_step, model, rng))
-        except (Breakdown, np.linalg.LinAlgError) as error:
-            raise FilterError(f"step {step}: {error}", step) from error
-        return check_step(after, belief, measurement, step)
+        if not model.delay:
+            return self._step(model, belief, (observation, time, inputs), rng)
+        recent = belief.recent or RecentSteps(model.delay, int(rng.integers(2**63)))
+        u = None if inputs is None else checked_inputs(inputs, model.inputs)
+        arrival = Arrival(model.checked_observation(observation), float(time), u)
+        return recent.step(belief, arrival, partial(self._step, model))
 
     def predict(self, belief: Belief, transition: Transition, rng: Generator) -> Belief:
         """The belief after a move. It is not called when no time passes."""
@@ -185,6 +199,34 @@ class Filter:
                 raise _wrong_return(belief, "update")
         return belief
 
+    def _step(
+        self, model: Model, belief: Belief, given: tuple[Any, float, Any], rng: Generator
+    ) -> Belief:
+        """One step in order of time. The filter sees any rotations in a chart that follows it."""
+        (observation, time, inputs), step, centre = given, belief.step + 1, None
+        if model.rotations:
+            belief, centre = into_chart(belief)
+        try:
+            transition = model.transition(belief.time, time, belief.density.mean, inputs, centre)
+            if isinstance(transition, ChartTransition):
+                centre = transition.target
+            measurement = model.measurement(observation, time, inputs, centre)
+            if step == 1:  # tracing has shown more of the model, and `start` may be a subclass's
+                self._check(model)
+            if model.sensors.gates:
+                gate = belief.gate or Gate(ChiSquareTest(model.sensors.gates))
+                is_read = model.sensors.has_innovation > np.isnan(
+                    model.checked_observation(observation)
+                )
+                gated = gate.new_step(float(time), transition, measurement, is_read)
+                after = gate.step(belief, gated, partial(self._filter_step, model, rng))
+            else:
+                after = self._filter_step(model, rng, belief, float(time), transition, measurement)
+            after = check_step(after, belief, measurement, step)
+            return after if centre is None else out_of_chart(after, model.space, centre)
+        except (Breakdown, np.linalg.LinAlgError) as error:
+            raise FilterError(f"step {step}: {error}", step) from error
+
     def _filter_step(
         self,
         model: Model,
@@ -195,15 +237,18 @@ class Filter:
         measurement: Measurement | None,
     ) -> Belief:
         """One step of the filter itself, which a gate may repeat with fewer components."""
-        fresh = fresh_belief(last, time, measurement is not None)
-        belief = self.predict_and_update(fresh, transition, measurement, rng)
+        first, *others = [None] if measurement is None else measurement.parts
+        fresh = fresh_belief(last, time, first is not None)
+        belief = self.predict_and_update(fresh, transition, first, rng)
         if not isinstance(belief, Belief):
             raise _wrong_return(belief, "predict_and_update")
-        lacks_psi = measurement is not None and belief.weights_psi is None
+        lacks_psi = first is not None and belief.weights_psi is None
         if lacks_psi and getattr(belief.density, "log_weights", 0) is None:
             belief = belief.replace(weights_psi=math.nan)  # it had no weights, or resampled them
-        if model.angles and hasattr(belief.density, "wrapped"):
-            return belief.replace(density=belief.density.wrapped(model.angles))
+        if model.angles and (centred := model.space.centred(belief.density)) is not belief.density:
+            belief = belief.replace(density=centred)
+        for part in others:
+            belief = followed_by(belief, self._filter_step(model, rng, belief, time, None, part))
         return belief
 
     def _first_belief(self, model: Model, rng: Generator) -> Belief:

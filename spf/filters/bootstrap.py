@@ -21,7 +21,6 @@ from spf.filters.presentation import ARULAMPALAM_2002, ORANGE, RED, WINE, Presen
 from spf.models.measurement import Measurement
 from spf.models.model import Model
 from spf.models.transition import Transition
-from spf.numerics.angles import wrap_rows
 from spf.numerics.elementary import log
 from spf.numerics.linalg import product
 
@@ -253,7 +252,7 @@ def _first_stage_weights(
         expected = transition.with_mean_noise(cloud.points)
     if measurement.is_additive:
         noise, errors = measurement.noise.gaussian, measurement.errors_at(expected)
-        deviations = wrap_rows(measurement.errors_at(trial.points) - errors, measurement.angles)
+        deviations = measurement.space.minus(measurement.errors_at(trial.points), errors)
         deviations = np.nan_to_num(deviations, posinf=0, neginf=0) * np.sqrt(cloud.weights)
         widened = Gaussian.from_deviations(noise.mean, noise.factor, deviations)
         log_ahead = -0.5 * squared_norms(widened.whiten(errors))

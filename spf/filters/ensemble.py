@@ -21,7 +21,6 @@ from spf.models.measurement import Measurement
 from spf.models.model import Model
 from spf.models.transition import Transition
 from spf.numerics import factorizations
-from spf.numerics.angles import unwrap_about_mean
 from spf.numerics.linalg import product
 
 
@@ -42,7 +41,7 @@ class _Ensemble(Filter):
 
     def predict(self, belief: Belief[Cloud], transition: Transition, rng: Generator) -> Belief:
         moved = Cloud(transition.sample(_members(belief.density, rng), rng))
-        return belief.replace(density=moved.wrapped(transition.angles))
+        return belief.replace(density=transition.space.centred(moved))
 
     def predict_and_update(
         self,
@@ -95,9 +94,7 @@ class EnKF(_Ensemble):
         in_domain = cloud.reweighted(0 * measurement.errors_at(cloud.points).sum(axis=0))
         cloud = Cloud(_members(in_domain, rng))
         measurement = measurement.as_additive(cloud)
-        errors = unwrap_about_mean(
-            measurement.errors_at(cloud.points), measurement.angles, cloud.weights
-        )
+        errors = measurement.space.about_mean(measurement.errors_at(cloud.points), cloud.weights)
         noise, root = measurement.noise.gaussian, np.sqrt(cloud.count)
 
         # The deviations X are a square root of P, so x = x̄ + X u has a u for each member.

@@ -28,7 +28,6 @@ from spf.filters.presentation import TEAL, Presentation
 from spf.models.measurement import Measurement
 from spf.models.model import Model
 from spf.models.transition import Transition
-from spf.numerics.angles import unwrap_about_first
 from spf.numerics.elementary import exp, log, log_sum_exp
 from spf.numerics.linalg import product
 
@@ -82,7 +81,7 @@ class GSF(Filter):
         shares, moves = zip(*transition.alternatives, strict=True)
         parts = [_predict(part, move) for part in mixture.parts for move in moves]
         moved = GaussianMixture.from_parts(np.outer(mixture.weights, shares).ravel(), parts)
-        return belief.replace(density=moved.wrapped(transition.angles))
+        return belief.replace(density=transition.space.centred(moved))
 
     def update(
         self, belief: Belief[GaussianMixture], measurement: Measurement, rng: Generator
@@ -180,9 +179,7 @@ def _second_differences(values: Array, scale: Gaussian) -> Array:
 def _sensor_nonlinearity(measurement: Measurement, part: Gaussian) -> Array:
     """The sensor's second differences, in standard deviations of its noise."""
     errors = measurement.errors_at(part.from_normal(sigma_points(part.rank).points))
-    return _second_differences(
-        unwrap_about_first(errors, measurement.angles), measurement.noise.gaussian
-    )
+    return _second_differences(measurement.space.about_first(errors), measurement.noise.gaussian)
 
 
 def _move_nonlinearity(transition: Transition, part: Gaussian) -> Array:
@@ -190,6 +187,4 @@ def _move_nonlinearity(transition: Transition, part: Gaussian) -> Array:
     if transition.is_linear:
         return np.zeros(part.rank)
     moved = transition.with_mean_noise(part.from_normal(sigma_points(part.rank).points))
-    return _second_differences(
-        unwrap_about_first(moved, transition.angles), _predict(part, transition)
-    )
+    return _second_differences(transition.space.about_first(moved), _predict(part, transition))

@@ -26,8 +26,8 @@ from spf.models.diffusion_paths import DiffusionPaths
 from spf.models.measurement import Measurement
 from spf.models.model import Model
 from spf.models.transition import Transition
-from spf.numerics.angles import wrap_rows
 from spf.numerics.elementary import exp, log
+from spf.numerics.functions import Function
 from spf.numerics.linalg import product
 
 MAX_NODES = 2_000_000
@@ -275,6 +275,9 @@ class PointMasses:
     def wrapped(self, angles: tuple[int, ...]) -> "PointMasses":
         return PointMasses(self.cloud.wrapped(angles))
 
+    def _image(self, function: Function) -> "PointMasses":
+        return PointMasses(self.cloud._image(function))
+
 
 def _convolve(table: Tabulation, transition: Transition) -> tuple[UnnormalizedPosterior, bool]:
     """The density after a move with additive noise, and whether that noise had to be widened."""
@@ -282,11 +285,11 @@ def _convolve(table: Tabulation, transition: Transition) -> tuple[UnnormalizedPo
     if noise.rank == 0:
         return table.posterior.then(transition), False
     moved = transition.function(table.cloud.points)
-    centres = table.cloud.moved(moved).wrapped(transition.angles)
+    centres = transition.space.centred(table.cloud.moved(moved))
     # These deviations give the least covariance of a noise that bridges the moved nodes' gaps.
     least = []
     for neighbours in table.neighbours:
-        gaps = np.nan_to_num(wrap_rows(transition.function(neighbours) - moved, transition.angles))
+        gaps = np.nan_to_num(transition.space.minus(transition.function(neighbours), moved))
         least.append(gaps * np.sqrt(MIN_NOISE_VARIANCE * centres.weights))
     is_too_fine = not transition.has_density or any(
         _relative_variance(least, part.gaussian) > 1 for _, part in noise.alternatives
@@ -320,4 +323,4 @@ def _diffuse(
     density, shares, is_coarse = propagate_by_quadrature(
         cloud, gaps, shares, paths.splitting, depth
     )
-    return UnnormalizedPosterior.predicted(density.wrapped(paths.angles), shares), is_coarse
+    return UnnormalizedPosterior.predicted(paths.space.centred(density), shares), is_coarse

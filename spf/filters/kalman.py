@@ -135,7 +135,7 @@ class UKF(EKF):
 
     def _rts_step(self, state: Gaussian, transition: Transition) -> RTSStep:
         moved = regress_move(state, transition.over(state), self.kappa)
-        return RTSStep.of(state, moved.value, moved.deviations, transition.angles)
+        return RTSStep.of(state, moved.value, moved.deviations, transition.space)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -20,14 +20,14 @@ class Need(NamedTuple):
 
     def complaint(self, model: Model) -> str:
         """Why the model does not meet the need, or "" if it does, as far as is known so far."""
-        for name in self.functions:
-            if (facts := model.tracer.checked.get(name)) and facts.no_taylor_map:
+        for name, facts in model.tracer.checked.items():
+            if facts.no_taylor_map and name.rpartition(".")[2] in self.functions:
                 return f"needs {self.what}, but {facts.no_taylor_map}"
         return "" if self.is_met(model) else f"needs {self.what}"
 
 
 def _is_sensor(model: Model) -> bool:
-    return isinstance(model.sensor, Sensor)
+    return all(isinstance(sensor, Sensor) for sensor in model.sensors.values())
 
 
 def _has_equations(model: Model) -> bool:
@@ -36,7 +36,8 @@ def _has_equations(model: Model) -> bool:
 
 SENSOR = Need("a Sensor, not a Likelihood", _is_sensor)
 ADDITIVE_SENSOR_NOISE = Need(
-    "a Sensor without a scale", lambda model: getattr(model.sensor, "scale", None) is None
+    "a Sensor without a scale",
+    lambda model: all(getattr(each, "scale", None) is None for each in model.sensors.values()),
 )
 EQUATIONS = Need("dynamics with equations, not a Simulator", _has_equations)
 SENSOR_MAP = Need("a Taylor map of the sensor", _is_sensor, ("measure", "fictitious"))

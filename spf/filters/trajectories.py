@@ -8,7 +8,6 @@ import warnings
 from numbers import Integral
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from spf.base.arrays import Array
 from spf.base.errors import InputError, StepWarning
@@ -17,6 +16,7 @@ from spf.estimation.errors import FilterError
 from spf.filters.base import Filter, Generator
 from spf.filters.bootstrap import BPF
 from spf.models.model import Model
+from spf.models.series import Series
 from spf.smoothing import trajectories
 from spf.smoothing.history import ForwardHistory, check_size
 
@@ -26,22 +26,21 @@ MIN_BOOTSTRAP_PARTICLES = 8192
 def draw_trajectories(
     filter: Filter,
     model: Model,
-    observations: ArrayLike,
-    times: ArrayLike | None,
+    series: Series,
     count: int,
     rng: Generator,
 ) -> Array:
     """`count` draws of the trajectory given all the data, as (count, steps, n)."""
     if not isinstance(count, Integral) or isinstance(count, bool) or count < 1:
         raise InputError(f"`count` must be a whole number from 1, not {count!r}")
-    history = ForwardHistory(filter, model, observations, times)
+    history = ForwardHistory(filter, model, series)
     check_size(count * len(history.times) * model.size, "a lower `count`")
     filter._check(model)
     if not len(history.times):
         return np.empty((count, 0, model.size))
-    can_go_backward = not trajectories.needs_ancestry(history.model, history.times)
+    can_go_backward = not trajectories.needs_ancestry(history.model, series)
     if can_go_backward or filter._keeps_ancestry:
-        filter.run(model, observations, times, rng, watch=history)
+        history.record(filter.run, rng)
     if can_go_backward:
         paths = trajectories.by_backward_simulation(filter._backward(history), int(count), rng)
         if paths is not None:
@@ -54,10 +53,9 @@ def draw_trajectories(
 def _bootstrap_history(history: ForwardHistory, rng: Generator) -> ForwardHistory:
     """The history of a bootstrap filter on the same data."""
     bootstrap = BPF(particles=max(history.forward_draws, MIN_BOOTSTRAP_PARTICLES))
-    problem = history.model, history.observations, history.times
-    history = ForwardHistory(bootstrap, *problem)
+    history = ForwardHistory(bootstrap, history.model, history.series)
     with warnings.catch_warnings(action="ignore", category=StepWarning):
-        track = bootstrap.run(*problem, rng, watch=history)
+        track = history.record(bootstrap.run, rng)
     lost = np.flatnonzero(track.flags & (Flag.COLLAPSED | Flag.DIVERGED))
     if lost.size:
         step = int(lost[0]) + 1

@@ -7,9 +7,9 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from numbers import Integral
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from spf.base.annotations import signature_of
 from spf.base.arrays import Array
@@ -17,11 +17,13 @@ from spf.base.errors import Breakdown, InputError, NotApplicable
 from spf.base.flags import MEANINGS, Flag
 from spf.estimation.belief import Belief
 from spf.estimation.errors import FilterError
+from spf.estimation.track import Track
 from spf.filters.base import Filter
 from spf.filters.bootstrap import BPF, RPF, SQMC
 from spf.filters.spfx.filter import SPFX
 from spf.fitting.journal import Journal
 from spf.models.model import Model
+from spf.models.series import Series, inputs_keyword
 from spf.tracing.tracer import Tracer
 
 DEFAULT_FILTER = SPFX(particles=32)
@@ -46,8 +48,7 @@ class FilterLikelihood:
 
     build: Callable[..., Model]
     names: tuple[str, ...]
-    observations: ArrayLike
-    times: ArrayLike | None
+    data: tuple[Any, Any, Any]  # the observations, times and inputs, as they were given
     filter: Filter
     journal: Journal
     failure: Exception | None = None
@@ -97,8 +98,7 @@ class FilterLikelihood:
         for candidate in candidates:
             values = to_values(candidate)
             if self(values) > -math.inf:
-                observations, _ = self.model(values).checked_data(self.observations, self.times)
-                if np.isnan(observations).all():
+                if np.isnan(self.model(values).checked_data(*self.data).observations).all():
                     raise InputError("there are no measurements to fit the model to")
                 return candidate
             failed.append(self.named(values))
@@ -139,9 +139,7 @@ class FilterLikelihood:
         try:
             with _silenced():
                 model, rng = self._next_model(values), np.random.default_rng(self.journal.seed)
-                flags = (
-                    self.filter._as_modelled().run(model, self.observations, self.times, rng).flags
-                )
+                flags = _track(self.filter, model, model.checked_data(*self.data), rng).flags
         except FilterError:
             return notes
         if flags.any():
@@ -161,7 +159,7 @@ class FilterLikelihood:
         try:
             with _silenced():
                 model = self._next_model(values)
-                terms = log_likelihoods(self.filter, model, self.observations, self.times, rng)
+                terms = log_likelihoods(self.filter, model, model.checked_data(*self.data), rng)
             if np.isnan(terms).any():
                 raise NotApplicable(f"{type(self.filter).__name__} gives no log-likelihood")
             total = math.fsum(terms)
@@ -178,31 +176,41 @@ class FilterLikelihood:
 def log_likelihoods(
     filter: Filter,
     model: Model,
-    observations: ArrayLike,
-    times: ArrayLike | None,
+    series: Series,
     rng: np.random.Generator,
 ) -> Array:
     """The same numbers as `filter.run(...).log_likelihood`, sooner for a bootstrap filter.
 
     At the few particles that fitting needs, its estimates and diagnostics take a third of its
-    time. They are skipped, unless a gate needs them.
+    time. They are skipped, unless a gate, rotations or a delay need whole steps.
     """
-    if type(filter) not in BOOTSTRAP_FILTERS or model.sensor.gate is not None:
-        return filter._as_modelled().run(model, observations, times, rng).log_likelihood
-    observations, times = model.checked_data(observations, times)
+    if (
+        type(filter) not in BOOTSTRAP_FILTERS
+        or model.sensors.gates
+        or model.rotations
+        or model.delay
+    ):
+        return _track(filter, model, series, rng).log_likelihood
+    observations, times, _ = series
     belief, logs = filter.start(model, rng), np.zeros(len(times))
     for row, (before, time) in enumerate(pairwise([model.start, *times.tolist()])):
         try:
-            if transition := model.transition(before, time, belief.density.mean):
+            u = series.inputs_at(row)
+            if transition := model.transition(before, time, belief.density.mean, u):
                 belief = filter.predict(belief, transition, rng)
             cloud = belief.density
-            if measurement := model.measurement(observations[row], time):
+            if measurement := model.measurement(observations[row], time, u):
                 cloud = cloud.reweighted(measurement.log_likelihood(cloud.points))
                 logs[row] = cloud.log_evidence
         except Breakdown as error:
             raise FilterError(f"step {row + 1}: {error}", row + 1) from error
-        belief = Belief(time, cloud.wrapped(model.angles))
+        belief = Belief(time, model.space.centred(cloud))
     return logs
+
+
+def _track(filter: Filter, model: Model, series: Series, rng: np.random.Generator) -> Track:
+    run = filter._as_modelled().run
+    return run(model, series.observations, series.times, rng, **inputs_keyword(series.inputs, run))
 
 
 @contextmanager

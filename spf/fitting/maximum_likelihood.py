@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from numbers import Real
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -61,13 +62,14 @@ class Fit:
 
 def fit(
     build: Callable[..., Model],
-    observations: ArrayLike,
+    observations: Any,
     times: ArrayLike | None = None,
     start: Mapping[str, float] | None = None,
     bounds: Bounds | None = None,
     filter: Filter | None = None,
     rng: int | np.random.Generator | None = None,
     *,
+    inputs: Any = None,
     starts: int = DEFAULT_STARTS,
 ) -> Fit:
     """Finds the parameters θ of `build(**θ)` that make the observations most likely.
@@ -81,7 +83,7 @@ def fit(
     The standard errors come from the observed information −∇²ℓ(θ̂). Each 95 % interval holds the
     values at which the profile likelihood is within 1.92 of ℓ(θ̂) (Wilks, 1938).
 
-    `observations` (steps, m) and `times` (steps,) are as in `Filter.run`. `start` names the
+    The `observations`, the `times` and the `inputs` are as in `Filter.run`. `start` names the
     parameters, with a first guess for each. `bounds` gives (low, high) for any of them, with None
     for no limit. `filter` is SPF-X by default. Local searches run from `start` and from
     `starts` − 1 other points. Each of the result's notes is also a warning.
@@ -91,7 +93,7 @@ def fit(
     rng, names = np.random.default_rng(rng), tuple(start or ())
     journal = Journal(len(first), int(rng.integers(2**63)))
     filter = DEFAULT_FILTER if filter is None else filter
-    likelihood = FilterLikelihood(build, names, observations, times, filter, journal)
+    likelihood = FilterLikelihood(build, names, (observations, times, inputs), filter, journal)
     first = likelihood.first_feasible(_trial_starts(first, limits))
     objective = Objective(likelihood, likelihood.noise, likelihood.can_build)
 

@@ -2,7 +2,7 @@
 
 import math
 from bisect import bisect_left, bisect_right
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
@@ -12,8 +12,9 @@ from spf.base.lazy import cached_property
 from spf.integrators.switches.search import switches_of_function, switches_of_program
 from spf.numerics.functions import ModelFunction
 from spf.tracing.calls import BoundFunction
+from spf.tracing.composition import fixed
 from spf.tracing.program import Program
-from spf.tracing.tracer import Tracer, trace
+from spf.tracing.tracer import Tracer
 
 MAX_CACHED = 256
 UNEVEN_SHARE = 0.382  # of a piece, so that a pulse's rise and fall do not look alike
@@ -39,15 +40,16 @@ class TimedFunction:
 
     @classmethod
     def of(
-        cls, name: str, function: Callable[..., Any], start: float, tracer: Tracer
+        cls, name: str, function: Any, start: float, tracer: Tracer, u: Array | None = None
     ) -> "TimedFunction":
-        cache = tracer.cache_for(name, function)
+        bound = tracer.bind(function, start, u=u)
+        cache = tracer.cache_for(name, function) if bound.inputs is None else {}
         if "timed" in cache:
             return cache["timed"]
-        first = tracer.at(name, function, start)
-        program = tracer.with_time(name, function) if first.is_recorded else None
+        first = tracer.at(name, function, start, u=u)
+        program = tracer.with_time(name, bound) if first.is_recorded else None
         if program is None:
-            return cls(name, first, None, BoundFunction(function), tracer)
+            return cls(name, first, None, bound, tracer)
         timed = cls(name, first, program)
         if program.smooth:  # or else its kinks may be absent at some times, which `first` shows
             cache["timed"] = timed
@@ -71,8 +73,8 @@ class TimedFunction:
         return {}
 
     def _at(self, time: float) -> ModelFunction:
-        if (program := self.program) is not None:
-            return trace(lambda x: program.on_symbols([*x, time]), program.inputs - 1)
+        if self.program is not None:
+            return fixed(self.program, [time])
         assert self.tracer is not None and self.function is not None
         return self.tracer(self.name, replace(self.function, after=(time,)))
 
@@ -95,15 +97,16 @@ class TimedFunction:
         return list(pairwise((start, *within, end)))
 
     def find_switches(
-        self, function: Callable[..., Any], start: float, end: float, around: Array, tracer: Tracer
+        self, function: BoundFunction, start: float, end: float, around: Array, tracer: Tracer
     ) -> list[float]:
         """Find when the `function` that this was made of switches, for states near `around`."""
         if self.program is not None and self.program.smooth:
             return switches_of_program(self.program, start, end)
         # A function that is not recorded may take other branches at other states.
         states = [around] if self.first.is_recorded else [around, *tracer.probes.T]
-        with tracer.monitor(self.name).watching(function):
-            times = [t for x in states for t in switches_of_function(function, x, start, end)]
+        with tracer.monitor(self.name).watching(function.function):
+            plain = function.unbound
+            times = [t for x in states for t in switches_of_function(plain, x, start, end)]
         knots = self.with_knots(start, end, times).knots
         if len(knots) == 2 or not self.first.is_recorded:
             return times

@@ -3,5 +3,9 @@
 Begin with `model`. A `Model` joins a prior, one of the `dynamics` and a `sensor`, and a `scenario`
 adds what a study needs. For each step, the model gives a filter a `transition` and a `measurement`.
 `diffusion` and `diffusion_paths` hold the transitions of stochastic differential equations.
-`signatures` and `labelled_times` check what a user passes in.
+
+- `sensor_suite` holds several sensors, and `joint_measurement` joins their readings.
+- `chart_transition` and `quaternion_flow` move a state that has rotations.
+- `series` checks the data of a run, `logs` merges them by time, and `labelled_times` finds it.
+- `names` and `signatures` check what else a user passes in.
 """

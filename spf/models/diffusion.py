@@ -11,6 +11,7 @@ from spf.distributions.cloud import Cloud, typical_points
 from spf.distributions.gaussian import Gaussian
 from spf.distributions.normal_draws import sobol_normals
 from spf.distributions.protocols import Density
+from spf.geometry.space import Space
 from spf.integrators.flow import Flow
 from spf.integrators.sde.increments import WhiteNoise, densities_over_time
 from spf.integrators.sde.splitting import choose_splitting
@@ -40,7 +41,7 @@ class Diffusion(Transition):
     flow: Flow
     white: WhiteNoise
     around: Array
-    angles: tuple[int, ...]
+    space: Space
     additive = True
 
     @cached_property
@@ -62,11 +63,11 @@ class Diffusion(Transition):
             return self.linearized()
         test_points = typical_points(density, TEST_POINTS)
         return DiffusionPaths(
-            choose_splitting(self.flow, self.white, test_points), test_points, self.angles
+            choose_splitting(self.flow, self.white, test_points), test_points, self.space
         )
 
     def linearized(self) -> Transition:
-        return ExplicitTransition(self.flow, self.noise, True, self.angles)
+        return ExplicitTransition(self.flow, self.noise, True, self.space)
 
     def is_nearly_linear(self, density: Density, tolerance: float = TOLERANCE) -> bool:
         """Whether the linear noise approximation holds for states drawn from `density`.

@@ -11,6 +11,7 @@ from spf.base.errors import Breakdown
 from spf.base.lazy import cached_property
 from spf.distributions.gaussian import Gaussian
 from spf.distributions.normal_draws import independent_normals
+from spf.geometry.space import Space
 from spf.integrators.sde.splitting import Splitting
 from spf.models.transition import Transition
 from spf.numerics import factorizations
@@ -35,7 +36,7 @@ class DiffusionPaths(Transition):
 
     splitting: Splitting
     test_points: Array
-    angles: tuple[int, ...]
+    space: Space
     is_simulated = True
 
     def sample(self, points: Array, rng: np.random.Generator) -> Array:

@@ -15,6 +15,7 @@ from spf.base.lazy import cached_property
 from spf.distributions.gaussian import Gaussian
 from spf.distributions.noise import as_noise, is_function, no_noise, sized
 from spf.distributions.protocols import Noise, NoiseLike
+from spf.geometry.space import Space
 from spf.integrators.affine import AffineFlow
 from spf.integrators.flow import Flow
 from spf.integrators.runge_kutta import RungeKuttaFlow
@@ -24,10 +25,10 @@ from spf.integrators.timed import TimedFunction
 from spf.models.diffusion import Diffusion
 from spf.models.signatures import check_noise_function, check_signature
 from spf.models.transition import ExplicitTransition, SimulatedTransition, Transition
-from spf.tracing.calls import BoundFunction
+from spf.tracing.calls import position_of_inputs
 from spf.tracing.checks.hidden_state import HiddenStateMonitor
 from spf.tracing.program import Program
-from spf.tracing.tracer import Tracer, first_valid_call, trace_with_time
+from spf.tracing.tracer import Tracer, first_valid_call
 
 _NOT_SEEDED = "move is not seeded"
 _ADVICE = (
@@ -57,11 +58,17 @@ class Discrete:
     additive: bool = True
 
     def __post_init__(self) -> None:
-        check_signature(self.move, "move", "x", "t", "dt", *([] if self.additive else ["v"]))
+        self._check_signatures(None)
         if is_function(self.noise):
-            check_noise_function(self.noise, self.move, "t", "dt", advice=_ADVICE)
+            check_noise_function(self.noise, self.move, advice=_ADVICE)
         elif self.noise is not None:
             object.__setattr__(self, "noise", as_noise(self.noise, "the process noise"))
+
+    def _check_signatures(self, inputs: bool | None) -> None:
+        more = [] if self.additive else ["v"]
+        check_signature(self.move, "move", "x", "t", "dt", *more, inputs=inputs)
+        if is_function(self.noise):
+            check_signature(self.noise, "noise", "t", "dt", inputs=inputs, advice=_ADVICE)
 
     @property
     def has_noise(self) -> bool:
@@ -74,22 +81,23 @@ class Discrete:
         return self.additive and self.has_noise and (callable(self.noise) or self.noise.has_density)
 
     def between(
-        self, start: float, end: float, around: Array, tracer: Tracer, angles: tuple[int, ...] = ()
+        self, start: float, end: float, around: Array, tracer: Tracer, space: Space, u: Array | None
     ) -> Transition:
         """The transition from `start` to `end`, for states near `around` (n,)."""
         size, dt = len(around), end - start
         noise = no_noise(size) if self.noise is None else self.noise
         if callable(noise):
-            noise = tracer.noise("process noise", noise, partial(_process_noise, size), start, dt)
+            check = partial(_process_noise, size)
+            noise = tracer.noise("process noise", noise, check, start, dt, u=u)
         if self.additive:
             noise = noise if noise.size == size else sized(noise, size, "the process noise")
-            function = tracer.at("move", self.move, start, dt)
+            function = tracer.at("move", self.move, start, dt, u=u)
         else:
             noise = noise.repeated(size)
             typical = noise.mean + noise.gaussian.std
-            function = tracer("move", BoundFunction(self.move, (start, dt), states=size), typical)
+            function = tracer.at("move", self.move, start, dt, u=u, noise=typical)
         _check_size("move", function.size, size)
-        return ExplicitTransition(function, noise, self.additive, angles)
+        return ExplicitTransition(function, noise, self.additive, space)
 
 
 @dataclass(frozen=True)
@@ -102,7 +110,8 @@ class Continuous:
     integration stops wherever `rate` or `diffusion` switches with t, however briefly. Such times
     are found from what the function does with t.
 
-    - `rate`: a function that returns the n items of dx/dt, given the state x (n,) and the time.
+    - `rate`: a function that returns the n items of dx/dt, given the state x (n,) and the time. For
+      a rotation, they are the angular velocity in the body frame.
     - `diffusion`: the spectral density Q, which is a variance per unit of time. It is one number, n
       numbers or an n × n matrix, or a function of (x, t) that returns one of those. With None there
       is no noise.
@@ -121,15 +130,18 @@ class Continuous:
     additive: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
-        check_signature(self.rate, "rate", "x", "t")
+        self._check_signatures(None)
         constant = 0.0 if self.diffusion is None or callable(self.diffusion) else self.diffusion
         object.__setattr__(self, "_white_noise", Gaussian(cov=constant))
-        if callable(self.diffusion):
-            check_signature(self.diffusion, "diffusion", "x", "t")
         switches = as_floats(self.switches, "`switches`").ravel()
         if np.asarray(self.switches).dtype.kind in "mM" or not np.isfinite(switches).all():
             raise ModelError("`switches` must list finite times, as plain numbers")
         object.__setattr__(self, "switches", tuple(np.unique(switches).tolist()))
+
+    def _check_signatures(self, inputs: bool | None) -> None:
+        check_signature(self.rate, "rate", "x", "t", inputs=inputs)
+        if callable(self.diffusion):
+            check_signature(self.diffusion, "diffusion", "x", "t", inputs=inputs)
 
     @property
     def has_noise(self) -> bool:
@@ -143,37 +155,45 @@ class Continuous:
 
     def backend(self, tracer: Tracer) -> str:
         """What propagates the states: "heyoka" or "numpy"."""
-        rate = trace_with_time(self.rate, len(tracer.probes))
+        bound = tracer.bind(self.rate, 0.0, u=np.ones(tracer.inputs))
+        rate = tracer.with_time("rate", bound)
         is_affine = rate is not None and rate.is_linear and rate.inputs - 1 not in rate.reads
         return "heyoka" if not is_affine and self._compiles(rate, tracer) else "numpy"
 
     def between(
-        self, start: float, end: float, around: Array, tracer: Tracer, angles: tuple[int, ...] = ()
+        self, start: float, end: float, around: Array, tracer: Tracer, space: Space, u: Array | None
     ) -> Transition:
         """The transition from `start` to `end`, with its noise linearised from `around` (n,)."""
-        rate = self._timed("rate", self.rate, start, end, around, tracer)
+        rate = self._timed("rate", self.rate, start, end, around, tracer, u)
         _check_size("rate", rate.first.size, len(around))
         if not self.has_noise:
             flow = self._flow(rate, start, end, tracer)
-            return ExplicitTransition(flow, no_noise(len(around)), True, angles)
-        white = self._white_noise_over(start, end, around, tracer)
+            return ExplicitTransition(flow, no_noise(len(around)), True, space)
+        white = self._white_noise_over(start, end, around, tracer, u)
         if white.knots:
             rate = rate.with_knots(start, end, rate.knots + white.knots)
         flow = self._flow(rate, start, end, tracer)
-        diffusion = Diffusion(flow, white, around, angles)
+        diffusion = Diffusion(flow, white, around, space)
         if flow.is_linear and not callable(self.diffusion):
             return diffusion.linearized()
         return diffusion
 
     def _timed(
-        self, name: str, function: Any, start: float, end: float, around: Array, tracer: Tracer
+        self,
+        name: str,
+        function: Any,
+        start: float,
+        end: float,
+        around: Array,
+        tracer: Tracer,
+        u: Array | None,
     ) -> TimedFunction:
         """The traced function of (x, t), with the times at which it switches in this interval."""
-        timed = TimedFunction.of(name, function, start, tracer)
+        timed = TimedFunction.of(name, function, start, tracer, u)
         declared = self.switches[bisect(self.switches, start) : bisect(self.switches, end)]
         if timed.is_constant and not declared:
             return timed
-        found = timed.find_switches(function, start, end, around, tracer)
+        found = timed.find_switches(tracer.bind(function, u=u), start, end, around, tracer)
         return timed.with_knots(start, end, [*declared, *found])
 
     def _flow(self, rate: TimedFunction, start: float, end: float, tracer: Tracer) -> Flow:
@@ -191,15 +211,15 @@ class Continuous:
 
     @cached_property
     def _flat_diffusion(self) -> Callable[..., Any]:
-        return partial(call_flattened, self.diffusion)
+        return partial(call_flattened, self.diffusion, position_of_inputs(self.diffusion))
 
     def _white_noise_over(
-        self, start: float, end: float, around: Array, tracer: Tracer
+        self, start: float, end: float, around: Array, tracer: Tracer, u: Array | None
     ) -> WhiteNoise:
         size = len(tracer.probes)
         if not callable(self.diffusion):
             return ConstantNoise(sized(self._white_noise, size, "the diffusion").gaussian.factor)
-        density = self._timed("diffusion", self._flat_diffusion, start, end, around, tracer)
+        density = self._timed("diffusion", self._flat_diffusion, start, end, around, tracer, u)
         if density.first.size not in (1, size, size * size):
             raise ModelError(
                 f"`diffusion` returns {density.first.size} items, but must return one variance, "
@@ -236,21 +256,24 @@ class Simulator:
     may_have_density: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
-        check_signature(self.move, "move", "x", "t", "dt", "rng")
+        self._check_signatures(None)
+
+    def _check_signatures(self, inputs: bool | None) -> None:
+        check_signature(self.move, "move", "x", "t", "dt", "rng", inputs=inputs)
 
     def between(
-        self, start: float, end: float, around: Array, tracer: Tracer, angles: tuple[int, ...] = ()
+        self, start: float, end: float, around: Array, tracer: Tracer, space: Space, u: Array | None
     ) -> Transition:
         """The transition from `start` to `end`, for states near `around` (n,)."""
-        move = BoundFunction(self.move, (start, end - start))
-        transition = SimulatedTransition(move, self.batched, tracer.notices, angles)
+        move = tracer.bind(self.move, start, end - start, u=u)
+        transition = SimulatedTransition(move, self.batched, tracer.notices, space)
         monitor = tracer.monitor("move")
         with tracer.checking("move") as is_due, monitor.watching(self.move):
             if is_due:
                 _check_draws(transition, np.hstack([around[:, None], tracer.probes]))
         if not monitor.has_memory or (monitor.may_draw and _NOT_SEEDED in tracer.notices.given):
             return transition
-        return _MonitoredSimulation(move, self.batched, tracer.notices, angles, monitor)
+        return _MonitoredSimulation(move, self.batched, tracer.notices, space, monitor)
 
 
 @dataclass(frozen=True)

@@ -41,6 +41,12 @@ def times_of(observations: Any, measured: Sequence[str]) -> Array | None:
     return None
 
 
+def has_time(table: Any, measured: Sequence[str]) -> bool:
+    """Whether a table has a column or an index named `time`."""
+    index = _time_index(table, measured)
+    return index is not None and _is_time(index.name)
+
+
 def _time_index(observations: Any, measured: Sequence[str]) -> Any:
     """The column or the index that may say when each row was measured, as a pandas Index."""
     if type(observations) is np.ndarray and not observations.dtype.names:

@@ -13,8 +13,9 @@ from spf.base.lazy import cached_property
 from spf.distributions.cloud import Cloud
 from spf.distributions.gaussian import Gaussian
 from spf.distributions.protocols import Noise
+from spf.geometry.space import FLAT, Space
 from spf.models.innovation import Innovation
-from spf.numerics.angles import periods, unwrap_about_mean, wrap_rows, wrapped_differences
+from spf.numerics.angles import wrapped_differences
 from spf.numerics.elementary import log, log_sum_exp
 from spf.numerics.finite_differences import differentiate
 from spf.numerics.functions import ModelFunction
@@ -39,14 +40,25 @@ class Measurement:
     `NotApplicable`.
 
     - `value`: the measured values y, as (m,).
-    - `angles`: the positions in `value` of the components that are angles.
+    - `space`: their geometry, which `errors` heeds. A rotation is predicted in local coordinates
+      about the measured one, where it is a plain vector.
     """
 
     value: Array
-    angles: tuple[int, ...] = ()
+    space: Space = FLAT
     fictitious: Callable[[], ModelFunction] | None = None
     has_function = False
     is_additive = False
+
+    @property
+    def angles(self) -> tuple[int, ...]:
+        """The positions in `value` of the components that are angles."""
+        return self.space.angles
+
+    @property
+    def parts(self) -> Sequence["Measurement"]:
+        """The independent measurements that it consists of, by each of which a filter updates."""
+        return (self,)
 
     def log_likelihood(self, points: Array) -> Array:
         """log p(y | x) for each column of `points`, as (N,); NaN outside the sensor's domain."""
@@ -75,18 +87,26 @@ class Measurement:
         """The measurement of these components alone."""
         _needs("a Sensor, and the model has a Likelihood")
 
+    def keeping(self, rows: Sequence[int]) -> "Measurement | None":
+        """What is left, if anything, when a gate keeps only these rows of the equation."""
+        return self.select(rows) if rows else None
+
+    def composed(self, change: Callable[[ModelFunction], ModelFunction]) -> "Measurement":
+        """The measurement with each of its functions of the state changed, as to other inputs."""
+        raise NotImplementedError
+
     def linearize(self, points: Array) -> tuple[Array, Array]:
         """h(x) as (m, N), and its Jacobians (N, m, n), at the `points` (n, N)."""
         return self.function.linearize(points)
 
     def errors(self, predicted: Array) -> Array:
         """y − h(x) for the `predicted` measurements h(x) (m, N), with the angles wrapped."""
-        return wrap_rows(self.value[:, None] - predicted, self.angles)
+        return self.space.minus(self.value[:, None], predicted)
 
     @cached_property
     def periods(self) -> Array:
         """The period of each component (m,): 2π for an angle, and otherwise 0."""
-        return periods(len(self.value), self.angles)
+        return self.space.periods(len(self.value))
 
     def errors_at(self, points: Array) -> Array:
         """y − h(x) at the points (n, N), as (m, N)."""
@@ -105,9 +125,9 @@ class Measurement:
             if valid.all() or not (share := weights[valid].sum()):
                 return math.nan
             return self.nis(errors[:, valid], weights[valid] / share)
-        for row in self.angles:
+        for row in self.space.angles:
             if abs(mean[row]) + 5 * math.sqrt(cov[row, row]) > math.pi:  # they may straddle ±π
-                errors = unwrap_about_mean(errors, [row], weights)
+                errors = Space((row,)).about_mean(errors, weights)
                 mean, cov = moments(errors, weights)
         return self.nis_of_moments(mean, cov)
 
@@ -118,7 +138,7 @@ class Measurement:
 
     def as_additive(self, cloud: Cloud) -> "Measurement":
         """An approximation with additive noise, whose covariance is averaged over the `cloud`."""
-        return AdditiveMeasurement(self.value, self.function, self.noise, self.angles)
+        return AdditiveMeasurement(self.value, self.function, self.noise, self.space)
 
     def gradient(self, points: Array, spreads: Array) -> tuple[Array, Array]:
         """The log-likelihoods (1, N) and their gradients (N, 1, n), at the `points` (n, N).
@@ -149,7 +169,7 @@ class AdditiveMeasurement(Measurement):
     value: Array
     function: ModelFunction = field()
     noise: Noise = field()
-    angles: tuple[int, ...] = ()
+    space: Space = FLAT
     fictitious: Callable[[], ModelFunction] | None = None
     has_function = is_additive = True
 
@@ -171,14 +191,18 @@ class AdditiveMeasurement(Measurement):
 
     def select(self, rows: Sequence[int]) -> "AdditiveMeasurement":
         parts = self.value[rows], self.function.select(rows), self.noise.marginal(rows)
-        return AdditiveMeasurement(*parts, _selected_angles(self.angles, rows), self.fictitious)
+        return AdditiveMeasurement(*parts, self.space.select(rows), self.fictitious)
+
+    def composed(self, change: Callable[[ModelFunction], ModelFunction]) -> Measurement:
+        fictitious = _changed_later(self.fictitious, change)
+        return replace(self, function=change(self.function), fictitious=fictitious)
 
     def frozen(self) -> "AdditiveMeasurement":
         return replace(self, function=self.function.frozen(), fictitious=None)
 
     def _log_density(self, errors: Array) -> Array:
         noise = self.noise
-        if not self.angles or type(noise) is Gaussian or len(parts := noise.alternatives) == 1:
+        if self.space.is_flat or type(noise) is Gaussian or len(parts := noise.alternatives) == 1:
             return noise.log_density(errors)
         turns = self.periods  # the angles are wrapped about each mixture component's own mean
         logs = [
@@ -196,7 +220,7 @@ class ScaledMeasurement(Measurement):
     function: ModelFunction = field()
     scale: ModelFunction
     unit_noise: Noise = field()
-    angles: tuple[int, ...] = ()
+    space: Space = FLAT
     fictitious: Callable[[], ModelFunction] | None = None
     has_function = True
 
@@ -217,12 +241,17 @@ class ScaledMeasurement(Measurement):
 
     def select(self, rows: Sequence[int]) -> "ScaledMeasurement":
         functions = self.function.select(rows), self.scale.select(rows)
-        noise, angles = self.unit_noise.marginal(rows), _selected_angles(self.angles, rows)
-        return ScaledMeasurement(self.value[rows], *functions, noise, angles, self.fictitious)
+        noise, space = self.unit_noise.marginal(rows), self.space.select(rows)
+        return ScaledMeasurement(self.value[rows], *functions, noise, space, self.fictitious)
+
+    def composed(self, change: Callable[[ModelFunction], ModelFunction]) -> Measurement:
+        function, scale = change(self.function), change(self.scale)
+        fictitious = _changed_later(self.fictitious, change)
+        return replace(self, function=function, scale=scale, fictitious=fictitious)
 
     def frozen(self) -> "ScaledMeasurement":
         frozen = self.function.frozen(), self.scale.frozen()
-        return ScaledMeasurement(self.value, *frozen, self.unit_noise, self.angles)
+        return ScaledMeasurement(self.value, *frozen, self.unit_noise, self.space)
 
     def _log_density(self, errors: Array, scales: Array) -> Array:
         noises, log_scales = unscale_errors(errors, scales, self.unit_noise.mean)
@@ -234,7 +263,7 @@ class ScaledMeasurement(Measurement):
         if not is_positive:
             raise Breakdown("the sensor's scale is zero, or not finite, all over the prediction")
         noise = Gaussian.from_factor(np.zeros(len(factor)), factor)
-        return AdditiveMeasurement(self.value, self.function, noise, self.angles, self.fictitious)
+        return AdditiveMeasurement(self.value, self.function, noise, self.space, self.fictitious)
 
 
 @dataclass(frozen=True)
@@ -254,12 +283,17 @@ class LikelihoodMeasurement(Measurement):
     def is_recorded(self) -> bool:
         return self.log_density.is_recorded
 
+    def composed(self, change: Callable[[ModelFunction], ModelFunction]) -> Measurement:
+        return replace(self, log_density=change(self.log_density))
+
     def frozen(self) -> "LikelihoodMeasurement":
         return replace(self, log_density=self.log_density.frozen())
 
 
-def _selected_angles(angles: tuple[int, ...], rows: Sequence[int]) -> tuple[int, ...]:
-    return tuple(i for i, row in enumerate(rows) if row in angles)
+def _changed_later(
+    make: Callable[[], ModelFunction] | None, change: Callable[[ModelFunction], ModelFunction]
+) -> Callable[[], ModelFunction] | None:
+    return make and (lambda: change(make()))
 
 
 def _needs(what: str) -> NoReturn:

@@ -2,37 +2,45 @@
 
 import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
-from numbers import Integral
-from typing import Any, cast
+from functools import partial
+from numbers import Real
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from spf.base.arrays import Array, as_floats
-from spf.base.errors import InputError, ModelError
+from spf.base.errors import Breakdown, InputError, ModelError
 from spf.base.labels import by_name, labels_of
 from spf.base.reprs import format_array
 from spf.distributions.gaussian import Gaussian
 from spf.distributions.noise import as_noise, in_order
 from spf.distributions.protocols import Noise, NoiseLike
+from spf.geometry import charts
+from spf.geometry.space import Space
+from spf.models.chart_transition import ChartTransition
 from spf.models.dynamics import Continuous, Discrete, Simulator
-from spf.models.labelled_times import times_of
 from spf.models.measurement import Measurement
+from spf.models.names import are_names, checked_names, checked_space
+from spf.models.quaternion_flow import QuaternionDynamics
 from spf.models.sensor import Likelihood, Sensor
+from spf.models.sensor_suite import ONLY, SensorSuite
+from spf.models.series import Series, checked_inputs, checked_series
 from spf.models.transition import ExplicitTransition, Transition
-from spf.numerics.angles import wrap_rows
 from spf.numerics.functions import ModelFunction
 from spf.tracing.tracer import Tracer
 
 Dynamics = Discrete | Continuous | Simulator
+T = TypeVar("T")
 
 
 class Model:
-    """A state-space model: a prior, the dynamics of the state, and a sensor.
+    """A state-space model: a prior, the dynamics of the state, and its sensors.
 
-        x₀ ~ prior        xₖ ~ p(xₖ | xₖ₋₁)        yₖ ~ p(yₖ | xₖ)
+        x₀ ~ prior        xₖ ~ p(xₖ | xₖ₋₁, uₖ)        yₖ ~ p(yₖ | xₖ, uₖ)
 
     The state has n components, and x₀ is the state at the time `start`. At each step, a filter
     first moves the state to the time of the measurement yₖ, and then updates it. A prior or a noise
@@ -40,27 +48,48 @@ class Model:
 
     - `prior`: the distribution of x₀. It is a `Gaussian`, a `Mixture`, a distribution from
       `scipy.stats`, or a list of those for independent parts of the state.
-    - `sensor`: a `Sensor` or a `Likelihood`, which gives p(yₖ | xₖ).
+    - `sensor`: a `Sensor` or a `Likelihood`, which gives p(yₖ | xₖ), or a dict of those by name.
+      Their noises are independent, and y holds the components of each in turn.
     - `dynamics`: a `Discrete`, a `Continuous` or a `Simulator`, which gives p(xₖ | xₖ₋₁). With
       None, the state is static.
     - `start`: the time at which the prior holds. No measurement may be earlier.
     - `names`: a name for each state. The default is the prior's labels, or else x0, x1 and so on.
     - `angles`: the states, by position or name, that are angles in radians. Their means and errors
       are wrapped to ±π.
+    - `rotations`: the triples of states that are rotation vectors, for `spf.so3`. Their covariance,
+      their additive noise and their errors δ are in the body frame: R = R̂ exp(δ).
+    - `inputs`: a name for each known input, such as a gyro's reading. Any function with a parameter
+      named u is given them. The inputs uₖ hold over the interval that ends at step k.
+    - `delay`: how long after its time a measurement may still be given to `Filter.step`.
     """
+
+    prior: Noise
+    sensors: SensorSuite
+    dynamics: Dynamics | None
+    size: int
+    start: float
+    names: tuple[str, ...]
+    space: Space
+    angles: tuple[int, ...]
+    rotations: tuple[tuple[int, ...], ...]
+    inputs: tuple[str, ...]
+    delay: float
+    tracer: Tracer
+    _quaternions: QuaternionDynamics | None = None
 
     def __init__(
         self,
         prior: NoiseLike,
-        sensor: Sensor | Likelihood,
+        sensor: Sensor | Likelihood | Mapping[str, Sensor | Likelihood],
         dynamics: Dynamics | None = None,
         *,
         start: float = 0.0,
         names: Sequence[str] | None = None,
         angles: Sequence[int | str] = (),
+        rotations: Sequence[Sequence[int | str]] = (),
+        inputs: Sequence[str] = (),
+        delay: float = 0.0,
     ) -> None:
-        if not isinstance(sensor, Sensor | Likelihood):
-            raise ModelError("`sensor` must be spf.Sensor(measure, noise) or an spf.Likelihood")
         if not isinstance(dynamics, Dynamics | None):
             raise ModelError(
                 "`dynamics` must be spf.Discrete(move), spf.Continuous(rate), spf.Simulator(move) "
@@ -68,31 +97,51 @@ class Model:
             )
         if not np.isfinite(start):
             raise ModelError("`start` must be a finite time")
-        self.prior: Noise = as_noise(prior, "the prior")
+        if not (isinstance(delay, Real) and 0 <= float(delay) < math.inf):
+            raise ModelError(f"`delay` must be a length of time, from 0: not {delay!r}")
+        if not are_names(inputs):
+            raise ModelError(f"`inputs` must list a different name for each input: got {inputs!r}")
+        self.prior = as_noise(prior, "the prior")
         if names is not None and not isinstance(names, str):
             self.prior = in_order(self.prior.repeated(len(names)), names, "the prior")
         self.size = self.prior.size
-        self.start = float(start)
+        self.start, self.delay = float(start), float(delay)
         if names is None and self.prior.labels:
             names = self.prior.labels
-        self.names = _checked_names(names, self.size, "x", "states")
-        self.angles = positions(angles, self.names, "`angles`")
+        self.names = checked_names(names, self.size, "x", "states")
+        self.inputs = tuple(map(str, inputs))
+        self.space = checked_space(angles, rotations, self.names)
+        self.angles, self.rotations = self.space.angles, self.space.rotations
+        self.prior = charts.prior_in_chart(self.space, self.prior)
         self.dynamics = _with_ordered_diffusion(dynamics, self.names)
-        size = sensor.size
-        if sensor.names is None:
-            with np.errstate(all="ignore"):
-                size = sensor.count_components(self.prior.mean, [self.start, self.start + 1])
-        self.sensor = _with_names(sensor, size)
-        self.tracer = Tracer(self.prior.sample(4, np.random.default_rng(0)))
+        parts = [dynamics, *(sensor.values() if isinstance(sensor, Mapping) else [sensor])]
+        for part in parts:
+            if isinstance(part, Dynamics | Sensor | Likelihood):
+                part._check_signatures(bool(self.inputs))
+        self.tracer = Tracer(self.prior.sample(4, np.random.default_rng(0)), len(self.inputs))
+        self.sensors = SensorSuite.of(sensor, self.prior.mean, self.start, self.tracer)
+        if both := [name for name in self.inputs if name in self.sensors.names]:
+            raise ModelError(f"{both[0]!r} names both an input and a measurement: rename one")
+        if self.rotations and isinstance(self.dynamics, Continuous):
+            self._quaternions = QuaternionDynamics(self.dynamics, self.space, self.tracer)
 
     def __repr__(self) -> str:
         moves = type(self.dynamics).__name__ if self.dynamics else "static"
-        sensor = f"{type(self.sensor).__name__} of {format_array(self.sensor.names or ())}"
-        return f"<Model of {format_array(self.names)}: {moves}, {sensor}>"
+        sensors = (
+            f"{type(s).__name__} of {format_array(s.names or ())}" for s in self.sensors.values()
+        )
+        return f"<Model of {format_array(self.names)}: {moves}, {', '.join(sensors)}>"
+
+    @property
+    def sensor(self) -> Any:
+        """The sensor, or the mapping of sensors by name, with a name for each component."""
+        return self.sensors[ONLY] if list(self.sensors) == [ONLY] else self.sensors
 
     @property
     def backend(self) -> str:
         """What propagates the states: "heyoka" or "numpy"."""
+        if self._quaternions:
+            return self._quaternions.lifted.backend(self._quaternions.tracer)
         return (
             self.dynamics.backend(self.tracer) if isinstance(self.dynamics, Continuous) else "numpy"
         )
@@ -103,112 +152,153 @@ class Model:
         return self.dynamics is not None and self.dynamics.has_noise
 
     def difference(self, a: Array, b: Array) -> Array:
-        """a − b with the angles wrapped. The first axis is the state."""
-        return wrap_rows(np.subtract(a, b, dtype=float), self.angles)
+        """a ⊟ b: angles are wrapped, and rotations are in the body frame. The first axis is x."""
+        return self.space.minus(a, b)
 
-    def transition(self, start: float, end: float, around: Array) -> Transition | None:
+    def transition(
+        self,
+        start: float,
+        end: float,
+        around: Array,
+        inputs: ArrayLike | None = None,
+        centre: Array | None = None,
+    ) -> Transition | None:
         """The transition from `start` to `end`, or None if the state does not move.
 
-        A diffusion is linearised along the path from the state `around` (n,).
+        A diffusion is linearised along the path from the state `around` (n,). With a `centre`,
+        states are in the chart centred there, and go into one that is centred where `around` goes.
         """
         if not end >= start:
             raise InputError(f"time must not decrease, but goes from {start:g} to {end:g}")
         if self.dynamics is None or end == start:
             return None
-        move = self.dynamics.between(float(start), float(end), around, self.tracer, self.angles)
-        if type(move) is ExplicitTransition and move.noise.labels and move.additive:
-            return replace(move, noise=in_order(move.noise, self.names, "the process noise"))
-        return move
+        if inputs is None and not (self.inputs or self.rotations):
+            return self._between(float(start), float(end), around, None)
+        state = around if centre is None else charts.states_at(self.space, around, centre)
+        move = self._given_inputs(
+            partial(self._between, float(start), float(end), state),
+            lambda move: move.sample(self.tracer.probes, np.random.default_rng(0)),
+            inputs,
+            end,
+        )
+        if not self.rotations:
+            return move
+        if centre is None:
+            return ChartTransition(move, self.space, self.size, None, None)
+        return ChartTransition.following(move, self.space, state, centre)
 
-    def measurement_function(self, time: float) -> ModelFunction:
-        """The measurement function h(x) at one time, with all the sensor's components."""
-        zeros = np.zeros(self.sensor.size)
-        return self.sensor.measurement(zeros, float(time), self.tracer).function
+    def measurement(
+        self,
+        observation: ArrayLike,
+        time: float,
+        inputs: ArrayLike | None = None,
+        centre: Array | None = None,
+    ) -> Measurement | None:
+        """The `Measurement` of an `observation` (m,) at this time, or None if it is all NaN.
 
-    def measurement(self, observation: ArrayLike, time: float) -> Measurement | None:
-        """The `Measurement` of an `observation` (m,) at this time, or None if it is all NaN."""
-        if type(observation) is np.ndarray and observation.dtype == float:
-            value = observation.flatten()
-        else:
-            value = self._floats(observation, "an observation").reshape(-1)
-        numbers, size = value.tolist(), self.sensor.size or len(value)
+        With a `centre`, it takes states in the chart centred there.
+        """
+        value = self.checked_observation(observation)
+        numbers, size = value.tolist(), self.sensors.size or len(value)
         if len(numbers) != size or not (size and math.isfinite(sum(numbers))):
             if len(numbers) != size or any(map(math.isinf, numbers)):
                 raise InputError(f"an observation must be {size} finite numbers or NaN: {value}")
             if all(map(math.isnan, numbers)):
                 return None
-        return self.sensor.measurement(value, float(time), self.tracer)
+        if inputs is None and not self.inputs:
+            found = self.sensors.measurement(value, float(time), self.tracer, None)
+        else:
+            found = self._given_inputs(
+                partial(self.sensors.measurement, value, float(time), self.tracer),
+                lambda measurement: measurement.log_likelihood(self.tracer.probes)[None],
+                inputs,
+                time,
+            )
+        if centre is None or not self.rotations:
+            return found
+        return found.composed(partial(charts.in_chart, self.space, centre))
 
-    def present(self, observation: ArrayLike) -> tuple[int, ...]:
-        """The positions of the components of an `observation` (m,) that are not missing."""
-        value = self._floats(observation, "an observation")
-        return tuple(np.flatnonzero(~np.isnan(value)).tolist())
+    def measurement_function(self, time: float, inputs: ArrayLike | None = None) -> ModelFunction:
+        """The measurement function h(x) at one time, with all the sensors' components."""
+        return cast(
+            Measurement, self.measurement(np.zeros(self.sensors.size), time, inputs)
+        ).function
+
+    def checked_observation(self, observation: ArrayLike) -> Array:
+        """One observation as floats (m,), in the order of the sensors' components."""
+        if type(observation) is np.ndarray and observation.dtype == float:
+            return observation.flatten()
+        what, spread = "an observation", self.sensors.by_component(observation, np.nan)
+        return as_floats(by_name(spread, self.sensors.names, what), what).reshape(-1)
 
     def with_measurement_size(self, size: int) -> "Model":
         """The model with `size` measured components, if its `Likelihood` left their number open."""
-        if self.sensor.size:
+        if self.sensors.size:
             return self
         model = copy.copy(self)
-        model.sensor = _with_names(self.sensor, size)
+        model.sensors = self.sensors.with_size(size)
         return model
 
     @np.errstate(all="ignore")
-    def dry_run(self, observations: Array, times: Array) -> None:
-        """Build the first transition and measurement, so that any mistake shows before a run."""
-        for time in times[times > self.start][:1]:
-            self.transition(self.start, time, self.prior.mean)
-        for step in np.flatnonzero(~np.isnan(observations).all(axis=1))[:1]:
-            self.measurement(observations[step], times[step])
+    def dry_run(self, series: Series) -> None:
+        """Build the first transition and measurements, so that any mistake shows before a run.
 
-    def checked_times(self, times: ArrayLike) -> Array:
-        """The times as floats (steps,), or an error that says what is wrong with them."""
-        if np.asarray(times).dtype.kind in "mM":
-            raise InputError(
-                "`times` must be plain numbers: convert dates to seconds since `start`"
-            )
-        times = as_floats(times, "`times`")
-        if times.ndim != 1 or not np.isfinite(times).all():
-            raise InputError("`times` must be a vector of finite numbers, one a step")
-        if len(times) and times[0] < self.start:
-            raise InputError(
-                f"the first time, {times[0]:g}, is before the model's start, {self.start:g}: "
-                "set Model(start=...) to the time at which the prior holds"
-            )
-        is_decreasing = times[1:] < times[:-1]
-        if is_decreasing.any():
-            k = is_decreasing.argmax()
-            raise InputError(
-                f"`times` must not decrease, but step {k + 2} goes from {times[k]:g} to "
-                f"{times[k + 1]:g}: sort the rows by time"
-            )
-        return times
+        Of the steps with a blank input, the first of each kind is tried too.
+        """
+        observations, times, inputs = series
+        starts, is_blank = np.append(self.start, times[:-1]), np.isnan(observations)
+        steps = {*np.flatnonzero(times > starts)[:1]}
+        for columns in self.sensors.columns.values():
+            steps |= {*np.flatnonzero(~is_blank[:, columns or slice(None)].all(axis=1))[:1]}
+        if inputs is not None and np.isnan(inputs).any():
+            kinds = np.column_stack([np.isnan(inputs), is_blank, times > starts])
+            steps |= {*np.unique(kinds, axis=0, return_index=True)[1]}
+        for step in sorted(steps):
+            self.transition(starts[step], times[step], self.prior.mean, series.inputs_at(step))
+            self.measurement(observations[step], times[step], series.inputs_at(step))
 
-    def checked_data(self, observations: Any, times: ArrayLike | None) -> tuple[Array, Array]:
-        """The observations as (steps, m) and their times (steps,), or an error that says why not.
+    def checked_data(
+        self, observations: Any, times: ArrayLike | None, inputs: Any = None
+    ) -> Series:
+        """The data of a run as arrays, or an error that says what is wrong with them.
 
         Without `times`, they are those labelled in the observations, or else start + 1, start + 2
-        and so on.
+        and so on. A list of frames is merged by time.
         """
-        if times is None:
-            times = times_of(observations, self.sensor.names or ())
-        observations = self._floats(observations, "`observations`")
-        if observations.ndim == 1 and self.sensor.size <= 1:
-            observations = observations[:, None]
-        if observations.ndim != 2 or self.sensor.size not in (0, observations.shape[1]):
-            raise InputError(
-                f"`observations` must have shape (steps, {self.sensor.size}), a row a step, "
-                f"for {list(self.sensor.names or ())}, but has shape {observations.shape}"
-            )
-        if np.isinf(observations).any():
-            raise InputError("`observations` holds an infinity: mark what is missing with NaN")
-        steps = len(observations)
-        times = self.start + np.arange(1, steps + 1) if times is None else self.checked_times(times)
-        if len(times) != steps:
-            raise InputError(f"there are {len(times)} `times` for {steps} rows of `observations`")
-        return observations, times
+        layout = self.start, self.sensors.names, self.inputs
+        series = checked_series(observations, times, inputs, *layout)
+        if series.inputs is not None and np.isnan(series.inputs).any():
+            with suppress(Breakdown):  # the run will report that as its own
+                self.dry_run(series)
+        return series
 
-    def _floats(self, values: Any, what: str) -> Array:
-        return as_floats(by_name(values, self.sensor.names or (), what), what)
+    def _between(self, start: float, end: float, around: Array, u: Array | None) -> Transition:
+        assert self.dynamics is not None
+        if self._quaternions:
+            return self._quaternions.between(start, end, around, u)
+        move = self.dynamics.between(start, end, around, self.tracer, self.space.in_chart, u)
+        if type(move) is ExplicitTransition and move.noise.labels and move.additive:
+            return replace(move, noise=in_order(move.noise, self.names, "the process noise"))
+        return move
+
+    def _given_inputs(
+        self, make: Callable[[Any], T], values: Callable[[T], Array], inputs: Any, time: float
+    ) -> T:
+        """`make(u)`. An input may be blank only if the result's `values` (·, N) do not need it."""
+        u = checked_inputs(inputs, self.inputs)
+        if u is None or math.isfinite(sum(u.tolist())):
+            return make(u)
+        with np.errstate(all="ignore"):
+            with suppress(ModelError, Breakdown):
+                if not np.isnan(values(made := make(u))).any(axis=0).all():
+                    return made
+            make(np.nan_to_num(u, nan=1.0))  # a mistake of another kind shows as itself
+        blank = [name for name, value in zip(self.inputs, u, strict=True) if math.isnan(value)]
+        raise InputError(
+            f"at time {time:.15g}, the model needs its inputs, but {', '.join(blank)} "
+            f"{'is' if len(blank) == 1 else 'are'} blank. A row of inputs holds over the interval "
+            "that ends at its time, so they must reach to the last step"
+        )
 
 
 def _with_ordered_diffusion(dynamics: Dynamics | None, names: Sequence[str]) -> Dynamics | None:
@@ -217,43 +307,3 @@ def _with_ordered_diffusion(dynamics: Dynamics | None, names: Sequence[str]) -> 
         white = in_order(Gaussian(cov=cast(ArrayLike, dynamics.diffusion)), names, "the diffusion")
         return replace(dynamics, diffusion=white.cov)
     return dynamics
-
-
-def _with_names(sensor: Sensor | Likelihood, size: int) -> Sensor | Likelihood:
-    """A copy of the sensor with a name for each component, and its angles as positions."""
-    if not size and sensor.names is None:
-        return sensor
-    named, names = copy.copy(sensor), _checked_names(sensor.names, size, "y", "measurements")
-    vars(named).update(names=names, angles=positions(sensor.angles, names, "the sensor's `angles`"))
-    if isinstance(named, Sensor) and not callable(named.noise):
-        vars(named)["noise"] = in_order(named.noise, names, "the sensor's noise")
-    return named
-
-
-def positions(items: Sequence[int | str], names: Sequence[str], what: str) -> tuple[int, ...]:
-    """The positions of `items` that are given by position or by name."""
-    found = []
-    for item in [items] if isinstance(items, str | int) else items:
-        is_position = isinstance(item, Integral) and type(item) is not bool
-        if isinstance(item, str) and item in names:
-            found.append(names.index(item))
-        elif is_position and -len(names) <= int(item) < len(names):
-            found.append(int(item) % len(names))
-        else:
-            raise ModelError(
-                f"{what} lists {item!r}: use a position from 0, or one of {list(names)}"
-            )
-    return tuple(dict.fromkeys(found))
-
-
-def _checked_names(
-    names: Sequence[str] | None, size: int, letter: str, what: str
-) -> tuple[str, ...]:
-    if names is None:
-        return tuple(f"{letter}{i}" for i in range(size))
-    texts = not isinstance(names, str) and all(isinstance(name, str) for name in names)
-    if not texts or len(set(names)) != size or len(names) != size:
-        raise ModelError(
-            f"`names` must list {size} different strings for the {what}: got {names!r}"
-        )
-    return tuple(map(str, names))

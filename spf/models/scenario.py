@@ -14,9 +14,11 @@ from spf.base.arrays import Array, as_floats
 from spf.base.errors import Breakdown, ModelError
 from spf.base.labels import by_name
 from spf.base.reprs import format_count
-from spf.models.model import Model, positions
+from spf.geometry import charts
+from spf.models.model import Model
+from spf.models.names import positions
 from spf.models.sensor import Likelihood
-from spf.numerics.angles import wrap_rows
+from spf.models.series import Series, checked_input_table, checked_inputs, checked_times
 
 
 class StateGroup(NamedTuple):
@@ -42,15 +44,18 @@ class Scenario:
         x₀ ~ prior        xₖ ~ p(xₖ | xₖ₋₁)        yₖ ~ p(yₖ | xₖ)        at each of the times tₖ
 
     - `model`: the model that the filters are given.
-    - `times`: the time of each step, as (steps,). They must not decrease.
+    - `times`: the time of each step, as (steps,). They must not decrease. Recorded frames have
+      their own.
+    - `inputs`: the model's inputs (steps, k), which are the same in every run.
     - `truth_model`: another model to simulate in place of `model`, to test filters whose model is
       wrong. They are scored on the states whose names the two models share.
-    - `available`: a (steps, m) mask of which components are measured at which step.
+    - `available`: a (steps, m) mask of which components are measured at which step. A dict gives
+      a mask (steps,) for some sensors by name, and the others measure at every step.
     - `groups`: the states to rank the filters on, with their units, as in `{"position": (["x",
       "y"], "m")}`. Other states are reported, and not ranked. By default, all the states form one
       group.
     - `observations`: recorded measurements (steps, m), which every run uses in place of simulated
-      ones. NaN marks what is missing.
+      ones. NaN marks what is missing. They may be a list of frames, as in `Filter.run`.
     - `truth`: the true states (steps, n), if they are known. Without `observations`, each run
       simulates measurements of them.
     - `lost_error`: a run whose error at the last step is larger than this counts as lost. It is one
@@ -59,8 +64,9 @@ class Scenario:
     """
 
     model: Model
-    times: Any
+    times: Any = None
     _: KW_ONLY
+    inputs: Any = None
     truth_model: Model | None = None
     available: Any = None
     groups: Any = None
@@ -77,7 +83,15 @@ class Scenario:
         model = self.model
         if not isinstance(model, Model) or not isinstance(self.truth_model, Model | None):
             raise ModelError("a Scenario's `model` and `truth_model` must be spf.Model objects")
-        self.times = model.checked_times(self.times)
+        if self.observations is not None:
+            series = model.checked_data(self.observations, self.times, self.inputs)
+            self.observations, self.times, self.inputs = series
+        elif self.times is None:
+            raise ModelError("a Scenario needs `times`, or recorded `observations`")
+        else:
+            self.times = checked_times(self.times, model.start)
+            if self.inputs is not None:  # without them, a study must read them from a table
+                self.inputs = checked_input_table(self.inputs, model.inputs, len(self.times))
         if not len(self.times):
             raise ModelError("a Scenario needs at least one time")
         if isinstance(self.burn_in, bool) or self.burn_in not in range(len(self.times)):
@@ -87,13 +101,11 @@ class Scenario:
             )
         self.groups = _checked_groups(self.groups or {}, model.names)
         _check_lost_error(self.lost_error, self.groups | self.ungrouped)
-        if self.observations is not None:
-            self.observations = model.checked_data(self.observations, self.times)[0]
         width = 1 if self.observations is None else self.observations.shape[1]
         model = self.model = model.with_measurement_size(width)
         if self.available is not None:
-            available = self._table(self.available, model.sensor.names or (), "`available`")
-            self.available = available > 0
+            masks = model.sensors.by_component(self.available, np.ones(len(self.times)), True)
+            self.available = self._table(masks, model.sensors.names, "`available`") > 0
         if self.truth is not None:
             self.truth = self._table(self.truth, model.names, "`truth`")
         if self.truth_model is not None:
@@ -150,17 +162,25 @@ class Scenario:
         """
         if not isinstance(model, Model):
             raise ModelError(f"a filter's own model must be an spf.Model, not {model!r}")
-        model = model.with_measurement_size(self.model.sensor.size)
-        if model.sensor.names != self.model.sensor.names:
+        model = model.with_measurement_size(self.model.sensors.size)
+        if model.sensors.names != self.model.sensors.names:
             raise ModelError(
-                f"a filter's own model measures {model.sensor.names}, but the study's data are "
-                f"{self.model.sensor.names}"
+                f"a filter's own model measures {model.sensors.names}, but the study's data are "
+                f"{self.model.sensors.names}"
             )
-        model.checked_times(self.times)
+        checked_times(self.times, model.start)
         self._dry_run(model)
         other = copy.copy(self)
-        other.model = model
+        other.model, other.inputs = model, self.inputs_for(model)
         return other
+
+    def inputs_for(self, model: Model) -> Array | None:
+        """The columns of `inputs` that this model, or another with some of the same, takes."""
+        if unknown := [name for name in model.inputs if name not in self.model.inputs]:
+            raise ModelError(f"the input {unknown[0]!r} is not among those of the scenario's model")
+        if self.inputs is None or not model.inputs:
+            return None
+        return self.inputs[:, [self.model.inputs.index(name) for name in model.inputs]]
 
     def shared_states(self) -> tuple[list[int], list[int]]:
         """The positions of the states that both models have: in `model`, and in `truth_model`."""
@@ -172,11 +192,14 @@ class Scenario:
     def _simulate(
         self, true_model: Model, initial_rng: np.random.Generator, process_rng: np.random.Generator
     ) -> Array:
-        state, previous = true_model.prior.sample(1, initial_rng), true_model.start
+        prior, space, previous = true_model.prior, true_model.space, true_model.start
+        state = charts.states_at(space, prior.sample(1, initial_rng), prior.mean)
+        inputs = self.inputs_for(true_model)
         states = np.empty((len(self.times), true_model.size))
         for step, time in enumerate(self.times.tolist()):
             try:
-                if transition := true_model.transition(previous, time, state[:, 0]):
+                u = None if inputs is None else inputs[step]
+                if transition := true_model.transition(previous, time, state[:, 0], u):
                     state = transition.sample(state, process_rng)
             except Breakdown as error:
                 raise ModelError(
@@ -187,23 +210,23 @@ class Scenario:
                     f"the simulated truth is not finite at time {time:g}: check the dynamics"
                 )
             states[step], previous = state[:, 0], time
-        return wrap_rows(states.T, true_model.angles).T
+        return space.normalised(states.T).T
 
     @np.errstate(all="ignore")
     def _observe(self, true_model: Model, states: Array, rng: np.random.Generator) -> Array:
-        observations = np.empty((len(self.times), true_model.sensor.size))
-        for step, time in enumerate(self.times.tolist()):
-            wanted = np.array(True) if self.available is None else self.available[step]
-            observations[step] = true_model.sensor.draw(
-                states[step], time, bool(wanted.any()), true_model.tracer, rng
-            )
-            may_miss = isinstance(true_model.sensor, Likelihood) & np.isnan(observations[step])
+        sensors, inputs = true_model.sensors, self.inputs_for(true_model)
+        observations = np.empty((len(self.times), sensors.size))
+        available = np.ones(observations.shape, bool) if self.available is None else self.available
+        for step, (time, wanted) in enumerate(zip(self.times.tolist(), available, strict=True)):
+            u = checked_inputs(None if inputs is None else inputs[step], true_model.inputs)
+            observations[step] = sensors.draw(states[step], time, wanted, true_model.tracer, u, rng)
+            may_miss = ~sensors.has_innovation & np.isnan(observations[step])
             if (wanted & ~np.isfinite(observations[step]) & ~may_miss).any():
                 raise ModelError(
                     f"the sensor is not finite at the true state {states[step]} (time {time:g}): "
                     "keep the truth within the sensor's domain"
                 )
-        return wrap_rows(observations.T, true_model.sensor.angles).T
+        return observations
 
     def _table(self, values: ArrayLike, names: Sequence[str], what: str) -> Array:
         table, shape = as_floats(by_name(values, names, what), what), (len(self.times), len(names))
@@ -212,8 +235,8 @@ class Scenario:
         return table.reshape(shape)
 
     def _check_truth_model(self, true_model: Model) -> None:
-        true_model.checked_times(self.times)
-        ours, theirs = self.model.sensor.names or (), true_model.sensor.names or ()
+        checked_times(self.times, true_model.start)
+        ours, theirs = self.model.sensors.names, true_model.sensors.names
         if len(ours) != len(theirs) or (set(ours) == set(theirs) and ours != theirs):
             raise ModelError(
                 f"the truth model measures {theirs}, but the filter's expects {ours} in that order"
@@ -224,17 +247,23 @@ class Scenario:
 
     def _dry_run(self, model: Model) -> None:
         """Try the model, so that its mistakes show now and not in the middle of a study."""
-        observations = self.observations
+        observations, inputs = self.observations, self.inputs_for(model)
+        if model.inputs and inputs is None:
+            return
         if observations is None:
-            observations = np.zeros((len(self.times), model.sensor.size))
+            observations = np.zeros((len(self.times), model.sensors.size))
         if self.available is not None:
             observations = np.where(self.available, observations, np.nan)
-        if self.observations is None and isinstance(model.sensor, Likelihood):
-            step = int(np.isnan(observations).all(axis=1).argmin())
-            y = model.sensor.example(model.prior.mean, [self.times[step]])
-            observations += y if len(y) == model.sensor.size else np.nan  # zero may be impossible
+        series = Series(observations, self.times, inputs)
+        for key, sensor in model.sensors.items():
+            if self.observations is None and isinstance(sensor, Likelihood):
+                columns = model.sensors.columns[key]
+                step = int(np.isnan(observations[:, columns]).all(axis=1).argmin())
+                u = series.inputs_at(step)
+                y = sensor.example(model.prior.mean, [self.times[step]], model.tracer, u)
+                observations[:, columns] += y if len(y) == sensor.size else np.nan  # 0 may not do
         with suppress(Breakdown):  # each run will record its own failure
-            model.dry_run(observations, self.times)
+            model.dry_run(series)
 
 
 def _check_lost_error(given: Any, groups: Mapping[str, StateGroup]) -> None:

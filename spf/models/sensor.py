@@ -14,6 +14,8 @@ from spf.base.arrays import Array, as_floats
 from spf.base.errors import ModelError
 from spf.distributions.noise import as_noise, in_order, is_function, sized
 from spf.distributions.protocols import Noise, NoiseLike
+from spf.geometry import charts
+from spf.geometry.space import FLAT, Space
 from spf.models.measurement import (
     AdditiveMeasurement,
     LikelihoodMeasurement,
@@ -22,8 +24,9 @@ from spf.models.measurement import (
 )
 from spf.models.signatures import check_noise_function, check_signature
 from spf.numerics.functions import ModelFunction
-from spf.tracing.calls import OUT_OF_DOMAIN, BoundFunction, components
-from spf.tracing.tracer import Tracer
+from spf.tracing.calls import OUT_OF_DOMAIN, components
+from spf.tracing.composition import chain, stack
+from spf.tracing.tracer import Tracer, trace
 
 MAX_EXAMPLE_DRAWS = 1000  # draws of a `sample`, to find one that is not a missed detection
 _ADVICE = (
@@ -46,6 +49,8 @@ class Sensor:
       for counts use a `Likelihood`.
     - `angles`: the components, by position or name, that are angles in radians. Their errors are
       wrapped to ±π.
+    - `rotations`: the triples of components that are rotation vectors, as a star tracker's are.
+      Their noise is in the body frame: exp y = exp(measure(x, t)) exp w.
     - `names`: a name for each component, by which labelled data are read. The default is y0, y1 and
       so on.
     - `fictitious`: a function of (x, t) for the scout filters, which invert the sensor. It gives
@@ -61,67 +66,77 @@ class Sensor:
     noise: NoiseLike  # once checked, a `Noise` or a function of t
     _: KW_ONLY
     angles: Sequence[Any] = ()
+    rotations: Sequence[Any] = ()
     names: Sequence[str] | None = None
     fictitious: Callable[..., Any] | None = None
     scale: Callable[..., Any] | None = None
     gate: float | None = None
 
+    # A model gives its own copy these: the readings' geometry, and how messages name its functions.
+    space: ClassVar[Space] = FLAT
+    prefix: ClassVar[str] = ""
+
     def __post_init__(self) -> None:
         if self.gate is not None and not (isinstance(self.gate, Real) and 0.5 < self.gate < 1):
             raise ModelError(f"`gate` is a probability, such as 0.999, or None: not {self.gate!r}")
-        check_signature(self.measure, "measure", "x", "t")
-        for name in "fictitious", "scale":
-            if getattr(self, name) is not None:
-                check_signature(getattr(self, name), name, "x", "t")
+        self._check_signatures(None)
         if is_function(self.noise):
-            check_noise_function(self.noise, self.measure, "t", advice=_ADVICE)
+            check_noise_function(self.noise, self.measure, advice=_ADVICE)
         else:
             object.__setattr__(self, "noise", _checked_noise(self.noise))
+
+    def _check_signatures(self, inputs: bool | None) -> None:
+        check_signature(self.measure, "measure", "x", "t", inputs=inputs)
+        for name in "fictitious", "scale":
+            if getattr(self, name) is not None:
+                check_signature(getattr(self, name), name, "x", "t", inputs=inputs)
+        if is_function(self.noise):
+            check_signature(self.noise, "noise", "t", inputs=inputs, advice=_ADVICE)
 
     @property
     def size(self) -> int:
         """The number of components, or 0 until a `Model` has named them."""
         return len(self.names or ())
 
-    def count_components(self, state: Array, times: Sequence[float]) -> int:
+    def count_components(self, state: Array, times: Sequence[float], tracer: Tracer) -> int:
         """The number of components, from the noise, or by measuring `state` at the `times`."""
         if not callable(self.noise) and not self.noise.any_size:
             return self.noise.size
         for time in times:
             with suppress(LookupError, *OUT_OF_DOMAIN):  # it may look things up by time
-                return len(components(self.measure(state.copy(), time)))
+                measure = tracer.bind(self.measure, time, u=np.ones(tracer.inputs))
+                return len(components(measure(state.copy())))
         if callable(self.noise):
             raise ModelError("cannot tell how many components the sensor has: give it `names`")
         return 1
 
-    def noise_at(self, time: float, tracer: Tracer | None = None) -> Noise:
+    def noise_at(self, time: float, tracer: Tracer, u: Array | None = None) -> Noise:
         """The noise at one time, with all the components."""
-        noise, what = self.noise, "the sensor's noise"
+        noise, what = self.noise, f"`{self.prefix}noise`" if self.prefix else "the sensor's noise"
         if callable(noise):
-            if tracer:
-                noise = tracer.noise("sensor noise", noise, _checked_noise, time)
-            else:
-                noise = _checked_noise(noise(time))
+            noise = tracer.noise(f"{self.prefix}sensor noise", noise, _checked_noise, time, u=u)
             noise = in_order(noise, self.names or (), what)
         return sized(noise, self.size, what)
 
-    def measurement(self, value: Array, time: float, tracer: Tracer) -> Measurement:
+    def measurement(
+        self, value: Array, time: float, tracer: Tracer, u: Array | None
+    ) -> Measurement:
         """The measurement of the components of `value` (m,) that are not NaN. There must be one."""
-        noise, angles = self.noise, tuple(self.angles)
-        if callable(noise) or noise.size != len(value):
-            noise = self.noise_at(time, tracer)
-        function = self._measure(time, tracer)
-        scale = None if self.scale is None else self._scale(time, tracer)
+        noise, space = self.noise_at(time, tracer, u), self.space.in_chart
+        function = self._measure(time, tracer, u)
+        scale = None if self.scale is None else self._scale(time, tracer, u)
         if scale is not None and not noise.gaussian.is_centred:
-            mean = partial(_mean_measurement, self.measure, self.scale, noise.mean)
-            function = tracer("measure", BoundFunction(mean, (time,)))
+            mean = trace(partial(_mean_measurement, noise.mean), 2 * self.size)
+            function = chain(stack([function, scale]), mean)
+        if self.space.rotations:  # then y − function(x) is y ⊟ h(x)
+            function = chain(function, charts.change(self.space, self.size, None, value))
         fictitious = None
         if self.fictitious is not None:
-            fictitious = partial(tracer, "fictitious", BoundFunction(self.fictitious, (time,)))
+            fictitious = partial(tracer.at, f"{self.prefix}fictitious", self.fictitious, time, u=u)
         complete = (
-            AdditiveMeasurement(value, function, noise, angles, fictitious)
+            AdditiveMeasurement(value, function, noise, space, fictitious)
             if scale is None
-            else ScaledMeasurement(value, function, scale, noise, angles, fictitious)
+            else ScaledMeasurement(value, function, scale, noise, space, fictitious)
         )
         numbers = value.tolist()
         if not math.isnan(sum(numbers)):
@@ -131,34 +146,41 @@ class Sensor:
         )
 
     def draw(
-        self, state: Array, time: float, wanted: bool, tracer: Tracer, rng: np.random.Generator
+        self,
+        state: Array,
+        time: float,
+        wanted: bool,
+        tracer: Tracer,
+        u: Array | None,
+        rng: np.random.Generator,
     ) -> Array:
         """Simulate a measurement (m,) of the `state`.
 
         The noise is drawn even if it is not `wanted`, so that an outage leaves later data alone.
         """
-        noise = self.noise_at(time, tracer).sample(1, rng)[:, 0]
+        if not wanted and u is not None and np.isnan(u).any():
+            u = np.where(np.isnan(u), 1.0, u)  # its noise may be read from a blank
+        noise = self.noise_at(time, tracer, u).sample(1, rng)
         if not wanted:
-            return noise
+            return noise[:, 0]
         if self.scale is not None:
-            noise *= self._scale(time, tracer)(state[:, None])[:, 0]
-        return noise + self._measure(time, tracer)(state[:, None])[:, 0]
+            noise *= self._scale(time, tracer, u)(state[:, None])
+        return self.space.plus(self._measure(time, tracer, u)(state[:, None]), noise)[:, 0]
 
-    def _measure(self, time: float, tracer: Tracer) -> ModelFunction:
-        function = tracer.at("measure", self.measure, time)
+    def _measure(self, time: float, tracer: Tracer, u: Array | None) -> ModelFunction:
+        function = tracer.at(name := f"{self.prefix}measure", self.measure, time, u=u)
         if function.size != self.size:
             raise ModelError(
-                f"`measure` returns {function.size} items, but the sensor's noise or `names` has "
+                f"`{name}` returns {function.size} items, but the sensor's noise or `names` has "
                 f"{self.size}"
             )
         return function
 
-    def _scale(self, time: float, tracer: Tracer) -> ModelFunction:
-        assert self.scale is not None
-        scale = tracer.at("scale", self.scale, time)
+    def _scale(self, time: float, tracer: Tracer, u: Array | None) -> ModelFunction:
+        scale = tracer.at(name := f"{self.prefix}scale", self.scale, time, u=u)
         if scale.size not in (1, self.size):
             raise ModelError(
-                f"`scale` returns {scale.size} items, but must return 1 or {self.size}"
+                f"`{name}` returns {scale.size} items, but must return 1 or {self.size}"
             )
         return scale if scale.size == self.size else scale.select([0] * self.size)
 
@@ -186,76 +208,97 @@ class Likelihood:
     names: Sequence[str] | None = None
 
     angles: ClassVar[Sequence[int]] = ()
+    rotations: ClassVar[Sequence[Any]] = ()
     gate: ClassVar[None] = None
+    space: ClassVar[Space] = FLAT
+    prefix: ClassVar[str] = ""
 
     def __post_init__(self) -> None:
-        check_signature(self.log_density, "log_density", "y", "x", "t")
+        self._check_signatures(None)
+
+    def _check_signatures(self, inputs: bool | None) -> None:
+        check_signature(self.log_density, "log_density", "y", "x", "t", inputs=inputs)
         if self.sample is not None:
-            check_signature(self.sample, "sample", "x", "t", "rng")
+            check_signature(self.sample, "sample", "x", "t", "rng", inputs=inputs)
 
     @property
     def size(self) -> int:
         """The number of components, or 0 if the data decide it."""
         return len(self.names or ())
 
-    def count_components(self, state: Array, times: Sequence[float]) -> int:
+    def count_components(self, state: Array, times: Sequence[float], tracer: Tracer) -> int:
         """The number of components of a draw from `state`, or 0 if none can be drawn."""
-        return len(self.example(state, times))
+        return len(self.example(state, times, tracer, np.ones(tracer.inputs)))
 
-    def example(self, state: Array, times: Sequence[float]) -> Array:
+    def example(
+        self, state: Array, times: Sequence[float], tracer: Tracer, u: Array | None
+    ) -> Array:
         """A y that could be measured at one of these times, or an empty array if none is found."""
         for time in times:
             with suppress(LookupError, *OUT_OF_DOMAIN):
                 rng = np.random.default_rng(0)
-                draws = (self._sampled(state, time, rng) for _ in range(MAX_EXAMPLE_DRAWS))
+                draws = (
+                    self._sampled(state, time, tracer, u, rng) for _ in range(MAX_EXAMPLE_DRAWS)
+                )
                 return next((y for y in draws if not np.isnan(y).all()), np.zeros(0))
         return np.zeros(0)
 
-    def measurement(self, value: Array, time: float, tracer: Tracer) -> Measurement:
+    def measurement(
+        self, value: Array, time: float, tracer: Tracer, u: Array | None
+    ) -> Measurement:
         """The measurement of `value` (m,), which must not be all NaN."""
         value.flags.writeable = False
-        function = tracer("log_density", BoundFunction(self.log_density, (time,), before=(value,)))
+        name = f"{self.prefix}log_density"
+        function = tracer(name, tracer.bind(self.log_density, time, u=u, before=(value,)))
         if function.size != 1:
             raise ModelError(
-                f"`log_density` returns {function.size} items, but must return one: sum them"
+                f"`{name}` returns {function.size} items, but must return one: sum them"
             )
         if np.isnan(value).any() and np.isnan(function(tracer.probes)).all():
-            filled = self.measurement(np.nan_to_num(value, nan=np.nanmax(value)), time, tracer)
+            filled = self.measurement(np.nan_to_num(value, nan=np.nanmax(value)), time, tracer, u)
             if not np.isnan(filled.log_likelihood(tracer.probes)).all():
                 raise ModelError(
-                    f"`log_density` is NaN for y = {value}: leave out the terms whose y is NaN, "
+                    f"`{name}` is NaN for y = {value}: leave out the terms whose y is NaN, "
                     "which marks what is missing"
                 )
         return LikelihoodMeasurement(value, function)
 
     def draw(
-        self, state: Array, time: float, wanted: bool, tracer: Tracer, rng: np.random.Generator
+        self,
+        state: Array,
+        time: float,
+        wanted: bool,
+        tracer: Tracer,
+        u: Array | None,
+        rng: np.random.Generator,
     ) -> Array:
         """Simulate a measurement (m,) of the `state`.
 
         Each step has a random stream of its own, so that an outage leaves later data alone.
         """
         stream = np.random.default_rng(rng.integers(2**63))
-        drawn = self._sampled(state, time, stream) if wanted else np.zeros(self.size)
+        drawn = self._sampled(state, time, tracer, u, stream) if wanted else np.zeros(self.size)
         if np.isnan(drawn).all():  # a missed detection, however many NaN say so
             return np.full(self.size, np.nan)
         if len(drawn) != self.size:
             raise ModelError(f"`sample` returns {len(drawn)} items, but `names` has {self.size}")
         return drawn
 
-    def _sampled(self, state: Array, time: float, rng: np.random.Generator) -> Array:
+    def _sampled(
+        self, state: Array, time: float, tracer: Tracer, u: Array | None, rng: np.random.Generator
+    ) -> Array:
         if self.sample is None:
             raise ModelError(
                 "a Likelihood cannot be simulated without sample=lambda x, t, rng: ...; "
                 "give that, or recorded observations"
             )
-        return as_floats(components(self.sample(state.copy(), time, rng)), "what `sample` returns")
+        drawn = tracer.bind(self.sample, time, rng, u=u)(state.copy())
+        return as_floats(components(drawn), "what `sample` returns")
 
 
-def _mean_measurement(measure: Any, scale: Any, means: Array, x: Any, time: float) -> list[Any]:
-    """E[y | x] = measure(x) + scale(x) E[w], for a scaled noise with these `means`."""
-    predicted, scales = components(measure(x, time)), components(scale(x, time))
-    return [h + scales[i % len(scales)] * means[i] for i, h in enumerate(predicted)]
+def _mean_measurement(means: Array, both: Any) -> Any:
+    """E[y | x] = measure(x) + scale(x) E[w], from `both` of those and the noise's `means`."""
+    return both[: len(means)] + both[len(means) :] * means
 
 
 def _checked_noise(given: NoiseLike) -> Noise:

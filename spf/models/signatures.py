@@ -3,11 +3,13 @@
 import inspect
 import re
 import warnings
+from contextlib import suppress
 from typing import Any
 
 from spf.base.annotations import signature_of
 from spf.base.errors import FilterWarning, ModelError
 from spf.tracing.bytecode import usage
+from spf.tracing.calls import call_with_inputs, position_of_inputs
 
 _STATE = re.compile(r"_*(x[_ks0t]?|x_[kt]|states?)", re.I)
 _TIME = re.compile(
@@ -16,16 +18,31 @@ _TIME = re.compile(
 )
 
 
-def check_signature(function: Any, name: str, *parameters: str, advice: str = "") -> None:
-    """Refuse a function that cannot take these `parameters`, or names them in another order."""
+def check_signature(
+    function: Any, name: str, *parameters: str, inputs: bool | None, advice: str = ""
+) -> None:
+    """Refuse a function that cannot take these `parameters`, or names them in another order.
+
+    In a model with `inputs`, a parameter named u is given those. None says that this is not yet
+    known, so either use will do.
+    """
+    position = position_of_inputs(function)
+    if position is not None and inputs is None:
+        with suppress(ModelError):
+            check_signature(function, name, *parameters, inputs=True)
+            return
     wanted = f"`{name}` must be a function {name}({', '.join(parameters)})"
+    if position is not None:
+        advice = ". Its u is given the inputs" if inputs else ". For u, give Model(inputs=[...])"
     try:
-        signature_of(function).bind(*parameters)
+        bind = signature_of(function).bind
+        call_with_inputs(bind, position, "u" if inputs else None, *parameters)
     except TypeError as error:
         raise ModelError(f"{wanted}: {error}{advice}") from None
     except ValueError:
-        return  # a built-in, which does not tell
-    names = dict(zip(parameters, _positional_names(function), strict=False))
+        return None  # a built-in, which does not tell
+    own = [each for each in _positional_names(function) if not (inputs and each == "u")]
+    names = dict(zip(parameters, own, strict=False))
     state, time = names.get("x", ""), names.get("t", "")
     # A state may well be a temperature t, and a time an abscissa x.
     if state in ("t", "time") and not _TIME.fullmatch(time) and _uses(function, time):
@@ -36,14 +53,13 @@ def check_signature(function: Any, name: str, *parameters: str, advice: str = ""
         raise ModelError(f"{wanted}, so its `{names['y']}` would be given the measurement")
 
 
-def check_noise_function(noise: Any, of_state: Any, *parameters: str, advice: str) -> None:
+def check_noise_function(noise: Any, of_state: Any, advice: str) -> None:
     """Refuse a noise function of the time that seems to expect the state, or warn if in doubt.
 
     `of_state` is the function that the noise goes with, whose first parameter is the state.
     """
-    check_signature(noise, "noise", *parameters, advice=advice)
-    first, *_ = *_positional_names(noise), "t"
-    if first in ("t", "time") or not _uses(noise, first):
+    first, *others = *_positional_names(noise), "t"
+    if first in ("t", "time") or (first == "u" and "t" in others[:-1]) or not _uses(noise, first):
         return
     message = f"`noise` is given the time as its `{first}`, and never the state{advice}"
     state, time, *_ = *_positional_names(of_state), "", ""

@@ -11,6 +11,7 @@ from spf.base.arrays import Array, in_blocks
 from spf.base.errors import ModelError, NotApplicable
 from spf.base.lazy import cached_property
 from spf.distributions.protocols import Density, Noise
+from spf.geometry.space import Space
 from spf.numerics.functions import Function
 from spf.tracing.calls import (
     OUT_OF_DOMAIN,
@@ -34,13 +35,19 @@ class Transition:
     not offer raises `NotApplicable`.
 
     - `additive`: whether the noise is added to f(x).
-    - `angles`: the positions of the states that are angles.
+    - `space`: the states' geometry. Subtract them by `space.minus(a, b)`, which wraps any angles.
+      Rotations come in local coordinates, where they are plain vectors.
     """
 
-    angles: tuple[int, ...]
+    space: Space
     additive = False
     has_equations = True
     is_simulated = False  # whether `sample` is more accurate, or cheaper, than the equations
+
+    @property
+    def angles(self) -> tuple[int, ...]:
+        """The positions of the states that are angles."""
+        return self.space.angles
 
     def sample(self, points: Array, rng: np.random.Generator) -> Array:
         """Draw a next state for each column of `points` (n, N), each with noise of its own."""
@@ -114,7 +121,7 @@ class Transition:
 
     def frozen(self) -> "Transition":
         """A copy for later steps, by when the variables that the user's code reads may differ."""
-        return ExplicitTransition(self.function.frozen(), self.noise, self.additive, self.angles)
+        return ExplicitTransition(self.function.frozen(), self.noise, self.additive, self.space)
 
     def _mean_noise(self, points: Array) -> Array:
         return self.noise.mean[:, None].repeat(points.shape[1], axis=1)
@@ -127,7 +134,7 @@ class ExplicitTransition(Transition):
     function: Function = field()
     noise: Noise = field()
     additive: bool = field()
-    angles: tuple[int, ...]
+    space: Space
 
     @property
     def is_linear(self) -> bool:
@@ -147,7 +154,7 @@ class SimulatedTransition(Transition):
     move: BoundFunction
     batched: bool
     notices: Notices
-    angles: tuple[int, ...]
+    space: Space
     has_equations = False
     is_simulated = True
 

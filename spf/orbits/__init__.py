@@ -7,7 +7,7 @@ Begin with `campaign`, which builds the scenario, a `tracking.Tracking`, from th
   against `predictions`.
 - Dynamics: `state_vector` lists the states, and `dynamics` moves them with the `propagator`, under
   the `forces` and `gravity`.
-- Sensor: `network`, with the light time in `signals` and the `troposphere`.
+- Sensors: `station_measure`, with the light time in `signals` and the `troposphere`.
 - Reference frames and time scales: `sky`, `orientation` and `times`.
 
 `oem` writes the result. No filter knows of this package.

@@ -1,6 +1,7 @@
 """Builds the scenario of a tracking campaign from its files and options."""
 
 from collections.abc import Callable, Mapping
+from itertools import groupby
 
 import numpy as np
 
@@ -12,7 +13,6 @@ from spf.models.sensor import Sensor
 from spf.orbits import state_vector
 from spf.orbits.ambiguities import Ambiguities
 from spf.orbits.gravity import harmonics
-from spf.orbits.network import StationNetwork
 from spf.orbits.observations import Channel, ObservationReader
 from spf.orbits.options import TWO_WAY, TrackingOptions
 from spf.orbits.orientation import installed_orientation, read_orientation
@@ -21,6 +21,7 @@ from spf.orbits.propagator import Propagator
 from spf.orbits.schedule import TrackingSchedule
 from spf.orbits.signals import propagation_error
 from spf.orbits.sky import Sky
+from spf.orbits.station_measure import StationMeasure
 from spf.orbits.stations import Station, read_stations
 from spf.orbits.tdm import read_segments
 from spf.orbits.times import DAY, SECOND, UNIX_MJD
@@ -54,27 +55,34 @@ def campaign(options: TrackingOptions) -> Tracking:
     dynamics = state_vector.dynamics_of(states, forces, options.drag)
     prior = state_vector.prior_of(states)
 
-    weather = {key: _time_series(series, options.epoch) for key, series in reader.weather.items()}
-    sensor = Sensor(
-        StationNetwork(
-            sky, stations, channels, schedule.channels_at, rows, weather, options.troposphere
-        ),
-        _noise(channels, stations, Source(options.stations)),
-        angles=[i for i, channel in enumerate(channels) if channel.kind.is_angle],
-        names=schedule.names(stations),
-        gate=options.gate,
-    )
+    _check_sigmas(channels, stations, Source(options.stations))
+    names, sensors = dict(zip(channels, schedule.names(stations), strict=True)), {}
+    for key, group in groupby(channels, lambda channel: channel.station):
+        own, station = list(group), stations[key]
+        biases = {kind: row for (name, kind), row in rows.items() if name == key}
+        weather = {
+            what: _time_series(series, options.epoch)
+            for (name, what), series in reader.weather.items()
+            if name == key
+        }
+        sensors[station.name] = Sensor(
+            StationMeasure(sky, station, own, biases, weather, options.troposphere),
+            Gaussian(cov=[(station.sigma(each.kind) * each.kind.scale) ** 2 for each in own]),
+            angles=[i for i, channel in enumerate(own) if channel.kind.is_angle],
+            names=[names[channel] for channel in own],
+            gate=options.gate,
+        )
     _check_doppler_intervals(channels, stations, options.state, notes.append)
     first = prior
     if start < 0:
         first = state_vector.propagated_back(prior, dynamics, start, notes.append)
-    model = Model(first, sensor, dynamics, start=start, names=[each.name for each in states])
+    model = Model(first, sensors, dynamics, start=start, names=[each.name for each in states])
 
     observations = None
     if has_values:
         ambiguities = Ambiguities(reader.observations, options.epoch)
         ambiguities.resolve(
-            options.round_trip, OrbitPredictor(prior, first, dynamics, sensor, schedule)
+            options.round_trip, OrbitPredictor(prior, first, dynamics, sensors, schedule)
         )
         ambiguities.check(options.skip_unusable, notes.append)
         observations = schedule.table(ambiguities.values)
@@ -107,8 +115,8 @@ def _sky(options: TrackingOptions, start: float, end: float, warn: Warn) -> Sky:
     return Sky.over(options.epoch, start, end, options.frame, earth)
 
 
-def _noise(channels: list[Channel], stations: Mapping[str, Station], table: Source) -> Gaussian:
-    """The sensor's noise, from the standard deviations in the table of stations."""
+def _check_sigmas(channels: list[Channel], stations: Mapping[str, Station], table: Source) -> None:
+    """Refuse a table of stations that lacks the standard deviation of something measured."""
     lacking: dict[str, list[str]] = {}
     for key, kind in dict.fromkeys(channel[:2] for channel in channels):
         if (column := kind.column("sigma")) not in stations[key].given:
@@ -116,8 +124,6 @@ def _noise(channels: list[Channel], stations: Mapping[str, Station], table: Sour
     if lacking:
         listed = "; ".join(f"{column} for {', '.join(names)}" for column, names in lacking.items())
         raise table.error(f"give the standard deviation of each station's noise: {listed}.")
-    sigmas = [stations[each.station].sigma(each.kind) * each.kind.scale for each in channels]
-    return Gaussian(cov=np.square(sigmas))
 
 
 def _check_doppler_intervals(

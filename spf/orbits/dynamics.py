@@ -10,6 +10,7 @@ from spf.base.arrays import Array
 from spf.base.errors import Breakdown
 from spf.distributions.gaussian import Gaussian
 from spf.distributions.noise import no_noise
+from spf.geometry.space import FLAT, Space
 from spf.models.dynamics import Continuous
 from spf.models.transition import ExplicitTransition, Transition
 from spf.numerics.functions import Function
@@ -116,10 +117,11 @@ class OrbitDynamics(Continuous):
         end: float,
         around: Array,
         tracer: Tracer | None = None,
-        angles: tuple[int, ...] = (),
+        space: Space = FLAT,
+        u: Array | None = None,
     ) -> Transition:
         noise = self._noise(start, end, around[:, None])
-        return ExplicitTransition(OrbitFlow(self.rate, start, end), noise, True, ())
+        return ExplicitTransition(OrbitFlow(self.rate, start, end), noise, True, space)
 
     def _noise(self, start: float, end: float, state: Array) -> Gaussian:
         """The process noise ∫ Φ Q Φᵀ dt along the path from `state`.

@@ -1,7 +1,7 @@
 """What the stations should have measured, roughly, from the prior or from a first fit."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -47,7 +47,7 @@ class OrbitPredictor:
     prior: Gaussian  # at the epoch
     start: Gaussian  # the same, carried back to any earlier measurement
     dynamics: OrbitDynamics
-    sensor: Sensor
+    sensors: Mapping[str, Sensor]
     schedule: TrackingSchedule
 
     def from_prior(self, rows: Array) -> Predictions:
@@ -72,7 +72,7 @@ class OrbitPredictor:
             yield step, state
 
     def _smoothed(self, steps: list[int], values: Array) -> Iterator[tuple[int, Gaussian]]:
-        model = Model(self.start, self.sensor, self.dynamics, start=min(self.schedule.times[0], 0))
+        model = Model(self.start, self.sensors, self.dynamics, start=min(self.schedule.times[0], 0))
         with warnings.catch_warnings(action="ignore"):
             track = UKF().smooth(model, self.schedule.table(values), self.schedule.times, 0)
         for step in steps:
@@ -86,9 +86,12 @@ class OrbitPredictor:
             for step, state in states:
                 offsets = SIGMAS * np.hstack([0 * state.mean[:, None], state.factor, -state.factor])
                 points, time = state.mean[:, None] + offsets, self.schedule.times[step].item()
-                values = np.array(np.broadcast_arrays(*self.sensor.measure(points, time)))
+                rows = [row for s in self.sensors.values() for row in s.measure(points, time)]
+                values = np.array(np.broadcast_arrays(*rows))
                 changes = np.maximum(*np.hsplit(abs(values[:, 1:] - values[:, :1]), 2))
                 expected[step] = values[:, 0]
                 margin[step] = np.linalg.norm(changes, axis=1)
-        margin = np.hypot(margin, SIGMAS * self.sensor.noise.std)
+        margin = np.hypot(
+            margin, SIGMAS * np.concatenate([s.noise.std for s in self.sensors.values()])
+        )
         return Predictions(expected[self.schedule.indices], margin[self.schedule.indices], slack)

@@ -51,14 +51,6 @@ class TrackingSchedule:
         table[self.indices] = values
         return table
 
-    @property
-    def channels_at(self) -> dict[float, set[int]]:
-        """The channels that are measured at each time that has any."""
-        channels_at: dict[float, set[int]] = {}
-        for step, channel in zip(*self.indices, strict=True):
-            channels_at.setdefault(float(self.times[step]), set()).add(channel)
-        return channels_at
-
     def names(self, stations: Mapping[str, Station]) -> list[str]:
         """The channels' names, numbered where a station has several channels of one kind."""
         plain = [f"{stations[each.station].name} {each.kind.name}" for each in self.channels]

@@ -33,13 +33,16 @@ from spf.scenarios.targets import (
     range_mirror,
     reentry,
 )
+from spf.scenarios.vehicles import attitude, inertial
 
 __all__ = [
+    "attitude",
     "bearings_only",
     "bimodal",
     "coordinated_turn",
     "counts",
     "glint",
+    "inertial",
     "long_bearings",
     "lorenz63",
     "lorenz63_sakov",

@@ -19,8 +19,8 @@ from spf.distributions.protocols import Distribution
 from spf.distributions.resampling import shuffled_columns, stratified, systematic
 from spf.estimation.errors import FilterError
 from spf.estimation.track import Track
+from spf.geometry import charts
 from spf.models.transition import Transition
-from spf.numerics.angles import wrap_rows
 from spf.smoothing.history import MIN_DRAWS, ForwardHistory
 from spf.smoothing.rauch_tung_striebel import RTSStep, nearly_linear_step, step_without_noise
 from spf.smoothing.regression import SHIFT_TOLERANCE, regression_step
@@ -75,21 +75,22 @@ class BackwardPass:
                 transition, state, points, targets, SHIFT_TOLERANCE
             )
             points = np.where(is_consistent, projected, points)
-        return Smoothed(Cloud(points).wrapped(history.model.angles), is_flagged)
+        return Smoothed(transition.space.centred(Cloud(points)), is_flagged)
 
     def smoothed(self, track: Track, rng: np.random.Generator) -> Track:
         """The run's track, with each estimate given all the data."""
         estimate, covariance = track.estimate.copy(), track.covariance.copy()
-        flags, last = track.flags.copy(), None
+        flags, last, space = track.flags.copy(), None, self.history.model.space
         for step, (state, is_flagged) in self._marginals(rng):
             last = last or state
             if state is last and type(state) is not Gaussian:  # spare it the draws' error
                 estimate[step], covariance[step] = track.estimate[-1], track.covariance[-1]
             else:
-                estimate[step], covariance[step] = state.mean, state.cov
+                shown = charts.recentred(space, state, self.history.centres[step])
+                estimate[step], covariance[step] = shown.mean, shown.cov
             if is_flagged:
                 flags[step] |= Flag.SMOOTHING
-        wrap_rows(estimate.T, self.history.model.angles)
+        estimate = space.in_chart.normalised(estimate.T).T
         if not np.isfinite(estimate.sum() + covariance.sum()):
             raise FilterError("the smoothed estimate is not finite", track=track)
         fallback = track.fallback | (flags != track.flags)

@@ -1,18 +1,25 @@
 """The beliefs of a forward run, kept for the backward pass."""
 
-from typing import Any, ClassVar, Protocol
+from collections.abc import Callable
+from dataclasses import replace
+from typing import ClassVar, Protocol
 
 import numpy as np
 
+from spf.base.arrays import Array
 from spf.base.errors import InputError, NotApplicable
 from spf.base.flags import Flag
 from spf.distributions.cloud import Cloud, as_distribution
 from spf.distributions.gaussian import Gaussian
 from spf.distributions.gaussian_mixture import GaussianMixture
 from spf.distributions.protocols import Density, Distribution
-from spf.estimation.belief import Belief
+from spf.estimation.belief import Belief, into_chart
+from spf.estimation.track import Track
+from spf.geometry import charts
+from spf.models.chart_transition import ChartTransition
 from spf.models.measurement import Measurement
 from spf.models.model import Model
+from spf.models.series import Series, inputs_keyword
 from spf.models.transition import Transition
 from spf.smoothing.rauch_tung_striebel import RTSStep
 
@@ -39,19 +46,28 @@ class ForwardHistory:
     rejected there. A backward step with samples takes `forward_draws` from the filtered density,
     and gives `draws` of the smoothed one. `is_lost` marks the steps from which the filter lost the
     track, up to its fresh start. Later data say nothing of them, as the model did not hold there.
+
+    Densities, transitions and measurements are in the filter's own charts, about the `centres`.
     """
 
-    def __init__(self, filter: Smoothable, model: Model, observations: Any, times: Any) -> None:
-        self.filter = filter
-        self.observations, self.times = model.checked_data(observations, times)
-        self.model = model.with_measurement_size(self.observations.shape[1])
+    def __init__(self, filter: Smoothable, model: Model, series: Series) -> None:
+        self.filter, self.series, self.times = filter, series, series.times
+        self.model = model.with_measurement_size(series.observations.shape[1])
+        self.centres: list[Array] = []
         self.densities: list[Distribution] = []
         self.rejected: list[tuple[int, ...]] = [()] * len(self.times)
         self.is_lost = np.zeros(len(self.times), bool)
         self._last_sound = -1
         self.forward_draws, self.draws = filter._smoothing_counts(model.size)
 
+    def record(self, run: Callable[..., Track], rng: np.random.Generator) -> Track:
+        """Make the run that this records, by a filter's method `run`."""
+        observations, times, inputs = self.series
+        return run(self.model, observations, times, rng, watch=self, **inputs_keyword(inputs, run))
+
     def __call__(self, belief: Belief) -> None:
+        belief, centre = into_chart(belief)
+        self.centres.append(centre)
         revised = belief.gate.revised if belief.gate else ()  # a gate may filter past steps again
         del self.densities[len(self.densities) - len(revised) :]
         for each in (*revised, belief):
@@ -64,9 +80,12 @@ class ForwardHistory:
 
     def measurement_at(self, step: int) -> Measurement | None:
         """The measurement at this step, counted from 0, without its rejected components."""
-        observation = self.observations[step].copy()
-        observation[list(self.rejected[step])] = np.nan
-        return self.model.measurement(observation, self.times[step])
+        observation, inputs = self.series.observations[step], self.series.inputs_at(step)
+        whole = self.model.measurement(observation, self.times[step], inputs, self.centres[step])
+        if whole is None or not self.rejected[step]:
+            return whole
+        read = np.flatnonzero(self.model.sensors.has_innovation & ~np.isnan(observation))
+        return whole.keeping([row for row, i in enumerate(read) if i not in self.rejected[step]])
 
     def _stored_density(self, belief: Belief) -> Distribution:
         density = self.filter._for_smoothing(belief)
@@ -87,7 +106,15 @@ class ForwardHistory:
     def transition_to(self, step: int) -> Transition | None:
         """The transition that ends at this step, counted from 0."""
         start = self.times[step - 1] if step else self.model.start
-        return self.model.transition(start, self.times[step], self.density_before(step).mean)
+        centre = self.centres[step - 1] if step else self.model.prior.mean
+        around, inputs = self.density_before(step).mean, self.series.inputs_at(step)
+        move = self.model.transition(start, self.times[step], around, inputs, centre)
+        return replace(move, target=self.centres[step]) if type(move) is ChartTransition else move
+
+    def states_at(self, step: int, points: Array) -> Array:
+        """The states that these points (n, ...) of a step's chart stand for."""
+        space = self.model.space
+        return space.in_chart.normalised(charts.states_at(space, points, self.centres[step]))
 
     def check_complete(self) -> None:
         if len(self.densities) != len(self.times):

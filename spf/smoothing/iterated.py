@@ -83,7 +83,10 @@ def _gauss_newton(history: ForwardHistory, iterations: int) -> tuple[Iterate, Ar
             continue
         path, noises = trial
         means, stds = np.array([(state.mean, state.std) for state in iterate.states]).swapaxes(0, 1)
-        path_change, noise_change = model.difference(means.T, path.T).T, iterate.noises - noises
+        path_change, noise_change = (
+            model.space.in_chart.minus(means.T, path.T).T,
+            iterate.noises - noises,
+        )
         scales = stds + MIN_RELATIVE_STD / TOLERANCE * abs(path) + 1e-300
         changes = (abs(path_change) / scales).max(axis=1)
         changes[:-1] = np.maximum(changes[:-1], abs(noise_change).max(axis=1, initial=0))
@@ -115,28 +118,28 @@ def _linearized_smoother(
     model: Model, steps: Sequence[Step], path: Array, noises: Array
 ) -> Iterate:
     """The Kalman smoother of the model, linearised about a `path` and its whitened `noises`."""
-    state = model.prior.gaussian
+    state, space = model.prior.gaussian, model.space.in_chart
     rts_steps: list[RTSStep | None] = [None] * len(steps)
     noise_gains = {}
     for k, (transition, measurement) in enumerate(steps):
         if transition is not None:
-            at = _unwrapped(model, path[k], state)
+            at = space.near(path[k], state.mean)
             if transition.additive:
                 predicted, jacobian = linearize_move(state, transition, at)
             else:
                 predicted, jacobian = _predict_nonadditive(state, transition, at, noises[k])
                 whitened = product(predicted.whitener, jacobian[:, state.rank :])
                 noise_gains[k] = product(whitened.T, predicted.whitener), predicted.mean
-            rts_steps[k] = RTSStep.of(state, predicted.mean, jacobian, model.angles)
+            rts_steps[k] = RTSStep.of(state, predicted.mean, jacobian, space)
             state = predicted
         if measurement is not None:
-            at = _unwrapped(model, path[k + 1], state)
+            at = space.near(path[k + 1], state.mean)
             measurement = with_additive_noise(Gaussian.from_factor(at, state.factor), measurement)
             error = linearize_error(state, measurement, base=at)
             state = kalman_update(state, error, measurement.noise.gaussian).density
     states, smoothed_noises = _smooth(state, rts_steps), np.zeros(noises.shape)
     for k, (gain, mean) in noise_gains.items():
-        smoothed_noises[k, : len(gain)] = product(gain, model.difference(states[k + 1].mean, mean))
+        smoothed_noises[k, : len(gain)] = product(gain, space.minus(states[k + 1].mean, mean))
     return Iterate(states, rts_steps, smoothed_noises)
 
 
@@ -147,7 +150,7 @@ def _predict_nonadditive(
     noise = transition.noise.gaussian
     normals = whitened_noise[: noise.rank]
     shifted = Gaussian.from_factor(noise.mean + product(noise.factor, normals), noise.factor)
-    move = ExplicitTransition(transition.function, shifted, False, transition.angles)
+    move = ExplicitTransition(transition.function, shifted, False, transition.space)
     predicted, jacobian = linearize_move(state, move, at)
     mean = predicted.mean - product(jacobian[:, state.rank :], normals)
     return Gaussian.from_factor(mean, predicted.factor), jacobian
@@ -159,8 +162,3 @@ def _smooth(last: Gaussian, rts_steps: Sequence[RTSStep | None]) -> list[Gaussia
     for rts in reversed(rts_steps):
         states.append(rts.smooth(states[-1]) if rts else states[-1])
     return states[::-1]
-
-
-def _unwrapped(model: Model, point: Array, state: Gaussian) -> Array:
-    """The point, with its angles within π of the state's."""
-    return state.mean + model.difference(point, state.mean) if model.angles else point

@@ -10,6 +10,7 @@ from spf.distributions.cloud import Cloud
 from spf.distributions.gaussian import Gaussian
 from spf.distributions.normal_draws import independent_normals
 from spf.estimation.kalman import linearize_move, sigma_points
+from spf.geometry.space import Space
 from spf.jit import Buffer, Variable, empty, kernel, scratch, span, where
 from spf.jit.elementary import minimum, wrap_periodic
 from spf.jit.matrices import (
@@ -22,7 +23,7 @@ from spf.jit.matrices import (
     triangularize,
 )
 from spf.models.transition import Transition
-from spf.numerics.angles import periods, wrap_rows, wrapped_differences
+from spf.numerics.angles import wrapped_differences
 from spf.numerics.linalg import apply_affine, emit_gram, emit_safe_cholesky, product
 
 MAX_LINEARIZATIONS = 3
@@ -55,9 +56,7 @@ class RTSStep(NamedTuple):
     period: Array
 
     @classmethod
-    def of(
-        cls, state: Gaussian, predicted_mean: Array, jacobian: Array, angles: tuple[int, ...]
-    ) -> "RTSStep":
+    def of(cls, state: Gaussian, predicted_mean: Array, jacobian: Array, space: Space) -> "RTSStep":
         """The step for a prediction x′ = `predicted_mean` + `jacobian` u, with u ~ N(0, I).
 
         The first components of u are the whitened `state`, and the rest are noise.
@@ -67,7 +66,7 @@ class RTSStep(NamedTuple):
             order = scipy.linalg.qr(jacobian.T, mode="r", pivoting=True, check_finite=False)[1]
             gain, root, _ = _gain_and_root(state.factor, predicted_mean[order], jacobian[order])
             gain = gain.take(order.argsort(), axis=1)
-        return cls(state.mean, gain, root, predicted_mean, periods(len(predicted_mean), angles))
+        return cls(state.mean, gain, root, predicted_mean, space.periods(len(predicted_mean)))
 
     def smooth(self, later: Gaussian) -> Gaussian:
         """The smoothed state, given the smoothed next one."""
@@ -90,7 +89,7 @@ class RTSStep(NamedTuple):
 def linearized_rts_step(state: Gaussian, transition: Transition, at: Array) -> RTSStep:
     """The extended smoother's step, with the dynamics linearised `at` a point."""
     predicted, jacobian = linearize_move(state, transition, at)
-    return RTSStep.of(state, predicted.mean, jacobian, transition.angles)
+    return RTSStep.of(state, predicted.mean, jacobian, transition.space)
 
 
 def nearly_linear_step(state: Gaussian, transition: Transition, later: Gaussian) -> RTSStep | None:
@@ -104,13 +103,13 @@ def nearly_linear_step(state: Gaussian, transition: Transition, later: Gaussian)
     at = state.mean
     for _ in range(MAX_LINEARIZATIONS):
         predicted, jacobian = linearize_move(state, transition, at)
-        step = RTSStep.of(state, predicted.mean, jacobian, transition.angles)
+        step = RTSStep.of(state, predicted.mean, jacobian, transition.space)
         if transition.is_linear:
             return step
         smoothed = step.smooth(later)
         points = smoothed.from_normal(sigma_points(smoothed.rank).points)
         linear = apply_affine(jacobian[:, : state.rank], state.whiten(points), predicted.mean)
-        residuals = wrap_rows(transition.with_mean_noise(points) - linear, transition.angles)
+        residuals = transition.space.minus(transition.with_mean_noise(points), linear)
         allowed = LINEARITY_TOLERANCE * smoothed.std + MIN_RELATIVE_STD * abs(smoothed.mean)
         is_near = (abs(product(step.gain, residuals)) <= allowed[:, None]).all()
         if is_near and (abs(product(predicted.whitener, residuals)) <= LINEARITY_TOLERANCE).all():

@@ -9,8 +9,8 @@ from spf.base.arrays import Array
 from spf.distributions.cloud import Cloud
 from spf.distributions.gaussian import Gaussian
 from spf.distributions.noise import no_noise
+from spf.geometry.space import Space
 from spf.models.transition import Transition
-from spf.numerics.angles import unwrap_about_mean, wrap_rows
 from spf.numerics.linalg import gram, product
 from spf.smoothing.backward_simulation import sample_parents
 from spf.smoothing.nearest_pairs import adjust_nearest_pairs
@@ -51,11 +51,10 @@ def regression_step(
     is_additive = transition.additive and not transition.is_simulated
     noise = transition.noise.gaussian if is_additive else no_noise(len(states))
     moved = transition.function(states) if is_additive else transition.sample(states, rng)
-    states, centres = _finite_pairs(states, moved, transition.angles)
+    states, centres = _finite_pairs(states, moved, transition.space)
     mean, whitener = whitening(centres, noise.factor)
     mean = mean + noise.mean
-    if transition.angles:
-        later = mean[:, None] + wrap_rows(later - mean[:, None], transition.angles)
+    later = transition.space.near(later, mean[:, None])
     if (
         transition.has_density
         and not transition.is_linear
@@ -75,7 +74,7 @@ def regression_step(
     return earlier, not error < FLAG_THRESHOLD
 
 
-def _finite_pairs(states: Array, centres: Array, angles: tuple[int, ...]) -> tuple[Array, Array]:
+def _finite_pairs(states: Array, centres: Array, space: Space) -> tuple[Array, Array]:
     """The states and their successors, with finite pairs in place of any that are not.
 
     Angles are unwrapped so that a state and its successor lie on the same turn.
@@ -83,8 +82,8 @@ def _finite_pairs(states: Array, centres: Array, angles: tuple[int, ...]) -> tup
     if (moved := Cloud(centres)).log_weights is not None:
         kept = np.resize(np.flatnonzero(moved.weights), moved.count)
         states, moved = states[:, kept], Cloud(centres[:, kept])
-    if angles:
-        return states, states + unwrap_about_mean(moved.points - states, angles, moved.weights)
+    if not space.is_flat:
+        return states, states + space.about_mean(moved.points - states, moved.weights)
     return states, moved.points
 
 
@@ -100,6 +99,6 @@ def _nonlinearity(transition: Transition, states: Array, centres: Array, later: 
     """
     count = min(states.shape[1] // 2, MIDPOINTS)
     midpoints, chords = ((x[:, :count] + x[:, count : 2 * count]) / 2 for x in (states, centres))
-    errors = wrap_rows(transition.function(midpoints) - chords, transition.angles)
+    errors = transition.space.minus(transition.function(midpoints), chords)
     normals = product(whitening(later, later[:, :0])[1], errors)
     return math.sqrt(np.square(normals).sum() / max(normals.size, 1))

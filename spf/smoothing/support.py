@@ -9,7 +9,6 @@ from spf.integrators.sde.increments import VaryingNoise
 from spf.models.diffusion import Diffusion
 from spf.models.transition import Transition
 from spf.numerics import factorizations
-from spf.numerics.angles import wrap_rows
 from spf.numerics.linalg import product
 from spf.smoothing.history import ForwardHistory
 from spf.smoothing.rauch_tung_striebel import MIN_RELATIVE_STD
@@ -52,7 +51,7 @@ def make_consistent(
     if isinstance(transition, Diffusion) or transition.function.is_costly:
         return states, np.ones(states.shape[1], bool)
     if transition.has_density or (transition.additive and transition.is_linear):
-        noises = wrap_rows(later - transition.function(states), transition.angles)
+        noises = transition.space.minus(later, transition.function(states))
         return states, np.isfinite(transition.noise.log_density(noises))
     return _projected(transition, Gaussian(belief.mean, belief.cov), states, later, tolerance)
 
@@ -71,7 +70,7 @@ def _projected(
     allowed = tolerance * later.std(axis=1, keepdims=True) + MIN_RELATIVE_STD * abs(later)
     for _ in range(NEWTON_STEPS):
         moved, state_jacobians, noise_jacobians = transition.linearize(states, noises)
-        gaps = wrap_rows(later - moved, transition.angles)
+        gaps = transition.space.minus(later, moved)
         is_closed = (abs(gaps) <= allowed).all(axis=0)
         if (is_closed | np.isnan(gaps).any(axis=0)).all():
             break
@@ -87,6 +86,6 @@ def _projected(
         shifts = product(jacobians.mT, multipliers)[..., 0].T
         states = states + product(state_factor, shifts[: belief.rank])
         noises = noises + product(noise.factor, shifts[belief.rank :])
-    offsets = wrap_rows(states - belief.mean[:, None], transition.angles)
+    offsets = transition.space.minus(states, belief.mean[:, None])
     is_near = (abs(offsets) <= MAX_SIGMAS * belief.std[:, None] + allowed).all(axis=0)
     return states, is_closed & is_near & np.isfinite(transition.noise.log_density(noises))

@@ -14,7 +14,7 @@ from spf.base.arrays import Array
 from spf.distributions.cloud import Cloud
 from spf.distributions.resampling import systematic
 from spf.models.model import Model
-from spf.numerics.angles import wrap_rows
+from spf.models.series import Series
 from spf.smoothing.backward import BackwardPass, equal_weight_draws, reporting_breakdowns
 from spf.smoothing.backward_simulation import sample_parents
 from spf.smoothing.history import ForwardHistory
@@ -24,9 +24,12 @@ MIN_POSSIBLE_SHARE = 0.9  # of the paths. Dropping more would bias the rest
 MIN_PATHS = 20  # to tell that share by
 
 
-def needs_ancestry(model: Model, times: Array) -> bool:
+def needs_ancestry(model: Model, series: Series) -> bool:
     """Whether the prior or the first move already rules out backward simulation."""
-    moves = (model.transition(model.start, t, model.prior.mean) for t in times[times > model.start])
+    moves = (
+        model.transition(model.start, series.times[k], model.prior.mean, series.inputs_at(k))
+        for k in np.flatnonzero(series.times > model.start).tolist()
+    )
     return model.prior.has_atoms or not can_be_checked(next(moves, None))
 
 
@@ -50,15 +53,14 @@ def by_backward_simulation(
             return None
     points, is_possible = _replace_dropped(points, is_allowed, rng), np.ones(draws, bool)
     for step in reversed(range(steps)):
-        paths[:, step] = points[:, :spare].T
+        paths[:, step] = history.states_at(step, points[:, :spare]).T
         with reporting_breakdowns(max(step - 1, 0)):
             points, is_consistent = _step_back(backward, step, points, rng)
         is_possible &= is_consistent
         if is_possible[:spare].sum() < count:
             return None
         points = _replace_dropped(points, is_possible, rng)  # or they would spoil the regression
-    paths = paths[np.flatnonzero(is_possible)[:count]]
-    return wrap_rows(paths.T, history.model.angles).T
+    return paths[np.flatnonzero(is_possible)[:count]]
 
 
 def _step_back(
@@ -85,8 +87,8 @@ def _step_back(
     is_usable = are_allowed(history, step - 1, states) & np.isfinite(centres).all(axis=0)
     if not is_usable.any():
         return points, is_possible
-    moved = Cloud(centres[:, is_usable]).wrapped(transition.angles)
-    targets = moved.mean[:, None] + history.model.difference(later, moved.mean[:, None])
+    moved = transition.space.centred(Cloud(centres[:, is_usable]))
+    targets = transition.space.near(later, moved.mean[:, None])
     parents, are_near = sample_parents(moved.points, transition.noise, targets, rng)
     if not are_near:
         return points, is_possible
@@ -121,11 +123,11 @@ def by_ancestry(history: ForwardHistory, count: int, rng: np.random.Generator) -
     chosen = rng.permutation(systematic(clouds[-1].weights, count, rng))
     for step in reversed(range(len(history.times))):
         cloud = clouds[step]
-        paths[:, step] = cloud.points[:, chosen].T
+        paths[:, step] = history.states_at(step, cloud.points[:, chosen]).T
         if step and history.model.dynamics and history.times[step] > history.times[step - 1]:
             assert cloud.ancestry is not None
             chosen = cloud.ancestry.parents[_resample_among_equals(cloud, chosen, rng)]
-    return wrap_rows(paths.T, history.model.angles).T
+    return paths
 
 
 def _resample_among_equals(cloud: Cloud, chosen: Array, rng: np.random.Generator) -> Array:

@@ -6,5 +6,6 @@ Begin with `frame.read_table`. A file goes through these stages:
 - `sheet` splits it into rows, among which `header` finds the header.
 - `columns` matches the `headings` to the names that are wanted.
 - `cells` reads the numbers, and `times` the times, with `dates` and `zones`.
+- `clock` puts the times of several files on one clock.
 - `plausibility` refuses values that seem to mean something else, until `keys` settle it.
 """

@@ -145,6 +145,15 @@ class Table:
                 )
         return column
 
+    def with_rows(self, rows: Sequence[int]) -> "Table":
+        lines = [self.lines[row] for row in rows]
+
+        def cut(column: Column) -> Column:
+            return replace(column, lines=lines, values=[column.values[row] for row in rows])
+
+        named = {name: cut(column) for name, column in self.named.items()}
+        return replace(self, columns=list(map(cut, self.columns)), named=named)
+
     def _where(self, header: str, values: list[str]) -> "Table":
         """The rows that have one of these values under this header."""
         column = self.find(header, f"where.{header}")
@@ -156,11 +165,7 @@ class Table:
             raise self.source.error(
                 f"no row has {' or '.join(values)} under {column}, only {listed}."
             )
-        lines = [self.lines[row] for row in rows]
-        columns = [
-            replace(c, lines=lines, values=[c.values[row] for row in rows]) for c in self.columns
-        ]
-        return replace(self, columns=columns)
+        return self.with_rows(rows)
 
     def _match_names(self, names: list[str]) -> dict[str, Column]:
         for name in self.keys.columns.keys() - set(names):

@@ -1,6 +1,7 @@
 """A whole table as a DataFrame."""
 
 import os
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -17,6 +18,8 @@ from spf.tables.source import Source
 if TYPE_CHECKING:
     import pandas
 
+    from spf.tables.times import TableTimes
+
 
 def read_table(path: str | os.PathLike, **keys: Any) -> "pandas.DataFrame":
     """Reads a table of text, .xlsx, Parquet or NetCDF, as a scenario's `data` gets it.
@@ -25,19 +28,23 @@ def read_table(path: str | os.PathLike, **keys: Any) -> "pandas.DataFrame":
     `time`, with dates as seconds since the earliest, and the rows are sorted by it. The rest have
     the file's headers, or the names in `columns`. Numeric columns have NaN for blanks.
     """
-    return frame_of(Source(Path(path).expanduser()), Keys.of(keys))
+    return frames_of([(Source(Path(path).expanduser()), Keys.of(keys))])[0]
 
 
-def frame_of(source: Source, keys: Keys) -> "pandas.DataFrame":
-    """Does the work of `read_table`, with keys that have been checked."""
+def frames_of(files: Sequence[tuple[Source, Keys]]) -> list["pandas.DataFrame"]:
+    """Does the work of `read_table` for the files of one recording, with their checked keys."""
+    from spf.tables.clock import on_one_clock
+
+    tables = [Table.read(file, list(keys.columns), keys.default_time, keys) for file, keys in files]
+    return [_frame(table, clock) for table, clock in on_one_clock(tables, 0.0)]
+
+
+def _frame(table: Table, clock: "TableTimes") -> "pandas.DataFrame":
     import pandas
 
     from spf.tables import plausibility
-    from spf.tables.times import read_times
 
-    table = Table.read(source, list(keys.columns), keys.default_time, keys)
-    clock = read_times(table, 0.0)
-    plain = clock.plain_numbers
+    source, keys, plain = table.source, table.keys, clock.plain_numbers
     start_late = plain is not None and plain.min() > 3 * np.ptp(plain)
     plausibility.check_numeric_times(table, clock, start_late)
     renamed = {table.named[name].number: name for name in keys.columns}

@@ -36,6 +36,7 @@ class Keys:
     order: str | None = None
     date_format: str | None = None
     interval: float | None = None
+    since: float | None = None
     columns: dict[str, str] = field(default_factory=dict)
     std: dict[str, str] = field(default_factory=dict)
     units: dict[str, str] = field(default_factory=dict)
@@ -55,7 +56,7 @@ class Keys:
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> "Keys":
         """Checks the keys as a user gave them."""
-        known, checked = [each.name for each in fields(cls)], {}
+        known, checked = KEY_NAMES, {}
         for key, value in given.items():
             if key not in known:
                 near = difflib.get_close_matches(key, known, n=1)
@@ -76,6 +77,9 @@ class Keys:
         return keys
 
 
+KEY_NAMES = [each.name for each in fields(Keys)]
+
+
 def _checked(key: str, value: Any) -> Any:
     if key in CHOICES:
         given = _texts(key, value) if key == "time_unit" else [value]
@@ -85,6 +89,10 @@ def _checked(key: str, value: Any) -> Any:
     if key == "interval":
         if isinstance(value, bool) or not (isinstance(value, Real) and 0 < float(value) < 1e300):
             raise InputError(f"table.interval must be a positive number, not {value!r}")
+        return float(value)
+    if key == "since":
+        if isinstance(value, bool) or not (isinstance(value, Real) and abs(float(value)) < 1e300):
+            raise InputError(f"table.since must be a time on the model's clock, not {value!r}")
         return float(value)
     if key in ("time", "missing", "valid"):
         return _texts(key, value)

@@ -44,6 +44,8 @@ class TableTimes(NamedTuple):
     column_numbers: set[int]  # of the file's columns
     plain_numbers: Array | None = None  # the cells, if they are numbers and no key gives their unit
     are_dates: bool = False
+    origin: Decimal | None = None  # the time of the row that is at the start, if one is put there
+    kind: str = "numbers on the model's clock"  # only times of one kind can be compared
 
 
 def read_times(table: Table, start: float) -> TableTimes:
@@ -62,24 +64,24 @@ def read_times(table: Table, start: float) -> TableTimes:
             if cells.is_missing(value):
                 raise source.error("this row has values but no time.", line)
     column, plain_numbers, are_dates = _join_columns(parts), None, False
+    kind = "counted from the first row"
     if keys.date_format is None and all(cells.is_number(part.values[0]) for part in parts):
         elapsed, are_dates = _sum_in_seconds(table, parts), "excel" in keys.time_unit
+        kind = "Excel's days" if are_dates else kind
         if not keys.time_unit:
             plain_numbers, unit = np.array(elapsed, float), Decimal(1)
     elif _are_durations(column, keys.origin):
         elapsed = _durations_in_seconds(pandas.to_timedelta(list(map(_duration, column.values))))
     else:
         try:
-            elapsed, are_dates = _dates_in_seconds(table, column), True
+            (elapsed, kind), are_dates = _dates_in_seconds(table, column), True
         except (OverflowError, NotImplementedError):  # at the ends of pandas' range of dates
             raise source.error(f"the dates under {column} are too far apart.") from None
-    first, is_anchored = elapsed.index(min(elapsed)), are_dates or keys.origin == "first"
-    origin, start_at = (elapsed[first], start) if is_anchored else (Decimal(), 0)
-    if are_dates and not keys.origin:
-        said = f"times are counted in {keys.model_unit or 'seconds'}, and {column.cells[first]}"
-        source.note(f"{said} is the model's start, {start:g}.", [column.lines[first]])
+    is_anchored = are_dates or keys.origin == "first"
+    origin, start_at = (min(elapsed), start) if is_anchored else (Decimal(), 0)
     times = start_at + np.array([(each - origin) / unit for each in elapsed], float)
-    return TableTimes(times, column, {part.number for part in parts}, plain_numbers, are_dates)
+    clock = TableTimes(times, column, {part.number for part in parts}, plain_numbers, are_dates)
+    return clock._replace(origin=origin, kind=kind) if is_anchored else clock
 
 
 def _are_durations(column: Column, origin: str | None = None) -> bool:
@@ -94,17 +96,19 @@ def _duration(value: Any) -> timedelta | str:
     return value if isinstance(value, timedelta) else str(value).removesuffix("ecs")
 
 
-def _durations_in_seconds(spans: pandas.TimedeltaIndex) -> list[Decimal]:
+def _durations_in_seconds(spans: pandas.TimedeltaIndex | pandas.DatetimeIndex) -> list[Decimal]:
     return [Decimal(count) * SECONDS_PER[spans.unit] for count in spans.asi8.tolist()]
 
 
-def _dates_in_seconds(table: Table, column: Column) -> list[Decimal]:
-    """Parses dates or times of day, into seconds from one of them."""
+def _dates_in_seconds(table: Table, column: Column) -> tuple[list[Decimal], str]:
+    """Parses dates or times of day into seconds since 1970, and says which kind they are."""
     source, keys, first = table.source, table.keys, column.values[0]
     if hasattr(first, "calendar"):  # NetCDF's, which need not be Gregorian
-        return _durations_in_seconds(
-            pandas.to_timedelta([value - first for value in column.values])
-        )
+        epoch = first.replace(year=1970, month=1, day=1, hour=0, minute=0, second=0, microsecond=0)
+        counts = [(value - epoch) // timedelta(microseconds=1) for value in column.values]
+        return [
+            count * SECONDS_PER["us"] for count in counts
+        ], f"dates of the {first.calendar} calendar"
     stamps = dates.read_dates(source, column, keys.date_format)
     if stamps.tz is None and keys.time_zone:
         stamps = zones.localized(source, column, stamps, keys.time_zone)
@@ -117,7 +121,10 @@ def _dates_in_seconds(table: Table, column: Column) -> list[Decimal]:
             "table.time=[date,time]. If they are all of one day, give table.order=any.",
             column.lines[stamps.argmin()],
         )
-    return _durations_in_seconds(stamps - stamps.min())
+    kind = "times of day" if is_undated else "dates"
+    return _durations_in_seconds(
+        stamps
+    ), f"{kind} {'without' if stamps.tz is None else 'with'} a zone"
 
 
 def _sum_in_seconds(table: Table, parts: list[Column]) -> list[Decimal]:

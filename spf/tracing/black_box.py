@@ -10,7 +10,7 @@ import numpy as np
 from spf.base.arrays import Array, in_blocks
 from spf.base.errors import Breakdown, NotApplicable
 from spf.numerics.finite_differences import differentiate
-from spf.numerics.functions import ModelFunction
+from spf.numerics.functions import Function, ModelFunction
 from spf.numerics.taylor_map import TaylorMap, monomials
 from spf.tracing.calls import BoundFunction, Notices, call_one_at_a_time, components_of_batch
 from spf.tracing.checks.callers import is_called_from
@@ -61,12 +61,7 @@ class BlackBox(ModelFunction):
     ) -> TaylorMap:
         if order > 1:
             raise NotApplicable(f"a Taylor map of order {order} is needed: {self.no_taylor_map}")
-        variables = self.reads if variables is None else list(variables)
-        values, jacobians = self.linearize(around[:, None])
-        coefficients = np.hstack([values, jacobians[0][:, variables]])
-        if not np.isfinite(coefficients).all():
-            raise Breakdown("the model has no derivative at the estimate")
-        return TaylorMap(monomials(len(variables), 1), around[variables], coefficients)
+        return first_order_map(self, around, variables)
 
     def select(self, rows: Sequence[int]) -> "BlackBox":
         return replace(self, rows=tuple(self.rows[row] for row in rows))
@@ -149,6 +144,18 @@ class BlackBox(ModelFunction):
         except Exception:  # single calls will show whether it is a bug
             return None
         return values if len(values) == self.returns else None
+
+
+def first_order_map(
+    function: Function, around: Array, variables: Sequence[int] | None
+) -> TaylorMap:
+    """The Taylor map of the first order in `variables`, or in all inputs, from the Jacobian."""
+    variables = list(range(len(around)) if variables is None else variables)
+    values, jacobians = function.linearize(around[:, None])
+    coefficients = np.hstack([values, jacobians[0][:, variables]])
+    if not np.isfinite(coefficients).all():
+        raise Breakdown("the model has no derivative at the estimate")
+    return TaylorMap(monomials(len(variables), 1), around[variables], coefficients)
 
 
 class _NoReductions(np.ndarray):

@@ -1,13 +1,17 @@
 """Calls a user's function on plain numbers, and turns what it returns into arrays."""
 
 import pickle
+import sys
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
+from inspect import Parameter
 from typing import Any
 
 import numpy as np
 
+from spf.base.annotations import signature_of
 from spf.base.arrays import Array, as_floats
 from spf.base.errors import FilterWarning, ModelError
 from spf.tracing.snapshot import snapshot
@@ -17,28 +21,65 @@ from spf.tracing.symbols import Symbol
 OUT_OF_DOMAIN = (ValueError, ArithmeticError, IndexError, AssertionError)
 
 
+def position_of_inputs(function: Any) -> int | None:
+    """Where a function's parameter named u stands among the others, or None if it has none."""
+    try:
+        parameters = signature_of(function).parameters
+    except (TypeError, ValueError):  # no function, or a built-in that does not tell
+        return None
+    if "u" not in parameters:
+        return None
+    is_keyword = parameters["u"].kind is Parameter.KEYWORD_ONLY
+    return sys.maxsize if is_keyword else list(parameters).index("u")
+
+
+def call_with_inputs(function: Any, position: int | None, u: Any, *arguments: Any) -> Any:
+    """Call the function, with any inputs `u` at their `position` if it has one."""
+    if u is None or position is None:
+        return function(*arguments)
+    if position > len(arguments):
+        return function(*arguments, u=u)
+    return function(*arguments[:position], u, *arguments[position:])
+
+
 @dataclass(frozen=True)
 class BoundFunction:
     """`function(*before, x, *after)`, as a function of x alone.
 
     If `states` is set, the input holds that many states and then a noise, which becomes the
-    function's last argument.
+    function's last argument. The model's `inputs`, if it takes any, go in at their `position`.
     """
 
     function: Callable[..., Any]
     after: tuple[Any, ...] = ()
     before: tuple[Any, ...] = ()
     states: int | None = None
+    position: int | None = None
+    inputs: Any = None
 
     def __call__(self, x: Any) -> Any:
         if self.states is None:
-            return self.function(*self.before, x, *self.after)
-        return self.function(*self.before, x[: self.states], *self.after, x[self.states :])
+            arguments = *self.before, x, *self.after
+        else:
+            arguments = *self.before, x[: self.states], *self.after, x[self.states :]
+        return call_with_inputs(self.function, self.position, self.inputs, *arguments)
+
+    @property
+    def unbound(self) -> Callable[..., Any]:
+        """The function of all its arguments but the inputs."""
+        if self.inputs is None:
+            return self.function
+        return partial(call_with_inputs, self.function, self.position, self.inputs)
+
+    @property
+    def numbers(self) -> tuple[float, ...]:
+        """The times and then the inputs."""
+        return self.after if self.inputs is None else (*self.after, *self.inputs.tolist())
 
     @property
     def arguments(self) -> tuple[Any, ...]:
         """The fixed arguments, in a hashable form."""
-        return *map(np.ndarray.tobytes, self.before), *self.after
+        return *map(np.ndarray.tobytes, self.before), *self.numbers
 
     def frozen(self) -> "BoundFunction":
         return replace(self, function=snapshot(self.function))

@@ -1,7 +1,7 @@
 """A traced function, which can be evaluated, differentiated and expanded on batches of points."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 from typing import Any
@@ -26,7 +26,7 @@ from spf.tracing.operations import (
 )
 from spf.tracing.singularities import PERTURBATION_PATTERNS, with_limits, with_perturbations
 from spf.tracing.structure import Structure, structure_of
-from spf.tracing.symbols import record
+from spf.tracing.symbols import Tape, record
 
 # With a divisor this small, a formula such as (1 − cos x) / x may have lost its digits.
 SMALL_DIVISOR_FOR_VALUES = 1e-7
@@ -55,6 +55,17 @@ class Program(ModelFunction):
     constants: tuple[float, ...]
     outputs: tuple[int, ...]
 
+    @classmethod
+    def of(cls, tape: Tape, outputs: Iterable[int]) -> "Program":
+        return cls(tape.inputs, tuple(tape.steps), tuple(tape.constants), tuple(outputs))
+
+    def with_constants(self, constants: Iterable[float]) -> "Program":
+        """The same steps on other constants, which is quick, as they share their structure."""
+        program = object.__new__(Program)
+        vars(program).update(inputs=self.inputs, steps=self.steps, outputs=self.outputs)
+        vars(program).update(constants=tuple(constants), structure=self.structure)
+        return program
+
     def __call__(self, points: Array) -> Array:
         return self.values(points)
 
@@ -69,6 +80,11 @@ class Program(ModelFunction):
             offset, (matrix,) = self.linearize(np.zeros((self.inputs, 1)))
             return partial(apply_affine, matrix.copy(), offset=offset[:, 0])
         return self._evaluator(self.structure.values, Program._values, SMALL_DIVISOR_FOR_VALUES)
+
+    @property
+    def plain_values(self) -> Callable[[Array], Array]:
+        """`values` without the repair of small divisors."""
+        return self._evaluator(self.structure.values, Program._values, 0.0)
 
     @cached_property
     def jets(self) -> Callable[[Array], Array]:
@@ -129,9 +145,9 @@ class Program(ModelFunction):
 
     def select(self, rows: Sequence[int]) -> "Program":
         outputs = tuple([self.outputs[row] for row in rows])
-        if outputs not in self._derived:
-            self._derived[outputs] = Program(self.inputs, self.steps, self.constants, outputs)
-        return self._derived[outputs]
+        if outputs not in self.derived:
+            self.derived[outputs] = Program(self.inputs, self.steps, self.constants, outputs)
+        return self.derived[outputs]
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: vars(self)[name] for name in self.__dataclass_fields__}
@@ -149,7 +165,7 @@ class Program(ModelFunction):
         return self.structure.operations
 
     @cached_property
-    def _derived(self) -> dict[Any, Any]:
+    def derived(self) -> dict[Any, Any]:
         """The programs and series that have been made from this one."""
         return {}
 
@@ -172,12 +188,12 @@ class Program(ModelFunction):
 
     def _series(self, variables: tuple[int, ...], order: int) -> Callable[[Array], Array] | None:
         """Return the function for the derivatives. Near a small divisor it gives NaN."""
-        if (key := (variables, order)) not in self._derived:
+        if (key := (variables, order)) not in self.derived:
             code = self.structure.series(variables, order)
-            self._derived[key] = code and code.bind(
+            self.derived[key] = code and code.bind(
                 self.constants, SMALL_DIVISOR_FOR_DERIVATIVES, lambda rows, _: rows * np.nan
             )
-        return self._derived[key]
+        return self.derived[key]
 
     def _repair(
         self, results: Array, evaluate: Callable[..., Array], points: Array, near: float
@@ -189,8 +205,7 @@ class Program(ModelFunction):
         real feature.
         """
         divisors = replace(self, outputs=tuple(self.structure.divisors))
-        evaluate_divisors = divisors._evaluator(divisors.structure.values, Program._values, 0.0)
-        small = abs(evaluate_divisors(points)) < near
+        small = abs(divisors.plain_values(points)) < near
         if not small.any():
             return
         suspects = np.flatnonzero(small.any(axis=0))

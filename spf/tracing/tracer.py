@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -23,16 +23,20 @@ from spf.tracing.calls import (
     Notices,
     call_one_at_a_time,
     components,
+    position_of_inputs,
     real_numbers,
 )
 from spf.tracing.checks.callers import package_at
 from spf.tracing.checks.hidden_state import HiddenStateMonitor
 from spf.tracing.checks.purity import TraceCache
+from spf.tracing.composition import fixed
 from spf.tracing.program import Program
 from spf.tracing.symbols import Symbol, SymbolArray, Tape
 
 MAX_CACHED = 1024  # traces of one function
 SEARCH_OFFSETS = (1, -1, 10, -10, 100, -100)  # in the probes' spreads, to look for a domain
+
+F = TypeVar("F", bound=ModelFunction)
 
 
 class HiddenTraceError(Exception):
@@ -48,7 +52,7 @@ def trace(function: Callable[[Any], Any], size: int, tape: Tape | None = None) -
     outputs = tuple(map(tape.slot, components(function(x.view(SymbolArray)))))
     if tape.refused:
         raise HiddenTraceError
-    return Program(size, tuple(tape.steps), tuple(tape.constants), outputs)
+    return Program.of(tape, outputs)
 
 
 class FunctionInfo(NamedTuple):
@@ -62,37 +66,112 @@ class FunctionInfo(NamedTuple):
 class Tracer:
     """Turns the functions of one model into `ModelFunction`s, each known by a name such as "move".
 
-    A function is traced anew at every step unless it is pure. So a model may look things up by the
-    time, or read a variable that has changed, and never meets a stale trace. On a function's 1st,
-    2nd, 4th, 8th... use, the trace is compared with plain calls at the `probes` (n, N), which are
-    draws from the prior. `checked` describes each function as it was first met.
+    A pure function is traced once, with the times and the model's `inputs` as symbols. If it needs
+    those as numbers, it is traced for each value, and any other function at every step. So a model
+    may look things up by the time, or read a variable that has changed, and never meets a stale
+    trace. On a function's 1st, 2nd, 4th, 8th... use, the trace is compared with plain calls at the
+    `probes` (n, N), which are draws from the prior. `checked` describes each function as it was
+    first met.
     """
 
-    def __init__(self, probes: Array) -> None:
-        self.probes = probes
+    def __init__(self, probes: Array, inputs: int = 0) -> None:
+        self.probes, self.inputs = probes, inputs
         self.checked: dict[str, FunctionInfo] = {}
         self.notices = Notices()
         self._uses: Counter[str] = Counter()
         self._monitors: dict[str, HiddenStateMonitor] = {}
         self._caches: dict[str, TraceCache] = {}
         self._inherited: dict[str, tuple[TraceCache, FunctionInfo]] = {}
+        self._positions: dict[int, tuple[int | None, Any]] = {}  # of u, by each function's id
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_monitors": {}, "_caches": {}, "_inherited": {}}
+        return vars(self) | {"_monitors": {}, "_caches": {}, "_inherited": {}, "_positions": {}}
 
     def monitor(self, name: str) -> HiddenStateMonitor:
         return self._monitors.get(name) or self._monitors.setdefault(name, HiddenStateMonitor(name))
 
     def inherit(self, other: "Tracer") -> None:
         """Reuse another model's traces for the functions that the two models have in common."""
-        if other is not self and len(other.probes) == len(self.probes):
+        if other is not self and (len(other.probes), other.inputs) == (
+            len(self.probes),
+            self.inputs,
+        ):
             for name in other._caches.keys() & other.checked.keys():
                 self._inherited[name] = other._caches[name], other.checked[name]
 
+    def bind(
+        self, function: Any, *after: Any, u: Array | None = None, **more: Any
+    ) -> BoundFunction:
+        """The function with these arguments after the state, and the inputs if it takes them."""
+        if u is None or not self.inputs:
+            return BoundFunction(function, after, **more)
+        if id(function) not in self._positions:
+            self._positions[id(function)] = position_of_inputs(function), function
+        if (position := self._positions[id(function)][0]) is None:
+            return BoundFunction(function, after, **more)
+        return BoundFunction(function, after, position=position, inputs=u[: self.inputs], **more)
+
+    def at(
+        self,
+        name: str,
+        function: Any,
+        *times: float,
+        u: Array | None = None,
+        noise: Array | None = None,
+    ) -> ModelFunction:
+        """Return `function(x, *times)` as a function of x, or of [x; v] for a typical `noise`."""
+        key, entries = self._look_up(name, function, times, u)
+        if noise is not None:
+            key = key, len(noise)
+        if (found := entries.get(key)) is None:
+            states = None if noise is None else len(self.probes)
+            bound = self.bind(function, *times, u=u, states=states)
+            if self._caches[name].is_pure:
+                found = self._from_general_trace(name, bound, noise, entries)
+            found = found or self(name, bound, noise)
+            if found.is_recorded:
+                entries[key] = found
+        return found
+
+    def cache_for(self, name: str, function: Any) -> dict[Any, Any]:
+        """Return a dict whose items last for as long as the function is pure and unchanged."""
+        return self._look_up(name, function, (), None)[1]
+
+    def with_time(self, name: str, function: BoundFunction) -> Program | None:
+        """Trace `function(x, t)` with the time as its last input, or return None if that fails."""
+        entries, size = self.cache_for(name, function.function), len(self.probes)
+        if (key := ("general", size)) not in entries:
+            call, monitor = partial(trace_in_general, function, size), self.monitor(name)
+            with monitor.watching(function.function):
+                if program := call():
+                    monitor.note(program, call)
+            entries[key] = program
+        program = entries[key]
+        return program if function.inputs is None else program and fixed(program, function.inputs)
+
+    def noise(
+        self,
+        name: str,
+        function: Any,
+        check: Callable[[Any], Noise],
+        *times: float,
+        u: Array | None = None,
+    ) -> Noise:
+        """Return `check(function(*times))`, the noise that a user's function gives for a step."""
+        key, entries = self._look_up(name, function, times, u, 0)
+        if key not in entries:
+            monitor, bound = self.monitor(name), self.bind(function, *times, u=u)
+            with self.checking(name) as is_due, monitor.watching(function, is_due and key is None):
+                entries[key] = monitor.make(lambda: check(bound.unbound(*times)), bound.arguments)
+        return entries[key]
+
     def _look_up(
-        self, name: str, function: Any, times: tuple[float, ...], time_position: int = 1
+        self, name: str, function: Any, times: tuple[float, ...], u: Array | None, position: int = 1
     ) -> tuple[Any, dict[Any, Any]]:
-        """Return the key for `times`, and the cache's entries. An impure function gets none."""
+        """Return the key for the times and inputs, and the cache's entries if it is pure.
+
+        The first of the `times` stands at this `position` among the function's arguments.
+        """
         cache = self._caches.get(name)
         if cache is None or cache.function is not function or not cache.is_valid():
             cache = self._caches[name] = TraceCache(function)
@@ -105,53 +184,44 @@ class Tracer:
             return None, {}
         if len(cache.entries) > MAX_CACHED:
             cache.entries.popitem()
-        key = times if cache.reads_argument[time_position] else times[1:]  # most ignore t
-        return key, cache.entries
+        if u is not None and (bound := self.bind(function, *times, u=u)).inputs is not None:
+            return bound.numbers, cache.entries
+        return times if cache.reads_argument[position] else times[
+            1:
+        ], cache.entries  # most ignore t
 
-    def at(self, name: str, function: Any, *times: float) -> ModelFunction:
-        """Return `function(x, *times)` as a function of x, from the cache if it is there."""
-        key, entries = self._look_up(name, function, times)
-        if (found := entries.get(key)) is None:
-            found = self(name, BoundFunction(function, times))
-            if found.is_recorded:
-                entries[key] = found
-        return found
+    def _from_general_trace(
+        self, name: str, function: BoundFunction, noise: Array | None, entries: dict[Any, Any]
+    ) -> Program | None:
+        """The one trace for all times and inputs, at these. It is None if they must be numbers."""
+        probes = self._probes_with(noise)
+        if (key := ("general", len(probes))) not in entries:
+            entries[key] = trace_in_general(function, len(probes))
+        if entries[key] is None:
+            return None
+        program = fixed(entries[key], function.numbers)
+        with self.checking(name) as is_due:
+            if is_due and not _agrees(function, program, probes):
+                entries[key], self._uses[name] = None, 0
+                return None
+        return self._described(name, program)
 
-    def cache_for(self, name: str, function: Any) -> dict[Any, Any]:
-        """Return a dict whose items last for as long as the function is pure and unchanged."""
-        return self._look_up(name, function, ())[1]
+    def _probes_with(self, noise: Array | None) -> Array:
+        if noise is None:
+            return self.probes
+        return np.vstack([self.probes, np.repeat(noise[:, None], self.probes.shape[1], axis=1)])
 
-    def with_time(self, name: str, function: Any) -> Program | None:
-        """Trace `function(x, t)` with the time as its last input, or return None if that fails."""
-        entries = self.cache_for(name, function)
-        if "with time" not in entries:
-            call = partial(trace_with_time, function, len(self.probes))
-            monitor = self.monitor(name)
-            with monitor.watching(function):
-                if program := call():
-                    monitor.note(program, call)
-            entries["with time"] = program
-        return entries["with time"]
-
-    def noise(
-        self, name: str, function: Any, check: Callable[[Any], Noise], *times: float
-    ) -> Noise:
-        """Return `check(function(*times))`, the noise that a user's function gives for a step."""
-        key, entries = self._look_up(name, function, times, 0)
-        if key not in entries:
-            monitor = self.monitor(name)
-            with self.checking(name) as is_due, monitor.watching(function, is_due and key is None):
-                entries[key] = monitor.make(lambda: check(function(*times)), times)
-        return entries[key]
+    def _described(self, name: str, function: F) -> F:
+        if name not in self.checked:
+            self.checked[name] = FunctionInfo(function.size, function.reads, function.no_taylor_map)
+        return function
 
     def __call__(
         self, name: str, function: BoundFunction, noise: Array | None = None
     ) -> ModelFunction:
         """Trace `function`. `noise` holds typical values of any inputs that follow the state."""
-        probes = self.probes
-        if noise is not None:
-            probes = np.vstack([probes, np.repeat(noise[:, None], probes.shape[1], axis=1)])
         found: ModelFunction
+        probes = self._probes_with(noise)
         tape, monitor = Tape(len(probes)), self.monitor(name)
         with self.checking(name) as is_due, monitor.watching(function.function):
             try:
@@ -163,9 +233,7 @@ class Tracer:
                 has_failed_before = f"{name} is called" in self.notices.given
                 if (is_due or has_failed_before) and not _agrees(function, found, probes):
                     found = self._black_box(name, function, probes, True, HiddenTraceError(), True)
-        if name not in self.checked:
-            self.checked[name] = FunctionInfo(found.size, found.reads, found.no_taylor_map)
-        return found
+        return self._described(name, found)
 
     @contextmanager
     def checking(self, name: str) -> Iterator[bool]:
@@ -285,12 +353,24 @@ def _cause(error: BaseException) -> str:
     return f"{place}: {reason}{advice}"
 
 
-def trace_with_time(function: Callable[..., Any], size: int) -> Program | None:
-    """Trace `function(x, t)`, or return None if it needs t as a number, say for a look-up."""
+def trace_in_general(function: BoundFunction, size: int) -> Program | None:
+    """Trace with the times and then the inputs as further symbols, after the `size` of the state.
+
+    It returns None if the function needs them as numbers, say for a look-up.
+    """
+    end = size + len(function.after)
+
+    def of_all(z: Any) -> Any:
+        inputs = None if function.inputs is None else z[end:]
+        return replace(function, after=tuple(z[size:end]), inputs=inputs)(z[:size])
+
     try:
-        program = trace(lambda z: function(z[:size], z[size]), size + 1)
+        program = trace(of_all, size + len(function.numbers))
+        steps = program.structure.steps
     except Exception:
         return None
-    negated = [slots[0] for _, step, slots in program.structure.steps if step is np.logical_not]
     # A comparison of the time alone is Python's bool, of which `~` gives −1 or −2.
-    return None if any(replace(program, outputs=(s,)).reads == [size] for s in negated) else program
+    negated = [
+        replace(program, outputs=slots) for _, step, slots in steps if step is np.logical_not
+    ]
+    return None if any(set(each.reads) <= set(range(size, end)) for each in negated) else program

@@ -34,6 +34,8 @@ class ModelCheck:
         if not study.is_recorded:
             return
         observations = study.after_burn_in(study.results["observation"].isel(run=0))
+        if "has_innovation" in study.results and study.results["has_innovation"].any():
+            observations = observations.where(study.results["has_innovation"] == 1)
         measured = int(observations.notnull().any("measurement").sum())
         for cell in study.cells:
             steps = study.after_burn_in(

@@ -4,7 +4,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from pipeline.metrics.geometry import space_of
 from pipeline.metrics.intervals import chi2_band
+from pipeline.metrics.scores import nis_freedom
 from pipeline.report.figures.canvas import Style, add_legend, label_edges, log_scale, panels
 from pipeline.report.figures.view import StudyView
 
@@ -26,10 +28,14 @@ def estimates(view: StudyView) -> Figure:
 
 
 def draw_state(view: StudyView, axes: Axes, state: str) -> None:
-    """Draw each filter's estimate of one state in the first run, its 3σ band, and any truth."""
+    """Draw each filter's estimate of one state in the first run, its 3σ band, and any truth.
+
+    A rotation's band is in the body frame, and is drawn about its rotation vector.
+    """
     run = view.first_run
     one = run[["estimate", "std", "truth"]].sel(state=state).compute()
-    style = DOTS if run["is_angle"].sel(state=state) else {}  # a line would cross at ±π
+    is_curved = state in run["state"].values[space_of(view.study.results).curved_rows]
+    style = DOTS if is_curved else {}  # a line would cross at ±π
     view.curves(axes, one["estimate"], **style)
     for name in view.filters:
         middle, spread = one["estimate"].sel(filter=name), 3 * one["std"].sel(filter=name)
@@ -46,7 +52,7 @@ def innovations(view: StudyView) -> Figure:
     wider where fewer components are measured.
     """
     run = view.first_run
-    measured = run["observation"].count("measurement")
+    measured = nis_freedom(run).fillna(0).astype(int)
     figure, grid = panels(len(view.filters), 3, 1.7, sharex=True, sharey=True)
     low, high = (measured.copy(data=limit) for limit in chi2_band(measured))
     for axes, name in zip(grid, view.filters, strict=True):

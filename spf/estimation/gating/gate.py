@@ -6,13 +6,16 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from spf.base.arrays import Array
 from spf.base.errors import Breakdown
 from spf.distributions.gaussian import Gaussian
 from spf.estimation.belief import Belief
-from spf.estimation.gating.chi_square import failed_components, has_moments
+from spf.estimation.gating.chi_square import ChiSquareTest, has_moments
 from spf.estimation.gating.hindsight import PATIENCE, best_explanation, bursts, unchecked_runs
 from spf.estimation.gating.step import Advance, GatedStep
 from spf.models.innovation import Innovation, chi_square_quantile
+from spf.models.measurement import Measurement
+from spf.models.transition import Transition
 
 WINDOW = 40  # the measured steps that can be filtered again
 MAX_WINDOW = 1000  # steps, counting those without a measurement
@@ -20,7 +23,7 @@ MAX_WINDOW = 1000  # steps, counting those without a measurement
 
 @dataclass(frozen=True)
 class Gate:
-    """A χ² gate of this `probability`, with what it remembers of one run.
+    """The χ² `test` of a model's gated sensors, with what it remembers of one run.
 
     `window` holds the recent steps. `failures` counts each component's failures in a row, and
     `total_failures` the measured steps in a row at which every component failed. If the latest
@@ -28,19 +31,34 @@ class Gate:
     the outlier's step to the one before the latest.
     """
 
-    probability: float
+    test: ChiSquareTest
     window: tuple[GatedStep, ...] = ()
     failures: dict[int, int] = field(default_factory=dict)
     total_failures: int = 0
     revised: tuple[Belief, ...] = ()
 
+    def new_step(
+        self,
+        time: float,
+        transition: Transition | None,
+        measurement: Measurement | None,
+        is_read: Array,
+    ) -> GatedStep:
+        """The step whose measurement's equation has the components for which `is_read` (m,)."""
+        components = tuple(np.flatnonzero(is_read).tolist())
+        gated = [components[row] for _, rows in self.test.by_gate(components) for row in rows]
+        return GatedStep(time, transition, measurement, components, tuple(gated))
+
     def step(self, before: Belief, step: GatedStep, advance: Advance) -> Belief:
         """The belief after one more step, which carries the gate on."""
         before, ungated = before.replace(gate=None), None
-        failed = step.components  # an impossible measurement fails as a whole
+        if not step.gated:
+            step, after = step.run(before, advance)
+            return after.replace(gate=replace(self, revised=())._remembering(step))
+        failed = step.gated  # an impossible measurement fails as a whole
         with suppress(Breakdown):
             step, ungated = step.run(before, advance)
-            failed = failed_components(ungated.nis, step.components, self.probability)
+            failed = self.test.failed(ungated.nis, step.components)
         step = step._replace(failed=failed)
         if failed and (revised := self._revise(step, advance)):
             return revised
@@ -55,7 +73,7 @@ class Gate:
 
     def _counting(self, step: GatedStep) -> "Gate":
         """The gate with this step's failures counted."""
-        components, failed = step.components, step.failed
+        components, failed = step.gated, step.failed
         counts = {i: self.failures.get(i, 0) + 1 if i in failed else 0 for i in components}
         total = self.total_failures
         if components:
@@ -70,7 +88,9 @@ class Gate:
         if step.transition is not None and not step.transition.has_equations:
             return replace(self, window=())  # a simulated move cannot be repeated
         window = (*self.window, step.frozen())[-MAX_WINDOW:]
-        measured = [k for k, each in enumerate(window) if each.components][-WINDOW:]
+        if not step.gated and window[0].gated:
+            return replace(self, window=window)
+        measured = [k for k, each in enumerate(window) if each.gated][-WINDOW:]
         return replace(self, window=window[measured[0] :] if measured else ())
 
     def _score_rejection(self, belief: Belief, step: GatedStep, ungated_nis: float) -> Belief:
@@ -81,10 +101,12 @@ class Gate:
         """
         if not has_moments(ungated_nis, len(step.components)):
             return belief.replace(nis=math.nan, log_likelihood=math.nan)
-        rows = [step.components.index(i) for i in step.rejected]
-        rejected = Gaussian(cov=ungated_nis.cov[np.ix_(rows, rows)])
-        log_peak = rejected.log_density(rejected.mean[:, None])[0]
-        log_edge = log_peak - chi_square_quantile(self.probability, len(rows)) / 2
+        log_edge = 0.0
+        for probability, own in self.test.by_gate(step.rejected):
+            rows = [step.components.index(step.rejected[row]) for row in own]
+            rejected = Gaussian(cov=ungated_nis.cov[np.ix_(rows, rows)])
+            log_edge += rejected.log_density(rejected.mean[:, None])[0]
+            log_edge -= chi_square_quantile(probability, len(rows)) / 2
         return belief.replace(
             nis=Innovation.of(math.nan, ungated_nis.mean, ungated_nis.cov),
             log_likelihood=belief.log_likelihood + log_edge,
@@ -97,7 +119,7 @@ class Gate:
         is_lost = not any(map(self._may_reject, latest.failed))
         runs = [] if is_lost else list(unchecked_runs(self.window))
         runs += bursts(self.window, latest)
-        explanation = best_explanation((*self.window, latest), runs, self.probability, advance)
+        explanation = best_explanation((*self.window, latest), runs, self.test, advance)
         if explanation is None:
             return None
         gate, (steps, beliefs) = self, explanation

@@ -13,9 +13,8 @@ from typing import NamedTuple
 from spf.base.errors import Breakdown
 from spf.distributions.cloud import Cloud
 from spf.estimation.belief import Belief
-from spf.estimation.gating.chi_square import has_moments, passes
+from spf.estimation.gating.chi_square import ChiSquareTest, has_moments
 from spf.estimation.gating.step import Advance, GatedStep
-from spf.models.innovation import chi_square_quantile
 
 PATIENCE = 3  # the failures in a row that a gate rejects
 WIDE = 16.0  # an innovation whose variance is this many times the noise's can hide an outlier
@@ -37,18 +36,17 @@ class Explanation(NamedTuple):
 
 
 def best_explanation(
-    steps: Sequence[GatedStep], runs: Sequence[OutlierRun], probability: float, advance: Advance
+    steps: Sequence[GatedStep], runs: Sequence[OutlierRun], test: ChiSquareTest, advance: Advance
 ) -> Explanation | None:
     """The explanation with the least total NIS, where a rejection counts as the gate's limit."""
     explanations = []
     for run in runs:
         with suppress(Breakdown):
-            if explanation := _filter_without(steps, run, probability, advance):
+            if explanation := _filter_without(steps, run, test, advance):
                 explanations.append(explanation)
-    limit = chi_square_quantile(probability, 1)
 
     def cost(explanation: Explanation) -> float:
-        return sum(step.nis + limit * len(step.rejected) for step in explanation.steps)
+        return sum(step.nis + test.cost(step.rejected) for step in explanation.steps)
 
     return min(explanations, key=cost, default=None)
 
@@ -91,18 +89,20 @@ def _unchecked(step: GatedStep) -> tuple[int, ...]:
     rows = step.accepted_rows
     if not (step.measurement and step.before and has_moments(step.nis, len(rows))):
         return ()
-    noise = step.measurement.as_additive(Cloud(step.before.estimate[:, None])).noise.gaussian
+    equation = step.measurement.parts[0].as_additive(Cloud(step.before.estimate[:, None]))
+    noise = equation.noise.gaussian
     variances = zip(rows, step.nis.cov.diagonal(), strict=True)
-    return tuple(step.components[row] for row, s in variances if s > WIDE * noise.cov[row, row])
+    wide = [step.components[row] for row, s in variances if s > WIDE * noise.cov[row, row]]
+    return step.measured(wide)
 
 
 def _filter_without(
-    steps: Sequence[GatedStep], run: OutlierRun, probability: float, advance: Advance
+    steps: Sequence[GatedStep], run: OutlierRun, test: ChiSquareTest, advance: Advance
 ) -> Explanation | None:
     """Filter again from the run's first step. Returns None unless that explains the failures."""
 
     def is_passed(step: GatedStep) -> bool:
-        return passes(step.nis, len(step.accepted_rows), probability)
+        return not test.failed(step.nis, step.accepted)
 
     first = run.indices[0]
     # This many of the other rejections may stand, and still leave fewer failures than before.

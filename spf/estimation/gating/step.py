@@ -14,17 +14,18 @@ Advance = Callable[[Belief, float, Transition | None, Measurement | None], Belie
 class GatedStep(NamedTuple):
     """A step's move and measurement, and what the gate made of them.
 
-    Components are numbered as in the sensor. The measurement holds `components`, of which some
-    `failed` the test, and of those some were `rejected`.
+    Components are numbered as in an observation. The measurement's equation holds `components`, of
+    which some are `gated`. Some of those `failed` the test, and of those some were `rejected`.
     """
 
     time: float
     transition: Transition | None
     measurement: Measurement | None
     components: tuple[int, ...]
+    gated: tuple[int, ...]
     failed: tuple[int, ...] = ()
     rejected: tuple[int, ...] = ()
-    before: Belief | None = None  # kept only for a step with a measurement
+    before: Belief | None = None  # kept only for a step with gated components
     nis: float = 0.0  # of the accepted components
 
     @property
@@ -37,9 +38,13 @@ class GatedStep(NamedTuple):
         """The rows of the measurement that were not rejected."""
         return [row for row, i in enumerate(self.components) if i not in self.rejected]
 
+    @property
+    def accepted(self) -> tuple[int, ...]:
+        return tuple(self.components[row] for row in self.accepted_rows)
+
     def measured(self, components: Collection[int]) -> tuple[int, ...]:
-        """Those of the `components` that this step measured."""
-        return tuple(i for i in self.components if i in components)
+        """Those of the `components` that this step measured, and gated."""
+        return tuple(i for i in self.gated if i in components)
 
     def rejecting(self, components: Collection[int]) -> "GatedStep":
         """The step with these components rejected, and no others."""
@@ -50,10 +55,10 @@ class GatedStep(NamedTuple):
         """Filter the accepted components. Returns the step with their NIS, and the new belief."""
         rows, measurement = self.accepted_rows, self.measurement
         if measurement is not None and self.rejected:
-            measurement = measurement.select(rows) if rows else None
+            measurement = measurement.keeping(rows)
         after = advance(before, self.time, self.transition, measurement)
-        step = self._replace(before=before, nis=after.nis if rows else 0.0)
-        return step if self.components else self, after.replace(rejected=self.rejected)
+        step = self._replace(before=before if self.gated else None, nis=after.nis if rows else 0.0)
+        return step, after.replace(rejected=self.rejected)
 
     def frozen(self) -> "GatedStep":
         """A copy that still holds when the variables that the user's code reads have changed."""

@@ -16,7 +16,6 @@ from spf.jit.elementary import is_finite, maximum, minimum, wrap_periodic
 from spf.jit.matrices import add_multiple, add_product, copy_into, dot
 from spf.models.measurement import Measurement
 from spf.models.transition import Transition
-from spf.numerics.angles import periods
 from spf.numerics.elementary import log
 from spf.numerics.linalg import emit_gram
 
@@ -138,7 +137,7 @@ def regress_move(state: Gaussian, transition: Transition, kappa: float | None = 
 
     Noise that is not additive gets sigma points of its own, in an augmented state.
     """
-    noise, period = transition.noise.gaussian, periods(len(state.mean), transition.angles)
+    noise, period = transition.noise.gaussian, transition.space.periods(len(state.mean))
     over = state if transition.additive else _augmented(state, noise)
     moved = regress(transition.function.values, over, sigma_points(over.rank, kappa), period)
     if not transition.additive:

@@ -39,7 +39,7 @@ def _weigh(prediction: Cloud, step: Step) -> tuple[Result | None, float]:
     assert step.measurement is not None
     with suppress(Breakdown):
         log_likelihoods, nis = step.measurement.weigh(prediction)
-        cloud = prediction.reweighted(log_likelihoods).wrapped(step.angles)
+        cloud = step.space.centred(prediction.reweighted(log_likelihoods))
         psi = cloud.psi * cloud.count / step.particles
         flags = Flag.SPARSE.when(psi < constants.TRUSTED_PSI)
         return Result(cloud, cloud.log_evidence, nis, flags, cloud.psi), psi

@@ -13,7 +13,6 @@ from spf.filters.spfx.laplace import laplace
 from spf.filters.spfx.prediction import predict
 from spf.filters.spfx.step import Posterior, Result, Step, is_surprising
 from spf.filters.spfx.window import Window
-from spf.numerics.angles import wrap_rows
 from spf.numerics.linalg import product
 
 
@@ -95,7 +94,7 @@ def _from_closed_form(density: Posterior, step: Step) -> Result:
     result = result or local_proposals(density, window, step)._replace(window=None)
     if closed is not density:
         predicted = predict(closed, step.particles, step).gaussian
-        gap = wrap_rows(result.posterior.mean - predicted.mean, step.angles)
+        gap = step.space.minus(result.posterior.mean, predicted.mean)
         shift = product(predicted.whitener, gap)
         is_doubtful |= is_surprising(product(shift, shift), len(shift))
     return result._replace(flags=result.flags | Flag.SHAPE.when(is_doubtful))

@@ -114,5 +114,5 @@ def diffusion_over(diffusion: Diffusion, density: Posterior, step: Step) -> Tran
                 return diffusion.over(density)
             factors.append(noise.factor / math.sqrt(points.shape[1]))
         noise = Gaussian.from_deviations(noise.mean, *factors)
-        return ExplicitTransition(diffusion.flow, noise, True, diffusion.angles)
+        return ExplicitTransition(diffusion.flow, noise, True, diffusion.space)
     return diffusion.over(density)

@@ -18,6 +18,7 @@ from spf.filters.spfx.recovery import widened
 from spf.filters.spfx.step import Posterior, Result, Step
 from spf.filters.spfx.subsampling import reported
 from spf.filters.spfx.window import Window
+from spf.geometry.space import FLAT, Space
 from spf.models.diffusion import Diffusion
 from spf.models.innovation import Innovation
 from spf.models.measurement import Measurement
@@ -33,7 +34,7 @@ class _State(NamedTuple):
     cloud: Density
     posterior: Posterior
     prior: Gaussian
-    angles: tuple[int, ...]
+    space: Space
     window: Window | None = None  # whose posterior this is, while the state has not moved
     memory: float = 0.0  # the earlier steps whose errors still add to the next one's
     divergence: float = 0.0  # the sum of the test of divergence, since the last fresh start
@@ -100,9 +101,9 @@ class SPFX(Filter):
         return self._advance(belief, transition, measurement, rng)
 
     def _first_belief(self, model: Model, rng: Generator) -> Belief:
-        prior, angles = model.prior, model.angles
-        cloud = reported(prior, Step(None, None, angles, self.particles, rng))
-        state = _State(cloud, prior, prior.gaussian, angles, Window(prior))
+        prior, space = model.prior, model.space.in_chart
+        cloud = reported(prior, Step(None, None, space, self.particles, rng))
+        state = _State(cloud, prior, prior.gaussian, space, Window(prior))
         return Belief(model.start, cloud, memory=state)
 
     def _advance(
@@ -115,7 +116,7 @@ class SPFX(Filter):
         state = _state_of(belief)
         if state.window and not state.window.is_unchanged:
             state, belief = state._replace(window=None), belief.flagged(Flag.SHAPE)
-        step = Step(transition, measurement, state.angles, self.particles, rng, 1 + state.memory)
+        step = Step(transition, measurement, state.space, self.particles, rng, 1 + state.memory)
         if isinstance(transition, Diffusion):
             step = step._replace(transition=diffusion_over(transition, state.posterior, step))
         result = advance(state.posterior, state.window, step)
@@ -128,7 +129,7 @@ class SPFX(Filter):
                 result, memory, divergence = _restart(result, state.prior, step), 0.0, 0.0
         cloud = reported(result.posterior, step)
         state = _State(
-            cloud, result.posterior, state.prior, state.angles, result.window, memory, divergence
+            cloud, result.posterior, state.prior, state.space, result.window, memory, divergence
         )
         changes = {"weights_psi": result.psi, "scouted": result.scouted}
         return belief.replace(density=cloud, memory=state, **changes).flagged(result.flags)
@@ -158,8 +159,8 @@ def _state_of(belief: Belief) -> _State:
         density if isinstance(density, Cloud | Gaussian) else Gaussian(density.mean, density.cov)
     )
     if isinstance(state, _State):
-        return _State(density, posterior, state.prior, state.angles)
-    return _State(density, posterior, posterior.gaussian, ())
+        return _State(density, posterior, state.prior, state.space)
+    return _State(density, posterior, posterior.gaussian, FLAT)
 
 
 def _volume_ratio(nis: float, measurement: Measurement) -> float:

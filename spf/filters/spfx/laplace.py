@@ -19,7 +19,6 @@ from spf.filters.spfx.window import Window
 from spf.jit import Buffer, Variable, empty, kernel, scratch, span
 from spf.jit.elementary import is_finite, maximum
 from spf.jit.matrices import dot
-from spf.numerics.angles import has_wide_angle
 from spf.numerics.linalg import gram, moments, product
 
 
@@ -58,10 +57,10 @@ def laplace(before: Gaussian, step: Step) -> Result | None:
         normals = moment_matched(sobol_normals(window.size, _draw_count(window, step), step.rng))
         states, log_target = window.evaluate(proposal.from_normal(normals))
         log_weights = log_target - standard_log_density(normals, proposal.log_volume)
-        cloud = Cloud(states, log_weights).wrapped(step.angles)
+        cloud = step.space.centred(Cloud(states, log_weights))
     except Breakdown:
         return None
-    if has_wide_angle(cloud.cov, step.angles):
+    if step.space.is_wide(cloud.cov):
         return None
     divergence = (100 / cloud.psi - 1) / 2  # when small, half the relative variance of the weights
     if window.transition:

@@ -16,7 +16,6 @@ from spf.filters.spfx import constants
 from spf.filters.spfx.step import Posterior, Step
 from spf.models.diffusion_paths import DiffusionPaths
 from spf.models.transition import Transition
-from spf.numerics.angles import wrap_rows
 
 
 def predict(density: Posterior, count: int, step: Step) -> Cloud:
@@ -37,11 +36,11 @@ def predict(density: Posterior, count: int, step: Step) -> Cloud:
             starts = density
         if starts:
             moved = _move(starts.points, sobol_normals(noise_rank, starts.count, rng), step)
-            return starts.moved(moved).wrapped(step.angles)
+            return step.space.centred(starts.moved(moved))
     size = len(density.mean)
     normals = sobol_normals(noise_rank + size, count, rng)
     points = _smooth_draws(density, normals[:size], rng)
-    return Cloud(_move(points, normals[size:], step)).wrapped(step.angles)
+    return step.space.centred(Cloud(_move(points, normals[size:], step)))
 
 
 def _smooth_draws(density: Posterior, normals: Array, rng: np.random.Generator) -> Array:
@@ -79,8 +78,8 @@ def _noise_fills_gaps(cloud: Cloud, transition: Transition, step: Step) -> bool:
     """
     points = cloud.sample(16 + 4 * len(cloud.points), step.rng)
     first, second = np.split(transition.sample(np.tile(points, 2), step.rng), 2, axis=1)
-    gaps = np.nan_to_num(wrap_rows(first - second, step.angles), posinf=0, neginf=0)
-    moved = Cloud(first).wrapped(step.angles).gaussian
+    gaps = np.nan_to_num(step.space.minus(first, second), posinf=0, neginf=0)
+    moved = step.space.centred(Cloud(first)).gaussian
     noise = Gaussian.from_deviations(moved.mean, gaps / math.sqrt(2 * gaps.shape[1]))
     overlap = math.log(step.particles) + noise.log_volume - moved.log_volume
     return noise.rank >= moved.rank and overlap > math.log(8)

@@ -39,7 +39,8 @@ def widened(lost: Gaussian, nis: float, prior_variances: Array, step: Step) -> G
     jumps = np.array([scale * variances, small, small + prior_variances])
     is_capped = _is_parameter(draws.points, step)
     jumps[:, is_capped] = np.minimum(jumps, prior_variances)[:, is_capped]
-    jumps[:, step.angles] = np.minimum(jumps[:, step.angles], 1)  # ±3σ then covers the circle
+    rows = step.space.curved_rows
+    jumps[:, rows] = np.minimum(jumps[:, rows], 1)  # ±3σ then covers the circle
     parts = [Gaussian(lost.mean, variances + jump) for jump in jumps]
     return GaussianMixture.from_parts(np.full(len(parts), 1 / len(parts)), parts)
 

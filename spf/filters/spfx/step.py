@@ -11,6 +11,7 @@ from spf.distributions.gaussian_mixture import GaussianMixture
 from spf.distributions.protocols import Noise
 from spf.filters.spfx import constants
 from spf.filters.spfx.window import Window
+from spf.geometry.space import Space
 from spf.models.innovation import chi_square_quantile
 from spf.models.measurement import Measurement
 from spf.models.transition import SimulatedTransition, Transition
@@ -21,7 +22,7 @@ Posterior = Noise | GaussianMixture | Cloud  # a `Noise` is the prior, or a Gaus
 class Step(NamedTuple):
     transition: Transition | None
     measurement: Measurement | None
-    angles: tuple[int, ...]
+    space: Space
     particles: int
     rng: np.random.Generator
     memory: float = 1.0  # L: the number of steps, this one included, whose errors add up

@@ -1,18 +1,20 @@
 """The N particles that SPF-X reports, where its belief is a density or has more points."""
 
 from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 
 from spf.base.arrays import Array, squared_norms
 from spf.base.lazy import cached_property
-from spf.distributions.cloud import Cloud
+from spf.distributions.cloud import Cloud, image_of
 from spf.distributions.gaussian import Gaussian
 from spf.distributions.gaussian_mixture import GaussianMixture
 from spf.distributions.normal_draws import moment_matched, sobol_normals
 from spf.filters.spfx.step import Posterior, Step
-from spf.numerics.angles import has_wide_angle, wrap_rows
+from spf.geometry.space import Space
 from spf.numerics.elementary import log
+from spf.numerics.functions import Function
 from spf.numerics.linalg import product
 
 
@@ -21,8 +23,8 @@ def reported(posterior: Posterior, step: Step) -> Cloud:
     if isinstance(posterior, Cloud) and posterior.count <= step.particles:
         return posterior
     sample = Subsample(posterior, step)
-    if has_wide_angle(sample.cov, step.angles):
-        return sample.copy().wrapped(step.angles)  # its moments depend on where the circle is cut
+    if step.space.is_wide(sample.cov):
+        return step.space.centred(sample.copy())  # its moments depend on where the circle is cut
     return sample
 
 
@@ -33,10 +35,10 @@ class Subsample(Cloud):
     """
 
     def __init__(self, posterior: Posterior, step: Step) -> None:
-        self.posterior, self.count, self.angles = posterior, step.particles, step.angles
+        self.posterior, self.count, self.space = posterior, step.particles, step.space
         self.measurement = step.measurement and step.measurement.frozen()
         self.seed = int(step.rng.random() * 2**53)
-        self.mean, self.cov = wrap_rows(posterior.mean.copy(), self.angles), posterior.cov
+        self.mean, self.cov = self.space.normalised(posterior.mean), posterior.cov
 
     def __getattr__(self, name: str) -> Array:
         if name in ("points", "weights", "log_weights", "log_evidence"):
@@ -53,6 +55,18 @@ class Subsample(Cloud):
     def wrapped(self, angles: Sequence[int]) -> Cloud:
         return self  # it is wrapped already
 
+    def _image(self, function: Function) -> Cloud:
+        image = Subsample.__new__(Subsample)
+        image.posterior = posterior = cast(Posterior, image_of(self.posterior, function))
+        image.count, image.space, image.seed, image.measurement = (
+            self.count,
+            self.space,
+            self.seed,
+            None,
+        )
+        image.mean, image.cov = self.space.normalised(posterior.mean), posterior.cov
+        return image
+
     @cached_property
     def _drawn(self) -> Cloud:
         posterior, rng = self.posterior, np.random.default_rng(self.seed)
@@ -60,7 +74,7 @@ class Subsample(Cloud):
         if isinstance(posterior, Cloud):
             # A light but distant particle can hold much of the variance, so it is favoured.
             emphasis = np.sqrt(moments.rank + 4 + squared_norms(moments.whiten(posterior.points)))
-            return _with_mean(posterior.thinned(self.count, rng, emphasis), moments, self.angles)
+            return _with_mean(posterior.thinned(self.count, rng, emphasis), moments, self.space)
         if isinstance(posterior, GaussianMixture):
             points = posterior.sample(self.count, rng, sobol_normals)
         else:
@@ -71,10 +85,10 @@ class Subsample(Cloud):
             with np.errstate(all="ignore"):
                 is_possible = np.isfinite(self.measurement.log_likelihood(points))
             log_weights = np.where(is_possible | ~is_possible.any(), 0.0, -np.inf)
-        return _with_mean(Cloud(points, log_weights), moments, self.angles)
+        return _with_mean(Cloud(points, log_weights), moments, self.space)
 
 
-def _with_mean(sample: Cloud, moments: Gaussian, angles: tuple[int, ...]) -> Cloud:
+def _with_mean(sample: Cloud, moments: Gaussian, space: Space) -> Cloud:
     """Give a sample with the moments x̄ and S the mean m, by a linear tilt of its weights:
 
         wᵢ ← wᵢ [1 + (m − x̄)ᵀ S⁻¹ (xᵢ − x̄)]
@@ -86,6 +100,6 @@ def _with_mean(sample: Cloud, moments: Gaussian, angles: tuple[int, ...]) -> Clo
     if own.rank < moments.rank or not (tilt > 0).all():
         points = points + np.where(sample.is_integer_valued, 0.0, mean - sample.mean)[:, None]
         tilt = np.ones(sample.count)
-    if angles:
-        points = points + (wrap_rows(mean.copy(), angles) - mean)[:, None]
+    if not space.is_flat:
+        points = points + (space.normalised(mean) - mean)[:, None]
     return Cloud(points, sample.normalised_log_weights + log(tilt))

@@ -7,7 +7,6 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from spf.filters.base import Filter
 from spf.fitting.journal import Journal
@@ -29,8 +28,7 @@ class PosteriorSampler:
     def __init__(
         self,
         build: Callable[..., Model],
-        observations: ArrayLike,
-        times: ArrayLike | None,
+        data: tuple[Any, Any, Any],
         priors: Mapping[str, Any] | None,
         filter: Filter | None,
         draws: int,
@@ -49,9 +47,7 @@ class PosteriorSampler:
         self.draws, self.chain_count, self.warmup, self.starts = draws, chains, warmup, starts
         self.given_filter = filter
         filter = DEFAULT_FILTER if filter is None else filter
-        self.likelihood = FilterLikelihood(
-            build, names, observations, times, filter, Journal(size, 0)
-        )
+        self.likelihood = FilterLikelihood(build, names, data, filter, Journal(size, 0))
         self.start = self._feasible_start()
         self.chains: list[Chain] = []
         self._journals: list[Journal] = []
@@ -127,7 +123,7 @@ class PosteriorSampler:
         """What must be the same for a run to resume, apart from the model, which a replay tests."""
         likelihood, names = self.likelihood, self.priors.names
         model = likelihood.model(self.priors.values(self.start))
-        observations, times = model.checked_data(likelihood.observations, likelihood.times)
+        observations, times, inputs = model.checked_data(*likelihood.data)
         found = {
             "the table of observations": _digest(np.nan_to_num(observations, nan=np.inf).tolist()),
             "the list of times": _digest(times.tolist()),
@@ -137,6 +133,8 @@ class PosteriorSampler:
             "warmup": str(self.warmup),
             "starts": str(self.starts),
         }
+        if inputs is not None:
+            found["the table of inputs"] = _digest(np.nan_to_num(inputs, nan=np.inf).tolist())
         quantiles = [self.priors.values(np.full(len(names), z)) for z in np.linspace(-4, 4, 9)]
         for i, name in enumerate(names):
             found[f"the prior of {name}"] = _digest([f"{row[i]:.10g}" for row in quantiles])

@@ -15,6 +15,7 @@ from spf.numerics.elementary import log
 from spf.numerics.finite_differences import differentiate
 from spf.numerics.functions import ModelFunction
 from spf.numerics.linalg import product
+from spf.tracing.calls import call_with_inputs
 
 BISECTIONS = 12
 SAMPLE_TIMES = 53
@@ -224,7 +225,7 @@ def _increment_near_boundary(normals: Array, growth: Array) -> Array:
     return np.where(distance > 1e-6, beyond - distance, 0.0)
 
 
-def call_flattened(function: Any, x: Any, time: Any) -> Any:
-    """Return `function(x, time)`, with a matrix as a list of its rows."""
-    result = function(x, time)
+def call_flattened(function: Any, position: int | None, x: Any, time: Any, u: Any = None) -> Any:
+    """Return `function(x, time)`, given any inputs at their `position`, with a matrix as rows."""
+    result = call_with_inputs(function, position, u, x, time)
     return list(result) if isinstance(result, np.ndarray) and result.ndim > np.ndim(x) else result

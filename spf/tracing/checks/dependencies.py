@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from spf import so3
 from spf.tracing.bytecode import usage
 
 MAX_NUMBERS = 2048  # in an array that is compared
@@ -26,6 +27,7 @@ _CONSTANTS |= set(np.sctypeDict.values()) - {np.void, np.object_}
 _CONTAINERS = (tuple, list, dict, deque, set, frozenset)
 _HOLDERS = (*_CONTAINERS, partial, staticmethod, classmethod)  # hold more than attributes
 LIBRARIES = {*sys.stdlib_module_names, "numpy", "scipy", "pandas"}
+LIBRARY_FUNCTIONS = so3.exp, so3.log
 _IMPLICIT = {"__call__", "__getitem__", "__next__", "__wrapped__"}  # used without being named
 
 
@@ -92,7 +94,8 @@ class Dependencies:
         """Record the present contents of an object, and return the objects that it leads to."""
         package = package_of(item)
         if type(item) is FunctionType:
-            return () if package in LIBRARIES else self._visit_function(item)
+            is_library = package in LIBRARIES or item in LIBRARY_FUNCTIONS
+            return () if is_library else self._visit_function(item)
         if isinstance(item, ModuleType | type):
             if package not in LIBRARIES and package != "spf":
                 owners = item.__mro__ if isinstance(item, type) else [item]

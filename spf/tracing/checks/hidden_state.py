@@ -138,9 +138,8 @@ class HiddenStateMonitor:
         return ModelError(
             f"`{self.name}` {symptom} for the same state and time. It is called several times a "
             "step, so its value must not depend on earlier calls: no queue or iterator of inputs, "
-            "no counter, no random numbers. Look an input up by the time, as in controls[int(t)], "
-            "or set a variable between calls of `step`. Dynamics that can only be drawn from are "
-            "an spf.Simulator."
+            "no counter, no random numbers. Declare controls in Model(inputs=[...]), and take them "
+            "as a parameter u. Dynamics that can only be drawn from are an spf.Simulator."
         )
 
 

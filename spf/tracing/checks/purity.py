@@ -19,13 +19,14 @@ from spf.distributions.gaussian import Gaussian
 from spf.tracing.bytecode import usage
 from spf.tracing.checks.dependencies import (
     LIBRARIES,
+    LIBRARY_FUNCTIONS,
     MAX_ITEMS,
     MAX_NUMBERS,
     Dependencies,
     package_of,
 )
 
-_MODULES = ("numpy", "numpy.linalg", "math", "spf")
+_MODULES = ("numpy", "numpy.linalg", "math", "spf", "spf.so3")
 _BUILTINS = """abs all any bool dict divmod enumerate float int len list map max min pow range
 reversed round slice sorted sum tuple zip"""
 _NUMPY = """all allclose amax amin angle any append arange argmax argmin argsort around array
@@ -38,7 +39,7 @@ polyval prod r_ ravel real repeat reshape roll round searchsorted select shape s
 squeeze stack std sum swapaxes take tensordot tile trace transpose tril triu unwrap var vdot vstack
 where zeros zeros_like cholesky det inv matrix_power multi_dot norm pinv solve vector_norm"""
 _MEMBERS = """T accumulate astype dtype extend fill flat flatten get index item items keys mT reduce
-tolist values Gaussian"""
+tolist values Gaussian so3"""
 _ATTRIBUTES = {
     *_NUMPY.split(),
     *_MEMBERS.split(),
@@ -48,6 +49,7 @@ _ATTRIBUTES = {
 _FUNCTIONS = {  # as after `from numpy import stack`
     *(id(vars(module).get(name)) for module in (np, np.linalg, math) for name in _ATTRIBUTES),
     *(id(vars(builtins)[name]) for name in _BUILTINS.split()),
+    *map(id, LIBRARY_FUNCTIONS),
 }
 
 

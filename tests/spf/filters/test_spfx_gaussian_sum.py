@@ -16,6 +16,7 @@ from spf.distributions.noise import as_noise
 from spf.filters.spfx.gaussian_sum.splitting import rules, split
 from spf.filters.spfx.gaussian_sum.step import gaussian_sum
 from spf.filters.spfx.step import Step
+from spf.geometry.space import FLAT
 from spf.tracing.program import Program
 
 pytestmark = pytest.mark.filterwarnings("ignore::spf.FilterWarning")
@@ -26,7 +27,7 @@ WALK = Discrete(lambda x, t, dt: x, Gaussian(cov=0.02))
 def one_step(model, y, particles, seed=0):
     transition, measurement = model.transition(0, 1, model.prior.mean), model.measurement(y, 1)
     rng = np.random.default_rng(seed)
-    step = Step(transition, measurement, (), particles, rng)
+    step = Step(transition, measurement, FLAT, particles, rng)
     return gaussian_sum(GaussianMixture.of(model.prior), step)
 
 

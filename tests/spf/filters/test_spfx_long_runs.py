@@ -121,7 +121,7 @@ def test_a_fit_sees_the_models_own_likelihood_with_no_recovery():
     logs = kalman(
         [0.0], one, lambda dt: one, lambda dt: 1e-6 * one, one, one / 4, y[:, None], times
     )[2]
-    found = log_likelihoods(SPFX, model, y, None, np.random.default_rng(1))
+    found = log_likelihoods(SPFX, model, model.checked_data(y, None), np.random.default_rng(1))
     np.testing.assert_allclose(found, logs)
 
 

@@ -183,7 +183,8 @@ def test_the_bare_log_likelihoods_are_the_runs(kind, problem):
     problem = scenario.model, observations, scenario.times
     with warnings.catch_warnings(action="ignore"):
         whole = filter.run(*problem, rng(1)).log_likelihood
-    np.testing.assert_array_equal(log_likelihoods(filter, *problem, rng(1)), whole)
+    series = scenario.model.checked_data(observations, scenario.times)
+    np.testing.assert_array_equal(log_likelihoods(filter, scenario.model, series, rng(1)), whole)
 
 
 def test_a_filter_that_is_too_noisy_is_named():

@@ -23,6 +23,10 @@ ANGLES = [("ANGLE_1", 1, 350.0), ("ANGLE_2", 1, 45.0)]
 LEAP = ["2016-12-31T23:59:59.5", "2016-12-31T23:59:60.5", "2017-01-01T00:00:00.5"]
 
 
+def sky_of(tracking):
+    return next(iter(tracking.model.sensors.values())).measure.sky
+
+
 def as_xml(text):
     return ccsds_ndm.from_str(text).to_str("xml")
 
@@ -126,7 +130,7 @@ def test_across_a_leap_second(tmp_path, system, dates):
     angles = segment([("ANGLE_1", d, 9) for d in dates], TIME_SYSTEM=system, ANGLE_TYPE="AZEL")
     ours = scenario(tmp_path, angles, epoch="2016-12-31T23:59:00", gate=None)
     assert_array_equal(ours.times, [59.5, 60.5, 61.5])
-    east = np.array([[*ours.model.sensor.measure.sky.at(t).axes[0]] for t in (-900, 0, 900)])
+    east = np.array([[*sky_of(ours).at(t).axes[0]] for t in (-900, 0, 900)])
     assert_allclose(np.arccos(east[[0, 2]] @ east[1]), 900 * 7.292115e-5, rtol=1e-7)
     with pytest.warns(spf.FilterWarning, match="outlier"):
         track = spf.EKF().run(ours.model, ours.observations, ours.times)
@@ -293,7 +297,9 @@ def test_tables_of_stations(tmp_path):
 
     def measured(text):
         (tmp_path / "stations.csv").write_text(text, "utf-8-sig")
-        return spf.scenarios.tracking(**options).model.sensor.measure(np.array(HIGH), 1.0)[0]
+        return spf.scenarios.tracking(**options).model.measurement_function(1.0)(
+            np.array(HIGH)[:, None]
+        )[0, 0]
 
     plain = measured(f"{heading},range_sigma_m\nMatera,40.6487,16.7046,537,1")
     european = "Height_m;Name;Range Sigma M;latitude_deg;longitude_deg;range_bias_m;country"
@@ -320,7 +326,7 @@ def test_tables_of_the_earths_orientation(tmp_path):
             "\n".join(["mjd_utc,x_arcsec,y_arcsec,ut1_minus_utc_s", *rows])
         )
         ours = scenario(tmp_path, segment(RANGES), eop=tmp_path / "eop.csv")
-        return np.array([*ours.model.sensor.measure.sky.at(0).axes[0]])
+        return np.array([*sky_of(ours).at(0).axes[0]])
 
     change = turned("57432,0,0,0.5", "57431,0,0,0.5") - turned("57431,0,0,0", "57432,0,0,0")
     assert np.linalg.norm(change) == pytest.approx(0.5 * 7.292115e-5)

@@ -24,8 +24,7 @@ from campaigns import (
 from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
 
-from spf.base.labels import name_key
-from spf.orbits.network import station_body
+from spf.orbits.station_measure import station_body
 from spf.orbits.troposphere import Troposphere, Weather
 
 TIME = 5432.1
@@ -49,13 +48,13 @@ def around(radius, count=5):
 
 @pytest.mark.parametrize("frame", ["GCRF", "EME2000"])
 def test_frames_and_stations(model, frame):
-    network = model(frame=frame).sensor.measure
+    sensors = model(frame=frame).sensors
     into = np.eye(3) if frame == "GCRF" else brahe.rotation_gcrf_to_eme2000()
     for time in 0.0, TIME, 89_000.0:
-        now = network.sky.at(time)
+        now = next(iter(sensors.values())).measure.sky.at(time)
         assert_allclose([[*axis] for axis in now.axes], to_earth(time) @ into.T, atol=5e-9)
         for name in PLACES:
-            body, theirs = station_body(network.stations[name_key(name)], now), station(name)
+            body, theirs = station_body(sensors[name].measure.station, now), station(name)
             assert_allclose([*body.position], into @ theirs(time), rtol=0, atol=3e-5)
             velocity = into @ (theirs(time + 1) - theirs(time - 1)) / 2
             assert_allclose([*body.velocity], velocity, rtol=0, atol=1e-7)
@@ -208,7 +207,7 @@ def test_weather_and_wavelength_reach_the_range(tmp_path):
     def seen(*weather, **options):
         ours = scenario(tmp_path, segment([("RANGE", 0, 1e4), *weather]), simulate=True, **options)
         above = np.r_[2 * station("Matera")(0), 0, 0, 0]
-        return 1e3 * ours.model.sensor.measure(above, 0.0)[0]
+        return 1e3 * ours.model.measurement_function(0.0)(np.array(above)[:, None])[0, 0]
 
     vacuum, high = seen(troposphere="none"), ("PRESSURE", 60, 1000)
     assert seen() - vacuum == pytest.approx(2.24, abs=0.02)

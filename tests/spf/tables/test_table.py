@@ -42,7 +42,7 @@ def read(tmp_path_factory):
 
     def read(content, keys=(), problem=None, **options):
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return read_recording(Source(path), problem or scenario(**options), Keys.of(dict(keys)))
+        return read_recording([(Source(path), Keys.of(dict(keys)))], problem or scenario(**options))
 
     return read
 
@@ -308,8 +308,8 @@ def test_a_clean_table_needs_no_notes(read, capsys):
 def test_a_missing_or_oversized_file_is_refused(tmp_path):
     path = tmp_path / "big.csv"
     with pytest.raises(UserError, match=r"big.csv: cannot read"):
-        read_recording(Source(path), scenario(), Keys())
+        read_recording([(Source(path), Keys())], scenario())
     with path.open("wb") as file:
         file.truncate(MAX_MEGABYTES * 10**6 + 1)
     with pytest.raises(UserError, match=f"up to {MAX_MEGABYTES} MB"):
-        read_recording(Source(path), scenario(), Keys())
+        read_recording([(Source(path), Keys())], scenario())

@@ -41,7 +41,7 @@ def read(tmp_path):
         (path := tmp_path / "log").write_bytes(
             content if type(content) is bytes else content.encode()
         )
-        return read_recording(Source(path), scenario or tank(), Keys.of(keys))
+        return read_recording([(Source(path), Keys.of(keys))], scenario or tank())
 
     return read
 
@@ -261,7 +261,8 @@ def test_a_column_with_a_cell_that_is_no_number_stays_text(tmp_path, capsys):
 )
 def test_an_accuracy_in_degrees_is_converted_only_for_an_angle(read, heading, angles, std):
     recorded = read(f"time,{heading},s_deg\n1,5,2", tank(angles=angles), std={"level": "s_deg"})
-    assert recorded.model.sensor.noise_at(1.0).std == pytest.approx(std)
+    measurement = recorded.model.measurement(recorded.observations[0], 1.0, recorded.inputs[0])
+    assert measurement.noise.std == pytest.approx(std)
 
 
 def test_degrees_follow_the_models_own_unit(read):
@@ -280,7 +281,7 @@ def test_degrees_follow_the_models_own_unit(read):
 def test_each_measurement_counts_by_its_own_accuracy(read):
     text = "time,level,s\n1,4,0.5\n2,6,\n2,7,2\n2,7,1\n3,9,3\n4,,0"
     recorded = read(text, std={"level": "s"})
-    track = EKF().run(recorded.model, recorded.observations, recorded.times)
+    track = EKF().run(recorded.model, recorded.observations, recorded.times, inputs=recorded.inputs)
     weights = 1 / np.array([1, 0.5, 0.2, 2, 1, 3]) ** 2
     assert_allclose(track.estimate[-1], np.average([5, 4, 6, 7, 7, 9], weights=weights))
     assert_allclose(track.std[-1], weights.sum() ** -0.5)

@@ -28,7 +28,7 @@ def path(tmp_path):
 def record(path, own=K, start=0, angles=(), **keys):
     sensor = Sensor(lambda x, t: x, Gaussian(cov=0.04), names=["level"], angles=angles)
     model = Model(Gaussian([5], [1]), sensor, Discrete(lambda x, t, dt: x), start=start)
-    return read_recording(Source(path), Scenario(model, own), Keys.of(keys))
+    return read_recording([(Source(path), Keys.of(keys))], Scenario(model, own))
 
 
 def save(path, time, level=LEVELS, **others):

@@ -18,7 +18,7 @@ from spf import Continuous, Discrete, Gaussian, Model, Sensor, Simulator
 pytestmark = pytest.mark.filterwarnings("ignore::spf.FilterWarning")
 
 FIRST = Sensor(lambda x, t: x[0], Gaussian(cov=[1]))
-REFUSAL = "earlier calls.*Look an input up by the time"
+REFUSAL = "earlier calls.*Declare controls"
 
 
 class Player:

@@ -65,7 +65,7 @@ class Approximation:
         is_doubtful = is_light & (updates.nonlinearity > constants.SERIOUS_ERROR)
         if len(variances) > len(priors.targets):  # the move is nonlinear
             is_doubtful |= is_negligible(posterior)
-        self.posterior = _without_failures(posterior.wrapped(step.angles), is_doubtful)
+        self.posterior = _without_failures(step.space.centred(posterior), is_doubtful)
 
     @cached_property
     def errors(self) -> Array:

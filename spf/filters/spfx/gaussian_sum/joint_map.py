@@ -6,7 +6,6 @@ from spf.base.arrays import Array
 from spf.distributions.gaussian_mixture import Gaussians
 from spf.filters.spfx.gaussian_sum.quadratic_fit import QuadraticFit, fit_quadratic
 from spf.filters.spfx.step import Step
-from spf.numerics.angles import periods
 from spf.numerics.linalg import product
 
 
@@ -20,7 +19,7 @@ class JointMap:
 
     def __init__(self, step: Step, size: int) -> None:
         self.transition, self.measurement = transition, measurement = step[:2]
-        self.size, self.angles = size, step.angles
+        self.size, self.space = size, step.space
         self.periods = measurement.periods if measurement else np.zeros(0)
         self.measured = len(self.periods)
         self.move = move = transition if transition and not transition.is_linear else None
@@ -57,7 +56,7 @@ class JointMap:
         """Fit the map over a `region` of each component's whitened input u."""
         if self.move is None:
             return fit_quadratic(self._measure, self.periods, inputs, region).with_linear(inputs)
-        all_periods = np.concatenate([self.periods, periods(self.size, self.angles)])
+        all_periods = np.concatenate([self.periods, self.space.periods(self.size)])
         return fit_quadratic(self._move_and_measure, all_periods, inputs, region)
 
     def _measure(self, states: Array) -> Array:

@@ -211,7 +211,7 @@ class _GaussianSumStep:
         assert measurement is not None
         if abs(predicted.factors[list(measurement.angles)]).max(initial=0) > MAX_ANGLE_SPREAD:
             return measurement.weigh(predict(self.before, self.step.particles, self.step))[1]
-        errors = Cloud(measurement.errors(predicted.means), log_weights).wrapped(measurement.angles)
+        errors = measurement.space.centred(Cloud(measurement.errors(predicted.means), log_weights))
         within = (predicted.factors * np.sqrt(errors.weights)).reshape(len(predicted.means), -1)
         return measurement.nis_of_moments(errors.mean, errors.cov + gram(within))
 

@@ -37,7 +37,7 @@ def local_proposals(before: Posterior, window: Window, step: Step) -> Result:
 
     pairs = zip(log_masses, samples, strict=True)
     logs = np.concatenate([mass + sample.cloud.normalised_log_weights for mass, sample in pairs])
-    cloud = Cloud(np.hstack([sample.cloud.points for sample in samples]), logs).wrapped(step.angles)
+    cloud = step.space.centred(Cloud(np.hstack([each.cloud.points for each in samples]), logs))
     log_likelihood = float(log_sum_exp(np.array(log_masses))) - window.log_evidence
     nis = last.weigh(predict(before, step.particles, step))[1] if last.has_function else math.nan
     flags = samples[int(np.argmax(log_masses))].flags

@@ -1,7 +1,7 @@
-"""The measurement function of a network of ground stations."""
+"""The measurement function of a ground station."""
 
 import math
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
 from typing import Any, NamedTuple
@@ -52,36 +52,33 @@ class Signal(NamedTuple):
 
 
 @dataclass(frozen=True)
-class StationNetwork:
-    """The function h(x, t), which predicts each channel's measurement.
+class StationMeasure:
+    """The function h(x, t), which predicts the measurement in each of a station's channels.
 
         range       ρ = the mean length of the signal's legs, with light time and troposphere
         range rate  (ρ(t + end) − ρ(t + start)) / (end − start), over the channel's interval
         angles      the direction of the last leg, with any aberration and refraction
 
-    The station's bias is added to each. At a time in `channels_at`, only those channels are
-    computed, and the rest are NaN. `biases` gives the state that holds a station's bias of one
-    kind, and `weather` a station's times and values.
+    The station's bias is added to each. `biases` gives the state that holds its bias of one kind,
+    and `weather` the times and values of each quantity that it has recorded.
     """
 
     sky: Sky
-    stations: Mapping[str, Station]
+    station: Station
     channels: Sequence[Channel]
-    channels_at: Mapping[float, Collection[int]]
-    biases: Mapping[tuple[str, Kind], int]
-    weather: Mapping[tuple[str, str], tuple[Array, Array]]
+    biases: Mapping[Kind, int]
+    weather: Mapping[str, tuple[Array, Array]]
     troposphere: str
 
     def __call__(self, x: Any, t: float) -> list[Any]:
         satellite = Body.in_orbit(Vector(*x[:3]), Vector(*x[3:6]), self.sky.at(t).pole)
         signal_at = cache(partial(self._signal, satellite, t))
-        values = [math.nan] * len(self.channels)
-        for index in self.channels_at.get(t, range(len(self.channels))):
-            station, kind, path, *_ = channel = self.channels[index]
-            row = self.biases.get((station, kind))
-            bias = self.stations[station].bias(kind) if row is None else x[row]
-            value = self._measure(channel, t, partial(signal_at, station, path))
-            values[index] = value + bias * kind.scale
+        values = []
+        for channel in self.channels:
+            kind = channel.kind
+            bias = x[self.biases[kind]] if kind in self.biases else self.station.bias(kind)
+            value = self._measure(channel, t, partial(signal_at, channel.path))
+            values.append(value + bias * kind.scale)
         return values
 
     def _measure(self, channel: Channel, time: float, signal_at: Callable[[float], Signal]) -> Any:
@@ -113,25 +110,23 @@ class StationNetwork:
         if channel.aberration == "annual":
             return self.sky.earth_velocity(time) * -1.0
         if channel.aberration == "diurnal":
-            return station_body(self.stations[channel.station], self.sky.at(time)).velocity
+            return station_body(self.station, self.sky.at(time)).velocity
         return None
 
-    def _signal(
-        self, satellite: Body, time: float, name: str, path: SignalPath, lag: float
-    ) -> Signal:
-        station, now = self.stations[name], self.sky.at(time + lag)
+    def _signal(self, satellite: Body, time: float, path: SignalPath, lag: float) -> Signal:
+        station, now = self.station, self.sky.at(time + lag)
         flight = legs(path, station_body(station, now), satellite.propagated(lag, now.pole))
         axes = [axis.from_frame(now.axes) for axis in station.axes]
-        return Signal(flight, axes, now.pole, self._troposphere(name, time))
+        return Signal(flight, axes, now.pole, self._troposphere(time))
 
-    def _troposphere(self, name: str, time: float) -> Troposphere | None:
+    def _troposphere(self, time: float) -> Troposphere | None:
         if self.troposphere == "none":
             return None
-        given = self.stations[name].given
+        given = self.station.given
         latitude, height = math.radians(given["latitude_deg"]), given["height_m"]
         weather = Weather.standard(height)._asdict()
         for what in weather:
-            times, values = self.weather.get((name, what), ((), ()))
+            times, values = self.weather.get(what, ((), ()))
             if len(times) and abs(np.subtract(times, time)).min() <= MAX_WEATHER_AGE:
                 weather[what] = float(np.interp(time, times, values))
         is_light = self.troposphere == "optical"

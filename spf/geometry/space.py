@@ -1,0 +1,142 @@
+"""A space of vectors in which some components are angles, and some triples are rotations."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any, TypeVar
+
+import numpy as np
+
+from spf.base.arrays import Array
+from spf.base.lazy import cached_property
+from spf.numerics import angles, quaternions
+from spf.tracing.program import Program
+from spf.tracing.tracer import trace
+
+D = TypeVar("D")
+Triple = tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Space:
+    """The product of lines, circles and copies of SO(3), with ⊞ and ⊟ (Hertzberg et al., 2013).
+
+                       x ⊞ δ                    a ⊟ b
+        on a line      x + δ                    a − b
+        an angle       x + δ, within ±π         a − b, within ±π
+        a rotation     log(exp x · exp δ)       log((exp b)ᵀ · exp a)
+
+    `angles` lists the positions of the angles, and `rotations` those of each rotation vector. The
+    first axis of every array is the component. A filter sees rotations only through a chart, where
+    they are plain vectors, so its space is this one `in_chart`.
+    """
+
+    angles: tuple[int, ...] = ()
+    rotations: tuple[Triple, ...] = ()
+
+    @cached_property
+    def is_flat(self) -> bool:
+        return not (self.angles or self.rotations)
+
+    @cached_property
+    def in_chart(self) -> "Space":
+        return Space(self.angles) if self.rotations else self
+
+    @cached_property
+    def rotation_rows(self) -> list[int]:
+        return [row for triple in self.rotations for row in triple]
+
+    @property
+    def curved_rows(self) -> list[int]:
+        """The components that are in radians."""
+        return [*self.angles, *self.rotation_rows]
+
+    def plus(self, points: Array, steps: Array) -> Array:
+        """points ⊞ steps."""
+        return self._combined(np.add, rotate, points, steps)
+
+    def minus(self, a: Array, b: Array) -> Array:
+        """a ⊟ b, the step that leads from b to a."""
+        return self._combined(np.subtract, rotation_between, a, b)
+
+    def normalised(self, points: Array) -> Array:
+        """The same points, with no angle or rotation of over π."""
+        if self.rotations:
+            return self.plus(points, np.zeros_like(points))
+        return angles.wrap_rows(np.array(points, float), self.angles) if self.angles else points
+
+    def near(self, points: Array, reference: Array) -> Array:
+        """reference + (points ⊟ reference), from which plain subtraction gives the step."""
+        return points if self.is_flat else reference + self.minus(points, reference)
+
+    def centred(self, density: D) -> D:
+        """The density with its angles about their circular mean, so that plain moments hold."""
+        wrapped = self.angles and getattr(density, "wrapped", None)
+        return wrapped(self.angles) if wrapped else density
+
+    def about_mean(self, points: Array, weights: Array) -> Array:
+        """The points (n, N), with their angles within π of their weighted circular mean."""
+        return angles.unwrap_about_mean(points, self.angles, weights)
+
+    def about_first(self, points: Array) -> Array:
+        """The points (n, N), with their angles within π of the first one's."""
+        return angles.unwrap_about_first(points, self.angles)
+
+    def is_wide(self, cov: Array) -> bool:
+        """Whether a covariance, or one of a stack, spreads so far that errors may pass π."""
+        return angles.has_wide_angle(cov, self.curved_rows)
+
+    def periods(self, size: int) -> Array:
+        """For a compiled kernel: 2π for each angle among `size` components, and otherwise 0."""
+        return angles.periods(size, self.angles)
+
+    def select(self, rows: Sequence[int]) -> "Space":
+        """The space of these components alone. A rotation is kept only as a whole."""
+        if self.is_flat:
+            return self
+        new = {row: i for i, row in enumerate(rows)}
+        triples = [triple for triple in self.rotations if new.keys() >= set(triple)]
+        return Space(
+            tuple(new[row] for row in rows if row in self.angles),
+            tuple(tuple(new[row] for row in triple) for triple in triples),
+        )
+
+    @classmethod
+    def product(cls, spaces: Sequence["Space"], sizes: Sequence[int]) -> "Space":
+        """The space of vectors that stack one from each of these."""
+        placed = list(zip(spaces, np.cumsum([0, *sizes]).tolist(), strict=False))
+        return cls(
+            tuple(first + row for space, first in placed for row in space.angles),
+            tuple(
+                tuple(first + row for row in triple)
+                for space, first in placed
+                for triple in space.rotations
+            ),
+        )
+
+    def _combined(self, plain: np.ufunc, on_rotations: Callable, a: Array, b: Array) -> Array:
+        result = angles.wrap_rows(plain(a, b, dtype=float), self.angles)
+        for triple in map(list, self.rotations):
+            both = np.concatenate([each[triple] for each in np.broadcast_arrays(a, b)], dtype=float)
+            turned = _traced(on_rotations)(both.reshape(6, -1))
+            result[triple] = turned.reshape(3, *result.shape[1:])
+        return result
+
+
+FLAT = Space()
+
+
+def rotate(start: Any, step: Any) -> Any:
+    """start ⊞ step for one rotation, on numbers or symbols."""
+    factors = map(quaternions.from_rotation_vector, (start, step))
+    return quaternions.to_rotation_vector(quaternions.multiply(*factors))
+
+
+def rotation_between(end: Any, start: Any) -> Any:
+    """end ⊟ start for one rotation, on numbers or symbols."""
+    return rotate([-item for item in start], end)
+
+
+@lru_cache
+def _traced(operation: Callable) -> Program:
+    return trace(lambda both: operation(both[:3], both[3:]), 6)
