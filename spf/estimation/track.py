@@ -162,8 +162,8 @@ class Track:
     def plot(self, truth: ArrayLike | None = None) -> "Figure":
         """A pyplot figure of each state with its 3σ band, and each innovation with its own.
 
-        `truth` (steps, n) is drawn with the states. Flagged steps are marked. A rotation's band, and
-        its distance from the truth, are in the body frame.
+        `truth` (steps, n) is drawn with the states. Flagged steps are marked. A rotation's band
+        and its distance from the truth are in the body frame.
         """
         from spf.estimation.plots import plot_track
 

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from spf.base.arrays import Array
+from spf.base.arrays import Array, squared_norms
 from spf.base.lazy import cached_property
 from spf.numerics import angles, quaternions
 from spf.tracing.program import Program
@@ -28,11 +28,13 @@ class Space:
 
     `angles` lists the positions of the angles, and `rotations` those of each rotation vector. The
     first axis of every array is the component. A filter sees rotations only through a chart, where
-    they are plain vectors, so its space is this one `in_chart`.
+    they are plain vectors, so its space is this one `in_chart`. That may know the `charts`: each
+    triple's centre, at a distance π from which its coordinates jump to the other side.
     """
 
     angles: tuple[int, ...] = ()
     rotations: tuple[Triple, ...] = ()
+    charts: tuple[tuple[Triple, tuple[float, ...]], ...] = ()
 
     @cached_property
     def is_flat(self) -> bool:
@@ -41,6 +43,13 @@ class Space:
     @cached_property
     def in_chart(self) -> "Space":
         return Space(self.angles) if self.rotations else self
+
+    def in_chart_at(self, centre: Array | None) -> "Space":
+        """`in_chart`, with the knowledge of its `centre`. None is the centre 0."""
+        if not self.rotations:
+            return self
+        centres = [(0.0,) * 3 if centre is None else (*centre[[*own]],) for own in self.rotations]
+        return Space(self.angles, (), tuple(zip(self.rotations, centres, strict=True)))
 
     @cached_property
     def rotation_rows(self) -> list[int]:
@@ -79,8 +88,23 @@ class Space:
         return angles.unwrap_about_mean(points, self.angles, weights)
 
     def about_first(self, points: Array) -> Array:
-        """The points (n, N), with their angles within π of the first one's."""
-        return angles.unwrap_about_first(points, self.angles)
+        """The points (n, N), each in the coordinates that are nearest to the first one's."""
+        return self.across_charts(angles.unwrap_about_first(points, self.angles))
+
+    def across_charts(self, points: Array) -> Array:
+        """The points (n, N, ...), with no jump of a chart between the first and any other.
+
+        A step δ from the centre, and δ (1 − 2π / ‖δ‖), give the same rotation.
+        """
+        for triple, centre in self.charts:
+            own = points[[*triple]]
+            if (abs(own - own[:, :1]) > np.pi / 2).any():
+                steps = (own.T - centre).T
+                other = own - 2 * np.pi * steps / np.sqrt(squared_norms(steps) + 1e-300)
+                is_nearer = squared_norms(other - own[:, :1]) < squared_norms(own - own[:, :1])
+                points = points.copy()
+                points[[*triple]] = np.where(is_nearer, other, own)
+        return points
 
     def is_wide(self, cov: Array) -> bool:
         """Whether a covariance, or one of a stack, spreads so far that errors may pass π."""
@@ -92,26 +116,28 @@ class Space:
 
     def select(self, rows: Sequence[int]) -> "Space":
         """The space of these components alone. A rotation is kept only as a whole."""
-        if self.is_flat:
-            return self
-        new = {row: i for i, row in enumerate(rows)}
-        triples = [triple for triple in self.rotations if new.keys() >= set(triple)]
-        return Space(
-            tuple(new[row] for row in rows if row in self.angles),
-            tuple(tuple(new[row] for row in triple) for triple in triples),
-        )
+        return self if self == FLAT else self._renumbered({row: i for i, row in enumerate(rows)})
 
     @classmethod
     def product(cls, spaces: Sequence["Space"], sizes: Sequence[int]) -> "Space":
         """The space of vectors that stack one from each of these."""
-        placed = list(zip(spaces, np.cumsum([0, *sizes]).tolist(), strict=False))
-        return cls(
-            tuple(first + row for space, first in placed for row in space.angles),
-            tuple(
-                tuple(first + row for row in triple)
-                for space, first in placed
-                for triple in space.rotations
-            ),
+        joint, first = FLAT, 0
+        for space, size in zip(spaces, sizes, strict=True):
+            if space != FLAT:
+                own = space._renumbered({row: first + row for row in range(size)})
+                rotations, charts = joint.rotations + own.rotations, joint.charts + own.charts
+                joint = cls(joint.angles + own.angles, rotations, charts)
+            first += size
+        return joint
+
+    def _renumbered(self, new: dict[int, int]) -> "Space":
+        def moved(triple: Triple) -> Triple:
+            return tuple(new[row] for row in triple) if new.keys() >= {*triple} else ()
+
+        return Space(
+            tuple(new[row] for row in self.angles if row in new),
+            tuple(filter(None, map(moved, self.rotations))),
+            tuple((moved(triple), centre) for triple, centre in self.charts if moved(triple)),
         )
 
     def _combined(self, plain: np.ufunc, on_rotations: Callable, a: Array, b: Array) -> Array:

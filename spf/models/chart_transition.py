@@ -32,7 +32,7 @@ class ChartTransition(Transition):
     target: Array | None
 
     def __post_init__(self) -> None:
-        vars(self)["space"] = self.geometry.in_chart
+        vars(self)["space"] = self.geometry.in_chart_at(self.target)
         for name in "additive", "has_equations", "is_simulated":
             vars(self)[name] = getattr(self.of_states, name)
 

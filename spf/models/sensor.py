@@ -122,7 +122,7 @@ class Sensor:
         self, value: Array, time: float, tracer: Tracer, u: Array | None
     ) -> Measurement:
         """The measurement of the components of `value` (m,) that are not NaN. There must be one."""
-        noise, space = self.noise_at(time, tracer, u), self.space.in_chart
+        noise, space = self.noise_at(time, tracer, u), self.space.in_chart_at(value)
         function = self._measure(time, tracer, u)
         scale = None if self.scale is None else self._scale(time, tracer, u)
         if scale is not None and not noise.gaussian.is_centred:

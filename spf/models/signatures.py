@@ -40,7 +40,7 @@ def check_signature(
     except TypeError as error:
         raise ModelError(f"{wanted}: {error}{advice}") from None
     except ValueError:
-        return None  # a built-in, which does not tell
+        return  # a built-in, which does not tell
     own = [each for each in _positional_names(function) if not (inputs and each == "u")]
     names = dict(zip(parameters, own, strict=False))
     state, time = names.get("x", ""), names.get("t", "")

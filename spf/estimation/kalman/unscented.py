@@ -11,6 +11,7 @@ from spf.base.errors import Breakdown
 from spf.distributions.cloud import Cloud
 from spf.distributions.gaussian import Gaussian
 from spf.estimation.kalman.linearization import Linear
+from spf.geometry.space import Space
 from spf.jit import Buffer, Callback, Variable, blocks, empty, kernel, scratch, span, when, where
 from spf.jit.elementary import is_finite, maximum, minimum, wrap_periodic
 from spf.jit.matrices import add_multiple, add_product, copy_into, dot
@@ -46,7 +47,7 @@ def sigma_points(size: int, kappa: float | None = None) -> SigmaPoints:
 
 
 def regress(
-    function: Callable[[Array], Array], over: Gaussian, rule: SigmaPoints, period: Array
+    function: Callable[[Array], Array], over: Gaussian, rule: SigmaPoints, space: Space, size: int
 ) -> Linear:
     """Statistical linear regression (Lefebvre, Bruyninckx and De Schutter, 2002).
 
@@ -56,11 +57,12 @@ def regress(
 
     and column i of the residual factor is √wᵢ (fᵢ − value − jacobian · uᵢ).
 
-    `period` is 2π for each output that is an angle, and 0 for the others. The points are drawn in
-    toward the mean until all lie in the function's domain, and no angle turns far enough to wrap.
+    The function has `size` outputs in this `space`. The points are drawn in toward the mean until
+    all lie in the function's domain, and no angle turns far enough to wrap.
     """
+    outputs = (lambda points: space.across_charts(function(points))) if space.charts else function
     value, jacobian, residual_factor, is_finite = _regress(
-        function, over.mean, over.factor, rule.points, rule.weights, period
+        outputs, over.mean, over.factor, rule.points, rule.weights, space.periods(size)
     )
     if not is_finite:
         raise Breakdown("the model is not finite at the estimate")
@@ -112,8 +114,10 @@ def _regress(
 
 def regress_error(prior: Gaussian, measurement: Measurement, rule: SigmaPoints) -> Linear:
     """The error y − h(x) over the prior, with h regressed over the points of the `rule`."""
-    period = measurement.periods
-    predicted, jacobian, residual_factor = regress(measurement.function.values, prior, rule, period)
+    function, period = measurement.function.values, measurement.periods
+    predicted, jacobian, residual_factor = regress(
+        function, prior, rule, measurement.space, len(period)
+    )
     errors, negated = _errors(
         measurement.value, measurement.noise.mean, period, predicted, jacobian
     )
@@ -137,9 +141,11 @@ def regress_move(state: Gaussian, transition: Transition, kappa: float | None = 
 
     Noise that is not additive gets sigma points of its own, in an augmented state.
     """
-    noise, period = transition.noise.gaussian, transition.space.periods(len(state.mean))
+    noise, space = transition.noise.gaussian, transition.space
     over = state if transition.additive else _augmented(state, noise)
-    moved = regress(transition.function.values, over, sigma_points(over.rank, kappa), period)
+    moved = regress(
+        transition.function.values, over, sigma_points(over.rank, kappa), space, state.size
+    )
     if not transition.additive:
         return moved
     jacobian = np.concatenate([moved.jacobian, noise.factor], axis=1)

@@ -6,6 +6,7 @@ from spf.base.arrays import Array
 from spf.distributions.gaussian_mixture import Gaussians
 from spf.filters.spfx.gaussian_sum.quadratic_fit import QuadraticFit, fit_quadratic
 from spf.filters.spfx.step import Step
+from spf.geometry.space import FLAT, Space
 from spf.numerics.linalg import product
 
 
@@ -19,7 +20,7 @@ class JointMap:
 
     def __init__(self, step: Step, size: int) -> None:
         self.transition, self.measurement = transition, measurement = step[:2]
-        self.size, self.space = size, step.space
+        self.size, self.readings = size, measurement.space if measurement else FLAT
         self.periods = measurement.periods if measurement else np.zeros(0)
         self.measured = len(self.periods)
         self.move = move = transition if transition and not transition.is_linear else None
@@ -55,9 +56,9 @@ class JointMap:
     def fit(self, inputs: Gaussians, region: Gaussians) -> QuadraticFit:
         """Fit the map over a `region` of each component's whitened input u."""
         if self.move is None:
-            return fit_quadratic(self._measure, self.periods, inputs, region).with_linear(inputs)
-        all_periods = np.concatenate([self.periods, self.space.periods(self.size)])
-        return fit_quadratic(self._move_and_measure, all_periods, inputs, region)
+            return fit_quadratic(self._measure, self.readings, inputs, region).with_linear(inputs)
+        both = Space.product([self.readings, self.move.space], [self.measured, self.size])
+        return fit_quadratic(self._move_and_measure, both, inputs, region)
 
     def _measure(self, states: Array) -> Array:
         return self.measurement.function(states) if self.measurement else states[:0]

@@ -14,6 +14,7 @@ import numpy as np
 from spf.base.arrays import Array
 from spf.distributions.gaussian_mixture import Gaussians
 from spf.filters.spfx import constants
+from spf.geometry.space import Space
 from spf.jit import Buffer, Variable, blocks, empty, kernel, scratch, span, when, where
 from spf.jit.elementary import is_finite, wrap_periodic
 from spf.jit.matrices import add_multiple, back_substitute, dot
@@ -52,15 +53,18 @@ class QuadraticFit(NamedTuple):
 
 
 def fit_quadratic(
-    function: Callable[[Array], Array], periods: Array, inputs: Gaussians, region: Gaussians
+    function: Callable[[Array], Array], space: Space, inputs: Gaussians, region: Gaussians
 ) -> QuadraticFit:
-    """Fit u ↦ function(mean + factor · u), for each of the `inputs`, over its `region` of u."""
+    """Fit u ↦ function(mean + factor · u), for each of the `inputs`, over its `region` of u.
+
+    The function's values lie in this `space`.
+    """
     pairs, inflation = _pairs(len(region.means))
     points = _stencil(*inputs, *region, pairs)
     outputs = function(points.reshape(len(points), -1))
-    outputs = outputs.reshape(len(outputs), *points.shape[1:])
+    outputs = space.across_charts(outputs.reshape(len(outputs), *points.shape[1:]))
     values, jacobians, residuals, inside = _divided_differences(
-        outputs, periods, pairs, inflation, *region
+        outputs, space.periods(len(outputs)), pairs, inflation, *region
     )
     return QuadraticFit(values, jacobians, residuals, pairs, inside)
 
