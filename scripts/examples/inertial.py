@@ -15,9 +15,9 @@ UNITS |= {"accel_bias": "m/s²", "gyro_bias": "rad/s"}
 
 def strapdown(x, t, dt, u):
     body = spf.so3.exp(x[6:9])
-    acceleration = body @ (u[:3] - x[9:12]) - [0, 0, 9.81]
+    change = dt * (body @ (u[:3] - x[9:12]) - [0, 0, 9.8])
     attitude = spf.so3.log(body @ spf.so3.exp(dt * (u[3:] - x[12:])))
-    return x[:3] + dt * x[3:6], x[3:6] + dt * acceleration, attitude, x[9:]
+    return x[:3] + dt * (x[3:6] + change / 2), x[3:6] + change, attitude, x[9:]
 
 
 def scenario():
@@ -31,4 +31,4 @@ def scenario():
         inputs=["force_x", "force_y", "force_z", "turn_x", "turn_y", "turn_z"],
         rotations=[(6, 7, 8)],
     )
-    return spf.Scenario(model, range(1, 21), inputs=[[2, 0, 9.81, 0, 0, 0.3]] * 20, groups=groups)
+    return spf.Scenario(model, range(1, 21), inputs=[[2, 0, 9.8, 0, 0, 0.3]] * 20, groups=groups)

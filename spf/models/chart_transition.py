@@ -66,14 +66,14 @@ class ChartTransition(Transition):
     def __call__(self, points: Array, noise: Array) -> Array:
         if not self.additive:
             return super().__call__(points, noise)
-        return self._add_noise(np.concatenate([self.function(points), noise]))
+        return self._add_noise(np.concatenate(np.broadcast_arrays(self.function(points), noise)))
 
     def linearize(self, points: Array, noise: Array | None = None) -> tuple[Array, Array, Array]:
         if not self.additive:
             return super().linearize(points, noise)
         moved, jacobians = self.function.linearize(points)
         noise = self._mean_noise(points) if noise is None else noise
-        moved, outer = self._add_noise.linearize(np.concatenate([moved, noise]))
+        moved, outer = self._add_noise.linearize(np.concatenate(np.broadcast_arrays(moved, noise)))
         return moved, product(outer[..., : self.size], jacobians), outer[..., self.size :]
 
     @property

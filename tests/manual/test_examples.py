@@ -10,16 +10,19 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 from paths import ROOT
 from scipy.integrate import solve_ivp
+from scipy.spatial.transform import Rotation
 from scipy.stats import multivariate_normal
 
-from spf import EKF
+from spf import EKF, read_table
 
 EXAMPLES = ROOT / "scripts" / "examples"
 PLAZA = ROOT.parent / "shared" / "data" / "plaza2"
+KITTI = sorted((PLAZA.parent / "kitti").glob("Kitti*.txt"))
 OWN_FILTERS = (
     f"filters.enkf.path={EXAMPLES / 'enkf.py'}",
     f"filters.soup.path={EXAMPLES / 'stone_soup.py'}",
 )
+needs_kitti = pytest.mark.skipif(not KITTI, reason=f"the recording is not in {PLAZA.parent}")
 needs_plaza = pytest.mark.skipif(not PLAZA.is_dir(), reason=f"the recording is not in {PLAZA}")
 
 
@@ -120,31 +123,92 @@ def rms(values):
     return np.sqrt(np.mean(np.square(values)))
 
 
-def kalman(model, observations):
-    """A textbook filter for inertial.py: the last mean and deviations, and the log-likelihood."""
-    mean, cov, total = model.prior.mean, model.prior.cov, 0
-    for time, observation in enumerate(observations):
-        move = np.column_stack([model.dynamics.move(unit, time, 1) for unit in np.eye(15)])
-        mean, cov = move @ mean, move @ cov @ move.T + model.dynamics.noise.cov
-        spread = cov[:3, :3] + np.eye(3)
-        total += multivariate_normal(mean[:3], spread).logpdf(observation)
-        gain = cov[:, :3] @ np.linalg.inv(spread)
-        mean, cov = mean + gain @ (observation - mean[:3]), cov - gain @ cov[:3]
-    return mean, np.sqrt(cov.diagonal()), total
+def error_state_filter(model, fixes, times, inputs, noise):
+    """A textbook inertial filter: the last mean and deviations, and the log-likelihood."""
+    (sensor,) = model.sensors.values()
+    p, v, rotation, accel_bias, gyro_bias = model.prior.mean.reshape(5, 3)
+    rotation, cov, total, one = Rotation.from_rotvec(rotation), model.prior.cov, 0, np.eye(3)
+    for fix, dt, u in zip(fixes, np.diff(times, prepend=model.start), inputs, strict=True):
+        body, turn = rotation.as_matrix(), (u[3:] - gyro_bias) * dt
+        a, step = body @ (u[:3] - accel_bias) - [0, 0, 9.8], Rotation.from_rotvec(turn)
+        pushes, cross = np.c_[body @ np.cross(u[:3] - accel_bias, one), -body], np.cross(one, turn)
+        move = np.eye(15)
+        move[:3, 3:12], move[3:6, 6:12] = np.c_[one * dt, pushes * dt**2 / 2], pushes * dt
+        move[6:9, 6:9], move[6:9, 12:] = step.as_matrix().T, (cross / 2 - one) * dt
+        p, v, rotation = p + v * dt + a * dt**2 / 2, v + a * dt, rotation * step
+        cov = move @ cov @ move.T + noise(dt)
+        if np.isfinite(fix).all():
+            cov = (cov + cov.T) / 2  # or rounding errors grow
+            spread = cov[:3, :3] + sensor.noise.repeated(3).cov
+            total += multivariate_normal(p, spread).logpdf(fix)
+            gain = cov[:, :3] @ np.linalg.inv(spread)
+            shift, reset = (gain @ (fix - p)).reshape(5, 3), np.eye(15)
+            reset[6:9, 6:9] -= np.cross(one, shift[2]) / 2
+            cov = reset @ (cov - gain @ spread @ gain.T) @ reset.T
+            p, v, rotation = p + shift[0], v + shift[1], rotation * Rotation.from_rotvec(shift[2])
+            accel_bias, gyro_bias = accel_bias + shift[3], gyro_bias + shift[4]
+    return np.r_[p, v, rotation.as_rotvec(), accel_bias, gyro_bias], cov.diagonal() ** 0.5, total
 
 
-def test_fifteen_states_match_the_kalman_filter(study):
-    filters = "filters=[soup,enkf,spf2,spfx]"
+def test_fifteen_states_match_the_error_state_filter(study):
+    filters = "filters=[ekf,soup,enkf,spf2,spfx]"
     study("inertial.py", filters, *OWN_FILTERS, "particles=10000", "runs=1")
     stored = results().isel(run=0)
-    model = runpy.run_path(EXAMPLES / "inertial.py")["scenario"]().model
-    mean, std, total = kalman(model, stored.observation.values)
+    scenario = runpy.run_path(EXAMPLES / "inertial.py")["scenario"]()
+    model, data = scenario.model, (stored.observation.values, scenario.times, scenario.inputs)
+    mean, std, total = error_state_filter(model, *data, lambda dt: model.dynamics.noise.cov)
     # Sampling error falls as 1/√N. Over 20 seeds, SPF-2's was at most 0.14σ, 3.5 % and 0.9 here.
-    for name, slack in {"soup": 1e-6, "enkf": 1, "spf2": 1, "spfx": 1}.items():
+    for name, slack in {"ekf": 0.1, "soup": 0.2, "enkf": 1, "spf2": 1, "spfx": 1}.items():
         track = stored.sel(filter=name)
-        assert rms((track.estimate[-1] - mean) / std) < 0.2 * slack, name
+        assert rms(model.difference(track.estimate[-1].values, mean) / std) < 0.2 * slack, name
         assert rms(track["std"][-1] / std - 1) < 0.05 * slack, name
         assert abs(track.log_likelihood.sum() - total) < slack, name
+
+
+def kitti(until=np.inf, **options):
+    """The example's scenario, and the last result of the textbook filter."""
+    example = runpy.run_path(EXAMPLES / "kitti.py")
+    logs = [read_table(path, time_unit="s", since=46537) for path in KITTI]
+    scenario = example["scenario"]([log[log.time < until] for log in logs], **options)
+    data = scenario.observations, scenario.times, scenario.inputs
+    return scenario, error_state_filter(
+        scenario.model, *data, lambda dt: np.diag(example["NOISE"] * dt)
+    )
+
+
+@needs_kitti
+@pytest.mark.filterwarnings("ignore::spf.FilterWarning")
+def test_the_start_of_kitti_matches_the_error_state_filter():
+    scenario, (mean, std, total) = kitti(until=46567)
+    track = EKF().run(scenario.model, scenario.observations, scenario.times, inputs=scenario.inputs)
+    assert_allclose(track.estimate[-1], mean, atol=1e-3)
+    assert_allclose(track.std[-1], std, rtol=1e-3)
+    assert track.log_likelihood.sum() == pytest.approx(total, abs=0.01)
+
+
+@needs_kitti
+@pytest.mark.long
+def test_kitti_as_a_study_of_its_two_files(study):
+    files = f"data=[{KITTI[0]},{KITTI[1]}]", "table.time_unit=s", "table.since=46537"
+    study("kitti.py", *files, "filters=[ekf,ukf,spfx]", "particles=256", "runs=1")
+    _, (mean, _, total) = kitti()
+    ends = results().estimate.isel(run=0, step=-1, state=slice(3))
+    misses = np.sqrt(((ends - mean[:3]) ** 2).sum("state")).to_series()
+    assert (misses < pd.Series({"ekf": 0.05, "ukf": 0.3, "spfx": 0.3})).all(), misses
+    assert summary().log_likelihood["ekf"] == pytest.approx(total, abs=3)
+
+
+@needs_kitti
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore::spf.FilterWarning")
+def test_the_gate_on_kitti_with_every_tenth_fix_20_m_off():
+    scenario, _ = kitti(gate=0.999)
+    fixes = np.flatnonzero(np.isfinite(scenario.observations[:, 0]))
+    spoilt = scenario.observations.copy()
+    spoilt[fixes[5::10]] += [12, 16, 0]
+    track = EKF().run(scenario.model, spoilt, scenario.times, inputs=scenario.inputs)
+    assert track.rejected[fixes[5::10], :2].all()
+    assert rms(np.linalg.norm((track.estimate[:, :3] - scenario.observations)[fixes], axis=1)) < 1.5
 
 
 def test_your_own_filter_may_have_the_name_of_a_packaged_one(spf):

@@ -110,7 +110,8 @@ def test_the_ekf_is_the_multiplicative_one(dynamics, tolerance):
 @pytest.mark.parametrize("name", [name for name in FILTERS if name != "Grid"])
 def test_every_filter_is_consistent_on_a_tumbling_body(name):
     kind, model = getattr(spf, name), body(sensor={"stars": STARS, "sun": SUN})
-    filter = kind(particles=400) if hasattr(kind, "particles") else kind()
+    count = 2000 if name == "LPF" else 400  # it wastes most under a sensor wider than the prior
+    filter = kind(particles=count) if hasattr(kind, "particles") else kind()
     scores = []
     for seed in range(3):
         truth, stars, suns = simulate(seed)
