@@ -45,6 +45,7 @@ nav:
       - how-to/reports.md
       - how-to/tables.md
       - how-to/smoothing.md
+      - how-to/navigation.md
       - how-to/fitting.md
       - how-to/orbits.md
       - how-to/own-filter.md

@@ -92,11 +92,20 @@ def gaussian_sum():
     return figure
 
 
+def navigation():
+    """The figure that the page's own code draws. It writes its files into the current folder."""
+    page = (DOCS / "how-to" / "navigation.md").read_text("utf-8")
+    logs, model, plot, _ = re.findall(r"```python\n(.*?)```", page, re.S)
+    exec(logs + model + plot.replace("from car import model", ""), shown := {})
+    return shown["figure"]
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", spf.FilterWarning)
     save(gaussian_sum(), "gaussian_sum")
     save(smoothing(), "smoothing")
     with tempfile.TemporaryDirectory() as folder, chdir(folder):
+        save(navigation(), "navigation")
         Path("boat.py").write_text(MODEL, "utf-8")
         shown = runpy.run_path("boat.py")
         exec(ONE_RUN.replace("from boat import scenario", ""), shown)
