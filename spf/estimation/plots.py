@@ -32,14 +32,14 @@ def plot_track(track: Track, truth: ArrayLike | None) -> Figure:
     rows = math.ceil(count / columns)
     figure = plt.figure(figsize=(3 + 3.5 * columns, 0.9 + 1.7 * rows), layout="constrained")
     grid = [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
-    for i, (axes, name) in enumerate(zip(grid, track.names, strict=False)):
+    for i, (axes, name, gaps) in enumerate(zip(grid, track.names, _jumps(track), strict=False)):
         estimate = track.estimate[:, i]
         _band(axes, track.times, estimate, track.std[:, i], name)
-        line = _broken(estimate) if i in track.space.curved_rows else 0.0
+        times = np.insert(track.times, gaps, np.nan)
         marker = "." if len(estimate) < 60 else ""
-        axes.plot(track.times, estimate + line, marker=marker, label="Estimate")
+        axes.plot(times, np.insert(estimate, gaps, np.nan), marker=marker, label="Estimate")
         if truth is not None:
-            axes.plot(track.times, truth[:, i] + line, "k:", label="Truth")
+            axes.plot(times, np.insert(truth[:, i], gaps, np.nan), "k:", label="Truth")
         if flagged.any():
             axes.plot(track.times[flagged], estimate[flagged], "x", color="C3", label="Flagged")
     for axes, i in zip(grid[len(track.names) :], measured, strict=True):
@@ -56,9 +56,14 @@ def plot_track(track: Track, truth: ArrayLike | None) -> Figure:
     return figure
 
 
-def _broken(angles: Array) -> Array:
-    """NaN where a line would jump across a turn, and otherwise 0."""
-    return np.where(abs(np.diff(angles, prepend=angles[:1])) > 1, np.nan, 0.0)
+def _jumps(track: Track) -> list[list[int]]:
+    """For each state, the steps at which its coordinate has passed ±π, where a line must break."""
+    path = track.estimate.T
+    is_jump = abs(np.diff(path)) > np.pi
+    for triple in map(list, track.space.rotations):
+        is_jump[triple] = np.linalg.norm(np.diff(path[triple]), axis=0) > np.pi
+    curved = track.space.curved_rows
+    return [[*np.flatnonzero(row) + 1] if i in curved else [] for i, row in enumerate(is_jump)]
 
 
 def _band(axes: Axes, times: Array, middle: Array, std: Array, name: str) -> None:

@@ -15,6 +15,7 @@ from spf.base.errors import Breakdown, ModelError
 from spf.base.labels import by_name
 from spf.base.reprs import format_count
 from spf.geometry import charts
+from spf.models.labelled_times import has_time, times_of
 from spf.models.model import Model
 from spf.models.names import positions
 from spf.models.sensor import Likelihood
@@ -44,8 +45,8 @@ class Scenario:
         x₀ ~ prior        xₖ ~ p(xₖ | xₖ₋₁)        yₖ ~ p(yₖ | xₖ)        at each of the times tₖ
 
     - `model`: the model that the filters are given.
-    - `times`: the time of each step, as (steps,). They must not decrease. Recorded frames have
-      their own.
+    - `times`: the time of each step, as (steps,). They must not decrease. Frames of recorded
+      data, or of inputs, have their own.
     - `inputs`: the model's inputs (steps, k), which are the same in every run.
     - `truth_model`: another model to simulate in place of `model`, to test filters whose model is
       wrong. They are scored on the states whose names the two models share.
@@ -86,10 +87,8 @@ class Scenario:
         if self.observations is not None:
             series = model.checked_data(self.observations, self.times, self.inputs)
             self.observations, self.times, self.inputs = series
-        elif self.times is None:
-            raise ModelError("a Scenario needs `times`, or recorded `observations`")
         else:
-            self.times = checked_times(self.times, model.start)
+            self.times = checked_times(self._simulated_times(), model.start)
             if self.inputs is not None:  # without them, a study must read them from a table
                 self.inputs = checked_input_table(self.inputs, model.inputs, len(self.times))
         if not len(self.times):
@@ -111,6 +110,20 @@ class Scenario:
         if self.truth_model is not None:
             self._check_truth_model(self.truth_model)
         self._dry_run(model)
+
+    def _simulated_times(self) -> Any:
+        """The `times`, or those of a frame of `inputs`."""
+        if not has_time(self.inputs, self.model.inputs):
+            if self.times is None:
+                raise ModelError("a Scenario needs `times`, or recorded `observations`")
+            return self.times
+        own: Any = times_of(self.inputs, self.model.inputs)
+        if self.times is not None and not np.array_equal(own, self.times):
+            raise ModelError(
+                "a simulation takes a step at each row of `inputs`, whose times are not `times`: "
+                "leave `times` out, and say with `available` when each sensor measures"
+            )
+        return own
 
     @property
     def has_truth(self) -> bool:

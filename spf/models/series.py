@@ -109,7 +109,7 @@ def checked_input_table(inputs: Any, names: Sequence[str], steps: int) -> Array 
 
 
 def checked_inputs(inputs: Any, names: Sequence[str]) -> Array | None:
-    """One step's inputs (k,), which cannot be written to, or None for a model that has none."""
+    """One step's inputs (k,), or None for a model that has none."""
     if not _are_given(inputs, names):
         return None
     u = as_floats(by_name(inputs, names, "`inputs`"), "`inputs`").reshape(-1)
@@ -117,7 +117,6 @@ def checked_inputs(inputs: Any, names: Sequence[str]) -> Array | None:
         raise InputError(
             f"a step's `inputs` must be a finite number for each of {list(names)}: {u}"
         )
-    u.flags.writeable = False
     return u
 
 

@@ -57,7 +57,7 @@ def campaign(options: TrackingOptions) -> Tracking:
 
     _check_sigmas(channels, stations, Source(options.stations))
     names, sensors = dict(zip(channels, schedule.names(stations), strict=True)), {}
-    for key, group in groupby(channels, lambda channel: channel.station):
+    for (key, instrument), group in groupby(channels, _instrument):
         own, station = list(group), stations[key]
         biases = {kind: row for (name, kind), row in rows.items() if name == key}
         weather = {
@@ -65,7 +65,7 @@ def campaign(options: TrackingOptions) -> Tracking:
             for (name, what), series in reader.weather.items()
             if name == key
         }
-        sensors[station.name] = Sensor(
+        sensors[f"{station.name} {instrument}"] = Sensor(
             StationMeasure(sky, station, own, biases, weather, options.troposphere),
             Gaussian(cov=[(station.sigma(each.kind) * each.kind.scale) ** 2 for each in own]),
             angles=[i for i, channel in enumerate(own) if channel.kind.is_angle],
@@ -98,6 +98,11 @@ def campaign(options: TrackingOptions) -> Tracking:
         groups={s.group: ([t.name for t in states if t.group == s.group], s.unit) for s in states},
         metadata=OrbitMetadata(satellite, options.frame, options.epoch, kinds, options.simulate),
     )
+
+
+def _instrument(channel: Channel) -> tuple[str, str]:
+    """A channel's station and sensor. Its angles come together, and its ranges at other times."""
+    return channel.station, "angles" if channel.kind.is_angle else channel.kind.name
 
 
 def _time_series(values: Mapping[int, float], epoch: int) -> tuple[Array, Array]:

@@ -53,7 +53,7 @@ class Signal(NamedTuple):
 
 @dataclass(frozen=True)
 class StationMeasure:
-    """The function h(x, t), which predicts the measurement in each of a station's channels.
+    """The function h(x, t), which predicts the measurement in some of a station's channels.
 
         range       ρ = the mean length of the signal's legs, with light time and troposphere
         range rate  (ρ(t + end) − ρ(t + start)) / (end − start), over the channel's interval

@@ -4,6 +4,7 @@ import pickle
 import sys
 import warnings
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import partial
 from inspect import Parameter
@@ -37,6 +38,7 @@ def call_with_inputs(function: Any, position: int | None, u: Any, *arguments: An
     """Call the function, with any inputs `u` at their `position` if it has one."""
     if u is None or position is None:
         return function(*arguments)
+    u = copy(u)  # the function may change it in place, as in `u -= bias`
     if position > len(arguments):
         return function(*arguments, u=u)
     return function(*arguments[:position], u, *arguments[position:])

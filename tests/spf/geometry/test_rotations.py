@@ -2,6 +2,7 @@
 
 import pickle
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -293,3 +294,11 @@ def test_wrong_rotations_are_refused(message, keys):
 def test_half_a_rotation_is_refused():
     with pytest.raises(ValueError, match="missing only in part"):
         spf.EKF().run(spf.Model(START, STARS, rotations=TRIPLE), [[1, np.nan, 0]])
+
+
+def test_a_plot_keeps_every_step_and_breaks_its_line_at_half_a_turn():
+    track = spf.EKF().run(body(), simulate(0)[1], inputs=RATES)
+    line = track.plot().axes[0].lines[0].get_ydata()
+    plt.close()
+    assert_allclose(line[np.isfinite(line)], track.estimate[:, 0])
+    assert np.nanmax(abs(np.diff(line))) < np.pi

@@ -266,3 +266,18 @@ MISTAKES = [
 def test_the_message_names_the_cause(message, mistake):
     with pytest.raises(ValueError, match=message):
         mistake()
+
+
+@pytest.mark.parametrize("trace", [True, False])
+def test_a_function_may_change_its_inputs_in_place(trace):
+    def doubled(x, t, dt, u):
+        u *= 2
+        return push(x, t, dt, u / 2)
+
+    assert_is_kalman(spf.UKF().run(cart(spf.Discrete(doubled, white), trace=trace), FRAMES))
+
+
+def test_a_simulation_takes_its_times_from_a_frame_of_inputs():
+    assert_array_equal(spf.Scenario(cart(), inputs=IMU).times, IMU.time)
+    with pytest.raises(spf.ModelError, match="whose times are not `times`"):
+        spf.Scenario(cart(), IMU.time + 1, inputs=IMU)

@@ -54,7 +54,10 @@ def test_frames_and_stations(model, frame):
         now = next(iter(sensors.values())).measure.sky.at(time)
         assert_allclose([[*axis] for axis in now.axes], to_earth(time) @ into.T, atol=5e-9)
         for name in PLACES:
-            body, theirs = station_body(sensors[name].measure.station, now), station(name)
+            body, theirs = (
+                station_body(sensors[f"{name} range"].measure.station, now),
+                station(name),
+            )
             assert_allclose([*body.position], into @ theirs(time), rtol=0, atol=3e-5)
             velocity = into @ (theirs(time + 1) - theirs(time - 1)) / 2
             assert_allclose([*body.velocity], velocity, rtol=0, atol=1e-7)
