@@ -45,6 +45,11 @@ def _unmasked(values: Any) -> Any:
     return values
 
 
+def present(values: Array) -> list[int]:
+    """The positions of the items that are not NaN. They may be symbols of a trace."""
+    return [i for i, item in enumerate(values.tolist()) if type(item) is not float or item == item]
+
+
 def squared_norms(columns: Array) -> Array:
     return np.einsum("i...,i...->...", columns, columns)
 

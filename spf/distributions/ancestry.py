@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from spf.base.arrays import Array
-from spf.jit import Buffer, kernel, scratch, span
-from spf.jit.elementary import maximum, minimum
+from spf.jit import Buffer, Variable, blocks, empty, kernel, scratch, span, when, where
+from spf.jit.elementary import clip
 from spf.jit.matrices import dot
-from spf.numerics.linalg import product
+from spf.jit.subroutines import subroutine
+from spf.jit.values import INT64
 
 FEW_FAMILIES = 5
 BETWEEN_SHARE = 0.9
@@ -33,12 +34,8 @@ class Ancestry(NamedTuple):
         cls, earlier: "Ancestry | None", parents: Array, points: Array, weights: Array
     ) -> "Ancestry":
         """The ancestry of the weighted `points`, which are moves of these `parents`."""
-        families = parents if earlier is None else earlier.families.take(parents)
-        if _effective_families(families, weights) >= FEW_FAMILIES:
-            return cls(parents, families)
-        if _are_apart(families, points, weights):
-            return cls(parents, families, 1 + (earlier.moves_apart if earlier else 0))
-        return cls(parents, np.arange(len(parents)))  # each particle founds a new family
+        families, moves_apart = earlier[1:] if earlier else (np.arange(parents.max() + 1), 0)
+        return cls(parents, *_descend(families, moves_apart, parents, points, weights))
 
     def take(self, chosen: Array) -> "Ancestry":
         """The ancestry of the chosen particles."""
@@ -49,22 +46,56 @@ class Ancestry(NamedTuple):
         return self.moves_apart > MOVES_TO_MIX
 
 
-@kernel("int N", "N")
-def _effective_families(families: Buffer, weights: Buffer) -> Any:
-    (count,) = weights.shape
-    shares = scratch(count).fill(0.0)
-    for i in span(count):
-        family = minimum(maximum(families[i], 0), count - 1)  # a kernel does not check its indices
-        shares[family] = shares[family] + weights[i]
-    return 1 / dot(shares, shares)
+def emit_descend(
+    earlier: Buffer, moves_apart: Any, parents: Buffer, points: Buffer, weights: Buffer
+) -> Any:
+    """Inside a kernel: the `families` and the `moves_apart` after one more move."""
+    (count,), apart = weights.shape, Variable(0)
+    families, shares = empty(count, kind=INT64), scratch(count)
+    for i in span(count):  # a kernel does not check its indices
+        families[i] = clip(earlier[clip(parents[i], 0, earlier.shape[0] - 1)], 0, count - 1)
+    _sum_by_family(shares, families, weights)
+    with when(~(1 / dot(shares, shares) >= FEW_FAMILIES)):
+        apart.set(where(_are_apart(families, shares, points, weights), moves_apart + 1, 0))
+        for i in span(where(apart == 0, count, 0)):
+            families[i] = i  # each particle founds a new family
+    return families, apart
 
 
-def _are_apart(families: Array, points: Array, weights: Array) -> bool:
+_descend = kernel("int M", int, "int N", "n N", "N")(emit_descend)
+
+
+def _are_apart(families: Buffer, shares: Buffer, points: Buffer, weights: Buffer) -> Any:
     """Whether nearly all of some state's variance lies between the families."""
-    shares = np.bincount(families, weights)
-    for row in points - points[:, [weights.argmax()]]:  # so that a constant has no variance at all
-        deviations = row - product(row, weights)
-        sums = np.bincount(families, weights * deviations)[shares > 0]
-        if (sums**2 / shares[shares > 0]).sum() > BETWEEN_SHARE * product(deviations**2, weights):
-            return True
-    return False
+    (size, count), heaviest, are_apart = points.shape, Variable(0), Variable(False)
+    for i in span(count):
+        heaviest.set(where(weights[i] > weights[heaviest], i, heaviest))
+    offsets, sums = scratch(count), scratch(count)
+    for row in span(size):
+        for block in blocks(count):  # so that a constant has no variance at all
+            offsets[block] = points[row, block] - points[row, heaviest]
+        mean = dot(weights, offsets)
+        total, between = Variable(0.0, wide=True), Variable(0.0, wide=True)
+        for block in blocks(count):
+            deviation = offsets[block] - mean
+            offsets[block] = weights[block] * deviation
+            total += weights[block] * deviation * deviation
+        _sum_by_family(sums, families, offsets)
+        for block in blocks(count):
+            between += where(shares[block] > 0, sums[block] * sums[block] / shares[block], 0.0)
+        are_apart.set(are_apart | (between.sum() > BETWEEN_SHARE * total.sum()))
+    return are_apart
+
+
+@subroutine
+def _sum_by_family(sums: Buffer, families: Buffer, values: Buffer) -> None:
+    """Relatives are mostly side by side, so their sum is kept out of memory until the last."""
+    family, total = Variable(0), Variable(0.0)
+    sums.fill(0.0)
+    for i in span(values.shape[0]):
+        with when(families[i] != family):
+            sums[family] = total
+            family.set(families[i])
+            total.set(sums[family])
+        total += values[i]
+    sums[family] = total

@@ -16,7 +16,7 @@ from spf.distributions.gaussian import Gaussian
 from spf.distributions.protocols import Density, Distribution
 from spf.distributions.resampling import SCHEMES, Scheme, without_copies
 from spf.jit import Buffer, Variable, blocks, empty, kernel, where
-from spf.jit.elementary import exp, is_finite, log, maximum
+from spf.jit.elementary import exp, is_finite, log, maximum, minimum
 from spf.jit.matrices import dot
 from spf.numerics import elementary
 from spf.numerics.angles import unwrap_about_mean
@@ -88,7 +88,7 @@ class Cloud:
     @cached_property
     def psi(self) -> float:
         """The effective sample size in per cent of the particles: Ψ = 100 / (N Σ wᵢ²)."""
-        return min(100.0, 100 / (self.count * _sum_of_squares(self.weights)))
+        return _psi(self.weights)
 
     @property
     def has_collapsed(self) -> bool:
@@ -165,8 +165,7 @@ class Cloud:
         return self.log_weights - self.log_evidence + log_factors
 
 
-@kernel("N")
-def _normalised(logs: Buffer) -> Any:
+def emit_normalised(logs: Buffer) -> Any:
     """The weights normalised to sum to 1, and the log of their mean. NaN or negligible gives 0."""
     (count,) = logs.shape
     weights, peaks, totals = empty(count), Variable(-math.inf, wide=True), Variable(0.0, wide=True)
@@ -187,14 +186,19 @@ def _normalised(logs: Buffer) -> Any:
     return weights, peak + log(total / count)
 
 
+_normalised = kernel("N")(emit_normalised)
+
+
 @kernel("n N")
 def _is_finite(points: Buffer) -> Any:
     return is_finite(dot(points.flat, points.flat))
 
 
-@kernel("N")
-def _sum_of_squares(weights: Buffer) -> Any:
-    return dot(weights, weights)
+def emit_psi(weights: Buffer) -> Any:
+    return minimum(100 / (weights.shape[0] * dot(weights, weights)), 100.0)
+
+
+_psi = kernel("N")(emit_psi)
 
 
 @lru_cache(maxsize=8)

@@ -1,7 +1,10 @@
 """The Gaussian distribution, held as a square root of its covariance."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -31,6 +34,18 @@ from spf.numerics.linalg import (
 
 CORRELATION_TOLERANCE = 5e-4  # allows for a covariance typed to four figures, or in float32
 
+_is_recording = ContextVar("is_recording", default=False)
+
+
+@contextmanager
+def recording_arguments() -> Iterator[None]:
+    """Within this, a new `Gaussian` only keeps what it is `given`, which may be a trace's symbols."""
+    token = _is_recording.set(True)
+    try:
+        yield
+    finally:
+        _is_recording.reset(token)
+
 
 class Gaussian(Noise):
     """The normal distribution N(mean, cov).
@@ -41,10 +56,14 @@ class Gaussian(Noise):
 
     mean: Array
     factor: Array
+    given: tuple[Any, Any]  # only within `recording_arguments`
 
     def __init__(self, mean: ArrayLike = 0.0, cov: ArrayLike | None = None) -> None:
         if cov is None:
             raise ModelError("a Gaussian needs a covariance: write Gaussian(cov=...)")
+        if _is_recording.get():
+            self.given = mean, cov
+            return
         if labels := labels_of(mean) or labels_of(cov):
             self.labels = labels
             mean, cov = by_name(mean, labels, "the mean"), _ordered_covariance(cov, labels)
@@ -111,6 +130,17 @@ class Gaussian(Noise):
         return not any(self.mean.tolist())
 
     @cached_property
+    def scales(self) -> Array | None:
+        """The diagonal of `factor` if that is all there is to it, and otherwise None."""
+        items = self.factor
+        if items.dtype == object:  # a trace's symbol is not known to be zero
+            items = np.array([not isinstance(item, Real) or item for item in items.flat]).reshape(
+                items.shape
+            )
+        is_diagonal = np.count_nonzero(items) == np.count_nonzero(items.diagonal()) == self.size
+        return self.factor.diagonal().copy() if is_diagonal and self.rank == self.size else None
+
+    @cached_property
     def cov(self) -> Array:
         """The covariance (n, n)."""
         return gram(self.factor)
@@ -156,12 +186,15 @@ class Gaussian(Noise):
         return self.whiten(errors), self.whitener
 
     def marginal(self, rows: Sequence[int]) -> "Gaussian":
-        return Gaussian.from_deviations(self.mean[list(rows)], self.factor[list(rows)])
+        rows = list(rows)
+        if self.scales is not None and len({*rows}) == len(rows):
+            return Gaussian.from_factor(self.mean[rows], np.diag(self.scales[rows]))
+        return Gaussian.from_deviations(self.mean[rows], self.factor[rows])
 
     def repeated(self, size: int) -> "Gaussian":
         """Spread a Gaussian that was given by two plain numbers over `size` components."""
         if self.any_size and size != 1:
-            factor = np.eye(size, size * self.rank) * self.std[0]
+            factor = np.diag(self.factor.repeat(size)).reshape(size, size * self.rank)
             return Gaussian.from_factor(np.full(size, self.mean[0]), factor)
         return self
 
@@ -189,8 +222,7 @@ def _standard_log_density(normals: Buffer, log_volume: Any) -> Any:
     return logs
 
 
-@kernel("rank n", "n", "n N", float)
-def _log_density(whitener: Buffer, mean: Buffer, points: Buffer, log_volume: Any) -> Any:
+def emit_log_density(whitener: Buffer, mean: Buffer, points: Buffer, log_volume: Any) -> Any:
     (rank, size), count = whitener.shape, points.shape[1]
     logs, deviations = empty(count), scratch(size, wide=True)
     for block in blocks(count):
@@ -202,6 +234,9 @@ def _log_density(whitener: Buffer, mean: Buffer, points: Buffer, log_volume: Any
             squares += normal * normal
         logs[block] = -0.5 * squares - (0.5 * LOG_2PI * rank + log_volume)
     return logs
+
+
+_log_density = kernel("rank n", "n", "n N", float)(emit_log_density)
 
 
 def _ordered_covariance(cov: Any, labels: Sequence[str]) -> Array:

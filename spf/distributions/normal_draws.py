@@ -55,8 +55,7 @@ def moment_matched(normals: Array) -> Array:
     return normals if count <= 2 * size + 1 else _matched(normals)
 
 
-@kernel("2", int, int)
-def _box_muller(seeds: Buffer, size: Any, count: Any) -> Any:
+def emit_box_muller(seeds: Buffer, size: Any, count: Any) -> Any:
     """Box and Muller's (1958) transform, √(−2 log U) (sin θ, cos θ), with U and θ from one word.
 
     Each lane has its own xoshiro256++ generator (Blackman and Vigna, 2021). Random bits become a
@@ -77,6 +76,9 @@ def _box_muller(seeds: Buffer, size: Any, count: Any) -> Any:
         flat.after(size * count - pairs)[block] = radius * sine  # an odd count overlaps by one
         flat[block] = radius * cosine
     return normals
+
+
+_box_muller = kernel("2", int, int)(emit_box_muller)
 
 
 def _seeded_word(seeds: Buffer, word: int) -> Variable:

@@ -10,9 +10,9 @@ from typing import Any, Literal
 import numpy as np
 
 from spf.base.arrays import Array
-from spf.jit import Buffer, Variable, empty, kernel, scratch, span, when
-from spf.jit.elementary import maximum, minimum
-from spf.jit.values import INT64
+from spf.jit import Buffer, Variable, blocks, empty, kernel, scratch, span, when
+from spf.jit.elementary import clip, maximum, minimum
+from spf.jit.values import INT64, from_lanes, intrinsic
 
 Scheme = Literal["systematic", "stratified", "multinomial", "residual"]
 
@@ -69,29 +69,37 @@ SCHEMES: dict[str, Callable[[Array, int, np.random.Generator], Array]] = {
 }
 
 
-@kernel("N", "strata", int)
-def _one_to_a_stratum(weights: Buffer, places: Buffer, count: Any) -> Any:
+def emit_one_to_a_stratum(weights: Buffer, places: Buffer, count: Any) -> Any:
     """Child j falls `places[j]` of the way through its stratum. The last place serves the rest.
 
     Each parent marks its first child, and a running maximum fills in the rest. That avoids an inner
     loop, whose length the processor could not predict.
     """
-    parents, last_place = empty(count, kind=INT64).fill(0), places.shape[0] - 1
-    total, so_far, latest = Variable(0.0), Variable(0.0), Variable(0)
-    for i in span(weights.shape[0]):
+    (size,), last_place = weights.shape, places.shape[0] - 1
+    before, first_children = scratch(size), scratch(size, kind=INT64)
+    marks, total, latest = scratch(count + 1, kind=INT64).fill(0), Variable(0.0), Variable(0)
+    for i in span(size):
+        before[i] = total
         total += weights[i]
     with when(last_place >= 0):
-        for i in span(weights.shape[0]):
-            edge = so_far / total * count
-            stratum = maximum(edge.truncated(), 0)
-            first_child = stratum + (places[minimum(stratum, last_place)] < edge - stratum)
-            with when((stratum < count) & (first_child < count)):
-                parents[first_child] = i
-            so_far += weights[i]
+        for block in blocks(size):
+            edge = clip(before[block] / total * count, 0.0, 1.0 * count)
+            stratum, place = intrinsic("floor", edge), Variable(places[0], wide=True)
+            with when(last_place > 0):
+                own = [minimum(each.truncated(), last_place) for each in stratum.lanes()]
+                place.set(from_lanes([places[each] for each in own]))
+            first_child = minimum(stratum + (place < edge - stratum), 1.0 * count)
+            first_children[block] = (first_child + 2.0**52).bits() & (2**52 - 1)
+        for i in span(size):
+            marks[first_children[i]] = i
+    parents = empty(count, kind=INT64)
     for child in span(count):
-        latest.set(maximum(parents[child], latest))
+        latest.set(maximum(marks[child], latest))
         parents[child] = latest
     return parents
+
+
+_one_to_a_stratum = kernel("N", "strata", int)(emit_one_to_a_stratum)
 
 
 @kernel("n N", "int M", "M")

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from spf.estimation.late import RecentSteps
 
 OUTLIER_SIGMAS = 30
-_OUTLIER_NIS = float(OUTLIER_SIGMAS**2)
+OUTLIER_NIS = float(OUTLIER_SIGMAS**2)
 
 D = TypeVar("D", bound=Density, covariant=True)  # a filter may say which, as in Belief[Cloud]
 
@@ -102,7 +102,7 @@ class Belief(Generic[D]):
     def flags(self) -> Flag:
         """Every reason to doubt this step."""
         flags = (self.causes or Flag.FALLBACK) if self.fallback else NO_FLAG
-        if self.nis > _OUTLIER_NIS:
+        if self.nis > OUTLIER_NIS:
             flags |= Flag.OUTLIER
         if self.divergence > THRESHOLD:
             flags |= Flag.DIVERGED

@@ -13,13 +13,15 @@ chance under T e⁻ʰ.
 import math
 from collections.abc import Hashable
 from functools import lru_cache
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
 from spf.base.arrays import squared_norms
 from spf.distributions.gaussian import Gaussian
 from spf.distributions.protocols import Density, Noise
+from spf.jit import kernel, where
+from spf.jit.elementary import clip, minimum
 from spf.models.innovation import chi_square_quantile
 from spf.models.measurement import Measurement, ScaledMeasurement
 
@@ -38,21 +40,31 @@ def cumulative_sum(before: float, nis: float, measurement: Measurement, density:
     It stops at h + 6, so that the alarm ends soon after a recovery. A large NIS is first discounted
     for heavy tails of the sensor's noise, and for how much its scale varies over the `density`.
     """
-    if math.isnan(nis):
-        return before
-    offset = _PER_COMPONENT * len(measurement.value)
-    if _PER_NIS * nis > offset and measurement.has_function:
-        noise = measurement.unit_noise
-        if type(noise) is not Gaussian:
-            nis /= _tail_ratio(cast(Hashable, noise))
+    size, discount = len(measurement.value), 1.0
+    if _is_large(nis, size) and measurement.has_function:
+        discount = tail_ratio(cast(Hashable, measurement.unit_noise))
         if isinstance(measurement, ScaledMeasurement):
-            nis /= _variance_ratio(measurement, density)
-    return min(max(before + min(_PER_NIS * nis - offset, CAP), 0.0), THRESHOLD + CAP)
+            discount *= _variance_ratio(measurement, density)
+    return _cumulative_sum(before, nis, size, discount)
+
+
+def emit_cumulative_sum(before: Any, nis: Any, size: Any, discount: Any) -> Any:
+    ratio = _PER_NIS * where(_is_large(nis, size), nis / discount, nis) - _PER_COMPONENT * size
+    return where(nis == nis, clip(before + minimum(ratio, CAP), 0.0, THRESHOLD + CAP), before)
+
+
+_cumulative_sum = kernel(float, float, int, float)(emit_cumulative_sum)
+
+
+def _is_large(nis: Any, size: Any) -> Any:
+    return _PER_NIS * nis > _PER_COMPONENT * size
 
 
 @lru_cache(maxsize=32)
-def _tail_ratio(noise: Noise) -> float:
+def tail_ratio(noise: Noise) -> float:
     """The `TAIL` quantile of this noise's own NIS, as a multiple of a Gaussian's."""
+    if type(noise) is Gaussian:
+        return 1.0
     draws = noise.sample(NOISE_DRAWS, np.random.default_rng(0))
     tail = np.quantile(squared_norms(noise.gaussian.whiten(draws)), TAIL)
     return max(1.0, float(tail) / chi_square_quantile(TAIL, noise.size))

@@ -25,6 +25,7 @@ from spf.models.measurement import Measurement
 from spf.numerics.linalg import emit_affine
 
 MIN_STEP_SIZE = 1e-3  # as a share of the full Gauss-Newton step
+MODE_TOLERANCE = 1e-4  # the fall in cost at which the search for a posterior's mode ends
 
 
 class LinearizedResiduals(NamedTuple):
@@ -86,7 +87,7 @@ def posterior_mode(measurement: Measurement, prior: Gaussian, steps: int = 20) -
     """The posterior's mode that lies downhill from the prior's mean, in whitened coordinates."""
     anchor, target = np.zeros((prior.rank, 1)), np.zeros((len(measurement.value), 1))
     residuals = sensor_residuals(measurement, prior)
-    return _minimize(residuals, anchor, target, steps, 1e-4, math.inf)[0].ravel()
+    return _minimize(residuals, anchor, target, steps, MODE_TOLERANCE, math.inf)[0].ravel()
 
 
 def sensor_residuals(measurement: Measurement, over: Gaussian) -> ResidualFunction:
@@ -101,8 +102,7 @@ def matvec_columns(matrices: Array, columns: Array) -> Array:
     return np.einsum("sij,js->is", matrices, columns)
 
 
-@kernel(Callback, "d S", "m S", int, float, float)
-def _minimize(
+def emit_minimize(
     residuals: Callback,
     anchors: Buffer,
     targets: Buffer,
@@ -148,6 +148,9 @@ def _minimize(
     return points, jets, costs, decrements
 
 
+_minimize = kernel(Callback, "d S", "m S", int, float, float)(emit_minimize)
+
+
 def _keep_the_better(is_better: Any, tried: Buffer, best: Buffer, block: Block) -> None:
     """Set both `tried` and this block of `best` to the better of the two."""
     items, rows = tried.flat, best.reshape(tried.flat.shape[0], best.shape[-1])
@@ -185,8 +188,7 @@ def _total(items: Buffer) -> Any:
     return total
 
 
-@kernel(Callback, "m", "m", "m", "m m", "n", "n r", "r S")
-def _sensor_residuals(
+def emit_sensor_residuals(
     jets: Callback,
     y: Buffer,
     periods: Buffer,
@@ -209,3 +211,6 @@ def _sensor_residuals(
         add_product(whitened.fill(0.0).reshape(measured, 1 + rank), whitener, errors)
         packed[..., block] = whitened
     return packed
+
+
+_sensor_residuals = kernel(Callback, "m", "m", "m", "m m", "n", "n r", "r S")(emit_sensor_residuals)

@@ -24,6 +24,9 @@ def blank_track(model: Model, times: Array) -> Track:
     steps, size = len(times), model.size
     estimate, covariance = np.empty((steps, size)), np.empty((steps, size, size))
     columns: dict[str, Any] = {name: blank.repeat(steps) for name, blank in _BLANK_ROW.items()}
+    blank = _BLANK_ROW["nis"].repeat(steps * model.sensors.size).reshape(steps, model.sensors.size)
+    columns |= {"innovation": blank, "innovation_std": blank.copy()}
+    columns |= {"rejected": np.zeros(blank.shape, bool)}
     columns |= {"measurements": model.sensors.names, "sensors": model.sensors.owners}
     return Track(model.names, times, estimate, covariance, **columns, space=model.space)
 
@@ -52,8 +55,7 @@ def record(track: Track, row: int, belief: Belief, observation: Array) -> bool:
     return _set_moments(track.estimate, track.covariance, row, mean, cov)
 
 
-@kernel("steps n", "steps n n", int, "n", "n n")
-def _set_moments(means: Buffer, covs: Buffer, row: Any, mean: Buffer, cov: Buffer) -> Any:
+def emit_set_moments(means: Buffer, covs: Buffer, row: Any, mean: Buffer, cov: Buffer) -> Any:
     """Copy the moments into one row, and tell whether they are finite."""
     total = Variable(0.0)
     with when((row >= 0) & (row < means.shape[0])):
@@ -62,6 +64,9 @@ def _set_moments(means: Buffer, covs: Buffer, row: Any, mean: Buffer, cov: Buffe
                 items[i] = given[i]
                 total += given[i]
     return is_finite(total)
+
+
+_set_moments = kernel("steps n", "steps n n", int, "n", "n n")(emit_set_moments)
 
 
 @kernel("steps m", "steps m", int, "m", "k", "k k")

@@ -2,11 +2,13 @@
 
 import math
 import warnings
+from operator import itemgetter
 
 from spf.base.errors import StepWarning
 from spf.base.flags import MEANINGS, Flag
 from spf.estimation.belief import Belief
 from spf.estimation.divergence import cumulative_sum
+from spf.estimation.track import Track
 from spf.models.measurement import Measurement
 
 ALARMS = Flag.OUTLIER | Flag.COLLAPSED | Flag.DIVERGED
@@ -21,12 +23,24 @@ def check_step(belief: Belief, last: Belief, measurement: Measurement | None, st
         belief = belief.replace(divergence=divergence)
     if flags := belief.flags:
         for flag in flags & ALARMS & ~(warned | belief.warned):
-            warnings.warn(f"step {step}: {_message(flag, belief)}", StepWarning, stacklevel=5)
+            warnings.warn(f"step {step}: {_message(flag, belief.nis)}", StepWarning, stacklevel=6)
         warned |= flags & ALARMS
     return belief if warned is belief.warned else belief.replace(warned=warned)
 
 
-def _message(flag: Flag, belief: Belief) -> str:
+def check_rows(belief: Belief, track: Track, flags: int, first: int) -> Belief:
+    """The belief after a compiled run has set these `flags` from this row on. Each alarm warns once."""
+    if not (new := flags & int(ALARMS) & ~int(belief.warned)):
+        return belief
+    rows = {flag: first + (track.flags[first:] & int(flag)).argmax() for flag in Flag(new)}
+    for flag, row in sorted(rows.items(), key=itemgetter(1)):
+        warnings.warn(
+            f"step {row + 1}: {_message(flag, track.nis[row])}", StepWarning, stacklevel=4
+        )
+    return belief.replace(warned=belief.warned | new)
+
+
+def _message(flag: Flag, nis: float) -> str:
     if flag is Flag.OUTLIER:
-        return f"the measurement is an outlier, {math.sqrt(belief.nis):.0f}σ from its prediction"
+        return f"the measurement is an outlier, {math.sqrt(nis):.0f}σ from its prediction"
     return f"{MEANINGS[flag]}. The covariance means nothing, and `flags` marks each such step"

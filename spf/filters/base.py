@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import cache, partial
 from numbers import Integral
 from typing import Any, ClassVar, Self
@@ -12,6 +13,10 @@ from numpy.typing import ArrayLike
 from spf.base.arrays import Array
 from spf.base.errors import Breakdown, InputError, NotApplicable
 from spf.base.timing import one_off
+from spf.compiled.equations import NotCompiled
+from spf.compiled.loop import CompiledFilter
+from spf.compiled.run import CompiledRun
+from spf.compiled.smoother import CompiledHistory
 from spf.distributions.gaussian import Gaussian
 from spf.distributions.protocols import Density
 from spf.estimation.belief import Belief, followed_by, fresh_belief, into_chart, out_of_chart
@@ -21,14 +26,14 @@ from spf.estimation.gating.gate import Gate
 from spf.estimation.late import Arrival, RecentSteps
 from spf.estimation.recording import blank_track, record
 from spf.estimation.track import Track
-from spf.filters.alarms import check_step
+from spf.filters.alarms import check_rows, check_step
 from spf.filters.needs import Need
 from spf.filters.presentation import Presentation
 from spf.filters.settings import check_settings
 from spf.models.chart_transition import ChartTransition
 from spf.models.measurement import Measurement
 from spf.models.model import Model
-from spf.models.series import checked_inputs, inputs_keyword
+from spf.models.series import Series, checked_inputs, inputs_keyword
 from spf.models.transition import Transition
 from spf.smoothing.backward import BackwardPass
 from spf.smoothing.history import MIN_DRAWS, ForwardHistory
@@ -51,6 +56,7 @@ class Filter:
     """
 
     _presentation: ClassVar[Presentation]  # of a packaged filter
+    _compiled: ClassVar[type[CompiledFilter]]  # its steps in machine code, which is not inherited
     _keeps_ancestry: ClassVar[bool] = False  # whether its particles are exact moves of earlier ones
 
     def __post_init__(self) -> None:
@@ -77,32 +83,36 @@ class Filter:
         In place of all three, give a list of frames that each have a column `time`. They are merged
         by time, and their columns are found by name.
 
-        `rng` is a seed or a NumPy generator. `watch` is called with each step's belief.
+        `rng` is a seed or a NumPy generator. `watch` is called with each step's belief. Without
+        one, the whole run may stay in machine code, which gives the same bits much sooner.
         """
-        observations, times, inputs = series = model.checked_data(observations, times, inputs)
-        rng = np.random.default_rng(rng)
-        _import_scipy()
-        own_step = None if type(self).step is Filter.step else self.step
-        sized = model.with_measurement_size(observations.shape[1])
-        track, belief = blank_track(sized, times), self.start(model, rng)
-        innovating = np.where(sized.sensors.has_innovation, observations, np.nan)
-        for row, (time, observation) in enumerate(zip(times.tolist(), observations, strict=True)):
-            try:
-                last, given = belief, inputs_keyword(series.inputs_at(row), own_step)
-                belief = self.step(model, belief, observation, time, rng, **given)
-                if own_step:  # which may not have made the checks
-                    measurement = model.measurement(observation, time, **given)
-                    belief = check_step(belief, last, measurement, row + 1)
-                if not record(track, row, belief, innovating[row]):
-                    raise FilterError("the estimate is not finite")
-                if model.angles and not hasattr(belief.density, "wrapped"):
-                    track.estimate[row] = model.space.normalised(track.estimate[row])
-            except FilterError as error:
-                where = "" if error.step else f"step {row + 1}: "
-                raise FilterError(f"{where}{error}", row + 1, track.first(row)) from error
-            if watch is not None:
-                watch(belief)
-        return track
+        series = model.checked_data(observations, times, inputs)
+        compiled = None if watch else self._compiled_run(model, series)
+        return self._run(model, series, np.random.default_rng(rng), watch, compiled)
+
+    def why_not_compiled(
+        self,
+        model: Model,
+        observations: Any = None,
+        times: ArrayLike | None = None,
+        *,
+        inputs: Any = None,
+    ) -> str:
+        """Why `run` would go step by step in Python, or "" if it would stay in machine code.
+
+        Without data, the answer is for a first step at which every sensor measures.
+        """
+        if observations is None:
+            steps = 1 if times is None else np.size(times)
+            observations = np.ones((steps, model.sensors.size or 1))
+            if inputs is None and model.inputs:
+                inputs = np.ones((steps, len(model.inputs)))
+        self._check(model)
+        try:
+            self._compile(model, model.checked_data(observations, times, inputs))
+        except NotCompiled as reason:
+            return str(reason)
+        return ""
 
     def smooth(
         self,
@@ -117,8 +127,14 @@ class Filter:
 
         The arguments are those of `run`. The diagnostics and innovations are still the filter's.
         """
-        history = ForwardHistory(self, model, model.checked_data(observations, times, inputs))
-        track = history.record(self.run, rng := np.random.default_rng(rng))
+        series, rng = model.checked_data(observations, times, inputs), np.random.default_rng(rng)
+        history: ForwardHistory
+        if (compiled := self._compiled_run(model, series)) and not compiled.method.is_random:
+            history = CompiledHistory(compiled, series)
+            track = self._run(model, series, rng, history, compiled)
+        else:
+            history = ForwardHistory(self, model, series)
+            track = history.record(self.run, rng)
         return self._backward(history).smoothed(track, rng)
 
     def trajectories(
@@ -198,6 +214,56 @@ class Filter:
             if not isinstance(belief, Belief):
                 raise _wrong_return(belief, "update")
         return belief
+
+    def _run(
+        self,
+        model: Model,
+        series: Series,
+        rng: Generator,
+        watch: Callable[[Belief], None] | None,
+        compiled: CompiledRun | None,
+    ) -> Track:
+        """The loop of `run`. `watch` sees only the steps that the `compiled` run leaves to it."""
+        _import_scipy()
+        observations, times, _ = series
+        own_step = None if type(self).step is Filter.step else self.step
+        sized = model.with_measurement_size(observations.shape[1])
+        track, belief, row = blank_track(sized, times), self.start(model, rng), 0
+        while row < len(times):
+            if compiled:
+                first, (row, belief) = row, compiled.advance(belief, track, row, len(times), rng)
+                if compiled.flags:
+                    belief = check_rows(belief, track, compiled.flags, first)
+                if row == len(times):
+                    break
+            try:
+                observation, time = observations[row], times.item(row)
+                last, given = belief, inputs_keyword(series.inputs_at(row), own_step)
+                belief = self.step(model, belief, observation, time, rng, **given)
+                if own_step:  # which may not have made the checks
+                    measurement = model.measurement(observation, time, **given)
+                    belief = check_step(belief, last, measurement, row + 1)
+                if not record(track, row, belief, sized.sensors.innovating(observation)):
+                    raise FilterError("the estimate is not finite")
+                if model.angles and not hasattr(belief.density, "wrapped"):
+                    track.estimate[row] = model.space.normalised(track.estimate[row])
+            except FilterError as error:
+                where = "" if error.step else f"step {row + 1}: "
+                raise FilterError(f"{where}{error}", row + 1, track.first(row)) from error
+            if watch is not None:
+                watch(belief)
+            row += 1
+        return track
+
+    def _compile(self, model: Model, series: Series, runs: int = 1) -> CompiledRun:
+        if (method := vars(type(self)).get("_compiled")) is None:  # a subclass may change any step
+            raise NotCompiled(f"the steps of {type(self).__name__} are written in Python")
+        return CompiledRun(self, method, model, series, runs)
+
+    def _compiled_run(self, model: Model, series: Series, runs: int = 1) -> CompiledRun | None:
+        with suppress(NotCompiled):
+            return self._compile(model, series, runs)
+        return None
 
     def _step(
         self, model: Model, belief: Belief, given: tuple[Any, float, Any], rng: Generator

@@ -7,6 +7,7 @@ import scipy
 
 from spf.base.arrays import Array, squared_norms
 from spf.base.errors import InputError
+from spf.compiled.bootstrap import CompiledBPF
 from spf.distributions.ancestry import Ancestry
 from spf.distributions.cloud import Cloud
 from spf.distributions.gaussian import Gaussian
@@ -59,6 +60,7 @@ class BPF(Filter):
     resample_below: float = 1.0
 
     _keeps_ancestry = True
+    _compiled = CompiledBPF
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -76,8 +78,12 @@ class BPF(Filter):
     def update(self, belief: Belief[Cloud], measurement: Measurement, rng: Generator) -> Belief:
         return _reweighted(belief, measurement)
 
+    @property
+    def _least_psi(self) -> float:
+        return 100 * self.resample_below - 1e-9
+
     def _needs_resampling(self, cloud: Cloud) -> bool:
-        return cloud.psi < 100 * self.resample_below - 1e-9
+        return cloud.psi < self._least_psi
 
     def _parents(self, cloud: Cloud, rng: Generator) -> tuple[Cloud, Array | None]:
         """The particles to move, and their indices in the cloud, or None if they are new ones."""

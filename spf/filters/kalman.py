@@ -6,6 +6,8 @@ They differ only in how they linearise the model. The algebra is in `spf.estimat
 from dataclasses import dataclass, field
 
 from spf.base.flags import Flag
+from spf.compiled.kalman import CompiledEKF, CompiledIEKF, CompiledUKF
+from spf.compiled.smoother import CompiledHistory, CompiledPass
 from spf.distributions.gaussian import Gaussian
 from spf.estimation.belief import Belief
 from spf.estimation.gauss_newton import posterior_mode
@@ -25,6 +27,7 @@ from spf.filters.needs import EQUATIONS, SENSOR
 from spf.filters.presentation import BLACK, GREY, JAZWINSKI_1970, ORANGE, PINK, Presentation
 from spf.models.measurement import Measurement
 from spf.models.transition import Transition
+from spf.smoothing.backward import BackwardPass
 from spf.smoothing.history import ForwardHistory
 from spf.smoothing.iterated import IteratedPass
 from spf.smoothing.rauch_tung_striebel import RTSStep, linearized_rts_step
@@ -46,6 +49,7 @@ class EKF(Filter):
     """
 
     _presentation = Presentation("EKF", GREY, "s", "-.", JAZWINSKI_1970)
+    _compiled = CompiledEKF
     needs = (SENSOR, EQUATIONS)
 
     def predict(self, belief: Belief[Gaussian], transition: Transition, rng: Generator) -> Belief:
@@ -62,6 +66,9 @@ class EKF(Filter):
 
     def _linearize(self, prior: Gaussian, measurement: Measurement) -> Linear:
         return linearize_error(prior, measurement)
+
+    def _backward(self, history: ForwardHistory) -> BackwardPass:
+        return (CompiledPass if isinstance(history, CompiledHistory) else BackwardPass)(history)
 
     def _rts_step(self, state: Gaussian, transition: Transition) -> RTSStep:
         return linearized_rts_step(state, transition, state.mean)
@@ -84,6 +91,7 @@ class IEKF(EKF):
     """
 
     _presentation = Presentation("IEKF", BLACK, "P", "-.", JAZWINSKI_1970)
+    _compiled = CompiledIEKF
 
     iterations: int = 20
 
@@ -123,6 +131,7 @@ class UKF(EKF):
         source="S. J. Julier and J. K. Uhlmann, Unscented filtering and nonlinear estimation, "
         "Proceedings of the IEEE 92(3), 2004.",
     )
+    _compiled = CompiledUKF
 
     kappa: float | None = None
 
@@ -157,5 +166,6 @@ class CKF(UKF):
         source="I. Arasaratnam and S. Haykin, Cubature Kalman filters, IEEE Transactions on "
         "Automatic Control 54(6), 2009.",
     )
+    _compiled = CompiledUKF
 
     kappa: float | None = field(default=0.0, init=False, repr=False)

@@ -94,8 +94,12 @@ def prior_in_chart(space: Space, prior: Noise) -> Noise:
 
 
 def _is_centred(space: Space, density: Density, centre: Array) -> bool:
-    gaps, variances = density.mean - centre, density.cov.diagonal()
-    return bool((gaps * gaps <= TOLERANCE**2 * variances + 1e-28)[space.rotation_rows].all())
+    is_near = is_near_centre(density.mean - centre, density.cov.diagonal())
+    return bool(is_near[space.rotation_rows].all())
+
+
+def is_near_centre(gap: Any, variance: Any) -> Any:
+    return gap * gap <= TOLERANCE**2 * variance + 1e-28
 
 
 def in_body_frames(

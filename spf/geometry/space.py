@@ -98,13 +98,18 @@ class Space:
         """
         for triple, centre in self.charts:
             own = points[[*triple]]
-            if (abs(own - own[:, :1]) > np.pi / 2).any():
+            if self.may_jump(own, own[:, :1]).any():
                 steps = (own.T - centre).T
                 other = own - 2 * np.pi * steps / np.sqrt(squared_norms(steps) + 1e-300)
                 is_nearer = squared_norms(other - own[:, :1]) < squared_norms(own - own[:, :1])
                 points = points.copy()
                 points[[*triple]] = np.where(is_nearer, other, own)
         return points
+
+    @staticmethod
+    def may_jump(a: Any, b: Any) -> Any:
+        """Whether a chart's jump may lie between two values of one of a rotation's coordinates."""
+        return abs(a - b) > np.pi / 2
 
     def is_wide(self, cov: Array) -> bool:
         """Whether a covariance, or one of a stack, spreads so far that errors may pass π."""

@@ -12,6 +12,8 @@ from spf.integrators.runge_kutta import RungeKuttaFlow
 from spf.integrators.timed import TimedFunction
 from spf.numerics.linalg import product
 from spf.numerics.taylor_map import TaylorMap, monomials
+from spf.tracing.program import Program
+from spf.tracing.tracer import trace
 
 TERMS = 14  # of a series, over a step so short that ‖A‖ × step ≤ 1/8
 
@@ -48,6 +50,10 @@ class AffineFlow(Flow):
     def expand(self, around: Array, order: int) -> TaylorMap:
         coefficients = np.hstack([self(around[:, None]), self._map[:, 1:]])
         return TaylorMap(monomials(len(around), 1), around, coefficients)
+
+    def as_program(self) -> Program:
+        """The same arithmetic, as a trace."""
+        return trace(lambda x: [sum(row[1:] * x) + row[0] for row in self._map], len(self._map))
 
     def between(self, start: float, end: float, rough: bool = False) -> "AffineFlow":
         return replace(self, start=start, end=end)

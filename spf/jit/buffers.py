@@ -10,7 +10,17 @@ from spf.jit import layout, objects
 from spf.jit.builder import assign, branch_if, call, emit
 from spf.jit.loops import Block, blocks, span, when
 from spf.jit.subroutines import subroutine
-from spf.jit.values import FLOAT64, INT64, LANES, POINTER, Value, as_value, operand, type_of
+from spf.jit.values import (
+    FLOAT64,
+    INT64,
+    LANES,
+    POINTER,
+    Value,
+    Variable,
+    as_value,
+    operand,
+    type_of,
+)
 
 
 class Buffer:
@@ -37,9 +47,9 @@ class Buffer:
         buffer.array = array
         return buffer
 
-    @classmethod
-    def packed(cls, values: list[Value], details: tuple[str, bool]) -> "Buffer":
-        return cls(values[0].name, values[1:], *details)
+    @staticmethod
+    def packed(values: list[Value], details: tuple[str, bool]) -> "Buffer":
+        return Buffer(values[0].name, values[1:], *details)
 
     def unpacked(self) -> tuple[list[Value], tuple[str, bool]]:
         return [Value(self.pointer, POINTER), *map(as_value, self.shape)], (self.kind, self.wide)
@@ -53,6 +63,8 @@ class Buffer:
         if isinstance(block := indices[-1], Block):
             vector = type_of(self.kind, True)
             address = f"ptr {self._address((*indices[:-1], block.start))}"
+            if block.is_full is True:
+                return Value(assign(f"load {vector}, {address}, align 8"), self.kind, True)
             zeros = f"{vector} zeroinitializer"
             name = call(vector, self._masked("load"), address, "i32 8", block.exists.typed(), zeros)
             return Value(name, self.kind, True)
@@ -68,9 +80,9 @@ class Buffer:
         elif isinstance(block := indices[-1], Block):
             items = f"{type_of(self.kind, True)} {operand(value, self.kind, True)}"
             address = f"ptr {self._address((*indices[:-1], block.start))}"
-            with when(block.is_full):  # a masked store is slow on some processors
+            with when(is_full := as_value(block.is_full)):  # a masked store may be slow
                 emit(f"store {items}, {address}, align 8")
-            with when(~block.is_full):
+            with when(~is_full):
                 call("void", self._masked("store"), items, address, "i32 8", block.exists.typed())
         else:
             assert len(indices) == len(self.shape)
@@ -99,6 +111,11 @@ class Buffer:
         _fill(self.flat, value)
         return self
 
+    def assign(self, source: "Buffer") -> "Buffer":
+        """Copy the first items of `source`, as many as this holds."""
+        _assign(self.flat, source.flat)
+        return self
+
     @property
     def _type(self) -> str:
         return type_of(self.kind, self.wide)
@@ -118,15 +135,35 @@ class Buffer:
         return f"llvm.masked.{verb}.v{LANES}{'f64' if self.kind == FLOAT64 else 'i64'}.p0"
 
 
+class Reference(Buffer):
+    """Stands for one buffer and then for another of the same shape, which spares a copy."""
+
+    def __init__(self, first: Buffer) -> None:
+        self._start = Variable(Value(first.pointer, POINTER))
+        self.shape, self.kind, self.wide = first.shape, first.kind, first.wide
+
+    @property
+    def pointer(self) -> str:  # type: ignore[override]
+        return self._start.read()
+
+    def set(self, other: Buffer) -> None:
+        self._start.set(Value(other.pointer, POINTER))
+
+
 def empty(*shape: Any, kind: str = FLOAT64) -> Buffer:
     """Allocate a NumPy array, to be returned or handed to a `Callback`."""
     return Buffer.of(objects.new_array(shape, kind), len(shape), kind)
 
 
 def scratch(*shape: Any, wide: bool = False, kind: str = FLOAT64) -> Buffer:
-    """Allocate working memory. In a loop it is the same each time, and must keep its shape."""
+    """Allocate working memory. In a loop it is the same each time, unless it must grow."""
     start = objects.allocate(math.prod(shape) * (8 * LANES if wide else 8))
     return Buffer(start.name, shape, kind, wide)
+
+
+def parse_axes(spec: str) -> tuple[str, list[str]]:
+    """The kind and the axes of an array that is described as in "n N" or "int N"."""
+    return INT64 if spec.startswith("int ") else FLOAT64, spec.removeprefix("int ").split()
 
 
 def as_buffer(item: Value, dimensions: int, kind: str) -> Buffer:
@@ -141,8 +178,12 @@ def require_equal(lengths: Sequence[tuple[Value, Any]]) -> None:
 
 
 def items_or_blocks(vector: Buffer) -> Iterator[Any]:
-    """Loop over a vector in wide steps: by items if it is wide itself, and otherwise by blocks."""
-    return (span if vector.wide else blocks)(vector.shape[0])
+    """Loop over a vector, for work on each item by itself: by blocks while they are full."""
+    length = as_value(vector.shape[0])
+    whole = 0 if vector.wide else length & -LANES
+    for start in () if vector.wide else span(0, whole, LANES):
+        yield Block.full(start)
+    yield from span(whole, length)
 
 
 class Callback:
@@ -151,18 +192,49 @@ class Callback:
     def __init__(self, function: Value) -> None:
         self.function = function
 
-    def __call__(self, *arrays: Buffer, gives: Sequence[Any]) -> Buffer:
-        """Call it on arrays from `empty`. The result must have the shape `gives`."""
-        given = objects.word_array([array.array for array in arrays]), len(arrays), objects.NULL
+    def __call__(self, *arguments: Buffer | Value, gives: Sequence[Any]) -> Buffer:
+        """Call it on numbers, and arrays from `empty`. The result must have the shape `gives`."""
+        given = objects.word_array(list(map(boxed, arguments))), len(arguments), objects.NULL
         result = objects.keep(objects.call_c_api("PyObject_Vectorcall", self.function, *given))
         buffer = as_buffer(result, len(gives), FLOAT64)
         require_equal(list(zip(buffer.shape, gives, strict=True)))
         return buffer
 
 
+class BitGenerator:
+    """A NumPy bit generator, given to a kernel as its `capsule`, and called by its C interface."""
+
+    def __init__(self, capsule: Value) -> None:
+        self._table = objects.capsule_contents(capsule)
+
+    def random(self, count: Any) -> Buffer:
+        """What `Generator.random(count)` would give."""
+        uniforms = scratch(count)
+        state, next_double = (objects.load_word(self._table, word) for word in (0, 3))
+        for i in span(count):
+            uniforms[i] = Value(
+                assign(f"call double {next_double.read()}({state.typed()})"), FLOAT64
+            )
+        return uniforms
+
+
+def boxed(item: Buffer | Value) -> Value:
+    """The Python object for a number, or for an array from `empty`."""
+    if not isinstance(item, Buffer):
+        return objects.box(as_value(item))
+    assert item.array is not objects.NULL, "only a whole array from `empty` can leave a kernel"
+    return item.array
+
+
+@subroutine
+def _assign(vector: Buffer, source: Buffer) -> None:
+    for item in items_or_blocks(vector):
+        vector[item] = source[item]
+
+
 @subroutine
 def _fill(vector: Buffer, value: Any) -> None:
-    for item in span(vector.shape[0]):
+    for item in items_or_blocks(vector):
         vector[item] = value
 
 

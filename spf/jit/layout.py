@@ -9,7 +9,8 @@ import numpy as np
 from spf.base.errors import InputError
 
 WORD = 8  # bytes
-TYPE, DATA, DEPTH, DIMENSIONS, DTYPE, FLAGS = 1, 2, 3, 4, 7, 8  # the words of a PyArrayObject
+# The words of a PyArrayObject.
+REFERENCES, TYPE, DATA, DEPTH, DIMENSIONS, DTYPE, FLAGS = 0, 1, 2, 3, 4, 7, 8
 C_ORDERED_AND_ALIGNED = 0x101
 NUMPY_ABI = 2  # it fixes the order of NumPy's table of functions
 

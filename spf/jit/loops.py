@@ -1,11 +1,11 @@
 """Loops and conditions inside a kernel. Python passes through each body once, to record it."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-from spf.jit.builder import emit, fresh_name
+from spf.jit.builder import branch_if, emit, fresh_name
 from spf.jit.values import LANES, Value, Variable, from_lanes
 
 
@@ -14,13 +14,17 @@ class Block:
     """Eight columns from `start`. Those past the end are read as 0, and are not written."""
 
     start: Any
-    is_full: Value
+    is_full: Value | bool
     exists: Value  # whether each lane's column is before the end
 
     @classmethod
     def at(cls, start: Any, stop: Any) -> "Block":
         left = stop - start
         return cls(start, left >= LANES, from_lanes(list(range(LANES))) < left)
+
+    @classmethod
+    def full(cls, start: Any) -> "Block":
+        return cls(start, True, from_lanes([True] * LANES))
 
 
 def span(first: Any, stop: Any = None, step: int = 1) -> Iterator[Any]:
@@ -49,6 +53,14 @@ def when(condition: Value) -> Iterator[None]:
     body, end = fresh_name(), fresh_name()
     emit(f"br i1 {condition.read()}, label %{body}, label %{end}", f"{body}:")
     yield
+    emit(f"br label %{end}", f"{end}:")
+
+
+@contextmanager
+def escapable() -> Iterator[Callable[[Value], None]]:
+    """Give a function that jumps to the end of the body, from any depth, if a condition holds."""
+    end = fresh_name()
+    yield lambda condition: branch_if(condition.read(), end)
     emit(f"br label %{end}", f"{end}:")
 
 

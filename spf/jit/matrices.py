@@ -4,9 +4,9 @@ from typing import Any
 
 from spf.jit.buffers import Buffer, items_or_blocks, scratch
 from spf.jit.elementary import log
-from spf.jit.loops import span
+from spf.jit.loops import Block, blocks, cases, span, when
 from spf.jit.subroutines import subroutine
-from spf.jit.values import Variable, where
+from spf.jit.values import LANES, Variable, where
 
 LOG_2PI = 1.8378770664093453  # log(2π)
 
@@ -131,6 +131,14 @@ def copy_into(target: Buffer, source: Buffer, row: Any = 0, column: Any = 0) -> 
             target[row + i, column + j] = source[i, j]
 
 
+def side_by_side(left: Buffer, right: Buffer) -> Buffer:
+    """Return the matrix [left, right]."""
+    both = scratch(left.shape[0], left.shape[1] + right.shape[1])
+    copy_into(both, left)
+    copy_into(both, right, 0, left.shape[1])
+    return both
+
+
 def copy_corner(target: Buffer, source: Buffer, first: Any) -> Buffer:
     """Fill `target` from `source[first:, first:]`, and return it."""
     for i in span(target.shape[0]):
@@ -150,12 +158,25 @@ def add_product(target: Buffer, left: Buffer, right: Buffer, row: Any = 0, colum
 
 @subroutine
 def _dot(a: Buffer, b: Buffer) -> Any:
-    return _lane_sums(a, b).sum()
+    """A short vector is read by items, as a block cannot be read until its stores have landed."""
+    (length,), result, lanes = a.shape, Variable(0.0), Variable(0.0, wide=True)
+    for short in cases(length, LANES):
+        terms = [a[i] * b[i] for i in range(short)]
+        while len(terms) > 1:  # in the order of `Value.sum`
+            terms = [sum(terms[i + 1 : i + 2], terms[i]) for i in range(0, len(terms), 2)]
+        result.set(terms[0] if terms else 0.0)
+    with when(length >= LANES):
+        for start in span(0, length & -LANES, LANES):
+            lanes += a[Block.full(start)] * b[Block.full(start)]
+        for block in blocks(length & -LANES, length):
+            lanes += a[block] * b[block]
+        result.set(lanes.sum())
+    return result.now()
 
 
 def _lane_sums(a: Buffer, b: Buffer) -> Any:
     total = Variable(0.0, wide=True)
-    for i in items_or_blocks(a):
+    for i in span(a.shape[0]):
         total += a[i] * b[i]
     return total.now()
 

@@ -8,10 +8,10 @@ from collections.abc import Sequence
 from typing import Any
 
 from spf.jit.builder import assign, branch_if, call, declare, emit, owned_slot, stack_slot
-from spf.jit.layout import C_ORDERED_AND_ALIGNED, DEPTH, DTYPE, FLAGS, TYPE
+from spf.jit.layout import C_ORDERED_AND_ALIGNED, DEPTH, DIMENSIONS, DTYPE, FLAGS, REFERENCES, TYPE
 from spf.jit.loops import span, when
 from spf.jit.subroutines import subroutine
-from spf.jit.values import BOOL, FLOAT64, INT64, LANES, POINTER, Value, Variable, as_value
+from spf.jit.values import BOOL, FLOAT64, INT64, LANES, POINTER, Value, Variable, as_value, where
 
 NULL = Value("null", POINTER)
 
@@ -49,13 +49,43 @@ def as_array(item: Value, dimensions: int, kind: str) -> Value:
     return _exit_if_null(_as_array(item, dimensions, _dtype(kind), _slot("objects")))
 
 
+def is_array(item: Value, dimensions: int, kind: str) -> Value:
+    """Whether the object is a C-ordered array of this kind."""
+    return _is_array(item, dimensions, _dtype(kind))
+
+
 def new_array(shape: Sequence[Any], kind: str) -> Value:
+    """Make an array. In a loop the last one is used again, if it fits and nothing else holds it."""
     return _exit_if_null(_new_array(len(shape), word_array(shape), _dtype(kind), _slot("objects")))
 
 
 def allocate(size: Any) -> Value:
-    """Allocate `size` bytes, aligned for wide values, when this line is first reached."""
+    """Allocate `size` bytes, aligned for wide values. In a loop it grows as need be."""
     return _exit_if_null(_allocate(size, _slot("spaces")))
+
+
+def tuple_item(items: Value, position: Any) -> Value:
+    return _exit_if_null(call_c_api("PyTuple_GetItem", items, position))
+
+
+def capsule_contents(capsule: Value) -> Value:
+    name = _exit_if_null(call_c_api("PyCapsule_GetName", capsule))
+    return _exit_if_null(call_c_api("PyCapsule_GetPointer", capsule, name))
+
+
+def unbox(item: Value, kind: str) -> Value:
+    """Read a Python float or int."""
+    reader = "PyFloat_AsDouble" if kind == FLOAT64 else "PyLong_AsLongLong"
+    number = call_c_api(reader, item, gives=kind)
+    with when(number == -1):
+        branch_if((call_c_api("PyErr_Occurred") != NULL).read(), "exit")
+    return number
+
+
+def check_signals() -> None:
+    """Run Python's handler of any signal, such as Ctrl-C, and leave the kernel if it raises."""
+    status = call_c_api("PyErr_CheckSignals", gives="i32").converted("sext", INT64)
+    branch_if((status != 0).read(), "exit")
 
 
 def box(number: Value) -> Value:
@@ -98,12 +128,18 @@ def _keep(item: Value, slot: Value) -> Value:
 
 
 @subroutine
-def _as_array(item: Value, dimensions: Any, dtype: Value, slot: Value) -> Value:
+def _is_array(item: Value, dimensions: Any, dtype: Value) -> Value:
     is_usable = Variable(load_word(item, TYPE) == symbol("PyArray_Type"))
     with when(is_usable):
         depth, flags = (load_word(item, i, "i32").converted("sext", INT64) for i in (DEPTH, FLAGS))
         is_ordered = (flags & C_ORDERED_AND_ALIGNED) == C_ORDERED_AND_ALIGNED
         is_usable.set((depth == dimensions) & (load_word(item, DTYPE) == dtype) & is_ordered)
+    return is_usable.now()
+
+
+@subroutine
+def _as_array(item: Value, dimensions: Any, dtype: Value, slot: Value) -> Value:
+    is_usable = _is_array(item, dimensions, dtype)
     with when(is_usable):  # NumPy would take ten times as long to say so
         _keep(incref(item), slot)
     with when(~is_usable):
@@ -114,18 +150,35 @@ def _as_array(item: Value, dimensions: Any, dtype: Value, slot: Value) -> Value:
 
 @subroutine
 def _new_array(dimensions: Any, lengths: Value, dtype: Value, slot: Value) -> Value:
-    leading = symbol("PyArray_Type"), incref(dtype), _int(dimensions), lengths
-    return _keep(call_c_api("PyArray_NewFromDescr", *leading, NULL, NULL, _int(0), NULL), slot)
+    last = load_word(slot, 0)
+    fits = Variable(last != NULL)
+    with when(fits):
+        fits.set(load_word(last, REFERENCES, "i32").converted("sext", INT64) == 1)
+        shape = load_word(last, DIMENSIONS)
+        for axis in span(dimensions):
+            fits.set(fits & (load_word(shape, axis, INT64) == load_word(lengths, axis, INT64)))
+    with when(~fits):
+        leading = symbol("PyArray_Type"), incref(dtype), _int(dimensions), lengths
+        _keep(call_c_api("PyArray_NewFromDescr", *leading, NULL, NULL, _int(0), NULL), slot)
+    return load_word(slot, 0)
 
 
 @subroutine
 def _allocate(size: Any, slot: Value) -> Value:
-    with when(load_word(slot, 0) == NULL):
-        _store(call_c_api("PyMem_Malloc", size + 8 * LANES), slot)
-        with when(load_word(slot, 0) == NULL):
+    """The first word of a block holds its size."""
+    capacity = Variable(-1)
+    with when((block := load_word(slot, 0)) != NULL):
+        capacity.set(load_word(block, 0, INT64))
+    with when(capacity < size):
+        call_c_api("PyMem_Free", block, gives="void")
+        _store(block := call_c_api("PyMem_Malloc", size + 8 * LANES), slot)
+        with when(block == NULL):
             call_c_api("PyErr_NoMemory")
+        with when(block != NULL):
+            _store(size, block)
     start = load_word(slot, 0).converted("ptrtoint", INT64)
-    return (start + (-start & (8 * LANES - 1))).converted("inttoptr", POINTER)
+    aligned = (start + 8 * LANES) & (-8 * LANES)
+    return where(start == 0, 0, aligned).converted("inttoptr", POINTER)
 
 
 def _exit_if_null(pointer: Value) -> Value:

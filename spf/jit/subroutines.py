@@ -17,12 +17,12 @@ class Compound(Protocol):
     def unpacked(self) -> tuple[list[Value], Any]:
         """Return those values, and whatever else `packed` needs to rebuild it."""
 
-    @classmethod
-    def packed(cls, values: list[Value], details: Any) -> Any: ...
+    @staticmethod
+    def packed(values: list[Value], details: Any) -> Any: ...
 
 
 class _ArgumentType(NamedTuple):
-    compound: type[Compound] | None
+    packed: Callable[[list[Value], Any], Any] | None  # of a `Compound`
     details: Any
     values: tuple[tuple[str, bool], ...]  # the kind of each, and whether it is wide
 
@@ -50,7 +50,7 @@ def _unpack(argument: Any) -> tuple[list[Value], _ArgumentType]:
     is_compound = hasattr(argument, "unpacked")
     values, details = argument.unpacked() if is_compound else ([as_value(argument)], None)
     kinds = tuple((value.kind, value.wide) for value in values)
-    return values, _ArgumentType(type(argument) if is_compound else None, details, kinds)
+    return values, _ArgumentType(argument.packed if is_compound else None, details, kinds)
 
 
 @cache
@@ -62,10 +62,10 @@ def _compile(
 
     parameters: list[Value] = []
     arguments = []
-    for compound, details, kinds in types:
+    for packed, details, kinds in types:
         values = [Value(f"%p{i}", *kind) for i, kind in enumerate(kinds, len(parameters))]
         parameters += values
-        arguments.append(compound.packed(values, details) if compound else values[0])
+        arguments.append(packed(values, details) if packed else values[0])
     with building() as builder:
         result = function(*arguments)
         returns = "void" if result is None else result.type

@@ -90,10 +90,12 @@ class Value:
 
     def across(self, combine: Callable[[Any, Any], Any]) -> "Value":
         """Reduce the lanes to one number with `combine`, always in the same order."""
-        parts = self.lanes()
-        while len(parts) > 1:
-            parts = [combine(a, b) for a, b in zip(parts[::2], parts[1::2], strict=True)]
-        return parts[0]
+        total = self
+        for distance in 1, 2, 4:
+            order = ", ".join(f"i32 {lane ^ distance}" for lane in range(LANES))
+            swap = f"shufflevector {total.typed()}, {total.type} poison, <{LANES} x i32> <{order}>"
+            total = combine(total, Value(assign(swap), total.kind, True))
+        return Value(assign(f"extractelement {total.typed()}, i32 0"), total.kind)
 
     def sum(self) -> "Value":
         return self.across(lambda a, b: a + b)

@@ -7,12 +7,13 @@ from typing import Any
 
 from spf.base.timing import one_off
 from spf.jit import objects
-from spf.jit.buffers import Buffer, Callback, as_buffer, require_equal
-from spf.jit.builder import branch_if, building, declare, emit
+from spf.jit.buffers import as_buffer, boxed, parse_axes, require_equal
+from spf.jit.builder import building, declare, emit
 from spf.jit.objects import NULL, call_c_api
-from spf.jit.values import FLOAT64, INT64, POINTER, Value, Variable
+from spf.jit.records import placeholder
+from spf.jit.values import INT64, POINTER, Value, Variable
 
-ArgumentSpec = str | type[float] | type[int] | type[Callback]
+ArgumentSpec = str | type
 
 _lock = threading.RLock()
 
@@ -20,10 +21,10 @@ _lock = threading.RLock()
 def kernel(*specs: ArgumentSpec) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """Compile a function when it is first called.
 
-    Each argument has a spec: `float`, `int`, `Callback`, or the axes of an array, as in "n N" for
-    floats and "int N" for integers. Axes of one name must have one length, and a number fixes the
-    length. NumPy converts whatever is given, or raises. The function may return numbers, and arrays
-    from `empty`.
+    Each argument has a spec: `float`, `int`, `Callback`, the class of a `Record`, or the axes of an
+    array, as in "n N" for floats and "int N" for integers. Axes of one name must have one length,
+    and a number fixes the length. NumPy converts whatever is given, or raises. The function may
+    return numbers, and arrays from `empty`.
     """
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -49,9 +50,11 @@ def _assembly(function: Callable[..., Any], specs: tuple[ArgumentSpec, ...]) -> 
         result = Variable(NULL)
         results = function(*_convert_arguments(specs))
         if isinstance(results, tuple):
-            result.set(objects.as_tuple(objects.word_array(list(map(_box, results))), len(results)))
+            result.set(
+                objects.as_tuple(objects.word_array(list(map(boxed, results))), len(results))
+            )
         else:
-            result.set(objects.incref(_box(results)))
+            result.set(objects.incref(boxed(results)))
         emit("br label %exit", "mismatch:")
         _set_value_error(f"the shapes do not fit: {function.__name__} takes {wanted}")
         emit("br label %exit", "exit:")
@@ -72,34 +75,18 @@ def _convert_arguments(specs: tuple[ArgumentSpec, ...]) -> list[Any]:
     arguments, pairs = [], []
     lengths: dict[str, Value] = {}  # by the axis's name
     for i, spec in enumerate(specs):
-        argument = _convert_argument(objects.load_word(given, i), spec)
-        arguments.append(argument)
-        if isinstance(spec, str):
-            for axis, length in zip(spec.removeprefix("int ").split(), argument.shape, strict=True):
-                wanted = int(axis) if axis.isdigit() else lengths.setdefault(axis, length)
-                if wanted is not length:
-                    pairs.append((length, wanted))
+        item = objects.load_word(given, i)
+        if not isinstance(spec, str):
+            arguments.append(placeholder(item, spec))
+            continue
+        kind, axes = parse_axes(spec)
+        arguments.append(array := as_buffer(item, len(axes), kind))
+        for axis, length in zip(axes, array.shape, strict=True):
+            wanted = int(axis) if axis.isdigit() else lengths.setdefault(axis, length)
+            if wanted is not length:
+                pairs.append((length, wanted))
     require_equal(pairs)
     return arguments
-
-
-def _convert_argument(given: Value, spec: ArgumentSpec) -> Any:
-    if spec is Callback:
-        return Callback(given)
-    if isinstance(spec, str):
-        kind = INT64 if spec.startswith("int ") else FLOAT64
-        return as_buffer(given, len(spec.removeprefix("int ").split()), kind)
-    kind, reader = (FLOAT64, "PyFloat_AsDouble") if spec is float else (INT64, "PyLong_AsLongLong")
-    number = call_c_api(reader, given, gives=kind)
-    branch_if((call_c_api("PyErr_Occurred") != NULL).read(), "exit")
-    return number
-
-
-def _box(result: Buffer | Value) -> Value:
-    if isinstance(result, Value):
-        return objects.box(result)
-    assert result.array is not NULL, "only a whole array from `empty` can be returned"
-    return result.array
 
 
 def _set_value_error(message: str) -> None:

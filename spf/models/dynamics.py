@@ -94,8 +94,7 @@ class Discrete:
             function = tracer.at("move", self.move, start, dt, u=u)
         else:
             noise = noise.repeated(size)
-            typical = noise.mean + noise.gaussian.std
-            function = tracer.at("move", self.move, start, dt, u=u, noise=typical)
+            function = tracer.at("move", self.move, start, dt, u=u, noise=noise)
         _check_size("move", function.size, size)
         return ExplicitTransition(function, noise, self.additive, space)
 

@@ -15,7 +15,7 @@ from spf.distributions.gaussian import Gaussian
 from spf.distributions.protocols import Noise
 from spf.geometry.space import FLAT, Space
 from spf.models.innovation import Innovation
-from spf.numerics.angles import wrapped_differences
+from spf.numerics.angles import may_straddle, wrapped_differences
 from spf.numerics.elementary import log, log_sum_exp
 from spf.numerics.finite_differences import differentiate
 from spf.numerics.functions import ModelFunction
@@ -126,7 +126,7 @@ class Measurement:
                 return math.nan
             return self.nis(errors[:, valid], weights[valid] / share)
         for row in self.space.angles:
-            if abs(mean[row]) + 5 * math.sqrt(cov[row, row]) > math.pi:  # they may straddle ±π
+            if may_straddle(mean[row], math.sqrt(cov[row, row])):
                 errors = Space((row,)).about_mean(errors, weights)
                 mean, cov = moments(errors, weights)
         return self.nis_of_moments(mean, cov)

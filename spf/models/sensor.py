@@ -1,6 +1,5 @@
 """How measurements depend on the state: a sensor with noise, or a likelihood."""
 
-import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass
@@ -10,7 +9,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from spf.base.arrays import Array, as_floats
+from spf.base.arrays import Array, as_floats, present
 from spf.base.errors import ModelError
 from spf.distributions.noise import as_noise, in_order, is_function, sized
 from spf.distributions.protocols import Noise, NoiseLike
@@ -138,12 +137,8 @@ class Sensor:
             if scale is None
             else ScaledMeasurement(value, function, scale, noise, space, fictitious)
         )
-        numbers = value.tolist()
-        if not math.isnan(sum(numbers)):
-            return complete
-        return complete.select(
-            [row for row, number in enumerate(numbers) if not math.isnan(number)]
-        )
+        rows = present(value)
+        return complete if len(rows) == len(value) else complete.select(rows)
 
     def draw(
         self,
@@ -249,12 +244,12 @@ class Likelihood:
         """The measurement of `value` (m,), which must not be all NaN."""
         value.flags.writeable = False
         name = f"{self.prefix}log_density"
-        function = tracer(name, tracer.bind(self.log_density, time, u=u, before=(value,)))
+        function = tracer.given(name, self.log_density, value, time, u)
         if function.size != 1:
             raise ModelError(
                 f"`{name}` returns {function.size} items, but must return one: sum them"
             )
-        if np.isnan(value).any() and np.isnan(function(tracer.probes)).all():
+        if len(present(value)) < len(value) and np.isnan(function(tracer.probes)).all():
             filled = self.measurement(np.nan_to_num(value, nan=np.nanmax(value)), time, tracer, u)
             if not np.isnan(filled.log_likelihood(tracer.probes)).all():
                 raise ModelError(

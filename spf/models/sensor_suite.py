@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from spf.base.arrays import Array, as_floats
+from spf.base.arrays import Array, as_floats, present
 from spf.base.errors import InputError, ModelError
 from spf.base.labels import by_name
 from spf.base.lazy import cached_property
@@ -89,6 +89,16 @@ class SensorSuite(Mapping[str, AnySensor]):
         """Which components (m,) are a `Sensor`'s, and not a `Likelihood`'s."""
         return np.array([isinstance(self[key], Sensor) for key in self.owners], bool)
 
+    def innovating(self, observation: Array) -> Array:
+        """The observation (m,), with NaN for the components that have no innovation."""
+        return (
+            observation if self._are_sensors else np.where(self.has_innovation, observation, np.nan)
+        )
+
+    @cached_property
+    def _are_sensors(self) -> bool:
+        return bool(self.has_innovation.all())
+
     @cached_property
     def gates(self) -> tuple[tuple[float, range], ...]:
         """The probability and the components of each gate."""
@@ -122,16 +132,16 @@ class SensorSuite(Mapping[str, AnySensor]):
     ) -> Measurement:
         """The measurement of the components of `value` (m,) that are not NaN. There must be one."""
         for triple in self.space.rotations:
-            if 0 < np.isnan(value[list(triple)]).sum() < 3:
+            if 0 < len(present(value[list(triple)])) < 3:
                 names = [self.names[row] for row in triple]
-                raise InputError(f"at time {time:g}, the rotation {names} is missing only in part")
+                raise InputError(
+                    f"at time {float(time):g}, the rotation {names} is missing only in part"
+                )
         if len(self._sensors) == 1:
             (sensor,) = self._sensors.values()
             return sensor.measurement(value, time, tracer, u)
         readings = zip(self._sensors.values(), self._split(value), strict=True)
-        return joined(
-            [s.measurement(y, time, tracer, u) for s, y in readings if not np.isnan(y).all()]
-        )
+        return joined([s.measurement(y, time, tracer, u) for s, y in readings if present(y)])
 
     def draw(
         self,

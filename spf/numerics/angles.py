@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -17,6 +18,11 @@ MAX_ANGLE_SPREAD = 0.7  # in radians. Past this spread, moments depend on where 
 def has_wide_angle(cov: Array, rows: Sequence[int]) -> bool:
     """Whether an angle is spread past `MAX_ANGLE_SPREAD`, in a covariance or a stack of them."""
     return any((cov[..., row, row] > MAX_ANGLE_SPREAD**2).any() for row in rows)
+
+
+def may_straddle(mean: Any, std: Any) -> Any:
+    """Whether angles with these moments may lie on both sides of ±π."""
+    return abs(mean) + 5 * std > np.pi
 
 
 def wrap(angle: Array) -> Array:
@@ -37,8 +43,9 @@ def periods(size: int, rows: tuple[int, ...]) -> Array:
     return TWO_PI * np.isin(np.arange(size), rows)
 
 
-@kernel("m", "m N", "m", "m")
-def wrapped_differences(value: Buffer, others: Buffer, centre: Buffer, period: Buffer) -> Buffer:
+def emit_wrapped_differences(
+    value: Buffer, others: Buffer, centre: Buffer, period: Buffer
+) -> Buffer:
     """Return `value` minus each column of `others`, within half a period of `centre`."""
     size, count = others.shape
     result = empty(size, count)
@@ -48,6 +55,9 @@ def wrapped_differences(value: Buffer, others: Buffer, centre: Buffer, period: B
                 value[row] - others[row, block], period[row], centre[row]
             )
     return result
+
+
+wrapped_differences = kernel("m", "m N", "m", "m")(emit_wrapped_differences)
 
 
 def unwrap_about_mean(points: Array, rows: Sequence[int], weights: Array) -> Array:
@@ -60,8 +70,7 @@ def unwrap_about_mean(points: Array, rows: Sequence[int], weights: Array) -> Arr
     return _unwrap_about_mean(points, periods(len(points), tuple(rows)), weights)
 
 
-@kernel("n N", "n", "N")
-def _unwrap_about_mean(points: Buffer, period: Buffer, weights: Buffer) -> Buffer:
+def emit_unwrap_about_mean(points: Buffer, period: Buffer, weights: Buffer) -> Buffer:
     size, count = points.shape
     result = empty(size, count)
     for row in span(size):
@@ -75,6 +84,9 @@ def _unwrap_about_mean(points: Buffer, period: Buffer, weights: Buffer) -> Buffe
         for block in blocks(count):
             result[row, block] = wrap_periodic(points[row, block], period[row], centre)
     return result
+
+
+_unwrap_about_mean = kernel("n N", "n", "N")(emit_unwrap_about_mean)
 
 
 def unwrap_about_first(points: Array, rows: Sequence[int]) -> Array:

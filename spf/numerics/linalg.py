@@ -187,8 +187,7 @@ _product = kernel("m n", "n N")(emit_affine)
 _mapped = kernel("m n", "n N", "m")(emit_affine)
 
 
-@kernel("n N", "N")
-def _moments(points: Buffer, weights: Buffer) -> tuple[Buffer, Buffer]:
+def emit_moments(points: Buffer, weights: Buffer) -> tuple[Buffer, Buffer]:
     size, count = points.shape
     mean, cov = empty(size), empty(size, size)
     for i in span(size):
@@ -203,3 +202,6 @@ def _moments(points: Buffer, weights: Buffer) -> tuple[Buffer, Buffer]:
         for j in span(i + 1):
             cov[i, j] = cov[j, i] = sums[i, j].sum()
     return mean, cov
+
+
+_moments = kernel("n N", "N")(emit_moments)

@@ -6,8 +6,9 @@ from spf.jit import Buffer, Variable, blocks, elementary, empty, kernel, scratch
 from spf.jit.matrices import cholesky, copy_into, dot, forward_substitute
 
 
-@kernel("m", "m m", "m", "m m")
-def innovation_statistics(mean: Buffer, cov: Buffer, noise_mean: Buffer, noise_cov: Buffer) -> Any:
+def emit_innovation_statistics(
+    mean: Buffer, cov: Buffer, noise_mean: Buffer, noise_cov: Buffer
+) -> Any:
     """The NIS eᵀ S⁻¹ e, the innovation e = mean − noise_mean, and S = cov + noise_cov."""
     (size,) = mean.shape
     innovation, total_cov, whitened = empty(size), empty(size, size), scratch(size)
@@ -17,6 +18,9 @@ def innovation_statistics(mean: Buffer, cov: Buffer, noise_mean: Buffer, noise_c
             total_cov[i, j] = cov[i, j] * where(i == j, 1 + 1e-14, 1.0) + noise_cov[i, j]
     forward_substitute(cholesky(total_cov), whitened)
     return dot(whitened, whitened), innovation, total_cov
+
+
+innovation_statistics = kernel("m", "m m", "m", "m m")(emit_innovation_statistics)
 
 
 @kernel("m N", "m N", "m")

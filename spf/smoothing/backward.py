@@ -81,7 +81,7 @@ class BackwardPass:
         """The run's track, with each estimate given all the data."""
         estimate, covariance = track.estimate.copy(), track.covariance.copy()
         flags, last, space = track.flags.copy(), None, self.history.model.space
-        for step, (state, is_flagged) in self._marginals(rng):
+        for step, (state, is_flagged) in self._marginals(estimate, covariance, rng):
             last = last or state
             if state is last and type(state) is not Gaussian:  # spare it the draws' error
                 estimate[step], covariance[step] = track.estimate[-1], track.covariance[-1]
@@ -98,20 +98,33 @@ class BackwardPass:
             track, estimate=estimate, covariance=covariance, flags=flags, fallback=fallback
         )
 
-    def _marginals(self, rng: np.random.Generator) -> Iterator[tuple[int, Smoothed]]:
-        """Each step and its smoothed state, from the last back to the first."""
+    def _marginals(
+        self, estimate: Array, covariance: Array, rng: np.random.Generator
+    ) -> Iterator[tuple[int, Smoothed]]:
+        """Each step and its smoothed state, from the last, but for those of `_go_back`."""
         if not (steps := len(self.history.times)):
             return
         with reporting_breakdowns(steps - 1):
             later = self._as_end(self.last(), rng)
-        yield steps - 1, later
-        for step in range(steps - 1, 0, -1):
+        yield (step := steps - 1), later
+        while step:
+            reached, later = self._go_back(step, later, estimate, covariance)
+            if reached < step:
+                yield (step := reached), later
+            if not step:
+                break
             with reporting_breakdowns(step - 1):
                 if self.history.is_lost[step - 1]:
                     later = self._as_end(Smoothed(self.history.densities[step - 1], True), rng)
                 else:
                     later = self.before(step, later.state, rng)
-            yield step - 1, later
+            yield (step := step - 1), later
+
+    def _go_back(
+        self, step: int, later: Smoothed, estimate: Array, covariance: Array
+    ) -> tuple[int, Smoothed]:
+        """A subclass may take many steps at once, and write their moments. It returns its last."""
+        return step, later
 
     def _as_end(self, end: Smoothed, rng: np.random.Generator) -> Smoothed:
         """A filtered density in a form that the pass can start from: a Gaussian, or draws."""

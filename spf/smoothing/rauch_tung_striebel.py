@@ -135,8 +135,7 @@ def step_without_noise(state: Gaussian, transition: Transition, later: Gaussian)
     return step if np.square(product(state.whitener, offsets)).sum() <= 4 * state.rank else None
 
 
-@kernel("n r", "n", "n k")
-def _gain_and_root(factor: Buffer, predicted_mean: Buffer, jacobian: Buffer) -> Any:
+def emit_gain_and_root(factor: Buffer, predicted_mean: Buffer, jacobian: Buffer) -> Any:
     """G and the root of P − G P⁻ Gᵀ, by triangularising the joint square root of x′ and x.
 
     A direction in which x′ does not vary is skipped, so P⁻ may be singular. The third result is the
@@ -166,8 +165,10 @@ def _gain_and_root(factor: Buffer, predicted_mean: Buffer, jacobian: Buffer) -> 
     return gain, root, independence
 
 
-@kernel("n", "n n", "n r", "n", "n", "n", "n k")
-def _smoothed_moments(
+_gain_and_root = kernel("n r", "n", "n k")(emit_gain_and_root)
+
+
+def emit_smoothed_moments(
     mean: Buffer, gain: Buffer, root: Buffer, predicted_mean: Buffer, period: Buffer,
     later_mean: Buffer, later_factor: Buffer,
 ) -> Any:  # fmt: skip
@@ -182,3 +183,6 @@ def _smoothed_moments(
     copy_into(deviations, root)
     add_product(deviations, gain, later_factor, 0, rank)
     return smoothed, deviations, *emit_safe_cholesky(emit_gram(deviations), smoothed)
+
+
+_smoothed_moments = kernel("n", "n n", "n r", "n", "n", "n", "n k")(emit_smoothed_moments)

@@ -75,13 +75,14 @@ class BoundFunction:
 
     @property
     def numbers(self) -> tuple[float, ...]:
-        """The times and then the inputs."""
-        return self.after if self.inputs is None else (*self.after, *self.inputs.tolist())
+        """The times, the inputs, and last any measurement that goes `before` the state."""
+        numbers = self.after if self.inputs is None else (*self.after, *self.inputs.tolist())
+        return (*numbers, *self.before[0].tolist()) if self.before else numbers
 
     @property
     def arguments(self) -> tuple[Any, ...]:
         """The fixed arguments, in a hashable form."""
-        return *map(np.ndarray.tobytes, self.before), *self.numbers
+        return (np.array(self.numbers).tobytes(),) if self.before else self.numbers
 
     def frozen(self) -> "BoundFunction":
         return replace(self, function=snapshot(self.function))

@@ -27,10 +27,15 @@ from spf.tracing.symbols import Symbol, Tape, record
 def fixed(program: Program, values: ArrayLike) -> Program:
     """The program with its last inputs fixed at these `values`, such as a time.
 
-    What depends on those alone becomes a constant. So x ↦ cos(t) x is known to be linear.
+    What depends on those alone becomes a constant. So x ↦ cos(t) x is known to be linear. If
+    the values are symbols, so are those constants.
     """
-    column = np.array(values, float)[:, None]
+    column = np.array(values)[:, None]
     first, rest = _split(program.structure, len(column))
+    if column.dtype == object:
+        return rest.with_constants(
+            first.with_constants(program.constants).on_symbols([*column.flat])
+        )
     if (key := ("fixed", len(column))) not in program.derived:
         program.derived[key] = first.with_constants(program.constants).plain_values
     return rest.with_constants(program.derived[key](column)[:, 0].tolist())

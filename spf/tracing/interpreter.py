@@ -5,17 +5,20 @@ model, and no value of a parameter, is ever compiled, and a model may change at 
 of decoding an instruction is shared among the 64 points.
 """
 
+from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
-from typing import Any
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
 from spf.base.arrays import Array
 from spf.jit import Buffer, Callback, Variable, elementary, empty, kernel, scratch
+from spf.jit.buffers import require_equal
 from spf.jit.elementary import minimum
 from spf.jit.loops import blocks, cases, span, when
 from spf.jit.matrices import copy_into
+from spf.jit.subroutines import subroutine
 from spf.jit.values import LANES, call_libm, intrinsic, where
 from spf.tracing.operations import OPERATORS, Operation, Step, erf, erfc, hypot, zero_safe_product
 
@@ -31,11 +34,28 @@ def _remainder(a: Any, b: Any) -> Any:
     return where(rest == 0, intrinsic("copysign", 0.0, b), moved)
 
 
+def _zero_safe_product(a: Any, b: Any) -> Any:
+    return where((a == 0) | (b == 0), 0.0, a * b)
+
+
+def _plus_product(a: Any, b: Any, c: Any) -> Any:
+    return a + b * c
+
+
+def _plus_zero_safe_product(a: Any, b: Any, c: Any) -> Any:
+    return a + _zero_safe_product(b, c)
+
+
+_FUSED: dict[Operation, Operation] = {
+    np.multiply: _plus_product,
+    zero_safe_product: _plus_zero_safe_product,
+}
 _ARITHMETIC: dict[Operation, Callable[..., Any]] = {
     **OPERATORS,
+    **{fused: fused for fused in _FUSED.values()},
     np.sqrt: lambda a: a.sqrt(),
     hypot: elementary.hypot,
-    zero_safe_product: lambda a, b: where((a == 0) | (b == 0), 0.0, a * b),
+    zero_safe_product: _zero_safe_product,
     np.equal: lambda a, b: a == b,
     np.exp: elementary.exp,
     np.log: elementary.log,
@@ -79,13 +99,26 @@ RULES: dict[Operation, Callable[..., Any]] = {
 _OPCODES = {operation: opcode for opcode, operation in enumerate(RULES)}
 
 
-class CompiledProgram:
-    """A program as the interpreter's instructions.
+class Code(NamedTuple):
+    """What the interpreter reads of a program.
 
-    The registers hold the constants, then the inputs, and then the intermediate results. Each is
-    reused once its value is no longer needed. An instruction is a row of five numbers: the opcode,
-    and the registers of the result and of three arguments. The `extra_constants` are those that
-    differentiation has added after the program's own.
+    Its `registers` hold the `constants`, then the `inputs`, and then the intermediate results. Each
+    is reused once its value is no longer needed. An instruction is a row of five numbers: the
+    opcode, and the registers of the result and of three arguments.
+    """
+
+    instructions: Annotated[Array, "int steps 5"]
+    outputs: Annotated[Array, "int m"]
+    divisors: Annotated[Array, "int d"]
+    constants: int
+    inputs: int
+    registers: int
+
+
+class CompiledProgram:
+    """A program as `Code`, with the `interpreter` that knows its operations.
+
+    The `extra_constants` are those that differentiation has added after the program's own.
     """
 
     def __init__(
@@ -97,6 +130,7 @@ class CompiledProgram:
         divisors: Sequence[int],
         extra_constants: Sequence[float] = (),
     ) -> None:
+        steps = _with_products_joined(steps, [*outputs, *divisors])
         last_use = {slot: k for k, (_, _, arguments) in enumerate(steps) for slot in arguments}
         last_use |= dict.fromkeys([*outputs, *divisors], len(steps))
         given = [*range(-1, -1 - constants - len(extra_constants), -1), *range(inputs)]
@@ -116,9 +150,9 @@ class CompiledProgram:
 
         is_small = all(operation in _ARITHMETIC for _, operation, _ in steps)
         table = np.array(instructions, np.longlong).reshape(-1, 5)
-        roles = registers(range(inputs)), registers(outputs), registers(divisors)
-        self._run = partial(_small_kernel if is_small else _full_kernel, table, *roles, count)
-        self._extra_constants = extra_constants
+        sizes = len(given) - inputs, inputs, count
+        self.code = Code(table, registers(outputs), registers(divisors), *sizes)
+        self.interpreter, self.extra_constants = SMALL if is_small else FULL, extra_constants
 
     def bind(
         self, constants: Sequence[float], near: float, repair: Repair
@@ -127,12 +161,27 @@ class CompiledProgram:
 
         If any divisor comes `near` to zero, the outputs go through `repair`.
         """
-        values = np.array([*constants, *self._extra_constants], float)
-        return partial(self._run, values, near, repair)
+        values = np.array([*constants, *self.extra_constants], float)
+        return partial(self.interpreter.run, self.code, values, near, repair)
+
+
+def _with_products_joined(steps: Sequence[Step], kept: Sequence[int]) -> list[Step]:
+    """Make one instruction of a sum and a product that only it reads. Both are still rounded."""
+    uses = Counter([*kept, *(slot for _, _, arguments in steps for slot in arguments)])
+    joined: dict[int, Step] = {}
+    for slot, operation, arguments in steps:
+        joined[slot] = slot, operation, arguments
+        for other, term in (arguments, arguments[::-1]) if operation is np.add else ():
+            if uses[term] == 1 and term in joined and joined[term][1] in _FUSED:
+                _, product, factors = joined.pop(term)
+                joined[slot] = slot, _FUSED[product], (other, *factors)
+                break
+    return list(joined.values())
 
 
 def arity(operation: Operation) -> int:
     others: dict[Operation, int] = {np.where: 3, hypot: 2, zero_safe_product: 2}
+    others |= dict.fromkeys(_FUSED.values(), 3)
     return others.get(operation) or getattr(operation, "nin", 1)
 
 
@@ -140,39 +189,44 @@ def can_run(operations: set[Operation]) -> bool:
     return operations <= RULES.keys()
 
 
-def _interpreter(operations: Sequence[Operation]) -> Callable[..., Any]:
-    """Make the kernel that interprets these operations, numbered in their order."""
+class Interpreter:
+    """Interprets some `operations`, numbered in their order. `run` is its kernel."""
 
-    @kernel("int steps 5", "int n", "int m", "int d", int, "c", float, Callback, "n N")
-    def run(
-        instructions: Buffer,
-        inputs: Buffer,
-        outputs: Buffer,
-        divisors: Buffer,
-        register_count: Any,
-        constants: Buffer,
-        near: Any,
-        repair: Callback,
-        points: Buffer,
-    ) -> Buffer:
-        size, count = points.shape
+    def __init__(self, operations: Sequence[Operation]) -> None:
+        @subroutine
+        def execute(instructions: Buffer, registers: Buffer) -> None:
+            for step in span(instructions.shape[0]):
+                for opcode in cases(instructions[step, 0], len(operations)):
+                    operation = operations[opcode]
+                    result, *used = (instructions[step, 1 + k] for k in range(1 + arity(operation)))
+                    for j in span(registers.shape[1]) if registers.wide else [0]:
+                        registers[result, j] = RULES[operation](*(registers[i, j] for i in used))
+
+        @kernel(Code, "c", float, Callback, "n N")
+        def run(code: Any, constants: Buffer, near: Any, repair: Callback, points: Buffer) -> Any:
+            require_equal([(constants.shape[0], code.constants), (points.shape[0], code.inputs)])
+            results, is_near = self.on_points(code, constants, near, points)
+            with when(is_near):
+                copy_into(results, repair(results, points, gives=results.shape))
+            return results
+
+        self._execute, self.run = execute, run
+
+    def on_points(self, code: Any, constants: Buffer, near: Any, points: Buffer) -> Any:
+        """Inside a kernel: the outputs (m, N), and whether a divisor came `near` to zero."""
+        (size, count), outputs, divisors = points.shape, code.outputs, code.divisors
         results, is_near = empty(outputs.shape[0], count), Variable(False, wide=True)
         width = minimum((count + LANES - 1) // LANES, POINTS_PER_PASS // LANES)  # in blocks
-        registers = scratch(register_count, width, wide=True)
+        registers = scratch(code.registers, width, wide=True)
         for i in span(constants.shape[0]):
             registers[i].fill(constants[i])
         for first in span(0, count, POINTS_PER_PASS):
             stop = minimum(first + POINTS_PER_PASS, count)
             for i in span(size):
-                register = registers[inputs[i]]
+                register = registers[constants.shape[0] + i]
                 for block in blocks(first, stop):
                     register[(block.start - first) >> 3] = points[i, block]  # >> 3 divides by LANES
-            for step in span(instructions.shape[0]):
-                result, *arguments = (registers[instructions[step, k]] for k in range(1, 5))
-                for opcode in cases(instructions[step, 0], len(operations)):
-                    operation = operations[opcode]
-                    for j in span(width):
-                        result[j] = RULES[operation](*(a[j] for a in arguments[: arity(operation)]))
+            self._execute(code.instructions, registers)
             for i in span(outputs.shape[0]):
                 register = registers[outputs[i]]
                 for block in blocks(first, stop):
@@ -181,12 +235,21 @@ def _interpreter(operations: Sequence[Operation]) -> Callable[..., Any]:
                 for block in blocks(first, stop):
                     is_small = abs(registers[divisors[i], (block.start - first) >> 3]) < near
                     is_near.set(is_near | (is_small & block.exists))
-        with when(is_near.any()):
-            copy_into(results, repair(results, points, gives=results.shape))
-        return results
+        return results, is_near.any()
 
-    return run
+    def on_point(self, code: Any, constants: Buffer, near: Any, point: Buffer) -> Any:
+        """The same for one point, in a lane of its own. The outputs are (m, 1)."""
+        outputs, divisors, registers = code.outputs, code.divisors, scratch(code.registers)
+        registers.before(constants.shape[0]).assign(constants)
+        registers.after(constants.shape[0]).before(code.inputs).assign(point)
+        self._execute(code.instructions, registers.reshape(registers.shape[0], 1))
+        results, is_near = scratch(outputs.shape[0], 1), Variable(False)
+        for i in span(outputs.shape[0]):
+            results[i, 0] = registers[outputs[i]]
+        for i in span(divisors.shape[0]):
+            is_near.set(is_near | (abs(registers[divisors[i]]) < near))
+        return results, is_near
 
 
 # Most models need only the small one, which compiles in a third of the time.
-_small_kernel, _full_kernel = _interpreter(list(_ARITHMETIC)), _interpreter(list(RULES))
+SMALL, FULL = Interpreter(list(_ARITHMETIC)), Interpreter(list(RULES))

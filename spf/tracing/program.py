@@ -76,7 +76,7 @@ class Program(ModelFunction):
 
     @cached_property
     def values(self) -> Callable[[Array], Array]:
-        if len(self.structure.steps) >= MIN_DENSE_STEPS and self.is_linear:
+        if self.is_large_and_linear:
             offset, (matrix,) = self.linearize(np.zeros((self.inputs, 1)))
             return partial(apply_affine, matrix.copy(), offset=offset[:, 0])
         return self._evaluator(self.structure.values, Program._values, SMALL_DIVISOR_FOR_VALUES)
@@ -122,6 +122,10 @@ class Program(ModelFunction):
     @property
     def is_linear(self) -> bool:
         return self.structure.is_linear
+
+    @property
+    def is_large_and_linear(self) -> bool:
+        return len(self.structure.steps) >= MIN_DENSE_STEPS and self.is_linear
 
     @property
     def may_jump(self) -> bool:

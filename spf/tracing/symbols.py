@@ -39,6 +39,13 @@ class Tape:
         self.refused: set[int] = set()  # slots that were asked for a plain value
         self.may_batch = True  # unless the function did what would mix the states of a batch
 
+    def symbols(self) -> "SymbolArray":
+        """A symbol for each input."""
+        inputs = np.empty(self.inputs, dtype=object)
+        for slot in range(self.inputs):
+            inputs[slot] = Symbol(self, slot)
+        return inputs.view(SymbolArray)
+
     def slot(self, value: Any) -> int:
         """Return a symbol's slot, or store a number as a new constant and return its slot."""
         if type(value) is Symbol:

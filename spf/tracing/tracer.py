@@ -30,8 +30,9 @@ from spf.tracing.checks.callers import package_at
 from spf.tracing.checks.hidden_state import HiddenStateMonitor
 from spf.tracing.checks.purity import TraceCache
 from spf.tracing.composition import fixed
+from spf.tracing.noise import trace_noise
 from spf.tracing.program import Program
-from spf.tracing.symbols import Symbol, SymbolArray, Tape
+from spf.tracing.symbols import Tape
 
 MAX_CACHED = 1024  # traces of one function
 SEARCH_OFFSETS = (1, -1, 10, -10, 100, -100)  # in the probes' spreads, to look for a domain
@@ -46,10 +47,7 @@ class HiddenTraceError(Exception):
 def trace(function: Callable[[Any], Any], size: int, tape: Tape | None = None) -> Program:
     """Record `function` of a vector of `size` numbers, on a new tape unless one is given."""
     tape = tape or Tape(size)
-    x = np.empty(size, dtype=object)
-    for slot in range(size):
-        x[slot] = Symbol(tape, slot)
-    outputs = tuple(map(tape.slot, components(function(x.view(SymbolArray)))))
+    outputs = tuple(map(tape.slot, components(function(tape.symbols()))))
     if tape.refused:
         raise HiddenTraceError
     return Program.of(tape, outputs)
@@ -83,9 +81,11 @@ class Tracer:
         self._caches: dict[str, TraceCache] = {}
         self._inherited: dict[str, tuple[TraceCache, FunctionInfo]] = {}
         self._positions: dict[int, tuple[int | None, Any]] = {}  # of u, by each function's id
+        self.plans: dict[Any, Any] = {}  # what `spf.compiled` has made of the traces
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_monitors": {}, "_caches": {}, "_inherited": {}, "_positions": {}}
+        dropped = "_monitors", "_caches", "_inherited", "_positions", "plans"
+        return vars(self) | {name: {} for name in dropped}
 
     def monitor(self, name: str) -> HiddenStateMonitor:
         return self._monitors.get(name) or self._monitors.setdefault(name, HiddenStateMonitor(name))
@@ -117,21 +117,42 @@ class Tracer:
         function: Any,
         *times: float,
         u: Array | None = None,
-        noise: Array | None = None,
+        noise: Noise | None = None,
     ) -> ModelFunction:
-        """Return `function(x, *times)` as a function of x, or of [x; v] for a typical `noise`."""
+        """Return `function(x, *times)` as a function of x, or of [x; v] if it takes a `noise`."""
         key, entries = self._look_up(name, function, times, u)
         if noise is not None:
-            key = key, len(noise)
+            key = key, noise.size
         if (found := entries.get(key)) is None:
             states = None if noise is None else len(self.probes)
             bound = self.bind(function, *times, u=u, states=states)
+            typical = None if noise is None else noise.mean + noise.gaussian.std
             if self._caches[name].is_pure:
-                found = self._from_general_trace(name, bound, noise, entries)
-            found = found or self(name, bound, noise)
+                found = self._from_general_trace(name, bound, typical, entries)
+            found = found or self(name, bound, typical)
             if found.is_recorded:
                 entries[key] = found
         return found
+
+    def given(
+        self, name: str, function: Any, value: Array, time: float, u: Array | None
+    ) -> ModelFunction:
+        """Return `function(value, x, time)` as a function of x."""
+        cache, bound = self.cache(name, function), self.bind(function, time, u=u, before=(value,))
+        found = cache.is_pure and self._from_general_trace(name, bound, None, cache.entries)
+        return found or self(name, bound)
+
+    def cache(self, name: str, function: Any) -> TraceCache:
+        """The function's cache, which is a new one if the function has changed."""
+        cache = self._caches.get(name)
+        if cache is None or cache.function is not function or not cache.is_valid():
+            cache = self._caches[name] = TraceCache(function)
+            if name in self._inherited:
+                other, info = self._inherited.pop(name)
+                if cache.is_equivalent(other):
+                    cache.entries = other.entries
+                    self.checked.setdefault(name, info)
+        return cache
 
     def cache_for(self, name: str, function: Any) -> dict[Any, Any]:
         """Return a dict whose items last for as long as the function is pure and unchanged."""
@@ -161,8 +182,16 @@ class Tracer:
         key, entries = self._look_up(name, function, times, u, 0)
         if key not in entries:
             monitor, bound = self.monitor(name), self.bind(function, *times, u=u)
-            with self.checking(name) as is_due, monitor.watching(function, is_due and key is None):
-                entries[key] = monitor.make(lambda: check(bound.unbound(*times)), bound.arguments)
+            if key is not None and "general" not in entries:
+                entries["general"] = trace_noise(bound)
+            with self.checking(name) as is_due:
+                noise = (general := entries.get("general")) and general.at(bound.numbers)
+                if is_due or not noise:
+                    with monitor.watching(function, is_due and key is None):
+                        plain = monitor.make(lambda: check(bound.unbound(*times)), bound.arguments)
+                    if noise and not _are_alike(noise, plain):
+                        noise = entries["general"] = None
+                entries[key] = check(noise) if noise else plain
         return entries[key]
 
     def _look_up(
@@ -172,30 +201,21 @@ class Tracer:
 
         The first of the `times` stands at this `position` among the function's arguments.
         """
-        cache = self._caches.get(name)
-        if cache is None or cache.function is not function or not cache.is_valid():
-            cache = self._caches[name] = TraceCache(function)
-            if name in self._inherited:
-                other, info = self._inherited.pop(name)
-                if cache.is_equivalent(other):
-                    cache.entries = other.entries
-                    self.checked.setdefault(name, info)
-        if not cache.is_pure:
+        if not (cache := self.cache(name, function)).is_pure:
             return None, {}
         if len(cache.entries) > MAX_CACHED:
             cache.entries.popitem()
         if u is not None and (bound := self.bind(function, *times, u=u)).inputs is not None:
             return bound.numbers, cache.entries
-        return times if cache.reads_argument[position] else times[
-            1:
-        ], cache.entries  # most ignore t
+        key = times if cache.reads_argument[position] else times[1:]  # most ignore t
+        return key, cache.entries
 
     def _from_general_trace(
         self, name: str, function: BoundFunction, noise: Array | None, entries: dict[Any, Any]
     ) -> Program | None:
         """The one trace for all times and inputs, at these. It is None if they must be numbers."""
         probes = self._probes_with(noise)
-        if (key := ("general", len(probes))) not in entries:
+        if (key := ("general", len(probes), *map(len, function.before))) not in entries:
             entries[key] = trace_in_general(function, len(probes))
         if entries[key] is None:
             return None
@@ -312,6 +332,15 @@ def _agrees(function: BoundFunction, program: ModelFunction, probes: Array) -> b
     return plain.shape == traced.shape and bool((abs(plain - traced) <= rounding)[finite].all())
 
 
+def _are_alike(traced: Noise, plain: Noise) -> bool:
+    """Tell whether a traced noise has the moments of the one that a plain call gives."""
+    if type(plain) is not type(traced) or plain.size != traced.size or plain.labels:
+        return False
+    std = plain.gaussian.std
+    is_near = abs(traced.mean - plain.mean) <= 1e-9 * (std + abs(plain.mean))
+    return bool(is_near.all() and (abs(traced.cov - plain.cov) <= 1e-9 * np.outer(std, std)).all())
+
+
 def _explanation(name: str, failure: Exception, is_batched: bool) -> str:
     is_hidden = isinstance(failure, HiddenTraceError)
     cause = ": it tests its argument's type, or catches errors" if is_hidden else _cause(failure)
@@ -354,15 +383,17 @@ def _cause(error: BaseException) -> str:
 
 
 def trace_in_general(function: BoundFunction, size: int) -> Program | None:
-    """Trace with the times and then the inputs as further symbols, after the `size` of the state.
+    """Trace with the function's `numbers` as further symbols, after the `size` of the state.
 
     It returns None if the function needs them as numbers, say for a look-up.
     """
     end = size + len(function.after)
 
     def of_all(z: Any) -> Any:
-        inputs = None if function.inputs is None else z[end:]
-        return replace(function, after=tuple(z[size:end]), inputs=inputs)(z[:size])
+        last = len(z) - sum(map(len, function.before))
+        inputs = None if function.inputs is None else z[end:last]
+        before = (z[last:],) if function.before else ()
+        return replace(function, after=tuple(z[size:end]), inputs=inputs, before=before)(z[:size])
 
     try:
         program = trace(of_all, size + len(function.numbers))

@@ -72,8 +72,7 @@ def emit_error(
     return wrap_periodic(y - jet[0], period, noise_mean)
 
 
-@kernel(Callback, "m", "m", "m", "n", "n r", "n", "r")
-def _linearize_error(
+def emit_linearize_error(
     jets: Callback,
     y: Buffer,
     noise_mean: Buffer,
@@ -93,6 +92,9 @@ def _linearize_error(
         error = emit_error(jet[i], y[i], noise_mean[i], periods[i], factor, jacobian[i])
         errors[i] = error - dot(shift, jacobian[i]) - dot(base_to_mean, jet[i].after(1))
     return errors, jacobian
+
+
+_linearize_error = kernel(Callback, "m", "m", "m", "n", "n r", "n", "r")(emit_linearize_error)
 
 
 def predict_linearized(state: Gaussian, transition: Transition) -> Gaussian:
@@ -120,8 +122,7 @@ def linearize_move(state: Gaussian, transition: Transition, at: Array) -> tuple[
     return Gaussian.from_deviations(mean, deviations), deviations
 
 
-@kernel(Callback, "n", "n r", "n", "q", "q k", int)
-def _linearize_move(
+def emit_linearize_move(
     jets: Callback,
     mean: Buffer,
     factor: Buffer,
@@ -130,7 +131,7 @@ def _linearize_move(
     noise_factor: Buffer,
     is_additive: Any,
 ) -> Any:
-    """Returns m⁻, D, the Cholesky factor of D Dᵀ, and whether that factor can be trusted."""
+    """Inside a kernel: m⁻ and D."""
     (size, rank), (noise_size, noise_rank) = factor.shape, noise_factor.shape
     inputs = size + where(is_additive != 0, 0, noise_size)
     added = where(is_additive != 0, minimum(noise_size, size), 0)
@@ -149,4 +150,11 @@ def _linearize_move(
     for i in span(added):
         moved[i] = moved[i] + noise_mean[i]
         add_multiple(deviations[i].after(rank), 1.0, noise_factor[i])
+    return moved, deviations
+
+
+@kernel(Callback, "n", "n r", "n", "q", "q k", int)
+def _linearize_move(*arguments: Any) -> Any:
+    """Returns m⁻, D, the Cholesky factor of D Dᵀ, and whether that factor can be trusted."""
+    moved, deviations = emit_linearize_move(*arguments)
     return moved, deviations, *emit_safe_cholesky(emit_gram(deviations), moved)

@@ -1,5 +1,6 @@
 """Linearisation by regression over sigma points, and the UKF's prediction."""
 
+import math
 from collections.abc import Callable
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -13,8 +14,9 @@ from spf.distributions.gaussian import Gaussian
 from spf.estimation.kalman.linearization import Linear
 from spf.geometry.space import Space
 from spf.jit import Buffer, Callback, Variable, blocks, empty, kernel, scratch, span, when, where
+from spf.jit.buffers import require_equal
 from spf.jit.elementary import is_finite, maximum, minimum, wrap_periodic
-from spf.jit.matrices import add_multiple, add_product, copy_into, dot
+from spf.jit.matrices import add_multiple, add_product, copy_into, dot, side_by_side
 from spf.models.measurement import Measurement
 from spf.models.transition import Transition
 from spf.numerics.elementary import log
@@ -39,38 +41,28 @@ def sigma_points(size: int, kappa: float | None = None) -> SigmaPoints:
     The first is 0, with weight κ / (n + κ). The others are ±√(n + κ) along each axis, with weights
     1 / (2 (n + κ)). By default κ = max(3 − n, 0).
     """
-    if kappa is None or size == 0:
-        kappa = max(3 - size, 0)
-    axes = np.sqrt(size + kappa) * np.eye(size)
-    weights = np.array([kappa, *[0.5] * (2 * size)]) / (size + kappa)
-    return SigmaPoints(np.hstack([np.zeros((size, 1)), axes, -axes]), weights)
+    return SigmaPoints(*_sigma_points(size, as_number(kappa)))
 
 
-def regress(
-    function: Callable[[Array], Array], over: Gaussian, rule: SigmaPoints, space: Space, size: int
-) -> Linear:
-    """Statistical linear regression (Lefebvre, Bruyninckx and De Schutter, 2002).
-
-    With fᵢ = function(m + L uᵢ) at the points uᵢ of the `rule`, which have weights wᵢ,
-
-        value = Σ wᵢ fᵢ        jacobian = Σ wᵢ (fᵢ − value) uᵢᵀ
-
-    and column i of the residual factor is √wᵢ (fᵢ − value − jacobian · uᵢ).
-
-    The function has `size` outputs in this `space`. The points are drawn in toward the mean until
-    all lie in the function's domain, and no angle turns far enough to wrap.
-    """
-    outputs = (lambda points: space.across_charts(function(points))) if space.charts else function
-    value, jacobian, residual_factor, is_finite = _regress(
-        outputs, over.mean, over.factor, rule.points, rule.weights, space.periods(size)
-    )
-    if not is_finite:
-        raise Breakdown("the model is not finite at the estimate")
-    return Linear(value, jacobian, residual_factor)
+def as_number(kappa: float | None) -> float:
+    """κ for a kernel, to which NaN stands for the default."""
+    return math.nan if kappa is None else kappa
 
 
-@kernel(Callback, "n", "n d", "d P", "P", "m")
-def _regress(
+def emit_sigma_points(size: Any, kappa: Any) -> tuple[Buffer, Buffer]:
+    kappa = where(is_finite(kappa) & (size > 0), kappa, maximum(3.0 - size, 0.0))
+    points, weights = empty(size, 2 * size + 1).fill(0.0), empty(2 * size + 1)
+    weights.fill(0.5 / (size + kappa))[0] = kappa / (size + kappa)
+    reach = (size + kappa).sqrt()
+    for i in span(size):
+        points[i, 1 + i], points[i, 1 + size + i] = reach, -reach
+    return points, weights
+
+
+_sigma_points = kernel(int, float)(emit_sigma_points)
+
+
+def emit_regress(
     function: Callback,
     mean: Buffer,
     factor: Buffer,
@@ -78,6 +70,16 @@ def _regress(
     weights: Buffer,
     period: Buffer,
 ) -> Any:
+    """Statistical linear regression (Lefebvre, Bruyninckx and De Schutter, 2002), inside a kernel.
+
+    With fᵢ = function(m + L uᵢ) at the `points` uᵢ, which have `weights` wᵢ, it returns
+
+        value = Σ wᵢ fᵢ        jacobian = Σ wᵢ (fᵢ − value) uᵢᵀ
+
+    the residual factor, whose column i is √wᵢ (fᵢ − value − jacobian · uᵢ), and whether it could.
+    The points are drawn in toward the mean until all lie in the function's domain, and no output
+    that has a `period` turns far enough to wrap.
+    """
     (size, rank), (count,), (rows,) = factor.shape, weights.shape, period.shape
     value, jacobian, residual_factor = empty(rows), empty(rows, rank), empty(rows, count)
     offsets, states, weighted = scratch(size, count).fill(0.0), empty(size, count), scratch(count)
@@ -114,26 +116,29 @@ def _regress(
 
 def regress_error(prior: Gaussian, measurement: Measurement, rule: SigmaPoints) -> Linear:
     """The error y − h(x) over the prior, with h regressed over the points of the `rule`."""
-    function, period = measurement.function.values, measurement.periods
-    predicted, jacobian, residual_factor = regress(
-        function, prior, rule, measurement.space, len(period)
-    )
-    errors, negated = _errors(
-        measurement.value, measurement.noise.mean, period, predicted, jacobian
-    )
-    return Linear(errors, negated, residual_factor)
+    function = _without_jumps(measurement.function.values, measurement.space)
+    sensor = function, measurement.value, measurement.noise.mean, measurement.periods
+    return _checked(*_regress_error(*sensor, prior.mean, prior.factor, *rule))
 
 
-@kernel("m", "m", "m", "m", "m r")
-def _errors(
-    y: Buffer, noise_mean: Buffer, period: Buffer, predicted: Buffer, jacobian: Buffer
+def emit_regress_error(
+    function: Callback,
+    y: Buffer,
+    noise_mean: Buffer,
+    period: Buffer,
+    mean: Buffer,
+    factor: Buffer,
+    *rule: Buffer,
 ) -> Any:
-    """y − predicted, with any angles wrapped, and −jacobian."""
+    predicted, jacobian, *rest = emit_regress(function, mean, factor, rule[0], rule[1], period)
     errors, negated = empty(*predicted.shape), empty(*jacobian.shape).fill(0.0)
     add_multiple(negated.flat, -1.0, jacobian.flat)
     for i in span(predicted.shape[0]):
         errors[i] = wrap_periodic(y[i] - predicted[i], period[i], noise_mean[i])
-    return errors, negated
+    return errors, negated, *rest
+
+
+_regress_error = kernel(Callback, "m", "m", "m", "n", "n d", "d P", "P")(emit_regress_error)
 
 
 def regress_move(state: Gaussian, transition: Transition, kappa: float | None = None) -> Linear:
@@ -142,21 +147,53 @@ def regress_move(state: Gaussian, transition: Transition, kappa: float | None = 
     Noise that is not additive gets sigma points of its own, in an augmented state.
     """
     noise, space = transition.noise.gaussian, transition.space
-    over = state if transition.additive else _augmented(state, noise)
-    moved = regress(
-        transition.function.values, over, sigma_points(over.rank, kappa), space, state.size
-    )
-    if not transition.additive:
-        return moved
-    jacobian = np.concatenate([moved.jacobian, noise.factor], axis=1)
-    return Linear(moved.value + noise.mean, jacobian, moved.residual_factor)
+    function = _without_jumps(transition.function.values, space)
+    moments = state.mean, state.factor, noise.mean, noise.factor
+    settings = space.periods(state.size), transition.additive, as_number(kappa)
+    return _checked(*_regress_move(function, *moments, *settings))
 
 
-def _augmented(state: Gaussian, noise: Gaussian) -> Gaussian:
-    factor = np.zeros((state.size + noise.size, state.rank + noise.rank))
-    factor[: state.size, : state.rank] = state.factor
-    factor[state.size :, state.rank :] = noise.factor
-    return Gaussian.from_factor(np.concatenate([state.mean, noise.mean]), factor)
+def emit_regress_move(
+    function: Callback,
+    mean: Buffer,
+    factor: Buffer,
+    noise_mean: Buffer,
+    noise_factor: Buffer,
+    period: Buffer,
+    is_additive: Any,
+    kappa: Any,
+) -> Any:
+    (size, rank), (noise_size, noise_rank) = factor.shape, noise_factor.shape
+    joined = is_additive == 0
+    centre = scratch(size + joined * noise_size)
+    augmented = scratch(centre.shape[0], rank + joined * noise_rank).fill(0.0)
+    centre.before(size).assign(mean)
+    copy_into(augmented, factor)
+    with when(joined):
+        centre.after(size).assign(noise_mean)
+        copy_into(augmented, noise_factor, size, rank)
+    rule = emit_sigma_points(augmented.shape[1], kappa)
+    value, slopes, *rest = emit_regress(function, centre, augmented, *rule, period)
+    jacobian = empty(size, rank + noise_rank)
+    copy_into(jacobian, slopes)
+    with when(~joined):
+        require_equal([(noise_size, size)])
+        add_multiple(value, 1.0, noise_mean)
+        copy_into(jacobian, noise_factor, 0, rank)
+    return value, jacobian, *rest
+
+
+_regress_move = kernel(Callback, "n", "n r", "q", "q k", "n", int, float)(emit_regress_move)
+
+
+def _without_jumps(function: Callable[[Array], Array], space: Space) -> Callable[[Array], Array]:
+    return (lambda points: space.across_charts(function(points))) if space.charts else function
+
+
+def _checked(value: Array, jacobian: Array, residual_factor: Array, is_finite: bool) -> Linear:
+    if not is_finite:
+        raise Breakdown("the model is not finite at the estimate")
+    return Linear(value, jacobian, residual_factor)
 
 
 def predict_unscented(
@@ -191,7 +228,4 @@ def unscented_nis(prior: Gaussian, measurement: Measurement) -> float:
 
 @kernel("m r", "m k")
 def _covariance(jacobian: Buffer, residual_factor: Buffer) -> Any:
-    deviations = scratch(jacobian.shape[0], jacobian.shape[1] + residual_factor.shape[1])
-    copy_into(deviations, jacobian)
-    copy_into(deviations, residual_factor, 0, jacobian.shape[1])
-    return emit_gram(deviations)
+    return emit_gram(side_by_side(jacobian, residual_factor))

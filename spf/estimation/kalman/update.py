@@ -68,8 +68,7 @@ def extended_update(prior: Gaussian, measurement: Measurement) -> KalmanUpdate:
     return kalman_update(prior, linearize_error(prior, measurement), measurement.noise.gaussian)
 
 
-@kernel("n", "n r", "m", "m r", "m k", "m", "m q")
-def _update(
+def emit_update(
     mean: Buffer,
     factor: Buffer,
     error: Buffer,
@@ -108,6 +107,9 @@ def _update(
     for i in span(measured, measured + rank):
         shrinkage.set(maximum(1 / (lower[i, i] + 1e-300), shrinkage))
     return new_mean, new_factor, log_likelihood, nis, innovation, innovation_cov, shrinkage
+
+
+_update = kernel("n", "n r", "m", "m r", "m k", "m", "m q")(emit_update)
 
 
 @kernel("n n", "n n")

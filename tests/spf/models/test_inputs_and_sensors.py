@@ -268,13 +268,13 @@ def test_the_message_names_the_cause(message, mistake):
         mistake()
 
 
-@pytest.mark.parametrize("trace", [True, False])
-def test_a_function_may_change_its_inputs_in_place(trace):
+@pytest.mark.parametrize("number", [np.positive, float])  # a float cannot be traced
+def test_a_function_may_change_its_inputs_in_place(number):
     def doubled(x, t, dt, u):
         u *= 2
-        return push(x, t, dt, u / 2)
+        return push([number(x[0]), x[1]], t, dt, u / 2)
 
-    assert_is_kalman(spf.UKF().run(cart(spf.Discrete(doubled, white), trace=trace), FRAMES))
+    assert_is_kalman(spf.UKF().run(cart(spf.Discrete(doubled, white)), FRAMES))
 
 
 def test_a_simulation_takes_its_times_from_a_frame_of_inputs():

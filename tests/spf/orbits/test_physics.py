@@ -33,8 +33,9 @@ SHELLS = 6700, 7400, 12300, 42164
 
 @pytest.fixture
 def model(tmp_path):
-    ends = segment([("ANGLE_1", 0, 10), ("ANGLE_1", 90000, 10)], ANGLE_TYPE="AZEL")
-    return lambda **options: scenario(tmp_path, ends, **options).model
+    ends = [("ANGLE_1", 0, 10), ("ANGLE_1", 90000, 10)]
+    segments = [segment(ends, name, ANGLE_TYPE="AZEL") for name in PLACES]
+    return lambda **options: scenario(tmp_path, *segments, **options).model
 
 
 def acceleration(model, state):
@@ -55,7 +56,7 @@ def test_frames_and_stations(model, frame):
         assert_allclose([[*axis] for axis in now.axes], to_earth(time) @ into.T, atol=5e-9)
         for name in PLACES:
             body, theirs = (
-                station_body(sensors[f"{name} range"].measure.station, now),
+                station_body(sensors[f"{name} angles"].measure.station, now),
                 station(name),
             )
             assert_allclose([*body.position], into @ theirs(time), rtol=0, atol=3e-5)

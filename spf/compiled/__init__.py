@@ -1,0 +1,10 @@
+"""Whole runs in machine code, with no Python between the steps.
+
+The loop calls the routines that `Filter.step` calls, in the same order, so it gives the same bits.
+It takes only the ordinary steps. At any other, such as one whose covariance is singular or whose
+model is not finite, it stops. `Filter.step` takes that step, with its errors, and the loop goes on.
+
+- `plan` turns a model into `equations`, which hold at every step. `symbolic` finds them.
+- `loop` is the loop itself, and `run` drives it from Python. Begin with those.
+- `kalman` and `bootstrap` are the filters' steps, and `smoother` is the backward loop.
+"""

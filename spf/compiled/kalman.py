@@ -1,0 +1,219 @@
+"""The steps of the Kalman filters inside the compiled loop."""
+
+import math
+from collections.abc import Callable
+from typing import Annotated, Any, NamedTuple
+
+import numpy as np
+
+from spf.base.arrays import Array
+from spf.base.flags import Flag
+from spf.compiled.equations import EquationAt, Step
+from spf.compiled.loop import CompiledFilter
+from spf.distributions.gaussian import Gaussian
+from spf.estimation.belief import Belief, into_chart, out_of_chart
+from spf.estimation.gauss_newton import MODE_TOLERANCE, emit_minimize, emit_sensor_residuals
+from spf.estimation.kalman.linearization import emit_linearize_error, emit_linearize_move
+from spf.estimation.kalman.unscented import (
+    as_number,
+    emit_regress_error,
+    emit_regress_move,
+    emit_sigma_points,
+)
+from spf.estimation.kalman.update import MAX_SHRINKAGE, emit_update
+from spf.geometry.charts import is_near_centre
+from spf.jit import Buffer, scratch, span, when
+from spf.jit.elementary import is_finite, wrap_periodic
+from spf.jit.matrices import side_by_side
+from spf.models.model import Model
+from spf.numerics.linalg import emit_affine, emit_gram, emit_inverse, emit_safe_cholesky
+
+
+class Gaussians(NamedTuple):
+    """Gaussians, each in the chart with its own centre. A factor (n, rank) begins its row."""
+
+    means: Annotated[Array, "K n"]
+    factors: Annotated[Array, "K items"]
+    ranks: Annotated[Array, "int K"]
+    centres: Annotated[Array, "K n"]
+
+    @classmethod
+    def empty(cls, count: int, size: int) -> "Gaussians":
+        means, centres = np.empty((count, size)), np.empty((count, size))
+        return cls(means, np.empty((count, size * size)), np.zeros(count, np.longlong), centres)
+
+    def put(self, row: int, density: Any, centre: Array) -> "Gaussians":
+        self.means[row], self.ranks[row], self.centres[row] = density.mean, density.rank, centre
+        self.factors[row, : density.factor.size] = density.factor.ravel()
+        return self
+
+    def density(self, row: int) -> Gaussian:
+        size, rank = self.means.shape[1], int(self.ranks[row])
+        factor = self.factors[row, : size * rank].reshape(size, rank)
+        return Gaussian.from_factor(self.means[row], factor)
+
+
+class GaussianAt:
+    """Inside a kernel: one row of some `Gaussians`."""
+
+    def __init__(self, gaussians: Any, row: Any = 0) -> None:
+        self.mean, self.centre = gaussians.means[row], gaussians.centres[row]
+        self._factor, self._rank = gaussians.factors[row], gaussians.ranks.after(row)
+
+    @property
+    def factor(self) -> Buffer:
+        return self._factor.reshape(self.mean.shape[0], self._rank[0])
+
+    def set(self, mean: Buffer, factor: Buffer) -> None:
+        self._rank[0] = factor.shape[1]
+        self.mean.assign(mean)
+        self.factor.assign(factor)
+
+
+class KalmanState(NamedTuple):
+    belief: Gaussians
+    history: Gaussians  # with a row for each step, or with none
+    kappa: float
+    iterations: int
+
+
+_NO_HISTORY = Gaussians.empty(0, 0)
+
+
+class CompiledEKF(CompiledFilter):
+    """The `EKF`. Its `linearize_move` serves the smoother too."""
+
+    State = KalmanState
+    takes_derivatives = True
+
+    @classmethod
+    def state_of(cls, filter: Any, belief: Belief, rng: Any, history: Any) -> KalmanState:
+        belief, centre = into_chart(belief)
+        return KalmanState(
+            Gaussians.empty(1, len(centre)).put(0, belief.density, centre),
+            _NO_HISTORY if history is None else history,
+            as_number(getattr(filter, "kappa", None)),
+            getattr(filter, "iterations", 0),
+        )
+
+    @classmethod
+    def with_state(cls, belief: Belief, state: KalmanState, model: Model) -> Belief:
+        belief = belief.replace(density=state.belief.density(0))
+        centre = state.belief.centres[0]
+        return out_of_chart(belief, model.space, centre) if model.rotations else belief
+
+    def __init__(self, state: Any, equations: Any, step: Step, has_rotations: bool) -> None:
+        super().__init__(state, equations, step, has_rotations)
+        self.belief, size = GaussianAt(state.belief), self.periods.shape[0]
+        centres = step.numbers.after(step.numbers.shape[0] - 2 * size * has_rotations)
+        self.source, self.target = centres.before(size), centres.after(size)
+        self.zeros = scratch(size).fill(0.0)
+        if has_rotations:
+            self.source.assign(self.belief.centre)
+
+    def predict(self, kind: Any) -> None:
+        if self.has_rotations:
+            target = EquationAt(self.equations.targets[kind], self.step)
+            self.target.assign(target.with_mean_noise(self.belief.mean))
+        moved, deviations = self.linearize_move(kind, self.belief)
+        factor, is_safe = emit_safe_cholesky(emit_gram(deviations), moved)
+        self.step.escape_if(~is_safe)
+        self.belief.set(moved, factor)
+        if self.has_rotations:
+            self.belief.centre.assign(self.source.assign(self.target))
+
+    def update(self, measurement: EquationAt, record: Callable[[Buffer, Buffer], None]) -> None:
+        error = self._linearize(measurement, measurement.equation.periods)
+        noise = measurement.noise_mean, measurement.noise_factor
+        mean, factor, log_likelihood, nis, innovation, cov, shrinkage = emit_update(
+            self.belief.mean, self.belief.factor, *error, *noise
+        )
+        self.step.escape_if(~is_finite(shrinkage))
+        self.belief.set(mean, factor)
+        self.nis.set(nis)
+        self.log_likelihood.set(log_likelihood)
+        self.flag(Flag.ROUNDING, shrinkage > MAX_SHRINKAGE)
+        record(innovation, cov)
+
+    def finish(self, row: Any) -> tuple[Buffer, Buffer]:
+        mean, history = self.belief.mean, self.state.history
+        for i in span(mean.shape[0]):
+            mean[i] = wrap_periodic(mean[i], self.periods[i])
+        with when(row < history.ranks.shape[0]):
+            kept = GaussianAt(history, row)
+            kept.set(mean, self.belief.factor)
+            kept.centre.assign(self.belief.centre)
+        return self.moments()
+
+    def moments(self) -> tuple[Buffer, Buffer]:
+        """The belief's mean and covariance, in the chart centred on that mean."""
+        mean, factor, size = self.belief.mean, self.belief.factor, self.periods.shape[0]
+        if not self.has_rotations:
+            return mean, emit_gram(factor)
+        to_states = EquationAt(self.equations.charts[0], self.step)
+        self.target.assign(to_states.at_point(mean, gives=(size,)))
+        change = EquationAt(self.equations.charts[1], self.step)
+        jets = change.at_point(mean, gives=(size * (1 + size),)).reshape(size, 1 + size)
+        shown, jacobian = scratch(size), scratch(size, size)
+        for i in span(size):
+            shown[i] = jets[i, 0]
+            jacobian[i].assign(jets[i].after(1))
+        cov, rows = emit_gram(emit_affine(jacobian, factor)), self.equations.rotation_rows
+        for k in span(rows.shape[0]):
+            i = rows[k]
+            self.step.escape_if(~is_near_centre(shown[i] - self.target[i], cov[i, i]))
+        return shown, cov
+
+    def linearize_move(self, kind: Any, state: GaussianAt) -> tuple[Buffer, Buffer]:
+        """The predicted mean, and its deviations in the whitened state and the whitened noise."""
+        move = EquationAt(self.equations.moves[kind], self.step)
+        noise = move.noise_mean, move.noise_factor, move.equation.is_additive
+        return emit_linearize_move(move.at_point, state.mean, state.factor, state.mean, *noise)
+
+    def _linearize(self, measurement: EquationAt, periods: Buffer) -> Any:
+        mean, factor = self.belief.mean, self.belief.factor
+        sensor = measurement.at_point, measurement.value, measurement.noise_mean, periods
+        shift = self._shift(measurement, periods)
+        errors, jacobian = emit_linearize_error(*sensor, mean, factor, mean, shift)
+        return errors, jacobian, jacobian.reshape(errors.shape[0], 0)
+
+    def _shift(self, measurement: EquationAt, periods: Buffer) -> Buffer:
+        """Where to linearise the sensor, in the whitened coordinates of the prediction."""
+        return self.zeros.before(self.belief.factor.shape[1])
+
+
+class CompiledIEKF(CompiledEKF):
+    def _shift(self, measurement: EquationAt, periods: Buffer) -> Buffer:
+        mean, factor, value = self.belief.mean, self.belief.factor, measurement.value
+        whitener, _ = emit_inverse(measurement.noise_factor)
+        sensor = measurement.at_point, value, periods, measurement.noise_mean, whitener
+        anchor, target = (
+            self.zeros.reshape(factor.shape[1], 1),
+            scratch(value.shape[0], 1).fill(0.0),
+        )
+
+        def residuals(u: Buffer, gives: Any) -> Buffer:
+            return emit_sensor_residuals(*sensor, mean, factor, u)
+
+        limits = self.state.iterations, MODE_TOLERANCE, math.inf
+        return emit_minimize(residuals, anchor, target, *limits)[0].flat
+
+
+class CompiledUKF(CompiledEKF):
+    takes_derivatives = False
+
+    def linearize_move(self, kind: Any, state: GaussianAt) -> tuple[Buffer, Buffer]:
+        move = EquationAt(self.equations.moves[kind], self.step)
+        moments = state.mean, state.factor, move.noise_mean, move.noise_factor
+        settings = self.periods, move.equation.is_additive, self.state.kappa
+        *moved, is_done = emit_regress_move(move.within_chart, *moments, *settings)
+        self.step.escape_if(~is_done)
+        return moved[0], side_by_side(*moved[1:])
+
+    def _linearize(self, measurement: EquationAt, periods: Buffer) -> Any:
+        mean, factor = self.belief.mean, self.belief.factor
+        sensor = measurement.within_chart, measurement.value, measurement.noise_mean, periods
+        rule = emit_sigma_points(factor.shape[1], self.state.kappa)
+        *error, is_done = emit_regress_error(*sensor, mean, factor, *rule)
+        self.step.escape_if(~is_done)
+        return error

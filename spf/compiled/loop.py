@@ -1,0 +1,146 @@
+"""The loop over a run's steps, as one kernel for each kind of filter."""
+
+import math
+from collections.abc import Callable
+from functools import cache
+from typing import Annotated, Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from spf.base.arrays import Array
+from spf.base.flags import Flag
+from spf.compiled.equations import EquationAt, Step
+from spf.compiled.plan import Equations, Plan
+from spf.estimation.belief import OUTLIER_NIS, Belief
+from spf.estimation.divergence import THRESHOLD, emit_cumulative_sum
+from spf.estimation.recording import emit_set_moments
+from spf.jit import Buffer, Variable, kernel, scratch, span, when, where
+from spf.jit.loops import escapable
+from spf.jit.objects import check_signals
+from spf.models.model import Model
+from spf.tracing.interpreter import Interpreter
+
+
+class Rows(NamedTuple):
+    """The columns of a `Track`, which the loop fills in."""
+
+    estimate: Annotated[Array, "steps n"]
+    covariance: Annotated[Array, "steps n n"]
+    psi: Annotated[Array, "steps"]
+    nis: Annotated[Array, "steps"]
+    log_likelihood: Annotated[Array, "steps"]
+    innovation: Annotated[Array, "steps m"]
+    innovation_std: Annotated[Array, "steps m"]
+    flags: Annotated[Array, "int steps"]
+
+
+class CompiledFilter:
+    """A filter's steps inside a kernel. An instance exists while that kernel is recorded.
+
+    Its belief is a record of the class `State`, whose arrays it changes in place. The class methods
+    are for Python. `predict` and `update` add to the `flags`, and set the step's diagnostics.
+    """
+
+    State: ClassVar[type]
+    takes_derivatives: ClassVar[bool] = False
+    is_random: ClassVar[bool] = False
+
+    @classmethod
+    def check(cls, filter: Any, model: Model, plan: Plan | None) -> None:
+        """Raise `NotCompiled` if it cannot serve. It is asked before there is a `plan`, and after."""
+
+    @classmethod
+    def state_of(cls, filter: Any, belief: Belief, rng: np.random.Generator, history: Any) -> Any:
+        raise NotImplementedError
+
+    @classmethod
+    def with_state(cls, belief: Belief, state: Any, model: Model) -> Belief:
+        """The belief with the density that the loop has left in the `state`."""
+        raise NotImplementedError
+
+    def __init__(self, state: Any, equations: Any, step: Step, has_rotations: bool) -> None:
+        self.state, self.equations, self.step = state, equations, step
+        self.has_rotations, self.periods = has_rotations, equations.periods
+        self.flags, self.psi = Variable(0), Variable(math.nan)
+        self.nis, self.log_likelihood = Variable(0.0), Variable(0.0)
+
+    def predict(self, kind: Any) -> None:
+        raise NotImplementedError
+
+    def update(self, measurement: EquationAt, record: Callable[[Buffer, Buffer], None]) -> None:
+        """Update by the `measurement`, and `record` any innovation with its covariance."""
+        raise NotImplementedError
+
+    def finish(self, row: Any) -> tuple[Buffer, Buffer]:
+        """End the step, and return the mean and the covariance that the track shows."""
+        raise NotImplementedError
+
+    def save(self) -> None:
+        """Leave the belief in the state, after the last step."""
+
+    def flag(self, flag: Flag, condition: Any) -> None:
+        self.flags.set(self.flags | where(condition, int(flag), 0))
+
+
+def step_for(numbers: Buffer, equations: Any, has_rotations: bool, *rest: Any) -> Step:
+    """A step with room for a row of the `numbers`, and for the centres of any charts."""
+    centres = 2 * equations.periods.shape[0] if has_rotations else 0
+    return Step(scratch(numbers.shape[1] + centres).fill(0.0), *rest)
+
+
+@cache
+def forward_loop(
+    method: type[CompiledFilter], interpreter: Interpreter, has_rotations: bool
+) -> Callable[..., tuple[int, float, int]]:
+    """The kernel that filters the rows from `first` up to `stop`.
+
+    It returns the row that it has reached, the sum of the test of divergence, and all the flags that
+    it has set. If it has stopped early, the state is in the middle of a step, and means nothing.
+    """
+
+    @kernel(method.State, Equations, Rows, "steps k", int, int, float)
+    def forward(
+        state: Any, equations: Any, rows: Any, numbers: Buffer, first: Any, stop: Any, before: Any
+    ) -> Any:
+        reached, divergence, all_flags = Variable(first), Variable(before), Variable(0)
+        move_kinds, measurement_kinds = equations.move_kinds, equations.measurement_kinds
+        track = Rows(*(getattr(rows, name) for name in Rows._fields))
+        with escapable() as escape_if:
+            step = step_for(numbers, equations, has_rotations, escape_if, interpreter)
+            filter = method(state, equations, step, has_rotations)
+            for row in span(first, stop):
+                check_signals()
+                step.numbers.before(numbers.shape[1]).assign(numbers[row])
+                filter.flags.set(0)
+                filter.nis.set(math.nan)
+                filter.log_likelihood.set(0.0)
+                with when(move_kinds[row] >= 0):
+                    filter.predict(move_kinds[row])
+                with when(measurement_kinds[row] >= 0):
+                    equation = equations.measurements[measurement_kinds[row]]
+                    measurement = EquationAt(equation, step)
+                    filter.update(measurement, _innovation_recorder(track, row, equation))
+                    test = filter.nis, measurement.noise_mean.shape[0], equation.discount
+                    divergence.set(emit_cumulative_sum(divergence, *test))
+                moments = filter.finish(row)
+                escape_if(~emit_set_moments(track.estimate, track.covariance, row, *moments))
+                filter.flag(Flag.OUTLIER, filter.nis > OUTLIER_NIS)
+                filter.flag(Flag.DIVERGED, divergence > THRESHOLD)
+                for name in "psi", "nis", "log_likelihood", "flags":
+                    getattr(track, name)[row] = getattr(filter, name)
+                all_flags.set(all_flags | filter.flags)
+                reached.set(row + 1)
+            filter.save()
+        return reached, divergence, all_flags
+
+    return forward
+
+
+def _innovation_recorder(track: Rows, row: Any, equation: Any) -> Callable[[Buffer, Buffer], None]:
+    def record(innovation: Buffer, cov: Buffer) -> None:
+        columns = equation.columns
+        for i in span(columns.shape[0]):
+            track.innovation[row, columns[i]] = innovation[i]
+            track.innovation_std[row, columns[i]] = cov[i, i].sqrt()
+
+    return record

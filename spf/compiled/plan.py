@@ -1,0 +1,209 @@
+"""A model's equations for the steps of one run. Steps of one kind share an equation."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from functools import partial
+from typing import Annotated, Any, NamedTuple, cast
+
+import numpy as np
+
+from spf.base.arrays import Array
+from spf.compiled.equations import Equation, NotCompiled
+from spf.compiled.symbolic import SymbolicStep
+from spf.distributions.gaussian import Gaussian
+from spf.estimation.divergence import tail_ratio
+from spf.geometry import charts
+from spf.models.chart_transition import ChartTransition
+from spf.models.measurement import LikelihoodMeasurement
+from spf.models.model import Model
+from spf.models.series import Series
+from spf.numerics.linalg import LARGE
+from spf.tracing.checks.purity import TraceCache
+from spf.tracing.composition import chain
+from spf.tracing.interpreter import FULL, SMALL, Interpreter
+
+MAX_KINDS = 1024
+
+
+class Equations(NamedTuple):
+    """The equation of each kind of move and of measurement, and each step's kinds, or −1 for none.
+
+    With rotations, `targets` gives the centre of the chart that each kind of move leads into.
+    `charts` holds the map from a chart to the states, and the jets of that from one chart to another.
+    """
+
+    moves: tuple[Equation, ...]
+    measurements: tuple[Equation, ...]
+    move_kinds: Annotated[Array, "int steps"]
+    measurement_kinds: Annotated[Array, "int steps"]
+    targets: tuple[Equation, ...]
+    charts: tuple[Equation, ...]
+    periods: Annotated[Array, "n"]
+    rotation_rows: Annotated[Array, "int k"]
+
+
+class Plan(NamedTuple):
+    """The `equations` of a run, the `interpreter` that knows them, and whether all noise is normal."""
+
+    equations: Equations
+    interpreter: Interpreter
+    is_gaussian: bool
+
+
+def numbers_of(model: Model, series: Series, runs: int = 1) -> Array:
+    """A row for each step: its start, end and duration, its inputs, and its observation.
+
+    The observations may be those of several `runs`, one after another.
+    """
+    observations, times, inputs = series
+    count = 0 if inputs is None else inputs.shape[1]
+    numbers = np.empty((runs, len(times), 3 + count + observations.shape[1]))
+    numbers[:, :1, 0], numbers[:, 1:, 0], numbers[..., 1] = model.start, times[:-1], times
+    numbers[..., 2] = times - numbers[0, :, 0]
+    if inputs is not None:
+        numbers[..., 3 : 3 + count] = inputs
+    numbers = numbers.reshape(len(observations), numbers.shape[2])
+    numbers[:, 3 + count :] = observations
+    return numbers
+
+
+def plan_for(model: Model, numbers: Array, derivatives: bool) -> Plan:
+    """The plan for these steps, or `NotCompiled`. It is kept for a later run that is like them."""
+    measured = 3 + len(model.inputs)
+    is_missing = np.isnan(numbers[:, measured:])
+    key = model.dynamics, is_missing.shape, is_missing.tobytes(), numbers[:, :measured].tobytes()
+    sensors, kept_key, caches, found = model.tracer.plans.get(derivatives, (None,) * 4)
+    is_same = sensors is model.sensors and kept_key[0] is key[0] and kept_key[1:] == key[1:]
+    if not (is_same and all(cache.is_valid() for cache in caches)):
+        sized = model.with_measurement_size(is_missing.shape[1])
+        planner = _Planner(sized, numbers, is_missing, derivatives, caches := set())
+        try:
+            with np.errstate(all="ignore"):
+                found = planner.plan()
+        except NotCompiled as reason:
+            found = str(reason)
+        except Exception as error:  # the step that it belongs to will raise it
+            raise NotCompiled(f"the model raises {error!r}") from error
+        model.tracer.plans[derivatives] = model.sensors, key, caches, found
+    if isinstance(found, str):
+        raise NotCompiled(found)
+    return found
+
+
+@dataclass
+class _Planner:
+    model: Model
+    numbers: Array
+    is_missing: Array
+    derivatives: bool
+    caches: set[TraceCache]
+    is_gaussian: bool = True
+
+    def plan(self) -> Plan:
+        model = self.model
+        if model.sensors.gates or model.delay:
+            raise NotCompiled("a gate, or a delay, keeps past steps to filter them again")
+        if max(model.size, model.sensors.size) > LARGE:
+            raise NotCompiled(f"with over {LARGE} components, the arithmetic takes all the time")
+        is_moved = (self.numbers[:, 1] > self.numbers[:, 0]) & (model.dynamics is not None)
+        pairs, move_kinds = self._kinds([np.flatnonzero(is_moved)], self._move)
+        measured = np.flatnonzero(~self.is_missing.all(axis=1))
+        patterns = [measured[rows] for rows in _alike(self.is_missing[measured])]
+        measurements, measurement_kinds = self._kinds(patterns, self._measurement)
+        moves, targets = [pair[0] for pair in pairs], [pair[-1] for pair in pairs]
+        changes = self._charts() if model.rotations else ()
+        equations = Equations(
+            tuple(moves),
+            tuple(measurements),
+            move_kinds,
+            measurement_kinds,
+            tuple(targets),
+            changes,
+            model.space.periods(model.size),
+            np.array(model.space.rotation_rows, np.longlong),
+        )
+        every = *moves, *measurements, *targets, *changes
+        is_full = any(equation.needs_full_interpreter for equation in every)
+        return Plan(equations, FULL if is_full else SMALL, self.is_gaussian)
+
+    def _kinds(
+        self, groups: list[Array], make: Callable[[SymbolicStep], Any]
+    ) -> tuple[list[Any], Array]:
+        """What `make` gives for each kind of step, and each step's kind.
+
+        The steps of a group are of one kind, unless a function needs numbers in which they differ.
+        """
+        made: list[Any] = []
+        kinds = np.full(len(self.numbers), -1, np.longlong)
+        for group in filter(len, groups):
+            first = make(step := self._step(group[0]))
+            if len(group) > 1:  # a trace is compared with plain calls as it is used
+                make(last := self._step(group[-1]))
+                step.columns |= last.columns
+                first = make(step) if step.columns else first
+            parts = _alike(self.numbers[group][:, sorted(step.columns)])
+            if len(made) + len(parts) > MAX_KINDS:
+                raise NotCompiled(
+                    "a function needs the times or the inputs as plain numbers, as for an `if` or "
+                    f"an index, and they take over {MAX_KINDS:,} values"
+                )
+            for rows in parts:
+                kinds[group[rows]] = len(made)
+                made.append(make(self._step(group[rows[0]])) if rows[0] else first)
+        return made, kinds
+
+    def _step(self, row: int) -> SymbolicStep:
+        return SymbolicStep(self.model, self.numbers[row], self.caches)
+
+    def _move(self, step: SymbolicStep) -> list[Equation]:
+        """The move and then, if there are rotations, the function that gives its target."""
+        move, space, size = step.transition(), self.model.space, self.model.size
+        self.is_gaussian &= type(move.noise) is Gaussian
+        noise = move.noise.gaussian, move.additive
+        if not space.rotations:
+            return [Equation.of(step.tape, move.function, self.derivatives, *noise, move.space)]
+        charted = ChartTransition(move, space, size, step.source, step.target)
+        to_states = charts.change(space, move.function.inputs, step.source, None)
+        return [
+            Equation.of(step.tape, charted.function, self.derivatives, *noise, charted.space),
+            Equation.of(step.tape, chain(to_states, move.function), False, *noise),
+        ]
+
+    def _measurement(self, step: SymbolicStep) -> Equation:
+        is_read = ~np.isnan(step.numbers[len(step.numbers) - self.model.sensors.size :])
+        for key, sensor in self.model.sensors.items():
+            if getattr(sensor, "scale", None) and is_read[self.model.sensors.columns[key]].any():
+                raise NotCompiled("a sensor has a scale")
+        found = step.measurement()
+        if self.model.rotations:
+            found = found.composed(partial(charts.in_chart, self.model.space, step.source))
+        if type(found) is LikelihoodMeasurement:
+            return Equation.of(step.tape, found.log_density, False)
+        if not found.is_additive:
+            raise NotCompiled("a Likelihood measures at the same time as another sensor")
+        self.is_gaussian &= type(found.noise) is Gaussian
+        return Equation.of(
+            step.tape,
+            found.function,
+            self.derivatives,
+            found.noise.gaussian,
+            space=found.space,
+            measured=found.value.tolist(),
+            columns=np.flatnonzero(is_read).tolist(),
+            discount=tail_ratio(cast(Hashable, found.noise)),
+        )
+
+    def _charts(self) -> tuple[Equation, ...]:
+        step = self._step(0)
+        change = partial(charts.change, self.model.space, self.model.size, step.source)
+        to_states = Equation.of(step.tape, change(None), False)
+        return to_states, Equation.of(step.tape, change(step.target), True)
+
+
+def _alike(table: Array) -> list[Array]:
+    """The numbers of the rows, grouped by their bits."""
+    bits = np.ascontiguousarray(table).view(f"u{table.itemsize}")
+    if (bits == bits[:1]).all():
+        return [np.arange(len(table))]
+    order = np.lexsort(bits.T)
+    return np.split(order, 1 + np.flatnonzero((bits[order[1:]] != bits[order[:-1]]).any(axis=1)))

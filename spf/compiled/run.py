@@ -1,0 +1,80 @@
+"""Drives the compiled loop from Python, over as many steps as it will take."""
+
+from typing import Any
+
+import numpy as np
+
+from spf.base.flags import Flag
+from spf.compiled.loop import CompiledFilter, Rows, forward_loop
+from spf.compiled.plan import numbers_of, plan_for
+from spf.estimation.belief import Belief
+from spf.estimation.track import Track
+from spf.models.model import Model
+from spf.models.series import Series
+
+STRETCH = 4096  # the most steps in a call, since a call that stops early is made again
+_ROUNDING = int(Flag.ROUNDING)  # the one cause of a fallback that the loop knows
+
+
+class CompiledRun:
+    """A filter's run on a `series`, or else `NotCompiled`. It may hold several `runs` in a row.
+
+    A `history` is given the belief of each step. `flags` holds all that the loop has set so far.
+    """
+
+    def __init__(
+        self, filter: Any, method: type[CompiledFilter], model: Model, series: Series, runs: int = 1
+    ) -> None:
+        method.check(filter, model, None)
+        self.filter, self.method, self.model = filter, method, model
+        self.numbers = numbers_of(model, series, runs)
+        self.plan = plan_for(model, self.numbers, method.takes_derivatives)
+        method.check(filter, model, self.plan)
+        self.history: Any = None
+        self.flags = 0
+        self._rows: Rows | None = None
+
+    def advance(
+        self, belief: Belief, track: Track, first: int, stop: int, rng: np.random.Generator
+    ) -> tuple[int, Belief]:
+        """Fill the track from the row `first`, up to `stop` or a step that is not an ordinary one.
+
+        It returns the row that it has reached and, unless that is `stop`, the belief before it.
+        """
+        while first < stop:
+            end = min(first + STRETCH, stop)
+            drawn = rng.bit_generator.state if self.method.is_random else None
+            state, reached, divergence = self._stretch(belief, track, first, end, rng)
+            if reached == stop:
+                break
+            if reached < end:
+                track.innovation[reached] = track.innovation_std[reached] = np.nan
+                if drawn is not None:
+                    rng.bit_generator.state = drawn
+                if reached == first:
+                    return first, belief
+                state, _, divergence = self._stretch(belief, track, first, reached, rng)
+            time, step = self.numbers[reached - 1, 1].item(), belief.step + reached - first
+            after = Belief(time, belief.density, step=step, divergence=divergence)
+            belief = self.method.with_state(after.replace(warned=belief.warned), state, self.model)
+            if (first := reached) < end:
+                return first, belief
+        return stop, belief
+
+    def _stretch(
+        self, belief: Belief, track: Track, first: int, stop: int, rng: np.random.Generator
+    ) -> tuple[Any, int, float]:
+        if self._rows is None or self._rows.estimate is not track.estimate:
+            columns = [getattr(track, name) for name in Rows._fields[:-1]]
+            self._rows = Rows._make([*columns, np.zeros(len(track.times), np.longlong)])
+        loop = forward_loop(self.method, self.plan.interpreter, bool(self.model.rotations))
+        state = self.method.state_of(self.filter, belief, rng, self.history)
+        reached, divergence, flags = loop(
+            state, self.plan.equations, self._rows, self.numbers, first, stop, belief.divergence
+        )
+        if flags:
+            self.flags |= flags
+            track.flags[first:reached] = self._rows.flags[first:reached]
+            if flags & _ROUNDING:
+                track.fallback[first:reached] = track.flags[first:reached] & _ROUNDING
+        return state, reached, divergence
