@@ -34,10 +34,12 @@ def compare(study: ScoredStudy) -> pd.DataFrame:
         inverse = Interval(*np.divide(1, [ratio.value, ratio.high, ratio.low]))
         is_ahead = test.shows_positive(theirs - (1 + SCORE_ROUNDING) * ours)
         is_behind = test.shows_positive(ours - (1 + SCORE_ROUNDING) * theirs)
-        cost = np.divide(*(seconds.sel(cell._asdict()).item() for cell in pair))
+        own = [seconds.sel(cell._asdict()).item() for cell in pair]
+        comparable = list(map(study.comparable_seconds, pair, own))
+        cost, fair = np.divide(own[0], own[1]), np.divide(comparable[0], comparable[1])
         for (cell, rival), interval, cpu_ratio, outcome in [
-            (pair, ratio, cost, _outcome(is_ahead, is_behind, cost)),
-            (pair[::-1], inverse, cost**-1, _outcome(is_behind, is_ahead, cost**-1)),
+            (pair, ratio, cost, _outcome(is_ahead, is_behind, fair)),
+            (pair[::-1], inverse, cost**-1, _outcome(is_behind, is_ahead, fair**-1)),
         ]:
             start = [cell.particles, group, cell.filter, rival.filter]
             rows.append([*start, *interval, outcome, len(ours), rival.particles, cpu_ratio])

@@ -162,6 +162,29 @@ class ScoredStudy:
             if self.applies(name, count)
         ]
 
+    @cached_property
+    def compiled(self) -> dict[Cell, float]:
+        """The cells that ran in machine code, each with what a run would take step by step."""
+        if (seconds := self.run_sums.mean().get("stepwise_seconds")) is None:
+            return {}
+        found = {cell: seconds.sel(cell._asdict()).item() for cell in self.cells}
+        return {cell: own for cell, own in found.items() if math.isfinite(own)}
+
+    @property
+    def is_partly_compiled(self) -> bool:
+        return 0 < len(self.compiled) < len(self.cells)
+
+    def comparable_seconds(self, cell: Cell, seconds: float) -> float:
+        """A cell's `seconds`, or its time step by step if only some cells ran in machine code."""
+        if not self.is_partly_compiled:
+            return seconds
+        own = (
+            cell
+            if self.has_particles(cell.filter)
+            else Cell(cell.filter, self.counts_of[cell.filter][0])
+        )
+        return self.compiled.get(own, seconds)
+
     def runs_of(self, cell: Cell) -> int:
         """How many runs a cell was given. They are the study's first."""
         skipped = self.abnormal_runs.get((*cell, Status.SKIPPED))

@@ -5,7 +5,16 @@ import xarray as xr
 from pipeline.store.schema import SMOOTHED, Status
 
 PREFIX = "smoothed_"
-_FILTERING_ONLY = "posterior_", "bound_", "crps", "pit", "covariance", "particle_", "warning"
+_FILTERING_ONLY = (
+    "posterior_",
+    "bound_",
+    "crps",
+    "pit",
+    "covariance",
+    "particle_",
+    "warning",
+    "stepwise_",
+)
 
 
 def smoothed_results(results: xr.Dataset) -> xr.Dataset:

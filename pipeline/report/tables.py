@@ -75,6 +75,9 @@ def overview(summary: pd.DataFrame, labels: dict[str, str], keys: Sequence[str] 
     caption = "Averages over the finished runs, lost ones included, with 95 % intervals."
     if "Runs" in columns:
         caption += " Rows with different runs differ by chance too: see the paired comparisons."
+    if (is_compiled := rows["stepwise_seconds"].notna()).any() and not is_compiled.all():
+        columns["Step by step"] = map(format_seconds, rows["stepwise_seconds"])
+        caption += " A filter with a time step by step ran in machine code, and the others did not."
     if rows.duplicated([*keys, "filter"]).any():
         columns |= _needs(rows, keys)
         caption += " What a filter needs is the least that brings it within the margin of the best."

@@ -41,7 +41,7 @@ class Verdict:
 
     def _recommendation(self, choice: Cell) -> Iterator[str]:
         ranking = self.ranking
-        cost = f"{format_seconds(ranking.seconds(choice))} of CPU time per run"
+        cost = f"{format_seconds(ranking.own_seconds(choice))} of CPU time per run"
         yield f"Use {self._name(choice)}."
         if len(ranking.trusted) == 1:
             which = "filter here" if len(self.study.cells) == 1 else "one that can be trusted"
@@ -189,6 +189,12 @@ class Verdict:
             yield (
                 f"The ranking leaves out {_list_a_few(left_out)}, as {reason}. The tests of "
                 "consistency are of all the states."
+            )
+        if study.is_partly_compiled:
+            times = _list_a_few(list(map(format_seconds, study.compiled.values())))
+            yield (
+                f"Only {self._names(study.compiled)} ran in machine code, so the verdict "
+                f"compares CPU times step by step, which makes that {times} per run."
             )
         limit = study.config.get("max_particles")
         if capped := [

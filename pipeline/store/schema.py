@@ -100,6 +100,9 @@ OPTIONAL = {
     "nees_freedom": StoredVariable(
         _BY_STEP, "degrees of freedom of the NEES: its covariance's rank", "i2"
     ),
+    "stepwise_seconds": StoredVariable(
+        _BY_RUN, "for a run in machine code, the CPU time that it would take step by step"
+    ),
     "warning": StoredVariable((*_BY_RUN, "character"), "the run's first warning", "S1"),
     "crps": StoredVariable(
         (*_BY_STEP, "state"), "continuous ranked probability score of the marginal"

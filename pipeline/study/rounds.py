@@ -121,7 +121,7 @@ def _next_round(study: Study, folder: Folder, lookahead: Lookahead) -> Plan:
         scored = ScoredStudy(results)
         race = Race(study.design, Ranking(scored, summarise(scored)))
         plan, before = race.next_plan(), study.design.plan
-    seconds = {planned: race.ranking.seconds(cell) for cell, planned in race.in_plan.items()}
+    seconds = {planned: race.ranking.own_seconds(cell) for cell, planned in race.in_plan.items()}
     lookahead.seconds = {cell: own for cell, own in seconds.items() if own > 0}
     grown = {cell: runs for cell, runs in plan.items() if runs != before.get(cell)}
 

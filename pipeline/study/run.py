@@ -27,6 +27,8 @@ from pipeline.system.errors import UserError
 from pipeline.system.progress import console
 from pipeline.system.threads import use_one_thread
 
+SLIGHT_RUNS, SLIGHT_STEPS, SLIGHT_PARTICLES = 8, 1000, 10_000  # the steps are those of all filters
+
 
 def run_studies(override_lists: list[list[str]]) -> list[Path]:
     """Run or resume a study for each list of overrides, all on one Ray. Returns their folders."""
@@ -131,9 +133,32 @@ def _executor_key(study: Study) -> ExecutorConfig:
     return replace(study.config.executor, runs_per_task=None, time_limit=None)
 
 
+def _are_slight(studies: list[Study]) -> bool:
+    """Whether they would be done before Ray has started, and hold no code that could crash."""
+    runs, steps = 0, 0
+    for study in studies:
+        design, scenario = study.design, study.config.scenario
+        is_packaged = scenario.name in spf.scenarios.__all__ and not (
+            scenario.path or scenario.options
+        )
+        is_packaged &= all(
+            type(each).__module__.startswith("spf.") for each in study.runner.filters.values()
+        )
+        is_open = (
+            design.is_adaptive or design.untuned or max(study.layout.counts) > SLIGHT_PARTICLES
+        )
+        if is_open or not is_packaged or study.config.executor != ExecutorConfig(name="local"):
+            return False
+        runs += study.layout.runs
+        steps += sum(design.plan.values()) * len(study.layout.times)
+    return runs <= SLIGHT_RUNS and steps <= SLIGHT_STEPS
+
+
 def _run_on_one_executor(
     group: list[tuple[Study, Folder]], settings: ExecutorConfig
 ) -> list[Study]:
+    if settings == ExecutorConfig(name="local") and _are_slight([study for study, _ in group]):
+        settings = ExecutorConfig(name="inline")
     with ExitStack() as stack:
         start_executor = functools.cache(lambda: stack.enter_context(open_executor(settings)))
         return [run_rounds(study, folder, start_executor) for study, folder in group]

@@ -17,6 +17,7 @@ from spf.models.series import inputs_keyword
 
 WARM_UP_SECONDS = 0.2
 WARM_UP_STEPS = 2  # at least, as the first step is often unlike the rest
+SAMPLE_SECONDS = 0.02  # of a compiled filter's time step by step
 _BACKGROUND_SHARE = 0.25  # other threads that work less than this are Ray's, not the filter's
 
 Watch = Callable[[spf.Belief], None]
@@ -32,8 +33,8 @@ class RunOutcome(NamedTuple):
     smoother: RunSmoother | None = None
 
 
-class _WarmedUp(BaseException):
-    """Ends a warm-up. It is not an Exception, so a filter's `except Exception` lets it by."""
+class _Enough(BaseException):
+    """Cuts a run short. It is not an Exception, so a filter's `except Exception` lets it by."""
 
 
 def run_filter(
@@ -42,13 +43,13 @@ def run_filter(
     observations: np.ndarray,
     limit: float | None,
     rng: np.random.Generator,
-    watch: Watch,
+    watch: Watch | None,
     smoother: RunSmoother | None = None,
 ) -> RunOutcome:
     """Filter the observations, and smooth them if there is a smoother, within `limit` seconds."""
     status, reason = Status.OK, ""
     track: spf.Track | None
-    if smoother:
+    if smoother and watch:
         watch = partial(_call_both, watch, smoother)
     scenario.model.tracer.notices.forget_errors()
     began, elsewhere = working_seconds(), _other_threads_seconds()
@@ -83,10 +84,29 @@ def warm_up(run: Callable[[Watch], object]) -> None:
         steps += 1
         began = began or time.thread_time()
         if steps >= WARM_UP_STEPS and time.thread_time() - began > WARM_UP_SECONDS:
-            raise _WarmedUp
+            raise _Enough
 
-    with suppress(_WarmedUp):
+    with suppress(_Enough):
         run(watch)
+
+
+def stepwise_seconds(run: Callable[[Watch], RunOutcome], steps: int) -> float:
+    """What a run of so many `steps` takes under a watch, from a sample of them. NaN if it fails."""
+    taken, began = 0, working_seconds()
+
+    def watch(_: spf.Belief) -> None:
+        nonlocal taken
+        taken += 1
+        if taken % 8 == 0 and working_seconds() - began > SAMPLE_SECONDS:
+            raise _Enough
+
+    with suppress(_Enough):
+        while True:
+            before = taken
+            run(watch)
+            if taken == before:
+                return np.nan
+    return (working_seconds() - began) * steps / taken
 
 
 def _call_both(first: Watch, second: Watch, belief: spf.Belief) -> None:

@@ -9,6 +9,7 @@ import hashlib
 import warnings
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -20,14 +21,17 @@ from pipeline.store.shard import Arrays, Shard
 from pipeline.system import extensions
 from pipeline.system.errors import blaming
 from pipeline.system.time_limit import time_limit
-from pipeline.work import baselines, smoothing
-from pipeline.work.filter_run import RunOutcome, run_filter, warm_up
+from pipeline.work import baselines, compiled_runs, smoothing
+from pipeline.work.filter_run import RunOutcome, run_filter, stepwise_seconds, warm_up
 from pipeline.work.scoring import nees, select_states, state_rank
 from pipeline.work.task import Task, no_bound
 from pipeline.work.watcher import BeliefWatcher, WarningListener
 from spf.base.flags import Flag
+from spf.base.timing import working_seconds
 from spf.baselines.exact import has_exact_posterior
 from spf.estimation.track import DIAGNOSTICS
+
+RETIMING_SECONDS = 2.0
 
 
 @dataclass(frozen=True)
@@ -37,7 +41,7 @@ class TaskRunner:
     `exact`, `bound`, `covariance`, `time_limit` and `smooth` are the study's settings of those
     names. `own_scenarios` holds the scenario of each cell that has a model of its own. With
     `is_tuning`, the runs are ones that no study sees, and all cells draw the same random numbers.
-    The last two fields are caches of the worker's.
+    The last three fields are caches of the worker's.
     """
 
     scenario: spf.Scenario
@@ -52,6 +56,7 @@ class TaskRunner:
     is_tuning: bool = False
     posteriors: baselines.ExactPosteriors = field(default_factory=baselines.ExactPosteriors)
     warmed_up: set[Cell] = field(default_factory=set)
+    stepwise: dict[Cell, tuple[float, float]] = field(default_factory=dict)
 
     @property
     def model(self) -> spf.Model:
@@ -119,6 +124,8 @@ class TaskRunner:
         arrays |= results | {"reason": encoded(reasons)}
         if any(map(any, warned)):
             arrays["warning"] = encoded(warned)
+        if np.isnan(arrays["stepwise_seconds"]).all():
+            del arrays["stepwise_seconds"]
         if not self.covariance:
             del arrays["covariance"]
         return arrays
@@ -161,16 +168,20 @@ class TaskRunner:
     def _simulate(self, runs: range) -> tuple[np.ndarray, np.ndarray]:
         """The true states and the measurements of each run. A recording is the same in all."""
 
+        def streams(run: int) -> list[np.random.Generator]:
+            return [self.stream("truth", run, part) for part in ("initial", "process", "sensor")]
+
         def realize(run: int) -> tuple[np.ndarray, np.ndarray]:
-            streams = (self.stream("truth", run, part) for part in ("initial", "process", "sensor"))
             subject = f"the simulation of run {run}"
             with blaming(subject), time_limit(self.time_limit, subject):
-                realization = self.scenario.realize(*streams)
-            return realization.truth, realization.observations
+                return self.scenario.realize(*streams(run))
 
-        fixed = self.scenario.observations is not None
-        pairs = [realize(runs[0])] * len(runs) if fixed else [realize(run) for run in runs]
-        truth, observations = (np.array(part, dtype=float) for part in zip(*pairs, strict=True))
+        both: Any = None
+        if self.scenario.observations is not None:
+            both = zip(*[realize(runs[0])] * len(runs), strict=True)
+        elif len(runs) > 1 and not self.time_limit:  # which is for one run
+            both = compiled_runs.simulate(self.scenario, runs, streams)
+        truth, observations = map(np.array, both or zip(*map(realize, runs), strict=True))
         observations.flags.writeable = False  # all the filters share them
         return truth, observations
 
@@ -188,7 +199,7 @@ class TaskRunner:
             "particle": schema.kept_particles(particles, steps),
         }
         names = ["estimate", "std", "covariance", "nees", "nees_freedom"]
-        names += [*DIAGNOSTICS, "status", "seconds"]
+        names += [*DIAGNOSTICS, "status", "seconds", "stepwise_seconds"]
         if self.scenario.has_truth:
             names += ["crps", "pit"]
         if self.smooth:
@@ -206,18 +217,21 @@ class TaskRunner:
 
     def _run_cell(self, cell: Cell, runs: range, rows: Arrays) -> tuple[list[str], list[str]]:
         """Fill in a cell's `rows`, indexed by run. Return each run's reason and first warning."""
+        filter, reasons, warned = self.filters[cell], [""] * len(runs), [""] * len(runs)
+        left = None
+        if not self.smooth:
+            left = compiled_runs.filter_all(filter, self.scenario, rows, self.time_limit)
+        is_compiled, left = left is not None, range(len(runs)) if left is None else left
         # Seeding, filtering and storing are separate loops. Interleaved with a quick filter, the
         # other two take twice as long.
-        streams = [self.filter_stream(cell, run) for run in runs]
-        filter, outcomes, watchers, warned = self.filters[cell], [], [], []
+        streams, ended = [self.filter_stream(cell, runs[i]) for i in left], []
         with WarningListener().listening() as listener:
-            for i, rng in enumerate(streams):
+            for i, rng in zip(left, streams, strict=True):
                 observations = rows["observation"][i]
                 run = partial(run_filter, filter, self.scenario, observations, self.time_limit)
                 with blaming(f"filter {cell.filter}, run {runs[i]}"):
-                    if cell not in self.warmed_up and not self.is_tuning:
-                        self.warmed_up.add(cell)
-                        warm_up(partial(run, self.filter_stream(cell, runs[i])))
+                    if not is_compiled:
+                        self._warm_up(cell, runs[i], observations)
                     row = self._watched_row(cell, rows, i)
                     watcher = BeliefWatcher(
                         self.model, rows["truth"][i], row, cell.particles, listener
@@ -225,20 +239,47 @@ class TaskRunner:
                     smoother = None
                     if self.smooth:
                         smoother = smoothing.RunSmoother(filter, self.scenario, observations)
-                    outcomes.append(run(rng, watcher, smoother))
-                watchers.append(watcher)
-                warned.append(listener.first)
-        for i, outcome in enumerate(outcomes):
-            self._store_run(outcome, watchers[i], rows, i)
-            if self.extension and runs[i] < KEPT_RUNS:
-                smoothed = outcome.smoother.track if outcome.smoother else None
+                    ended.append((i, run(rng, None if is_compiled else watcher, smoother), watcher))
+                warned[i] = listener.first
+            if is_compiled and not self.is_tuning:
+                rows["stepwise_seconds"][:] = self._stepwise(cell, runs[0], rows["observation"][0])
+        for i, outcome, watcher in ended:
+            self._store_run(outcome, watcher, rows, i)
+            reasons[i] = outcome.reason
+        self._store_extras(runs, rows, {i: outcome.smoother for i, outcome, _ in ended})
+        self._score(rows)
+        return reasons, warned
+
+    def _warm_up(self, cell: Cell, run: int, observations: np.ndarray) -> Any:
+        """Warm a cell up, once in each worker. It returns the run as a function of its watch."""
+
+        def watched(watch: Any) -> RunOutcome:
+            problem = self.filters[cell], self.scenario, observations, self.time_limit
+            return run_filter(*problem, self.filter_stream(cell, run), watch)
+
+        if cell not in self.warmed_up and not self.is_tuning:
+            self.warmed_up.add(cell)
+            warm_up(watched)
+        return watched
+
+    def _stepwise(self, cell: Cell, run: int, observations: np.ndarray) -> float:
+        """What a compiled cell's run takes step by step. It is timed anew as the machine drifts."""
+        seconds, when = self.stepwise.get(cell, (np.nan, -np.inf))
+        if working_seconds() - when > RETIMING_SECONDS:
+            seconds = stepwise_seconds(self._warm_up(cell, run, observations), len(observations))
+            self.stepwise[cell] = seconds, working_seconds()
+        return seconds
+
+    def _store_extras(self, runs: range, rows: Arrays, smoothers: dict[int, Any]) -> None:
+        """Store what this kind of scenario adds, for the runs that are kept."""
+        for i, run in enumerate(runs[:KEPT_RUNS]):
+            if self.extension and run < KEPT_RUNS:
+                smoothed = smoothers[i].track if self.smooth and smoothers[i] else None
                 extras = self.extension.compute(
                     self.scenario, rows["observation"][i], rows["estimate"][i], smoothed
                 )
                 for name in extras.keys() & rows.keys():
                     rows[name][i] = extras[name]
-        self._score(rows)
-        return [outcome.reason for outcome in outcomes], warned
 
     def _watched_row(self, cell: Cell, rows: Arrays, i: int) -> Arrays:
         """The variables of the task's i-th run that its watcher is to fill in."""

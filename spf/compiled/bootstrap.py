@@ -7,7 +7,7 @@ import numpy as np
 
 from spf.base.arrays import BLOCK, Array
 from spf.base.flags import Flag
-from spf.compiled.equations import EquationAt, NotCompiled, Step
+from spf.compiled.equations import EquationAt, NotCompiled
 from spf.compiled.loop import CompiledFilter
 from spf.compiled.plan import Plan
 from spf.distributions.ancestry import MOVES_TO_MIX, Ancestry, emit_descend
@@ -79,8 +79,8 @@ class CompiledBPF(CompiledFilter):
         cloud.ancestry = Ancestry(state.parents, state.families, moves_apart)
         return belief.replace(density=cloud)
 
-    def __init__(self, state: Any, equations: Any, step: Step, has_rotations: bool) -> None:
-        super().__init__(state, equations, step, has_rotations)
+    def __init__(self, state: Any, *others: Any) -> None:
+        super().__init__(state, *others)
         self.points, self.parents = Reference(state.points), Reference(state.parents)
         self.log_weights, self.counts = state.log_weights, state.counts
         self.generator = state.generator
@@ -95,7 +95,7 @@ class CompiledBPF(CompiledFilter):
         move, size, count = EquationAt(self.equations.moves[kind], self.step), self.size, self.count
         self._choose_parents()
         noise = emit_affine(move.noise_factor, self._normals(move.noise_factor), move.noise_mean)
-        is_additive = move.equation.is_additive != 0
+        is_additive = move.shape.is_additive != 0
         given = scratch(size + where(is_additive, 0, noise.shape[0]), count)
         for i in span(size):
             children, own, parents = given[i], self.points[i], self.parents.flat
@@ -162,7 +162,7 @@ class CompiledBPF(CompiledFilter):
     def _weigh(self, measurement: EquationAt, predicted: Buffer, record: Callable) -> Buffer:
         """The log-likelihoods under a sensor's Gaussian noise. It finds the NIS too."""
         periods, mean, factor = (
-            measurement.equation.periods,
+            measurement.periods,
             measurement.noise_mean,
             measurement.noise_factor,
         )

@@ -1,6 +1,8 @@
 """A model's function and its noise, in the form in which a kernel finds them for any step."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import reduce
+from operator import and_
 from typing import Annotated, Any, NamedTuple
 
 import numpy as np
@@ -8,8 +10,9 @@ import numpy as np
 from spf.base.arrays import Array
 from spf.distributions.gaussian import Gaussian
 from spf.geometry.space import FLAT, Space
-from spf.jit import Buffer, Value, scratch, span
+from spf.jit import Buffer, Value, scratch, span, when
 from spf.jit.buffers import require_equal
+from spf.jit.values import as_value
 from spf.tracing.interpreter import FULL, Code, Interpreter
 from spf.tracing.program import SMALL_DIVISOR_FOR_DERIVATIVES, SMALL_DIVISOR_FOR_VALUES, Program
 from spf.tracing.symbols import Tape
@@ -17,6 +20,13 @@ from spf.tracing.symbols import Tape
 
 class NotCompiled(Exception):
     """Says why a run must go step by step."""
+
+
+class Shape(NamedTuple):
+    inputs: int
+    noise_size: int
+    noise_rank: int
+    is_additive: int
 
 
 class Equation(NamedTuple):
@@ -32,9 +42,7 @@ class Equation(NamedTuple):
     code: Code  # of the function's values, or of its jets
     near: float  # a smaller divisor needs repair
     needs_full_interpreter: int
-    noise_size: int
-    noise_rank: int
-    is_additive: int
+    shape: Shape
     periods: Annotated[Array, "m"]
     rotation_rows: Annotated[Array, "int k"]
     columns: Annotated[Array, "int m"]  # of the measured values, in an observation
@@ -70,9 +78,7 @@ class Equation(NamedTuple):
             main.code,
             SMALL_DIVISOR_FOR_DERIVATIVES if derivatives else SMALL_DIVISOR_FOR_VALUES,
             FULL in (setup.interpreter, main.interpreter),
-            noise.size,
-            noise.rank,
-            is_additive,
+            Shape(function.inputs, noise.size, noise.rank, is_additive),
             space.periods(function.size),
             np.array([row for triple, _ in space.charts for row in triple], np.longlong),
             np.array(columns, np.longlong),
@@ -89,16 +95,33 @@ class Step(NamedTuple):
 
 
 class EquationAt:
-    """Inside a kernel: an `Equation` at one step. Its methods stand in for a `Callback`."""
+    """Inside a kernel: an `Equation` at one step. Its methods stand in for a `Callback`.
 
-    def __init__(self, equation: Any, step: Step) -> None:
+    Its `shape` may be known while the kernel is recorded.
+    """
+
+    def __init__(self, equation: Any, step: Step, shape: Shape | None = None) -> None:
         self.equation, self._step, self._code = equation, step, equation.code
+        self.shape = Shape._make(
+            as_value(getattr(shape or equation.shape, name)) for name in Shape._fields
+        )
         setup = equation.setup, equation.setup_constants
         given = step.interpreter.on_point(*setup, 0.0, step.numbers)[0].flat
-        count, size, rank = self._code.constants, equation.noise_size, equation.noise_rank
+        count, size, rank = self._code.constants, self.shape.noise_size, self.shape.noise_rank
         self._constants, self.noise_mean = given.before(count), given.after(count).before(size)
         self.noise_factor = given.after(count + size).reshape(size, rank)
-        self.value = given.after(count + size + size * rank)
+        self.value = given.after(count + size + size * rank).before(size)
+        self.periods = equation.periods.before(size)  # of a measurement
+
+    @classmethod
+    def of(cls, equation: Any, step: Step, shapes: Sequence[Shape]) -> Iterator["EquationAt"]:
+        """Record a body for the equation: once for any shape, or else once for each of `shapes`."""
+        if not shapes:
+            yield cls(equation, step)
+        for shape in shapes:
+            fits = [getattr(equation.shape, name) == size for name, size in shape._asdict().items()]
+            with when(reduce(and_, fits) if len(shapes) > 1 else True):
+                yield cls(equation, step, shape)
 
     def at_point(self, point: Buffer, gives: Sequence[Any]) -> Buffer:
         return self._checked(self._step.interpreter.on_point, point, gives)
@@ -117,7 +140,7 @@ class EquationAt:
     def with_mean_noise(self, state: Buffer) -> Buffer:
         """The function of one state, which is given the noise's mean if it takes the noise."""
         size = state.shape[0]
-        point = scratch(self._code.inputs)
+        point = scratch(self.shape.inputs)
         point.before(size).assign(state)
         point.after(size).assign(self.noise_mean)
         return self.at_point(point, (size, 1)).flat
@@ -127,4 +150,4 @@ class EquationAt:
         results, is_near = run(self._code, self._constants, self.equation.near, points)
         require_equal([(results.shape[0], gives[0])])
         self._step.escape_if(is_near)
-        return results
+        return results.reshape(*gives)

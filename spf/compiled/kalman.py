@@ -1,14 +1,14 @@
 """The steps of the Kalman filters inside the compiled loop."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
 from spf.base.arrays import Array
 from spf.base.flags import Flag
-from spf.compiled.equations import EquationAt, Step
+from spf.compiled.equations import EquationAt
 from spf.compiled.loop import CompiledFilter
 from spf.distributions.gaussian import Gaussian
 from spf.estimation.belief import Belief, into_chart, out_of_chart
@@ -22,7 +22,7 @@ from spf.estimation.kalman.unscented import (
 )
 from spf.estimation.kalman.update import MAX_SHRINKAGE, emit_update
 from spf.geometry.charts import is_near_centre
-from spf.jit import Buffer, scratch, span, when
+from spf.jit import Buffer, Value, scratch, span, when
 from spf.jit.elementary import is_finite, wrap_periodic
 from spf.jit.matrices import side_by_side
 from spf.models.model import Model
@@ -42,10 +42,16 @@ class Gaussians(NamedTuple):
         means, centres = np.empty((count, size)), np.empty((count, size))
         return cls(means, np.empty((count, size * size)), np.zeros(count, np.longlong), centres)
 
-    def put(self, row: int, density: Any, centre: Array) -> "Gaussians":
+    @classmethod
+    def of(cls, density: Any, centre: Array) -> "Gaussians":
+        factors = np.empty((1, density.size**2))
+        factors[0, : density.factor.size] = density.factor.ravel()
+        rank = np.array([density.rank], np.longlong)
+        return cls(np.array([density.mean], float), factors, rank, np.array([centre], float))
+
+    def put(self, row: int, density: Any, centre: Array) -> None:
         self.means[row], self.ranks[row], self.centres[row] = density.mean, density.rank, centre
         self.factors[row, : density.factor.size] = density.factor.ravel()
-        return self
 
     def density(self, row: int) -> Gaussian:
         size, rank = self.means.shape[1], int(self.ranks[row])
@@ -54,15 +60,26 @@ class Gaussians(NamedTuple):
 
 
 class GaussianAt:
-    """Inside a kernel: one row of some `Gaussians`."""
+    """Inside a kernel: one row of some `Gaussians`. If its `size` is known, its rank is full."""
 
-    def __init__(self, gaussians: Any, row: Any = 0) -> None:
-        self.mean, self.centre = gaussians.means[row], gaussians.centres[row]
-        self._factor, self._rank = gaussians.factors[row], gaussians.ranks.after(row)
+    def __init__(self, gaussians: Any, size: Value, row: Any = 0) -> None:
+        self.mean, self.centre = (
+            gaussians.means[row].before(size),
+            gaussians.centres[row].before(size),
+        )
+        self._factor, self._rank, self._size = (
+            gaussians.factors[row],
+            gaussians.ranks.after(row),
+            size,
+        )
 
     @property
     def factor(self) -> Buffer:
-        return self._factor.reshape(self.mean.shape[0], self._rank[0])
+        return self._factor.reshape(self._size, self._size if self._size.known else self._rank[0])
+
+    @property
+    def has_other_rank(self) -> Value:
+        return self._rank[0] != self.factor.shape[1]
 
     def set(self, mean: Buffer, factor: Buffer) -> None:
         self._rank[0] = factor.shape[1]
@@ -85,12 +102,13 @@ class CompiledEKF(CompiledFilter):
 
     State = KalmanState
     takes_derivatives = True
+    max_unrolled = 1500
 
     @classmethod
     def state_of(cls, filter: Any, belief: Belief, rng: Any, history: Any) -> KalmanState:
         belief, centre = into_chart(belief)
         return KalmanState(
-            Gaussians.empty(1, len(centre)).put(0, belief.density, centre),
+            Gaussians.of(belief.density, centre),
             _NO_HISTORY if history is None else history,
             as_number(getattr(filter, "kappa", None)),
             getattr(filter, "iterations", 0),
@@ -102,31 +120,33 @@ class CompiledEKF(CompiledFilter):
         centre = state.belief.centres[0]
         return out_of_chart(belief, model.space, centre) if model.rotations else belief
 
-    def __init__(self, state: Any, equations: Any, step: Step, has_rotations: bool) -> None:
-        super().__init__(state, equations, step, has_rotations)
-        self.belief, size = GaussianAt(state.belief), self.periods.shape[0]
-        centres = step.numbers.after(step.numbers.shape[0] - 2 * size * has_rotations)
-        self.source, self.target = centres.before(size), centres.after(size)
+    def __init__(self, state: Any, *others: Any) -> None:
+        super().__init__(state, *others)
+        (size,), numbers = self.periods.shape, self.step.numbers
+        centres = numbers.after(numbers.shape[0] - 2 * size * self.has_rotations)
+        self.source, self.target = centres.before(size), centres.after(size).before(size)
+        self.belief = GaussianAt(state.belief, size)
         self.zeros = scratch(size).fill(0.0)
-        if has_rotations:
+        if self.has_rotations:
             self.source.assign(self.belief.centre)
 
     def predict(self, kind: Any) -> None:
         if self.has_rotations:
             target = EquationAt(self.equations.targets[kind], self.step)
             self.target.assign(target.with_mean_noise(self.belief.mean))
-        moved, deviations = self.linearize_move(kind, self.belief)
-        factor, is_safe = emit_safe_cholesky(emit_gram(deviations), moved)
-        self.step.escape_if(~is_safe)
-        self.belief.set(moved, factor)
+        for move in self.moves(kind):
+            moved, deviations = self.linearize_move(move, self.belief)
+            factor, is_safe = emit_safe_cholesky(emit_gram(deviations), moved)
+            self.step.escape_if(~is_safe)
+            self.belief.set(moved, factor)
         if self.has_rotations:
             self.belief.centre.assign(self.source.assign(self.target))
 
     def update(self, measurement: EquationAt, record: Callable[[Buffer, Buffer], None]) -> None:
-        error = self._linearize(measurement, measurement.equation.periods)
+        error, jacobian, residual_factor = self._linearize(measurement)
         noise = measurement.noise_mean, measurement.noise_factor
         mean, factor, log_likelihood, nis, innovation, cov, shrinkage = emit_update(
-            self.belief.mean, self.belief.factor, *error, *noise
+            self.belief.mean, self.belief.factor, error, jacobian, residual_factor, *noise
         )
         self.step.escape_if(~is_finite(shrinkage))
         self.belief.set(mean, factor)
@@ -140,10 +160,13 @@ class CompiledEKF(CompiledFilter):
         for i in span(mean.shape[0]):
             mean[i] = wrap_periodic(mean[i], self.periods[i])
         with when(row < history.ranks.shape[0]):
-            kept = GaussianAt(history, row)
+            kept = GaussianAt(history, mean.shape[0], row)
             kept.set(mean, self.belief.factor)
             kept.centre.assign(self.belief.centre)
         return self.moments()
+
+    def moves(self, kind: Any) -> Iterator[EquationAt]:
+        return EquationAt.of(self.equations.moves[kind], self.step, self.sizes.moves)
 
     def moments(self) -> tuple[Buffer, Buffer]:
         """The belief's mean and covariance, in the chart centred on that mean."""
@@ -164,29 +187,35 @@ class CompiledEKF(CompiledFilter):
             self.step.escape_if(~is_near_centre(shown[i] - self.target[i], cov[i, i]))
         return shown, cov
 
-    def linearize_move(self, kind: Any, state: GaussianAt) -> tuple[Buffer, Buffer]:
+    def linearize_move(self, move: EquationAt, state: GaussianAt) -> tuple[Buffer, Buffer]:
         """The predicted mean, and its deviations in the whitened state and the whitened noise."""
-        move = EquationAt(self.equations.moves[kind], self.step)
-        noise = move.noise_mean, move.noise_factor, move.equation.is_additive
+        noise = move.noise_mean, move.noise_factor, move.shape.is_additive
         return emit_linearize_move(move.at_point, state.mean, state.factor, state.mean, *noise)
 
-    def _linearize(self, measurement: EquationAt, periods: Buffer) -> Any:
+    def _linearize(self, measurement: EquationAt) -> Any:
         mean, factor = self.belief.mean, self.belief.factor
-        sensor = measurement.at_point, measurement.value, measurement.noise_mean, periods
-        shift = self._shift(measurement, periods)
+        sensor = (
+            measurement.at_point,
+            measurement.value,
+            measurement.noise_mean,
+            measurement.periods,
+        )
+        shift = self._shift(measurement)
         errors, jacobian = emit_linearize_error(*sensor, mean, factor, mean, shift)
         return errors, jacobian, jacobian.reshape(errors.shape[0], 0)
 
-    def _shift(self, measurement: EquationAt, periods: Buffer) -> Buffer:
+    def _shift(self, measurement: EquationAt) -> Buffer:
         """Where to linearise the sensor, in the whitened coordinates of the prediction."""
         return self.zeros.before(self.belief.factor.shape[1])
 
 
 class CompiledIEKF(CompiledEKF):
-    def _shift(self, measurement: EquationAt, periods: Buffer) -> Buffer:
+    max_unrolled = 700
+
+    def _shift(self, measurement: EquationAt) -> Buffer:
         mean, factor, value = self.belief.mean, self.belief.factor, measurement.value
         whitener, _ = emit_inverse(measurement.noise_factor)
-        sensor = measurement.at_point, value, periods, measurement.noise_mean, whitener
+        sensor = measurement.at_point, value, measurement.periods, measurement.noise_mean, whitener
         anchor, target = (
             self.zeros.reshape(factor.shape[1], 1),
             scratch(value.shape[0], 1).fill(0.0),
@@ -201,18 +230,23 @@ class CompiledIEKF(CompiledEKF):
 
 class CompiledUKF(CompiledEKF):
     takes_derivatives = False
+    max_unrolled = 700
 
-    def linearize_move(self, kind: Any, state: GaussianAt) -> tuple[Buffer, Buffer]:
-        move = EquationAt(self.equations.moves[kind], self.step)
+    def linearize_move(self, move: EquationAt, state: GaussianAt) -> tuple[Buffer, Buffer]:
         moments = state.mean, state.factor, move.noise_mean, move.noise_factor
-        settings = self.periods, move.equation.is_additive, self.state.kappa
+        settings = self.periods, move.shape.is_additive, self.state.kappa
         *moved, is_done = emit_regress_move(move.within_chart, *moments, *settings)
         self.step.escape_if(~is_done)
         return moved[0], side_by_side(*moved[1:])
 
-    def _linearize(self, measurement: EquationAt, periods: Buffer) -> Any:
+    def _linearize(self, measurement: EquationAt) -> Any:
         mean, factor = self.belief.mean, self.belief.factor
-        sensor = measurement.within_chart, measurement.value, measurement.noise_mean, periods
+        sensor = (
+            measurement.within_chart,
+            measurement.value,
+            measurement.noise_mean,
+            measurement.periods,
+        )
         rule = emit_sigma_points(factor.shape[1], self.state.kappa)
         *error, is_done = emit_regress_error(*sensor, mean, factor, *rule)
         self.step.escape_if(~is_done)

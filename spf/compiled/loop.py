@@ -2,21 +2,22 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cache
 from typing import Annotated, Any, ClassVar, NamedTuple
-
-import numpy as np
 
 from spf.base.arrays import Array
 from spf.base.flags import Flag
 from spf.compiled.equations import EquationAt, Step
-from spf.compiled.plan import Equations, Plan
+from spf.compiled.plan import Equations, Plan, Sizes
 from spf.estimation.belief import OUTLIER_NIS, Belief
 from spf.estimation.divergence import THRESHOLD, emit_cumulative_sum
 from spf.estimation.recording import emit_set_moments
 from spf.jit import Buffer, Variable, kernel, scratch, span, when, where
+from spf.jit.builder import unroll
 from spf.jit.loops import escapable
 from spf.jit.objects import check_signals
+from spf.jit.values import as_value
 from spf.models.model import Model
 from spf.tracing.interpreter import Interpreter
 
@@ -44,13 +45,14 @@ class CompiledFilter:
     State: ClassVar[type]
     takes_derivatives: ClassVar[bool] = False
     is_random: ClassVar[bool] = False
+    max_unrolled: ClassVar[int] = 0  # the `Sizes.operations` that compile in about a second
 
     @classmethod
     def check(cls, filter: Any, model: Model, plan: Plan | None) -> None:
-        """Raise `NotCompiled` if it cannot serve. It is asked before there is a `plan`, and after."""
+        """Raise `NotCompiled` if it cannot serve. It is asked without a `plan`, and with it."""
 
     @classmethod
-    def state_of(cls, filter: Any, belief: Belief, rng: np.random.Generator, history: Any) -> Any:
+    def state_of(cls, filter: Any, belief: Belief, rng: Any, history: Any) -> Any:
         raise NotImplementedError
 
     @classmethod
@@ -58,9 +60,11 @@ class CompiledFilter:
         """The belief with the density that the loop has left in the `state`."""
         raise NotImplementedError
 
-    def __init__(self, state: Any, equations: Any, step: Step, has_rotations: bool) -> None:
-        self.state, self.equations, self.step = state, equations, step
-        self.has_rotations, self.periods = has_rotations, equations.periods
+    def __init__(
+        self, state: Any, equations: Any, step: Step, periods: Buffer, variant: "Variant"
+    ) -> None:
+        self.state, self.equations, self.step, self.periods = state, equations, step, periods
+        self.has_rotations, self.sizes = variant.has_rotations, variant.sizes
         self.flags, self.psi = Variable(0), Variable(math.nan)
         self.nis, self.log_likelihood = Variable(0.0), Variable(0.0)
 
@@ -82,32 +86,44 @@ class CompiledFilter:
         self.flags.set(self.flags | where(condition, int(flag), 0))
 
 
-def step_for(numbers: Buffer, equations: Any, has_rotations: bool, *rest: Any) -> Step:
-    """A step with room for a row of the `numbers`, and for the centres of any charts."""
-    centres = 2 * equations.periods.shape[0] if has_rotations else 0
-    return Step(scratch(numbers.shape[1] + centres).fill(0.0), *rest)
+@dataclass(frozen=True)
+class Variant:
+    """What is compiled into a loop. With `sizes`, its arithmetic is written out for them alone."""
+
+    method: type[CompiledFilter]
+    interpreter: Interpreter
+    has_rotations: bool
+    sizes: Sizes
+
+    def filter(self, state: Any, equations: Any, numbers: Buffer, escape_if: Callable) -> Any:
+        """Inside a kernel: the filter, at a step with room for a row of the `numbers`."""
+        periods = equations.periods
+        if self.sizes.states:
+            unroll()
+            periods = periods.before(as_value(self.sizes.states))
+        centres = 2 * periods.shape[0] if self.has_rotations else 0
+        step = Step(scratch(numbers.shape[1] + centres).fill(0.0), escape_if, self.interpreter)
+        return self.method(state, equations, step, periods, self)
 
 
 @cache
-def forward_loop(
-    method: type[CompiledFilter], interpreter: Interpreter, has_rotations: bool
-) -> Callable[..., tuple[int, float, int]]:
+def forward_loop(variant: Variant) -> Callable[..., tuple[int, float, int]]:
     """The kernel that filters the rows from `first` up to `stop`.
 
-    It returns the row that it has reached, the sum of the test of divergence, and all the flags that
-    it has set. If it has stopped early, the state is in the middle of a step, and means nothing.
+    It returns the row that it has reached, the sum of the test of divergence, and all the flags
+    that it has set. If it has stopped early, the state is that of half a step, and means nothing.
     """
 
-    @kernel(method.State, Equations, Rows, "steps k", int, int, float)
+    @kernel(variant.method.State, Equations, Rows, "steps k", int, int, float)
     def forward(
         state: Any, equations: Any, rows: Any, numbers: Buffer, first: Any, stop: Any, before: Any
     ) -> Any:
         reached, divergence, all_flags = Variable(first), Variable(before), Variable(0)
         move_kinds, measurement_kinds = equations.move_kinds, equations.measurement_kinds
-        track = Rows(*(getattr(rows, name) for name in Rows._fields))
+        track: Any = Rows(*(getattr(rows, name) for name in Rows._fields))
         with escapable() as escape_if:
-            step = step_for(numbers, equations, has_rotations, escape_if, interpreter)
-            filter = method(state, equations, step, has_rotations)
+            filter = variant.filter(state, equations, numbers, escape_if)
+            step = filter.step
             for row in span(first, stop):
                 check_signals()
                 step.numbers.before(numbers.shape[1]).assign(numbers[row])
@@ -118,9 +134,9 @@ def forward_loop(
                     filter.predict(move_kinds[row])
                 with when(measurement_kinds[row] >= 0):
                     equation = equations.measurements[measurement_kinds[row]]
-                    measurement = EquationAt(equation, step)
-                    filter.update(measurement, _innovation_recorder(track, row, equation))
-                    test = filter.nis, measurement.noise_mean.shape[0], equation.discount
+                    for measurement in EquationAt.of(equation, step, variant.sizes.measurements):
+                        filter.update(measurement, _innovation_recorder(track, row, equation))
+                    test = filter.nis, equation.shape.noise_size, equation.discount
                     divergence.set(emit_cumulative_sum(divergence, *test))
                 moments = filter.finish(row)
                 escape_if(~emit_set_moments(track.estimate, track.covariance, row, *moments))
@@ -139,7 +155,7 @@ def forward_loop(
 def _innovation_recorder(track: Rows, row: Any, equation: Any) -> Callable[[Buffer, Buffer], None]:
     def record(innovation: Buffer, cov: Buffer) -> None:
         columns = equation.columns
-        for i in span(columns.shape[0]):
+        for i in span(innovation.shape[0]):
             track.innovation[row, columns[i]] = innovation[i]
             track.innovation_std[row, columns[i]] = cov[i, i].sqrt()
 

@@ -8,7 +8,8 @@ from typing import Annotated, Any, NamedTuple, cast
 import numpy as np
 
 from spf.base.arrays import Array
-from spf.compiled.equations import Equation, NotCompiled
+from spf.base.timing import one_off
+from spf.compiled.equations import Equation, NotCompiled, Shape
 from spf.compiled.symbolic import SymbolicStep
 from spf.distributions.gaussian import Gaussian
 from spf.estimation.divergence import tail_ratio
@@ -29,7 +30,7 @@ class Equations(NamedTuple):
     """The equation of each kind of move and of measurement, and each step's kinds, or −1 for none.
 
     With rotations, `targets` gives the centre of the chart that each kind of move leads into.
-    `charts` holds the map from a chart to the states, and the jets of that from one chart to another.
+    `charts` holds the map from a chart to the states, and the jets of that between two charts.
     """
 
     moves: tuple[Equation, ...]
@@ -42,12 +43,27 @@ class Equations(NamedTuple):
     rotation_rows: Annotated[Array, "int k"]
 
 
+class Sizes(NamedTuple):
+    """The number of states, and the shapes that the moves and the measurements take."""
+
+    states: int = 0
+    moves: tuple[Shape, ...] = ()
+    measurements: tuple[Shape, ...] = ()
+
+    @property
+    def operations(self) -> int:
+        """About how many the code for a Kalman filter's step would hold, if it were written out."""
+        rows = [self.states + shape.noise_size for shape in self.measurements]
+        return sum(count**3 for count in rows + [shape.inputs for shape in self.moves])
+
+
 class Plan(NamedTuple):
-    """The `equations` of a run, the `interpreter` that knows them, and whether all noise is normal."""
+    """The `equations` of a run, the `interpreter` that knows them, and what they have in common."""
 
     equations: Equations
     interpreter: Interpreter
     is_gaussian: bool
+    sizes: Sizes
 
 
 def numbers_of(model: Model, series: Series, runs: int = 1) -> Array:
@@ -78,7 +94,7 @@ def plan_for(model: Model, numbers: Array, derivatives: bool) -> Plan:
         sized = model.with_measurement_size(is_missing.shape[1])
         planner = _Planner(sized, numbers, is_missing, derivatives, caches := set())
         try:
-            with np.errstate(all="ignore"):
+            with np.errstate(all="ignore"), one_off():
                 found = planner.plan()
         except NotCompiled as reason:
             found = str(reason)
@@ -124,7 +140,9 @@ class _Planner:
         )
         every = *moves, *measurements, *targets, *changes
         is_full = any(equation.needs_full_interpreter for equation in every)
-        return Plan(equations, FULL if is_full else SMALL, self.is_gaussian)
+        shapes = (tuple(sorted({each.shape for each in kind})) for kind in (moves, measurements))
+        sizes = Sizes(model.size, *shapes)
+        return Plan(equations, FULL if is_full else SMALL, self.is_gaussian, sizes)
 
     def _kinds(
         self, groups: list[Array], make: Callable[[SymbolicStep], Any]
@@ -137,10 +155,12 @@ class _Planner:
         kinds = np.full(len(self.numbers), -1, np.longlong)
         for group in filter(len, groups):
             first = make(step := self._step(group[0]))
-            if len(group) > 1:  # a trace is compared with plain calls as it is used
+            if not all(cache.is_valid() for cache in self.caches):
+                raise NotCompiled("one of the model's functions changes a variable that it reads")
+            if len(group) > 1 and not step.columns:  # a trace is checked as it is used
                 make(last := self._step(group[-1]))
-                step.columns |= last.columns
-                first = make(step) if step.columns else first
+                if last.columns:
+                    step, first = last, make(self._step(group[0]))
             parts = _alike(self.numbers[group][:, sorted(step.columns)])
             if len(made) + len(parts) > MAX_KINDS:
                 raise NotCompiled(

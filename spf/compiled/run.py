@@ -5,14 +5,15 @@ from typing import Any
 import numpy as np
 
 from spf.base.flags import Flag
-from spf.compiled.loop import CompiledFilter, Rows, forward_loop
-from spf.compiled.plan import numbers_of, plan_for
+from spf.compiled.loop import CompiledFilter, Rows, Variant, forward_loop
+from spf.compiled.plan import Sizes, numbers_of, plan_for
 from spf.estimation.belief import Belief
 from spf.estimation.track import Track
 from spf.models.model import Model
 from spf.models.series import Series
 
 STRETCH = 4096  # the most steps in a call, since a call that stops early is made again
+LONG_RUN = 256  # with fewer steps, a run's time goes into what surrounds the loop
 _ROUNDING = int(Flag.ROUNDING)  # the one cause of a fallback that the loop knows
 
 
@@ -31,8 +32,9 @@ class CompiledRun:
         self.plan = plan_for(model, self.numbers, method.takes_derivatives)
         method.check(filter, model, self.plan)
         self.history: Any = None
-        self.flags = 0
+        self.flags, self._is_long = 0, len(self.numbers) >= LONG_RUN
         self._rows: Rows | None = None
+        self._loops: dict[int, Any] = {}  # by the rank of the belief
 
     def advance(
         self, belief: Belief, track: Track, first: int, stop: int, rng: np.random.Generator
@@ -61,13 +63,23 @@ class CompiledRun:
                 return first, belief
         return stop, belief
 
+    def variant(self, density: Any) -> Variant:
+        """The loop that goes on from this density. A long run of a small model gets its own."""
+        sizes, method = self.plan.sizes, self.method
+        is_own = self._is_long and sizes.operations <= method.max_unrolled
+        if not (is_own and getattr(density, "rank", 0) == sizes.states):
+            sizes = Sizes()
+        return Variant(method, self.plan.interpreter, bool(self.model.rotations), sizes)
+
     def _stretch(
         self, belief: Belief, track: Track, first: int, stop: int, rng: np.random.Generator
     ) -> tuple[Any, int, float]:
         if self._rows is None or self._rows.estimate is not track.estimate:
             columns = [getattr(track, name) for name in Rows._fields[:-1]]
             self._rows = Rows._make([*columns, np.zeros(len(track.times), np.longlong)])
-        loop = forward_loop(self.method, self.plan.interpreter, bool(self.model.rotations))
+        if (rank := getattr(belief.density, "rank", 0)) not in self._loops:
+            self._loops[rank] = forward_loop(self.variant(belief.density))
+        loop = self._loops[rank]
         state = self.method.state_of(self.filter, belief, rng, self.history)
         reached, divergence, flags = loop(
             state, self.plan.equations, self._rows, self.numbers, first, stop, belief.divergence

@@ -5,8 +5,9 @@ from functools import cache
 from typing import Any, cast
 
 from spf.base.arrays import Array
+from spf.compiled.equations import EquationAt
 from spf.compiled.kalman import CompiledEKF, GaussianAt, Gaussians, KalmanState
-from spf.compiled.loop import step_for
+from spf.compiled.loop import Variant
 from spf.compiled.plan import Equations
 from spf.compiled.run import CompiledRun
 from spf.estimation.belief import Belief, into_chart
@@ -22,11 +23,10 @@ from spf.smoothing.rauch_tung_striebel import (
     emit_gain_and_root,
     emit_smoothed_moments,
 )
-from spf.tracing.interpreter import Interpreter
 
 
 class CompiledHistory(ForwardHistory):
-    """The beliefs of a Kalman filter's compiled `run`. It is called with those of its other steps."""
+    """The beliefs of a Kalman filter's compiled `run`. It watches the steps taken in Python."""
 
     def __init__(self, run: CompiledRun, series: Series) -> None:
         super().__init__(run.filter, run.model, series)
@@ -59,16 +59,14 @@ class CompiledPass(BackwardPass):
         self, step: int, later: Smoothed, estimate: Array, covariance: Array
     ) -> tuple[int, Smoothed]:
         run, time = self.history.run, self.history.times[step]
-        loop = _backward_loop(run.method, run.plan.interpreter, bool(run.model.rotations))
+        loop = _backward_loop(run.variant(later.state))
         state = run.method.state_of(run.filter, Belief(time, later.state), None, run.history)
         reached = loop(state, run.plan.equations, run.numbers, estimate, covariance, step)
         return reached, Smoothed(state.belief.density(0))
 
 
 @cache
-def _backward_loop(
-    method: type[CompiledEKF], interpreter: Interpreter, has_rotations: bool
-) -> Callable[..., int]:
+def _backward_loop(variant: Variant) -> Callable[..., int]:
     """The kernel that goes back from the state's belief, which is smoothed at the step `last`.
 
     It returns the step that the belief has reached, whose moments may be still to record.
@@ -80,17 +78,21 @@ def _backward_loop(
     ) -> Any:
         reached, kinds = Variable(last), equations.move_kinds
         with escapable() as escape_if:
-            step = step_for(numbers, equations, has_rotations, escape_if, interpreter)
-            filter = method(state, equations, step, has_rotations)
+            filter = variant.filter(state, equations, numbers, escape_if)
             for back in span(last):
                 check_signals()
-                row, filtered = last - back, GaussianAt(state.history, last - back - 1)
-                step.numbers.before(numbers.shape[1]).assign(numbers[row])
-                if has_rotations:
+                row, filtered = (
+                    last - back,
+                    GaussianAt(state.history, filter.periods.shape[0], last - back - 1),
+                )
+                escape_if(filtered.has_other_rank)
+                filter.step.numbers.before(numbers.shape[1]).assign(numbers[row])
+                if variant.has_rotations:
                     filter.source.assign(filtered.centre)
                     filter.target.assign(state.history.centres[row])
                 with when(kinds[row] >= 0):
-                    _step_back(filter, kinds[row], filtered)
+                    for move in filter.moves(kinds[row]):
+                        _step_back(filter, move, filtered)
                 reached.set(row - 1)
                 escape_if(~emit_set_moments(means, covs, row - 1, *filter.moments()))
         return reached
@@ -98,9 +100,9 @@ def _backward_loop(
     return backward
 
 
-def _step_back(filter: CompiledEKF, kind: Any, filtered: GaussianAt) -> None:
+def _step_back(filter: CompiledEKF, move: EquationAt, filtered: GaussianAt) -> None:
     later, escape_if = filter.belief, filter.step.escape_if
-    predicted, deviations = filter.linearize_move(kind, filtered)
+    predicted, deviations = filter.linearize_move(move, filtered)
     gain, root, independence = emit_gain_and_root(filtered.factor, predicted, deviations)
     escape_if(independence < NEARLY_SINGULAR)
     mean, _, factor, is_safe = emit_smoothed_moments(

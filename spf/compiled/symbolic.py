@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from spf.base.arrays import Array
+from spf.base.arrays import Array, present
 from spf.compiled.equations import NotCompiled
 from spf.distributions.gaussian import Gaussian
 from spf.distributions.protocols import Noise
@@ -83,9 +83,9 @@ class SymbolicStep:
 
     def given(self, name: str, function: Any, value: Array, time: Any, u: Any) -> ModelFunction:
         tracer, cache = self.model.tracer, self._cache(name, function)
-        (columns,) = [own for own in self._observed() if value[0] is self.symbols[own[0]]] or [()]
-        if not columns or np.isnan(now := self.numbers[columns]).any():
+        if len(present(value)) < len(value):
             raise NotCompiled(f"`{name}` is given observations that are missing in part")
+        now = self.numbers[[symbol.slot for symbol in value]]
         tracer.given(name, function, now, self.numbers[END], self._u(self.numbers))
         if (general := cache.entries.get(("general", self.model.size, len(value)))) is None:
             raise NotCompiled(f"`{name}` cannot be traced with y, t and u as symbols")
@@ -112,7 +112,9 @@ class SymbolicStep:
         rate = is_plain and bound.inputs is None and model.tracer.with_time("rate", bound)
         if not (rate and rate.is_linear and model.size not in rate.reads and cache.is_pure):
             raise NotCompiled("the dynamics need an integrator")
-        move = model._between(*self.numbers[:DURATION].tolist(), model.prior.mean, None)
+        move = model.transition(
+            self.numbers[START], self.numbers[END], model.prior.mean, self._u(self.numbers)
+        )
         if not (type(move) is ExplicitTransition and type(move.function) is AffineFlow):
             raise NotCompiled("the dynamics need an integrator")
         self.columns.add(DURATION)
@@ -132,10 +134,6 @@ class SymbolicStep:
         if self.model.tracer.bind(cache.function, u=self._u(self.numbers)).inputs is not None:
             self.columns |= {*self._times, *range(self._inputs.start, self._inputs.stop)}
         self.columns |= {*self._times[not cache.reads_argument[position] :]}
-
-    def _observed(self) -> list[list[int]]:
-        """The columns of each sensor's components."""
-        return [[self._inputs.stop + i for i in own] for own in self.model.sensors.columns.values()]
 
     @property
     def _now(self) -> list[float]:

@@ -39,7 +39,7 @@ _is_recording = ContextVar("is_recording", default=False)
 
 @contextmanager
 def recording_arguments() -> Iterator[None]:
-    """Within this, a new `Gaussian` only keeps what it is `given`, which may be a trace's symbols."""
+    """Within this, a new `Gaussian` only keeps what it is `given`, which may be symbols."""
     token = _is_recording.set(True)
     try:
         yield

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import scipy
 
+from spf.base.arrays import Array
 from spf.base.errors import ModelError
 from spf.base.labels import by_name, labels_of, order_of
 from spf.distributions.blocks import Blocks
@@ -15,6 +16,7 @@ from spf.distributions.finite_mixture import Mixture
 from spf.distributions.gaussian import Gaussian
 from spf.distributions.independent import Independent
 from spf.distributions.multivariate_t import MultivariateT
+from spf.distributions.normal_draws import FEWEST_FOR_KERNEL
 from spf.distributions.protocols import Noise, NoiseLike
 from spf.distributions.univariate import (
     RandomVariable,
@@ -98,6 +100,13 @@ def sized(noise: Noise, size: int, what: str) -> Noise:
     if noise.size != size:
         raise ModelError(f"{what} has {noise.size} components, but must have {size}")
     return noise
+
+
+def one_draw_each(noise: Noise, rngs: Sequence[np.random.Generator]) -> Array:
+    """What `noise.sample(1, rng)` gives for each generator, as the columns of one array."""
+    if type(noise) is Gaussian and len(rngs) > 1 and noise.rank < FEWEST_FOR_KERNEL:
+        return noise.from_normal(np.array([rng.standard_normal(noise.rank) for rng in rngs]).T)
+    return np.hstack([noise.sample(1, rng) for rng in rngs])
 
 
 def _is_block(item: Any) -> bool:

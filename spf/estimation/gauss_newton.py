@@ -103,7 +103,7 @@ def matvec_columns(matrices: Array, columns: Array) -> Array:
 
 
 def emit_minimize(
-    residuals: Callback,
+    residuals: Callable[..., Buffer],
     anchors: Buffer,
     targets: Buffer,
     steps: Any,
@@ -189,7 +189,7 @@ def _total(items: Buffer) -> Any:
 
 
 def emit_sensor_residuals(
-    jets: Callback,
+    jets: Callable[..., Buffer],
     y: Buffer,
     periods: Buffer,
     noise_mean: Buffer,

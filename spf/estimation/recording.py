@@ -60,7 +60,7 @@ def emit_set_moments(means: Buffer, covs: Buffer, row: Any, mean: Buffer, cov: B
     total = Variable(0.0)
     with when((row >= 0) & (row < means.shape[0])):
         for items, given in (means[row], mean), (covs[row].flat, cov.flat):
-            for i in span(items.shape[0]):
+            for i in span(given.shape[0]):
                 items[i] = given[i]
                 total += given[i]
     return is_finite(total)

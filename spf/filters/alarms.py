@@ -29,7 +29,7 @@ def check_step(belief: Belief, last: Belief, measurement: Measurement | None, st
 
 
 def check_rows(belief: Belief, track: Track, flags: int, first: int) -> Belief:
-    """The belief after a compiled run has set these `flags` from this row on. Each alarm warns once."""
+    """The belief after a compiled run has set these `flags` from this row on, and has warned."""
     if not (new := flags & int(ALARMS) & ~int(belief.warned)):
         return belief
     rows = {flag: first + (track.flags[first:] & int(flag)).argmax() for flag in Flag(new)}

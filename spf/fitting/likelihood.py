@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from itertools import pairwise
 from numbers import Integral
 from typing import Any
 
@@ -13,13 +12,12 @@ import numpy as np
 
 from spf.base.annotations import signature_of
 from spf.base.arrays import Array
-from spf.base.errors import Breakdown, InputError, NotApplicable
+from spf.base.errors import InputError, NotApplicable
 from spf.base.flags import MEANINGS, Flag
-from spf.estimation.belief import Belief
 from spf.estimation.errors import FilterError
 from spf.estimation.track import Track
 from spf.filters.base import Filter
-from spf.filters.bootstrap import BPF, RPF, SQMC
+from spf.filters.bootstrap import SQMC
 from spf.filters.spfx.filter import SPFX
 from spf.fitting.journal import Journal
 from spf.models.model import Model
@@ -27,7 +25,6 @@ from spf.models.series import Series, inputs_keyword
 from spf.tracing.tracer import Tracer
 
 DEFAULT_FILTER = SPFX(particles=32)
-BOOTSTRAP_FILTERS = BPF, RPF, SQMC  # whose update only reweights the predicted particles
 MAX_PARAMETERS = 50
 NOISE_RUNS = 8  # to measure the noise
 DETERMINISTIC = 1e-7  # two runs that agree so well are not random
@@ -159,7 +156,9 @@ class FilterLikelihood:
         try:
             with _silenced():
                 model = self._next_model(values)
-                terms = log_likelihoods(self.filter, model, model.checked_data(*self.data), rng)
+                terms = _track(
+                    self.filter, model, model.checked_data(*self.data), rng
+                ).log_likelihood
             if np.isnan(terms).any():
                 raise NotApplicable(f"{type(self.filter).__name__} gives no log-likelihood")
             total = math.fsum(terms)
@@ -171,41 +170,6 @@ class FilterLikelihood:
             self.failure = self.failure or error
             return -math.inf
         return total
-
-
-def log_likelihoods(
-    filter: Filter,
-    model: Model,
-    series: Series,
-    rng: np.random.Generator,
-) -> Array:
-    """The same numbers as `filter.run(...).log_likelihood`, sooner for a bootstrap filter.
-
-    At the few particles that fitting needs, its estimates and diagnostics take a third of its
-    time. They are skipped, unless a gate, rotations or a delay need whole steps.
-    """
-    if (
-        type(filter) not in BOOTSTRAP_FILTERS
-        or model.sensors.gates
-        or model.rotations
-        or model.delay
-    ):
-        return _track(filter, model, series, rng).log_likelihood
-    observations, times, _ = series
-    belief, logs = filter.start(model, rng), np.zeros(len(times))
-    for row, (before, time) in enumerate(pairwise([model.start, *times.tolist()])):
-        try:
-            u = series.inputs_at(row)
-            if transition := model.transition(before, time, belief.density.mean, u):
-                belief = filter.predict(belief, transition, rng)
-            cloud = belief.density
-            if measurement := model.measurement(observations[row], time, u):
-                cloud = cloud.reweighted(measurement.log_likelihood(cloud.points))
-                logs[row] = cloud.log_evidence
-        except Breakdown as error:
-            raise FilterError(f"step {row + 1}: {error}", row + 1) from error
-        belief = Belief(time, model.space.centred(cloud))
-    return logs
 
 
 def _track(filter: Filter, model: Model, series: Series, rng: np.random.Generator) -> Track:

@@ -7,8 +7,8 @@ from operator import or_
 from typing import Any
 
 from spf.jit import layout, objects
-from spf.jit.builder import assign, branch_if, call, emit
-from spf.jit.loops import Block, blocks, span, when
+from spf.jit.builder import assign, branch_if, call, emit, stack_slot
+from spf.jit.loops import Block, is_unrolled, span, when
 from spf.jit.subroutines import subroutine
 from spf.jit.values import (
     FLOAT64,
@@ -18,6 +18,7 @@ from spf.jit.values import (
     Value,
     Variable,
     as_value,
+    known,
     operand,
     type_of,
 )
@@ -151,12 +152,17 @@ class Reference(Buffer):
 
 
 def empty(*shape: Any, kind: str = FLOAT64) -> Buffer:
-    """Allocate a NumPy array, to be returned or handed to a `Callback`."""
+    """Allocate a NumPy array, to be returned or handed to a `Callback`. Unrolled code has none."""
+    if is_unrolled(*shape):
+        return scratch(*shape, kind=kind)
     return Buffer.of(objects.new_array(shape, kind), len(shape), kind)
 
 
 def scratch(*shape: Any, wide: bool = False, kind: str = FLOAT64) -> Buffer:
     """Allocate working memory. In a loop it is the same each time, unless it must grow."""
+    if is_unrolled(*shape):  # LLVM keeps what it can of the stack in registers
+        items = f"[{known(math.prod(shape))} x {type_of(kind, wide)}]"
+        return Buffer(stack_slot(items), shape, kind, wide)
     start = objects.allocate(math.prod(shape) * (8 * LANES if wide else 8))
     return Buffer(start.name, shape, kind, wide)
 
@@ -174,14 +180,17 @@ def as_buffer(item: Value, dimensions: int, kind: str) -> Buffer:
 def require_equal(lengths: Sequence[tuple[Value, Any]]) -> None:
     """Leave the kernel with a ValueError unless the two lengths of each pair are equal."""
     if lengths:
-        branch_if(reduce(or_, (found != wanted for found, wanted in lengths)).read(), "mismatch")
+        branch_if(
+            reduce(or_, (as_value(found) != wanted for found, wanted in lengths)).read(), "mismatch"
+        )
 
 
 def items_or_blocks(vector: Buffer) -> Iterator[Any]:
     """Loop over a vector, for work on each item by itself: by blocks while they are full."""
     length = as_value(vector.shape[0])
-    whole = 0 if vector.wide else length & -LANES
-    for start in () if vector.wide else span(0, whole, LANES):
+    by_items = vector.wide or is_unrolled(length)
+    whole = 0 if by_items else length & -LANES
+    for start in () if by_items else span(0, whole, LANES):
         yield Block.full(start)
     yield from span(whole, length)
 

@@ -13,7 +13,8 @@ class IRBuilder:
     """The lines of one LLVM function.
 
     `entry` holds the stack allocations, which come before the `body`. `slots` counts the Python
-    objects and the blocks of memory that the function must release when it returns.
+    objects and the blocks of memory that the function must release when it returns. If it
+    `unrolls`, each loop of a known length is written out, as is each subroutine on known shapes.
     """
 
     def __init__(self) -> None:
@@ -22,6 +23,7 @@ class IRBuilder:
         self.body: list[str] = []
         self.slots: Counter[str] = Counter()
         self.numbers = itertools.count()
+        self.unrolls = False
 
     def assembly(self, returns: str, parameters: str) -> str:
         head = f"define {returns} @FUNCTION({parameters}) nounwind {{"
@@ -36,6 +38,15 @@ def building() -> Iterator[IRBuilder]:
         yield _current.get()
     finally:
         _current.reset(token)
+
+
+def unroll() -> None:
+    """From here on, write out whatever has a known size. That compiles later, and runs sooner."""
+    _current.get().unrolls = True
+
+
+def is_unrolling() -> bool:
+    return _current.get().unrolls
 
 
 def fresh_name() -> str:

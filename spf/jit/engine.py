@@ -82,8 +82,9 @@ def _compile(assembly: str, machine: Any) -> bytes:
     module = llvm.parse_assembly(assembly)
     module.triple, module.data_layout = machine.triple, str(machine.target_data)
     module.verify()
-    # The loops are vectors already, so two passes do as well as all of them, and sooner.
+    # The loops are vectors already, so a few passes do as well as all of them, and sooner.
     passes = llvm.create_new_module_pass_manager()
+    passes.add_simplify_cfg_pass()
     passes.add_sroa_pass()
     passes.add_simplify_cfg_pass()
     passes.run(module, llvm.create_pass_builder(machine, llvm.PipelineTuningOptions(1)))

@@ -5,8 +5,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-from spf.jit.builder import branch_if, emit, fresh_name
-from spf.jit.values import LANES, Value, Variable, from_lanes
+from spf.jit.builder import branch_if, emit, fresh_name, is_unrolling
+from spf.jit.values import LANES, Value, Variable, as_value, from_lanes, known
 
 
 @dataclass(frozen=True)
@@ -27,9 +27,17 @@ class Block:
         return cls(start, True, from_lanes([True] * LANES))
 
 
+def is_unrolled(*sizes: Any) -> bool:
+    """Whether work of these sizes is to be written out, item by item."""
+    return is_unrolling() and all(known(size) is not None for size in sizes)
+
+
 def span(first: Any, stop: Any = None, step: int = 1) -> Iterator[Any]:
     """Loop as `range` does. The step must be positive."""
     first, stop = (0, first) if stop is None else (first, stop)
+    if is_unrolled(first, stop):
+        yield from map(as_value, range(known(first) or 0, known(stop) or 0, step))
+        return
     counter = Variable(first)
     test, body, end = fresh_name(), fresh_name(), fresh_name()
     emit(f"br label %{test}", f"{test}:")
@@ -48,10 +56,10 @@ def blocks(first: Any, stop: Any = None) -> Iterator[Block]:
 
 
 @contextmanager
-def when(condition: Value) -> Iterator[None]:
+def when(condition: Value | bool) -> Iterator[None]:
     """Run the body only if `condition` holds. For a wide condition, use `.any()` or `where`."""
     body, end = fresh_name(), fresh_name()
-    emit(f"br i1 {condition.read()}, label %{body}, label %{end}", f"{body}:")
+    emit(f"br i1 {as_value(condition).read()}, label %{body}, label %{end}", f"{body}:")
     yield
     emit(f"br label %{end}", f"{end}:")
 

@@ -1,19 +1,21 @@
 """Dense linear algebra inside kernels, on one matrix or, if it is wide, on one in each lane."""
 
+from functools import reduce
+from operator import add
 from typing import Any
 
 from spf.jit.buffers import Buffer, items_or_blocks, scratch
 from spf.jit.elementary import log
-from spf.jit.loops import Block, blocks, cases, span, when
+from spf.jit.loops import Block, blocks, cases, is_unrolled, span, when
 from spf.jit.subroutines import subroutine
-from spf.jit.values import LANES, Variable, where
+from spf.jit.values import LANES, Variable, as_value, known, where
 
 LOG_2PI = 1.8378770664093453  # log(2π)
 
 
 def dot(a: Buffer, b: Buffer) -> Any:
     """Return Σ aᵢ bᵢ over the length of `a`, which may be shorter than `b`."""
-    return _lane_sums(a, b) if a.wide else _dot(a, b)  # a call would slow the loops over lanes
+    return _lane_sums(a, b) if a.wide else _dot(a, b.before(a.shape[0]))  # a call would slow lanes
 
 
 def add_multiple(target: Buffer, factor: Any, source: Buffer, length: Any = None) -> None:
@@ -159,12 +161,11 @@ def add_product(target: Buffer, left: Buffer, right: Buffer, row: Any = 0, colum
 @subroutine
 def _dot(a: Buffer, b: Buffer) -> Any:
     """A short vector is read by items, as a block cannot be read until its stores have landed."""
-    (length,), result, lanes = a.shape, Variable(0.0), Variable(0.0, wide=True)
+    if is_unrolled(length := a.shape[0]):
+        return _dot_by_items(a, b, known(length) or 0)
+    result, lanes = Variable(0.0), Variable(0.0, wide=True)
     for short in cases(length, LANES):
-        terms = [a[i] * b[i] for i in range(short)]
-        while len(terms) > 1:  # in the order of `Value.sum`
-            terms = [sum(terms[i + 1 : i + 2], terms[i]) for i in range(0, len(terms), 2)]
-        result.set(terms[0] if terms else 0.0)
+        result.set(_dot_by_items(a, b, short))
     with when(length >= LANES):
         for start in span(0, length & -LANES, LANES):
             lanes += a[Block.full(start)] * b[Block.full(start)]
@@ -172,6 +173,15 @@ def _dot(a: Buffer, b: Buffer) -> Any:
             lanes += a[block] * b[block]
         result.set(lanes.sum())
     return result.now()
+
+
+def _dot_by_items(a: Buffer, b: Buffer, length: int) -> Any:
+    """It adds the products in the order that the lanes, and then `Value.sum`, would."""
+    products = [a[i] * b[i] for i in range(length)] or [as_value(0.0)]
+    terms = [reduce(add, products[lane::LANES]) for lane in range(min(len(products), LANES))]
+    while len(terms) > 1:
+        terms = [reduce(add, terms[i : i + 2]) for i in range(0, len(terms), 2)]
+    return terms[0]
 
 
 def _lane_sums(a: Buffer, b: Buffer) -> Any:

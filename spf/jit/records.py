@@ -13,7 +13,8 @@ class Record:
     """A `NamedTuple` whose fields are each annotated with a spec, as in `Annotated[Array, "n"]`.
 
     A field may also be a number, a `Callback`, a `BitGenerator`, another such tuple, or
-    `tuple[Another, ...]`. Arrays are never converted, so a kernel may write to them. Their lengths are not checked.
+    `tuple[Another, ...]`. Arrays are never converted, so a kernel may write to them. Their lengths
+    are not checked.
     """
 
     def __init__(self, item: Value, kind: type) -> None:

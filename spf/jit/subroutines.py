@@ -6,6 +6,7 @@ from inspect import signature
 from typing import Any, NamedTuple, Protocol, TypeVar, cast
 
 from spf.jit.builder import building, call, emit
+from spf.jit.loops import is_unrolled
 from spf.jit.values import Value, as_value
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -35,6 +36,9 @@ def subroutine(function: F) -> F:
 
     @wraps(function)
     def emit_call(*arguments: Any) -> Any:
+        arrays = [each for each in arguments if hasattr(each, "shape")]
+        if arrays and all(is_unrolled(*each.shape) and not each.wide for each in arrays):
+            return function(*arguments)
         bound = signature(function).bind(*arguments)
         bound.apply_defaults()
         parts, types = zip(*map(_unpack, bound.args), strict=True)

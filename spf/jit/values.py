@@ -1,5 +1,6 @@
 """Placeholders for numbers. Arithmetic on them emits LLVM instructions."""
 
+import operator
 import struct
 from collections.abc import Callable
 from numbers import Integral
@@ -12,10 +13,19 @@ FLOAT64, INT64, BOOL, POINTER = "double", "i64", "i1", "ptr"
 _PROMOTION_ORDER = [BOOL, INT64, FLOAT64, POINTER]
 
 
+_FOLDED: dict[str, Callable[[int, int], int]] = {
+    **{name: vars(operator)[name] for name in ("add", "sub", "mul", "xor")},
+    **{"and": operator.and_, "or": operator.or_, "icmp eq": operator.eq, "icmp ne": operator.ne},
+    **{f"icmp s{name}": vars(operator)[name] for name in ("lt", "le", "gt", "ge")},
+}
+
+
 def _operator(on_floats: str, on_others: str) -> Any:
     """Make an operator's method from its instructions for floats and for integers."""
 
     def method(left: Any, right: Any) -> "Value":
+        if on_others in _FOLDED and None not in (both := (known(left), known(right))):
+            return as_value(_FOLDED[on_others](*both))  # type: ignore[arg-type]
         kind, wide, (a, b) = _promote(left, right, at_least=BOOL if on_others else FLOAT64)
         instruction = on_floats if kind == FLOAT64 else on_others
         name = assign(f"{instruction} {type_of(kind, wide)} {a}, {b}")
@@ -37,6 +47,7 @@ class Value:
 
     __array_ufunc__ = None
     __hash__: Any = None
+    known: int | None = None  # an int or a bool that is known while the kernel is recorded
 
     def __init__(self, name: str, kind: str, wide: bool = False) -> None:
         self.name, self.kind, self.wide = name, kind, wide
@@ -153,11 +164,17 @@ def as_value(number: Any) -> Value:
     """Turn a Python number into a constant. A `Value` is returned as it is."""
     if isinstance(number, Value):
         return number
-    if isinstance(number, bool):
-        return Value(str(number).lower(), BOOL)
-    if isinstance(number, Integral):
-        return Value(str((int(number) + 2**63) % 2**64 - 2**63), INT64)
-    return Value(f"0x{struct.pack('>d', number).hex()}", FLOAT64)
+    if not isinstance(number, Integral):
+        return Value(f"0x{struct.pack('>d', number).hex()}", FLOAT64)
+    whole = number if isinstance(number, bool) else (int(number) + 2**63) % 2**64 - 2**63
+    value = Value(str(whole).lower(), BOOL if isinstance(number, bool) else INT64)
+    value.known = whole
+    return value
+
+
+def known(number: Any) -> int | None:
+    """The value of an int or a bool, if that is known while the kernel is recorded."""
+    return number if isinstance(number, int) else getattr(number, "known", None)
 
 
 def operand(number: Any, kind: str, wide: bool) -> str:
@@ -183,8 +200,10 @@ def _promote(*numbers: Any, at_least: str = BOOL) -> tuple[str, bool, list[str]]
     return kind, wide, [operand(number, kind, wide) for number in numbers]
 
 
-def where(condition: Value, chosen: Any, otherwise: Any) -> Any:
+def where(condition: Any, chosen: Any, otherwise: Any) -> Any:
     """Choose in each lane, as `np.where` does. Both alternatives are computed."""
+    if None not in (known(condition), known(chosen), known(otherwise)):
+        return as_value(chosen if known(condition) else otherwise)
     kind, wide, _ = _promote(chosen, otherwise)
     wide |= condition.wide
     a, b = (f"{type_of(kind, wide)} {operand(x, kind, wide)}" for x in (chosen, otherwise))

@@ -14,12 +14,12 @@ from spf.base.arrays import Array, as_floats
 from spf.base.errors import Breakdown, ModelError
 from spf.base.labels import by_name
 from spf.base.reprs import format_count
-from spf.geometry import charts
 from spf.models.labelled_times import has_time, times_of
 from spf.models.model import Model
 from spf.models.names import positions
 from spf.models.sensor import Likelihood
-from spf.models.series import Series, checked_input_table, checked_inputs, checked_times
+from spf.models.series import Series, checked_input_table, checked_times
+from spf.models.simulation import Generators, measurements, true_paths
 
 
 class StateGroup(NamedTuple):
@@ -151,22 +151,34 @@ class Scenario:
 
         The three generators draw the initial state, the process noise and the sensor's noise.
         """
-        true_model = self.truth_model or self.model
-        truth = np.full((len(self.times), self.model.size), np.nan)
-        if self.truth is not None:
-            truth = self.truth.copy()
+        truth, observations = self._realize_all([initial_rng], [process_rng], [sensor_rng])
+        return Realization(truth[0], observations[0])
+
+    def _realize_all(
+        self, initial: Generators, process: Generators, sensor: Generators
+    ) -> Realization:
+        """`realize` for several runs side by side, which are the first axis of both arrays."""
+        source = self.model if self.truth is not None else self.truth_model or self.model
+        known = (
+            np.full((len(self.times), self.model.size), np.nan)
+            if self.truth is None
+            else self.truth
+        )
+        truth, inputs = known[..., None].repeat(len(sensor), axis=2), self.inputs_for(source)
+        wanted = self.available
+        if wanted is None:
+            wanted = np.ones((len(self.times), self.model.sensors.size), bool)
         if self.observations is not None:
-            observations = self.observations.copy()
+            observations = self.observations[..., None].repeat(len(sensor), axis=2)
         elif self.truth is not None:
-            observations = self._observe(self.model, self.truth, sensor_rng)
+            observations = measurements(source, self.times, inputs, truth, wanted, sensor)
         else:
-            states = self._simulate(true_model, initial_rng, process_rng)
-            observations = self._observe(true_model, states, sensor_rng)
+            paths = true_paths(source, self.times, inputs, initial, process)
+            observations = measurements(source, self.times, inputs, paths, wanted, sensor)
             ours, theirs = self.shared_states()
-            truth[:, ours] = states[:, theirs]
-        if self.available is not None:
-            observations[~self.available] = np.nan
-        return Realization(truth, observations)
+            truth[:, ours] = paths[:, theirs]
+        observations[~wanted] = np.nan
+        return Realization(*(each.transpose(2, 0, 1).copy() for each in (truth, observations)))
 
     def for_filtering_with(self, model: Model) -> "Scenario":
         """A copy in which to filter this scenario's data with another model of the same sensor.
@@ -200,46 +212,6 @@ class Scenario:
         ours, theirs = self.model.names, (self.truth_model or self.model).names
         shared = [name for name in ours if name in theirs]
         return [ours.index(name) for name in shared], [theirs.index(name) for name in shared]
-
-    @np.errstate(all="ignore")
-    def _simulate(
-        self, true_model: Model, initial_rng: np.random.Generator, process_rng: np.random.Generator
-    ) -> Array:
-        prior, space, previous = true_model.prior, true_model.space, true_model.start
-        state = charts.states_at(space, prior.sample(1, initial_rng), prior.mean)
-        inputs = self.inputs_for(true_model)
-        states = np.empty((len(self.times), true_model.size))
-        for step, time in enumerate(self.times.tolist()):
-            try:
-                u = None if inputs is None else inputs[step]
-                if transition := true_model.transition(previous, time, state[:, 0], u):
-                    state = transition.sample(state, process_rng)
-            except Breakdown as error:
-                raise ModelError(
-                    f"the truth cannot be simulated at time {time:g}: {error}"
-                ) from None
-            if not np.isfinite(state).all():
-                raise ModelError(
-                    f"the simulated truth is not finite at time {time:g}: check the dynamics"
-                )
-            states[step], previous = state[:, 0], time
-        return space.normalised(states.T).T
-
-    @np.errstate(all="ignore")
-    def _observe(self, true_model: Model, states: Array, rng: np.random.Generator) -> Array:
-        sensors, inputs = true_model.sensors, self.inputs_for(true_model)
-        observations = np.empty((len(self.times), sensors.size))
-        available = np.ones(observations.shape, bool) if self.available is None else self.available
-        for step, (time, wanted) in enumerate(zip(self.times.tolist(), available, strict=True)):
-            u = checked_inputs(None if inputs is None else inputs[step], true_model.inputs)
-            observations[step] = sensors.draw(states[step], time, wanted, true_model.tracer, u, rng)
-            may_miss = ~sensors.has_innovation & np.isnan(observations[step])
-            if (wanted & ~np.isfinite(observations[step]) & ~may_miss).any():
-                raise ModelError(
-                    f"the sensor is not finite at the true state {states[step]} (time {time:g}): "
-                    "keep the truth within the sensor's domain"
-                )
-        return observations
 
     def _table(self, values: ArrayLike, names: Sequence[str], what: str) -> Array:
         table, shape = as_floats(by_name(values, names, what), what), (len(self.times), len(names))

@@ -11,7 +11,7 @@ import numpy as np
 
 from spf.base.arrays import Array, as_floats, present
 from spf.base.errors import ModelError
-from spf.distributions.noise import as_noise, in_order, is_function, sized
+from spf.distributions.noise import as_noise, in_order, is_function, one_draw_each, sized
 from spf.distributions.protocols import Noise, NoiseLike
 from spf.geometry import charts
 from spf.geometry.space import FLAT, Space
@@ -142,25 +142,25 @@ class Sensor:
 
     def draw(
         self,
-        state: Array,
+        states: Array,
         time: float,
         wanted: bool,
         tracer: Tracer,
         u: Array | None,
-        rng: np.random.Generator,
+        rngs: Sequence[np.random.Generator],
     ) -> Array:
-        """Simulate a measurement (m,) of the `state`.
+        """Simulate measurements (m, N) of the `states` (n, N), each with a generator of its own.
 
         The noise is drawn even if it is not `wanted`, so that an outage leaves later data alone.
         """
         if not wanted and u is not None and np.isnan(u).any():
             u = np.where(np.isnan(u), 1.0, u)  # its noise may be read from a blank
-        noise = self.noise_at(time, tracer, u).sample(1, rng)
+        noise = one_draw_each(self.noise_at(time, tracer, u), rngs)
         if not wanted:
-            return noise[:, 0]
+            return noise
         if self.scale is not None:
-            noise *= self._scale(time, tracer, u)(state[:, None])
-        return self.space.plus(self._measure(time, tracer, u)(state[:, None]), noise)[:, 0]
+            noise *= self._scale(time, tracer, u)(states)
+        return self.space.plus(self._measure(time, tracer, u)(states), noise)
 
     def _measure(self, time: float, tracer: Tracer, u: Array | None) -> ModelFunction:
         function = tracer.at(name := f"{self.prefix}measure", self.measure, time, u=u)
@@ -260,24 +260,31 @@ class Likelihood:
 
     def draw(
         self,
-        state: Array,
+        states: Array,
         time: float,
         wanted: bool,
         tracer: Tracer,
         u: Array | None,
-        rng: np.random.Generator,
+        rngs: Sequence[np.random.Generator],
     ) -> Array:
-        """Simulate a measurement (m,) of the `state`.
+        """Simulate measurements (m, N) of the `states` (n, N), each with a generator of its own.
 
         Each step has a random stream of its own, so that an outage leaves later data alone.
         """
-        stream = np.random.default_rng(rng.integers(2**63))
-        drawn = self._sampled(state, time, tracer, u, stream) if wanted else np.zeros(self.size)
-        if np.isnan(drawn).all():  # a missed detection, however many NaN say so
-            return np.full(self.size, np.nan)
-        if len(drawn) != self.size:
-            raise ModelError(f"`sample` returns {len(drawn)} items, but `names` has {self.size}")
-        return drawn
+        seeds, values = (
+            [rng.integers(2**63) for rng in rngs],
+            np.full((self.size, len(rngs)), np.nan),
+        )
+        for run, seed in enumerate(seeds if wanted else ()):
+            drawn = self._sampled(states[:, run], time, tracer, u, np.random.default_rng(seed))
+            if np.isnan(drawn).all():  # a missed detection, however many NaN say so
+                continue
+            if len(drawn) != self.size:
+                raise ModelError(
+                    f"`sample` returns {len(drawn)} items, but `names` has {self.size}"
+                )
+            values[:, run] = drawn
+        return values
 
     def _sampled(
         self, state: Array, time: float, tracer: Tracer, u: Array | None, rng: np.random.Generator

@@ -145,17 +145,17 @@ class SensorSuite(Mapping[str, AnySensor]):
 
     def draw(
         self,
-        state: Array,
+        states: Array,
         time: float,
         wanted: Array,
         tracer: Tracer,
         u: Array | None,
-        rng: np.random.Generator,
+        rngs: Sequence[np.random.Generator],
     ) -> Array:
-        """Simulate an observation (m,) of the `state`, of which the `wanted` components count."""
+        """Simulate observations (m, N) of the `states`, of which the `wanted` components count."""
         pairs = zip(self._sensors.values(), self._split(wanted), strict=True)
         return np.concatenate(
-            [sensor.draw(state, time, bool(own.any()), tracer, u, rng) for sensor, own in pairs]
+            [sensor.draw(states, time, bool(own.any()), tracer, u, rngs) for sensor, own in pairs]
         )
 
     def _split(self, values: Array) -> Sequence[Array]:

@@ -1,7 +1,7 @@
 """Finds the names that a function uses. No other module reads Python's bytecode.
 
 Instructions change from one Python to the next. So this lists the ones that are known to have no
-hidden effect, and code with any other is not `understood`.
+hidden effect, and code with any other is not `understood`. Nor is code that sets a `nonlocal`.
 """
 
 import dis
@@ -62,7 +62,8 @@ def usage(code: CodeType) -> Usage:
         variables=frozenset(name for names in mentioned for name in names if isinstance(name, str)),
         globals=operands(code, *_LOAD_GLOBAL),
         attributes=operands(code, *_LOAD_ATTRIBUTE),
-        understood=all(step.opname in _HARMLESS for step in steps),
+        understood=all(step.opname in _HARMLESS for step in steps)
+        and operands(code, "STORE_DEREF").isdisjoint(code.co_freevars),
     )
 
 

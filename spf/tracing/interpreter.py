@@ -46,13 +46,13 @@ def _plus_zero_safe_product(a: Any, b: Any, c: Any) -> Any:
     return a + _zero_safe_product(b, c)
 
 
-_FUSED: dict[Operation, Operation] = {
+JOINED: dict[Operation, Operation] = {
     np.multiply: _plus_product,
     zero_safe_product: _plus_zero_safe_product,
 }
 _ARITHMETIC: dict[Operation, Callable[..., Any]] = {
     **OPERATORS,
-    **{fused: fused for fused in _FUSED.values()},
+    **{joined: joined for joined in JOINED.values()},
     np.sqrt: lambda a: a.sqrt(),
     hypot: elementary.hypot,
     zero_safe_product: _zero_safe_product,
@@ -172,16 +172,16 @@ def _with_products_joined(steps: Sequence[Step], kept: Sequence[int]) -> list[St
     for slot, operation, arguments in steps:
         joined[slot] = slot, operation, arguments
         for other, term in (arguments, arguments[::-1]) if operation is np.add else ():
-            if uses[term] == 1 and term in joined and joined[term][1] in _FUSED:
+            if uses[term] == 1 and term in joined and joined[term][1] in JOINED:
                 _, product, factors = joined.pop(term)
-                joined[slot] = slot, _FUSED[product], (other, *factors)
+                joined[slot] = slot, JOINED[product], (other, *factors)
                 break
     return list(joined.values())
 
 
 def arity(operation: Operation) -> int:
     others: dict[Operation, int] = {np.where: 3, hypot: 2, zero_safe_product: 2}
-    others |= dict.fromkeys(_FUSED.values(), 3)
+    others |= dict.fromkeys(JOINED.values(), 3)
     return others.get(operation) or getattr(operation, "nin", 1)
 
 

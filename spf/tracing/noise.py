@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from spf.distributions.gaussian import Gaussian, recording_arguments
+from spf.distributions.protocols import Noise
 from spf.tracing.calls import BoundFunction
 from spf.tracing.program import Program
 from spf.tracing.symbols import Symbol, Tape, is_number
@@ -64,6 +65,15 @@ def trace_noise(function: BoundFunction) -> TracedNoise | None:
     is_diagonal = sum(not is_number(item, 0) for item in factor.flat) == factor.shape[1]
     traced = TracedNoise(program, size, mean.ndim == cov.ndim == 0, is_diagonal)
     return None if tape.refused else traced
+
+
+def are_alike(traced: Noise, plain: Noise) -> bool:
+    """Tell whether a traced noise has the moments of the one that a plain call gives."""
+    if type(plain) is not type(traced) or plain.size != traced.size or plain.labels:
+        return False
+    std = plain.gaussian.std
+    is_near = abs(traced.mean - plain.mean) <= 1e-9 * (std + abs(plain.mean))
+    return bool(is_near.all() and (abs(traced.cov - plain.cov) <= 1e-9 * np.outer(std, std)).all())
 
 
 def _cholesky(cov: Any) -> tuple[Any, Any]:

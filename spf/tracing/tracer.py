@@ -30,7 +30,7 @@ from spf.tracing.checks.callers import package_at
 from spf.tracing.checks.hidden_state import HiddenStateMonitor
 from spf.tracing.checks.purity import TraceCache
 from spf.tracing.composition import fixed
-from spf.tracing.noise import trace_noise
+from spf.tracing.noise import are_alike, trace_noise
 from spf.tracing.program import Program
 from spf.tracing.symbols import Tape
 
@@ -178,20 +178,28 @@ class Tracer:
         *times: float,
         u: Array | None = None,
     ) -> Noise:
-        """Return `check(function(*times))`, the noise that a user's function gives for a step."""
+        """Return `check(function(*times))`, the noise that a user's function gives for a step.
+
+        A pure function that makes a Gaussian is traced too, and checked as any other trace is.
+        """
         key, entries = self._look_up(name, function, times, u, 0)
         if key not in entries:
             monitor, bound = self.monitor(name), self.bind(function, *times, u=u)
-            if key is not None and "general" not in entries:
-                entries["general"] = trace_noise(bound)
             with self.checking(name) as is_due:
-                noise = (general := entries.get("general")) and general.at(bound.numbers)
-                if is_due or not noise:
+                traced = (general := entries.get("general")) and general.at(bound.numbers)
+                if is_due or not traced:
                     with monitor.watching(function, is_due and key is None):
                         plain = monitor.make(lambda: check(bound.unbound(*times)), bound.arguments)
-                    if noise and not _are_alike(noise, plain):
-                        noise = entries["general"] = None
-                entries[key] = check(noise) if noise else plain
+                    if (
+                        key is not None
+                        and "general" not in entries
+                        and self._caches[name].is_valid()
+                    ):
+                        general = entries["general"] = trace_noise(bound)
+                        traced = general and general.at(bound.numbers)
+                    if traced and not are_alike(traced, plain):
+                        traced = entries["general"] = None
+                entries[key] = check(traced) if traced else plain
         return entries[key]
 
     def _look_up(
@@ -330,15 +338,6 @@ def _agrees(function: BoundFunction, program: ModelFunction, probes: Array) -> b
     rounding = 1e-9 * np.abs(plain, where=finite, out=np.zeros_like(plain)).max(axis=1)[:, None]
     rounding += 1e-13 * np.abs(probes).max()
     return plain.shape == traced.shape and bool((abs(plain - traced) <= rounding)[finite].all())
-
-
-def _are_alike(traced: Noise, plain: Noise) -> bool:
-    """Tell whether a traced noise has the moments of the one that a plain call gives."""
-    if type(plain) is not type(traced) or plain.size != traced.size or plain.labels:
-        return False
-    std = plain.gaussian.std
-    is_near = abs(traced.mean - plain.mean) <= 1e-9 * (std + abs(plain.mean))
-    return bool(is_near.all() and (abs(traced.cov - plain.cov) <= 1e-9 * np.outer(std, std)).all())
 
 
 def _explanation(name: str, failure: Exception, is_batched: bool) -> str:

@@ -63,7 +63,11 @@ class Ranking:
         self.test = study.paired_test(comb(len(self.trusted), 2))
 
     def seconds(self, cell: Cell) -> float:
-        """The cell's mean CPU time per run."""
+        """The CPU time per run by which cells are compared: all compiled, or all step by step."""
+        return self.study.comparable_seconds(cell, self.own_seconds(cell))
+
+    def own_seconds(self, cell: Cell) -> float:
+        """The mean CPU time that the cell's runs took."""
         return self.trust.rows[cell]["seconds"]
 
     def _is_outscored(self, cell: Cell) -> bool:
@@ -206,4 +210,4 @@ class Ranking:
         """The particles and the CPU time of `least_sufficient`. A filter without any needs 0."""
         if (cell := self.least_sufficient(name)) is None:
             return np.nan, np.nan
-        return cell.particles if self.study.has_particles(name) else 0, self.seconds(cell)
+        return cell.particles if self.study.has_particles(name) else 0, self.own_seconds(cell)

@@ -3,6 +3,7 @@
 A function's `jets` give, for each of its outputs in turn, the value and then the gradient.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -73,7 +74,7 @@ def emit_error(
 
 
 def emit_linearize_error(
-    jets: Callback,
+    jets: Callable[..., Buffer],
     y: Buffer,
     noise_mean: Buffer,
     periods: Buffer,
@@ -123,7 +124,7 @@ def linearize_move(state: Gaussian, transition: Transition, at: Array) -> tuple[
 
 
 def emit_linearize_move(
-    jets: Callback,
+    jets: Callable[..., Buffer],
     mean: Buffer,
     factor: Buffer,
     at: Buffer,

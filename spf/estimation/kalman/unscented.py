@@ -13,8 +13,8 @@ from spf.distributions.cloud import Cloud
 from spf.distributions.gaussian import Gaussian
 from spf.estimation.kalman.linearization import Linear
 from spf.geometry.space import Space
-from spf.jit import Buffer, Callback, Variable, blocks, empty, kernel, scratch, span, when, where
-from spf.jit.buffers import require_equal
+from spf.jit import Buffer, Callback, Variable, empty, kernel, scratch, span, when, where
+from spf.jit.buffers import items_or_blocks, require_equal
 from spf.jit.elementary import is_finite, maximum, minimum, wrap_periodic
 from spf.jit.matrices import add_multiple, add_product, copy_into, dot, side_by_side
 from spf.models.measurement import Measurement
@@ -63,7 +63,7 @@ _sigma_points = kernel(int, float)(emit_sigma_points)
 
 
 def emit_regress(
-    function: Callback,
+    function: Callable[..., Buffer],
     mean: Buffer,
     factor: Buffer,
     points: Buffer,
@@ -84,6 +84,8 @@ def emit_regress(
     value, jacobian, residual_factor = empty(rows), empty(rows, rank), empty(rows, count)
     offsets, states, weighted = scratch(size, count).fill(0.0), empty(size, count), scratch(count)
     add_product(offsets, factor, points)
+    for p in items_or_blocks(roots := scratch(count)):
+        roots[p] = weights[p].sqrt()
     has_angles, is_done = dot(period, period) > 0, Variable(count == 0)
     scale = Variable(where(has_angles, PROBE_SCALE, 1.0))
     for trial in span(where(has_angles, 0, 1), 1 + MAX_TRIALS):  # trial 0 only probes the angles
@@ -98,15 +100,15 @@ def emit_regress(
                     residuals[p] = wrap_periodic(output[p] - output[0], period[row])
                     turn.set(maximum(where(period[row] > 0, abs(residuals[p]), 0.0), turn))
                 shift = dot(weights, residuals)
-                for block in blocks(count):
-                    residuals[block] = residuals[block] - shift
-                    weighted[block] = residuals[block] * weights[block]
+                for p in items_or_blocks(residuals):
+                    residuals[p] = residuals[p] - shift
+                    weighted[p] = residuals[p] * weights[p]
                 for i in span(rank):
                     coefficient = dot(weighted, points[i])
                     add_multiple(residuals, -coefficient, points[i])
                     jacobian[row, i] = coefficient / scale
-                for block in blocks(count):
-                    residuals[block] = residuals[block] * weights[block].sqrt()
+                for p in items_or_blocks(residuals):
+                    residuals[p] = residuals[p] * roots[p]
                 value[row] = output[0] + shift
                 total += value[row]
             is_done.set((trial > 0) & is_finite(total))
@@ -122,7 +124,7 @@ def regress_error(prior: Gaussian, measurement: Measurement, rule: SigmaPoints) 
 
 
 def emit_regress_error(
-    function: Callback,
+    function: Callable[..., Buffer],
     y: Buffer,
     noise_mean: Buffer,
     period: Buffer,
@@ -154,7 +156,7 @@ def regress_move(state: Gaussian, transition: Transition, kappa: float | None = 
 
 
 def emit_regress_move(
-    function: Callback,
+    function: Callable[..., Buffer],
     mean: Buffer,
     factor: Buffer,
     noise_mean: Buffer,

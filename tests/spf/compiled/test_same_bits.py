@@ -204,6 +204,16 @@ def test_a_smoother(filter, name):
     assert_same(filter, "smooth", PROBLEMS[name]())
 
 
+@pytest.mark.parametrize("filter", KALMAN[:3], ids=str)
+@pytest.mark.parametrize(
+    "name", ["projectile", "noise inside", "a constant", "small divisors", "rotations"]
+)
+def test_a_loop_that_is_written_out_for_the_sizes(filter, name, monkeypatch):
+    monkeypatch.setattr(run, "LONG_RUN", 1)
+    monkeypatch.setattr(filter._compiled, "max_unrolled", 2000)
+    assert_same(filter, "smooth", PROBLEMS[name]())
+
+
 @pytest.mark.parametrize("filter", [*KALMAN[:3], BOOTSTRAP[1]], ids=str)
 def test_an_error_names_its_step_and_keeps_the_steps_before(filter):
     sensor = Sensor(lambda x, t: x[0] * np.sqrt(16.5 - t), Gaussian(cov=9))

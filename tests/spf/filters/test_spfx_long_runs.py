@@ -8,7 +8,6 @@ from scipy import stats
 import spf
 from spf import Discrete, Gaussian, Likelihood, Model, Sensor
 from spf.base.flags import Flag
-from spf.fitting.likelihood import log_likelihoods
 
 pytestmark = pytest.mark.filterwarnings("ignore::spf.FilterWarning")
 
@@ -121,7 +120,7 @@ def test_a_fit_sees_the_models_own_likelihood_with_no_recovery():
     logs = kalman(
         [0.0], one, lambda dt: one, lambda dt: 1e-6 * one, one, one / 4, y[:, None], times
     )[2]
-    found = log_likelihoods(SPFX, model, model.checked_data(y, None), np.random.default_rng(1))
+    found = SPFX._as_modelled().run(model, y, rng=1).log_likelihood
     np.testing.assert_allclose(found, logs)
 
 

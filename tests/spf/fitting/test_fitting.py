@@ -10,7 +10,6 @@ from references import local_level, nile
 from scipy import optimize, stats
 
 import spf
-from spf.fitting.likelihood import BOOTSTRAP_FILTERS, log_likelihoods
 
 POSITIVE, START, PEAK = (0, None), {"q": 100.0, "r": 100.0}, -639.300677
 SAMPLE = np.random.default_rng(0).normal(3, 2, 12)
@@ -172,19 +171,6 @@ def test_a_likelihood_without_a_peak_has_not_converged(seed):
     with pytest.warns(spf.FilterWarning):
         fit = spf.fit(independent, [1.0] * 5, None, {"mean": 0, "variance": 1}, None, EKF, seed)
     assert not fit.converged and "has not converged" in fit.notes[0]
-
-
-@pytest.mark.parametrize("kind", BOOTSTRAP_FILTERS)
-@pytest.mark.parametrize("problem", ["volatility", "bearings_only", "range_angle"])
-def test_the_bare_log_likelihoods_are_the_runs(kind, problem):
-    scenario, filter, rng = getattr(spf.scenarios, problem)(), kind(), np.random.default_rng
-    observations = scenario.realize(*map(rng, range(3))).observations.copy()
-    observations[1::4] = np.nan
-    problem = scenario.model, observations, scenario.times
-    with warnings.catch_warnings(action="ignore"):
-        whole = filter.run(*problem, rng(1)).log_likelihood
-    series = scenario.model.checked_data(observations, scenario.times)
-    np.testing.assert_array_equal(log_likelihoods(filter, scenario.model, series, rng(1)), whole)
 
 
 def test_a_filter_that_is_too_noisy_is_named():

@@ -14,13 +14,20 @@ EDGES += [709.7, 709.8, -745, -746, 1e6, 1.1e6, 1e22, np.pi, np.pi / 2, -np.pi /
 seeded = settings(derandomize=True, deadline=None, max_examples=40, database=None)
 
 
+def in_numpy(operation, first, *others):
+    for product, joined in interpreter.JOINED.items():
+        if operation is joined:
+            return first + product(*others)
+    return operation(first, *others)
+
+
 @np.errstate(all="ignore")
 def assert_as_numpy(operation, arguments):
     count = len(arguments)
     code = interpreter.CompiledProgram(
         count, 0, [(count, operation, tuple(range(count)))], [count], []
     )
-    ours, right = code.bind([], 0.0, None)(arguments)[0], 1.0 * operation(*arguments)
+    ours, right = code.bind([], 0.0, None)(arguments)[0], 1.0 * in_numpy(operation, *arguments)
     np.testing.assert_allclose(
         ours, right, rtol=1e-13 if "erfc" in str(operation) else 1e-15, atol=1e-307
     )

@@ -1,0 +1,73 @@
+"""The work on all the runs of a task at once, where the model and the filter allow it."""
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+
+import numpy as np
+
+import spf
+from pipeline.store.schema import Status
+from pipeline.store.shard import Arrays
+from spf.base.timing import working_seconds
+from spf.compiled.equations import NotCompiled
+from spf.compiled.plan import numbers_of, plan_for
+from spf.estimation.recording import blank_track
+from spf.estimation.track import DIAGNOSTICS
+from spf.models.scenario import Realization
+from spf.models.series import Series
+
+Streams = Callable[[int], list[np.random.Generator]]
+
+
+def simulate(scenario: spf.Scenario, runs: range, streams: Streams) -> Realization | None:
+    """The runs side by side, with the bits that each has alone, or None if that is not sure."""
+    model = scenario.truth_model or scenario.model
+    observations = np.ones((len(scenario.times), model.sensors.size))
+    if scenario.available is not None:
+        observations[~scenario.available] = np.nan
+    series = Series(observations, scenario.times, scenario.inputs_for(model))
+    with suppress(NotCompiled, spf.ModelError):  # one at a time, an error names its run
+        plan_for(model, numbers_of(model, series), derivatives=False)
+        return scenario._realize_all(*zip(*map(streams, runs), strict=True))
+    return None
+
+
+def filter_all(
+    filter: spf.Filter, scenario: spf.Scenario, rows: Arrays, time_limit: float | None
+) -> Sequence[int] | None:
+    """Fill in a cell's `rows` for the runs that stay in machine code, and list the others.
+
+    It returns None for a filter that is not compiled, or whose particles must be watched. A
+    `time_limit` is for one run, so it leaves them all to be run one at a time.
+    """
+    model, (runs, steps, _) = scenario.model, rows["observation"].shape
+    series = Series(np.concatenate(rows["observation"]), scenario.times, scenario.inputs)
+    rng, began = np.random.default_rng(0), working_seconds()
+    try:
+        compiled = filter._compile(model, series, runs)
+        if compiled.method.is_random:
+            return None
+        prior = filter.start(model, rng)
+    except (NotCompiled, spf.NotApplicable):
+        return None
+    if time_limit:
+        return range(runs)
+    track, left = blank_track(model, np.tile(scenario.times, runs)), []
+    for run, first in enumerate(range(0, runs * steps, steps)):
+        if compiled.advance(prior, track, first, first + steps, rng)[0] < first + steps:
+            left.append(run)
+    is_done = ~np.isin(np.arange(runs), left)
+    rows["status"][is_done], rows["seconds"][is_done] = (
+        Status.OK,
+        (working_seconds() - began) / runs,
+    )
+    for name in rows.keys() & {
+        "estimate",
+        "covariance",
+        "innovation",
+        "innovation_std",
+        *DIAGNOSTICS,
+    }:
+        column, kept = getattr(track, name), np.flatnonzero(is_done[: len(rows[name])])
+        rows[name][kept] = column.reshape(runs, steps, *column.shape[1:])[kept]
+    return left
