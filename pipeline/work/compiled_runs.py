@@ -8,9 +8,10 @@ import numpy as np
 import spf
 from pipeline.store.schema import Status
 from pipeline.store.shard import Arrays
+from spf.base.errors import InputError
 from spf.base.timing import working_seconds
 from spf.compiled.equations import NotCompiled
-from spf.compiled.plan import numbers_of, plan_for
+from spf.compiled.plan import Derivatives, numbers_of, plan_for
 from spf.estimation.recording import blank_track
 from spf.estimation.track import DIAGNOSTICS
 from spf.models.scenario import Realization
@@ -27,7 +28,7 @@ def simulate(scenario: spf.Scenario, runs: range, streams: Streams) -> Realizati
         observations[~scenario.available] = np.nan
     series = Series(observations, scenario.times, scenario.inputs_for(model))
     with suppress(NotCompiled, spf.ModelError):  # one at a time, an error names its run
-        plan_for(model, numbers_of(model, series), derivatives=False)
+        plan_for(model, numbers_of(model, series), Derivatives())
         return scenario._realize_all(*zip(*map(streams, runs), strict=True))
     return None
 
@@ -37,20 +38,18 @@ def filter_all(
 ) -> Sequence[int] | None:
     """Fill in a cell's `rows` for the runs that stay in machine code, and list the others.
 
-    It returns None for a filter that is not compiled, or whose particles must be watched. A
-    `time_limit` is for one run, so it leaves them all to be run one at a time.
+    It returns None for a filter that is not compiled. Particles are scored run by run, and a
+    `time_limit` is for one run, so with either it leaves them all.
     """
     model, (runs, steps, _) = scenario.model, rows["observation"].shape
     series = Series(np.concatenate(rows["observation"]), scenario.times, scenario.inputs)
     rng, began = np.random.default_rng(0), working_seconds()
     try:
         compiled = filter._compile(model, series, runs)
-        if compiled.method.is_random:
-            return None
         prior = filter.start(model, rng)
-    except (NotCompiled, spf.NotApplicable):
+    except (NotCompiled, spf.NotApplicable, InputError):  # each run will tell its own
         return None
-    if time_limit:
+    if time_limit or compiled.method.is_random:
         return range(runs)
     track, left = blank_track(model, np.tile(scenario.times, runs)), []
     for run, first in enumerate(range(0, runs * steps, steps)):

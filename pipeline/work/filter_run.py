@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from pipeline.store.schema import Status
 from pipeline.system.time_limit import TimedOut, time_limit
 from pipeline.work.smoothing import RunSmoother
 from spf.base.timing import working_seconds
-from spf.models.series import inputs_keyword
+from spf.models.series import Series, inputs_keyword
 
 WARM_UP_SECONDS = 0.2
 WARM_UP_STEPS = 2  # at least, as the first step is often unlike the rest
@@ -43,21 +43,24 @@ def run_filter(
     observations: np.ndarray,
     limit: float | None,
     rng: np.random.Generator,
-    watch: Watch | None,
+    watch: Watch,
     smoother: RunSmoother | None = None,
+    may_compile: bool = False,
 ) -> RunOutcome:
-    """Filter the observations, and smooth them if there is a smoother, within `limit` seconds."""
+    """Filter the observations, and smooth them if there is a smoother, within `limit` seconds.
+
+    With `may_compile`, the `watch` must be a `BeliefWatcher`.
+    """
     status, reason = Status.OK, ""
     track: spf.Track | None
-    if smoother and watch:
+    if smoother:
         watch = partial(_call_both, watch, smoother)
     scenario.model.tracer.notices.forget_errors()
     began, elsewhere = working_seconds(), _other_threads_seconds()
     try:
         with time_limit(limit, "the filter"):
-            inputs = inputs_keyword(scenario.inputs, filter.run)
-            problem = scenario.model, observations, scenario.times
-            track = filter.run(*problem, rng, watch=watch, **inputs)
+            run = _run_compiled if may_compile else _run_watched
+            track = run(filter, scenario, observations, rng, watch)
             if smoother:
                 smoother.finish(track, rng)
     except spf.FilterError as error:
@@ -73,6 +76,23 @@ def run_filter(
         seconds -= smoother.seconds
         smoother.history = None  # it is large, and the task keeps every run's outcome
     return RunOutcome(status, reason, track, seconds, smoother)
+
+
+def _run_watched(
+    filter: spf.Filter, scenario: spf.Scenario, observations: np.ndarray, rng: Any, watch: Watch
+) -> spf.Track:
+    inputs = inputs_keyword(scenario.inputs, filter.run)
+    return filter.run(scenario.model, observations, scenario.times, rng, watch=watch, **inputs)
+
+
+def _run_compiled(
+    filter: spf.Filter, scenario: spf.Scenario, observations: np.ndarray, rng: Any, watcher: Any
+) -> spf.Track:
+    series = Series(observations, scenario.times, scenario.inputs)
+    compiled = filter._compiled_run(scenario.model, series)
+    if compiled and compiled.method.is_random and watcher.row:
+        compiled.history = watcher.of_particles
+    return filter._run(scenario.model, series, rng, watcher.between_compiled_steps, compiled)
 
 
 def warm_up(run: Callable[[Watch], object]) -> None:

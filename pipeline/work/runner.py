@@ -239,7 +239,7 @@ class TaskRunner:
                     smoother = None
                     if self.smooth:
                         smoother = smoothing.RunSmoother(filter, self.scenario, observations)
-                    ended.append((i, run(rng, None if is_compiled else watcher, smoother), watcher))
+                    ended.append((i, run(rng, watcher, smoother, is_compiled), watcher))
                 warned[i] = listener.first
             if is_compiled and not self.is_tuning:
                 rows["stepwise_seconds"][:] = self._stepwise(cell, runs[0], rows["observation"][0])

@@ -17,6 +17,7 @@ from spf.base.timing import working_seconds
 from spf.distributions.gaussian_mixture import GaussianMixture
 from spf.distributions.protocols import Density
 from spf.filters.grid import PointMasses
+from spf.numerics.linalg import moments
 
 SCORED_PARTICLES = 4096  # more are thinned, which raises a score by under 0.03 % on average
 _NOT_ABOUT_THE_RUN = StepWarning, DeprecationWarning, PendingDeprecationWarning, ResourceWarning
@@ -73,9 +74,26 @@ class BeliefWatcher:
             if "crps" in self.row:
                 self._score(belief.density)
             if "particle_state" in self.row and isinstance(belief.density, spf.Cloud):
-                self._keep_particles(belief.density)
+                self._keep_particles(belief.density.points, belief.density.weights)
             self.seconds += working_seconds() - began
         self.step += 1
+
+    def of_particles(self, step: int, points: np.ndarray, weights: np.ndarray) -> None:
+        """Watch a step that stayed in machine code. It may be shown the same step again."""
+        began, self.step = working_seconds(), step
+        if "crps" in self.row:
+            truth = self.truth[step]
+            if self.model.angles:
+                truth = self.model.space.near(truth, moments(points, weights)[0])
+            self._score_points(points, weights, truth)
+        if "particle_state" in self.row:
+            self._keep_particles(points, weights)
+        self.seconds += working_seconds() - began
+
+    def between_compiled_steps(self, belief: spf.Belief) -> None:
+        """Watch a step that a compiled run has left to Python."""
+        self.step = belief.step - 1
+        self(belief)
 
     def _score(self, density: Density) -> None:
         """Score each state's marginal. A density of another kind is later scored as Gaussian."""
@@ -85,19 +103,20 @@ class BeliefWatcher:
         elif not isinstance(density, spf.Cloud) and isinstance(density, spf.Mixture):
             density = spf.Cloud(density.sample(SCORED_PARTICLES, np.random.default_rng(self.step)))
         if isinstance(density, spf.Cloud):
-            points, weights = density.points, density.weights
-            if density.count > SCORED_PARTICLES:
-                chosen, weights = thin(weights, SCORED_PARTICLES)
-                points = points[:, chosen]
-            scored = crps.of_points(points, weights, truth)
+            self._score_points(density.points, density.weights, truth)
         elif isinstance(density, GaussianMixture):
             stds = np.column_stack([part.std for part in density.parts])
             scored = crps.of_gaussian_sum(density.means - truth[:, None], stds, density.weights)
-        else:
-            return
+            self.row["crps"][self.step], self.row["pit"][self.step] = scored
+
+    def _score_points(self, points: np.ndarray, weights: np.ndarray, truth: np.ndarray) -> None:
+        if len(weights) > SCORED_PARTICLES:
+            chosen, weights = thin(weights, SCORED_PARTICLES)
+            points = points[:, chosen]
+        scored = crps.of_points(points, weights, truth)
         self.row["crps"][self.step], self.row["pit"][self.step] = scored
 
-    def _keep_particles(self, cloud: spf.Cloud) -> None:
-        chosen, weights = thin(cloud.weights, kept_particles(self.count, len(self.truth)))
-        self.row["particle_state"][self.step, : len(chosen)] = cloud.points.T[chosen]
+    def _keep_particles(self, points: np.ndarray, weights: np.ndarray) -> None:
+        chosen, weights = thin(weights, kept_particles(self.count, len(self.truth)))
+        self.row["particle_state"][self.step, : len(chosen)] = points.T[chosen]
         self.row["particle_weight"][self.step, : len(chosen)] = weights

@@ -10,9 +10,10 @@ import numpy as np
 from spf.base.arrays import Array
 from spf.distributions.gaussian import Gaussian
 from spf.geometry.space import FLAT, Space
-from spf.jit import Buffer, Value, scratch, span, when
+from spf.jit import Buffer, Value, scratch, span, when, where
 from spf.jit.buffers import require_equal
 from spf.jit.values import as_value
+from spf.numerics.taylor_map import monomials
 from spf.tracing.interpreter import FULL, Code, Interpreter
 from spf.tracing.program import SMALL_DIVISOR_FOR_DERIVATIVES, SMALL_DIVISOR_FOR_VALUES, Program
 from spf.tracing.symbols import Tape
@@ -39,8 +40,8 @@ class Equation(NamedTuple):
 
     setup: Code
     setup_constants: Annotated[Array, "c"]
-    code: Code  # of the function's values, or of its jets
-    near: float  # a smaller divisor needs repair
+    code: Code  # of the function's values, or of its derivatives too
+    has_derivatives: int
     needs_full_interpreter: int
     shape: Shape
     periods: Annotated[Array, "m"]
@@ -53,30 +54,37 @@ class Equation(NamedTuple):
         cls,
         tape: Tape,
         function: Any,
-        derivatives: bool,
+        order: int,
         noise: Gaussian = Gaussian.standard(0),  # noqa: B008
         is_additive: bool = True,
         space: Space = FLAT,
         measured: Sequence[Any] = (),
         columns: Sequence[int] = (),
         discount: float = 1.0,
+        variables: Sequence[int] | None = None,
     ) -> "Equation":
-        """From a function, a noise and `measured` values that may hold symbols of the `tape`."""
+        """From a function, a noise and `measured` values that may hold symbols of the `tape`.
+
+        It has the derivatives up to this `order`, in the `variables` or else the first in all.
+        """
         if type(function) is not Program:
             raise NotCompiled("one of the model's functions cannot be traced")
-        if function.is_large_and_linear and not derivatives:
+        if function.is_large_and_linear and not order:
             raise NotCompiled("the model is a large matrix, whose products take all the time")
-        main = function.structure.jets if derivatives else function.structure.values
+        if variables is None:
+            main = function.structure.jets if order else function.structure.values
+        else:
+            main = function.structure.series(tuple(variables), order)
         extra = main.extra_constants if main else ()
         given = *function.constants, *extra, *noise.mean, *noise.factor.flat, *measured
         program = Program.of(tape, list(map(tape.slot, given)))
         if not (main and (setup := program.structure.values)):
-            raise NotCompiled("one of the model's functions has an operation that runs in NumPy")
+            raise NotCompiled("one of the model's functions runs in NumPy, or is too large")
         return cls(
             setup.code,
             np.array(program.constants, float),
             main.code,
-            SMALL_DIVISOR_FOR_DERIVATIVES if derivatives else SMALL_DIVISOR_FOR_VALUES,
+            order > 0,
             FULL in (setup.interpreter, main.interpreter),
             Shape(function.inputs, noise.size, noise.rank, is_additive),
             space.periods(function.size),
@@ -84,6 +92,27 @@ class Equation(NamedTuple):
             np.array(columns, np.longlong),
             discount,
         )
+
+
+class Expansion(NamedTuple):
+    """A sensor's Taylor `series` in the k states that it reads, with the tables of `Monomials`."""
+
+    series: Equation
+    selection: Annotated[Array, "k n"]
+    factorials: Annotated[Array, "terms"]
+    factors: Annotated[Array, "int terms 2"]
+    products: Annotated[Array, "int products 3"]
+
+    @classmethod
+    def of(cls, tape: Tape, function: Any, order: int) -> "Expansion":
+        if not function.reads or (order > 1 and function.no_taylor_map):
+            raise NotCompiled("the sensor has no Taylor map to invert")
+        basis, selection = (
+            monomials(len(function.reads), order),
+            np.eye(function.inputs)[function.reads],
+        )
+        series = Equation.of(tape, function, order, variables=function.reads)
+        return cls(series, selection, basis.factorials, basis.factors, basis.products)
 
 
 class Step(NamedTuple):
@@ -147,7 +176,9 @@ class EquationAt:
 
     def _checked(self, run: Callable[..., Any], points: Buffer, gives: Sequence[Any]) -> Buffer:
         require_equal([(points.shape[0], self._code.inputs)])
-        results, is_near = run(self._code, self._constants, self.equation.near, points)
+        limits = SMALL_DIVISOR_FOR_DERIVATIVES, SMALL_DIVISOR_FOR_VALUES
+        near = where(self.equation.has_derivatives != 0, *limits)
+        results, is_near = run(self._code, self._constants, near, points)
         require_equal([(results.shape[0], gives[0])])
         self._step.escape_if(is_near)
         return results.reshape(*gives)

@@ -1,7 +1,7 @@
 """The steps of the Kalman filters inside the compiled loop."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Annotated, Any, NamedTuple
 
 import numpy as np
@@ -9,7 +9,8 @@ import numpy as np
 from spf.base.arrays import Array
 from spf.base.flags import Flag
 from spf.compiled.equations import EquationAt
-from spf.compiled.loop import CompiledFilter
+from spf.compiled.loop import CompiledFilter, Recorder
+from spf.compiled.plan import Derivatives
 from spf.distributions.gaussian import Gaussian
 from spf.estimation.belief import Belief, into_chart, out_of_chart
 from spf.estimation.gauss_newton import MODE_TOLERANCE, emit_minimize, emit_sensor_residuals
@@ -101,8 +102,11 @@ class CompiledEKF(CompiledFilter):
     """The `EKF`. Its `linearize_move` serves the smoother too."""
 
     State = KalmanState
-    takes_derivatives = True
     max_unrolled = 1500
+
+    @classmethod
+    def derivatives(cls, filter: Any) -> Derivatives:
+        return Derivatives(of_all=True)
 
     @classmethod
     def state_of(cls, filter: Any, belief: Belief, rng: Any, history: Any) -> KalmanState:
@@ -142,7 +146,7 @@ class CompiledEKF(CompiledFilter):
         if self.has_rotations:
             self.belief.centre.assign(self.source.assign(self.target))
 
-    def update(self, measurement: EquationAt, record: Callable[[Buffer, Buffer], None]) -> None:
+    def update(self, measurement: EquationAt, record: Recorder) -> None:
         error, jacobian, residual_factor = self._linearize(measurement)
         noise = measurement.noise_mean, measurement.noise_factor
         mean, factor, log_likelihood, nis, innovation, cov, shrinkage = emit_update(
@@ -229,8 +233,11 @@ class CompiledIEKF(CompiledEKF):
 
 
 class CompiledUKF(CompiledEKF):
-    takes_derivatives = False
     max_unrolled = 700
+
+    @classmethod
+    def derivatives(cls, filter: Any) -> Derivatives:
+        return Derivatives()
 
     def linearize_move(self, move: EquationAt, state: GaussianAt) -> tuple[Buffer, Buffer]:
         moments = state.mean, state.factor, move.noise_mean, move.noise_factor

@@ -9,7 +9,7 @@ from typing import Annotated, Any, ClassVar, NamedTuple
 from spf.base.arrays import Array
 from spf.base.flags import Flag
 from spf.compiled.equations import EquationAt, Step
-from spf.compiled.plan import Equations, Plan, Sizes
+from spf.compiled.plan import Derivatives, Equations, Plan, Sizes
 from spf.estimation.belief import OUTLIER_NIS, Belief
 from spf.estimation.divergence import THRESHOLD, emit_cumulative_sum
 from spf.estimation.recording import emit_set_moments
@@ -20,6 +20,8 @@ from spf.jit.objects import check_signals
 from spf.jit.values import as_value
 from spf.models.model import Model
 from spf.tracing.interpreter import Interpreter
+
+Recorder = Callable[[Buffer, Buffer], None]  # of an innovation and its covariance
 
 
 class Rows(NamedTuple):
@@ -43,9 +45,13 @@ class CompiledFilter:
     """
 
     State: ClassVar[type]
-    takes_derivatives: ClassVar[bool] = False
+    scouts: ClassVar[bool] = False  # whether its updates do
     is_random: ClassVar[bool] = False
     max_unrolled: ClassVar[int] = 0  # the `Sizes.operations` that compile in about a second
+
+    @classmethod
+    def derivatives(cls, filter: Any) -> Derivatives:
+        return Derivatives()
 
     @classmethod
     def check(cls, filter: Any, model: Model, plan: Plan | None) -> None:
@@ -67,11 +73,12 @@ class CompiledFilter:
         self.has_rotations, self.sizes = variant.has_rotations, variant.sizes
         self.flags, self.psi = Variable(0), Variable(math.nan)
         self.nis, self.log_likelihood = Variable(0.0), Variable(0.0)
+        self.kind = Variable(0)  # of the step's measurement
 
     def predict(self, kind: Any) -> None:
         raise NotImplementedError
 
-    def update(self, measurement: EquationAt, record: Callable[[Buffer, Buffer], None]) -> None:
+    def update(self, measurement: EquationAt, record: Recorder) -> None:
         """Update by the `measurement`, and `record` any innovation with its covariance."""
         raise NotImplementedError
 
@@ -132,8 +139,9 @@ def forward_loop(variant: Variant) -> Callable[..., tuple[int, float, int]]:
                 filter.log_likelihood.set(0.0)
                 with when(move_kinds[row] >= 0):
                     filter.predict(move_kinds[row])
-                with when(measurement_kinds[row] >= 0):
-                    equation = equations.measurements[measurement_kinds[row]]
+                filter.kind.set(measurement_kinds[row])
+                with when(filter.kind >= 0):
+                    equation = equations.measurements[filter.kind]
                     for measurement in EquationAt.of(equation, step, variant.sizes.measurements):
                         filter.update(measurement, _innovation_recorder(track, row, equation))
                     test = filter.nis, equation.shape.noise_size, equation.discount
@@ -152,7 +160,7 @@ def forward_loop(variant: Variant) -> Callable[..., tuple[int, float, int]]:
     return forward
 
 
-def _innovation_recorder(track: Rows, row: Any, equation: Any) -> Callable[[Buffer, Buffer], None]:
+def _innovation_recorder(track: Rows, row: Any, equation: Any) -> Recorder:
     def record(innovation: Buffer, cov: Buffer) -> None:
         columns = equation.columns
         for i in span(innovation.shape[0]):

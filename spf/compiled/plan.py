@@ -9,7 +9,7 @@ import numpy as np
 
 from spf.base.arrays import Array
 from spf.base.timing import one_off
-from spf.compiled.equations import Equation, NotCompiled, Shape
+from spf.compiled.equations import Equation, Expansion, NotCompiled, Shape
 from spf.compiled.symbolic import SymbolicStep
 from spf.distributions.gaussian import Gaussian
 from spf.estimation.divergence import tail_ratio
@@ -26,6 +26,14 @@ from spf.tracing.interpreter import FULL, SMALL, Interpreter
 MAX_KINDS = 1024
 
 
+class Derivatives(NamedTuple):
+    """Which Jacobians a filter takes, and the `order` of any Taylor map of the sensor."""
+
+    of_all: bool = False
+    of_linear_moves: bool = False
+    order: int = 0
+
+
 class Equations(NamedTuple):
     """The equation of each kind of move and of measurement, and each step's kinds, or −1 for none.
 
@@ -37,6 +45,7 @@ class Equations(NamedTuple):
     measurements: tuple[Equation, ...]
     move_kinds: Annotated[Array, "int steps"]
     measurement_kinds: Annotated[Array, "int steps"]
+    expansions: tuple[Expansion, ...]  # of each kind of measurement, if they are wanted
     targets: tuple[Equation, ...]
     charts: tuple[Equation, ...]
     periods: Annotated[Array, "n"]
@@ -62,7 +71,8 @@ class Plan(NamedTuple):
 
     equations: Equations
     interpreter: Interpreter
-    is_gaussian: bool
+    is_gaussian: bool  # every noise
+    is_linear: bool  # every function
     sizes: Sizes
 
 
@@ -83,7 +93,7 @@ def numbers_of(model: Model, series: Series, runs: int = 1) -> Array:
     return numbers
 
 
-def plan_for(model: Model, numbers: Array, derivatives: bool) -> Plan:
+def plan_for(model: Model, numbers: Array, derivatives: Derivatives) -> Plan:
     """The plan for these steps, or `NotCompiled`. It is kept for a later run that is like them."""
     measured = 3 + len(model.inputs)
     is_missing = np.isnan(numbers[:, measured:])
@@ -111,9 +121,10 @@ class _Planner:
     model: Model
     numbers: Array
     is_missing: Array
-    derivatives: bool
+    derivatives: Derivatives
     caches: set[TraceCache]
     is_gaussian: bool = True
+    is_linear: bool = True
 
     def plan(self) -> Plan:
         model = self.model
@@ -125,7 +136,11 @@ class _Planner:
         pairs, move_kinds = self._kinds([np.flatnonzero(is_moved)], self._move)
         measured = np.flatnonzero(~self.is_missing.all(axis=1))
         patterns = [measured[rows] for rows in _alike(self.is_missing[measured])]
-        measurements, measurement_kinds = self._kinds(patterns, self._measurement)
+        sensed, measurement_kinds = self._kinds(patterns, self._measurement)
+        measurements, expansions = (
+            [each[0] for each in sensed],
+            [each[1] for each in sensed if each[1]],
+        )
         moves, targets = [pair[0] for pair in pairs], [pair[-1] for pair in pairs]
         changes = self._charts() if model.rotations else ()
         equations = Equations(
@@ -133,16 +148,17 @@ class _Planner:
             tuple(measurements),
             move_kinds,
             measurement_kinds,
+            tuple(expansions),
             tuple(targets),
             changes,
             model.space.periods(model.size),
             np.array(model.space.rotation_rows, np.longlong),
         )
-        every = *moves, *measurements, *targets, *changes
+        every = *moves, *measurements, *targets, *changes, *(each.series for each in expansions)
         is_full = any(equation.needs_full_interpreter for equation in every)
         shapes = (tuple(sorted({each.shape for each in kind})) for kind in (moves, measurements))
         sizes = Sizes(model.size, *shapes)
-        return Plan(equations, FULL if is_full else SMALL, self.is_gaussian, sizes)
+        return Plan(equations, FULL if is_full else SMALL, self.is_gaussian, self.is_linear, sizes)
 
     def _kinds(
         self, groups: list[Array], make: Callable[[SymbolicStep], Any]
@@ -179,17 +195,19 @@ class _Planner:
         """The move and then, if there are rotations, the function that gives its target."""
         move, space, size = step.transition(), self.model.space, self.model.size
         self.is_gaussian &= type(move.noise) is Gaussian
+        self.is_linear &= move.is_linear
         noise = move.noise.gaussian, move.additive
+        order = self.derivatives.of_all or (self.derivatives.of_linear_moves and move.is_linear)
         if not space.rotations:
-            return [Equation.of(step.tape, move.function, self.derivatives, *noise, move.space)]
+            return [Equation.of(step.tape, move.function, order, *noise, move.space)]
         charted = ChartTransition(move, space, size, step.source, step.target)
         to_states = charts.change(space, move.function.inputs, step.source, None)
         return [
-            Equation.of(step.tape, charted.function, self.derivatives, *noise, charted.space),
-            Equation.of(step.tape, chain(to_states, move.function), False, *noise),
+            Equation.of(step.tape, charted.function, order, *noise, charted.space),
+            Equation.of(step.tape, chain(to_states, move.function), 0, *noise),
         ]
 
-    def _measurement(self, step: SymbolicStep) -> Equation:
+    def _measurement(self, step: SymbolicStep) -> tuple[Equation, Expansion | None]:
         is_read = ~np.isnan(step.numbers[len(step.numbers) - self.model.sensors.size :])
         for key, sensor in self.model.sensors.items():
             if getattr(sensor, "scale", None) and is_read[self.model.sensors.columns[key]].any():
@@ -198,26 +216,31 @@ class _Planner:
         if self.model.rotations:
             found = found.composed(partial(charts.in_chart, self.model.space, step.source))
         if type(found) is LikelihoodMeasurement:
-            return Equation.of(step.tape, found.log_density, False)
+            self.is_linear = False
+            return Equation.of(step.tape, found.log_density, 0), None
         if not found.is_additive:
             raise NotCompiled("a Likelihood measures at the same time as another sensor")
         self.is_gaussian &= type(found.noise) is Gaussian
-        return Equation.of(
+        self.is_linear &= found.function.is_linear
+        order = self.derivatives.order
+        expansion = Expansion.of(step.tape, found.function, order) if order else None
+        equation = Equation.of(
             step.tape,
             found.function,
-            self.derivatives,
+            self.derivatives.of_all,
             found.noise.gaussian,
             space=found.space,
             measured=found.value.tolist(),
             columns=np.flatnonzero(is_read).tolist(),
             discount=tail_ratio(cast(Hashable, found.noise)),
         )
+        return equation, expansion
 
     def _charts(self) -> tuple[Equation, ...]:
         step = self._step(0)
         change = partial(charts.change, self.model.space, self.model.size, step.source)
-        to_states = Equation.of(step.tape, change(None), False)
-        return to_states, Equation.of(step.tape, change(step.target), True)
+        to_states = Equation.of(step.tape, change(None), 0)
+        return to_states, Equation.of(step.tape, change(step.target), 1)
 
 
 def _alike(table: Array) -> list[Array]:

@@ -29,7 +29,7 @@ class CompiledRun:
         method.check(filter, model, None)
         self.filter, self.method, self.model = filter, method, model
         self.numbers = numbers_of(model, series, runs)
-        self.plan = plan_for(model, self.numbers, method.takes_derivatives)
+        self.plan = plan_for(model, self.numbers, method.derivatives(filter))
         method.check(filter, model, self.plan)
         self.history: Any = None
         self.flags, self._is_long = 0, len(self.numbers) >= LONG_RUN
@@ -84,6 +84,8 @@ class CompiledRun:
         reached, divergence, flags = loop(
             state, self.plan.equations, self._rows, self.numbers, first, stop, belief.divergence
         )
+        if self.method.scouts:
+            track.scouted[first:reached] = self.plan.equations.measurement_kinds[first:reached] >= 0
         if flags:
             self.flags |= flags
             track.flags[first:reached] = self._rows.flags[first:reached]

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator, Sequence
+from typing import cast
 
 import numpy as np
 import scipy
@@ -26,8 +27,14 @@ class Blocks(Noise):
 
     @cached_property
     def gaussian(self) -> Gaussian:
-        factor = scipy.linalg.block_diag(*(block.gaussian.factor for block in self.blocks))
-        return Gaussian.from_factor(np.concatenate([block.mean for block in self.blocks]), factor)
+        parts = [block.gaussian for block in self.blocks]
+        mean, scales = (
+            np.concatenate([part.mean for part in parts]),
+            [part.scales for part in parts],
+        )
+        if all(each is not None for each in scales):
+            return Gaussian.from_scales(mean, np.concatenate(cast(list[Array], scales)))
+        return Gaussian.from_factor(mean, scipy.linalg.block_diag(*(part.factor for part in parts)))
 
     @property
     def has_density(self) -> bool:

@@ -15,7 +15,7 @@ from spf.distributions.ancestry import Ancestry
 from spf.distributions.gaussian import Gaussian
 from spf.distributions.protocols import Density, Distribution
 from spf.distributions.resampling import SCHEMES, Scheme, without_copies
-from spf.jit import Buffer, Variable, blocks, empty, kernel, where
+from spf.jit import Buffer, Variable, blocks, empty, kernel, routine, where
 from spf.jit.elementary import exp, is_finite, log, maximum, minimum
 from spf.jit.matrices import dot
 from spf.numerics import elementary
@@ -95,7 +95,7 @@ class Cloud:
         """Whether one particle has all the weight, or all are copies of a few ancestors."""
         if self.ancestry is not None and self.ancestry.is_impoverished:
             return True
-        return self.count > 1 and self.psi * self.count < 100 * COLLAPSED_PARTICLES
+        return has_one_particle(self.psi, self.count)
 
     @property
     def is_integer_valued(self) -> Array:
@@ -165,6 +165,7 @@ class Cloud:
         return self.log_weights - self.log_evidence + log_factors
 
 
+@routine
 def emit_normalised(logs: Buffer) -> Any:
     """The weights normalised to sum to 1, and the log of their mean. NaN or negligible gives 0."""
     (count,) = logs.shape
@@ -192,6 +193,11 @@ _normalised = kernel("N")(emit_normalised)
 @kernel("n N")
 def _is_finite(points: Buffer) -> Any:
     return is_finite(dot(points.flat, points.flat))
+
+
+def has_one_particle(psi: Any, count: Any) -> Any:
+    """Whether one particle of several has all the weight."""
+    return (count > 1) & (psi * count < 100 * COLLAPSED_PARTICLES)
 
 
 def emit_psi(weights: Buffer) -> Any:

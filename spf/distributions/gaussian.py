@@ -1,5 +1,6 @@
 """The Gaussian distribution, held as a square root of its covariance."""
 
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -17,12 +18,14 @@ from spf.base.lazy import cached_property
 from spf.base.reprs import format_array
 from spf.distributions.normal_draws import independent_normals
 from spf.distributions.protocols import Noise
-from spf.jit import Buffer, Variable, blocks, empty, kernel, scratch, span
+from spf.jit import Buffer, Variable, blocks, empty, kernel, routine, scratch, span
 from spf.jit.matrices import LOG_2PI, dot
 from spf.numerics import factorizations
 from spf.numerics.angles import wrap_rows
+from spf.numerics.elementary import log
 from spf.numerics.functions import Function
 from spf.numerics.linalg import (
+    LARGE,
     apply_affine,
     gram,
     inverse_and_log_det,
@@ -55,7 +58,7 @@ class Gaussian(Noise):
     """
 
     mean: Array
-    factor: Array
+    long_scales: Array | None = None  # the `scales`, if it has them and over `LARGE` components
     given: tuple[Any, Any]  # only within `recording_arguments`
 
     def __init__(self, mean: ArrayLike = 0.0, cov: ArrayLike | None = None) -> None:
@@ -78,7 +81,21 @@ class Gaussian(Noise):
         if not (size and np.isfinite(mean).all() and np.isfinite(cov).all()):
             raise ModelError("a Gaussian's mean and covariance must be finite, and not empty")
         self.mean = np.full(size, mean)
-        self.factor = _factorize(cov if cov.ndim == 2 else np.diag(np.full(size, cov)))
+        is_long = size > LARGE and np.count_nonzero(cov) in (1, size)
+        variances = cov.diagonal() if cov.ndim == 2 else np.full(size, cov)
+        if is_long and (variances > 0).all():
+            self.long_scales, self.rank = np.sqrt(variances), size
+        else:
+            self.factor = _factorize(cov if cov.ndim == 2 else np.diag(variances))
+
+    @classmethod
+    def from_scales(cls, mean: Array, scales: Array) -> "Gaussian":
+        """Make a Gaussian of independent components from their positive standard deviations."""
+        if len(scales) <= LARGE:
+            return cls.from_factor(mean, np.diag(scales))
+        gaussian = cls.__new__(cls)
+        gaussian.mean, gaussian.long_scales, gaussian.rank = mean, scales, len(scales)
+        return gaussian
 
     @classmethod
     def from_factor(cls, mean: Array, factor: Array) -> "Gaussian":
@@ -92,7 +109,7 @@ class Gaussian(Noise):
     @cache
     def standard(size: int) -> "Gaussian":
         """The standard normal distribution N(0, I)."""
-        return Gaussian.from_factor(np.zeros(size), np.eye(size))
+        return Gaussian.from_scales(np.zeros(size), np.ones(size))
 
     @classmethod
     def from_deviations(cls, mean: Array, *deviations: Array) -> "Gaussian":
@@ -105,6 +122,11 @@ class Gaussian(Noise):
         if self.size > 3:
             return f"<Gaussian: {format_array(self.mean)} ± {format_array(self.std)}>"
         return f"Gaussian({self.mean.tolist()}, {self.cov.tolist()})"
+
+    @cached_property
+    def factor(self) -> Array:
+        """Many independent components keep their scales alone, until this is asked for."""
+        return np.diag(self.std)
 
     @cached_property
     def size(self) -> int:
@@ -132,6 +154,8 @@ class Gaussian(Noise):
     @cached_property
     def scales(self) -> Array | None:
         """The diagonal of `factor` if that is all there is to it, and otherwise None."""
+        if self.long_scales is not None:
+            return self.long_scales
         items = self.factor
         if items.dtype == object:  # a trace's symbol is not known to be zero
             items = np.array([not isinstance(item, Real) or item for item in items.flat]).reshape(
@@ -143,16 +167,18 @@ class Gaussian(Noise):
     @cached_property
     def cov(self) -> Array:
         """The covariance (n, n)."""
-        return gram(self.factor)
+        return gram(self.factor) if self.long_scales is None else np.diag(self.long_scales**2)
 
     @cached_property
     def std(self) -> Array:
         """The standard deviations (n,)."""
-        return std_from_cov(self.cov)
+        return std_from_cov(self.cov) if self.long_scales is None else self.long_scales
 
     @cached_property
     def whitener(self) -> Array:
         """The left inverse of `factor`."""
+        if self.long_scales is not None:
+            return np.diag(1 / self.long_scales)
         if self.rank == self.size:
             whitener, self.log_volume = inverse_and_log_det(self.factor)
             return whitener
@@ -162,15 +188,22 @@ class Gaussian(Noise):
     @cached_property
     def log_volume(self) -> float:
         """Half the log determinant of the covariance, within its range."""
+        if self.long_scales is not None:
+            return math.fsum(log(self.long_scales))
         square = self.factor if self.rank == self.size else factorizations.qr(self.factor)[1]
         return inverse_and_log_det(square)[1]
 
     def whiten(self, points: Array) -> Array:
         """The points (n, N) in standard normal units, as (rank, N)."""
-        return product(self.whitener, points if self.is_centred else points - self.mean[:, None])
+        deviations = points if self.is_centred else points - self.mean[:, None]
+        if self.long_scales is not None:
+            return (deviations.T / self.long_scales).T
+        return product(self.whitener, deviations)
 
     def from_normal(self, normals: Array) -> Array:
         """Transform standard normal draws z (rank, N) into the points mean + factor · z."""
+        if self.long_scales is not None:
+            return self.mean[:, None] + self.long_scales[:, None] * normals
         return apply_affine(self.factor, normals, self.mean)
 
     def sample(self, count: int, rng: np.random.Generator) -> Array:
@@ -179,6 +212,10 @@ class Gaussian(Noise):
 
     def log_density(self, points: Array) -> Array:
         """The log density (N,) at each column. If singular, it is the density within its range."""
+        if self.long_scales is not None:
+            return (
+                -0.5 * (squared_norms(self.whiten(points)) + self.size * LOG_2PI) - self.log_volume
+            )
         return _log_density(self.whitener, self.mean, points, self.log_volume)
 
     def residuals(self, errors: Array) -> tuple[Array, Array]:
@@ -188,14 +225,16 @@ class Gaussian(Noise):
     def marginal(self, rows: Sequence[int]) -> "Gaussian":
         rows = list(rows)
         if self.scales is not None and len({*rows}) == len(rows):
-            return Gaussian.from_factor(self.mean[rows], np.diag(self.scales[rows]))
+            return Gaussian.from_scales(self.mean[rows], self.scales[rows])
         return Gaussian.from_deviations(self.mean[rows], self.factor[rows])
 
     def repeated(self, size: int) -> "Gaussian":
         """Spread a Gaussian that was given by two plain numbers over `size` components."""
         if self.any_size and size != 1:
-            factor = np.diag(self.factor.repeat(size)).reshape(size, size * self.rank)
-            return Gaussian.from_factor(np.full(size, self.mean[0]), factor)
+            mean = np.full(size, self.mean[0])
+            if self.rank:
+                return Gaussian.from_scales(mean, self.factor.repeat(size))
+            return Gaussian.from_factor(mean, np.zeros((size, 0)))
         return self
 
     def wrapped(self, angles: Sequence[int]) -> "Gaussian":
@@ -212,8 +251,7 @@ def standard_log_density(normals: Array, log_volume: float = 0.0) -> Array:
     return _standard_log_density(normals, log_volume)
 
 
-@kernel("rank N", float)
-def _standard_log_density(normals: Buffer, log_volume: Any) -> Any:
+def emit_standard_log_density(normals: Buffer, log_volume: Any) -> Any:
     rank, count = normals.shape
     logs = empty(count)
     for block in blocks(count):
@@ -222,6 +260,10 @@ def _standard_log_density(normals: Buffer, log_volume: Any) -> Any:
     return logs
 
 
+_standard_log_density = kernel("rank N", float)(emit_standard_log_density)
+
+
+@routine
 def emit_log_density(whitener: Buffer, mean: Buffer, points: Buffer, log_volume: Any) -> Any:
     (rank, size), count = whitener.shape, points.shape[1]
     logs, deviations = empty(count), scratch(size, wide=True)

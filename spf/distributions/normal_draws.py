@@ -9,7 +9,19 @@ import scipy
 
 from spf.base.arrays import Array
 from spf.base.timing import one_off
-from spf.jit import LANES, Buffer, Variable, blocks, empty, kernel, scratch, span, when, where
+from spf.jit import (
+    LANES,
+    Buffer,
+    Variable,
+    blocks,
+    empty,
+    kernel,
+    routine,
+    scratch,
+    span,
+    when,
+    where,
+)
 from spf.jit.cache import cached
 from spf.jit.elementary import BITS_OF_ONE, minimum, polynomial, sin_and_cos, unchecked_log
 from spf.jit.matrices import add_multiple, cholesky, dot
@@ -51,10 +63,14 @@ def moment_matched(normals: Array) -> Array:
 
     Up to 2n + 1 draws in n dimensions would be distorted too much, and are returned as they are.
     """
-    size, count = normals.shape
-    return normals if count <= 2 * size + 1 else _matched(normals)
+    return _matched(normals) if is_enough_to_match(*normals.shape) else normals
 
 
+def is_enough_to_match(size: Any, count: Any) -> Any:
+    return count > 2 * size + 1
+
+
+@routine
 def emit_box_muller(seeds: Buffer, size: Any, count: Any) -> Any:
     """Box and Muller's (1958) transform, √(−2 log U) (sin θ, cos θ), with U and θ from one word.
 
@@ -121,8 +137,8 @@ def _normal_score(level: Any) -> Any:
     return score
 
 
-@kernel("size count")
-def _matched(normals: Buffer) -> Any:
+@routine
+def emit_matched(normals: Buffer) -> Any:
     size, count = normals.shape
     result, cov = empty(size, count), scratch(size, size)
     for i in span(size):
@@ -142,6 +158,9 @@ def _matched(normals: Buffer) -> Any:
         for block in blocks(count):
             result[i, block] = result[i, block] * scale
     return result
+
+
+_matched = kernel("size count")(emit_matched)
 
 
 @lru_cache(maxsize=64)

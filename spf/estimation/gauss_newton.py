@@ -15,7 +15,6 @@ from spf.jit.elementary import is_finite, maximum, minimum
 from spf.jit.loops import Block
 from spf.jit.matrices import (
     add_multiple,
-    add_product,
     back_substitute,
     copy_into,
     dot,
@@ -94,7 +93,8 @@ def sensor_residuals(measurement: Measurement, over: Gaussian) -> ResidualFuncti
     """The function r(u) = √R⁻¹ (y − h(m + L u) − w̄), for `over` = N(m, L Lᵀ) and noise N(w̄, R)."""
     noise = measurement.noise.gaussian
     sensor = measurement.function.jets, measurement.value, measurement.periods
-    return partial(_sensor_residuals, *sensor, noise.mean, noise.whitener, over.mean, over.factor)
+    whitener = noise.whitener if noise.long_scales is None else 1 / noise.long_scales[:, None]
+    return partial(_sensor_residuals, *sensor, noise.mean, whitener, over.mean, over.factor)
 
 
 def matvec_columns(matrices: Array, columns: Array) -> Array:
@@ -198,6 +198,7 @@ def emit_sensor_residuals(
     factor: Buffer,
     u: Buffer,
 ) -> Any:
+    """The `whitener` is a matrix, or else its diagonal as one column."""
     (measured,), (size, rank), count = y.shape, factor.shape, u.shape[1]
     evaluated = jets(emit_affine(factor, u, mean), gives=(measured * (1 + size), count))
     packed = empty(measured * (1 + rank) + 1, count)
@@ -208,9 +209,12 @@ def emit_sensor_residuals(
         for i in span(measured):
             error = emit_error(jet[i], y[i], noise_mean[i], periods[i], factor, errors[i].after(1))
             errors[i, 0] = error - noise_mean[i]
-        add_product(whitened.fill(0.0).reshape(measured, 1 + rank), whitener, errors)
+        rows, is_diagonal = whitened.fill(0.0).reshape(measured, 1 + rank), whitener.shape[1] == 1
+        for i in span(measured):
+            for k in span(whitener.shape[1]):
+                add_multiple(rows[i], whitener[i, k], errors[where(is_diagonal, i, k)])
         packed[..., block] = whitened
     return packed
 
 
-_sensor_residuals = kernel(Callback, "m", "m", "m", "m m", "n", "n r", "r S")(emit_sensor_residuals)
+_sensor_residuals = kernel(Callback, "m", "m", "m", "m k", "n", "n r", "r S")(emit_sensor_residuals)

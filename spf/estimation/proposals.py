@@ -94,12 +94,14 @@ def importance_sample(
     return Cloud(points, log_weights)
 
 
-@kernel("N", "N", "N")
-def _log_weights(log_likelihood: Buffer, log_prior: Buffer, log_proposal: Buffer) -> Any:
+def emit_log_weights(log_likelihood: Buffer, log_prior: Buffer, log_proposal: Buffer) -> Any:
     log_weights = empty(log_prior.shape[0])
     for block in blocks(log_prior.shape[0]):
         log_weights[block] = log_likelihood[block] + log_prior[block] - log_proposal[block]
     return log_weights
+
+
+_log_weights = kernel("N", "N", "N")(emit_log_weights)
 
 
 def _spans(proposal: GaussianMixture, prior: Prior) -> bool:

@@ -45,7 +45,9 @@ def record(track: Track, row: int, belief: Belief, observation: Array) -> bool:
         if (value := getattr(belief, name)) is not blank:
             getattr(track, name)[row] = value
     if isinstance(nis := belief.nis, Innovation):
-        _set_innovation(track.innovation, track.innovation_std, row, observation, nis.mean, nis.cov)
+        _set_innovation(
+            track.innovation, track.innovation_std, row, observation, nis.mean, nis.variances
+        )
     if belief.gate is not None:
         revised = belief.gate.revised
         for index, each in enumerate([*revised, belief], row - len(revised)):
@@ -69,9 +71,9 @@ def emit_set_moments(means: Buffer, covs: Buffer, row: Any, mean: Buffer, cov: B
 _set_moments = kernel("steps n", "steps n n", int, "n", "n n")(emit_set_moments)
 
 
-@kernel("steps m", "steps m", int, "m", "k", "k k")
+@kernel("steps m", "steps m", int, "m", "k", "k")
 def _set_innovation(
-    means: Buffer, stds: Buffer, row: Any, observation: Buffer, mean: Buffer, cov: Buffer
+    means: Buffer, stds: Buffer, row: Any, observation: Buffer, mean: Buffer, variances: Buffer
 ) -> Any:
     """Copy an innovation into one row, if it has all the components or just those observed."""
     (size,), (given,), present, k = observation.shape, mean.shape, Variable(0), Variable(0)
@@ -80,6 +82,6 @@ def _set_innovation(
     with when((row >= 0) & (row < means.shape[0]) & ((given == size) | (given == present))):
         for i in span(size):
             with when((given == size) | (observation[i] == observation[i])):
-                means[row, i], stds[row, i] = mean[k], cov[k, k].sqrt()
+                means[row, i], stds[row, i] = mean[k], variances[k].sqrt()
                 k += 1
     return k

@@ -14,10 +14,12 @@ from spf.base.annotations import signature_of
 from spf.base.arrays import Array
 from spf.base.errors import InputError, NotApplicable
 from spf.base.flags import MEANINGS, Flag
+from spf.distributions.gaussian import Gaussian
 from spf.estimation.errors import FilterError
 from spf.estimation.track import Track
 from spf.filters.base import Filter
 from spf.filters.bootstrap import SQMC
+from spf.filters.kalman import EKF
 from spf.filters.spfx.filter import SPFX
 from spf.fitting.journal import Journal
 from spf.models.model import Model
@@ -173,8 +175,16 @@ class FilterLikelihood:
 
 
 def _track(filter: Filter, model: Model, series: Series, rng: np.random.Generator) -> Track:
+    if type(filter) is SPFX and _is_linear_gaussian(model, series):
+        filter = EKF()  # both are then the Kalman filter, and this one stays in machine code
     run = filter._as_modelled().run
     return run(model, series.observations, series.times, rng, **inputs_keyword(series.inputs, run))
+
+
+def _is_linear_gaussian(model: Model, series: Series) -> bool:
+    is_flat = model.space.is_flat and model.sensors.space.is_flat
+    compiled = is_flat and type(model.prior) is Gaussian and EKF()._compiled_run(model, series)
+    return bool(compiled and compiled.plan.is_linear and compiled.plan.is_gaussian)
 
 
 @contextmanager

@@ -29,12 +29,14 @@ loop or `if` runs while the kernel is recorded, and so is unrolled.
 - To write a kernel, see `values`, `buffers`, `records` and `loops`, and the ready-made parts in
   `elementary` and `matrices`. A function named `emit_...` is a part that kernels share.
 - To follow the compiler, begin with `wrapper.kernel`. `builder` collects the IR, `objects` emits
-  the calls of CPython and NumPy, and `subroutines` shares code between kernels. `engine` compiles
-  the IR, `cache` keeps the result, and `layout` checks that it can run on this Python.
+  the calls of CPython and NumPy, and `subroutines` and `routines` share code between kernels.
+  `engine` compiles the IR, `cache` keeps the result, and `layout` checks that it can run on this
+  Python.
 """
 
 from spf.jit.buffers import Buffer, Callback, empty, scratch
 from spf.jit.loops import blocks, cases, span, when
+from spf.jit.routines import routine
 from spf.jit.values import LANES, Value, Variable, where
 from spf.jit.wrapper import kernel
 
@@ -48,6 +50,7 @@ __all__ = [
     "cases",
     "empty",
     "kernel",
+    "routine",
     "scratch",
     "span",
     "when",

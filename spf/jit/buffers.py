@@ -201,10 +201,12 @@ class Callback:
     def __init__(self, function: Value) -> None:
         self.function = function
 
-    def __call__(self, *arguments: Buffer | Value, gives: Sequence[Any]) -> Buffer:
-        """Call it on numbers, and arrays from `empty`. The result must have the shape `gives`."""
+    def __call__(self, *arguments: Buffer | Value, gives: Sequence[Any] = ()) -> Any:
+        """Call it on numbers, and arrays from `empty`. Any result has the shape `gives`."""
         given = objects.word_array(list(map(boxed, arguments))), len(arguments), objects.NULL
         result = objects.keep(objects.call_c_api("PyObject_Vectorcall", self.function, *given))
+        if not gives:
+            return None
         buffer = as_buffer(result, len(gives), FLOAT64)
         require_equal(list(zip(buffer.shape, gives, strict=True)))
         return buffer

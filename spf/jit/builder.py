@@ -85,11 +85,11 @@ def stack_slot(of_type: str) -> str:
     return name
 
 
-def owned_slot(kind: str) -> str:
-    """Reserve a pointer, null at first, among the "objects" or "spaces" that are freed on exit."""
+def owned_slot(kind: str, count: int = 1) -> str:
+    """Reserve pointers, null at first, among the "objects" or "spaces" that are freed on exit."""
     slots = _current.get().slots
-    slots[kind] += 1
-    return assign(f"getelementptr ptr, ptr %{kind}, i64 {slots[kind] - 1}")
+    slots[kind] += count
+    return assign(f"getelementptr ptr, ptr %{kind}, i64 {slots[kind] - count}")
 
 
 def branch_if(condition: str, label: str) -> None:

@@ -25,7 +25,7 @@ def word_array(values: Sequence[Any]) -> Value:
     """Put the values on the stack, a word each, and return a pointer to the first."""
     start = Value(stack_slot(f"[{len(values)} x i64]"), POINTER)
     for index, value in enumerate(values):
-        _store(as_value(value), start, index)
+        store_word(as_value(value), start, index)
     return start
 
 
@@ -123,7 +123,7 @@ def incref(item: Value) -> Value:
 def _keep(item: Value, slot: Value) -> Value:
     with when((before := load_word(slot, 0)) != NULL):
         call_c_api("Py_DecRef", before, gives="void")
-    _store(item, slot)
+    store_word(item, slot)
     return item
 
 
@@ -171,11 +171,11 @@ def _allocate(size: Any, slot: Value) -> Value:
         capacity.set(load_word(block, 0, INT64))
     with when(capacity < size):
         call_c_api("PyMem_Free", block, gives="void")
-        _store(block := call_c_api("PyMem_Malloc", size + 8 * LANES), slot)
+        store_word(block := call_c_api("PyMem_Malloc", size + 8 * LANES), slot)
         with when(block == NULL):
             call_c_api("PyErr_NoMemory")
         with when(block != NULL):
-            _store(size, block)
+            store_word(size, block)
     start = load_word(slot, 0).converted("ptrtoint", INT64)
     aligned = (start + 8 * LANES) & (-8 * LANES)
     return where(start == 0, 0, aligned).converted("inttoptr", POINTER)
@@ -202,5 +202,5 @@ def _address(pointer: Value, index: Any) -> str:
     return assign(f"getelementptr i64, ptr {pointer.read()}, i64 {as_value(index).read()}")
 
 
-def _store(value: Value, pointer: Value, index: Any = 0) -> None:
+def store_word(value: Value, pointer: Value, index: Any = 0) -> None:
     emit(f"store {value.typed()}, ptr {_address(pointer, index)}")

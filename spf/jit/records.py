@@ -17,12 +17,19 @@ class Record:
     are not checked.
     """
 
-    def __init__(self, item: Value, kind: type) -> None:
-        self._item, self._specs = item, _specs(kind)
+    def __init__(self, item: Value, kind: Any) -> None:
+        self._item, self._kind = item, kind
 
     def __getattr__(self, name: str) -> Any:
-        position = list(self._specs).index(name)
-        return placeholder(objects.tuple_item(self._item, position), self._specs[name])
+        field = objects.tuple_item(self._item, self._kind._fields.index(name))
+        return placeholder(field, _specs(self._kind)[name])
+
+    def unpacked(self) -> tuple[list[Value], type]:
+        return [self._item], self._kind
+
+    @staticmethod
+    def packed(values: list[Value], kind: type) -> "Record":
+        return Record(values[0], kind)
 
 
 class Records:

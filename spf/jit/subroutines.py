@@ -22,7 +22,7 @@ class Compound(Protocol):
     def packed(values: list[Value], details: Any) -> Any: ...
 
 
-class _ArgumentType(NamedTuple):
+class ArgumentType(NamedTuple):
     packed: Callable[[list[Value], Any], Any] | None  # of a `Compound`
     details: Any
     values: tuple[tuple[str, bool], ...]  # the kind of each, and whether it is wide
@@ -41,7 +41,7 @@ def subroutine(function: F) -> F:
             return function(*arguments)
         bound = signature(function).bind(*arguments)
         bound.apply_defaults()
-        parts, types = zip(*map(_unpack, bound.args), strict=True)
+        parts, types = zip(*map(unpack, bound.args), strict=True)
         symbol, result = _compile(function, types)
         given = [value.typed() for values in parts for value in values]
         name = call("void" if result is None else result.type, symbol, *given)
@@ -50,29 +50,34 @@ def subroutine(function: F) -> F:
     return cast(F, emit_call)
 
 
-def _unpack(argument: Any) -> tuple[list[Value], _ArgumentType]:
+def unpack(argument: Any) -> tuple[list[Value], ArgumentType]:
     is_compound = hasattr(argument, "unpacked")
     values, details = argument.unpacked() if is_compound else ([as_value(argument)], None)
     kinds = tuple((value.kind, value.wide) for value in values)
-    return values, _ArgumentType(argument.packed if is_compound else None, details, kinds)
+    return values, ArgumentType(argument.packed if is_compound else None, details, kinds)
 
 
 @cache
 def _compile(
-    function: Callable[..., Any], types: tuple[_ArgumentType, ...]
+    function: Callable[..., Any], types: tuple[ArgumentType, ...]
 ) -> tuple[str, Value | None]:
     """Return the subroutine's symbol, and a value of the type that it returns."""
     from spf.jit.engine import link
 
+    parameters, arguments = parameters_of(types)
+    with building() as builder:
+        result = function(*arguments)
+        returns = "void" if result is None else result.type
+        emit(f"ret {returns} {'' if result is None else result.read()}")
+    return link(function.__name__, builder.assembly(returns, ", ".join(parameters))), result
+
+
+def parameters_of(types: tuple[ArgumentType, ...]) -> tuple[list[str], list[Any]]:
+    """Return the declaration of each parameter, and the arguments that they make up."""
     parameters: list[Value] = []
     arguments = []
     for packed, details, kinds in types:
         values = [Value(f"%p{i}", *kind) for i, kind in enumerate(kinds, len(parameters))]
         parameters += values
         arguments.append(packed(values, details) if packed else values[0])
-    with building() as builder:
-        result = function(*arguments)
-        returns = "void" if result is None else result.type
-        emit(f"ret {returns} {'' if result is None else result.read()}")
-    declared = ", ".join(value.typed() for value in parameters)
-    return link(function.__name__, builder.assembly(returns, declared)), result
+    return [value.typed() for value in parameters], arguments

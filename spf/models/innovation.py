@@ -1,11 +1,19 @@
 """The innovation: how far a measurement lay from its prediction."""
 
+import math
 from functools import cache
+from typing import Any
 
+import numpy as np
 import scipy
 
-from spf.base.arrays import Array
-from spf.numerics.linalg import product
+from spf.base.arrays import Array, squared_norms
+from spf.base.lazy import cached_property
+from spf.distributions.gaussian import Gaussian
+from spf.numerics.elementary import log
+from spf.numerics.linalg import gram, inverse_and_log_det, product
+
+TOLERANCE = 1e-6  # of conjugate gradients. The error of the NIS is about its square
 
 
 class Innovation(float):
@@ -17,16 +25,60 @@ class Innovation(float):
     """
 
     mean: Array
-    cov: Array
+    _scales: Array
+    _deviations: Any = None
 
     @classmethod
     def of(cls, nis: float, mean: Array, cov: Array) -> "Innovation":
         innovation = cls(nis)
-        innovation.mean, innovation.cov = mean, cov
+        innovation.mean, innovation.cov, innovation.variances = mean, cov, cov.diagonal()
         return innovation
 
-    def scaled(self, factor: Array) -> "Innovation":
-        """The innovation in other units: L ν and L S Lᵀ for the `factor` L. The NIS is the same."""
+    @classmethod
+    def of_many(
+        cls, mean: Array, scales: Array, deviations: Array, nis: float | None = None
+    ) -> "Innovation":
+        """For S = diag(`scales`)² + D Dᵀ, with D (m, k) the `deviations`. S is made only if asked.
+
+        Unless it is given, the NIS is found by conjugate gradients (Hestenes and Stiefel, 1952).
+        They take about as many passes over D as it has directions that stand out of the noise.
+        """
+        if nis is None:
+            size, whitened = len(mean), mean / scales
+            system = scipy.sparse.linalg.LinearOperator(
+                (size, size),
+                lambda z: z + deviations @ ((z / scales) @ deviations) / scales,
+                dtype=float,
+            )
+            nis = whitened @ scipy.sparse.linalg.cg(system, whitened, rtol=TOLERANCE)[0]
+        innovation = cls(nis)
+        innovation.mean, innovation._scales, innovation._deviations = mean, scales, deviations
+        return innovation
+
+    @cached_property
+    def cov(self) -> Array:
+        return np.diag(self._scales**2) + product(self._deviations, self._deviations.T)
+
+    @cached_property
+    def variances(self) -> Array:
+        return self._scales**2 + squared_norms(self._deviations.T)
+
+    @property
+    def log_det(self) -> float:
+        """log det S. For many readings, |R + D Dᵀ| = |R| |I + Dᵀ R⁻¹ D| by Sylvester's identity."""
+        if self._deviations is None:
+            return inverse_and_log_det(self.cov)[1]
+        whitened = self._deviations.T / self._scales
+        inner = np.eye(len(whitened)) + gram(whitened)
+        return 2 * math.fsum(log(self._scales)) + inverse_and_log_det(inner)[1]
+
+    def scaled(self, noise: Gaussian) -> "Innovation":
+        """From units of the `noise` to its own: L ν and L S Lᵀ for its factor L."""
+        if self._deviations is not None and (std := noise.long_scales) is not None:
+            return self.of_many(
+                std * self.mean, std * self._scales, std[:, None] * self._deviations, self
+            )
+        factor = noise.factor
         return self.of(self, product(factor, self.mean), product(factor, self.cov, factor.T))
 
 

@@ -119,12 +119,20 @@ class Measurement:
 
         Particles whose errors are not finite are left out.
         """
-        mean, cov = moments(errors, weights)
+        noise = self.noise.gaussian
+        mean, cov = (
+            moments(errors, weights) if noise.long_scales is None else (errors @ weights, None)
+        )
         if not math.isfinite(sum(mean.tolist())):
             valid = np.isfinite(errors).all(axis=0)
             if valid.all() or not (share := weights[valid].sum()):
                 return math.nan
             return self.nis(errors[:, valid], weights[valid] / share)
+        if cov is None:
+            errors = self.space.about_mean(errors, weights)
+            deviations = errors - (mean := errors @ weights)[:, None]
+            deviations *= np.sqrt(weights)
+            return Innovation.of_many(mean - noise.mean, noise.std, deviations)
         for row in self.space.angles:
             if may_straddle(mean[row], math.sqrt(cov[row, row])):
                 errors = Space((row,)).about_mean(errors, weights)

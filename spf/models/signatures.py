@@ -4,6 +4,7 @@ import inspect
 import re
 import warnings
 from contextlib import suppress
+from types import FunctionType
 from typing import Any
 
 from spf.base.annotations import signature_of
@@ -17,6 +18,8 @@ _TIME = re.compile(
     r"date|stamp|start|clock|index|idx|row|elapsed).*)"
 )
 
+_passed: set[tuple[Any, ...]] = set()  # a fit builds thousands of models from the same code
+
 
 def check_signature(
     function: Any, name: str, *parameters: str, inputs: bool | None, advice: str = ""
@@ -26,6 +29,18 @@ def check_signature(
     In a model with `inputs`, a parameter named u is given those. None says that this is not yet
     known, so either use will do.
     """
+    if type(function) is not FunctionType or vars(function):
+        return _check_signature(function, name, parameters, inputs, advice)
+    defaults = len(function.__defaults__ or ()), *(function.__kwdefaults__ or ())
+    if (key := (function.__code__, defaults, parameters, inputs)) not in _passed:
+        _check_signature(function, name, parameters, inputs, advice)
+        _passed.add(key)
+    return None
+
+
+def _check_signature(
+    function: Any, name: str, parameters: tuple[str, ...], inputs: bool | None, advice: str
+) -> None:
     position = position_of_inputs(function)
     if position is not None and inputs is None:
         with suppress(ModelError):

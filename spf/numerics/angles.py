@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from spf.base.arrays import Array
-from spf.jit import Buffer, Variable, blocks, empty, kernel, span, when
+from spf.jit import Buffer, Variable, blocks, empty, kernel, routine, span, when
 from spf.jit.elementary import arctan2, reduce_angle, sin_and_cos, wrap_periodic
 
 TWO_PI = 2 * np.pi
@@ -43,6 +43,7 @@ def periods(size: int, rows: tuple[int, ...]) -> Array:
     return TWO_PI * np.isin(np.arange(size), rows)
 
 
+@routine
 def emit_wrapped_differences(
     value: Buffer, others: Buffer, centre: Buffer, period: Buffer
 ) -> Buffer:
@@ -70,6 +71,7 @@ def unwrap_about_mean(points: Array, rows: Sequence[int], weights: Array) -> Arr
     return _unwrap_about_mean(points, periods(len(points), tuple(rows)), weights)
 
 
+@routine
 def emit_unwrap_about_mean(points: Buffer, period: Buffer, weights: Buffer) -> Buffer:
     size, count = points.shape
     result = empty(size, count)

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from spf.base.arrays import Array
-from spf.jit import Buffer, Variable, blocks, empty, kernel, scratch, span, when, where
+from spf.jit import Buffer, Variable, blocks, empty, kernel, routine, scratch, span, when, where
 from spf.jit.elementary import log, minimum
 from spf.jit.matrices import add_multiple, add_product, cholesky, copy_into, dot
 
@@ -72,6 +72,7 @@ def moments(points: Array, weights: Array) -> tuple[Array, Array]:
     return mean, deviations @ deviations.T
 
 
+@routine
 def emit_gram(rows: Buffer) -> Buffer:
     """Return rows @ rows.T, inside a kernel."""
     size = rows.shape[0]
@@ -82,8 +83,7 @@ def emit_gram(rows: Buffer) -> Buffer:
     return result
 
 
-@kernel("n n")
-def std_from_cov(cov: Buffer) -> Buffer:
+def emit_std_from_cov(cov: Buffer) -> Buffer:
     """Return the square roots of the diagonal."""
     roots = empty(cov.shape[0])
     for i in span(cov.shape[0]):
@@ -91,6 +91,10 @@ def std_from_cov(cov: Buffer) -> Buffer:
     return roots
 
 
+std_from_cov = kernel("n n")(emit_std_from_cov)
+
+
+@routine
 def emit_safe_cholesky(cov: Buffer, mean: Buffer) -> tuple[Buffer, Variable]:
     """Return the lower Cholesky factor, and whether it can be trusted, inside a kernel.
 
@@ -115,6 +119,7 @@ gram = kernel("n k")(emit_gram)
 safe_cholesky = kernel("n n", "n")(emit_safe_cholesky)
 
 
+@routine
 def emit_inverse(matrix: Buffer) -> tuple[Buffer, Variable]:
     """Return the inverse and log |determinant|, inside a kernel.
 
@@ -169,6 +174,7 @@ def _stacked_product(left: Buffer, right: Buffer, count: Any) -> Buffer:
     return results
 
 
+@routine
 def emit_affine(matrix: Buffer, columns: Buffer, offset: Buffer | None = None) -> Buffer:
     """Return matrix @ column + offset for each column, inside a kernel."""
     (size, inner), count = matrix.shape, columns.shape[1]
@@ -187,6 +193,7 @@ _product = kernel("m n", "n N")(emit_affine)
 _mapped = kernel("m n", "n N", "m")(emit_affine)
 
 
+@routine
 def emit_moments(points: Buffer, weights: Buffer) -> tuple[Buffer, Buffer]:
     size, count = points.shape
     mean, cov = empty(size), empty(size, size)

@@ -126,8 +126,7 @@ class TaylorMap:
         return TaylorMap(self.basis, self.value, coefficients, linear_inverse)
 
 
-@kernel("int terms 2", "m terms", "n", "n n", "n N")
-def _evaluate(
+def emit_evaluate(
     factors: Buffer, coefficients: Buffer, centre: Buffer, transform: Buffer, points: Buffer
 ) -> Buffer:
     (size, terms), (variables, count) = coefficients.shape, points.shape
@@ -145,8 +144,10 @@ def _evaluate(
     return values
 
 
-@kernel("int terms 2", "int products 3", "n terms")
-def _invert(
+_evaluate = kernel("int terms 2", "m terms", "n", "n n", "n N")(emit_evaluate)
+
+
+def emit_invert(
     factors: Buffer, products: Buffer, coefficients: Buffer
 ) -> tuple[Buffer, Buffer, Variable]:
     """Return the inverse map's coefficients but for the constants, A⁻¹, and a condition number.
@@ -178,3 +179,6 @@ def _invert(
             for i in span(size):
                 add_multiple(inverse[i].after(k + 1), -inverse[i, k], powers[k].after(k + 1))
     return inverse, linear_inverse, condition
+
+
+_invert = kernel("int terms 2", "int products 3", "n terms")(emit_invert)

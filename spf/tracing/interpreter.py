@@ -13,7 +13,7 @@ from typing import Annotated, Any, NamedTuple
 import numpy as np
 
 from spf.base.arrays import Array
-from spf.jit import Buffer, Callback, Variable, elementary, empty, kernel, scratch
+from spf.jit import Buffer, Callback, Variable, elementary, empty, kernel, routine, scratch
 from spf.jit.buffers import require_equal
 from spf.jit.elementary import minimum
 from spf.jit.loops import blocks, cases, span, when
@@ -211,8 +211,9 @@ class Interpreter:
             return results
 
         self._execute, self.run = execute, run
+        self.on_points, self.on_point = routine(self._on_points), routine(self._on_point)
 
-    def on_points(self, code: Any, constants: Buffer, near: Any, points: Buffer) -> Any:
+    def _on_points(self, code: Any, constants: Buffer, near: Any, points: Buffer) -> Any:
         """Inside a kernel: the outputs (m, N), and whether a divisor came `near` to zero."""
         (size, count), outputs, divisors = points.shape, code.outputs, code.divisors
         results, is_near = empty(outputs.shape[0], count), Variable(False, wide=True)
@@ -237,7 +238,7 @@ class Interpreter:
                     is_near.set(is_near | (is_small & block.exists))
         return results, is_near.any()
 
-    def on_point(self, code: Any, constants: Buffer, near: Any, point: Buffer) -> Any:
+    def _on_point(self, code: Any, constants: Buffer, near: Any, point: Buffer) -> Any:
         """The same for one point, in a lane of its own. The outputs are (m, 1)."""
         outputs, divisors, registers = code.outputs, code.divisors, scratch(code.registers)
         registers.before(constants.shape[0]).assign(constants)

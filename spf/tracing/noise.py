@@ -8,6 +8,7 @@ import numpy as np
 
 from spf.distributions.gaussian import Gaussian, recording_arguments
 from spf.distributions.protocols import Noise
+from spf.numerics.linalg import LARGE
 from spf.tracing.calls import BoundFunction
 from spf.tracing.program import Program
 from spf.tracing.symbols import Symbol, Tape, is_number
@@ -43,7 +44,7 @@ class TracedNoise(NamedTuple):
 
 
 def trace_noise(function: BoundFunction) -> TracedNoise | None:
-    """The trace, or None unless the function makes a plain Gaussian from symbols alone."""
+    """The trace, or None unless the function makes a small, plain Gaussian from symbols alone."""
     tape, count = Tape(len(function.numbers)), len(function.after)
     symbols = tape.symbols()
     if function.inputs is not None:
@@ -54,7 +55,11 @@ def trace_noise(function: BoundFunction) -> TracedNoise | None:
                 np.asarray(each, object) for each in function.unbound(*symbols[:count]).given
             )
         size = len(cov) if cov.ndim else mean.size
-        if mean.shape not in ((), (size,)) or cov.shape not in ((), (size,), (size, size)):
+        if (
+            size > LARGE
+            or mean.shape not in ((), (size,))
+            or cov.shape not in ((), (size,), (size, size))
+        ):
             return None
         factor, is_valid = _cholesky(cov if cov.ndim == 2 else np.diag(np.broadcast_to(cov, size)))
         first, *others = np.broadcast_to(mean, size)

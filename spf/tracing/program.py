@@ -273,8 +273,9 @@ def _index_array(*items: int) -> Array:
     return np.array(items, np.intp)
 
 
-@kernel(Callback, "n 1", int, "terms")
-def _taylor_coefficients(series: Callback, around: Buffer, size: Any, factorials: Buffer) -> Any:
+def emit_taylor_coefficients(
+    series: Callable[..., Buffer], around: Buffer, size: Any, factorials: Buffer
+) -> Any:
     """Divide the derivatives by their factorials, and tell whether all are finite."""
     terms, total = factorials.shape[0], Variable(0.0)
     coefficients = empty(size, terms)
@@ -284,3 +285,6 @@ def _taylor_coefficients(series: Callback, around: Buffer, size: Any, factorials
             coefficients[i, k] = derivatives[i, k] / factorials[k]
             total += derivatives[i, k]
     return coefficients, elementary.is_finite(total)
+
+
+_taylor_coefficients = kernel(Callback, "n 1", int, "terms")(emit_taylor_coefficients)

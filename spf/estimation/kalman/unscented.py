@@ -13,10 +13,11 @@ from spf.distributions.cloud import Cloud
 from spf.distributions.gaussian import Gaussian
 from spf.estimation.kalman.linearization import Linear
 from spf.geometry.space import Space
-from spf.jit import Buffer, Callback, Variable, empty, kernel, scratch, span, when, where
+from spf.jit import Buffer, Callback, Variable, empty, kernel, routine, scratch, span, when, where
 from spf.jit.buffers import items_or_blocks, require_equal
 from spf.jit.elementary import is_finite, maximum, minimum, wrap_periodic
 from spf.jit.matrices import add_multiple, add_product, copy_into, dot, side_by_side
+from spf.models.innovation import Innovation
 from spf.models.measurement import Measurement
 from spf.models.transition import Transition
 from spf.numerics.elementary import log
@@ -49,6 +50,7 @@ def as_number(kappa: float | None) -> float:
     return math.nan if kappa is None else kappa
 
 
+@routine
 def emit_sigma_points(size: Any, kappa: Any) -> tuple[Buffer, Buffer]:
     kappa = where(is_finite(kappa) & (size > 0), kappa, maximum(3.0 - size, 0.0))
     points, weights = empty(size, 2 * size + 1).fill(0.0), empty(2 * size + 1)
@@ -223,6 +225,8 @@ def unscented_nis(prior: Gaussian, measurement: Measurement) -> float:
         error = regress_error(prior, measurement, sigma_points(prior.rank))
     except Breakdown:
         return np.nan
+    if (noise := measurement.noise.gaussian).long_scales is not None:
+        return Innovation.of_many(error.value - noise.mean, noise.std, error.deviations)
     return measurement.nis_of_moments(
         error.value, _covariance(error.jacobian, error.residual_factor)
     )

@@ -8,9 +8,10 @@ import numpy as np
 from spf.base.errors import Breakdown
 from spf.distributions.gaussian import Gaussian
 from spf.estimation.kalman.linearization import Linear, linearize_error
-from spf.jit import Buffer, Variable, empty, kernel, scratch, span
+from spf.jit import Buffer, Variable, empty, kernel, routine, scratch, span
 from spf.jit.elementary import maximum
 from spf.jit.matrices import (
+    LOG_2PI,
     add_product,
     copy_corner,
     copy_into,
@@ -20,6 +21,7 @@ from spf.jit.matrices import (
 )
 from spf.models.innovation import Innovation
 from spf.models.measurement import Measurement
+from spf.numerics import factorizations
 
 MAX_SHRINKAGE = 1e12  # of a standard deviation in one update, before rounding errors take over
 
@@ -53,6 +55,8 @@ def kalman_update(prior: Gaussian, error: Linear, noise: Gaussian) -> KalmanUpda
     value, jacobian, residual_factor = error
     if residual_factor is None:
         residual_factor = np.empty((len(value), 0))
+    if noise.long_scales is not None and len(value) > 2 * (prior.rank + residual_factor.shape[1]):
+        return _collapsed_update(prior, error, noise)
     mean, factor, log_likelihood, nis, innovation, innovation_cov, shrinkage = _update(
         prior.mean, prior.factor, value, jacobian, residual_factor, noise.mean, noise.factor
     )
@@ -63,11 +67,34 @@ def kalman_update(prior: Gaussian, error: Linear, noise: Gaussian) -> KalmanUpda
     return KalmanUpdate(posterior, log_likelihood, nis, shrinkage > MAX_SHRINKAGE)
 
 
+def _collapsed_update(prior: Gaussian, error: Linear, noise: Gaussian) -> KalmanUpdate:
+    """The update by m independent readings, in a time that is linear in m.
+
+    They collapse into d readings of unit variance, one for each column of D = [A E] (Jungbacker
+    and Koopman, 2015). The QR factorisation of the whitened [D ν] gives those, and a remainder ρ:
+
+        √R⁻¹ [D ν] = Q ⎡ D′ ν′ ⎤        NIS = NIS′ + ρ²
+                       ⎣ 0  ρ  ⎦
+    """
+    deviations, innovation = error.deviations, error.value - noise.mean
+    _, triangle = factorizations.qr(np.column_stack([deviations, innovation]) / noise.std[:, None])
+    *rows, last = triangle
+    collapsed, rest = np.reshape(rows, (len(rows), len(last))), last[-1] ** 2
+    fewer = Linear(collapsed[:, -1], collapsed[:, : prior.rank], collapsed[:, prior.rank : -1])
+    update = kalman_update(prior, fewer, Gaussian.standard(len(rows)))
+    if not math.isfinite(rest):
+        raise Breakdown("the sensor is not finite at the estimate")
+    log_rest = -(rest + (noise.size - len(rows)) * LOG_2PI) / 2 - noise.log_volume
+    nis = Innovation.of_many(innovation, noise.std, deviations, update.nis + rest)
+    return update._replace(log_likelihood=update.log_likelihood + log_rest, nis=nis)
+
+
 def extended_update(prior: Gaussian, measurement: Measurement) -> KalmanUpdate:
     """The EKF's update by a measurement with additive noise: h is linearised at the mean."""
     return kalman_update(prior, linearize_error(prior, measurement), measurement.noise.gaussian)
 
 
+@routine
 def emit_update(
     mean: Buffer,
     factor: Buffer,
@@ -112,10 +139,12 @@ def emit_update(
 _update = kernel("n", "n r", "m", "m r", "m k", "m", "m q")(emit_update)
 
 
-@kernel("n n", "n n")
-def shrinks_too_far(prior_cov: Buffer, posterior_cov: Buffer) -> Any:
+def emit_shrinks_too_far(prior_cov: Buffer, posterior_cov: Buffer) -> Any:
     """Whether an update of any kind shrank some standard deviation by over `MAX_SHRINKAGE`."""
     has_shrunk = Variable(False)
     for i in span(prior_cov.shape[0]):
         has_shrunk.set(has_shrunk | (prior_cov[i, i] > MAX_SHRINKAGE**2 * posterior_cov[i, i]))
     return has_shrunk
+
+
+shrinks_too_far = kernel("n n", "n n")(emit_shrinks_too_far)

@@ -31,6 +31,7 @@ from spf.filters.needs import (
 )
 from spf.filters.presentation import ARULAMPALAM_2002, BLUE, OLIVE, SERVADIO_2024, SKY, Presentation
 from spf.filters.scout.branches import scout_branches
+from spf.filters.scout.compiled import CompiledSPF2
 from spf.filters.scout.inverse_map import InverseMap
 from spf.filters.scout.proposal import branch_weights, fit_proposal
 from spf.filters.scout.scouts import ScoutGroup, draw_scouts
@@ -222,6 +223,7 @@ class SPF2(_ScoutFilter):
     """
 
     _presentation = Presentation("SPF-2", BLUE, "o", "-", SERVADIO_2024)
+    _compiled = CompiledSPF2
 
     components: int = 1
 

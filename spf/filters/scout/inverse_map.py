@@ -68,8 +68,7 @@ def _selection(size: int, *states: int) -> Array:
     return np.eye(size)[list(states)]
 
 
-@kernel("m terms", "f terms", "m", "n n", "k n")
-def _make_square(
+def emit_make_square(
     real: Buffer, fictitious: Buffer, noise_stds: Buffer, cov: Buffer, selection: Buffer
 ) -> Any:
     """Choose k of the measurements' polynomials, each a row of coefficients, the constant first.
@@ -100,6 +99,9 @@ def _make_square(
         for j in span(linear_terms):
             add_multiple(jacobian[k], square[k, 1 + j], selection[j])
     return chosen, count, predicted, square, jacobian
+
+
+_make_square = kernel("m terms", "f terms", "m", "n n", "k n")(emit_make_square)
 
 
 def _independent_rows(candidates: Buffer, noise_stds: Buffer, state_stds: Buffer) -> Buffer:

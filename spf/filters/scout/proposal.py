@@ -58,8 +58,7 @@ def _within_range(scouts: Gaussian, prediction: Gaussian) -> Gaussian:
     )
 
 
-@kernel("m n", "n", "n s", "n", "n r")
-def _as_measurement(
+def emit_as_measurement(
     jacobian: Buffer, scout_mean: Buffer, scout_factor: Buffer, mean: Buffer, factor: Buffer
 ) -> Any:
     """H (x̂ₛ − m), −H L, and the noise's mean 0 and root H √Pₛ, for the prediction N(m, L Lᵀ)."""
@@ -72,3 +71,6 @@ def _as_measurement(
             error[i] = error[i] + jacobian[i, k] * (scout_mean[k] - mean[k])
             add_multiple(error_jacobian[i], -jacobian[i, k], factor[k])
     return error, error_jacobian, empty(real).fill(0.0), deviations
+
+
+_as_measurement = kernel("m n", "n", "n s", "n", "n r")(emit_as_measurement)

@@ -1,5 +1,6 @@
 """The scouts: states at which the sensor, with some draw of its noise, gives the measurement."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -61,8 +62,7 @@ def draw_scouts(
     return _scouts(*the_map, targets, prior.mean, prior.factor, normals, conditional)
 
 
-@kernel("m 1", "m S", "int k")
-def _targets(errors: Buffer, noise: Buffer, rows: Buffer) -> Any:
+def emit_targets(errors: Buffer, noise: Buffer, rows: Buffer) -> Any:
     """Return the chosen `rows` of y − h(x̂) − w, for each column w of `noise`."""
     targets = empty(rows.shape[0], noise.shape[1]).fill(0.0)
     for k in span(rows.shape[0]):
@@ -72,9 +72,11 @@ def _targets(errors: Buffer, noise: Buffer, rows: Buffer) -> Any:
     return targets
 
 
-@kernel(Callback, "n", "k n", "k n", "m S", "n", "n r", "r S", int)
-def _scouts(
-    inverse: Callback,
+_targets = kernel("m 1", "m S", "int k")(emit_targets)
+
+
+def emit_scouts(
+    inverse: Callable[..., Buffer],
     around: Buffer,
     selection: Buffer,
     square_jacobian: Buffer,
@@ -116,6 +118,9 @@ def _scouts(
         for block in blocks(count):
             scouts[i, block] = scouts[i, block] + around[i]
     return scouts
+
+
+_scouts = kernel(Callback, "n", "k n", "k n", "m S", "n", "n r", "r S", int)(emit_scouts)
 
 
 def _noiseless_gain(factor: Buffer, jacobian: Buffer) -> Any:

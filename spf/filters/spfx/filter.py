@@ -25,7 +25,6 @@ from spf.models.measurement import Measurement
 from spf.models.model import Model
 from spf.models.transition import Transition
 from spf.numerics.elementary import exp
-from spf.numerics.linalg import inverse_and_log_det
 
 
 class _State(NamedTuple):
@@ -170,9 +169,7 @@ def _volume_ratio(nis: float, measurement: Measurement) -> float:
     """
     if not (isinstance(nis, Innovation) and measurement.is_additive):
         return 0.0
-    return min(
-        1.0, exp(measurement.noise.gaussian.log_volume - inverse_and_log_det(nis.cov)[1] / 2)
-    )
+    return min(1.0, exp(measurement.noise.gaussian.log_volume - nis.log_det / 2))
 
 
 def _restart(lost: Result, prior: Gaussian, step: Step) -> Result:

@@ -44,7 +44,7 @@ def laplace(before: Gaussian, step: Step) -> Result | None:
         prior, noise = Gaussian.standard(window.size), Gaussian.standard(len(value))
         update = kalman_update(prior, Linear(value, jacobians[0]), noise)
         proposal = update.density
-        nis = update.nis.scaled(step.measurement.noise.gaussian.factor)
+        nis = update.nis.scaled(step.measurement.noise.gaussian)
         flags = Flag.ROUNDING.when(update.is_ill_conditioned)
         if not window.transition and step.measurement.function.is_linear:
             mean, factor = (

@@ -15,7 +15,7 @@ import numpy as np
 from spf import so3
 from spf.tracing.bytecode import usage
 
-MAX_NUMBERS = 2048  # in an array that is compared
+MAX_NUMBERS = 8192  # in an array that is compared
 MAX_NUMBERS_IF_THOROUGH = 100_000
 MAX_ITEMS = 256  # of a container
 MAX_ITEMS_IF_THOROUGH = 10_000

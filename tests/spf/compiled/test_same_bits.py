@@ -158,7 +158,19 @@ BOOTSTRAP = (
 NOT_COMPILED = {"heavy tails", "rotations", "rotations with noise inside", "inertial"}
 CASES = [(f, name) for name in PROBLEMS for f in KALMAN if name != "counts"]
 CASES += [(f, name) for name in PROBLEMS.keys() - NOT_COMPILED for f in BOOTSTRAP]
+SCOUT = (
+    spf.SPF2(particles=200),
+    spf.SPF2(particles=90, prediction_particles=5, scouts=20, order=1, fuse=False),
+    spf.SPF2(particles=100, order=2, fictitious="marginal"),
+)
+CASES += [(f, n) for n in PROBLEMS.keys() - NOT_COMPILED - {"counts", "a constant"} for f in SCOUT]
 CASES.sort(key=str)
+
+
+def label(item):
+    return (
+        item if isinstance(item, str) else f"{type(item).__name__}{getattr(item, 'particles', '')}"
+    )
 
 
 def step_by_step(filter):
@@ -189,17 +201,23 @@ def assert_same(filter, method, problem):
     return ours, *rest
 
 
-@pytest.mark.parametrize(("filter", "name"), CASES, ids=str)
+@pytest.mark.parametrize(("filter", "name"), CASES, ids=label)
 def test_a_run(filter, name, monkeypatch):
     problem, taken, step = PROBLEMS[name](), [], spf.Filter._step
     monkeypatch.setattr(run, "STRETCH", 16)
     monkeypatch.setattr(spf.Filter, "_step", lambda *a: taken.append(a[0]) or step(*a))
     assert_same(filter, "run", problem)
-    if name not in ("a constant", "small divisors", "a domain", "angles and inputs"):
+    may_collapse = not getattr(filter, "fuse", True)
+    if not may_collapse and name not in (
+        "a constant",
+        "small divisors",
+        "a domain",
+        "angles and inputs",
+    ):
         assert taken.count(filter) < STEPS / 4
 
 
-@pytest.mark.parametrize(("filter", "name"), [c for c in CASES if c[0] in KALMAN[:3]], ids=str)
+@pytest.mark.parametrize(("filter", "name"), [c for c in CASES if c[0] in KALMAN[:3]], ids=label)
 def test_a_smoother(filter, name):
     assert_same(filter, "smooth", PROBLEMS[name]())
 
@@ -214,7 +232,7 @@ def test_a_loop_that_is_written_out_for_the_sizes(filter, name, monkeypatch):
     assert_same(filter, "smooth", PROBLEMS[name]())
 
 
-@pytest.mark.parametrize("filter", [*KALMAN[:3], BOOTSTRAP[1]], ids=str)
+@pytest.mark.parametrize("filter", [*KALMAN[:3], BOOTSTRAP[1], SCOUT[0]], ids=str)
 def test_an_error_names_its_step_and_keeps_the_steps_before(filter):
     sensor = Sensor(lambda x, t: x[0] * np.sqrt(16.5 - t), Gaussian(cov=9))
     problem = Model(PRIOR, sensor, Discrete(drift, white)), np.zeros(30), None, None
