@@ -24,6 +24,10 @@ from spf.base.fonts import choose_fonts
 
 FIGURES = "figures"  # their folder, beside the page
 COLUMN = "column"  # the folder within it of figures at the width of one column
+_FORMATS: dict[str, dict[str, Any]] = {  # without stamps, so that a report repeats to the byte
+    "png": {"metadata": {"Software": None}, "pil_kwargs": {"compress_level": 3}},
+    "pdf": {"metadata": {"CreationDate": None}},
+}
 
 
 @dataclass
@@ -107,8 +111,7 @@ def _write(figure: Figure, style: dict[str, Any], paths: list[Path]) -> None:
         for path in paths:
             # In memory first: matplotlib's PDF writer hides a full disk behind errors of its own.
             image, kind = io.BytesIO(), path.suffix[1:]
-            unstamped = {"Software" if kind == "png" else "CreationDate": None}
-            figure.savefig(image, format=kind, metadata=unstamped)
+            figure.savefig(image, format=kind, **_FORMATS[kind])
             path.write_bytes(image.getvalue())
 
 

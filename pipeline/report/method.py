@@ -69,6 +69,8 @@ def method(ranking: Ranking) -> list[str]:
         f"level of 5 %. Those within {margin} of the best count as equal, and the one with the "
         "least CPU time is preferred."
     )
+    if study.is_partly_compiled:
+        text[-1] += " Only some ran as compiled loops, so all were timed step by step for that."
     if study.is_sequential:
         text.append(
             "Runs or particles were added in rounds until the ranking was settled, and the tests "

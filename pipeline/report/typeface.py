@@ -18,8 +18,9 @@ COMMON = [*range(0x20, 0x7F), *range(0xA0, 0x100), *map(ord, "Ψχσ–−“”
 @cache
 def families() -> list[str]:
     """The font families to draw with: the subset, and then the whole font for any other letter."""
-    options = subset.Options(glyph_names=True, recommended_glyphs=True, name_IDs=["*"])
-    options.drop_tables += ["FFTM", "MATH"]
+    options = subset.Options(glyph_names=True, recommended_glyphs=True, legacy_kern=True)
+    options.name_IDs = ["*"]
+    options.drop_tables += ["FFTM", "MATH", "GDEF", "GPOS", "GSUB"]  # the old table has the kerning
     subsetter = subset.Subsetter(options)
     subsetter.populate(unicodes=COMMON)
     font = subset.load_font(font_manager.findfont(BUNDLED_FONT), options)

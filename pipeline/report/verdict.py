@@ -191,10 +191,10 @@ class Verdict:
                 "consistency are of all the states."
             )
         if study.is_partly_compiled:
-            times = _list_a_few(list(map(format_seconds, study.compiled.values())))
+            compiled = dict.fromkeys(study.labels[cell.filter] for cell in study.compiled)
             yield (
-                f"Only {self._names(study.compiled)} ran in machine code, so the verdict "
-                f"compares CPU times step by step, which makes that {times} per run."
+                f"{_list_a_few(list(compiled))} ran in machine code and others did not, so this verdict "
+                "compares the CPU times that they all take step by step."
             )
         limit = study.config.get("max_particles")
         if capped := [

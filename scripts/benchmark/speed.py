@@ -2,8 +2,8 @@
 
 python scripts/benchmark/speed.py [PART...]
 
-The parts are projectile, kalman, accuracy, orbit, maps, growth, scaling, cold, startup and
-pipeline; all by default.
+The parts are projectile, kalman, linear, readings, accuracy, orbit, maps, growth, scaling, cold,
+startup and pipeline; all by default.
 
 The peers are installed into .venv-peers on first use, and the C loop needs `cc`.
 Every figure is a median over interleaved repeats, on one thread.
@@ -42,11 +42,12 @@ PROPAGATIONS = ("direct", "taylor")
 @cache
 def peer_process():
     python = PEERS / "bin" / "python"
-    if not (PEERS / "has-jax").exists():
+    pins = ["particles==0.4", "stonesoup==1.9.1", "filterpy==1.4.5", "jax==0.4.35"]
+    pins.append("statsmodels==0.14.5")
+    if not (installed := PEERS / " ".join(pins)).exists():
         subprocess.run([sys.executable, "-m", "venv", PEERS], check=True)
-        pins = ["particles==0.4", "stonesoup==1.9.1", "filterpy==1.4.5", "jax==0.4.35"]
         subprocess.run([python, "-m", "pip", "install", "--quiet", *pins], check=True)
-        (PEERS / "has-jax").touch()
+        installed.touch()
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     return subprocess.Popen([python, HERE / "peers.py"], text=True, **pipes)
 
@@ -106,7 +107,7 @@ def medians(jobs, repeats):
 
 def row(work, own, other, rival):
     print(
-        f"| {work} | {own * 1e3:,.2f} ms | {rival}: {other * 1e3:,.2f} ms | {other / own:.1f} × |"
+        f"| {work} | {own * 1e3:,.3f} ms | {rival}: {other * 1e3:,.2f} ms | {other / own:.1f} × |"
     )
 
 
@@ -117,7 +118,7 @@ def projectile():
         observations = realization(scenario, run).observations.tolist()
         return ask_peer(f"{peer}_projectile", observations, count)
 
-    counts, peers = (1000, 10_000, 100_000), ("particles", "stonesoup", "jax")
+    counts, peers = (100, 1000, 10_000, 100_000), ("particles", "stonesoup", "jax")
     jobs = {(peer, count): partial(theirs, peer, count) for peer in peers for count in counts}
     jobs |= {("C", count): partial(in_c, scenario, count) for count in counts}
     peers += ("C",)
@@ -135,21 +136,62 @@ def projectile():
 
 
 def kalman():
-    scenario = spf.scenarios.projectile()
+    scenario = spf.Scenario(spf.scenarios.projectile().model, np.arange(1, 1001) / 5)
 
     def theirs(name, run):
-        return ask_peer(
-            f"filterpy_{name.lower()}", realization(scenario, run).observations.tolist(), 30
-        )
+        observations = realization(scenario, run).observations.tolist()
+        return ask_peer(f"filterpy_{name.lower()}", observations)
 
     for name in "EKF", "UKF":
+        filter = getattr(spf, name)()
+        jobs = {"ours": partial(ours, filter, scenario), "theirs": partial(theirs, name)}
+        np.testing.assert_allclose(jobs["ours"](0)[1], jobs["theirs"](0)[1], atol=0.5)
+        row(f"{name}, 1,000 steps", *medians(jobs, repeats=15).values(), "filterpy")
+
+
+def linear():
+    """Four states over 20,000 steps, with a tenth of the readings missing."""
+    move, variances = np.eye(4) + 0.2 * np.eye(4, k=2), [5e-4, 5e-4, 2.5e-3, 2.5e-3]
+    model = spf.Model(
+        spf.Gaussian(np.zeros(4), 1),
+        spf.Sensor(lambda x, t: x[:2], spf.Gaussian(cov=1)),
+        spf.Discrete(lambda x, t, dt: move @ x, spf.Gaussian(cov=variances)),
+    )
+    available = np.random.default_rng(0).random((20_000, 2)) > 0.1
+    scenario = spf.Scenario(model, np.arange(1, 20_001), available=available)
+    observations = realization(scenario, 0).observations
+    ask_peer("keep", observations.tolist())
+
+    def own(method, _):
+        before = working_seconds()
+        track = getattr(spf.EKF(), method)(model, observations)
+        return working_seconds() - before, track.estimate[10_000]
+
+    for method in "run", "smooth":
         jobs = {
-            "ours": partial(ours, getattr(spf, name)(), scenario),
-            "theirs": partial(theirs, name),
+            "ours": partial(own, method),
+            "theirs": lambda _, m=method: ask_peer("statsmodels", m),
         }
-        np.testing.assert_allclose(jobs["ours"](0)[1], jobs["theirs"](0)[1], atol=0.1)
-        own, other = medians(jobs, repeats=15).values()
-        row(name, own, other / 30, "filterpy")
+        np.testing.assert_allclose(jobs["ours"](0)[1], jobs["theirs"](0)[1], rtol=1e-6)
+        row(f"EKF.{method}, 20,000 steps", *medians(jobs, repeats=11).values(), "statsmodels")
+
+
+def readings():
+    """Three states, with their ranges to 100 anchors and then to 1,000."""
+
+    def ranging(count):
+        anchors = np.random.default_rng(0).normal(0, 30, (count, 3))
+        model = spf.Model(
+            spf.Gaussian([0, 0, 0], 1),
+            spf.Sensor(lambda x, t: np.linalg.norm(anchors - x, axis=1), spf.Gaussian(cov=4)),
+            spf.Discrete(lambda x, t, dt: 0.9 * x, spf.Gaussian(cov=0.01)),
+        )
+        return spf.Scenario(model, np.arange(1, 11))
+
+    scenarios = ranging(100), ranging(1000)
+    for filter in spf.EKF(), spf.IEKF(), spf.UKF(), spf.BPF(), spf.SPFX(particles=256):
+        few, many = medians({each: partial(ours, filter, each) for each in scenarios}, 5).values()
+        print(f"| {type(filter).__name__} | {100 * few:.2f} ms a step | {many / few:.1f} × |")
 
 
 def accuracy():
@@ -268,7 +310,7 @@ print(first - spent)
 
 def cold():
     """How much longer a process's first run takes, with an empty cache and then a full one."""
-    jobs = [(name, "projectile") for name in ("EKF", "BPF", "SPF2", "SPFX")]
+    jobs = [(name, "projectile") for name in ("EKF", "UKF", "BPF", "SPF2", "SPFX")]
     for job in *jobs, ("SPFX", "range_angle"), ("SPFX", "terrain"), ("SPFX", "lorenz96_40"):
         with tempfile.TemporaryDirectory() as folder:
             command, own = (
@@ -305,6 +347,8 @@ if __name__ == "__main__":
         for part in (
             projectile,
             kalman,
+            linear,
+            readings,
             accuracy,
             orbit,
             maps,

@@ -5,6 +5,7 @@ python scripts/benchmark/vehicles.py KITTI
 KITTI is the folder with KittiEquivBiasedImu.txt and KittiGps_converted.txt.
 """
 
+import math
 import runpy
 import sys
 import warnings
@@ -19,12 +20,48 @@ import numpy as np
 import spf
 
 FILTERS = {"EKF": spf.EKF(), "IEKF": spf.IEKF(), "UKF": spf.UKF(), "SPF-X": spf.SPFX(particles=256)}
-KITTI = runpy.run_path(str(Path(__file__).parents[1] / "examples" / "kitti.py"))["scenario"]
+EXAMPLE = runpy.run_path(str(Path(__file__).parents[1] / "examples" / "kitti.py"))
+KITTI = EXAMPLE["scenario"]
 
 
 def run(filter, scenario, observations):
     method = partial(filter.run, inputs=scenario.inputs)
     return timed(method, scenario.model, observations, scenario.times, 1)
+
+
+def by_hand(scenario):
+    """The same error-state filter in plain NumPy, with Jacobians by hand and no diagnostics."""
+
+    def cross(v):
+        return np.array([[0, -v[2], v[1]], [v[2], 0, -v[0]], [-v[1], v[0], 0]])
+
+    def exp(v):
+        angle = math.hypot(*v)
+        axis = cross(v / (angle or 1))
+        return eye + math.sin(angle) * axis + (1 - math.cos(angle)) * axis @ axis
+
+    eye, jacobian, prior = np.eye(3), np.eye(15), scenario.model.prior
+    (p, v, rotation, force_bias, rate_bias), cov = prior.mean.reshape(5, 3), prior.cov
+    attitude, intervals = exp(rotation), np.diff(scenario.times, prepend=scenario.model.start)
+    for dt, u, y in zip(intervals, scenario.inputs, scenario.observations, strict=True):
+        force, turn = u[:3] - force_bias, exp((u[3:] - rate_bias) * dt)
+        a, tilt = attitude @ force - [0, 0, 9.8], -attitude @ cross(force) * dt
+        jacobian[:3, 3:6], jacobian[3:6, 6:9], jacobian[3:6, 9:12] = eye * dt, tilt, -attitude * dt
+        jacobian[6:9, 6:9], jacobian[6:9, 12:] = turn.T, -eye * dt
+        jacobian[:3, 6:12] = jacobian[3:6, 6:12] * (dt / 2)
+        p, v, attitude = p + v * dt + a * (dt * dt / 2), v + a * dt, attitude @ turn
+        cov = jacobian @ cov @ jacobian.T + np.diag(EXAMPLE["NOISE"] * dt)
+        if y[0] == y[0]:
+            gain = np.linalg.solve(cov[:3, :3] + 0.26**2 * eye, cov[:3]).T
+            shift, cov = (gain @ (y - p)).reshape(5, 3), cov - gain @ cov[:3]
+            p, v, attitude, cov = (
+                p + shift[0],
+                v + shift[1],
+                attitude @ exp(shift[2]),
+                (cov + cov.T) / 2,
+            )
+            force_bias, rate_bias = force_bias + shift[3], rate_bias + shift[4]
+    return p
 
 
 def car(folder):
@@ -39,7 +76,13 @@ def car(folder):
         seconds, track = run(filter, scenario, scenario.observations)
         end = ", ".join(f"{each:.3f}" for each in track.estimate[-1, :3])
         fit = f"{track.log_likelihood.sum():.1f} | {np.nanmean(track.nis) / 3:.2f}"
-        print(f"| {name} | {end} | {fit} | {seconds:.0f} |", flush=True)
+        print(f"| {name} | {end} | {fit} | {seconds:.2g} |", flush=True)
+    pairs = [
+        (timed(by_hand, scenario), run(spf.EKF(), scenario, scenario.observations))
+        for _ in range(5)
+    ]
+    (seconds, end), ratio = pairs[0][0], np.median([hand[0] / own[0] for hand, own in pairs])
+    print(f"NumPy by hand ends at {end.round(3)} in {seconds:.2g} s, {ratio:.1f} × the EKF's time.")
     fixes = np.flatnonzero(np.isfinite(scenario.observations[:, 0]))
     for title, problem, shift in ("Gated", gated, [12, 16, 0]), ("Blank", scenario, np.nan):
         spoilt = scenario.observations.copy()

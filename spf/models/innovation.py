@@ -50,7 +50,8 @@ class Innovation(float):
                 lambda z: z + deviations @ ((z / scales) @ deviations) / scales,
                 dtype=float,
             )
-            nis = whitened @ scipy.sparse.linalg.cg(system, whitened, rtol=TOLERANCE)[0]
+            z, _ = scipy.sparse.linalg.cg(system, whitened, rtol=TOLERANCE)
+            nis = z @ (2 * whitened - system @ z)
         innovation = cls(nis)
         innovation.mean, innovation._scales, innovation._deviations = mean, scales, deviations
         return innovation
