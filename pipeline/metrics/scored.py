@@ -20,6 +20,7 @@ from pipeline.metrics.scores import Scores
 from pipeline.metrics.sign_flip import SequentialSignFlipTest, SignFlipTest
 from pipeline.metrics.smoothed import smoothed_results
 from pipeline.store.schema import Cell, Status
+from pipeline.store.stepwise import StepwiseTimes
 from pipeline.system.errors import UserError
 from spf.base.reprs import format_list
 
@@ -162,13 +163,18 @@ class ScoredStudy:
             if self.applies(name, count)
         ]
 
+    def stepwise_seconds(self, cell: Cell) -> float:
+        """What a run would take step by step, or NaN unless the cell ran in machine code."""
+        own = cell if self.has_particles(cell.filter) else Cell(cell.filter, 0)
+        return self._stepwise.get(own, math.nan)
+
     @cached_property
-    def compiled(self) -> dict[Cell, float]:
-        """The cells that ran in machine code, each with what a run would take step by step."""
-        if (seconds := self.run_sums.mean().get("stepwise_seconds")) is None:
-            return {}
-        found = {cell: seconds.sel(cell._asdict()).item() for cell in self.cells}
-        return {cell: own for cell, own in found.items() if math.isfinite(own)}
+    def _stepwise(self) -> dict[Cell, float]:
+        return StepwiseTimes.of(self.results["seconds"].attrs)
+
+    @cached_property
+    def compiled(self) -> list[Cell]:
+        return [cell for cell in self.cells if math.isfinite(self.stepwise_seconds(cell))]
 
     @property
     def is_partly_compiled(self) -> bool:
@@ -176,14 +182,8 @@ class ScoredStudy:
 
     def comparable_seconds(self, cell: Cell, seconds: float) -> float:
         """A cell's `seconds`, or its time step by step if only some cells ran in machine code."""
-        if not self.is_partly_compiled:
-            return seconds
-        own = (
-            cell
-            if self.has_particles(cell.filter)
-            else Cell(cell.filter, self.counts_of[cell.filter][0])
-        )
-        return self.compiled.get(own, seconds)
+        stepwise = self.stepwise_seconds(cell)
+        return stepwise if self.is_partly_compiled and math.isfinite(stepwise) else seconds
 
     def runs_of(self, cell: Cell) -> int:
         """How many runs a cell was given. They are the study's first."""

@@ -235,8 +235,6 @@ class Scores:
             "seconds": results["seconds"].where(finished),
             "scouted": nanmean(self.at_updates("scouted"), "step").where(finished),
         }
-        if "stepwise_seconds" in results:
-            scores["stepwise_seconds"] = results["stepwise_seconds"].where(finished)
         if "posterior_mean" in results:
             scores["mse_vs_exact"] = self.mse_vs_exact
         if self.is_against_exact:

@@ -5,16 +5,7 @@ import xarray as xr
 from pipeline.store.schema import SMOOTHED, Status
 
 PREFIX = "smoothed_"
-_FILTERING_ONLY = (
-    "posterior_",
-    "bound_",
-    "crps",
-    "pit",
-    "covariance",
-    "particle_",
-    "warning",
-    "stepwise_",
-)
+_FILTERING_ONLY = "posterior_", "bound_", "crps", "pit", "covariance", "particle_", "warning"
 
 
 def smoothed_results(results: xr.Dataset) -> xr.Dataset:

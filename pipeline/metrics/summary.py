@@ -136,7 +136,5 @@ def _row(study: ScoredStudy, cell: Cell) -> dict[str, Any]:
         **{f"flagged_{flag.word}": int(flag_counts[flag.value]) for flag in Flag},
         "label": study.labels[cell.filter],
         "has_particles": study.has_particles(cell.filter),
-        "stepwise_seconds": average("stepwise_seconds").value
-        if "stepwise_seconds" in totals
-        else np.nan,
+        "stepwise_seconds": study.stepwise_seconds(cell),
     }

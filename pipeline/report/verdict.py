@@ -193,8 +193,8 @@ class Verdict:
         if study.is_partly_compiled:
             compiled = dict.fromkeys(study.labels[cell.filter] for cell in study.compiled)
             yield (
-                f"{_list_a_few(list(compiled))} ran in machine code and others did not, so this verdict "
-                "compares the CPU times that they all take step by step."
+                f"{_list_a_few(list(compiled))} ran in machine code and others did not, so this "
+                "verdict compares the CPU times that they all take step by step."
             )
         limit = study.config.get("max_particles")
         if capped := [

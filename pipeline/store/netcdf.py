@@ -24,6 +24,7 @@ from pipeline.store.schema import (
     encoded,
 )
 from pipeline.store.shard import Shard
+from pipeline.store.stepwise import StepwiseTimes
 from spf.base.flags import Flag
 from spf.tables.netcdf_path import netcdf_path
 
@@ -36,8 +37,9 @@ def write_results(path: Path, layout: Layout, shards: Iterable[Shard]) -> None:
         _write_coordinates(file, layout)
         for name in layout.variables:  # any other is created when a shard first holds it
             _create_variable(file, name, VARIABLES[name].dims, layout)
+        stepwise = StepwiseTimes()
         for shard in chain(_unrequested_cells(layout), shards):
-            for name, array in shard.arrays.items():
+            for name, array in stepwise.taken_from(shard).items():
                 if name == "status":  # a run that was skipped may be wanted by now
                     array = np.where(array == Status.SKIPPED, Status.PENDING, array)
                 _write_array(file, name, array, shard, layout)
@@ -45,6 +47,7 @@ def write_results(path: Path, layout: Layout, shards: Iterable[Shard]) -> None:
             if skipped := range(runs, layout.runs):
                 status = np.full((1, len(skipped)), Status.SKIPPED, "i1")
                 _write_array(file, "status", status, Shard(skipped, (cell,), {}), layout)
+        file["seconds"].setncatts(stepwise.attributes)
         reference = "posterior_mean" if "posterior_mean" in file.variables else "nothing"
         file.setncatts(
             {"format_version": FORMAT_VERSION}
@@ -76,6 +79,8 @@ def read_results(path: Path, block: int, names: Collection[str] = VARIABLES) -> 
                     arrays[name] = np.asarray(variable[index])
             for name in texts:
                 arrays[name] = arrays[name].view(f"S{REASON_BYTES}")[..., 0]
+            if "seconds" in arrays:
+                arrays |= StepwiseTimes.arrays(vars(file["seconds"]), list(places), len(runs))
             yield Shard(runs, tuple(places), arrays)
 
 

@@ -100,9 +100,6 @@ OPTIONAL = {
     "nees_freedom": StoredVariable(
         _BY_STEP, "degrees of freedom of the NEES: its covariance's rank", "i2"
     ),
-    "stepwise_seconds": StoredVariable(
-        _BY_RUN, "for a run in machine code, the CPU time that it would take step by step"
-    ),
     "warning": StoredVariable((*_BY_RUN, "character"), "the run's first warning", "S1"),
     "crps": StoredVariable(
         (*_BY_STEP, "state"), "continuous ranked probability score of the marginal"
@@ -156,7 +153,8 @@ EXTENDED = {  # by particular kinds of scenario
     for extension in extensions.installed()
     for name, extra in extension.variables.items()
 }
-VARIABLES = ALWAYS | OPTIONAL | SMOOTHED | EXTENDED
+IN_SHARDS = {"stepwise_seconds": StoredVariable(_BY_RUN, "see pipeline.store.stepwise")}
+VARIABLES = ALWAYS | OPTIONAL | SMOOTHED | EXTENDED | IN_SHARDS
 
 
 def kept_particles(count: int, steps: int) -> int:

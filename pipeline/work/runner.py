@@ -124,8 +124,6 @@ class TaskRunner:
         arrays |= results | {"reason": encoded(reasons)}
         if any(map(any, warned)):
             arrays["warning"] = encoded(warned)
-        if np.isnan(arrays["stepwise_seconds"]).all():
-            del arrays["stepwise_seconds"]
         if not self.covariance:
             del arrays["covariance"]
         return arrays

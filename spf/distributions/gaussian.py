@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from spf.base.arrays import EPSILON, Array, as_floats, squared_norms
 from spf.base.errors import Breakdown, ModelError
 from spf.base.labels import by_name, labels_of, order_of
-from spf.base.lazy import cached_property
+from spf.base.lazy import cached_property, unless_set
 from spf.base.reprs import format_array
 from spf.distributions.normal_draws import independent_normals
 from spf.distributions.protocols import Noise
@@ -123,9 +123,13 @@ class Gaussian(Noise):
             return f"<Gaussian: {format_array(self.mean)} ± {format_array(self.std)}>"
         return f"Gaussian({self.mean.tolist()}, {self.cov.tolist()})"
 
-    @cached_property
+    @unless_set
     def factor(self) -> Array:
         """Many independent components keep their scales alone, until this is asked for."""
+        return self._diagonal_factor
+
+    @cached_property
+    def _diagonal_factor(self) -> Array:
         return np.diag(self.std)
 
     @cached_property

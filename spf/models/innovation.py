@@ -13,7 +13,7 @@ from spf.distributions.gaussian import Gaussian
 from spf.numerics.elementary import log
 from spf.numerics.linalg import gram, inverse_and_log_det, product
 
-TOLERANCE = 1e-6  # of conjugate gradients. The error of the NIS is about its square
+TOLERANCE = 1e-6  # of the residual in S z = ν. The error of the NIS is about its square
 
 
 class Innovation(float):
@@ -40,8 +40,8 @@ class Innovation(float):
     ) -> "Innovation":
         """For S = diag(`scales`)² + D Dᵀ, with D (m, k) the `deviations`. S is made only if asked.
 
-        Unless it is given, the NIS is found by conjugate gradients (Hestenes and Stiefel, 1952).
-        They take about as many passes over D as it has directions that stand out of the noise.
+        Unless it is given, the NIS is found by GMRES (Saad and Schultz, 1986). That takes about
+        as many passes over D as it has directions that stand out of the noise.
         """
         if nis is None:
             size, whitened = len(mean), mean / scales
@@ -50,7 +50,9 @@ class Innovation(float):
                 lambda z: z + deviations @ ((z / scales) @ deviations) / scales,
                 dtype=float,
             )
-            z, _ = scipy.sparse.linalg.cg(system, whitened, rtol=TOLERANCE)
+            z, _ = scipy.sparse.linalg.gmres(
+                system, whitened, rtol=TOLERANCE, restart=size, maxiter=1
+            )
             nis = z @ (2 * whitened - system @ z)
         innovation = cls(nis)
         innovation.mean, innovation._scales, innovation._deviations = mean, scales, deviations

@@ -110,10 +110,10 @@ def wait_until(condition, seconds=TIMEOUT):
 
 
 def assert_same_bits(results, reference):
-    """Compare every variable but the CPU times, whatever the order of the filters."""
+    """Compare every variable but `seconds`, whatever the order of the filters."""
     assert set(results.variables) == set(reference.variables)
     results = results.sel(filter=reference["filter"])
-    for name in reference.variables.keys() - {"seconds", "stepwise_seconds"}:
+    for name in reference.variables.keys() - {"seconds"}:
         ours, theirs = results[name].values, reference[name].values
         assert ours.shape == theirs.shape, name
         if ours.dtype.kind in "OU":

@@ -9,6 +9,7 @@ from numpy.testing import assert_array_equal
 
 import spf
 from pipeline.cli import main
+from pipeline.config.fingerprint import digest
 from pipeline.executors import on_ray
 from pipeline.executors.base import InlineExecutor
 from pipeline.metrics.scored import ScoredStudy
@@ -40,7 +41,7 @@ def test_the_results_are_those_of_one_run_at_a_time_step_by_step(name, monkeypat
     if name != "attitude":
         filters |= {"bpf": spf.BPF(particles=100), "spf2": spf.SPF2(particles=100)}
     ours = spf.study(SCENARIOS[name], filters, runs=12, **QUICK).dataset
-    assert ours.stepwise_seconds.notnull().all()
+    assert len(ScoredStudy(ours).compiled) == len(filters)
     monkeypatch.setattr(compiled_runs, "simulate", lambda *_: None)
     monkeypatch.setattr(compiled_runs, "filter_all", lambda *_: None)
     theirs = spf.study(SCENARIOS[name], filters, runs=12, **QUICK).dataset
@@ -60,9 +61,17 @@ def test_the_verdict_does_not_prefer_a_filter_for_being_compiled():
     for stepwise, cheapest in (4.0, "own"), (1.0, "ekf"):
         dataset = results.dataset.load().copy(deep=True)
         dataset["seconds"].loc["ekf"], dataset["seconds"].loc["own"] = 0.1, 2.0
-        dataset["stepwise_seconds"].loc["ekf"] = stepwise
+        dataset["seconds"].attrs["stepwise_seconds"] = f'[["ekf", 0, {stepwise}]]'
         scored = ScoredStudy(dataset)
         assert Ranking(scored, summarise(scored)).recommended.filter == cheapest
+
+
+def test_a_study_that_gains_a_filter_keeps_the_times_step_by_step(tmp_path):
+    def study(**filters):
+        return spf.study(SCENARIOS["projectile"], filters, runs=3, out=tmp_path, **QUICK).summary
+
+    first, second = study(ekf=spf.EKF()), study(ekf=spf.EKF(), own=Own())
+    assert second.stepwise_seconds.iloc[0] == pytest.approx(first.stepwise_seconds.iloc[0])
 
 
 @pytest.mark.parametrize(
@@ -77,3 +86,9 @@ def test_a_slight_study_of_packaged_parts_needs_no_ray(keys, needs_ray, tmp_path
     monkeypatch.setattr("pipeline.cli.commands._report", lambda *_, **__: None)
     assert main(["run", "filters=[ekf]", *keys, f"out={tmp_path / 'out'}"]) == 0
     assert bool(started) == needs_ray
+
+
+def test_a_long_noise_has_one_fingerprint_before_and_after_use_and_another_once_changed():
+    used, fresh, other = (Gaussian(cov=np.full(100, variance)) for variance in (1, 1, 2))
+    assert used.factor.shape == used.cov.shape
+    assert digest(used) == digest(fresh) != digest(other)

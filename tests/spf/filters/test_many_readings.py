@@ -53,8 +53,9 @@ def test_the_kalman_filters_answer(filter, tolerance):
 def test_the_particles_nis_is_that_of_their_moments():
     measurement, weights = MODEL.measurement(np.nan_to_num(DATA[0]), 1), np.full(500, 1 / 500)
     errors = np.exp(DESIGN @ RNG.normal(0, 9, (3, 500)))
-    spread, mean = np.cov(errors, bias=True) + np.diag(VARIANCES), errors.mean(axis=1)
+    mean = errors.mean(axis=1)  # the spread is too ill-conditioned to form and then solve
+    root = np.linalg.qr(np.vstack([(errors.T - mean) / 500**0.5, np.diag(VARIANCES**0.5)]), "r")
     nis = measurement.nis(errors, weights)
-    assert nis == pytest.approx(mean @ np.linalg.solve(spread, mean), rel=1e-6)
-    assert_allclose(nis.cov, spread)
-    assert nis.log_det == pytest.approx(np.linalg.slogdet(spread)[1])
+    assert nis == pytest.approx(np.sum(np.linalg.solve(root.T, mean) ** 2), rel=1e-6)
+    assert_allclose(nis.cov, np.cov(errors, bias=True) + np.diag(VARIANCES))
+    assert nis.log_det == pytest.approx(2 * np.linalg.slogdet(root)[1], rel=1e-3)
