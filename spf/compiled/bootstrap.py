@@ -35,6 +35,7 @@ class BootstrapState(NamedTuple):
 
 class CompiledBPF(CompiledParticleFilter):
     State = BootstrapState
+    max_unrolled, long_run = 1500, 1
 
     @classmethod
     def check(cls, filter: Any, model: Model, plan: Plan | None) -> None:
@@ -62,15 +63,16 @@ class CompiledBPF(CompiledParticleFilter):
         return belief.replace(density=cloud)
 
     def predict(self, kind: Any) -> None:
-        move, parents = EquationAt(self.equations.moves[kind], self.step), self._parents()
-        normals = self.normals(move.shape.noise_rank, self.count)
-        noise = emit_affine(move.noise_factor, normals, move.noise_mean)
-        given = scratch(move.shape.inputs, self.count)
-        for i in span(self.size):
-            children, own = given[i], self.points[i]
+        parents = self._parents()
+        for move in self.moves(kind):
+            normals = self.normals(move.shape.noise_rank, self.count)
+            noise = emit_affine(move.noise_factor, normals, move.noise_mean)
+            given = scratch(move.shape.inputs, self.count)
             for k in span(self.count):
-                children[k] = own[parents[k]]
-        self.points.set(self.moved(move, given, noise))
+                parent = parents[k]
+                for i in span(self.size):
+                    given[i, k] = self.points[i, parent]
+            self.points.set(self.moved(move, given, noise))
         families, apart = self.state.families, self.state.moves_apart
         later, apart[0] = emit_descend(families, apart[0], parents, self.points, self.weights)
         families.assign(later)

@@ -1,7 +1,6 @@
 """The steps of the Kalman filters inside the compiled loop."""
 
 import math
-from collections.abc import Iterator
 from typing import Annotated, Any, NamedTuple
 
 import numpy as np
@@ -168,9 +167,6 @@ class CompiledEKF(CompiledFilter):
             kept.set(mean, self.belief.factor)
             kept.centre.assign(self.belief.centre)
         return self.moments()
-
-    def moves(self, kind: Any) -> Iterator[EquationAt]:
-        return EquationAt.of(self.equations.moves[kind], self.step, self.sizes.moves)
 
     def moments(self) -> tuple[Buffer, Buffer]:
         """The belief's mean and covariance, in the chart centred on that mean."""

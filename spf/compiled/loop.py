@@ -1,7 +1,7 @@
 """The loop over a run's steps, as one kernel for each kind of filter."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cache
 from typing import Annotated, Any, ClassVar, NamedTuple
@@ -48,6 +48,7 @@ class CompiledFilter:
     scouts: ClassVar[bool] = False  # whether its updates do
     is_random: ClassVar[bool] = False
     max_unrolled: ClassVar[int] = 0  # the `Sizes.operations` that compile in about a second
+    long_run: ClassVar[int] = 256  # with fewer steps, unrolling would gain next to nothing
 
     @classmethod
     def derivatives(cls, filter: Any) -> Derivatives:
@@ -88,6 +89,9 @@ class CompiledFilter:
 
     def save(self) -> None:
         """Leave the belief in the state, after the last step."""
+
+    def moves(self, kind: Any) -> Iterator[EquationAt]:
+        return EquationAt.of(self.equations.moves[kind], self.step, self.sizes.moves)
 
     def flag(self, flag: Flag, condition: Any) -> None:
         self.flags.set(self.flags | where(condition, int(flag), 0))

@@ -53,7 +53,10 @@ class Particles(NamedTuple):
 
 
 class CompiledParticleFilter(CompiledFilter):
-    """Its state has the field `particles`, and its history is a `ParticleWatch`."""
+    """Its state has the field `particles`, and its history is a `ParticleWatch`.
+
+    A particle that is not finite spoils the step's moments, which hands the step back to Python.
+    """
 
     is_random = True
 
@@ -69,9 +72,12 @@ class CompiledParticleFilter(CompiledFilter):
     def __init__(self, state: Any, *others: Any) -> None:
         super().__init__(state, *others)
         self.particles = particles = state.particles
-        self.points, self.log_weights = Reference(particles.points), particles.log_weights
+        (self.size,), self.count = self.periods.shape, particles.points.shape[1]
+        self.points, self.log_weights = (
+            Reference(particles.points.reshape(self.size, self.count)),
+            particles.log_weights,
+        )
         self.is_weighted, self.generator = particles.is_weighted, particles.generator
-        self.size, self.count = self.points.shape
         self.equal_weights = scratch(self.count).fill(1 / self.count)
         self.weights, self.log_evidence = Reference(self.equal_weights), Variable(0.0)
         with when(self.is_weighted[0] != 0):
@@ -102,10 +108,6 @@ class CompiledParticleFilter(CompiledFilter):
         self.log_evidence.set(log_evidence)
         self.is_weighted[0] = 1
 
-    def finite(self, points: Buffer) -> Buffer:
-        self.step.escape_if(~is_finite(dot(points.flat, points.flat)))
-        return points
-
     def centred(self, points: Buffer, weights: Buffer) -> Buffer:
         """The points, with any angles about their circular mean."""
         result = Reference(points)
@@ -128,7 +130,7 @@ class CompiledParticleFilter(CompiledFilter):
         given.flat.after(size * count).assign(noise)
         moved = move.at_points(given, gives=(size, count))
         add_multiple(moved.flat, 1.0, noise.flat, size * count * move.shape.is_additive)
-        return self.finite(moved)
+        return moved
 
 
 def errors_of(measurement: EquationAt, predicted: Buffer) -> Buffer:

@@ -13,7 +13,6 @@ from spf.models.model import Model
 from spf.models.series import Series
 
 STRETCH = 4096  # the most steps in a call, since a call that stops early is made again
-LONG_RUN = 256  # with fewer steps, a run's time goes into what surrounds the loop
 _ROUNDING = int(Flag.ROUNDING)  # the one cause of a fallback that the loop knows
 
 
@@ -32,7 +31,7 @@ class CompiledRun:
         self.plan = plan_for(model, self.numbers, method.derivatives(filter))
         method.check(filter, model, self.plan)
         self.history: Any = None
-        self.flags, self._is_long = 0, len(self.numbers) >= LONG_RUN
+        self.flags = 0
         self._rows: Rows | None = None
         self._loops: dict[int, Any] = {}  # by the rank of the belief
 
@@ -66,8 +65,8 @@ class CompiledRun:
     def variant(self, density: Any) -> Variant:
         """The loop that goes on from this density. A long run of a small model gets its own."""
         sizes, method = self.plan.sizes, self.method
-        is_own = self._is_long and sizes.operations <= method.max_unrolled
-        if not (is_own and getattr(density, "rank", 0) == sizes.states):
+        is_own = len(self.numbers) >= method.long_run and sizes.operations <= method.max_unrolled
+        if not (is_own and getattr(density, "rank", sizes.states) == sizes.states):
             sizes = Sizes()
         return Variant(method, self.plan.interpreter, bool(self.model.rotations), sizes)
 

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from spf.base.arrays import Array
-from spf.jit import Buffer, Variable, blocks, empty, kernel, scratch, span, when, where
-from spf.jit.elementary import clip
+from spf.jit import LANES, Buffer, Variable, blocks, empty, kernel, scratch, span, when, where
+from spf.jit.elementary import clip, minimum
 from spf.jit.matrices import dot
 from spf.jit.subroutines import subroutine
 from spf.jit.values import INT64
@@ -52,8 +52,8 @@ def emit_descend(
     """Inside a kernel: the `families` and the `moves_apart` after one more move."""
     (count,), apart = weights.shape, Variable(0)
     families, shares = empty(count, kind=INT64), scratch(count)
-    for i in span(count):  # a kernel does not check its indices
-        families[i] = clip(earlier[clip(parents[i], 0, earlier.shape[0] - 1)], 0, count - 1)
+    for i in span(count):
+        families[i] = earlier[parents[i]]
     _sum_by_family(shares, families, weights)
     with when(~(1 / dot(shares, shares) >= FEW_FAMILIES)):
         apart.set(where(_are_apart(families, shares, points, weights), moves_apart + 1, 0))
@@ -62,7 +62,18 @@ def emit_descend(
     return families, apart
 
 
-_descend = kernel("int M", int, "int N", "n N", "N")(emit_descend)
+@kernel("int M", int, "int N", "n N", "N")
+def _descend(earlier: Buffer, moves_apart: Any, parents: Buffer, *cloud: Buffer) -> Any:
+    """A kernel does not check its indices, so this keeps them within their arrays."""
+    earlier, parents = _clipped(earlier, parents.shape[0]), _clipped(parents, earlier.shape[0])
+    return emit_descend(earlier, moves_apart, parents, *cloud)
+
+
+def _clipped(indices: Buffer, stop: Any) -> Buffer:
+    result = scratch(indices.shape[0], kind=INT64)
+    for block in blocks(indices.shape[0]):
+        result[block] = clip(indices[block], 0, stop - 1)
+    return result
 
 
 def _are_apart(families: Buffer, shares: Buffer, points: Buffer, weights: Buffer) -> Any:
@@ -82,7 +93,8 @@ def _are_apart(families: Buffer, shares: Buffer, points: Buffer, weights: Buffer
             total += weights[block] * deviation * deviation
         _sum_by_family(sums, families, offsets)
         for block in blocks(count):
-            between += where(shares[block] > 0, sums[block] * sums[block] / shares[block], 0.0)
+            with when((is_alive := shares[block] > 0).any()):
+                between += where(is_alive, sums[block] * sums[block] / shares[block], 0.0)
         are_apart.set(are_apart | (between.sum() > BETWEEN_SHARE * total.sum()))
     return are_apart
 
@@ -92,10 +104,13 @@ def _sum_by_family(sums: Buffer, families: Buffer, values: Buffer) -> None:
     """Relatives are mostly side by side, so their sum is kept out of memory until the last."""
     family, total = Variable(0), Variable(0.0)
     sums.fill(0.0)
-    for i in span(values.shape[0]):
-        with when(families[i] != family):
-            sums[family] = total
-            family.set(families[i])
-            total.set(sums[family])
-        total += values[i]
+    for block in blocks(count := values.shape[0]):
+        with when(~(is_mixed := (block.exists & (families[block] != family)).any())):
+            total += values[block].sum()
+        for i in span(block.start, where(is_mixed, minimum(block.start + LANES, count), 0)):
+            with when(families[i] != family):
+                sums[family] = total
+                family.set(families[i])
+                total.set(sums[family])
+            total += values[i]
     sums[family] = total

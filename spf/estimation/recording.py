@@ -28,7 +28,10 @@ def blank_track(model: Model, times: Array) -> Track:
     columns |= {"innovation": blank, "innovation_std": blank.copy()}
     columns |= {"rejected": np.zeros(blank.shape, bool)}
     columns |= {"measurements": model.sensors.names, "sensors": model.sensors.owners}
-    return Track(model.names, times, estimate, covariance, **columns, space=model.space)
+    track = object.__new__(Track)  # several times as fast as a frozen __init__
+    vars(track).update(columns, names=model.names, times=times, space=model.space)
+    vars(track).update(estimate=estimate, covariance=covariance)
+    return track
 
 
 def record(track: Track, row: int, belief: Belief, observation: Array) -> bool:

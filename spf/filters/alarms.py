@@ -12,6 +12,7 @@ from spf.estimation.track import Track
 from spf.models.measurement import Measurement
 
 ALARMS = Flag.OUTLIER | Flag.COLLAPSED | Flag.DIVERGED
+_BY_BIT = [(int(flag), flag) for flag in ALARMS]  # plain integers are ten times as quick
 
 
 def check_step(belief: Belief, last: Belief, measurement: Measurement | None, step: int) -> Belief:
@@ -32,12 +33,16 @@ def check_rows(belief: Belief, track: Track, flags: int, first: int) -> Belief:
     """The belief after a compiled run has set these `flags` from this row on, and has warned."""
     if not (new := flags & int(ALARMS) & ~int(belief.warned)):
         return belief
-    rows = {flag: first + (track.flags[first:] & int(flag)).argmax() for flag in Flag(new)}
+    rows = {
+        flag: first + (track.flags[first:] & bit).argmax().item()
+        for bit, flag in _BY_BIT
+        if bit & new
+    }
     for flag, row in sorted(rows.items(), key=itemgetter(1)):
         warnings.warn(
             f"step {row + 1}: {_message(flag, track.nis[row])}", StepWarning, stacklevel=4
         )
-    return belief.replace(warned=belief.warned | new)
+    return belief.replace(warned=Flag(int(belief.warned) | new))
 
 
 def _message(flag: Flag, nis: float) -> str:

@@ -59,7 +59,8 @@ class Buffer:
         indices = indices if isinstance(indices, tuple) else (indices,)
         if indices[0] is ...:
             copy = scratch(*self.shape[:-1], wide=True, kind=self.kind)
-            _load_block(copy.flat, self._rows, indices[1].start)
+            load = _load_block if is_unrolled(*copy.shape) else subroutine(_load_block)
+            load(copy.flat, self._rows, indices[1].start)
             return copy
         if isinstance(block := indices[-1], Block):
             vector = type_of(self.kind, True)
@@ -249,7 +250,6 @@ def _fill(vector: Buffer, value: Any) -> None:
         vector[item] = value
 
 
-@subroutine
 def _load_block(lanes: Buffer, rows: Buffer, start: Any) -> None:
     block = Block.at(start, rows.shape[1])
     for item in span(lanes.shape[0]):

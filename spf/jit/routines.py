@@ -7,7 +7,8 @@ from typing import Any, TypeVar, cast
 
 from spf.jit import objects
 from spf.jit.buffers import Buffer
-from spf.jit.builder import branch_if, building, call, emit, is_unrolling, owned_slot, stack_slot
+from spf.jit.builder import branch_if, building, call, emit, owned_slot, stack_slot
+from spf.jit.loops import is_unrolled
 from spf.jit.subroutines import ArgumentType, parameters_of, unpack
 from spf.jit.values import INT64, POINTER, Value
 
@@ -17,11 +18,12 @@ _FAILURES = "exit", "mismatch"  # the labels at which a kernel gives up
 
 
 def routine(function: F) -> F:
-    """Compile a function once, however many kernels use it. Unrolled code inlines it instead."""
+    """Compile a function once, however many kernels use it. Given a known size, it is unrolled."""
 
     @wraps(function)
     def emit_call(*arguments: Any) -> Any:
-        if is_unrolling():
+        sizes = [size for each in arguments if isinstance(each, Buffer) for size in each.shape]
+        if any(map(is_unrolled, sizes or arguments)):
             return function(*arguments)
         parts, types = zip(*map(unpack, arguments), strict=True)
         symbol, slots, results = _compile(function, types)

@@ -37,7 +37,7 @@ def subroutine(function: F) -> F:
     @wraps(function)
     def emit_call(*arguments: Any) -> Any:
         arrays = [each for each in arguments if hasattr(each, "shape")]
-        if arrays and all(is_unrolled(*each.shape) and not each.wide for each in arrays):
+        if arrays and all(is_unrolled(*each.shape) for each in arrays):
             return function(*arguments)
         bound = signature(function).bind(*arguments)
         bound.apply_defaults()

@@ -175,7 +175,9 @@ def as_value(number: Any) -> Value:
 
 def known(number: Any) -> int | None:
     """The value of an int or a bool, if that is known while the kernel is recorded."""
-    return number if isinstance(number, int) else getattr(number, "known", None)
+    return (
+        number if isinstance(number, int) else number.known if isinstance(number, Value) else None
+    )
 
 
 def operand(number: Any, kind: str, wide: bool) -> str:

@@ -13,7 +13,7 @@ from spf.distributions.gaussian import Gaussian
 from spf.numerics.elementary import log
 from spf.numerics.linalg import gram, inverse_and_log_det, product
 
-TOLERANCE = 1e-6  # of the residual in S z = ν. The error of the NIS is about its square
+TOLERANCE = 1e-4  # of the whitened residual of S z = ν. The NIS errs by less than its square
 
 
 class Innovation(float):
@@ -51,7 +51,7 @@ class Innovation(float):
                 dtype=float,
             )
             z, _ = scipy.sparse.linalg.gmres(
-                system, whitened, rtol=TOLERANCE, restart=size, maxiter=1
+                system, whitened, rtol=0, atol=TOLERANCE, restart=size, maxiter=1
             )
             nis = z @ (2 * whitened - system @ z)
         innovation = cls(nis)

@@ -78,7 +78,7 @@ def checked_times(times: ArrayLike, start: float) -> Array:
     if np.asarray(times).dtype.kind in "mM":
         raise InputError("`times` must be plain numbers: convert dates to seconds since `start`")
     times = as_floats(times, "`times`")
-    if times.ndim != 1 or not np.isfinite(times).all():
+    if times.ndim != 1 or np.count_nonzero(np.isfinite(times)) < times.size:
         raise InputError("`times` must be a vector of finite numbers, one a step")
     if len(times) and times[0] < start:
         raise InputError(
@@ -86,7 +86,7 @@ def checked_times(times: ArrayLike, start: float) -> Array:
             "set Model(start=...) to the time at which the prior holds"
         )
     is_decreasing = times[1:] < times[:-1]
-    if is_decreasing.any():
+    if np.count_nonzero(is_decreasing):
         k = is_decreasing.argmax()
         raise InputError(
             f"`times` must not decrease, but step {k + 2} goes from {times[k]:g} to "
@@ -137,7 +137,7 @@ def _checked_table(values: Any, names: Sequence[str], what: str) -> Array:
             f"`{what}` must have shape (steps, {len(names)}), a row a step, "
             f"for {list(names)}, but has shape {table.shape}"
         )
-    if np.isinf(table).any():
+    if np.count_nonzero(np.isinf(table)):
         raise InputError(f"`{what}` holds an infinity: mark what is missing with NaN")
     return table
 

@@ -135,7 +135,7 @@ class CompiledSPF2(CompiledParticleFilter):
         cov = emit_gram(factor)
         centre, root = self._proposal(*self._scout(measurement, cov))
         normals = self.normals(size, count)
-        self.points.set(points := self.finite(emit_affine(root, normals, centre)))
+        self.points.set(points := emit_affine(root, normals, centre))
         predicted = measurement.at_points(points, gives=(measurement.shape.noise_size, count))
         noise = measurement.noise_mean, measurement.noise_factor
         log_likelihoods = log_normal(errors_of(measurement, predicted), *noise)
@@ -196,7 +196,7 @@ class CompiledSPF2(CompiledParticleFilter):
         scouts = emit_scouts(
             invert, mean, expansion.selection, jacobian, targets, *draws, is_conditional
         )
-        return self.finite(scouts), jacobian.reshape(real_count, self.size)
+        return scouts, jacobian.reshape(real_count, self.size)
 
     def _proposal(self, scouts: Buffer, jacobian: Buffer) -> tuple[Buffer, Buffer]:
         prediction, count = (self.gaussian.mean, self.gaussian.factor), scouts.shape[1]

@@ -227,7 +227,7 @@ def test_a_smoother(filter, name):
     "name", ["projectile", "noise inside", "a constant", "small divisors", "rotations"]
 )
 def test_a_loop_that_is_written_out_for_the_sizes(filter, name, monkeypatch):
-    monkeypatch.setattr(run, "LONG_RUN", 1)
+    monkeypatch.setattr(filter._compiled, "long_run", 1)
     monkeypatch.setattr(filter._compiled, "max_unrolled", 2000)
     assert_same(filter, "smooth", PROBLEMS[name]())
 
