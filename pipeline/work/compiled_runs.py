@@ -12,12 +12,15 @@ from spf.base.errors import InputError
 from spf.base.timing import working_seconds
 from spf.compiled.equations import NotCompiled
 from spf.compiled.plan import Derivatives, numbers_of, plan_for
+from spf.distributions.noise import NormalStreams
+from spf.distributions.normal_draws import FEWEST_FOR_KERNEL
 from spf.estimation.recording import blank_track
 from spf.estimation.track import DIAGNOSTICS
 from spf.models.scenario import Realization
 from spf.models.series import Series
 
 Streams = Callable[[int], list[np.random.Generator]]
+_TRACK_COLUMNS = {"estimate", "covariance", "innovation", "innovation_std", *DIAGNOSTICS}
 
 
 def simulate(scenario: spf.Scenario, runs: range, streams: Streams) -> Realization | None:
@@ -28,8 +31,18 @@ def simulate(scenario: spf.Scenario, runs: range, streams: Streams) -> Realizati
         observations[~scenario.available] = np.nan
     series = Series(observations, scenario.times, scenario.inputs_for(model))
     with suppress(NotCompiled, spf.ModelError):  # one at a time, an error names its run
-        plan_for(model, numbers_of(model, series), Derivatives())
-        return scenario._realize_all(*zip(*map(streams, runs), strict=True))
+        plan = plan_for(model, numbers_of(model, series), Derivatives())
+        initial, process, sensor = zip(*map(streams, runs), strict=True)
+        # A sensor's noise is drawn at every step, even where the plan has no measurement.
+        is_normal = all(
+            type(getattr(s, "noise", None)) is spf.Gaussian for s in model.sensors.values()
+        )
+        is_small = all(move.shape.noise_rank < FEWEST_FOR_KERNEL for move in plan.equations.moves)
+        return scenario._realize_all(
+            NormalStreams(initial) if type(model.prior) is spf.Gaussian else initial,
+            NormalStreams(process) if plan.is_gaussian and is_small else process,
+            NormalStreams(sensor) if is_normal else sensor,
+        )
     return None
 
 
@@ -51,22 +64,12 @@ def filter_all(
         return None
     if time_limit or compiled.method.is_random:
         return range(runs)
-    track, left = blank_track(model, np.tile(scenario.times, runs)), []
-    for run, first in enumerate(range(0, runs * steps, steps)):
-        if compiled.advance(prior, track, first, first + steps, rng)[0] < first + steps:
-            left.append(run)
+    track = blank_track(model, np.tile(scenario.times, runs))
+    left = compiled.all_runs(prior, track, rng)
     is_done = ~np.isin(np.arange(runs), left)
-    rows["status"][is_done], rows["seconds"][is_done] = (
-        Status.OK,
-        (working_seconds() - began) / runs,
-    )
-    for name in rows.keys() & {
-        "estimate",
-        "covariance",
-        "innovation",
-        "innovation_std",
-        *DIAGNOSTICS,
-    }:
+    rows["status"][is_done] = Status.OK
+    rows["seconds"][is_done] = (working_seconds() - began) / runs
+    for name in rows.keys() & _TRACK_COLUMNS:
         column, kept = getattr(track, name), np.flatnonzero(is_done[: len(rows[name])])
         rows[name][kept] = column.reshape(runs, steps, *column.shape[1:])[kept]
     return left

@@ -88,6 +88,7 @@ class GaussianAt:
 
 
 class KalmanState(NamedTuple):
+    first: Gaussians
     belief: Gaussians
     history: Gaussians  # with a row for each step, or with none
     kappa: float
@@ -112,6 +113,7 @@ class CompiledEKF(CompiledFilter):
         belief, centre = into_chart(belief)
         return KalmanState(
             Gaussians.of(belief.density, centre),
+            Gaussians.empty(1, len(centre)),
             _NO_HISTORY if history is None else history,
             as_number(getattr(filter, "kappa", None)),
             getattr(filter, "iterations", 0),
@@ -130,8 +132,14 @@ class CompiledEKF(CompiledFilter):
         self.source, self.target = centres.before(size), centres.after(size).before(size)
         self.belief = GaussianAt(state.belief, size)
         self.zeros = scratch(size).fill(0.0)
+        self.restart()
+
+    def restart(self) -> None:
+        first = GaussianAt(self.state.first, self.periods.shape[0])
+        self.belief.set(first.mean, first.factor)
+        self.belief.centre.assign(first.centre)
         if self.has_rotations:
-            self.source.assign(self.belief.centre)
+            self.source.assign(first.centre)
 
     def predict(self, kind: Any) -> None:
         if self.has_rotations:

@@ -87,6 +87,9 @@ class CompiledFilter:
         """End the step, and return the mean and the covariance that the track shows."""
         raise NotImplementedError
 
+    def restart(self) -> None:
+        """Go back to the belief that the loop began with, for the next of several runs."""
+
     def save(self) -> None:
         """Leave the belief in the state, after the last step."""
 
@@ -119,17 +122,25 @@ class Variant:
 
 @cache
 def forward_loop(variant: Variant) -> Callable[..., tuple[int, float, int]]:
-    """The kernel that filters the rows from `first` up to `stop`.
+    """The kernel that filters the rows from `first` up to `stop`, of runs of so many `steps`.
 
     It returns the row that it has reached, the sum of the test of divergence, and all the flags
     that it has set. If it has stopped early, the state is that of half a step, and means nothing.
     """
 
-    @kernel(variant.method.State, Equations, Rows, "steps k", int, int, float)
+    @kernel(variant.method.State, Equations, Rows, "steps k", int, int, int, float)
     def forward(
-        state: Any, equations: Any, rows: Any, numbers: Buffer, first: Any, stop: Any, before: Any
+        state: Any,
+        equations: Any,
+        rows: Any,
+        numbers: Buffer,
+        first: Any,
+        stop: Any,
+        steps: Any,
+        before: Any,
     ) -> Any:
         reached, divergence, all_flags = Variable(first), Variable(before), Variable(0)
+        next_run = Variable((first // steps + 1) * steps)
         move_kinds, measurement_kinds = equations.move_kinds, equations.measurement_kinds
         track: Any = Rows(*(getattr(rows, name) for name in Rows._fields))
         with escapable() as escape_if:
@@ -137,6 +148,10 @@ def forward_loop(variant: Variant) -> Callable[..., tuple[int, float, int]]:
             step = filter.step
             for row in span(first, stop):
                 check_signals()
+                with when(row == next_run):
+                    filter.restart()
+                    divergence.set(0.0)
+                    next_run += steps
                 step.numbers.before(numbers.shape[1]).assign(numbers[row])
                 filter.flags.set(0)
                 filter.nis.set(math.nan)

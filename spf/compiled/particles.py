@@ -38,7 +38,7 @@ class Particles(NamedTuple):
     @classmethod
     def of(cls, points: Array, log_weights: Array | None, rng: Any, watch: Any) -> "Particles":
         return cls(
-            points.copy(),
+            np.array(points, float, order="C"),
             np.empty(points.shape[1]) if log_weights is None else log_weights.copy(),
             np.array([log_weights is not None], np.longlong),
             rng.bit_generator.capsule,

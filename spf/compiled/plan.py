@@ -10,7 +10,7 @@ import numpy as np
 from spf.base.arrays import Array
 from spf.base.timing import one_off
 from spf.compiled.equations import Equation, Expansion, NotCompiled, Shape
-from spf.compiled.symbolic import SymbolicStep
+from spf.compiled.symbolic import DURATION, END, FIRST_INPUT, START, SymbolicStep
 from spf.distributions.gaussian import Gaussian
 from spf.estimation.divergence import tail_ratio
 from spf.geometry import charts
@@ -82,20 +82,20 @@ def numbers_of(model: Model, series: Series, runs: int = 1) -> Array:
     The observations may be those of several `runs`, one after another.
     """
     observations, times, inputs = series
-    count = 0 if inputs is None else inputs.shape[1]
-    numbers = np.empty((runs, len(times), 3 + count + observations.shape[1]))
-    numbers[:, :1, 0], numbers[:, 1:, 0], numbers[..., 1] = model.start, times[:-1], times
-    numbers[..., 2] = times - numbers[0, :, 0]
+    first_measured = FIRST_INPUT + len(model.inputs)
+    numbers = np.empty((runs, len(times), first_measured + observations.shape[1]))
+    numbers[:, :1, START], numbers[:, 1:, START] = model.start, times[:-1]
+    numbers[..., END], numbers[..., DURATION] = times, times - numbers[0, :, START]
     if inputs is not None:
-        numbers[..., 3 : 3 + count] = inputs
+        numbers[..., FIRST_INPUT:first_measured] = inputs
     numbers = numbers.reshape(len(observations), numbers.shape[2])
-    numbers[:, 3 + count :] = observations
+    numbers[:, first_measured:] = observations
     return numbers
 
 
 def plan_for(model: Model, numbers: Array, derivatives: Derivatives) -> Plan:
     """The plan for these steps, or `NotCompiled`. It is kept for a later run that is like them."""
-    measured = 3 + len(model.inputs)
+    measured = FIRST_INPUT + len(model.inputs)
     is_missing = np.isnan(numbers[:, measured:])
     key = model.dynamics, is_missing.shape, is_missing.tobytes(), numbers[:, :measured].tobytes()
     sensors, kept_key, caches, found = model.tracer.plans.get(derivatives, (None,) * 4)
@@ -132,15 +132,15 @@ class _Planner:
             raise NotCompiled("a gate, or a delay, keeps past steps to filter them again")
         if max(model.size, model.sensors.size) > LARGE:
             raise NotCompiled(f"with over {LARGE} components, the arithmetic takes all the time")
-        is_moved = (self.numbers[:, 1] > self.numbers[:, 0]) & (model.dynamics is not None)
+        is_moved = (self.numbers[:, DURATION] > 0) & (model.dynamics is not None)
         pairs, move_kinds = self._kinds([np.flatnonzero(is_moved)], self._move)
         measured = np.flatnonzero(~self.is_missing.all(axis=1))
         patterns = [measured[rows] for rows in _alike(self.is_missing[measured])]
+        if len(patterns) > MAX_KINDS:
+            raise NotCompiled(f"the components are missing in over {MAX_KINDS:,} patterns")
         sensed, measurement_kinds = self._kinds(patterns, self._measurement)
-        measurements, expansions = (
-            [each[0] for each in sensed],
-            [each[1] for each in sensed if each[1]],
-        )
+        measurements = [equation for equation, _ in sensed]
+        expansions = [expansion for _, expansion in sensed if expansion]
         moves, targets = [pair[0] for pair in pairs], [pair[-1] for pair in pairs]
         changes = self._charts() if model.rotations else ()
         equations = Equations(
@@ -220,6 +220,8 @@ class _Planner:
             return Equation.of(step.tape, found.log_density, 0), None
         if not found.is_additive:
             raise NotCompiled("a Likelihood measures at the same time as another sensor")
+        if not found.noise.gaussian.has_density:
+            raise NotCompiled("a sensor's noise is lost in the rounding of its mean")
         self.is_gaussian &= type(found.noise) is Gaussian
         self.is_linear &= found.function.is_linear
         order = self.derivatives.order

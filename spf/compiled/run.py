@@ -7,12 +7,14 @@ import numpy as np
 from spf.base.flags import Flag
 from spf.compiled.loop import CompiledFilter, Rows, Variant, forward_loop
 from spf.compiled.plan import Sizes, numbers_of, plan_for
+from spf.compiled.symbolic import END
 from spf.estimation.belief import Belief
 from spf.estimation.track import Track
 from spf.models.model import Model
 from spf.models.series import Series
 
 STRETCH = 4096  # the most steps in a call, since a call that stops early is made again
+MAX_PAUSE = 64  # steps
 _ROUNDING = int(Flag.ROUNDING)  # the one cause of a fallback that the loop knows
 
 
@@ -31,7 +33,8 @@ class CompiledRun:
         self.plan = plan_for(model, self.numbers, method.derivatives(filter))
         method.check(filter, model, self.plan)
         self.history: Any = None
-        self.flags = 0
+        self.flags, self.steps = 0, len(series.times)
+        self._pause = self._retry_at = 0
         self._rows: Rows | None = None
         self._loops: dict[int, Any] = {}  # by the rank of the belief
 
@@ -42,6 +45,8 @@ class CompiledRun:
 
         It returns the row that it has reached and, unless that is `stop`, the belief before it.
         """
+        if first < self._retry_at:
+            return first, belief
         while first < stop:
             end = min(first + STRETCH, stop)
             drawn = rng.bit_generator.state if self.method.is_random else None
@@ -52,15 +57,26 @@ class CompiledRun:
                 track.innovation[reached] = track.innovation_std[reached] = np.nan
                 if drawn is not None:
                     rng.bit_generator.state = drawn
+                # Where every step is unusual, as if a covariance is singular, try less and less.
+                self._pause = min(2 * self._pause + 1, MAX_PAUSE) if reached == first else 0
+                self._retry_at = reached + self._pause
                 if reached == first:
                     return first, belief
                 state, _, divergence = self._stretch(belief, track, first, reached, rng)
-            time, step = self.numbers[reached - 1, 1].item(), belief.step + reached - first
+            time, step = self.numbers[reached - 1, END].item(), belief.step + reached - first
             after = Belief(time, belief.density, step=step, divergence=divergence)
             belief = self.method.with_state(after.replace(warned=belief.warned), state, self.model)
             if (first := reached) < end:
                 return first, belief
         return stop, belief
+
+    def all_runs(self, prior: Belief, track: Track, rng: np.random.Generator) -> list[int]:
+        """Fill the track with a Kalman filter's runs, and list those that met an unusual step."""
+        first, stop, left = 0, len(self.numbers), []
+        while first < stop and (reached := self._stretch(prior, track, first, stop, rng)[1]) < stop:
+            left.append(reached // self.steps)
+            first = (left[-1] + 1) * self.steps
+        return left
 
     def variant(self, density: Any) -> Variant:
         """The loop that goes on from this density. A long run of a small model gets its own."""
@@ -81,7 +97,14 @@ class CompiledRun:
         loop = self._loops[rank]
         state = self.method.state_of(self.filter, belief, rng, self.history)
         reached, divergence, flags = loop(
-            state, self.plan.equations, self._rows, self.numbers, first, stop, belief.divergence
+            state,
+            self.plan.equations,
+            self._rows,
+            self.numbers,
+            first,
+            stop,
+            self.steps,
+            belief.divergence,
         )
         if self.method.scouts:
             track.scouted[first:reached] = self.plan.equations.measurement_kinds[first:reached] >= 0

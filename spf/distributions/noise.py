@@ -16,7 +16,6 @@ from spf.distributions.finite_mixture import Mixture
 from spf.distributions.gaussian import Gaussian
 from spf.distributions.independent import Independent
 from spf.distributions.multivariate_t import MultivariateT
-from spf.distributions.normal_draws import FEWEST_FOR_KERNEL
 from spf.distributions.protocols import Noise, NoiseLike
 from spf.distributions.univariate import (
     RandomVariable,
@@ -24,6 +23,8 @@ from spf.distributions.univariate import (
     UnivariateMixture,
     with_fast_quantiles,
 )
+
+DRAWS_AHEAD = 64
 
 
 def as_noise(given: NoiseLike, what: str) -> Noise:
@@ -102,10 +103,24 @@ def sized(noise: Noise, size: int, what: str) -> Noise:
     return noise
 
 
+class NormalStreams(tuple[np.random.Generator, ...]):
+    """Generators that serve only small Gaussians, so that their draws can be made ahead."""
+
+    _ahead = np.empty((0, 0))
+
+    def take(self, count: int) -> Array:
+        """The next standard normal draws of each, as (count, generators)."""
+        if len(self._ahead) <= count:
+            more = np.array([rng.standard_normal(count + DRAWS_AHEAD) for rng in self]).T
+            self._ahead = np.vstack([self._ahead.reshape(-1, len(self)), more])
+        taken, self._ahead = self._ahead[:count], self._ahead[count:]
+        return taken
+
+
 def one_draw_each(noise: Noise, rngs: Sequence[np.random.Generator]) -> Array:
     """What `noise.sample(1, rng)` gives for each generator, as the columns of one array."""
-    if type(noise) is Gaussian and len(rngs) > 1 and noise.rank < FEWEST_FOR_KERNEL:
-        return noise.from_normal(np.array([rng.standard_normal(noise.rank) for rng in rngs]).T)
+    if isinstance(rngs, NormalStreams):
+        return noise.from_normal(rngs.take(noise.rank))
     return np.hstack([noise.sample(1, rng) for rng in rngs])
 
 
