@@ -107,7 +107,7 @@ def spacecraft():
             anees.sel(filter=key)[part].mean() for part in (slice(19), slice(19, None))
         )
         seconds = results.seconds.sel(filter=key).mean()
-        print(f"| {name} | {before:.3g} | {after:.3g} | {seconds:.2f} |")
+        print(f"| {name} | {before:.3g} | {after:.3g} | {seconds:.2g} |")
 
 
 if __name__ == "__main__":

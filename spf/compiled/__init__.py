@@ -4,7 +4,9 @@ The loop calls the routines that `Filter.step` calls, in the same order, so it g
 It takes only the ordinary steps. At any other, such as one whose covariance is singular or whose
 model is not finite, it stops. `Filter.step` takes that step, with its errors, and the loop goes on.
 
-- `plan` turns a model into `equations`, which hold at every step. `symbolic` finds them.
+- `plan` turns a model into `equations`, which hold at every step. `symbolic` finds them,
+  and `native` compiles them for a long run.
 - `loop` is the loop itself, and `run` drives it from Python. Begin with those.
-- `kalman` and `bootstrap` are the filters' steps, and `smoother` is the backward loop.
+- `kalman`, `particles` and `bootstrap` are the filters' steps, and `smoother` is the backward loop.
+  SPF-2's steps are in `spf.filters.scout.compiled`.
 """

@@ -24,9 +24,9 @@ from spf.estimation.kalman.update import MAX_SHRINKAGE, emit_update
 from spf.geometry.charts import is_near_centre
 from spf.jit import Buffer, Value, scratch, span, when
 from spf.jit.elementary import is_finite, wrap_periodic
-from spf.jit.matrices import side_by_side
+from spf.jit.matrices import add_multiple, side_by_side
 from spf.models.model import Model
-from spf.numerics.linalg import emit_affine, emit_gram, emit_inverse, emit_safe_cholesky
+from spf.numerics.linalg import emit_gram, emit_inverse, emit_safe_cholesky
 
 
 class Gaussians(NamedTuple):
@@ -185,11 +185,13 @@ class CompiledEKF(CompiledFilter):
         self.target.assign(to_states.at_point(mean, gives=(size,)))
         change = EquationAt(self.equations.charts[1], self.step)
         jets = change.at_point(mean, gives=(size * (1 + size),)).reshape(size, 1 + size)
-        shown, jacobian = scratch(size), scratch(size, size)
+        shown, image = scratch(size), scratch(*factor.shape).fill(0.0)
         for i in span(size):
             shown[i] = jets[i, 0]
-            jacobian[i].assign(jets[i].after(1))
-        cov, rows = emit_gram(emit_affine(jacobian, factor)), self.equations.rotation_rows
+            for k in span(size):
+                with when(jets[i, 1 + k] != 0):
+                    add_multiple(image[i], jets[i, 1 + k], factor[k])
+        cov, rows = emit_gram(image), self.equations.rotation_rows
         for k in span(rows.shape[0]):
             i = rows[k]
             self.step.escape_if(~is_near_centre(shown[i] - self.target[i], cov[i, i]))

@@ -9,7 +9,7 @@ from typing import Annotated, Any, ClassVar, NamedTuple
 from spf.base.arrays import Array
 from spf.base.flags import Flag
 from spf.compiled.equations import EquationAt, Step
-from spf.compiled.plan import Derivatives, Equations, Plan, Sizes
+from spf.compiled.plan import LONG_RUN, Derivatives, Equations, Plan, Sizes
 from spf.estimation.belief import OUTLIER_NIS, Belief
 from spf.estimation.divergence import THRESHOLD, emit_cumulative_sum
 from spf.estimation.recording import emit_set_moments
@@ -48,7 +48,7 @@ class CompiledFilter:
     scouts: ClassVar[bool] = False  # whether its updates do
     is_random: ClassVar[bool] = False
     max_unrolled: ClassVar[int] = 0  # the `Sizes.operations` that compile in about a second
-    long_run: ClassVar[int] = 256  # with fewer steps, unrolling would gain next to nothing
+    long_run: ClassVar[int] = LONG_RUN  # the fewest steps for which it is unrolled
 
     @classmethod
     def derivatives(cls, filter: Any) -> Derivatives:

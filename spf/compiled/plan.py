@@ -1,6 +1,6 @@
 """A model's equations for the steps of one run. Steps of one kind share an equation."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Annotated, Any, NamedTuple, cast
@@ -10,6 +10,7 @@ import numpy as np
 from spf.base.arrays import Array
 from spf.base.timing import one_off
 from spf.compiled.equations import Equation, Expansion, NotCompiled, Shape
+from spf.compiled.native import natively
 from spf.compiled.symbolic import DURATION, END, FIRST_INPUT, START, SymbolicStep
 from spf.distributions.gaussian import Gaussian
 from spf.estimation.divergence import tail_ratio
@@ -24,6 +25,7 @@ from spf.tracing.composition import chain
 from spf.tracing.interpreter import FULL, SMALL, Interpreter
 
 MAX_KINDS = 1024
+LONG_RUN = 256  # with fewer steps, a run's time goes into what surrounds the loop
 
 
 class Derivatives(NamedTuple):
@@ -144,13 +146,13 @@ class _Planner:
         moves, targets = [pair[0] for pair in pairs], [pair[-1] for pair in pairs]
         changes = self._charts() if model.rotations else ()
         equations = Equations(
-            tuple(moves),
-            tuple(measurements),
+            self._natively(moves),
+            self._natively(measurements),
             move_kinds,
             measurement_kinds,
             tuple(expansions),
-            tuple(targets),
-            changes,
+            self._natively(targets, at_point=True) if model.rotations else (),
+            self._natively(changes, at_point=True),
             model.space.periods(model.size),
             np.array(model.space.rotation_rows, np.longlong),
         )
@@ -159,6 +161,19 @@ class _Planner:
         shapes = (tuple(sorted({each.shape for each in kind})) for kind in (moves, measurements))
         sizes = Sizes(model.size, *shapes)
         return Plan(equations, FULL if is_full else SMALL, self.is_gaussian, self.is_linear, sizes)
+
+    def _natively(
+        self, equations: Sequence[Equation], at_point: bool = False
+    ) -> tuple[Equation, ...]:
+        """The equations, with machine code for what is found at one point in a long run."""
+        steps = len(self.numbers) * (len(self.numbers) >= LONG_RUN)
+        return tuple(
+            each._replace(
+                setup=natively(each.setup, steps),
+                code=natively(each.code, steps) if at_point or each.has_derivatives else each.code,
+            )
+            for each in equations
+        )
 
     def _kinds(
         self, groups: list[Array], make: Callable[[SymbolicStep], Any]

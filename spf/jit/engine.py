@@ -34,10 +34,14 @@ _methods: list[_Method] = []  # they must outlive their functions
 
 def builtin_function(name: str, assembly: str) -> Callable[..., Any]:
     """Make the function named @FUNCTION in `assembly` into a built-in function of Python."""
-    address = _toolchain()[1].get_function_address(link(name, assembly))
+    address = address_of(link(name, assembly))
     _methods.append(_Method(name.encode(), address, FASTCALL, None))
     make = _python_function("PyCFunction_NewEx", ctypes.py_object, *[ctypes.c_void_p] * 3)
     return make(ctypes.addressof(_methods[-1]), None, None)
+
+
+def address_of(symbol: str) -> int:
+    return _toolchain()[1].get_function_address(symbol)
 
 
 @cache

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Protocol, TypeVar, cast
 
 from spf.jit.builder import building, call, emit
 from spf.jit.loops import is_unrolled
-from spf.jit.values import Value, as_value
+from spf.jit.values import POINTER, Value, as_value
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -48,6 +48,12 @@ def subroutine(function: F) -> F:
         return None if result is None else Value(name, result.kind, result.wide)
 
     return cast(F, emit_call)
+
+
+def call_address(address: Value, argument: Compound) -> None:
+    """Call the function at this address, which takes the first value of the `argument`."""
+    function = address.converted("inttoptr", POINTER).read()
+    emit(f"call void {function}({argument.unpacked()[0][0].typed()})")
 
 
 def unpack(argument: Any) -> tuple[list[Value], ArgumentType]:

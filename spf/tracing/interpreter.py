@@ -18,7 +18,7 @@ from spf.jit.buffers import require_equal
 from spf.jit.elementary import minimum
 from spf.jit.loops import blocks, cases, span, when
 from spf.jit.matrices import copy_into
-from spf.jit.subroutines import subroutine
+from spf.jit.subroutines import call_address, subroutine
 from spf.jit.values import LANES, call_libm, intrinsic, where
 from spf.tracing.operations import OPERATORS, Operation, Step, erf, erfc, hypot, zero_safe_product
 
@@ -113,6 +113,7 @@ class Code(NamedTuple):
     constants: int
     inputs: int
     registers: int
+    address: int = 0  # of machine code that does the same for one point, if there is any
 
 
 class CompiledProgram:
@@ -243,7 +244,10 @@ class Interpreter:
         outputs, divisors, registers = code.outputs, code.divisors, scratch(code.registers)
         registers.before(constants.shape[0]).assign(constants)
         registers.after(constants.shape[0]).before(code.inputs).assign(point)
-        self._execute(code.instructions, registers.reshape(registers.shape[0], 1))
+        with when((address := code.address) == 0):
+            self._execute(code.instructions, registers.reshape(registers.shape[0], 1))
+        with when(address != 0):
+            call_address(address, registers)
         results, is_near = scratch(outputs.shape[0], 1), Variable(False)
         for i in span(outputs.shape[0]):
             results[i, 0] = registers[outputs[i]]

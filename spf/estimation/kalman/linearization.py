@@ -11,7 +11,7 @@ import numpy as np
 from spf.base.arrays import Array
 from spf.base.errors import Breakdown
 from spf.distributions.gaussian import Gaussian
-from spf.jit import Buffer, Callback, empty, kernel, scratch, span, where
+from spf.jit import Buffer, Callback, empty, kernel, scratch, span, when, where
 from spf.jit.elementary import minimum, wrap_periodic
 from spf.jit.matrices import add_multiple, dot
 from spf.models.measurement import Measurement
@@ -144,8 +144,9 @@ def emit_linearize_move(
     for i in span(size):
         moved[i] = jet[i, 0]
         for k in span(size):
-            moved[i] = moved[i] + where(mean[k] == at[k], 0.0, jet[i, 1 + k] * (mean[k] - at[k]))
-            add_multiple(deviations[i], jet[i, 1 + k], factor[k])
+            with when((slope := jet[i, 1 + k]) != 0):  # most slopes of a large model are 0
+                moved[i] = moved[i] + where(mean[k] == at[k], 0.0, slope * (mean[k] - at[k]))
+                add_multiple(deviations[i], slope, factor[k])
         for k in span(inputs - size):
             add_multiple(deviations[i].after(rank), jet[i, 1 + size + k], noise_factor[k])
     for i in span(added):

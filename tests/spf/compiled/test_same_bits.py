@@ -130,6 +130,12 @@ PROBLEMS = {
             Discrete(lambda x, t, dt: 2 * np.sqrt(x), Gaussian(cov=0.8)),
         )
     ),
+    "a range from its anchor": lambda: simulated(
+        Model(
+            Gaussian([0, 0], 1),
+            Sensor(lambda x, t: (np.sqrt(x @ x), x[0] * (t > 1)), Gaussian(cov=1)),
+        )
+    ),
     "outliers": with_outliers,
     "heavy tails": lambda: simulated(
         Model(PRIOR, Sensor(lambda x, t: x[0], stats.t(2.5)), Discrete(drift, white))
@@ -212,6 +218,7 @@ def test_a_run(filter, name, monkeypatch):
         "a constant",
         "small divisors",
         "a domain",
+        "a range from its anchor",
         "angles and inputs",
     ):
         assert taken.count(filter) < STEPS / 4
@@ -224,10 +231,20 @@ def test_a_smoother(filter, name):
 
 @pytest.mark.parametrize("filter", KALMAN[:3], ids=str)
 @pytest.mark.parametrize(
-    "name", ["projectile", "noise inside", "a constant", "small divisors", "rotations"]
+    "name",
+    [
+        "projectile",
+        "noise inside",
+        "a constant",
+        "small divisors",
+        "a range from its anchor",
+        "rotations",
+    ],
 )
 def test_a_loop_that_is_written_out_for_the_sizes(filter, name, monkeypatch):
     monkeypatch.setattr(filter._compiled, "long_run", 1)
+    monkeypatch.setattr("spf.compiled.plan.LONG_RUN", 1)
+    monkeypatch.setattr("spf.compiled.native.STEPS_PER_INSTRUCTION", 1e-3)
     monkeypatch.setattr(filter._compiled, "max_unrolled", 2000)
     assert_same(filter, "smooth", PROBLEMS[name]())
 
