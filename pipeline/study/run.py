@@ -157,7 +157,7 @@ def _are_slight(studies: list[Study]) -> bool:
 def _run_on_one_executor(
     group: list[tuple[Study, Folder]], settings: ExecutorConfig
 ) -> list[Study]:
-    if settings == ExecutorConfig(name="local") and _are_slight([study for study, _ in group]):
+    if _are_slight([study for study, _ in group]):
         settings = ExecutorConfig(name="inline")
     with ExitStack() as stack:
         start_executor = functools.cache(lambda: stack.enter_context(open_executor(settings)))

@@ -62,6 +62,8 @@ def filter_all(
         prior = filter.start(model, rng)
     except (NotCompiled, spf.NotApplicable, InputError):  # each run will tell its own
         return None
+    if not compiled.method.updates and (scenario.has_truth or "particle_state" in rows):
+        return None  # its moves leave no particles to score or to keep
     if time_limit or compiled.method.is_random:
         return range(runs)
     track = blank_track(model, np.tile(scenario.times, runs))

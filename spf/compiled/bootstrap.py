@@ -44,11 +44,11 @@ class CompiledBPF(CompiledParticleFilter):
             raise NotCompiled(f"{filter.resampling} resampling is done by NumPy")
 
     @classmethod
-    def state_of(cls, filter: Any, belief: Belief, rng: Any, history: Any) -> BootstrapState:
-        cloud = belief.density
+    def state_of(cls, run: Any, belief: Belief, rng: Any) -> BootstrapState:
+        cloud, filter = belief.density, run.filter
         parents, families, apart = cloud.ancestry or Ancestry(own := np.arange(cloud.count), own)
         return BootstrapState(
-            Particles.of(cloud.points, cloud.log_weights, rng, history),
+            Particles.of(cloud.points, cloud.log_weights, rng, run.history),
             parents.astype(np.longlong),
             families.astype(np.longlong),
             np.array([apart], np.longlong),
@@ -57,7 +57,7 @@ class CompiledBPF(CompiledParticleFilter):
         )
 
     @classmethod
-    def with_state(cls, belief: Belief, state: BootstrapState, model: Model) -> Belief:
+    def with_state(cls, run: Any, belief: Belief, state: BootstrapState) -> Belief:
         cloud = state.particles.cloud
         cloud.ancestry = Ancestry(state.parents, state.families, state.moves_apart.item())
         return belief.replace(density=cloud)

@@ -7,6 +7,7 @@ import numpy as np
 
 from spf.base.arrays import Array
 from spf.base.flags import Flag
+from spf.compiled.charts import ChartsAt
 from spf.compiled.equations import EquationAt
 from spf.compiled.loop import CompiledFilter, Recorder
 from spf.compiled.plan import Derivatives
@@ -21,11 +22,9 @@ from spf.estimation.kalman.unscented import (
     emit_sigma_points,
 )
 from spf.estimation.kalman.update import MAX_SHRINKAGE, emit_update
-from spf.geometry.charts import is_near_centre
 from spf.jit import Buffer, Value, scratch, span, when
 from spf.jit.elementary import is_finite, wrap_periodic
-from spf.jit.matrices import add_multiple, side_by_side
-from spf.models.model import Model
+from spf.jit.matrices import side_by_side
 from spf.numerics.linalg import emit_gram, emit_inverse, emit_safe_cholesky
 
 
@@ -109,27 +108,27 @@ class CompiledEKF(CompiledFilter):
         return Derivatives(of_all=True)
 
     @classmethod
-    def state_of(cls, filter: Any, belief: Belief, rng: Any, history: Any) -> KalmanState:
+    def state_of(cls, run: Any, belief: Belief, rng: Any) -> KalmanState:
         belief, centre = into_chart(belief)
         return KalmanState(
             Gaussians.of(belief.density, centre),
             Gaussians.empty(1, len(centre)),
-            _NO_HISTORY if history is None else history,
-            as_number(getattr(filter, "kappa", None)),
-            getattr(filter, "iterations", 0),
+            _NO_HISTORY if run.history is None else run.history,
+            as_number(getattr(run.filter, "kappa", None)),
+            getattr(run.filter, "iterations", 0),
         )
 
     @classmethod
-    def with_state(cls, belief: Belief, state: KalmanState, model: Model) -> Belief:
+    def with_state(cls, run: Any, belief: Belief, state: KalmanState) -> Belief:
         belief = belief.replace(density=state.belief.density(0))
-        centre = state.belief.centres[0]
+        centre, model = state.belief.centres[0], run.model
         return out_of_chart(belief, model.space, centre) if model.rotations else belief
 
     def __init__(self, state: Any, *others: Any) -> None:
         super().__init__(state, *others)
-        (size,), numbers = self.periods.shape, self.step.numbers
-        centres = numbers.after(numbers.shape[0] - 2 * size * self.has_rotations)
-        self.source, self.target = centres.before(size), centres.after(size).before(size)
+        (size,) = self.periods.shape
+        if self.has_rotations:
+            self.charts = ChartsAt(self.equations, self.step, size)
         self.belief = GaussianAt(state.belief, size)
         self.zeros = scratch(size).fill(0.0)
         self.restart()
@@ -139,19 +138,18 @@ class CompiledEKF(CompiledFilter):
         self.belief.set(first.mean, first.factor)
         self.belief.centre.assign(first.centre)
         if self.has_rotations:
-            self.source.assign(first.centre)
+            self.charts.source.assign(first.centre)
 
     def predict(self, kind: Any) -> None:
         if self.has_rotations:
-            target = EquationAt(self.equations.targets[kind], self.step)
-            self.target.assign(target.with_mean_noise(self.belief.mean))
+            self.charts.follow(kind, self.belief.mean)
         for move in self.moves(kind):
             moved, deviations = self.linearize_move(move, self.belief)
             factor, is_safe = emit_safe_cholesky(emit_gram(deviations), moved)
             self.step.escape_if(~is_safe)
             self.belief.set(moved, factor)
         if self.has_rotations:
-            self.belief.centre.assign(self.source.assign(self.target))
+            self.belief.centre.assign(self.charts.arrive())
 
     def update(self, measurement: EquationAt, record: Recorder) -> None:
         error, jacobian, residual_factor = self._linearize(measurement)
@@ -178,23 +176,12 @@ class CompiledEKF(CompiledFilter):
 
     def moments(self) -> tuple[Buffer, Buffer]:
         """The belief's mean and covariance, in the chart centred on that mean."""
-        mean, factor, size = self.belief.mean, self.belief.factor, self.periods.shape[0]
+        mean, factor = self.belief.mean, self.belief.factor
         if not self.has_rotations:
             return mean, emit_gram(factor)
-        to_states = EquationAt(self.equations.charts[0], self.step)
-        self.target.assign(to_states.at_point(mean, gives=(size,)))
-        change = EquationAt(self.equations.charts[1], self.step)
-        jets = change.at_point(mean, gives=(size * (1 + size),)).reshape(size, 1 + size)
-        shown, image = scratch(size), scratch(*factor.shape).fill(0.0)
-        for i in span(size):
-            shown[i] = jets[i, 0]
-            for k in span(size):
-                with when(jets[i, 1 + k] != 0):
-                    add_multiple(image[i], jets[i, 1 + k], factor[k])
-        cov, rows = emit_gram(image), self.equations.rotation_rows
-        for k in span(rows.shape[0]):
-            i = rows[k]
-            self.step.escape_if(~is_near_centre(shown[i] - self.target[i], cov[i, i]))
+        shown, image = self.charts.image(self.charts.centred_on(mean), mean, factor)
+        cov = emit_gram(image)
+        self.charts.require_centred(shown, cov)
         return shown, cov
 
     def linearize_move(self, move: EquationAt, state: GaussianAt) -> tuple[Buffer, Buffer]:

@@ -47,6 +47,7 @@ class CompiledFilter:
     State: ClassVar[type]
     scouts: ClassVar[bool] = False  # whether its updates do
     is_random: ClassVar[bool] = False
+    updates: ClassVar[bool] = True  # if not, it takes only the moves that have no measurement
     max_unrolled: ClassVar[int] = 0  # the `Sizes.operations` that compile in about a second
     long_run: ClassVar[int] = LONG_RUN  # the fewest steps for which it is unrolled
 
@@ -59,11 +60,12 @@ class CompiledFilter:
         """Raise `NotCompiled` if it cannot serve. It is asked without a `plan`, and with it."""
 
     @classmethod
-    def state_of(cls, filter: Any, belief: Belief, rng: Any, history: Any) -> Any:
+    def state_of(cls, run: Any, belief: Belief, rng: Any) -> Any:
+        """The state from which a `CompiledRun` goes on, or None if the belief has no such form."""
         raise NotImplementedError
 
     @classmethod
-    def with_state(cls, belief: Belief, state: Any, model: Model) -> Belief:
+    def with_state(cls, run: Any, belief: Belief, state: Any) -> Belief:
         """The belief with the density that the loop has left in the `state`."""
         raise NotImplementedError
 

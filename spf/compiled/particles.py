@@ -1,6 +1,5 @@
 """What the particle filters share inside the compiled loop: weights, draws and likelihoods."""
 
-from collections.abc import Callable
 from typing import Annotated, Any, NamedTuple
 
 import numpy as np
@@ -20,8 +19,6 @@ from spf.jit.matrices import add_multiple, dot
 from spf.models.model import Model
 from spf.numerics.angles import emit_unwrap_about_mean, emit_wrapped_differences
 from spf.numerics.linalg import emit_inverse, emit_moments
-
-ParticleWatch = Callable[[int, Array, Array], object]  # of a row, its points and their weights
 
 
 class Particles(NamedTuple):
@@ -53,7 +50,7 @@ class Particles(NamedTuple):
 
 
 class CompiledParticleFilter(CompiledFilter):
-    """Its state has the field `particles`, and its history is a `ParticleWatch`.
+    """Its state has the field `particles`. Its history is called with a row, points and weights.
 
     A particle that is not finite spoils the step's moments, which hands the step back to Python.
     """

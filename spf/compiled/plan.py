@@ -73,6 +73,7 @@ class Plan(NamedTuple):
 
     equations: Equations
     interpreter: Interpreter
+    has_gaussian_moves: bool
     is_gaussian: bool  # every noise
     is_linear: bool  # every function
     sizes: Sizes
@@ -136,6 +137,7 @@ class _Planner:
             raise NotCompiled(f"with over {LARGE} components, the arithmetic takes all the time")
         is_moved = (self.numbers[:, DURATION] > 0) & (model.dynamics is not None)
         pairs, move_kinds = self._kinds([np.flatnonzero(is_moved)], self._move)
+        has_gaussian_moves = self.is_gaussian
         measured = np.flatnonzero(~self.is_missing.all(axis=1))
         patterns = [measured[rows] for rows in _alike(self.is_missing[measured])]
         if len(patterns) > MAX_KINDS:
@@ -160,7 +162,8 @@ class _Planner:
         is_full = any(equation.needs_full_interpreter for equation in every)
         shapes = (tuple(sorted({each.shape for each in kind})) for kind in (moves, measurements))
         sizes = Sizes(model.size, *shapes)
-        return Plan(equations, FULL if is_full else SMALL, self.is_gaussian, self.is_linear, sizes)
+        traits = has_gaussian_moves, self.is_gaussian, self.is_linear
+        return Plan(equations, FULL if is_full else SMALL, *traits, sizes)
 
     def _natively(
         self, equations: Sequence[Equation], at_point: bool = False

@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 
 from spf.base.flags import Flag
+from spf.compiled.equations import NotCompiled
 from spf.compiled.loop import CompiledFilter, Rows, Variant, forward_loop
 from spf.compiled.plan import Sizes, numbers_of, plan_for
-from spf.compiled.symbolic import END
+from spf.compiled.symbolic import DURATION, END
 from spf.estimation.belief import Belief
 from spf.estimation.track import Track
 from spf.models.model import Model
@@ -30,6 +31,11 @@ class CompiledRun:
         method.check(filter, model, None)
         self.filter, self.method, self.model = filter, method, model
         self.numbers = numbers_of(model, series, runs)
+        if not method.updates:
+            is_taken = np.isnan(series.observations).all(axis=1) & (self.numbers[:, DURATION] > 0)
+            if not is_taken.any():
+                raise NotCompiled(f"the updates of {type(filter).__name__} are written in Python")
+            self._left = np.append(np.flatnonzero(~is_taken), len(is_taken))
         self.plan = plan_for(model, self.numbers, method.derivatives(filter))
         method.check(filter, model, self.plan)
         self.history: Any = None
@@ -45,35 +51,36 @@ class CompiledRun:
 
         It returns the row that it has reached and, unless that is `stop`, the belief before it.
         """
-        if first < self._retry_at:
-            return first, belief
-        while first < stop:
-            end = min(first + STRETCH, stop)
+        last = stop if self.method.updates else self._left.item(self._left.searchsorted(first))
+        while self._retry_at <= first < last and (state := self.method.state_of(self, belief, rng)):
+            end = min(first + STRETCH, last)
             drawn = rng.bit_generator.state if self.method.is_random else None
-            state, reached, divergence = self._stretch(belief, track, first, end, rng)
+            reached, divergence = self._stretch(state, belief, track, first, end)
             if reached == stop:
-                break
+                return stop, belief
             if reached < end:
                 track.innovation[reached] = track.innovation_std[reached] = np.nan
                 if drawn is not None:
                     rng.bit_generator.state = drawn
                 # Where every step is unusual, as if a covariance is singular, try less and less.
                 self._pause = min(2 * self._pause + 1, MAX_PAUSE) if reached == first else 0
-                self._retry_at = reached + self._pause
+                self._retry_at = reached + self._pause + (reached > first)
                 if reached == first:
-                    return first, belief
-                state, _, divergence = self._stretch(belief, track, first, reached, rng)
+                    break
+                state = self.method.state_of(self, belief, rng)
+                _, divergence = self._stretch(state, belief, track, first, reached)
             time, step = self.numbers[reached - 1, END].item(), belief.step + reached - first
-            after = Belief(time, belief.density, step=step, divergence=divergence)
-            belief = self.method.with_state(after.replace(warned=belief.warned), state, self.model)
-            if (first := reached) < end:
-                return first, belief
-        return stop, belief
+            after = belief.replace(time=time, step=step, divergence=divergence)
+            first, belief = reached, self.method.with_state(self, after, state)
+        return first, belief
 
     def all_runs(self, prior: Belief, track: Track, rng: np.random.Generator) -> list[int]:
         """Fill the track with a Kalman filter's runs, and list those that met an unusual step."""
         first, stop, left = 0, len(self.numbers), []
-        while first < stop and (reached := self._stretch(prior, track, first, stop, rng)[1]) < stop:
+        while first < stop:
+            state = self.method.state_of(self, prior, rng)
+            if (reached := self._stretch(state, prior, track, first, stop)[0]) == stop:
+                break
             left.append(reached // self.steps)
             first = (left[-1] + 1) * self.steps
         return left
@@ -87,15 +94,14 @@ class CompiledRun:
         return Variant(method, self.plan.interpreter, bool(self.model.rotations), sizes)
 
     def _stretch(
-        self, belief: Belief, track: Track, first: int, stop: int, rng: np.random.Generator
-    ) -> tuple[Any, int, float]:
-        if self._rows is None or self._rows.estimate is not track.estimate:
+        self, state: Any, belief: Belief, track: Track, first: int, stop: int
+    ) -> tuple[int, float]:
+        if self._rows is None:
             columns = [getattr(track, name) for name in Rows._fields[:-1]]
             self._rows = Rows._make([*columns, np.zeros(len(track.times), np.longlong)])
         if (rank := getattr(belief.density, "rank", 0)) not in self._loops:
             self._loops[rank] = forward_loop(self.variant(belief.density))
         loop = self._loops[rank]
-        state = self.method.state_of(self.filter, belief, rng, self.history)
         reached, divergence, flags = loop(
             state,
             self.plan.equations,
@@ -113,4 +119,4 @@ class CompiledRun:
             track.flags[first:reached] = self._rows.flags[first:reached]
             if flags & _ROUNDING:
                 track.fallback[first:reached] = track.flags[first:reached] & _ROUNDING
-        return state, reached, divergence
+        return reached, divergence

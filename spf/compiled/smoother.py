@@ -60,7 +60,7 @@ class CompiledPass(BackwardPass):
     ) -> tuple[int, Smoothed]:
         run, time = self.history.run, self.history.times[step]
         loop = _backward_loop(run.variant(later.state))
-        state = run.method.state_of(run.filter, Belief(time, later.state), None, run.history)
+        state = run.method.state_of(run, Belief(time, later.state), None)
         reached = loop(state, run.plan.equations, run.numbers, estimate, covariance, step)
         return reached, Smoothed(state.belief.density(0))
 
@@ -88,8 +88,8 @@ def _backward_loop(variant: Variant) -> Callable[..., int]:
                 escape_if(filtered.has_other_rank)
                 filter.step.numbers.before(numbers.shape[1]).assign(numbers[row])
                 if variant.has_rotations:
-                    filter.source.assign(filtered.centre)
-                    filter.target.assign(state.history.centres[row])
+                    filter.charts.source.assign(filtered.centre)
+                    filter.charts.target.assign(state.history.centres[row])
                 with when(kinds[row] >= 0):
                     for move in filter.moves(kinds[row]):
                         _step_back(filter, move, filtered)

@@ -106,11 +106,12 @@ class SymbolicStep:
 
     def _linear_flow(self, dynamics: Continuous) -> ExplicitTransition:
         """The flow of a linear equation with constant coefficients, which the duration decides."""
-        model, cache = self.model, self._cache("rate", dynamics.rate)
+        model = self.model
+        self._cache("rate", dynamics.rate)
         bound = model.tracer.bind(dynamics.rate, 0.0, u=self._u(self.numbers))
         is_plain = not (model.rotations or dynamics.switches or callable(dynamics.diffusion))
         rate = is_plain and bound.inputs is None and model.tracer.with_time("rate", bound)
-        if not (rate and rate.is_linear and model.size not in rate.reads and cache.is_pure):
+        if not (rate and rate.is_linear and model.size not in rate.reads):
             raise NotCompiled("the dynamics need an integrator")
         move = model.transition(
             self.numbers[START], self.numbers[END], model.prior.mean, self._u(self.numbers)

@@ -13,11 +13,11 @@ from spf.distributions.gaussian import Gaussian
 from spf.distributions.normal_draws import independent_normals
 from spf.distributions.protocols import Noise
 from spf.distributions.resampling import systematic
-from spf.jit import Buffer, blocks, empty, kernel, scratch, span
+from spf.jit import Buffer, blocks, empty, kernel, routine, scratch, span
 from spf.jit.matrices import LOG_2PI, dot, triangularize
 from spf.numerics.elementary import log, log_sum_exp
 from spf.numerics.functions import Function
-from spf.numerics.linalg import product
+from spf.numerics.linalg import gram, product
 
 FEW_COMPONENTS = 32  # for which a loop is quick enough
 
@@ -200,11 +200,18 @@ class GaussianMixture:
 
     @property
     def mean(self) -> Array:
-        return self.gaussian.mean
+        return self._moments[0]
 
     @property
     def cov(self) -> Array:
-        return self.gaussian.cov
+        return self._moments[1]
+
+    @cached_property
+    def _moments(self) -> tuple[Array, Array]:
+        if self.factors.shape[2] < self.count:
+            return self.gaussian.mean, self.gaussian.cov
+        mean, deviations = _deviations(*self.components, self.weights)
+        return mean, gram(deviations)
 
     def wrapped(self, angles: Sequence[int]) -> Self:
         """The mixture with these states moved by whole turns, to lie about their circular mean."""
@@ -234,7 +241,7 @@ class GaussianMixture:
     def _image(self, function: Function) -> "GaussianMixture":
         means, jacobians = function.linearize(self.means)
         factors = product(jacobians, self.components.factors.transpose(2, 0, 1)).transpose(1, 2, 0)
-        return GaussianMixture(self.centres.moved(means.copy()), factors.copy())
+        return GaussianMixture.from_weights(self.weights, Gaussians(means.copy(), factors.copy()))
 
     def _log_sum_of_kernels(self, points: Array) -> Array:
         """As −½ |z − c|² = z·c − ½ |c|² − ½ |z|², all pairs take one matrix product."""
@@ -271,6 +278,26 @@ def rounding_floors(means: Buffer, factor: Buffer) -> Buffer:
     for i in span(means.shape[0]):
         floors[i] = 2.0**-48 * (abs(means[i]) + dot(factor[i], factor[i]).sqrt())
     return floors
+
+
+@routine
+def emit_deviations(means: Buffer, factors: Buffer, weights: Buffer) -> tuple[Buffer, Buffer]:
+    """A mixture's mean m, and the columns √wₖ [Lₖ, mₖ − m], whose Gram matrix is its covariance."""
+    size, rank, count = factors.shape
+    mean, deviations = empty(size), empty(size, (rank + 1) * count)
+    columns, roots = deviations.reshape(size, rank + 1, count), scratch(count)
+    for k in span(count):
+        roots[k] = weights[k].sqrt()
+    for i in span(size):
+        mean[i] = centre = dot(weights, means[i])
+        for k in span(count):
+            for j in span(rank):
+                columns[i, j, k] = roots[k] * factors[i, j, k]
+            columns[i, rank, k] = roots[k] * (means[i, k] - centre)
+    return mean, deviations
+
+
+_deviations = kernel("n K", "n r K", "K")(emit_deviations)
 
 
 @kernel("n K", "n r K")

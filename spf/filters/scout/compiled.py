@@ -78,16 +78,14 @@ class CompiledSPF2(CompiledParticleFilter):
             raise NotCompiled("a sensor has fictitious measurements of its own")
 
     @classmethod
-    def state_of(cls, filter: Any, belief: Belief, rng: Any, history: Any) -> ScoutState:
-        density, gaussian = belief.density, belief.density.gaussian
+    def state_of(cls, run: Any, belief: Belief, rng: Any) -> ScoutState:
+        density, gaussian, filter = belief.density, belief.density.gaussian, run.filter
         if has_particles := isinstance(density, Cloud):
-            particles = Particles.of(density.points, density.log_weights, rng, history)
+            points, log_weights = density.points, density.log_weights
         else:
-            particles = Particles.of(
-                np.empty((gaussian.size, filter.particles)), None, rng, history
-            )
+            points, log_weights = np.empty((gaussian.size, filter.particles)), None
         return ScoutState(
-            particles,
+            Particles.of(points, log_weights, rng, run.history),
             Gaussians.of(gaussian, gaussian.mean),
             has_particles,
             filter.prediction_particles or filter.particles,
@@ -97,7 +95,7 @@ class CompiledSPF2(CompiledParticleFilter):
         )
 
     @classmethod
-    def with_state(cls, belief: Belief, state: ScoutState, model: Model) -> Belief:
+    def with_state(cls, run: Any, belief: Belief, state: ScoutState) -> Belief:
         return belief.replace(density=state.particles.cloud)
 
     def __init__(self, state: Any, *others: Any) -> None:

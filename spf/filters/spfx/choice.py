@@ -8,6 +8,7 @@ from spf.filters.spfx import constants
 from spf.filters.spfx.bootstrap import bootstrap
 from spf.filters.spfx.conversions import as_mixture, fit_gaussians
 from spf.filters.spfx.gaussian_sum.step import gaussian_sum, suits_gaussian_sum
+from spf.filters.spfx.gaussian_sum.whole_move import whole_move
 from spf.filters.spfx.importance.step import local_proposals
 from spf.filters.spfx.laplace import laplace
 from spf.filters.spfx.prediction import predict
@@ -24,6 +25,8 @@ def advance(density: Posterior, window: Window | None, step: Step) -> Result:
             return result
         if measurement and window and not move and _suits_local_proposals(window, step):
             return local_proposals(density, window.extended(measurement), step)
+        if not window and (result := whole_move(density, step)):
+            return result
         if result := _by_gaussian_sum(density, window, step):
             return result
     prediction, result = bootstrap(density, step)

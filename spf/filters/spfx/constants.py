@@ -30,6 +30,7 @@ MIN_COMPONENTS = 4  # that merging may always leave, and that splitting needs fo
 INFLATION = 2.5  # of the residuals' covariance, where components cannot be split
 CONVERGED = 1.4  # a region fits a posterior that is not this much narrower, or this many σ away
 CROSS_TERMS = 4  # the mixed second derivatives that are measured, for each unknown
+MOVE_CROSS_TERMS = 10  # those that are measured in all, for a move that needs no split
 
 # Scouts and their local proposals
 SCOUT_SPREAD = 3.0  # of their starting points, in the prior's standard deviations
@@ -58,3 +59,8 @@ def max_components(particles: int, unknowns: int, measured: int, cost: float) ->
     """
     budget = BUDGET * min(particles / 256, 64) ** (2 / 3) / cost
     return max(1, int(budget / (unknowns + 3) / (unknowns + max(3, measured)) ** 2))
+
+
+def can_split(components: int, unknowns: int) -> bool:
+    """Whether so many components are enough to split along each direction."""
+    return components > MIN_COMPONENTS * unknowns

@@ -1,8 +1,8 @@
-"""SPF-X as a `Filter`: its outline, and what it hands from one step to the next."""
+"""SPF-X as a `Filter`, which is its outline."""
 
 import copy
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple, Self
+from typing import ClassVar, Self
 
 from spf.base.flags import Flag
 from spf.distributions.cloud import Cloud
@@ -13,30 +13,19 @@ from spf.estimation.divergence import THRESHOLD, cumulative_sum
 from spf.filters.base import Filter, Generator
 from spf.filters.presentation import GREEN, SPF, Presentation
 from spf.filters.spfx.choice import advance
+from spf.filters.spfx.compiled import CompiledSPFX
 from spf.filters.spfx.conversions import diffusion_over
 from spf.filters.spfx.recovery import widened
-from spf.filters.spfx.step import Posterior, Result, Step
+from spf.filters.spfx.state import State, state_of
+from spf.filters.spfx.step import Result, Step
 from spf.filters.spfx.subsampling import reported
 from spf.filters.spfx.window import Window
-from spf.geometry.space import FLAT, Space
 from spf.models.diffusion import Diffusion
 from spf.models.innovation import Innovation
 from spf.models.measurement import Measurement
 from spf.models.model import Model
 from spf.models.transition import Transition
 from spf.numerics.elementary import exp
-
-
-class _State(NamedTuple):
-    """A belief's `memory`. It is valid only while the belief's density is still this `cloud`."""
-
-    cloud: Density
-    posterior: Posterior
-    prior: Gaussian
-    space: Space
-    window: Window | None = None  # whose posterior this is, while the state has not moved
-    memory: float = 0.0  # the earlier steps whose errors still add to the next one's
-    divergence: float = 0.0  # the sum of the test of divergence, since the last fresh start
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -76,6 +65,7 @@ class SPFX(Filter):
     """
 
     _presentation = Presentation("SPF-X", GREEN, "d", "-", SPF)
+    _compiled = CompiledSPFX
     _recovers: ClassVar[bool] = True
 
     particles: int = 1000
@@ -102,7 +92,7 @@ class SPFX(Filter):
     def _first_belief(self, model: Model, rng: Generator) -> Belief:
         prior, space = model.prior, model.space.in_chart
         cloud = reported(prior, Step(None, None, space, self.particles, rng))
-        state = _State(cloud, prior, prior.gaussian, space, Window(prior))
+        state = State(cloud, prior, prior.gaussian, space, Window(prior))
         return Belief(model.start, cloud, memory=state)
 
     def _advance(
@@ -112,7 +102,7 @@ class SPFX(Filter):
         measurement: Measurement | None,
         rng: Generator,
     ) -> Belief:
-        state = _state_of(belief)
+        state = state_of(belief)
         if state.window and not state.window.is_unchanged:
             state, belief = state._replace(window=None), belief.flagged(Flag.SHAPE)
         step = Step(transition, measurement, state.space, self.particles, rng, 1 + state.memory)
@@ -127,7 +117,7 @@ class SPFX(Filter):
             if divergence > THRESHOLD and self._recovers:
                 result, memory, divergence = _restart(result, state.prior, step), 0.0, 0.0
         cloud = reported(result.posterior, step)
-        state = _State(
+        state = State(
             cloud, result.posterior, state.prior, state.space, result.window, memory, divergence
         )
         changes = {"weights_psi": result.psi, "scouted": result.scouted}
@@ -145,21 +135,8 @@ class SPFX(Filter):
 
     def _for_smoothing(self, belief: Belief) -> Density:
         """The belief's Gaussian if it has been found to be one, and otherwise its particles."""
-        posterior = _state_of(belief).posterior
+        posterior = state_of(belief).posterior
         return posterior if type(posterior) is Gaussian else belief.density
-
-
-def _state_of(belief: Belief) -> _State:
-    """What the last step handed on, or a fresh start if the caller has replaced the density."""
-    state, density = belief.memory, belief.density
-    if isinstance(state, _State) and state.cloud is density:
-        return state
-    posterior = (
-        density if isinstance(density, Cloud | Gaussian) else Gaussian(density.mean, density.cov)
-    )
-    if isinstance(state, _State):
-        return _State(density, posterior, state.prior, state.space)
-    return _State(density, posterior, posterior.gaussian, FLAT)
 
 
 def _volume_ratio(nis: float, measurement: Measurement) -> float:

@@ -13,6 +13,7 @@ from spf.distributions.gaussian_mixture import GaussianMixture
 from spf.distributions.normal_draws import moment_matched, sobol_normals
 from spf.filters.spfx.step import Posterior, Step
 from spf.geometry.space import Space
+from spf.models.measurement import Measurement
 from spf.numerics.elementary import log
 from spf.numerics.functions import Function
 from spf.numerics.linalg import product
@@ -22,7 +23,8 @@ def reported(posterior: Posterior, step: Step) -> Cloud:
     """The posterior as N particles."""
     if isinstance(posterior, Cloud) and posterior.count <= step.particles:
         return posterior
-    sample = Subsample(posterior, step)
+    measurement = step.measurement and step.measurement.frozen()
+    sample = Subsample(posterior, step.particles, step.space, step.rng.random(), measurement)
     if step.space.is_wide(sample.cov):
         return step.space.centred(sample.copy())  # its moments depend on where the circle is cut
     return sample
@@ -31,13 +33,20 @@ def reported(posterior: Posterior, step: Step) -> Cloud:
 class Subsample(Cloud):
     """A sample of a posterior, with the posterior's own `mean` and `cov`.
 
-    The filter does not need it, so it is drawn only when someone asks for its particles.
+    The filter does not need it, so it is drawn only when someone asks for its particles. One
+    `uniform` number seeds those draws.
     """
 
-    def __init__(self, posterior: Posterior, step: Step) -> None:
-        self.posterior, self.count, self.space = posterior, step.particles, step.space
-        self.measurement = step.measurement and step.measurement.frozen()
-        self.seed = int(step.rng.random() * 2**53)
+    def __init__(
+        self,
+        posterior: Posterior,
+        count: int,
+        space: Space,
+        uniform: float,
+        measurement: Measurement | None = None,
+    ) -> None:
+        self.posterior, self.count, self.space = posterior, count, space
+        self.uniform, self.measurement = uniform, measurement
         self.mean, self.cov = self.space.normalised(posterior.mean), posterior.cov
 
     def __getattr__(self, name: str) -> Array:
@@ -56,20 +65,12 @@ class Subsample(Cloud):
         return self  # it is wrapped already
 
     def _image(self, function: Function) -> Cloud:
-        image = Subsample.__new__(Subsample)
-        image.posterior = posterior = cast(Posterior, image_of(self.posterior, function))
-        image.count, image.space, image.seed, image.measurement = (
-            self.count,
-            self.space,
-            self.seed,
-            None,
-        )
-        image.mean, image.cov = self.space.normalised(posterior.mean), posterior.cov
-        return image
+        posterior = cast(Posterior, image_of(self.posterior, function))
+        return Subsample(posterior, self.count, self.space, self.uniform)
 
     @cached_property
     def _drawn(self) -> Cloud:
-        posterior, rng = self.posterior, np.random.default_rng(self.seed)
+        posterior, rng = self.posterior, np.random.default_rng(int(self.uniform * 2**53))
         moments = posterior.gaussian
         if isinstance(posterior, Cloud):
             # A light but distant particle can hold much of the variance, so it is favoured.

@@ -156,6 +156,19 @@ PROBLEMS = {
     ),
     "inertial": lambda: packaged("inertial"),
 }
+NONLINEAR_MOVES = {
+    "a heading": lambda: simulated(
+        Model(
+            Gaussian([0, 3], 0.01),
+            Sensor(lambda x, t: (x[0], np.sin(x[1])), Gaussian(cov=0.01)),
+            Discrete(lambda x, t, dt: (x[0] + dt * np.cos(x[1]), x[1] + dt), Gaussian(cov=1e-3)),
+            angles=[1],
+        )
+    ),
+    "a singular belief": lambda: simulated(
+        Model(Gaussian([1, 0], [0, 0.01]), BOTH, Discrete(lambda x, t, dt: (x[0], np.sin(x.sum()))))
+    ),
+}
 KALMAN = spf.EKF(), spf.IEKF(), spf.UKF(), spf.CKF()
 BOOTSTRAP = (
     spf.BPF(particles=13),
@@ -222,6 +235,31 @@ def test_a_run(filter, name, monkeypatch):
         "angles and inputs",
     ):
         assert taken.count(filter) < STEPS / 4
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "noise by the interval",
+        "noise inside",
+        "small divisors",
+        "a domain",
+        "heavy tails",
+        "rotations",
+        "rotations with noise inside",
+        "inertial",
+        "a heading",
+        "a singular belief",
+    ],
+)
+def test_the_moves_of_spfx_between_measurements(name, monkeypatch):
+    model, y, times, inputs = (PROBLEMS | NONLINEAR_MOVES)[name]()
+    y = np.where((np.arange(STEPS) % 8 == 0)[:, None], y, np.nan)
+    filter, taken, step = spf.SPFX(particles=256), [], spf.Filter._step
+    monkeypatch.setattr(run, "STRETCH", 4)
+    monkeypatch.setattr(spf.Filter, "_step", lambda *a: taken.append(a[0]) or step(*a))
+    assert_same(filter, "run", (model, y, times, inputs))
+    print(name, taken.count(filter))
 
 
 @pytest.mark.parametrize(("filter", "name"), [c for c in CASES if c[0] in KALMAN[:3]], ids=label)

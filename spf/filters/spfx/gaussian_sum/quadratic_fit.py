@@ -15,7 +15,7 @@ from spf.base.arrays import Array
 from spf.distributions.gaussian_mixture import Gaussians
 from spf.filters.spfx import constants
 from spf.geometry.space import Space
-from spf.jit import Buffer, Variable, blocks, empty, kernel, scratch, span, when, where
+from spf.jit import Buffer, Variable, blocks, empty, kernel, routine, scratch, span, when, where
 from spf.jit.elementary import is_finite, wrap_periodic
 from spf.jit.matrices import add_multiple, back_substitute, dot
 from spf.numerics import factorizations
@@ -59,10 +59,10 @@ def fit_quadratic(
 
     The function's values lie in this `space`.
     """
-    pairs, inflation = _pairs(len(region.means))
-    points = _stencil(*inputs, *region, pairs)
-    outputs = function(points.reshape(len(points), -1))
-    outputs = space.across_charts(outputs.reshape(len(outputs), *points.shape[1:]))
+    pairs, inflation = _pairs(rank := len(region.means))
+    outputs = function(_stencil(*inputs, *region, pairs))
+    by_component = outputs.reshape(len(outputs), stencil_size(rank), inputs.count)
+    outputs = space.across_charts(by_component).reshape(outputs.shape)
     values, jacobians, residuals, inside = _divided_differences(
         outputs, space.periods(len(outputs)), pairs, inflation, *region
     )
@@ -77,11 +77,11 @@ def in_generic_axes(inputs: Gaussians) -> Gaussians:
     rank = inputs.factors.shape[1]
     if _pairs(rank)[1] <= 1:
         return inputs
-    return Gaussians(inputs.means, product(_rotation(rank), inputs.factors))
+    return Gaussians(inputs.means, product(generic_axes(rank), inputs.factors))
 
 
 @cache
-def _rotation(size: int) -> Array:
+def generic_axes(size: int) -> Array:
     return factorizations.qr(np.random.default_rng(0).standard_normal((size, size)))[0]
 
 
@@ -90,21 +90,28 @@ def stencil_size(unknowns: int) -> int:
     return 1 + 2 * unknowns + len(_pairs(unknowns)[0])
 
 
-@cache
 def _pairs(size: int) -> tuple[Array, float]:
-    """The pairs (i, i) and a sample of those with i < j, and a factor that makes up the rest."""
+    return sampled_pairs(size, constants.CROSS_TERMS * size)
+
+
+@cache
+def sampled_pairs(size: int, count: int) -> tuple[Array, float]:
+    """The pairs (i, i), up to `count` of those with i < j, and a factor that makes up the rest."""
     crosses = np.argwhere(~np.tri(size, dtype=bool))
-    sample = np.random.default_rng(0).permutation(crosses)
-    sample = sample[: constants.CROSS_TERMS * size]
+    sample = np.random.default_rng(0).permutation(crosses)[:count]
     pairs = np.concatenate([np.arange(size).repeat(2).reshape(-1, 2), sample])
     return pairs.astype(np.longlong), math.sqrt(len(crosses) / max(len(sample), 1))
 
 
-@kernel("n K", "n d K", "d K", "d d K", "int pairs 2")
-def _stencil(means: Buffer, factors: Buffer, centres: Buffer, roots: Buffer, pairs: Buffer) -> Any:
+@routine
+def emit_stencil(
+    means: Buffer, factors: Buffer, centres: Buffer, roots: Buffer, pairs: Buffer
+) -> Any:
     """The inputs at ξ = 0, at ±√3 eᵢ, and for each pair at √3 (eᵢ + eⱼ) or, if i = j, √3 eᵢ / 2."""
     size, rank, count = factors.shape
-    points, steps = empty(size, 1 + 2 * rank + pairs.shape[0], count), scratch(rank, wide=True)
+    stencil, steps = 1 + 2 * rank + pairs.shape[0], scratch(rank, wide=True)
+    columns = empty(size, stencil * count)
+    points = columns.reshape(size, stencil, count)
     for block in blocks(count):
         factor, centre, root = factors[..., block], centres[..., block], roots[..., block]
         for i in span(size):
@@ -118,15 +125,20 @@ def _stencil(means: Buffer, factors: Buffer, centres: Buffer, roots: Buffer, pai
             for p in span(pairs.shape[0]):
                 both = steps[pairs[p, 0]] + steps[pairs[p, 1]]
                 points[i, 1 + 2 * rank + p, block] = middle + where(p < rank, 0.25, 1.0) * both
-    return points
+    return columns
 
 
-@kernel("f P K", "f", "int pairs 2", float, "d K", "d d K")
-def _divided_differences(
+_stencil = kernel("n K", "n d K", "d K", "d d K", "int pairs 2")(emit_stencil)
+
+
+@routine
+def emit_divided_differences(
     outputs: Buffer, periods: Buffer, pairs: Buffer, inflation: Any, centres: Buffer, roots: Buffer
 ) -> Any:
     """The arrays of a `QuadraticFit`, from the outputs at the stencil's points."""
-    (size, stencil, count), rank, terms = outputs.shape, centres.shape[0], pairs.shape[0]
+    size, (rank, count), terms = outputs.shape[0], centres.shape, pairs.shape[0]
+    stencil = 1 + 2 * rank + terms
+    outputs = outputs.reshape(size, stencil, count)
     values, jacobians = empty(size, count), empty(size, rank, count)
     residuals, inside = empty(size, terms + rank, count), empty(count)
     jacobian, errors = scratch(size, rank, wide=True), scratch(terms + rank, wide=True)
@@ -155,6 +167,11 @@ def _divided_differences(
                 residuals[i, p, block] = where(is_rounding, 0.0, errors[p])
         jacobians[..., block] = jacobian
     return values, jacobians, residuals, inside
+
+
+_divided_differences = kernel("f N", "f", "int pairs 2", float, "d K", "d d K")(
+    emit_divided_differences
+)
 
 
 def _fill_outside_domain(outputs: Buffer) -> Any:

@@ -77,7 +77,7 @@ class _GaussianSumStep:
         self.tolerance = constants.tolerance(step.particles)
         # With too few components to split along each direction, the residuals stay large. They are
         # heavy-tailed, and alike from step to step, so they count for more than Ω.
-        self.can_split = self.budget > constants.MIN_COMPONENTS * self.map.unknowns
+        self.can_split = constants.can_split(self.budget, self.map.unknowns)
         self.inflation = 1.0 if self.can_split else constants.INFLATION
         if before.count > max(self.budget, constants.MIN_COMPONENTS):
             self.before = self._merged(before)

@@ -121,13 +121,9 @@ def _update(
         own = [jacobians[..., block], noises[..., block], residuals[..., block]]
         add_multiple(own[-1].flat, scale - 1, own[-1].flat)
         linear = _LinearUpdate(values[..., block], own, targets[..., block], periods)
-        nats, sensor_nats = Variable(0.0, wide=True), Variable(0.0, wide=True)
-        for i in span(outputs):
-            residual = linear.rows[i].after(first_residual)
-            share = dot(residual, residual)
-            nats += 0.5 * share / (share + scale * scale * (1 - share))  # as if not inflated
-            sensor_nats.set(where(i < measured, nats, sensor_nats))
-        nonlinearity[block], of_sensor[block] = nats, sensor_nats
+        nonlinearity[block], of_sensor[block] = emit_nonlinearity(
+            linear.rows, first_residual, scale, measured
+        )
         nis[block] = dot(linear.innovation, linear.innovation)
 
         hessians = _Hessians(linear.rows, first_residual, pairs, rank, 1 / scale)
@@ -142,6 +138,20 @@ def _update(
         add_product(new_root, root, xi.factor)
         new_roots[..., block] = new_root
     return means, factors, new_centres, new_roots, directions, *scores
+
+
+def emit_nonlinearity(rows: Buffer, first: Any, scale: Any, measured: Any) -> tuple[Any, Any]:
+    """½ tr(S⁻¹ Ω), and its part in the `measured` rows, as if Ω had not been inflated.
+
+    The `rows` are orthonormal. The residuals begin at the column `first`, and are times `scale`.
+    """
+    nats, sensor_nats = Variable(0.0, wide=True), Variable(0.0, wide=True)
+    for i in span(rows.shape[0]):
+        residual = rows[i].after(first)
+        share = dot(residual, residual)
+        nats += 0.5 * share / (share + scale * scale * (1 - share))
+        sensor_nats.set(where(i < measured, nats, sensor_nats))
+    return nats, sensor_nats
 
 
 class _Hessians:
