@@ -58,7 +58,7 @@ def filter_all(
     series = Series(np.concatenate(rows["observation"]), scenario.times, scenario.inputs)
     rng, began = np.random.default_rng(0), working_seconds()
     try:
-        compiled = filter._compile(model, series, runs)
+        compiled = filter._compile(model, series)
         prior = filter.start(model, rng)
     except (NotCompiled, spf.NotApplicable, InputError):  # each run will tell its own
         return None

@@ -9,13 +9,14 @@ from spf.base.flags import Flag
 from spf.compiled.equations import EquationAt, NotCompiled
 from spf.compiled.loop import Recorder
 from spf.compiled.particles import CompiledParticleFilter, Particles, errors_of, log_normal
-from spf.compiled.plan import Plan
+from spf.compiled.plan import Derivatives, Plan
 from spf.distributions.ancestry import MOVES_TO_MIX, Ancestry, emit_descend
 from spf.distributions.resampling import emit_one_to_a_stratum
 from spf.estimation.belief import Belief
 from spf.jit import Buffer, blocks, scratch, span, when, where
 from spf.jit.buffers import Reference
 from spf.jit.elementary import is_finite
+from spf.jit.values import from_lanes
 from spf.models.model import Model
 from spf.numerics.angles import may_straddle
 from spf.numerics.linalg import emit_affine, emit_gram, emit_moments
@@ -36,6 +37,10 @@ class BootstrapState(NamedTuple):
 class CompiledBPF(CompiledParticleFilter):
     State = BootstrapState
     max_unrolled, long_run = 1500, 1
+
+    @classmethod
+    def derivatives(cls, filter: Any) -> Derivatives:
+        return Derivatives(points=filter.particles)
 
     @classmethod
     def check(cls, filter: Any, model: Model, plan: Plan | None) -> None:
@@ -68,10 +73,10 @@ class CompiledBPF(CompiledParticleFilter):
             normals = self.normals(move.shape.noise_rank, self.count)
             noise = emit_affine(move.noise_factor, normals, move.noise_mean)
             given = scratch(move.shape.inputs, self.count)
-            for k in span(self.count):
-                parent = parents[k]
+            for block in blocks(self.count):
+                own = parents[block].lanes()
                 for i in span(self.size):
-                    given[i, k] = self.points[i, parent]
+                    given[i, block] = from_lanes([self.points[i, parent] for parent in own])
             self.points.set(self.moved(move, given, noise))
         families, apart = self.state.families, self.state.moves_apart
         later, apart[0] = emit_descend(families, apart[0], parents, self.points, self.weights)

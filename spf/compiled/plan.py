@@ -15,6 +15,8 @@ from spf.compiled.symbolic import DURATION, END, FIRST_INPUT, START, SymbolicSte
 from spf.distributions.gaussian import Gaussian
 from spf.estimation.divergence import tail_ratio
 from spf.geometry import charts
+from spf.jit import LANES, Buffer, Variable, empty, kernel, span, where
+from spf.jit.elementary import maximum
 from spf.models.chart_transition import ChartTransition
 from spf.models.measurement import LikelihoodMeasurement
 from spf.models.model import Model
@@ -29,11 +31,15 @@ LONG_RUN = 256  # with fewer steps, a run's time goes into what surrounds the lo
 
 
 class Derivatives(NamedTuple):
-    """Which Jacobians a filter takes, and the `order` of any Taylor map of the sensor."""
+    """Which Jacobians a filter takes, and the `order` of any Taylor map of the sensor.
+
+    Where it takes none, it calls a function at about so many `points` a step.
+    """
 
     of_all: bool = False
     of_linear_moves: bool = False
     order: int = 0
+    points: int = 0
 
 
 class Equations(NamedTuple):
@@ -79,20 +85,26 @@ class Plan(NamedTuple):
     sizes: Sizes
 
 
-def numbers_of(model: Model, series: Series, runs: int = 1) -> Array:
+def numbers_of(model: Model, series: Series) -> Array:
     """A row for each step: its start, end and duration, its inputs, and its observation.
 
-    The observations may be those of several `runs`, one after another.
+    The observations may be those of several runs, one after another.
     """
     observations, times, inputs = series
-    first_measured = FIRST_INPUT + len(model.inputs)
-    numbers = np.empty((runs, len(times), first_measured + observations.shape[1]))
-    numbers[:, :1, START], numbers[:, 1:, START] = model.start, times[:-1]
-    numbers[..., END], numbers[..., DURATION] = times, times - numbers[0, :, START]
-    if inputs is not None:
-        numbers[..., FIRST_INPUT:first_measured] = inputs
-    numbers = numbers.reshape(len(observations), numbers.shape[2])
-    numbers[:, first_measured:] = observations
+    inputs = np.empty((len(times), 0)) if inputs is None else inputs
+    return _numbers(model.start, times, inputs, observations)
+
+
+@kernel(float, "steps", "steps k", "rows m")
+def _numbers(start: Any, times: Buffer, inputs: Buffer, observations: Buffer) -> Buffer:
+    (steps, k), (rows, m), step = inputs.shape, observations.shape, Variable(0)
+    numbers = empty(rows, FIRST_INPUT + k + m)
+    for row in span(rows * (steps > 0)):
+        own, before = numbers[row], where(step == 0, start, times[maximum(step - 1, 0)])
+        own[START], own[END], own[DURATION] = before, times[step], times[step] - before
+        own.after(FIRST_INPUT).before(k).assign(inputs[step])
+        own.after(FIRST_INPUT + k).assign(observations[row])
+        step.set(where(step + 1 == steps, 0, step + 1))
     return numbers
 
 
@@ -168,15 +180,16 @@ class _Planner:
     def _natively(
         self, equations: Sequence[Equation], at_point: bool = False
     ) -> tuple[Equation, ...]:
-        """The equations, with machine code for what is found at one point in a long run."""
+        """The equations, with machine code for what the run calls often."""
         steps = len(self.numbers) * (len(self.numbers) >= LONG_RUN)
-        return tuple(
-            each._replace(
-                setup=natively(each.setup, steps),
-                code=natively(each.code, steps) if at_point or each.has_derivatives else each.code,
-            )
-            for each in equations
-        )
+        blocks = max(steps, len(self.numbers) * self.derivatives.points // LANES)
+
+        def compiled(each: Equation) -> Equation:
+            is_wide = not (at_point or each.has_derivatives)
+            code = natively(each.code, blocks if is_wide else steps, is_wide)
+            return each._replace(setup=natively(each.setup, steps, wide=False), code=code)
+
+        return tuple(map(compiled, equations))
 
     def _kinds(
         self, groups: list[Array], make: Callable[[SymbolicStep], Any]

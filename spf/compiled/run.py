@@ -20,17 +20,17 @@ _ROUNDING = int(Flag.ROUNDING)  # the one cause of a fallback that the loop know
 
 
 class CompiledRun:
-    """A filter's run on a `series`, or else `NotCompiled`. It may hold several `runs` in a row.
+    """A filter's run on a `series`, or else `NotCompiled`. It may hold several runs in a row.
 
     A `history` is given the belief of each step. `flags` holds all that the loop has set so far.
     """
 
     def __init__(
-        self, filter: Any, method: type[CompiledFilter], model: Model, series: Series, runs: int = 1
+        self, filter: Any, method: type[CompiledFilter], model: Model, series: Series
     ) -> None:
         method.check(filter, model, None)
         self.filter, self.method, self.model = filter, method, model
-        self.numbers = numbers_of(model, series, runs)
+        self.numbers = numbers_of(model, series)
         if not method.updates:
             is_taken = np.isnan(series.observations).all(axis=1) & (self.numbers[:, DURATION] > 0)
             if not is_taken.any():

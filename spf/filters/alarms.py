@@ -2,7 +2,6 @@
 
 import math
 import warnings
-from operator import itemgetter
 
 from spf.base.errors import StepWarning
 from spf.base.flags import MEANINGS, Flag
@@ -12,7 +11,8 @@ from spf.estimation.track import Track
 from spf.models.measurement import Measurement
 
 ALARMS = Flag.OUTLIER | Flag.COLLAPSED | Flag.DIVERGED
-_BY_BIT = [(int(flag), flag) for flag in ALARMS]  # plain integers are ten times as quick
+# Plain integers are ten times as quick.
+_ALARM_BITS, _BY_BIT = int(ALARMS), [(int(flag), flag) for flag in ALARMS]
 
 
 def check_step(belief: Belief, last: Belief, measurement: Measurement | None, step: int) -> Belief:
@@ -31,18 +31,17 @@ def check_step(belief: Belief, last: Belief, measurement: Measurement | None, st
 
 def check_rows(belief: Belief, track: Track, flags: int, first: int) -> Belief:
     """The belief after a compiled run has set these `flags` from this row on, and has warned."""
-    if not (new := flags & int(ALARMS) & ~int(belief.warned)):
+    if not (new := flags & _ALARM_BITS & ~int(belief.warned)):
         return belief
-    rows = {
-        flag: first + (track.flags[first:] & bit).argmax().item()
-        for bit, flag in _BY_BIT
-        if bit & new
-    }
-    for flag, row in sorted(rows.items(), key=itemgetter(1)):
-        warnings.warn(
-            f"step {row + 1}: {_message(flag, track.nis[row])}", StepWarning, stacklevel=4
-        )
-    return belief.replace(warned=Flag(int(belief.warned) | new))
+    belief = belief.replace(warned=Flag(int(belief.warned) | new))
+    for row, found in enumerate(track.flags[first:].tolist(), first):
+        for bit, flag in _BY_BIT if found & new else ():
+            if bit & found & new:
+                message = f"step {row + 1}: {_message(flag, track.nis[row])}"
+                warnings.warn(message, StepWarning, stacklevel=4)
+        if not (new := new & ~found):
+            break
+    return belief
 
 
 def _message(flag: Flag, nis: float) -> str:

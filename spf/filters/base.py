@@ -255,14 +255,14 @@ class Filter:
             row += 1
         return track
 
-    def _compile(self, model: Model, series: Series, runs: int = 1) -> CompiledRun:
+    def _compile(self, model: Model, series: Series) -> CompiledRun:
         if (method := vars(type(self)).get("_compiled")) is None:  # a subclass may change any step
             raise NotCompiled(f"the steps of {type(self).__name__} are written in Python")
-        return CompiledRun(self, method, model, series, runs)
+        return CompiledRun(self, method, model, series)
 
-    def _compiled_run(self, model: Model, series: Series, runs: int = 1) -> CompiledRun | None:
+    def _compiled_run(self, model: Model, series: Series) -> CompiledRun | None:
         with suppress(NotCompiled):
-            return self._compile(model, series, runs)
+            return self._compile(model, series)
         return None
 
     def _step(

@@ -32,7 +32,7 @@ def is_unrolled(*sizes: Any) -> bool:
     return is_unrolling() and all(known(size) is not None for size in sizes)
 
 
-def span(first: Any, stop: Any = None, step: int = 1) -> Iterator[Any]:
+def span(first: Any, stop: Any = None, step: Any = 1) -> Iterator[Any]:
     """Loop as `range` does. The step must be positive."""
     first, stop = (0, first) if stop is None else (first, stop)
     if is_unrolled(first, stop):

@@ -114,6 +114,7 @@ class Code(NamedTuple):
     inputs: int
     registers: int
     address: int = 0  # of machine code that does the same for one point, if there is any
+    block_address: int = 0  # and for a block of points
 
 
 class CompiledProgram:
@@ -218,17 +219,21 @@ class Interpreter:
         """Inside a kernel: the outputs (m, N), and whether a divisor came `near` to zero."""
         (size, count), outputs, divisors = points.shape, code.outputs, code.divisors
         results, is_near = empty(outputs.shape[0], count), Variable(False, wide=True)
-        width = minimum((count + LANES - 1) // LANES, POINTS_PER_PASS // LANES)  # in blocks
-        registers = scratch(code.registers, width, wide=True)
+        per_pass = where((address := code.block_address) == 0, POINTS_PER_PASS, LANES)
+        width = (minimum(count, per_pass) + LANES - 1) // LANES  # in blocks
+        registers, instructions = scratch(code.registers, width, wide=True), code.instructions
         for i in span(constants.shape[0]):
             registers[i].fill(constants[i])
-        for first in span(0, count, POINTS_PER_PASS):
-            stop = minimum(first + POINTS_PER_PASS, count)
+        for first in span(0, count, per_pass):
+            stop = minimum(first + per_pass, count)
             for i in span(size):
                 register = registers[constants.shape[0] + i]
                 for block in blocks(first, stop):
                     register[(block.start - first) >> 3] = points[i, block]  # >> 3 divides by LANES
-            self._execute(code.instructions, registers)
+            with when(address == 0):
+                self._execute(instructions, registers)
+            with when(address != 0):
+                call_address(address, registers)
             for i in span(outputs.shape[0]):
                 register = registers[outputs[i]]
                 for block in blocks(first, stop):

@@ -63,7 +63,7 @@ class CompiledSPF2(CompiledParticleFilter):
 
     @classmethod
     def derivatives(cls, filter: Any) -> Derivatives:
-        return Derivatives(of_linear_moves=True, order=filter.order)
+        return Derivatives(of_linear_moves=True, order=filter.order, points=filter.particles)
 
     @classmethod
     def check(cls, filter: Any, model: Model, plan: Plan | None) -> None:

@@ -282,7 +282,7 @@ def test_a_smoother(filter, name):
 def test_a_loop_that_is_written_out_for_the_sizes(filter, name, monkeypatch):
     monkeypatch.setattr(filter._compiled, "long_run", 1)
     monkeypatch.setattr("spf.compiled.plan.LONG_RUN", 1)
-    monkeypatch.setattr("spf.compiled.native.STEPS_PER_INSTRUCTION", 1e-3)
+    monkeypatch.setattr("spf.compiled.native.CALLS_PER_INSTRUCTION", 1e-3)
     monkeypatch.setattr(filter._compiled, "max_unrolled", 2000)
     assert_same(filter, "smooth", PROBLEMS[name]())
 
