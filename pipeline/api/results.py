@@ -12,8 +12,8 @@ import xarray as xr
 import spf
 from pipeline.api.replay import replay
 from pipeline.metrics.scored import ScoredStudy
-from pipeline.report import write_files
-from pipeline.report.sections import StudyReport
+from pipeline.report.study import StudyReport
+from pipeline.report.writing import write_files
 from pipeline.store import open_results, study_folders
 from pipeline.study.design import Design
 from pipeline.system.errors import UserError, as_input_errors

@@ -95,7 +95,7 @@ def spf_new(arguments: Namespace) -> None:
 
 
 def _report(folders: list[Path], out: Path, **options: Any) -> None:
-    from pipeline.report import write_report
+    from pipeline.report.writing import write_report
 
     write_report(folders, out, **options)
 

@@ -9,7 +9,7 @@ import numpy as np
 import spf
 from pipeline.api.replay import Replay, replay
 from pipeline.api.results import Results
-from pipeline.report.gallery import file_name
+from pipeline.report.files import file_name
 from pipeline.store.outputs import Outputs
 from pipeline.system.errors import StudyError, as_user_errors
 from spf.base.flags import MEANINGS, Flag

@@ -14,11 +14,11 @@ from pipeline.metrics.scored import ScoredStudy
 from pipeline.paper.chapters import CHAPTERS, NOT_FROM_THE_PAPER
 from pipeline.paper.judge import as_markdown, judge
 from pipeline.report import terminal
-from pipeline.report.files import PAGE, report_drafts
-from pipeline.report.gallery import FIGURES, Gallery
+from pipeline.report.files import FIGURES, PAGE, report_drafts
+from pipeline.report.gallery import Gallery
 from pipeline.report.page import Section, TextTable, write_page
-from pipeline.report.sections import StudyReport
 from pipeline.report.spreadsheets import write_csv
+from pipeline.report.study import StudyReport
 from pipeline.store import open_results
 from pipeline.store.outputs import Outputs
 from pipeline.study.run import run_studies

@@ -14,7 +14,7 @@ from pipeline.report.figures.sweeps import rmse_by_cpu_time
 from pipeline.report.figures.view import StudyView
 from pipeline.report.gallery import Gallery
 from pipeline.report.page import Part, Section
-from pipeline.report.sections import StudyReport
+from pipeline.report.study import StudyReport
 
 NOT_FROM_THE_PAPER = ("spfx", "iekf")
 MARK = " (not from the paper)"

@@ -2,11 +2,11 @@
 
 import base64
 import re
+import zlib
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, suppress
 from pathlib import Path
 
-from pipeline.report.gallery import COLUMN, FIGURES, file_name
 from pipeline.store.outputs import Outputs
 from pipeline.study.study import Study
 from pipeline.system import extensions
@@ -14,6 +14,8 @@ from pipeline.system.errors import UserError
 
 PAGE = "report.html"
 TABLES = "summary.csv", "summary.tex"
+FIGURES = "figures"  # their folder, beside the page
+COLUMN = "column"  # the folder within it of figures at the width of one column
 
 # How each file begins, in every release. Before 0.6.0, this is all that marks it as spf's.
 _OPENINGS = {
@@ -69,6 +71,12 @@ def report_drafts(out: Path, has_page: bool) -> AbstractContextManager[Path]:
     return Outputs(out, unlisted=set(_recognised(out))).drafts(
         "report", [*_EXTRA_OPENINGS, *figures]
     )
+
+
+def file_name(text: str) -> str:
+    """A name that is safe on any file system, and different for different texts."""
+    plain = re.sub(r"[^a-z0-9_]+", "_", text.lower())[:80]
+    return plain if plain == text else f"{plain}_{zlib.crc32(text.encode()):08x}"
 
 
 def _recognised(out: Path) -> Iterator[str]:

@@ -1,13 +1,9 @@
 """The folder of figures beside a page."""
 
-import base64
 import inspect
 import io
-import re
-import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -20,37 +16,22 @@ from pipeline.report import typeface
 from pipeline.report.background import Background
 from pipeline.report.figures.canvas import COLUMN_STYLE, STYLE
 from pipeline.report.figures.view import StudyView
+from pipeline.report.files import COLUMN, file_name
+from pipeline.report.page import Picture
 from spf.base.fonts import choose_fonts
 
-FIGURES = "figures"  # their folder, beside the page
-COLUMN = "column"  # the folder within it of figures at the width of one column
 _FORMATS: dict[str, dict[str, Any]] = {  # without stamps, so that a report repeats to the byte
     "png": {"metadata": {"Software": None}, "pil_kwargs": {"compress_level": 3}},
     "pdf": {"metadata": {"CreationDate": None}},
 }
 
 
-@dataclass
-class Picture:
-    """A figure on the page, which may still be being written to its `path`."""
-
-    name: str
-    caption: str
-    path: Path
-    background: Background
-
-    @property
-    def png(self) -> str:
-        """The image in base 64. This waits until its gallery has written every figure."""
-        self.background.wait()
-        return base64.b64encode(self.path.read_bytes()).decode()
-
-
 class Gallery:
     """Draws figures into a folder, as PNG and PDF."""
 
     def __init__(self, folder: Path, prefix: str = "") -> None:
-        self.folder, self.prefix, self._background = folder, prefix, Background()
+        self.folder, self.prefix, self._background = folder, prefix, Background[str]()
+        typeface.families()  # before the work is shared
 
     def draw(
         self,
@@ -59,25 +40,27 @@ class Gallery:
         suffix: str = "",
         note: str = "",
         for_paper: bool = False,
-    ) -> Picture | None:
-        """Save the figure `plot(*data)`, or return None if it has nothing to show.
+    ) -> Picture:
+        """The figure `plot(*data)`, which is drawn with the others when any of them is needed.
 
         The figure is named after the function, whose docstring is its caption. `for_paper` adds a
         PDF at the width of one column.
         """
         name = file_name(self.prefix + plot.__name__ + suffix)
         png = self.folder / f"{name}.png"
-        respelt = self._save(partial(plot, *data), STYLE, [png, png.with_suffix(".pdf")])
-        if respelt is None:
-            return None
-        if for_paper:
-            narrow = self.folder / COLUMN / f"{name}.pdf"
-            self._save(partial(plot, *data), STYLE | COLUMN_STYLE, [narrow])
-        if respelt:
+
+        def job() -> str:
+            respelt = _save(partial(plot, *data), STYLE, [png, png.with_suffix(".pdf")])
+            if respelt is None:
+                return ""
+            if for_paper:
+                narrow = self.folder / COLUMN / f"{name}.pdf"
+                _save(partial(plot, *data), STYLE | COLUMN_STYLE, [narrow])
             spellings = "; ".join(f"“{spelt}” is “{text}”" for text, spelt in respelt.items())
-            note += f" No installed font has every letter: {spellings}."
-        caption = " ".join(f"{inspect.getdoc(plot) or ''} {note}".split())
-        return Picture(name, caption, png, self._background)
+            missing = spellings and f"No installed font has every letter: {spellings}."
+            return " ".join(f"{inspect.getdoc(plot) or name} {note} {missing}".split())
+
+        return Picture(name, png, self._background.add(job))
 
     def show(
         self,
@@ -85,23 +68,24 @@ class Gallery:
         view: StudyView,
         *filters: str,
         for_paper: bool = False,
-    ) -> Picture | None:
+    ) -> Picture:
         """Draw a figure of one particle count, which is part of its name if there are several."""
         suffix = "".join(f"_{tag}" for tag in [*filters, view.tag] if tag)
         note = view.note(*filters)
         return self.draw(plot, view, *filters, suffix=suffix, note=note, for_paper=for_paper)
 
-    def _save(
-        self, plot: Callable[[], Figure | None], style: dict[str, Any], paths: list[Path]
-    ) -> dict[str, str] | None:
-        """Returns the texts that had to be transliterated, or None if there is nothing to draw."""
-        with _styled(style):
-            if (figure := plot()) is None:
-                return None
-            respelt = choose_fonts(figure)
-        paths[0].parent.mkdir(parents=True, exist_ok=True)
-        self._background.start(partial(_write, figure, style, paths))
-        return respelt
+
+def _save(
+    plot: Callable[[], Figure | None], style: dict[str, Any], paths: list[Path]
+) -> dict[str, str] | None:
+    """Returns the texts that had to be transliterated, or None if there is nothing to draw."""
+    with _styled(style):
+        if (figure := plot()) is None:
+            return None
+        respelt = choose_fonts(figure)
+    paths[0].parent.mkdir(parents=True, exist_ok=True)
+    _write(figure, style, paths)
+    return respelt
 
 
 def _write(figure: Figure, style: dict[str, Any], paths: list[Path]) -> None:
@@ -121,9 +105,3 @@ def _styled(style: dict[str, Any]) -> Iterator[None]:
     styles: list[Any] = ["default", style, {"font.family": typeface.families()}]
     with matplotlib.style.context(styles), np.errstate(over="ignore"):
         yield
-
-
-def file_name(text: str) -> str:
-    """A name that is safe on any file system, and different for different texts."""
-    plain = re.sub(r"[^a-z0-9_]+", "_", text.lower())[:80]
-    return plain if plain == text else f"{plain}_{zlib.crc32(text.encode()):08x}"

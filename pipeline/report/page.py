@@ -1,13 +1,37 @@
 """The self-contained HTML page. Its layout is the Jinja template page.html."""
 
-from collections.abc import Sequence
+import base64
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import jinja2
 import pandas as pd
 
-from pipeline.report.gallery import Picture
+
+@dataclass
+class Picture:
+    """A figure on the page. `draw` saves it at the `path`, and gives its caption.
+
+    It gives "" for a figure with nothing to show, which counts as false.
+    """
+
+    name: str
+    path: Path
+    draw: Callable[[], str]
+
+    def __bool__(self) -> bool:
+        return bool(self.caption)
+
+    @property
+    def caption(self) -> str:
+        return self.draw()
+
+    @property
+    def png(self) -> str:
+        """The image in base 64."""
+        self.draw()
+        return base64.b64encode(self.path.read_bytes()).decode()
 
 
 @dataclass

@@ -13,15 +13,11 @@ import numpy as np
 import pandas as pd
 
 from pipeline.config.schema import FIRST_RUNS, Settings
-from pipeline.metrics.summary import column
 from pipeline.metrics.verdict.best_value import best_value
 from pipeline.metrics.verdict.criterion import DISTANCE, raw_scores
 from pipeline.report import tables
-from pipeline.report.figures.sweeps import along_setting
-from pipeline.report.gallery import Gallery
-from pipeline.report.page import Section, TextTable
-from pipeline.report.sections import StudyReport
-from pipeline.report.style import looks_of
+from pipeline.report.page import TextTable
+from pipeline.report.study import StudyReport
 from pipeline.store.schema import Cell
 from spf.base.reprs import format_list
 
@@ -112,7 +108,7 @@ class SweepReport:
         self.summary = summary[list(dict.fromkeys([*settings, *summary]))]
         self.title = f"Comparison of {len(jobs)} studies"
         self.verdict = [*self._best_values(), "Each study has its own verdict."]
-        self.verdict += [f"{_format_settings(own)}: {job.answer}" for own, job in self.jobs]
+        self.verdict += [f"{format_settings(own)}: {job.answer}" for own, job in self.jobs]
         self.rmse_labels: dict[str, str] = {}
         for _, job in self.jobs:
             for group, label in job.rmse_labels.items():
@@ -123,7 +119,7 @@ class SweepReport:
         """The best of the swept values for each filter, among jobs on the same truth and data."""
         by_problem: dict[Problem | None, dict[str, JobSummary]] = defaultdict(dict)
         for own, job in self.jobs:
-            by_problem[job.problem][_format_settings(own)] = job
+            by_problem[job.problem][format_settings(own)] = job
         for (problem, jobs), name in product(by_problem.items(), self.summary["filter"].unique()):
             if problem:
                 yield from self._best_value(name, problem, jobs)
@@ -155,54 +151,17 @@ class SweepReport:
         """Errors on different scenarios share no unit, so those get a table of standings."""
         if self.swept == ["scenario"]:
             return tables.by_scenario(self.summary)
-        return self._every_row()
+        return self.every_row()
 
-    def _every_row(self) -> TextTable:
+    def every_row(self) -> TextTable:
         keys = [key for key in self.swept if key != "particles"]
         return tables.overview(self.summary, self.rmse_labels, keys)
 
     def warnings(self) -> list[str]:
         return [
-            f"{_format_settings(own)}: {text}" for own, job in self.jobs for text in job.warnings
+            f"{format_settings(own)}: {text}" for own, job in self.jobs for text in job.warnings
         ]
 
-    def sections(self, gallery: Gallery) -> list[Section]:
-        top = Section("", [self.overview()], warnings=self.warnings(), verdict=self.verdict)
-        if self.swept != ["scenario"]:
-            return [top, self._figures(gallery, is_folded=False)]
-        every_row = Section("Every row", [self._every_row()], is_folded=True)
-        return [top, every_row, self._figures(gallery, is_folded=True)]
 
-    def _figures(self, gallery: Gallery, is_folded: bool) -> Section:
-        """Scores along the first swept setting, with a figure for each value of the others."""
-        configs = {k: v for _, job in self.jobs for k, v in job.filter_configs.items()}
-        looks = looks_of(dict(self.summary[["filter", "label"]].to_numpy()), configs)
-        labels = {column(g, "rmse"): label for g, label in self.rmse_labels.items()}
-        if self.summary["anees"].notna().any():
-            labels["anees"] = "ANEES"
-        else:
-            labels["log_likelihood"] = "Log-likelihood"
-        labels |= {
-            "psi": "Effective particles Ψ (%)",
-            "failed_or_lost_rate": "Failed or lost runs (%)",
-            "seconds": "CPU time per run (s)",
-        }
-        along, *others = self.swept
-        held = [key for key in dict.fromkeys([*others, "particles"]) if key != along]
-        slices = list(self.summary.groupby(held, sort=False)) if held else [((), self.summary)]
-        pictures = [
-            gallery.draw(
-                along_setting,
-                *(rows, along, labels, looks),
-                suffix=f"_{index}" if len(slices) > 1 else "",
-                note=f"With {_format_settings(dict(zip(held, values, strict=True)))}."
-                if held
-                else "",
-            )
-            for index, (values, rows) in enumerate(slices, 1)
-        ]
-        return Section(f"Along {along}", pictures, is_folded=is_folded)
-
-
-def _format_settings(settings: dict[str, Any]) -> str:
+def format_settings(settings: dict[str, Any]) -> str:
     return ", ".join(f"{key}={value}" for key, value in settings.items())

@@ -1,19 +1,15 @@
-"""The report's section on tuning: the values that were chosen, and the score along each."""
+"""What the report says of tuning: the values that were chosen, and any at an edge."""
 
 import json
 from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
 
 from pipeline.config.schema import is_logarithmic
 from pipeline.metrics.scored import ScoredStudy
-from pipeline.report.figures.canvas import add_legend, log_scale, panels
 from pipeline.report.formatting import BLANK
-from pipeline.report.gallery import Gallery
-from pipeline.report.page import Section, TextTable
-from pipeline.report.style import looks_of
+from pipeline.report.page import TextTable
 from pipeline.store.schema import Cell
 from spf.base.reprs import format_list
 
@@ -57,9 +53,7 @@ class Tuning:
                     "its range. If a value beyond that is valid, it may be better."
                 )
 
-    def section(self, gallery: Gallery) -> Section:
-        if not self.chosen:
-            return Section("Tuning")
+    def table(self) -> TextTable:
         rows = [
             {
                 "Filter": self.study.labels[row["filter"]],
@@ -70,8 +64,7 @@ class Tuning:
             }
             for row in self.chosen
         ]
-        table = TextTable(" ".join(self.description()), pd.DataFrame(rows))
-        return Section("Tuning", [table, gallery.draw(tuning, self.study, self.trials)])
+        return TextTable(" ".join(self.description()), pd.DataFrame(rows))
 
 
 def _edge(row: dict) -> str:
@@ -80,28 +73,3 @@ def _edge(row: dict) -> str:
     low, value, high = np.log(numbers) if is_logarithmic([row["low"], row["high"]]) else numbers
     place = (value - low) / (high - low)
     return "lower" if place < EDGE else "upper" if place > 1 - EDGE else ""
-
-
-def tuning(study: ScoredStudy, trials: pd.DataFrame) -> Figure:
-    """The CRPS of each trial on the runs for tuning, against each tuned value.
-
-    A ring marks the chosen trial. Where a filter has several tuned values, the others vary from one
-    point to the next.
-    """
-    looks = looks_of(study.labels, study.filter_configs)
-    by_panel = trials.groupby(["filter", "particles", "key"], sort=False)
-    figure, grid = panels(len(by_panel), 3, 2.0)
-    for axes, (_, rows) in zip(grid, by_panel, strict=True):
-        best = rows.loc[rows["score"].idxmin()]
-        look = looks[best["filter"]]
-        axes.plot(rows["value"], rows["score"], look.marker, color=look.color)
-        axes.plot(
-            best["value"], best["score"], "ko", fillstyle="none", markersize=9, label="Chosen"
-        )
-        title = study.describe(best["filter"], best["particles"])
-        axes.set(title=title, xlabel=best["key"], ylabel="CRPS")
-        axes.update_datalim([(best["low"], best["score"]), (best["high"], best["score"])])
-        if is_logarithmic([best["low"], best["high"]]):
-            log_scale(axes.xaxis)
-        log_scale(axes.yaxis)
-    return add_legend(figure)

@@ -176,7 +176,7 @@ class Scheduler:
         runs, seconds = self._measured.get(cells, (1, earlier))
         fixed_size = self.study.config.executor.runs_per_task
         size_by_cost = int(runs * min(_MAX_GROWTH, task_seconds(workers) / seconds))
-        size_to_end_together = math.ceil(self._unfinished_runs / (2 * workers))
+        size_to_end_together = math.ceil(self._unfinished_runs / (2 * workers - 1))
         size = fixed_size or min(size_by_cost, size_to_end_together)
         size = min(max(size, 1), self.study.layout.runs_per_block)
         is_alike = (self._missing[:, start : start + size] == missing[:, None]).all(axis=0)

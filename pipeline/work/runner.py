@@ -238,6 +238,7 @@ class TaskRunner:
                     if self.smooth:
                         smoother = smoothing.RunSmoother(filter, self.scenario, observations)
                     ended.append((i, run(rng, watcher, smoother, is_compiled), watcher))
+                    watcher.score_particles()
                 warned[i] = listener.first
             if is_compiled and not self.is_tuning:
                 rows["stepwise_seconds"][:] = self._stepwise(cell, runs[0], rows["observation"][0])

@@ -1,10 +1,8 @@
-"""The NEES of stored estimates, their states by name, and the thinning of particle sets.
-
-The NEES uses elementwise arithmetic only, so its bits do not depend on how runs are batched.
-"""
+"""The NEES of stored estimates, their states by name, and the thinning of particle sets."""
 
 from collections.abc import Sequence
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +10,10 @@ import spf
 from pipeline.store.schema import VARIABLES
 from spf.base.errors import Breakdown
 from spf.estimation.kalman import predict_linearized
+from spf.jit import Buffer, Variable, empty, kernel, scratch, span, when, where
+from spf.jit.elementary import maximum
+from spf.jit.matrices import dot
+from spf.jit.values import INT64
 
 _EPSILON = np.finfo(float).eps
 
@@ -63,33 +65,52 @@ def nees(
     known = np.isfinite(model.space.normalised(truth.T).T)  # a rotation is known only as a whole
     with np.errstate(all="ignore"):
         error = np.where(known, model.difference(estimate.T, truth.T).T, 0.0)
-        matrix = np.where(known[..., None] & known[..., None, :], covariance, 0.0)
-        variances = np.einsum("...ii->...i", matrix).copy()
+        variances = np.where(known, np.diagonal(covariance, axis1=-2, axis2=-1), 0.0)
         rounding = np.where(known, 1e-13 * truth, 0.0) ** 2 + 1e-300
-        negligible = np.maximum(16 * model.size * _EPSILON * variances, rounding)
         largest_from_now = np.fmax.accumulate(variances[..., ::-1, :], axis=-2)[..., ::-1, :]
-        largest = np.maximum(variances.max(axis=-1, keepdims=True), rounding)
-        total, freedom = np.zeros(estimate.shape[:-1]), np.zeros(estimate.shape[:-1], "i2")
-        for _ in range(rank):
-            conditional = np.einsum("...ii->...i", matrix)
-            is_free = conditional > negligible
-            k = np.where(is_free, conditional, 0.0).argmax(axis=-1, keepdims=True)
-            pivot = np.where(is_free.any(axis=-1, keepdims=True), _at(conditional, k), np.inf)
-            column, pivot_error = (
-                np.take_along_axis(matrix, k[..., None], -1)[..., 0],
-                _at(error, k),
-            )
-            total += (pivot_error * pivot_error / pivot)[..., 0]
-            freedom += is_free.any(axis=-1)
-            error -= column / pivot * pivot_error
-            matrix -= (column / pivot)[..., None] * column[..., None, :]
-        for term in (error * error / np.where(largest_from_now > rounding, largest, rounding)).T:
-            total += term.T
-    return np.where(known.any(axis=-1), total, np.nan), freedom
+    size, shape = model.size, estimate.shape[:-1]
+    rows = (each.reshape(-1, size) for each in (known, error, rounding, largest_from_now))
+    total, freedom = _nees(covariance.reshape(-1, size, size), *rows, rank)
+    return total.reshape(shape), freedom.reshape(shape).astype("i2")
 
 
-def _at(values: np.ndarray, index: np.ndarray) -> np.ndarray:
-    return np.take_along_axis(values, index, axis=-1)
+@kernel("R n n", "R n", "R n", "R n", "R n", int)
+def _nees(
+    covariances: Buffer, known: Buffer, errors: Buffer, roundings: Buffer, later: Buffer, rank: Any
+) -> Any:
+    count, size = errors.shape
+    totals, freedoms = empty(count), empty(count, kind=INT64)
+    matrix, error, negligible, column = scratch(size, size), *(scratch(size) for _ in range(3))
+    for row in span(count):
+        total, freedom, largest = Variable(0.0), Variable(0), Variable(0.0)
+        is_known, rounding = known[row], roundings[row]
+        for i in span(size):
+            for j in span(size):
+                matrix[i, j] = where(is_known[i] * is_known[j] != 0, covariances[row, i, j], 0.0)
+            error[i] = errors[row, i]
+            negligible[i] = maximum(rounding[i], 16 * _EPSILON * size * matrix[i, i])
+            largest.set(where(largest != largest, largest, maximum(largest, matrix[i, i])))
+        for _ in span(rank):
+            k, pivot = Variable(0), Variable(0.0)
+            for i in span(size):
+                is_larger = (matrix[i, i] > negligible[i]) & (matrix[i, i] > pivot)
+                k.set(where(is_larger, i, k))
+                pivot.set(where(is_larger, matrix[i, i], pivot))
+            with when(pivot > 0):
+                pivot_error = error[k]
+                total += pivot_error * pivot_error / pivot
+                freedom += 1
+                column.assign(matrix[k])
+                for i in span(size):
+                    gain = column[i] / pivot
+                    error[i] = error[i] - gain * pivot_error
+                    for j in span(size):
+                        matrix[i, j] = matrix[i, j] - gain * column[j]
+        for i in span(size):
+            scale = where(later[row, i] > rounding[i], maximum(rounding[i], largest), rounding[i])
+            total += error[i] * error[i] / scale
+        totals[row], freedoms[row] = where(dot(is_known, is_known) > 0, total, np.nan), freedom
+    return totals, freedoms
 
 
 def select_states(

@@ -1,6 +1,7 @@
 """Records what a filter's track does not hold: scores of its full beliefs, and its warnings."""
 
 import warnings
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -20,6 +21,7 @@ from spf.filters.grid import PointMasses
 from spf.numerics.linalg import moments
 
 SCORED_PARTICLES = 4096  # more are thinned, which raises a score by under 0.03 % on average
+NUMBERS_AT_ONCE = 2**16  # of particles that wait to be scored
 _NOT_ABOUT_THE_RUN = StepWarning, DeprecationWarning, PendingDeprecationWarning, ResourceWarning
 
 
@@ -64,6 +66,7 @@ class BeliefWatcher:
         self.warned: list[int] = []
         self.step = 0
         self.seconds = 0.0
+        self._unscored: dict[int, tuple[np.ndarray, np.ndarray]] = {}  # by step
 
     def __call__(self, belief: spf.Belief) -> None:
         if self.listener.has_new:
@@ -74,25 +77,39 @@ class BeliefWatcher:
             if "crps" in self.row:
                 self._score(belief.density)
             if "particle_state" in self.row and isinstance(belief.density, spf.Cloud):
-                self._keep_particles(belief.density.points, belief.density.weights)
+                self._keep_particles(self.step, belief.density.points, belief.density.weights)
             self.seconds += working_seconds() - began
         self.step += 1
 
     def of_particles(self, step: int, points: np.ndarray, weights: np.ndarray) -> None:
         """Watch a step that stayed in machine code. It may be shown the same step again."""
-        began, self.step = working_seconds(), step
-        if "crps" in self.row:
-            truth = self.truth[step]
-            if self.model.angles:
-                truth = self.model.space.near(truth, moments(points, weights)[0])
-            self._score_points(points, weights, truth)
-        if "particle_state" in self.row:
-            self._keep_particles(points, weights)
-        self.seconds += working_seconds() - began
+        self._unscored[step] = points, weights
+        if len(self._unscored) * points.size > NUMBERS_AT_ONCE:
+            began = working_seconds()
+            self.score_particles()
+            self.seconds += working_seconds() - began
+
+    def score_particles(self) -> None:
+        """Score and keep the particles that are waiting, as that is quicker for many steps."""
+        by_count = defaultdict(list)
+        for step, (points, weights) in self._unscored.items():
+            if "particle_state" in self.row:
+                self._keep_particles(step, points, weights)
+            if "crps" in self.row:
+                truth = self.truth[step]
+                if self.model.angles:
+                    truth = self.model.space.near(truth, moments(points, weights)[0])
+                points, weights = _thinned(points, weights)
+                by_count[len(weights)].append((step, points, weights, truth))
+        for alike in by_count.values():
+            steps, *samples = map(np.array, zip(*alike, strict=True))
+            self.row["crps"][steps], self.row["pit"][steps] = crps.of_points(*samples)
+        self._unscored.clear()
 
     def between_compiled_steps(self, belief: spf.Belief) -> None:
         """Watch a step that a compiled run has left to Python."""
         self.step = belief.step - 1
+        self._unscored.pop(self.step, None)
         self(belief)
 
     def _score(self, density: Density) -> None:
@@ -103,20 +120,21 @@ class BeliefWatcher:
         elif not isinstance(density, spf.Cloud) and isinstance(density, spf.Mixture):
             density = spf.Cloud(density.sample(SCORED_PARTICLES, np.random.default_rng(self.step)))
         if isinstance(density, spf.Cloud):
-            self._score_points(density.points, density.weights, truth)
+            scored = crps.of_points(*_thinned(density.points, density.weights), truth)
+            self.row["crps"][self.step], self.row["pit"][self.step] = scored
         elif isinstance(density, GaussianMixture):
             stds = np.column_stack([part.std for part in density.parts])
             scored = crps.of_gaussian_sum(density.means - truth[:, None], stds, density.weights)
             self.row["crps"][self.step], self.row["pit"][self.step] = scored
 
-    def _score_points(self, points: np.ndarray, weights: np.ndarray, truth: np.ndarray) -> None:
-        if len(weights) > SCORED_PARTICLES:
-            chosen, weights = thin(weights, SCORED_PARTICLES)
-            points = points[:, chosen]
-        scored = crps.of_points(points, weights, truth)
-        self.row["crps"][self.step], self.row["pit"][self.step] = scored
-
-    def _keep_particles(self, points: np.ndarray, weights: np.ndarray) -> None:
+    def _keep_particles(self, step: int, points: np.ndarray, weights: np.ndarray) -> None:
         chosen, weights = thin(weights, kept_particles(self.count, len(self.truth)))
-        self.row["particle_state"][self.step, : len(chosen)] = points.T[chosen]
-        self.row["particle_weight"][self.step, : len(chosen)] = weights
+        self.row["particle_state"][step, : len(chosen)] = points.T[chosen]
+        self.row["particle_weight"][step, : len(chosen)] = weights
+
+
+def _thinned(points: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    if len(weights) <= SCORED_PARTICLES:
+        return points, weights
+    chosen, weights = thin(weights, SCORED_PARTICLES)
+    return points[:, chosen], weights

@@ -53,7 +53,7 @@ def drive(mode: str, *arguments: str) -> None:
     if mode == "run":
         run_studies([list(arguments)])
     else:
-        from pipeline.report import write_report
+        from pipeline.report.writing import write_report
 
         write_report([Path(arguments[0])], Path(arguments[0]))
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss

@@ -27,7 +27,7 @@ together. Each column is a *lane*, and a value with a number in every lane is *w
 loop or `if` runs while the kernel is recorded, and so is unrolled.
 
 - To write a kernel, see `values`, `buffers`, `records` and `loops`, and the ready-made parts in
-  `elementary` and `matrices`. A function named `emit_...` is a part that kernels share.
+  `elementary`, `matrices` and `sorting`. A function named `emit_...` is a part that kernels share.
 - To follow the compiler, begin with `wrapper.kernel`. `builder` collects the IR, `objects` emits
   the calls of CPython and NumPy, and `subroutines` and `routines` share code between kernels.
   `engine` compiles the IR, `cache` keeps the result, and `layout` checks that it can run on this

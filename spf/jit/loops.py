@@ -35,7 +35,7 @@ def is_unrolled(*sizes: Any) -> bool:
 def span(first: Any, stop: Any = None, step: Any = 1) -> Iterator[Any]:
     """Loop as `range` does. The step must be positive."""
     first, stop = (0, first) if stop is None else (first, stop)
-    if is_unrolled(first, stop):
+    if is_unrolled(first, stop, step):
         yield from map(as_value, range(known(first) or 0, known(stop) or 0, step))
         return
     counter = Variable(first)

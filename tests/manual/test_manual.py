@@ -15,7 +15,7 @@ from pathlib import Path
 import pytest
 from paths import ROOT
 
-import pipeline.report
+from pipeline.report import writing
 
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/**/*.md"))]
 BLOCK = re.compile(
@@ -37,9 +37,9 @@ def cut_down(arguments):
 
 @pytest.fixture
 def no_figures(monkeypatch):
-    write = pipeline.report.write_report
+    write = writing.write_report
     monkeypatch.setattr(
-        pipeline.report, "write_report", lambda *a, **k: write(*a, **k | {"figures": False})
+        writing, "write_report", lambda *a, **k: write(*a, **k | {"figures": False})
     )
 
 

@@ -3,8 +3,8 @@ from harness import Driver, Trial
 from matplotlib.figure import Figure
 
 from pipeline.cli import main
+from pipeline.report import sections
 from pipeline.report.page import Section
-from pipeline.report.sections import StudyReport
 
 
 @pytest.fixture
@@ -30,7 +30,7 @@ def short_page(monkeypatch):
         return Figure((1, 1), layout="constrained").add_subplot(xticks=[], yticks=[]).figure
 
     monkeypatch.setattr(
-        StudyReport, "sections", lambda _, gallery: [Section("", [gallery.draw(rmse)])]
+        sections, "of_study", lambda _, gallery: [Section("", [gallery.draw(rmse)])]
     )
 
 

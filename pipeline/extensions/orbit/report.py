@@ -9,8 +9,9 @@ from pipeline.extensions.orbit import figures
 from pipeline.extensions.orbit.stored import StoredOrbits
 from pipeline.metrics.scored import ScoredStudy
 from pipeline.report.figures.view import StudyView
+from pipeline.report.files import file_name
 from pipeline.report.formatting import format_number
-from pipeline.report.gallery import Gallery, file_name
+from pipeline.report.gallery import Gallery
 from pipeline.report.page import Section, TextTable
 from spf.orbits.oem import ephemeris, in_utc
 

@@ -12,7 +12,7 @@ from level_study import LEVEL, QUICK, level, results
 import spf as library
 from pipeline.metrics.scored import ScoredStudy
 from pipeline.report import tables
-from pipeline.report.sections import StudyReport
+from pipeline.report.study import StudyReport
 
 
 def test_the_reports_commands_replay_the_worst_runs(spf):

@@ -9,7 +9,7 @@ from level_study import LEVEL, level, results, summary
 
 import spf as library
 from pipeline.metrics.scored import ScoredStudy
-from pipeline.report.sections import StudyReport
+from pipeline.report.study import StudyReport
 
 
 @pytest.mark.parametrize("prepare", [synthetic.judged_by_error, synthetic.without_truth])

@@ -16,7 +16,7 @@ from pipeline.report.figures import (
     sweeps,
 )
 from pipeline.report.figures.view import StudyView
-from pipeline.report.sections import StudyReport
+from pipeline.report.study import StudyReport
 
 SIGMAS = {"spf2": 0.1, "mine": 0.3}
 

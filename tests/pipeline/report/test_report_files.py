@@ -17,12 +17,14 @@ import synthetic
 from pipeline.config import catalogue
 from pipeline.metrics.scored import ScoredStudy
 from pipeline.metrics.summary import summarise
-from pipeline.report import gallery, write_report
+from pipeline.report import gallery
 from pipeline.report.background import Background
 from pipeline.report.figures import accuracy
 from pipeline.report.figures.view import StudyView
-from pipeline.report.gallery import Gallery, file_name
+from pipeline.report.files import file_name
+from pipeline.report.gallery import Gallery
 from pipeline.report.style import looks_of
+from pipeline.report.writing import write_report
 from pipeline.store.outputs import CHECKSUMS, Outputs
 from spf.base.fonts import drawable
 
@@ -264,12 +266,9 @@ def test_the_latex_table_escapes_names(tmp_path):
 
 def test_a_job_that_fails_in_the_background_is_done_again_and_its_error_is_seen(tmp_path):
     background, here = Background(), os.getpid()
-    for name in "abc":
-        background.start(
-            lambda name=name: (tmp_path / name).write_text(str(1 // (os.getpid() == here)))
-        )
-    background.wait()
-    assert [path.read_text() for path in tmp_path.iterdir()] == ["1"] * 3
+    results = [background.add(lambda k=k: k // (os.getpid() == here)) for k in range(3)]
+    assert [result() for result in results] == [0, 1, 2]
+    first = background.add(os.getpid)
+    background.add(lambda: (tmp_path / "no" / "folder").write_text(""))
     with pytest.raises(FileNotFoundError):
-        background.start(lambda: (tmp_path / "no" / "folder").write_text(""))
-        background.wait()
+        first()

@@ -12,7 +12,8 @@ from harness import FILES, RUNS, snapshot
 
 import spf as library
 from pipeline.metrics.scored import ScoredStudy
-from pipeline.report import notes, write_report
+from pipeline.report import notes
+from pipeline.report.writing import write_report
 from pipeline.store.schema import REASON_BYTES, Status, encoded
 
 QUICK = ("runs=2", "executor=inline", "report=false", "out=out")

@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 from harness import RUNS, assert_same_bits, snapshot
 
-from pipeline.report import write_report
+from pipeline.report.writing import write_report
 from pipeline.store import open_results
 from pipeline.store.schema import Status
 from pipeline.system import user_code, versions

@@ -87,11 +87,13 @@ def test_tuning_that_is_stopped_resumes_to_the_same_result(spf, monkeypatch):
 def test_the_report_shows_the_values_and_says_when_one_is_at_an_edge(spf, tmp_path):
     from pipeline.metrics.scored import ScoredStudy
     from pipeline.report.gallery import Gallery
-    from pipeline.report.tuning import Tuning
+    from pipeline.report.sections import of_study
+    from pipeline.report.study import StudyReport
 
     edge = "filters=[ekf]", "filters.ekf.tune.options.q=[1,9]", "tune.runs=3", "runs=2"
     assert "at the lower edge" in spf(*LEVEL, *edge, "out=o")
-    table, picture = Tuning(ScoredStudy(results("o"))).section(Gallery(tmp_path)).parts
+    sections = of_study(StudyReport(ScoredStudy(results("o"))), Gallery(tmp_path))
+    table, picture = next(each.parts for each in sections if each.title == "Tuning")
     assert table.cells["Chosen"].item().endswith("(at the edge)") and picture.png
 
 
