@@ -63,10 +63,12 @@ def realization(scenario, run):
     return scenario.realize(*(np.random.default_rng([run, stream]) for stream in range(3)))
 
 
-def ours(filter, scenario, run):
+def ours(filter, scenario, run, repeats=1):
+    """A very short run needs `repeats`, as to read the CPU clock may take 10 µs."""
     observations, before = realization(scenario, run).observations, working_seconds()
-    track = filter.run(scenario.model, observations, scenario.times, rng=run)
-    return working_seconds() - before, track.estimate[-1]
+    for _ in range(repeats):
+        track = filter.run(scenario.model, observations, scenario.times, rng=run)
+    return (working_seconds() - before) / repeats, track.estimate[-1]
 
 
 @cache
@@ -122,7 +124,8 @@ def projectile():
     jobs = {(peer, count): partial(theirs, peer, count) for peer in peers for count in counts}
     jobs |= {("C", count): partial(in_c, scenario, count) for count in counts}
     peers += ("C",)
-    jobs |= {count: partial(ours, spf.BPF(particles=count), scenario) for count in counts}
+    for count in counts:
+        jobs[count] = partial(ours, spf.BPF(particles=count), scenario, repeats=1 + 1000 // count)
     jobs["SPF-2, 1,000"] = partial(ours, spf.SPF2(particles=1000), scenario)
     jobs["SPF-X, 128"] = partial(ours, spf.SPFX(particles=128), scenario)
     for job in (jobs[peer, counts[-1]] for peer in peers):  # all must solve the same problem

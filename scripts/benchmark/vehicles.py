@@ -77,12 +77,11 @@ def car(folder):
         end = ", ".join(f"{each:.3f}" for each in track.estimate[-1, :3])
         fit = f"{track.log_likelihood.sum():.1f} | {np.nanmean(track.nis) / 3:.2f}"
         print(f"| {name} | {end} | {fit} | {seconds:.2g} |", flush=True)
-    pairs = [
-        (timed(by_hand, scenario), run(spf.EKF(), scenario, scenario.observations))
-        for _ in range(5)
-    ]
-    (seconds, end), ratio = pairs[0][0], np.median([hand[0] / own[0] for hand, own in pairs])
-    print(f"NumPy by hand ends at {end.round(3)} in {seconds:.2g} s, {ratio:.1f} × the EKF's time.")
+    print(f"NumPy by hand ends at {by_hand(scenario).round(3)}.")
+    for name in "EKF", "SPF-X":
+        own = partial(run, FILTERS[name], scenario, scenario.observations)
+        ratios = [timed(by_hand, scenario)[0] / own()[0] for _ in range(5)]
+        print(f"It takes {np.median(ratios):.2f} × the time of {name}.")
     fixes = np.flatnonzero(np.isfinite(scenario.observations[:, 0]))
     for title, problem, shift in ("Gated", gated, [12, 16, 0]), ("Blank", scenario, np.nan):
         spoilt = scenario.observations.copy()

@@ -152,6 +152,11 @@ class EquationAt:
             with when(reduce(and_, fits) if len(shapes) > 1 else True):
                 yield cls(equation, step, shape)
 
+    @property
+    def reading(self) -> tuple[Buffer, Buffer, Buffer]:
+        """What the errors of a measurement are taken from: y, the noise's mean, and the periods."""
+        return self.value, self.noise_mean, self.periods
+
     def at_point(self, point: Buffer, gives: Sequence[Any]) -> Buffer:
         return self._checked(self._step.interpreter.on_point, point, gives)
 

@@ -28,7 +28,7 @@ from spf.jit.matrices import side_by_side
 from spf.numerics.linalg import emit_gram, emit_inverse, emit_safe_cholesky
 
 
-class Gaussians(NamedTuple):
+class GaussianRows(NamedTuple):
     """Gaussians, each in the chart with its own centre. A factor (n, rank) begins its row."""
 
     means: Annotated[Array, "K n"]
@@ -37,16 +37,15 @@ class Gaussians(NamedTuple):
     centres: Annotated[Array, "K n"]
 
     @classmethod
-    def empty(cls, count: int, size: int) -> "Gaussians":
+    def empty(cls, count: int, size: int) -> "GaussianRows":
         means, centres = np.empty((count, size)), np.empty((count, size))
         return cls(means, np.empty((count, size * size)), np.zeros(count, np.longlong), centres)
 
     @classmethod
-    def of(cls, density: Any, centre: Array) -> "Gaussians":
-        factors = np.empty((1, density.size**2))
-        factors[0, : density.factor.size] = density.factor.ravel()
-        rank = np.array([density.rank], np.longlong)
-        return cls(np.array([density.mean], float), factors, rank, np.array([centre], float))
+    def of(cls, density: Any, centre: Array) -> "GaussianRows":
+        gaussians = cls.empty(1, density.size)
+        gaussians.put(0, density, centre)
+        return gaussians
 
     def put(self, row: int, density: Any, centre: Array) -> None:
         self.means[row], self.ranks[row], self.centres[row] = density.mean, density.rank, centre
@@ -59,18 +58,13 @@ class Gaussians(NamedTuple):
 
 
 class GaussianAt:
-    """Inside a kernel: one row of some `Gaussians`. If its `size` is known, its rank is full."""
+    """Inside a kernel: one row of some `GaussianRows`. If its `size` is known, its rank is full."""
 
     def __init__(self, gaussians: Any, size: Value, row: Any = 0) -> None:
-        self.mean, self.centre = (
-            gaussians.means[row].before(size),
-            gaussians.centres[row].before(size),
-        )
-        self._factor, self._rank, self._size = (
-            gaussians.factors[row],
-            gaussians.ranks.after(row),
-            size,
-        )
+        self.mean = gaussians.means[row].before(size)
+        self.centre = gaussians.centres[row].before(size)
+        self._factor, self._rank = gaussians.factors[row], gaussians.ranks.after(row)
+        self._size = size
 
     @property
     def factor(self) -> Buffer:
@@ -87,14 +81,14 @@ class GaussianAt:
 
 
 class KalmanState(NamedTuple):
-    first: Gaussians
-    belief: Gaussians
-    history: Gaussians  # with a row for each step, or with none
+    first: GaussianRows
+    belief: GaussianRows
+    history: GaussianRows  # with a row for each step, or with none
     kappa: float
     iterations: int
 
 
-_NO_HISTORY = Gaussians.empty(0, 0)
+_NO_HISTORY = GaussianRows.empty(0, 0)
 
 
 class CompiledEKF(CompiledFilter):
@@ -111,8 +105,8 @@ class CompiledEKF(CompiledFilter):
     def state_of(cls, run: Any, belief: Belief, rng: Any) -> KalmanState:
         belief, centre = into_chart(belief)
         return KalmanState(
-            Gaussians.of(belief.density, centre),
-            Gaussians.empty(1, len(centre)),
+            GaussianRows.of(belief.density, centre),
+            GaussianRows.empty(1, len(centre)),
             _NO_HISTORY if run.history is None else run.history,
             as_number(getattr(run.filter, "kappa", None)),
             getattr(run.filter, "iterations", 0),
@@ -191,12 +185,7 @@ class CompiledEKF(CompiledFilter):
 
     def _linearize(self, measurement: EquationAt) -> Any:
         mean, factor = self.belief.mean, self.belief.factor
-        sensor = (
-            measurement.at_point,
-            measurement.value,
-            measurement.noise_mean,
-            measurement.periods,
-        )
+        sensor = measurement.at_point, *measurement.reading
         shift = self._shift(measurement)
         errors, jacobian = emit_linearize_error(*sensor, mean, factor, mean, shift)
         return errors, jacobian, jacobian.reshape(errors.shape[0], 0)
@@ -213,10 +202,8 @@ class CompiledIEKF(CompiledEKF):
         mean, factor, value = self.belief.mean, self.belief.factor, measurement.value
         whitener, _ = emit_inverse(measurement.noise_factor)
         sensor = measurement.at_point, value, measurement.periods, measurement.noise_mean, whitener
-        anchor, target = (
-            self.zeros.reshape(factor.shape[1], 1),
-            scratch(value.shape[0], 1).fill(0.0),
-        )
+        anchor = self.zeros.reshape(factor.shape[1], 1)
+        target = scratch(value.shape[0], 1).fill(0.0)
 
         def residuals(u: Buffer, gives: Any) -> Buffer:
             return emit_sensor_residuals(*sensor, mean, factor, u)
@@ -241,12 +228,7 @@ class CompiledUKF(CompiledEKF):
 
     def _linearize(self, measurement: EquationAt) -> Any:
         mean, factor = self.belief.mean, self.belief.factor
-        sensor = (
-            measurement.within_chart,
-            measurement.value,
-            measurement.noise_mean,
-            measurement.periods,
-        )
+        sensor = measurement.within_chart, *measurement.reading
         rule = emit_sigma_points(factor.shape[1], self.state.kappa)
         *error, is_done = emit_regress_error(*sensor, mean, factor, *rule)
         self.step.escape_if(~is_done)

@@ -70,10 +70,8 @@ class CompiledParticleFilter(CompiledFilter):
         super().__init__(state, *others)
         self.particles = particles = state.particles
         (self.size,), self.count = self.periods.shape, particles.points.shape[1]
-        self.points, self.log_weights = (
-            Reference(particles.points.reshape(self.size, self.count)),
-            particles.log_weights,
-        )
+        self.points = Reference(particles.points.reshape(self.size, self.count))
+        self.log_weights = particles.log_weights
         self.is_weighted, self.generator = particles.is_weighted, particles.generator
         self.equal_weights = scratch(self.count).fill(1 / self.count)
         self.weights, self.log_evidence = Reference(self.equal_weights), Variable(0.0)

@@ -83,6 +83,7 @@ class Plan(NamedTuple):
     is_gaussian: bool  # every noise
     is_linear: bool  # every function
     sizes: Sizes
+    loops: dict[Any, Any]  # those that runs have used, so that the next finds its own at once
 
 
 def numbers_of(model: Model, series: Series) -> Array:
@@ -175,7 +176,7 @@ class _Planner:
         shapes = (tuple(sorted({each.shape for each in kind})) for kind in (moves, measurements))
         sizes = Sizes(model.size, *shapes)
         traits = has_gaussian_moves, self.is_gaussian, self.is_linear
-        return Plan(equations, FULL if is_full else SMALL, *traits, sizes)
+        return Plan(equations, FULL if is_full else SMALL, *traits, sizes, {})
 
     def _natively(
         self, equations: Sequence[Equation], at_point: bool = False

@@ -42,7 +42,6 @@ class CompiledRun:
         self.flags, self.steps = 0, len(series.times)
         self._pause = self._retry_at = 0
         self._rows: Rows | None = None
-        self._loops: dict[int, Any] = {}  # by the rank of the belief
 
     def advance(
         self, belief: Belief, track: Track, first: int, stop: int, rng: np.random.Generator
@@ -99,9 +98,9 @@ class CompiledRun:
         if self._rows is None:
             columns = [getattr(track, name) for name in Rows._fields[:-1]]
             self._rows = Rows._make([*columns, np.zeros(len(track.times), np.longlong)])
-        if (rank := getattr(belief.density, "rank", 0)) not in self._loops:
-            self._loops[rank] = forward_loop(self.variant(belief.density))
-        loop = self._loops[rank]
+        key = self.method, getattr(belief.density, "rank", 0)
+        if not (loop := self.plan.loops.get(key)):
+            loop = self.plan.loops[key] = forward_loop(self.variant(belief.density))
         reached, divergence, flags = loop(
             state,
             self.plan.equations,

@@ -6,7 +6,7 @@ from typing import Any, cast
 
 from spf.base.arrays import Array
 from spf.compiled.equations import EquationAt
-from spf.compiled.kalman import CompiledEKF, GaussianAt, Gaussians, KalmanState
+from spf.compiled.kalman import CompiledEKF, GaussianAt, GaussianRows, KalmanState
 from spf.compiled.loop import Variant
 from spf.compiled.plan import Equations
 from spf.compiled.run import CompiledRun
@@ -31,7 +31,7 @@ class CompiledHistory(ForwardHistory):
     def __init__(self, run: CompiledRun, series: Series) -> None:
         super().__init__(run.filter, run.model, series)
         check_size(2 * run.model.size**2 * len(series.times), "fewer states")
-        self.run, run.history = run, Gaussians.empty(len(series.times), run.model.size)
+        self.run, run.history = run, GaussianRows.empty(len(series.times), run.model.size)
         self.densities, self.centres = cast(list, _Densities(run.history)), run.history.centres
 
     def __call__(self, belief: Belief) -> None:
@@ -40,7 +40,7 @@ class CompiledHistory(ForwardHistory):
 
 
 class _Densities(Sequence):
-    def __init__(self, gaussians: Gaussians) -> None:
+    def __init__(self, gaussians: GaussianRows) -> None:
         self.gaussians = gaussians
 
     def __len__(self) -> int:

@@ -29,15 +29,12 @@ class _Method(ctypes.Structure):
     )
 
 
-_methods: list[_Method] = []  # they must outlive their functions
-
-
 def builtin_function(name: str, assembly: str) -> Callable[..., Any]:
     """Make the function named @FUNCTION in `assembly` into a built-in function of Python."""
     address = address_of(link(name, assembly))
-    _methods.append(_Method(name.encode(), address, FASTCALL, None))
+    method = _for_ever(_Method(name.encode(), address, FASTCALL, None))
     make = _python_function("PyCFunction_NewEx", ctypes.py_object, *[ctypes.c_void_p] * 3)
-    return make(ctypes.addressof(_methods[-1]), None, None)
+    return make(ctypes.addressof(method), None, None)
 
 
 def address_of(symbol: str) -> int:
@@ -78,8 +75,13 @@ def _toolchain() -> tuple[Any, Any, str]:
     new_machine = partial(target.create_target_machine, cpu, features, opt=1, jit=True)
     machine = new_machine()
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), new_machine())  # it owns this one
-    ctypes.pythonapi.Py_IncRef(ctypes.py_object(engine))  # kernels may run until the very end
-    return machine, engine, f"{machine.triple} {cpu} {features} {llvm.llvm_version_info}"
+    return machine, _for_ever(engine), f"{machine.triple} {cpu} {features} {llvm.llvm_version_info}"
+
+
+def _for_ever(item: Any) -> Any:
+    """Keep it past the end of this module, as Python may still call a kernel then, or free one."""
+    ctypes.pythonapi.Py_IncRef(ctypes.py_object(item))
+    return item
 
 
 def _compile(assembly: str, machine: Any) -> bytes:

@@ -8,7 +8,7 @@ import numpy as np
 
 from spf.base.flags import Flag
 from spf.compiled.equations import EquationAt, NotCompiled
-from spf.compiled.kalman import GaussianAt, Gaussians
+from spf.compiled.kalman import GaussianAt, GaussianRows
 from spf.compiled.loop import Recorder
 from spf.compiled.particles import CompiledParticleFilter, Particles, errors_of, log_normal
 from spf.compiled.plan import Derivatives, Plan
@@ -49,7 +49,7 @@ class ScoutState(NamedTuple):
     """The particles, the Gaussian that is fitted to them, and the filter's settings."""
 
     particles: Particles
-    gaussian: Gaussians
+    gaussian: GaussianRows
     has_particles: int  # the prior has none
     prediction_particles: int
     scouts: int
@@ -86,7 +86,7 @@ class CompiledSPF2(CompiledParticleFilter):
             points, log_weights = np.empty((gaussian.size, filter.particles)), None
         return ScoutState(
             Particles.of(points, log_weights, rng, run.history),
-            Gaussians.of(gaussian, gaussian.mean),
+            GaussianRows.of(gaussian, gaussian.mean),
             has_particles,
             filter.prediction_particles or filter.particles,
             filter.scouts,
@@ -213,12 +213,7 @@ class CompiledSPF2(CompiledParticleFilter):
         return mean, factor
 
     def _find_nis(self, measurement: EquationAt, record: Recorder) -> None:
-        sensor = (
-            measurement.at_points,
-            measurement.value,
-            measurement.noise_mean,
-            measurement.periods,
-        )
+        sensor = measurement.at_points, *measurement.reading
         prediction, rule = (
             (self.gaussian.mean, self.gaussian.factor),
             emit_sigma_points(self.size, math.nan),

@@ -51,6 +51,18 @@ def test_weighted_points_with_ties():
     assert equal == pytest.approx(scoringrules.crps_ensemble(np.zeros(3), points, estimator="nrg"))
 
 
+@pytest.mark.parametrize("count", [1, 2, 9, 64, 65, 1000])
+def test_many_samples_at_once(count):
+    rng = np.random.default_rng(count)
+    points, truth = rng.standard_t(2, (5, 3, count)), rng.normal(size=(5, 3))
+    weights = rng.dirichlet(np.ones(count), 5)
+    scores, shares = crps.of_points(points, weights, truth)
+    for own, w, y, score, share in zip(points, weights, truth, scores, shares, strict=True):
+        apart = abs(own[..., None] - own[:, None]) @ w @ w
+        assert score == pytest.approx(abs(own - y[:, None]) @ w - apart / 2, rel=1e-10)
+        assert share == pytest.approx((own < y[:, None]) @ w)
+
+
 def test_a_study_scores_each_belief_in_its_own_shape():
     """The posterior has two modes, at ±2, and a Gaussian with its moments scores otherwise."""
     prior = spf.Mixture([0.5, 0.5], [spf.Gaussian(-2, 0.01), spf.Gaussian(2, 0.01)])

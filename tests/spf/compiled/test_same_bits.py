@@ -259,7 +259,8 @@ def test_the_moves_of_spfx_between_measurements(name, monkeypatch):
     monkeypatch.setattr(run, "STRETCH", 4)
     monkeypatch.setattr(spf.Filter, "_step", lambda *a: taken.append(a[0]) or step(*a))
     assert_same(filter, "run", (model, y, times, inputs))
-    print(name, taken.count(filter))
+    is_mild = name in ("noise by the interval", "inertial", "a heading")
+    assert taken.count(filter) < (STEPS / 4 if is_mild else STEPS)
 
 
 @pytest.mark.parametrize(("filter", "name"), [c for c in CASES if c[0] in KALMAN[:3]], ids=label)

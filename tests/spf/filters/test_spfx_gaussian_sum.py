@@ -250,3 +250,19 @@ def test_a_feature_that_the_quadratic_fit_misses_is_found(model, y):
     )
     assert abs((track.estimate - right.estimate) / right.std).max() < 0.2
     assert track.std == pytest.approx(right.std, rel=0.2)
+
+
+@pytest.mark.parametrize("size", [2, 9])
+def test_many_moves_without_a_measurement_follow_the_draws(size):
+    """Each move is nearly linear, but their second-order terms add up to over half a σ."""
+
+    def move(x, t, dt):
+        return [x[0] + 0.02 * (x[1] ** 2 + x[1] * x[-1]), *x[1:]]
+
+    prior, noise = spf.Gaussian(np.zeros(size), 0.1), spf.Gaussian(cov=np.eye(size)[0] * 1e-3)
+    sensor = spf.Sensor(lambda x, t: x[0], spf.Gaussian(cov=1))
+    model = spf.Model(prior, sensor, spf.Discrete(move, noise))
+    track = spf.SPFX(particles=256).run(model, np.full(100, np.nan), rng=0)
+    mean, variance = (0.4, 0.52) if size == 2 else (0.2, 0.32)  # from the moments of a Gaussian
+    assert track.estimate[-1, 0] == pytest.approx(mean, abs=0.02)
+    assert track.covariance[-1, 0, 0] == pytest.approx(variance, rel=0.3)
