@@ -325,17 +325,17 @@ def cold():
 
 
 def startup():
-    def study(runs, run):
+    def study(settings, run):
         with tempfile.TemporaryDirectory() as out:
-            settings = ["scenario=range_angle", "filters=[spf2]", "executor=inline", "report=false"]
-            return wall_time(SPF, "run", *settings, f"runs={runs}", f"out={out}")
+            return wall_time(SPF, "run", *settings.split(), f"out={out}")
 
+    inline = "scenario=projectile executor=inline report=false"
+    studies = ["runs=2", f"{inline} filters=[ekf,ukf,iekf] runs=10000"]
+    studies.append(f"{inline} filters=[spf2] runs=2000")
     jobs = {
         "import spf": lambda run: wall_time(sys.executable, "-c", "import spf"),
         "spf --help": lambda run: wall_time(SPF, "--help"),
-        "1,000 runs": partial(study, 1000),
-        "10,000 runs": partial(study, 10_000),
-    }
+    } | {settings: partial(study, settings) for settings in studies}
     for name, seconds in medians(jobs, repeats=3).items():
         print(f"| {name} | {seconds:.2f} s |")
 
