@@ -7,5 +7,6 @@
 - prediction.py draws from the dynamics, and conversions.py gives a belief another form.
 - recovery.py widens a belief that has lost its track.
 - subsampling.py picks the particles that a belief reports.
+- state.py is what one step hands to the next, and compiled.py takes moves in machine code.
 - constants.py has the numbers that set the accuracy, the cost and the choice of method.
 """

@@ -7,5 +7,6 @@
 - components.py measures the error that is left.
 - splitting.py splits the components where the model is too nonlinear.
 
-They are merged again by `spf.distributions.mixture_reduction`.
+They are merged again by `spf.distributions.mixture_reduction`. whole_move.py is a short cut for a
+move that has no measurement and needs no split.
 """
