@@ -28,17 +28,20 @@ from spf.filters.bootstrap import APF, BPF, RPF, SQMC
 from spf.filters.ensemble import ETKF, EnGMF, EnKF
 from spf.filters.gaussian_sum import GSF
 from spf.filters.grid import Grid
+from spf.filters.imm import IMM
 from spf.filters.importance import GPF, MCFPF, SISEKF, SISGSF, SISUKF
 from spf.filters.kalman import CKF, EKF, IEKF, UKF
 from spf.filters.progressive import PFPF, TPF
 from spf.filters.scout.filter import LPF, SPF1, SPF2
 from spf.filters.spfx.filter import SPFX
 from spf.fitting.maximum_likelihood import Fit, fit
+from spf.models.clutter import Clutter
 from spf.models.dynamics import Continuous, Discrete, Simulator
 from spf.models.measurement import Measurement
 from spf.models.model import Model
 from spf.models.scenario import Scenario
 from spf.models.sensor import Likelihood, Sensor
+from spf.models.switching import Switching
 from spf.models.transition import Transition
 from spf.orbits.tdm import read_tdm
 from spf.studies import infer, load, study
@@ -55,6 +58,7 @@ __all__ = [
     "GPF",
     "GSF",
     "IEKF",
+    "IMM",
     "LPF",
     "MCFPF",
     "PFPF",
@@ -70,6 +74,7 @@ __all__ = [
     "UKF",
     "Belief",
     "Cloud",
+    "Clutter",
     "Continuous",
     "Discrete",
     "EnGMF",
@@ -89,6 +94,7 @@ __all__ = [
     "Scenario",
     "Sensor",
     "Simulator",
+    "Switching",
     "Track",
     "Transition",
     "fit",

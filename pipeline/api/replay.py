@@ -52,7 +52,8 @@ def replay(
     """
     cell = _stored_cell(results, name, run, particles)
     where = {"filter": name, "particles": cell.particles or results["particles"][0], "run": run}
-    stored = results[["estimate", "std", "status", "truth", "observation"]].sel(where).compute()
+    data = "detections" if "detections" in results else "observation"
+    stored = results[["estimate", "std", "status", "truth", data]].sel(where).compute()
     if stored["status"] in (Status.PENDING, Status.SKIPPED, Status.NOT_APPLICABLE):
         raise UserError(f"the study has no run {run} of {cell}")
     design = design or _stored_design(results, name)
@@ -62,7 +63,7 @@ def replay(
     recipes = {name: replace(design.recipes[name], ladder=[cell.particles])}
     runner = Study.built(replace(design, config=config, recipes=recipes, trials={})).runner
     model, failure = runner.model_of(cell), ""
-    problem = model, stored["observation"].values, results["time"].values
+    problem = model, stored[data].values, results["time"].values
     try:
         with one_thread():
             inputs = inputs_keyword(runner.scenario.inputs_for(model))

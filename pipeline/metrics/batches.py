@@ -16,7 +16,7 @@ NUMBERS_AT_ONCE = 500_000
 def slices_of_runs(results: xr.Dataset) -> Iterator[xr.Dataset]:
     """The variables that scores need, loaded into memory for a few consecutive runs at a time."""
     sizes = results.sizes
-    wanted = results.drop_dims(["state2", "kept_run"], errors="ignore")
+    wanted = results.drop_dims(["state2", "kept_run", "detection"], errors="ignore")
     wanted = wanted.drop_vars([name for name, v in VARIABLES.items() if v.is_text], errors="ignore")
     per_cell = sizes["step"] * (sizes["state"] + 4) + 12  # flags and coverage levels count too
     if "smoothed_estimate" in results:

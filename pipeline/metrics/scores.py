@@ -201,6 +201,19 @@ class Scores:
         states = [state for own in ranked_groups(self.results).values() for state in own]
         return nanmean(gaps / exact.where((exact > 0) & exact["state"].isin(states)), "state")
 
+    @property
+    def of_modes(self) -> dict[str, xr.DataArray]:
+        """Brier's (1950) score Σⱼ (pⱼ − 1[j is true])², and whether the likeliest mode is true.
+
+        Modes that are equally likely share that credit.
+        """
+        chances, truth = self.results["modes"], self.results["true_mode"]
+        is_true = truth == chances["mode"].copy(data=np.arange(chances.sizes["mode"]))
+        brier = ((chances - is_true) ** 2).sum("mode", skipna=False).where(truth.notnull())
+        is_best = chances == chances.max("mode")
+        hits = (is_best & is_true).sum("mode") / is_best.sum("mode")
+        return {"mode_brier": brier, "mode_accuracy": hits.where(brier.notnull())}
+
     @cached_property
     def flags(self) -> xr.DataArray:
         """Each step's flags. Release 0.1.0 stored none, so three are inferred for its results."""
@@ -235,6 +248,10 @@ class Scores:
             "seconds": results["seconds"].where(finished),
             "scouted": nanmean(self.at_updates("scouted"), "step").where(finished),
         }
+        if "true_mode" in results:
+            scores |= {
+                name: nanmean(own, "step").where(finished) for name, own in self.of_modes.items()
+            }
         if "posterior_mean" in results:
             scores["mse_vs_exact"] = self.mse_vs_exact
         if self.is_against_exact:

@@ -14,6 +14,8 @@ from pipeline.metrics.smoothed import PREFIX
 from pipeline.store.schema import Cell
 from spf.base.flags import Flag
 
+MODE_SCORES = "mode_brier", "mode_accuracy"
+
 
 def column(group: str, statistic: str) -> str:
     """The name of a group's column, as in "position_rmse"."""
@@ -53,6 +55,7 @@ def log_log_slope(x: ArrayLike, y: ArrayLike) -> float:
 def _smoothed_columns(smoothed: ScoredStudy) -> pd.DataFrame:
     scores = [*product([WHOLE_STATE, *smoothed.units], ["rmse", "crps"])]
     scores += [(WHOLE_STATE, name) for name in ("anees", "coverage_95", "seconds")]
+    scores += [(WHOLE_STATE, name) for name in MODE_SCORES if name in smoothed.run_sums.total]
     names = {
         column(group, name): column(group, PREFIX + name)
         for group, score in scores
@@ -121,7 +124,7 @@ def _row(study: ScoredStudy, cell: Cell) -> dict[str, Any]:
     row["anees"] = average("nees", run_set="finished")
     row["anees_tracked"] = average("nees", run_set="tracked")
     row["anis"] = average("nis")
-    for score in "psi", "log_likelihood", "log_likelihood_vs_exact", "seconds":
+    for score in "psi", "log_likelihood", "log_likelihood_vs_exact", "seconds", *MODE_SCORES:
         if score in totals:
             row[score] = average(score)
     flag_counts = study.flag_counts.sel(where).sum("step").to_series()

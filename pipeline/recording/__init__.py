@@ -6,6 +6,7 @@ checks the times, `angles` the units of angles, and `targets` that all the rows 
 """
 
 from collections.abc import Sequence
+from itertools import compress
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from pipeline.recording import accuracy, angles, targets, timing
 from pipeline.recording.steps import group_into_steps
 from pipeline.system.errors import UserError, as_user_errors
 from spf.models.logs import Log, merged
+from spf.models.scans import by_time, with_empty_scans
 from spf.tables import plausibility
 from spf.tables.clock import on_one_clock
 from spf.tables.columns import Table
@@ -48,7 +50,11 @@ def read_recording(
     stated = [name for name in measured if any(name in keys.std for _, keys in files)]
     names = [*measured, *truths, *map(accuracy.input_name, stated)]
     values, times, inputs = merged(logs, names, model.inputs, model.start)
-    observations, truth, stds = np.hsplit(values, [len(measured), len(measured) + model.size])
+    observations, others = np.hsplit(values, [len(measured)])
+    if model.sensors.cluttered:
+        observations, firsts = by_time(observations, times)
+        others, inputs, times = np.fmax.reduceat(others, firsts), inputs[firsts], times[firsts]
+    truth, stds = np.hsplit(others, [model.size])
     model = accuracy.with_stated_accuracy(model, stated)
     return spf.Scenario(
         model,
@@ -93,15 +99,23 @@ def _log_of(table: Table, clock: TableTimes, model: spf.Model, is_quiet: bool) -
     stds = accuracy.read_stds(table, model.sensors, factors, values)
 
     unused = [column for column in table.others if column.number not in clock.column_numbers]
-    targets.check_targets(table, unused, clock.times, values[:, : len(measured)])
+    is_cluttered = [owner in model.sensors.cluttered for owner in model.sensors.owners]
+    has_scans = not table.named.keys().isdisjoint(compress(measured, is_cluttered))
+    if not has_scans:
+        targets.check_targets(table, unused, clock.times, values[:, : len(measured)])
     plausibility.check_order(table, clock, values.T)
     ignored = [str(column) for column in unused if column.heading not in table.keys.where]
     if ignored and not is_quiet:
         known = ", ".join(["time", *names])
         source.note(f"ignored the columns {', '.join(ignored)}. Known are {known}.")
 
-    steps = group_into_steps(source, np.array(table.lines), clock.times, values, len(measured))
+    if has_scans:  # each row is a detection
+        steps = clock.times.argsort(kind="stable")[:, None].tolist()
+    else:
+        steps = group_into_steps(source, np.array(table.lines), clock.times, values, len(measured))
     values, names = np.hstack([values, stds]), [*names, *map(accuracy.input_name, measured)]
     values = np.array([np.fmax.reduce(values[rows]) for rows in steps])  # fmax passes over NaN
     columns = {name: own for name, own in zip(names, values.T, strict=True) if name in table.named}
-    return Log(clock.times[[rows[0] for rows in steps]], columns)
+    return with_empty_scans(
+        Log(clock.times[[rows[0] for rows in steps]], columns), model.sensors, model.inputs
+    )

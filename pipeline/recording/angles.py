@@ -1,10 +1,12 @@
 """Decides whether to convert a column in degrees to radians, as a model states no units."""
 
+import copy
 from contextlib import suppress
 
 import numpy as np
 
 import spf
+from spf.models.sensor_suite import SensorSuite
 from spf.tables.cells import Column
 from spf.tables.columns import Table
 from spf.tables.headings import RADIANS_PER
@@ -80,6 +82,8 @@ def conversion_factor(
 def _prior_prediction(model: spf.Model, time: float, index: int) -> tuple[float, float]:
     """The mean and standard deviation of a measurement or a state, or NaN if unknown."""
     rng, size = np.random.default_rng(0), model.sensors.size
+    model = copy.copy(model.in_mode(0) if model.modes else model)
+    model.sensors = SensorSuite({k: getattr(s, "sensor", s) for k, s in model.sensors.items()})
     with suppress(ValueError, LookupError, ArithmeticError):
         states = model.prior.sample(DRAWS, rng)
         if transition := model.transition(model.start, time, model.prior.mean):

@@ -199,6 +199,19 @@ def consistency(summary: pd.DataFrame) -> TextTable:
     return _table(caption, rows, columns)
 
 
+def modes(summary: pd.DataFrame) -> TextTable | None:
+    rows = shown_rows(summary)
+    if "mode_brier" not in rows or rows["mode_brier"].isnull().all():
+        return None
+    columns = {
+        "Brier score": _cells(rows, "mode_brier"),
+        "Likeliest is true (%)": _cells(100 * rows.filter(regex="^mode_acc"), "mode_accuracy"),
+        "Smoothed Brier score": _cells(rows, "smoothed_mode_brier"),
+    }
+    caption = "The modes' probabilities against the truth. Brier's score is from 0, the best, to 2."
+    return _table(caption, rows, columns)
+
+
 def smoothing(summary: pd.DataFrame, labels: dict[str, str]) -> TextTable:
     rows, columns = shown_rows(summary), Columns()
     for group, label in labels.items():

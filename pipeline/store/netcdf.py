@@ -127,6 +127,8 @@ def _write_coordinates(file: netCDF4.Dataset, layout: Layout) -> None:
     if layout.sensors:  # a study that an earlier release began has none
         label("sensor", "measurement", layout.sensors, str)
         label("has_innovation", "measurement", layout.has_innovation, "i1")
+    if layout.modes:
+        label("mode", "mode", layout.modes, str)
     label("has_particles", "filter", list(layout.filters.values()), "i1")
     label("is_angle", "state", [i in layout.angles for i in range(len(layout.states))], "i1")
     ladders = [layout.ladders.get(name, layout.counts) for name in layout.filters]
@@ -145,13 +147,14 @@ def _create_variable(
     sizes = layout.sizes | {"node": nodes, "node2": nodes}
     for dim in dims:
         if dim not in file.dimensions:
-            file.createDimension(dim, sizes[dim])
+            file.createDimension(dim, None if dim == "detection" else sizes[dim])  # that may grow
             if dim == "kept_run":
                 file.createVariable(dim, "i8", dim)[:] = np.arange(sizes[dim])
     spec = VARIABLES[name]
     options: dict[str, Any] = {"fill_value": {"f": np.nan, "i": False, "S": None}[spec.dtype[0]]}
-    if spec.is_text or "kept_run" in dims:  # mostly padding, which compresses to nothing
+    if spec.is_text or {"kept_run", "detection"} & {*dims}:  # their padding compresses to nothing
         chunk = sizes | {"filter": 1, "particles": 1, "kept_run": 1, "run": min(layout.runs, 256)}
+        chunk |= {"run": 1} if "detection" in dims else {}
         options |= {"zlib": True, "complevel": 1, "chunksizes": [chunk[dim] for dim in dims]}
         options |= {"chunk_cache": _CHUNK_CACHE_BYTES}
     variable = file.createVariable(name, spec.dtype, dims, **options)

@@ -119,6 +119,11 @@ OPTIONAL = {
         ("run", "step"), "exact log-likelihood of each step"
     ),
     "bound_std": StoredVariable(("step", "state"), "posterior Cramer-Rao bound, as a deviation"),
+    "true_mode": StoredVariable(("run", "step"), "position of the true mode along `mode`", "f4"),
+    "modes": StoredVariable((*_BY_STEP, "mode"), "probability of each mode"),
+    "detections": StoredVariable(
+        ("run", "step", "detection", "measurement"), "each scan; an empty one begins with infinity"
+    ),
     "particle_state": StoredVariable((*_BY_PARTICLE, "state"), "particles"),
     "particle_weight": StoredVariable(_BY_PARTICLE, "particles' weights"),
     "rejected": StoredVariable(
@@ -142,6 +147,7 @@ SMOOTHED = {  # with smooth=true
     "smoothed_std": StoredVariable((*_BY_STEP, "state"), "its estimated standard deviation"),
     "smoothed_nees": StoredVariable(_BY_STEP, "its normalised estimation error squared"),
     "smoothed_nees_freedom": StoredVariable(_BY_STEP, "the degrees of freedom of that", "i2"),
+    "smoothed_modes": StoredVariable((*_BY_STEP, "mode"), "each mode's probability, given all"),
     "smoothed_flags": StoredVariable(_BY_STEP, "the filter's flags and the smoother's", "i2"),
     "smoothed_seconds": StoredVariable(
         _BY_RUN, "CPU time of filtering and smoothing; NaN if either failed"
@@ -188,6 +194,8 @@ class Layout:
         absent_states: For each filter with a model of its own, the states that this lacks.
         sensors: The sensor of each of the `measurements`.
         has_innovation: Whether each of those is a `Sensor`'s, and not a `Likelihood`'s.
+        modes: The names of the modes of `Switching` dynamics.
+        detections: About the most detections in a scan, if the model has `Clutter`.
     """
 
     filters: dict[str, bool]
@@ -207,6 +215,8 @@ class Layout:
     absent_states: dict[str, list[str]] = field(default_factory=dict)
     sensors: list[str] = field(default_factory=list)
     has_innovation: list[bool] = field(default_factory=list)
+    modes: list[str] = field(default_factory=list)
+    detections: int = 0
 
     @property
     def cells(self) -> list[Cell]:
@@ -229,7 +239,7 @@ class Layout:
             names.append("covariance")
         if self.is_smoothed:
             names.extend(SMOOTHED)
-        return names
+        return [n for n in [*names, "modes"] if self.modes or "mode" not in VARIABLES[n].dims]
 
     @property
     def sizes(self) -> dict[str, int]:
@@ -244,6 +254,8 @@ class Layout:
             "state2": len(self.states),
             "measurement": len(self.measurements),
             "particle": kept_particles(max(self.counts), len(self.times)),
+            "mode": len(self.modes),
+            "detection": self.detections,
             "character": REASON_BYTES,
         }
 
@@ -251,7 +263,7 @@ class Layout:
     def bytes_per_run(self) -> int:
         """Roughly what each run adds to results.nc. Text is left out, as it compresses."""
         sizes = self.sizes | {"run": 1}
-        names = [*self.variables, "flags", "nees_freedom"]
+        names = [*self.variables, "flags", "nees_freedom", "detections"]
         if self.has_truth:
             names += ["crps", "pit"]
         return sum(

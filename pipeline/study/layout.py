@@ -52,6 +52,8 @@ def layout_of(design: Design, runner: TaskRunner) -> Layout:
         measurements=list(model.sensors.names),
         sensors=list(model.sensors.owners),
         has_innovation=model.sensors.has_innovation.tolist(),
+        modes=list(scenario.modes),
+        detections=_most_detections(scenario),
         has_truth=scenario.has_truth,
         has_covariance=config.store.covariance,
         is_smoothed=config.smooth,
@@ -75,6 +77,17 @@ def layout_of(design: Design, runner: TaskRunner) -> Layout:
         | ({extension.name: extension.describe(scenario)} if extension else {}),
         fingerprint=_fingerprint(design),
     )
+
+
+def _most_detections(scenario: spf.Scenario) -> int:
+    """About how many rows a scan takes, by which the size of the results is foreseen."""
+    if not scenario.model.sensors.cluttered:
+        return 0
+    if scenario.observations is not None:
+        return scenario.observations.shape[1]
+    sensors = (scenario.truth_model or scenario.model).sensors.values()
+    rate = max(getattr(sensor, "rate", 0) for sensor in sensors)
+    return int(1 + rate + 4 * rate**0.5)
 
 
 def _trials(design: Design) -> list[Settings]:
@@ -178,5 +191,7 @@ def _scenario_name(section: ScenarioConfig) -> str:
 def _has_gaussian_noise(model: spf.Model) -> bool:
     """Whether both noises are Gaussian. One that is a function of time is assumed to be."""
     noises = [getattr(part, "noise", None) for part in (*model.sensors.values(), model.dynamics)]
-    is_known = not isinstance(model.dynamics, spf.Simulator)
+    is_known = not (
+        isinstance(model.dynamics, spf.Simulator) or model.modes or model.sensors.cluttered
+    )
     return is_known and all(isinstance(n, spf.Gaussian) or not hasattr(n, "rank") for n in noises)

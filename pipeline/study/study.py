@@ -131,7 +131,8 @@ def _check(design: Design) -> None:
     config, scenario = design.config, design.scenario
     sensors = (scenario.truth_model or scenario.model).sensors.values()
     is_simulated = scenario.observations is None
-    if is_simulated and any(isinstance(s, spf.Likelihood) and not s.sample for s in sensors):
+    own = [getattr(sensor, "sensor", sensor) for sensor in sensors]  # within any Clutter
+    if is_simulated and any(isinstance(s, spf.Likelihood) and not s.sample for s in own):
         raise UserError(
             "the scenario's Likelihood cannot be simulated: give it sample=lambda x, t, rng: "
             "..., or give the study recorded measurements with data=FILE"

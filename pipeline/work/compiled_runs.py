@@ -26,6 +26,8 @@ _TRACK_COLUMNS = {"estimate", "covariance", "innovation", "innovation_std", *DIA
 def simulate(scenario: spf.Scenario, runs: range, streams: Streams) -> Realization | None:
     """The runs side by side, with the bits that each has alone, or None if that is not sure."""
     model = scenario.truth_model or scenario.model
+    if scenario.modes or scenario.model.sensors.cluttered:
+        return None
     observations = np.ones((len(scenario.times), model.sensors.size))
     if scenario.available is not None:
         observations[~scenario.available] = np.nan
@@ -54,7 +56,7 @@ def filter_all(
     It returns None for a filter that is not compiled. Particles are scored run by run, and a
     `time_limit` is for one run, so with either it leaves them all.
     """
-    model, (runs, steps, _) = scenario.model, rows["observation"].shape
+    model, (runs, steps, *_) = scenario.model, rows["observation"].shape
     series = Series(np.concatenate(rows["observation"]), scenario.times, scenario.inputs)
     rng, began = np.random.default_rng(0), working_seconds()
     try:
@@ -71,7 +73,7 @@ def filter_all(
     is_done = ~np.isin(np.arange(runs), left)
     rows["status"][is_done] = Status.OK
     rows["seconds"][is_done] = (working_seconds() - began) / runs
-    for name in rows.keys() & _TRACK_COLUMNS:
+    for name in rows.keys() & (_TRACK_COLUMNS | ({"modes"} if model.modes else set())):
         column, kept = getattr(track, name), np.flatnonzero(is_done[: len(rows[name])])
         rows[name][kept] = column.reshape(runs, steps, *column.shape[1:])[kept]
     return left

@@ -30,6 +30,8 @@ from spf.base.flags import Flag
 from spf.base.timing import working_seconds
 from spf.baselines.exact import has_exact_posterior
 from spf.estimation.track import DIAGNOSTICS
+from spf.models.scans import checked_scan, stacked
+from spf.models.sensor_suite import EMPTY
 
 RETIMING_SECONDS = 2.0
 
@@ -108,8 +110,8 @@ class TaskRunner:
             return baselines.bound(self.scenario, self.stream("bound"), self.time_limit)
 
     def _compute_runs(self, task: Task) -> Arrays:
-        truth, observations = self._simulate(task.runs)
-        arrays = {"truth": truth, "observation": observations}
+        arrays = self._simulate(task.runs)
+        observations = arrays["observation"]
         if self.exact and task.exact and has_exact_posterior(self.model):
             with blaming("the exact posterior (exact=false skips it)"):
                 arrays |= self.posteriors.of(
@@ -124,6 +126,12 @@ class TaskRunner:
         arrays |= results | {"reason": encoded(reasons)}
         if any(map(any, warned)):
             arrays["warning"] = encoded(warned)
+        if self.model.sensors.cluttered:
+            first = observations[:, :, 0]
+            arrays |= {
+                "detections": observations,
+                "observation": np.where(first == EMPTY, np.nan, first),
+            }
         if not self.covariance:
             del arrays["covariance"]
         return arrays
@@ -142,6 +150,9 @@ class TaskRunner:
         )
         for name in own.keys() & rows.keys():
             values = select_states(name, own[name], theirs, ours)
+            values = select_states(
+                name, values, runner.scenario.modes, self.scenario.modes, ["mode"]
+            )
             rows[name][tuple(map(slice, values.shape))] = values  # it may keep fewer particles
         return texts
 
@@ -163,25 +174,31 @@ class TaskRunner:
         scores = crps.of_gaussian(error[unscored], arrays["std"][unscored])
         arrays["crps"][unscored], arrays["pit"][unscored] = scores
 
-    def _simulate(self, runs: range) -> tuple[np.ndarray, np.ndarray]:
-        """The true states and the measurements of each run. A recording is the same in all."""
+    def _simulate(self, runs: range) -> Arrays:
+        """The truth, the measurements and any modes of each run. A recording is the same in all."""
 
         def streams(run: int) -> list[np.random.Generator]:
             return [self.stream("truth", run, part) for part in ("initial", "process", "sensor")]
 
-        def realize(run: int) -> tuple[np.ndarray, np.ndarray]:
+        def realize(run: int) -> tuple[np.ndarray, ...]:
             subject = f"the simulation of run {run}"
             with blaming(subject), time_limit(self.time_limit, subject):
-                return self.scenario.realize(*streams(run))
+                truth, observations = found = self.scenario.realize(*streams(run))
+                if sensors.cluttered:
+                    observations = stacked([checked_scan(scan, sensors) for scan in observations])
+            return truth, observations, getattr(found, "modes", np.full(len(truth), np.nan))
 
-        both: Any = None
+        sensors = self.model.sensors
+        each: Any = None
         if self.scenario.observations is not None:
-            both = zip(*[realize(runs[0])] * len(runs), strict=True)
+            each = zip(*[realize(runs[0])] * len(runs), strict=True)
         elif len(runs) > 1 and not self.time_limit:  # which is for one run
-            both = compiled_runs.simulate(self.scenario, runs, streams)
-        truth, observations = map(np.array, both or zip(*map(realize, runs), strict=True))
+            each = (found := compiled_runs.simulate(self.scenario, runs, streams)) and (*found, ())
+        truth, observations, modes = each or zip(*map(realize, runs), strict=True)
+        observations = (stacked if sensors.cluttered else np.array)(observations)
         observations.flags.writeable = False  # all the filters share them
-        return truth, observations
+        arrays = {"truth": np.array(truth), "observation": observations}
+        return arrays | ({"true_mode": np.array(modes)} if self.scenario.modes else {})
 
     def _blank_results(self, task: Task) -> Arrays:
         """The variables that filters fill in, indexed by cell and then by run."""
@@ -194,6 +211,7 @@ class TaskRunner:
             "state": n,
             "state2": n,
             "measurement": self.model.sensors.size,
+            "mode": len(self.scenario.modes),
             "particle": schema.kept_particles(particles, steps),
         }
         names = ["estimate", "std", "covariance", "nees", "nees_freedom"]
@@ -202,6 +220,7 @@ class TaskRunner:
             names += ["crps", "pit"]
         if self.smooth:
             names += SMOOTHED
+        names = [n for n in [*names, "modes"] if sizes["mode"] or "mode" not in VARIABLES[n].dims]
         if sizes["kept_run"]:
             if self.model.sensors.gates:
                 names.append("rejected")
@@ -297,6 +316,8 @@ class TaskRunner:
             for name in "estimate", "covariance", *DIAGNOSTICS:
                 values = getattr(track, name)
                 rows[name][i, : len(values)] = values
+            if track.mode_names:
+                rows["modes"][i, : len(track.times)] = track.modes
             for name in "rejected", "innovation", "innovation_std":
                 if i < len(rows.get(name, ())) and getattr(track, name).size:
                     rows[name][i, : len(track.times)] = getattr(track, name)

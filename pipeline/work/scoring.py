@@ -114,12 +114,16 @@ def _nees(
 
 
 def select_states(
-    name: str, values: np.ndarray, states: Sequence[str], wanted: Sequence[str]
+    name: str,
+    values: np.ndarray,
+    states: Sequence[str],
+    wanted: Sequence[str],
+    dims: Sequence[str] = ("state", "state2"),
 ) -> np.ndarray:
-    """The values of a stored variable in other states, with NaN for any that it does not have."""
+    """The values of a stored variable in other states, or modes, with NaN for any that it lacks."""
     rows = [states.index(state) if state in states else len(states) for state in wanted]
     for axis, dim in enumerate(reversed(VARIABLES[name].dims), 1):
-        if dim in ("state", "state2"):
+        if dim in dims:
             padding = np.full_like(values.take([0], -axis), np.nan)
             values = np.concatenate([values, padding], -axis).take(rows, -axis)
     return values

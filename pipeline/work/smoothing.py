@@ -62,5 +62,7 @@ def record(smoother: RunSmoother, row: int, rows: Arrays, rank: int) -> None:
             rows["smoothed_estimate"][row], rows["smoothed_std"][row] = track.estimate, track.std
         scored = nees(model, truth, track.estimate, track.covariance, rank)
         rows["smoothed_nees"][row], rows["smoothed_nees_freedom"][row] = scored
+        if track.mode_names:
+            rows["smoothed_modes"][row] = track.modes
         rows["smoothed_flags"][row] = track.flags | rows["flags"][row]
         rows["smoothed_seconds"][row] = rows["seconds"][row] + smoother.seconds

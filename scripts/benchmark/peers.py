@@ -246,6 +246,59 @@ def jax_projectile(observations, count):
     return np.asarray(jax_bootstrap(count)(np.array(observations))[0])[-1].tolist()
 
 
+def filterpy_imm(observations, moves, process_cov, sensor_cov, mean, cov, chain):
+    """On `manoeuvring`. Each step's estimate, its covariance, and the modes' probabilities."""
+    from filterpy.kalman import ExtendedKalmanFilter, IMMEstimator
+
+    def measure(x):
+        return np.array([math.hypot(x[0], x[1]), math.atan2(x[1], x[0])])
+
+    def jacobian(x):
+        square = x[0] ** 2 + x[1] ** 2
+        return np.array([[*x[:2] / square**0.5, 0, 0], [-x[1] / square, x[0] / square, 0, 0]])
+
+    class Radar(ExtendedKalmanFilter):
+        def update(self, z):
+            super().update(z, jacobian, measure)
+
+    filters = [Radar(4, 2) for _ in moves]
+    for one, move in zip(filters, moves, strict=True):
+        one.x, one.P, one.F = np.array(mean), np.array(cov), np.array(move)
+        one.Q, one.R = np.array(process_cov), np.array(sensor_cov)
+    imm, steps = IMMEstimator(filters, np.full(3, 1 / 3), np.array(chain)), []
+    for observation in np.array(observations):
+        imm.predict()
+        imm.update(observation)
+        steps.append([*imm.x, *imm.P.ravel(), *imm.mu])
+    return steps
+
+
+def stonesoup_pda(scans, detection, intensity, gate):
+    """On `clutter`. Each step's estimate and its covariance, in the order x, y, vx, vy."""
+    from stonesoup.hypothesiser.probability import PDAHypothesiser
+    from stonesoup.models.measurement.linear import LinearGaussian
+    from stonesoup.models.transition import linear
+    from stonesoup.predictor.kalman import KalmanPredictor
+    from stonesoup.types.detection import Detection
+    from stonesoup.types.state import GaussianState
+    from stonesoup.types.track import Track
+    from stonesoup.updater.probability import PDAUpdater
+
+    sensor = LinearGaussian(4, (0, 2), 100 * np.eye(2))
+    moves = linear.CombinedLinearGaussianTransitionModel([linear.ConstantVelocity(4)] * 2)
+    updater, now, order, steps = PDAUpdater(sensor), datetime(2000, 1, 1), [0, 2, 1, 3], []
+    hypothesiser = PDAHypothesiser(KalmanPredictor(moves), updater, intensity, detection, gate or 1)
+    track = Track([GaussianState(np.zeros(4), np.diag([100.0, 9, 100, 9]), now)])
+    for scan in scans:
+        now += timedelta(seconds=1)
+        detections = {Detection(np.array(y), now, measurement_model=sensor) for y in scan}
+        hypotheses = hypothesiser.hypothesise(track, detections, now)
+        is_detected = any(hypotheses)
+        track.append(updater.update(hypotheses, True) if is_detected else hypotheses[0].prediction)
+        steps.append([*track.mean.ravel()[order], *track.covar[order][:, order].ravel()])
+    return steps
+
+
 if __name__ == "__main__":
     for line in sys.stdin:
         job, *arguments = json.loads(line)

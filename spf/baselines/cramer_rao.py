@@ -64,6 +64,8 @@ def cramer_rao(scenario: Scenario, rng: np.random.Generator) -> Array:
     model, steps = scenario.truth_model or scenario.model, len(scenario.times)
     if scenario.truth is not None:
         raise NotApplicable("it holds on average over the model's truths, not for one given truth")
+    if model.modes:
+        raise NotApplicable("it is not worked out for dynamics that switch")
     for need in SENSOR, ADDITIVE_SENSOR_NOISE, EQUATIONS:
         if complaint := need.complaint(model):
             raise NotApplicable(f"it {complaint}")

@@ -58,6 +58,8 @@ class GridDensities(NamedTuple):
 
 def has_exact_posterior(model: Model) -> bool:
     """Whether the model is of a kind that quadrature may solve: static, or of one state."""
+    if model.modes or model.sensors.cluttered:
+        return False
     return model.dynamics is None or model.size == 1
 
 

@@ -1,7 +1,7 @@
 """The steps of the Kalman filters inside the compiled loop."""
 
 import math
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -94,7 +94,8 @@ _NO_HISTORY = GaussianRows.empty(0, 0)
 class CompiledEKF(CompiledFilter):
     """The `EKF`. Its `linearize_move` serves the smoother too."""
 
-    State = KalmanState
+    State: ClassVar[type] = KalmanState
+    smooths = True
     max_unrolled = 1500
 
     @classmethod

@@ -34,6 +34,7 @@ class Rows(NamedTuple):
     log_likelihood: Annotated[Array, "steps"]
     innovation: Annotated[Array, "steps m"]
     innovation_std: Annotated[Array, "steps m"]
+    modes: Annotated[Array, "steps M"]
     flags: Annotated[Array, "int steps"]
 
 
@@ -47,6 +48,9 @@ class CompiledFilter:
     State: ClassVar[type]
     scouts: ClassVar[bool] = False  # whether its updates do
     is_random: ClassVar[bool] = False
+    smooths: ClassVar[bool] = False  # whether its history is that of the compiled smoother
+    serves_modes: ClassVar[bool] = False  # if so, its `modes` hold their probabilities
+    modes: Buffer
     updates: ClassVar[bool] = True  # if not, it takes only the moves that have no measurement
     max_unrolled: ClassVar[int] = 0  # the `Sizes.operations` that compile in about a second
     long_run: ClassVar[int] = LONG_RUN  # the fewest steps for which it is unrolled
@@ -169,6 +173,8 @@ def forward_loop(variant: Variant) -> Callable[..., tuple[int, float, int]]:
                     divergence.set(emit_cumulative_sum(divergence, *test))
                 moments = filter.finish(row)
                 escape_if(~emit_set_moments(track.estimate, track.covariance, row, *moments))
+                if filter.serves_modes:
+                    track.modes[row].assign(filter.modes)
                 filter.flag(Flag.OUTLIER, filter.nis > OUTLIER_NIS)
                 filter.flag(Flag.DIVERGED, divergence > THRESHOLD)
                 for name in "psi", "nis", "log_likelihood", "flags":

@@ -53,6 +53,7 @@ class Equations(NamedTuple):
     measurements: tuple[Equation, ...]
     move_kinds: Annotated[Array, "int steps"]
     measurement_kinds: Annotated[Array, "int steps"]
+    mode_moves: Annotated[Array, "int kinds M"]  # with modes, a step's kind is a row of their moves
     expansions: tuple[Expansion, ...]  # of each kind of measurement, if they are wanted
     targets: tuple[Equation, ...]
     charts: tuple[Equation, ...]
@@ -149,7 +150,7 @@ class _Planner:
         if max(model.size, model.sensors.size) > LARGE:
             raise NotCompiled(f"with over {LARGE} components, the arithmetic takes all the time")
         is_moved = (self.numbers[:, DURATION] > 0) & (model.dynamics is not None)
-        pairs, move_kinds = self._kinds([np.flatnonzero(is_moved)], self._move)
+        pairs, move_kinds, mode_moves = self._moves(np.flatnonzero(is_moved))
         has_gaussian_moves = self.is_gaussian
         measured = np.flatnonzero(~self.is_missing.all(axis=1))
         patterns = [measured[rows] for rows in _alike(self.is_missing[measured])]
@@ -165,6 +166,7 @@ class _Planner:
             self._natively(measurements),
             move_kinds,
             measurement_kinds,
+            mode_moves,
             tuple(expansions),
             self._natively(targets, at_point=True) if model.rotations else (),
             self._natively(changes, at_point=True),
@@ -177,6 +179,19 @@ class _Planner:
         sizes = Sizes(model.size, *shapes)
         traits = has_gaussian_moves, self.is_gaussian, self.is_linear
         return Plan(equations, FULL if is_full else SMALL, *traits, sizes, {})
+
+    def _moves(self, steps: Array) -> tuple[list[Any], Array, Array]:
+        """What `_move` gives for each kind, each step's kind, and the `mode_moves`."""
+        if not (whole := self.model).modes:
+            return *self._kinds([steps], self._move), np.zeros((0, 0), np.longlong)
+        made, by_mode = list[Any](), []
+        for self.model in map(whole.in_mode, range(len(whole.modes))):
+            own, kinds = self._kinds([steps], self._move)
+            by_mode.append(kinds[steps] + len(made))
+            made += own
+        self.model = whole
+        table, kinds[steps] = np.unique(np.transpose(by_mode), axis=0, return_inverse=True)
+        return made, kinds, np.array(table, np.longlong, order="C")
 
     def _natively(
         self, equations: Sequence[Equation], at_point: bool = False

@@ -28,6 +28,10 @@ class CompiledRun:
     def __init__(
         self, filter: Any, method: type[CompiledFilter], model: Model, series: Series
     ) -> None:
+        if model.sensors.cluttered:
+            raise NotCompiled("a scan in Clutter has any number of detections")
+        if model.modes and not method.serves_modes:
+            raise NotCompiled(f"{type(filter).__name__} carries modes in Python")
         method.check(filter, model, None)
         self.filter, self.method, self.model = filter, method, model
         self.numbers = numbers_of(model, series)

@@ -192,11 +192,10 @@ class GaussianMixture:
     @cached_property
     def gaussian(self) -> Gaussian:
         """The Gaussian with the same moments: m = Σ wₖ mₖ, P = Σ wₖ [Pₖ + (mₖ − m)(mₖ − m)ᵀ]."""
-        within = self.factors if self.shares_covariance else self.factors * np.sqrt(self.weights)
+        if self.factors.shape[2] == self.count:
+            return Gaussian.from_deviations(*_deviations(*self.components, self.weights))
         between = self.centres.gaussian
-        return Gaussian.from_deviations(
-            between.mean, between.factor, within.reshape(len(within), -1)
-        )
+        return Gaussian.from_deviations(between.mean, between.factor, self.factors[..., 0])
 
     @property
     def mean(self) -> Array:

@@ -48,6 +48,7 @@ class Belief(Generic[D]):
     - `fallback` says that the step used a safe substitute for its method, or doubts its result.
       `causes` holds the flags that say why.
     - `memory` is anything else that the filter wants to hand to its next step.
+    - `modes` holds the probability of each mode, if the dynamics are `Switching`.
     - `weights_psi` is Ψ of the step's weights, for a filter that resamples within its update.
 
     `Filter.step` keeps the others: the `time`, the number of the `step`, the sensor's `gate` and
@@ -73,6 +74,7 @@ class Belief(Generic[D]):
     warned: Flag = NO_FLAG
     recent: "RecentSteps | None" = None
     chart: InChart | None = None
+    modes: Any = None
 
     def __repr__(self) -> str:
         where = f"<Belief at time {self.time:g}, step {self.step}"
@@ -182,6 +184,7 @@ def fresh_belief(last: Belief, time: float, is_measured: bool) -> Belief:
     fields["time"], fields["step"] = time, last.step + 1
     fields["density"], fields["memory"] = last.density, last.memory
     fields["divergence"], fields["warned"] = last.divergence, last.warned
+    fields["modes"] = last.modes
     fields["log_likelihood"] = nan if is_measured else 0.0
     belief = _new(Belief)
     _set_fields(belief, fields)

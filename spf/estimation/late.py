@@ -68,7 +68,8 @@ class RecentSteps(NamedTuple):
         if holding.inputs is not None:
             given = holding.inputs if late.inputs is None else late.inputs
             late = late._replace(inputs=np.where(np.isnan(holding.inputs), given, holding.inputs))
-        if first < last and np.isnan(holding.observation + late.observation).all():
+        is_scan = late.observation.ndim > 1
+        if first < last and not is_scan and np.isnan(holding.observation + late.observation).all():
             both = late._replace(observation=np.fmax(holding.observation, late.observation))
             return first, [both, *self.arrivals[first + 1 :]]
         return last, [late, *self.arrivals[last:]]

@@ -25,7 +25,7 @@ def plot_track(track: Track, truth: ArrayLike | None) -> Figure:
             raise InputError(f"`truth` must have shape {track.estimate.shape}, not {truth.shape}")
         truth = track.space.near(truth.reshape(track.estimate.shape).T, track.estimate.T).T
     measured = np.flatnonzero(np.isfinite(track.innovation).any(axis=0)).tolist()
-    count, flagged = len(track.names) + len(measured), track.flags != 0
+    count, flagged = len(track.names) + len(measured) + bool(track.mode_names), track.flags != 0
     if count > MAX_PANELS:
         raise InputError(f"a plot holds {MAX_PANELS} panels, not {count}: use to_pandas()")
     columns = 1 if count <= 3 else 2 if count <= 10 else 4
@@ -42,11 +42,16 @@ def plot_track(track: Track, truth: ArrayLike | None) -> Figure:
             axes.plot(times, np.insert(truth[:, i], gaps, np.nan), "k:", label="Truth")
         if flagged.any():
             axes.plot(track.times[flagged], estimate[flagged], "x", color="C3", label="Flagged")
-    for axes, i in zip(grid[len(track.names) :], measured, strict=True):
+    for axes, i in zip(grid[len(track.names) :], measured, strict=False):
         seen = np.isfinite(track.innovation[:, i])
         times, name = track.times[seen], f"{track.measurements[i]} innovation"
         _band(axes, times, 0 * times, track.innovation_std[seen, i], name)
         axes.plot(times, track.innovation[seen, i], ".")
+    if track.mode_names:
+        lines = grid[-1].plot(track.times, track.modes)
+        for text in grid[-1].legend(lines, track.mode_names, fontsize="small").get_texts():
+            text.set_parse_math(False)
+        grid[-1].set_ylabel("Mode's probability")
     for axes in grid[1:]:
         axes.sharex(grid[0])
     for axes in grid[-columns:]:

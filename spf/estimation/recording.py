@@ -28,6 +28,7 @@ def blank_track(model: Model, times: Array) -> Track:
     columns |= {"innovation": blank, "innovation_std": blank.copy()}
     columns |= {"rejected": np.zeros(blank.shape, bool)}
     columns |= {"measurements": model.sensors.names, "sensors": model.sensors.owners}
+    columns |= {"modes": np.empty((steps, len(model.modes))), "mode_names": model.modes}
     track = object.__new__(Track)  # several times as fast as a frozen __init__
     vars(track).update(columns, names=model.names, times=times, space=model.space)
     vars(track).update(estimate=estimate, covariance=covariance)
@@ -47,6 +48,8 @@ def record(track: Track, row: int, belief: Belief, observation: Array) -> bool:
     for name, blank in _BLANKS.items():
         if (value := getattr(belief, name)) is not blank:
             getattr(track, name)[row] = value
+    if track.mode_names:
+        track.modes[row] = belief.modes
     if isinstance(nis := belief.nis, Innovation):
         _set_innovation(
             track.innovation, track.innovation_std, row, observation, nis.mean, nis.variances

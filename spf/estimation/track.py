@@ -45,6 +45,7 @@ class Track:
     - `rejected` (steps, m) marks what the sensor's gate rejected, at once or in hindsight.
     - `sensors` (m) names each component's sensor, and `space` says which states are angles or
       rotations.
+    - `modes` (steps, M) holds the probability of each of the `mode_names` of `Switching` dynamics.
     """
 
     names: tuple[str, ...]
@@ -65,12 +66,16 @@ class Track:
     rejected: Array = field(default_factory=_not_given)
     sensors: tuple[str, ...] = ()
     space: Space = FLAT
+    modes: Array = field(default_factory=_not_given)
+    mode_names: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         """Fill in the columns that were not given."""
         shape = len(self.times), len(self.measurements)
         fields = vars(self)  # it is frozen
         fields["sensors"] = self.sensors or ("sensor",) * len(self.measurements)
+        if not len(self.modes):
+            fields["modes"] = np.full((len(self.times), len(self.mode_names)), np.nan)
         if not len(self.flags):
             fields["flags"] = np.where(self.fallback, Flag.FALLBACK, 0).astype(np.int16)
         for name, blank in ("innovation", np.nan), ("innovation_std", np.nan), ("rejected", False):
@@ -111,7 +116,7 @@ class Track:
         """The whole track as an xarray Dataset over `step`, `state` and `measurement`."""
         import xarray
 
-        return xarray.Dataset(
+        dataset = xarray.Dataset(
             {
                 "estimate": (("step", "state"), self.estimate),
                 "std": (("step", "state"), self.std),
@@ -130,12 +135,17 @@ class Track:
                 "sensor": ("measurement", list(self.sensors)),
             },
         )
+        if self.mode_names:
+            dataset["modes"] = ("step", "mode"), self.modes
+            dataset.coords["mode"] = list(self.mode_names)
+        return dataset
 
     def to_pandas(self) -> "pandas.DataFrame":
         """A pandas DataFrame with a row for each time.
 
         Its columns are each state, each `std_<state>`, each `innovation_<measurement>`, each
-        `innovation_std_<measurement>`, and the diagnostics, with the flags as words.
+        `innovation_std_<measurement>`, each `mode_<name>`, and the diagnostics,
+        with the flags as words.
         """
         import pandas
 
@@ -151,6 +161,7 @@ class Track:
             ("std_", self.names, self.std),
             ("innovation_", self.measurements, self.innovation),
             ("innovation_std_", self.measurements, self.innovation_std),
+            ("mode_", self.mode_names, self.modes),
         ]:
             for i, name in enumerate(names):
                 add(prefix + name, block[:, i])

@@ -34,9 +34,11 @@ from spf.models.chart_transition import ChartTransition
 from spf.models.measurement import Measurement
 from spf.models.model import Model
 from spf.models.series import Series, checked_inputs, inputs_keyword
+from spf.models.switching import Switching, SwitchingTransition
 from spf.models.transition import Transition
 from spf.smoothing.backward import BackwardPass
 from spf.smoothing.history import MIN_DRAWS, ForwardHistory
+from spf.smoothing.modes import ModePass
 from spf.smoothing.rauch_tung_striebel import RTSStep
 
 Generator = np.random.Generator
@@ -53,8 +55,10 @@ class Filter:
     To write one, make a frozen keyword-only dataclass of this with `predict` and `update`. One
     that looks at the measurement before it moves defines `predict_and_update` instead, and one
     that wraps another library defines `step`. A field named `particles` joins a study's sweep.
+    One that sets `serves_modes` is given `Switching` dynamics, and must keep its belief's `modes`.
     """
 
+    serves_modes: ClassVar[bool] = False
     _presentation: ClassVar[Presentation]  # of a packaged filter
     _compiled: ClassVar[type[CompiledFilter]]  # its steps in machine code, which is not inherited
     _keeps_ancestry: ClassVar[bool] = False  # whether its particles are exact moves of earlier ones
@@ -129,7 +133,7 @@ class Filter:
         """
         series, rng = model.checked_data(observations, times, inputs), np.random.default_rng(rng)
         history: ForwardHistory
-        if (compiled := self._compiled_run(model, series)) and not compiled.method.is_random:
+        if (compiled := self._compiled_run(model, series)) and compiled.method.smooths:
             history = CompiledHistory(compiled, series)
             track = self._run(model, series, rng, history, compiled)
         else:
@@ -160,6 +164,8 @@ class Filter:
         """The belief before any measurement. Raises `NotApplicable` if the model does not suit."""
         self._check(model)
         belief = self._first_belief(model, np.random.default_rng(rng))
+        if isinstance(model.dynamics, Switching) and belief.modes is None:
+            belief = belief.replace(modes=model.dynamics.start)
         return out_of_chart(belief, model.space, model.prior.mean) if model.rotations else belief
 
     @np.errstate(all="ignore")
@@ -227,7 +233,7 @@ class Filter:
         _import_scipy()
         observations, times, _ = series
         own_step = None if type(self).step is Filter.step else self.step
-        sized = model.with_measurement_size(observations.shape[1])
+        sized = model.with_measurement_size(observations.shape[-1])
         track, belief, row = blank_track(sized, times), self.start(model, rng), 0
         while row < len(times):
             if compiled:
@@ -274,15 +280,15 @@ class Filter:
             belief, centre = into_chart(belief)
         try:
             transition = model.transition(belief.time, time, belief.density.mean, inputs, centre)
-            if isinstance(transition, ChartTransition):
+            if isinstance(transition, ChartTransition | SwitchingTransition):
                 centre = transition.target
             measurement = model.measurement(observation, time, inputs, centre)
             if step == 1:  # tracing has shown more of the model, and `start` may be a subclass's
                 self._check(model)
             if model.sensors.gates:
                 gate = belief.gate or Gate(ChiSquareTest(model.sensors.gates))
-                is_read = model.sensors.has_innovation > np.isnan(
-                    model.checked_observation(observation)
+                is_read = ~np.isnan(
+                    model.sensors.innovating(model.checked_observation(observation))
                 )
                 gated = gate.new_step(float(time), transition, measurement, is_read)
                 after = gate.step(belief, gated, partial(self._filter_step, model, rng))
@@ -322,6 +328,11 @@ class Filter:
 
     def _check(self, model: Model) -> None:
         check_settings(self)  # a subclass's own `__post_init__` may not have
+        if model.modes and not self.serves_modes:
+            raise NotApplicable(
+                f"{type(self).__name__} cannot carry the modes of Switching dynamics: use spf.IMM, "
+                "spf.SPFX or spf.BPF"
+            )
         for need in self.needs:
             if complaint := need.complaint(model):
                 raise NotApplicable(f"{type(self).__name__} {complaint}")
@@ -333,7 +344,11 @@ class Filter:
     # A filter may override what follows, to change how `spf.smoothing` goes back over its run.
 
     def _backward(self, history: ForwardHistory) -> BackwardPass:
-        return BackwardPass(history)
+        return (ModePass if history.model.modes else BackwardPass)(history)
+
+    def _with_modes(self, belief: Belief) -> tuple[Density, Array]:
+        """The belief as particles or Gaussians, and the mode of each."""
+        raise NotApplicable(f"{type(self).__name__} cannot smooth over modes")
 
     def _smoothing_counts(self, size: int) -> tuple[int, int]:
         """How many draws the smoother takes of each filtered density, and how many trajectories.

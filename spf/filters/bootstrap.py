@@ -14,13 +14,15 @@ from spf.distributions.gaussian import Gaussian
 from spf.distributions.gaussian_mixture import GaussianMixture
 from spf.distributions.hilbert import hilbert_order
 from spf.distributions.normal_draws import sobol_normals
-from spf.distributions.resampling import SCHEMES, Scheme
+from spf.distributions.protocols import Density
+from spf.distributions.resampling import SCHEMES, Scheme, systematic
 from spf.estimation.belief import Belief
 from spf.filters.base import Filter, Generator
 from spf.filters.needs import PROCESS_NOISE
 from spf.filters.presentation import ARULAMPALAM_2002, ORANGE, RED, WINE, Presentation
 from spf.models.measurement import Measurement
 from spf.models.model import Model
+from spf.models.switching import Switching, SwitchingTransition
 from spf.models.transition import Transition
 from spf.numerics.elementary import log
 from spf.numerics.linalg import product
@@ -59,7 +61,7 @@ class BPF(Filter):
     resampling: Scheme = "systematic"
     resample_below: float = 1.0
 
-    _keeps_ancestry = True
+    _keeps_ancestry = serves_modes = True
     _compiled = CompiledBPF
 
     def __post_init__(self) -> None:
@@ -68,15 +70,20 @@ class BPF(Filter):
             raise InputError("`resample_below` is a share of the particles, from 0 to 1")
 
     def _first_belief(self, model: Model, rng: Generator) -> Belief:
-        return Belief(model.start, Cloud(model.prior.sample(self.particles, rng)))
+        return _first(model, model.prior.sample(self.particles, rng), rng)
 
     def predict(self, belief: Belief[Cloud], transition: Transition, rng: Generator) -> Belief:
         cloud = belief.density
         parents, chosen = self._parents(cloud, rng)
-        return with_offspring(belief, parents.moved(transition.sample(parents.points, rng)), chosen)
+        belief, transition = _switched(belief, transition, chosen, rng)
+        moved = parents.moved(transition.sample(parents.points, rng))
+        return with_offspring(belief, moved, None if type(parents) is _SmoothedParents else chosen)
 
     def update(self, belief: Belief[Cloud], measurement: Measurement, rng: Generator) -> Belief:
         return _reweighted(belief, measurement)
+
+    def _with_modes(self, belief: Belief) -> tuple[Density, Array]:
+        return belief.density, belief.memory
 
     @property
     def _least_psi(self) -> float:
@@ -85,8 +92,8 @@ class BPF(Filter):
     def _needs_resampling(self, cloud: Cloud) -> bool:
         return cloud.psi < self._least_psi
 
-    def _parents(self, cloud: Cloud, rng: Generator) -> tuple[Cloud, Array | None]:
-        """The particles to move, and their indices in the cloud, or None if they are new ones."""
+    def _parents(self, cloud: Cloud, rng: Generator) -> tuple[Cloud, Array]:
+        """The particles to move, and their indices in the cloud."""
         if not self._needs_resampling(cloud):
             return cloud, np.arange(cloud.count)
         chosen = SCHEMES[self.resampling](cloud.weights, self.particles, rng)
@@ -110,15 +117,18 @@ class RPF(BPF):
 
     _keeps_ancestry = False
 
-    def _parents(self, cloud: Cloud, rng: Generator) -> tuple[Cloud, Array | None]:
+    def _parents(self, cloud: Cloud, rng: Generator) -> tuple[Cloud, Array]:
         if not self._needs_resampling(cloud):
             return super()._parents(cloud, rng)
         estimate = GaussianMixture.kernel_estimate(cloud)
         parents = SCHEMES[self.resampling](cloud.weights, self.particles, rng)
         points = estimate.centres.points[:, parents] + estimate.kernel.sample(self.particles, rng)
-        return Cloud(
-            np.where(cloud.is_integer_valued[:, None], cloud.points[:, parents], points)
-        ), None
+        is_whole = cloud.is_integer_valued[:, None]
+        return _SmoothedParents(np.where(is_whole, cloud.points[:, parents], points)), parents
+
+
+class _SmoothedParents(Cloud):
+    """Particles that lie near their parents, and so have no exact ancestry."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -147,11 +157,11 @@ class SQMC(Filter):
 
     particles: int = 1000
 
-    _keeps_ancestry = True
+    _keeps_ancestry = serves_modes = True
 
     def _first_belief(self, model: Model, rng: Generator) -> Belief:
         normals = sobol_normals(model.prior.rank, self.particles, rng)
-        return Belief(model.start, Cloud(model.prior.from_normal(normals)))
+        return _first(model, model.prior.from_normal(normals), rng)
 
     def predict(self, belief: Belief[Cloud], transition: Transition, rng: Generator) -> Belief:
         cloud = belief.density
@@ -160,6 +170,7 @@ class SQMC(Filter):
         normals = sobol_normals(1 + rank, self.particles, rng)
         cumulative = cloud.weights[order].cumsum()
         chosen = order[cumulative.searchsorted(cumulative[-1] * scipy.special.ndtr(normals[0]))]
+        belief, transition = _switched(belief, transition, chosen, rng)
         if transition.is_simulated:
             moved = transition.sample(cloud.points[:, chosen], rng)
         else:
@@ -169,19 +180,48 @@ class SQMC(Filter):
     def update(self, belief: Belief[Cloud], measurement: Measurement, rng: Generator) -> Belief:
         return _reweighted(belief, measurement)
 
+    def _with_modes(self, belief: Belief) -> tuple[Density, Array]:
+        return belief.density, belief.memory
+
 
 def with_offspring(belief: Belief[Cloud], moved: Cloud, parents: Array | None) -> Belief:
     """The belief with the `moved` particles, whose `parents` are indices of its present ones."""
     if parents is not None:
         earlier = belief.density.ancestry
         moved.ancestry = Ancestry.after(earlier, parents, moved.points, moved.weights)
-    return belief.replace(density=moved)
+    return _with_cloud(belief, moved)
 
 
 def _reweighted(belief: Belief[Cloud], measurement: Measurement) -> Belief:
     log_likelihoods, nis = measurement.weigh(belief.density)
     cloud = belief.density.reweighted(log_likelihoods)
-    return belief.replace(density=cloud, log_likelihood=cloud.log_evidence, nis=nis)
+    return _with_cloud(belief, cloud, log_likelihood=cloud.log_evidence, nis=nis)
+
+
+# With `Switching` dynamics, a belief's `memory` holds the mode of each particle.
+
+
+def _first(model: Model, points: Array, rng: Generator) -> Belief:
+    if not isinstance(model.dynamics, Switching):
+        return Belief(model.start, Cloud(points))
+    modes = rng.permutation(systematic(model.dynamics.start, points.shape[1], rng))
+    return Belief(model.start, Cloud(points), memory=modes)
+
+
+def _switched(
+    belief: Belief, transition: Transition, parents: Array, rng: Generator
+) -> tuple[Belief, Transition]:
+    """Draw the modes of the offspring of these `parents`, and give the move in those modes."""
+    if not isinstance(transition, SwitchingTransition):
+        return belief, transition
+    move = transition.drawn_from(belief.memory[parents], rng)
+    return belief.replace(memory=move.modes), move
+
+
+def _with_cloud(belief: Belief, cloud: Cloud, **changes: float) -> Belief:
+    if belief.modes is not None:
+        belief = belief.replace(modes=np.bincount(belief.memory, cloud.weights, len(belief.modes)))
+    return belief.replace(density=cloud, **changes)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -218,8 +258,9 @@ class APF(BPF):
             return super().predict_and_update(belief, transition, measurement, rng)
         cloud = belief.density
         transition = transition.over(cloud)
-        trial = cloud.moved(transition.sample(cloud.points, rng))
-        first_stage = _first_stage_weights(cloud, trial, transition, measurement, rng)
+        ahead = _switched(belief, transition, np.arange(cloud.count), rng)[1]
+        trial = cloud.moved(ahead.sample(cloud.points, rng))
+        first_stage = _first_stage_weights(cloud, trial, ahead, measurement, rng)
         if 1 / product(first_stage, first_stage) >= self.resample_below * cloud.count:
             return super().predict_and_update(belief, transition, measurement, rng)
         chosen = SCHEMES[self.resampling](first_stage, self.particles, rng)
@@ -231,7 +272,7 @@ class APF(BPF):
         log_likelihood = belief.log_likelihood + parents.log_evidence
         return belief.replace(log_likelihood=log_likelihood, nis=measurement.weigh(trial)[1])
 
-    def _parents(self, cloud: Cloud, rng: Generator) -> tuple[Cloud, Array | None]:
+    def _parents(self, cloud: Cloud, rng: Generator) -> tuple[Cloud, Array]:
         return (
             (cloud, cloud.chosen)
             if type(cloud) is _AuxiliaryParents

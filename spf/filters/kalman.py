@@ -4,6 +4,7 @@ They differ only in how they linearise the model. The algebra is in `spf.estimat
 """
 
 from dataclasses import dataclass, field
+from typing import ClassVar
 
 from spf.base.flags import Flag
 from spf.compiled.kalman import CompiledEKF, CompiledIEKF, CompiledUKF
@@ -22,9 +23,11 @@ from spf.estimation.kalman import (
     sigma_points,
     with_additive_noise,
 )
+from spf.estimation.kalman.association import associate
 from spf.filters.base import Filter, Generator
-from spf.filters.needs import EQUATIONS, SENSOR
+from spf.filters.needs import EQUATIONS, SENSOR_OR_CLUTTER
 from spf.filters.presentation import BLACK, GREY, JAZWINSKI_1970, ORANGE, PINK, Presentation
+from spf.models.clutter import ClutterMeasurement
 from spf.models.measurement import Measurement
 from spf.models.transition import Transition
 from spf.smoothing.backward import BackwardPass
@@ -45,18 +48,25 @@ class EKF(Filter):
                    x  = x⁻ + K (y − h(x⁻))    P  = P⁻ − K S Kᵀ
 
     Covariances are kept as square roots, so they stay positive. Its smoother is the extended
-    Rauch-Tung-Striebel smoother. It has no settings.
+    Rauch-Tung-Striebel smoother. In `Clutter` it does probabilistic data association. It has no
+    settings.
     """
 
     _presentation = Presentation("EKF", GREY, "s", "-.", JAZWINSKI_1970)
     _compiled = CompiledEKF
-    needs = (SENSOR, EQUATIONS)
+    _linearizes_by_value: ClassVar[bool] = False
+    needs = (SENSOR_OR_CLUTTER, EQUATIONS)
 
     def predict(self, belief: Belief[Gaussian], transition: Transition, rng: Generator) -> Belief:
         return belief.replace(density=predict_linearized(belief.density, transition))
 
     def update(self, belief: Belief[Gaussian], measurement: Measurement, rng: Generator) -> Belief:
         prior = belief.density
+        if isinstance(measurement, ClutterMeasurement):
+            posterior, log_likelihood = associate(
+                prior, measurement, self._linearize, self._linearizes_by_value
+            )
+            return belief.replace(density=posterior, log_likelihood=log_likelihood)
         measurement = with_additive_noise(prior, measurement)
         error = self._linearize(prior, measurement)
         noise = measurement.noise.gaussian
@@ -92,6 +102,7 @@ class IEKF(EKF):
 
     _presentation = Presentation("IEKF", BLACK, "P", "-.", JAZWINSKI_1970)
     _compiled = CompiledIEKF
+    _linearizes_by_value = True
 
     iterations: int = 20
 
@@ -99,7 +110,9 @@ class IEKF(EKF):
         mode = posterior_mode(measurement, prior, self.iterations)
         return linearize_error(prior, measurement, mode)
 
-    def _backward(self, history: ForwardHistory) -> IteratedPass:
+    def _backward(self, history: ForwardHistory) -> BackwardPass:
+        if history.model.sensors.cluttered:  # a scan has no one equation to linearise again
+            return BackwardPass(history)
         return IteratedPass(history, self.iterations)
 
 

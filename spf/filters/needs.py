@@ -6,6 +6,7 @@ from typing import NamedTuple
 from spf.models.dynamics import Simulator
 from spf.models.model import Model
 from spf.models.sensor import Sensor
+from spf.models.switching import Switching
 
 MAX_GRID_STATES = 4
 MAX_NOISY_GRID_STATES = 2
@@ -31,10 +32,15 @@ def _is_sensor(model: Model) -> bool:
 
 
 def _has_equations(model: Model) -> bool:
-    return not isinstance(model.dynamics, Simulator)
+    modes = model.dynamics.modes.values() if isinstance(model.dynamics, Switching) else ()
+    return not any(isinstance(each, Simulator) for each in (model.dynamics, *modes))
 
 
-SENSOR = Need("a Sensor, not a Likelihood", _is_sensor)
+SENSOR = Need("a Sensor, not a Likelihood or Clutter", _is_sensor)
+SENSOR_OR_CLUTTER = Need(
+    "a Sensor, not a Likelihood",
+    lambda model: all(isinstance(getattr(s, "sensor", s), Sensor) for s in model.sensors.values()),
+)
 ADDITIVE_SENSOR_NOISE = Need(
     "a Sensor without a scale",
     lambda model: all(getattr(each, "scale", None) is None for each in model.sensors.values()),

@@ -46,7 +46,7 @@ class _Memory(NamedTuple):
 class _Progressive(BPF):
     """A bootstrap filter that keeps the noise of its last move, and at first the prior's too."""
 
-    _keeps_ancestry = False
+    _keeps_ancestry = serves_modes = False
     needs: ClassVar[Sequence[Need]] = (EQUATIONS,)
 
     def _first_belief(self, model: Model, rng: Generator) -> Belief:

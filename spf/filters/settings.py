@@ -38,11 +38,18 @@ def _library_settings(cls: type) -> dict[str, Any]:
     settings: dict[str, Any] = {}
     for owner in reversed(cls.__mro__):
         for name, kind in annotations_of(owner).items():
-            if owner.__module__.startswith("spf.") and get_origin(kind) is not ClassVar:
+            if owner.__module__.startswith("spf.") and _is_plain(kind):
                 settings[name] = kind
             elif name in settings and not _is_same(kind, settings[name]):
                 del settings[name]
     return settings
+
+
+def _is_plain(kind: Any) -> bool:
+    """Whether it is the annotation of a number, a flag or a choice."""
+    if get_origin(kind) is ClassVar:
+        return False
+    return get_origin(kind) is Literal or {*(get_args(kind) or [kind])} <= _HASHABLE
 
 
 def _is_same(written: Any, kind: Any) -> bool:

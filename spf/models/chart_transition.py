@@ -49,6 +49,10 @@ class ChartTransition(Transition):
             moved = of_states.sample(state[:, None], np.random.default_rng(0))
         return cls(of_states, geometry, len(state), source, np.nan_to_num(moved[:, 0]))
 
+    def into(self, target: Array | None) -> "ChartTransition":
+        """The same move, into the chart about another `target`."""
+        return replace(self, target=target)
+
     @cached_property
     def function(self) -> Function:
         inputs = self.size + (0 if self.additive else self.noise.size)

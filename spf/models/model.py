@@ -26,14 +26,15 @@ from spf.models.dynamics import Continuous, Discrete, Simulator
 from spf.models.measurement import Measurement
 from spf.models.names import are_names, checked_names, checked_space
 from spf.models.quaternion_flow import QuaternionDynamics
-from spf.models.sensor import Likelihood, Sensor
-from spf.models.sensor_suite import ONLY, SensorSuite
+from spf.models.scans import checked_scan, checked_scans
+from spf.models.sensor_suite import ONLY, AnySensor, SensorSuite
 from spf.models.series import Series, checked_inputs, checked_series
+from spf.models.switching import Switching, SwitchingTransition
 from spf.models.transition import ExplicitTransition, Transition
 from spf.numerics.functions import ModelFunction
 from spf.tracing.tracer import Tracer
 
-Dynamics = Discrete | Continuous | Simulator
+Dynamics = Discrete | Continuous | Simulator | Switching
 T = TypeVar("T")
 
 
@@ -48,10 +49,10 @@ class Model:
 
     - `prior`: the distribution of x₀. It is a `Gaussian`, a `Mixture`, a distribution from
       `scipy.stats`, or a list of those for independent parts of the state.
-    - `sensor`: a `Sensor` or a `Likelihood`, which gives p(yₖ | xₖ), or a dict of those by name.
-      Their noises are independent, and y holds the components of each in turn.
-    - `dynamics`: a `Discrete`, a `Continuous` or a `Simulator`, which gives p(xₖ | xₖ₋₁). With
-      None, the state is static.
+    - `sensor`: a `Sensor`, a `Likelihood` or a `Clutter`, which gives p(yₖ | xₖ), or a dict of
+      those by name. Their noises are independent, and y holds the components of each in turn.
+    - `dynamics`: a `Discrete`, a `Continuous`, a `Simulator` or a `Switching`, which gives
+      p(xₖ | xₖ₋₁). With None, the state is static.
     - `start`: the time at which the prior holds. No measurement may be earlier.
     - `names`: a name for each state. The default is the prior's labels, or else x0, x1 and so on.
     - `angles`: the states, by position or name, that are angles in radians. Their means and errors
@@ -75,12 +76,14 @@ class Model:
     inputs: tuple[str, ...]
     delay: float
     tracer: Tracer
+    modes: tuple[str, ...] = ()
     _quaternions: QuaternionDynamics | None = None
+    _by_mode: tuple[dict[str, Any], ...] = ()  # what each mode has of its own
 
     def __init__(
         self,
         prior: NoiseLike,
-        sensor: Sensor | Likelihood | Mapping[str, Sensor | Likelihood],
+        sensor: AnySensor | Mapping[str, AnySensor],
         dynamics: Dynamics | None = None,
         *,
         start: float = 0.0,
@@ -92,8 +95,8 @@ class Model:
     ) -> None:
         if not isinstance(dynamics, Dynamics | None):
             raise ModelError(
-                "`dynamics` must be spf.Discrete(move), spf.Continuous(rate), spf.Simulator(move) "
-                "or None"
+                "`dynamics` must be spf.Discrete(move), spf.Continuous(rate), spf.Simulator(move), "
+                "spf.Switching(modes, chain) or None"
             )
         if not np.isfinite(start):
             raise ModelError("`start` must be a finite time")
@@ -113,17 +116,19 @@ class Model:
         self.space = checked_space(angles, rotations, self.names)
         self.angles, self.rotations = self.space.angles, self.space.rotations
         self.prior = charts.prior_in_chart(self.space, self.prior)
-        self.dynamics = _with_ordered_diffusion(dynamics, self.names)
         parts = [dynamics, *(sensor.values() if isinstance(sensor, Mapping) else [sensor])]
         for part in parts:
-            if isinstance(part, Dynamics | Sensor | Likelihood):
+            if isinstance(part, Dynamics | AnySensor):
                 part._check_signatures(bool(self.inputs))
         self.tracer = Tracer(self.prior.sample(4, np.random.default_rng(0)), len(self.inputs))
         self.sensors = SensorSuite.of(sensor, self.prior.mean, self.start, self.tracer)
         if both := [name for name in self.inputs if name in self.sensors.names]:
             raise ModelError(f"{both[0]!r} names both an input and a measurement: rename one")
-        if self.rotations and isinstance(self.dynamics, Continuous):
-            self._quaternions = QuaternionDynamics(self.dynamics, self.space, self.tracer)
+        vars(self).update(self._moved_by(dynamics, self.tracer))
+        if isinstance(dynamics, Switching):
+            self._by_mode = tuple(
+                self._moved_by(own, self.tracer.sibling()) for own in dynamics.modes.values()
+            )
 
     def __repr__(self) -> str:
         moves = type(self.dynamics).__name__ if self.dynamics else "static"
@@ -140,6 +145,8 @@ class Model:
     @property
     def backend(self) -> str:
         """What propagates the states: "heyoka" or "numpy"."""
+        if self.modes:
+            return min(self.in_mode(mode).backend for mode in range(len(self.modes)))
         if self._quaternions:
             return self._quaternions.lifted.backend(self._quaternions.tracer)
         return (
@@ -150,6 +157,12 @@ class Model:
     def has_process_noise(self) -> bool:
         """Whether the dynamics are random."""
         return self.dynamics is not None and self.dynamics.has_noise
+
+    def in_mode(self, mode: int) -> "Model":
+        """The model with the dynamics of one of its modes alone."""
+        model = copy.copy(self)
+        vars(model).update(self._by_mode[mode], _by_mode=())
+        return model
 
     def difference(self, a: Array, b: Array) -> Array:
         """a ⊟ b: angles are wrapped, and rotations are in the body frame. The first axis is x."""
@@ -172,6 +185,11 @@ class Model:
             raise InputError(f"time must not decrease, but goes from {start:g} to {end:g}")
         if self.dynamics is None or end == start:
             return None
+        if isinstance(self.dynamics, Switching):
+            models = map(self.in_mode, range(len(self.modes)))
+            moves: Any = [own.transition(start, end, around, inputs, centre) for own in models]
+            switch = SwitchingTransition(self.dynamics.chain, moves)
+            return switch.into(switch.target) if self.rotations else switch
         if inputs is None and not (self.inputs or self.rotations):
             return self._between(float(start), float(end), around, None)
         state = around if centre is None else charts.states_at(self.space, around, centre)
@@ -200,7 +218,10 @@ class Model:
         """
         value = self.checked_observation(observation)
         numbers, size = value.tolist(), self.sensors.size or len(value)
-        if len(numbers) != size or not (size and math.isfinite(sum(numbers))):
+        if self.sensors.cluttered:
+            if np.isnan(value).all():
+                return None
+        elif len(numbers) != size or not (size and math.isfinite(sum(numbers))):
             if len(numbers) != size or any(map(math.isinf, numbers)):
                 raise InputError(f"an observation must be {size} finite numbers or NaN: {value}")
             if all(map(math.isnan, numbers)):
@@ -225,7 +246,12 @@ class Model:
         ).function
 
     def checked_observation(self, observation: ArrayLike) -> Array:
-        """One observation as floats (m,), in the order of the sensors' components."""
+        """One observation as floats (m,), in the order of the sensors' components.
+
+        With `Clutter` it is (rows, m).
+        """
+        if self.sensors.cluttered:
+            return checked_scan(observation, self.sensors)
         if type(observation) is np.ndarray and observation.dtype == float:
             return observation.flatten()
         what, spread = "an observation", self.sensors.by_component(observation, np.nan)
@@ -247,6 +273,7 @@ class Model:
         """
         observations, times, inputs = series
         starts, is_blank = np.append(self.start, times[:-1]), np.isnan(observations)
+        is_blank = np.logical_and.reduce(is_blank, 1) if self.sensors.cluttered else is_blank
         steps = {*np.flatnonzero(times > starts)[:1]}
         for columns in self.sensors.columns.values():
             steps |= {*np.flatnonzero(~is_blank[:, columns or slice(None)].all(axis=1))[:1]}
@@ -265,15 +292,26 @@ class Model:
         Without `times`, they are those labelled in the observations, or else start + 1, start + 2
         and so on. A list of frames is merged by time.
         """
-        layout = self.start, self.sensors.names, self.inputs
-        series = checked_series(observations, times, inputs, *layout)
+        data = observations, times, inputs, self.start
+        if self.sensors.cluttered:
+            series = checked_scans(*data, self.sensors, self.inputs)
+        else:
+            series = checked_series(*data, self.sensors.names, self.inputs)
         if series.inputs is not None and np.isnan(series.inputs).any():
             with suppress(Breakdown):  # the run will report that as its own
                 self.dry_run(series)
         return series
 
+    def _moved_by(self, dynamics: Dynamics | None, tracer: Tracer) -> dict[str, Any]:
+        """The attributes that go with these dynamics."""
+        dynamics, lifted = _with_ordered_diffusion(dynamics, self.names), None
+        if self.rotations and isinstance(dynamics, Continuous):
+            lifted = QuaternionDynamics(dynamics, self.space, tracer)
+        modes = tuple(dynamics.modes) if isinstance(dynamics, Switching) else ()
+        return {"dynamics": dynamics, "tracer": tracer, "modes": modes, "_quaternions": lifted}
+
     def _between(self, start: float, end: float, around: Array, u: Array | None) -> Transition:
-        assert self.dynamics is not None
+        assert not isinstance(self.dynamics, Switching | None)
         if self._quaternions:
             return self._quaternions.between(start, end, around, u)
         move = self.dynamics.between(start, end, around, self.tracer, self.space.in_chart, u)

@@ -17,9 +17,10 @@ from spf.base.reprs import format_count
 from spf.models.labelled_times import has_time, times_of
 from spf.models.model import Model
 from spf.models.names import positions
+from spf.models.scans import as_list
 from spf.models.sensor import Likelihood
 from spf.models.series import Series, checked_input_table, checked_times
-from spf.models.simulation import Generators, measurements, true_paths
+from spf.models.simulation import Generators, measurements, scans, true_paths
 
 
 class StateGroup(NamedTuple):
@@ -29,11 +30,24 @@ class StateGroup(NamedTuple):
     unit: str
 
 
-class Realization(NamedTuple):
-    """The true states and the observations of one run."""
-
+class _Data(NamedTuple):
     truth: Array  # (steps, n), NaN where unknown
-    observations: Array  # (steps, m), NaN where missing
+    observations: Any  # (steps, m), NaN where missing, or else a list of scans
+
+
+class Realization(_Data):
+    """The true states and the observations of one run, as a pair.
+
+    Its attribute `modes` (steps,) holds each true mode's place in `Scenario.modes`, or else NaN.
+    """
+
+    modes: Array
+
+    @classmethod
+    def of(cls, truth: Array, observations: Any, modes: Array) -> "Realization":
+        realization = cls(truth, observations)
+        realization.modes = modes
+        return realization
 
 
 @dataclass(eq=False)
@@ -100,7 +114,7 @@ class Scenario:
             )
         self.groups = _checked_groups(self.groups or {}, model.names)
         _check_lost_error(self.lost_error, self.groups | self.ungrouped)
-        width = 1 if self.observations is None else self.observations.shape[1]
+        width = 1 if self.observations is None else self.observations.shape[-1]
         model = self.model = model.with_measurement_size(width)
         if self.available is not None:
             masks = model.sensors.by_component(self.available, np.ones(len(self.times)), True)
@@ -132,6 +146,11 @@ class Scenario:
         return self.observations is None or is_recorded
 
     @property
+    def modes(self) -> tuple[str, ...]:
+        """The names of the modes that are scored: the model's, or else those of the truth."""
+        return self.model.modes or (self.truth_model or self.model).modes
+
+    @property
     def ungrouped(self) -> dict[str, StateGroup]:
         """A group for each state that `groups` leaves out. These are reported, and not ranked."""
         grouped = {state for group in self.groups.values() for state in group.states}
@@ -151,8 +170,11 @@ class Scenario:
 
         The three generators draw the initial state, the process noise and the sensor's noise.
         """
-        truth, observations = self._realize_all([initial_rng], [process_rng], [sensor_rng])
-        return Realization(truth[0], observations[0])
+        found = self._realize_all([initial_rng], [process_rng], [sensor_rng])
+        observations = found.observations[0]
+        if self.model.sensors.cluttered:
+            observations = as_list(observations, self.model.sensors)
+        return Realization.of(found.truth[0], observations, found.modes[0])
 
     def _realize_all(
         self, initial: Generators, process: Generators, sensor: Generators
@@ -168,17 +190,26 @@ class Scenario:
         wanted = self.available
         if wanted is None:
             wanted = np.ones((len(self.times), self.model.sensors.size), bool)
+        modes = np.full((len(self.times), len(sensor)), np.nan)
         if self.observations is not None:
-            observations = self.observations[..., None].repeat(len(sensor), axis=2)
+            observations = self.observations[..., None].repeat(len(sensor), axis=-1)
         elif self.truth is not None:
             observations = measurements(source, self.times, inputs, truth, wanted, sensor)
         else:
-            paths = true_paths(source, self.times, inputs, initial, process)
+            paths, modes = true_paths(source, self.times, inputs, initial, process)
             observations = measurements(source, self.times, inputs, paths, wanted, sensor)
+            if source.modes and set(source.modes) <= set(self.modes):
+                modes = np.array(list(map(self.modes.index, source.modes)), float)[
+                    modes.astype(int)
+                ]
+            else:
+                modes[:] = np.nan
             ours, theirs = self.shared_states()
             truth[:, ours] = paths[:, theirs]
-        observations[~wanted] = np.nan
-        return Realization(*(each.transpose(2, 0, 1).copy() for each in (truth, observations)))
+        observations.swapaxes(1, -2)[~wanted] = np.nan
+        if self.model.sensors.cluttered and self.observations is None:
+            observations = scans(source, observations[..., 0], wanted, sensor[0])[..., None]
+        return Realization.of(*(np.moveaxis(a, -1, 0).copy() for a in (truth, observations, modes)))
 
     def for_filtering_with(self, model: Model) -> "Scenario":
         """A copy in which to filter this scenario's data with another model of the same sensor.
@@ -192,6 +223,10 @@ class Scenario:
             raise ModelError(
                 f"a filter's own model measures {model.sensors.names}, but the study's data are "
                 f"{self.model.sensors.names}"
+            )
+        if bool(model.sensors.cluttered) != bool(self.model.sensors.cluttered):
+            raise ModelError(
+                "a filter's own model needs Clutter if the study's has it, and only so"
             )
         checked_times(self.times, model.start)
         self._dry_run(model)
@@ -226,6 +261,8 @@ class Scenario:
             raise ModelError(
                 f"the truth model measures {theirs}, but the filter's expects {ours} in that order"
             )
+        if true_model.sensors.cluttered and not self.model.sensors.cluttered:
+            raise ModelError("the truth model gives scans, so the filter's needs Clutter too")
         if not self.shared_states()[0]:
             raise ModelError("the two models share no state: give common states the same `names`")
         self._dry_run(true_model)
@@ -238,7 +275,9 @@ class Scenario:
         if observations is None:
             observations = np.zeros((len(self.times), model.sensors.size))
         if self.available is not None:
-            observations = np.where(self.available, observations, np.nan)
+            observations = np.where(self.available, observations.swapaxes(0, -2), np.nan).swapaxes(
+                0, -2
+            )
         series = Series(observations, self.times, inputs)
         for key, sensor in model.sensors.items():
             if self.observations is None and isinstance(sensor, Likelihood):
@@ -247,6 +286,8 @@ class Scenario:
                 u = series.inputs_at(step)
                 y = sensor.example(model.prior.mean, [self.times[step]], model.tracer, u)
                 observations[:, columns] += y if len(y) == sensor.size else np.nan  # 0 may not do
+        if model.sensors.cluttered and self.observations is None:
+            series = series._replace(observations=observations[:, None])
         with suppress(Breakdown):  # each run will record its own failure
             model.dry_run(series)
 

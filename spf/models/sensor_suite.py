@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import accumulate
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from spf.base.labels import by_name
 from spf.base.lazy import cached_property
 from spf.distributions.noise import in_order
 from spf.geometry.space import Space
+from spf.models.clutter import Clutter
 from spf.models.joint_measurement import joined
 from spf.models.measurement import Measurement
 from spf.models.names import checked_names, checked_space
@@ -20,14 +21,16 @@ from spf.models.sensor import Likelihood, Sensor
 from spf.tracing.tracer import Tracer
 
 ONLY = "sensor"  # the name of a sensor that was given by itself
-AnySensor = Sensor | Likelihood
+EMPTY = np.inf  # in the first row of a scan that found nothing
+AnySensor = Sensor | Likelihood | Clutter
 
 
 class SensorSuite(Mapping[str, AnySensor]):
     """Sensors whose noises are independent, and whose components have been named.
 
     An observation holds the components of each sensor in turn. `names` names them all, `columns`
-    gives each sensor's, and `space` tells which are angles or rotations.
+    gives each sensor's, and `space` tells which are angles or rotations. `cluttered` lists the
+    sensors that give scans, for which an observation has several rows, as `scans` describes.
     """
 
     def __init__(self, sensors: Mapping[str, AnySensor]) -> None:
@@ -37,6 +40,7 @@ class SensorSuite(Mapping[str, AnySensor]):
         self.columns = dict(zip(self, map(range, ends, ends[1:]), strict=True))
         self.names = tuple(name for sensor in self.values() for name in sensor.names or ())
         self.size = len(self.names)
+        self.cluttered = [key for key, sensor in self.items() if isinstance(sensor, Clutter)]
         self.space = Space.product([sensor.space for sensor in self.values()], sizes)
 
     @classmethod
@@ -47,8 +51,8 @@ class SensorSuite(Mapping[str, AnySensor]):
         is_dict = isinstance(sensors, Mapping) and all(isinstance(key, str) for key in sensors)
         if not (is_dict and sensors and all(isinstance(s, AnySensor) for s in sensors.values())):
             raise ModelError(
-                "`sensor` must be spf.Sensor(measure, noise) or an spf.Likelihood, or a dict of "
-                "those by name"
+                "`sensor` must be spf.Sensor(measure, noise), an spf.Likelihood or an spf.Clutter, "
+                "or a dict of those by name"
             )
         named = {}
         for key, sensor in sensors.items():
@@ -86,14 +90,34 @@ class SensorSuite(Mapping[str, AnySensor]):
 
     @cached_property
     def has_innovation(self) -> Array:
-        """Which components (m,) are a `Sensor`'s, and not a `Likelihood`'s."""
+        """Which components (m,) are a `Sensor`'s, and not a `Likelihood`'s or in `Clutter`."""
         return np.array([isinstance(self[key], Sensor) for key in self.owners], bool)
 
     def innovating(self, observation: Array) -> Array:
         """The observation (m,), with NaN for the components that have no innovation."""
-        return (
-            observation if self._are_sensors else np.where(self.has_innovation, observation, np.nan)
-        )
+        if self._are_sensors:
+            return observation
+        first = np.fmax.reduce(observation) if self.cluttered else observation
+        return np.where(self.has_innovation, first, np.nan)
+
+    def readings(self, scan: Array) -> dict[str, Array]:
+        """The rows (k, ·) of each sensor that measured, in an observation (rows, m) with scans."""
+        found = {}
+        for key, columns in self.columns.items():
+            rows = scan[:, columns.start : columns.stop]
+            rows = rows[~np.isnan(rows).all(axis=1)]
+            if key in self.cluttered and len(rows):
+                found[key] = rows = rows[(rows != EMPTY).any(axis=1)]
+                is_sound = np.isfinite(rows).all()
+            else:
+                found |= {key: rows} if len(rows) else {}
+                is_sound = len(rows) < 2 and not np.isinf(rows).any()
+            if not is_sound:
+                raise InputError(
+                    f"each detection of {list(self[key].names or ())} must be finite and whole, "
+                    f"and only a sensor in Clutter may have several at one time: {rows.tolist()}"
+                )
+        return found
 
     @cached_property
     def _are_sensors(self) -> bool:
@@ -131,6 +155,10 @@ class SensorSuite(Mapping[str, AnySensor]):
         self, value: Array, time: float, tracer: Tracer, u: Array | None
     ) -> Measurement:
         """The measurement of the components of `value` (m,) that are not NaN. There must be one."""
+        if self.cluttered:
+            readings = self.readings(value).items()
+            own = ((self[k], rows if k in self.cluttered else rows[0]) for k, rows in readings)
+            return joined([sensor.measurement(y, time, tracer, u) for sensor, y in own])
         for triple in self.space.rotations:
             if 0 < len(present(value[list(triple)])) < 3:
                 names = [self.names[row] for row in triple]
@@ -140,8 +168,8 @@ class SensorSuite(Mapping[str, AnySensor]):
         if len(self._sensors) == 1:
             (sensor,) = self._sensors.values()
             return sensor.measurement(value, time, tracer, u)
-        readings = zip(self._sensors.values(), self._split(value), strict=True)
-        return joined([s.measurement(y, time, tracer, u) for s, y in readings if present(y)])
+        pairs = zip(self._sensors.values(), self._split(value), strict=True)
+        return joined([s.measurement(y, time, tracer, u) for s, y in pairs if present(y)])
 
     def draw(
         self,
@@ -164,6 +192,8 @@ class SensorSuite(Mapping[str, AnySensor]):
 
 def _with_names(sensor: AnySensor, size: int, key: str | None) -> AnySensor:
     """A copy of the sensor with a name for each component, and with its space."""
+    if isinstance(sensor, Clutter):
+        return sensor.around(cast(Sensor, _with_names(sensor.sensor, size, key)))
     if not size and sensor.names is None:
         return sensor
     names, whose = sensor.names, "the sensor's " if key is None else f"{key}'s "

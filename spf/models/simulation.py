@@ -11,8 +11,11 @@ from spf.base.arrays import Array
 from spf.base.errors import Breakdown, ModelError
 from spf.distributions.noise import one_draw_each
 from spf.geometry import charts
+from spf.models.clutter import Clutter
 from spf.models.model import Model
+from spf.models.scans import checked_scan, stacked
 from spf.models.series import checked_inputs
+from spf.models.switching import Switching, SwitchingTransition
 
 Generators = Sequence[np.random.Generator]
 
@@ -20,15 +23,24 @@ Generators = Sequence[np.random.Generator]
 @np.errstate(all="ignore")
 def true_paths(
     model: Model, times: Array, inputs: Array | None, initial: Generators, process: Generators
-) -> Array:
-    """The states (steps, n, runs). Several runs need dynamics that are one equation for all."""
+) -> tuple[Array, Array]:
+    """The states (steps, n, runs), and the modes (steps, runs), which are NaN if there are none.
+
+    Several runs need dynamics that are one equation for all.
+    """
     prior, previous = model.prior, model.start
     states = charts.states_at(model.space, one_draw_each(prior, initial), prior.mean)
     paths = np.empty((len(times), *states.shape))
+    modes, mode = np.empty((len(times), len(process))), np.array([np.nan])
+    if isinstance(model.dynamics, Switching):
+        mode = initial[0].choice(len(model.modes), 1, p=model.dynamics.start)
     for step, time in enumerate(times.tolist()):
         try:
             u = None if inputs is None else inputs[step]
-            if (move := model.transition(previous, time, states[:, 0], u)) and len(process) > 1:
+            move = model.transition(previous, time, states[:, 0], u)
+            if isinstance(move, SwitchingTransition):
+                mode = (move := move.drawn_from(mode, process[0])).modes
+            if move and len(process) > 1:
                 states = move(states, one_draw_each(move.noise, process))
             elif move:
                 states = move.sample(states, process[0])
@@ -38,8 +50,8 @@ def true_paths(
             raise ModelError(
                 f"the simulated truth is not finite at time {time:g}: check the dynamics"
             )
-        paths[step], previous = states, time
-    return model.space.normalised(paths.swapaxes(0, 1)).swapaxes(0, 1)
+        paths[step], modes[step], previous = states, mode, time
+    return model.space.normalised(paths.swapaxes(0, 1)).swapaxes(0, 1), modes
 
 
 @np.errstate(all="ignore")
@@ -60,3 +72,20 @@ def measurements(
                 f"(time {time:g}): keep the truth within the sensor's domain"
             )
     return observations
+
+
+def scans(model: Model, own: Array, wanted: Array, rng: np.random.Generator) -> Array:
+    """One run's scans (steps, rows, m), from the target's `own` readings (steps, m).
+
+    A scan is drawn even if it is not `wanted`, so that an outage leaves later data alone.
+    """
+    sensors, steps = model.sensors, []
+    for observation, is_wanted in zip(own, wanted, strict=True):
+        readings = {key: observation[columns] for key, columns in sensors.columns.items()}
+        for key, sensor in sensors.items():
+            if isinstance(sensor, Clutter):
+                readings[key] = sensor.scan(readings.pop(key), rng)
+                if not is_wanted[sensors.columns[key]].all():
+                    del readings[key]
+        steps.append(checked_scan(readings, sensors))
+    return stacked(steps)

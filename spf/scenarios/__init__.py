@@ -11,6 +11,7 @@ An RMSE to expect is that of a reference filter which is close to optimal.
 """
 
 from spf.scenarios.chaos import lorenz63, lorenz96, lorenz96_40
+from spf.scenarios.hypotheses import clutter, manoeuvring
 from spf.scenarios.long_runs import (
     long_bearings,
     lorenz63_sakov,
@@ -39,6 +40,7 @@ __all__ = [
     "attitude",
     "bearings_only",
     "bimodal",
+    "clutter",
     "coordinated_turn",
     "counts",
     "glint",
@@ -51,6 +53,7 @@ __all__ = [
     "lorenz96_bocquet",
     "lorenz96_sakov",
     "lorenz96_sparse",
+    "manoeuvring",
     "odometry_circle",
     "orbit",
     "projectile",

@@ -35,6 +35,15 @@ def constant_velocity(x: Any, t: float, dt: float) -> Any:
     return *(x[:2] + dt * x[2:]), *x[2:]
 
 
+def turn(x: Any, rate: Any, dt: float) -> Any:
+    """The coordinated turn of (x, y, vx, vy), to the left at this `rate`."""
+    position, velocity = x[:2], x[2:4]
+    left = np.stack([-velocity[1], velocity[0]])
+    sine, cosine = np.sin(rate * dt), np.cos(rate * dt)
+    arc = (sine * velocity + (1 - cosine) * left) / rate
+    return *(position + arc), *(cosine * velocity + sine * left)
+
+
 def white_acceleration_noise(density: float, dt: float) -> Gaussian:
     """The noise that white acceleration of this spectral density leaves in (x, y, vx, vy).
 

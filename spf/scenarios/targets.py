@@ -16,6 +16,7 @@ from spf.scenarios.parts import (
     even_times,
     planar_groups,
     runge_kutta,
+    turn,
     white_acceleration_noise,
 )
 from spf.scenarios.static import bearing, radar
@@ -114,11 +115,7 @@ def glint() -> Scenario:
 
 
 def _coordinated_turn(state: Any, t: float, dt: float) -> Any:
-    position, velocity, rate = state[:2], state[2:4], state[4]
-    left = np.stack([-velocity[1], velocity[0]])
-    sine, cosine = np.sin(rate * dt), np.cos(rate * dt)
-    arc = (sine * velocity + (1 - cosine) * left) / rate
-    return *(position + arc), *(cosine * velocity + sine * left), rate
+    return *turn(state, state[4], dt), state[4]
 
 
 def coordinated_turn() -> Scenario:

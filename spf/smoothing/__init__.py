@@ -7,6 +7,6 @@ the last to the first, and chooses one of these methods at each step:
 - `regression`, for particles. `nearest_pairs` and `whitening` hold its compiled parts.
 - `backward_simulation`, for particles where the dynamics are too nonlinear for a regression.
 
-`iterated` is the iterated EKF's smoother. `trajectories` draws whole paths, and `support` checks
-that the model allows them.
+`iterated` is the iterated EKF's smoother, and `modes` and `imm` are for `Switching` dynamics.
+`trajectories` draws whole paths, and `support` checks that the model allows them.
 """

@@ -1,8 +1,7 @@
 """The beliefs of a forward run, kept for the backward pass."""
 
 from collections.abc import Callable
-from dataclasses import replace
-from typing import ClassVar, Protocol
+from typing import Any, ClassVar, Protocol, cast
 
 import numpy as np
 
@@ -20,6 +19,7 @@ from spf.models.chart_transition import ChartTransition
 from spf.models.measurement import Measurement
 from spf.models.model import Model
 from spf.models.series import Series, inputs_keyword
+from spf.models.switching import SwitchingTransition
 from spf.models.transition import Transition
 from spf.smoothing.rauch_tung_striebel import RTSStep
 
@@ -35,6 +35,8 @@ class Smoothable(Protocol):
     def _smoothing_counts(self, size: int) -> tuple[int, int]: ...
 
     def _for_smoothing(self, belief: Belief) -> Density: ...
+
+    def _with_modes(self, belief: Belief) -> tuple[Density, Array]: ...
 
     def _rts_step(self, state: Gaussian, transition: Transition) -> RTSStep | None: ...
 
@@ -52,10 +54,11 @@ class ForwardHistory:
 
     def __init__(self, filter: Smoothable, model: Model, series: Series) -> None:
         self.filter, self.series, self.times = filter, series, series.times
-        self.model = model.with_measurement_size(series.observations.shape[1])
+        self.model = model.with_measurement_size(series.observations.shape[-1])
         self.centres: list[Array] = []
         self.densities: list[Distribution] = []
         self.rejected: list[tuple[int, ...]] = [()] * len(self.times)
+        self.modes: dict[int, Array] = {}  # of each step's particles or components, if any
         self.is_lost = np.zeros(len(self.times), bool)
         self._last_sound = -1
         self.forward_draws, self.draws = filter._smoothing_counts(model.size)
@@ -84,11 +87,14 @@ class ForwardHistory:
         whole = self.model.measurement(observation, self.times[step], inputs, self.centres[step])
         if whole is None or not self.rejected[step]:
             return whole
-        read = np.flatnonzero(self.model.sensors.has_innovation & ~np.isnan(observation))
+        read = np.flatnonzero(~np.isnan(self.model.sensors.innovating(observation)))
         return whole.keeping([row for row, i in enumerate(read) if i not in self.rejected[step]])
 
     def _stored_density(self, belief: Belief) -> Distribution:
-        density = self.filter._for_smoothing(belief)
+        if self.model.modes:
+            density, self.modes[len(self.densities)] = self.filter._with_modes(belief)
+        else:
+            density = self.filter._for_smoothing(belief)
         stored = as_distribution(getattr(density, "cloud", density))
         numbers, remedy = 2 * self.model.size**2, "fewer states"  # a covariance and its factor
         if isinstance(stored, GaussianMixture):
@@ -109,7 +115,10 @@ class ForwardHistory:
         centre = self.centres[step - 1] if step else self.model.prior.mean
         around, inputs = self.density_before(step).mean, self.series.inputs_at(step)
         move = self.model.transition(start, self.times[step], around, inputs, centre)
-        return replace(move, target=self.centres[step]) if type(move) is ChartTransition else move
+        is_charted = self.model.rotations and isinstance(
+            move, ChartTransition | SwitchingTransition
+        )
+        return cast(Any, move).into(self.centres[step]) if is_charted else move
 
     def states_at(self, step: int, points: Array) -> Array:
         """The states that these points (n, ...) of a step's chart stand for."""

@@ -126,16 +126,21 @@ def by_ancestry(history: ForwardHistory, count: int, rng: np.random.Generator) -
         paths[:, step] = history.states_at(step, cloud.points[:, chosen]).T
         if step and history.model.dynamics and history.times[step] > history.times[step - 1]:
             assert cloud.ancestry is not None
-            chosen = cloud.ancestry.parents[_resample_among_equals(cloud, chosen, rng)]
+            states = np.vstack([cloud.points, history.modes.get(step, cloud.points[:0])])
+            chosen = cloud.ancestry.parents[
+                _resample_among_equals(states, cloud.weights, chosen, rng)
+            ]
     return paths
 
 
-def _resample_among_equals(cloud: Cloud, chosen: Array, rng: np.random.Generator) -> Array:
+def _resample_among_equals(
+    states: Array, weights: Array, chosen: Array, rng: np.random.Generator
+) -> Array:
     """For each chosen particle, one of those in the same state, drawn by their weights."""
-    labels = np.unique(cloud.points, axis=1, return_inverse=True)[1].ravel()
-    order, totals = np.argsort(labels, kind="stable"), np.bincount(labels, cloud.weights)
-    shares = (cloud.weights / np.where(totals > 0, totals, 1)[labels])[order]
+    labels = np.unique(states, axis=1, return_inverse=True)[1].ravel()
+    order, totals = np.argsort(labels, kind="stable"), np.bincount(labels, weights)
+    shares = (weights / np.where(totals > 0, totals, 1)[labels])[order]
     starts = np.cumsum(totals > 0) - 1.0  # the shares of each state with any weight sum to 1
     found = shares.cumsum().searchsorted(starts[labels[chosen]] + rng.random(len(chosen)))
     found = order.take(found, mode="clip")
-    return np.where((labels[found] == labels[chosen]) & (cloud.weights[found] > 0), found, chosen)
+    return np.where((labels[found] == labels[chosen]) & (weights[found] > 0), found, chosen)

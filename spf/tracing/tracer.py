@@ -76,6 +76,7 @@ class Tracer:
         self.probes, self.inputs = probes, inputs
         self.checked: dict[str, FunctionInfo] = {}
         self.notices = Notices()
+        self.siblings: list[Tracer] = []
         self._uses: Counter[str] = Counter()
         self._monitors: dict[str, HiddenStateMonitor] = {}
         self._caches: dict[str, TraceCache] = {}
@@ -90,6 +91,13 @@ class Tracer:
     def monitor(self, name: str) -> HiddenStateMonitor:
         return self._monitors.get(name) or self._monitors.setdefault(name, HiddenStateMonitor(name))
 
+    def sibling(self) -> "Tracer":
+        """A tracer for other functions of the same model, which have the same names as these."""
+        other = Tracer(self.probes, self.inputs)
+        other.notices = self.notices
+        self.siblings.append(other)
+        return other
+
     def inherit(self, other: "Tracer") -> None:
         """Reuse another model's traces for the functions that the two models have in common."""
         if other is not self and (len(other.probes), other.inputs) == (
@@ -98,6 +106,8 @@ class Tracer:
         ):
             for name in other._caches.keys() & other.checked.keys():
                 self._inherited[name] = other._caches[name], other.checked[name]
+            for own, theirs in zip(self.siblings, other.siblings, strict=False):
+                own.inherit(theirs)
 
     def bind(
         self, function: Any, *after: Any, u: Array | None = None, **more: Any

@@ -85,7 +85,7 @@ class StudyView:
 
     @cached_property
     def first_run(self) -> xr.Dataset:
-        results = self.study.results.drop_dims("state2", errors="ignore")
+        results = self.study.results.drop_dims(["state2", "detection"], errors="ignore")
         return self.at_counts(results.isel(run=0, kept_run=0, missing_dims="ignore").compute())
 
     @cached_property

@@ -1,9 +1,13 @@
 """SPF-X as a `Filter`, which is its outline."""
 
 import copy
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar, Self
 
+import numpy as np
+
+from spf.base.arrays import Array
 from spf.base.flags import Flag
 from spf.distributions.cloud import Cloud
 from spf.distributions.gaussian import Gaussian
@@ -14,16 +18,16 @@ from spf.filters.base import Filter, Generator
 from spf.filters.presentation import GREEN, SPF, Presentation
 from spf.filters.spfx.choice import advance
 from spf.filters.spfx.compiled import CompiledSPFX
-from spf.filters.spfx.conversions import diffusion_over
+from spf.filters.spfx.hypotheses import ByMode, advance_in_mode, advance_modes, labelled
 from spf.filters.spfx.recovery import widened
 from spf.filters.spfx.state import State, state_of
-from spf.filters.spfx.step import Result, Step
+from spf.filters.spfx.step import Posterior, Result, Step
 from spf.filters.spfx.subsampling import reported
 from spf.filters.spfx.window import Window
-from spf.models.diffusion import Diffusion
 from spf.models.innovation import Innovation
 from spf.models.measurement import Measurement
 from spf.models.model import Model
+from spf.models.switching import SwitchingTransition
 from spf.models.transition import Transition
 from spf.numerics.elementary import exp
 
@@ -57,6 +61,9 @@ class SPFX(Filter):
        32 N draws from the dynamics, with the weights w = p(y | x). If too few of them count, the
        second or the third method takes the step. A diffusion that must be simulated begins here.
 
+    With `Switching` dynamics each component has a mode, and in `Clutter` one history of
+    associations. Each hypothesis takes its own step, and is weighed by its likelihood.
+
     When the test of divergence finds the track lost, the belief is widened, and the filter starts
     afresh from there. That test needs a `Sensor`, as a `Likelihood` has no innovations.
 
@@ -66,6 +73,7 @@ class SPFX(Filter):
 
     _presentation = Presentation("SPF-X", GREEN, "d", "-", SPF)
     _compiled = CompiledSPFX
+    serves_modes = True
     _recovers: ClassVar[bool] = True
 
     particles: int = 1000
@@ -106,20 +114,23 @@ class SPFX(Filter):
         if state.window and not state.window.is_unchanged:
             state, belief = state._replace(window=None), belief.flagged(Flag.SHAPE)
         step = Step(transition, measurement, state.space, self.particles, rng, 1 + state.memory)
-        if isinstance(transition, Diffusion):
-            step = step._replace(transition=diffusion_over(transition, state.posterior, step))
-        result = advance(state.posterior, state.window, step)
+        by_mode: Sequence[Posterior] = ()
+        if belief.modes is None:
+            result = advance_in_mode(state.posterior, state.window, step)
+        else:
+            result, (modes, by_mode) = advance_modes(_by_mode(belief, state), step)
+            belief = belief.replace(modes=modes)
         memory, divergence = step.memory, state.divergence
         if measurement is not None:
             belief = belief.replace(log_likelihood=result.log_likelihood, nis=result.nis)
             memory *= _volume_ratio(result.nis, measurement)
             divergence = cumulative_sum(divergence, result.nis, measurement, result.posterior)
             if divergence > THRESHOLD and self._recovers:
-                result, memory, divergence = _restart(result, state.prior, step), 0.0, 0.0
+                result, by_mode = _restart(result, state.prior, step), ()
+                memory = divergence = 0.0
         cloud = reported(result.posterior, step)
-        state = State(
-            cloud, result.posterior, state.prior, state.space, result.window, memory, divergence
-        )
+        carried = result.window, memory, divergence, by_mode
+        state = State(cloud, result.posterior, state.prior, state.space, *carried)
         changes = {"weights_psi": result.psi, "scouted": result.scouted}
         return belief.replace(density=cloud, memory=state, **changes).flagged(result.flags)
 
@@ -133,10 +144,22 @@ class SPFX(Filter):
         count = max(8 * self.particles, 2048)
         return count, count
 
+    def _with_modes(self, belief: Belief) -> tuple[Density, Array]:
+        state, rng = state_of(belief), np.random.default_rng(belief.step)
+        probabilities, densities = _by_mode(belief, state)
+        return labelled(
+            densities, probabilities, Step(None, None, state.space, self.particles, rng)
+        )
+
     def _for_smoothing(self, belief: Belief) -> Density:
         """The belief's Gaussian if it has been found to be one, and otherwise its particles."""
         posterior = state_of(belief).posterior
         return posterior if type(posterior) is Gaussian else belief.density
+
+
+def _by_mode(belief: Belief, state: State) -> ByMode:
+    """At the start, or after a fresh one, the state does not depend on the mode."""
+    return ByMode(belief.modes, state.by_mode or [state.posterior] * len(belief.modes))
 
 
 def _volume_ratio(nis: float, measurement: Measurement) -> float:
@@ -153,6 +176,8 @@ def _restart(lost: Result, prior: Gaussian, step: Step) -> Result:
     """The step's update again, from a widened belief. No Gaussian can widen a count."""
     if isinstance(lost.posterior, Cloud) and lost.posterior.is_integer_valued.any():
         return lost
+    if isinstance(step.transition, SwitchingTransition):
+        step = step._replace(transition=step.transition.moves[0])
     wide = widened(lost.posterior.gaussian, lost.nis, prior.cov.diagonal(), step)
     result = advance(wide, None, step._replace(transition=None, memory=1.0))
     return result._replace(flags=result.flags | Flag.DIVERGED)

@@ -1,5 +1,6 @@
 """What SPF-X hands from one step to the next."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from spf.distributions.cloud import Cloud
@@ -21,6 +22,7 @@ class State(NamedTuple):
     window: Window | None = None  # whose posterior this is, while the state has not moved
     memory: float = 0.0  # the earlier steps whose errors still add to the next one's
     divergence: float = 0.0  # the sum of the test of divergence, since the last fresh start
+    by_mode: Sequence[Posterior] = ()  # the posterior given each mode, if the density is their sum
 
 
 def state_of(belief: Belief) -> State:

@@ -65,6 +65,24 @@ def gaussian_sum(mixture: GaussianMixture, step: Step) -> Result | None:
     return None
 
 
+def reduced(mixture: GaussianMixture, step: Step) -> GaussianMixture:
+    """The mixture, merged if it has more components than a step from it may leave."""
+    size = len(mixture.means)
+    budget = constants.max_components(step.particles, size, 0, 1)
+    limit = min(budget, constants.CALLS * step.particles // stencil_size(size))
+    limit = max(int(constants.KEPT_SHARE * limit), constants.MIN_COMPONENTS)
+    if mixture.count <= limit:
+        return mixture
+    return _merged(mixture, limit, constants.MERGE_COST * constants.tolerance(step.particles))
+
+
+def _merged(mixture: GaussianMixture, limit: int, threshold: float) -> GaussianMixture:
+    """The fourth root of the weights gives a light component the chance to come back."""
+    merged = merge(mixture, cluster(mixture, np.sqrt(np.sqrt(mixture.weights)), limit, threshold))
+    merged.gaussian = mixture.gaussian
+    return merged
+
+
 class _GaussianSumStep:
     def __init__(self, before: GaussianMixture, step: Step) -> None:
         self.before, self.step, self.work = before, step, 0
@@ -188,7 +206,7 @@ class _GaussianSumStep:
         return may_branch & last.has_converged & self.can_split
 
     def _merged(self, mixture: GaussianMixture) -> GaussianMixture:
-        """The fourth root of the weights gives a light component the chance to come back.
+        """The mixture with no more components than the step's work allows.
 
         Merging distorts the tails most. Under a noise that is not Gaussian a measurement may well
         fall there, so the threshold is then of second order in the tolerance.
@@ -199,11 +217,7 @@ class _GaussianSumStep:
         if any(type(event.noise) is not Gaussian for event in self.step[:2] if event):
             threshold *= self.tolerance
         kept = constants.KEPT_SHARE * min(max(self.work, self.ordinary), self.budget)
-        limit = max(int(kept), constants.MIN_COMPONENTS)
-        labels = cluster(mixture, np.sqrt(np.sqrt(mixture.weights)), limit, threshold)
-        merged = merge(mixture, labels)
-        merged.gaussian = mixture.gaussian
-        return merged
+        return _merged(mixture, max(int(kept), constants.MIN_COMPONENTS), threshold)
 
     def _nis(self, predicted: Gaussians, log_weights: Array) -> float:
         """The normalised innovation squared, from the moments of the predicted measurements."""

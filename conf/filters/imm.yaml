@@ -1,0 +1,3 @@
+imm:
+  class: IMM
+  filter: ukf

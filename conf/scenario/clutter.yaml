@@ -1,0 +1,2 @@
+name: clutter
+options: {}

@@ -1,0 +1,2 @@
+name: manoeuvring
+options: {}
