@@ -267,7 +267,7 @@ def filterpy_imm(observations, moves, process_cov, sensor_cov, mean, cov, chain)
         one.Q, one.R = np.array(process_cov), np.array(sensor_cov)
     imm, steps = IMMEstimator(filters, np.full(3, 1 / 3), np.array(chain)), []
     for observation in np.array(observations):
-        imm.predict()
+        imm.predict(0)
         imm.update(observation)
         steps.append([*imm.x, *imm.P.ravel(), *imm.mu])
     return steps

@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 
 from spf.base.arrays import Array, squared_norms
-from spf.smoothing.backward_simulation import MARGIN
 from spf.base.errors import Breakdown, NotApplicable
 from spf.distributions.cloud import Cloud
 from spf.distributions.gaussian import Gaussian
@@ -19,6 +18,7 @@ from spf.models.switching import SwitchingTransition
 from spf.models.transition import Transition
 from spf.numerics.elementary import exp, log
 from spf.smoothing.backward import BackwardPass, Smoothed, reporting_breakdowns
+from spf.smoothing.backward_simulation import MARGIN
 from spf.smoothing.rauch_tung_striebel import RTSStep
 
 DRAWS = 4096

@@ -43,7 +43,7 @@ class ByMode(NamedTuple):
 
 
 def advance_modes(before: ByMode, step: Step) -> tuple[Result, ByMode]:
-    """The step for each next mode, from all the modes that lead to it. Nothing is merged first."""
+    """The step for each next mode, from all the modes that lead to it."""
     (predicted, priors), moves = before, [step.transition] * len(before.densities)
     if isinstance(switch := step.transition, SwitchingTransition):
         (predicted, origins), moves = mixing(switch.chain, predicted), list(switch.moves)
@@ -51,8 +51,10 @@ def advance_modes(before: ByMode, step: Step) -> tuple[Result, ByMode]:
     results: dict[int, Result] = {}
     for mode in np.flatnonzero(predicted).tolist():
         with suppress(Breakdown):  # this mode cannot explain the measurement
-            own = step._replace(transition=moves[mode])
-            results[mode] = advance_in_mode(_bounded(priors[mode], own), None, own)
+            own = step._replace(transition=moves[mode], modes=len(moves))
+            results[mode] = advance_in_mode(
+                priors[mode] if step.measurement else _bounded(priors[mode], own), None, own
+            )
     shares = predicted[list(results)]
     whole, weights = _together(list(results.values()), log(shares), step)
     nis = mixed_innovation(shares / shares.sum(), [each.nis for each in results.values()])

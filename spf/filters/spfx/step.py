@@ -26,6 +26,7 @@ class Step(NamedTuple):
     particles: int
     rng: np.random.Generator
     memory: float = 1.0  # L: the number of steps, this one included, whose errors add up
+    modes: int = 1  # that share the step's budget
 
     @property
     def cost(self) -> float:

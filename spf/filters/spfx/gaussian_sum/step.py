@@ -69,7 +69,7 @@ def reduced(mixture: GaussianMixture, step: Step) -> GaussianMixture:
     """The mixture, merged if it has more components than a step from it may leave."""
     size = len(mixture.means)
     budget = constants.max_components(step.particles, size, 0, 1)
-    limit = min(budget, constants.CALLS * step.particles // stencil_size(size))
+    limit = min(budget, constants.CALLS * step.particles // stencil_size(size) // step.modes)
     limit = max(int(constants.KEPT_SHARE * limit), constants.MIN_COMPONENTS)
     if mixture.count <= limit:
         return mixture
@@ -90,7 +90,7 @@ class _GaussianSumStep:
         self.budget = constants.max_components(
             step.particles, self.map.unknowns, self.map.measured, step.cost
         )
-        calls = constants.CALLS * step.particles / step.cost
+        calls = constants.CALLS * step.particles / step.cost / step.modes
         self.ordinary = min(self.budget, int(calls / stencil_size(self.map.unknowns)))
         self.tolerance = constants.tolerance(step.particles)
         # With too few components to split along each direction, the residuals stay large. They are
