@@ -46,6 +46,7 @@ nav:
       - how-to/tables.md
       - how-to/smoothing.md
       - how-to/navigation.md
+      - how-to/tracking.md
       - how-to/fitting.md
       - how-to/orbits.md
       - how-to/own-filter.md

@@ -100,10 +100,32 @@ def navigation():
     return shown["figure"]
 
 
+def tracking():
+    """The run that the page's own code makes."""
+    page = (DOCS / "how-to" / "tracking.md").read_text("utf-8")
+    exec(re.findall(r"```python\n(.*?)```", page, re.S)[0], shown := {})
+    run, imm, smoothed = shown["run"], shown["track"], shown["smoothed"]
+    figure = plt.figure(figsize=(8, 3.2), layout="constrained")
+    plane, modes = figure.subplots(1, 2)
+    plane.plot(*np.vstack(run.observations).T, ".", color="0.7", ms=3, label="Detections")
+    plane.plot(*run.truth.T[:2], "k:", label="Truth", zorder=3)
+    modes.fill_between(imm.times, run.modes, step="mid", color="0.88", lw=0, label="True turns")
+    for track, label in (imm, "IMM"), (smoothed, "SPF-X, smoothed"):
+        plane.plot(*track.estimate.T[:2], label=label)
+        modes.plot(track.times, track.modes[:, 1])
+    lowest, highest = run.truth[:, :2].min(axis=0) - 40, run.truth[:, :2].max(axis=0) + 40
+    plane.set(xlim=(lowest[0], highest[0]), ylim=(lowest[1], highest[1]), aspect="equal")
+    plane.set(xlabel="East", ylabel="North")
+    modes.set(xlabel="Time", ylabel="Probability of a turn")
+    figure.legend(loc="outside lower center", ncols=5, frameon=False)
+    return figure
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", spf.FilterWarning)
     save(gaussian_sum(), "gaussian_sum")
     save(smoothing(), "smoothing")
+    save(tracking(), "tracking")
     with tempfile.TemporaryDirectory() as folder, chdir(folder):
         save(navigation(), "navigation")
         Path("boat.py").write_text(MODEL, "utf-8")

@@ -1,7 +1,7 @@
 # @package _global_
 # The field's standard problems, with one table of filters by problems. It takes an hour or two on one core, mostly for wide_orbit.
 defaults:
-  - override /filters: [spfx, spf2, iekf, ukf, ckf, enkf, etkf, engmf, pfpf, tpf, sqmc, rpf, bpf]
+  - override /filters: [spfx, spf2, iekf, ukf, ckf, imm, enkf, etkf, engmf, pfpf, tpf, sqmc, rpf, bpf]
 
 particles: 256
 runs: 40
@@ -25,4 +25,4 @@ hydra:
   mode: MULTIRUN
   sweeper:
     params:
-      scenario: bearings_only,reentry,coordinated_turn,lorenz63,lorenz96,lorenz96_40,glint,range_mirror,terrain,wide_orbit,volatility,counts
+      scenario: bearings_only,reentry,coordinated_turn,lorenz63,lorenz96,lorenz96_40,glint,range_mirror,terrain,wide_orbit,volatility,counts,manoeuvring,clutter

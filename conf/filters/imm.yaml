@@ -1,3 +1,2 @@
 imm:
   class: IMM
-  filter: ukf

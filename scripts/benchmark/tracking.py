@@ -57,9 +57,11 @@ def with_gate(scenario, gate):
     )
 
 
-def study(scenario, rival, **settings):
-    filters = {"rival": rival, "spfx": SPFX, "bpf": spf.BPF(particles=20_000)}
-    print(spf.study(scenario, filters, bound=False, **settings))
+def study(scenario, rival, columns, **settings):
+    filters = {type(rival).__name__: rival, "spfx": SPFX, "bpf": spf.BPF(particles=20_000)}
+    summary = spf.study(scenario, filters, bound=False, **settings).summary.set_index("label")
+    summary = summary[~summary.index.duplicated()]  # a Kalman filter stands under every count
+    print(summary[["position_rmse", "position_crps", "anees", "lost", *columns]].to_string())
 
 
 if __name__ == "__main__":
@@ -68,6 +70,7 @@ if __name__ == "__main__":
     beside(manoeuvring, spf.IMM(), imm_of_filterpy)
     for scenario in clutter, with_gate(clutter, 0.99):
         beside(scenario, spf.EKF(), pda_of_stone_soup)
-    study(manoeuvring, spf.IMM(), runs=RUNS // 4, smooth=True)
+    smoothed = ["position_smoothed_rmse", "smoothed_anees"]
+    study(manoeuvring, spf.IMM(), ["mode_brier", *smoothed, "seconds"], runs=RUNS // 4, smooth=True)
     for rate in 20, 80:
-        study(spf.scenarios.clutter(rate), spf.EKF(), runs=RUNS)
+        study(spf.scenarios.clutter(rate), spf.EKF(), ["overconfident", "seconds"], runs=RUNS)
