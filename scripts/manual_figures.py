@@ -107,14 +107,13 @@ def tracking():
     run, imm, smoothed = shown["run"], shown["track"], shown["smoothed"]
     figure = plt.figure(figsize=(8, 3.2), layout="constrained")
     plane, modes = figure.subplots(1, 2)
-    plane.plot(*np.vstack(run.observations).T, ".", color="0.7", ms=3, label="Detections")
+    plane.plot(*np.vstack(run.observations).T, ".", color="0.7", ms=1.5, label="Detections")
     plane.plot(*run.truth.T[:2], "k:", label="Truth", zorder=3)
     modes.fill_between(imm.times, run.modes, step="mid", color="0.88", lw=0, label="True turns")
     for track, label in (imm, "IMM"), (smoothed, "SPF-X, smoothed"):
         plane.plot(*track.estimate.T[:2], label=label)
         modes.plot(track.times, track.modes[:, 1])
-    lowest, highest = run.truth[:, :2].min(axis=0) - 40, run.truth[:, :2].max(axis=0) + 40
-    plane.set(xlim=(lowest[0], highest[0]), ylim=(lowest[1], highest[1]), aspect="equal")
+    plane.set_aspect("equal")
     plane.set(xlabel="East", ylabel="North")
     modes.set(xlabel="Time", ylabel="Probability of a turn")
     figure.legend(loc="outside lower center", ncols=5, frameon=False)

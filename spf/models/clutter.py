@@ -78,20 +78,24 @@ class Clutter:
 
     @property
     def names(self) -> Sequence[str] | None:
+        """The names of a detection's components."""
         return self.sensor.names
 
     @property
     def size(self) -> int:
+        """The number of those."""
         return self.sensor.size
 
     @property
     def space(self) -> Space:
+        """Which of them are angles or rotations."""
         return self.sensor.space
 
     def _check_signatures(self, inputs: bool | None) -> None:
         self.sensor._check_signatures(inputs)
 
     def count_components(self, state: Array, times: Sequence[float], tracer: Tracer) -> int:
+        """The number of a detection's components, from the sensor or else from the `region`."""
         found = self.sensor.count_components(state, times, tracer)
         return found or len(np.atleast_2d(as_floats(self.region, "`region`")))
 
