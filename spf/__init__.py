@@ -30,7 +30,8 @@ from spf.filters.gaussian_sum import GSF
 from spf.filters.grid import Grid
 from spf.filters.imm import IMM
 from spf.filters.importance import GPF, MCFPF, SISEKF, SISGSF, SISUKF
-from spf.filters.kalman import CKF, EKF, IEKF, UKF
+from spf.filters.kalman import CKF, EKF, IEKF, IPLF, UKF
+from spf.filters.moving_horizon import MHE
 from spf.filters.progressive import PFPF, TPF
 from spf.filters.scout.filter import LPF, SPF1, SPF2
 from spf.filters.spfx.filter import SPFX
@@ -59,8 +60,10 @@ __all__ = [
     "GSF",
     "IEKF",
     "IMM",
+    "IPLF",
     "LPF",
     "MCFPF",
+    "MHE",
     "PFPF",
     "RPF",
     "SISEKF",

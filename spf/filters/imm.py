@@ -20,7 +20,7 @@ from spf.distributions.protocols import Density
 from spf.estimation.belief import Belief
 from spf.estimation.modes import mixed_innovation, mixing
 from spf.filters.base import Filter, Generator
-from spf.filters.kalman import CKF, EKF, IEKF, UKF
+from spf.filters.kalman import CKF, EKF, IEKF, IPLF, UKF
 from spf.filters.needs import Need
 from spf.filters.presentation import INDIGO, Presentation
 from spf.geometry.space import Space
@@ -33,7 +33,7 @@ from spf.numerics.elementary import log
 from spf.smoothing.imm import IMMPass
 from spf.smoothing.rauch_tung_striebel import RTSStep
 
-_BY_NAME = {"ekf": EKF, "iekf": IEKF, "ukf": UKF, "ckf": CKF}
+_BY_NAME = {"ekf": EKF, "iekf": IEKF, "ukf": UKF, "ckf": CKF, "iplf": IPLF}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,7 +49,7 @@ class IMM(Filter):
     In `Clutter`, each update is a probabilistic data association (Houles and Bar-Shalom, 1989).
     On a model without modes it is just its Kalman filter.
 
-    - `filter`: that Kalman filter, such as `spf.UKF()`, or its name: "ekf", "iekf", "ukf" or "ckf".
+    - `filter`: that Kalman filter, such as `spf.UKF()`, or its name in a study, such as "ukf".
     """
 
     _presentation = Presentation(

@@ -24,9 +24,10 @@ from spf.estimation.kalman import (
     with_additive_noise,
 )
 from spf.estimation.kalman.association import associate
+from spf.estimation.kalman.posterior_linearization import regress_over_posterior
 from spf.filters.base import Filter, Generator
 from spf.filters.needs import EQUATIONS, SENSOR_OR_CLUTTER
-from spf.filters.presentation import BLACK, GREY, JAZWINSKI_1970, ORANGE, PINK, Presentation
+from spf.filters.presentation import BLACK, GREY, JAZWINSKI_1970, ORANGE, PINK, WINE, Presentation
 from spf.models.clutter import ClutterMeasurement
 from spf.models.measurement import Measurement
 from spf.models.transition import Transition
@@ -182,3 +183,37 @@ class CKF(UKF):
     _compiled = CompiledUKF
 
     kappa: float | None = field(default=0.0, init=False, repr=False)
+
+
+@dataclass(frozen=True, kw_only=True)
+class IPLF(UKF):
+    """Iterated posterior linearisation filter (García-Fernández et al., 2015).
+
+    It predicts as the `UKF` does. But it regresses the sensor on sigma points of the posterior,
+    and not of the prediction. From q = N(x⁻, P⁻), until q settles:
+
+        h(x) ≈ A x + b + N(0, Ω)        by regression over q
+        q ← the Kalman update of N(x⁻, P⁻) by that model
+
+    Unlike the `IEKF`, it counts what the linear model leaves out as noise.
+
+    - `kappa`: as in the `UKF`.
+    - `iterations`: the most regressions in an update. With 1 it is the `UKF`.
+    """
+
+    _presentation = Presentation(
+        "IPLF",
+        WINE,
+        "D",
+        "-.",
+        source="Á. F. García-Fernández, L. Svensson, M. R. Morelande and S. Särkkä, Posterior "
+        "linearization filter: principles and implementation using sigma points, IEEE "
+        "Transactions on Signal Processing 63(20), 2015.",
+    )
+    _linearizes_by_value = True
+
+    iterations: int = 30
+
+    def _linearize(self, prior: Gaussian, measurement: Measurement) -> Linear:
+        rule = sigma_points(prior.rank, self.kappa)
+        return regress_over_posterior(prior, measurement, rule, self.iterations)

@@ -10,13 +10,14 @@ from spf.base.errors import Breakdown
 from spf.distributions.gaussian import Gaussian
 from spf.distributions.protocols import Distribution
 from spf.estimation.kalman import (
+    KalmanUpdate,
     kalman_update,
     linearize_error,
     linearize_move,
     with_additive_noise,
 )
+from spf.geometry.space import Space
 from spf.models.measurement import Measurement
-from spf.models.model import Model
 from spf.models.transition import ExplicitTransition, Transition
 from spf.numerics.linalg import product
 from spf.smoothing.backward import BackwardPass, Smoothed, reporting_breakdowns
@@ -34,7 +35,9 @@ class Iterate(NamedTuple):
 
     states: list[Gaussian]  # from the model's start to the last step
     rts_steps: list[RTSStep | None]
-    noises: Array  # (steps, q): the means of the whitened process noise, where it is not additive
+    noises: Array  # (steps, q): the means of the whitened process noise, if there is room for them
+    filtered: Sequence[Gaussian] = ()  # as `states`, given only the data so far
+    update: KalmanUpdate | None = None  # the last
 
 
 class IteratedPass(BackwardPass):
@@ -77,7 +80,7 @@ def _gauss_newton(history: ForwardHistory, iterations: int) -> tuple[Iterate, Ar
     for _ in range(iterations):
         trial = path + step_size * path_change, noises + step_size * noise_change
         try:
-            iterate = _linearized_smoother(model, steps, *trial)
+            iterate = linearized_smoother(model.prior.gaussian, model.space.in_chart, steps, *trial)
         except Breakdown:  # the path has left the model's domain
             step_size /= 4
             continue
@@ -114,11 +117,11 @@ def _extended_smoother(history: ForwardHistory, steps: Sequence[Step]) -> Iterat
     return Iterate(_smooth(filtered[-1], rts_steps), rts_steps, noises)
 
 
-def _linearized_smoother(
-    model: Model, steps: Sequence[Step], path: Array, noises: Array
+def linearized_smoother(
+    state: Gaussian, space: Space, steps: Sequence[Step], path: Array, noises: Array
 ) -> Iterate:
-    """The Kalman smoother of the model, linearised about a `path` and its whitened `noises`."""
-    state, space = model.prior.gaussian, model.space.in_chart
+    """The Kalman smoother from a `state`, linearised about a `path` and its whitened `noises`."""
+    filtered, update = [state], None
     rts_steps: list[RTSStep | None] = [None] * len(steps)
     noise_gains = {}
     for k, (transition, measurement) in enumerate(steps):
@@ -128,6 +131,7 @@ def _linearized_smoother(
                 predicted, jacobian = linearize_move(state, transition, at)
             else:
                 predicted, jacobian = _predict_nonadditive(state, transition, at, noises[k])
+            if noises.size:
                 whitened = product(predicted.whitener, jacobian[:, state.rank :])
                 noise_gains[k] = product(whitened.T, predicted.whitener), predicted.mean
             rts_steps[k] = RTSStep.of(state, predicted.mean, jacobian, space)
@@ -136,11 +140,12 @@ def _linearized_smoother(
             at = space.near(path[k + 1], state.mean)
             measurement = with_additive_noise(Gaussian.from_factor(at, state.factor), measurement)
             error = linearize_error(state, measurement, base=at)
-            state = kalman_update(state, error, measurement.noise.gaussian).density
+            state = (update := kalman_update(state, error, measurement.noise.gaussian)).density
+        filtered.append(state)
     states, smoothed_noises = _smooth(state, rts_steps), np.zeros(noises.shape)
     for k, (gain, mean) in noise_gains.items():
         smoothed_noises[k, : len(gain)] = product(gain, space.minus(states[k + 1].mean, mean))
-    return Iterate(states, rts_steps, smoothed_noises)
+    return Iterate(states, rts_steps, smoothed_noises, filtered, update)
 
 
 def _predict_nonadditive(

@@ -7,6 +7,7 @@ another, and P may be singular.
 - `update`: the Kalman update. Begin here.
 - `linearization`: the first-order Taylor expansions of the EKF, and its prediction.
 - `unscented`: the sigma points of the UKF, and its prediction.
+- `posterior_linearization`: that regression, iterated over the posterior.
 - `association`: the update by a scan in clutter.
 - `batched_update`: many updates at once, for the ensemble filters and the particle flow.
 """

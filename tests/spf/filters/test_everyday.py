@@ -13,7 +13,7 @@ from spf.baselines.exact import exact_posterior
 pytestmark = pytest.mark.filterwarnings("ignore::spf.FilterWarning")
 
 ALLOWED = 0.1, 0.1, 0.2
-KALMAN = {"CKF", "EKF", "IEKF", "IMM", "UKF", "GSF"}
+KALMAN = {"CKF", "EKF", "IEKF", "IMM", "IPLF", "MHE", "UKF", "GSF"}
 NEED_NO_SENSOR = {"BPF", "APF", "RPF", "GPF", "Grid", "SPFX", "SQMC", "TPF"}
 ENSEMBLES = {"EnKF", "ETKF", "EnGMF"}
 SPFX = spf.SPFX(particles=2048)

@@ -69,7 +69,7 @@ def linear_problem(process_variances):
 
 def tolerance(name):
     """Five standard errors at a fifth of the particles, unless the method allows less or more."""
-    if name in ("EKF", "IEKF", "IMM", "UKF", "CKF", "GSF", "SPFX"):
+    if name in ("EKF", "IEKF", "IMM", "IPLF", "MHE", "UKF", "CKF", "GSF", "SPFX"):
         return 1e-9
     if name == "Grid":
         return 1e-4

@@ -12,7 +12,7 @@ import spf
 from spf.numerics.angles import wrap
 
 ENSEMBLES = ("EnKF", "ETKF", "EnGMF")
-KALMAN = ("EKF", "IEKF", "IMM", "UKF", "CKF", "GSF", *ENSEMBLES)
+KALMAN = ("EKF", "IEKF", "IMM", "IPLF", "MHE", "UKF", "CKF", "GSF", *ENSEMBLES)
 PROGRESSIVE = ("PFPF", "TPF")  # they move the noise, so without any they are bootstrap filters
 BOOTSTRAP = ("BPF", "APF", "RPF", "GPF", "SQMC")  # they draw without seeing the measurement
 

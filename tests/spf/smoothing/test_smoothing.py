@@ -21,7 +21,7 @@ NOISES = {
     "singular": lambda dt: np.diag([0, 0.2 * dt]),
     "none": lambda dt: np.zeros((2, 2)),
 }
-KALMAN = ["EKF", "IEKF", "IMM", "UKF", "CKF", "SPFX"]
+KALMAN = ["EKF", "IEKF", "IMM", "IPLF", "MHE", "UKF", "CKF", "SPFX"]
 
 
 def constant_velocity(x, t, dt):

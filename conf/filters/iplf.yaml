@@ -1,0 +1,2 @@
+iplf:
+  class: IPLF

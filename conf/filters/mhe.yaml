@@ -1,0 +1,2 @@
+mhe:
+  class: MHE
