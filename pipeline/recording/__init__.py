@@ -12,7 +12,7 @@ import numpy as np
 
 import spf
 from pipeline.recording import accuracy, angles, targets, timing
-from pipeline.recording.steps import group_into_steps
+from pipeline.recording.steps import group_into_steps, rows_of_scans
 from pipeline.system.errors import UserError, as_user_errors
 from spf.models.logs import Log, merged
 from spf.models.scans import by_time, with_empty_scans
@@ -101,16 +101,17 @@ def _log_of(table: Table, clock: TableTimes, model: spf.Model, is_quiet: bool) -
     unused = [column for column in table.others if column.number not in clock.column_numbers]
     is_cluttered = [owner in model.sensors.cluttered for owner in model.sensors.owners]
     has_scans = not table.named.keys().isdisjoint(compress(measured, is_cluttered))
+    readings = values[:, : len(measured)]
     if not has_scans:
-        targets.check_targets(table, unused, clock.times, values[:, : len(measured)])
+        targets.check_targets(table, unused, clock.times, readings)
     plausibility.check_order(table, clock, values.T)
     ignored = [str(column) for column in unused if column.heading not in table.keys.where]
     if ignored and not is_quiet:
         known = ", ".join(["time", *names])
         source.note(f"ignored the columns {', '.join(ignored)}. Known are {known}.")
 
-    if has_scans:  # each row is a detection
-        steps = clock.times.argsort(kind="stable")[:, None].tolist()
+    if has_scans:
+        steps = rows_of_scans(source, np.array(table.lines), clock.times, readings)
     else:
         steps = group_into_steps(source, np.array(table.lines), clock.times, values, len(measured))
     values, names = np.hstack([values, stds]), [*names, *map(accuracy.input_name, measured)]

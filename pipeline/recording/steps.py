@@ -30,3 +30,15 @@ def group_into_steps(
     if repeated:
         source.note("the time repeats; taken as a further, independent measurement.", repeated)
     return steps
+
+
+def rows_of_scans(
+    source: Source, lines: np.ndarray, times: np.ndarray, detections: np.ndarray
+) -> list[list[int]]:
+    """Each row by itself, in order of time. They are put together into scans later."""
+    keys = np.column_stack([times, np.nan_to_num(detections, nan=np.inf)])
+    is_repeated = ~np.isnan(detections).all(axis=1)
+    is_repeated[np.unique(keys, axis=0, return_index=True)[1]] = False
+    if is_repeated.any():
+        source.note("the row repeats; taken as a further detection.", lines[is_repeated].tolist())
+    return times.argsort(kind="stable")[:, None].tolist()

@@ -66,9 +66,9 @@ def stacked(arrays: Sequence[Array]) -> Array:
     return whole
 
 
-def as_list(scans: Array, sensors: SensorSuite) -> list[Any]:
+def as_list(scans: Array, times: Array, sensors: SensorSuite) -> list[Any]:
     """A run's scans as a user gives them: for each step an array, or a dict of them, or None."""
-    steps = [sensors.readings(scan) for scan in scans]
+    steps = list(map(sensors.readings, scans, times))
     return steps if len(sensors) > 1 else [next(iter(step.values()), None) for step in steps]
 
 
@@ -81,6 +81,20 @@ def checked_scans(
     input_names: Sequence[str],
 ) -> Series:
     """`Model.checked_data`, from a scan for each step or from tables with a row a detection."""
+    series = _series(observations, times, inputs, start, sensors, input_names)
+    for scan, time in zip(series.observations, series.times.tolist(), strict=True):
+        sensors.readings(scan, time)
+    return series
+
+
+def _series(
+    observations: Any,
+    times: ArrayLike | None,
+    inputs: Any,
+    start: float,
+    sensors: SensorSuite,
+    input_names: Sequence[str],
+) -> Series:
     names = sensors.names
     if columns_of(observations) and times is None and has_time(observations, names):
         observations = [observations]
@@ -95,7 +109,7 @@ def checked_scans(
         return _by_time(Series(table, checked_times(at, start), given))
     if columns_of(observations) or getattr(observations, "shape", ())[1:] == (len(names),):
         series = checked_series(observations, times, inputs, start, names, input_names)
-        if not input_names:
+        if columns_of(observations) and not input_names:
             columns = dict(zip(names, series.observations.T, strict=True))
             marked = with_empty_scans(Log(series.times, columns), sensors).columns
             series = series._replace(observations=np.column_stack(list(marked.values())))

@@ -173,7 +173,7 @@ class Scenario:
         found = self._realize_all([initial_rng], [process_rng], [sensor_rng])
         observations = found.observations[0]
         if self.model.sensors.cluttered:
-            observations = as_list(observations, self.model.sensors)
+            observations = as_list(observations, self.times, self.model.sensors)
         return Realization.of(found.truth[0], observations, found.modes[0])
 
     def _realize_all(

@@ -100,23 +100,24 @@ class SensorSuite(Mapping[str, AnySensor]):
         first = np.fmax.reduce(observation) if self.cluttered else observation
         return np.where(self.has_innovation, first, np.nan)
 
-    def readings(self, scan: Array) -> dict[str, Array]:
+    def readings(self, scan: Array, time: float) -> dict[str, Array]:
         """The rows (k, ·) of each sensor that measured, in an observation (rows, m) with scans."""
         found = {}
         for key, columns in self.columns.items():
             rows = scan[:, columns.start : columns.stop]
             rows = rows[~np.isnan(rows).all(axis=1)]
-            if key in self.cluttered and len(rows):
-                found[key] = rows = rows[(rows != EMPTY).any(axis=1)]
-                is_sound = np.isfinite(rows).all()
-            else:
-                found |= {key: rows} if len(rows) else {}
-                is_sound = len(rows) < 2 and not np.isinf(rows).any()
-            if not is_sound:
-                raise InputError(
-                    f"each detection of {list(self[key].names or ())} must be finite and whole, "
-                    f"and only a sensor in Clutter may have several at one time: {rows.tolist()}"
-                )
+            if not len(rows):
+                continue
+            if key in self.cluttered and len(rows) == 1 and (rows == EMPTY).all():
+                rows = rows[:0]
+            where = f"at time {time:.15g}, {list(self[key].names or ())}"
+            is_wrong = ~np.isfinite(rows) if key in self.cluttered else np.isinf(rows)
+            if is_wrong.any():
+                first = rows[is_wrong.any(axis=1)][0]
+                raise InputError(f"{where} is {first}, but needs a finite number for each")
+            if len(rows) > 1 and key not in self.cluttered:
+                raise InputError(f"{where} has several readings, as only a sensor in Clutter may")
+            found[key] = rows
         return found
 
     @cached_property
@@ -156,7 +157,7 @@ class SensorSuite(Mapping[str, AnySensor]):
     ) -> Measurement:
         """The measurement of the components of `value` (m,) that are not NaN. There must be one."""
         if self.cluttered:
-            readings = self.readings(value).items()
+            readings = self.readings(value, time).items()
             own = ((self[k], rows if k in self.cluttered else rows[0]) for k, rows in readings)
             return joined([sensor.measurement(y, time, tracer, u) for sensor, y in own])
         for triple in self.space.rotations:

@@ -1,6 +1,7 @@
 """Builds the scenario of a tracking campaign from its files and options."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from itertools import groupby
 
 import numpy as np
@@ -12,6 +13,7 @@ from spf.models.model import Model
 from spf.models.sensor import Sensor
 from spf.orbits import state_vector
 from spf.orbits.ambiguities import Ambiguities
+from spf.orbits.first_orbit import first_guess
 from spf.orbits.gravity import harmonics
 from spf.orbits.observations import Channel, ObservationReader
 from spf.orbits.options import TWO_WAY, TrackingOptions
@@ -43,6 +45,8 @@ def campaign(options: TrackingOptions) -> Tracking:
         for segment in read_segments(path):
             reader.add(segment)
     reader.check(options.skip_unusable, notes.append)
+    if options.epoch is None:
+        options = replace(options, epoch=min(each.instant for each in reader.observations))
     schedule = TrackingSchedule.of(reader.observations, options)
     channels, start = schedule.channels, min(schedule.times[0], 0.0)
     sky = _sky(options, start, max(schedule.times[-1], 0.0), notes.append)
@@ -53,7 +57,6 @@ def campaign(options: TrackingOptions) -> Tracking:
     states += state_vector.bias_states(biased, stations)
     forces = Propagator(sky, harmonics(options.gravity), options.area_to_mass, options.reflectivity)
     dynamics = state_vector.dynamics_of(states, forces, options.drag)
-    prior = state_vector.prior_of(states)
 
     _check_sigmas(channels, stations, Source(options.stations))
     names, sensors = dict(zip(channels, schedule.names(stations), strict=True)), {}
@@ -72,8 +75,11 @@ def campaign(options: TrackingOptions) -> Tracking:
             names=[names[channel] for channel in own],
             gate=options.gate,
         )
-    _check_doppler_intervals(channels, stations, options.state, notes.append)
-    first = prior
+    if (orbit := options.state) is None:
+        recorded = schedule.table(np.array([each.value for each in reader.observations]))
+        orbit = first_guess(sensors, schedule, recorded, np.array([s.mean for s in states[6:]]))
+    _check_doppler_intervals(channels, stations, orbit, notes.append)
+    first = prior = state_vector.prior_of(states, orbit, options.factor)
     if start < 0:
         first = state_vector.propagated_back(prior, dynamics, start, notes.append)
     model = Model(first, sensors, dynamics, start=start, names=[each.name for each in states])

@@ -11,10 +11,12 @@ from typing import Any
 import numpy as np
 
 from spf.base.arrays import Array, as_floats
-from spf.base.errors import InputError
+from spf.base.errors import InputError, ModelError
 from spf.base.labels import name_key
+from spf.distributions.gaussian import Gaussian
 from spf.orbits.constants import EARTH_HILL_RADIUS, EARTH_MU, EARTH_RADIUS
 from spf.orbits.gravity import MAX_DEGREE
+from spf.orbits.opm import read_opm
 from spf.orbits.sky import FROM_GCRF
 from spf.orbits.stations import RANGE, RANGE_RATE
 from spf.orbits.times import Stamp
@@ -22,6 +24,7 @@ from spf.orbits.times import Stamp
 ESTIMABLE = "acceleration", "biases"
 ROUND_TRIPS = {"half": 1, "whole": 2}  # the legs in a two-way value
 TWO_WAY = {RANGE: "range", RANGE_RATE: "doppler"}  # as `round_trip` names them
+ANY_ORBIT = np.repeat([30_000.0, 4.0], 3)  # km and km/s: the spread of a prior with no first guess
 UPPER_LIMITS = {
     "area_to_mass": 1000.0,
     "reflectivity": 10.0,
@@ -40,12 +43,12 @@ class TrackingOptions:
     tdm: list[Path]
     stations: Path
     eop: Path | None
-    epoch: int
+    epoch: Any  # None until the message has been read, if there is no first guess
     until: int | None
     every: float | None
     frame: str
-    state: Array
-    sigma: Array
+    state: Array | None
+    factor: Array  # (6, 6), of the state's covariance
     gravity: int
     area_to_mass: float
     reflectivity: float
@@ -73,12 +76,9 @@ class TrackingOptions:
             "tdm": [_path("tdm", path) for path in _as_list(given["tdm"]) or [None]],
             "stations": _path("stations", given["stations"]),
             "eop": given["eop"] and _path("eop", given["eop"]),
-            "epoch": _instant("epoch", given["epoch"]),
             "until": given["until"] and _instant("until", given["until"]),
             "every": given["every"] and _number("every", given["every"], 1e-3, 1e9),
             "frame": _choice("frame", str(given["frame"]).upper(), FROM_GCRF),
-            "state": _state(given["state"]),
-            "sigma": _sigma(given["sigma"]),
             "gravity": _number("gravity", given["gravity"], 0, MAX_DEGREE, int),
             "estimate": [_choice("estimate", e, ESTIMABLE) for e in _as_list(given["estimate"])],
             "troposphere": _choice(
@@ -90,7 +90,29 @@ class TrackingOptions:
             ),
             "satellite": given["satellite"] and str(given["satellite"]),
         }
-        return cls(**given | found)
+        guess = [given.pop(name) for name in ("prior", "epoch", "state", "sigma")]
+        if given["simulate"] and guess[0] is None and guess[2] is None:
+            raise InputError(
+                "to `simulate`, give the orbit: `epoch`, `state` and `sigma`, or `prior`"
+            )
+        return cls(**given | found | _first_guess(*guess, frame=found["frame"]))
+
+
+def _first_guess(prior: Any, epoch: Any, state: Any, sigma: Any, *, frame: str) -> dict[str, Any]:
+    """The `epoch`, the `state` and its `factor`: from an OPM, as they are given, or none."""
+    if prior is not None:
+        if epoch is not None or state is not None:
+            raise InputError("`prior` has the epoch and the state: leave those out")
+        instant, state, covariance = read_opm(_path("prior", prior), frame)
+        if sigma is None and (sigma := covariance) is None:
+            raise InputError(f"{prior} has no covariance: give `sigma`")
+    elif epoch is None and state is None and sigma is None:
+        return {"epoch": None, "state": None, "factor": np.diag(ANY_ORBIT)}
+    elif epoch is None or state is None or sigma is None:
+        raise InputError("give all of `epoch`, `state` and `sigma`, or `prior`, or none of them")
+    else:
+        instant = _instant("epoch", epoch)
+    return {"epoch": instant, "state": _state(state), "factor": _factor(sigma)}
 
 
 def _as_list(given: Any) -> list[Any]:
@@ -150,11 +172,16 @@ def _state(given: Any) -> Array:
     return state
 
 
-def _sigma(given: Any) -> Array:
+def _factor(given: Any) -> Array:
     sigma = as_floats(given, "`sigma`")
+    if sigma.shape == (6, 6):
+        try:
+            return Gaussian(np.zeros(6), sigma).factor
+        except ModelError as error:
+            raise InputError(f"`sigma` is 6 × 6, and so is a covariance, but {error}") from None
     if sigma.shape not in ((2,), (6,)) or not ((sigma > 0) & (sigma < EARTH_HILL_RADIUS)).all():
         raise InputError(
             "`sigma` must be two positive numbers, for the position in km and the velocity in "
-            "km/s, or one for each of the six states"
+            "km/s, or one for each of the six states, or their 6 × 6 covariance"
         )
-    return sigma.repeat(6 // len(sigma))
+    return np.diag(sigma.repeat(6 // len(sigma)))

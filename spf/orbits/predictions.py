@@ -13,7 +13,7 @@ from spf.base.errors import Breakdown
 from spf.distributions.gaussian import Gaussian
 from spf.estimation.errors import FilterError
 from spf.estimation.kalman import predict_linearized
-from spf.filters.kalman import UKF
+from spf.filters.moving_horizon import MHE
 from spf.models.model import Model
 from spf.models.sensor import Sensor
 from spf.orbits.dynamics import OrbitDynamics
@@ -54,7 +54,7 @@ class OrbitPredictor:
         return self._predictions(self._propagated(self._steps(rows)), PRIOR_SLACK)
 
     def from_fit(self, rows: Array, values: Array) -> Predictions:
-        """Predict from the orbit that the UKF's smoother fits to the `values` that are not NaN."""
+        """Predict from the orbit that least squares fits to the `values` that are not NaN."""
         return self._predictions(self._smoothed(self._steps(rows), values), FIT_SLACK)
 
     def _steps(self, rows: Array) -> list[int]:
@@ -74,7 +74,7 @@ class OrbitPredictor:
     def _smoothed(self, steps: list[int], values: Array) -> Iterator[tuple[int, Gaussian]]:
         model = Model(self.start, self.sensors, self.dynamics, start=min(self.schedule.times[0], 0))
         with warnings.catch_warnings(action="ignore"):
-            track = UKF().smooth(model, self.schedule.table(values), self.schedule.times, 0)
+            track = MHE().smooth(model, self.schedule.table(values), self.schedule.times, 0)
         for step in steps:
             yield step, Gaussian(track.estimate[step], track.covariance[step])
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
+from spf.base.arrays import Array
 from spf.distributions.cloud import Cloud
 from spf.distributions.gaussian import Gaussian
 from spf.distributions.normal_draws import moment_matched, sobol_normals
@@ -34,14 +35,11 @@ class EstimatedState(NamedTuple):
 def satellite_states(options: TrackingOptions) -> list[EstimatedState]:
     """The position and velocity, and the extra acceleration and drag if they are estimated."""
     states = []
-    for row, (mean, sigma) in enumerate(zip(options.state, options.sigma, strict=True)):
-        if row < 3:
-            states.append(EstimatedState(AXES[row], "position", "km", mean, sigma, 0.0, row))
-        else:
-            noise = options.process_noise
-            states.append(
-                EstimatedState(f"v{AXES[row - 3]}", "velocity", "km/s", mean, sigma, noise, row)
-            )
+    for row, axis in enumerate(AXES):
+        states.append(EstimatedState(axis, "position", "km", 0.0, 0.0, 0.0, row))
+    for row, axis in enumerate(AXES, 3):
+        noise = options.process_noise
+        states.append(EstimatedState(f"v{axis}", "velocity", "km/s", 0.0, 0.0, noise, row))
     if "acceleration" in options.estimate:
         walk = 0.0, options.acceleration_sigma, options.acceleration_noise
         states += [
@@ -76,9 +74,11 @@ def dynamics_of(
     return OrbitDynamics(equations, np.array([each.diffusion for each in states]))
 
 
-def prior_of(states: Sequence[EstimatedState]) -> Gaussian:
-    means, sigmas = np.array([(each.mean, each.sigma) for each in states]).T
-    return Gaussian.from_factor(means.copy(), np.diag(sigmas)[:, sigmas > 0])
+def prior_of(states: Sequence[EstimatedState], orbit: Array, factor: Array) -> Gaussian:
+    """The `orbit` and the `factor` of its covariance, and each further state's own prior."""
+    means, sigmas = np.array([(each.mean, each.sigma) for each in states]).T[:, 6:]
+    others = np.diag(sigmas)[:, sigmas > 0]
+    return Gaussian.from_factor(np.append(orbit, means), block_diag(factor, others))
 
 
 def propagated_back(

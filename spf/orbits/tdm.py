@@ -70,7 +70,7 @@ class Segment:
             raise self.source.error(f"{keyword} is no keyword. Is it {meant[0]}?", line)
         if text:
             is_number = NUMERIC.fullmatch(keyword)
-            self.metadata[keyword] = self._number(line, text) if is_number else text
+            self.metadata[keyword] = number(self.source, line, text) if is_number else text
             self.lines[keyword] = line
 
     def add_record(self, line: int, keyword: str, time: str, value: str) -> None:
@@ -81,12 +81,13 @@ class Segment:
             instant = stamp.instant(system) if system in SYSTEMS else None
         except ValueError as error:
             raise self.source.error(f"the time {time[:40]!r} {error}.", line) from None
-        self.records.append(Record(line, keyword, stamp, instant, self._number(line, value)))
+        self.records.append(Record(line, keyword, stamp, instant, number(self.source, line, value)))
 
-    def _number(self, line: int, text: str) -> float:
-        if NUMBER.fullmatch(text) and math.isfinite(value := float(text.lower().replace("d", "e"))):
-            return value
-        raise self.source.error(f"{text[:40]!r} is not a finite number.", line)
+
+def number(source: Source, line: int, text: str) -> float:
+    if NUMBER.fullmatch(text) and math.isfinite(value := float(text.lower().replace("d", "e"))):
+        return value
+    raise source.error(f"{text[:40]!r} is not a finite number.", line)
 
 
 Entry = tuple[int, str, str]  # a line, a keyword, and its text
@@ -103,8 +104,8 @@ def read_tdm(path: str | os.PathLike) -> "pandas.DataFrame":
 
     segments = read_segments(Path(path).expanduser())
     rows = [
-        (number, stamp.day * DAY + min(stamp.nanoseconds, DAY - 1), keyword, value, line, instant)
-        for number, segment in enumerate(segments, 1)
+        (count, stamp.day * DAY + min(stamp.nanoseconds, DAY - 1), keyword, value, line, instant)
+        for count, segment in enumerate(segments, 1)
         for line, keyword, stamp, instant, value in segment.records
     ]
     kinds = {"segment": int, "time": "M8[ns]", "keyword": str, "value": float, "line": int}
@@ -116,7 +117,7 @@ def read_tdm(path: str | os.PathLike) -> "pandas.DataFrame":
 def read_segments(path: Path) -> list[Segment]:
     source = MessageSource(path.expanduser())
     text = source.text()
-    entries = _xml(source, text) if text.lstrip().startswith("<") else _key_values(source, text)
+    entries = _xml(source, text) if text.lstrip().startswith("<") else key_values(source, text)
     return _segments(source, entries)
 
 
@@ -149,14 +150,14 @@ def _segments(source: Source, entries: Iterable[Entry]) -> list[Segment]:
     return segments
 
 
-def _key_values(source: Source, text: str) -> Iterator[Entry]:
-    for number, line in enumerate(re.split(r"\r\n|\r|\n", text), 1):
+def key_values(source: Source, text: str) -> Iterator[Entry]:
+    for place, line in enumerate(re.split(r"\r\n|\r|\n", text), 1):
         keyword, equals, value = (part.strip() for part in line.partition("="))
         if (keyword := keyword.upper()).startswith("COMMENT") or not line.strip():
             continue
         if not equals and keyword not in FOLLOWS:
-            raise source.error("this is neither KEYWORD = value nor a COMMENT.", number)
-        yield number, keyword, value
+            raise source.error("this is neither KEYWORD = value nor a COMMENT.", place)
+        yield place, keyword, value
 
 
 def _xml(source: Source, text: str) -> list[Entry]:

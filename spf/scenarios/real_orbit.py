@@ -15,9 +15,10 @@ def tracking(
     tdm: File | Sequence[File],
     stations: File,
     *,
-    epoch: str | datetime,
-    state: ArrayLike,
-    sigma: ArrayLike,
+    epoch: str | datetime | None = None,
+    state: ArrayLike | None = None,
+    sigma: ArrayLike | None = None,
+    prior: File | None = None,
     frame: str = "EME2000",
     eop: File | None = None,
     gravity: int = 20,
@@ -39,7 +40,7 @@ def tracking(
     until: str | datetime | None = None,
     simulate: bool = False,
 ) -> Tracking:
-    """A real satellite, from a Tracking Data Message, a table of stations and a rough state.
+    """A real satellite, from a Tracking Data Message and a table of stations.
 
     The state is the position r and velocity v, in km and km/s, and any parameters that are
     estimated with them. Time is in seconds since the epoch.
@@ -53,7 +54,10 @@ def tracking(
       propagated back to that.
     - `state`: the prior's mean: the position and the velocity at the epoch.
     - `sigma`: the prior's standard deviations: one for the position and one for the velocity, or
-      six.
+      six. A 6 × 6 matrix is its covariance.
+    - `prior`: a CCSDS Orbit Parameter Message, in place of those three. `sigma` replaces its
+      covariance. With none of the four, the prior covers any orbit up to the geostationary one, at
+      the first measurement. That needs some angles.
     - `frame`: the frame of the states, "EME2000" or "GCRF".
     - `eop`: a table of the Earth's orientation. By default, the IERS's is taken from
       `astropy-iers-data`.

@@ -5,11 +5,11 @@ from typing import cast
 
 import numpy as np
 
-from spf.base.arrays import Array
+from spf.base.arrays import EPSILON, Array
 from spf.distributions.cloud import Cloud
 from spf.distributions.gaussian import Gaussian
 from spf.distributions.gaussian_mixture import GaussianMixture
-from spf.estimation.kalman import KalmanUpdate, Linear, kalman_update
+from spf.estimation.kalman import Linear, kalman_update
 from spf.estimation.modes import mixing
 from spf.models.switching import SwitchingTransition
 from spf.numerics.elementary import log
@@ -18,7 +18,7 @@ from spf.smoothing.backward import Smoothed, reporting_breakdowns
 from spf.smoothing.modes import ModePass
 from spf.smoothing.rauch_tung_striebel import RTSStep
 
-LEAST_SHRINKAGE = 1e-9  # of a variance, below which the later data say nothing of its direction
+LEAST_SHRINKAGE = 1e-9  # of a variance, that counts as a reading
 
 
 class IMMPass(ModePass):
@@ -52,15 +52,14 @@ class IMMPass(ModePass):
     def _mixed_back(
         self, filtered: GaussianMixture, switch: SwitchingTransition, later: GaussianMixture
     ) -> GaussianMixture:
+        may_widen = bool(self.history.model.sensors.cluttered)
         origins = mixing(switch.chain, filtered.weights)[1]
         joint, terms = np.zeros_like(origins), [list(filtered.parts) for _ in origins]
         for j in np.flatnonzero(later.weights).tolist():
             mixed = GaussianMixture.from_weights(origins[j], filtered.components).gaussian
             rts = cast(RTSStep, self.history.filter._rts_step(mixed, switch.moves[j]))
-            updates = _updated_by_ratio(filtered, rts.smooth(later.parts[j]), mixed)
-            logs = log(origins[j]) + np.array([update.log_likelihood for update in updates])
-            joint[j] = later.weights[j] * Cloud(filtered.means, logs).weights
-            terms[j] = [update.density for update in updates]
+            terms[j], logs = _times_ratio(filtered, rts.smooth(later.parts[j]), mixed, may_widen)
+            joint[j] = later.weights[j] * Cloud(filtered.means, log(origins[j]) + logs).weights
         modes = joint.sum(axis=0)
         parts = [
             GaussianMixture.from_parts(joint[:, i] / modes[i], own).gaussian if modes[i] else own[0]
@@ -69,23 +68,30 @@ class IMMPass(ModePass):
         return GaussianMixture.from_parts(modes / modes.sum(), parts)
 
 
-def _updated_by_ratio(
-    mixture: GaussianMixture, after: Gaussian, before: Gaussian
-) -> list[KalmanUpdate]:
-    """Each component's update by the measurement that would take `before` to `after`.
+def _times_ratio(
+    mixture: GaussianMixture, after: Gaussian, before: Gaussian, may_widen: bool
+) -> tuple[list[Gaussian], Array]:
+    """Each component times `after` / `before`, normalised, and the log of each one's integral.
 
     Where `before` is N(0, I), let `after` have the mean a and the variance b along an eigenvector.
-    That is a reading of a / (1 − b), with the variance b / (1 − b). A direction in which `after`
-    is no narrower is not read.
+    That is a reading of a / (1 − b), with the variance b / (1 − b). No reading can leave b ≥ 1. If
+    the data `may_widen` a belief, as clutter does, N(a, b − 1) is added to each component there.
+    Otherwise it comes of merging the modes, and is dropped, as it would grow from step to step.
     """
     variances, axes = np.linalg.eigh(gram(product(before.whitener, after.factor)))
-    is_read = variances < 1 - LEAST_SHRINKAGE
-    sensor, variances = product(axes.T[is_read], before.whitener), variances[is_read]
-    readings = product(sensor, after.mean - before.mean) / (1 - variances)
-    scales = np.sqrt(np.maximum(variances, np.finfo(float).eps) / (1 - variances))
-    noise = Gaussian.from_factor(np.zeros(len(scales)), np.diag(scales))
-    errors = (readings - product(sensor, part.mean - before.mean) for part in mixture.parts)
-    return [
-        kalman_update(part, Linear(error, -product(sensor, part.factor)), noise)
-        for part, error in zip(mixture.parts, errors, strict=True)
-    ]
+    is_read, to_u = variances < 1 - LEAST_SHRINKAGE, product(axes.T, before.whitener)
+    shifts, sensor = product(to_u, after.mean - before.mean), to_u[is_read]
+    left, back = 1 - variances[is_read], may_widen * product(before.factor, axes[:, ~is_read])
+    scales = np.sqrt(np.fmax(variances[is_read], EPSILON) / left)
+    noise = Gaussian.from_factor(np.zeros(len(left)), np.diag(scales))
+    shift = product(back, shifts[~is_read])
+    added = back * np.sqrt(np.fmax(variances[~is_read] - 1, 0))
+    parts, logs = [], []
+    for part in mixture.parts:
+        error = shifts[is_read] / left - product(sensor, part.mean - before.mean)
+        found, log_likelihood, *_ = kalman_update(
+            part, Linear(error, -product(sensor, part.factor)), noise
+        )
+        parts.append(Gaussian.from_deviations(found.mean + shift, found.factor, added))
+        logs.append(log_likelihood)
+    return parts, np.array(logs)

@@ -10,7 +10,7 @@ from spf.base.errors import Breakdown, NotApplicable
 from spf.distributions.cloud import Cloud
 from spf.distributions.gaussian import Gaussian
 from spf.distributions.gaussian_mixture import GaussianMixture, Gaussians
-from spf.distributions.mixture_reduction import cluster, merge, merge_neighbours
+from spf.distributions.mixture_reduction import THINNEST, cluster, merge, merge_neighbours
 from spf.distributions.resampling import systematic
 from spf.estimation.kalman import regress_move
 from spf.estimation.track import Track
@@ -123,11 +123,12 @@ def _origins(
     if not move.has_equations:
         raise NotApplicable("to smooth over modes, each needs dynamics with equations")
     logs, steps = np.full((mixture.count, later.shape[1]), -np.inf), {}
+    floors = THINNEST * (mixture.gaussian.std + later.std(axis=1))  # so that each has a density
     nearest = np.full(later.shape[1], np.inf)
     for k in np.flatnonzero(log_priors > -np.inf).tolist():
         part = mixture.parts[k]
         moved = regress_move(part, move.over(part))
-        predicted = Gaussian.from_deviations(moved.value, moved.deviations)
+        predicted = Gaussian.from_deviations(moved.value, moved.deviations, np.diag(floors))
         squares = squared_norms(predicted.whiten(move.space.near(later, moved.value[:, None])))
         logs[k], nearest = (
             log_priors[k] - squares / 2 - predicted.log_volume,

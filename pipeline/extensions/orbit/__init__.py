@@ -23,7 +23,7 @@ class OrbitExtension(Extension):
     lost_groups = "position", "velocity"
 
     def __init__(self) -> None:
-        self.file_options = {"tracking": ("tdm", "stations", "eop")}
+        self.file_options = {"tracking": ("tdm", "stations", "eop", "prior")}
         self.file_openings = {"*.oem": rb"CCSDS_OEM_VERS.*\nORIGINATOR = SPF\s"}
         self.variables = {
             "residual": ExtraVariable(("measurement",), "measurement less that of the estimate"),

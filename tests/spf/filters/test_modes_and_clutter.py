@@ -127,6 +127,25 @@ def test_the_regularised_filter_smooths_the_states_and_not_the_modes():
     assert_allclose(track.modes[-1], enumerated(True, False, Y)[3][-1], atol=0.05)
 
 
+def test_with_one_mode_the_imm_smooths_as_its_kalman_filter_though_clutter_widens_it():
+    plain, scans = model_of(False, True), [[], [-1.5, 6.5, 6.6], [], [0, 9]]
+    single = Model(PRIOR, plain.sensor, Switching({"only": plain.dynamics}, [[1]]))
+    ours, theirs = spf.IMM().smooth(single, scans), spf.EKF().smooth(plain, scans)
+    assert (ours.std[0] > spf.EKF().run(plain, scans).std[0]).any()
+    assert_allclose([ours.estimate, ours.std], [theirs.estimate, theirs.std])
+
+
+def test_smoothing_from_a_known_start_without_noise():
+    moves = {"stay": Discrete(lambda x, t, dt: x), "go": Discrete(lambda x, t, dt: x + 2)}
+    chain, y = np.array([[0.9, 0.1], [0.2, 0.8]]), np.array([0.5, 2.7, 4, 4.4])
+    sensor = Sensor(lambda x, t: x, Gaussian(cov=1))
+    paths = np.array(list(product([0, 1], repeat=4)))
+    weights = np.array([2, 1])[paths[:, 0]] * chain[paths[:, :-1], paths[:, 1:]].prod(axis=1)
+    weights *= stats.norm.pdf(y - 2 * paths.cumsum(axis=1)).prod(axis=1)
+    track = spf.SPFX().smooth(Model(Gaussian(0, 0), sensor, Switching(moves, chain)), y, rng=0)
+    assert_allclose(track.modes[:, 1], weights @ paths / weights.sum(), atol=0.03)
+
+
 def textbook_imm(data, has_clutter):
     """Each step's mean, covariance, modes and log-likelihood (Bar-Shalom, Li and Kirubarajan)."""
 
@@ -231,6 +250,7 @@ def test_the_start_is_by_default_the_stationary_law():
         (lambda: Clutter(PLACE, detection=1, rate=-1, region=REGION), "`rate`"),
         (lambda: Model(PRIOR, Clutter(PLACE, detection=1, rate=1, region=[(1, 0)])), "`region`"),
         (lambda: spf.IMM(filter=spf.BPF()), "a Kalman filter"),
+        (lambda: spf.EKF().run(model_of(False, True), [[], [np.inf, 1]]), "at time 2.*finite"),
         (lambda: spf.EKF().run(model_of(False, True), [[30, 40]]), "outside the clutter's"),
         (lambda: spf.EKF().run(model_of(False, True), [[[1, 2]]]), r"shape \(detections, 1\)"),
     ],
@@ -252,12 +272,15 @@ def test_rows_that_share_a_time_are_one_scan():
     model, times = model_of(False, True), np.arange(1.0, 6)
     rows = [(t, y) for t, scan in zip(times, SCANS, strict=True) for y in scan or [np.nan]]
     frame, expected = pd.DataFrame(rows, columns=["time", "y0"]), spf.EKF().run(model, SCANS)
-    for given in (frame,), ([frame],), (frame[["y0"]].to_numpy(), frame.time):
+    for given in (frame,), ([frame],), (frame[["y0"]], frame.time):
         track = spf.EKF().run(model, *given)
         assert_array_equal(track.estimate, expected.estimate)
         assert_array_equal(track.log_likelihood, expected.log_likelihood)
     assert expected.log_likelihood[2] == pytest.approx(np.log(1 - DETECTION) - RATE)
-    assert spf.EKF().run(model, [None, [np.nan]]).log_likelihood.tolist() == [0, 0]
+    for blank in [None, [np.nan]], np.full((2, 1), np.nan):
+        assert spf.EKF().run(model, blank).log_likelihood.tolist() == [0, 0]
+    track = spf.EKF().run(model, frame[["y0"]].to_numpy(), frame.time)
+    assert_allclose(track.estimate, expected.estimate)
 
 
 @pytest.mark.parametrize("filter", [spf.IMM(), spf.SPFX(particles=256), LARGE[0]], ids=str)
