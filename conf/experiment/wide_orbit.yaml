@@ -1,8 +1,8 @@
 # @package _global_
-# A first study: an orbit from a poor first guess, which SPF-X keeps and the Kalman filters lose.
+# An orbit from a poor first guess, which SPF-X and MHE keep and the Kalman filters lose.
 defaults:
   - override /scenario: wide_orbit
-  - override /filters: [spfx, iekf, ukf]
+  - override /filters: [spfx, mhe, iekf, ukf]
 
 particles: 256
 runs: 10

@@ -28,9 +28,13 @@ def test_every_released_call_still_binds(snapshot):
              for parameters in (before, now)]
             for by_name in (False, True)
         )  # fmt: skip
-        for was, has in zip(positional[0], positional[1][: len(positional[0])], strict=True):
+        named = {parameter[0]: parameter for parameter in keyword[1]}
+        pairs = [
+            *zip(positional[0], positional[1][: len(positional[0])], strict=True),
+            *((parameter, named[parameter[0]]) for parameter in keyword[0]),
+        ]
+        for was, has in pairs:  # one that was required may gain a default
             assert has == was or (was[2] is None and has[:2] == was[:2]), name
-        assert all(parameter in keyword[1] for parameter in keyword[0]), name
         added = [p for p in now or () if p[0] not in [was[0] for was in before]]
         assert all(default is not None for _, _, default in added), name
 

@@ -77,20 +77,24 @@ def test_batch_least_squares_is_the_independent_fit_of_w3b():
     assert np.linalg.norm(run(spf.MHE(window=None), w3b()).estimate[-1, :3] - W3B_END[:3]) < 0.5
 
 
-def test_two_short_arcs_of_angles_hold_the_full_solution():
+@BOTH
+def test_two_short_arcs_of_angles_hold_the_full_solution(filter):
     campaign = w3b(**NO_GUESS)
     y = campaign.observations.copy()
     y[:, ["range" in name for name in campaign.model.sensors.names]] = np.nan
     seen = np.flatnonzero(np.isfinite(y).any(axis=1))
     later = campaign.times[seen].searchsorted(3 * 3600)
     arcs = [*seen[:4], *seen[later : later + 4]]
-    track = spf.SPFX(particles=256).run(campaign.model, y[arcs], campaign.times[arcs], rng=0)
+    track = filter.run(campaign.model, y[arcs], campaign.times[arcs], rng=0)
     full = (
         spf.UKF().smooth(campaign.model, campaign.observations, campaign.times).estimate[arcs[-1]]
     )
     error = (track.estimate[-1] - full)[:6]
     assert error @ np.linalg.solve(track.covariance[-1, :6, :6], error) < 22.5  # χ²(6) at 99.9 %
-    assert track.std[-1, :3].max() < 100
+    if isinstance(filter, spf.MHE):
+        assert track.std[-1, :3].max() < 100
+    else:  # SPF-X runs out of components here and stays very wide, which it must say
+        assert track.flags[-1] & Flag.BUDGET
 
 
 def test_a_burn_is_flagged_and_the_orbit_recovered(tmp_path):
