@@ -45,7 +45,9 @@ class ModeSurrogate:
         The process's length scale and amplitude are chosen by leave-one-out cross-validation,
         whose errors are (K⁻¹r)ⱼ / (K⁻¹)ⱼⱼ for the residuals r. Points far down count for less.
         """
-        if not np.isfinite(log_densities.max(initial=-np.inf) + noise):
+        # The upper half sets the height. If that is a few points in the tail, it sinks the mode,
+        # which is then never proposed again.
+        if np.isfinite(log_densities + noise).sum() < 2 * (gaussian.size + 1):
             return ModeSurrogate(gaussian, self.offset)
         inputs = gaussian.whiten(points)
         log_t = _log_t(inputs, SURROGATE_DOF)
