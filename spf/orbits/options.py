@@ -90,12 +90,12 @@ class TrackingOptions:
             ),
             "satellite": given["satellite"] and str(given["satellite"]),
         }
-        guess = [given.pop(name) for name in ("prior", "epoch", "state", "sigma")]
-        if given["simulate"] and guess[0] is None and guess[2] is None:
+        guess = {name: given.pop(name) for name in ("prior", "epoch", "state", "sigma")}
+        if given["simulate"] and guess["prior"] is None and guess["state"] is None:
             raise InputError(
                 "to `simulate`, give the orbit: `epoch`, `state` and `sigma`, or `prior`"
             )
-        return cls(**given | found | _first_guess(*guess, frame=found["frame"]))
+        return cls(**given | found | _first_guess(**guess, frame=found["frame"]))
 
 
 def _first_guess(prior: Any, epoch: Any, state: Any, sigma: Any, *, frame: str) -> dict[str, Any]:
@@ -104,7 +104,8 @@ def _first_guess(prior: Any, epoch: Any, state: Any, sigma: Any, *, frame: str) 
         if epoch is not None or state is not None:
             raise InputError("`prior` has the epoch and the state: leave those out")
         instant, state, covariance = read_opm(_path("prior", prior), frame)
-        if sigma is None and (sigma := covariance) is None:
+        sigma = covariance if sigma is None else sigma
+        if sigma is None:
             raise InputError(f"{prior} has no covariance: give `sigma`")
     elif epoch is None and state is None and sigma is None:
         return {"epoch": None, "state": None, "factor": np.diag(ANY_ORBIT)}
