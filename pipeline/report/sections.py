@@ -15,6 +15,7 @@ from pipeline.report.figures import (
     recorded_data,
     sensors,
     smoothing,
+    subdomains,
     sweeps,
     trials,
 )
@@ -91,6 +92,7 @@ def of_study(report: StudyReport, gallery: Gallery) -> list[Section]:
         Section("", pictures, warnings=report.warnings()),
         *extra,
         Section("Modes", [tables.modes(summary), *once(modes.modes)]),
+        Section("Subdomains", once(subdomains.subdomains, subdomains.subdomains_over_time)),
         Section("Tuning", tuned),
         Section("Smoothing", smoothed),
         *(Section(title, parts, is_folded=True) for title, parts in folded.items()),

@@ -75,6 +75,7 @@ _BY_RUN = ("filter", "particles", "run")
 _BY_STEP = (*_BY_RUN, "step")
 _BY_KEPT_STEP = ("filter", "particles", "kept_run", "step")
 _BY_PARTICLE = (*_BY_KEPT_STEP, "particle")
+_BY_SUBDOMAIN = (*_BY_KEPT_STEP, "subdomain")
 _GRID = ("kept_run", "step", "node", "node2")  # one state has no node2
 _DIAGNOSTICS = {
     name: StoredVariable(
@@ -94,6 +95,14 @@ ALWAYS = {
     "reason": StoredVariable((*_BY_RUN, "character"), "why the run is not ok", "S1"),
     "seconds": StoredVariable(_BY_RUN, "CPU time in seconds, without one-off compiling"),
     "bound_status": StoredVariable((), "how computing the bound ended", "i1"),
+}
+SUBDOMAINS = {  # of a filter with `splitting`
+    "subdomain_count": StoredVariable(_BY_KEPT_STEP, "number of subdomains", "f4"),
+    "subdomain_weight": StoredVariable(_BY_SUBDOMAIN, "weights of the heaviest subdomains"),
+    "subdomain_mean": StoredVariable((*_BY_SUBDOMAIN, "state"), "their means"),
+    "subdomain_covariance": StoredVariable(
+        (*_BY_SUBDOMAIN, "state", "state2"), "their covariances"
+    ),
 }
 OPTIONAL = {
     "flags": _DIAGNOSTICS["flags"],  # the shards of release 0.1.0 have none
@@ -126,6 +135,7 @@ OPTIONAL = {
     ),
     "particle_state": StoredVariable((*_BY_PARTICLE, "state"), "particles"),
     "particle_weight": StoredVariable(_BY_PARTICLE, "particles' weights"),
+    **SUBDOMAINS,
     "rejected": StoredVariable(
         (*_BY_KEPT_STEP, "measurement"), "the gate set the measurement aside", "i1"
     ),
@@ -166,6 +176,11 @@ VARIABLES = ALWAYS | OPTIONAL | SMOOTHED | EXTENDED | IN_SHARDS
 def kept_particles(count: int, steps: int) -> int:
     """How many of `count` particles a kept run stores at each step."""
     return max(1, min(count, 10_000, 100_000 // steps))
+
+
+def kept_subdomains(steps: int) -> int:
+    """How many subdomains a kept run stores at each step."""
+    return max(1, min(64, 10_000 // steps))
 
 
 def encoded(texts: Any) -> np.ndarray:
@@ -254,6 +269,7 @@ class Layout:
             "state2": len(self.states),
             "measurement": len(self.measurements),
             "particle": kept_particles(max(self.counts), len(self.times)),
+            "subdomain": kept_subdomains(len(self.times)),
             "mode": len(self.modes),
             "detection": self.detections,
             "character": REASON_BYTES,

@@ -16,7 +16,7 @@ import numpy as np
 import spf
 from pipeline.metrics import crps
 from pipeline.store import schema
-from pipeline.store.schema import KEPT_RUNS, SMOOTHED, VARIABLES, Cell, Status, encoded
+from pipeline.store.schema import KEPT_RUNS, SMOOTHED, SUBDOMAINS, VARIABLES, Cell, Status, encoded
 from pipeline.store.shard import Arrays, Shard
 from pipeline.system import extensions
 from pipeline.system.errors import blaming
@@ -213,6 +213,7 @@ class TaskRunner:
             "measurement": self.model.sensors.size,
             "mode": len(self.scenario.modes),
             "particle": schema.kept_particles(particles, steps),
+            "subdomain": schema.kept_subdomains(steps),
         }
         names = ["estimate", "std", "covariance", "nees", "nees_freedom"]
         names += [*DIAGNOSTICS, "status", "seconds", "stepwise_seconds"]
@@ -230,7 +231,13 @@ class TaskRunner:
                 names += self.extension.stored_variables(self.smooth, self.covariance)
             if particles and n <= 2:  # figures show particles in one or two dimensions
                 names += ["particle_state", "particle_weight"]
+            if self.covariance and any(map(self._splits, task.cells)):
+                names += SUBDOMAINS
         return {name: VARIABLES[name].blank(len(task.cells), sizes) for name in names}
+
+    def _splits(self, cell: Cell) -> bool:
+        filter = self.filters[cell]
+        return isinstance(filter, spf.SPF1 | spf.SPF2) and filter.splitting
 
     def _run_cell(self, cell: Cell, runs: range, rows: Arrays) -> tuple[list[str], list[str]]:
         """Fill in a cell's `rows`, indexed by run. Return each run's reason and first warning."""
@@ -307,6 +314,8 @@ class TaskRunner:
             names += ["crps", "pit"]
         if cell.particles and i < len(rows.get("particle_state", ())):
             names += ["particle_state", "particle_weight"]
+        if self._splits(cell) and i < len(rows.get("subdomain_count", ())):
+            names += SUBDOMAINS
         return {name: rows[name][i] for name in names}
 
     def _store_run(self, outcome: RunOutcome, watcher: BeliefWatcher, rows: Arrays, i: int) -> None:

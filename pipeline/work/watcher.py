@@ -18,6 +18,8 @@ from spf.base.timing import working_seconds
 from spf.distributions.gaussian_mixture import GaussianMixture
 from spf.distributions.protocols import Density
 from spf.filters.grid import PointMasses
+from spf.filters.scout.splitting.particles import subdomains_of
+from spf.geometry import charts
 from spf.numerics.linalg import moments
 
 SCORED_PARTICLES = 4096  # more are thinned, which raises a score by under 0.03 % on average
@@ -47,9 +49,9 @@ class WarningListener:
 class BeliefWatcher:
     """The `watch` of one run, which fills in that run's `row` of the results step by step.
 
-    It computes the CRPS and the PIT of each belief that is not Gaussian, and keeps particles if
-    `row` has room for them. `warned` lists the steps with a warning, and `seconds` is its own CPU
-    time, which the filter is not charged for.
+    It computes the CRPS and the PIT of each belief that is not Gaussian, and keeps particles and
+    subdomains if `row` has room for them. `warned` lists the steps with a warning, and `seconds` is
+    its own CPU time, which the filter is not charged for.
     """
 
     def __init__(
@@ -78,6 +80,8 @@ class BeliefWatcher:
                 self._score(belief.density)
             if "particle_state" in self.row and isinstance(belief.density, spf.Cloud):
                 self._keep_particles(self.step, belief.density.points, belief.density.weights)
+            if "subdomain_count" in self.row:
+                self._keep_subdomains(belief)
             self.seconds += working_seconds() - began
         self.step += 1
 
@@ -131,6 +135,20 @@ class BeliefWatcher:
         chosen, weights = thin(weights, kept_particles(self.count, len(self.truth)))
         self.row["particle_state"][step, : len(chosen)] = points.T[chosen]
         self.row["particle_weight"][step, : len(chosen)] = weights
+
+    def _keep_subdomains(self, belief: spf.Belief) -> None:
+        """They are shown as the belief is, so any rotations are in the chart about its mean."""
+        chart, row, step = belief.chart, self.row, self.step
+        cloud: Any = chart.density if chart else belief.density
+        mixture: Any = subdomains_of(cloud)
+        if chart:
+            mixture = charts.recentred(chart.space, mixture, chart.centre)
+        row["subdomain_count"][step] = mixture.count
+        heaviest = np.argsort(-mixture.weights, kind="stable")[: row["subdomain_weight"].shape[1]]
+        for place, k in enumerate(heaviest):
+            row["subdomain_weight"][step, place] = mixture.weights[k]
+            row["subdomain_mean"][step, place] = mixture.parts[k].mean
+            row["subdomain_covariance"][step, place] = mixture.parts[k].cov
 
 
 def _thinned(points: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -66,6 +66,12 @@ def moment_matched(normals: Array) -> Array:
     return _matched(normals) if is_enough_to_match(*normals.shape) else normals
 
 
+def antithetic_normals(size: int, count: int, rng: np.random.Generator) -> Array:
+    """Moment-matched standard normal draws in pairs ±u, whose odd moments vanish too."""
+    half = independent_normals(size, (count + 1) // 2, rng)
+    return moment_matched(np.hstack([half, -half])[:, :count].copy())
+
+
 def is_enough_to_match(size: Any, count: Any) -> Any:
     return count > 2 * size + 1
 

@@ -52,7 +52,7 @@ class Predictor:
             return cloud.gaussian, is_flagged
         if transition.is_linear and self.match_moments and self.resampling == "gaussian":
             return predict_linearized(density.gaussian, transition), False  # the same moments
-        moved, is_flagged = self._move(*self._draw(density, transition.noise, rng), transition)
+        moved, is_flagged = self.move(*self._draw(density, transition.noise, rng), transition)
         return transition.space.centred(Cloud(moved)).gaussian, is_flagged
 
     def mixture(
@@ -70,7 +70,7 @@ class Predictor:
         if is_linear_gaussian and isinstance(density, Gaussian):
             return predict_linearized(density, transition), False  # the limit of endless particles
         cloud = density if isinstance(density, Cloud) else Cloud(density.sample(self.count, rng))
-        centres, is_flagged = self._move(cloud.points, np.zeros_like(cloud.points), transition)
+        centres, is_flagged = self.move(cloud.points, np.zeros_like(cloud.points), transition)
         moved = transition.space.centred(cloud.moved(centres))
         return Convolution(moved, transition.noise).thinned(rng), is_flagged
 
@@ -98,7 +98,7 @@ class Predictor:
         normals = independent_normals(size, self.count, rng)
         return moment_matched(normals) if self.match_moments else normals
 
-    def _move(self, states: Array, noise: Array, transition: Transition) -> tuple[Array, bool]:
+    def move(self, states: Array, noise: Array, transition: Transition) -> tuple[Array, bool]:
         """The moved states, and whether the Taylor map had to be given up."""
         if not self._uses_map(states, transition):
             return transition(states, noise), False

@@ -87,8 +87,7 @@ def importance_sample(
 
     If `boxed`, a `Box` takes the place of each of the proposal's components.
     """
-    if not _spans(proposal, prior):
-        raise Breakdown("the proposal does not span the prior")
+    check_span(proposal, prior)
     points, log_proposal = _draw(proposal, count, rng, boxed)
     log_weights = _log_weights(log_likelihood(points), prior.log_density(points), log_proposal)
     return Cloud(points, log_weights)
@@ -104,12 +103,13 @@ def emit_log_weights(log_likelihood: Buffer, log_prior: Buffer, log_proposal: Bu
 _log_weights = kernel("N", "N", "N")(emit_log_weights)
 
 
-def _spans(proposal: GaussianMixture, prior: Prior) -> bool:
-    """Whether all the components of both have one rank, so that their densities compare."""
+def check_span(proposal: GaussianMixture, prior: Prior) -> None:
+    """Break down unless all the components of both have one rank, so that the densities compare."""
     parts = [*proposal.parts, prior.gaussian]
     if type(prior) is not Gaussian and not isinstance(prior, Convolution | GaussianMixture):
         parts += [part.gaussian for _, part in prior.alternatives]
-    return len({part.rank for part in parts}) == 1
+    if len({part.rank for part in parts}) > 1:
+        raise Breakdown("the proposal does not span the prior")
 
 
 def misses_support(cloud: Cloud, prior: Prior) -> bool:

@@ -84,16 +84,16 @@ class ImportanceFilter(Filter):
         rng: Generator,
     ) -> Belief:
         belief = super().predict_and_update(belief, transition, measurement, rng)
-        density = belief.density
-        if isinstance(density, Cloud):
+        if isinstance(belief.density, Cloud):
             return belief
-        # There was no measurement, so the particles are draws of the prediction.
-        if isinstance(density, Gaussian):
-            normals = moment_matched(rng.standard_normal((density.rank, self.particles)))
-            points = density.from_normal(normals)
-        else:
-            points = density.sample(self.particles, rng)
-        return belief.replace(density=Cloud(points))
+        return belief.replace(density=self._unmeasured(belief.density, rng))
+
+    def _unmeasured(self, prediction: Prior, rng: Generator) -> Cloud:
+        """The particles of a step without a measurement, which are draws of the prediction."""
+        if not isinstance(prediction, Gaussian):
+            return Cloud(prediction.sample(self.particles, rng))
+        normals = moment_matched(rng.standard_normal((prediction.rank, self.particles)))
+        return Cloud(prediction.from_normal(normals))
 
     def _prior_density(self, density: Cloud | Prior) -> Prior:
         """The density p(x). If nothing has moved since the last update, it is fitted to that."""

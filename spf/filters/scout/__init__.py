@@ -8,4 +8,5 @@ Taylor map. They show where the likelihood is, and the filter fits its proposal 
 - `scouts`: the scouts, drawn through that inverse.
 - `proposal`: the proposal that is fitted to them.
 - `branches`: scouting for a sensor with several inverses.
+- `splitting`: automatic domain splitting.
 """

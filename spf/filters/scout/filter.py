@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import ClassVar, Literal
 
 import numpy as np
@@ -17,7 +18,13 @@ from spf.estimation.belief import Belief
 from spf.estimation.gauss_newton import posterior_mode
 from spf.estimation.kalman import with_additive_noise
 from spf.estimation.prediction import Predictor, Propagation, Resampling
-from spf.estimation.proposals import Prior, bootstrap_sample, fit_by_em, importance_sample
+from spf.estimation.proposals import (
+    Prior,
+    bootstrap_sample,
+    check_span,
+    fit_by_em,
+    importance_sample,
+)
 from spf.filters.base import Generator
 from spf.filters.importance import ImportanceFilter
 from spf.filters.needs import (
@@ -35,10 +42,20 @@ from spf.filters.scout.compiled import CompiledSPF2
 from spf.filters.scout.inverse_map import InverseMap
 from spf.filters.scout.proposal import branch_weights, fit_proposal
 from spf.filters.scout.scouts import ScoutGroup, draw_scouts
+from spf.filters.scout.splitting.particles import SplitCloud, sample_subdomains, subdomains_of
+from spf.filters.scout.splitting.prediction import predict_subdomain
+from spf.filters.scout.splitting.subdomains import Limits, coarsen, refine
+from spf.filters.scout.splitting.update import Scouting
 from spf.models.measurement import Measurement
 from spf.models.model import Model
 from spf.models.transition import Transition
 from spf.numerics.taylor_map import check_size
+
+# Subdomains keep the modes, and each is a Gaussian whose proposal must stand for its posterior.
+REPLACED_BY_SPLITTING = (
+    *("prior", "branches", "components", "switch"),
+    *("fuse", "likelihood", "resampling", "match_moments"),
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,8 +76,17 @@ class _ScoutFilter(ImportanceFilter):
     check_map: bool = True
     match_moments: bool = True
     resampling: Resampling = "gaussian"
+    splitting: bool = False
+    tolerance: float = 0.2
+    subdomains: int = 32
 
     _boxed: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name in REPLACED_BY_SPLITTING if self.splitting else ():
+            if (value := getattr(self, name, None)) != (default := getattr(type(self), name, None)):
+                raise InputError(f"with `splitting`, `{name}` must be {default!r}, not {value!r}")
 
     @property
     def needs(self) -> Sequence[Need]:
@@ -68,7 +94,7 @@ class _ScoutFilter(ImportanceFilter):
             SENSOR: True,
             SENSOR_MAP: self.order > 1,
             ADDITIVE_SENSOR_NOISE: self.likelihood == "polynomial",
-            EQUATIONS: self.propagation == "taylor",
+            EQUATIONS: self.propagation == "taylor" or self.splitting,
             DYNAMICS_MAP: self.propagation == "taylor" and self.prediction_order > 1,
             TRANSITION_DENSITY: self.prior == "mixture",
         }
@@ -92,6 +118,10 @@ class _ScoutFilter(ImportanceFilter):
             self.prediction_order,
             self.check_map,
         )
+        if self.splitting:
+            expand = partial(predict_subdomain, predictor, transition, rng)
+            mixture, flags = refine(subdomains_of(belief.density), expand, self._limits)
+            return belief.replace(density=transition.space.centred(mixture)).flagged(flags)
         predict = predictor.mixture if self.prior == "mixture" else predictor.gaussian
         density, is_flagged = predict(belief.density, transition, rng)
         return belief.replace(density=density).flagged(Flag.PREDICTION, is_flagged)
@@ -99,6 +129,8 @@ class _ScoutFilter(ImportanceFilter):
     def _sample(
         self, belief: Belief, prior: Prior, measurement: Measurement, rng: Generator
     ) -> Belief:
+        if self.splitting:
+            return self._sample_subdomains(belief, prior, measurement, rng)
         prediction = prior.gaussian
         scouts, groups = self._scout(prediction, with_additive_noise(prediction, measurement), rng)
         if self.switch and np.linalg.norm(scouts.cov) >= np.linalg.norm(prediction.cov):
@@ -109,6 +141,32 @@ class _ScoutFilter(ImportanceFilter):
         log_likelihood = self._log_likelihood(measurement, prediction)
         cloud = importance_sample(proposal, prior, log_likelihood, self.particles, rng, self._boxed)
         return belief.replace(density=cloud, scouted=True)
+
+    def _sample_subdomains(
+        self, belief: Belief, prior: Prior, measurement: Measurement, rng: Generator
+    ) -> Belief:
+        conditional = self.fictitious == "conditional"
+        scouting = Scouting(measurement, self.scouts, self.order, conditional, rng)
+        proposal, flags = refine(subdomains_of(prior), scouting.update_subdomain, self._limits)
+        proposal = coarsen(proposal, self._limits, rng)
+        check_span(proposal, prior)
+
+        def log_posterior(points: Array) -> Array:
+            return measurement.log_likelihood(points) + prior.log_density(points)
+
+        cloud = sample_subdomains(proposal, log_posterior, self.particles, rng, self._boxed)
+        return belief.replace(density=cloud, scouted=True).flagged(flags)
+
+    def _unmeasured(self, prediction: Prior, rng: Generator) -> Cloud:
+        if not self.splitting:
+            return super()._unmeasured(prediction, rng)
+        subdomains = coarsen(subdomains_of(prediction), self._limits, rng)
+        return sample_subdomains(subdomains, subdomains.log_density, self.particles, rng)
+
+    @property
+    def _limits(self) -> Limits:
+        """Each subdomain needs a pair of particles."""
+        return Limits(self.tolerance, max(1, min(self.subdomains, self.particles // 2)))
 
     def _scout(
         self, prediction: Gaussian, measurement: Measurement, rng: Generator
@@ -142,6 +200,8 @@ class _ScoutFilter(ImportanceFilter):
         return lambda x: measurement.noise.log_density(measurement.errors(sensor(x[reads])))
 
     def _prior_density(self, density: Cloud | Prior) -> Prior:
+        if isinstance(density, SplitCloud):
+            return density.subdomains
         if self.prior == "mixture" and isinstance(density, Cloud):
             return GaussianMixture.kernel_estimate(density)
         return super()._prior_density(density)
@@ -220,6 +280,13 @@ class SPF2(_ScoutFilter):
     - `likelihood`: "exact" weighs through the sensor, and "polynomial" through its Taylor map.
     - `switch`: use the scouts only if their covariance is smaller than P⁻ in the Frobenius norm,
       and otherwise draw from the prediction. A track's `scouted` records the choice.
+
+    The settings of automatic domain splitting:
+
+    - `splitting`: carry a weighted sum of Gaussian subdomains, each with its own maps and scouts.
+      They are split where a map's truncation error is too large, and merged where fewer will do.
+    - `tolerance`: that error, in standard deviations.
+    - `subdomains`: the most that one step hands on. Within a step there may be four times as many.
     """
 
     _presentation = Presentation("SPF-2", BLUE, "o", "-", SERVADIO_2024)

@@ -1,0 +1,14 @@
+# @package _global_
+# SPF-1 and SPF-2 with and without domain splitting, beside SPF-X. It takes about ten minutes on one core.
+defaults:
+  - override /filters: [spfx, spf2_split, spf1_split, spf2, sis_ukf]
+
+particles: 1000
+runs: 100
+bound: false
+
+hydra:
+  mode: MULTIRUN
+  sweeper:
+    params:
+      scenario: range_only,range_mirror,wide_orbit
