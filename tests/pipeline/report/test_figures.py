@@ -6,6 +6,7 @@ import synthetic
 import xarray as xr
 from scipy import stats
 
+import spf
 from pipeline.metrics.scored import ScoredStudy
 from pipeline.report.figures import (
     accuracy,
@@ -13,6 +14,7 @@ from pipeline.report.figures import (
     efficiency,
     one_state,
     recorded_data,
+    subdomains,
     sweeps,
 )
 from pipeline.report.figures.view import StudyView
@@ -109,3 +111,21 @@ def test_weighted_particles_and_the_exact_posterior_are_shaded_alike():
     np.testing.assert_allclose(particles.get_array(), exact.get_array(), atol=0.04)
     darkest = exact.get_coordinates()[exact.get_array().argmax(axis=0), 0, 1]
     assert darkest.tolist() == pytest.approx([-2, 3], abs=0.25)
+
+
+@pytest.mark.parametrize("scenario", ["range_only", "bimodal"])
+def test_the_stored_subdomains_have_the_filters_moments_and_are_drawn(scenario):
+    problem = getattr(spf.scenarios, scenario)()
+    if scenario == "bimodal":
+        problem = spf.Scenario(problem.model, problem.times[:6])
+    filters = {"split": spf.SPF2(splitting=True), "whole": spf.SPF2()}
+    data = spf.study(problem, filters, runs=2, executor="inline", exact=False).dataset
+    run = data.sel(filter="split").isel(particles=0, run=0, kept_run=0)
+    mean = (run.subdomain_weight * run.subdomain_mean).sum("subdomain")
+    assert (abs(mean - run.estimate) < 0.05 * run["std"]).all()
+    assert (run.subdomain_weight.count("subdomain") == run.subdomain_count).all()
+    assert data.subdomain_count.sel(filter="whole").isnull().all()
+    axes = subdomains.subdomains(view_of(data)).axes[0]
+    count = len(axes.lines) - len(drawn(axes, "Truth"))
+    assert count > 1
+    assert axes.get_title().endswith(f": {count} subdomains")

@@ -39,6 +39,8 @@ VARIANTS = [
     *((name, {"resample_below": 0.0}) for name in ("BPF", "APF", "RPF")),
     *(("BPF", {"resampling": scheme}) for scheme in ("stratified", "multinomial", "residual")),
     ("BPF", {"resample_below": 0.5}),
+    ("SPF1", {"splitting": True}),
+    ("SPF2", {"splitting": True}),
     ("SPF2", {"switch": True}),
     ("SPF2", {"components": 2}),
     ("SPF2", {"branches": True}),

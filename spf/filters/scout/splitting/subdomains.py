@@ -77,9 +77,9 @@ def refine(
                 found.append(_Subdomain(log_weight, gaussian, image, error))
         weights, found = _without_negligible(found)
         losses = weights * _information_loss(np.array([each.error for each in found]))
-        narrowing = _narrowing(found[losses.argmax()].error, limits.tolerance)
-        has_room = splits_left and len(found) + len(_trapezoidal_rule(narrowing)) - 1 <= room
-        if losses.sum() <= limits.loss or not has_room:
+        worst = found[losses.argmax()]
+        narrowing = _narrowing(worst.error, limits.tolerance, room + 1 - len(found))
+        if losses.sum() <= limits.loss or narrowing == 1 or not splits_left:
             break
         pieces = _split(found.pop(losses.argmax()), narrowing)
     flags = Flag.BUDGET.when(losses.sum() > max(limits.loss, _information_loss(np.array(1.0))))
@@ -123,10 +123,14 @@ def _without_negligible(found: list[_Subdomain]) -> tuple[Array, list[_Subdomain
     return weights[kept] / weights[kept].sum(), [found[k] for k in kept]
 
 
-def _narrowing(error: float, tolerance: float) -> int:
-    """By how much to divide a width, given that an error of the second order goes as its square."""
-    enough = (k for k in range(2, MAX_NARROWING) if error <= k**2 * tolerance)
-    return next(enough, MAX_NARROWING)
+def _narrowing(error: float, tolerance: float, room: int) -> int:
+    """By how much to divide a width, whose square the error follows, in up to `room` pieces."""
+    narrowing = 1
+    while narrowing < MAX_NARROWING and error > narrowing**2 * tolerance:
+        if len(_trapezoidal_rule(narrowing + 1)) > room:
+            break
+        narrowing += 1
+    return narrowing
 
 
 def _split(subdomain: _Subdomain, narrowing: int) -> list[tuple[float, Gaussian]]:
