@@ -1,19 +1,19 @@
 """Builds the scenario of a tracking campaign from its files and options."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from itertools import groupby
 
 import numpy as np
 
 from spf.base.arrays import Array
 from spf.base.errors import InputError
+from spf.distributions.finite_mixture import Mixture
 from spf.distributions.gaussian import Gaussian
 from spf.models.model import Model
 from spf.models.sensor import Sensor
 from spf.orbits import state_vector
 from spf.orbits.ambiguities import Ambiguities
-from spf.orbits.first_orbit import first_guess
+from spf.orbits.first_orbit import first_sighting, orbits_along
 from spf.orbits.gravity import harmonics
 from spf.orbits.observations import Channel, ObservationReader
 from spf.orbits.options import TWO_WAY, TrackingOptions
@@ -45,11 +45,11 @@ def campaign(options: TrackingOptions) -> Tracking:
         for segment in read_segments(path):
             reader.add(segment)
     reader.check(options.skip_unusable, notes.append)
-    if options.epoch is None:
-        options = replace(options, epoch=min(each.instant for each in reader.observations))
-    schedule = TrackingSchedule.of(reader.observations, options)
+    guess = options.guess
+    epoch = guess.epoch if guess else min(each.instant for each in reader.observations)
+    schedule = TrackingSchedule.of(reader.observations, options, epoch)
     channels, start = schedule.channels, min(schedule.times[0], 0.0)
-    sky = _sky(options, start, max(schedule.times[-1], 0.0), notes.append)
+    sky = _sky(options, epoch, start, max(schedule.times[-1], 0.0), notes.append)
 
     states = state_vector.satellite_states(options)
     biased = list(dict.fromkeys(each[:2] for each in channels if "biases" in options.estimate))
@@ -64,7 +64,7 @@ def campaign(options: TrackingOptions) -> Tracking:
         own, station = list(group), stations[key]
         biases = {kind: row for (name, kind), row in rows.items() if name == key}
         weather = {
-            what: _time_series(series, options.epoch)
+            what: _time_series(series, epoch)
             for (name, what), series in reader.weather.items()
             if name == key
         }
@@ -75,20 +75,25 @@ def campaign(options: TrackingOptions) -> Tracking:
             names=[names[channel] for channel in own],
             gate=options.gate,
         )
-    if (orbit := options.state) is None:
+    if guess:
+        orbits = [guess.orbit]
+    else:
         recorded = schedule.table(np.array([each.value for each in reader.observations]))
-        orbit = first_guess(sensors, schedule, recorded, np.array([s.mean for s in states[6:]]))
-    _check_doppler_intervals(channels, stations, orbit, notes.append)
-    first = prior = state_vector.prior_of(states, orbit, options.factor)
+        others = np.array([each.mean for each in states[6:]])
+        orbits = orbits_along(first_sighting(sensors, schedule.times, recorded, others))
+    parts = [state_vector.prior_of(states, orbit) for orbit in orbits]
+    first = prior = parts[0] if guess else Mixture(np.full(len(parts), 1 / len(parts)), parts)
+    _check_doppler_intervals(channels, stations, orbits[0].mean, notes.append)
     if start < 0:
-        first = state_vector.propagated_back(prior, dynamics, start, notes.append)
+        first = state_vector.propagated_back(prior.gaussian, dynamics, start, notes.append)
     model = Model(first, sensors, dynamics, start=start, names=[each.name for each in states])
 
     observations = None
     if has_values:
-        ambiguities = Ambiguities(reader.observations, options.epoch)
+        ambiguities = Ambiguities(reader.observations, epoch)
         ambiguities.resolve(
-            options.round_trip, OrbitPredictor(prior, first, dynamics, sensors, schedule)
+            options.round_trip,
+            OrbitPredictor(prior.gaussian, first.gaussian, dynamics, sensors, schedule),
         )
         ambiguities.check(options.skip_unusable, notes.append)
         observations = schedule.table(ambiguities.values)
@@ -102,7 +107,7 @@ def campaign(options: TrackingOptions) -> Tracking:
         observations=observations,
         available=np.isfinite(schedule.table(1.0) if observations is None else observations),
         groups={s.group: ([t.name for t in states if t.group == s.group], s.unit) for s in states},
-        metadata=OrbitMetadata(satellite, options.frame, options.epoch, kinds, options.simulate),
+        metadata=OrbitMetadata(satellite, options.frame, epoch, kinds, options.simulate),
     )
 
 
@@ -117,13 +122,13 @@ def _time_series(values: Mapping[int, float], epoch: int) -> tuple[Array, Array]
     return (np.array(instants) - epoch) / SECOND, np.array([values[each] for each in instants])
 
 
-def _sky(options: TrackingOptions, start: float, end: float, warn: Warn) -> Sky:
-    first, last = (UNIX_MJD + (options.epoch + time * SECOND) / DAY for time in (start, end))
+def _sky(options: TrackingOptions, epoch: int, start: float, end: float, warn: Warn) -> Sky:
+    first, last = (UNIX_MJD + (epoch + time * SECOND) / DAY for time in (start, end))
     if options.eop:
         earth = read_orientation(options.eop, first, last)
     else:  # a simulated Earth turns as the filters believe
         earth = installed_orientation(first, last, (lambda _: None) if options.simulate else warn)
-    return Sky.over(options.epoch, start, end, options.frame, earth)
+    return Sky.over(epoch, start, end, options.frame, earth)
 
 
 def _check_sigmas(channels: list[Channel], stations: Mapping[str, Station], table: Source) -> None:

@@ -4,14 +4,13 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
-from xml.etree import ElementTree
 
 import numpy as np
 
 from spf.base.arrays import Array
+from spf.orbits.ccsds import Entry, is_xml, key_values, number, xml_tags
 from spf.orbits.observations import FRAMES
 from spf.orbits.sky import FROM_GCRF
-from spf.orbits.tdm import Entry, key_values, number
 from spf.orbits.times import SYSTEMS, Stamp
 from spf.tables.source import MAX_MEGABYTES, Source
 
@@ -65,7 +64,7 @@ class _Message:
     @classmethod
     def read(cls, source: Source) -> "_Message":
         text, entries = source.text(), dict[str, tuple[int, str]]()
-        reader = _xml if text.lstrip().startswith("<") else key_values
+        reader = _xml if is_xml(text) else key_values
         for line, keyword, value in reader(source, text):
             if keyword.startswith("MAN_"):
                 raise source.error("a manoeuvre is not modelled. Give a state after it.", line)
@@ -96,18 +95,13 @@ class _Message:
 
 
 def _xml(source: Source, text: str) -> Iterator[Entry]:
-    if "<!DOCTYPE" in text:
-        raise source.error("a DOCTYPE is not read, and no entity is expanded. Remove it.")
-    try:
-        root = ElementTree.fromstring(text.lstrip())
-    except ElementTree.ParseError as error:
-        raise source.error(f"the XML is broken: {error}.") from None
-    for element in root.iter():
-        name, value = element.tag.rpartition("}")[2], (element.text or "").strip()
+    for line, name, units, value in xml_tags(source, text):
+        if value is None:
+            continue
         if name == "opm":
-            yield 0, "CCSDS_OPM_VERS", ""
+            yield line, "CCSDS_OPM_VERS", ""
         elif name.isupper() and not name.startswith(("COMMENT", "USER_DEFINED")):
-            yield 0, name, f"{value} [{element.get('units')}]" if element.get("units") else value
+            yield line, name, f"{value} [{units}]" if units else value
 
 
 def _turn(source: str, target: str) -> Array:

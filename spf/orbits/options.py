@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 from numbers import Real
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,7 +24,6 @@ from spf.orbits.times import Stamp
 ESTIMABLE = "acceleration", "biases"
 ROUND_TRIPS = {"half": 1, "whole": 2}  # the legs in a two-way value
 TWO_WAY = {RANGE: "range", RANGE_RATE: "doppler"}  # as `round_trip` names them
-ANY_ORBIT = np.repeat([30_000.0, 4.0], 3)  # km and km/s: the spread of a prior with no first guess
 UPPER_LIMITS = {
     "area_to_mass": 1000.0,
     "reflectivity": 10.0,
@@ -36,6 +35,13 @@ UPPER_LIMITS = {
 }
 
 
+class FirstGuess(NamedTuple):
+    """The position and the velocity at an instant."""
+
+    epoch: int
+    orbit: Gaussian
+
+
 @dataclass(frozen=True)
 class TrackingOptions:
     """The arguments of `spf.scenarios.tracking`, which describes them. Times are instants."""
@@ -43,12 +49,10 @@ class TrackingOptions:
     tdm: list[Path]
     stations: Path
     eop: Path | None
-    epoch: Any  # None until the message has been read, if there is no first guess
+    guess: FirstGuess | None
     until: int | None
     every: float | None
     frame: str
-    state: Array | None
-    factor: Array  # (6, 6), of the state's covariance
     gravity: int
     area_to_mass: float
     reflectivity: float
@@ -95,11 +99,13 @@ class TrackingOptions:
             raise InputError(
                 "to `simulate`, give the orbit: `epoch`, `state` and `sigma`, or `prior`"
             )
-        return cls(**given | found | _first_guess(**guess, frame=found["frame"]))
+        return cls(**given | found, guess=_first_guess(**guess, frame=found["frame"]))
 
 
-def _first_guess(prior: Any, epoch: Any, state: Any, sigma: Any, *, frame: str) -> dict[str, Any]:
-    """The `epoch`, the `state` and its `factor`: from an OPM, as they are given, or none."""
+def _first_guess(
+    prior: Any, epoch: Any, state: Any, sigma: Any, *, frame: str
+) -> FirstGuess | None:
+    """The guess from an OPM, or as it is given."""
     if prior is not None:
         if epoch is not None or state is not None:
             raise InputError("`prior` has the epoch and the state: leave those out")
@@ -108,12 +114,12 @@ def _first_guess(prior: Any, epoch: Any, state: Any, sigma: Any, *, frame: str) 
         if sigma is None:
             raise InputError(f"{prior} has no covariance: give `sigma`")
     elif epoch is None and state is None and sigma is None:
-        return {"epoch": None, "state": None, "factor": np.diag(ANY_ORBIT)}
+        return None
     elif epoch is None or state is None or sigma is None:
         raise InputError("give all of `epoch`, `state` and `sigma`, or `prior`, or none of them")
     else:
         instant = _instant("epoch", epoch)
-    return {"epoch": instant, "state": _state(state), "factor": _factor(sigma)}
+    return FirstGuess(instant, Gaussian.from_factor(_state(state), _factor(sigma)))
 
 
 def _as_list(given: Any) -> list[Any]:

@@ -28,7 +28,7 @@ class TrackingSchedule:
 
     @classmethod
     def of(
-        cls, observations: Sequence[Observation], options: TrackingOptions
+        cls, observations: Sequence[Observation], options: TrackingOptions, epoch: int
     ) -> "TrackingSchedule":
         """Give observations at one instant the same step, unless they share a channel too."""
         channels = sorted({each.channel for each in observations}, key=_by_station_and_kind)
@@ -37,10 +37,10 @@ class TrackingSchedule:
         for instant, channel, *_ in observations:
             slots.append((instant, repeats[instant, channel]))
             repeats[instant, channel] += 1
-        extra = _extra_instants(min(slots)[0], max(slots)[0], options)
+        extra = _extra_instants(min(slots)[0], max(slots)[0], options, epoch)
         steps = {slot: i for i, slot in enumerate(sorted({*slots, *((t, 0) for t in extra)}))}
         _check_size(len(steps), len(channels))
-        times = np.array([(instant - options.epoch) / SECOND for instant, _ in steps])
+        times = np.array([(instant - epoch) / SECOND for instant, _ in steps])
         columns = {channel: i for i, channel in enumerate(channels)}
         indices = [steps[slot] for slot in slots], [columns[each.channel] for each in observations]
         return cls(times, channels, indices)
@@ -64,12 +64,12 @@ def _by_station_and_kind(channel: Channel) -> tuple[str, int, Channel]:
     return channel.station, KINDS.index(channel.kind), channel
 
 
-def _extra_instants(first: int, last: int, options: TrackingOptions) -> list[int]:
+def _extra_instants(first: int, last: int, options: TrackingOptions, epoch: int) -> list[int]:
     """The instants of the steps that the options `every` and `until` ask for."""
     until = options.until or last
     if until < last:
         raise InputError(f"`until` is before the last measurement, {Stamp.in_utc(last).text(3)}")
-    start, end = min(first, options.epoch), max(until, options.epoch)
+    start, end = min(first, epoch), max(until, epoch)
     if end - start > MAX_DAYS * DAY:
         since, to = (Stamp.in_utc(instant).text(0) for instant in (start, end))
         raise InputError(

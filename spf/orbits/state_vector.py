@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from spf.base.arrays import Array
 from spf.distributions.cloud import Cloud
 from spf.distributions.gaussian import Gaussian
 from spf.distributions.normal_draws import moment_matched, sobol_normals
@@ -74,11 +73,11 @@ def dynamics_of(
     return OrbitDynamics(equations, np.array([each.diffusion for each in states]))
 
 
-def prior_of(states: Sequence[EstimatedState], orbit: Array, factor: Array) -> Gaussian:
-    """The `orbit` and the `factor` of its covariance, and each further state's own prior."""
+def prior_of(states: Sequence[EstimatedState], orbit: Gaussian) -> Gaussian:
+    """The `orbit`, and each further state's own prior."""
     means, sigmas = np.array([(each.mean, each.sigma) for each in states]).T[:, 6:]
     others = np.diag(sigmas)[:, sigmas > 0]
-    return Gaussian.from_factor(np.append(orbit, means), block_diag(factor, others))
+    return Gaussian.from_factor(np.append(orbit.mean, means), block_diag(orbit.factor, others))
 
 
 def propagated_back(

@@ -1,15 +1,14 @@
 """Reads a Tracking Data Message (CCSDS 503.0-B), in its text or its XML form."""
 
 import difflib
-import math
 import os
 import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
-from xml.parsers import expat
 
+from spf.orbits.ccsds import Entry, is_xml, key_values, number, xml_tags
 from spf.orbits.times import DAY, SYSTEMS, Stamp
 from spf.tables.source import MAX_MEGABYTES, Source
 
@@ -17,7 +16,6 @@ if TYPE_CHECKING:
     import pandas
 
 MAX_RECORDS = 500_000
-NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eEdD][+-]?\d+)?", re.ASCII)
 NUMERIC = re.compile(
     r"CORRECTION_\w+|\w+_DELAY_\d|INTEGRATION_INTERVAL|RANGE_MODULUS|FREQ_OFFSET|DOPPLER_COUNT_[BS]\w+"
 )
@@ -30,6 +28,7 @@ SPELLCHECKED = [
 FOLLOWS = {"META_START": "DATA_STOP", "META_STOP": "META_START"}
 FOLLOWS |= {"DATA_START": "META_STOP", "DATA_STOP": "DATA_START"}
 HEADER = "CCSDS_TDM_VERS", "CREATION_DATE", "ORIGINATOR", "MESSAGE_ID"
+XML_SECTIONS = {"metadata": "META", "data": "DATA"}
 XML_UNITS = {"ANGLE_1": "deg", "ANGLE_2": "deg", "RHUMIDITY": "%"}
 
 
@@ -84,15 +83,6 @@ class Segment:
         self.records.append(Record(line, keyword, stamp, instant, number(self.source, line, value)))
 
 
-def number(source: Source, line: int, text: str) -> float:
-    if NUMBER.fullmatch(text) and math.isfinite(value := float(text.lower().replace("d", "e"))):
-        return value
-    raise source.error(f"{text[:40]!r} is not a finite number.", line)
-
-
-Entry = tuple[int, str, str]  # a line, a keyword, and its text
-
-
 def read_tdm(path: str | os.PathLike) -> "pandas.DataFrame":
     """Read a CCSDS Tracking Data Message, in text or XML, as a DataFrame with a row a record.
 
@@ -117,7 +107,7 @@ def read_tdm(path: str | os.PathLike) -> "pandas.DataFrame":
 def read_segments(path: Path) -> list[Segment]:
     source = MessageSource(path.expanduser())
     text = source.text()
-    entries = _xml(source, text) if text.lstrip().startswith("<") else key_values(source, text)
+    entries = _xml(source, text) if is_xml(text) else key_values(source, text, FOLLOWS)
     return _segments(source, entries)
 
 
@@ -150,62 +140,28 @@ def _segments(source: Source, entries: Iterable[Entry]) -> list[Segment]:
     return segments
 
 
-def key_values(source: Source, text: str) -> Iterator[Entry]:
-    for place, line in enumerate(re.split(r"\r\n|\r|\n", text), 1):
-        keyword, equals, value = (part.strip() for part in line.partition("="))
-        if (keyword := keyword.upper()).startswith("COMMENT") or not line.strip():
-            continue
-        if not equals and keyword not in FOLLOWS:
-            raise source.error("this is neither KEYWORD = value nor a COMMENT.", place)
-        yield place, keyword, value
-
-
-def _xml(source: Source, text: str) -> list[Entry]:
+def _xml(source: Source, text: str) -> Iterator[Entry]:
     """The entries of a message in XML, as its text form would have them."""
-    parser, skipped = expat.ParserCreate(), text[: text.index("<")].count("\n")
-    entries: list[Entry] = []
-    characters: list[str] = []
     observed: list[Entry] = []
-    markers = {"metadata": "META", "data": "DATA", "observation": ""}
-
-    def here() -> int:
-        return parser.CurrentLineNumber + skipped
-
-    def refuse_a_doctype(*_: Any) -> None:
-        raise source.error("a DOCTYPE is not read, and no entity is expanded. Remove it.", here())
-
-    def start(name: str, attributes: dict[str, str]) -> None:
-        name, units = name.rpartition(":")[2], attributes.get("units")
-        characters.clear()
-        if name == "tdm":
-            entries.append((here(), "CCSDS_TDM_VERS", ""))
-        elif markers.get(name):
-            entries.append((here(), f"{markers[name]}_START", ""))
-        elif units and units != XML_UNITS.get(name, units):
-            raise source.error(f"{name} must be in {XML_UNITS[name]}, not {units}.", here())
-
-    def end(name: str) -> None:
-        name = name.rpartition(":")[2]
+    for line, name, units, content in xml_tags(source, text):
+        if content is None:
+            if name == "tdm":
+                yield line, "CCSDS_TDM_VERS", ""
+            elif name in XML_SECTIONS:
+                yield line, f"{XML_SECTIONS[name]}_START", ""
+            elif units and units != XML_UNITS.get(name, units):
+                raise source.error(f"{name} must be in {XML_UNITS[name]}, not {units}.", line)
+            continue
         if name.isupper() and name != "COMMENT":
-            observed.append((here(), name, "".join(characters).strip()))
+            observed.append((line, name, content))
         elif name in ("header", "metadata"):
-            entries.extend(observed)
+            yield from observed
             observed.clear()
         elif name == "observation":
             time = " ".join(value for _, keyword, value in observed if keyword == "EPOCH")
-            entries.extend((n, k, f"{time} {value}") for n, k, value in observed if k != "EPOCH")
+            yield from ((n, k, f"{time} {value}") for n, k, value in observed if k != "EPOCH")
             observed.clear()
-        if markers.get(name):
+        if name in XML_SECTIONS:
             if observed:
                 raise source.error(f"{observed[0][1]} is outside an observation.", observed[0][0])
-            entries.append((here(), f"{markers[name]}_STOP", ""))
-
-    parser.StartDoctypeDeclHandler = refuse_a_doctype
-    parser.CharacterDataHandler = characters.append
-    parser.StartElementHandler, parser.EndElementHandler = start, end
-    try:
-        parser.Parse(text.lstrip(), True)
-    except expat.ExpatError as error:
-        cause = f"the XML is broken: {expat.ErrorString(error.code)}."
-        raise source.error(cause, error.lineno + skipped) from None
-    return entries
+            yield line, f"{XML_SECTIONS[name]}_STOP", ""

@@ -77,7 +77,9 @@ def test_batch_least_squares_is_the_independent_fit_of_w3b():
     assert np.linalg.norm(run(spf.MHE(window=None), w3b()).estimate[-1, :3] - W3B_END[:3]) < 0.5
 
 
-@BOTH
+@pytest.mark.parametrize(
+    "filter", [spf.SPFX(), spf.MHE(), spf.SPF2(splitting=True)], ids=lambda f: type(f).__name__
+)
 def test_two_short_arcs_of_angles_hold_the_full_solution(filter):
     campaign = w3b(**NO_GUESS)
     y = campaign.observations.copy()
@@ -91,10 +93,7 @@ def test_two_short_arcs_of_angles_hold_the_full_solution(filter):
     )
     error = (track.estimate[-1] - full)[:6]
     assert error @ np.linalg.solve(track.covariance[-1, :6, :6], error) < 22.5  # χ²(6) at 99.9 %
-    if isinstance(filter, spf.MHE):
-        assert track.std[-1, :3].max() < 100
-    else:  # SPF-X runs out of components here and stays very wide, which it must say
-        assert track.flags[-1] & Flag.BUDGET
+    assert track.std[-1, :3].max() < 100
 
 
 def test_a_burn_is_flagged_and_the_orbit_recovered(tmp_path):
@@ -182,6 +181,18 @@ def test_a_covariance_along_the_track_is_turned(tmp_path):
 def test_a_fault_in_an_opm_is_named(changes, message, tmp_path):
     with pytest.raises(ValueError, match=message):
         prior_of(tmp_path, **opm(tmp_path, **changes))
+
+
+def test_the_prior_from_nothing_lies_along_the_line_of_sight(tmp_path):
+    angles = segment([("ANGLE_1", 0, 10), ("ANGLE_2", 0, 40)], "Haleakala", ANGLE_TYPE="AZEL")
+    prior = scenario(tmp_path, angles, **NO_GUESS, troposphere="none").model.prior
+    for _, part in prior.alternatives:
+        assert_allclose(azimuth_and_elevation("Haleakala", part.mean[:3], 0), [10, 40], atol=0.01)
+
+
+def test_a_fault_in_an_opm_in_xml_has_its_line(tmp_path):
+    with pytest.raises(ValueError, match="line 1: CENTER_NAME may be EARTH"):
+        prior_of(tmp_path, **opm(tmp_path, is_xml=True, CENTER_NAME="MOON"))
 
 
 def test_no_guess_needs_angles(tmp_path):
