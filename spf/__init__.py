@@ -48,7 +48,7 @@ from spf.orbits.tdm import read_tdm
 from spf.studies import infer, load, study
 from spf.tables.frame import read_table
 
-__version__ = "0.8.0"
+__version__ = "0.9.0"
 
 __all__ = [
     "APF",

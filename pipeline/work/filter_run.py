@@ -13,6 +13,7 @@ from pipeline.store.schema import Status
 from pipeline.system.time_limit import TimedOut, time_limit
 from pipeline.work.smoothing import RunSmoother
 from spf.base.timing import working_seconds
+from spf.filters.run import run_steps
 from spf.models.series import Series, inputs_keyword
 
 WARM_UP_SECONDS = 0.2
@@ -92,7 +93,7 @@ def _run_compiled(
     compiled = filter._compiled_run(scenario.model, series)
     if compiled and compiled.method.is_random and watcher.row:
         compiled.history = watcher.of_particles
-    return filter._run(scenario.model, series, rng, watcher.between_compiled_steps, compiled)
+    return run_steps(filter, scenario.model, series, rng, watcher.between_compiled_steps, compiled)
 
 
 def warm_up(run: Callable[[Watch], object]) -> None:

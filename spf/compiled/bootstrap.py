@@ -19,8 +19,7 @@ from spf.jit.elementary import is_finite
 from spf.jit.values import from_lanes
 from spf.models.model import Model
 from spf.numerics.angles import may_straddle
-from spf.numerics.linalg import emit_affine, emit_gram, emit_moments
-from spf.numerics.measurement_statistics import emit_innovation_statistics
+from spf.numerics.linalg import emit_affine, emit_moments
 
 
 class BootstrapState(NamedTuple):
@@ -123,10 +122,7 @@ class CompiledBPF(CompiledParticleFilter):
         for i in span(mean.shape[0]):
             is_cut = (measurement.periods[i] > 0) & may_straddle(mean[i], cov[i, i].sqrt())
             self.step.escape_if(is_cut | ~is_finite(mean[i]))
-        noise = measurement.noise_mean, emit_gram(measurement.noise_factor)
-        nis, *innovation = emit_innovation_statistics(mean, cov, *noise)
-        self.nis.set(nis)
-        record(*innovation)
+        self.record_innovation(measurement, mean, cov, record)
 
     def _add_to_log_weights(self, terms: Buffer | None) -> None:
         for block in blocks(self.count):

@@ -7,7 +7,7 @@ import numpy as np
 from spf.base.arrays import BLOCK, Array
 from spf.base.flags import Flag
 from spf.compiled.equations import EquationAt, NotCompiled
-from spf.compiled.loop import CompiledFilter
+from spf.compiled.loop import CompiledFilter, Recorder
 from spf.compiled.plan import Plan
 from spf.distributions.cloud import Cloud, emit_normalised, emit_psi, has_one_particle
 from spf.distributions.gaussian import emit_log_density
@@ -18,7 +18,8 @@ from spf.jit.elementary import is_finite
 from spf.jit.matrices import add_multiple, dot
 from spf.models.model import Model
 from spf.numerics.angles import emit_unwrap_about_mean, emit_wrapped_differences
-from spf.numerics.linalg import emit_inverse, emit_moments
+from spf.numerics.linalg import emit_gram, emit_inverse, emit_moments
+from spf.numerics.measurement_statistics import emit_innovation_statistics
 
 
 class Particles(NamedTuple):
@@ -102,6 +103,15 @@ class CompiledParticleFilter(CompiledFilter):
         self.weights.set(weights)
         self.log_evidence.set(log_evidence)
         self.is_weighted[0] = 1
+
+    def record_innovation(
+        self, measurement: EquationAt, mean: Buffer, cov: Buffer, record: Recorder
+    ) -> None:
+        """Set the NIS, from the mean and covariance of y − h(x)."""
+        noise = measurement.noise_mean, emit_gram(measurement.noise_factor)
+        nis, *innovation = emit_innovation_statistics(mean, cov, *noise)
+        self.nis.set(nis)
+        record(*innovation)
 
     def centred(self, points: Buffer, weights: Buffer) -> Buffer:
         """The points, with any angles about their circular mean."""

@@ -1,6 +1,7 @@
 """The filters, with a module for each family.
 
-Begin with `base`, the loop that runs every filter, and then `kalman` or `bootstrap`.
+Begin with `base`, the class of every filter, and then `kalman` or `bootstrap`. `run` is the loop
+over a series, and `step` is what surrounds each step.
 
 - `kalman`: the EKF, IEKF, UKF and CKF. Their update is in `spf.estimation.kalman`.
 - `gaussian_sum`: the Gaussian sum filter.
@@ -8,6 +9,8 @@ Begin with `base`, the loop that runs every filter, and then `kalman` or `bootst
 - `bootstrap`: the bootstrap, regularised, auxiliary and quasi-Monte Carlo particle filters.
 - `importance`: the particle filters that draw from a proposal of their own, such as an EKF's.
 - `progressive`: the particle flow and the tempered particle filter.
+- `imm`: the interacting multiple model filter.
+- `moving_horizon`: moving-horizon estimation and batch least squares.
 - `scout`: the Scout Particle Filter as published, and `spfx`: SPF-X, which takes it further.
 - `grid`: the point-mass filter.
 

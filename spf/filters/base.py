@@ -1,9 +1,8 @@
-"""The base class of the filters, and the loop that runs each of them."""
+"""The base class of the filters: what users call, and what a filter may define."""
 
-import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from functools import cache, partial
+from functools import partial
 from numbers import Integral
 from typing import Any, ClassVar, Self
 
@@ -11,30 +10,25 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from spf.base.arrays import Array
-from spf.base.errors import Breakdown, InputError, NotApplicable
-from spf.base.timing import one_off
+from spf.base.errors import InputError, NotApplicable
 from spf.compiled.equations import NotCompiled
 from spf.compiled.loop import CompiledFilter
 from spf.compiled.run import CompiledRun
 from spf.compiled.smoother import CompiledHistory
 from spf.distributions.gaussian import Gaussian
 from spf.distributions.protocols import Density
-from spf.estimation.belief import Belief, followed_by, fresh_belief, into_chart, out_of_chart
-from spf.estimation.errors import FilterError
-from spf.estimation.gating.chi_square import ChiSquareTest
-from spf.estimation.gating.gate import Gate
+from spf.estimation.belief import Belief, out_of_chart
 from spf.estimation.late import Arrival, RecentSteps
-from spf.estimation.recording import blank_track, record
 from spf.estimation.track import Track
-from spf.filters.alarms import check_rows, check_step
 from spf.filters.needs import Need
 from spf.filters.presentation import Presentation
+from spf.filters.run import run_steps
 from spf.filters.settings import check_settings
-from spf.models.chart_transition import ChartTransition
+from spf.filters.step import checked_step, wrong_return
 from spf.models.measurement import Measurement
 from spf.models.model import Model
-from spf.models.series import Series, checked_inputs, inputs_keyword
-from spf.models.switching import Switching, SwitchingTransition
+from spf.models.series import Series, checked_inputs
+from spf.models.switching import Switching
 from spf.models.transition import Transition
 from spf.smoothing.backward import BackwardPass
 from spf.smoothing.history import MIN_DRAWS, ForwardHistory
@@ -92,7 +86,7 @@ class Filter:
         """
         series = model.checked_data(observations, times, inputs)
         compiled = None if watch else self._compiled_run(model, series)
-        return self._run(model, series, np.random.default_rng(rng), watch, compiled)
+        return run_steps(self, model, series, np.random.default_rng(rng), watch, compiled)
 
     def why_not_compiled(
         self,
@@ -135,7 +129,7 @@ class Filter:
         history: ForwardHistory
         if (compiled := self._compiled_run(model, series)) and compiled.method.smooths:
             history = CompiledHistory(compiled, series)
-            track = self._run(model, series, rng, history, compiled)
+            track = run_steps(self, model, series, rng, history, compiled)
         else:
             history = ForwardHistory(self, model, series)
             track = history.record(self.run, rng)
@@ -186,11 +180,11 @@ class Filter:
         if not isinstance(rng, Generator):
             raise InputError("`rng` must be one np.random.default_rng(seed), passed to every step")
         if not model.delay:
-            return self._step(model, belief, (observation, time, inputs), rng)
+            return checked_step(self, model, belief, (observation, time, inputs), rng)
         recent = belief.recent or RecentSteps(model.delay, int(rng.integers(2**63)))
         u = None if inputs is None else checked_inputs(inputs, model.inputs)
         arrival = Arrival(model.checked_observation(observation), float(time), u)
-        return recent.step(belief, arrival, partial(self._step, model))
+        return recent.step(belief, arrival, partial(checked_step, self, model))
 
     def predict(self, belief: Belief, transition: Transition, rng: Generator) -> Belief:
         """The belief after a move. It is not called when no time passes."""
@@ -214,52 +208,16 @@ class Filter:
         if transition is not None:
             belief = self.predict(belief, transition, rng)
             if not isinstance(belief, Belief):
-                raise _wrong_return(belief, "predict")
+                raise wrong_return(belief, "predict")
         if measurement is not None:
             belief = self.update(belief, measurement, rng)
             if not isinstance(belief, Belief):
-                raise _wrong_return(belief, "update")
+                raise wrong_return(belief, "update")
         return belief
 
-    def _run(
-        self,
-        model: Model,
-        series: Series,
-        rng: Generator,
-        watch: Callable[[Belief], None] | None,
-        compiled: CompiledRun | None,
-    ) -> Track:
-        """The loop of `run`. `watch` sees only the steps that the `compiled` run leaves to it."""
-        _import_scipy()
-        observations, times, _ = series
-        own_step = None if type(self).step is Filter.step else self.step
-        sized = model.with_measurement_size(observations.shape[-1])
-        track, belief, row = blank_track(sized, times), self.start(model, rng), 0
-        while row < len(times):
-            if compiled:
-                first, (row, belief) = row, compiled.advance(belief, track, row, len(times), rng)
-                if compiled.flags:
-                    belief = check_rows(belief, track, compiled.flags, first)
-                if row == len(times):
-                    break
-            try:
-                observation, time = observations[row], times.item(row)
-                last, given = belief, inputs_keyword(series.inputs_at(row), own_step)
-                belief = self.step(model, belief, observation, time, rng, **given)
-                if own_step:  # which may not have made the checks
-                    measurement = model.measurement(observation, time, **given)
-                    belief = check_step(belief, last, measurement, row + 1)
-                if not record(track, row, belief, sized.sensors.innovating(observation)):
-                    raise FilterError("the estimate is not finite")
-                if model.angles and not hasattr(belief.density, "wrapped"):
-                    track.estimate[row] = model.space.normalised(track.estimate[row])
-            except FilterError as error:
-                where = "" if error.step else f"step {row + 1}: "
-                raise FilterError(f"{where}{error}", row + 1, track.first(row)) from error
-            if watch is not None:
-                watch(belief)
-            row += 1
-        return track
+    @property
+    def _has_own_step(self) -> bool:
+        return type(self).step is not Filter.step
 
     def _compile(self, model: Model, series: Series) -> CompiledRun:
         if (method := vars(type(self)).get("_compiled")) is None:  # a subclass may change any step
@@ -270,58 +228,6 @@ class Filter:
         with suppress(NotCompiled):
             return self._compile(model, series)
         return None
-
-    def _step(
-        self, model: Model, belief: Belief, given: tuple[Any, float, Any], rng: Generator
-    ) -> Belief:
-        """One step in order of time. The filter sees any rotations in a chart that follows it."""
-        (observation, time, inputs), step, centre = given, belief.step + 1, None
-        if model.rotations:
-            belief, centre = into_chart(belief)
-        try:
-            transition = model.transition(belief.time, time, belief.density.mean, inputs, centre)
-            if isinstance(transition, ChartTransition | SwitchingTransition):
-                centre = transition.target
-            measurement = model.measurement(observation, time, inputs, centre)
-            if step == 1:  # tracing has shown more of the model, and `start` may be a subclass's
-                self._check(model)
-            if model.sensors.gates:
-                gate = belief.gate or Gate(ChiSquareTest(model.sensors.gates))
-                is_read = ~np.isnan(
-                    model.sensors.innovating(model.checked_observation(observation))
-                )
-                gated = gate.new_step(float(time), transition, measurement, is_read)
-                after = gate.step(belief, gated, partial(self._filter_step, model, rng))
-            else:
-                after = self._filter_step(model, rng, belief, float(time), transition, measurement)
-            after = check_step(after, belief, measurement, step)
-            return after if centre is None else out_of_chart(after, model.space, centre)
-        except (Breakdown, np.linalg.LinAlgError) as error:
-            raise FilterError(f"step {step}: {error}", step) from error
-
-    def _filter_step(
-        self,
-        model: Model,
-        rng: Generator,
-        last: Belief,
-        time: float,
-        transition: Transition | None,
-        measurement: Measurement | None,
-    ) -> Belief:
-        """One step of the filter itself, which a gate may repeat with fewer components."""
-        first, *others = [None] if measurement is None else measurement.parts
-        fresh = fresh_belief(last, time, first is not None)
-        belief = self.predict_and_update(fresh, transition, first, rng)
-        if not isinstance(belief, Belief):
-            raise _wrong_return(belief, "predict_and_update")
-        lacks_psi = first is not None and belief.weights_psi is None
-        if lacks_psi and getattr(belief.density, "log_weights", 0) is None:
-            belief = belief.replace(weights_psi=math.nan)  # it had no weights, or resampled them
-        if model.angles and (centred := model.space.centred(belief.density)) is not belief.density:
-            belief = belief.replace(density=centred)
-        for part in others:
-            belief = followed_by(belief, self._filter_step(model, rng, belief, time, None, part))
-        return belief
 
     def _first_belief(self, model: Model, rng: Generator) -> Belief:
         return Belief(model.start, model.prior.gaussian)
@@ -367,15 +273,3 @@ class Filter:
     def _rts_step(self, state: Gaussian, transition: Transition) -> RTSStep | None:
         """The Rauch-Tung-Striebel step, if the filter has its own way to linearise a move."""
         return None
-
-
-@cache
-@one_off()
-def _import_scipy() -> None:
-    """Import SciPy late, to keep `import spf` quick, and outside the time that a run is charged."""
-    import scipy.linalg
-    import scipy.special  # noqa: F401
-
-
-def _wrong_return(returned: object, method: str) -> InputError:
-    return InputError(f"`{method}` must return belief.replace(density=...), not {returned!r}")

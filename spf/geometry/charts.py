@@ -29,7 +29,7 @@ from spf.numerics.functions import ModelFunction
 from spf.numerics.linalg import product
 from spf.tracing.composition import chain, fixed
 from spf.tracing.program import Program
-from spf.tracing.tracer import trace
+from spf.tracing.trace import trace
 
 MAX_ITERATIONS = 30
 TOLERANCE = 1e-4  # of a mean, in standard deviations

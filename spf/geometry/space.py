@@ -11,7 +11,7 @@ from spf.base.arrays import Array, squared_norms
 from spf.base.lazy import cached_property
 from spf.numerics import angles, quaternions
 from spf.tracing.program import Program
-from spf.tracing.tracer import trace
+from spf.tracing.trace import trace
 
 D = TypeVar("D")
 Triple = tuple[int, ...]

@@ -13,7 +13,7 @@ from spf.integrators.timed import TimedFunction
 from spf.numerics.linalg import product
 from spf.numerics.taylor_map import TaylorMap, monomials
 from spf.tracing.program import Program
-from spf.tracing.tracer import trace
+from spf.tracing.trace import trace
 
 TERMS = 14  # of a series, over a step so short that ‖A‖ × step ≤ 1/8
 

@@ -25,10 +25,10 @@ from spf.integrators.timed import TimedFunction
 from spf.models.diffusion import Diffusion
 from spf.models.signatures import check_noise_function, check_signature
 from spf.models.transition import ExplicitTransition, SimulatedTransition, Transition
-from spf.tracing.calls import position_of_inputs
+from spf.tracing.calls import first_valid_call, position_of_inputs
 from spf.tracing.checks.hidden_state import HiddenStateMonitor
 from spf.tracing.program import Program
-from spf.tracing.tracer import Tracer, first_valid_call
+from spf.tracing.tracer import Tracer
 
 _NOT_SEEDED = "move is not seeded"
 _ADVICE = (

@@ -16,7 +16,7 @@ from spf.models.measurement import AdditiveMeasurement, Measurement, ScaledMeasu
 from spf.numerics.functions import ModelFunction
 from spf.tracing.composition import chain, stack
 from spf.tracing.program import Program
-from spf.tracing.tracer import trace
+from spf.tracing.trace import trace
 
 
 def joined(measurements: Sequence[Measurement]) -> Measurement:

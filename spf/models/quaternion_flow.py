@@ -31,7 +31,8 @@ from spf.numerics.functions import Function
 from spf.numerics.linalg import product
 from spf.tracing.calls import call_with_inputs, components, position_of_inputs
 from spf.tracing.composition import chain
-from spf.tracing.tracer import Tracer, trace
+from spf.tracing.trace import trace
+from spf.tracing.tracer import Tracer
 
 
 class QuaternionDynamics:

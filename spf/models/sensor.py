@@ -25,7 +25,8 @@ from spf.models.signatures import check_noise_function, check_signature
 from spf.numerics.functions import ModelFunction
 from spf.tracing.calls import OUT_OF_DOMAIN, components
 from spf.tracing.composition import chain, stack
-from spf.tracing.tracer import Tracer, trace
+from spf.tracing.trace import trace
+from spf.tracing.tracer import Tracer
 
 MAX_EXAMPLE_DRAWS = 1000  # draws of a `sample`, to find one that is not a missed detection
 _ADVICE = (

@@ -7,6 +7,8 @@ a `BlackBox`, which is called on plain numbers and differentiated by finite diff
 
 Begin with `tracer`, which makes that choice, and then read `program` or `black_box`.
 
+- `trace` records one call, with `formulas` for the functions that are no single operation. If that
+  fails, `explanation` says why.
 - `structure` differentiates a program, and `interpreter` runs it in machine code.
 - `composition` fixes a program's time and inputs, and joins several functions into one.
 - `singularities` repairs values near 0 / 0.

@@ -20,6 +20,7 @@ from spf.tracing.symbols import Symbol
 
 # What `math`, a table or a simulator raises where NumPy would return NaN.
 OUT_OF_DOMAIN = (ValueError, ArithmeticError, IndexError, AssertionError)
+SEARCH_OFFSETS = (1, -1, 10, -10, 100, -100)  # in the probes' spreads, to look for a domain
 
 
 def position_of_inputs(function: Any) -> int | None:
@@ -183,3 +184,24 @@ def real_numbers(name: str, items: list[Any]) -> Array:
     if np.iscomplexobj(values):
         values = np.where(values.imag == 0, values.real, np.nan)
     return as_floats(values, f"what `{name}` returns")
+
+
+@np.errstate(all="ignore")
+def first_valid_call(
+    name: str, function: Callable[[Array], Any], probes: Array
+) -> tuple[Array, Array]:
+    """Find a point (n, 1) in the function's domain, and return it with its values.
+
+    If there is none among or around the probes, the first error is raised, so that a bug shows as
+    itself.
+    """
+    errors = []
+    mean, spread = probes.mean(axis=1), probes.std(axis=1) + 1e-6
+    for point in (*probes.T, *(mean + offset * spread for offset in SEARCH_OFFSETS)):
+        try:
+            result = function(point.copy())
+        except OUT_OF_DOMAIN as error:
+            errors.append(error)
+        else:
+            return point[:, None], real_numbers(name, components(result))
+    raise errors[0] from None

@@ -10,8 +10,8 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import scipy
 
+from spf.tracing import formulas
 from spf.tracing.checks.callers import is_called_from
 from spf.tracing.operations import (
     DEFINED_EVERYWHERE,
@@ -171,11 +171,6 @@ def _power(a: Any, b: Any) -> Any:
     return record(np.power, a, b)
 
 
-def _log_add_exp(a: Any, b: Any) -> Any:
-    high, low = np.where(a > b, a, b), np.where(a > b, b, a)
-    return high + np.log1p(np.exp(low - high))
-
-
 _BITWISE = {
     np.bitwise_and: np.logical_and,
     np.bitwise_or: np.logical_or,
@@ -190,39 +185,23 @@ _AS_LOGIC: dict[Operation, Operation] = {
 }
 _REWRITES: dict[Operation, Callable[..., Any]] = {
     **{bitwise: partial(_bitwise, logical) for bitwise, logical in _BITWISE.items()},
+    **formulas.UFUNCS,
     np.multiply: _multiply,
     np.power: _power,
     np.float_power: _power,
     np.hypot: partial(record, hypot),
     np.fabs: partial(record, np.absolute),
-    np.positive: lambda a: a,
-    np.conjugate: lambda a: a,
-    np.negative: lambda a: -1.0 * a,
-    np.square: lambda a: a * a,
-    np.reciprocal: lambda a: 1.0 / a,
-    np.exp2: lambda a: 2.0**a,
-    np.log2: lambda a: np.log(a) / np.log(2),
-    np.log10: lambda a: np.log(a) / np.log(10),
-    np.logaddexp: _log_add_exp,
-    **dict.fromkeys([np.deg2rad, np.radians], lambda a: a * (np.pi / 180)),
-    **dict.fromkeys([np.rad2deg, np.degrees], lambda a: a * (180 / np.pi)),
 }
 
 
-# By name, so that tracing need not import scipy.special.
 _SPECIAL: dict[str, Callable[..., Any]] = {
+    **formulas.SPECIAL,
     "erf": partial(record, erf),
     "erfc": partial(record, erfc),
     "ndtr": lambda a: record(erfc, -a / np.sqrt(2)) / 2,
-    "expit": lambda a: 1 / (1 + np.exp(-a)),
-    "log_expit": lambda a: -_log_add_exp(0.0, -a),
-    "logit": lambda a: np.log(a / (1 - a)),
-    "xlogy": lambda a, b: a * np.log(np.where(a == 0, 1.0, b)),
     "expm1": partial(record, np.expm1),
     "log1p": partial(record, np.log1p),
     "cbrt": partial(record, np.cbrt),
-    "exp2": lambda a: 2.0**a,
-    "exp10": lambda a: 10.0**a,
 }
 
 
@@ -264,22 +243,6 @@ def _array_ufunc(_: Any, ufunc: np.ufunc, method: str, *inputs: Any, **options: 
     return out[0]
 
 
-def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None) -> Any:
-    low, high = (min if a_min is None else a_min), (max if a_max is None else a_max)
-    a = a if low is None else np.maximum(a, low)
-    return a if high is None else np.minimum(a, high)
-
-
-def _norm(x: Any, ord: float | None = None, axis: Any = None, keepdims: bool = False) -> Any:
-    if ord is not None and axis is None and np.ndim(x) > 1:
-        raise TypeError("np.linalg.norm of a matrix works only without `ord`")
-    if ord in (None, 2):
-        return np.sqrt(np.sum(x * x, axis=axis, keepdims=keepdims))
-    if ord == np.inf:
-        return np.max(abs(x), axis=axis, keepdims=keepdims)
-    return np.sum(abs(x) ** ord, axis=axis, keepdims=keepdims) ** (1 / ord)
-
-
 def _interp(
     x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None, period: Any = None
 ) -> Any:
@@ -292,16 +255,10 @@ def _interp(
     return values if right is None else np.where(x > table.knots[-1], right, values)
 
 
-_LARGEST = np.finfo(float).max
 _FUNCTIONS: dict[Any, Callable[..., Any]] = {
+    **formulas.ARRAY_FUNCTIONS,
     np.where: partial(_elementwise, np.where),
-    np.clip: _clip,
     np.sinc: partial(_elementwise, np.sinc),
-    np.i0: lambda x: scipy.special.i0(x),
-    np.nan_to_num: lambda x, nan=0.0: np.where(np.isnan(x), nan, np.clip(x, -_LARGEST, _LARGEST)),
-    np.linalg.norm: _norm,
-    np.linalg.solve: lambda a, b: np.linalg.inv(np.asarray(a, dtype=float)) @ b,
-    np.round: lambda a, decimals=0: np.rint(a * 10.0**decimals) / 10.0**decimals,
     np.interp: _interp,
 }
 
@@ -321,7 +278,7 @@ class Symbol:
     __slots__ = ("is_bool", "slot", "tape")
     __array_ufunc__ = _array_ufunc
     __array_function__ = _array_function
-    clip = _clip
+    clip = formulas.clip
 
     def __init__(self, tape: Tape, slot: int, is_bool: bool = False) -> None:
         self.tape = tape
@@ -368,7 +325,7 @@ class SymbolArray(np.ndarray):
 
     __array_ufunc__ = _array_ufunc
     __array_function__: Any = _array_function
-    clip: Any = _clip
+    clip: Any = formulas.clip
 
 
 _SEQUENCES = (np.ndarray, list, tuple)

@@ -1,7 +1,5 @@
 """Traces a model's function into a `Program` and checks that, or else makes it a `BlackBox`."""
 
-import linecache
-import traceback
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -13,44 +11,28 @@ import numpy as np
 
 from spf.base.arrays import Array
 from spf.base.errors import ModelError
-from spf.base.timing import one_off
 from spf.distributions.protocols import Noise
 from spf.numerics.functions import ModelFunction
 from spf.tracing.black_box import BlackBox
 from spf.tracing.calls import (
-    OUT_OF_DOMAIN,
     BoundFunction,
     Notices,
     call_one_at_a_time,
-    components,
+    first_valid_call,
     position_of_inputs,
-    real_numbers,
 )
-from spf.tracing.checks.callers import package_at
 from spf.tracing.checks.hidden_state import HiddenStateMonitor
 from spf.tracing.checks.purity import TraceCache
 from spf.tracing.composition import fixed
+from spf.tracing.explanation import explanation
 from spf.tracing.noise import are_alike, trace_noise
 from spf.tracing.program import Program
 from spf.tracing.symbols import Tape
+from spf.tracing.trace import HiddenTraceError, agrees, trace, trace_in_general
 
 MAX_CACHED = 1024  # traces of one function
-SEARCH_OFFSETS = (1, -1, 10, -10, 100, -100)  # in the probes' spreads, to look for a domain
 
 F = TypeVar("F", bound=ModelFunction)
-
-
-class HiddenTraceError(Exception):
-    """The trace did not raise, but is wrong: the function caught an error, or tested a type."""
-
-
-def trace(function: Callable[[Any], Any], size: int, tape: Tape | None = None) -> Program:
-    """Record `function` of a vector of `size` numbers, on a new tape unless one is given."""
-    tape = tape or Tape(size)
-    outputs = tuple(map(tape.slot, components(function(tape.symbols()))))
-    if tape.refused:
-        raise HiddenTraceError
-    return Program.of(tape, outputs)
 
 
 class FunctionInfo(NamedTuple):
@@ -239,7 +221,7 @@ class Tracer:
             return None
         program = fixed(entries[key], function.numbers)
         with self.checking(name) as is_due:
-            if is_due and not _agrees(function, program, probes):
+            if is_due and not agrees(function, program, probes):
                 entries[key], self._uses[name] = None, 0
                 return None
         return self._described(name, program)
@@ -269,7 +251,7 @@ class Tracer:
             else:
                 monitor.note(found, partial(trace, function, len(probes)), function.arguments)
                 has_failed_before = f"{name} is called" in self.notices.given
-                if (is_due or has_failed_before) and not _agrees(function, found, probes):
+                if (is_due or has_failed_before) and not agrees(function, found, probes):
                     found = self._black_box(name, function, probes, True, HiddenTraceError(), True)
         return self._described(name, found)
 
@@ -311,106 +293,5 @@ class Tracer:
         subject = f"{name} is called"
         if subject not in self.notices.given:
             is_batched = box.find_layout(probes, box.call_singly(probes)) is not None
-            self.notices.warn(subject, _explanation(name, failure, is_batched))
+            self.notices.warn(subject, explanation(name, failure, is_batched))
         return replace(box, notices=self.notices)
-
-
-@np.errstate(all="ignore")
-def first_valid_call(
-    name: str, function: Callable[[Array], Any], probes: Array
-) -> tuple[Array, Array]:
-    """Find a point (n, 1) in the function's domain, and return it with its values.
-
-    If there is none among or around the probes, the first error is raised, so that a bug shows as
-    itself.
-    """
-    errors = []
-    mean, spread = probes.mean(axis=1), probes.std(axis=1) + 1e-6
-    for point in (*probes.T, *(mean + offset * spread for offset in SEARCH_OFFSETS)):
-        try:
-            result = function(point.copy())
-        except OUT_OF_DOMAIN as error:
-            errors.append(error)
-        else:
-            return point[:, None], real_numbers(name, components(result))
-    raise errors[0] from None
-
-
-@one_off()
-@np.errstate(all="ignore")
-def _agrees(function: BoundFunction, program: ModelFunction, probes: Array) -> bool:
-    """Tell whether a trace gives the values of plain calls at the probes."""
-    try:
-        plain = np.array([components(function(point.copy())) for point in probes.T], dtype=float).T
-    except OUT_OF_DOMAIN:
-        return False
-    traced, finite = program(probes), np.isfinite(plain)
-    rounding = 1e-9 * np.abs(plain, where=finite, out=np.zeros_like(plain)).max(axis=1)[:, None]
-    rounding += 1e-13 * np.abs(probes).max()
-    return plain.shape == traced.shape and bool((abs(plain - traced) <= rounding)[finite].all())
-
-
-def _explanation(name: str, failure: Exception, is_batched: bool) -> str:
-    is_hidden = isinstance(failure, HiddenTraceError)
-    cause = ": it tests its argument's type, or catches errors" if is_hidden else _cause(failure)
-    if is_batched:
-        effect = "It is called on whole batches, and its derivatives come from differences."
-    else:
-        effect = (
-            "Until then it is called on one state at a time, which is slow, and its derivatives "
-            "come from differences."
-        )
-    return f"`{name}` cannot be traced{cause}. {effect}"
-
-
-def _cause(error: BaseException) -> str:
-    """Name the user's line that stopped the trace, its operation, and what to write instead."""
-    place, library = "", ""
-    for frame, line in traceback.walk_tb(error.__traceback__):
-        module, code = frame.f_globals.get("__name__", ""), frame.f_code
-        if (package := package_at(frame)) not in ("numpy", "scipy", "spf"):
-            source = linecache.getline(code.co_filename, line).strip()
-            place, library = f" at {code.co_filename}:{line}", ""
-            if source:
-                place += f", `{source}`"
-        elif package == "scipy" and not library:
-            owner = frame.f_locals.get("self")
-            member = code.co_name if owner is None else f"{type(owner).__name__}.{code.co_name}"
-            library = f"{module.partition('._')[0]}'s {member.removesuffix('.__call__')}"
-    if library:
-        return (
-            f"{place}: {library} needs plain numbers. For speed, write the formula in NumPy "
-            "(np.interp and scipy.special are traced), or at least so that x[0], x[1], ... may "
-            "be arrays, as in table((x[0], x[1]))"
-        )
-    # NumPy reports a refused float as "setting an array element with a sequence".
-    reason = error.__cause__ if isinstance(error, ValueError) and error.__cause__ else error
-    if "ufunc" in str(reason):
-        return f"{place}: {reason}; build that array with np.stack, not np.array"
-    advice = "" if "; use " in str(reason) else "; use NumPy's elementwise functions for speed"
-    return f"{place}: {reason}{advice}"
-
-
-def trace_in_general(function: BoundFunction, size: int) -> Program | None:
-    """Trace with the function's `numbers` as further symbols, after the `size` of the state.
-
-    It returns None if the function needs them as numbers, say for a look-up.
-    """
-    end = size + len(function.after)
-
-    def of_all(z: Any) -> Any:
-        last = len(z) - sum(map(len, function.before))
-        inputs = None if function.inputs is None else z[end:last]
-        before = (z[last:],) if function.before else ()
-        return replace(function, after=tuple(z[size:end]), inputs=inputs, before=before)(z[:size])
-
-    try:
-        program = trace(of_all, size + len(function.numbers))
-        steps = program.structure.steps
-    except Exception:
-        return None
-    # A comparison of the time alone is Python's bool, of which `~` gives −1 or −2.
-    negated = [
-        replace(program, outputs=slots) for _, step, slots in steps if step is np.logical_not
-    ]
-    return None if any(set(each.reads) <= set(range(size, end)) for each in negated) else program

@@ -36,7 +36,6 @@ from spf.numerics.linalg import (
     emit_safe_cholesky,
     emit_std_from_cov,
 )
-from spf.numerics.measurement_statistics import emit_innovation_statistics
 from spf.numerics.taylor_map import MAX_CONDITION, emit_evaluate, emit_invert
 from spf.tracing.program import emit_taylor_coefficients
 
@@ -220,12 +219,7 @@ class CompiledSPF2(CompiledParticleFilter):
         )
         error, *deviations, is_done = emit_regress_error(*sensor, *prediction, *rule)
         self.step.escape_if(~is_done)
-        noise = measurement.noise_mean, emit_gram(measurement.noise_factor)
-        nis, *innovation = emit_innovation_statistics(
-            error, emit_gram(side_by_side(*deviations)), *noise
-        )
-        self.nis.set(nis)
-        record(*innovation)
+        self.record_innovation(measurement, error, emit_gram(side_by_side(*deviations)), record)
 
     def _fit(self, points: Buffer, weights: Buffer) -> tuple[Buffer, Buffer]:
         mean, cov = emit_moments(points, weights)

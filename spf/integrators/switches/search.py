@@ -21,7 +21,7 @@ from spf.integrators.switches.time_tape import TimeTape, with_symbolic_math
 from spf.tracing.operations import PIECEWISE_CONSTANT, Interpolation, Operation, erf, erfc, hypot
 from spf.tracing.program import Program
 from spf.tracing.symbols import Symbol, Tape, record
-from spf.tracing.tracer import trace
+from spf.tracing.trace import trace
 
 MAX_SWITCHES = 100_000  # in one interval
 MAX_MINOR_SWITCHES = 1000  # of one kink or rounding. More are chatter, or too fine to matter

@@ -12,6 +12,7 @@ import spf
 from spf import Continuous, Discrete, Gaussian, Likelihood, Model, Sensor, so3
 from spf.base.flags import Flag
 from spf.compiled import run
+from spf.filters import base
 
 STEPS = 40
 RNG = np.random.default_rng(0)
@@ -222,9 +223,9 @@ def assert_same(filter, method, problem):
 
 @pytest.mark.parametrize(("filter", "name"), CASES, ids=label)
 def test_a_run(filter, name, monkeypatch):
-    problem, taken, step = PROBLEMS[name](), [], spf.Filter._step
+    problem, taken, step = PROBLEMS[name](), [], base.checked_step
     monkeypatch.setattr(run, "STRETCH", 16)
-    monkeypatch.setattr(spf.Filter, "_step", lambda *a: taken.append(a[0]) or step(*a))
+    monkeypatch.setattr(base, "checked_step", lambda *a: taken.append(a[0]) or step(*a))
     assert_same(filter, "run", problem)
     may_collapse = not getattr(filter, "fuse", True)
     if not may_collapse and name not in (
@@ -255,9 +256,9 @@ def test_a_run(filter, name, monkeypatch):
 def test_the_moves_of_spfx_between_measurements(name, monkeypatch):
     model, y, times, inputs = (PROBLEMS | NONLINEAR_MOVES)[name]()
     y = np.where((np.arange(STEPS) % 8 == 0)[:, None], y, np.nan)
-    filter, taken, step = spf.SPFX(particles=256), [], spf.Filter._step
+    filter, taken, step = spf.SPFX(particles=256), [], base.checked_step
     monkeypatch.setattr(run, "STRETCH", 4)
-    monkeypatch.setattr(spf.Filter, "_step", lambda *a: taken.append(a[0]) or step(*a))
+    monkeypatch.setattr(base, "checked_step", lambda *a: taken.append(a[0]) or step(*a))
     assert_same(filter, "run", (model, y, times, inputs))
     is_mild = name in ("noise by the interval", "inertial", "a heading")
     assert taken.count(filter) < (STEPS / 4 if is_mild else STEPS)

@@ -9,7 +9,7 @@ import spf
 from spf.geometry import charts
 from spf.geometry.space import Space
 from spf.so3 import exp, log
-from spf.tracing.tracer import trace
+from spf.tracing.trace import trace
 
 ANGLES = [0, 1e-200, 1e-9, 1e-4, 0.0999, 0.1001, 1, 3, np.pi - 1e-5, np.pi - 1e-12]
 AXES = np.vstack([np.eye(3), Rotation.random(9, rng=0).apply([1, 0, 0])])

@@ -9,7 +9,7 @@ from spf.integrators import dop853
 from spf.integrators.runge_kutta import RungeKuttaFlow
 from spf.integrators.taylor import CompiledFlow, can_compile
 from spf.scenarios.low_orbit import gravity
-from spf.tracing.tracer import trace
+from spf.tracing.trace import trace
 
 
 def pendulum(x, t):

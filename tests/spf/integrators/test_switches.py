@@ -12,7 +12,7 @@ import spf
 from spf import Continuous, Gaussian, Model, Sensor
 from spf.baselines.exact import exact_posterior
 from spf.integrators.switches.interval_arithmetic import bounds
-from spf.tracing.tracer import trace
+from spf.tracing.trace import trace
 
 pytestmark = pytest.mark.filterwarnings("ignore::spf.FilterWarning")
 

@@ -17,7 +17,7 @@ from spf.distributions.resampling import systematic
 from spf.jit import layout
 from spf.jit.cache import cached
 from spf.numerics import linalg
-from spf.tracing.tracer import trace
+from spf.tracing.trace import trace
 
 
 def test_the_example_in_the_docstring():

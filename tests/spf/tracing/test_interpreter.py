@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from spf.tracing import interpreter
-from spf.tracing.tracer import trace
+from spf.tracing.trace import trace
 
 EDGES = [0.0, -0.0, np.nan, np.inf, -np.inf, 1, -1, 0.5, 2, -3, 5e-324, -1e-310, 1e308, -1e308]
 EDGES += [709.7, 709.8, -745, -746, 1e6, 1.1e6, 1e22, np.pi, np.pi / 2, -np.pi / 4, 2.5, 1 + 1e-15]

@@ -11,7 +11,8 @@ from scipy import interpolate, special, stats
 import spf
 from spf import Discrete, Gaussian, Model, Sensor
 from spf.tracing.calls import BoundFunction
-from spf.tracing.tracer import Tracer, trace
+from spf.tracing.trace import trace
+from spf.tracing.tracer import Tracer
 
 NEED_A_MAP = {"SPF1", "SPF2", "LPF"}
 KNOTS = np.linspace(-10, 10, 41)

@@ -13,7 +13,7 @@ from spf.numerics.taylor_map import TaylorMap, monomials
 from spf.tracing import operations
 from spf.tracing.calls import components
 from spf.tracing.differential_algebra import expand
-from spf.tracing.tracer import trace
+from spf.tracing.trace import trace
 
 MATRIX = np.array([[2.0, 0.5, 0.0], [0.1, 1.0, -1.0], [0.0, 0.3, 3.0]])
 POINT = np.array([0.3, -0.7, 1.4])
