@@ -1,8 +1,9 @@
 """Measures smoothing and fitting. Their pages in docs/methods hold the figures.
 
-python scripts/benchmark/fitting.py [PART...]
+python scripts/benchmark/fitting.py PLAZA [PART...]
 
-The parts are smoothing, long, plaza, coverage, volatility and projectile; all by default.
+PLAZA is the folder of the Plaza data. The parts are smoothing, long, plaza, coverage, volatility
+and projectile; all by default.
 The last two run `particles` beside spf, as speed.py does.
 """
 
@@ -96,7 +97,7 @@ def long():
 
 
 def plaza():
-    scenario = runpy.run_path(HERE.parent / "examples" / "plaza.py")["scenario"]()
+    scenario = runpy.run_path(HERE.parent / "examples" / "plaza.py")["scenario"](sys.argv[1])
     for filter in spf.EKF(), spf.IEKF(), spf.BPF(particles=2000), spf.SPFX(particles=128):
         for method in filter.run, filter.smooth:
             seconds, track = timed(method, scenario.model, scenario.observations, scenario.times, 0)
@@ -195,9 +196,9 @@ def projectile():
 
 if __name__ == "__main__":
     parts = {p.__name__: p for p in (smoothing, long, plaza, coverage, volatility, projectile)}
-    if set(sys.argv[1:]) - set(parts):
+    if len(sys.argv) < 2 or set(sys.argv[2:]) - set(parts):
         sys.exit(__doc__)
     warnings.simplefilter("ignore", spf.FilterWarning)
-    for name in sys.argv[1:] or parts:
+    for name in sys.argv[2:] or parts:
         print(f"\n{name}", flush=True)
         parts[name]()
