@@ -34,7 +34,7 @@ def study(out, *overrides):
 
 
 def summary_of(out):
-    """The rows that apply. A filter without particles keeps one of its rows, which are alike."""
+    """The rows that apply. A filter without particles keeps one of its equal rows."""
     rows = pd.read_csv(out / "summary.csv").query("applicable")
     keys = [name for name in ("study", "scenario", "filter") if name in rows]
     return rows[rows["has_particles"] | ~rows.duplicated(keys)]
