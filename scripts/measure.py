@@ -55,7 +55,7 @@ if __name__ == "__main__":
     parser.add_argument("data", type=Path)
     parser.add_argument("parts", nargs="*", help=f"all by default: {', '.join(PARTS)}")
     parser.add_argument("--out", type=Path, default=Path("outputs", f"figures-{spf.__version__}"))
-    given = parser.parse_args()
+    given = parser.parse_intermixed_args()
     if unknown := set(given.parts) - PARTS.keys():
         parser.error(f"there is no part {unknown.pop()}. There are {', '.join(PARTS)}")
     if not given.data.is_dir():

@@ -6,6 +6,8 @@ defaults:
 particles: 1000
 runs: 100
 bound: false
+executor:
+  time_limit: 20  # a filter that has lost an orbit can take for ever to integrate
 
 hydra:
   mode: MULTIRUN

@@ -88,6 +88,15 @@ def test_subdomains_are_bounded_and_merge_again_once_the_mirror_image_has_gone(l
     assert counts[-1] == 1
 
 
+def test_a_vague_bearing_does_not_blur_a_sharp_range():
+    """The bearing's noise reaches far beyond the belief, to where the inverse map bends."""
+    problem = spf.scenarios.reentry()
+    data = problem.model, simulate(problem, 0).observations, problem.times
+    track, reference = spf.SPF2(splitting=True).run(*data, rng=1), spf.UKF().run(*data)
+    assert track.psi.min() > 50
+    assert (abs(track.estimate - reference.estimate) < reference.std).all()
+
+
 def test_a_linear_model_is_never_split():
     sensor = spf.Sensor(lambda x, t: x[0], spf.Gaussian(cov=1))
     dynamics = spf.Discrete(lambda x, t, dt: (x[0] + x[1], x[1]), spf.Gaussian(cov=[1, 1]))

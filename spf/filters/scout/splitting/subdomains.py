@@ -11,6 +11,7 @@ import numpy as np
 from spf.base.arrays import Array
 from spf.base.errors import Breakdown
 from spf.base.flags import Flag
+from spf.distributions.cloud import Cloud
 from spf.distributions.gaussian import Gaussian
 from spf.distributions.gaussian_mixture import GaussianMixture
 from spf.distributions.mixture_reduction import cluster, merge
@@ -22,7 +23,7 @@ ROOM = 4  # within a step there may be this many subdomains for each that it han
 NEGLIGIBLE = 1e-6  # the weight under which a subdomain is dropped
 MAX_NARROWING = 4  # of a standard deviation by one split, after which the direction is chosen anew
 REACH = 5.0  # of the pieces' means, in their parent's standard deviations
-MERGE_DRAWS = 256
+MERGE_DRAWS = 512
 
 
 class Limits(NamedTuple):
@@ -91,18 +92,24 @@ def refine(
 def coarsen(mixture: GaussianMixture, limits: Limits, rng: np.random.Generator) -> GaussianMixture:
     """Merge to the fewest of 1, 2, 4, … subdomains that keep the mixture's shape, or to the limit.
 
-    Merging keeps the moments. A merged mixture q will do for p if, over draws x of p, the standard
-    deviation of log q(x) / p(x) is within the tolerance, and its mean is within the loss that
-    splitting allows. That mean is the Kullback-Leibler divergence.
+    Merging keeps the moments. A merged mixture q will do for p if importance weights p / q would
+    have a standard deviation within the tolerance:
+
+        χ²(p ‖ q) = ∫ (p − q)² / q ≤ ε²
+
+    That protects a light subdomain that lies apart, so the draws for the integral favour those.
     """
     if mixture.count == 1:
         return mixture
-    points, priorities, count = mixture.sample(MERGE_DRAWS, rng), np.sqrt(mixture.weights), 1
+    priorities, count = np.sqrt(mixture.weights), 1
+    flatter = GaussianMixture.from_parts(priorities / priorities.sum(), mixture.parts)
+    points = flatter.sample(MERGE_DRAWS, rng)
     own = mixture.log_density(points)
+    weights = Cloud(points, own - flatter.log_density(points)).weights
     while count < mixture.count:
         merged = merge(mixture, cluster(mixture, priorities, count))
-        logs = merged.log_density(points) - own
-        will_do = abs(logs.mean()) <= limits.loss and logs.std() <= limits.tolerance
+        ratios = exp(own - merged.log_density(points))
+        will_do = product(weights, ratios - 2 + 1 / ratios) <= limits.tolerance**2
         if will_do or count == limits.subdomains:
             return merged
         count = min(2 * count, limits.subdomains)

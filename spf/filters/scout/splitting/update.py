@@ -9,11 +9,11 @@ from spf.base.errors import Breakdown
 from spf.distributions.cloud import Cloud
 from spf.distributions.gaussian import Gaussian, standard_log_density
 from spf.distributions.normal_draws import antithetic_normals
+from spf.distributions.protocols import Noise
 from spf.estimation.gauss_newton import posterior_mode
-from spf.estimation.kalman import Linear, kalman_update, with_additive_noise
+from spf.estimation.kalman import Linear, kalman_update, linearize_error, with_additive_noise
 from spf.filters.scout.inverse_map import InverseMap
-from spf.filters.scout.proposal import fit_proposal
-from spf.filters.scout.scouts import ScoutGroup, draw_scouts
+from spf.filters.scout.scouts import draw_scouts
 from spf.filters.scout.splitting.subdomains import Image
 from spf.filters.scout.splitting.truncation import Truncation, least_draws, linear_part
 from spf.models.measurement import Measurement
@@ -50,7 +50,7 @@ class Scouting(NamedTuple):
         about_mean = wide._replace(value=wide.value - product(wide.jacobian, shift))
         regression = kalman_update(subdomain, about_mean, noise)
         try:
-            proposal = self._proposal(sensor, subdomain, mode)
+            proposal = self._proposal(sensor, subdomain, shift)
         except Breakdown:  # the map has no inverse at a fold, or where the sensor is flat
             proposal = regression.density
         innovation = Gaussian.from_deviations(noise.mean, wide.jacobian, noise.factor)
@@ -61,12 +61,32 @@ class Scouting(NamedTuple):
         likelihood = max(regression.log_likelihood, self._sampled(subdomain, proposal, normals))
         return Image(proposal, max(fold, curve, key=lambda each: each.error), likelihood)
 
-    def _proposal(self, sensor: Measurement, subdomain: Gaussian, mode: Array) -> Gaussian:
+    def _proposal(self, sensor: Measurement, subdomain: Gaussian, shift: Array) -> Gaussian:
+        """The subdomain's Kalman update, with the sensor as its scouts find it.
+
+        The inverse map is asked only for the subdomain's own image, as it may diverge beyond that.
+        So the scouts' noises wⱼ are draws of the linearised posterior. What the inverse then adds
+        to its first order, dⱼ = H (sⱼ − x̂) − (y − h(x̂) − wⱼ), counts as further noise.
+        """
+        linear, noise = linearize_error(subdomain, sensor, shift), self._fitted(sensor.noise)
+        posterior = kalman_update(Gaussian.standard(subdomain.rank), linear, noise).density
+        u = posterior.from_normal(antithetic_normals(posterior.rank, self.scouts, self.rng))
+        noises = linear.value[:, None] + product(linear.jacobian, u)
+        mode = subdomain.mean + product(subdomain.factor, shift)
         inverse = InverseMap.build(sensor, subdomain, mode, self.order)
-        normals = antithetic_normals(sensor.noise.rank, self.scouts, self.rng)
-        noise = sensor.noise.from_normal(normals)
-        scouts = draw_scouts(inverse, sensor, noise, subdomain, self.conditional, self.rng)
-        return fit_proposal(ScoutGroup(Cloud(scouts).gaussian, inverse.jacobian), subdomain, True)
+        scouts = draw_scouts(inverse, sensor, noises, subdomain, self.conditional, self.rng)
+        added = np.zeros_like(noises)
+        added[inverse.rows] = product(inverse.jacobian, scouts - subdomain.from_normal(u))
+        bend = Cloud(added).gaussian
+        error = Linear(linear.value + bend.mean, linear.jacobian, bend.factor)
+        return kalman_update(subdomain, error, noise).density
+
+    def _fitted(self, noise: Noise) -> Gaussian:
+        """The Gaussian of a draw for each scout. Heavy tails widen it, as they do the scouts."""
+        if isinstance(noise, Gaussian):
+            return noise
+        count = max(self.scouts, least_draws(noise.gaussian))
+        return Cloud(noise.from_normal(antithetic_normals(noise.rank, count, self.rng))).gaussian
 
     def _sampled(self, subdomain: Gaussian, proposal: Gaussian, normals: Array) -> float:
         """The subdomain's log-likelihood, by importance sampling."""
