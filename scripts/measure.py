@@ -2,9 +2,9 @@
 
 python scripts/measure.py DATA [PART...] [--out FOLDER]
 
-DATA is the folder of the recordings kitti, lageos2, plaza2 and w3b. Each part writes its tables to
-PART.txt, under the names of the pages that show them. A part that has its file is skipped, so the
-command carries on where it stopped. All of it takes about four hours. Use an idle machine.
+DATA is the folder of the recordings kitti, lageos2, nile, plaza2 and w3b. Each part writes its
+tables to PART.txt, under the names of the pages that show them. A part that has its file is
+skipped, so the command carries on where it stopped. It takes about four hours. Use an idle machine.
 """
 
 import argparse
@@ -26,7 +26,10 @@ PARTS = {
     "references": ("benchmark/benchmarks.py", "results/benchmarks.md"),
     "vehicles": ("benchmark/vehicles.py {data}/kitti", "results/benchmarks.md results/speed.md"),
     "tracking": ("benchmark/tracking.py", "results/benchmarks.md"),
-    "accuracy": ("benchmark/accuracy.py", "methods/spfx.md methods/scout-filter.md"),
+    "accuracy": (
+        "benchmark/accuracy.py {data}/nile/nile.csv",
+        "methods/spfx.md methods/scout-filter.md",
+    ),
     "ablations": ("benchmark/ablations.py", "methods/spfx.md"),
     "fitting": ("benchmark/fitting.py {data}/plaza2", "methods/smoothing.md methods/fitting.md"),
     "orbits": ("benchmark/orbits.py {data}/w3b {data}/lageos2", "methods/orbits.md"),

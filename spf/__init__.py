@@ -4,11 +4,12 @@ The names in `__all__` are the public interface. To read the source, begin with 
 `filters`. Each package uses only those above it in this list:
 
 - `base`, `jit`, `numerics`: arrays and errors, the kernel compiler, and linear algebra.
-- `distributions`: Gaussians, mixtures and particle sets.
+- `distributions`, `so3`: Gaussians, mixtures and particle sets; rotations.
 - `tracing`, `integrators`: derivatives and Taylor maps of a user's functions; ODEs and SDEs.
-- `so3`, `geometry`: rotations, and the spaces of states that hold them or angles.
+- `geometry`: the spaces of states that hold rotations or angles.
 - `models`: the prior, the dynamics and the sensors.
-- `estimation`, `smoothing`, `filters`: beliefs and tracks, the smoothers, and the filters.
+- `estimation`, `smoothing`: beliefs and tracks, and the smoothers.
+- `compiled`, `filters`: whole runs in machine code, and the filters.
 - `baselines`: the exact posterior and the Cramér-Rao bound.
 - `fitting`: maximum likelihood and MCMC for a model's parameters.
 - `tables`, `orbits`, `scenarios`: files of measurements, orbit determination, and test problems.

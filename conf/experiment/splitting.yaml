@@ -1,5 +1,5 @@
 # @package _global_
-# SPF-1 and SPF-2 with and without domain splitting, beside SPF-X. It takes about ten minutes on one core.
+# SPF-1 and SPF-2 with domain splitting, beside SPF-X, SPF-2 and SIS-UKF. It takes about ten minutes on one core.
 defaults:
   - override /filters: [spfx, spf2_split, spf1_split, spf2, sis_ukf]
 

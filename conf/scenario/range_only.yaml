@@ -6,3 +6,5 @@ tuning:
   spf2_gpf: *tuned
   spf1_paper: *tuned
   spf2_paper: *tuned
+  spf1_split: *tuned
+  spf2_split: *tuned

@@ -16,17 +16,17 @@ from typing import Any
 import netCDF4
 import numpy as np
 import xarray as xr
-from filelock import FileLock, Timeout
 
 from pipeline.executors.pool import open_pool
+from pipeline.store.locking import locked
 from pipeline.store.schema import DIGEST
 from pipeline.store.shard import atomically
 from pipeline.system.errors import UserError, as_input_errors, writing_to
 from pipeline.system.versions import PROJECT, source_digest, versions
 from spf.base.errors import InputError
+from spf.base.netcdf_path import netcdf_path
 from spf.fitting.journal import ReplayMismatch
 from spf.fitting.mcmc.sampler import PosteriorSampler
-from spf.tables.netcdf_path import netcdf_path
 
 SAVE_SECONDS = 2.0  # at least, between two saves
 SAVE_SHARE = 0.05  # of the time, at most, goes into saving
@@ -135,20 +135,12 @@ class DrawsFile:
 @contextmanager
 def _locked(path: Path) -> Iterator[None]:
     name = path.with_name(f".{path.name}.lock")
-    lock = FileLock(name)
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        lock.acquire(timeout=0)
-    except Timeout:
-        raise UserError(f"another run is writing to {path}") from None
-    except OSError as error:
-        raise UserError(f"cannot write {path}: {error.strerror}") from None
-    try:
-        yield
-    finally:
-        lock.release()
-        with suppress(OSError):
-            name.unlink()
+    with locked(path, name, name.with_suffix(".running")):
+        try:
+            yield
+        finally:
+            with suppress(OSError):
+                name.unlink()
 
 
 def _stamp(path: Path) -> tuple[int, int] | None:

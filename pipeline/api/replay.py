@@ -14,13 +14,12 @@ from pipeline.config import catalogue
 from pipeline.config.compose import Job
 from pipeline.config.keys import check_keys
 from pipeline.config.schema import is_from_python
-from pipeline.store.schema import Cell, Status
+from pipeline.store.schema import Cell, Status, select_states
 from pipeline.study.design import Design
 from pipeline.study.study import Study
 from pipeline.system.errors import UserError, unknown
 from pipeline.system.threads import one_thread
 from pipeline.system.versions import versions
-from pipeline.work.scoring import select_states
 from spf.base.reprs import format_list
 from spf.models.series import inputs_keyword
 

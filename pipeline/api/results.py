@@ -15,6 +15,7 @@ from pipeline.metrics.scored import ScoredStudy
 from pipeline.report.study import StudyReport
 from pipeline.report.writing import write_files
 from pipeline.store import open_results, study_folders
+from pipeline.store.reading import folder_of
 from pipeline.study.design import Design
 from pipeline.system.errors import UserError, as_input_errors
 from spf.base.reprs import format_array, format_count
@@ -38,7 +39,7 @@ class Results:
     @as_input_errors()
     def load(cls, path: Path) -> "Results":
         """Open the study in a folder, or the one that a file in such a folder belongs to."""
-        folder, *others = study_folders(path.parent if path.is_file() else path)
+        folder, *others = study_folders(folder_of(path))
         if others:
             raise UserError(f"{path} holds several studies: load one, such as {folder}")
         dataset = open_results(folder)

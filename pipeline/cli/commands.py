@@ -43,14 +43,14 @@ def spf_run(arguments: Namespace) -> None:
 
 def spf_report(arguments: Namespace) -> None:
     """Write one report from the stored results of one or more studies."""
-    from pipeline.store import study_folders
+    from pipeline.store.reading import folder_of, study_folders
 
     quantile, error = arguments.lost_quantile, arguments.lost_error
     if quantile is not None and not 0 < quantile < 1:
         raise UserError(f"--lost-quantile must be between 0 and 1, not {quantile}")
     if error is not None and not 0 < error < math.inf:
         raise UserError(f"--lost-error must be a positive number, not {error}")
-    given = [path.parent if path.is_file() else path for path in arguments.folders]
+    given = [folder_of(path) for path in arguments.folders]
     folders = [folder for path in given for folder in study_folders(path)]
     out = arguments.out or (given[0] if len(given) == 1 else _dated_folder())
     _report(folders, out, lost_quantile=quantile, lost_error=error, burn_in=arguments.burn_in)

@@ -129,7 +129,7 @@ def _only_filter(config: StudyConfig) -> spf.Filter | None:
         return None
     ((name, recipe),) = build_recipes(config).items()
     with blaming(f"filter {name}"):
-        return recipe.build(max(recipe.ladder or config.particles) if recipe.has_particles else 0)
+        return recipe.build(max(recipe.counts(config.particles)))
 
 
 def _parse_free(text: str) -> tuple[str, tuple[float, float]]:

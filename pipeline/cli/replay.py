@@ -11,6 +11,7 @@ from pipeline.api.replay import Replay, replay
 from pipeline.api.results import Results
 from pipeline.report.files import file_name
 from pipeline.store.outputs import Outputs
+from pipeline.store.reading import folder_of
 from pipeline.system.errors import StudyError, as_user_errors
 from spf.base.flags import MEANINGS, Flag
 from spf.base.reprs import format_count
@@ -18,7 +19,7 @@ from spf.base.reprs import format_count
 
 def show_replay(path: Path, name: str, run: int, particles: int | None) -> None:
     """Replay the run and draw it. It is an error if the run does not have the stored bits."""
-    folder = path.parent if path.is_file() else path
+    folder = folder_of(path)
     with as_user_errors():
         results = Results.load(folder)
     with warnings.catch_warnings(action="ignore", category=spf.FilterWarning):

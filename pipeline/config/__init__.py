@@ -7,5 +7,6 @@
 
 `catalogue` lists the packaged configs, and `presentation` finds a filter's label and source.
 `fingerprint` and `input_files` identify the code, values and files that went into a study, so that
-it is not resumed after they have changed.
+it is not resumed after they have changed. `yaml_files` reads YAML, and `hydra_internals` holds
+all that we use of Hydra's private names.
 """

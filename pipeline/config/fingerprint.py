@@ -3,7 +3,7 @@
 Code in a notebook has no file to hash, and a model's numbers may come from anywhere. So `digest`
 walks through an object's values, and through the user's functions and the variables that they name.
 The walk is complete and in a fixed order, so a new process gets the same digest. That sets it apart
-from `spf.tracing.reach`, which takes a bounded look at identities within one process.
+from `spf.tracing.checks.dependencies`, which takes a bounded look at identities within one process.
 """
 
 import hashlib

@@ -64,9 +64,14 @@ class Recipe:
         """Its particle counts, given the study's. A filter without particles has the count 0."""
         return (self.ladder or shared) if self.has_particles else [0]
 
+    @property
+    def fixed_values(self) -> Settings:
+        """The settings and options that hold at every particle count, by their flat keys."""
+        return self.settings | _flat({"options": self.options})
+
     def values(self, particles: int) -> Settings:
         """All its settings and options at a particle count."""
-        return self.settings | _flat({"options": self.options}) | self.values_at.get(particles, {})
+        return self.fixed_values | self.values_at.get(particles, {})
 
     def is_untuned(self, particles: int) -> bool:
         """Whether some value is still to be tuned at this count."""
@@ -110,7 +115,7 @@ class Recipe:
         at = {count: dict(self.values_at.get(count, {})) for count in counts}
         for count in self.runs_at.keys() & at.keys():
             at[count]["runs"] = self.runs_at[count]
-        values = self.settings | _flat({"options": self.options})
+        values = self.fixed_values
         if len(counts) == 1 and not tune:
             values |= at.pop(counts[0])
         keys = {

@@ -10,6 +10,6 @@ Begin with `verdict/`, which decides which filter to recommend. It rests on thes
     intervals     bootstrap, binomial and χ² intervals
     sign_flip     the paired test
 
-`crps`, `smoothed`, `batches` and `reductions` serve those. Results are read a few runs at a time,
-so a study need not fit in memory.
+`crps`, `smoothed`, `geometry`, `batches` and `reductions` serve those. Results are read a few runs
+at a time, so a study need not fit in memory.
 """

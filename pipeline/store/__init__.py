@@ -11,7 +11,8 @@ The `out` folder of a study holds:
 Begin with `schema`, which lists the variables, and `folder`, which manages those files. `shard` and
 `netcdf` write the two formats, and `reading` opens the results of any release. `differences` and
 `inputs` decide whether a study may be resumed, `outputs` protects the user's own files, `locking`
-keeps a second writer out, and `limits` checks that a study will fit.
+keeps a second writer out, and `limits` checks that a study will fit. `stepwise` keeps the times of
+compiled filters step by step, and `yaml_writer` writes the config.
 """
 
 from pipeline.store.reading import open_results, study_folders

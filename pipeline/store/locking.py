@@ -1,9 +1,9 @@
-"""Keeps two processes from writing to one study's folder."""
+"""Keeps two processes from writing to one study's folder, or to one file of draws."""
 
 import errno
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
 
 from filelock import BaseFileLock, FileLock, SoftFileLock, Timeout
@@ -13,26 +13,31 @@ from pipeline.system.errors import UserError
 NO_FLOCK = errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP
 
 
-@contextmanager
-def held(folder: Path) -> Iterator[None]:
-    """Hold the lock on a folder, which is created if need be, or raise a UserError.
+def held(folder: Path) -> AbstractContextManager[None]:
+    """Hold the lock on a folder, which is created if need be, or raise a UserError."""
+    return locked(folder, folder / ".lock", folder / ".running")
 
-    Where the file system has `flock`, the system releases the lock when its process ends. Elsewhere
-    the presence of a file is the lock, and a killed process may leave that behind.
+
+@contextmanager
+def locked(what: Path, lock_file: Path, marker: Path) -> Iterator[None]:
+    """Keep other runs from writing to `what`.
+
+    Where the file system has `flock`, the system releases the `lock_file` when its process ends.
+    Elsewhere the presence of the `marker` is the lock, and a killed process may leave that behind.
     """
     lock: BaseFileLock
     try:
-        folder.mkdir(parents=True, exist_ok=True)
-        has_flock = _flock_error(folder / ".lock", os.O_RDWR | os.O_CREAT) not in NO_FLOCK
-        lock = FileLock(folder / ".lock") if has_flock else SoftFileLock(folder / ".running")
+        lock_file.parent.mkdir(parents=True, exist_ok=True)
+        has_flock = _flock_error(lock_file, os.O_RDWR | os.O_CREAT) not in NO_FLOCK
+        lock = FileLock(lock_file) if has_flock else SoftFileLock(marker)
         lock.acquire(timeout=0)
     except Timeout as error:
-        message = f"another spf run is writing to {folder}"
+        message = f"another spf run is writing to {what}"
         if not has_flock:
             message += f", or was killed. If none is running, delete {error.lock_file}"
         raise UserError(message) from None
     except OSError as error:
-        raise UserError(f"cannot write to {folder}: {error.strerror}") from None
+        raise UserError(f"cannot write to {what}: {error.strerror}") from None
     try:
         yield
     finally:

@@ -26,7 +26,7 @@ from pipeline.store.schema import (
 from pipeline.store.shard import Shard
 from pipeline.store.stepwise import StepwiseTimes
 from spf.base.flags import Flag
-from spf.tables.netcdf_path import netcdf_path
+from spf.base.netcdf_path import netcdf_path
 
 _CHUNK_CACHE_BYTES = 4_000_000
 

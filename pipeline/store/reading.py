@@ -5,11 +5,16 @@ from typing import TYPE_CHECKING
 
 from pipeline.store.folder import Folder, check_format, unreadable_error
 from pipeline.system.errors import UserError, writing_to_scratch
+from spf.base.netcdf_path import netcdf_path
 from spf.base.scratch import folder_until_exit
-from spf.tables.netcdf_path import netcdf_path
 
 if TYPE_CHECKING:
     import xarray
+
+
+def folder_of(path: Path) -> Path:
+    """The folder that a user means, who may name a file in it."""
+    return path.parent if path.is_file() else path
 
 
 def open_results(folder: Path) -> "xarray.Dataset":

@@ -4,6 +4,7 @@ The `long_name` of each variable is stored in the file, where xarray shows it.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import Any, NamedTuple
@@ -178,9 +179,25 @@ def kept_particles(count: int, steps: int) -> int:
     return max(1, min(count, 10_000, 100_000 // steps))
 
 
-def kept_subdomains(steps: int) -> int:
-    """How many subdomains a kept run stores at each step."""
-    return max(1, min(64, 10_000 // steps))
+def kept_subdomains(steps: int, states: int) -> int:
+    """How many subdomains a kept run stores at each step, each with its covariance."""
+    return max(1, min(64, 100_000 // (steps * states**2)))
+
+
+def select_states(
+    name: str,
+    values: np.ndarray,
+    states: Sequence[str],
+    wanted: Sequence[str],
+    dims: Sequence[str] = ("state", "state2"),
+) -> np.ndarray:
+    """The values of a stored variable in other states, or modes, with NaN for any that it lacks."""
+    rows = [states.index(state) if state in states else len(states) for state in wanted]
+    for axis, dim in enumerate(reversed(VARIABLES[name].dims), 1):
+        if dim in dims:
+            padding = np.full_like(values.take([0], -axis), np.nan)
+            values = np.concatenate([values, padding], -axis).take(rows, -axis)
+    return values
 
 
 def encoded(texts: Any) -> np.ndarray:
@@ -269,7 +286,7 @@ class Layout:
             "state2": len(self.states),
             "measurement": len(self.measurements),
             "particle": kept_particles(max(self.counts), len(self.times)),
-            "subdomain": kept_subdomains(len(self.times)),
+            "subdomain": kept_subdomains(len(self.times), len(self.states)),
             "mode": len(self.modes),
             "detection": self.detections,
             "character": REASON_BYTES,

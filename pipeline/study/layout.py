@@ -12,7 +12,6 @@ import numpy as np
 import spf
 from pipeline.config.catalogue import FILE_OPTIONS
 from pipeline.config.fingerprint import CODE_PREFIX
-from pipeline.config.recipe import OPTION
 from pipeline.config.schema import ScenarioConfig, Settings
 from pipeline.store.inputs import STUDY_SECTION
 from pipeline.store.schema import DIGEST, Cell, Layout
@@ -174,7 +173,7 @@ def _fingerprint(design: Design) -> Settings:
             sections[f"values of {Cell(name, count)}"] = section(prefix, values, {})
         if recipe.tune:
             ranges = {f"tune.{key}": limits for key, limits in recipe.tune.items()}
-            fixed = recipe.settings | {OPTION + key: v for key, v in recipe.options.items()}
+            fixed = recipe.fixed_values
             budget = {"tune": asdict(config.tune), "burn_in, which tuning heeds,": design.burn_in}
             sections[f"tuning of {name}"] = section(prefix, fixed | ranges, {}) | section(
                 "", budget, {}

@@ -35,7 +35,8 @@ def versions(packages: tuple[str, ...] = NUMERICAL) -> dict[str, str]:
 def source_digest() -> str:
     """A hash of all our source that computes results, which may change under one version number."""
     root, hasher = Path(__file__).parents[2], hashlib.sha256()
-    for folder in "spf", "pipeline/work", "pipeline/recording", "pipeline/metrics/crps.py":
+    ours = "work", "recording", "extensions", "metrics/crps.py", "store/schema.py"
+    for folder in "spf", *(f"pipeline/{each}" for each in ours):
         place = root / folder
         for path in sorted([*place.rglob("*.py"), *place.rglob("*.txt")] or [place]):
             hasher.update(path.read_bytes().replace(b"\r\n", b"\n") + b"\0")

@@ -1,6 +1,7 @@
 """What a worker does with a task: simulate its runs, filter them, and score each estimate.
 
-Begin with `runner`, which turns a `task` into a shard. For each run of each filter it calls
-`filter_run`, which times the filter while `watcher` scores its beliefs and `smoothing` smooths
-them. `scoring` computes the NEES, and `baselines` the exact posterior and the Cramér-Rao bound.
+Begin with `runner`, which turns a `task` into a shard. `compiled_runs` simulates and filters many
+runs at once where it can. For each other run, `filter_run` times the filter while `watcher` scores
+its beliefs and `smoothing` smooths them. `nees` scores the estimates, and `baselines` computes the
+exact posterior and the Cramér-Rao bound.
 """

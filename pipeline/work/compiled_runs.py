@@ -12,8 +12,8 @@ from spf.base.errors import InputError
 from spf.base.timing import working_seconds
 from spf.compiled.equations import NotCompiled
 from spf.compiled.plan import Derivatives, numbers_of, plan_for
-from spf.distributions.noise import NormalStreams
 from spf.distributions.normal_draws import FEWEST_FOR_KERNEL
+from spf.distributions.streams import NormalStreams
 from spf.estimation.recording import blank_track
 from spf.estimation.track import DIAGNOSTICS
 from spf.models.scenario import Realization

@@ -16,14 +16,23 @@ import numpy as np
 import spf
 from pipeline.metrics import crps
 from pipeline.store import schema
-from pipeline.store.schema import KEPT_RUNS, SMOOTHED, SUBDOMAINS, VARIABLES, Cell, Status, encoded
+from pipeline.store.schema import (
+    KEPT_RUNS,
+    SMOOTHED,
+    SUBDOMAINS,
+    VARIABLES,
+    Cell,
+    Status,
+    encoded,
+    select_states,
+)
 from pipeline.store.shard import Arrays, Shard
 from pipeline.system import extensions
 from pipeline.system.errors import blaming
 from pipeline.system.time_limit import time_limit
 from pipeline.work import baselines, compiled_runs, smoothing
 from pipeline.work.filter_run import RunOutcome, run_filter, stepwise_seconds, warm_up
-from pipeline.work.scoring import nees, select_states, state_rank
+from pipeline.work.nees import nees, state_rank
 from pipeline.work.task import Task, no_bound
 from pipeline.work.watcher import BeliefWatcher, WarningListener
 from spf.base.flags import Flag
@@ -153,7 +162,9 @@ class TaskRunner:
             values = select_states(
                 name, values, runner.scenario.modes, self.scenario.modes, ["mode"]
             )
-            rows[name][tuple(map(slice, values.shape))] = values  # it may keep fewer particles
+            # It may keep another number of particles or of subdomains.
+            shared = tuple(map(slice, np.minimum(values.shape, rows[name].shape)))
+            rows[name][shared] = values[shared]
         return texts
 
     def _score(self, rows: Arrays) -> None:
@@ -213,7 +224,7 @@ class TaskRunner:
             "measurement": self.model.sensors.size,
             "mode": len(self.scenario.modes),
             "particle": schema.kept_particles(particles, steps),
-            "subdomain": schema.kept_subdomains(steps),
+            "subdomain": schema.kept_subdomains(steps, n),
         }
         names = ["estimate", "std", "covariance", "nees", "nees_freedom"]
         names += [*DIAGNOSTICS, "status", "seconds", "stepwise_seconds"]
@@ -223,7 +234,7 @@ class TaskRunner:
             names += SMOOTHED
         names = [n for n in [*names, "modes"] if sizes["mode"] or "mode" not in VARIABLES[n].dims]
         if sizes["kept_run"]:
-            if self.model.sensors.gates:
+            if any(self.model_of(cell).sensors.gates for cell in task.cells):
                 names.append("rejected")
             if self.scenario.observations is not None or len(self.model.sensors) > 1:
                 names += ["innovation", "innovation_std"]

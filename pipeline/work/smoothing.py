@@ -7,7 +7,7 @@ import numpy as np
 import spf
 from pipeline.store.schema import encoded
 from pipeline.store.shard import Arrays
-from pipeline.work.scoring import nees
+from pipeline.work.nees import nees
 from spf.base.timing import working_seconds
 from spf.models.series import Series, inputs_keyword
 from spf.smoothing.history import ForwardHistory

@@ -12,13 +12,12 @@ import spf
 from pipeline.metrics import crps
 from pipeline.store.schema import kept_particles
 from pipeline.store.shard import Arrays
-from pipeline.work.scoring import thin
 from spf.base.errors import StepWarning
 from spf.base.timing import working_seconds
 from spf.distributions.gaussian_mixture import GaussianMixture
 from spf.distributions.protocols import Density
-from spf.filters.grid import PointMasses
 from spf.filters.scout.splitting.particles import subdomains_of
+from spf.filters.tabulation import PointMasses
 from spf.geometry import charts
 from spf.numerics.linalg import moments
 
@@ -149,6 +148,17 @@ class BeliefWatcher:
             row["subdomain_weight"][step, place] = mixture.weights[k]
             row["subdomain_mean"][step, place] = mixture.parts[k].mean
             row["subdomain_covariance"][step, place] = mixture.parts[k].cov
+
+
+def thin(weights: np.ndarray, limit: int) -> tuple[np.ndarray, np.ndarray]:
+    """The indices and weights of at most `limit` particles, chosen by stratified resampling."""
+    if len(weights) <= limit:
+        return np.arange(len(weights)), weights
+    cumulative = np.cumsum(weights)
+    places = np.random.default_rng(0).random(limit)  # even strides would resonate with Sobol points
+    picks = np.searchsorted(cumulative, (np.arange(limit) + places) / limit * cumulative[-1])
+    chosen, repeats = np.unique(picks, return_counts=True)
+    return chosen, repeats / limit
 
 
 def _thinned(points: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

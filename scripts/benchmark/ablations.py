@@ -25,7 +25,7 @@ import numpy as np
 import spf
 from spf import Discrete, Gaussian, Model, Scenario, Sensor
 from spf.base.timing import working_seconds
-from spf.filters.spfx import choice, constants, prediction
+from spf.filters.spfx import choice, constants, hypotheses, prediction
 from spf.filters.spfx import filter as outline
 from spf.filters.spfx.gaussian_sum import components, step
 from spf.filters.spfx.gaussian_sum.splitting import choose_rules
@@ -98,7 +98,7 @@ FOR_TRACKS = {
     "The check by draws": patch.object(STEP, "_has_missed_a_feature", lambda *_: False),
     "Regularisation": patch.object(prediction, "_noise_fills_gaps", lambda *_: True),
     "Faint diffusions as Gaussians": patch.object(
-        outline, "diffusion_over", lambda diffusion, density, _: diffusion.over(density)
+        hypotheses, "diffusion_over", lambda diffusion, density, _: diffusion.over(density)
     ),
     "Fresh starts": patch.object(outline, "THRESHOLD", np.inf),
 }

@@ -1,6 +1,8 @@
 """Measures SPF-X on problems that stress a proposal, and the bias of SPF-1's box.
 
-python scripts/benchmark/accuracy.py [floor] [box]
+python scripts/benchmark/accuracy.py NILE [floor] [box]
+
+NILE is the table nile.csv.
 """
 
 import os
@@ -17,7 +19,6 @@ import numpy as np  # noqa: E402
 import spf  # noqa: E402
 from spf.base.timing import working_seconds  # noqa: E402
 
-NILE = ROOT.parent / "shared" / "data" / "nile" / "nile.csv"
 AS_PUBLISHED = {"fictitious": "marginal", "fuse": False, "match_moments": False}
 
 
@@ -39,7 +40,7 @@ def floor():
 
 
 def box():
-    years, volumes = np.loadtxt(NILE, delimiter=",", skiprows=1).T
+    years, volumes = np.loadtxt(sys.argv[1], delimiter=",", skiprows=1).T
     model = spf.Model(
         spf.Gaussian(1000, 1e5),
         spf.Sensor(lambda x, t: x[0], spf.Gaussian(cov=15099)),
@@ -62,7 +63,7 @@ def box():
 
 if __name__ == "__main__":
     parts = {"floor": floor, "box": box}
-    if set(sys.argv[1:]) - set(parts):
+    if len(sys.argv) < 2 or set(sys.argv[2:]) - set(parts):
         sys.exit(__doc__)
-    for name in sys.argv[1:] or parts:
+    for name in sys.argv[2:] or parts:
         parts[name]()

@@ -100,7 +100,8 @@ def plaza():
     scenario = runpy.run_path(HERE.parent / "examples" / "plaza.py")["scenario"](sys.argv[1])
     for filter in spf.EKF(), spf.IEKF(), spf.BPF(particles=2000), spf.SPFX(particles=128):
         for method in filter.run, filter.smooth:
-            seconds, track = timed(method, scenario.model, scenario.observations, scenario.times, 0)
+            run = partial(method, inputs=scenario.inputs)
+            seconds, track = timed(run, scenario.model, scenario.observations, scenario.times, 0)
             error = errors(scenario, track, scenario.truth) ** 0.5
             print(
                 f"| {type(filter).__name__}.{method.__name__} | {error:.3f} m | {seconds:.1f} s |"

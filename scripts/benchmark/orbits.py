@@ -66,12 +66,28 @@ def w3b(folder, scratch):
     row("100 km and 10 m/s", [plain] * ROUNDS)
     row("Ten times as wide, and drawn from that", [make(state=x, sigma=wide) for x in draws])
     row("With the biases unknown", [biased] * ROUNDS)
+    from_nothing(make(epoch=None, state=None, sigma=None))
     for filter in FILTERS:
         residuals = plain.residuals(filter.smooth(*problem(plain), 0)).groupby("type")["residual"]
         print(filter, "smoothed RMS:", residuals.agg(lambda r: np.mean(r**2) ** 0.5).to_dict())
         last = filter.run(*problem(biased), 0).to_pandas().iloc[-1]
         found = [[last[f"{name} {angle}"] for angle in ANGLES] for name in table["name"]]
         print(filter, "worst angle bias:", abs(found - table[ANGLES].to_numpy()).max())
+
+
+def from_nothing(scenario):
+    """With no first guess: all the data, and then two arcs of four pairs of angles, 3 h apart."""
+    model, angles, times = scenario.model, scenario.observations.copy(), scenario.times
+    angles[:, ["range" in name for name in model.sensors.names]] = np.nan
+    seen = np.flatnonzero(np.isfinite(angles).any(axis=1))
+    later = times[seen].searchsorted(3 * 3600)
+    arcs = [*seen[:4], *seen[later : later + 4]]
+    full = spf.MHE().smooth(*problem(scenario)).estimate[arcs[-1], :3]
+    for filter in spf.SPFX(), spf.MHE():
+        whole = filter.run(*problem(scenario), 0).estimate[-1, :3] - BATCH_FIT[:3]
+        short = filter.run(model, angles[arcs], times[arcs], 0)
+        sizes = map(np.linalg.norm, (whole, short.estimate[-1, :3] - full, short.std[-1, :3]))
+        print(filter, "from nothing: {:.2f} km; from two arcs: {:.1f} ± {:.0f} km".format(*sizes))
 
 
 def lageos(folder):

@@ -11,7 +11,8 @@ from spf.base.arrays import Array
 from spf.base.errors import FilterWarning, NotApplicable
 from spf.estimation.belief import Belief
 from spf.estimation.errors import FilterError
-from spf.filters.grid import Grid, UnnormalizedPosterior
+from spf.filters.grid import Grid
+from spf.filters.tabulation import UnnormalizedPosterior
 from spf.models.measurement import Measurement
 from spf.models.model import Model
 from spf.models.series import Series

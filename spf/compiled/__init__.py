@@ -7,6 +7,6 @@ model is not finite, it stops. `Filter.step` takes that step, with its errors, a
 - `plan` turns a model into `equations`, which hold at every step. `symbolic` finds them,
   and `native` compiles them for a long run.
 - `loop` is the loop itself, and `run` drives it from Python. Begin with those.
-- `kalman`, `particles` and `bootstrap` are the filters' steps, and `smoother` is the backward loop.
-  SPF-2's steps are in `spf.filters.scout.compiled`.
+- `kalman`, `imm`, `particles` and `bootstrap` are the filters' steps, with `charts` for rotations.
+  SPF-2's and SPF-X's steps are in their own packages. `smoother` is the backward loop.
 """

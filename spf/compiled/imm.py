@@ -7,12 +7,11 @@ import numpy as np
 
 from spf.base.arrays import Array
 from spf.compiled.equations import EquationAt, NotCompiled
-from spf.compiled.kalman import CompiledEKF, GaussianAt, GaussianRows
+from spf.compiled.kalman import CompiledEKF, GaussianAt, GaussianRows, settings_of
 from spf.compiled.loop import CompiledFilter, Recorder
 from spf.distributions.cloud import emit_normalised
 from spf.distributions.gaussian_mixture import GaussianMixture, emit_deviations
 from spf.estimation.belief import Belief
-from spf.estimation.kalman.unscented import as_number
 from spf.estimation.modes import emit_mixed_innovation, emit_mixing
 from spf.jit import Buffer, scratch, span, when
 from spf.jit.elementary import is_finite, log
@@ -57,10 +56,7 @@ class _Modes(CompiledEKF):
         first, room = (GaussianRows.empty(len(modes), size) for _ in range(2))
         for row, part in enumerate(parts):
             first.put(row, part, part.mean)
-        settings = (
-            as_number(getattr(run.filter, "kappa", None)),
-            getattr(run.filter, "iterations", 0),
-        )
+        settings = settings_of(run.filter)
         return ModesState(first, room, modes, modes.copy(), run.model.dynamics.chain, *settings)
 
     @classmethod

@@ -109,8 +109,7 @@ class CompiledEKF(CompiledFilter):
             GaussianRows.of(belief.density, centre),
             GaussianRows.empty(1, len(centre)),
             _NO_HISTORY if run.history is None else run.history,
-            as_number(getattr(run.filter, "kappa", None)),
-            getattr(run.filter, "iterations", 0),
+            *settings_of(run.filter),
         )
 
     @classmethod
@@ -234,3 +233,8 @@ class CompiledUKF(CompiledEKF):
         *error, is_done = emit_regress_error(*sensor, mean, factor, *rule)
         self.step.escape_if(~is_done)
         return error
+
+
+def settings_of(filter: Any) -> tuple[float, int]:
+    """A Kalman filter's `kappa` and `iterations`, where it has them."""
+    return as_number(getattr(filter, "kappa", None)), getattr(filter, "iterations", 0)

@@ -16,10 +16,10 @@ from spf.jit import Buffer, Callback, Variable, empty, scratch, when
 from spf.jit.buffers import BitGenerator, Reference
 from spf.jit.elementary import is_finite
 from spf.jit.matrices import add_multiple, dot
+from spf.models.measurement_statistics import emit_innovation_statistics
 from spf.models.model import Model
 from spf.numerics.angles import emit_unwrap_about_mean, emit_wrapped_differences
 from spf.numerics.linalg import emit_gram, emit_inverse, emit_moments
-from spf.numerics.measurement_statistics import emit_innovation_statistics
 
 
 class Particles(NamedTuple):

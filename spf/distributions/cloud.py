@@ -3,17 +3,16 @@
 import math
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
 from spf.base.arrays import NEGLIGIBLE_LOG, Array
-from spf.base.errors import Breakdown
+from spf.base.errors import Breakdown, InputError
 from spf.base.lazy import cached_property
 from spf.base.reprs import format_array, format_count
 from spf.distributions.ancestry import Ancestry
 from spf.distributions.gaussian import Gaussian
-from spf.distributions.protocols import Density, Distribution
 from spf.distributions.resampling import SCHEMES, Scheme, without_copies
 from spf.jit import Buffer, Variable, blocks, empty, kernel, routine, where
 from spf.jit.elementary import exp, is_finite, log, maximum, minimum
@@ -36,6 +35,9 @@ class Cloud:
     ancestry: Ancestry | None = None  # if a filter that resamples has kept it
 
     def __init__(self, points: Array, log_weights: Array | None = None) -> None:
+        shape = getattr(points, "shape", ())
+        if len(shape) != 2 or (log_weights is not None and np.shape(log_weights) != shape[1:]):
+            raise InputError("a Cloud takes an array of points (n, N), and any log weights as (N,)")
         if not _is_finite(points):
             finite = np.isfinite(points).all(axis=0)
             log_weights = np.where(finite, 0.0 if log_weights is None else log_weights, -np.inf)
@@ -89,6 +91,11 @@ class Cloud:
     def psi(self) -> float:
         """The effective sample size in per cent of the particles: Ψ = 100 / (N Σ wᵢ²)."""
         return _psi(self.weights)
+
+    @property
+    def effective(self) -> float:
+        """The effective number of particles, 1 / Σ wᵢ²."""
+        return self.count * self.psi / 100
 
     @property
     def has_collapsed(self) -> bool:
@@ -212,33 +219,3 @@ def _equal_weights(count: int) -> Array:
     weights = np.full(count, 1 / count)
     weights.flags.writeable = False
     return weights
-
-
-def as_distribution(density: Density) -> Distribution:
-    """The density itself if it can be drawn from, and otherwise the Gaussian with its moments."""
-    if hasattr(density, "sample"):
-        return cast(Distribution, density)
-    return Gaussian(density.mean, density.cov)
-
-
-def image_of(density: Density, function: Function) -> Density:
-    """The density in other coordinates: exact for particles, and linearised for each Gaussian."""
-    known: Any = density if hasattr(density, "_image") else Gaussian(density.mean, density.cov)
-    return known._image(function)
-
-
-def typical_points(density: Density, count: int) -> Array:
-    """A few draws that are always the same, at which to test a model.
-
-    A cloud is sampled at random, as even strides would pick out one corner of Sobol points. Its two
-    outermost particles are included, to stand for any rare mode.
-    """
-    rng = np.random.default_rng(0)
-    if not isinstance(density, Cloud):
-        return as_distribution(density).sample(count, rng)
-    points = density.sample(count, rng, "multinomial")
-    living = density.points[:, density.weights > 1e-3 / density.count]
-    scores = (living - density.mean[:, None]) / (np.sqrt(density.cov.diagonal()) + 1e-300)[:, None]
-    furthest = scores[abs(scores).max(axis=1).argmax()]
-    points[:, [0, -1]] = living[:, [furthest.argmin(), furthest.argmax()]]
-    return points

@@ -6,7 +6,7 @@ import numpy as np
 import scipy
 
 from spf.base.arrays import Array
-from spf.base.errors import NotApplicable
+from spf.base.errors import ModelError, NotApplicable
 from spf.distributions.gaussian import Gaussian
 from spf.distributions.protocols import Noise
 from spf.distributions.univariate import Univariate
@@ -18,6 +18,10 @@ class DiscreteNoise(Noise):
     has_density = False
 
     def __init__(self, frozen: Univariate) -> None:
+        if not np.isfinite(frozen.var()):
+            raise ModelError(
+                f"a count needs a finite variance, which this {frozen.dist.name} lacks"
+            )
         self.frozen, self._gaussian = frozen, Gaussian([frozen.mean()], [frozen.var()])
 
     @property

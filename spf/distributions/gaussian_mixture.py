@@ -144,7 +144,7 @@ class GaussianMixture:
 
             h = (4 / (N (n + 2)))^(1 / (n + 4))        mₖ = x̄ + √(1 − h²) (xₖ − x̄)        Pₖ = h² P
         """
-        size, effective = len(cloud.points), cloud.count * cloud.psi / 100
+        size, effective = len(cloud.points), cloud.effective
         width = bandwidth(size, effective)
         mean = cloud.mean[:, None]
         centres = cloud.moved(mean + np.sqrt(1 - width**2) * (cloud.points - mean))

@@ -1,6 +1,7 @@
 """Approximates a noise of any kind by independent blocks, each a Gaussian mixture."""
 
 from collections.abc import Sequence
+from functools import reduce
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -12,6 +13,7 @@ from spf.distributions.finite_mixture import Mixture
 from spf.distributions.gaussian import Gaussian
 from spf.distributions.gaussian_mixture import GaussianMixture, Gaussians
 from spf.distributions.independent import Independent
+from spf.distributions.mixture_reduction import cluster, merge
 from spf.distributions.multivariate_t import MultivariateT
 from spf.distributions.protocols import Noise
 from spf.distributions.univariate import Univariate, UnivariateMixture, is_normal
@@ -39,6 +41,24 @@ def gaussian_mixtures(noise: Noise) -> list[GaussianMixture]:
         with one_off(), np.errstate(all="ignore"):
             _fitted[noise] = _blocks(noise)
     return _fitted[noise]
+
+
+def as_gaussian_mixture(noise: Noise, limit: int) -> GaussianMixture:
+    """One mixture for the whole noise, with about `limit` terms for each of its alternatives.
+
+    An alternative that has no such form is replaced by its Gaussian.
+    """
+
+    def joint(first: GaussianMixture, second: GaussianMixture) -> GaussianMixture:
+        i, j = np.divmod(np.arange(first.count * second.count), second.count)
+        pairs = first.components.take(i).augmented(second.components.take(j))
+        both = GaussianMixture.from_weights(first.weights[i] * second.weights[j], pairs)
+        return merge(both, cluster(both, both.weights, limit)) if both.count > limit else both
+
+    weights, parts = zip(*noise.alternatives, strict=True)
+    forms = [gaussian_mixtures(part) or [GaussianMixture.of(part.gaussian)] for part in parts]
+    mixtures = [reduce(joint, blocks) for blocks in forms]
+    return mixtures[0] if len(mixtures) == 1 else _mixed(np.array(weights), mixtures)
 
 
 def _blocks(noise: Noise) -> list[GaussianMixture]:

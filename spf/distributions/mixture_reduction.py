@@ -56,7 +56,7 @@ def merge_neighbours(
     the weights by exponential draws picks the centres at random, as in k-means++ (Arthur and
     Vassilvitskii, 2007).
     """
-    whole, effective = cloud.gaussian, cloud.count * cloud.psi / 100
+    whole, effective = cloud.gaussian, cloud.effective
     count = np.clip(effective // (per_dimension * max(whole.rank, 1)), 1, MAX_CLUSTERS)
     priorities = cloud.weights / rng.exponential(size=cloud.count)
     labels = cluster(GaussianMixture(cloud, whole.factor[..., None]), priorities, int(count))

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import scipy
 
-from spf.base.arrays import Array
 from spf.base.errors import ModelError
 from spf.base.labels import by_name, labels_of, order_of
 from spf.distributions.blocks import Blocks
@@ -23,8 +22,6 @@ from spf.distributions.univariate import (
     UnivariateMixture,
     with_fast_quantiles,
 )
-
-DRAWS_AHEAD = 64
 
 
 def as_noise(given: NoiseLike, what: str) -> Noise:
@@ -76,7 +73,8 @@ def _converted(given: Any, what: str) -> Noise:
     if type(given).__name__ == "multivariate_t_frozen":
         return MultivariateT(Gaussian(given.loc, given.shape), given.df)
     if _is_discrete(given):
-        return DiscreteNoise(given)
+        counts = [DiscreteNoise(part) for part in _components(given, what)]
+        return counts[0] if len(counts) == 1 else Blocks(counts)
     listed = isinstance(given, list | tuple)
     if listed and any(map(_is_block, given)):
         return Blocks([as_noise(item, what) for item in given])
@@ -101,27 +99,6 @@ def sized(noise: Noise, size: int, what: str) -> Noise:
     if noise.size != size:
         raise ModelError(f"{what} has {noise.size} components, but must have {size}")
     return noise
-
-
-class NormalStreams(tuple[np.random.Generator, ...]):
-    """Generators that serve only small Gaussians, so that their draws can be made ahead."""
-
-    _ahead = np.empty((0, 0))
-
-    def take(self, count: int) -> Array:
-        """The next standard normal draws of each, as (count, generators)."""
-        if len(self._ahead) <= count:
-            more = np.array([rng.standard_normal(count + DRAWS_AHEAD) for rng in self]).T
-            self._ahead = np.vstack([self._ahead.reshape(-1, len(self)), more])
-        taken, self._ahead = self._ahead[:count], self._ahead[count:]
-        return taken
-
-
-def one_draw_each(noise: Noise, rngs: Sequence[np.random.Generator]) -> Array:
-    """What `noise.sample(1, rng)` gives for each generator, as the columns of one array."""
-    if isinstance(rngs, NormalStreams):
-        return noise.from_normal(rngs.take(noise.rank))
-    return np.hstack([noise.sample(1, rng) for rng in rngs])
 
 
 def _is_block(item: Any) -> bool:
@@ -158,21 +135,29 @@ def _scalars(item: Any, what: str) -> list[Univariate]:
             f"multivariate_normal or multivariate_t; got {item!r}. A discrete one must be of the "
             "frozen kind, and as a measurement needs an spf.Likelihood."
         )
+    if not is_random_variable:
+        return [with_fast_quantiles(part) for part in _components(item, what)]
+    _check_parameters(item, what)
+    shape = np.shape(item.support()[0])
+    return [RandomVariable(item, i) for i in range(shape[0])] if shape else [RandomVariable(item)]
+
+
+def _components(frozen: Any, what: str) -> list[Any]:
+    """A frozen distribution for each value of parameters that are arrays."""
+    _check_parameters(frozen, what)
+    parameters = np.broadcast(0, *frozen.args, *frozen.kwds.values())  # the 0 allows for none
+    if parameters.ndim == 0:
+        return [frozen]
+    count = len(frozen.args)
+    return [
+        frozen.dist(*values[:count], **dict(zip(frozen.kwds, values[count:], strict=True)))
+        for _, *values in parameters
+    ]
+
+
+def _check_parameters(item: Any, what: str) -> None:
     if np.isnan(item.support()).any():
         raise ModelError(f"{what} has parameters that scipy.stats does not allow")
-    if is_random_variable:
-        shape = np.shape(item.support()[0])
-        return (
-            [RandomVariable(item, i) for i in range(shape[0])] if shape else [RandomVariable(item)]
-        )
-    parameters = np.broadcast(0, *item.args, *item.kwds.values())  # the 0 allows for none
-    if parameters.ndim == 0:
-        return [with_fast_quantiles(item)]
-    scalars = []
-    for _, *values in parameters:
-        keywords = dict(zip(item.kwds, values[len(item.args) :], strict=True))
-        scalars.append(with_fast_quantiles(item.dist(*values[: len(item.args)], **keywords)))
-    return scalars
 
 
 @cache

@@ -72,6 +72,11 @@ def antithetic_normals(size: int, count: int, rng: np.random.Generator) -> Array
     return moment_matched(np.hstack([half, -half])[:, :count].copy())
 
 
+def least_draws(size: int) -> int:
+    """Twice as many draws as moment matching needs, so that they also show a quadratic term."""
+    return 4 * (size + 1)
+
+
 def is_enough_to_match(size: Any, count: Any) -> Any:
     return count > 2 * size + 1
 

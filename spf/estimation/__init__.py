@@ -10,5 +10,6 @@ Begin with `belief`, the state of a run after one step, and `kalman.update`, the
 - `whitened_noise`: particles as functions of their noise, for filters that move them.
 - `gating`, `divergence`: the tests of the innovations, for outliers and for a lost track.
 - `late`: measurements that arrive out of sequence. `sensor_summary`: a track's fit, by sensor.
+- `modes`: the chain's step, for filters that keep a density for each mode. `errors`: `FilterError`.
 - `spot_check`: a test that the user's functions still give what they gave at an earlier step.
 """

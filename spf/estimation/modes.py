@@ -9,7 +9,7 @@ import numpy as np
 from spf.base.arrays import Array
 from spf.jit import Buffer, Variable, empty, kernel, scratch, span, where
 from spf.models.innovation import Innovation
-from spf.numerics.measurement_statistics import emit_innovation_statistics
+from spf.models.measurement_statistics import emit_innovation_statistics
 
 
 def emit_mixing(chain: Buffer, probabilities: Buffer) -> tuple[Buffer, Buffer]:

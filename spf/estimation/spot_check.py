@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from spf.base.arrays import Array
-from spf.distributions.cloud import typical_points
+from spf.distributions.densities import typical_points
 from spf.distributions.protocols import Density
 
 POINTS = 8

@@ -9,7 +9,7 @@ from spf.base.flags import Flag
 from spf.distributions.cloud import Cloud
 from spf.distributions.gaussian import Gaussian
 from spf.distributions.gaussian_mixture import GaussianMixture
-from spf.distributions.normal_draws import moment_matched
+from spf.distributions.normal_draws import least_draws, moment_matched
 from spf.estimation.belief import Belief
 from spf.estimation.kalman import (
     SigmaPoints,
@@ -239,7 +239,7 @@ class MCFPF(_KalmanProposal):
     def _propose(
         self, prior: Gaussian, measurement: Measurement, rng: Generator
     ) -> GaussianMixture:
-        count = max(self.particles, 4 * prior.rank + 4)
+        count = max(self.particles, least_draws(prior.rank))
         draws = Cloud(moment_matched(rng.standard_normal((prior.rank, count))))
         return _regression_update(prior, measurement, SigmaPoints(draws.points, draws.weights))
 

@@ -19,7 +19,7 @@ import numpy as np
 
 from spf.base.arrays import Array
 from spf.base.errors import ModelError
-from spf.distributions.cloud import image_of
+from spf.distributions.densities import image_of
 from spf.distributions.finite_mixture import Mixture
 from spf.distributions.gaussian import Gaussian
 from spf.distributions.protocols import Density, Noise

@@ -1,9 +1,8 @@
 """A small compiler that turns the library's inner loops into machine code, through LLVM.
 
-A filter's step is many operations on small arrays, where NumPy's cost per call would dominate. We
-have a compiler of our own because, on the kernel that was compared, it compiled 15 times sooner
-than Numba and ran 1.3 to 4.8 times faster. It also never fuses or reorders arithmetic, so the
-results have the same bits whatever the processor's vector width.
+A filter's step is many operations on small arrays, where NumPy's cost per call would dominate. This
+compiler is quick to run, and never fuses or reorders arithmetic, so the results have the same bits
+whatever the processor's vector width.
 
 A *kernel* is a Python function that is run once, on placeholders for its arguments. What it does to
 them is recorded as LLVM's intermediate representation (IR), compiled, and from then on called like
@@ -24,7 +23,8 @@ any built-in function. Sizes are not compiled in, so one kernel serves every mod
 Inside a kernel, write `span` for `range`, and `with when(...)` or `where` for `if`. A number that a
 loop changes is a `Variable`. A *block* is eight adjacent columns, which SIMD instructions work on
 together. Each column is a *lane*, and a value with a number in every lane is *wide*. A plain Python
-loop or `if` runs while the kernel is recorded, and so is unrolled.
+loop or `if` runs while the kernel is recorded, and so is unrolled. For a long run, `builder.unroll`
+does compile the sizes in, and unrolls the small loops.
 
 - To write a kernel, see `values`, `buffers`, `records` and `loops`, and the ready-made parts in
   `elementary`, `matrices` and `sorting`. A function named `emit_...` is a part that kernels share.

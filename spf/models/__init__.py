@@ -6,6 +6,8 @@ adds what a study needs. For each step, the model gives a filter a `transition` 
 
 - `sensor_suite` holds several sensors, and `joint_measurement` joins their readings.
 - `chart_transition` and `quaternion_flow` move a state that has rotations.
+- `switching` moves it by one of several modes. `clutter` adds false detections, in `scans`.
+- `innovation` and `measurement_statistics` compute the NIS. `simulation` draws a truth and data.
 - `series` checks the data of a run, `logs` merges them by time, and `labelled_times` finds it.
 - `names` and `signatures` check what else a user passes in.
 """

@@ -7,7 +7,8 @@ import numpy as np
 from spf.base.arrays import EPSILON, Array, squared_norms
 from spf.base.errors import Breakdown
 from spf.base.lazy import cached_property
-from spf.distributions.cloud import Cloud, typical_points
+from spf.distributions.cloud import Cloud
+from spf.distributions.densities import typical_points
 from spf.distributions.gaussian import Gaussian
 from spf.distributions.normal_draws import sobol_normals
 from spf.distributions.protocols import Density

@@ -1,4 +1,4 @@
-"""The three kinds of dynamics: a difference equation, a differential equation and a simulator."""
+"""The dynamics of one mode: a difference equation, a differential equation or a simulator."""
 
 from bisect import bisect
 from collections.abc import Callable, Sequence
@@ -19,13 +19,13 @@ from spf.geometry.space import Space
 from spf.integrators.affine import AffineFlow
 from spf.integrators.flow import Flow
 from spf.integrators.runge_kutta import RungeKuttaFlow
-from spf.integrators.sde.increments import ConstantNoise, VaryingNoise, WhiteNoise, call_flattened
+from spf.integrators.sde.increments import ConstantNoise, VaryingNoise, WhiteNoise
 from spf.integrators.taylor import CompiledFlow, can_compile
 from spf.integrators.timed import TimedFunction
 from spf.models.diffusion import Diffusion
 from spf.models.signatures import check_noise_function, check_signature
 from spf.models.transition import ExplicitTransition, SimulatedTransition, Transition
-from spf.tracing.calls import first_valid_call, position_of_inputs
+from spf.tracing.calls import first_valid_call, flattened
 from spf.tracing.checks.hidden_state import HiddenStateMonitor
 from spf.tracing.program import Program
 from spf.tracing.tracer import Tracer
@@ -95,7 +95,7 @@ class Discrete:
         else:
             noise = noise.repeated(size)
             function = tracer.at("move", self.move, start, dt, u=u, noise=noise)
-        _check_size("move", function.size, size)
+        check_size("move", function.size, size)
         return ExplicitTransition(function, noise, self.additive, space)
 
 
@@ -164,7 +164,7 @@ class Continuous:
     ) -> Transition:
         """The transition from `start` to `end`, with its noise linearised from `around` (n,)."""
         rate = self._timed("rate", self.rate, start, end, around, tracer, u)
-        _check_size("rate", rate.first.size, len(around))
+        check_size("rate", rate.first.size, len(around))
         if not self.has_noise:
             flow = self._flow(rate, start, end, tracer)
             return ExplicitTransition(flow, no_noise(len(around)), True, space)
@@ -210,7 +210,7 @@ class Continuous:
 
     @cached_property
     def _flat_diffusion(self) -> Callable[..., Any]:
-        return partial(call_flattened, self.diffusion, position_of_inputs(self.diffusion))
+        return flattened(self.diffusion)
 
     def _white_noise_over(
         self, start: float, end: float, around: Array, tracer: Tracer, u: Array | None
@@ -219,11 +219,7 @@ class Continuous:
         if not callable(self.diffusion):
             return ConstantNoise(sized(self._white_noise, size, "the diffusion").gaussian.factor)
         density = self._timed("diffusion", self._flat_diffusion, start, end, around, tracer, u)
-        if density.first.size not in (1, size, size * size):
-            raise ModelError(
-                f"`diffusion` returns {density.first.size} items, but must return one variance, "
-                f"{size} of them, or a {size} × {size} matrix"
-            )
+        check_diffusion_size(density.first.size, size)
         with tracer.checking("spectral density") as is_due:
             if is_due:
                 points = np.hstack([around[:, None], tracer.probes])
@@ -328,6 +324,14 @@ def _process_noise(size: int, given: Any) -> Noise:
     return no_noise(size) if given is None else as_noise(given, "the process noise")
 
 
-def _check_size(name: str, returned: int, size: int) -> None:
+def check_size(name: str, returned: int, size: int) -> None:
     if returned != size:
         raise ModelError(f"`{name}` returns {returned} items, but the prior has {size} states")
+
+
+def check_diffusion_size(returned: int, size: int) -> None:
+    if returned not in (1, size, size * size):
+        raise ModelError(
+            f"`diffusion` returns {returned} items, but must return one variance, {size} of them, "
+            f"or a {size} × {size} matrix"
+        )

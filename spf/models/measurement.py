@@ -15,16 +15,16 @@ from spf.distributions.gaussian import Gaussian
 from spf.distributions.protocols import Noise
 from spf.geometry.space import FLAT, Space
 from spf.models.innovation import Innovation
+from spf.models.measurement_statistics import (
+    average_scaled_noise,
+    innovation_statistics,
+    unscale_errors,
+)
 from spf.numerics.angles import may_straddle, wrapped_differences
 from spf.numerics.elementary import log, log_sum_exp
 from spf.numerics.finite_differences import differentiate
 from spf.numerics.functions import ModelFunction
 from spf.numerics.linalg import moments
-from spf.numerics.measurement_statistics import (
-    average_scaled_noise,
-    innovation_statistics,
-    unscale_errors,
-)
 
 
 class Measurement:

@@ -31,7 +31,6 @@ from spf.models.sensor_suite import ONLY, AnySensor, SensorSuite
 from spf.models.series import Series, checked_inputs, checked_series
 from spf.models.switching import Switching, SwitchingTransition
 from spf.models.transition import ExplicitTransition, Transition
-from spf.numerics.functions import ModelFunction
 from spf.tracing.tracer import Tracer
 
 Dynamics = Discrete | Continuous | Simulator | Switching
@@ -238,12 +237,6 @@ class Model:
         if centre is None or not self.rotations:
             return found
         return found.composed(partial(charts.in_chart, self.space, centre))
-
-    def measurement_function(self, time: float, inputs: ArrayLike | None = None) -> ModelFunction:
-        """The measurement function h(x) at one time, with all the sensors' components."""
-        return cast(
-            Measurement, self.measurement(np.zeros(self.sensors.size), time, inputs)
-        ).function
 
     def checked_observation(self, observation: ArrayLike) -> Array:
         """One observation as floats (m,), in the order of the sensors' components.

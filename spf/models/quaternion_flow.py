@@ -16,20 +16,18 @@ from typing import Any
 import numpy as np
 
 from spf.base.arrays import Array
-from spf.base.errors import ModelError
 from spf.base.lazy import cached_property
 from spf.distributions.gaussian import Gaussian
 from spf.distributions.noise import no_noise, sized
 from spf.distributions.protocols import Noise
 from spf.geometry import charts
 from spf.geometry.space import Space
-from spf.integrators.sde.increments import call_flattened
-from spf.models.dynamics import Continuous
+from spf.models.dynamics import Continuous, check_diffusion_size, check_size
 from spf.models.transition import Transition
 from spf.numerics import quaternions
 from spf.numerics.functions import Function
 from spf.numerics.linalg import product
-from spf.tracing.calls import call_with_inputs, components, position_of_inputs
+from spf.tracing.calls import call_with_inputs, components, flattened, position_of_inputs
 from spf.tracing.composition import chain
 from spf.tracing.trace import trace
 from spf.tracing.tracer import Tracer
@@ -56,7 +54,7 @@ class QuaternionDynamics:
         if given is None:
             return None
         if callable(given):
-            flat = partial(call_flattened, given, position_of_inputs(given))
+            flat = flattened(given)
             return partial(_lifted_diffusion, flat, self.space)
         density = sized(Gaussian(cov=given), self.lower.size, "the diffusion").cov
         if not density[self.space.rotation_rows].any():
@@ -133,8 +131,7 @@ def _lifted_rate(
 ) -> list[Any]:
     x = _lowered(space, lifted)
     velocity = components(call_with_inputs(rate, position, u, x, t))
-    if len(velocity) != len(x):
-        raise ModelError(f"`rate` returns {len(velocity)} items, but the prior has {len(x)} states")
+    check_size("rate", len(velocity), len(x))
     return _lifted_velocity(space, lifted, velocity)
 
 
@@ -142,13 +139,9 @@ def _lifted_diffusion(flat: Any, space: Space, lifted: Any, t: Any, u: Any = Non
     """G Q Gᵀ, where G takes a velocity in the tangent space to the lifted state's."""
     x = _lowered(space, lifted)
     items, size = components(flat(x, t, u)), len(x)
+    check_diffusion_size(len(items), size)
     if len(items) in (1, size):
         items = [items[i % len(items)] * (i == j) for i in range(size) for j in range(size)]
-    if len(items) != size * size:
-        raise ModelError(
-            f"`diffusion` returns {len(items)} items, but must return one variance, {size} of "
-            f"them, or a {size} × {size} matrix"
-        )
     half = [_lifted_velocity(space, lifted, items[i * size :][:size]) for i in range(size)]
     return [_lifted_velocity(space, lifted, list(column)) for column in zip(*half, strict=True)]
 

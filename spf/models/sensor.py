@@ -11,8 +11,9 @@ import numpy as np
 
 from spf.base.arrays import Array, as_floats, present
 from spf.base.errors import ModelError
-from spf.distributions.noise import as_noise, in_order, is_function, one_draw_each, sized
+from spf.distributions.noise import as_noise, in_order, is_function, sized
 from spf.distributions.protocols import Noise, NoiseLike
+from spf.distributions.streams import one_draw_each
 from spf.geometry import charts
 from spf.geometry.space import FLAT, Space
 from spf.models.measurement import (

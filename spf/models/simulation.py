@@ -9,7 +9,7 @@ import numpy as np
 
 from spf.base.arrays import Array
 from spf.base.errors import Breakdown, ModelError
-from spf.distributions.noise import one_draw_each
+from spf.distributions.streams import one_draw_each
 from spf.geometry import charts
 from spf.models.clutter import Clutter
 from spf.models.model import Model

@@ -51,11 +51,6 @@ def multiply(a: Any, b: Any) -> Components:
     )
 
 
-def conjugate(quaternion: Any) -> Components:
-    w, x, y, z = quaternion
-    return w, -x, -y, -z
-
-
 def normalised(quaternion: Any) -> Components:
     length = np.sqrt(sum(each * each for each in quaternion))
     return tuple(each / length for each in quaternion)

@@ -3,8 +3,8 @@
 Begin with `campaign`, which builds the scenario, a `tracking.Tracking`, from these parts:
 
 - Input: `options`, `stations`, and `tdm`, which parses the message in a syntax of `ccsds`.
-  `observations` interprets its records, `schedule` makes steps of them, and `ambiguities` resolves
-  round trips and range moduli against `predictions`.
+  `channels` interprets its metadata, `observations` collects its records, `schedule` makes steps
+  of them, and `ambiguities` resolves round trips and range moduli against `predictions`.
 - The prior: from the options, from an `opm`, or else by `first_orbit`.
 - Dynamics: `state_vector` lists the states, and `dynamics` moves them with the `propagator`, under
   the `forces` and `gravity`.

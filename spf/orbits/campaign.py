@@ -13,9 +13,10 @@ from spf.models.model import Model
 from spf.models.sensor import Sensor
 from spf.orbits import state_vector
 from spf.orbits.ambiguities import Ambiguities
+from spf.orbits.channels import Channel
 from spf.orbits.first_orbit import first_sighting, orbits_along
 from spf.orbits.gravity import harmonics
-from spf.orbits.observations import Channel, ObservationReader
+from spf.orbits.observations import ObservationReader
 from spf.orbits.options import TWO_WAY, TrackingOptions
 from spf.orbits.orientation import installed_orientation, read_orientation
 from spf.orbits.predictions import OrbitPredictor
@@ -80,7 +81,7 @@ def campaign(options: TrackingOptions) -> Tracking:
     else:
         recorded = schedule.table(np.array([each.value for each in reader.observations]))
         others = np.array([each.mean for each in states[6:]])
-        orbits = orbits_along(first_sighting(sensors, schedule.times, recorded, others))
+        orbits = orbits_along(first_sighting(sensors, schedule, recorded, others))
     parts = [state_vector.prior_of(states, orbit) for orbit in orbits]
     first = prior = parts[0] if guess else Mixture(np.full(len(parts), 1 / len(parts)), parts)
     _check_doppler_intervals(channels, stations, orbits[0].mean, notes.append)

@@ -8,7 +8,8 @@ from xml.parsers import expat
 
 from spf.tables.source import Source
 
-NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eEdD][+-]?\d+)?", re.ASCII)
+NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)([eEdD][+-]?\d+)?", re.ASCII)
+FRAMES = {"EME2000": "EME2000"} | dict.fromkeys(["GCRF", "ICRF", "ICRF2", "ICRF3"], "GCRF")
 
 Entry = tuple[int, str, str]  # a line, a keyword, and its text
 
@@ -63,6 +64,7 @@ def xml_tags(source: Source, text: str) -> list[Tag]:
 
     def end(name: str) -> None:
         content = "".join(characters).strip()
+        characters.clear()
         tags.append(Tag(here(), name.rpartition(":")[2], open_units.pop(), content))
 
     parser.StartDoctypeDeclHandler = refuse_a_doctype

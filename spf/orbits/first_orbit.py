@@ -16,7 +16,9 @@ from spf.base.arrays import Array
 from spf.base.errors import InputError
 from spf.distributions.gaussian import Gaussian
 from spf.models.sensor import Sensor
+from spf.orbits.channels import ANGLES
 from spf.orbits.constants import EARTH_MU, EARTH_RADIUS
+from spf.orbits.schedule import TrackingSchedule
 
 HEIGHTS = np.geomspace(70_000, 160, 16)  # km, of the components
 ALONG = 0.6  # a component's standard deviation along the line, in gaps between components
@@ -32,26 +34,27 @@ class Sighting(NamedTuple):
 
 
 def first_sighting(
-    sensors: Mapping[str, Sensor], times: Array, values: Array, others: Array
+    sensors: Mapping[str, Sensor], schedule: TrackingSchedule, values: Array, others: Array
 ) -> Sighting:
     """`values` (steps, m) are the measurements, and `others` the states after the velocity."""
-    columns = np.cumsum([0, *(len(sensor.names or ()) for sensor in sensors.values())])
-    seen = [
-        (int(is_whole.argmax()), k, sensor)
-        for k, sensor in enumerate(sensors.values())
-        if len(sensor.angles) > 1
-        and (is_whole := np.isfinite(values[:, columns[k] : columns[k + 1]]).all(axis=1)).any()
-    ]
+    seen, stop = [], 0
+    for sensor in sensors.values():
+        start, stop = stop, stop + len(sensor.names or ())
+        own, kinds = values[:, start:stop], [each.kind for each in schedule.channels[start:stop]]
+        for pair in ANGLES.values():
+            read = [np.isfinite(own[:, [k == kind for k in kinds]]) for kind in pair.values()]
+            has_both = read[0].any(axis=1) & read[1].any(axis=1)
+            seen += [(step, sensor, own[step]) for step in np.flatnonzero(has_both)[:1]]
     if not seen:
         raise InputError("without a pair of angles, give `epoch`, `state` and `sigma`, or `prior`")
-    step, k, sensor = min(seen, key=lambda each: each[:2])
-    time, angles = times[step].item(), values[step, columns[k] : columns[k + 1], None]
+    step, sensor, angles = min(seen, key=lambda each: each[0])
+    time, rows = schedule.times[step].item(), np.isfinite(angles)
 
     @np.errstate(all="ignore")
     def errors(positions: Array) -> Array:
         rest = np.append(np.zeros(3), others)[:, None].repeat(positions.shape[1], axis=1)
         predicted = np.array(sensor.measure(np.vstack([positions, rest]), time))
-        return (angles - predicted + np.pi) % (2 * np.pi) - np.pi
+        return (angles[rows, None] - predicted[rows] + np.pi) % (2 * np.pi) - np.pi
 
     return Sighting(time, errors)
 
@@ -59,9 +62,9 @@ def first_sighting(
 def orbits_along(sighting: Sighting) -> list[Gaussian]:
     """A position and a velocity at time 0 for each of the `HEIGHTS`, the highest first.
 
-    With the speed v of a circular orbit there, the velocity is v / 2 eastward, give or take 0.85 v
-    along each axis. So any bound orbit is within 2.3σ. If the sighting comes later than time 0, the
-    position is widened by how far the satellite may have gone.
+    With the speed v of a circular orbit there, the velocity is ½ v cos(latitude) eastward, give or
+    take 0.85 v along each axis. So any bound orbit is within 2.3σ. If the sighting comes later than
+    time 0, the position is widened by how far the satellite may have gone.
     """
     positions, orbits = _line_of_sight(sighting), []
     gaps = np.gradient(positions, axis=0)

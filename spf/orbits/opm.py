@@ -8,8 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spf.base.arrays import Array
-from spf.orbits.ccsds import Entry, is_xml, key_values, number, xml_tags
-from spf.orbits.observations import FRAMES
+from spf.orbits.ccsds import FRAMES, Entry, is_xml, key_values, number, xml_tags
 from spf.orbits.sky import FROM_GCRF
 from spf.orbits.times import SYSTEMS, Stamp
 from spf.tables.source import MAX_MEGABYTES, Source

@@ -106,10 +106,12 @@ def _first_guess(
     prior: Any, epoch: Any, state: Any, sigma: Any, *, frame: str
 ) -> FirstGuess | None:
     """The guess from an OPM, or as it is given."""
+    names = "`state`", "`sigma`"
     if prior is not None:
         if epoch is not None or state is not None:
             raise InputError("`prior` has the epoch and the state: leave those out")
         instant, state, covariance = read_opm(_path("prior", prior), frame)
+        names = f"the state in {prior}", f"the matrix in {prior}" if sigma is None else names[1]
         sigma = covariance if sigma is None else sigma
         if sigma is None:
             raise InputError(f"{prior} has no covariance: give `sigma`")
@@ -119,7 +121,8 @@ def _first_guess(
         raise InputError("give all of `epoch`, `state` and `sigma`, or `prior`, or none of them")
     else:
         instant = _instant("epoch", epoch)
-    return FirstGuess(instant, Gaussian.from_factor(_state(state), _factor(sigma)))
+    orbit = Gaussian.from_factor(_state(state, names[0]), _factor(sigma, names[1]))
+    return FirstGuess(instant, orbit)
 
 
 def _as_list(given: Any) -> list[Any]:
@@ -166,26 +169,26 @@ def _round_trip(given: Any) -> dict[str, str]:
     }
 
 
-def _state(given: Any) -> Array:
+def _state(given: Any, name: str) -> Array:
     state = as_floats(given, "`state`")
     if state.shape != (6,) or not np.isfinite(state).all():
         raise InputError("`state` must be six numbers: the position in km, the velocity in km/s")
     radius, speed = np.linalg.norm(state.reshape(2, 3), axis=1)
     if not EARTH_RADIUS < radius < EARTH_HILL_RADIUS or speed > 10 * (EARTH_MU / radius) ** 0.5:
         raise InputError(
-            f"`state` is {radius:,.0f} km from the Earth's centre at {speed:,.3g} km/s, which is "
+            f"{name} is {radius:,.0f} km from the Earth's centre at {speed:,.3g} km/s, which is "
             "no orbit of the Earth: give it in km and km/s"
         )
     return state
 
 
-def _factor(given: Any) -> Array:
+def _factor(given: Any, name: str) -> Array:
     sigma = as_floats(given, "`sigma`")
     if sigma.shape == (6, 6):
         try:
             return Gaussian(np.zeros(6), sigma).factor
         except ModelError as error:
-            raise InputError(f"`sigma` is 6 × 6, and so is a covariance, but {error}") from None
+            raise InputError(f"{name} is 6 × 6, and so is a covariance, but {error}") from None
     if sigma.shape not in ((2,), (6,)) or not ((sigma > 0) & (sigma < EARTH_HILL_RADIUS)).all():
         raise InputError(
             "`sigma` must be two positive numbers, for the position in km and the velocity in "

@@ -8,7 +8,8 @@ import numpy as np
 
 from spf.base.arrays import Array
 from spf.base.errors import InputError
-from spf.orbits.observations import Channel, Observation
+from spf.orbits.channels import Channel
+from spf.orbits.observations import Observation
 from spf.orbits.options import TrackingOptions
 from spf.orbits.stations import KINDS, Station
 from spf.orbits.times import DAY, SECOND, Stamp

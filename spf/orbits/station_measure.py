@@ -10,8 +10,8 @@ import numpy as np
 
 from spf.base.arrays import Array
 from spf.orbits import stations
+from spf.orbits.channels import Channel
 from spf.orbits.constants import EARTH_ROTATION_RATE, LIGHT_SPEED
-from spf.orbits.observations import Channel
 from spf.orbits.signals import Body, Leg, SignalPath, legs
 from spf.orbits.sky import FROM_GCRF, Sky, SkyState
 from spf.orbits.stations import Kind, Station

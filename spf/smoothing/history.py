@@ -8,7 +8,8 @@ import numpy as np
 from spf.base.arrays import Array
 from spf.base.errors import InputError, NotApplicable
 from spf.base.flags import Flag
-from spf.distributions.cloud import Cloud, as_distribution
+from spf.distributions.cloud import Cloud
+from spf.distributions.densities import as_distribution
 from spf.distributions.gaussian import Gaussian
 from spf.distributions.gaussian_mixture import GaussianMixture
 from spf.distributions.protocols import Density, Distribution

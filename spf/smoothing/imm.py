@@ -12,6 +12,7 @@ from spf.distributions.gaussian_mixture import GaussianMixture
 from spf.estimation.kalman import Linear, kalman_update
 from spf.estimation.modes import mixing
 from spf.models.switching import SwitchingTransition
+from spf.numerics import factorizations
 from spf.numerics.elementary import log
 from spf.numerics.linalg import gram, product
 from spf.smoothing.backward import Smoothed, reporting_breakdowns
@@ -78,7 +79,7 @@ def _times_ratio(
     the data `may_widen` a belief, as clutter does, N(a, b − 1) is added to each component there.
     Otherwise it comes of merging the modes, and is dropped, as it would grow from step to step.
     """
-    variances, axes = np.linalg.eigh(gram(product(before.whitener, after.factor)))
+    variances, axes = factorizations.eigh(gram(product(before.whitener, after.factor)))
     is_read, to_u = variances < 1 - LEAST_SHRINKAGE, product(axes.T, before.whitener)
     shifts, sensor = product(to_u, after.mean - before.mean), to_u[is_read]
     left, back = 1 - variances[is_read], may_widen * product(before.factor, axes[:, ~is_read])

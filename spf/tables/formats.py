@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from spf.base.errors import InputError
+from spf.base.netcdf_path import netcdf_path
 from spf.tables import headings
 from spf.tables.cells import is_missing
 from spf.tables.header import Row
 from spf.tables.keys import Keys
-from spf.tables.netcdf_path import netcdf_path
 from spf.tables.sheet import Sheet, sheet_of_text
 from spf.tables.source import Source
 

@@ -27,8 +27,13 @@ def read_table(path: str | os.PathLike, **keys: Any) -> "pandas.DataFrame":
     The keys are a study's `table.*`, as in `time_unit="ms", where={"id": "A"}`. The first column is
     `time`, with dates as seconds since the earliest, and the rows are sorted by it. The rest have
     the file's headers, or the names in `columns`. Numeric columns have NaN for blanks.
+    `degrees`, `std` and `targets` need a scenario, and only bring a warning here.
     """
-    return frames_of([(Source(Path(path).expanduser()), Keys.of(keys))])[0]
+    source, checked = Source(Path(path).expanduser()), Keys.of(keys)
+    for key in "degrees", "std", "targets":
+        if getattr(checked, key):
+            source.note(f"`{key}` applies only with a scenario, so the numbers are as written.")
+    return frames_of([(source, checked)])[0]
 
 
 def frames_of(files: Sequence[tuple[Source, Keys]]) -> list["pandas.DataFrame"]:

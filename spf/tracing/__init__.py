@@ -11,6 +11,7 @@ Begin with `tracer`, which makes that choice, and then read `program` or `black_
   fails, `explanation` says why.
 - `structure` differentiates a program, and `interpreter` runs it in machine code.
 - `composition` fixes a program's time and inputs, and joins several functions into one.
+- `noise` traces a function that makes a Gaussian.
 - `singularities` repairs values near 0 / 0.
 - `differential_algebra` finds large Taylor maps with daceypy, which `dace` loads.
 - `calls` calls the user's function on numbers, and `snapshot` copies it with the data that it

@@ -205,3 +205,13 @@ def first_valid_call(
         else:
             return point[:, None], real_numbers(name, components(result))
     raise errors[0] from None
+
+
+def flattened(function: Any) -> Callable[..., Any]:
+    """`function(x, t)` as a function of (x, t, u), which returns any matrix as a list of rows."""
+    return partial(_call_flattened, function, position_of_inputs(function))
+
+
+def _call_flattened(function: Any, position: int | None, x: Any, time: Any, u: Any = None) -> Any:
+    result = call_with_inputs(function, position, u, x, time)
+    return list(result) if isinstance(result, np.ndarray) and result.ndim > np.ndim(x) else result

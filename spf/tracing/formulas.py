@@ -11,7 +11,7 @@ _LARGEST = np.finfo(float).max
 
 def _log_add_exp(a: Any, b: Any) -> Any:
     high, low = np.where(a > b, a, b), np.where(a > b, b, a)
-    return high + np.log1p(np.exp(low - high))
+    return np.where(abs(high) < np.inf, high + np.log1p(np.exp(low - high)), high)
 
 
 def clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None) -> Any:

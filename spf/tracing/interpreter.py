@@ -1,8 +1,8 @@
 """Runs a program's steps in machine code, each on 64 points at a time.
 
-This is an interpreter with registers. It is compiled once, and reads the steps as data. So no
-model, and no value of a parameter, is ever compiled, and a model may change at every step. The cost
-of decoding an instruction is shared among the 64 points.
+This is an interpreter with registers. It is compiled once, and reads the steps as data, so a model
+may change at every step. The cost of decoding an instruction is shared among the 64 points. For a
+long run, `spf.compiled.native` compiles the steps themselves, and puts their address in `Code`.
 """
 
 from collections import Counter

@@ -1,6 +1,8 @@
 """The examples under scripts/ run from the command line, and their numbers are right."""
 
 import runpy
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -216,3 +218,18 @@ def test_your_own_filter_may_have_the_name_of_a_packaged_one(spf):
     keys = "filters=[etkf,twin]", "filters.etkf.path=own.py", "filters.twin.base=etkf"
     shown = spf("run", *keys, "--cfg", "job", "--package", "filters")
     assert shown.count("class: Mine") == 2
+
+
+def test_the_benchmarks_still_find_what_they_import_and_patch():
+    check = """
+import importlib, pathlib
+for path in pathlib.Path().glob("*.py"):
+    if path.stem != "peers":  # which runs in the peers' environment
+        importlib.import_module(path.stem)
+import ablations
+for change in (ablations.FOR_POSTERIORS | ablations.FOR_TRACKS).values():
+    with change:
+        pass
+"""
+    ended = subprocess.run([sys.executable, "-c", check], cwd=ROOT / "scripts" / "benchmark")
+    assert ended.returncode == 0

@@ -63,6 +63,11 @@ def assert_close_to_kalman(track, reference, tolerance):
     np.testing.assert_allclose(np.sqrt(track.nis), np.sqrt(nis), atol=2 * tolerance)
 
 
+def measurement_function(model, time):
+    """h(x) at one time, with all the sensors' components."""
+    return model.measurement(np.zeros(model.sensors.size), time).function
+
+
 def simulate(scenario, run):
     return scenario.realize(*(np.random.default_rng([run, stream]) for stream in range(3)))
 

@@ -21,8 +21,7 @@ def subdomains(view: StudyView) -> Figure | None:
     """
     if not (runs := _split_runs(view)):
         return None
-    counts = xr.concat([run["subdomain_count"] for run in runs.values()], "filter").max("filter")
-    steps = _steps_to_show(counts.values)
+    steps = _steps_to_show(np.fmax.reduce([run["subdomain_count"].values for run in runs.values()]))
     figure, grid = panels(len(runs) * len(steps), len(steps), 1.9 if len(steps) > 1 else 3.0)
     shown = [(name, run.isel(step=step)) for name, run in runs.items() for step in steps]
     for axes, (name, at) in zip(grid, shown, strict=True):
@@ -30,7 +29,9 @@ def subdomains(view: StudyView) -> Figure | None:
         (_draw_ellipses if len(states) == 2 else _draw_densities)(axes, at, look.color)
         count = format_count(int(at["subdomain_count"].fillna(0)), "subdomain")
         axes.set_title(f"{look.label}\nStep {int(at['step'])}: {count}")
-        label_edges(axes, *[*map(view.state_label, states), "Density"][:2])
+        across, up = [*map(view.state_label, states), "Density"][:2]
+        axes.set_xlabel(across)
+        label_edges(axes, y=up)
         axes.locator_params(nbins=3)
     return add_legend(figure)
 
@@ -51,10 +52,14 @@ def _split_runs(view: StudyView) -> dict[str, xr.Dataset]:
     if "subdomain_count" not in results:
         return {}
     names = [name for name in results.data_vars if str(name).startswith("subdomain_")]
-    first = {"run": 0, "kept_run": 0, "state": slice(2), "state2": slice(2)}
-    run = view.at_counts(results[[*names, "truth"]].isel(first).compute())
-    own = {name: run.sel(filter=name) for name in view.filters}
-    return {name: each for name, each in own.items() if each["subdomain_count"].notnull().any()}
+    run = view.at_counts(results[[*names, "truth"]].isel(run=0, kept_run=0).compute())
+    found = {}
+    for name in view.filters:
+        own = run.sel(filter=name)
+        has_state = own["subdomain_mean"].notnull().any(["step", "subdomain"])  # in its own model
+        if (shown := np.flatnonzero(has_state.values)[:2]).size:
+            found[name] = own.isel(state=shown, state2=shown)
+    return found
 
 
 def _steps_to_show(counts: np.ndarray) -> np.ndarray:

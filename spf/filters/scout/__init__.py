@@ -8,5 +8,6 @@ Taylor map. They show where the likelihood is, and the filter fits its proposal 
 - `scouts`: the scouts, drawn through that inverse.
 - `proposal`: the proposal that is fitted to them.
 - `branches`: scouting for a sensor with several inverses.
+- `compiled`: SPF-2's steps inside the compiled loop.
 - `splitting`: automatic domain splitting.
 """

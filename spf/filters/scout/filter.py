@@ -121,6 +121,7 @@ class _ScoutFilter(ImportanceFilter):
         if self.splitting:
             expand = partial(predict_subdomain, predictor, transition, rng)
             mixture, flags = refine(subdomains_of(belief.density), expand, self._limits)
+            flags |= Flag.PREDICTION.when(getattr(belief.density, "has_atoms", False))
             return belief.replace(density=transition.space.centred(mixture)).flagged(flags)
         predict = predictor.mixture if self.prior == "mixture" else predictor.gaussian
         density, is_flagged = predict(belief.density, transition, rng)
@@ -216,6 +217,8 @@ class SPF1(_ScoutFilter):
 
         q(x) ∝ 1 where |xⱼ − μⱼ| ≤ 3 √Σⱼⱼ for every state j
 
+    With `splitting`, each subdomain has a box of its own, along its own axes.
+
     The box leaves out the posterior's tails, so the filter is biased however many particles it has.
     For a Gaussian posterior, each update loses 2.7 % of the variance. Prefer `SPF2` or `SPFX` where
     the covariance or the likelihood matters.
@@ -285,8 +288,11 @@ class SPF2(_ScoutFilter):
 
     - `splitting`: carry a weighted sum of Gaussian subdomains, each with its own maps and scouts.
       They are split where a map's truncation error is too large, and merged where fewer will do.
+      `prior`, `branches`, `components`, `switch`, `fuse`, `likelihood`, `resampling` and
+      `match_moments` must then keep their defaults.
     - `tolerance`: that error, in standard deviations.
-    - `subdomains`: the most that one step hands on. Within a step there may be four times as many.
+    - `subdomains`: the most that one step hands on, up to half the particles. Within a step there
+      may be four times as many.
     """
 
     _presentation = Presentation("SPF-2", BLUE, "o", "-", SERVADIO_2024)

@@ -15,7 +15,7 @@ from spf.jit import Buffer, empty, kernel, span
 from spf.jit.matrices import add_multiple, add_product
 from spf.numerics.linalg import product
 
-DEFENSIVE_SHARE = 0.2  # of the particles, spread evenly over the branches whatever the prior says
+DEFENSIVE_SHARE = 0.2  # of the particles, spread evenly over the branches or the subdomains
 
 
 def fit_proposal(group: ScoutGroup, prediction: Gaussian, fuse: bool) -> Gaussian:

@@ -8,7 +8,8 @@ import numpy as np
 
 from spf.base.arrays import squared_norms
 from spf.base.errors import Breakdown
-from spf.distributions.cloud import Cloud, typical_points
+from spf.distributions.cloud import Cloud
+from spf.distributions.densities import typical_points
 from spf.distributions.finite_mixture import Mixture
 from spf.distributions.gaussian import Gaussian
 from spf.distributions.gaussian_mixture import GaussianMixture, Gaussians
@@ -75,7 +76,7 @@ def fit_gaussians(density: Cloud | GaussianMixture, rng: np.random.Generator) ->
     cloud = density if isinstance(density, Cloud) else Cloud(density.sample(count, rng))
     groups = discrete_groups(cloud) or [cloud]
     fits = [_fit(group, rng) for group in groups]
-    is_sparse = cloud.count * cloud.psi / 100 < constants.DRAWS_PER_DIMENSION * cloud.gaussian.rank
+    is_sparse = cloud.effective < constants.DRAWS_PER_DIMENSION * cloud.gaussian.rank
     is_doubtful = is_sparse or any(isinstance(fit, Mixture) for fit in fits)
     if len(fits) == 1:
         return fits[0], is_doubtful
@@ -88,7 +89,7 @@ def _fit(cloud: Cloud, rng: np.random.Generator) -> Noise:
     points = sample.sample(sample.count, rng)
     mixture = fit_by_em(points, constants.MAX_FITTED_COMPONENTS)
     gain = np.mean(mixture.log_density(points) - single.log_density(points))
-    overfit = mixture.count * (single.rank + 1) ** 2 / (sample.count * sample.psi / 100) / 2
+    overfit = mixture.count * (single.rank + 1) ** 2 / (sample.effective) / 2
     if mixture.count == 1 or gain < constants.tolerance(sample.count) + overfit:
         return single
     return Mixture(mixture.weights, list(mixture.parts))

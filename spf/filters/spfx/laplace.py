@@ -10,7 +10,7 @@ from spf.base.errors import Breakdown
 from spf.base.flags import Flag
 from spf.distributions.cloud import Cloud
 from spf.distributions.gaussian import Gaussian, standard_log_density
-from spf.distributions.normal_draws import moment_matched, sobol_normals
+from spf.distributions.normal_draws import least_draws, moment_matched, sobol_normals
 from spf.estimation.kalman import Linear, kalman_update
 from spf.filters.spfx import constants
 from spf.filters.spfx.scouts import search
@@ -73,7 +73,7 @@ def laplace(before: Gaussian, step: Step) -> Result | None:
 def _draw_count(window: Window, step: Step) -> int:
     """A costly model gets fewer draws than particles, but enough to show a quadratic term."""
     count = int(step.particles / step.cost)
-    return max(count, 4 * window.size + 4)
+    return max(count, least_draws(window.size))
 
 
 def _nonlinear_share(cloud: Cloud, normals: Array) -> float:

@@ -63,7 +63,7 @@ def _regularised(cloud: Cloud, normals: Array, rng: np.random.Generator) -> Arra
     labels, clusters = merge_neighbours(cloud, constants.DRAWS_PER_DIMENSION, rng)
     order, whole = labels.argsort(kind="stable"), cloud.gaussian
     parents = order[systematic(cloud.weights[order], normals.shape[1], rng)]
-    width = bandwidth(whole.rank, cloud.count * cloud.psi / 100 / clusters.count)
+    width = bandwidth(whole.rank, cloud.effective / clusters.count)
     own, copies = clusters.components.take(labels[parents]), cloud.points[:, parents]
     centres = own.means + math.sqrt(1 - width**2) * (copies - own.means)
     points = Gaussians(centres, width * own.factors).from_normal(normals)

@@ -7,7 +7,8 @@ import numpy as np
 
 from spf.base.arrays import Array, squared_norms
 from spf.base.lazy import cached_property
-from spf.distributions.cloud import Cloud, image_of
+from spf.distributions.cloud import Cloud
+from spf.distributions.densities import image_of
 from spf.distributions.gaussian import Gaussian
 from spf.distributions.gaussian_mixture import GaussianMixture
 from spf.distributions.normal_draws import moment_matched, sobol_normals

@@ -92,7 +92,7 @@ class Chain:
     def _evaluate(self, scores: Array) -> tuple[Array, float]:
         """The parameters' values and log π̂ at these scores."""
         values = self.priors.values(scores)
-        return values, self.likelihood(values) - float(scores @ scores) / 2
+        return values, self.likelihood(values) + self.priors.log_density(scores)
 
     def _adapt(self) -> None:
         """Refits each mode's surrogate to its own points, and favours the better kind of move."""

@@ -53,7 +53,7 @@ def find_modes(
 
     def log_posterior(scores: Array) -> float:
         checkpoint()
-        return likelihood(priors.values(scores)) - float(scores @ scores) / 2
+        return likelihood(priors.values(scores)) + priors.log_density(scores)
 
     objective = Objective(
         log_posterior,

@@ -26,6 +26,10 @@ class Priors:
         self.names = tuple(given)
         self._quantiles = [_quantile_functions(name, prior) for name, prior in given.items()]
 
+    def log_density(self, scores: Array) -> float:
+        """Of the scores, up to a constant."""
+        return -float(scores @ scores) / 2
+
     def values(self, scores: Array) -> Array:
         """The parameters at these scores. Each comes from its nearer tail, to keep its digits."""
         each = zip(self._quantiles, scores, scipy.special.ndtr(-abs(scores)), strict=True)

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 import scipy
@@ -15,7 +15,6 @@ from spf.numerics.elementary import log
 from spf.numerics.finite_differences import differentiate
 from spf.numerics.functions import ModelFunction
 from spf.numerics.linalg import product
-from spf.tracing.calls import call_with_inputs
 
 BISECTIONS = 12
 SAMPLE_TIMES = 53
@@ -223,9 +222,3 @@ def _increment_near_boundary(normals: Array, growth: Array) -> Array:
     chance = 2 * distance**2 / (1 + distance**2)  # of not ending on the boundary
     beyond = np.maximum(log(chance) - scipy.special.log_ndtr(-normals), 0) * distance / chance
     return np.where(distance > 1e-6, beyond - distance, 0.0)
-
-
-def call_flattened(function: Any, position: int | None, x: Any, time: Any, u: Any = None) -> Any:
-    """Return `function(x, time)`, given any inputs at their `position`, with a matrix as rows."""
-    result = call_with_inputs(function, position, u, x, time)
-    return list(result) if isinstance(result, np.ndarray) and result.ndim > np.ndim(x) else result

@@ -77,3 +77,14 @@ def test_a_sweep_names_the_best_value(spf, key):
 def test_a_sweep_that_changes_the_truth_names_none(spf):
     sweep = "scenario.options.true_drift=false,true"
     assert "has the best" not in spf(*LEVEL, "-m", "filters=[ekf]", sweep, "runs=8")
+
+
+def test_what_an_own_models_gate_rejects_is_stored():
+    def constant(**gate):
+        sensor = library.Sensor(lambda x, t: x, library.Gaussian(cov=1), **gate)
+        return library.Model(library.Gaussian(0, 1), sensor)
+
+    scenario = library.Scenario(constant(), [1, 2, 3, 4], observations=[[0], [1], [90], [0]])
+    filters, models = {"gated": library.EKF()}, {"gated": constant(gate=0.999)}
+    data = library.study(scenario, filters, runs=1, models=models, exact=False).dataset
+    assert data["rejected"].values.ravel().tolist() == [0, 0, 1, 0]

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import spf
-from pipeline.work.scoring import nees, thin
+from pipeline.work.nees import nees
+from pipeline.work.watcher import thin
 
 
 def model_of(size, angles=()):

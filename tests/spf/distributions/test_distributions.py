@@ -6,6 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import special, stats
 
+import spf
 from spf import Cloud, Gaussian, Mixture
 from spf.distributions import normal_draws
 from spf.distributions.convolution import Convolution
@@ -198,3 +199,22 @@ def test_a_scalar_mixture_with_a_width_for_each_component(count):
     mixture = GaussianMixture(Cloud(means[None], np.log(weights)), stds[None, None])
     right = stats.norm.pdf(points[:, None], means, stds) @ weights / weights.sum()
     np.testing.assert_allclose(mixture.log_density(points[None]), np.log(right))
+
+
+def test_counts_with_arrays_of_parameters_are_independent_components():
+    prior = spf.Model(stats.poisson([1, 2]), spf.Sensor(lambda x, t: x, spf.Gaussian(cov=1))).prior
+    np.testing.assert_allclose(prior.cov, np.diag([1, 2]))
+
+
+@pytest.mark.parametrize(
+    ("count", "message"), [(stats.poisson(-1), "does not allow"), (stats.zipf(2.5), "variance")]
+)
+def test_a_count_without_moments_is_refused(count, message):
+    with pytest.raises(ValueError, match=message):
+        spf.Model(count, spf.Sensor(lambda x, t: x, spf.Gaussian(cov=1)))
+
+
+@pytest.mark.parametrize("arguments", [(np.ones((1, 3)), np.zeros(2)), (np.ones(3),), ([[1.0]],)])
+def test_a_cloud_of_the_wrong_shape_is_refused(arguments):
+    with pytest.raises(ValueError, match="a Cloud takes"):
+        spf.Cloud(*arguments)

@@ -8,7 +8,9 @@ from scipy import stats
 import spf
 from spf.base.flags import Flag
 from spf.baselines.exact import exact_posterior
+from spf.distributions.normal_draws import antithetic_normals
 from spf.filters.scout.splitting.subdomains import MAX_NARROWING, _trapezoidal_rule
+from spf.filters.scout.splitting.truncation import Truncation, linear_part
 
 both = pytest.mark.parametrize("kind", [spf.SPF1, spf.SPF2])
 pytestmark = pytest.mark.filterwarnings("ignore::spf.FilterWarning")
@@ -95,6 +97,44 @@ def test_a_vague_bearing_does_not_blur_a_sharp_range():
     track, reference = spf.SPF2(splitting=True).run(*data, rng=1), spf.UKF().run(*data)
     assert track.psi.min() > 50
     assert (abs(track.estimate - reference.estimate) < reference.std).all()
+
+
+@pytest.mark.parametrize(
+    ("prior", "move", "mean", "std"),
+    [
+        (stats.uniform(-1, 2), np.square, 1 / 3, np.sqrt(4 / 45)),
+        (stats.expon(), lambda x: np.sqrt(abs(x)), np.sqrt(np.pi) / 2, np.sqrt(1 - np.pi / 4)),
+        ([stats.uniform(-1, 2), stats.expon()], np.square, 1 / 3, np.sqrt(4 / 45)),
+    ],
+)
+def test_a_prior_that_is_not_gaussian_keeps_its_shape(prior, move, mean, std):
+    sensor = spf.Sensor(lambda x, t: x[0], spf.Gaussian(cov=1))
+    model = spf.Model(prior, sensor, spf.Discrete(lambda x, t, dt: move(x)))
+    track = spf.SPF2(splitting=True).run(model, [np.nan], rng=1)
+    assert track.estimate[0, 0] == pytest.approx(mean, abs=0.05 * std)
+    assert track.std[0, 0] == pytest.approx(std, rel=0.1)
+
+
+def test_a_bend_into_a_state_that_was_known_is_split():
+    sensor = spf.Sensor(lambda x, t: x[1], spf.Gaussian(cov=0.1))
+    bend = spf.Discrete(lambda x, t, dt: (x[0], x[1] + x[0] ** 2))
+    track = spf.SPF2(splitting=True).run(
+        spf.Model(spf.Gaussian([0, 0], [1, 0]), sensor, bend), [2], rng=1
+    )
+    x = np.linspace(-3, 3, 6001)
+    joint = stats.norm.pdf(x) * stats.norm.pdf(2, x**2, 0.1**0.5) * (x[1] - x[0])
+    assert track.std[0, 0] == pytest.approx(np.sqrt(joint @ x**2 / joint.sum()), rel=0.02)
+    assert track.log_likelihood[0] == pytest.approx(np.log(joint.sum()), abs=0.05)
+
+
+@pytest.mark.parametrize("function", [np.square, np.sin])
+def test_the_split_is_along_the_state_that_bends(function):
+    rng, state, along = np.random.default_rng(0), spf.Gaussian(np.zeros(4), 1), []
+    for _ in range(50):
+        normals = antithetic_normals(4, 100, rng)
+        linear = linear_part(function(normals[:1]), normals)
+        along.append(Truncation.of(linear, state, normals, spf.Gaussian(0, 1)).axis()[0])
+    assert np.median(np.abs(along)) > 0.9
 
 
 def test_a_linear_model_is_never_split():

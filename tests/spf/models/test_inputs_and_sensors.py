@@ -10,6 +10,7 @@ from scipy import stats
 
 import spf
 from spf import Gaussian
+from spf.tracing import trace as tracing
 from spf.tracing import tracer
 
 pytestmark = pytest.mark.filterwarnings("ignore::spf.FilterWarning")
@@ -136,7 +137,8 @@ def test_sensors_of_different_kinds(wheel, filter):
 
 def test_time_and_inputs_need_only_one_trace(monkeypatch):
     traced, trace = [], tracer.trace
-    monkeypatch.setattr(tracer, "trace", lambda *given: traced.append(1) or trace(*given))
+    for module in tracer, tracing:
+        monkeypatch.setattr(module, "trace", lambda *given: traced.append(1) or trace(*given))
 
     def move(x, t, dt, u):
         return spf.so3.exp([0, 0, u[0] * np.sin(t)])[:2, :2] @ x

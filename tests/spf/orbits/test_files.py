@@ -12,6 +12,7 @@ from campaigns import HIGH, LOW, C, date, files, message, scenario, segment, sha
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
+from references import measurement_function
 
 import spf
 from spf.base.errors import InputError
@@ -297,7 +298,7 @@ def test_tables_of_stations(tmp_path):
 
     def measured(text):
         (tmp_path / "stations.csv").write_text(text, "utf-8-sig")
-        return spf.scenarios.tracking(**options).model.measurement_function(1.0)(
+        return measurement_function(spf.scenarios.tracking(**options).model, 1.0)(
             np.array(HIGH)[:, None]
         )[0, 0]
 

@@ -174,7 +174,8 @@ def test_a_covariance_along_the_track_is_turned(tmp_path):
         ({"REF_FRAME": "TEME"}, "line 4: REF_FRAME may be"),
         ({"CENTER_NAME": "MOON"}, "CENTER_NAME may be EARTH"),
         ({"X": "7526990 [m]"}, "X must be in km"),
-        ({"CX_X": -1}, "is a covariance, but"),
+        ({"CX_X": -1}, "first.opm is 6 × 6, and so is a covariance, but"),
+        ({"X": 7526990}, "first.opm is 7,5"),
         ({"MAN_DV_1": 0.001}, "a manoeuvre is not modelled"),
     ],
 )
@@ -193,6 +194,17 @@ def test_the_prior_from_nothing_lies_along_the_line_of_sight(tmp_path):
 def test_a_fault_in_an_opm_in_xml_has_its_line(tmp_path):
     with pytest.raises(ValueError, match="line 1: CENTER_NAME may be EARTH"):
         prior_of(tmp_path, **opm(tmp_path, is_xml=True, CENTER_NAME="MOON"))
+
+
+def test_one_station_may_give_both_kinds_of_angles(tmp_path):
+    local = segment([("ANGLE_1", 0, 10), ("ANGLE_2", 0, 40)], "Haleakala", ANGLE_TYPE="AZEL")
+    records, frame = [("ANGLE_1", 60, 10), ("ANGLE_2", 60, 40)], {"REFERENCE_FRAME": "EME2000"}
+    sky = segment(records, "Haleakala", ANGLE_TYPE="RADEC", **frame)
+    alone, both = (
+        scenario(tmp_path, *segments, **NO_GUESS, aberration="corrected").model.prior.mean
+        for segments in ([local], [local, sky])
+    )
+    assert_allclose(both, alone, atol=0.01)
 
 
 def test_no_guess_needs_angles(tmp_path):

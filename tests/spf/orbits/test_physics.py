@@ -22,6 +22,7 @@ from campaigns import (
     to_earth,
 )
 from numpy.testing import assert_allclose
+from references import measurement_function
 from scipy.integrate import solve_ivp
 
 from spf.orbits.station_measure import station_body
@@ -211,7 +212,7 @@ def test_weather_and_wavelength_reach_the_range(tmp_path):
     def seen(*weather, **options):
         ours = scenario(tmp_path, segment([("RANGE", 0, 1e4), *weather]), simulate=True, **options)
         above = np.r_[2 * station("Matera")(0), 0, 0, 0]
-        return 1e3 * ours.model.measurement_function(0.0)(np.array(above)[:, None])[0, 0]
+        return 1e3 * measurement_function(ours.model, 0.0)(np.array(above)[:, None])[0, 0]
 
     vacuum, high = seen(troposphere="none"), ("PRESSURE", 60, 1000)
     assert seen() - vacuum == pytest.approx(2.24, abs=0.02)

@@ -278,3 +278,8 @@ def test_a_limit_is_taken_where_there_is_one_and_a_pole_is_left(function, at, va
     program, point = trace(function, 1), np.array([[at]], dtype=float)
     assert program(point).item() == pytest.approx(value, rel=1e-6)
     assert program.linearize(point)[1].item() == pytest.approx(derivative, rel=1e-5, abs=1e-6)
+
+
+def test_logaddexp_of_two_zero_probabilities():
+    program = trace(lambda x: np.logaddexp(x[0], x[1]), 2)
+    assert program(np.array([[-np.inf], [-np.inf]])).item() == -np.inf

@@ -7,6 +7,7 @@ from types import ModuleType, SimpleNamespace
 
 import numpy as np
 import pytest
+from references import measurement_function
 
 import spf
 from spf.tracing import bytecode
@@ -87,7 +88,7 @@ def test_a_change_is_seen_at_once(make):
     model = spf.Model(spf.Gaussian(0, 1), spf.Sensor(measure, spf.Gaussian(cov=[1])))
     for value in 1.0, 1.0, 3.0, 3.0, 0.0, -2.0:
         change(value)
-        assert model.measurement_function(1.0)(np.array([[2.0]])).item() == 2 * value
+        assert measurement_function(model, 1.0)(np.array([[2.0]])).item() == 2 * value
 
 
 def test_a_pure_function_is_traced_once_for_each_time_that_it_reads():
@@ -104,9 +105,9 @@ def test_a_pure_function_is_traced_once_for_each_time_that_it_reads():
     )
     assert first.function is later.function is not longer.function
     assert (
-        model.measurement_function(1.0)
-        is model.measurement_function(1.0)
-        is not model.measurement_function(2.0)
+        measurement_function(model, 1.0)
+        is measurement_function(model, 1.0)
+        is not measurement_function(model, 2.0)
     )
     table[1] = 7
     assert model.transition(0, 1, np.zeros(1)).noise.cov == pytest.approx(7)

@@ -6,8 +6,11 @@ import numpy as np
 
 from spf.base.arrays import Array
 from spf.distributions.cloud import Cloud
+from spf.distributions.convolution import Convolution
 from spf.distributions.gaussian import Gaussian, standard_log_density
 from spf.distributions.gaussian_mixture import GaussianMixture
+from spf.distributions.mixture_approximation import as_gaussian_mixture
+from spf.distributions.mixture_reduction import MAX_CLUSTERS
 from spf.distributions.normal_draws import antithetic_normals
 from spf.estimation.proposals import BOX_SIGMAS, Prior
 from spf.filters.scout.proposal import DEFENSIVE_SHARE
@@ -28,14 +31,14 @@ class SplitCloud(Cloud):
 
 
 def subdomains_of(density: Cloud | Prior) -> GaussianMixture:
-    """A density that was never split has one subdomain, or one for each part of a `Mixture`."""
+    """The subdomains of a density. A prior that is not Gaussian starts with several."""
     if isinstance(density, SplitCloud):
         return density.subdomains
     if isinstance(density, GaussianMixture):
         return density
-    if hasattr(density, "alternatives"):
-        return GaussianMixture.like(density)  # type: ignore[arg-type]
-    return GaussianMixture.of(density.gaussian)
+    if isinstance(density, Cloud | Convolution):
+        return GaussianMixture.of(density.gaussian)
+    return as_gaussian_mixture(density, MAX_CLUSTERS)
 
 
 def sample_subdomains(
@@ -91,7 +94,7 @@ def _corrected(proposal: Gaussian, stratum: Cloud, log_ratios: Array) -> Gaussia
     is. Both covariances are padded as if by one more particle, lest a few leave them singular.
     """
     weighted = stratum.reweighted(log_ratios)
-    padding = np.eye(proposal.rank) / np.sqrt(weighted.count * weighted.psi / 100)
+    padding = np.eye(proposal.rank) / np.sqrt(weighted.effective)
     before, after = (
         Gaussian.from_deviations(each.mean, each.gaussian.factor, padding)
         for each in (stratum, weighted)

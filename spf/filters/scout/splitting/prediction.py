@@ -6,12 +6,14 @@ import numpy as np
 
 from spf.base.flags import Flag
 from spf.distributions.gaussian import Gaussian
-from spf.distributions.normal_draws import antithetic_normals
+from spf.distributions.normal_draws import antithetic_normals, least_draws
 from spf.estimation.prediction import Predictor
 from spf.filters.scout.splitting.subdomains import Image
-from spf.filters.scout.splitting.truncation import Truncation, least_draws, linear_part
+from spf.filters.scout.splitting.truncation import Truncation, linear_part
 from spf.models.transition import Transition
 from spf.numerics.linalg import product
+
+MAX_ERROR = 1000.0  # that of a bend into a direction in which the linear prediction has no spread
 
 
 def predict_subdomain(
@@ -26,7 +28,7 @@ def predict_subdomain(
     The truncation error is in standard deviations of the linear prediction, whose covariance
     F P Fᵀ + G Q Gᵀ includes the process noise. So a bend that the noise will blur is not split.
     """
-    count = max(least_draws(subdomain), round(weight * predictor.count))
+    count = max(least_draws(subdomain.rank), round(weight * predictor.count))
     equation = transition.over(subdomain)
     if equation.is_linear or not subdomain.rank:
         predicted, is_flagged = predictor.gaussian(subdomain, transition, rng)
@@ -41,8 +43,10 @@ def predict_subdomain(
     if equation.additive and not equation.is_simulated:
         predicted = Gaussian.from_deviations(linear.value, linear.deviations, spread)
     else:  # the noise must go through the dynamics too
-        count = max(count, least_draws(subdomain) + least_draws(noise))
+        count = max(count, least_draws(subdomain.rank) + least_draws(noise.rank))
         predicted, is_flagged = replace(predictor, count=count).gaussian(subdomain, transition, rng)
-    scale = Gaussian.from_deviations(linear.value, linear.jacobian, spread)
+    assert linear.residual_factor is not None
+    padding = linear.residual_factor / MAX_ERROR
+    scale = Gaussian.from_deviations(linear.value, linear.jacobian, spread, padding)
     truncation = Truncation.of(linear, subdomain, normals, scale)
     return Image(predicted, truncation, flags=Flag.PREDICTION.when(is_flagged))

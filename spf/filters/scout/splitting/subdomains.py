@@ -64,8 +64,8 @@ def refine(
 
         Σ wₖ log(1 + eₖ²) ≤ log(1 + ε²)
 
-    The subdomain with the largest term is split first. If the room runs out while the pooled error
-    is still over one standard deviation, the step is flagged.
+    Of those over the tolerance, the one with the largest term is split first. If the room runs out
+    while the pooled error is still over one standard deviation, the step is flagged.
     """
     found: list[_Subdomain] = []
     pieces = list(zip(log(mixture.weights), mixture.parts, strict=True))
@@ -77,12 +77,13 @@ def refine(
                 error = image.truncation.error if image.truncation else 0.0
                 found.append(_Subdomain(log_weight, gaussian, image, error))
         weights, found = _without_negligible(found)
-        losses = weights * _information_loss(np.array([each.error for each in found]))
-        worst = found[losses.argmax()]
-        narrowing = _narrowing(worst.error, limits.tolerance, room + 1 - len(found))
+        errors = np.array([each.error for each in found])
+        losses = weights * _information_loss(errors)
+        worst = np.where(errors > limits.tolerance, losses, 0.0).argmax()
+        narrowing = _narrowing(errors[worst], limits.tolerance, room + 1 - len(found))
         if losses.sum() <= limits.loss or narrowing == 1 or not splits_left:
             break
-        pieces = _split(found.pop(losses.argmax()), narrowing)
+        pieces = _split(found.pop(worst), narrowing)
     flags = Flag.BUDGET.when(losses.sum() > max(limits.loss, _information_loss(np.array(1.0))))
     for each in found:
         flags |= each.image.flags

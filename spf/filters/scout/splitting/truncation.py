@@ -12,11 +12,6 @@ from spf.numerics import factorizations
 from spf.numerics.linalg import gram, product
 
 
-def least_draws(gaussian: Gaussian) -> int:
-    """Twice as many as antithetic draws need to have exact moments."""
-    return 4 * (gaussian.rank + 1)
-
-
 def linear_part(images: Array, normals: Array) -> Linear:
     """Regress a map's `images` (m, N) on the moment-matched `normals` (r, N) that they came from.
 
@@ -51,8 +46,13 @@ class Truncation(NamedTuple):
     def axis(self) -> Array:
         """The direction (n,) in the state space along which most of the error arises.
 
-        It is the principal Hessian direction (Li, 1992). By Stein's lemma, the mean Hessian of rᵢ
-        is Hᵢ = E[rᵢ u uᵀ]. The direction is L v, for the leading eigenvector v of Σ Hᵢ².
+        It is the principal Hessian direction (Li, 1992), with a term for odd maps. By Stein's
+        lemma, the mean Hessian of rᵢ is Hᵢ = E[rᵢ u uᵀ], and the mean gradient of its trace is
+        tᵢ = E[rᵢ |u|² u]. It is L v, for the leading eigenvector v of Σ Hᵢ² + tᵢ tᵢᵀ / 3.
         """
-        hessians = [product(self.normals * row, self.normals.T) for row in self.residuals]
-        return product(self.factor, factorizations.eigh(gram(np.hstack(hessians)))[1][:, -1])
+        normals = self.normals
+        hessians = [product(normals * row, normals.T) for row in self.residuals]
+        cubic = product(normals * squared_norms(normals), self.residuals.T) / np.sqrt(3)
+        return product(
+            self.factor, factorizations.eigh(gram(np.hstack([*hessians, cubic])))[1][:, -1]
+        )

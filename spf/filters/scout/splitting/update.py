@@ -8,14 +8,14 @@ from spf.base.arrays import Array
 from spf.base.errors import Breakdown
 from spf.distributions.cloud import Cloud
 from spf.distributions.gaussian import Gaussian, standard_log_density
-from spf.distributions.normal_draws import antithetic_normals
+from spf.distributions.normal_draws import antithetic_normals, least_draws
 from spf.distributions.protocols import Noise
 from spf.estimation.gauss_newton import posterior_mode
 from spf.estimation.kalman import Linear, kalman_update, linearize_error, with_additive_noise
 from spf.filters.scout.inverse_map import InverseMap
 from spf.filters.scout.scouts import draw_scouts
 from spf.filters.scout.splitting.subdomains import Image
-from spf.filters.scout.splitting.truncation import Truncation, least_draws, linear_part
+from spf.filters.scout.splitting.truncation import Truncation, linear_part
 from spf.models.measurement import Measurement
 from spf.numerics.elementary import log, log_sum_exp
 from spf.numerics.linalg import product
@@ -42,7 +42,7 @@ class Scouting(NamedTuple):
           which the sensor has a second inverse.
         """
         sensor = with_additive_noise(subdomain, self.measurement)
-        noise, count = sensor.noise.gaussian, max(self.scouts, least_draws(subdomain))
+        noise, count = sensor.noise.gaussian, max(self.scouts, least_draws(subdomain.rank))
         normals = antithetic_normals(subdomain.rank, count, self.rng)
         shift = posterior_mode(sensor, subdomain)
         mode = subdomain.mean + product(subdomain.factor, shift)
@@ -50,7 +50,7 @@ class Scouting(NamedTuple):
         about_mean = wide._replace(value=wide.value - product(wide.jacobian, shift))
         regression = kalman_update(subdomain, about_mean, noise)
         try:
-            proposal = self._proposal(sensor, subdomain, shift)
+            proposal = self._proposal(sensor, subdomain, shift, mode)
         except Breakdown:  # the map has no inverse at a fold, or where the sensor is flat
             proposal = regression.density
         innovation = Gaussian.from_deviations(noise.mean, wide.jacobian, noise.factor)
@@ -61,7 +61,9 @@ class Scouting(NamedTuple):
         likelihood = max(regression.log_likelihood, self._sampled(subdomain, proposal, normals))
         return Image(proposal, max(fold, curve, key=lambda each: each.error), likelihood)
 
-    def _proposal(self, sensor: Measurement, subdomain: Gaussian, shift: Array) -> Gaussian:
+    def _proposal(
+        self, sensor: Measurement, subdomain: Gaussian, shift: Array, mode: Array
+    ) -> Gaussian:
         """The subdomain's Kalman update, with the sensor as its scouts find it.
 
         The inverse map is asked only for the subdomain's own image, as it may diverge beyond that.
@@ -72,7 +74,6 @@ class Scouting(NamedTuple):
         posterior = kalman_update(Gaussian.standard(subdomain.rank), linear, noise).density
         u = posterior.from_normal(antithetic_normals(posterior.rank, self.scouts, self.rng))
         noises = linear.value[:, None] + product(linear.jacobian, u)
-        mode = subdomain.mean + product(subdomain.factor, shift)
         inverse = InverseMap.build(sensor, subdomain, mode, self.order)
         scouts = draw_scouts(inverse, sensor, noises, subdomain, self.conditional, self.rng)
         added = np.zeros_like(noises)
@@ -85,7 +86,7 @@ class Scouting(NamedTuple):
         """The Gaussian of a draw for each scout. Heavy tails widen it, as they do the scouts."""
         if isinstance(noise, Gaussian):
             return noise
-        count = max(self.scouts, least_draws(noise.gaussian))
+        count = max(self.scouts, least_draws(noise.rank))
         return Cloud(noise.from_normal(antithetic_normals(noise.rank, count, self.rng))).gaussian
 
     def _sampled(self, subdomain: Gaussian, proposal: Gaussian, normals: Array) -> float:

@@ -1,13 +1,11 @@
-"""The NEES of stored estimates, their states by name, and the thinning of particle sets."""
+"""The NEES of stored estimates, and its degrees of freedom."""
 
-from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 import spf
-from pipeline.store.schema import VARIABLES
 from spf.base.errors import Breakdown
 from spf.estimation.kalman import predict_linearized
 from spf.jit import Buffer, Variable, empty, kernel, scratch, span, when, where
@@ -111,30 +109,3 @@ def _nees(
             total += error[i] * error[i] / scale
         totals[row], freedoms[row] = where(dot(is_known, is_known) > 0, total, np.nan), freedom
     return totals, freedoms
-
-
-def select_states(
-    name: str,
-    values: np.ndarray,
-    states: Sequence[str],
-    wanted: Sequence[str],
-    dims: Sequence[str] = ("state", "state2"),
-) -> np.ndarray:
-    """The values of a stored variable in other states, or modes, with NaN for any that it lacks."""
-    rows = [states.index(state) if state in states else len(states) for state in wanted]
-    for axis, dim in enumerate(reversed(VARIABLES[name].dims), 1):
-        if dim in dims:
-            padding = np.full_like(values.take([0], -axis), np.nan)
-            values = np.concatenate([values, padding], -axis).take(rows, -axis)
-    return values
-
-
-def thin(weights: np.ndarray, limit: int) -> tuple[np.ndarray, np.ndarray]:
-    """The indices and weights of at most `limit` particles, chosen by stratified resampling."""
-    if len(weights) <= limit:
-        return np.arange(len(weights)), weights
-    cumulative = np.cumsum(weights)
-    places = np.random.default_rng(0).random(limit)  # even strides would resonate with Sobol points
-    picks = np.searchsorted(cumulative, (np.arange(limit) + places) / limit * cumulative[-1])
-    chosen, repeats = np.unique(picks, return_counts=True)
-    return chosen, repeats / limit
