@@ -137,6 +137,17 @@ def test_the_split_is_along_the_state_that_bends(function):
     assert np.median(np.abs(along)) > 0.9
 
 
+def test_the_far_side_of_a_ring_is_kept():
+    """It has little of the posterior, and the next ranges may show that the target is there."""
+    prior, sensor = spf.Gaussian([1000, 0], [1e6, 2.25e6]), lambda x, t: np.hypot(*x)
+    model = spf.Model(prior, spf.Sensor(sensor, spf.Gaussian(cov=100)))
+    angles = np.linspace(-np.pi, np.pi, 3600, endpoint=False)
+    ring = np.exp(prior.log_density(1800 * np.array([np.cos(angles), np.sin(angles)])))
+    (belief,) = beliefs_of(spf.SPF2(splitting=True), model, [1800.0])
+    far = belief.weights[belief.particles[:, 0] < -1500].sum()
+    assert far == pytest.approx(ring[np.cos(angles) < -1500 / 1800].sum() / ring.sum(), rel=0.5)
+
+
 def test_a_linear_model_is_never_split():
     sensor = spf.Sensor(lambda x, t: x[0], spf.Gaussian(cov=1))
     dynamics = spf.Discrete(lambda x, t, dt: (x[0] + x[1], x[1]), spf.Gaussian(cov=[1, 1]))

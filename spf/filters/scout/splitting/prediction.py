@@ -32,7 +32,7 @@ def predict_subdomain(
     equation = transition.over(subdomain)
     if equation.is_linear or not subdomain.rank:
         predicted, is_flagged = predictor.gaussian(subdomain, transition, rng)
-        return Image(predicted, None, flags=Flag.PREDICTION.when(is_flagged))
+        return Image(predicted, (), flags=Flag.PREDICTION.when(is_flagged))
     normals, noise = antithetic_normals(subdomain.rank, count, rng), equation.noise.gaussian
     mean_noise = noise.mean[:, None].repeat(count, axis=1)
     moved, is_flagged = predictor.move(subdomain.from_normal(normals), mean_noise, equation)
@@ -49,4 +49,4 @@ def predict_subdomain(
     padding = linear.residual_factor / MAX_ERROR
     scale = Gaussian.from_deviations(linear.value, linear.jacobian, spread, padding)
     truncation = Truncation.of(linear, subdomain, normals, scale)
-    return Image(predicted, truncation, flags=Flag.PREDICTION.when(is_flagged))
+    return Image(predicted, (truncation,), flags=Flag.PREDICTION.when(is_flagged))

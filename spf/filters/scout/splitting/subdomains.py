@@ -39,10 +39,14 @@ class Limits(NamedTuple):
 
 
 class Image(NamedTuple):
-    """What the dynamics or a measurement make of one subdomain. A linear map has no truncation."""
+    """What the dynamics or a measurement make of one subdomain.
+
+    Its error is the largest of the `truncations`, and it is split along the first of them that is
+    over the tolerance. A linear map has none.
+    """
 
     gaussian: Gaussian
-    truncation: Truncation | None
+    truncations: tuple[Truncation, ...]
     log_likelihood: float = 0.0
     flags: Flag = Flag(0)
 
@@ -74,7 +78,7 @@ def refine(
         for log_weight, gaussian in pieces:
             with suppress(Breakdown):  # it lies outside the model's domain
                 image = expand(gaussian, float(exp(log_weight)))
-                error = image.truncation.error if image.truncation else 0.0
+                error = max((each.error for each in image.truncations), default=0.0)
                 found.append(_Subdomain(log_weight, gaussian, image, error))
         weights, found = _without_negligible(found)
         errors = np.array([each.error for each in found])
@@ -83,7 +87,7 @@ def refine(
         narrowing = _narrowing(errors[worst], limits.tolerance, room + 1 - len(found))
         if losses.sum() <= limits.loss or narrowing == 1 or not splits_left:
             break
-        pieces = _split(found.pop(worst), narrowing)
+        pieces = _split(found.pop(worst), narrowing, limits.tolerance)
     flags = Flag.BUDGET.when(losses.sum() > max(limits.loss, _information_loss(np.array(1.0))))
     for each in found:
         flags |= each.image.flags
@@ -141,10 +145,10 @@ def _narrowing(error: float, tolerance: float, room: int) -> int:
     return narrowing
 
 
-def _split(subdomain: _Subdomain, narrowing: int) -> list[tuple[float, Gaussian]]:
+def _split(subdomain: _Subdomain, narrowing: int, tolerance: float) -> list[tuple[float, Gaussian]]:
     """The log weight and the Gaussian of each piece."""
-    parent, truncation = subdomain.gaussian, subdomain.image.truncation
-    assert truncation is not None
+    parent = subdomain.gaussian
+    truncation = next(each for each in subdomain.image.truncations if each.error > tolerance)
     direction = product(parent.whitener, truncation.axis())
     direction /= np.sqrt(product(direction, direction))
     axis = product(parent.factor, direction)

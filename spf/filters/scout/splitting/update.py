@@ -35,11 +35,12 @@ class Scouting(NamedTuple):
 
         The sensor is expanded and inverted about the subdomain's posterior mode x̂. The terms of
         the inverse beyond the first order undo those of the sensor, so its truncation error is
-        measured on the sensor, as the larger of two:
+        measured on the sensor, in two ways:
 
-        - over the proposal, in standard deviations of the noise. This finds a curved posterior.
-        - over the whole subdomain, moved to x̂, in those of the innovation. This finds a fold, past
-          which the sensor has a second inverse.
+        1. Over the whole subdomain, moved to x̂, in standard deviations of the innovation. This
+           finds a fold, past which the sensor has a second inverse. It is split first, as a missed
+           inverse is lost for good, while a later step can still refine a curve.
+        2. Over the proposal, in those of the noise. This finds a curved posterior.
         """
         sensor = with_additive_noise(subdomain, self.measurement)
         noise, count = sensor.noise.gaussian, max(self.scouts, least_draws(subdomain.rank))
@@ -59,7 +60,7 @@ class Scouting(NamedTuple):
         # Sampling can miss a thin posterior, and the regression knows nothing of heavy tails.
         # The particles' weights will correct a likelihood that is too high, but not one too low.
         likelihood = max(regression.log_likelihood, self._sampled(subdomain, proposal, normals))
-        return Image(proposal, max(fold, curve, key=lambda each: each.error), likelihood)
+        return Image(proposal, (fold, curve), likelihood)
 
     def _proposal(
         self, sensor: Measurement, subdomain: Gaussian, shift: Array, mode: Array
