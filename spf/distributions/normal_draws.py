@@ -68,8 +68,12 @@ def moment_matched(normals: Array) -> Array:
 
 def antithetic_normals(size: int, count: int, rng: np.random.Generator) -> Array:
     """Moment-matched standard normal draws in pairs ±u, whose odd moments vanish too."""
-    half = independent_normals(size, (count + 1) // 2, rng)
-    return moment_matched(np.hstack([half, -half])[:, :count].copy())
+    return moment_matched(antithetic(independent_normals(size, (count + 1) // 2, rng), count))
+
+
+def antithetic(half: Array, count: int) -> Array:
+    """The columns of `half` and then their negatives, `count` in all."""
+    return np.hstack([half, -half])[:, :count].copy()
 
 
 def least_draws(size: int) -> int:

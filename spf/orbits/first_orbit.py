@@ -16,6 +16,7 @@ from spf.base.arrays import Array
 from spf.base.errors import InputError
 from spf.distributions.gaussian import Gaussian
 from spf.models.sensor import Sensor
+from spf.numerics.angles import wrap
 from spf.orbits.channels import ANGLES
 from spf.orbits.constants import EARTH_MU, EARTH_RADIUS
 from spf.orbits.schedule import TrackingSchedule
@@ -54,7 +55,7 @@ def first_sighting(
     def errors(positions: Array) -> Array:
         rest = np.append(np.zeros(3), others)[:, None].repeat(positions.shape[1], axis=1)
         predicted = np.array(sensor.measure(np.vstack([positions, rest]), time))
-        return (angles[rows, None] - predicted[rows] + np.pi) % (2 * np.pi) - np.pi
+        return wrap(angles[rows, None] - predicted[rows])
 
     return Sighting(time, errors)
 

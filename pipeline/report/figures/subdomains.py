@@ -25,7 +25,7 @@ def subdomains(view: StudyView) -> Figure | None:
     figure, grid = panels(len(runs) * len(steps), len(steps), 1.9 if len(steps) > 1 else 3.0)
     shown = [(name, run.isel(step=step)) for name, run in runs.items() for step in steps]
     for axes, (name, at) in zip(grid, shown, strict=True):
-        look, states = view.looks[name], at["state"].values[:2]
+        look, states = view.looks[name], at["state"].values
         (_draw_ellipses if len(states) == 2 else _draw_densities)(axes, at, look.color)
         count = format_count(int(at["subdomain_count"].fillna(0)), "subdomain")
         axes.set_title(f"{look.label}\nStep {int(at['step'])}: {count}")

@@ -40,8 +40,12 @@ def branch_weights(branches: Sequence[Gaussian], prediction: Gaussian, fuse: boo
     """Each branch's share of the particles: by the prediction's density if fused, or else even."""
     means = np.column_stack([branch.mean for branch in branches])
     likely = Cloud(means, prediction.log_density(means)).weights
-    even_share = DEFENSIVE_SHARE if fuse else 1.0
-    return (1 - even_share) * likely + even_share / len(branches)
+    return defensive(likely, DEFENSIVE_SHARE if fuse else 1.0)
+
+
+def defensive(weights: Array, even_share: float = DEFENSIVE_SHARE) -> Array:
+    """The weights, with this share of their sum spread evenly."""
+    return (1 - even_share) * weights + even_share / len(weights)
 
 
 def _within_range(scouts: Gaussian, prediction: Gaussian) -> Gaussian:

@@ -11,9 +11,9 @@ from spf.distributions.gaussian import Gaussian, standard_log_density
 from spf.distributions.gaussian_mixture import GaussianMixture
 from spf.distributions.mixture_approximation import as_gaussian_mixture
 from spf.distributions.mixture_reduction import MAX_CLUSTERS
-from spf.distributions.normal_draws import antithetic_normals
-from spf.estimation.proposals import BOX_SIGMAS, Prior
-from spf.filters.scout.proposal import DEFENSIVE_SHARE
+from spf.distributions.normal_draws import antithetic, antithetic_normals
+from spf.estimation.proposals import Box, Prior
+from spf.filters.scout.proposal import defensive
 from spf.numerics.elementary import log
 from spf.numerics.linalg import product
 
@@ -71,8 +71,7 @@ def sample_subdomains(
 
 def _allocate(weights: Array, count: int) -> Array:
     """How many draws each subdomain gets: in pairs, and at least one pair."""
-    shares = (1 - DEFENSIVE_SHARE) * weights + DEFENSIVE_SHARE / len(weights)
-    pairs = np.rint(shares.cumsum() * (count // 2 - len(weights))).astype(int)
+    pairs = np.rint(defensive(weights).cumsum() * (count // 2 - len(weights))).astype(int)
     counts = 2 + 2 * np.diff(pairs, prepend=0)
     counts[counts.argmax()] += count % 2
     return counts
@@ -82,8 +81,7 @@ def _draw(size: int, count: int, rng: np.random.Generator, boxed: bool) -> Cloud
     """Particles that stand for N(0, I)."""
     if not boxed:
         return Cloud(antithetic_normals(size, count, rng))
-    half = BOX_SIGMAS * (2 * rng.random((size, (count + 1) // 2)) - 1)
-    points = np.hstack([half, -half])[:, :count].copy()
+    points = antithetic(Box.around(Gaussian.standard(size)).sample((count + 1) // 2, rng), count)
     return Cloud(points, standard_log_density(points))
 
 
